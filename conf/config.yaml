@@ -1,0 +1,47 @@
+defaults:
+  - _self_
+  - model: adapt
+  - cv: rolling_origin
+  - search: coarse_to_fine
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+task: forecast
+out: results
+checkpoint: null  # a model.ckpt to forecast from, in place of a data file
+settings: null  # a best.yaml whose model and settings to use
+
+horizon: 10  # years
+level: 95  # per cent
+jump_off: fitted  # or observed
+interval: underlying  # or observed, which adds Poisson noise
+paths: 1000  # simulated paths behind the intervals
+seed: 0
+
+data:
+  path: null  # none: a simulated population
+  exposure: null
+  sex: null  # male, female or total
+  ages: null  # [first, last] or first-last
+  years: null
+  open_age: null  # true or false; none: as the file's labels say
+  format: null  # tidy, hmd or hcd; none: recognised from the content
+  columns: {year: null, age: null, cause: null, sex: null, deaths: null, exposure: null, rate: null}
+  sheet: null
+  encoding: null
+  decimal: null  # point or comma
+
+trainer:
+  accelerator: cpu  # gpu, or auto
+  progress: null  # true or false; none: when standard error is a terminal
+
+hydra:
+  # mortnet writes its own results, and only once a run has succeeded.
+  run:
+    dir: .
+  sweep:
+    dir: ${out}
+  output_subdir: null
+  job:
+    name: mortnet
+    chdir: false

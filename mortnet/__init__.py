@@ -1,0 +1,59 @@
+"""Mortality forecasts, for all causes and by cause of death.
+
+The public interface is the names of this module and of `mortnet.models`. Each is imported when it is
+first used, so that reading and checking data never waits for torch.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from mortnet._version import __version__
+from mortnet.errors import MortnetError, MortnetWarning
+
+if TYPE_CHECKING:
+    from mortnet import models
+    from mortnet.data.container import MortalityData
+    from mortnet.data.reading import read
+    from mortnet.data.simulation import simulate
+    from mortnet.evaluation.tuning import Tuning, load_settings, tune
+    from mortnet.forecasting.fitting import Fit, fit, load
+    from mortnet.forecasting.forecast import Forecast
+
+__all__ = [
+    "Fit",
+    "Forecast",
+    "MortalityData",
+    "MortnetError",
+    "MortnetWarning",
+    "Tuning",
+    "__version__",
+    "fit",
+    "load",
+    "load_settings",
+    "models",
+    "read",
+    "simulate",
+    "tune",
+]
+
+_HOMES = {
+    "data.container": ("MortalityData",),
+    "data.reading": ("read",),
+    "data.simulation": ("simulate",),
+    "evaluation.tuning": ("Tuning", "load_settings", "tune"),
+    "forecasting.fitting": ("Fit", "fit", "load"),
+    "forecasting.forecast": ("Forecast",),
+}
+
+
+def __getattr__(name: str) -> object:
+    if name == "models":
+        return _import_module("mortnet.models")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"mortnet.{module}"), name)
+    raise AttributeError(f"module 'mortnet' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

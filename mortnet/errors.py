@@ -1,0 +1,37 @@
+"""How mortnet tells the user that something is wrong."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+
+_MOST_LISTED = 8
+_LONGEST_QUOTE = 60
+
+
+class MortnetError(ValueError):
+    """Input that the user can mend. The message is one line and names the cause."""
+
+
+class MortnetWarning(UserWarning):
+    """Something about the data or the fit that bears on the results."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Raise each message as a warning against the line that called the public function."""
+    for message in messages:
+        warnings.warn(message, MortnetWarning, stacklevel=3)
+
+
+def listing(items: Sequence[object]) -> str:
+    """The first few items, for a message."""
+    shown = ", ".join(str(item) for item in items[:_MOST_LISTED])
+    return shown if len(items) <= _MOST_LISTED else f"{shown} and {len(items) - _MOST_LISTED} more"
+
+
+def quote(value: object) -> str:
+    """A value from the user's input, on one short line."""
+    text = repr(str(value) if isinstance(value, str) else value)
+    return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")

@@ -1,0 +1,56 @@
+"""Reading and writing whole files, with errors that name them."""
+
+import os
+import uuid
+from pathlib import Path
+
+from mortnet.errors import MortnetError
+
+FilePath = str | os.PathLike[str]
+
+
+def as_path(path: FilePath) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise MortnetError(f"expected the path of a file, not a {type(path).__name__}")
+    return Path(os.path.expanduser(path))  # noqa: PTH111 - unlike pathlib, leaves a name such as ~$a.xlsx alone
+
+
+def read_bytes(path: FilePath) -> bytes:
+    try:
+        content = as_path(path).read_bytes()
+    except OSError as error:
+        raise MortnetError(f"cannot read {path}: {str(error.strerror).lower()}") from error
+    if not content:
+        raise MortnetError(f"{path} is empty")
+    return content
+
+
+def write_atomically(path: FilePath, content: bytes) -> None:
+    """Afterwards the file is either as it was or whole, even if the process dies."""
+    target = as_path(path)
+    temporary = target.parent / f".{uuid.uuid4().hex}.partial"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with temporary.open("wb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise MortnetError(f"cannot write {path}: {str(error.strerror).lower()}") from error
+
+
+def check_format(content: object, kind: str, newest: int, path: FilePath) -> None:
+    """Refuse saved content that is not stamped as `kind`, or that a later release wrote."""
+    if not isinstance(content, dict) or content.get("format") != kind:
+        raise MortnetError(f"{path} is not a {kind} file")
+    version = content.get("format_version")
+    if type(version) is not int or version < 1:
+        raise MortnetError(f"{path} is damaged: it has no valid format_version")
+    if version > newest:
+        raise MortnetError(
+            f"{path} has format version {version}, and this mortnet reads up to {newest}; upgrade it"
+        )

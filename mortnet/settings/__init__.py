@@ -1,0 +1,1 @@
+"""Defaults and checks of every setting. Nothing here imports torch, so a mistake is refused at once."""

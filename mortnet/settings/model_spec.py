@@ -1,0 +1,67 @@
+"""A model's config: its class, its defaults, the values it accepts and its grid."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mortnet.errors import MortnetError, quote
+from mortnet.settings.catalogue import group_config
+from mortnet.settings.rules import Rule, refuse_unknown
+
+#: The keys of a model's config that are not settings.
+RESERVED = ("_target_", "name", "grid", "accepts")
+
+_NUMBER = r"\d+\.?\d*(?:[eE][-+]?\d+)?"
+_LOG_RANGE = re.compile(rf"({_NUMBER}):({_NUMBER}):(\d{{1,4}})")
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    name: str
+    target: str
+    defaults: Mapping[str, Any]
+    rules: Mapping[str, Rule]
+    grid: Mapping[str, Any]
+
+    def check(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        refuse_unknown(f"{self.name} setting", settings, self.defaults)
+        return {key: self.rules[key].check(f"model.{key}", value) for key, value in settings.items()}
+
+    def axes(self, changes: Mapping[str, Any], fixed: Iterable[str]) -> dict[str, list[Any]]:
+        """The values to search: the model's grid less the `fixed` settings, then the `changes`."""
+        if not isinstance(changes, Mapping):
+            raise MortnetError(f"the grid must map settings to lists of values, not {quote(changes)}")
+        held = set(fixed)
+        grid = {key: values for key, values in self.grid.items() if key not in held} | dict(changes)
+        return {
+            key: list(dict.fromkeys(self.check({key: value})[key] for value in _expand(key, values)))
+            for key, values in grid.items()
+        }
+
+
+def _expand(key: str, values: Any) -> list[Any]:
+    if isinstance(values, str) and (match := _LOG_RANGE.fullmatch(values)):
+        first, last, count = float(match[1]), float(match[2]), int(match[3])
+        if min(first, last, count) <= 0:
+            raise MortnetError(f"the grid of {key} is on the log scale, so {values} needs positive numbers")
+        return np.geomspace(first, last, count).tolist()
+    listed = list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    if not listed:
+        raise MortnetError(f"the grid of {key} is empty")
+    return listed
+
+
+@cache
+def model_spec(name: str) -> ModelSpec:
+    config = group_config("model", name)
+    return ModelSpec(
+        name=config["name"],
+        target=config["_target_"],
+        defaults={key: value for key, value in config.items() if key not in RESERVED},
+        rules={key: Rule(**rule) for key, rule in config["accepts"].items()},
+        grid=config["grid"],
+    )

@@ -1,0 +1,35 @@
+"""The options that all models share."""
+
+from typing import Any
+
+from mortnet.settings.catalogue import main_config
+from mortnet.settings.rules import Rule
+
+_CONFIG = main_config()
+
+HORIZON: int = _CONFIG["horizon"]
+LEVEL: float = _CONFIG["level"]
+JUMP_OFF: str = _CONFIG["jump_off"]
+INTERVAL: str = _CONFIG["interval"]
+PATHS: int = _CONFIG["paths"]
+SEED: int = _CONFIG["seed"]
+ACCELERATOR: str = _CONFIG["trainer"]["accelerator"]
+
+_RULES = {
+    "horizon": Rule(integer=(1, 300)),
+    # From 1, so that 0.95 is refused and not taken for a very narrow interval.
+    "level": Rule(number=(1, 99.99)),
+    "jump_off": Rule(words=("fitted", "observed")),
+    "interval": Rule(words=("underlying", "observed")),
+    "paths": Rule(integer=(20, 100_000)),
+    "seed": Rule(integer=(0, 2**32 - 1)),
+    "accelerator": Rule(words=("cpu", "gpu", "cuda", "auto")),
+    "folds": Rule(integer=(1, 100)),
+    "rounds": Rule(integer=(1, 100)),
+    "keep": Rule(integer=(1, 100)),
+}
+
+
+def option(name: str, value: object) -> Any:
+    """The value of a shared option, checked."""
+    return _RULES[name].check(name, value)
