@@ -1,0 +1,1 @@
+"""The labelled container, its readers and a simulator. Nothing here imports torch."""

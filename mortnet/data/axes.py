@@ -1,0 +1,120 @@
+"""The labels of a cause x age x year array."""
+
+import re
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from mortnet.errors import MortnetError, quote
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Span = tuple[int, int] | list[int] | range | str | int | None
+
+#: The name of the total over causes, and of the only cause of all-cause data.
+TOTAL = "all"
+
+
+@dataclass(frozen=True)
+class Axes:
+    """Ages are the groups' lower bounds; an open last group has an infinite width."""
+
+    causes: tuple[str, ...]
+    ages: tuple[int, ...]
+    age_widths: tuple[float, ...]
+    years: tuple[int, ...]
+    year_step: int
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.causes), len(self.ages), len(self.years)
+
+    @property
+    def open_age(self) -> bool:
+        return bool(np.isinf(self.age_widths[-1]))
+
+    @property
+    def by_cause(self) -> bool:
+        return self.causes != (TOTAL,)
+
+    def age_label(self, position: int) -> str:
+        age, width = self.ages[position], self.age_widths[position]
+        if np.isinf(width):
+            return f"{age}+"
+        return str(age) if width == 1 else f"{age}-{age + int(width) - 1}"
+
+    @property
+    def age_span(self) -> str:
+        return f"{self.age_label(0)} to {self.age_label(-1)}"
+
+    def cell(self, cause: int, age: int, year: int) -> str:
+        """A cell in words, from its positions."""
+        place = f"year {self.years[year]}, age {self.age_label(age)}"
+        return f"{place}, cause {quote(self.causes[cause])}" if self.by_cause else place
+
+    def steps(self, horizon: int) -> int:
+        """The number of periods that cover `horizon` years."""
+        return -(-horizon // self.year_step)
+
+    def future(self, horizon: int) -> "Axes":
+        ahead = range(1, self.steps(horizon) + 1)
+        return replace(self, years=tuple(self.years[-1] + step * self.year_step for step in ahead))
+
+    def with_total(self) -> "Axes":
+        return replace(self, causes=(*self.causes, TOTAL)) if self.by_cause else self
+
+    def select(self, ages: Span, years: Span, source: str) -> tuple["Axes", slice, slice]:
+        """The age groups and periods that begin within the spans, and where they lie."""
+        age, year = _within(self.ages, ages, "ages", source), _within(self.years, years, "years", source)
+        return (
+            replace(self, ages=self.ages[age], age_widths=self.age_widths[age], years=self.years[year]),
+            age,
+            year,
+        )
+
+    def table(self, **columns: Floats) -> pd.DataFrame:
+        """Arrays that broadcast to [cause, age, year] as a tidy table, by year, then age, then cause."""
+        labels = pd.MultiIndex.from_product(
+            [self.years, self.ages, self.causes], names=["year", "age", "cause"]
+        )
+        values = {name: np.broadcast_to(array, self.shape).T.ravel() for name, array in columns.items()}
+        return pd.DataFrame(values, index=labels).reset_index()
+
+
+def parse_span(name: str, span: Any) -> tuple[int, int] | None:
+    """(first, last) from a pair, a range, `20-89` or a single number."""
+    if span is None:
+        return None
+    ends = [span, span] if isinstance(span, Integral) else span
+    if isinstance(span, str) and (match := re.fullmatch(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?", span)):
+        ends = [int(match[1]), int(match[2] or match[1])]
+    elif isinstance(span, range) and span and span.step == 1:
+        ends = [span[0], span[-1]]
+    pair = isinstance(ends, list | tuple) and len(ends) == 2
+    if (
+        not pair
+        or any(not isinstance(end, Integral) or isinstance(end, bool) for end in ends)
+        or ends[0] > ends[1]
+    ):
+        raise MortnetError(
+            f"data.{name} must be [first,last] or first-last, in rising order, not {quote(span)}"
+        )
+    return int(ends[0]), int(ends[1])
+
+
+def _within(labels: tuple[int, ...], span: Span, name: str, source: str) -> slice:
+    ends = parse_span(name, span)
+    if ends is None:
+        return slice(None)
+    start, stop = int(np.searchsorted(labels, ends[0])), int(np.searchsorted(labels, ends[1], side="right"))
+    if start == stop:
+        raise MortnetError(
+            f"data.{name}={ends[0]}-{ends[1]} selects nothing: "
+            f"{source} has {name} {labels[0]} to {labels[-1]}"
+        )
+    return slice(start, stop)

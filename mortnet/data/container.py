@@ -1,0 +1,119 @@
+"""The labelled container that every model is given."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mortnet.data.axes import Axes, Floats, Integers, Mask, Span
+from mortnet.errors import MortnetError, counted, quote
+
+#: A trend needs two periods, and its error a third.
+FEWEST_YEARS = 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MortalityData:
+    """Death rates by cause, age and year, with the counts behind them if the source had any.
+
+    Made by `mortnet.read` and `mortnet.simulate`. `rates` and `deaths` are [cause, age, year] and
+    `exposure` is [age, year]. A rate is NaN where its cell is missing or has no exposure.
+    """
+
+    _axes: Axes
+    rates: Floats
+    deaths: Floats | None
+    exposure: Floats | None
+    sex: str | None
+    source: str
+    simulated: bool = False
+    #: What reading assumed or left out.
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for array in (self.rates, self.deaths, self.exposure):
+            if array is not None:
+                array.setflags(write=False)
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return self._axes.causes
+
+    @property
+    def ages(self) -> Integers:
+        """The lower bound of each age group."""
+        return np.array(self._axes.ages)
+
+    @property
+    def age_widths(self) -> Floats:
+        """In years; infinite for an open last group."""
+        return np.array(self._axes.age_widths, dtype=float)
+
+    @property
+    def years(self) -> Integers:
+        """The first year of each period."""
+        return np.array(self._axes.years)
+
+    @property
+    def year_step(self) -> int:
+        return self._axes.year_step
+
+    @property
+    def missing(self) -> Mask:
+        """The cells [cause, age, year] that have no rate."""
+        return np.isnan(self.rates)
+
+    def select(self, *, ages: Span = None, years: Span = None) -> "MortalityData":
+        """The age groups and periods that begin within (first, last). A cut never opens the last age."""
+        axes, age, year = self._axes.select(ages, years, self.source)
+        return replace(
+            self,
+            _axes=axes,
+            rates=self.rates[:, age, year],
+            deaths=None if self.deaths is None else self.deaths[:, age, year],
+            exposure=None if self.exposure is None else self.exposure[age, year],
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table of `data.csv`. Without counts, those columns are empty and `rate` is added."""
+        if self.deaths is None or self.exposure is None:
+            return self._axes.table(deaths=np.array(np.nan), exposure=np.array(np.nan), rate=self.rates)
+        return self._axes.table(deaths=self.deaths, exposure=self.exposure)
+
+    def __repr__(self) -> str:
+        axes = self._axes
+        return (
+            f"MortalityData({self.source}: {counted(len(axes.causes), 'cause')}, ages {axes.age_span}, "
+            f"years {axes.years[0]} to {axes.years[-1]})"
+        )
+
+
+def rates_from(deaths: Floats, exposure: Floats) -> Floats:
+    return np.divide(deaths, exposure, out=np.full(deaths.shape, np.nan), where=exposure > 0)
+
+
+def years_with_data(data: MortalityData) -> Mask:
+    return np.asarray(~data.missing.all(axis=(0, 1)))
+
+
+def check_fittable(data: MortalityData) -> None:
+    """Refuse data that no model can be fitted to."""
+    if not isinstance(data, MortalityData):
+        raise MortnetError(
+            f"data must come from mortnet.read or mortnet.simulate, not be a {type(data).__name__}"
+        )
+    span = f"{data.years[0]}-{data.years[-1]}"
+    if (count := int(years_with_data(data).sum())) < FEWEST_YEARS:
+        raise MortnetError(
+            f"{data.source} has {counted(count, 'year')} with data in {span}; a fit needs {FEWEST_YEARS}"
+        )
+    for cause, missing in zip(data.causes, data.missing, strict=True):
+        if missing.all():
+            raise MortnetError(f"{data.source} has no data for the cause {quote(cause)} in {span}")
+    if not (data.rates > 0).any():
+        raise MortnetError(f"{data.source} has no deaths at the chosen ages in {span}")
+
+
+def check_interval(data: MortalityData, interval: str) -> None:
+    if interval == "observed" and data.exposure is None:
+        raise MortnetError(f"interval=observed needs exposures, and {data.source} has only rates")

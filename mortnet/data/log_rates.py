@@ -1,0 +1,53 @@
+"""The one treatment of zeros and gaps for everything that works on the log scale."""
+
+import numpy as np
+
+from mortnet.data.axes import Floats, Mask
+from mortnet.data.container import MortalityData, years_with_data
+from mortnet.errors import counted, listing
+
+#: What stands in for a count of zero.
+HALF_A_DEATH = 0.5
+
+
+def log_rates(data: MortalityData) -> Floats:
+    """Log rates [cause, age, year]: finite where the cell has a rate, and NaN where it is missing.
+
+    A zero becomes half a death, over an exposure of at least one year so that the last survivors do
+    not get absurd rates. Without counts it becomes half of the smallest positive rate at its age, or
+    failing that at any age: about the rate that one death would give.
+    """
+    if data.exposure is not None:
+        floor = HALF_A_DEATH / np.maximum(data.exposure, 1.0)
+    else:
+        smallest = np.where(data.rates > 0, data.rates, np.inf).min(axis=(0, 2))[:, None]
+        floor = HALF_A_DEATH * np.where(np.isfinite(smallest), smallest, smallest.min())
+    return np.log(np.where(data.rates == 0, floor, data.rates))
+
+
+def sparse_series(data: MortalityData) -> Mask:
+    """The series [cause, age] that have data in fewer than half of the years that have any.
+
+    So few points do not fix a series' loadings, and a fit through them can forecast anything.
+    """
+    return 2 * (~data.missing).sum(axis=2) < years_with_data(data).sum()
+
+
+def treatment_warnings(data: MortalityData) -> list[str]:
+    """What was done to how many cells."""
+    messages = []
+    if zeros := int((data.rates == 0).sum()):
+        stand_in = "half the smallest rate at its age" if data.exposure is None else "half a death"
+        messages.append(
+            f"zero deaths in {counted(zeros, 'cell')}: on the log scale each counts as {stand_in}"
+        )
+    if gaps := int(data.missing.sum()):
+        messages.append(f"no weight is given to {counted(gaps, 'cell')} with missing data or zero exposure")
+    sparse = sparse_series(data)
+    if held := int((data.missing & sparse[..., None] & years_with_data(data)).sum()):
+        ages = [data._axes.age_label(int(age)) for age in np.flatnonzero(sparse.any(axis=0))]
+        messages.append(
+            f"at ages {listing(ages)} most years have no data, too few for a trend: "
+            f"{counted(held, 'missing cell')} there are held at interpolated values instead"
+        )
+    return messages

@@ -1,0 +1,134 @@
+"""From the grids of one or two files to the container."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mortnet.data.axes import TOTAL, Axes, Floats
+from mortnet.data.container import MortalityData, rates_from
+from mortnet.data.readers.grid import Grid
+from mortnet.errors import MortnetError, quote
+
+# Published counts are rounded, so a total and its parts agree only this well.
+_ROUNDING = 1e-3
+# No population has a typical death rate of 1 a year below this age.
+_PLAUSIBLE_BELOW = 95
+
+
+def combine(main: Grid, second: Grid | None) -> MortalityData:
+    """`main` has deaths or rates. The exposure is in it, in `second`, or follows from deaths and rates."""
+    deaths, rates = main.measures.get("deaths"), main.measures.get("rate")
+    if deaths is None and rates is None:
+        raise MortnetError(
+            f"{main.source} holds exposures only; give the deaths first and the exposures second"
+        )
+    notes = [*main.notes, *(second.notes if second else ())]
+    if second is not None:
+        if "exposure" in main.measures:
+            raise MortnetError(f"{main.source} has its own exposures; leave out {second.source}")
+        _refuse_other_grid(main, second)
+    exposure = _exposure(main, second or main, notes)
+    if exposure is not None:
+        deaths = deaths if deaths is not None or rates is None else rates * exposure
+        rates = rates if deaths is None else rates_from(deaths, exposure)
+    if rates is None:
+        raise MortnetError(f"{main.source} has counts but no exposures; give the exposure file after it")
+    if np.isnan(rates).all():
+        raise MortnetError(f"{main.source} has no data at the chosen ages and years")
+
+    kept = _without_total(main, rates if deaths is None else deaths, notes)
+    axes = replace(main.axes, causes=tuple(main.axes.causes[cause] for cause in kept))
+    _refuse_implausible(main.source, axes, rates[kept], exposure is not None)
+    sex = main.sex or (second.sex if second else None)
+    return MortalityData(
+        axes,
+        rates[kept],
+        None if deaths is None else deaths[kept],
+        exposure,
+        sex,
+        main.source,
+        notes=tuple(notes),
+    )
+
+
+def _refuse_other_grid(main: Grid, second: Grid) -> None:
+    if main.sex and second.sex and main.sex != second.sex:
+        raise MortnetError(f"{main.source} is for the sex {main.sex} and {second.source} for {second.sex}")
+    for kind, ours, theirs in (
+        ("year", main.axes.years, second.axes.years),
+        ("age", main.axes.ages, second.axes.ages),
+    ):
+        if odd := sorted(set(ours) ^ set(theirs)):
+            has, lacks = (main, second) if odd[0] in ours else (second, main)
+            raise MortnetError(
+                f"deaths and exposures are on different grids: {has.source} has {kind} {odd[0]} and "
+                f"{lacks.source} does not; data.{kind}s can choose a part that they share"
+            )
+    if main.axes.age_widths != second.axes.age_widths:
+        raise MortnetError(
+            f"deaths and exposures are on different grids: the last age is {main.axes.age_label(-1)} in "
+            f"{main.source} and {second.axes.age_label(-1)} in {second.source}"
+        )
+
+
+def _exposure(main: Grid, holder: Grid, notes: list[str]) -> Floats | None:
+    """[age, year], from the file that should hold it."""
+    if "exposure" in holder.measures:
+        by_cause = holder.measures["exposure"]
+        exposure = np.fmax.reduce(by_cause, axis=0)
+        differing = np.argwhere(exposure - by_cause > _ROUNDING * exposure)
+        if len(differing):
+            where = holder.axes.cell(*differing[0])
+            raise MortnetError(f"{holder.source}: the exposure at {where} differs from that of another cause")
+        return exposure
+    if "deaths" in main.measures and "rate" in holder.measures and main.axes.causes == holder.axes.causes:
+        # The commonest cause, or the total, has the rate that loses least to rounding.
+        deaths, rates = main.measures["deaths"], holder.measures["rate"]
+        largest = np.nan_to_num(rates).argmax(axis=0)[None]
+        notes.append(
+            f"exposures are deaths divided by the rates of {holder.source}, and share their rounding"
+        )
+        return np.take_along_axis(rates_from(deaths, rates), largest, axis=0)[0]
+    if holder is not main:
+        raise MortnetError(f"{holder.source} was given for the exposures and holds none")
+    return None
+
+
+def _without_total(grid: Grid, values: Floats, notes: list[str]) -> list[int]:
+    """The positions of the causes, less one that is their total by its name or by its numbers."""
+    causes = grid.axes.causes
+    everything = list(range(len(causes)))
+    if len(causes) == 1:
+        return everything
+    values = np.nan_to_num(values)
+    sums = values.sum(axis=(1, 2))
+    total = causes.index(TOTAL) if TOTAL in causes else int(sums.argmax())
+    parts = [cause for cause in everything if cause != total]
+    matches = np.abs(values[parts].sum(axis=0) - values[total]).sum() <= _ROUNDING * sums[total]
+    if causes[total] != TOTAL:
+        if len(parts) < 2 or not matches or not sums[total]:
+            return everything
+        notes.append(
+            f"{grid.source}: the cause {quote(causes[total])} is the sum of the others and is left out"
+        )
+    elif not matches and sums[total]:
+        share = sums[parts].sum() / sums[total]
+        notes.append(
+            f"{grid.source}: the causes add up to {share:.1%} of the file's own total; "
+            f"'{TOTAL}' and life expectancy use the sum of the causes"
+        )
+    return parts
+
+
+def _refuse_implausible(source: str, axes: Axes, rates: Floats, counts: bool) -> None:
+    young = rates[:, np.array(axes.ages) < _PLAUSIBLE_BELOW]
+    total = np.nansum(young, axis=0)[~np.isnan(young).all(axis=0)]
+    if len(total) and (typical := float(np.median(total))) >= 1:
+        question = (
+            "are deaths and exposures swapped, or in different units?"
+            if counts
+            else "is it per 1,000 or more?"
+        )
+        raise MortnetError(
+            f"{source}: the typical death rate is {typical:.4g} per person and year; {question}"
+        )

@@ -1,0 +1,160 @@
+"""Places the rows of one file on a cause x age x year grid. Nothing is ever summed."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from mortnet.data.axes import Axes, Floats, Span
+from mortnet.data.readers.labels import Interval
+from mortnet.data.readers.records import MEASURES, Records
+from mortnet.data.readers.table import Table
+from mortnet.errors import counted, quote
+
+# Far above any real table; a column of identifiers mistaken for causes goes past it.
+_MOST_CELLS = 20_000_000
+# An unmarked last age is taken as open from here on, if it is a round one, and from 100 in any case.
+_OPEN_FROM, _ALWAYS_OPEN_FROM = 75, 100
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The measures of one file, each [cause, age, year] and NaN where the file has nothing."""
+
+    source: str
+    axes: Axes
+    measures: Mapping[str, Floats]
+    sex: str | None
+    notes: tuple[str, ...]
+
+    def select(self, ages: Span, years: Span) -> "Grid":
+        axes, age, year = self.axes.select(ages, years, self.source)
+        return replace(
+            self, axes=axes, measures={name: array[:, age, year] for name, array in self.measures.items()}
+        )
+
+
+def place(records: Records, open_age: bool | None) -> Grid:
+    table, rows = records.table, records.rows
+    notes = [*table.notes, *records.notes]
+    if totals := int(rows["age"].isna().sum()):
+        notes.append(f"{table.source}: left out {counted(totals, 'row')} of totals over all ages")
+        rows = rows[rows["age"].notna()]
+    present = [name for name in MEASURES if name in rows and rows[name].notna().any()]
+    if not present:
+        raise table.error("it holds no numbers by age and year")
+
+    ages, widths = _age_groups(table, set(rows["age"]), open_age)
+    years, step = _periods(table, set(rows["year"]), notes)
+    axes = Axes(_causes(table, set(rows["cause"])), ages, widths, years, step)
+    if math.prod(axes.shape) > _MOST_CELLS:
+        raise table.error(
+            "{} causes, {} ages and {} years are more cells than mortnet takes".format(*axes.shape)
+        )
+    cell = (
+        pd.Index(axes.causes).get_indexer(pd.Index(rows["cause"])),
+        np.searchsorted(ages, [age for age, _ in rows["age"]]),
+        np.searchsorted(years, [year for year, _ in rows["year"]]),
+    )
+    _refuse_repeats(table, rows, axes, np.ravel_multi_index(cell, axes.shape))
+    measures = {}
+    for name in present:
+        values = rows[name].to_numpy(dtype=float)
+        if (values < 0).any():
+            first = int(np.argmax(values < 0))
+            where = axes.cell(*(int(axis[first]) for axis in cell))
+            raise table.error(f"negative {name} ({values[first]:g}) at {where}", rows.index[first])
+        measures[name] = np.full(axes.shape, np.nan)
+        measures[name][cell] = values
+    return Grid(table.source, axes, measures, records.sex, tuple(notes))
+
+
+def _refuse_repeats(table: Table, rows: pd.DataFrame, axes: Axes, cell: np.ndarray) -> None:
+    repeated = pd.Index(cell).duplicated()
+    if not repeated.any():
+        return
+    second = int(np.argmax(repeated))
+    lines = [rows.index[int(np.argmax(cell == cell[second]))], rows.index[second]]
+    one, other = (table.cells.loc[line].astype(str) for line in lines)
+    # A column of words that tells the two rows apart is most likely a second population.
+    differing = [i for i in range(len(table.header)) if one[i] != other[i] and str(other[i])[:1].isalpha()]
+    hint = f", which differ in the column {quote(table.header[differing[0]])}" if differing else ""
+    where = axes.cell(*map(int, np.unravel_index(cell[second], axes.shape)))
+    raise table.error(f"two rows for {where} (rows {lines[0]} and {lines[1]}){hint}; rows are never summed")
+
+
+def _causes(table: Table, names: set[str]) -> tuple[str, ...]:
+    """In an order that does not depend on that of the rows: numbers by value, then names."""
+    causes = sorted(
+        names, key=lambda name: (0, len(name), name) if name.isdigit() else (1, 0, name.casefold(), name)
+    )
+    for one, other in pairwise(causes):
+        if one.casefold() == other.casefold():
+            raise table.error(
+                f"the causes {quote(one)} and {quote(other)} differ only in case; spell them alike"
+            )
+    return tuple(causes)
+
+
+def _widths(table: Table, intervals: set[Interval], kind: str) -> dict[int, float]:
+    """The width that the labels give each start, in order; 0 where they give none."""
+    widths: dict[int, float] = {}
+    for start, width in sorted(intervals):
+        if widths.get(start, 0) not in (0, width):
+            raise table.error(f"two different {kind} begin at {start}; one grid must serve all rows")
+        widths[start] = width
+    for start, following in pairwise(widths):
+        if start + widths[start] > following:
+            raise table.error(f"the {kind} that begin at {start} and at {following} overlap")
+    return widths
+
+
+def _age_groups(
+    table: Table, intervals: set[Interval], open_age: bool | None
+) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    labelled = _widths(table, intervals, "age groups")
+    starts = list(labelled)
+    gaps = [following - start for start, following in pairwise(starts)]
+    groups: dict[int, float] = {}
+    for i, (start, gap) in enumerate(zip(starts, gaps, strict=False)):
+        # An unlabelled group that is a multiple of two equal neighbours hides absent rows.
+        usual = gaps[i - 1] if 0 < i < len(gaps) - 1 and gaps[i - 1] == gaps[i + 1] else gap
+        width = int(labelled[start]) or (usual if gap % usual == 0 else gap)
+        if gap % width:
+            raise table.error(f"no age group covers the ages {start + width} to {start + gap - 1}")
+        groups |= dict.fromkeys(range(start, start + gap, width), float(width))
+
+    last, last_width = starts[-1], labelled[starts[-1]]
+    if open_age is None:
+        round_and_old = (last >= _OPEN_FROM and last % 5 == 0) or last >= _ALWAYS_OPEN_FROM
+        open_age = math.isinf(last_width) or (not last_width and round_and_old)
+    if open_age:
+        last_width = math.inf
+    elif not 0 < last_width < math.inf:
+        last_width = next(reversed(groups.values()), 1.0)
+    return (*groups, last), (*groups.values(), float(last_width))
+
+
+def _periods(table: Table, intervals: set[Interval], notes: list[str]) -> tuple[tuple[int, ...], int]:
+    """Equally spaced periods, among them those for which the file has no row."""
+    labelled = _widths(table, intervals, "periods")
+    starts = list(labelled)
+    step = int(max(labelled.values())) or math.gcd(*(year - starts[0] for year in starts)) or 1
+    # HMD's first and last periods may be shorter than the rest.
+    short = [
+        start
+        for start, width in labelled.items()
+        if step > 1 and (width or 1) < step and any(labelled.values())
+    ]
+    head = starts[:1] if starts[0] in short else []
+    regular = starts[len(head) :]
+    if set(short) - {starts[0], starts[-1]} or any((start - regular[0]) % step for start in regular):
+        raise table.error(f"its periods are not all {step} years long and {step} years apart")
+    for start in short:
+        notes.append(
+            f"{table.source}: the period from {start} is shorter than {step} years, and counts as a whole one"
+        )
+    return (*head, *range(regular[0], regular[-1] + 1, step)), step

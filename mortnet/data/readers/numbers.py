@@ -1,0 +1,63 @@
+"""Columns of text to numbers, with one decimal mark for the whole table."""
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
+
+from mortnet.data.readers.table import Table
+from mortnet.errors import quote
+
+_MISSING = ("", ".", "..", "...", ":", "na", "n/a", "#n/a", "nan", "null", "none", "suppressed")
+_SPACERS = " '\u00a0\u202f\u2009\u2019"
+_MARKS = {"point": (".", ","), "comma": (",", ".")}
+
+
+def _pattern(style: str) -> str:
+    decimal, thousands = _MARKS[style]
+    whole = f"[1-9][0-9]{{0,2}}(?:[{thousands}{_SPACERS}][0-9]{{3}})+|[0-9]+"
+    return f"[-+]?(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
+
+
+def numbers(table: Table, columns: list[int]) -> pd.DataFrame:
+    """The columns as floats, NaN where a cell is marked as missing. Anything else is refused."""
+    result = pd.DataFrame(np.nan, index=table.cells.index, columns=columns)
+    texts = {}
+    for position in columns:
+        column = table.cells[position]
+        if is_numeric_dtype(column) and not is_bool_dtype(column):
+            result[position] = column.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            text = column.dropna().astype(str).str.strip().str.replace("\u2212", "-")
+            texts[position] = text[~text.str.lower().isin(_MISSING)]
+    if texts:
+        decimal, thousands = _MARKS[_style(table, pd.concat(texts))]
+        for position, text in texts.items():
+            digits = text.str.replace(f"[{thousands}{_SPACERS}]", "", regex=True).str.replace(decimal, ".")
+            result[position] = digits.astype(float)
+    infinite = np.argwhere(np.isinf(result.to_numpy()))
+    if len(infinite):
+        row, column_at = infinite[0]
+        raise table.error(f"{table.header[columns[column_at]]} is infinite", result.index[row])
+    return result
+
+
+def _style(table: Table, text: pd.Series) -> str:
+    """Which decimal mark makes a number of every cell of `text`, which is indexed by column and row."""
+    given = table.dialect.decimal
+    misfits = {style: text[~text.str.fullmatch(_pattern(style))] for style in ([given] if given else _MARKS)}
+    fitting = [style for style, cells in misfits.items() if cells.empty]
+    if not fitting:
+        fewest = min(misfits.values(), key=len)
+        column, row = fewest.index[0]
+        raise table.error(
+            f"{quote(fewest.iloc[0])} in the column {table.header[column]} is not a number", row
+        )
+    # Where commas part the fields, the decimal mark is a point; where semicolons do, either may be.
+    doubtful = text[text.str.contains("[.,]" if table.delimiter == ";" else ",")]
+    if len(fitting) > 1 and len(doubtful) and table.delimiter != ",":
+        raise table.error(
+            f"{quote(doubtful.iloc[0])} may have a decimal mark or a thousands separator; "
+            "set data.decimal=point or data.decimal=comma",
+            doubtful.index[0][1],
+        )
+    return fitting[0]

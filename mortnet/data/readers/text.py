@@ -1,0 +1,70 @@
+"""Bytes to text."""
+
+import codecs
+
+import charset_normalizer
+
+from mortnet.errors import MortnetError, quote
+
+# The longer marks come first: UTF-32's begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SAMPLE = 400
+_WESTERN = "cp1252"
+
+
+def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding had to be guessed."""
+    chosen = encoding or _declared(content)
+    notes = []
+    try:
+        text = content.decode(chosen or "utf-8")
+    except LookupError as error:
+        raise MortnetError(f"data.encoding={quote(encoding)} is not a known text encoding") from error
+    except UnicodeError as error:
+        guess = None if chosen else _code_page(content)
+        if guess is None:
+            raise MortnetError(
+                f"{source} is not {chosen or 'readable'} text; check it, or set data.encoding"
+            ) from error
+        text = content.decode(guess)
+        notes.append(
+            f"{source} is not UTF-8 and was read as {guess}; set data.encoding if its labels look wrong"
+        )
+    if "\0" in text:
+        raise MortnetError(f"{source} is not a text table, a workbook or a Parquet file")
+    # DOS programs end a file with control-Z.
+    return text.lstrip("\ufeff").rstrip("\x1a"), notes
+
+
+def _declared(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Mostly Latin text in UTF-16 has a zero in every other byte.
+    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        sample = content[offset:_SAMPLE:2]
+        if 2 * sample.count(0) > len(sample):
+            return encoding
+    return None
+
+
+def _code_page(content: bytes) -> str | None:
+    """The likeliest legacy encoding. A few accents fit many, and then the commonest wins."""
+    lines = dict.fromkeys(line for line in content.splitlines() if not line.isascii())
+    matches = charset_normalizer.from_bytes(b"\n".join(lines), threshold=1.0)
+    best = matches.best()
+    if best is None:
+        return None
+    western = any(_WESTERN in match.could_be_from_charset and match.chaos <= best.chaos for match in matches)
+    guess = _WESTERN if western else best.encoding
+    try:
+        content.decode(guess)
+    except UnicodeError:
+        return None
+    return guess

@@ -1,0 +1,48 @@
+"""Tidy tables: a row for each year, age and cause."""
+
+import pandas as pd
+
+from mortnet.data.axes import TOTAL
+from mortnet.data.readers.labels import parse_age, parse_cause, parse_sex, parse_year
+from mortnet.data.readers.numbers import numbers
+from mortnet.data.readers.records import MEASURES, Records, choose_sex, parsed
+from mortnet.data.readers.table import SYNONYMS, Table
+from mortnet.errors import listing
+
+
+def read_tidy(table: Table, sex: str | None, _role: str) -> Records:
+    found = {name: position for name in SYNONYMS if (position := table.find(name)) is not None}
+    for needed in (["year"], ["age"], list(MEASURES)):
+        if not any(name in found for name in needed):
+            raise table.error(
+                f"no {' or '.join(needed)} column among {listing(table.header)}; "
+                f"name it with data.columns.{needed[0]}"
+            )
+    if (
+        "rate" in found
+        and "deaths" not in found
+        and "exposure" in found
+        and table.header[found["exposure"]] == "ex"
+    ):
+        # Beside mx, ex is life expectancy.
+        del found["exposure"]
+    measures = {found[name]: name for name in MEASURES if name in found}
+    if {"deaths", "exposure"} <= found.keys() and "rate" in found and _filled(table, found["deaths"]):
+        # The counts say all. A rate beside them is often per 100,000, or has words such as Unreliable.
+        del measures[found["rate"]]
+    rows = numbers(table, list(measures)).rename(columns=measures)
+    rows["year"] = parsed(table, table.cells[found["year"]], parse_year)
+    rows["age"] = parsed(table, table.cells[found["age"]], parse_age)
+    rows["cause"] = parsed(table, table.cells[found["cause"]], parse_cause) if "cause" in found else TOTAL
+    if "sex" not in found:
+        return Records(table, rows, sex)
+
+    sexes = parsed(table, table.cells[found["sex"]], parse_sex)
+    sex = choose_sex(table, sorted(sexes.unique()), sex)
+    coded = pd.to_numeric(table.cells[found["sex"]].astype(str), errors="coerce").notna().any()
+    notes = (f"{table.source}: the sex codes are read as 1 male, 2 female, 3 total",) if coded else ()
+    return Records(table, rows[sexes == sex], sex, notes)
+
+
+def _filled(table: Table, position: int) -> bool:
+    return bool(numbers(table, [position])[position].notna().any())
