@@ -1,0 +1,1 @@
+"""Life tables, as differentiable tensor functions."""

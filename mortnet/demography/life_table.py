@@ -1,0 +1,84 @@
+"""Period life expectancy from central death rates.
+
+With n an age group's width and a the years lived in it by those who die there,
+
+    q = n m / (1 + (n - a) m)        e_x = n (1 - q) + a q + (1 - q) e_(x+n)
+
+An open last group has e = 1/m. After a closed one nothing is added, so e counts the years lived before
+the table ends.
+"""
+
+from collections.abc import Sequence
+from math import isinf
+
+import torch
+from torch import Tensor
+
+_Rules = dict[str | None, Sequence[tuple[float, float, float]]]
+
+# Andreev and Kingkade (2015): a0 = intercept + slope * m0 from each lower limit of m0 on.
+_INFANT: _Rules = {
+    "male": ((0.0, 0.14929, -1.99545), (0.02300, 0.02832, 3.26021), (0.08307, 0.29915, 0.0)),
+    "female": ((0.0, 0.14903, -2.05527), (0.01724, 0.04667, 3.88089), (0.06891, 0.31411, 0.0)),
+}
+# Coale and Demeny's a for ages 1-4, in the same form.
+_CHILD: _Rules = {
+    "male": ((0.0, 1.651, -2.816), (0.107, 1.352, 0.0)),
+    "female": ((0.0, 1.522, -1.518), (0.107, 1.361, 0.0)),
+}
+# Adult mortality rises by about 10% a year of age. A steeper slope between two groups is noise.
+_STEEPEST = 0.15
+# Below this n m, the constant-hazard formula loses its digits and a is n/2 to within them.
+_SMALL_HAZARD = 1e-4
+
+
+def life_expectancy(rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None) -> Tensor:
+    """e [..., age] at the start of each group, from rates [..., age]. An open group's width is infinite."""
+    is_open = isinf(widths[-1])
+    closed = len(ages) - is_open
+    expectancy = [1 / rates[..., -1] if is_open else torch.zeros_like(rates[..., -1])]
+    if closed:
+        width, rate = rates.new_tensor(widths[:closed]), rates[..., :closed]
+        lived = _years_lived_by_the_dying(rates, ages, widths, sex, closed)
+        dying = width * rate / (1 + (width - lived) * rate)
+        surviving = (1 - dying).clamp(min=0)
+        for age in reversed(range(closed)):
+            own = lived[..., age] * dying[..., age]
+            expectancy.append(own + surviving[..., age] * (widths[age] + expectancy[-1]))
+    return torch.stack(expectancy[::-1][: len(ages)], -1)
+
+
+def _years_lived_by_the_dying(
+    rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int
+) -> Tensor:
+    """a [..., closed age]: 1/2 for single years, Greville's rule for groups, and the rules for children."""
+    width, rate = rates.new_tensor(widths[:closed]), rates[..., :closed]
+    # Greville's n/2 - n^2 (m - k)/12, with its term in m replaced by the exact one of a constant hazard.
+    hazard = (width * rate).clamp(min=_SMALL_HAZARD)
+    grouped = width * (1 + 1 / hazard + 1 / torch.expm1(-hazard))
+    if closed > 1:
+        middle = rates.new_tensor(ages[:closed]) + width / 2
+        position = torch.arange(closed, device=rates.device)
+        below, above = (position - 1).clamp(min=0), (position + 1).clamp(max=closed - 1)
+        log_rate = rate.clamp(min=torch.finfo(rates.dtype).tiny).log()
+        slope = (log_rate[..., above] - log_rate[..., below]) / (middle[above] - middle[below])
+        # As a factor, the term in k agrees to first order and keeps a inside the group at any width.
+        grouped = grouped * (1 + torch.tanh(width * slope.clamp(-_STEEPEST, _STEEPEST) / 6))
+    lived = list(torch.where(width == 1, 0.5, grouped).unbind(-1))
+    if ages[0] == 0 and widths[0] == 1:
+        lived[0] = _from_infant_rate(rates[..., 0], _INFANT, sex)
+        if closed > 1 and widths[1] == 4:
+            lived[1] = _from_infant_rate(rates[..., 0], _CHILD, sex)
+    # Beyond a = 1/m, q would exceed 1.
+    return torch.stack(lived, -1).minimum(1 / rate.clamp(min=_SMALL_HAZARD))
+
+
+def _from_infant_rate(infant: Tensor, rules: _Rules, sex: str | None) -> Tensor:
+    """A piecewise linear rule in m0; the mean of the two sexes' rules if the sex is neither."""
+    values = []
+    for pieces in [rules[sex]] if sex in rules else rules.values():
+        value = torch.zeros_like(infant)
+        for lower, intercept, slope in pieces:
+            value = torch.where(infant >= lower, intercept + slope * infant, value)
+        values.append(value)
+    return torch.stack(values).mean(0)

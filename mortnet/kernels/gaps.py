@@ -1,0 +1,31 @@
+"""Straight lines across the gaps of a series."""
+
+import torch
+from torch import Tensor
+
+
+def last_known(known: Tensor) -> Tensor:
+    """For each position on the last axis, the nearest known one at or before it, or -1."""
+    position = torch.arange(known.shape[-1], device=known.device)
+    return torch.where(known, position, -1).cummax(-1).values
+
+
+def bridge(series: Tensor, known: Tensor, *, extend: bool = False) -> Tensor:
+    """The series [..., time] with each unknown value interpolated between its known neighbours.
+
+    Beyond the first and last known values the series stays level or, with `extend`, follows the line
+    through those two. A series with no known value becomes zero. `known` broadcasts to `series`.
+    """
+    known = known.expand_as(series)
+    size = series.shape[-1]
+    before, after = last_known(known), size - 1 - last_known(known.flip(-1)).flip(-1)
+    first, last = after[..., :1].clamp(max=size - 1), before[..., -1:].clamp(min=0)
+    outside = (before < 0) | (after >= size)
+    if extend:
+        before, after = torch.where(outside, first, before), torch.where(outside, last, after)
+    else:
+        before, after = torch.where(before < 0, first, before), torch.where(after >= size, last, after)
+    series = series.where(known, 0.0)
+    start, end = series.gather(-1, before), series.gather(-1, after)
+    position = torch.arange(size, dtype=series.dtype, device=series.device)
+    return start + (end - start) * (position - before) / (after - before).clamp(min=1)

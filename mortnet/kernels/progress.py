@@ -1,0 +1,36 @@
+"""What a solver reports while it runs, and how a batch is cut to fit in memory."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
+
+_Result = TypeVar("_Result")
+
+#: The working memory of one batch. Larger batches are no faster: they only fall out of the cache.
+BATCH_BYTES = 512 * 2**20
+
+#: A squared error is a difference of sums of the size of |X|^2: a smaller share of that is rounding.
+LOSS_RESOLUTION = 1e-13
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The state of one stage of a solver after a run of iterations."""
+
+    stage: str
+    #: Mean loss over the members that were running.
+    loss: float
+    #: The largest value, over those members, of the quantity that the stopping rule tests.
+    change: float
+    finished: int
+    members: int
+
+
+#: A solver yields after every few milliseconds of work and returns its result.
+Solver: TypeAlias = Generator[Progress, None, _Result]
+
+
+def chunks(members: int, bytes_each: int) -> list[slice]:
+    """Nearly equal slices of a batch, each within the memory budget."""
+    count = -(-members // max(1, BATCH_BYTES // bytes_each))
+    return [slice(members * i // count, members * (i + 1) // count) for i in range(count)]

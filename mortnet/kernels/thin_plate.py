@@ -1,0 +1,63 @@
+"""Thin-plate regression splines on equally spaced points (Wood 2003), smoothed by GCV.
+
+    f(x) = a + b x + sum_i c_i |x - x_i|^3,     sum_i c_i = sum_i c_i x_i = 0,
+
+with c confined to the leading eigenvectors of the matrix |x_i - x_j|^3. The two conditions make f a
+straight line beyond the data. One change of basis serves every series of a given length, after which a
+smoothing parameter only shrinks coordinates.
+"""
+
+import torch
+from torch import Tensor
+
+#: The default of R's mgcv, which the ADAPT paper uses.
+BASIS_SIZE = 10
+
+# The search for log lambda reaches this far beyond the values that shrink any coordinate by half.
+_MARGIN = 16.0
+_GRID_POINTS = 65
+# Each round narrows the search by a factor of 32, so three place log lambda to within 0.001.
+_ROUNDS = 3
+
+
+def spline_end(series: Tensor) -> tuple[Tensor, Tensor]:
+    """The spline's value and slope at the last point of each series [..., time], of three or more points."""
+    size = series.shape[-1]
+    x = torch.arange(size + 1, dtype=series.dtype, device=series.device) / size
+    radial = (x[:, None] - x[:size]).abs() ** 3
+    line = torch.stack([torch.ones_like(x), x], 1)
+    fit_line = line @ torch.linalg.pinv(line[:size])
+
+    # One degree of freedom is always left over, as GCV is 0/0 for a spline that interpolates.
+    values, vectors = torch.linalg.eigh(radial[:size])
+    leading = vectors[:, values.abs().argsort(descending=True)[: min(BASIS_SIZE, size - 1)]]
+    allowed = leading @ torch.linalg.qr(leading.T @ line[:size], mode="complete").Q[:, 2:]
+    fitted = series @ fit_line[-2:].T
+    if allowed.shape[1]:
+        curves = radial @ allowed
+        root = torch.linalg.cholesky(allowed.T @ curves[:size])
+        curves = torch.linalg.solve_triangular(
+            root.T, curves - fit_line @ curves[:size], upper=True, left=False
+        )
+        basis, singular, turn = torch.linalg.svd(curves[:size], full_matrices=False)
+        coordinates = series @ basis
+        rest = series - series @ fit_line[:size].T - coordinates @ basis.T
+        kept = _shrinkage(coordinates, rest.square().sum(-1), singular.square(), size)
+        fitted = fitted + (kept * coordinates) @ (curves[-2:] @ turn.T / singular).T
+    return fitted[..., 0], fitted[..., 1] - fitted[..., 0]
+
+
+def _shrinkage(coordinates: Tensor, rest: Tensor, strength: Tensor, size: int) -> Tensor:
+    """The share of each coordinate that is kept at the lambda which minimises RSS / (n - edf)^2."""
+    log_strength = strength.log()
+    centre = ((log_strength.max() + log_strength.min()) / 2).expand(*rest.shape, 1)
+    reach = (log_strength.max() - log_strength.min()) / 2 + _MARGIN
+    grid = torch.linspace(-1, 1, _GRID_POINTS, dtype=rest.dtype, device=rest.device)
+    for _ in range(_ROUNDS):
+        log_lambda = centre + reach * grid
+        lost = torch.sigmoid(log_lambda[..., None] - log_strength)
+        squares = rest[..., None] + (lost * coordinates[..., None, :]).square().sum(-1)
+        score = squares / (size - 2 - len(strength) + lost.sum(-1)).square()
+        centre = log_lambda.gather(-1, score.argmin(-1, keepdim=True))
+        reach = reach * 2 / (_GRID_POINTS - 1)
+    return torch.sigmoid(log_strength - centre)

@@ -1,0 +1,1 @@
+"""Forecasts of an index over time."""

@@ -1,0 +1,38 @@
+"""The three ways to extend an index (Zhang et al. 2023, section 4.1). Each continues as a straight line."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from mortnet.kernels.thin_plate import spline_end
+
+
+def _drift(index: Tensor) -> tuple[Tensor, Tensor]:
+    return index[..., -1], (index[..., -1] - index[..., 0]) / (index.shape[-1] - 1)
+
+
+def _linear(index: Tensor) -> tuple[Tensor, Tensor]:
+    return index[..., -1], index[..., -1] - index[..., -2]
+
+
+_LEVEL_AND_SLOPE: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
+    "drift": _drift,
+    "linear": _linear,
+    "spline": spline_end,
+}
+
+
+def extrapolate(index: Tensor, length: Tensor, method: str, steps: int) -> Tensor:
+    """The next `steps` values of index [member, component, time], of which `length` [member] are real.
+
+    `drift` is the mean of a random walk with drift, `linear` the line through the last two values, and
+    `spline` a thin-plate regression spline.
+    """
+    ahead = torch.arange(1, steps + 1, dtype=index.dtype, device=index.device)
+    future = index.new_empty(*index.shape[:2], steps)
+    for size in length.unique().tolist():
+        members = length == size
+        level, slope = _LEVEL_AND_SLOPE[method](index[members, :, :size])
+        future[members] = level[..., None] + slope[..., None] * ahead
+    return future
