@@ -1,0 +1,1 @@
+"""The `mortnet` command: a thin shell on the Python calls."""

@@ -1,0 +1,140 @@
+"""Turns the task and the files, which are plain words, into Hydra's overrides."""
+
+import os.path
+import re
+from collections.abc import Sequence
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from mortnet.errors import MortnetError, listing, quote
+from mortnet.settings import catalogue
+from mortnet.settings.best_file import read_best
+from mortnet.settings.rules import refuse_unknown
+
+TASKS = ("inspect", "forecast", "tune")
+
+_SWITCHES = ("-m", "--multirun", "-r", "--run", "--resolve", "--hydra-help", "-i", "--info")
+_OPTIONS = (
+    "-c",
+    "--cfg",
+    "-p",
+    "--package",
+    "-cd",
+    "--config-dir",
+    "-cn",
+    "--config-name",
+    "-cp",
+    "--config-path",
+)
+_OVERRIDE = re.compile(r"\+{0,2}[\w./@]+=.*|~[\w.]+(=.*)?", re.DOTALL)
+_FILE_KEYS = ("data.path", "data.exposure")
+_TEXT_KEYS = re.compile(r"out|checkpoint|settings|data\.(path|exposure|sheet|columns\.\w+)")
+
+
+def usage() -> str:
+    config, models = catalogue.main_config(), ", ".join(catalogue.names("model"))
+    return f"""\
+usage: mortnet [TASK] [FILE [EXPOSURE_FILE]] [key=value ...]
+
+Forecasts mortality, for all causes or by cause of death. With no file, it uses a simulated population.
+
+tasks
+  inspect    say what was read: ages, years, causes, zeros, gaps, suspected coding breaks
+  forecast   fit and project (the default); with checkpoint=PATH, project a saved fit
+  tune       cross-validate the model's grid, then forecast with the best settings
+
+keys, with their defaults
+  model={catalogue.default_choice("model"):<22}{models}; settings as in model.rank=5
+  horizon={config["horizon"]:<20}years to forecast, and for tune to validate on
+  out={config["out"]:<24}the folder for the results
+  level={config["level"]:<22}of the intervals, in per cent
+  jump_off={config["jump_off"]:<19}fitted or observed
+  interval={config["interval"]:<19}underlying, or observed to add Poisson noise
+  seed={config["seed"]:<23}of the random starts and the simulated paths
+  data.sex=                   male, female or total
+  data.ages=, data.years=     first-last, such as 20-89
+  settings=                   a best.yaml that tune wrote
+  trainer.accelerator={config["trainer"]["accelerator"]:<8}cpu, gpu or auto
+
+flags
+  --cfg job                   show every key and its value
+  -m                          sweep, as in: mortnet -m tune causes.csv model.rank=3,6,9
+  --config-dir DIR            add your own Hydra configs
+  --version
+
+examples
+  mortnet forecast Deaths_1x1.txt data.sex=male data.ages=20-89 model=lc_svd horizon=30 out=usa
+  mortnet tune causes.csv model=adapt horizon=5 out=cv"""
+
+
+def to_hydra(words: Sequence[str]) -> list[str]:
+    """Hydra's overrides and then its flags, for the words of a command line."""
+    flags, overrides, plain = _sort(words)
+    sweep = bool({"-m", "--multirun"} & set(flags))
+    keys = {override.partition("=")[0]: override.partition("=")[2] for override in overrides}
+    implied = []
+    if plain and plain[0] in TASKS:
+        implied.append(f"task={plain.pop(0)}")
+    elif plain and plain[0].isalpha() and not os.path.exists(plain[0]):  # noqa: PTH110 - never raises
+        refuse_unknown("task or file", plain[:1], TASKS)
+    if len(plain) > len(_FILE_KEYS):
+        raise MortnetError(
+            f"expected a data file and an exposure file at most, not {listing([*map(quote, plain)])}"
+        )
+    for key, path in zip(_FILE_KEYS, plain, strict=False):
+        if key in keys:
+            raise MortnetError(f"{quote(path)} and {key}= both name that file; give one")
+        implied.append(f"{key}={_quoted(_without_interpolation(path))}")
+    if keys.get("settings", "null") != "null":
+        implied += _saved_settings(keys)
+    return [*implied, *(_protected(override, sweep) for override in overrides), *flags]
+
+
+def _sort(words: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
+    flags: list[str] = []
+    overrides: list[str] = []
+    plain: list[str] = []
+    remaining = iter(words)
+    for word in remaining:
+        if word in _OPTIONS:
+            value = next(remaining, None)
+            if value is None:
+                raise MortnetError(f"{word} needs a value")
+            if word in ("-c", "--cfg"):
+                refuse_unknown(f"value of {word}", [value], ("job", "hydra", "all"))
+            flags += [word, value]
+        elif word in _SWITCHES or word.partition("=")[0] in _OPTIONS:
+            flags.append(word)
+        elif os.path.isfile(word):  # noqa: PTH113 - never raises
+            plain.append(word)
+        elif word.startswith("-"):
+            raise MortnetError(
+                f"unknown flag {quote(word)}; settings are written key=value, and --help lists them"
+            )
+        else:
+            (overrides if _OVERRIDE.fullmatch(word) else plain).append(word)
+    return flags, overrides, plain
+
+
+def _saved_settings(keys: dict[str, str]) -> list[str]:
+    """A best.yaml as overrides, less those that the command line gives itself."""
+    name, settings = read_best(keys["settings"].strip("'\""))
+    if keys.get("model", name) != name:
+        raise MortnetError(f"{keys['settings']} holds settings of {name}, not of {keys['model']}")
+    saved = {"model": name} | {f"model.{key}": value for key, value in settings.items()}
+    return [f"{key}={value}" for key, value in saved.items() if key not in keys]
+
+
+def _protected(override: str, sweep: bool) -> str:
+    """A path or a header in quotes, so that Hydra takes `out=résultats` and `out=007` as they are."""
+    key, _, value = override.partition("=")
+    hydras_own = value in ("", "null") or value[0] in "'\"" or (sweep and re.search(r"[,(]", value))
+    return f"{key}={_quoted(value)}" if _TEXT_KEYS.fullmatch(key) and not hydras_own else override
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _without_interpolation(text: str) -> str:
+    return re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + "\\${", text)

@@ -1,0 +1,80 @@
+"""What the command prints about data and results."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mortnet.data.container import MortalityData, years_with_data
+from mortnet.data.diagnostics import suspected_breaks
+from mortnet.errors import counted, listing
+
+if TYPE_CHECKING:
+    from mortnet.evaluation.tuning import Tuning
+    from mortnet.forecasting.fitting import Fit
+    from mortnet.forecasting.forecast import Forecast
+
+Lines = list[tuple[str, str]]
+
+
+def describe_data(data: MortalityData) -> Lines:
+    axes = data._axes
+    periods = "" if data.year_step == 1 else f", in periods of {data.year_step} years"
+    last = "open" if axes.open_age else "not open"
+    return [
+        (
+            "data",
+            data.source
+            + (" (not real data)" if data.simulated else "")
+            + (f", {data.sex}" if data.sex else ""),
+        ),
+        ("years", f"{axes.years[0]} to {axes.years[-1]}{periods}"),
+        ("ages", f"{axes.age_span}, in {counted(len(axes.ages), 'group')}; the last is {last}"),
+        (
+            "causes",
+            f"{len(axes.causes)}: {', '.join(axes.causes)}" if axes.by_cause else "all causes together",
+        ),
+    ]
+
+
+def describe_quality(data: MortalityData) -> Lines:
+    cells = f"of {counted(data.rates.size, 'cell')}"
+    gaps = f"{int(data.missing.sum()):,} {cells} are missing or have no exposure"
+    if empty := data.years[~years_with_data(data)].tolist():
+        gaps += f"; no data at all in {listing(empty)}"
+    lines = [
+        (
+            "deaths",
+            "none: the file has rates only" if data.deaths is None else f"{np.nansum(data.deaths):,.0f}",
+        ),
+        ("zeros", f"{int((data.rates == 0).sum()):,} {cells} have zero deaths"),
+        ("gaps", gaps),
+    ]
+    if data._axes.by_cause:
+        breaks = [f"{jump.cause} in {jump.year}: {jump.change:+.0%}" for jump in suspected_breaks(data)]
+        lines.append(("breaks", "suspected coding breaks:" if breaks else "no coding break is suspected"))
+        lines += [("", line) for line in breaks]
+    return lines
+
+
+def describe_tuning(tuning: "Tuning") -> Lines:
+    chosen = " ".join(
+        f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={value}"
+        for key, value in tuning.best.items()
+    )
+    tried = counted(len(tuning.to_frame()), "candidate")
+    return [("search", f"{tried} in {tuning.seconds:.0f} s; best score {tuning.score:.4g}"), ("best", chosen)]
+
+
+def describe_forecast(fit: "Fit", forecast: "Forecast") -> Lines:
+    age = int(fit.data.ages[0])
+    last = forecast.life_expectancy(age).iloc[-1]
+    state = "converged in" if fit.converged else "did NOT converge in"
+    kind = "life expectancy" if forecast._axes.open_age else "truncated life expectancy"
+    return [
+        ("model", f"{fit.model.name}, {state} {counted(fit.iterations, 'iteration')}"),
+        (
+            "forecast",
+            f"{kind} at {age} in {forecast.years[-1]}: {last['e']:.2f} "
+            f"({forecast.level:g}% interval {last['lower']:.2f} to {last['upper']:.2f})",
+        ),
+    ]

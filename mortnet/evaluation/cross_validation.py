@@ -1,0 +1,95 @@
+"""Scores candidate settings on folds, with as many fits in one batch as the model allows."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mortnet.data.log_rates import log_rates
+from mortnet.evaluation.splits import Fold
+from mortnet.forecasting.jump_off import jump_off_shift
+from mortnet.kernels.progress import chunks
+from mortnet.models.base import Model
+from mortnet.models.registry import fresh
+from mortnet.models.windows import Windows
+from mortnet.training.runner import Runner
+
+# Scoring a member holds a few arrays of the size of the data.
+_COPIES = 3
+
+
+@dataclass(frozen=True)
+class Score:
+    """The tensor norm of one candidate's log-rate errors on each fold."""
+
+    candidate: int
+    settings: Mapping[str, Any]
+    folds: tuple[float, ...]
+    converged: bool
+
+    @property
+    def mean(self) -> float:
+        return sum(self.folds) / len(self.folds)
+
+
+class CrossValidation:
+    def __init__(
+        self, model: Model[Any], folds: Sequence[Fold], jump_off: str, seed: int, runner: Runner
+    ) -> None:
+        self._model, self._jump_off, self._seed, self._runner = model, jump_off, seed, runner
+        self._windows = Windows.of([fold.training for fold in folds], runner.device)
+        self._targets = torch.stack([torch.from_numpy(log_rates(fold.validation)) for fold in folds])
+        longest = self._windows.log_rate.shape[-1]
+        training = (torch.from_numpy(log_rates(fold.training)) for fold in folds)
+        self._observed = torch.stack(
+            [pad(part, (0, longest - part.shape[-1]), value=torch.nan) for part in training]
+        )
+
+    def score(
+        self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
+    ) -> list[Score]:
+        """Fit each candidate once on every fold, and score it with every mix of the projection settings."""
+        mixes = [dict(zip(projections, values, strict=True)) for values in product(*projections.values())]
+        scores = []
+        for batch in self._batches(candidates):
+            model = fresh(self._model, **candidates[batch[0]])
+            variants = [replace(model.settings, **candidates[i]) for i in batch]
+            self._runner.train(model, self._windows, variants, self._seed)
+            converged = model.converged.view(len(batch), -1).all(1).tolist()
+            shift = self._shift(model)
+            for mix in mixes:
+                norms = self._norms(
+                    model._project(self._targets.shape[-1], replace(model.settings, **mix)), shift
+                )
+                scores += [
+                    Score(i, {**candidates[i], **mix}, tuple(folds), settled)
+                    for i, folds, settled in zip(batch, norms.tolist(), converged, strict=True)
+                ]
+        return scores
+
+    def _batches(self, candidates: Sequence[Mapping[str, Any]]) -> Iterator[list[int]]:
+        groups = defaultdict(list)
+        for i, candidate in enumerate(candidates):
+            groups[
+                tuple(value for key, value in candidate.items() if key not in self._model._batched)
+            ].append(i)
+        for group in groups.values():
+            for chunk in chunks(len(group), _COPIES * (self._observed.nbytes + self._targets.nbytes)):
+                yield group[chunk]
+
+    def _shift(self, model: Model[Any]) -> Tensor | float:
+        if self._jump_off == "fitted":
+            return 0.0
+        return jump_off_shift(self._observed, model._fitted().view(-1, *self._observed.shape))
+
+    def _norms(self, projected: Tensor, shift: Tensor | float) -> Tensor:
+        """[candidate, fold]; infinite where a fit has broken down."""
+        error = (projected.reshape(-1, *self._targets.shape) + shift - self._targets).where(
+            ~self._targets.isnan(), 0.0
+        )
+        return error.flatten(2).norm(dim=2).nan_to_num(nan=torch.inf, posinf=torch.inf)

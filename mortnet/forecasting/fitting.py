@@ -1,0 +1,187 @@
+"""`mortnet.fit`, `mortnet.load` and the fit that they return."""
+
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortnet.data.container import MortalityData, check_fittable, check_interval
+from mortnet.data.diagnostics import last_year_warnings
+from mortnet.data.log_rates import log_rates, treatment_warnings
+from mortnet.errors import MortnetError, counted, warn
+from mortnet.files import FilePath
+from mortnet.forecasting.forecast import Forecast, closing_rule
+from mortnet.forecasting.projection import project, to_rates, with_total
+from mortnet.models.base import Model
+from mortnet.models.registry import fresh
+from mortnet.models.windows import Windows
+from mortnet.settings import options
+from mortnet.settings.options import option
+from mortnet.training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+
+# A yearly death rate that is above both this and all that were observed is a runaway trend.
+_IMPLAUSIBLE_RATE = 3.0
+_FACTOR_AXES = ("component", "cause", "age", "year")
+
+
+class Fit:
+    """A fitted model with its data. Made by `mortnet.fit`, `mortnet.tune` and `mortnet.load`."""
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        self._checkpoint = checkpoint
+        self.model, self.data = checkpoint.model, checkpoint.data
+        self.seed, self.seconds = checkpoint.seed, checkpoint.seconds
+        self.converged, self.iterations = bool(self.model.converged[0]), int(self.model.iterations[0])
+        if not self.model._fitted().isfinite().all():
+            raise MortnetError(
+                f"{self.model.name} found no finite fit to {self.data.source}; try other settings"
+            )
+        messages = [*treatment_warnings(self.data), *last_year_warnings(self.data), *self.model._warnings()]
+        if not self.converged:
+            limits = " or ".join(f"model.{key}" for key in self.settings if "max_" in key)
+            messages.append(
+                f"{self.model.name} did not converge, and its last iterate is used; raise {limits}"
+            )
+        self.warnings = tuple(messages)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting of the model, defaults included."""
+        return dict(self.model._values)
+
+    def forecast(
+        self,
+        horizon: int = options.HORIZON,
+        *,
+        level: float = options.LEVEL,
+        jump_off: str = options.JUMP_OFF,
+        interval: str = options.INTERVAL,
+        paths: int = options.PATHS,
+        seed: int | None = None,
+    ) -> Forecast:
+        """Project the fit.
+
+        Args:
+            horizon: Years ahead, rounded up to whole periods of the data.
+            level: Of the intervals, in per cent.
+            jump_off: Start from the `fitted` or from the `observed` rates of the last year.
+            interval: For the `underlying` rates, or for `observed` ones, with the Poisson noise of the
+                last year's exposure.
+            paths: How many simulated paths the intervals rest on.
+            seed: Of those paths; by default that of the fit.
+        """
+        given = {"level": level, "jump_off": jump_off, "interval": interval, "paths": paths}
+        chosen = {key: option(key, value) for key, value in given.items()}
+        chosen["seed"] = self.seed if seed is None else option("seed", seed)
+        horizon = option("horizon", horizon)
+        check_interval(self.data, interval)
+        axes = self.data._axes.future(horizon).with_total()
+        rates, expectancy = project(self.model, self.data, steps=len(axes.years), **chosen)
+
+        messages = [] if axes.open_age else [closing_rule(axes)]
+        if horizon % axes.year_step:
+            messages.append(f"horizon={horizon} is rounded up to whole periods of {axes.year_step} years")
+        runaway = np.argwhere(rates.point > max(_IMPLAUSIBLE_RATE, np.nansum(self.data.rates, axis=0).max()))
+        if len(runaway):
+            messages.append(
+                f"the forecast rate is implausibly high in {counted(len(runaway), 'cell')}, first at "
+                f"{axes.cell(*runaway[0])}; use fewer ages, a shorter horizon or another model"
+            )
+        warn(messages)
+        return Forecast(axes, rates, expectancy, horizon=horizon, warnings=tuple(messages), **chosen)
+
+    def fitted(self) -> pd.DataFrame:
+        """The table of `fitted.csv`."""
+        rates = with_total(to_rates(self.model._fitted()[0]), self.data)
+        return self.data._axes.with_total().table(rate=rates.numpy())
+
+    def factors(self) -> pd.DataFrame:
+        """The table of `factors.csv`: every fitted array, with the labels that it lacks left empty."""
+        axes = self.data._axes
+        labels = {"cause": axes.causes, "age": axes.ages, "year": axes.years}
+        tables = []
+        for factor in self.model._factors():
+            positions = np.indices(factor.values.shape).reshape(len(factor.axes), factor.values.numel())
+            columns = {
+                axis: position + 1 if axis == "component" else np.array(labels[axis])[position]
+                for axis, position in zip(factor.axes, positions, strict=True)
+            }
+            tables.append(
+                pd.DataFrame({"factor": factor.name, **columns, "value": factor.values.flatten().numpy()})
+            )
+        table = pd.concat(tables, ignore_index=True).reindex(columns=["factor", *_FACTOR_AXES, "value"])
+        return table.astype(dict.fromkeys(("component", "age", "year"), "Int64"))
+
+    def summary(self) -> dict[str, Any]:
+        """What `summary.json` says of the fit."""
+        data, observed = self.data, log_rates(self.data)
+        error, spread = np.nanmean((observed - self.model._fitted()[0].numpy()) ** 2), np.nanvar(observed)
+        return {
+            "model": self.model.name,
+            "converged": self.converged,
+            "iterations": self.iterations,
+            "seconds": self.seconds,
+            **self.model._summary(),
+            "log_mse": float(error),
+            "explained_variation": float(1 - error / spread)
+            if np.nanmax(observed) > np.nanmin(observed)
+            else 1.0,
+            "settings": self.settings,
+            "seed": self.seed,
+            "data": {
+                "source": data.source,
+                "simulated": data.simulated,
+                "sex": data.sex,
+                "causes": list(data.causes),
+                "ages": [int(data.ages[0]), int(data.ages[-1])],
+                "years": [int(data.years[0]), int(data.years[-1])],
+                "zero_cells": int((data.rates == 0).sum()),
+                "missing_cells": int(data.missing.sum()),
+            },
+            "warnings": [*data.notes, *self.warnings],
+        }
+
+    def save(self, path: FilePath) -> None:
+        """Write a checkpoint, from which `mortnet.load` restores the fit without the data file."""
+        write_checkpoint(path, self._checkpoint)
+
+    def __repr__(self) -> str:
+        return f"Fit({self.model.name} on {self.data.source}, converged={self.converged})"
+
+
+def fit(
+    model: str | Model[Any],
+    data: MortalityData,
+    *,
+    seed: int = options.SEED,
+    accelerator: str = options.ACCELERATOR,
+    log_dir: FilePath | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Fit a model, given by name or as an instance, which is left unchanged.
+
+    Args:
+        seed: Of the random starts, and by default of the forecast's paths.
+        accelerator: `cpu`, `gpu` or `auto`.
+        log_dir: A folder for TensorBoard curves; without it nothing is written.
+        progress: Show a progress bar on standard error.
+    """
+    check_fittable(data)
+    model, seed = fresh(model), option("seed", seed)
+    # Lightning takes seconds to import, and forecasting from a checkpoint does without it.
+    from mortnet.training.runner import Runner
+
+    started = time.perf_counter()
+    with Runner(accelerator, log_dir, progress) as runner:
+        runner.train(model, Windows.of([data], runner.device), [model.settings], seed)
+    result = Fit(Checkpoint(model, data, seed, time.perf_counter() - started))
+    warn(result.warnings)
+    return result
+
+
+def load(path: FilePath) -> Fit:
+    """The fit that `Fit.save` or the command wrote. No code in the file is run."""
+    result = Fit(read_checkpoint(path))
+    warn(result.warnings)
+    return result

@@ -1,0 +1,94 @@
+"""The forecast that users hold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mortnet.data.axes import TOTAL, Axes, Floats, Integers
+from mortnet.errors import MortnetError, listing, quote
+
+
+@dataclass(frozen=True)
+class Band:
+    """A point forecast and the ends of its interval."""
+
+    point: Floats
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """Central death rates and period life expectancy, with intervals. Made by `Fit.forecast`.
+
+    `rate`, `lower` and `upper` are [cause, age, year]. For data by cause the last cause is the total, `all`.
+    """
+
+    _axes: Axes
+    _rates: Band
+    _expectancy: Band
+    horizon: int
+    level: float
+    jump_off: str
+    interval: str
+    paths: int
+    seed: int
+    warnings: tuple[str, ...]
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return self._axes.causes
+
+    @property
+    def ages(self) -> Integers:
+        return np.array(self._axes.ages)
+
+    @property
+    def years(self) -> Integers:
+        return np.array(self._axes.years)
+
+    @property
+    def rate(self) -> Floats:
+        return self._rates.point
+
+    @property
+    def lower(self) -> Floats:
+        return self._rates.lower
+
+    @property
+    def upper(self) -> Floats:
+        return self._rates.upper
+
+    @property
+    def closing_rule(self) -> str:
+        """How the life table ends, in words."""
+        return closing_rule(self._axes)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table of `forecast.csv`."""
+        return self._axes.table(rate=self.rate, lower=self.lower, upper=self.upper)
+
+    def life_expectancy(self, age: int | None = None) -> pd.DataFrame:
+        """The table of `life_expectancy.csv`, for one age or for all. See `closing_rule`."""
+        axes, band = self._axes, self._expectancy
+        if age is not None and age not in axes.ages:
+            raise MortnetError(
+                f"no age group begins at {quote(age)}; life expectancy is known at {listing(axes.ages)}"
+            )
+        one_cause = Axes((TOTAL,), axes.ages, axes.age_widths, axes.years, axes.year_step)
+        table = one_cause.table(e=band.point, lower=band.lower, upper=band.upper).drop(columns="cause")
+        return table if age is None else table[table["age"] == age].reset_index(drop=True)
+
+    def __repr__(self) -> str:
+        return f"Forecast({self.years[0]} to {self.years[-1]}, {self.level:g}% intervals)"
+
+
+def closing_rule(axes: Axes) -> str:
+    if axes.open_age:
+        return f"the last age group, {axes.age_label(-1)}, is open: all die in it (q = 1, L = l/m)"
+    end = axes.ages[-1] + int(axes.age_widths[-1])
+    return (
+        f"the last age group, {axes.age_label(-1)}, is not open: life expectancy is truncated, "
+        f"and counts only the years lived before age {end}"
+    )

@@ -1,0 +1,111 @@
+"""Simulated errors of a forecast of log rates, from the fitted rates and their residuals alone.
+
+A path's error has three parts.
+
+- The fitted log rates go on as a random walk, whose drift is itself uncertain. For a model that is linear
+  in its period indices, this is a multivariate random walk of those indices.
+- What the model leaves out, the residuals less their Poisson noise, walks on in the same way.
+- The starting level is uncertain: by the recent misfit from a fitted jump-off, and by the last year's
+  Poisson noise from an observed one.
+
+Each shock is a random mixture of past changes, so that it has their dependence across ages and causes
+with no covariance matrix formed.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mortnet.kernels.components import unit
+from mortnet.kernels.gaps import last_known
+
+# Changes over several periods measure a walk better than yearly ones, in which passing noise dominates.
+_LONGEST_LAG = 5
+_PERIODS_PER_LAG = 4
+# The misfit at the jump-off is judged from this many recent periods.
+_RECENT = 5
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """Each tensor is [draw, series]: standard normal weights on its rows give one shock."""
+
+    start: Tensor
+    step: Tensor
+    #: The periods over which the drift was estimated.
+    span: int
+    #: The periods without data at the end of the window, through which the error has already grown.
+    unseen: int
+
+    @classmethod
+    def estimate(cls, observed: Tensor, fitted: Tensor, deaths: Tensor | None, jump_off: str) -> "ErrorModel":
+        """From log rates, NaN where not observed, and the fitted deaths, each [cause, age, year]."""
+        years = (~observed.isnan()).flatten(0, 1).any(0).nonzero()[:, 0]
+        window = slice(int(years[0]), int(years[-1]) + 1)
+        unseen, span = observed.shape[2] - window.stop, window.stop - window.start - 1
+        known, fitted = ~observed[..., window].isnan(), fitted[..., window]
+        residual = (observed[..., window] - fitted).where(known, 0.0)
+        weight = (fitted.exp() if deaths is None else deaths[..., window]).where(known, 0.0)
+        # The variance of a log count is 1/deaths, until zeros, which count as half a death, cap it.
+        noise = torch.zeros_like(fitted) if deaths is None else (1 / weight).clamp(max=0.5) * known
+
+        if jump_off == "fitted":
+            recent = [part[..., -_RECENT:] for part in (residual, noise, known)]
+            start = unit(recent[0]) * _beyond_noise(*recent).sqrt()
+        else:
+            latest = noise.gather(2, last_known(known)[..., -1:].clamp(min=0))
+            start = unit(residual) * latest.sqrt()
+        step = _walk(fitted, residual, noise, known, weight.sum(2, keepdim=True))
+        return cls(start.flatten(0, 1).T, step.flatten(0, 1).T, span, unseen)
+
+    def errors(self, steps: int, paths: int, generator: torch.Generator) -> Iterator[Tensor]:
+        """[path, series] for each coming period in turn, so that memory does not grow with the horizon."""
+
+        def shock(rows: Tensor) -> Tensor:
+            # Paths come in mirrored pairs, which centres them on the point forecast.
+            half = torch.randn(
+                (paths + 1) // 2, len(rows), generator=generator, dtype=rows.dtype, device=rows.device
+            )
+            return torch.cat([half, -half])[:paths] @ rows
+
+        drift = shock(self.step) / self.span**0.5
+        error = shock(self.start) + self.unseen * drift + self.unseen**0.5 * shock(self.step)
+        for _ in range(steps):
+            error = error + drift + shock(self.step)
+            yield error
+
+
+def _walk(fitted: Tensor, residual: Tensor, noise: Tensor, known: Tensor, weight: Tensor) -> Tensor:
+    """The past changes [cause, age, draw] that make one period's shock."""
+    span = fitted.shape[2] - 1
+    lag = max(1, min(_LONGEST_LAG, span // _PERIODS_PER_LAG))
+    both, noise = known[..., lag:] & known[..., :-lag], noise[..., lag:] + noise[..., :-lag]
+    # A series with no two observations that far apart has only its fitted changes to go by.
+    usable = both | ~both.any(2, keepdim=True)
+    fitted_change = fitted[..., lag:] - fitted[..., :-lag]
+    fitted_change = (fitted_change - _mean(fitted_change, usable)) * usable
+    misfit_change = (residual[..., lag:] - residual[..., :-lag]) * both
+
+    # Taking out the drift takes the share lag / span of a random walk's variance with it.
+    periods = lag * (1 - lag / span)
+    trend = _mean(fitted_change.square(), usable) / periods
+    misfit = _beyond_noise(misfit_change, noise, both) / lag
+    # A fit of high rank follows the noise where deaths are few. So a series may be more volatile than
+    # its cause is as a whole only as far as its own changes exceed their noise.
+    own = _beyond_noise(fitted_change + misfit_change, noise, both) / periods
+    usual = _mean((trend + misfit).mT, weight.mT)
+    variance = (trend + misfit).minimum(own.maximum(usual))
+    changes = torch.cat([unit(fitted_change) * trend.sqrt(), unit(misfit_change) * misfit.sqrt()], 2)
+    return unit(changes) * variance.sqrt()
+
+
+def _mean(values: Tensor, weight: Tensor) -> Tensor:
+    """Over the last axis; zero where nothing has weight."""
+    total = weight.sum(-1, keepdim=True)
+    return ((values * weight).sum(-1, keepdim=True) / total).where(total > 0, 0.0)
+
+
+def _beyond_noise(values: Tensor, noise: Tensor, known: Tensor) -> Tensor:
+    return _mean(values.square() - noise, known).clamp(min=0)

@@ -1,0 +1,1 @@
+"""The one LightningModule, the Trainer around it, and checkpoints."""

@@ -1,0 +1,94 @@
+"""`model.ckpt`: a fitted model with its data, as tensors and plain values only."""
+
+import io
+import zipfile
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+
+from mortnet._version import __version__
+from mortnet.data.axes import Axes
+from mortnet.data.container import MortalityData
+from mortnet.errors import MortnetError
+from mortnet.files import FilePath, check_format, read_bytes, write_atomically
+from mortnet.models.base import Model
+from mortnet.models.registry import model_class
+
+_FORMAT = "mortnet checkpoint"
+FORMAT_VERSION = 1
+_ARRAYS = ("rates", "deaths", "exposure")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    model: Model[Any]
+    data: MortalityData
+    seed: int
+    seconds: float
+
+
+def write_checkpoint(path: FilePath, checkpoint: Checkpoint) -> None:
+    data = checkpoint.data
+    arrays = {name: getattr(data, name) for name in _ARRAYS}
+    content = {
+        "format": _FORMAT,
+        "format_version": FORMAT_VERSION,
+        "mortnet_version": __version__,
+        "model": checkpoint.model.name,
+        "settings": checkpoint.model._values,
+        "state_dict": dict(checkpoint.model.state_dict()),
+        "seed": checkpoint.seed,
+        "seconds": checkpoint.seconds,
+        "axes": asdict(data._axes),
+        "arrays": {
+            name: None if array is None else torch.from_numpy(array.copy()) for name, array in arrays.items()
+        },
+        "about": {"sex": data.sex, "source": data.source, "simulated": data.simulated, "notes": data.notes},
+    }
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    write_atomically(path, buffer.getvalue())
+
+
+def read_checkpoint(path: FilePath) -> Checkpoint:
+    content = _unpack(read_bytes(path), path)
+    check_format(content, _FORMAT, FORMAT_VERSION, path)
+    try:
+        return _restore(content)
+    except MortnetError as error:
+        raise MortnetError(f"{path}: {error}") from error
+    except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise MortnetError(f"{path} is damaged: its parts are incomplete or do not fit together") from error
+
+
+def _unpack(packed: bytes, path: FilePath) -> Any:
+    try:
+        # torch does not verify the archive's checksums, and would load a flipped bit as a number.
+        with zipfile.ZipFile(io.BytesIO(packed)) as archive:
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        # weights_only refuses every pickle instruction that could run code.
+        return torch.load(io.BytesIO(packed), map_location="cpu", weights_only=True)
+    except Exception as error:  # Neither reader documents what it raises on foreign bytes.
+        raise MortnetError(f"{path} is not a {_FORMAT} file, or is damaged or cut short") from error
+
+
+def _restore(content: dict[str, Any]) -> Checkpoint:
+    axes = Axes(**content["axes"])
+    rates, deaths, exposure = (
+        None if (part := content["arrays"][name]) is None else part.numpy() for name in _ARRAYS
+    )
+    if (
+        rates is None
+        or rates.shape != axes.shape
+        or (exposure is not None and exposure.shape != axes.shape[1:])
+    ):
+        raise ValueError("the data do not match their labels")
+    model = model_class(content["model"])(**content["settings"])
+    model._keep(content["state_dict"])
+    if model._fitted().shape != (1, *axes.shape) or not len(model.converged) == len(model.iterations) == 1:
+        raise ValueError("the model does not match the data")
+    model._project(1, model.settings)
+    data = MortalityData(axes, rates, deaths, exposure, **content["about"])
+    return Checkpoint(model, data, int(content["seed"]), float(content["seconds"]))

@@ -1,0 +1,129 @@
+"""Runs fits through Lightning, with their curves and their progress bar."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Self
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
+from rich.progress import Progress as ProgressBar
+
+from mortnet.errors import MortnetError
+from mortnet.files import FilePath, as_path
+from mortnet.kernels.progress import Progress
+from mortnet.models.base import Model
+from mortnet.models.windows import Windows
+from mortnet.settings.options import option
+from mortnet.training.module import Training
+
+
+class Runner:
+    """A context in which any number of fits share one device, one TensorBoard run and one progress bar."""
+
+    def __init__(self, accelerator: str, log_dir: FilePath | None, progress: bool) -> None:
+        self.device = _device(option("accelerator", accelerator))
+        self._logger = None
+        if log_dir is not None:
+            self._logger = TensorBoardLogger(as_path(log_dir), name="", version="", default_hp_metric=False)
+        self._steps: Counter[str] = Counter()
+        self._bar = None
+        if progress:
+            columns = (
+                TextColumn("{task.description}"),
+                BarColumn(),
+                MofNCompleteColumn(),
+                TimeElapsedColumn(),
+            )
+            self._bar = ProgressBar(*columns, console=Console(stderr=True))
+            self._task = self._bar.add_task("starting", total=None)
+        #: What the fits are part of, shown before the solver's own stage.
+        self.activity = "fit"
+
+    def __enter__(self) -> Self:
+        if self._bar:
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar:
+            self._bar.stop()
+        if self._logger:
+            self._logger.experiment.close()
+
+    def train(self, model: Model[Any], windows: Windows, variants: Sequence[Any], seed: int) -> None:
+        """Fit the model in place. Its state ends on the CPU."""
+        training = Training(model, windows, variants, seed, self._report)
+        with _quiet_lightning():
+            Trainer(
+                accelerator=self.device.type,
+                devices=1,
+                max_epochs=1,
+                # Curves go through `log`, which counts steps across fits and writes no hparams.yaml.
+                logger=False,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+                # A job of a sweep is one process, even when a cluster's variables suggest more.
+                plugins=[LightningEnvironment()],
+            ).fit(training)
+        if not training.finished:
+            raise KeyboardInterrupt
+
+    def log(self, **values: float) -> None:
+        """One more point on each named curve."""
+        if self._logger:
+            for curve, value in values.items():
+                self._logger.log_metrics({curve: value}, self._steps[curve])
+                self._steps[curve] += 1
+
+    def _report(self, progress: Progress) -> None:
+        stage = progress.stage
+        self.log(**{f"loss/{stage}": progress.loss, f"convergence/{stage}": progress.change})
+        if self._bar:
+            description = f"{self.activity}: {stage}, loss {progress.loss:.5g}"
+            self._bar.update(
+                self._task, description=description, completed=progress.finished, total=progress.members
+            )
+
+
+def _device(accelerator: str) -> torch.device:
+    if accelerator != "cpu" and torch.cuda.is_available():
+        return torch.device("cuda", 0)
+    if accelerator in ("gpu", "cuda"):
+        raise MortnetError(
+            f"trainer.accelerator={accelerator} needs a CUDA GPU, and torch finds none; use cpu"
+        )
+    return torch.device("cpu")
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """No banners or advice, and a Ctrl-C that reaches the caller as it would without Lightning."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise error.__context__ from None
+        # On SIGTERM Lightning exits with status 0, as if the fit had succeeded.
+        raise SystemExit(error.code or 128 + signal.SIGTERM) from None
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_interrupt)
