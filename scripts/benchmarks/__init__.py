@@ -1,0 +1,1 @@
+"""Speed beside the peers, and accuracy on held-out years. Run by `scripts/benchmark`."""

@@ -1,0 +1,43 @@
+import argparse
+import warnings
+from pathlib import Path
+
+from benchmarks.holdout import holdout
+from benchmarks.intervals import intervals
+from benchmarks.speed import ROWS, speed
+from mortnet import MortnetError, MortnetWarning
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark")
+    tasks = parser.add_subparsers(dest="task", required=True)
+    timing = tasks.add_parser("speed", help="time mortnet beside each peer that is installed")
+    timing.add_argument("file", type=Path, help="the six-cause table of US males, 1979-2018")
+    timing.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    timing.add_argument(
+        "--adapt-code", type=Path, help="the folder with the ADAPT authors' APTD.r and Basic.r"
+    )
+    for name, purpose in (
+        ("holdout", "errors on the last years"),
+        ("intervals", "coverage of 95%% intervals"),
+    ):
+        task = tasks.add_parser(name, help=purpose)
+        task.add_argument("files", nargs="+", type=Path)
+        for option in ("--sex", "--ages", "--years"):
+            task.add_argument(option)
+    arguments = parser.parse_args()
+
+    warnings.simplefilter("ignore", MortnetWarning)
+    try:
+        if arguments.task == "speed":
+            table = speed(arguments.file, arguments.rows, arguments.adapt_code)
+        else:
+            reading = {key: getattr(arguments, key) for key in ("sex", "ages", "years")}
+            table = (holdout if arguments.task == "holdout" else intervals)(arguments.files, reading)
+    except MortnetError as error:
+        parser.exit(2, f"{error}\n")
+    print(table.to_string(index=False, na_rep="-", float_format="{:.4g}".format))
+
+
+if __name__ == "__main__":
+    main()

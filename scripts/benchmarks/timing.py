@@ -1,0 +1,46 @@
+"""Times a call in a process of its own, so that its threads and its peak memory are its own."""
+
+import os
+import resource
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from multiprocessing import get_context
+from unittest.mock import patch
+
+_REPEATS = 5
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Medians of several calls, after one that pays for the imports."""
+
+    cpu_seconds: float
+    wall_seconds: float
+    peak_megabytes: float
+
+
+def thread_limits(threads: int) -> dict[str, str]:
+    return dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
+
+
+def timed(call: Callable[[], object], threads: int = 1) -> Timing:
+    with patch.dict(os.environ, thread_limits(threads)), ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_measure, call).result()
+
+
+def _measure(call: Callable[[], object]) -> Timing:
+    warnings.simplefilter("ignore")
+    call()
+    cpu, wall = [], []
+    for _ in range(_REPEATS):
+        cpu_start, wall_start = time.process_time(), time.perf_counter()
+        call()
+        cpu.append(time.process_time() - cpu_start)
+        wall.append(time.perf_counter() - wall_start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return Timing(statistics.median(cpu), statistics.median(wall), peak)
