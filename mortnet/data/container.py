@@ -103,13 +103,14 @@ def check_fittable(data: MortalityData) -> None:
             f"data must come from mortnet.read or mortnet.simulate, not be a {type(data).__name__}"
         )
     span = f"{data.years[0]}-{data.years[-1]}"
-    if (count := int(years_with_data(data).sum())) < FEWEST_YEARS:
+    # By cause, since a label that is misspelt in one row makes a cause of its own.
+    counts = (~data.missing).any(axis=1).sum(axis=1)
+    if counts.min() < FEWEST_YEARS:
+        cause = f" for the cause {quote(data.causes[counts.argmin()])}" if counts.max() > counts.min() else ""
         raise MortnetError(
-            f"{data.source} has {counted(count, 'year')} with data in {span}; a fit needs {FEWEST_YEARS}"
+            f"{data.source} has {counted(int(counts.min()), 'year')} with data{cause} in {span}; "
+            f"a fit needs {FEWEST_YEARS}"
         )
-    for cause, missing in zip(data.causes, data.missing, strict=True):
-        if missing.all():
-            raise MortnetError(f"{data.source} has no data for the cause {quote(cause)} in {span}")
     if not (data.rates > 0).any():
         raise MortnetError(f"{data.source} has no deaths at the chosen ages in {span}")
 

@@ -58,7 +58,7 @@ class ErrorModel:
             latest = noise.gather(2, last_known(known)[..., -1:].clamp(min=0))
             start = unit(residual) * latest.sqrt()
         step = _walk(fitted, residual, noise, known, weight.sum(2, keepdim=True))
-        return cls(start.flatten(0, 1).T, step.flatten(0, 1).T, span, unseen)
+        return cls(_as_rows(start), _as_rows(step), span, unseen)
 
     def errors(self, steps: int, paths: int, generator: torch.Generator) -> Iterator[Tensor]:
         """[path, series] for each coming period in turn, so that memory does not grow with the horizon."""
@@ -68,13 +68,20 @@ class ErrorModel:
             half = torch.randn(
                 (paths + 1) // 2, len(rows), generator=generator, dtype=rows.dtype, device=rows.device
             )
-            return torch.cat([half, -half])[:paths] @ rows
+            half = half @ rows
+            return torch.cat([half, -half])[:paths]
 
         drift = shock(self.step) / self.span**0.5
         error = shock(self.start) + self.unseen * drift + self.unseen**0.5 * shock(self.step)
         for _ in range(steps):
             error = error + drift + shock(self.step)
             yield error
+
+
+def _as_rows(draws: Tensor) -> Tensor:
+    """[draw, series] from [cause, age, draw], with the same covariance and no more draws than series."""
+    rows = draws.flatten(0, 1).T
+    return torch.linalg.qr(rows, mode="r").R if rows.shape[0] > rows.shape[1] else rows
 
 
 def _walk(fitted: Tensor, residual: Tensor, noise: Tensor, known: Tensor, weight: Tensor) -> Tensor:
@@ -92,10 +99,10 @@ def _walk(fitted: Tensor, residual: Tensor, noise: Tensor, known: Tensor, weight
     periods = lag * (1 - lag / span)
     trend = _mean(fitted_change.square(), usable) / periods
     misfit = _beyond_noise(misfit_change, noise, both) / lag
-    # A fit of high rank follows the noise where deaths are few. So a series may be more volatile than
-    # its cause is as a whole only as far as its own changes exceed their noise.
+    # A fit of high rank follows the noise where deaths are few. So no series may be more volatile than
+    # the observed changes, less their noise, show for it or on average for its cause.
     own = _beyond_noise(fitted_change + misfit_change, noise, both) / periods
-    usual = _mean((trend + misfit).mT, weight.mT)
+    usual = _mean(own.mT, weight.mT)
     variance = (trend + misfit).minimum(own.maximum(usual))
     changes = torch.cat([unit(fitted_change) * trend.sqrt(), unit(misfit_change) * misfit.sqrt()], 2)
     return unit(changes) * variance.sqrt()

@@ -28,8 +28,8 @@ _UPDATES_PER_REPORT = 100
 _IDLE_SHARE = 0.1
 # The floor of ADAPT's divisor |D b0|, for unit b0: any penalty then keeps such a difference at zero.
 _SMALLEST_DIFFERENCE = 1e-12
-# Far below any factor that matters, and above the rounding of one that should be zero.
-_NUDGE = 1e-12
+# Far below any component that matters, and so far above rounding that one of zero stays put.
+_NUDGE = 1e-8
 
 
 @dataclass(frozen=True)

@@ -53,15 +53,15 @@ class LeeCarterSVD(Model[_Settings]):
             centre_on=windows.present.repeat_interleave(causes, 0),
         )
         sign = sign_of_largest(fit.loading)
-        index = windows.bridge_years((fit.index * sign).view(members, causes * rank, -1))
+        index = windows.bridge_years((fit.index * sign).reshape(members, causes * rank, -1))
         self._keep(
             {
-                "level": fit.level.view(members, causes, ages),
-                "age_loading": (fit.loading * sign).view(members, causes, rank, ages),
-                "period_index": index.view(members, causes, rank, -1),
+                "level": fit.level.reshape(members, causes, ages),
+                "age_loading": (fit.loading * sign).reshape(members, causes, rank, ages),
+                "period_index": index.reshape(members, causes, rank, -1),
                 "length": windows.length,
-                "converged": fit.converged.view(members, causes).all(1),
-                "iterations": fit.iterations.view(members, causes).amax(1),
+                "converged": fit.converged.reshape(members, causes).all(1),
+                "iterations": fit.iterations.reshape(members, causes).amax(1),
             }
         )
 

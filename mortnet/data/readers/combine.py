@@ -79,7 +79,10 @@ def _exposure(main: Grid, holder: Grid, notes: list[str]) -> Floats | None:
         differing = np.argwhere(exposure - by_cause > _ROUNDING * exposure)
         if len(differing):
             where = holder.axes.cell(*differing[0])
-            raise MortnetError(f"{holder.source}: the exposure at {where} differs from that of another cause")
+            raise MortnetError(
+                f"{holder.source}: the exposure at {where} differs from that of another cause; "
+                "are the columns of deaths and exposures swapped?"
+            )
         return exposure
     if "deaths" in main.measures and "rate" in holder.measures and main.axes.causes == holder.axes.causes:
         # The commonest cause, or the total, has the rate that loses least to rounding.

@@ -1,6 +1,8 @@
 """Bytes to text."""
 
 import codecs
+import re
+from contextlib import suppress
 
 import charset_normalizer
 
@@ -27,6 +29,11 @@ def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list
     except LookupError as error:
         raise MortnetError(f"data.encoding={quote(encoding)} is not a known text encoding") from error
     except UnicodeError as error:
+        if not chosen and _is_mostly_utf8(content):
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise MortnetError(
+                f"{source}, line {line}: a character is not UTF-8, as the rest of the file is"
+            ) from error
         guess = None if chosen else _code_page(content)
         if guess is None:
             raise MortnetError(
@@ -54,17 +61,20 @@ def _declared(content: bytes) -> str | None:
     return None
 
 
+def _is_mostly_utf8(content: bytes) -> bool:
+    beyond_ascii = re.sub(r"[\x00-\x7f]+", "", content.decode("utf-8", "replace"))
+    return 4 * beyond_ascii.count("\ufffd") < len(beyond_ascii)
+
+
 def _code_page(content: bytes) -> str | None:
-    """The likeliest legacy encoding. A few accents fit many, and then the commonest wins."""
+    """The likeliest legacy encoding."""
+    # Scattered accents are too little for a detector, and they fit many pages: the commonest is taken.
+    # Other scripts have whole words outside ASCII.
+    guesses = [] if re.search(rb"[\x80-\xff]{4}", content) else [_WESTERN]
     lines = dict.fromkeys(line for line in content.splitlines() if not line.isascii())
-    matches = charset_normalizer.from_bytes(b"\n".join(lines), threshold=1.0)
-    best = matches.best()
-    if best is None:
-        return None
-    western = any(_WESTERN in match.could_be_from_charset and match.chaos <= best.chaos for match in matches)
-    guess = _WESTERN if western else best.encoding
-    try:
-        content.decode(guess)
-    except UnicodeError:
-        return None
-    return guess
+    guesses += [match.encoding for match in charset_normalizer.from_bytes(b"\n".join(lines))]
+    for guess in guesses:
+        with suppress(UnicodeError):
+            content.decode(guess)
+            return guess
+    return None

@@ -1,13 +1,15 @@
 """Tidy tables: a row for each year, age and cause."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from mortnet.data.axes import TOTAL
 from mortnet.data.readers.labels import parse_age, parse_cause, parse_sex, parse_year
 from mortnet.data.readers.numbers import numbers
 from mortnet.data.readers.records import MEASURES, Records, choose_sex, parsed
-from mortnet.data.readers.table import SYNONYMS, Table
-from mortnet.errors import listing
+from mortnet.data.readers.table import SYNONYMS, Table, plain
+from mortnet.errors import counted, listing
 
 
 def read_tidy(table: Table, sex: str | None, _role: str) -> Records:
@@ -26,6 +28,7 @@ def read_tidy(table: Table, sex: str | None, _role: str) -> Records:
     ):
         # Beside mx, ex is life expectancy.
         del found["exposure"]
+    table = _without_totals_over_years(table, found["year"])
     measures = {found[name]: name for name in MEASURES if name in found}
     if {"deaths", "exposure"} <= found.keys() and "rate" in found and _filled(table, found["deaths"]):
         # The counts say all. A rate beside them is often per 100,000, or has words such as Unreliable.
@@ -46,3 +49,13 @@ def read_tidy(table: Table, sex: str | None, _role: str) -> Records:
 
 def _filled(table: Table, position: int) -> bool:
     return bool(numbers(table, [position])[position].notna().any())
+
+
+def _without_totals_over_years(table: Table, year: int) -> Table:
+    is_total = parsed(
+        table, table.cells[year], lambda label: plain(label) in ("total", "all", "allyears")
+    ).astype(bool)
+    if not is_total.any() or is_total.all():
+        return table
+    note = f"{table.source}: left out {counted(int(is_total.sum()), 'row')} of totals over all years"
+    return replace(table, cells=table.cells[~is_total], notes=(*table.notes, note))
