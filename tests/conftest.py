@@ -1,0 +1,42 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+import mortnet as mn
+from tests.support import ROOT
+
+# The tests run in parallel processes, and their tensors are too small to gain from threads.
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference results. A file missing from it fails its test."""
+    folder = (ROOT / Path(os.environ.get("MORTNET_SHARED", "../shared"))).resolve()
+    if not folder.is_dir():
+        pytest.skip(f"{folder} is absent; MORTNET_SHARED names the folder of real data and reference results")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return lambda name: json.loads((shared / "reference" / f"{name}.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def us_males(shared):
+    return mn.read(shared / "data/causes/hcd_usa_male_6cause.csv", years=(1979, 2013))
+
+
+@pytest.fixture(scope="session")
+def small():
+    """A simulated population of 6 causes, 10 ages and 20 years."""
+    return mn.simulate().select(ages=(50, 95), years=(2000, 2019))
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -1,0 +1,74 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import mortnet as mn
+from tests.support import ROOT
+
+FORMATS = ROOT / "tests/formats"
+
+
+@pytest.fixture
+def saved(small):
+    mn.fit("lc_svd", small).save("model.ckpt")
+    return Path("model.ckpt")
+
+
+@pytest.mark.parametrize(
+    "file", sorted(FORMATS.glob("*/*.ckpt")), ids=lambda file: f"{file.parent.name}-{file.stem}"
+)
+def test_checkpoints_of_every_released_format_still_forecast_the_same(file):
+    expected = pd.read_csv(file.with_suffix(".csv"))
+    np.testing.assert_allclose(mn.load(file).forecast(2).to_frame()["rate"], expected["rate"], rtol=1e-9)
+
+
+def test_settings_of_the_first_format_still_load():
+    model = mn.load_settings(FORMATS / "v1/best.yaml")
+    assert (model.name, model.settings.rank, model.settings.lambda_year) == ("adapt", 2, 0.001)
+
+
+def test_code_in_a_checkpoint_is_not_run():
+    class Payload:
+        def __reduce__(self):
+            return os.mkdir, ("ran",)
+
+    torch.save({"format": "mortnet checkpoint", "format_version": 1, "model": Payload()}, "model.ckpt")
+    with pytest.raises(mn.MortnetError, match="not a mortnet checkpoint"):
+        mn.load("model.ckpt")
+    assert not Path("ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"format_version": 2}, "format version 2.*upgrade"), ({"format": "other"}, "not a mortnet checkpoint"),
+     ({"model": "os.system"}, "unknown model"), ({"state_dict": {}}, "damaged"), ({"axes": None}, "damaged")],
+)  # fmt: skip
+def test_a_foreign_or_newer_checkpoint_is_refused(saved, change, message):
+    torch.save(torch.load(saved) | change, saved)
+    with pytest.raises(mn.MortnetError, match=message):
+        mn.load(saved)
+
+
+def test_a_cut_or_altered_file_is_refused(saved, small):
+    whole = saved.read_bytes()
+    at = whole.index(small.rates[0, 0, 0].tobytes())
+    for content in (whole[: len(whole) // 2], whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]):
+        saved.write_bytes(content)
+        with pytest.raises(mn.MortnetError, match="damaged or cut short"):
+            mn.load(saved)
+
+
+def test_a_failed_save_leaves_the_earlier_file_whole(saved, small, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(mn.MortnetError, match="no space left"):
+        mn.fit("cpd", small).save(saved)
+    assert saved.read_bytes() == before
+    assert list(Path().iterdir()) == [saved]

@@ -1,0 +1,50 @@
+import signal
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import mortnet as mn
+from mortnet.training.runner import Runner
+
+
+def test_tensorboard_gets_curves_of_loss_and_convergence(small):
+    fit = mn.fit(mn.models.Adapt(rank=4), small, log_dir="curves")
+    events = EventAccumulator("curves").Reload()
+    curves = {tag: [point.value for point in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
+    assert set(curves) == {"loss/cpd", "convergence/cpd", "loss/penalised", "convergence/penalised"}
+    assert curves["loss/cpd"][0] > curves["loss/cpd"][-1]
+    assert curves["convergence/penalised"][-1] <= fit.settings["tolerance"]
+    unexplained = (1 - fit.summary()["explained_variation"]) * (small.rates.size - 1)
+    assert curves["loss/penalised"][-1] == pytest.approx(unexplained, rel=1e-4)
+
+
+def test_the_progress_bar_goes_to_standard_error(small, capsys):
+    mn.fit("cpd", small, progress=True)
+    printed = capsys.readouterr()
+    assert not printed.out
+    assert "cpd, loss" in printed.err
+
+
+@pytest.mark.parametrize(
+    ("sent", "raised"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)]
+)
+def test_a_signal_ends_the_fit_as_a_failure_and_the_handlers_are_restored(small, monkeypatch, sent, raised):
+    monkeypatch.setattr(Runner, "_report", lambda *_: signal.raise_signal(sent))
+    handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+    with pytest.raises(raised) as caught:
+        mn.fit("cpd", small)
+    assert getattr(caught.value, "code", 1)
+    assert [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)] == handlers
+
+
+def test_a_clusters_variables_do_not_make_a_fit_distributed(small, monkeypatch):
+    for name, value in {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "sweep", "SLURM_PROCID": "2"}.items():
+        monkeypatch.setenv(name, value)
+    assert mn.fit("lc_svd", small).converged
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+def test_an_absent_gpu_is_named(small):
+    with pytest.raises(mn.MortnetError, match="needs a CUDA GPU"):
+        mn.fit("lc_svd", small, accelerator="gpu")
