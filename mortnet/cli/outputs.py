@@ -74,16 +74,20 @@ def _publish(staging: Path, out: Path, inputs: list[Path]) -> None:
             raise MortnetError(f"cannot write {target}: a folder has that name")
         if target.exists() and any(target.samefile(source) for source in inputs):
             raise MortnetError(f"the results would overwrite the data file {target}; choose another out=")
+    # The earlier files are copied aside, not moved, so that each name holds a whole file at every moment.
     earlier = staging / "earlier"
     earlier.mkdir()
-    moves = [(out / name, earlier / name) for name in names if (out / name).exists()]
-    moves += [(staging / name, out / name) for name in names]
-    done = []
+    replaced = []
     try:
-        for source, target in moves:
-            source.replace(target)
-            done.append((source, target))
+        for name in names:
+            if (out / name).exists():
+                shutil.copy2(out / name, earlier / name)
+            (staging / name).replace(out / name)
+            replaced.append(name)
     except BaseException:
-        for source, target in reversed(done):
-            target.replace(source)
+        for name in replaced:
+            if (earlier / name).exists():
+                (earlier / name).replace(out / name)
+            else:
+                (out / name).unlink()
         raise

@@ -168,7 +168,7 @@ def test_a_file_that_cannot_be_replaced_rolls_the_others_back(file, monkeypatch)
     before, replace = snapshot("results"), Path.replace
 
     def locked(source, target):
-        if source == Path("results/report.html"):
+        if target == Path("results/report.html"):
             raise PermissionError(13, "Permission denied")
         return replace(source, target)
 

@@ -125,7 +125,7 @@ def test_other_headers_can_be_named():
         ),
         ("2001,0,other,8", "2000,0,other,8", "two rows for year 2000, age 0, cause 'other' (rows 3 and 9)"),
         ("other,8,", "other,eight,", "line 9: 'eight' in the column deaths is not a number"),
-        ("other,8,", "other,1e999,", "line 9: deaths is infinite"),
+        ("other,8,", "other,1e999,", "line 9: deaths is impossibly large"),
         ("other,8,51000", "other,8,9", "exposure at year 2001, age 0, cause 'other' differs"),
         ("other,8,51000", "other,8", "line 9: 4 fields where the header has 5"),
         ("other,12,910000", "oth", "line 13: 3 fields"),

@@ -8,6 +8,8 @@ from mortnet.data.readers.table import Table
 from mortnet.errors import quote
 
 _MISSING = ("", ".", "..", "...", ":", "na", "n/a", "#n/a", "nan", "null", "none", "suppressed")
+# Far more person-years than have ever been lived.
+_LARGEST = 1e15
 _SPACERS = " '\u00a0\u202f\u2009\u2019"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 
@@ -34,10 +36,10 @@ def numbers(table: Table, columns: list[int]) -> pd.DataFrame:
         for position, text in texts.items():
             digits = text.str.replace(f"[{thousands}{_SPACERS}]", "", regex=True).str.replace(decimal, ".")
             result[position] = digits.astype(float)
-    infinite = np.argwhere(np.isinf(result.to_numpy()))
-    if len(infinite):
-        row, column_at = infinite[0]
-        raise table.error(f"{table.header[columns[column_at]]} is infinite", result.index[row])
+    huge = np.argwhere(np.abs(result.to_numpy()) > _LARGEST)
+    if len(huge):
+        row, column_at = huge[0]
+        raise table.error(f"{table.header[columns[column_at]]} is impossibly large", result.index[row])
     return result
 
 
