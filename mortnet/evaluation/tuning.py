@@ -14,14 +14,12 @@ from mortnet.evaluation.cross_validation import CrossValidation, Score
 from mortnet.evaluation.plan import Choice, Plan, plan_tuning
 from mortnet.evaluation.search import Axis, Point, make_search
 from mortnet.files import FilePath
-from mortnet.forecasting.fitting import Fit
+from mortnet.forecasting.fitting import Fit, fit_with
 from mortnet.models.base import Model
 from mortnet.models.registry import fresh
-from mortnet.models.windows import Windows
 from mortnet.settings import options
 from mortnet.settings.best_file import read_best, write_best
 from mortnet.settings.options import option
-from mortnet.training.checkpoint import Checkpoint
 from mortnet.training.runner import Runner
 
 
@@ -86,10 +84,8 @@ def tune(
         best = scores[0]
         if math.isinf(best.mean):
             raise MortnetError(f"no candidate of {model.name} gave a finite forecast of {data.source}")
-        searched = time.perf_counter()
-        runner.activity, chosen = "best settings", fresh(model, **best.settings)
-        runner.train(chosen, Windows.of([data], runner.device), [chosen.settings], seed)
-    fit = Fit(Checkpoint(chosen, data, seed, time.perf_counter() - searched))
+        runner.activity = "best settings"
+        fit = fit_with(runner, fresh(model, **best.settings), data, seed)
 
     messages = []
     if unsettled := sum(not score.converged for score in scores):

@@ -1,7 +1,7 @@
 """`mortnet.fit`, `mortnet.load` and the fit that they return."""
 
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from mortnet.models.windows import Windows
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+
+if TYPE_CHECKING:
+    from mortnet.training.runner import Runner
 
 # A yearly death rate that is above both this and all that were observed is a runaway trend.
 _IMPLAUSIBLE_RATE = 3.0
@@ -172,12 +175,17 @@ def fit(
     # Lightning takes seconds to import, and forecasting from a checkpoint does without it.
     from mortnet.training.runner import Runner
 
-    started = time.perf_counter()
     with Runner(accelerator, log_dir, progress) as runner:
-        runner.train(model, Windows.of([data], runner.device), [model.settings], seed)
-    result = Fit(Checkpoint(model, data, seed, time.perf_counter() - started))
+        result = fit_with(runner, model, data, seed)
     warn(result.warnings)
     return result
+
+
+def fit_with(runner: "Runner", model: Model[Any], data: MortalityData, seed: int) -> Fit:
+    """Fit an unfitted model, in place, to all the years."""
+    started = time.perf_counter()
+    runner.train(model, Windows.of([data], runner.device), [model.settings], seed)
+    return Fit(Checkpoint(model, data, seed, time.perf_counter() - started))
 
 
 def load(path: FilePath) -> Fit:

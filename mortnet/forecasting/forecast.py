@@ -1,6 +1,6 @@
 """The forecast that users hold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -76,7 +76,7 @@ class Forecast:
             raise MortnetError(
                 f"no age group begins at {quote(age)}; life expectancy is known at {listing(axes.ages)}"
             )
-        one_cause = Axes((TOTAL,), axes.ages, axes.age_widths, axes.years, axes.year_step)
+        one_cause = replace(axes, causes=(TOTAL,))
         table = one_cause.table(e=band.point, lower=band.lower, upper=band.upper).drop(columns="cause")
         return table if age is None else table[table["age"] == age].reset_index(drop=True)
 

@@ -97,7 +97,7 @@ def _observe(rates: Tensor, exposure: Tensor, generator: torch.Generator) -> tup
 
 def _ends(values: Tensor, level: float) -> np.ndarray:
     tail = (1 - level / 100) / 2
-    return np.quantile(np.sort(values.numpy()), [tail, 1 - tail], axis=-1)
+    return np.quantile(values.numpy(), [tail, 1 - tail], axis=-1)
 
 
 def _band(point: Tensor, ends: list[np.ndarray]) -> Band:

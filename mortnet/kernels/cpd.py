@@ -67,7 +67,7 @@ def decompose(
     # Every member gets the same draws, so that its result does not depend on the rest of the batch.
     generator = torch.Generator().manual_seed(seed)
     draws = torch.randn(starts, rank, causes + ages, generator=generator, dtype=tensor.dtype, device="cpu")
-    cause, age = unit(draws.to(tensor.device).repeat(members, 1, 1)).split([causes, ages], 2)
+    cause, age = draws.to(tensor.device).repeat(members, 1, 1).split([causes, ages], 2)
     fits, loss = yield from _alternate(
         tensor.repeat_interleave(starts, 0),
         missing.repeat_interleave(starts, 0),

@@ -6,9 +6,9 @@ import re
 import pandas as pd
 
 from mortnet.data.axes import TOTAL
-from mortnet.data.readers.labels import parse_cause, parse_sex, parse_year
+from mortnet.data.readers.labels import parse_cause, parse_year
 from mortnet.data.readers.numbers import numbers
-from mortnet.data.readers.records import Records, choose_sex, parsed
+from mortnet.data.readers.records import Records, parsed, rows_of_sex
 from mortnet.data.readers.table import Table, plain
 from mortnet.errors import quote
 
@@ -30,9 +30,7 @@ def is_hcd(table: Table) -> bool:
 def read_hcd(table: Table, sex: str | None, _role: str) -> Records:
     if not is_hcd(table):
         raise table.error("an HCD file has the columns year, sex and agf, then ages such as d0, d1, d5")
-    sexes = parsed(table, table.column("sex"), parse_sex)
-    sex = choose_sex(table, sorted(sexes.unique()), sex)
-    chosen = sexes == sex
+    sex, chosen = rows_of_sex(table, table.column("sex"), sex)
 
     # The columns above 85 overlap. Where years differ in their open age, the lowest serves them all.
     open_age = int(parsed(table, table.column("agf"), _parse_format)[chosen].min())

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mortnet.data.axes import TOTAL
-from mortnet.data.readers.labels import SEXES, parse_age, parse_sex, parse_year
+from mortnet.data.readers.labels import SEXES, parse_age, parse_year
 from mortnet.data.readers.numbers import numbers
-from mortnet.data.readers.records import Records, choose_sex, parsed
+from mortnet.data.readers.records import Records, choose_sex, parsed, rows_of_sex
 from mortnet.data.readers.table import Table
 
 # Every period that was observed at all has data at this age; the youngest cohorts do not.
@@ -44,8 +44,8 @@ def read_hmd(table: Table, sex: str | None, role: str) -> Records:
         measure, values = "rate", numbers(table, [table.names.index("mx")]).iloc[:, 0]
         sexes = _life_table_sexes(table)
         if sexes is not None:
-            sex = choose_sex(table, sorted(sexes.unique()), sex)
-            rows, values = rows[sexes == sex], values[sexes == sex]
+            sex, chosen = rows_of_sex(table, sexes, sex)
+            rows, values = rows[chosen], values[chosen]
     else:
         present = {table.names.index(name): name for name in SEXES if name in table.names}
         by_sex = numbers(table, list(present)).rename(columns=present)
@@ -60,9 +60,9 @@ def read_hmd(table: Table, sex: str | None, role: str) -> Records:
 
 def _life_table_sexes(table: Table) -> pd.Series | None:
     if "sex" in table.names:
-        return parsed(table, table.column("sex"), parse_sex)
+        return table.column("sex")
     named = re.search(r"[fmb](?=lt(per|coh))|(?<![a-z])(fe)?male", table.source.lower())
-    return pd.Series(parse_sex(named[0]), index=table.cells.index) if named else None
+    return pd.Series(named[0], index=table.cells.index) if named else None
 
 
 def _are_rates(by_sex: pd.DataFrame) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortnet.data.readers.labels import parse_sex
 from mortnet.data.readers.table import Table
 from mortnet.errors import listing
 
@@ -44,3 +45,10 @@ def choose_sex(table: Table, present: list[str], wanted: str | None) -> str:
     if wanted is not None and wanted not in present:
         raise table.error(f"data.sex={wanted} is not in it; it holds {listing(present)}")
     return wanted or present[0]
+
+
+def rows_of_sex(table: Table, column: pd.Series, wanted: str | None) -> tuple[str, pd.Series]:
+    """The sex to read from a column of labels, and a mask of its rows."""
+    sexes = parsed(table, column, parse_sex)
+    sex = choose_sex(table, sorted(sexes.unique()), wanted)
+    return sex, sexes == sex

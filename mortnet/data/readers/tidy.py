@@ -5,9 +5,9 @@ from dataclasses import replace
 import pandas as pd
 
 from mortnet.data.axes import TOTAL
-from mortnet.data.readers.labels import parse_age, parse_cause, parse_sex, parse_year
+from mortnet.data.readers.labels import parse_age, parse_cause, parse_year
 from mortnet.data.readers.numbers import numbers
-from mortnet.data.readers.records import MEASURES, Records, choose_sex, parsed
+from mortnet.data.readers.records import MEASURES, Records, parsed, rows_of_sex
 from mortnet.data.readers.table import SYNONYMS, Table, plain
 from mortnet.errors import counted, listing
 
@@ -40,11 +40,10 @@ def read_tidy(table: Table, sex: str | None, _role: str) -> Records:
     if "sex" not in found:
         return Records(table, rows, sex)
 
-    sexes = parsed(table, table.cells[found["sex"]], parse_sex)
-    sex = choose_sex(table, sorted(sexes.unique()), sex)
+    sex, chosen = rows_of_sex(table, table.cells[found["sex"]], sex)
     coded = pd.to_numeric(table.cells[found["sex"]].astype(str), errors="coerce").notna().any()
     notes = (f"{table.source}: the sex codes are read as 1 male, 2 female, 3 total",) if coded else ()
-    return Records(table, rows[sexes == sex], sex, notes)
+    return Records(table, rows[chosen], sex, notes)
 
 
 def _filled(table: Table, position: int) -> bool:
