@@ -240,3 +240,13 @@ def test_a_guessed_encoding_is_told_and_a_stray_byte_is_refused():
     Path("table.csv").write_bytes(TEXT.encode().replace(b"other,8", b"oth\xe9r,8"))
     with pytest.raises(mn.MortnetError, match="line 9: a character is not UTF-8"):
         mn.read("table.csv")
+
+
+def test_the_decimal_mark_is_judged_on_all_the_counts_when_a_rate_stands_beside_them():
+    data = read("year;age;deaths;exposure;rate\n2000;60;1.500;200.000,5;750\n")
+    assert (data.deaths.item(), data.exposure.item()) == (1500, 200000.5)
+
+
+def test_a_column_called_ex_is_the_exposure_if_the_user_says_so():
+    data = read("year,age,mx,ex\n2000,60,0.01,2000\n", columns={"exposure": "ex"})
+    assert data.deaths.item() == 20

@@ -20,6 +20,12 @@ def _pattern(style: str) -> str:
     return f"[-+]?(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 
+def filled_cells(column: pd.Series) -> pd.Series:
+    """The text of the cells that are not marked as missing."""
+    text = column.dropna().astype(str).str.strip().str.replace("\u2212", "-")
+    return text[~text.str.lower().isin(_MISSING)]
+
+
 def numbers(table: Table, columns: list[int]) -> pd.DataFrame:
     """The columns as floats, NaN where a cell is marked as missing. Anything else is refused."""
     result = pd.DataFrame(np.nan, index=table.cells.index, columns=columns)
@@ -29,8 +35,7 @@ def numbers(table: Table, columns: list[int]) -> pd.DataFrame:
         if is_numeric_dtype(column) and not is_bool_dtype(column):
             result[position] = column.to_numpy(dtype=float, na_value=np.nan)
         else:
-            text = column.dropna().astype(str).str.strip().str.replace("\u2212", "-")
-            texts[position] = text[~text.str.lower().isin(_MISSING)]
+            texts[position] = filled_cells(column)
     if texts:
         decimal, thousands = _MARKS[_style(table, pd.concat(texts))]
         for position, text in texts.items():

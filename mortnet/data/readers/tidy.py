@@ -6,7 +6,7 @@ import pandas as pd
 
 from mortnet.data.axes import TOTAL
 from mortnet.data.readers.labels import parse_age, parse_cause, parse_year
-from mortnet.data.readers.numbers import numbers
+from mortnet.data.readers.numbers import filled_cells, numbers
 from mortnet.data.readers.records import MEASURES, Records, parsed, rows_of_sex
 from mortnet.data.readers.table import SYNONYMS, Table, plain
 from mortnet.errors import counted, listing
@@ -25,12 +25,13 @@ def read_tidy(table: Table, sex: str | None, _role: str) -> Records:
         and "deaths" not in found
         and "exposure" in found
         and table.header[found["exposure"]] == "ex"
+        and "exposure" not in table.dialect.columns
     ):
         # Beside mx, ex is life expectancy.
         del found["exposure"]
     table = _without_totals_over_years(table, found["year"])
     measures = {found[name]: name for name in MEASURES if name in found}
-    if {"deaths", "exposure"} <= found.keys() and "rate" in found and _filled(table, found["deaths"]):
+    if len(measures) == len(MEASURES) and not filled_cells(table.cells[found["deaths"]]).empty:
         # The counts say all. A rate beside them is often per 100,000, or has words such as Unreliable.
         del measures[found["rate"]]
     rows = numbers(table, list(measures)).rename(columns=measures)
@@ -44,10 +45,6 @@ def read_tidy(table: Table, sex: str | None, _role: str) -> Records:
     coded = pd.to_numeric(table.cells[found["sex"]].astype(str), errors="coerce").notna().any()
     notes = (f"{table.source}: the sex codes are read as 1 male, 2 female, 3 total",) if coded else ()
     return Records(table, rows[chosen], sex, notes)
-
-
-def _filled(table: Table, position: int) -> bool:
-    return bool(numbers(table, [position])[position].notna().any())
 
 
 def _without_totals_over_years(table: Table, year: int) -> Table:
