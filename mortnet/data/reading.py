@@ -53,7 +53,7 @@ def read(
         sex: `male`, `female` or `total`. Needed if the file holds more than one.
         ages: (first, last), both included, by the groups' lower bounds.
         years: (first, last), both included.
-        open_age: Whether the file's last age group is open, if its label does not say.
+        open_age: Whether the file's last age group is open, whatever its label suggests.
         format: `tidy`, `hmd` or `hcd`, in place of recognising the layout.
         columns: Headers for any of year, age, cause, sex, deaths, exposure and rate.
         sheet: The sheet of a workbook that has several tables.
