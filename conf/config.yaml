@@ -1,8 +1,9 @@
 defaults:
   - _self_
-  - model: adapt
-  - cv: rolling_origin
+  - cv: rolling_origin  # before the model, which may name another
   - search: coarse_to_fine
+  - model: adapt
+  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -17,6 +18,14 @@ jump_off: fitted  # or observed
 interval: underlying  # or observed, which adds Poisson noise
 paths: 1000  # simulated paths behind the intervals
 seed: 0
+
+# For backtest.
+models: null  # [a, b], in place of model; an entry may be {name: lc, label: recent, lookback: 20}
+origins: null  # [first, last] of the last training years; none: five reach the whole horizon
+intervals: true  # false scores the point forecasts alone, in less time
+tuned: false  # true, or the labels of the models that choose their settings by cross-validation
+retune: true  # at every origin; false: once, on the years up to the first
+published: null  # figures to show beside the results
 
 data:
   path: null  # none: a simulated population

@@ -15,11 +15,14 @@ if TYPE_CHECKING:
     from mortnet.data.container import MortalityData
     from mortnet.data.reading import read
     from mortnet.data.simulation import simulate
+    from mortnet.evaluation.backtest_result import Backtest
+    from mortnet.evaluation.backtesting import backtest
     from mortnet.evaluation.tuning import Tuning, load_settings, tune
     from mortnet.forecasting.fitting import Fit, fit, load
     from mortnet.forecasting.forecast import Forecast
 
 __all__ = [
+    "Backtest",
     "Fit",
     "Forecast",
     "MortalityData",
@@ -27,6 +30,7 @@ __all__ = [
     "MortnetWarning",
     "Tuning",
     "__version__",
+    "backtest",
     "fit",
     "load",
     "load_settings",
@@ -40,6 +44,8 @@ _HOMES = {
     "data.container": ("MortalityData",),
     "data.reading": ("read",),
     "data.simulation": ("simulate",),
+    "evaluation.backtest_result": ("Backtest",),
+    "evaluation.backtesting": ("backtest",),
     "evaluation.tuning": ("Tuning", "load_settings", "tune"),
     "forecasting.fitting": ("Fit", "fit", "load"),
     "forecasting.forecast": ("Forecast",),

@@ -36,10 +36,11 @@ def from_rates(rates, **labels):
     return mn.read(tidy(rates, **labels))
 
 
-def straight_lines(causes=3, ages=6, years=15):
-    """Log rates [cause, age, year] that are exactly linear in time."""
+def straight_lines(causes=3, ages=6, years=15, tilt=0.1):
+    """Log rates [cause, age, year] that are linear in time, and fall more slowly with age by `tilt`."""
     cause, age, year = np.ogrid[:causes, :ages, :years]
-    return -7 + 0.5 * cause + 0.3 * age - 0.02 * (1 + 0.5 * cause) * (1 - 0.1 * age) * year
+    age = age * 5 / max(ages - 1, 5)
+    return -7 + 0.5 * cause + 0.3 * age - 0.02 * (1 + 0.5 * cause) * (1 - tilt * age) * year
 
 
 def fitted_log_rates(fit):
@@ -47,3 +48,24 @@ def fitted_log_rates(fit):
     table = fit.fitted()
     shape = len(fit.data.years), len(fit.data.ages), -1
     return np.log(table["rate"].to_numpy().reshape(shape).T[: len(fit.data.causes)])
+
+
+def poisson_population(log_rates, exposure=1e5, seed=0, **labels):
+    """Simulated counts around log rates [cause, age, year]."""
+    table = tidy(np.exp(log_rates), exposure, **labels)
+    return mn.read(table.assign(deaths=np.random.default_rng(seed).poisson(table["deaths"])))
+
+
+def wandering(causes=1, ages=12, years=20, seed=0, cohort=0.03):
+    """Simulated log rates with a level, two period indices that walk at random, and a cohort effect."""
+    random = np.random.default_rng(seed)
+    x, born = np.linspace(-1, 1, ages)[:, None], np.arange(years) - np.arange(ages)[:, None] + ages - 1
+    level, slope = (random.normal(drift, 0.015, (causes, 1, years)).cumsum(2) for drift in (-0.02, 0.005))
+    effect = random.normal(0, cohort, (causes, ages + years - 1))[:, born]
+    return -4.5 + 0.05 * ages * x + level + slope * x + effect
+
+
+def hmd(shared, country="USA", sex="male", ages=(20, 89), years=(1960, 2000), rounded=True):
+    """A shared HMD population, by default with the rounded deaths that the reference results rest on."""
+    data = mn.read(shared / "data/hmd" / country / "Deaths_1x1.txt", sex=sex, ages=ages, years=years)
+    return mn.read(data.to_frame().round({"deaths": 0}), sex=sex) if rounded else data

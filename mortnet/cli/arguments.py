@@ -2,6 +2,7 @@
 
 import os.path
 import re
+import textwrap
 from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -11,7 +12,7 @@ from mortnet.settings import catalogue
 from mortnet.settings.best_file import read_best
 from mortnet.settings.rules import refuse_unknown
 
-TASKS = ("inspect", "forecast", "tune")
+TASKS = ("inspect", "forecast", "tune", "backtest")
 
 _SWITCHES = ("-m", "--multirun", "-r", "--run", "--resolve", "--hydra-help", "-i", "--info")
 _OPTIONS = (
@@ -28,11 +29,16 @@ _OPTIONS = (
 )
 _OVERRIDE = re.compile(r"\+{0,2}[\w./@]+=.*|~[\w.]+(=.*)?", re.DOTALL)
 _FILE_KEYS = ("data.path", "data.exposure")
-_TEXT_KEYS = re.compile(r"out|checkpoint|settings|data\.(path|exposure|sheet|columns\.\w+)")
+_TEXT_KEYS = re.compile(
+    r"out|checkpoint|settings|model\.(weights|offset)|data\.(path|exposure|sheet|columns\.\w+)"
+)
 
 
 def usage() -> str:
-    config, models = catalogue.main_config(), ", ".join(catalogue.names("model"))
+    config = catalogue.main_config()
+    models = textwrap.fill(
+        ", ".join(catalogue.names("model")), 100, initial_indent="  ", subsequent_indent="  "
+    )
     return f"""\
 usage: mortnet [TASK] [FILE [EXPOSURE_FILE]] [key=value ...]
 
@@ -42,9 +48,13 @@ tasks
   inspect    say what was read: ages, years, causes, zeros, gaps, suspected coding breaks
   forecast   fit and project (the default); with checkpoint=PATH, project a saved fit
   tune       cross-validate the model's grid, then forecast with the best settings
+  backtest   score models=[a,b] on the years after each of origins=[first,last]
+
+models
+{models}
 
 keys, with their defaults
-  model={catalogue.default_choice("model"):<22}{models}; settings as in model.rank=5
+  model={catalogue.default_choice("model"):<22}with its settings as in model.rank=5
   horizon={config["horizon"]:<20}years to forecast, and for tune to validate on
   out={config["out"]:<24}the folder for the results
   level={config["level"]:<22}of the intervals, in per cent
@@ -64,7 +74,8 @@ flags
 
 examples
   mortnet forecast Deaths_1x1.txt data.sex=male data.ages=20-89 model=lc_svd horizon=30 out=usa
-  mortnet tune causes.csv model=adapt horizon=5 out=cv"""
+  mortnet tune causes.csv model=adapt horizon=5 out=cv
+  mortnet backtest Deaths_1x1.txt data.sex=male data.ages=20-89 'models=[lc,apc]' origins=2000-2016"""
 
 
 def to_hydra(words: Sequence[str]) -> list[str]:
@@ -121,14 +132,24 @@ def _saved_settings(keys: dict[str, str]) -> list[str]:
     name, settings = read_best(keys["settings"].strip("'\""))
     if keys.get("model", name) != name:
         raise MortnetError(f"{keys['settings']} holds settings of {name}, not of {keys['model']}")
-    saved = {"model": name} | {f"model.{key}": value for key, value in settings.items()}
+    saved = {"model": name} | {f"model.{key}": _written(value) for key, value in settings.items()}
     return [f"{key}={value}" for key, value in saved.items() if key not in keys]
+
+
+def _written(value: object) -> str:
+    """A checked setting in Hydra's grammar. Its words need no quotes."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_written(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, tuple):
+        return f"[{','.join(map(_written, value))}]"
+    return "null" if value is None else str(value)
 
 
 def _protected(override: str, sweep: bool) -> str:
     """A path or a header in quotes, so that Hydra takes `out=résultats` and `out=007` as they are."""
     key, _, value = override.partition("=")
     hydras_own = value in ("", "null") or value[0] in "'\"" or (sweep and re.search(r"[,(]", value))
+    hydras_own = hydras_own or (key.startswith("model.") and value[0] == "{")
     return f"{key}={_quoted(value)}" if _TEXT_KEYS.fullmatch(key) and not hydras_own else override
 
 

@@ -1,14 +1,18 @@
 """What the command prints about data and results."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.diagnostics import suspected_breaks
 from mortnet.errors import counted, listing
+from mortnet.report.words import briefly, formulas, shown_horizons
+from mortnet.settings.published import Published
 
 if TYPE_CHECKING:
+    from mortnet.evaluation.backtest_result import Backtest
     from mortnet.evaluation.tuning import Tuning
     from mortnet.forecasting.fitting import Fit
     from mortnet.forecasting.forecast import Forecast
@@ -57,24 +61,50 @@ def describe_quality(data: MortalityData) -> Lines:
 
 
 def describe_tuning(tuning: "Tuning") -> Lines:
-    chosen = " ".join(
-        f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={value}"
-        for key, value in tuning.best.items()
-    )
+    chosen = " ".join(f"{key}={briefly(value)}" for key, value in tuning.best.items())
     tried = counted(len(tuning.to_frame()), "candidate")
     return [("search", f"{tried} in {tuning.seconds:.0f} s; best score {tuning.score:.4g}"), ("best", chosen)]
 
 
-def describe_forecast(fit: "Fit", forecast: "Forecast") -> Lines:
+def describe_forecast(fit: "Fit", forecast: "Forecast", summary: Mapping[str, Any]) -> Lines:
     age = int(fit.data.ages[0])
     last = forecast.life_expectancy(age).iloc[-1]
     state = "converged in" if fit.converged else "did NOT converge in"
     kind = "life expectancy" if forecast._axes.open_age else "truncated life expectancy"
     return [
         ("model", f"{fit.model.name}, {state} {counted(fit.iterations, 'iteration')}"),
+        *(
+            ("" if place else "formula", f"{of}: {text}" if of else text)
+            for place, (of, text) in enumerate(formulas(summary))
+        ),
         (
             "forecast",
             f"{kind} at {age} in {forecast.years[-1]}: {last['e']:.2f} "
             f"({forecast.level:g}% interval {last['lower']:.2f} to {last['upper']:.2f})",
         ),
+    ]
+
+
+def describe_backtest(backtest: "Backtest", published: Published | None) -> Lines:
+    errors = 1000 * backtest._wide("log_mse")
+    horizons, origins = shown_horizons(list(errors.columns)), backtest.origins
+    rows: list[tuple[str, list[float | None]]] = []
+    for model in errors.index:
+        rows.append((model, errors.loc[model, horizons].tolist()))
+        if published and model in published.log_mse_x1000:
+            rows.append(("  published", [published.at(model, horizon) for horizon in horizons]))
+    width = max(len(label) for label, _ in [("horizon", None), *rows])
+
+    def cell(value: float | None) -> str:
+        return f" {'-':>7}" if value is None or np.isnan(value) else f" {value:7.2f}"
+
+    return [
+        ("origins", f"{origins[0]} to {origins[-1]}, in {backtest.seconds:.0f} s"),
+        (
+            "errors",
+            "1000 times the mean squared error of log rates"
+            + (f"; published: {published.source}" if published else ""),
+        ),
+        ("", "horizon".ljust(width) + "".join(f" {horizon:7}" for horizon in horizons)),
+        *(("", label.ljust(width) + "".join(map(cell, values))) for label, values in rows),
     ]

@@ -1,20 +1,23 @@
 """One run's config, checked. Nothing here imports torch."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from mortnet.cli.arguments import TASKS
+from mortnet.cli.model_choice import ModelReader
 from mortnet.errors import MortnetError, quote
+from mortnet.evaluation.backtest_plan import Entry
 from mortnet.files import as_path
 from mortnet.settings import catalogue
-from mortnet.settings.model_spec import RESERVED, model_spec
 from mortnet.settings.options import option
+from mortnet.settings.published import Published
 from mortnet.settings.rules import Rule, check_flag, refuse_unknown
 
 _FORECAST_KEYS = ("horizon", "level", "jump_off", "interval", "paths")
+_BACKTEST_KEYS = ("models", "origins", "intervals", "tuned", "retune", "published")
 _GROUPS = ("model", "cv", "search")
 
 
@@ -27,12 +30,15 @@ class Job:
     path: str | None
     exposure: str | None
     reading: Mapping[str, Any]
-    model: str
-    #: The settings and the axes of the grid that the user chose, as against the model's defaults.
-    settings: Mapping[str, Any]
-    grid: Mapping[str, Any]
-    cv: Mapping[str, Any]
-    search: Mapping[str, Any]
+    #: With the settings that the user chose, as against the defaults. Only a backtest has more than one.
+    models: Sequence[Entry]
+    #: The files that settings were read from, and what reading them assumed.
+    setting_files: Sequence[str]
+    notes: Sequence[str]
+    #: The `grid`, `cv` and `search` of `mortnet.tune`, and the further arguments of `mortnet.backtest`.
+    searching: Mapping[str, Any]
+    backtesting: Mapping[str, Any]
+    published: Published | None
     #: The keyword arguments of `Fit.forecast`.
     forecasting: Mapping[str, Any]
     seed: int
@@ -40,7 +46,9 @@ class Job:
     progress: bool
 
 
-def make_job(config: dict[str, Any], overrides: Sequence[str], number: int | None) -> Job:
+def make_job(
+    config: dict[str, Any], overrides: Sequence[str], number: int | None, compose: Callable[[str], Any]
+) -> Job:
     """`number` is the job's place in a sweep, which gives it a folder of its own."""
     defaults = catalogue.main_config()
     _check_keys(
@@ -65,7 +73,9 @@ def make_job(config: dict[str, Any], overrides: Sequence[str], number: int | Non
     if "seed" in typed or seed != defaults["seed"]:
         forecasting["seed"] = seed
     progress = check_flag("trainer.progress", config["trainer"]["progress"])
-    name, settings, grid = _model_choices(config["model"], typed)
+    backtesting, reader = _backtesting(task, config, defaults), ModelReader(compose, reading["decimal"])
+    model, grid = reader.model(config["model"], typed)
+    groups = {group: _if_chosen(group, config, typed, model.name) for group in ("cv", "search")}
     return Job(
         task=task,
         out=as_path(out) if number is None else as_path(out) / str(number),
@@ -73,11 +83,12 @@ def make_job(config: dict[str, Any], overrides: Sequence[str], number: int | Non
         path=path,
         exposure=exposure,
         reading=reading,
-        model=name,
-        settings=settings,
-        grid=grid,
-        cv=config["cv"],
-        search=config["search"],
+        models=_models(config, typed, model, reader),
+        setting_files=reader.files,
+        notes=reader.notes,
+        searching={"grid": grid, **groups},
+        backtesting=backtesting,
+        published=Published.of(config["published"]),
         forecasting=forecasting,
         seed=seed,
         accelerator=option("accelerator", config["trainer"]["accelerator"]),
@@ -115,25 +126,26 @@ def _refuse_beside_checkpoint(task: str, path: str | None, typed: set[str]) -> N
         )
 
 
-def _model_choices(model: object, typed: set[str]) -> tuple[str, dict[str, Any], dict[str, Any]]:
-    """The model's name, and the settings and grid axes that were typed or that differ from its config."""
-    if (
-        not isinstance(model, dict)
-        or not isinstance(model.get("name"), str)
-        or not isinstance(model.get("grid"), dict)
-    ):
-        raise MortnetError(f"a model's config must build on one of {', '.join(catalogue.names('model'))}")
-    spec = model_spec(model["name"])
-    if model.get("_target_") != spec.target:
-        raise MortnetError(f"model._target_ is not the class of {spec.name}; choose a model with model=NAME")
+def _backtesting(task: str, config: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    changed = [key for key in _BACKTEST_KEYS if config[key] != defaults[key]]
+    if changed and task not in ("backtest", "inspect"):
+        raise MortnetError(f"{changed[0]}= is for the task backtest, not {task}")
+    flags = {key: option(key, config[key]) for key in ("intervals", "retune")}
+    return flags | {key: config[key] for key in ("origins", "tuned")}
 
-    def chosen(prefix: str, values: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            k: v for k, v in values.items() if prefix + k in typed or k not in defaults or v != defaults[k]
-        }
 
-    values = spec.check({key: value for key, value in model.items() if key not in RESERVED})
-    settings, grid = chosen("model.", values, spec.defaults), chosen("model.grid.", model["grid"], spec.grid)
-    spec.axes(grid, settings)
-    # An axis that was removed with ~model.grid.KEY is held at the setting's value.
-    return spec.name, settings | {key: values[key] for key in spec.grid if key not in model["grid"]}, grid
+def _models(config: Mapping[str, Any], typed: set[str], model: Entry, reader: ModelReader) -> list[Entry]:
+    if (models := config["models"]) is None:
+        return [model]
+    if unused := sorted(key for key in typed if key.split(".")[0] == "model"):
+        raise MortnetError(
+            f"models= takes the place of {unused[0]}=; give settings in the list, "
+            f"as in models=[{{name:lc,clip:3}},apc]"
+        )
+    return [reader.listed(item) for item in (models if isinstance(models, list) else [models])]
+
+
+def _if_chosen(group: str, config: Mapping[str, Any], typed: set[str], model: str) -> Any:
+    """The config of the group, or None if the user left it alone, so that each model may have its own."""
+    own = catalogue.group_config(group, catalogue.default_choice(group, model))
+    return config[group] if config[group] != own or any(key.split(".")[0] == group for key in typed) else None

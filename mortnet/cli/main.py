@@ -19,6 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from mortnet._version import __version__
 from mortnet.cli.arguments import to_hydra, usage
 from mortnet.errors import MortnetError, MortnetWarning, quote
+from mortnet.settings import catalogue
 from mortnet.settings.rules import unknown
 
 _USER_ERROR, _INTERRUPTED = 2, 130
@@ -69,7 +70,7 @@ def _run(config: DictConfig) -> None:
         # Warnings are told with the results, so that an error stands alone.
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", MortnetWarning)
-            lines, messages = run_task(make_job(values, overrides, number))
+            lines, messages = run_task(make_job(values, overrides, number, _model_config))
     except _MENDABLE as error:
         place = "" if number is None else f" in job {number}"
         _say(f"mortnet: error{place}: {_explain(error)}", sys.stderr)
@@ -78,6 +79,12 @@ def _run(config: DictConfig) -> None:
         _say(f"warning: {message}", sys.stderr)
     for label, text in lines:
         _say(f"{label:<10}{text}", sys.stdout)
+
+
+def _model_config(name: str) -> Any:
+    if not re.fullmatch(r"[\w./-]+", name):
+        raise unknown("model", name, catalogue.names("model"))
+    return OmegaConf.to_container(hydra.compose("config", [f"model='{name}'"]).model, resolve=True)
 
 
 def _say(line: str, stream: TextIO) -> None:

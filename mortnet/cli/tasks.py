@@ -4,14 +4,23 @@ import json
 from typing import TYPE_CHECKING, Any
 
 import mortnet
-from mortnet.cli.describe import Lines, describe_data, describe_forecast, describe_quality, describe_tuning
+from mortnet.cli.describe import (
+    Lines,
+    describe_backtest,
+    describe_data,
+    describe_forecast,
+    describe_quality,
+    describe_tuning,
+)
 from mortnet.cli.job import Job
 from mortnet.cli.outputs import Outputs, staged
-from mortnet.data.container import MortalityData, check_fittable, check_interval
+from mortnet.data.container import MortalityData, check_interval
 from mortnet.data.diagnostics import last_year_warnings
 from mortnet.errors import MortnetError
+from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.plan import plan_tuning
 from mortnet.files import as_path, read_bytes
+from mortnet.models.needs import check_needs
 from mortnet.models.registry import model_class
 
 if TYPE_CHECKING:
@@ -22,14 +31,10 @@ Outcome = tuple[Lines, list[str]]
 
 
 def run_task(job: Job) -> Outcome:
-    inputs = [as_path(path) for path in (job.path, job.exposure) if path is not None]
-    task = (
-        _from_checkpoint
-        if job.checkpoint
-        else {"inspect": _inspect, "forecast": _forecast, "tune": _tune}[job.task]
-    )
+    inputs = [as_path(path) for path in (job.path, job.exposure, *job.setting_files) if path is not None]
+    tasks = {"inspect": _inspect, "forecast": _forecast, "tune": _tune, "backtest": _backtest}
     with staged(job.out, inputs) as outputs:
-        return task(job, outputs)
+        return (_from_checkpoint if job.checkpoint else tasks[job.task])(job, outputs)
 
 
 def _inspect(job: Job, outputs: Outputs) -> Outcome:
@@ -40,8 +45,8 @@ def _inspect(job: Job, outputs: Outputs) -> Outcome:
 
 
 def _forecast(job: Job, outputs: Outputs) -> Outcome:
-    data = _read_for_fitting(job)
-    fit = mortnet.fit(model_class(job.model)(**job.settings), data, **_training(job, outputs))
+    data = _read_for_forecasting(job)
+    fit = mortnet.fit(_unfitted(job.models[0]), data, **_training(job, outputs))
     return _write_forecast(job, outputs, fit)
 
 
@@ -52,21 +57,34 @@ def _from_checkpoint(job: Job, outputs: Outputs) -> Outcome:
 
 
 def _tune(job: Job, outputs: Outputs) -> Outcome:
-    data, horizon = _read_for_fitting(job), job.forecasting["horizon"]
-    plan_tuning(job.model, job.settings, data, horizon, job.grid, job.cv, job.search)
-    tuning = mortnet.tune(
-        model_class(job.model)(**job.settings),
-        data,
-        horizon,
-        grid=job.grid,
-        cv=job.cv,
-        search=job.search,
-        jump_off=job.forecasting["jump_off"],
-        **_training(job, outputs),
-    )
+    data, horizon, (model,) = _read_for_forecasting(job), job.forecasting["horizon"], job.models
+    plan_tuning(model.name, model.settings, data, horizon, **job.searching)
+    options = {"jump_off": job.forecasting["jump_off"], **job.searching, **_training(job, outputs)}
+    tuning = mortnet.tune(_unfitted(model), data, horizon, **options)
     outputs.table("cv.csv", tuning.to_frame())
     tuning.save_settings(outputs.staging / "best.yaml")
     return _write_forecast(job, outputs, tuning.fit, tuning)
+
+
+def _backtest(job: Job, outputs: Outputs) -> Outcome:
+    data, own = _read(job), job.backtesting
+    plan_backtest(job.models, data, own["origins"], job.forecasting["horizon"], own["tuned"], **job.searching)
+    check_interval(data, job.forecasting["interval"])
+    from mortnet.report.backtest_page import render_backtest
+
+    options = {**job.forecasting, **own, **job.searching, **_training(job, outputs)}
+    result = mortnet.backtest({entry.label: _unfitted(entry) for entry in job.models}, data, **options)
+    outputs.table("scores.csv", result.to_frame())
+    outputs.table("scores_by_origin.csv", result.by_origin())
+    outputs.table("comparisons.csv", result.comparisons())
+    outputs.table("windows.csv", result.windows())
+    warnings = [*data.notes, *job.notes, *result.warnings]
+    shown = {
+        key: options[key] for key in ("level", "jump_off", "interval", "paths", "tuned", "retune", "seed")
+    }
+    outputs.text("report.html", render_backtest(result, data, job.models, shown, warnings, job.published))
+    lines = [*describe_data(data), *describe_backtest(result, job.published)]
+    return [*lines, ("report", str(job.out / "report.html"))], warnings
 
 
 def _read(job: Job) -> MortalityData:
@@ -79,11 +97,15 @@ def _read(job: Job) -> MortalityData:
     return mortnet.simulate().select(**spans)
 
 
-def _read_for_fitting(job: Job) -> MortalityData:
-    data = _read(job)
-    check_fittable(data)
+def _read_for_forecasting(job: Job) -> MortalityData:
+    data, (model,) = _read(job), job.models
+    check_needs(model.name, model.settings, data, job.forecasting["horizon"])
     check_interval(data, job.forecasting["interval"])
     return data
+
+
+def _unfitted(entry: Entry) -> Any:
+    return model_class(entry.name)(**entry.settings)
 
 
 def _training(job: Job, outputs: Outputs) -> dict[str, Any]:
@@ -99,7 +121,7 @@ def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | No
     from mortnet.report.page import render_report
 
     forecast, summary = fit.forecast(**job.forecasting), fit.summary()
-    warnings = [*summary["warnings"], *(tuning.warnings if tuning else ()), *forecast.warnings]
+    warnings = [*summary["warnings"], *job.notes, *(tuning.warnings if tuning else ()), *forecast.warnings]
     keys = ("horizon", "level", "jump_off", "interval", "paths", "seed", "closing_rule")
     summary |= {"forecast": {key: getattr(forecast, key) for key in keys}, "warnings": warnings}
     if tuning:
@@ -108,6 +130,8 @@ def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | No
     outputs.table("fitted.csv", fit.fitted())
     outputs.table("life_expectancy.csv", forecast.life_expectancy())
     outputs.table("factors.csv", fit.factors())
+    for name, table in fit.tables().items():
+        outputs.table(f"{name}.csv", table)
     outputs.text(
         "summary.json", json.dumps(summary | {"mortnet_version": mortnet.__version__}, indent=2) + "\n"
     )
@@ -116,6 +140,6 @@ def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | No
     lines = [
         *describe_data(fit.data),
         *(describe_tuning(tuning) if tuning else ()),
-        *describe_forecast(fit, forecast),
+        *describe_forecast(fit, forecast, summary),
     ]
     return [*lines, ("report", str(job.out / "report.html"))], warnings

@@ -42,6 +42,11 @@ class Axes:
     def by_cause(self) -> bool:
         return self.causes != (TOTAL,)
 
+    @property
+    def cohorts(self) -> tuple[int, ...]:
+        """Year less age along each diagonal, oldest first, for ages in groups as wide as the periods."""
+        return tuple(range(self.years[0] - self.ages[-1], self.years[-1] - self.ages[0] + 1, self.year_step))
+
     def age_label(self, position: int) -> str:
         age, width = self.ages[position], self.age_widths[position]
         if np.isinf(width):
@@ -101,14 +106,12 @@ def parse_span(name: str, span: Any) -> tuple[int, int] | None:
         or any(not isinstance(end, Integral) or isinstance(end, bool) for end in ends)
         or ends[0] > ends[1]
     ):
-        raise MortnetError(
-            f"data.{name} must be [first,last] or first-last, in rising order, not {quote(span)}"
-        )
+        raise MortnetError(f"{name} must be [first,last] or first-last, in rising order, not {quote(span)}")
     return int(ends[0]), int(ends[1])
 
 
 def _within(labels: tuple[int, ...], span: Span, name: str, source: str) -> slice:
-    ends = parse_span(name, span)
+    ends = parse_span(f"data.{name}", span)
     if ends is None:
         return slice(None)
     start, stop = int(np.searchsorted(labels, ends[0])), int(np.searchsorted(labels, ends[1], side="right"))

@@ -11,18 +11,21 @@ HALF_A_DEATH = 0.5
 
 
 def log_rates(data: MortalityData) -> Floats:
-    """Log rates [cause, age, year]: finite where the cell has a rate, and NaN where it is missing.
+    """Log rates [cause, age, year]: finite where the cell has a rate, and NaN where it is missing."""
+    return np.log(np.where(data.rates == 0, zero_stand_in(data), data.rates))
 
-    A zero becomes half a death, over an exposure of at least one year so that the last survivors do
-    not get absurd rates. Without counts it becomes half of the smallest positive rate at its age, or
-    failing that at any age: about the rate that one death would give.
+
+def zero_stand_in(data: MortalityData) -> Floats:
+    """The rate [age, year or 1] that stands for a zero.
+
+    It is half a death, over an exposure of at least one year so that the last survivors do not get absurd
+    rates. Without counts it is half of the smallest positive rate at its age, or failing that at any age:
+    about the rate that one death would give.
     """
     if data.exposure is not None:
-        floor = HALF_A_DEATH / np.maximum(data.exposure, 1.0)
-    else:
-        smallest = np.where(data.rates > 0, data.rates, np.inf).min(axis=(0, 2))[:, None]
-        floor = HALF_A_DEATH * np.where(np.isfinite(smallest), smallest, smallest.min())
-    return np.log(np.where(data.rates == 0, floor, data.rates))
+        return HALF_A_DEATH / np.maximum(data.exposure, 1.0)
+    smallest = np.where(data.rates > 0, data.rates, np.inf).min(axis=(0, 2))[:, None]
+    return HALF_A_DEATH * np.where(np.isfinite(smallest), smallest, smallest.min())
 
 
 def sparse_series(data: MortalityData) -> Mask:
@@ -33,6 +36,11 @@ def sparse_series(data: MortalityData) -> Mask:
     return 2 * (~data.missing).sum(axis=2) < years_with_data(data).sum()
 
 
+def gap_warnings(data: MortalityData) -> list[str]:
+    gaps = int(data.missing.sum())
+    return [f"no weight is given to {counted(gaps, 'cell')} with missing data or zero exposure"] * bool(gaps)
+
+
 def treatment_warnings(data: MortalityData) -> list[str]:
     """What was done to how many cells."""
     messages = []
@@ -41,8 +49,7 @@ def treatment_warnings(data: MortalityData) -> list[str]:
         messages.append(
             f"zero deaths in {counted(zeros, 'cell')}: on the log scale each counts as {stand_in}"
         )
-    if gaps := int(data.missing.sum()):
-        messages.append(f"no weight is given to {counted(gaps, 'cell')} with missing data or zero exposure")
+    messages += gap_warnings(data)
     sparse = sparse_series(data)
     if held := int((data.missing & sparse[..., None] & years_with_data(data)).sum()):
         ages = [data._axes.age_label(int(age)) for age in np.flatnonzero(sparse.any(axis=0))]

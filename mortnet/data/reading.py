@@ -60,7 +60,7 @@ def read(
         encoding: The encoding of a text file.
         decimal: `point` or `comma`.
     """
-    age_span, year_span = parse_span("ages", ages), parse_span("years", years)
+    age_span, year_span = parse_span("data.ages", ages), parse_span("data.years", years)
     sex, open_age = _checked_sex(sex), check_flag("data.open_age", open_age)
     layout = None if format is None else Rule(words=tuple(_LAYOUTS)).check("data.format", format)
     dialect = _dialect(columns, sheet, encoding, decimal)

@@ -38,9 +38,7 @@ def life_expectancy(rates: Tensor, ages: Sequence[int], widths: Sequence[float],
     closed = len(ages) - is_open
     expectancy = [1 / rates[..., -1] if is_open else torch.zeros_like(rates[..., -1])]
     if closed:
-        width, rate = rates.new_tensor(widths[:closed]), rates[..., :closed]
-        lived = _years_lived_by_the_dying(rates, ages, widths, sex, closed)
-        dying = width * rate / (1 + (width - lived) * rate)
+        lived, dying = _dying(rates, ages, widths, sex, closed)
         surviving = (1 - dying).clamp(min=0)
         for age in reversed(range(closed)):
             own = lived[..., age] * dying[..., age]
@@ -48,29 +46,54 @@ def life_expectancy(rates: Tensor, ages: Sequence[int], widths: Sequence[float],
     return torch.stack(expectancy[::-1][: len(ages)], -1)
 
 
+def death_distribution(
+    rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None
+) -> Tensor:
+    """The shares [..., age] that die in each group. Those who outlive a closed last group are one more."""
+    closed, everyone = len(ages) - isinf(widths[-1]), torch.ones_like(rates[..., :1])
+    dying = _dying(rates, ages, widths, sex, closed)[1].clamp(max=1) if closed else rates[..., :0]
+    return torch.cat([everyone, (1 - dying).cumprod(-1)], -1) * torch.cat([dying, everyone], -1)
+
+
+def _dying(
+    rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int
+) -> tuple[Tensor, Tensor]:
+    """a and q [..., closed age]."""
+    width, rate = rates.new_tensor(widths[:closed]), rates[..., :closed]
+    lived = _years_lived_by_the_dying(rates, ages, widths, sex, closed)
+    return lived, width * rate / (1 + (width - lived) * rate)
+
+
 def _years_lived_by_the_dying(
     rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int
 ) -> Tensor:
     """a [..., closed age]: 1/2 for single years, Greville's rule for groups, and the rules for children."""
     width, rate = rates.new_tensor(widths[:closed]), rates[..., :closed]
-    # Greville's n/2 - n^2 (m - k)/12, with its term in m replaced by the exact one of a constant hazard.
-    hazard = (width * rate).clamp(min=_SMALL_HAZARD)
-    grouped = width * (1 + 1 / hazard + 1 / torch.expm1(-hazard))
-    if closed > 1:
-        middle = rates.new_tensor(ages[:closed]) + width / 2
-        position = torch.arange(closed, device=rates.device)
-        below, above = (position - 1).clamp(min=0), (position + 1).clamp(max=closed - 1)
-        log_rate = rate.clamp(min=torch.finfo(rates.dtype).tiny).log()
-        slope = (log_rate[..., above] - log_rate[..., below]) / (middle[above] - middle[below])
-        # As a factor, the term in k agrees to first order and keeps a inside the group at any width.
-        grouped = grouped * (1 + torch.tanh(width * slope.clamp(-_STEEPEST, _STEEPEST) / 6))
-    lived = list(torch.where(width == 1, 0.5, grouped).unbind(-1))
+    single = all(size == 1 for size in widths[:closed])
+    lived = (
+        torch.full_like(rate, 0.5) if single else torch.where(width == 1, 0.5, _greville(rate, ages, width))
+    )
     if ages[0] == 0 and widths[0] == 1:
-        lived[0] = _from_infant_rate(rates[..., 0], _INFANT, sex)
+        lived[..., 0] = _from_infant_rate(rates[..., 0], _INFANT, sex)
         if closed > 1 and widths[1] == 4:
-            lived[1] = _from_infant_rate(rates[..., 0], _CHILD, sex)
+            lived[..., 1] = _from_infant_rate(rates[..., 0], _CHILD, sex)
     # Beyond a = 1/m, q would exceed 1.
-    return torch.stack(lived, -1).minimum(1 / rate.clamp(min=_SMALL_HAZARD))
+    return lived.minimum(1 / rate.clamp(min=_SMALL_HAZARD))
+
+
+def _greville(rate: Tensor, ages: Sequence[int], width: Tensor) -> Tensor:
+    """n/2 - n^2 (m - k)/12, with its term in m replaced by the exact one of a constant hazard."""
+    hazard, closed = (width * rate).clamp(min=_SMALL_HAZARD), len(width)
+    grouped = width * (1 + 1 / hazard + 1 / torch.expm1(-hazard))
+    if closed == 1:
+        return grouped
+    middle = rate.new_tensor(ages[:closed]) + width / 2
+    position = torch.arange(closed, device=rate.device)
+    below, above = (position - 1).clamp(min=0), (position + 1).clamp(max=closed - 1)
+    log_rate = rate.clamp(min=torch.finfo(rate.dtype).tiny).log()
+    slope = (log_rate[..., above] - log_rate[..., below]) / (middle[above] - middle[below])
+    # As a factor, the term in k agrees to first order and keeps a inside the group at any width.
+    return grouped * (1 + torch.tanh(width * slope.clamp(-_STEEPEST, _STEEPEST) / 6))
 
 
 def _from_infant_rate(infant: Tensor, rules: _Rules, sex: str | None) -> Tensor:

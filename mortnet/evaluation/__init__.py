@@ -1,1 +1,1 @@
-"""Splits, scores and tuning."""
+"""Splits, scores, tuning and backtests."""

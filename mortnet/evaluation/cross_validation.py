@@ -8,11 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mortnet.data.log_rates import log_rates
 from mortnet.evaluation.splits import Fold
-from mortnet.forecasting.jump_off import jump_off_shift
+from mortnet.forecasting.jump_off import point_forecast
 from mortnet.kernels.progress import chunks
 from mortnet.models.base import Model
 from mortnet.models.registry import fresh
@@ -25,16 +24,26 @@ _COPIES = 3
 
 @dataclass(frozen=True)
 class Score:
-    """The tensor norm of one candidate's log-rate errors on each fold."""
+    """One candidate's tensor norm on each fold; or its mean squared error at each horizon of the blocks."""
 
     candidate: int
     settings: Mapping[str, Any]
     folds: tuple[float, ...]
     converged: bool
+    #: The standard errors of the latter.
+    errors: tuple[float, ...] = ()
 
     @property
     def mean(self) -> float:
         return sum(self.folds) / len(self.folds)
+
+
+def like_candidates(model: Model[Any], candidates: Sequence[Mapping[str, Any]]) -> list[list[int]]:
+    """The positions of the candidates, in groups that the model can fit as one batch."""
+    groups = defaultdict(list)
+    for i, candidate in enumerate(candidates):
+        groups[tuple(value for key, value in candidate.items() if key not in model._batched)].append(i)
+    return list(groups.values())
 
 
 class CrossValidation:
@@ -42,13 +51,9 @@ class CrossValidation:
         self, model: Model[Any], folds: Sequence[Fold], jump_off: str, seed: int, runner: Runner
     ) -> None:
         self._model, self._jump_off, self._seed, self._runner = model, jump_off, seed, runner
-        self._windows = Windows.of([fold.training for fold in folds], runner.device)
+        self._windows = Windows([fold.training for fold in folds], runner.device, scoring=True)
         self._targets = torch.stack([torch.from_numpy(log_rates(fold.validation)) for fold in folds])
-        longest = self._windows.log_rate.shape[-1]
-        training = (torch.from_numpy(log_rates(fold.training)) for fold in folds)
-        self._observed = torch.stack(
-            [pad(part, (0, longest - part.shape[-1]), value=torch.nan) for part in training]
-        )
+        self._observed = self._windows.stack(log_rates, torch.nan).cpu()
 
     def score(
         self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
@@ -61,11 +66,9 @@ class CrossValidation:
             variants = [replace(model.settings, **candidates[i]) for i in batch]
             self._runner.train(model, self._windows, variants, self._seed)
             converged = model.converged.view(len(batch), -1).all(1).tolist()
-            shift = self._shift(model)
             for mix in mixes:
-                norms = self._norms(
-                    model._project(self._targets.shape[-1], replace(model.settings, **mix)), shift
-                )
+                settings, steps = replace(model.settings, **mix), self._targets.shape[-1]
+                norms = self._norms(point_forecast(model, settings, self._observed, steps, self._jump_off))
                 scores += [
                     Score(i, {**candidates[i], **mix}, tuple(folds), settled)
                     for i, folds, settled in zip(batch, norms.tolist(), converged, strict=True)
@@ -73,23 +76,11 @@ class CrossValidation:
         return scores
 
     def _batches(self, candidates: Sequence[Mapping[str, Any]]) -> Iterator[list[int]]:
-        groups = defaultdict(list)
-        for i, candidate in enumerate(candidates):
-            groups[
-                tuple(value for key, value in candidate.items() if key not in self._model._batched)
-            ].append(i)
-        for group in groups.values():
+        for group in like_candidates(self._model, candidates):
             for chunk in chunks(len(group), _COPIES * (self._observed.nbytes + self._targets.nbytes)):
                 yield group[chunk]
 
-    def _shift(self, model: Model[Any]) -> Tensor | float:
-        if self._jump_off == "fitted":
-            return 0.0
-        return jump_off_shift(self._observed, model._fitted().view(-1, *self._observed.shape))
-
-    def _norms(self, projected: Tensor, shift: Tensor | float) -> Tensor:
+    def _norms(self, projected: Tensor) -> Tensor:
         """[candidate, fold]; infinite where a fit has broken down."""
-        error = (projected.reshape(-1, *self._targets.shape) + shift - self._targets).where(
-            ~self._targets.isnan(), 0.0
-        )
+        error = (projected - self._targets).where(~self._targets.isnan(), 0.0)
         return error.flatten(2).norm(dim=2).nan_to_num(nan=torch.inf, posinf=torch.inf)

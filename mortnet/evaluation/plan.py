@@ -1,16 +1,18 @@
 """Everything about a tuning that can be checked before torch is imported."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mortnet.data.container import MortalityData, check_fittable
+from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError, quote
-from mortnet.evaluation.splits import Fold, rolling_origin
+from mortnet.evaluation.splits import Block, Fold, blocks, rolling_origin
+from mortnet.models.needs import check_needs
 from mortnet.settings.catalogue import default_choice, group_config
 from mortnet.settings.model_spec import model_spec
 from mortnet.settings.options import option
 from mortnet.settings.rules import refuse_unknown
+from mortnet.settings.terms import is_finite
 
 Choice = str | Mapping[str, Any] | None
 
@@ -18,39 +20,45 @@ Choice = str | Mapping[str, Any] | None
 @dataclass(frozen=True)
 class Plan:
     grid: dict[str, list[Any]]
+    #: The axes that the user gave.
+    asked: tuple[str, ...]
+    #: One of these two is empty.
     folds: list[Fold]
+    blocks: list[Block]
     cv: dict[str, Any]
     search: dict[str, Any]
 
 
 def plan_tuning(
     model: str,
-    fixed: Iterable[str],
+    fixed: Mapping[str, Any],
     data: MortalityData,
     horizon: int,
     grid: Mapping[str, Any],
     cv: Choice,
     search: Choice,
 ) -> Plan:
-    check_fittable(data)
-    axes = model_spec(model).axes(grid, fixed)
+    check_needs(model, fixed, data)
+    spec, horizon = model_spec(model), option("horizon", horizon)
+    axes = spec.axes(grid, fixed)
     for key, values in axes.items():
-        if not any(isinstance(value, str) for value in values):
+        if all(map(is_finite, values)):
             axes[key] = sorted(values)
-    scheme = _group("cv", cv)
-    return Plan(
-        axes,
-        rolling_origin(data, option("horizon", horizon), scheme["folds"]),
-        scheme,
-        _group("search", search),
-    )
+        for value in values if key in grid else ():
+            check_needs(model, {**fixed, key: value}, data)
+    scheme, searching = _group("cv", cv, model), _group("search", search, model)
+    if scheme["name"] == "rolling_origin":
+        return Plan(axes, tuple(grid), rolling_origin(data, horizon, scheme["folds"]), [], scheme, searching)
+    if scheme["rule"] == "one_se" and spec.per_horizon not in axes:
+        raise MortnetError("cv.rule=one_se chooses the penalty of gapc_mcp, which this grid does not search")
+    return Plan(axes, tuple(grid), [], blocks(data, horizon, scheme["horizons"] == "all"), scheme, searching)
 
 
-def _group(group: str, choice: Choice) -> dict[str, Any]:
+def _group(group: str, choice: Choice, model: str) -> dict[str, Any]:
     """A config of the group, from its name or from a mapping that changes some of its keys."""
     if not isinstance(choice, str | Mapping | None):
         raise MortnetError(f"{group} must be a name or a mapping, not {quote(choice)}")
     changes = {"name": choice} if isinstance(choice, str) else dict(choice or {})
-    config = group_config(group, changes.pop("name", default_choice(group)))
+    config = group_config(group, changes.pop("name", default_choice(group, model)))
     refuse_unknown(f"{group} setting", changes, config)
     return config | {key: option(key, value) for key, value in changes.items()}

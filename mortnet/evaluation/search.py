@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any
 
 from mortnet.errors import MortnetError
+from mortnet.settings.terms import is_finite
 
 Point = tuple[int, ...]
 #: A search yields a batch of new points, and is sent every point so far, best first.
@@ -30,7 +31,7 @@ class Axis:
 
     @classmethod
     def of(cls, values: Sequence[Any], default: Any) -> "Axis":
-        ordered = len(values) > _COARSE and not any(isinstance(value, str) for value in values)
+        ordered = len(values) > _COARSE and all(map(is_finite, values))
         return cls(len(values), ordered, values.index(default) if default in values else 0)
 
 

@@ -1,8 +1,10 @@
 """Training and validation years for cross-validation. Nothing here imports torch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from mortnet.data.container import FEWEST_YEARS, MortalityData, check_fittable
+import numpy as np
+
+from mortnet.data.container import FEWEST_YEARS, MortalityData, check_fittable, years_with_data
 from mortnet.errors import MortnetError, counted
 
 
@@ -36,4 +38,46 @@ def rolling_origin(data: MortalityData, horizon: int, folds: int) -> list[Fold]:
                 "change data.years, horizon or cv.folds"
             )
         result.append(Fold(training, validation))
+    return result
+
+
+@dataclass(frozen=True)
+class Block:
+    """Periods that are hidden from a fit, by their positions. It is scored on the last of them."""
+
+    first: int
+    steps: int
+
+    @property
+    def last(self) -> int:
+        return self.first + self.steps - 1
+
+    def training(self, data: MortalityData) -> MortalityData:
+        hidden = np.zeros(len(data.years))
+        hidden[self.first : self.last + 1] = np.nan
+        deaths, exposure = (None if part is None else part + hidden for part in (data.deaths, data.exposure))
+        return replace(data, rates=data.rates + hidden, deaths=deaths, exposure=exposure)
+
+
+def blocks(data: MortalityData, horizon: int, every_length: bool) -> list[Block]:
+    """Every block of `horizon` years, and perhaps of fewer, that has data before it and in its last year."""
+    steps, present = data._axes.steps(horizon), years_with_data(data)
+    # By cause, as each needs its own years to be fitted to.
+    known = np.pad((~data.missing).any(axis=1).cumsum(axis=1), ((0, 0), (1, 0)))
+    result = []
+    for length in range(1 if every_length else steps, steps + 1):
+        usable = [
+            Block(first, length)
+            for first in range(1, len(present) - length + 1)
+            if present[first + length - 1]
+            and known[:, first].min() > 0
+            and (known[:, -1] - known[:, first + length] + known[:, first]).min() >= FEWEST_YEARS
+        ]
+        if not usable:
+            unit = "year" if data.year_step == 1 else "period"
+            raise MortnetError(
+                f"cv=block at horizon {horizon} needs {counted(steps + FEWEST_YEARS, unit)} with data, and "
+                f"{data.source} has {int(known[:, -1].min())}; lower horizon"
+            )
+        result += usable
     return result

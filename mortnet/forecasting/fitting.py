@@ -6,14 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mortnet.data.container import MortalityData, check_fittable, check_interval
+from mortnet.data.container import MortalityData, check_interval
 from mortnet.data.diagnostics import last_year_warnings
-from mortnet.data.log_rates import log_rates, treatment_warnings
+from mortnet.data.log_rates import log_rates
 from mortnet.errors import MortnetError, counted, warn
 from mortnet.files import FilePath
 from mortnet.forecasting.forecast import Forecast, closing_rule
 from mortnet.forecasting.projection import project, to_rates, with_total
+from mortnet.forecasting.simulation import simulate_from
 from mortnet.models.base import Model
+from mortnet.models.needs import check_needs
 from mortnet.models.registry import fresh
 from mortnet.models.windows import Windows
 from mortnet.settings import options
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
 
 # A yearly death rate that is above both this and all that were observed is a runaway trend.
 _IMPLAUSIBLE_RATE = 3.0
-_FACTOR_AXES = ("component", "cause", "age", "year")
+_FACTOR_AXES = ("component", "cause", "age", "year", "cohort")
 
 
 class Fit:
@@ -40,7 +42,7 @@ class Fit:
             raise MortnetError(
                 f"{self.model.name} found no finite fit to {self.data.source}; try other settings"
             )
-        messages = [*treatment_warnings(self.data), *last_year_warnings(self.data), *self.model._warnings()]
+        messages = [*self.model._warnings(self.data), *last_year_warnings(self.data)]
         if not self.converged:
             limits = " or ".join(f"model.{key}" for key in self.settings if "max_" in key)
             messages.append(
@@ -79,6 +81,7 @@ class Fit:
         chosen["seed"] = self.seed if seed is None else option("seed", seed)
         horizon = option("horizon", horizon)
         check_interval(self.data, interval)
+        check_needs(self.model.name, self.model._given, self.data, horizon)
         axes = self.data._axes.future(horizon).with_total()
         rates, expectancy = project(self.model, self.data, steps=len(axes.years), **chosen)
 
@@ -102,19 +105,45 @@ class Fit:
     def factors(self) -> pd.DataFrame:
         """The table of `factors.csv`: every fitted array, with the labels that it lacks left empty."""
         axes = self.data._axes
-        labels = {"cause": axes.causes, "age": axes.ages, "year": axes.years}
+        labels: dict[str, tuple[Any, ...]] = {
+            "cause": axes.causes,
+            "age": axes.ages,
+            "year": axes.years,
+            "cohort": axes.cohorts,
+        }
         tables = []
         for factor in self.model._factors():
             positions = np.indices(factor.values.shape).reshape(len(factor.axes), factor.values.numel())
+            labels["component"] = factor.components or tuple(
+                range(1, max(factor.values.shape, default=0) + 1)
+            )
             columns = {
-                axis: position + 1 if axis == "component" else np.array(labels[axis])[position]
+                axis: np.array(labels[axis])[position]
                 for axis, position in zip(factor.axes, positions, strict=True)
             }
             tables.append(
                 pd.DataFrame({"factor": factor.name, **columns, "value": factor.values.flatten().numpy()})
             )
         table = pd.concat(tables, ignore_index=True).reindex(columns=["factor", *_FACTOR_AXES, "value"])
-        return table.astype(dict.fromkeys(("component", "age", "year"), "Int64"))
+        return table.astype(dict.fromkeys(("component", "age", "year", "cohort"), "Int64"))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The model's own tables, such as `residuals`, under the names of the command's CSV files."""
+        return self.model._tables(self.data)
+
+    def simulate(
+        self, horizon: int = 100, *, population: float | None = None, seed: int | None = None
+    ) -> MortalityData:
+        """One simulated future of an age-period-cohort model, as data with Poisson deaths.
+
+        Args:
+            horizon: The years to simulate, after those of the fit.
+            population: Its size, with the last year's age structure; by default the last year's own.
+            seed: By default that of the fit. One seed gives the same true rates at every size.
+        """
+        horizon, seed = option("horizon", horizon), self.seed if seed is None else option("seed", seed)
+        check_needs(self.model.name, self.model._given, self.data, horizon)
+        return simulate_from(self.model, self.data, horizon, population, seed)
 
     def summary(self) -> dict[str, Any]:
         """What `summary.json` says of the fit."""
@@ -125,7 +154,7 @@ class Fit:
             "converged": self.converged,
             "iterations": self.iterations,
             "seconds": self.seconds,
-            **self.model._summary(),
+            **self.model._summary(data),
             "log_mse": float(error),
             "explained_variation": float(1 - error / spread)
             if np.nanmax(observed) > np.nanmin(observed)
@@ -170,8 +199,8 @@ def fit(
         log_dir: A folder for TensorBoard curves; without it nothing is written.
         progress: Show a progress bar on standard error.
     """
-    check_fittable(data)
     model, seed = fresh(model), option("seed", seed)
+    check_needs(model.name, model._given, data)
     # Lightning takes seconds to import, and forecasting from a checkpoint does without it.
     from mortnet.training.runner import Runner
 
@@ -184,7 +213,7 @@ def fit(
 def fit_with(runner: "Runner", model: Model[Any], data: MortalityData, seed: int) -> Fit:
     """Fit an unfitted model, in place, to all the years."""
     started = time.perf_counter()
-    runner.train(model, Windows.of([data], runner.device), [model.settings], seed)
+    runner.train(model, Windows([data], runner.device), [model.settings], seed)
     return Fit(Checkpoint(model, data, seed, time.perf_counter() - started))
 
 

@@ -3,7 +3,8 @@
 A path's error has three parts.
 
 - The fitted log rates go on as a random walk, whose drift is itself uncertain. For a model that is linear
-  in its period indices, this is a multivariate random walk of those indices.
+  in its period indices, this is a multivariate random walk of those indices. A model that simulates its
+  own terms takes this part over.
 - What the model leaves out, the residuals less their Poisson noise, walks on in the same way.
 - The starting level is uncertain: by the recent misfit from a fitted jump-off, and by the last year's
   Poisson noise from an observed one.
@@ -40,7 +41,9 @@ class ErrorModel:
     unseen: int
 
     @classmethod
-    def estimate(cls, observed: Tensor, fitted: Tensor, deaths: Tensor | None, jump_off: str) -> "ErrorModel":
+    def estimate(
+        cls, observed: Tensor, fitted: Tensor, deaths: Tensor | None, jump_off: str, *, with_trend: bool
+    ) -> "ErrorModel":
         """From log rates, NaN where not observed, and the fitted deaths, each [cause, age, year]."""
         years = (~observed.isnan()).flatten(0, 1).any(0).nonzero()[:, 0]
         window = slice(int(years[0]), int(years[-1]) + 1)
@@ -57,7 +60,7 @@ class ErrorModel:
         else:
             latest = noise.gather(2, last_known(known)[..., -1:].clamp(min=0))
             start = unit(residual) * latest.sqrt()
-        step = _walk(fitted, residual, noise, known, weight.sum(2, keepdim=True))
+        step = _walk(fitted, residual, noise, known, weight.sum(2, keepdim=True), with_trend)
         return cls(_as_rows(start), _as_rows(step), span, unseen)
 
     def errors(self, steps: int, paths: int, generator: torch.Generator) -> Iterator[Tensor]:
@@ -84,7 +87,9 @@ def _as_rows(draws: Tensor) -> Tensor:
     return torch.linalg.qr(rows, mode="r").R if rows.shape[0] > rows.shape[1] else rows
 
 
-def _walk(fitted: Tensor, residual: Tensor, noise: Tensor, known: Tensor, weight: Tensor) -> Tensor:
+def _walk(
+    fitted: Tensor, residual: Tensor, noise: Tensor, known: Tensor, weight: Tensor, with_trend: bool
+) -> Tensor:
     """The past changes [cause, age, draw] that make one period's shock."""
     span = fitted.shape[2] - 1
     lag = max(1, min(_LONGEST_LAG, span // _PERIODS_PER_LAG))
@@ -103,6 +108,8 @@ def _walk(fitted: Tensor, residual: Tensor, noise: Tensor, known: Tensor, weight
     # the observed changes, less their noise, show for it or on average for its cause.
     own = _beyond_noise(fitted_change + misfit_change, noise, both) / periods
     usual = _mean(own.mT, weight.mT)
+    if not with_trend:
+        return unit(misfit_change) * misfit.minimum(own.maximum(usual)).sqrt()
     variance = (trend + misfit).minimum(own.maximum(usual))
     changes = torch.cat([unit(fitted_change) * trend.sqrt(), unit(misfit_change) * misfit.sqrt()], 2)
     return unit(changes) * variance.sqrt()

@@ -62,6 +62,13 @@ def unit(factor: Tensor) -> Tensor:
     return factor / length.clamp_(min=torch.finfo(factor.dtype).tiny)
 
 
+def summing_to_one(loading: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+    """Lee and Carter's scale for unit loadings [..., age]. One that sums to nearly nothing keeps its own."""
+    total = loading.sum(-1, keepdim=True)
+    total = total.where(total.abs() > 1e-3, 1.0)
+    return loading / total, index * total
+
+
 def from_factors(cause: Tensor, age: Tensor, year: Tensor) -> Components:
     """Components from unit cause and age factors and a year factor that carries the scale."""
     return Components(torch.linalg.vector_norm(year, dim=2), cause, age, unit(year))

@@ -16,7 +16,7 @@ def bridge(series: Tensor, known: Tensor, *, extend: bool = False) -> Tensor:
     Beyond the first and last known values the series stays level or, with `extend`, follows the line
     through those two. A series with no known value becomes zero. `known` broadcasts to `series`.
     """
-    known = known.expand_as(series)
+    known = known.expand(*[1] * (series.ndim - known.ndim), *known.shape)
     size = series.shape[-1]
     before, after = last_known(known), size - 1 - last_known(known.flip(-1)).flip(-1)
     first, last = after[..., :1].clamp(max=size - 1), before[..., -1:].clamp(min=0)
@@ -26,6 +26,6 @@ def bridge(series: Tensor, known: Tensor, *, extend: bool = False) -> Tensor:
     else:
         before, after = torch.where(before < 0, first, before), torch.where(after >= size, last, after)
     series = series.where(known, 0.0)
-    start, end = series.gather(-1, before), series.gather(-1, after)
+    start, end = series.take_along_dim(before, -1), series.take_along_dim(after, -1)
     position = torch.arange(size, dtype=series.dtype, device=series.device)
-    return start + (end - start) * (position - before) / (after - before).clamp(min=1)
+    return start + (end - start) * ((position - before) / (after - before).clamp(min=1))

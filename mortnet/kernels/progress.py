@@ -30,7 +30,7 @@ class Progress:
 Solver: TypeAlias = Generator[Progress, None, _Result]
 
 
-def chunks(members: int, bytes_each: int) -> list[slice]:
-    """Nearly equal slices of a batch, each within the memory budget."""
-    count = -(-members // max(1, BATCH_BYTES // bytes_each))
+def chunks(members: int, bytes_each: int, budget: int | None = None) -> list[slice]:
+    """Nearly equal slices of a batch, each within the memory budget, or a smaller one."""
+    count = -(-members // max(1, min(BATCH_BYTES, budget or BATCH_BYTES) // bytes_each))
     return [slice(members * i // count, members * (i + 1) // count) for i in range(count)]

@@ -7,6 +7,20 @@ from mortnet.models import registry as _registry
 if TYPE_CHECKING:
     from mortnet.models.adapt import Adapt as Adapt
     from mortnet.models.cpd import CPD as CPD
+    from mortnet.models.gapc import GAPC as GAPC
+    from mortnet.models.gapc_mcp import GroupMCP as GroupMCP
+    from mortnet.models.gapc_presets import APC as APC
+    from mortnet.models.gapc_presets import CBD as CBD
+    from mortnet.models.gapc_presets import M6 as M6
+    from mortnet.models.gapc_presets import M7 as M7
+    from mortnet.models.gapc_presets import M8 as M8
+    from mortnet.models.gapc_presets import CBDx as CBDx
+    from mortnet.models.gapc_presets import CompletePlat as CompletePlat
+    from mortnet.models.gapc_presets import LeeCarter as LeeCarter
+    from mortnet.models.gapc_presets import LeeCarter2 as LeeCarter2
+    from mortnet.models.gapc_presets import M7x as M7x
+    from mortnet.models.gapc_presets import RenshawHaberman as RenshawHaberman
+    from mortnet.models.gapc_presets import SimplePlat as SimplePlat
     from mortnet.models.lc_svd import LeeCarterSVD as LeeCarterSVD
     from mortnet.models.ptd import PTD as PTD
 

@@ -1,15 +1,21 @@
 """The contract between a model and the rest of mortnet."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
+import pandas as pd
 import torch
 from torch import Tensor
 
+from mortnet.data.container import MortalityData
+from mortnet.data.log_rates import treatment_warnings
+from mortnet.errors import quote
 from mortnet.kernels.progress import Solver
 from mortnet.models.windows import Windows
+from mortnet.series.random_walk import RandomWalk
 from mortnet.settings.model_spec import model_spec
 
 Settings = TypeVar("Settings")
@@ -17,18 +23,21 @@ Settings = TypeVar("Settings")
 
 @dataclass(frozen=True)
 class Factor:
-    """One fitted array of a model, with its axes named from component, cause, age and year."""
+    """One fitted array of a model, with its axes named from component, cause, age, year and cohort."""
 
     name: str
     axes: tuple[str, ...]
     values: Tensor
+    #: The numbers of the components, if they are not 1, 2, ...
+    components: tuple[int, ...] | None = None
 
 
 class Model(torch.nn.Module, ABC, Generic[Settings]):
     """A batch of fits. Member `v * len(windows) + w` is variant v of the settings on window w.
 
-    A model holds its fitted state in buffers, which `_keep` creates. It gives log central death rates;
-    jump-off, intervals, totals and export are the same for all models and are done elsewhere.
+    A model holds its fitted state in buffers, which `_keep` creates. Their first axis is the member, or
+    has length one if all members share them. It gives log central death rates; jump-off,
+    intervals, totals and export are the same for all models and are done elsewhere.
     """
 
     #: Its config is `conf/model/<name>.yaml`.
@@ -67,13 +76,50 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
     def _factors(self) -> list[Factor]:
         """The first member's fitted arrays."""
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self, data: MortalityData) -> dict[str, Any]:
         """What `summary.json` should say of the first member, beyond what it says of every model."""
         return {}
 
-    def _warnings(self) -> list[str]:
-        """What the user should know of the first member's fit."""
-        return []
+    def _tables(self, data: MortalityData) -> dict[str, pd.DataFrame]:
+        """The first member's tables, beyond those that every model has."""
+        return {}
+
+    def _warnings(self, data: MortalityData) -> list[str]:
+        """What the user should know of the first member's fit, beginning with its zeros and gaps."""
+        return treatment_warnings(data)
+
+    def _stages(self, steps: int) -> "list[tuple[Model[Settings], range]]":
+        """The models that make the forecast, each with the steps that are its own."""
+        return [(self, range(steps))]
+
+    def _path_errors(
+        self, steps: int, paths: int, generator: torch.Generator, anchor: Tensor | None
+    ) -> Iterator[Tensor] | None:
+        """Each coming period's simulated errors [path, cause, age] of the first member's own terms.
+
+        With an `anchor`, they are relative to the fit in those years [cause, age]. None leaves them to be
+        judged from the fitted rates.
+        """
+        return None
+
+    def _carried_to(self, year: Tensor, present: Tensor) -> Tensor:
+        """Log rates [member, cause, age] in a year [member], carried on with the drift from the latest of
+        the `present` years [member, year]. NaN where the model has nothing to go by."""
+        fitted = self._fitted()
+        walk = RandomWalk.fit(fitted.flatten(1, 2), present)
+        return walk.expected(year[:, None, None]).view(fitted.shape[:3])
+
+    def _member(self, member: int) -> Self:
+        """One member as a model of its own."""
+        members = len(self.converged)
+        state = self.state_dict()
+        return self._with({name: part[member, None] for name, part in state.items() if len(part) == members})
+
+    def _with(self, changes: Mapping[str, Tensor]) -> Self:
+        """A model with the same settings, which shares all the buffers but these."""
+        other = copy(self)
+        other._buffers = self._buffers | dict(changes)
+        return other
 
     def _keep(self, state: Mapping[str, Tensor]) -> None:
         # Solvers run in inference mode, whose tensors autograd could not use later.
@@ -82,7 +128,7 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
                 self.register_buffer(name, tensor.clone())
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{key}={value!r}" for key, value in self._values.items())
+        return ", ".join(f"{key}={quote(value)}" for key, value in self._values.items())
 
 
 def rank_warnings(asked: int | str, used: int) -> list[str]:

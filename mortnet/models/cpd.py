@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from mortnet.data.container import MortalityData
 from mortnet.kernels.components import Components, from_factors
 from mortnet.kernels.cpd import Decomposition, decompose, join
 from mortnet.kernels.progress import Solver
@@ -159,11 +160,11 @@ class TensorModel(Model[_Settings]):
             Factor("year", ("component", "year"), self.year_factor[0]),
         ]
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self, data: MortalityData) -> dict[str, Any]:
         return {"rank": int(self.rank[0])}
 
-    def _warnings(self) -> list[str]:
-        return rank_warnings(self.settings.rank, int(self.rank[0]))
+    def _warnings(self, data: MortalityData) -> list[str]:
+        return super()._warnings(data) + rank_warnings(self.settings.rank, int(self.rank[0]))
 
 
 class CPD(TensorModel[CPDSettings]):
@@ -177,12 +178,12 @@ class CPD(TensorModel[CPDSettings]):
     name = "cpd"
     _settings_type = CPDSettings
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self, data: MortalityData) -> dict[str, Any]:
         rank = int(self.rank[0])
         sizes = [factor.shape[2] for factor in (self.cause_factor, self.age_factor, self.year_factor)]
         # A component's three lengths are one number; the components of a matrix can also be rotated.
         free = rank * (sum(sizes) - 2) - (rank * (rank - 1) if 1 in sizes else 0)
-        return super()._summary() | {"n_parameters": free}
+        return super()._summary(data) | {"n_parameters": free}
 
 
 def _standardise(windows: Windows) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mortnet.kernels.components import sign_of_largest
+from mortnet.data.container import MortalityData
+from mortnet.kernels.components import sign_of_largest, summing_to_one
 from mortnet.kernels.low_rank import low_rank
 from mortnet.kernels.progress import Solver
 from mortnet.models.base import Factor, Model, rank_warnings
@@ -73,21 +74,19 @@ class LeeCarterSVD(Model[_Settings]):
         return self.level[..., None] + self.age_loading.mT @ future.unflatten(1, self.period_index.shape[1:3])
 
     def _factors(self) -> list[Factor]:
-        # By Lee and Carter's convention b sums to one. One that sums to nearly nothing keeps unit length.
-        total = self.age_loading[0].sum(2, keepdim=True)
-        total = total.where(total.abs() > 1e-3, 1.0)
+        loading, index = summing_to_one(self.age_loading[0], self.period_index[0])
         return [
             Factor("level", ("cause", "age"), self.level[0]),
-            Factor("age", ("cause", "component", "age"), self.age_loading[0] / total),
-            Factor("year", ("cause", "component", "year"), self.period_index[0] * total),
+            Factor("age", ("cause", "component", "age"), loading),
+            Factor("year", ("cause", "component", "year"), index),
         ]
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self, data: MortalityData) -> dict[str, Any]:
         _, causes, rank, ages = self.age_loading.shape
         return {
             "rank": rank,
             "n_parameters": causes * (ages + rank * (ages + int(self.length[0]) - 1 - rank)),
         }
 
-    def _warnings(self) -> list[str]:
-        return rank_warnings(self.settings.rank, self.age_loading.shape[2])
+    def _warnings(self, data: MortalityData) -> list[str]:
+        return super()._warnings(data) + rank_warnings(self.settings.rank, self.age_loading.shape[2])

@@ -1,10 +1,12 @@
 """The training data as tensors: a batch of windows that share their first year."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -13,36 +15,53 @@ from mortnet.data.log_rates import log_rates, sparse_series
 from mortnet.kernels.gaps import bridge
 
 
-@dataclass(frozen=True)
 class Windows:
-    """Windows of unequal length, padded with zeros to the longest.
+    """The same population with different years cut off or hidden, padded to the longest window.
 
-    `log_rate` and `missing` are [window, cause, age, year]. A missing cell holds a first guess and must
-    get no weight. `present` [window, year] marks the years that have any data, and `length` [window]
-    counts the years whether they have or not.
+    Each window is prepared from its own years alone. With `scoring`, only point forecasts will be asked
+    for, and a model may skip the work that serves its intervals and tables.
     """
 
-    log_rate: Tensor
-    missing: Tensor
-    present: Tensor
-    length: Tensor
-    #: Results that depend only on the windows and the key, which the fits of one search share.
-    memo: dict[Hashable, Any] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, windows: Sequence[MortalityData], device: torch.device) -> "Windows":
-        """Each window is prepared from its own years alone."""
-        longest = max(len(window.years) for window in windows)
-        prepared = [
-            [pad(part, (0, longest - part.shape[-1])) for part in _prepare(window)] for window in windows
-        ]
-        log_rate, missing, present = (torch.stack(parts).to(device) for parts in zip(*prepared, strict=True))
-        return cls(
-            log_rate, missing, present, torch.tensor([len(window.years) for window in windows], device=device)
-        )
+    def __init__(self, data: Sequence[MortalityData], device: torch.device, *, scoring: bool = False) -> None:
+        self.data, self.device, self.scoring = data, device, scoring
+        #: The labels of the longest window.
+        self.axes = max((window._axes for window in data), key=lambda axes: len(axes.years))
+        #: [window]: the number of years, whether they have data or not.
+        self.length = torch.tensor([len(window.years) for window in data], device=device)
+        #: Results that depend only on the windows and the key, which the fits of one search share.
+        self.memo: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
-        return len(self.length)
+        return len(self.data)
+
+    def stack(self, array: Callable[[MortalityData], NDArray[Any]], padding: float = 0) -> Tensor:
+        """[window, ..., year] from an array [..., year] of each window."""
+        return self._padded([torch.from_numpy(np.array(array(window))) for window in self.data], padding)
+
+    def _padded(self, parts: Sequence[Tensor], padding: float = 0) -> Tensor:
+        years = len(self.axes.years)
+        return torch.stack([pad(part, (0, years - part.shape[-1]), value=padding) for part in parts]).to(
+            self.device
+        )
+
+    @cached_property
+    def _logs(self) -> list[Tensor]:
+        return [self._padded(parts) for parts in zip(*map(_prepare, self.data), strict=True)]
+
+    @property
+    def log_rate(self) -> Tensor:
+        """[window, cause, age, year]. A missing cell holds a first guess, and the padding zeros."""
+        return self._logs[0]
+
+    @property
+    def missing(self) -> Tensor:
+        """The cells of `log_rate` that must get no weight."""
+        return self._logs[1]
+
+    @cached_property
+    def present(self) -> Tensor:
+        """[window, year]: the years that have any data."""
+        return self.stack(years_with_data)
 
     @property
     def within(self) -> Tensor:
@@ -54,10 +73,10 @@ class Windows:
         return bridge(index, self.present[:, None], extend=True) * self.within[:, None]
 
 
-def _prepare(data: MortalityData) -> tuple[Tensor, Tensor, Tensor]:
+def _prepare(data: MortalityData) -> tuple[Tensor, Tensor]:
     log_rate = torch.from_numpy(log_rates(data))
     known, present = ~log_rate.isnan(), torch.from_numpy(years_with_data(data))
     guess = bridge(log_rate, known)
     guess = bridge(guess.mT, known.any(2)[:, None]).mT
     held = torch.from_numpy(sparse_series(data))[..., None] & present
-    return log_rate.where(known, guess), ~known & ~held, present
+    return log_rate.where(known, guess), ~known & ~held

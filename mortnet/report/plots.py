@@ -1,8 +1,9 @@
-"""Fan charts, as matplotlib figures that belong to no window."""
+"""Charts, as matplotlib figures that belong to no window."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from mortnet.forecasting.forecast import Forecast
 
 _PER = 100_000
+_LONGEST_LABEL = 24
 # The groups nearest to these ages are drawn; data that have few of them get an even spread.
 _SHOWN_AGES = (0, 25, 45, 65, 85)
 
@@ -64,6 +66,24 @@ def expectancy_fan(fit: "Fit", forecast: "Forecast") -> Figure:
     band = (table[column].to_numpy() for column in ("e", "lower", "upper"))
     _fan(panel, data.years, observed.numpy(), forecast.years, *band, colour="#1f5a8a", label=None)
     panel.set_ylabel("Years")
+    return figure
+
+
+def errors_by_horizon(errors: pd.DataFrame, name: str) -> Figure:
+    """A line for each row of a table whose columns are horizons."""
+    figure, panel = _canvas(7.5)
+    lines = [
+        panel.plot(errors.columns, row, ("o-", "s--", "^:")[i // 10 % 3], color=f"C{i % 10}", markersize=3)[0]
+        for i, row in enumerate(errors.to_numpy())
+    ]
+    panel.set(xlabel="Years ahead", ylabel=name, ylim=(0, None))
+    labels = [label[:_LONGEST_LABEL] for label in errors.index]
+    legend = panel.legend(
+        lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, ncols=1 + len(lines) // 14
+    )
+    for text in legend.get_texts():
+        # The labels are the user's, and a dollar sign in one is no formula.
+        text.set_parse_math(False)
     return figure
 
 

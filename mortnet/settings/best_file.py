@@ -42,6 +42,8 @@ def read_best(path: FilePath) -> tuple[str, dict[str, Any]]:
 
 def _number(value: Any) -> Any:
     """YAML reads a hand-typed 1e-4 as text."""
+    if isinstance(value, list):
+        return [_number(item) for item in value]
     try:
         return float(value) if isinstance(value, str) else value
     except ValueError:

@@ -23,10 +23,14 @@ def main_config() -> dict[str, Any]:
     return deepcopy(_read("config.yaml"))
 
 
-def default_choice(group: str) -> str:
-    """The config of a group that applies when none is named."""
+def default_choice(group: str, model: str | None = None) -> str:
+    """The config of a group that applies when none is named, to this model or in general."""
+    own = [] if model is None else _read(f"model/{model}.yaml").get("defaults", [])
     return next(
-        entry[group] for entry in main_config()["defaults"] if isinstance(entry, dict) and group in entry
+        entry[key]
+        for entry in [*own, *main_config()["defaults"]]
+        for key in (group, f"override /{group}@_global_.{group}")
+        if isinstance(entry, dict) and key in entry
     )
 
 
@@ -34,11 +38,12 @@ def group_config(group: str, name: str) -> dict[str, Any]:
     """One config of a group, on top of those of the same group that its `defaults` list names."""
     refuse_unknown(group, [name], names(group))
     own = deepcopy(_read(f"{group}/{name}.yaml"))
-    parents = [group_config(group, parent) for parent in own.pop("defaults", []) if parent != "_self_"]
+    listed = own.pop("defaults", [])
+    parents = [group_config(group, parent) for parent in listed if parent in names(group)]
     merged: dict[str, Any] = {}
     for layer in [*parents, own]:
         for key, value in layer.items():
-            merged[key] = merged.get(key, {}) | value if isinstance(value, dict) else value
+            merged[key] = (merged.get(key) or {}) | value if isinstance(value, dict) else value
     return merged
 
 

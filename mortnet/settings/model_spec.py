@@ -13,7 +13,7 @@ from mortnet.settings.catalogue import group_config
 from mortnet.settings.rules import Rule, refuse_unknown
 
 #: The keys of a model's config that are not settings.
-RESERVED = ("_target_", "name", "grid", "accepts")
+RESERVED = ("_target_", "name", "grid", "accepts", "needs", "per_horizon")
 
 _NUMBER = r"\d+\.?\d*(?:[eE][-+]?\d+)?"
 _LOG_RANGE = re.compile(rf"({_NUMBER}):({_NUMBER}):(\d{{1,4}})")
@@ -26,6 +26,10 @@ class ModelSpec:
     defaults: Mapping[str, Any]
     rules: Mapping[str, Rule]
     grid: Mapping[str, Any]
+    #: What the data must have beyond rates: `counts`.
+    needs: tuple[str, ...]
+    #: The penalty that takes a list, with a value for each step of the forecast.
+    per_horizon: str | None
 
     def check(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         refuse_unknown(f"{self.name} setting", settings, self.defaults)
@@ -37,10 +41,15 @@ class ModelSpec:
             raise MortnetError(f"the grid must map settings to lists of values, not {quote(changes)}")
         held = set(fixed)
         grid = {key: values for key, values in self.grid.items() if key not in held} | dict(changes)
-        return {
+        if tables := [key for key in grid if key in self.rules and self.rules[key].cells]:
+            raise MortnetError(f"model.{tables[0]} is a table, and cannot be an axis of the grid")
+        axes = {
             key: list(dict.fromkeys(self.check({key: value})[key] for value in _expand(key, values)))
             for key, values in grid.items()
         }
+        if any(isinstance(value, tuple) for value in axes.get(str(self.per_horizon), ())):
+            raise MortnetError(f"the grid of {self.per_horizon} takes single numbers")
+        return axes
 
 
 def _expand(key: str, values: Any) -> list[Any]:
@@ -58,10 +67,13 @@ def _expand(key: str, values: Any) -> list[Any]:
 @cache
 def model_spec(name: str) -> ModelSpec:
     config = group_config("model", name)
+    rules = {key: Rule(**rule) for key, rule in config["accepts"].items()}
     return ModelSpec(
         name=config["name"],
         target=config["_target_"],
-        defaults={key: value for key, value in config.items() if key not in RESERVED},
-        rules={key: Rule(**rule) for key, rule in config["accepts"].items()},
+        defaults={key: rules[key].check(key, value) for key, value in config.items() if key not in RESERVED},
+        rules=rules,
         grid=config["grid"],
+        needs=tuple(config.get("needs", ())),
+        per_horizon=config.get("per_horizon"),
     )

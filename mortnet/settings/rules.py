@@ -7,32 +7,62 @@ from numbers import Real
 from typing import Any
 
 from mortnet.errors import MortnetError, quote
+from mortnet.settings.cell_values import check_cell_values
+from mortnet.settings.terms import check_term, check_terms, is_list
 
 
 @dataclass(frozen=True)
 class Rule:
-    """A whole number or a number within limits (both included), or one of some words."""
+    """A value must be of one of the kinds that are given. Limits include both ends."""
 
     integer: Sequence[int] | None = None
     number: Sequence[float] | None = None
     words: Sequence[str] = ()
+    flag: bool = False
+    #: A list of that many integers or numbers; a single one will do too if the list may be that short.
+    count: Sequence[int] | None = None
+    #: Age functions: `one`, a list of `any`, or a list of `fixed` ones.
+    terms: str | None = None
+    #: A table of cells with values in these limits, or nothing.
+    cells: Sequence[float] | None = None
 
     def check(self, name: str, value: Any) -> Any:
-        """The value as a plain int, float or str."""
+        """The value in plain types, with a tuple for a list."""
         if isinstance(value, str) and value in self.words:
             return str(value)
+        if self.flag and isinstance(value, bool):
+            return value
+        if self.cells:
+            return check_cell_values(name, value, self.cells)
+        if self.terms:
+            one = self.terms == "one"
+            return check_term(name, value) if one else check_terms(name, value, free=self.terms == "any")
+        if self.count and is_list(value):
+            items = tuple(map(self._number, value))
+            if None not in items and self.count[0] <= len(items) <= self.count[1]:
+                return items
+        elif (not self.count or self.count[0] == 1) and (number := self._number(value)) is not None:
+            return number
+        raise MortnetError(f"{name} must be {' or '.join(self._choices())}, not {quote(value)}")
+
+    def _number(self, value: Any) -> float | None:
         if isinstance(value, Real) and not isinstance(value, bool):
             size: Any = value
             if self.integer and self.integer[0] <= size <= self.integer[1] and size == int(size):
                 return int(size)
             if self.number and self.number[0] <= size <= self.number[1]:
                 return float(size)
-        choices = [*self.words]
+        return None
+
+    def _choices(self) -> list[str]:
+        choices = [f"a number from {self.number[0]:g} to {self.number[1]:g}"] if self.number else []
         if self.integer:
-            choices.insert(0, f"a whole number from {self.integer[0]} to {self.integer[1]}")
-        if self.number:
-            choices.insert(0, f"a number from {self.number[0]:g} to {self.number[1]:g}")
-        raise MortnetError(f"{name} must be {' or '.join(choices)}, not {quote(value)}")
+            choices.append(f"a whole number from {self.integer[0]} to {self.integer[1]}")
+        if self.count and self.count[0] > 1:
+            choices = [f"a list of {self.count[0]}, each {choices[0]}"]
+        elif self.count:
+            choices.append(f"a list of up to {self.count[1]} of them")
+        return [*choices, *self.words, *(("true", "false") if self.flag else ())]
 
 
 def check_flag(name: str, value: object) -> bool | None:

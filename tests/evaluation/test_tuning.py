@@ -137,7 +137,7 @@ def test_the_default_search_ends_near_the_bottom_of_a_bowl_at_a_small_cost(seed)
         ({"grid": {"rank": []}}, "empty"),
         ({"grid": {"rank": [0]}}, "model.rank"),
         ({"grid": {"depth": [1]}}, "'depth'"),
-        ({"cv": "block"}, "unknown cv"),
+        ({"cv": "shuffle"}, "unknown cv"),
         ({"cv": {"folds": 0}}, "folds must be"),
         ({"search": {"speed": 1}}, "'speed'"),
     ],

@@ -1,0 +1,6 @@
+defaults: [m6, _self_]
+
+_target_: mortnet.models.gapc_presets.M7
+name: m7
+
+period: [constant, linear, quadratic]

@@ -1,0 +1,93 @@
+"""Everything about a backtest that can be checked before torch is imported."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mortnet.data.axes import Span, parse_span
+from mortnet.data.container import FEWEST_YEARS, MortalityData, check_fittable
+from mortnet.errors import MortnetError, counted, quote
+from mortnet.evaluation.plan import Choice, plan_tuning
+from mortnet.models.needs import check_needs
+from mortnet.settings.rules import refuse_unknown
+from mortnet.settings.terms import is_list
+
+# Without `origins`, this many reach the whole horizon.
+_FULL_ORIGINS = 5
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A model in a backtest, with the settings that it was given."""
+
+    label: str
+    name: str
+    settings: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class BacktestPlan:
+    origins: list[int]
+    tuned: set[str]
+    #: Why a model can run at no origin, by its label.
+    refusals: dict[str, str]
+
+
+def plan_backtest(
+    entries: Sequence[Entry],
+    data: MortalityData,
+    origins: Span,
+    horizon: int,
+    tuned: object,
+    grid: Mapping[str, Any],
+    cv: Choice,
+    search: Choice,
+) -> BacktestPlan:
+    check_fittable(data)
+    labels = [entry.label for entry in entries]
+    if not labels:
+        raise MortnetError("models is empty; name at least one")
+    if repeated := [label for label, times in Counter(labels).items() if times > 1]:
+        raise MortnetError(f"two models are labelled {quote(repeated[0])}; give each a label of its own")
+    years, chosen, refusals = _origins(data, origins, horizon), _tuned(tuned, labels), {}
+    if grid and not chosen:
+        raise MortnetError("a grid is searched only for the models that are tuned; set tuned to true")
+    for entry in entries:
+        try:
+            check_needs(entry.name, entry.settings, data)
+            if entry.label in chosen:
+                longest = data.select(years=(int(data.years[0]), years[-1]))
+                plan_tuning(entry.name, entry.settings, longest, horizon, grid, cv, search)
+        except MortnetError as error:
+            refusals[entry.label] = str(error)
+    if len(refusals) == len(entries):
+        raise MortnetError(refusals[labels[0]])
+    return BacktestPlan(years, chosen, refusals)
+
+
+def _origins(data: MortalityData, origins: Span, horizon: int) -> list[int]:
+    years = data._axes.years
+    possible = list(years[FEWEST_YEARS - 1 : -1])
+    if not possible:
+        raise MortnetError(
+            f"{data.source} has {counted(len(years), 'year')}; a backtest needs {FEWEST_YEARS + 1}"
+        )
+    if (ends := parse_span("origins", origins)) is None:
+        first = max(len(years) // 2, len(years) - data._axes.steps(horizon) - _FULL_ORIGINS)
+        return [year for year in possible if year >= years[first]]
+    chosen = [year for year in possible if ends[0] <= year <= ends[1]]
+    if not chosen or ends[0] < possible[0] or ends[1] >= years[-1]:
+        raise MortnetError(
+            f"origins={ends[0]}-{ends[1]} must lie within {possible[0]}-{possible[-1]} and hold a year of "
+            f"{data.source}, to leave {FEWEST_YEARS} years to train on and one to score"
+        )
+    return chosen
+
+
+def _tuned(tuned: Any, labels: list[str]) -> set[str]:
+    if isinstance(tuned, bool):
+        return set(labels if tuned else ())
+    chosen = list(tuned) if is_list(tuned) else [tuned]
+    refuse_unknown("model to tune", chosen, labels)
+    return set(chosen)

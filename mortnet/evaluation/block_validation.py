@@ -1,0 +1,84 @@
+"""Block cross-validation (SriDaran et al. 2021, section 4.5), with all folds and horizons as one batch."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mortnet.data.container import MortalityData
+from mortnet.data.log_rates import log_rates
+from mortnet.evaluation.cross_validation import Score, like_candidates
+from mortnet.evaluation.splits import Block
+from mortnet.kernels.progress import BATCH_BYTES, chunks
+from mortnet.models.base import Model
+from mortnet.models.registry import fresh
+from mortnet.models.windows import Windows
+from mortnet.training.runner import Runner
+
+# A member's fit and its score hold a few arrays of the size of the data.
+_COPIES = 2
+# A window holds more, and they are shared by its candidates.
+_WINDOW_COPIES = 8
+
+
+class BlockValidation:
+    def __init__(
+        self,
+        model: Model[Any],
+        data: MortalityData,
+        blocks: Sequence[Block],
+        jump_off: str,
+        seed: int,
+        runner: Runner,
+    ) -> None:
+        self._model, self._data, self._blocks = model, data, blocks
+        self._jump_off, self._seed, self._runner = jump_off, seed, runner
+        self._observed = torch.from_numpy(log_rates(data)).movedim(2, 0)
+
+    def score(
+        self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
+    ) -> list[Score]:
+        """Each candidate's mean squared error at each horizon. Blocks have no `projections`."""
+        steps, size = np.array([block.steps for block in self._blocks]), self._observed.nbytes
+        scores = []
+        for group in like_candidates(self._model, candidates):
+            # The candidates of one window share their work, so it is the windows that are cut up first.
+            for batch in (group[chunk] for chunk in chunks(len(group), _COPIES * size, BATCH_BYTES // 2)):
+                settings = [candidates[i] for i in batch]
+                parts = chunks(len(self._blocks), (_COPIES * len(batch) + _WINDOW_COPIES) * size)
+                outcomes = [self._errors(settings, self._blocks[part]) for part in parts]
+                errors, converged = (torch.cat(column, 1).numpy() for column in zip(*outcomes, strict=True))
+                for i, row, settled in zip(batch, errors, converged, strict=True):
+                    means, spreads = zip(
+                        *(_mean_and_error(row[steps == h]) for h in np.unique(steps)), strict=True
+                    )
+                    scores.append(Score(i, candidates[i], means, bool(settled.all()), spreads))
+        return scores
+
+    def _errors(
+        self, settings: Sequence[Mapping[str, Any]], blocks: Sequence[Block]
+    ) -> tuple[Tensor, Tensor]:
+        """[candidate, block]: the error in the last year, NaN if no cell is scored; and convergence."""
+        windows = Windows([block.training(self._data) for block in blocks], self._runner.device, scoring=True)
+        model = fresh(self._model, **settings[0])
+        self._runner.train(model, windows, [replace(model.settings, **each) for each in settings], self._seed)
+        present = windows.present.cpu().repeat(len(settings), 1)
+
+        def miss(years: list[int]) -> Tensor:
+            year = present.new_tensor(years * len(settings), dtype=torch.long)
+            return model._carried_to(year, present) - self._observed[year]
+
+        error = miss([block.last for block in blocks])
+        if self._jump_off == "observed":
+            error = error - miss([block.first - 1 for block in blocks]).nan_to_num(nan=0.0)
+        return error.square().nanmean((1, 2)).view(len(settings), -1), model.converged.view(len(settings), -1)
+
+
+def _mean_and_error(errors: np.ndarray) -> tuple[float, float]:
+    errors = errors[~np.isnan(errors)]
+    if not len(errors) or np.isinf(errors).any():
+        return np.inf, 0.0
+    return float(errors.mean()), float(errors.std(ddof=1) / len(errors) ** 0.5) if len(errors) > 1 else 0.0

@@ -1,0 +1,109 @@
+"""How far a forecast is from what happened, in each year."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from mortnet.data.axes import Floats
+from mortnet.data.container import MortalityData
+from mortnet.data.log_rates import zero_stand_in
+from mortnet.demography.life_table import death_distribution
+from mortnet.forecasting.forecast import Band
+from mortnet.forecasting.projection import expectancy
+from mortnet.kernels.gaps import bridge
+
+# A year's life table is scored if no more than this share of its ages has to be interpolated.
+_MOST_INTERPOLATED = 0.2
+# After a rate of 2 or more no one is left to die, and a share of zero has no logarithm.
+_LEAST_SHARE = 1e-10
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """What was observed, with the year as the last axis and NaN where it is not known."""
+
+    data: MortalityData
+    #: [cause, age, year]: what stands for a rate of zero on the log scale.
+    zero: Floats
+    expectancy: Floats
+    distribution: Floats
+
+    @classmethod
+    def of(cls, data: MortalityData) -> "Outcomes":
+        zero = np.broadcast_to(zero_stand_in(data), data.rates.shape)
+        total = data.rates.sum(0)
+        logs = torch.from_numpy(np.log(np.where(total == 0, zero[0], total))).T
+        positive = bridge(logs, ~logs.isnan()).T.exp().numpy()
+        # Zeros do a life expectancy no harm, except in an open last group.
+        rates = np.concatenate([np.where(total == 0, 0.0, positive)[:-1], positive[-1:]])
+        unknown = np.where(np.isnan(total).mean(0) > _MOST_INTERPOLATED, np.nan, 0.0)
+        first = expectancy(torch.from_numpy(rates), data)[0].numpy()
+        return cls(data, zero, first + unknown, _distribution(positive, data) + unknown)
+
+    def point_errors(self, years: slice, rates: Floats, first_expectancy: Floats) -> dict[str, Floats]:
+        """Metrics [year] of rates [cause and total, age, year], and of life expectancy at the first age."""
+        data, by_cause = self.data, rates[: len(self.data.causes)]
+        error = np.log(by_cause) - self._log(data.rates[..., years], years)
+        seen, forecast = self.distribution[:, years], _distribution(rates[-1], data)
+        errors = {
+            "log_mse": _mean(error**2),
+            "log_mae": _mean(np.abs(error)),
+            "tensor_norm": np.sqrt(_mean(error**2) * (~np.isnan(error)).sum((0, 1))),
+        }
+        if data.exposure is not None:
+            observed = data.rates[..., years]
+            each = by_cause - observed - np.where(observed == 0, 0.0, observed * error)
+            errors["poisson_deviance"] = _mean(2 * data.exposure[:, years] * each)
+        miss = first_expectancy - self.expectancy[years]
+        return errors | {
+            "e_mae": np.abs(miss),
+            "e_bias": miss,
+            "kld": ((seen - forecast) * np.log(seen / forecast)).mean(0),
+        }
+
+    def interval_errors(
+        self, years: slice, rates: Band, first_expectancy: Band, level: float
+    ) -> dict[str, Floats]:
+        observed, lived = self.data.rates[..., years], self.expectancy[years]
+        lower, upper = (end[: len(observed)] for end in (rates.lower, rates.upper))
+        ends = first_expectancy.lower[0], first_expectancy.upper[0]
+        top = np.log(upper)
+        return {
+            "coverage": _mean(_inside(observed, lower, upper)),
+            "interval_score": _mean(
+                _interval_score(
+                    self._log(observed, years), np.minimum(self._log(lower, years), top), top, level
+                )
+            ),
+            "e_coverage": _inside(lived, *ends),
+            "e_interval_score": _interval_score(lived, *ends, level),
+        }
+
+    def _log(self, rates: Floats, years: slice) -> Floats:
+        return np.log(np.where(rates == 0, self.zero[..., years], rates))
+
+
+def _distribution(total: Floats, data: MortalityData) -> Floats:
+    axes = data._axes
+    shares = death_distribution(torch.from_numpy(total.T.copy()), axes.ages, axes.age_widths, data.sex)
+    return shares.clamp(min=_LEAST_SHARE).numpy().T
+
+
+def _mean(values: Floats) -> Floats:
+    """Over the causes and ages that are not NaN."""
+    count = (~np.isnan(values)).sum((0, 1))
+    return np.nansum(values, (0, 1)) / np.where(count > 0, count, np.nan)
+
+
+def _inside(outcome: Floats, lower: Floats, upper: Floats) -> Floats:
+    return np.where(np.isnan(outcome), np.nan, (lower <= outcome) & (outcome <= upper))
+
+
+def _interval_score(outcome: Floats, lower: Floats, upper: Floats, level: float) -> Floats:
+    """Gneiting and Raftery (2007): the width, and a charge for the distance by which the interval misses."""
+    return (
+        upper
+        - lower
+        + 2 / (1 - level / 100) * (np.maximum(lower - outcome, 0) + np.maximum(outcome - upper, 0))
+    )

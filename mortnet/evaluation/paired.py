@@ -1,0 +1,63 @@
+"""Diebold and Mariano's test of equal errors, in the form of Harvey, Leybourne and Newbold (1997)."""
+
+import math
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from mortnet.data.axes import Floats
+
+_COLUMNS = ["model", "other", "horizon", "origins", "difference", "statistic", "p_value"]
+
+
+def comparisons(errors: pd.DataFrame, year_step: int) -> pd.DataFrame:
+    """For each pair of models and each horizon, from the `log_mse` at the origins that both have."""
+    squared = errors[errors["metric"] == "log_mse"]
+    series = {key: part.set_index("origin")["value"] for key, part in squared.groupby(["model", "horizon"])}
+    rows = []
+    for model, other in combinations(squared["model"].unique(), 2):
+        for horizon in sorted(squared["horizon"].unique()):
+            if (model, horizon) in series and (other, horizon) in series:
+                gaps = (series[model, horizon] - series[other, horizon]).dropna().to_numpy()
+                if len(gaps):
+                    rows.append(
+                        (
+                            model,
+                            other,
+                            horizon,
+                            len(gaps),
+                            gaps.mean(),
+                            *paired_test(gaps, horizon // year_step),
+                        )
+                    )
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def paired_test(differences: Floats, steps: int) -> tuple[float, float]:
+    """The statistic and its two-sided p-value, or NaN unless there are more origins than steps and they vary.
+
+    Forecasts of `steps` periods from neighbouring origins overlap, so the variance takes in that many lags.
+    """
+    count, centred = len(differences), differences - differences.mean()
+    if count <= steps or not centred.any():
+        return math.nan, math.nan
+    covariances = np.array([centred[lag:] @ centred[: count - lag] for lag in range(steps)]) / count
+    variance = 2 * covariances.sum() - covariances[0]
+    if variance <= 0:
+        # Bartlett's weights cannot make it negative.
+        variance = 2 * covariances @ (1 - np.arange(steps) / steps) - covariances[0]
+    correction = math.sqrt((count - steps) * (count - steps + 1)) / count
+    statistic = correction * float(differences.mean()) / math.sqrt(variance / count)
+    return statistic, _beyond(abs(statistic), count - 1)
+
+
+def _beyond(size: float, freedom: int) -> float:
+    """P(|T| > size) for Student's t, whose distribution is a finite sum at whole degrees of freedom."""
+    angle = math.atan(size / math.sqrt(freedom))
+    odd, total = freedom % 2, 0.0
+    term = math.cos(angle) ** odd
+    for power in range(odd, freedom - 1, 2):
+        total, term = total + term, term * math.cos(angle) ** 2 * (power + 1) / (power + 2)
+    inside = math.sin(angle) * total
+    return max(0.0, 1 - (2 / math.pi * (angle + inside) if odd else inside))

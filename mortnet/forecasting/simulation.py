@@ -1,0 +1,36 @@
+"""A simulated population that follows a fitted model (SriDaran et al. 2021, appendix B)."""
+
+from typing import Any
+
+import torch
+
+from mortnet.data.container import MortalityData, rates_from
+from mortnet.errors import MortnetError
+from mortnet.forecasting.projection import latest_exposure, poisson, streams, to_rates
+from mortnet.models.age_period_cohort import AgePeriodCohort
+from mortnet.models.base import Model
+from mortnet.settings.rules import Rule
+
+
+@torch.no_grad()
+def simulate_from(
+    model: Model[Any], data: MortalityData, horizon: int, population: float | None, seed: int
+) -> MortalityData:
+    if not isinstance(model, AgePeriodCohort):
+        raise MortnetError(
+            f"{model.name} has no period and cohort indices to simulate; fit a model such as apc"
+        )
+    if data.exposure is None:
+        raise MortnetError(f"a simulation needs exposures, and {data.source} has only rates")
+    axes, exposure = data._axes.future(horizon), latest_exposure(data)
+    if population is not None:
+        people = Rule(number=(1, 1e13)).check("population", population)
+        exposure = exposure * people * axes.year_step / exposure.sum()
+    exposure = exposure.expand(-1, len(axes.years)).contiguous()
+    # Two streams, so that populations of any size have the same true rates.
+    walk, chance = streams(seed)
+    deaths = poisson(to_rates(model._simulated(len(axes.years), walk)) * exposure, chance).numpy()
+    source = f"population simulated from {model.name} on {data.source}"
+    return MortalityData(
+        axes, rates_from(deaths, exposure.numpy()), deaths, exposure.numpy(), data.sex, source, simulated=True
+    )

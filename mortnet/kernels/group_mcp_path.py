@@ -1,0 +1,84 @@
+"""The penalty path of group MCP. The problem is not convex, so a fit depends on the way to it."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mortnet.kernels.group_mcp import GroupDescent
+from mortnet.kernels.predictor import Predictor
+from mortnet.kernels.progress import Progress, Solver, chunks
+
+# Arrays of the size of the data, and of the size of the indices, that a member needs at once.
+_COPIES = 10
+
+
+@dataclass(frozen=True)
+class PathPoint:
+    """Each tensor has a leading member axis."""
+
+    #: Only at the penalties that were asked for. The members share its loadings.
+    predictor: Predictor | None
+    #: The root mean square of each period term and, last, of the cohort index.
+    size: Tensor
+    squares: Tensor
+    converged: Tensor
+    #: From the top of the path.
+    sweeps: Tensor
+
+
+def penalty_path(
+    values: Tensor,
+    weight: Tensor,
+    functions: Tensor,
+    rungs: Sequence[float],
+    wanted: Collection[float],
+    **options: Any,
+) -> Solver[dict[float, PathPoint]]:
+    """The fits at the `rungs` and the `wanted` penalties, largest first. The rest is as for `GroupDescent`.
+
+    Each rung starts from the one before. Any other penalty branches off from the rung above it, so that
+    its fit does not depend on what else is wanted.
+    """
+    members, ages, years = values.shape
+    parts: dict[float, list[PathPoint]] = {penalty: [] for penalty in sorted({*rungs, *wanted}, reverse=True)}
+    terms = len(functions)
+    for chunk in chunks(members, 8 * years * (_COPIES * (ages + terms) + terms**2)):
+        descent = GroupDescent(values[chunk], weight[chunk], functions, **options)
+        for done, (penalty, point) in enumerate(_walk(descent, list(parts), rungs, wanted), start=1):
+            parts[penalty].append(point)
+            finished = chunk.start + (chunk.stop - chunk.start) * done // len(parts)
+            yield Progress("group_mcp", float(point.squares.mean()), penalty, finished, members)
+    return {penalty: _joined(points) for penalty, points in parts.items()}
+
+
+def _walk(
+    descent: GroupDescent, penalties: Sequence[float], rungs: Collection[float], wanted: Collection[float]
+) -> Iterator[tuple[float, PathPoint]]:
+    trunk = descent.start()
+    for penalty in penalties:
+        state = trunk if penalty in rungs else trunk.map(torch.clone)
+        descent.descend(state, penalty)
+        predictor = descent.predictor(state) if penalty in wanted else None
+        squares = state.residual.square().sum((0, 1))
+        yield (
+            penalty,
+            PathPoint(
+                predictor, descent.sizes(state), squares, state.converged.clone(), state.sweeps.clone()
+            ),
+        )
+
+
+def _joined(points: list[PathPoint]) -> PathPoint:
+    predictor = points[0].predictor
+    if predictor is not None:
+        names = ("level", "period_index", "cohort_index")
+        predictor = replace(
+            predictor, **{name: torch.cat([getattr(p.predictor, name) for p in points]) for name in names}
+        )
+    columns = zip(
+        *((point.size, point.squares, point.converged, point.sweeps) for point in points), strict=True
+    )
+    return PathPoint(predictor, *map(torch.cat, columns))

@@ -1,0 +1,81 @@
+"""Poisson and binomial likelihoods of death counts, in their canonical links."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import softplus
+
+# Above this, softplus returns its argument; torch's default of 20 would cost digits.
+_LINEAR_SOFTPLUS = 40
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Deaths as Poisson(exposure * exp(link)), or if `binomial` as Binomial(exposure, sigmoid(link)).
+
+    All are [member, age, year] and finite. A cell without weight has no deaths and no exposure.
+    """
+
+    deaths: Tensor
+    exposure: Tensor
+    weight: Tensor
+    binomial: bool
+
+    def take(self, members: Tensor | slice) -> Self:
+        return replace(
+            self, deaths=self.deaths[members], exposure=self.exposure[members], weight=self.weight[members]
+        )
+
+    def only(self, cells: Tensor) -> Self:
+        """With no weight outside these cells."""
+        return replace(
+            self, deaths=self.deaths * cells, exposure=self.exposure * cells, weight=self.weight * cells
+        )
+
+    def link_of(self, share: Tensor) -> Tensor:
+        """The link at which this share of the exposure dies."""
+        return share.logit() if self.binomial else share.log()
+
+    def expected(self, link: Tensor) -> Tensor:
+        return self.exposure * (link.sigmoid() if self.binomial else link.exp())
+
+    def variance(self, link: Tensor, expected: Tensor) -> Tensor:
+        return expected * (-link).sigmoid() if self.binomial else expected
+
+    def cost(self, link: Tensor, expected: Tensor) -> Tensor:
+        """The part of minus the log-likelihood that depends on the link, before weighting."""
+        total = self.exposure * softplus(link, threshold=_LINEAR_SOFTPLUS) if self.binomial else expected
+        return total.addcmul(self.deaths, link, value=-1)
+
+    def least_cost(self) -> Tensor:
+        """The cost of a perfect fit."""
+        deaths, exposure = self.deaths, self.exposure.where(self.exposure > 0, 1.0)
+        own = -deaths.xlogy(deaths / exposure)
+        if not self.binomial:
+            return own + deaths
+        return own - (self.exposure - deaths).xlogy(1 - deaths / exposure)
+
+    def deviance(self, link: Tensor) -> Tensor:
+        """Of each cell, before weighting."""
+        return 2 * (self.cost(link, self.expected(link)) - self.least_cost()).clamp(min=0)
+
+    def residuals(self, link: Tensor) -> Tensor:
+        """Deviance residuals, whose squares sum to the weighted deviance."""
+        return (self.weight * self.deviance(link)).sqrt().copysign(self.deaths - self.expected(link))
+
+    def log_likelihood(self, link: Tensor) -> Tensor:
+        """[member]."""
+        if self.binomial:
+            # Rounded, as in StMoMo, so that the figures can be compared with its own.
+            trials, deaths = self.exposure.round(), self.deaths.round()
+            constant = (trials + 1).lgamma() - (deaths + 1).lgamma() - (trials - deaths + 1).lgamma()
+        else:
+            constant = self.deaths.xlogy(self.exposure) - (self.deaths + 1).lgamma()
+        return (self.weight * (constant - self.cost(link, self.expected(link)))).sum((1, 2))
+
+
+def log_central_rate(link: Tensor, binomial: bool) -> Tensor:
+    """With initial exposure E + D/2, a probability q is the central rate q / (1 - q/2)."""
+    return -torch.logaddexp(-link, link.new_tensor(0.5).log()) if binomial else link

@@ -1,0 +1,105 @@
+"""The values and the written form of each age function."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mortnet.data.axes import Axes, Floats
+from mortnet.settings.terms import FREE, Term
+
+# SriDaran et al.'s sets: GR1 has powers up to the tenth and 13 strikes, and GR2 adds these B-splines.
+_HIGHEST_POWER, _STRIKES, _SPLINE_SETS = 10, 13, (2, 4, 8, 16)
+
+_BY_DISTANCE: dict[str, tuple[Callable[[Floats], Floats], str]] = {
+    "call": (lambda beyond: np.maximum(beyond, 0), "(x-{})+"),
+    "put": (lambda beyond: np.maximum(-beyond, 0), "({}-x)+"),
+    "until": (lambda beyond: -beyond, "({}-x)"),
+    "above": (lambda beyond: 1.0 * (beyond > 0), "[x>{}]"),
+    "below": (lambda beyond: 1.0 * (beyond < 0), "[x<{}]"),
+}
+
+
+@dataclass(frozen=True)
+class AgeFunction:
+    #: As a setting would name it.
+    word: str
+    #: As it stands before its index in a formula, with {} for the term's number.
+    written: str
+    #: [age]; zeros for a free one.
+    values: Floats
+
+    @property
+    def free(self) -> bool:
+        return self.word == FREE
+
+
+def age_points(axes: Axes) -> Floats:
+    """x: the mean of the single ages in each group. An open group counts as wide as the one before."""
+    widths = np.array(axes.age_widths, dtype=float)
+    if axes.open_age:
+        widths[-1] = widths[-2] if len(widths) > 1 else 1
+    return np.array(axes.ages) + (widths - 1) / 2
+
+
+def age_functions(terms: Iterable[Term], axes: Axes) -> list[AgeFunction]:
+    """With each set replaced by its members."""
+    x = age_points(axes)
+    return [_function(one, x) for term in terms for one in _members(term, x)]
+
+
+def stacked(functions: list[AgeFunction], axes: Axes) -> Floats:
+    """[term, age]."""
+    return np.array([function.values for function in functions]).reshape(len(functions), len(axes.ages))
+
+
+def formula(
+    response: str, level: bool, period: Iterable[tuple[int, AgeFunction]], cohort: AgeFunction | None
+) -> str:
+    """Such as `log m(x,t) = a(x) + k1(t) + (45-x)+ k29(t) + g(t-x)`, from numbered period terms."""
+    parts = ["a(x)"] if level else []
+    parts += [f"{function.written.format(number)} k{number}(t)".strip() for number, function in period]
+    if cohort is not None:
+        parts.append(f"{cohort.written.format(0)} g(t-x)".strip())
+    return f"{response}(x,t) = {' + '.join(parts)}"
+
+
+def _members(term: Term, x: Floats) -> list[Term]:
+    if term == "gr2":
+        return [one for name in ("gr1", *(f"bspline:{n}" for n in _SPLINE_SETS)) for one in _members(name, x)]
+    if term == "gr1":
+        # For ages 20-89 these are the paper's 25, 30, ..., 85.
+        even = x[0] + (x[-1] + 1 - x[0]) * np.arange(1, _STRIKES + 1) / (_STRIKES + 1)
+        strikes = [int(strike) for strike in np.unique(even.round()) if x[0] < strike < x[-1]]
+        powers = [f"power:{power}" for power in range(2, _HIGHEST_POWER + 1)]
+        return ["constant", "linear", *powers, *(f"{kind}:{k}" for kind in ("call", "put") for k in strikes)]
+    if isinstance(term, str) and term.startswith("bspline") and term.count(":") == 1:
+        return [f"{term}:{which}" for which in range(1, int(term.partition(":")[2]) + 1)]
+    return [term]
+
+
+def _function(term: Term, x: Floats) -> AgeFunction:
+    if isinstance(term, tuple):
+        return AgeFunction("given", "f{}(x)", np.array(term))
+    kind, *arguments = term.split(":")
+    centred, from_mean = x - x.mean(), f"(x-{x.mean():g})"
+    if kind in _BY_DISTANCE:
+        ends = {"first": x[0], "mean": x.mean(), "last": x[-1]}
+        age = ends[arguments[0]] if arguments[0] in ends else float(arguments[0])
+        shape, written = _BY_DISTANCE[kind]
+        return AgeFunction(term, written.format(f"{age:g}"), shape(x - age))
+    if kind == "bspline":
+        count, which = map(int, arguments)
+        spacing = (x[-1] + 1 - x[0]) / count
+        distance = np.abs(x - (x[0] - 0.5 + (which - 0.5) * spacing)) / spacing
+        cubic = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+        return AgeFunction(term, f"B{which}of{count}(x)", cubic)
+    if kind == "power":
+        return AgeFunction(term, f"{from_mean}^{arguments[0]}", centred ** int(arguments[0]))
+    plain = {
+        FREE: ("b{}(x)", 0 * x),
+        "constant": ("", 0 * x + 1),
+        "linear": (from_mean, centred),
+        "quadratic": (f"({from_mean}^2-{x.var():g})", centred**2 - x.var()),
+    }
+    return AgeFunction(term, *plain[kind])

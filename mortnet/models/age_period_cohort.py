@@ -1,0 +1,169 @@
+"""What the age-period-cohort models share once they are fitted: their state, projection and paths."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from mortnet.data.container import FEWEST_YEARS, MortalityData
+from mortnet.kernels.gaps import bridge
+from mortnet.kernels.likelihood import log_central_rate
+from mortnet.kernels.predictor import Predictor
+from mortnet.models.base import Factor, Model
+from mortnet.series.outlook import Outlook
+
+
+@dataclass(frozen=True)
+class IndexSettings:
+    lookback: int | str
+    cohort_order: tuple[int, int, int]
+    cohort_drift: bool
+
+
+Settings = TypeVar("Settings", bound=IndexSettings)
+
+#: Before the names of the buffers [member, replicate, cause, ...] that a bootstrap adds.
+REPLICATE = "replicate_"
+
+
+class AgePeriodCohort(Model[Settings]):
+    """The buffers [member, cause, ...] are those of a `Predictor`, with `year_known` and `cohort_known`."""
+
+    _projection_only = frozenset(field.name for field in fields(IndexSettings))
+
+    year_known: Tensor
+    cohort_known: Tensor
+    length: Tensor  # [member]
+    year_step: Tensor  # [1]
+
+    @property
+    def _binomial(self) -> bool:
+        return False
+
+    def _predictor(self, prefix: str = "") -> Predictor:
+        return Predictor(*(self.get_buffer(prefix + field.name) for field in fields(Predictor)))
+
+    def _outlook(self, settings: IndexSettings, replicates: int = 0) -> Outlook:
+        """Of the members, or of the first member's first replicates if it has any."""
+        prefix = REPLICATE if replicates and hasattr(self, f"{REPLICATE}level") else ""
+        predictor = self._predictor(prefix)
+        known = [self.get_buffer(f"{prefix}{axis}_known") for axis in ("year", "cohort")]
+        if prefix:
+            predictor = predictor.map(lambda part: part[0, :replicates])
+            known = [part[0, :replicates] for part in known]
+        lookback = settings.lookback
+        periods = (
+            None if isinstance(lookback, str) else max(FEWEST_YEARS, -(-lookback // int(self.year_step)))
+        )
+        return Outlook(predictor, known[0], known[1], periods, settings.cohort_order, settings.cohort_drift)
+
+    def _log_rates(self, link: Tensor, years: Tensor) -> Tensor:
+        """From the predictor [..., cause, age, n] in the years [member, 1, 1, n]."""
+        return log_central_rate(link, self._binomial)
+
+    def _years(self, first: Tensor | int, count: int) -> Tensor:
+        return (first + torch.arange(count, device=self.length.device)).view(-1, 1, 1, count)
+
+    def _fitted(self) -> Tensor:
+        years = self._years(0, self.year_known.shape[2])
+        return self._log_rates(self._outlook(self.settings).link(years), years)
+
+    def _project(self, steps: int, settings: Settings) -> Tensor:
+        years = self._years(self.length[:, None], steps)
+        return self._log_rates(self._outlook(settings).link(years), years)
+
+    def _carried_to(self, year: Tensor, present: Tensor) -> Tensor:
+        outlook, years = self._outlook(replace(self.settings, lookback="all")), year.view(-1, 1, 1, 1)
+        predictor = outlook.predictor
+        link = predictor.level + (predictor.age_loading.mT @ outlook.walk.expected(years))[..., 0]
+        if predictor.has_cohorts:
+            cohorts = years[..., 0] + torch.arange(link.shape[2] - 1, -1, -1, device=link.device)
+            effect = predictor.cohort_loading * predictor.cohort_index.take_along_dim(cohorts, 2)
+            link = (link + effect).where(self.cohort_known.take_along_dim(cohorts, 2), torch.nan)
+        return self._log_rates(link[..., None], years)[..., 0]
+
+    def _path_errors(
+        self, steps: int, paths: int, generator: torch.Generator, anchor: Tensor | None
+    ) -> Iterator[Tensor]:
+        """Paths come in mirrored pairs, which go round the bootstrap's replicates if there are any."""
+        pairs, length = (paths + 1) // 2, int(self.length[0])
+        own, outlook = self._outlook(self.settings), self._outlook(self.settings, replicates=pairs)
+        fits = len(outlook.year_known)
+        outlook, shift = outlook if fits > 1 else own, own.predictor.level.new_zeros(())
+        if anchor is not None and fits > 1:
+            years, place = anchor.unique(return_inverse=True)
+            years = years.view(1, 1, 1, -1)
+            gap = self._log_rates(own.link(years), years) - self._log_rates(outlook.link(years), years)
+            shift = gap.take_along_dim(place[None, ..., None], 3)[..., 0]
+        coming = self._years(length, steps)
+        central, links = self._log_rates(own.link(coming), coming), outlook.link(coming)
+        for step, noise in enumerate(outlook.noise(length, steps, -(-pairs // fits), generator)):
+            link = torch.stack([links[..., step] + noise, links[..., step] - noise])
+            error = self._log_rates(link[..., None], coming[..., step, None])[..., 0] + (
+                shift - central[..., step]
+            )
+            yield error.flatten(1, 2)[:, :pairs].flatten(0, 1)[:paths]
+
+    def _simulated(self, steps: int, generator: torch.Generator) -> Tensor:
+        """One future [cause, age, step] of log rates, in which the cohort index too is a random walk."""
+        outlook = self._outlook(replace(self.settings, cohort_order=(0, 1, 0), cohort_drift=True))
+        length = int(self.length[0])
+        noise = torch.stack(list(outlook.noise(length, steps, 1, generator, estimated=False)), -1)[0]
+        years = self._years(length, steps)
+        return self._log_rates(outlook.link(years) + noise, years)[0]
+
+    def _factors(self) -> list[Factor]:
+        outlook, predictor = self._outlook(self.settings), self._predictor()
+        causes = self.year_known.shape[1]
+        index = outlook.period_index(self._years(0, self.year_known.shape[2]))
+        factors = [
+            Factor("level", ("cause", "age"), predictor.level[0]),
+            Factor("age", ("cause", "component", "age"), predictor.age_loading[0].expand(causes, -1, -1)),
+            Factor("year", ("cause", "component", "year"), index[0]),
+        ]
+        if predictor.has_cohorts:
+            cohorts = outlook.cohort_index(self._years(0, self.cohort_known.shape[2])[0])
+            factors += [
+                Factor("cohort_age", ("cause", "age"), predictor.cohort_loading[0].expand(causes, -1)),
+                Factor("cohort", ("cause", "cohort"), cohorts[0]),
+            ]
+        drift = outlook.walk.drift[0, ..., 0]
+        return [*factors, Factor("drift", ("cause", "component"), drift), *self._arima_factors(outlook)]
+
+    def _arima_factors(self, outlook: Outlook) -> list[Factor]:
+        if not outlook.predictor.has_cohorts:
+            return []
+        arima = outlook.arima
+        return [
+            Factor("cohort_ar", ("cause", "component"), arima.ar),
+            Factor("cohort_ma", ("cause", "component"), arima.ma),
+            Factor("cohort_drift", ("cause",), arima.mean),
+            Factor("cohort_sd", ("cause",), arima.sigma),
+        ]
+
+    def _warnings(self, data: MortalityData) -> list[str]:
+        if self._predictor().has_cohorts and not self._outlook(self.settings).arima.converged.all():
+            return ["the ARIMA of the cohort index did not converge; lower model.cohort_order"]
+        return []
+
+
+def bridged(predictor: Predictor, year_known: Tensor, cohort_known: Tensor) -> Predictor:
+    """With straight lines through the years and the cohorts that had no weight."""
+    index = bridge(predictor.period_index, year_known[..., None, :], extend=True)
+    cohort = bridge(predictor.cohort_index, cohort_known) if predictor.has_cohorts else predictor.cohort_index
+    return replace(predictor, period_index=index, cohort_index=cohort)
+
+
+def with_level_at(predictor: Predictor, ages: Tensor, link: Tensor, years: Tensor) -> Predictor:
+    """With the level of these ages [member, age] set so that their mean over the `years` is `link`."""
+    if not ages.any():
+        return predictor
+    mean = (predictor.surface() * years[:, None]).sum(2) / years.sum(1, keepdim=True).clamp(min=1)
+    return replace(predictor, level=predictor.level + (link - mean).where(ages, 0.0))
+
+
+def each_cause(data: MortalityData, values: list[Any]) -> Any:
+    """For a summary: the one value of all-cause data, or a value for each cause."""
+    return dict(zip(data.causes, values, strict=True)) if data._axes.by_cause else values[0]

@@ -1,0 +1,115 @@
+"""How well a generalised age-period-cohort model fits, and what was done to which cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mortnet.data.container import MortalityData
+from mortnet.data.log_rates import gap_warnings
+from mortnet.errors import counted, listing
+from mortnet.kernels.gaps import last_known
+from mortnet.kernels.predictor import cohort_sums
+from mortnet.models.gapc_cells import Cells, overfull
+from mortnet.models.gapc_terms import Terms
+
+# With fewer deaths, chance moves a cohort's index by more than 20%.
+_THIN_COHORT = 25
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Of one fit, whose members are the causes."""
+
+    data: MortalityData
+    terms: Terms
+    cells: Cells
+    link: Tensor
+
+    def statistics(self) -> pd.DataFrame:
+        """A row for each cause and, last, for their sum."""
+        used, cells = self.cells.used, self.cells
+        weighted = used.weight > 0
+        size, link = weighted.sum((1, 2)), self.link * weighted
+        free = self.terms.parameters(
+            weighted.any(2).sum(1), cells.year_known.sum(1), cells.cohort_known.sum(1)
+        )
+        columns = {
+            "deviance": (used.weight * used.deviance(link)).sum((1, 2)),
+            "loglik": used.log_likelihood(link),
+            "n_parameters": free.clamp(min=0).minimum(size),
+            "n_cells": size,
+        }
+        if self.data._axes.by_cause:
+            columns = {name: torch.cat([part, part.sum(0, keepdim=True)]) for name, part in columns.items()}
+        causes = self.data._axes.with_total().causes
+        table = pd.DataFrame({"cause": causes} | {name: part.numpy() for name, part in columns.items()})
+        parameters, freedom = table["n_parameters"], table["n_cells"] - table["n_parameters"]
+        return table.assign(
+            aic=2 * parameters - 2 * table["loglik"],
+            bic=parameters * np.log(table["n_cells"].clip(lower=1)) - 2 * table["loglik"],
+            dispersion=table["deviance"] / freedom.where(freedom > 0),
+        )
+
+    def residuals(self) -> pd.DataFrame:
+        used = self.cells.used
+        arrays = {
+            "deaths": used.deaths,
+            "expected": used.expected(self.link),
+            "residual": used.residuals(self.link),
+        }
+        shown = {name: part.where(used.weight > 0, torch.nan).numpy() for name, part in arrays.items()}
+        return self.data._axes.table(weight=used.weight.numpy(), **shown)
+
+    def warnings(self, floored: int) -> list[str]:
+        cells, messages = self.cells, gap_warnings(self.data)
+        if dropped := int(((cells.offered.weight > 0) & (cells.used.weight == 0)).sum()):
+            messages.append(
+                f"no weight is given to {counted(dropped, 'cell')} in cohorts without deaths or in years "
+                "with too "
+                "few ages, whose indices are taken from their neighbours"
+            )
+        if floored:
+            messages.append(
+                f"the likelihood would send the rate towards zero in {counted(floored, 'cell')} without "
+                "deaths; "
+                "it is held at a hundredth of a death or less"
+            )
+        if held := int(cells.held.sum()):
+            messages.append(
+                f"at ages {self._ages(cells.held.any(2))} most years have no data, too few for a trend: "
+                f"{counted(held, 'cell')} there count as half a death at the age's mean rate"
+            )
+        if cells.empty.any():
+            messages.append(
+                f"at ages {self._ages(cells.empty)} no cell has weight, so the level is the age's mean rate, "
+                "or without data that of its neighbours"
+            )
+        if cells.used.binomial and (full := int(overfull(self.data).sum())):
+            messages.append(
+                f"a rate of 2 or more leaves no survivor in {counted(full, 'cell')}; "
+                "up to half of one is added"
+            )
+        if self.terms.independent < len(self.terms.period):
+            messages.append(
+                f"at these ages only {self.terms.independent} of the {len(self.terms.period)} period "
+                "terms differ; "
+                "the rates are fitted, but the indices are not unique"
+            )
+        return messages + self._thin_cohort()
+
+    def _ages(self, marked: Tensor) -> str:
+        return listing([self.data._axes.age_label(age) for age in marked.any(0).nonzero()[:, 0].tolist()])
+
+    def _thin_cohort(self) -> list[str]:
+        known = self.cells.cohort_known
+        if not known.any():
+            return []
+        youngest = last_known(known)[:, -1:]
+        deaths = cohort_sums(self.cells.used.deaths).gather(1, youngest.clamp(min=0))[youngest >= 0].min()
+        return [
+            f"the youngest cohort, from which all later ones are forecast, has only {float(deaths):.3g} "
+            "deaths; raise model.clip to leave such cohorts out"
+        ] * bool(deaths < _THIN_COHORT)

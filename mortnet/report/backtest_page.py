@@ -1,0 +1,62 @@
+"""The `report.html` of a backtest."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mortnet.data.container import MortalityData
+from mortnet.evaluation.backtest_plan import Entry
+from mortnet.evaluation.backtest_result import Backtest
+from mortnet.report.html import embedded, render
+from mortnet.report.plots import errors_by_horizon
+from mortnet.report.words import shown_horizons
+from mortnet.settings.published import Published
+
+#: A metric, its heading, the factor by which it is shown, and whether the lowest is the best.
+_TABLES = (
+    ("log_mse", "Mean squared error of log rates, times 1000", 1000, True),
+    ("e_mae", "Mean absolute error of life expectancy, in years", 1, True),
+    ("coverage", "Rates inside their interval, in per cent", 100, False),
+    ("e_coverage", "Life expectancies inside their interval, in per cent", 100, False),
+    ("interval_score", "Interval score of log rates", 1, True),
+    ("n_origins", "Origins scored", 1, False),
+)
+
+
+def render_backtest(
+    backtest: Backtest,
+    data: MortalityData,
+    entries: Sequence[Entry],
+    options: Mapping[str, Any],
+    warnings: Sequence[str],
+    published: Published | None,
+) -> str:
+    errors = backtest._wide("log_mse")
+    horizons = shown_horizons(list(errors.columns))
+    tables = [
+        {
+            "metric": metric,
+            "heading": heading,
+            "values": factor * values.reindex(columns=horizons),
+            "ranked": ranked,
+        }
+        for metric, heading, factor, ranked in _TABLES
+        if not (values := backtest._wide(metric)).empty
+    ]
+    # Over the horizons that all have, so that a model gains nothing by failing at the long ones.
+    best = errors.dropna(axis=1).mean(axis=1).fillna(errors.mean(axis=1)).idxmin()
+    tests = backtest.comparisons()
+    tests = tests[(tests["model"] == best) | (tests["other"] == best)]
+    rivals = tests.assign(rival=tests["other"].where(tests["model"] == best, tests["model"]))
+    return render(
+        "backtest",
+        backtest=backtest,
+        data=data,
+        entries=entries,
+        options=options,
+        warnings=warnings,
+        published=published,
+        best=best,
+        chart=embedded(errors_by_horizon(1000 * errors, "MSE of log rates, times 1000")),
+        tables=tables,
+        p_values=rivals.pivot(index="rival", columns="horizon", values="p_value").reindex(columns=horizons),
+    )

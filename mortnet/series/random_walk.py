@@ -1,0 +1,60 @@
+"""A multivariate random walk with drift, fitted to indices that may have gaps."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mortnet.kernels.gaps import last_known
+
+
+@dataclass(frozen=True)
+class RandomWalk:
+    """Of indices [..., term, year]. The drift is the slope between the first and last known years used."""
+
+    index: Tensor
+    #: The year [..., 1, year] of the latest known value at or before each year, or -1.
+    latest: Tensor
+    #: The first year used, [..., 1, 1].
+    first: Tensor
+
+    @classmethod
+    def fit(cls, index: Tensor, known: Tensor, lookback: int | None = None) -> "RandomWalk":
+        """`known` is [..., year]. A `lookback` is stretched, if need be, to hold two known years."""
+        latest = last_known(known)[..., None, :]
+        last, years = latest[..., -1:], torch.arange(known.shape[-1], device=known.device)
+        previous = latest.gather(-1, (last - 1).clamp(min=0))
+        start = torch.zeros_like(last) if lookback is None else (last + 1 - lookback).minimum(previous)
+        first = (known[..., None, :] & (years >= start)).long().argmax(-1, keepdim=True)
+        return cls(index, latest, first)
+
+    @property
+    def last(self) -> Tensor:
+        return self.latest[..., -1:]
+
+    @property
+    def span(self) -> Tensor:
+        """The periods [..., 1, 1] over which the drift is measured."""
+        return (self.last - self.first).clamp(min=1).to(self.index)
+
+    @property
+    def drift(self) -> Tensor:
+        """[..., term, 1]."""
+        return (self._at(self.last) - self._at(self.first)) / self.span
+
+    def expected(self, years: Tensor) -> Tensor:
+        """The index [..., term, n] in any years [..., 1, n], carried on from the latest known ones."""
+        since = self.latest.take_along_dim(years.clamp(max=self.latest.shape[-1] - 1), -1).clamp(min=0)
+        return self._at(since) + self.drift * (years - since)
+
+    def shocks(self) -> Tensor:
+        """Past changes [..., term, draw], scaled so that standard normal weights give one year's shock."""
+        before, years = self.latest[..., :-1], self.latest[..., 1:]
+        gap = years - before
+        used = (gap > 0) & (before >= self.first)
+        change = (self._at(years) - self._at(before) - self.drift * gap) * used
+        freedom = (used.sum(-1, keepdim=True) - 1).clamp(min=1)
+        return change / (gap.clamp(min=1) * freedom).to(change).sqrt()
+
+    def _at(self, years: Tensor) -> Tensor:
+        return self.index.take_along_dim(years.clamp(min=0), -1)
