@@ -22,7 +22,7 @@ def finish(solver):
 def tidy(rates, exposure=1e6, ages=None, years=None):
     """A table from rates [cause, age, year]."""
     causes, n_ages, n_years = rates.shape
-    names = ["all"] if causes == 1 else [f"cause {i}" for i in range(causes)]
+    names = ["all"] if causes == 1 else [f"cause {i:0{len(str(causes - 1))}}" for i in range(causes)]
     ages = range(60, 60 + n_ages) if ages is None else ages
     years = range(2000, 2000 + n_years) if years is None else years
     table = pd.MultiIndex.from_product([names, ages, years], names=["cause", "age", "year"]).to_frame(

@@ -17,7 +17,7 @@ cohort_order: [1, 1, 0]
 cohort_drift: true
 
 tolerance: 2.5e-4  # stops about where grpreg, which the authors use, does
-max_sweeps: 10000  # at each penalty
+max_sweeps: 2000  # at each penalty; the path ends where that is not enough
 
 # The paper's 25 penalties, from exp(-9) to exp(-3.5). The path to any penalty runs through them.
 grid:

@@ -164,7 +164,9 @@ class _Scorer:
 
     def _score_batch(self, model: Model[Any], windows: list[_Window]) -> None:
         batch = Windows(
-            [window.training for window in windows], self.runner.device, scoring=not self.intervals
+            [window.training for window in windows],
+            self.runner.device,
+            "intervals" if self.intervals else "points",
         )
         try:
             self.runner.train(model, batch, [model.settings], self.forecasting["seed"])

@@ -36,7 +36,9 @@ class BlockValidation:
     ) -> None:
         self._model, self._data, self._blocks = model, data, blocks
         self._jump_off, self._seed, self._runner = jump_off, seed, runner
-        self._observed = torch.from_numpy(log_rates(data)).movedim(2, 0)
+        self._observed, self._seen = (
+            torch.from_numpy(log_rates(part)).movedim(2, 0) for part in (data, model._as_seen(data))
+        )
 
     def score(
         self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
@@ -62,18 +64,18 @@ class BlockValidation:
         self, settings: Sequence[Mapping[str, Any]], blocks: Sequence[Block]
     ) -> tuple[Tensor, Tensor]:
         """[candidate, block]: the error in the last year, NaN if no cell is scored; and convergence."""
-        windows = Windows([block.training(self._data) for block in blocks], self._runner.device, scoring=True)
+        windows = Windows([block.training(self._data) for block in blocks], self._runner.device, "points")
         model = fresh(self._model, **settings[0])
         self._runner.train(model, windows, [replace(model.settings, **each) for each in settings], self._seed)
         present = windows.present.cpu().repeat(len(settings), 1)
 
-        def miss(years: list[int]) -> Tensor:
+        def miss(years: list[int], observed: Tensor) -> Tensor:
             year = present.new_tensor(years * len(settings), dtype=torch.long)
-            return model._carried_to(year, present) - self._observed[year]
+            return model._carried_to(year, present) - observed[year]
 
-        error = miss([block.last for block in blocks])
+        error = miss([block.last for block in blocks], self._observed)
         if self._jump_off == "observed":
-            error = error - miss([block.first - 1 for block in blocks]).nan_to_num(nan=0.0)
+            error = error - miss([block.first - 1 for block in blocks], self._seen).nan_to_num(nan=0.0)
         return error.square().nanmean((1, 2)).view(len(settings), -1), model.converged.view(len(settings), -1)
 
 

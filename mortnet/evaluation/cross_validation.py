@@ -51,9 +51,9 @@ class CrossValidation:
         self, model: Model[Any], folds: Sequence[Fold], jump_off: str, seed: int, runner: Runner
     ) -> None:
         self._model, self._jump_off, self._seed, self._runner = model, jump_off, seed, runner
-        self._windows = Windows([fold.training for fold in folds], runner.device, scoring=True)
+        self._windows = Windows([fold.training for fold in folds], runner.device, "points")
         self._targets = torch.stack([torch.from_numpy(log_rates(fold.validation)) for fold in folds])
-        self._observed = self._windows.stack(log_rates, torch.nan).cpu()
+        self._observed = self._windows.stack(lambda data: log_rates(model._as_seen(data)), torch.nan).cpu()
 
     def score(
         self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]

@@ -42,7 +42,7 @@ class Fit:
             raise MortnetError(
                 f"{self.model.name} found no finite fit to {self.data.source}; try other settings"
             )
-        messages = [*self.model._warnings(self.data), *last_year_warnings(self.data)]
+        messages = [*self.model._warnings(self.data), *last_year_warnings(self.model._as_seen(self.data))]
         if not self.converged:
             limits = " or ".join(f"model.{key}" for key in self.settings if "max_" in key)
             messages.append(

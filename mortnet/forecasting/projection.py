@@ -60,7 +60,9 @@ def poisson(expected: Tensor, generator: torch.Generator) -> Tensor:
 @torch.no_grad()
 def project_point(model: Model[Any], data: MortalityData, steps: int, jump_off: str) -> tuple[Floats, Floats]:
     """Rates [cause and total, age, step] and life expectancy [age, step]."""
-    central = point_forecast(model, model.settings, torch.from_numpy(log_rates(data))[None], steps, jump_off)
+    central = point_forecast(
+        model, model.settings, torch.from_numpy(log_rates(model._as_seen(data)))[None], steps, jump_off
+    )
     rates = with_total(to_rates(central[0, 0]), data)
     return _finite(rates.numpy()), _finite(expectancy(rates[-1], data).numpy())
 
@@ -80,7 +82,10 @@ def project(
 ) -> tuple[Band, Band]:
     """The same with their intervals, and life expectancy at these `ages` only."""
     point, point_expectancy = project_point(model, data, steps, jump_off)
-    observed, central = torch.from_numpy(log_rates(data)), torch.from_numpy(np.log(point[: len(data.causes)]))
+    observed, central = (
+        torch.from_numpy(log_rates(model._as_seen(data))),
+        torch.from_numpy(np.log(point[: len(data.causes)])),
+    )
     rate_ends, expectancy_ends = [], []
     for stage, own in model._stages(steps):
         # Both kinds of interval rest on the same underlying paths.

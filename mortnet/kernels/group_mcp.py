@@ -92,10 +92,9 @@ class GroupDescent:
         cohorts: bool,
         concavity: float,
         tolerance: float,
-        max_sweeps: int,
     ) -> None:
         self._functions, self._basis = functions, unit(functions)
-        self._concavity, self._max_sweeps, self._has_cohorts = concavity, max_sweeps, cohorts
+        self._concavity, self._has_cohorts = concavity, cohorts
         self._cohort_of = cohort_of(values).flatten()
         # Members that differ only in which whole years they see share their Gram matrices.
         anywhere = weight.any(0)
@@ -131,11 +130,12 @@ class GroupDescent:
             torch.ones_like(count, dtype=torch.bool),
         )
 
-    def descend(self, state: State, penalty: float) -> None:
-        """Cycle over the admitted groups until they settle, admit all that would move, and repeat."""
-        left = torch.full_like(state.sweeps, self._max_sweeps)
-        state.converged.fill_(True)
-        pending = state.admitted.any(0)
+    def descend(self, state: State, penalty: float, budget: Tensor) -> None:
+        """Cycle over the admitted groups until they settle, admit all that would move, and repeat.
+
+        A member that uses up its `budget` of sweeps has not converged, and goes no further along the path.
+        """
+        left, pending = budget.clone(), state.admitted.any(0) & state.converged
         while True:
             while pending.any():
                 self._cycle(state, pending, left, penalty)
@@ -144,7 +144,7 @@ class GroupDescent:
             pending = new.any(0)
             if not pending.any():
                 break
-        state.sweeps.add_(self._max_sweeps - left)
+        state.sweeps.add_(budget - left)
 
     def predictor(self, state: State) -> Predictor:
         """The state with a leading member axis, for the age functions as they were given."""

@@ -35,19 +35,24 @@ def penalty_path(
     functions: Tensor,
     rungs: Sequence[float],
     wanted: Collection[float],
+    *,
+    max_sweeps: int,
     **options: Any,
 ) -> Solver[dict[float, PathPoint]]:
     """The fits at the `rungs` and the `wanted` penalties, largest first. The rest is as for `GroupDescent`.
 
     Each rung starts from the one before. Any other penalty branches off from the rung above it, so that
-    its fit does not depend on what else is wanted.
+    its fit does not depend on what else is wanted. Each may take `max_sweeps`, but the rungs below all that
+    is wanted share one such budget: they are only for show, and noisy data make them very slow.
     """
     members, ages, years = values.shape
     parts: dict[float, list[PathPoint]] = {penalty: [] for penalty in sorted({*rungs, *wanted}, reverse=True)}
     terms = len(functions)
     for chunk in chunks(members, 8 * years * (_COPIES * (ages + terms) + terms**2)):
         descent = GroupDescent(values[chunk], weight[chunk], functions, **options)
-        for done, (penalty, point) in enumerate(_walk(descent, list(parts), rungs, wanted), start=1):
+        for done, (penalty, point) in enumerate(
+            _walk(descent, list(parts), rungs, wanted, max_sweeps), start=1
+        ):
             parts[penalty].append(point)
             finished = chunk.start + (chunk.stop - chunk.start) * done // len(parts)
             yield Progress("group_mcp", float(point.squares.mean()), penalty, finished, members)
@@ -55,12 +60,18 @@ def penalty_path(
 
 
 def _walk(
-    descent: GroupDescent, penalties: Sequence[float], rungs: Collection[float], wanted: Collection[float]
+    descent: GroupDescent,
+    penalties: Sequence[float],
+    rungs: Collection[float],
+    wanted: Collection[float],
+    max_sweeps: int,
 ) -> Iterator[tuple[float, PathPoint]]:
     trunk = descent.start()
+    lowest, before = min(wanted), trunk.sweeps.clone()
     for penalty in penalties:
         state = trunk if penalty in rungs else trunk.map(torch.clone)
-        descent.descend(state, penalty)
+        descent.descend(state, penalty, max_sweeps - (state.sweeps - before) * (penalty < lowest))
+        before = trunk.sweeps.clone() if penalty >= lowest else before
         predictor = descent.predictor(state) if penalty in wanted else None
         squares = state.residual.square().sum((0, 1))
         yield (

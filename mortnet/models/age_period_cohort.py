@@ -91,8 +91,8 @@ class AgePeriodCohort(Model[Settings]):
         pairs, length = (paths + 1) // 2, int(self.length[0])
         own, outlook = self._outlook(self.settings), self._outlook(self.settings, replicates=pairs)
         fits = len(outlook.year_known)
-        outlook, shift = outlook if fits > 1 else own, own.predictor.level.new_zeros(())
-        if anchor is not None and fits > 1:
+        shift = own.predictor.level.new_zeros(())
+        if anchor is not None and hasattr(self, f"{REPLICATE}level"):
             years, place = anchor.unique(return_inverse=True)
             years = years.view(1, 1, 1, -1)
             gap = self._log_rates(own.link(years), years) - self._log_rates(outlook.link(years), years)
@@ -100,11 +100,9 @@ class AgePeriodCohort(Model[Settings]):
         coming = self._years(length, steps)
         central, links = self._log_rates(own.link(coming), coming), outlook.link(coming)
         for step, noise in enumerate(outlook.noise(length, steps, -(-pairs // fits), generator)):
-            link = torch.stack([links[..., step] + noise, links[..., step] - noise])
-            error = self._log_rates(link[..., None], coming[..., step, None])[..., 0] + (
-                shift - central[..., step]
-            )
-            yield error.flatten(1, 2)[:, :pairs].flatten(0, 1)[:paths]
+            path = self._log_rates((links[..., step] + noise)[..., None], coming[..., step, None])[..., 0]
+            error = (path + (shift - central[..., step])).flatten(0, 1)[:pairs]
+            yield torch.cat([error, -error])[:paths]
 
     def _simulated(self, steps: int, generator: torch.Generator) -> Tensor:
         """One future [cause, age, step] of log rates, in which the cohort index too is a random walk."""

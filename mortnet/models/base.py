@@ -88,6 +88,10 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
         """What the user should know of the first member's fit, beginning with its zeros and gaps."""
         return treatment_warnings(data)
 
+    def _as_seen(self, data: MortalityData) -> MortalityData:
+        """Without the rates that the user gave no weight, which set neither the jump-off nor the intervals."""
+        return data
+
     def _stages(self, steps: int) -> "list[tuple[Model[Settings], range]]":
         """The models that make the forecast, each with the steps that are its own."""
         return [(self, range(steps))]

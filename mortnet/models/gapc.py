@@ -74,6 +74,12 @@ class GAPC(AgePeriodCohort[_Settings]):
         settings = self.settings
         return Terms.of(settings.age_level, settings.period, settings.cohort, settings.cohort_trend, axes)
 
+    def _as_seen(self, data: MortalityData) -> MortalityData:
+        if self.settings.weights is None:
+            return data
+        weight = on_grid(self.settings.weights, data._axes.ages, data._axes.years, 1.0)
+        return replace(data, rates=np.where(weight > 0, data.rates, np.nan))
+
     def _offered(self, windows: Windows) -> Counts:
         weight = offered_weight(windows, self.settings.weights, self.settings.clip)
         if (years := int((weight > 0).any(2).sum(2).min())) < FEWEST_YEARS:
@@ -91,7 +97,7 @@ class GAPC(AgePeriodCohort[_Settings]):
         state = self._state(terms, cells, estimate.predictor)
         state = {name: part.unflatten(0, (members, len(part) // members)) for name, part in state.items()}
         unsettled = torch.zeros_like(windows.length)
-        if self.settings.bootstrap != "none" and not windows.scoring:
+        if self.settings.bootstrap != "none" and windows.wanted != "points":
             samples = []
             for window, causes in enumerate(
                 torch.arange(len(offered.deaths), device=windows.device).chunk(members)

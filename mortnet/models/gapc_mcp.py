@@ -71,10 +71,11 @@ class GroupMCP(AgePeriodCohort[_Settings]):
     #: [1, term]: which of the bases the predictor's terms are. The others are zero in every member.
     bases: Tensor
     penalty: Tensor  # [member, stage]
-    #: The whole path: [1, point], [member, point, cause, basis and then cohort], [member, point, cause].
+    #: The whole path: [1, point], [member, point, cause, basis and then cohort], then [member, point, cause].
     path_penalty: Tensor
     path_size: Tensor
     path_squares: Tensor
+    path_converged: Tensor
 
     def _has_cohorts(self, axes: Axes) -> bool:
         return why_no_cohorts(axes) is None if self.settings.cohort == "auto" else bool(self.settings.cohort)
@@ -103,7 +104,7 @@ class GroupMCP(AgePeriodCohort[_Settings]):
             values,
             weight,
             torch.from_numpy(stacked(age_functions(settings.bases, axes), axes)).to(values),
-            [rung for rung in grid if rung >= min(wanted) or not windows.scoring],
+            [rung for rung in grid if rung >= min(wanted) or windows.wanted == "tables"],
             wanted,
             cohorts=self._has_cohorts(axes),
             concavity=settings.concavity,
@@ -133,9 +134,9 @@ class GroupMCP(AgePeriodCohort[_Settings]):
         state |= {name: states[asked[0][0]][name][None] for name in ("age_loading", "cohort_loading")}
         for name in _STAGED if stages > 1 else ():
             state[_EARLY + name] = torch.stack([of_stage(stage, name) for stage in range(stages - 1)], 1)
-        if not windows.scoring:
+        if windows.wanted == "tables":
             state["path_penalty"] = values.new_tensor([list(path)])
-            for name in ("size", "squares"):
+            for name in ("size", "squares", "converged"):
                 points = [members([getattr(point, name)] * len(variants)) for point in path.values()]
                 state[f"path_{name}"] = torch.stack(points, 1)
         self._keep(
@@ -206,6 +207,8 @@ class GroupMCP(AgePeriodCohort[_Settings]):
         path, sizes = [], []
         for point, penalty in enumerate(self.path_penalty[0].tolist()):
             for cause, label in enumerate(data.causes):
+                if not self.path_converged[0, point, cause]:
+                    continue
                 size = self.path_size[0, point, cause]
                 written = _describe(size, functions, data._axes)[1]
                 squares = float(self.path_squares[0, point, cause])
@@ -231,6 +234,12 @@ class GroupMCP(AgePeriodCohort[_Settings]):
             messages.insert(0, f"zero deaths in {counted(zeros, 'cell')}: {treatment}")
         if self.settings.cohort == "auto" and (reason := why_no_cohorts(data._axes)):
             messages.append(f"no cohort term is considered: {reason}")
+        if hasattr(self, "path_converged") and self.converged[0] and not self.path_converged[0].all():
+            stop = self.path_penalty[0, ~self.path_converged[0].all(1)].max()
+            messages.append(
+                f"the fit converged, but the table of its penalty path ends before {float(stop):.3g}; "
+                "raise model.max_sweeps for the rest"
+            )
         return messages + super()._warnings(data)
 
 

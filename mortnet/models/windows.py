@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -18,12 +18,17 @@ from mortnet.kernels.gaps import bridge
 class Windows:
     """The same population with different years cut off or hidden, padded to the longest window.
 
-    Each window is prepared from its own years alone. With `scoring`, only point forecasts will be asked
-    for, and a model may skip the work that serves its intervals and tables.
+    Each window is prepared from its own years alone. A model may skip the work that is not `wanted`: each of
+    `points`, `intervals` and `tables` includes those before it.
     """
 
-    def __init__(self, data: Sequence[MortalityData], device: torch.device, *, scoring: bool = False) -> None:
-        self.data, self.device, self.scoring = data, device, scoring
+    def __init__(
+        self,
+        data: Sequence[MortalityData],
+        device: torch.device,
+        wanted: Literal["points", "intervals", "tables"] = "tables",
+    ) -> None:
+        self.data, self.device, self.wanted = data, device, wanted
         #: The labels of the longest window.
         self.axes = max((window._axes for window in data), key=lambda axes: len(axes.years))
         #: [window]: the number of years, whether they have data or not.

@@ -12,7 +12,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark")
     tasks = parser.add_subparsers(dest="task", required=True)
     timing = tasks.add_parser("speed", help="time mortnet beside each peer that is installed")
-    timing.add_argument("file", type=Path, help="the six-cause table of US males, 1979-2018")
+    timing.add_argument("file", nargs="?", type=Path, help="the six-cause table of US males, 1979-2018")
+    timing.add_argument(
+        "--hmd", type=Path, help="HMD's Deaths_1x1.txt for the USA, with its exposures beside it"
+    )
     timing.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     timing.add_argument(
         "--adapt-code", type=Path, help="the folder with the ADAPT authors' APTD.r and Basic.r"
@@ -30,7 +33,7 @@ def main() -> None:
     warnings.simplefilter("ignore", MortnetWarning)
     try:
         if arguments.task == "speed":
-            table = speed(arguments.file, arguments.rows, arguments.adapt_code)
+            table = speed(arguments.rows, arguments.file, arguments.hmd, arguments.adapt_code)
         else:
             reading = {key: getattr(arguments, key) for key in ("sex", "ages", "years")}
             table = (holdout if arguments.task == "holdout" else intervals)(arguments.files, reading)

@@ -5,36 +5,62 @@ import os
 import shutil
 import subprocess
 import tempfile
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.timing import thread_limits
+from mortnet import MortalityData
 
-_R_PACKAGES = "library(rTensor); library(genlasso); library(jsonlite)"
+
+def _r_runs(code: str) -> bool:
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(["Rscript", "-e", code], capture_output=True).returncode
+    )
+
+
+def _in_r(script: str, task: dict[str, Any], *arguments: Path) -> Any:
+    """Run a script of this folder on one thread, with the task and its result as JSON files."""
+    with tempfile.TemporaryDirectory() as scratch:
+        given, taken = Path(scratch, "task.json"), Path(scratch, "result.json")
+        given.write_text(json.dumps(task, default=np.ndarray.tolist))
+        command = ["Rscript", Path(__file__).with_name(script), *arguments, given, taken]
+        subprocess.run([str(word) for word in command], check=True, env=os.environ | thread_limits(1))
+        return json.loads(taken.read_text())
 
 
 def why_no_authors_code(folder: Path | None) -> str | None:
     if folder is None or not (folder / "APTD.r").is_file():
         return "skipped: --adapt-code names no folder with APTD.r"
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", _R_PACKAGES], capture_output=True).returncode
-    ):
+    if not _r_runs("library(rTensor); library(genlasso); library(jsonlite)"):
         return "skipped: needs R with rTensor, genlasso and jsonlite"
     return None
 
 
 def authors_code(folder: Path, **task: Any) -> tuple[np.ndarray, np.ndarray]:
     """The CPU seconds [fit] and the fitted tensors [fit, cause, age, year] of the authors' R functions."""
-    with tempfile.TemporaryDirectory() as scratch:
-        given, taken = Path(scratch, "task.json"), Path(scratch, "result.json")
-        given.write_text(json.dumps(task, default=np.ndarray.tolist))
-        command = ["Rscript", Path(__file__).with_name("adapt_peer.R"), folder, given, taken]
-        subprocess.run([str(word) for word in command], check=True, env=os.environ | thread_limits(1))
-        results = json.loads(taken.read_text())
+    results = _in_r("adapt_peer.R", task, folder)
     return np.array([fit["seconds"] for fit in results]), np.array([fit["fitted"] for fit in results])
+
+
+def why_no_stmomo(function: str) -> str | None:
+    found = _r_runs(f"library(jsonlite); library(StMoMo); {function}")
+    return None if found else f"skipped: needs R with jsonlite and a StMoMo that has {function}"
+
+
+def stmomo(name: str, data: MortalityData, repeats: int = 1, **options: int) -> tuple[float, Any]:
+    """The CPU seconds of one of the script's tasks, and a figure by which to compare its result."""
+    task = {"name": name, "repeats": repeats, **options, "ages": data.ages, "years": data.years}
+    outcome = _in_r("stmomo_peer.R", task | {"deaths": np.asarray(data.deaths)[0], "exposure": data.exposure})
+    return outcome["seconds"], outcome["result"]
+
+
+def pystmomo_deviance(name: str, data: MortalityData) -> float:
+    model = getattr(import_module("pystmomo"), name)()
+    return model.fit(np.asarray(data.deaths)[0], data.exposure, data.ages, data.years).deviance
 
 
 def tensorly_errors(tensor: np.ndarray, rank: int, iterations: int, line_search: bool) -> np.ndarray:

@@ -10,9 +10,13 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
+from typing import Any
 from unittest.mock import patch
 
 _REPEATS = 5
+
+#: Of the speed table.
+Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,16 @@ def thread_limits(threads: int) -> dict[str, str]:
 def timed(call: Callable[[], object], threads: int = 1) -> Timing:
     with patch.dict(os.environ, thread_limits(threads)), ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(_measure, call).result()
+
+
+def ours(task: str, call: Callable[[], object]) -> Row:
+    one, two = timed(call), timed(call, threads=2)
+    return {
+        "task": task,
+        "cpu_s": one.cpu_seconds,
+        "wall_s_2_threads": two.wall_seconds,
+        "peak_mb": one.peak_megabytes,
+    }
 
 
 def _measure(call: Callable[[], object]) -> Timing:

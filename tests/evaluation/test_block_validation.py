@@ -21,7 +21,7 @@ def by_hand(model, data, steps, jump_off):
 
 @pytest.mark.parametrize(
     ("model", "jump_off"),
-    [("lc", "fitted"), ("cbdx", "observed"), (mn.models.LeeCarterSVD(rank=2), "observed"), (GroupMCP(cohort=False, penalty=0.003), "fitted")],
+    [("lc", "fitted"), ("cbdx", "observed"), (mn.models.LeeCarterSVD(rank=2), "observed"), (GroupMCP(bases=["constant", "linear"], cohort=False, penalty=0.003), "fitted")],
 )  # fmt: skip
 def test_the_batch_gives_the_errors_of_separate_fits(model, jump_off):
     data = poisson_population(wandering(causes=2, ages=6, years=9))
@@ -41,7 +41,8 @@ def test_a_cohort_model_is_scored_on_the_cohorts_that_it_has_seen():
 
 def test_the_rules_choose_a_penalty_for_each_horizon():
     data = poisson_population(wandering(ages=20, years=15), exposure=3e4)
-    least, simplest = (mn.tune("gapc_mcp", data, horizon=3, cv={"rule": rule}) for rule in ("min", "one_se"))
+    model = GroupMCP(bases=["constant", "linear", "quadratic", "power:3"])
+    least, simplest = (mn.tune(model, data, horizon=3, cv={"rule": rule}) for rule in ("min", "one_se"))
     table = least.to_frame()
     for step in range(3):
         error, spread = table[f"score_h{step + 1}"], table[f"se_h{step + 1}"]
@@ -51,16 +52,18 @@ def test_the_rules_choose_a_penalty_for_each_horizon():
             == table["penalty"][error <= error.min() + spread[error.idxmin()]].max()
         )
     assert simplest.best["penalty"] > least.best["penalty"]
-    last = mn.tune("gapc_mcp", data, horizon=3, cv={"horizons": "last"})
+    last = mn.tune(model, data, horizon=3, cv={"horizons": "last"})
     assert last.best["penalty"] == least.best["penalty"][2]
     least.save_settings("best.yaml")
     assert mn.load_settings("best.yaml").settings == least.fit.model.settings
-    assert isinstance(mn.tune("gapc_mcp", data, horizon=3, cv="rolling_origin").best["penalty"], float)
+    assert isinstance(mn.tune(model, data, horizon=3, cv="rolling_origin").best["penalty"], float)
 
 
 def test_years_without_data_are_not_scored(shared):
     data = hmd(shared, "BEL", ages=(60, 79), years=(1908, 1925), rounded=False)
-    assert np.isfinite(mn.tune("gapc_mcp", data, horizon=2).to_frame()["score"]).all()
+    assert np.isfinite(
+        mn.tune(GroupMCP(bases=["constant", "linear"]), data, horizon=2).to_frame()["score"]
+    ).all()
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ def test_a_simulated_population_follows_its_model():
     refit = mn.fit("apc", exact)
     np.testing.assert_allclose(fitted_log_rates(refit), np.log(exact.rates), atol=1e-3)
     for name in ("year", "cohort"):
-        given, found = (np.diff(f.factors().query("factor == @name")["value"]) for f in (fit, refit))
+        given, found = (np.diff(f.factors().set_index("factor").loc[name, "value"]) for f in (fit, refit))
         assert found.std() == pytest.approx(given.std(ddof=1), rel=0.15)
         assert stats.pearsonr(found[1:], found[:-1]).pvalue > 0.01
     assert np.abs(np.log(exact.rates[..., 0]) - fitted_log_rates(fit)[..., -1]).max() < 0.2

@@ -118,7 +118,7 @@ def test_random_linear_models_agree_with_a_dense_fit(seed):
 @pytest.mark.parametrize(
     "settings",
     [{"period": ["free", "free"]}, {"period": ["constant", "free"]}, {"period": ["free"], "age_level": False},
-     {"period": ["free"], "cohort": "constant", "cohort_trend": 1}, {"period": ["constant", "linear"], "cohort": "free"}],
+     {"period": ["free"], "cohort": "constant", "cohort_trend": 1}, {"period": ["constant"], "cohort": "free", "cohort_trend": 1}],
 )  # fmt: skip
 def test_a_general_optimiser_cannot_better_a_fit_with_free_loadings(settings):
     data = poisson_population(wandering(ages=8, years=12, cohort=0.1))
@@ -206,17 +206,26 @@ def test_the_tables_agree_with_scipy_and_add_up_over_causes():
     assert alone.summary()["deviance"] == pytest.approx(statistics["deviance"][1])
 
 
-def test_clipped_cohorts_and_unweighted_years_do_not_touch_the_forecast():
+def forecasts_with_and_without_a_shock(model, shocked, **options):
     table = poisson_population(wandering()).to_frame()
-    born = table["year"] - table["age"]
-    ignored = (born < born.min() + 3) | (born > born.max() - 3) | (table["year"] == 2019)
-    model = fresh("apc", clip=3, weights=pd.DataFrame({"year": [2019], "weight": [0]}))
-    one, other = (
-        mn.fit(model, mn.read(table.assign(deaths=table["deaths"] * (1 + k * ignored)))) for k in (0, 4)
+    cells = table.eval(shocked)
+    fits = [mn.fit(model, mn.read(table.assign(deaths=table["deaths"] * (1 + k * cells)))) for k in (0, 4)]
+    assert fits[0].summary()["n_cells"] == (~cells).sum()
+    assert model.settings.clip or not fits[1].warnings
+    return [fit.forecast(**options).to_frame() for fit in fits]
+
+
+def test_clipped_cohorts_do_not_touch_the_forecast():
+    one, other = forecasts_with_and_without_a_shock(fresh("apc", clip=1), "year - age in (1929, 1959)")
+    np.testing.assert_allclose(one["rate"], other["rate"], rtol=1e-8)
+
+
+@pytest.mark.parametrize("jump_off", ["fitted", "observed"])
+def test_a_last_year_without_weight_touches_neither_the_forecast_nor_its_interval(jump_off):
+    model = fresh("apc", weights=pd.DataFrame({"year": [2019], "weight": [0]}))
+    pd.testing.assert_frame_equal(
+        *forecasts_with_and_without_a_shock(model, "year == 2019", jump_off=jump_off)
     )
-    assert one.summary()["n_cells"] == (~ignored).sum()
-    for part in ("rate", "lower", "upper"):
-        np.testing.assert_allclose(getattr(one.forecast(), part), getattr(other.forecast(), part), rtol=1e-8)
 
 
 @pytest.mark.parametrize(("lookback", "span"), [("all", 19), (6, 5), (500, 19)])

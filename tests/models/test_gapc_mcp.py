@@ -93,12 +93,12 @@ def test_the_fit_agrees_with_descent_on_a_dense_design(seed, holes):
 )
 def test_the_terms_of_a_simulated_model_are_recovered(period, cohort):
     random, x = np.random.default_rng(0), np.arange(20, 90.0)[:, None]
-    shapes = {"constant": x**0, "put:45": np.maximum(45 - x, 0) / 10, "linear": (x - 54.5) / 20}
+    shapes = {"constant": x**0, "put:45": np.maximum(45 - x, 0) / 20, "linear": (x - 54.5) / 50}
     truth = (
         -9
         + 0.08 * x
         + sum(
-            shapes[term] * random.normal(-0.01 * (term == "constant"), 0.03, 30).cumsum() for term in period
+            shapes[term] * random.normal(-0.02 * (term == "constant"), 0.02, 30).cumsum() for term in period
         )
     )
     truth = truth + cohort * random.normal(0, 0.06, 99)[np.arange(30) - np.arange(70)[:, None] + 69]
@@ -132,12 +132,14 @@ def test_a_penalty_that_removes_every_term_still_forecasts():
 
 def test_omitted_zeros_bias_the_rates_upwards_and_the_user_is_told():
     truth = wandering(ages=20)
-    data = poisson_population(truth, exposure=80)
+    data, bases = poisson_population(truth, exposure=80), ["constant", "linear"]
     with pytest.warns(
         mn.MortnetWarning, match=f"zero deaths in {(data.deaths == 0).sum()} cells.*biases the rates upwards"
     ):
-        omitted = mn.fit("gapc_mcp", data)
-    assert (fitted_log_rates(omitted) - fitted_log_rates(mn.fit(GroupMCP(zeros="half"), data))).mean() > 0.3
+        omitted = mn.fit(GroupMCP(bases=bases), data)
+    assert (
+        fitted_log_rates(omitted) - fitted_log_rates(mn.fit(GroupMCP(bases=bases, zeros="half"), data))
+    ).mean() > 0.3
 
 
 def test_grouped_ages_lose_the_cohort_term_unless_it_is_insisted_on(small):
@@ -168,3 +170,11 @@ def test_the_sets_of_bases_are_the_papers_and_scale_to_other_ages():
     )
     with pytest.raises(mn.MortnetError, match="fixed age functions only"):
         GroupMCP(bases=["free"])
+
+
+def test_a_path_that_is_cut_short_below_the_chosen_penalty_says_so():
+    data = poisson_population(wandering(ages=20), exposure=1e4)
+    with pytest.warns(mn.MortnetWarning, match="the fit converged, but the table of its penalty path ends"):
+        fit = mn.fit(GroupMCP(penalty=0.01, max_sweeps=30), data)
+    path = fit.tables()["penalty_path"]["penalty"]
+    assert fit.converged and 2e-4 < path.min() < 0.01

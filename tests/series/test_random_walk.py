@@ -19,4 +19,6 @@ def test_a_gap_is_filled_forwards_with_the_drift_of_the_known_years():
 def test_changes_across_gaps_count_by_their_length():
     index = torch.tensor(np.random.default_rng(0).normal(0.3, 2, (4000, 1, 20)).cumsum(2))
     known = torch.tensor([year % 7 in (0, 1, 5) for year in range(20)])
-    np.testing.assert_allclose(RandomWalk.fit(index, known).shocks().square().sum(2).mean(), 4, rtol=0.03)
+    np.testing.assert_allclose(
+        RandomWalk.fit(index, known[None]).shocks().square().sum(2).mean(), 4, rtol=0.03
+    )
