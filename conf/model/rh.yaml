@@ -7,5 +7,5 @@ cohort: constant
 cohort_trend: 1
 
 accepts:
-  # hunt_villegas gives StMoMo's figures, at a slightly lower likelihood.
+  # hunt_villegas goes on from the fit to the very point at which StMoMo stops.
   algorithm: {words: [newton, hunt_villegas]}

@@ -40,10 +40,10 @@ def life_expectancy(rates: Tensor, ages: Sequence[int], widths: Sequence[float],
     if closed:
         lived, dying = _dying(rates, ages, widths, sex, closed)
         surviving = (1 - dying).clamp(min=0)
-        for age in reversed(range(closed)):
-            own = lived[..., age] * dying[..., age]
-            expectancy.append(own + surviving[..., age] * (widths[age] + expectancy[-1]))
-    return torch.stack(expectancy[::-1][: len(ages)], -1)
+        within = lived * dying + surviving * rates.new_tensor(widths[:closed])
+        for own, share in zip(within.unbind(-1)[::-1], surviving.unbind(-1)[::-1], strict=True):
+            expectancy.append(own.addcmul(share, expectancy[-1]))
+    return torch.stack(expectancy[::-1][: len(ages)]).movedim(0, -1)
 
 
 def death_distribution(

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from mortnet.kernels.components import unit
 from mortnet.kernels.gaps import last_known
+from mortnet.kernels.resampling import standard_normal
 
 # Changes over several periods measure a walk better than yearly ones, in which passing noise dominates.
 _LONGEST_LAG = 5
@@ -68,10 +69,7 @@ class ErrorModel:
 
         def shock(rows: Tensor) -> Tensor:
             # Paths come in mirrored pairs, which centres them on the point forecast.
-            half = torch.randn(
-                (paths + 1) // 2, len(rows), generator=generator, dtype=rows.dtype, device=rows.device
-            )
-            half = half @ rows
+            half = standard_normal(rows, generator, (paths + 1) // 2, len(rows)) @ rows
             return torch.cat([half, -half])[:paths]
 
         drift = shock(self.step) / self.span**0.5

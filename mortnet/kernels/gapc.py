@@ -90,12 +90,11 @@ def maximise(
     offset: Tensor | None,
     start: Predictor,
     structure: Structure,
-    *,
     tolerance: float,
     max_iterations: int,
     stage: str,
 ) -> Solver[Estimate]:
-    """Step until a step promises less than `tolerance` in deviance. `start` meets the constraints."""
+    """Step until a step promises less than `tolerance` in deviance. Steps keep to the constraints."""
     members, parts = len(counts.deaths), []
     on_cpu = counts.deaths.device.type == "cpu"
     for chunk in chunks(members, bytes_each(start, structure), _CACHE_BYTES if on_cpu else None):

@@ -59,7 +59,7 @@ def newton_step(
             gradient - reduced[:, :-1, -1],
             reduced[:, -1, -1],
         )
-    constraints = _constraints(predictor, structure, known) * scale[:, None]
+    constraints = _constraints(predictor, structure, known, scale**-2) * scale[:, None]
     solution = (
         _solve_within(matrix * scale[:, None] * scale[..., None], gradient * scale, constraints) * scale
     )
@@ -123,8 +123,15 @@ def _age_system(
     return weighted @ slope.mT, torch.cat(columns, 3)
 
 
-def _constraints(predictor: Predictor, structure: Structure, known: Tensor) -> Tensor:
-    """The rows [member, constraint, index] that a step is orthogonal to."""
+def cohort_polynomials(known: Tensor, degree: int, like: Tensor) -> Tensor:
+    """Powers [member, power, cohort] of the year of birth, centred on the known cohorts, zero in the rest."""
+    born = torch.arange(known.shape[1], dtype=like.dtype, device=like.device)
+    born = (born - (born * known).sum(1, keepdim=True) / known.sum(1, keepdim=True).clamp(min=1)) / len(born)
+    return born[:, None] ** torch.arange(degree + 1, device=like.device)[:, None] * known[:, None]
+
+
+def _constraints(predictor: Predictor, structure: Structure, known: Tensor, information: Tensor) -> Tensor:
+    """The rows [member, constraint, index] that a step is orthogonal to, given each index's information."""
     index, cohorts = predictor.period_index, predictor.cohort_index.shape[1]
     terms, years = index.shape[1:]
     # Any index can give a constant to the level, and a multiple of a free term's index to that loading.
@@ -133,11 +140,10 @@ def _constraints(predictor: Predictor, structure: Structure, known: Tensor) -> T
     )
     rows = [pad(shapes, (term * years, (terms - 1 - term) * years + cohorts)) for term in range(terms)]
     if cohorts:
-        born = torch.arange(cohorts, dtype=index.dtype, device=index.device)
-        seen = known[:, -cohorts:]
-        born = born - (born * seen).sum(1, keepdim=True) / seen.sum(1, keepdim=True).clamp(min=1)
-        degrees = torch.arange(structure.cohort_trend + 1, device=index.device)[:, None]
-        trends = [born[:, None] ** degrees, *([predictor.cohort_index[:, None]] * structure.free_cohort)]
+        trends = [cohort_polynomials(known[:, -cohorts:], structure.cohort_trend, index)]
+        if structure.restricted:
+            trends[0] = trends[0] * information[:, None, -cohorts:]
+        trends += [predictor.cohort_index[:, None]] * structure.free_cohort
         rows.append(pad(torch.cat(trends, 1), (terms * years, 0)))
     return torch.cat(rows or [known[:, None][:, :0].to(index)], 1) * known[:, None]
 

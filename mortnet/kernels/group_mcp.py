@@ -23,6 +23,9 @@ from mortnet.kernels.predictor import Predictor, cohort_of
 _CONSTANT = 1e-10
 # Members that have settled are frozen, and leave once the rest are this share of the batch.
 _COMPACT_AT = 0.7
+# Groups that are nearly collinear can trade places for thousands of sweeps and leave the fit as it is. After
+# this many at one penalty, which full tables seldom need, it is the fit that must settle, not each group.
+_PATIENCE = 200
 
 
 @dataclass(frozen=True)
@@ -135,16 +138,16 @@ class GroupDescent:
 
         A member that uses up its `budget` of sweeps has not converged, and goes no further along the path.
         """
-        left, pending = budget.clone(), state.admitted.any(0) & state.converged
+        limits = torch.stack([state.sweeps + _PATIENCE, state.sweeps + budget])
+        pending = state.admitted.any(0) & state.converged
         while True:
             while pending.any():
-                self._cycle(state, pending, left, penalty)
+                self._cycle(state, pending, limits, penalty)
             new = self._would_move(state, penalty) & ~state.admitted & state.converged
             state.admitted.logical_or_(new)
             pending = new.any(0)
             if not pending.any():
                 break
-        state.sweeps.add_(budget - left)
 
     def predictor(self, state: State) -> Predictor:
         """The state with a leading member axis, for the age functions as they were given."""
@@ -168,7 +171,7 @@ class GroupDescent:
         cohort = _cohort_size(means, cells) > penalty * _cohort_root_size(cells)
         return torch.cat([size > penalty * terms.root_size, cohort[None] & self._has_cohorts])
 
-    def _cycle(self, whole: State, pending: Tensor, left: Tensor, penalty: float) -> None:
+    def _cycle(self, whole: State, pending: Tensor, limits: Tensor, penalty: float) -> None:
         """Sweep the pending members until enough have settled that a smaller batch pays."""
         members = pending.nonzero()[:, 0]
         used = whole.admitted[:-1, members].any(1).nonzero()[:, 0]
@@ -182,8 +185,10 @@ class GroupDescent:
         gram = _products((basis[:, None] * basis).flatten(0, 1), weight).unflatten(0, (len(used), len(used)))
         each = [terms.map(lambda tensor, j=j: tensor[j]) for j in range(len(used))]  # type: ignore[misc]
         open_terms, open_cohort = state.admitted[used], state.admitted[-1]
-        running, budget, with_cohorts = take(pending), take(left), bool(open_cohort.any())
+        running, (patience, last), with_cohorts = take(pending), take(limits), bool(open_cohort.any())
         while int(running.sum()) > _COMPACT_AT * len(members):
+            crawling = state.sweeps >= patience
+            before = state.residual.clone() if (crawling & running).any() else None
             level = state.residual.sum(1) * cells.per_age * running
             state.level.add_(level)
             state.residual.addcmul_(cells.weight, level[:, None], value=-1)
@@ -193,13 +198,17 @@ class GroupDescent:
                 move = move.maximum(terms.size(change, cells.per_cell).amax(0))
             if with_cohorts:
                 move = move.maximum(self._sweep_cohorts(state, cells, open_cohort & running, penalty))
-            budget, moving = budget - running.long(), running & (move > cells.still)
-            state.converged.logical_and_(~(moving & (budget <= 0)))
-            running = moving & (budget > 0)
+            if before is not None:
+                net = (before.sub_(state.residual).square_().sum((0, 1)) * cells.per_cell).sqrt()
+                move = net.where(crawling, move)
+            state.sweeps.add_(running)
+            moving, spent = running & (move > cells.still), state.sweeps >= last
+            state.converged.logical_and_(~(moving & spent))
+            running = moving & ~spent
         whole.index[used[:, None], :, members] = state.index.mT
-        for name in ("residual", "level", "cohort", "converged"):
+        for name in ("residual", "level", "cohort", "sweeps", "converged"):
             getattr(whole, name)[..., members] = getattr(state, name)
-        pending[members], left[members] = running, budget
+        pending[members] = running
 
     def _sweep_terms(
         self,

@@ -2,7 +2,7 @@
 
 Each cycle takes one Newton step in each set of parameters in turn. It then moves the linear trend of the
 cohort index into the other terms, as if the period index were a straight line. That move is not exact, so
-the cycle comes to rest near the constrained maximum of the likelihood, and a little below it.
+the cycle comes to rest near the fit of `cohort_trend`, from which it is started.
 """
 
 from dataclasses import replace

@@ -65,6 +65,8 @@ class Structure:
     free_cohort: bool
     #: The cohort index is kept orthogonal to polynomials up to this degree; -1 leaves it free.
     cohort_trend: int
+    #: Whether that restricts the rates, beyond choosing among parameters that give the same ones.
+    restricted: bool
 
     @property
     def per_age(self) -> int:

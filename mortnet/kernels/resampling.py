@@ -1,4 +1,4 @@
-"""Bootstrap samples of death counts."""
+"""Random draws: bootstrap samples of death counts, and the shocks of simulated paths."""
 
 from dataclasses import replace
 
@@ -56,3 +56,8 @@ def deaths_with(counts: Counts, link: Tensor, residuals: Tensor) -> Tensor:
         excess = replace(counts, deaths=deaths).deviance(link) - residuals.square()
         deaths = (deaths - (excess / (2 * slope)).nan_to_num(0, 0, 0)).clamp(low, high)
     return deaths.where(deaths > 2 * _MARGIN * expected, 0.0)
+
+
+def standard_normal(like: Tensor, generator: torch.Generator, *shape: int) -> Tensor:
+    """In the type and on the device of `like`. Single precision is enough, and four times as fast."""
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device=like.device).to(like)

@@ -89,7 +89,7 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
         return treatment_warnings(data)
 
     def _as_seen(self, data: MortalityData) -> MortalityData:
-        """Without the rates that the user gave no weight, which set neither the jump-off nor the intervals."""
+        """Without the rates that the user gave no weight, which set neither jump-off nor intervals."""
         return data
 
     def _stages(self, steps: int) -> "list[tuple[Model[Settings], range]]":

@@ -14,6 +14,7 @@ from mortnet.data.axes import Axes
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import MortnetError, counted
 from mortnet.kernels import resampling
+from mortnet.kernels.cohort_trend import without_cohort_trend
 from mortnet.kernels.gapc import Estimate, bytes_each, maximise
 from mortnet.kernels.gapc_start import starting_values
 from mortnet.kernels.hunt_villegas import hunt_villegas
@@ -132,15 +133,15 @@ class GAPC(AgePeriodCohort[_Settings]):
         shapes = terms.shapes(len(offered.deaths), offered.deaths.device)
         cells = Cells.of(offered, shapes, structure)
         counts, offset = cells.fitted_to(), self._past_offset(offered)
-        estimate = yield from maximise(
-            counts,
-            offset,
-            starting_values(counts, offset, shapes, structure) if start is None else start,
-            structure,
-            tolerance=settings.tolerance,
-            max_iterations=settings.max_iterations,
-            stage=stage,
-        )
+
+        def refit(members: Tensor | slice, start: Predictor) -> Solver[Estimate]:
+            own = None if offset is None else offset[members]
+            limits = settings.tolerance, settings.max_iterations
+            return maximise(counts.take(members), own, start, structure, *limits, stage)
+
+        estimate = yield from refit(slice(None), start or starting_values(counts, offset, shapes, structure))
+        if structure.restricted:
+            estimate = yield from without_cohort_trend(counts, estimate, structure, refit)
         if settings.algorithm == "hunt_villegas":
             estimate = yield from hunt_villegas(counts, offset, estimate, settings.max_iterations)
         return cells, estimate
@@ -226,7 +227,9 @@ class GAPC(AgePeriodCohort[_Settings]):
         return {"statistics": diagnostics.statistics(), "residuals": diagnostics.residuals()}
 
     def _warnings(self, data: MortalityData) -> list[str]:
-        messages = self._diagnostics(data).warnings(int(self.floored[0])) + super()._warnings(data)
+        messages = self._diagnostics(data).warnings(
+            int(self.floored[0]), bool(self.offset.numel())
+        ) + super()._warnings(data)
         if unsettled := int(self.unsettled[0]):
             messages.append(
                 f"{unsettled:,} of {counted(self.settings.replicates, 'bootstrap refit')} did not converge, "

@@ -17,6 +17,8 @@ from mortnet.models.gapc_terms import Terms
 
 # With fewer deaths, chance moves a cohort's index by more than 20%.
 _THIN_COHORT = 25
+# Below this age, log rates are far from any simple curve.
+_GOMPERTZ_FROM = 40
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Diagnostics:
         shown = {name: part.where(used.weight > 0, torch.nan).numpy() for name, part in arrays.items()}
         return self.data._axes.table(weight=used.weight.numpy(), **shown)
 
-    def warnings(self, floored: int) -> list[str]:
+    def warnings(self, floored: int, has_offset: bool) -> list[str]:
         cells, messages = self.cells, gap_warnings(self.data)
         if dropped := int(((cells.offered.weight > 0) & (cells.used.weight == 0)).sum()):
             messages.append(
@@ -97,6 +99,11 @@ class Diagnostics:
                 f"at these ages only {self.terms.independent} of the {len(self.terms.period)} period "
                 "terms differ; "
                 "the rates are fitted, but the indices are not unique"
+            )
+        if not (self.terms.structure.per_age or has_offset) and self.data.ages[0] < _GOMPERTZ_FROM:
+            messages.append(
+                f"a model without an age level suits old ages only, and these begin at {self.data.ages[0]}; "
+                "choose the likes of data.ages=55-89, or a model such as cbdx"
             )
         return messages + self._thin_cohort()
 

@@ -3,7 +3,7 @@ and an ARIMA of the cohort index."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from mortnet.kernels.gaps import last_known
 from mortnet.kernels.predictor import Predictor
+from mortnet.kernels.resampling import standard_normal
 from mortnet.series.arima import Arima, fit_arima
 from mortnet.series.random_walk import RandomWalk
 
@@ -80,9 +81,7 @@ class Outlook:
         """
         predictor, walk = self.predictor, self.walk
         changes = walk.shocks()[..., : first_year - 1]
-
-        def normal(*shape: int) -> Tensor:
-            return torch.randn(shape, generator=generator, dtype=changes.dtype, device=changes.device)
+        normal = partial(standard_normal, changes, generator)
 
         def shock() -> Tensor:
             return changes @ normal(len(changes), 1, changes.shape[-1], paths)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from benchmarks.holdout import holdout
 from benchmarks.intervals import intervals
+from benchmarks.recovery import recovery
 from benchmarks.speed import ROWS, speed
 from mortnet import MortnetError, MortnetWarning
 
@@ -23,6 +24,7 @@ def main() -> None:
     for name, purpose in (
         ("holdout", "errors on the last years"),
         ("intervals", "coverage of 95%% intervals"),
+        ("recovery", "how often group MCP finds the terms of a simulated model"),
     ):
         task = tasks.add_parser(name, help=purpose)
         task.add_argument("files", nargs="+", type=Path)
@@ -36,7 +38,9 @@ def main() -> None:
             table = speed(arguments.rows, arguments.file, arguments.hmd, arguments.adapt_code)
         else:
             reading = {key: getattr(arguments, key) for key in ("sex", "ages", "years")}
-            table = (holdout if arguments.task == "holdout" else intervals)(arguments.files, reading)
+            table = {"holdout": holdout, "intervals": intervals, "recovery": recovery}[arguments.task](
+                arguments.files, reading
+            )
     except MortnetError as error:
         parser.exit(2, f"{error}\n")
     print(table.to_string(index=False, na_rep="-", float_format="{:.4g}".format))

@@ -59,8 +59,9 @@ def stmomo(name: str, data: MortalityData, repeats: int = 1, **options: int) -> 
 
 
 def pystmomo_deviance(name: str, data: MortalityData) -> float:
-    model = getattr(import_module("pystmomo"), name)()
-    return model.fit(np.asarray(data.deaths)[0], data.exposure, data.ages, data.years).deviance
+    """With weight on every cell, which is not the peer's default."""
+    model, deaths = getattr(import_module("pystmomo"), name)(), np.asarray(data.deaths)[0]
+    return model.fit(deaths, data.exposure, data.ages, data.years, wxt=np.ones_like(deaths)).deviance
 
 
 def tensorly_errors(tensor: np.ndarray, rank: int, iterations: int, line_search: bool) -> np.ndarray:

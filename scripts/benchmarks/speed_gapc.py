@@ -66,15 +66,16 @@ def one_fit(name: str, data: mn.MortalityData) -> Iterator[Row]:
     else:
         seconds, deviance = stmomo(name, data, last=_LAST, repeats=3)
         yield row | {"peer": "StMoMo", "peer_cpu_s": seconds, "accuracy": f"{own}, peer {deviance:.1f}"}
+    if name == "rh":
+        # pystmomo's Renshaw-Haberman model has a free cohort loading.
+        row = ours("One fit of rh, free cohort loading", partial(_fit, name, training, cohort="free"))
+        own = f"deviance {_fit(name, training, cohort='free').summary()['deviance']:.1f}"
     if find_spec("pystmomo") is None:
         yield row | {"peer": "pystmomo", "accuracy": "skipped: pystmomo is not installed"}
     else:
         call = partial(pystmomo_deviance, name, training)
-        yield row | {
-            "peer": "pystmomo",
-            "peer_cpu_s": timed(call).cpu_seconds,
-            "accuracy": f"{own}, peer {call():.1f}",
-        }
+        accuracy = f"{own}, peer {call():.1f}"
+        yield row | {"peer": "pystmomo", "peer_cpu_s": timed(call).cpu_seconds, "accuracy": accuracy}
 
 
 def backtest(data: mn.MortalityData) -> Iterator[Row]:

@@ -222,7 +222,8 @@ def test_the_results_never_overwrite_the_data_file(file):
 
 
 def test_help_inspect_and_every_mistake_answer_without_torch(file):
-    commands = [words.split() for words in ("--help", "--cfg job", f"inspect {file}", *MISTAKES)]
+    others = ("model=apc", "backtest models=[apc,rh]", "backtest origins=1", "tune model=gapc_mcp horizon=50")
+    commands = [words.split() for words in ("--help", "--cfg job", f"inspect {file}", *MISTAKES, *others)]
     script = f"import sys, mortnet.cli.main as m; codes = [m.main(words) for words in {commands}]"
     script += "; print(codes[:4], 'torch' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)

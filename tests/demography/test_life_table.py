@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 
-from mortnet.demography.life_table import life_expectancy
+from mortnet.demography.life_table import death_distribution, life_expectancy
 
 ABRIDGED = [0, 1, *range(5, 90, 5)]
 
@@ -60,3 +60,13 @@ def test_hmds_life_expectancy_at_birth_follows_from_its_rates(shared, file, sex,
     ages = [int(label.split("-")[0].rstrip("+")) for label in table["Age"].unique()]
     rates, published = (table[column].to_numpy().reshape(-1, len(ages)) for column in ("mx", "ex"))
     np.testing.assert_allclose(expectancy(rates, ages, sex)[:, 0], published[:, 0], rtol=0, atol=within)
+
+
+@pytest.mark.parametrize("last_width", [5.0, np.inf])
+def test_deaths_under_a_constant_hazard_are_exponential(last_width):
+    ages = list(range(50, 90, 5))
+    shares = death_distribution(
+        torch.full((8,), 0.03, dtype=torch.float64), ages, [5.0] * 7 + [last_width], None
+    )
+    alive = np.exp(-0.15 * np.arange(8 if np.isinf(last_width) else 9))
+    np.testing.assert_allclose(shares, -np.diff(alive, append=0))

@@ -21,8 +21,13 @@ def by_hand(model, data, steps, jump_off):
 
 @pytest.mark.parametrize(
     ("model", "jump_off"),
-    [("lc", "fitted"), ("cbdx", "observed"), (mn.models.LeeCarterSVD(rank=2), "observed"), (GroupMCP(bases=["constant", "linear"], cohort=False, penalty=0.003), "fitted")],
-)  # fmt: skip
+    [
+        ("lc", "fitted"),
+        ("cbdx", "observed"),
+        (mn.models.LeeCarterSVD(rank=2), "observed"),
+        (GroupMCP(bases=["constant", "linear"], cohort=False, penalty=0.003), "fitted"),
+    ],
+)
 def test_the_batch_gives_the_errors_of_separate_fits(model, jump_off):
     data = poisson_population(wandering(causes=2, ages=6, years=9))
     row = mn.tune(model, data, horizon=3, cv="block", jump_off=jump_off).to_frame().iloc[0]

@@ -77,7 +77,7 @@ def test_residuals_turn_back_into_their_deaths(binomial):
     exposure = torch.tensor(10 ** random.uniform(0, 7, (1, 50, 50))).round()
     link = torch.tensor(random.uniform(-7, -0.5, (1, 50, 50)))
     deaths = torch.tensor(
-        random.poisson(exposure * link.exp() * random.lognormal(0, 0.3, link.shape))
+        random.poisson((exposure * link.exp()).numpy() * random.lognormal(0, 0.3, link.shape))
     ).minimum(exposure - 0.5)
     counts = Counts(deaths, exposure, torch.ones_like(link), binomial)
     np.testing.assert_allclose(

@@ -11,7 +11,23 @@ from mortnet.models.registry import fresh
 from tests.support import fitted_log_rates, hmd, poisson_population, tidy, wandering
 
 PRESETS = ["lc", "lc2", "apc", "rh", "cbd", "m6", "m7", "m8", "cbdx", "splat", "cplat", "m7x"]
-COUNTRIES = ["AUS", "BEL", "CZE", "DNK", "ESP", "FIN", "GBR_NP", "HUN", "ISL", "JPN", "LTU", "LUX", "POL", "SWE", "USA"]  # fmt: skip
+COUNTRIES = [
+    "AUS",
+    "BEL",
+    "CZE",
+    "DNK",
+    "ESP",
+    "FIN",
+    "GBR_NP",
+    "HUN",
+    "ISL",
+    "JPN",
+    "LTU",
+    "LUX",
+    "POL",
+    "SWE",
+    "USA",
+]
 
 
 def factor(fit, name):
@@ -71,10 +87,18 @@ def test_a_preset_gives_stmomos_numbers(name, shared, reference):
             np.testing.assert_allclose(as_stmomo(fit, rate), known[key], rtol=0.005)
 
 
-def test_rh_by_default_has_a_higher_likelihood_than_stmomos_under_the_same_constraints(shared, reference):
-    fit = mn.fit("rh", hmd(shared))
-    assert 0.99 < fit.summary()["deviance"] / reference("gapc")["rh"]["deviance"] < 1
-    assert np.abs(np.polyfit(np.arange(110), factor(fit, "cohort")[0], 1)).max() < 1e-10
+def test_rh_by_default_fits_a_little_better_than_stmomos_and_bends_no_thin_cohort(shared, reference):
+    fit, known = mn.fit("rh", hmd(shared)), reference("gapc")["rh"]
+    assert 0.999 < fit.summary()["deviance"] / known["deviance"] < 1
+    # The plain constrained maximum is 0.025 away at the youngest age.
+    np.testing.assert_allclose(link_of(fit)[0, :, -1], known["fitted_2000"], atol=0.002, rtol=0)
+
+
+@pytest.mark.parametrize(("country", "sex"), [("BEL", "male"), ("DNK", "female")])
+def test_rh_forecasts_from_a_whole_file_with_its_near_empty_cohorts(shared, country, sex):
+    fit = mn.fit("rh", hmd(shared, country, sex, ages=None, years=None, rounded=False))
+    assert fit.converged
+    assert 78 < fit.forecast(20, paths=20).life_expectancy(0)["e"].iloc[-1] < 90
 
 
 @pytest.mark.parametrize("country", COUNTRIES)
@@ -91,8 +115,15 @@ def test_rh_converges_on_every_country(shared, country, sex):
 def test_random_linear_models_agree_with_a_dense_fit(seed):
     random, x = np.random.default_rng(seed), np.arange(60.0, 72)
     own = random.normal(size=12)
-    functions = {"constant": x**0, "linear": x - 65.5, "power:2": (x - 65.5) ** 2, "put:64": np.maximum(64 - x, 0),
-                 "call:67.5": np.maximum(x - 67.5, 0), "above:62": 1.0 * (x > 62), tuple(own): own}  # fmt: skip
+    functions = {
+        "constant": x**0,
+        "linear": x - 65.5,
+        "power:2": (x - 65.5) ** 2,
+        "put:64": np.maximum(64 - x, 0),
+        "call:67.5": np.maximum(x - 67.5, 0),
+        "above:62": 1.0 * (x > 62),
+        tuple(own): own,
+    }
     period = [term for term in functions if term == "constant" or random.random() < 0.4]
     cohort, loading = [("none", None), ("constant", x**0), ("until:80", 80 - x)][seed % 3]
     level, binomial = bool(seed % 4), bool(seed % 2)
@@ -117,13 +148,19 @@ def test_random_linear_models_agree_with_a_dense_fit(seed):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"period": ["free", "free"]}, {"period": ["constant", "free"]}, {"period": ["free"], "age_level": False},
-     {"period": ["free"], "cohort": "constant", "cohort_trend": 1}, {"period": ["constant"], "cohort": "free", "cohort_trend": 1}],
-)  # fmt: skip
+    [
+        {"period": ["free", "free"]},
+        {"period": ["constant", "free"]},
+        {"period": ["free"], "age_level": False},
+        {"period": ["free"], "cohort": "constant", "cohort_trend": 1},
+        {"period": ["constant"], "cohort": "free", "cohort_trend": 1},
+    ],
+)
 def test_a_general_optimiser_cannot_better_a_fit_with_free_loadings(settings):
     data = poisson_population(wandering(ages=8, years=12, cohort=0.1))
     fit = mn.fit(GAPC(**settings), data)
     assert fit.converged
+    surface = link_of(fit)[0]
     names = [
         name
         for name in ("level", "age", "year", "cohort_age", "cohort")
@@ -146,7 +183,10 @@ def test_a_general_optimiser_cannot_better_a_fit_with_free_loadings(settings):
         if "cohort" in p:
             index = p["cohort"][0]
             if "cohort_trend" in settings:
-                index = index - np.polyval(np.polyfit(np.arange(19), index, 1), np.arange(19))
+                # The trend is held as the cohorts' expected deaths weigh it.
+                size = np.bincount(born.ravel(), (data.exposure * np.exp(surface)).ravel())
+                line = np.polyfit(np.arange(19), index - start["cohort"][0], 1, w=size**0.5)
+                index = index - np.polyval(line, np.arange(19))
             total = total + p["cohort_age"].T * index[born]
         return total
 
@@ -177,8 +217,9 @@ def test_the_parameters_meet_the_papers_constraints():
         assert table["cohort"].tolist() == list(range(2000 - 71, 2019 - 60 + 1))
         # m8's oldest cohort is seen only where its loading is zero.
         index = table["value"].to_numpy()[name == "m8" :]
+        # rh's constraint restricts its rates, and is met by iteration, to 1e-5 in each of the 31 cohorts.
         moments = np.linspace(-1, 1, len(index)) ** np.arange(degree + 2)[:, None] @ index
-        assert np.abs(moments[:-1]).max() < 1e-9 < np.abs(moments[-1]), name
+        assert np.abs(moments[:-1]).max() < (31e-5 if name == "rh" else 1e-9) < np.abs(moments[-1]), name
         assert not fit.settings["age_level"] or np.abs(factor(fit, "year").sum(1)).max() < 1e-9
     fit = mn.fit("lc2", data)
     loading, index = factor(fit, "age"), factor(fit, "year")
@@ -196,8 +237,15 @@ def test_the_tables_agree_with_scipy_and_add_up_over_causes():
     loglik = stats.poisson.logpmf(used["deaths"], used["expected"]).sum()
     deviance = 2 * (stats.poisson.logpmf(used["deaths"], used["deaths"]).sum() - loglik)
     free, size = 2 * (12 + 12 + 19 - 2), 2 * 12 * 19
-    expected = {"deviance": deviance, "loglik": loglik, "n_parameters": free, "n_cells": size,
-                "aic": 2 * free - 2 * loglik, "bic": free * np.log(size) - 2 * loglik, "dispersion": deviance / (size - free)}  # fmt: skip
+    expected = {
+        "deviance": deviance,
+        "loglik": loglik,
+        "n_parameters": free,
+        "n_cells": size,
+        "aic": 2 * free - 2 * loglik,
+        "bic": free * np.log(size) - 2 * loglik,
+        "dispersion": deviance / (size - free),
+    }
     assert statistics.set_index("cause").loc["all"].to_dict() == pytest.approx(expected)
     assert {key: fit.summary()[key] for key in expected} == pytest.approx(expected)
     assert (used["residual"] ** 2).sum() == pytest.approx(deviance)
@@ -315,3 +363,8 @@ def test_belgiums_war_years_have_no_weight_and_keep_their_place(shared, name):
 def test_wrong_settings_are_refused(settings, message):
     with pytest.raises(mn.MortnetError, match=message):
         mn.fit(GAPC(**settings), poisson_population(wandering()))
+
+
+def test_a_curve_for_old_ages_warns_when_it_is_given_young_ones():
+    with pytest.warns(mn.MortnetWarning, match="suits old ages only, and these begin at 20"):
+        mn.fit("cbd", poisson_population(wandering(), ages=range(20, 32)))
