@@ -53,6 +53,7 @@ class _Terms(_Batch):
     square: Tensor  # sum f^2, [term, year, member]
     per_square: Tensor
     total: Tensor  # sum f
+    ratio: Tensor  # sum f / sum f^2
     #: One over the squared length of what the term leaves of a constant, [term, member].
     per_rest: Tensor
     root_size: Tensor  # sqrt(K), [term, member]
@@ -61,12 +62,12 @@ class _Terms(_Batch):
         """The index whose centred term is the projection of a residual with these products f'r."""
         plain = products * self.per_square
         constant = (plain * self.total).sum(-2, keepdim=True) * self.per_rest[..., None, :]
-        return plain.addcmul(self.total * self.per_square, constant)
+        return plain.addcmul_(self.ratio, constant)
 
     def size(self, index: Tensor, per_cell: Tensor) -> Tensor:
         """The root mean square of the centred term."""
         mean = (self.total * index).sum(-2) * per_cell
-        return ((self.square * index.square()).sum(-2) * per_cell - mean.square()).clamp_(min=0).sqrt_()
+        return ((self.square * index).mul_(index).sum(-2) * per_cell - mean.square()).clamp_(min=0).sqrt_()
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,9 @@ class GroupDescent:
         rest = count - (total.square() * _inverse(square)).sum(1)
         constant = rest <= _CONSTANT * count
         size = ((square > 0).sum(1) - constant.long()).clamp(min=1).to(values)
-        self._terms = _Terms(square, _inverse(square), total, _inverse(rest * ~constant), size.sqrt())
+        self._terms = _Terms(
+            square, _inverse(square), total, total * _inverse(square), _inverse(rest * ~constant), size.sqrt()
+        )
 
     def start(self) -> State:
         """The age level alone."""
@@ -177,13 +180,17 @@ class GroupDescent:
         used = whole.admitted[:-1, members].any(1).nonzero()[:, 0]
 
         def take(tensor: Tensor) -> Tensor:
-            return tensor[..., members]
+            if len(members) == tensor.shape[-1]:
+                return tensor
+            return tensor.gather(-1, members.expand(*tensor.shape[:-1], -1))
 
         state, cells = replace(whole, index=whole.index[used]).map(take), self._cells.map(take)
         terms, basis = self._terms.map(lambda tensor: take(tensor[used])), self._basis[used]
         weight = cells.weight if self._shared_weight is None else self._shared_weight
         gram = _products((basis[:, None] * basis).flatten(0, 1), weight).unflatten(0, (len(used), len(used)))
-        each = [terms.map(lambda tensor, j=j: tensor[j]) for j in range(len(used))]  # type: ignore[misc]
+        each = [
+            _Terms(*row) for row in zip(*(getattr(terms, field.name) for field in fields(terms)), strict=True)
+        ]
         open_terms, open_cohort = state.admitted[used], state.admitted[-1]
         running, (patience, last), with_cohorts = take(pending), take(limits), bool(open_cohort.any())
         while int(running.sum()) > _COMPACT_AT * len(members):
@@ -206,8 +213,11 @@ class GroupDescent:
             state.converged.logical_and_(~(moving & spent))
             running = moving & ~spent
         whole.index[used[:, None], :, members] = state.index.mT
-        for name in ("residual", "level", "cohort", "sweeps", "converged"):
-            getattr(whole, name)[..., members] = getattr(state, name)
+        for name in (
+            ("residual", "level", "cohort", "sweeps", "converged") if len(members) < len(pending) else ()
+        ):
+            part = getattr(state, name)
+            getattr(whole, name).scatter_(-1, members.expand_as(part), part)
         pending[members] = running
 
     def _sweep_terms(
@@ -241,12 +251,14 @@ class GroupDescent:
         kept = self._kept(_cohort_size(target, cells), penalty * _cohort_root_size(cells))
         change = (target * kept - state.cohort) * free
         state.cohort.add_(change)
-        state.residual.addcmul_(cells.weight, change[self._cohort_of].view_as(cells.weight), value=-1)
+        state.residual.addcmul_(
+            cells.weight, change.index_select(0, self._cohort_of).view_as(cells.weight), value=-1
+        )
         return _cohort_size(change, cells)
 
     def _kept(self, size: Tensor, threshold: Tensor) -> Tensor:
         """The firm threshold: the share of its least-squares value that a group keeps."""
-        return ((1 - threshold / size) / (1 - 1 / self._concavity)).clamp_(0, 1)
+        return (size - threshold).div_(size * (1 - 1 / self._concavity)).clamp_(0, 1)
 
     def _cohort_sums(self, cells: Tensor) -> Tensor:
         ages, years, members = cells.shape

@@ -2,11 +2,19 @@ import argparse
 import warnings
 from pathlib import Path
 
+from benchmarks.backtests import backtests
 from benchmarks.holdout import holdout
 from benchmarks.intervals import intervals
 from benchmarks.recovery import recovery
 from benchmarks.speed import ROWS, speed
 from mortnet import MortnetError, MortnetWarning
+
+_STUDIES = {
+    "holdout": (holdout, "errors on the last years"),
+    "intervals": (intervals, "coverage of 95%% intervals"),
+    "backtests": (backtests, "errors and coverage of the age-period-cohort models"),
+    "recovery": (recovery, "how often group MCP finds the terms of a simulated model"),
+}
 
 
 def main() -> None:
@@ -21,11 +29,7 @@ def main() -> None:
     timing.add_argument(
         "--adapt-code", type=Path, help="the folder with the ADAPT authors' APTD.r and Basic.r"
     )
-    for name, purpose in (
-        ("holdout", "errors on the last years"),
-        ("intervals", "coverage of 95%% intervals"),
-        ("recovery", "how often group MCP finds the terms of a simulated model"),
-    ):
+    for name, (_, purpose) in _STUDIES.items():
         task = tasks.add_parser(name, help=purpose)
         task.add_argument("files", nargs="+", type=Path)
         for option in ("--sex", "--ages", "--years"):
@@ -38,9 +42,7 @@ def main() -> None:
             table = speed(arguments.rows, arguments.file, arguments.hmd, arguments.adapt_code)
         else:
             reading = {key: getattr(arguments, key) for key in ("sex", "ages", "years")}
-            table = {"holdout": holdout, "intervals": intervals, "recovery": recovery}[arguments.task](
-                arguments.files, reading
-            )
+            table = _STUDIES[arguments.task][0](arguments.files, reading)
     except MortnetError as error:
         parser.exit(2, f"{error}\n")
     print(table.to_string(index=False, na_rep="-", float_format="{:.4g}".format))

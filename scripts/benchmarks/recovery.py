@@ -1,5 +1,6 @@
 """How often group MCP finds the terms of the model that a population was simulated from."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ _TRUE_TERMS = (
 _POPULATIONS, _YEARS, _SEEDS = (5e6, 5e7), 41, 10
 
 
-def recovery(files: list[Path], reading: dict[str, Any]) -> pd.DataFrame:
+def recovery(files: Sequence[Path], reading: Mapping[str, Any]) -> pd.DataFrame:
     rows = []
     for file in files:
         data = mn.read(file, **reading)

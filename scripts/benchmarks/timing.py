@@ -1,6 +1,7 @@
 """Times a call in a process of its own, so that its threads and its peak memory are its own."""
 
 import os
+import re
 import resource
 import statistics
 import sys
@@ -10,6 +11,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -56,5 +58,12 @@ def _measure(call: Callable[[], object]) -> Timing:
         call()
         cpu.append(time.process_time() - cpu_start)
         wall.append(time.perf_counter() - wall_start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return Timing(statistics.median(cpu), statistics.median(wall), peak)
+    return Timing(statistics.median(cpu), statistics.median(wall), _peak_megabytes())
+
+
+def _peak_megabytes() -> float:
+    # On Linux getrusage would report the parent's peak, if that is higher.
+    status = Path("/proc/self/status")
+    if status.exists() and (found := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
+        return int(found[1]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
