@@ -63,7 +63,10 @@ def describe_quality(data: MortalityData) -> Lines:
 def describe_tuning(tuning: "Tuning") -> Lines:
     chosen = " ".join(f"{key}={briefly(value)}" for key, value in tuning.best.items())
     tried = counted(len(tuning.to_frame()), "candidate")
-    return [("search", f"{tried} in {tuning.seconds:.0f} s; best score {tuning.score:.4g}"), ("best", chosen)]
+    return [
+        ("search", f"{tried} in {tuning.seconds:.0f} s; best score {tuning.score:.4g}"),
+        ("best", chosen or "there was nothing to choose"),
+    ]
 
 
 def describe_forecast(fit: "Fit", forecast: "Forecast", summary: Mapping[str, Any]) -> Lines:

@@ -88,6 +88,6 @@ def _origins(data: MortalityData, origins: Span, horizon: int) -> list[int]:
 def _tuned(tuned: Any, labels: list[str]) -> set[str]:
     if isinstance(tuned, bool):
         return set(labels if tuned else ())
-    chosen = list(tuned) if is_list(tuned) else [tuned]
+    chosen = [str(label) for label in (tuned if is_list(tuned) else [tuned])]
     refuse_unknown("model to tune", chosen, labels)
     return set(chosen)

@@ -156,7 +156,7 @@ class GroupDescent:
         """The state with a leading member axis, for the age functions as they were given."""
         index = state.index * _inverse(self._functions.norm(dim=1))[:, None, None]
         cohort = state.cohort if self._has_cohorts else state.cohort[:0]
-        ones = torch.ones_like(self._functions[:1])
+        ones = state.level.new_ones(1, len(state.level))
         return Predictor(
             state.level.T.clone(), self._functions[None], index.permute(2, 0, 1), ones, cohort.T.clone()
         )

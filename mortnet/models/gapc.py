@@ -227,9 +227,22 @@ class GAPC(AgePeriodCohort[_Settings]):
         return {"statistics": diagnostics.statistics(), "residuals": diagnostics.residuals()}
 
     def _warnings(self, data: MortalityData) -> list[str]:
-        messages = self._diagnostics(data).warnings(
-            int(self.floored[0]), bool(self.offset.numel())
-        ) + super()._warnings(data)
+        diagnostics = self._diagnostics(data)
+        messages = diagnostics.warnings(int(self.floored[0]), bool(self.offset.numel())) + super()._warnings(
+            data
+        )
+        weights, axes, structure = self.settings.weights, data._axes, diagnostics.terms.structure
+        if weights and np.isnan(on_grid(weights, axes.ages, axes.years, np.nan)).all():
+            messages.append("no row of model.weights falls on the data's years and ages")
+        if (
+            not self.converged[0]
+            and structure.free
+            and self._predictor().has_cohorts
+            and not structure.restricted
+        ):
+            messages.append(
+                "a cohort index beside a free loading often has no best fit; set model.cohort_trend=1"
+            )
         if unsettled := int(self.unsettled[0]):
             messages.append(
                 f"{unsettled:,} of {counted(self.settings.replicates, 'bootstrap refit')} did not converge, "

@@ -234,6 +234,12 @@ class GroupMCP(AgePeriodCohort[_Settings]):
             messages.insert(0, f"zero deaths in {counted(zeros, 'cell')}: {treatment}")
         if self.settings.cohort == "auto" and (reason := why_no_cohorts(data._axes)):
             messages.append(f"no cohort term is considered: {reason}")
+        if (models := len(self.penalty[0].unique())) > 1:
+            messages.append(
+                f"the forecast joins {models} models, each chosen for its horizons, "
+                "and may jump between them; "
+                "one penalty, as from cv.horizons=last, gives a smooth one"
+            )
         if hasattr(self, "path_converged") and self.converged[0] and not self.path_converged[0].all():
             stop = self.path_penalty[0, ~self.path_converged[0].all(1)].max()
             messages.append(

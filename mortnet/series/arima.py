@@ -5,7 +5,7 @@ wrong only by a short vector s in its first few equations, whose covariance is k
 the exact likelihood with no filter run over time. The mean and the variance are profiled out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 
 import torch
@@ -190,36 +190,38 @@ def _start_covariance(ar: Tensor, ma: Tensor, reach: int) -> Tensor:
 
 
 def _minimise(likelihood: _Likelihood, point: Tensor, running: Tensor) -> tuple[Tensor, Tensor]:
-    """Newton's method on numerical derivatives, for the `running` members. Also says which settled."""
-    size = point.shape[1]
-    if not size:
-        return point, torch.ones_like(running)
-    axes = _SPACING * torch.eye(size, dtype=point.dtype, device=point.device)
-    pairs = (axes[:, None] + axes).flatten(0, 1)
-    stencil = torch.cat([0 * axes[:1], axes, -axes, pairs, -pairs])
+    """The best parameters of the `running` members, and which members settled."""
+    running = running & bool(point.shape[1])
     for _ in range(_MAX_ITERATIONS):
         if not running.any():
             break
-        costs = likelihood.profile(point[:, None] + stencil).cost
-        _, up, down, both_up, both_down = (costs - costs[:, :1]).split([1, size, size, size**2, size**2], 1)
-        bend = up + down
-        hessian = ((both_up + both_down).view(-1, size, size) - bend[:, None] - bend[..., None]) / (
-            2 * _SPACING**2
+        own = replace(
+            likelihood, differenced=likelihood.differenced[running], within=likelihood.within[running]
         )
-        gradient = (up - down) / (2 * _SPACING)
-        # A parameter that presses on its limit takes no part.
-        loose = ~((point.abs() >= _LIMIT) & (point * gradient < 0))
-        values, vectors = torch.linalg.eigh((hessian * loose[:, None] * loose[..., None]).nan_to_num(0, 0, 0))
-        along = (vectors.mT @ (gradient * loose).nan_to_num(0, 0, 0)[..., None]) / values.abs().clamp(
-            min=_FLAT
-        )[..., None]
-        step = -(vectors @ along).mT
-        step = step / step.abs().amax(2, keepdim=True).clamp(min=1)
-        trials = (point[:, None] + point.new_tensor(_LENGTHS)[:, None] * step).clamp(-_LIMIT, _LIMIT)
-        cost, best = likelihood.profile(trials).cost.min(1)
-        fall = costs[:, 0] - cost
-        point = trials.take_along_dim(best[:, None, None], 1)[:, 0].where(
-            (running & (fall > 0))[:, None], point
-        )
-        running = running & (fall > _TOLERANCE)
+        point[running], fall = _improved(own, point[running])
+        running = running.masked_scatter(running, fall > _TOLERANCE)
     return point, ~running
+
+
+def _improved(likelihood: _Likelihood, point: Tensor) -> tuple[Tensor, Tensor]:
+    """After one step of Newton's method on numerical derivatives, and the fall in cost."""
+    size = point.shape[1]
+    axes = _SPACING * torch.eye(size, dtype=point.dtype, device=point.device)
+    pairs = (axes[:, None] + axes).flatten(0, 1)
+    costs = likelihood.profile(point[:, None] + torch.cat([0 * axes[:1], axes, -axes, pairs, -pairs])).cost
+    rises = (costs[:, 1:] - costs[:, :1]).nan_to_num(0, 0, 0)
+    up, down, both_up, both_down = rises.split([size, size, size**2, size**2], 1)
+    bend, gradient = up + down, (up - down) / (2 * _SPACING)
+    hessian = ((both_up + both_down).view(-1, size, size) - bend[:, None] - bend[..., None]) / (
+        2 * _SPACING**2
+    )
+    # A parameter that presses on its limit takes no part.
+    loose = ~((point.abs() >= _LIMIT) & (point * gradient < 0))
+    values, vectors = torch.linalg.eigh(hessian * loose[:, None] * loose[..., None])
+    along = (vectors.mT @ (gradient * loose)[..., None]) / values.abs().clamp(min=_FLAT)[..., None]
+    step = -(vectors @ along).mT
+    step = step / step.abs().amax(2, keepdim=True).clamp(min=1)
+    trials = (point[:, None] + point.new_tensor(_LENGTHS)[:, None] * step).clamp(-_LIMIT, _LIMIT)
+    cost, best = likelihood.profile(trials).cost.min(1)
+    fall = costs[:, 0] - cost
+    return trials.take_along_dim(best[:, None, None], 1)[:, 0].where(fall[:, None] > 0, point), fall

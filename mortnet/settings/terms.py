@@ -48,7 +48,7 @@ def check_term(name: str, value: object, *, sets: bool = False, free: bool = Tru
         values = list(value)
         if values and all(map(is_finite, values)):
             return tuple(map(float, values))
-    more = ", bspline:8, gr1, gr2" if sets else ""
+    more = ", bspline:8, gr1, gr2" if sets else ", none"
     raise MortnetError(
         f"{name} has {quote(value)}, which is no age function; use the likes of {_EXAMPLES}{more}, "
         "or a list with a number for each age"

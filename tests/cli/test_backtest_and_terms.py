@@ -77,7 +77,7 @@ def test_own_terms_with_weights_and_an_offset_survive_best_yaml(data, capsys):
         index=False
     )
     offset = cells.assign(offset=np.random.default_rng(0).normal(0, 1e-3, len(cells)))
-    offset.to_csv("my offset.csv", index=False)
+    offset.assign(remark="simulated").to_csv("my offset.csv", index=False)
     words = [
         "model=gapc",
         "model.period=[constant,put:64.5]",

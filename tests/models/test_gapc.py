@@ -368,3 +368,16 @@ def test_wrong_settings_are_refused(settings, message):
 def test_a_curve_for_old_ages_warns_when_it_is_given_young_ones():
     with pytest.warns(mn.MortnetWarning, match="suits old ages only, and these begin at 20"):
         mn.fit("cbd", poisson_population(wandering(), ages=range(20, 32)))
+
+
+@pytest.mark.parametrize(
+    ("settings", "advice"),
+    [
+        ({"weights": {"year": [1900], "weight": [0]}}, "no row of model.weights falls on the data"),
+        ({"cohort": "constant", "max_iterations": 2}, "set model.cohort_trend=1"),
+        ({"period": ["constant", "linear", "until:80"]}, "only 2 of the 3 period terms differ"),
+    ],
+)
+def test_doubtful_settings_draw_a_warning(settings, advice):
+    with pytest.warns(mn.MortnetWarning, match=advice):
+        mn.fit(GAPC(**settings), poisson_population(wandering()))

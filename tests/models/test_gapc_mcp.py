@@ -116,7 +116,8 @@ def test_the_terms_of_a_simulated_model_are_recovered(period, cohort, bases):
 def test_each_horizon_is_forecast_with_its_own_penalty(jump_off):
     data, penalties = poisson_population(wandering(ages=20)), [2e-4, 2e-4, 0.004, 0.02]
     mn.fit(GroupMCP(penalty=penalties), data).save("fit.ckpt")
-    fit = mn.load("fit.ckpt")
+    with pytest.warns(mn.MortnetWarning, match="joins 3 models"):
+        fit = mn.load("fit.ckpt")
     forecast = fit.forecast(6, jump_off=jump_off)
     assert [part["horizons"] for part in fit.summary()["by_horizon"]] == [[1, 2], [3, 3], [4, 4]]
     for step, penalty in enumerate([*penalties, 0.02, 0.02]):
@@ -125,9 +126,10 @@ def test_each_horizon_is_forecast_with_its_own_penalty(jump_off):
         np.testing.assert_allclose(forecast.upper[..., step], alone.upper[..., step], rtol=0.05)
 
 
-def test_a_penalty_that_removes_every_term_still_forecasts():
+@pytest.mark.parametrize("bases", [["gr1"], []])
+def test_a_penalty_that_removes_every_term_still_forecasts(bases):
     data = poisson_population(wandering())
-    fit = mn.fit(GroupMCP(penalty=10), data)
+    fit = mn.fit(GroupMCP(bases=bases, penalty=10), data)
     assert (fit.summary()["formula"], fit.summary()["selected_terms"]) == ("log m(x,t) = a(x)", [])
     forecast = fit.forecast(3)
     np.testing.assert_allclose(np.log(forecast.rate), np.log(data.rates).mean(2, keepdims=True).repeat(3, 2))
