@@ -1,57 +1,30 @@
-"""`mortnet.backtest`. A fit and its tuning are given the years up to their origin, and nothing else."""
+"""`mortnet.backtest`: runs each model at each origin, and gathers the tables and the warnings."""
 
 import json
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import groupby
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from mortnet.data.axes import Floats, Span
-from mortnet.data.container import MortalityData, check_fittable, check_interval
+from mortnet.data.axes import Span
+from mortnet.data.container import MortalityData, check_interval
 from mortnet.errors import MortnetError, counted, listing, quote, warn
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.backtest_result import Backtest
-from mortnet.evaluation.choosing import choose
 from mortnet.evaluation.metrics import Outcomes
+from mortnet.evaluation.origins import Scorer, Window
 from mortnet.evaluation.plan import Choice, plan_tuning
 from mortnet.files import FilePath
-from mortnet.forecasting.projection import project, project_point
-from mortnet.kernels.progress import chunks
 from mortnet.models.base import Model
 from mortnet.models.registry import fresh
-from mortnet.models.windows import Windows
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.training.runner import Runner
 
 Models = str | Model[Any] | Sequence[str | Model[Any]] | Mapping[str, str | Model[Any]]
-
-# torch reports a numerical breakdown as a RuntimeError.
-_FAILURES = (MortnetError, RuntimeError)
-# A window holds a few arrays of the size of the data; the solvers cut their own work to size.
-_COPIES = 16
-
-
-@dataclass
-class _Window:
-    """One model at one origin."""
-
-    training: MortalityData
-    tuned: dict[str, Any] = field(default_factory=dict)
-    status: str = "ok"
-    messages: list[str] = field(default_factory=list)
-    errors: dict[str, Floats] = field(default_factory=dict)
-
-    @property
-    def origin(self) -> int:
-        return int(self.training.years[-1])
-
-    def fail(self, reason: object) -> None:
-        self.status, self.messages = "failed", [" ".join(str(reason).split())]
 
 
 def backtest(
@@ -89,38 +62,25 @@ def backtest(
     entries, grid = _entries(models), {} if grid is None else grid
     given = {"level": level, "jump_off": jump_off, "interval": interval, "paths": paths, "seed": seed}
     forecasting = {key: option(key, value) for key, value in given.items()}
-    horizon, intervals, retune = (
-        option("horizon", horizon),
-        option("intervals", intervals),
-        option("retune", retune),
-    )
+    horizon = option("horizon", horizon)
+    intervals, retune = option("intervals", intervals), option("retune", retune)
     plan = plan_backtest(entries, data, origins, horizon, tuned, grid, cv, search)
     check_interval(data, interval)
     started, results = time.perf_counter(), {}
     with Runner(accelerator, log_dir, progress) as runner:
-        scorer = _Scorer(Outcomes.of(data), horizon, forecasting, intervals, runner)
+        scorer = Scorer(Outcomes.of(data), horizon, forecasting, intervals, runner)
         for entry in entries:
-            windows = [_Window(data.select(years=(int(data.years[0]), origin))) for origin in plan.origins]
+            windows = [Window(data.select(years=(int(data.years[0]), origin))) for origin in plan.origins]
             model, results[entry.label] = fresh(entry.name, **entry.settings), windows
-            for place, window in enumerate(windows):
-                try:
-                    if entry.label in plan.refusals:
-                        raise MortnetError(plan.refusals[entry.label])
-                    check_fittable(window.training)
-                    if entry.label in plan.tuned and (retune or not place):
-                        tuning = plan_tuning(
-                            entry.name, entry.settings, window.training, horizon, grid, cv, search
-                        )
-                        chosen = choose(model, window.training, tuning, jump_off, forecasting["seed"], runner)
-                        window.tuned, window.messages = chosen.settings, list(chosen.warnings)
-                    elif entry.label in plan.tuned:
-                        if windows[0].status == "failed":
-                            raise MortnetError(windows[0].messages[0])
-                        window.tuned = windows[0].tuned
-                except _FAILURES as error:
-                    window.fail(error)
-            runner.activity = "backtest"
-            scorer.score(model, [window for window in windows if window.status != "failed"])
+            if entry.label in plan.refusals:
+                for window in windows:
+                    window.fail(plan.refusals[entry.label])
+            elif entry.label in plan.tuned:
+                tuning = partial(
+                    plan_tuning, entry.name, entry.settings, horizon=horizon, grid=grid, cv=cv, search=search
+                )
+                scorer.tune(model, windows, tuning, retune)
+            scorer.score(model, windows)
     errors, messages = _errors(results, data.year_step), _warnings(results, data)
     if errors.empty:
         failures = (
@@ -147,59 +107,7 @@ def _entries(models: Any) -> list[Entry]:
     return entries
 
 
-@dataclass(frozen=True)
-class _Scorer:
-    outcomes: Outcomes
-    horizon: int
-    forecasting: dict[str, Any]
-    intervals: bool
-    runner: Runner
-
-    def score(self, model: Model[Any], windows: list[_Window]) -> None:
-        """Origins with the same settings are one batch."""
-        for tuned, group in groupby(windows, lambda window: window.tuned):
-            alike = list(group)
-            for chunk in chunks(len(alike), _COPIES * self.outcomes.data.rates.nbytes):
-                self._score_batch(fresh(model, **tuned), alike[chunk])
-
-    def _score_batch(self, model: Model[Any], windows: list[_Window]) -> None:
-        batch = Windows(
-            [window.training for window in windows],
-            self.runner.device,
-            "intervals" if self.intervals else "points",
-        )
-        try:
-            self.runner.train(model, batch, [model.settings], self.forecasting["seed"])
-        except _FAILURES as error:
-            if len(windows) == 1:
-                windows[0].fail(error)
-            for window in windows if len(windows) > 1 else ():
-                self._score_batch(fresh(model), [window])
-            return
-        for member, window in enumerate(windows):
-            try:
-                self._score_one(model._member(member), window)
-            except _FAILURES as error:
-                window.fail(error)
-
-    def _score_one(self, model: Model[Any], window: _Window) -> None:
-        data, training, outcomes = self.outcomes.data, window.training, self.outcomes
-        years = slice(
-            len(training.years), min(len(training.years) + data._axes.steps(self.horizon), len(data.years))
-        )
-        steps, errors = years.stop - years.start, {}
-        if self.intervals:
-            bands = project(model, training, steps=steps, ages=slice(1), **self.forecasting)
-            rates, expectancy = bands[0].point, bands[1].point
-            errors = outcomes.interval_errors(years, *bands, self.forecasting["level"])
-        else:
-            rates, expectancy = project_point(model, training, steps, self.forecasting["jump_off"])
-        window.messages += model._warnings(training)
-        window.errors = outcomes.point_errors(years, rates, expectancy[0]) | errors
-        window.status = "ok" if model.converged[0] else "not converged"
-
-
-def _errors(results: Mapping[str, list[_Window]], year_step: int) -> pd.DataFrame:
+def _errors(results: Mapping[str, list[Window]], year_step: int) -> pd.DataFrame:
     rows = [
         (label, window.origin, step * year_step, metric, value)
         for label, windows in results.items()
@@ -211,7 +119,7 @@ def _errors(results: Mapping[str, list[_Window]], year_step: int) -> pd.DataFram
     return pd.DataFrame(rows, columns=["model", "origin", "horizon", "metric", "value"])
 
 
-def _windows_table(results: Mapping[str, list[_Window]]) -> pd.DataFrame:
+def _windows_table(results: Mapping[str, list[Window]]) -> pd.DataFrame:
     rows = [
         (
             label,
@@ -226,8 +134,8 @@ def _windows_table(results: Mapping[str, list[_Window]]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["model", "origin", "status", "tuned", "message"])
 
 
-def _warnings(results: Mapping[str, list[_Window]], data: MortalityData) -> list[str]:
-    def at(label: str, status: str) -> Iterator[tuple[str, _Window]]:
+def _warnings(results: Mapping[str, list[Window]], data: MortalityData) -> list[str]:
+    def at(label: str, status: str) -> Iterator[tuple[str, Window]]:
         if found := [window for window in results[label] if window.status == status]:
             origins = listing([window.origin for window in found])
             yield f"{len(found)} of {counted(len(results[label]), 'origin')} ({origins})", found[0]

@@ -100,16 +100,10 @@ class GAPC(AgePeriodCohort[_Settings]):
         unsettled = torch.zeros_like(windows.length)
         if self.settings.bootstrap != "none" and windows.wanted != "points":
             samples = []
-            for window, causes in enumerate(
-                torch.arange(len(offered.deaths), device=windows.device).chunk(members)
-            ):
-                sample, unsettled[window] = yield from self._bootstrap(
-                    terms,
-                    offered.take(causes),
-                    cells.used.take(causes),
-                    estimate.predictor.take(causes),
-                    seed,
-                )
+            by_window = torch.arange(len(offered.deaths), device=windows.device).view(members, -1)
+            for window, causes in enumerate(by_window):
+                own = offered.take(causes), cells.used.take(causes), estimate.predictor.take(causes)
+                sample, unsettled[window] = yield from self._bootstrap(terms, *own, seed)
                 samples.append(sample)
             state |= {
                 REPLICATE + name: torch.stack([sample[name] for sample in samples]) for name in samples[0]
@@ -148,12 +142,9 @@ class GAPC(AgePeriodCohort[_Settings]):
 
     def _state(self, terms: Terms, cells: Cells, predictor: Predictor) -> dict[str, Tensor]:
         if cells.empty.any():
-            link, offset, seen = (
-                cells.typical_link(),
-                self._past_offset(cells.used),
-                cells.offered.weight.any(1),
-            )
+            link, offset = cells.typical_link(), self._past_offset(cells.used)
             if offset is not None:
+                seen = cells.offered.weight.any(1)
                 link = link - (offset * seen[:, None]).sum(2) / seen.sum(1, keepdim=True)
             predictor = with_level_at(predictor, cells.empty, link, cells.year_known)
         known = {"year_known": cells.year_known, "cohort_known": cells.cohort_known}
@@ -178,9 +169,8 @@ class GAPC(AgePeriodCohort[_Settings]):
             state = self._state(terms, cells, estimate.predictor)
             parts.append({name: part.unflatten(0, (size, causes)) for name, part in state.items()})
             converged.append(estimate.converged.view(size, causes).all(1))
-        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}, (
-            ~torch.cat(converged)
-        ).sum()
+        state = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        return state, (~torch.cat(converged)).sum()
 
     def _offset_grid(self, axes: Axes) -> Tensor:
         """An offset by age alone has one column. Otherwise one of NaN follows the last year given."""
@@ -228,9 +218,8 @@ class GAPC(AgePeriodCohort[_Settings]):
 
     def _warnings(self, data: MortalityData) -> list[str]:
         diagnostics = self._diagnostics(data)
-        messages = diagnostics.warnings(int(self.floored[0]), bool(self.offset.numel())) + super()._warnings(
-            data
-        )
+        messages = diagnostics.warnings(int(self.floored[0]), bool(self.offset.numel()))
+        messages += super()._warnings(data)
         weights, axes, structure = self.settings.weights, data._axes, diagnostics.terms.structure
         if weights and np.isnan(on_grid(weights, axes.ages, axes.years, np.nan)).all():
             messages.append("no row of model.weights falls on the data's years and ages")

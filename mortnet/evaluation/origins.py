@@ -1,0 +1,117 @@
+"""One model at its origins. A fit and its tuning are given the years up to their origin, and nothing else."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import groupby
+from typing import Any
+
+from mortnet.data.axes import Floats
+from mortnet.data.container import MortalityData, check_fittable
+from mortnet.errors import MortnetError
+from mortnet.evaluation.choosing import choose
+from mortnet.evaluation.metrics import Outcomes
+from mortnet.evaluation.plan import Plan
+from mortnet.forecasting.projection import project, project_point
+from mortnet.kernels.progress import chunks
+from mortnet.models.base import Model
+from mortnet.models.registry import fresh
+from mortnet.models.windows import Windows
+from mortnet.training.runner import Runner
+
+# torch reports a numerical breakdown as a RuntimeError.
+_FAILURES = (MortnetError, RuntimeError)
+# A window holds a few arrays of the size of the data; the solvers cut their own work to size.
+_COPIES = 16
+
+
+@dataclass
+class Window:
+    """One model at one origin."""
+
+    training: MortalityData
+    tuned: dict[str, Any] = field(default_factory=dict)
+    status: str = "ok"
+    messages: list[str] = field(default_factory=list)
+    errors: dict[str, Floats] = field(default_factory=dict)
+
+    @property
+    def origin(self) -> int:
+        return int(self.training.years[-1])
+
+    def fail(self, reason: object) -> None:
+        self.status, self.messages = "failed", [" ".join(str(reason).split())]
+
+
+@dataclass(frozen=True)
+class Scorer:
+    outcomes: Outcomes
+    horizon: int
+    forecasting: dict[str, Any]
+    intervals: bool
+    runner: Runner
+
+    def tune(
+        self, model: Model[Any], windows: list[Window], plan: Callable[[MortalityData], Plan], retune: bool
+    ) -> None:
+        """Choose each window's settings from its own years, or else from those of the first."""
+        for window in windows if retune else windows[:1]:
+            try:
+                options = self.forecasting["jump_off"], self.forecasting["seed"], self.runner
+                chosen = choose(model, window.training, plan(window.training), *options)
+                window.tuned, window.messages = chosen.settings, list(chosen.warnings)
+            except _FAILURES as error:
+                window.fail(error)
+        for window in () if retune else windows[1:]:
+            window.tuned, window.status, window.messages = (
+                windows[0].tuned,
+                windows[0].status,
+                [*windows[0].messages],
+            )
+
+    def score(self, model: Model[Any], windows: list[Window]) -> None:
+        """Origins with the same settings are one batch."""
+        self.runner.activity = "backtest"
+        for tuned, group in groupby(
+            (window for window in windows if window.status != "failed"), lambda window: window.tuned
+        ):
+            alike = list(group)
+            for chunk in chunks(len(alike), _COPIES * self.outcomes.data.rates.nbytes):
+                self._score_batch(fresh(model, **tuned), alike[chunk])
+
+    def _score_batch(self, model: Model[Any], windows: list[Window]) -> None:
+        batch = Windows(
+            [window.training for window in windows],
+            self.runner.device,
+            "intervals" if self.intervals else "points",
+        )
+        try:
+            for window in windows:
+                check_fittable(window.training)
+            self.runner.train(model, batch, [model.settings], self.forecasting["seed"])
+        except _FAILURES as error:
+            if len(windows) == 1:
+                windows[0].fail(error)
+            for window in windows if len(windows) > 1 else ():
+                self._score_batch(fresh(model), [window])
+            return
+        for member, window in enumerate(windows):
+            try:
+                self._score_one(model._member(member), window)
+            except _FAILURES as error:
+                window.fail(error)
+
+    def _score_one(self, model: Model[Any], window: Window) -> None:
+        data, training, outcomes = self.outcomes.data, window.training, self.outcomes
+        years = slice(
+            len(training.years), min(len(training.years) + data._axes.steps(self.horizon), len(data.years))
+        )
+        steps, errors = years.stop - years.start, {}
+        if self.intervals:
+            bands = project(model, training, steps=steps, ages=slice(1), **self.forecasting)
+            rates, expectancy = bands[0].point, bands[1].point
+            errors = outcomes.interval_errors(years, *bands, self.forecasting["level"])
+        else:
+            rates, expectancy = project_point(model, training, steps, self.forecasting["jump_off"])
+        window.messages += model._warnings(training)
+        window.errors = outcomes.point_errors(years, rates, expectancy[0]) | errors
+        window.status = "ok" if model.converged[0] else "not converged"
