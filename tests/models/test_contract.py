@@ -264,7 +264,5 @@ def test_real_data_with_zeros_and_gaps_are_forecast(name, shared, file, options)
         return
     fit = mn.fit(name, data)
     assert fit.converged
-    # rh puts part of the trend into a curved cohort effect, whose forecast is known to overshoot.
-    highest = 95 if name == "rh" else 90
     expectancy = assert_sound(fit, 10, interval="observed").life_expectancy(first)["e"]
-    assert 55 < first + expectancy.iloc[-1] < highest
+    assert 55 < first + expectancy.iloc[-1] < 90
