@@ -21,7 +21,7 @@ from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.plan import plan_tuning
 from mortnet.files import as_path, read_bytes
 from mortnet.models.needs import check_needs
-from mortnet.models.registry import model_class
+from mortnet.models.registry import fresh
 
 if TYPE_CHECKING:
     from mortnet import Fit, Tuning
@@ -105,7 +105,7 @@ def _read_for_forecasting(job: Job) -> MortalityData:
 
 
 def _unfitted(entry: Entry) -> Any:
-    return model_class(entry.name)(**entry.settings)
+    return fresh(entry.name, **entry.settings)
 
 
 def _training(job: Job, outputs: Outputs) -> dict[str, Any]:
@@ -135,7 +135,7 @@ def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | No
     outputs.text(
         "summary.json", json.dumps(summary | {"mortnet_version": mortnet.__version__}, indent=2) + "\n"
     )
-    outputs.text("report.html", render_report(fit, forecast, warnings, tuning))
+    outputs.text("report.html", render_report(fit, forecast, summary, tuning))
     fit.save(outputs.staging / "model.ckpt")
     lines = [
         *describe_data(fit.data),

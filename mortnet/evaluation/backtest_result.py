@@ -1,6 +1,7 @@
 """The backtest that users hold."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 
@@ -23,6 +24,10 @@ class Backtest:
 
     def to_frame(self) -> pd.DataFrame:
         """The table of `scores.csv`: each metric's mean over the origins, and their number as `n_origins`."""
+        return self._scores.copy()
+
+    @cached_property
+    def _scores(self) -> pd.DataFrame:
         keys = ["model", "horizon", "metric"]
         means = self._errors.groupby(keys, sort=False)["value"].mean().reset_index()
         scored = self._errors[self._errors["metric"] == "log_mse"].assign(metric="n_origins")
@@ -44,7 +49,7 @@ class Backtest:
 
     def _wide(self, metric: str) -> pd.DataFrame:
         """One metric, with a row for each model that has it and a column for each horizon."""
-        scores = self.to_frame()
+        scores = self._scores
         table = scores[scores["metric"] == metric].pivot(index="model", columns="horizon", values="value")
         return table.loc[[model for model in self.models if model in table.index]]
 

@@ -86,14 +86,15 @@ def project(
         torch.from_numpy(log_rates(model._as_seen(data))),
         torch.from_numpy(np.log(point[: len(data.causes)])),
     )
+    exposure = latest_exposure(data) if interval == "observed" else None
     rate_ends, expectancy_ends = [], []
     for stage, own in model._stages(steps):
         # Both kinds of interval rest on the same underlying paths.
         walk, chance = streams(seed)
         underlying = _paths(stage, data, observed, central[..., : own.stop], jump_off, paths, walk)
         for rates, total in islice(underlying, own.start, None):
-            if interval == "observed":
-                rates, total = _observe(rates, latest_exposure(data), chance)
+            if exposure is not None:
+                rates, total = _observe(rates, exposure, chance)
             rate_ends.append(_ends(with_total(rates, data), level))
             expectancy_ends.append(_ends(expectancy(total, data)[ages], level))
     return _band(point, rate_ends), _band(point_expectancy[ages], expectancy_ends)

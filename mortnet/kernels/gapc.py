@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.gapc_step import newton_step
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.predictor import Predictor, Structure, choose, concatenate
@@ -26,7 +27,7 @@ _ROUNDING = 1e-14
 _NEAR = 0.01
 # Arrays of the size of the data, and of the size of the dense system, that a member needs at once.
 _SURFACES, _MATRICES = 16, 6
-# Batches that fit in a processor's cache are twice as fast as those that fill the memory budget.
+# Batches on a CPU are kept small enough to stay near its cache.
 _CACHE_BYTES = 24 * 2**20
 
 
@@ -52,12 +53,9 @@ class _Problem:
         offset, floor = (None if part is None else part[members] for part in (self.offset, self.floor))
         return _Problem(self.counts.take(members), offset, floor, self.least[members])
 
-    def link(self, predictor: Predictor) -> Tensor:
-        return predictor.surface() if self.offset is None else predictor.surface() + self.offset
-
     def evaluate(self, predictor: Predictor) -> tuple[Tensor, Tensor, Tensor]:
         """The deviance [member] with the floor's cost, and the score and information of each cell."""
-        counts, link = self.counts, self.link(predictor)
+        counts, link = self.counts, predictor.surface(self.offset)
         link = link * (counts.weight > 0)
         expected = counts.expected(link)
         cost, score, variance = (
@@ -82,7 +80,7 @@ def bytes_each(predictor: Predictor, structure: Structure) -> int:
 def mean_rate(counts: Counts) -> Tensor:
     """Each age's deaths over its exposure [member, age, 1], with half a death if it has none."""
     deaths, exposure = (part.sum(2, keepdim=True) for part in (counts.deaths, counts.exposure))
-    return (deaths / exposure).where(deaths > 0, 0.5 / exposure.clamp(min=1))
+    return (deaths / exposure).where(deaths > 0, HALF_A_DEATH / exposure.clamp(min=1))
 
 
 def maximise(
@@ -170,6 +168,6 @@ def _iterate(
     floored = (
         torch.zeros_like(iterations)
         if whole.floor is None
-        else (whole.link(result) < whole.floor).sum((1, 2))
+        else (result.surface(whole.offset) < whole.floor).sum((1, 2))
     )
     return Estimate(result, floored, converged, iterations)

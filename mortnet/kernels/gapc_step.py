@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mortnet.kernels.components import unit
+from mortnet.kernels.gaps import centred_positions
 from mortnet.kernels.predictor import Predictor, Structure, cohort_of, cohort_sums
 
 # Constraints of unit length whose singular value is below this repeat the others.
@@ -125,8 +126,7 @@ def _age_system(
 
 def cohort_polynomials(known: Tensor, degree: int, like: Tensor) -> Tensor:
     """Powers [member, power, cohort] of the year of birth, centred on the known cohorts, zero in the rest."""
-    born = torch.arange(known.shape[1], dtype=like.dtype, device=like.device)
-    born = (born - (born * known).sum(1, keepdim=True) / known.sum(1, keepdim=True).clamp(min=1)) / len(born)
+    born = centred_positions(known, like) / known.shape[1]
     return born[:, None] ** torch.arange(degree + 1, device=like.device)[:, None] * known[:, None]
 
 

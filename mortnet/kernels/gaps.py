@@ -10,6 +10,14 @@ def last_known(known: Tensor) -> Tensor:
     return torch.where(known, position, -1).cummax(-1).values
 
 
+def centred_positions(known: Tensor, like: Tensor) -> Tensor:
+    """Positions on the last axis less the mean of the known ones, and zero where not known."""
+    position = torch.arange(known.shape[-1], dtype=like.dtype, device=like.device)
+    return (
+        position - (position * known).sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp(min=1)
+    ) * known
+
+
 def bridge(series: Tensor, known: Tensor, *, extend: bool = False) -> Tensor:
     """The series [..., time] with each unknown value interpolated between its known neighbours.
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.gapc import Estimate
+from mortnet.kernels.gaps import centred_positions
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.predictor import Predictor, cohort_sums
 from mortnet.kernels.progress import Progress, Solver
@@ -26,10 +27,10 @@ def hunt_villegas(
 ) -> Solver[Estimate]:
     """From a predictor with a level, one free period term, and a cohort index whose loading is one."""
     current, used = start.predictor, counts.weight > 0
-    age = _centred(used.new_ones(1, used.shape[1]), counts.deaths)
+    age = centred_positions(used.new_ones(1, used.shape[1]), counts.deaths)
     year, cohort = (
-        _centred(used.any(1), counts.deaths),
-        _centred(cohort_sums(counts.weight) > 0, counts.deaths),
+        centred_positions(used.any(1), counts.deaths),
+        centred_positions(cohort_sums(counts.weight) > 0, counts.deaths),
     )
     running, iterations = torch.ones_like(start.converged), start.iterations.clone()
     for _ in range(max_iterations):
@@ -40,7 +41,7 @@ def hunt_villegas(
         sound = running & change.isfinite()
         current = current.where(sound, before)
         iterations, running = iterations + running, running & ~(change <= _AT_REST)
-        link = current.surface() + (0 if offset is None else offset)
+        link = current.surface(offset)
         loss = (counts.weight * counts.deviance(link * used)).sum((1, 2)).mean()
         yield Progress("hunt_villegas", float(loss), float(change.max()), int((~running).sum()), len(running))
         if not (running & sound).any():
@@ -48,15 +49,9 @@ def hunt_villegas(
     return replace(start, predictor=current, converged=~running, iterations=iterations)
 
 
-def _centred(known: Tensor, like: Tensor) -> Tensor:
-    """Positions [member, entry] less their mean, and zero where not known."""
-    position = torch.arange(known.shape[1], dtype=like.dtype, device=like.device)
-    return (position - (position * known).sum(1, keepdim=True) / known.sum(1, keepdim=True)) * known
-
-
 def _cycle(counts: Counts, offset: Tensor | None, predictor: Predictor) -> Predictor:
     for name in ("level", "period_index", "age_loading", "cohort_index"):
-        link = (predictor.surface() + (0 if offset is None else offset)) * (counts.weight > 0)
+        link = predictor.surface(offset) * (counts.weight > 0)
         expected = counts.expected(link)
         score, information = (
             counts.weight * (counts.deaths - expected),

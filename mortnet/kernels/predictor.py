@@ -47,12 +47,16 @@ class Predictor:
         """The cohort index of each cell [..., age, year]."""
         return self.cohort_index.unfold(-1, self.period_index.shape[-1], 1).flip(-2)
 
-    def surface(self) -> Tensor:
+    def younger(self) -> Tensor:
+        """[age]: by how many cohorts each age is younger than the oldest."""
+        return torch.arange(self.level.shape[-1] - 1, -1, -1, device=self.level.device)
+
+    def surface(self, offset: Tensor | None = None) -> Tensor:
         """[..., age, year]."""
         total = self.level[..., None] + self.age_loading.mT @ self.period_index
         if self.has_cohorts:
             total = total.addcmul(self.cohort_loading[..., None], self.cohort_surface())
-        return total
+        return total if offset is None else total + offset
 
 
 @dataclass(frozen=True)

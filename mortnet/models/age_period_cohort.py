@@ -46,8 +46,8 @@ class AgePeriodCohort(Model[Settings]):
         return Predictor(*(self.get_buffer(prefix + field.name) for field in fields(Predictor)))
 
     def _outlook(self, settings: IndexSettings, replicates: int = 0) -> Outlook:
-        """Of the members, or of the first member's first replicates if it has any."""
-        prefix = REPLICATE if replicates and hasattr(self, f"{REPLICATE}level") else ""
+        """Of the members, or of the first member's first `replicates`."""
+        prefix = REPLICATE if replicates else ""
         predictor = self._predictor(prefix)
         known = [self.get_buffer(f"{prefix}{axis}_known") for axis in ("year", "cohort")]
         if prefix:
@@ -79,7 +79,7 @@ class AgePeriodCohort(Model[Settings]):
         predictor = outlook.predictor
         link = predictor.level + (predictor.age_loading.mT @ outlook.walk.expected(years))[..., 0]
         if predictor.has_cohorts:
-            cohorts = years[..., 0] + torch.arange(link.shape[2] - 1, -1, -1, device=link.device)
+            cohorts = years[..., 0] + predictor.younger()
             effect = predictor.cohort_loading * predictor.cohort_index.take_along_dim(cohorts, 2)
             link = (link + effect).where(self.cohort_known.take_along_dim(cohorts, 2), torch.nan)
         return self._log_rates(link[..., None], years)[..., 0]
@@ -89,10 +89,11 @@ class AgePeriodCohort(Model[Settings]):
     ) -> Iterator[Tensor]:
         """Paths come in mirrored pairs, which go round the bootstrap's replicates if there are any."""
         pairs, length = (paths + 1) // 2, int(self.length[0])
-        own, outlook = self._outlook(self.settings), self._outlook(self.settings, replicates=pairs)
+        own, resampled = self._outlook(self.settings), hasattr(self, f"{REPLICATE}level")
+        outlook = self._outlook(self.settings, replicates=pairs) if resampled else own
         fits = len(outlook.year_known)
         shift = own.predictor.level.new_zeros(())
-        if anchor is not None and hasattr(self, f"{REPLICATE}level"):
+        if anchor is not None and resampled:
             years, place = anchor.unique(return_inverse=True)
             years = years.view(1, 1, 1, -1)
             gap = self._log_rates(own.link(years), years) - self._log_rates(outlook.link(years), years)

@@ -161,7 +161,7 @@ class GAPC(AgePeriodCohort[_Settings]):
             if self.settings.bootstrap == "semiparametric":
                 sample = resampling.semiparametric(offered, size, generator)
             else:
-                link = (fitted.surface() + (0 if offset is None else offset)) * (used.weight > 0)
+                link = fitted.surface(offset) * (used.weight > 0)
                 deaths = resampling.residual(used, link, size, generator).deaths
                 sample = replace(resampling.repeated(offered, size), deaths=deaths)
             start = fitted.map(lambda part, size=size: torch.cat([part] * size))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortnet.data.axes import Floats
+from mortnet.data.axes import Mask
 from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.gapc import mean_rate
@@ -29,7 +29,7 @@ def offered_weight(windows: Windows, weights: CellValues | None, clip: int) -> T
     return weight
 
 
-def overfull(data: MortalityData) -> Floats:
+def overfull(data: MortalityData) -> Mask:
     """The cells with a rate of 2 or more, where E + D/2 leaves no survivor."""
     return np.asarray(np.nan_to_num(data.rates) >= 2)
 

@@ -70,14 +70,12 @@ class Diagnostics:
         if dropped := int(((cells.offered.weight > 0) & (cells.used.weight == 0)).sum()):
             messages.append(
                 f"no weight is given to {counted(dropped, 'cell')} in cohorts without deaths or in years "
-                "with too "
-                "few ages, whose indices are taken from their neighbours"
+                "with too few ages, whose indices are taken from their neighbours"
             )
         if floored:
             messages.append(
                 f"the likelihood would send the rate towards zero in {counted(floored, 'cell')} without "
-                "deaths; "
-                "it is held at a hundredth of a death or less"
+                "deaths; it is held at a hundredth of a death or less"
             )
         if held := int(cells.held.sum()):
             messages.append(
@@ -97,8 +95,7 @@ class Diagnostics:
         if self.terms.independent < len(self.terms.period):
             messages.append(
                 f"at these ages only {self.terms.independent} of the {len(self.terms.period)} period "
-                "terms differ; "
-                "the rates are fitted, but the indices are not unique"
+                "terms differ; the rates are fitted, but the indices are not unique"
             )
         if not (self.terms.structure.per_age or has_offset) and self.data.ages[0] < _GOMPERTZ_FROM:
             messages.append(

@@ -237,8 +237,7 @@ class GroupMCP(AgePeriodCohort[_Settings]):
         if (models := len(self.penalty[0].unique())) > 1:
             messages.append(
                 f"the forecast joins {models} models, each chosen for its horizons, "
-                "and may jump between them; "
-                "one penalty, as from cv.horizons=last, gives a smooth one"
+                "and may jump between them; one penalty, as from cv.horizons=last, gives a smooth one"
             )
         if hasattr(self, "path_converged") and self.converged[0] and not self.path_converged[0].all():
             stop = self.path_penalty[0, ~self.path_converged[0].all(1)].max()

@@ -17,9 +17,9 @@ def why_no_cohorts(axes: Axes) -> str | None:
     for position, width in enumerate(axes.age_widths):
         if width != axes.year_step and np.isfinite(width):
             return (
-                f"the age group {axes.age_label(position)} is {counted(int(width), 'year')} wide and a "
-                "period "
-                f"{counted(axes.year_step, 'year')} long, so cohorts do not run along the table's diagonals"
+                f"the age group {axes.age_label(position)} is {counted(int(width), 'year')} wide "
+                f"and a period {counted(axes.year_step, 'year')} long, "
+                "so cohorts do not run along the table's diagonals"
             )
     return None
 

@@ -1,7 +1,7 @@
 """The `report.html` of a forecast."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from mortnet.forecasting.fitting import Fit
 from mortnet.forecasting.forecast import Forecast
@@ -16,7 +16,7 @@ _CANDIDATES_SHOWN = 10
 
 
 def render_report(
-    fit: Fit, forecast: Forecast, warnings: Sequence[str], tuning: "Tuning | None" = None
+    fit: Fit, forecast: Forecast, summary: Mapping[str, Any], tuning: "Tuning | None" = None
 ) -> str:
     # The total, which stands last among the causes, leads the page.
     order = [len(forecast.causes) - 1, *range(len(forecast.causes) - 1)]
@@ -25,9 +25,9 @@ def render_report(
         "report",
         fit=fit,
         data=fit.data,
-        formulas=formulas(fit.model._summary(fit.data)),
+        formulas=formulas(summary),
         forecast=forecast,
-        warnings=warnings,
+        warnings=summary["warnings"],
         last=forecast.life_expectancy(int(fit.data.ages[0])).iloc[-1],
         expectancy=embedded(expectancy_fan(fit, forecast)),
         fans=[(forecast.causes[cause], embedded(rate_fan(fit, forecast, cause))) for cause in order],

@@ -68,7 +68,7 @@ class Outlook:
         link = predictor.level[..., None] + predictor.age_loading.mT @ self.period_index(years)
         if not predictor.has_cohorts:
             return link
-        cohorts = self.cohort_index((years + self._younger()[:, None]).flatten(2))
+        cohorts = self.cohort_index((years + predictor.younger()[:, None]).flatten(2))
         return link + predictor.cohort_loading[..., None] * cohorts.view_as(link)
 
     def noise(
@@ -90,7 +90,7 @@ class Outlook:
         drift = shock() / walk.span.sqrt() * estimated
         index = unseen * drift + unseen.sqrt() * shock()
         if predictor.has_cohorts:
-            ahead = first_year + self._younger() - self._last_cohort
+            ahead = first_year + predictor.younger() - self._last_cohort
             reach = int(ahead.max()) + steps - 1
             response, from_mean = (part.view(*ahead.shape[:2], reach) for part in self.arima.responses(reach))
             # Row j is what the shocks up to the j-th unknown cohort add to it; known cohorts take row 0.
@@ -104,8 +104,3 @@ class Outlook:
                 own = errors.take_along_dim((ahead + step).clamp(min=0)[..., None], -2)
                 noise = noise + predictor.cohort_loading[..., None] * own
             yield noise.movedim(-1, 0)
-
-    def _younger(self) -> Tensor:
-        """[age]: by how many cohorts each age is younger than the oldest."""
-        level = self.predictor.level
-        return torch.arange(level.shape[-1] - 1, -1, -1, device=level.device)
