@@ -8,7 +8,7 @@ import numpy as np
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.diagnostics import suspected_breaks
 from mortnet.errors import counted, listing
-from mortnet.report.words import briefly, formulas, shown_horizons
+from mortnet.report.words import briefly, coherence, formulas, shown_horizons
 from mortnet.settings.published import Published
 
 if TYPE_CHECKING:
@@ -74,8 +74,11 @@ def describe_forecast(fit: "Fit", forecast: "Forecast", summary: Mapping[str, An
     last = forecast.life_expectancy(age).iloc[-1]
     state = "converged in" if fit.converged else "did NOT converge in"
     kind = "life expectancy" if forecast._axes.open_age else "truncated life expectancy"
+    scope = ", for estimation error only" if fit.model._estimation_error_only else ""
+    ahead = "" if forecast.converged else "; its forecast did NOT converge"
     return [
-        ("model", f"{fit.model.name}, {state} {counted(fit.iterations, 'iteration')}"),
+        ("model", f"{fit.model.name}, {state} {counted(fit.iterations, 'iteration')}{ahead}"),
+        *(("coherence", text) for text in coherence(summary)),
         *(
             ("" if place else "formula", f"{of}: {text}" if of else text)
             for place, (of, text) in enumerate(formulas(summary))
@@ -83,7 +86,7 @@ def describe_forecast(fit: "Fit", forecast: "Forecast", summary: Mapping[str, An
         (
             "forecast",
             f"{kind} at {age} in {forecast.years[-1]}: {last['e']:.2f} "
-            f"({forecast.level:g}% interval {last['lower']:.2f} to {last['upper']:.2f})",
+            f"({forecast.level:g}% interval {last['lower']:.2f} to {last['upper']:.2f}{scope})",
         ),
     ]
 

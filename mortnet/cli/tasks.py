@@ -53,7 +53,9 @@ def _forecast(job: Job, outputs: Outputs) -> Outcome:
 def _from_checkpoint(job: Job, outputs: Outputs) -> Outcome:
     path = str(job.checkpoint)
     read_bytes(path)  # A mistyped path need not wait for torch.
-    return _write_forecast(job, outputs, mortnet.load(path))
+    fit = mortnet.load(path)
+    fit._running = job.accelerator, outputs.curves, job.progress
+    return _write_forecast(job, outputs, fit)
 
 
 def _tune(job: Job, outputs: Outputs) -> Outcome:
@@ -122,15 +124,15 @@ def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | No
 
     forecast, summary = fit.forecast(**job.forecasting), fit.summary()
     warnings = [*summary["warnings"], *job.notes, *(tuning.warnings if tuning else ()), *forecast.warnings]
-    keys = ("horizon", "level", "jump_off", "interval", "paths", "seed", "closing_rule")
-    summary |= {"forecast": {key: getattr(forecast, key) for key in keys}, "warnings": warnings}
+    converged = fit.converged and forecast.converged
+    summary |= {"converged": converged, "forecast": forecast.summary(), "warnings": warnings}
     if tuning:
         summary["cv"] = tuning._cv | {"seconds": tuning.seconds}
     outputs.table("forecast.csv", forecast.to_frame())
     outputs.table("fitted.csv", fit.fitted())
     outputs.table("life_expectancy.csv", forecast.life_expectancy())
     outputs.table("factors.csv", fit.factors())
-    for name, table in fit.tables().items():
+    for name, table in (fit.tables() | forecast.tables()).items():
         outputs.table(f"{name}.csv", table)
     outputs.text(
         "summary.json", json.dumps(summary | {"mortnet_version": mortnet.__version__}, indent=2) + "\n"

@@ -65,10 +65,11 @@ class CrossValidation:
             model = fresh(self._model, **candidates[batch[0]])
             variants = [replace(model.settings, **candidates[i]) for i in batch]
             self._runner.train(model, self._windows, variants, self._seed)
-            converged = model.converged.view(len(batch), -1).all(1).tolist()
             for mix in mixes:
                 settings, steps = replace(model.settings, **mix), self._targets.shape[-1]
-                norms = self._norms(point_forecast(model, settings, self._observed, steps, self._jump_off))
+                ahead = self._runner.forecaster(model, self._windows, steps, settings)
+                converged = (model.converged & ahead.converged).view(len(batch), -1).all(1).tolist()
+                norms = self._norms(point_forecast(ahead, settings, self._observed, steps, self._jump_off))
                 scores += [
                     Score(i, {**candidates[i], **mix}, tuple(folds), settled)
                     for i, folds, settled in zip(batch, norms.tolist(), converged, strict=True)

@@ -88,6 +88,7 @@ class Scorer:
             for window in windows:
                 check_fittable(window.training)
             self.runner.train(model, batch, [model.settings], self.forecasting["seed"])
+            ahead = self.runner.forecaster(model, batch, batch.axes.steps(self.horizon), model.settings)
         except _FAILURES as error:
             if len(windows) == 1:
                 windows[0].fail(error)
@@ -96,22 +97,22 @@ class Scorer:
             return
         for member, window in enumerate(windows):
             try:
-                self._score_one(model._member(member), window)
+                self._score_one(model._member(member), ahead._member(member), window)
             except _FAILURES as error:
                 window.fail(error)
 
-    def _score_one(self, model: Model[Any], window: Window) -> None:
+    def _score_one(self, model: Model[Any], ahead: Model[Any], window: Window) -> None:
         data, training, outcomes = self.outcomes.data, window.training, self.outcomes
         years = slice(
             len(training.years), min(len(training.years) + data._axes.steps(self.horizon), len(data.years))
         )
         steps, errors = years.stop - years.start, {}
         if self.intervals:
-            bands = project(model, training, steps=steps, ages=slice(1), **self.forecasting)
+            bands = project(ahead, training, steps=steps, ages=slice(1), **self.forecasting)
             rates, expectancy = bands[0].point, bands[1].point
             errors = outcomes.interval_errors(years, *bands, self.forecasting["level"])
         else:
-            rates, expectancy = project_point(model, training, steps, self.forecasting["jump_off"])
+            rates, expectancy = project_point(ahead, training, steps, self.forecasting["jump_off"])
         window.messages += model._warnings(training)
         window.errors = outcomes.point_errors(years, rates, expectancy[0]) | errors
-        window.status = "ok" if model.converged[0] else "not converged"
+        window.status = "ok" if model.converged[0] and ahead.converged[0] else "not converged"

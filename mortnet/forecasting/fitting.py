@@ -29,12 +29,15 @@ if TYPE_CHECKING:
 _IMPLAUSIBLE_RATE = 3.0
 _FACTOR_AXES = ("component", "cause", "age", "year", "cohort")
 
+#: The accelerator, the folder of curves, and whether to show progress.
+_Running = tuple[str, FilePath | None, bool]
+
 
 class Fit:
     """A fitted model with its data. Made by `mortnet.fit`, `mortnet.tune` and `mortnet.load`."""
 
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        self._checkpoint = checkpoint
+    def __init__(self, checkpoint: Checkpoint, running: _Running = ("cpu", None, False)) -> None:
+        self._checkpoint, self._running = checkpoint, running
         self.model, self.data = checkpoint.model, checkpoint.data
         self.seed, self.seconds = checkpoint.seed, checkpoint.seconds
         self.converged, self.iterations = bool(self.model.converged[0]), int(self.model.iterations[0])
@@ -43,12 +46,7 @@ class Fit:
                 f"{self.model.name} found no finite fit to {self.data.source}; try other settings"
             )
         messages = [*self.model._warnings(self.data), *last_year_warnings(self.model._as_seen(self.data))]
-        if not self.converged:
-            limits = " or ".join(f"model.{key}" for key in self.settings if "max_" in key)
-            messages.append(
-                f"{self.model.name} did not converge, and its last iterate is used; raise {limits}"
-            )
-        self.warnings = tuple(messages)
+        self.warnings = (*messages, *_convergence_warnings(self.model, self.model.name))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -83,9 +81,17 @@ class Fit:
         check_interval(self.data, interval)
         check_needs(self.model.name, self.model._given, self.data, horizon)
         axes = self.data._axes.future(horizon).with_total()
-        rates, expectancy = project(self.model, self.data, steps=len(axes.years), **chosen)
+        sequel = self._fitted_sequel(len(axes.years))
+        rates, expectancy = project(sequel or self.model, self.data, steps=len(axes.years), **chosen)
 
         messages = [] if axes.open_age else [closing_rule(axes)]
+        if sequel:
+            messages += _convergence_warnings(sequel, f"the forecast of {sequel.name}")
+            chosen |= {
+                "converged": bool(sequel.converged[0]),
+                "_summary": {"iterations": int(sequel.iterations[0]), **sequel._summary(self.data)},
+                "_tables": sequel._tables(self.data),
+            }
         if horizon % axes.year_step:
             messages.append(f"horizon={horizon} is rounded up to whole periods of {axes.year_step} years")
         runaway = np.argwhere(rates.point > max(_IMPLAUSIBLE_RATE, np.nansum(self.data.rates, axis=0).max()))
@@ -97,6 +103,13 @@ class Fit:
         warn(messages)
         return Forecast(axes, rates, expectancy, horizon=horizon, warnings=tuple(messages), **chosen)
 
+    def _fitted_sequel(self, steps: int) -> Model[Any] | None:
+        if (sequel := self.model._sequel(steps, self.model.settings)) is not None:
+            with _runner(*self._running) as runner:
+                runner.activity = "forecast"
+                runner.train(sequel, Windows([self.data], runner.device), [sequel.settings], self.seed)
+        return sequel
+
     def fitted(self) -> pd.DataFrame:
         """The table of `fitted.csv`."""
         rates = with_total(to_rates(self.model._fitted()[0]), self.data)
@@ -106,7 +119,7 @@ class Fit:
         """The table of `factors.csv`: every fitted array, with the labels that it lacks left empty."""
         axes = self.data._axes
         labels: dict[str, tuple[Any, ...]] = {
-            "cause": axes.causes,
+            "cause": axes.with_total().causes,
             "age": axes.ages,
             "year": axes.years,
             "cohort": axes.cohorts,
@@ -201,20 +214,30 @@ def fit(
     """
     model, seed = fresh(model), option("seed", seed)
     check_needs(model.name, model._given, data)
-    # Lightning takes seconds to import, and forecasting from a checkpoint does without it.
-    from mortnet.training.runner import Runner
-
-    with Runner(accelerator, log_dir, progress) as runner:
+    with _runner(accelerator, log_dir, progress) as runner:
         result = fit_with(runner, model, data, seed)
     warn(result.warnings)
     return result
+
+
+def _runner(accelerator: str, log_dir: FilePath | None, progress: bool) -> "Runner":
+    # Lightning takes seconds to import, and most forecasts from a checkpoint do without it.
+    from mortnet.training.runner import Runner
+
+    return Runner(accelerator, log_dir, progress)
+
+
+def _convergence_warnings(model: Model[Any], subject: str) -> list[str]:
+    limits = " or ".join(f"model.{key}" for key in model._values if "max_" in key)
+    message = f"{subject} did not converge, and its last iterate is used; raise {limits}"
+    return [] if model.converged[0] else [message]
 
 
 def fit_with(runner: "Runner", model: Model[Any], data: MortalityData, seed: int) -> Fit:
     """Fit an unfitted model, in place, to all the years."""
     started = time.perf_counter()
     runner.train(model, Windows([data], runner.device), [model.settings], seed)
-    return Fit(Checkpoint(model, data, seed, time.perf_counter() - started))
+    return Fit(Checkpoint(model, data, seed, time.perf_counter() - started), runner.options)
 
 
 def load(path: FilePath) -> Fit:

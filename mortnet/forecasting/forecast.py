@@ -1,6 +1,8 @@
 """The forecast that users hold."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,6 +37,10 @@ class Forecast:
     paths: int
     seed: int
     warnings: tuple[str, ...]
+    #: False if the forecast is a fit of its own, as a spline model's is, and that did not converge.
+    converged: bool = True
+    _summary: Mapping[str, Any] = field(default_factory=dict)
+    _tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def causes(self) -> tuple[str, ...]:
@@ -79,6 +85,15 @@ class Forecast:
         one_cause = replace(axes, causes=(TOTAL,))
         table = one_cause.table(e=band.point, lower=band.lower, upper=band.upper).drop(columns="cause")
         return table if age is None else table[table["age"] == age].reset_index(drop=True)
+
+    def summary(self) -> dict[str, Any]:
+        """What `summary.json` says under `forecast`."""
+        keys = ("horizon", "level", "jump_off", "interval", "paths", "seed", "closing_rule", "converged")
+        return {**{key: getattr(self, key) for key in keys}, **self._summary}
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The forecast's own tables, such as a spline model's `surface`."""
+        return {name: table.copy() for name, table in self._tables.items()}
 
     def __repr__(self) -> str:
         return f"Forecast({self.years[0]} to {self.years[-1]}, {self.level:g}% intervals)"

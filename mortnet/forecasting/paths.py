@@ -14,7 +14,7 @@ with no covariance matrix formed.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -63,6 +63,10 @@ class ErrorModel:
             start = unit(residual) * latest.sqrt()
         step = _walk(fitted, residual, noise, known, weight.sum(2, keepdim=True), with_trend)
         return cls(_as_rows(start), _as_rows(step), span, unseen)
+
+    def without_misfit(self, jump_off: str) -> "ErrorModel":
+        """With nothing but the Poisson noise of an observed jump-off."""
+        return replace(self, start=self.start[: None if jump_off == "observed" else 0], step=self.step[:0])
 
     def errors(self, steps: int, paths: int, generator: torch.Generator) -> Iterator[Tensor]:
         """[path, series] for each coming period in turn, so that memory does not grow with the horizon."""

@@ -121,6 +121,8 @@ def _paths(
     )
     deaths = None if data.exposure is None else to_rates(fitted) * torch.from_numpy(data.exposure.copy())
     error_model = ErrorModel.estimate(observed, fitted, deaths, jump_off, with_trend=own_errors is None)
+    if model._estimation_error_only:
+        error_model = error_model.without_misfit(jump_off)
     for step, error in enumerate(error_model.errors(steps, paths, generator)):
         now = central[..., step]
         error = error.view(paths, *now.shape)

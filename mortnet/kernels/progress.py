@@ -1,7 +1,7 @@
 """What a solver reports while it runs, and how a batch is cut to fit in memory."""
 
-from collections.abc import Generator
-from dataclasses import dataclass
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field
 from typing import TypeAlias, TypeVar
 
 _Result = TypeVar("_Result")
@@ -24,6 +24,8 @@ class Progress:
     change: float
     finished: int
     members: int
+    #: Further quantities to log, by name.
+    watched: Mapping[str, float] = field(default_factory=dict)
 
 
 #: A solver yields after every few milliseconds of work and returns its result.

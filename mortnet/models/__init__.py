@@ -6,6 +6,7 @@ from mortnet.models import registry as _registry
 
 if TYPE_CHECKING:
     from mortnet.models.adapt import Adapt as Adapt
+    from mortnet.models.coherent_spline import CoherentSpline as CoherentSpline
     from mortnet.models.cpd import CPD as CPD
     from mortnet.models.gapc import GAPC as GAPC
     from mortnet.models.gapc_mcp import GroupMCP as GroupMCP
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from mortnet.models.gapc_presets import RenshawHaberman as RenshawHaberman
     from mortnet.models.gapc_presets import SimplePlat as SimplePlat
     from mortnet.models.lc_svd import LeeCarterSVD as LeeCarterSVD
+    from mortnet.models.pspline import PSpline as PSpline
     from mortnet.models.ptd import PTD as PTD
 
 __all__ = sorted(_registry.class_names())

@@ -41,13 +41,15 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
     """
 
     #: Its config is `conf/model/<name>.yaml`.
-    name: ClassVar[str]
+    name: str
     #: A frozen dataclass with one field for each setting of that config.
-    _settings_type: ClassVar[type]
+    _settings_type: type
     #: The settings that may differ between the variants of one batch.
     _batched: ClassVar[frozenset[str]] = frozenset()
     #: The settings that only `_project` reads, so that all their values share one fit.
     _projection_only: ClassVar[frozenset[str]] = frozenset()
+    #: Whether its paths hold the error of its estimates alone, with nothing added for what it leaves out.
+    _estimation_error_only: ClassVar[bool] = False
 
     #: [member] each.
     converged: Tensor
@@ -91,6 +93,13 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
     def _as_seen(self, data: MortalityData) -> MortalityData:
         """Without the rates that the user gave no weight, which set neither jump-off nor intervals."""
         return data
+
+    def _sequel(self, steps: int, settings: Settings) -> "Model[Settings] | None":
+        """If the coming periods are fitted together with the past: the unfitted model that does so.
+
+        Once fitted to the same windows it makes the forecast, and says what there is to say of it.
+        """
+        return None
 
     def _stages(self, steps: int) -> "list[tuple[Model[Settings], range]]":
         """The models that make the forecast, each with the steps that are its own."""

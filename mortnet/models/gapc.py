@@ -24,7 +24,8 @@ from mortnet.kernels.progress import Solver, chunks
 from mortnet.models.age_functions import formula
 from mortnet.models.age_period_cohort import REPLICATE, AgePeriodCohort, IndexSettings, bridged, with_level_at
 from mortnet.models.base import Factor
-from mortnet.models.gapc_cells import Cells, counts_of, offered_weight
+from mortnet.models.counts import counts_of, statistics_summary
+from mortnet.models.gapc_cells import Cells, offered_weight
 from mortnet.models.gapc_diagnostics import Diagnostics
 from mortnet.models.gapc_terms import Terms
 from mortnet.models.windows import Windows
@@ -208,8 +209,7 @@ class GAPC(AgePeriodCohort[_Settings]):
         diagnostics = self._diagnostics(data)
         terms, response = diagnostics.terms, "logit q" if self._binomial else "log m"
         written = formula(response, terms.structure.level, enumerate(terms.period, start=1), terms.cohort)
-        whole = diagnostics.statistics().drop(columns="cause").to_dict("records")[-1]
-        known = {str(key): None if pd.isna(value) else value for key, value in whole.items()}
+        known = statistics_summary(diagnostics.statistics())
         return {"formula": written + " + offset(x,t)" * bool(self.offset.numel()), **known}
 
     def _tables(self, data: MortalityData) -> dict[str, pd.DataFrame]:

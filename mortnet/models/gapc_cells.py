@@ -2,12 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mortnet.data.axes import Mask
-from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.gapc import mean_rate
 from mortnet.kernels.gaps import bridge
@@ -27,23 +24,6 @@ def offered_weight(windows: Windows, weights: CellValues | None, clip: int) -> T
         youngest = (windows.length + len(axes.ages) - 2).view(-1, 1, 1, 1)
         weight = weight * ((cohort >= clip) & (cohort <= youngest - clip))
     return weight
-
-
-def overfull(data: MortalityData) -> Mask:
-    """The cells with a rate of 2 or more, where E + D/2 leaves no survivor."""
-    return np.asarray(np.nan_to_num(data.rates) >= 2)
-
-
-def counts_of(windows: Windows, weight: Tensor, binomial: bool) -> Counts:
-    """[window and cause, age, year]. The binomial's exposure is the initial one, E + D/2."""
-    deaths = windows.stack(lambda data: np.nan_to_num(np.asarray(data.deaths)))
-    exposure = windows.stack(lambda data: np.nan_to_num(np.asarray(data.exposure)))[:, None].expand_as(deaths)
-    if binomial:
-        exposure = (exposure + deaths / 2).where(
-            ~windows.stack(overfull), deaths + (deaths / 2).clamp(max=0.5)
-        )
-    counts = Counts(deaths.flatten(0, 1), exposure.flatten(0, 1), weight.flatten(0, 1), binomial)
-    return counts.only(counts.weight > 0)
 
 
 @dataclass(frozen=True)

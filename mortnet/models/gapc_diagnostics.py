@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from mortnet.data.container import MortalityData
@@ -12,7 +10,8 @@ from mortnet.data.log_rates import gap_warnings
 from mortnet.errors import counted, listing
 from mortnet.kernels.gaps import last_known
 from mortnet.kernels.predictor import cohort_sums
-from mortnet.models.gapc_cells import Cells, overfull
+from mortnet.models.counts import overfull, residuals_table, statistics_table
+from mortnet.models.gapc_cells import Cells
 from mortnet.models.gapc_terms import Terms
 
 # With fewer deaths, chance moves a cohort's index by more than 20%.
@@ -31,39 +30,13 @@ class Diagnostics:
     link: Tensor
 
     def statistics(self) -> pd.DataFrame:
-        """A row for each cause and, last, for their sum."""
-        used, cells = self.cells.used, self.cells
-        weighted = used.weight > 0
-        size, link = weighted.sum((1, 2)), self.link * weighted
-        free = self.terms.parameters(
-            weighted.any(2).sum(1), cells.year_known.sum(1), cells.cohort_known.sum(1)
-        )
-        columns = {
-            "deviance": (used.weight * used.deviance(link)).sum((1, 2)),
-            "loglik": used.log_likelihood(link),
-            "n_parameters": free.clamp(min=0).minimum(size),
-            "n_cells": size,
-        }
-        if self.data._axes.by_cause:
-            columns = {name: torch.cat([part, part.sum(0, keepdim=True)]) for name, part in columns.items()}
-        causes = self.data._axes.with_total().causes
-        table = pd.DataFrame({"cause": causes} | {name: part.numpy() for name, part in columns.items()})
-        parameters, freedom = table["n_parameters"], table["n_cells"] - table["n_parameters"]
-        return table.assign(
-            aic=2 * parameters - 2 * table["loglik"],
-            bic=parameters * np.log(table["n_cells"].clip(lower=1)) - 2 * table["loglik"],
-            dispersion=table["deviance"] / freedom.where(freedom > 0),
-        )
+        cells = self.cells
+        ages = (cells.used.weight > 0).any(2).sum(1)
+        free = self.terms.parameters(ages, cells.year_known.sum(1), cells.cohort_known.sum(1))
+        return statistics_table(self.data, cells.used, self.link, free)
 
     def residuals(self) -> pd.DataFrame:
-        used = self.cells.used
-        arrays = {
-            "deaths": used.deaths,
-            "expected": used.expected(self.link),
-            "residual": used.residuals(self.link),
-        }
-        shown = {name: part.where(used.weight > 0, torch.nan).numpy() for name, part in arrays.items()}
-        return self.data._axes.table(weight=used.weight.numpy(), **shown)
+        return residuals_table(self.data, self.cells.used, self.link)
 
     def warnings(self, floored: int, has_offset: bool) -> list[str]:
         cells, messages = self.cells, gap_warnings(self.data)

@@ -7,7 +7,7 @@ from mortnet.forecasting.fitting import Fit
 from mortnet.forecasting.forecast import Forecast
 from mortnet.report.html import embedded, render
 from mortnet.report.plots import expectancy_fan, rate_fan
-from mortnet.report.words import formulas
+from mortnet.report.words import coherence, formulas
 
 if TYPE_CHECKING:
     from mortnet.evaluation.tuning import Tuning
@@ -26,6 +26,8 @@ def render_report(
         fit=fit,
         data=fit.data,
         formulas=formulas(summary),
+        estimation_error_only=fit.model._estimation_error_only,
+        coherence=coherence(summary),
         forecast=forecast,
         warnings=summary["warnings"],
         last=forecast.life_expectancy(int(fit.data.ages[0])).iloc[-1],

@@ -34,6 +34,16 @@ def formulas(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     return found
 
 
+def coherence(summary: Mapping[str, Any]) -> list[str]:
+    """How far the causes are from their modelled total, if the forecast has one."""
+    found = summary["forecast"]
+    if "gap_off_grid" not in found:
+        return []
+    size = f"the causes miss the modelled total by at most {100 * found['gap_off_grid']:.2g}%"
+    held = summary["settings"]["sum_constraint"]
+    return [f"{size}, and on the constraint grid by {found['gap_on_grid']:.0e} of it" if held else size]
+
+
 def shown_horizons(horizons: list[Any]) -> list[Any]:
     """As many as fit on a line, with the first and the last."""
     return [

@@ -30,6 +30,8 @@ class Runner:
     """A context in which any number of fits share one device, one TensorBoard run and one progress bar."""
 
     def __init__(self, accelerator: str, log_dir: FilePath | None, progress: bool) -> None:
+        #: The arguments, for a later runner that goes on with the same work.
+        self.options = accelerator, log_dir, progress
         self.device = _device(option("accelerator", accelerator))
         self._logger = None
         if log_dir is not None:
@@ -78,6 +80,13 @@ class Runner:
         if not training.finished:
             raise KeyboardInterrupt
 
+    def forecaster(self, model: Model[Any], windows: Windows, steps: int, settings: Any) -> Model[Any]:
+        """What forecasts that far for a fitted model: itself, or its sequel, which is fitted here."""
+        sequel = model._sequel(steps, settings)
+        if sequel is not None:
+            self.train(sequel, windows, [settings], 0)
+        return model if sequel is None else sequel
+
     def log(self, **values: float) -> None:
         """One more point on each named curve."""
         if self._logger:
@@ -88,6 +97,7 @@ class Runner:
     def _report(self, progress: Progress) -> None:
         stage = progress.stage
         self.log(**{f"loss/{stage}": progress.loss, f"convergence/{stage}": progress.change})
+        self.log(**{f"{name}/{stage}": value for name, value in progress.watched.items()})
         if self._bar:
             description = f"{self.activity}: {stage}, loss {progress.loss:.5g}"
             self._bar.update(

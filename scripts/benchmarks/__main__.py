@@ -1,18 +1,24 @@
 import argparse
 import warnings
+from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 
+import pandas as pd
+
 from benchmarks.backtests import backtests
+from benchmarks.coherence import coherence
 from benchmarks.holdout import holdout
 from benchmarks.intervals import intervals
 from benchmarks.recovery import recovery
-from benchmarks.speed import ROWS, speed
+from benchmarks.speed import ROWS, Inputs, speed
 from mortnet import MortnetError, MortnetWarning
 
-_STUDIES = {
+_STUDIES: dict[str, tuple[Callable[..., pd.DataFrame], str]] = {
     "holdout": (holdout, "errors on the last years"),
     "intervals": (intervals, "coverage of 95%% intervals"),
-    "backtests": (backtests, "errors and coverage of the age-period-cohort models"),
+    "backtests": (backtests, "errors and coverage over many populations"),
+    "coherence": (coherence, "the example of Camarda and Durbán, from HCD's US males"),
     "recovery": (recovery, "how often group MCP finds the terms of a simulated model"),
 }
 
@@ -25,24 +31,29 @@ def main() -> None:
     timing.add_argument(
         "--hmd", type=Path, help="HMD's Deaths_1x1.txt for the USA, with its exposures beside it"
     )
+    timing.add_argument("--hcd", type=Path, help="US males by the 16 causes of HCD's short list")
     timing.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     timing.add_argument(
         "--adapt-code", type=Path, help="the folder with the ADAPT authors' APTD.r and Basic.r"
     )
+    timing.add_argument("--camarda-code", type=Path, help="the folder with Camarda's 2019 supplement")
     for name, (_, purpose) in _STUDIES.items():
         task = tasks.add_parser(name, help=purpose)
         task.add_argument("files", nargs="+", type=Path)
         for option in ("--sex", "--ages", "--years"):
             task.add_argument(option)
+        if name == "backtests":
+            task.add_argument("--models", nargs="+", default=(), dest="only")
     arguments = parser.parse_args()
 
     warnings.simplefilter("ignore", MortnetWarning)
     try:
         if arguments.task == "speed":
-            table = speed(arguments.rows, arguments.file, arguments.hmd, arguments.adapt_code)
+            table = speed(arguments.rows, Inputs(*(getattr(arguments, key.name) for key in fields(Inputs))))
         else:
             reading = {key: getattr(arguments, key) for key in ("sex", "ages", "years")}
-            table = _STUDIES[arguments.task][0](arguments.files, reading)
+            chosen = {"only": arguments.only} if "only" in arguments else {}
+            table = _STUDIES[arguments.task][0](arguments.files, reading, **chosen)
     except MortnetError as error:
         parser.exit(2, f"{error}\n")
     print(table.to_string(index=False, na_rep="-", float_format="{:.4g}".format))

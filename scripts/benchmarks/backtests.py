@@ -1,4 +1,4 @@
-"""The errors and the coverage of the age-period-cohort models, over many populations."""
+"""The errors and the coverage of the models for all causes, over many populations."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -20,7 +20,7 @@ _COLUMNS = [
 ]
 
 
-def backtests(files: Sequence[Path], reading: Mapping[str, Any]) -> pd.DataFrame:
+def backtests(files: Sequence[Path], reading: Mapping[str, Any], only: Sequence[str] = ()) -> pd.DataFrame:
     """Geometric means of the squared errors over the files, and plain means of the rest."""
     models: dict[str, Any] = {
         name: name for name in ("lc", "lc2", "apc", "rh", "cbdx", "splat", "cplat", "m7x")
@@ -28,8 +28,10 @@ def backtests(files: Sequence[Path], reading: Mapping[str, Any]) -> pd.DataFrame
     models |= {
         "gapc_mcp": "gapc_mcp",
         "lc_svd": "lc_svd",
+        "pspline": "pspline",
         "lc, bootstrap": mn.models.LeeCarter(bootstrap="residual"),
     }
+    models = {name: models.get(name, name) for name in only} or models
     results = [
         mn.backtest(models, mn.read(file, **reading), _ORIGINS, _HORIZON, interval="observed")
         for file in files

@@ -14,6 +14,8 @@ import numpy as np
 from benchmarks.timing import thread_limits
 from mortnet import MortalityData
 
+_CAMARDA = "SmoothConstrainedMortalityForecasting_Functions.R"
+
 
 def _r_runs(code: str) -> bool:
     return (
@@ -56,6 +58,20 @@ def stmomo(name: str, data: MortalityData, repeats: int = 1, **options: int) -> 
     task = {"name": name, "repeats": repeats, **options, "ages": data.ages, "years": data.years}
     outcome = _in_r("stmomo_peer.R", task | {"deaths": np.asarray(data.deaths)[0], "exposure": data.exposure})
     return outcome["seconds"], outcome["result"]
+
+
+def why_no_camarda(folder: Path | None) -> str | None:
+    if folder is None or not (folder / _CAMARDA).is_file():
+        return f"skipped: --camarda-code names no folder with {_CAMARDA}"
+    found = _r_runs("library(jsonlite); library(MortalitySmooth); library(svcm)")
+    return None if found else "skipped: needs R with MortalitySmooth, svcm and jsonlite"
+
+
+def camarda(folder: Path, data: MortalityData, horizon: int) -> tuple[float, np.ndarray]:
+    """The CPU seconds of his search and constrained fit, and their log rates [age, year]."""
+    task = {"deaths": np.asarray(data.deaths)[0], "exposure": data.exposure, "horizon": horizon}
+    outcome = _in_r("camarda_peer.R", task, folder / _CAMARDA)
+    return outcome["seconds"], np.array(outcome["log_rates"])
 
 
 def pystmomo_deviance(name: str, data: MortalityData) -> float:

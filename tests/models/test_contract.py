@@ -15,6 +15,7 @@ from mortnet.models.registry import fresh
 from mortnet.models.windows import Windows
 from mortnet.settings import catalogue
 from mortnet.settings.model_spec import model_spec
+from mortnet.training.runner import Runner
 from tests.support import finish, fitted_log_rates, from_rates, poisson_population, tidy, wandering
 from tests.support import straight_lines as lines
 
@@ -44,12 +45,14 @@ def small(name, small):
 def straight_lines(name):
     """Trends that the model can hold.
 
-    apc has one for all ages, rh cannot tell a straight tilt from a curved cohort effect, and group MCP
-    shrinks a slight tilt away.
+    apc has one for all ages, rh cannot tell a straight tilt from a curved cohort effect, group MCP
+    shrinks a slight tilt away, and the splines keep the slope over age within its past range.
     """
 
     def build(*shape, **sizes):
-        link = lines(*shape, **sizes, tilt=0 if name in ("apc", "rh", "gapc_mcp") else 0.1)
+        link = lines(
+            *shape, **sizes, tilt=0 if name in ("apc", "rh", "gapc_mcp") or "spline" in name else 0.1
+        )
         q = 1 / (1 + np.exp(-link))
         return np.log(q / (1 - q / 2)) if model_spec(name).defaults.get("family") == "binomial" else link
 
@@ -113,15 +116,13 @@ def test_a_member_of_a_batch_equals_its_own_fit(name, small):
     windows = [small.select(years=(2000, last)) for last in (2019, 2015)]
     model, axes = fresh(name), model_spec(name).axes({}, ())
     changes = [{key: axes[key][at] for key in model._batched} for at in (0, 1)][: 1 + bool(model._batched)]
-    finish(
-        model._solve(
-            Windows(windows, torch.device("cpu")), [replace(model.settings, **c) for c in changes], 0
-        )
-    )
+    batch = Windows(windows, torch.device("cpu"))
+    finish(model._solve(batch, [replace(model.settings, **change) for change in changes], 0))
+    ahead = Runner("cpu", None, False).forecaster(model, batch, 3, model.settings)
     alone = mn.fit(fresh(name, **changes[-1]), windows[-1])
     np.testing.assert_allclose(model._fitted()[-1, ..., :16], fitted_log_rates(alone), atol=1e-6)
     np.testing.assert_allclose(
-        model._project(3, model.settings)[-1].exp(), alone.forecast(3).rate[:-1], rtol=1e-6
+        ahead._project(3, model.settings)[-1].exp(), alone.forecast(3).rate[:-1], rtol=1e-6
     )
 
 
@@ -233,8 +234,10 @@ def test_five_year_periods_are_forecast_in_steps_of_five(name, straight_lines):
 
 def test_the_observed_jump_off_moves_the_forecast_and_its_interval_by_the_last_residual(name, small):
     fit = mn.fit(with_own(name, rank=1), small)
-    shift = np.log(small.rates[..., -1:]) - fitted_log_rates(fit)[..., -1:]
     fitted, observed = (fit.forecast(4, jump_off=jump_off) for jump_off in ("fitted", "observed"))
+    # A spline's forecast fits the observed years again, and goes on from there.
+    last = fitted.tables().get("surface", fit.fitted()).query("year == 2019 and cause != 'all'")
+    shift = np.log(small.rates[..., -1] / last["rate"].to_numpy().reshape(len(small.ages), -1).T)[..., None]
     np.testing.assert_allclose(np.log(observed.rate / fitted.rate)[:-1], shift.repeat(4, 2), atol=1e-10)
     # Lognormal causes that are scaled to add up to their total lose about their variance.
     variance = (np.log(observed.upper / observed.lower) / 4).max() ** 2 if name == "m8" else 0
