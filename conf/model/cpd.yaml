@@ -16,7 +16,7 @@ grid:
 accepts:
   rank: {integer: [1, 100], words: [explained]}
   explained_variation: {number: [0, 0.9999]}
-  extrapolation: {words: [drift, linear, spline]}
+  extrapolation: {words: [drift, linear, spline, arima]}
   ridge: {number: [0, 1]}
   starts: {integer: [1, 100]}
   cpd_tolerance: {number: [1.0e-15, 1]}

@@ -12,8 +12,9 @@ clip: 0  # cohorts at each end that get no weight
 weights: null  # a table, or on the command line its file
 offset: null
 
+extrapolation: drift  # of the period indices; or arima
 lookback: all  # years from which the period indices' drift and volatility are taken
-cohort_order: [1, 1, 0]  # of the ARIMA
+cohort_order: [1, 1, 0]  # of the ARIMA; or auto
 cohort_drift: true
 
 bootstrap: none  # semiparametric or residual
@@ -35,8 +36,9 @@ accepts:
   clip: {integer: [0, 100]}
   weights: {cells: [0, 1.0e+6]}
   offset: {cells: [-50, 50]}
+  extrapolation: {words: [drift, arima]}
   lookback: {integer: [3, 1000], words: [all]}
-  cohort_order: {integer: [0, 3], count: [3, 3]}
+  cohort_order: {integer: [0, 3], count: [3, 3], words: [auto]}
   cohort_drift: {flag: true}
   bootstrap: {words: [none, semiparametric, residual]}
   replicates: {integer: [2, 10000]}

@@ -12,6 +12,7 @@ penalty: 0.0024276457138  # or a list, with one for each step of the forecast; t
 concavity: 3
 zeros: omit  # or half, to count a zero as half a death
 
+extrapolation: drift  # of the period indices; or arima
 lookback: all
 cohort_order: [1, 1, 0]
 cohort_drift: true
@@ -29,8 +30,9 @@ accepts:
   penalty: {number: [1.0e-9, 1.0e+6], count: [1, 300]}
   concavity: {number: [1.01, 1.0e+6]}
   zeros: {words: [omit, half]}
+  extrapolation: {words: [drift, arima]}
   lookback: {integer: [3, 1000], words: [all]}
-  cohort_order: {integer: [0, 3], count: [3, 3]}
+  cohort_order: {integer: [0, 3], count: [3, 3], words: [auto]}
   cohort_drift: {flag: true}
   tolerance: {number: [1.0e-12, 1]}
   max_sweeps: {integer: [1, 1000000]}

@@ -12,6 +12,6 @@ grid:
 
 accepts:
   rank: {integer: [1, 200]}
-  extrapolation: {words: [drift, linear, spline]}
+  extrapolation: {words: [drift, linear, spline, arima]}
   tolerance: {number: [1.0e-15, 1]}
   max_iterations: {integer: [1, 1000000]}

@@ -9,7 +9,7 @@ from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.diagnostics import suspected_breaks
 from mortnet.errors import counted, listing
 from mortnet.report.words import briefly, coherence, formulas, shown_horizons
-from mortnet.settings.published import Published
+from mortnet.settings.published import SHOWN, Published
 
 if TYPE_CHECKING:
     from mortnet.evaluation.backtest_result import Backtest
@@ -92,25 +92,34 @@ def describe_forecast(fit: "Fit", forecast: "Forecast", summary: Mapping[str, An
 
 
 def describe_backtest(backtest: "Backtest", published: Published | None) -> Lines:
-    errors = 1000 * backtest._wide("log_mse")
-    horizons, origins = shown_horizons(list(errors.columns)), backtest.origins
-    rows: list[tuple[str, list[float | None]]] = []
+    lines = [("origins", f"{backtest.origins[0]} to {backtest.origins[-1]}, in {backtest.seconds:.0f} s")]
+    for metric in (published and published.figures) or ["log_mse"]:
+        lines += _errors_by_horizon(backtest, metric, published)
+    return lines
+
+
+def _errors_by_horizon(backtest: "Backtest", metric: str, published: Published | None) -> Lines:
+    shown = SHOWN[metric]
+    errors = shown.factor * backtest._wide(metric)
+    scored: list[int] = [int(horizon) for horizon in errors.columns]
+    rows: list[tuple[str, list[float]]] = []
     for model in errors.index:
-        rows.append((model, errors.loc[model, horizons].tolist()))
-        if published and model in published.log_mse_x1000:
-            rows.append(("  published", [published.at(model, horizon) for horizon in horizons]))
+        theirs = published.row(metric, model, scored) if published else None
+        if theirs or metric == "log_mse":
+            rows += [(model, errors.loc[model].tolist()), *([("  published", theirs)] if theirs else [])]
+    horizons = shown_horizons(scored)
     width = max(len(label) for label, _ in [("horizon", None), *rows])
 
-    def cell(value: float | None) -> str:
-        return f" {'-':>7}" if value is None or np.isnan(value) else f" {value:7.2f}"
+    def cells(values: list[float]) -> str:
+        chosen = [*(values[scored.index(h)] for h in horizons), float(np.mean(values))]
+        return "".join(f" {'-':>7}" if np.isnan(value) else f" {value:7.{shown.digits}f}" for value in chosen)
 
     return [
-        ("origins", f"{origins[0]} to {origins[-1]}, in {backtest.seconds:.0f} s"),
         (
             "errors",
-            "1000 times the mean squared error of log rates"
+            f"{shown.factor} times the {shown.words}"
             + (f"; published: {published.source}" if published else ""),
         ),
-        ("", "horizon".ljust(width) + "".join(f" {horizon:7}" for horizon in horizons)),
-        *(("", label.ljust(width) + "".join(map(cell, values))) for label, values in rows),
+        ("", "horizon".ljust(width) + "".join(f" {horizon:>7}" for horizon in (*horizons, "mean"))),
+        *(("", label.ljust(width) + cells(values)) for label, values in rows),
     ]

@@ -72,6 +72,7 @@ def _backtest(job: Job, outputs: Outputs) -> Outcome:
     data, own = _read(job), job.backtesting
     plan_backtest(job.models, data, own["origins"], job.forecasting["horizon"], own["tuned"], **job.searching)
     check_interval(data, job.forecasting["interval"])
+    published = job.published and job.published.for_sex(data.sex)
     from mortnet.report.backtest_page import render_backtest
 
     options = {**job.forecasting, **own, **job.searching, **_training(job, outputs)}
@@ -84,8 +85,8 @@ def _backtest(job: Job, outputs: Outputs) -> Outcome:
     shown = {
         key: options[key] for key in ("level", "jump_off", "interval", "paths", "tuned", "retune", "seed")
     }
-    outputs.text("report.html", render_backtest(result, data, job.models, shown, warnings, job.published))
-    lines = [*describe_data(data), *describe_backtest(result, job.published)]
+    outputs.text("report.html", render_backtest(result, data, job.models, shown, warnings, published))
+    lines = [*describe_data(data), *describe_backtest(result, published)]
     return [*lines, ("report", str(job.out / "report.html"))], warnings
 
 
@@ -131,6 +132,8 @@ def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | No
     outputs.table("forecast.csv", forecast.to_frame())
     outputs.table("fitted.csv", fit.fitted())
     outputs.table("life_expectancy.csv", forecast.life_expectancy())
+    outputs.table("death_distribution.csv", forecast.death_distribution())
+    outputs.table("gini.csv", forecast.gini())
     outputs.table("factors.csv", fit.factors())
     for name, table in (fit.tables() | forecast.tables()).items():
         outputs.table(f"{name}.csv", table)

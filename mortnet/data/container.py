@@ -29,9 +29,11 @@ class MortalityData:
     simulated: bool = False
     #: What reading assumed or left out.
     notes: tuple[str, ...] = ()
+    #: A life table's own q [age, year], which its rates give only to within their rounding.
+    _dying: Floats | None = None
 
     def __post_init__(self) -> None:
-        for array in (self.rates, self.deaths, self.exposure):
+        for array in (self.rates, self.deaths, self.exposure, self._dying):
             if array is not None:
                 array.setflags(write=False)
 
@@ -72,6 +74,7 @@ class MortalityData:
             rates=self.rates[:, age, year],
             deaths=None if self.deaths is None else self.deaths[:, age, year],
             exposure=None if self.exposure is None else self.exposure[age, year],
+            _dying=None if self._dying is None else self._dying[age, year],
         )
 
     def to_frame(self) -> pd.DataFrame:

@@ -41,15 +41,25 @@ def gap_warnings(data: MortalityData) -> list[str]:
     return [f"no weight is given to {counted(gaps, 'cell')} with missing data or zero exposure"] * bool(gaps)
 
 
+def _zero_warnings(data: MortalityData, stand_in: str | None = None) -> list[str]:
+    zeros = int((data.rates == 0).sum())
+    stand_in = stand_in or ("half the smallest rate at its age" if data.exposure is None else "half a death")
+    return [f"zero deaths in {counted(zeros, 'cell')}: on the log scale each counts as {stand_in}"] * bool(
+        zeros
+    )
+
+
+def interpolation_warnings(data: MortalityData, stand_in: str | None = None) -> list[str]:
+    """For a model that needs every cell of the years that it uses."""
+    messages = _zero_warnings(data, stand_in) + gap_warnings(data)
+    if inside := int((data.missing & years_with_data(data)).sum()):
+        messages[-1] += f"; values interpolated over time stand in for the {inside:,} in years that have data"
+    return messages
+
+
 def treatment_warnings(data: MortalityData) -> list[str]:
     """What was done to how many cells."""
-    messages = []
-    if zeros := int((data.rates == 0).sum()):
-        stand_in = "half the smallest rate at its age" if data.exposure is None else "half a death"
-        messages.append(
-            f"zero deaths in {counted(zeros, 'cell')}: on the log scale each counts as {stand_in}"
-        )
-    messages += gap_warnings(data)
+    messages = _zero_warnings(data) + gap_warnings(data)
     sparse = sparse_series(data)
     if held := int((data.missing & sparse[..., None] & years_with_data(data)).sum()):
         ages = [data._axes.age_label(int(age)) for age in np.flatnonzero(sparse.any(axis=0))]

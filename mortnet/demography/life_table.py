@@ -1,4 +1,4 @@
-"""Period life expectancy from central death rates.
+"""Period life tables from central death rates.
 
 With n an age group's width and a the years lived in it by those who die there,
 
@@ -13,6 +13,7 @@ from math import isinf
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 _Rules = dict[str | None, Sequence[tuple[float, float, float]]]
 
@@ -30,6 +31,8 @@ _CHILD: _Rules = {
 _STEEPEST = 0.15
 # Below this n m, the constant-hazard formula loses its digits and a is n/2 to within them.
 _SMALL_HAZARD = 1e-4
+# a depends on m, so m is found from q by iteration, which is slow only where nearly all of a wide group die.
+_MOST_ROUNDS, _SETTLED = 100, 1e-11
 
 
 def life_expectancy(rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None) -> Tensor:
@@ -50,9 +53,47 @@ def death_distribution(
     rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None
 ) -> Tensor:
     """The shares [..., age] that die in each group. Those who outlive a closed last group are one more."""
-    closed, everyone = len(ages) - isinf(widths[-1]), torch.ones_like(rates[..., :1])
-    dying = _dying(rates, ages, widths, sex, closed)[1].clamp(max=1) if closed else rates[..., :0]
-    return torch.cat([everyone, (1 - dying).cumprod(-1)], -1) * torch.cat([dying, everyone], -1)
+    return shares_dying(dying_probability(rates, ages, widths, sex))
+
+
+def dying_probability(rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None) -> Tensor:
+    """q [..., closed age]."""
+    closed = len(ages) - isinf(widths[-1])
+    return _dying(rates, ages, widths, sex, closed)[1].clamp(max=1) if closed else rates[..., :0]
+
+
+def shares_dying(dying: Tensor) -> Tensor:
+    """From q [..., closed age]: the shares that die in each of those groups, and after them."""
+    return pad((1 - dying).cumprod(-1), (1, 0), value=1.0) * pad(dying, (0, 1), value=1.0)
+
+
+def log_rate_of(log_dying: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None) -> Tensor:
+    """The log rates [..., closed age] from which the life table makes these log q."""
+    closed, dying = log_dying.shape[-1], log_dying.exp()
+    width = dying.new_tensor(widths[:closed])
+    rate = -(-dying.clamp(max=1 - _SMALL_HAZARD)).log1p() / width
+    for _ in range(_MOST_ROUNDS):
+        years = width - (width - _years_lived_by_the_dying(rate, ages, widths, sex, closed)) * dying
+        rate, before = dying / years, rate
+        if ((rate - before).abs() <= _SETTLED * rate).all():
+            break
+    return log_dying - years.log()
+
+
+def gini(rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None) -> Tensor:
+    """[...]: of the age at death of those alive at the first age, as 1 - (integral of l^2) / (integral of l).
+
+    Those who outlive a closed last group count as dying at its end.
+    """
+    closed, shares = len(ages) - isinf(widths[-1]), death_distribution(rates, ages, widths, sex)
+    square = ages[0] + (shares[..., -1].square() / (2 * rates[..., -1]) if isinf(widths[-1]) else 0)
+    if closed:
+        lived, width = _dying(rates, ages, widths, sex, closed)[0], rates.new_tensor(widths[:closed])
+        dying, left = shares[..., :-1], shares.flip(-1).cumsum(-1).flip(-1)[..., 1:]
+        # Within a group the dying are taken to survive as (1 - u)^k, with the k that gives their a.
+        pair = width * lived / (2 * width - lived)
+        square = square + (width * left.square() + 2 * lived * left * dying + pair * dying.square()).sum(-1)
+    return 1 - square / (ages[0] + life_expectancy(rates, ages, widths, sex)[..., 0])
 
 
 def _dying(

@@ -8,15 +8,14 @@ import torch
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import zero_stand_in
-from mortnet.demography.life_table import death_distribution
+from mortnet.demography.divergence import DIVERGENCES, divergence
+from mortnet.demography.life_table import dying_probability, shares_dying
 from mortnet.forecasting.forecast import Band
 from mortnet.forecasting.projection import expectancy
 from mortnet.kernels.gaps import bridge
 
 # A year's life table is scored if no more than this share of its ages has to be interpolated.
 _MOST_INTERPOLATED = 0.2
-# After a rate of 2 or more no one is left to die, and a share of zero has no logarithm.
-_LEAST_SHARE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -39,13 +38,14 @@ class Outcomes:
         rates = np.concatenate([np.where(total == 0, 0.0, positive)[:-1], positive[-1:]])
         unknown = np.where(np.isnan(total).mean(0) > _MOST_INTERPOLATED, np.nan, 0.0)
         first = expectancy(torch.from_numpy(rates), data)[0].numpy()
-        return cls(data, zero, first + unknown, _distribution(positive, data) + unknown)
+        return cls(data, zero, first + unknown, _distribution(rates, data, data._dying) + unknown)
 
     def point_errors(self, years: slice, rates: Floats, first_expectancy: Floats) -> dict[str, Floats]:
         """Metrics [year] of rates [cause and total, age, year], and of life expectancy at the first age."""
         data, by_cause = self.data, rates[: len(self.data.causes)]
         error = np.log(by_cause) - self._log(data.rates[..., years], years)
-        seen, forecast = self.distribution[:, years], _distribution(rates[-1], data)
+        shares = self.distribution[:, years], _distribution(rates[-1], data)
+        seen, forecast = (torch.from_numpy(part).T for part in shares)
         errors = {
             "log_mse": _mean(error**2),
             "log_mae": _mean(np.abs(error)),
@@ -59,7 +59,7 @@ class Outcomes:
         return errors | {
             "e_mae": np.abs(miss),
             "e_bias": miss,
-            "kld": ((seen - forecast) * np.log(seen / forecast)).mean(0),
+            **{kind: divergence(kind, seen, forecast).numpy() for kind in DIVERGENCES},
         }
 
     def interval_errors(
@@ -84,10 +84,14 @@ class Outcomes:
         return np.log(np.where(rates == 0, self.zero[..., years], rates))
 
 
-def _distribution(total: Floats, data: MortalityData) -> Floats:
+def _distribution(total: Floats, data: MortalityData, given: Floats | None = None) -> Floats:
+    """[part, year] from rates [age, year], or where it is `given` from a life table's own q."""
     axes = data._axes
-    shares = death_distribution(torch.from_numpy(total.T.copy()), axes.ages, axes.age_widths, data.sex)
-    return shares.clamp(min=_LEAST_SHARE).numpy().T
+    dying = dying_probability(torch.from_numpy(total.T.copy()), axes.ages, axes.age_widths, data.sex)
+    if given is not None:
+        own = torch.from_numpy(given[: dying.shape[1]].T.copy())
+        dying = dying.where(own.isnan(), own)
+    return shares_dying(dying).numpy().T
 
 
 def _mean(values: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import groupby
-from typing import Any
+from typing import Any, Literal
 
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, check_fittable
@@ -49,6 +49,7 @@ class Scorer:
     forecasting: dict[str, Any]
     intervals: bool
     runner: Runner
+    _last: dict[tuple[int, ...], Windows] = field(default_factory=dict)
 
     def tune(
         self, model: Model[Any], windows: list[Window], plan: Callable[[MortalityData], Plan], retune: bool
@@ -78,12 +79,17 @@ class Scorer:
             for chunk in chunks(len(alike), _COPIES * self.outcomes.data.rates.nbytes):
                 self._score_batch(fresh(model, **tuned), alike[chunk])
 
+    def _batch(self, windows: list[Window]) -> Windows:
+        """The last one is kept, so that the next model can share what was worked out on it."""
+        origins = tuple(window.origin for window in windows)
+        if origins not in self._last:
+            self._last.clear()
+            wanted: Literal["intervals", "points"] = "intervals" if self.intervals else "points"
+            self._last[origins] = Windows([window.training for window in windows], self.runner.device, wanted)
+        return self._last[origins]
+
     def _score_batch(self, model: Model[Any], windows: list[Window]) -> None:
-        batch = Windows(
-            [window.training for window in windows],
-            self.runner.device,
-            "intervals" if self.intervals else "points",
-        )
+        batch = self._batch(windows)
         try:
             for window in windows:
                 check_fittable(window.training)

@@ -1,6 +1,7 @@
 """`mortnet.fit`, `mortnet.load` and the fit that they return."""
 
 import time
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mortnet.data.log_rates import log_rates
 from mortnet.errors import MortnetError, counted, warn
 from mortnet.files import FilePath
 from mortnet.forecasting.forecast import Forecast, closing_rule
+from mortnet.forecasting.lifespans import project_lifespans
 from mortnet.forecasting.projection import project, to_rates, with_total
 from mortnet.forecasting.simulation import simulate_from
 from mortnet.models.base import Model
@@ -85,6 +87,7 @@ class Fit:
         rates, expectancy = project(sequel or self.model, self.data, steps=len(axes.years), **chosen)
 
         messages = [] if axes.open_age else [closing_rule(axes)]
+        lifespans = partial(project_lifespans, sequel or self.model, self.data, rates.point, **chosen)
         if sequel:
             messages += _convergence_warnings(sequel, f"the forecast of {sequel.name}")
             chosen |= {
@@ -101,7 +104,9 @@ class Fit:
                 f"{axes.cell(*runaway[0])}; use fewer ages, a shorter horizon or another model"
             )
         warn(messages)
-        return Forecast(axes, rates, expectancy, horizon=horizon, warnings=tuple(messages), **chosen)
+        return Forecast(
+            axes, rates, expectancy, lifespans, horizon=horizon, warnings=tuple(messages), **chosen
+        )
 
     def _fitted_sequel(self, steps: int) -> Model[Any] | None:
         if (sequel := self.model._sequel(steps, self.model.settings)) is not None:

@@ -1,7 +1,8 @@
 """The forecast that users hold."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ class Forecast:
     _axes: Axes
     _rates: Band
     _expectancy: Band
+    #: Draws the paths again, for the results that few ask for.
+    _project_lifespans: Callable[[], tuple[Band, Band]]
     horizon: int
     level: float
     jump_off: str
@@ -85,6 +88,22 @@ class Forecast:
         one_cause = replace(axes, causes=(TOTAL,))
         table = one_cause.table(e=band.point, lower=band.lower, upper=band.upper).drop(columns="cause")
         return table if age is None else table[table["age"] == age].reset_index(drop=True)
+
+    @cached_property
+    def _lifespans(self) -> tuple[Band, Band]:
+        return self._project_lifespans()
+
+    def death_distribution(self) -> pd.DataFrame:
+        """The table of `death_distribution.csv`: shares of those alive at the first age."""
+        band = self._lifespans[0]
+        return self._axes.table(share=band.point, lower=band.lower, upper=band.upper)
+
+    def gini(self) -> pd.DataFrame:
+        """The table of `gini.csv`: the Gini coefficient of the age at death, 0 if all die at one age."""
+        band = self._lifespans[1]
+        return pd.DataFrame(
+            {"year": self.years, "gini": band.point, "lower": band.lower, "upper": band.upper}
+        )
 
     def summary(self) -> dict[str, Any]:
         """What `summary.json` says under `forecast`."""

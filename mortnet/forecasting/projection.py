@@ -82,22 +82,26 @@ def project(
 ) -> tuple[Band, Band]:
     """The same with their intervals, and life expectancy at these `ages` only."""
     point, point_expectancy = project_point(model, data, steps, jump_off)
-    observed, central = (
-        torch.from_numpy(log_rates(model._as_seen(data))),
-        torch.from_numpy(np.log(point[: len(data.causes)])),
-    )
-    exposure = latest_exposure(data) if interval == "observed" else None
     rate_ends, expectancy_ends = [], []
-    for stage, own in model._stages(steps):
+    for rates, total in simulated_rates(model, data, point, jump_off, interval, paths, seed):
+        rate_ends.append(interval_ends(with_total(rates, data), level))
+        expectancy_ends.append(interval_ends(expectancy(total, data)[ages], level))
+    return band(point, rate_ends), band(point_expectancy[ages], expectancy_ends)
+
+
+def simulated_rates(
+    model: Model[Any], data: MortalityData, point: Floats, jump_off: str, interval: str, paths: int, seed: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each step of the `point` forecast, rates [cause, age, path] and the total for their life table."""
+    observed = torch.from_numpy(log_rates(model._as_seen(data)))
+    central = torch.from_numpy(np.log(point[: len(data.causes)]))
+    exposure = latest_exposure(data) if interval == "observed" else None
+    for stage, own in model._stages(point.shape[2]):
         # Both kinds of interval rest on the same underlying paths.
         walk, chance = streams(seed)
         underlying = _paths(stage, data, observed, central[..., : own.stop], jump_off, paths, walk)
         for rates, total in islice(underlying, own.start, None):
-            if exposure is not None:
-                rates, total = _observe(rates, exposure, chance)
-            rate_ends.append(_ends(with_total(rates, data), level))
-            expectancy_ends.append(_ends(expectancy(total, data)[ages], level))
-    return _band(point, rate_ends), _band(point_expectancy[ages], expectancy_ends)
+            yield (rates, total) if exposure is None else _observe(rates, exposure, chance)
 
 
 def _paths(
@@ -147,7 +151,7 @@ def _observe(rates: Tensor, exposure: Tensor, generator: torch.Generator) -> tup
     return seen, total
 
 
-def _ends(values: Tensor, level: float) -> np.ndarray:
+def interval_ends(values: Tensor, level: float) -> np.ndarray:
     """[2, ...]: the quantiles of the last axis. A whole sort is several times faster than np.quantile."""
     ordered, paths = np.sort(values.numpy(), axis=-1), values.shape[-1]
     below, share = divmod((1 - level / 100) / 2 * (paths - 1), 1)
@@ -163,7 +167,7 @@ def _finite(values: Floats) -> Floats:
     return values
 
 
-def _band(point: Floats, ends: list[np.ndarray]) -> Band:
+def band(point: Floats, ends: list[np.ndarray]) -> Band:
     lower, upper = _finite(np.stack(ends, axis=-1))
     # The quantiles can miss the point, as where hardly any path has a death.
     return Band(point, np.minimum(lower, point), np.maximum(upper, point))

@@ -6,6 +6,7 @@ from mortnet.models import registry as _registry
 
 if TYPE_CHECKING:
     from mortnet.models.adapt import Adapt as Adapt
+    from mortnet.models.coda import CoDa as CoDa
     from mortnet.models.coherent_spline import CoherentSpline as CoherentSpline
     from mortnet.models.cpd import CPD as CPD
     from mortnet.models.gapc import GAPC as GAPC
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     from mortnet.models.gapc_presets import RenshawHaberman as RenshawHaberman
     from mortnet.models.gapc_presets import SimplePlat as SimplePlat
     from mortnet.models.lc_svd import LeeCarterSVD as LeeCarterSVD
+    from mortnet.models.mlr import MultinomialLogit as MultinomialLogit
+    from mortnet.models.product_ratio import ProductRatio as ProductRatio
     from mortnet.models.pspline import PSpline as PSpline
     from mortnet.models.ptd import PTD as PTD
 

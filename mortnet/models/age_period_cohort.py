@@ -11,14 +11,15 @@ from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.kernels.gaps import bridge
 from mortnet.kernels.likelihood import log_central_rate
 from mortnet.kernels.predictor import Predictor
-from mortnet.models.base import Factor, Model
+from mortnet.models.base import Factor, Model, order_factors
 from mortnet.series.outlook import Outlook
 
 
 @dataclass(frozen=True)
 class IndexSettings:
+    extrapolation: str
     lookback: int | str
-    cohort_order: tuple[int, int, int]
+    cohort_order: tuple[int, int, int] | str
     cohort_drift: bool
 
 
@@ -57,7 +58,9 @@ class AgePeriodCohort(Model[Settings]):
         periods = (
             None if isinstance(lookback, str) else max(FEWEST_YEARS, -(-lookback // int(self.year_step)))
         )
-        return Outlook(predictor, known[0], known[1], periods, settings.cohort_order, settings.cohort_drift)
+        order = None if isinstance(settings.cohort_order, str) else settings.cohort_order
+        automatic = settings.extrapolation == "arima" and bool(predictor.period_index.numel())
+        return Outlook(predictor, known[0], known[1], periods, automatic, order, settings.cohort_drift)
 
     def _log_rates(self, link: Tensor, years: Tensor) -> Tensor:
         """From the predictor [..., cause, age, n] in the years [member, 1, 1, n]."""
@@ -129,7 +132,13 @@ class AgePeriodCohort(Model[Settings]):
                 Factor("cohort", ("cause", "cohort"), cohorts[0]),
             ]
         drift = outlook.walk.drift[0, ..., 0]
-        return [*factors, Factor("drift", ("cause", "component"), drift), *self._arima_factors(outlook)]
+        if outlook.period_arima:
+            factors += order_factors(
+                outlook.period_arima.order.unflatten(0, drift.shape), ("cause", "component")
+            )
+        else:
+            factors.append(Factor("drift", ("cause", "component"), drift))
+        return factors + self._arima_factors(outlook)
 
     def _arima_factors(self, outlook: Outlook) -> list[Factor]:
         if not outlook.predictor.has_cohorts:
@@ -140,6 +149,7 @@ class AgePeriodCohort(Model[Settings]):
             Factor("cohort_ma", ("cause", "component"), arima.ma),
             Factor("cohort_drift", ("cause",), arima.mean),
             Factor("cohort_sd", ("cause",), arima.sigma),
+            *(() if outlook.cohort_order else order_factors(arima.order, ("cause",), "cohort")),
         ]
 
     def _warnings(self, data: MortalityData) -> list[str]:

@@ -15,6 +15,7 @@ from mortnet.data.log_rates import treatment_warnings
 from mortnet.errors import quote
 from mortnet.kernels.progress import Solver
 from mortnet.models.windows import Windows
+from mortnet.series.auto_arima import auto_arima
 from mortnet.series.random_walk import RandomWalk
 from mortnet.settings.model_spec import model_spec
 
@@ -142,6 +143,20 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{key}={quote(value)}" for key, value in self._values.items())
+
+
+def order_factors(order: Tensor, axes: tuple[str, ...], name: str = "arima") -> list[Factor]:
+    """From the orders [..., 3] that were chosen."""
+    return [Factor(f"{name}_{letter}", axes, order[..., i].double()) for i, letter in enumerate("pdq")]
+
+
+def extrapolation_factors(method: str, index: Tensor, axes: tuple[str, ...]) -> list[Factor]:
+    """What the method chooses for one member's indices [..., year], which have these other axes."""
+    if method != "arima":
+        return []
+    series = index.flatten(0, -2)
+    length = series.new_full((len(series),), series.shape[1], dtype=torch.long)
+    return order_factors(auto_arima(series, length).order.unflatten(0, index.shape[:-1]), axes)
 
 
 def rank_warnings(asked: int | str, used: int) -> list[str]:

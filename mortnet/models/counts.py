@@ -9,6 +9,9 @@ from torch import Tensor
 
 from mortnet.data.axes import Mask
 from mortnet.data.container import MortalityData
+from mortnet.data.log_rates import HALF_A_DEATH
+from mortnet.errors import counted, listing
+from mortnet.kernels.gaps import bridge
 from mortnet.kernels.likelihood import Counts
 from mortnet.models.windows import Windows
 
@@ -28,6 +31,33 @@ def counts_of(windows: Windows, weight: Tensor, binomial: bool) -> Counts:
         )
     counts = Counts(deaths.flatten(0, 1), exposure.flatten(0, 1), weight.flatten(0, 1), binomial)
     return counts.only(counts.weight > 0)
+
+
+def observed_counts(windows: Windows) -> Counts:
+    """[window and cause, age, year]."""
+    return counts_of(windows, windows.stack(lambda data: 1.0 * ~data.missing), binomial=False)
+
+
+def filled_deaths(windows: Windows, deaths: Tensor, exposure: Tensor) -> Tensor:
+    """[window, cause, age, year], at interpolated rates where a cause is missing and another is not."""
+    return deaths.where(exposure > 0, exposure.amax(1, keepdim=True) * windows.log_rate.exp())
+
+
+def thin_series(deaths: Tensor, exposure: Tensor, fewest_years: int) -> tuple[Tensor, Tensor]:
+    """[..., age, 1] each: whether a series has deaths in so few years that its trend may have no best fit;
+    and its mean log rate with half a death more, or without data that of its neighbours."""
+    lived = exposure.sum(-1)
+    usual = ((deaths.sum(-1) + HALF_A_DEATH) / lived.clamp(min=1)).log()
+    return (deaths > 0).sum(-1, keepdim=True) < fewest_years, bridge(usual, lived > 0)[..., None]
+
+
+def thin_warnings(data: MortalityData, fewest_years: int) -> list[str]:
+    thin = (data.rates > 0).sum(2) < fewest_years
+    ages = listing([data._axes.age_label(int(age)) for age in np.flatnonzero(thin.any(0))])
+    return [
+        f"at ages {ages} too few years have deaths for a trend: half a death, spread over the years, "
+        f"is added to {counted(int(thin.sum()), 'row')} of cells by cause and age"
+    ] * bool(thin.any())
 
 
 def statistics_table(data: MortalityData, used: Counts, link: Tensor, parameters: Tensor) -> pd.DataFrame:

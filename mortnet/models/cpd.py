@@ -11,7 +11,7 @@ from mortnet.data.container import MortalityData
 from mortnet.kernels.components import Components, from_factors
 from mortnet.kernels.cpd import Decomposition, decompose, join
 from mortnet.kernels.progress import Solver
-from mortnet.models.base import Factor, Model, rank_warnings
+from mortnet.models.base import Factor, Model, extrapolation_factors, rank_warnings
 from mortnet.models.windows import Windows
 from mortnet.series.extrapolation import extrapolate
 
@@ -158,6 +158,7 @@ class TensorModel(Model[_Settings]):
             Factor("cause", ("component", "cause"), self.cause_factor[0]),
             Factor("age", ("component", "age"), self.age_factor[0]),
             Factor("year", ("component", "year"), self.year_factor[0]),
+            *extrapolation_factors(self.settings.extrapolation, self.year_factor[0], ("component",)),
         ]
 
     def _summary(self, data: MortalityData) -> dict[str, Any]:

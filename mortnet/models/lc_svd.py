@@ -11,7 +11,7 @@ from mortnet.data.container import MortalityData
 from mortnet.kernels.components import sign_of_largest, summing_to_one
 from mortnet.kernels.low_rank import low_rank
 from mortnet.kernels.progress import Solver
-from mortnet.models.base import Factor, Model, rank_warnings
+from mortnet.models.base import Factor, Model, extrapolation_factors, rank_warnings
 from mortnet.models.windows import Windows
 from mortnet.series.extrapolation import extrapolate
 
@@ -79,6 +79,7 @@ class LeeCarterSVD(Model[_Settings]):
             Factor("level", ("cause", "age"), self.level[0]),
             Factor("age", ("cause", "component", "age"), loading),
             Factor("year", ("cause", "component", "year"), index),
+            *extrapolation_factors(self.settings.extrapolation, self.period_index[0], ("cause", "component")),
         ]
 
     def _summary(self, data: MortalityData) -> dict[str, Any]:

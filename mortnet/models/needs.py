@@ -34,6 +34,15 @@ def check_needs(name: str, given: Mapping[str, Any], data: MortalityData, horizo
             f"{name} needs deaths and exposures, and {data.source} has only rates; "
             "lc_svd and gapc_mcp take those"
         )
+    if "closed_age" in spec.needs and axes.open_age and len(axes.ages) == 1:
+        raise MortnetError(
+            f"{name} spreads deaths over ages, and in {data.source} all die at {axes.age_label(0)}"
+        )
+    if settings.get("structure", 0) > len(axes.years):
+        raise MortnetError(
+            f"model.structure={settings['structure']} needs as many years, "
+            f"and {data.source} has {len(axes.years)}"
+        )
     has_cohorts = settings.get("cohort", False) not in ("none", "auto", False)
     if has_cohorts and (reason := why_no_cohorts(axes)):
         raise MortnetError(

@@ -8,16 +8,21 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mortnet.data.container import MortalityData
+from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.data.log_rates import gap_warnings
-from mortnet.errors import counted, listing
 from mortnet.kernels.progress import Solver
 from mortnet.kernels.pspline import Expansion, Surfaces
 from mortnet.kernels.pspline_newton import minimise
 from mortnet.kernels.pspline_search import choose_smoothing
 from mortnet.kernels.sum_constraint import on_nodes, yielding
 from mortnet.models.base import Model
-from mortnet.models.counts import residuals_table, statistics_summary, statistics_table
+from mortnet.models.counts import (
+    observed_counts,
+    residuals_table,
+    statistics_summary,
+    statistics_table,
+    thin_warnings,
+)
 from mortnet.models.spline_forecast import SplineForecast
 from mortnet.models.spline_layers import (
     SplineSettings,
@@ -25,8 +30,6 @@ from mortnet.models.spline_layers import (
     design_for,
     joined,
     layers,
-    observed_counts,
-    thin_series,
 )
 from mortnet.models.spline_state import SplineState
 from mortnet.models.windows import Windows
@@ -159,11 +162,4 @@ class PSpline(SplineState):
         }
 
     def _warnings(self, data: MortalityData) -> list[str]:
-        messages, thin = gap_warnings(data), thin_series(data)
-        if thin.any():
-            ages = listing([data._axes.age_label(int(age)) for age in np.flatnonzero(thin.any(0))])
-            messages.append(
-                f"at ages {ages} too few years have deaths for a trend: half a death, spread over the years, "
-                f"is added to {counted(int(thin.sum()), 'row')} of cells by cause and age"
-            )
-        return messages
+        return gap_warnings(data) + thin_warnings(data, FEWEST_YEARS)

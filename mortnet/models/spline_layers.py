@@ -7,16 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mortnet.data.axes import Axes, Mask
-from mortnet.data.container import FEWEST_YEARS, MortalityData
+from mortnet.data.axes import Axes
+from mortnet.data.container import FEWEST_YEARS
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.errors import MortnetError
 from mortnet.kernels.bspline import spline_basis, with_infant
-from mortnet.kernels.gaps import bridge
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.pspline import Design
 from mortnet.models.age_functions import age_points
-from mortnet.models.counts import counts_of
+from mortnet.models.counts import filled_deaths, observed_counts, thin_series
 from mortnet.models.windows import Windows
 
 # Under the sum constraint a step takes time in the cube of a surface's coefficients: at this many, about
@@ -66,36 +65,21 @@ def alike(windows: Windows) -> Iterator[tuple[Tensor, int]]:
         yield (windows.length == length).nonzero()[:, 0], length
 
 
-def observed_counts(windows: Windows) -> Counts:
-    """[window and cause, age, year]."""
-    return counts_of(windows, windows.stack(lambda data: 1.0 * ~data.missing), binomial=False)
-
-
-def thin_series(data: MortalityData) -> Mask:
-    """The series [cause, age] that `layers` adds half a death to."""
-    return (data.rates > 0).sum(2) < FEWEST_YEARS
-
-
 def layers(windows: Windows, members: Tensor, length: int, with_total: bool) -> Counts:
     """[member, layer, age, year]: the causes and, if wanted, their total, with a missing cause interpolated.
 
-    A series with deaths in too few years for a trend may have no best fit. It gets half a death more,
-    spread over its years at its own mean rate, or without data at that of its neighbours.
+    A thin series gets half a death more, spread over its years.
     """
     counts = observed_counts(windows)
-    deaths, exposure = (
-        part.unflatten(0, (len(windows), -1))[members, ..., :length]
-        for part in (counts.deaths, counts.exposure)
-    )
+    deaths, exposure = (part.unflatten(0, (len(windows), -1)) for part in (counts.deaths, counts.exposure))
     if with_total:
-        common = exposure.amax(1, keepdim=True)
-        filled = deaths.where(exposure > 0, common * windows.log_rate[members, ..., :length].exp())
+        filled = filled_deaths(windows, deaths, exposure)
         deaths = torch.cat([deaths, filled.sum(1, keepdim=True)], 1)
-        exposure = torch.cat([exposure, common], 1)
-    lived = exposure.sum(3)
-    mean = ((deaths.sum(3) + HALF_A_DEATH) / lived.clamp(min=1)).log()
-    added = ((deaths > 0).sum(3, keepdim=True) < FEWEST_YEARS).to(deaths) * HALF_A_DEATH / length
-    exposure = exposure + added / bridge(mean, lived > 0).exp()[..., None]
+        exposure = torch.cat([exposure, exposure.amax(1, keepdim=True)], 1)
+    deaths, exposure = deaths[members, ..., :length], exposure[members, ..., :length]
+    thin, usual = thin_series(deaths, exposure, FEWEST_YEARS)
+    added = thin.to(deaths) * HALF_A_DEATH / length
+    exposure = exposure + added / usual.exp()
     return Counts(deaths + added, exposure, (exposure > 0).to(deaths), binomial=False)
 
 

@@ -9,11 +9,14 @@ from mortnet.evaluation.backtest_result import Backtest
 from mortnet.report.html import embedded, render
 from mortnet.report.plots import errors_by_horizon
 from mortnet.report.words import shown_horizons
-from mortnet.settings.published import Published
+from mortnet.settings.published import SHOWN, Published
 
 #: A metric, its heading, the factor by which it is shown, and whether the lowest is the best.
 _TABLES = (
-    ("log_mse", "Mean squared error of log rates, times 1000", 1000, True),
+    *(
+        (metric, f"{shown.words[0].upper()}{shown.words[1:]}, times {shown.factor}", shown.factor, True)
+        for metric, shown in SHOWN.items()
+    ),
     ("e_mae", "Mean absolute error of life expectancy, in years", 1, True),
     ("coverage", "Rates inside their interval, in per cent", 100, False),
     ("e_coverage", "Life expectancies inside their interval, in per cent", 100, False),
@@ -38,9 +41,11 @@ def render_backtest(
             "heading": heading,
             "values": factor * values.reindex(columns=horizons),
             "ranked": ranked,
+            "digits": SHOWN[metric].digits if metric in SHOWN else 2 * ranked,
         }
         for metric, heading, factor, ranked in _TABLES
-        if not (values := backtest._wide(metric)).empty
+        if (not metric.startswith("jsd") or (published and metric in published.figures))
+        and not (values := backtest._wide(metric)).empty
     ]
     # Over the horizons that all have, so that a model gains nothing by failing at the long ones.
     best = errors.dropna(axis=1).mean(axis=1).fillna(errors.mean(axis=1)).idxmin()

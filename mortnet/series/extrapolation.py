@@ -1,4 +1,4 @@
-"""The three ways to extend an index (Zhang et al. 2023, section 4.1). Each continues as a straight line."""
+"""The ways to extend an index: the three straight lines of Zhang et al. (2023, section 4.1), and ARIMA."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.thin_plate import spline_end
+from mortnet.series.auto_arima import auto_arima
 
 
 def _drift(index: Tensor) -> tuple[Tensor, Tensor]:
@@ -26,9 +27,12 @@ _LEVEL_AND_SLOPE: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
 def extrapolate(index: Tensor, length: Tensor, method: str, steps: int) -> Tensor:
     """The next `steps` values of index [member, component, time], of which `length` [member] are real.
 
-    `drift` is the mean of a random walk with drift, `linear` the line through the last two values, and
-    `spline` a thin-plate regression spline.
+    `drift` is the mean of a random walk with drift, `linear` the line through the last two values, `spline`
+    a thin-plate regression spline, and `arima` the ARIMA that AICc chooses.
     """
+    if method == "arima":
+        chosen = auto_arima(index.flatten(0, 1), length.repeat_interleave(index.shape[1]))
+        return chosen.forecast(steps).unflatten(0, index.shape[:2])
     ahead = torch.arange(1, steps + 1, dtype=index.dtype, device=index.device)
     future = index.new_empty(*index.shape[:2], steps)
     for size in length.unique().tolist():

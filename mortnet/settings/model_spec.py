@@ -26,7 +26,7 @@ class ModelSpec:
     defaults: Mapping[str, Any]
     rules: Mapping[str, Rule]
     grid: Mapping[str, Any]
-    #: What the data must have beyond rates: `counts`.
+    #: What the data must have beyond rates: `counts`, or a `closed_age`.
     needs: tuple[str, ...]
     #: The penalty that takes a list, with a value for each step of the forecast.
     per_horizon: str | None

@@ -30,7 +30,7 @@ class Checkpoint:
 
 def write_checkpoint(path: FilePath, checkpoint: Checkpoint) -> None:
     data = checkpoint.data
-    arrays = {name: getattr(data, name) for name in _ARRAYS}
+    arrays = {name: getattr(data, name) for name in _ARRAYS} | {"qx": data._dying}
     content = {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
@@ -90,5 +90,6 @@ def _restore(content: dict[str, Any]) -> Checkpoint:
     if model._fitted().shape != (1, *axes.shape) or not len(model.converged) == len(model.iterations) == 1:
         raise ValueError("the model does not match the data")
     model._project(1, model.settings)
-    data = MortalityData(axes, rates, deaths, exposure, **content["about"])
+    dying = None if (part := content["arrays"].get("qx")) is None else part.numpy().reshape(axes.shape[1:])
+    data = MortalityData(axes, rates, deaths, exposure, _dying=dying, **content["about"])
     return Checkpoint(model, data, int(content["seed"]), float(content["seconds"]))

@@ -32,11 +32,13 @@ def main() -> None:
         "--hmd", type=Path, help="HMD's Deaths_1x1.txt for the USA, with its exposures beside it"
     )
     timing.add_argument("--hcd", type=Path, help="US males by the 16 causes of HCD's short list")
+    timing.add_argument("--sweden", type=Path, help="HMD's life table of Swedish females, 1751-2020")
     timing.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     timing.add_argument(
         "--adapt-code", type=Path, help="the folder with the ADAPT authors' APTD.r and Basic.r"
     )
     timing.add_argument("--camarda-code", type=Path, help="the folder with Camarda's 2019 supplement")
+    timing.add_argument("--coda-code", type=Path, help="the folder with Shang's R files")
     for name, (_, purpose) in _STUDIES.items():
         task = tasks.add_parser(name, help=purpose)
         task.add_argument("files", nargs="+", type=Path)

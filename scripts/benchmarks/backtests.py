@@ -29,6 +29,7 @@ def backtests(files: Sequence[Path], reading: Mapping[str, Any], only: Sequence[
         "gapc_mcp": "gapc_mcp",
         "lc_svd": "lc_svd",
         "pspline": "pspline",
+        "coda": "coda",
         "lc, bootstrap": mn.models.LeeCarter(bootstrap="residual"),
     }
     models = {name: models.get(name, name) for name in only} or models

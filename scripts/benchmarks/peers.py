@@ -15,6 +15,7 @@ from benchmarks.timing import thread_limits
 from mortnet import MortalityData
 
 _CAMARDA = "SmoothConstrainedMortalityForecasting_Functions.R"
+_SHANG = "SWE_cs_geom_point_h10.R"
 
 
 def _r_runs(code: str) -> bool:
@@ -72,6 +73,19 @@ def camarda(folder: Path, data: MortalityData, horizon: int) -> tuple[float, np.
     task = {"deaths": np.asarray(data.deaths)[0], "exposure": data.exposure, "horizon": horizon}
     outcome = _in_r("camarda_peer.R", task, folder / _CAMARDA)
     return outcome["seconds"], np.array(outcome["log_rates"])
+
+
+def why_no_shang(folder: Path | None) -> str | None:
+    if folder is None or not (folder / _SHANG).is_file():
+        return f"skipped: --coda-code names no folder with {_SHANG}"
+    found = _r_runs("library(jsonlite); library(forecast); library(flexmix)")
+    return None if found else "skipped: needs R with forecast, flexmix and jsonlite"
+
+
+def shang(folder: Path, shares: np.ndarray, rank: int) -> tuple[float, np.ndarray]:
+    """The CPU seconds of his choice of kappa from shares [year, age], and its KLD at each horizon."""
+    outcome = _in_r("coda_peer.R", {"shares": shares, "rank": rank}, folder / _SHANG)
+    return outcome["seconds"], np.array(outcome["score"])
 
 
 def pystmomo_deviance(name: str, data: MortalityData) -> float:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import speed_gapc, speed_splines, speed_tensor
+from benchmarks import speed_coda, speed_gapc, speed_splines, speed_tensor
 from benchmarks.timing import Row
 
-ROWS = (*speed_tensor.ROWS, *speed_gapc.ROWS, "pspline", "coherent")
+ROWS = (*speed_tensor.ROWS, *speed_gapc.ROWS, "pspline", "coherent", "coda")
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,8 @@ class Inputs:
     file: Path | None
     hmd: Path | None
     hcd: Path | None
+    sweden: Path | None
+    coda_code: Path | None
     adapt_code: Path | None
     camarda_code: Path | None
 
@@ -34,6 +36,8 @@ def speed(rows: Sequence[str], given: Inputs) -> pd.DataFrame:
             table += speed_splines.pspline(given.hmd, given.camarda_code)
         elif row == "coherent" and given.hcd:
             table += speed_splines.coherent(given.hcd)
+        elif row == "coda" and given.sweden:
+            table += speed_coda.coda(given.sweden, given.coda_code)
         else:
             table.append({"task": row, "accuracy": "skipped: its data file was not given"})
     columns = ["task", "cpu_s", "wall_s_2_threads", "peak_mb", "peer", "peer_cpu_s", "ratio", "accuracy"]

@@ -15,6 +15,8 @@ FORECAST_FILES = {
     "forecast.csv",
     "fitted.csv",
     "life_expectancy.csv",
+    "death_distribution.csv",
+    "gini.csv",
     "factors.csv",
     "summary.json",
     "model.ckpt",

@@ -3,7 +3,13 @@ import pandas as pd
 import pytest
 import torch
 
-from mortnet.demography.life_table import death_distribution, life_expectancy
+from mortnet.demography.life_table import (
+    death_distribution,
+    dying_probability,
+    gini,
+    life_expectancy,
+    log_rate_of,
+)
 
 ABRIDGED = [0, 1, *range(5, 90, 5)]
 
@@ -70,3 +76,33 @@ def test_deaths_under_a_constant_hazard_are_exponential(last_width):
     )
     alive = np.exp(-0.15 * np.arange(8 if np.isinf(last_width) else 9))
     np.testing.assert_allclose(shares, -np.diff(alive, append=0))
+
+
+@pytest.mark.parametrize("ages", [range(111), [0, 1, *range(5, 101, 5)], range(20, 90, 10)])
+@pytest.mark.parametrize("is_open", [True, False])
+def test_rates_come_back_from_their_probabilities(ages, is_open):
+    ages, random = np.array(ages), np.random.default_rng(0)
+    widths = [*np.diff(ages).tolist(), np.inf if is_open else 1]
+    rates = torch.tensor(
+        (0.05 * (ages == 0) + 2e-5 * np.exp(0.095 * ages)) * random.lognormal(0, 0.2, (9, len(ages)))
+    )
+    table = ages.tolist(), widths, "female"
+    back = log_rate_of(dying_probability(rates, *table).log(), *table)
+    np.testing.assert_allclose(back.exp(), rates[:, : len(ages) - is_open], rtol=1e-8)
+
+
+@pytest.mark.parametrize(("first", "width", "end"), [(0, 1, None), (0, 5, None), (30, 1, None), (20, 1, 90)])
+def test_gini_is_that_of_a_gompertz_lifetime(first, width, end):
+    fine = np.arange(first, end or 130, 0.001)
+    alive = np.exp(-5e-4 * (np.exp(0.09 * fine) - np.exp(0.09 * first)))
+    lifetimes = fine[np.searchsorted(-alive, -np.linspace(0, 1, 4001)[1::2]).clip(max=len(fine) - 1)]
+    expected = np.abs(lifetimes[:, None] - lifetimes).mean() / (2 * lifetimes.mean())
+    ages = list(range(first, end or 101, width))
+    starts = (np.array(ages) - first) * 1000
+    rates = -np.diff(alive[starts], append=alive[-1]) / (np.add.reduceat(alive, starts) / 1000)
+    widths = [width] * (len(ages) - 1) + [width if end else np.inf]
+    assert gini(torch.tensor(rates), ages, widths, None).item() == pytest.approx(expected, rel=0.005)
+
+
+def test_a_constant_hazard_has_a_gini_of_one_half():
+    assert gini(torch.tensor([0.02]), [0], [np.inf], None).item() == pytest.approx(0.5)

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import signal, special, stats
+from scipy import signal, spatial, special, stats
 
 import mortnet as mn
 from mortnet.evaluation.paired import paired_test
@@ -61,7 +61,11 @@ def test_each_metric_is_what_a_separate_forecast_gives(name):
         "poisson_deviance": 2 * special.kl_div(3e4 * seen, 3e4 * rate).mean(),
         "e_mae": abs(e - lived),
         "e_bias": e - lived,
-        "kld": (stats.entropy(deaths, shares) + stats.entropy(shares, deaths)) / 13,
+        "kld": (stats.entropy(deaths, shares) + stats.entropy(shares, deaths)) / 2,
+        "jsd": spatial.distance.jensenshannon(deaths, shares) ** 2,
+        "jsd_geometric": np.mean(
+            [stats.entropy(each, np.sqrt(deaths * shares)) for each in (deaths, shares)]
+        ),
         "coverage": np.mean((lower <= seen) & (seen <= upper)),
         "interval_score": interval_score(*np.log([seen, lower, upper])),
         "e_coverage": float(low <= lived <= high),
@@ -97,7 +101,7 @@ def test_changing_the_future_changes_no_earlier_score(name):
         for each in (data, scrambled_after(data, 2012))
     )
     before = "origin + horizon <= 2012"
-    assert len(one.query(before)) == 5 * 11
+    assert len(one.query(before)) == 5 * 13
     pd.testing.assert_frame_equal(one.query(before), other.query(before), rtol=1e-7)
     assert not np.allclose(
         *(each.query("metric == 'log_mse' and origin == 2012")["value"] for each in (one, other))
@@ -163,7 +167,7 @@ def test_zeros_and_empty_years_are_scored_or_counted(shared):
         paths=50,
     )
     assert np.isfinite(iceland.to_frame()["value"]).all()
-    assert len(iceland.to_frame()) == 2 * 2 * 12
+    assert len(iceland.to_frame()) == 2 * 2 * 14
 
 
 def test_rates_alone_and_five_year_periods_are_scored_in_years():

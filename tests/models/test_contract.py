@@ -46,13 +46,16 @@ def straight_lines(name):
     """Trends that the model can hold.
 
     apc has one for all ages, rh cannot tell a straight tilt from a curved cohort effect, group MCP
-    shrinks a slight tilt away, and the splines keep the slope over age within its past range.
+    shrinks a slight tilt away, and the splines keep the slope over age within its past range. The causes of
+    product_ratio share their trend.
     """
 
     def build(*shape, **sizes):
         link = lines(
             *shape, **sizes, tilt=0 if name in ("apc", "rh", "gapc_mcp") or "spline" in name else 0.1
         )
+        if name == "product_ratio":
+            link = link[:1] + link[..., :1] - link[:1, :, :1]
         q = 1 / (1 + np.exp(-link))
         return np.log(q / (1 - q / 2)) if model_spec(name).defaults.get("family") == "binomial" else link
 
@@ -129,9 +132,12 @@ def test_a_member_of_a_batch_equals_its_own_fit(name, small):
 def test_no_tensor_is_made_on_the_default_device(name, small):
     table = small.to_frame()
     table.loc[[5, 300], "deaths"] = np.nan
-    for data in (small, mn.read(table), mn.read(table[table["cause"] == small.causes[-1]])):
+    rule = model_spec(name).rules.get("extrapolation")
+    ways = ["spline" if rule and "spline" in rule.words else "drift"] * 2 + ["arima"]
+    tables = small, mn.read(table), mn.read(table[table["cause"] == small.causes[-1]])
+    for data, way in zip(tables, ways, strict=True):
         with torch.device("meta"):
-            fit = mn.fit(with_own(name, extrapolation="spline", bootstrap="residual", replicates=3), data)
+            fit = mn.fit(with_own(name, extrapolation=way, bootstrap="residual", replicates=3), data)
             assert_sound(fit, jump_off="observed", interval="observed")
         assert {tensor.dtype for tensor in fit.model.buffers() if tensor.is_floating_point()} == {
             torch.float64
@@ -233,7 +239,7 @@ def test_five_year_periods_are_forecast_in_steps_of_five(name, straight_lines):
 
 
 def test_the_observed_jump_off_moves_the_forecast_and_its_interval_by_the_last_residual(name, small):
-    fit = mn.fit(with_own(name, rank=1), small)
+    fit = mn.fit(with_own(name, rank=1, weighting="equal"), small)
     fitted, observed = (fit.forecast(4, jump_off=jump_off) for jump_off in ("fitted", "observed"))
     # A spline's forecast fits the observed years again, and goes on from there.
     last = fitted.tables().get("surface", fit.fitted()).query("year == 2019 and cause != 'all'")

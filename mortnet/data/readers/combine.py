@@ -7,6 +7,7 @@ import numpy as np
 from mortnet.data.axes import TOTAL, Axes, Floats
 from mortnet.data.container import MortalityData, rates_from
 from mortnet.data.readers.grid import Grid
+from mortnet.data.readers.records import DYING
 from mortnet.errors import MortnetError, quote
 
 # Published counts are rounded, so a total and its parts agree only this well.
@@ -48,7 +49,17 @@ def combine(main: Grid, second: Grid | None) -> MortalityData:
         sex,
         main.source,
         notes=tuple(notes),
+        _dying=_dying(main, rates[0]),
     )
+
+
+def _dying(main: Grid, rates: Floats) -> Floats | None:
+    """A life table's q [age, year], where it has a rate too."""
+    if DYING not in main.measures:
+        return None
+    if len(above := np.argwhere(main.measures[DYING] > 1)):
+        raise MortnetError(f"{main.source}: {DYING} is above 1 at {main.axes.cell(*above[0])}")
+    return np.where(np.isnan(rates), np.nan, main.measures[DYING][0])
 
 
 def _refuse_other_grid(main: Grid, second: Grid) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mortnet.data.axes import Axes, Floats, Span
 from mortnet.data.readers.labels import Interval
-from mortnet.data.readers.records import MEASURES, Records
+from mortnet.data.readers.records import DYING, MEASURES, Records
 from mortnet.data.readers.table import Table
 from mortnet.errors import counted, quote
 
@@ -61,7 +61,7 @@ def place(records: Records, open_age: bool | None) -> Grid:
     )
     _refuse_repeats(table, rows, axes, np.ravel_multi_index(cell, axes.shape))
     measures = {}
-    for name in present:
+    for name in present + [DYING] * (DYING in rows):
         values = rows[name].to_numpy(dtype=float)
         if (values < 0).any():
             first = int(np.argmax(values < 0))

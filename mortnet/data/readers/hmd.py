@@ -11,7 +11,7 @@ import pandas as pd
 from mortnet.data.axes import TOTAL
 from mortnet.data.readers.labels import SEXES, parse_age, parse_year
 from mortnet.data.readers.numbers import numbers
-from mortnet.data.readers.records import Records, choose_sex, parsed, rows_of_sex
+from mortnet.data.readers.records import DYING, Records, choose_sex, parsed, rows_of_sex
 from mortnet.data.readers.table import Table
 
 # Every period that was observed at all has data at this age; the youngest cohorts do not.
@@ -42,6 +42,8 @@ def read_hmd(table: Table, sex: str | None, role: str) -> Records:
     notes: tuple[str, ...] = ()
     if _is_life_table(table):
         measure, values = "rate", numbers(table, [table.names.index("mx")]).iloc[:, 0]
+        if DYING in table.names:
+            rows[DYING] = numbers(table, [table.names.index(DYING)]).iloc[:, 0]
         sexes = _life_table_sexes(table)
         if sexes is not None:
             sex, chosen = rows_of_sex(table, sexes, sex)

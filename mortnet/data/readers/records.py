@@ -12,13 +12,15 @@ from mortnet.data.readers.table import Table
 from mortnet.errors import listing
 
 MEASURES = ("deaths", "exposure", "rate")
+#: A life table has this beside its rates.
+DYING = "qx"
 
 
 @dataclass(frozen=True)
 class Records:
     """The cells of one sex, indexed by their line in the table.
 
-    `rows` has the parsed labels `year`, `age` and `cause`, and some of `MEASURES`.
+    `rows` has the parsed labels `year`, `age` and `cause`, and some of `MEASURES` and `DYING`.
     """
 
     table: Table

@@ -1,0 +1,36 @@
+"""The distribution of a forecast life table's deaths and its Gini coefficient, with their intervals."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mortnet.data.axes import Floats
+from mortnet.data.container import MortalityData
+from mortnet.demography.life_table import death_distribution, gini
+from mortnet.forecasting.forecast import Band
+from mortnet.forecasting.projection import band, interval_ends, simulated_rates, with_total
+from mortnet.models.base import Model
+
+
+@torch.no_grad()
+def project_lifespans(
+    model: Model[Any], data: MortalityData, point: Floats, *, level: float, **drawing: Any
+) -> tuple[Band, Band]:
+    """Shares [cause and total, age, step] and the coefficient [step], on the `point` forecast's paths."""
+    shares, inequality = _lifespans(torch.tensor(point[: len(data.causes)], device="cpu"), None, data)
+    share_ends: list[Floats] = []
+    inequality_ends: list[Floats] = []
+    for rates, total in simulated_rates(model, data, point, **drawing):
+        for ends, values in zip((share_ends, inequality_ends), _lifespans(rates, total, data), strict=True):
+            ends.append(interval_ends(values, level))
+    return band(shares.numpy(), share_ends), band(inequality.numpy(), inequality_ends)
+
+
+def _lifespans(rates: Tensor, total: Tensor | None, data: MortalityData) -> tuple[Tensor, Tensor]:
+    """From rates [cause, age, n], and the total [age, n] for the life table if that is not their sum."""
+    summed = rates.sum(0)
+    table = (summed if total is None else total).T, data._axes.ages, data._axes.age_widths, data.sex
+    # All die in an open group, even on a path that counts no death there.
+    split = (rates / summed).where(summed > 0, 1 / len(rates))
+    return with_total(split * death_distribution(*table).T[: len(data.ages)], data), gini(*table)

@@ -1,0 +1,117 @@
+"""ARIMA orders for a batch of series, after Hyndman and Khandakar (2008).
+
+KPSS tests choose d. Then p, q and the constant move to the neighbour with the least AICc until none is lower.
+"""
+
+import torch
+from torch import Tensor
+
+from mortnet.series.arima import Arima, differenced
+from mortnet.series.arma_likelihood import Profile, Sample
+from mortnet.series.arma_mixed import HIGHEST, fit_mixed, pieces, profile
+
+# The 5% point of the KPSS statistic for stationarity around a level.
+_KPSS_LIMIT = 0.463
+# A model with a root nearer than this to the unit circle is passed over, as in R's forecast package.
+_NEAREST_ROOT = 1.01
+# Gains in minus twice the log-likelihood that no longer matter, for ranking and for the chosen model.
+_RANKING, _FINAL = 2e-3, 1e-6
+_FIRST_ORDERS = ((0, 0), (1, 0), (0, 1), (2, 2))
+
+
+def auto_arima(series: Tensor, length: Tensor, *, stationary: bool = False, constant: bool = True) -> Arima:
+    """For series [member, time], of which the first `length` [member] values count.
+
+    With `stationary` d is 0, and so an autoregression may come near a unit root. A `constant` may be
+    chosen only if d is under 2.
+    """
+    d = torch.zeros_like(length) if stationary else differences(series, length)
+    sample = differenced(series, length, d, (d < 2) & constant)
+    order, point, has_constant = _search(sample, stationary)
+    sample = Sample(sample.values, sample.within, has_constant)
+    polished, settled = fit_mixed(sample, point, _used(order), _FINAL)
+    point = polished.where((settled & _sound(profile(sample, polished), stationary))[:, None], point)
+    orders = torch.stack([order[:, 0], d, order[:, 1]], 1)
+    fit = Profile(sample, *point.split(HIGHEST, 1))
+    # A candidate that did not settle was passed over.
+    return Arima.at(series, length, orders, fit, torch.ones_like(settled))
+
+
+def differences(series: Tensor, length: Tensor) -> Tensor:
+    """[member]: how many it takes, up to two, for the test of Kwiatkowski et al. (1992) to pass."""
+    d = torch.zeros_like(length)
+    for _ in range(2):
+        sample = differenced(series, length, d, d < 2)
+        count = sample.within.sum(1, keepdim=True).to(series)
+        centred = (sample.values - sample.values.sum(1, keepdim=True) / count) * sample.within
+        lags = (3 * count[:, 0].sqrt() / 13).floor()
+        squares = variance = centred.square().sum(1)
+        for lag in range(1, int(lags.max()) + 1):
+            weight = 2 * (1 - lag / (lags + 1)).clamp(min=0)
+            variance = variance + weight * (centred[:, lag:] * centred[:, :-lag]).sum(1)
+        statistic = centred.cumsum(1).square().sum(1) / (count[:, 0] * variance)
+        # What is constant but for rounding needs no more.
+        d = d + ((statistic > _KPSS_LIMIT) & (squares > 1e-20 * series.square().sum(1) + 1e-24))
+    return d
+
+
+def _used(order: Tensor) -> Tensor:
+    return (torch.arange(HIGHEST, device=order.device) < order[..., None]).flatten(1)
+
+
+def _search(sample: Sample, stationary: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The best model's p and q, its parameters, and whether it has a constant."""
+    values, count = sample.values, sample.within.sum(1)
+    members, size = len(values), torch.arange(HIGHEST + 1, device=values.device)
+    # [model, 3]: q, p and the constant. In this order, models that need like work stand together.
+    models = torch.cartesian_prod(size, size, size[:2])
+    spent = models.sum(1) + 1
+    # A model without the constant may not win for being the only one short enough to have an AICc.
+    allowed = (models[:, :2].amax(1) <= count[:, None] // 3) & (
+        models[:, :2].sum(1) + sample.constant[:, None] + 2 < count[:, None]
+    )
+    allowed &= sample.constant[:, None] | (models[:, 2] == 0)
+    distance = (models[:, None] - models).abs()
+    near = (distance.amax(2) <= 1) & ((distance[..., 2] == 0) | (distance.sum(2) == 1))
+    first = (models[:, None, :2] == models.new_tensor(_FIRST_ORDERS)).all(2).any(1)
+    wanted = allowed & (first & (models[:, 2] == sample.constant[:, None]) | (spent == 1))
+
+    # A series too short for any AICc has no coefficients, and what constant it may.
+    best, point = sample.constant.long(), values.new_zeros(members, 2 * HIGHEST)
+    least, tried = values.new_full((members,), torch.inf), wanted
+    while wanted.any():
+        model, member = wanted.T.nonzero().T
+        own = Sample(values[member], sample.within[member], models[model, 2].bool())
+        found, settled = fit_mixed(own, point[member], _used(models[model, :2].flip(1)), _RANKING)
+        deviance = torch.cat(
+            [_deviance(own.take(part), found[part], stationary) for part in pieces(own, len(found))]
+        )
+        aicc = deviance + 2 * (spent[model] * count[member]).to(values) / (count[member] - spent[model] - 1)
+        table, place = values.new_full(wanted.shape, torch.inf), torch.zeros_like(wanted, dtype=torch.long)
+        table[member, model] = aicc.where(settled, torch.inf)
+        place[member, model] = torch.arange(len(found), device=values.device)
+        score, leader = table.min(1)
+        moved = score < least
+        point = found[place.gather(1, leader[:, None])[:, 0]].where(moved[:, None], point)
+        best, least = leader.where(moved, best), least.minimum(score)
+        wanted = near[best] & allowed & ~tried & moved[:, None]
+        tried = tried | wanted
+    return models[best, :2].flip(1), point, models[best, 2].bool()
+
+
+def _deviance(sample: Sample, point: Tensor, stationary: bool) -> Tensor:
+    fit = profile(sample, point)
+    return fit.deviance.where(_sound(fit, stationary), torch.inf)
+
+
+def _sound(fit: Profile, stationary: bool) -> Tensor:
+    """Whether all roots keep their distance, by the Schur-Cohn test of the stretched polynomials."""
+    sound = fit.cost.isfinite()
+    for coefficients in (-fit.ma,) if stationary else (fit.ar, -fit.ma):
+        powers = torch.arange(1, coefficients.shape[1] + 1, dtype=fit.cost.dtype, device=sound.device)
+        rest = coefficients * _NEAREST_ROOT**powers
+        while rest.shape[1]:
+            rest, last = rest[:, :-1], rest[:, -1:]
+            sound &= last[:, 0].abs() < 1
+            rest = (rest + last * rest.flip(1)) / (1 - last.square())
+    return sound

@@ -1,0 +1,32 @@
+"""Future errors of indices, put together from their past ones."""
+
+import torch
+from torch import Tensor
+
+from mortnet.series.arima import Arima
+
+# Up to this many steps ahead, an error is one that a forecast from within the sample really made.
+_LONGEST_RUN = 10
+
+
+def drawn_years(weight: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """[count], by their weights [year]."""
+    chance = torch.rand(count, generator=generator, dtype=weight.dtype, device=weight.device)
+    total = weight.cumsum(0)
+    return torch.searchsorted(total, (1 - chance) * total[-1])
+
+
+def resampled_departures(
+    arima: Arima, weight: Tensor, steps: int, paths: int, generator: torch.Generator
+) -> Tensor:
+    """[member, step, path] from runs of past shocks, which end in years drawn by their weights [year].
+
+    All members take the same years, and so keep their dependence. One more run gives the drift's error, in
+    which shocks that soon reverse count for as little as they should.
+    """
+    years, last = torch.arange(len(weight), device=weight.device), int(weight.nonzero().max())
+    run = max(1, min(_LONGEST_RUN, last // 2))
+    ends = [drawn_years(weight * (years >= run), paths, generator) for _ in range(0, run + steps, run)]
+    past = (torch.stack(ends)[:, None] - years[:run, None]).flatten(0, 1)[: run + steps]
+    shocks = (arima.errors / arima.sigma[:, None]).nan_to_num(0, 0, 0)[:, past]
+    return arima.departures(shocks[:, run:], shocks[:, :run].sum(1, keepdim=True) / run**0.5)[:, 1:]
