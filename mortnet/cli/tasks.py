@@ -117,6 +117,7 @@ def _training(job: Job, outputs: Outputs) -> dict[str, Any]:
         "accelerator": job.accelerator,
         "log_dir": outputs.curves,
         "progress": job.progress,
+        "resume_dir": job.out / "resume",
     }
 
 

@@ -47,6 +47,7 @@ def backtest(
     accelerator: str = options.ACCELERATOR,
     log_dir: FilePath | None = None,
     progress: bool = False,
+    resume_dir: FilePath | None = None,
 ) -> Backtest:
     """Fit each model up to each origin, and score its forecasts of the years that followed.
 
@@ -67,7 +68,7 @@ def backtest(
     plan = plan_backtest(entries, data, origins, horizon, tuned, grid, cv, search)
     check_interval(data, interval)
     started, results = time.perf_counter(), {}
-    with Runner(accelerator, log_dir, progress) as runner:
+    with Runner(accelerator, log_dir, progress, resume_dir) as runner:
         scorer = Scorer(Outcomes.of(data), horizon, forecasting, intervals, runner)
         for entry in entries:
             windows = [Window(data.select(years=(int(data.years[0]), origin))) for origin in plan.origins]

@@ -61,6 +61,7 @@ def tune(
     accelerator: str = options.ACCELERATOR,
     log_dir: FilePath | None = None,
     progress: bool = False,
+    resume_dir: FilePath | None = None,
 ) -> Tuning:
     """Cross-validate a model's grid, and fit the best settings to all the years.
 
@@ -78,7 +79,7 @@ def tune(
     model, jump_off, seed = fresh(model), option("jump_off", jump_off), option("seed", seed)
     plan = plan_tuning(model.name, model._given, data, horizon, {} if grid is None else grid, cv, search)
     started = time.perf_counter()
-    with Runner(accelerator, log_dir, progress) as runner:
+    with Runner(accelerator, log_dir, progress, resume_dir) as runner:
         chosen = choose(model, data, plan, jump_off, seed, runner)
         runner.activity = "best settings"
         fit = fit_with(runner, fresh(model, **chosen.settings), data, seed)

@@ -208,6 +208,7 @@ def fit(
     accelerator: str = options.ACCELERATOR,
     log_dir: FilePath | None = None,
     progress: bool = False,
+    resume_dir: FilePath | None = None,
 ) -> Fit:
     """Fit a model, given by name or as an instance, which is left unchanged.
 
@@ -216,20 +217,24 @@ def fit(
         accelerator: `cpu`, `gpu` or `auto`.
         log_dir: A folder for TensorBoard curves; without it nothing is written.
         progress: Show a progress bar on standard error.
+        resume_dir: A folder in which `cae` keeps its state until it is done, and from which the same call
+            goes on after being killed.
     """
     model, seed = fresh(model), option("seed", seed)
     check_needs(model.name, model._given, data)
-    with _runner(accelerator, log_dir, progress) as runner:
+    with _runner(accelerator, log_dir, progress, resume_dir) as runner:
         result = fit_with(runner, model, data, seed)
     warn(result.warnings)
     return result
 
 
-def _runner(accelerator: str, log_dir: FilePath | None, progress: bool) -> "Runner":
+def _runner(
+    accelerator: str, log_dir: FilePath | None, progress: bool, resume_dir: FilePath | None = None
+) -> "Runner":
     # Lightning takes seconds to import, and most forecasts from a checkpoint do without it.
     from mortnet.training.runner import Runner
 
-    return Runner(accelerator, log_dir, progress)
+    return Runner(accelerator, log_dir, progress, resume_dir)
 
 
 def _convergence_warnings(model: Model[Any], subject: str) -> list[str]:

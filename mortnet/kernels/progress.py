@@ -4,6 +4,8 @@ from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
 from typing import TypeAlias, TypeVar
 
+from torch import Tensor
+
 _Result = TypeVar("_Result")
 
 #: The working memory of one batch. Larger batches are no faster: they only fall out of the cache.
@@ -26,6 +28,10 @@ class Progress:
     members: int
     #: Further quantities to log, by name.
     watched: Mapping[str, float] = field(default_factory=dict)
+    #: Whole curves to log, by name, each with its value in every year.
+    series: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
+    #: All that the solver needs to go on from here, if it can.
+    snapshot: Mapping[str, Tensor] | None = None
 
 
 #: A solver yields after every few milliseconds of work and returns its result.

@@ -6,6 +6,7 @@ from mortnet.models import registry as _registry
 
 if TYPE_CHECKING:
     from mortnet.models.adapt import Adapt as Adapt
+    from mortnet.models.cae import Autoencoder as Autoencoder
     from mortnet.models.coda import CoDa as CoDa
     from mortnet.models.coherent_spline import CoherentSpline as CoherentSpline
     from mortnet.models.cpd import CPD as CPD

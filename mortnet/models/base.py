@@ -51,6 +51,8 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
     _projection_only: ClassVar[frozenset[str]] = frozenset()
     #: Whether its paths hold the error of its estimates alone, with nothing added for what it leaves out.
     _estimation_error_only: ClassVar[bool] = False
+    #: Whether its solver reports snapshots, and goes on from the one in `_resumed` if that is not empty.
+    _resumable: ClassVar[bool] = False
 
     #: [member] each.
     converged: Tensor
@@ -62,6 +64,7 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
         self._given = spec.check(settings)
         self._values = dict(spec.defaults) | self._given
         self.settings: Settings = self._settings_type(**self._values)
+        self._resumed: Mapping[str, Tensor] = {}
 
     @abstractmethod
     def _solve(self, windows: Windows, variants: Sequence[Settings], seed: int) -> Solver[None]:

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from mortnet.forecasting.fitting import Fit
 from mortnet.forecasting.forecast import Forecast
+from mortnet.models.cae import Autoencoder
 from mortnet.report.html import embedded, render
-from mortnet.report.plots import expectancy_fan, rate_fan
+from mortnet.report.plots import expectancy_fan, latent_series, rate_fan, sensitivity_curves
 from mortnet.report.words import coherence, formulas
 
 if TYPE_CHECKING:
@@ -33,9 +34,21 @@ def render_report(
         last=forecast.life_expectancy(int(fit.data.ages[0])).iloc[-1],
         expectancy=embedded(expectancy_fan(fit, forecast)),
         fans=[(forecast.causes[cause], embedded(rate_fan(fit, forecast, cause))) for cause in order],
+        **_network(fit),
         tuning=tuning,
         tried=0 if candidates is None else len(candidates),
         leaders=[]
         if candidates is None
         else candidates.loc[:, :"score"].head(_CANDIDATES_SHOWN).to_dict("records"),
     )
+
+
+def _network(fit: Fit) -> dict[str, Any]:
+    """The autoencoder's own pictures."""
+    if not isinstance(fit.model, Autoencoder):
+        return {"latent": None}
+    causes = fit.tables()["sensitivities"].groupby("cause", sort=False)
+    return {
+        "latent": embedded(latent_series(fit.factors().query("factor == 'latent'"))),
+        "sensitivities": [(cause, embedded(sensitivity_curves(rows))) for cause, rows in causes],
+    }

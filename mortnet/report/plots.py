@@ -7,6 +7,8 @@ import pandas as pd
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
@@ -84,6 +86,29 @@ def errors_by_horizon(errors: pd.DataFrame, name: str) -> Figure:
     for text in legend.get_texts():
         # The labels are the user's, and a dollar sign in one is no formula.
         text.set_parse_math(False)
+    return figure
+
+
+def sensitivity_curves(table: pd.DataFrame) -> Figure:
+    """One cause's rows of `sensitivities.csv` over age, with a line for each year."""
+    figure, panel = _canvas(5.2)
+    wide = table.pivot(index="age", columns="year", values="sensitivity")
+    years = wide.columns.to_numpy()
+    shades = ScalarMappable(Normalize(years[0], years[-1]), "viridis_r")
+    panel.axhline(0, color="0.4", linewidth=0.8)
+    panel.set_prop_cycle(color=shades.to_rgba(years))
+    panel.plot(wide.index, wide.to_numpy(), "-" if len(wide) > 1 else "o", linewidth=1)
+    panel.set(xlabel="Age", ylabel="Change in the log rate per unit")
+    figure.colorbar(shades, ax=panel, ticks=MaxNLocator(5, integer=True))
+    return figure
+
+
+def latent_series(table: pd.DataFrame) -> Figure:
+    """The rows `latent` of `factors.csv`, with a line for each seed."""
+    figure, panel = _canvas(7.5)
+    wide = table.pivot(index="year", columns="component", values="value")
+    panel.plot(wide.index.to_numpy(int), wide.to_numpy(), color="#1f5a8a", alpha=0.5, linewidth=1)
+    panel.set_ylabel("Latent number")
     return figure
 
 

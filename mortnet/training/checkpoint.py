@@ -52,7 +52,7 @@ def write_checkpoint(path: FilePath, checkpoint: Checkpoint) -> None:
 
 
 def read_checkpoint(path: FilePath) -> Checkpoint:
-    content = _unpack(read_bytes(path), path)
+    content = unpack(read_bytes(path), path, _FORMAT)
     check_format(content, _FORMAT, FORMAT_VERSION, path)
     try:
         return _restore(content)
@@ -62,7 +62,7 @@ def read_checkpoint(path: FilePath) -> Checkpoint:
         raise MortnetError(f"{path} is damaged: its parts are incomplete or do not fit together") from error
 
 
-def _unpack(packed: bytes, path: FilePath) -> Any:
+def unpack(packed: bytes, path: FilePath, kind: str) -> Any:
     try:
         # torch does not verify the archive's checksums, and would load a flipped bit as a number.
         with zipfile.ZipFile(io.BytesIO(packed)) as archive:
@@ -71,7 +71,7 @@ def _unpack(packed: bytes, path: FilePath) -> Any:
         # weights_only refuses every pickle instruction that could run code.
         return torch.load(io.BytesIO(packed), map_location="cpu", weights_only=True)
     except Exception as error:  # Neither reader documents what it raises on foreign bytes.
-        raise MortnetError(f"{path} is not a {_FORMAT} file, or is damaged or cut short") from error
+        raise MortnetError(f"{path} is not a {kind} file, or is damaged or cut short") from error
 
 
 def _restore(content: dict[str, Any]) -> Checkpoint:

@@ -24,18 +24,22 @@ from mortnet.models.base import Model
 from mortnet.models.windows import Windows
 from mortnet.settings.options import option
 from mortnet.training.module import Training
+from mortnet.training.snapshots import Snapshots
 
 
 class Runner:
     """A context in which any number of fits share one device, one TensorBoard run and one progress bar."""
 
-    def __init__(self, accelerator: str, log_dir: FilePath | None, progress: bool) -> None:
+    def __init__(
+        self, accelerator: str, log_dir: FilePath | None, progress: bool, resume_dir: FilePath | None = None
+    ) -> None:
         #: The arguments, for a later runner that goes on with the same work.
         self.options = accelerator, log_dir, progress
         self.device = _device(option("accelerator", accelerator))
         self._logger = None
         if log_dir is not None:
             self._logger = TensorBoardLogger(as_path(log_dir), name="", version="", default_hp_metric=False)
+        self._snapshots = None if resume_dir is None else Snapshots(as_path(resume_dir))
         self._steps: Counter[str] = Counter()
         self._bar = None
         if progress:
@@ -55,7 +59,9 @@ class Runner:
             self._bar.start()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: object, *_: object) -> None:
+        if self._snapshots and failure is None:
+            self._snapshots.clear()
         if self._bar:
             self._bar.stop()
         if self._logger:
@@ -63,6 +69,8 @@ class Runner:
 
     def train(self, model: Model[Any], windows: Windows, variants: Sequence[Any], seed: int) -> None:
         """Fit the model in place. Its state ends on the CPU."""
+        if self._snapshots and model._resumable:
+            model._resumed = self._snapshots.begin(model, windows, variants, seed)
         training = Training(model, windows, variants, seed, self._report)
         with _quiet_lightning():
             Trainer(
@@ -77,6 +85,7 @@ class Runner:
                 # A job of a sweep is one process, even when a cluster's variables suggest more.
                 plugins=[LightningEnvironment()],
             ).fit(training)
+        model._resumed = {}
         if not training.finished:
             raise KeyboardInterrupt
 
@@ -96,6 +105,12 @@ class Runner:
 
     def _report(self, progress: Progress) -> None:
         stage = progress.stage
+        if self._snapshots:
+            self._snapshots.offer(progress)
+        if self._logger:
+            for curve, values in progress.series.items():
+                for year, value in values.items():
+                    self._logger.log_metrics({curve: value}, year)
         self.log(**{f"loss/{stage}": progress.loss, f"convergence/{stage}": progress.change})
         self.log(**{f"{name}/{stage}": value for name, value in progress.watched.items()})
         if self._bar:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.autoencoder import autoencoder, cae_training
 from benchmarks.backtests import backtests
 from benchmarks.coherence import coherence
 from benchmarks.holdout import holdout
@@ -18,6 +19,8 @@ _STUDIES: dict[str, tuple[Callable[..., pd.DataFrame], str]] = {
     "holdout": (holdout, "errors on the last years"),
     "intervals": (intervals, "coverage of 95%% intervals"),
     "backtests": (backtests, "errors and coverage over many populations"),
+    "autoencoder": (autoencoder, "the comparison of Tanaka and Matsuyama, from HCD's or WHO's causes"),
+    "cae-training": (cae_training, "the autoencoder's default training beside the paper's"),
     "coherence": (coherence, "the example of Camarda and Durbán, from HCD's US males"),
     "recovery": (recovery, "how often group MCP finds the terms of a simulated model"),
 }
@@ -33,6 +36,7 @@ def main() -> None:
     )
     timing.add_argument("--hcd", type=Path, help="US males by the 16 causes of HCD's short list")
     timing.add_argument("--sweden", type=Path, help="HMD's life table of Swedish females, 1751-2020")
+    timing.add_argument("--japan", type=Path, help="Japanese males by the 16 causes of HCD's short list")
     timing.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     timing.add_argument(
         "--adapt-code", type=Path, help="the folder with the ADAPT authors' APTD.r and Basic.r"

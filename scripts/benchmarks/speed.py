@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import speed_coda, speed_gapc, speed_splines, speed_tensor
+from benchmarks import speed_cae, speed_coda, speed_gapc, speed_splines, speed_tensor
 from benchmarks.timing import Row
 
-ROWS = (*speed_tensor.ROWS, *speed_gapc.ROWS, "pspline", "coherent", "coda")
+ROWS = (*speed_tensor.ROWS, *speed_gapc.ROWS, "pspline", "coherent", "coda", "cae")
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Inputs:
     file: Path | None
     hmd: Path | None
     hcd: Path | None
+    japan: Path | None
     sweden: Path | None
     coda_code: Path | None
     adapt_code: Path | None
@@ -38,6 +39,8 @@ def speed(rows: Sequence[str], given: Inputs) -> pd.DataFrame:
             table += speed_splines.coherent(given.hcd)
         elif row == "coda" and given.sweden:
             table += speed_coda.coda(given.sweden, given.coda_code)
+        elif row == "cae" and given.japan:
+            table += speed_cae.cae(given.japan)
         else:
             table.append({"task": row, "accuracy": "skipped: its data file was not given"})
     columns = ["task", "cpu_s", "wall_s_2_threads", "peak_mb", "peer", "peer_cpu_s", "ratio", "accuracy"]

@@ -91,6 +91,7 @@ def test_changing_the_future_changes_no_earlier_score(name):
             "cpd": {"rank": 2},
             "ptd": {"rank": 2},
             "adapt": {"rank": 2},
+            "cae": {"seeds": 2, "max_epochs": 50},
             "lc": {"bootstrap": "residual", "replicates": 5},
         }.get(name, {}),
     )

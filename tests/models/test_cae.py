@@ -1,0 +1,169 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from benchmarks.autoencoder import eight_causes
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import mortnet as mn
+from mortnet.cli.main import main
+from mortnet.models import Autoencoder
+from mortnet.settings.catalogue import group_config
+from mortnet.training import snapshots
+from mortnet.training.runner import Runner
+from tests.support import fitted_log_rates, from_rates, poisson_population, straight_lines, wandering
+
+
+@pytest.fixture(scope="module")
+def data():
+    return poisson_population(wandering(causes=2, cohort=0), 1e6)
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return mn.fit(Autoencoder(seeds=3), data)
+
+
+def latent(fit):
+    """[seed, year]."""
+    return (
+        fit.factors()
+        .query("factor == 'latent'")
+        .pivot(index="component", columns="year", values="value")
+        .to_numpy()
+    )
+
+
+def decoded(fit, numbers):
+    """[seed, cause, age, n]."""
+    return fit.model._decoded(torch.tensor(numbers)[None])[0].numpy()
+
+
+def test_sensitivities_are_the_finite_differences_of_the_decoder(fit):
+    slopes = (decoded(fit, latent(fit) + 1e-5) - decoded(fit, latent(fit) - 1e-5)) / 2e-5
+    table = fit.tables()["sensitivities"]
+    for column, expected in (
+        ("sensitivity", slopes.mean(0)),
+        ("least", slopes.min(0)),
+        ("most", slopes.max(0)),
+    ):
+        np.testing.assert_allclose(table[column], expected.T.ravel(), atol=1e-7)
+
+
+def test_the_forecast_pools_each_seeds_drift(fit):
+    past = latent(fit)
+    ahead = past[:, -1:] + np.diff(past).mean(1, keepdims=True) * np.arange(1, 8)
+    np.testing.assert_allclose(np.log(fit.forecast(7).rate[:2]), decoded(fit, ahead).mean(0))
+    np.testing.assert_allclose(fitted_log_rates(fit), decoded(fit, past).mean(0))
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_the_latent_series_moves_with_mortality_from_any_start(direction):
+    truth = straight_lines(ages=8)[..., ::direction]
+    fit = mn.fit(Autoencoder(seeds=6, start="random"), from_rates(np.exp(truth)))
+    assert (direction * np.diff(latent(fit)) < 0).all()
+    assert (fit.tables()["sensitivities"]["least"] > 0).all()
+    np.testing.assert_allclose(fitted_log_rates(fit), truth, atol=0.04)
+
+
+def test_the_spread_of_the_seeds_enters_the_paths(fit):
+    straight = np.linspace(0.5, -0.5, 20) * np.array([[1], [0.6], [0.2]])
+    model = fit.model._with({"latent": torch.tensor(straight)[None]})
+    errors = list(model._path_errors(4, 6, torch.Generator().manual_seed(0), None))[-1]
+    own = decoded(fit, straight[:, -1:] + 4 * np.diff(straight)[:, :1])[..., 0]
+    assert own.std(0).max() > 0.03
+    np.testing.assert_allclose(errors, np.concatenate([own - own.mean(0), own.mean(0) - own]), atol=1e-9)
+
+
+def test_long_forecasts_level_off(fit):
+    pace = np.abs(np.diff(np.log(fit.forecast(300, paths=20).rate[-1]))).mean(0)
+    assert pace[-1] < pace[0] / 10
+
+
+def test_the_default_soon_has_a_lower_loss_than_the_papers_training_at_five_times_the_epochs(data, fit):
+    settings = group_config("experiment", "cae_paper")["model"]
+    assert (settings["learning_rate"], settings["max_epochs"], settings["seeds"]) == (0.001, 15_000, 10)
+    paper = mn.fit(Autoencoder(**settings | {"seeds": 1, "max_epochs": 5 * fit.iterations}), data)
+    assert fit.summary()["loss"] < paper.summary()["loss"]
+
+
+def test_tuning_trains_penalties_folds_and_seeds_at_once_and_rejects_a_crushing_penalty(data, monkeypatch):
+    sizes, report = [], Runner._report
+    monkeypatch.setattr(Runner, "_report", lambda self, p: (sizes.append(p.members), report(self, p)))
+    tuning = mn.tune(
+        Autoencoder(seeds=2, max_epochs=150), data, 3, grid={"penalty": [1e-4, 100]}, cv={"folds": 3}
+    )
+    assert tuning.best == {"penalty": 1e-4} and set(sizes) == {2 * 3 * 2, 2}
+
+
+def test_sensitivities_have_the_papers_signs(shared):
+    data = eight_causes(mn.read(shared / "data/causes/hcd_jpn_male.csv", years=(1995, 2014)))
+    fit = mn.fit("cae", data)
+    assert fit.summary()["n_parameters"] == 1002
+    mean = fit.tables()["sensitivities"].groupby(["cause", "age"])["sensitivity"].mean()
+    assert (mean["nervous"].loc[70:] < 0).all() and (mean["circulatory"] > 0).all()
+
+
+def killed_after(rounds, monkeypatch):
+    """Counts the reports, and interrupts the run at that one."""
+    seen, report = [], Runner._report
+
+    def reporting(self, progress):
+        report(self, progress)
+        seen.append(progress.stage)
+        if len(seen) == rounds:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(snapshots, "_INTERVAL", 0)
+    monkeypatch.setattr(Runner, "_report", reporting)
+    return seen
+
+
+def test_a_killed_run_goes_on_to_the_same_result_and_no_other_run_takes_its_state(data, fit, monkeypatch):
+    seen, model = killed_after(3, monkeypatch), Autoencoder(seeds=3)
+    with pytest.raises(KeyboardInterrupt):
+        mn.fit(model, data, resume_dir="state")
+    (file,) = Path("state").iterdir()
+    other = mn.fit(model, data, seed=1, resume_dir="state")
+    assert list(Path("state").iterdir()) == [file] and seen[3:].count("adam") == other.iterations / 50
+    seen[3:] = []
+    resumed = mn.fit(model, data, resume_dir="state")
+    assert seen.count("adam") == fit.iterations / 50 and not Path("state").exists()
+    pd.testing.assert_frame_equal(
+        resumed.forecast(3).to_frame(), fit.forecast(3).to_frame(), check_exact=True
+    )
+
+
+def test_a_damaged_state_is_refused_with_the_way_out(data, monkeypatch):
+    killed_after(1, monkeypatch)
+    with pytest.raises(KeyboardInterrupt):
+        mn.fit("cae", data, resume_dir="state")
+    (file,) = Path("state").iterdir()
+    file.write_bytes(file.read_bytes()[:500])
+    with pytest.raises(mn.MortnetError, match=r"damaged or cut short; remove it"):
+        mn.fit("cae", data, resume_dir="state")
+
+
+def test_the_command_resumes_and_shows_the_latent_series_and_the_sensitivities(data, fit, monkeypatch):
+    data.to_frame().to_csv("causes.csv", index=False)
+    words, seen = ["causes.csv", "model=cae", "model.seeds=3", "paths=20"], killed_after(2, monkeypatch)
+    assert main(words) == 130
+    assert [path.name for path in Path("results").iterdir()] == ["resume"]
+    assert main(words) == 0
+    assert seen.count("adam") == json.loads(Path("results/summary.json").read_text())["iterations"] / 50
+    pd.testing.assert_frame_equal(pd.read_csv("results/sensitivities.csv"), fit.tables()["sensitivities"])
+    events = EventAccumulator(str(next(Path("results/tensorboard").iterdir()))).Reload()
+    curve = events.Scalars("latent/seed_2")
+    assert [point.step for point in curve] == data.years.tolist() and len(events.Scalars("loss/adam")) > 1
+    np.testing.assert_allclose([point.value for point in curve], latent(fit)[1], atol=1e-6)
+    assert Path("results/report.html").read_text().count("Sensitivities by age and year") == 2
+
+
+def test_the_papers_config_is_an_experiment(data):
+    data.to_frame().to_csv("causes.csv", index=False)
+    assert main(["causes.csv", "experiment=cae_paper", "model.max_epochs=2", "horizon=1", "paths=20"]) == 0
+    summary = json.loads(Path("results/summary.json").read_text())
+    assert (summary["model"], summary["settings"]["scaling"], summary["converged"]) == ("cae", "none", False)
