@@ -28,15 +28,26 @@ retune: true  # at every origin; false: once, on the years up to the first
 published: null  # figures to show beside the results
 
 data:
-  path: null  # none: a simulated population
+  path: null  # or a list of files; none: a simulated population
   exposure: null
   sex: null  # male, female or total
   ages: null  # [first, last] or first-last
   years: null
+  country: null  # its code or name, if the file holds several
+
+  causes: null  # adapt, cae, coherent_spline, chapters, all, a list to keep, or {cancer: C00-D48, ...}
+  age_groups: null  # a width, abridged, or the ages at which they begin
+  close_age: null  # from which all ages are one open group
+  ignore_years: null  # that get no weight: [2020, 2021] or 1914-1918
+  bridge: null  # by comparability ratios: icd, the first years of new codings, or {cause: [years]}
+  unknown_ages: spread  # or drop
+
   open_age: null  # true or false; none: as the file's labels say
-  format: null  # tidy, hmd or hcd; none: recognised from the content
-  columns: {year: null, age: null, cause: null, sex: null, deaths: null, exposure: null, rate: null}
+  format: null  # tidy, wide, hmd, hcd, who_bulk, who_portal or wonder; none: recognised from the content
+  columns: {year: null, age: null, cause: null, sex: null, deaths: null, exposure: null, rate: null, qx: null}
   sheet: null
+  exposure_sheet: null
+  measure: null  # of a wide table: deaths, rate or qx
   encoding: null
   decimal: null  # point or comma
 

@@ -13,6 +13,7 @@ from mortnet.errors import MortnetError, MortnetWarning
 if TYPE_CHECKING:
     from mortnet import models
     from mortnet.data.container import MortalityData
+    from mortnet.data.preparation import prepare
     from mortnet.data.reading import read
     from mortnet.data.simulation import simulate
     from mortnet.evaluation.backtest_result import Backtest
@@ -35,6 +36,7 @@ __all__ = [
     "load",
     "load_settings",
     "models",
+    "prepare",
     "read",
     "simulate",
     "tune",
@@ -42,6 +44,7 @@ __all__ = [
 
 _HOMES = {
     "data.container": ("MortalityData",),
+    "data.preparation": ("prepare",),
     "data.reading": ("read",),
     "data.simulation": ("simulate",),
     "evaluation.backtest_result": ("Backtest",),

@@ -23,13 +23,16 @@ def warn(messages: Iterable[str]) -> None:
 
 def listing(items: Sequence[object]) -> str:
     """The first few items, for a message."""
-    shown = ", ".join(str(item) for item in items[:_MOST_LISTED])
+    shown = ", ".join(_short(str(item)) for item in items[:_MOST_LISTED])
     return shown if len(items) <= _MOST_LISTED else f"{shown} and {len(items) - _MOST_LISTED} more"
 
 
 def quote(value: object) -> str:
     """A value from the user's input, on one short line."""
-    text = repr(str(value) if isinstance(value, str) else value)
+    return _short(repr(str(value) if isinstance(value, str) else value))
+
+
+def _short(text: str) -> str:
     return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."
 
 

@@ -2,8 +2,12 @@
 
 import os
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BufferedReader
 from pathlib import Path
 
+from mortnet import limits
 from mortnet.errors import MortnetError
 
 FilePath = str | os.PathLike[str]
@@ -15,11 +19,23 @@ def as_path(path: FilePath) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111 - unlike pathlib, leaves a name such as ~$a.xlsx alone
 
 
-def read_bytes(path: FilePath) -> bytes:
+@contextmanager
+def opened(path: FilePath) -> Iterator[BufferedReader]:
     try:
-        content = as_path(path).read_bytes()
+        with as_path(path).open("rb") as file:
+            limits.FILE_SIZE.check(os.fstat(file.fileno()).st_size, f"{path} is")
+            yield file
     except OSError as error:
         raise MortnetError(f"cannot read {path}: {str(error.strerror).lower()}") from error
+
+
+def read_bytes(path: FilePath) -> bytes:
+    content = b""
+    with opened(path) as file:
+        # A pipe or a device has no size to check beforehand.
+        while block := file.read(max(len(content), limits.MEGABYTE)):
+            limits.FILE_SIZE.check(len(content) + len(block), f"{path} is")
+            content += block
     if not content:
         raise MortnetError(f"{path} is empty")
     return content

@@ -3,6 +3,7 @@ name: cae
 
 penalty: 5.0e-4
 seeds: 10  # networks, whose forecasts are pooled
+lookback: all  # years from which the trend is taken
 
 # experiment=cae_paper has the paper's own, which take 20 to 50 times as long.
 scaling: centred  # each cell about its mean; or none
@@ -18,6 +19,7 @@ grid:
 accepts:
   penalty: {number: [0, 1000]}
   seeds: {integer: [1, 1000]}
+  lookback: {integer: [3, 1000], words: [all]}
   scaling: {words: [centred, none]}
   start: {words: [trend, random]}
   schedule: {words: [plateau, constant]}

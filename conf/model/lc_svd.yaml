@@ -3,6 +3,7 @@ name: lc_svd
 
 rank: 1
 extrapolation: drift
+lookback: all  # years from which the trend is taken
 # These two matter only when cells are missing.
 tolerance: 1.0e-7
 max_iterations: 2000
@@ -13,5 +14,6 @@ grid:
 accepts:
   rank: {integer: [1, 200]}
   extrapolation: {words: [drift, linear, spline, arima]}
+  lookback: {integer: [3, 1000], words: [all]}
   tolerance: {number: [1.0e-15, 1]}
   max_iterations: {integer: [1, 1000000]}

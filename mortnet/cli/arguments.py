@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from mortnet.errors import MortnetError, listing, quote
+from mortnet.errors import MortnetError, quote
 from mortnet.settings import catalogue
 from mortnet.settings.best_file import read_best
 from mortnet.settings.rules import refuse_unknown
@@ -30,7 +30,7 @@ _OPTIONS = (
 _OVERRIDE = re.compile(r"\+{0,2}[\w./@]+=.*|~[\w.]+(=.*)?", re.DOTALL)
 _FILE_KEYS = ("data.path", "data.exposure")
 _TEXT_KEYS = re.compile(
-    r"out|checkpoint|settings|model\.(weights|offset)|data\.(path|exposure|sheet|columns\.\w+)"
+    r"out|checkpoint|settings|model\.(weights|offset)|data\.(path|exposure|(exposure_)?sheet|country|columns\.\w+)"
 )
 
 
@@ -63,6 +63,10 @@ keys, with their defaults
   seed={config["seed"]:<23}of the random starts and the simulated paths
   data.sex=                   male, female or total
   data.ages=, data.years=     first-last, such as 20-89
+  data.country=               for a file that holds several, as WHO's do
+  data.causes=                a preset (adapt, cae, coherent_spline, chapters), all, or {{cancer:C00-D48}}
+  data.close_age=             from which all ages are one open group
+  data.ignore_years=          that get no weight, such as 2020-2021
   settings=                   a best.yaml that tune wrote
   trainer.accelerator={config["trainer"]["accelerator"]:<8}cpu, gpu or auto
 
@@ -88,14 +92,14 @@ def to_hydra(words: Sequence[str]) -> list[str]:
         implied.append(f"task={plain.pop(0)}")
     elif plain and plain[0].isalpha() and not os.path.exists(plain[0]):  # noqa: PTH110 - never raises
         refuse_unknown("task or file", plain[:1], TASKS)
-    if len(plain) > len(_FILE_KEYS):
-        raise MortnetError(
-            f"expected a data file and an exposure file at most, not {listing([*map(quote, plain)])}"
-        )
-    for key, path in zip(_FILE_KEYS, plain, strict=False):
+    # Of more than two files, the reader tells the exposures by their content.
+    files = [_quoted(_without_interpolation(path)) for path in plain]
+    for key, path, value in zip(
+        _FILE_KEYS, plain, [f"[{','.join(files)}]"] if len(files) > 2 else files, strict=False
+    ):
         if key in keys:
             raise MortnetError(f"{quote(path)} and {key}= both name that file; give one")
-        implied.append(f"{key}={_quoted(_without_interpolation(path))}")
+        implied.append(f"{key}={value}")
     if keys.get("settings", "null") != "null":
         implied += _saved_settings(keys)
     return [*implied, *(_protected(override, sweep) for override in overrides), *flags]
@@ -150,6 +154,7 @@ def _protected(override: str, sweep: bool) -> str:
     key, _, value = override.partition("=")
     hydras_own = value in ("", "null") or value[0] in "'\"" or (sweep and re.search(r"[,(]", value))
     hydras_own = hydras_own or (key.startswith("model.") and value[0] == "{")
+    hydras_own = hydras_own or (key == "data.path" and value[0] + value[-1] == "[]")
     return f"{key}={_quoted(value)}" if _TEXT_KEYS.fullmatch(key) and not hydras_own else override
 
 

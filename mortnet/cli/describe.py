@@ -52,10 +52,22 @@ def describe_quality(data: MortalityData) -> Lines:
         ),
         ("zeros", f"{int((data.rates == 0).sum()):,} {cells} have zero deaths"),
         ("gaps", gaps),
+        *(("" if place else "prepared", step) for place, step in enumerate(data.preparation)),
     ]
+    if changes := [year for year in data._revisions if data.years[0] < year <= data.years[-1]]:
+        lines.append(
+            ("ICD", f"new revisions begin in {listing(changes)}; data.bridge=icd joins the series there")
+        )
     if data._axes.by_cause:
         breaks = [f"{jump.cause} in {jump.year}: {jump.change:+.0%}" for jump in suspected_breaks(data)]
-        lines.append(("breaks", "suspected coding breaks:" if breaks else "no coding break is suspected"))
+        lines.append(
+            (
+                "breaks",
+                "suspected coding breaks, which data.bridge can close:"
+                if breaks
+                else "no coding break is suspected",
+            )
+        )
         lines += [("", line) for line in breaks]
     return lines
 

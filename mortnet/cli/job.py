@@ -26,8 +26,8 @@ class Job:
     task: str
     out: Path
     checkpoint: str | None
-    #: The two files, and the keyword arguments of `mortnet.read`.
-    path: str | None
+    #: The files, and the keyword arguments of `mortnet.read`.
+    paths: Sequence[str]
     exposure: str | None
     reading: Mapping[str, Any]
     #: With the settings that the user chose, as against the defaults. Only a backtest has more than one.
@@ -57,11 +57,15 @@ def make_job(
     typed = {override.lstrip("+").partition("=")[0] for override in overrides}
     task = Rule(words=TASKS).check("task", config["task"])
     reading = dict(config["data"])
-    path, exposure = _path("data.path", reading.pop("path")), _path("data.exposure", reading.pop("exposure"))
+    listed, exposure = reading.pop("path"), _path("data.exposure", reading.pop("exposure"))
+    named = [
+        _path("data.path", path) for path in (listed if isinstance(listed, list) and listed else [listed])
+    ]
+    paths = [path for path in named if path is not None]
     checkpoint, out = _path("checkpoint", config["checkpoint"]), _path("out", config["out"])
     if out is None:
         raise MortnetError("out must name a folder")
-    if exposure is not None and path is None:
+    if exposure is not None and not paths:
         raise MortnetError("data.exposure needs a file of deaths, data.path")
     if config["settings"] is not None and "settings" not in typed:
         raise MortnetError("settings=PATH works on the command line only, not in a config")
@@ -69,7 +73,7 @@ def make_job(
     seed = option("seed", config["seed"])
     forecasting = {key: option(key, config[key]) for key in _FORECAST_KEYS}
     if checkpoint is not None:
-        _refuse_beside_checkpoint(task, path, typed)
+        _refuse_beside_checkpoint(task, paths, typed)
     if "seed" in typed or seed != defaults["seed"]:
         forecasting["seed"] = seed
     progress = check_flag("trainer.progress", config["trainer"]["progress"])
@@ -80,7 +84,7 @@ def make_job(
         task=task,
         out=as_path(out) if number is None else as_path(out) / str(number),
         checkpoint=checkpoint,
-        path=path,
+        paths=paths,
         exposure=exposure,
         reading=reading,
         models=_models(config, typed, model, reader),
@@ -115,12 +119,12 @@ def _path(key: str, value: object) -> str | None:
     return None if value is None else str(value)
 
 
-def _refuse_beside_checkpoint(task: str, path: str | None, typed: set[str]) -> None:
+def _refuse_beside_checkpoint(task: str, paths: Sequence[str], typed: set[str]) -> None:
     if task != "forecast":
         raise MortnetError(f"checkpoint= is for the task forecast, not {task}")
     unused = sorted(key for key in typed if key.split(".")[0] in ("data", "model", "settings"))
-    if path is not None or unused:
-        extra = "the data file" if path is not None else unused[0]
+    if paths or unused:
+        extra = "the data file" if paths else unused[0]
         raise MortnetError(
             f"a checkpoint holds its own data and model; leave out {extra}, or checkpoint= to fit anew"
         )

@@ -14,14 +14,16 @@ from mortnet.cli.describe import (
 )
 from mortnet.cli.job import Job
 from mortnet.cli.outputs import Outputs, staged
-from mortnet.data.container import MortalityData, check_interval
+from mortnet.data.container import MortalityData, check_forecast
 from mortnet.data.diagnostics import last_year_warnings
+from mortnet.data.preparation import adjusted, regrouped
 from mortnet.errors import MortnetError
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.plan import plan_tuning
 from mortnet.files import as_path, read_bytes
 from mortnet.models.needs import check_needs
 from mortnet.models.registry import fresh
+from mortnet.settings import catalogue
 
 if TYPE_CHECKING:
     from mortnet import Fit, Tuning
@@ -31,7 +33,7 @@ Outcome = tuple[Lines, list[str]]
 
 
 def run_task(job: Job) -> Outcome:
-    inputs = [as_path(path) for path in (job.path, job.exposure, *job.setting_files) if path is not None]
+    inputs = [as_path(path) for path in (*job.paths, job.exposure, *job.setting_files) if path is not None]
     tasks = {"inspect": _inspect, "forecast": _forecast, "tune": _tune, "backtest": _backtest}
     with staged(job.out, inputs) as outputs:
         return (_from_checkpoint if job.checkpoint else tasks[job.task])(job, outputs)
@@ -71,7 +73,7 @@ def _tune(job: Job, outputs: Outputs) -> Outcome:
 def _backtest(job: Job, outputs: Outputs) -> Outcome:
     data, own = _read(job), job.backtesting
     plan_backtest(job.models, data, own["origins"], job.forecasting["horizon"], own["tuned"], **job.searching)
-    check_interval(data, job.forecasting["interval"])
+    _check_forecasting(job, data)
     published = job.published and job.published.for_sex(data.sex)
     from mortnet.report.backtest_page import render_backtest
 
@@ -91,20 +93,26 @@ def _backtest(job: Job, outputs: Outputs) -> Outcome:
 
 
 def _read(job: Job) -> MortalityData:
-    if job.path is not None:
-        return mortnet.read(job.path, job.exposure, **job.reading)
-    spans = {key: job.reading[key] for key in ("ages", "years")}
-    for key, value in job.reading.items():
-        if key not in spans and (any(value.values()) if isinstance(value, dict) else value is not None):
-            raise MortnetError(f"data.{key} needs a data file; without one the population is simulated")
-    return mortnet.simulate().select(**spans)
+    if job.paths:
+        return mortnet.read(job.paths, job.exposure, **job.reading)
+    reading, defaults = dict(job.reading), catalogue.main_config()["data"]
+    ages, years = reading.pop("ages"), reading.pop("years")
+    groups = [reading.pop(key) for key in ("causes", "age_groups", "close_age")]
+    adjustments = [reading.pop(key) for key in ("ignore_years", "bridge")]
+    if changed := [key for key, value in reading.items() if value != defaults[key]]:
+        raise MortnetError(f"data.{changed[0]} needs a data file; without one the population is simulated")
+    return adjusted(regrouped(mortnet.simulate(), *groups).select(ages=ages, years=years), *adjustments)
 
 
 def _read_for_forecasting(job: Job) -> MortalityData:
     data, (model,) = _read(job), job.models
     check_needs(model.name, model.settings, data, job.forecasting["horizon"])
-    check_interval(data, job.forecasting["interval"])
+    _check_forecasting(job, data)
     return data
+
+
+def _check_forecasting(job: Job, data: MortalityData) -> None:
+    check_forecast(data, *(job.forecasting[key] for key in ("horizon", "interval", "paths")))
 
 
 def _unfitted(entry: Entry) -> Any:

@@ -1,6 +1,7 @@
 """The labels of a cause x age x year array."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -18,6 +19,7 @@ Span = tuple[int, int] | list[int] | range | str | int | None
 
 #: The name of the total over causes, and of the only cause of all-cause data.
 TOTAL = "all"
+OLDEST, LAST_YEAR = 130, 2999
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,28 @@ def parse_span(name: str, span: Any) -> tuple[int, int] | None:
     ):
         raise MortnetError(f"{name} must be [first,last] or first-last, in rising order, not {quote(span)}")
     return int(ends[0]), int(ends[1])
+
+
+def parse_years(name: str, years: object, *, spans: bool = True) -> list[int]:
+    """Rising years, from one or a list. With `spans`, an entry may be written 1914-1918."""
+    entries = list(years)[:LAST_YEAR] if isinstance(years, list | tuple | range | np.ndarray) else [years]
+    found: set[int] = set()
+    for entry in entries or [None]:
+        match = re.fullmatch(r"\s*(\d{1,4})\s*(?:-\s*(\d{4})\s*)?", str(entry))
+        if not match or (match[2] and (not spans or int(match[2]) < int(match[1]))):
+            example = "[2020,2021] or 1914-1918" if spans else "[1987,1997], or icd"
+            raise MortnetError(f"{name} must be years such as {example}, not {quote(years)}")
+        found |= set(range(int(match[1]), int(match[2] or match[1]) + 1))
+    return sorted(found)
+
+
+def sorted_causes(names: Iterable[str]) -> tuple[str, ...]:
+    """In an order that does not depend on that of the rows: numbers by value, then names."""
+    return tuple(
+        sorted(
+            names, key=lambda name: (0, len(name), name) if name.isdigit() else (1, 0, name.casefold(), name)
+        )
+    )
 
 
 def _within(labels: tuple[int, ...], span: Span, name: str, source: str) -> slice:

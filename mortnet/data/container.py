@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from mortnet import limits
 from mortnet.data.axes import Axes, Floats, Integers, Mask, Span
 from mortnet.errors import MortnetError, counted, quote
 
@@ -31,6 +32,12 @@ class MortalityData:
     notes: tuple[str, ...] = ()
     #: A life table's own q [age, year], which its rates give only to within their rounding.
     _dying: Floats | None = None
+    #: What was done to the published numbers, step by step.
+    preparation: tuple[str, ...] = ()
+    #: The ICD-10 range within which a cause lies, where its label does not say.
+    _ranges: tuple[tuple[str, str], ...] = ()
+    #: The first year of each new ICD revision.
+    _revisions: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         for array in (self.rates, self.deaths, self.exposure, self._dying):
@@ -77,6 +84,13 @@ class MortalityData:
             _dying=None if self._dying is None else self._dying[age, year],
         )
 
+    def _without_years(self, hidden: Mask) -> "MortalityData":
+        """With nothing known of the deaths in these years, which keep their place."""
+        deaths, dying = (
+            None if part is None else np.where(hidden, np.nan, part) for part in (self.deaths, self._dying)
+        )
+        return replace(self, rates=np.where(hidden, np.nan, self.rates), deaths=deaths, _dying=dying)
+
     def to_frame(self) -> pd.DataFrame:
         """The table of `data.csv`. Without counts, those columns are empty and `rate` is added."""
         if self.deaths is None or self.exposure is None:
@@ -99,12 +113,24 @@ def years_with_data(data: MortalityData) -> Mask:
     return np.asarray(~data.missing.all(axis=(0, 1)))
 
 
-def check_fittable(data: MortalityData) -> None:
-    """Refuse data that no model can be fitted to."""
+def rough_weights(data: MortalityData) -> Floats:
+    """[age, year]: the exposures, or else a survival curve that keeps the noisy top ages from ruling."""
+    if data.exposure is not None:
+        return data.exposure
+    curve = np.minimum(data.age_widths, 5) * np.exp(-((data.ages / 85) ** 8))
+    return np.broadcast_to(curve[:, None], data.rates.shape[1:])
+
+
+def check_is_data(data: object) -> None:
     if not isinstance(data, MortalityData):
         raise MortnetError(
             f"data must come from mortnet.read or mortnet.simulate, not be a {type(data).__name__}"
         )
+
+
+def check_fittable(data: MortalityData) -> None:
+    """Refuse data that no model can be fitted to."""
+    check_is_data(data)
     span = f"{data.years[0]}-{data.years[-1]}"
     # By cause, since a label that is misspelt in one row makes a cause of its own.
     counts = (~data.missing).any(axis=1).sum(axis=1)
@@ -118,6 +144,10 @@ def check_fittable(data: MortalityData) -> None:
         raise MortnetError(f"{data.source} has no deaths at the chosen ages in {span}")
 
 
-def check_interval(data: MortalityData, interval: str) -> None:
+def check_forecast(data: MortalityData, horizon: int, interval: str, paths: int) -> None:
+    """Refuse a forecast that these data cannot give, or that is too large to make."""
     if interval == "observed" and data.exposure is None:
         raise MortnetError(f"interval=observed needs exposures, and {data.source} has only rates")
+    series = len(data.causes) * len(data.ages)
+    limits.CELLS.check(series * data._axes.steps(horizon), f"horizon={horizon} makes a forecast of")
+    limits.SIMULATED_RATES.check(series * paths, f"paths={paths} on {series:,} series of rates makes")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mortnet.data.axes import Floats
-from mortnet.data.container import MortalityData
+from mortnet.data.container import MortalityData, rough_weights, years_with_data
 
 # A change is reported when it is both large and far outside the series' usual changes.
 _BREAK_SIZE, _BREAK_DEVIATIONS = 0.10, 5.0
@@ -14,6 +14,8 @@ _FEWEST_CHANGES = 8
 _MEDIAN_TO_DEVIATION = 1.4826
 # Trends and their noise differ between centuries, so the last year is judged against recent ones.
 _RECENT_CHANGES = 30
+# After more periods than this, a jump is the new level.
+_LONGEST_SHOCK = 4
 
 
 @dataclass(frozen=True)
@@ -41,14 +43,20 @@ def suspected_breaks(data: MortalityData) -> list[Jump]:
 
 
 def last_year_warnings(data: MortalityData) -> list[str]:
-    recent = data.select(years=(int(data.years[-_RECENT_CHANGES:][0]), int(data.years[-1])))
+    """Of a jump in the last year with data, or shortly before it, that has not been made up since."""
+    present = data.years[years_with_data(data)][-_RECENT_CHANGES:]
+    if not len(present):
+        return []
+    recent = data.select(years=(int(present[0]), int(present[-1])))
     excess, deviation = _excess_changes(recent, recent.rates.sum(axis=0))
-    if not len(excess) or not abs(excess[-1]) > max(_SHOCK_SIZE, _SHOCK_DEVIATIONS * deviation[-1]):
+    limit = np.maximum(_SHOCK_SIZE, _SHOCK_DEVIATIONS * deviation)
+    jumps = [at for at in range(-min(_LONGEST_SHOCK, len(excess)), 0) if abs(excess[at]) > limit[at]]
+    if not jumps or abs(total := np.nansum(excess[jumps[0] :])) <= limit[jumps[0]]:
         return []
     return [
-        f"mortality in the last year, {data.years[-1]}, is {np.expm1(excess[-1]):+.0%} off its trend, "
-        "and will set the jump-off and the drift; "
-        f"data.years={data.years[0]}-{data.years[-2]} leaves it out"
+        f"mortality in the last year, {recent.years[-1]}, is {np.expm1(total):+.0%} off its trend, "
+        "and will set the jump-off and the drift; to give the shock no weight, set "
+        f"data.ignore_years=[{','.join(map(str, recent.years[jumps[0] :]))}]"
     ]
 
 
@@ -57,11 +65,7 @@ def _excess_changes(data: MortalityData, rates: Floats) -> tuple[Floats, Floats]
 
     Each change compares two periods on the ages that both have, at the exposure of the later one.
     """
-    if data.exposure is None:
-        # A rough survival curve keeps the noisy top ages from ruling.
-        weight = np.minimum(data.age_widths, 5)[:, None] * np.exp(-((data.ages[:, None] / 85) ** 8))
-    else:
-        weight = data.exposure[:, 1:]
+    weight = rough_weights(data)[:, 1:]
     known = ~np.isnan(rates[:, 1:] + rates[:, :-1])
     before, after = (
         np.where(known, weight * side, 0.0).sum(axis=0) for side in (rates[:, :-1], rates[:, 1:])

@@ -1,89 +1,98 @@
 """`mortnet.read`."""
 
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
-import pandas as pd
-
+from mortnet.data.age_groups import AgeGroups, Regrouping
 from mortnet.data.axes import Axes, Span, parse_span
+from mortnet.data.bridging import Breaks
+from mortnet.data.cause_groups import Causes
 from mortnet.data.container import MortalityData
+from mortnet.data.preparation import adjusted, regrouped
 from mortnet.data.readers.combine import combine
-from mortnet.data.readers.grid import Grid, place
-from mortnet.data.readers.hcd import is_hcd, read_hcd
-from mortnet.data.readers.hmd import is_hmd, read_hmd
+from mortnet.data.readers.grid import Grid
 from mortnet.data.readers.labels import parse_sex
-from mortnet.data.readers.records import Records
-from mortnet.data.readers.sources import open_table
-from mortnet.data.readers.table import SYNONYMS, Dialect, Table, plain
-from mortnet.data.readers.tidy import read_tidy
-from mortnet.errors import MortnetError, listing, quote, warn
-from mortnet.files import FilePath, as_path
+from mortnet.data.readers.layouts import BULK, LAYOUTS, Files
+from mortnet.data.readers.sources import Source
+from mortnet.data.readers.table import SYNONYMS, Dialect
+from mortnet.data.readers.unknown_ages import with_unknown_ages
+from mortnet.errors import MortnetError, quote, warn
+from mortnet.settings import options
 from mortnet.settings.rules import Rule, check_flag, refuse_unknown
-
-_LAYOUTS: dict[str, Callable[[Table, str | None, str], Records]] = {
-    "tidy": read_tidy,
-    "hmd": read_hmd,
-    "hcd": read_hcd,
-}
-# How HMD and HCD name the exposures that go with a file of deaths.
-_SIBLINGS = ((r"Deaths(?=_)", "Exposures"), (r"deaths(?=_)", "exposures"), (r"_d_[a-z]+_[a-z]+", "_e"))
 
 
 def read(
-    source: FilePath | pd.DataFrame,
-    exposure: FilePath | pd.DataFrame | None = None,
+    source: Source | Sequence[Source],
+    exposure: Source | None = None,
     *,
     sex: str | None = None,
     ages: Span = None,
     years: Span = None,
+    country: str | int | None = None,
+    causes: Causes | None = None,
+    age_groups: AgeGroups | None = None,
+    close_age: int | None = None,
+    ignore_years: int | str | Sequence[int | str] | None = None,
+    bridge: Breaks | None = None,
+    unknown_ages: str = options.UNKNOWN_AGES,
     open_age: bool | None = None,
     format: str | None = None,
     columns: Mapping[str, str | None] | None = None,
     sheet: str | None = None,
+    exposure_sheet: str | None = None,
+    measure: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> MortalityData:
-    """Read deaths or rates from a tidy table, an HMD file or an HCD file.
+    """Read deaths or rates from a tidy or wide table, or from a file of HMD, HCD, WHO or CDC WONDER.
+
+    `causes`, `age_groups`, `close_age`, `ignore_years` and `bridge` are as in `mortnet.prepare`.
 
     Args:
-        source: A file (text, workbook or Parquet) or a DataFrame.
-        exposure: The exposures, if `source` lacks them. Those beside an HMD or HCD file are found unasked.
+        source: A file (text, workbook or Parquet, perhaps compressed), a DataFrame, or a list of them.
+        exposure: The exposures, if `source` lacks them. Those beside a file of HMD, HCD or WHO, or on a
+            matching sheet, are found unasked.
         sex: `male`, `female` or `total`. Needed if the file holds more than one.
-        ages: (first, last), both included, by the groups' lower bounds.
+        ages: (first, last), both included, by the lower bounds of the groups once they are regrouped.
         years: (first, last), both included.
+        country: Its code or name. Needed if the file holds more than one.
+        unknown_ages: `spread` in proportion, or `drop`.
         open_age: Whether the file's last age group is open, whatever its label suggests.
-        format: `tidy`, `hmd` or `hcd`, in place of recognising the layout.
-        columns: Headers for any of year, age, cause, sex, deaths, exposure and rate.
+        format: `tidy`, `wide`, `hmd`, `hcd`, `who_bulk`, `who_portal` or `wonder`; by default recognised.
+        columns: Headers for any of year, age, cause, sex, deaths, exposure, rate and qx.
         sheet: The sheet of a workbook that has several tables.
+        exposure_sheet: The sheet of its exposures.
+        measure: What a wide table holds: `deaths`, `rate` or `qx`.
         encoding: The encoding of a text file.
         decimal: `point` or `comma`.
     """
     age_span, year_span = parse_span("data.ages", ages), parse_span("data.years", years)
     sex, open_age = _checked_sex(sex), check_flag("data.open_age", open_age)
-    layout = None if format is None else Rule(words=tuple(_LAYOUTS)).check("data.format", format)
-    dialect = _dialect(columns, sheet, encoding, decimal)
-    headers: list[str] = []
+    spread = Rule(words=("spread", "drop")).check("data.unknown_ages", unknown_ages) == "spread"
+    dialect = Dialect(
+        _checked_columns(columns),
+        layout=_one_of("format", format, LAYOUTS),
+        sheet=_text(sheet),
+        exposure_sheet=_text(exposure_sheet),
+        measure=_one_of("measure", measure, ("deaths", "rate", "qx")),
+        country=_text(country),
+        encoding=_text(encoding),
+        decimal=_one_of("decimal", decimal, ("point", "comma")),
+    )
+    sources: list[Any] = list(source) if isinstance(source, list | tuple) and source else [source]
+    files = Files(sources, exposure, dialect, sex)
+    main, second = files.bulk(year_span, causes) if files.layout == BULK else files.grids(open_age)
 
-    def grid(file: FilePath | pd.DataFrame, role: str) -> Grid:
-        table = open_table(file, dialect)
-        if table.cells.empty:
-            raise table.error("it has a header and no rows")
-        headers.extend(table.header)
-        reader = _LAYOUTS[layout or _recognise(table)]
-        return place(reader(table, sex, role), open_age)
-
-    main = grid(source, "deaths")
-    if exposure is None and set(main.measures) == {"deaths"} and not isinstance(source, pd.DataFrame):
-        exposure = _sibling(as_path(source))
-    second = None if exposure is None else grid(exposure, "exposure").select(age_span, year_span)
-    for role, header in dialect.columns.items():
-        if plain(header) not in map(plain, headers):
-            raise MortnetError(
-                f"data.columns.{role}: no column is called {quote(header)}; there are {listing(headers)}"
-            )
-    data = combine(main.select(age_span, year_span), second)
+    # Unknown ages are spread over all ages, and groups are made of them, before any are cut.
+    regroups = age_groups is not None or close_age is not None
+    early = None if regroups else age_span
+    main = with_unknown_ages(main.select(None, year_span), spread).select(early, None)
+    second = second and with_unknown_ages(second.select(None, year_span), spread).select(early, None)
+    if regroups and second and main.axes.ages != second.axes.ages:
+        main, second = (_on_wider_ages(grid, age_groups, close_age) for grid in (main, second))
+    data = regrouped(combine(main, second), None if files.layout == BULK else causes, age_groups, close_age)
+    data = adjusted(data.select(ages=age_span), ignore_years, bridge)
     data = replace(data, notes=(*data.notes, *_span_notes(data._axes, age_span, year_span)))
     warn(data.notes)
     return data
@@ -96,27 +105,33 @@ def _checked_sex(sex: object) -> str | None:
         raise MortnetError(f"data.sex: {error}") from error
 
 
-def _dialect(columns: object, sheet: object, encoding: object, decimal: object) -> Dialect:
+def _text(value: object) -> str | None:
+    return None if value is None else str(value)
+
+
+def _one_of(key: str, value: object, words: Sequence[str]) -> str | None:
+    return None if value is None else str(Rule(words=words).check(f"data.{key}", value))
+
+
+def _checked_columns(columns: object) -> dict[str, str]:
     if not isinstance(columns, Mapping | None):
         raise MortnetError(f"data.columns must map roles to headers, not be {quote(columns)}")
     refuse_unknown("role in data.columns", columns or {}, SYNONYMS)
-    return Dialect(
-        {role: str(header) for role, header in (columns or {}).items() if header is not None},
-        None if sheet is None else str(sheet),
-        None if encoding is None else str(encoding),
-        None if decimal is None else Rule(words=("point", "comma")).check("data.decimal", decimal),
+    return {role: str(header) for role, header in (columns or {}).items() if header is not None}
+
+
+def _on_wider_ages(grid: Grid, age_groups: object, close_age: object) -> Grid:
+    """Deaths and exposures whose ages differ can still be summed into the same groups."""
+    if not set(grid.measures) <= {"deaths", "exposure"}:
+        return grid
+    groups = Regrouping.of(grid.axes, age_groups, close_age, grid.source)
+    step = f"the ages of {grid.source} joined into {len(groups.axes.ages)} groups, {groups.axes.age_span}"
+    return replace(
+        grid,
+        axes=groups.axes,
+        measures={name: groups.summed(counts) for name, counts in grid.measures.items()},
+        preparation=(*grid.preparation, *[step] * (groups.axes != grid.axes)),
     )
-
-
-def _recognise(table: Table) -> str:
-    if {plain(header) for header in table.dialect.columns.values()} & set(table.names):
-        return "tidy"
-    return "hcd" if is_hcd(table) else "hmd" if is_hmd(table) else "tidy"
-
-
-def _sibling(path: Path) -> Path | None:
-    candidates = (path.with_name(re.sub(deaths, exposures, path.name)) for deaths, exposures in _SIBLINGS)
-    return next((candidate for candidate in candidates if candidate != path and candidate.is_file()), None)
 
 
 def _span_notes(axes: Axes, ages: tuple[int, int] | None, years: tuple[int, int] | None) -> list[str]:

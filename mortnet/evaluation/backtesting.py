@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from mortnet.data.axes import Span
-from mortnet.data.container import MortalityData, check_interval
+from mortnet.data.container import MortalityData, check_forecast
 from mortnet.errors import MortnetError, counted, listing, quote, warn
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.backtest_result import Backtest
@@ -66,7 +66,7 @@ def backtest(
     horizon = option("horizon", horizon)
     intervals, retune = option("intervals", intervals), option("retune", retune)
     plan = plan_backtest(entries, data, origins, horizon, tuned, grid, cv, search)
-    check_interval(data, interval)
+    check_forecast(data, horizon, interval, forecasting["paths"])
     started, results = time.perf_counter(), {}
     with Runner(accelerator, log_dir, progress, resume_dir) as runner:
         scorer = Scorer(Outcomes.of(data), horizon, forecasting, intervals, runner)

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
+from mortnet import limits
 from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError, quote
 from mortnet.evaluation.splits import Block, Fold, blocks, rolling_origin
@@ -41,6 +43,7 @@ def plan_tuning(
     check_needs(model, fixed, data)
     spec, horizon = model_spec(model), option("horizon", horizon)
     axes = spec.axes(grid, fixed)
+    limits.CANDIDATES.check(prod(map(len, axes.values())), f"the grid of {model} has")
     for key, values in axes.items():
         if all(map(is_finite, values)):
             axes[key] = sorted(values)

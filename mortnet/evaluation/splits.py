@@ -1,6 +1,6 @@
 """Training and validation years for cross-validation. Nothing here imports torch."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -53,10 +53,7 @@ class Block:
         return self.first + self.steps - 1
 
     def training(self, data: MortalityData) -> MortalityData:
-        hidden = np.zeros(len(data.years))
-        hidden[self.first : self.last + 1] = np.nan
-        deaths, exposure = (None if part is None else part + hidden for part in (data.deaths, data.exposure))
-        return replace(data, rates=data.rates + hidden, deaths=deaths, exposure=exposure)
+        return data._without_years(np.isin(np.arange(len(data.years)), range(self.first, self.last + 1)))
 
 
 def blocks(data: MortalityData, horizon: int, every_length: bool) -> list[Block]:

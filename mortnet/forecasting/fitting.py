@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mortnet.data.container import MortalityData, check_interval
+from mortnet.data.container import MortalityData, check_forecast
 from mortnet.data.diagnostics import last_year_warnings
 from mortnet.data.log_rates import log_rates
 from mortnet.errors import MortnetError, counted, warn
@@ -80,7 +80,7 @@ class Fit:
         chosen = {key: option(key, value) for key, value in given.items()}
         chosen["seed"] = self.seed if seed is None else option("seed", seed)
         horizon = option("horizon", horizon)
-        check_interval(self.data, interval)
+        check_forecast(self.data, horizon, interval, chosen["paths"])
         check_needs(self.model.name, self.model._given, self.data, horizon)
         axes = self.data._axes.future(horizon).with_total()
         sequel = self._fitted_sequel(len(axes.years))
@@ -188,6 +188,7 @@ class Fit:
                 "years": [int(data.years[0]), int(data.years[-1])],
                 "zero_cells": int((data.rates == 0).sum()),
                 "missing_cells": int(data.missing.sum()),
+                "preparation": list(data.preparation),
             },
             "warnings": [*data.notes, *self.warnings],
         }

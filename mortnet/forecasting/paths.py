@@ -68,19 +68,23 @@ class ErrorModel:
         """With nothing but the Poisson noise of an observed jump-off."""
         return replace(self, start=self.start[: None if jump_off == "observed" else 0], step=self.step[:0])
 
-    def errors(self, steps: int, paths: int, generator: torch.Generator) -> Iterator[Tensor]:
-        """[path, series] for each coming period in turn, so that memory does not grow with the horizon."""
+    @property
+    def rows(self) -> Tensor:
+        return torch.cat([self.start, self.step])
+
+    def weights(self, steps: int, paths: int, generator: torch.Generator) -> Iterator[Tensor]:
+        """[draw, path] for each coming period in turn: times `rows`, they are the paths' errors."""
 
         def shock(rows: Tensor) -> Tensor:
             # Paths come in mirrored pairs, which centres them on the point forecast.
-            half = standard_normal(rows, generator, (paths + 1) // 2, len(rows)) @ rows
-            return torch.cat([half, -half])[:paths]
+            half = standard_normal(rows, generator, (paths + 1) // 2, len(rows))
+            return torch.cat([half, -half])[:paths].T
 
-        drift = shock(self.step) / self.span**0.5
-        error = shock(self.start) + self.unseen * drift + self.unseen**0.5 * shock(self.step)
+        drift, start = shock(self.step) / self.span**0.5, shock(self.start)
+        walked = self.unseen * drift + self.unseen**0.5 * shock(self.step)
         for _ in range(steps):
-            error = error + drift + shock(self.step)
-            yield error
+            walked = walked + drift + shock(self.step)
+            yield torch.cat([start, walked])
 
 
 def _as_rows(draws: Tensor) -> Tensor:

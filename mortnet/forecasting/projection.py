@@ -1,7 +1,7 @@
 """From a fitted model to rates, totals and life expectancies with their intervals."""
 
 from collections.abc import Iterator
-from itertools import islice
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from mortnet.forecasting.forecast import Band
 from mortnet.forecasting.jump_off import latest_observed, point_forecast
 from mortnet.forecasting.paths import ErrorModel
 from mortnet.kernels.gaps import bridge
+from mortnet.kernels.progress import CACHE_BYTES, chunks
 from mortnet.models.base import Model
 
 # A runaway trend is warned of long before it gets here; the limit only keeps its numbers finite.
@@ -84,7 +85,8 @@ def project(
     point, point_expectancy = project_point(model, data, steps, jump_off)
     rate_ends, expectancy_ends = [], []
     for rates, total in simulated_rates(model, data, point, jump_off, interval, paths, seed):
-        rate_ends.append(interval_ends(with_total(rates, data), level))
+        parts = [rates, rates.sum(0, keepdim=True)] if data._axes.by_cause else [rates]
+        rate_ends.append(np.concatenate([interval_ends(part, level) for part in parts], axis=1))
         expectancy_ends.append(interval_ends(expectancy(total, data)[ages], level))
     return band(point, rate_ends), band(point_expectancy[ages], expectancy_ends)
 
@@ -92,15 +94,18 @@ def project(
 def simulated_rates(
     model: Model[Any], data: MortalityData, point: Floats, jump_off: str, interval: str, paths: int, seed: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each step of the `point` forecast, rates [cause, age, path] and the total for their life table."""
+    """For each step of the `point` forecast, rates [cause, age, path] and the total for their life table.
+
+    Each step overwrites the tensors of the one before, so that memory does not grow with the horizon.
+    """
     observed = torch.from_numpy(log_rates(model._as_seen(data)))
     central = torch.from_numpy(np.log(point[: len(data.causes)]))
     exposure = latest_exposure(data) if interval == "observed" else None
     for stage, own in model._stages(point.shape[2]):
         # Both kinds of interval rest on the same underlying paths.
         walk, chance = streams(seed)
-        underlying = _paths(stage, data, observed, central[..., : own.stop], jump_off, paths, walk)
-        for rates, total in islice(underlying, own.start, None):
+        underlying = _paths(stage, data, observed, central, own, jump_off, paths, walk)
+        for rates, total in underlying:
             yield (rates, total) if exposure is None else _observe(rates, exposure, chance)
 
 
@@ -109,14 +114,15 @@ def _paths(
     data: MortalityData,
     observed: Tensor,
     central: Tensor,
+    steps: range,
     jump_off: str,
     paths: int,
     generator: torch.Generator,
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each step of the log rates `central`, simulated rates [cause, age, path] and their total."""
-    steps, causes, by_cause = central.shape[2], len(data.causes), data._axes.by_cause
+    """For these steps of the log rates `central`, simulated rates [cause, age, path] and their total."""
+    causes, by_cause = len(data.causes), data._axes.by_cause
     anchor = latest_observed(observed)[..., 0] if jump_off == "observed" else None
-    own_errors = model._path_errors(steps, paths, generator, anchor)
+    own_errors = model._path_errors(steps.stop, paths, generator, anchor)
     fitted = model._fitted()[0, ..., : len(data.years)]
     # No death is no evidence against a fit that expects less than the half which stands for it.
     observed = observed.minimum(fitted).where(torch.from_numpy(data.rates == 0), observed)
@@ -125,34 +131,53 @@ def _paths(
     )
     deaths = None if data.exposure is None else to_rates(fitted) * torch.from_numpy(data.exposure.copy())
     error_model = ErrorModel.estimate(observed, fitted, deaths, jump_off, with_trend=own_errors is None)
+    if lookback := model._lookback(model.settings):
+        error_model = replace(error_model, span=min(error_model.span, lookback - 1))
     if model._estimation_error_only:
         error_model = error_model.without_misfit(jump_off)
-    for step, error in enumerate(error_model.errors(steps, paths, generator)):
-        now = central[..., step]
-        error = error.view(paths, *now.shape)
-        if own_errors is not None:
-            own = next(own_errors)
-            error = error + (
-                torch.cat([own, (own * now[:-1].softmax(0)).sum(1, keepdim=True)], 1) if by_cause else own
-            )
-        rates = to_rates((now + error).permute(1, 2, 0).contiguous())
-        # Deaths that move between causes cancel in the total, but not in a sum of lognormal paths. So the
-        # total has errors of its own, and the causes' paths are scaled to add up to it.
-        total, rates = rates[-1], rates[:causes]
-        yield rates * (total / rates.sum(0)) if by_cause else rates, total
+    rows = error_model.rows.T.unflatten(0, central.shape[:2])
+    rates, total = (
+        central.new_empty(causes, central.shape[1], paths),
+        central.new_empty(central.shape[1], paths),
+    )
+    for step, weights in enumerate(error_model.weights(steps.stop, paths, generator)):
+        own = None if own_errors is None else next(own_errors).permute(1, 2, 0)
+        if step not in steps:
+            continue
+        for ages in _blocks(rates, 1):
+            now = central[:, ages, step, None]
+            log_rate = (rows[:, ages] @ weights).add_(now)
+            if own is not None:
+                log_rate[:causes] += own[:, ages]
+                if by_cause:
+                    log_rate[-1] += (own[:, ages] * now[:-1].softmax(0)).sum(0)
+            drawn = to_rates(log_rate)
+            # Deaths that move between causes cancel in the total, but not in a sum of lognormal paths. So the
+            # total has errors of its own, and the causes' paths are scaled to add up to it.
+            total[ages], drawn = drawn[-1], drawn[:causes]
+            rates[:, ages] = drawn * (total[ages] / drawn.sum(0)) if by_cause else drawn
+        yield rates, total
+
+
+def _blocks(values: Tensor, axis: int) -> list[slice]:
+    return chunks(values.shape[axis], values.nbytes // values.shape[axis], CACHE_BYTES)
 
 
 def _observe(rates: Tensor, exposure: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Rates [cause, age, path] as Poisson counts would show them, and their total for a life table."""
-    seen = (poisson(rates * exposure, generator) / exposure).where(exposure > 0, rates)
-    total = seen.sum(0)
+    """Turns rates [cause, age, path] into what Poisson counts would show, with a total for life tables."""
     # With no death in an open last group, its 1/m would be infinite.
-    total[-1] = total[-1].maximum((HALF_A_DEATH / exposure[-1]).minimum(rates[:, -1].sum(0)))
-    return seen, total
+    least = (HALF_A_DEATH / exposure[-1]).minimum(rates[:, -1].sum(0))
+    for block in (rates[causes] for causes in _blocks(rates, 0)):
+        block.copy_((poisson(block * exposure, generator) / exposure).where(exposure > 0, block))
+    total = rates.sum(0)
+    total[-1] = total[-1].maximum(least)
+    return rates, total
 
 
 def interval_ends(values: Tensor, level: float) -> np.ndarray:
     """[2, ...]: the quantiles of the last axis. A whole sort is several times faster than np.quantile."""
+    if values.ndim > 1 and len(blocks := _blocks(values, 0)) > 1:
+        return np.concatenate([interval_ends(values[block], level) for block in blocks], axis=1)
     ordered, paths = np.sort(values.numpy(), axis=-1), values.shape[-1]
     below, share = divmod((1 - level / 100) / 2 * (paths - 1), 1)
     near, far = [int(below), paths - 1 - int(below)], [int(below) + 1, paths - 2 - int(below)]

@@ -10,6 +10,8 @@ _Result = TypeVar("_Result")
 
 #: The working memory of one batch. Larger batches are no faster: they only fall out of the cache.
 BATCH_BYTES = 512 * 2**20
+#: Arrays larger than this fall out of the cache, and their memory is fetched anew from the system each time.
+CACHE_BYTES = 8 * 2**20
 
 #: A squared error is a difference of sums of the size of |X|^2: a smaller share of that is rounding.
 LOSS_RESOLUTION = 1e-13

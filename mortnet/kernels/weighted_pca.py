@@ -8,12 +8,10 @@ from torch.nn.functional import pad
 
 from mortnet.kernels.components import sign_of_largest, unit
 from mortnet.kernels.gaps import last_known
-from mortnet.kernels.progress import chunks
+from mortnet.kernels.progress import CACHE_BYTES, chunks
 
 # An eigenvalue under this share of the largest, or of the data's own size, is rounding.
 _NULL, _FLAT = 1e-14, 1e-26
-# Batches larger than this fall out of the cache.
-_CACHE_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ def weighted_components(tables: Tensor, table: Tensor, weight: Tensor, rank: int
     The components are those of the centred table times the weights, not their roots. Without a `rank`, the
     ratios of the eigenvalues choose it.
     """
-    batches = chunks(len(weight), 3 * tables[0].nbytes, _CACHE_BYTES)
+    batches = chunks(len(weight), 3 * tables[0].nbytes, CACHE_BYTES)
     parts = [_components(tables[table[batch]], weight[batch], rank) for batch in batches]
     most = max(part.basis.shape[1] for part in parts)
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from mortnet.data.container import FEWEST_YEARS, MortalityData
+from mortnet.data.container import MortalityData
 from mortnet.kernels.gaps import bridge
 from mortnet.kernels.likelihood import log_central_rate
 from mortnet.kernels.predictor import Predictor
@@ -54,10 +54,7 @@ class AgePeriodCohort(Model[Settings]):
         if prefix:
             predictor = predictor.map(lambda part: part[0, :replicates])
             known = [part[0, :replicates] for part in known]
-        lookback = settings.lookback
-        periods = (
-            None if isinstance(lookback, str) else max(FEWEST_YEARS, -(-lookback // int(self.year_step)))
-        )
+        periods = self._lookback(settings)
         order = None if isinstance(settings.cohort_order, str) else settings.cohort_order
         automatic = settings.extrapolation == "arima" and bool(predictor.period_index.numel())
         return Outlook(predictor, known[0], known[1], periods, automatic, order, settings.cohort_drift)

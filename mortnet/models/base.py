@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mortnet.data.container import MortalityData
+from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.data.log_rates import treatment_warnings
 from mortnet.errors import quote
 from mortnet.kernels.progress import Solver
@@ -115,7 +115,7 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
         """Each coming period's simulated errors [path, cause, age] of the first member's own terms.
 
         With an `anchor`, they are relative to the fit in those years [cause, age]. None leaves them to be
-        judged from the fitted rates.
+        judged from the fitted rates. Each may overwrite the one before.
         """
         return None
 
@@ -125,6 +125,21 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
         fitted = self._fitted()
         walk = RandomWalk.fit(fitted.flatten(1, 2), present)
         return walk.expected(year[:, None, None]).view(fitted.shape[:3])
+
+    def _lookback(self, settings: object) -> int | None:
+        """The periods from which the trend is taken; None for all. Needs the buffer `year_step` [1]."""
+        years = getattr(settings, "lookback", "all")
+        return (
+            None if years == "all" else max(FEWEST_YEARS, -(-int(years) // int(self.get_buffer("year_step"))))
+        )
+
+    def _extrapolation_factors(self, index: Tensor, axes: tuple[str, ...]) -> list[Factor]:
+        """What `extrapolation` chooses for one member's indices [..., year], which have these other axes."""
+        if self._values["extrapolation"] != "arima":
+            return []
+        series = index.flatten(0, -2)[:, -(self._lookback(self.settings) or 0) :]
+        length = series.new_full((len(series),), series.shape[1], dtype=torch.long)
+        return order_factors(auto_arima(series, length).order.unflatten(0, index.shape[:-1]), axes)
 
     def _member(self, member: int) -> Self:
         """One member as a model of its own."""
@@ -151,15 +166,6 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
 def order_factors(order: Tensor, axes: tuple[str, ...], name: str = "arima") -> list[Factor]:
     """From the orders [..., 3] that were chosen."""
     return [Factor(f"{name}_{letter}", axes, order[..., i].double()) for i, letter in enumerate("pdq")]
-
-
-def extrapolation_factors(method: str, index: Tensor, axes: tuple[str, ...]) -> list[Factor]:
-    """What the method chooses for one member's indices [..., year], which have these other axes."""
-    if method != "arima":
-        return []
-    series = index.flatten(0, -2)
-    length = series.new_full((len(series),), series.shape[1], dtype=torch.long)
-    return order_factors(auto_arima(series, length).order.unflatten(0, index.shape[:-1]), axes)
 
 
 def rank_warnings(asked: int | str, used: int) -> list[str]:

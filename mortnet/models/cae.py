@@ -44,6 +44,7 @@ _COPIES, _CACHE_BYTES = 24, 32 * 2**20
 class _Settings:
     penalty: float
     seeds: int
+    lookback: int | str
     scaling: str
     start: str
     schedule: str
@@ -105,6 +106,7 @@ class Autoencoder(Model[_Settings]):
             "present": windows.present,
             "length": windows.length,
         }
+        self._keep({"year_step": windows.year_step})
         self._keep(
             {name: part.unflatten(0, shape) for name, part in by_seed.items()}
             | {name: part[window] for name, part in by_window.items()}
@@ -158,7 +160,7 @@ class Autoencoder(Model[_Settings]):
         return self._pooled(self.latent)
 
     def _walk(self) -> RandomWalk:
-        return RandomWalk.fit(self.latent, self.present)
+        return RandomWalk.fit(self.latent, self.present, self._lookback(self.settings))
 
     def _ahead(self, steps: int) -> Tensor:
         """The latent numbers [member, seed, step]."""

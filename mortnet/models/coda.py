@@ -15,7 +15,7 @@ from mortnet.data.log_rates import interpolation_warnings
 from mortnet.errors import counted
 from mortnet.kernels.components import unit
 from mortnet.kernels.gaps import bridge
-from mortnet.kernels.progress import Progress, Solver
+from mortnet.kernels.progress import CACHE_BYTES, Progress, Solver, chunks
 from mortnet.kernels.weighted_pca import Components, decaying_weights, weighted_components
 from mortnet.models.base import Factor, Model, order_factors, rank_warnings
 from mortnet.models.coda_kappa import best_kappa, kappa_grid, score_model, validation_errors
@@ -189,11 +189,15 @@ class CoDa(Model[_Settings]):
         rank = self._ranks()[0]
         arima = Arima(**{name: part[:rank] for name, part in self._arima(0).parts().items()})
         departures = resampled_departures(arima, weight, steps, pairs, generator)
+        errors = curves.new_empty(2, pairs, *self._log_rates(self.mean[:1, 0, :, None]).shape[1:3])
         for central, departure in zip(self._ahead(0, steps)[0].T, departures.unbind(1), strict=True):
-            error = departure.T @ self.basis[0, 0, :rank] + curves[drawn_years(weight, pairs, generator)]
-            rates = self._log_rates(torch.cat([central[None], central + error])[..., None])[..., 0]
-            # Mirrored pairs centre the paths on the point forecast.
-            yield torch.cat([rates[1:] - rates[0], rates[0] - rates[1:]])[:paths]
+            years = drawn_years(weight, pairs, generator)
+            for block in chunks(pairs, central.nbytes, CACHE_BYTES):
+                error = departure.T[block] @ self.basis[0, 0, :rank] + curves[years[block]]
+                rates = self._log_rates(torch.cat([central[None], central + error])[..., None])[..., 0]
+                # Mirrored pairs centre the paths on the point forecast.
+                errors[0, block], errors[1, block] = rates[1:] - rates[0], rates[0] - rates[1:]
+            yield errors.flatten(0, 1)[:paths]
 
     def _factors(self) -> list[Factor]:
         layout, rank = self._layout(), self._ranks()[0]
@@ -236,7 +240,7 @@ class CoDa(Model[_Settings]):
         top = sparse_top(data, self.settings.fewest_deaths)
         if top.any():
             messages.append(
-                f"from age {data.ages[top][0]} on a year has under {self.settings.fewest_deaths:g} deaths, "
+                f"from age {data.ages[top][0]} on, a year has under {self.settings.fewest_deaths:g} deaths, "
                 "so the rates there are pooled over the years and scaled to each year's level at old ages"
             )
         closed = np.nansum(data.rates, 0)[np.isfinite(data.age_widths) & ~top]

@@ -6,6 +6,7 @@ from torch import Tensor
 from mortnet.data.container import FEWEST_YEARS
 from mortnet.demography.divergence import DIVERGENCES, divergence
 from mortnet.kernels.gaps import bridge
+from mortnet.kernels.progress import CACHE_BYTES, chunks
 from mortnet.kernels.weighted_pca import Components, decaying_weights, weighted_components
 from mortnet.series.arima import Arima, fit_arima
 from mortnet.series.auto_arima import auto_arima
@@ -44,12 +45,19 @@ def validation_errors(
     weight = decaying_weights(grid.repeat_interleave(len(length)), known)
     components = weighted_components(log_share[None], 0 * lengths, weight, rank)
     ahead = score_model(components, known, lengths, extrapolation).forecast(steps)
-    forecast = components.at(ahead.view(len(lengths), -1, steps)).mT.softmax(2).unflatten(0, (len(grid), -1))
     target = length[:, None] + years[:steps]
     inside, target = target < len(years), target.clamp(max=len(years) - 1)
     scored, outcome = inside & present[target], observed.T[target]
+    errors = {kind: grid.new_empty(len(lengths), steps) for kind in DIVERGENCES}
+    for batch in chunks(len(lengths), outcome[0].nbytes, CACHE_BYTES):
+        part = Components(components.mean[batch], components.basis[batch], components.scores[batch])
+        forecast = part.at(ahead.view(len(lengths), -1, steps)[batch]).mT.softmax(2)
+        seen = outcome[torch.arange(batch.start, batch.stop, device=grid.device) % len(length)]
+        for kind, values in errors.items():
+            values[batch] = divergence(kind, seen, forecast)
     return {
-        kind: divergence(kind, outcome, forecast).where(scored, torch.nan).nanmean(1) for kind in DIVERGENCES
+        kind: values.unflatten(0, (len(grid), -1)).where(scored, torch.nan).nanmean(1)
+        for kind, values in errors.items()
     }
 
 

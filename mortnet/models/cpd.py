@@ -11,7 +11,7 @@ from mortnet.data.container import MortalityData
 from mortnet.kernels.components import Components, from_factors
 from mortnet.kernels.cpd import Decomposition, decompose, join
 from mortnet.kernels.progress import Solver
-from mortnet.models.base import Factor, Model, extrapolation_factors, rank_warnings
+from mortnet.models.base import Factor, Model, rank_warnings
 from mortnet.models.windows import Windows
 from mortnet.series.extrapolation import extrapolate
 
@@ -21,6 +21,7 @@ class CPDSettings:
     rank: int | str
     explained_variation: float
     extrapolation: str
+    lookback: int | str
     ridge: float
     starts: int
     cpd_tolerance: float
@@ -34,7 +35,7 @@ class TensorModel(Model[_Settings]):
     """What CPD, PTD and ADAPT share: all but `_refine`, which takes the CPD further."""
 
     _batched = frozenset({"rank"})
-    _projection_only = frozenset({"extrapolation"})
+    _projection_only = frozenset({"extrapolation", "lookback"})
 
     mean: Tensor  # [member]
     sd: Tensor  # [member]
@@ -63,6 +64,7 @@ class TensorModel(Model[_Settings]):
         )
         fit = yield from self._refine(windows, tensor, start, variants, window, member_rank)
         scale, cause, age, year = fit.components.canonical().tensors
+        self._keep({"year_step": windows.year_step})
         self._keep(
             {
                 "mean": mean[window],
@@ -148,7 +150,11 @@ class TensorModel(Model[_Settings]):
         return self._log_rates(self.year_factor)
 
     def _project(self, steps: int, settings: _Settings) -> Tensor:
-        return self._log_rates(extrapolate(self.year_factor, self.length, settings.extrapolation, steps))
+        return self._log_rates(
+            extrapolate(
+                self.year_factor, self.length, settings.extrapolation, steps, self._lookback(settings)
+            )
+        )
 
     def _factors(self) -> list[Factor]:
         return [
@@ -158,7 +164,7 @@ class TensorModel(Model[_Settings]):
             Factor("cause", ("component", "cause"), self.cause_factor[0]),
             Factor("age", ("component", "age"), self.age_factor[0]),
             Factor("year", ("component", "year"), self.year_factor[0]),
-            *extrapolation_factors(self.settings.extrapolation, self.year_factor[0], ("component",)),
+            *self._extrapolation_factors(self.year_factor[0], ("component",)),
         ]
 
     def _summary(self, data: MortalityData) -> dict[str, Any]:

@@ -113,7 +113,7 @@ class GAPC(AgePeriodCohort[_Settings]):
             state
             | {
                 "length": windows.length,
-                "year_step": windows.length.new_tensor([windows.axes.year_step]),
+                "year_step": windows.year_step,
                 "floored": estimate.floored.view(members, -1).sum(1),
                 "unsettled": unsettled,
                 "converged": estimate.converged.view(members, -1).all(1),

@@ -145,7 +145,7 @@ class GroupMCP(AgePeriodCohort[_Settings]):
                 "bases": used[None],
                 "penalty": values.new_tensor(asked).repeat_interleave(len(windows), 0),
                 "length": windows.length.repeat(len(variants)),
-                "year_step": windows.length.new_tensor([axes.year_step]),
+                "year_step": windows.year_step,
                 "converged": members(
                     [torch.stack([path[p].converged for p in row]).all(0) for row in asked]
                 ).all(1),

@@ -11,7 +11,7 @@ from mortnet.data.container import MortalityData
 from mortnet.kernels.components import sign_of_largest, summing_to_one
 from mortnet.kernels.low_rank import low_rank
 from mortnet.kernels.progress import Solver
-from mortnet.models.base import Factor, Model, extrapolation_factors, rank_warnings
+from mortnet.models.base import Factor, Model, rank_warnings
 from mortnet.models.windows import Windows
 from mortnet.series.extrapolation import extrapolate
 
@@ -20,6 +20,7 @@ from mortnet.series.extrapolation import extrapolate
 class _Settings:
     rank: int
     extrapolation: str
+    lookback: int | str
     tolerance: float
     max_iterations: int
 
@@ -34,7 +35,7 @@ class LeeCarterSVD(Model[_Settings]):
 
     name = "lc_svd"
     _settings_type = _Settings
-    _projection_only = frozenset({"extrapolation"})
+    _projection_only = frozenset({"extrapolation", "lookback"})
 
     level: Tensor  # [member, cause, age]
     age_loading: Tensor  # [member, cause, component, age], of unit length
@@ -61,6 +62,7 @@ class LeeCarterSVD(Model[_Settings]):
                 "age_loading": (fit.loading * sign).reshape(members, causes, rank, ages),
                 "period_index": index.reshape(members, causes, rank, -1),
                 "length": windows.length,
+                "year_step": windows.year_step,
                 "converged": fit.converged.reshape(members, causes).all(1),
                 "iterations": fit.iterations.reshape(members, causes).amax(1),
             }
@@ -70,7 +72,13 @@ class LeeCarterSVD(Model[_Settings]):
         return self.level[..., None] + self.age_loading.mT @ self.period_index
 
     def _project(self, steps: int, settings: _Settings) -> Tensor:
-        future = extrapolate(self.period_index.flatten(1, 2), self.length, settings.extrapolation, steps)
+        future = extrapolate(
+            self.period_index.flatten(1, 2),
+            self.length,
+            settings.extrapolation,
+            steps,
+            self._lookback(settings),
+        )
         return self.level[..., None] + self.age_loading.mT @ future.unflatten(1, self.period_index.shape[1:3])
 
     def _factors(self) -> list[Factor]:
@@ -79,7 +87,7 @@ class LeeCarterSVD(Model[_Settings]):
             Factor("level", ("cause", "age"), self.level[0]),
             Factor("age", ("cause", "component", "age"), loading),
             Factor("year", ("cause", "component", "year"), index),
-            *extrapolation_factors(self.settings.extrapolation, self.period_index[0], ("cause", "component")),
+            *self._extrapolation_factors(self.period_index[0], ("cause", "component")),
         ]
 
     def _summary(self, data: MortalityData) -> dict[str, Any]:

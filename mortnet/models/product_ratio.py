@@ -11,7 +11,7 @@ from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import interpolation_warnings
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.weighted_pca import weighted_components
-from mortnet.models.base import Factor, Model, extrapolation_factors, rank_warnings
+from mortnet.models.base import Factor, Model, rank_warnings
 from mortnet.models.windows import Windows
 from mortnet.series.arfima import arfima_forecast
 from mortnet.series.extrapolation import extrapolate
@@ -22,6 +22,7 @@ class _Settings:
     rank: int
     ratio_rank: int
     extrapolation: str
+    lookback: int | str
 
 
 class ProductRatio(Model[_Settings]):
@@ -35,7 +36,7 @@ class ProductRatio(Model[_Settings]):
 
     name = "product_ratio"
     _settings_type = _Settings
-    _projection_only = frozenset({"extrapolation"})
+    _projection_only = frozenset({"extrapolation", "lookback"})
 
     #: [member, surface, ...]: one for the product, and for the ratios one for each cause.
     product_level: Tensor
@@ -49,7 +50,7 @@ class ProductRatio(Model[_Settings]):
     @torch.inference_mode()
     def _solve(self, windows: Windows, variants: Sequence[_Settings], seed: int) -> Solver[None]:
         product, present = windows.log_rate.mean(1, keepdim=True), windows.present.to(windows.log_rate)
-        state = {"length": windows.length, "converged": windows.length > 0}
+        state = {"length": windows.length, "year_step": windows.year_step, "converged": windows.length > 0}
         for name, surfaces, rank in (
             ("product", product, self.settings.rank),
             ("ratio", windows.log_rate - product, self.settings.ratio_rank),
@@ -81,7 +82,9 @@ class ProductRatio(Model[_Settings]):
         return self._log_rates(self.product_year, self.ratio_year)
 
     def _project(self, steps: int, settings: _Settings) -> Tensor:
-        product = extrapolate(self.product_year[:, 0], self.length, settings.extrapolation, steps)
+        product = extrapolate(
+            self.product_year[:, 0], self.length, settings.extrapolation, steps, self._lookback(settings)
+        )
         length = self.length.repeat_interleave(self.ratio_year.shape[1:3].numel())
         ratio = arfima_forecast(self.ratio_year.flatten(0, 2), length, steps)
         return self._log_rates(product[:, None], ratio.unflatten(0, self.ratio_year.shape[:3]))
@@ -94,7 +97,7 @@ class ProductRatio(Model[_Settings]):
             Factor("ratio_level", ("cause", "age"), self.ratio_level[0]),
             Factor("ratio_age", ("cause", "component", "age"), self.ratio_age[0]),
             Factor("ratio_year", ("cause", "component", "year"), self.ratio_year[0]),
-            *extrapolation_factors(self.settings.extrapolation, self.product_year[0, 0], ("component",)),
+            *self._extrapolation_factors(self.product_year[0, 0], ("component",)),
         ]
 
     def _summary(self, data: MortalityData) -> dict[str, Any]:

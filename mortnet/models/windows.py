@@ -33,6 +33,8 @@ class Windows:
         self.axes = max((window._axes for window in data), key=lambda axes: len(axes.years))
         #: [window]: the number of years, whether they have data or not.
         self.length = torch.tensor([len(window.years) for window in data], device=device)
+        #: [1], for a model to keep.
+        self.year_step = torch.tensor([self.axes.year_step], device=device)
         #: Results that depend only on the windows and the key, which the fits of one search share.
         self.memo: dict[Hashable, Any] = {}
 

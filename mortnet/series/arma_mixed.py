@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mortnet.kernels.progress import chunks
+from mortnet.kernels.progress import CACHE_BYTES, chunks
 from mortnet.series.arma_likelihood import LIMIT, Profile, Sample
 
 #: The highest order of either part. Parameters are [member, 2 HIGHEST]: the autoregression's, then the rest.
@@ -14,8 +14,6 @@ _SPACING = 1e-6
 _MAX_EVALUATIONS = 80
 # Armijo's share of the fall that the gradient promises, and the cut in a step that fails to reach it.
 _ENOUGH, _SHORTER = 1e-4, 0.3
-# Evaluations are cut to this size so as to stay in the cache.
-_CACHE_BYTES = 8 * 2**20
 
 
 def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
@@ -58,7 +56,7 @@ def profile(sample: Sample, point: Tensor) -> Profile:
 
 
 def pieces(sample: Sample, members: int) -> list[slice]:
-    return chunks(members, 16 * sample.values[0].nbytes, _CACHE_BYTES)
+    return chunks(members, 16 * sample.values[0].nbytes, CACHE_BYTES)
 
 
 def _cost_and_gradient(sample: Sample, point: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:

@@ -24,12 +24,19 @@ _LEVEL_AND_SLOPE: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
 }
 
 
-def extrapolate(index: Tensor, length: Tensor, method: str, steps: int) -> Tensor:
+def extrapolate(
+    index: Tensor, length: Tensor, method: str, steps: int, lookback: int | None = None
+) -> Tensor:
     """The next `steps` values of index [member, component, time], of which `length` [member] are real.
 
     `drift` is the mean of a random walk with drift, `linear` the line through the last two values, `spline`
-    a thin-plate regression spline, and `arima` the ARIMA that AICc chooses.
+    a thin-plate regression spline, and `arima` the ARIMA that AICc chooses. Each sees only the last
+    `lookback` values.
     """
+    if lookback is not None:
+        start, times = (length - lookback).clamp(min=0), torch.arange(index.shape[2], device=index.device)
+        index = index.take_along_dim((start[:, None, None] + times).clamp(max=index.shape[2] - 1), 2)
+        length = length - start
     if method == "arima":
         chosen = auto_arima(index.flatten(0, 1), length.repeat_interleave(index.shape[1]))
         return chosen.forecast(steps).unflatten(0, index.shape[:2])

@@ -16,6 +16,7 @@ SEED: int = _CONFIG["seed"]
 INTERVALS: bool = _CONFIG["intervals"]
 TUNED: bool = _CONFIG["tuned"]
 RETUNE: bool = _CONFIG["retune"]
+UNKNOWN_AGES: str = _CONFIG["data"]["unknown_ages"]
 ACCELERATOR: str = _CONFIG["trainer"]["accelerator"]
 
 _RULES = {

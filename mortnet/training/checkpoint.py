@@ -3,13 +3,16 @@
 import io
 import zipfile
 from dataclasses import asdict, dataclass
+from hashlib import sha256
 from typing import Any
 
 import torch
 
+from mortnet import limits
 from mortnet._version import __version__
 from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData
+from mortnet.data.readers.archives import check_unpacked_size
 from mortnet.errors import MortnetError
 from mortnet.files import FilePath, check_format, read_bytes, write_atomically
 from mortnet.models.base import Model
@@ -18,6 +21,7 @@ from mortnet.models.registry import model_class
 _FORMAT = "mortnet checkpoint"
 FORMAT_VERSION = 1
 _ARRAYS = ("rates", "deaths", "exposure")
+_ABOUT = ("sex", "source", "simulated", "notes", "preparation", "_ranges", "_revisions")
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,11 @@ def write_checkpoint(path: FilePath, checkpoint: Checkpoint) -> None:
         "arrays": {
             name: None if array is None else torch.from_numpy(array.copy()) for name, array in arrays.items()
         },
-        "about": {"sex": data.sex, "source": data.source, "simulated": data.simulated, "notes": data.notes},
+        "about": {name: getattr(data, name) for name in _ABOUT},
     }
     buffer = io.BytesIO()
-    torch.save(content, buffer)
+    torch.save(content | {"digest": _digest(content)}, buffer)
+    limits.FILE_SIZE.check(buffer.tell(), f"{path} could not be read again: it would be")
     write_atomically(path, buffer.getvalue())
 
 
@@ -55,21 +60,37 @@ def read_checkpoint(path: FilePath) -> Checkpoint:
     content = unpack(read_bytes(path), path, _FORMAT)
     check_format(content, _FORMAT, FORMAT_VERSION, path)
     try:
+        # Parts that were edited can load and yet be wrong in more ways than can be checked one by one.
+        if "digest" in content and content.pop("digest") != _digest(content):
+            raise ValueError("altered")
         return _restore(content)
     except MortnetError as error:
         raise MortnetError(f"{path}: {error}") from error
     except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        raise MortnetError(f"{path} is damaged: its parts are incomplete or do not fit together") from error
+        raise MortnetError(f"{path} is damaged: its parts were altered or do not fit together") from error
+
+
+def _digest(part: object) -> str:
+    if isinstance(part, torch.Tensor):
+        limits.FILE_SIZE.check(part.nbytes, "an array in it is")
+        return sha256(f"{part.dtype}{[*part.shape]}".encode() + part.numpy().tobytes()).hexdigest()
+    if isinstance(part, dict | list | tuple):
+        items = part.items() if isinstance(part, dict) else enumerate(part)
+        return sha256(ascii([(key, _digest(item)) for key, item in items]).encode()).hexdigest()
+    return f"{type(part).__name__} {part}"
 
 
 def unpack(packed: bytes, path: FilePath, kind: str) -> Any:
     try:
         # torch does not verify the archive's checksums, and would load a flipped bit as a number.
         with zipfile.ZipFile(io.BytesIO(packed)) as archive:
+            check_unpacked_size(archive, path)
             if archive.testzip() is not None:
                 raise zipfile.BadZipFile
         # weights_only refuses every pickle instruction that could run code.
         return torch.load(io.BytesIO(packed), map_location="cpu", weights_only=True)
+    except MortnetError:
+        raise
     except Exception as error:  # Neither reader documents what it raises on foreign bytes.
         raise MortnetError(f"{path} is not a {kind} file, or is damaged or cut short") from error
 

@@ -9,6 +9,7 @@ import pandas as pd
 from benchmarks.autoencoder import autoencoder, cae_training
 from benchmarks.backtests import backtests
 from benchmarks.coherence import coherence
+from benchmarks.growth import growth
 from benchmarks.holdout import holdout
 from benchmarks.intervals import intervals
 from benchmarks.recovery import recovery
@@ -22,6 +23,7 @@ _STUDIES: dict[str, tuple[Callable[..., pd.DataFrame], str]] = {
     "autoencoder": (autoencoder, "the comparison of Tanaka and Matsuyama, from HCD's or WHO's causes"),
     "cae-training": (cae_training, "the autoencoder's default training beside the paper's"),
     "coherence": (coherence, "the example of Camarda and Durbán, from HCD's US males"),
+    "growth": (growth, "time and memory at ten times the size"),
     "recovery": (recovery, "how often group MCP finds the terms of a simulated model"),
 }
 
@@ -48,7 +50,7 @@ def main() -> None:
         task.add_argument("files", nargs="+", type=Path)
         for option in ("--sex", "--ages", "--years"):
             task.add_argument(option)
-        if name == "backtests":
+        if name in ("backtests", "growth"):
             task.add_argument("--models", nargs="+", default=(), dest="only")
     arguments = parser.parse_args()
 

@@ -8,25 +8,16 @@ import numpy as np
 import pandas as pd
 
 import mortnet as mn
-from benchmarks.coherence import regrouped
 from benchmarks.holdout import split
 from mortnet.data.log_rates import log_rates
 from mortnet.models import Autoencoder
 from mortnet.settings.catalogue import group_config
 
 _TEST_YEARS, _OPEN_AGE, _OLD_AGE = 5, 85, 75
-#: The paper's groups, but with perinatal causes among the congenital ones. The rest are its eighth.
-_GROUPS = {
-    **{name: name for name in ("infectious", "neoplasms", "nervous", "perinatal_congenital", "external")},
-    **dict.fromkeys(("circulatory", "heart", "cerebrovascular", "other_circulatory"), "circulatory"),
-    **dict.fromkeys(("respiratory", "acute_respiratory", "other_respiratory"), "respiratory"),
-}
 
 
 def eight_causes(data: mn.MortalityData) -> mn.MortalityData:
-    table = regrouped(data, _GROUPS, "other").to_frame()
-    table["age"] = table["age"].clip(upper=_OPEN_AGE)
-    return mn.read(table.groupby(["year", "age", "cause"], as_index=False).sum(), open_age=True)
+    return mn.prepare(data, causes="cae", close_age=_OPEN_AGE)
 
 
 def _held_out(file: Path, reading: Mapping[str, Any]) -> tuple[mn.MortalityData, mn.MortalityData]:

@@ -10,13 +10,6 @@ import mortnet as mn
 from mortnet.models import CoherentSpline, PSpline
 
 _FIRST_AGE, _END = 30, 2040
-#: The paper's groups of HCD's short list; the rest are its fifth.
-_GROUPS = {
-    **dict.fromkeys(("heart", "cerebrovascular", "other_circulatory"), "cardiovascular"),
-    **dict.fromkeys(("acute_respiratory", "other_respiratory"), "respiratory"),
-    "neoplasms": "neoplasms",
-    "external": "external",
-}
 #: The years left out at the start, and the settings.
 _VARIANTS: tuple[tuple[int, dict[str, Any]], ...] = (
     (0, {"spacing_year": 2}),
@@ -28,19 +21,12 @@ _VARIANTS: tuple[tuple[int, dict[str, Any]], ...] = (
 )
 
 
-def regrouped(data: mn.MortalityData, groups: Mapping[str, str], rest: str) -> mn.MortalityData:
-    table = data.to_frame()
-    table["cause"] = table["cause"].map(groups).fillna(rest)
-    sums = table.groupby(["year", "age", "cause"], as_index=False).agg({"deaths": "sum", "exposure": "first"})
-    return mn.read(sums, sex=data.sex, open_age=True)
-
-
 def adults(file: Path) -> mn.MortalityData:
     return mn.read(file, sex="male").select(ages=(_FIRST_AGE, 200))
 
 
 def five_causes(data: mn.MortalityData) -> mn.MortalityData:
-    return regrouped(data, _GROUPS, "other")
+    return mn.prepare(data, causes="coherent_spline")
 
 
 def coherence(files: Sequence[Path], reading: Mapping[str, Any]) -> pd.DataFrame:
@@ -49,7 +35,7 @@ def coherence(files: Sequence[Path], reading: Mapping[str, Any]) -> pd.DataFrame
         data = whole.select(years=(int(whole.years[later]), int(whole.years[-1])))
         runs = {
             "constrained": (CoherentSpline(**settings), data),
-            "total alone": (PSpline(**settings), regrouped(data, {}, "all")),
+            "total alone": (PSpline(**settings), mn.prepare(data, causes="all")),
             "causes apart": (CoherentSpline(**settings, sum_constraint=False), data),
         }
         for name, (model, given) in runs.items():

@@ -34,9 +34,12 @@ def thread_limits(threads: int) -> dict[str, str]:
     return dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
 
 
-def timed(call: Callable[[], object], threads: int = 1) -> Timing:
+def timed(
+    call: Callable[[], object], threads: int = 1, warm_up: Callable[[], object] | None = None
+) -> Timing:
+    """With a `warm_up` to pay for the imports, the call is a long one and is made only once."""
     with patch.dict(os.environ, thread_limits(threads)), ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_measure, call).result()
+        return pool.submit(_measure, call, warm_up).result()
 
 
 def ours(task: str, call: Callable[[], object]) -> Row:
@@ -49,11 +52,11 @@ def ours(task: str, call: Callable[[], object]) -> Row:
     }
 
 
-def _measure(call: Callable[[], object]) -> Timing:
+def _measure(call: Callable[[], object], warm_up: Callable[[], object] | None) -> Timing:
     warnings.simplefilter("ignore")
-    call()
+    (warm_up or call)()
     cpu, wall = [], []
-    for _ in range(_REPEATS):
+    for _ in range(1 if warm_up else _REPEATS):
         cpu_start, wall_start = time.process_time(), time.perf_counter()
         call()
         cpu.append(time.process_time() - cpu_start)

@@ -10,6 +10,7 @@ import yaml
 
 import mortnet as mn
 from mortnet.cli.main import main
+from tests.data import samples
 
 FORECAST_FILES = {
     "forecast.csv",
@@ -125,6 +126,22 @@ def test_any_file_name_needs_no_quoting(file, name):
     assert Path("résultats, 007/data.csv").is_file()
 
 
+def test_several_files_are_read_and_prepared_and_inspect_says_how(capsys):
+    for name, years in (("icd 9", (1995, 1996)), ("icd, 10", (1997, 1998))):
+        samples.save(name, samples.who_deaths(years=years))
+    samples.save("people", samples.who_population())
+    keys = ["sex=male", "causes={tumours:C00-D48}", "close_age=70", "ignore_years=1995", "bridge=icd"]
+    assert main(["inspect", "icd 9", "people", "icd, 10", *(f"data.{key}" for key in keys)]) == 0
+    printed = capsys.readouterr().out
+    for words in (
+        "2: other, tumours",
+        "0 to 70+",
+        "no weight is given to 1995",
+        "ratios over all ages: tumours",
+    ):
+        assert words in printed
+
+
 def test_labels_stay_text_everywhere(small):
     labels = ["=1+1", "<b>x</b>", "$5 \\frac", "${oc.env:HOME}", "@x", "NA"]
     small.to_frame().replace(dict(zip(small.causes, labels, strict=True))).to_csv("odd.csv", index=False)
@@ -196,7 +213,7 @@ MISTAKES = {
     "forcast": "did you mean forecast",
     "--horizon": "unknown flag",
     "absent.csv": "cannot read absent.csv",
-    "a.csv b.csv c.csv": "at most",
+    "a.csv b.csv c.csv": "cannot read a.csv",
     "causes.csv data.sex=other": "not a sex",
     "causes.csv data.years=2019": "a fit needs 3",
     "causes.csv out=causes.csv": "not a folder",

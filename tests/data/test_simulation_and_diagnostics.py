@@ -37,8 +37,16 @@ def test_a_lasting_jump_is_a_suspected_break_and_a_passing_one_is_not():
 
 
 def test_a_last_year_far_off_its_trend_draws_a_warning():
-    with pytest.warns(mn.MortnetWarning, match="last year, 2019.*data.years=1980-2018"):
+    with pytest.warns(mn.MortnetWarning, match=r"last year, 2019.*data.ignore_years=\[2019\]"):
         mn.fit("lc_svd", changed(mn.simulate(), "year == 2019", 1.15))
+
+
+def test_a_shock_of_two_years_is_warned_of_until_both_have_no_weight():
+    data = changed(mn.simulate(), "year >= 2018", 1.15)
+    assert "ignore_years=[2018,2019]" in last_year_warnings(data)[0]
+    assert "ignore_years=[2018]" in last_year_warnings(mn.prepare(data, ignore_years=2019))[0]
+    assert not last_year_warnings(mn.prepare(data, ignore_years="2018-2019"))
+    assert not last_year_warnings(changed(mn.simulate(), "year == 2018", 1.15))
 
 
 def test_the_known_jumps_of_the_us_data_are_found(shared, us_males):

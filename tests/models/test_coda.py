@@ -185,7 +185,7 @@ def test_the_last_survivors_noise_does_not_take_up_the_components():
     truth = (-10 + 0.09 * np.arange(70, 105)[:, None] - 0.015 * np.arange(40))[None]
     exposure = np.geomspace(1e5, 0.3, 35)[:, None]
     data = poisson_population(truth[..., :30], exposure, ages=range(70, 105))
-    with pytest.warns(mn.MortnetWarning, match=r"from age 89 on a year has under 10 deaths"):
+    with pytest.warns(mn.MortnetWarning, match=r"from age 89 on, a year has under 10 deaths"):
         pooled, raw = (
             mn.fit(CoDa(weighting="equal", rank=1, fewest_deaths=least), data) for least in (10, 0)
         )

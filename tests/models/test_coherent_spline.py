@@ -29,13 +29,6 @@ FILES = [
 ]
 
 
-def summed(data, groups):
-    table = data.to_frame()
-    table["cause"] = table["cause"].map(groups)
-    sums = table.groupby(["year", "age", "cause"], as_index=False).agg({"deaths": "sum", "exposure": "first"})
-    return mn.read(sums, sex=data.sex)
-
-
 @pytest.fixture(scope="module")
 def solved():
     """A small problem, our forecast of it, and SciPy's solution under the constraint as the paper has it."""
@@ -110,7 +103,7 @@ def test_that_covariance_is_carried_through_to_rates_and_life_expectancy(solved)
 
 def test_without_the_constraint_the_layers_are_the_separate_fits(small):
     apart = mn.fit(CoherentSpline(sum_constraint=False, spacing_year=5), small)
-    causes, total = (mn.fit("pspline", data) for data in (small, summed(small, lambda _: "all")))
+    causes, total = (mn.fit("pspline", data) for data in (small, mn.prepare(small, causes="all")))
     np.testing.assert_allclose(fitted_log_rates(apart), fitted_log_rates(causes), atol=1e-9)
     forecast = apart.forecast(5)
     separate = np.concatenate([surface(fit.forecast(5)) for fit in (causes, total)])
@@ -138,16 +131,8 @@ def test_rare_causes_with_zeros_and_gaps_converge_onto_the_constraint(seed):
 
 
 def test_the_papers_example_is_coherent(shared):
-    groups = {
-        "heart": "c",
-        "cerebrovascular": "c",
-        "other_circulatory": "c",
-        "neoplasms": "n",
-        "external": "e",
-    }
-    groups |= {"acute_respiratory": "r", "other_respiratory": "r"}
     data = mn.read(shared / "data/causes/hcd_usa_male.csv", ages=(30, 100), sex="male")
-    forecast = mn.fit("coherent_spline", summed(data, lambda cause: groups.get(cause, "o"))).forecast(22)
+    forecast = mn.fit("coherent_spline", mn.prepare(data, causes="coherent_spline")).forecast(22)
     rates, on_grid = np.exp(surface(forecast)), forecast.tables()["coherence"]["multiplier"].notna()
     gap = np.abs(rates[:-1].sum(0) / rates[-1] - 1).T.ravel()
     assert rates.shape == (6, 15, 62) and on_grid[-15:].all() and on_grid.mean() > 0.5

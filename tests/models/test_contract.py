@@ -258,6 +258,53 @@ def test_the_observed_jump_off_moves_the_forecast_and_its_interval_by_the_last_r
     np.testing.assert_allclose(np.sqrt(observed.lower * observed.upper), observed.rate, rtol=0.01 + variance)
 
 
+def test_a_table_of_some_ages_is_neither_extended_nor_opened(name):
+    whole = from_rates(np.exp(wandering(ages=12)), ages=[*range(80, 91), "91+"])
+    closed, cut = (mn.fit(name, data).forecast(1, paths=20) for data in (whole, whole.select(ages=(82, 89))))
+    assert closed.life_expectancy(91)["e"].item() == pytest.approx(1 / closed.rate[0, -1, 0])
+    assert cut.life_expectancy()["age"].tolist() == list(range(82, 90))
+    assert cut.life_expectancy(89)["e"].item() == pytest.approx(1 / (1 + cut.rate[0, -1, 0] / 2))
+    assert "truncated" in cut.closing_rule
+    with pytest.raises(mn.MortnetError, match="no age group begins at 0"):
+        cut.life_expectancy(0)
+
+
+def test_a_shock_in_the_last_years_is_warned_of_and_can_be_given_no_weight(name, straight_lines):
+    truth = straight_lines(1, 30 if has_cohorts(name) else 6, 23)
+    shocked = from_rates(np.exp(truth[..., :20] + 0.2 * (np.arange(20) >= 18)))
+    assert any("ignore_years=[2018,2019]" in message for message in mn.fit(name, shocked).warnings)
+    forecast = assert_sound(mn.fit(name, mn.prepare(shocked, ignore_years=[2018, 2019])), jump_off="observed")
+    np.testing.assert_allclose(np.log(forecast.rate), truth[..., 20:], atol=0.01 + levelling(name))
+
+
+def test_a_drift_can_be_taken_from_recent_years_alone(name):
+    if "lookback" not in model_spec(name).defaults:
+        # These weigh the recent years by their own means, or have no drift.
+        assert name in ("coda", "mlr", "pspline", "coherent_spline")
+        return
+    data = from_rates(np.exp(wandering(cohort=0.0)[..., :1] - 0.04 * np.arange(20).clip(12)))
+    fits = [mn.fit(with_own(name, lookback=years, extrapolation="drift"), data) for years in ("all", 6)]
+    np.testing.assert_array_equal(*map(fitted_log_rates, fits))
+    slopes = [np.diff(np.log(fit.forecast(2, paths=20).rate)).mean() for fit in fits]
+    np.testing.assert_allclose(slopes, [-0.04 * 7 / 19, -0.04], atol=0.004 + levelling(name) / 2)
+
+
+def test_labels_pass_through_a_model_and_its_checkpoint_as_they_are(name):
+    labels = {"cause 0": "=1+1", "cause 1": "<b>$5 \\frac</b>", "cause 2": "${oc.env:HOME}"}
+    mn.fit(name, mn.read(tidy(np.exp(wandering(3, 8, 8))).replace(labels))).save("model.ckpt")
+    fit = mn.load("model.ckpt")
+    for table in (fit.fitted(), fit.factors(), *fit.tables().values()):
+        assert set(table["cause"].dropna() if "cause" in table else ()) <= {*labels.values(), "all"}
+    assert set(fit.data.causes) == set(labels.values())
+
+
+def test_a_backtest_window_that_fails_is_recorded_and_the_others_are_kept(name):
+    data = mn.prepare(from_rates(np.exp(wandering(ages=8, years=12))), ignore_years="2001-2007")
+    result = mn.backtest(name, data, origins=(2008, 2010), horizon=1, intervals=False)
+    assert (result.windows()["status"] == "failed").tolist() == [True, False, False]
+    assert set(result.by_origin()["origin"]) == {2009, 2010}
+
+
 def test_a_fit_that_is_cut_short_says_so(name, small):
     table = small.to_frame()
     table.loc[::7, "deaths"] = np.nan

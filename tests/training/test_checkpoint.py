@@ -45,12 +45,26 @@ def test_code_in_a_checkpoint_is_not_run():
 @pytest.mark.parametrize(
     ("change", "message"),
     [({"format_version": 2}, "format version 2.*upgrade"), ({"format": "other"}, "not a mortnet checkpoint"),
-     ({"model": "os.system"}, "unknown model"), ({"state_dict": {}}, "damaged"), ({"axes": None}, "damaged")],
+     ({"seed": 1}, "altered"), ({"state_dict": {}}, "damaged"), ({"axes": None}, "damaged")],
 )  # fmt: skip
 def test_a_foreign_or_newer_checkpoint_is_refused(saved, change, message):
     torch.save(torch.load(saved) | change, saved)
     with pytest.raises(mn.MortnetError, match=message):
         mn.load(saved)
+
+
+def test_a_checkpoint_without_a_digest_names_only_models_of_mortnet(saved):
+    torch.save(torch.load(FORMATS / "v1/lc_svd.ckpt") | {"model": "os.system"}, saved)
+    with pytest.raises(mn.MortnetError, match="unknown model"):
+        mn.load(saved)
+
+
+def test_a_checkpoint_keeps_what_was_done_to_its_data(small):
+    data = mn.prepare(small, causes={"big": "C00-I99"}, ignore_years=2010)
+    mn.fit("lc_svd", data).save("model.ckpt")
+    loaded = mn.load("model.ckpt").data
+    assert loaded.preparation == data.preparation
+    assert mn.prepare(loaded, causes={"wide": "A00-K99"}).causes == ("other", "wide")
 
 
 def test_a_cut_or_altered_file_is_refused(saved, small):

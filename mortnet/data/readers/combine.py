@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from mortnet.data.axes import TOTAL, Axes, Floats
+from mortnet.data.axes import Axes, Floats
 from mortnet.data.container import MortalityData, rates_from
 from mortnet.data.readers.grid import Grid
 from mortnet.data.readers.records import DYING
-from mortnet.errors import MortnetError, quote
+from mortnet.data.readers.totals import ROUNDING, distinct_causes
+from mortnet.errors import MortnetError
 
-# Published counts are rounded, so a total and its parts agree only this well.
-_ROUNDING = 1e-3
 # No population has a typical death rate of 1 a year below this age.
 _PLAUSIBLE_BELOW = 95
 
 
 def combine(main: Grid, second: Grid | None) -> MortalityData:
     """`main` has deaths or rates. The exposure is in it, in `second`, or follows from deaths and rates."""
+    main = _with_rates_from_probabilities(main)
     deaths, rates = main.measures.get("deaths"), main.measures.get("rate")
     if deaths is None and rates is None:
         raise MortnetError(
@@ -26,7 +26,10 @@ def combine(main: Grid, second: Grid | None) -> MortalityData:
     notes = [*main.notes, *(second.notes if second else ())]
     if second is not None:
         if "exposure" in main.measures:
-            raise MortnetError(f"{main.source} has its own exposures; leave out {second.source}")
+            raise MortnetError(
+                f"{main.source} has its own exposures; leave out {second.source}, "
+                "or join both with data.path=[a,b]"
+            )
         _refuse_other_grid(main, second)
     exposure = _exposure(main, second or main, notes)
     if exposure is not None:
@@ -37,7 +40,7 @@ def combine(main: Grid, second: Grid | None) -> MortalityData:
     if np.isnan(rates).all():
         raise MortnetError(f"{main.source} has no data at the chosen ages and years")
 
-    kept = _without_total(main, rates if deaths is None else deaths, notes)
+    kept = distinct_causes(main, rates if deaths is None else deaths, notes)
     axes = replace(main.axes, causes=tuple(main.axes.causes[cause] for cause in kept))
     _refuse_implausible(main.source, axes, rates[kept], exposure is not None)
     sex = main.sex or (second.sex if second else None)
@@ -50,15 +53,41 @@ def combine(main: Grid, second: Grid | None) -> MortalityData:
         main.source,
         notes=tuple(notes),
         _dying=_dying(main, rates[0]),
+        preparation=(*main.preparation, *(second.preparation if second else ())),
+        _ranges=main.ranges,
+        _revisions=main.revisions,
     )
+
+
+def _with_rates_from_probabilities(grid: Grid) -> Grid:
+    """m = q / (1 - q/2) for single ages, and -log(1 - q) / n for wider groups."""
+    if (dying := grid.measures.get(DYING)) is None:
+        return grid
+    if len(above := np.argwhere(dying > 1)):
+        raise MortnetError(f"{grid.source}: {DYING} is above 1 at {grid.axes.cell(*above[0])}")
+    if {"deaths", "rate"} & set(grid.measures):
+        return grid
+    axes = grid.axes
+    if axes.by_cause:
+        raise MortnetError(f"{grid.source} has probabilities by cause, which do not give rates one by one")
+    if axes.open_age and (dying[0, -1] == 1).any():
+        if len(axes.ages) == 1:
+            raise MortnetError(f"{grid.source} has only an open age group, whose {DYING} of 1 gives no rate")
+        note = f"{grid.source}: left out the age {axes.age_label(-1)}, whose {DYING} of 1 gives no rate"
+        grid = replace(grid.select((axes.ages[0], axes.ages[-2]), None), notes=(*grid.notes, note))
+        dying = grid.measures[DYING]
+    # A q below 1 in an open group is that of one year.
+    width = np.nan_to_num(grid.axes.age_widths, posinf=1)[:, None]
+    hazard = -np.log1p(-np.where(dying < 1, dying, np.nan))
+    rates = np.where(width == 1, dying / (1 - dying / 2), hazard / width)
+    step = "rates are found from the probabilities of dying"
+    return replace(grid, measures={**grid.measures, "rate": rates}, preparation=(*grid.preparation, step))
 
 
 def _dying(main: Grid, rates: Floats) -> Floats | None:
     """A life table's q [age, year], where it has a rate too."""
-    if DYING not in main.measures:
+    if DYING not in main.measures or main.axes.by_cause:
         return None
-    if len(above := np.argwhere(main.measures[DYING] > 1)):
-        raise MortnetError(f"{main.source}: {DYING} is above 1 at {main.axes.cell(*above[0])}")
     return np.where(np.isnan(rates), np.nan, main.measures[DYING][0])
 
 
@@ -74,6 +103,7 @@ def _refuse_other_grid(main: Grid, second: Grid) -> None:
             raise MortnetError(
                 f"deaths and exposures are on different grids: {has.source} has {kind} {odd[0]} and "
                 f"{lacks.source} does not; data.{kind}s can choose a part that they share"
+                + (", and data.age_groups or data.close_age can join ages" if kind == "age" else "")
             )
     if main.axes.age_widths != second.axes.age_widths:
         raise MortnetError(
@@ -87,7 +117,7 @@ def _exposure(main: Grid, holder: Grid, notes: list[str]) -> Floats | None:
     if "exposure" in holder.measures:
         by_cause = holder.measures["exposure"]
         exposure = np.fmax.reduce(by_cause, axis=0)
-        differing = np.argwhere(exposure - by_cause > _ROUNDING * exposure)
+        differing = np.argwhere(exposure - by_cause > ROUNDING * exposure)
         if len(differing):
             where = holder.axes.cell(*differing[0])
             raise MortnetError(
@@ -106,32 +136,6 @@ def _exposure(main: Grid, holder: Grid, notes: list[str]) -> Floats | None:
     if holder is not main:
         raise MortnetError(f"{holder.source} was given for the exposures and holds none")
     return None
-
-
-def _without_total(grid: Grid, values: Floats, notes: list[str]) -> list[int]:
-    """The positions of the causes, less one that is their total by its name or by its numbers."""
-    causes = grid.axes.causes
-    everything = list(range(len(causes)))
-    if len(causes) == 1:
-        return everything
-    values = np.nan_to_num(values)
-    sums = values.sum(axis=(1, 2))
-    total = causes.index(TOTAL) if TOTAL in causes else int(sums.argmax())
-    parts = [cause for cause in everything if cause != total]
-    matches = np.abs(values[parts].sum(axis=0) - values[total]).sum() <= _ROUNDING * sums[total]
-    if causes[total] != TOTAL:
-        if len(parts) < 2 or not matches or not sums[total]:
-            return everything
-        notes.append(
-            f"{grid.source}: the cause {quote(causes[total])} is the sum of the others and is left out"
-        )
-    elif not matches and sums[total]:
-        share = sums[parts].sum() / sums[total]
-        notes.append(
-            f"{grid.source}: the causes add up to {share:.1%} of the file's own total; "
-            f"'{TOTAL}' and life expectancy use the sum of the causes"
-        )
-    return parts
 
 
 def _refuse_implausible(source: str, axes: Axes, rates: Floats, counts: bool) -> None:

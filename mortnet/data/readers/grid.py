@@ -8,14 +8,14 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from mortnet.data.axes import Axes, Floats, Span
-from mortnet.data.readers.labels import Interval
-from mortnet.data.readers.records import DYING, MEASURES, Records
+from mortnet import limits
+from mortnet.data import icd
+from mortnet.data.axes import Axes, Floats, Span, sorted_causes
+from mortnet.data.readers.labels import UNKNOWN_AGE, Interval
+from mortnet.data.readers.records import MEASURES, Records
 from mortnet.data.readers.table import Table
 from mortnet.errors import counted, quote
 
-# Far above any real table; a column of identifiers mistaken for causes goes past it.
-_MOST_CELLS = 20_000_000
 # An unmarked last age is taken as open from here on, if it is a round one, and from 100 in any case.
 _OPEN_FROM, _ALWAYS_OPEN_FROM = 75, 100
 
@@ -29,11 +29,20 @@ class Grid:
     measures: Mapping[str, Floats]
     sex: str | None
     notes: tuple[str, ...]
+    #: [cause, year]: the deaths of unknown age, or without deaths the exposure.
+    unknown_age: Floats | None = None
+    #: These three go on to `MortalityData`.
+    ranges: tuple[tuple[str, str], ...] = ()
+    revisions: tuple[int, ...] = ()
+    preparation: tuple[str, ...] = ()
 
     def select(self, ages: Span, years: Span) -> "Grid":
         axes, age, year = self.axes.select(ages, years, self.source)
         return replace(
-            self, axes=axes, measures={name: array[:, age, year] for name, array in self.measures.items()}
+            self,
+            axes=axes,
+            measures={name: array[:, age, year] for name, array in self.measures.items()},
+            unknown_age=None if self.unknown_age is None else self.unknown_age[:, year],
         )
 
 
@@ -43,25 +52,21 @@ def place(records: Records, open_age: bool | None) -> Grid:
     if totals := int(rows["age"].isna().sum()):
         notes.append(f"{table.source}: left out {counted(totals, 'row')} of totals over all ages")
         rows = rows[rows["age"].notna()]
+    is_unknown = rows["age"].isin([UNKNOWN_AGE]).to_numpy()
+    every, rows = rows, rows[~is_unknown]
     present = [name for name in MEASURES if name in rows and rows[name].notna().any()]
     if not present:
         raise table.error("it holds no numbers by age and year")
 
     ages, widths = _age_groups(table, set(rows["age"]), open_age)
-    years, step = _periods(table, set(rows["year"]), notes)
-    axes = Axes(_causes(table, set(rows["cause"])), ages, widths, years, step)
-    if math.prod(axes.shape) > _MOST_CELLS:
-        raise table.error(
-            "{} causes, {} ages and {} years are more cells than mortnet takes".format(*axes.shape)
-        )
-    cell = (
-        pd.Index(axes.causes).get_indexer(pd.Index(rows["cause"])),
-        np.searchsorted(ages, [age for age, _ in rows["age"]]),
-        np.searchsorted(years, [year for year, _ in rows["year"]]),
-    )
+    years, step = _periods(table, set(every["year"]), notes)
+    axes = Axes(_causes(table, set(every["cause"])), ages, widths, years, step)
+    limits.PERIODS.check(len(years), f"{table.source}, from {years[0]} to {years[-1]}, spans")
+    table.check_cells(math.prod(axes.shape))
+    cell = _positions(rows, axes)
     _refuse_repeats(table, rows, axes, np.ravel_multi_index(cell, axes.shape))
     measures = {}
-    for name in present + [DYING] * (DYING in rows):
+    for name in present:
         values = rows[name].to_numpy(dtype=float)
         if (values < 0).any():
             first = int(np.argmax(values < 0))
@@ -69,7 +74,31 @@ def place(records: Records, open_age: bool | None) -> Grid:
             raise table.error(f"negative {name} ({values[first]:g}) at {where}", rows.index[first])
         measures[name] = np.full(axes.shape, np.nan)
         measures[name][cell] = values
-    return Grid(table.source, axes, measures, records.sex, tuple(notes))
+    unknown = _of_unknown_age(table, every[is_unknown], axes, present[0])
+    ranges = tuple((cause, text) for cause, text in records.ranges.items() if icd.codes(text))
+    return Grid(
+        table.source, axes, measures, records.sex, tuple(notes), unknown, ranges, (), records.preparation
+    )
+
+
+def _of_unknown_age(table: Table, rows: pd.DataFrame, axes: Axes, measure: str) -> Floats | None:
+    if rows.empty or measure not in ("deaths", "exposure"):
+        return None
+    if (faulty := rows.duplicated(["year", "cause"]).to_numpy() | (rows[measure] < 0).to_numpy()).any():
+        raise table.error(
+            "a count of unknown age is negative or given twice", rows.index[int(faulty.argmax())]
+        )
+    counts = np.zeros(axes.shape[::2])
+    counts[_positions(rows, axes)[::2]] = rows[measure].fillna(0).to_numpy(dtype=float)
+    return counts
+
+
+def _positions(rows: pd.DataFrame, axes: Axes) -> tuple[np.ndarray, ...]:
+    return (
+        pd.Index(axes.causes).get_indexer(pd.Index(rows["cause"])),
+        np.searchsorted(axes.ages, [age for age, _ in rows["age"]]),
+        np.searchsorted(axes.years, [year for year, _ in rows["year"]]),
+    )
 
 
 def _refuse_repeats(table: Table, rows: pd.DataFrame, axes: Axes, cell: np.ndarray) -> None:
@@ -87,10 +116,7 @@ def _refuse_repeats(table: Table, rows: pd.DataFrame, axes: Axes, cell: np.ndarr
 
 
 def _causes(table: Table, names: set[str]) -> tuple[str, ...]:
-    """In an order that does not depend on that of the rows: numbers by value, then names."""
-    causes = sorted(
-        names, key=lambda name: (0, len(name), name) if name.isdigit() else (1, 0, name.casefold(), name)
-    )
+    causes = sorted_causes(names)
     for one, other in pairwise(causes):
         if one.casefold() == other.casefold():
             raise table.error(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortnet.data.axes import TOTAL
+from mortnet.data.readers.headers import is_life_table
 from mortnet.data.readers.labels import SEXES, parse_age, parse_year
 from mortnet.data.readers.numbers import numbers
 from mortnet.data.readers.records import DYING, Records, choose_sex, parsed, rows_of_sex
@@ -18,35 +19,33 @@ from mortnet.data.readers.table import Table
 _OLD_AGE = 70
 
 
-def is_hmd(table: Table) -> bool:
-    return _is_life_table(table) or {"year", "age", "female", "male"} <= set(table.names)
-
-
-def _is_life_table(table: Table) -> bool:
-    return {"year", "age", "mx", "lx"} <= set(table.names)
-
-
 def read_hmd(table: Table, sex: str | None, role: str) -> Records:
     """`role` is what the file holds if its numbers are counts: deaths or exposure."""
-    if not is_hmd(table):
+    year, age = table.find("year"), table.find("age")
+    if (
+        year is None
+        or age is None
+        or not (is_life_table(table.names) or {"female", "male"} <= set(table.names))
+    ):
         raise table.error("an HMD file has the columns Year, Age, Female and Male, or those of a life table")
     if "cohort" in table.names:
         raise table.error("it is by Lexis triangle; use the period file, such as Deaths_1x1.txt")
     rows = pd.DataFrame(
         {
-            "year": parsed(table, table.column("year"), parse_year),
-            "age": parsed(table, table.column("age"), parse_age),
+            "year": parsed(table, table.cells[year], parse_year),
+            "age": parsed(table, table.cells[age], parse_age),
             "cause": TOTAL,
         }
     )
     notes: tuple[str, ...] = ()
-    if _is_life_table(table):
-        measure, values = "rate", numbers(table, [table.names.index("mx")]).iloc[:, 0]
+    if is_life_table(table.names):
+        measure, header = ("rate", "mx") if "mx" in table.names else (DYING, DYING)
+        values = numbers(table, [table.names.index(header)]).iloc[:, 0]
         if DYING in table.names:
             rows[DYING] = numbers(table, [table.names.index(DYING)]).iloc[:, 0]
         sexes = _life_table_sexes(table)
         if sexes is not None:
-            sex, chosen = rows_of_sex(table, sexes, sex)
+            sex, chosen, notes = rows_of_sex(table, sexes, sex)
             rows, values = rows[chosen], values[chosen]
     else:
         present = {table.names.index(name): name for name in SEXES if name in table.names}
@@ -61,8 +60,8 @@ def read_hmd(table: Table, sex: str | None, role: str) -> Records:
 
 
 def _life_table_sexes(table: Table) -> pd.Series | None:
-    if "sex" in table.names:
-        return table.column("sex")
+    if (position := table.find("sex")) is not None:
+        return table.cells[position]
     named = re.search(r"[fmb](?=lt(per|coh))|(?<![a-z])(fe)?male", table.source.lower())
     return pd.Series(named[0], index=table.cells.index) if named else None
 

@@ -7,9 +7,27 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from mortnet.data.readers.table import Table
 from mortnet.errors import quote
 
-_MISSING = ("", ".", "..", "...", ":", "na", "n/a", "#n/a", "nan", "null", "none", "suppressed")
+_MISSING = (
+    "",
+    ".",
+    "..",
+    "...",
+    ":",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "null",
+    "none",
+    "suppressed",
+    "not applicable",
+    "not available",
+    "missing",
+)
 # Far more person-years than have ever been lived.
 _LARGEST = 1e15
+# Dividing by less could overflow.
+_SMALLEST = 1e-100
 _SPACERS = " '\u00a0\u202f\u2009\u2019"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 
@@ -41,10 +59,10 @@ def numbers(table: Table, columns: list[int]) -> pd.DataFrame:
         for position, text in texts.items():
             digits = text.str.replace(f"[{thousands}{_SPACERS}]", "", regex=True).str.replace(decimal, ".")
             result[position] = digits.astype(float)
-    huge = np.argwhere(np.abs(result.to_numpy()) > _LARGEST)
-    if len(huge):
-        row, column_at = huge[0]
-        raise table.error(f"{table.header[columns[column_at]]} is impossibly large", result.index[row])
+    size = np.abs(result.to_numpy())
+    for word, beyond in (("large", size > _LARGEST), ("small", (size > 0) & (size < _SMALLEST))):
+        for row, at in np.argwhere(beyond)[:1]:
+            raise table.error(f"{table.header[columns[at]]} is impossibly {word}", result.index[row])
     return result
 
 

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from mortnet import limits
 from mortnet.errors import MortnetError
 
 SYNONYMS = {
@@ -18,6 +19,7 @@ SYNONYMS = {
         "exposure", "exposures", "population", "pop", "ex", "ext", "nx", "personyears", "exposuretorisk",
     ),
     "rate": ("rate", "rates", "mx", "mxt", "nmx", "m", "deathrate", "mortalityrate", "centraldeathrate"),
+    "qx": ("qx", "nqx", "probabilityofdeath", "probabilityofdying", "deathprobability"),
 }  # fmt: skip
 
 
@@ -31,7 +33,11 @@ class Dialect:
     """What the user said about how a file is written; None means that it is recognised."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
+    layout: str | None = None
     sheet: str | None = None
+    exposure_sheet: str | None = None
+    measure: str | None = None
+    country: str | None = None
     encoding: str | None = None
     decimal: str | None = None
 
@@ -50,15 +56,31 @@ class Table:
     header: tuple[str, ...]
     cells: pd.DataFrame
     dialect: Dialect
+    #: As the header suggests.
+    layout: str
     title: str = ""
     delimiter: str | None = None
     notes: tuple[str, ...] = ()
+    sheet: str | None = None
 
     @property
     def names(self) -> list[str]:
         return [plain(name) for name in self.header]
 
+    @property
+    def headings(self) -> tuple[str, ...]:
+        """The texts that may say what it holds, the nearest first."""
+        return self.sheet or "", self.title, self.source
+
+    def where(self, rows: pd.Series) -> "Table":
+        return replace(self, cells=self.cells[rows])
+
+    def check_cells(self, cells: int) -> None:
+        limits.CELLS.check(cells, f"the causes, ages and years of {self.source} make")
+
     def column(self, name: str) -> pd.Series:
+        if name not in self.names:
+            raise self.error(f"its layout needs a column {name}")
         return self.cells[self.names.index(name)]
 
     def find(self, role: str) -> int | None:

@@ -22,7 +22,7 @@ _WESTERN = "cp1252"
 
 def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list[str]]:
     """The text, and a note if its encoding had to be guessed."""
-    chosen = encoding or _declared(content)
+    chosen = encoding or declared_encoding(content)
     notes = []
     try:
         text = content.decode(chosen or "utf-8")
@@ -49,7 +49,7 @@ def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list
     return text.lstrip("\ufeff").rstrip("\x1a"), notes
 
 
-def _declared(content: bytes) -> str | None:
+def declared_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding

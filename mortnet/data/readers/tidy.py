@@ -5,10 +5,11 @@ from dataclasses import replace
 import pandas as pd
 
 from mortnet.data.axes import TOTAL
+from mortnet.data.readers.headers import is_total
 from mortnet.data.readers.labels import parse_age, parse_cause, parse_year
 from mortnet.data.readers.numbers import filled_cells, numbers
-from mortnet.data.readers.records import MEASURES, Records, parsed, rows_of_sex
-from mortnet.data.readers.table import SYNONYMS, Table, plain
+from mortnet.data.readers.records import DYING, MEASURES, Records, parsed, rows_of_sex
+from mortnet.data.readers.table import SYNONYMS, Table
 from mortnet.errors import counted, listing
 
 
@@ -21,19 +22,19 @@ def read_tidy(table: Table, sex: str | None, _role: str) -> Records:
                 f"name it with data.columns.{needed[0]}"
             )
     if (
-        "rate" in found
+        {"rate", DYING} & set(found)
         and "deaths" not in found
         and "exposure" in found
         and table.header[found["exposure"]] == "ex"
         and "exposure" not in table.dialect.columns
     ):
-        # Beside mx, ex is life expectancy.
+        # Beside mx or qx, ex is life expectancy.
         del found["exposure"]
     table = _without_totals_over_years(table, found["year"])
     measures = {found[name]: name for name in MEASURES if name in found}
-    if len(measures) == len(MEASURES) and not filled_cells(table.cells[found["deaths"]]).empty:
+    if {"deaths", "exposure"} <= set(found) and not filled_cells(table.cells[found["deaths"]]).empty:
         # The counts say all. A rate beside them is often per 100,000, or has words such as Unreliable.
-        del measures[found["rate"]]
+        measures = {found[name]: name for name in ("deaths", "exposure")}
     rows = numbers(table, list(measures)).rename(columns=measures)
     rows["year"] = parsed(table, table.cells[found["year"]], parse_year)
     rows["age"] = parsed(table, table.cells[found["age"]], parse_age)
@@ -41,17 +42,15 @@ def read_tidy(table: Table, sex: str | None, _role: str) -> Records:
     if "sex" not in found:
         return Records(table, rows, sex)
 
-    sex, chosen = rows_of_sex(table, table.cells[found["sex"]], sex)
+    sex, chosen, notes = rows_of_sex(table, table.cells[found["sex"]], sex)
     coded = pd.to_numeric(table.cells[found["sex"]].astype(str), errors="coerce").notna().any()
-    notes = (f"{table.source}: the sex codes are read as 1 male, 2 female, 3 total",) if coded else ()
+    notes += (f"{table.source}: the sex codes are read as 1 male, 2 female, 3 total",) if coded else ()
     return Records(table, rows[chosen], sex, notes)
 
 
 def _without_totals_over_years(table: Table, year: int) -> Table:
-    is_total = parsed(
-        table, table.cells[year], lambda label: plain(label) in ("total", "all", "allyears")
-    ).astype(bool)
-    if not is_total.any() or is_total.all():
+    totals = parsed(table, table.cells[year], is_total).astype(bool)
+    if not totals.any() or totals.all():
         return table
-    note = f"{table.source}: left out {counted(int(is_total.sum()), 'row')} of totals over all years"
-    return replace(table, cells=table.cells[~is_total], notes=(*table.notes, note))
+    note = f"{table.source}: left out {counted(int(totals.sum()), 'row')} of totals over all years"
+    return replace(table, cells=table.cells[~totals], notes=(*table.notes, note))

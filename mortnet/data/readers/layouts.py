@@ -1,0 +1,145 @@
+"""From files to the grids of their deaths and exposures, whatever their layout."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from mortnet.data.readers.grid import Grid, place
+from mortnet.data.readers.hcd import read_hcd
+from mortnet.data.readers.hmd import read_hmd
+from mortnet.data.readers.joining import joined
+from mortnet.data.readers.records import Records, parsed
+from mortnet.data.readers.sources import Source, open_tables
+from mortnet.data.readers.table import Dialect, Table, plain
+from mortnet.data.readers.tidy import read_tidy
+from mortnet.data.readers.who_bulk import read_who_bulk
+from mortnet.data.readers.who_portal import read_who_portal
+from mortnet.data.readers.who_rows import country_of, is_population
+from mortnet.data.readers.wide import read_wide
+from mortnet.data.readers.wonder import read_wonder
+from mortnet.errors import MortnetError, listing, quote
+from mortnet.files import as_path
+
+_READERS: dict[str, Callable[[Table, str | None, str], Records]] = {
+    "tidy": read_tidy,
+    "wide": read_wide,
+    "hmd": read_hmd,
+    "hcd": read_hcd,
+    "who_portal": read_who_portal,
+    "wonder": read_wonder,
+}
+#: The one layout whose files are read together, and whose causes are grouped as they are read.
+BULK = "who_bulk"
+LAYOUTS = (*_READERS, BULK)
+
+# How HMD and HCD name the exposures that go with a file of deaths, and WHO its populations.
+_SIBLINGS = ((r"Deaths(?=_)", "Exposures"), (r"deaths(?=_)", "exposures"), (r"_d_[a-z]+_[a-z]+", "_e"))
+_POPULATIONS = ("pop", "pop.csv", "mort_pop.zip", "pop.zip")
+_PLACES = ("country", "countrycode", "countryname", "popname", "location", "region", "state", "geo")
+
+
+class Files:
+    """The files of one call, opened. `main` are the tables of deaths or rates, and `second` of exposures."""
+
+    def __init__(
+        self, sources: Sequence[Source], exposure: Source | None, dialect: Dialect, sex: str | None
+    ) -> None:
+        self._dialect, self._sex = dialect, sex
+        self._beside = None if isinstance(sources[0], pd.DataFrame) else as_path(sources[0])
+        self.main: list[Table] = []
+        self.second: list[Table] = []
+        # With a second file, the sheet of exposures is in that one.
+        own = dialect if exposure is None else replace(dialect, exposure_sheet=None)
+        for source in sources:
+            first, *partner = open_tables(source, own, sex)
+            self.main.append(first)
+            if self._layout(first) == BULK:
+                own = replace(own, country=country_of(first))
+            self.second += partner if exposure is None else []
+        self.layout = self._layout(self.main[0])
+        if exposure is not None:
+            self.second = [self._open_exposure(exposure)]
+
+    def _layout(self, table: Table) -> str:
+        if table.cells.empty:
+            raise table.error("it has a header and no rows")
+        return self._dialect.layout or table.layout
+
+    def _open_exposure(self, source: Source) -> Table:
+        country = country_of(self.main[0]) if self.layout == BULK else self._dialect.country
+        dialect = replace(
+            self._dialect, sheet=self._dialect.exposure_sheet, exposure_sheet=None, country=country
+        )
+        return open_tables(source, dialect, self._sex, "exposure")[0]
+
+    def _found_beside(self, names: Iterator[str]) -> list[Table]:
+        candidates = (self._beside.with_name(name) for name in names) if self._beside else ()
+        found: Path | None = next(
+            (path for path in candidates if path != self._beside and path.is_file()), None
+        )
+        return [] if found is None else [self._open_exposure(found)]
+
+    def bulk(self, years: tuple[int, int] | None, causes: object) -> tuple[Grid, Grid | None]:
+        tables = [*self.main, *self.second]
+        for table in tables:
+            if self._layout(table) != BULK:
+                raise table.error("it is not a WHO bulk file, and cannot be read together with one")
+        if not any(map(is_population, tables)):
+            tables += self._found_beside(iter(_POPULATIONS))
+        self._check_options(tables)
+        return read_who_bulk(tables, self._sex, years, causes)
+
+    def grids(self, open_age: bool | None) -> tuple[Grid, Grid | None]:
+        main = [self._grid(table, "deaths", open_age) for table in self.main]
+        # Among several files, those that hold only exposures are known by that.
+        second = [grid for grid in main if set(grid.measures) == {"exposure"}]
+        main, second = (
+            ([g for g in main if set(g.measures) != {"exposure"}], second)
+            if len(second) < len(main)
+            else (main, [])
+        )
+        if self._beside and not second and not self.second and set(main[0].measures) == {"deaths"}:
+            name = self._beside.name
+            self.second = self._found_beside(
+                re.sub(deaths, exposures, name) for deaths, exposures in _SIBLINGS
+            )
+        second += [self._grid(table, "exposure", open_age) for table in self.second]
+        self._check_options([*self.main, *self.second])
+        return joined(main), joined(second) if second else None
+
+    def _grid(self, table: Table, role: str, open_age: bool | None) -> Grid:
+        if (layout := self._layout(table)) == BULK:
+            raise table.error("it is a WHO bulk file, and can be read only together with others")
+        return place(_READERS[layout](_of_country(table, role), self._sex, role), open_age)
+
+    def _check_options(self, tables: Sequence[Table]) -> None:
+        """An option that had no effect is a mistake."""
+        dialect, headers = self._dialect, [header for table in tables for header in table.header]
+        for role, header in dialect.columns.items():
+            if plain(header) not in map(plain, headers):
+                raise MortnetError(
+                    f"data.columns.{role}: no column is called {quote(header)}; there are {listing(headers)}"
+                )
+        for key in ("sheet", "exposure_sheet"):
+            if getattr(dialect, key) is not None and all(table.sheet is None for table in tables):
+                raise MortnetError(f"data.{key} is for a workbook, and {tables[0].source} is not one")
+        if dialect.measure and self.layout != "wide":
+            raise MortnetError(
+                f"data.measure is for a wide table; data.columns names those of {tables[0].source}"
+            )
+
+
+def _of_country(table: Table, role: str) -> Table:
+    if (country := table.dialect.country) is None:
+        return table
+    columns = [parsed(table, table.column(name), str) for name in _PLACES if name in table.names]
+    for column in columns:
+        if (chosen := parsed(table, column, plain) == plain(country)).any():
+            return table.where(chosen)
+    if not columns and role == "exposure":
+        return table
+    held = f"it holds {listing(sorted(set(columns[0])))}" if columns else "it has no column of countries"
+    raise table.error(f"data.country={quote(country)} is not in it; {held}")
