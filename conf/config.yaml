@@ -2,7 +2,7 @@ defaults:
   - _self_
   - cv: rolling_origin  # before the model, which may name another
   - search: coarse_to_fine
-  - model: adapt
+  - model: auto
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -14,9 +14,10 @@ settings: null  # a best.yaml whose model and settings to use
 
 horizon: 10  # years
 level: 95  # per cent
-jump_off: fitted  # or observed
+jump_off: fitted  # observed, or smoothed
 interval: underlying  # or observed, which adds Poisson noise
 paths: 1000  # simulated paths behind the intervals
+calibrate: auto  # true sets their spread from backtests within the training years; auto: for model=auto
 seed: 0
 
 # For backtest.

@@ -54,12 +54,13 @@ models
 {models}
 
 keys, with their defaults
-  model={catalogue.default_choice("model"):<22}with its settings as in model.rank=5
+  model={catalogue.default_choice("model"):<22}with its settings as in model=lc_svd model.rank=5
   horizon={config["horizon"]:<20}years to forecast, and for tune to validate on
   out={config["out"]:<24}the folder for the results
   level={config["level"]:<22}of the intervals, in per cent
-  jump_off={config["jump_off"]:<19}fitted or observed
+  jump_off={config["jump_off"]:<19}fitted, observed or smoothed
   interval={config["interval"]:<19}underlying, or observed to add Poisson noise
+  calibrate={config["calibrate"]:<18}true sets any model's intervals from backtests, as auto's are
   seed={config["seed"]:<23}of the random starts and the simulated paths
   data.sex=                   male, female or total
   data.ages=, data.years=     first-last, such as 20-89
@@ -72,7 +73,7 @@ keys, with their defaults
 
 flags
   --cfg job                   show every key and its value
-  -m                          sweep, as in: mortnet -m tune causes.csv model.rank=3,6,9
+  -m                          sweep, as in: mortnet -m tune causes.csv model=adapt model.rank=3,6,9
   --config-dir DIR            add your own Hydra configs
   --version
 

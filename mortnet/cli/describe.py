@@ -8,7 +8,7 @@ import numpy as np
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.diagnostics import suspected_breaks
 from mortnet.errors import counted, listing
-from mortnet.report.words import briefly, coherence, formulas, shown_horizons
+from mortnet.report.words import briefly, coherence, formulas, members, shown_horizons
 from mortnet.settings.published import SHOWN, Published
 
 if TYPE_CHECKING:
@@ -87,9 +87,17 @@ def describe_forecast(fit: "Fit", forecast: "Forecast", summary: Mapping[str, An
     state = "converged in" if fit.converged else "did NOT converge in"
     kind = "life expectancy" if forecast._axes.open_age else "truncated life expectancy"
     scope = ", for estimation error only" if fit.model._estimation_error_only else ""
+    scope = ", calibrated" if forecast.calibrated else scope
     ahead = "" if forecast.converged else "; its forecast did NOT converge"
     return [
         ("model", f"{fit.model.name}, {state} {counted(fit.iterations, 'iteration')}{ahead}"),
+        *(
+            (
+                "" if place else "members",
+                f"{name}: {weight} of the weight, skill {skill}" if weight else f"{name} {status}",
+            )
+            for place, (name, status, weight, skill) in enumerate(members(summary))
+        ),
         *(("coherence", text) for text in coherence(summary)),
         *(
             ("" if place else "formula", f"{of}: {text}" if of else text)

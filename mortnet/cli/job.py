@@ -16,7 +16,7 @@ from mortnet.settings.options import option
 from mortnet.settings.published import Published
 from mortnet.settings.rules import Rule, check_flag, refuse_unknown
 
-_FORECAST_KEYS = ("horizon", "level", "jump_off", "interval", "paths")
+_FORECAST_KEYS = ("horizon", "level", "jump_off", "interval", "paths", "calibrate")
 _BACKTEST_KEYS = ("models", "origins", "intervals", "tuned", "retune", "published")
 _GROUPS = ("model", "cv", "search")
 

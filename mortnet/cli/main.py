@@ -123,9 +123,11 @@ def _explain(error: Exception) -> str:
         return f"a config is not valid YAML: {' '.join(str(error).split())}"
     first = str(error).strip().splitlines()[0]
     if key := re.match(r"Could not override '([^']*)'", first):
-        advice = (
-            f"+{key[1]}=... adds an axis" if key[1].startswith("model.grid.") else "--cfg job lists the keys"
-        )
+        advice = "--cfg job lists the keys"
+        if key[1].startswith("model.grid."):
+            advice = f"+{key[1]}=... adds an axis"
+        elif key[1].startswith("model."):
+            advice = f"the chosen model has no such setting; {advice}"
         return f"unknown key {quote(key[1])}; {advice}"
     if sweep := re.match(r"Ambiguous value for argument '(.*)'", first):
         return f"{sweep[1]} has several values; add -m to sweep over them, or write a list as [a,b]"

@@ -85,7 +85,8 @@ def _backtest(job: Job, outputs: Outputs) -> Outcome:
     outputs.table("windows.csv", result.windows())
     warnings = [*data.notes, *job.notes, *result.warnings]
     shown = {
-        key: options[key] for key in ("level", "jump_off", "interval", "paths", "tuned", "retune", "seed")
+        key: options[key]
+        for key in ("level", "jump_off", "interval", "paths", "calibrate", "tuned", "retune", "seed")
     }
     outputs.text("report.html", render_backtest(result, data, job.models, shown, warnings, published))
     lines = [*describe_data(data), *describe_backtest(result, published)]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mortnet import limits
-from mortnet.data.axes import Axes, Floats, Integers, Mask, Span
+from mortnet.data.axes import TOTAL, Axes, Floats, Integers, Mask, Span
 from mortnet.errors import MortnetError, counted, quote
 
 #: A trend needs two periods, and its error a third.
@@ -90,6 +90,12 @@ class MortalityData:
             None if part is None else np.where(hidden, np.nan, part) for part in (self.deaths, self._dying)
         )
         return replace(self, rates=np.where(hidden, np.nan, self.rates), deaths=deaths, _dying=dying)
+
+    def _all_causes(self) -> "MortalityData":
+        """The total, which is missing wherever a cause is."""
+        deaths = None if self.deaths is None else self.deaths.sum(0, keepdims=True)
+        axes = replace(self._axes, causes=(TOTAL,))
+        return replace(self, _axes=axes, rates=self.rates.sum(0, keepdims=True), deaths=deaths, _ranges=())
 
     def to_frame(self) -> pd.DataFrame:
         """The table of `data.csv`. Without counts, those columns are empty and `rate` is added."""

@@ -37,6 +37,7 @@ def backtest(
     jump_off: str = options.JUMP_OFF,
     interval: str = options.INTERVAL,
     paths: int = options.PATHS,
+    calibrate: bool | str = options.CALIBRATE,
     intervals: bool = options.INTERVALS,
     tuned: bool | Sequence[str] = options.TUNED,
     retune: bool = options.RETUNE,
@@ -63,13 +64,13 @@ def backtest(
     entries, grid = _entries(models), {} if grid is None else grid
     given = {"level": level, "jump_off": jump_off, "interval": interval, "paths": paths, "seed": seed}
     forecasting = {key: option(key, value) for key, value in given.items()}
-    horizon = option("horizon", horizon)
+    horizon, calibrate = option("horizon", horizon), option("calibrate", calibrate)
     intervals, retune = option("intervals", intervals), option("retune", retune)
     plan = plan_backtest(entries, data, origins, horizon, tuned, grid, cv, search)
     check_forecast(data, horizon, interval, forecasting["paths"])
     started, results = time.perf_counter(), {}
     with Runner(accelerator, log_dir, progress, resume_dir) as runner:
-        scorer = Scorer(Outcomes.of(data), horizon, forecasting, intervals, runner)
+        scorer = Scorer(Outcomes.of(data), horizon, forecasting, intervals, calibrate, runner)
         for entry in entries:
             windows = [Window(data.select(years=(int(data.years[0]), origin))) for origin in plan.origins]
             model, results[entry.label] = fresh(entry.name, **entry.settings), windows
@@ -151,6 +152,8 @@ def _warnings(results: Mapping[str, list[Window]], data: MortalityData) -> list[
             f"{label} did not converge at {where}; its last iterates are scored"
             for where, _ in at(label, "not converged")
         ]
+        if plain := [window.origin for window in results[label] if window.uncalibrated]:
+            messages.append(f"{label} has too few years for calibrated intervals at origins {listing(plain)}")
     later = data.rates[..., len(next(iter(results.values()))[0].training.years) :]
     if zeros := int((later == 0).sum()):
         messages.append(

@@ -14,6 +14,7 @@ from mortnet.evaluation.cross_validation import Score, like_candidates
 from mortnet.evaluation.splits import Block
 from mortnet.kernels.progress import BATCH_BYTES, chunks
 from mortnet.models.base import Model
+from mortnet.models.jump_off import Seen
 from mortnet.models.registry import fresh
 from mortnet.models.windows import Windows
 from mortnet.training.runner import Runner
@@ -76,6 +77,13 @@ class BlockValidation:
         error = miss([block.last for block in blocks], self._observed)
         if self._jump_off == "observed":
             error = error - miss([block.first - 1 for block in blocks], self._seen).nan_to_num(nan=0.0)
+        elif self._jump_off == "smoothed":
+            before = present.new_tensor([block.first for block in blocks], dtype=torch.long)
+            fitted = model._fitted().unflatten(0, (len(settings), -1))
+            error = (
+                error
+                + Seen.by(model, [*windows.data]).shift(fitted, "smoothed", before).flatten(0, 1)[..., 0]
+            )
         return error.square().nanmean((1, 2)).view(len(settings), -1), model.converged.view(len(settings), -1)
 
 

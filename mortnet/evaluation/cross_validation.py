@@ -11,9 +11,9 @@ from torch import Tensor
 
 from mortnet.data.log_rates import log_rates
 from mortnet.evaluation.splits import Fold
-from mortnet.forecasting.jump_off import point_forecast
 from mortnet.kernels.progress import chunks
 from mortnet.models.base import Model
+from mortnet.models.jump_off import Seen, point_forecast
 from mortnet.models.registry import fresh
 from mortnet.models.windows import Windows
 from mortnet.training.runner import Runner
@@ -53,7 +53,7 @@ class CrossValidation:
         self._model, self._jump_off, self._seed, self._runner = model, jump_off, seed, runner
         self._windows = Windows([fold.training for fold in folds], runner.device, "points")
         self._targets = torch.stack([torch.from_numpy(log_rates(fold.validation)) for fold in folds])
-        self._observed = self._windows.stack(lambda data: log_rates(model._as_seen(data)), torch.nan).cpu()
+        self._seen = Seen.by(model, [fold.training for fold in folds])
 
     def score(
         self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
@@ -69,7 +69,7 @@ class CrossValidation:
                 settings, steps = replace(model.settings, **mix), self._targets.shape[-1]
                 ahead = self._runner.forecaster(model, self._windows, steps, settings)
                 converged = (model.converged & ahead.converged).view(len(batch), -1).all(1).tolist()
-                norms = self._norms(point_forecast(ahead, settings, self._observed, steps, self._jump_off))
+                norms = self._norms(point_forecast(ahead, settings, self._seen, steps, self._jump_off))
                 scores += [
                     Score(i, {**candidates[i], **mix}, tuple(folds), settled)
                     for i, folds, settled in zip(batch, norms.tolist(), converged, strict=True)
@@ -78,7 +78,7 @@ class CrossValidation:
 
     def _batches(self, candidates: Sequence[Mapping[str, Any]]) -> Iterator[list[int]]:
         for group in like_candidates(self._model, candidates):
-            for chunk in chunks(len(group), _COPIES * (self._observed.nbytes + self._targets.nbytes)):
+            for chunk in chunks(len(group), _COPIES * (self._seen.log_rate.nbytes + self._targets.nbytes)):
                 yield group[chunk]
 
     def _norms(self, projected: Tensor) -> Tensor:

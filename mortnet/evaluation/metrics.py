@@ -70,14 +70,14 @@ class Outcomes:
         ends = first_expectancy.lower[0], first_expectancy.upper[0]
         top = np.log(upper)
         return {
-            "coverage": _mean(_inside(observed, lower, upper)),
+            "coverage": _mean(inside(observed, lower, upper)),
             "interval_score": _mean(
-                _interval_score(
+                interval_score(
                     self._log(observed, years), np.minimum(self._log(lower, years), top), top, level
                 )
             ),
-            "e_coverage": _inside(lived, *ends),
-            "e_interval_score": _interval_score(lived, *ends, level),
+            "e_coverage": inside(lived, *ends),
+            "e_interval_score": interval_score(lived, *ends, level),
         }
 
     def _log(self, rates: Floats, years: slice) -> Floats:
@@ -100,11 +100,11 @@ def _mean(values: Floats) -> Floats:
     return np.nansum(values, (0, 1)) / np.where(count > 0, count, np.nan)
 
 
-def _inside(outcome: Floats, lower: Floats, upper: Floats) -> Floats:
+def inside(outcome: Floats, lower: Floats, upper: Floats) -> Floats:
     return np.where(np.isnan(outcome), np.nan, (lower <= outcome) & (outcome <= upper))
 
 
-def _interval_score(outcome: Floats, lower: Floats, upper: Floats, level: float) -> Floats:
+def interval_score(outcome: Floats, lower: Floats, upper: Floats, level: float) -> Floats:
     """Gneiting and Raftery (2007): the width, and a charge for the distance by which the interval misses."""
     return (
         upper

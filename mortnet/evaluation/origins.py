@@ -12,8 +12,10 @@ from mortnet.evaluation.choosing import choose
 from mortnet.evaluation.metrics import Outcomes
 from mortnet.evaluation.plan import Plan
 from mortnet.forecasting.projection import project, project_point
+from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
 from mortnet.kernels.progress import chunks
 from mortnet.models.base import Model
+from mortnet.models.hindcasts import Hindcasts
 from mortnet.models.registry import fresh
 from mortnet.models.windows import Windows
 from mortnet.training.runner import Runner
@@ -33,6 +35,8 @@ class Window:
     status: str = "ok"
     messages: list[str] = field(default_factory=list)
     errors: dict[str, Floats] = field(default_factory=dict)
+    #: Whether its intervals were to be calibrated, and could not be.
+    uncalibrated: bool = False
 
     @property
     def origin(self) -> int:
@@ -48,6 +52,7 @@ class Scorer:
     horizon: int
     forecasting: dict[str, Any]
     intervals: bool
+    calibrate: bool | str
     runner: Runner
     _last: dict[tuple[int, ...], Windows] = field(default_factory=dict)
 
@@ -107,6 +112,16 @@ class Scorer:
             except _FAILURES as error:
                 window.fail(error)
 
+    def _hindcasts(self, model: Model[Any], window: Window) -> Hindcasts | None:
+        if not wants_calibration(model, self.calibrate):
+            return None
+        options = self.forecasting["jump_off"], self.forecasting["seed"], self.runner
+        made, messages = usable(
+            model._hindcasts() or refitted_hindcasts(model, window.training, *options), model.name
+        )
+        window.messages, window.uncalibrated = window.messages + messages, made is None
+        return made
+
     def _score_one(self, model: Model[Any], ahead: Model[Any], window: Window) -> None:
         data, training, outcomes = self.outcomes.data, window.training, self.outcomes
         years = slice(
@@ -114,7 +129,10 @@ class Scorer:
         )
         steps, errors = years.stop - years.start, {}
         if self.intervals:
-            bands = project(ahead, training, steps=steps, ages=slice(1), **self.forecasting)
+            hindcasts = self._hindcasts(model, window)
+            bands = project(
+                ahead, training, steps=steps, hindcasts=hindcasts, ages=slice(1), **self.forecasting
+            )
             rates, expectancy = bands[0].point, bands[1].point
             errors = outcomes.interval_errors(years, *bands, self.forecasting["level"])
         else:

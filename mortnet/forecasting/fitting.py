@@ -15,8 +15,10 @@ from mortnet.files import FilePath
 from mortnet.forecasting.forecast import Forecast, closing_rule
 from mortnet.forecasting.lifespans import project_lifespans
 from mortnet.forecasting.projection import project, to_rates, with_total
+from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
 from mortnet.forecasting.simulation import simulate_from
 from mortnet.models.base import Model
+from mortnet.models.hindcasts import Hindcasts
 from mortnet.models.needs import check_needs
 from mortnet.models.registry import fresh
 from mortnet.models.windows import Windows
@@ -40,6 +42,7 @@ class Fit:
 
     def __init__(self, checkpoint: Checkpoint, running: _Running = ("cpu", None, False)) -> None:
         self._checkpoint, self._running = checkpoint, running
+        self._refitted: dict[str, Hindcasts] = {}
         self.model, self.data = checkpoint.model, checkpoint.data
         self.seed, self.seconds = checkpoint.seed, checkpoint.seconds
         self.converged, self.iterations = bool(self.model.converged[0]), int(self.model.iterations[0])
@@ -63,6 +66,7 @@ class Fit:
         jump_off: str = options.JUMP_OFF,
         interval: str = options.INTERVAL,
         paths: int = options.PATHS,
+        calibrate: bool | str = options.CALIBRATE,
         seed: int | None = None,
     ) -> Forecast:
         """Project the fit.
@@ -70,24 +74,30 @@ class Fit:
         Args:
             horizon: Years ahead, rounded up to whole periods of the data.
             level: Of the intervals, in per cent.
-            jump_off: Start from the `fitted` or from the `observed` rates of the last year.
+            jump_off: Start from the `fitted` or the `observed` rates of the last year, or from the fitted
+                ones plus their `smoothed` recent residuals.
             interval: For the `underlying` rates, or for `observed` ones, with the Poisson noise of the
                 last year's exposure.
             paths: How many simulated paths the intervals rest on.
+            calibrate: Whether their spread is set from forecasts within the training years, for which most
+                models are fitted again. `auto` does so for the model `auto` alone.
             seed: Of those paths; by default that of the fit.
         """
         given = {"level": level, "jump_off": jump_off, "interval": interval, "paths": paths}
         chosen = {key: option(key, value) for key, value in given.items()}
         chosen["seed"] = self.seed if seed is None else option("seed", seed)
-        horizon = option("horizon", horizon)
+        horizon, calibrate = option("horizon", horizon), option("calibrate", calibrate)
         check_forecast(self.data, horizon, interval, chosen["paths"])
         check_needs(self.model.name, self.model._given, self.data, horizon)
         axes = self.data._axes.future(horizon).with_total()
         sequel = self._fitted_sequel(len(axes.years))
-        rates, expectancy = project(sequel or self.model, self.data, steps=len(axes.years), **chosen)
+        hindcasts, messages = self._hindcasts(calibrate, jump_off)
+        drawing: dict[str, Any] = chosen | {"hindcasts": hindcasts}
+        rates, expectancy = project(sequel or self.model, self.data, steps=len(axes.years), **drawing)
 
-        messages = [] if axes.open_age else [closing_rule(axes)]
-        lifespans = partial(project_lifespans, sequel or self.model, self.data, rates.point, **chosen)
+        messages += [] if axes.open_age else [closing_rule(axes)]
+        lifespans = partial(project_lifespans, sequel or self.model, self.data, rates.point, **drawing)
+        chosen["calibrated"] = hindcasts is not None
         if sequel:
             messages += _convergence_warnings(sequel, f"the forecast of {sequel.name}")
             chosen |= {
@@ -107,6 +117,15 @@ class Fit:
         return Forecast(
             axes, rates, expectancy, lifespans, horizon=horizon, warnings=tuple(messages), **chosen
         )
+
+    def _hindcasts(self, calibrate: bool | str, jump_off: str) -> tuple[Hindcasts | None, list[str]]:
+        if not wants_calibration(self.model, calibrate):
+            return None, []
+        if (made := self.model._hindcasts() or self._refitted.get(jump_off)) is None:
+            with _runner(*self._running) as runner:
+                made = refitted_hindcasts(self.model, self.data, jump_off, self.seed, runner)
+            self._refitted[jump_off] = made
+        return usable(made, self.model.name)
 
     def _fitted_sequel(self, steps: int) -> Model[Any] | None:
         if (sequel := self.model._sequel(steps, self.model.settings)) is not None:

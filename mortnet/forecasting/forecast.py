@@ -42,6 +42,8 @@ class Forecast:
     warnings: tuple[str, ...]
     #: False if the forecast is a fit of its own, as a spline model's is, and that did not converge.
     converged: bool = True
+    #: Whether the intervals' spread was set from forecasts within the training years.
+    calibrated: bool = False
     _summary: Mapping[str, Any] = field(default_factory=dict)
     _tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
 
@@ -107,7 +109,17 @@ class Forecast:
 
     def summary(self) -> dict[str, Any]:
         """What `summary.json` says under `forecast`."""
-        keys = ("horizon", "level", "jump_off", "interval", "paths", "seed", "closing_rule", "converged")
+        keys = (
+            "horizon",
+            "level",
+            "jump_off",
+            "interval",
+            "paths",
+            "calibrated",
+            "seed",
+            "closing_rule",
+            "converged",
+        )
         return {**{key: getattr(self, key) for key in keys}, **self._summary}
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -6,8 +6,8 @@ A path's error has three parts.
   in its period indices, this is a multivariate random walk of those indices. A model that simulates its
   own terms takes this part over.
 - What the model leaves out, the residuals less their Poisson noise, walks on in the same way.
-- The starting level is uncertain: by the recent misfit from a fitted jump-off, and by the last year's
-  Poisson noise from an observed one.
+- The starting level is uncertain: by the recent misfit from a fitted jump-off, by the last year's
+  Poisson noise from an observed one, and by the smaller of the two from a smoothed one.
 
 Each shock is a random mixture of past changes, so that it has their dependence across ages and causes
 with no covariance matrix formed.
@@ -54,12 +54,16 @@ class ErrorModel:
         weight = (fitted.exp() if deaths is None else deaths[..., window]).where(known, 0.0)
         # The variance of a log count is 1/deaths, until zeros, which count as half a death, cap it.
         noise = torch.zeros_like(fitted) if deaths is None else (1 / weight).clamp(max=0.5) * known
+        latest = noise.gather(2, last_known(known)[..., -1:].clamp(min=0))
 
-        if jump_off == "fitted":
+        if jump_off != "observed":
             recent = [part[..., -_RECENT:] for part in (residual, noise, known)]
-            start = unit(recent[0]) * _beyond_noise(*recent).sqrt()
+            misfit = _beyond_noise(*recent)
+            if jump_off == "smoothed":
+                # It is no further off than the fit, or than the last year's rate would be.
+                misfit = misfit.minimum(latest)
+            start = unit(recent[0]) * misfit.sqrt()
         else:
-            latest = noise.gather(2, last_known(known)[..., -1:].clamp(min=0))
             start = unit(residual) * latest.sqrt()
         step = _walk(fitted, residual, noise, known, weight.sum(2, keepdim=True), with_trend)
         return cls(_as_rows(start), _as_rows(step), span, unseen)

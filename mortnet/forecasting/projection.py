@@ -13,12 +13,15 @@ from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import HALF_A_DEATH, log_rates
 from mortnet.demography.life_table import life_expectancy
 from mortnet.errors import MortnetError
+from mortnet.forecasting.calibration import CalibratedErrors
 from mortnet.forecasting.forecast import Band
-from mortnet.forecasting.jump_off import latest_observed, point_forecast
 from mortnet.forecasting.paths import ErrorModel
 from mortnet.kernels.gaps import bridge
 from mortnet.kernels.progress import CACHE_BYTES, chunks
 from mortnet.models.base import Model
+from mortnet.models.hindcasts import Hindcasts
+from mortnet.models.jump_off import Seen, latest_observed, point_forecast
+from mortnet.models.windows import Windows
 
 # A runaway trend is warned of long before it gets here; the limit only keeps its numbers finite.
 _LOG_LIMIT = 100.0
@@ -61,9 +64,7 @@ def poisson(expected: Tensor, generator: torch.Generator) -> Tensor:
 @torch.no_grad()
 def project_point(model: Model[Any], data: MortalityData, steps: int, jump_off: str) -> tuple[Floats, Floats]:
     """Rates [cause and total, age, step] and life expectancy [age, step]."""
-    central = point_forecast(
-        model, model.settings, torch.from_numpy(log_rates(model._as_seen(data)))[None], steps, jump_off
-    )
+    central = point_forecast(model, model.settings, Seen.by(model, [data]), steps, jump_off)
     rates = with_total(to_rates(central[0, 0]), data)
     return _finite(rates.numpy()), _finite(expectancy(rates[-1], data).numpy())
 
@@ -79,12 +80,13 @@ def project(
     interval: str,
     paths: int,
     seed: int,
+    hindcasts: Hindcasts | None = None,
     ages: slice = slice(None),
 ) -> tuple[Band, Band]:
-    """The same with their intervals, and life expectancy at these `ages` only."""
+    """The same with intervals, calibrated on any `hindcasts`; and life expectancy at these `ages` only."""
     point, point_expectancy = project_point(model, data, steps, jump_off)
     rate_ends, expectancy_ends = [], []
-    for rates, total in simulated_rates(model, data, point, jump_off, interval, paths, seed):
+    for rates, total in simulated_rates(model, data, point, jump_off, interval, paths, seed, hindcasts):
         parts = [rates, rates.sum(0, keepdim=True)] if data._axes.by_cause else [rates]
         rate_ends.append(np.concatenate([interval_ends(part, level) for part in parts], axis=1))
         expectancy_ends.append(interval_ends(expectancy(total, data)[ages], level))
@@ -92,7 +94,14 @@ def project(
 
 
 def simulated_rates(
-    model: Model[Any], data: MortalityData, point: Floats, jump_off: str, interval: str, paths: int, seed: int
+    model: Model[Any],
+    data: MortalityData,
+    point: Floats,
+    jump_off: str,
+    interval: str,
+    paths: int,
+    seed: int,
+    hindcasts: Hindcasts | None = None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each step of the `point` forecast, rates [cause, age, path] and the total for their life table.
 
@@ -104,7 +113,7 @@ def simulated_rates(
     for stage, own in model._stages(point.shape[2]):
         # Both kinds of interval rest on the same underlying paths.
         walk, chance = streams(seed)
-        underlying = _paths(stage, data, observed, central, own, jump_off, paths, walk)
+        underlying = _paths(stage, data, observed, central, own, jump_off, paths, walk, hindcasts)
         for rates, total in underlying:
             yield (rates, total) if exposure is None else _observe(rates, exposure, chance)
 
@@ -118,29 +127,38 @@ def _paths(
     jump_off: str,
     paths: int,
     generator: torch.Generator,
+    hindcasts: Hindcasts | None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For these steps of the log rates `central`, simulated rates [cause, age, path] and their total."""
     causes, by_cause = len(data.causes), data._axes.by_cause
     anchor = latest_observed(observed)[..., 0] if jump_off == "observed" else None
-    own_errors = model._path_errors(steps.stop, paths, generator, anchor)
+    own_errors = None if hindcasts else model._path_errors(steps.stop, paths, generator, anchor)
     fitted = model._fitted()[0, ..., : len(data.years)]
     # No death is no evidence against a fit that expects less than the half which stands for it.
     observed = observed.minimum(fitted).where(torch.from_numpy(data.rates == 0), observed)
     observed, fitted, central = (
         with_total(to_rates(part), data).log() for part in (observed, fitted, central)
     )
-    deaths = None if data.exposure is None else to_rates(fitted) * torch.from_numpy(data.exposure.copy())
+    exposure = None if data.exposure is None else torch.from_numpy(data.exposure.copy())
+    deaths = None if exposure is None else to_rates(fitted) * exposure
     error_model = ErrorModel.estimate(observed, fitted, deaths, jump_off, with_trend=own_errors is None)
     if lookback := model._lookback(model.settings):
         error_model = replace(error_model, span=min(error_model.span, lookback - 1))
     if model._estimation_error_only:
         error_model = error_model.without_misfit(jump_off)
-    rows = error_model.rows.T.unflatten(0, central.shape[:2])
+    errors: ErrorModel | CalibratedErrors = error_model
+    if hindcasts:
+        past = with_total(to_rates(hindcasts.log_rate).movedim(1, 0), data).log().movedim(0, 1)
+        middle = Windows([data], central.device).middle
+        errors = CalibratedErrors.estimate(past, hindcasts.length, observed, exposure, middle, data.year_step)
+        if jump_off == "observed" != hindcasts.jump_off:
+            errors = replace(errors, extra=error_model.start)
+    rows = errors.rows.T.unflatten(0, central.shape[:2])
     rates, total = (
         central.new_empty(causes, central.shape[1], paths),
         central.new_empty(central.shape[1], paths),
     )
-    for step, weights in enumerate(error_model.weights(steps.stop, paths, generator)):
+    for step, weights in enumerate(errors.weights(steps.stop, paths, generator)):
         own = None if own_errors is None else next(own_errors).permute(1, 2, 0)
         if step not in steps:
             continue

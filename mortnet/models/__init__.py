@@ -6,6 +6,7 @@ from mortnet.models import registry as _registry
 
 if TYPE_CHECKING:
     from mortnet.models.adapt import Adapt as Adapt
+    from mortnet.models.auto import Auto as Auto
     from mortnet.models.cae import Autoencoder as Autoencoder
     from mortnet.models.coda import CoDa as CoDa
     from mortnet.models.coherent_spline import CoherentSpline as CoherentSpline
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from mortnet.models.gapc_presets import RenshawHaberman as RenshawHaberman
     from mortnet.models.gapc_presets import SimplePlat as SimplePlat
     from mortnet.models.lc_svd import LeeCarterSVD as LeeCarterSVD
+    from mortnet.models.local_trend import LocalTrend as LocalTrend
     from mortnet.models.mlr import MultinomialLogit as MultinomialLogit
     from mortnet.models.product_ratio import ProductRatio as ProductRatio
     from mortnet.models.pspline import PSpline as PSpline

@@ -14,6 +14,7 @@ from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.data.log_rates import treatment_warnings
 from mortnet.errors import quote
 from mortnet.kernels.progress import Solver
+from mortnet.models.hindcasts import Hindcasts
 from mortnet.models.windows import Windows
 from mortnet.series.auto_arima import auto_arima
 from mortnet.series.random_walk import RandomWalk
@@ -53,6 +54,8 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
     _estimation_error_only: ClassVar[bool] = False
     #: Whether its solver reports snapshots, and goes on from the one in `_resumed` if that is not empty.
     _resumable: ClassVar[bool] = False
+    #: Whether its intervals are calibrated unless the user says otherwise.
+    _calibrated: ClassVar[bool] = False
 
     #: [member] each.
     converged: Tensor
@@ -117,6 +120,10 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
         With an `anchor`, they are relative to the fit in those years [cause, age]. None leaves them to be
         judged from the fitted rates. Each may overwrite the one before.
         """
+        return None
+
+    def _hindcasts(self) -> Hindcasts | None:
+        """The first member's forecasts from inside its training years, if the fit has made them."""
         return None
 
     def _carried_to(self, year: Tensor, present: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.log_rates import log_rates, sparse_series
+from mortnet.kernels.age_dynamics import midpoints
 from mortnet.kernels.gaps import bridge
 
 
@@ -69,6 +70,14 @@ class Windows:
     def present(self) -> Tensor:
         """[window, year]: the years that have any data."""
         return self.stack(years_with_data)
+
+    @cached_property
+    def middle(self) -> Tensor:
+        """[age]: the middle of each group."""
+        ages, widths = torch.tensor(
+            [self.axes.ages, self.axes.age_widths], dtype=torch.float64, device=self.device
+        )
+        return midpoints(ages, widths)
 
     @property
     def within(self) -> Tensor:

@@ -8,7 +8,7 @@ from mortnet.forecasting.forecast import Forecast
 from mortnet.models.cae import Autoencoder
 from mortnet.report.html import embedded, render
 from mortnet.report.plots import expectancy_fan, latent_series, rate_fan, sensitivity_curves
-from mortnet.report.words import coherence, formulas
+from mortnet.report.words import coherence, formulas, members
 
 if TYPE_CHECKING:
     from mortnet.evaluation.tuning import Tuning
@@ -27,7 +27,8 @@ def render_report(
         fit=fit,
         data=fit.data,
         formulas=formulas(summary),
-        estimation_error_only=fit.model._estimation_error_only,
+        estimation_error_only=fit.model._estimation_error_only and not forecast.calibrated,
+        members=members(summary),
         coherence=coherence(summary),
         forecast=forecast,
         warnings=summary["warnings"],

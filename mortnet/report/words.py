@@ -34,6 +34,19 @@ def formulas(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     return found
 
 
+def members(summary: Mapping[str, Any]) -> list[tuple[str, str, str, str]]:
+    """The name, status, weight and skill of each model that a fit combines. One left out has no weight."""
+    return [
+        (
+            name,
+            about["status"],
+            f"{about['weight']:.0%}" if about["status"] == "used" else "",
+            "unknown" if about["skill"] is None else f"{about['skill']:.2f}",
+        )
+        for name, about in summary.get("members", {}).items()
+    ]
+
+
 def coherence(summary: Mapping[str, Any]) -> list[str]:
     """How far the causes are from their modelled total, if the forecast has one."""
     found = summary["forecast"]

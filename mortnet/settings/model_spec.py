@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from mortnet.errors import MortnetError, quote
-from mortnet.settings.catalogue import group_config
+from mortnet.settings.catalogue import group_config, names
 from mortnet.settings.rules import Rule, refuse_unknown
 
 #: The keys of a model's config that are not settings.
@@ -68,6 +68,11 @@ def _expand(key: str, values: Any) -> list[Any]:
 def model_spec(name: str) -> ModelSpec:
     config = group_config("model", name)
     rules = {key: Rule(**rule) for key, rule in config["accepts"].items()}
+    # A model that is made of others may name any of them but itself.
+    others = [other for other in names("model") if other != name]
+    rules |= {
+        key: replace(rule, models=(*rule.models, *others)) for key, rule in rules.items() if rule.models
+    }
     return ModelSpec(
         name=config["name"],
         target=config["_target_"],

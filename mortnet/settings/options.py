@@ -12,6 +12,7 @@ LEVEL: float = _CONFIG["level"]
 JUMP_OFF: str = _CONFIG["jump_off"]
 INTERVAL: str = _CONFIG["interval"]
 PATHS: int = _CONFIG["paths"]
+CALIBRATE: bool | str = _CONFIG["calibrate"]
 SEED: int = _CONFIG["seed"]
 INTERVALS: bool = _CONFIG["intervals"]
 TUNED: bool = _CONFIG["tuned"]
@@ -19,13 +20,16 @@ RETUNE: bool = _CONFIG["retune"]
 UNKNOWN_AGES: str = _CONFIG["data"]["unknown_ages"]
 ACCELERATOR: str = _CONFIG["trainer"]["accelerator"]
 
+LONGEST_HORIZON = 300
+
 _RULES = {
-    "horizon": Rule(integer=(1, 300)),
+    "horizon": Rule(integer=(1, LONGEST_HORIZON)),
     # From 1, so that 0.95 is refused and not taken for a very narrow interval.
     "level": Rule(number=(1, 99.99)),
-    "jump_off": Rule(words=("fitted", "observed")),
+    "jump_off": Rule(words=("fitted", "observed", "smoothed")),
     "interval": Rule(words=("underlying", "observed")),
     "paths": Rule(integer=(20, 100_000)),
+    "calibrate": Rule(flag=True, words=("auto",)),
     "seed": Rule(integer=(0, 2**32 - 1)),
     "accelerator": Rule(words=("cpu", "gpu", "cuda", "auto")),
     "intervals": Rule(flag=True),

@@ -25,6 +25,8 @@ class Rule:
     terms: str | None = None
     #: A table of cells with values in these limits, or nothing.
     cells: Sequence[float] | None = None
+    #: A list of different names, from these.
+    models: Sequence[str] = ()
 
     def check(self, name: str, value: Any) -> Any:
         """The value in plain types, with a tuple for a list."""
@@ -34,6 +36,8 @@ class Rule:
             return value
         if self.cells:
             return check_cell_values(name, value, self.cells)
+        if self.models:
+            return self._names(name, value)
         if self.terms:
             one = self.terms == "one"
             return check_term(name, value) if one else check_terms(name, value, free=self.terms == "any")
@@ -44,6 +48,13 @@ class Rule:
         elif (not self.count or self.count[0] == 1) and (number := self._number(value)) is not None:
             return number
         raise MortnetError(f"{name} must be {' or '.join(self._choices())}, not {quote(value)}")
+
+    def _names(self, name: str, value: Any) -> tuple[str, ...]:
+        listed = tuple(value) if is_list(value) else (value,)
+        if not listed or not all(isinstance(item, str) for item in listed) or len(set(listed)) < len(listed):
+            raise MortnetError(f"{name} must be a list of different models' names, not {quote(value)}")
+        refuse_unknown("member", listed, self.models)
+        return listed
 
     def _number(self, value: Any) -> float | None:
         if isinstance(value, Real) and not isinstance(value, bool):

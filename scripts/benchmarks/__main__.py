@@ -11,14 +11,14 @@ from benchmarks.backtests import backtests
 from benchmarks.coherence import coherence
 from benchmarks.growth import growth
 from benchmarks.holdout import holdout
-from benchmarks.intervals import intervals
+from benchmarks.leaderboard import leaderboard
 from benchmarks.recovery import recovery
 from benchmarks.speed import ROWS, Inputs, speed
 from mortnet import MortnetError, MortnetWarning
 
-_STUDIES: dict[str, tuple[Callable[..., pd.DataFrame], str]] = {
+_STUDIES: dict[str, tuple[Callable[..., pd.DataFrame | list[pd.DataFrame]], str]] = {
     "holdout": (holdout, "errors on the last years"),
-    "intervals": (intervals, "coverage of 95%% intervals"),
+    "leaderboard": (leaderboard, "every model's errors, and the coverage of intervals"),
     "backtests": (backtests, "errors and coverage over many populations"),
     "autoencoder": (autoencoder, "the comparison of Tanaka and Matsuyama, from HCD's or WHO's causes"),
     "cae-training": (cae_training, "the autoencoder's default training beside the paper's"),
@@ -50,11 +50,12 @@ def main() -> None:
         task.add_argument("files", nargs="+", type=Path)
         for option in ("--sex", "--ages", "--years"):
             task.add_argument(option)
-        if name in ("backtests", "growth"):
+        if name in ("backtests", "growth", "leaderboard"):
             task.add_argument("--models", nargs="+", default=(), dest="only")
     arguments = parser.parse_args()
 
     warnings.simplefilter("ignore", MortnetWarning)
+    table: pd.DataFrame | list[pd.DataFrame]
     try:
         if arguments.task == "speed":
             table = speed(arguments.rows, Inputs(*(getattr(arguments, key.name) for key in fields(Inputs))))
@@ -64,7 +65,10 @@ def main() -> None:
             table = _STUDIES[arguments.task][0](arguments.files, reading, **chosen)
     except MortnetError as error:
         parser.exit(2, f"{error}\n")
-    print(table.to_string(index=False, na_rep="-", float_format="{:.4g}".format))
+    tables = table if isinstance(table, list) else [table]
+    print(
+        "\n\n".join(each.to_string(index=False, na_rep="-", float_format="{:.4g}".format) for each in tables)
+    )
 
 
 if __name__ == "__main__":

@@ -143,6 +143,7 @@ def test_a_mistake_is_one_line(data, capsys, words, message):
     assert not Path("results").exists()
 
 
+@pytest.mark.slow
 def test_one_command_gives_table_4_beside_the_published_figures(shared, reference, capsys):
     file = str(shared / "data/hmd/USA/Deaths_1x1.txt")
     assert main(["backtest", file, "experiment=group_mcp_usa", "intervals=false"]) == 0

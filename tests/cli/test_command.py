@@ -47,12 +47,13 @@ def test_alone_it_forecasts_a_population_that_it_calls_simulated(capsys):
     assert "simulated" in printed
     assert str(Path("results/report.html")) in printed
     assert [path.name for path in Path().iterdir()] == ["results"]
-    assert {path.name for path in Path("results").iterdir()} == FORECAST_FILES
+    assert {path.name for path in Path("results").iterdir()} == FORECAST_FILES | {"members.csv"}
     assert list(Path("results/tensorboard").rglob("events.*"))
     page = Path("results/report.html").read_text()
     assert "These data are simulated" in page
     assert page.count("Fan chart") == 7
-    assert {"model": "adapt", "converged": True}.items() <= summary().items()
+    assert {"model": "auto", "converged": True}.items() <= summary().items()
+    assert summary()["forecast"]["calibrated"] and "cohort_trend" in page and "cohort_trend" in printed
 
 
 def test_the_command_gives_the_numbers_of_the_python_calls(file):
@@ -86,6 +87,7 @@ def test_a_checkpoint_is_projected_without_the_data_file(file):
 
 def test_tune_holds_typed_settings_fixed_and_its_best_can_be_reused(file):
     fixed = [
+        "model=adapt",
         "model.order_age=1",
         "model.order_year=1",
         "model.lambda_age=1e-5",
@@ -203,8 +205,10 @@ MISTAKES = {
     "horizon=0": "horizon must be",
     "horizon=1,2": "add -m",
     "level=0.95": "level must be",
-    "model.rank=-1": "model.rank must be",
-    "model.grid.rank=[0]": "model.rank must be",
+    "model=cpd model.rank=-1": "model.rank must be",
+    "model=cpd model.grid.rank=[0]": "model.rank must be",
+    "model.rank=3": "the chosen model has no such setting",
+    "model.members=[lc_sdv]": "did you mean lc_svd",
     "model._target_=os.mkdir": "not the class of adapt",
     "data.ages=[20": "cannot understand",
     "data.sex=male": "needs a data file",
@@ -252,8 +256,12 @@ def test_help_inspect_and_every_mistake_answer_without_torch(file):
 @pytest.mark.parametrize(
     "words",
     [
-        ["layouts/hcd/USA_d_short_idr.csv", "layouts/hcd/USA_e.csv", "data.sex=male"],
-        ["causes/who_swe_female.csv"],
+        pytest.param(
+            ["layouts/hcd/USA_d_short_idr.csv", "layouts/hcd/USA_e.csv", "data.sex=male"],
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(["causes/who_swe_female.csv"], marks=pytest.mark.slow),
+        ["causes/who_swe_female.csv", "data.years=2000-2015", "cv.folds=1", "model.grid.rank=[3,4]"],
     ],
 )
 def test_real_files_are_tuned_with_the_default_search(shared, words):

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm, poisson
 
 import mortnet as mn
+from mortnet import limits
 from tests.support import from_rates, straight_lines
 
 
@@ -12,7 +15,8 @@ def fit(small):
     return mn.fit("lc_svd", small)
 
 
-def test_the_interval_of_a_random_walk_has_its_textbook_width():
+def test_the_interval_of_a_random_walk_has_its_textbook_width(monkeypatch):
+    monkeypatch.setattr(limits, "PERIODS", replace(limits.PERIODS, most=1500))
     index = np.random.default_rng(0).normal(-0.001, 0.02, 1500).cumsum()
     data = from_rates(np.exp(-4 + index)[None, None], exposure=1e12, years=range(500, 2000))
     forecast, ahead = mn.fit("lc_svd", data).forecast(40, level=80, paths=20_000), np.arange(1, 41)

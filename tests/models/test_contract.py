@@ -20,6 +20,7 @@ from tests.support import finish, fitted_log_rates, from_rates, poisson_populati
 from tests.support import straight_lines as lines
 
 pytestmark = pytest.mark.parametrize("name", catalogue.names("model"))
+TRENDS = ("local_trend", "auto")
 
 
 def has_cohorts(name):
@@ -52,13 +53,13 @@ def straight_lines(name):
 
     apc has one for all ages, rh cannot tell a straight tilt from a curved cohort effect, group MCP
     shrinks a slight tilt away, and the splines keep the slope over age within its past range. The causes of
-    product_ratio share their trend, and cae's decoder has one position for so few ages.
+    product_ratio share their trend, and cae's decoder has one position for so few ages. The local
+    trends smooth away a slope that halves within six years of age.
     """
 
     def build(*shape, **sizes):
-        link = lines(
-            *shape, **sizes, tilt=0 if name in ("apc", "rh", "gapc_mcp", "cae") or "spline" in name else 0.1
-        )
+        level = name in ("apc", "rh", "gapc_mcp", "cae", *TRENDS) or "spline" in name
+        link = lines(*shape, **sizes, tilt=0 if level else 0.1)
         if name == "product_ratio":
             link = link[:1] + link[..., :1] - link[:1, :, :1]
         q = 1 / (1 + np.exp(-link))
@@ -143,7 +144,7 @@ def test_no_tensor_is_made_on_the_default_device(name, small):
     tables = small, mn.read(table), mn.read(table[table["cause"] == small.causes[-1]])
     for data, way in zip(tables, ways, strict=True):
         with torch.device("meta"):
-            fit = mn.fit(with_own(name, extrapolation=way, bootstrap="residual", replicates=3), data)
+            fit = mn.fit(with_own(name, rank=2, extrapolation=way, bootstrap="residual", replicates=3), data)
             assert_sound(fit, jump_off="observed", interval="observed")
         assert {tensor.dtype for tensor in fit.model.buffers() if tensor.is_floating_point()} == {
             torch.float64
@@ -184,7 +185,7 @@ def test_zeros_are_counted_and_give_finite_results(name, counts):
     assert fit.converged
     assert_sound(fit, jump_off="observed", interval="observed" if counts else "underlying")
     treated = any(f"zero deaths in {(data.rates == 0).sum():,} cells" in message for message in fit.warnings)
-    assert treated != needs_counts(name)
+    assert treated != (needs_counts(name) or (counts and name in TRENDS))
 
 
 def test_a_cause_with_no_deaths_at_all_stays_near_none(name):
@@ -260,7 +261,10 @@ def test_the_observed_jump_off_moves_the_forecast_and_its_interval_by_the_last_r
 
 def test_a_table_of_some_ages_is_neither_extended_nor_opened(name):
     whole = from_rates(np.exp(wandering(ages=12)), ages=[*range(80, 91), "91+"])
-    closed, cut = (mn.fit(name, data).forecast(1, paths=20) for data in (whole, whole.select(ages=(82, 89))))
+    closed, cut = (
+        mn.fit(with_own(name, rank=1), data).forecast(1, paths=20)
+        for data in (whole, whole.select(ages=(82, 89)))
+    )
     assert closed.life_expectancy(91)["e"].item() == pytest.approx(1 / closed.rate[0, -1, 0])
     assert cut.life_expectancy()["age"].tolist() == list(range(82, 90))
     assert cut.life_expectancy(89)["e"].item() == pytest.approx(1 / (1 + cut.rate[0, -1, 0] / 2))
@@ -280,7 +284,7 @@ def test_a_shock_in_the_last_years_is_warned_of_and_can_be_given_no_weight(name,
 def test_a_drift_can_be_taken_from_recent_years_alone(name):
     if "lookback" not in model_spec(name).defaults:
         # These weigh the recent years by their own means, or have no drift.
-        assert name in ("coda", "mlr", "pspline", "coherent_spline")
+        assert name in ("coda", "mlr", "pspline", "coherent_spline", *TRENDS)
         return
     data = from_rates(np.exp(wandering(cohort=0.0)[..., :1] - 0.04 * np.arange(20).clip(12)))
     fits = [mn.fit(with_own(name, lookback=years, extrapolation="drift"), data) for years in ("all", 6)]
@@ -291,7 +295,9 @@ def test_a_drift_can_be_taken_from_recent_years_alone(name):
 
 def test_labels_pass_through_a_model_and_its_checkpoint_as_they_are(name):
     labels = {"cause 0": "=1+1", "cause 1": "<b>$5 \\frac</b>", "cause 2": "${oc.env:HOME}"}
-    mn.fit(name, mn.read(tidy(np.exp(wandering(3, 8, 8))).replace(labels))).save("model.ckpt")
+    mn.fit(with_own(name, rank=2), mn.read(tidy(np.exp(wandering(3, 8, 8))).replace(labels))).save(
+        "model.ckpt"
+    )
     fit = mn.load("model.ckpt")
     for table in (fit.fitted(), fit.factors(), *fit.tables().values()):
         assert set(table["cause"].dropna() if "cause" in table else ()) <= {*labels.values(), "all"}
@@ -330,3 +336,11 @@ def test_real_data_with_zeros_and_gaps_are_forecast(name, shared, file, options)
     assert fit.converged
     expectancy = assert_sound(fit, 10, interval="observed").life_expectancy(first)["e"]
     assert 55 < first + expectancy.iloc[-1] < 90
+
+
+def test_a_smoothed_jump_off_and_calibrated_intervals_are_to_be_had(name):
+    data = poisson_population(wandering(causes=2, ages=8, years=8))
+    fit = mn.fit(with_own(name, rank=1, max_epochs=50, bases=["constant"]), data)
+    forecast = assert_sound(fit, jump_off="smoothed", calibrate=True)
+    assert forecast.calibrated == fit.converged
+    np.testing.assert_allclose(np.log(forecast.rate[:2, :, 0] / data.rates[..., -1]), 0, atol=0.25)

@@ -31,6 +31,8 @@ def test_the_progress_bar_goes_to_standard_error(small, capsys):
 )
 def test_a_signal_ends_the_fit_as_a_failure_and_the_handlers_are_restored(small, monkeypatch, sent, raised):
     monkeypatch.setattr(Runner, "_report", lambda *_: signal.raise_signal(sent))
+    # A shell starts its background jobs with SIGINT ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
     with pytest.raises(raised) as caught:
         mn.fit("cpd", small)

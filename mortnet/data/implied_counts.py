@@ -1,0 +1,36 @@
+"""Counts for data that have only rates, so that noisy ages can be given less weight."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mortnet.data.container import MortalityData
+from mortnet.data.log_rates import HALF_A_DEATH, zero_stand_in
+
+_RECENT_PERIODS = 30
+_AGE_BANDWIDTH = 3.0
+# For rates with no noise to measure.
+_MOST_EXPOSURE = 1e9
+
+
+def with_counts(data: MortalityData) -> MortalityData:
+    """The data themselves, or with the exposures at which Poisson noise would be as rough as their rates.
+
+    A rate m has the variance m / E, and its second difference over time six times that.
+    """
+    if data.exposure is not None:
+        return data
+    rates = data.rates[..., -_RECENT_PERIODS:]
+    bend, level = np.diff(rates, 2), (rates[..., 2:] + rates[..., 1:-1] + rates[..., :-2]) / 3
+    usable = level > 0
+    inverse = np.divide(bend**2, 6 * level, out=np.zeros(bend.shape), where=usable)
+    near = np.exp(-np.abs(data.ages[:, None] - data.ages) / _AGE_BANDWIDTH)
+    total, count = inverse.sum(2) @ near, usable.sum(2) @ near
+    # The median, since the real changes of one cause can dwarf its noise.
+    typical = np.ma.median(np.ma.masked_invalid(total / np.where(count > 0, count, np.nan)), axis=0)
+    exposure = 1 / np.maximum(typical.filled(0.0), 1 / _MOST_EXPOSURE)
+    # Where there are zeros, the smallest rate is about one death.
+    single = HALF_A_DEATH / zero_stand_in(data)[:, 0]
+    exposure = np.where((rates.sum(0) == 0).any(1), np.minimum(exposure, single), exposure)
+    exposure = np.repeat(exposure[:, None], len(data.years), axis=1)
+    return replace(data, deaths=data.rates * exposure, exposure=exposure)

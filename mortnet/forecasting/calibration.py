@@ -1,0 +1,175 @@
+"""Simulated errors of a forecast of log rates, as large and as dependent as those of its hindcasts.
+
+A series' error after h periods has the variance  size * (start + h + drift * h^2):  a wrong start, a random
+walk and a wrong slope. The size differs by cause and is smooth over age. Poisson noise is taken out first.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from mortnet.kernels.age_dynamics import likeness, positions
+from mortnet.kernels.components import unit
+from mortnet.kernels.resampling import standard_normal
+from mortnet.models.hindcasts import REACH, following
+
+# With fewer expected deaths, the log of a count is far from normal.
+_FEWEST_DEATHS = 3.0
+# The size, for one year, that stands in where noise hides the errors; and how many errors it is worth.
+_USUAL_SIZE, _USUAL_WORTH = 0.015**2, 2.0
+_SIZE_REACH = 12.0
+# A size that noise could hide is at least this many of its standard errors.
+_DOUBT = 2.0
+# A squared error counts as no more than this many times its variance.
+_OUTLIER = 9.0
+_ROUNDS = 4
+_LEAST_SIZE = 1e-12
+# The shapes that are tried, in years. The likelihood must outweigh a pull towards the usual one.
+_STARTS, _DRIFTS = tuple(2 ** (k / 2) for k in range(-4, 17)), tuple(2 ** (k / 2) for k in range(-12, 1))
+_USUAL_SHAPE, _SHAPE_PULL = (1.0, 0.09), (0.003, 0.1)
+# Past errors are a small sample, so they set at most this share of the dependence. The rest is a change
+# common to a cause's ages and one that is smooth over them.
+_MOST_EMPIRICAL = 0.7
+_COMMON, _SMOOTH_REACH = 0.4, 20.0
+_AGE_PATTERNS, _CAUSE_PATTERNS = 12, 20
+_NOISE_REACH = 4.0
+# The size is itself uncertain, so each path has its own: errors follow Student's t, widened by this factor.
+_FREEDOM, _WIDENING = 5, 0.9
+# Beyond the hindcasts' reach, this share of a wrong slope is lost each year.
+_SLOPE_FADING = 0.04
+# From there on the yearly improvement may also change by this much, in ways that no hindcast has seen.
+_LONG_RUN_DOUBT = 0.005
+
+
+@dataclass(frozen=True)
+class CalibratedErrors:
+    #: [draw, series]: standard normal weights on the rows give one period's shock.
+    shocks: Tensor
+    #: The same for a start that the hindcasts did not have.
+    extra: Tensor
+    start: float
+    drift: float
+    year_step: int
+    #: The periods without data at the end of the window, through which the error has already grown.
+    unseen: int
+
+    @classmethod
+    def estimate(
+        cls,
+        hindcast: Tensor,
+        length: Tensor,
+        observed: Tensor,
+        exposure: Tensor | None,
+        middle: Tensor,
+        step: int,
+    ) -> "CalibratedErrors":
+        """From log rates [origin, cause, age, step] and [cause, age, year]; any total comes last."""
+        error = following(observed, length, hindcast.shape[-1]) - hindcast
+        known, noise = ~error.isnan(), torch.zeros_like(error)
+        if exposure is not None:
+            lived = following(exposure, length, hindcast.shape[-1])[:, None]
+            expected = lived * (hindcast + error / 2).exp()
+            known = known & (lived * hindcast.exp() >= _FEWEST_DEATHS)
+            noise = (1 / expected + 0.5 / expected.square()).where(known, 0.0)
+        error, position = error.where(known, 0.0), positions(middle)
+        size, start, drift = _variances(error, noise, known, position, step)
+        signal = size[..., None] * _growth(error, start, drift)
+        shocks = (
+            _dependence(error, noise, known, signal, hindcast[0, ..., 0], position) * size.sqrt()[..., None]
+        )
+        rows, unseen = (
+            shocks.flatten(0, 1).T,
+            (~observed.isnan()).flatten(0, 1).any(0).flip(0).long().argmax(),
+        )
+        return cls(rows, rows[:0], start, drift, step, int(unseen))
+
+    @property
+    def rows(self) -> Tensor:
+        return torch.cat([self.shocks, self.extra, torch.ones_like(self.shocks[:1])])
+
+    def weights(self, steps: int, paths: int, generator: torch.Generator) -> Iterator[Tensor]:
+        """[draw, path] for each coming period in turn: times `rows`, they are the paths' errors."""
+        pairs = (paths + 1) // 2
+
+        def shock(rows: Tensor, scale: Tensor | float) -> Tensor:
+            # Paths come in mirrored pairs, which centres them on the point forecast.
+            half = standard_normal(rows, generator, pairs, len(rows)) * scale
+            return torch.cat([half, -half])[:paths].T
+
+        chi = standard_normal(self.shocks, generator, pairs, _FREEDOM).square().mean(1, keepdim=True)
+        scale, extra = _WIDENING * chi.rsqrt(), shock(self.extra, 1.0)
+        pace = shock(self.shocks[:1], _LONG_RUN_DOUBT)
+        walked, slope = (shock(self.shocks, scale * share**0.5) for share in (self.start, self.drift))
+        for period in range(1, self.unseen + steps + 1):
+            beyond = max(0, period * self.year_step - REACH)
+            walked = walked + (1 - _SLOPE_FADING) ** beyond * slope + shock(self.shocks, scale)
+            if period > self.unseen:
+                yield torch.cat([walked, extra, beyond * pace])
+
+
+def _growth(like: Tensor, start: Tensor | float, drift: Tensor | float) -> Tensor:
+    """[..., step]: the variance at each of the horizons of `like`, for size 1."""
+    ahead = torch.arange(1, like.shape[-1] + 1, dtype=like.dtype, device=like.device)
+    return start + ahead + drift * ahead.square()
+
+
+def _variances(
+    error: Tensor, noise: Tensor, known: Tensor, position: Tensor, step: int
+) -> tuple[Tensor, float, float]:
+    """The size [cause, age], the start and the drift, by Fisher scoring of each with the other held."""
+    usual, near = _USUAL_SIZE * step, likeness(position, _SIZE_REACH)
+    shapes, usual_shape = error.new_tensor([*product(_STARTS, _DRIFTS)]), error.new_tensor(_USUAL_SHAPE)
+    pull = ((shapes / usual_shape).log().square() * error.new_tensor(_SHAPE_PULL)).sum(1)
+    shapes = shapes * error.new_tensor([1 / step, step])
+    start, drift = (usual_shape * error.new_tensor([1 / step, step])).tolist()
+    growths, growth = _growth(error, shapes[:, :1], shapes[:, 1:]), _growth(error, start, drift)
+    # From above, since the cap on outliers lets the size rise only slowly.
+    size = (error.square() / growth).sum((0, 2, 3)) / known.sum((0, 2, 3)).clamp(min=1)
+    size = size.clamp(min=_LEAST_SIZE)[:, None].expand(error.shape[1:3])
+    # Forecasts from one origin overlap, and so do those of one year.
+    worth = 1 / error.shape[-1]
+    for _ in range(_ROUNDS):
+        variance = size[..., None] * growth + noise
+        excess = error.square().minimum(_OUTLIER * variance) - noise
+        weight = worth * known * (growth / variance).square()
+        sums = [(part.sum((0, 3)) @ near) for part in (weight * excess / growth, weight)]
+        prior = _USUAL_WORTH / usual**2
+        least = (_DOUBT * sums[1].rsqrt()).clamp(_LEAST_SIZE, usual)
+        size = ((sums[0].clamp(min=0) + prior * usual) / (sums[1] + prior)).maximum(least)
+
+        weight = known * (size[..., None] / (size[..., None] * growth + noise)).square()
+        total = weight.sum((0, 1, 2))
+        seen = ((weight * excess / size[..., None]).sum((0, 1, 2)) / total).nan_to_num().clamp(min=growth / 4)
+        share = total * growth.square() / (total * growth.square()).sum().clamp(min=_LEAST_SIZE)
+        gap = (seen / growths).log()
+        best = ((gap - (gap @ share)[:, None]).square() @ share + pull / len(error) ** 0.5).argmin()
+        size, growth, (start, drift) = size * (gap[best] @ share).exp(), growths[best], shapes[best].tolist()
+    return size, start, drift
+
+
+def _dependence(
+    error: Tensor, noise: Tensor, known: Tensor, signal: Tensor, log_rate: Tensor, position: Tensor
+) -> Tensor:
+    """[cause, age, draw], of length one for each series. `signal` is the errors' variance less the noise."""
+    near, weight = likeness(position, _NOISE_REACH), known * signal / (signal + noise)
+    # Each error in its standard deviations, averaged with its neighbours as far as noise makes that needful.
+    standard = error / signal.sqrt() * weight
+    past = (
+        (standard + (1 - weight) * (near @ standard) / (near @ weight).clamp(min=1)).movedim(0, 2).flatten(2)
+    )
+    past = past[..., known.any(1).any(1).flatten()]
+    reliable = (near @ weight).sum((0, 3)) / (near @ known.to(weight)).sum((0, 3)).clamp(min=1)
+    share = (_MOST_EMPIRICAL * reliable * (past.square().sum(2) > 0))[..., None]
+
+    values, vectors = torch.linalg.eigh(_COMMON + (1 - _COMMON) * likeness(position, _SMOOTH_REACH))
+    by_age = (vectors * values.clamp(min=0).sqrt())[:, -_AGE_PATTERNS:]
+    causes = max(1, len(log_rate) - 1)
+    which = torch.arange(causes, device=error.device) % _CAUSE_PATTERNS
+    usual = (torch.nn.functional.one_hot(which)[:, None, :, None] * by_age[:, None]).flatten(2)
+    if len(log_rate) > 1:
+        moved = log_rate[:-1].softmax(0) * signal[:-1, :, 0].sqrt()
+        usual = torch.cat([usual, (usual * moved[..., None]).sum(0, keepdim=True)])
+    return torch.cat([unit(past) * share.sqrt(), unit(usual) * (1 - share).sqrt()], 2)

@@ -1,0 +1,63 @@
+"""Hindcasts for a model whose fit makes none: it is fitted again up to each inner origin, in one batch."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from mortnet.data.container import MortalityData
+from mortnet.errors import MortnetError
+from mortnet.models.base import Model
+from mortnet.models.hindcasts import REACH, Hindcasts, first_periods, inner_lengths
+from mortnet.models.jump_off import Seen, point_forecast
+from mortnet.models.needs import check_needs
+from mortnet.models.registry import fresh
+from mortnet.models.windows import Windows
+
+if TYPE_CHECKING:
+    from mortnet.training.runner import Runner
+
+#: Fewer hindcasts than this cannot show how errors grow.
+FEWEST_ORIGINS = 2
+
+
+def wants_calibration(model: Model[Any], calibrate: bool | str) -> bool:
+    return model._calibrated if isinstance(calibrate, str) else calibrate
+
+
+def refitted_hindcasts(
+    model: Model[Any], data: MortalityData, jump_off: str, seed: int, runner: "Runner"
+) -> Hindcasts:
+    """Origins that the model cannot be fitted up to, or at which it does not converge, are left out."""
+    parts = [first_periods(data, length) for length in inner_lengths(model._as_seen(data))]
+    parts, steps = [part for part in parts if _can_fit(model, part)], data._axes.steps(REACH)
+    length = torch.tensor([len(part.years) for part in parts], dtype=torch.long, device="cpu")
+    if not parts:
+        return Hindcasts(
+            length, length.new_empty(0, *data.rates.shape[:2], steps, dtype=torch.float64), jump_off
+        )
+    again, windows = fresh(model), Windows(parts, runner.device, "points")
+    runner.activity = "calibration"
+    runner.train(again, windows, [again.settings], seed)
+    ahead = runner.forecaster(again, windows, steps, again.settings)
+    with torch.no_grad():
+        log_rate = point_forecast(ahead, again.settings, Seen.by(again, parts), steps, jump_off)[0]
+    sound = again.converged & ahead.converged & log_rate.isfinite().flatten(1).all(1)
+    return Hindcasts(length[sound], log_rate[sound], jump_off)
+
+
+def _can_fit(model: Model[Any], data: MortalityData) -> bool:
+    try:
+        check_needs(model.name, model._given, data)
+    except MortnetError:
+        return False
+    return True
+
+
+def usable(hindcasts: Hindcasts, name: str) -> tuple[Hindcasts | None, list[str]]:
+    """The hindcasts, or a warning if they are too few."""
+    if len(hindcasts.length) >= FEWEST_ORIGINS:
+        return hindcasts, []
+    return None, [
+        f"the intervals are not calibrated, and may be too narrow: {name} could be tested from fewer than "
+        f"{FEWEST_ORIGINS} origins within these years"
+    ]

@@ -1,0 +1,105 @@
+"""A Kalman filter for death counts, which learns how volatile each series is as it goes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# With many more deaths than this, expected or in surprise, the likelihood is linearised at the observed rate.
+_FEW_DEATHS = 20.0
+# The variance that stands for no observation.
+_NO_WEIGHT = 1e12
+_LEAST_DEATHS = 1e-9
+# A year whose change has more than this many times its expected variance is a shock or a coding break.
+_BREAK = 3.5
+# One year moves the log volatility by this share of its surprise, which counts for no more than the cap.
+_LEARNING_RATE = 0.33
+_SURPRISE_CAP = 8.0
+_VOLATILITY = (1e-4, 1e3)
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A linear model whose state begins with a level for each age. Matrices may have a first axis, series."""
+
+    transition: Tensor  # [state, state]
+    #: [age, state]: gives the log rates.
+    design: Tensor
+    #: The covariance of the first state, and that of one period's changes, apart from the levels'.
+    prior: Tensor
+    drift: Tensor
+    #: [age, age]: of one period's lasting changes in the levels, and of its passing shocks.
+    walk: Tensor
+    shock: Tensor
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """What is known after one period."""
+
+    state: Tensor  # [series, state]
+    covariance: Tensor
+    #: [series] each: the factor on the variances, and the period's squared change as a share of its variance.
+    volatility: Tensor
+    surprise: Tensor
+
+    def given(self, part: slice, value: Tensor, variance: Tensor) -> Tensor:
+        """The state, were that part of it also observed as `value` with an error of this `variance`."""
+        gap = (value - self.state[:, part])[..., None]
+        pull = torch.linalg.solve(self.covariance[:, part, part] + variance, gap)
+        return self.state + (self.covariance[..., part] @ pull)[..., 0]
+
+
+def kalman_filter(deaths: Tensor, exposure: Tensor, start: Tensor, dynamics: Dynamics) -> Iterator[Filtered]:
+    """Each period in turn, of counts [series, age, year] whose exposure is zero where they have no weight.
+
+    A series stays at its `start` [series, state] until it has data. Its volatility scales `walk` and `shock`,
+    and its root `drift`; it follows the score of the likelihood (Creal, Koopman and Lucas 2013). A break
+    widens `walk` and `shock` for that period alone, so that it moves the level and leaves the slope.
+    """
+    transition, design, ages = dynamics.transition, dynamics.design, deaths.shape[1]
+    state, covariance = start[..., None], dynamics.prior.expand(len(start), -1, -1)
+    volatility, change = start.new_ones(len(start), 1, 1), dynamics.walk + dynamics.shock
+    begun = torch.zeros_like(volatility, dtype=torch.bool)
+    for dead, lived in zip(deaths.unbind(2), exposure.unbind(2), strict=True):
+        moved = transition @ covariance @ transition.mT + volatility.sqrt() * dynamics.drift
+        moved[:, :ages, :ages] += volatility * dynamics.walk
+        state, covariance = (transition @ state).where(begun, state), moved.where(begun, covariance)
+
+        spread = design @ covariance
+        variance = spread @ design.mT + volatility * dynamics.shock
+        innovation, noise = _linearised(dead, lived, (design @ state)[..., 0], variance.diagonal(0, 1, 2))
+        variance = variance + noise.diag_embed()
+        precision = torch.cholesky_inverse(torch.linalg.cholesky(variance))
+        score, usual = precision @ innovation, (precision * change).sum((1, 2), keepdim=True)
+        surprise = score.mT @ change @ score / usual
+
+        extra = volatility * (surprise - _BREAK).clamp(min=0)
+        covariance[:, :ages, :ages] += extra * dynamics.walk
+        spread[..., :ages] += extra * dynamics.walk
+        root = torch.linalg.cholesky(variance + extra * change)
+        solved = torch.linalg.solve_triangular(root, torch.cat([spread, innovation], 2), upper=False)
+        gain = solved[..., :-1].mT
+        state, covariance = state + gain @ solved[..., -1:], covariance - gain @ gain.mT
+
+        has_data = (lived > 0).any(1)[:, None, None]
+        # Where Poisson noise drowns the real changes, a period says little of their size.
+        evidence = (begun & has_data) * volatility * usual / (1 + volatility * usual)
+        step = _LEARNING_RATE * evidence * (surprise.clamp(max=_SURPRISE_CAP) - 1)
+        volatility, begun = (volatility * step.exp()).clamp(*_VOLATILITY), begun | has_data
+        yield Filtered(state[..., 0], covariance, volatility.flatten(), surprise.flatten())
+
+
+def _linearised(deaths: Tensor, exposure: Tensor, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The Poisson likelihood as a normal one: its mean less the `link` [series, age, 1], and its variance.
+
+    Expanded at the expected count it is unbiased for few deaths, zeros included, but overshoots when the
+    count is far off or the `variance` of the link is large. So the point moves towards the observed count.
+    """
+    expected = (exposure * link.exp()).clamp(min=_LEAST_DEATHS)
+    gap = deaths - expected
+    pull = expected + gap.square() / (expected + 1) + _FEW_DEATHS * variance * deaths
+    point = (deaths - gap * _FEW_DEATHS / (_FEW_DEATHS + pull)).clamp(min=_LEAST_DEATHS)
+    innovation = (point / expected).log() + (deaths - point) / point
+    return innovation.where(exposure > 0, 0.0)[..., None], (1 / point).where(exposure > 0, _NO_WEIGHT)

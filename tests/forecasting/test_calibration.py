@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+import torch
+
+import mortnet as mn
+from mortnet.forecasting.calibration import CalibratedErrors
+from tests.support import from_rates, poisson_population, wandering
+
+MIDDLE = torch.arange(60, 80, dtype=torch.float64)
+
+
+def estimate(truth, exposure=None, seed=0):
+    """From hindcasts that hold simulated log rates [cause, age, year] where they were."""
+    length, seen = torch.arange(5, truth.shape[2], 2).flip(0), truth
+    if exposure:
+        seen = np.log(np.random.default_rng(seed).poisson(exposure * np.exp(truth)) / exposure)
+        exposure = torch.full(truth.shape[1:], exposure, dtype=torch.float64)
+    hindcast = torch.from_numpy(truth)[..., length - 1].movedim(2, 0)[..., None].repeat(1, 1, 1, 10)
+    return CalibratedErrors.estimate(hindcast, length, torch.from_numpy(seen), exposure, MIDDLE, 1)
+
+
+def paths(errors, steps=10):
+    """[step, series, path]."""
+    return torch.stack(
+        [errors.rows.T @ each for each in errors.weights(steps, 4000, torch.Generator().manual_seed(0))]
+    )
+
+
+@pytest.mark.parametrize("exposure", [None, 1e5])
+@pytest.mark.parametrize("size", [0.03, 0.1])
+def test_the_paths_hold_a_simulated_walk_as_often_as_they_claim(size, exposure):
+    random = np.random.default_rng(0)
+    truth = -4 + random.normal(0, size, (1, 20, 120)).cumsum(2)
+    reach = paths(estimate(truth, exposure)).abs().flatten(1).numpy()
+    for step in (1, 5, 10):
+        outcomes = np.abs(random.normal(0, size * step**0.5, 20_000))
+        held = [np.mean(outcomes < np.quantile(reach[step - 1], level)) for level in (0.8, 0.95)]
+        assert 0.72 < held[0] < 0.88 and 0.93 < held[1] < 0.995
+
+
+def test_the_paths_keep_the_dependence_between_causes_ages_and_years():
+    steps = np.random.default_rng(0).normal(0, 0.03, (2, 1, 80)).cumsum(2)
+    causes = -4 + np.concatenate([steps[:1], -steps[:1], steps[1:]]) + np.zeros((20, 1))
+    drawn = paths(estimate(np.concatenate([causes, np.log(np.exp(causes).sum(0, keepdims=True))]))).view(
+        10, 4, 20, -1
+    )
+    related = [
+        np.corrcoef(drawn[4, 0, 0], other)[0, 1]
+        for other in (drawn[4, 0, 19], drawn[4, 1, 0], drawn[4, 2, 0], drawn[5, 0, 0])
+    ]
+    assert related[0] > 0.8 and related[1] < -0.6 and abs(related[2]) < 0.35 and related[3] > 0.85
+
+
+def test_rates_and_life_expectancies_of_simulated_populations_are_held():
+    scores = [
+        mn.backtest(
+            "auto",
+            poisson_population(wandering(years=30, seed=seed), seed=seed),
+            (2024, 2024),
+            5,
+            level=80,
+            interval="observed",
+            paths=200,
+        ).to_frame()
+        for seed in range(16)
+    ]
+    for metric in ("coverage", "e_coverage"):
+        assert 0.7 < np.mean([table.groupby("metric")["value"].mean()[metric] for table in scores]) < 0.92
+
+
+def test_on_request_the_narrow_intervals_of_a_spline_are_widened_around_the_same_point():
+    data = poisson_population(wandering(years=25), 1e7)
+    result = [
+        mn.backtest("pspline", data, (2016, 2018), 5, interval="observed", paths=200, calibrate=flag)
+        .to_frame()
+        .groupby("metric")["value"]
+        .mean()
+        for flag in ("auto", True)
+    ]
+    assert result[0]["log_mse"] == result[1]["log_mse"]
+    assert result[0]["coverage"] < 0.85 < result[1]["coverage"]
+
+
+def test_a_forecast_says_whether_it_is_calibrated(small):
+    auto, other = mn.fit("auto", small), mn.fit("lc_svd", small)
+    flags = [
+        fit.forecast(2, paths=20, calibrate=flag).calibrated
+        for fit in (auto, other)
+        for flag in ("auto", True, False)
+    ]
+    assert flags == [True, True, False, False, True, False]
+    with pytest.raises(mn.MortnetError, match="calibrate must be auto or true or false"):
+        auto.forecast(calibrate="yes")
+
+
+@pytest.mark.parametrize("model", ["auto", "lc_svd"])
+def test_too_few_years_to_calibrate_on_are_warned_of(model):
+    data = from_rates(np.exp(wandering(years=6)))
+    with pytest.warns(mn.MortnetWarning, match="not calibrated"):
+        assert not mn.fit(model, data.select(years=(2000, 2003))).forecast(calibrate=True).calibrated
+    with pytest.warns(mn.MortnetWarning, match="too few years for calibrated intervals at origins 2003$"):
+        mn.backtest(model, data, (2003, 2004), 1, calibrate=True, paths=20)

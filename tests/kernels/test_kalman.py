@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import block_diag
+
+from mortnet.kernels import kalman
+from mortnet.kernels.age_dynamics import cohort_shift, residual_dynamics, trend_dynamics
+
+MIDDLE = torch.arange(12, 22, dtype=torch.float64) + 0.5
+
+
+def last(deaths, exposure, start, dynamics):
+    return [*kalman.kalman_filter(*map(torch.from_numpy, (deaths, exposure, start)), dynamics)][-1]
+
+
+@pytest.mark.parametrize("cohorts", [False, True])
+def test_with_many_deaths_the_filter_is_the_conditional_normal_of_dense_algebra(monkeypatch, cohorts):
+    monkeypatch.setattr(kalman, "_LEARNING_RATE", 0.0)
+    monkeypatch.setattr(kalman, "_BREAK", np.inf)
+    dynamics = trend_dynamics(MIDDLE, 1, 0.1, torch.ones(1).double(), assumed=False, cohorts=cohorts)
+    move, design, prior, drift = (
+        part.squeeze(0).numpy()
+        for part in (dynamics.transition, dynamics.design, dynamics.prior, dynamics.drift)
+    )
+    (ages, size), years = design.shape, 7
+    seen = np.random.default_rng(0).normal(-5 - 0.02 * np.arange(years), 0.03, (ages, years))
+    exposure = np.full((ages, years), 1e7)
+    exposure[3, 2] = exposure[:, 4] = 0
+    start = np.r_[np.full(ages, -5.0), np.zeros(size - ages)]
+
+    drift = drift + block_diag(dynamics.walk, np.zeros((size - ages,) * 2))
+    powers = [np.linalg.matrix_power(move, k) for k in range(years)]
+    reach = np.block([[powers[t - s] * (s <= t) for s in range(years)] for t in range(years)])
+    mean, joint = reach[:, :size] @ start, reach @ block_diag(prior, *[drift] * (years - 1)) @ reach.T
+    used = exposure.T.ravel() > 0
+    look = np.kron(np.eye(years), design)[used]
+    noise = np.kron(np.eye(years), dynamics.shock)[used][:, used] + np.diag(
+        1e-7 / np.exp(seen.T.ravel()[used])
+    )
+    pull = np.linalg.solve(look @ joint @ look.T + noise, seen.T.ravel()[used] - look @ mean)
+
+    found = last((exposure * np.exp(seen))[None], exposure[None], start[None], dynamics)
+    np.testing.assert_allclose(found.state[0], (mean + joint @ look.T @ pull)[-size:], atol=1e-6)
+
+
+def test_few_deaths_leave_the_level_unbiased_where_logs_with_half_a_death_would_not():
+    exposure = np.full((200, 10, 30), 0.7)
+    deaths = np.random.default_rng(0).poisson(exposure).astype(float)
+    level = last(deaths, exposure, np.zeros((200, 10)), residual_dynamics(MIDDLE, 1)).state
+    assert abs(level.mean()) < 0.03 < abs(np.log(deaths.clip(0.5) / exposure).mean())
+
+
+@pytest.mark.parametrize("size", [0.1, 1, 10])
+def test_the_volatility_of_a_simulated_walk_is_learnt(size):
+    dynamics, random = residual_dynamics(MIDDLE, 1), np.random.default_rng(0)
+    walk, shock = (
+        random.multivariate_normal(np.zeros(10), size * part, (100, 40))
+        for part in (dynamics.walk, dynamics.shock)
+    )
+    exposure = np.full((100, 10, 40), 1e8)
+    found = last(
+        exposure * np.exp(walk.cumsum(1) + shock).transpose(0, 2, 1), exposure, np.zeros((100, 10)), dynamics
+    )
+    assert found.volatility.median() == pytest.approx(size, rel=0.3)
+
+
+def test_a_cohort_effect_moves_on_by_the_share_of_its_group_that_ages():
+    effect = np.eye(5)[2]
+    for width, step, moved in [(1, 1, [0, 0, 0, 1, 0]), (5, 1, [0, 0, 0.8, 0.2, 0]), (1, 2, [0, 0, 0, 0, 1])]:
+        found = cohort_shift(50 + width * torch.arange(5.0).double(), step).numpy() @ effect
+        np.testing.assert_allclose(found / found.sum(), moved, atol=1e-12)
