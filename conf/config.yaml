@@ -20,6 +20,32 @@ paths: 1000  # simulated paths behind the intervals
 calibrate: auto  # true sets their spread from backtests within the training years; auto: for model=auto
 seed: 0
 
+# Questions to a forecast. Giving a key of a group writes its table.
+kannisto: false  # true extends life tables and values to age 110
+life_table:
+  years: null  # by default those of the forecast
+  cohort: null  # a year of birth, in place of years
+  without: null  # causes to delete
+  until: null  # the age at which it ends
+annuity:
+  age: null  # or a list
+  interest: null  # such as 0.03, or a list of spot rates for 1, 2, ... years
+  year: null  # by default the first of the forecast
+  term: null  # years; none: for life
+  deferred: 0
+  basis: cohort  # or period
+  timing: advance  # or arrears
+  frequency: 1  # payments a year
+insurance: {age: null, interest: null, year: null, term: null, deferred: 0, basis: cohort}
+scenario:
+  cause: null  # or a list
+  change: null  # -0.3 for 30% lower
+  by: null  # the year in which it is reached; none: at once
+  ages: null
+  relative_to: forecast  # or today
+causes: {age: null, before: null, after: null}  # of dying_of.csv, decomposition.csv and gradient.csv
+workbook: false  # true writes q.xlsx
+
 # For backtest.
 models: null  # [a, b], in place of model; an entry may be {name: lc, label: recent, lookback: 20}
 origins: null  # [first, last] of the last training years; none: five reach the whole horizon

@@ -1,7 +1,7 @@
 """Mortality forecasts, for all causes and by cause of death.
 
-The public interface is the names of this module and of `mortnet.models`. Each is imported when it is
-first used, so that reading and checking data never waits for torch.
+The public interface is the names of this module, and those of `models`, `plots` and `demography`. Each is
+imported when it is first used, so that reading and checking data never waits for torch.
 """
 
 from importlib import import_module as _import_module
@@ -11,7 +11,7 @@ from mortnet._version import __version__
 from mortnet.errors import MortnetError, MortnetWarning
 
 if TYPE_CHECKING:
-    from mortnet import models
+    from mortnet import demography, models
     from mortnet.data.container import MortalityData
     from mortnet.data.preparation import prepare
     from mortnet.data.reading import read
@@ -19,8 +19,11 @@ if TYPE_CHECKING:
     from mortnet.evaluation.backtest_result import Backtest
     from mortnet.evaluation.backtesting import backtest
     from mortnet.evaluation.tuning import Tuning, load_settings, tune
+    from mortnet.forecasting.answers import life_table
     from mortnet.forecasting.fitting import Fit, fit, load
     from mortnet.forecasting.forecast import Forecast
+    from mortnet.report import plots
+    from mortnet.report.page import save_report
 
 __all__ = [
     "Backtest",
@@ -32,12 +35,16 @@ __all__ = [
     "Tuning",
     "__version__",
     "backtest",
+    "demography",
     "fit",
+    "life_table",
     "load",
     "load_settings",
     "models",
+    "plots",
     "prepare",
     "read",
+    "save_report",
     "simulate",
     "tune",
 ]
@@ -52,12 +59,15 @@ _HOMES = {
     "evaluation.tuning": ("Tuning", "load_settings", "tune"),
     "forecasting.fitting": ("Fit", "fit", "load"),
     "forecasting.forecast": ("Forecast",),
+    "forecasting.answers": ("life_table",),
+    "report.page": ("save_report",),
 }
+_MODULES = {"models": "models", "demography": "demography", "plots": "report.plots"}
 
 
 def __getattr__(name: str) -> object:
-    if name == "models":
-        return _import_module("mortnet.models")
+    if name in _MODULES:
+        return _import_module(f"mortnet.{_MODULES[name]}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(_import_module(f"mortnet.{module}"), name)

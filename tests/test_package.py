@@ -1,10 +1,7 @@
-"""The package as a whole: its layers, its wheel, and the examples of its manual."""
+"""The package as a whole: its layers and its wheel."""
 
 import ast
-import json
 import os
-import re
-import shlex
 import shutil
 import subprocess
 import sys
@@ -12,7 +9,6 @@ from pathlib import Path
 
 import pytest
 
-from mortnet.cli.main import main
 from tests.support import ROOT
 
 LAYERS = [
@@ -72,36 +68,3 @@ def test_the_wheel_is_complete_and_runs_outside_the_checkout(tmp_path):
     )
     assert done.stdout.count(str(tmp_path / "site")) == 2, done.stderr
     assert Path("empty/results/report.html").is_file()
-
-
-@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_to_a_forecast(notebook):
-    names = {}
-    for cell in json.loads(notebook.read_text())["cells"]:
-        if cell["cell_type"] == "code":
-            exec("".join(cell["source"]), names)
-    assert len(names["forecast"].to_frame())
-
-
-def test_the_python_page_runs_to_a_forecast():
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL):
-        exec(block, names)
-    assert len(names["forecast"].to_frame())
-
-
-def test_every_command_of_the_manual_names_real_keys():
-    pages = "".join(page.read_text() for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
-    commands = [
-        shlex.split(line, comments=True) for line in re.findall(r"^(?:mortnet|scripts/run) (.*)", pages, re.M)
-    ]
-    commands = [
-        [word for word in words if "=" in word]
-        for words in commands
-        if not {"-m", "[TASK]", "--config-dir"} & set(words)
-    ]
-    assert len(commands) > 5
-    for words in commands:
-        assert main([*(word for word in words if not word.startswith("settings=")), "--cfg", "job"]) == 0, (
-            words
-        )

@@ -29,8 +29,10 @@ _OPTIONS = (
 )
 _OVERRIDE = re.compile(r"\+{0,2}[\w./@]+=.*|~[\w.]+(=.*)?", re.DOTALL)
 _FILE_KEYS = ("data.path", "data.exposure")
+_LIST_KEYS = ("data.path", "scenario.cause", "life_table.without")
 _TEXT_KEYS = re.compile(
     r"out|checkpoint|settings|model\.(weights|offset)|data\.(path|exposure|(exposure_)?sheet|country|columns\.\w+)"
+    r"|scenario\.cause|life_table\.without"
 )
 
 
@@ -68,6 +70,11 @@ keys, with their defaults
   data.causes=                a preset (adapt, cae, coherent_spline, chapters), all, or {{cancer:C00-D48}}
   data.close_age=             from which all ages are one open group
   data.ignore_years=          that get no weight, such as 2020-2021
+  annuity.age=, .interest=    value an annuity; insurance.age= and .interest= value an insurance
+  scenario.cause=, .change=   such as cancer and -0.3, with scenario.by=2040
+  life_table.cohort=          a year of birth; life_table.without= deletes causes
+  kannisto={str(config["kannisto"]).lower():<19}true extends life tables and values to age 110
+  workbook={str(config["workbook"]).lower():<19}true writes q by age and year to q.xlsx
   settings=                   a best.yaml that tune wrote
   trainer.accelerator={config["trainer"]["accelerator"]:<8}cpu, gpu or auto
 
@@ -104,6 +111,16 @@ def to_hydra(words: Sequence[str]) -> list[str]:
     if keys.get("settings", "null") != "null":
         implied += _saved_settings(keys)
     return [*implied, *(_protected(override, sweep) for override in overrides), *flags]
+
+
+def as_typed(overrides: Sequence[str]) -> list[str]:
+    """Words that would give these overrides again, less the folder and the file whose settings they hold."""
+    words = []
+    for override in overrides:
+        key, _, value = override.partition("=")
+        needless = _TEXT_KEYS.fullmatch(key) and re.fullmatch(r"'[\w./ -]+'", value) and value != "'null'"
+        words += [] if key in ("out", "settings") else [f"{key}={value[1:-1]}" if needless else override]
+    return words
 
 
 def _sort(words: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
@@ -155,7 +172,7 @@ def _protected(override: str, sweep: bool) -> str:
     key, _, value = override.partition("=")
     hydras_own = value in ("", "null") or value[0] in "'\"" or (sweep and re.search(r"[,(]", value))
     hydras_own = hydras_own or (key.startswith("model.") and value[0] == "{")
-    hydras_own = hydras_own or (key == "data.path" and value[0] + value[-1] == "[]")
+    hydras_own = hydras_own or (key in _LIST_KEYS and value[0] + value[-1] == "[]")
     return f"{key}={_quoted(value)}" if _TEXT_KEYS.fullmatch(key) and not hydras_own else override
 
 

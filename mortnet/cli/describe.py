@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.diagnostics import suspected_breaks
@@ -81,11 +82,17 @@ def describe_tuning(tuning: "Tuning") -> Lines:
     ]
 
 
-def describe_forecast(fit: "Fit", forecast: "Forecast", summary: Mapping[str, Any]) -> Lines:
+def describe_forecast(
+    fit: "Fit", forecast: "Forecast", summary: Mapping[str, Any], expectancy: pd.DataFrame
+) -> Lines:
     age = int(fit.data.ages[0])
-    last = forecast.life_expectancy(age).iloc[-1]
+    last = expectancy[expectancy["age"] == age].iloc[-1]
     state = "converged in" if fit.converged else "did NOT converge in"
-    kind = "life expectancy" if forecast._axes.open_age else "truncated life expectancy"
+    kind = (
+        "life expectancy"
+        if forecast._axes.open_age or expectancy["age"].max() > fit.data.ages[-1]
+        else "truncated life expectancy"
+    )
     scope = ", for estimation error only" if fit.model._estimation_error_only else ""
     scope = ", calibrated" if forecast.calibrated else scope
     ahead = "" if forecast.converged else "; its forecast did NOT converge"

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mortnet.cli.arguments import TASKS
+from mortnet.cli.arguments import TASKS, as_typed
 from mortnet.cli.model_choice import ModelReader
+from mortnet.cli.questions import Questions
 from mortnet.errors import MortnetError, quote
 from mortnet.evaluation.backtest_plan import Entry
 from mortnet.files import as_path
@@ -41,6 +42,9 @@ class Job:
     published: Published | None
     #: The keyword arguments of `Fit.forecast`.
     forecasting: Mapping[str, Any]
+    questions: Questions
+    #: The overrides that would run it again.
+    words: Sequence[str]
     seed: int
     accelerator: str
     progress: bool
@@ -94,6 +98,8 @@ def make_job(
         backtesting=backtesting,
         published=Published.of(config["published"]),
         forecasting=forecasting,
+        questions=Questions.of(config, task),
+        words=as_typed(overrides),
         seed=seed,
         accelerator=option("accelerator", config["trainer"]["accelerator"]),
         progress=sys.stderr.isatty() if progress is None else progress,

@@ -56,6 +56,7 @@ def _from_checkpoint(job: Job, outputs: Outputs) -> Outcome:
     path = str(job.checkpoint)
     read_bytes(path)  # A mistyped path need not wait for torch.
     fit = mortnet.load(path)
+    job.questions.check(fit.data)
     fit._running = job.accelerator, outputs.curves, job.progress
     return _write_forecast(job, outputs, fit)
 
@@ -109,6 +110,7 @@ def _read_for_forecasting(job: Job) -> MortalityData:
     data, (model,) = _read(job), job.models
     check_needs(model.name, model.settings, data, job.forecasting["horizon"])
     _check_forecasting(job, data)
+    job.questions.check(data)
     return data
 
 
@@ -131,17 +133,19 @@ def _training(job: Job, outputs: Outputs) -> dict[str, Any]:
 
 
 def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | None" = None) -> Outcome:
+    from mortnet.cli.answering import answer
     from mortnet.report.page import render_report
 
     forecast, summary = fit.forecast(**job.forecasting), fit.summary()
+    findings = answer(job.questions, forecast, outputs)
     warnings = [*summary["warnings"], *job.notes, *(tuning.warnings if tuning else ()), *forecast.warnings]
+    warnings = [*dict.fromkeys([*warnings, *findings.warnings])]
     converged = fit.converged and forecast.converged
     summary |= {"converged": converged, "forecast": forecast.summary(), "warnings": warnings}
     if tuning:
         summary["cv"] = tuning._cv | {"seconds": tuning.seconds}
     outputs.table("forecast.csv", forecast.to_frame())
     outputs.table("fitted.csv", fit.fitted())
-    outputs.table("life_expectancy.csv", forecast.life_expectancy())
     outputs.table("death_distribution.csv", forecast.death_distribution())
     outputs.table("gini.csv", forecast.gini())
     outputs.table("factors.csv", fit.factors())
@@ -150,11 +154,12 @@ def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | No
     outputs.text(
         "summary.json", json.dumps(summary | {"mortnet_version": mortnet.__version__}, indent=2) + "\n"
     )
-    outputs.text("report.html", render_report(fit, forecast, summary, tuning))
+    outputs.text("report.html", render_report(forecast, summary, tuning, findings, job.words))
     fit.save(outputs.staging / "model.ckpt")
     lines = [
         *describe_data(fit.data),
         *(describe_tuning(tuning) if tuning else ()),
-        *describe_forecast(fit, forecast, summary),
+        *describe_forecast(fit, forecast, summary, findings.expectancy),
+        *findings.sentences,
     ]
     return [*lines, ("report", str(job.out / "report.html"))], warnings

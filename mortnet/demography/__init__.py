@@ -1,1 +1,19 @@
-"""Life tables, as differentiable tensor functions."""
+"""Life tables and present values as differentiable functions of tensors, with any leading axes."""
+
+from mortnet.data.questions import extended_ages, single_age_labels
+from mortnet.demography.old_ages import kannisto
+from mortnet.demography.present_values import annuity, insurance
+from mortnet.demography.splitting import single_ages
+from mortnet.demography.table import LifeTable, arriaga, arriaga_by_cause
+
+__all__ = [
+    "LifeTable",
+    "annuity",
+    "arriaga",
+    "arriaga_by_cause",
+    "extended_ages",
+    "insurance",
+    "kannisto",
+    "single_age_labels",
+    "single_ages",
+]

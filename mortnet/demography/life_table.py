@@ -28,7 +28,7 @@ _CHILD: _Rules = {
     "female": ((0.0, 1.522, -1.518), (0.107, 1.361, 0.0)),
 }
 # Adult mortality rises by about 10% a year of age. A steeper slope between two groups is noise.
-_STEEPEST = 0.15
+STEEPEST = 0.15
 # Below this n m, the constant-hazard formula loses its digits and a is n/2 to within them.
 _SMALL_HAZARD = 1e-4
 # a depends on m, so m is found from q by iteration, which is slow only where nearly all of a wide group die.
@@ -41,7 +41,7 @@ def life_expectancy(rates: Tensor, ages: Sequence[int], widths: Sequence[float],
     closed = len(ages) - is_open
     expectancy = [1 / rates[..., -1] if is_open else torch.zeros_like(rates[..., -1])]
     if closed:
-        lived, dying = _dying(rates, ages, widths, sex, closed)
+        lived, dying = lived_and_dying(rates, ages, widths, sex, closed)
         surviving = (1 - dying).clamp(min=0)
         within = lived * dying + surviving * rates.new_tensor(widths[:closed])
         for own, share in zip(within.unbind(-1)[::-1], surviving.unbind(-1)[::-1], strict=True):
@@ -59,7 +59,7 @@ def death_distribution(
 def dying_probability(rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None) -> Tensor:
     """q [..., closed age]."""
     closed = len(ages) - isinf(widths[-1])
-    return _dying(rates, ages, widths, sex, closed)[1].clamp(max=1) if closed else rates[..., :0]
+    return lived_and_dying(rates, ages, widths, sex, closed)[1].clamp(max=1) if closed else rates[..., :0]
 
 
 def shares_dying(dying: Tensor) -> Tensor:
@@ -88,7 +88,7 @@ def gini(rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str |
     closed, shares = len(ages) - isinf(widths[-1]), death_distribution(rates, ages, widths, sex)
     square = ages[0] + (shares[..., -1].square() / (2 * rates[..., -1]) if isinf(widths[-1]) else 0)
     if closed:
-        lived, width = _dying(rates, ages, widths, sex, closed)[0], rates.new_tensor(widths[:closed])
+        lived, width = lived_and_dying(rates, ages, widths, sex, closed)[0], rates.new_tensor(widths[:closed])
         dying, left = shares[..., :-1], shares.flip(-1).cumsum(-1).flip(-1)[..., 1:]
         # Within a group the dying are taken to survive as (1 - u)^k, with the k that gives their a.
         pair = width * lived / (2 * width - lived)
@@ -96,7 +96,7 @@ def gini(rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str |
     return 1 - square / (ages[0] + life_expectancy(rates, ages, widths, sex)[..., 0])
 
 
-def _dying(
+def lived_and_dying(
     rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int
 ) -> tuple[Tensor, Tensor]:
     """a and q [..., closed age]."""
@@ -134,7 +134,7 @@ def _greville(rate: Tensor, ages: Sequence[int], width: Tensor) -> Tensor:
     log_rate = rate.clamp(min=torch.finfo(rate.dtype).tiny).log()
     slope = (log_rate[..., above] - log_rate[..., below]) / (middle[above] - middle[below])
     # As a factor, the term in k agrees to first order and keeps a inside the group at any width.
-    return grouped * (1 + torch.tanh(width * slope.clamp(-_STEEPEST, _STEEPEST) / 6))
+    return grouped * (1 + torch.tanh(width * slope.clamp(-STEEPEST, STEEPEST) / 6))
 
 
 def _from_infant_rate(infant: Tensor, rules: _Rules, sex: str | None) -> Tensor:

@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any, Literal
 
+import torch
+
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, check_fittable
 from mortnet.errors import MortnetError
 from mortnet.evaluation.choosing import choose
 from mortnet.evaluation.metrics import Outcomes
 from mortnet.evaluation.plan import Plan
-from mortnet.forecasting.projection import project, project_point
+from mortnet.forecasting.projection import bands, project_point, simulated_rates
 from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
 from mortnet.kernels.progress import chunks
 from mortnet.models.base import Model
@@ -128,15 +130,12 @@ class Scorer:
             len(training.years), min(len(training.years) + data._axes.steps(self.horizon), len(data.years))
         )
         steps, errors = years.stop - years.start, {}
+        rates, expectancy = project_point(ahead, training, steps, self.forecasting["jump_off"])
         if self.intervals:
-            hindcasts = self._hindcasts(model, window)
-            bands = project(
-                ahead, training, steps=steps, hindcasts=hindcasts, ages=slice(1), **self.forecasting
-            )
-            rates, expectancy = bands[0].point, bands[1].point
-            errors = outcomes.interval_errors(years, *bands, self.forecasting["level"])
-        else:
-            rates, expectancy = project_point(ahead, training, steps, self.forecasting["jump_off"])
+            drawing: dict[str, Any] = self.forecasting | {"hindcasts": self._hindcasts(model, window)}
+            level, point = drawing.pop("level"), torch.from_numpy(rates[: len(data.causes)])
+            paths = simulated_rates(ahead, training, rates, **drawing)
+            errors = outcomes.interval_errors(years, *bands(training, point, paths, level, slice(1)), level)
         window.messages += model._warnings(training)
         window.errors = outcomes.point_errors(years, rates, expectancy[0]) | errors
         window.status = "ok" if model.converged[0] and ahead.converged[0] else "not converged"

@@ -1,6 +1,7 @@
 """`mortnet.fit`, `mortnet.load` and the fit that they return."""
 
 import time
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,13 @@ from mortnet.data.diagnostics import last_year_warnings
 from mortnet.data.log_rates import log_rates
 from mortnet.errors import MortnetError, counted, warn
 from mortnet.files import FilePath
+from mortnet.forecasting.answers import Answers
 from mortnet.forecasting.forecast import Forecast, closing_rule
-from mortnet.forecasting.lifespans import project_lifespans
-from mortnet.forecasting.projection import project, to_rates, with_total
+from mortnet.forecasting.future import Future
+from mortnet.forecasting.projection import to_rates, with_total
 from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
 from mortnet.forecasting.simulation import simulate_from
+from mortnet.forecasting.surface import Surface
 from mortnet.models.base import Model
 from mortnet.models.hindcasts import Hindcasts
 from mortnet.models.needs import check_needs
@@ -37,7 +40,7 @@ _FACTOR_AXES = ("component", "cause", "age", "year", "cohort")
 _Running = tuple[str, FilePath | None, bool]
 
 
-class Fit:
+class Fit(Answers):
     """A fitted model with its data. Made by `mortnet.fit`, `mortnet.tune` and `mortnet.load`."""
 
     def __init__(self, checkpoint: Checkpoint, running: _Running = ("cpu", None, False)) -> None:
@@ -83,40 +86,59 @@ class Fit:
                 models are fitted again. `auto` does so for the model `auto` alone.
             seed: Of those paths; by default that of the fit.
         """
-        given = {"level": level, "jump_off": jump_off, "interval": interval, "paths": paths}
+        given = {
+            "jump_off": jump_off,
+            "interval": interval,
+            "paths": paths,
+            "seed": self.seed if seed is None else seed,
+        }
         chosen = {key: option(key, value) for key, value in given.items()}
-        chosen["seed"] = self.seed if seed is None else option("seed", seed)
-        horizon, calibrate = option("horizon", horizon), option("calibrate", calibrate)
+        horizon, level, calibrate = (
+            option("horizon", horizon),
+            option("level", level),
+            option("calibrate", calibrate),
+        )
         check_forecast(self.data, horizon, interval, chosen["paths"])
-        check_needs(self.model.name, self.model._given, self.data, horizon)
-        axes = self.data._axes.future(horizon).with_total()
-        sequel = self._fitted_sequel(len(axes.years))
         hindcasts, messages = self._hindcasts(calibrate, jump_off)
-        drawing: dict[str, Any] = chosen | {"hindcasts": hindcasts}
-        rates, expectancy = project(sequel or self.model, self.data, steps=len(axes.years), **drawing)
-
-        messages += [] if axes.open_age else [closing_rule(axes)]
-        lifespans = partial(project_lifespans, sequel or self.model, self.data, rates.point, **drawing)
-        chosen["calibrated"] = hindcasts is not None
-        if sequel:
-            messages += _convergence_warnings(sequel, f"the forecast of {sequel.name}")
-            chosen |= {
-                "converged": bool(sequel.converged[0]),
-                "_summary": {"iterations": int(sequel.iterations[0]), **sequel._summary(self.data)},
-                "_tables": sequel._tables(self.data),
-            }
+        future, doubts = self._future(horizon, chosen | {"hindcasts": hindcasts})
+        axes = future.axes
+        messages += [*([] if axes.open_age else [closing_rule(axes)]), *doubts]
         if horizon % axes.year_step:
             messages.append(f"horizon={horizon} is rounded up to whole periods of {axes.year_step} years")
-        runaway = np.argwhere(rates.point > max(_IMPLAUSIBLE_RATE, np.nansum(self.data.rates, axis=0).max()))
+        result = Forecast(self, future, horizon, level, warnings=tuple(messages), **chosen)
+        warn(messages)
+        return result
+
+    def _future(self, horizon: int, drawing: Mapping[str, Any]) -> tuple[Future, list[str]]:
+        """With what there is to doubt in it."""
+        check_forecast(self.data, horizon, drawing["interval"], drawing["paths"])
+        check_needs(self.model.name, self.model._given, self.data, horizon)
+        steps = self.data._axes.steps(horizon)
+        sequel = self._fitted_sequel(steps)
+        future = Future(sequel or self.model, self.data, steps, drawing, partial(self._further, drawing))
+        messages = _convergence_warnings(sequel, f"the forecast of {sequel.name}") if sequel else []
+        runaway = np.argwhere(
+            future.baseline > max(_IMPLAUSIBLE_RATE, np.nansum(self.data.rates, axis=0).max())
+        )
         if len(runaway):
             messages.append(
                 f"the forecast rate is implausibly high in {counted(len(runaway), 'cell')}, first at "
-                f"{axes.cell(*runaway[0])}; use fewer ages, a shorter horizon or another model"
+                f"{future.axes.with_total().cell(*runaway[0])}; "
+                "use fewer ages, a shorter horizon or another model"
             )
-        warn(messages)
-        return Forecast(
-            axes, rates, expectancy, lifespans, horizon=horizon, warnings=tuple(messages), **chosen
-        )
+        return future, messages
+
+    def _further(self, drawing: Mapping[str, Any], horizon: int) -> Future:
+        future, doubts = self._future(horizon, drawing)
+        warn(doubts)
+        return future
+
+    @property
+    def _surface(self) -> Surface:
+        return Surface(self.data, to_rates(self.model._fitted()[0]))
+
+    def _about(self) -> dict[str, Any]:
+        return {"model": self.model.name, "fitted to": f"{self.data.years[0]}-{self.data.years[-1]}"}
 
     def _hindcasts(self, calibrate: bool | str, jump_off: str) -> tuple[Hindcasts | None, list[str]]:
         if not wants_calibration(self.model, calibrate):

@@ -1,28 +1,23 @@
 """The distribution of a forecast life table's deaths and its Gini coefficient, with their intervals."""
 
-from typing import Any
-
-import torch
 from torch import Tensor
 
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData
 from mortnet.demography.life_table import death_distribution, gini
-from mortnet.forecasting.forecast import Band
-from mortnet.forecasting.projection import band, interval_ends, simulated_rates, with_total
-from mortnet.models.base import Model
+from mortnet.forecasting.future import Future
+from mortnet.forecasting.projection import Band, band, interval_ends, with_total
 
 
-@torch.no_grad()
-def project_lifespans(
-    model: Model[Any], data: MortalityData, point: Floats, *, level: float, **drawing: Any
-) -> tuple[Band, Band]:
-    """Shares [cause and total, age, step] and the coefficient [step], on the `point` forecast's paths."""
-    shares, inequality = _lifespans(torch.tensor(point[: len(data.causes)], device="cpu"), None, data)
+def project_lifespans(future: Future, level: float) -> tuple[Band, Band]:
+    """Shares [cause and total, age, step] and the coefficient [step]."""
+    shares, inequality = _lifespans(future.point, None, future.data)
     share_ends: list[Floats] = []
     inequality_ends: list[Floats] = []
-    for rates, total in simulated_rates(model, data, point, **drawing):
-        for ends, values in zip((share_ends, inequality_ends), _lifespans(rates, total, data), strict=True):
+    for rates, total in future.paths():
+        for ends, values in zip(
+            (share_ends, inequality_ends), _lifespans(rates, total, future.data), strict=True
+        ):
             ends.append(interval_ends(values, level))
     return band(shares.numpy(), share_ends), band(inequality.numpy(), inequality_ends)
 

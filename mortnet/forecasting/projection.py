@@ -1,7 +1,7 @@
 """From a fitted model to rates, totals and life expectancies with their intervals."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from mortnet.data.log_rates import HALF_A_DEATH, log_rates
 from mortnet.demography.life_table import life_expectancy
 from mortnet.errors import MortnetError
 from mortnet.forecasting.calibration import CalibratedErrors
-from mortnet.forecasting.forecast import Band
 from mortnet.forecasting.paths import ErrorModel
 from mortnet.kernels.gaps import bridge
 from mortnet.kernels.progress import CACHE_BYTES, chunks
@@ -27,6 +26,15 @@ from mortnet.models.windows import Windows
 _LOG_LIMIT = 100.0
 # torch's Poisson sampler overflows near 1e19, and the noise of such a count is nil.
 _MOST_DEATHS = 1e15
+
+
+@dataclass(frozen=True)
+class Band:
+    """A point forecast and the ends of its interval."""
+
+    point: Floats
+    lower: Floats
+    upper: Floats
 
 
 def to_rates(log_rate: Tensor) -> Tensor:
@@ -70,29 +78,23 @@ def project_point(model: Model[Any], data: MortalityData, steps: int, jump_off: 
 
 
 @torch.no_grad()
-def project(
-    model: Model[Any],
+def bands(
     data: MortalityData,
-    *,
-    steps: int,
+    point: Tensor,
+    paths: Iterator[tuple[Tensor, Tensor]],
     level: float,
-    jump_off: str,
-    interval: str,
-    paths: int,
-    seed: int,
-    hindcasts: Hindcasts | None = None,
     ages: slice = slice(None),
 ) -> tuple[Band, Band]:
-    """The same with intervals, calibrated on any `hindcasts`; and life expectancy at these `ages` only."""
-    point, point_expectancy = project_point(model, data, steps, jump_off)
-    rate_ends, expectancy_ends = [], []
-    for rates, total in simulated_rates(model, data, point, jump_off, interval, paths, seed, hindcasts):
+    """The same with intervals, from rates [cause, age, step] and their paths; e at these `ages` only."""
+    rate_ends, expectancy_ends, point = [], [], with_total(point, data)
+    for rates, total in paths:
         parts = [rates, rates.sum(0, keepdim=True)] if data._axes.by_cause else [rates]
         rate_ends.append(np.concatenate([interval_ends(part, level) for part in parts], axis=1))
         expectancy_ends.append(interval_ends(expectancy(total, data)[ages], level))
-    return band(point, rate_ends), band(point_expectancy[ages], expectancy_ends)
+    return band(point.numpy(), rate_ends), band(expectancy(point[-1], data)[ages].numpy(), expectancy_ends)
 
 
+@torch.no_grad()
 def simulated_rates(
     model: Model[Any],
     data: MortalityData,
@@ -102,9 +104,11 @@ def simulated_rates(
     paths: int,
     seed: int,
     hindcasts: Hindcasts | None = None,
+    factor: Tensor | None = None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each step of the `point` forecast, rates [cause, age, path] and the total for their life table.
 
+    They are calibrated on any `hindcasts`, and multiplied by a scenario's `factor` [cause, age, step].
     Each step overwrites the tensors of the one before, so that memory does not grow with the horizon.
     """
     observed = torch.from_numpy(log_rates(model._as_seen(data)))
@@ -114,7 +118,9 @@ def simulated_rates(
         # Both kinds of interval rest on the same underlying paths.
         walk, chance = streams(seed)
         underlying = _paths(stage, data, observed, central, own, jump_off, paths, walk, hindcasts)
-        for rates, total in underlying:
+        for step, (rates, total) in zip(own, underlying, strict=True):
+            if factor is not None:
+                total = rates.mul_(factor[..., step, None]).sum(0)
             yield (rates, total) if exposure is None else _observe(rates, exposure, chance)
 
 

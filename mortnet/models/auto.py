@@ -76,7 +76,7 @@ class Auto(Model[_Settings]):
             )
         state = {name: torch.stack([fit[name] for fit in fits]) for name in fits[0]}
         converged = torch.ones_like(windows.length, dtype=torch.bool)
-        self._keep(state | {"converged": converged, "iterations": windows.length})
+        self._keep(state | {"converged": converged, "iterations": converged.long()})
 
     def _reconciles(self, data: MortalityData) -> bool:
         """A total with gaps where some causes are known would be a worse guide than their sum."""

@@ -97,7 +97,7 @@ class LocalTrend(Model[_Settings]):
                 "length": windows.length,
                 "year_step": windows.year_step,
                 "converged": torch.ones_like(windows.length, dtype=torch.bool),
-                "iterations": windows.length,
+                "iterations": torch.ones_like(windows.length),
             }
         )
 

@@ -6,8 +6,8 @@ from typing import Any
 from mortnet.data.container import MortalityData
 from mortnet.evaluation.backtest_plan import Entry
 from mortnet.evaluation.backtest_result import Backtest
+from mortnet.report import plots
 from mortnet.report.html import embedded, render
-from mortnet.report.plots import errors_by_horizon
 from mortnet.report.words import shown_horizons
 from mortnet.settings.published import SHOWN, Published
 
@@ -61,7 +61,7 @@ def render_backtest(
         warnings=warnings,
         published=published,
         best=best,
-        chart=embedded(errors_by_horizon(1000 * errors, "MSE of log rates, times 1000")),
+        chart=embedded(plots.errors(backtest)),
         tables=tables,
         p_values=rivals.pivot(index="rival", columns="horizon", values="p_value").reindex(columns=horizons),
     )

@@ -1,55 +1,89 @@
 """The `report.html` of a forecast."""
 
-from collections.abc import Mapping
+import shlex
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from mortnet.forecasting.fitting import Fit
+import numpy as np
+
+from mortnet.data.axes import TOTAL
+from mortnet.data.container import rough_weights
+from mortnet.files import FilePath, write_atomically
 from mortnet.forecasting.forecast import Forecast
-from mortnet.models.cae import Autoencoder
+from mortnet.report import plots
+from mortnet.report.findings import Findings
 from mortnet.report.html import embedded, render
-from mortnet.report.plots import expectancy_fan, latent_series, rate_fan, sensitivity_curves
-from mortnet.report.words import coherence, formulas, members
+from mortnet.report.words import coherence, formulas, members, shown_horizons
+from mortnet.settings.questions import KANNISTO
 
 if TYPE_CHECKING:
     from mortnet.evaluation.tuning import Tuning
 
 _CANDIDATES_SHOWN = 10
+_CAUSES_SHOWN = 24
+_PENSION_AGE = 65
+
+
+def save_report(
+    forecast: Forecast, path: FilePath, *, tuning: "Tuning | None" = None, kannisto: bool = KANNISTO
+) -> None:
+    """Write the page that the command writes as `report.html`."""
+    summary: dict[str, Any] = forecast.fit.summary() | {"forecast": forecast.summary()}
+    summary["warnings"] += [*(tuning.warnings if tuning else ()), *forecast.warnings]
+    page = render_report(forecast, summary, tuning, Findings.of(forecast, kannisto), None)
+    write_atomically(path, page.encode(errors="replace"))
 
 
 def render_report(
-    fit: Fit, forecast: Forecast, summary: Mapping[str, Any], tuning: "Tuning | None" = None
+    forecast: Forecast,
+    summary: Mapping[str, Any],
+    tuning: "Tuning | None",
+    findings: Findings,
+    words: Sequence[str] | None,
 ) -> str:
-    # The total, which stands last among the causes, leads the page.
-    order = [len(forecast.causes) - 1, *range(len(forecast.causes) - 1)]
-    candidates = None if tuning is None else tuning.to_frame()
+    """`words` are the command's."""
+    fit, data, expectancy = forecast.fit, forecast.fit.data, findings.expectancy
+    deaths = np.nansum(data.rates * rough_weights(data), axis=(1, 2))
+    causes = [
+        data.causes[i] for i in np.argsort(-deaths, kind="stable")[:_CAUSES_SHOWN] if data._axes.by_cause
+    ]
+    ages = [age for age in dict.fromkeys([int(data.ages[0]), _PENSION_AGE]) if age in data.ages]
+    years = shown_horizons(forecast.years.tolist(), 4)
     return render(
         "report",
         fit=fit,
-        data=fit.data,
+        data=data,
+        forecast=forecast,
+        findings=findings,
+        scenarios=summary["forecast"].get("scenarios", ()),
+        warnings=summary["warnings"],
+        ages=ages,
+        years=years,
+        expectancy={
+            (row["year"], row["age"]): row for row in expectancy.to_dict("records") if row["age"] in ages
+        },
+        fan=embedded(plots.life_expectancy(forecast, kannisto=findings.kannisto)),
+        split=embedded(plots.decomposition(findings.decomposition)),
+        total=[embedded(plot(forecast)) for plot in (plots.rates, plots.age_profile)],
+        fans=[(cause, embedded(plots.rates(forecast, cause))) for cause in causes],
+        maps=[(cause, embedded(plots.residuals(fit, cause))) for cause in (TOTAL, *causes)],
+        pictures=[(title, embedded(figure)) for title, figure in plots.model(forecast).items()],
         formulas=formulas(summary),
-        estimation_error_only=fit.model._estimation_error_only and not forecast.calibrated,
         members=members(summary),
         coherence=coherence(summary),
-        forecast=forecast,
-        warnings=summary["warnings"],
-        last=forecast.life_expectancy(int(fit.data.ages[0])).iloc[-1],
-        expectancy=embedded(expectancy_fan(fit, forecast)),
-        fans=[(forecast.causes[cause], embedded(rate_fan(fit, forecast, cause))) for cause in order],
-        **_network(fit),
-        tuning=tuning,
-        tried=0 if candidates is None else len(candidates),
-        leaders=[]
-        if candidates is None
-        else candidates.loc[:, :"score"].head(_CANDIDATES_SHOWN).to_dict("records"),
+        estimation_error_only=fit.model._estimation_error_only and not forecast.calibrated,
+        command=None if words is None else shlex.join(["mortnet", *words]),
+        **_search(tuning),
     )
 
 
-def _network(fit: Fit) -> dict[str, Any]:
-    """The autoencoder's own pictures."""
-    if not isinstance(fit.model, Autoencoder):
-        return {"latent": None}
-    causes = fit.tables()["sensitivities"].groupby("cause", sort=False)
+def _search(tuning: "Tuning | None") -> dict[str, Any]:
+    if tuning is None:
+        return {"tuning": None}
+    candidates = tuning.to_frame().loc[:, :"score"]
     return {
-        "latent": embedded(latent_series(fit.factors().query("factor == 'latent'"))),
-        "sensitivities": [(cause, embedded(sensitivity_curves(rows))) for cause, rows in causes],
+        "tuning": tuning,
+        "tried": len(candidates),
+        "leaders": candidates.head(_CANDIDATES_SHOWN).to_dict("records"),
+        "curve": embedded(plots.cross_validation(tuning)) if len(candidates) > 1 else None,
     }

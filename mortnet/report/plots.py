@@ -1,4 +1,4 @@
-"""Charts, as matplotlib figures that belong to no window."""
+"""`mortnet.plots`: the reports' charts, as matplotlib figures that belong to no window."""
 
 from typing import TYPE_CHECKING
 
@@ -6,110 +6,192 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib import colormaps
-from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from mortnet.data.axes import Floats, Integers
-from mortnet.forecasting.projection import expectancy, with_total
+from mortnet.data.axes import TOTAL, Floats, Integers
+from mortnet.data.container import years_with_data
+from mortnet.data.log_rates import log_rates
+from mortnet.forecasting.fitting import Fit
+from mortnet.forecasting.forecast import Forecast
+from mortnet.forecasting.life_tables import expectancy_frame
+from mortnet.forecasting.projection import with_total
+from mortnet.forecasting.surface import Surface
+from mortnet.report import canvas, model_plots
+from mortnet.report.words import briefly
+from mortnet.settings.questions import KANNISTO, find_causes
+from mortnet.settings.rules import refuse_unknown
 
 if TYPE_CHECKING:
-    from mortnet.forecasting.fitting import Fit
-    from mortnet.forecasting.forecast import Forecast
+    from mortnet.evaluation.backtest_result import Backtest
+    from mortnet.evaluation.tuning import Tuning
+
+__all__ = [
+    "age_profile",
+    "cross_validation",
+    "decomposition",
+    "errors",
+    "life_expectancy",
+    "model",
+    "rates",
+    "residuals",
+]
 
 _PER = 100_000
-_LONGEST_LABEL = 24
 # The groups nearest to these ages are drawn; data that have few of them get an even spread.
 _SHOWN_AGES = (0, 25, 45, 65, 85)
+# The ends of a residual map's scale: in standard deviations of a count, or without counts in log rates.
+_DEVIANCE_REACH, _LOG_REACH = 4.0, 0.2
+_CAUSES_APART = 9
 
 
-def rate_fan(fit: "Fit", forecast: "Forecast", cause: int) -> Figure:
-    """Observed rates, and the forecast with its interval, for a few ages of one of the forecast's causes."""
-    data = fit.data
-    observed = with_total(torch.from_numpy(data.rates.copy()), data).numpy()[cause]
-    figure, panel = _canvas(5.2)
-    ages = _shown_ages(data.ages)
-    for age, colour in zip(ages, colormaps["viridis"](np.linspace(0.85, 0, len(ages))), strict=True):
-        # Zeros have no place on a log axis.
-        seen = np.where(observed[age] > 0, observed[age], np.nan)
-        band = (part[cause, age] * _PER for part in (forecast.rate, forecast.lower, forecast.upper))
-        _fan(
-            panel,
-            data.years,
-            seen * _PER,
-            forecast.years,
-            *band,
-            colour=tuple(colour),
-            label=data._axes.age_label(age),
-        )
-    panel.set_yscale("log")
-    low, high = panel.get_ylim()
-    panel.yaxis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
-    panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
-    panel.yaxis.set_minor_formatter(NullFormatter())
-    panel.set_ylabel(f"Deaths per {_PER:,} person-years")
-    panel.legend(title="Age", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, reverse=True)
-    return figure
-
-
-def expectancy_fan(fit: "Fit", forecast: "Forecast") -> Figure:
-    """Life expectancy at the first age, observed and forecast."""
-    data = fit.data
-    fitted = fit.model._fitted()[0].exp()
-    rates = torch.from_numpy(data.rates.copy())
-    # A few empty cells at the top ages should not hide a whole year.
-    total = rates.where(~rates.isnan(), fitted).sum(0)
-    total[-1] = total[-1].where(total[-1] > 0, fitted.sum(0)[-1])
-    observed = expectancy(total, data)[0].where(~rates.isnan().all(0).all(0), torch.nan)
-    table = forecast.life_expectancy(int(data.ages[0]))
-    figure, panel = _canvas(7.5)
-    band = (table[column].to_numpy() for column in ("e", "lower", "upper"))
-    _fan(panel, data.years, observed.numpy(), forecast.years, *band, colour="#1f5a8a", label=None)
-    panel.set_ylabel("Years")
-    return figure
-
-
-def errors_by_horizon(errors: pd.DataFrame, name: str) -> Figure:
-    """A line for each row of a table whose columns are horizons."""
-    figure, panel = _canvas(7.5)
-    lines = [
-        panel.plot(errors.columns, row, ("o-", "s--", "^:")[i // 10 % 3], color=f"C{i % 10}", markersize=3)[0]
-        for i, row in enumerate(errors.to_numpy())
-    ]
-    panel.set(xlabel="Years ahead", ylabel=name, ylim=(0, None))
-    labels = [label[:_LONGEST_LABEL] for label in errors.index]
-    legend = panel.legend(
-        lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, ncols=1 + len(lines) // 14
+def life_expectancy(forecast: Forecast, age: int | None = None, *, kannisto: bool = KANNISTO) -> Figure:
+    """Period life expectancy, by default at the first age: observed, and forecast with its interval."""
+    data, grid = forecast.fit.data, forecast._grid(kannisto)
+    age = grid.ages[0] if age is None else age
+    table = forecast.life_expectancy(age, kannisto=kannisto)
+    past = expectancy_frame(Surface(data, forecast._surface.past), grid, len(grid.ages))
+    figure, panel = canvas.canvas(canvas.WIDE)
+    seen = np.where(years_with_data(data), past.loc[past["age"] == age, "e"], np.nan)
+    panel.plot(data.years, seen, ".", color=canvas.BLUE, markersize=4)
+    canvas.fan(
+        panel,
+        forecast.years,
+        table["e"].to_numpy(),
+        table["lower"].to_numpy(),
+        table["upper"].to_numpy(),
+        canvas.BLUE,
     )
-    for text in legend.get_texts():
-        # The labels are the user's, and a dollar sign in one is no formula.
-        text.set_parse_math(False)
+    panel.set_ylabel(
+        f"Life expectancy at {age}"
+        if grid.is_open
+        else f"Years lived from {age} to {grid.ages[-1] + grid.widths[-1]:g}"
+    )
     return figure
 
 
-def sensitivity_curves(table: pd.DataFrame) -> Figure:
-    """One cause's rows of `sensitivities.csv` over age, with a line for each year."""
-    figure, panel = _canvas(5.2)
-    wide = table.pivot(index="age", columns="year", values="sensitivity")
-    years = wide.columns.to_numpy()
-    shades = ScalarMappable(Normalize(years[0], years[-1]), "viridis_r")
-    panel.axhline(0, color="0.4", linewidth=0.8)
-    panel.set_prop_cycle(color=shades.to_rgba(years))
-    panel.plot(wide.index, wide.to_numpy(), "-" if len(wide) > 1 else "o", linewidth=1)
-    panel.set(xlabel="Age", ylabel="Change in the log rate per unit")
-    figure.colorbar(shades, ax=panel, ticks=MaxNLocator(5, integer=True))
+def rates(forecast: Forecast, cause: str = TOTAL) -> Figure:
+    """Observed rates, and the forecast with its interval, over the years for a few ages."""
+    data, (observed, *band) = forecast.fit.data, _series(forecast, cause)
+    figure, panel = canvas.canvas()
+    ages, lines = _shown_ages(data.ages), []
+    for age, shade in zip(ages, colormaps["viridis"](np.linspace(0.85, 0, len(ages))), strict=True):
+        panel.plot(data.years, observed[age], ".", color=shade, markersize=4)
+        lines.append(canvas.fan(panel, forecast.years, band[0][age], band[1][age], band[2][age], shade))
+    canvas.log_rate_axis(panel, _PER)
+    labels = [data._axes.age_label(age) for age in ages]
+    panel.legend(
+        lines, labels, title="Age", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, reverse=True
+    )
     return figure
 
 
-def latent_series(table: pd.DataFrame) -> Figure:
-    """The rows `latent` of `factors.csv`, with a line for each seed."""
-    figure, panel = _canvas(7.5)
-    wide = table.pivot(index="year", columns="component", values="value")
-    panel.plot(wide.index.to_numpy(int), wide.to_numpy(), color="#1f5a8a", alpha=0.5, linewidth=1)
-    panel.set_ylabel("Latent number")
+def age_profile(forecast: Forecast, cause: str = TOTAL) -> Figure:
+    """Rates over age, in the last year with data and in the last of the forecast."""
+    data, (observed, *band) = forecast.fit.data, _series(forecast, cause)
+    figure, panel = canvas.canvas()
+    last = np.flatnonzero(years_with_data(data))[-1]
+    lines = panel.plot(data.ages, observed[:, last], ".", color="0.3", markersize=4)
+    lines.append(canvas.fan(panel, data.ages, band[0][:, -1], band[1][:, -1], band[2][:, -1], canvas.BLUE))
+    canvas.log_rate_axis(panel, _PER)
+    panel.set_xlabel("Age")
+    panel.legend(lines, [str(data.years[last]), str(forecast.years[-1])], frameon=False)
     return figure
+
+
+def decomposition(table: pd.DataFrame) -> Figure:
+    """The table of `Forecast.decomposition`: years of life expectancy by age, stacked by cause."""
+    wide = table.pivot(index="age", columns="cause", values="contribution")
+    wide = wide[wide.abs().sum().sort_values(ascending=False).index]
+    if wide.shape[1] > _CAUSES_APART + 1:
+        rest = wide.iloc[:, _CAUSES_APART:]
+        wide = wide.iloc[:, :_CAUSES_APART].assign(**{f"{rest.shape[1]} more causes": rest.sum(axis=1)})
+    ages = wide.index.to_numpy()
+    if len(ages) > 30:
+        wide = wide.groupby(np.maximum(ages // 5 * 5, ages[0])).sum()
+        ages = wide.index.to_numpy()
+    figure, panel = canvas.canvas(canvas.WIDE)
+    widths, up, down = np.diff(ages, append=2 * ages[-1] - ages[-2] if len(ages) > 1 else ages + 1), 0.0, 0.0
+    bars = []
+    for i, part in enumerate(wide.to_numpy().T):
+        below = np.where(part > 0, up, down)
+        bars.append(panel.bar(ages, part, 0.9 * widths, below, align="edge", color=canvas.colour(i)))
+        up, down = up + part.clip(min=0), down + part.clip(max=0)
+    panel.use_sticky_edges = False
+    panel.axhline(0, color="0.3", linewidth=0.8)
+    panel.set(xlabel="Age", ylabel="Years of life expectancy")
+    canvas.legend(figure, bars, [*wide.columns])
+    return figure
+
+
+def residuals(fit: Fit, cause: str = TOTAL) -> Figure:
+    """A map of Poisson deviance residuals over age and year; without counts, of log rates less the fitted."""
+    data = fit.data
+    causes = find_causes([cause], data.causes, TOTAL)
+    fitted, observed = fit._surface.past.numpy()[causes].sum(0), data.rates[causes].sum(0)
+    if data.exposure is None:
+        values, reach, name = (
+            np.log(np.exp(log_rates(data))[causes].sum(0) / fitted),
+            _LOG_REACH,
+            "Log rate less the fit",
+        )
+    else:
+        surprise = observed * np.log(np.where(observed > 0, observed / fitted, 1)) - observed + fitted
+        values = np.sign(observed - fitted) * np.sqrt(2 * data.exposure * surprise.clip(min=0))
+        reach, name = _DEVIANCE_REACH, "Deviance residual"
+    reach = max(reach, float(np.nanquantile(np.abs(values), 0.95))) if np.isfinite(values).any() else reach
+    return canvas.age_year_map(values, data.ages, data.age_widths, data.years, reach, name)
+
+
+def model(result: Fit | Forecast) -> dict[str, Figure]:
+    """The model's own pictures by their titles: factors, members, penalty path and the like."""
+    fit = result if isinstance(result, Fit) else result.fit
+    return dict(model_plots.pictures(fit, fit.tables() | ({} if result is fit else result.tables())))
+
+
+def cross_validation(tuning: "Tuning", setting: str | None = None) -> Figure:
+    """The best score at each value of a setting; by default of the one with the most values."""
+    table = tuning.to_frame()
+    searched = [*table.columns[: [*table.columns].index("score")]]
+    setting = setting or max(searched, key=lambda name: table[name].map(briefly).nunique(), default="nothing")
+    refuse_unknown("searched setting", [setting], searched)
+    numeric = pd.api.types.is_numeric_dtype(table[setting]) and table[setting].dtype != bool
+    best = table["score"].groupby(table[setting] if numeric else table[setting].map(briefly)).min()
+    figure, panel = canvas.canvas()
+    at = best.index.to_numpy(float) if numeric else np.arange(len(best))
+    panel.plot(at, best.to_numpy(), "o-" if numeric else "o", color=canvas.BLUE, markersize=4)
+    panel.plot(at[best.argmin()], best.min(), "o", markersize=10, fillstyle="none", color="C3")
+    if not numeric:
+        panel.set_xticks(at, [canvas.plain(label) for label in best.index])
+    elif at.min() > 0 and at.max() > 50 * at.min():
+        panel.set_xscale("log")
+    elif table[setting].dtype.kind == "f":
+        panel.locator_params("x", integer=False)
+    panel.set(xlabel=setting, ylabel="Best score")
+    return figure
+
+
+def errors(backtest: "Backtest", metric: str = "log_mse") -> Figure:
+    """A metric over the horizons, with a line for each model."""
+    refuse_unknown("metric", [metric], backtest.to_frame()["metric"].unique())
+    wide = backtest._wide(metric)
+    figure, panel = canvas.canvas(canvas.WIDE)
+    lines = [
+        panel.plot(wide.columns, row, "o-", color=canvas.colour(i), markersize=3)[0]
+        for i, row in enumerate(wide.to_numpy())
+    ]
+    panel.set(xlabel="Years ahead", ylabel=metric, ylim=(min(0, panel.get_ylim()[0]), None))
+    canvas.legend(figure, lines, [*wide.index])
+    return figure
+
+
+def _series(forecast: Forecast, cause: str) -> list[Floats]:
+    """[age, year] each, per `_PER`: the observed rates, the forecast and its ends."""
+    data = forecast.fit.data
+    at = -1 if cause == TOTAL else find_causes([cause], data.causes, TOTAL)[0]
+    observed = with_total(torch.from_numpy(data.rates.copy()), data).numpy()
+    parts = [_PER * part[at] for part in (observed, forecast.rate, forecast.lower, forecast.upper)]
+    # Zeros have no place on a log axis, where a band that reaches them runs off the bottom.
+    return [np.where(part > 0, part, np.nan) for part in parts[:2]] + parts[2:]
 
 
 def _shown_ages(ages: Integers) -> list[int]:
@@ -117,32 +199,3 @@ def _shown_ages(ages: Integers) -> list[int]:
     if len(wanted) < 3:
         wanted = np.linspace(ages[0], ages[-1], 4)
     return sorted(set(np.abs(ages[:, None] - wanted).argmin(axis=0).tolist()))
-
-
-def _canvas(width: float) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(width, 3.4), layout="constrained")
-    panel = figure.subplots()
-    panel.spines[["top", "right"]].set_visible(False)
-    panel.grid(axis="y", alpha=0.25)
-    panel.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    return figure, panel
-
-
-def _fan(
-    panel: Axes,
-    past: Integers,
-    observed: Floats,
-    future: Integers,
-    point: Floats,
-    lower: Floats,
-    upper: Floats,
-    *,
-    colour: str | tuple[float, float, float, float],
-    label: str | None,
-) -> None:
-    panel.plot(past, observed, ".", color=colour, markersize=4)
-    # A single year is drawn with some width, or it would not show.
-    years = future if len(future) > 1 else future + np.array([-0.4, 0.4])
-    point, lower, upper = (np.broadcast_to(part, years.shape) for part in (point, lower, upper))
-    panel.fill_between(years, lower, upper, color=colour, alpha=0.25, linewidth=0)
-    panel.plot(years, point, color=colour, label=label)

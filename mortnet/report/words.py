@@ -57,9 +57,8 @@ def coherence(summary: Mapping[str, Any]) -> list[str]:
     return [f"{size}, and on the constraint grid by {found['gap_on_grid']:.0e} of it" if held else size]
 
 
-def shown_horizons(horizons: list[Any]) -> list[Any]:
+def shown_horizons(horizons: list[Any], most: int = _MOST_HORIZONS) -> list[Any]:
     """As many as fit on a line, with the first and the last."""
     return [
-        horizons[place]
-        for place in np.unique(np.linspace(0, len(horizons) - 1, _MOST_HORIZONS).round().astype(int))
+        horizons[place] for place in np.unique(np.linspace(0, len(horizons) - 1, most).round().astype(int))
     ]

@@ -125,7 +125,7 @@ def test_gapc_mcp_is_tuned_by_blocks_and_prints_its_formulas(data, capsys):
     [
         (["backtest", "models=[lc,lcc]"], "unknown model 'lcc'"),
         (["backtest", "models=[lc,3]"], "models has 3"),
-        (["backtest", "models=[lc]", "model.rank=3"], "models= takes the place of model.rank="),
+        (["backtest", "models=[lc]", "model.long_run=own"], "models= takes the place of model.long_run="),
         (["backtest", "origins=[2010,2030]"], "must lie within"),
         (["backtest", "published=3"], "published must have a source"),
         (["forecast", "models=[lc,apc]"], "models= is for the task backtest"),

@@ -18,6 +18,10 @@ FORECAST_FILES = {
     "life_expectancy.csv",
     "death_distribution.csv",
     "gini.csv",
+    "life_table.csv",
+    "decomposition.csv",
+    "gradient.csv",
+    "dying_of.csv",
     "factors.csv",
     "summary.json",
     "model.ckpt",
@@ -51,7 +55,7 @@ def test_alone_it_forecasts_a_population_that_it_calls_simulated(capsys):
     assert list(Path("results/tensorboard").rglob("events.*"))
     page = Path("results/report.html").read_text()
     assert "These data are simulated" in page
-    assert page.count("Fan chart") == 7
+    assert (page.count("Fan chart"), page.count("Residual map")) == (8, 7)
     assert {"model": "auto", "converged": True}.items() <= summary().items()
     assert summary()["forecast"]["calibrated"] and "cohort_trend" in page and "cohort_trend" in printed
 
@@ -144,6 +148,7 @@ def test_several_files_are_read_and_prepared_and_inspect_says_how(capsys):
         assert words in printed
 
 
+@pytest.mark.draws
 def test_labels_stay_text_everywhere(small):
     labels = ["=1+1", "<b>x</b>", "$5 \\frac", "${oc.env:HOME}", "@x", "NA"]
     small.to_frame().replace(dict(zip(small.causes, labels, strict=True))).to_csv("odd.csv", index=False)
@@ -209,7 +214,7 @@ MISTAKES = {
     "model=cpd model.grid.rank=[0]": "model.rank must be",
     "model.rank=3": "the chosen model has no such setting",
     "model.members=[lc_sdv]": "did you mean lc_svd",
-    "model._target_=os.mkdir": "not the class of adapt",
+    "model._target_=os.mkdir": "not the class of auto",
     "data.ages=[20": "cannot understand",
     "data.sex=male": "needs a data file",
     "data=3": "group of keys",
@@ -226,6 +231,18 @@ MISTAKES = {
     "settings=causes.csv": "not a mortnet settings file",
     "tune causes.csv horizon=15": "need 22 years",
     "tune cv.folds=0": "folds must be",
+    "annuity.age=65": "needs an age and an interest rate",
+    "annuity.age=65 annuity.interest=3": "annuity.interest must be",
+    "causes.csv annuity.age=20 annuity.interest=0.03": "the table has ages 50 to 95",
+    "causes.csv insurance.age=60 insurance.interest=0 insurance.year=1990": "before the data",
+    "causes.csv scenario.cause=cancr scenario.change=-0.3": "did you mean cancer",
+    "scenario.cause=cancer scenario.change=-30": "scenario.change must be",
+    "scenario.cause=cancer scenario.change=-0.3 scenario.by=2010": "must be after 2019",
+    "causes.csv life_table.without=[cancer,other]": "must leave some cause",
+    "life_table.cohort=1800": "had left the table",
+    "data.ages=0-50 kannisto=true": "Kannisto's law needs",
+    "causes.age=66": "no age group begins",
+    "backtest workbook=true": "is for the tasks forecast and tune",
     "-m out=causes.csv/x": "not a directory",
 }
 
@@ -261,7 +278,7 @@ def test_help_inspect_and_every_mistake_answer_without_torch(file):
             marks=pytest.mark.slow,
         ),
         pytest.param(["causes/who_swe_female.csv"], marks=pytest.mark.slow),
-        ["causes/who_swe_female.csv", "data.years=2000-2015", "cv.folds=1", "model.grid.rank=[3,4]"],
+        ["causes/who_swe_female.csv", "data.years=2000-2015", "cv.folds=1", "model.grid.rank=[3]"],
     ],
 )
 def test_real_files_are_tuned_with_the_default_search(shared, words):

@@ -338,9 +338,16 @@ def test_real_data_with_zeros_and_gaps_are_forecast(name, shared, file, options)
     assert 55 < first + expectancy.iloc[-1] < 90
 
 
-def test_a_smoothed_jump_off_and_calibrated_intervals_are_to_be_had(name):
+def test_a_smoothed_jump_off_calibrated_intervals_and_values_are_to_be_had(name):
     data = poisson_population(wandering(causes=2, ages=8, years=8))
     fit = mn.fit(with_own(name, rank=1, max_epochs=50, bases=["constant"]), data)
     forecast = assert_sound(fit, jump_off="smoothed", calibrate=True)
     assert forecast.calibrated == fit.converged
     np.testing.assert_allclose(np.log(forecast.rate[:2, :, 0] / data.rates[..., -1]), 0, atol=0.25)
+    answers = (
+        forecast.annuity(62, 0.03, kannisto=True),
+        forecast.scenario("cause 0", -0.3).gain(),
+        forecast.life_table(cohort=1944, without="cause 1"),
+        fit.decomposition(),
+    )
+    assert all(np.isfinite(table.select_dtypes("number")).all(axis=None) for table in answers)

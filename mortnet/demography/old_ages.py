@@ -1,0 +1,61 @@
+"""Kannisto's law for the oldest ages, as in the Human Mortality Database's Methods Protocol, version 6."""
+
+from collections.abc import Sequence
+from math import isinf
+
+import torch
+from torch import Tensor
+
+from mortnet.data.questions import FIRST_FITTED, LAST_KEPT, extended_ages, kannisto_groups
+
+_FEW_DEATHS = 100
+# Fisher scoring doubles its digits at nearly every step from this start, and a fixed count is differentiable.
+_STEPS, _USUAL_SLOPE = 12, 0.11
+_SLOPES = (0.0, 1.0)
+_RIDGE = 1e-9
+
+
+def kannisto(rates: Tensor, ages: Sequence[int], widths: Sequence[float], exposure: Tensor) -> Tensor:
+    """Rates [..., age] on the `extended_ages`, from logit m = A + B (x - 80) where deaths are few.
+
+    The law is fitted by Poisson likelihood to the ages from 80, or to the last three groups. It replaces the
+    rates from the first age from 80 with at most 100 deaths, and always from 95. A cell without `exposure`,
+    which broadcasts to the rates, has no weight. Rates that are NaN need none.
+    """
+    fitted = kannisto_groups(ages, widths)
+    rates, exposure = torch.broadcast_tensors(rates, exposure.nan_to_num())
+    exposure = exposure * ~rates.isnan()
+    deaths = rates.nan_to_num() * exposure
+    level, slope = _fit(deaths[..., fitted], exposure[..., fitted], _middle(rates, ages, widths)[fitted])
+
+    new_ages, new_widths = extended_ages(ages, widths)
+    law = torch.sigmoid(level + slope * _middle(rates, new_ages, new_widths))
+    kept = sum(age + width <= LAST_KEPT for age, width in zip(ages, widths, strict=True))
+    few = (deaths[..., :kept] <= _FEW_DEATHS) & (rates.new_tensor(ages[:kept]) >= FIRST_FITTED)
+    return torch.cat([law[..., :kept].where(few.cumsum(-1) > 0, rates[..., :kept]), law[..., kept:]], -1)
+
+
+def _middle(like: Tensor, ages: Sequence[int], widths: Sequence[float]) -> Tensor:
+    middle = [age + (1 if isinf(width) else width) / 2 for age, width in zip(ages, widths, strict=True)]
+    return like.new_tensor(middle) - FIRST_FITTED
+
+
+def _fit(deaths: Tensor, exposure: Tensor, age: Tensor) -> tuple[Tensor, Tensor]:
+    """A and B [..., 1]."""
+
+    def total(values: Tensor) -> Tensor:
+        return values.sum(-1, keepdim=True)
+
+    # Centred, the two parameters are nearly independent, so that a limit on the slope leaves the level right.
+    centre = total(exposure * age) / total(exposure).clamp(min=_RIDGE)
+    level = torch.logit(total(deaths) / total(exposure).clamp(min=_RIDGE), _RIDGE).clamp(max=3)
+    slope, age = torch.full_like(level, _USUAL_SLOPE), age - centre
+    for _ in range(_STEPS):
+        rate = torch.sigmoid(level + slope * age)
+        score, weight = (deaths - exposure * rate) * (1 - rate), exposure * rate * (1 - rate).square()
+        own, cross = total(weight) + _RIDGE, total(weight * age)
+        spread = total(weight * age.square()) - cross.square() / own + _RIDGE
+        step = (total(score * age) - cross * total(score) / own) / spread
+        step = (slope + step.clamp(-0.1, 0.1)).clamp(*_SLOPES) - slope
+        level, slope = level + ((total(score) - cross * step) / own).clamp(-1, 1), slope + step
+    return level - slope * centre, slope

@@ -1,0 +1,84 @@
+"""All that a forecast needs to draw its paths again: further ahead, or under a scenario."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mortnet.data.axes import Axes, Floats
+from mortnet.data.container import MortalityData
+from mortnet.data.questions import scenario_cells
+from mortnet.errors import MortnetError
+from mortnet.forecasting.projection import project_point, simulated_rates, to_rates
+from mortnet.models.base import Model
+from mortnet.models.jump_off import Seen
+from mortnet.settings.questions import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Future:
+    model: Model[Any]
+    data: MortalityData
+    steps: int
+    #: The keywords of `simulated_rates`.
+    drawing: Mapping[str, Any]
+    #: The same forecast to a longer horizon, in years.
+    further: Callable[[int], "Future"]
+    scenarios: tuple[Scenario, ...] = ()
+
+    @property
+    def axes(self) -> Axes:
+        return self.data._axes.future(self.steps * self.data.year_step)
+
+    def reaching(self, year: int) -> "Future":
+        """Itself, if it covers that calendar year."""
+        horizon = year - int(self.data.years[-1]) - self.data.year_step + 1
+        if self.data._axes.steps(horizon) <= self.steps:
+            return self
+        return replace(self.further(horizon), scenarios=self.scenarios)
+
+    def underlying(self, scenarios: tuple[Scenario, ...]) -> "Future":
+        """The same paths under other scenarios, without the noise of counting."""
+        return replace(self, drawing={**self.drawing, "interval": "underlying"}, scenarios=scenarios)
+
+    @cached_property
+    def baseline(self) -> Floats:
+        """The point forecast [cause and total, age, step] before any scenario."""
+        return project_point(self.model, self.data, self.steps, self.drawing["jump_off"])[0]
+
+    @cached_property
+    def point(self) -> Tensor:
+        """[cause, age, step]."""
+        rates = torch.tensor(self.baseline[: len(self.data.causes)], device="cpu")
+        for scenario in self.scenarios:
+            rates = self._under(scenario, rates)
+        return rates
+
+    def paths(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each step, rates [cause, age, path] and the total for their life table, which the next step
+        overwrites."""
+        factor = self.point / torch.from_numpy(self.baseline[: len(self.point)]) if self.scenarios else None
+        return simulated_rates(self.model, self.data, self.baseline, factor=factor, **self.drawing)
+
+    def _under(self, scenario: Scenario, rates: Tensor) -> Tensor:
+        data, years = self.data, rates.new_tensor(self.axes.years)
+        causes, ages = scenario_cells(scenario, data)
+        last = int(data.years[-1])
+        reached = (
+            ((years - last) / (scenario.by - last)).clamp(max=1) if scenario.by else torch.ones_like(years)
+        )
+        base = rates
+        if scenario.relative_to == "today":
+            fitted = self.model._fitted()[None, ..., : len(data.years)]
+            shift = Seen.by(self.model, [data]).shift(fitted, self.drawing["jump_off"])
+            base = to_rates(fitted[0, 0, ..., -1:] + shift[0, 0])
+        changed = rates.clone()
+        changed[causes, ages] = (base * (1 + scenario.change * reached))[causes, ages]
+        if data._axes.open_age and not changed[:, -1].sum(0).all():
+            raise MortnetError(
+                "the scenario leaves no deaths in the open age group, so lives would never end"
+            )
+        return changed

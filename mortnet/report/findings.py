@@ -1,0 +1,71 @@
+"""The answers that lead a report and the command's output."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from mortnet.errors import counted
+from mortnet.forecasting.forecast import Forecast
+from mortnet.settings.questions import Contract
+
+_MOST_SENTENCES = 5
+
+
+@dataclass(frozen=True)
+class Findings:
+    kannisto: bool
+    expectancy: pd.DataFrame
+    decomposition: pd.DataFrame
+    #: The years between which the change is split.
+    span: tuple[int, int]
+    #: Each after its label.
+    sentences: Sequence[tuple[str, str]] = ()
+    warnings: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        forecast: Forecast,
+        kannisto: bool,
+        age: int | None = None,
+        before: int | None = None,
+        after: int | None = None,
+    ) -> "Findings":
+        span = before or int(forecast.fit.data.years[-1]), after or int(forecast.years[-1])
+        split = forecast.decomposition(*span, age=age, kannisto=kannisto)
+        return cls(kannisto, forecast.life_expectancy(kannisto=kannisto), split, span)
+
+
+def value_sentences(
+    values: pd.DataFrame, contract: Contract, level: float, *, scenario: bool
+) -> list[tuple[str, str]]:
+    interest = f"{100 * contract.interest[0]:g}%" if len(contract.interest) == 1 else "the given curve"
+    terms = [
+        "1 a year" if contract.kind == "annuity" else "1 at death",
+        *[f"in {contract.timing}"] * (contract.kind == "annuity"),
+        *[f"in {contract.frequency} parts"] * (contract.frequency > 1),
+        "for life" if contract.term is None else f"for {counted(contract.term, 'year')}",
+        *[f"after {counted(contract.deferred, 'year')}"] * bool(contract.deferred),
+    ]
+    digits = 3 if contract.kind == "annuity" else 5
+    heading = (
+        "under the scenario" if scenario else f"{' '.join(terms)}, at {interest}, on {contract.basis} rates"
+    )
+    rows = [
+        f"at {row['age']} in {row['year']}: {row['value']:.{digits}f} "
+        f"({level:g}% interval {row['lower']:.{digits}f} to {row['upper']:.{digits}f}; "
+        f"99.5% quantile {row['quantile_995']:.{digits}f})"
+        for row in values.head(_MOST_SENTENCES).to_dict("records")
+    ]
+    more = [f"and {len(values) - len(rows)} more ages in {contract.kind}.csv"] * (len(values) > len(rows))
+    return [(contract.kind, heading), *(("", text) for text in (*rows, *more))]
+
+
+def gain_sentence(gain: pd.DataFrame, age: int | None, by: int | None, level: float) -> str:
+    rows = gain[gain["age"] == (gain["age"].min() if age is None else age)]
+    row = rows[rows["year"] <= max(by or rows["year"].max(), rows["year"].min())].iloc[-1]
+    return (
+        f"{row['gain']:+.2f} years of life expectancy at {row['age']:.0f} in {row['year']:.0f} "
+        f"({level:g}% interval {row['lower']:+.2f} to {row['upper']:+.2f})"
+    )
