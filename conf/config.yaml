@@ -4,6 +4,7 @@ defaults:
   - search: coarse_to_fine
   - model: auto
   - experiment: null
+  - cluster: null  # for a sweep: slurm or slurm_gpu
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -80,6 +81,7 @@ data:
 
 trainer:
   accelerator: cpu  # gpu, or auto
+  threads: null  # of the CPU; none: torch's choice, or in a sweep 1
   progress: null  # true or false; none: when standard error is a terminal
 
 hydra:
@@ -89,6 +91,9 @@ hydra:
   sweep:
     dir: ${out}
   output_subdir: null
+  callbacks:
+    sweep_start:
+      _target_: mortnet.cli.sweep_start.SweepStart
   job:
     name: mortnet
     chdir: false

@@ -80,7 +80,7 @@ keys, with their defaults
 
 flags
   --cfg job                   show every key and its value
-  -m                          sweep, as in: mortnet -m tune causes.csv model=adapt model.rank=3,6,9
+  -m                          sweep or resume: mortnet -m tune causes.csv model=adapt model.rank=3,6,9
   --config-dir DIR            add your own Hydra configs
   --version
 
@@ -95,6 +95,8 @@ def to_hydra(words: Sequence[str]) -> list[str]:
     flags, overrides, plain = _sort(words)
     sweep = bool({"-m", "--multirun"} & set(flags))
     keys = {override.partition("=")[0]: override.partition("=")[2] for override in overrides}
+    if sweep and re.search(r"^[^'\"].*,|\$\{(?!now:|oc\.env:)", keys.get("out", "")):
+        raise MortnetError("a sweep has one folder out=, in which each job gets its own")
     implied = []
     if plain and plain[0] in TASKS:
         implied.append(f"task={plain.pop(0)}")

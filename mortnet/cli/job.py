@@ -3,18 +3,23 @@
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import mortnet
 from mortnet.cli.arguments import TASKS, as_typed
 from mortnet.cli.model_choice import ModelReader
 from mortnet.cli.questions import Questions
+from mortnet.data.container import MortalityData
+from mortnet.data.preparation import adjusted, regrouped
 from mortnet.errors import MortnetError, quote
 from mortnet.evaluation.backtest_plan import Entry
 from mortnet.files import as_path
 from mortnet.settings import catalogue
 from mortnet.settings.options import option
 from mortnet.settings.published import Published
+from mortnet.settings.questions import optional
 from mortnet.settings.rules import Rule, check_flag, refuse_unknown
 
 _FORECAST_KEYS = ("horizon", "level", "jump_off", "interval", "paths", "calibrate")
@@ -47,13 +52,36 @@ class Job:
     words: Sequence[str]
     seed: int
     accelerator: str
+    threads: int | None
     progress: bool
+    #: The `cv` that applies, whether it was chosen or not.
+    scheme: Mapping[str, Any]
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [
+            as_path(path) for path in (*self.paths, self.exposure, *self.setting_files) if path is not None
+        ]
+
+    @cached_property
+    def data(self) -> MortalityData:
+        if self.paths:
+            return mortnet.read(self.paths, self.exposure, **self.reading)
+        reading, defaults = dict(self.reading), catalogue.main_config()["data"]
+        ages, years = reading.pop("ages"), reading.pop("years")
+        groups = [reading.pop(key) for key in ("causes", "age_groups", "close_age")]
+        adjustments = [reading.pop(key) for key in ("ignore_years", "bridge")]
+        if changed := [key for key, value in reading.items() if value != defaults[key]]:
+            raise MortnetError(
+                f"data.{changed[0]} needs a data file; without one the population is simulated"
+            )
+        return adjusted(regrouped(mortnet.simulate(), *groups).select(ages=ages, years=years), *adjustments)
 
 
 def make_job(
-    config: dict[str, Any], overrides: Sequence[str], number: int | None, compose: Callable[[str], Any]
+    config: dict[str, Any], overrides: Sequence[str], folder: Path | None, compose: Callable[[str], Any]
 ) -> Job:
-    """`number` is the job's place in a sweep, which gives it a folder of its own."""
+    """A job of a sweep has a `folder` of its own."""
     defaults = catalogue.main_config()
     _check_keys(
         "", config, {key: value for key, value in defaults.items() if key not in ("defaults", "hydra")}
@@ -86,7 +114,7 @@ def make_job(
     groups = {group: _if_chosen(group, config, typed, model.name) for group in ("cv", "search")}
     return Job(
         task=task,
-        out=as_path(out) if number is None else as_path(out) / str(number),
+        out=folder or as_path(out),
         checkpoint=checkpoint,
         paths=paths,
         exposure=exposure,
@@ -102,7 +130,11 @@ def make_job(
         words=as_typed(overrides),
         seed=seed,
         accelerator=option("accelerator", config["trainer"]["accelerator"]),
-        progress=sys.stderr.isatty() if progress is None else progress,
+        # The order of a sum follows the threads, so one each gives the same results under any launcher.
+        threads=optional(Rule(integer=(1, 1024)), "trainer.threads", config["trainer"]["threads"])
+        or (None if folder is None else 1),
+        progress=sys.stderr.isatty() and folder is None if progress is None else progress,
+        scheme=config["cv"],
     )
 
 

@@ -3,10 +3,13 @@
 import os
 import re
 import sys
+import uuid
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TextIO
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
 
 import hydra
 import yaml
@@ -17,21 +20,26 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mortnet._version import __version__
-from mortnet.cli.arguments import to_hydra, usage
+from mortnet.cli.arguments import as_typed, to_hydra, usage
+from mortnet.cli.sweep_start import FOLDER
 from mortnet.errors import MortnetError, MortnetWarning, quote
 from mortnet.settings import catalogue
 from mortnet.settings.rules import unknown
 
+if TYPE_CHECKING:
+    from mortnet.cli.tasks import Outcome
+
 _USER_ERROR, _INTERRUPTED = 2, 130
 _MENDABLE = (MortnetError, HydraException, OmegaConfBaseException, yaml.YAMLError)
+_EXTRAS = {
+    "hydra/launcher/joblib": "joblib",
+    "hydra/launcher/submitit_slurm": "submitit",
+    "hydra/launcher/submitit_local": "submitit",
+}
 
 
 class _Refused(BaseException):
     """A run's error has been told. Hydra would add a line of its own to an Exception."""
-
-
-class _FailedInSweep(Exception):
-    """A job's error has been told. Hydra runs the other jobs before it raises this again."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -42,10 +50,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if "--version" in words:
         print(f"mortnet {__version__}")
         return 0
+    run = uuid.uuid4().hex
+
+    def task(config: DictConfig) -> None:
+        _run(config, run)
+
+    FOLDER.set(None)
     try:
-        with _hydra_command_line(to_hydra(words)):
-            hydra.main(config_path="pkg://mortnet.conf", config_name="config", version_base="1.3")(_run)()
-    except (_Refused, _FailedInSweep):
+        try:
+            with _hydra_command_line(to_hydra(words)):
+                hydra.main(config_path="pkg://mortnet.conf", config_name="config", version_base="1.3")(task)()
+        except Exception as error:
+            if FOLDER.get() is None or isinstance(error, (*_MENDABLE, OSError)):
+                raise
+            # Jobs record their own errors, so the launcher has failed. What was found is still worth a table.
+            _end_sweep(run)
+            reason = (str(error).strip() or type(error).__name__).splitlines()[0]
+            raise MortnetError(f"the sweep is unfinished, and goes on if run again: {reason}") from error
+        return _end_sweep(run)
+    except _Refused:
         return _USER_ERROR
     except (*_MENDABLE, OSError) as error:
         _say(f"mortnet: error: {_explain(error)}", sys.stderr)
@@ -53,30 +76,61 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("mortnet: interrupted", sys.stderr)
         return _INTERRUPTED
-    return 0
 
 
-def _run(config: DictConfig) -> None:
-    from mortnet.cli.job import make_job
+def _run(config: DictConfig, run: str) -> None:
+    """`run` tells this sweep's jobs from those that an earlier one left in the folder."""
+    from mortnet.cli.job import Job, make_job
+    from mortnet.cli.sweep_job import Record, run_job
     from mortnet.cli.tasks import run_task
 
     hydra_config = HydraConfig.get()
-    number = hydra_config.job.num if hydra_config.mode == RunMode.MULTIRUN else None
     overrides = list(hydra_config.overrides.task)
-    if number is not None:
-        _say(f"job {number}: {' '.join(overrides)}", sys.stdout)
-    try:
+
+    def make(folder: Path | None) -> Job:
         values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        # Warnings are told with the results, so that an error stands alone.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MortnetWarning)
-            lines, messages = run_task(make_job(values, overrides, number, _model_config))
-    except _MENDABLE as error:
-        place = "" if number is None else f" in job {number}"
-        _say(f"mortnet: error{place}: {_explain(error)}", sys.stderr)
-        raise (_Refused if number is None else _FailedInSweep) from error
-    for message in messages:
+        return make_job(values, overrides, folder, _model_config)
+
+    # Warnings are told with the results, so that an error stands alone.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MortnetWarning)
+        if hydra_config.mode != RunMode.MULTIRUN:
+            try:
+                return _tell(run_task(make(None)))
+            except _MENDABLE as error:
+                _say(f"mortnet: error: {_explain(error)}", sys.stderr)
+                raise _Refused from error
+        number = hydra_config.job.num
+        folder = Path(hydra_config.sweep.dir) / str(number)
+        record, outcome = run_job(partial(make, folder), folder, Record(run, overrides), _explain_if_mendable)
+    _say(f"job {number}: {' '.join(as_typed(overrides))}", sys.stdout)
+    if record.error:
+        _say(f"mortnet: error in job {number}: {record.error}", sys.stderr)
+    elif outcome:
+        _tell(outcome)
+    else:
+        _print([("skipped", f"its results in {folder} are up to date")])
+    return None
+
+
+def _end_sweep(run: str) -> int:
+    """The exit status, after the table if this was a sweep."""
+    if (folder := FOLDER.get()) is None or not folder.is_dir():
+        return 0
+    from mortnet.cli.sweep_table import merge
+
+    lines, failed = merge(folder, run)
+    _print(lines)
+    return _USER_ERROR if failed else 0
+
+
+def _tell(outcome: "Outcome") -> None:
+    for message in outcome.warnings:
         _say(f"warning: {message}", sys.stderr)
+    _print(outcome.lines)
+
+
+def _print(lines: Sequence[tuple[str, str]]) -> None:
     for label, text in lines:
         _say(f"{label:<10}{text}", sys.stdout)
 
@@ -109,11 +163,17 @@ def _hydra_command_line(words: list[str]) -> Iterator[None]:
             os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
+def _explain_if_mendable(error: Exception) -> str | None:
+    return _explain(error) if isinstance(error, (*_MENDABLE, OSError)) else None
+
+
 def _explain(error: Exception) -> str:
     if isinstance(error, MortnetError):
         return str(error)
     if isinstance(error, OverrideParseException):
         return f"cannot understand {quote(error.override)}; special characters need quotes: key=\"'value'\""
+    if isinstance(error, MissingConfigException) and (extra := _EXTRAS.get(str(error.missing_cfg_file))):
+        return f"this launcher is an extra; install it with pip install 'mortnet[{extra}]'"
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
         return str(unknown(group, name, error.options))

@@ -14,6 +14,8 @@ from pandas.api.types import is_numeric_dtype
 from mortnet.data.readers.labels import FORMULA_SIGNS
 from mortnet.errors import MortnetError
 
+_STAGING = ".partial-"
+
 
 @dataclass(frozen=True)
 class Outputs:
@@ -29,6 +31,10 @@ class Outputs:
             if not is_numeric_dtype(table[column])
         }
         table.assign(**safe).to_csv(self.staging / name, index=False, lineterminator="\n")
+
+    def names(self) -> list[str]:
+        """Of the files written so far."""
+        return sorted(file.name for file in self.staging.iterdir())
 
     def text(self, name: str, text: str) -> None:
         # A file name that is not valid Unicode must not cost the results.
@@ -46,9 +52,9 @@ def staged(out: Path, inputs: list[Path]) -> Iterator[Outputs]:
     try:
         created = [folder for folder in (out / "tensorboard", out, *out.parents) if not folder.exists()]
         out.mkdir(parents=True, exist_ok=True)
-        staging = Path(tempfile.mkdtemp(prefix=".partial-", dir=out))
+        staging = Path(tempfile.mkdtemp(prefix=_STAGING, dir=out))
         curves = (
-            out / "tensorboard" / f"{time.strftime('%Y%m%d-%H%M%S')}-{staging.name.removeprefix('.partial-')}"
+            out / "tensorboard" / f"{time.strftime('%Y%m%d-%H%M%S')}-{staging.name.removeprefix(_STAGING)}"
         )
         try:
             yield Outputs(staging, curves)
@@ -64,6 +70,12 @@ def staged(out: Path, inputs: list[Path]) -> Iterator[Outputs]:
     except OSError as error:
         reason = "it is a file, not a folder" if out.is_file() else str(error.strerror or error).lower()
         raise MortnetError(f"cannot write the results to {out}: {reason}") from error
+
+
+def remove_unfinished(out: Path) -> None:
+    """What runs that were killed had written aside, in a folder that no other run is using."""
+    for staging in out.glob(f"{_STAGING}*"):
+        shutil.rmtree(staging, ignore_errors=True)
 
 
 def _publish(staging: Path, out: Path, inputs: list[Path]) -> None:

@@ -1,6 +1,8 @@
 """The tasks. Each checks its arguments and data first, and imports torch only when it has work for it."""
 
 import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import mortnet
@@ -16,34 +18,53 @@ from mortnet.cli.job import Job
 from mortnet.cli.outputs import Outputs, staged
 from mortnet.data.container import MortalityData, check_forecast
 from mortnet.data.diagnostics import last_year_warnings
-from mortnet.data.preparation import adjusted, regrouped
-from mortnet.errors import MortnetError
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.plan import plan_tuning
-from mortnet.files import as_path, read_bytes
+from mortnet.files import read_bytes
 from mortnet.models.needs import check_needs
 from mortnet.models.registry import fresh
-from mortnet.settings import catalogue
 
 if TYPE_CHECKING:
-    from mortnet import Fit, Tuning
+    from mortnet import Backtest, Fit, Tuning
 
-#: What to print, and the warnings.
-Outcome = tuple[Lines, list[str]]
+
+@dataclass(frozen=True)
+class Result:
+    """What a sweep's table says of one model."""
+
+    label: str
+    name: str
+    #: False if it did not converge, or failed at some origin.
+    sound: bool
+    #: Its error on years that it was not fitted to, and how that was measured.
+    score: float | None = None
+    scoring: Mapping[str, Any] = field(default_factory=dict)
+    #: Those that the score is of, if they are the same for all years; and those of them that a search chose.
+    settings: Mapping[str, Any] | None = None
+    chosen: Mapping[str, Any] = field(default_factory=dict)
+    figures: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    lines: Lines
+    warnings: list[str]
+    results: Sequence[Result] = ()
+    files: Sequence[str] = ()
 
 
 def run_task(job: Job) -> Outcome:
-    inputs = [as_path(path) for path in (*job.paths, job.exposure, *job.setting_files) if path is not None]
     tasks = {"inspect": _inspect, "forecast": _forecast, "tune": _tune, "backtest": _backtest}
-    with staged(job.out, inputs) as outputs:
-        return (_from_checkpoint if job.checkpoint else tasks[job.task])(job, outputs)
+    with staged(job.out, job.inputs) as outputs:
+        outcome = (_from_checkpoint if job.checkpoint else tasks[job.task])(job, outputs)
+        return replace(outcome, files=outputs.names())
 
 
 def _inspect(job: Job, outputs: Outputs) -> Outcome:
-    data = _read(job)
+    data = job.data
     outputs.table("data.csv", data.to_frame())
     lines = [*describe_data(data), *describe_quality(data), ("table", str(job.out / "data.csv"))]
-    return lines, [*data.notes, *last_year_warnings(data)]
+    return Outcome(lines, [*data.notes, *last_year_warnings(data)])
 
 
 def _forecast(job: Job, outputs: Outputs) -> Outcome:
@@ -57,6 +78,7 @@ def _from_checkpoint(job: Job, outputs: Outputs) -> Outcome:
     read_bytes(path)  # A mistyped path need not wait for torch.
     fit = mortnet.load(path)
     job.questions.check(fit.data)
+    _use_threads(job)
     fit._running = job.accelerator, outputs.curves, job.progress
     return _write_forecast(job, outputs, fit)
 
@@ -72,7 +94,7 @@ def _tune(job: Job, outputs: Outputs) -> Outcome:
 
 
 def _backtest(job: Job, outputs: Outputs) -> Outcome:
-    data, own = _read(job), job.backtesting
+    data, own = job.data, job.backtesting
     plan_backtest(job.models, data, own["origins"], job.forecasting["horizon"], own["tuned"], **job.searching)
     _check_forecasting(job, data)
     published = job.published and job.published.for_sex(data.sex)
@@ -91,23 +113,34 @@ def _backtest(job: Job, outputs: Outputs) -> Outcome:
     }
     outputs.text("report.html", render_backtest(result, data, job.models, shown, warnings, published))
     lines = [*describe_data(data), *describe_backtest(result, published)]
-    return [*lines, ("report", str(job.out / "report.html"))], warnings
+    results = [_scored(entry, result) for entry in job.models]
+    return Outcome([*lines, ("report", str(job.out / "report.html"))], warnings, results)
 
 
-def _read(job: Job) -> MortalityData:
-    if job.paths:
-        return mortnet.read(job.paths, job.exposure, **job.reading)
-    reading, defaults = dict(job.reading), catalogue.main_config()["data"]
-    ages, years = reading.pop("ages"), reading.pop("years")
-    groups = [reading.pop(key) for key in ("causes", "age_groups", "close_age")]
-    adjustments = [reading.pop(key) for key in ("ignore_years", "bridge")]
-    if changed := [key for key, value in reading.items() if value != defaults[key]]:
-        raise MortnetError(f"data.{changed[0]} needs a data file; without one the population is simulated")
-    return adjusted(regrouped(mortnet.simulate(), *groups).select(ages=ages, years=years), *adjustments)
+def _scored(entry: Entry, backtest: "Backtest") -> Result:
+    """By each metric's mean over the horizons."""
+    scores, windows = (
+        table[table["model"] == entry.label] for table in (backtest.to_frame(), backtest.windows())
+    )
+    means = {
+        str(metric): float(value)
+        for metric, value in scores.groupby("metric", sort=False)["value"].mean().items()
+    }
+    score = means.pop("log_mse", None)
+    scoring = {
+        "name": "backtest",
+        "origins": [*backtest.origins],
+        "horizon": backtest.horizon,
+        "score": score,
+    }
+    settings = None if windows["tuned"].any() else _unfitted(entry)._values
+    return Result(
+        entry.label, entry.name, bool((windows["status"] == "ok").all()), score, scoring, settings, {}, means
+    )
 
 
 def _read_for_forecasting(job: Job) -> MortalityData:
-    data, (model,) = _read(job), job.models
+    data, (model,) = job.data, job.models
     check_needs(model.name, model.settings, data, job.forecasting["horizon"])
     _check_forecasting(job, data)
     job.questions.check(data)
@@ -122,7 +155,15 @@ def _unfitted(entry: Entry) -> Any:
     return fresh(entry.name, **entry.settings)
 
 
+def _use_threads(job: Job) -> None:
+    if job.threads:
+        import torch
+
+        torch.set_num_threads(job.threads)
+
+
 def _training(job: Job, outputs: Outputs) -> dict[str, Any]:
+    _use_threads(job)
     return {
         "seed": job.seed,
         "accelerator": job.accelerator,
@@ -162,4 +203,22 @@ def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | No
         *describe_forecast(fit, forecast, summary, findings.expectancy),
         *findings.sentences,
     ]
-    return [*lines, ("report", str(job.out / "report.html"))], warnings
+    last = findings.expectancy[findings.expectancy["age"] == fit.data.ages[0]].iloc[-1]
+    figures = {
+        "e": last["e"],
+        "e_lower": last["lower"],
+        "e_upper": last["upper"],
+        "fitted_log_mse": summary["log_mse"],
+    }
+    result = Result(fit.model.name, fit.model.name, converged, figures=figures)
+    if tuning:
+        sound = converged and bool(tuning.to_frame()["converged"].iloc[0])
+        result = replace(
+            result,
+            sound=sound,
+            score=tuning.score,
+            scoring=tuning._cv,
+            settings=fit.settings,
+            chosen=tuning.best,
+        )
+    return Outcome([*lines, ("report", str(job.out / "report.html"))], warnings, [result])

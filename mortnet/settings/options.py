@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mortnet.errors import MortnetError
 from mortnet.settings.catalogue import main_config
 from mortnet.settings.rules import Rule
 
@@ -21,6 +22,8 @@ UNKNOWN_AGES: str = _CONFIG["data"]["unknown_ages"]
 ACCELERATOR: str = _CONFIG["trainer"]["accelerator"]
 
 LONGEST_HORIZON = 300
+
+NO_FLOAT64 = "Apple's GPU (mps) has no float64, which the solvers need; use trainer.accelerator=cpu"
 
 _RULES = {
     "horizon": Rule(integer=(1, LONGEST_HORIZON)),
@@ -44,4 +47,6 @@ _RULES = {
 
 def option(name: str, value: object) -> Any:
     """The value of a shared option, checked."""
+    if name == "accelerator" and isinstance(value, str) and value == "mps":
+        raise MortnetError(NO_FLOAT64)
     return _RULES[name].check(name, value)

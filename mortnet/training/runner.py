@@ -22,7 +22,7 @@ from mortnet.files import FilePath, as_path
 from mortnet.kernels.progress import Progress
 from mortnet.models.base import Model
 from mortnet.models.windows import Windows
-from mortnet.settings.options import option
+from mortnet.settings.options import NO_FLOAT64, option
 from mortnet.training.module import Training
 from mortnet.training.snapshots import Snapshots
 
@@ -123,6 +123,8 @@ class Runner:
 def _device(accelerator: str) -> torch.device:
     if accelerator != "cpu" and torch.cuda.is_available():
         return torch.device("cuda", 0)
+    if accelerator == "gpu" and torch.backends.mps.is_available():
+        raise MortnetError(NO_FLOAT64)
     if accelerator in ("gpu", "cuda"):
         raise MortnetError(
             f"trainer.accelerator={accelerator} needs a CUDA GPU, and torch finds none; use cpu"

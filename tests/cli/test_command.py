@@ -243,6 +243,9 @@ MISTAKES = {
     "data.ages=0-50 kannisto=true": "Kannisto's law needs",
     "causes.age=66": "no age group begins",
     "backtest workbook=true": "is for the tasks forecast and tune",
+    "-m out=a,b": "one folder",
+    "trainer.accelerator=mps": "no float64",
+    "trainer.threads=0": "trainer.threads must be",
     "-m out=causes.csv/x": "not a directory",
 }
 

@@ -159,7 +159,7 @@ def test_the_command_resumes_and_shows_the_latent_series_and_the_sensitivities(d
     curve = events.Scalars("latent/seed_2")
     assert [point.step for point in curve] == data.years.tolist() and len(events.Scalars("loss/adam")) > 1
     np.testing.assert_allclose([point.value for point in curve], latent(fit)[1], atol=1e-6)
-    assert Path("results/report.html").read_text().count("Sensitivities by age and year") == 2
+    assert Path("results/report.html").read_text().count("The model: Sensitivities") == 2
 
 
 def test_the_papers_config_is_an_experiment(data):

@@ -140,7 +140,13 @@ def test_the_papers_example_is_coherent(shared):
     assert forecast.summary()["gap_off_grid"] == pytest.approx(gap.max())
 
 
-@pytest.mark.parametrize("file", [*FILES, "hcd_usa_male_6cause.csv"])
+@pytest.mark.parametrize(
+    "file",
+    [
+        pytest.param(file, marks=[pytest.mark.slow] * ("_male" in file))
+        for file in (*FILES, "hcd_usa_male_6cause.csv")
+    ],
+)
 def test_every_table_of_causes_converges_by_default(shared, file):
     fit = mn.fit("coherent_spline", mn.read(shared / "data/causes" / file))
     forecast = fit.forecast(paths=20)

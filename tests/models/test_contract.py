@@ -321,9 +321,13 @@ def test_a_fit_that_is_cut_short_says_so(name, small):
 
 @pytest.mark.parametrize(
     ("file", "options"),
-    [("hmd/ISL/Deaths_1x1.txt", {"years": (1980, 2020)}), ("hmd/LUX/Deaths_1x1.txt", {}),
-     ("hmd/BEL/Deaths_1x1.txt", {"years": (1895, 1940)}), ("causes/who_swe_female.csv", {})],
-)  # fmt: skip
+    [
+        ("hmd/ISL/Deaths_1x1.txt", {"years": (1980, 2020)}),
+        ("causes/who_swe_female.csv", {}),
+        pytest.param("hmd/LUX/Deaths_1x1.txt", {}, marks=pytest.mark.slow),
+        pytest.param("hmd/BEL/Deaths_1x1.txt", {"years": (1895, 1940)}, marks=pytest.mark.slow),
+    ],
+)
 def test_real_data_with_zeros_and_gaps_are_forecast(name, shared, file, options):
     # Without an age level, a model is a curve for the old ages only.
     first = 0 if model_spec(name).defaults.get("age_level", True) else 55

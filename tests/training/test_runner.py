@@ -50,3 +50,10 @@ def test_a_clusters_variables_do_not_make_a_fit_distributed(small, monkeypatch):
 def test_an_absent_gpu_is_named(small):
     with pytest.raises(mn.MortnetError, match="needs a CUDA GPU"):
         mn.fit("lc_svd", small, accelerator="gpu")
+
+
+def test_a_gpu_without_double_precision_is_named(small, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    with pytest.raises(mn.MortnetError, match="has no float64"):
+        mn.fit("lc_svd", small, accelerator="gpu")
