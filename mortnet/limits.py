@@ -33,4 +33,6 @@ CELLS = Limit(5_000_000, "cells")
 PERIODS = Limit(500, "periods")
 #: Paths x causes x ages: one year of a simulation, which is held in memory several times over.
 SIMULATED_RATES = Limit(50_000_000, "simulated rates a year")
+#: Paths x years x causes x ages, when all are asked for at once.
+KEPT_RATES = Limit(100_000_000, "simulated rates")
 CANDIDATES = Limit(1_000_000, "candidates")

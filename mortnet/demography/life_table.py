@@ -125,7 +125,7 @@ def _years_lived_by_the_dying(
 def _greville(rate: Tensor, ages: Sequence[int], width: Tensor) -> Tensor:
     """n/2 - n^2 (m - k)/12, with its term in m replaced by the exact one of a constant hazard."""
     hazard, closed = (width * rate).clamp(min=_SMALL_HAZARD), len(width)
-    grouped = width * (1 + 1 / hazard + 1 / torch.expm1(-hazard))
+    grouped = width * (1 / hazard - (-hazard).exp() / -(-hazard).expm1())
     if closed == 1:
         return grouped
     middle = rate.new_tensor(ages[:closed]) + width / 2

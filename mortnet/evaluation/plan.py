@@ -52,6 +52,10 @@ def plan_tuning(
     scheme, searching = _group("cv", cv, model), _group("search", search, model)
     if scheme["name"] == "rolling_origin":
         return Plan(axes, tuple(grid), rolling_origin(data, horizon, scheme["folds"]), [], scheme, searching)
+    if "members" in spec.defaults:
+        raise MortnetError(
+            f"cv=block carries a fit on by its drift, which says nothing of {model}; use cv=rolling_origin"
+        )
     if scheme["rule"] == "one_se" and spec.per_horizon not in axes:
         raise MortnetError("cv.rule=one_se chooses the penalty of gapc_mcp, which this grid does not search")
     return Plan(axes, tuple(grid), [], blocks(data, horizon, scheme["horizons"] == "all"), scheme, searching)

@@ -36,8 +36,8 @@ _MOST_EMPIRICAL = 0.7
 _COMMON, _SMOOTH_REACH = 0.4, 20.0
 _AGE_PATTERNS, _CAUSE_PATTERNS = 12, 20
 _NOISE_REACH = 4.0
-# The size is itself uncertain, so each path has its own: errors follow Student's t, widened by this factor.
-_FREEDOM, _WIDENING = 5, 0.9
+# The size is itself uncertain, so each path has its own: errors follow Student's t, with this scale.
+_FREEDOM, _T_SCALE = 5, 0.9
 # Beyond the hindcasts' reach, this share of a wrong slope is lost each year.
 _SLOPE_FADING = 0.04
 # From there on the yearly improvement may also change by this much, in ways that no hindcast has seen.
@@ -100,7 +100,7 @@ class CalibratedErrors:
             return torch.cat([half, -half])[:paths].T
 
         chi = standard_normal(self.shocks, generator, pairs, _FREEDOM).square().mean(1, keepdim=True)
-        scale, extra = _WIDENING * chi.rsqrt(), shock(self.extra, 1.0)
+        scale, extra = _T_SCALE * chi.rsqrt(), shock(self.extra, 1.0)
         pace = shock(self.shocks[:1], _LONG_RUN_DOUBT)
         walked, slope = (shock(self.shocks, scale * share**0.5) for share in (self.start, self.drift))
         for period in range(1, self.unseen + steps + 1):

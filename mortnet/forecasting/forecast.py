@@ -149,7 +149,7 @@ class Forecast(Answers):
 
     def sample_paths(self) -> Tensor:
         """The rates [path, year, cause, age] behind the intervals, without the total."""
-        limits.SIMULATED_RATES.check(
+        limits.KEPT_RATES.check(
             self.paths * self._future.point.numel(), f"keeping {self.paths:,} paths makes"
         )
         return torch.stack([rates.movedim(2, 0).clone() for rates, _ in self._future.paths()], 1)

@@ -41,6 +41,9 @@ def refitted_hindcasts(
     ahead = runner.forecaster(again, windows, steps, again.settings)
     with torch.no_grad():
         log_rate = point_forecast(ahead, again.settings, Seen.by(again, parts), steps, jump_off)[0]
+    # Steps beyond the data are never scored, and a model's offset need not reach them.
+    unscored = length[:, None] + torch.arange(steps, device="cpu") >= len(data.years)
+    log_rate = log_rate.where(~unscored[:, None, None], log_rate[..., :1])
     sound = again.converged & ahead.converged & log_rate.isfinite().flatten(1).all(1)
     return Hindcasts(length[sound], log_rate[sound], jump_off)
 

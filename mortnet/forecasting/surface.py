@@ -108,6 +108,10 @@ class Surface:
 
     def banded(self, name: str, values: Tensor, prefix: str = "") -> dict[str, np.ndarray]:
         """Columns from values [draw, ...]: the point and, for a forecast, the ends of its interval."""
+        if not values.isfinite().all():
+            raise MortnetError(
+                f"{name} is not finite at these rates; use a shorter horizon or other settings"
+            )
         point = values[0].numpy()
         if self.future is None:
             return {name: point}

@@ -230,6 +230,7 @@ MISTAKES = {
     "checkpoint=absent.ckpt": "cannot read absent.ckpt",
     "settings=causes.csv": "not a mortnet settings file",
     "tune causes.csv horizon=15": "need 22 years",
+    "tune cv=block": "says nothing of auto",
     "tune cv.folds=0": "folds must be",
     "annuity.age=65": "needs an age and an interest rate",
     "annuity.age=65 annuity.interest=3": "annuity.interest must be",

@@ -184,3 +184,8 @@ def test_everything_is_differentiable_in_the_rates_for_a_batch_of_paths():
     assert torch.autograd.gradcheck(
         results, torch.stack([gompertz(), gompertz(seed=1)]).log().requires_grad_()
     )
+
+
+def test_a_runaway_rate_comes_back_from_its_table():
+    rates = tensor([0.01, 1e17, 0.02])
+    np.testing.assert_allclose(LifeTable.from_rates(rates, (40, 45, 50), (5, 5, 5)).m, rates)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -100,3 +101,15 @@ def test_too_few_years_to_calibrate_on_are_warned_of(model):
         assert not mn.fit(model, data.select(years=(2000, 2003))).forecast(calibrate=True).calibrated
     with pytest.warns(mn.MortnetWarning, match="too few years for calibrated intervals at origins 2003$"):
         mn.backtest(model, data, (2003, 2004), 1, calibrate=True, paths=20)
+
+
+def test_an_offset_need_reach_no_further_than_the_forecast():
+    data = poisson_population(wandering(ages=4, years=9))
+    cells = pd.MultiIndex.from_product([range(2000, 2010), data.ages], names=["year", "age"]).to_frame(
+        index=False
+    )
+    plain, offset = (
+        mn.fit(mn.models.LeeCarter(**given), data).forecast(1, calibrate=True)
+        for given in ({}, {"offset": cells.assign(offset=-1.0)})
+    )
+    np.testing.assert_allclose(offset.upper, plain.upper, rtol=1e-3)

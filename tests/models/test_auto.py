@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import mortnet as mn
+from mortnet import limits
 from mortnet.data.log_rates import log_rates
 from mortnet.forecasting.projection import simulated_rates
 from mortnet.kernels.combination import combination_weights
@@ -129,3 +132,9 @@ def test_on_real_data_it_is_well_ahead_of_the_papers_best(shared):
     scores = mn.backtest(["auto", "splat", "coda"], data, (2003, 2005), intervals=False).to_frame()
     errors = scores.query("metric == 'log_mse' and horizon == 10").set_index("model")["value"]
     assert errors["auto"] < 0.85 * errors.drop("auto").min()
+
+
+def test_a_table_whose_longest_forecast_would_pass_the_limit_is_refused(small, monkeypatch):
+    monkeypatch.setattr(limits, "CELLS", replace(limits.CELLS, most=10_000))
+    with pytest.raises(mn.MortnetError, match=r"auto keeps 300 years .* model=local_trend"):
+        mn.fit("auto", small)
