@@ -76,8 +76,9 @@ def many_series():
             [],
             "500 periods",
         ),
-        (many_series, ["horizon=300"], "5,000,000 cells"),
-        (many_series, ["paths=100000"], "50,000,000 simulated rates"),
+        (many_series, ["model=lc_svd", "horizon=300"], "5,000,000 cells"),
+        (many_series, [], "5,000,000 cells"),
+        (many_series, ["model=lc_svd", "paths=100000"], "50,000,000 simulated rates"),
         (
             many_series,
             ["task=tune", "model=adapt", "model.grid.lambda_age='1e-6:1:9999'"],

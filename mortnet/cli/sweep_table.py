@@ -98,7 +98,7 @@ def _table(records: Mapping[int, Record]) -> tuple[pd.DataFrame, list[Mapping[st
             )
             results.append(result)
     table = pd.DataFrame(rows).astype({"group": "Int64"})
-    ranked = table[table["score"].notna()].assign(unsound=table["status"] != "ok")
+    ranked = table.assign(unsound=table["status"] != "ok").dropna(subset="score")
     table.loc[
         ranked.sort_values(["unsound", "score"], kind="stable").drop_duplicates("group").index, "best"
     ] = True

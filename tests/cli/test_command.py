@@ -166,6 +166,8 @@ def test_a_sweep_gives_each_job_a_folder_and_goes_on_past_a_failure(file, capsys
     assert main(["-m", file, *QUICK, "model.rank=0,1,2", "out=sweep"]) == 2
     assert "error in job 0: model.rank" in capsys.readouterr().err
     assert [summary(f"sweep/{job}")["rank"] for job in (1, 2)] == [1, 2]
+    table = pd.read_csv("sweep/sweep.csv")
+    assert table["status"].tolist() == ["failed", "ok", "ok"] and not table["best"].any()
 
 
 def test_a_users_own_config_is_composed(file):

@@ -54,7 +54,7 @@ def test_few_deaths_leave_the_level_unbiased_where_logs_with_half_a_death_would_
 def test_the_volatility_of_a_simulated_walk_is_learnt(size):
     dynamics, random = residual_dynamics(MIDDLE, 1), np.random.default_rng(0)
     walk, shock = (
-        random.multivariate_normal(np.zeros(10), size * part, (100, 40))
+        random.multivariate_normal(np.zeros(10), size * part.numpy(), (100, 40))
         for part in (dynamics.walk, dynamics.shock)
     )
     exposure = np.full((100, 10, 40), 1e8)
