@@ -75,7 +75,7 @@ def along(
             parts.append(
                 both[..., [at for (_, at), period in zip(life, own, strict=True) if period == year.period]]
             )
-    draws = max(part.shape[1] for part in found[0])
+    draws = max(part.shape[1] for parts in found for part in parts)
     joined = (torch.cat([part.expand(-1, draws, -1) for part in parts], 2) for parts in found)
     return [(both[0], both[1]) for both in joined]
 

@@ -38,12 +38,12 @@ def colour(position: int) -> Any:
 
 
 def legend(
-    figure: Figure, handles: Sequence[Any], labels: Sequence[object], title: str | None = None
+    figure: Figure, handles: Sequence[Any], labels: Sequence[object], title: str | None = None, most: int = 20
 ) -> None:
-    """Under the chart, which keeps its size. One line needs none, and more than 20 cannot be told apart."""
-    if 1 < len(handles) <= 20:
+    """Under the chart, which keeps its size. One line needs none, and over `most` cannot be told apart."""
+    if 1 < len(handles) <= most:
         names = [plain(label) for label in labels]
-        columns = min(len(names), max(2, int(figure.get_figwidth() * 13 // (max(map(len, names)) + 7))))
+        columns = min(len(names), 5, max(2, int(figure.get_figwidth() * 13 // (max(map(len, names)) + 7))))
         figure.set_figheight(figure.get_figheight() + 0.19 * (-(-len(names) // columns) + bool(title)))
         figure.legend(
             handles, names, title=title, loc="outside lower center", ncols=columns, frameon=False, fontsize=9

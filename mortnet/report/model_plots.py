@@ -13,7 +13,7 @@ from mortnet.data.container import MortalityData, rough_weights
 from mortnet.forecasting.fitting import Fit
 from mortnet.report.canvas import age_year_map, canvas, colour, legend, plain
 
-_MOST_FACTORS, _MOST_COMPONENTS = 6, 8
+_MOST_FACTORS, _MOST_COMPONENTS = 6, 10
 
 
 def pictures(fit: Fit, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str, Figure]]:

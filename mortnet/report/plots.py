@@ -176,11 +176,13 @@ def errors(backtest: "Backtest", metric: str = "log_mse") -> Figure:
     wide = backtest._wide(metric)
     figure, panel = canvas.canvas(canvas.WIDE)
     lines = [
-        panel.plot(wide.columns, row, "o-", color=canvas.colour(i), markersize=3)[0]
+        panel.plot(wide.columns, row, ("o-", "s--", "^:")[i // 20 % 3], color=canvas.colour(i), markersize=3)[
+            0
+        ]
         for i, row in enumerate(wide.to_numpy())
     ]
     panel.set(xlabel="Years ahead", ylabel=metric, ylim=(min(0, panel.get_ylim()[0]), None))
-    canvas.legend(figure, lines, [*wide.index])
+    canvas.legend(figure, lines, [*wide.index], most=60)
     return figure
 
 

@@ -228,3 +228,9 @@ def test_the_workbook_holds_q_by_single_age_and_year_and_its_labels_are_text(sma
 def test_a_question_without_an_answer_is_refused_with_its_cause(forecast, ask, message):
     with pytest.raises(mn.MortnetError, match=message):
         ask(forecast)
+
+
+def test_a_life_that_ends_within_the_data_is_valued_beside_one_that_does_not(forecast):
+    alone = [forecast.annuity(age, 0.03, year=2015) for age in (94, 80)]
+    together = forecast.annuity([94, 80], 0.03, year=2015)
+    pd.testing.assert_frame_equal(together, pd.concat(alone, ignore_index=True))

@@ -83,3 +83,11 @@ def test_a_saved_report_needs_no_other_file_and_owns_up_to_a_scenario_and_to_not
         < page.index(answer)
         < page.index("<img")
     )
+
+
+def test_a_backtest_of_more_models_than_colours_names_each_line():
+    models = {f"model {i}": "lc_svd" for i in range(22)}
+    data = poisson_population(wandering(ages=3, years=5))
+    figure = mn.plots.errors(mn.backtest(models, data, (2003, 2003), 1, intervals=False))
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == [*models]
+    assert len({(line.get_color(), line.get_marker()) for line in figure.axes[0].lines}) == 22
