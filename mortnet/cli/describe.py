@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.diagnostics import suspected_breaks
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     from mortnet.evaluation.tuning import Tuning
     from mortnet.forecasting.fitting import Fit
     from mortnet.forecasting.forecast import Forecast
+    from mortnet.report.findings import Findings
 
 Lines = list[tuple[str, str]]
 
@@ -83,16 +83,12 @@ def describe_tuning(tuning: "Tuning") -> Lines:
 
 
 def describe_forecast(
-    fit: "Fit", forecast: "Forecast", summary: Mapping[str, Any], expectancy: pd.DataFrame
+    fit: "Fit", forecast: "Forecast", summary: Mapping[str, Any], findings: "Findings"
 ) -> Lines:
     age = int(fit.data.ages[0])
-    last = expectancy[expectancy["age"] == age].iloc[-1]
+    last = findings.headline
     state = "converged in" if fit.converged else "did NOT converge in"
-    kind = (
-        "life expectancy"
-        if forecast._axes.open_age or expectancy["age"].max() > fit.data.ages[-1]
-        else "truncated life expectancy"
-    )
+    kind = "life expectancy" if forecast._axes.open_age or findings.kannisto else "truncated life expectancy"
     scope = ", for estimation error only" if fit.model._estimation_error_only else ""
     scope = ", calibrated" if forecast.calibrated else scope
     ahead = "" if forecast.converged else "; its forecast did NOT converge"

@@ -200,10 +200,10 @@ def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | No
     lines = [
         *describe_data(fit.data),
         *(describe_tuning(tuning) if tuning else ()),
-        *describe_forecast(fit, forecast, summary, findings.expectancy),
+        *describe_forecast(fit, forecast, summary, findings),
         *findings.sentences,
     ]
-    last = findings.expectancy[findings.expectancy["age"] == fit.data.ages[0]].iloc[-1]
+    last = findings.headline
     figures = {
         "e": last["e"],
         "e_lower": last["lower"],

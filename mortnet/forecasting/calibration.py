@@ -6,6 +6,7 @@ walk and a wrong slope. The size differs by cause and is smooth over age. Poisso
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from mortnet.kernels.age_dynamics import likeness, positions
 from mortnet.kernels.components import unit
-from mortnet.kernels.resampling import standard_normal
+from mortnet.kernels.resampling import mirrored_normal, standard_normal
 from mortnet.models.hindcasts import REACH, following
 
 # With fewer expected deaths, the log of a count is far from normal.
@@ -92,20 +93,16 @@ class CalibratedErrors:
 
     def weights(self, steps: int, paths: int, generator: torch.Generator) -> Iterator[Tensor]:
         """[draw, path] for each coming period in turn: times `rows`, they are the paths' errors."""
-        pairs = (paths + 1) // 2
-
-        def shock(rows: Tensor, scale: Tensor | float) -> Tensor:
-            # Paths come in mirrored pairs, which centres them on the point forecast.
-            half = standard_normal(rows, generator, pairs, len(rows)) * scale
-            return torch.cat([half, -half])[:paths].T
-
-        chi = standard_normal(self.shocks, generator, pairs, _FREEDOM).square().mean(1, keepdim=True)
-        scale, extra = _T_SCALE * chi.rsqrt(), shock(self.extra, 1.0)
-        pace = shock(self.shocks[:1], _LONG_RUN_DOUBT)
-        walked, slope = (shock(self.shocks, scale * share**0.5) for share in (self.start, self.drift))
+        shock = partial(mirrored_normal, generator=generator, paths=paths)
+        chi = (
+            standard_normal(self.shocks, generator, (paths + 1) // 2, _FREEDOM).square().mean(1, keepdim=True)
+        )
+        scale, extra = _T_SCALE * chi.rsqrt(), shock(self.extra)
+        pace = shock(self.shocks[:1], scale=_LONG_RUN_DOUBT)
+        walked, slope = (shock(self.shocks, scale=scale * share**0.5) for share in (self.start, self.drift))
         for period in range(1, self.unseen + steps + 1):
             beyond = max(0, period * self.year_step - REACH)
-            walked = walked + (1 - _SLOPE_FADING) ** beyond * slope + shock(self.shocks, scale)
+            walked = walked + (1 - _SLOPE_FADING) ** beyond * slope + shock(self.shocks, scale=scale)
             if period > self.unseen:
                 yield torch.cat([walked, extra, beyond * pace])
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -133,7 +133,7 @@ class Fit(Answers):
         warn(doubts)
         return future
 
-    @property
+    @cached_property
     def _surface(self) -> Surface:
         return Surface(self.data, to_rates(self.model._fitted()[0]))
 

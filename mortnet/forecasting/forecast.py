@@ -68,7 +68,7 @@ class Forecast(Answers):
         """Whether the intervals' spread was set from forecasts within the training years."""
         return self._future.drawing["hindcasts"] is not None
 
-    @property
+    @cached_property
     def _surface(self) -> Surface:
         return Surface(
             self.fit.data, filled_rates(self.fit.data, self.fit._surface.past), self._future, self.level

@@ -15,13 +15,14 @@ with no covariance matrix formed.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from mortnet.kernels.components import unit
 from mortnet.kernels.gaps import last_known
-from mortnet.kernels.resampling import standard_normal
+from mortnet.kernels.resampling import mirrored_normal
 
 # Changes over several periods measure a walk better than yearly ones, in which passing noise dominates.
 _LONGEST_LAG = 5
@@ -78,12 +79,7 @@ class ErrorModel:
 
     def weights(self, steps: int, paths: int, generator: torch.Generator) -> Iterator[Tensor]:
         """[draw, path] for each coming period in turn: times `rows`, they are the paths' errors."""
-
-        def shock(rows: Tensor) -> Tensor:
-            # Paths come in mirrored pairs, which centres them on the point forecast.
-            half = standard_normal(rows, generator, (paths + 1) // 2, len(rows))
-            return torch.cat([half, -half])[:paths].T
-
+        shock = partial(mirrored_normal, generator=generator, paths=paths)
         drift, start = shock(self.step) / self.span**0.5, shock(self.start)
         walked = self.unseen * drift + self.unseen**0.5 * shock(self.step)
         for _ in range(steps):

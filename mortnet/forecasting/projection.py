@@ -146,19 +146,23 @@ def _paths(
         with_total(to_rates(part), data).log() for part in (observed, fitted, central)
     )
     exposure = None if data.exposure is None else torch.from_numpy(data.exposure.copy())
-    deaths = None if exposure is None else to_rates(fitted) * exposure
-    error_model = ErrorModel.estimate(observed, fitted, deaths, jump_off, with_trend=own_errors is None)
-    if lookback := model._lookback(model.settings):
-        error_model = replace(error_model, span=min(error_model.span, lookback - 1))
-    if model._estimation_error_only:
-        error_model = error_model.without_misfit(jump_off)
-    errors: ErrorModel | CalibratedErrors = error_model
+
+    def uncalibrated() -> ErrorModel:
+        deaths = None if exposure is None else to_rates(fitted) * exposure
+        found = ErrorModel.estimate(observed, fitted, deaths, jump_off, with_trend=own_errors is None)
+        if lookback := model._lookback(model.settings):
+            found = replace(found, span=min(found.span, lookback - 1))
+        return found.without_misfit(jump_off) if model._estimation_error_only else found
+
+    errors: ErrorModel | CalibratedErrors
     if hindcasts:
         past = with_total(to_rates(hindcasts.log_rate).movedim(1, 0), data).log().movedim(0, 1)
         middle = Windows([data], central.device).middle
         errors = CalibratedErrors.estimate(past, hindcasts.length, observed, exposure, middle, data.year_step)
-        if jump_off == "observed" != hindcasts.jump_off:
-            errors = replace(errors, extra=error_model.start)
+        if jump_off == "observed" and hindcasts.jump_off != "observed":
+            errors = replace(errors, extra=uncalibrated().start)
+    else:
+        errors = uncalibrated()
     rows = errors.rows.T.unflatten(0, central.shape[:2])
     rates, total = (
         central.new_empty(causes, central.shape[1], paths),

@@ -93,8 +93,8 @@ class Surface:
             total = kannisto(total, axes.ages, axes.age_widths, exposure)
         return single_ages(total, *grid.groups, self.data.sex) if grid.single else total
 
-    def check(self, rates: Tensor, grid: Grid, where: str, first: int = 0) -> Tensor:
-        """Rates [draw, age] from that position of the grid on, if a life table can be made of them."""
+    def check(self, rates: Tensor, grid: Grid, where: str, first: int = 0) -> None:
+        """Refuse rates [draw, age], from that position of the grid on, that make no life table."""
         bad = rates.isnan().any(0)
         if first + len(bad) == len(grid.ages) and grid.is_open:
             bad[-1] |= (rates[:, -1] <= 0).any()
@@ -104,7 +104,6 @@ class Surface:
                 f"{self.data.source} gives no life table for {where}: age {age} "
                 "has no rate, or no deaths to end it; use fewer ages, Kannisto's law or a model's fit"
             )
-        return rates
 
     def banded(self, name: str, values: Tensor, prefix: str = "") -> dict[str, np.ndarray]:
         """Columns from values [draw, ...]: the point and, for a forecast, the ends of its interval."""

@@ -61,3 +61,11 @@ def deaths_with(counts: Counts, link: Tensor, residuals: Tensor) -> Tensor:
 def standard_normal(like: Tensor, generator: torch.Generator, *shape: int) -> Tensor:
     """In the type and on the device of `like`. Single precision is enough, and four times as fast."""
     return torch.randn(shape, generator=generator, dtype=torch.float32, device=like.device).to(like)
+
+
+def mirrored_normal(
+    rows: Tensor, generator: torch.Generator, paths: int, scale: Tensor | float = 1.0
+) -> Tensor:
+    """Weights [row, path], times a `scale` [pair, 1]. Paths come in mirrored pairs, which centres them."""
+    half = standard_normal(rows, generator, (paths + 1) // 2, len(rows)) * scale
+    return torch.cat([half, -half])[:paths].T

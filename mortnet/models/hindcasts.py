@@ -10,9 +10,9 @@ from mortnet.data.container import FEWEST_YEARS, MortalityData
 
 #: Hindcasts reach this many years ahead.
 REACH = 10
-MOST_ORIGINS = 14
 # How many periods before the end they start: densely at first, for short series.
 _PERIODS_BACK = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 19, 22, 25)
+MOST_ORIGINS = len(_PERIODS_BACK)
 # A shorter window says little about a forecast from the whole.
 _SHORTEST = 5
 # A log rate with this many deaths behind it has half the weight of a certain one.

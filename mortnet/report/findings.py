@@ -23,6 +23,11 @@ class Findings:
     sentences: Sequence[tuple[str, str]] = ()
     warnings: Sequence[str] = ()
 
+    @property
+    def headline(self) -> "pd.Series[float]":
+        """The row of life expectancy at the first age in the last year."""
+        return self.expectancy[self.expectancy["age"] == self.expectancy["age"].min()].iloc[-1]
+
     @classmethod
     def of(
         cls,

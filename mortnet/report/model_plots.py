@@ -23,7 +23,7 @@ def pictures(fit: Fit, tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[str
         yield "Weights of the members", _weights(tables["members"])
     if len(tables.get("term_sizes", ())):
         rows = tables["term_sizes"]
-        cause = _largest(data, set(rows["cause"]))
+        cause = min(set(rows["cause"]), key=largest_first(data).index)
         sizes = rows[rows["cause"] == cause].pivot(index="penalty", columns="term", values="size").fillna(0)
         sizes = sizes[sizes.max().nlargest(10).index]
         yield (
@@ -73,9 +73,10 @@ def _factors(fit: Fit) -> Iterator[tuple[str, Figure]]:
         yield title, _lines(wide, axes[0].capitalize(), "", heading)
 
 
-def _largest(data: MortalityData, among: set[str]) -> str:
-    deaths = dict(zip(data.causes, np.nansum(data.rates * rough_weights(data), axis=(1, 2)), strict=True))
-    return max(sorted(among), key=deaths.__getitem__)
+def largest_first(data: MortalityData) -> list[str]:
+    """The causes by their deaths."""
+    deaths = np.nansum(data.rates * rough_weights(data), axis=(1, 2))
+    return [data.causes[i] for i in np.argsort(-deaths, kind="stable")]
 
 
 def _lines(

@@ -4,15 +4,13 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from mortnet.data.axes import TOTAL
-from mortnet.data.container import rough_weights
 from mortnet.files import FilePath, write_atomically
 from mortnet.forecasting.forecast import Forecast
 from mortnet.report import plots
 from mortnet.report.findings import Findings
 from mortnet.report.html import embedded, render
+from mortnet.report.model_plots import largest_first
 from mortnet.report.words import coherence, formulas, members, shown_horizons
 from mortnet.settings.questions import KANNISTO
 
@@ -43,10 +41,7 @@ def render_report(
 ) -> str:
     """`words` are the command's."""
     fit, data, expectancy = forecast.fit, forecast.fit.data, findings.expectancy
-    deaths = np.nansum(data.rates * rough_weights(data), axis=(1, 2))
-    causes = [
-        data.causes[i] for i in np.argsort(-deaths, kind="stable")[:_CAUSES_SHOWN] if data._axes.by_cause
-    ]
+    causes = largest_first(data)[:_CAUSES_SHOWN] if data._axes.by_cause else []
     ages = [age for age in dict.fromkeys([int(data.ages[0]), _PENSION_AGE]) if age in data.ages]
     years = shown_horizons(forecast.years.tolist(), 4)
     return render(
