@@ -49,14 +49,16 @@ workbook: false  # true writes q.xlsx
 
 # For backtest.
 models: null  # [a, b], in place of model; an entry may be {name: lc, label: recent, lookback: 20}
-origins: null  # [first, last] of the last training years; none: five reach the whole horizon
+origins: null  # [first, last] of the last training years; none: five reach the whole horizon; last: one does
 intervals: true  # false scores the point forecasts alone, in less time
 tuned: false  # true, or the labels of the models that choose their settings by cross-validation
 retune: true  # at every origin; false: once, on the years up to the first
 published: null  # figures to show beside the results
 
 data:
-  path: null  # or a list of files; none: a simulated population
+  path: null  # or a list of files, or a folder to sweep over; none: a simulated population
+  # Of a folder: the first of these that matches any file. An entry may be a list of patterns.
+  files: ["*Deaths_1x1.txt", "*_d_short_idr.csv", "*.csv"]
   exposure: null
   sex: null  # male, female or total
   ages: null  # [first, last] or first-last
@@ -78,6 +80,12 @@ data:
   measure: null  # of a wide table: deaths, rate or qx
   encoding: null
   decimal: null  # point or comma
+
+# In place of the data, a population that is simulated from a model of them, by `seed`.
+simulation:
+  model: null  # such as apc, or {name: gapc, period: [constant, linear]}
+  years: 50
+  population: null  # people; none: as many as in the last year
 
 trainer:
   accelerator: cpu  # gpu, or auto

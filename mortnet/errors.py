@@ -11,6 +11,10 @@ class MortnetError(ValueError):
     """Input that the user can mend. The message is one line and names the cause."""
 
 
+class SeveralSexesError(MortnetError):
+    """A file holds more than one, and none was chosen."""
+
+
 class MortnetWarning(UserWarning):
     """Something about the data or the fit that bears on the results."""
 

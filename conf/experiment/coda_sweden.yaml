@@ -1,7 +1,8 @@
 # @package _global_
-# Tables 1 and 2 of Shang and Haberman (2023). Give it HMD's Swedish life table of either sex.
+# Tables 1 and 2 of Shang and Haberman (2023), on HMD's Swedish life tables.
 task: backtest
 data:
+  files: ["SWE[./]*[fm]ltper_1x1.txt", "SWE_lt_*male_death.txt", "[fm]ltper_1x1.txt"]
   years: [1751, 2020]
 origins: [2010, 2019]
 horizon: 10

@@ -1,27 +1,10 @@
 # @package _global_
-# Table 4 of SriDaran, Sherris, Villegas and Ziveyi (2021). Give it HMD's Deaths_1x1.txt for the USA.
-task: backtest
+# Table 4 of SriDaran, Sherris, Villegas and Ziveyi (2021), on HMD's US males.
+defaults: [group_mcp_countries, _self_]
+
 data:
+  files: ["USA[./]*Deaths_1x1.txt"]
   sex: male
-  ages: [20, 89]
-  years: [1960, 2017]
-origins: [2000, 2016]
-horizon: 10
-interval: observed
-models:
-  - cbdx
-  - lc
-  - apc
-  - splat
-  - rh
-  - lc2
-  - cplat
-  - m7x
-  - {name: gapc_mcp, label: gr1, bases: [gr1]}
-  - {name: gapc_mcp, label: gr2, bases: [gr2]}
-# The penalties are chosen once, on 1960-2000.
-tuned: [gr1, gr2]
-retune: false
 
 published:
   source: SriDaran et al. (2021), Table 4, US males

@@ -29,10 +29,10 @@ _OPTIONS = (
 )
 _OVERRIDE = re.compile(r"\+{0,2}[\w./@]+=.*|~[\w.]+(=.*)?", re.DOTALL)
 _FILE_KEYS = ("data.path", "data.exposure")
-_LIST_KEYS = ("data.path", "scenario.cause", "life_table.without")
+_LIST_KEYS = ("data.path", "data.files", "scenario.cause", "life_table.without")
 _TEXT_KEYS = re.compile(
     r"out|checkpoint|settings|model\.(weights|offset)|data\.(path|exposure|(exposure_)?sheet|country|columns\.\w+)"
-    r"|scenario\.cause|life_table\.without"
+    r"|data\.files|scenario\.cause|life_table\.without"
 )
 
 
@@ -42,9 +42,10 @@ def usage() -> str:
         ", ".join(catalogue.names("model")), 100, initial_indent="  ", subsequent_indent="  "
     )
     return f"""\
-usage: mortnet [TASK] [FILE [EXPOSURE_FILE]] [key=value ...]
+usage: mortnet [TASK] [FILE [EXPOSURE_FILE] | FOLDER] [key=value ...]
 
 Forecasts mortality, for all causes or by cause of death. With no file, it uses a simulated population.
+With a folder, it sweeps over the populations in it.
 
 tasks
   inspect    say what was read: ages, years, causes, zeros, gaps, suspected coding breaks
@@ -75,6 +76,7 @@ keys, with their defaults
   life_table.cohort=          a year of birth; life_table.without= deletes causes
   kannisto={str(config["kannisto"]).lower():<19}true extends life tables and values to age 110
   workbook={str(config["workbook"]).lower():<19}true writes q by age and year to q.xlsx
+  experiment=                 a paper's study, such as group_mcp_countries or adapt_comparison
   settings=                   a best.yaml that tune wrote
   trainer.accelerator={config["trainer"]["accelerator"]:<8}cpu, gpu or auto
 
@@ -95,21 +97,25 @@ def to_hydra(words: Sequence[str]) -> list[str]:
     flags, overrides, plain = _sort(words)
     sweep = bool({"-m", "--multirun"} & set(flags))
     keys = {override.partition("=")[0]: override.partition("=")[2] for override in overrides}
-    if sweep and re.search(r"^[^'\"].*,|\$\{(?!now:|oc\.env:)", keys.get("out", "")):
-        raise MortnetError("a sweep has one folder out=, in which each job gets its own")
     implied = []
     if plain and plain[0] in TASKS:
         implied.append(f"task={plain.pop(0)}")
     elif plain and plain[0].isalpha() and not os.path.exists(plain[0]):  # noqa: PTH110 - never raises
         refuse_unknown("task or file", plain[:1], TASKS)
     # Of more than two files, the reader tells the exposures by their content.
-    files = [_quoted(_without_interpolation(path)) for path in plain]
+    files = [quoted_path(path) for path in plain]
     for key, path, value in zip(
         _FILE_KEYS, plain, [f"[{','.join(files)}]"] if len(files) > 2 else files, strict=False
     ):
         if key in keys:
             raise MortnetError(f"{quote(path)} and {key}= both name that file; give one")
         implied.append(f"{key}={value}")
+    source = plain[0] if plain else keys.get("data.path", "").strip("'\"")
+    if os.path.isdir(source) and not sweep:  # noqa: PTH112 - never raises
+        implied.append("hydra.mode=MULTIRUN")
+        sweep = True
+    if sweep and re.search(r"^[^'\"].*,|\$\{(?!now:|oc\.env:)", keys.get("out", "")):
+        raise MortnetError("a sweep has one folder out=, in which each job gets its own")
     if keys.get("settings", "null") != "null":
         implied += _saved_settings(keys)
     return [*implied, *(_protected(override, sweep) for override in overrides), *flags]
@@ -140,7 +146,7 @@ def _sort(words: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
             flags += [word, value]
         elif word in _SWITCHES or word.partition("=")[0] in _OPTIONS:
             flags.append(word)
-        elif os.path.isfile(word):  # noqa: PTH113 - never raises
+        elif os.path.exists(word):  # noqa: PTH110 - never raises
             plain.append(word)
         elif word.startswith("-"):
             raise MortnetError(
@@ -182,5 +188,6 @@ def _quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _without_interpolation(text: str) -> str:
-    return re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + "\\${", text)
+def quoted_path(path: str) -> str:
+    """As a value that Hydra takes letter for letter."""
+    return _quoted(re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + "\\${", path))

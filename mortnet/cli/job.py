@@ -9,6 +9,9 @@ from typing import Any
 
 import mortnet
 from mortnet.cli.arguments import TASKS, as_typed
+from mortnet.cli.config_keys import check_keys
+from mortnet.cli.folders import check_data_named
+from mortnet.cli.generator import Generator
 from mortnet.cli.model_choice import ModelReader
 from mortnet.cli.questions import Questions
 from mortnet.data.container import MortalityData
@@ -20,11 +23,10 @@ from mortnet.settings import catalogue
 from mortnet.settings.options import option
 from mortnet.settings.published import Published
 from mortnet.settings.questions import optional
-from mortnet.settings.rules import Rule, check_flag, refuse_unknown
+from mortnet.settings.rules import Rule, check_flag
 
 _FORECAST_KEYS = ("horizon", "level", "jump_off", "interval", "paths", "calibrate")
 _BACKTEST_KEYS = ("models", "origins", "intervals", "tuned", "retune", "published")
-_GROUPS = ("model", "cv", "search")
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Job:
     paths: Sequence[str]
     exposure: str | None
     reading: Mapping[str, Any]
+    generator: Generator | None
     #: With the settings that the user chose, as against the defaults. Only a backtest has more than one.
     models: Sequence[Entry]
     #: The files that settings were read from, and what reading them assumed.
@@ -65,6 +68,9 @@ class Job:
 
     @cached_property
     def data(self) -> MortalityData:
+        return self.generator.population_like(self._read(), self.seed) if self.generator else self._read()
+
+    def _read(self) -> MortalityData:
         if self.paths:
             return mortnet.read(self.paths, self.exposure, **self.reading)
         reading, defaults = dict(self.reading), catalogue.main_config()["data"]
@@ -83,9 +89,7 @@ def make_job(
 ) -> Job:
     """A job of a sweep has a `folder` of its own."""
     defaults = catalogue.main_config()
-    _check_keys(
-        "", config, {key: value for key, value in defaults.items() if key not in ("defaults", "hydra")}
-    )
+    check_keys(config)
     typed = {override.lstrip("+").partition("=")[0] for override in overrides}
     task = Rule(words=TASKS).check("task", config["task"])
     reading = dict(config["data"])
@@ -97,6 +101,7 @@ def make_job(
     checkpoint, out = _path("checkpoint", config["checkpoint"]), _path("out", config["out"])
     if out is None:
         raise MortnetError("out must name a folder")
+    check_data_named(reading.pop("files"), bool(paths or checkpoint))
     if exposure is not None and not paths:
         raise MortnetError("data.exposure needs a file of deaths, data.path")
     if config["settings"] is not None and "settings" not in typed:
@@ -119,6 +124,7 @@ def make_job(
         paths=paths,
         exposure=exposure,
         reading=reading,
+        generator=Generator.of(config["simulation"], reader),
         models=_models(config, typed, model, reader),
         setting_files=reader.files,
         notes=reader.notes,
@@ -138,19 +144,6 @@ def make_job(
     )
 
 
-def _check_keys(prefix: str, config: object, defaults: Mapping[str, Any]) -> None:
-    """Hydra lets +key add and ~key remove anything; a key that nothing reads is a mistake."""
-    if not isinstance(config, dict):
-        raise MortnetError(f"{prefix[:-1]} is a group of keys, such as {prefix}{next(iter(defaults))}=...")
-    expected = [*defaults, *(() if prefix else _GROUPS)]
-    refuse_unknown("key", (f"{prefix}{key}" for key in config), (prefix + key for key in expected))
-    for key in expected:
-        if key not in config:
-            raise MortnetError(f"the key {prefix}{key} cannot be removed")
-        if not prefix and isinstance(defaults.get(key), dict):
-            _check_keys(f"{key}.", config[key], defaults[key])
-
-
 def _path(key: str, value: object) -> str | None:
     if value == "" or isinstance(value, list | dict | bool):
         raise MortnetError(f"{key} must be a path, not {quote(value)}")
@@ -160,7 +153,7 @@ def _path(key: str, value: object) -> str | None:
 def _refuse_beside_checkpoint(task: str, paths: Sequence[str], typed: set[str]) -> None:
     if task != "forecast":
         raise MortnetError(f"checkpoint= is for the task forecast, not {task}")
-    unused = sorted(key for key in typed if key.split(".")[0] in ("data", "model", "settings"))
+    unused = sorted(key for key in typed if key.split(".")[0] in ("data", "model", "settings", "simulation"))
     if paths or unused:
         extra = "the data file" if paths else unused[0]
         raise MortnetError(

@@ -57,8 +57,8 @@ def staged(out: Path, inputs: list[Path]) -> Iterator[Outputs]:
             out / "tensorboard" / f"{time.strftime('%Y%m%d-%H%M%S')}-{staging.name.removeprefix(_STAGING)}"
         )
         try:
-            yield Outputs(staging, curves)
-            _publish(staging, out, inputs)
+            yield (outputs := Outputs(staging, curves))
+            _publish(outputs, out, inputs)
         except BaseException:
             shutil.rmtree(curves, ignore_errors=True)
             raise
@@ -78,9 +78,9 @@ def remove_unfinished(out: Path) -> None:
         shutil.rmtree(staging, ignore_errors=True)
 
 
-def _publish(staging: Path, out: Path, inputs: list[Path]) -> None:
+def _publish(outputs: Outputs, out: Path, inputs: list[Path]) -> None:
     """Move every file into `out`, or none: one that is open in a spreadsheet may refuse to be replaced."""
-    names = sorted(file.name for file in staging.iterdir())
+    staging, names = outputs.staging, outputs.names()
     for target in (out / name for name in names):
         if target.is_dir():
             raise MortnetError(f"cannot write {target}: a folder has that name")

@@ -1,15 +1,43 @@
-"""Hydra's word that a sweep begins, and where it writes."""
+"""Hydra's word that a sweep begins: notes where it writes, and turns a folder of data into its jobs."""
 
+import os.path
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf, flag_override
+
+from mortnet.cli.config_keys import check_group
+from mortnet.cli.folders import check_data_named, sweep_of
+from mortnet.cli.messages import MENDABLE, Refused, tell, tell_error
 
 FOLDER: ContextVar[Path | None] = ContextVar("folder of the sweep", default=None)
 
 
 class SweepStart(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        FOLDER.set(Path(config.hydra.sweep.dir))
+        out = Path(config.hydra.sweep.dir)
+        try:
+            _spread_folder(config, out)
+        except MENDABLE as error:
+            tell_error(error)
+            raise Refused from error
+        FOLDER.set(out)
+
+
+def _spread_folder(config: DictConfig, out: Path) -> None:
+    given: Any = OmegaConf.to_container(config.hydra.overrides.task)
+    typed = [override.lstrip("+").partition("=")[0] for override in given]
+    # The config has no value for a key that is swept.
+    keys = {*typed, *(config.hydra.sweeper.get("params") or ())}
+    data: Any = OmegaConf.to_container(config)
+    check_group("data", data := data.get("data"))
+    check_data_named(data["files"], bool(data["path"] or keys & {"data", "data.path", "checkpoint"}))
+    if isinstance(data["path"], str) and os.path.isdir(config.data.path):  # noqa: PTH112 - never raises
+        data = OmegaConf.to_container(config.data, resolve=True)
+        sweep, found = sweep_of(data, "data.sex" in keys, out)
+        rest = [override for override, key in zip(given, typed, strict=True) if key != "data.path"]
+        with flag_override(config.hydra, "readonly", False):
+            config.hydra.overrides.task = [sweep, *rest]
+        tell([("folder", found)])

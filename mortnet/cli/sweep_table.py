@@ -13,12 +13,14 @@ from mortnet.cli.arguments import as_typed
 from mortnet.cli.describe import Lines
 from mortnet.cli.outputs import staged
 from mortnet.cli.sweep_job import Record, read_record
+from mortnet.cli.sweep_ranking import ranking
 from mortnet.errors import counted, listing
 from mortnet.report.words import briefly
 from mortnet.settings.best_file import write_best
 
 _MOST_SHOWN = 10
-_BEST = re.compile(r"best(_\d+)?\.yaml")
+_RANKING = "ranking.csv"
+_MARKS = {"best.yaml": rb"^  job: \d+$", _RANKING: rb",mean_rank,median_log_mse$"}
 
 
 def merge(out: Path, run: str) -> tuple[Lines, list[int]]:
@@ -32,15 +34,18 @@ def merge(out: Path, run: str) -> tuple[Lines, list[int]]:
     best = table.index[table["best"]]
     names = {i: "best.yaml" if table["group"].max() == 1 else f"best_{table['group'][i]}.yaml" for i in best}
     inputs = [Path(path) for record in records.values() for path in record.inputs if Path(path).exists()]
+    ranks = ranking(table, [result.get("errors", {}) for result in results], swept)
     with staged(out, inputs) as outputs:
         outputs.table("sweep.csv", table)
+        if not ranks.empty:
+            outputs.table(_RANKING, ranks)
         for i in best:
             if (settings := results[i]["settings"]) is not None:
                 scoring = {**results[i]["scoring"], "job": int(table["job"][i])}
                 write_best(outputs.staging / names[i], results[i]["name"], settings, scoring)
         written = outputs.names()
     for path in out.iterdir():
-        if _BEST.fullmatch(path.name) and path.name not in written and _is_a_sweeps(path):
+        if path.name not in written and _is_a_sweeps(path):
             path.unlink()
     _write_hparams(out / "tensorboard" / "sweep", table, swept)
 
@@ -59,11 +64,14 @@ def merge(out: Path, run: str) -> tuple[Lines, list[int]]:
         lines.append(
             ("" if place else "best", f"job {row['job']}, {row['label']}, {words}: {row['score']:.4g}{saved}")
         )
-    return [*lines, ("table", str(out / "sweep.csv"))], failed
+    lines.append(("table", str(out / "sweep.csv")))
+    return lines + [("ranks", str(out / _RANKING))] * (_RANKING in written), failed
 
 
 def _is_a_sweeps(path: Path) -> bool:
-    return path.is_file() and re.search(rb"^  job: \d+$", path.read_bytes(), re.MULTILINE) is not None
+    """Whether it is one of the files that only some sweeps write, and an earlier one wrote it."""
+    mark = _MARKS.get(re.sub(r"_\d+(?=\.yaml)", "", path.name))
+    return bool(mark and path.is_file() and re.search(mark, path.read_bytes(), re.MULTILINE))
 
 
 def _table(records: Mapping[int, Record]) -> tuple[pd.DataFrame, list[Mapping[str, Any]], list[str]]:

@@ -1,6 +1,7 @@
 """The tasks. Each checks its arguments and data first, and imports torch only when it has work for it."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -43,6 +44,8 @@ class Result:
     settings: Mapping[str, Any] | None = None
     chosen: Mapping[str, Any] = field(default_factory=dict)
     figures: Mapping[str, float] = field(default_factory=dict)
+    #: A backtest's `log_mse` by horizon.
+    errors: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,8 @@ def _scored(entry: Entry, backtest: "Backtest") -> Result:
         for metric, value in scores.groupby("metric", sort=False)["value"].mean().items()
     }
     score = means.pop("log_mse", None)
+    if len(backtest.origins) == 1 and score is not None:
+        means["test_norm"] = math.hypot(*scores.loc[scores["metric"] == "tensor_norm", "value"])
     scoring = {
         "name": "backtest",
         "origins": [*backtest.origins],
@@ -134,9 +139,11 @@ def _scored(entry: Entry, backtest: "Backtest") -> Result:
         "score": score,
     }
     settings = None if windows["tuned"].any() else _unfitted(entry)._values
-    return Result(
-        entry.label, entry.name, bool((windows["status"] == "ok").all()), score, scoring, settings, {}, means
-    )
+    squared, sound = scores[scores["metric"] == "log_mse"], bool((windows["status"] == "ok").all())
+    errors = {
+        str(ahead): float(error) for ahead, error in zip(squared["horizon"], squared["value"], strict=True)
+    }
+    return Result(entry.label, entry.name, sound, score, scoring, settings, {}, means, errors)
 
 
 def _read_for_forecasting(job: Job) -> MortalityData:

@@ -37,16 +37,27 @@ _MOST_ROUNDS, _SETTLED = 100, 1e-11
 
 def life_expectancy(rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None) -> Tensor:
     """e [..., age] at the start of each group, from rates [..., age]. An open group's width is infinite."""
-    is_open = isinf(widths[-1])
-    closed = len(ages) - is_open
-    expectancy = [1 / rates[..., -1] if is_open else torch.zeros_like(rates[..., -1])]
-    if closed:
-        lived, dying = lived_and_dying(rates, ages, widths, sex, closed)
-        surviving = (1 - dying).clamp(min=0)
-        within = lived * dying + surviving * rates.new_tensor(widths[:closed])
-        for own, share in zip(within.unbind(-1)[::-1], surviving.unbind(-1)[::-1], strict=True):
-            expectancy.append(own.addcmul(share, expectancy[-1]))
-    return torch.stack(expectancy[::-1][: len(ages)]).movedim(0, -1)
+    closed = len(ages) - isinf(widths[-1])
+    if not closed:
+        return 1 / rates
+    width, rate = rates.new_tensor(widths[:closed]), rates[..., :closed]
+    spare = width - _usual_years_of_the_dying(rates, ages, widths, sex, closed)
+    # L / l = q / m. With a held to 1/m, where all die, it is 1/m.
+    within = width / (spare * rate).add_(1).maximum(width * rate)
+    return to_come(
+        within, (1 - within * rate).clamp_(min=0), 1 / rates[..., -1] if closed < len(ages) else None
+    )
+
+
+def to_come(own: Tensor, surviving: Tensor, last: Tensor | None = None) -> Tensor:
+    """For those alive at each age, the sum of what is `own` [..., age] to that group and to the later ones.
+
+    `last` [...] is that sum for one more group, which is added to the result.
+    """
+    sums = [] if last is None else [last]
+    for part, share in zip(own.unbind(-1)[::-1], surviving.unbind(-1)[::-1], strict=True):
+        sums.append(part.addcmul(share, sums[-1]) if sums else part)
+    return torch.stack(sums[::-1]).movedim(0, -1)
 
 
 def death_distribution(
@@ -108,18 +119,29 @@ def lived_and_dying(
 def _years_lived_by_the_dying(
     rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int
 ) -> Tensor:
-    """a [..., closed age]: 1/2 for single years, Greville's rule for groups, and the rules for children."""
-    width, rate = rates.new_tensor(widths[:closed]), rates[..., :closed]
-    single = all(size == 1 for size in widths[:closed])
-    lived = (
-        torch.full_like(rate, 0.5) if single else torch.where(width == 1, 0.5, _greville(rate, ages, width))
+    """a [..., closed age]. Beyond a = 1/m, q would exceed 1."""
+    most = rates[..., :closed].clamp(min=_SMALL_HAZARD).reciprocal()
+    return most.minimum(_usual_years_of_the_dying(rates, ages, widths, sex, closed))
+
+
+def _usual_years_of_the_dying(
+    rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int
+) -> Tensor:
+    """Broadcasts to a: 1/2 for single years, Greville's rule for groups, and the rules for children."""
+    width, rate, infants = (
+        rates.new_tensor(widths[:closed]),
+        rates[..., :closed],
+        (ages[0], widths[0]) == (0, 1),
     )
-    if ages[0] == 0 and widths[0] == 1:
+    if all(size == 1 for size in widths[:closed]):
+        lived = torch.full_like(rate if infants else width, 0.5)
+    else:
+        lived = torch.where(width == 1, 0.5, _greville(rate, ages, width))
+    if infants:
         lived[..., 0] = _from_infant_rate(rates[..., 0], _INFANT, sex)
         if closed > 1 and widths[1] == 4:
             lived[..., 1] = _from_infant_rate(rates[..., 0], _CHILD, sex)
-    # Beyond a = 1/m, q would exceed 1.
-    return lived.minimum(1 / rate.clamp(min=_SMALL_HAZARD))
+    return lived
 
 
 def _greville(rate: Tensor, ages: Sequence[int], width: Tensor) -> Tensor:

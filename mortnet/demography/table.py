@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mortnet.demography.life_table import lived_and_dying
+from mortnet.demography.life_table import lived_and_dying, to_come
 
 # Below this, a probability of dying is proportional to its hazard to within rounding.
 _TINY = 1e-12
@@ -103,12 +103,7 @@ class LifeTable:
         )
 
     def _to_come(self, own: Tensor) -> Tensor:
-        """For those alive at each age, the sum of what is `own` to that group and to the later ones."""
-        own, surviving = torch.broadcast_tensors(own, 1 - self.q)
-        sums = [own[..., -1]]
-        for part, share in zip(own.unbind(-1)[-2::-1], surviving.unbind(-1)[-2::-1], strict=True):
-            sums.append(part.addcmul(share, sums[-1]))
-        return torch.stack(sums[::-1], -1)
+        return to_come(*torch.broadcast_tensors(own, 1 - self.q))
 
 
 def _next(values: Tensor) -> Tensor:

@@ -73,6 +73,13 @@ def _origins(data: MortalityData, origins: Span, horizon: int) -> list[int]:
         raise MortnetError(
             f"{data.source} has {counted(len(years), 'year')}; a backtest needs {FEWEST_YEARS + 1}"
         )
+    if isinstance(origins, str) and origins == "last":
+        if (steps := data._axes.steps(horizon)) > len(possible):
+            raise MortnetError(
+                f"origins=last at horizon {horizon} leaves {data.source} "
+                f"under {FEWEST_YEARS} years to train on"
+            )
+        return [possible[-steps]]
     if (ends := parse_span("origins", origins)) is None:
         first = max(len(years) // 2, len(years) - data._axes.steps(horizon) - _FULL_ORIGINS)
         return [year for year in possible if year >= years[first]]

@@ -54,7 +54,8 @@ def backtest(
 
     Args:
         models: Names or instances; one, a list, or a mapping from labels of your own.
-        origins: The first and the last of the last training years. By default five reach the whole horizon.
+        origins: The first and the last of the last training years. By default five reach the whole horizon;
+            `last` is the latest that does.
         intervals: Whether to simulate and score intervals, which takes most of the time.
         tuned: Whether the models choose their settings by cross-validation, or the labels of those that do.
         retune: Tune at every origin; if false, once, on the years up to the first.

@@ -42,7 +42,7 @@ class Window:
 
     @property
     def origin(self) -> int:
-        return int(self.training.years[-1])
+        return self.training._axes.years[-1]
 
     def fail(self, reason: object) -> None:
         self.status, self.messages = "failed", [" ".join(str(reason).split())]

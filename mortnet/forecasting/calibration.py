@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mortnet.kernels.age_dynamics import likeness, positions
 from mortnet.kernels.components import unit
-from mortnet.kernels.resampling import mirrored_normal, standard_normal
+from mortnet.kernels.resampling import row_weights, standard_normal
 from mortnet.models.hindcasts import REACH, following
 
 # With fewer expected deaths, the log of a count is far from normal.
@@ -91,14 +91,12 @@ class CalibratedErrors:
     def rows(self) -> Tensor:
         return torch.cat([self.shocks, self.extra, torch.ones_like(self.shocks[:1])])
 
-    def weights(self, steps: int, paths: int, generator: torch.Generator) -> Iterator[Tensor]:
-        """[draw, path] for each coming period in turn: times `rows`, they are the paths' errors."""
-        shock = partial(mirrored_normal, generator=generator, paths=paths)
-        chi = (
-            standard_normal(self.shocks, generator, (paths + 1) // 2, _FREEDOM).square().mean(1, keepdim=True)
-        )
+    def weights(self, steps: int, pairs: int, generator: torch.Generator) -> Iterator[Tensor]:
+        """[draw, pair] for each coming period in turn: times `rows`, they are the pairs' errors."""
+        shock = partial(row_weights, generator=generator, draws=pairs)
+        chi = standard_normal(self.shocks, generator, pairs, _FREEDOM).square().mean(1, keepdim=True)
         scale, extra = _T_SCALE * chi.rsqrt(), shock(self.extra)
-        pace = shock(self.shocks[:1], scale=_LONG_RUN_DOUBT)
+        pace = _LONG_RUN_DOUBT * shock(self.shocks[:1])
         walked, slope = (shock(self.shocks, scale=scale * share**0.5) for share in (self.start, self.drift))
         for period in range(1, self.unseen + steps + 1):
             beyond = max(0, period * self.year_step - REACH)

@@ -16,10 +16,11 @@ from mortnet.files import FilePath
 from mortnet.forecasting.answers import Answers
 from mortnet.forecasting.forecast import Forecast, closing_rule
 from mortnet.forecasting.future import Future
-from mortnet.forecasting.projection import to_rates, with_total
+from mortnet.forecasting.projection import with_total
 from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
 from mortnet.forecasting.simulation import simulate_from
 from mortnet.forecasting.surface import Surface
+from mortnet.kernels.likelihood import to_rates
 from mortnet.models.base import Model
 from mortnet.models.hindcasts import Hindcasts
 from mortnet.models.needs import check_needs

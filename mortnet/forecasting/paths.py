@@ -22,7 +22,7 @@ from torch import Tensor
 
 from mortnet.kernels.components import unit
 from mortnet.kernels.gaps import last_known
-from mortnet.kernels.resampling import mirrored_normal
+from mortnet.kernels.resampling import row_weights
 
 # Changes over several periods measure a walk better than yearly ones, in which passing noise dominates.
 _LONGEST_LAG = 5
@@ -77,14 +77,19 @@ class ErrorModel:
     def rows(self) -> Tensor:
         return torch.cat([self.start, self.step])
 
-    def weights(self, steps: int, paths: int, generator: torch.Generator) -> Iterator[Tensor]:
-        """[draw, path] for each coming period in turn: times `rows`, they are the paths' errors."""
-        shock = partial(mirrored_normal, generator=generator, paths=paths)
+    def weights(self, steps: int, pairs: int, generator: torch.Generator) -> Iterator[Tensor]:
+        """[draw, pair] for each coming period in turn: times `rows`, they are the pairs' errors.
+
+        Each overwrites the one before.
+        """
+        shock = partial(row_weights, generator=generator, draws=pairs)
         drift, start = shock(self.step) / self.span**0.5, shock(self.start)
         walked = self.unseen * drift + self.unseen**0.5 * shock(self.step)
+        weights = torch.cat([start.T, walked.T], 1).T
+        walked = weights[len(start) :]
         for _ in range(steps):
-            walked = walked + drift + shock(self.step)
-            yield torch.cat([start, walked])
+            walked.add_(drift).add_(shock(self.step))
+            yield weights
 
 
 def _as_rows(draws: Tensor) -> Tensor:

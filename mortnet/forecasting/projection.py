@@ -16,14 +16,13 @@ from mortnet.errors import MortnetError
 from mortnet.forecasting.calibration import CalibratedErrors
 from mortnet.forecasting.paths import ErrorModel
 from mortnet.kernels.gaps import bridge
+from mortnet.kernels.likelihood import LOG_LIMIT, to_rates
 from mortnet.kernels.progress import CACHE_BYTES, chunks
 from mortnet.models.base import Model
 from mortnet.models.hindcasts import Hindcasts
 from mortnet.models.jump_off import Seen, latest_observed, point_forecast
 from mortnet.models.windows import Windows
 
-# A runaway trend is warned of long before it gets here; the limit only keeps its numbers finite.
-_LOG_LIMIT = 100.0
 # torch's Poisson sampler overflows near 1e19, and the noise of such a count is nil.
 _MOST_DEATHS = 1e15
 
@@ -35,10 +34,6 @@ class Band:
     point: Floats
     lower: Floats
     upper: Floats
-
-
-def to_rates(log_rate: Tensor) -> Tensor:
-    return log_rate.clamp(-_LOG_LIMIT, _LOG_LIMIT).exp()
 
 
 def with_total(rates: Tensor, data: MortalityData) -> Tensor:
@@ -69,7 +64,7 @@ def poisson(expected: Tensor, generator: torch.Generator) -> Tensor:
     return torch.poisson(expected.clamp(max=_MOST_DEATHS), generator).where(expected < _MOST_DEATHS, expected)
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def project_point(model: Model[Any], data: MortalityData, steps: int, jump_off: str) -> tuple[Floats, Floats]:
     """Rates [cause and total, age, step] and life expectancy [age, step]."""
     central = point_forecast(model, model.settings, Seen.by(model, [data]), steps, jump_off)
@@ -77,7 +72,7 @@ def project_point(model: Model[Any], data: MortalityData, steps: int, jump_off: 
     return _finite(rates.numpy()), _finite(expectancy(rates[-1], data).numpy())
 
 
-@torch.no_grad()
+@torch.inference_mode()
 def bands(
     data: MortalityData,
     point: Tensor,
@@ -136,9 +131,9 @@ def _paths(
     hindcasts: Hindcasts | None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For these steps of the log rates `central`, simulated rates [cause, age, path] and their total."""
-    causes, by_cause = len(data.causes), data._axes.by_cause
+    causes, by_cause, pairs = len(data.causes), data._axes.by_cause, (paths + 1) // 2
     anchor = latest_observed(observed)[..., 0] if jump_off == "observed" else None
-    own_errors = None if hindcasts else model._path_errors(steps.stop, paths, generator, anchor)
+    own_errors = None if hindcasts else model._path_errors(steps.stop, pairs, generator, anchor)
     fitted = model._fitted()[0, ..., : len(data.years)]
     # No death is no evidence against a fit that expects less than the half which stands for it.
     observed = observed.minimum(fitted).where(torch.from_numpy(data.rates == 0), observed)
@@ -164,26 +159,26 @@ def _paths(
     else:
         errors = uncalibrated()
     rows = errors.rows.T.unflatten(0, central.shape[:2])
-    rates, total = (
-        central.new_empty(causes, central.shape[1], paths),
-        central.new_empty(central.shape[1], paths),
-    )
-    for step, weights in enumerate(errors.weights(steps.stop, paths, generator)):
+    drawn = central.new_empty(*central.shape[:2], paths)
+    rates, total = drawn[:causes], drawn[-1]
+    for step, weights in enumerate(errors.weights(steps.stop, pairs, generator)):
         own = None if own_errors is None else next(own_errors).permute(1, 2, 0)
         if step not in steps:
             continue
-        for ages in _blocks(rates, 1):
-            now = central[:, ages, step, None]
-            log_rate = (rows[:, ages] @ weights).add_(now)
+        for ages in _blocks(drawn, 1):
+            now, error, block = central[:, ages, step, None], rows[:, ages] @ weights, drawn[:, ages]
             if own is not None:
-                log_rate[:causes] += own[:, ages]
+                error[:causes].add_(own[:, ages])
                 if by_cause:
-                    log_rate[-1] += (own[:, ages] * now[:-1].softmax(0)).sum(0)
-            drawn = to_rates(log_rate)
-            # Deaths that move between causes cancel in the total, but not in a sum of lognormal paths. So the
-            # total has errors of its own, and the causes' paths are scaled to add up to it.
-            total[ages], drawn = drawn[-1], drawn[:causes]
-            rates[:, ages] = drawn * (total[ages] / drawn.sum(0)) if by_cause else drawn
+                    error[-1].add_((own[:, ages] * now[:-1].softmax(0)).sum(0))
+            # Mirrored pairs centre the paths on the point forecast.
+            torch.add(now, error, out=block[..., :pairs])
+            torch.sub(now, error[..., : paths - pairs], out=block[..., pairs:])
+            block.clamp_(-LOG_LIMIT, LOG_LIMIT).exp_()
+            if by_cause:
+                # Deaths that move between causes cancel in the total, but not in a sum of lognormal paths. So
+                # the total has errors of its own, and the causes' paths are scaled to add up to it.
+                block[:-1].mul_(block[-1] / block[:-1].sum(0))
         yield rates, total
 
 

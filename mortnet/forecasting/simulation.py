@@ -6,10 +6,11 @@ import torch
 
 from mortnet.data.container import MortalityData, rates_from
 from mortnet.errors import MortnetError
-from mortnet.forecasting.projection import latest_exposure, poisson, streams, to_rates
+from mortnet.forecasting.projection import latest_exposure, poisson, streams
+from mortnet.kernels.likelihood import to_rates
 from mortnet.models.age_period_cohort import AgePeriodCohort
 from mortnet.models.base import Model
-from mortnet.settings.rules import Rule
+from mortnet.settings.options import PEOPLE
 
 
 @torch.no_grad()
@@ -24,7 +25,7 @@ def simulate_from(
         raise MortnetError(f"a simulation needs exposures, and {data.source} has only rates")
     axes, exposure = data._axes.future(horizon), latest_exposure(data)
     if population is not None:
-        people = Rule(number=(1, 1e13)).check("population", population)
+        people = PEOPLE.check("population", population)
         exposure = exposure * people * axes.year_step / exposure.sum()
     exposure = exposure.expand(-1, len(axes.years)).contiguous()
     # Two streams, so that populations of any size have the same true rates.

@@ -10,7 +10,7 @@ from torch.nn.functional import logsigmoid
 
 from mortnet.kernels.autoencoder import Network, root
 from mortnet.kernels.gaps import centred_positions
-from mortnet.kernels.progress import Progress, Solver, chunks
+from mortnet.kernels.progress import Progress, Solver, chunks, marked
 
 #: Epochs between two looks at the loss.
 ROUND = 50
@@ -125,17 +125,21 @@ def train(
     """Whether each member converged. It has the images of its `window`, and its `strength` of the penalty."""
     years = images.weight.flatten(1, 2).any(1).sum(1)[window].to(state.loss)
     tolerance = schedule.tolerance * (_ENOUGH_YEARS / years).clamp(min=1)
-    while len(running := _going(state, schedule).nonzero()[:, 0]):
+    running = marked(_going(state, schedule))
+    # Members that are still running have all had the same epochs.
+    done = int(state.epochs.max())
+    while len(running):
         before = state.loss[running]
         for batch in batches(images, len(running)):
             own = running[batch]
-            _round(network, state, own, images.take(window[own], state.parameters), strength[own], schedule)
+            seen = images.take(window[own], state.parameters)
+            _round(network, state, own, seen, strength[own], schedule, done)
         loss = state.loss[running]
         fall = (1 - loss / before).where(before > 0, 0.0)
         state.cooled[running] += state.level[running] & schedule.to_plateau
         state.level[running] = (fall < tolerance[running]) | (state.cooled[running] > 0)
-        finished = int((~_going(state, schedule)).sum())
-        report = Progress("adam", float(loss.mean()), float(fall.max()), finished, len(window))
+        running, done = marked(_going(state, schedule)), done + ROUND
+        report = Progress("adam", loss.mean(), fall.max(), len(window) - len(running), len(window))
         yield replace(report, snapshot=state.parts())
     whole = state.cooled >= _COOLING_ROUNDS if schedule.to_plateau else state.level
     return whole & state.loss.isfinite()
@@ -146,16 +150,20 @@ def _going(state: State, schedule: Schedule) -> Tensor:
 
 
 def _round(
-    network: Network, state: State, own: Tensor, images: Images, strength: Tensor, schedule: Schedule
+    network: Network,
+    state: State,
+    own: Tensor,
+    images: Images,
+    strength: Tensor,
+    schedule: Schedule,
+    done: int,
 ) -> None:
     parameters, momentum, squares = (
         state.parameters[own].requires_grad_(),
         state.momentum[own],
         state.squares[own],
     )
-    # Members that are still running have all had the same epochs.
-    done, total = int(state.epochs[own[0]]), torch.zeros_like(strength)
-    epochs = min(ROUND, schedule.max_epochs - done)
+    epochs, total = min(ROUND, schedule.max_epochs - done), torch.zeros_like(strength)
     memory = _SHORT_MEMORY if schedule.to_plateau else _LONG_MEMORY
     rate, cooling = torch.full_like(parameters[:1], schedule.learning_rate), parameters.new_ones(epochs, 1, 1)
     if schedule.to_plateau:

@@ -16,7 +16,7 @@ from mortnet.kernels.gapc import Estimate
 from mortnet.kernels.gapc_step import cohort_polynomials, newton_step
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.predictor import Predictor, Structure, cohort_sums
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Solver, marked
 
 # The trend is gone when it moves no cohort's index by more than this. The fits resolve little less.
 _GONE = 1e-5
@@ -43,7 +43,7 @@ def without_cohort_trend(
     trend = trend_of(estimate.predictor)
     gain = torch.ones_like(trend[:, :1])
     for _ in range(_MOST_MOVES):
-        members = ((trend.abs().amax(1) > _GONE) & estimate.converged).nonzero()[:, 0]
+        members = marked((trend.abs().amax(1) > _GONE) & estimate.converged)
         if not len(members):
             break
         move = trend * gain

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.components import Components
+from mortnet.kernels.progress import marked
 
 
 class SharedData:
@@ -63,7 +64,7 @@ class FilledData:
 
     def refill(self, fit: Components, members: Tensor) -> None:
         """Set the missing cells of the members that the mask marks to their fitted values."""
-        chosen = members.view(-1).nonzero().view(-1)
+        chosen = marked(members)
         self._tensor[chosen] = fit.take(chosen).compose().where(self._missing[chosen], self._tensor[chosen])
 
     def squares(self) -> Tensor:

@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.linalg import cholesky_ex, vector_norm
 
 from mortnet.kernels.components import Components, concatenate, from_factors, unit
 from mortnet.kernels.low_rank import low_rank
-from mortnet.kernels.progress import LOSS_RESOLUTION, Progress, Solver
+from mortnet.kernels.progress import LOSS_RESOLUTION, Progress, Solver, marked
 
 _ITERATIONS_PER_CHECK = 10
 _CHECKS_PER_REPORT = 5
@@ -107,31 +108,34 @@ def _alternate(
     tolerance: float,
     max_iterations: int,
 ) -> Solver[tuple[Decomposition, Tensor]]:
-    members, rank, causes = cause.shape
-    sizes = tensor.shape[1:]
+    members, rank, _ = cause.shape
+    sizes = causes, ages, _ = list(tensor.shape[1:])
     has_gaps = bool(missing.any())
     matrix, missing = tensor.flatten(1, 2), missing.flatten(1, 2)
     identity = torch.eye(rank, dtype=tensor.dtype, device=tensor.device)
     shrink = 1 + (ridge + _JITTER) * identity
-    total = matrix.square().sum((1, 2))
+    floor, total = _JITTER * identity, matrix.square().sum((1, 2), keepdim=True)
+    # As tensors: torch would convert a number anew in each of the many small operations.
+    one, lag, tiny = tensor.new_tensor([1, -3, torch.finfo(tensor.dtype).tiny])
 
-    def solve(gram: Tensor, right: Tensor) -> Tensor:
-        gram = gram * shrink
-        gram.diagonal(dim1=1, dim2=2).clamp_(min=_JITTER)
-        return torch.cholesky_solve(right, torch.linalg.cholesky_ex(gram).L)
+    def solve(shrunk_gram: Tensor, gram: Tensor, right: Tensor) -> Tensor:
+        return right.cholesky_solve(cholesky_ex(floor.addcmul(shrunk_gram, gram))[0])
+
+    def direction(factor: Tensor) -> Tensor:
+        return factor / vector_norm(factor, 2, 2, True).maximum(tiny)
 
     def complete(cause: Tensor, age: Tensor, cause_gram: Tensor) -> tuple[Tensor, Tensor]:
-        right = torch.bmm((cause[..., None] * age[:, :, None]).flatten(2), matrix)
-        year = solve(cause_gram * torch.bmm(age, age.mT), right)
-        return torch.cat([cause, age, year], 2), total - (year * right).sum((1, 2))
+        right = (cause.unsqueeze(3) * age.unsqueeze(2)).flatten(2).bmm(matrix)
+        year = solve(cause_gram * shrink, age.bmm(age.mT), right)
+        return torch.cat([cause, age, year], 2), total - right.mul_(year).sum((1, 2), keepdim=True)
 
     def iterate(factors: Tensor) -> tuple[Tensor, Tensor]:
-        _, age, year = factors.split(sizes, 2)
-        slices = torch.bmm(year, matrix.mT).unflatten(2, (causes, -1))
-        year_gram = torch.bmm(year, year.mT)
-        cause = unit(solve(year_gram * torch.bmm(age, age.mT), (slices * age[:, :, None]).sum(3)))
-        cause_gram = torch.bmm(cause, cause.mT)
-        age = unit(solve(year_gram * cause_gram, (slices * cause[..., None]).sum(2)))
+        _, age, year = factors.split_with_sizes(sizes, 2)
+        slices = year.bmm(matrix.mT).view(-1, rank, causes, ages)
+        year_gram = year.bmm(year.mT).mul_(shrink)
+        cause = direction(solve(year_gram, age.bmm(age.mT), (slices * age.unsqueeze(2)).sum(3)))
+        cause_gram = cause.bmm(cause.mT)
+        age = direction(solve(year_gram, cause_gram, slices.mul_(cause.unsqueeze(3)).sum(2)))
         return complete(cause, age, cause_gram)
 
     factors, loss = complete(cause, age, cause @ cause.mT)
@@ -147,26 +151,25 @@ def _alternate(
                 cause, age, year = factors.split(sizes, 2)
                 fitted = (cause[..., None] * age[:, :, None]).flatten(2).mT @ year
                 matrix = torch.where(missing, fitted, matrix)
-                total = matrix.square().sum((1, 2))
+                total = matrix.square().sum((1, 2), keepdim=True)
             # Nesterov's momentum, which restarts whenever it fails to lower the loss.
-            momentum = (streak / (streak + 3))[:, None, None]
-            trial, trial_loss = iterate(factors.lerp(previous, -momentum))
+            trial, trial_loss = iterate(factors.lerp(previous, streak / (lag - streak)))
             better = trial_loss <= loss
-            previous, factors = factors, torch.where(better[:, None, None], trial, factors)
-            loss, streak = torch.where(better, trial_loss, loss), (streak + 1) * better
+            previous, factors = factors, trial.where(better, factors)
+            loss, streak = trial_loss.where(better, loss), (streak + one).mul_(better)
 
         fall = (checked_loss - loss) / count
-        settled = fall <= tolerance * loss + LOSS_RESOLUTION * total
+        settled = (fall <= tolerance * loss + LOSS_RESOLUTION * total).flatten()
         best[running], best_loss[running] = factors, loss
         converged[running], iterations[running] = settled, done + count
-        left = (~settled).nonzero()[:, 0]
+        left = marked(~settled)
         if not len(left) or done % (_ITERATIONS_PER_CHECK * _CHECKS_PER_REPORT) == 0:
             change = (fall / loss.clamp(min=LOSS_RESOLUTION)).max()
-            yield Progress("cpd", float(loss.mean()), float(change), members - len(left), members)
+            yield Progress("cpd", loss.mean(), change, members - len(left), members)
         if not len(left):
             break
         if len(left) < len(running):
             running, matrix, missing, total, factors, previous, loss, streak = (
                 state[left] for state in (running, matrix, missing, total, factors, previous, loss, streak)
             )
-    return Decomposition(from_factors(*best.split(sizes, 2)), converged, iterations), best_loss
+    return Decomposition(from_factors(*best.split(sizes, 2)), converged, iterations), best_loss.flatten()

@@ -4,7 +4,9 @@ Zero counts can leave a likelihood with no maximum, which it only approaches as 
 a cell without deaths costs (floor - link)^2 / 2 below a floor. A fit that stays above is the exact maximum.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.gapc_step import newton_step
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.predictor import Predictor, Structure, choose, concatenate
-from mortnet.kernels.progress import Progress, Solver, chunks
+from mortnet.kernels.progress import Progress, Solver, chunks, marked
 
 # The floor is the lower of this many expected deaths and this share of the age's mean rate.
 _FLOOR = 0.01
@@ -25,6 +27,7 @@ _FIRST_DAMPING = 1e-5
 _ROUNDING = 1e-14
 # Newton's method takes over from Fisher scoring once a step promises less than this share of the deviance.
 _NEAR = 0.01
+_ITERATIONS_PER_REPORT = 8
 # Arrays of the size of the data, and of the size of the dense system, that a member needs at once.
 _SURFACES, _MATRICES = 16, 6
 # Batches on a CPU are kept small enough to stay near its cache.
@@ -97,7 +100,7 @@ def maximise(
     on_cpu = counts.deaths.device.type == "cpu"
     for chunk in chunks(members, bytes_each(start, structure), _CACHE_BYTES if on_cpu else None):
         problem = _pose(counts.take(chunk), None if offset is None else offset[chunk], structure)
-        report = Progress(stage, 0.0, 0.0, chunk.start, members)
+        report = partial(_report, stage, chunk.stop, members)
         part = yield from _iterate(problem, start.take(chunk), structure, tolerance, max_iterations, report)
         aimed = (problem.counts.deaths != counts.deaths[chunk]).sum((1, 2))
         parts.append(replace(part, floored=part.floored + aimed))
@@ -105,6 +108,10 @@ def maximise(
     return Estimate(
         concatenate([part.predictor for part in parts]), *map(torch.cat, zip(*outcomes, strict=True))
     )
+
+
+def _report(stage: str, reached: int, members: int, loss: Tensor, promise: Tensor, left: int) -> Progress:
+    return Progress(stage, loss.mean(), promise.nan_to_num().max(), reached - left, members)
 
 
 def _pose(counts: Counts, offset: Tensor | None, structure: Structure) -> _Problem:
@@ -126,7 +133,7 @@ def _iterate(
     structure: Structure,
     tolerance: float,
     max_iterations: int,
-    report: Progress,
+    report: Callable[[Tensor, Tensor, int], Progress],
 ) -> Solver[Estimate]:
     problem, current, result = whole, start, start.map(torch.clone)
     loss, score, information = problem.evaluate(current)
@@ -143,24 +150,23 @@ def _iterate(
         curvature = curvature.maximum(((step.promise < _NEAR * loss) & better).to(loss))
         eased, raised = (damping / 4).clamp(min=_LEAST_DAMPING), (damping * 10).clamp(min=_FIRST_DAMPING)
         damping = eased.where(better, raised)
-        if better.all():
+        failed, left = torch.stack([~better, ~done]).sum(1).tolist()
+        if not failed:
             current, (loss, score, information) = trial, outcome
         else:
             current = trial.where(better, current)
             loss, score, information = map(choose, [better] * 3, outcome, (loss, score, information))
 
-        leaving = done if iteration < max_iterations else torch.ones_like(done)
-        if iteration % 8 == 0 or leaving.all():
-            finished = report.finished + len(converged) - int((~done).sum())
-            change = float(step.promise.nan_to_num().max())
-            yield replace(report, loss=float(loss.mean()), change=change, finished=finished)
-        if leaving.any():
+        last = not left or iteration == max_iterations
+        if last or iteration % _ITERATIONS_PER_REPORT == 0:
+            yield report(loss, step.promise, left)
+        if last or left < len(active):
             for kept, tensor in zip(result.tensors.values(), current.tensors.values(), strict=True):
                 kept[active] = tensor
             converged[active], iterations[active] = done, iteration
-            if leaving.all():
+            if last:
                 break
-            stay = (~leaving).nonzero()[:, 0]
+            stay = marked(~done)
             problem, current = problem.take(stay), current.take(stay)
             active, loss, score, information, damping, curvature, rounding = (
                 part[stay] for part in (active, loss, score, information, damping, curvature, rounding)

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from mortnet.kernels.components import unit
 from mortnet.kernels.predictor import Predictor, cohort_of
+from mortnet.kernels.progress import marked
 
 # An age function that explains all but this share of a constant is constant itself.
 _CONSTANT = 1e-10
@@ -176,8 +177,8 @@ class GroupDescent:
 
     def _cycle(self, whole: State, pending: Tensor, limits: Tensor, penalty: float) -> None:
         """Sweep the pending members until enough have settled that a smaller batch pays."""
-        members = pending.nonzero()[:, 0]
-        used = whole.admitted[:-1, members].any(1).nonzero()[:, 0]
+        members = marked(pending)
+        used = marked(whole.admitted[:-1, members].any(1))
 
         def take(tensor: Tensor) -> Tensor:
             if len(members) == tensor.shape[-1]:
@@ -193,9 +194,12 @@ class GroupDescent:
         ]
         open_terms, open_cohort = state.admitted[used], state.admitted[-1]
         running, (patience, last), with_cohorts = take(pending), take(limits), bool(open_cohort.any())
-        while int(running.sum()) > _COMPACT_AT * len(members):
+        while True:
             crawling = state.sweeps >= patience
-            before = state.residual.clone() if (crawling & running).any() else None
+            left, slow = torch.stack([running, crawling & running]).sum(1).tolist()
+            if left <= _COMPACT_AT * len(members):
+                break
+            before = state.residual.clone() if slow else None
             level = state.residual.sum(1) * cells.per_age * running
             state.level.add_(level)
             state.residual.addcmul_(cells.weight, level[:, None], value=-1)

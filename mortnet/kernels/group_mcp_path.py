@@ -55,7 +55,7 @@ def penalty_path(
         ):
             parts[penalty].append(point)
             finished = chunk.start + (chunk.stop - chunk.start) * done // len(parts)
-            yield Progress("group_mcp", float(point.squares.mean()), penalty, finished, members)
+            yield Progress("group_mcp", point.squares.mean(), penalty, finished, members)
     return {penalty: _joined(points) for penalty, points in parts.items()}
 
 

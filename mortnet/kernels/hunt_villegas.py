@@ -43,7 +43,7 @@ def hunt_villegas(
         iterations, running = iterations + running, running & ~(change <= _AT_REST)
         link = current.surface(offset)
         loss = (counts.weight * counts.deviance(link * used)).sum((1, 2)).mean()
-        yield Progress("hunt_villegas", float(loss), float(change.max()), int((~running).sum()), len(running))
+        yield Progress("hunt_villegas", loss, change.max(), (~running).sum(), len(running))
         if not (running & sound).any():
             break
     return replace(start, predictor=current, converged=~running, iterations=iterations)

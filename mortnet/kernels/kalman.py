@@ -47,7 +47,7 @@ class Filtered:
     def given(self, part: slice, value: Tensor, variance: Tensor) -> Tensor:
         """The state, were that part of it also observed as `value` with an error of this `variance`."""
         gap = (value - self.state[:, part])[..., None]
-        pull = torch.linalg.solve(self.covariance[:, part, part] + variance, gap)
+        pull = torch.linalg.solve_ex(self.covariance[:, part, part] + variance, gap).result
         return self.state + (self.covariance[..., part] @ pull)[..., 0]
 
 
@@ -61,7 +61,7 @@ def kalman_filter(deaths: Tensor, exposure: Tensor, start: Tensor, dynamics: Dyn
     transition, design, ages = dynamics.transition, dynamics.design, deaths.shape[1]
     state, covariance = start[..., None], dynamics.prior.expand(len(start), -1, -1)
     volatility, change = start.new_ones(len(start), 1, 1), dynamics.walk + dynamics.shock
-    begun = torch.zeros_like(volatility, dtype=torch.bool)
+    begun, identity = torch.zeros_like(volatility, dtype=torch.bool), start.new_ones(ages).diag()
     for dead, lived in zip(deaths.unbind(2), exposure.unbind(2), strict=True):
         moved = transition @ covariance @ transition.mT + volatility.sqrt() * dynamics.drift
         moved[:, :ages, :ages] += volatility * dynamics.walk
@@ -71,14 +71,15 @@ def kalman_filter(deaths: Tensor, exposure: Tensor, start: Tensor, dynamics: Dyn
         variance = spread @ design.mT + volatility * dynamics.shock
         innovation, noise = _linearised(dead, lived, (design @ state)[..., 0], variance.diagonal(0, 1, 2))
         variance = variance + noise.diag_embed()
-        precision = torch.cholesky_inverse(torch.linalg.cholesky(variance))
+        whitening = torch.linalg.solve_triangular(_root(variance), identity, upper=False)
+        precision = whitening.mT @ whitening
         score, usual = precision @ innovation, (precision * change).sum((1, 2), keepdim=True)
         surprise = score.mT @ change @ score / usual
 
         extra = volatility * (surprise - _BREAK).clamp(min=0)
         covariance[:, :ages, :ages] += extra * dynamics.walk
         spread[..., :ages] += extra * dynamics.walk
-        root = torch.linalg.cholesky(variance + extra * change)
+        root = _root(variance + extra * change)
         solved = torch.linalg.solve_triangular(root, torch.cat([spread, innovation], 2), upper=False)
         gain = solved[..., :-1].mT
         state, covariance = state + gain @ solved[..., -1:], covariance - gain @ gain.mT
@@ -89,6 +90,13 @@ def kalman_filter(deaths: Tensor, exposure: Tensor, start: Tensor, dynamics: Dyn
         step = _LEARNING_RATE * evidence * (surprise.clamp(max=_SURPRISE_CAP) - 1)
         volatility, begun = (volatility * step.exp()).clamp(*_VOLATILITY), begun | has_data
         yield Filtered(state[..., 0], covariance, volatility.flatten(), surprise.flatten())
+
+
+def _root(variance: Tensor) -> Tensor:
+    """The Cholesky factor. A breakdown is NaN, for the fit to find with no wait in each period."""
+    root, failure = torch.linalg.cholesky_ex(variance)
+    root[:, 0, 0].masked_fill_(failure != 0, torch.nan)
+    return root
 
 
 def _linearised(deaths: Tensor, exposure: Tensor, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

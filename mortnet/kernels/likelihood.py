@@ -9,6 +9,8 @@ from torch.nn.functional import softplus
 
 # Above this, softplus returns its argument; torch's default of 20 would cost digits.
 _LINEAR_SOFTPLUS = 40
+#: A runaway trend is warned of long before it gets here; the limit only keeps its numbers finite.
+LOG_LIMIT = 100.0
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,10 @@ class Counts:
         else:
             constant = self.deaths.xlogy(self.exposure) - (self.deaths + 1).lgamma()
         return (self.weight * (constant - self.cost(link, self.expected(link)))).sum((1, 2))
+
+
+def to_rates(log_rate: Tensor) -> Tensor:
+    return log_rate.clamp(-LOG_LIMIT, LOG_LIMIT).exp_()
 
 
 def log_central_rate(link: Tensor, binomial: bool) -> Tensor:

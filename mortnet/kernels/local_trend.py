@@ -91,7 +91,7 @@ def follow_trends(
             volatility[year, part] = known.volatility
             if (years - 1 - year) % _YEARS_PER_REPORT == 0:
                 done = part.stop if year == years - 1 else part.start
-                yield Progress("filter", float(known.surprise.mean()), 0.0, done, len(series))
+                yield Progress("filter", known.surprise.mean(), 0.0, done, len(series))
     states = states.unflatten(1, (-1, causes))
     departure, lasting = (part @ basis.T for part in states[..., ages : long_run.stop].chunk(2, -1))
     trend = Trend(states[..., :ages], departure + lasting, lasting, states[..., -ages:] * cohorts)

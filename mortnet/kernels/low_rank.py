@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mortnet.kernels.progress import LOSS_RESOLUTION, Progress, Solver
+from mortnet.kernels.progress import LOSS_RESOLUTION, Progress, Solver, marked
 
 _ITERATIONS_PER_REPORT = 25
 
@@ -66,10 +66,10 @@ def low_rank(
 
         result.level[running], result.loading[running], result.index[running] = level[..., 0], loading, index
         result.converged[running], result.iterations[running] = settled, iteration
-        unsettled = (~settled).nonzero()[:, 0]
+        unsettled = marked(~settled)
         if not len(unsettled) or iteration % _ITERATIONS_PER_REPORT == 0:
             change = (fall / loss.clamp(min=LOSS_RESOLUTION)).max()
-            yield Progress("svd", float(loss.mean()), float(change), members - len(unsettled), members)
+            yield Progress("svd", loss.mean(), change, members - len(unsettled), members)
         if not len(unsettled):
             break
         matrix = torch.where(missing, level + loading.mT @ index, matrix)

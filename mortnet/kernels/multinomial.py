@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from mortnet.kernels.progress import Progress, Solver
+from mortnet.kernels.progress import Progress, Solver, marked
 
 # Armijo's share of the fall that the gradient promises, and how often a step may be halved to reach it.
 _ENOUGH, _HALVINGS = 1e-4, 40
@@ -68,9 +68,9 @@ def fit_multinomial(
                 break
             length = length.where(good, length / 2)
         coefficients[running] += trial.where(good[:, None, None, None], 0.0)
-        converged[running], iterations[running], going = done, iteration, good & ~done
-        loss, left = float(outcomes.deviance(link).mean()), int(going.sum())
-        yield Progress("multinomial", loss, float(fall.abs().max()) ** 0.5, len(start) - left, len(start))
+        converged[running], iterations[running], going = done, iteration, marked(good & ~done)
+        loss, left = outcomes.deviance(link).mean(), len(going)
+        yield Progress("multinomial", loss, fall.abs().max().sqrt(), len(start) - left, len(start))
         if not left:
             break
         running, outcomes = running[going], outcomes.take(going)

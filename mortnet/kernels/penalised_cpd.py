@@ -20,7 +20,7 @@ from torch import Tensor, bmm
 from mortnet.kernels.components import Components
 from mortnet.kernels.contraction import FilledData, SharedData
 from mortnet.kernels.cpd import Decomposition, join
-from mortnet.kernels.progress import Progress, Solver, chunks
+from mortnet.kernels.progress import Progress, Solver, chunks, marked
 from mortnet.kernels.trend_filter import TrendFilter, difference, existing_rows, stencils
 
 _UPDATES_PER_REPORT = 100
@@ -214,8 +214,8 @@ class _Cycle:
         turns.sweeps += swept
         self._data.refill(self._fit, swept)
         settled = turns.excess <= 1
-        finished = swept & turns.active & (settled | (turns.sweeps >= self._max_sweeps))
-        if finished.any():
+        finished = marked(swept & turns.active & (settled | (turns.sweeps >= self._max_sweeps)))
+        if len(finished):
             self._retire(finished, settled[finished])
 
     def _retire(self, finished: Tensor, settled: Tensor) -> None:
@@ -226,19 +226,19 @@ class _Cycle:
         exact = (self._smooth_age.exact & self._smooth_year.exact).view(-1, self._width)[member].all(1)
         self.result.converged[member] = settled & exact
         self.result.iterations[member] = turns.sweeps[finished]
-        turns.active &= ~finished
+        turns.active.index_fill_(0, finished, False)
         self.running -= len(member)
         if 0 < self.running <= (1 - _IDLE_SHARE) * len(turns.member):
-            left = turns.active.nonzero().view(-1)
+            left = marked(turns.active)
             self._turns = _Turns(*(getattr(turns, field.name)[left] for field in fields(turns)))
             self._hold(self._fit.scale[left], self._factors[left])
             self._data.keep(left)
 
-    def change(self) -> float:
+    def change(self) -> Tensor:
         """The largest mean absolute change of a member's last sweep."""
-        return float(self._turns.excess.max()) * self._tolerance
+        return self._turns.excess.max() * self._tolerance
 
-    def loss(self) -> float:
+    def loss(self) -> Tensor:
         """The mean of |X - fit|^2, expanded so that the fitted tensors are not formed."""
         scale, cause, age, year = self._fit.tensors
         gram = (cause @ cause.mT) * (age @ age.mT) * (year @ year.mT)
@@ -246,4 +246,4 @@ class _Cycle:
         for r in range(self._width):
             product = cause[:, r, None] @ self._data.times_year(year[:, r, None])
             loss -= 2 * scale[:, r] * (product[:, 0] * age[:, r]).sum(1)
-        return float(loss.mean())
+        return loss.mean()

@@ -1,7 +1,7 @@
 """The predictor of a generalised age-period-cohort model, and the diagonals that its cohorts run along."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ class Predictor:
 
     @property
     def tensors(self) -> dict[str, Tensor]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return dict(vars(self))
 
     def map(self, function: Callable[..., Tensor], *others: "Predictor") -> "Predictor":
         """The function of each tensor, and of the like tensors of the others."""

@@ -1,4 +1,4 @@
-"""What a solver reports while it runs, and how a batch is cut to fit in memory."""
+"""What a solver reports while it runs, and how its batch is cut: to fit in memory, and as members finish."""
 
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
@@ -19,17 +19,20 @@ LOSS_RESOLUTION = 1e-13
 
 @dataclass(frozen=True)
 class Progress:
-    """The state of one stage of a solver after a run of iterations."""
+    """The state of one stage of a solver after a run of iterations.
+
+    Figures stay tensors, so that the host waits for them only if they are logged or shown.
+    """
 
     stage: str
     #: Mean loss over the members that were running.
-    loss: float
+    loss: Tensor
     #: The largest value, over those members, of the quantity that the stopping rule tests.
-    change: float
-    finished: int
+    change: Tensor | float
+    finished: Tensor | int
     members: int
     #: Further quantities to log, by name.
-    watched: Mapping[str, float] = field(default_factory=dict)
+    watched: Mapping[str, Tensor] = field(default_factory=dict)
     #: Whole curves to log, by name, each with its value in every year.
     series: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
     #: All that the solver needs to go on from here, if it can.
@@ -38,6 +41,11 @@ class Progress:
 
 #: A solver yields after every few milliseconds of work and returns its result.
 Solver: TypeAlias = Generator[Progress, None, _Result]
+
+
+def marked(mask: Tensor) -> Tensor:
+    """Its positions. The host waits for their number once, and would for every tensor indexed by the mask."""
+    return mask.flatten().nonzero().view(-1)
 
 
 def chunks(members: int, bytes_each: int, budget: int | None = None) -> list[slice]:

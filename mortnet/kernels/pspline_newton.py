@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.banded import Factored
-from mortnet.kernels.progress import Progress, Solver, chunks
+from mortnet.kernels.progress import Progress, Solver, chunks, marked
 from mortnet.kernels.pspline import Design, Expansion, Surfaces
 from mortnet.kernels.sum_constraint import Bordered, largest_gaps, on_nodes, restored
 
@@ -71,11 +71,11 @@ def minimise(
             pull = pull.lerp(step.multipliers, length[:, None, None])
             coefficients[running], multipliers[running], converged[running] = now, pull, done
             iterations[running] = iteration
-            going = ~done & (length > 0)
-            left = int(going.sum())
+            going = marked(~done & (length > 0))
+            left = len(going)
             if coherent or not left or not iteration % _REPORT_EVERY:
                 watched = largest_gaps(design.level(now), on_nodes(design, pull)) if coherent else {}
-                loss, size = float(expansion.loss().mean()), float(step.fall.abs().max()) ** 0.5
+                loss, size = expansion.loss().mean(), step.fall.abs().max().sqrt()
                 yield Progress(stage, loss, size, batch.stop - left, members, watched)
             if not left:
                 break

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from mortnet.kernels.banded import Factored
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Solver, marked
 from mortnet.kernels.pspline import Expansion, Surfaces
 from mortnet.kernels.pspline_newton import Solution, batches, minimise
 
@@ -58,7 +58,9 @@ def choose_smoothing(
             score = _criterion(candidates, fit.coefficients)[0].where(fit.converged, torch.inf)
             iterations.index_add_(0, own, fit.iterations)
             bic[own, *at] = score.nan_to_num(nan=torch.inf, posinf=torch.inf)
-            leads = (bic.flatten(1).argmin(1)[own] == at[0] * first.shape[1] + at[1]) & score.isfinite()
+            leads = marked(
+                (bic.flatten(1).argmin(1)[own] == at[0] * first.shape[1] + at[1]) & score.isfinite()
+            )
             best[own[leads]] = fit.coefficients[leads]
             smoothing = smoothing.index_put((own[leads],), candidates.smoothing[leads])
         least, tried = bic.amin((1, 2), keepdim=True), tried | wanted

@@ -63,9 +63,7 @@ def standard_normal(like: Tensor, generator: torch.Generator, *shape: int) -> Te
     return torch.randn(shape, generator=generator, dtype=torch.float32, device=like.device).to(like)
 
 
-def mirrored_normal(
-    rows: Tensor, generator: torch.Generator, paths: int, scale: Tensor | float = 1.0
-) -> Tensor:
-    """Weights [row, path], times a `scale` [pair, 1]. Paths come in mirrored pairs, which centres them."""
-    half = standard_normal(rows, generator, (paths + 1) // 2, len(rows)) * scale
-    return torch.cat([half, -half])[:paths].T
+def row_weights(rows: Tensor, generator: torch.Generator, draws: int, scale: Tensor | None = None) -> Tensor:
+    """Standard normal weights [row, draw], times any `scale` [draw, 1]."""
+    weights = standard_normal(rows, generator, draws, len(rows))
+    return (weights if scale is None else weights * scale).T

@@ -26,10 +26,10 @@ def on_nodes(design: Design, values: Tensor) -> Tensor:
     return cells
 
 
-def largest_gaps(log_rate: Tensor, multipliers: Tensor) -> dict[str, float]:
+def largest_gaps(log_rate: Tensor, multipliers: Tensor) -> dict[str, Tensor]:
     """Relative to the total, where there is a multiplier [member, age, year] and where there is none."""
     size, off = gaps(log_rate).expm1().abs(), multipliers.isnan()
-    return {"gap_on_grid": float((size * ~off).max()), "gap_off_grid": float((size * off).max())}
+    return {"gap_on_grid": (size * ~off).max(), "gap_off_grid": (size * off).max()}
 
 
 def restored(design: Design, coefficients: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortnet.kernels.progress import marked
+
 _STENCILS = ((-1.0, 1.0, 0.0, 0.0), (1.0, -2.0, 1.0, 0.0), (-1.0, 3.0, -3.0, 1.0))
 _REACH = 3
 
@@ -113,8 +115,7 @@ class TrendFilter:
         change = torch.bmm(y - own.y, self._response.index_select(0, problem))
         own.dual.add_(change).clamp_(own.lower, own.upper)
         smooth, slope, stale = own.evaluate(y)
-        if stale.any():
-            rows = stale.view(-1).nonzero().view(-1)
+        if len(rows := marked(stale)):
             own.y.copy_(y)
             self._solve(
                 own.take(rows), problem.index_select(0, rows), slope.index_select(0, rows), smooth, rows
@@ -130,17 +131,19 @@ class TrendFilter:
             factor = torch.linalg.cholesky_ex(system).L
             newton = torch.cholesky_solve((slope * mask).mT, factor).mT
             whole_step = ((own.dual + newton).abs_() <= own.upper).all(2, keepdim=True)
-            if whole_step.all():
-                own.dual.add_(newton)
+            if len(short := marked(~whole_step)):
+                steps = (part.index_select(0, short) for part in (newton, slope, order))
+                stopped = self._search(own.take(short), *steps)
+                own.dual.add_(newton).index_copy_(0, short, stopped)
             else:
-                own.dual.copy_(self._search(own, newton, slope, order))
+                own.dual.add_(newton)
             size = own.y.abs().add_(own.dual.abs(), alpha=_DUAL_SHARE).amax(2, keepdim=True)
             torch.mul(size, _TOLERANCE, out=own.slack)
             smooth, slope, unsolved = own.evaluate(own.y)
             result.index_copy_(0, rows, smooth)
             self._kept.rows.index_copy_(0, problem, own.rows)
 
-            left = unsolved.view(-1).nonzero().view(-1)
+            left = marked(unsolved)
             if not left.numel():
                 self._keep_response(problem, order, mask, factor)
                 return
@@ -149,7 +152,7 @@ class TrendFilter:
             free &= (own.dual.abs() < own.upper) | (own.dual * newton < 0)
             free |= whole_step & (own.dual * slope < 0)
             if left.numel() < problem.numel():
-                solved = (~unsolved).view(-1).nonzero().view(-1)
+                solved = marked(~unsolved)
                 self._keep_response(
                     *(part.index_select(0, solved) for part in (problem, order, mask, factor))
                 )

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from mortnet.kernels.components import sign_of_largest, unit
 from mortnet.kernels.gaps import last_known
-from mortnet.kernels.progress import CACHE_BYTES, chunks
+from mortnet.kernels.progress import CACHE_BYTES, chunks, marked
 
 # An eigenvalue under this share of the largest, or of the data's own size, is rounding.
 _NULL, _FLAT = 1e-14, 1e-26
@@ -55,7 +55,7 @@ def _components(tables: Tensor, weight: Tensor, rank: int | None) -> Components:
     mean = (tables @ weight[..., None])[..., 0]
     centred = tables - mean[..., None]
     # Years that weigh nothing to rounding are left out, which also keeps clear of slow underflows.
-    felt = (weight > _NULL * weight.amax(1, keepdim=True)).any(0)
+    felt = marked((weight > _NULL * weight.amax(1, keepdim=True)).any(0))
     weighted = centred[..., felt] * weight[:, None, felt]
     by_years = weighted.shape[2] < weighted.shape[1]
     values, vectors = torch.linalg.eigh(weighted.mT @ weighted if by_years else weighted @ weighted.mT)

@@ -85,10 +85,10 @@ class AgePeriodCohort(Model[Settings]):
         return self._log_rates(link[..., None], years)[..., 0]
 
     def _path_errors(
-        self, steps: int, paths: int, generator: torch.Generator, anchor: Tensor | None
+        self, steps: int, pairs: int, generator: torch.Generator, anchor: Tensor | None
     ) -> Iterator[Tensor]:
-        """Paths come in mirrored pairs, which go round the bootstrap's replicates if there are any."""
-        pairs, length = (paths + 1) // 2, int(self.length[0])
+        """The pairs go round the bootstrap's replicates if there are any."""
+        length = int(self.length[0])
         own, resampled = self._outlook(self.settings), hasattr(self, f"{REPLICATE}level")
         outlook = self._outlook(self.settings, replicates=pairs) if resampled else own
         fits = len(outlook.year_known)
@@ -102,8 +102,7 @@ class AgePeriodCohort(Model[Settings]):
         central, links = self._log_rates(own.link(coming), coming), outlook.link(coming)
         for step, noise in enumerate(outlook.noise(length, steps, -(-pairs // fits), generator)):
             path = self._log_rates((links[..., step] + noise)[..., None], coming[..., step, None])[..., 0]
-            error = (path + (shift - central[..., step])).flatten(0, 1)[:pairs]
-            yield torch.cat([error, -error])[:paths]
+            yield path.add_(shift - central[..., step]).flatten(0, 1)[:pairs]
 
     def _simulated(self, steps: int, generator: torch.Generator) -> Tensor:
         """One future [cause, age, step] of log rates, in which the cohort index too is a random walk."""

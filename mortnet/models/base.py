@@ -113,12 +113,12 @@ class Model(torch.nn.Module, ABC, Generic[Settings]):
         return [(self, range(steps))]
 
     def _path_errors(
-        self, steps: int, paths: int, generator: torch.Generator, anchor: Tensor | None
+        self, steps: int, pairs: int, generator: torch.Generator, anchor: Tensor | None
     ) -> Iterator[Tensor] | None:
-        """Each coming period's simulated errors [path, cause, age] of the first member's own terms.
+        """Each coming period's simulated errors [pair, cause, age] of the first member's own terms.
 
-        With an `anchor`, they are relative to the fit in those years [cause, age]. None leaves them to be
-        judged from the fitted rates. Each may overwrite the one before.
+        Each serves a pair of paths, with either sign. With an `anchor`, they are relative to the fit in those
+        years [cause, age]. None leaves them to be judged from the fitted rates.
         """
         return None
 

@@ -115,7 +115,7 @@ class Autoencoder(Model[_Settings]):
         if windows.wanted == "tables":
             rows = (dict(zip(windows.axes.years, row, strict=True)) for row in self.latent[0].tolist())
             series = {f"latent/seed_{number}": row for number, row in enumerate(rows, start=1)}
-            yield Progress("trained", float(loss.mean()), 0.0, len(each), len(each), series=series)
+            yield Progress("trained", loss.mean(), 0.0, len(each), len(each), series=series)
 
     def _images(self, windows: Windows) -> Images:
         target = windows.log_rate.transpose(1, 2).contiguous()
@@ -172,10 +172,10 @@ class Autoencoder(Model[_Settings]):
         return self._pooled(self._ahead(steps))
 
     def _path_errors(
-        self, steps: int, paths: int, generator: torch.Generator, anchor: Tensor | None
+        self, steps: int, pairs: int, generator: torch.Generator, anchor: Tensor | None
     ) -> Iterator[Tensor]:
-        """The paths go round the seeds, and walk on from each one's latent number through its own decoder."""
-        first, pairs = self._member(0), (paths + 1) // 2
+        """The pairs go round the seeds, and walk on from each one's latent number through its own decoder."""
+        first = self._member(0)
         walk, seeds, length = first._walk(), self.weights.shape[1], int(self.length[0])
         changes, shift = walk.shocks()[..., None, : length - 1], self.scale.new_zeros(())
         if anchor is not None:
@@ -192,9 +192,7 @@ class Autoencoder(Model[_Settings]):
         for central in first._ahead(steps).split(1, 2):
             noise = noise + drift + shock()
             error = first._decoded(central + noise)[0] + shift - first._decoded(central)[0].mean(0)
-            error = error.movedim(3, 0).flatten(0, 1)[:pairs]
-            # Mirrored pairs centre the paths on the point forecast.
-            yield torch.cat([error, -error])[:paths]
+            yield error.movedim(3, 0).flatten(0, 1)[:pairs]
 
     def _sensitivities(self) -> Tensor:
         """[seed, cause, age, year]: equation 10, the derivative of a log rate in its year's mu."""

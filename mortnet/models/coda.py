@@ -109,7 +109,7 @@ class CoDa(Model[_Settings]):
             }
         )
         residual = table.log_share[window] - components.at(components.scores)
-        yield Progress("coda", float((residual.square() * weight[:, None]).sum(2).mean()), 0.0, 1, 1)
+        yield Progress("coda", (residual.square() * weight[:, None]).sum(2).mean(), 0.0, 1, 1)
 
     @property
     def _rank(self) -> int | None:
@@ -133,9 +133,7 @@ class CoDa(Model[_Settings]):
                 if (key := (self.name, content.digest(), how)) not in windows.memo:
                     windows.memo[key] = validation_errors(log_share, observed, present, *how)
                 errors[window, :, :steps] = windows.memo[key][settings.criterion]
-                yield Progress(
-                    "kappa", float(errors[window].amin(0).nanmean()), 0.0, window + 1, len(windows)
-                )
+                yield Progress("kappa", errors[window].amin(0).nanmean(), 0.0, window + 1, len(windows))
         return errors[..., : max(1, int(errors.isfinite().any(1).cumsum(1).argmax(1).max()) + 1)]
 
     def _layout(self) -> Layout:
@@ -176,10 +174,10 @@ class CoDa(Model[_Settings]):
         ]
 
     def _path_errors(
-        self, steps: int, paths: int, generator: torch.Generator, anchor: Tensor | None
+        self, steps: int, pairs: int, generator: torch.Generator, anchor: Tensor | None
     ) -> Iterator[Tensor]:
         """Past errors of the scores, and whole residual curves less their Poisson noise, drawn by weight."""
-        components, pairs = self._components(0), (paths + 1) // 2
+        components = self._components(0)
         # The squares are the weights under which the components fit best.
         weight = unit(decaying_weights(self.kappa[:1, 0], self.present[:1])[0]).square()
         residual = (self.log_share[:1] - components.at(components.scores))[0].where(weight > 0, 0.0)
@@ -189,15 +187,14 @@ class CoDa(Model[_Settings]):
         rank = self._ranks()[0]
         arima = Arima(**{name: part[:rank] for name, part in self._arima(0).parts().items()})
         departures = resampled_departures(arima, weight, steps, pairs, generator)
-        errors = curves.new_empty(2, pairs, *self._log_rates(self.mean[:1, 0, :, None]).shape[1:3])
+        shape = self._log_rates(self.mean[:1, 0, :, None]).shape[1:3]
         for central, departure in zip(self._ahead(0, steps)[0].T, departures.unbind(1), strict=True):
-            years = drawn_years(weight, pairs, generator)
+            years, errors = drawn_years(weight, pairs, generator), curves.new_empty(pairs, *shape)
             for block in chunks(pairs, central.nbytes, CACHE_BYTES):
                 error = departure.T[block] @ self.basis[0, 0, :rank] + curves[years[block]]
                 rates = self._log_rates(torch.cat([central[None], central + error])[..., None])[..., 0]
-                # Mirrored pairs centre the paths on the point forecast.
-                errors[0, block], errors[1, block] = rates[1:] - rates[0], rates[0] - rates[1:]
-            yield errors.flatten(0, 1)[:paths]
+                errors[block] = rates[1:] - rates[0]
+            yield errors
 
     def _factors(self) -> list[Factor]:
         layout, rank = self._layout(), self._ranks()[0]

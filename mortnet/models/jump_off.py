@@ -15,13 +15,13 @@ from mortnet.data.log_rates import log_rates
 from mortnet.kernels.age_dynamics import residual_dynamics
 from mortnet.kernels.gaps import last_known
 from mortnet.kernels.kalman import kalman_filter
+from mortnet.kernels.likelihood import to_rates
 from mortnet.kernels.progress import CACHE_BYTES, chunks
 from mortnet.models.base import Model
 from mortnet.models.windows import Windows
 
 # Older residuals would get next to no weight.
 _RECENT_PERIODS = 6
-_LOG_LIMIT = 100.0
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,8 @@ class Seen:
         deaths, exposure, known = (
             part.take_along_dim(years.clamp(min=0), -1) for part in (*self._counts, known)
         )
-        recent = (
-            fitted.take_along_dim(years.clamp(min=0)[None], -1).nan_to_num().clamp(-_LOG_LIMIT, _LOG_LIMIT)
-        )
-        expected = (exposure * (known & (years >= 0)) * recent.exp()).flatten(0, 2)
+        recent = fitted.take_along_dim(years.clamp(min=0)[None], -1).nan_to_num()
+        expected = (exposure * (known & (years >= 0)) * to_rates(recent)).flatten(0, 2)
         deaths = deaths.expand_as(recent).flatten(0, 2)
         dynamics = residual_dynamics(self.windows.middle, self.windows.axes.year_step)
         start, shifts = torch.zeros_like(deaths[..., 0]), []

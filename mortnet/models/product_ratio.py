@@ -66,7 +66,7 @@ class ProductRatio(Model[_Settings]):
             }
         self._keep(state | {"iterations": torch.ones_like(windows.length)})
         error = (self._fitted() - windows.log_rate).square().mean((1, 2))
-        yield Progress("svd", float(error[windows.present].mean()), 0.0, len(windows), len(windows))
+        yield Progress("svd", (error * present).sum() / present.sum(), 0.0, len(windows), len(windows))
 
     def _log_rates(self, product: Tensor, ratio: Tensor) -> Tensor:
         """From scores [member, surface, component, n]. The ratios are made to multiply to one."""

@@ -92,16 +92,18 @@ class SplineForecast(SplineState):
         return self.log_rate[:, : int(self.causes)].take_along_dim(years, 3)
 
     def _path_errors(
-        self, steps: int, paths: int, generator: torch.Generator, anchor: Tensor | None
+        self, steps: int, pairs: int, generator: torch.Generator, anchor: Tensor | None
     ) -> Iterator[Tensor]:
         length, causes, surfaces = int(self.length[0]), int(self.causes), self._first_surfaces()
-        draws = torch.cat([part[:, :causes].float() for part in self._draws((paths + 1) // 2, generator)])
+        # [column, cause, row, pair], so that each step is two plain products with the pairs last.
+        draws = torch.cat(
+            [part[:, :causes].float().permute(3, 1, 2, 0) for part in self._draws(pairs, generator)], 3
+        )
         age, year = surfaces.design.age.values.float(), surfaces.design.year.values.float()
-        start = 0 if anchor is None else torch.einsum("pcij,xi,cxj->pcx", draws, age, year[anchor])
+        start = None if anchor is None else torch.einsum("jcip,xi,cxj->cxp", draws, age, year[anchor])
         for step in range(steps):
-            half = (draws @ year[length + step] @ age.T - start).double()
-            # Mirrored pairs centre the paths on the point forecast.
-            yield torch.cat([half, -half])[:paths]
+            errors = age @ (year[length + step] @ draws.flatten(1)).view(draws.shape[1:])
+            yield (errors if start is None else errors.sub_(start)).double().movedim(2, 0)
 
     def _first_surfaces(self) -> Surfaces:
         counts = (part[:1, ..., : int(self.length[0]) + self._steps] for part in (self.deaths, self.exposure))

@@ -69,4 +69,5 @@ class SplineState(Model[SplineSettings]):
 
     def _summary(self, data: MortalityData) -> dict[str, Any]:
         has_total = self.log_rate.shape[1] > len(data.causes)
-        return dict(largest_gaps(self.log_rate[:1], self.multipliers[:1])) if has_total else {}
+        found = largest_gaps(self.log_rate[:1], self.multipliers[:1]) if has_total else {}
+        return {name: float(gap) for name, gap in found.items()}

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mortnet.kernels.progress import CACHE_BYTES, chunks
+from mortnet.kernels.progress import CACHE_BYTES, chunks, marked
 from mortnet.series.arma_likelihood import LIMIT, Profile, Sample
 
 #: The highest order of either part. Parameters are [member, 2 HIGHEST]: the autoregression's, then the rest.
@@ -18,12 +18,13 @@ _ENOUGH, _SHORTER = 1e-4, 0.3
 
 def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """The best of the `used` parameters by BFGS, and whether a step promised to gain under `tolerance`."""
-    best, running = start * used, used.any(1).nonzero()[:, 0]
+    best, running = start * used, marked(used.any(1))
     settled = ~used.any(1)
     if not len(running):
         return best, settled
     sample, point, used = sample.take(running), best[running], used[running]
-    cost, gradient = _cost_and_gradient(sample, point, used)
+    evaluate = _Differences(sample, used)
+    cost, gradient = evaluate(point)
     # Near white noise, each partial autocorrelation has the variance 1/n and is independent of the others.
     inverse = torch.diag_embed(used / (2 * sample.within.sum(1, keepdim=True).to(point)))
     length = torch.ones_like(cost)
@@ -32,44 +33,63 @@ def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> 
         step = step * (length / step.abs().amax(1).clamp(min=1))[:, None]
         step = (point + step).clamp(-LIMIT, LIMIT) - point
         promised = -(gradient * step).sum(1)
-        new_cost, new_gradient = _cost_and_gradient(sample, point + step, used)
+        new_cost, new_gradient = evaluate(point + step)
         good = cost - new_cost >= _ENOUGH * promised.abs()
         inverse = _updated(inverse, step, new_gradient - gradient)
         point, cost = point + step * good[:, None], new_cost.where(good, cost)
         gradient, length = new_gradient.where(good[:, None], gradient), (_SHORTER * length).where(~good, 1.0)
         going = promised.abs() > tolerance
         best[running], settled[running] = point, ~going
-        if not going.any():
+        if not len(left := marked(going)):
             break
-        sample = sample.take(going)
-        running, point, used, cost, gradient, inverse, length = (
-            state[going] for state in (running, point, used, cost, gradient, inverse, length)
-        )
+        if len(left) < len(running):
+            running, point, used, cost, gradient, inverse, length = (
+                state[left] for state in (running, point, used, cost, gradient, inverse, length)
+            )
+            sample = sample.take(left)
+            evaluate = _Differences(sample, used)
     return best, settled
 
 
 def profile(sample: Sample, point: Tensor) -> Profile:
     """With no more coefficients than some member has."""
-    halves = point.unflatten(1, (2, HIGHEST))
-    p, q = ((halves != 0).any(0) * torch.arange(1, HIGHEST + 1, device=point.device)).amax(1).tolist()
-    return Profile(sample, halves[:, 0, :p], halves[:, 1, :q])
+    return _profile(sample, point, *_orders(point != 0).tolist())
+
+
+def _orders(used: Tensor) -> Tensor:
+    """The highest p and q among the members."""
+    return (used.unflatten(1, (2, HIGHEST)).any(0) * torch.arange(1, HIGHEST + 1, device=used.device)).amax(1)
+
+
+def _profile(sample: Sample, point: Tensor, p: int, q: int) -> Profile:
+    return Profile(sample, point[:, :p], point[:, HIGHEST : HIGHEST + q])
 
 
 def pieces(sample: Sample, members: int) -> list[slice]:
     return chunks(members, 16 * sample.values[0].nbytes, CACHE_BYTES)
 
 
-def _cost_and_gradient(sample: Sample, point: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:
-    member, moved = torch.nn.functional.pad(used, (0, 1), value=True).nonzero().T
-    points = point[member] + _SPACING * (moved[:, None] == torch.arange(2 * HIGHEST, device=point.device)).to(
-        point
-    )
-    costs = point.new_zeros(len(point), 2 * HIGHEST + 1)
-    parts = [profile(sample.take(member[part]), points[part]).cost for part in pieces(sample, len(member))]
-    costs[member, moved] = torch.cat(parts)
-    gradient = ((costs[:, :-1] - costs[:, -1:]) / _SPACING).nan_to_num(0, 0, 0)
-    # A parameter that presses on its limit takes no part.
-    return costs[:, -1], gradient * (used & ~((point.abs() >= LIMIT) & (point * gradient < 0)))
+class _Differences:
+    """The cost and its gradient in the `used` parameters. The points to try are laid out once."""
+
+    def __init__(self, sample: Sample, used: Tensor) -> None:
+        self._sample, self._used = sample, used
+        self._member, self._moved = torch.nn.functional.pad(used, (0, 1), value=True).nonzero().T
+        axes = self._moved[:, None] == torch.arange(2 * HIGHEST, device=used.device)
+        self._shift, self._pieces = _SPACING * axes.to(sample.values), pieces(sample, len(axes))
+        self._orders = torch.stack([_orders(used[self._member[part]]) for part in self._pieces]).tolist()
+
+    def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        points, costs = point[self._member] + self._shift, point.new_zeros(len(point), 2 * HIGHEST + 1)
+        costs[self._member, self._moved] = torch.cat(
+            [
+                _profile(self._sample.take(self._member[part]), points[part], *orders).cost
+                for part, orders in zip(self._pieces, self._orders, strict=True)
+            ]
+        )
+        gradient = ((costs[:, :-1] - costs[:, -1:]) / _SPACING).nan_to_num(0, 0, 0)
+        # A parameter that presses on its limit takes no part.
+        return costs[:, -1], gradient * (self._used & ~((point.abs() >= LIMIT) & (point * gradient < 0)))
 
 
 def _updated(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from mortnet.kernels.progress import marked
 from mortnet.kernels.thin_plate import spline_end
 from mortnet.series.auto_arima import auto_arima
 
@@ -43,7 +44,7 @@ def extrapolate(
     ahead = torch.arange(1, steps + 1, dtype=index.dtype, device=index.device)
     future = index.new_empty(*index.shape[:2], steps)
     for size in length.unique().tolist():
-        members = length == size
+        members = marked(length == size)
         level, slope = _LEVEL_AND_SLOPE[method](index[members, :, :size])
         future[members] = level[..., None] + slope[..., None] * ahead
     return future

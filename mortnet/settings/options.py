@@ -22,6 +22,8 @@ UNKNOWN_AGES: str = _CONFIG["data"]["unknown_ages"]
 ACCELERATOR: str = _CONFIG["trainer"]["accelerator"]
 
 LONGEST_HORIZON = 300
+#: The size of a simulated population.
+PEOPLE = Rule(number=(1, 1e13))
 
 NO_FLOAT64 = "Apple's GPU (mps) has no float64, which the solvers need; use trainer.accelerator=cpu"
 

@@ -42,3 +42,7 @@ class Training(LightningModule):
             self.finished = self.trainer.should_stop = True
         else:
             self._report(progress)
+
+    def release(self) -> None:
+        """A Trainer holds on to its last module, which must not keep the fit and its data in memory."""
+        del self.model, self._solver, self._report

@@ -1,21 +1,15 @@
 """Runs fits through Lightning, with their curves and their progress bar."""
 
-import logging
-import signal
-import threading
-import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
-from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as ProgressBar
+from torch import Tensor
 
 from mortnet.errors import MortnetError
 from mortnet.files import FilePath, as_path
@@ -25,6 +19,7 @@ from mortnet.models.windows import Windows
 from mortnet.settings.options import NO_FLOAT64, option
 from mortnet.training.module import Training
 from mortnet.training.snapshots import Snapshots
+from mortnet.training.trainer import run
 
 
 class Runner:
@@ -71,23 +66,8 @@ class Runner:
         """Fit the model in place. Its state ends on the CPU."""
         if self._snapshots and model._resumable:
             model._resumed = self._snapshots.begin(model, windows, variants, seed)
-        training = Training(model, windows, variants, seed, self._report)
-        with _quiet_lightning():
-            Trainer(
-                accelerator=self.device.type,
-                devices=1,
-                max_epochs=1,
-                # Curves go through `log`, which counts steps across fits and writes no hparams.yaml.
-                logger=False,
-                enable_checkpointing=False,
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                # A job of a sweep is one process, even when a cluster's variables suggest more.
-                plugins=[LightningEnvironment()],
-            ).fit(training)
+        run(Training(model, windows, variants, seed, self._report), self.device)
         model._resumed = {}
-        if not training.finished:
-            raise KeyboardInterrupt
 
     def forecaster(self, model: Model[Any], windows: Windows, steps: int, settings: Any) -> Model[Any]:
         """What forecasts that far for a fitted model: itself, or its sequel, which is fitted here."""
@@ -96,11 +76,11 @@ class Runner:
             self.train(sequel, windows, [settings], 0)
         return model if sequel is None else sequel
 
-    def log(self, **values: float) -> None:
+    def log(self, **values: Tensor | float) -> None:
         """One more point on each named curve."""
         if self._logger:
             for curve, value in values.items():
-                self._logger.log_metrics({curve: value}, self._steps[curve])
+                self._logger.log_metrics({curve: float(value)}, self._steps[curve])
                 self._steps[curve] += 1
 
     def _report(self, progress: Progress) -> None:
@@ -114,9 +94,9 @@ class Runner:
         self.log(**{f"loss/{stage}": progress.loss, f"convergence/{stage}": progress.change})
         self.log(**{f"{name}/{stage}": value for name, value in progress.watched.items()})
         if self._bar:
-            description = f"{self.activity}: {stage}, loss {progress.loss:.5g}"
+            description = f"{self.activity}: {stage}, loss {float(progress.loss):.5g}"
             self._bar.update(
-                self._task, description=description, completed=progress.finished, total=progress.members
+                self._task, description=description, completed=int(progress.finished), total=progress.members
             )
 
 
@@ -130,27 +110,3 @@ def _device(accelerator: str) -> torch.device:
             f"trainer.accelerator={accelerator} needs a CUDA GPU, and torch finds none; use cpu"
         )
     return torch.device("cpu")
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """No banners or advice, and a Ctrl-C that reaches the caller as it would without Lightning."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    on_interrupt = signal.getsignal(signal.SIGINT)
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    except SystemExit as error:
-        if isinstance(error.__context__, KeyboardInterrupt):
-            raise error.__context__ from None
-        # On SIGTERM Lightning exits with status 0, as if the fit had succeeded.
-        raise SystemExit(error.code or 128 + signal.SIGTERM) from None
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, on_interrupt)

@@ -51,8 +51,8 @@ class Snapshots:
 
     def offer(self, progress: Progress) -> None:
         """A fit's last state is always kept, so that it is not repeated if a later one is killed."""
-        due = time.monotonic() - self._saved >= _INTERVAL or progress.finished == progress.members
-        if progress.snapshot and due:
+        due = time.monotonic() - self._saved >= _INTERVAL
+        if progress.snapshot and (due or progress.finished == progress.members):
             buffer = io.BytesIO()
             torch.save(
                 {"format": _FORMAT, "format_version": FORMAT_VERSION, "state": dict(progress.snapshot)},

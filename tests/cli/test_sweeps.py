@@ -12,8 +12,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin_data
 
 import mortnet as mn
-from mortnet.cli import main as command
 from mortnet.cli.main import main
+from mortnet.cli.messages import explain_if_mendable
 from tests.support import ROOT, poisson_population, wandering
 
 BACKTEST = ["-m", "backtest", "model=lc_svd", "horizon=2", "origins=2015-2017", "intervals=false"]
@@ -183,7 +183,7 @@ def test_a_launcher_that_fails_leaves_a_short_message(monkeypatch, capsys):
     monkeypatch.setattr("mortnet.cli.main._run", lost)
     assert main([*BACKTEST, "a.csv"]) == 2
     assert capsys.readouterr().err.endswith("goes on if run again: a worker was killed\n")
-    assert "mortnet[joblib]" in command._explain(MissingConfigException("", "hydra/launcher/joblib"))
+    assert "mortnet[joblib]" in explain_if_mendable(MissingConfigException("", "hydra/launcher/joblib"))
 
 
 def test_the_slurm_configs_ask_for_a_gpu_only_where_they_use_one():

@@ -22,9 +22,9 @@ def estimate(truth, exposure=None, seed=0):
 
 def paths(errors, steps=10):
     """[step, series, path]."""
-    return torch.stack(
-        [errors.rows.T @ each for each in errors.weights(steps, 4000, torch.Generator().manual_seed(0))]
-    )
+    weights = errors.weights(steps, 2000, torch.Generator().manual_seed(0))
+    half = torch.stack([errors.rows.T @ each for each in weights])
+    return torch.cat([half, -half], 2)
 
 
 @pytest.mark.parametrize("exposure", [None, 1e5])

@@ -1,5 +1,9 @@
+import gc
 import signal
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -57,3 +61,26 @@ def test_a_gpu_without_double_precision_is_named(small, monkeypatch):
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     with pytest.raises(mn.MortnetError, match="has no float64"):
         mn.fit("lc_svd", small, accelerator="gpu")
+
+
+def test_a_fit_after_one_that_failed_is_as_it_would_have_been(small, monkeypatch):
+    expected = mn.fit("cpd", small).fitted()
+    with monkeypatch.context() as patched:
+        patched.setattr(Runner, "_report", lambda *_: signal.raise_signal(signal.SIGTERM))
+        with pytest.raises(SystemExit):
+            mn.fit("cpd", small)
+    assert mn.fit("cpd", small).fitted().equals(expected)
+
+
+def test_fits_in_threads_do_not_share_a_trainer(small):
+    names = ["cpd", "lc", "lc_svd", "mlr"] * 2
+    expected = [mn.fit(name, small).fitted()["rate"] for name in names]
+    with ThreadPoolExecutor(4) as pool:
+        found = pool.map(lambda name: mn.fit(name, small).fitted()["rate"], names)
+    np.testing.assert_allclose(list(found), expected, rtol=1e-6)
+
+
+def test_a_fit_that_is_dropped_leaves_memory(small):
+    model = weakref.ref(mn.fit("lc_svd", small).model)
+    gc.collect()
+    assert model() is None

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mortnet.data.readers.labels import is_unknown, parse_sex
 from mortnet.data.readers.table import Table
-from mortnet.errors import counted, listing
+from mortnet.errors import SeveralSexesError, counted, listing
 
 #: The probability of dying, which a life table has beside its rates or in their place.
 DYING = "qx"
@@ -46,7 +46,7 @@ def parsed(table: Table, column: pd.Series, parse: Callable[[str], Any]) -> pd.S
 
 def choose_sex(table: Table, present: list[str], wanted: str | None) -> str:
     if wanted is None and len(present) > 1:
-        raise table.error(f"it holds {listing(present)}; choose one with data.sex")
+        raise SeveralSexesError(*table.error(f"it holds {listing(present)}; choose one with data.sex").args)
     if wanted is not None and wanted not in present:
         raise table.error(f"data.sex={wanted} is not in it; it holds {listing(present)}")
     if not present:
