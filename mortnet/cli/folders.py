@@ -29,7 +29,7 @@ def _every(choices: list[list[str]]) -> str:
 
 def _choices(files: object) -> list[list[str]]:
     """`data.files` as alternatives, each a list of patterns."""
-    listed = files if isinstance(files, list) else [files]
+    listed: list[Any] = files if isinstance(files, list) else [files]
     choices = [choice if isinstance(choice, list) else [choice] for choice in listed]
     if not choices or not all(choice and all(isinstance(one, str) for one in choice) for choice in choices):
         raise MortnetError("data.files must be a pattern such as '*.csv', or a list of them")
@@ -44,7 +44,7 @@ def sweep_of(data: Mapping[str, Any], sex_is_swept: bool, out: Path) -> tuple[st
         raise MortnetError(
             f"{folder} is a folder, in which exposures are found beside their deaths; name none"
         )
-    patterns, paths = _matching(folder, choices, out)
+    patterns, paths = matching(folder, choices, out)
     values = []
     for path in paths:
         both = not sex_is_swept and reading["sex"] is None and _has_several_sexes(path, reading)
@@ -65,13 +65,13 @@ def spelled_out(overrides: Sequence[str]) -> list[str]:
     return words
 
 
-def _matching(folder: Path, choices: list[list[str]], out: Path) -> tuple[list[str], list[Path]]:
+def matching(folder: Path, choices: list[list[str]], out: Path | None = None) -> tuple[list[str], list[Path]]:
     """Those of the first choice that has any. A pattern sees the folder's own name, and no case."""
 
     def refuse(error: OSError) -> None:
         raise error
 
-    names, seen = {}, {out.resolve()} - {folder.resolve()}
+    names, seen = {}, {(out or folder).resolve()} - {folder.resolve()}
     for parent, inner, files in os.walk(folder, onerror=refuse, followlinks=True):
         # The sweep's own results are not data, and a link may lead back to where it stands.
         if (place := Path(parent).resolve()) in seen:

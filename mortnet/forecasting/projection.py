@@ -23,6 +23,8 @@ from mortnet.models.hindcasts import Hindcasts
 from mortnet.models.jump_off import Seen, latest_observed, point_forecast
 from mortnet.models.windows import Windows
 
+# A life table takes one operation for each age, so small ones are made several years at a time.
+_TABLE_BYTES = 2**18
 # torch's Poisson sampler overflows near 1e19, and the noise of such a count is nil.
 _MOST_DEATHS = 1e15
 
@@ -82,10 +84,15 @@ def bands(
 ) -> tuple[Band, Band]:
     """The same with intervals, from rates [cause, age, step] and their paths; e at these `ages` only."""
     rate_ends, expectancy_ends, point = [], [], with_total(point, data)
-    for rates, total in paths:
+    totals: list[Tensor] = []
+    for step, (rates, total) in enumerate(paths, start=1):
         parts = [rates, rates.sum(0, keepdim=True)] if data._axes.by_cause else [rates]
         rate_ends.append(np.concatenate([interval_ends(part, level) for part in parts], axis=1))
-        expectancy_ends.append(interval_ends(expectancy(total, data)[ages], level))
+        if step < point.shape[2] and len(totals) < _TABLE_BYTES // total.nbytes:
+            totals.append(total.clone())
+            continue
+        together, totals = torch.stack([*totals, total], 1) if totals else total[:, None], []
+        expectancy_ends += [*np.moveaxis(interval_ends(expectancy(together, data)[ages], level), 2, 0)]
     return band(point.numpy(), rate_ends), band(expectancy(point[-1], data)[ages].numpy(), expectancy_ends)
 
 

@@ -13,6 +13,7 @@ multiplies a batch of rows by matrices several times faster than matrices by col
 
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
 from mortnet.kernels.progress import marked
@@ -25,6 +26,8 @@ _REACH = 3
 _TOLERANCE = 1e-11
 _DUAL_SHARE = 0.01
 
+# Before Newton's. They are safe and cheap, and find most of the bounds that would each cost a factorisation.
+_GRADIENT_STEPS = 2
 _STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01, 0.0)
 # A Newton step fixes or frees at least one bound, and usually many.
 _STEPS_PER_ENTRY = 20
@@ -71,12 +74,21 @@ class _Problems:
     def take(self, chosen: Tensor) -> "_Problems":
         return _Problems(self.rows.index_select(0, chosen), self.size)
 
-    def evaluate(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """b, the dual's slope of descent D b, and whether the dual is short of its optimum."""
+    def smoothed(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """b, and the dual's slope of descent D b."""
         smooth = y - _convolve(self.rows, self.reversed.mT, self.size)
-        slope = difference(smooth, self.stencil.mT)
+        return smooth, difference(smooth, self.stencil.mT)
+
+    def evaluate(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The same, and whether the dual is short of its optimum."""
+        smooth, slope = self.smoothed(y)
         projected = (self.dual + slope).clamp_(self.lower, self.upper).sub_(self.dual)
         return smooth, slope, projected.abs_().amax(2, keepdim=True) > self.slack
+
+
+def _solved(factor: Tensor, columns: Tensor) -> Tensor:
+    """(L L')^-1 times the columns, as rows. `cholesky_solve` would copy each factor first."""
+    return solve_triangular(factor.mT, solve_triangular(factor, columns, upper=False), upper=True).mT
 
 
 class TrendFilter:
@@ -124,12 +136,16 @@ class TrendFilter:
 
     def _solve(self, own: _Problems, problem: Tensor, slope: Tensor, result: Tensor, rows: Tensor) -> None:
         """Find and keep new active sets, from feasible duals. prox(y) goes to the `rows` of `result`."""
+        steepest = own.stencil.abs().sum(2, keepdim=True).square_()
+        for _ in range(_GRADIENT_STEPS):
+            own.dual.addcdiv_(slope, steepest).clamp_(own.lower, own.upper)
+            slope = own.smoothed(own.y)[1]
         free = (own.dual.abs() < own.upper) | (own.dual * slope < 0)
         for _ in range(_STEPS_PER_ENTRY * own.size):
             mask, order = free.to(slope.dtype), self._order.index_select(0, problem)
             system = self._identity.lerp(self._gram.index_select(0, order), mask.mT * mask)
             factor = torch.linalg.cholesky_ex(system).L
-            newton = torch.cholesky_solve((slope * mask).mT, factor).mT
+            newton = _solved(factor, (slope * mask).mT)
             whole_step = ((own.dual + newton).abs_() <= own.upper).all(2, keepdim=True)
             if len(short := marked(~whole_step)):
                 steps = (part.index_select(0, short) for part in (newton, slope, order))
@@ -165,7 +181,7 @@ class TrendFilter:
     def _keep_response(self, problem: Tensor, order: Tensor, mask: Tensor, factor: Tensor) -> None:
         """dz/dy on the free entries, (D D')^-1 D."""
         free_rows = self._matrix.index_select(0, order).mul_(mask.mT)
-        self._response.index_copy_(0, problem, torch.cholesky_solve(free_rows, factor).mT)
+        self._response.index_copy_(0, problem, _solved(factor, free_rows))
 
     def _search(self, own: _Problems, newton: Tensor, slope: Tensor, order: Tensor) -> Tensor:
         """The best of several projected steps, none shorter than the one that meets the first bound."""

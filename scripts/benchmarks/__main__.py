@@ -1,7 +1,6 @@
 import argparse
 import warnings
 from collections.abc import Callable
-from dataclasses import fields
 from pathlib import Path
 
 import pandas as pd
@@ -13,7 +12,7 @@ from benchmarks.growth import growth
 from benchmarks.holdout import holdout
 from benchmarks.leaderboard import leaderboard
 from benchmarks.recovery import recovery
-from benchmarks.speed import ROWS, Inputs, speed
+from benchmarks.speed import CODE, ROWS, speed
 from mortnet import MortnetError, MortnetWarning
 
 _STUDIES: dict[str, tuple[Callable[..., pd.DataFrame | list[pd.DataFrame]], str]] = {
@@ -32,19 +31,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/benchmark")
     tasks = parser.add_subparsers(dest="task", required=True)
     timing = tasks.add_parser("speed", help="time mortnet beside each peer that is installed")
-    timing.add_argument("file", nargs="?", type=Path, help="the six-cause table of US males, 1979-2018")
-    timing.add_argument(
-        "--hmd", type=Path, help="HMD's Deaths_1x1.txt for the USA, with its exposures beside it"
-    )
-    timing.add_argument("--hcd", type=Path, help="US males by the 16 causes of HCD's short list")
-    timing.add_argument("--sweden", type=Path, help="HMD's life table of Swedish females, 1751-2020")
-    timing.add_argument("--japan", type=Path, help="Japanese males by the 16 causes of HCD's short list")
+    timing.add_argument("folder", type=Path, help="with the data files that docs/benchmarks.md lists")
     timing.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
-    timing.add_argument(
-        "--adapt-code", type=Path, help="the folder with the ADAPT authors' APTD.r and Basic.r"
-    )
-    timing.add_argument("--camarda-code", type=Path, help="the folder with Camarda's 2019 supplement")
-    timing.add_argument("--coda-code", type=Path, help="the folder with Shang's R files")
+    for peer, held in CODE.items():
+        timing.add_argument(f"--{peer}-code", type=Path, help=f"the folder with {held}")
     for name, (_, purpose) in _STUDIES.items():
         task = tasks.add_parser(name, help=purpose)
         task.add_argument("files", nargs="+", type=Path)
@@ -58,7 +48,8 @@ def main() -> None:
     table: pd.DataFrame | list[pd.DataFrame]
     try:
         if arguments.task == "speed":
-            table = speed(arguments.rows, Inputs(*(getattr(arguments, key.name) for key in fields(Inputs))))
+            code = {peer: getattr(arguments, f"{peer}_code") for peer in CODE}
+            table = speed(arguments.rows, arguments.folder, code)
         else:
             reading = {key: getattr(arguments, key) for key in ("sex", "ages", "years")}
             chosen = {"only": arguments.only} if "only" in arguments else {}

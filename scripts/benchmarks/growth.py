@@ -10,23 +10,28 @@ import numpy as np
 import pandas as pd
 
 import mortnet as mn
-from benchmarks.timing import timed
+from benchmarks.timing import Worker
+from mortnet.data.implied_counts import with_counts
 
-_TIMES = 10
+TIMES = 10
 _TASKS = ("read", "lc_svd", "lc", "coda", "adapt")
 
 
 def enlarged(data: mn.MortalityData) -> pd.DataFrame:
     """Simulated copies of each cause, with Poisson deaths about its own and the same total rate."""
-    table, random = data.to_frame(), np.random.default_rng(0)
+    table, random = with_counts(data).to_frame(), np.random.default_rng(0)
     return pd.concat(
         table.assign(
             cause=table["cause"] + f" copy {copy}",
             deaths=random.poisson(table["deaths"]),
-            exposure=_TIMES * table["exposure"],
+            exposure=TIMES * table["exposure"],
         )
-        for copy in range(_TIMES)
+        for copy in range(TIMES)
     )
+
+
+def tenfold(data: mn.MortalityData) -> mn.MortalityData:
+    return mn.read(enlarged(data), sex=data.sex, open_age=data._axes.open_age)
 
 
 def _run(task: str, file: Path) -> None:
@@ -35,9 +40,9 @@ def _run(task: str, file: Path) -> None:
         mn.fit(task, data).forecast()
 
 
-def _warm_up(task: str) -> None:
-    if task != "read":
-        mn.fit("lc_svd", mn.simulate())
+def _cost(task: str, file: Path) -> tuple[float, float]:
+    with Worker() as worker:
+        return worker.cpu_seconds(partial(_run, task, file)), worker.peak_megabytes()
 
 
 def growth(files: Sequence[Path], reading: Mapping[str, Any], only: Sequence[str] = ()) -> pd.DataFrame:
@@ -48,9 +53,6 @@ def growth(files: Sequence[Path], reading: Mapping[str, Any], only: Sequence[str
         for table, file in zip((data.to_frame(), enlarged(data)), sizes, strict=True):
             table.to_csv(file, index=False)
         for task in only or _TASKS:
-            small, large = (
-                timed(partial(_run, task, file), warm_up=partial(_warm_up, task)) for file in sizes
-            )
-            seconds = small.cpu_seconds, large.cpu_seconds
-            rows.append((task, *seconds, seconds[1] / seconds[0], small.peak_megabytes, large.peak_megabytes))
+            (small, small_peak), (large, large_peak) = (_cost(task, file) for file in sizes)
+            rows.append((task, small, large, large / small, small_peak, large_peak))
     return pd.DataFrame(rows, columns=["task", "cpu_s", "cpu_s_x10", "growth", "peak_mb", "peak_mb_x10"])

@@ -25,7 +25,7 @@ def _r_runs(code: str) -> bool:
     )
 
 
-def _in_r(script: str, task: dict[str, Any], *arguments: Path) -> Any:
+def _in_r(script: str, task: dict[str, Any], *arguments: object) -> Any:
     """Run a script of this folder on one thread, with the task and its result as JSON files."""
     with tempfile.TemporaryDirectory() as scratch:
         given, taken = Path(scratch, "task.json"), Path(scratch, "result.json")
@@ -43,7 +43,7 @@ def why_no_authors_code(folder: Path | None) -> str | None:
     return None
 
 
-def authors_code(folder: Path, **task: Any) -> tuple[np.ndarray, np.ndarray]:
+def authors_code(folder: Path | None, **task: Any) -> tuple[np.ndarray, np.ndarray]:
     """The CPU seconds [fit] and the fitted tensors [fit, cause, age, year] of the authors' R functions."""
     results = _in_r("adapt_peer.R", task, folder)
     return np.array([fit["seconds"] for fit in results]), np.array([fit["fitted"] for fit in results])
@@ -68,10 +68,10 @@ def why_no_camarda(folder: Path | None) -> str | None:
     return None if found else "skipped: needs R with MortalitySmooth, svcm and jsonlite"
 
 
-def camarda(folder: Path, data: MortalityData, horizon: int) -> tuple[float, np.ndarray]:
+def camarda(folder: Path | None, data: MortalityData, horizon: int) -> tuple[float, np.ndarray]:
     """The CPU seconds of his search and constrained fit, and their log rates [age, year]."""
     task = {"deaths": np.asarray(data.deaths)[0], "exposure": data.exposure, "horizon": horizon}
-    outcome = _in_r("camarda_peer.R", task, folder / _CAMARDA)
+    outcome = _in_r("camarda_peer.R", task, f"{folder}/{_CAMARDA}")
     return outcome["seconds"], np.array(outcome["log_rates"])
 
 
@@ -82,9 +82,9 @@ def why_no_shang(folder: Path | None) -> str | None:
     return None if found else "skipped: needs R with forecast, flexmix and jsonlite"
 
 
-def shang(folder: Path, shares: np.ndarray, rank: int) -> tuple[float, np.ndarray]:
+def shang(folder: Path | None, shares: np.ndarray, rank: int) -> tuple[float, np.ndarray]:
     """The CPU seconds of his choice of kappa from shares [year, age], and its KLD at each horizon."""
-    outcome = _in_r("coda_peer.R", {"shares": shares, "rank": rank}, folder / _SHANG)
+    outcome = _in_r("coda_peer.R", {"shares": shares, "rank": rank}, f"{folder}/{_SHANG}")
     return outcome["seconds"], np.array(outcome["score"])
 
 

@@ -1,48 +1,63 @@
 """mortnet's public calls beside their peers: one thread, CPU seconds, the same input and accuracy."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from benchmarks import speed_cae, speed_coda, speed_gapc, speed_splines, speed_tensor
-from benchmarks.timing import Row
+from benchmarks.race import COLUMNS, Task, race
+from benchmarks.timing import Worker
+from mortnet import MortnetError
+from mortnet.cli.folders import matching
+from mortnet.settings.catalogue import group_config
 
-ROWS = (*speed_tensor.ROWS, *speed_gapc.ROWS, "pspline", "coherent", "coda", "cae")
+#: The options that name a folder of a peer's code.
+CODE = {
+    "adapt": "the ADAPT authors' APTD.r and Basic.r",
+    "camarda": "Camarda's 2019 supplement",
+    "coda": "Shang's R files",
+}
+_CAUSES, _HMD, _HCD = (
+    group_config("experiment", name)["data"]["files"]
+    for name in ("adapt_grid", "group_mcp_usa", "coherent_usa")
+)
+_SWEDEN = ["SWE[./]*fltper_1x1.txt", "SWE_lt_female_death.txt"]
+_JAPAN = ["*jpn_male.csv", "JPN_d_short_idr.csv"]
+
+#: Each row's tasks, the names that its data file may have, and the code of its peer.
+ROWS: dict[str, tuple[Callable[..., Iterator[Task]], list[str], str | None]] = {
+    "adapt": (speed_tensor.adapt, _CAUSES, "adapt"),
+    "cpd3": (partial(speed_tensor.cpd, 3), _CAUSES, "adapt"),
+    "cpd8": (partial(speed_tensor.cpd, 8), _CAUSES, "adapt"),
+    "block": (speed_gapc.block, _HMD, None),
+    "lc": (speed_gapc.lee_carter, _HMD, None),
+    "rh": (speed_gapc.renshaw_haberman, _HMD, None),
+    "backtest": (speed_gapc.backtest, _HMD, None),
+    "bootstrap": (speed_gapc.bootstrap, _HMD, None),
+    "coda": (speed_coda.coda, _SWEDEN, "coda"),
+    "pspline": (speed_splines.pspline, _HMD, "camarda"),
+    "coherent": (speed_splines.coherent, _HCD, None),
+    "cae": (speed_cae.cae, _JAPAN, None),
+}
 
 
-@dataclass(frozen=True)
-class Inputs:
-    """The data files and the folders of the peers' code."""
-
-    file: Path | None
-    hmd: Path | None
-    hcd: Path | None
-    japan: Path | None
-    sweden: Path | None
-    coda_code: Path | None
-    adapt_code: Path | None
-    camarda_code: Path | None
-
-
-def speed(rows: Sequence[str], given: Inputs) -> pd.DataFrame:
-    table: list[Row] = []
-    for row in rows:
-        if row in speed_tensor.ROWS and given.file:
-            table += speed_tensor.measure(row, given.file, given.adapt_code)
-        elif row in speed_gapc.ROWS and given.hmd:
-            table += speed_gapc.ROWS[row](speed_gapc.read_us_males(given.hmd))
-        elif row == "pspline" and given.hmd:
-            table += speed_splines.pspline(given.hmd, given.camarda_code)
-        elif row == "coherent" and given.hcd:
-            table += speed_splines.coherent(given.hcd)
-        elif row == "coda" and given.sweden:
-            table += speed_coda.coda(given.sweden, given.coda_code)
-        elif row == "cae" and given.japan:
-            table += speed_cae.cae(given.japan)
-        else:
-            table.append({"task": row, "accuracy": "skipped: its data file was not given"})
-    columns = ["task", "cpu_s", "wall_s_2_threads", "peak_mb", "peer", "peer_cpu_s", "ratio", "accuracy"]
-    frame = pd.DataFrame(table, columns=columns)
-    return frame.assign(ratio=frame["peer_cpu_s"] / frame["cpu_s"])
+def speed(rows: Sequence[str], folder: Path, code: Mapping[str, Path | None]) -> pd.DataFrame:
+    if not folder.is_dir():
+        raise MortnetError(f"{folder} is not a folder")
+    table: list[dict[str, Any]] = []
+    with Worker() as theirs:
+        for row in rows:
+            tasks, names, peer = ROWS[row]
+            try:
+                file = matching(folder, [[name] for name in names])[1][0]
+            except MortnetError:
+                table.append({"task": row, "accuracy": f"skipped: no file like {' or '.join(names)}"})
+                continue
+            for task in tasks(file, code[peer]) if peer else tasks(file):
+                print(f"timing {task.name}", file=sys.stderr, flush=True)
+                table += race(task, theirs)
+    return pd.DataFrame(table, columns=COLUMNS)

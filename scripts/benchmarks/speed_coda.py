@@ -8,8 +8,9 @@ import numpy as np
 import torch
 
 import mortnet as mn
+from benchmarks.growth import tenfold
 from benchmarks.peers import shang, why_no_shang
-from benchmarks.timing import Row, ours
+from benchmarks.race import Peer, Task
 from mortnet.demography.life_table import shares_dying
 from mortnet.models import CoDa
 
@@ -20,21 +21,20 @@ def _fit(data: mn.MortalityData, rank: int) -> mn.Fit:
     return mn.fit(CoDa(rank=rank, zeros=_ZERO), data.select(years=(int(data.years[0]), _END)))
 
 
-def coda(file: Path, code: Path | None) -> Iterator[Row]:
+def _theirs(code: Path | None, data: mn.MortalityData, rank: int, _: object) -> tuple[float, str]:
+    shares = shares_dying(torch.tensor(np.asarray(data._dying)[:-1].T)).numpy()
+    seconds, theirs = shang(code, np.where(shares == 0, _ZERO, shares), rank)
+    model = CoDa(rank=rank, zeros=_ZERO, kappa=_fit(data, rank).summary()["kappa"])
+    past = data.select(years=(1751, _END))
+    scores = mn.backtest(model, past, (_END - _HORIZON, _END - 1), _HORIZON, intervals=False).to_frame()
+    ratio = scores.query("metric == 'kld'")["value"].to_numpy() / theirs
+    return seconds, f"KLD is {ratio.min():.4f} to {ratio.max():.4f} of his"
+
+
+def coda(file: Path, code: Path | None) -> Iterator[Task]:
     """Our side also fits the chosen models. The peer sets its own last ten years aside."""
     data = mn.read(file, years=(1751, _END + _HORIZON))
-    shares = shares_dying(torch.tensor(np.asarray(data._dying)[:-1].T)).numpy()
-    for rank in (1, 6):
-        row = ours(f"coda, kappa at rank {rank}", partial(_fit, data, rank)) | {"peer": "Shang's R"}
-        if (reason := why_no_shang(code)) or not code:
-            yield row | {"accuracy": reason}
-            continue
-        seconds, theirs = shang(code, np.where(shares == 0, _ZERO, shares), rank)
-        model = CoDa(rank=rank, zeros=_ZERO, kappa=_fit(data, rank).summary()["kappa"])
-        past = data.select(years=(1751, _END))
-        scores = mn.backtest(model, past, (_END - _HORIZON, _END - 1), _HORIZON, intervals=False).to_frame()
-        ratio = scores.query("metric == 'kld'")["value"].to_numpy() / theirs
-        yield row | {
-            "peer_cpu_s": seconds,
-            "accuracy": f"KLD is {ratio.min():.4f} to {ratio.max():.4f} of his",
-        }
+    for rank, target in ((1, 20), (6, 100)):
+        peer = Peer("Shang's R", target, why_no_shang(code) or partial(_theirs, code, data, rank))
+        call, larger = (partial(_fit, each, rank) for each in (data, tenfold(data)))
+        yield Task(f"coda, kappa at rank {rank}", call, larger, [peer])

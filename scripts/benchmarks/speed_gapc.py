@@ -1,6 +1,7 @@
 """The age-period-cohort rows of the speed table, on US males aged 20-89 with rounded deaths."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -8,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 import mortnet as mn
+from benchmarks.growth import TIMES, tenfold
 from benchmarks.peers import pystmomo_deviance, stmomo, why_no_stmomo
-from benchmarks.timing import Row, ours, timed
+from benchmarks.race import Peer, Task
 
 _FIRST, _LAST, _END, _HORIZON = 1960, 2000, 2017, 10
 _REPLICATES, _PEER_REPLICATES = 500, 50
@@ -38,78 +40,80 @@ def _tune(data: mn.MortalityData) -> mn.Tuning:
     return mn.tune("gapc_mcp", data, _HORIZON)
 
 
-def block(data: mn.MortalityData) -> Iterator[Row]:
+def block(file: Path) -> Iterator[Task]:
     """Our side also fits the chosen models. The peer's time is scaled up by the number of folds."""
-    row = ours("Group-MCP block CV, horizons 1-10", partial(_tune, _training(data))) | {
-        "peer": "StMoMo, grpreg"
-    }
-    if reason := why_no_stmomo("cv.grpStMoMo"):
-        yield row | {"accuracy": reason}
-        return
-    table, years = (
-        _tune(_training(data)).to_frame().sort_values("penalty", ascending=False),
-        _LAST - _FIRST + 1,
-    )
-    runs = {h: stmomo("block", data, last=_LAST, horizon=h) for h in _PEER_HORIZONS}
-    gap = max(np.abs(table[f"score_h{h}"] / curve - 1).max() for h, (_, curve) in runs.items())
-    scale = sum(years - h for h in range(1, _HORIZON + 1)) / sum(years - h for h in runs)
-    seconds = scale * sum(spent for spent, _ in runs.values())
-    yield row | {"peer_cpu_s": seconds, "accuracy": f"curves differ by {gap:.1%} at most"}
+    data = read_us_males(file)
+    training, years = _training(data), _LAST - _FIRST + 1
+    table = _tune(training).to_frame().sort_values("penalty", ascending=False)
+
+    def theirs(_: object) -> tuple[float, str]:
+        runs = {h: stmomo("block", data, last=_LAST, horizon=h) for h in _PEER_HORIZONS}
+        gap = max(np.abs(table[f"score_h{h}"] / curve - 1).max() for h, (_, curve) in runs.items())
+        scale = sum(years - h for h in range(1, _HORIZON + 1)) / sum(years - h for h in runs)
+        return scale * sum(spent for spent, _ in runs.values()), f"curves differ by {gap:.1%} at most"
+
+    peer = Peer("StMoMo, grpreg", 100, why_no_stmomo("cv.grpStMoMo") or theirs)
+    yield Task("Group-MCP block CV", partial(_tune, training), partial(_tune, tenfold(training)), [peer])
 
 
-def one_fit(name: str, data: mn.MortalityData) -> Iterator[Row]:
+def _one_fit(task: str, name: str, data: mn.MortalityData, peers: str, **settings: object) -> Task:
     training = _training(data)
-    row = ours(f"One fit of {name}", partial(_fit, name, training))
-    own = f"deviance {_fit(name, training).summary()['deviance']:.1f}"
-    if reason := why_no_stmomo("fit"):
-        yield row | {"peer": "StMoMo", "accuracy": reason}
-    else:
+    call = partial(_fit, name, training, **settings)
+    own = f"deviance {call().summary()['deviance']:.1f}"
+
+    def in_r(_: object) -> tuple[float, str]:
         seconds, deviance = stmomo(name, data, last=_LAST, repeats=3)
-        yield row | {"peer": "StMoMo", "peer_cpu_s": seconds, "accuracy": f"{own}, peer {deviance:.1f}"}
-    if name == "rh":
-        # pystmomo's Renshaw-Haberman model has a free cohort loading.
-        row = ours("One fit of rh, free cohort loading", partial(_fit, name, training, cohort="free"))
-        own = f"deviance {_fit(name, training, cohort='free').summary()['deviance']:.1f}"
-    if find_spec("pystmomo") is None:
-        yield row | {"peer": "pystmomo", "accuracy": "skipped: pystmomo is not installed"}
-    else:
-        call = partial(pystmomo_deviance, name, training)
-        accuracy = f"{own}, peer {call():.1f}"
-        yield row | {"peer": "pystmomo", "peer_cpu_s": timed(call).cpu_seconds, "accuracy": accuracy}
+        return seconds, f"{own}, peer {deviance:.1f}"
+
+    rivals = [Peer("StMoMo", 20, why_no_stmomo("fit") or in_r)] if peers != "pystmomo" else []
+    if peers != "StMoMo" and find_spec("pystmomo") is None:
+        rivals.append(Peer("pystmomo", 3, "skipped: pystmomo is not installed"))
+    elif peers != "StMoMo":
+        theirs = partial(pystmomo_deviance, name, training)
+        rival = Peer.in_python("pystmomo", 3, theirs, f"{own}, peer {theirs():.1f}")
+        # Its Renshaw-Haberman fit takes many seconds.
+        rivals.append(replace(rival, rounds=1) if name == "rh" else rival)
+    return Task(task, call, partial(_fit, name, tenfold(training), **settings), rivals)
 
 
-def backtest(data: mn.MortalityData) -> Iterator[Row]:
+def lee_carter(file: Path) -> Iterator[Task]:
+    yield _one_fit("One fit of lc", "lc", read_us_males(file), "both")
+
+
+def renshaw_haberman(file: Path) -> Iterator[Task]:
+    """pystmomo's model has a free cohort loading."""
+    data = read_us_males(file)
+    yield _one_fit("One fit of rh", "rh", data, "StMoMo")
+    yield _one_fit("One fit of rh, free cohort loading", "rh", data, "pystmomo", cohort="free")
+
+
+def backtest(file: Path) -> Iterator[Task]:
     """The peer makes point forecasts only."""
-    peer: Row = {"accuracy": why_no_stmomo("fit")}
-    if peer["accuracy"] is None:
+    data = read_us_males(file)
+    own = _backtest(data, False).to_frame()["value"][0]
+
+    def theirs(_: object) -> tuple[float, str]:
         seconds, error = stmomo("backtest", data, last=_LAST, horizon=_HORIZON)
-        own = _backtest(data, False).to_frame()["value"][0]
-        peer = {"peer_cpu_s": seconds, "accuracy": f"first year's MSE {own:.6f}, peer {error:.6f}"}
-    for task, intervals in (("points", False), ("with intervals", True)):
-        yield (
-            ours(f"lc backtest, 17 origins, {task}", partial(_backtest, data, intervals))
-            | {"peer": "StMoMo"}
-            | peer
-        )
+        return seconds, f"first year's MSE {own:.6f}, peer {error:.6f}"
+
+    for task, intervals, target in (("points", False, 50), ("with intervals", True, None)):
+        call, larger = (partial(_backtest, each, intervals) for each in (data, tenfold(data)))
+        peer = Peer("StMoMo", target, why_no_stmomo("fit") or theirs)
+        yield Task(f"lc backtest, {task}", call, larger, [peer])
 
 
-def bootstrap(data: mn.MortalityData) -> Iterator[Row]:
+def bootstrap(file: Path) -> Iterator[Task]:
     """Our side also makes the fit that is resampled. The peer's time is scaled up from fewer refits."""
+    data = read_us_males(file)
     call = partial(_fit, "lc", _training(data), bootstrap="semiparametric", replicates=_REPLICATES)
-    row = ours(f"lc bootstrap, {_REPLICATES} refits", call) | {"peer": "StMoMo"}
-    if reason := why_no_stmomo("fit"):
-        yield row | {"accuracy": reason}
-        return
-    seconds, spread = stmomo("bootstrap", data, last=_LAST, replicates=_PEER_REPLICATES)
     own = call().model.get_buffer("replicate_period_index").std(1).mean()
-    accuracy = f"mean sd of the index {own:.4f}, peer {spread:.4f}"
-    yield row | {"peer_cpu_s": seconds * _REPLICATES / _PEER_REPLICATES, "accuracy": accuracy}
 
+    def theirs(_: object) -> tuple[float, str]:
+        seconds, spread = stmomo("bootstrap", data, last=_LAST, replicates=_PEER_REPLICATES)
+        return seconds * _REPLICATES / _PEER_REPLICATES, f"mean sd of the index {own:.4f}, peer {spread:.4f}"
 
-ROWS: dict[str, Callable[[mn.MortalityData], Iterator[Row]]] = {
-    "block": block,
-    "lc": partial(one_fit, "lc"),
-    "rh": partial(one_fit, "rh"),
-    "backtest": backtest,
-    "bootstrap": bootstrap,
-}
+    larger, peer = (
+        partial(call, replicates=TIMES * _REPLICATES),
+        Peer("StMoMo", 100, why_no_stmomo("fit") or theirs),
+    )
+    yield Task(f"lc bootstrap, {_REPLICATES} refits", call, larger, [peer])

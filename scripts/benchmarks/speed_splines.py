@@ -1,6 +1,7 @@
 """The spline rows of the speed table."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ from torch import Tensor
 
 import mortnet as mn
 from benchmarks.coherence import adults, five_causes
+from benchmarks.growth import tenfold
 from benchmarks.peers import camarda, why_no_camarda
-from benchmarks.timing import Row, ours, timed
+from benchmarks.race import Peer, Task
 from mortnet.kernels import pspline_newton
 from mortnet.kernels.pspline import Design
 from mortnet.kernels.sum_constraint import Bordered
@@ -26,35 +28,37 @@ def _forecast(model: Any, data: mn.MortalityData, horizon: int, **options: Any) 
     return mn.fit(model, data).forecast(horizon, **options)
 
 
-def pspline(file: Path, code: Path | None) -> Iterator[Row]:
+def pspline(file: Path, code: Path | None) -> Iterator[Task]:
+    """The peer simulates no paths."""
     data = mn.read(file, sex="male", ages=(0, 105), years=(1960, 2016))
-    call = partial(_forecast, PSpline(infant="camarda"), data, _TO_2050)
-    peer: Row = {"peer": "Camarda's R", "accuracy": why_no_camarda(code)}
-    if code and not peer["accuracy"]:
-        runs = [camarda(code, data, _TO_2050) for _ in range(3)]
-        gap = np.abs(np.log(call().rate[0]) - runs[0][1][:, -_TO_2050:]).max()
-        peer |= {
-            "peer_cpu_s": np.median([run[0] for run in runs]),
-            "accuracy": f"log rates differ by {gap:.0e}",
-        }
-    yield ours("pspline, 20 paths", partial(call, paths=_FEWEST_PATHS)) | peer
-    yield ours("pspline, 1000 paths", call) | peer
+    call, larger = (
+        partial(_forecast, PSpline(infant="camarda"), each, _TO_2050) for each in (data, tenfold(data))
+    )
+    own = np.log(call().rate[0])
+
+    def theirs(_: object) -> tuple[float, str]:
+        seconds, log_rate = camarda(code, data, _TO_2050)
+        return seconds, f"log rates differ by {np.abs(own - log_rate[:, -_TO_2050:]).max():.0e}"
+
+    for paths, target in ((_FEWEST_PATHS, 10), (1000, None)):
+        peer = Peer("Camarda's R", target, why_no_camarda(code) or theirs, 5)
+        yield Task(
+            f"pspline, {paths} paths", partial(call, paths=paths), partial(larger, paths=paths), [peer]
+        )
 
 
-def coherent(file: Path) -> Iterator[Row]:
-    sixteen = adults(file)
-    for data in (five_causes(sixteen), sixteen):
-        causes, system = f"{len(data.causes)} causes", _last_system(data)
-        yield ours(f"coherent_spline, {causes}", partial(_forecast, "coherent_spline", data, _TO_2040))
-        row = ours(f"one Newton system, {causes}", partial(_by_blocks, *system))
-        # At 16 causes the dense matrix and its factors would take 2 GB.
-        if data is not sixteen:
-            matrix, right = _dense(*system)
-            step = _by_blocks(*system).flatten()
-            gap = (torch.linalg.solve(matrix, right)[: len(step)] - step).abs().max() / step.abs().max()
-            seconds = timed(partial(torch.linalg.solve, matrix, right)).cpu_seconds
-            row |= {"peer": "dense LU", "peer_cpu_s": seconds, "accuracy": f"steps differ by {gap:.0e}"}
-        yield row
+def coherent(file: Path) -> Iterator[Task]:
+    """At 16 causes the dense matrix and its factors would take 2 GB."""
+    sixteen, fit = adults(file), partial(_forecast, "coherent_spline", horizon=_TO_2040)
+    five = five_causes(sixteen)
+    system = _last_system(five)
+    matrix, right = _dense(*system)
+    dense, step = partial(torch.linalg.solve, matrix, right), _by_blocks(*system).flatten()
+    gap = (dense()[: len(step)] - step).abs().max() / step.abs().max()
+    peer = replace(Peer.in_python("dense LU", 5, dense, f"steps differ by {gap:.0e}"), rounds=3)
+    yield Task("coherent_spline, one Newton system", partial(_by_blocks, *system), None, [peer])
+    yield Task("coherent_spline, 5 causes", partial(fit, five), partial(fit, tenfold(five)))
+    yield Task("coherent_spline, 16 causes", partial(fit, sixteen), None)
 
 
 def _last_system(data: mn.MortalityData) -> tuple[Design, Tensor, Tensor, Tensor]:

@@ -9,59 +9,66 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Self
 from unittest.mock import patch
 
-_REPEATS = 5
+Call = Callable[[], object]
 
-#: Of the speed table.
-Row = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Timing:
-    """Medians of several calls, after one that pays for the imports."""
-
-    cpu_seconds: float
-    wall_seconds: float
-    peak_megabytes: float
+# A short call is repeated for this long, and its median taken.
+_LEAST_SECONDS = 0.3
+# A call this long pays next to nothing for being the first.
+_LONG = 3.0
 
 
 def thread_limits(threads: int) -> dict[str, str]:
     return dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
 
 
-def timed(
-    call: Callable[[], object], threads: int = 1, warm_up: Callable[[], object] | None = None
-) -> Timing:
-    """With a `warm_up` to pay for the imports, the call is a long one and is made only once."""
-    with patch.dict(os.environ, thread_limits(threads)), ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(_measure, call, warm_up).result()
+class Worker:
+    """A process that has made its imports, and stays until the context ends."""
+
+    def __enter__(self) -> Self:
+        self._pool = ProcessPoolExecutor(1, get_context("spawn"))
+        with patch.dict(os.environ, thread_limits(1)):
+            self._pool.submit(warnings.simplefilter, "ignore").result()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown()
+
+    def cpu_seconds(self, call: Call) -> float:
+        """On one thread."""
+        return self._pool.submit(_measure, call, time.process_time).result()
+
+    def wall_seconds(self, call: Call, threads: int) -> float:
+        return self._pool.submit(_with_threads, call, threads).result()
+
+    def peak_megabytes(self) -> float:
+        return self._pool.submit(_peak_megabytes).result()
 
 
-def ours(task: str, call: Callable[[], object]) -> Row:
-    one, two = timed(call), timed(call, threads=2)
-    return {
-        "task": task,
-        "cpu_s": one.cpu_seconds,
-        "wall_s_2_threads": two.wall_seconds,
-        "peak_mb": one.peak_megabytes,
-    }
-
-
-def _measure(call: Callable[[], object], warm_up: Callable[[], object] | None) -> Timing:
-    warnings.simplefilter("ignore")
-    (warm_up or call)()
-    cpu, wall = [], []
-    for _ in range(1 if warm_up else _REPEATS):
-        cpu_start, wall_start = time.process_time(), time.perf_counter()
+def _measure(call: Call, clock: Callable[[], float]) -> float:
+    """After one call that warms the caches, unless that is long and has imported nothing."""
+    spent: list[float] = []
+    while len(spent) < 2 or sum(spent[1:]) < _LEAST_SECONDS:
+        start, modules = clock(), len(sys.modules)
         call()
-        cpu.append(time.process_time() - cpu_start)
-        wall.append(time.perf_counter() - wall_start)
-    return Timing(statistics.median(cpu), statistics.median(wall), _peak_megabytes())
+        spent.append(clock() - start)
+        if spent[-1] > _LONG and len(sys.modules) == modules:
+            return spent[-1]
+    return statistics.median(spent[1:])
+
+
+def _with_threads(call: Call, threads: int) -> float:
+    import torch
+
+    torch.set_num_threads(threads)
+    try:
+        return _measure(call, time.perf_counter)
+    finally:
+        torch.set_num_threads(1)
 
 
 def _peak_megabytes() -> float:
