@@ -1,5 +1,6 @@
 _target_: mortnet.models.auto.Auto
 name: auto
+needs: [kept_forecasts, later_years]
 
 # Any models, and local_trend's variants cohort_trend, agile_trend and steady_trend. Those of this list that do
 # not suit the data are left out.

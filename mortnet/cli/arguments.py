@@ -2,13 +2,11 @@
 
 import os.path
 import re
-import textwrap
 from collections.abc import Sequence
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from mortnet.errors import MortnetError, quote
-from mortnet.settings import catalogue
 from mortnet.settings.best_file import read_best
 from mortnet.settings.rules import refuse_unknown
 
@@ -34,62 +32,6 @@ _TEXT_KEYS = re.compile(
     r"out|checkpoint|settings|model\.(weights|offset)|data\.(path|exposure|(exposure_)?sheet|country|columns\.\w+)"
     r"|data\.files|scenario\.cause|life_table\.without"
 )
-
-
-def usage() -> str:
-    config = catalogue.main_config()
-    models = textwrap.fill(
-        ", ".join(catalogue.names("model")), 100, initial_indent="  ", subsequent_indent="  "
-    )
-    return f"""\
-usage: mortnet [TASK] [FILE [EXPOSURE_FILE] | FOLDER] [key=value ...]
-
-Forecasts mortality, for all causes or by cause of death. With no file, it uses a simulated population.
-With a folder, it sweeps over the populations in it.
-
-tasks
-  inspect    say what was read: ages, years, causes, zeros, gaps, suspected coding breaks
-  forecast   fit and project (the default); with checkpoint=PATH, project a saved fit
-  tune       cross-validate the model's grid, then forecast with the best settings
-  backtest   score models=[a,b] on the years after each of origins=[first,last]
-
-models
-{models}
-
-keys, with their defaults
-  model={catalogue.default_choice("model"):<22}with its settings as in model=lc_svd model.rank=5
-  horizon={config["horizon"]:<20}years to forecast, and for tune to validate on
-  out={config["out"]:<24}the folder for the results
-  level={config["level"]:<22}of the intervals, in per cent
-  jump_off={config["jump_off"]:<19}fitted, observed or smoothed
-  interval={config["interval"]:<19}underlying, or observed to add Poisson noise
-  calibrate={config["calibrate"]:<18}true sets any model's intervals from backtests, as auto's are
-  seed={config["seed"]:<23}of the random starts and the simulated paths
-  data.sex=                   male, female or total
-  data.ages=, data.years=     first-last, such as 20-89
-  data.country=               for a file that holds several, as WHO's do
-  data.causes=                a preset (adapt, cae, coherent_spline, chapters), all, or {{cancer:C00-D48}}
-  data.close_age=             from which all ages are one open group
-  data.ignore_years=          that get no weight, such as 2020-2021
-  annuity.age=, .interest=    value an annuity; insurance.age= and .interest= value an insurance
-  scenario.cause=, .change=   such as cancer and -0.3, with scenario.by=2040
-  life_table.cohort=          a year of birth; life_table.without= deletes causes
-  kannisto={str(config["kannisto"]).lower():<19}true extends life tables and values to age 110
-  workbook={str(config["workbook"]).lower():<19}true writes q by age and year to q.xlsx
-  experiment=                 a paper's study, such as group_mcp_countries or adapt_comparison
-  settings=                   a best.yaml that tune wrote
-  trainer.accelerator={config["trainer"]["accelerator"]:<8}cpu, gpu or auto
-
-flags
-  --cfg job                   show every key and its value
-  -m                          sweep or resume: mortnet -m tune causes.csv model=adapt model.rank=3,6,9
-  --config-dir DIR            add your own Hydra configs
-  --version
-
-examples
-  mortnet forecast Deaths_1x1.txt data.sex=male data.ages=20-89 model=lc_svd horizon=30 out=usa
-  mortnet tune causes.csv model=adapt horizon=5 out=cv
-  mortnet backtest Deaths_1x1.txt data.sex=male data.ages=20-89 'models=[lc,apc]' origins=2000-2016"""
 
 
 def to_hydra(words: Sequence[str]) -> list[str]:

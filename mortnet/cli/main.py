@@ -17,10 +17,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from mortnet._version import __version__
-from mortnet.cli.arguments import as_typed, to_hydra, usage
+from mortnet.cli.arguments import as_typed, to_hydra
 from mortnet.cli.folders import spelled_out
 from mortnet.cli.messages import MENDABLE, Refused, explain_if_mendable, say, tell, tell_error
 from mortnet.cli.sweep_start import FOLDER
+from mortnet.cli.usage import usage
 from mortnet.errors import MortnetError, MortnetWarning
 from mortnet.settings import catalogue
 from mortnet.settings.rules import unknown

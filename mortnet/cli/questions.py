@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from mortnet.data.age_grid import Grid
 from mortnet.data.container import MortalityData
-from mortnet.data.questions import Grid, TableQuestion, contract_cells, period_of, scenario_cells
+from mortnet.data.questions import TableQuestion, contract_cells, period_of, scenario_cells
 from mortnet.errors import MortnetError
 from mortnet.settings import catalogue
 from mortnet.settings.questions import FLAG, YEAR, Contract, Scenario, optional

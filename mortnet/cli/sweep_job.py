@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from mortnet.cli.job import Job
+from mortnet.cli.outcome import Outcome
 from mortnet.cli.outputs import remove_unfinished
-from mortnet.cli.tasks import Outcome, run_task
+from mortnet.cli.tasks import run_task
 from mortnet.files import check_format, read_bytes, write_atomically
 
 _FORMAT = "mortnet sweep job"

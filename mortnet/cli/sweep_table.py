@@ -1,8 +1,7 @@
-"""The end of a sweep: its jobs as one table, the best settings, and TensorBoard's HPARAMS view."""
+"""The end of a sweep: its jobs as one table, their ranks and the best settings."""
 
 import math
 import re
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 from mortnet.cli.arguments import as_typed
 from mortnet.cli.describe import Lines
 from mortnet.cli.outputs import staged
+from mortnet.cli.sweep_hparams import write_hparams
 from mortnet.cli.sweep_job import Record, read_record
 from mortnet.cli.sweep_ranking import ranking
 from mortnet.errors import counted, listing
@@ -47,7 +47,7 @@ def merge(out: Path, run: str) -> tuple[Lines, list[int]]:
     for path in out.iterdir():
         if path.name not in written and _is_a_sweeps(path):
             path.unlink()
-    _write_hparams(out / "tensorboard" / "sweep", table, swept)
+    write_hparams(out / "tensorboard" / "sweep", table, swept)
 
     failed = [number for number, record in records.items() if record.error]
     lines = [
@@ -115,34 +115,3 @@ def _table(records: Mapping[int, Record]) -> tuple[pd.DataFrame, list[Mapping[st
 
 def _cell(value: object) -> object:
     return briefly(value) if isinstance(value, list | dict) else value
-
-
-def _write_hparams(folder: Path, table: pd.DataFrame, swept: list[str]) -> None:
-    """A run for each row that has a figure, in place of those of an earlier sweep."""
-    from tensorboard.compat.proto.event_pb2 import Event
-    from tensorboard.compat.proto.summary_pb2 import Summary
-    from tensorboard.plugins.hparams.summary_v2 import hparams_pb
-    from tensorboard.summary.writer.event_file_writer import EventFileWriter
-
-    shutil.rmtree(folder, ignore_errors=True)
-    settings = [*swept, "label", *(key for key in table.columns if key.startswith("chosen."))]
-    measures = table.drop(columns=["job", "group", "best", "status", "message", *settings])
-    for i in table.index:
-        figures = [
-            Summary.Value(tag=tag, simple_value=value) for tag, value in measures.loc[i].dropna().items()
-        ]
-        if figures:
-            name = f"job {table['job'][i]} row {i}"
-            chosen = {key: _hparam(value) for key, value in table.loc[i, settings].dropna().items()}
-            writer = EventFileWriter(str(folder / name))
-            for summary in (hparams_pb(chosen, trial_id=name), Summary(value=figures)):
-                writer.add_event(Event(summary=summary))
-            writer.close()
-
-
-def _hparam(value: Any) -> float | str:
-    """A number if it is one, so that TensorBoard gives it an axis."""
-    try:
-        return float(value) if math.isfinite(float(value)) else str(value)
-    except ValueError:
-        return str(value).encode(errors="replace").decode()

@@ -2,13 +2,11 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import mortnet
 from mortnet.cli.describe import (
-    Lines,
     describe_backtest,
     describe_data,
     describe_forecast,
@@ -16,8 +14,10 @@ from mortnet.cli.describe import (
     describe_tuning,
 )
 from mortnet.cli.job import Job
+from mortnet.cli.outcome import Outcome, Result
 from mortnet.cli.outputs import Outputs, staged
-from mortnet.data.container import MortalityData, check_forecast
+from mortnet.data.checks import check_forecast
+from mortnet.data.container import MortalityData
 from mortnet.data.diagnostics import last_year_warnings
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.plan import plan_tuning
@@ -27,33 +27,6 @@ from mortnet.models.registry import fresh
 
 if TYPE_CHECKING:
     from mortnet import Backtest, Fit, Tuning
-
-
-@dataclass(frozen=True)
-class Result:
-    """What a sweep's table says of one model."""
-
-    label: str
-    name: str
-    #: False if it did not converge, or failed at some origin.
-    sound: bool
-    #: Its error on years that it was not fitted to, and how that was measured.
-    score: float | None = None
-    scoring: Mapping[str, Any] = field(default_factory=dict)
-    #: Those that the score is of, if they are the same for all years; and those of them that a search chose.
-    settings: Mapping[str, Any] | None = None
-    chosen: Mapping[str, Any] = field(default_factory=dict)
-    figures: Mapping[str, float] = field(default_factory=dict)
-    #: A backtest's `log_mse` by horizon.
-    errors: Mapping[str, float] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    lines: Lines
-    warnings: list[str]
-    results: Sequence[Result] = ()
-    files: Sequence[str] = ()
 
 
 def run_task(job: Job) -> Outcome:
@@ -188,6 +161,11 @@ def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | No
     findings = answer(job.questions, forecast, outputs)
     warnings = [*summary["warnings"], *job.notes, *(tuning.warnings if tuning else ()), *forecast.warnings]
     warnings = [*dict.fromkeys([*warnings, *findings.warnings])]
+    if job.questions.kannisto and forecast.closing_rule in warnings:
+        warnings[warnings.index(forecast.closing_rule)] = (
+            "kannisto=true extends life tables and values to age 110, but death_distribution.csv and "
+            "gini.csv end with the data's last age group, which is not open"
+        )
     converged = fit.converged and forecast.converged
     summary |= {"converged": converged, "forecast": forecast.summary(), "warnings": warnings}
     if tuning:

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mortnet import limits
 from mortnet.data.axes import TOTAL, Axes, Floats, Integers, Mask, Span
-from mortnet.errors import MortnetError, counted, quote
+from mortnet.errors import counted
 
 #: A trend needs two periods, and its error a third.
 FEWEST_YEARS = 3
@@ -125,35 +124,3 @@ def rough_weights(data: MortalityData) -> Floats:
         return data.exposure
     curve = np.minimum(data.age_widths, 5) * np.exp(-((data.ages / 85) ** 8))
     return np.broadcast_to(curve[:, None], data.rates.shape[1:])
-
-
-def check_is_data(data: object) -> None:
-    if not isinstance(data, MortalityData):
-        raise MortnetError(
-            f"data must come from mortnet.read or mortnet.simulate, not be a {type(data).__name__}"
-        )
-
-
-def check_fittable(data: MortalityData) -> None:
-    """Refuse data that no model can be fitted to."""
-    check_is_data(data)
-    span = f"{data.years[0]}-{data.years[-1]}"
-    # By cause, since a label that is misspelt in one row makes a cause of its own.
-    counts = (~data.missing).any(axis=1).sum(axis=1)
-    if counts.min() < FEWEST_YEARS:
-        cause = f" for the cause {quote(data.causes[counts.argmin()])}" if counts.max() > counts.min() else ""
-        raise MortnetError(
-            f"{data.source} has {counted(int(counts.min()), 'year')} with data{cause} in {span}; "
-            f"a fit needs {FEWEST_YEARS}"
-        )
-    if not (data.rates > 0).any():
-        raise MortnetError(f"{data.source} has no deaths at the chosen ages in {span}")
-
-
-def check_forecast(data: MortalityData, horizon: int, interval: str, paths: int) -> None:
-    """Refuse a forecast that these data cannot give, or that is too large to make."""
-    if interval == "observed" and data.exposure is None:
-        raise MortnetError(f"interval=observed needs exposures, and {data.source} has only rates")
-    series = len(data.causes) * len(data.ages)
-    limits.CELLS.check(series * data._axes.steps(horizon), f"horizon={horizon} makes a forecast of")
-    limits.SIMULATED_RATES.check(series * paths, f"paths={paths} on {series:,} series of rates makes")

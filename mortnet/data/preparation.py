@@ -10,7 +10,8 @@ from mortnet.data.age_groups import AgeGroups, Regrouping
 from mortnet.data.axes import Floats, parse_years, sorted_causes
 from mortnet.data.bridging import Breaks, bridged
 from mortnet.data.cause_groups import Cause, Causes, Grouping
-from mortnet.data.container import MortalityData, check_is_data
+from mortnet.data.checks import check_is_data
+from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError, counted, listing, warn
 
 

@@ -1,6 +1,6 @@
 """Life tables and present values as differentiable functions of tensors, with any leading axes."""
 
-from mortnet.data.questions import extended_ages, single_age_labels
+from mortnet.data.age_grid import extended_ages, single_age_labels
 from mortnet.demography.old_ages import kannisto
 from mortnet.demography.present_values import annuity, insurance
 from mortnet.demography.splitting import single_ages

@@ -6,7 +6,7 @@ from math import isinf
 import torch
 from torch import Tensor
 
-from mortnet.data.questions import FIRST_FITTED, LAST_KEPT, extended_ages, kannisto_groups
+from mortnet.data.age_grid import FIRST_FITTED, LAST_KEPT, extended_ages, kannisto_groups
 
 _FEW_DEATHS = 100
 # Fisher scoring doubles its digits at nearly every step from this start, and a fixed count is differentiable.

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from mortnet.data.axes import Span, parse_span
-from mortnet.data.container import FEWEST_YEARS, MortalityData, check_fittable
+from mortnet.data.checks import check_fittable
+from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import MortnetError, counted, quote
 from mortnet.evaluation.plan import Choice, plan_tuning
 from mortnet.models.needs import check_needs
+from mortnet.settings.kinds import is_list
 from mortnet.settings.rules import refuse_unknown
-from mortnet.settings.terms import is_list
 
 # Without `origins`, this many reach the whole horizon.
 _FULL_ORIGINS = 5

@@ -10,7 +10,8 @@ from typing import Any
 import pandas as pd
 
 from mortnet.data.axes import Span
-from mortnet.data.container import MortalityData, check_forecast
+from mortnet.data.checks import check_forecast
+from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError, counted, listing, quote, warn
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.backtest_result import Backtest

@@ -12,7 +12,7 @@ from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import log_rates
 from mortnet.evaluation.cross_validation import Score, like_candidates
 from mortnet.evaluation.splits import Block
-from mortnet.kernels.progress import BATCH_BYTES, chunks
+from mortnet.kernels.batching import BATCH_BYTES, chunks
 from mortnet.models.base import Model
 from mortnet.models.jump_off import Seen
 from mortnet.models.registry import fresh

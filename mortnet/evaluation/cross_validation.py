@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mortnet.data.log_rates import log_rates
 from mortnet.evaluation.splits import Fold
-from mortnet.kernels.progress import chunks
+from mortnet.kernels.batching import chunks
 from mortnet.models.base import Model
 from mortnet.models.jump_off import Seen, point_forecast
 from mortnet.models.registry import fresh

@@ -10,7 +10,8 @@ from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import zero_stand_in
 from mortnet.demography.divergence import DIVERGENCES, divergence
 from mortnet.demography.life_table import dying_probability, shares_dying
-from mortnet.forecasting.projection import Band, expectancy
+from mortnet.forecasting.intervals import Band
+from mortnet.forecasting.projection import expectancy
 from mortnet.kernels.gaps import bridge
 
 # A year's life table is scored if no more than this share of its ages has to be interpolated.

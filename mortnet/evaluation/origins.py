@@ -8,14 +8,17 @@ from typing import Any, Literal
 import torch
 
 from mortnet.data.axes import Floats
-from mortnet.data.container import MortalityData, check_fittable
+from mortnet.data.checks import check_fittable
+from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError
 from mortnet.evaluation.choosing import choose
 from mortnet.evaluation.metrics import Outcomes
 from mortnet.evaluation.plan import Plan
-from mortnet.forecasting.projection import bands, project_point, simulated_rates
+from mortnet.forecasting.drawing import simulated_rates
+from mortnet.forecasting.intervals import bands
+from mortnet.forecasting.projection import project_point
 from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
-from mortnet.kernels.progress import chunks
+from mortnet.kernels.batching import chunks
 from mortnet.models.base import Model
 from mortnet.models.hindcasts import Hindcasts
 from mortnet.models.registry import fresh

@@ -11,10 +11,10 @@ from mortnet.errors import MortnetError, quote
 from mortnet.evaluation.splits import Block, Fold, blocks, rolling_origin
 from mortnet.models.needs import check_needs
 from mortnet.settings.catalogue import default_choice, group_config
+from mortnet.settings.kinds import is_finite
 from mortnet.settings.model_spec import model_spec
 from mortnet.settings.options import option
 from mortnet.settings.rules import refuse_unknown
-from mortnet.settings.terms import is_finite
 
 Choice = str | Mapping[str, Any] | None
 
@@ -52,7 +52,7 @@ def plan_tuning(
     scheme, searching = _group("cv", cv, model), _group("search", search, model)
     if scheme["name"] == "rolling_origin":
         return Plan(axes, tuple(grid), rolling_origin(data, horizon, scheme["folds"]), [], scheme, searching)
-    if "members" in spec.defaults:
+    if "later_years" in spec.needs:
         raise MortnetError(
             f"cv=block carries a fit on by its drift, which says nothing of {model}; use cv=rolling_origin"
         )

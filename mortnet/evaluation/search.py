@@ -7,7 +7,7 @@ from itertools import product
 from typing import Any
 
 from mortnet.errors import MortnetError
-from mortnet.settings.terms import is_finite
+from mortnet.settings.kinds import is_finite
 
 Point = tuple[int, ...]
 #: A search yields a batch of new points, and is sent every point so far, best first.

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mortnet.data.container import FEWEST_YEARS, MortalityData, check_fittable, years_with_data
+from mortnet.data.checks import check_fittable
+from mortnet.data.container import FEWEST_YEARS, MortalityData, years_with_data
 from mortnet.errors import MortnetError, counted
 
 

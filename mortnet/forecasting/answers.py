@@ -8,9 +8,11 @@ import pandas as pd
 import torch
 
 from mortnet._version import __version__
+from mortnet.data.age_grid import Grid
 from mortnet.data.axes import Span
-from mortnet.data.container import MortalityData, check_is_data
-from mortnet.data.questions import Grid, TableQuestion, chosen_years
+from mortnet.data.checks import check_is_data
+from mortnet.data.container import MortalityData
+from mortnet.data.questions import TableQuestion, chosen_years
 from mortnet.files import FilePath
 from mortnet.forecasting import life_tables, valuation
 from mortnet.forecasting.surface import Surface

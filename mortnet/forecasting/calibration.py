@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mortnet.kernels.age_dynamics import likeness, positions
 from mortnet.kernels.components import unit
-from mortnet.kernels.resampling import row_weights, standard_normal
+from mortnet.kernels.draws import row_weights, standard_normal
 from mortnet.models.hindcasts import REACH, following
 
 # With fewer expected deaths, the log of a count is far from normal.

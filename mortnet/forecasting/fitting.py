@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mortnet.data.container import MortalityData, check_forecast
+from mortnet.data.checks import check_forecast
+from mortnet.data.container import MortalityData
 from mortnet.data.diagnostics import last_year_warnings
 from mortnet.data.log_rates import log_rates
 from mortnet.errors import MortnetError, counted, warn
@@ -116,7 +117,7 @@ class Fit(Answers):
         check_needs(self.model.name, self.model._given, self.data, horizon)
         steps = self.data._axes.steps(horizon)
         sequel = self._fitted_sequel(steps)
-        future = Future(sequel or self.model, self.data, steps, drawing, partial(self._further, drawing))
+        future = Future(sequel or self.model, self.data, steps, drawing, partial(self._further, drawing, {}))
         messages = _convergence_warnings(sequel, f"the forecast of {sequel.name}") if sequel else []
         runaway = np.argwhere(
             future.baseline > max(_IMPLAUSIBLE_RATE, np.nansum(self.data.rates, axis=0).max())
@@ -129,8 +130,13 @@ class Fit(Answers):
             )
         return future, messages
 
-    def _further(self, drawing: Mapping[str, Any], horizon: int) -> Future:
-        future, doubts = self._future(horizon, drawing)
+    def _further(
+        self, drawing: Mapping[str, Any], made: dict[int, tuple[Future, list[str]]], horizon: int
+    ) -> Future:
+        """Each is `made` once, since for a spline model it is a fit."""
+        if horizon not in made:
+            made[horizon] = self._future(horizon, drawing)
+        future, doubts = made[horizon]
         warn(doubts)
         return future
 

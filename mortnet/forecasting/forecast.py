@@ -16,8 +16,8 @@ from mortnet.errors import MortnetError, listing, quote
 from mortnet.forecasting import life_tables
 from mortnet.forecasting.answers import Answers
 from mortnet.forecasting.future import Future
+from mortnet.forecasting.intervals import Band, bands
 from mortnet.forecasting.lifespans import project_lifespans
-from mortnet.forecasting.projection import Band, bands
 from mortnet.forecasting.surface import Surface, filled_rates
 from mortnet.settings.questions import KANNISTO, RELATIVE_TO, Scenario
 

@@ -12,7 +12,8 @@ from mortnet.data.axes import Axes, Floats
 from mortnet.data.container import MortalityData
 from mortnet.data.questions import scenario_cells
 from mortnet.errors import MortnetError
-from mortnet.forecasting.projection import project_point, simulated_rates
+from mortnet.forecasting.drawing import simulated_rates
+from mortnet.forecasting.projection import project_point
 from mortnet.kernels.likelihood import to_rates
 from mortnet.models.base import Model
 from mortnet.models.jump_off import Seen

@@ -7,7 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mortnet.data.questions import Grid, period_of
+from mortnet.data.age_grid import Grid
+from mortnet.data.questions import period_of
 from mortnet.demography.table import LifeTable, arriaga_by_cause
 from mortnet.errors import MortnetError
 from mortnet.forecasting.surface import Surface, Year

@@ -6,7 +6,8 @@ from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData
 from mortnet.demography.life_table import death_distribution, gini
 from mortnet.forecasting.future import Future
-from mortnet.forecasting.projection import Band, band, interval_ends, with_total
+from mortnet.forecasting.intervals import Band, band, interval_ends
+from mortnet.forecasting.projection import with_total
 
 
 def project_lifespans(future: Future, level: float) -> tuple[Band, Band]:

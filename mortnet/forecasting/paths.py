@@ -21,8 +21,9 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.components import unit
+from mortnet.kernels.draws import row_weights
 from mortnet.kernels.gaps import last_known
-from mortnet.kernels.resampling import row_weights
+from mortnet.series.random_walk import departures
 
 # Changes over several periods measure a walk better than yearly ones, in which passing noise dominates.
 _LONGEST_LAG = 5
@@ -78,18 +79,11 @@ class ErrorModel:
         return torch.cat([self.start, self.step])
 
     def weights(self, steps: int, pairs: int, generator: torch.Generator) -> Iterator[Tensor]:
-        """[draw, pair] for each coming period in turn: times `rows`, they are the pairs' errors.
-
-        Each overwrites the one before.
-        """
+        """[draw, pair] for each coming period in turn: times `rows`, they are the pairs' errors."""
         shock = partial(row_weights, generator=generator, draws=pairs)
         drift, start = shock(self.step) / self.span**0.5, shock(self.start)
-        walked = self.unseen * drift + self.unseen**0.5 * shock(self.step)
-        weights = torch.cat([start.T, walked.T], 1).T
-        walked = weights[len(start) :]
-        for _ in range(steps):
-            walked.add_(drift).add_(shock(self.step))
-            yield weights
+        for walked in departures(drift, partial(shock, self.step), self.unseen, steps):
+            yield torch.cat([start.T, walked.T], 1).T
 
 
 def _as_rows(draws: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ import torch
 
 from mortnet.data.container import MortalityData, rates_from
 from mortnet.errors import MortnetError
-from mortnet.forecasting.projection import latest_exposure, poisson, streams
+from mortnet.forecasting.projection import latest_exposure
+from mortnet.kernels.draws import poisson, streams
 from mortnet.kernels.likelihood import to_rates
 from mortnet.models.age_period_cohort import AgePeriodCohort
 from mortnet.models.base import Model

@@ -8,13 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mortnet.data.age_grid import Grid
 from mortnet.data.container import MortalityData
-from mortnet.data.questions import Grid, period_of
+from mortnet.data.questions import period_of
 from mortnet.demography.old_ages import kannisto
 from mortnet.demography.splitting import single_ages
 from mortnet.errors import MortnetError
 from mortnet.forecasting.future import Future
-from mortnet.forecasting.projection import interval_ends, latest_exposure
+from mortnet.forecasting.intervals import interval_ends
+from mortnet.forecasting.projection import latest_exposure
 
 # Without exposures, Kannisto's law is fitted to a population so large that it replaces only the top ages.
 _MANY = 1e12

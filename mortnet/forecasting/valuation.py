@@ -7,7 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mortnet.data.questions import Grid, contract_cells, period_of
+from mortnet.data.age_grid import Grid
+from mortnet.data.questions import contract_cells, period_of
 from mortnet.demography.present_values import annuity, insurance
 from mortnet.demography.table import LifeTable
 from mortnet.errors import warn

@@ -8,7 +8,7 @@ from openpyxl import Workbook
 from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-from mortnet.data.questions import Grid
+from mortnet.data.age_grid import Grid
 from mortnet.files import FilePath, write_atomically
 from mortnet.forecasting.life_tables import period_tables
 from mortnet.forecasting.surface import Surface

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from mortnet.kernels.autoencoder import Network, root
+from mortnet.kernels.batching import chunks, marked
 from mortnet.kernels.gaps import centred_positions
-from mortnet.kernels.progress import Progress, Solver, chunks, marked
+from mortnet.kernels.progress import Progress, Solver
 
 #: Epochs between two looks at the loss.
 ROUND = 50

@@ -12,11 +12,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mortnet.kernels.batching import marked
 from mortnet.kernels.gapc import Estimate
 from mortnet.kernels.gapc_step import cohort_polynomials, newton_step
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.predictor import Predictor, Structure, cohort_sums
-from mortnet.kernels.progress import Solver, marked
+from mortnet.kernels.progress import Solver
 
 # The trend is gone when it moves no cohort's index by more than this. The fits resolve little less.
 _GONE = 1e-5

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from mortnet.kernels.batching import marked
 from mortnet.kernels.components import Components
-from mortnet.kernels.progress import marked
 
 
 class SharedData:

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 from torch.linalg import cholesky_ex, vector_norm
 
+from mortnet.kernels.batching import marked
 from mortnet.kernels.components import Components, concatenate, from_factors, unit
 from mortnet.kernels.low_rank import low_rank
-from mortnet.kernels.progress import LOSS_RESOLUTION, Progress, Solver, marked
+from mortnet.kernels.progress import LOSS_RESOLUTION, Progress, Solver
 
 _ITERATIONS_PER_CHECK = 10
 _CHECKS_PER_REPORT = 5

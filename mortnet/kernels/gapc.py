@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from mortnet.data.log_rates import HALF_A_DEATH
+from mortnet.kernels.batching import chunks, marked
 from mortnet.kernels.gapc_step import newton_step
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.predictor import Predictor, Structure, choose, concatenate
-from mortnet.kernels.progress import Progress, Solver, chunks, marked
+from mortnet.kernels.progress import Progress, Solver
 
 # The floor is the lower of this many expected deaths and this share of the age's mean rate.
 _FLOOR = 0.01

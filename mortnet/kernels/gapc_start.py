@@ -5,13 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mortnet.kernels.batching import chunks
 from mortnet.kernels.components import unit
 from mortnet.kernels.gapc import bytes_each, mean_rate
 from mortnet.kernels.gapc_step import newton_step
 from mortnet.kernels.gaps import bridge
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.predictor import Predictor, Structure, concatenate
-from mortnet.kernels.progress import chunks
 
 # Keeps the first step definite where the data leave a parameter open.
 _DAMPING = 1e-9

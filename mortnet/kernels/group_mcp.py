@@ -16,9 +16,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from mortnet.kernels.batching import marked
 from mortnet.kernels.components import unit
 from mortnet.kernels.predictor import Predictor, cohort_of
-from mortnet.kernels.progress import marked
 
 # An age function that explains all but this share of a constant is constant itself.
 _CONSTANT = 1e-10

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mortnet.kernels.batching import chunks
 from mortnet.kernels.group_mcp import GroupDescent
 from mortnet.kernels.predictor import Predictor
-from mortnet.kernels.progress import Progress, Solver, chunks
+from mortnet.kernels.progress import Progress, Solver
 
 # Arrays of the size of the data, and of the size of the indices, that a member needs at once.
 _COPIES = 10

@@ -12,9 +12,10 @@ from torch import Tensor
 from mortnet.data.container import FEWEST_YEARS
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.age_dynamics import BETWEEN_CAUSES, likeness, positions, slope_basis, trend_dynamics
+from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.gaps import bridge
 from mortnet.kernels.kalman import Filtered, kalman_filter
-from mortnet.kernels.progress import CACHE_BYTES, Progress, Solver, chunks
+from mortnet.kernels.progress import Progress, Solver
 
 # An assumed improvement falls to nothing between these ages, as in the CMI's projection model.
 _TAPER = (85.0, 110.0)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from mortnet.kernels.progress import LOSS_RESOLUTION, Progress, Solver, marked
+from mortnet.kernels.batching import marked
+from mortnet.kernels.progress import LOSS_RESOLUTION, Progress, Solver
 
 _ITERATIONS_PER_REPORT = 25
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from mortnet.kernels.progress import Progress, Solver, marked
+from mortnet.kernels.batching import marked
+from mortnet.kernels.progress import Progress, Solver
 
 # Armijo's share of the fall that the gradient promises, and how often a step may be halved to reach it.
 _ENOUGH, _HALVINGS = 1e-4, 40

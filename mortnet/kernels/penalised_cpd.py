@@ -17,10 +17,11 @@ from typing import Self
 import torch
 from torch import Tensor, bmm
 
+from mortnet.kernels.batching import chunks, marked
 from mortnet.kernels.components import Components
 from mortnet.kernels.contraction import FilledData, SharedData
 from mortnet.kernels.cpd import Decomposition, join
-from mortnet.kernels.progress import Progress, Solver, chunks, marked
+from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.trend_filter import TrendFilter, difference, existing_rows, stencils
 
 _UPDATES_PER_REPORT = 100

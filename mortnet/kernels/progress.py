@@ -1,4 +1,4 @@
-"""What a solver reports while it runs, and how its batch is cut: to fit in memory, and as members finish."""
+"""What a solver reports while it runs."""
 
 from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
@@ -8,10 +8,6 @@ from torch import Tensor
 
 _Result = TypeVar("_Result")
 
-#: The working memory of one batch. Larger batches are no faster: they only fall out of the cache.
-BATCH_BYTES = 512 * 2**20
-#: Arrays larger than this fall out of the cache, and their memory is fetched anew from the system each time.
-CACHE_BYTES = 8 * 2**20
 
 #: A squared error is a difference of sums of the size of |X|^2: a smaller share of that is rounding.
 LOSS_RESOLUTION = 1e-13
@@ -41,14 +37,3 @@ class Progress:
 
 #: A solver yields after every few milliseconds of work and returns its result.
 Solver: TypeAlias = Generator[Progress, None, _Result]
-
-
-def marked(mask: Tensor) -> Tensor:
-    """Its positions. The host waits for their number once, and would for every tensor indexed by the mask."""
-    return mask.flatten().nonzero().view(-1)
-
-
-def chunks(members: int, bytes_each: int, budget: int | None = None) -> list[slice]:
-    """Nearly equal slices of a batch, each within the memory budget, or a smaller one."""
-    count = -(-members // max(1, min(BATCH_BYTES, budget or BATCH_BYTES) // bytes_each))
-    return [slice(members * i // count, members * (i + 1) // count) for i in range(count)]

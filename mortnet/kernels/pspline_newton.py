@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.banded import Factored
-from mortnet.kernels.progress import Progress, Solver, chunks, marked
+from mortnet.kernels.batching import chunks, marked
+from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.pspline import Design, Expansion, Surfaces
 from mortnet.kernels.sum_constraint import Bordered, largest_gaps, on_nodes, restored
 

@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from mortnet.kernels.banded import Factored
-from mortnet.kernels.progress import Solver, marked
+from mortnet.kernels.batching import marked
+from mortnet.kernels.progress import Solver
 from mortnet.kernels.pspline import Expansion, Surfaces
 from mortnet.kernels.pspline_newton import Solution, batches, minimise
 

@@ -1,4 +1,4 @@
-"""Random draws: bootstrap samples of death counts, and the shocks of simulated paths."""
+"""Bootstrap samples of death counts."""
 
 from dataclasses import replace
 
@@ -56,14 +56,3 @@ def deaths_with(counts: Counts, link: Tensor, residuals: Tensor) -> Tensor:
         excess = replace(counts, deaths=deaths).deviance(link) - residuals.square()
         deaths = (deaths - (excess / (2 * slope)).nan_to_num(0, 0, 0)).clamp(low, high)
     return deaths.where(deaths > 2 * _MARGIN * expected, 0.0)
-
-
-def standard_normal(like: Tensor, generator: torch.Generator, *shape: int) -> Tensor:
-    """In the type and on the device of `like`. Single precision is enough, and four times as fast."""
-    return torch.randn(shape, generator=generator, dtype=torch.float32, device=like.device).to(like)
-
-
-def row_weights(rows: Tensor, generator: torch.Generator, draws: int, scale: Tensor | None = None) -> Tensor:
-    """Standard normal weights [row, draw], times any `scale` [draw, 1]."""
-    weights = standard_normal(rows, generator, draws, len(rows))
-    return (weights if scale is None else weights * scale).T

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
-from mortnet.kernels.progress import marked
+from mortnet.kernels.batching import marked
 
 _STENCILS = ((-1.0, 1.0, 0.0, 0.0), (1.0, -2.0, 1.0, 0.0), (-1.0, 3.0, -3.0, 1.0))
 _REACH = 3

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortnet.kernels.batching import CACHE_BYTES, chunks, marked
 from mortnet.kernels.components import sign_of_largest, unit
 from mortnet.kernels.gaps import last_known
-from mortnet.kernels.progress import CACHE_BYTES, chunks, marked
 
 # An eigenvalue under this share of the largest, or of the data's own size, is rounding.
 _NULL, _FLAT = 1e-14, 1e-26

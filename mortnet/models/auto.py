@@ -25,8 +25,8 @@ from mortnet.kernels.gaps import bridge
 from mortnet.kernels.progress import Solver
 from mortnet.models.auto_members import Member, Outlooks, Status, run_members
 from mortnet.models.base import Factor, Model
+from mortnet.models.counts import count_warnings
 from mortnet.models.hindcasts import MOST_ORIGINS, REACH, Hindcasts, following, inner_lengths, squared_errors
-from mortnet.models.local_trend import count_warnings
 from mortnet.models.windows import Windows
 
 # The periods whose deaths say how well an age is known.

@@ -25,12 +25,13 @@ from mortnet.kernels.autoencoder_training import (
     random_start,
     train,
 )
+from mortnet.kernels.batching import chunks
+from mortnet.kernels.draws import standard_normal
 from mortnet.kernels.gaps import bridge
-from mortnet.kernels.progress import Progress, Solver, chunks
-from mortnet.kernels.resampling import standard_normal
+from mortnet.kernels.progress import Progress, Solver
 from mortnet.models.base import Factor, Model
 from mortnet.models.windows import Windows
-from mortnet.series.random_walk import RandomWalk
+from mortnet.series.random_walk import RandomWalk, departures
 
 # The log-sigmoid keeps rates under 1, so a cell is centred on this at most.
 _HIGHEST_CENTRE = log(0.95)
@@ -188,9 +189,8 @@ class Autoencoder(Model[_Settings]):
             ]
 
         unseen, drift = (length - 1 - walk.last).to(changes), shock() / walk.span.sqrt()
-        noise = unseen * drift + unseen.sqrt() * shock()
-        for central in first._ahead(steps).split(1, 2):
-            noise = noise + drift + shock()
+        walks = departures(drift, shock, unseen, steps)
+        for central, noise in zip(first._ahead(steps).split(1, 2), walks, strict=True):
             error = first._decoded(central + noise)[0] + shift - first._decoded(central)[0].mean(0)
             yield error.movedim(3, 0).flatten(0, 1)[:pairs]
 

@@ -13,9 +13,10 @@ from torch import Tensor
 from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import interpolation_warnings
 from mortnet.errors import counted
+from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.components import unit
 from mortnet.kernels.gaps import bridge
-from mortnet.kernels.progress import CACHE_BYTES, Progress, Solver, chunks
+from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.weighted_pca import Components, decaying_weights, weighted_components
 from mortnet.models.base import Factor, Model, order_factors, rank_warnings
 from mortnet.models.coda_kappa import best_kappa, kappa_grid, score_model, validation_errors

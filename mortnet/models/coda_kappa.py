@@ -5,8 +5,8 @@ from torch import Tensor
 
 from mortnet.data.container import FEWEST_YEARS
 from mortnet.demography.divergence import DIVERGENCES, divergence
+from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.gaps import bridge
-from mortnet.kernels.progress import CACHE_BYTES, chunks
 from mortnet.kernels.weighted_pca import Components, decaying_weights, weighted_components
 from mortnet.series.arima import Arima, fit_arima
 from mortnet.series.auto_arima import auto_arima

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from mortnet.data.axes import Mask
 from mortnet.data.container import MortalityData
-from mortnet.data.log_rates import HALF_A_DEATH
+from mortnet.data.implied_counts import with_counts
+from mortnet.data.log_rates import HALF_A_DEATH, gap_warnings
 from mortnet.errors import counted, listing
 from mortnet.kernels.gaps import bridge
 from mortnet.kernels.likelihood import Counts
@@ -92,3 +93,20 @@ def residuals_table(data: MortalityData, used: Counts, link: Tensor) -> pd.DataF
     arrays = {"deaths": used.deaths, "expected": used.expected(link), "residual": used.residuals(link)}
     shown = {name: part.where(used.weight > 0, torch.nan).numpy() for name, part in arrays.items()}
     return data._axes.table(weight=used.weight.numpy(), **shown)
+
+
+def weighed_counts(windows: Windows) -> tuple[Tensor, Tensor]:
+    """Deaths and exposures [window, cause, age, year], implied if need be, and zero in missing cells."""
+    counted = Windows([with_counts(window) for window in windows.data], windows.device)
+    return (
+        counted.stack(lambda data: np.where(data.missing, 0.0, np.asarray(data.deaths))),
+        counted.stack(lambda data: np.where(data.missing, 0.0, np.asarray(data.exposure))),
+    )
+
+
+def count_warnings(data: MortalityData) -> list[str]:
+    zeros = int((data.rates == 0).sum()) * (data.exposure is None)
+    message = (
+        f"zero deaths in {counted(zeros, 'cell')}: the smallest rate at their age is taken for one death"
+    )
+    return [message] * bool(zeros) + gap_warnings(data)

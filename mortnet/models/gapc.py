@@ -14,13 +14,14 @@ from mortnet.data.axes import Axes
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import MortnetError, counted
 from mortnet.kernels import resampling
+from mortnet.kernels.batching import chunks
 from mortnet.kernels.cohort_trend import without_cohort_trend
 from mortnet.kernels.gapc import Estimate, bytes_each, maximise
 from mortnet.kernels.gapc_start import starting_values
 from mortnet.kernels.hunt_villegas import hunt_villegas
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.predictor import Predictor, identified
-from mortnet.kernels.progress import Solver, chunks
+from mortnet.kernels.progress import Solver
 from mortnet.models.age_functions import formula
 from mortnet.models.age_period_cohort import REPLICATE, AgePeriodCohort, IndexSettings, bridged, with_level_at
 from mortnet.models.base import Factor

@@ -5,19 +5,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from mortnet.data.container import MortalityData
-from mortnet.data.implied_counts import with_counts
 from mortnet.data.log_rates import log_rates
 from mortnet.kernels.age_dynamics import residual_dynamics
+from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.gaps import last_known
 from mortnet.kernels.kalman import kalman_filter
 from mortnet.kernels.likelihood import to_rates
-from mortnet.kernels.progress import CACHE_BYTES, chunks
 from mortnet.models.base import Model
+from mortnet.models.counts import weighed_counts
 from mortnet.models.windows import Windows
 
 # Older residuals would get next to no weight.
@@ -74,15 +73,6 @@ class Seen:
                 deque(kalman_filter(deaths[part], expected[part], start[part], dynamics), 1)[0].state
             )
         return torch.cat(shifts).view(*recent.shape[:-1], 1)
-
-
-def weighed_counts(windows: Windows) -> tuple[Tensor, Tensor]:
-    """Deaths and exposures [window, cause, age, year], implied if need be, and zero in missing cells."""
-    counted = Windows([with_counts(window) for window in windows.data], windows.device)
-    return (
-        counted.stack(lambda data: np.where(data.missing, 0.0, np.asarray(data.deaths))),
-        counted.stack(lambda data: np.where(data.missing, 0.0, np.asarray(data.exposure))),
-    )
 
 
 def latest_observed(observed: Tensor) -> Tensor:

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from mortnet.data.container import MortalityData
-from mortnet.data.log_rates import gap_warnings, log_rates
-from mortnet.errors import counted
+from mortnet.data.log_rates import log_rates
 from mortnet.kernels.age_dynamics import cohort_shift
+from mortnet.kernels.combination import mean_log_error
 from mortnet.kernels.gaps import bridge
 from mortnet.kernels.local_trend import Trend, follow_trends
 from mortnet.kernels.progress import Solver
 from mortnet.models.base import Factor, Model
+from mortnet.models.counts import count_warnings, weighed_counts
 from mortnet.models.hindcasts import REACH, inner_lengths, squared_errors
-from mortnet.models.jump_off import weighed_counts
 from mortnet.models.windows import Windows
 
 # The values that are tried. The first is the usual one.
@@ -115,7 +115,7 @@ class LocalTrend(Model[_Settings]):
             )
             observed = torch.from_numpy(log_rates(data)).to(deaths)
             errors = squared_errors(forecast.movedim(2, 0).flatten(0, 1), length, observed, deaths)
-            score = errors.clamp(min=1e-20).log().nanmean(1).nanmean(-1).nan_to_num()
+            score = mean_log_error(errors).nanmean(-1).nan_to_num()
             score[1:] += _MARGIN / len(lengths) ** 0.5
             best = score.argmin(0)
         return best // len(rise), best % len(rise)
@@ -149,14 +149,6 @@ class LocalTrend(Model[_Settings]):
 
     def _warnings(self, data: MortalityData) -> list[str]:
         return count_warnings(data)
-
-
-def count_warnings(data: MortalityData) -> list[str]:
-    zeros = int((data.rates == 0).sum()) * (data.exposure is None)
-    message = (
-        f"zero deaths in {counted(zeros, 'cell')}: the smallest rate at their age is taken for one death"
-    )
-    return [message] * bool(zeros) + gap_warnings(data)
 
 
 def _tried(setting: float | str, values: tuple[float, ...]) -> tuple[float, ...]:

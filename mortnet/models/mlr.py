@@ -12,8 +12,9 @@ from torch.nn.functional import pad
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.data.log_rates import HALF_A_DEATH, gap_warnings
 from mortnet.errors import counted
+from mortnet.kernels.batching import chunks
 from mortnet.kernels.multinomial import Outcomes, fit_multinomial
-from mortnet.kernels.progress import Solver, chunks
+from mortnet.kernels.progress import Solver
 from mortnet.models.base import Factor, Model
 from mortnet.models.counts import filled_deaths, observed_counts, thin_series, thin_warnings
 from mortnet.models.windows import Windows

@@ -7,7 +7,8 @@ import numpy as np
 
 from mortnet import limits
 from mortnet.data.axes import Axes
-from mortnet.data.container import MortalityData, check_fittable
+from mortnet.data.checks import check_fittable
+from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError, counted
 from mortnet.settings.cell_values import on_grid
 from mortnet.settings.model_spec import model_spec
@@ -40,7 +41,7 @@ def check_needs(name: str, given: Mapping[str, Any], data: MortalityData, horizo
         raise MortnetError(
             f"{name} spreads deaths over ages, and in {data.source} all die at {axes.age_label(0)}"
         )
-    if "members" in settings:
+    if "kept_forecasts" in spec.needs:
         held = len(axes.causes) * len(axes.ages) * axes.steps(LONGEST_HORIZON)
         subject = f"{name} keeps {LONGEST_HORIZON} years of forecasts, which for {data.source} are"
         limits.CELLS.check(held, subject, "group causes or ages, or use model=local_trend")

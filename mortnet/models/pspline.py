@@ -24,13 +24,7 @@ from mortnet.models.counts import (
     thin_warnings,
 )
 from mortnet.models.spline_forecast import SplineForecast
-from mortnet.models.spline_layers import (
-    SplineSettings,
-    alike,
-    design_for,
-    joined,
-    layers,
-)
+from mortnet.models.spline_layers import SplineSettings, alike, design_for, joined, layers
 from mortnet.models.spline_state import SplineState
 from mortnet.models.windows import Windows
 from mortnet.settings.model_spec import model_spec

@@ -11,12 +11,13 @@ from torch.nn.functional import pad
 from mortnet.data.axes import TOTAL, Axes
 from mortnet.data.container import MortalityData
 from mortnet.kernels.banded import Factored
+from mortnet.kernels.batching import chunks
+from mortnet.kernels.draws import standard_normal
 from mortnet.kernels.gaps import last_known
 from mortnet.kernels.likelihood import Counts
-from mortnet.kernels.progress import Solver, chunks
+from mortnet.kernels.progress import Solver
 from mortnet.kernels.pspline import Bounds, Expansion, Surfaces
 from mortnet.kernels.pspline_newton import minimise
-from mortnet.kernels.resampling import standard_normal
 from mortnet.kernels.sum_constraint import Bordered, gaps, on_nodes
 from mortnet.models.spline_layers import SplineSettings, alike, design_for, joined, layers
 from mortnet.models.spline_state import SplineState

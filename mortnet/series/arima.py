@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mortnet.kernels.progress import marked
+from mortnet.kernels.batching import marked
 from mortnet.series.arma_likelihood import LIMIT, Profile, Sample
 
 #: The most differences that a model takes.

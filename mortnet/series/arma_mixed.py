@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mortnet.kernels.progress import CACHE_BYTES, chunks, marked
+from mortnet.kernels.batching import CACHE_BYTES, chunks, marked
 from mortnet.series.arma_likelihood import LIMIT, Profile, Sample
 
 #: The highest order of either part. Parameters are [member, 2 HIGHEST]: the autoregression's, then the rest.

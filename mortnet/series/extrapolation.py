@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mortnet.kernels.progress import marked
+from mortnet.kernels.batching import marked
 from mortnet.kernels.thin_plate import spline_end
 from mortnet.series.auto_arima import auto_arima
 

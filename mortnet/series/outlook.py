@@ -4,18 +4,17 @@ indices, and an ARIMA of the cohort index."""
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import accumulate, islice
 
 import torch
 from torch import Tensor
 
 from mortnet.kernels.components import unit
+from mortnet.kernels.draws import standard_normal
 from mortnet.kernels.gaps import last_known
 from mortnet.kernels.predictor import Predictor
-from mortnet.kernels.resampling import standard_normal
 from mortnet.series.arima import Arima, fit_arima
 from mortnet.series.auto_arima import auto_arima
-from mortnet.series.random_walk import RandomWalk
+from mortnet.series.random_walk import RandomWalk, departures
 
 
 @dataclass(frozen=True)
@@ -127,9 +126,7 @@ class Outlook:
             return (
                 errors.take_along_dim(unseen[..., None] + 1 + step, 3)[..., 0, :] for step in range(steps)
             )
-        drift = drift / walk.span.sqrt()
-        start = unseen * drift + unseen.to(drift).sqrt() * shock()
-        return islice(accumulate((drift + shock() for _ in range(steps)), initial=start), 1, None)
+        return departures(drift / walk.span.sqrt(), shock, unseen.to(drift), steps)
 
 
 def _between(index: Tensor, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:

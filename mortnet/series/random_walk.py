@@ -1,5 +1,6 @@
 """A multivariate random walk with drift, fitted to indices that may have gaps."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -58,3 +59,16 @@ class RandomWalk:
 
     def _at(self, years: Tensor) -> Tensor:
         return self.index.take_along_dim(years.clamp(min=0), -1)
+
+
+def departures(
+    drift: Tensor, shock: Callable[[], Tensor], unseen: Tensor | int, steps: int
+) -> Iterator[Tensor]:
+    """How far simulated walks are from their expected values in each coming period.
+
+    `drift` is the error of each one's drift. They have already walked through `unseen` periods without data.
+    """
+    walked = unseen * drift + unseen**0.5 * shock()
+    for _ in range(steps):
+        walked = (walked + drift).add_(shock())
+        yield walked

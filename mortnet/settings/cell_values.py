@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mortnet.errors import MortnetError, quote
-from mortnet.settings.terms import is_finite, is_list
+from mortnet.settings.kinds import is_finite, is_list
 
 #: The columns `year` and `age`, of which one may be absent, and `value`.
 CellValues = dict[str, tuple[float, ...]]

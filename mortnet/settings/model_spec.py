@@ -26,7 +26,8 @@ class ModelSpec:
     defaults: Mapping[str, Any]
     rules: Mapping[str, Rule]
     grid: Mapping[str, Any]
-    #: What the data must have beyond rates: `counts`, or a `closed_age`.
+    #: What the data must have beyond rates: `counts`, a `closed_age`, a size that leaves room for
+    #: `kept_forecasts` up to the longest horizon, or `later_years` to be validated on, which blocks are not.
     needs: tuple[str, ...]
     #: The penalty that takes a list, with a value for each step of the forecast.
     per_horizon: str | None

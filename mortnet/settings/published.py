@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from mortnet.errors import MortnetError
+from mortnet.settings.kinds import is_finite
 from mortnet.settings.rules import refuse_unknown
-from mortnet.settings.terms import is_finite
 
 
 @dataclass(frozen=True)

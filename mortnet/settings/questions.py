@@ -6,8 +6,8 @@ from typing import Any
 
 from mortnet.errors import MortnetError, quote
 from mortnet.settings.catalogue import main_config
+from mortnet.settings.kinds import is_list
 from mortnet.settings.rules import Rule, unknown
-from mortnet.settings.terms import is_list
 
 _CONFIG = main_config()
 DEFERRED: int = _CONFIG["annuity"]["deferred"]

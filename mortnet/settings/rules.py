@@ -8,7 +8,8 @@ from typing import Any
 
 from mortnet.errors import MortnetError, quote
 from mortnet.settings.cell_values import check_cell_values
-from mortnet.settings.terms import check_term, check_terms, is_list
+from mortnet.settings.kinds import is_list
+from mortnet.settings.terms import check_term, check_terms
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,10 @@
 """The words for an age-period-cohort model's age functions, such as `linear` and `put:45`."""
 
-import math
 import re
-from collections.abc import Iterable, Mapping
-from numbers import Real
+from collections.abc import Iterable
 
 from mortnet.errors import MortnetError, quote
+from mortnet.settings.kinds import is_finite, is_list
 
 #: A word, or a value for each age.
 Term = str | tuple[float, ...]
@@ -21,17 +20,6 @@ _ONE = re.compile(
 )
 _SET = re.compile(rf"gr1|gr2|{_SPLINES}")
 _EXAMPLES = "free, constant, linear, quadratic, power:3, call:70, put:45, until:89, above:50, below:50"
-
-
-def is_list(value: object) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping | set | frozenset)
-
-
-def is_finite(value: object) -> bool:
-    try:
-        return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    except OverflowError:
-        return False
 
 
 def check_term(name: str, value: object, *, sets: bool = False, free: bool = True) -> Term:

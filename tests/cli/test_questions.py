@@ -54,3 +54,12 @@ def test_a_checkpoint_is_asked_and_an_annuity_that_is_cut_short_is_warned_of(cap
     mn.fit("lc_svd", mn.read(data.drop(columns="cause"), open_age=False)).save("model.ckpt")
     assert main(["checkpoint=model.ckpt", "horizon=1", "annuity.age=65", "annuity.interest=0.03"]) == 0
     assert capsys.readouterr().err.count("the annuity stops at age 85") == 1
+
+
+def test_a_table_that_is_extended_to_110_is_not_called_truncated(capsys):
+    words = ["model=lc_svd", "data.ages=60-90", "horizon=1", "paths=20"]
+    assert main(words) == 0
+    assert "life expectancy is truncated" in capsys.readouterr().err
+    assert main([*words, "kannisto=true"]) == 0
+    warned = capsys.readouterr().err
+    assert "truncated" not in warned and "gini.csv end with the data's last age group" in warned

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import signal, spatial, special, stats
 
 import mortnet as mn
@@ -223,3 +224,16 @@ def test_a_model_without_a_trend_is_found_to_be_worse():
 def test_a_wrong_backtest_is_refused(options, message):
     with pytest.raises(mn.MortnetError, match=message):
         mn.backtest(**{"models": "lc", "data": poisson_population(wandering())} | options)
+
+
+@pytest.mark.parametrize("name", ["cpd", "gapc_mcp", "pspline"])
+def test_tuning_and_calibration_take_their_device_from_their_inputs(name):
+    """A tensor that is made with no regard to them lands on the device `meta`, where using it fails."""
+    data = poisson_population(wandering(2, 6, 14))
+    grid = {"cpd": {"rank": [1, 2]}, "gapc_mcp": {"penalty": [0.01]}, "pspline": {"kappa": [1e4]}}[name]
+    options = {"tuned": True, "grid": grid, "calibrate": True, "jump_off": "smoothed", "paths": 20}
+    expected = mn.backtest(name, data, "last", 2, **options)
+    with torch.device("meta"):
+        found = mn.backtest(name, data, "last", 2, **options)
+    assert set(found.windows()["status"]) == {"ok"}
+    assert found.to_frame().equals(expected.to_frame())

@@ -3,8 +3,10 @@ import pytest
 import torch
 from scipy.linalg import block_diag
 
+import mortnet as mn
 from mortnet.kernels import kalman
 from mortnet.kernels.age_dynamics import cohort_shift, residual_dynamics, trend_dynamics
+from tests.support import poisson_population, wandering
 
 MIDDLE = torch.arange(12, 22, dtype=torch.float64) + 0.5
 
@@ -69,3 +71,10 @@ def test_a_cohort_effect_moves_on_by_the_share_of_its_group_that_ages():
     for width, step, moved in [(1, 1, [0, 0, 0, 1, 0]), (5, 1, [0, 0, 0.8, 0.2, 0]), (1, 2, [0, 0, 0, 0, 1])]:
         found = cohort_shift(50 + width * torch.arange(5.0).double(), step).numpy() @ effect
         np.testing.assert_allclose(found / found.sum(), moved, atol=1e-12)
+
+
+def test_a_breakdown_of_the_filter_is_refused_as_a_fit(monkeypatch):
+    monkeypatch.setattr(kalman, "_NO_WEIGHT", -1e12)
+    table = poisson_population(wandering(1, 6, 12)).to_frame()
+    with pytest.raises(mn.MortnetError, match="no finite fit"):
+        mn.fit("local_trend", mn.read(table.drop(index=40)))

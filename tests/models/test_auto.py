@@ -7,7 +7,7 @@ import torch
 import mortnet as mn
 from mortnet import limits
 from mortnet.data.log_rates import log_rates
-from mortnet.forecasting.projection import simulated_rates
+from mortnet.forecasting.drawing import simulated_rates
 from mortnet.kernels.combination import combination_weights
 from mortnet.models import Auto, LeeCarterSVD
 from tests.support import finish, from_rates, hmd, poisson_population, wandering

@@ -1,0 +1,88 @@
+"""The ages of a life table: the data's own, extended to 110, or split into single years."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import inf, isinf
+
+from mortnet.data.container import MortalityData
+from mortnet.errors import MortnetError, listing
+from mortnet.settings.questions import AGE, FLAG
+
+Labels = tuple[tuple[int, ...], tuple[float, ...]]
+#: Kannisto's law closes a table at this age, and always replaces the rates from the second.
+TOP, LAST_KEPT = 110, 95
+FIRST_FITTED = 80
+_YOUNGEST_FITTED, _FEWEST_GROUPS = 60, 3
+
+
+def extended_ages(ages: Sequence[int], widths: Sequence[float]) -> Labels:
+    """The closed groups that end by 95 as they are, then single ages, and 110+; with their widths."""
+    kept = [(age, width) for age, width in zip(ages, widths, strict=True) if age + width <= LAST_KEPT]
+    end = int(sum(kept[-1])) if kept else min(ages[0], TOP)
+    return (
+        (*(age for age, _ in kept), *range(end, TOP + 1)),
+        (*(width for _, width in kept), *[1.0] * (TOP - end), inf),
+    )
+
+
+def single_age_labels(ages: Sequence[int], widths: Sequence[float]) -> Labels:
+    """Single ages and their widths. An open group stays as it is."""
+    is_open = isinf(widths[-1])
+    singles = tuple(range(ages[0], ages[-1] + (1 if is_open else int(widths[-1]))))
+    return singles, (*[1.0] * (len(singles) - is_open), *[inf] * is_open)
+
+
+def kannisto_groups(ages: Sequence[int], widths: Sequence[float]) -> list[int]:
+    """The positions that the law is fitted to: those from 80, or else the last three."""
+    usable = [i for i, width in enumerate(widths) if not isinf(width) or ages[i] >= TOP]
+    fitted = [i for i in usable if ages[i] >= FIRST_FITTED]
+    fitted = fitted if len(fitted) >= _FEWEST_GROUPS else usable[-_FEWEST_GROUPS:]
+    if len(fitted) < _FEWEST_GROUPS or ages[fitted[0]] < _YOUNGEST_FITTED:
+        raise MortnetError(
+            f"Kannisto's law needs {_FEWEST_GROUPS} closed age groups from {_YOUNGEST_FITTED} on"
+        )
+    return fitted
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The ages of a table: the data's, perhaps extended to 110, and then perhaps split into single years."""
+
+    kannisto: bool
+    single: bool
+    #: Before any splitting.
+    groups: Labels
+    ages: tuple[int, ...]
+    widths: tuple[float, ...]
+    #: For each of the `ages`, the position of the data's group that holds it, or of the last.
+    source: list[int]
+
+    @classmethod
+    def of(cls, data: MortalityData, kannisto: object, *, single: bool = False) -> "Grid":
+        groups = own = data._axes.ages, data._axes.age_widths
+        if extended := FLAG.check("kannisto", kannisto):
+            kannisto_groups(*own)
+            groups = extended_ages(*own)
+        ages, widths = single_age_labels(*groups) if single else groups
+        return cls(
+            extended, single, groups, ages, widths, [sum(age >= each for each in own[0]) - 1 for age in ages]
+        )
+
+    @property
+    def is_open(self) -> bool:
+        return isinf(self.widths[-1])
+
+    def position(self, key: str, age: object) -> int:
+        age = AGE.check(key, age)
+        if age not in self.ages:
+            known = f"{self.ages[0]} to {self.ages[-1]}" if self.single else listing(self.ages)
+            raise MortnetError(f"no age group begins at {key}={age}; the table has ages {known}")
+        return self.ages.index(age)
+
+    def before(self, until: object, first: int = 0) -> int:
+        """The number of groups below that age; all of them for None."""
+        if until is None or (until == self.ages[-1] + self.widths[-1] and not self.is_open):
+            return len(self.ages)
+        if (groups := self.position("until", until)) <= first:
+            raise MortnetError(f"until={until} must be above the first age, {self.ages[first]}")
+        return groups

@@ -1,0 +1,127 @@
+"""Simulated paths of rates about a point forecast, a year at a time."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mortnet.data.axes import Floats
+from mortnet.data.container import MortalityData
+from mortnet.data.log_rates import HALF_A_DEATH, log_rates
+from mortnet.forecasting.calibration import CalibratedErrors
+from mortnet.forecasting.paths import ErrorModel
+from mortnet.forecasting.projection import latest_exposure, with_total
+from mortnet.kernels.batching import blocks
+from mortnet.kernels.draws import poisson, streams
+from mortnet.kernels.likelihood import LOG_LIMIT, to_rates
+from mortnet.models.base import Model
+from mortnet.models.hindcasts import Hindcasts
+from mortnet.models.jump_off import latest_observed
+from mortnet.models.windows import Windows
+
+
+@torch.no_grad()
+def simulated_rates(
+    model: Model[Any],
+    data: MortalityData,
+    point: Floats,
+    jump_off: str,
+    interval: str,
+    paths: int,
+    seed: int,
+    hindcasts: Hindcasts | None = None,
+    factor: Tensor | None = None,
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each step of the `point` forecast, rates [cause, age, path] and the total for their life table.
+
+    They are calibrated on any `hindcasts`, and multiplied by a scenario's `factor` [cause, age, step].
+    Each step overwrites the tensors of the one before, so that memory does not grow with the horizon.
+    """
+    observed = torch.from_numpy(log_rates(model._as_seen(data)))
+    central = torch.from_numpy(np.log(point[: len(data.causes)]))
+    exposure = latest_exposure(data) if interval == "observed" else None
+    for stage, own in model._stages(point.shape[2]):
+        # Both kinds of interval rest on the same underlying paths.
+        walk, chance = streams(seed)
+        underlying = _paths(stage, data, observed, central, own, jump_off, paths, walk, hindcasts)
+        for step, (rates, total) in zip(own, underlying, strict=True):
+            if factor is not None:
+                total = rates.mul_(factor[..., step, None]).sum(0)
+            yield (rates, total) if exposure is None else _observe(rates, exposure, chance)
+
+
+def _paths(
+    model: Model[Any],
+    data: MortalityData,
+    observed: Tensor,
+    central: Tensor,
+    steps: range,
+    jump_off: str,
+    paths: int,
+    generator: torch.Generator,
+    hindcasts: Hindcasts | None,
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For these steps of the log rates `central`, simulated rates [cause, age, path] and their total."""
+    causes, by_cause, pairs = len(data.causes), data._axes.by_cause, (paths + 1) // 2
+    anchor = latest_observed(observed)[..., 0] if jump_off == "observed" else None
+    own_errors = None if hindcasts else model._path_errors(steps.stop, pairs, generator, anchor)
+    fitted = model._fitted()[0, ..., : len(data.years)]
+    # No death is no evidence against a fit that expects less than the half which stands for it.
+    observed = observed.minimum(fitted).where(torch.from_numpy(data.rates == 0), observed)
+    observed, fitted, central = (
+        with_total(to_rates(part), data).log() for part in (observed, fitted, central)
+    )
+    exposure = None if data.exposure is None else torch.from_numpy(data.exposure.copy())
+
+    def uncalibrated() -> ErrorModel:
+        deaths = None if exposure is None else to_rates(fitted) * exposure
+        found = ErrorModel.estimate(observed, fitted, deaths, jump_off, with_trend=own_errors is None)
+        if lookback := model._lookback(model.settings):
+            found = replace(found, span=min(found.span, lookback - 1))
+        return found.without_misfit(jump_off) if model._estimation_error_only else found
+
+    errors: ErrorModel | CalibratedErrors
+    if hindcasts:
+        past = with_total(to_rates(hindcasts.log_rate).movedim(1, 0), data).log().movedim(0, 1)
+        middle = Windows([data], central.device).middle
+        errors = CalibratedErrors.estimate(past, hindcasts.length, observed, exposure, middle, data.year_step)
+        if jump_off == "observed" and hindcasts.jump_off != "observed":
+            errors = replace(errors, extra=uncalibrated().start)
+    else:
+        errors = uncalibrated()
+    rows = errors.rows.T.unflatten(0, central.shape[:2])
+    drawn = central.new_empty(*central.shape[:2], paths)
+    rates, total = drawn[:causes], drawn[-1]
+    for step, weights in enumerate(errors.weights(steps.stop, pairs, generator)):
+        own = None if own_errors is None else next(own_errors).permute(1, 2, 0)
+        if step not in steps:
+            continue
+        for ages in blocks(drawn, 1):
+            now, error, block = central[:, ages, step, None], rows[:, ages] @ weights, drawn[:, ages]
+            if own is not None:
+                error[:causes].add_(own[:, ages])
+                if by_cause:
+                    error[-1].add_((own[:, ages] * now[:-1].softmax(0)).sum(0))
+            # Mirrored pairs centre the paths on the point forecast.
+            torch.add(now, error, out=block[..., :pairs])
+            torch.sub(now, error[..., : paths - pairs], out=block[..., pairs:])
+            block.clamp_(-LOG_LIMIT, LOG_LIMIT).exp_()
+            if by_cause:
+                # Deaths that move between causes cancel in the total, but not in a sum of lognormal paths. So
+                # the total has errors of its own, and the causes' paths are scaled to add up to it.
+                block[:-1].mul_(block[-1] / block[:-1].sum(0))
+        yield rates, total
+
+
+def _observe(rates: Tensor, exposure: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Turns rates [cause, age, path] into what Poisson counts would show, with a total for life tables."""
+    # With no death in an open last group, its 1/m would be infinite.
+    least = (HALF_A_DEATH / exposure[-1]).minimum(rates[:, -1].sum(0))
+    for block in (rates[causes] for causes in blocks(rates, 0)):
+        block.copy_((poisson(block * exposure, generator) / exposure).where(exposure > 0, block))
+    total = rates.sum(0)
+    total[-1] = total[-1].maximum(least)
+    return rates, total

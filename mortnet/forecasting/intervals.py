@@ -1,0 +1,65 @@
+"""Intervals, as quantiles of simulated paths."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mortnet.data.axes import Floats
+from mortnet.data.container import MortalityData
+from mortnet.forecasting.projection import expectancy, finite, with_total
+from mortnet.kernels.batching import blocks
+
+# A life table takes one operation for each age, so small ones are made several years at a time.
+_TABLE_BYTES = 2**18
+
+
+@dataclass(frozen=True)
+class Band:
+    """A point forecast and the ends of its interval."""
+
+    point: Floats
+    lower: Floats
+    upper: Floats
+
+
+@torch.inference_mode()
+def bands(
+    data: MortalityData,
+    point: Tensor,
+    paths: Iterator[tuple[Tensor, Tensor]],
+    level: float,
+    ages: slice = slice(None),
+) -> tuple[Band, Band]:
+    """The same with intervals, from rates [cause, age, step] and their paths; e at these `ages` only."""
+    rate_ends, expectancy_ends, point = [], [], with_total(point, data)
+    totals: list[Tensor] = []
+    for step, (rates, total) in enumerate(paths, start=1):
+        parts = [rates, rates.sum(0, keepdim=True)] if data._axes.by_cause else [rates]
+        rate_ends.append(np.concatenate([interval_ends(part, level) for part in parts], axis=1))
+        if step < point.shape[2] and len(totals) < _TABLE_BYTES // total.nbytes:
+            totals.append(total.clone())
+            continue
+        together, totals = torch.stack([*totals, total], 1) if totals else total[:, None], []
+        expectancy_ends += [*np.moveaxis(interval_ends(expectancy(together, data)[ages], level), 2, 0)]
+    return band(point.numpy(), rate_ends), band(expectancy(point[-1], data)[ages].numpy(), expectancy_ends)
+
+
+def interval_ends(values: Tensor, level: float) -> np.ndarray:
+    """[2, ...]: the quantiles of the last axis. A whole sort is several times faster than np.quantile."""
+    if values.ndim > 1 and len(parts := blocks(values, 0)) > 1:
+        return np.concatenate([interval_ends(values[block], level) for block in parts], axis=1)
+    ordered, paths = np.sort(values.numpy(), axis=-1), values.shape[-1]
+    below, share = divmod((1 - level / 100) / 2 * (paths - 1), 1)
+    near, far = [int(below), paths - 1 - int(below)], [int(below) + 1, paths - 2 - int(below)]
+    ends = (1 - share) * ordered[..., near] + share * ordered[..., far]
+    # NaN is sorted last, and must not go unseen.
+    return np.moveaxis(np.where(np.isnan(ordered[..., -1:]), np.nan, ends), -1, 0)
+
+
+def band(point: Floats, ends: list[np.ndarray]) -> Band:
+    lower, upper = finite(np.stack(ends, axis=-1))
+    # The quantiles can miss the point, as where hardly any path has a death.
+    return Band(point, np.minimum(lower, point), np.maximum(upper, point))

@@ -1,0 +1,29 @@
+"""Random draws for simulated paths and populations."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# torch's Poisson sampler overflows near 1e19, and the noise of such a count is nil.
+_MOST_DEATHS = 1e15
+
+
+def standard_normal(like: Tensor, generator: torch.Generator, *shape: int) -> Tensor:
+    """In the type and on the device of `like`. Single precision is enough, and four times as fast."""
+    return torch.randn(shape, generator=generator, dtype=torch.float32, device=like.device).to(like)
+
+
+def row_weights(rows: Tensor, generator: torch.Generator, draws: int, scale: Tensor | None = None) -> Tensor:
+    """Standard normal weights [row, draw], times any `scale` [draw, 1]."""
+    weights = standard_normal(rows, generator, draws, len(rows))
+    return (weights if scale is None else weights * scale).T
+
+
+def streams(seed: int) -> tuple[torch.Generator, torch.Generator]:
+    """Independent generators for the true rates and for the chance in counting deaths."""
+    walk, chance = (int(part) for part in np.random.SeedSequence(seed).generate_state(2))
+    return torch.Generator().manual_seed(walk), torch.Generator().manual_seed(chance)
+
+
+def poisson(expected: Tensor, generator: torch.Generator) -> Tensor:
+    return torch.poisson(expected.clamp(max=_MOST_DEATHS), generator).where(expected < _MOST_DEATHS, expected)

@@ -1,0 +1,81 @@
+"""How often the host of a GPU would wait for it, counted from the operations of fits on the CPU."""
+
+import sys
+from collections import Counter
+from pathlib import Path
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+
+import mortnet as mn
+from mortnet.models.registry import fresh
+from tests.support import poisson_population, wandering
+
+# Each needs a value on the host, sends one from there, or checks a factorisation's status.
+WAITING = {
+    *("__bool__", "__int__", "__float__", "__index__", "item", "tolist", "numpy", "cpu", "equal"),
+    *("nonzero", "unique", "masked_select", "masked_scatter", "new_tensor", "tensor", "cholesky_inverse"),
+    *(f"linalg_{name}" for name in ("cholesky", "solve", "inv", "svd", "eigh", "pinv")),
+}
+
+
+class Waits(TorchFunctionMode):
+    """`found` counts those in the kernels and the series, by operation."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = Counter()
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name, frame = getattr(function, "__name__", ""), sys._getframe(1)
+        indices = args[1] if name in ("__getitem__", "__setitem__") else ()
+        if any(
+            isinstance(index, torch.Tensor) and index.dtype == torch.bool
+            for index in (indices if isinstance(indices, tuple) else (indices,))
+        ):
+            name = "mask"
+        if name in WAITING or name == "mask":
+            while "torch" in Path(frame.f_code.co_filename).parts:
+                frame = frame.f_back
+            self.found[name] += Path(frame.f_code.co_filename).parent.name in ("kernels", "series")
+        return function(*args, **(kwargs or {}))
+
+
+def waits(name, years=16, **settings):
+    data = poisson_population(wandering(2, 8, years), 1e4)
+    with Waits() as counter:
+        fit = mn.fit(fresh(name, **settings), data)
+    return +counter.found, fit
+
+
+# A model, its limit, two values of it that are both reached, and the most waits for each step between them.
+LOOPS = [
+    ("cpd", {"rank": 3, "cpd_tolerance": 1e-15}, "cpd_max_iterations", (20, 40), 0.1),
+    # The convergence check, and the SVD that sorts out repeated constraints.
+    ("lc2", {"tolerance": 1e-12}, "max_iterations", (1, 3), 2),
+    # The convergence check, and that of the line search.
+    ("mlr", {"tolerance": 1e-5, "structure": 4}, "max_iterations", (1, 2), 2),
+    ("cae", {"seeds": 2, "schedule": "constant"}, "max_epochs", (50, 100), 1 / 50),
+]
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "limit", "values", "most"), LOOPS, ids=[row[0] for row in LOOPS]
+)
+def test_a_step_waits_only_for_its_checks(name, settings, limit, values, most):
+    (few, short), (more, long) = (waits(name, **settings, **{limit: value}) for value in values)
+    assert (short.iterations, long.iterations) == values
+    assert 0 < more.total() - few.total() <= most * (values[1] - values[0])
+
+
+def test_the_filter_does_not_wait_from_year_to_year():
+    assert waits("local_trend", 10)[0] == waits("local_trend", 30)[0]
+
+
+@pytest.mark.parametrize("name", ["adapt", "coda", "coherent_spline", "gapc_mcp", "mlr", "rh"])
+def test_no_solver_selects_by_a_mask_or_fetches_figures_that_nobody_logs(name):
+    found, _ = waits(name, **({"extrapolation": "arima"} if name == "coda" else {}))
+    assert found["nonzero"] > 0
+    # The splines read the span of each axis once.
+    assert (found["mask"], found["__float__"]) == (0, 2 * (name == "coherent_spline"))
