@@ -19,6 +19,10 @@ def as_path(path: FilePath) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111 - unlike pathlib, leaves a name such as ~$a.xlsx alone
 
 
+def is_folder(path: str) -> bool:
+    return bool(path) and os.path.isdir(as_path(path))  # noqa: PTH112 - unlike pathlib, never raises
+
+
 @contextmanager
 def opened(path: FilePath) -> Iterator[BufferedReader]:
     try:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from mortnet.errors import MortnetError, quote
+from mortnet.files import is_folder
 from mortnet.settings.best_file import read_best
 from mortnet.settings.rules import refuse_unknown
 
@@ -53,7 +54,7 @@ def to_hydra(words: Sequence[str]) -> list[str]:
             raise MortnetError(f"{quote(path)} and {key}= both name that file; give one")
         implied.append(f"{key}={value}")
     source = plain[0] if plain else keys.get("data.path", "").strip("'\"")
-    if os.path.isdir(source) and not sweep:  # noqa: PTH112 - never raises
+    if is_folder(source) and not sweep:
         implied.append("hydra.mode=MULTIRUN")
         sweep = True
     if sweep and re.search(r"^[^'\"].*,|\$\{(?!now:|oc\.env:)", keys.get("out", "")):
@@ -120,7 +121,11 @@ def _written(value: object) -> str:
 def _protected(override: str, sweep: bool) -> str:
     """A path or a header in quotes, so that Hydra takes `out=résultats` and `out=007` as they are."""
     key, _, value = override.partition("=")
-    hydras_own = value in ("", "null") or value[0] in "'\"" or (sweep and re.search(r"[,(]", value))
+    hydras_own = (
+        value in ("", "null")
+        or value[0] in "'\""
+        or (sweep and key != "data.files" and re.search(r"[,(]", value))
+    )
     hydras_own = hydras_own or (key.startswith("model.") and value[0] == "{")
     hydras_own = hydras_own or (key in _LIST_KEYS and value[0] + value[-1] == "[]")
     return f"{key}={_quoted(value)}" if _TEXT_KEYS.fullmatch(key) and not hydras_own else override

@@ -11,10 +11,13 @@ from typing import Any
 import mortnet
 from mortnet.cli.arguments import quoted_path
 from mortnet.errors import MortnetError, MortnetWarning, SeveralSexesError, counted, listing
+from mortnet.files import as_path
 from mortnet.settings import catalogue
 
 # Hydra sweeps each key apart, so a file and its sex travel as one value.
 _POPULATION = re.compile(r"data=\{path:(.*?)(?:,sex:(\w+))?\}", re.DOTALL)
+# Of a sweep, and of a forecast or a backtest.
+_RESULTS = {"multirun.yaml", "model.ckpt", "scores_by_origin.csv"}
 
 
 def check_data_named(files: object, named: bool) -> None:
@@ -39,12 +42,14 @@ def _choices(files: object) -> list[list[str]]:
 def sweep_of(data: Mapping[str, Any], sex_is_swept: bool, out: Path) -> tuple[str, str]:
     """The override that sweeps the folder `data.path`, and what it found, in words."""
     reading = dict(data)
-    folder, choices = Path(reading.pop("path")), _choices(reading.pop("files"))
+    folder, choices = as_path(reading.pop("path")), _choices(reading.pop("files"))
     if reading.pop("exposure") is not None:
         raise MortnetError(
             f"{folder} is a folder, in which exposures are found beside their deaths; name none"
         )
-    patterns, paths = matching(folder, choices, out)
+    if out.resolve() == folder.resolve():
+        raise MortnetError(f"results in {folder} itself would be taken for data; choose another out=")
+    patterns, paths = matching(folder, choices)
     values = []
     for path in paths:
         both = not sex_is_swept and reading["sex"] is None and _has_several_sexes(path, reading)
@@ -65,16 +70,16 @@ def spelled_out(overrides: Sequence[str]) -> list[str]:
     return words
 
 
-def matching(folder: Path, choices: list[list[str]], out: Path | None = None) -> tuple[list[str], list[Path]]:
+def matching(folder: Path, choices: list[list[str]]) -> tuple[list[str], list[Path]]:
     """Those of the first choice that has any. A pattern sees the folder's own name, and no case."""
 
     def refuse(error: OSError) -> None:
         raise error
 
-    names, seen = {}, {(out or folder).resolve()} - {folder.resolve()}
+    names, seen = {}, set()
     for parent, inner, files in os.walk(folder, onerror=refuse, followlinks=True):
-        # The sweep's own results are not data, and a link may lead back to where it stands.
-        if (place := Path(parent).resolve()) in seen:
+        # Results are not data, and a link may lead back to where it stands.
+        if (place := Path(parent).resolve()) in seen or (seen and _RESULTS & set(files)):
             inner.clear()
             continue
         seen.add(place)

@@ -1,6 +1,5 @@
 """Hydra's word that a sweep begins: notes where it writes, and turns a folder of data into its jobs."""
 
-import os.path
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from omegaconf import DictConfig, OmegaConf, flag_override
 from mortnet.cli.config_keys import check_group
 from mortnet.cli.folders import check_data_named, sweep_of
 from mortnet.cli.messages import MENDABLE, Refused, tell, tell_error
+from mortnet.files import is_folder
 
 FOLDER: ContextVar[Path | None] = ContextVar("folder of the sweep", default=None)
 
@@ -31,10 +31,10 @@ def _spread_folder(config: DictConfig, out: Path) -> None:
     typed = [override.lstrip("+").partition("=")[0] for override in given]
     # The config has no value for a key that is swept.
     keys = {*typed, *(config.hydra.sweeper.get("params") or ())}
-    data: Any = OmegaConf.to_container(config)
-    check_group("data", data := data.get("data"))
+    unresolved: Any = OmegaConf.to_container(config)
+    check_group("data", data := unresolved.get("data"))
     check_data_named(data["files"], bool(data["path"] or keys & {"data", "data.path", "checkpoint"}))
-    if isinstance(data["path"], str) and os.path.isdir(config.data.path):  # noqa: PTH112 - never raises
+    if isinstance(data["path"], str) and is_folder(config.data.path):
         data = OmegaConf.to_container(config.data, resolve=True)
         sweep, found = sweep_of(data, "data.sex" in keys, out)
         rest = [override for override, key in zip(given, typed, strict=True) if key != "data.path"]

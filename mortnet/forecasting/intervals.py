@@ -33,7 +33,7 @@ def bands(
     level: float,
     ages: slice = slice(None),
 ) -> tuple[Band, Band]:
-    """The same with intervals, from rates [cause, age, step] and their paths; e at these `ages` only."""
+    """Of rates [cause, age, step] with their total, and of life expectancy at these `ages`."""
     rate_ends, expectancy_ends, point = [], [], with_total(point, data)
     totals: list[Tensor] = []
     for step, (rates, total) in enumerate(paths, start=1):

@@ -60,8 +60,9 @@ def test_a_folder_is_swept_by_file_and_sex_and_its_models_are_ranked(folder, cap
 
 
 @pytest.mark.parametrize(("sex", "expected"), [("total", 1), ("male,total", 2)])
-def test_a_sex_that_is_chosen_or_swept_holds_for_a_folder(folder, sex, expected):
-    assert main(["-m", "inspect", f"data.path='{folder}'", "data.files=a.*", f"data.sex={sex}"]) == 0
+def test_a_sex_that_is_chosen_or_swept_holds_for_a_folder(folder, sex, expected, monkeypatch):
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    assert main(["inspect", f"data.path='~/{folder}'", "data.files=a.*", f"data.sex={sex}"]) == 0
     assert len(sweep()) == expected
     last = pd.read_csv(f"results/{expected - 1}/data.csv")
     assert last["deaths"].sum() == mn.read(f"{folder}/a.CSV", sex="total").deaths.sum()
@@ -80,6 +81,8 @@ def test_results_and_links_within_a_folder_are_not_data_and_a_bad_file_fails_alo
     ("words", "message"),
     [
         (["data.files=*.txt"], "no file in my data, 2024 is named like *.txt"),
+        (["data.files=a.*,b*"], "named like a.*,b*"),
+        (["out='my data, 2024'"], "would be taken for data"),
         (["data.files=[]"], "data.files must be a pattern"),
         (["data.exposure=e.csv"], "exposures are found beside their deaths"),
         (["+data.sexes=male"], "unknown key"),
