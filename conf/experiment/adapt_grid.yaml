@@ -16,4 +16,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      model.rank: range(3,15)
+      # The slowest first, so that parallel jobs end together.
+      model.rank: range(14,2,-1)

@@ -76,7 +76,8 @@ def matching(folder: Path, choices: list[list[str]]) -> tuple[list[str], list[Pa
     def refuse(error: OSError) -> None:
         raise error
 
-    names, seen = {}, set()
+    names: dict[Path, str] = {}
+    seen: set[Path] = set()
     for parent, inner, files in os.walk(folder, onerror=refuse, followlinks=True):
         # Results are not data, and a link may lead back to where it stands.
         if (place := Path(parent).resolve()) in seen or (seen and _RESULTS & set(files)):

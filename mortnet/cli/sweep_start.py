@@ -35,8 +35,8 @@ def _spread_folder(config: DictConfig, out: Path) -> None:
     check_group("data", data := unresolved.get("data"))
     check_data_named(data["files"], bool(data["path"] or keys & {"data", "data.path", "checkpoint"}))
     if isinstance(data["path"], str) and is_folder(config.data.path):
-        data = OmegaConf.to_container(config.data, resolve=True)
-        sweep, found = sweep_of(data, "data.sex" in keys, out)
+        resolved: Any = OmegaConf.to_container(config.data, resolve=True)
+        sweep, found = sweep_of(resolved, "data.sex" in keys, out)
         rest = [override for override, key in zip(given, typed, strict=True) if key != "data.path"]
         with flag_override(config.hydra, "readonly", False):
             config.hydra.overrides.task = [sweep, *rest]
