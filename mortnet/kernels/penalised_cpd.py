@@ -15,13 +15,14 @@ from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import torch
-from torch import Tensor, bmm
+from torch import Tensor
 
 from mortnet.kernels.batching import chunks, marked
 from mortnet.kernels.components import Components
 from mortnet.kernels.contraction import FilledData, SharedData
 from mortnet.kernels.cpd import Decomposition, join
 from mortnet.kernels.progress import Progress, Solver
+from mortnet.kernels.row_products import times
 from mortnet.kernels.trend_filter import TrendFilter, difference, existing_rows, stencils
 
 _UPDATES_PER_REPORT = 100
@@ -181,13 +182,13 @@ class _Cycle:
 
         # Z is never formed: each contraction is that of X less those of the other components.
         others = fit.scale.view(-1).index_fill_(0, row, 0.0).view(-1, 1, self._width)
-        by_age, overlap = self._data.times_age(age), bmm(age, ages).mul_(others)
-        raw = bmm(cause, by_age).sub_(bmm(bmm(cause, causes).mul_(overlap), fit.year))
+        by_age, overlap = self._data.times_age(age), times(age, ages).mul_(others)
+        raw = times(cause, by_age).sub_(times(times(cause, causes).mul_(overlap), fit.year))
         year = _direction(self._smooth_year(raw, problem), year)
-        year_overlap = bmm(year, years)
-        cause = _direction(bmm(year, by_age.mT).sub_(bmm(overlap.mul_(year_overlap), fit.cause)), cause)
-        overlap = bmm(cause, causes).mul_(year_overlap).mul_(others)
-        raw = bmm(cause, self._data.times_year(year)).sub_(bmm(overlap, fit.age))
+        year_overlap = times(year, years)
+        cause = _direction(times(year, by_age.mT).sub_(times(overlap.mul_(year_overlap), fit.cause)), cause)
+        overlap = times(cause, causes).mul_(year_overlap).mul_(others)
+        raw = times(cause, self._data.times_year(year)).sub_(times(overlap, fit.age))
         age = _direction(self._smooth_age(raw, problem), age)
 
         new = torch.cat([cause, age, year], 2)

@@ -17,6 +17,7 @@ from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
 from mortnet.kernels.batching import marked
+from mortnet.kernels.row_products import many_on_cpu, times
 
 _STENCILS = ((-1.0, 1.0, 0.0, 0.0), (1.0, -2.0, 1.0, 0.0), (-1.0, 3.0, -3.0, 1.0))
 _REACH = 3
@@ -41,7 +42,7 @@ def stencils(order: Tensor, like: Tensor) -> Tensor:
 def _convolve(padded: Tensor, stencil: Tensor, size: int) -> Tensor:
     """The first `size` weighted sums of four neighbours in rows that are contiguous, as a view of shifts."""
     shifts = padded.as_strided((padded.shape[0], _REACH + 1, size), (padded.stride(0), 1, 1))
-    return (shifts * stencil).sum(1, keepdim=True)
+    return times(stencil.mT, shifts) if many_on_cpu(shifts) else (shifts * stencil).sum(1, keepdim=True)
 
 
 def difference(series: Tensor, stencil: Tensor) -> Tensor:
@@ -115,7 +116,10 @@ class TrendFilter:
 
         self._identity = torch.eye(size, dtype=bound.dtype, device=bound.device)
         every_order = stencils(torch.arange(len(_STENCILS), device=order.device), bound)
-        self._matrix = torch.stack([difference(self._identity[:, None], one)[:, 0].T for one in every_order])
+        units = self._identity[:, None]
+        self._matrix = torch.stack(
+            [difference(units, one.expand(size, -1, -1))[:, 0].T for one in every_order]
+        )
         self._gram = self._matrix @ self._matrix.mT
         self._step_lengths = bound.new_tensor(_STEP_LENGTHS)[:, None]
         #: [problem]: false once a solve has run out of steps.
@@ -124,7 +128,7 @@ class TrendFilter:
     def __call__(self, y: Tensor, problem: Tensor) -> Tensor:
         """prox(y) for rows [series, 1, entry], where row i belongs to `problem[i]`, each at most once."""
         own = self._kept.take(problem)
-        change = torch.bmm(y - own.y, self._response.index_select(0, problem))
+        change = times(y - own.y, self._response, problem)
         own.dual.add_(change).clamp_(own.lower, own.upper)
         smooth, slope, stale = own.evaluate(y)
         if len(rows := marked(stale)):

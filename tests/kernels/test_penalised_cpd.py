@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from mortnet.kernels import batching
+from mortnet.kernels import batching, row_products
 from mortnet.kernels.components import Components, concatenate, unit
 from mortnet.kernels.penalised_cpd import Members, penalise
 from tests.kernels.test_trend_filter import by_bounded_least_squares
@@ -66,6 +66,8 @@ def by_the_book(tensor, start, years, orders, penalties, adaptive):
 @pytest.mark.parametrize("budget", [batching.BATCH_BYTES, 30_000])
 def test_every_member_of_a_mixed_batch_is_the_fit_that_the_paper_describes(adaptive, budget, monkeypatch):
     monkeypatch.setattr(batching, "BATCH_BYTES", budget)
+    # The products of a large batch, until members have left it.
+    monkeypatch.setattr(row_products, "_FEWEST_MEMBERS", 3)
     tensors, starts = zip(problem(2, 12, 0), problem(3, 9, 1), strict=True)
     rows = [
         (1, 9, 0, 2, 1e-2, 1e-3),

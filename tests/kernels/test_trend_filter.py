@@ -4,7 +4,14 @@ import pytest
 import torch
 from scipy.optimize import lsq_linear
 
+from mortnet.kernels import row_products
 from mortnet.kernels.trend_filter import TrendFilter, existing_rows
+
+
+@pytest.fixture(autouse=True, params=["as in a small batch", "as in a large batch"])
+def products(request, monkeypatch):
+    if "large" in request.param:
+        monkeypatch.setattr(row_products, "_FEWEST_MEMBERS", 1)
 
 
 def build(orders, lengths, bounds):
