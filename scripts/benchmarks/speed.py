@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import torch
 
 from benchmarks import speed_cae, speed_coda, speed_gapc, speed_splines, speed_tensor
 from benchmarks.race import COLUMNS, Task, race
@@ -48,6 +49,8 @@ ROWS: dict[str, tuple[Callable[..., Iterator[Task]], list[str], str | None]] = {
 def speed(rows: Sequence[str], folder: Path, code: Mapping[str, Path | None]) -> pd.DataFrame:
     if not folder.is_dir():
         raise MortnetError(f"{folder} is not a folder")
+    # For the untimed fits that check accuracy. On a busy machine, threads mostly wait for each other.
+    torch.set_num_threads(1)
     table: list[dict[str, Any]] = []
     with Worker() as theirs:
         for row in rows:
