@@ -37,9 +37,7 @@ class BlockValidation:
     ) -> None:
         self._model, self._data, self._blocks = model, data, blocks
         self._jump_off, self._seed, self._runner = jump_off, seed, runner
-        self._observed, self._seen = (
-            torch.from_numpy(log_rates(part)).movedim(2, 0) for part in (data, model._as_seen(data))
-        )
+        self._observed = torch.from_numpy(log_rates(data)).movedim(2, 0)
 
     def score(
         self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
@@ -69,21 +67,13 @@ class BlockValidation:
         model = fresh(self._model, **settings[0])
         self._runner.train(model, windows, [replace(model.settings, **each) for each in settings], self._seed)
         present = windows.present.cpu().repeat(len(settings), 1)
-
-        def miss(years: list[int], observed: Tensor) -> Tensor:
-            year = present.new_tensor(years * len(settings), dtype=torch.long)
-            return model._carried_to(year, present) - observed[year]
-
-        error = miss([block.last for block in blocks], self._observed)
-        if self._jump_off == "observed":
-            error = error - miss([block.first - 1 for block in blocks], self._seen).nan_to_num(nan=0.0)
-        elif self._jump_off == "smoothed":
-            before = present.new_tensor([block.first for block in blocks], dtype=torch.long)
+        last = present.new_tensor([block.last for block in blocks] * len(settings), dtype=torch.long)
+        error = model._carried_to(last, present) - self._observed[last]
+        if self._jump_off != "fitted":
+            before = last.new_tensor([block.first for block in blocks])
             fitted = model._fitted().unflatten(0, (len(settings), -1))
-            error = (
-                error
-                + Seen.by(model, [*windows.data]).shift(fitted, "smoothed", before).flatten(0, 1)[..., 0]
-            )
+            shift = Seen.by(model, [*windows.data]).shift(fitted, self._jump_off, before)
+            error = error + shift.flatten(0, 1)[..., 0]
         return error.square().nanmean((1, 2)).view(len(settings), -1), model.converged.view(len(settings), -1)
 
 

@@ -1,7 +1,10 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 
 import mortnet as mn
+from mortnet.evaluation.splits import Block
 from mortnet.models import GroupMCP
 from tests.support import fitted_log_rates, hmd, poisson_population, wandering
 
@@ -36,6 +39,19 @@ def test_the_batch_gives_the_errors_of_separate_fits(model, jump_off):
         assert len(errors) == 9 - steps
         assert row[f"score_h{steps}"] == pytest.approx(errors.mean(), rel=1e-6)
         assert row[f"se_h{steps}"] == pytest.approx(errors.std(ddof=1) / len(errors) ** 0.5, rel=1e-6)
+
+
+@pytest.mark.parametrize("jump_off", ["fitted", "observed", "smoothed"])
+@pytest.mark.parametrize("model", ["lc", "lc_svd"])
+def test_after_a_gap_a_block_jumps_off_as_a_forecast_does(model, jump_off):
+    table = poisson_population(wandering(ages=6, years=8)).to_frame()
+    data = mn.read(table.assign(deaths=table["deaths"].mask(table["year"] == 2003)))
+    with patch("mortnet.evaluation.plan.blocks", return_value=[Block(4, 4)]):
+        score = mn.tune(model, data, horizon=4, cv="block", jump_off=jump_off).score
+    forecast = mn.fit(model, data.select(years=(2000, 2003))).forecast(4, jump_off=jump_off)
+    assert score == pytest.approx(
+        np.mean(np.log(forecast.rate / data.rates[..., -1:])[..., -1] ** 2), rel=1e-6
+    )
 
 
 def test_a_cohort_model_is_scored_on_the_cohorts_that_it_has_seen():
