@@ -26,6 +26,12 @@ class Basis:
         return self.values.shape[1]
 
 
+def cubic_bspline(offset: Tensor) -> tuple[Tensor, Tensor]:
+    """The value and the slope of one function, at this many knots from its centre."""
+    outer, inner = (2 - offset.abs()).clamp(min=0), (1 - offset.abs()).clamp(min=0)
+    return (outer**3 - 4 * inner**3) / 6, offset.sign() * (2 * inner**2 - outer**2 / 2)
+
+
 def spline_basis(points: Tensor, spacing: float) -> Basis:
     """From the first point to the last, with a segment for each whole `spacing` of the years they cover.
 
@@ -38,10 +44,8 @@ def spline_basis(points: Tensor, spacing: float) -> Basis:
     segments = max(1, min(int((span + 1) / spacing), len(points) - 1))
     place = (points - points[0]) * segments / span
     centres = torch.arange(-1, segments + 2, dtype=points.dtype, device=points.device)
-    offset = place[:, None] - centres
-    outer, inner = (2 - offset.abs()).clamp(min=0), (1 - offset.abs()).clamp(min=0)
-    values = (outer**3 - 4 * inner**3) / 6
-    slopes = offset.sign() * (2 * inner**2 - outer**2 / 2) * segments / span
+    values, slopes = cubic_bspline(place[:, None] - centres)
+    slopes = slopes * segments / span
     # Interpolation at the knots and halfway along the two outer segments is well conditioned at any size.
     targets = torch.cat([centres[1:-1], points.new_tensor([0.5, segments - 0.5])])
     nodes = (place[:, None] - targets).abs().argmin(0).unique()

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from mortnet.data.axes import Axes, Floats
+from mortnet.kernels.bspline import cubic_bspline
 from mortnet.settings.terms import FREE, Term
 
 # SriDaran et al.'s sets: GR1 has powers up to the tenth and 13 strikes, and GR2 adds these B-splines.
@@ -91,9 +93,8 @@ def _function(term: Term, x: Floats) -> AgeFunction:
     if kind == "bspline":
         count, which = map(int, arguments)
         spacing = (x[-1] + 1 - x[0]) / count
-        distance = np.abs(x - (x[0] - 0.5 + (which - 0.5) * spacing)) / spacing
-        cubic = (np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
-        return AgeFunction(term, f"B{which}of{count}(x)", cubic)
+        offset = torch.from_numpy((x - (x[0] - 0.5 + (which - 0.5) * spacing)) / spacing)
+        return AgeFunction(term, f"B{which}of{count}(x)", cubic_bspline(offset)[0].numpy())
     if kind == "power":
         return AgeFunction(term, f"{from_mean}^{arguments[0]}", centred ** int(arguments[0]))
     plain = {
