@@ -11,7 +11,7 @@ from mortnet._version import __version__
 from mortnet.errors import MortnetError, MortnetWarning
 
 if TYPE_CHECKING:
-    from mortnet import demography, models
+    from mortnet import demography, models, plots
     from mortnet.data.container import MortalityData
     from mortnet.data.preparation import prepare
     from mortnet.data.reading import read
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from mortnet.forecasting.answers import life_table
     from mortnet.forecasting.fitting import Fit, fit, load
     from mortnet.forecasting.forecast import Forecast
-    from mortnet.report import plots
     from mortnet.report.page import save_report
 
 __all__ = [
@@ -62,12 +61,12 @@ _HOMES = {
     "forecasting.answers": ("life_table",),
     "report.page": ("save_report",),
 }
-_MODULES = {"models": "models", "demography": "demography", "plots": "report.plots"}
+_MODULES = ("demography", "models", "plots")
 
 
 def __getattr__(name: str) -> object:
     if name in _MODULES:
-        return _import_module(f"mortnet.{_MODULES[name]}")
+        return _import_module(f"mortnet.{name}")
     for module, names in _HOMES.items():
         if name in names:
             return getattr(_import_module(f"mortnet.{module}"), name)

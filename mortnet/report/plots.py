@@ -1,4 +1,4 @@
-"""`mortnet.plots`: the reports' charts, as matplotlib figures that belong to no window."""
+"""The charts that serve any model. `mortnet.plots` lists the public ones."""
 
 from typing import TYPE_CHECKING
 
@@ -24,17 +24,6 @@ from mortnet.settings.rules import refuse_unknown
 if TYPE_CHECKING:
     from mortnet.evaluation.backtest_result import Backtest
     from mortnet.evaluation.tuning import Tuning
-
-__all__ = [
-    "age_profile",
-    "cross_validation",
-    "decomposition",
-    "errors",
-    "life_expectancy",
-    "model",
-    "rates",
-    "residuals",
-]
 
 _PER = 100_000
 # The groups nearest to these ages are drawn; data that have few of them get an even spread.

@@ -1,0 +1,23 @@
+"""The reports' charts, as matplotlib figures that belong to no window."""
+
+from mortnet.report.plots import (
+    age_profile,
+    cross_validation,
+    decomposition,
+    errors,
+    life_expectancy,
+    model,
+    rates,
+    residuals,
+)
+
+__all__ = [
+    "age_profile",
+    "cross_validation",
+    "decomposition",
+    "errors",
+    "life_expectancy",
+    "model",
+    "rates",
+    "residuals",
+]
