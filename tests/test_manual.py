@@ -68,6 +68,7 @@ def downloads(shared, tmp_path_factory):
     folder, who = tmp_path_factory.mktemp("downloads"), shared / "data/layouts/who_bulk"
     for name, source in FILES.items():
         shutil.copy(shared / "data" / source, folder / name)
+    shutil.copytree(shared / "data/hmd/USA", folder / "USA")
     header, *rows = (who / "Morticd10_sweden").read_text().splitlines(keepends=True)
     parts = {"morticd09": (who / "Morticd9_sweden").read_text()}
     parts |= {f"morticd10_part{k + 1}": header + "".join(rows[k::2]) for k in range(2)}
