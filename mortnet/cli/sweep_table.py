@@ -61,9 +61,8 @@ def merge(out: Path, run: str) -> tuple[Lines, list[int]]:
         row = table.loc[i]
         words = " ".join(f"{key}={row[key]}" for key in swept if pd.notna(row[key]))
         saved = f", in {out / names[i]}" if names[i] in written else ""
-        lines.append(
-            ("" if place else "best", f"job {row['job']}, {row['label']}, {words}: {row['score']:.4g}{saved}")
-        )
+        which = ", ".join(filter(None, [f"job {row['job']}", row["label"], words]))
+        lines.append(("" if place else "best", f"{which}: {row['score']:.4g}{saved}"))
     lines.append(("table", str(out / "sweep.csv")))
     return lines + [("ranks", str(out / _RANKING))] * (_RANKING in written), failed
 

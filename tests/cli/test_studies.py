@@ -35,6 +35,13 @@ def sweep(out="results"):
     return pd.read_csv(Path(out, "sweep.csv"))
 
 
+def test_the_best_of_a_single_job_is_named_without_swept_keys(capsys):
+    write("one/a.csv", 0)
+    assert main([*QUICK, "one"]) == 0
+    best = sweep().query("best").iloc[0]
+    assert f"job 0, {best['label']}: {best['score']:.4g}" in capsys.readouterr().out
+
+
 def test_a_folder_is_swept_by_file_and_sex_and_its_models_are_ranked(folder, capsys):
     assert main([*QUICK, folder]) == 0
     assert "3 populations in 2 files like *.csv" in capsys.readouterr().out
