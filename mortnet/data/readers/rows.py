@@ -15,7 +15,8 @@ from mortnet.data.readers.labels import is_unknown
 from mortnet.data.readers.table import Dialect, Table, plain
 from mortnet.errors import MortnetError, quote
 
-Row = tuple[int, list[str]]
+# The garbage collector stops tracking a tuple of strings; lists would make it a third of the time to read.
+Row = tuple[int, tuple[str, ...]]
 
 NO_HEADER = (
     "found no header with a year and an age column, nor one of years or of ages; "
@@ -67,7 +68,7 @@ def _split(text: str, delimiter: str, name: str) -> Iterator[Row]:
         for row in reader:
             if (fields := fields + len(row)) > limits.FIELDS.most:
                 limits.FIELDS.check(fields, f"{name} has")
-            yield reader.line_num, [cell.strip() for cell in row]
+            yield reader.line_num, tuple(map(str.strip, row))
     except csv.Error as error:
         raise MortnetError(f"{name}, line {reader.line_num}: not a table ({error})") from error
 
@@ -81,15 +82,15 @@ def _layout(row: Sequence[str], dialect: Dialect, delimiter: str | None, wide: b
     return ("wide" if wide_columns(row) else None) if wide else long_layout(row, dialect)
 
 
-def _filled(table: Table, header: list[str], rows: Iterator[Row]) -> Table:
+def _filled(table: Table, header: tuple[str, ...], rows: Iterator[Row]) -> Table:
     while not header[-1]:
-        header.pop()
+        header = header[:-1]
     # A repeated header is what joining two files leaves.
     body = [(number, row) for number, row in rows if any(row) and row[: len(header)] != header]
     if table.layout == "wide":
         end = _end_of_wide(header, body)
         # R writes no header over its row names.
-        header = [""] * (end > 0 and len(body[0][1]) == len(header) + 1 and bool(body[0][1][-1])) + header
+        header = ("",) * (end > 0 and len(body[0][1]) == len(header) + 1 and bool(body[0][1][-1])) + header
     elif table.layout == "wonder":
         end = next((at for at, (_, row) in enumerate(body) if row[0] == _WONDER_FOOTER), len(body))
         table = replace(table, title="\n".join(" ".join(row).strip() for _, row in body[end:]))
@@ -113,7 +114,7 @@ def _filled(table: Table, header: list[str], rows: Iterator[Row]) -> Table:
         columns=range(width),
         dtype=str,
     )
-    return replace(table, header=tuple(header), cells=cells, notes=tuple(notes))
+    return replace(table, header=header, cells=cells, notes=tuple(notes))
 
 
 def _is_remark(row: Sequence[str], width: int, delimiter: str | None) -> bool:

@@ -61,7 +61,7 @@ def sheet_tables(content: bytes, name: str, dialect: Dialect, sex: str | None, r
 
 
 def _rows(cells: list[list[Any]]) -> Iterator[Row]:
-    return ((number, [str(cell).strip() for cell in row]) for number, row in enumerate(cells, 1))
+    return ((number, tuple(str(cell).strip() for cell in row)) for number, row in enumerate(cells, 1))
 
 
 def _sheets(content: bytes, name: str) -> dict[str, list[list[Any]]]:
