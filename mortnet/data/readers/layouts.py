@@ -7,11 +7,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from mortnet.data.readers.countries import mismatches, of_country, place_named
 from mortnet.data.readers.grid import Grid, place
 from mortnet.data.readers.hcd import read_hcd
 from mortnet.data.readers.hmd import read_hmd
 from mortnet.data.readers.joining import joined
-from mortnet.data.readers.records import Records, parsed
+from mortnet.data.readers.records import Records
 from mortnet.data.readers.sources import Source, open_tables
 from mortnet.data.readers.table import Dialect, Table, plain
 from mortnet.data.readers.tidy import read_tidy
@@ -38,7 +39,6 @@ LAYOUTS = (*_READERS, BULK)
 # How HMD and HCD name the exposures that go with a file of deaths, and WHO its populations.
 _SIBLINGS = ((r"Deaths(?=_)", "Exposures"), (r"deaths(?=_)", "exposures"), (r"_d_[a-z]+_[a-z]+", "_e"))
 _POPULATIONS = ("pop", "pop.csv", "mort_pop.zip", "pop.zip")
-_PLACES = ("country", "countrycode", "countryname", "popname", "location", "region", "state", "geo")
 
 
 class Files:
@@ -51,6 +51,8 @@ class Files:
         self._beside = None if isinstance(sources[0], pd.DataFrame) else as_path(sources[0])
         self.main: list[Table] = []
         self.second: list[Table] = []
+        #: The country or region, once the grids are read, if the files name it.
+        self.place: str | None = None
         # With a second file, the sheet of exposures is in that one.
         own = dialect if exposure is None else replace(dialect, exposure_sheet=None)
         for source in sources:
@@ -90,6 +92,7 @@ class Files:
         if not any(map(is_population, tables)):
             tables += self._found_beside(iter(_POPULATIONS))
         self._check_options(tables)
+        self.place = f"country {country_of(self.main[0])}"
         return read_who_bulk(tables, self._sex, years, causes)
 
     def grids(self, open_age: bool | None) -> tuple[Grid, Grid | None]:
@@ -108,12 +111,16 @@ class Files:
             )
         second += [self._grid(table, "exposure", open_age) for table in self.second]
         self._check_options([*self.main, *self.second])
-        return joined(main), joined(second) if second else None
+        tables = [of_country(table, "deaths") for table in self.main]
+        self.place = place_named(tables)
+        tables += [of_country(table, "exposure") for table in self.second]
+        whole = joined(main)
+        return replace(whole, notes=(*whole.notes, *mismatches(tables))), joined(second) if second else None
 
     def _grid(self, table: Table, role: str, open_age: bool | None) -> Grid:
         if (layout := self._layout(table)) == BULK:
             raise table.error("it is a WHO bulk file, and can be read only together with others")
-        return place(_READERS[layout](_of_country(table, role), self._sex, role), open_age)
+        return place(_READERS[layout](of_country(table, role), self._sex, role), open_age)
 
     def _check_options(self, tables: Sequence[Table]) -> None:
         """An option that had no effect is a mistake."""
@@ -130,16 +137,3 @@ class Files:
             raise MortnetError(
                 f"data.measure is for a wide table; data.columns names those of {tables[0].source}"
             )
-
-
-def _of_country(table: Table, role: str) -> Table:
-    if (country := table.dialect.country) is None:
-        return table
-    columns = [parsed(table, table.column(name), str) for name in _PLACES if name in table.names]
-    for column in columns:
-        if (chosen := parsed(table, column, plain) == plain(country)).any():
-            return table.where(chosen)
-    if not columns and role == "exposure":
-        return table
-    held = f"it holds {listing(sorted(set(columns[0])))}" if columns else "it has no column of countries"
-    raise table.error(f"data.country={quote(country)} is not in it; {held}")
