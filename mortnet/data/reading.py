@@ -94,8 +94,8 @@ def read(
     data = regrouped(combine(main, second), None if files.layout == BULK else causes, age_groups, close_age)
     data = adjusted(data.select(ages=age_span), ignore_years, bridge)
     data = replace(data, notes=(*data.notes, *_span_notes(data._axes, age_span, year_span)))
-    if files.place:
-        data = replace(data, source=f"{data.source} ({files.place})")
+    if place := files.place:
+        data = replace(data, source=f"{data.source} ({place})")
     warn(data.notes)
     return data
 

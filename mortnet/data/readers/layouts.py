@@ -51,8 +51,6 @@ class Files:
         self._beside = None if isinstance(sources[0], pd.DataFrame) else as_path(sources[0])
         self.main: list[Table] = []
         self.second: list[Table] = []
-        #: The country or region, once the grids are read, if the files name it.
-        self.place: str | None = None
         # With a second file, the sheet of exposures is in that one.
         own = dialect if exposure is None else replace(dialect, exposure_sheet=None)
         for source in sources:
@@ -64,6 +62,13 @@ class Files:
         self.layout = self._layout(self.main[0])
         if exposure is not None:
             self.second = [self._open_exposure(exposure)]
+        if self.layout != BULK:
+            self.main = [self._of_country(table, "deaths") for table in self.main]
+
+    @property
+    def place(self) -> str | None:
+        """The country or region, if the files name it."""
+        return f"country {country_of(self.main[0])}" if self.layout == BULK else place_named(self.main)
 
     def _layout(self, table: Table) -> str:
         if table.cells.empty:
@@ -92,7 +97,6 @@ class Files:
         if not any(map(is_population, tables)):
             tables += self._found_beside(iter(_POPULATIONS))
         self._check_options(tables)
-        self.place = f"country {country_of(self.main[0])}"
         return read_who_bulk(tables, self._sex, years, causes)
 
     def grids(self, open_age: bool | None) -> tuple[Grid, Grid | None]:
@@ -109,18 +113,20 @@ class Files:
             self.second = self._found_beside(
                 re.sub(deaths, exposures, name) for deaths, exposures in _SIBLINGS
             )
-        second += [self._grid(table, "exposure", open_age) for table in self.second]
-        self._check_options([*self.main, *self.second])
-        tables = [of_country(table, "deaths") for table in self.main]
-        self.place = place_named(tables)
-        tables += [of_country(table, "exposure") for table in self.second]
+        exposures = [self._of_country(table, "exposure") for table in self.second]
+        second += [self._grid(table, "exposure", open_age) for table in exposures]
+        tables = [*self.main, *exposures]
+        self._check_options(tables)
         whole = joined(main)
         return replace(whole, notes=(*whole.notes, *mismatches(tables))), joined(second) if second else None
 
-    def _grid(self, table: Table, role: str, open_age: bool | None) -> Grid:
-        if (layout := self._layout(table)) == BULK:
+    def _of_country(self, table: Table, role: str) -> Table:
+        if self._layout(table) == BULK:
             raise table.error("it is a WHO bulk file, and can be read only together with others")
-        return place(_READERS[layout](of_country(table, role), self._sex, role), open_age)
+        return of_country(table, role)
+
+    def _grid(self, table: Table, role: str, open_age: bool | None) -> Grid:
+        return place(_READERS[self._layout(table)](table, self._sex, role), open_age)
 
     def _check_options(self, tables: Sequence[Table]) -> None:
         """An option that had no effect is a mistake."""
