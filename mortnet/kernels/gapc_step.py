@@ -148,12 +148,22 @@ def _constraints(predictor: Predictor, structure: Structure, known: Tensor, info
     return torch.cat(rows or [known[:, None][:, :0].to(index)], 1) * known[:, None]
 
 
+def _row_basis(rows: Tensor) -> Tensor:
+    """B such that B'B projects on the span of the unit rows C [member, row, index], which may repeat.
+
+    B'B = C'(CC' + e^2 I)^-1 C, which keeps the directions whose singular values are well above e. An SVD
+    would do too, but makes the host wait for the device.
+    """
+    ridge = _REDUNDANT * torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
+    triangle = torch.linalg.qr(torch.cat([rows, ridge.expand(len(rows), -1, -1)], 2).mT, mode="r").R
+    return torch.linalg.solve_triangular(triangle.mT, rows, upper=False)
+
+
 def _solve_within(matrix: Tensor, gradient: Tensor, constraints: Tensor) -> Tensor:
     """The Newton step among the vectors that are orthogonal to the constraints, or NaN if there is none."""
     gradient = gradient[..., None]
     if constraints.shape[1]:
-        _, size, basis = torch.linalg.svd(unit(constraints).nan_to_num(), full_matrices=False)
-        basis = basis * (size > _REDUNDANT)[..., None]
+        basis = _row_basis(unit(constraints).nan_to_num())
         # With P = I - B'B, the matrix P M P + B'B is M - B'H - H'B for this H.
         image = basis @ matrix
         half = image - (image @ basis.mT @ basis + basis) / 2

@@ -20,6 +20,8 @@ _TOLERANCE = 1e-8
 _MAX_ITERATIONS = 200
 # A curvature under this is flat, and must not send a step far off.
 _FLAT = 1e-4
+# Each multiplies a small eigenvalue by 1.5, so these find the sign of one that is 1e-8 of the largest.
+_SIGN_PASSES = 50
 
 
 @dataclass(frozen=True)
@@ -114,10 +116,11 @@ def fit_arima(series: Tensor, length: Tensor, order: tuple[int, int, int], const
     sample = differenced(series, length, orders[:, 1], torch.full_like(length, constant, dtype=torch.bool))
     point, converged = series.new_zeros(len(series), p + q), torch.ones_like(length, dtype=torch.bool)
     running = marked((length - d > p + q + constant + 1) & bool(p + q))
+    lengths = series.new_tensor(_LENGTHS)
     for _ in range(_MAX_ITERATIONS):
         if not len(running):
             break
-        point[running], fall = _improved(sample.take(running), point[running], p)
+        point[running], fall = _improved(sample.take(running), point[running], p, lengths)
         running = running[marked(fall > _TOLERANCE)]
     converged.index_fill_(0, running, False)
     return Arima.at(series, length, orders, Profile(sample, point[:, :p], point[:, p:]), converged)
@@ -129,7 +132,19 @@ def _costs(sample: Sample, points: Tensor, p: int) -> Tensor:
     return Profile(each, *points.flatten(0, 1).tensor_split([p], 1)).cost.view(points.shape[:2])
 
 
-def _improved(sample: Sample, point: Tensor, p: int) -> tuple[Tensor, Tensor]:
+def _curving_upwards(hessian: Tensor) -> Tensor:
+    """With each eigenvalue v made |v| + _FLAT, so that a step descends even from a saddle.
+
+    The signs come from Newton and Schulz's iteration, since an eigendecomposition makes the host wait.
+    """
+    size = hessian.shape[1]
+    sign = hessian / hessian.norm(dim=(1, 2), keepdim=True).clamp(min=_FLAT)
+    for _ in range(_SIGN_PASSES if size > 1 else 0):
+        sign = sign.baddbmm(sign @ sign.mT, sign, beta=1.5, alpha=-0.5)
+    return sign @ hessian + _FLAT * torch.eye(size, dtype=hessian.dtype, device=hessian.device)
+
+
+def _improved(sample: Sample, point: Tensor, p: int, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """After one step of Newton's method on numerical derivatives, and the fall in cost."""
     size = point.shape[1]
     axes = _SPACING * torch.eye(size, dtype=point.dtype, device=point.device)
@@ -143,11 +158,10 @@ def _improved(sample: Sample, point: Tensor, p: int) -> tuple[Tensor, Tensor]:
     )
     # A parameter that presses on its limit takes no part.
     loose = ~((point.abs() >= LIMIT) & (point * gradient < 0))
-    values, vectors = torch.linalg.eigh(hessian * loose[:, None] * loose[..., None])
-    along = (vectors.mT @ (gradient * loose)[..., None]) / values.abs().clamp(min=_FLAT)[..., None]
-    step = -(vectors @ along).mT
+    hessian = _curving_upwards(hessian * loose[:, None] * loose[..., None])
+    step = -torch.linalg.solve_ex(hessian, (gradient * loose)[..., None]).result.mT
     step = step / step.abs().amax(2, keepdim=True).clamp(min=1)
-    trials = (point[:, None] + point.new_tensor(_LENGTHS)[:, None] * step).clamp(-LIMIT, LIMIT)
+    trials = (point[:, None] + lengths[:, None] * step).clamp(-LIMIT, LIMIT)
     cost, best = _costs(sample, trials, p).min(1)
     fall = costs[:, 0] - cost
     return trials.take_along_dim(best[:, None, None], 1)[:, 0].where(fall[:, None] > 0, point), fall

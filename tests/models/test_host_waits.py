@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 import mortnet as mn
 from mortnet.models.registry import fresh
+from mortnet.series import arima
 from tests.support import poisson_population, wandering
 
 # Each needs a value on the host, sends one from there, or checks a factorisation's status.
@@ -52,8 +53,7 @@ def waits(name, years=16, **settings):
 # A model, its limit, two values of it that are both reached, and the most waits for each step between them.
 LOOPS = [
     ("cpd", {"rank": 3, "cpd_tolerance": 1e-15}, "cpd_max_iterations", (20, 40), 0.1),
-    # The convergence check, and the SVD that sorts out repeated constraints.
-    ("lc2", {"tolerance": 1e-12}, "max_iterations", (1, 3), 2),
+    ("lc2", {"tolerance": 1e-12}, "max_iterations", (1, 3), 1),
     # The convergence check, and that of the line search.
     ("mlr", {"tolerance": 1e-5, "structure": 4}, "max_iterations", (1, 2), 2),
     ("cae", {"seeds": 2, "schedule": "constant"}, "max_epochs", (50, 100), 1 / 50),
@@ -67,6 +67,18 @@ def test_a_step_waits_only_for_its_checks(name, settings, limit, values, most):
     (few, short), (more, long) = (waits(name, **settings, **{limit: value}) for value in values)
     assert (short.iterations, long.iterations) == values
     assert 0 < more.total() - few.total() <= most * (values[1] - values[0])
+
+
+def test_a_step_of_an_arima_waits_only_for_its_check(monkeypatch):
+    series = torch.randn(1, 60, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).cumsum(1)
+    totals = []
+    for steps in (1, 3):
+        monkeypatch.setattr(arima, "_MAX_ITERATIONS", steps)
+        with Waits() as counter:
+            fit = arima.fit_arima(series, torch.tensor([60]), (2, 1, 2), True)
+        assert not fit.converged.any()
+        totals.append(counter.found.total())
+    assert totals[1] - totals[0] == 2
 
 
 def test_the_filter_does_not_wait_from_year_to_year():
