@@ -71,7 +71,8 @@ def newton_step(
 
 
 def _identity(like: Tensor) -> Tensor:
-    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device).expand_as(like)
+    """[..., row, row] for matrices [..., row, column]."""
+    return torch.eye(like.shape[-2], dtype=like.dtype, device=like.device).expand(*like.shape[:-1], -1)
 
 
 def _spread(cells: Tensor, cohort: Tensor) -> Tensor:
@@ -154,8 +155,7 @@ def _row_basis(rows: Tensor) -> Tensor:
     B'B = C'(CC' + e^2 I)^-1 C, which keeps the directions whose singular values are well above e. An SVD
     would do too, but makes the host wait for the device.
     """
-    ridge = _REDUNDANT * torch.eye(rows.shape[1], dtype=rows.dtype, device=rows.device)
-    triangle = torch.linalg.qr(torch.cat([rows, ridge.expand(len(rows), -1, -1)], 2).mT, mode="r").R
+    triangle = torch.linalg.qr(torch.cat([rows, _REDUNDANT * _identity(rows)], 2).mT, mode="r").R
     return torch.linalg.solve_triangular(triangle.mT, rows, upper=False)
 
 

@@ -116,11 +116,11 @@ def fit_arima(series: Tensor, length: Tensor, order: tuple[int, int, int], const
     sample = differenced(series, length, orders[:, 1], torch.full_like(length, constant, dtype=torch.bool))
     point, converged = series.new_zeros(len(series), p + q), torch.ones_like(length, dtype=torch.bool)
     running = marked((length - d > p + q + constant + 1) & bool(p + q))
-    lengths = series.new_tensor(_LENGTHS)
+    step_lengths = series.new_tensor(_LENGTHS)
     for _ in range(_MAX_ITERATIONS):
         if not len(running):
             break
-        point[running], fall = _improved(sample.take(running), point[running], p, lengths)
+        point[running], fall = _improved(sample.take(running), point[running], p, step_lengths)
         running = running[marked(fall > _TOLERANCE)]
     converged.index_fill_(0, running, False)
     return Arima.at(series, length, orders, Profile(sample, point[:, :p], point[:, p:]), converged)
@@ -144,7 +144,7 @@ def _curving_upwards(hessian: Tensor) -> Tensor:
     return sign @ hessian + _FLAT * torch.eye(size, dtype=hessian.dtype, device=hessian.device)
 
 
-def _improved(sample: Sample, point: Tensor, p: int, lengths: Tensor) -> tuple[Tensor, Tensor]:
+def _improved(sample: Sample, point: Tensor, p: int, step_lengths: Tensor) -> tuple[Tensor, Tensor]:
     """After one step of Newton's method on numerical derivatives, and the fall in cost."""
     size = point.shape[1]
     axes = _SPACING * torch.eye(size, dtype=point.dtype, device=point.device)
@@ -161,7 +161,7 @@ def _improved(sample: Sample, point: Tensor, p: int, lengths: Tensor) -> tuple[T
     hessian = _curving_upwards(hessian * loose[:, None] * loose[..., None])
     step = -torch.linalg.solve_ex(hessian, (gradient * loose)[..., None]).result.mT
     step = step / step.abs().amax(2, keepdim=True).clamp(min=1)
-    trials = (point[:, None] + lengths[:, None] * step).clamp(-LIMIT, LIMIT)
+    trials = (point[:, None] + step_lengths[:, None] * step).clamp(-LIMIT, LIMIT)
     cost, best = _costs(sample, trials, p).min(1)
     fall = costs[:, 0] - cost
     return trials.take_along_dim(best[:, None, None], 1)[:, 0].where(fall[:, None] > 0, point), fall
