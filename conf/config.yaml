@@ -69,6 +69,7 @@ data:
   files: ["*Deaths_1x1.txt", "*_d_short_idr.csv", "*.csv"]
   exposure: null
   sex: null  # male, female or total
+  by: null  # several populations in one fit: sex, a column, or such as [country, sex]
   ages: null  # [first, last] or first-last
   years: null
   country: null  # its code or name, if the file holds several

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mortnet.core.model import Draws, Model
     from mortnet.core.registry import register
     from mortnet.data.container import MortalityData
+    from mortnet.data.populations import Populations
     from mortnet.data.preparation import prepare
     from mortnet.data.reading import read
     from mortnet.data.simulation import simulate
@@ -43,6 +44,7 @@ __all__ = [
     "MortalityData",
     "MortnetError",
     "MortnetWarning",
+    "Populations",
     "Progress",
     "Tuning",
     "__version__",
@@ -73,6 +75,7 @@ _HOMES = {
     "core.model": ("Draws", "Model"),
     "core.registry": ("register",),
     "data.container": ("MortalityData",),
+    "data.populations": ("Populations",),
     "data.preparation": ("prepare",),
     "data.reading": ("read",),
     "data.simulation": ("simulate",),

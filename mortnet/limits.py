@@ -30,6 +30,9 @@ LINES = Limit(3_000_000, "lines")
 FIELDS = Limit(20_000_000, "fields")
 #: Causes x ages x years, of the data and of a forecast.
 CELLS = Limit(5_000_000, "cells")
+POPULATIONS = Limit(20_000, "populations")
+#: The same over all the populations of one fit.
+POPULATION_CELLS = Limit(20_000_000, "cells")
 PERIODS = Limit(500, "periods")
 #: Paths x causes x ages: one year of a simulation, which is held in memory several times over.
 SIMULATED_RATES = Limit(50_000_000, "simulated rates a year")

@@ -80,6 +80,16 @@ class Axes:
         ahead = range(1, self.steps(horizon) + 1)
         return replace(self, years=tuple(self.years[-1] + step * self.year_step for step in ahead))
 
+    def holds(self, other: "Axes") -> bool:
+        """Whether the other's causes and age groups are among its own, and its periods run in step."""
+        groups = set(zip(self.ages, self.age_widths, strict=True))
+        return (
+            set(other.causes) <= set(self.causes)
+            and set(zip(other.ages, other.age_widths, strict=True)) <= groups
+            and other.year_step == self.year_step
+            and not (other.years[0] - self.years[0]) % self.year_step
+        )
+
     def with_total(self) -> "Axes":
         return replace(self, causes=(*self.causes, TOTAL)) if self.by_cause else self
 
@@ -133,13 +143,13 @@ def parse_years(name: str, years: object, *, spans: bool = True) -> list[int]:
     return sorted(found)
 
 
+def natural_order(name: str) -> tuple[object, ...]:
+    """A key for an order that does not depend on that of the rows: numbers by value, then names."""
+    return (0, len(name), name) if name.isdigit() else (1, 0, name.casefold(), name)
+
+
 def sorted_causes(names: Iterable[str]) -> tuple[str, ...]:
-    """In an order that does not depend on that of the rows: numbers by value, then names."""
-    return tuple(
-        sorted(
-            names, key=lambda name: (0, len(name), name) if name.isdigit() else (1, 0, name.casefold(), name)
-        )
-    )
+    return tuple(sorted(names, key=natural_order))
 
 
 def _within(labels: tuple[int, ...], span: Span, name: str, source: str) -> slice:

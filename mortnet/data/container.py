@@ -1,6 +1,7 @@
 """The labelled container that every model is given."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -108,6 +109,31 @@ class MortalityData:
             f"MortalityData({self.source}: {counted(len(axes.causes), 'cause')}, ages {axes.age_span}, "
             f"years {axes.years[0]} to {axes.years[-1]})"
         )
+
+
+def laid_on(data: MortalityData, axes: Axes) -> MortalityData:
+    """With its cells in their places on these axes. Those that have none are dropped."""
+    if axes == data.axes:
+        return data
+    old, new = (
+        (each.causes, [*zip(each.ages, each.age_widths, strict=True)], each.years)
+        for each in (data.axes, axes)
+    )
+    sources, places = [], []
+    for own, theirs in zip(old, new, strict=True):
+        position = {label: at for at, label in enumerate(theirs)}
+        sources.append([at for at, label in enumerate(own) if label in position])
+        places.append([position[label] for label in own if label in position])
+
+    def laid(part: Floats | None) -> Any:
+        if part is None:
+            return None
+        whole = np.full(axes.shape[-part.ndim :], np.nan)
+        whole[np.ix_(*places[-part.ndim :])] = part[np.ix_(*sources[-part.ndim :])]
+        return whole
+
+    parts = {name: laid(getattr(data, name)) for name in ("rates", "deaths", "exposure", "qx")}
+    return replace(data, axes=axes, **parts)
 
 
 def rates_from(deaths: Floats, exposure: Floats) -> Floats:

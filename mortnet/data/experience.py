@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mortnet.data.axes import Axes
 from mortnet.data.checks import check_is_data
-from mortnet.data.container import MortalityData, years_with_data
+from mortnet.data.container import MortalityData, laid_on, years_with_data
 from mortnet.errors import MortnetError, counted, listing, warn
 
 # The reference may end this many years before the experience, and is then forecast up to it.
@@ -33,7 +32,7 @@ def aligned(experience: MortalityData, reference: MortalityData) -> tuple[Mortal
             f"{reference.source} has no age group {experience.axes.age_label(int(wrong[0]))}, "
             f"as {experience.source} has; give it the same groups with age_groups"
         )
-    laid, notes = _on(experience, axes, fits), []
+    laid, notes = laid_on(experience, axes), []
     if not (np.nan_to_num(np.asarray(laid.exposure)) > 0).any():
         raise MortnetError(
             f"{experience.source} has no lives at the ages and in the years of {reference.source}"
@@ -53,7 +52,7 @@ def aligned(experience: MortalityData, reference: MortalityData) -> tuple[Mortal
         notes.append(f"{experience.source} is {experience.sex}, and its reference is {reference.sex}")
     warn(notes)
     notes += [f"in the reference, {note}" for note in reference.notes]
-    whole = reference if axes == own else _on(reference, axes, np.ones(len(own.ages), dtype=bool))
+    whole = laid_on(reference, axes)
     return replace(laid, notes=(*laid.notes, *notes), sex=laid.sex or reference.sex), whole
 
 
@@ -78,21 +77,3 @@ def _check_alike(experience: MortalityData, reference: MortalityData) -> None:
             f"the reference {reference.source} ends in {last}, over {_LONGEST_LAG} years "
             f"before {experience.source}"
         )
-
-
-def _on(data: MortalityData, axes: Axes, ages: np.ndarray) -> MortalityData:
-    """With the cells of these `ages` [age] in their places on the axes."""
-    years = data.years >= axes.years[0]
-    places = np.ix_(
-        np.searchsorted(axes.ages, data.ages[ages]), np.searchsorted(axes.years, data.years[years])
-    )
-
-    def laid(part: np.ndarray | None) -> np.ndarray | None:
-        if part is None:
-            return None
-        whole = np.full((*part.shape[:-2], *axes.shape[1:]), np.nan)
-        whole[..., places[0], places[1]] = part[..., ages, :][..., years]
-        return whole
-
-    parts = {name: laid(getattr(data, name)) for name in ("rates", "deaths", "exposure", "qx")}
-    return replace(data, axes=axes, **parts)  # type: ignore[arg-type]

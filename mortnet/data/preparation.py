@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,18 +13,21 @@ from mortnet.data.bridging import Breaks, bridged
 from mortnet.data.cause_groups import Cause, Causes, Grouping
 from mortnet.data.checks import check_is_data
 from mortnet.data.container import MortalityData
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, counted, listing, warn
+
+_Data = TypeVar("_Data", MortalityData, Populations)
 
 
 def prepare(
-    data: MortalityData,
+    data: _Data,
     *,
     causes: Causes | None = None,
     age_groups: AgeGroups | None = None,
     close_age: int | None = None,
     ignore_years: int | str | Sequence[int | str] | None = None,
     bridge: Breaks | None = None,
-) -> MortalityData:
+) -> _Data:
     """New data, with the steps taken in the order of the arguments and recorded in `preparation`.
 
     Args:
@@ -36,8 +40,16 @@ def prepare(
         bridge: The first years of new codings, at which comparability ratios join the series: a list, a list
             for each cause, or `icd` for the changes of revision in a WHO bulk file.
     """
+
+    def prepared(table: MortalityData) -> MortalityData:
+        return adjusted(regrouped(table, causes, age_groups, close_age), ignore_years, bridge)
+
+    if isinstance(data, Populations):
+        several = data.each(prepared)
+        warn(message for message in several.warnings if message not in data.warnings)
+        return several
     check_is_data(data)
-    result = adjusted(regrouped(data, causes, age_groups, close_age), ignore_years, bridge)
+    result = prepared(data)
     warn(result.notes[len(data.notes) :])
     return result
 

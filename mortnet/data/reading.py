@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, overload
 
 from mortnet.data.age_groups import AgeGroups, Regrouping
 from mortnet.data.axes import Axes, Span, parse_span
 from mortnet.data.bridging import Breaks
 from mortnet.data.cause_groups import Causes
 from mortnet.data.container import MortalityData
+from mortnet.data.populations import Populations
 from mortnet.data.preparation import adjusted, regrouped
 from mortnet.data.readers.combine import combine
 from mortnet.data.readers.grid import Grid
 from mortnet.data.readers.labels import parse_sex
 from mortnet.data.readers.layouts import BULK, LAYOUTS, Files
 from mortnet.data.readers.plausibility import check_rates
+from mortnet.data.readers.several import checked_by, read_populations
 from mortnet.data.readers.sources import Source
 from mortnet.data.readers.table import SYNONYMS, Dialect, plain
 from mortnet.data.readers.unknown_ages import with_unknown_ages
@@ -23,6 +25,14 @@ from mortnet.settings import options
 from mortnet.settings.rules import Rule, check_flag, refuse_unknown
 
 
+@overload
+def read(
+    source: Source | Sequence[Source], exposure: Source | None = None, *, by: str | Sequence[str], **keys: Any
+) -> Populations: ...
+@overload
+def read(
+    source: Source | Sequence[Source], exposure: Source | None = None, *, by: None = None, **keys: Any
+) -> MortalityData: ...
 def read(
     source: Source | Sequence[Source],
     exposure: Source | None = None,
@@ -46,7 +56,9 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
     per: float | None = None,
-) -> MortalityData:
+    by: str | Sequence[str] | None = None,
+    files: str | Sequence[str] | None = None,
+) -> MortalityData | Populations:
     """Read deaths or rates from a tidy or wide table, or from a file of HMD, HCD, WHO or CDC WONDER.
 
     `causes`, `age_groups`, `close_age`, `ignore_years` and `bridge` are as in `mortnet.prepare`.
@@ -69,6 +81,9 @@ def read(
         encoding: The encoding of a text file.
         decimal: `point` or `comma`.
         per: The unit of the file's rates or probabilities, such as 1000; by default as it says, or else 1.
+        by: `sex`, a column, or a list of them, to read several `Populations`. For a folder or a list of
+            files, one name that is no column stands for the files, as in `["country", "sex"]`.
+        files: Patterns for the files of a folder, such as `*.csv`.
     """
     age_span, year_span = parse_span("data.ages", ages), parse_span("data.years", years)
     notes = _sex_notes(sex)
@@ -86,29 +101,42 @@ def read(
         per=None if per is None else Rule(number=(1, 1e9)).check("data.per", per),
     )
     sources: list[Any] = list(source) if isinstance(source, list | tuple) and source else [source]
-    files = Files(sources, exposure, dialect, sex)
-    main, second = files.bulk(year_span, causes) if files.layout == BULK else files.grids(open_age)
 
-    if second and files.layout == "hcd":
-        second = _on_grid_of(main, second)
+    def opened(sources: Sequence[Source], sex: str | None) -> Files:
+        return Files(sources, exposure, dialect, sex)
 
-    # Unknown ages are spread over all ages, and groups are made of them, before any are cut.
-    regroups = age_groups is not None or close_age is not None
-    early = None if regroups else age_span
-    main = with_unknown_ages(main.select(None, year_span), spread)
-    second = second and with_unknown_ages(second.select(None, year_span), spread)
-    if regroups and second and main.axes.ages != second.axes.ages:
-        main, second = (_on_wider_ages(grid, age_groups, close_age) for grid in (main, second))
-    data = combine(main.select(early, None), second and second.select(early, None))
-    # On all ages, since a wrong scale may not show at those that are kept.
-    notes += check_rates(main, second, data.axes, trusted=dialect.per == 1)
-    data = regrouped(data, None if files.layout == BULK else causes, age_groups, close_age)
-    data = adjusted(data.select(ages=age_span), ignore_years, bridge)
-    data = replace(data, notes=(*data.notes, *notes, *_span_notes(data.axes, age_span, year_span)))
-    if place := files.place:
-        data = replace(data, source=f"{data.source} ({place})")
-    warn(data.notes)
-    return data
+    def assembled(tables: Files) -> MortalityData:
+        main, second = tables.bulk(year_span, causes) if tables.layout == BULK else tables.grids(open_age)
+
+        if second and tables.layout == "hcd":
+            second = _on_grid_of(main, second)
+
+        # Unknown ages are spread over all ages, and groups are made of them, before any are cut.
+        regroups = age_groups is not None or close_age is not None
+        early = None if regroups else age_span
+        main = with_unknown_ages(main.select(None, year_span), spread)
+        second = second and with_unknown_ages(second.select(None, year_span), spread)
+        if regroups and second and main.axes.ages != second.axes.ages:
+            main, second = (_on_wider_ages(grid, age_groups, close_age) for grid in (main, second))
+        data = combine(main.select(early, None), second and second.select(early, None))
+        # On all ages, since a wrong scale may not show at those that are kept.
+        doubts = check_rates(main, second, data.axes, trusted=dialect.per == 1)
+        data = regrouped(data, None if tables.layout == BULK else causes, age_groups, close_age)
+        data = adjusted(data.select(ages=age_span), ignore_years, bridge)
+        data = replace(
+            data, notes=(*data.notes, *notes, *doubts, *_span_notes(data.axes, age_span, year_span))
+        )
+        if place := tables.place:
+            data = replace(data, source=f"{data.source} ({place})")
+        return data
+
+    if by is None:
+        data = assembled(opened(sources, sex))
+        warn(data.notes)
+        return data
+    several = read_populations(sources, checked_by(by), sex, files or options.FILES, opened, assembled)
+    warn(several.warnings)
+    return several
 
 
 def _checked_sex(sex: object) -> str | None:

@@ -19,6 +19,7 @@ INTERVALS: bool = _CONFIG["intervals"]
 TUNED: bool = _CONFIG["tuned"]
 RETUNE: bool = _CONFIG["retune"]
 UNKNOWN_AGES: str = _CONFIG["data"]["unknown_ages"]
+FILES: list[str] = _CONFIG["data"]["files"]
 ACCELERATOR: str = _CONFIG["trainer"]["accelerator"]
 
 LONGEST_HORIZON = 300

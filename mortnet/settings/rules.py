@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
-from mortnet.errors import MortnetError, quote
+from mortnet.errors import MortnetError, listing, quote
 from mortnet.settings.kinds import is_list
 
 
@@ -71,11 +71,12 @@ def check_flag(name: str, value: object) -> bool | None:
     raise MortnetError(f"{name} must be true or false, not {quote(value)}")
 
 
-def unknown(kind: str, name: object, known: Iterable[str]) -> MortnetError:
-    """The error for a name that does not exist, with the likely one or else all of them."""
+def unknown(kind: str, name: object, known: Iterable[str], *, briefly: bool = False) -> MortnetError:
+    """The error for a name that does not exist, with the likely one, or else all of them or the first few."""
     names = list(known)
     close = get_close_matches(str(name), names, n=1, cutoff=0.75)
-    advice = f"did you mean {close[0]}?" if close else f"choose from {', '.join(names)}"
+    choice = listing([quote(each) for each in names]) if briefly else ", ".join(names)
+    advice = f"did you mean {close[0]}?" if close else f"choose from {choice}"
     return MortnetError(f"unknown {kind} {quote(name)}; {advice}")
 
 

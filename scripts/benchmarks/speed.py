@@ -13,7 +13,7 @@ from benchmarks import speed_cae, speed_coda, speed_gapc, speed_splines, speed_t
 from benchmarks.race import COLUMNS, Task, race
 from benchmarks.timing import Worker
 from mortnet import MortnetError
-from mortnet.cli.sweep.folders import matching
+from mortnet.data.readers.folders import matching
 from mortnet.settings.catalogue import group_config
 
 #: The options that name a folder of a peer's code.

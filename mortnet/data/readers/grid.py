@@ -111,8 +111,11 @@ def _refuse_repeats(table: Table, rows: pd.DataFrame, axes: Axes, cell: np.ndarr
     # A column of words that tells the two rows apart is most likely a second population.
     differing = [i for i in range(len(table.header)) if one[i] != other[i] and str(other[i])[:1].isalpha()]
     hint = f", which differ in the column {quote(table.header[differing[0]])}" if differing else ""
+    advice = f", but data.by={table.header[differing[0]]} reads them as populations" if differing else ""
     where = axes.cell(*map(int, np.unravel_index(cell[second], axes.shape)))
-    raise table.error(f"two rows for {where} (rows {lines[0]} and {lines[1]}){hint}; rows are never summed")
+    raise table.error(
+        f"two rows for {where} (rows {lines[0]} and {lines[1]}){hint}; rows are never summed{advice}"
+    )
 
 
 def _causes(table: Table, names: set[str]) -> tuple[str, ...]:

@@ -91,10 +91,15 @@ def parse_sex(label: str) -> str:
     raise ValueError(f"{quote(label)} is not a sex: male, female or total")
 
 
-def parse_cause(label: str) -> str:
+def as_written(label: str) -> str:
+    """A name, without what a spreadsheet adds to it."""
     text = " ".join(unicodedata.normalize("NFC", label).split())
-    if not text:
-        raise ValueError("the cause is empty")
     # mortnet's own tables put an apostrophe before a would-be formula.
     text = text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_SIGNS) else text
-    return TOTAL if plain(text) in _ALL_CAUSES else re.sub(r"^(\d+)\.0$", r"\1", text)
+    return re.sub(r"^(\d+)\.0$", r"\1", text)
+
+
+def parse_cause(label: str) -> str:
+    if not (text := as_written(label)):
+        raise ValueError("the cause is empty")
+    return TOTAL if plain(text) in _ALL_CAUSES else text

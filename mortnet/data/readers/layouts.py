@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +16,7 @@ from mortnet.data.readers.hmd import read_hmd
 from mortnet.data.readers.joining import joined
 from mortnet.data.readers.records import Records
 from mortnet.data.readers.sources import Source, open_tables
+from mortnet.data.readers.splitting import Split
 from mortnet.data.readers.subjects import check_subject, partial_years
 from mortnet.data.readers.table import Dialect, Table, plain
 from mortnet.data.readers.tidy import read_tidy
@@ -53,6 +56,9 @@ class Files:
         self._dialect, self._sex = dialect, sex
         self._beside = None if isinstance(sources[0], pd.DataFrame) else as_path(sources[0])
         self.main: list[Table] = []
+        #: Which population of the tables is read, if they hold several.
+        self._part: Callable[[Table], Table] | None = None
+        self._opened: dict[Path, Table] = {}
         self.second: list[Table] = []
         # With a second file, the sheet of exposures is in that one.
         own = dialect if exposure is None else replace(dialect, exposure_sheet=None)
@@ -73,6 +79,22 @@ class Files:
         """The country or region, if the files name it."""
         return f"country {country_of(self.main[0])}" if self.layout == BULK else place_named(self.main)
 
+    def has_column(self, name: str) -> bool:
+        return plain(name) in self.main[0].names
+
+    def apart(self, names: Sequence[str]) -> dict[tuple[str, ...], "Files"]:
+        """The same files with the rows of one population each, by its values in these columns."""
+        if not names:
+            return {(): self}
+        if self.layout == BULK:
+            raise self.main[0].error("a WHO bulk file is read one country at a time, with data.country")
+        split, found = Split(names), {}
+        for label in split.labels(self.main):
+            found[label] = files = copy(self)
+            files._part = partial(split.rows, label)
+            files.main = [part for table in self.main if len((part := split.rows(label, table)).cells)]
+        return found
+
     def _layout(self, table: Table) -> str:
         if table.cells.empty:
             raise table.error("it has a header and no rows")
@@ -90,7 +112,9 @@ class Files:
         found: Path | None = next(
             (path for path in candidates if path != self._beside and path.is_file()), None
         )
-        return [] if found is None else [self._open_exposure(found)]
+        if found is not None and found not in self._opened:
+            self._opened[found] = self._open_exposure(found)
+        return [] if found is None else [self._opened[found]]
 
     def bulk(self, years: tuple[int, int] | None, causes: object) -> tuple[Grid, Grid | None]:
         tables = [*self.main, *self.second]
@@ -103,11 +127,12 @@ class Files:
         return read_who_bulk(tables, self._sex, years, causes)
 
     def grids(self, open_age: bool | None) -> tuple[Grid, Grid | None]:
-        partial = {year: table.source for table in self.main for year in sorted(partial_years(table))}
+        unfinished = {year: table.source for table in self.main for year in sorted(partial_years(table))}
         notes = [
-            f"{source}: left out {year}, which it gives as a partial year" for year, source in partial.items()
+            f"{source}: left out {year}, which it gives as a partial year"
+            for year, source in unfinished.items()
         ]
-        main = self._grids(self.main, "deaths", open_age, set(partial))
+        main = self._grids(self.main, "deaths", open_age, set(unfinished))
         # Among several files, those that hold only exposures are known by that.
         second = [grid for grid in main if set(grid.measures) == {"exposure"}]
         main, second = (
@@ -117,8 +142,8 @@ class Files:
         )
         if self._beside and not second and not self.second and set(main[0].measures) == {"deaths"}:
             notes += self._find_exposures(self._beside.name)
-        exposures = [self._of_country(table, "exposure") for table in self.second]
-        second += self._grids(exposures, "exposure", open_age, set(partial))
+        exposures = [self._of_country(self._own_rows(table), "exposure") for table in self.second]
+        second += self._grids(exposures, "exposure", open_age, set(unfinished))
         tables = [*self.main, *exposures]
         self._check_options(tables)
         whole = joined(main)
@@ -140,21 +165,28 @@ class Files:
             for table in self.second
         ]
 
+    def _own_rows(self, exposures: Table) -> Table:
+        if (own := self._part(exposures) if self._part else exposures).cells.empty and self._part:
+            raise exposures.error("it has no exposures for this population")
+        return own
+
     def _of_country(self, table: Table, role: str) -> Table:
         if self._layout(table) == BULK:
             raise table.error("it is a WHO bulk file, and can be read only together with others")
         return of_country(table, role)
 
-    def _grids(self, tables: list[Table], role: str, open_age: bool | None, partial: set[int]) -> list[Grid]:
+    def _grids(
+        self, tables: list[Table], role: str, open_age: bool | None, unfinished: set[int]
+    ) -> list[Grid]:
         grids = []
         for table in tables:
             records = _READERS[self._layout(table)](table, self._sex, role)
-            rows = records.rows[~records.rows["year"].isin([(year, 0) for year in partial])]
+            rows = records.rows[~records.rows["year"].isin([(year, 0) for year in unfinished])]
             if len(rows) or records.rows.empty:
                 notes = (*records.notes, *check_subject(records))
                 grids.append(place(replace(records, rows=rows, notes=notes), open_age))
         if tables and not grids:
-            raise tables[0].error(f"it has no whole year: {listing(sorted(partial))} is given as partial")
+            raise tables[0].error(f"it has no whole year: {listing(sorted(unfinished))} is given as partial")
         return grids
 
     def _check_options(self, tables: Sequence[Table]) -> None:

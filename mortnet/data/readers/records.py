@@ -46,7 +46,8 @@ def parsed(table: Table, column: pd.Series, parse: Callable[[str], Any]) -> pd.S
 
 def choose_sex(table: Table, present: list[str], wanted: str | None) -> str:
     if wanted is None and len(present) > 1:
-        raise SeveralSexesError(*table.error(f"it holds {listing(present)}; choose one with data.sex").args)
+        problem = f"it holds {listing(present)}; choose one with data.sex, or fit both with data.by=sex"
+        raise SeveralSexesError(*table.error(problem).args)
     if wanted is not None and wanted not in present:
         raise table.error(f"data.sex={wanted} is not in it; it holds {listing(present)}")
     if not present:

@@ -13,7 +13,7 @@ from mortnet.data.readers.archives import DAMAGE, ZIP_MARK, check_unpacked_size
 from mortnet.data.readers.rows import NO_HEADER, Row, table_in
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.titles import measure_named, population_named, sex_named
-from mortnet.errors import MortnetError, listing, quote
+from mortnet.errors import MortnetError, SeveralSexesError, listing, quote
 
 WORKBOOK_MARKS = (ZIP_MARK, b"\xd0\xcf\x11\xe0")
 
@@ -44,7 +44,9 @@ def sheet_tables(content: bytes, name: str, dialect: Dialect, sex: str | None, r
     if len(candidates) > 1:
         both = listing([str(candidate.sheet) for candidate in candidates])
         key = "data.sheet" if role == "deaths" else "data.exposure_sheet"
-        raise MortnetError(f"{name} has tables on the sheets {both}; choose one with {key}")
+        sexes = {sex_named(str(candidate.sheet)) for candidate in candidates}
+        kind = SeveralSexesError if {"female", "male"} <= sexes else MortnetError
+        raise kind(f"{name} has tables on the sheets {both}; choose one with {key}")
     if not candidates:
         raise MortnetError(f"{name}: {NO_HEADER}")
     chosen = str(candidates[0].sheet)

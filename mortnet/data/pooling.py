@@ -1,0 +1,93 @@
+"""Several populations as one: their plain sum, and a pool that does not jump where one joins or leaves."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from mortnet.data.axes import TOTAL, Axes, Floats
+from mortnet.data.container import MortalityData, laid_on, rates_from, years_with_data
+from mortnet.data.implied_counts import with_counts
+from mortnet.data.log_rates import HALF_A_DEATH
+from mortnet.data.populations import SEX, Label, Populations
+
+# A link is measured over this many periods on either side, and smoothed over this many years of age.
+_LINK_PERIODS, _LINK_REACH = 3, 3.0
+
+
+def peer_groups(data: Populations) -> dict[Label, list[int]]:
+    """The positions of the populations that share a trend, under the label of their sum.
+
+    Regions or countries do so with those of their sex. With nothing but the sexes, it is these that do.
+    """
+    whole = (TOTAL,) * len(data.by)
+    if SEX not in data.by:
+        return {whole: list(range(len(data)))}
+    at, groups = data.by.index(SEX), dict[Label, list[int]]()
+    for position, label in enumerate(data.labels):
+        groups.setdefault((*whole[:at], label[at], *whole[at + 1 :]), []).append(position)
+    return groups if 1 < len(groups) < len(data) else {whole: list(range(len(data)))}
+
+
+def counts_on(members: Sequence[MortalityData], axes: Axes) -> tuple[Floats, Floats]:
+    """Deaths and exposures [population, cause, age, year], implied if need be, and zero in missing cells."""
+    laid = [laid_on(with_counts(data), axes) for data in members]
+    missing = np.stack([data.missing for data in laid])
+    deaths, exposure = (np.stack([getattr(data, name) for data in laid]) for name in ("deaths", "exposure"))
+    return np.where(missing, 0.0, deaths), np.where(missing, 0.0, exposure[:, None])
+
+
+def summed(members: Sequence[MortalityData], axes: Axes, source: str) -> MortalityData:
+    """From the first year that all have. A year that any of them lacks is missing."""
+    first = max(data.axes.years[0] for data in members)
+    axes = replace(axes, years=tuple(year for year in axes.years if year >= first))
+    whole = _added_up(members, axes, *counts_on(members, axes), source)
+    lacking = [~np.isin(axes.years, data.years[years_with_data(data)]) for data in members]
+    return whole.without_years(np.any(lacking, axis=0))
+
+
+def pooled(members: Sequence[MortalityData], axes: Axes, source: str) -> MortalityData:
+    """Of those that have data in each year. Where these change, the earlier rates are moved to the level of
+    the later ones, by what the change does beside the populations that stay."""
+    deaths, exposure = counts_on(members, axes)
+    whole, present = _added_up(members, axes, deaths, exposure, source), exposure.any((1, 2))
+    years = np.flatnonzero(present.any(0))
+    runs = np.split(years, np.flatnonzero((present[:, years[1:]] != present[:, years[:-1]]).any(0)) + 1)
+    factor = np.ones(axes.shape)
+    for before, after in pairwise(runs):
+        staying = present[:, before[0]] & present[:, after[0]]
+        old, new = (
+            _beside(deaths[..., span], exposure[..., span], staying, axes)
+            for span in (before[-_LINK_PERIODS:], after[:_LINK_PERIODS])
+        )
+        factor[..., : after[0]] *= (new / old)[..., None] if staying.any() else 1.0
+    return replace(whole, rates=whole.rates * factor, deaths=np.asarray(whole.deaths) * factor)
+
+
+def _beside(deaths: Floats, exposure: Floats, some: np.ndarray, axes: Axes) -> Floats:
+    """[cause, age]: the deaths of all over those expected at the rates of `some` of them."""
+    rate = rates_from(deaths[some].sum(0), exposure[some].sum(0))
+    near = np.exp(-np.abs(axes.age_points[:, None] - axes.age_points) / _LINK_REACH)
+    actual, expected = (
+        np.nansum(part, 2) @ near for part in (deaths.sum(0) + 0 * rate, exposure.sum(0) * rate)
+    )
+    return (actual + HALF_A_DEATH) / (expected + HALF_A_DEATH)
+
+
+def _added_up(
+    members: Sequence[MortalityData], axes: Axes, deaths: Floats, exposure: Floats, source: str
+) -> MortalityData:
+    """One that lacks only some causes in a cell has the others' rates of them."""
+    rates, lived = rates_from(deaths.sum(0), exposure.sum(0)), exposure.max(1).sum(0)
+    sexes = {data.sex for data in members}
+    sex = sexes.pop() if len(sexes) == 1 else None if None in sexes else "total"
+    return MortalityData(
+        axes, rates, rates * lived, lived, sex, source, any(data.simulated for data in members)
+    )
+
+
+def yearly_deaths(data: MortalityData, periods: int = 10) -> float:
+    """In its last periods with data."""
+    each = np.nansum(np.asarray(with_counts(data).deaths), (0, 1))[years_with_data(data)]
+    return float(each[-periods:].mean()) / data.year_step
