@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mortnet.core.batch import Batch
     from mortnet.core.batched import BatchedModel
     from mortnet.core.description import Description, Factor
+    from mortnet.core.joint import JointModel
     from mortnet.core.model import Draws, Model
     from mortnet.core.registry import register
     from mortnet.data.container import MortalityData
@@ -27,8 +28,11 @@ if TYPE_CHECKING:
     from mortnet.evaluation.tuning import Tuning, load_settings, tune
     from mortnet.kernels.progress import Progress
     from mortnet.report.page import save_report
-    from mortnet.results.fit import Fit, fit, load
+    from mortnet.results.fit import Fit
+    from mortnet.results.fitting import fit, load
     from mortnet.results.forecast import Forecast
+    from mortnet.results.populations_fit import PopulationsFit
+    from mortnet.results.populations_forecast import PopulationsForecast
     from mortnet.settings.declaration import setting
 
 __all__ = [
@@ -40,11 +44,14 @@ __all__ = [
     "Factor",
     "Fit",
     "Forecast",
+    "JointModel",
     "Model",
     "MortalityData",
     "MortnetError",
     "MortnetWarning",
     "Populations",
+    "PopulationsFit",
+    "PopulationsForecast",
     "Progress",
     "Tuning",
     "__version__",
@@ -81,7 +88,11 @@ _HOMES = {
     "data.simulation": ("simulate",),
     "evaluation.backtest": ("Backtest", "backtest"),
     "evaluation.tuning": ("Tuning", "load_settings", "tune"),
-    "results.fit": ("Fit", "fit", "load"),
+    "results.fit": ("Fit",),
+    "results.fitting": ("fit", "load"),
+    "results.populations_fit": ("PopulationsFit",),
+    "results.populations_forecast": ("PopulationsForecast",),
+    "core.joint": ("JointModel",),
     "results.forecast": ("Forecast",),
     "actuarial.answers": ("life_table",),
     "report.page": ("save_report",),

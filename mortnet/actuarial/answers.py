@@ -1,7 +1,8 @@
 """What both a fit and a forecast can be asked: life tables, values of contracts, and the causes' parts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -15,6 +16,8 @@ from mortnet.data.age_groups import closed_at
 from mortnet.data.axes import Span
 from mortnet.data.checks import check_is_data
 from mortnet.data.container import MortalityData
+from mortnet.data.labelled import Label, labelled_table, name_of, of_each
+from mortnet.data.populations import Populations
 from mortnet.data.table_cells import TableQuestion
 from mortnet.errors import listing, warn
 from mortnet.files import FilePath
@@ -141,23 +144,35 @@ class Answers(ABC):
 
     def save_q(self, path: FilePath, years: Span = None, *, kannisto: bool = KANNISTO) -> None:
         """Write the workbook `q.xlsx`: probabilities of dying, by single age and calendar year."""
-        from mortnet.actuarial.workbook import write_q
+        save_q_of(path, (), {(): self}, years, kannisto)
 
-        data, grid = self.surface.data, self.surface.grid(kannisto, single=True)
-        about = {
-            "data": f"{data.source} (simulated, not real data)" if data.simulated else data.source,
-            "sex": data.sex or "not given",
-            **self.surface.about,
-            "ages": "age last birthday; "
-            + ("the last is open, with q = 1" if grid.is_open else "the table is not closed"),
-            "kannisto": grid.kannisto,
-            "mortnet": __version__,
-        }
-        write_q(path, self.surface, self.surface.chosen(years), grid, about)
+
+def save_q_of(
+    path: FilePath, by: Sequence[str], each: Mapping[Label, Answers], years: Span, kannisto: bool
+) -> None:
+    """Of one population, or of several with a column for each name in `by`."""
+    from mortnet.actuarial.workbook import write_q
+
+    surfaces = {label: one.surface for label, one in each.items()}
+    first = next(iter(surfaces.values()))
+    data, grid = first.data, first.grid(kannisto, single=True)
+    source = ", ".join(
+        dict.fromkeys(one.data.source.removesuffix(f" ({name_of(label)})") for label, one in surfaces.items())
+    )
+    about = {
+        "data": f"{source} (simulated, not real data)" if data.simulated else source,
+        "sex": ", ".join(dict.fromkeys(one.data.sex or "not given" for one in surfaces.values())),
+        **first.about,
+        "ages": "age last birthday; "
+        + ("the last is open, with q = 1" if grid.is_open else "the table is not closed"),
+        "kannisto": grid.kannisto,
+        "mortnet": __version__,
+    }
+    write_q(path, by, surfaces, years, kannisto, about)
 
 
 def life_table(
-    data: MortalityData,
+    data: MortalityData | Populations,
     years: Span = None,
     *,
     cohort: int | None = None,
@@ -169,6 +184,11 @@ def life_table(
 
     Where nobody lived or died at the top ages, a table's last age with deaths is its open group.
     """
+    if isinstance(data, Populations):
+        one = partial(life_table, years=years, cohort=cohort, without=without, until=until, kannisto=kannisto)
+        tables, messages = of_each(data.items(), one)
+        warn(messages)
+        return labelled_table(data.by, tables.items())
     check_is_data(data)
     asked = TableQuestion.of(data, data.axes.years, years, cohort, without, until, kannisto, forecast=False)
 

@@ -117,7 +117,9 @@ def decomposition_frame(surface: Surface, years: tuple[int, int], first: int, gr
     return pd.DataFrame(surface.banded("contribution", effect.mT.flatten(1)), labels).reset_index()
 
 
-def gain_frame(baseline: Surface, scenario: Surface, years: Sequence[int], grid: AgeGrid) -> pd.DataFrame:
+def gain_frame(
+    baseline: Surface, scenario: Surface, years: Sequence[int], grid: AgeGrid, name: str = "gain"
+) -> pd.DataFrame:
     tables = (period_tables(each, years, grid, len(grid.ages), []) for each in (baseline, scenario))
     frames = [
         pd.DataFrame(
@@ -127,7 +129,7 @@ def gain_frame(baseline: Surface, scenario: Surface, years: Sequence[int], grid:
                 "baseline": old.e[0].numpy(),
                 "e": new.e[0].numpy(),
             }
-            | scenario.banded("gain", new.e - old.e)
+            | scenario.banded(name, new.e - old.e)
         )
         for (year, old), (_, new) in zip(*tables, strict=True)
     ]

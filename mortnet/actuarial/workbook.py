@@ -2,42 +2,59 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from openpyxl import Workbook
 from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+from openpyxl.utils import get_column_letter
 
 from mortnet.actuarial.life_tables import period_tables
 from mortnet.actuarial.surface import Surface
-from mortnet.data.age_grid import AgeGrid
+from mortnet.data.axes import Span
+from mortnet.data.labelled import Label
 from mortnet.files import FilePath, write_atomically
 
 
 def write_q(
-    path: FilePath, surface: Surface, years: Sequence[int], grid: AgeGrid, about: Mapping[str, object]
+    path: FilePath,
+    by: Sequence[str],
+    surfaces: Mapping[Label, Surface],
+    years: Span,
+    kannisto: bool,
+    about: Mapping[str, object],
 ) -> None:
     """Sheets `q`, for a forecast `q_lower` and `q_upper`, and `about`. Each year of a period has its q."""
-    bands = [
-        surface.banded("q", table.q, "q_")
-        for _, table in period_tables(surface, years, grid, len(grid.ages), [])
-    ]
-    step, book = surface.data.year_step, Workbook(write_only=True)
-    for name in bands[0]:
-        sheet = book.create_sheet(name)
-        sheet.freeze_panes = "B2"
-        sheet.append(["age", *range(years[0], years[-1] + step)])
-        for age, row in zip(
-            grid.ages, np.stack([band[name] for band in bands], 1).repeat(step, 1), strict=True
-        ):
-            sheet.append([age, *row.tolist()])
+    book, sheets = Workbook(write_only=True), {}
+    for label, surface in surfaces.items():
+        chosen, grid, step = (
+            surface.chosen(years),
+            surface.grid(kannisto, single=True),
+            surface.data.year_step,
+        )
+        tables = period_tables(surface, chosen, grid, len(grid.ages), [])
+        bands = [surface.banded("q", table.q, "q_") for _, table in tables]
+        for name in bands[0]:
+            if name not in sheets:
+                sheets[name] = book.create_sheet(name)
+                sheets[name].freeze_panes = f"{get_column_letter(len(by) + 2)}2"
+                header = [_text(sheets[name], each) for each in by]
+                sheets[name].append([*header, "age", *range(chosen[0], chosen[-1] + step)])
+            for age, row in zip(
+                grid.ages, np.stack([band[name] for band in bands], 1).repeat(step, 1), strict=True
+            ):
+                sheets[name].append([*(_text(sheets[name], each) for each in label), age, *row.tolist()])
     sheet = book.create_sheet("about")
     for key, value in about.items():
-        text = str(value).encode(errors="replace").decode()
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", text))
-        # A label that begins with = would otherwise be a formula.
-        cell.data_type = "s"
-        sheet.append([key, cell])
+        sheet.append([key, _text(sheet, value)])
     buffer = io.BytesIO()
     book.save(buffer)
     write_atomically(path, buffer.getvalue())
+
+
+def _text(sheet: Any, value: object) -> Any:
+    cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value).encode(errors="replace").decode()))
+    # A label that begins with = would otherwise be a formula.
+    cell.data_type = "s"
+    return cell

@@ -1,5 +1,7 @@
 """Charts of a table: a line for each of its columns, or a chart for each of a model's factors."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -8,9 +10,17 @@ from mortnet.charts.canvas import canvas, colour, legend, plain
 _MOST_FACTORS, _MOST_COMPONENTS = 6, 10
 
 
-def factor_charts(table: pd.DataFrame, component: str = "Component") -> dict[str, Figure]:
-    """By their titles, from the table of `factors.csv`. `component` is what the legends call one."""
+def factor_charts(
+    table: pd.DataFrame, component: str = "Component", by: Sequence[str] = ()
+) -> dict[str, Figure]:
+    """By their titles, from the table of `factors.csv`. `component` is what the legends call one.
+
+    Populations, which the columns `by` tell apart, take the place of the causes, of which the first is drawn.
+    """
     charts, shown = {}, 0
+    if by and len(table):
+        first = table["cause"].isna() | table["cause"].isin(table["cause"].dropna()[:1])
+        table = table[first].assign(cause=table.loc[first, [*by]].agg(", ".join, axis=1))
     for name, rows in table.groupby("factor", sort=False):
         axes = [axis for axis in ("age", "year", "cohort") if rows[axis].notna().all()]
         apart = [axis for axis in ("cause", "component") if rows[axis].nunique() > 1]

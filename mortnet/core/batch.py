@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mortnet.core.counts import weighed_counts
 from mortnet.core.windows import Windows
-from mortnet.data.container import MortalityData
+from mortnet.data.populations import Populations
 
 
 @dataclass(frozen=True)
@@ -27,21 +27,29 @@ class Batch:
     """One table. Its tensors are finite, in float64, and on the device of the fit.
 
     `deaths`, `exposure`, `log_rate` and `weight` are [cause, age, year]. Data that have only rates get the
-    counts whose noise would be as large as theirs. `data` has the labels.
+    counts whose noise would be as large as theirs. `data` has the labels. For a `JointModel` it is several
+    `Populations` on the same years, and those four have a leading axis for them.
     """
 
-    data: MortalityData
+    data: Any
     device: torch.device
     run: Run = field(default_factory=Run)
     dtype: torch.dtype = torch.float64
 
     @cached_property
     def windows(self) -> Windows:
-        return Windows([self.data], self.device)
+        return Windows(self.data.members if self._several else [self.data], self.device)
+
+    @property
+    def _several(self) -> bool:
+        return isinstance(self.data, Populations)
+
+    def _own(self, stacked: Tensor) -> Tensor:
+        return (stacked if self._several else stacked[0]).to(self.dtype)
 
     @cached_property
     def _counts(self) -> list[Tensor]:
-        return [part[0].to(self.dtype) for part in weighed_counts(self.windows)]
+        return [self._own(part) for part in weighed_counts(self.windows)]
 
     @property
     def deaths(self) -> Tensor:
@@ -55,7 +63,7 @@ class Batch:
     @cached_property
     def log_rate(self) -> Tensor:
         """With half a death in place of none, and a guess in a missing cell."""
-        return self.windows.log_rate[0].to(self.dtype)
+        return self._own(self.windows.log_rate)
 
     @cached_property
     def weight(self) -> Tensor:

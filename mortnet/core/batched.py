@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mortnet.core.batch import Batch, Run
-from mortnet.core.model import Model
+from mortnet.core.model import Model, hold
 from mortnet.core.windows import Windows
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import MortnetError
@@ -73,16 +73,7 @@ class BatchedModel(Model):
         self.keep(self.one_fit(with_calendar(state, batch.windows), 0))
 
     def forward(self, years: Tensor) -> Tensor:
-        years = torch.as_tensor(years, device=self.length.device)
-        period, length = ((years - self.first_year) // self.year_step).long(), int(self.length)
-        if (period < 0).any():
-            raise MortnetError(
-                f"{self.name} has no rates before {int(self.first_year)}, where its data begin"
-            )
-        parts = [self.in_sample()[..., :length]]
-        if period.numel() and (steps := int(period.max()) + 1 - length) > 0:
-            parts += [stage.project(own.stop)[..., own.start :] for stage, own in self.stages(steps)]
-        return torch.cat(parts, -1)[..., period]
+        return log_rates_in(self, years)
 
     def drift_periods(self) -> int | None:
         years = getattr(self.settings, "lookback", "all")
@@ -105,18 +96,7 @@ class BatchedModel(Model):
 
     def keep(self, state: Mapping[str, Tensor]) -> None:
         """Take one fit's state as its own."""
-        self.remember_unfitted()
-        # Solvers run in inference mode, whose tensors autograd could not use later.
-        with torch.inference_mode(False):
-            for name, part in state.items():
-                self._parameters.pop(name, None)
-                self._buffers.pop(name, None)
-                if name in ("converged", "iterations"):
-                    setattr(self, name, part.item())
-                elif self.is_estimated(name) and part.numel():
-                    self.register_parameter(name, torch.nn.Parameter(part.detach().clone()))
-                else:
-                    self.register_buffer(name, part.detach().clone())
+        hold(self, state, self.is_estimated)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         """Like torch's lazy modules, one that is not yet fitted takes its shapes from what it is given."""
@@ -126,6 +106,18 @@ class BatchedModel(Model):
                 {name: part for name, part in own.items() if "." not in name and not hasattr(self, name)}
             )
         super()._load_from_state_dict(state, prefix, *others)
+
+
+def log_rates_in(model: BatchedModel, years: Tensor) -> Tensor:
+    """[..., cause, age, year] of one fit, or of a stack whose windows are equally long."""
+    years = torch.as_tensor(years, device=model.length.device)
+    period, length = ((years - model.first_year) // model.year_step).long(), int(model.length.max())
+    if (period < 0).any():
+        raise MortnetError(f"{model.name} has no rates before {int(model.first_year)}, where its data begin")
+    parts = [model.in_sample()[..., :length]]
+    if period.numel() and (steps := int(period.max()) + 1 - length) > 0:
+        parts += [stage.project(own.stop)[..., own.start :] for stage, own in model.stages(steps)]
+    return torch.cat(parts, -1)[..., period]
 
 
 def with_calendar(state: State, windows: Windows) -> State:

@@ -9,8 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import gap_warnings
+from mortnet.data.pooling import peer_groups
+from mortnet.data.populations import Populations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +23,10 @@ _AXES = ("component", "cause", "age", "year", "cohort")
 
 @dataclass(frozen=True)
 class Factor:
-    """One fitted array of a model, with its axes named from component, cause, age, year and cohort."""
+    """One fitted array of a model, with its axes named from component, cause, age, year and cohort.
+
+    A joint model's may also be population, or group for what the populations of one sex share.
+    """
 
     name: str
     axes: tuple[str, ...]
@@ -35,7 +41,9 @@ class Description:
     #: Sentences that the report sets before the model's plots.
     caption = ""
 
-    def __init__(self, model: Any, data: MortalityData) -> None:
+    data: Any
+
+    def __init__(self, model: Any, data: MortalityData | Populations) -> None:
         self.model, self.data = model, data
 
     def factors(self) -> list[Factor]:
@@ -52,7 +60,7 @@ class Description:
 
     def warnings(self) -> list[str]:
         """What the user should know of the fit, beginning with what was done to zeros and gaps."""
-        return gap_warnings(self.data)
+        return [] if isinstance(self.data, Populations) else gap_warnings(self.data)
 
     def notes(self) -> list[tuple[str, str]]:
         """Lines for the terminal and the report, each after a word that labels it."""
@@ -62,7 +70,7 @@ class Description:
         """By their titles. By default, the factors that run over ages, years or cohorts."""
         from mortnet.charts.tables import factor_charts
 
-        return factor_charts(self.factor_table())
+        return factor_charts(self.factor_table(), by=getattr(self.data, "by", ()))
 
     @cached_property
     @torch.no_grad()
@@ -81,16 +89,21 @@ class Description:
             "year": axes.years,
             "cohort": axes.cohorts,
         }
+        by: tuple[str, ...] = getattr(self.data, "by", ())
+        places = {"population": self.data.labels, "group": tuple(peer_groups(self.data))} if by else {}
         for factor in self.factors():
             values = factor.values
             positions = np.indices(values.shape).reshape(len(factor.axes), values.numel())
             labels["component"] = factor.components or tuple(range(1, max(values.shape, default=0) + 1))
-            columns = {
-                axis: np.array(labels[axis])[at] for axis, at in zip(factor.axes, positions, strict=True)
-            }
+            columns: dict[str, Any] = dict.fromkeys(by, TOTAL)
+            for axis, at in zip(factor.axes, positions, strict=True):
+                if axis in places:
+                    columns |= dict(zip(by, np.array(places[axis], dtype=object)[at].T, strict=True))
+                else:
+                    columns[axis] = np.array(labels[axis])[at]
             tables.append(pd.DataFrame({"factor": factor.name, **columns, "value": values.flatten().numpy()}))
         table = pd.concat(tables or [pd.DataFrame()], ignore_index=True).reindex(
-            columns=["factor", *_AXES, "value"]
+            columns=[*by, "factor", *_AXES, "value"]
         )
         return table.astype(dict.fromkeys(("component", "age", "year", "cohort"), "Int64"))
 

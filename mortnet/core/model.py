@@ -2,10 +2,10 @@
 
 import inspect
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from copy import copy, deepcopy
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -14,15 +14,20 @@ from mortnet.core.batch import Batch
 from mortnet.core.description import Description
 from mortnet.core.hindcasts import Hindcasts
 from mortnet.core.ratio import Ratio
+from mortnet.core.shared_shocks import PopulationShocks
 from mortnet.core.shocks import ShockTerm
 from mortnet.data.container import MortalityData
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, quote
 from mortnet.kernels.likelihood import poisson_deviance
 from mortnet.kernels.progress import Solver
 from mortnet.settings.model_spec import ModelSpec
 
+if TYPE_CHECKING:
+    from mortnet.core.joint import JointModel
+
 # What a fit may add to any model's log rates, by the names of these submodules.
-_TERMS = {"shock_term": ShockTerm, "reference_ratio": Ratio}
+_TERMS = {"shock_term": ShockTerm, "reference_ratio": Ratio, "population_shocks": PopulationShocks}
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,8 @@ class Draws:
     anchor: Tensor | None
     #: [cause, age]: the share by which the fitted changes count, under 1 where they have followed noise.
     credible: Tensor
+    #: With several populations: a generator that gives each of them the same numbers.
+    shared: torch.Generator | None = None
 
 
 class Model(torch.nn.Module):
@@ -161,6 +168,10 @@ class Model(torch.nn.Module):
         """Forecasts from inside its training years, if the fit has made them. Else calibration refits."""
         return None
 
+    def jointly(self) -> "JointModel | None":
+        """The unfitted model that fits several populations together. With None, each is fitted on its own."""
+        return None
+
     def simulate_errors(self, steps: int, generator: torch.Generator) -> Tensor:
         """For `Fit.simulate`: how far one future [cause, age, step] departs from the projected log rates."""
         raise MortnetError(
@@ -255,14 +266,13 @@ def added(model: Model, years: tuple[int, ...]) -> Tensor | float:
     )
 
 
-def checked_forward(model: Model, years: Tensor, data: MortalityData) -> Tensor:
+def checked_forward(model: Model, years: Tensor, data: MortalityData | Populations) -> Tensor:
     """Without any terms, and refused unless it has the shape for these data."""
-    found, shape = torch.nn.Module.__call__(model, years), (*data.rates.shape[:2], len(years))
+    found, shape = torch.nn.Module.__call__(model, years), (*data.rates.shape[:-1], len(years))
     if getattr(found, "shape", None) != shape:
         given = list(found.shape) if isinstance(found, Tensor) else f"a {type(found).__name__}"
-        raise MortnetError(
-            f"{model.name}.forward must give [cause, age, year], here {list(shape)}, not {given}"
-        )
+        axes = ", ".join(("population", "cause", "age", "year")[-len(shape) :])
+        raise MortnetError(f"{model.name}.forward must give [{axes}], here {list(shape)}, not {given}")
     return found
 
 
@@ -271,6 +281,22 @@ def build_on(model: Model, batch: Batch) -> None:
     model.remember_unfitted()
     model.build(batch)
     model.to(batch.device, batch.dtype)
+
+
+def hold(model: Model, state: Mapping[str, Tensor], is_estimated: Callable[[str], bool]) -> None:
+    """Make what a solver has found the model's parameters and buffers."""
+    model.remember_unfitted()
+    # Solvers run in inference mode, whose tensors autograd could not use later.
+    with torch.inference_mode(False):
+        for name, part in state.items():
+            model._parameters.pop(name, None)
+            model._buffers.pop(name, None)
+            if name in ("converged", "iterations"):
+                setattr(model, name, (part.all() if name == "converged" else part.max()).item())
+            elif is_estimated(name) and part.numel():
+                model.register_parameter(name, torch.nn.Parameter(part.detach().clone()))
+            else:
+                model.register_buffer(name, part.detach().clone())
 
 
 def definer(model: Model, method: str) -> type:

@@ -1,16 +1,67 @@
 """What a model with its settings needs of the data. Nothing here imports torch, so a refusal is quick."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from mortnet.data.checks import check_fittable
-from mortnet.data.container import MortalityData
+from mortnet.data.container import MortalityData, laid_on
+from mortnet.data.labelled import name_of
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, UnsuitedError
 from mortnet.settings.model_spec import ModelSpec
 
 
-def check_needs(spec: ModelSpec, given: Mapping[str, Any], data: MortalityData, horizon: int = 0) -> None:
-    """Refuse data that the model cannot be fitted to, or forecast from for `horizon` years.
+def check_needs(
+    spec: ModelSpec, given: Mapping[str, Any], data: MortalityData | Populations, horizon: int = 0
+) -> None:
+    """Refuse data that the model cannot be fitted to, or forecast from for `horizon` years. Of several
+    populations, it is enough that it suits some."""
+    if isinstance(data, Populations):
+        usable_populations(spec, given, data, is_joint(spec, given), horizon)
+    elif getattr(spec.settings_type, "needs_several", False):
+        raise MortnetError(several_needed(spec.name))
+    else:
+        check_table(spec, given, data, horizon)
+
+
+def several_needed(model: str) -> str:
+    return f"{model} fits two or more populations together; read them with data.by, as in data.by=region"
+
+
+def is_joint(spec: ModelSpec, given: Mapping[str, Any]) -> bool:
+    """As far as its settings say."""
+    return bool(
+        getattr(spec.settings_type, "needs_several", False) or (spec.defaults | dict(given)).get("joint")
+    )
+
+
+def usable_populations(
+    spec: ModelSpec, given: Mapping[str, Any], data: Populations, joint: bool, horizon: int = 0
+) -> Populations:
+    """Without those that the model cannot be fitted to. For a `joint` fit they are on one grid of ages."""
+
+    def usable(table: MortalityData) -> MortalityData:
+        if joint and (reason := data.misfit(table)):
+            raise MortnetError(reason)
+        table = laid_on(table, replace(data.axes, years=table.axes.years)) if joint else table
+        check_table(spec, given, table, horizon)
+        return table
+
+    kept = data.each(usable)
+    if joint and len(kept) == 1 and (odd := [label for label, table in data.items() if data.misfit(table)]):
+        raise MortnetError(
+            f"{spec.name} cannot fit {name_of(odd[0])} together with {name_of(kept.labels[0])}: "
+            f"{data.misfit(data[odd[0]])}"
+            + ("; model.joint=false fits each alone" if "joint" in spec.declared else "")
+        )
+    if len(kept) == 1 and getattr(spec.settings_type, "needs_several", False):
+        raise MortnetError(several_needed(spec.name))
+    return kept
+
+
+def check_table(spec: ModelSpec, given: Mapping[str, Any], data: MortalityData, horizon: int = 0) -> None:
+    """Refuse one population, which may be among others.
 
     Its `Settings` say so in `check(data)` and `check_horizon(data, horizon)`, if they have those methods.
     """

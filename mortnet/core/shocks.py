@@ -16,7 +16,8 @@ from torch import Tensor
 from mortnet.core.counts import weighed_counts
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData, years_with_data
-from mortnet.data.shock_years import check_shocks, struck_years
+from mortnet.data.populations import Populations
+from mortnet.data.shock_years import check_shock_years, check_shocks, struck_years
 from mortnet.kernels.age_dynamics import matern, positions
 from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.kalman import Shocks, kalman_filter
@@ -117,9 +118,8 @@ class Treatment:
     def by_default(self, shocks: str) -> "Treatment":
         return replace(self, shocks=self.shocks or shocks)
 
-    def check(self, data: MortalityData) -> None:
-        if isinstance(self.shocks, tuple):
-            struck_years(data, self.shocks, whole=True)
+    def check(self, data: MortalityData | Populations) -> None:
+        check_shock_years(data, self.shocks)
 
     def term(self, data: MortalityData) -> ShockTerm | None:
         """Estimated from these data alone. None if there is neither a past shock nor a future one."""

@@ -2,10 +2,15 @@
 
 from mortnet import limits
 from mortnet.data.container import FEWEST_YEARS, MortalityData
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, counted, quote
 
 
 def check_is_data(data: object) -> None:
+    if isinstance(data, Populations):
+        raise MortnetError(
+            f"this takes one population, such as data[{quote(data.labels[0])}], and not several"
+        )
     if not isinstance(data, MortalityData):
         raise MortnetError(
             f"data must come from mortnet.read or mortnet.simulate, not be a {type(data).__name__}"
@@ -28,8 +33,10 @@ def check_fittable(data: MortalityData) -> None:
         raise MortnetError(f"{data.source} has no deaths at the chosen ages in {span}")
 
 
-def check_forecast(data: MortalityData, horizon: int, interval: str, paths: int) -> None:
+def check_forecast(data: MortalityData | Populations, horizon: int, interval: str, paths: int) -> None:
     """Refuse a forecast that these data cannot give, or that is too large to make."""
+    if isinstance(data, Populations):
+        data = data.fullest
     if interval == "observed" and data.exposure is None:
         raise MortnetError(f"interval=observed needs exposures, and {data.source} has only rates")
     series = len(data.causes) * len(data.ages)

@@ -1,13 +1,16 @@
 """The labelled container that every model is given."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from mortnet.data.axes import TOTAL, Axes, Floats, Integers, Mask, Span
 from mortnet.errors import counted
+
+if TYPE_CHECKING:
+    from mortnet.data.populations import Populations
 
 #: A trend needs two periods, and its error a third.
 FEWEST_YEARS = 3
@@ -140,8 +143,8 @@ def rates_from(deaths: Floats, exposure: Floats) -> Floats:
     return np.divide(deaths, exposure, out=np.full(deaths.shape, np.nan), where=exposure > 0)
 
 
-def years_with_data(data: MortalityData) -> Mask:
-    return np.asarray(~data.missing.all(axis=(0, 1)))
+def years_with_data(data: "MortalityData | Populations") -> Mask:
+    return np.asarray(~data.missing.reshape(-1, len(data.years)).all(axis=0))
 
 
 def rough_weights(data: MortalityData) -> Floats:

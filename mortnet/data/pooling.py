@@ -9,8 +9,9 @@ import numpy as np
 from mortnet.data.axes import TOTAL, Axes, Floats
 from mortnet.data.container import MortalityData, laid_on, rates_from, years_with_data
 from mortnet.data.implied_counts import with_counts
+from mortnet.data.labelled import SEX, Label
 from mortnet.data.log_rates import HALF_A_DEATH
-from mortnet.data.populations import SEX, Label, Populations
+from mortnet.data.populations import Populations
 
 # A link is measured over this many periods on either side, and smoothed over this many years of age.
 _LINK_PERIODS, _LINK_REACH = 3, 3.0
@@ -30,12 +31,38 @@ def peer_groups(data: Populations) -> dict[Label, list[int]]:
     return groups if 1 < len(groups) < len(data) else {whole: list(range(len(data)))}
 
 
+def sexes_by_region(data: Populations) -> list[tuple[int, int]]:
+    """The positions of the women and the men of each place that has both."""
+    if SEX not in data.by:
+        return []
+    at, positions = data.by.index(SEX), {label: position for position, label in enumerate(data.labels)}
+    men = {(*label[:at], "male", *label[at + 1 :]): label for label in positions if label[at] == "female"}
+    return [(positions[women], positions[label]) for label, women in men.items() if label in positions]
+
+
 def counts_on(members: Sequence[MortalityData], axes: Axes) -> tuple[Floats, Floats]:
     """Deaths and exposures [population, cause, age, year], implied if need be, and zero in missing cells."""
     laid = [laid_on(with_counts(data), axes) for data in members]
     missing = np.stack([data.missing for data in laid])
     deaths, exposure = (np.stack([getattr(data, name) for data in laid]) for name in ("deaths", "exposure"))
     return np.where(missing, 0.0, deaths), np.where(missing, 0.0, exposure[:, None])
+
+
+def exposure_shares(members: Sequence[MortalityData], axes: Axes) -> Floats:
+    """[population, age, year]. In a year without data a population has the exposure of its nearest. At an age
+    that nobody lived to, the shares are those of the whole table."""
+    exposures = []
+    for data in members:
+        known = np.flatnonzero(years_with_data(data))
+        nearest = known[np.abs(data.years[known] - np.array(axes.years)[:, None]).argmin(1)]
+        exposures.append(
+            np.nan_to_num(np.asarray(laid_on(data, replace(axes, years=data.axes.years)).exposure))[
+                :, nearest
+            ]
+        )
+    exposure = np.stack(exposures)
+    exposure = np.where(exposure.any(0), exposure, exposure.sum(1, keepdims=True))
+    return exposure / exposure.sum(0)
 
 
 def summed(members: Sequence[MortalityData], axes: Axes, source: str) -> MortalityData:

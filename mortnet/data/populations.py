@@ -1,70 +1,27 @@
 """Several populations, such as the sexes, regions or countries, as one container."""
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mortnet.data.axes import TOTAL, Axes, Floats, Integers, Mask, Span
+from mortnet.data.axes import Axes, Floats, Integers, Mask, Span
 from mortnet.data.container import MortalityData, laid_on
-from mortnet.errors import FileError, MortnetError, counted, listing, quote
+from mortnet.data.implied_counts import with_counts
+from mortnet.data.labelled import (
+    Label,
+    Labelled,
+    attempted,
+    gathered,
+    labelled_table,
+    left_out_warnings,
+    name_of,
+)
+from mortnet.errors import MortnetError, counted, listing, quote
 from mortnet.settings.rules import unknown
-
-_Item = TypeVar("_Item")
-_Other = TypeVar("_Other")
-
-#: A population's value under each name of `by`, such as ("Tasmania", "female").
-Label = tuple[str, ...]
-SEX = "sex"
-_MOST_NAMED = 3
-
-
-def name_of(label: Label) -> str:
-    return ", ".join(label)
-
-
-def is_sum(label: Label) -> bool:
-    return TOTAL in label
-
-
-class Labelled(Generic[_Item]):
-    """Something for each of several populations: `x["Tasmania", "female"]`, or `x["female"]`."""
-
-    #: The names by which the populations are told apart, and their values for each.
-    by: tuple[str, ...]
-    labels: tuple[Label, ...]
-
-    def item(self, position: int) -> _Item:
-        """Internal: that of the population in this place of `labels`."""
-        raise NotImplementedError
-
-    @cached_property
-    def _positions(self) -> dict[Label, int]:
-        return {label: at for at, label in enumerate(self.labels)}
-
-    def position(self, label: object) -> int:
-        """Internal: its place in `labels`."""
-        key = tuple(map(str, label)) if isinstance(label, tuple | list) else (str(label),)
-        if key not in self._positions:
-            raise unknown("population", name_of(key), map(name_of, self.labels), briefly=True)
-        return self._positions[key]
-
-    def __getitem__(self, label: object) -> _Item:
-        return self.item(self.position(label))
-
-    def __iter__(self) -> Iterator[Label]:
-        return iter(self.labels)
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def items(self) -> Iterator[tuple[Label, _Item]]:
-        """Each label, with what belongs to it."""
-        return ((label, self.item(at)) for at, label in enumerate(self.labels))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,6 +60,11 @@ class Populations(Labelled[MortalityData]):
         own = self.fullest.axes
         years = [year for data in self.members if own.holds(data.axes) for year in data.axes.years]
         return replace(own, years=tuple(range(min(years), max(years) + 1, own.year_step)))
+
+    @cached_property
+    def laid(self) -> "Populations":
+        """Internal: each on the years of them all, and with implied counts if it has only rates."""
+        return replace(self, members=tuple(laid_on(with_counts(data), self.axes) for data in self.members))
 
     def misfit(self, data: MortalityData) -> str | None:
         """Internal: how one of them departs from the grid of the rest, if it cannot be laid on it."""
@@ -203,14 +165,16 @@ class Populations(Labelled[MortalityData]):
     def each(self, change: Callable[[MortalityData], MortalityData]) -> "Populations":
         """Internal: with each one changed. One that is refused is left out, unless all are."""
         found, failed = attempted(self.items(), change)
-        notes = gathered((label, data.notes[len(self[label].notes) :]) for label, data in found.items())
-        return replace(
-            self,
-            labels=tuple(found),
-            members=tuple(found.values()),
-            notes=(*self.notes, *notes),
-            left_out=(*self.left_out, *failed.items()),
+        notes = gathered(
+            ((label, data.notes[len(self[label].notes) :]) for label, data in found.items()), len(found)
         )
+        return replace(self.without(failed), members=tuple(found.values()), notes=(*self.notes, *notes))
+
+    def without(self, reasons: Mapping[Label, str]) -> "Populations":
+        """Internal: with these left out."""
+        kept = {label: data for label, data in self.items() if label not in reasons}
+        left_out = (*self.left_out, *reasons.items())
+        return replace(self, labels=tuple(kept), members=tuple(kept.values()), left_out=left_out)
 
     @property
     def warnings(self) -> list[str]:
@@ -223,52 +187,3 @@ class Populations(Labelled[MortalityData]):
 
     def __repr__(self) -> str:
         return f"Populations({self.source}: {len(self)} by {' and '.join(self.by)})"
-
-
-def attempted(
-    items: Iterable[tuple[Label, _Item]], work: Callable[[_Item], _Other]
-) -> tuple[dict[Label, _Other], dict[Label, str]]:
-    """The results, and the reasons for which the others were refused. If all are, so is the whole."""
-    found, errors = {}, {}
-    for label, item in items:
-        try:
-            found[label] = work(item)
-        except FileError:
-            raise
-        except MortnetError as error:
-            errors[label] = error
-    if errors and not found:
-        raise next(iter(errors.values()))
-    return found, {label: str(error) for label, error in errors.items()}
-
-
-def left_out_warnings(reasons: Iterable[tuple[Label, str]]) -> list[str]:
-    return [f"left out {text}" for text in gathered((label, [reason]) for label, reason in reasons)]
-
-
-def gathered(messages: Iterable[tuple[Label, Sequence[str]]]) -> list[str]:
-    """Messages after the populations' names. Of those that differ only in numbers, one stands for all."""
-    kinds: dict[str, tuple[str, list[str]]] = {}
-    for label, texts in messages:
-        name = name_of(label)
-        for text in texts:
-            kind = re.sub(r"[-+]?\d[\d,.]*|s\b", "", text.replace(name, ""))
-            kinds.setdefault(kind, (text, []))[1].append(name)
-    lines = []
-    for text, (first, *others) in kinds.values():
-        more = f" and {len(others) - _MOST_NAMED} more" if len(others) > _MOST_NAMED else ""
-        lines.append(
-            f"{first}: {text}" + (f" (likewise {'; '.join(others[:_MOST_NAMED])}{more})" if others else "")
-        )
-    return lines
-
-
-def labelled_table(by: Sequence[str], tables: Iterable[tuple[Label, pd.DataFrame]]) -> pd.DataFrame:
-    """The populations' tables as one, which begins with a column for each name."""
-    labels, parts = zip(*tables, strict=True)
-    table = pd.concat(parts, ignore_index=True)
-    if taken := [name for name in by if name in table]:
-        raise MortnetError(f"data.by={taken[0]} is also a column of mortnet's tables; rename it in the data")
-    for at, (name, values) in enumerate(zip(by, zip(*labels, strict=True), strict=True)):
-        table.insert(at, name, np.repeat(np.array(values, dtype=object), [len(part) for part in parts]))
-    return table

@@ -11,6 +11,8 @@ import numpy as np
 
 from mortnet.data.axes import Floats, Mask, parse_years
 from mortnet.data.container import FEWEST_YEARS, MortalityData, rough_weights, years_with_data
+from mortnet.data.labelled import attempted
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, listing, quote
 
 #: `shocks=auto` takes these for shocks in a real population, unless a new level began in them.
@@ -54,6 +56,13 @@ def check_shocks(value: Any) -> str | tuple[int, ...] | None:
         raise MortnetError(
             f"shocks must be auto, none or years such as 2020-2022, not {quote(value)}"
         ) from None
+
+
+def check_shock_years(data: MortalityData | Populations, shocks: str | tuple[int, ...] | None) -> None:
+    """Years that are given must be those of a shock in the data, or in some of several populations."""
+    if isinstance(shocks, tuple):
+        several = data.items() if isinstance(data, Populations) else [((), data)]
+        attempted(several, lambda table: struck_years(table, shocks, whole=True))
 
 
 def struck_years(data: MortalityData, shocks: str | tuple[int, ...], *, whole: bool = False) -> Mask:

@@ -4,27 +4,34 @@ import json
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mortnet.core.model import Model
 from mortnet.core.registry import clone
 from mortnet.core.shocks import Treatment
-from mortnet.data.axes import Span
+from mortnet.data.axes import TOTAL, Span
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
 from mortnet.data.experience import aligned
+from mortnet.data.labelled import labelled_table, name_of
+from mortnet.data.populations import Populations
+from mortnet.data.references import to_be_modelled
 from mortnet.data.shock_years import ShockYears
 from mortnet.errors import MortnetError, counted, listing, quote, warn
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
+from mortnet.evaluation.choosing import Chosen, choose
 from mortnet.evaluation.metrics import Outcomes
-from mortnet.evaluation.origins import Scorer, Trial
+from mortnet.evaluation.origins import Scorer, Trial, tune_at
 from mortnet.evaluation.paired import comparisons
 from mortnet.evaluation.plan import Choice, plan_tuning
+from mortnet.evaluation.population_origins import PopulationsScorer
 from mortnet.files import FilePath
+from mortnet.results.request import Request
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.settings.shocks import ShockOptions
@@ -46,6 +53,8 @@ class Backtest:
     _errors: pd.DataFrame
     _windows: pd.DataFrame
     _year_step: int
+    #: With several populations: the names that tell them apart, which are the first columns of every table.
+    by: tuple[str, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
         """The table of `scores.csv`: each metric's mean over the origins, and their number as `n_origins`."""
@@ -53,12 +62,15 @@ class Backtest:
 
     @cached_property
     def _scores(self) -> pd.DataFrame:
-        keys = ["model", "horizon", "metric"]
+        keys = [*self.by, "model", "horizon", "metric"]
         means = self._errors.groupby(keys, sort=False)["value"].mean().reset_index()
         scored = self._errors[self._errors["metric"] == "log_mse"].assign(metric="n_origins")
         table = pd.concat([means, scored.groupby(keys, sort=False)["value"].count().reset_index()])
         order = table.assign(model=table["model"].map(self.models.index)).reset_index(drop=True)
-        return table.iloc[order.sort_values(keys[:2], kind="stable").index].reset_index(drop=True)
+        order["population"] = order.groupby([*self.by], sort=False).ngroup() if self.by else 0
+        return table.iloc[
+            order.sort_values(["population", "model", "horizon"], kind="stable").index
+        ].reset_index(drop=True)
 
     def by_origin(self) -> pd.DataFrame:
         """The table of `scores_by_origin.csv`."""
@@ -66,7 +78,23 @@ class Backtest:
 
     def comparisons(self) -> pd.DataFrame:
         """The table of `comparisons.csv`: paired tests of the differences in `log_mse`."""
-        return comparisons(self._errors, self._year_step)
+        if not self.by:
+            return comparisons(self._errors, self._year_step)
+        each = self._errors.groupby([*self.by], sort=False)
+        return labelled_table(
+            self.by, ((tuple(map(str, label)), comparisons(rows, self._year_step)) for label, rows in each)
+        )
+
+    @cached_property
+    def averaged(self) -> "Backtest":
+        """Internal: with each error the mean over the populations that every model has, without their sums."""
+        if not self.by:
+            return self
+        errors = self._errors[(self._errors[[*self.by]] != TOTAL).all(axis=1)]
+        keys = ["origin", "horizon", "metric"]
+        had, offered = (errors.groupby([*by, *keys])["model"].transform("nunique") for by in (self.by, ()))
+        means = errors[had == offered].groupby(["model", *keys], sort=False)["value"].mean().reset_index()
+        return replace(self, _errors=means, by=())
 
     def windows(self) -> pd.DataFrame:
         """The table of `windows.csv`: how each model's fit at each origin went."""
@@ -74,7 +102,7 @@ class Backtest:
 
     def by_horizon(self, metric: str) -> pd.DataFrame:
         """One metric, with a row for each model that has it and a column for each horizon."""
-        scores = self._scores
+        scores = self.averaged.to_frame()
         table = scores[scores["metric"] == metric].pivot(index="model", columns="horizon", values="value")
         return table.loc[[model for model in self.models if model in table.index]]
 
@@ -85,7 +113,7 @@ class Backtest:
 
 def backtest(
     models: Models,
-    data: MortalityData,
+    data: MortalityData | Populations,
     origins: Span = None,
     horizon: int = options.HORIZON,
     *,
@@ -108,7 +136,7 @@ def backtest(
     trainer: Mapping[str, Any] | None = None,
     shocks: ShockYears = None,
     shock: ShockOptions = None,
-    reference: MortalityData | None = None,
+    reference: MortalityData | Populations | None = None,
 ) -> Backtest:
     """Fit each model up to each origin, and score its forecasts of the years that followed.
 
@@ -120,6 +148,8 @@ def backtest(
         tuned: Whether the models choose their settings by cross-validation, or the labels of those that do.
         retune: Tune at every origin; if false, once, on the years up to the first.
 
+    Several populations are all cut at each origin. Each is scored, and so are their sums.
+
     The other arguments are those of `Fit.forecast` and `mortnet.tune`.
     """
     labelled, grid = _labelled(models), {} if grid is None else grid
@@ -129,38 +159,48 @@ def backtest(
     horizon, calibrate = option("horizon", horizon), option("calibrate", calibrate)
     intervals, retune = option("intervals", intervals), option("retune", retune)
     plan = plan_backtest(entries, data, origins, horizon, tuned, grid, cv, search, reference)
-    modelled, own_notes = data, len(data.notes)
-    if reference is not None:
-        last = int(data.years[-1])
-        data, modelled = (
-            each.select(years=(int(reference.years[0]), last)) for each in aligned(data, reference)
-        )
+    modelled, notes = to_be_modelled(data, reference), list[str]()
+    by = data.by if isinstance(data, Populations) else ()
+    if isinstance(data, MortalityData) and isinstance(reference, MortalityData):
+        span, own = (int(reference.years[0]), int(data.years[-1])), len(data.notes)
+        data, modelled = (each.select(years=span) for each in aligned(data, reference))
+        notes += data.notes[own:]
     check_forecast(data, horizon, interval, forecasting["paths"])
     (treatment := Treatment.of(shocks, shock)).check(modelled)
     started, results = time.perf_counter(), {}
     with Running(accelerator, log_dir, progress, resume_dir, trainer).runner() as runner:
-        scorer = Scorer(Outcomes.of(data), horizon, forecasting, intervals, calibrate, runner, treatment)
-        for entry, (_, model) in zip(entries, labelled, strict=True):
-            spans = [(int(data.years[0]), origin) for origin in plan.origins]
+        scorer: Scorer | PopulationsScorer
+        if isinstance(data, Populations):
+            request = Request.of(horizon, level, jump_off, interval, paths, calibrate, seed, None, seed)
+            scorer = PopulationsScorer(data, reference, request, intervals, runner, treatment)
+        else:
+            scorer = Scorer(Outcomes.of(data), horizon, forecasting, intervals, calibrate, runner, treatment)
+
+        def choice(model: Model, training: MortalityData | Populations) -> Chosen:
+            tuning = plan_tuning(model.spec, model.given, training, horizon, grid, cv, search)
+            return choose(model, training, tuning, jump_off, forecasting["seed"], runner, treatment)
+
+        for label, model in labelled:
+            spans = [(0, origin) for origin in plan.origins]
             windows = [
-                Trial(modelled.select(years=span), reference and data.select(years=span)) for span in spans
-            ]
-            results[entry.label] = windows
-            if entry.label in plan.refusals:
-                for window in windows:
-                    window.fail(plan.refusals[entry.label])
-            elif entry.label in plan.tuned:
-                tuning = partial(
-                    plan_tuning, entry.spec, entry.settings, horizon=horizon, grid=grid, cv=cv, search=search
+                Trial(
+                    modelled.select(years=span),
+                    span[1],
+                    None if reference is None else data.select(years=span),
                 )
-                scorer.tune(model, windows, tuning, retune)
-            scorer.score(model, windows)
-        errors, messages = (
-            _errors(results, data.year_step),
-            [*_warnings(results, data, reference is None), *data.notes[own_notes:], *runner.warnings],
-        )
+                for span in spans
+            ]
+            if label in plan.refusals:
+                for window in windows:
+                    window.fail(plan.refusals[label])
+            elif label in plan.tuned:
+                tune_at(windows, retune, partial(choice, model))
+            results[label] = scorer.score(model, windows)
+        errors = _errors(results, data.year_step, by)
+        messages = [*_warnings(results, data, plan.origins[0], reference is None), *notes, *runner.warnings]
         if log_dir is not None or trainer:
-            for (label, metric), rows in errors.groupby(["model", "metric"], sort=False):
+            parts = errors[(errors[[*by]] != TOTAL).all(axis=1)]
+            for (label, metric), rows in parts.groupby(["model", "metric"], sort=False):
                 means = rows.groupby("horizon")["value"].mean()
                 runner.log_series(f"{metric}_by_horizon/{label}", dict(zip(means.index, means, strict=True)))
     if errors.empty:
@@ -170,9 +210,17 @@ def backtest(
         raise MortnetError(next(failures, f"{data.source} has no data to score after the origins"))
     warn(messages)
     seconds = time.perf_counter() - started
-    table = _windows_table(results)
+    table = _windows_table(results, by)
     return Backtest(
-        tuple(results), tuple(plan.origins), horizon, seconds, tuple(messages), errors, table, data.year_step
+        tuple(results),
+        tuple(plan.origins),
+        horizon,
+        seconds,
+        tuple(messages),
+        errors,
+        table,
+        data.year_step,
+        by,
     )
 
 
@@ -188,21 +236,22 @@ def _labelled(models: Any) -> list[tuple[str, Model]]:
     return entries
 
 
-def _errors(results: Mapping[str, list[Trial]], year_step: int) -> pd.DataFrame:
+def _errors(results: Mapping[str, list[Trial]], year_step: int, by: Sequence[str]) -> pd.DataFrame:
     rows = [
-        (label, window.origin, step * year_step, metric, value)
+        (*window.population, label, window.origin, step * year_step, metric, value)
         for label, windows in results.items()
         for window in windows
         for step, values in enumerate(zip(*window.errors.values(), strict=True), start=1)
         for metric, value in zip(window.errors, values, strict=True)
         if not math.isnan(value)
     ]
-    return pd.DataFrame(rows, columns=["model", "origin", "horizon", "metric", "value"])
+    return pd.DataFrame(rows, columns=[*by, "model", "origin", "horizon", "metric", "value"])
 
 
-def _windows_table(results: Mapping[str, list[Trial]]) -> pd.DataFrame:
+def _windows_table(results: Mapping[str, list[Trial]], by: Sequence[str]) -> pd.DataFrame:
     rows = [
         (
+            *window.population,
             label,
             window.origin,
             window.status,
@@ -212,35 +261,42 @@ def _windows_table(results: Mapping[str, list[Trial]]) -> pd.DataFrame:
         for label, windows in results.items()
         for window in windows
     ]
-    return pd.DataFrame(rows, columns=["model", "origin", "status", "tuned", "message"])
+    return pd.DataFrame(rows, columns=[*by, "model", "origin", "status", "tuned", "message"])
 
 
-def _warnings(results: Mapping[str, list[Trial]], data: MortalityData, with_gaps: bool) -> list[str]:
+def _warnings(
+    results: Mapping[str, list[Trial]], data: MortalityData | Populations, first: int, with_gaps: bool
+) -> list[str]:
     """An experience on its reference's ages is mostly gaps, which are not told of."""
 
     def at(label: str, status: str) -> Iterator[tuple[str, Trial]]:
         if found := [window for window in results[label] if window.status == status]:
-            origins = listing([window.origin for window in found])
-            yield f"{len(found)} of {counted(len(results[label]), 'origin')} ({origins})", found[0]
+            origins, every = (sorted({window.origin for window in each}) for each in (found, results[label]))
+            names = [
+                *dict.fromkeys(quote(name_of(window.population)) for window in found if window.population)
+            ]
+            where = f"{len(origins)} of {counted(len(every), 'origin')} ({listing(origins)})"
+            yield where + (f" for {listing(names)}" if names else ""), found[0]
 
     messages = []
     for label in results:
         messages += [
-            f"{label} failed at {where}, left out of its scores: {first.messages[0]}"
-            for where, first in at(label, "failed")
+            f"{label} failed at {where}, left out of its scores: {one.messages[0]}"
+            for where, one in at(label, "failed")
         ]
         messages += [
             f"{label} did not converge at {where}; its last iterates are scored"
             for where, _ in at(label, "not converged")
         ]
-        if plain := [window.origin for window in results[label] if window.uncalibrated]:
+        if plain := sorted({window.origin for window in results[label] if window.uncalibrated}):
             messages.append(f"{label} has too few years for calibrated intervals at origins {listing(plain)}")
-    later = data.rates[..., len(next(iter(results.values()))[0].training.years) :]
+    tables = data.members if isinstance(data, Populations) else [data]
+    later = np.concatenate([table.rates[..., table.years > first].ravel() for table in tables])
     if zeros := int((later == 0).sum()):
         messages.append(
             f"zero deaths in {counted(zeros, 'cell')} after the first origin: each is scored as half a death"
         )
-    if with_gaps and (gaps := int(data.missing[..., -later.shape[2] :].sum())):
+    if with_gaps and (gaps := int(np.isnan(later).sum())):
         messages.append(
             f"{counted(gaps, 'cell')} after the first origin cannot be scored, "
             "for missing data or zero exposure"

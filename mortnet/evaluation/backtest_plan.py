@@ -9,7 +9,8 @@ from mortnet.core.needs import check_needs
 from mortnet.data.axes import Span, parse_span
 from mortnet.data.checks import check_fittable
 from mortnet.data.container import FEWEST_YEARS, MortalityData
-from mortnet.data.experience import aligned
+from mortnet.data.populations import Populations
+from mortnet.data.references import to_be_modelled
 from mortnet.errors import MortnetError, counted, quote
 from mortnet.evaluation.plan import Choice, plan_tuning
 from mortnet.settings.kinds import is_list
@@ -43,16 +44,17 @@ class BacktestPlan:
 
 def plan_backtest(
     entries: Sequence[Entry],
-    data: MortalityData,
+    data: MortalityData | Populations,
     origins: Span,
     horizon: int,
     tuned: object,
     grid: Mapping[str, Any],
     cv: Choice,
     search: Choice,
-    reference: MortalityData | None = None,
+    reference: MortalityData | Populations | None = None,
 ) -> BacktestPlan:
-    check_fittable(data)
+    if not isinstance(data, Populations):
+        check_fittable(data)
     labels = [entry.label for entry in entries]
     if not labels:
         raise MortnetError("models is empty; name at least one")
@@ -61,7 +63,7 @@ def plan_backtest(
     years, chosen, refusals = _origins(data, origins, horizon), _tuned(tuned, labels), {}
     if grid and not chosen:
         raise MortnetError("a grid is searched only for the models that are tuned; set tuned to true")
-    data = data if reference is None else aligned(data, reference)[1]
+    data = to_be_modelled(data, reference)
     for entry in entries:
         try:
             check_needs(entry.spec, entry.settings, data)
@@ -75,7 +77,7 @@ def plan_backtest(
     return BacktestPlan(years, chosen, refusals)
 
 
-def _origins(data: MortalityData, origins: Span, horizon: int) -> list[int]:
+def _origins(data: MortalityData | Populations, origins: Span, horizon: int) -> list[int]:
     years = data.axes.years
     possible = list(years[FEWEST_YEARS - 1 : -1])
     if not possible:

@@ -13,9 +13,11 @@ import pandas as pd
 from mortnet.core.model import Model
 from mortnet.core.shocks import Treatment, without_excess
 from mortnet.data.container import MortalityData
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, counted
 from mortnet.evaluation.block_validation import BlockValidation
-from mortnet.evaluation.cross_validation import CrossValidation, Score
+from mortnet.evaluation.cross_validation import CrossValidation, Score, Validation
+from mortnet.evaluation.joint_validation import EachValidation, JointValidation
 from mortnet.evaluation.plan import Plan
 from mortnet.settings.kinds import is_finite
 from mortnet.training.runner import Runner
@@ -46,7 +48,7 @@ class Chosen:
 
 def choose(
     model: Model,
-    data: MortalityData,
+    data: MortalityData | Populations,
     plan: Plan,
     jump_off: str,
     seed: int,
@@ -54,7 +56,6 @@ def choose(
     treatment: Treatment,
 ) -> Chosen:
     grid, treatment = plan.grid, treatment.by_default(model.default_shocks)
-    validation: CrossValidation | BlockValidation
     if plan.blocks:
         if unseen := [key for key in plan.asked if key in model.spec.having("projection")]:
             raise MortnetError(
@@ -62,10 +63,20 @@ def choose(
                 f"model.{unseen[0]}; use cv=rolling_origin"
             )
         grid = {key: values for key, values in grid.items() if key not in model.spec.having("projection")}
-        calm = without_excess(data, treatment.term(model.masked(data)))
-        validation = BlockValidation(model, calm, plan.blocks, jump_off, seed, runner)
+
+    def on_one(table: MortalityData, plan: Plan) -> Validation:
+        if not plan.blocks:
+            return CrossValidation(model, plan.folds, jump_off, seed, runner, treatment)
+        calm = without_excess(table, treatment.term(model.masked(table)))
+        return BlockValidation(model, calm, plan.blocks, jump_off, seed, runner)
+
+    validation: Validation
+    if isinstance(data, MortalityData):
+        validation = on_one(data, plan)
+    elif len(plan.parts) > 1 and model.cloned().jointly() is not None:
+        validation = JointValidation(model, data, plan.folds, jump_off, seed, runner, treatment)
     else:
-        validation = CrossValidation(model, plan.folds, jump_off, seed, runner, treatment)
+        validation = EachValidation([on_one(data[label], part) for label, part in plan.parts.items()])
     scores = _search(model, grid, plan, validation, runner)
     best = scores[0]
     if math.isinf(best.mean):
@@ -97,7 +108,7 @@ def _search(
     model: Model,
     grid: dict[str, list[Any]],
     plan: Plan,
-    validation: CrossValidation | BlockValidation,
+    validation: Validation,
     runner: Runner,
 ) -> list[Score]:
     """Every score of the search, best first. Ties go to the earlier point of the grid."""
@@ -150,7 +161,9 @@ def _for_each_horizon(key: str, scores: list[Score], plan: Plan) -> tuple[Any, f
     return tuple(penalties) if len(picks) > 1 else penalties[0], sum(errors) / len(errors)
 
 
-def _table(scores: list[Score], keys: list[str], plan: Plan, data: MortalityData) -> pd.DataFrame:
+def _table(
+    scores: list[Score], keys: list[str], plan: Plan, data: MortalityData | Populations
+) -> pd.DataFrame:
     horizons = sorted({block.steps * data.year_step for block in plan.blocks})
     parts = [f"score_{fold.training.years[-1]}" for fold in plan.folds]
     parts += [f"{column}_h{horizon}" for column in ("score", "se") for horizon in horizons]

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -38,6 +38,12 @@ class Score:
     @property
     def mean(self) -> float:
         return sum(self.folds) / len(self.folds)
+
+
+class Validation(Protocol):
+    def score(
+        self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
+    ) -> list[Score]: ...
 
 
 def like_candidates(model: Model, candidates: Sequence[Mapping[str, Any]]) -> list[list[int]]:

@@ -17,10 +17,10 @@ from mortnet.core.windows import Windows
 from mortnet.data.axes import Floats
 from mortnet.data.checks import check_fittable
 from mortnet.data.container import MortalityData
+from mortnet.data.labelled import Label
 from mortnet.errors import FileError, MortnetError, one_line
-from mortnet.evaluation.choosing import choose
+from mortnet.evaluation.choosing import Chosen
 from mortnet.evaluation.metrics import Outcomes
-from mortnet.evaluation.plan import Plan
 from mortnet.forecasting.doubts import band_warnings
 from mortnet.forecasting.drawing import simulated_rates
 from mortnet.forecasting.intervals import bands
@@ -38,26 +38,26 @@ _COPIES = 16
 class Trial:
     """One model at one origin."""
 
-    training: MortalityData
+    #: One population's or several.
+    training: Any
+    origin: int
     #: If those are a reference: the experience up to the same origin.
-    experience: MortalityData | None = None
+    experience: Any = None
     tuned: dict[str, Any] = field(default_factory=dict)
     status: str = "ok"
     messages: list[str] = field(default_factory=list)
     errors: dict[str, Floats] = field(default_factory=dict)
     #: Whether its intervals were to be calibrated, and could not be.
     uncalibrated: bool = False
-
-    @property
-    def origin(self) -> int:
-        return self.training.axes.years[-1]
+    #: Which of several populations, or of their sums, it is of.
+    population: Label = ()
 
     def fail(self, reason: object) -> None:
         self.status, self.messages = "failed", [one_line(reason)]
 
 
 @contextmanager
-def _on_failure(record: Callable[[Exception], None]) -> Iterator[None]:
+def on_failure(record: Callable[[Exception], None]) -> Iterator[None]:
     """Records a refusal or a numerical breakdown. A lack of memory, time or disk must end the backtest."""
     try:
         yield
@@ -65,6 +65,20 @@ def _on_failure(record: Callable[[Exception], None]) -> Iterator[None]:
         raise
     except (MortnetError, LinAlgError) as error:
         record(error)
+
+
+def tune_at(windows: list[Trial], retune: bool, choice: Callable[[Any], Chosen]) -> None:
+    """Choose each window's settings from its own years, or else from those of the first."""
+    for window in windows if retune else windows[:1]:
+        with on_failure(window.fail):
+            chosen = choice(window.training)
+            window.tuned, window.messages = chosen.settings, list(chosen.warnings)
+    for window in () if retune else windows[1:]:
+        window.tuned, window.status, window.messages = (
+            windows[0].tuned,
+            windows[0].status,
+            [*windows[0].messages],
+        )
 
 
 @dataclass(frozen=True)
@@ -78,23 +92,7 @@ class Scorer:
     treatment: Treatment
     _last: dict[Hashable, tuple[Windows, list[ShockTerm | None]]] = field(default_factory=dict)
 
-    def tune(
-        self, model: Model, windows: list[Trial], plan: Callable[[MortalityData], Plan], retune: bool
-    ) -> None:
-        """Choose each window's settings from its own years, or else from those of the first."""
-        for window in windows if retune else windows[:1]:
-            with _on_failure(window.fail):
-                options = self.forecasting["jump_off"], self.forecasting["seed"], self.runner, self.treatment
-                chosen = choose(model, window.training, plan(window.training), *options)
-                window.tuned, window.messages = chosen.settings, list(chosen.warnings)
-        for window in () if retune else windows[1:]:
-            window.tuned, window.status, window.messages = (
-                windows[0].tuned,
-                windows[0].status,
-                [*windows[0].messages],
-            )
-
-    def score(self, model: Model, windows: list[Trial]) -> None:
+    def score(self, model: Model, windows: list[Trial]) -> list[Trial]:
         """Origins with the same settings are one batch."""
         self.runner.announce("backtest")
         for tuned, group in groupby(
@@ -103,6 +101,7 @@ class Scorer:
             alike = list(group)
             for chunk in chunks(len(alike), _COPIES * self.outcomes.data.rates.nbytes, self.runner.device):
                 self._score_batch(clone(model, **tuned), alike[chunk])
+        return windows
 
     def _batch(self, model: Model, windows: list[Trial]) -> tuple[Windows, list[ShockTerm | None]]:
         """Without their excess, and their shock terms. The last are kept, for the next model to share."""
@@ -124,14 +123,14 @@ class Scorer:
             for window in windows:
                 self._score_batch(model, [window])
 
-        with _on_failure(one_by_one if len(windows) > 1 else windows[0].fail):
+        with on_failure(one_by_one if len(windows) > 1 else windows[0].fail):
             for window in windows:
                 check_fittable(window.training)
             batch, terms = self._batch(model, windows)
             fits = self.runner.train(model, batch, seed := self.forecasting["seed"])
             ahead = self.runner.forecaster(fits, batch, batch.axes.steps(self.horizon), seed)
             for at, window in enumerate(windows):
-                with _on_failure(window.fail):
+                with on_failure(window.fail):
                     fit = fits[at]
                     forecaster = with_estimated_terms(
                         fit if ahead is fits else ahead[at], terms[at], window.training, window.experience

@@ -1,13 +1,15 @@
 """Everything about a tuning that can be checked before torch is imported."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
 
 from mortnet import limits
-from mortnet.core.needs import check_needs
+from mortnet.core.needs import check_needs, check_table, is_joint, usable_populations
 from mortnet.data.container import MortalityData
+from mortnet.data.labelled import Label, attempted
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, quote
 from mortnet.evaluation.splits import Block, Fold, blocks, rolling_origin
 from mortnet.settings.catalogue import default_choice, group_config
@@ -29,9 +31,31 @@ class Plan:
     blocks: list[Block]
     cv: dict[str, Any]
     search: dict[str, Any]
+    #: With several populations: the plan of each that has enough years. The rest is that of the latest.
+    parts: Mapping[Label, "Plan"] = field(default_factory=dict)
 
 
 def plan_tuning(
+    spec: ModelSpec,
+    fixed: Mapping[str, Any],
+    data: MortalityData | Populations,
+    horizon: int,
+    grid: Mapping[str, Any],
+    cv: Choice,
+    search: Choice,
+) -> Plan:
+    check_needs(spec, fixed, data)
+    if isinstance(data, MortalityData):
+        return _plan(spec, fixed, data, horizon, grid, cv, search)
+    usable = usable_populations(spec, fixed, data, is_joint(spec, fixed))
+    parts, _ = attempted(usable.items(), lambda table: _plan(spec, fixed, table, horizon, grid, cv, search))
+    latest = parts[max(parts, key=lambda label: data[label].axes.years[-1])]
+    if latest.blocks and is_joint(spec, fixed) and len(usable) > 1:
+        raise MortnetError(f"cv=block cannot score a joint fit of {spec.name}; use cv=rolling_origin")
+    return replace(latest, parts=parts)
+
+
+def _plan(
     spec: ModelSpec,
     fixed: Mapping[str, Any],
     data: MortalityData,
@@ -40,7 +64,6 @@ def plan_tuning(
     cv: Choice,
     search: Choice,
 ) -> Plan:
-    check_needs(spec, fixed, data)
     model, horizon = spec.name, option("horizon", horizon)
     axes = spec.axes(grid, fixed)
     limits.CANDIDATES.check(prod(map(len, axes.values())), f"the grid of {model} has")
@@ -48,7 +71,7 @@ def plan_tuning(
         if all(map(is_finite, values)):
             axes[key] = sorted(values)
         for value in values if key in grid else ():
-            check_needs(spec, {**fixed, key: value}, data)
+            check_table(spec, {**fixed, key: value}, data)
     scheme, searching = (
         _group("cv", cv, spec.cv_schemes[0]),
         _group("search", search, default_choice("search")),

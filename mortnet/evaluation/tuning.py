@@ -12,13 +12,14 @@ from mortnet.core.model import Model
 from mortnet.core.registry import clone, saved_name
 from mortnet.core.shocks import Treatment
 from mortnet.data.container import MortalityData
-from mortnet.data.experience import aligned
+from mortnet.data.populations import Populations
+from mortnet.data.references import to_be_modelled
 from mortnet.data.shock_years import ShockYears
 from mortnet.errors import warn
 from mortnet.evaluation.choosing import choose
 from mortnet.evaluation.plan import Choice, plan_tuning
 from mortnet.files import FilePath
-from mortnet.results.fit import Fit, fit_with
+from mortnet.results.fitting import fit_with
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.settings.shocks import ShockOptions
@@ -29,8 +30,8 @@ from mortnet.training.running import Running
 class Tuning:
     """The outcome of a search. Made by `mortnet.tune`."""
 
-    #: The best settings fitted to all the years.
-    fit: Fit
+    #: The best settings fitted to all the years: a `Fit`, or of several populations a `PopulationsFit`.
+    fit: Any
     #: The values chosen for the settings that were searched.
     best: dict[str, Any]
     #: Their mean error over the folds: the tensor norm, or under `cv=block` the mean square.
@@ -40,6 +41,7 @@ class Tuning:
     _table: pd.DataFrame
     #: How the score was measured, as `best.yaml` records it.
     cv: dict[str, Any]
+    _model: Model
 
     def to_frame(self) -> pd.DataFrame:
         """The table of `cv.csv`, best first."""
@@ -47,7 +49,7 @@ class Tuning:
 
     def save_settings(self, path: FilePath) -> None:
         """Write `best.yaml`, which `mortnet.load_settings` and the command's `settings=` read."""
-        write_best(path, saved_name(self.fit.model), self.fit.settings, self.cv)
+        write_best(path, saved_name(self._model), self.fit.settings, self.cv)
 
     def __repr__(self) -> str:
         return f"Tuning({self.fit.model.name}, score {self.score:.4g}, best {self.best})"
@@ -55,7 +57,7 @@ class Tuning:
 
 def tune(
     model: str | Model,
-    data: MortalityData,
+    data: MortalityData | Populations,
     horizon: int = options.HORIZON,
     *,
     grid: Mapping[str, Any] | None = None,
@@ -70,7 +72,7 @@ def tune(
     trainer: Mapping[str, Any] | None = None,
     shocks: ShockYears = None,
     shock: ShockOptions = None,
-    reference: MortalityData | None = None,
+    reference: MortalityData | Populations | None = None,
 ) -> Tuning:
     """Cross-validate a model's grid, and fit the best settings to all the years.
 
@@ -84,22 +86,23 @@ def tune(
         jump_off: The jump-off with which candidates are scored.
 
     The other arguments are those of `mortnet.fit`. With a `reference`, the settings are chosen on that.
+    Several populations get the same settings, by the mean of their scores.
     """
     model, jump_off, seed = clone(model), option("jump_off", jump_off), option("seed", seed)
-    experience, data = (None, data) if reference is None else aligned(data, reference)
-    plan = plan_tuning(model.spec, model.given, data, horizon, {} if grid is None else grid, cv, search)
-    (treatment := Treatment.of(shocks, shock)).check(data)
+    modelled = to_be_modelled(data, reference)
+    plan = plan_tuning(model.spec, model.given, modelled, horizon, {} if grid is None else grid, cv, search)
+    (treatment := Treatment.of(shocks, shock)).check(modelled)
     started = time.perf_counter()
     with Running(accelerator, log_dir, progress, resume_dir, trainer).runner() as runner:
-        chosen = choose(model, data, plan, jump_off, seed, runner, treatment)
+        chosen = choose(model, modelled, plan, jump_off, seed, runner, treatment)
         runner.log_series("cv/log_mse_by_horizon", chosen.by_horizon)
         runner.announce("best settings")
-        fit = fit_with(runner, clone(model, **chosen.settings), data, seed, treatment, experience)
+        fit = fit_with(runner, clone(model, **chosen.settings), data, seed, treatment, reference)
     warn([*fit.warnings, *chosen.warnings])
     record = plan.cv | {"horizon": int(horizon), "jump_off": jump_off, "seed": seed, "score": chosen.score}
     record |= {"search": plan.search["name"], "candidates": len(chosen.table)}
     seconds = time.perf_counter() - started
-    return Tuning(fit, chosen.settings, chosen.score, seconds, chosen.warnings, chosen.table, record)
+    return Tuning(fit, chosen.settings, chosen.score, seconds, chosen.warnings, chosen.table, record, model)
 
 
 def load_settings(path: FilePath) -> Model:

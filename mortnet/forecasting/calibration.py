@@ -6,13 +6,13 @@ walk and a wrong slope. The size differs by cause and is smooth over age. Poisso
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import product
 
 import torch
 from torch import Tensor
 
 from mortnet.core.hindcasts import REACH, following
+from mortnet.forecasting.dependence import Tied
 from mortnet.kernels.age_dynamics import matern, positions
 from mortnet.kernels.draws import row_weights, standard_normal
 from mortnet.kernels.scaling import unit
@@ -50,6 +50,8 @@ _LONG_RUN_DOUBT = 0.005
 _INDEX_SHAPE, _INDEX_FREEDOM, _INDEX_OWN, _INDEX_USUAL = (0.8, 0.095), 20, 0.75, 0.017
 # The horizon at which two shapes are compared.
 _MATCHED = 5
+# Among populations: the origins that are told apart, and the common factors that the patterns follow.
+_SLOTS, _FACTORS = 26, 3
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class CalibratedErrors:
     unseen: int
     #: One row or none: the shock that moves life expectancy, if it is not among the `shocks`.
     index: Tensor
+    #: For each of the first `shocks`, which are past errors: a number for its origin and its horizon.
+    slots: Tensor
 
     @classmethod
     def estimate(
@@ -75,8 +79,12 @@ class CalibratedErrors:
         exposure: Tensor | None,
         middle: Tensor,
         step: int,
+        first: int = 0,
     ) -> "CalibratedErrors":
-        """From log rates [origin, cause, age, step] and [cause, age, year]; any total comes last."""
+        """From log rates [origin, cause, age, step] and [cause, age, year]; any total comes last.
+
+        `first` is the calendar year in which the data begin.
+        """
         error = following(observed, length, hindcast.shape[-1]) - hindcast
         known, noise = ~error.isnan(), torch.zeros_like(error)
         if exposure is not None:
@@ -94,11 +102,13 @@ class CalibratedErrors:
             shocks.flatten(0, 1).T,
             (~observed.isnan()).flatten(0, 1).any(0).flip(0).long().argmax(),
         )
-        return cls(rows, rows[:0], start, drift, step, int(unseen), rows[:0])
+        ahead = torch.arange(error.shape[-1], device=error.device)
+        slots = ((first // step + length) % _SLOTS * REACH)[:, None] + ahead
+        return cls(rows, rows[:0], start, drift, step, int(unseen), rows[:0], slots[known.any(1).any(1)])
 
     def with_steady_index(self, total: Tensor, middle: Tensor) -> "CalibratedErrors":
         """With the errors of life expectancy set apart. `total` is the last series' log rates [age]."""
-        moves = self.shocks[:, -len(total) :] @ _expectancy_weights(total, middle)
+        moves = self.shocks[:, -len(total) :] @ expectancy_weights(total, middle)
         direction = unit(moves)[None]
         loading, periods = direction @ self.shocks, _MATCHED / self.year_step
         own, usual = (
@@ -117,27 +127,45 @@ class CalibratedErrors:
     def rows(self) -> Tensor:
         return torch.cat([self.shocks, self.extra, torch.ones_like(self.shocks[:1]), self.index])
 
-    def weights(self, steps: int, pairs: int, generator: torch.Generator) -> Iterator[Tensor]:
+    def weights(
+        self, steps: int, pairs: int, generator: torch.Generator, tied: Tied | None = None
+    ) -> Iterator[Tensor]:
         """[draw, pair] for each coming period in turn: times `rows`, they are the pairs' errors."""
-        shock = partial(row_weights, generator=generator, draws=pairs)
-        chi = standard_normal(self.shocks, generator, pairs, _FREEDOM).square().mean(1, keepdim=True)
-        scale, extra = _T_SCALE * chi.rsqrt(), shock(self.extra)
-        pace = _LONG_RUN_DOUBT * shock(self.shocks[:1])
-        walked, slope = (shock(self.shocks, scale=scale * share**0.5) for share in (self.start, self.drift))
+
+        def shock(step: int | None, scale: Tensor, purpose: int = 0) -> Tensor:
+            if tied is None:
+                return row_weights(self.shocks, generator, pairs, scale)
+            # The same past error befalls all the populations, and the patterns follow the common factors.
+            shared = tied.shared(scale.device, step, purpose)
+            past = standard_normal(scale, shared, _SLOTS * REACH, pairs)[self.slots]
+            usual = tied.mixed(scale, shared, _FACTORS, len(self.shocks) - len(self.slots), pairs)
+            return torch.cat([past, usual]) * scale.T
+
+        def index_shock(step: int | None, scale: Tensor, purpose: int = 1) -> Tensor:
+            if tied is None:
+                return row_weights(self.index, generator, pairs, scale)
+            shared = tied.shared(scale.device, step, purpose)
+            return tied.mixed(scale, shared, None, len(self.index), pairs) * scale.T
+
+        common = generator if tied is None else tied.shared(self.shocks.device, None, 4)
+        chi = standard_normal(self.shocks, common, pairs, _FREEDOM).square().mean(1, keepdim=True)
+        scale, extra = _T_SCALE * chi.rsqrt(), row_weights(self.extra, generator, pairs)
+        pace = _LONG_RUN_DOUBT * row_weights(self.shocks[:1], common, pairs)
+        walked, slope = shock(None, scale * self.start**0.5), shock(None, scale * self.drift**0.5, 2)
         # Of variance one. Without an index, nothing is drawn.
-        chi = standard_normal(self.shocks, generator, pairs, _INDEX_FREEDOM * len(self.index)).square()
-        own = ((_INDEX_FREEDOM - 2) / chi.sum(1, keepdim=True)).sqrt()
-        index, index_slope = (shock(self.index, scale=own * share**0.5) for share in self._index_shape)
+        chi = standard_normal(self.shocks, common, pairs, _INDEX_FREEDOM * len(self.index)).square()
+        own, (start, drift) = ((_INDEX_FREEDOM - 2) / chi.sum(1, keepdim=True)).sqrt(), self._index_shape
+        index, index_slope = index_shock(None, own * start**0.5), index_shock(None, own * drift**0.5, 3)
         for period in range(1, self.unseen + steps + 1):
-            beyond = max(0, period * self.year_step - REACH)
+            beyond, step = max(0, period * self.year_step - REACH), period - self.unseen - 1
             kept = (1 - _SLOPE_FADING) ** beyond
-            walked = walked + kept * slope + shock(self.shocks, scale=scale)
-            index = index + kept * index_slope + shock(self.index, scale=own)
-            if period > self.unseen:
+            walked = walked + kept * slope + shock(step, scale)
+            index = index + kept * index_slope + index_shock(step, own)
+            if step >= 0:
                 yield torch.cat([walked, extra, beyond * pace, index])
 
 
-def _expectancy_weights(log_rate: Tensor, middle: Tensor) -> Tensor:
+def expectancy_weights(log_rate: Tensor, middle: Tensor) -> Tensor:
     """[age], summing to one: how much life expectancy follows each log rate."""
     width = torch.gradient(middle)[0] if len(middle) > 1 else torch.ones_like(middle)
     hazard = log_rate.clamp(max=1).exp() * width

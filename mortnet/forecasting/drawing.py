@@ -1,7 +1,7 @@
 """Simulated paths of rates about a point forecast, a year at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mortnet.core.fits import fitted_log_rates
 from mortnet.core.hindcasts import Hindcasts
+from mortnet.core.joint import Member
 from mortnet.core.jump_off import latest_observed
 from mortnet.core.model import Draws, Model, definer, reference_ratio, shock_term
 from mortnet.core.windows import Windows
@@ -18,11 +19,12 @@ from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.log_rates import HALF_A_DEATH, log_rates
-from mortnet.forecasting.calibration import CalibratedErrors
+from mortnet.forecasting.calibration import CalibratedErrors, expectancy_weights
+from mortnet.forecasting.dependence import Tied, Ties, Turning
 from mortnet.forecasting.paths import ErrorModel
 from mortnet.forecasting.projection import latest_exposure, with_total
 from mortnet.kernels.batching import blocks
-from mortnet.kernels.draws import poisson, streams
+from mortnet.kernels.draws import poisson, standard_normal, streams
 from mortnet.kernels.likelihood import LOG_LIMIT, to_rates
 from mortnet.settings.shocks import Fading
 
@@ -30,6 +32,8 @@ from mortnet.settings.shocks import Fading
 _HIDDEN_BY_SHOCK = 0.5
 # Fewer years show no volatility by themselves.
 _FEWEST_CALM = 5
+# Which of the shared streams a joint model draws from.
+_FOR_MODELS = 5
 
 
 @torch.no_grad()
@@ -45,11 +49,13 @@ def simulated_rates(
     hindcasts: Hindcasts | None = None,
     factor: Tensor | None = None,
     experience: MortalityData | None = None,
+    ties: Ties | None = None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each step of the `point` forecast, rates [cause, age, path] and the total for their life table.
 
     They are calibrated on any `hindcasts`, and multiplied by a scenario's `factor` [cause, age, step].
     Against a reference, the `data` are the reference's, and deaths are counted in the `experience`.
+    Among several populations, they have `ties` to the others'.
     They are drawn on the `device`, and handed over on the CPU. Each step may overwrite the tensors of the one
     before, so that memory does not grow with the horizon.
     """
@@ -62,16 +68,21 @@ def simulated_rates(
         # What a struck year would have been is not known, so it shows nothing of the forecast's errors.
         observed = observed.where(~term.struck.to(device), torch.nan)
     more = (
-        _future_shocks(term.fading, data.year_step, paths, seed, device)
+        _future_shocks(term.fading, data.year_step, paths, seed, device, ties.lag if ties else 0)
         if term and term.fading.frequency
         else None
     )
     ratio = reference_ratio(model)
-    doubts = ratio.errors(len(data.years), paths, streams(seed, device, 3)[2], device) if ratio else None
+    of_model, of_deaths = ([seed, 1, ties.modelled], [seed, 2, ties.observed]) if ties else (seed, seed)
+    doubts = ratio.errors(len(data.years), paths, streams(of_deaths, device, 3)[2], device) if ratio else None
     for stage, own in model.stages(point.shape[2]):
         # Both kinds of interval rest on the same underlying paths.
-        walk, chance = streams(seed, device)
-        underlying = _paths(stage, data, observed, central, own, jump_off, paths, walk, hindcasts)
+        walk, chance = streams(of_model, device)[0], streams(of_deaths, device)[1]
+        tied = ties and Tied(ties, seed, walk)
+        if tied and tied.ties.pool:
+            underlying = _following(stage, data, central, jump_off, paths, tied, tied.ties.pool)
+        else:
+            underlying = _paths(stage, data, observed, central, own, jump_off, paths, walk, hindcasts, tied)
         for step, (rates, total) in zip(own, underlying, strict=True):
             if doubts is not None:
                 total = rates.mul_(next(doubts).exp()).sum(0)
@@ -85,10 +96,14 @@ def simulated_rates(
 
 
 def _future_shocks(
-    fading: Fading, step: int, paths: int, seed: int, device: torch.device
+    fading: Fading, step: int, paths: int, seed: int, device: torch.device, lag: int
 ) -> Iterator[Tensor]:
-    """For each coming period, the factor [path] on all rates. Sizes are exponential, and fade."""
+    """For each coming period, the factor [path] on all rates. Sizes are exponential, and fade.
+
+    They strike all populations in the same years, which begin after the `lag` of one whose data end early.
+    """
     random, lasting, passing = np.random.default_rng([seed, 1]), np.zeros(paths), np.zeros(paths)
+    yield from [torch.from_numpy(np.ones(paths)).to(device)] * lag
     while True:
         # A period's rate is the mean of its years'.
         new = (
@@ -111,6 +126,7 @@ def _paths(
     paths: int,
     generator: torch.Generator,
     hindcasts: Hindcasts | None,
+    tied: Tied | None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For these steps of the log rates `central`, simulated rates [cause, age, path] and their total."""
     causes, by_cause, pairs = len(data.causes), data.axes.by_cause, (paths + 1) // 2
@@ -133,36 +149,45 @@ def _paths(
         return found.without_misfit(jump_off) if model.estimation_error_only else found
 
     errors: ErrorModel | CalibratedErrors
+    turning = None
     if hindcasts:
         past = with_total(to_rates(hindcasts.log_rate.to(device)).movedim(1, 0), data).log().movedim(0, 1)
         middle = Windows([data], device).middle
         calm, unseen = _outside_shocks(model, data, observed)
         errors = CalibratedErrors.estimate(
-            past, hindcasts.length.to(device), calm, exposure, middle, data.year_step
+            past, hindcasts.length.to(device), calm, exposure, middle, data.year_step, data.axes.years[0]
         )
         errors = errors if unseen is None else replace(errors, unseen=unseen)
         if hindcasts.steady:
             errors = errors.with_steady_index(past[0, -1, :, 0], middle)
         if jump_off == "observed" and hindcasts.jump_off != "observed":
             errors = replace(errors, extra=uncalibrated().start)
+        every_weights = errors.weights(steps.stop, pairs, generator, tied)
     else:
         errors = uncalibrated()
         if has_own:
-            draws = Draws(data, steps.stop, pairs, generator, anchor, errors.credible[:causes])
+            shared = tied and tied.shared(device, None, _FOR_MODELS)
+            draws = Draws(data, steps.stop, pairs, generator, anchor, errors.credible[:causes], shared)
             own_errors = _on(model, device).sample(draws)
+        every_weights = errors.weights(steps.stop, pairs, generator)
+        # A joint model's own paths have the dependence that it gives them.
+        if tied and not (has_own and isinstance(model, Member)):
+            weight = expectancy_weights(central[-1, :, 0], Windows([data], device).middle)
+            turning = Turning(tied, weight, pairs)
     rows = errors.rows.T.unflatten(0, central.shape[:2])
     drawn = central.new_empty(*central.shape[:2], paths)
     rates, total = drawn[:causes], drawn[-1]
-    for step, weights in enumerate(errors.weights(steps.stop, pairs, generator)):
+    for step, weights in enumerate(every_weights):
         own = None if own_errors is None else next(own_errors).permute(1, 2, 0)
-        if step not in steps:
+        if step not in steps and turning is None:
             continue
-        for ages in blocks(drawn, 1):
+        for ages in [slice(None)] if turning else blocks(drawn, 1):
             now, error, block = central[:, ages, step, None], rows[:, ages] @ weights, drawn[:, ages]
             if own is not None:
                 error[:causes].add_(own[:, ages])
                 if by_cause:
                     error[-1].add_((own[:, ages] * now[:-1].softmax(0)).sum(0))
+            error = turning(error, step) if turning else error
             # Mirrored pairs centre the paths on the point forecast.
             torch.add(now, error, out=block[..., :pairs])
             torch.sub(now, error[..., : paths - pairs], out=block[..., pairs:])
@@ -171,7 +196,34 @@ def _paths(
                 # Deaths that move between causes cancel in the total, but not in a sum of lognormal paths. So
                 # the total has errors of its own, and the causes' paths are scaled to add up to it.
                 block[:-1].mul_(block[-1] / block[:-1].sum(0))
-        yield rates, total
+        if step in steps:
+            yield rates, total
+
+
+def _following(
+    model: Model,
+    data: MortalityData,
+    central: Tensor,
+    jump_off: str,
+    paths: int,
+    tied: Tied,
+    pool: Callable[[int], Iterator[Tensor]],
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """As `_paths`, for a population whose paths are its pool's, times those of its ratio to the pool."""
+    device, steps, pairs, lag = central.device, central.shape[2], (paths + 1) // 2, tied.ties.lag
+    shared, start = tied.shared(device, None, _FOR_MODELS), central.new_zeros(())
+    draws = Draws(data, steps, pairs, tied.own, None, torch.ones_like(central[..., 0]), shared)
+    if jump_off == "observed":
+        expected = central[..., :1].exp() * latest_exposure(with_counts(data)).to(device)
+        noise = standard_normal(central, tied.own, *central.shape[:2], pairs)
+        start = (1 / expected).clamp(max=HALF_A_DEATH).sqrt() * noise
+    factors = pool(steps - lag)
+    for step, own in enumerate(_on(model, device).sample(draws) or ()):
+        error = own.permute(1, 2, 0) + start
+        rates = to_rates(central[..., step, None] + torch.cat([error, -error[..., : paths - pairs]], 2))
+        if step >= lag:
+            rates.mul_(next(factors).to(device))
+        yield rates, rates.sum(0)
 
 
 def _outside_shocks(model: Model, data: MortalityData, observed: Tensor) -> tuple[Tensor, int | None]:

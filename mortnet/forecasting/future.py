@@ -20,6 +20,8 @@ from mortnet.forecasting.projection import project_point
 from mortnet.kernels.likelihood import to_rates
 from mortnet.settings.questions import Scenario
 
+_BYTES = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Future:
@@ -34,6 +36,8 @@ class Future:
     #: Whether the model was fitted for this forecast.
     is_refit: bool = False
     scenarios: tuple[Scenario, ...] = ()
+    #: The bytes in which its paths may be kept, so that they are drawn once for all that is asked of them.
+    memory: int = 0
 
     @property
     def axes(self) -> Axes:
@@ -44,11 +48,13 @@ class Future:
         horizon = year - int(self.data.years[-1]) - self.data.year_step + 1
         if self.data.axes.steps(horizon) <= self.steps:
             return self
-        return replace(self.further(horizon), scenarios=self.scenarios)
+        return self.further(horizon).under(self.scenarios, self.drawing["interval"])
 
-    def underlying(self, scenarios: tuple[Scenario, ...]) -> "Future":
-        """The same paths under other scenarios, without the noise of counting."""
-        return replace(self, drawing={**self.drawing, "interval": "underlying"}, scenarios=scenarios)
+    def under(self, scenarios: tuple[Scenario, ...], interval: str) -> "Future":
+        """The same paths under these scenarios, with or without the noise of counting."""
+        if (scenarios, interval) == (self.scenarios, self.drawing["interval"]):
+            return self
+        return replace(self, drawing={**self.drawing, "interval": interval}, scenarios=scenarios)
 
     @cached_property
     def baseline(self) -> Floats:
@@ -60,16 +66,30 @@ class Future:
         """[cause, age, step]."""
         rates = torch.tensor(self.baseline[: len(self.data.causes)], device="cpu")
         for scenario in self.scenarios:
-            rates = self._under(scenario, rates)
+            rates = self._changed(scenario, rates)
         return rates
 
     def paths(self) -> Iterator[tuple[Tensor, Tensor]]:
         """For each step, rates [cause, age, path] and the total for their life table, which the next step
         overwrites."""
+        series = self.data.axes.with_total().shape[0] * len(self.data.ages)
+        if _BYTES * self.steps * series * self.drawing["paths"] > self.memory:
+            return self.drawn()
+        return iter(self._kept)
+
+    @cached_property
+    def _kept(self) -> list[tuple[Tensor, Tensor]]:
+        kept = []
+        for rates, total in self.drawn():
+            own = rates.clone()
+            kept.append((own, own[0] if len(own) == 1 and own[0].equal(total) else total.clone()))
+        return kept
+
+    def drawn(self) -> Iterator[tuple[Tensor, Tensor]]:
         factor = self.point / torch.from_numpy(self.baseline[: len(self.point)]) if self.scenarios else None
         return simulated_rates(self.model, self.data, self.baseline, factor=factor, **self.drawing)
 
-    def _under(self, scenario: Scenario, rates: Tensor) -> Tensor:
+    def _changed(self, scenario: Scenario, rates: Tensor) -> Tensor:
         data, years = self.data, rates.new_tensor(self.axes.years)
         causes, ages = scenario_cells(scenario, data)
         last = int(data.years[-1])

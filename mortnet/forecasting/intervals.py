@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,7 +35,7 @@ class Interval:
         missed = np.maximum(lower - point, point - upper) > _ROUNDING * (np.abs(point) + _ROUNDING)
         return cls(point, np.minimum(lower, point), np.maximum(upper, point), missed)
 
-    def take(self, row: int) -> "Interval":
+    def take(self, row: Any) -> "Interval":
         return Interval(self.point[row], self.lower[row], self.upper[row], self.stretched[row])
 
 

@@ -3,13 +3,19 @@
 from typing import TYPE_CHECKING
 
 import torch
+from torch import Tensor
 
+from mortnet.core.fits import as_fits
 from mortnet.core.hindcasts import REACH, Hindcasts, first_periods, inner_lengths
+from mortnet.core.joint import member_of
 from mortnet.core.jump_off import Observed, point_forecast
 from mortnet.core.model import Model
-from mortnet.core.needs import check_needs
+from mortnet.core.needs import check_needs, usable_populations
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
+from mortnet.data.labelled import Label
+from mortnet.data.pooling import pooled
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 
 if TYPE_CHECKING:
@@ -62,3 +68,37 @@ def usable(hindcasts: Hindcasts, name: str) -> tuple[Hindcasts | None, list[str]
         f"the intervals are not calibrated, and may be too narrow: {name} could be tested from fewer than "
         f"{FEWEST_ORIGINS} origins within these years"
     ]
+
+
+def joint_hindcasts(
+    given: Model, data: Populations, jump_off: str, seed: int, runner: "Runner"
+) -> dict[Label, Hindcasts]:
+    """Of each population, from joint fits to them all up to each origin."""
+    steps, made = data.axes.steps(REACH), {label: list[tuple[int, Tensor]]() for label in data}
+    runner.announce("calibration")
+    for length in inner_lengths(pooled(data.members, data.axes, data.source)):
+        origin, joint = data.axes.years[length - 1], given.cloned().jointly()
+        try:
+            part = usable_populations(
+                given.spec, given.given, data.select(years=(data.axes.years[0], origin)), True
+            )
+        except MortnetError:
+            continue
+        assert joint is not None
+        ahead = runner.joint_forecaster(runner.train_jointly(joint, part, seed), part, steps, seed)
+        for at, (label, table) in enumerate(part.items()):
+            if table.years[-1] == origin < data[label].years[-1] and joint.converged and ahead.converged:
+                model = member_of(ahead, at)
+                log_rate = point_forecast(
+                    as_fits(model, table), Observed.by(model, [table]), steps, jump_off
+                )[0, 0]
+                made[label] += [(len(table.years), log_rate)] if log_rate.isfinite().all() else []
+    none = torch.empty(0, *data.axes.shape[:2], steps, dtype=torch.float64, device="cpu")
+    return {
+        label: Hindcasts(
+            none.new_tensor([length for length, _ in found], dtype=torch.long),
+            torch.cat([none, *(log_rate[None] for _, log_rate in found)]),
+            jump_off,
+        )
+        for label, found in made.items()
+    }

@@ -1,5 +1,7 @@
 """Random draws for simulated paths and populations."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,7 +21,7 @@ def row_weights(rows: Tensor, generator: torch.Generator, draws: int, scale: Ten
     return (weights if scale is None else weights * scale).T
 
 
-def streams(seed: int, device: torch.device, count: int = 2) -> list[torch.Generator]:
+def streams(seed: int | Sequence[int], device: torch.device, count: int = 2) -> list[torch.Generator]:
     """Independent generators: for the true rates, for the chance in counting deaths, and for any more."""
     states = np.random.SeedSequence(seed).generate_state(count)
     return [torch.Generator(device).manual_seed(int(state)) for state in states]

@@ -35,10 +35,10 @@ def cohort_shift(middle: Tensor, step: int) -> Tensor:
     return _interpolation(source, torch.cat([below, middle]))[:, 1:] * (1 - _COHORT_FADING) ** step
 
 
-def slope_basis(middle: Tensor) -> tuple[Tensor, Tensor]:
+def slope_basis(middle: Tensor, spacing: float = _KNOT_SPACING) -> tuple[Tensor, Tensor]:
     """Slopes are straight between knots: the knots' positions, and the weights [age, knot]."""
     position = positions(middle)
-    count = int((position[-1] - position[0]) / _KNOT_SPACING) + 2
+    count = int((position[-1] - position[0]) / spacing) + 2
     share = torch.linspace(0, 1, count, dtype=middle.dtype, device=middle.device)
     knots = position if count >= len(middle) else position[0] + share * (position[-1] - position[0])
     return knots, _interpolation(position, knots)

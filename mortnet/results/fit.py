@@ -1,6 +1,5 @@
-"""`mortnet.fit`, `mortnet.load` and the fit that they return."""
+"""The fit of one population that users hold."""
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -15,19 +14,20 @@ from mortnet.actuarial.answers import Answers
 from mortnet.actuarial.surface import Surface
 from mortnet.core.excess import ExcessDescription
 from mortnet.core.experience import ExperienceDescription
-from mortnet.core.fits import as_fits, fitted_log_rates, with_estimated_terms
+from mortnet.core.fits import as_fits, fitted_log_rates
 from mortnet.core.hindcasts import Hindcasts
+from mortnet.core.joint import Derived
 from mortnet.core.model import Model, added, follows_gradient, reference_ratio, shock_term, with_terms
-from mortnet.core.needs import check_needs
-from mortnet.core.registry import clone
+from mortnet.core.needs import check_table
+from mortnet.core.shared_shocks import ENOUGH_DEATHS
 from mortnet.core.shocks import ShockTerm, Treatment, without_excess
 from mortnet.core.windows import Windows
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
 from mortnet.data.diagnostics import last_year_warnings
-from mortnet.data.experience import aligned
 from mortnet.data.log_rates import gap_notes, log_rates
-from mortnet.data.shock_years import ShockYears, shock_warnings
+from mortnet.data.pooling import yearly_deaths
+from mortnet.data.shock_years import shock_warnings
 from mortnet.errors import MortnetError, warn
 from mortnet.files import FilePath
 from mortnet.forecasting.doubts import few_deaths_warnings, runaway_warnings
@@ -37,14 +37,15 @@ from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_cali
 from mortnet.forecasting.simulation import simulate_from
 from mortnet.kernels.likelihood import to_rates
 from mortnet.results.forecast import Forecast, closing_rule
+from mortnet.results.request import Request
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.settings.shocks import ShockOptions
-from mortnet.training.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from mortnet.training.checkpoint import Checkpoint, write_checkpoint
 from mortnet.training.running import Running
 
 if TYPE_CHECKING:
-    from mortnet.training.runner import Runner
+    from mortnet.results.company import Place
 
 
 class Fit(Answers):
@@ -55,7 +56,15 @@ class Fit(Answers):
     """
 
     @torch.no_grad()
-    def __init__(self, checkpoint: Checkpoint, running: Running, remarks: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        running: Running,
+        remarks: Sequence[str] = (),
+        place: "Place | None" = None,
+    ) -> None:
+        """One of several populations has its `place` among them."""
+        self._place = place
         self._checkpoint, self._running, self._device = checkpoint, running, running.device()
         self._refitted: dict[str, Hindcasts] = {}
         model, data, experience = checkpoint.model, checkpoint.data, checkpoint.experience
@@ -72,10 +81,14 @@ class Fit(Answers):
             expected = to_rates(fitted + added(with_terms(model, shock_term=term), data.axes.years)).numpy()
             self.descriptions.append(ExperienceDescription(ratio, experience, expected, data.source))
         seen = model.masked(data)
-        untreated = [] if term is not None and term.struck.any() else shock_warnings(seen)
+        # A small population's own spikes are chance, and a sum's are told of by its parts.
+        treated = (term is not None and term.struck.any()) or (
+            isinstance(model, Derived) and (place is None or yearly_deaths(data) < ENOUGH_DEATHS)
+        )
+        untreated = [] if treated else shock_warnings(seen)
         messages = [*self.description.warnings(), *untreated, *last_year_warnings(seen)]
         messages = [*(f"in the reference, {text}" if experience else text for text in messages), *remarks]
-        self.warnings = (*messages, *_convergence_warnings(model, model.name))
+        self.warnings = (*messages, *convergence_warnings(model, model.name))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -109,35 +122,39 @@ class Fit(Answers):
             seed: Of those paths; by default that of the fit.
             shock: Changes to the fit's own; see `mortnet.fit`.
         """
-        given = {
-            "jump_off": jump_off,
-            "interval": interval,
-            "paths": paths,
-            "seed": self.seed if seed is None else seed,
-        }
-        chosen = {key: option(key, value) for key, value in given.items()}
-        horizon, level, calibrate = (
-            option("horizon", horizon),
-            option("level", level),
-            option("calibrate", calibrate),
-        )
-        check_forecast(self.data, horizon, interval, chosen["paths"])
-        hindcasts, messages = self._hindcasts(calibrate, jump_off)
-        future, doubts = self._future(
-            horizon,
-            chosen
-            | {"hindcasts": hindcasts, "device": self._device, "experience": self._checkpoint.experience},
-            self._term(shock),
-        )
+        request = Request.of(horizon, level, jump_off, interval, paths, calibrate, seed, shock, self.seed)
+        result = self.forecast_for(request)
+        warn(result.warnings)
+        return result
+
+    def forecast_for(self, request: Request) -> Forecast:
+        """Internal."""
+        future, messages = self.future(request)
+        return Forecast(self, future, tuple(messages), request.horizon, request.level, **request.drawing)
+
+    def future(self, request: Request) -> tuple[Future, list[str]]:
+        """Internal: what a forecast draws its paths from, and the warnings that do not rest on them."""
+        if self not in request.made:
+            request.made[self] = self.new_future(request)
+        return request.made[self]
+
+    def new_future(self, request: Request) -> tuple[Future, list[str]]:
+        """Internal. Among several populations, the horizon counts from the last year of any."""
+        horizon, drawing, place = request.horizon, dict(request.drawing), self._place
+        check_forecast(self.data, horizon, drawing["interval"], drawing["paths"])
+        hindcasts, messages = self._hindcasts(request.calibrate, drawing["jump_off"])
+        drawing |= {"hindcasts": hindcasts, "device": self._device, "experience": self._checkpoint.experience}
+        if place:
+            drawing["ties"] = place.ties(request)
+        behind = place.lag * self.data.year_step if place else 0
+        future, doubts = self._future(horizon + behind, drawing, self._term(request.shock))
         axes = future.axes
         messages += [*([] if axes.open_age else [closing_rule(axes)]), *doubts]
         if horizon % axes.year_step:
             messages.append(f"horizon={horizon} is rounded up to whole periods of {axes.year_step} years")
         if hindcasts is None:
             messages += few_deaths_warnings(self._calm)
-        result = Forecast(self, future, tuple(messages), horizon, level, **chosen)
-        warn(result.warnings)
-        return result
+        return future, messages
 
     def _term(self, shock: ShockOptions) -> ShockTerm | None:
         if (term := shock_term(self.model)) is None:
@@ -149,14 +166,13 @@ class Fit(Answers):
     ) -> tuple[Future, list[str]]:
         """With what there is to doubt in it."""
         check_forecast(self.data, horizon, drawing["interval"], drawing["paths"])
-        check_needs(self.model.spec, self.model.given, self._calm, horizon)
+        check_table(self.model.spec, self.model.given, self._calm, horizon)
         steps = self.data.axes.steps(horizon)
         refit = self._refit(steps)
         model = with_terms(refit or self.model, shock_term=term, reference_ratio=reference_ratio(self.model))
-        future = Future(
-            model, self._calm, steps, drawing, partial(self._further, drawing, term, {}), refit is not None
-        )
-        messages = [] if refit is None else _convergence_warnings(model, f"the forecast of {model.name}")
+        further, memory = partial(self._further, drawing, term, {}), self._place.memory if self._place else 0
+        future = Future(model, self._calm, steps, drawing, further, refit is not None, memory=memory)
+        messages = [] if refit is None else convergence_warnings(model, f"the forecast of {model.name}")
         messages += runaway_warnings(self._checkpoint.data, future.axes.with_total(), future.baseline)
         return future, messages
 
@@ -184,6 +200,8 @@ class Fit(Answers):
     def _hindcasts(self, calibrate: bool | str, jump_off: str) -> tuple[Hindcasts | None, list[str]]:
         if not wants_calibration(self.model, calibrate):
             return None, []
+        if self._place and self._place.joint:
+            return usable(self._place.hindcasts(jump_off), self.model.name)
         if (made := self.model.own_hindcasts() or self._refitted.get(jump_off)) is None:
             with self._running.runner() as runner:
                 made = refitted_hindcasts(self.model, self._calm, jump_off, self.seed, runner)
@@ -191,6 +209,8 @@ class Fit(Answers):
         return usable(made, self.model.name)
 
     def _refit(self, steps: int) -> Model | None:
+        if self._place and self._place.joint:
+            return self._place.refit(steps)
         if self.model.for_horizon(steps) is None:
             return None
         with self._running.runner() as runner:
@@ -226,7 +246,7 @@ class Fit(Answers):
             seed: By default that of the fit. One seed gives the same true rates at every size.
         """
         horizon, seed = option("horizon", horizon), self.seed if seed is None else option("seed", seed)
-        check_needs(self.model.spec, self.model.given, self._calm, horizon)
+        check_table(self.model.spec, self.model.given, self._calm, horizon)
         return simulate_from(self.model, self.data, horizon, population, seed)
 
     @torch.no_grad()
@@ -266,58 +286,15 @@ class Fit(Answers):
 
     def save(self, path: FilePath) -> None:
         """Write a checkpoint, from which `mortnet.load` restores the fit without the data file."""
+        if isinstance(self.model, Derived):
+            raise MortnetError("this is part of a fit to several populations, which is saved whole")
         write_checkpoint(path, self._checkpoint)
 
     def __repr__(self) -> str:
         return f"Fit({self.model.name} on {self.data.source}, converged={self.converged})"
 
 
-def fit(
-    model: str | Model,
-    data: MortalityData,
-    *,
-    seed: int = options.SEED,
-    accelerator: str = options.ACCELERATOR,
-    log_dir: FilePath | None = None,
-    progress: bool = False,
-    resume_dir: FilePath | None = None,
-    trainer: Mapping[str, Any] | None = None,
-    shocks: ShockYears = None,
-    shock: ShockOptions = None,
-    reference: MortalityData | None = None,
-) -> Fit:
-    """Fit a model, given by name or as an instance, which is left unchanged.
-
-    Args:
-        seed: Of the random starts, and by default of the forecast's paths.
-        accelerator: `cpu`, `gpu` or `auto`.
-        log_dir: A folder for TensorBoard's curves and pictures; without it nothing is written.
-        progress: Show a progress bar on standard error.
-        resume_dir: A folder in which a model that is trained by epochs keeps its state until it is done, and
-            from which the same call goes on after being killed.
-        trainer: Arguments of Lightning's Trainer, such as `callbacks`, `logger`, `devices`, `precision` and
-            `max_epochs`; and `validation_years` and `patience`, for early stopping on the last years.
-        shocks: Years of passing excess, to be kept out of the trend: a list or "2020-2022", `auto` to find
-            them, or `none`. By default `auto` for the default model and its trend, and else `none`.
-        shock: How the last year's excess fades: a preset's name, or a mapping with any of `preset`,
-            `half_life` and `lasting`. Its keys `frequency` and `size` put future shocks into the paths.
-        reference: A large population. The model is fitted to that, and the `data` are a smooth ratio to it.
-
-    Example:
-        >>> fit = mortnet.fit("lc", mortnet.simulate())
-        >>> fit.forecast(horizon=20).life_expectancy(age=65)
-    """
-    model, seed = clone(model), option("seed", seed)
-    experience, data = (None, data) if reference is None else aligned(data, reference)
-    check_needs(model.spec, model.given, data)
-    (treatment := Treatment.of(shocks, shock)).check(data)
-    with Running(accelerator, log_dir, progress, resume_dir, trainer).runner() as runner:
-        result = fit_with(runner, model, data, seed, treatment, experience)
-    warn(result.warnings)
-    return result
-
-
-def _convergence_warnings(model: Model, subject: str) -> list[str]:
+def convergence_warnings(model: Model, subject: str) -> list[str]:
     if model.converged:
         return []
     limits = (
@@ -327,43 +304,3 @@ def _convergence_warnings(model: Model, subject: str) -> list[str]:
     )
     advice = f"; raise {' or '.join(limits)}" if limits else ""
     return [f"{subject} did not converge, and its last iterate is used{advice}"]
-
-
-def fit_with(
-    runner: "Runner",
-    model: Model,
-    data: MortalityData,
-    seed: int,
-    treatment: Treatment,
-    experience: MortalityData | None,
-) -> Fit:
-    """Fit an unfitted model to all the years."""
-    started = time.perf_counter()
-    term = treatment.by_default(model.default_shocks).term(model.masked(data))
-    windows = Windows([without_excess(data, term)], runner.device)
-    fitted = with_estimated_terms(runner.train(model, windows, seed)[0], term, data, experience)
-    result = Fit(
-        Checkpoint(fitted, data, seed, time.perf_counter() - started, experience),
-        runner.running,
-        runner.warnings,
-    )
-    for description in result.descriptions:
-        runner.log_pictures(description)
-    return result
-
-
-def load(
-    path: FilePath,
-    *,
-    accelerator: str = options.ACCELERATOR,
-    log_dir: FilePath | None = None,
-    progress: bool = False,
-    trainer: Mapping[str, Any] | None = None,
-) -> Fit:
-    """The fit that `Fit.save` or the command wrote. No code in the file is run.
-
-    The other arguments are those of `mortnet.fit`, for the paths and for any refits that a forecast needs.
-    """
-    result = Fit(read_checkpoint(path), Running(accelerator, log_dir, progress, trainer=trainer))
-    warn(result.warnings)
-    return result

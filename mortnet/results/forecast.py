@@ -188,9 +188,22 @@ class Forecast(Answers):
             relative_to: The `forecast` of each year; or `today`, the rates that the forecast starts from.
         """
         scenario = Scenario.of(cause, change, by, ages, relative_to)
-        changed = replace(self, _future=replace(self._future, scenarios=(*self._future.scenarios, scenario)))
+        changed = self.under((*self.scenarios, scenario))
         warn(message for message in changed.warnings if message not in self.warnings)
         return changed
+
+    @property
+    def scenarios(self) -> tuple[Scenario, ...]:
+        """Internal."""
+        return self._future.scenarios
+
+    def under(self, scenarios: tuple[Scenario, ...]) -> "Forecast":
+        """Internal: on the same paths."""
+        return (
+            self
+            if scenarios == self.scenarios
+            else replace(self, _future=self._future.under(scenarios, self.interval))
+        )
 
     def gain(self, age: int | None = None, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
         """The table of `scenario_gain.csv`: what a scenario adds to period life expectancy, path by path."""
@@ -198,7 +211,9 @@ class Forecast(Answers):
             raise MortnetError("a gain is that of a scenario, as in forecast.scenario('cancer', -0.3).gain()")
         grid, surface = self.surface.grid(kannisto), self.surface
         shown = grid.ages if age is None else [grid.ages[grid.position("age", age)]]
-        old, new = (replace(surface, future=self._future.underlying(each)) for each in ((), scenarios))
+        old, new = (
+            replace(surface, future=self._future.under(each, "underlying")) for each in ((), scenarios)
+        )
         table = life_tables.gain_frame(old, new, self.surface.chosen(years), grid)
         return table[table["age"].isin(shown)].reset_index(drop=True)
 

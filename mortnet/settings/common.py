@@ -10,6 +10,10 @@ def iteration_limit(default: int, help: str, most: int = 1_000_000) -> Any:
     return setting(default, help, range=(1, most), roles=["limit"])
 
 
+def joint_setting(meaning: str) -> Any:
+    return setting(True, f"With several populations: {meaning} False fits each on its own.")
+
+
 @dataclass(frozen=True)
 class Drifting:
     lookback: int | Literal["all"] = setting(

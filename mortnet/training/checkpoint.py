@@ -2,9 +2,9 @@
 
 import io
 import zipfile
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from hashlib import sha256
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,20 +14,26 @@ from mortnet._version import __version__
 from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import BatchedModel, State, with_calendar
 from mortnet.core.fits import as_fits
+from mortnet.core.joint import Apart, JointModel
 from mortnet.core.model import Model, build_on, terms_in
+from mortnet.core.ratio import Ratio
 from mortnet.core.registry import built_in, model_class, saved_name
 from mortnet.core.shocks import without_excess
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData
+from mortnet.data.populations import Populations
 from mortnet.data.readers.archives import check_unpacked_size
 from mortnet.errors import MortnetError, one_line
 from mortnet.files import FilePath, check_format, read_bytes, write_atomically
+from mortnet.training.populations import Fitted
 
+_Model = TypeVar("_Model", bound=Model)
 _FORMAT = "mortnet checkpoint"
 FORMAT_VERSION = 2
 _ARRAYS = ("rates", "deaths", "exposure")
 _ABOUT = ("sex", "source", "simulated", "notes", "preparation", "icd_ranges", "icd_revisions")
+_OF_POPULATIONS = ("by", "labels", "source", "notes", "left_out")
 _RENAMED_SINCE_1 = {"_ranges": "icd_ranges", "_revisions": "icd_revisions"}
 # What parts that do not fit together can raise.
 _MISFITS = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
@@ -43,36 +49,70 @@ class Checkpoint:
     experience: MortalityData | None = None
 
 
-def write_checkpoint(path: FilePath, checkpoint: Checkpoint) -> None:
-    name, packed = saved_name(checkpoint.model), _packed(checkpoint)
+def write_checkpoint(path: FilePath, checkpoint: Checkpoint | Fitted) -> None:
+    name, packed = saved_name(_given(checkpoint)), _packed(checkpoint)
     limits.FILE_SIZE.check(len(packed), f"{path} could not be read again: it would be")
     if name not in built_in():
         check_round_trip(checkpoint, packed)
     write_atomically(path, packed)
 
 
-def check_round_trip(checkpoint: Checkpoint, packed: bytes | None = None) -> None:
+def _given(checkpoint: Checkpoint | Fitted) -> Model:
+    return checkpoint.given if isinstance(checkpoint, Fitted) else checkpoint.model
+
+
+def check_round_trip(checkpoint: Checkpoint | Fitted, packed: bytes | None = None) -> None:
     """Refuse a model that would not come back as it is."""
-    model, data = checkpoint.model, checkpoint.data
-    years = torch.tensor(data.axes.years + data.axes.future(1).years, dtype=torch.float64, device="cpu")
-    refusal = f"{type(model).__name__} cannot be saved, as its settings and state_dict do not restore it"
+    cls = type(_given(checkpoint))
+    refusal = f"{cls.__name__} cannot be saved, as its settings and state_dict do not restore it"
     try:
-        again = _restore(unpack(packed or _packed(checkpoint), "it", _FORMAT), type(model)).model
+        again = _restore(unpack(packed or _packed(checkpoint), "it", _FORMAT), cls)
     except _MISFITS as error:
         raise MortnetError(f"{refusal}: {one_line(error)}") from error
-    with torch.no_grad():
-        if not torch.allclose(again(years), model(years), rtol=0, atol=1e-9, equal_nan=True):
-            raise MortnetError(f"{refusal}; keep what it has learnt in parameters and buffers")
+    for (model, axes), (other, _) in zip(_models(checkpoint), _models(again), strict=True):
+        years = torch.tensor(axes.years + axes.future(1).years, dtype=torch.float64, device="cpu")
+        with torch.no_grad():
+            if not torch.allclose(other(years), model(years), rtol=0, atol=1e-9, equal_nan=True):
+                raise MortnetError(f"{refusal}; keep what it has learnt in parameters and buffers")
 
 
-def _packed(checkpoint: Checkpoint) -> bytes:
-    model, data = checkpoint.model, checkpoint.data
+def _models(checkpoint: Checkpoint | Fitted) -> list[tuple[Model, Axes]]:
+    """Those that were trained, each with the axes of its data."""
+    if isinstance(checkpoint, Fitted) and isinstance(checkpoint.model, Apart):
+        return [(checkpoint.member(at), data.axes) for at, data in enumerate(checkpoint.data.members)]
+    return [(checkpoint.model, checkpoint.data.axes)]
+
+
+def _packed(checkpoint: Checkpoint | Fitted) -> bytes:
+    model = _given(checkpoint)
     content = {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
         "mortnet_version": __version__,
         "model": model.name,
         "settings": model.setting_values,
+        "seed": checkpoint.seed,
+        "seconds": checkpoint.seconds,
+    }
+    if isinstance(checkpoint, Fitted):
+        content |= {
+            "populations": _tables(checkpoint.data),
+            "joint": isinstance(checkpoint.model, JointModel),
+            "models": [_state(each) for each, _ in _models(checkpoint)],
+            "experience": checkpoint.experience and _tables(checkpoint.experience),
+            "sources": checkpoint.sources,
+            "ratios": [dict(ratio.state_dict()) for ratio in checkpoint.ratios],
+        }
+    else:
+        content |= _state(model) | _table(checkpoint.data)
+        content["experience"] = checkpoint.experience and _table(checkpoint.experience)
+    buffer = io.BytesIO()
+    torch.save(content | {"digest": _digest(content)}, buffer)
+    return buffer.getvalue()
+
+
+def _state(model: Model) -> dict[str, Any]:
+    return {
         "state_dict": {
             name: part.cpu() if isinstance(part, Tensor) else part
             for name, part in model.state_dict().items()
@@ -80,14 +120,11 @@ def _packed(checkpoint: Checkpoint) -> bytes:
         "parameters": [name for name, _ in model.named_parameters()],
         "converged": bool(model.converged),
         "iterations": int(model.iterations),
-        "seed": checkpoint.seed,
-        "seconds": checkpoint.seconds,
-        **_table(data),
-        "experience": checkpoint.experience and _table(checkpoint.experience),
     }
-    buffer = io.BytesIO()
-    torch.save(content | {"digest": _digest(content)}, buffer)
-    return buffer.getvalue()
+
+
+def _tables(data: Populations) -> dict[str, Any]:
+    return {name: getattr(data, name) for name in _OF_POPULATIONS} | {"members": [*map(_table, data.members)]}
 
 
 def _table(data: MortalityData) -> dict[str, Any]:
@@ -101,7 +138,7 @@ def _table(data: MortalityData) -> dict[str, Any]:
     }
 
 
-def read_checkpoint(path: FilePath) -> Checkpoint:
+def read_checkpoint(path: FilePath) -> Checkpoint | Fitted:
     content = unpack(read_bytes(path), path, _FORMAT)
     check_format(content, _FORMAT, FORMAT_VERSION, path)
     try:
@@ -159,31 +196,75 @@ def _data(content: dict[str, Any]) -> MortalityData:
     return MortalityData(axes, rates, deaths, exposure, qx=qx, **about)
 
 
-def _restore(content: dict[str, Any], cls: type[Model]) -> Checkpoint:
-    data, model = _data(content), cls(**content["settings"])
+def _populations(content: dict[str, Any]) -> Populations:
+    data = Populations(
+        members=tuple(map(_data, content["members"])), **{key: content[key] for key in _OF_POPULATIONS}
+    )
+    if len(data.labels) != len(data.members) or any(len(label) != len(data.by) for label in data.labels):
+        raise ValueError("the populations do not match their labels")
+    return data
+
+
+def _restore(content: dict[str, Any], cls: type[Model]) -> Checkpoint | Fitted:
+    model, seed, seconds = cls(**content["settings"]), int(content["seed"]), float(content["seconds"])
+    if "populations" in content:
+        return _restore_populations(content, model, seed, seconds)
+    data = _data(content)
     experience = _data(content["experience"]) if content.get("experience") else None
-    seed = int(content["seed"])
     if content["format_version"] == 1:
         _upgrade(model, content["state_dict"], data)
     else:
-        terms = terms_in(content["state_dict"])
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(seed)
-            build_on(
-                model, Batch(without_excess(data, terms.get("shock_term")), torch.device("cpu"), Run(seed))
-            )
-        for name, term in terms.items():
-            model.add_module(name, term)
-        if not isinstance(model, BatchedModel):
-            _make_room(model, content["state_dict"], content["parameters"])
-        model.load_state_dict(content["state_dict"])
-        model.converged, model.iterations = bool(content["converged"]), int(content["iterations"])
+        _load(model, content, data, seed)
+    return Checkpoint(_tried(model, data), data, seed, seconds, experience)
+
+
+def _restore_populations(content: dict[str, Any], given: Model, seed: int, seconds: float) -> Fitted:
+    data, model = _populations(content["populations"]), given.cloned().jointly()
+    fitted: JointModel | Apart
+    if content["joint"]:
+        if model is None:
+            raise ValueError("the model is not a joint one")
+        fitted = _load(model, content["models"][0], data, seed)
+    else:
+        saved = zip(data.items(), content["models"], strict=True)
+        fitted = Apart({label: _load(given.cloned(), own, table, seed) for (label, table), own in saved})
+    experience = _populations(content["experience"]) if content["experience"] else None
+    ratios, sources = tuple(Ratio(**state) for state in content["ratios"]), tuple(content["sources"])
+    if not len(ratios) == len(sources) == len(experience or ()) or set(sources) - set(range(len(data))):
+        raise ValueError("the experiences do not match their references")
+    whole = Fitted(given, fitted, data, seed, seconds, experience, sources, ratios)
+    for at, table in enumerate(data.members):
+        _tried(whole.member(at), table)
+    return whole
+
+
+def _load(model: _Model, saved: dict[str, Any], data: MortalityData | Populations, seed: int) -> _Model:
+    terms, calm = terms_in(saved["state_dict"]), data
+    if isinstance(data, MortalityData):
+        calm = without_excess(data, terms.get("shock_term"))
+    else:
+        shocks = terms.get("population_shocks")
+        members = (without_excess(table, shocks and shocks.term(at)) for at, table in enumerate(data.members))
+        calm = replace(data, members=tuple(members)).laid
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(seed)
+        build_on(model, Batch(calm, torch.device("cpu"), Run(seed)))
+    for name, term in terms.items():
+        model.add_module(name, term)
+    if not isinstance(model, BatchedModel):
+        _make_room(model, saved["state_dict"], saved["parameters"])
+    model.load_state_dict(saved["state_dict"])
+    model.converged, model.iterations = bool(saved["converged"]), int(saved["iterations"])
+    return model.eval()
+
+
+@torch.no_grad()
+def _tried(model: Model, data: MortalityData) -> Model:
     fits = as_fits(model.eval(), data)
-    with torch.no_grad():
-        if fits.in_sample().shape != (1, *data.axes.shape):
-            raise ValueError("the model does not match the data")
-        fits.project(1)
-    return Checkpoint(model, data, seed, float(content["seconds"]), experience)
+    if fits.in_sample().shape != (1, *data.axes.shape):
+        raise ValueError("the model does not match the data")
+    fits.project(1)
+    return model
 
 
 def _make_room(model: Model, state: dict[str, Any], parameters: list[str]) -> None:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
 from itertools import product
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from lightning.pytorch import Callback
@@ -15,9 +15,12 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from mortnet.core.batch import Batch, Run
 from mortnet.core.description import Description
 from mortnet.core.fits import Fits, Separate, Stack, Variants, solved, solves_batches
+from mortnet.core.joint import JointModel
 from mortnet.core.model import Model, build_on, follows_gradient, has_solver
+from mortnet.core.needs import several_needed
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, listing, one_line
 from mortnet.files import as_path
 from mortnet.kernels.progress import LinAlgError, Solver
@@ -32,6 +35,7 @@ from mortnet.training.trainer import SOLVER_KEYS, checked_arguments, run, run_pl
 _MAX_EPOCHS, _PATIENCE = 10_000, 20
 # Held out if a callback watches `val_loss`, and the user names no number.
 _VALIDATION_YEARS = 5
+_Model = TypeVar("_Model", bound=Model)
 _CPU = torch.device("cpu")
 
 
@@ -82,6 +86,8 @@ class Runner:
 
     def train(self, model: Model, windows: Windows, seed: int, variants: Variants = ({},)) -> Fits:
         """The model is left as it is, and the fits end on the CPU."""
+        if isinstance(model, JointModel):
+            raise MortnetError(several_needed(model.name))
         if solves_batches(model):
             plan = self._solve(
                 model, lambda run: solved(model, windows, variants, run), windows, seed, variants
@@ -94,6 +100,15 @@ class Runner:
             for changes, data in product(variants, windows.data)
         ]
         return Separate(models, [*windows.data] * len(variants), _CPU)
+
+    def train_jointly(self, model: JointModel, data: Populations, seed: int) -> JointModel:
+        """Fit it in place, to populations on one grid of ages."""
+        return self._table(model, data.laid, seed)
+
+    def joint_forecaster(self, model: JointModel, data: Populations, steps: int, seed: int) -> JointModel:
+        """What forecasts that far: the fitted model itself, or its refit."""
+        refit = model.for_horizon(steps)
+        return self.train_jointly(refit, data, seed) if isinstance(refit, JointModel) else model
 
     def forecaster(self, fits: Fits, windows: Windows, steps: int, seed: int) -> Fits:
         """What forecasts that far: the fits themselves, or their refits, which are made here."""
@@ -110,7 +125,7 @@ class Runner:
                 models.append(self._table(refit, data, seed))
         return Separate(models, fits.data, _CPU)
 
-    def _table(self, model: Model, data: MortalityData, seed: int) -> Model:
+    def _table(self, model: _Model, data: MortalityData | Populations, seed: int) -> _Model:
         """Fit it in place. If years are held out, a copy first finds on them how many epochs to train for."""
         given = checked_arguments(model.trainer_defaults) | self._arguments
         arguments = {"max_epochs": _MAX_EPOCHS, "callbacks": [], **given}

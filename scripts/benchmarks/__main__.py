@@ -11,6 +11,7 @@ from benchmarks.coherence import coherence
 from benchmarks.growth import growth
 from benchmarks.holdout import holdout
 from benchmarks.leaderboard import leaderboard
+from benchmarks.populations import regions, sexes
 from benchmarks.recent import recent
 from benchmarks.recovery import recovery
 from benchmarks.schemes import schemes
@@ -22,6 +23,8 @@ _STUDIES: dict[str, tuple[Callable[..., pd.DataFrame | list[pd.DataFrame]], str]
     "leaderboard": (leaderboard, "every model's errors, and the coverage of intervals"),
     "recent": (recent, "the default model on whole files, through the pandemic and far ahead"),
     "schemes": (schemes, "annuities of simulated schemes, against a national reference"),
+    "regions": (regions, "the default model on regions together, beside each alone"),
+    "sexes": (sexes, "the same for the sexes of HMD's countries"),
     "backtests": (backtests, "errors and coverage over many populations"),
     "autoencoder": (autoencoder, "the comparison of Tanaka and Matsuyama, from HCD's or WHO's causes"),
     "cae-training": (cae_training, "the autoencoder's default training beside the paper's"),
@@ -46,6 +49,8 @@ def main() -> None:
             task.add_argument(option)
         if name in ("backtests", "growth", "leaderboard"):
             task.add_argument("--models", nargs="+", default=(), dest="only")
+        if name == "regions":
+            task.add_argument("--origins")
     arguments = parser.parse_args()
 
     warnings.simplefilter("ignore", MortnetWarning)
@@ -56,7 +61,7 @@ def main() -> None:
             table = speed(arguments.rows, arguments.folder, code)
         else:
             reading = {key: getattr(arguments, key) for key in ("sex", "ages", "years")}
-            chosen = {"only": arguments.only} if "only" in arguments else {}
+            chosen = {key: getattr(arguments, key) for key in ("only", "origins") if key in arguments}
             table = _STUDIES[arguments.task][0](arguments.files, reading, **chosen)
     except MortnetError as error:
         parser.exit(2, f"{error}\n")

@@ -12,7 +12,8 @@ import pandas as pd
 from mortnet import limits
 from mortnet.data.axes import TOTAL, natural_order
 from mortnet.data.container import MortalityData
-from mortnet.data.populations import SEX, Label, Populations, gathered, name_of
+from mortnet.data.labelled import SEX, Label, gathered, name_of
+from mortnet.data.populations import Populations
 from mortnet.data.readers.folders import matching, names_of, pattern_choices
 from mortnet.data.readers.headers import is_total
 from mortnet.data.readers.layouts import Files
@@ -75,7 +76,7 @@ def read_populations(
     if not found:
         raise next(iter(failed.values()), MortnetError("data.by finds nothing but totals"))
     limits.POPULATION_CELLS.check(sum(data.rates.size for data in found.values()), "the populations have")
-    notes += _distinct_notes(found)
+    notes += gathered(((label, data.notes) for label, data in found.items()), len(found))
     for label in _totals(found):
         notes.append(f"left out {name_of(label)}: it is the sum of the others, which is reported as {TOTAL}")
         del found[label]
@@ -176,14 +177,6 @@ def _sex_of_file(path: Path) -> str | None:
 
 def _without_sex(path: Path) -> Path:
     return path.with_name(re.sub(r"(?i)[fm](?=ltper)|(fe)?males?|(wo)?m[ae]n", "", path.name) or "_")
-
-
-def _distinct_notes(found: dict[Label, MortalityData]) -> list[str]:
-    """What holds for all of them is said once, without a name."""
-    every = [data.notes for data in found.values()]
-    common = [note for note in every[0] if all(note in notes for notes in every)]
-    own = ((label, [note for note in data.notes if note not in common]) for label, data in found.items())
-    return common + gathered(own)
 
 
 def _totals(found: dict[Label, MortalityData]) -> list[Label]:

@@ -18,6 +18,7 @@ from mortnet.core.hindcasts import (
     mean_log_error,
     squared_errors,
 )
+from mortnet.core.joint import JointModel
 from mortnet.core.model import definer
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData, years_with_data
@@ -102,6 +103,12 @@ class Auto(BatchedModel):
             return None
         made = self.hindcast_length > 0
         return Hindcasts(self.hindcast_length[made], self.hindcast[made], "fitted", bool(self.steady))
+
+    def jointly(self) -> JointModel | None:
+        from mortnet.models.auto.joint import JointAuto
+
+        # A subclass is never replaced by what it derives from.
+        return JointAuto(**self.given) if self.settings.joint and type(self) is Auto else None
 
     def upgraded(self, state: State, data: MortalityData) -> State:
         reason = state["status"].new_zeros(*state["status"].shape, _REASON_BYTES, dtype=torch.uint8)

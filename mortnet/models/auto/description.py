@@ -1,5 +1,6 @@
 """How the default model weighed its members, and how well each forecast."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,9 @@ import torch
 from mortnet.core.counts import count_warnings
 from mortnet.core.description import Description, Factor
 from mortnet.core.hindcasts import REACH
+from mortnet.data.axes import TOTAL
+from mortnet.data.labelled import gathered, labelled_table
+from mortnet.data.pooling import peer_groups, pooled
 from mortnet.models.auto.members import Status, outcome_in_words
 from mortnet.models.auto.settings import USUAL_MEMBERS
 
@@ -77,14 +81,20 @@ class AutoDescription(Description):
         return lines
 
     def plots(self) -> dict[str, "Figure"]:
+        return {"Weights of the members": self.weight_chart()} | super().plots()
+
+    def weight_chart(self) -> "Figure":
         from mortnet.models.auto.plots import weight_bars
 
         table = self.tables()["members"]
         used = table[(table["status"] == "used") & (table["member"] != self.model.name)]
-        return {"Weights of the members": weight_bars(used)} | super().plots()
+        return weight_bars(used)
 
     def warnings(self) -> list[str]:
-        data, settings, messages = self.data, self.model.settings, count_warnings(self.data)
+        return count_warnings(self.data) + self.member_warnings()
+
+    def member_warnings(self) -> list[str]:
+        data, settings, messages = self.data, self.model.settings, []
         quiet = (Status.USED, Status.UNSUITED) if settings.members == USUAL_MEMBERS else (Status.USED,)
         for (label, status), text in zip(self._statuses.items(), self.model.reason, strict=True):
             if status not in quiet:
@@ -95,6 +105,67 @@ class AutoDescription(Description):
                 "some cells lack some of the causes, so the total is their sum and has no forecast of its own"
             )
         return messages
+
+
+class JointAutoDescription(Description):
+    """What each population borrows, and the members' weights in the forecast of the whole pool."""
+
+    caption = (
+        "Each population is forecast as a ratio to the pool of its peers, and a large one from its own data "
+        "too. The members' weights are those for the pool of all the populations."
+    )
+
+    @cached_property
+    def _pool(self) -> AutoDescription:
+        return AutoDescription(self.model.pool, pooled(self.data.members, self.data.axes, self.data.source))
+
+    def factors(self) -> list[Factor]:
+        filtered, size = self.model.filtered[..., -1], len(self.data)
+        peers = filtered.new_zeros(size, dtype=torch.long)
+        for number, group in enumerate(peer_groups(self.data).values()):
+            peers[group] = size + number
+        return [
+            Factor("level", ("group", "cause", "age"), filtered[size:]),
+            Factor("log_ratio", ("population", "cause", "age"), filtered[:size] - filtered[peers]),
+        ]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        borrowing = pd.DataFrame(self.data.labels, columns=self.data.by).assign(
+            own_weight=self.model.own_weight.numpy(), activity=self.model.activity.numpy()
+        )
+        whole = (TOTAL,) * len(self.data.by)
+        return {
+            "members": labelled_table(self.data.by, [(whole, self._pool.tables()["members"])]),
+            "borrowing": borrowing,
+        }
+
+    def summary(self) -> dict[str, Any]:
+        return self._pool.summary()
+
+    def notes(self) -> list[tuple[str, str]]:
+        low, high = (f"{float(share):.0%}" for share in self.model.own_weight.aminmax())
+        own = " to ".join(dict.fromkeys([low, high]))
+        text = f"a population's own forecast has {own} of the weight, and its ratio to the pool the rest"
+        return [*self._pool.notes(), ("borrowing", text)]
+
+    def plots(self) -> dict[str, "Figure"]:
+        return {"Weights of the members": self._pool.weight_chart()} | super().plots()
+
+    def warnings(self) -> list[str]:
+        model, labels = self.model, [*self.data.labels, *peer_groups(self.data)]
+        failures = (
+            (
+                label,
+                [
+                    f"auto's member {member} {Status(status)!s}, and is left out"
+                    for member, status in zip(model.settings.members, model.status[at].tolist(), strict=True)
+                    if status > Status.UNSUITED
+                ],
+            )
+            for label, at in zip(labels, model.own.tolist(), strict=True)
+            if at >= 0
+        )
+        return [*gathered(failures), *self._pool.member_warnings()]
 
 
 def _plain(value: float) -> float | None:

@@ -7,6 +7,7 @@ from mortnet import limits
 from mortnet.core.registry import model_names
 from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError, quote
+from mortnet.settings.common import joint_setting
 from mortnet.settings.declaration import setting
 from mortnet.settings.kinds import is_list
 from mortnet.settings.options import LONGEST_HORIZON
@@ -46,6 +47,7 @@ class AutoSettings:
         grid=["own", 0.01, 0.015, 0.02],
     )
     reconcile: bool = setting(True, "Whether the causes are scaled to a forecast of the total.")
+    joint: bool = joint_setting("whether they borrow from each other, and stay together.")
 
     def check(self, data: MortalityData) -> None:
         held = len(data.causes) * len(data.ages) * data.axes.steps(LONGEST_HORIZON)

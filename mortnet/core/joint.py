@@ -1,0 +1,148 @@
+"""Models of several populations, and each population's part of one."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from mortnet.core.description import Description, Factor
+from mortnet.core.hindcasts import Hindcasts
+from mortnet.core.model import Draws, Model, hold
+from mortnet.data.container import MortalityData
+from mortnet.data.labelled import Label, name_of
+from mortnet.errors import MortnetError
+from mortnet.settings.model_spec import ModelSpec
+
+_REMEMBERED = 4
+
+
+class JointModel(Model):
+    """A model that fits several populations together. A subclass needs only `build` and `forward`.
+
+    The batch's tensors, and the log rates that `forward` gives, are [population, cause, age, year]. The years
+    are those of all the populations, and one that lacks a year has no weight in it.
+
+    Example:
+        >>> class SharedTrend(mortnet.JointModel):
+        ...     def build(self, batch):
+        ...         self.level = torch.nn.Parameter(batch.log_rate.mean(3, keepdim=True))
+        ...         self.slope = torch.nn.Parameter(batch.ages.new_zeros(len(batch.ages), 1))
+        ...     def forward(self, years):
+        ...         return self.level + self.slope * (years - 2000) / 30
+    """
+
+    #: The names that `keep` makes parameters of. The others become buffers.
+    estimated: ClassVar[tuple[str, ...]] = ()
+
+    def jointly(self) -> Self:
+        return self
+
+    def log_rates_of(self, population: int, years: Tensor) -> Tensor:
+        """[cause, age, year] of the population in that place. Override it if that is less work than all."""
+        if torch.is_grad_enabled():
+            return self.forward(years)[population]
+        # Each population asks in turn for the same years.
+        state = [(id(part), part._version) for part in (*self.parameters(), *self.buffers())]
+        key = years.device, *years.tolist(), id(self.settings), *state
+        known: dict[Hashable, Tensor] = vars(self).setdefault("_known", {})
+        if key not in known:
+            if len(known) == _REMEMBERED:
+                del known[next(iter(known))]
+            known[key] = self.forward(years)
+        return known[key][population]
+
+    def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor] | None:
+        """As `Model.sample`, for one population. What they share is drawn from `draws.shared`.
+
+        Without it, each population's paths are as any model's, and are tied as their past changes were.
+        """
+        return None
+
+    def hindcasts_of(self, population: int) -> Hindcasts | None:
+        """As `Model.own_hindcasts`, for one population, with lengths from the first year of them all."""
+        return None
+
+    def follows_pool(self, population: int) -> bool:
+        """Whether its paths are those of its peers' pool, times its own `sample_of`. The model must then
+        answer for the pools too, in the places after the populations'."""
+        return False
+
+    def keep(self, state: Mapping[str, Tensor]) -> None:
+        """Take what a solver has found as its own."""
+        hold(self, state, self.estimated.__contains__)
+
+
+class Derived(Model):
+    """A model that is made of fitted ones, and goes by the name and the settings of another."""
+
+    def __init__(self, like: Model) -> None:
+        torch.nn.Module.__init__(self)
+        self.name, self.settings, self.given, self._spec = like.name, like.settings, like.given, like.spec
+        self.converged, self.iterations = like.converged, like.iterations
+        for trait in ("calibrate_by_default", "estimation_error_only"):
+            setattr(self, trait, getattr(like, trait))
+
+    @property
+    def spec(self) -> ModelSpec:
+        return self._spec
+
+    def describe(self, data: MortalityData) -> Description:
+        return _Bare(self, data)
+
+
+class _Bare(Description):
+    def factors(self) -> list[Factor]:
+        return []
+
+    def summary(self) -> dict[str, Any]:
+        return {}
+
+
+class Member(Derived):
+    """One population of a fitted `JointModel`."""
+
+    def __init__(self, joint: JointModel, population: int) -> None:
+        super().__init__(joint)
+        self.joint, self.population = joint, population
+
+    def forward(self, years: Tensor) -> Tensor:
+        return self.joint.log_rates_of(self.population, torch.as_tensor(years))
+
+    def drift_periods(self) -> int | None:
+        return self.joint.drift_periods()
+
+
+class _SampledMember(Member):
+    def sample(self, draws: Draws) -> Iterator[Tensor] | None:
+        return self.joint.sample_of(self.population, draws)
+
+
+def member_of(joint: JointModel, population: int) -> Member:
+    own_paths = type(joint).sample_of is not JointModel.sample_of
+    # Of a model whose populations follow their pools, the others have no paths of their own.
+    if type(joint).follows_pool is not JointModel.follows_pool:
+        own_paths = joint.follows_pool(population)
+    return (_SampledMember if own_paths else Member)(joint, population)
+
+
+class Apart(Derived):
+    """A fitted model for each population. It gives their log rates [population, cause, age, year]."""
+
+    def __init__(self, members: Mapping[Label, Model]) -> None:
+        models: Sequence[Model] = list(members.values())
+        super().__init__(models[0])
+        self.labels, self.members = tuple(members), torch.nn.ModuleList(models)
+        self.converged = all(model.converged for model in models)
+        self.iterations = max(model.iterations for model in models)
+
+    def forward(self, years: Tensor) -> Tensor:
+        found: list[Tensor] = []
+        for label, model in zip(self.labels, self.members, strict=True):
+            try:
+                found.append(model(years))
+            except MortnetError as error:
+                raise MortnetError(f"{name_of(label)}: {error}") from error
+            if found[-1].shape != found[0].shape:
+                raise MortnetError(f"{name_of(label)} has other causes or ages; use fit[label].model")
+        return torch.stack(found)

@@ -1,0 +1,102 @@
+"""Cross-validation on several populations. A candidate's score is the mean of theirs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from mortnet.core.joint import JointModel
+from mortnet.core.model import Model
+from mortnet.core.shocks import Treatment
+from mortnet.data.container import laid_on
+from mortnet.data.log_rates import log_rates
+from mortnet.data.populations import Populations
+from mortnet.errors import MortnetError
+from mortnet.evaluation.cross_validation import Score, Validation
+from mortnet.evaluation.splits import Fold
+from mortnet.forecasting.projection import project_point
+from mortnet.training.populations import fit_populations
+from mortnet.training.runner import Runner
+
+
+class EachValidation:
+    """Of populations that are fitted apart, each on its own folds."""
+
+    def __init__(self, parts: Sequence[Validation]) -> None:
+        self._parts = parts
+
+    def score(
+        self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
+    ) -> list[Score]:
+        each = (
+            sorted(part.score(candidates, projections), key=lambda score: score.candidate)
+            for part in self._parts
+        )
+        return [_mean(scores) for scores in zip(*each, strict=True)]
+
+
+def _mean(scores: Sequence[Score]) -> Score:
+    errors = np.linalg.norm([score.errors for score in scores], axis=0) / len(scores)
+    return replace(
+        scores[0],
+        folds=tuple(np.mean([score.folds for score in scores], axis=0).tolist()),
+        converged=all(score.converged for score in scores),
+        errors=tuple(errors.tolist()),
+        by_step={
+            step: float(np.nanmean([each.by_step[step] for each in scores])) for step in scores[0].by_step
+        },
+    )
+
+
+class JointValidation:
+    """All the populations are cut at each fold's origin, and fitted together."""
+
+    def __init__(
+        self,
+        model: Model,
+        data: Populations,
+        folds: Sequence[Fold],
+        jump_off: str,
+        seed: int,
+        runner: Runner,
+        treatment: Treatment,
+    ) -> None:
+        self._model, self._data, self._folds = model, data, folds
+        self._jump_off, self._seed, self._runner, self._treatment = jump_off, seed, runner, treatment
+
+    def score(
+        self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
+    ) -> list[Score]:
+        scores = []
+        for (number, candidate), values in product(enumerate(candidates), product(*projections.values())):
+            settings = {**candidate, **dict(zip(projections, values, strict=True))}
+            norms, squares, converged = zip(
+                *(self._fold(settings, fold) for fold in self._folds), strict=True
+            )
+            by_step = dict(enumerate(np.nanmean(squares, axis=0).tolist(), 1))
+            scores.append(Score(number, settings, norms, all(converged), by_step=by_step))
+        return scores
+
+    def _fold(self, settings: Mapping[str, Any], fold: Fold) -> tuple[float, np.ndarray, bool]:
+        """The mean tensor norm, the mean square at each step, and whether the fit converged."""
+        origin, years = fold.training.axes.years[-1], fold.validation.axes.years
+        training = self._data.select(years=(self._data.axes.years[0], origin))
+        fitted = fit_populations(
+            self._runner, self._model.cloned(**settings), training, self._seed, self._treatment
+        )
+        ahead = None
+        if isinstance(fitted.model, JointModel):
+            ahead = self._runner.joint_forecaster(fitted.bare, fitted.calm, len(years), self._seed)
+        errors = []
+        for at, (label, table) in enumerate(fitted.calm.items()):
+            if table.axes.years[-1] == origin < self._data[label].axes.years[-1]:
+                rates = project_point(fitted.member(at, ahead), table, len(years), self._jump_off)[0]
+                observed = log_rates(laid_on(self._data[label], replace(table.axes, years=years)))
+                errors.append(np.square(np.log(rates[: len(observed)]) - observed))
+        if not errors:
+            raise MortnetError(f"no population of {self._data.source} can be scored from {origin}")
+        norm = float(np.sqrt(np.nansum(errors, (1, 2, 3))).mean())
+        by_step = np.ma.masked_invalid(errors).mean((0, 1, 2)).filled(np.nan)
+        return norm, by_step, fitted.model.converged and (ahead or fitted.model).converged

@@ -1,0 +1,224 @@
+"""How the default model fits several populations: their pool, then its sexes, then each sex's regions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mortnet import limits
+from mortnet.core.batch import Batch
+from mortnet.core.batched import BatchedModel, State
+from mortnet.core.counts import weighed_counts
+from mortnet.core.fits import solved
+from mortnet.core.windows import Windows
+from mortnet.data.container import MortalityData, years_with_data
+from mortnet.data.pooling import peer_groups, pooled, sexes_by_region
+from mortnet.data.populations import Populations
+from mortnet.errors import MortnetError
+from mortnet.kernels.progress import Solver
+from mortnet.models.auto.coherence import SETTLED, settled, smooth, uncrossed
+from mortnet.models.auto.old_ages import is_whole, steadied
+from mortnet.models.auto.ratios import RatioDynamics, Ratios, covariance_root, follow_ratios
+
+#: Before the names of the tensors of the whole pool's model.
+POOL = "pool_"
+# A population's own forecast has half the weight when its yearly deaths, times this power of its activity,
+# are this many; and its detail at an age, when five years' deaths there are this many.
+_POWER, _HALF_WEIGHT, _HALF_DETAIL = 3.0, 40_000.0, 30_000.0
+# With less weight it is not made at all. With more, its own past errors set its paths.
+_LEAST_WEIGHT, _OWN_PATHS = 0.1, 0.5
+# The pool's rate in a cell is its observed one, with this many more deaths at the fitted one.
+_FITTED_DEATHS = 300.0
+_RECENT = 5
+
+
+@dataclass(frozen=True)
+class _Level:
+    """Some populations beside their pools."""
+
+    #: [population, cause, age, time]: the years of the data, and then those until the gaps have settled.
+    log_rate: Tensor
+    #: [population]: of its own forecast of the total; and those that were made.
+    weight: Tensor
+    own: dict[int, BatchedModel]
+    #: That of the total, and then any causes' to the total's.
+    ratios: list[Ratios]
+    place: Tensor
+    dynamics: RatioDynamics
+
+
+class Borrowing:
+    def __init__(self, single: BatchedModel, batch: Batch) -> None:
+        self._single, self._batch = single, batch
+        self._data: Populations = batch.data
+        self._axes, self._middle = self._data.axes, batch.windows.middle
+        self._length, self._steps = len(self._axes.years), self._axes.steps(SETTLED)
+        self._years = batch.years.new_tensor(self._axes.years + self._axes.future(SETTLED).years)
+
+    def solve(self) -> Solver[State]:
+        data, groups = self._data, list(peer_groups(self._data).values())
+        held = len(data) * len(data.causes) * len(data.ages) * len(self._years)
+        limits.POPULATION_CELLS.check(
+            held, f"with {SETTLED} years of gaps, auto would keep", "group causes or ages"
+        )
+        pools = [pooled([data.members[at] for at in group], data.axes, data.source) for group in groups]
+        whole = pools[0] if len(pools) == 1 else pooled(pools, data.axes, data.source)
+        model = yield from self._fit(whole)
+        top = self._over_time(model)[None]
+        if len(pools) == 1:
+            pool_rates, pool_models = top, {0: model}
+        else:
+            sexes = yield from self._level(pools, [whole], top, [0] * len(pools), self._sexes_of(pools))
+            pool_rates, pool_models = sexes.log_rate, sexes.own
+        group_of = [number for _, number in sorted((at, n) for n, group in enumerate(groups) for at in group)]
+        level = yield from self._level(list(data.members), pools, pool_rates, group_of, sexes_by_region(data))
+
+        log_rate = torch.cat([level.log_rate, pool_rates])
+        own = level.own | {len(data) + number: each for number, each in pool_models.items()}
+        places = {row: at for at, row in enumerate(own)}
+        made = self._batch.windows.length.new_tensor([places.get(row, -1) for row in range(len(log_rate))])
+        regional = len(pools) > 1 or not sexes_by_region(data)
+        state = {POOL + name: part for name, part in model.tensors.items()}
+        state |= {
+            name: torch.stack([each.get_buffer(name) for each in own.values()])
+            for name in ("hindcast", "hindcast_length", "status")
+        }
+        first = torch.stack([each.first_year - model.first_year for each in own.values()])[:, None]
+        length = state["hindcast_length"]
+        state["hindcast_length"] = (length + first // data.year_step) * (length > 0)
+        return state | {
+            "filtered": log_rate[..., : self._length],
+            "gap": (log_rate - top)[..., self._length :],
+            "own": made,
+            "own_weight": level.weight,
+            "activity": level.ratios[0].activity[level.place[:, 0]],
+            "follower": (made[: len(data)] < 0) | ((level.weight < _OWN_PATHS) & regional),
+            "place": level.place,
+            "ratio_doubt": covariance_root(torch.stack([each.covariance for each in level.ratios], 1)),
+            "ratio_activity": torch.stack([each.activity for each in level.ratios], 1),
+            "ratio_transition": level.dynamics.transition,
+            "ratio_change": covariance_root(level.dynamics.change),
+            "ratio_design": level.dynamics.design.unflatten(0, (-1, len(self._middle))),
+            "converged": made.new_ones((), dtype=torch.bool),
+            "iterations": made.new_ones(()),
+        }
+
+    @staticmethod
+    def _sexes_of(pools: list[MortalityData]) -> list[tuple[int, int]]:
+        sexes = [pool.sex for pool in pools]
+        return [(sexes.index("female"), sexes.index("male"))] if {"female", "male"} <= set(sexes) else []
+
+    def _fit(self, data: MortalityData) -> Solver[BatchedModel]:
+        windows = Windows([data], self._batch.device)
+        fits = yield from solved(self._single, windows, [{}], self._batch.run)
+        model = fits[0]
+        assert isinstance(model, BatchedModel)
+        return model
+
+    def _over_time(self, model: BatchedModel) -> Tensor:
+        return model(self._years.clamp(min=int(model.first_year))).detach()
+
+    def _level(
+        self,
+        members: list[MortalityData],
+        pools: list[MortalityData],
+        pool_rates: Tensor,
+        group_of: list[int],
+        pairs: list[tuple[int, int]],
+    ) -> Solver[_Level]:
+        """`pairs` are the women and the men of each region. If they share one pool, they are its sexes."""
+        sexes, past = bool(pairs) and len(pools) == 1, slice(self._length)
+        deaths, exposure = map(_with_total, self._counts(members), ("sum", "amax"))
+        pool_deaths, pool_exposure = map(_with_total, self._counts(pools), ("sum", "amax"))
+        base = _with_total(pool_rates, "logsumexp")
+        usual = (pool_deaths + _FITTED_DEATHS) / (pool_exposure + _FITTED_DEATHS / base[..., past].exp())
+        base, expected = base[group_of], exposure * usual[group_of]
+
+        place = deaths.new_tensor(_places(group_of, [] if sexes else pairs), dtype=torch.long)
+        dynamics = RatioDynamics.of(self._middle, self._axes.year_step, len(pools))
+        ratios, gap = self._ratios(deaths, expected, place, dynamics)
+        activity = torch.stack([each.activity[place[:, 0]] for each in ratios], 1)
+        # A cause that one of them lacks is evidence too.
+        evidence = _recent(deaths.maximum(expected)) * activity[..., None, None] ** _POWER
+        yearly = evidence.sum(2, keepdim=True) / (_RECENT * self._axes.year_step)
+        weight = ((yearly / (yearly + _HALF_WEIGHT) - _LEAST_WEIGHT) / (1 - _LEAST_WEIGHT)).clamp(min=0)
+        detail = evidence / (evidence + _HALF_DETAIL)
+
+        own = {}
+        for at in range(len(members)) if sexes else weight[:, 0].flatten().nonzero().flatten().tolist():
+            years = members[at].years[years_with_data(members[at])]
+            try:
+                own[at] = yield from self._fit(members[at].select(years=(int(years[0]), int(years[-1]))))
+            except MortnetError:
+                weight[at] = 0
+                continue
+            alone = _with_total(self._over_time(own[at])[None], "logsumexp")[0] - base[at]
+            departure = (alone - gap[at]) * (self._years >= int(years[0]))
+            broad = smooth(departure, self._middle)
+            gap[at] += weight[at] * broad + detail[at] * (departure - broad)
+            if sexes:
+                # The sexes die of other causes, so one says little of the other's.
+                gap[at, 1:] = alone[1:]
+        last = self._length - 1
+        gap = torch.cat([gap[..., :last], settled(gap[..., last:], self._middle, self._axes.year_step)], -1)
+        log_rate = self._steadied(_reconciled(base + gap), pools, pool_deaths[:, 0], group_of)
+        if pairs:
+            rows, future = place.new_tensor(pairs), slice(self._length, None)
+            ahead = _with_total(log_rate[..., future], "logsumexp")[rows]
+            ahead = uncrossed(ahead, deaths[rows], exposure[rows], self._middle)
+            log_rate[rows.flatten(), ..., future] = _reconciled(ahead.flatten(0, 1))
+        return _Level(log_rate, weight[:, 0].flatten(), own, ratios, place, dynamics)
+
+    def _counts(self, members: list[MortalityData]) -> tuple[Tensor, Tensor]:
+        return weighed_counts(Windows(members, self._batch.device))
+
+    def _ratios(
+        self, deaths: Tensor, expected: Tensor, place: Tensor, dynamics: RatioDynamics
+    ) -> tuple[list[Ratios], Tensor]:
+        """With the log ratios [population, total and causes, age, time] that they add up to."""
+        region, sex = place.T
+        shape = int(region.max()) + 1, len(dynamics.basis) // len(self._middle), *deaths.shape[2:]
+        found, log_ratios = [], list[Tensor]()
+        for dead, usual in zip(deaths.unbind(1), expected.unbind(1), strict=True):
+            total = log_ratios[0] if log_ratios else torch.zeros_like(self._years)
+            counts = (dead, usual * total[..., : self._length].exp())
+            laid = [part.new_zeros(shape).index_put_((region, sex), part) for part in counts]
+            found.append(follow_ratios(laid[0], laid[1], dynamics, self._steps))
+            log_ratios.append(total + found[-1].log_ratio[region, sex])
+        return found, torch.stack(log_ratios, 1)
+
+    def _steadied(
+        self, log_rate: Tensor, pools: list[MortalityData], deaths: Tensor, group_of: list[int]
+    ) -> Tensor:
+        """At the oldest ages, which count as far as the pool's `deaths` [pool, age, year] bear out."""
+        for number, pool in enumerate(pools):
+            if is_whole(pool):
+                rows = np.flatnonzero(np.array(group_of) == number).tolist()
+                lately = _recent(deaths[number, None, None])[0, 0] / (_RECENT * pool.year_step)
+                log_rate[rows] = steadied(log_rate[rows], lately, pool, self._middle)
+        return log_rate
+
+
+def _with_total(values: Tensor, how: str) -> Tensor:
+    """[population, cause, ...] with the total first, unless there is only one cause."""
+    return torch.cat([getattr(values, how)(1, keepdim=True), values], 1) if values.shape[1] > 1 else values
+
+
+def _reconciled(log_rate: Tensor) -> Tensor:
+    """The causes of [population, total and causes, ...], scaled to add up to the total."""
+    return log_rate[:, 1:].log_softmax(1) + log_rate[:, :1] if log_rate.shape[1] > 1 else log_rate
+
+
+def _recent(deaths: Tensor) -> Tensor:
+    """[population, layer, age, 1]: the sum over each one's own last periods with data."""
+    known = deaths.sum((1, 2), keepdim=True) > 0
+    return (deaths * (known.flip(-1).cumsum(-1).flip(-1) <= _RECENT)).sum(-1, keepdim=True)
+
+
+def _places(group_of: list[int], pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    """Each population's region and group. One without a partner is a region of its own."""
+    partner, regions = dict(pairs), dict[int, int]()
+    return [
+        (regions.setdefault(partner.get(at, at), len(regions)), group) for at, group in enumerate(group_of)
+    ]

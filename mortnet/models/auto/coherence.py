@@ -1,0 +1,61 @@
+"""What keeps the forecasts of several populations together: gaps that settle, and sexes that do not cross."""
+
+import torch
+from torch import Tensor
+
+from mortnet.kernels.age_dynamics import matern, positions
+
+#: After this many years no gap changes any more.
+SETTLED = 75
+# After this many, a gap changes at 1/e of its own pace.
+_SETTLING = 25.0
+_AGE_REACH = 4.0
+# A gap between the sexes keeps at least this share of what the last periods show.
+_KEPT, _RECENT = 0.25, 10
+# Their evidence counts at these distances in years of age, the further with this weight.
+_NEAR, _FAR, _FAR_WEIGHT = 2.0, 8.0, 0.02
+# A region has this many more deaths in each cell, at the rates of all regions.
+_BORROWED = 5.0
+# Women's rates are the higher only for some causes, so that has to be shown by this many standard errors.
+_CLEAR = 3.0
+_NO_DEATHS = 1e-12
+
+
+def smooth(values: Tensor, middle: Tensor) -> Tensor:
+    """Of [..., age, time]."""
+    near = matern(positions(middle), _AGE_REACH)
+    return (near / near.sum(1, keepdim=True)) @ values
+
+
+def settled(gap: Tensor, middle: Tensor, step: int) -> Tensor:
+    """Gaps [..., age, time] from the last year with data on. Their broad shape comes to rest, and their
+    detail by age, which is mostly that of cohorts, fades."""
+    years = step * torch.arange(gap.shape[-1], dtype=gap.dtype, device=gap.device)
+    pace, broad = (-(years / _SETTLING).square()).exp(), smooth(gap, middle)
+    changes = broad.diff(prepend=torch.zeros_like(broad[..., :1]))
+    return (pace * changes).cumsum(-1) + pace.sqrt() * (gap - broad)
+
+
+def uncrossed(log_rate: Tensor, deaths: Tensor, exposure: Tensor, middle: Tensor) -> Tensor:
+    """Log rates [region, female and male, cause, age, step], with counts [..., year] of the same shape. Where
+    their gap is too small, each sex gives way by half."""
+    deaths, exposure = (part[..., -_RECENT:].sum(-1) for part in (deaths, exposure))
+    if len(deaths) > 1:
+        rate = deaths.sum(0) / exposure.sum(0).clamp(min=_NO_DEATHS)
+        more = (_BORROWED / rate.sum(0).clamp(min=_NO_DEATHS)).minimum(exposure.sum(0))
+        deaths, exposure = deaths + more * rate, exposure + more
+    forecast = log_rate[:, 1] - log_rate[:, 0]
+    least = _KEPT * _shown_gap(deaths, exposure, middle)[..., None]
+    lacking = least.sign() * (least.abs() - least.sign() * forecast).clamp(min=0)
+    return log_rate + torch.stack([-lacking, lacking], 1) / 2
+
+
+def _shown_gap(deaths: Tensor, exposure: Tensor, middle: Tensor) -> Tensor:
+    """[region, cause, age]: the log of Mantel and Haenszel's ratio of male to female rates at nearby ages."""
+    distance = (middle[:, None] - middle).abs()
+    near = (-distance / _NEAR).exp() + _FAR_WEIGHT * (-distance / _FAR).exp()
+    other = exposure.flip(1) / exposure.sum(1, keepdim=True).clamp(min=_NO_DEATHS)
+    weighted = (deaths * other) @ near + _NO_DEATHS
+    gap = (weighted[:, 1] / weighted[:, 0]).log().clamp(-2, 2)
+    variance = (((deaths * other.square()) @ near.square()).sum(1) + _NO_DEATHS) / weighted.mean(1).square()
+    return gap.where((gap > 0) | (gap.square() > _CLEAR**2 * variance), 0.0)

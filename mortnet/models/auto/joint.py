@@ -1,0 +1,131 @@
+"""The default model of several populations."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mortnet.core.batch import Batch
+from mortnet.core.description import Description
+from mortnet.core.hindcasts import Hindcasts
+from mortnet.core.joint import JointModel
+from mortnet.core.model import Draws
+from mortnet.data.populations import Populations
+from mortnet.errors import MortnetError
+from mortnet.kernels.draws import standard_normal, streams
+from mortnet.kernels.progress import Solver
+from mortnet.models.auto.auto import Auto
+from mortnet.models.auto.borrowing import POOL, Borrowing
+from mortnet.models.auto.description import JointAutoDescription
+from mortnet.models.auto.ratios import ROUGHNESS
+from mortnet.models.auto.settings import AutoSettings
+from mortnet.settings.options import LONGEST_HORIZON
+
+
+class JointAuto(JointModel):
+    """`Auto` for the pool of all the populations, and a gap to it for each:
+
+        log m(i, x, t) = pool(x, t) + gap(i, x, t)
+
+    A small population's gap is its smooth ratio to its peers, and a large one's that of its own `Auto`. Every
+    gap comes to rest.
+    """
+
+    name = "auto"
+    Settings = AutoSettings
+    settings: AutoSettings
+    calibrate_by_default = True
+    default_shocks = "auto"
+    estimated = (f"{POOL}projected", "filtered", "gap")
+
+    #: A row is a population, or after them the pool of a group of peers. [row, cause, age, year or step].
+    filtered: Tensor
+    gap: Tensor
+    #: [population]: the share of its forecast that is its own, and how far it strays from its peers.
+    own_weight: Tensor
+    activity: Tensor
+    #: [row]: its place in the next three, or -1 if it has no `Auto` of its own.
+    own: Tensor
+    hindcast: Tensor
+    hindcast_length: Tensor
+    status: Tensor
+    #: [population]: whether its paths are its pool's times those of its ratio.
+    follower: Tensor
+    #: [population, 2]: its region and its sex, as the ratios were followed.
+    place: Tensor
+    #: [region, total and causes, state, draw] and [region, total and causes]: the doubt about the ratio's
+    #: last state, and the factor on its changes. Then the ratio's dynamics.
+    ratio_doubt: Tensor
+    ratio_activity: Tensor
+    ratio_transition: Tensor
+    ratio_change: Tensor
+    ratio_design: Tensor  # [sex, age, state]
+    pool_projected: Tensor
+    pool_first_year: Tensor
+    pool_year_step: Tensor
+
+    def build(self, batch: Batch) -> None:
+        """Nothing yet: the shapes follow from the solution."""
+
+    def solve(self, batch: Batch) -> Solver[None]:
+        self.keep((yield from Borrowing(Auto(**self.given), batch).solve()))
+
+    def forward(self, years: Tensor) -> Tensor:
+        return self._rows(slice(len(self.follower)), torch.as_tensor(years, device=self.gap.device))
+
+    def log_rates_of(self, population: int, years: Tensor) -> Tensor:
+        return self._rows(slice(population, population + 1), years)[0]
+
+    def _rows(self, rows: slice, years: Tensor) -> Tensor:
+        period, length = (
+            ((years - self.pool_first_year) // self.pool_year_step).long(),
+            self.filtered.shape[-1],
+        )
+        if (period < 0).any():
+            raise MortnetError(f"auto has no rates before {int(self.pool_first_year)}, where its data begin")
+        step = (period - length).clamp(min=0)
+        if (step >= self.pool_projected.shape[-1]).any():
+            raise MortnetError(f"auto forecasts {LONGEST_HORIZON} years at most")
+        ahead = self.pool_projected[..., step] + self.gap[rows][..., step.clamp(max=self.gap.shape[-1] - 1)]
+        return self.filtered[rows][..., period.clamp(max=length - 1)].where(period < length, ahead)
+
+    @property
+    def pool(self) -> Auto:
+        """That of all the populations."""
+        tensors: dict[str, Any] = self._parameters | self._buffers
+        own = {name.removeprefix(POOL): part for name, part in tensors.items() if name.startswith(POOL)}
+        return Auto(**self.given).view(own)
+
+    def hindcasts_of(self, population: int) -> Hindcasts | None:
+        if (at := int(self.own[population])) < 0:
+            return None
+        made = self.hindcast_length[at] > 0
+        return Hindcasts(self.hindcast_length[at][made], self.hindcast[at][made], "fitted", steady=True)
+
+    def follows_pool(self, population: int) -> bool:
+        return population < len(self.follower) and bool(self.follower[population])
+
+    def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
+        """The errors of its ratio. Those of a region's sexes are drawn from one stream."""
+        region, sex = self.place[population].tolist()
+        doubt, design = self.ratio_doubt[region], self.ratio_design[sex]
+        generator = streams([(draws.shared or draws.generator).initial_seed(), region], doubt.device, 1)[0]
+        shape, change = (
+            (*doubt.shape[:2], draws.pairs),
+            self.ratio_activity[region, :, None, None] * self.ratio_change,
+        )
+        state = doubt @ standard_normal(doubt, generator, *shape)
+        rough = ROUGHNESS * standard_normal(doubt, draws.generator, len(design), draws.pairs)
+        share = self.filtered[population, :, :, -1:].softmax(0)
+        # The filter has already gone through the years by which its data end before the others'.
+        known = (int(draws.data.years[-1]) - int(self.pool_first_year)) // draws.data.year_step + 1
+        for period in range(known, known + draws.steps):
+            if period >= self.filtered.shape[-1]:
+                state = self.ratio_transition @ state + change @ standard_normal(doubt, generator, *shape)
+            total, causes = (design @ state).split([1, len(state) - 1])
+            moved = causes - (share * causes).sum(0) if len(causes) else 0.0
+            yield (total + rough + moved).movedim(2, 0)
+
+    def describe(self, data: Populations) -> Description:  # type: ignore[override]
+        return JointAutoDescription(self, data)

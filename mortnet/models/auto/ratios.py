@@ -1,0 +1,163 @@
+"""Each population's ratio to its pool, followed through the years by a Kalman filter:
+
+    deaths(x, t) ~ Poisson(exposure(x, t) pool(x, t) exp(lasting(x, t) + passing(x, t)))
+
+Both parts are smooth over age, and narrow at the oldest ages. The lasting one walks, with a damped slope, and
+slowly loses what it has. The sexes of a region are followed together, since their ratios are alike.
+
+How far a population strays is its activity, a factor on all the standard deviations below. Each of a few
+values counts by its marginal likelihood, and by how common it is among the populations. The sizes were chosen
+by the errors from origins before those that docs/benchmarks.md reports.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mortnet.kernels.age_dynamics import Spread
+from mortnet.kernels.batching import CACHE_BYTES, chunks
+from mortnet.kernels.trend_dynamics import slope_basis
+
+_ACTIVITY = (0.4, 1.0, 2.5, 6.0)
+_FIRST, _WALK = Spread(0.1, 0.12, 20, 0.04), Spread(0.002, 0.006, 15)
+_PASSING, _SLOPE = Spread(0.01, 0.015, 15), Spread(0.001, 0.0005, 15)
+# The share of the lasting part, of the passing one and of the slope that outlasts a year.
+_KEPT = (0.985, 0.8, 0.9)
+# The age patterns of the passing part and of the slope.
+_PATTERNS = (5, 3)
+_BETWEEN_SEXES = 0.7
+#: Of a log rate about the smooth ratio.
+ROUGHNESS = 0.025
+_KNOT_SPACING = 9.0
+# Between these ages the ratios narrow to this share.
+_NARROWING, _NARROWEST = (55.0, 95.0), 0.2
+_FEW_DEATHS, _LEAST_DEATHS = 20.0, 1e-9
+# The first year is linearised this many times, since the prior may be far off.
+_FIRST_ROUNDS, _MIXING_ROUNDS = 3, 20
+
+
+@dataclass(frozen=True)
+class RatioDynamics:
+    """Of a region's state, at activity 1."""
+
+    transition: Tensor  # [state, state]
+    #: [sex and knot, state] and [sex and age, sex and knot], which in turn give the log ratios.
+    at_knots: Tensor
+    basis: Tensor
+    #: The covariance of the first state, and of one period's changes.
+    prior: Tensor
+    change: Tensor
+
+    @classmethod
+    def of(cls, middle: Tensor, step: int, sexes: int) -> "RatioDynamics":
+        knots, basis = slope_basis(middle, _KNOT_SPACING)
+        old = ((middle - _NARROWING[0]) / (_NARROWING[1] - _NARROWING[0])).clamp(0, 1)
+        passing, slope = (
+            _leading(spread.over(knots), count)
+            for spread, count in zip((_PASSING, _SLOPE), _PATTERNS, strict=True)
+        )
+        ones = [part.new_ones(part.shape[-1]).diag() for part in (knots, passing, slope)]
+        kept = [share**step for share in _KEPT]
+        transition = torch.block_diag(*(share * one for share, one in zip(kept, ones, strict=True)))
+        transition[: len(knots), -slope.shape[1] :] = step * slope
+        renewed = [(1 - share**2) * one for share, one in zip(kept[1:], ones[1:], strict=True)]
+        apart = middle.new_ones(sexes).diag()
+        alike = _BETWEEN_SEXES + (1 - _BETWEEN_SEXES) * apart
+        parts = (
+            (apart, transition),
+            (apart, torch.cat([ones[0], passing, 0 * slope], 1)),
+            (apart, basis * (1 - (1 - _NARROWEST) * old)[:, None]),
+            (alike, torch.block_diag(_FIRST.over(knots), *ones[1:])),
+            (alike, torch.block_diag(step * _WALK.over(knots), *renewed)),
+        )
+        return cls(*(torch.kron(outer, inner.contiguous()) for outer, inner in parts))
+
+    @property
+    def design(self) -> Tensor:
+        return self.basis @ self.at_knots
+
+
+def _leading(covariance: Tensor, count: int) -> Tensor:
+    return covariance_root(covariance)[:, -count:]
+
+
+def covariance_root(covariance: Tensor) -> Tensor:
+    """[..., variable, draw], the largest pattern last. The covariance may be singular."""
+    values, vectors = torch.linalg.eigh(covariance)
+    return vectors * values.clamp(min=0).sqrt()[..., None, :]
+
+
+@dataclass(frozen=True)
+class Ratios:
+    #: [region, sex, age, time]: as known after each year, and then forecast.
+    log_ratio: Tensor
+    #: [region, state, state]: of the last year's state.
+    covariance: Tensor
+    activity: Tensor  # [region]
+
+
+def follow_ratios(deaths: Tensor, expected: Tensor, dynamics: RatioDynamics, steps: int) -> Ratios:
+    """From counts [region, sex, age, year]. No death is expected in a cell without data."""
+    shape, activity = deaths.shape[:3], deaths.new_tensor(_ACTIVITY)
+    parts = [
+        _filter(deaths[part].flatten(1, 2), expected[part].flatten(1, 2), dynamics, activity)
+        for part in chunks(len(deaths), len(activity) * dynamics.prior.nbytes, deaths.device, CACHE_BYTES)
+    ]
+    states, covariance, evidence = (torch.cat(column, 1) for column in zip(*parts, strict=True))
+    common = torch.ones_like(activity)[:, None]
+    for _ in range(_MIXING_ROUNDS):
+        weight = (evidence + common.log()).softmax(0)
+        common = weight.sum(1, keepdim=True) + 0.5
+    path = [(weight[..., None, None] * states).sum(0)]
+    for _ in range(steps):
+        path.append(dynamics.transition @ path[-1][..., -1:])
+    gap = states[..., -1:] - path[0][..., -1:]
+    return Ratios(
+        (dynamics.design @ torch.cat(path, 2)).view(*shape, -1),
+        (weight[..., None, None] * (covariance + gap * gap.mT)).sum(0),
+        (activity.log() @ weight).exp(),
+    )
+
+
+def _filter(
+    deaths: Tensor, expected: Tensor, dynamics: RatioDynamics, activity: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For each [activity, region]: the states [..., state, year], the last covariance, and the log of the
+    marginal likelihood. The update is made among the knots, so its cost hardly depends on the ages."""
+    move, read, basis = dynamics.transition, dynamics.at_knots, dynamics.basis
+    scale, design = activity.square()[:, None, None, None], dynamics.design
+    state = deaths.new_zeros(len(activity), len(deaths), len(move), 1)
+    covariance, evidence, states = scale * dynamics.prior, state[..., 0, 0], []
+    one, pairs = deaths.new_ones(len(read)).diag(), (basis[:, :, None] * basis[:, None]).flatten(1)
+    for year, (dead, usual) in enumerate(zip(deaths.unbind(2), expected.unbind(2), strict=True)):
+        if year:
+            state, covariance = move @ state, move @ covariance @ move.T + scale * dynamics.change
+        spread, link = covariance @ read.T, state[..., 0] @ design.T
+        variance, mode = read @ spread, link
+        for _ in range(1 if year else _FIRST_ROUNDS):
+            target, precision = _linearised(dead, usual, mode)
+            information = (precision @ pairs).unflatten(-1, one.shape)
+            factors = torch.linalg.lu_factor_ex(one + information @ variance)[:2]
+            pull = torch.linalg.lu_solve(*factors, ((precision * (target - link)) @ basis)[..., None])
+            mode = link + (variance @ pull)[..., 0] @ basis.T
+        state = state + spread @ pull
+        covariance = covariance - spread @ torch.linalg.lu_solve(*factors, information @ spread.mT)
+        covariance, fitted = (covariance + covariance.mT) / 2, usual * mode.exp()
+        misfit = (dead.xlogy(dead / fitted.clamp(min=_LEAST_DEATHS)) - dead + fitted) / (
+            1 + ROUGHNESS**2 * dead
+        )
+        size = factors[0].diagonal(0, -2, -1).abs().log().sum(-1)
+        evidence = evidence - misfit.sum(-1) - ((pull.mT @ variance @ pull)[..., 0, 0] + size) / 2
+        states.append(state)
+    return torch.cat(states, -1), covariance, evidence
+
+
+def _linearised(deaths: Tensor, expected: Tensor, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
+    """The Poisson likelihood as a normal one, by its mean and precision. Where deaths are many or far off, it
+    is expanded halfway to them."""
+    fitted = (expected * log_ratio.exp()).clamp(min=_LEAST_DEATHS)
+    pull = fitted + (deaths - fitted).square() / (fitted + 1)
+    point = fitted.lerp(deaths.expand_as(fitted), pull / (_FEW_DEATHS + pull) / 2)
+    target = log_ratio + (point / fitted).log() + (deaths - point) / point
+    return target, (expected > 0) / (1 / point + ROUGHNESS**2)

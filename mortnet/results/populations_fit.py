@@ -1,0 +1,218 @@
+"""The fit of several populations that users hold."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+import torch
+
+from mortnet.core.description import Description
+from mortnet.core.joint import Apart
+from mortnet.core.model import Model, terms_of, with_terms
+from mortnet.data.axes import TOTAL
+from mortnet.data.labelled import Label, gathered, joined_tables, labelled_table, left_out_warnings, name_of
+from mortnet.data.pooling import peer_groups
+from mortnet.data.shock_years import shock_warnings
+from mortnet.errors import MortnetError, warn
+from mortnet.files import FilePath
+from mortnet.results.company import KEPT_BYTES, Company, Place
+from mortnet.results.each import EachAnswers, for_each
+from mortnet.results.fit import Fit
+from mortnet.results.populations_forecast import PopulationsForecast
+from mortnet.results.request import Request
+from mortnet.results.sums import SumFit
+from mortnet.settings import options
+from mortnet.settings.shocks import ShockOptions
+from mortnet.training.checkpoint import Checkpoint, write_checkpoint
+from mortnet.training.populations import Fitted
+from mortnet.training.running import Running
+
+
+class PopulationsFit(EachAnswers[Fit]):
+    """A model fitted to several `Populations`. It answers as a `Fit` does, with a column for each name.
+
+    `fit["Tasmania", "female"]` is one population's `Fit`. After the populations, the `labels` have their sums,
+    with `all` in place of a name. `fit.model(years)` gives log rates [population, cause, age, year].
+    """
+
+    @torch.no_grad()
+    def __init__(self, fitted: Fitted, running: Running, remarks: Sequence[str] = ()) -> None:
+        self._fitted, self._running, self._company = fitted, running, Company(fitted, running)
+        self.data, self.reference = fitted.experience or fitted.data, fitted.experience and fitted.data
+        self.by, self.seed, self.seconds = self.data.by, fitted.seed, fitted.seconds
+        self._fits: dict[Label, Fit] = {label: self._member(at) for at, label in enumerate(self.data.labels)}
+        self.model: Model = fitted.model
+        if fitted.experience:
+            self.model = Apart({label: fit.model for label, fit in self._fits.items()})
+        self.converged, self.iterations = bool(fitted.model.converged), int(fitted.model.iterations)
+        self._sums, lacking = self._sum_labels()
+        self.labels = (*self.data.labels, *self._sums)
+        #: Internal: what a joint model says of itself.
+        self.description: Description | None = None
+        messages = []
+        if self._company.joint:
+            self.description = fitted.bare.describe(fitted.calm)  # type: ignore[arg-type]
+            messages += [*self.description.warnings(), *self._untreated()]
+        messages += gathered(((label, fit.warnings) for label, fit in self._fits.items()), len(self.data))
+        left_out = [*(fitted.data.left_out if fitted.experience else ()), *self.data.left_out]
+        self.warnings = (*left_out_warnings(left_out), *messages, *lacking, *remarks)
+
+    def _member(self, position: int) -> Fit:
+        fitted, experience = self._fitted, self._fitted.experience
+        source = fitted.sources[position] if experience else position
+        model = fitted.member(source)
+        if experience:
+            model = with_terms(model, **terms_of(model), reference_ratio=fitted.ratios[position])
+        own = experience.members[position] if experience else None
+        checkpoint = Checkpoint(model, fitted.data.members[source], fitted.seed, fitted.seconds, own)
+        return Fit(
+            checkpoint,
+            self._running,
+            place=Place(self._company, source, position, KEPT_BYTES // len(self.data)),
+        )
+
+    def _untreated(self) -> list[str]:
+        """Of a shock in a pool."""
+        terms = (
+            self._fitted.term(len(self._fitted.data) + at)
+            for at in range(len(peer_groups(self._fitted.data)))
+        )
+        if any(term is not None and term.struck.any() for term in terms):
+            return []
+        return gathered(
+            zip(peer_groups(self._fitted.data), map(shock_warnings, self._company.pools), strict=True)
+        )
+
+    def _sum_labels(self) -> tuple[dict[Label, list[int]], list[str]]:
+        """The parts of the sums that are reported, or why there are none."""
+        if len(self.data) == 1:
+            return {}, []
+        if reason := self._unaddable(range(len(self.data))):
+            return {}, [f"the populations are not added up, since {reason}"]
+        return peer_groups(self.data) | {(TOTAL,) * len(self.by): list(range(len(self.data)))}, []
+
+    def _unaddable(self, positions: Sequence[int]) -> str | None:
+        labels, tables = zip(
+            *((self.data.labels[at], self.data.members[at]) for at in positions), strict=True
+        )
+        for label, table in zip(labels, tables, strict=True):
+            if table.exposure is None:
+                return f"{name_of(label)} has no exposures"
+            if not (self.data.axes.holds(table.axes) and table.axes.shape[:2] == self.data.axes.shape[:2]):
+                return f"{name_of(label)} has other causes, ages or periods than the rest"
+        if max(table.years[0] for table in tables) > min(table.years[-1] for table in tables):
+            return "there is no year that all of them have"
+        return None
+
+    def item(self, position: int) -> Fit:
+        if (label := self.labels[position]) not in self._fits:
+            inner = (
+                []
+                if len(self._sums[label]) < len(self.data)
+                else [self[each] for each in self._sums if each != label]
+            )
+            self._fits[label] = self._added(self._sums[label], name_of(label), inner)
+        return self._fits[label]
+
+    def parts(self, label: Label) -> tuple[Label, ...]:
+        """Internal: the populations in a sum, or else that one."""
+        return tuple(self.labels[at] for at in self._sums[label]) if label in self._sums else (label,)
+
+    def sum(self, **labels: Any) -> Fit:
+        """The `Fit` of some of the populations as one, such as `fit.sum(region=["NT", "WA"], sex="male")`."""
+        if reason := self._unaddable(positions := self.data.matching(labels)):
+            raise MortnetError(f"these populations cannot be added up, since {reason}")
+        return self._added(positions, f"{len(positions)} populations", [])
+
+    def _added(self, positions: Sequence[int], name: str, inner: Sequence[Any]) -> Fit:
+        parts = [self.item(at) for at in positions]
+        return SumFit(parts, self.data.axes, f"{self.data.source} ({name})", self._running, inner)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting of the model, defaults included."""
+        return self._fitted.given.setting_values
+
+    @property
+    def valuation_year(self) -> int:
+        return min(data.axes.years[-1] for data in self.data.members)
+
+    def forecast(
+        self,
+        horizon: int = options.HORIZON,
+        *,
+        level: float = options.LEVEL,
+        jump_off: str = options.JUMP_OFF,
+        interval: str = options.INTERVAL,
+        paths: int = options.PATHS,
+        calibrate: bool | str = options.CALIBRATE,
+        seed: int | None = None,
+        shock: ShockOptions = None,
+    ) -> PopulationsForecast:
+        """As `Fit.forecast`. The horizon counts from the last year of any population."""
+        request = Request.of(horizon, level, jump_off, interval, paths, calibrate, seed, shock, self.seed)
+        result = PopulationsForecast.of(self, request)
+        warn(result.warnings)
+        return result
+
+    def refit_description(self, request: Request) -> Description | None:
+        """Internal: what a joint model whose forecast is a fit says of that."""
+        refit = self._company.refit(self.data.axes.steps(request.horizon)) if self._company.joint else None
+        return refit and refit.describe(self._fitted.calm)  # type: ignore[arg-type]
+
+    fitted = for_each(Fit.fitted)
+
+    def factors(self) -> pd.DataFrame:
+        """The table of `factors.csv`. What the populations share has `all` for their names."""
+        if self.description:
+            return self.description.factor_table()
+        return labelled_table(self.by, ((label, self[label].factors()) for label in self.data))
+
+    @torch.no_grad()
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """As `Fit.tables`."""
+        own = {label: self[label].tables() for label in self.data}
+        return (self.description.tables() if self.description else {}) | joined_tables(self.by, own)
+
+    @torch.no_grad()
+    def summary(self) -> dict[str, Any]:
+        """What `summary.json` says of the fit. `populations` has what is each one's own."""
+        data, each = self.data, [self[label].summary() for label in self.data]
+        shared = ("model", "seconds", "settings", "seed", "warnings")
+        return {
+            "model": self.model.name,
+            "converged": self.converged,
+            "iterations": self.iterations,
+            "seconds": self.seconds,
+            **(self.description.summary() if self.description else {}),
+            "log_mse": sum(own["log_mse"] for own in each) / len(each),
+            "settings": self.settings,
+            "seed": self.seed,
+            "by": list(self.by),
+            "joint": self._company.joint,
+            "data": each[0]["data"]
+            | {
+                "source": data.source,
+                "simulated": data.simulated,
+                "sex": data.sex,
+                "years": [data.axes.years[0], data.axes.years[-1]],
+                "preparation": list(data.preparation),
+                **{key: sum(own["data"][key] for own in each) for key in ("zero_cells", "missing_cells")},
+            },
+            "populations": [
+                {"label": list(label)} | {key: value for key, value in own.items() if key not in shared}
+                for label, own in zip(data.labels, each, strict=True)
+            ],
+            "left_out": [{"label": list(label), "reason": reason} for label, reason in data.left_out],
+            "warnings": [*data.notes, *self.warnings],
+            "notes": gathered(
+                ((label, own["notes"]) for label, own in zip(data.labels, each, strict=True)), len(data)
+            ),
+        }
+
+    def save(self, path: FilePath) -> None:
+        """Write a checkpoint, from which `mortnet.load` restores the fit without the data files."""
+        write_checkpoint(path, self._fitted)
+
+    def __repr__(self) -> str:
+        return f"PopulationsFit({self.model.name} on {self.data!r}, converged={self.converged})"

@@ -1,0 +1,231 @@
+"""The forecast of several populations that users hold."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mortnet import limits
+from mortnet.actuarial.answers import save_q_of
+from mortnet.actuarial.life_tables import gain_frame
+from mortnet.core.description import Description
+from mortnet.core.joint import Apart
+from mortnet.core.model import Model
+from mortnet.data.axes import TOTAL, Floats, Integers, Span
+from mortnet.data.labelled import Label, gathered, joined_tables, labelled_table, name_of, of_each
+from mortnet.data.pooling import peer_groups, sexes_by_region
+from mortnet.errors import MortnetError, warn
+from mortnet.files import FilePath
+from mortnet.results.each import EachAnswers, for_each
+from mortnet.results.forecast import Forecast
+from mortnet.results.request import Request
+from mortnet.settings.questions import KANNISTO, RELATIVE_TO
+
+if TYPE_CHECKING:
+    from mortnet.results.populations_fit import PopulationsFit
+
+
+class PopulationsForecast(EachAnswers[Forecast]):
+    """Made by `PopulationsFit.forecast`. It answers as a `Forecast` does, with a column for each name.
+
+    `forecast["Tasmania", "female"]` is one population's `Forecast`, and `forecast["all", "female"]` that of a
+    sum. Their paths belong together. `rate`, `lower` and `upper` are [label, cause, age, year].
+    """
+
+    def __init__(
+        self, fit: "PopulationsFit", request: Request, each: Mapping[Label, Forecast], remarks: Sequence[str]
+    ) -> None:
+        self.fit, self._request, self._each = fit, request, list(each.values())
+        self.by, self.labels, first = fit.by, tuple(each), self._each[0]
+        self.horizon, self.level, self.paths, self.seed = first.horizon, first.level, first.paths, first.seed
+        self.jump_off, self.interval = first.jump_off, first.interval
+        self.axes = fit.data.axes.future(self.horizon).with_total()
+        self.converged = all(one.converged for one in self._each)
+        self.calibrated = all(one.calibrated for one in self._each)
+        said = ((label, one.warnings) for label, one in each.items())
+        self.warnings = (*gathered(said, len(self._parts)), *remarks)
+
+    @classmethod
+    def of(cls, fit: "PopulationsFit", request: Request) -> "PopulationsForecast":
+        """Internal. A population that has no forecast is left out, and so are the sums that it is in."""
+        each, remarks = of_each(
+            ((label, label) for label in fit), lambda label: fit[label].forecast_for(request)
+        )
+        return cls(fit, request, each, remarks)
+
+    def item(self, position: int) -> Forecast:
+        return self._each[position]
+
+    @cached_property
+    def _parts(self) -> dict[Label, Forecast]:
+        """Without the sums."""
+        return {label: one for label, one in self.items() if TOTAL not in label}
+
+    @cached_property
+    def model(self) -> Model:
+        """Gives the log rates [population, cause, age, year]: `fit.model`, or else its refit."""
+        if all(one.model is one.fit.model for one in self._parts.values()):
+            return self.fit.model
+        return Apart({label: one.model for label, one in self._parts.items()})
+
+    @cached_property
+    def description(self) -> Description | None:
+        """Internal: what a joint refit says of itself."""
+        return self.fit.refit_description(self._request)
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return self.axes.causes
+
+    @property
+    def ages(self) -> Integers:
+        return np.array(self.axes.ages)
+
+    @property
+    def years(self) -> Integers:
+        """Those that all have. In the tables, one whose data end early has the years since then too."""
+        return np.array(self.axes.years)
+
+    @property
+    def valuation_year(self) -> int:
+        return self.axes.years[0]
+
+    @property
+    def closing_rule(self) -> str:
+        return self._each[0].closing_rule
+
+    def _check_one_grid(self) -> None:
+        for label, one in self.items():
+            if (one.axes.shape[:2], one.axes.years[-1]) != (self.axes.shape[:2], self.axes.years[-1]):
+                raise MortnetError(
+                    f"{name_of(label)} does not fit in one array with the rest; use forecast[label]"
+                )
+
+    def _stacked(self, name: str) -> Floats:
+        self._check_one_grid()
+        return np.stack([getattr(one, name)[..., -len(self.years) :] for one in self._each])
+
+    @property
+    def rate(self) -> Floats:
+        return self._stacked("rate")
+
+    @property
+    def lower(self) -> Floats:
+        return self._stacked("lower")
+
+    @property
+    def upper(self) -> Floats:
+        return self._stacked("upper")
+
+    to_frame = for_each(Forecast.to_frame)
+    life_expectancy = for_each(Forecast.life_expectancy)
+    death_distribution = for_each(Forecast.death_distribution)
+    gini = for_each(Forecast.gini)
+    gain = for_each(Forecast.gain)
+
+    def sample_paths(self) -> Tensor:
+        """The rates [population, path, year, cause, age] behind the intervals, without sums or the total."""
+        self._check_one_grid()
+        each = self.paths * len(self.fit.data.causes) * len(self.ages) * len(self.years)
+        limits.KEPT_RATES.check(len(self._parts) * each, f"keeping {self.paths:,} paths makes")
+        return torch.stack([one.sample_paths()[:, -len(self.years) :] for one in self._parts.values()])
+
+    def sum(self, **labels: Any) -> Forecast:
+        """The `Forecast` of some of the populations as one, such as `forecast.sum(region=["NT", "WA"])`."""
+        return self.fit.sum(**labels).forecast_for(self._request).under(self._each[0].scenarios)
+
+    def gap(
+        self,
+        one: object,
+        other: object,
+        age: int | None = None,
+        years: Span = None,
+        *,
+        kannisto: bool = KANNISTO,
+    ) -> pd.DataFrame:
+        """`year,age,gap,lower,upper`: one's period life expectancy less the other's, path by path.
+
+        Each is a label, or a `Forecast` from `sum`. The age is by default the first.
+        """
+        first, second = (each if isinstance(each, Forecast) else self[each] for each in (one, other))
+        grid = first.surface.grid(kannisto)
+        if grid != second.surface.grid(kannisto) or first.axes.year_step != second.axes.year_step:
+            raise MortnetError("a gap needs two populations with the same ages and periods")
+        chosen = first.surface.chosen((self.axes.years[0], self.axes.years[-1]) if years is None else years)
+        table = gain_frame(second.surface, first.surface, chosen, grid, "gap")
+        shown = table["age"] == grid.ages[0 if age is None else grid.position("age", age)]
+        return table.loc[shown, ["year", "age", "gap", "lower", "upper"]].reset_index(drop=True)
+
+    def gaps(self, age: int | None = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
+        """The table of `gaps.csv`: the `gap` of each region to the sum of its peers, and of women to men."""
+        data, pairs = self.fit.data, list[tuple[Label, Label]]()
+        groups, sexes = (
+            peer_groups(data),
+            [(data.labels[f], data.labels[m]) for f, m in sexes_by_region(data)],
+        )
+        if len(groups) > 1 or not sexes:
+            pairs += [(data.labels[at], whole) for whole, group in groups.items() for at in group]
+        pairs += [*sexes, *([tuple(groups)] if len(groups) == 2 else [])]  # type: ignore[list-item]
+        known = set(self.labels)
+        tables, messages = of_each(
+            (((*one, name_of(other)), (one, other)) for one, other in pairs if {one, other} <= known),
+            lambda pair: self.gap(*pair, age, kannisto=kannisto),
+        )
+        warn(messages)
+        if not tables:
+            return pd.DataFrame(columns=[*self.by, "against", "year", "age", "gap", "lower", "upper"])
+        return labelled_table((*self.by, "against"), tables.items())
+
+    def scenario(
+        self,
+        cause: str | Sequence[str],
+        change: float,
+        *,
+        by: int | None = None,
+        ages: Span = None,
+        relative_to: str = RELATIVE_TO,
+    ) -> "PopulationsForecast":
+        """As `Forecast.scenario`, in every population."""
+        each, messages = of_each(
+            self.items(), lambda one: one.scenario(cause, change, by=by, ages=ages, relative_to=relative_to)
+        )
+        warn(messages)
+        return PopulationsForecast(self.fit, self._request, each, ())
+
+    def save_q(self, path: FilePath, years: Span = None, *, kannisto: bool = KANNISTO) -> None:
+        """As `Forecast.save_q`. Each sheet begins with a column for each name."""
+        save_q_of(
+            path, self.by, dict(self.items()), years or (self.axes.years[0], self.axes.years[-1]), kannisto
+        )
+
+    @torch.no_grad()
+    def summary(self) -> dict[str, Any]:
+        """What `summary.json` says under `forecast`."""
+        keys = (
+            "horizon",
+            "level",
+            "jump_off",
+            "interval",
+            "paths",
+            "seed",
+            "closing_rule",
+            "scenarios",
+            "shock",
+        )
+        shared = {key: value for key, value in self._each[0].summary().items() if key in keys}
+        own = self.description.summary() if self.description else {}
+        return shared | {"calibrated": self.calibrated, "converged": self.converged} | own
+
+    @torch.no_grad()
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """As `Forecast.tables`."""
+        own = {label: one.tables() for label, one in self._parts.items()}
+        return (self.description.tables() if self.description else {}) | joined_tables(self.by, own)
+
+    def __repr__(self) -> str:
+        span = f"{self.years[0]} to {self.years[-1]}"
+        return f"PopulationsForecast({len(self._parts)} by {' and '.join(self.by)}, {span}, {self.level:g}% intervals)"
