@@ -8,6 +8,7 @@ from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +17,15 @@ from torch import Tensor
 
 import mortnet
 from mortnet.core.fits import fitted_log_rates
+from mortnet.core.joint import JointModel
 from mortnet.core.model import Model
 from mortnet.core.needs import check_needs
 from mortnet.core.registry import clone, is_registered
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, MortnetWarning, one_line
-from mortnet.training.checkpoint import Checkpoint, check_round_trip
+from mortnet.training.checkpoint import check_round_trip
 from mortnet.training.running import Running
 
 __all__ = ["check_model"]
@@ -30,20 +33,22 @@ __all__ = ["check_model"]
 _HORIZON = 3
 
 
-def check_model(model: type[Model] | Model | str, data: MortalityData | None = None) -> None:
+def check_model(model: type[Model] | Model | str, data: MortalityData | Populations | None = None) -> None:
     """Raise an `AssertionError` that names each part of the contract which the model breaks.
 
     It is fitted about twenty times, to a small table. Nothing is asked of its accuracy.
 
     Args:
         model: A class, a name, or an instance with the settings to check.
-        data: With counts and at least ten years. By default two simulated causes at ages 60 to 75.
+        data: With counts and at least ten years. By default two simulated causes at ages 60 to 75, and
+            for a `JointModel` three populations of them.
 
     Example:
         >>> def test_gompertz():
         ...     mortnet.testing.check_model(Gompertz)
     """
-    case, faults = _Case(clone(model), _simulated() if data is None else data), []
+    model, faults = clone(model), []
+    case = _Case(model, _simulated(3 if isinstance(model, JointModel) else 1) if data is None else data)
     for check in _CHECKS:
         try:
             with warnings.catch_warnings():
@@ -63,14 +68,14 @@ def check_model(model: type[Model] | Model | str, data: MortalityData | None = N
 @dataclass
 class _Case:
     model: Model
-    data: MortalityData
+    data: Any
 
     @cached_property
-    def fit(self) -> mortnet.Fit:
+    def fit(self) -> Any:
         return mortnet.fit(self.model, self.data)
 
     @cached_property
-    def forecast(self) -> mortnet.Forecast:
+    def forecast(self) -> Any:
         return _sound(self.fit)
 
     @property
@@ -78,9 +83,24 @@ class _Case:
         """Those of the data and of the forecast."""
         return torch.tensor([*self.data.years, *self.forecast.years], dtype=torch.float64)
 
+    def read(self, table: pd.DataFrame) -> Any:
+        """A table like that of the data."""
+        return mortnet.read(table, by=getattr(self.data, "by", None))
 
-def _simulated() -> MortalityData:
-    random = np.random.default_rng(0)
+
+def _simulated(populations: int) -> MortalityData | Populations:
+    tables = [_table(seed) for seed in range(populations)]
+    data = mortnet.read(pd.concat(tables), by="region") if populations > 1 else mortnet.read(tables[0])
+    about: dict[str, Any] = {"source": "a simulated table", "simulated": True}
+    return (
+        data.each(lambda one: replace(one, **about))
+        if isinstance(data, Populations)
+        else replace(data, **about)
+    )
+
+
+def _table(seed: int) -> pd.DataFrame:
+    random = np.random.default_rng(seed)
     table = pd.MultiIndex.from_product([["first", "second"], range(60, 76), range(2008, 2020)]).to_frame(
         index=False, name=["cause", "age", "year"]
     )
@@ -88,9 +108,7 @@ def _simulated() -> MortalityData:
     period, cohort = random.normal(-0.02, 0.015, 12).cumsum(), random.normal(0, 0.02, 27)
     log_rate = -5 + 0.5 * (table["cause"] == "first") + 0.09 * age + (1 - age / 40) * period[year]
     deaths = random.poisson(1e5 * np.exp(log_rate + cohort[year - age + 15]))
-    return replace(
-        mortnet.read(table.assign(deaths=deaths, exposure=1e5)), source="a simulated table", simulated=True
-    )
+    return table.assign(deaths=deaths, exposure=1e5, region=f"region {seed}")
 
 
 def _require(holds: object, fault: str) -> None:
@@ -104,10 +122,17 @@ def _require_close(found: Tensor, expected: Tensor, fault: str, tolerance: float
     _require(gap <= tolerance, f"{fault}: log rates differ by {gap:.2g}")
 
 
-def _sound(fit: mortnet.Fit, jump_off: str = "fitted", calibrate: bool = False) -> mortnet.Forecast:
+def _sound(fit: Any, jump_off: str = "fitted", calibrate: bool = False) -> Any:
     forecast = fit.forecast(_HORIZON, paths=20, jump_off=jump_off, calibrate=calibrate)
     _require(np.isfinite([forecast.lower, forecast.upper]).all(), "an interval is not finite")
     return forecast
+
+
+def _fitted(fit: Any) -> Tensor:
+    """Log rates as the tables have them."""
+    if isinstance(fit.data, Populations):
+        return torch.stack([_fitted(fit[label]) for label in fit.data])
+    return fitted_log_rates(fit.model, fit.data)
 
 
 def _fits(case: _Case) -> None:
@@ -128,11 +153,8 @@ def _repeats(case: _Case) -> None:
 
 def _learns(case: _Case) -> None:
     """It follows its data."""
-    data = case.data
-    halved = mortnet.fit(
-        case.model, replace(data, rates=data.rates / 2, exposure=2 * np.asarray(data.exposure))
-    )
-    fall = float((fitted_log_rates(case.fit.model, data) - fitted_log_rates(halved.model, data)).mean())
+    halved = mortnet.fit(case.model, case.read(case.data.to_frame().eval("exposure = 2 * exposure")))
+    fall = float((_fitted(case.fit) - _fitted(halved)).mean())
     _require(fall > 0.1, f"when all rates are halved, its log rates fall by {fall:.2g}")
 
 
@@ -140,8 +162,12 @@ def _gives_any_years(case: _Case) -> None:
     """`forward` gives the fitted and the forecast log rates, in whichever years it is asked for."""
     past, model = len(case.data.years), case.forecast.model
     whole, some = model(case.years), [-1, 2, past, 2, 0]
-    _require_close(case.fit.model(case.years[:past]), fitted_log_rates(case.fit.model, case.data), "fitted")
-    _require_close(whole[..., past:], torch.tensor(case.forecast.rate[: len(whole)]).log(), "forecast")
+    _require_close(case.fit.model(case.years[:past]), _fitted(case.fit), "fitted")
+    _require_close(
+        whole[..., past:],
+        torch.tensor(case.forecast.rate[tuple(map(slice, whole.shape[:-2]))]).log(),
+        "forecast",
+    )
     _require_close(model(case.years[some]), whole[..., some], "with years left out and out of order")
 
 
@@ -151,7 +177,7 @@ def _has_gradients(case: _Case) -> None:
 
     def annuity() -> Tensor:
         return mortnet.demography.annuity(
-            -(-model(years).exp().sum(0)).expm1().diagonal(), 0.03, timing="arrears"
+            -(-model(years).exp().flatten(0, -3).sum(0)).expm1().diagonal(), 0.03, timing="arrears"
         )
 
     parameters = [part for part in model.parameters() if part.requires_grad]
@@ -180,8 +206,8 @@ def _is_restored(case: _Case) -> None:
             part.add_(0.1)
     other.load_state_dict(fit.model.state_dict())
     _require_close(other(case.years), fit.model(case.years), "after load_state_dict", 1e-9)
-    check_round_trip(Checkpoint(fit.model, fit.data, fit.seed, fit.seconds))
-    if is_registered(type(fit.model)):
+    check_round_trip(fit.checkpoint)
+    if is_registered(type(case.model)):
         with tempfile.TemporaryDirectory() as folder:
             fit.save(file := Path(folder, "model.ckpt"))
             loaded = _sound(mortnet.load(file))
@@ -192,6 +218,8 @@ def _is_restored(case: _Case) -> None:
 
 def _keeps_windows_apart(case: _Case) -> None:
     """A fit to the first years is the same beside a longer one as alone."""
+    if isinstance(case.data, Populations):
+        return
     early = case.data.select(years=(int(case.data.years[0]), int(case.data.years[-1 - _HORIZON])))
     with Running().runner() as runner:
         beside = runner.train(case.model.cloned(), Windows([case.data, early], runner.device), 0)[1]
@@ -213,9 +241,9 @@ def _is_evaluated(case: _Case) -> None:
 
 def _takes_rough_data(case: _Case) -> None:
     """Zeros, gaps, an ignored year and a single cause give a finite forecast, or a refusal in `check`."""
-    table = case.data.all_causes().to_frame()
+    table = mortnet.prepare(case.data, causes="all").to_frame()
     table.loc[table.index[7::29], "deaths"], table.loc[table.index[11::31], "deaths"] = 0, np.nan
-    rough = mortnet.prepare(mortnet.read(table), ignore_years=int(case.data.years[4]))
+    rough = mortnet.prepare(case.read(table), ignore_years=int(case.data.years[4]))
     try:
         check_needs(case.model.spec, case.model.given, rough)
     except MortnetError:

@@ -61,3 +61,15 @@ def poisson_glm(data):
             link = x @ best
         fits.append((design @ best).reshape(age.shape))
     return np.array(fits)
+
+
+@mn.register("test_shared_trend")
+class SharedTrend(mn.JointModel):
+    """A level for each population, and one slope for each cause and age."""
+
+    def build(self, batch):
+        self.level = torch.nn.Parameter(batch.log_rate.mean(3, keepdim=True))
+        self.slope = torch.nn.Parameter(torch.zeros_like(self.level[0]))
+
+    def forward(self, years):
+        return self.level + self.slope * (years - 2010) / 30

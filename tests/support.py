@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 import mortnet as mn
-from mortnet.core.registry import clone, model_spec
+from mortnet.core.registry import built_in, clone, model_spec
 
 ROOT = Path(__file__).resolve().parents[1]
+#: The models that take one population.
+SINGLE = [name for name in built_in() if not model_spec(name).needs_several]
 
 
 def finish(solver):
@@ -64,6 +66,34 @@ def wandering(causes=1, ages=12, years=20, seed=0, cohort=0.03):
     level, slope = (random.normal(drift, 0.015, (causes, 1, years)).cumsum(2) for drift in (-0.02, 0.005))
     effect = random.normal(0, cohort, (causes, ages + years - 1))[:, born]
     return -4.5 + 0.05 * ages * x + level + slope * x + effect
+
+
+def region_table(log_rates, exposure=1e5, seed=0, **labels):
+    """Simulated counts around log rates [cause, age, year], by the names or (name, sex) of their regions."""
+    random, tables = np.random.default_rng(seed), []
+    for label, rates in log_rates.items():
+        table = tidy(np.exp(rates), exposure[label] if isinstance(exposure, dict) else exposure, **labels)
+        names = (
+            {"region": label} if isinstance(label, str) else dict(zip(("region", "sex"), label, strict=True))
+        )
+        tables.append(table.assign(deaths=random.poisson(table["deaths"]), **names))
+    return pd.concat(tables, ignore_index=True)
+
+
+def three_regions(causes=1, ages=10, years=14, sexes=False):
+    """A table of simulated regions that share most of their changes."""
+    common = wandering(causes, ages, years, cohort=0)
+    rates = {
+        name: common + 0.1 * k + 0.3 * (wandering(causes, ages, years, seed=k + 1, cohort=0) - common)
+        for k, name in enumerate(("east", "north", "west"))
+    }
+    if sexes:
+        rates = {
+            (name, sex): each + 0.4 * (sex == "male")
+            for name, each in rates.items()
+            for sex in ("female", "male")
+        }
+    return region_table(rates)
 
 
 def hmd(shared, country="USA", sex="male", ages=(20, 89), years=(1960, 2000), rounded=True):

@@ -28,6 +28,21 @@ INTERNAL = {
     "stacked",
     "upgraded",
     "factor_table",
+    "forecast_for",
+    "future",
+    "new_future",
+    "under",
+    "item",
+    "position",
+    "misfit",
+    "matching",
+    "each",
+    "without",
+    "parts",
+    "refit_description",
+    "of",
+    "follows_pool",
+    "hindcasts_of",
 }
 
 

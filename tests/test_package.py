@@ -60,7 +60,7 @@ def sources():
 
 def test_no_module_uses_anothers_private_name():
     # Those of torch and Lightning, which offer no public way.
-    foreign, found = {"_parameters", "_buffers", "_modules", "_signal_connector"}, []
+    foreign, found = {"_parameters", "_buffers", "_modules", "_signal_connector", "_version"}, []
     for file, tree in sources().items():
         nodes = list(ast.walk(tree))
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}

@@ -29,10 +29,10 @@ _OPTIONS = (
 )
 _OVERRIDE = re.compile(r"\+{0,2}[\w./@]+=.*|~[\w.]+(=.*)?", re.DOTALL)
 _FILE_KEYS = ("data.path", "data.exposure")
-_LIST_KEYS = ("data.path", "data.files", "scenario.cause", "life_table.without")
+_LIST_KEYS = ("data.path", "data.files", "data.by", "scenario.cause", "life_table.without")
 _TEXT_KEYS = re.compile(
     r"out|checkpoint|settings|model\.(weights|offset)|data\.(path|exposure|(exposure_)?sheet|country|columns\.\w+)"
-    r"|data\.files|scenario\.cause|life_table\.without"
+    r"|data\.files|data\.by|scenario\.cause|life_table\.without"
 )
 
 
@@ -55,7 +55,7 @@ def to_hydra(words: Sequence[str]) -> list[str]:
             raise MortnetError(f"{quote(path)} and {key}= both name that file; give one")
         implied.append(f"{key}={value}")
     source = plain[0] if plain else keys.get("data.path", "").strip("'\"")
-    if is_folder(source) and not sweep:
+    if is_folder(source) and not sweep and keys.get("data.by", "null") == "null":
         implied.append("hydra.mode=MULTIRUN")
         sweep = True
     if sweep and re.search(r"^[^'\"].*,|\$\{(?!now:|oc\.env:)", keys.get("out", "")):

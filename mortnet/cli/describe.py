@@ -1,27 +1,34 @@
 """What the command prints about data and results."""
 
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.diagnostics import suspected_breaks
-from mortnet.data.shock_years import episodes
+from mortnet.data.labelled import gathered, name_of
+from mortnet.data.pooling import yearly_deaths
+from mortnet.data.populations import Populations
+from mortnet.data.shock_years import ENOUGH_DEATHS, episodes
 from mortnet.errors import counted, listing
 from mortnet.report.words import briefly, shown_horizons
 from mortnet.settings.published import SHOWN, Published
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mortnet.evaluation.backtest import Backtest
     from mortnet.evaluation.tuning import Tuning
     from mortnet.report.findings import Findings
-    from mortnet.results.fit import Fit
     from mortnet.results.forecast import Forecast
+    from mortnet.results.populations_forecast import PopulationsForecast
 
 Lines = list[tuple[str, str]]
 
 
-def describe_data(data: MortalityData) -> Lines:
+def describe_data(data: MortalityData | Populations) -> Lines:
     axes = data.axes
     periods = "" if data.year_step == 1 else f", in periods of {data.year_step} years"
     last = "open" if axes.open_age else "not open"
@@ -32,6 +39,7 @@ def describe_data(data: MortalityData) -> Lines:
             + (" (not real data)" if data.simulated else "")
             + (f", {data.sex}" if data.sex else ""),
         ),
+        *(_describe_populations(data) if isinstance(data, Populations) else ()),
         ("years", f"{axes.years[0]} to {axes.years[-1]}{periods}"),
         ("ages", f"{axes.age_span}, in {counted(len(axes.ages), 'group')}; the last is {last}"),
         (
@@ -41,7 +49,24 @@ def describe_data(data: MortalityData) -> Lines:
     ]
 
 
-def describe_quality(data: MortalityData) -> Lines:
+def _describe_populations(data: Populations) -> Lines:
+    lines = [("by", f"{' and '.join(data.by)}: {counted(len(data), 'population')}")]
+    for at, name in enumerate(data.by):
+        lines.append(("", f"{name}: {listing([*dict.fromkeys(label[at] for label in data)])}"))
+    if len({own.axes.years for own in data.members}) > 1:
+        first, last = (_span([own.axes.years[end] for own in data.members]) for end in (0, -1))
+        lines.append(("", f"their years differ: they begin in {first}, and end in {last}"))
+    odd = ((label, [reason]) for label, own in data.items() if (reason := data.misfit(own)))
+    return lines + [("", text) for text in gathered(odd)]
+
+
+def _span(years: list[int]) -> str:
+    return "-".join(map(str, dict.fromkeys([min(years), max(years)])))
+
+
+def describe_quality(data: MortalityData | Populations) -> Lines:
+    if isinstance(data, Populations):
+        return _quality_of_each(data)
     cells = f"of {counted(data.rates.size, 'cell')}"
     gaps = f"{int(data.missing.sum()):,} {cells} are missing or have no exposure"
     if empty := data.years[~years_with_data(data)].tolist():
@@ -77,6 +102,38 @@ def describe_quality(data: MortalityData) -> Lines:
     return lines
 
 
+def _quality_of_each(data: Populations) -> Lines:
+    tables = data.members
+    cells = f"of {counted(sum(own.rates.size for own in tables), 'cell')}"
+    lines = [
+        ("zeros", f"{sum(int((own.rates == 0).sum()) for own in tables):,} {cells} have zero deaths"),
+        (
+            "gaps",
+            f"{sum(int(own.missing.sum()) for own in tables):,} {cells} are missing or have no exposure",
+        ),
+        *(("" if place else "prepared", step) for place, step in enumerate(data.preparation)),
+    ]
+    if deaths := {label: np.nansum(own.deaths) for label, own in data.items() if own.deaths is not None}:
+        fewest = min(deaths, key=lambda label: deaths[label])
+        lines.insert(
+            0, ("deaths", f"{sum(deaths.values()):,.0f}; fewest in {name_of(fewest)}, {deaths[fewest]:,.0f}")
+        )
+    large = [
+        (label, own)
+        for label, own in data.items()
+        if own.exposure is not None and yearly_deaths(own) >= ENOUGH_DEATHS
+    ]
+    struck = Counter(str(episode) for _, own in large if own.year_step == 1 for episode in episodes(own))
+    if struck:
+        lines.append(("shocks", listing([f"{years} in {count}" for years, count in struck.most_common()])))
+    breaks = [
+        f"{name_of(label)}: {jump.cause} in {jump.year}: {jump.change:+.0%}"
+        for label, own in large
+        for jump in suspected_breaks(own)
+    ]
+    return lines + [("" if at else "breaks", text) for at, text in enumerate(breaks)]
+
+
 def describe_tuning(tuning: "Tuning") -> Lines:
     chosen = " ".join(f"{key}={briefly(value)}" for key, value in tuning.best.items())
     tried = counted(len(tuning.to_frame()), "candidate")
@@ -86,22 +143,42 @@ def describe_tuning(tuning: "Tuning") -> Lines:
     ]
 
 
-def describe_forecast(fit: "Fit", forecast: "Forecast", notes: Lines, findings: "Findings") -> Lines:
-    age = int(fit.data.ages[0])
-    last = findings.headline
+def describe_forecast(
+    forecast: "Forecast | PopulationsForecast", notes: Lines, findings: "Findings"
+) -> Lines:
+    from mortnet.report.findings import leading
+
+    fit, age = forecast.fit, int(findings.headline["age"])
     state = "converged in" if fit.converged else "did NOT converge in"
     kind = "life expectancy" if forecast.axes.open_age or findings.kannisto else "truncated life expectancy"
     scope = ", for estimation error only" if fit.model.estimation_error_only else ""
     scope = ", calibrated" if forecast.calibrated else scope
     ahead = "" if forecast.converged else "; its forecast did NOT converge"
+
+    def answer(last: "pd.Series[float]", scope: str = "") -> str:
+        ends = f"{last['lower']:.2f} to {last['upper']:.2f}"
+        return f"{last['e']:.2f} ({forecast.level:g}% interval {ends}{scope})"
+
+    subject = f"{kind} at {age} in {forecast.years[-1]}"
+    lines = [("forecast", f"{subject}: {answer(findings.headline, scope)}")]
+    if each := findings.each:
+        named = {label: name_of(label) for label in leading(list(each))}
+        if len(named) < len(each):
+            ranked = sorted(
+                (label for label in each if TOTAL not in label), key=lambda label: each[label].headline["e"]
+            )
+            named |= {
+                label: f"{end}, {name_of(label)}"
+                for end, label in (("lowest", ranked[0]), ("highest", ranked[-1]))
+            }
+        lines = [
+            ("forecast", subject + scope),
+            *(("", f"{name}: {answer(each[label].headline)}") for label, name in named.items()),
+        ]
     return [
         ("model", f"{fit.model.name}, {state} {counted(fit.iterations, 'iteration')}{ahead}"),
         *notes,
-        (
-            "forecast",
-            f"{kind} at {age} in {forecast.years[-1]}: {last['e']:.2f} "
-            f"({forecast.level:g}% interval {last['lower']:.2f} to {last['upper']:.2f}{scope})",
-        ),
+        *lines,
     ]
 
 
@@ -132,6 +209,7 @@ def _errors_by_horizon(backtest: "Backtest", metric: str, published: Published |
         (
             "errors",
             f"{shown.factor} times the {shown.words}"
+            + (", as a mean over the populations" if backtest.by else "")
             + (f"; published: {published.source}" if published else ""),
         ),
         ("", "horizon".ljust(width) + "".join(f" {horizon:>7}" for horizon in (*horizons, "mean"))),

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,12 @@ from mortnet.cli.model_choice import ModelReader
 from mortnet.cli.requests import Questions
 from mortnet.cli.sweep.folders import check_data_named
 from mortnet.data.container import MortalityData
-from mortnet.data.experience import aligned
+from mortnet.data.labelled import SEX
+from mortnet.data.populations import Populations
 from mortnet.data.preparation import adjusted, regrouped
+from mortnet.data.references import to_be_modelled
 from mortnet.data.shock_years import check_shocks
-from mortnet.errors import MortnetError, quote
+from mortnet.errors import MortnetError, SeveralSexesError, quote
 from mortnet.evaluation.backtest_plan import Entry
 from mortnet.files import as_path
 from mortnet.settings import catalogue
@@ -79,8 +81,13 @@ class Job:
         ]
 
     @cached_property
-    def data(self) -> MortalityData:
-        return self.generator.population_like(self._read(), self.seed) if self.generator else self._read()
+    def data(self) -> MortalityData | Populations:
+        data = self._read()
+        if self.generator is None:
+            return data
+        if isinstance(data, Populations):
+            raise MortnetError("simulation.model makes one population; leave out data.by")
+        return self.generator.population_like(data, self.seed)
 
     @property
     def _reference_files(self) -> list[str | None]:
@@ -89,20 +96,26 @@ class Job:
         return [_path("reference.path", path) for path in (*named, self.referring.get("exposure"))]
 
     @cached_property
-    def reference(self) -> MortalityData | None:
+    def reference(self) -> MortalityData | Populations | None:
         if not self.referring:
             return None
         *paths, exposure = self._reference_files
         reading = {key: value for key, value in self.referring.items() if key not in ("path", "exposure")}
         reading.setdefault("sex", self.data.sex)
-        return mortnet.read([*map(str, paths)], exposure, **reading)
+        read = partial(mortnet.read, [*map(str, paths)], exposure)
+        try:
+            return read(**reading)
+        except SeveralSexesError:
+            if SEX not in getattr(self.data, "by", ()) or "by" in reading:
+                raise
+            return read(by=SEX, **reading)
 
     @cached_property
-    def modelled(self) -> MortalityData:
+    def modelled(self) -> MortalityData | Populations:
         """What the model is fitted to."""
-        return self.data if self.reference is None else aligned(self.data, self.reference)[1]
+        return to_be_modelled(self.data, self.reference)
 
-    def _read(self) -> MortalityData:
+    def _read(self) -> MortalityData | Populations:
         if self.paths:
             return mortnet.read(self.paths, self.exposure, **self.reading)
         reading, defaults = dict(self.reading), catalogue.main_config()["data"]
@@ -133,7 +146,7 @@ def make_job(
     checkpoint, out = _path("checkpoint", config["checkpoint"]), _path("out", config["out"])
     if out is None:
         raise MortnetError("out must name a folder")
-    check_data_named(reading.pop("files"), bool(paths or checkpoint))
+    check_data_named(reading["files"], bool(paths or checkpoint))
     if exposure is not None and not paths:
         raise MortnetError("data.exposure needs a file of deaths, data.path")
     if config["settings"] is not None and "settings" not in typed:

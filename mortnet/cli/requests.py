@@ -6,6 +6,8 @@ from typing import Any
 
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.container import MortalityData
+from mortnet.data.labelled import attempted
+from mortnet.data.populations import Populations
 from mortnet.data.table_cells import TableQuestion, contract_cells, period_of, scenario_cells
 from mortnet.errors import MortnetError
 from mortnet.settings import catalogue
@@ -39,8 +41,11 @@ class Questions:
             Scenario.of(**config["scenario"]) if "scenario" in asked else None,
         )
 
-    def check(self, data: MortalityData) -> None:
-        """Refuse, before the fit, what these data cannot answer."""
+    def check(self, data: MortalityData | Populations) -> None:
+        """Refuse, before the fit, what these data cannot answer, or what none of several populations can."""
+        if isinstance(data, Populations):
+            attempted(data.items(), self.check)
+            return
         TableQuestion.of(data, (), forecast=True, kannisto=self.kannisto, **self.life_table)
         for contract in self.contracts:
             year = data.axes.future(1).years[0] if contract.year is None else contract.year

@@ -23,13 +23,15 @@ from mortnet.core.registry import clone
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
 from mortnet.data.diagnostics import last_year_warnings
-from mortnet.data.shock_years import struck_years
+from mortnet.data.labelled import gathered
+from mortnet.data.populations import Populations
+from mortnet.data.shock_years import check_shock_years
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.plan import plan_tuning
 from mortnet.files import read_bytes
 
 if TYPE_CHECKING:
-    from mortnet import Backtest, Fit, Tuning
+    from mortnet import Backtest, Fit, PopulationsFit, Tuning
 
 
 def run_task(job: Job) -> Outcome:
@@ -47,7 +49,10 @@ def _inspect(job: Job, outputs: Outputs) -> Outcome:
     data = job.data
     outputs.table("data.csv", data.to_frame())
     lines = [*describe_data(data), *describe_quality(data), ("table", str(job.out / "data.csv"))]
-    return Outcome(lines, [*data.notes, *last_year_warnings(data)])
+    if isinstance(data, MortalityData):
+        return Outcome(lines, [*data.notes, *last_year_warnings(data)])
+    doubts = gathered((label, last_year_warnings(own)) for label, own in data.items())
+    return Outcome(lines, [*data.warnings, *doubts])
 
 
 def _forecast(job: Job, outputs: Outputs) -> Outcome:
@@ -95,7 +100,7 @@ def _backtest(job: Job, outputs: Outputs) -> Outcome:
     outputs.table("scores_by_origin.csv", result.by_origin())
     outputs.table("comparisons.csv", result.comparisons())
     outputs.table("windows.csv", result.windows())
-    warnings = [*data.notes, *job.notes, *result.warnings]
+    warnings = [*getattr(data, "warnings", data.notes), *job.notes, *result.warnings]
     shown = {
         key: options[key]
         for key in ("level", "jump_off", "interval", "paths", "calibrate", "tuned", "retune", "seed")
@@ -109,7 +114,7 @@ def _backtest(job: Job, outputs: Outputs) -> Outcome:
 def _scored(entry: Entry, backtest: "Backtest") -> Result:
     """By each metric's mean over the horizons."""
     scores, windows = (
-        table[table["model"] == entry.label] for table in (backtest.to_frame(), backtest.windows())
+        table[table["model"] == entry.label] for table in (backtest.averaged.to_frame(), backtest.windows())
     )
     means = {
         str(metric): float(value)
@@ -132,7 +137,7 @@ def _scored(entry: Entry, backtest: "Backtest") -> Result:
     return Result(entry.label, entry.name, sound, score, scoring, settings, {}, means, errors)
 
 
-def _read_for_forecasting(job: Job) -> MortalityData:
+def _read_for_forecasting(job: Job) -> MortalityData | Populations:
     data, (model,) = job.modelled, job.models
     check_needs(model.spec, model.settings, data, job.forecasting["horizon"])
     _check_forecasting(job, data)
@@ -140,9 +145,8 @@ def _read_for_forecasting(job: Job) -> MortalityData:
     return job.data
 
 
-def _check_forecasting(job: Job, data: MortalityData) -> None:
-    if isinstance(years := job.shocks["shocks"], tuple):
-        struck_years(job.modelled, years, whole=True)
+def _check_forecasting(job: Job, data: MortalityData | Populations) -> None:
+    check_shock_years(job.modelled, job.shocks["shocks"])
     check_forecast(data, *(job.forecasting[key] for key in ("horizon", "interval", "paths")))
 
 
@@ -173,7 +177,9 @@ def _training(job: Job, outputs: Outputs) -> dict[str, Any]:
     }
 
 
-def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | None" = None) -> Outcome:
+def _write_forecast(
+    job: Job, outputs: Outputs, fit: "Fit | PopulationsFit", tuning: "Tuning | None" = None
+) -> Outcome:
     from mortnet.cli.answering import answer
     from mortnet.report.page import model_notes, render_report
 
@@ -203,7 +209,7 @@ def _write_forecast(job: Job, outputs: Outputs, fit: "Fit", tuning: "Tuning | No
     lines = [
         *describe_data(fit.data if job.checkpoint else job.data),
         *(describe_tuning(tuning) if tuning else ()),
-        *describe_forecast(fit, forecast, model_notes(forecast), findings),
+        *describe_forecast(forecast, model_notes(forecast), findings),
         *findings.sentences,
     ]
     last = findings.headline

@@ -13,7 +13,7 @@ def usage() -> str:
 usage: mortnet [TASK] [FILE [EXPOSURE_FILE] | FOLDER] [key=value ...]
 
 Forecasts mortality, for all causes or by cause of death. With no file, it uses a simulated population.
-With a folder, it sweeps over the populations in it.
+With a folder, it sweeps over the populations in it, or with data.by fits them together.
 
 tasks
   inspect    say what was read: ages, years, causes, zeros, gaps, suspected coding breaks
@@ -36,6 +36,7 @@ keys, with their defaults
   shocks=                     auto, none or years of passing excess, such as 2020-2022
   shock.half_life=, .lasting= how it fades; or shock.preset=cmi
   data.sex=                   male, female or total
+  data.by=                    several populations in one fit: sex, a column, or such as [country,sex]
   data.ages=, data.years=     first-last, such as 20-89
   data.country=               for a file that holds several, as WHO's do
   data.causes=                a preset (adapt, cae, coherent_spline, chapters), all, or {{cancer:C00-D48}}

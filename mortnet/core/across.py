@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from mortnet.core.batch import Batch
@@ -40,7 +39,7 @@ class Across(JointModel):
         self.keep(with_calendar(state, windows))
 
     def forward(self, years: Tensor) -> Tensor:
-        return log_rates_in(self.stack, torch.as_tensor(years)).transpose(0, 1)
+        return log_rates_in(self.stack, years).transpose(0, 1)
 
 
 def as_table(data: Populations, rates: Floats, exposure: Floats | None = None) -> MortalityData:

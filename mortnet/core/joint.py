@@ -73,19 +73,29 @@ class JointModel(Model):
         hold(self, state, self.estimated.__contains__)
 
 
+def as_years(years: Any) -> Tensor:
+    return years if isinstance(years, Tensor) else torch.tensor(years, device="cpu")
+
+
 class Derived(Model):
     """A model that is made of fitted ones, and goes by the name and the settings of another."""
 
     def __init__(self, like: Model) -> None:
         torch.nn.Module.__init__(self)
-        self.name, self.settings, self.given, self._spec = like.name, like.settings, like.given, like.spec
+        # In a tuple, so that it is no submodule.
+        self._like = (like.like if isinstance(like, Derived) else like,)
+        self.name, self.settings, self.given = like.name, like.settings, like.given
         self.converged, self.iterations = like.converged, like.iterations
         for trait in ("calibrate_by_default", "estimation_error_only"):
             setattr(self, trait, getattr(like, trait))
 
     @property
+    def like(self) -> Model:
+        return self._like[0]
+
+    @property
     def spec(self) -> ModelSpec:
-        return self._spec
+        return self.like.spec
 
     def describe(self, data: MortalityData) -> Description:
         return _Bare(self, data)
@@ -107,7 +117,7 @@ class Member(Derived):
         self.joint, self.population = joint, population
 
     def forward(self, years: Tensor) -> Tensor:
-        return self.joint.log_rates_of(self.population, torch.as_tensor(years))
+        return self.joint.log_rates_of(self.population, as_years(years))
 
     def drift_periods(self) -> int | None:
         return self.joint.drift_periods()

@@ -19,7 +19,7 @@ def check_needs(
     populations, it is enough that it suits some."""
     if isinstance(data, Populations):
         usable_populations(spec, given, data, is_joint(spec, given), horizon)
-    elif getattr(spec.settings_type, "needs_several", False):
+    elif spec.needs_several:
         raise MortnetError(several_needed(spec.name))
     else:
         check_table(spec, given, data, horizon)
@@ -31,9 +31,7 @@ def several_needed(model: str) -> str:
 
 def is_joint(spec: ModelSpec, given: Mapping[str, Any]) -> bool:
     """As far as its settings say."""
-    return bool(
-        getattr(spec.settings_type, "needs_several", False) or (spec.defaults | dict(given)).get("joint")
-    )
+    return bool(spec.needs_several or (spec.defaults | dict(given)).get("joint"))
 
 
 def usable_populations(
@@ -55,7 +53,7 @@ def usable_populations(
             f"{data.misfit(data[odd[0]])}"
             + ("; model.joint=false fits each alone" if "joint" in spec.declared else "")
         )
-    if len(kept) == 1 and getattr(spec.settings_type, "needs_several", False):
+    if len(kept) == 1 and spec.needs_several:
         raise MortnetError(several_needed(spec.name))
     return kept
 

@@ -10,11 +10,10 @@ from mortnet.core.shocks import ShockTerm, Treatment
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, laid_on, years_with_data
 from mortnet.data.implied_counts import with_counts
-from mortnet.data.pooling import peer_groups, pooled, yearly_deaths
+from mortnet.data.pooling import group_pools, peer_groups, yearly_deaths
 from mortnet.data.populations import Populations
+from mortnet.data.shock_years import ENOUGH_DEATHS
 
-#: With this many deaths a year, a population's excess is measured against its own trend.
-ENOUGH_DEATHS = 5000
 # Its usual ratio to the pool is that of this many calm periods before.
 _CALM = 5
 # The populations' excesses differ by at least this share of the pool's.
@@ -58,9 +57,8 @@ def joint_terms(treatment: Treatment, data: Populations) -> list[ShockTerm | Non
     terms: list[ShockTerm | None] = [None] * (len(data) + len(groups))
     if treatment.shocks == "none" and not treatment.fading.frequency:
         return terms
-    for number, group in enumerate(groups):
+    for number, (group, pool) in enumerate(zip(groups, group_pools(data), strict=True)):
         members = [data.members[at] for at in group]
-        pool = pooled(members, data.axes, data.source)
         terms[len(data) + number] = whole = treatment.term(pool)
         departures = None if whole is None else _departures(members, pool, whole)
         for row, (at, member) in enumerate(zip(group, members, strict=True)):
@@ -82,7 +80,7 @@ def _departures(members: Sequence[MortalityData], pool: MortalityData, term: Sho
         np.array([np.nansum(rates(data) * np.asarray(data.exposure), (0, 1)) for data in laid])
         for rates in (lambda data: data.rates, lambda data: pool.rates + 0 * data.rates)
     )
-    felt, found = excess.any((0, 1)), np.zeros((2, *actual.shape))
+    felt, found = np.asarray(excess.any((0, 1))), np.zeros((2, *actual.shape))
     deaths = np.nan_to_num(np.asarray(pool.deaths))
     for year in np.flatnonzero(felt & deaths.any((0, 1))):
         calm = np.flatnonzero(~felt[:year])[-_CALM:]

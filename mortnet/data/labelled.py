@@ -89,24 +89,25 @@ def left_out_warnings(reasons: Iterable[tuple[Label, str]]) -> list[str]:
 
 
 def gathered(messages: Iterable[tuple[Label, Sequence[str]]], among: int = 0) -> list[str]:
-    """Messages after the populations' names. Of those that differ only in numbers, one stands for all.
+    """Messages after the populations' names. Of many that differ only in numbers, one stands for all.
 
     What is said in the same words of every one, if they are `among` that many, needs no name.
     """
     said = list(messages)
     counts = Counter(text for _, texts in said for text in dict.fromkeys(texts))
     lines = [text for text, count in counts.items() if count == among]
-    kinds: dict[str, tuple[str, list[str]]] = {}
+    kinds: dict[str, list[tuple[str, str]]] = {}
     for label, texts in said:
         name = name_of(label)
         for text in (text for text in texts if counts[text] != among):
-            kind = re.sub(r"[-+]?\d[\d,.]*|s\b", "", text.replace(name, ""))
-            kinds.setdefault(kind, (text, []))[1].append(name)
-    for text, (first, *others) in kinds.values():
-        more = f" and {len(others) - _MOST_NAMED} more" if len(others) > _MOST_NAMED else ""
-        lines.append(
-            f"{first}: {text}" + (f" (likewise {'; '.join(others[:_MOST_NAMED])}{more})" if others else "")
-        )
+            kinds.setdefault(re.sub(r"[-+]?\d[\d,.]*|s\b", "", text.replace(name, "")), []).append(
+                (name, text)
+            )
+    for alike in kinds.values():
+        each = [f"{name}: {text}" for name, text in alike]
+        others = "; ".join(name for name, _ in alike[1:_MOST_NAMED])
+        more = f"{each[0]} (and similarly {others}; and {len(each) - _MOST_NAMED} more)"
+        lines += each if len(each) <= _MOST_NAMED else [more]
     return lines
 
 
@@ -136,7 +137,7 @@ def of_each(
 ) -> tuple[dict[Label, _Other], list[str]]:
     """The results, and the warnings by name. One that is refused is left out, unless all are."""
     said: dict[Label, list[str]] = {}
-    others = []
+    others: list[warnings.WarningMessage] = []
 
     def listened_to(pair: tuple[Label, _Item]) -> _Other:
         with warnings.catch_warnings(record=True) as caught:

@@ -31,6 +31,18 @@ def peer_groups(data: Populations) -> dict[Label, list[int]]:
     return groups if 1 < len(groups) < len(data) else {whole: list(range(len(data)))}
 
 
+def group_numbers(data: Populations) -> list[int]:
+    """For each population, the place of its group among the `peer_groups`."""
+    numbers = {at: number for number, group in enumerate(peer_groups(data).values()) for at in group}
+    return [numbers[at] for at in range(len(data))]
+
+
+def group_pools(data: Populations) -> list[MortalityData]:
+    """That of each of the `peer_groups`."""
+    groups = peer_groups(data).values()
+    return [pooled([data.members[at] for at in group], data.axes, data.source) for group in groups]
+
+
 def sexes_by_region(data: Populations) -> list[tuple[int, int]]:
     """The positions of the women and the men of each place that has both."""
     if SEX not in data.by:
@@ -48,19 +60,19 @@ def counts_on(members: Sequence[MortalityData], axes: Axes) -> tuple[Floats, Flo
     return np.where(missing, 0.0, deaths), np.where(missing, 0.0, exposure[:, None])
 
 
-def exposure_shares(members: Sequence[MortalityData], axes: Axes) -> Floats:
-    """[population, age, year]. In a year without data a population has the exposure of its nearest. At an age
-    that nobody lived to, the shares are those of the whole table."""
+def nearest_exposures(members: Sequence[MortalityData], axes: Axes) -> Floats:
+    """[population, age, year]. In a year without data a population has the exposure of its nearest."""
     exposures = []
     for data in members:
         known = np.flatnonzero(years_with_data(data))
         nearest = known[np.abs(data.years[known] - np.array(axes.years)[:, None]).argmin(1)]
-        exposures.append(
-            np.nan_to_num(np.asarray(laid_on(data, replace(axes, years=data.axes.years)).exposure))[
-                :, nearest
-            ]
-        )
-    exposure = np.stack(exposures)
+        exposures.append(np.nan_to_num(np.asarray(data.exposure))[:, nearest])
+    return np.stack(exposures)
+
+
+def exposure_shares(members: Sequence[MortalityData], axes: Axes) -> Floats:
+    """The same as shares. At an age that nobody lived to, they are those of all ages together."""
+    exposure = nearest_exposures(members, axes)
     exposure = np.where(exposure.any(0), exposure, exposure.sum(1, keepdims=True))
     return exposure / exposure.sum(0)
 
@@ -78,7 +90,7 @@ def pooled(members: Sequence[MortalityData], axes: Axes, source: str) -> Mortali
     """Of those that have data in each year. Where these change, the earlier rates are moved to the level of
     the later ones, by what the change does beside the populations that stay."""
     deaths, exposure = counts_on(members, axes)
-    whole, present = _added_up(members, axes, deaths, exposure, source), exposure.any((1, 2))
+    whole, present = _added_up(members, axes, deaths, exposure, source), np.asarray(exposure.any((1, 2)))
     years = np.flatnonzero(present.any(0))
     runs = np.split(years, np.flatnonzero((present[:, years[1:]] != present[:, years[:-1]]).any(0)) + 1)
     factor = np.ones(axes.shape)

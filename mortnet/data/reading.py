@@ -33,7 +33,7 @@ def read(
 def read(
     source: Source | Sequence[Source], exposure: Source | None = None, *, by: None = None, **keys: Any
 ) -> MortalityData: ...
-def read(
+def read(  # type: ignore[misc]
     source: Source | Sequence[Source],
     exposure: Source | None = None,
     *,

@@ -18,6 +18,8 @@ from mortnet.errors import MortnetError, listing, quote
 #: `shocks=auto` takes these for shocks in a real population, unless a new level began in them.
 PANDEMIC = (2020, 2021, 2022)
 
+#: Among several populations, one with this many deaths a year can tell a shock of its own from chance.
+ENOUGH_DEATHS = 5000
 # A shock begins with this excess in log rates, and this many standard errors; or with two years that
 # have it on average, at fewer of them.
 _LEAST_EXCESS, _ONE_YEAR, _TWO_YEARS = 0.07, 4.0, 2.5

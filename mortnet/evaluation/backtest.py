@@ -87,7 +87,8 @@ class Backtest:
 
     @cached_property
     def averaged(self) -> "Backtest":
-        """Internal: with each error the mean over the populations that every model has, without their sums."""
+        """Internal: with each error the mean over the populations that every model has, without their
+        sums."""
         if not self.by:
             return self
         errors = self._errors[(self._errors[[*self.by]] != TOTAL).all(axis=1)]
@@ -200,9 +201,9 @@ def backtest(
         messages = [*_warnings(results, data, plan.origins[0], reference is None), *notes, *runner.warnings]
         if log_dir is not None or trainer:
             parts = errors[(errors[[*by]] != TOTAL).all(axis=1)]
-            for (label, metric), rows in parts.groupby(["model", "metric"], sort=False):
+            for (name, metric), rows in parts.groupby(["model", "metric"], sort=False):
                 means = rows.groupby("horizon")["value"].mean()
-                runner.log_series(f"{metric}_by_horizon/{label}", dict(zip(means.index, means, strict=True)))
+                runner.log_series(f"{metric}_by_horizon/{name}", dict(zip(means.index, means, strict=True)))
     if errors.empty:
         failures = (
             window.messages[0] for part in results.values() for window in part if window.status == "failed"

@@ -17,6 +17,7 @@ from mortnet.forecasting.intervals import bands
 from mortnet.forecasting.projection import expectancy, with_total
 from mortnet.forecasting.refitting import wants_calibration
 from mortnet.results.fit import Fit
+from mortnet.results.forecast import closing_rule
 from mortnet.results.populations_fit import PopulationsFit
 from mortnet.results.request import Request
 from mortnet.training.populations import fit_populations
@@ -74,6 +75,7 @@ class PopulationsScorer:
 
     def _score(self, trial: Trial, fit: Fit, parts: tuple[Label, ...], request: Request) -> None:
         future, messages = fit.future(request)
+        messages = [text for text in messages if text != closing_rule(future.axes)]
         steps = self.data.axes.steps(request.horizon)
         outcomes, own = self._outcomes_of(parts, fit.data.axes), slice(-steps, None)
         first = outcomes.data.axes.years.index(future.axes.years[own][0])
@@ -81,9 +83,8 @@ class PopulationsScorer:
         errors = outcomes.point_errors(years, rates.numpy(), expectancy(rates[-1], fit.data)[0].numpy())
         if self.intervals:
             found = bands(fit.data, future.point, future.paths(), request.level, slice(1))
-            errors |= outcomes.interval_errors(
-                years, *(band.take((..., own)) for band in found), request.level
-            )
+            of_rates, of_expectancy = (band.take((..., own)) for band in found)
+            errors |= outcomes.interval_errors(years, of_rates, of_expectancy, request.level)
             messages = [
                 *messages,
                 *band_warnings(fit.data, future.axes.with_total(), *found, request.drawing["interval"]),

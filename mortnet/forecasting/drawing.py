@@ -78,7 +78,7 @@ def simulated_rates(
     for stage, own in model.stages(point.shape[2]):
         # Both kinds of interval rest on the same underlying paths.
         walk, chance = streams(of_model, device)[0], streams(of_deaths, device)[1]
-        tied = ties and Tied(ties, seed, walk)
+        tied = Tied(ties, seed, walk) if ties else None
         if tied and tied.ties.pool:
             underlying = _following(stage, data, central, jump_off, paths, tied, tied.ties.pool)
         else:
@@ -166,7 +166,7 @@ def _paths(
     else:
         errors = uncalibrated()
         if has_own:
-            shared = tied and tied.shared(device, None, _FOR_MODELS)
+            shared = tied.shared(device, None, _FOR_MODELS) if tied else None
             draws = Draws(data, steps.stop, pairs, generator, anchor, errors.credible[:causes], shared)
             own_errors = _on(model, device).sample(draws)
         every_weights = errors.weights(steps.stop, pairs, generator)

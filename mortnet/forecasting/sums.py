@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mortnet import limits
-from mortnet.core.joint import Derived
+from mortnet.core.joint import Derived, as_years
 from mortnet.core.model import Model
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.container import MortalityData
@@ -20,7 +20,8 @@ from mortnet.kernels.likelihood import LOG_LIMIT
 
 
 class Sum(Derived):
-    """Of fitted models. After their data, each population keeps its last share of the exposure at each age."""
+    """Of fitted models. After their data, each population keeps its last share of the exposure at each
+    age."""
 
     #: [population, age, year].
     shares: Tensor
@@ -32,9 +33,7 @@ class Sum(Derived):
         self.register_buffer("shares", torch.from_numpy(exposure_shares(members, axes)))
 
     def forward(self, years: Tensor) -> Tensor:
-        period = (
-            ((torch.as_tensor(years) - self._first) // self._step).long().clamp(0, self.shares.shape[2] - 1)
-        )
+        period = ((as_years(years) - self._first) // self._step).long().clamp(0, self.shares.shape[2] - 1)
         log_rates = torch.stack([part(years) for part in self.parts]).clamp(-LOG_LIMIT, LOG_LIMIT)
         return (log_rates.exp() * self.shares[:, None, :, period]).sum(0).log()
 

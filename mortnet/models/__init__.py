@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from mortnet.models.baselines.mlr import MultinomialLogit as MultinomialLogit
     from mortnet.models.baselines.product_ratio import ProductRatio as ProductRatio
     from mortnet.models.coda.coda import CoDa as CoDa
+    from mortnet.models.populations.common_age_effect import CommonAgeEffect as CommonAgeEffect
+    from mortnet.models.populations.li_lee import LiLee as LiLee
     from mortnet.models.splines.pspline import CoherentSpline as CoherentSpline
     from mortnet.models.splines.pspline import PSpline as PSpline
     from mortnet.models.tensor.adapt import PTD as PTD

@@ -3,7 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from mortnet.data.container import MortalityData
+from mortnet.data.populations import Populations
 from mortnet.evaluation.backtest import Backtest
 from mortnet.evaluation.backtest_plan import Entry
 from mortnet.report import plots
@@ -27,7 +30,7 @@ _TABLES = (
 
 def render_backtest(
     backtest: Backtest,
-    data: MortalityData,
+    data: MortalityData | Populations,
     entries: Sequence[Entry],
     options: Mapping[str, Any],
     warnings: Sequence[str],
@@ -49,7 +52,7 @@ def render_backtest(
     ]
     # Over the horizons that all have, so that a model gains nothing by failing at the long ones.
     best = errors.dropna(axis=1).mean(axis=1).fillna(errors.mean(axis=1)).idxmin()
-    tests = backtest.comparisons()
+    tests = backtest.averaged.comparisons()
     tests = tests[(tests["model"] == best) | (tests["other"] == best)]
     rivals = tests.assign(rival=tests["other"].where(tests["model"] == best, tests["model"]))
     return render(
@@ -63,5 +66,18 @@ def render_backtest(
         best=best,
         chart=embedded(plots.errors(backtest)),
         tables=tables,
+        each=_by_population(backtest),
         p_values=rivals.pivot(index="rival", columns="horizon", values="p_value").reindex(columns=horizons),
+    )
+
+
+def _by_population(backtest: Backtest) -> pd.DataFrame | None:
+    """A row for each of several populations, and for each model its mean `log_mse` over the horizons."""
+    if not backtest.by:
+        return None
+    scores = backtest.to_frame().query("metric == 'log_mse'")
+    names = scores[[*backtest.by]].agg(", ".join, axis=1)
+    table = scores.assign(name=names).pivot_table("value", "name", "model", sort=False)
+    return SHOWN["log_mse"].factor * table.reindex(
+        columns=[model for model in backtest.models if model in table]
     )

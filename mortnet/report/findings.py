@@ -1,11 +1,13 @@
 """The answers that lead a report and the command's output."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from mortnet.data.axes import TOTAL
+from mortnet.data.labelled import Label, name_of
 from mortnet.errors import counted
 from mortnet.results.forecast import Forecast
 from mortnet.settings.questions import Contract
@@ -23,6 +25,9 @@ class Findings:
     #: Each after its label.
     sentences: Sequence[tuple[str, str]] = ()
     warnings: Sequence[str] = ()
+    #: With several populations, the rest is that of the last, which is their whole if they have one.
+    each: Mapping[Label, "Findings"] = field(default_factory=dict)
+    gaps: pd.DataFrame | None = None
 
     @property
     def headline(self) -> "pd.Series[float]":
@@ -41,6 +46,25 @@ class Findings:
         span = before or int(forecast.fit.data.years[-1]), after or int(forecast.years[-1])
         split = forecast.decomposition(*span, age=age, kannisto=kannisto)
         return cls(kannisto, forecast.life_expectancy(kannisto=kannisto), split, span)
+
+    @classmethod
+    def among(cls, each: Mapping[Label, "Findings"], gaps: pd.DataFrame) -> "Findings":
+        """Its sentences are those of the `leading` populations."""
+        sentences: dict[tuple[str, str], list[tuple[str, str]]] = {}
+        for label in leading(list(each)):
+            for word, text in each[label].sentences:
+                if word in ("scenario", "annuity", "insurance"):
+                    under = sentences.setdefault((word, text), [(word, text)])
+                else:
+                    under.append((word if len(under) == 1 else "", f"{name_of(label)}: {text}"))
+        lines = [line for part in sentences.values() for line in part]
+        return replace(list(each.values())[-1], sentences=lines, each=each, gaps=gaps)
+
+
+def leading(labels: Sequence[Label]) -> list[Label]:
+    """The populations that there is room to name: all of a few, or else their sums, or the first few."""
+    sums = [label for label in labels if TOTAL in label]
+    return list(labels) if len(labels) <= _MOST_SENTENCES else sums or list(labels[:_MOST_SENTENCES])
 
 
 def value_sentences(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mortnet.actuarial.life_tables import expectancy_frame
@@ -16,11 +17,16 @@ from mortnet.core.excess import ExcessDescription
 from mortnet.core.model import shock_term
 from mortnet.data.axes import TOTAL, Floats, Integers
 from mortnet.data.container import years_with_data
+from mortnet.data.labelled import attempted
 from mortnet.data.log_rates import log_rates
 from mortnet.forecasting.projection import with_total
+from mortnet.report import comparisons
+from mortnet.report.comparisons import Series
 from mortnet.report.words import briefly
 from mortnet.results.fit import Fit
 from mortnet.results.forecast import Forecast
+from mortnet.results.populations_fit import PopulationsFit
+from mortnet.results.populations_forecast import PopulationsForecast
 from mortnet.settings.questions import KANNISTO, find_causes
 from mortnet.settings.rules import refuse_unknown
 
@@ -34,51 +40,97 @@ _SHOWN_AGES = (0, 25, 45, 65, 85)
 # The ends of a residual map's scale: in standard deviations of a count, or without counts in log rates.
 _DEVIANCE_REACH, _LOG_REACH = 4.0, 0.2
 _CAUSES_APART = 9
+_COMPARED_AGE = 65
 
 
-def life_expectancy(forecast: Forecast, age: int | None = None, *, kannisto: bool = KANNISTO) -> Figure:
+def life_expectancy(
+    forecast: Forecast | PopulationsForecast, age: int | None = None, *, kannisto: bool = KANNISTO
+) -> Figure:
     """Period life expectancy, by default at the first age: observed, and forecast with its interval."""
-    data, grid = forecast.fit.data, forecast.surface.grid(kannisto)
+    grid = _leading(forecast).surface.grid(kannisto)
     age = grid.ages[0] if age is None else age
-    table = forecast.life_expectancy(age, kannisto=kannisto)
-    past = expectancy_frame(Surface(data, forecast.surface.past), grid, len(grid.ages))
+    end = grid.ages[-1] + grid.widths[-1]
+    name = f"Life expectancy at {age}" if grid.is_open else f"Years lived from {age} to {end:g}"
+    if isinstance(forecast, PopulationsForecast):
+        series = attempted(forecast.items(), lambda one: _expectancy(one, age, kannisto))[0]
+        return comparisons.overlaid(forecast.fit.data, series, lambda panel: panel.set(ylabel=name))
+    past, seen, future, *band = _expectancy(forecast, age, kannisto)
     figure, panel = canvas.canvas(canvas.WIDE)
-    seen = np.where(years_with_data(data), past.loc[past["age"] == age, "e"], np.nan)
-    panel.plot(data.years, seen, ".", color=canvas.BLUE, markersize=4)
-    canvas.fan(
-        panel,
-        forecast.years,
-        table["e"].to_numpy(),
-        table["lower"].to_numpy(),
-        table["upper"].to_numpy(),
-        canvas.BLUE,
-    )
-    panel.set_ylabel(
-        f"Life expectancy at {age}"
-        if grid.is_open
-        else f"Years lived from {age} to {grid.ages[-1] + grid.widths[-1]:g}"
-    )
+    panel.plot(past, seen, ".", color=canvas.BLUE, markersize=4)
+    canvas.fan(panel, future, band[0], band[1], band[2], canvas.BLUE)
+    panel.set_ylabel(name)
     return figure
 
 
-def rates(forecast: Forecast, cause: str = TOTAL) -> Figure:
-    """Observed rates, and the forecast with its interval, over the years for a few ages."""
+def _leading(forecast: Forecast | PopulationsForecast) -> Forecast:
+    """Of several populations, the last, which is their whole if they have one."""
+    return forecast.item(len(forecast) - 1) if isinstance(forecast, PopulationsForecast) else forecast
+
+
+def _expectancy(forecast: Forecast, age: int, kannisto: bool) -> Series:
+    data, grid = forecast.fit.data, forecast.surface.grid(kannisto)
+    point, lower, upper = (
+        forecast.life_expectancy(age, kannisto=kannisto)[["e", "lower", "upper"]].to_numpy().T
+    )
+    past = expectancy_frame(Surface(data, forecast.surface.past), grid, len(grid.ages))
+    seen = np.where(years_with_data(data), past.loc[past["age"] == age, "e"], np.nan)
+    return data.years, seen, forecast.years, point, lower, upper
+
+
+def rates(forecast: Forecast | PopulationsForecast, cause: str = TOTAL, age: int | None = None) -> Figure:
+    """Observed rates, and the forecast with its interval, over the years for a few ages or for one `age`.
+
+    Several populations are drawn at one age, by default the group nearest to 65.
+    """
+    ages = _leading(forecast).fit.data.ages
+    if isinstance(forecast, PopulationsForecast):
+        start = int(ages[np.abs(ages - _COMPARED_AGE).argmin()]) if age is None else age
+
+        def series(one: Forecast) -> Series:
+            at = one.surface.grid(False).position("age", start)
+            observed, point, lower, upper = (part[at] for part in _series(one, cause))
+            return one.fit.data.years, observed, one.years, point, lower, upper
+
+        def finish(panel: Axes) -> None:
+            canvas.log_rate_axis(panel, _PER)
+            panel.set_title(
+                f"Age {forecast.axes.age_label(int(np.abs(forecast.ages - start).argmin()))}", fontsize=10
+            )
+
+        return comparisons.overlaid(forecast.fit.data, attempted(forecast.items(), series)[0], finish)
     data, (observed, *band) = forecast.fit.data, _series(forecast, cause)
     figure, panel = canvas.canvas()
-    ages, lines = _shown_ages(data.ages), []
-    for age, shade in zip(ages, colormaps["viridis"](np.linspace(0.85, 0, len(ages))), strict=True):
-        panel.plot(data.years, observed[age], ".", color=shade, markersize=4)
-        lines.append(canvas.fan(panel, forecast.years, band[0][age], band[1][age], band[2][age], shade))
+    shown, lines = (
+        _shown_ages(ages) if age is None else [forecast.surface.grid(False).position("age", age)],
+        [],
+    )
+    for at, shade in zip(shown, colormaps["viridis"](np.linspace(0.85, 0, len(shown))), strict=True):
+        panel.plot(data.years, observed[at], ".", color=shade, markersize=4)
+        lines.append(canvas.fan(panel, forecast.years, band[0][at], band[1][at], band[2][at], shade))
     canvas.log_rate_axis(panel, _PER)
-    labels = [data.axes.age_label(age) for age in ages]
+    labels = [data.axes.age_label(at) for at in shown]
     panel.legend(
         lines, labels, title="Age", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, reverse=True
     )
     return figure
 
 
-def age_profile(forecast: Forecast, cause: str = TOTAL) -> Figure:
-    """Rates over age, in the last year with data and in the last of the forecast."""
+def age_profile(forecast: Forecast | PopulationsForecast, cause: str = TOTAL) -> Figure:
+    """Rates over age, in the last year with data and in the last of the forecast.
+
+    Of several populations, it is the latter alone.
+    """
+    if isinstance(forecast, PopulationsForecast):
+
+        def series(one: Forecast) -> Series:
+            _, point, lower, upper = (part[:, -1] for part in _series(one, cause))
+            return one.ages[:0], point[:0], one.ages, point, lower, upper
+
+        def finish(panel: Axes) -> None:
+            canvas.log_rate_axis(panel, _PER)
+            panel.set_xlabel(f"Age, in {forecast.years[-1]}")
+
+        return comparisons.overlaid(forecast.fit.data, attempted(forecast.items(), series)[0], finish)
     data, (observed, *band) = forecast.fit.data, _series(forecast, cause)
     figure, panel = canvas.canvas()
     last = np.flatnonzero(years_with_data(data))[-1]
@@ -91,7 +143,12 @@ def age_profile(forecast: Forecast, cause: str = TOTAL) -> Figure:
 
 
 def decomposition(table: pd.DataFrame) -> Figure:
-    """The table of `Forecast.decomposition`: years of life expectancy by age, stacked by cause."""
+    """The table of `Forecast.decomposition`: years of life expectancy by age, stacked by cause.
+
+    Of several populations it draws the last in the table, which is their whole if they have one.
+    """
+    names = table.loc[:, :"age"].iloc[:, :-1]
+    table = table[(names == names.iloc[-1]).all(axis=1)]
     wide = table.pivot(index="age", columns="cause", values="contribution")
     wide = wide[wide.abs().sum().sort_values(ascending=False).index]
     if wide.shape[1] > _CAUSES_APART + 1:
@@ -115,8 +172,13 @@ def decomposition(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def residuals(fit: Fit, cause: str = TOTAL) -> Figure:
-    """A map of Poisson deviance residuals over age and year; without counts, of log rates less the fitted."""
+def residuals(fit: Fit | PopulationsFit, cause: str = TOTAL) -> Figure:
+    """A map of Poisson deviance residuals over age and year; without counts, of log rates less the fitted.
+
+    Of several populations, the map is over them and the years.
+    """
+    if isinstance(fit, PopulationsFit):
+        return comparisons.residuals(fit, cause)
     data = fit.data
     causes = find_causes([cause], data.causes, TOTAL)
     fitted, observed = fit.surface.past.numpy()[causes].sum(0), data.rates[causes].sum(0)
@@ -135,15 +197,17 @@ def residuals(fit: Fit, cause: str = TOTAL) -> Figure:
 
 
 @torch.no_grad()
-def model(result: Fit | Forecast) -> dict[str, Figure]:
+def model(result: Fit | Forecast | PopulationsFit | PopulationsForecast) -> dict[str, Figure]:
     """The model's own pictures by their titles: factors, members, penalty path and the like."""
     return {title: figure for each in descriptions(result) for title, figure in each.plots().items()}
 
 
-def descriptions(result: Fit | Forecast) -> list[Description]:
+def descriptions(result: Fit | Forecast | PopulationsFit | PopulationsForecast) -> list[Description]:
     """That of any refit for the forecast, and that of the fit."""
-    if isinstance(result, Fit):
+    if isinstance(result, Fit | PopulationsFit):
         return result.descriptions
+    if isinstance(result, PopulationsForecast):
+        return [*filter(None, [result.description]), *result.fit.descriptions]
     # The forecast may assume otherwise than the fit how an excess fades.
     term, refit = shock_term(result.model), [result.description] if result.description else []
     own = [each for each in result.fit.descriptions if not isinstance(each, ExcessDescription)]

@@ -1,4 +1,4 @@
-"""What the populations of one fit share when they are forecast: refits, hindcasts, and the ties of their paths."""
+"""What the populations of one fit share in a forecast: refits, hindcasts, and the ties of their paths."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from mortnet.core.model import Model, with_terms
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label
-from mortnet.data.pooling import peer_groups, pooled
+from mortnet.data.pooling import group_numbers, group_pools
 from mortnet.forecasting.dependence import Ties, loadings
 from mortnet.forecasting.future import Future
 from mortnet.forecasting.refitting import joint_hindcasts, usable, wants_calibration
@@ -27,7 +27,8 @@ KEPT_BYTES = 256 * MEGABYTE
 
 
 class Company:
-    """Its places are those of the modelled populations, and for a joint model after them those of the pools."""
+    """Its places are those of the modelled populations, and for a joint model after them those of the
+    pools."""
 
     def __init__(self, fitted: Fitted, running: Running) -> None:
         self.fitted, self._running = fitted, running
@@ -37,14 +38,11 @@ class Company:
 
     @cached_property
     def pools(self) -> list[MortalityData]:
-        data = self.fitted.calm
-        groups = peer_groups(data).values() if self.joint else ()
-        return [pooled([data.members[at] for at in group], data.axes, data.source) for group in groups]
+        return group_pools(self.fitted.calm) if self.joint else []
 
     @cached_property
-    def _pool_of(self) -> dict[int, int]:
-        groups = peer_groups(self.fitted.data).values()
-        return {at: len(self.fitted.data) + number for number, group in enumerate(groups) for at in group}
+    def _pool_of(self) -> list[int]:
+        return [len(self.fitted.data) + number for number in group_numbers(self.fitted.data)]
 
     def _follows(self, position: int) -> bool:
         return self.joint and self.fitted.bare.follows_pool(position)
@@ -150,4 +148,4 @@ class Place:
 
     def refit(self, steps: int) -> Model | None:
         joint = self.company.refit(steps - self.lag)
-        return joint and self.company.fitted.member(self.modelled, joint)
+        return None if joint is None else self.company.fitted.member(self.modelled, joint)

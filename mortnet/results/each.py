@@ -1,4 +1,4 @@
-"""One population's question, put to each of several. The answers make one table, with a column for each name."""
+"""One population's question, put to each of several. The answers make one table."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -48,4 +48,4 @@ class EachAnswers(Labelled[_Item]):
     dying_of = for_each(Answers.dying_of)
     decomposition = for_each(Answers.decomposition)
     life_expectancy_gradient = for_each(Answers.life_expectancy_gradient)
-    annuity_gradient = for_each(Answers.annuity_gradient)
+    annuity_gradient = for_each(Answers.annuity_gradient)  # type: ignore[arg-type]

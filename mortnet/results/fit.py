@@ -19,7 +19,6 @@ from mortnet.core.hindcasts import Hindcasts
 from mortnet.core.joint import Derived
 from mortnet.core.model import Model, added, follows_gradient, reference_ratio, shock_term, with_terms
 from mortnet.core.needs import check_table
-from mortnet.core.shared_shocks import ENOUGH_DEATHS
 from mortnet.core.shocks import ShockTerm, Treatment, without_excess
 from mortnet.core.windows import Windows
 from mortnet.data.checks import check_forecast
@@ -27,7 +26,7 @@ from mortnet.data.container import MortalityData
 from mortnet.data.diagnostics import last_year_warnings
 from mortnet.data.log_rates import gap_notes, log_rates
 from mortnet.data.pooling import yearly_deaths
-from mortnet.data.shock_years import shock_warnings
+from mortnet.data.shock_years import ENOUGH_DEATHS, shock_warnings
 from mortnet.errors import MortnetError, warn
 from mortnet.files import FilePath
 from mortnet.forecasting.doubts import few_deaths_warnings, runaway_warnings
@@ -65,7 +64,7 @@ class Fit(Answers):
     ) -> None:
         """One of several populations has its `place` among them."""
         self._place = place
-        self._checkpoint, self._running, self._device = checkpoint, running, running.device()
+        self.checkpoint, self._running, self._device = checkpoint, running, running.device()
         self._refitted: dict[str, Hindcasts] = {}
         model, data, experience = checkpoint.model, checkpoint.data, checkpoint.experience
         self.model, self.data, self.reference = model, experience or data, experience and data
@@ -143,7 +142,7 @@ class Fit(Answers):
         horizon, drawing, place = request.horizon, dict(request.drawing), self._place
         check_forecast(self.data, horizon, drawing["interval"], drawing["paths"])
         hindcasts, messages = self._hindcasts(request.calibrate, drawing["jump_off"])
-        drawing |= {"hindcasts": hindcasts, "device": self._device, "experience": self._checkpoint.experience}
+        drawing |= {"hindcasts": hindcasts, "device": self._device, "experience": self.checkpoint.experience}
         if place:
             drawing["ties"] = place.ties(request)
         behind = place.lag * self.data.year_step if place else 0
@@ -173,7 +172,7 @@ class Fit(Answers):
         further, memory = partial(self._further, drawing, term, {}), self._place.memory if self._place else 0
         future = Future(model, self._calm, steps, drawing, further, refit is not None, memory=memory)
         messages = [] if refit is None else convergence_warnings(model, f"the forecast of {model.name}")
-        messages += runaway_warnings(self._checkpoint.data, future.axes.with_total(), future.baseline)
+        messages += runaway_warnings(self.checkpoint.data, future.axes.with_total(), future.baseline)
         return future, messages
 
     def _further(
@@ -288,7 +287,7 @@ class Fit(Answers):
         """Write a checkpoint, from which `mortnet.load` restores the fit without the data file."""
         if isinstance(self.model, Derived):
             raise MortnetError("this is part of a fit to several populations, which is saved whole")
-        write_checkpoint(path, self._checkpoint)
+        write_checkpoint(path, self.checkpoint)
 
     def __repr__(self) -> str:
         return f"Fit({self.model.name} on {self.data.source}, converged={self.converged})"
@@ -299,7 +298,7 @@ def convergence_warnings(model: Model, subject: str) -> list[str]:
         return []
     limits = (
         ["trainer.max_epochs"]
-        if follows_gradient(model)
+        if follows_gradient(model.like if isinstance(model, Derived) else model)
         else [f"model.{key}" for key in model.spec.having("limit")]
     )
     advice = f"; raise {' or '.join(limits)}" if limits else ""

@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 def fit(model: str | Model, data: MortalityData, **options: Any) -> Fit: ...
 @overload
 def fit(model: str | Model, data: Populations, **options: Any) -> PopulationsFit: ...
-def fit(
+def fit(  # type: ignore[misc]
     model: str | Model,
     data: MortalityData | Populations,
     *,
@@ -92,8 +92,8 @@ def fit_with(
     if isinstance(data, Populations):
         fitted_all = fit_populations(runner, model, data, seed, treatment, reference)
         several = PopulationsFit(fitted_all, runner.running, runner.warnings)
-        if several.description:
-            runner.log_pictures(several.description)
+        for description in several.descriptions:
+            runner.log_pictures(description)
         return several
     started, experience = time.perf_counter(), None
     if isinstance(reference, MortalityData):

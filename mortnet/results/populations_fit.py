@@ -6,11 +6,13 @@ from typing import Any
 import pandas as pd
 import torch
 
+from mortnet.actuarial.answers import save_q_of
 from mortnet.core.description import Description
+from mortnet.core.gathering import EachDescription
 from mortnet.core.joint import Apart
 from mortnet.core.model import Model, terms_of, with_terms
-from mortnet.data.axes import TOTAL
-from mortnet.data.labelled import Label, gathered, joined_tables, labelled_table, left_out_warnings, name_of
+from mortnet.data.axes import TOTAL, Span
+from mortnet.data.labelled import Label, gathered, joined_tables, left_out_warnings, name_of
 from mortnet.data.pooling import peer_groups
 from mortnet.data.shock_years import shock_warnings
 from mortnet.errors import MortnetError, warn
@@ -22,6 +24,7 @@ from mortnet.results.populations_forecast import PopulationsForecast
 from mortnet.results.request import Request
 from mortnet.results.sums import SumFit
 from mortnet.settings import options
+from mortnet.settings.questions import KANNISTO
 from mortnet.settings.shocks import ShockOptions
 from mortnet.training.checkpoint import Checkpoint, write_checkpoint
 from mortnet.training.populations import Fitted
@@ -31,13 +34,14 @@ from mortnet.training.running import Running
 class PopulationsFit(EachAnswers[Fit]):
     """A model fitted to several `Populations`. It answers as a `Fit` does, with a column for each name.
 
-    `fit["Tasmania", "female"]` is one population's `Fit`. After the populations, the `labels` have their sums,
-    with `all` in place of a name. `fit.model(years)` gives log rates [population, cause, age, year].
+    `fit["Tasmania", "female"]` is one population's `Fit`. After the populations, the `labels` have their
+    sums, with `all` in place of a name. `fit.model(years)` gives log rates [population, cause, age, year].
     """
 
     @torch.no_grad()
     def __init__(self, fitted: Fitted, running: Running, remarks: Sequence[str] = ()) -> None:
-        self._fitted, self._running, self._company = fitted, running, Company(fitted, running)
+        #: Internal: all that is saved.
+        self.checkpoint, self._running, self._company = fitted, running, Company(fitted, running)
         self.data, self.reference = fitted.experience or fitted.data, fitted.experience and fitted.data
         self.by, self.seed, self.seconds = self.data.by, fitted.seed, fitted.seconds
         self._fits: dict[Label, Fit] = {label: self._member(at) for at, label in enumerate(self.data.labels)}
@@ -53,12 +57,16 @@ class PopulationsFit(EachAnswers[Fit]):
         if self._company.joint:
             self.description = fitted.bare.describe(fitted.calm)  # type: ignore[arg-type]
             messages += [*self.description.warnings(), *self._untreated()]
+        self._each = EachDescription(
+            {label: fit.descriptions for label, fit in self._fits.items()}, self.data
+        )
+        self.descriptions = [*filter(None, [self.description]), self._each]
         messages += gathered(((label, fit.warnings) for label, fit in self._fits.items()), len(self.data))
         left_out = [*(fitted.data.left_out if fitted.experience else ()), *self.data.left_out]
         self.warnings = (*left_out_warnings(left_out), *messages, *lacking, *remarks)
 
     def _member(self, position: int) -> Fit:
-        fitted, experience = self._fitted, self._fitted.experience
+        fitted, experience = self.checkpoint, self.checkpoint.experience
         source = fitted.sources[position] if experience else position
         model = fitted.member(source)
         if experience:
@@ -74,13 +82,13 @@ class PopulationsFit(EachAnswers[Fit]):
     def _untreated(self) -> list[str]:
         """Of a shock in a pool."""
         terms = (
-            self._fitted.term(len(self._fitted.data) + at)
-            for at in range(len(peer_groups(self._fitted.data)))
+            self.checkpoint.term(len(self.checkpoint.data) + at)
+            for at in range(len(peer_groups(self.checkpoint.data)))
         )
         if any(term is not None and term.struck.any() for term in terms):
             return []
         return gathered(
-            zip(peer_groups(self._fitted.data), map(shock_warnings, self._company.pools), strict=True)
+            zip(peer_groups(self.checkpoint.data), map(shock_warnings, self._company.pools), strict=True)
         )
 
     def _sum_labels(self) -> tuple[dict[Label, list[int]], list[str]]:
@@ -131,7 +139,7 @@ class PopulationsFit(EachAnswers[Fit]):
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting of the model, defaults included."""
-        return self._fitted.given.setting_values
+        return self.checkpoint.given.setting_values
 
     @property
     def valuation_year(self) -> int:
@@ -158,15 +166,13 @@ class PopulationsFit(EachAnswers[Fit]):
     def refit_description(self, request: Request) -> Description | None:
         """Internal: what a joint model whose forecast is a fit says of that."""
         refit = self._company.refit(self.data.axes.steps(request.horizon)) if self._company.joint else None
-        return refit and refit.describe(self._fitted.calm)  # type: ignore[arg-type]
+        return None if refit is None else refit.describe(self.checkpoint.calm)  # type: ignore[arg-type]
 
     fitted = for_each(Fit.fitted)
 
     def factors(self) -> pd.DataFrame:
         """The table of `factors.csv`. What the populations share has `all` for their names."""
-        if self.description:
-            return self.description.factor_table()
-        return labelled_table(self.by, ((label, self[label].factors()) for label in self.data))
+        return (self.description or self._each).factor_table()
 
     @torch.no_grad()
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -212,7 +218,12 @@ class PopulationsFit(EachAnswers[Fit]):
 
     def save(self, path: FilePath) -> None:
         """Write a checkpoint, from which `mortnet.load` restores the fit without the data files."""
-        write_checkpoint(path, self._fitted)
+        write_checkpoint(path, self.checkpoint)
+
+    def save_q(self, path: FilePath, years: Span = None, *, kannisto: bool = KANNISTO) -> None:
+        """As `Fit.save_q`, by default for the years that all have. Each sheet begins with their names."""
+        ends = max(data.axes.years[0] for data in self.data.members), self.valuation_year
+        save_q_of(path, self.by, dict(self.items()), years or ends, kannisto)
 
     def __repr__(self) -> str:
         return f"PopulationsFit({self.model.name} on {self.data!r}, converged={self.converged})"

@@ -227,5 +227,5 @@ class PopulationsForecast(EachAnswers[Forecast]):
         return (self.description.tables() if self.description else {}) | joined_tables(self.by, own)
 
     def __repr__(self) -> str:
-        span = f"{self.years[0]} to {self.years[-1]}"
-        return f"PopulationsForecast({len(self._parts)} by {' and '.join(self.by)}, {span}, {self.level:g}% intervals)"
+        which = f"{len(self._parts)} by {' and '.join(self.by)}"
+        return f"PopulationsForecast({which}, {self.years[0]} to {self.years[-1]}, {self.level:g}% intervals)"

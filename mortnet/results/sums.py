@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from functools import partial
 
-from mortnet.data.axes import Axes
+import numpy as np
+
+from mortnet.data.axes import Axes, Floats
 from mortnet.data.container import MortalityData
 from mortnet.data.pooling import summed
 from mortnet.forecasting.future import Future
@@ -16,7 +18,8 @@ from mortnet.training.running import Running
 
 
 class SumFit(Fit):
-    """Of populations on one grid. If `sums` divide them among themselves, its paths are added up from theirs."""
+    """Of populations on one grid. If `sums` divide them among themselves, its paths are added up from
+    theirs."""
 
     def __init__(
         self, parts: Sequence[Fit], axes: Axes, source: str, running: Running, sums: Sequence["SumFit"] = ()
@@ -26,7 +29,9 @@ class SumFit(Fit):
         super().__init__(Checkpoint(model, summed(tables, axes, source), parts[0].seed, 0.0), running)
         self.reference, self.warnings, self.parts = parts[0].reference, (), parts
         last = dict(zip(parts, model.shares[..., -1].numpy(), strict=True))
-        self._shares = {each: sum(last[part] for part in each.parts) for each in sums} or last
+        self._shares: dict[Fit, Floats] = {
+            each: np.sum([last[part] for part in each.parts], 0) for each in sums
+        } or last
 
     def new_future(self, request: Request) -> tuple[Future, list[str]]:
         parts = tuple(part.future(request)[0] for part in self._shares)

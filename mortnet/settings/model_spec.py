@@ -57,6 +57,11 @@ class ModelSpec:
         return getattr(self.settings_type, "cv_schemes", ("rolling_origin", "block"))
 
     @property
+    def needs_several(self) -> bool:
+        """Whether it has no meaning for one population."""
+        return getattr(self.settings_type, "needs_several", False)
+
+    @property
     def per_horizon(self) -> str | None:
         return next(iter(self.having("per_horizon")), None)
 

@@ -110,7 +110,7 @@ def _apart(runner: "Runner", model: Model, data: Populations, seed: int, treatme
     alike, models = defaultdict(list), dict[Label, Model]()
     for label, table in data.items():
         kinds = table.sex, table.exposure is None, table.qx is None
-        alike[replace(table.axes, years=table.axes.years[:1]), kinds].append(label)
+        alike[table.axes, kinds].append(label)
 
     def train(labels: list[Label]) -> None:
         windows = Windows([without_excess(data[label], terms[label]) for label in labels], runner.device)

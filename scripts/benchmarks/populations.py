@@ -23,7 +23,8 @@ _LAST_YEAR, _HORIZON, _HELD_OUT = 2019, 10, (10, 15, 20)
 
 
 def regions(files: Sequence[Path], reading: Mapping[str, Any], origins: str | None = None) -> pd.DataFrame:
-    """Files with a column of regions first, and both sexes. Ten years are scored, or five of a short series."""
+    """Files with a column of regions first, and both sexes. Ten years are scored, or five of a short
+    series."""
     rows = []
     for file in files:
         place = str(pd.read_csv(file, nrows=0).columns[0])
@@ -32,7 +33,8 @@ def regions(files: Sequence[Path], reading: Mapping[str, Any], origins: str | No
         errors = mn.backtest(_MODELS, data, origins or "last", horizon, interval="observed").by_origin()
         errors["of"] = np.where(errors[place] == "all", "sums", "regions")
         means = errors.pivot_table("value", ["origin", "of"], ["metric", "model"])
-        for (origin, of), row in means.iterrows():  # type: ignore[misc]
+        for origin, of in means.index:
+            row = means.loc[origin].loc[of]
             deviance = row["poisson_deviance"]
             rows.append(
                 {"file": file.name, "origin": origin, "of": of, "deviance_apart": deviance["apart"]}

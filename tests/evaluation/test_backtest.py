@@ -7,10 +7,10 @@ import torch
 from scipy import signal, spatial, special, stats
 
 import mortnet as mn
-from mortnet.core.registry import built_in, clone
+from mortnet.core.registry import clone
 from mortnet.evaluation.paired import paired_test
 from mortnet.models import GAPC, GroupMCP, LeeCarter
-from tests.support import from_rates, hmd, poisson_population, wandering
+from tests.support import SINGLE, from_rates, hmd, poisson_population, wandering
 
 
 def test_errors_are_stmomos(shared, reference):
@@ -82,7 +82,7 @@ def scrambled_after(data, year):
     return mn.read(table.assign(exposure=table["exposure"] * (1 + later)))
 
 
-@pytest.mark.parametrize("name", built_in())
+@pytest.mark.parametrize("name", SINGLE)
 def test_changing_the_future_changes_no_earlier_score(name):
     data = poisson_population(wandering(causes=2, years=16))
     model = clone(

@@ -18,6 +18,7 @@ from mortnet.core.registry import built_in, clone, model_class, model_spec
 from mortnet.core.windows import Windows
 from mortnet.training.running import Running
 from tests.support import (
+    SINGLE,
     assert_sound,
     fitted_log_rates,
     from_rates,
@@ -28,11 +29,11 @@ from tests.support import (
     with_own,
 )
 
-every_model = pytest.mark.parametrize("name", built_in())
+every_model = pytest.mark.parametrize("name", SINGLE)
 
 
 def those(condition):
-    names = [name for name in built_in() if condition(model_spec(name))]
+    names = [name for name in SINGLE if condition(model_spec(name))]
     assert names
     return pytest.mark.parametrize("name", names)
 
@@ -56,7 +57,7 @@ def small(name, small):
     return poisson_population(wandering(causes=3, ages=25), 1e6) if has_cohorts(name) else small
 
 
-@every_model
+@pytest.mark.parametrize("name", built_in())
 def test_it_keeps_the_contract(name):
     mn.testing.check_model(model_class(name))
 
@@ -90,7 +91,7 @@ def test_the_gradient_passes_through_the_coefficients_of_an_arima(name):
     )
 
 
-@every_model
+@pytest.mark.parametrize("name", built_in())
 def test_hydra_the_signature_and_the_help_follow_from_the_settings(name):
     with initialize_config_module("mortnet.conf", version_base="1.3"):
         config = OmegaConf.to_container(compose("config", [f"model={name}"]).model)

@@ -12,7 +12,7 @@ from mortnet.core.registry import built_in, clone
 from mortnet.kernels.batching import BATCH_BYTES, CACHE_BYTES, chunks
 from tests.own_models import Gompertz
 from tests.second_device import DEVICE, second_device, trainer
-from tests.support import poisson_population, wandering
+from tests.support import poisson_population, three_regions, wandering
 
 #: A model, its settings, and an axis to search.
 CASES = {
@@ -29,13 +29,23 @@ CASES = {
     "product_ratio": ("product_ratio", {"rank": 1, "extrapolation": "drift"}, {"ratio_rank": [1]}),
     "by gradient": (Gompertz, {}, {"degree": [1]}),
 }
+JOINT = {
+    "auto": {"members": ["cohort_trend"]},
+    "coherent_spline": {"lambda_age": 1, "lambda_year": 100},
+    "common_age_effect": {"max_iterations": 20},
+    "li_lee": {},
+    "product_ratio": {"rank": 1, "ratio_rank": 1, "extrapolation": "drift"},
+    "lc": {},
+}
 
 
 def test_the_cases_cover_every_family():
     def families(names):
         return {built_in()[name][0].split(".")[2] for name in names}
 
-    assert families(name for name, *_ in CASES.values() if isinstance(name, str)) == families(built_in())
+    assert families([*(name for name, *_ in CASES.values() if isinstance(name, str)), *JOINT]) == families(
+        built_in()
+    )
 
 
 @pytest.mark.parametrize("label", CASES)
@@ -64,6 +74,27 @@ def test_a_model_is_tuned_fitted_forecast_and_saved_there_as_on_the_cpu(label):
     assert ran["randn"] and ran["poisson"]
     for there, here in zip(found, work(), strict=True):
         pd.testing.assert_frame_equal(there, here, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", JOINT)
+def test_several_populations_are_fitted_and_forecast_there_as_on_the_cpu(name):
+    table = (
+        three_regions(ages=6, years=12, sexes=True)
+        .eval("deaths = deaths // 20")
+        .eval("exposure = exposure / 20")
+    )
+    data = mn.read(table.query("region != 'west' or year < 2011"), by=["region", "sex"])
+
+    def work(**where):
+        fit = mn.fit(clone(name, **JOINT[name]), data, shocks=2006, **where)
+        return fit.forecast(2, paths=20, jump_off="observed", interval="observed").to_frame()
+
+    with second_device() as ran:
+        there = work(trainer=trainer())
+    assert ran["randn"] and ran["poisson"]
+    with torch.device("meta"):
+        here = work()
+    pd.testing.assert_frame_equal(there, here, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import mortnet as mn
-from mortnet.core.registry import built_in, model_spec
+from mortnet.core.registry import model_spec
 from tests.support import (
+    SINGLE,
     assert_sound,
     fitted_log_rates,
     from_rates,
@@ -57,7 +58,7 @@ _SPECIAL = [
     # Its decoder has one position for so few ages, and its tanh takes a tenth off the steepest trend.
     Case("cae", tilt=0, levelling=0.02),
 ]
-CASES = [*({name: Case(name) for name in built_in()} | {case.name: case for case in _SPECIAL}).values()]
+CASES = [*({name: Case(name) for name in SINGLE} | {case.name: case for case in _SPECIAL}).values()]
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)

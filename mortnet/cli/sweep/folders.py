@@ -38,7 +38,7 @@ def sweep_of(data: Mapping[str, Any], sex_is_swept: bool, out: Path) -> tuple[st
     patterns, paths = matching(folder, choices)
     values = []
     for path in paths:
-        both = not sex_is_swept and reading["sex"] is None and _has_several_sexes(path, reading)
+        both = not (sex_is_swept or reading["sex"] or reading["by"]) and _has_several_sexes(path, reading)
         sexes = (",sex:female", ",sex:male") if both else ("",)
         values += [f"{{path:{quoted_path(str(path))}{sex}}}" for sex in sexes]
     found = f"{counted(len(values), 'population')} in {counted(len(paths), 'file')} like {listing(patterns)}"

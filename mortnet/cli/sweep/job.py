@@ -134,12 +134,13 @@ def _fingerprints(job: Job) -> tuple[str, str]:
         numbers, about = sha256(read_bytes(job.checkpoint)).hexdigest(), ""
     else:
         data = job.data
-        tables = [data, job.reference] if job.reference else [data]
+        given = [data, job.reference] if job.reference else [data]
+        tables = [table for each in given for table in getattr(each, "members", [each])]
         arrays = [part for each in tables for part in (each.rates, each.deaths, each.exposure, each.qx)]
         parts = [None if part is None else sha256(part.tobytes()).hexdigest() for part in arrays]
         numbers, about = (
             _digest([asdict(data.axes), parts]),
-            repr((data.source, data.sex, data.notes, data.preparation)),
+            repr((data.source, data.sex, data.notes, data.preparation, getattr(data, "labels", ()))),
         )
     scheme = job.backtesting["origins"] if job.task == "backtest" else job.scheme
     contest = _digest([job.task, numbers, job.forecasting["horizon"], scheme])

@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf, flag_override
 from mortnet.cli.config_keys import check_group
 from mortnet.cli.messages import MENDABLE, Refused, tell, tell_error
 from mortnet.cli.sweep.folders import check_data_named, sweep_of
+from mortnet.data.labelled import SEX
 from mortnet.errors import MortnetError
 from mortnet.files import is_folder, locked
 
@@ -56,7 +57,8 @@ def _spread_folder(config: DictConfig, out: Path) -> None:
     unresolved: Any = OmegaConf.to_container(config)
     check_group("data", data := unresolved.get("data"))
     check_data_named(data["files"], bool(data["path"] or keys & {"data", "data.path", "checkpoint"}))
-    if isinstance(data["path"], str) and is_folder(config.data.path):
+    # With a name for its files, a folder is the populations of one fit.
+    if isinstance(data["path"], str) and is_folder(config.data.path) and data["by"] in (None, SEX, [SEX]):
         resolved: Any = OmegaConf.to_container(config.data, resolve=True)
         sweep, found = sweep_of(resolved, "data.sex" in keys, out)
         rest = [override for override, key in zip(given, typed, strict=True) if key != "data.path"]

@@ -13,7 +13,7 @@ from mortnet.core.counts import weighed_counts
 from mortnet.core.fits import solved
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData, years_with_data
-from mortnet.data.pooling import peer_groups, pooled, sexes_by_region
+from mortnet.data.pooling import group_numbers, group_pools, pooled, sexes_by_region
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Solver
@@ -26,6 +26,8 @@ POOL = "pool_"
 # A population's own forecast has half the weight when its yearly deaths, times this power of its activity,
 # are this many; and its detail at an age, when five years' deaths there are this many.
 _POWER, _HALF_WEIGHT, _HALF_DETAIL = 3.0, 40_000.0, 30_000.0
+# However far a region strays, its own forecast begins to count only between these yearly deaths.
+_OWN_SIZE = (1000.0, 3000.0)
 # With less weight it is not made at all. With more, its own past errors set its paths.
 _LEAST_WEIGHT, _OWN_PATHS = 0.1, 0.5
 # The pool's rate in a cell is its observed one, with this many more deaths at the fitted one.
@@ -57,12 +59,12 @@ class Borrowing:
         self._years = batch.years.new_tensor(self._axes.years + self._axes.future(SETTLED).years)
 
     def solve(self) -> Solver[State]:
-        data, groups = self._data, list(peer_groups(self._data).values())
+        data = self._data
         held = len(data) * len(data.causes) * len(data.ages) * len(self._years)
         limits.POPULATION_CELLS.check(
             held, f"with {SETTLED} years of gaps, auto would keep", "group causes or ages"
         )
-        pools = [pooled([data.members[at] for at in group], data.axes, data.source) for group in groups]
+        pools = group_pools(data)
         whole = pools[0] if len(pools) == 1 else pooled(pools, data.axes, data.source)
         model = yield from self._fit(whole)
         top = self._over_time(model)[None]
@@ -71,8 +73,9 @@ class Borrowing:
         else:
             sexes = yield from self._level(pools, [whole], top, [0] * len(pools), self._sexes_of(pools))
             pool_rates, pool_models = sexes.log_rate, sexes.own
-        group_of = [number for _, number in sorted((at, n) for n, group in enumerate(groups) for at in group)]
-        level = yield from self._level(list(data.members), pools, pool_rates, group_of, sexes_by_region(data))
+        level = yield from self._level(
+            list(data.members), pools, pool_rates, group_numbers(data), sexes_by_region(data)
+        )
 
         log_rate = torch.cat([level.log_rate, pool_rates])
         own = level.own | {len(data) + number: each for number, each in pool_models.items()}
@@ -144,6 +147,9 @@ class Borrowing:
         yearly = evidence.sum(2, keepdim=True) / (_RECENT * self._axes.year_step)
         weight = ((yearly / (yearly + _HALF_WEIGHT) - _LEAST_WEIGHT) / (1 - _LEAST_WEIGHT)).clamp(min=0)
         detail = evidence / (evidence + _HALF_DETAIL)
+        if not sexes:
+            size = _recent(deaths[:, :1]).sum(2, keepdim=True) / (_RECENT * self._axes.year_step)
+            weight = weight * ((size - _OWN_SIZE[0]) / (_OWN_SIZE[1] - _OWN_SIZE[0])).clamp(0, 1)
 
         own = {}
         for at in range(len(members)) if sexes else weight[:, 0].flatten().nonzero().flatten().tolist():
@@ -162,7 +168,11 @@ class Borrowing:
                 gap[at, 1:] = alone[1:]
         last = self._length - 1
         gap = torch.cat([gap[..., :last], settled(gap[..., last:], self._middle, self._axes.year_step)], -1)
-        log_rate = self._steadied(_reconciled(base + gap), pools, pool_deaths[:, 0], group_of)
+        # A population's own forecast has been steadied already.
+        rough = _reconciled(base + gap)
+        log_rate = self._steadied(rough.clone(), pools, pool_deaths[:, 0], group_of).lerp(
+            rough, weight[:, :1]
+        )
         if pairs:
             rows, future = place.new_tensor(pairs), slice(self._length, None)
             ahead = _with_total(log_rate[..., future], "logsumexp")[rows]

@@ -12,7 +12,7 @@ from mortnet.core.description import Description, Factor
 from mortnet.core.hindcasts import REACH
 from mortnet.data.axes import TOTAL
 from mortnet.data.labelled import gathered, labelled_table
-from mortnet.data.pooling import peer_groups, pooled
+from mortnet.data.pooling import group_numbers, peer_groups, pooled
 from mortnet.models.auto.members import Status, outcome_in_words
 from mortnet.models.auto.settings import USUAL_MEMBERS
 
@@ -121,9 +121,7 @@ class JointAutoDescription(Description):
 
     def factors(self) -> list[Factor]:
         filtered, size = self.model.filtered[..., -1], len(self.data)
-        peers = filtered.new_zeros(size, dtype=torch.long)
-        for number, group in enumerate(peer_groups(self.data).values()):
-            peers[group] = size + number
+        peers = [size + number for number in group_numbers(self.data)]
         return [
             Factor("level", ("group", "cause", "age"), filtered[size:]),
             Factor("log_ratio", ("population", "cause", "age"), filtered[:size] - filtered[peers]),

@@ -3,16 +3,23 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from mortnet.core.across import Across, as_table
 from mortnet.core.batch import Run
 from mortnet.core.batched import State
 from mortnet.core.description import Description, Factor, rank_warnings
 from mortnet.core.indices import IndexModel
+from mortnet.core.joint import JointModel
 from mortnet.core.windows import Windows
-from mortnet.data.container import MortalityData
-from mortnet.data.log_rates import interpolation_warnings
+from mortnet.data.container import MortalityData, years_with_data
+from mortnet.data.labelled import gathered
+from mortnet.data.log_rates import gap_warnings, interpolation_warnings, log_rates
+from mortnet.data.pooling import pooled
+from mortnet.data.populations import Populations
+from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.weighted_pca import weighted_components
 from mortnet.models.baselines.settings import ProductRatioSettings
@@ -83,8 +90,65 @@ class ProductRatio(IndexModel):
         ratio = arfima_forecast(series, length, steps).unflatten(0, self.ratio_year.shape[:-1])
         return self._log_rates(self.extrapolated(self.product_year, steps), ratio)
 
+    def jointly(self) -> JointModel | None:
+        return JointProductRatio(**self.given) if self.settings.joint and type(self) is ProductRatio else None
+
     def describe(self, data: MortalityData) -> Description:
         return _Description(self, data)
+
+
+class JointProductRatio(Across):
+    """The same across populations, as the paper has it, for each cause."""
+
+    name = ProductRatio.name
+    Settings = ProductRatioSettings
+    single = ProductRatio
+    estimated = ProductRatio.estimated
+
+    def tables(self, data: Populations) -> list[MortalityData]:
+        """In the years that it lacks, a population keeps its nearest ratio to the pool."""
+        pool = torch.from_numpy(log_rates(pooled(data.members, data.axes, data.source)))
+        ratio = torch.from_numpy(np.stack([log_rates(table) for table in data.members])) - pool
+        lacking = torch.from_numpy(np.stack([~years_with_data(table) for table in data.members]))[
+            :, None, None
+        ]
+        ratio = interpolate(ratio, ~ratio.isnan()).where(lacking, ratio)
+        return [as_table(data, rates) for rates in (pool + ratio).exp().transpose(0, 1).numpy()]
+
+    def drift_periods(self) -> int | None:
+        return self.stack.drift_periods()
+
+    def describe(self, data: Populations) -> Description:  # type: ignore[override]
+        return _JointDescription(self, data)
+
+
+class _JointDescription(Description):
+    def factors(self) -> list[Factor]:
+        model, axes = (
+            self.model,
+            {"level": ("age",), "age": ("component", "age"), "year": ("component", "year")},
+        )
+        return [
+            Factor(f"product_{name}", ("cause", *rest), model.get_parameter(f"product_{name}")[:, 0])
+            for name, rest in axes.items()
+        ] + [
+            Factor(f"ratio_{name}", ("cause", "population", *rest), model.get_parameter(f"ratio_{name}"))
+            for name, rest in axes.items()
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        return {"rank": self.model.product_age.shape[2], "ratio_rank": self.model.ratio_age.shape[2]}
+
+    def warnings(self) -> list[str]:
+        settings, used = self.model.settings, self.summary()
+        ranks = rank_warnings(settings.rank, used["rank"]) + rank_warnings(
+            settings.ratio_rank, used["ratio_rank"]
+        )
+        filled = (
+            (label, [text for text in interpolation_warnings(table) if text not in gap_warnings(table)])
+            for label, table in self.data.items()
+        )
+        return [*dict.fromkeys(ranks), *gathered(filled)]
 
 
 class _Description(Description):

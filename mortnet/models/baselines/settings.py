@@ -6,7 +6,7 @@ from typing import Literal
 from mortnet.core.needs import need_counts
 from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError
-from mortnet.settings.common import Extrapolated, iteration_limit
+from mortnet.settings.common import Extrapolated, iteration_limit, joint_setting
 from mortnet.settings.declaration import setting
 
 
@@ -47,6 +47,7 @@ class ProductRatioSettings(Extrapolated):
     )
     rank: int = setting(6, "The components of the product.", range=(1, 200), grid=[1, 2, 3, 6])
     ratio_rank: int = setting(6, "Those of each cause's ratio to it.", range=(1, 200), grid=[1, 3, 6])
+    joint: bool = joint_setting("whether the ratios are theirs, for each cause, and not the causes'.")
 
 
 MODELS = {

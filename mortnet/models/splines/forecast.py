@@ -44,7 +44,9 @@ class Extension:
         unextended = stack.view({"steps": 0 * stack.steps})
         batches, states, past, ahead = list(alike(windows)), [], stack.surface(), unextended.ahead(steps)
         for members, length in batches:
-            counts = layers(windows, members, length, past.shape[1] > int(stack.causes))
+            counts = layers(
+                windows, members, length, past.shape[1] > int(stack.causes), stack.exposure_shares
+            )
             deaths, exposure = (pad(part, (0, steps)) for part in (counts.deaths, counts.exposure))
             guess = torch.cat([past[members, ..., :length], ahead[members]], 3)
             state = yield from self._fit_alike(self._surfaces(members, deaths, exposure), guess)
@@ -56,7 +58,9 @@ class Extension:
         stack, periods = self.stack, deaths.shape[3]
         unseen = torch.arange(periods, device=deaths.device) > last_known(stack.present[members])[:, -1:]
         return Surfaces(
-            design_for(self.axes, periods, stack.settings, deaths.device, self._coupled),
+            design_for(
+                self.axes, periods, stack.settings, deaths.device, self._coupled, stack.exposure_shares
+            ),
             Counts(deaths, exposure, (exposure > 0).to(deaths), binomial=False),
             stack.smoothing[members],
             Bounds(stack.bounds()[members], stack.settings.kappa * unseen[:, None, None].to(deaths)),
@@ -82,11 +86,17 @@ class Extension:
 
     def errors(self, draws: Draws) -> Iterator[Tensor]:
         """Those of `Model.sample`, for a stack of one."""
-        length, causes, design = int(self.stack.length), int(self.stack.causes), self._own_surfaces.design
-        drawn = self.coefficient_errors(draws.pairs, draws.generator)
-        # [column, cause, row, pair], so that each step is two plain products with the pairs last.
-        table = torch.cat([part[:, :causes].float().permute(3, 1, 2, 0) for part in drawn], 3)
-        age, year = design.age.values.float(), design.year.values.float()
+        return self.errors_from(self.error_table(draws.pairs, draws.generator), draws, int(self.stack.length))
+
+    def error_table(self, pairs: int, generator: torch.Generator) -> Tensor:
+        """[column, cause, row, pair], so that each step is two plain products with the pairs last."""
+        causes, drawn = int(self.stack.causes), self.coefficient_errors(pairs, generator)
+        return torch.cat([part[:, :causes].float().permute(3, 1, 2, 0) for part in drawn], 3)
+
+    def errors_from(self, table: Tensor, draws: Draws, length: int, first: int = 0) -> Iterator[Tensor]:
+        """For data of that `length`, which begin in the `first` period of the surface."""
+        design = self._own_surfaces.design
+        age, year = design.age.values.float(), design.year.values[first:].float()
         start = (
             None if draws.anchor is None else torch.einsum("jcip,xi,cxj->cxp", table, age, year[draws.anchor])
         )

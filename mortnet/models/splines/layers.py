@@ -24,7 +24,12 @@ _MOST_COUPLED = 3000
 
 
 def design_for(
-    axes: Axes, periods: int, settings: SplineSettings, device: torch.device, coupled: bool
+    axes: Axes,
+    periods: int,
+    settings: SplineSettings,
+    device: torch.device,
+    coupled: bool,
+    shares: Tensor | None = None,
 ) -> Design:
     """For the ages of `axes` and that many periods. An age group stands at its middle."""
     ages = torch.from_numpy(axes.age_points).to(device)
@@ -39,7 +44,12 @@ def design_for(
             f"{periods * axes.year_step} years need {age.size * year.size:,} coefficients a cause, and "
             f"the sum constraint takes {_MOST_COUPLED:,} at most; use fewer years or raise model.spacing_year"
         )
-    return Design(age, year)
+    return Design(age, year, None if shares is None else shares_over(shares, periods))
+
+
+def shares_over(shares: Tensor, periods: int) -> Tensor:
+    """[layer, age, year], with the last year's in those to come."""
+    return shares[..., torch.arange(periods, device=shares.device).clamp(max=shares.shape[-1] - 1)]
 
 
 def alike(windows: Windows) -> Iterator[tuple[Tensor, int]]:
@@ -48,10 +58,14 @@ def alike(windows: Windows) -> Iterator[tuple[Tensor, int]]:
         yield (windows.length == length).nonzero()[:, 0], length
 
 
-def layers(windows: Windows, members: Tensor, length: int, with_total: bool) -> Counts:
+def layers(
+    windows: Windows, members: Tensor, length: int, with_total: bool, shares: Tensor | None = None
+) -> Counts:
     """[member, layer, age, year]: the causes and, if wanted, their total, with a missing cause interpolated.
 
-    A thin series gets half a death more, spread over its years.
+    A thin series gets half a death more, spread over its years. With `shares`, the causes stand for
+    populations, which have that much of the exposure; their total is known in the years that all of them
+    have.
     """
     counts = observed_counts(windows)
     deaths, exposure = (part.unflatten(0, (len(windows), -1)) for part in (counts.deaths, counts.exposure))
@@ -59,6 +73,10 @@ def layers(windows: Windows, members: Tensor, length: int, with_total: bool) -> 
         filled = filled_deaths(windows, deaths, exposure)
         deaths = torch.cat([deaths, filled.sum(1, keepdim=True)], 1)
         exposure = torch.cat([exposure, exposure.amax(1, keepdim=True)], 1)
+    if shares is not None:
+        everyone = exposure[:, :-1].any(2, keepdim=True).all(1, keepdim=True)
+        weight = torch.cat([shares.expand_as(exposure[:, :-1]), everyone.expand_as(exposure[:, -1:])], 1)
+        deaths, exposure = deaths * (weight > 0), exposure * weight
     deaths, exposure = deaths[members, ..., :length], exposure[members, ..., :length]
     thin, usual = thin_series(deaths, exposure, FEWEST_YEARS)
     added = thin.to(deaths) * HALF_A_DEATH / length
@@ -109,6 +127,11 @@ class SplineState(BatchedModel):
     present: Tensor  # [..., year]
     causes: Tensor
     steps: Tensor
+
+    @property
+    def exposure_shares(self) -> Tensor | None:
+        """[layer, age, year], if the layers are populations."""
+        return getattr(self, "shares", None)
 
     def surface(self) -> Tensor:
         """Log rates [..., layer, age, year]."""

@@ -75,7 +75,11 @@ def minimise(
             going = nonzero_indices(~done & (length > 0))
             left = len(going)
             if coherent or not left or not iteration % _REPORT_EVERY:
-                watched = largest_gaps(design.level(now), on_nodes(design, pull)) if coherent else {}
+                watched = (
+                    largest_gaps(design.level(now), on_nodes(design, pull), design.log_share)
+                    if coherent
+                    else {}
+                )
                 loss, size = expansion.loss().mean(), step.fall.abs().max().sqrt()
                 yield Progress(stage, loss, size, batch.stop - left, members, watched)
             if not left:

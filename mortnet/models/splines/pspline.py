@@ -10,6 +10,7 @@ from torch import Tensor
 from mortnet.core.batch import Run
 from mortnet.core.batched import State
 from mortnet.core.description import Description
+from mortnet.core.joint import JointModel
 from mortnet.core.model import Draws
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
@@ -63,8 +64,11 @@ class PSpline(SplineState):
     def _fit_alike(self, windows: Windows, members: Tensor, length: int) -> Solver[dict[str, Tensor]]:
         settings, total = self.settings, self._with_total(len(windows.axes.causes))
         coupled, limits = total and self._constrained(), (settings.tolerance, settings.max_iterations)
-        design = design_for(windows.axes, length, settings, windows.device, coupled)
-        counts, (grid, first) = layers(windows, members, length, total), self.lambda_grid(windows.device)
+        design = design_for(windows.axes, length, settings, windows.device, coupled, self.exposure_shares)
+        counts, (grid, first) = (
+            layers(windows, members, length, total, self.exposure_shares),
+            self.lambda_grid(windows.device),
+        )
         shape, given = counts.deaths.shape[:2], nonzero_indices(first)
         middle = grid.flatten(0, 1)[given[len(given) // 2]]
         separate = Surfaces(design, counts, middle.expand(*shape, 2)).apart()
@@ -152,3 +156,8 @@ class CoherentSpline(PSpline):
 
     def _constrained(self) -> bool:
         return self.settings.sum_constraint
+
+    def jointly(self) -> JointModel | None:
+        from mortnet.models.splines.joint import JointSpline
+
+        return JointSpline(**self.given) if self.settings.joint and type(self) is CoherentSpline else None

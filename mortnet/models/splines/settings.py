@@ -6,7 +6,7 @@ from typing import Literal
 
 from mortnet.core.needs import need_counts
 from mortnet.data.container import MortalityData
-from mortnet.settings.common import iteration_limit
+from mortnet.settings.common import iteration_limit, joint_setting
 from mortnet.settings.declaration import setting
 
 Smoothing = float | tuple[float, ...]
@@ -61,6 +61,9 @@ class CoherentSplineSettings(SplineSettings):
         "The years between knots over time. The constraint holds at them, so closer ones leave less gap.",
     )
     sum_constraint: bool = setting(True, "False fits the causes and the total apart.")
+    joint: bool = joint_setting(
+        "whether the constraint runs over them, for each cause, and not over the causes."
+    )
 
 
 MODELS = {

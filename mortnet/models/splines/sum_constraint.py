@@ -2,6 +2,7 @@
 
 At each node of the design it reads log sum_c exp(eta_c) - eta_total = 0: the paper's constraint over the
 total's rate. Its Jacobian J is, layer by layer, the nodes' basis times the cause's share, or times -1.
+Across populations, each exp(eta_c) is weighted by its share of the exposure.
 """
 
 import torch
@@ -14,9 +15,9 @@ from mortnet.models.splines.surfaces import Design
 _MOST_CHARGE = 10
 
 
-def gaps(log_rate: Tensor) -> Tensor:
+def gaps(log_rate: Tensor, log_share: Tensor | float = 0.0) -> Tensor:
     """[member, age, year]: the log of the causes' sum over the total, from [member, layer, age, year]."""
-    return log_rate[:, :-1].logsumexp(1) - log_rate[:, -1]
+    return (log_rate[:, :-1] + log_share).logsumexp(1) - log_rate[:, -1]
 
 
 def on_nodes(design: Design, values: Tensor) -> Tensor:
@@ -26,16 +27,16 @@ def on_nodes(design: Design, values: Tensor) -> Tensor:
     return cells
 
 
-def largest_gaps(log_rate: Tensor, multipliers: Tensor) -> dict[str, Tensor]:
+def largest_gaps(log_rate: Tensor, multipliers: Tensor, log_share: Tensor | float = 0.0) -> dict[str, Tensor]:
     """Relative to the total, where there is a multiplier [member, age, year] and where there is none."""
-    size, off = gaps(log_rate).expm1().abs(), multipliers.isnan()
+    size, off = gaps(log_rate, log_share).expm1().abs(), multipliers.isnan()
     return {"gap_on_grid": (size * ~off).max(), "gap_off_grid": (size * off).max()}
 
 
 def onto_constraint(design: Design, coefficients: Tensor) -> Tensor:
     """On the constraint, by the least change to the total's coefficients, in which it is linear."""
     left, right = design.interpolation
-    change = left @ gaps(design.nodes(coefficients)) @ right.T
+    change = left @ gaps(design.nodes(coefficients), design.node_share) @ right.T
     return torch.cat([coefficients[:, :-1], (coefficients[:, -1] + change)[:, None]], 1)
 
 
@@ -59,7 +60,7 @@ class Bordered:
 
     def __init__(self, design: Design, coefficients: Tensor, hessian: Tensor, multipliers: Tensor) -> None:
         self._nodes = nodes = design.nodes
-        shares = nodes(coefficients[:, :-1]).softmax(1)
+        shares = (nodes(coefficients[:, :-1]) + design.node_share).softmax(1)
         #: [member, layer, age, year] of the nodes.
         self._shares = shares = torch.cat([shares, -torch.ones_like(shares[:, :1])], 1)
         curvature = nodes.gram(shares * multipliers[:, None])

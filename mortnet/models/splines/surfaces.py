@@ -22,8 +22,14 @@ from mortnet.models.splines.banded import Band, Factored
 class Design:
     """The bases of a table of ages by years."""
 
-    def __init__(self, age: Basis, year: Basis) -> None:
+    def __init__(self, age: Basis, year: Basis, shares: Tensor | None = None) -> None:
+        """With `shares` [layer, age, year], the total is the layers' weighted mean and not their sum."""
         self.age, self.year = age, year
+        #: Their logs in every cell, and at the nodes.
+        self.log_share: Tensor | float = 0.0 if shares is None else shares.log()
+        self.node_share: Tensor | float = (
+            0.0 if shares is None else shares[:, age.nodes][..., year.nodes].log()
+        )
         self.band = Band(age.size, year.size, DEGREE, age.values.device)
         #: The factors that give the log rates, their slopes over age and over time, and the differences.
         self.level = Map(age.values, year.values, self.band)

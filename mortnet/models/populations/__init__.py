@@ -1,0 +1,1 @@
+"""Models that fit several populations around a trend that they share."""

@@ -1,0 +1,214 @@
+"""The common age effect model, by Poisson likelihood."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mortnet.core.batch import Batch
+from mortnet.core.description import Description, Factor
+from mortnet.data.container import FEWEST_YEARS
+from mortnet.data.log_rates import HALF_A_DEATH
+from mortnet.data.pooling import peer_groups
+from mortnet.data.populations import Populations
+from mortnet.kernels.gaps import interpolate
+from mortnet.kernels.progress import Progress, Solver
+from mortnet.kernels.scaling import unit
+from mortnet.models.populations.dynamics import Autoregression, mean_step
+from mortnet.models.populations.settings import CommonAgeEffectSettings
+from mortnet.models.populations.two_indices import TwoIndexDescription, TwoIndices, groups_of
+
+# Keeps a block definite where the data leave it open.
+_RIDGE = 1e-9
+_ROUNDS_PER_REPORT = 20
+# No log rate moves by more than this in a step.
+_LONGEST_STEP = 1.0
+
+
+class CommonAgeEffect(TwoIndices):
+    """Kleinow (2015), as Enchev, Kleinow and Cairns (2017) fit it, for each cause, and for each sex if there
+    are several places.
+
+        log m(i, x, t) = alpha(i, x) + beta1(x) kappa1(i, t) + beta2(x) kappa2(i, t)
+
+    In each year kappa2 sums to zero over the populations. The kappa1 are random walks with one drift, and
+    each kappa2 is an autoregression about its mean. The betas have length one, and are orthogonal when each
+    age is weighted by its deaths.
+    """
+
+    name = "common_age_effect"
+    Settings = CommonAgeEffectSettings
+    settings: CommonAgeEffectSettings
+    estimated = ("level", "age", "year", "drift", "constant", "phi")
+
+    level: Tensor  # [population, cause, age]
+    age: Tensor  # [group, cause, 2, age]
+    year: Tensor  # [population, cause, 2, year]
+
+    def solve(self, batch: Batch) -> Solver[None]:
+        known, (populations, causes, _, years) = batch.windows.present, batch.deaths.shape
+        level, index = (
+            torch.zeros_like(batch.deaths[..., 0]),
+            batch.deaths.new_zeros(populations, causes, 2, years),
+        )
+        loadings, drifts, outcomes = [], [], []
+        for rows in peer_groups(batch.data).values():
+            fit = _Fit.start(*_supported(batch.deaths[rows], batch.exposure[rows]))
+            outcomes.append((yield from fit.maximised(self.settings)))
+            level[rows], index[rows] = fit.level, interpolate(fit.index, known[rows, None, None], extend=True)
+            weight = (known[rows].sum(1, keepdim=True) - 1).to(level)
+            drifts.append((weight * mean_step(fit.index[:, :, 0], known[rows, None])).sum(0) / weight.sum())
+            loadings.append(fit.loading)
+        reverting = Autoregression.by_least_squares(index[:, :, 1], known[:, None], about_mean=True)
+        converged, iterations = groups_of(batch).new_tensor(outcomes).T
+        self.keep(
+            {"level": level, "age": torch.stack(loadings), "year": index}
+            | self.dynamics(batch, index, known[:, None].expand(-1, 2, -1), torch.stack(drifts), reverting)
+            | {"converged": converged, "iterations": iterations}
+        )
+
+    def terms(self, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+        return self.level[rows], self.age[self.group[rows]], self.year[rows]
+
+    def describe(self, data: Populations) -> Description:  # type: ignore[override]
+        return _Description(self, data)
+
+
+def _supported(deaths: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor]:
+    """Counts [population, cause, age, year]. An age with deaths in too few years for a maximum, or a year
+    with deaths at too few ages, gets half a death more, spread over its cells at the rates of all
+    populations."""
+    lived = exposure.sum((0, 3))
+    usual = interpolate(((deaths.sum((0, 3)) + HALF_A_DEATH) / lived.clamp(min=1)).log(), lived > 0).exp()
+    cells = (exposure > 0).any(2, keepdim=True).expand_as(deaths).to(deaths)
+    added = sum(
+        HALF_A_DEATH
+        * cells
+        * ((deaths > 0).sum(axis, keepdim=True) < min(FEWEST_YEARS, deaths.shape[axis]))
+        / cells.sum(axis, keepdim=True).clamp(min=1)
+        for axis in (2, 3)
+    )
+    return deaths + added, exposure + added / usual[..., None]
+
+
+@dataclass
+class _Fit:
+    """Of one group, by Newton steps in turn for all the indices and for all the ages."""
+
+    deaths: Tensor
+    exposure: Tensor
+    level: Tensor  # [population, cause, age]
+    loading: Tensor  # [cause, 2, age]
+    index: Tensor  # [population, cause, 2, year]
+
+    @classmethod
+    def start(cls, deaths: Tensor, exposure: Tensor) -> "_Fit":
+        """The loadings are the leading patterns of the whole, and of what each population adds to it."""
+        level = (deaths.sum(3) / exposure.sum(3)).log()
+        expected = exposure * level.exp()[..., None]
+        common = ((deaths.sum(0) + 1) / (expected.sum(0) + 1)).log()
+        own = ((deaths + 5) / (expected * common.exp() + 5)).log().permute(1, 2, 0, 3).flatten(2)
+        first, second = (torch.linalg.eigh(part @ part.mT).eigenvectors[..., -1] for part in (common, own))
+        index = deaths.new_zeros(*deaths.shape[:2], 2, deaths.shape[3])
+        index[:, :, 0] = (first[..., None] * common).sum(1)
+        fit = cls(deaths, exposure, level, torch.stack([first, second], 1), index)
+        fit.identify()
+        return fit
+
+    @property
+    def known(self) -> Tensor:
+        """[population, cause, 1, year]."""
+        return (self.exposure > 0).any(2, keepdim=True)
+
+    def expected(self) -> Tensor:
+        return self.exposure * (self.level[..., None] + self.loading.mT @ self.index).exp()
+
+    def maximised(self, settings: CommonAgeEffectSettings) -> Solver[tuple[bool, int]]:
+        """Whether it converged, and in how many rounds."""
+        for iteration in range(1, settings.max_iterations + 1):
+            promise = self.step_indices() + self.step_ages()
+            self.identify()
+            if iteration % _ROUNDS_PER_REPORT == 0 or iteration == settings.max_iterations:
+                fitted = self.expected()
+                deviance = 2 * (
+                    self.deaths.xlogy(self.deaths / fitted.where(fitted > 0, 1.0)) - self.deaths + fitted
+                )
+                done = bool(promise <= settings.tolerance)
+                yield Progress("common_age_effect", deviance.sum(), promise, int(done))
+                if done:
+                    return True, iteration
+        return False, settings.max_iterations
+
+    def step_indices(self) -> Tensor:
+        """Each year's two indices, with a multiplier that keeps the second's sum. Returns the promised
+        gain."""
+        fitted = self.expected()
+        score = (self.loading @ (self.deaths - fitted)).mT[..., None]
+        information = torch.einsum("cjx,ckx,pcxt->pctjk", self.loading, self.loading, fitted)
+        inverse = _inverse(information) * self.known.mT[..., None]
+        free, second = inverse @ score, inverse[..., 1:]
+        multiplier = free[..., 1:, :].sum(0) / second[..., 1:, :].sum(0).clamp(
+            min=torch.finfo(score.dtype).tiny
+        )
+        step = (free - second * multiplier)[..., 0].mT
+        longest = (self.loading.mT @ step).abs().amax((0, 2))
+        self.index = self.index + step * (_LONGEST_STEP / longest).clamp(max=1)[:, None]
+        return (step * score[..., 0].mT).sum()
+
+    def step_ages(self) -> Tensor:
+        """Each age's two loadings, once its levels are eliminated."""
+        fitted = self.expected()
+        residual, size = self.deaths - fitted, fitted.sum(3, keepdim=True)
+        cross, gain = fitted @ self.index.mT, residual.sum(3, keepdim=True)
+        information = torch.einsum("pcjt,pckt,pcxt->cxjk", self.index, self.index, fitted)
+        information = information - torch.einsum("pcxj,pcxk->cxjk", cross / size, cross)
+        score = (residual @ self.index.mT - cross * gain / size).sum(0)
+        step = (_inverse(information) @ score[..., None])[..., 0]
+        level = (gain - (cross * step).sum(3, keepdim=True)) / size
+        share = (_LONGEST_STEP / ((level + step @ self.index) * self.known).abs().amax((0, 3))).clamp(max=1)
+        self.level, self.loading = (
+            self.level + share * level[..., 0],
+            self.loading + (share[..., None] * step).mT,
+        )
+        return (step * score).sum() + (gain.square() / size).sum()
+
+    def identify(self) -> None:
+        """The same rates, under the model's constraints. The first index sums to zero over the years, and so
+        does the second if all the populations have the same years."""
+        first, second = self.loading.unbind(1)
+        walk, reverting = self.index.unbind(2)
+        weighted = self.deaths.sum((0, 3)) * unit(first)
+        along = (second * weighted).sum(1, keepdim=True) / (unit(first) * weighted).sum(1, keepdim=True)
+        walk, second = (
+            walk * first.norm(dim=1, keepdim=True) + along * reverting,
+            second - along * unit(first),
+        )
+        self.loading = torch.stack([unit(first), unit(second)], 1)
+        index = torch.stack([walk, reverting * second.norm(dim=1, keepdim=True)], 2)
+        sign = torch.ones_like(self.loading[..., :1]).copysign(self.loading.sum(2, keepdim=True))
+        self.loading, index, known = self.loading * sign, index * sign, self.known
+        mean = (index * known).sum(3, keepdim=True) / known.sum(3, keepdim=True)
+        mean[:, :, 1] *= (known == known[:1]).all()
+        self.level, self.index = self.level + (self.loading.mT @ mean)[..., 0], (index - mean) * known
+
+
+def _inverse(information: Tensor) -> Tensor:
+    """Of matrices [..., 2, 2]."""
+    size = information.diagonal(0, -2, -1).sum(-1)[..., None, None]
+    return torch.linalg.inv_ex(information + _RIDGE * (1 + size) * information.new_ones(2).diag()).inverse
+
+
+class _Description(TwoIndexDescription):
+    model: CommonAgeEffect
+
+    def factors(self) -> list[Factor]:
+        model = self.model
+        return [
+            Factor("level", ("population", "cause", "age"), model.level),
+            *(Factor(f"age_{k + 1}", ("group", "cause", "age"), model.age[:, :, k]) for k in range(2)),
+            *(
+                Factor(f"year_{k + 1}", ("population", "cause", "year"), model.year[:, :, k])
+                for k in range(2)
+            ),
+            *self.dynamics(),
+        ]

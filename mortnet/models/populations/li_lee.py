@@ -1,0 +1,182 @@
+"""The Poisson Li-Lee model, as the Dutch and Belgian actuaries use it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mortnet.core.batch import Batch
+from mortnet.core.description import Description, Factor
+from mortnet.core.fits import Stack, solved
+from mortnet.core.registry import clone
+from mortnet.core.windows import Windows
+from mortnet.data.axes import TOTAL, Floats
+from mortnet.data.container import FEWEST_YEARS, MortalityData, rates_from, years_with_data
+from mortnet.data.pooling import group_pools, peer_groups, sexes_by_region
+from mortnet.data.populations import Populations
+from mortnet.kernels.progress import Solver
+from mortnet.models.populations.dynamics import FEWEST_JOINT_PAIRS, Autoregression, mean_step, neighbours
+from mortnet.models.populations.settings import LiLeeSettings
+from mortnet.models.populations.two_indices import TwoIndexDescription, TwoIndices, groups_of
+
+# The common trend is fitted to the years in which populations with this share of the exposure have data.
+_QUORUM = 0.75
+
+
+class LiLee(TwoIndices):
+    """Li and Lee (2005) with Poisson deaths, for each cause, and for each sex if there are several places.
+
+        log m(i, x, t) = A(x) + B(x) K(t) + alpha(i, x) + beta(i, x) kappa(i, t)
+
+    A, B and K are a Lee-Carter fit to the sum of the populations, and the rest one to what that leaves of
+    each.
+    K is a random walk with drift, and kappa(t) = c + phi kappa(t - 1) + innovation.
+    """
+
+    name = "li_lee"
+    Settings = LiLeeSettings
+    settings: LiLeeSettings
+    estimated = (
+        "common_level",
+        "common_age",
+        "common_year",
+        "level",
+        "age",
+        "year",
+        "drift",
+        "constant",
+        "phi",
+    )
+
+    #: [group, cause, age or year], and the same for each population.
+    common_level: Tensor
+    common_age: Tensor
+    common_year: Tensor
+    level: Tensor
+    age: Tensor
+    year: Tensor
+
+    def solve(self, batch: Batch) -> Solver[None]:
+        data, group = batch.data, groups_of(batch)
+        pools = [
+            _with_quorum(pool, data, rows)
+            for pool, rows in zip(group_pools(data), peer_groups(data).values(), strict=True)
+        ]
+        common = yield from self._lee_carter(pools, batch)
+        expected = (batch.exposure * common.log_rate[group].exp()).cpu().numpy()
+        tables = [
+            _one_cause(table, *counts)
+            for table, deaths, usual in zip(data.members, batch.deaths.cpu().numpy(), expected, strict=True)
+            for counts in zip(deaths, usual, strict=True)
+        ]
+        own = (yield from self._lee_carter(tables, batch)).by_population(len(data))
+        known = torch.stack([common.known[group], batch.windows.present], 1)
+        index, drift = (
+            torch.stack([common.year[group], own.year], 2),
+            mean_step(common.year, common.known[:, None]),
+        )
+        self.keep(
+            {f"common_{name}": getattr(common, name) for name in ("level", "age", "year")}
+            | {name: getattr(own, name) for name in ("level", "age", "year")}
+            | self.dynamics(batch, index, known, drift, self._reverting(data, index, known, drift[group]))
+            | {
+                name: torch.cat([getattr(common, name), getattr(own, name)])
+                for name in ("converged", "iterations")
+            }
+        )
+
+    def _lee_carter(self, tables: list[MortalityData], batch: Batch) -> Solver["_Stage"]:
+        limits = {key: getattr(self.settings, key) for key in ("tolerance", "max_iterations")}
+        windows = Windows(tables, batch.device, "points")
+        fits = yield from solved(clone("lc", **limits), windows, [{}], batch.run)  # type: ignore[arg-type]
+        assert isinstance(fits, Stack)
+        return _Stage.of(fits.in_sample(), windows.present, fits.converged, fits.iterations)
+
+    def _reverting(self, data: Populations, index: Tensor, known: Tensor, drift: Tensor) -> Autoregression:
+        alone = Autoregression.by_least_squares(index[:, :, 1], known[:, None, 1])
+        pairs = sexes_by_region(data) if len(peer_groups(data)) > 1 else []
+        if self.settings.dynamics == "separate" or not pairs:
+            return alone
+        rows = known.new_tensor(pairs, dtype=torch.long)
+        both = neighbours(known[rows].flatten(1, 2).all(1))
+        enough = both.sum(1) >= FEWEST_JOINT_PAIRS
+        rows, both = rows[enough], both[enough]
+        walks = (index[:, :, 0].diff() - drift[..., None])[rows].transpose(1, 2)
+        joint = Autoregression.given_walks(index[:, :, 1][rows].transpose(1, 2), both[:, None], walks)
+        alone.constant[rows], alone.phi[rows] = joint.constant.mT, joint.phi.mT
+        return alone
+
+    def terms(self, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+        group = self.group[rows]
+        return (
+            self.common_level[group] + self.level[rows],
+            torch.stack([self.common_age[group], self.age[rows]], 2),
+            torch.stack([self.common_year[group], self.year[rows]], 2),
+        )
+
+    def describe(self, data: Populations) -> Description:  # type: ignore[override]
+        return _Description(self, data)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """Lee-Carter fits [table, cause, ...]. The index sums to zero over the years that are `known` [table,
+    year].
+    The age effect's squares sum to one, and its sum is positive."""
+
+    level: Tensor
+    age: Tensor
+    year: Tensor
+    known: Tensor
+    converged: Tensor
+    iterations: Tensor
+
+    @classmethod
+    def of(cls, log_rate: Tensor, known: Tensor, converged: Tensor, iterations: Tensor) -> "_Stage":
+        weight = known[:, None, None]
+        level = (log_rate * weight).sum(3) / weight.sum(3)
+        rest = log_rate - level[..., None]
+        age = torch.linalg.svd(rest, full_matrices=False).U[..., 0]
+        age = age * torch.ones_like(age[..., :1]).copysign(age.sum(2, keepdim=True))
+        return cls(level, age, (age[..., None] * rest).sum(2), known, converged, iterations)
+
+    @property
+    def log_rate(self) -> Tensor:
+        return self.level[..., None] + self.age[..., None] * self.year[:, :, None]
+
+    def by_population(self, populations: int) -> "_Stage":
+        """From a table for each population and cause."""
+        parts = {
+            name: getattr(self, name)[:, 0].unflatten(0, (populations, -1))
+            for name in ("level", "age", "year")
+        }
+        return replace(self, **parts)
+
+
+def _with_quorum(pool: MortalityData, data: Populations, rows: list[int]) -> MortalityData:
+    """Beyond those years, the common index goes on by its mean step."""
+    has_data = np.array([years_with_data(data.members[at]) for at in rows])
+    sizes = np.array([np.nansum(np.asarray(data.members[at].exposure)) for at in rows]) / has_data.sum(1)
+    enough = sizes @ has_data >= _QUORUM * sizes.sum()
+    return pool.without_years(~enough) if enough.sum() >= FEWEST_YEARS else pool
+
+
+def _one_cause(table: MortalityData, deaths: Floats, expected: Floats) -> MortalityData:
+    """With the deaths [age, year] that the common trend expects for its exposure."""
+    axes = replace(table.axes, causes=(TOTAL,))
+    return MortalityData(
+        axes, rates_from(deaths[None], expected), deaths[None], expected, table.sex, table.source
+    )
+
+
+class _Description(TwoIndexDescription):
+    model: LiLee
+
+    def factors(self) -> list[Factor]:
+        axes = {"level": "age", "age": "age", "year": "year"}
+        return [
+            Factor(prefix + name, (of, "cause", axis), self.model.get_parameter(prefix + name))
+            for prefix, of in (("common_", "group"), ("", "population"))
+            for name, axis in axes.items()
+        ] + self.dynamics()

@@ -1,0 +1,50 @@
+"""The settings of the models of several populations. Nothing here imports torch."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from mortnet.core.needs import need_counts
+from mortnet.data.container import MortalityData
+from mortnet.settings.common import iteration_limit
+from mortnet.settings.declaration import setting
+
+
+@dataclass(frozen=True)
+class TwoIndexSettings:
+    needs_several = True
+    cv_schemes = ("rolling_origin",)
+
+    persistence: float = setting(
+        0.995,
+        "The most that an autoregression keeps of its index each year. Under 1, gaps stay bounded.",
+        range=(0, 0.9999),
+        grid=[0.8, 0.9, 0.95, 0.995],
+    )
+    tolerance: float = setting(1e-8, "The gain in deviance at which it stops.", range=(1e-12, 1))
+    max_iterations: int = iteration_limit(500, "The most steps of Newton's method.")
+
+    def check(self, data: MortalityData) -> None:
+        need_counts(data)
+
+
+@dataclass(frozen=True)
+class LiLeeSettings(TwoIndexSettings):
+    dynamics: Literal["joint", "separate"] = setting(
+        "joint",
+        "joint: with both sexes, a place's four indices are estimated together by maximum likelihood. "
+        "separate, and with one sex: each by least squares.",
+    )
+
+
+@dataclass(frozen=True)
+class CommonAgeEffectSettings(TwoIndexSettings):
+    tolerance: float = setting(1e-5)
+    max_iterations: int = iteration_limit(
+        5000, "The most rounds of Newton steps over the years and the ages."
+    )
+
+
+MODELS = {
+    "common_age_effect": ("common_age_effect.CommonAgeEffect", CommonAgeEffectSettings),
+    "li_lee": ("li_lee.LiLee", LiLeeSettings),
+}

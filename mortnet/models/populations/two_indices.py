@@ -1,0 +1,171 @@
+"""What Li-Lee and the common age effect share: an index that walks, and one that reverts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mortnet.core.batch import Batch
+from mortnet.core.batched import State
+from mortnet.core.description import Description, Factor
+from mortnet.core.joint import JointModel
+from mortnet.core.model import Draws
+from mortnet.data.labelled import gathered
+from mortnet.data.pooling import counts_on, group_numbers
+from mortnet.data.populations import Populations
+from mortnet.errors import MortnetError
+from mortnet.kernels.draws import standard_normal
+from mortnet.kernels.likelihood import Counts
+from mortnet.models.populations.dynamics import Autoregression, last_year, neighbours
+from mortnet.models.populations.settings import TwoIndexSettings
+
+# An index that keeps more than this each year takes over a century to lose nine tenths.
+_SLOW = 0.98
+
+
+class TwoIndices(JointModel):
+    """log m(i, x, t) = level(i, x) + loading(i, 1, x) walk(i, t) + loading(i, 2, x) reverting(i, t).
+
+    The walk has the drift of the population's group. The innovations of all the indices are jointly normal,
+    with the covariance of the past ones.
+    """
+
+    settings: TwoIndexSettings
+
+    #: [population]: its group of peers.
+    group: Tensor
+    drift: Tensor  # [group, cause]
+    constant: Tensor  # [population, cause] each
+    phi: Tensor
+    #: [population, 2]: the last period in which each of its indices is known.
+    last: Tensor
+    #: [population, cause, 2, year] and [group, cause, year]: standard normal weights on the years give one
+    #: period's innovations, and an error of the drift.
+    innovations: Tensor
+    drift_doubt: Tensor
+    #: The first year, and the length of a period.
+    calendar: Tensor
+
+    def terms(self, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """The level [population, cause, age], the loadings [..., 2, age] and the indices [..., 2, year]."""
+        raise NotImplementedError
+
+    def build(self, batch: Batch) -> None:
+        """Nothing yet: the shapes follow from the solution."""
+
+    def dynamics(
+        self, batch: Batch, index: Tensor, known: Tensor, drift: Tensor, reverting: Autoregression
+    ) -> State:
+        """From the indices [population, cause, 2, year], and where they are `known` [population, 2, year]."""
+        group, step = groups_of(batch), batch.data.year_step
+        reverting = reverting.bounded(index[:, :, 1], known[:, None, 1], self.settings.persistence**step)
+        both = neighbours(known)[:, None]
+        steps = index[:, :, 0].diff() - drift[group][..., None]
+        past = torch.stack([steps, reverting.innovations(index[:, :, 1])], 2) * both
+        count = both.sum(-1, keepdim=True).clamp(min=1)
+        shares = torch.nn.functional.one_hot(group).to(past) / group.bincount()
+        return {
+            "group": group,
+            "drift": drift,
+            "constant": reverting.constant,
+            "phi": reverting.phi,
+            "last": last_year(known),
+            "innovations": past / count.to(past).sqrt(),
+            "drift_doubt": torch.einsum("pg,pcy->gcy", shares, (past / count)[:, :, 0]),
+            "calendar": group.new_tensor([batch.data.axes.years[0], step]),
+        }
+
+    def forward(self, years: Tensor) -> Tensor:
+        return self._rows(slice(None), torch.as_tensor(years, device=self.group.device))
+
+    def log_rates_of(self, population: int, years: Tensor) -> Tensor:
+        return self._rows(slice(population, population + 1), years)[0]
+
+    def _rows(self, rows: slice, years: Tensor) -> Tensor:
+        period = ((years - self.calendar[0]) // self.calendar[1]).long()
+        if (period < 0).any():
+            raise MortnetError(
+                f"{self.name} has no rates before {int(self.calendar[0])}, where its data begin"
+            )
+        level, loading, index = self.terms(rows)
+        since = period.minimum(self.last[rows, None, :, None])
+        (walk, reverting), (walked, reverted) = (
+            index.take_along_dim(since, -1).unbind(2),
+            (period - since).unbind(2),
+        )
+        phi = self.phi[rows, :, None]
+        limit = self.constant[rows, :, None] / (1 - phi)
+        walk = walk + self.drift[self.group[rows], :, None] * walked
+        reverting = limit + phi**reverted * (reverting - limit)
+        return level[..., None] + loading.mT @ torch.stack([walk, reverting], 2)
+
+    def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
+        """Every population draws the same weights for each year from the first that any index lacks."""
+        past, generator = self.innovations[population], draws.shared or draws.generator
+        loading, last = self.terms(slice(population, population + 1))[1][0], self.last[population, :, None]
+
+        def weights() -> Tensor:
+            return standard_normal(past, generator, past.shape[-1], draws.pairs)
+
+        slope = self.drift_doubt[self.group[population]] @ weights()
+        slope, kept = (
+            torch.stack([slope, 0 * slope], 1),
+            torch.nn.functional.pad(self.phi[population, :, None], (1, 0), value=1.0),
+        )
+        error, first = (
+            torch.zeros_like(slope),
+            (draws.data.axes.years[-1] - int(self.calendar[0])) // draws.data.year_step + 1,
+        )
+        for period in range(min(first, int(self.last.min()) + 1), first + draws.steps):
+            error = (kept[..., None] * error + slope + past @ weights()) * (period > last)
+            if period >= first:
+                yield (loading.mT @ error).movedim(2, 0) * draws.credible
+
+
+def groups_of(batch: Batch) -> Tensor:
+    """[population]: the number of its group of peers."""
+    return torch.tensor(group_numbers(batch.data), device=batch.device)
+
+
+class TwoIndexDescription(Description):
+    model: TwoIndices
+    data: Populations
+
+    def dynamics(self) -> list[Factor]:
+        model = self.model
+        return [
+            Factor("drift", ("group", "cause"), model.drift),
+            Factor("constant", ("population", "cause"), model.constant),
+            Factor("phi", ("population", "cause"), model.phi),
+        ]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        counts = map(torch.from_numpy, counts_on(self.data.members, self.data.axes))
+        deaths, exposure = (part.flatten(0, 1) for part in counts)
+        used = Counts(deaths, exposure, (exposure > 0).to(deaths), binomial=False)
+        link = self.model(self.model.calendar.new_tensor(self.data.axes.years)).flatten(0, 1) * used.weight
+        columns = {
+            "deviance": (used.weight * used.deviance(link)).sum((1, 2)),
+            "loglik": used.log_likelihood(link),
+            "n_cells": used.weight.sum((1, 2)).long(),
+        }
+        rows = [(*label, cause) for label in self.data for cause in self.data.causes]
+        table = pd.DataFrame(rows, columns=[*self.data.by, "cause"])
+        return {"statistics": table.assign(**{name: part.numpy() for name, part in columns.items()})}
+
+    def summary(self) -> dict[str, Any]:
+        table = self.tables()["statistics"]
+        return {name: float(table[name].sum()) for name in ("deviance", "loglik")}
+
+    def warnings(self) -> list[str]:
+        step, most = self.data.year_step, self.model.settings.persistence
+
+        def doubt(phi: float) -> list[str]:
+            if phi >= most**step and most > _SLOW:
+                return [f"its own index does not revert, so phi is held at model.persistence={most:g}"]
+            slow = f"phi is {phi:.3f}, so its gap to the others takes over a century to settle"
+            return [slow] if phi > _SLOW**step else []
+
+        return gathered(zip(self.data.labels, map(doubt, self.model.phi.abs().amax(1).tolist()), strict=True))
