@@ -10,7 +10,7 @@ import pytest
 
 import mortnet as mn
 from mortnet.cli.main import main
-from tests.support import ROOT
+from tests.support import ROOT, region_table, wandering
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FILES = {
@@ -85,6 +85,10 @@ def downloads(shared, tmp_path_factory):
     scheme.assign(deaths=(scheme["deaths"] / 1250).round(), exposure=scheme["exposure"] / 1000).to_csv(
         folder / "scheme.csv", index=False
     )
+    regions = {
+        (region, sex): wandering(1, 8, 15, k) for k, region in enumerate("ab") for sex in ("female", "male")
+    }
+    region_table(regions, 1e5).to_csv(folder / "regions.csv", index=False)
     tuning = mn.tune("lc_svd", data, 1, grid={"rank": [1]})
     tuning.save_settings(folder / "cv/best.yaml")
     tuning.fit.save(folder / "run/model.ckpt")

@@ -11,9 +11,10 @@ from mortnet.cli.publishing.outputs import Outputs
 from mortnet.cli.requests import Questions
 from mortnet.data.labelled import joined_tables, of_each
 from mortnet.errors import MortnetWarning, warn
-from mortnet.report.findings import Findings, gain_sentence, value_sentences
+from mortnet.report.findings import Findings, Value, contract_terms, gain_sentence, value_sentences
 from mortnet.results.forecast import Forecast
 from mortnet.results.populations_forecast import PopulationsForecast
+from mortnet.settings.questions import Contract
 
 Tables = dict[str, pd.DataFrame]
 
@@ -56,7 +57,7 @@ def _answers(questions: Questions, year: int, forecast: Forecast) -> tuple[Table
     if forecast.axes.by_cause:
         tables["dying_of"] = forecast.dying_of(age, kannisto=kannisto)
 
-    sentences, cases = [], {"": forecast}
+    sentences, asked_values, cases = [], [], {"": forecast}
     if scenario:
         changed = cases["scenario_"] = forecast.scenario(
             scenario.causes,
@@ -78,8 +79,16 @@ def _answers(questions: Questions, year: int, forecast: Forecast) -> tuple[Table
         contract = asked if asked.year is not None else replace(asked, year=year)
         grid = forecast.surface.grid(kannisto, single=True)
         for prefix, case in cases.items():
-            values = value_frame(case.surface, contract, grid)
+            values = _valued(contract, kannisto, case)
             tables[f"{prefix}{contract.kind}"] = values
             sentences += value_sentences(values, contract, forecast.level, scenario=bool(prefix))
         tables[f"{contract.kind}_gradient"] = value_gradient(forecast.surface, contract, grid)
-    return tables, replace(findings, sentences=sentences)
+        again = partial(_valued, contract, kannisto)
+        asked_values.append(Value(contract.kind, contract_terms(contract), tables[contract.kind], again))
+    return tables, replace(
+        findings, sentences=sentences, values=asked_values, scenario=cases.get("scenario_")
+    )
+
+
+def _valued(contract: Contract, kannisto: bool, forecast: Forecast) -> pd.DataFrame:
+    return value_frame(forecast.surface, contract, forecast.surface.grid(kannisto, single=True))

@@ -1,8 +1,9 @@
 """The answers that lead a report and the command's output."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pandas as pd
 
@@ -16,6 +17,19 @@ _MOST_SENTENCES = 5
 
 
 @dataclass(frozen=True)
+class Value:
+    """A value that was asked for."""
+
+    #: `annuity`, `insurance` or `portfolio`, which is the name of its file; and its terms in words.
+    kind: str
+    terms: str
+    #: `year`, of a contract `age`, and `value,lower,upper,quantile_995`.
+    table: pd.DataFrame
+    #: That table, from another forecast of the same kind as the one that these findings are of.
+    again: Callable[[Any], pd.DataFrame]
+
+
+@dataclass(frozen=True)
 class Findings:
     kannisto: bool
     expectancy: pd.DataFrame
@@ -25,7 +39,11 @@ class Findings:
     #: Each after its label.
     sentences: Sequence[tuple[str, str]] = ()
     warnings: Sequence[str] = ()
-    #: With several populations, the rest is that of the last, which is their whole if they have one.
+    values: Sequence[Value] = ()
+    #: The forecast under the scenario that was asked for.
+    scenario: Forecast | None = None
+    #: With several populations, `values` are those of them all together, such as a book's, and the rest is
+    #: that of the last, which is their whole if they have one.
     each: Mapping[Label, "Findings"] = field(default_factory=dict)
     gaps: pd.DataFrame | None = None
 
@@ -58,7 +76,7 @@ class Findings:
                 else:
                     under.append((word if len(under) == 1 else "", f"{name_of(label)}: {text}"))
         lines = [line for part in sentences.values() for line in part]
-        return replace(list(each.values())[-1], sentences=lines, each=each, gaps=gaps)
+        return replace(list(each.values())[-1], sentences=lines, values=(), each=each, gaps=gaps)
 
 
 def leading(labels: Sequence[Label]) -> list[Label]:
@@ -67,9 +85,7 @@ def leading(labels: Sequence[Label]) -> list[Label]:
     return list(labels) if len(labels) <= _MOST_SENTENCES else sums or list(labels[:_MOST_SENTENCES])
 
 
-def value_sentences(
-    values: pd.DataFrame, contract: Contract, level: float, *, scenario: bool
-) -> list[tuple[str, str]]:
+def contract_terms(contract: Contract) -> str:
     interest = f"{100 * contract.interest[0]:g}%" if len(contract.interest) == 1 else "the given curve"
     terms = [
         "1 a year" if contract.kind == "annuity" else "1 at death",
@@ -78,12 +94,14 @@ def value_sentences(
         "for life" if contract.term is None else f"for {counted(contract.term, 'year')}",
         f"after {counted(contract.deferred, 'year')}" if contract.deferred else "",
     ]
+    return f"{' '.join(filter(None, terms))}, at {interest}, on {contract.basis} rates"
+
+
+def value_sentences(
+    values: pd.DataFrame, contract: Contract, level: float, *, scenario: bool
+) -> list[tuple[str, str]]:
     digits = 3 if contract.kind == "annuity" else 5
-    heading = (
-        "under the scenario"
-        if scenario
-        else f"{' '.join(filter(None, terms))}, at {interest}, on {contract.basis} rates"
-    )
+    heading = "under the scenario" if scenario else contract_terms(contract)
     rows = [
         f"at {row['age']} in {row['year']}: {row['value']:.{digits}f} "
         f"({level:g}% interval {row['lower']:.{digits}f} to {row['upper']:.{digits}f}; "

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from importlib import import_module
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.timing import thread_limits
-from mortnet import MortalityData
+from mortnet import MortalityData, Populations
 
 _CAMARDA = "SmoothConstrainedMortalityForecasting_Functions.R"
 _SHANG = "SWE_cs_geom_point_h10.R"
@@ -86,6 +87,27 @@ def shang(folder: Path | None, shares: np.ndarray, rank: int) -> tuple[float, np
     """The CPU seconds of his choice of kappa from shares [year, age], and its KLD at each horizon."""
     outcome = _in_r("coda_peer.R", {"shares": shares, "rank": rank}, f"{folder}/{_SHANG}")
     return outcome["seconds"], np.array(outcome["score"])
+
+
+def why_no_release(folder: Path | None) -> str | None:
+    found = folder is not None and (folder / "mortnet/__init__.py").is_file()
+    return None if found else "skipped: --release-code names no folder with the package mortnet"
+
+
+def release(folder: Path | None, data: Populations, horizon: int) -> float:
+    """The CPU seconds of a fit of `auto` to each population, and of its forecast unless `horizon` is 0."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for number, label in enumerate(data):
+            data[label].to_frame().to_csv(Path(scratch, f"{number}.csv"), index=False)
+        command = [
+            sys.executable,
+            "-P",
+            str(Path(__file__).with_name("release_peer.py")),
+            scratch,
+            str(horizon),
+        ]
+        variables = os.environ | thread_limits(1) | {"PYTHONPATH": str(folder)}
+        return float(subprocess.run(command, check=True, env=variables, stdout=subprocess.PIPE).stdout)
 
 
 def pystmomo_deviance(name: str, data: MortalityData) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-from benchmarks import speed_cae, speed_coda, speed_gapc, speed_splines, speed_tensor
+from benchmarks import speed_cae, speed_coda, speed_gapc, speed_populations, speed_splines, speed_tensor
 from benchmarks.race import COLUMNS, Task, race
 from benchmarks.timing import Worker
 from mortnet import MortnetError
@@ -21,6 +21,7 @@ CODE = {
     "adapt": "the ADAPT authors' APTD.r and Basic.r",
     "camarda": "Camarda's 2019 supplement",
     "coda": "Shang's R files",
+    "release": "the package of an earlier mortnet",
 }
 _CAUSES, _HMD, _HCD = (
     group_config("experiment", name)["data"]["files"]
@@ -43,6 +44,7 @@ ROWS: dict[str, tuple[Callable[..., Iterator[Task]], list[str], str | None]] = {
     "pspline": (speed_splines.pspline, _HMD, "camarda"),
     "coherent": (speed_splines.coherent, _HCD, None),
     "cae": (speed_cae.cae, _JAPAN, None),
+    "districts": (speed_populations.districts, ["bavarian_districts.csv"], "release"),
 }
 
 

@@ -35,6 +35,8 @@ _NARROWING, _NARROWEST = (55.0, 95.0), 0.2
 _FEW_DEATHS, _LEAST_DEATHS = 20.0, 1e-9
 # The first year is linearised this many times, since the prior may be far off.
 _FIRST_ROUNDS, _MIXING_ROUNDS = 3, 20
+# A year's update works on about this many arrays of the size of a covariance.
+_HELD = 8
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,11 @@ class RatioDynamics:
         return cls(*(torch.kron(outer, inner.contiguous()) for outer, inner in parts))
 
     @property
+    def slopes(self) -> Tensor:
+        """The positions of the states that move others."""
+        return (self.transition != self.transition.diagonal().diag()).any(0).nonzero()[:, 0]
+
+    @property
     def design(self) -> Tensor:
         return self.basis @ self.at_knots
 
@@ -102,7 +109,9 @@ def follow_ratios(deaths: Tensor, expected: Tensor, dynamics: RatioDynamics, ste
     shape, activity = deaths.shape[:3], deaths.new_tensor(_ACTIVITY)
     parts = [
         _filter(deaths[part].flatten(1, 2), expected[part].flatten(1, 2), dynamics, activity)
-        for part in chunks(len(deaths), len(activity) * dynamics.prior.nbytes, deaths.device, CACHE_BYTES)
+        for part in chunks(
+            len(deaths), _HELD * len(activity) * dynamics.prior.nbytes, deaths.device, CACHE_BYTES
+        )
     ]
     states, covariance, evidence = (torch.cat(column, 1) for column in zip(*parts, strict=True))
     common = torch.ones_like(activity)[:, None]
@@ -128,22 +137,32 @@ def _filter(
     move, read, basis = dynamics.transition, dynamics.at_knots, dynamics.basis
     scale, design = activity.square()[:, None, None, None], dynamics.design
     state = deaths.new_zeros(len(activity), len(deaths), len(move), 1)
-    covariance, evidence, states = scale * dynamics.prior, state[..., 0, 0], []
+    covariance, evidence, states = (scale * dynamics.prior).repeat(1, len(deaths), 1, 1), state[..., 0, 0], []
+    change, kept, slopes = scale * dynamics.change, move.diagonal(), dynamics.slopes
+    push = (move - kept.diag())[:, slopes]
     one, pairs = deaths.new_ones(len(read)).diag(), (basis[:, :, None] * basis[:, None]).flatten(1)
     for year, (dead, usual) in enumerate(zip(deaths.unbind(2), expected.unbind(2), strict=True)):
         if year:
-            state, covariance = move @ state, move @ covariance @ move.T + scale * dynamics.change
+            state = (state.mT @ move.T).mT
+            # The transition is diagonal but for the slopes' few columns, so it is not multiplied out.
+            pushed = covariance[..., slopes]
+            pushed = (kept[:, None] * pushed + push @ pushed[..., slopes, :] / 2).flatten(0, 1)
+            covariance.mul_(kept[:, None] * kept).add_(change)
+            both = push.expand_as(pushed)
+            covariance.flatten(0, 1).baddbmm_(torch.cat([pushed, both], 2), torch.cat([both, pushed], 2).mT)
         spread, link = covariance @ read.T, state[..., 0] @ design.T
         variance, mode = read @ spread, link
         for _ in range(1 if year else _FIRST_ROUNDS):
             target, precision = _linearised(dead, usual, mode)
             information = (precision @ pairs).unflatten(-1, one.shape)
-            factors = torch.linalg.lu_factor_ex(one + information @ variance)[:2]
+            factors = torch.linalg.lu_factor_ex((information @ variance).add_(one))[:2]
             pull = torch.linalg.lu_solve(*factors, ((precision * (target - link)) @ basis)[..., None])
             mode = link + (variance @ pull)[..., 0] @ basis.T
         state = state + spread @ pull
-        covariance = covariance - spread @ torch.linalg.lu_solve(*factors, information @ spread.mT)
-        covariance, fitted = (covariance + covariance.mT) / 2, usual * mode.exp()
+        gain = torch.linalg.lu_solve(*factors, information)
+        gained = (spread @ (gain + gain.mT)).flatten(0, 1)
+        covariance.flatten(0, 1).baddbmm_(gained, spread.flatten(0, 1).mT, alpha=-0.5)
+        fitted = usual * mode.exp()
         misfit = (dead.xlogy(dead / fitted.clamp(min=_LEAST_DEATHS)) - dead + fitted) / (
             1 + ROUGHNESS**2 * dead
         )

@@ -1,0 +1,41 @@
+"""The districts' rows of the speed table: one fit of `auto`, beside an earlier mortnet's fit to each."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+import mortnet as mn
+from benchmarks import peers
+from benchmarks.growth import TIMES
+from benchmarks.race import Peer, Task
+
+_HORIZON = 10
+
+
+def _run(data: mn.Populations, horizon: int) -> None:
+    fit = mn.fit("auto", data)
+    if horizon:
+        fit.forecast(horizon)
+
+
+def _copies(data: mn.Populations) -> mn.Populations:
+    table = data.to_frame()
+    copies = (table.assign(region=table["region"] + f" {copy}") for copy in range(TIMES))
+    return mn.read(pd.concat(copies), by=data.by)
+
+
+def districts(file: Path, code: Path | None) -> Iterator[Task]:
+    data = mn.read(file, by=["region", "sex"])
+    larger = _copies(data)
+    for name, horizon, target in (("fit", 0, 10), ("fit and forecast", _HORIZON, None)):
+        peer = Peer(
+            "the release, one fit each",
+            target,
+            peers.why_no_release(code)
+            or (lambda _, horizon=horizon: (peers.release(code, data, horizon), "see the study regions")),  # type: ignore[misc]
+            rounds=3,
+        )
+        calls = (partial(_run, each, horizon) for each in (data, larger))
+        yield Task(f"auto, {len(data)} populations, {name}", next(calls), next(calls), [peer])
