@@ -36,6 +36,7 @@ life_table:
   cohort: null  # a year of birth, in place of years
   without: null  # causes to delete
   until: null  # the age at which it ends
+  infant: andreev_kingkade  # the rule for age 0; or coale_demeny, or half
 annuity:
   age: null  # or a list
   interest: null  # such as 0.03, or a list of spot rates for 1, 2, ... years
@@ -45,7 +46,31 @@ annuity:
   basis: cohort  # or period
   timing: advance  # or arrears
   frequency: 1  # payments a year
+  escalation: 0  # the yearly rise after the first payment, such as 0.02
+  escalates: yearly  # on its anniversaries; or each_payment
+  within_year: uniform  # how deaths fall; or constant_force
+  spouse_age: null  # of a second life
+  spouse_share: null  # that it gets after the first's death; none: all
+  joint: false  # true pays only while both live
 insurance: {age: null, interest: null, year: null, term: null, deferred: 0, basis: cohort}
+portfolio:
+  path: null  # a book of lives: a table with age or date_of_birth, amount, and perhaps sex and more
+  interest: null
+  year: null  # at whose start it is valued; by default the first of the forecast
+  timing: advance  # or arrears
+  sheet: null
+  decimal: null  # point or comma
+base_table:
+  path: null  # your own age and qx, as a table or XTbML, on which values then rest; or {male: a, female: b}
+  year: null  # that it holds for
+  scale: null  # published improvements, under which the values are given too; or {male: a, female: b}
+improvements: {years: null, xtbml: false}  # of improvements.csv; true also writes improvements.xml
+capital:
+  one_year: false  # true writes capital.csv for the values that are asked for
+  refits: 1000
+compare: null  # an earlier model.ckpt, against which changes.csv is written
+standard: null  # of standardised.csv: who, europe, or a file with age and population
+population: null  # of expected_deaths.csv: last, or a file with age, population and perhaps year and sex
 scenario:
   cause: null  # or a list
   change: null  # -0.3 for 30% lower

@@ -13,6 +13,7 @@ from mortnet.errors import MortnetError, MortnetWarning
 if TYPE_CHECKING:
     from mortnet import demography, models, plots, testing
     from mortnet.actuarial.answers import life_table
+    from mortnet.actuarial.portfolio import Valuation
     from mortnet.core.batch import Batch
     from mortnet.core.batched import BatchedModel
     from mortnet.core.description import Description, Factor
@@ -28,15 +29,18 @@ if TYPE_CHECKING:
     from mortnet.evaluation.tuning import Tuning, load_settings, tune
     from mortnet.kernels.progress import Progress
     from mortnet.report.page import save_report
+    from mortnet.results.changes import compare
     from mortnet.results.fit import Fit
     from mortnet.results.fitting import fit, load
     from mortnet.results.forecast import Forecast
     from mortnet.results.populations_fit import PopulationsFit
     from mortnet.results.populations_forecast import PopulationsForecast
+    from mortnet.results.rebased import Basis, basis
     from mortnet.settings.declaration import setting
 
 __all__ = [
     "Backtest",
+    "Basis",
     "Batch",
     "BatchedModel",
     "Description",
@@ -54,8 +58,11 @@ __all__ = [
     "PopulationsForecast",
     "Progress",
     "Tuning",
+    "Valuation",
     "__version__",
     "backtest",
+    "basis",
+    "compare",
     "demography",
     "fit",
     "life_table",
@@ -95,6 +102,9 @@ _HOMES = {
     "core.joint": ("JointModel",),
     "results.forecast": ("Forecast",),
     "actuarial.answers": ("life_table",),
+    "actuarial.portfolio": ("Valuation",),
+    "results.rebased": ("Basis", "basis"),
+    "results.changes": ("compare",),
     "report.page": ("save_report",),
 }
 _MODULES = ("demography", "models", "plots", "testing")

@@ -9,20 +9,24 @@ import pandas as pd
 import torch
 
 from mortnet._version import __version__
-from mortnet.actuarial import life_tables, valuation
+from mortnet.actuarial import health, life_tables, valuation
+from mortnet.actuarial.portfolio import Valuation
 from mortnet.actuarial.surface import Surface
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.age_groups import closed_at
 from mortnet.data.axes import Span
+from mortnet.data.book import read_book
 from mortnet.data.checks import check_is_data
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label, labelled_table, name_of, of_each
+from mortnet.data.people import read_people, read_standard
 from mortnet.data.populations import Populations
+from mortnet.data.readers.sources import Source
 from mortnet.data.table_cells import TableQuestion
 from mortnet.errors import listing, warn
 from mortnet.files import FilePath
 from mortnet.settings import questions
-from mortnet.settings.questions import KANNISTO, YEAR, Contract, optional
+from mortnet.settings.questions import KANNISTO, YEAR, BookTerms, Contract, optional
 from mortnet.settings.rules import refuse_unknown
 
 Causes = str | Sequence[str] | None
@@ -48,6 +52,7 @@ class Answers(ABC):
         without: Causes = None,
         until: int | None = None,
         kannisto: bool = KANNISTO,
+        infant: str = questions.INFANT,
     ) -> pd.DataFrame:
         """The table of `life_table.csv`.
 
@@ -56,8 +61,9 @@ class Answers(ABC):
             cohort: A year of birth, in place of `years`. The table has single ages.
             without: Causes to delete.
             until: The age at which the table ends, which makes life expectancy a truncated one.
+            infant: The rule for a at age 0: `andreev_kingkade`, `coale_demeny` or `half`.
         """
-        return _life_table(self.surface, years, cohort, without, until, kannisto)
+        return _life_table(self.surface, years, cohort, without, until, kannisto, infant)
 
     def annuity(
         self,
@@ -71,6 +77,13 @@ class Answers(ABC):
         timing: str = questions.TIMING,
         frequency: int = questions.FREQUENCY,
         kannisto: bool = KANNISTO,
+        escalation: float = 0.0,
+        escalates: str = questions.ESCALATES,
+        within_year: str = questions.WITHIN_YEAR,
+        spouse_age: int | None = None,
+        spouse_share: float | None = None,
+        joint: bool = False,
+        spouse: "Answers | None" = None,
     ) -> pd.DataFrame:
         """The table of `annuity.csv`: the value of 1 a year for life.
 
@@ -80,9 +93,19 @@ class Answers(ABC):
             term: The most years that it pays for, after the `deferred` ones.
             basis: The rates that the `cohort` will meet, or those of that one `period`.
             timing: Payments fall in `advance` or in `arrears`, `frequency` times a year.
+            escalation: The yearly rise after the first payment, which `escalates` on its anniversaries,
+                `yearly`, or at `each_payment`.
+            within_year: Deaths are `uniform` over a year, or follow a `constant_force`.
+            spouse_age: Of a second life, who gets the `spouse_share` after the first's death; by default all.
+            joint: It pays only while both live.
+            spouse: The fit or forecast of the second life; by default this one, or of several populations
+                that of the other sex.
         """
-        contract = Contract.of("annuity", age, interest, year, term, deferred, basis, timing, frequency)
-        return valuation.value_frame(self.surface, contract, self.surface.grid(kannisto, single=True))
+        contract = Contract.of(
+            "annuity", age, interest, year, term, deferred, basis, timing, frequency,
+            escalation, escalates, within_year, spouse_age, spouse_share, joint,
+        )  # fmt: skip
+        return valuation.value_frame(self.surface, contract, kannisto, spouse and spouse.surface)
 
     def insurance(
         self,
@@ -97,7 +120,54 @@ class Answers(ABC):
     ) -> pd.DataFrame:
         """The table of `insurance.csv`: the value of 1 at the end of the year of death. See `annuity`."""
         contract = Contract.of("insurance", age, interest, year, term, deferred, basis)
-        return valuation.value_frame(self.surface, contract, self.surface.grid(kannisto, single=True))
+        return valuation.value_frame(self.surface, contract, kannisto)
+
+    def portfolio(
+        self, table: Source, interest: Interest, year: int | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """The table of `portfolio.csv`: the value of a book of lives. The arguments are those of
+        `valuation`."""
+        return self.valuation(table, interest, year, **options).to_frame()
+
+    def valuation(
+        self,
+        table: Source,
+        interest: Interest,
+        year: int | None = None,
+        *,
+        timing: str = questions.TIMING,
+        kannisto: bool = KANNISTO,
+        sheet: str | None = None,
+        decimal: str | None = None,
+    ) -> Valuation:
+        """A book of lives, with its value, that of each life, its cash flows and its risks.
+
+        Args:
+            table: A file or a DataFrame with the columns `age` or `date_of_birth`, `amount` and, where they
+                apply, `sex`, `escalation`, `deferred`, `frequency`, `spouse_age` and `spouse_share`.
+            year: At whose start it is valued; by default the forecast's first.
+            sheet: That of a workbook with several tables.
+            decimal: `point` or `comma`, if the numbers could be read both ways.
+        """
+        terms = BookTerms.of(interest, year, timing, kannisto)
+        return Valuation(read_book(table, sheet, decimal), terms, (), {(): self.surface})
+
+    def standardised(self, standard: Source = questions.STANDARD, years: Span = None) -> pd.DataFrame:
+        """The table of `standardised.csv`: age-standardised rates by cause, for each person-year.
+
+        The `standard` is `who`, `europe`, or a file or a DataFrame with the columns `age` and `population`.
+        """
+        return health.standardised_frame(self.surface, read_standard(standard), self.surface.chosen(years))
+
+    def expected_deaths(self, population: Source | None = None, years: Span = None) -> pd.DataFrame:
+        """The table of `expected_deaths.csv`: the deaths by cause in each year.
+
+        The `population` is a file or a DataFrame with the columns `age`, `population` and perhaps `year` and
+        `sex`; by default the data's last.
+        """
+        return health.deaths_frame(
+            self.surface, None if population is None else read_people(population), years
+        )
 
     def dying_of(
         self, age: int | None = None, years: Span = None, *, kannisto: bool = KANNISTO
@@ -136,9 +206,7 @@ class Answers(ABC):
         self, age: int, interest: Interest, *, kannisto: bool = KANNISTO, **terms: Any
     ) -> pd.DataFrame:
         """The same of an `annuity` with these terms, for a change that holds in every year."""
-        refuse_unknown(
-            "term of an annuity", terms, ("year", "term", "deferred", "basis", "timing", "frequency")
-        )
+        refuse_unknown("term of an annuity", terms, questions.SINGLE_TERMS)
         contract = Contract.of("annuity", questions.AGE.check("age", age), interest, **terms)
         return valuation.value_gradient(self.surface, contract, self.surface.grid(kannisto, single=True))
 
@@ -179,13 +247,22 @@ def life_table(
     without: Causes = None,
     until: int | None = None,
     kannisto: bool = KANNISTO,
+    infant: str = questions.INFANT,
 ) -> pd.DataFrame:
     """Life tables of observed rates, with no model. The arguments are those of `Forecast.life_table`.
 
     Where nobody lived or died at the top ages, a table's last age with deaths is its open group.
     """
     if isinstance(data, Populations):
-        one = partial(life_table, years=years, cohort=cohort, without=without, until=until, kannisto=kannisto)
+        one = partial(
+            life_table,
+            years=years,
+            cohort=cohort,
+            without=without,
+            until=until,
+            kannisto=kannisto,
+            infant=infant,
+        )
         tables, messages = of_each(data.items(), one)
         warn(messages)
         return labelled_table(data.by, tables.items())
@@ -195,7 +272,7 @@ def life_table(
     def table(data: MortalityData, years: Span, last_age: int | None) -> pd.DataFrame:
         data, end = (data, until) if last_age is None else (closed_at(data, last_age), None)
         surface = Surface(data, torch.from_numpy(data.rates.copy()))
-        return _life_table(surface, years, cohort, without, end, kannisto)
+        return _life_table(surface, years, cohort, without, end, kannisto, infant)
 
     last_ages = asked.closing_ages(data)
     if not (closed := {label: age for label, age in last_ages.items() if age is not None}):
@@ -210,7 +287,13 @@ def life_table(
 
 
 def _life_table(
-    surface: Surface, years: Span, cohort: int | None, without: Causes, until: int | None, kannisto: bool
+    surface: Surface,
+    years: Span,
+    cohort: int | None,
+    without: Causes,
+    until: int | None,
+    kannisto: bool,
+    infant: str,
 ) -> pd.DataFrame:
     asked = TableQuestion.of(
         surface.data,
@@ -221,6 +304,7 @@ def _life_table(
         until,
         kannisto,
         forecast=surface.future is not None,
+        infant=infant,
     )
     if asked.cohort is None:
         return life_tables.period_frame(surface, asked.years, asked.grid, asked.end, asked.without)

@@ -1,6 +1,7 @@
 """Period and cohort life tables of a surface, and what they say of the causes, as DataFrames."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -24,9 +25,9 @@ def period_tables(
     for year in surface.years(years):
         rates = surface.rates(year.total, year.period, grid)
         surface.check(rates[:, :groups], grid, str(surface.label(year.period)))
-        table = LifeTable.from_rates(rates.nan_to_num(), grid.ages, grid.widths, surface.data.sex).truncated(
-            groups
-        )
+        table = LifeTable.from_rates(
+            rates.nan_to_num(), grid.ages, grid.widths, surface.data.sex, grid.infant
+        ).truncated(groups)
         yield year, _deleted(table, _remaining(year, grid, without)[:, :groups]) if without else table
 
 
@@ -63,9 +64,21 @@ def cohort_frame(
     cells = [(cohort + age, first + k) for k, age in enumerate(ages)]
     rates, remaining = along(surface, grid, [cells], without)[0]
     surface.check(rates, grid, f"the cohort of {cohort}", first)
-    table = LifeTable.from_rates(rates, ages, grid.widths[own], surface.data.sex)
+    table = LifeTable.from_rates(rates, ages, grid.widths[own], surface.data.sex, grid.infant)
     columns = _columns(surface, _deleted(table, remaining) if without else table)
     return pd.DataFrame({"year": cohort + np.array(ages), "age": ages, **columns})
+
+
+def expectancy(surface: Surface, year: int, age: int, basis: str, kannisto: bool) -> float:
+    """On the point forecast, of the `period`, or of the `cohort` that has that age at the start of the year."""
+    surface, grid = replace(surface, with_paths=False), surface.grid(kannisto, single=True)
+    first = grid.position("age", age)
+    cells = [(year + (at - first) * (basis == "cohort"), at) for at in range(first, len(grid.ages))]
+    rates = along(surface, grid, [cells], [])[0][0]
+    surface.check(rates, grid, str(year), first)
+    return float(
+        LifeTable.from_rates(rates, grid.ages[first:], grid.widths[first:], surface.data.sex).e[0, 0]
+    )
 
 
 def along(

@@ -12,6 +12,7 @@ from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import Span
 from mortnet.data.container import MortalityData
 from mortnet.data.table_cells import chosen_years, period_of
+from mortnet.demography.life_table import dying_probability, log_rate_of
 from mortnet.demography.old_ages import kannisto
 from mortnet.demography.splitting import single_ages
 from mortnet.errors import MortnetError, warn
@@ -50,11 +51,17 @@ class Surface:
     level: float = 0.0
     #: Where the rates come from, for an exported file.
     about: Mapping[str, str] = field(default_factory=dict)
+    #: A factor on the probabilities of dying at single ages.
+    stress: float = 1.0
+    #: False where only the point forecast is wanted.
+    with_paths: bool = True
+    #: The years of a table, if they are not all of those of the future or the data.
+    usual_years: tuple[int, ...] = ()
 
     @property
     def own_years(self) -> tuple[int, ...]:
         """Those that a table is for, unless others are asked."""
-        return (self.future.axes if self.future else self.data.axes).years
+        return self.usual_years or (self.future.axes if self.future else self.data.axes).years
 
     def grid(self, kannisto: bool, *, single: bool = False) -> AgeGrid:
         return AgeGrid.of(self.data, kannisto, single=single)
@@ -74,7 +81,7 @@ class Surface:
             yield Year(period, rates, rates.sum(1))
         if self.future and wanted[-1] >= known:
             future = self.future.reaching(max(years))
-            drawn = future.paths() if paths else None
+            drawn = future.paths() if paths and self.with_paths else None
             for period in range(known, wanted[-1] + 1):
                 point, pair = future.point[..., period - known, None], drawn and next(drawn)
                 if period in wanted:
@@ -92,18 +99,24 @@ class Surface:
             return None
         return torch.cat([torch.from_numpy(self.data.exposure.copy()), latest_exposure(self.data)], 1)
 
+    def exposure(self, period: int) -> Tensor | None:
+        """[age]: in the future, the last."""
+        return None if self._exposure is None else self._exposure[:, min(period, len(self.data.years))]
+
     def rates(self, total: Tensor, period: int, grid: AgeGrid) -> Tensor:
         """A period's all-cause rates [draw, age] on the ages of the grid."""
         axes = self.data.axes
         if grid.kannisto:
-            if self._exposure is None:
+            if (exposure := self.exposure(period)) is None:
                 width = total.new_tensor(np.minimum(axes.age_widths, 1e3))
                 hazard = total[:1].detach().nan_to_num() * width
                 exposure = _MANY * (hazard / 2 - hazard.cumsum(1)).exp() * width
-            else:
-                exposure = self._exposure[:, min(period, len(axes.years))]
             total = kannisto(total, axes.ages, axes.age_widths, exposure)
-        return single_ages(total, *grid.groups, self.data.sex) if grid.single else total
+        total = single_ages(total, *grid.groups, self.data.sex) if grid.single else total
+        if self.stress == 1:
+            return total
+        assert grid.single
+        return rates_of_q(self.stress * yearly_q(total, grid, self.data.sex), grid, self.data.sex)
 
     def check(self, rates: Tensor, grid: AgeGrid, where: str, first: int = 0) -> None:
         """Refuse rates [draw, age], from that position of the grid on, that make no life table."""
@@ -137,6 +150,22 @@ class Surface:
         band = Interval.holding(point, *ends)
         warn(stretch_warnings(subject, band) + (width_warnings(subject, band, widest) if widest else []))
         return {name: point, f"{prefix}lower": band.lower, f"{prefix}upper": band.upper}
+
+
+def yearly_q(rates: Tensor, grid: AgeGrid, sex: str | None) -> Tensor:
+    """The probability [..., single age] of dying within a year, in an open group too."""
+    closed = dying_probability(rates, grid.ages, grid.widths, sex)
+    return torch.cat([closed, -(-rates[..., closed.shape[-1] :]).expm1()], -1)
+
+
+def rates_of_q(q: Tensor, grid: AgeGrid, sex: str | None) -> Tensor:
+    """The reverse."""
+    rates = q / (1 - q / 2)
+    if grid.ages[0] == 0:
+        rates[..., :1] = log_rate_of(q[..., :1].log(), (0,), (1.0,), sex).exp()
+    if grid.is_open:
+        rates[..., -1] = -(-q[..., -1]).log1p()
+    return rates
 
 
 def filled_rates(data: MortalityData, fitted: Tensor) -> Tensor:

@@ -1,6 +1,9 @@
 """Values of contracts on a surface, and how they and life expectancy follow each cause and age."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,14 +13,17 @@ from torch import Tensor
 from mortnet.actuarial.life_tables import along
 from mortnet.actuarial.surface import Surface
 from mortnet.data.age_grid import AgeGrid
+from mortnet.data.book import same_sex_warning
+from mortnet.data.labelled import OTHER_SEX
 from mortnet.data.table_cells import contract_cells, period_of
 from mortnet.demography.present_values import annuity, insurance
 from mortnet.demography.table import LifeTable
-from mortnet.errors import warn
+from mortnet.errors import MortnetError, warn
 from mortnet.forecasting.doubts import LIFETIME_FACTOR, RISK_FACTOR
 from mortnet.settings.questions import Contract
 
-_SOLVENCY = 0.995
+SOLVENCY = 0.995
+_ROUNDING = 1e-9
 
 
 def contract_year(surface: Surface, contract: Contract) -> int:
@@ -25,36 +31,74 @@ def contract_year(surface: Surface, contract: Contract) -> int:
     return surface.own_years[0 if surface.future else -1] if contract.year is None else contract.year
 
 
-def value_frame(surface: Surface, contract: Contract, grid: AgeGrid) -> pd.DataFrame:
-    year = contract_year(surface, contract)
-    lives = contract_cells(surface.data, grid, contract, year)
-    values = torch.stack(
-        [
-            _value(surface, contract, grid, life[0][1], rates)
-            for life, (rates, _) in zip(lives, along(surface, grid, lives, []), strict=True)
-        ],
-        1,
-    )
+def value_frame(
+    surface: Surface, contract: Contract, kannisto: bool, spouse: Surface | None = None
+) -> pd.DataFrame:
+    year, values = contract_year(surface, contract), contract_values(surface, contract, kannisto, spouse)
     for_life = contract.kind == "annuity" and not contract.deferred
     widest = LIFETIME_FACTOR if for_life else RISK_FACTOR
     counting = surface.future is not None and surface.future.drawing["interval"] == "observed"
     columns = surface.banded(
         "value", values, subject=f"the {contract.kind}", widest=None if counting else widest
     )
-    if surface.future:
-        paths = values[min(1, len(values) - 1) :].numpy()
-        columns["quantile_995"] = np.quantile(paths, _SOLVENCY, axis=0)
-    end = grid.ages[-1] + 1
-    if not grid.is_open and (
-        contract.term is None or max(contract.ages) + contract.deferred + contract.term > end
-    ):
-        warn(
-            [f"the {contract.kind} stops at age {end}, where the table ends; kannisto=true extends it to 110"]
-        )
     table = pd.DataFrame({"year": year, "age": contract.ages, **columns})
-    if surface.future:
-        table.attrs["quantile_995_error"] = _quantile_error(paths).tolist()
+    return with_quantile(table, values) if surface.future else table
+
+
+def with_quantile(table: pd.DataFrame, values: Tensor) -> pd.DataFrame:
+    """From values [draw, row]."""
+    paths = values[min(1, len(values) - 1) :].numpy()
+    table["quantile_995"] = np.quantile(paths, SOLVENCY, axis=0)
+    table.attrs["quantile_995_error"] = _quantile_error(paths).tolist()
     return table
+
+
+def contract_values(
+    surface: Surface, contract: Contract, kannisto: bool, spouse: Surface | None = None
+) -> Tensor:
+    """[draw, age]."""
+    contract = replace(contract, year=contract_year(surface, contract))
+    lives = _lives(surface, contract, kannisto)
+    values = [_value(contract, life) for life in lives]
+    if contract.spouse_age is None:
+        return torch.stack(values, 1)
+    if spouse is None and surface.data.sex in OTHER_SEX:
+        warn([same_sex_warning(surface.data.sex)])
+    (second,) = _lives(spouse or surface, replace(contract, ages=(contract.spouse_age,)), kannisto)
+    if len({len(life.q) for life in (*lives, second)} - {1}) > 1:
+        raise MortnetError("the forecasts of the two lives need the same number of paths")
+    both = torch.stack(torch.broadcast_tensors(*(_value(contract, life, second) for life in lives)), 1)
+    if contract.joint:
+        return both
+    return torch.stack(values, 1) + contract.spouse_share * (_value(contract, second)[:, None] - both)
+
+
+def closed_warning(subject: str, grid: AgeGrid) -> str:
+    return f"the {subject} stops at age {grid.ages[-1] + 1}, where the table ends; kannisto=true extends it to 110"
+
+
+class _Life(NamedTuple):
+    #: [draw, year], and [draw] after them if the table is open.
+    q: Tensor
+    open_rate: Tensor | None
+
+
+def _lives(surface: Surface, contract: Contract, kannisto: bool) -> list[_Life]:
+    grid = surface.grid(kannisto, single=True)
+    cells = contract_cells(surface.data, grid, contract, contract_year(surface, contract))
+    lives = [
+        _life(surface, contract, grid, own[0][1], rates)
+        for own, (rates, _) in zip(cells, along(surface, grid, cells, []), strict=True)
+    ]
+    last = max(contract.ages) + contract.deferred + (math.inf if contract.term is None else contract.term)
+    if not grid.is_open and last > grid.ages[-1] + 1 and not all(ends_all(life.q[0]) for life in lives):
+        warn([closed_warning(contract.kind, grid)])
+    return lives
+
+
+def ends_all(q: Tensor) -> bool:
+    """Whether the last of these probabilities is 1, as that of a published table is."""
+    return bool(q[-1] > 1 - _ROUNDING)
 
 
 def _quantile_error(paths: np.ndarray) -> np.ndarray:
@@ -63,30 +107,35 @@ def _quantile_error(paths: np.ndarray) -> np.ndarray:
     The density there is that of an exponential tail through two quantiles that the paths fix well.
     """
     low, high = np.quantile(paths, [0.9, 0.98], axis=0)
-    return (high - low) / np.log(0.1 / 0.02) * np.sqrt(_SOLVENCY / ((1 - _SOLVENCY) * len(paths)))
+    return (high - low) / np.log(0.1 / 0.02) * np.sqrt(SOLVENCY / ((1 - SOLVENCY) * len(paths)))
 
 
-def _value(surface: Surface, contract: Contract, grid: AgeGrid, first: int, rates: Tensor) -> Tensor:
-    """[draw], from the rates [draw, age] of a life from that position of the grid on."""
+def _life(surface: Surface, contract: Contract, grid: AgeGrid, first: int, rates: Tensor) -> _Life:
+    """From the rates [draw, age] of a life from that position of the grid on."""
     own = slice(first, first + rates.shape[1])
     surface.check(rates, grid, f"the {contract.kind}", first)
-    q, open_rate = LifeTable.from_rates(rates, grid.ages[own], grid.widths[own], surface.data.sex).q, None
-    if grid.is_open and own.stop == len(grid.ages):
-        q, open_rate = q[:, :-1], rates[:, -1]
-    if contract.kind == "insurance":
-        return insurance(
-            q, contract.interest, open_rate=open_rate, term=contract.term, deferred=contract.deferred
-        )
+    q = LifeTable.from_rates(rates, grid.ages[own], grid.widths[own], surface.data.sex).q
+    return _Life(q[:, :-1], rates[:, -1]) if grid.is_open and own.stop == len(grid.ages) else _Life(q, None)
+
+
+def _value(contract: Contract, life: _Life, second: _Life | None = None) -> Tensor:
+    """[draw]; with a `second`, while both live."""
+    c = contract
+    if c.kind == "insurance":
+        return insurance(life.q, c.interest, open_rate=life.open_rate, term=c.term, deferred=c.deferred)
     return annuity(
-        q, contract.interest, open_rate=open_rate, term=contract.term, deferred=contract.deferred,
-        timing=contract.timing, frequency=contract.frequency,
+        life.q, c.interest, open_rate=life.open_rate, term=c.term, deferred=c.deferred, timing=c.timing,
+        frequency=c.frequency, escalation=c.escalation, escalates=c.escalates, within_year=c.within_year,
+        second=second.q if second else None, second_open_rate=second.open_rate if second else None,
     )  # fmt: skip
 
 
 def value_gradient(surface: Surface, contract: Contract, grid: AgeGrid) -> pd.DataFrame:
     """For the contract's first age."""
     life = contract_cells(surface.data, grid, contract, contract_year(surface, contract))[0]
-    return _gradient(surface, grid, life, lambda rates: _value(surface, contract, grid, life[0][1], rates))
+    return _gradient(
+        surface, grid, life, lambda rates: _value(contract, _life(surface, contract, grid, life[0][1], rates))
+    )
 
 
 def expectancy_gradient(surface: Surface, year: int, first: int, grid: AgeGrid) -> pd.DataFrame:

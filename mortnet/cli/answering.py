@@ -91,4 +91,4 @@ def _answers(questions: Questions, year: int, forecast: Forecast) -> tuple[Table
 
 
 def _valued(contract: Contract, kannisto: bool, forecast: Forecast) -> pd.DataFrame:
-    return value_frame(forecast.surface, contract, forecast.surface.grid(kannisto, single=True))
+    return value_frame(forecast.surface, contract, kannisto)

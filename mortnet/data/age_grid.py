@@ -6,7 +6,7 @@ from math import inf, isinf
 
 from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError, listing
-from mortnet.settings.questions import AGE, FLAG
+from mortnet.settings.questions import AGE, FLAG, INFANT, INFANT_RULE
 
 Labels = tuple[tuple[int, ...], tuple[float, ...]]
 #: Kannisto's law closes a table at this age, and always replaces the rates from the second.
@@ -56,17 +56,20 @@ class AgeGrid:
     widths: tuple[float, ...]
     #: For each of the `ages`, the position of the data's group that holds it, or of the last.
     source: list[int]
+    #: The rule for the years that infants who die have lived.
+    infant: str = INFANT
 
     @classmethod
-    def of(cls, data: MortalityData, kannisto: object, *, single: bool = False) -> "AgeGrid":
+    def of(
+        cls, data: MortalityData, kannisto: object, *, single: bool = False, infant: object = INFANT
+    ) -> "AgeGrid":
         groups = own = data.axes.ages, data.axes.age_widths
         if extended := FLAG.check("kannisto", kannisto):
             kannisto_groups(*own)
             groups = extended_ages(*own)
         ages, widths = single_age_labels(*groups) if single else groups
-        return cls(
-            extended, single, groups, ages, widths, [sum(age >= each for each in own[0]) - 1 for age in ages]
-        )
+        source = [sum(age >= each for each in own[0]) - 1 for age in ages]
+        return cls(extended, single, groups, ages, widths, source, INFANT_RULE.check("infant", infant))
 
     @property
     def is_open(self) -> bool:

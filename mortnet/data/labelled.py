@@ -21,6 +21,7 @@ _Other = TypeVar("_Other")
 Label = tuple[str, ...]
 SEX = "sex"
 _MOST_NAMED = 3
+OTHER_SEX = {"female": "male", "male": "female"}
 
 
 def name_of(label: Label) -> str:
@@ -153,3 +154,10 @@ def of_each(
     for other in others:
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
     return found, [*gathered(said.items(), len(said)), *left_out_warnings(failed.items())]
+
+
+def spouses_of(by: Sequence[str], label: Label) -> Label:
+    """The label of the other sex in the same place, or else its own."""
+    return tuple(
+        OTHER_SEX.get(value, value) if name == SEX else value for name, value in zip(by, label, strict=True)
+    )

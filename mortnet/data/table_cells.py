@@ -9,7 +9,7 @@ from mortnet.data.axes import TOTAL, Floats, Integers, Mask, Span, parse_span
 from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError
 from mortnet.settings.options import LONGEST_HORIZON
-from mortnet.settings.questions import YEAR, Contract, Scenario, cause_names, find_causes, optional
+from mortnet.settings.questions import INFANT, YEAR, Contract, Scenario, cause_names, find_causes, optional
 
 # Below this age, a cell without a rate is a gap in the data rather than the end of life.
 _FIRST_EMPTY_AGE = 80
@@ -84,9 +84,10 @@ class TableQuestion:
         kannisto: object,
         *,
         forecast: bool,
+        infant: object = INFANT,
     ) -> "TableQuestion":
         grid, born, first = (
-            AgeGrid.of(data, kannisto, single=cohort is not None),
+            AgeGrid.of(data, kannisto, single=cohort is not None, infant=infant),
             optional(YEAR, "cohort", cohort),
             0,
         )

@@ -1,4 +1,7 @@
-"""Life tables and present values as differentiable functions of tensors, with any leading axes."""
+"""Life tables and present values as differentiable functions of tensors, with any leading axes.
+
+They also take NumPy arrays and lists.
+"""
 
 from mortnet.data.age_grid import extended_ages, single_age_labels
 from mortnet.demography.old_ages import kannisto

@@ -15,12 +15,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortnet.settings.questions import INFANT
+
 _Rules = dict[str | None, Sequence[tuple[float, float, float]]]
 
 # Andreev and Kingkade (2015): a0 = intercept + slope * m0 from each lower limit of m0 on.
 _INFANT: _Rules = {
     "male": ((0.0, 0.14929, -1.99545), (0.02300, 0.02832, 3.26021), (0.08307, 0.29915, 0.0)),
     "female": ((0.0, 0.14903, -2.05527), (0.01724, 0.04667, 3.88089), (0.06891, 0.31411, 0.0)),
+}
+_INFANT_RULES: dict[str, _Rules] = {
+    "andreev_kingkade": _INFANT,
+    # As Preston, Heuveline and Guillot (2001) restate it in m0.
+    "coale_demeny": {
+        "male": ((0.0, 0.045, 2.684), (0.107, 0.330, 0.0)),
+        "female": ((0.0, 0.053, 2.800), (0.107, 0.350, 0.0)),
+    },
+    "half": {None: ((0.0, 0.5, 0.0),)},
 }
 # Coale and Demeny's a for ages 1-4, in the same form.
 _CHILD: _Rules = {
@@ -108,24 +119,39 @@ def gini(rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str |
 
 
 def lived_and_dying(
-    rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int
+    rates: Tensor,
+    ages: Sequence[int],
+    widths: Sequence[float],
+    sex: str | None,
+    closed: int,
+    infant: str = INFANT,
 ) -> tuple[Tensor, Tensor]:
     """a and q [..., closed age]."""
     width, rate = rates.new_tensor(widths[:closed]), rates[..., :closed]
-    lived = _years_lived_by_the_dying(rates, ages, widths, sex, closed)
+    lived = _years_lived_by_the_dying(rates, ages, widths, sex, closed, infant)
     return lived, width * rate / (1 + (width - lived) * rate)
 
 
 def _years_lived_by_the_dying(
-    rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int
+    rates: Tensor,
+    ages: Sequence[int],
+    widths: Sequence[float],
+    sex: str | None,
+    closed: int,
+    infant: str = INFANT,
 ) -> Tensor:
     """a [..., closed age]. Beyond a = 1/m, q would exceed 1."""
     most = rates[..., :closed].clamp(min=_SMALL_HAZARD).reciprocal()
-    return most.minimum(_usual_years_of_the_dying(rates, ages, widths, sex, closed))
+    return most.minimum(_usual_years_of_the_dying(rates, ages, widths, sex, closed, infant))
 
 
 def _usual_years_of_the_dying(
-    rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int
+    rates: Tensor,
+    ages: Sequence[int],
+    widths: Sequence[float],
+    sex: str | None,
+    closed: int,
+    infant: str = INFANT,
 ) -> Tensor:
     """Broadcasts to a: 1/2 for single years, Greville's rule for groups, and the rules for children."""
     width, rate, infants = (
@@ -138,7 +164,7 @@ def _usual_years_of_the_dying(
     else:
         lived = torch.where(width == 1, 0.5, _greville(rate, ages, width))
     if infants:
-        lived[..., 0] = _from_infant_rate(rates[..., 0], _INFANT, sex)
+        lived[..., 0] = _from_infant_rate(rates[..., 0], _INFANT_RULES[infant], sex)
         if closed > 1 and widths[1] == 4:
             lived[..., 1] = _from_infant_rate(rates[..., 0], _CHILD, sex)
     return lived

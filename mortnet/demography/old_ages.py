@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mortnet.data.age_grid import FIRST_FITTED, LAST_KEPT, extended_ages, kannisto_groups
+from mortnet.demography.arrays import takes_arrays
 
 _FEW_DEATHS = 100
 # Fisher scoring doubles its digits at nearly every step from this start, and a fixed count is differentiable.
@@ -15,6 +16,7 @@ _SLOPES = (0.0, 1.0)
 _RIDGE = 1e-9
 
 
+@takes_arrays("rates", "exposure")
 def kannisto(rates: Tensor, ages: Sequence[int], widths: Sequence[float], exposure: Tensor) -> Tensor:
     """Rates [..., age] on the `extended_ages`, from logit m = A + B (x - 80) where deaths are few.
 

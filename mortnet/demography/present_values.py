@@ -2,20 +2,25 @@
 
 `q` [..., year] holds a life's probabilities of dying in each coming year. After them its hazard is a constant
 `open_rate` [...]; without one, the contract ends there. `interest` is a yearly rate, or the spot rates for
-1, 2, ... years, beyond which the last forward rate goes on. Deaths are spread evenly over each year.
+1, 2, ... years, beyond which the last forward rate goes on.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortnet.demography.arrays import takes_arrays
 from mortnet.errors import MortnetError
+from mortnet.settings.questions import ESCALATES_RULE, TIMING_RULE, WITHIN_YEAR_RULE
 
 Interest = float | Sequence[float] | Tensor
 
 
+@takes_arrays("q", "open_rate", "second", "second_open_rate")
 def annuity(
     q: Tensor,
     interest: Interest,
@@ -25,18 +30,39 @@ def annuity(
     deferred: int = 0,
     timing: str = "advance",
     frequency: int = 1,
+    escalation: float = 0.0,
+    escalates: str = "yearly",
+    within_year: str = "uniform",
+    second: Tensor | None = None,
+    second_open_rate: Tensor | None = None,
 ) -> Tensor:
-    """[...]: of 1 a year while the life lasts, in `frequency` parts, in `advance` or in `arrears`."""
-    late = {"advance": 0, "arrears": 1}[timing]
+    """[...]: of 1 a year while the life lasts, in `frequency` parts, in `advance` or in `arrears`.
+
+    Args:
+        escalation: The yearly rise after the first payment.
+        escalates: On that payment's anniversaries, `yearly`, or at `each_payment`.
+        within_year: Deaths are `uniform` over a year, or follow a `constant_force`.
+        second: The q of a second, independent life. It then pays while both last.
+    """
+    late = TIMING_RULE.check("timing", timing) == "arrears"
     share = (torch.arange(frequency, dtype=q.dtype, device=q.device) + late) / frequency
+    steady = WITHIN_YEAR_RULE.check("within_year", within_year) == "constant_force"
+    growth = math.log1p(escalation)
+    risen = (ESCALATES_RULE.check("escalates", escalates) == "each_payment") * growth * (share - share[0])
 
-    def paid(dying: Tensor, start: Tensor, end: Tensor) -> Tensor:
-        discount = start[:, None].lerp(end[:, None], share).exp()
-        return discount.mean(1) - dying * (discount * share).mean(1)
+    def paid(dying: Sequence[Tensor], start: Tensor, end: Tensor) -> Tensor:
+        discount = (start[:, None].lerp(end[:, None], share) + risen).exp()
+        if steady:
+            surviving = math.prod(1 - each for each in dying)
+            return (discount * cast(Tensor, surviving)[..., None] ** share).mean(-1)
+        value = discount.mean(1) - sum(dying) * (discount * share).mean(1)
+        return value if len(dying) == 1 else value + dying[0] * dying[1] * (discount * share**2).mean(1)
 
-    return _present_value(paid, q, interest, open_rate, term, deferred)
+    lives = [(q, open_rate)] if second is None else [(q, open_rate), (second, second_open_rate)]
+    return _present_value(paid, lives, interest, term, deferred, growth)
 
 
+@takes_arrays("q", "open_rate")
 def insurance(
     q: Tensor,
     interest: Interest,
@@ -46,33 +72,52 @@ def insurance(
     deferred: int = 0,
 ) -> Tensor:
     """[...]: of 1 at the end of the year of death."""
-    return _present_value(lambda dying, _, end: dying * end.exp(), q, interest, open_rate, term, deferred)
+    return _present_value(
+        lambda dying, _, end: dying[0] * end.exp(), [(q, open_rate)], interest, term, deferred
+    )
+
+
+def log_discount(interest: Interest, years: int, like: Tensor) -> Tensor:
+    """At the times 0, 1, ..., `years`, or to the end of a longer curve."""
+    spot = torch.as_tensor(interest, dtype=like.dtype, device=like.device).reshape(-1).log1p()
+    time = torch.arange(max(years, len(spot)) + 1, dtype=like.dtype, device=like.device)
+    known = -time[: len(spot) + 1] * pad(spot, (1, 0))
+    return torch.cat([known, known[-1] + (known[-1] - known[-2]) * time[1 : len(time) - len(spot)]])
 
 
 def _present_value(
-    paid: Callable[[Tensor, Tensor, Tensor], Tensor],
-    q: Tensor,
+    paid: Callable[[Sequence[Tensor], Tensor, Tensor], Tensor],
+    lives: Sequence[tuple[Tensor, Tensor | None]],
     interest: Interest,
-    open_rate: Tensor | None,
     term: int | None,
     deferred: int,
+    growth: float = 0.0,
 ) -> Tensor:
-    """`paid` values each year for one alive at its start, from its q and the log discount at its two ends."""
-    spot = torch.as_tensor(interest, dtype=q.dtype, device=q.device).reshape(-1).log1p()
-    years = max(q.shape[-1], len(spot), deferred) + 1 if term is None else deferred + term
-    if open_rate is not None and years > q.shape[-1]:
-        q = torch.cat([q, -(-open_rate).expm1()[..., None].expand(*q.shape[:-1], years - q.shape[-1])], -1)
-    q = q[..., :years]
-    time = torch.arange(max(q.shape[-1], len(spot)) + 1, dtype=q.dtype, device=q.device)
-    known = -time[: len(spot) + 1] * pad(spot, (1, 0))
-    discount = torch.cat([known, known[-1] + (known[-1] - known[-2]) * time[1 : len(time) - len(spot)]])
-    alive = pad((1 - q).cumprod(-1), (1, 0), value=1.0)[..., :-1]
-    each = alive * paid(q, discount[: q.shape[-1]], discount[1 : q.shape[-1] + 1])
+    """`paid` values each year if all the `lives` begin it, from their q and the log discount at its two
+    ends."""
+    like = lives[0][0]
+    curve = len(log_discount(interest, 0, like)) - 1
+    years = max(*(q.shape[-1] for q, _ in lives), curve, deferred) + 1 if term is None else deferred + term
+    years = min([years, *(q.shape[-1] for q, open_rate in lives if open_rate is None)])
+    dying = [_continued(q, open_rate, years) for q, open_rate in lives]
+    discount = log_discount(interest, years, like)
+    surviving = cast(Tensor, math.prod(1 - q for q in dying))
+    alive = pad(surviving.cumprod(-1), (1, 0), value=1.0)[..., :-1]
+    risen = growth * (torch.arange(years, dtype=like.dtype, device=like.device) - deferred)
+    each = alive * paid(dying, discount[:years] + risen, discount[1 : years + 1] + risen)
     value = each[..., deferred:].sum(-1)
-    if open_rate is None or term is not None:
+    open_rates = [open_rate for _, open_rate in lives if open_rate is not None]
+    if len(open_rates) < len(lives) or term is not None:
         return value
     # From the last year on, each is worth the same share of the one before.
-    decay = open_rate - (known[-1] - known[-2])
+    decay = sum(open_rates) - (discount[-1] - discount[-2]) - growth
     if (decay <= 0).any():
-        raise MortnetError("with this negative interest the value is infinite; give a term")
+        cause = "escalation" if growth > 0 else "negative interest"
+        raise MortnetError(f"with this {cause} the value is infinite; give a term")
     return value + each[..., -1] / decay.expm1()
+
+
+def _continued(q: Tensor, open_rate: Tensor | None, years: int) -> Tensor:
+    if open_rate is None or years <= q.shape[-1]:
+        return q[..., :years]
+    return torch.cat([q, -(-open_rate).expm1()[..., None].expand(*q.shape[:-1], years - q.shape[-1])], -1)

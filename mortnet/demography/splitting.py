@@ -6,12 +6,14 @@ from math import isinf
 import torch
 from torch import Tensor
 
+from mortnet.demography.arrays import takes_arrays
 from mortnet.demography.life_table import STEEPEST, dying_probability
 
 # A group in which all die is taken to leave this share.
 _FEWEST_SURVIVORS = 1e-12
 
 
+@takes_arrays("rates")
 def single_ages(
     rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None = None
 ) -> Tensor:

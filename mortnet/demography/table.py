@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortnet.demography.arrays import as_tensor
 from mortnet.demography.life_table import lived_and_dying, to_come
+from mortnet.settings.questions import INFANT, INFANT_RULE
 
 # Below this, a probability of dying is proportional to its hazard to within rounding.
 _TINY = 1e-12
@@ -28,13 +30,26 @@ class LifeTable:
     #: The years lived in a group by those who die there.
     a: Tensor
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "q", as_tensor(self.q))
+        object.__setattr__(self, "a", as_tensor(self.a, self.q))
+
     @classmethod
     def from_rates(
-        cls, rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None = None
+        cls,
+        rates: Tensor,
+        ages: Sequence[int],
+        widths: Sequence[float],
+        sex: str | None = None,
+        infant: str = INFANT,
     ) -> "LifeTable":
-        """From central death rates [..., age]. `sex` chooses the rules for infants and children."""
-        closed = len(ages) - isinf(widths[-1])
-        a, q = lived_and_dying(rates, ages, widths, sex, closed) if closed else (rates[..., :0],) * 2
+        """From central death rates [..., age]. `sex` chooses the rules for infants and children.
+
+        `infant` is the rule for a at age 0: `andreev_kingkade`, `coale_demeny` or `half`.
+        """
+        rates, closed = as_tensor(rates), len(ages) - isinf(widths[-1])
+        infant = INFANT_RULE.check("infant", infant)
+        a, q = lived_and_dying(rates, ages, widths, sex, closed, infant) if closed else (rates[..., :0],) * 2
         rest = rates[..., closed:]
         return cls(
             tuple(widths),
@@ -84,7 +99,7 @@ class LifeTable:
 
     def dying_of(self, share: Tensor) -> Tensor:
         """The probability of dying, then or later, of a cause with this `share` of each group's deaths."""
-        return self._to_come(self.q * share)
+        return self._to_come(self.q * as_tensor(share, self.q))
 
     def truncated(self, groups: int) -> "LifeTable":
         """Its first groups."""
@@ -92,6 +107,7 @@ class LifeTable:
 
     def cause_deleted(self, remaining: Tensor) -> "LifeTable":
         """With only this share of each group's hazard (Chiang 1968), the causes being independent."""
+        remaining = as_tensor(remaining, self.q)
         is_open, survive = self._width == 0, (1 - self.q).clamp(min=torch.finfo(self.q.dtype).tiny)
         q = -(remaining * survive.log()).expm1()
         # R q / q* tends to this as R or q does to zero.
@@ -122,6 +138,7 @@ def arriaga_by_cause(before: LifeTable, after: LifeTable, change: Tensor) -> Ten
     A group's effect is its change in m times a slope that stays finite when the causes' changes cancel. What
     is left comes from a change in a, and is shared by the sizes of the changes.
     """
+    change = as_tensor(change, before.q)
     width, spare = before._width, before._width - before.a
     closed = (
         width

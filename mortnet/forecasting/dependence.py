@@ -67,7 +67,7 @@ class Ties:
     #: The periods by which its data end before the last of theirs.
     lag: int = 0
     #: If it follows a pool: for that many steps, the factors [cause, age, path] on the pool's point forecast.
-    pool: Callable[[int], Iterator[Tensor]] | None = None
+    pool: Callable[[int, int], Iterator[Tensor]] | None = None
 
 
 @dataclass(frozen=True)

@@ -207,7 +207,7 @@ def _following(
     jump_off: str,
     paths: int,
     tied: Tied,
-    pool: Callable[[int], Iterator[Tensor]],
+    pool: Callable[[int, int], Iterator[Tensor]],
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """As `_paths`, for a population whose paths are its pool's, times those of its ratio to the pool."""
     device, steps, pairs, lag = central.device, central.shape[2], (paths + 1) // 2, tied.ties.lag
@@ -217,7 +217,7 @@ def _following(
         expected = central[..., :1].exp() * latest_exposure(with_counts(data)).to(device)
         noise = standard_normal(central, tied.own, *central.shape[:2], pairs)
         start = (1 / expected).clamp(max=HALF_A_DEATH).sqrt() * noise
-    factors = pool(steps - lag)
+    factors = pool(steps - lag, paths)
     for step, own in enumerate(_on(model, device).sample(draws) or ()):
         error = own.permute(1, 2, 0) + start
         rates = to_rates(central[..., step, None] + torch.cat([error, -error[..., : paths - pairs]], 2))

@@ -69,6 +69,12 @@ class Future:
             rates = self._changed(scenario, rates)
         return rates
 
+    @cached_property
+    def shift(self) -> Tensor:
+        """What the jump-off adds to the log rates [cause, age, 1]."""
+        fitted = fitted_log_rates(self.model, self.data)[None, None]
+        return Observed.by(self.model, [self.data]).shift(fitted, self.drawing["jump_off"])[0, 0]
+
     def paths(self) -> Iterator[tuple[Tensor, Tensor]]:
         """For each step, rates [cause, age, path] and the total for their life table, which the next step
         overwrites."""
@@ -98,9 +104,9 @@ class Future:
         )
         base = rates
         if scenario.relative_to == "today":
-            fitted = fitted_log_rates(self.model, data)[None, None]
-            shift = Observed.by(self.model, [data]).shift(fitted, self.drawing["jump_off"])
-            base = to_rates(fitted[0, 0, ..., -1:] + shift[0, 0] + added(self.model, (last,)))
+            base = to_rates(
+                fitted_log_rates(self.model, data)[..., -1:] + self.shift + added(self.model, (last,))
+            )
         changed = rates.clone()
         changed[causes, ages] = (base * (1 + scenario.change * reached))[causes, ages]
         if data.axes.open_age and not changed[:, -1].sum(0).all():

@@ -94,10 +94,11 @@ class Company:
                 )
         return self._refits[steps]
 
-    def _pool_factors(self, position: int, request: Request, steps: int) -> Iterator[Tensor]:
-        if (position, steps) not in request.made:
-            request.made[position, steps] = self._pool_future(position, request, steps)
-        future: Future = request.made[position, steps]
+    def _pool_factors(self, position: int, request: Request, steps: int, paths: int) -> Iterator[Tensor]:
+        if (key := (position, steps, paths)) not in request.made:
+            made = self._pool_future(position, request, steps)
+            request.made[key] = replace(made, drawing={**made.drawing, "paths": paths})
+        future: Future = request.made[key]
         return (rates / future.point[..., step, None] for step, (rates, _) in enumerate(future.paths()))
 
     def _pool_future(self, position: int, request: Request, steps: int) -> Future:

@@ -6,15 +6,22 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import pandas as pd
 
-from mortnet.actuarial.answers import Answers
+from mortnet.actuarial.answers import Answers, Interest
+from mortnet.actuarial.portfolio import Valuation
+from mortnet.actuarial.surface import Surface
+from mortnet.data.book import read_book
 from mortnet.data.labelled import (
+    Label,
     Labelled,
     labelled_table,
     of_each,
+    spouses_of,
 )
+from mortnet.data.readers.sources import Source
 from mortnet.errors import warn
+from mortnet.settings.questions import KANNISTO, TIMING, BookTerms
 
-_Item = TypeVar("_Item")
+_Item = TypeVar("_Item", bound=Answers)
 _Arguments = ParamSpec("_Arguments")
 
 
@@ -27,7 +34,13 @@ def for_each(
     ) -> pd.DataFrame:
         if method.__name__ in ("annuity", "insurance", "annuity_gradient") and keywords.get("year") is None:
             keywords["year"] = self.valuation_year
-        tables, messages = of_each(self.items(), lambda one: method(one, *arguments, **keywords))
+
+        def answer(label: Label) -> pd.DataFrame:
+            if keywords.get("spouse_age") is not None and keywords.get("spouse") is None:
+                return method(self[label], *arguments, **keywords | {"spouse": self.spouses(label)})  # type: ignore[arg-type]
+            return method(self[label], *arguments, **keywords)
+
+        tables, messages = of_each(((label, label) for label in self), answer)
         warn(messages)
         return labelled_table(self.by, tables.items())
 
@@ -42,6 +55,34 @@ class EachAnswers(Labelled[_Item]):
         """Internal: that of a contract that names none, which is the same for them all."""
         raise NotImplementedError
 
+    def spouses(self, label: Label) -> _Item | None:
+        """Internal: that of the other sex in the same place."""
+        other = spouses_of(self.by, label)
+        return self[other] if other != label and other in self.labels else None
+
+    def valuation(
+        self,
+        table: Source,
+        interest: Interest,
+        year: int | None = None,
+        *,
+        timing: str = TIMING,
+        kannisto: bool = KANNISTO,
+        sheet: str | None = None,
+        decimal: str | None = None,
+    ) -> Valuation:
+        """As `Forecast.valuation`. The book has a column for each name, and is valued as one."""
+        terms = BookTerms.of(interest, self.valuation_year if year is None else year, timing, kannisto)
+        return Valuation(read_book(table, sheet, decimal), terms, self.by, self.surfaces)
+
+    @property
+    def surfaces(self) -> dict[Label, Surface]:
+        """Internal."""
+        return {label: one.surface for label, one in self.items()}
+
+    portfolio = Answers.portfolio
+    standardised = for_each(Answers.standardised)
+    expected_deaths = for_each(Answers.expected_deaths)
     life_table = for_each(Answers.life_table)
     annuity = for_each(Answers.annuity)
     insurance = for_each(Answers.insurance)

@@ -64,7 +64,8 @@ class Fit(Answers):
     ) -> None:
         """One of several populations has its `place` among them."""
         self._place = place
-        self.checkpoint, self._running, self._device = checkpoint, running, running.device()
+        #: Internal: what is saved, and how anything is fitted again.
+        self.checkpoint, self.running, self._device = checkpoint, running, running.device()
         self._refitted: dict[str, Hindcasts] = {}
         model, data, experience = checkpoint.model, checkpoint.data, checkpoint.experience
         self.model, self.data, self.reference = model, experience or data, experience and data
@@ -202,7 +203,7 @@ class Fit(Answers):
         if self._place and self._place.joint:
             return usable(self._place.hindcasts(jump_off), self.model.name)
         if (made := self.model.own_hindcasts() or self._refitted.get(jump_off)) is None:
-            with self._running.runner() as runner:
+            with self.running.runner() as runner:
                 made = refitted_hindcasts(self.model, self._calm, jump_off, self.seed, runner)
             self._refitted[jump_off] = made
         return usable(made, self.model.name)
@@ -212,7 +213,7 @@ class Fit(Answers):
             return self._place.refit(steps)
         if self.model.for_horizon(steps) is None:
             return None
-        with self._running.runner() as runner:
+        with self.running.runner() as runner:
             runner.announce("forecast")
             fits = as_fits(with_terms(self.model), self._calm)
             return runner.forecaster(fits, Windows([self._calm], runner.device), steps, self.seed)[0]

@@ -12,17 +12,23 @@ from torch import Tensor
 
 from mortnet import limits
 from mortnet.actuarial import life_tables
-from mortnet.actuarial.answers import Answers
+from mortnet.actuarial.answers import Ages, Answers, Interest
+from mortnet.actuarial.improvements import improvement_frame, write_xtbml
 from mortnet.actuarial.lifespans import project_lifespans
 from mortnet.actuarial.surface import Surface, filled_rates
 from mortnet.core.description import Description
-from mortnet.core.model import Model, shock_term, with_terms
+from mortnet.core.fits import fitted_log_rates
+from mortnet.core.model import Model, added, shock_term, with_terms
 from mortnet.data.axes import TOTAL, Axes, Floats, Integers, Span
+from mortnet.data.basis import BaseTable, BySex, Sources, read_base
+from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, listing, quote, warn
+from mortnet.files import FilePath
 from mortnet.forecasting.doubts import band_warnings, stretch_warnings
 from mortnet.forecasting.future import Future
 from mortnet.forecasting.intervals import Interval, bands
-from mortnet.settings.questions import KANNISTO, RELATIVE_TO, Scenario
+from mortnet.kernels.likelihood import to_rates
+from mortnet.settings.questions import KANNISTO, REFITS, RELATIVE_TO, Scenario, base_year
 
 if TYPE_CHECKING:
     from mortnet.results.fit import Fit
@@ -93,6 +99,14 @@ class Forecast(Answers):
         # An experience's own rates are too rough for a life table.
         past = fitted.past if self.fit.reference else filled_rates(self.fit.data, fitted.past)
         return Surface(fitted.data, past, self._future, self.level, about)
+
+    @cached_property
+    def steady(self) -> Surface:
+        """Internal: without the noise of counting, and with a past that leads up to the forecast."""
+        future = self._future.under(self.scenarios, "underlying")
+        # A model that is fitted anew for its forecast has a past of its own.
+        past = fitted_log_rates(future.model, future.data) + added(future.model, future.data.axes.years)
+        return replace(self.surface, past=to_rates(past + future.shift), future=future)
 
     @property
     def causes(self) -> tuple[str, ...]:
@@ -216,6 +230,56 @@ class Forecast(Answers):
         )
         table = life_tables.gain_frame(old, new, self.surface.chosen(years), grid)
         return table[table["age"].isin(shown)].reset_index(drop=True)
+
+    def improvements(self, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
+        """The table of `improvements.csv`: 1 - q(x, t) / q(x, t - 1) at single ages. Past years are as fitted."""
+        return improvement_frame(
+            self.steady, self.steady.chosen(years), self.steady.grid(kannisto, single=True)
+        )
+
+    def save_improvements(self, path: FilePath, years: Span = None, *, kannisto: bool = KANNISTO) -> None:
+        """Write them as XTbML, a projection scale."""
+        write_xtbml(path, self.improvements(years, kannisto=kannisto), self.steady)
+
+    def rebased(self, table: Sources, year: int) -> "Forecast":
+        """Your own table, carried on from its `year` by this forecast's improvements, on the same paths.
+
+        Args:
+            table: A file or a DataFrame with `age` and `qx`, or XTbML; or a mapping from the sexes to those.
+        """
+        return self.on_base(read_base(table), base_year(year))
+
+    def on_base(self, tables: BySex[BaseTable], year: int) -> "Forecast":
+        """Internal."""
+        from mortnet.results.rebased import RebasedFit
+
+        fit = RebasedFit(self.fit, self.under(()).steady, tables.of(self.fit.data.sex), year)
+        doubts = tuple(fit.still_true(self._doubts))
+        rebased = replace(
+            self, fit=fit, _future=fit.carried(self._future), _doubts=doubts, interval="underlying"
+        )
+        warn(message for message in doubts if message not in self._doubts)
+        return rebased
+
+    def capital(
+        self,
+        age: Ages | None = None,
+        interest: Interest | None = None,
+        *,
+        portfolio: Source | None = None,
+        refits: int = REFITS,
+        kannisto: bool = KANNISTO,
+        **terms: Any,
+    ) -> pd.DataFrame:
+        """The table of `capital.csv`, for an `annuity` with these terms or for a `portfolio`.
+
+        `one_year` is the 99.5% value at risk, from `refits` of the model with one more simulated year.
+        `run_off` is the 99.5% quantile of the paths, and `stress` the cost of 20% lower q. Each is a share of
+        the `value`.
+        """
+        from mortnet.results.capital import asked_for, capital_of
+
+        return capital_of(self, [asked_for(age, interest, portfolio, kannisto, terms)], refits, kannisto)[0]
 
     @torch.no_grad()
     def summary(self) -> dict[str, Any]:

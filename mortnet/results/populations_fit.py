@@ -41,7 +41,7 @@ class PopulationsFit(EachAnswers[Fit]):
     @torch.no_grad()
     def __init__(self, fitted: Fitted, running: Running, remarks: Sequence[str] = ()) -> None:
         #: Internal: all that is saved.
-        self.checkpoint, self._running, self._company = fitted, running, Company(fitted, running)
+        self.checkpoint, self.running, self._company = fitted, running, Company(fitted, running)
         self.data, self.reference = fitted.experience or fitted.data, fitted.experience and fitted.data
         self.by, self.seed, self.seconds = self.data.by, fitted.seed, fitted.seconds
         self._fits: dict[Label, Fit] = {label: self._member(at) for at, label in enumerate(self.data.labels)}
@@ -75,7 +75,7 @@ class PopulationsFit(EachAnswers[Fit]):
         checkpoint = Checkpoint(model, fitted.data.members[source], fitted.seed, fitted.seconds, own)
         return Fit(
             checkpoint,
-            self._running,
+            self.running,
             place=Place(self._company, source, position, KEPT_BYTES // len(self.data)),
         )
 
@@ -134,7 +134,7 @@ class PopulationsFit(EachAnswers[Fit]):
 
     def _added(self, positions: Sequence[int], name: str, inner: Sequence[Any]) -> Fit:
         parts = [self.item(at) for at in positions]
-        return SumFit(parts, self.data.axes, f"{self.data.source} ({name})", self._running, inner)
+        return SumFit(parts, self.data.axes, f"{self.data.source} ({name})", self.running, inner)
 
     @property
     def settings(self) -> dict[str, Any]:

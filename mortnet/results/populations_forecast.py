@@ -1,6 +1,7 @@
 """The forecast of several populations that users hold."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from mortnet.core.description import Description
 from mortnet.core.joint import Apart
 from mortnet.core.model import Model
 from mortnet.data.axes import TOTAL, Floats, Integers, Span
+from mortnet.data.basis import BaseTable, BySex, Sources, read_base
 from mortnet.data.labelled import Label, gathered, joined_tables, labelled_table, name_of, of_each
 from mortnet.data.pooling import peer_groups, sexes_by_region
 from mortnet.errors import MortnetError, warn
@@ -23,7 +25,7 @@ from mortnet.files import FilePath
 from mortnet.results.each import EachAnswers, for_each
 from mortnet.results.forecast import Forecast
 from mortnet.results.request import Request
-from mortnet.settings.questions import KANNISTO, RELATIVE_TO
+from mortnet.settings.questions import KANNISTO, RELATIVE_TO, base_year
 
 if TYPE_CHECKING:
     from mortnet.results.populations_fit import PopulationsFit
@@ -37,13 +39,21 @@ class PopulationsForecast(EachAnswers[Forecast]):
     """
 
     def __init__(
-        self, fit: "PopulationsFit", request: Request, each: Mapping[Label, Forecast], remarks: Sequence[str]
+        self,
+        fit: "PopulationsFit",
+        request: Request,
+        each: Mapping[Label, Forecast],
+        remarks: Sequence[str],
+        bases: Sequence[tuple[BySex[BaseTable], int]] = (),
     ) -> None:
+        self._bases = bases
         self.fit, self._request, self._each = fit, request, list(each.values())
         self.by, self.labels, first = fit.by, tuple(each), self._each[0]
         self.horizon, self.level, self.paths, self.seed = first.horizon, first.level, first.paths, first.seed
         self.jump_off, self.interval = first.jump_off, first.interval
         self.axes = fit.data.axes.future(self.horizon).with_total()
+        if bases:
+            self.axes = replace(first.axes, years=self.axes.years)
         self.converged = all(one.converged for one in self._each)
         self.calibrated = all(one.calibrated for one in self._each)
         said = ((label, one.warnings) for label, one in each.items())
@@ -126,17 +136,22 @@ class PopulationsForecast(EachAnswers[Forecast]):
     death_distribution = for_each(Forecast.death_distribution)
     gini = for_each(Forecast.gini)
     gain = for_each(Forecast.gain)
+    improvements = for_each(Forecast.improvements)
+    capital = Forecast.capital
 
     def sample_paths(self) -> Tensor:
         """The rates [population, path, year, cause, age] behind the intervals, without sums or the total."""
         self._check_one_grid()
-        each = self.paths * len(self.fit.data.causes) * len(self.ages) * len(self.years)
+        each = self.paths * len(self._each[0].fit.data.causes) * len(self.ages) * len(self.years)
         limits.KEPT_RATES.check(len(self._parts) * each, f"keeping {self.paths:,} paths makes")
         return torch.stack([one.sample_paths()[:, -len(self.years) :] for one in self._parts.values()])
 
     def sum(self, **labels: Any) -> Forecast:
         """The `Forecast` of some of the populations as one, such as `forecast.sum(region=["NT", "WA"])`."""
-        return self.fit.sum(**labels).forecast_for(self._request).under(self._each[0].scenarios)
+        whole = self.fit.sum(**labels).forecast_for(self._request).under(self._each[0].scenarios)
+        for base in self._bases:
+            whole = whole.on_base(*base)
+        return whole
 
     def gap(
         self,
@@ -194,7 +209,24 @@ class PopulationsForecast(EachAnswers[Forecast]):
             self.items(), lambda one: one.scenario(cause, change, by=by, ages=ages, relative_to=relative_to)
         )
         warn(messages)
-        return PopulationsForecast(self.fit, self._request, each, ())
+        return PopulationsForecast(self.fit, self._request, each, (), self._bases)
+
+    def rebased(self, table: Sources, year: int) -> "PopulationsForecast":
+        """As `Forecast.rebased`, each on the table of its sex. A sum that has no table is left out."""
+        return self.on_base(read_base(table), base_year(year))
+
+    def on_base(self, tables: BySex[BaseTable], year: int) -> "PopulationsForecast":
+        """Internal."""
+        if None in tables.tables and len({one.fit.data.sex for one in self._parts.values()}) > 1:
+            warn([f"{tables.source} names no sex, and is the base table of both"])
+        kept = (
+            (label, one)
+            for label, one in self.items()
+            if label in self._parts or tables.has(one.fit.data.sex or "total")
+        )
+        each, messages = of_each(kept, lambda one: one.on_base(tables, year))
+        warn(messages)
+        return PopulationsForecast(self.fit, self._request, each, (), (*self._bases, (tables, year)))
 
     def save_q(self, path: FilePath, years: Span = None, *, kannisto: bool = KANNISTO) -> None:
         """As `Forecast.save_q`. Each sheet begins with a column for each name."""

@@ -14,10 +14,35 @@ DEFERRED: int = _CONFIG["annuity"]["deferred"]
 BASIS: str = _CONFIG["annuity"]["basis"]
 TIMING: str = _CONFIG["annuity"]["timing"]
 FREQUENCY: int = _CONFIG["annuity"]["frequency"]
+ESCALATES: str = _CONFIG["annuity"]["escalates"]
+WITHIN_YEAR: str = _CONFIG["annuity"]["within_year"]
+INFANT: str = _CONFIG["life_table"]["infant"]
+REFITS: int = _CONFIG["capital"]["refits"]
+STANDARD = "who"
 RELATIVE_TO: str = _CONFIG["scenario"]["relative_to"]
 KANNISTO: bool = _CONFIG["kannisto"]
 
 AGE, YEAR, FLAG = Rule(integer=(0, 130)), Rule(integer=(0, 9999)), Rule(flag=True)
+TIMING_RULE = Rule(words=("advance", "arrears"))
+ESCALATES_RULE = Rule(words=("yearly", "each_payment"))
+WITHIN_YEAR_RULE = Rule(words=("uniform", "constant_force"))
+INFANT_RULE = Rule(words=("andreev_kingkade", "coale_demeny", "half"))
+REFITS_RULE = Rule(integer=(20, 100_000))
+#: Those of one life; and with them those of a spouse.
+SINGLE_TERMS = (
+    "year",
+    "term",
+    "deferred",
+    "basis",
+    "timing",
+    "frequency",
+    "escalation",
+    "escalates",
+    "within_year",
+)
+ANNUITY_TERMS = (*SINGLE_TERMS, "spouse_age", "spouse_share", "joint")
+#: The least and the most; so that 2 is refused and not taken for 200%.
+ESCALATIONS, FREQUENCIES = (-0.2, 0.2), (1, 365)
 # Up to 0.5, so that 3 is refused and not taken for 300%.
 _INTEREST = Rule(number=(-0.1, 0.5), count=(1, 300))
 _SYNONYMS = {"cancer": "neoplasms", "neoplasms": "cancer"}
@@ -40,6 +65,13 @@ class Contract:
     basis: str
     timing: str
     frequency: int
+    escalation: float
+    escalates: str
+    within_year: str
+    #: With a second life: the share that it gets after the first's death, or whether both must live.
+    spouse_age: int | None
+    spouse_share: float
+    joint: bool
 
     @classmethod
     def of(
@@ -53,7 +85,17 @@ class Contract:
         basis: object = BASIS,
         timing: object = TIMING,
         frequency: object = FREQUENCY,
+        escalation: object = 0,
+        escalates: object = ESCALATES,
+        within_year: object = WITHIN_YEAR,
+        spouse_age: object = None,
+        spouse_share: object = None,
+        joint: object = False,
     ) -> "Contract":
+        if spouse_age is None and (spouse_share is not None or joint):
+            raise MortnetError(f"{kind}.{'joint' if joint else 'spouse_share'} needs {kind}.spouse_age")
+        if joint and spouse_share is not None:
+            raise MortnetError(f"{kind}.joint pays only while both live; leave out {kind}.spouse_share")
         if age is None or interest is None:
             raise MortnetError(
                 f"an {kind} needs an age and an interest rate, as in {kind}.age=65 {kind}.interest=0.03"
@@ -66,8 +108,35 @@ class Contract:
             optional(Rule(integer=(1, 300)), f"{kind}.term", term),
             Rule(integer=(0, 130)).check(f"{kind}.deferred", deferred),
             Rule(words=("cohort", "period")).check(f"{kind}.basis", basis),
-            Rule(words=("advance", "arrears")).check(f"{kind}.timing", timing),
-            Rule(integer=(1, 365)).check(f"{kind}.frequency", frequency),
+            TIMING_RULE.check(f"{kind}.timing", timing),
+            Rule(integer=FREQUENCIES).check(f"{kind}.frequency", frequency),
+            Rule(number=ESCALATIONS).check(f"{kind}.escalation", escalation),
+            ESCALATES_RULE.check(f"{kind}.escalates", escalates),
+            WITHIN_YEAR_RULE.check(f"{kind}.within_year", within_year),
+            optional(AGE, f"{kind}.spouse_age", spouse_age),
+            Rule(number=(0, 1)).check(f"{kind}.spouse_share", 1 if spouse_share is None else spouse_share),
+            FLAG.check(f"{kind}.joint", joint),
+        )
+
+
+@dataclass(frozen=True)
+class BookTerms:
+    """How a book of lives is valued."""
+
+    interest: tuple[float, ...]
+    year: int | None
+    timing: str
+    kannisto: bool
+
+    @classmethod
+    def of(cls, interest: object, year: object, timing: object, kannisto: object) -> "BookTerms":
+        if interest is None:
+            raise MortnetError("a portfolio needs an interest rate, as in portfolio.interest=0.03")
+        return cls(
+            _as_tuple(_INTEREST.check("portfolio.interest", interest)),
+            optional(YEAR, "portfolio.year", year),
+            TIMING_RULE.check("portfolio.timing", timing),
+            FLAG.check("kannisto", kannisto),
         )
 
 
@@ -139,3 +208,9 @@ def find_causes(names: Sequence[str], causes: Sequence[str], total: str) -> list
 
 def _as_tuple(value: Any) -> tuple[Any, ...]:
     return value if isinstance(value, tuple) else (value,)
+
+
+def base_year(year: object) -> int:
+    if year is None:
+        raise MortnetError("a base table needs the year that it holds for, as in base_table.year=2012")
+    return int(YEAR.check("base_table.year", year))

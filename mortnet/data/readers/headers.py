@@ -19,6 +19,8 @@ def is_life_table(names: Sequence[str]) -> bool:
 
 def long_layout(header: Sequence[str], dialect: Dialect) -> str | None:
     """Any layout but `wide`, or None if this row is not the header of one."""
+    if dialect.needs:
+        return "tidy" if dialect.is_header(header) else None
     names = [plain(cell) for cell in header]
     present = set(names)
     labelled = bool(present & dialect.headers("year")) and bool(present & dialect.headers("age"))

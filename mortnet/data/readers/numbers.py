@@ -82,7 +82,7 @@ def _style(table: Table, text: pd.Series) -> str:
     if len(fitting) > 1 and len(doubtful) and table.delimiter != ",":
         raise table.error(
             f"{quote(doubtful.iloc[0])} may have a decimal mark or a thousands separator; "
-            "set data.decimal=point or data.decimal=comma",
+            f"set {table.dialect.key}.decimal=point or {table.dialect.key}.decimal=comma",
             doubtful.index[0][1],
         )
     return fitting[0]

@@ -18,10 +18,6 @@ from mortnet.errors import MortnetError, quote
 # The garbage collector stops tracking a tuple of strings; lists would make it a third of the time to read.
 Row = tuple[int, tuple[str, ...]]
 
-NO_HEADER = (
-    "found no header with a year and an age column, nor one of years or of ages; "
-    "data.columns.year and data.columns.age name other headers"
-)
 _BLANKS = " "
 _DELIMITERS = (",", ";", "\t", "|", _BLANKS)
 # The WHO portal writes a line of title for each year.
@@ -38,7 +34,7 @@ def table_in_text(text: str, name: str, dialect: Dialect) -> Table:
     limits.FIELDS.check(max(text.count(delimiter) for delimiter in _DELIMITERS[:-1]), f"{name} has")
     if table := table_in({mark: partial(_split, text, mark, name) for mark in _DELIMITERS}, name, dialect):
         return table
-    raise MortnetError(f"{name}: {NO_HEADER}")
+    raise MortnetError(f"{name}: {dialect.no_header}")
 
 
 def table_in(
@@ -103,7 +99,8 @@ def _filled(table: Table, header: tuple[str, ...], rows: Iterator[Row]) -> Table
         body = body[:end]
     else:
         end = len(body)
-        while end and _is_remark(body[end - 1][1], len(header), table.delimiter):
+        # In a list of lives, a last row with nothing but a name is a life.
+        while end and not table.dialect.needs and _is_remark(body[end - 1][1], len(header), table.delimiter):
             end -= 1
     notes = [
         f"{table.source}: left out the text below the table, from line {number}: "

@@ -13,7 +13,7 @@ from mortnet.data.readers.rows import table_in_text
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.text import decode
 from mortnet.data.readers.workbooks import WORKBOOK_MARKS, sheet_tables
-from mortnet.errors import MortnetError
+from mortnet.errors import MortnetError, warn
 from mortnet.files import FilePath, as_path
 
 Source = FilePath | pd.DataFrame
@@ -42,6 +42,17 @@ def open_tables(
     text, notes = decode(bytes(content), dialect.encoding, path.name)
     table = table_in_text(text, path.name, dialect)
     return [replace(table, notes=(*notes, *table.notes))]
+
+
+def open_list(source: Source, dialect: Dialect) -> Table:
+    """A table of other things than deaths, with the columns that the dialect `needs`, and some rows."""
+    table = open_tables(source, replace(dialect, layout="tidy"), role="deaths")[0]
+    if not dialect.is_header(table.header):
+        raise table.error(dialect.no_header)
+    if table.cells.empty:
+        raise table.error("the table has no rows")
+    warn(table.notes)
+    return table
 
 
 def _from_frame(frame: pd.DataFrame, name: str, dialect: Dialect) -> Table:

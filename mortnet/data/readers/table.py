@@ -1,9 +1,11 @@
 """A table as it stood in the file, before any layout is assumed."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mortnet import limits
@@ -41,6 +43,26 @@ class Dialect:
     encoding: str | None = None
     decimal: str | None = None
     per: float | None = None
+    #: For a table that holds no deaths: the spellings of each column that it must have, the usual one first.
+    needs: tuple[tuple[str, ...], ...] = ()
+    #: The group of keys that messages name.
+    key: str = "data"
+
+    def is_header(self, row: Sequence[str]) -> bool:
+        """Whether it has all that the table `needs`."""
+        names = {plain(cell) for cell in row}
+        return all(names & {plain(name) for name in spellings} for spellings in self.needs)
+
+    @property
+    def no_header(self) -> str:
+        if self.needs:
+            return (
+                f"found no header with the columns {' and '.join(spellings[0] for spellings in self.needs)}"
+            )
+        return (
+            "found no header with a year and an age column, nor one of years or of ages; "
+            "data.columns.year and data.columns.age name other headers"
+        )
 
     def headers(self, role: str) -> set[str]:
         """The plain headers that can hold a role. A header that the user gave to another role cannot."""
@@ -105,6 +127,21 @@ class Table:
             both = " and ".join(repr(self.header[i]) for i in found[:2])
             raise self.error(f"both {both} could be the {role} column; choose with data.columns.{role}")
         return found[0] if found else None
+
+    def named(self, *spellings: str) -> int | None:
+        """The position of the one column with any of these headers."""
+        wanted = {plain(name) for name in spellings}
+        found = [at for at, name in enumerate(self.names) if name in wanted]
+        if len(found) > 1:
+            both = " and ".join(repr(self.header[at]) for at in found[:2])
+            raise self.error(f"both {both} could be the {spellings[0]} column; rename one")
+        return found[0] if found else None
+
+    def refuse(self, bad: Any, problem: str) -> None:
+        """The first of the rows that are `bad`, if any is."""
+        if len(rows := self.cells.index[np.asarray(bad, dtype=bool)]):
+            more = f" ({len(rows) - 1:,} more like it)" if len(rows) > 1 else ""
+            raise self.error(problem + more, rows[0])
 
     def error(self, problem: str, row: object = None) -> MortnetError:
         place = "" if row is None else f", {'line' if self.delimiter else 'row'} {row}"

@@ -10,7 +10,7 @@ from typing import Any
 
 from mortnet import limits
 from mortnet.data.readers.archives import DAMAGE, ZIP_MARK, check_unpacked_size
-from mortnet.data.readers.rows import NO_HEADER, Row, table_in
+from mortnet.data.readers.rows import Row, table_in
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.titles import measure_named, population_named, sex_named
 from mortnet.errors import MortnetError, SeveralSexesError, listing, quote
@@ -32,7 +32,7 @@ def sheet_tables(content: bytes, name: str, dialect: Dialect, sex: str | None, r
         source = f"{name} [{sheet}]" if len(sheets) > 1 else name
         found = table_in({None: partial(_rows, sheets[sheet])}, source, dialect)
         if found is None and sheet in (dialect.sheet, dialect.exposure_sheet):
-            raise MortnetError(f"{source}: {NO_HEADER}")
+            raise MortnetError(f"{source}: {dialect.no_header}")
         return found and replace(found, sheet=sheet)
 
     def tables(names: list[str]) -> list[Table]:
@@ -43,12 +43,12 @@ def sheet_tables(content: bytes, name: str, dialect: Dialect, sex: str | None, r
     candidates = tables([dialect.sheet] if dialect.sheet is not None else named) or tables(fitting)
     if len(candidates) > 1:
         both = listing([str(candidate.sheet) for candidate in candidates])
-        key = "data.sheet" if role == "deaths" else "data.exposure_sheet"
+        key = f"{dialect.key}.sheet" if role == "deaths" else "data.exposure_sheet"
         sexes = {sex_named(str(candidate.sheet)) for candidate in candidates}
         kind = SeveralSexesError if {"female", "male"} <= sexes else MortnetError
         raise kind(f"{name} has tables on the sheets {both}; choose one with {key}")
     if not candidates:
-        raise MortnetError(f"{name}: {NO_HEADER}")
+        raise MortnetError(f"{name}: {dialect.no_header}")
     chosen = str(candidates[0].sheet)
     if dialect.exposure_sheet is not None:
         return candidates + tables([dialect.exposure_sheet])

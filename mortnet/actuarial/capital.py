@@ -1,0 +1,52 @@
+"""The capital for longevity: over one year, over the whole run-off, and by the standard stress."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from mortnet.actuarial.surface import Surface
+from mortnet.actuarial.valuation import SOLVENCY
+from mortnet.data.axes import Floats
+from mortnet.data.labelled import Label
+
+Surfaces = Mapping[Label, Surface]
+# Solvency II's standard formula lowers every q by 20%.
+_STRESS = 0.8
+_NODES = 16
+
+
+def capital_frame(
+    values: Callable[[Surfaces], Tensor], forecast: Surfaces, refitted: Surfaces
+) -> pd.DataFrame:
+    """Shares of the value, for each column of the `values` [draw, n]."""
+    point, *paths = values(forecast).numpy()
+    again = values(refitted).numpy()[1:]
+    stressed = values(
+        {label: replace(each, stress=_STRESS, with_paths=False) for label, each in forecast.items()}
+    )
+    amounts = {
+        "one_year": (harrell_davis(again, SOLVENCY), again.mean(0)),
+        "run_off": (np.quantile(paths or [point], SOLVENCY, axis=0), point),
+        "stress": (stressed[0].numpy(), point),
+    }
+    # What is worth nothing needs no capital.
+    shares = {name: (high - base) / np.where(base > 0, base, 1) for name, (high, base) in amounts.items()}
+    return pd.DataFrame({"value": point, **shares, "refits": len(again)})
+
+
+def harrell_davis(draws: Floats, chance: float) -> Floats:
+    """Harrell and Davis's (1982) upper quantile of [draw, ...]: the ordered draws, weighted by a beta density."""
+    n = len(draws)
+    a, b = (n + 1) * chance, (n + 1) * (1 - chance)
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    x = (np.arange(n - 1)[:, None] + (nodes + 1) / 2) / n
+    log_density = (
+        (a - 1) * np.log(x) + (b - 1) * np.log1p(-x) + math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+    )
+    # The density may be infinite at 1, so the last draw takes the weight that is left.
+    share = np.exp(log_density) @ weights / (2 * n)
+    return np.append(share, 1 - share.sum()) @ np.sort(draws, 0)

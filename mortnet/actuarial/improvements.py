@@ -1,0 +1,87 @@
+"""Yearly improvements in the probability of dying, as a table and as XTbML."""
+
+from collections.abc import Sequence
+from xml.etree import ElementTree
+
+import pandas as pd
+
+from mortnet._version import __version__
+from mortnet.actuarial.surface import Surface, yearly_q
+from mortnet.data.age_grid import AgeGrid
+from mortnet.data.readers.xtbml import SCALE
+from mortnet.errors import MortnetError
+from mortnet.files import FilePath, write_atomically
+
+_DEFINITION = "1 - q(x, t) / q(x, t - 1), by age last birthday and calendar year"
+
+
+def improvement_frame(surface: Surface, years: Sequence[int], grid: AgeGrid) -> pd.DataFrame:
+    """Between periods of several years, it is the yearly rate that adds up to their change."""
+    data, frames, before = surface.data, [], None
+    if years[0] == data.years[0]:
+        raise MortnetError(f"there is no improvement in {years[0]}, the first year of the data")
+    for year in surface.years([years[0] - data.year_step, *years]):
+        q = yearly_q(surface.rates(year.total, year.period, grid), grid, data.sex)
+        if before is not None:
+            columns = surface.banded("improvement", 1 - (q / before) ** (1 / data.year_step))
+            frames.append(pd.DataFrame({"year": surface.label(year.period), "age": grid.ages, **columns}))
+        before = q
+    return pd.concat(frames, ignore_index=True)
+
+
+def write_xtbml(path: FilePath, table: pd.DataFrame, surface: Surface) -> None:
+    """A projection scale, from the table of `improvement_frame`."""
+    data, root = surface.data, ElementTree.Element("XTbML")
+    rates = table.pivot(index="age", columns="year", values="improvement")
+    rates = rates.reindex(columns=range(rates.columns[0], rates.columns[-1] + data.year_step), method="ffill")
+    name = f"Improvements for {data.source}" + (
+        f", {data.sex}" if data.sex and data.sex not in data.source else ""
+    )
+    name += " (simulated, not real data)" if data.simulated else ""
+
+    def add(
+        parent: ElementTree.Element, tag: str, text: object = "", **attributes: str
+    ) -> ElementTree.Element:
+        child = ElementTree.SubElement(parent, tag, attributes)
+        child.text = "".join(letter if letter.isprintable() else " " for letter in str(text))
+        return child
+
+    about = add(root, "ContentClassification")
+    add(about, "TableIdentity", 0)
+    add(about, "ProviderDomain", "none")
+    add(about, "ProviderName", "mortnet")
+    add(about, "TableReference", f"mortnet {__version__}")
+    add(about, "ContentType", "Projection Scale", tc=SCALE)
+    add(about, "TableName", name)
+    add(about, "TableDescription", _DEFINITION)
+    add(
+        about,
+        "Comments",
+        "; ".join(f"{key}: {value}" for key, value in surface.about.items() if key != "intervals"),
+    )
+    add(about, "KeyWord", "Projection Scale")
+    meta = add(body := add(root, "Table"), "MetaData")
+    add(meta, "ScalingFactor", 0)
+    add(meta, "DataType", "Floating Point", tc="2")
+    add(meta, "Nation", "Unknown", tc="0")
+    add(meta, "TableDescription", name)
+    for axis, kind, code, labels in (
+        ("Age", "Age", "3", rates.index),
+        ("Year", "Ordinal Date", "2", rates.columns),
+    ):
+        add(definition := add(meta, "AxisDef", id=axis), "ScaleType", kind, tc=code)
+        for tag, text in (
+            ("AxisName", axis),
+            ("MinScaleValue", labels[0]),
+            ("MaxScaleValue", labels[-1]),
+            ("Increment", 1),
+        ):
+            add(definition, tag, text)
+    values = add(body, "Values")
+    for age, row in rates.iterrows():
+        years = add(add(values, "Axis", t=str(age)), "Axis")
+        for year, rate in row.items():
+            add(years, "Y", f"{rate:.10f}", t=str(year))
+    ElementTree.indent(root)
+    # In ASCII, which is also UTF-8, so that a reader that assumes another encoding still gets the labels.
+    write_atomically(path, b'<?xml version="1.0" encoding="utf-8"?>\n' + ElementTree.tostring(root) + b"\n")

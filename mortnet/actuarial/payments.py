@@ -1,0 +1,45 @@
+"""A book's payments, gathered by calendar year.
+
+With deaths uniform over a year, survival to the share u of it is S - u D. So all that a year's payments are
+worth, to one life or to two, follows from the sums of payment x discount x u^p, for p = 0, 1 and 2.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mortnet.demography.present_values import log_discount
+
+# A payment this near to the end of a year falls at the start of the next.
+_ROUNDING = 1e-9
+
+
+def payment_sums(terms: Tensor, interest: Sequence[float], years: int) -> Tensor:
+    """[schedule, p, year] for 1 a year, from each schedule's frequency, time of the first payment and
+    escalation.
+
+    Payments rise on the anniversaries of the first.
+    """
+    frequency, start, escalation = terms.T
+    whole = (start + _ROUNDING).floor()
+    phase = (start - whole).clamp(min=0)
+    discount = log_discount(interest, years, terms)[: years + 1]
+    # A flat rate has one force of interest.
+    force = discount.diff()[: years if len(interest) > 1 else 1]
+    # The payments of a policy year that fall in the calendar year of its start, and those in the next.
+    sums = terms.new_zeros(2, len(terms), 3, len(force))
+    for parts in frequency.unique().tolist():
+        rows = (frequency == parts).nonzero()[:, 0]
+        phases, which = phase[rows].unique(return_inverse=True)
+        time = phases[:, None] + torch.arange(int(parts), device=terms.device, dtype=terms.dtype) / parts
+        late = time >= 1 - _ROUNDING
+        share = (time - late.to(time)).clamp(min=0)
+        powers = torch.stack([torch.ones_like(share), share, share.square()], 1) / parts
+        halves = torch.stack([~late, late])[:, :, None] * powers
+        sums[:, rows] = (halves @ (share[..., None] * force).exp())[:, which]
+    since = torch.arange(years, device=terms.device, dtype=terms.dtype) - whole[:, None]
+    size = (since * escalation.log1p()[:, None]).exp_().mul_(since >= 0)
+    now, before = (part[:, None] * discount[:-1].exp() for part in (size, pad(size[:, :-1], (1, 0))))
+    return (sums[0] * now).addcmul_(sums[1], before)

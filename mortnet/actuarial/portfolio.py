@@ -1,0 +1,320 @@
+"""The value of a book of lives.
+
+A life between two whole ages is a mixture of lives at those, with the weights that uniform deaths give. So
+the book is summed into cohorts, and into pairs of them for spouses, before any path is drawn.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+from warnings import catch_warnings
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mortnet.actuarial.cohorts import survival
+from mortnet.actuarial.payments import payment_sums
+from mortnet.actuarial.surface import Surface
+from mortnet.actuarial.valuation import SOLVENCY, closed_warning, ends_all, with_quantile
+from mortnet.data.age_grid import AgeGrid
+from mortnet.data.book import Book, placed
+from mortnet.data.labelled import SEX, Label
+from mortnet.demography.present_values import log_discount
+from mortnet.errors import MortnetError, MortnetWarning, warn
+from mortnet.settings.options import LEVEL
+from mortnet.settings.questions import BookTerms
+
+# Payments in an open age group are followed until they have fallen by this many powers of e, if its hazard
+# were this share of the point forecast's.
+_POWERS, _LOW_HAZARD, _LONGEST_TAIL = 23.0, 0.6, 1000
+# Cash flows end when less than this share of them is left.
+_NEGLIGIBLE = 1e-9
+# The lives, or the schedules of payments, that are worked on at once.
+_CHUNK = 1000
+_BISECTIONS = 60
+
+
+@dataclass(frozen=True)
+class _Cohorts:
+    """Those of one population that the book has lives in, at the positions `first` to `last` of its grid."""
+
+    surface: Surface
+    grid: AgeGrid
+    year: int
+    first: int
+    last: int
+
+    def survival(self, *, paths: bool = True) -> Iterator[tuple[Tensor, Tensor]]:
+        return survival(self.surface, self.grid, self.year, self.first, self.last, paths=paths)
+
+    def point(self, years: int) -> Tensor:
+        """[cohort, alive and dying, year]."""
+        return torch.stack([torch.cat(pair, 1) for pair in islice(self.survival(paths=False), years)], 2)
+
+    @cached_property
+    def in_table(self) -> Tensor:
+        """The same until the youngest have reached the last age."""
+        return self.point(len(self.grid.ages) - self.first)
+
+    @cached_property
+    def last_q(self) -> Tensor:
+        """[cohort]: at the last age, or 1 if nobody gets there."""
+        rows = torch.arange(self.last + 1 - self.first, device="cpu")
+        alive, dying = self.in_table[rows, :, -1 - rows].T
+        return (dying / alive).nan_to_num(1.0)
+
+    def years(self, shrinking: float) -> int:
+        """Through which payments count, if those to a survivor lose value at that yearly rate in the end."""
+        if not self.grid.is_open:
+            return self.in_table.shape[2]
+        decay = shrinking - _LOW_HAZARD * math.log1p(-min(float(self.last_q.min()), 1 - _NEGLIGIBLE))
+        if decay <= _POWERS / _LONGEST_TAIL:
+            raise MortnetError(
+                f"at this interest and escalation, payments after age {self.grid.ages[-1]} hardly shrink; "
+                "kannisto=true extends the table to 110"
+            )
+        return self.in_table.shape[2] + math.ceil(_POWERS / decay)
+
+
+class Valuation:
+    """A valued book of lives. Made by `Forecast.valuation`; each table is worked out when it is asked for."""
+
+    def __init__(
+        self, book: Book, terms: BookTerms, by: Sequence[str], surfaces: Mapping[Label, Surface]
+    ) -> None:
+        tables = list(surfaces.values())
+        self._book, self._interest, self._surface = book, terms.interest, tables[0]
+        ends = [each.own_years[0 if each.future else -1] for each in tables]
+        #: That at whose start it is valued.
+        self.year = (max(ends) if tables[0].future else min(ends)) if terms.year is None else terms.year
+        lives = placed(
+            book, by, {label: each.data for label, each in surfaces.items()}, self.year, terms.kannisto
+        )
+        warn(lives.warnings)
+        self._population, self.ages = torch.from_numpy(lives.population), lives.age[:, 0]
+        places = [[value for name, value in zip(by, label, strict=True) if name != SEX] for label in surfaces]
+        self._place = [places.index(place) for place in places]
+        #: [life, member and spouse, the whole age below and above]: its cohort, and that one's weight.
+        self._cohort = torch.zeros(len(lives.age), 2, 2, dtype=torch.long, device="cpu")
+        self._weight, self._cohorts = self._cohort.double(), dict[int, _Cohorts]()
+        for at in np.unique(lives.population).tolist():
+            self._split(at, tables[at], torch.from_numpy(lives.age), terms.kannisto)
+
+        columns = book.lives
+        first = columns["deferred"] + (terms.timing == "arrears") / columns["frequency"]
+        schedules = pd.DataFrame(
+            {"parts": columns["frequency"], "first": first, "rise": columns["escalation"]}
+        )
+        self._schedule = torch.from_numpy(
+            schedules.groupby([*schedules], sort=False).ngroup().to_numpy().copy()
+        )
+        self._schedules = torch.from_numpy(schedules.drop_duplicates().to_numpy(dtype=float).copy())
+        self._amount, self._share = (
+            torch.from_numpy(columns[name].to_numpy(dtype=float).copy())
+            for name in ("amount", "spouse_share")
+        )
+
+    def _split(self, population: int, surface: Surface, ages: Tensor, kannisto: bool) -> None:
+        grid, own = surface.grid(kannisto, single=True), self._population == population
+        position = (ages[own] - grid.ages[0]).clamp(max=len(grid.ages) - 1)
+        below, above, beyond = position.floor().long(), position.ceil().long(), position.frac()
+        cohorts = self._cohorts[population] = _Cohorts(
+            surface, grid, self.year, int(below.min()), int(above.max())
+        )
+        older = beyond * (1 - cohorts.in_table[below - cohorts.first, 1, 0])
+        older = older / (1 - beyond + older)
+        self._cohort[own] = torch.stack([below, above], 1) - cohorts.first
+        self._weight[own] = torch.stack([1 - older, older], 1)
+        if not grid.is_open and not ends_all(cohorts.last_q):
+            warn([closed_warning("portfolio", grid)])
+
+    def _years(self, interest: Sequence[float]) -> int:
+        force = -float(log_discount(interest, 0, self._amount).diff()[-1])
+        shrinking = force - math.log1p(float(self._schedules[:, 2].max()))
+        return max(len(interest), *(each.years(shrinking) for each in self._cohorts.values()))
+
+    def _gathered(
+        self, lives: Tensor, cells: Tensor, weights: Tensor, size: int, interest: Sequence[float], years: int
+    ) -> Tensor:
+        """[year, p, cell]: the `payment_sums` of these lives, which have those weights in those cells [life,
+        n]."""
+        schedules, which = self._schedule[lives].unique(return_inverse=True)
+        keys, order = (which[:, None] * size + cells).flatten().unique(return_inverse=True)
+        summed = weights.new_zeros(len(keys)).index_add_(0, order, weights.flatten())
+        total = weights.new_zeros(size, 3 * years)
+        for start in range(0, len(schedules), _CHUNK):
+            own = slice(*torch.searchsorted(keys, keys.new_tensor([start, start + _CHUNK]) * size).tolist())
+            sums = payment_sums(self._schedules[schedules[start : start + _CHUNK]], interest, years).flatten(
+                1
+            )
+            places = torch.stack([keys[own] % size, keys[own] // size - start])
+            total.addmm_(
+                torch.sparse_coo_tensor(
+                    places, summed[own], (size, len(sums)), check_invariants=False, device="cpu"
+                ),
+                sums,
+            )
+        return total.view(size, 3, years).permute(2, 1, 0).contiguous()
+
+    def _flows(self, interest: Sequence[float]) -> Tensor:
+        """[year, draw]: the value of each year's payments. A spouse's are S2 - S1 S2."""
+        years, flows = self._years(interest), list[Tensor]()
+        worth = self._amount[:, None] * torch.stack([torch.ones_like(self._share), self._share], 1)
+        size = {at: each.last - each.first + 1 for at, each in self._cohorts.items()}
+        for place in dict.fromkeys(self._place[at] for at in self._cohorts):
+            here = [at for at in self._cohorts if self._place[at] == place]
+            single, joint = {}, {}
+            for at in here:
+                lives, who = ((self._population == at) & (worth > 0)).nonzero().T
+                weights = worth[lives, who, None] * self._weight[lives, who]
+                single[at] = self._gathered(
+                    lives, self._cohort[lives, who], weights, size[at], interest, years
+                )
+                for other in here:
+                    pair = (self._population == self._population.new_tensor([at, other])).all(1)
+                    if len(lives := (pair & (worth[:, 1] > 0)).nonzero()[:, 0]):
+                        cohort, weight = self._cohort[lives], self._weight[lives]
+                        cells = (cohort[:, 0, :, None] * size[other] + cohort[:, 1, None]).flatten(1)
+                        weights = worth[lives, 1:] * (weight[:, 0, :, None] * weight[:, 1, None]).flatten(1)
+                        sums = self._gathered(lives, cells, weights, size[at] * size[other], interest, years)
+                        joint[at, other] = sums.unflatten(2, (size[at], size[other]))
+            streams, own = {at: self._cohorts[at].survival() for at in here}, []
+            # A cohort counts for as many years after the table's last age as the youngest does.
+            for year in range(years):
+                now = {at: [part[: years - year] for part in next(stream)] for at, stream in streams.items()}
+                value = sum(
+                    sums[year, 0, : len(now[at][0])] @ now[at][0]
+                    - sums[year, 1, : len(now[at][0])] @ now[at][1]
+                    for at, sums in single.items()
+                )
+                own.append(
+                    value - sum(_both(sums[year], now[at], now[other]) for (at, other), sums in joint.items())
+                )
+            flows.append(torch.stack(torch.broadcast_tensors(*own)))
+        return torch.stack(torch.broadcast_tensors(*flows)).sum(0)
+
+    @cached_property
+    def _discounted(self) -> Tensor:
+        return self._flows(self._interest)
+
+    @property
+    def draws(self) -> Tensor:
+        """The value on the point forecast, and then on each path."""
+        return self._discounted.sum(0)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table of `portfolio.csv`. Its interval holds the risk of the trend, not the chance of the
+        lives."""
+        values = self.draws[:, None]
+        table = pd.DataFrame(self._surface.banded("value", values, subject="the portfolio"))
+        return with_quantile(table, values) if self._surface.future else table
+
+    def cash_flows(self) -> pd.DataFrame:
+        """The table of `cash_flows.csv`: each year's expected payments, and what they are worth today."""
+        paid = self._flows((0.0,))
+        left = paid[:, 0].flip(0).cumsum(0).flip(0)
+        years = max(1, min(int((left > _NEGLIGIBLE * left[0]).sum()), len(self._discounted)))
+        # In the last years hardly anyone is alive, and the paths need not lie about the point.
+        with catch_warnings(action="ignore", category=MortnetWarning):
+            columns = self._surface.banded("payments", paid[:years].T)
+        return pd.DataFrame(
+            {
+                "year": self.year + np.arange(years),
+                **columns,
+                "present_value": self._discounted[:years, 0].numpy(),
+            }
+        )
+
+    @cached_property
+    def _each(self) -> Tensor:
+        """[life, value and variance] on the point forecast."""
+        years, parts = self._years(self._interest), []
+        points = [each.point(years) for each in self._cohorts.values()]
+        offset = self._cohort.new_zeros(max(self._cohorts) + 1)
+        offset[[*self._cohorts]] = offset.new_tensor([0, *(len(point) for point in points[:-1])]).cumsum(0)
+        cohort, point = self._cohort + offset[self._population][..., None], torch.cat(points)
+        for lives in torch.arange(len(cohort), device="cpu").split(_CHUNK):
+            schedules, which = self._schedule[lives].unique(return_inverse=True)
+            sums = payment_sums(self._schedules[schedules], self._interest, years)[which]
+            mixed = point[cohort[lives, :, 0]].lerp_(
+                point[cohort[lives, :, 1]], self._weight[lives, :, 1, None, None]
+            )
+            parts.append(_moments(sums, mixed[:, 0], mixed[:, 1], self._share[lives]))
+        return torch.cat(parts) * torch.stack([self._amount, self._amount.square()], 1)
+
+    def lives(self) -> pd.DataFrame:
+        """The table of `portfolio_lives.csv`: the book's own columns, with each life's `value` and its
+        `sd`."""
+        table, (value, variance) = self._book.table, self._each.T.numpy()
+        own = {"valued_age": self.ages, "value": value, "sd": np.sqrt(variance)}
+        header = [f"{name} (book)" if name in ("line", *own) else name for name in table.header]
+        given = table.cells.set_axis(header, axis=1).reset_index(names="line")
+        return given.assign(**own)
+
+    def risks(self) -> pd.DataFrame:
+        """The table of `portfolio_risks.csv`: the spread from the `trend`, from the chance of the `lives`,
+        and from `both`. The sum over the lives is taken as normal."""
+        draws, chance, rows = self.draws, float(self._each[:, 1].sum().sqrt()), []
+        paths, tail = draws[min(1, len(draws) - 1) :], (1 - (self._surface.level or LEVEL) / 100) / 2
+        for risk, centres, spread in (
+            ("trend", paths, 0.0),
+            ("lives", draws[:1], chance),
+            ("both", paths, chance),
+        ):
+            ends = _quantiles(centres, spread, centres.new_tensor([tail, 1 - tail, SOLVENCY])).clamp(min=0)
+            rows.append((risk, math.hypot(float(centres.std(correction=0)), spread), *ends.tolist()))
+        return pd.DataFrame(rows, columns=["risk", "sd", "lower", "upper", "quantile_995"])
+
+    def __repr__(self) -> str:
+        return f"Valuation({len(self.ages):,} lives in {self.year})"
+
+
+def _both(sums: Tensor, first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
+    """[draw]: the payments [p, cohort, cohort] to pairs of whom both live."""
+    sums = sums[:, : len(first[0]), : len(second[0])]
+    if not sums[1].any():
+        return (first[0] * (sums[0] @ second[0])).sum(0)
+    with_alive, with_dying = (sums[p] @ second[0] - sums[p + 1] @ second[1] for p in (0, 1))
+    return (first[0] * with_alive - first[1] * with_dying).sum(0)
+
+
+def _moments(sums: Tensor, member: Tensor, spouse: Tensor, share: Tensor) -> Tensor:
+    """[life, mean and variance] of the present value, from [life, p or alive and dying, year].
+
+    For the variance, all who die in one year are paid the same.
+    """
+    (w0, w1, w2), (s1, d1), (s2, d2), share = (
+        sums.unbind(1),
+        member.unbind(1),
+        spouse.unbind(1),
+        share[:, None],
+    )
+    widowed = (w0 * s2 - w1 * d2) * (1 - s1) + (w1 * s2 - w2 * d2) * d1
+    mean = (w0 * s1 - w1 * d1 + share * widowed).sum(1)
+    paid, (end1, end2) = (
+        w0.cumsum(1) - w1,
+        (-alive.diff(append=torch.zeros_like(share)) for alive in (s1, s2)),
+    )
+    later0, later1, later2 = (
+        part.sum(1, keepdim=True) - part.cumsum(1) for part in (end2, end2 * paid, end2 * paid.square())
+    )
+    more, more_squared = later1 - paid * later0, later2 - 2 * paid * later1 + paid.square() * later0
+    first = (end1 * (paid + share * more)).sum(1)
+    second = (end1 * (paid.square() + 2 * share * paid * more + share.square() * more_squared)).sum(1)
+    return torch.stack([mean, (second - first.square()).clamp(min=0)], 1)
+
+
+def _quantiles(centres: Tensor, spread: float, chances: Tensor) -> Tensor:
+    """Of an even mixture of normal distributions."""
+    if not spread:
+        return centres.quantile(chances)
+    low, high = (end + spread * torch.special.ndtri(chances) for end in centres.aminmax())
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        under = torch.special.ndtr((middle[:, None] - centres) / spread).mean(1) < chances
+        low, high = middle.where(under, low), high.where(under, middle)
+    return (low + high) / 2

@@ -1,0 +1,39 @@
+"""Lets a function of tensors take NumPy arrays and lists too."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def as_tensor(values: Any, like: Tensor | None = None) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
+    copied = torch.from_numpy(np.array(values, dtype=float))
+    return copied if like is None else copied.to(like)
+
+
+def takes_arrays(*names: str) -> Callable[[_Function], _Function]:
+    """For these arguments. If none of them is a tensor, the result is an array."""
+
+    def decorate(function: _Function) -> _Function:
+        signature = inspect.signature(function)
+
+        @wraps(function)
+        def converted(*arguments: Any, **keywords: Any) -> Any:
+            bound = signature.bind(*arguments, **keywords)
+            given = {name: bound.arguments[name] for name in names if bound.arguments.get(name) is not None}
+            like = next((value for value in given.values() if isinstance(value, Tensor)), None)
+            bound.arguments.update({name: as_tensor(value, like) for name, value in given.items()})
+            result = function(*bound.args, **bound.kwargs)
+            return result.numpy() if like is None and not result.requires_grad else result
+
+        return cast(_Function, converted)
+
+    return decorate

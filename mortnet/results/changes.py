@@ -1,0 +1,138 @@
+"""What changed between two fits."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mortnet.actuarial.life_tables import expectancy
+from mortnet.data.axes import TOTAL
+from mortnet.data.labelled import Label, labelled_table, of_each
+from mortnet.errors import MortnetError, warn
+from mortnet.files import FilePath
+from mortnet.results.fit import Fit
+from mortnet.results.fitting import load
+from mortnet.results.forecast import Forecast
+from mortnet.results.populations_fit import PopulationsFit
+from mortnet.results.populations_forecast import PopulationsForecast
+from mortnet.settings.questions import KANNISTO, YEAR, optional
+
+AnyForecast = Forecast | PopulationsForecast
+Compared = FilePath | Fit | PopulationsFit | AnyForecast
+_RETIREMENT = 65
+# Only the point forecasts are compared.
+_PATHS = 20
+
+
+def compare(
+    before: Compared,
+    after: Compared,
+    age: Any = None,
+    interest: Any = None,
+    *,
+    portfolio: Any = None,
+    year: int | None = None,
+    kannisto: bool = KANNISTO,
+    **terms: Any,
+) -> pd.DataFrame:
+    """The table of `changes.csv`: life expectancy under two fits, and with `interest` an annuity or a portfolio.
+
+    Args:
+        before: A checkpoint, a fit or a forecast; and likewise `after`.
+        age: Of the life expectancies and the annuity; by default the first age and 65.
+        year: For which both are asked; by default the first that both forecast.
+        terms: Those of `annuity` or of `portfolio`.
+
+    Example:
+        >>> mortnet.compare("last_year/model.ckpt", "results/model.ckpt", age=65, interest=0.03)
+    """
+    old, new = as_forecast(before), as_forecast(after)
+    year = optional(YEAR, "year", year) or max(int(old.years[0]), int(new.years[0]))
+    values: dict[str, Callable[[AnyForecast], pd.DataFrame]] = {}
+    if interest is None and (portfolio is not None or terms):
+        raise MortnetError("a value needs an interest rate, as in interest=0.03")
+    if portfolio is not None:
+        values["portfolio"] = lambda one: one.portfolio(
+            portfolio, interest, year, kannisto=kannisto, **terms
+        ).assign(year=year)
+    elif interest is not None:
+        values["annuity"] = lambda one: one.annuity(
+            age or _RETIREMENT, interest, year=year, kannisto=kannisto, **terms
+        )
+    return changes(old, new, year, age, values, kannisto)
+
+
+def as_forecast(given: Compared, **options: Any) -> AnyForecast:
+    if isinstance(given, Forecast | PopulationsForecast):
+        return given
+    fit = given if isinstance(given, Fit | PopulationsFit) else load(given)
+    return fit.forecast(1, paths=_PATHS, calibrate=False, **options)
+
+
+def changes(
+    old: AnyForecast,
+    new: AnyForecast,
+    year: int,
+    age: Any,
+    values: Mapping[str, Callable[[Any], pd.DataFrame]],
+    kannisto: bool,
+) -> pd.DataFrame:
+    """`values` give each measure's table from a forecast."""
+    by, earlier_by = (getattr(one, "by", ()) for one in (new, old))
+    if by != earlier_by:
+        names = [" and ".join(each) or "one population" for each in (earlier_by, by)]
+        raise MortnetError(
+            f"the earlier fit is by {names[0]}, and the later by {names[1]}; they cannot be compared"
+        )
+    olds, news = (
+        dict(one.items()) if isinstance(one, PopulationsForecast) else {(): one} for one in (old, new)
+    )
+
+    def pair(label: Label) -> pd.DataFrame:
+        if label not in olds:
+            raise MortnetError("the earlier fit does not have it")
+        return _expectancies(olds[label], news[label], year, age, kannisto)
+
+    found, messages = of_each(((label, label) for label in news), pair) if by else ({(): pair(())}, [])
+    warn(messages)
+    tables = [labelled_table(by, found.items())]
+    for measure, value in values.items():
+        before, after = value(old), value(new)
+        keys = [name for name in (*by, "year", "age") if name in after]
+        both = (
+            before[[*keys, "value"]]
+            .rename(columns={"value": "before"})
+            .merge(after[[*keys, "value"]].rename(columns={"value": "after"}))
+        )
+        tables.append(both.assign(measure=measure))
+    table = pd.concat(tables, ignore_index=True).astype({"age": "Int64"}).fillna(dict.fromkeys(by, TOTAL))
+    table = table[[*by, "measure", "year", "age", "before", "after"]].assign(
+        change=table["after"] - table["before"]
+    )
+    return table.assign(relative=table["change"] / table["before"].where(table["before"] > 0))
+
+
+def _expectancies(old: Forecast, new: Forecast, year: int, age: Any, kannisto: bool) -> pd.DataFrame:
+    grids = [one.surface.grid(kannisto, single=True) for one in (old, new)]
+    if len({one.fit.data.sex for one in (old, new)} - {None}) > 1:
+        warn([f"the earlier fit is of the sex {old.fit.data.sex}, and the later of {new.fit.data.sex}"])
+    if len({(grid.ages[-1], grid.is_open) for grid in grids}) > 1 and not all(grid.is_open for grid in grids):
+        warn(
+            [
+                "the two fits end at different ages, which is part of the change; kannisto=true ends both at 110"
+            ]
+        )
+    first, last = max(grid.ages[0] for grid in grids), min(grid.ages[-1] for grid in grids)
+    ages = sorted({first, min(max(first, _RETIREMENT), last)}) if age is None else np.atleast_1d(age).tolist()
+    rows = [
+        (
+            f"{basis} life expectancy",
+            year,
+            each,
+            *(expectancy(one.surface, year, each, basis, kannisto) for one in (old, new)),
+        )
+        for basis in ("period", "cohort")
+        for each in ages
+    ]
+    return pd.DataFrame(rows, columns=["measure", "year", "age", "before", "after"])
