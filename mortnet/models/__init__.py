@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mortnet.models.apc.presets import M7x as M7x
     from mortnet.models.apc.presets import RenshawHaberman as RenshawHaberman
     from mortnet.models.apc.presets import SimplePlat as SimplePlat
+    from mortnet.models.apci.apci import APCI as APCI
     from mortnet.models.auto.auto import Auto as Auto
     from mortnet.models.autoencoder.cae import Autoencoder as Autoencoder
     from mortnet.models.baselines.lc_svd import LeeCarterSVD as LeeCarterSVD

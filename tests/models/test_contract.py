@@ -189,7 +189,9 @@ def test_short_axes_keep_their_dimensions(name, shape):
 @every_model
 @pytest.mark.parametrize("causes", [1, 3])
 def test_constant_rates_stay_constant(name, causes):
-    forecast = assert_sound(mn.fit(name, from_rates(np.full((causes, 5, 10), 0.01))))
+    # A model that converges to an assumed improvement does so whatever its data show.
+    model = clone(name, long_run=0) if "convergence" in model_spec(name).defaults else name
+    forecast = assert_sound(mn.fit(model, from_rates(np.full((causes, 5, 10), 0.01))))
     np.testing.assert_allclose(forecast.rate[0], 0.01)
 
 
@@ -209,7 +211,7 @@ def test_zeros_are_counted_and_give_finite_results(name, counts):
     assert fit.converged
     assert_sound(fit, jump_off="observed", interval="observed" if counts else "underlying")
     treated = any(f"zero deaths in {(data.rates == 0).sum():,} cells" in message for message in fit.warnings)
-    assert treated != (needs_counts(name) or (counts and name in ("local_trend", "auto")))
+    assert treated != (needs_counts(name) or (counts and name in ("local_trend", "auto", "apci")))
 
 
 @every_model

@@ -17,6 +17,7 @@ from tests.support import poisson_population, three_regions, wandering
 #: A model, its settings, and an axis to search.
 CASES = {
     "adapt": ("adapt", {"rank": 2, "extrapolation": "spline"}, {"lambda_age": [1e-4, 1e-3]}),
+    "apci": ("apci", {"window": 7}, {"smoothing_period": [6, 7]}),
     "auto": ("auto", {"members": ["cohort_trend", "lc_svd", "pspline"]}, {"long_run": [0.01]}),
     "cae": ("cae", {"seeds": 2, "max_epochs": 5}, {"penalty": [1e-4, 1e-3]}),
     "coda": ("coda", {"validation_years": 2}, {"rank": [1, 2]}),

@@ -56,6 +56,7 @@ LOOPS = [
     ("lc2", {"tolerance": 1e-12}, "max_iterations", (1, 3), 1),
     # The convergence check, and that of the line search.
     ("mlr", {"tolerance": 1e-5, "structure": 4}, "max_iterations", (1, 2), 2),
+    ("apci", {"tolerance": 1e-8}, "max_iterations", (1, 3), 2),
     ("cae", {"seeds": 2, "schedule": "constant"}, "max_epochs", (50, 100), 1 / 50),
 ]
 
@@ -85,7 +86,7 @@ def test_the_filter_does_not_wait_from_year_to_year():
     assert waits("local_trend", 10)[0] == waits("local_trend", 30)[0]
 
 
-@pytest.mark.parametrize("name", ["adapt", "coda", "coherent_spline", "gapc_mcp", "mlr", "rh"])
+@pytest.mark.parametrize("name", ["adapt", "apci", "coda", "coherent_spline", "gapc_mcp", "mlr", "rh"])
 def test_no_solver_selects_by_a_mask_or_fetches_figures_that_nobody_logs(name):
     found, _ = waits(name, **({"extrapolation": "arima"} if name == "coda" else {}))
     assert found["nonzero"] > 0

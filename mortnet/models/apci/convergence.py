@@ -1,0 +1,62 @@
+"""How improvements pass from their initial values to the long-term rate."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+#: From this age on, nothing improves in the long run.
+NO_IMPROVEMENT = 110
+# Pairs of an age and a value, with straight lines between them: the share of the long-term rate, and the
+# years that each part takes to converge.
+_TAPER = ((85, 1), (NO_IMPROVEMENT, 0))
+_AGE_PERIOD_YEARS = ((50, 10), (60, 20), (80, 20), (95, 5))
+_COHORT_YEARS = ((20, 10), (50, 40), (60, 40), (95, 5), (105, 5), (NO_IMPROVEMENT, 0))
+
+
+@dataclass(frozen=True)
+class Improvements:
+    """Yearly falls in log rates, by the age in the last year of the data."""
+
+    ages: Tensor  # [age]: the mean of each group's single ages
+    age_period: Tensor  # [..., age] each
+    cohort: Tensor
+    long_run: float
+    #: A factor on the periods of convergence.
+    stretch: float
+
+    @property
+    def target(self) -> Tensor:
+        return self.long_run * _at(self.ages, _TAPER)
+
+    @property
+    def age_period_years(self) -> Tensor:
+        return self.stretch * _at(self.ages, _AGE_PERIOD_YEARS)
+
+    @property
+    def cohort_years(self) -> Tensor:
+        return self.stretch * _at(self.ages, _COHORT_YEARS)
+
+    def ahead(self, years: int) -> Tensor:
+        """[..., age, year] for the coming years. The cohort part ages with its cohort; new ones have none."""
+        ahead = torch.arange(1, years + 1, dtype=self.ages.dtype, device=self.ages.device)
+        gap = (self.age_period - self.target)[..., None]
+        along_age = self.target[:, None] + gap * _left(ahead, self.age_period_years[:, None])
+        was = (self.ages[:, None, None] - ahead[:, None] >= self.ages).sum(2) - 1
+        group = was.clamp(min=0)
+        return along_age + self.cohort[..., group] * _left(ahead, self.cohort_years[group]) * (was >= 0)
+
+
+def _left(ahead: Tensor, period: Tensor) -> Tensor:
+    """h(u) = 1 - 3u^2 + 2u^3 for u = ahead / period, and zero once the period is over."""
+    gone = ahead / period.maximum(ahead)
+    return 1 - 3 * gone**2 + 2 * gone**3
+
+
+def _at(ages: Tensor, points: tuple[tuple[int, int], ...]) -> Tensor:
+    """On the straight lines between the points, and level beyond them."""
+    values = torch.full_like(ages, points[0][1])
+    for (first, before), (last, after) in pairwise(points):
+        values = values + (after - before) * ((ages - first) / (last - first)).clamp(0, 1)
+    return values

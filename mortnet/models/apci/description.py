@@ -1,0 +1,144 @@
+"""What the APCI model shows of itself."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from mortnet.core.counts import count_warnings, residuals_table, thin_warnings, weighed_counts
+from mortnet.core.description import Description, Factor
+from mortnet.core.windows import Windows
+from mortnet.data.container import FEWEST_YEARS, MortalityData
+from mortnet.kernels.likelihood import Counts
+from mortnet.models.apci.settings import OLDEST, adult_ages
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The map of improvements runs until the slowest part has converged, and is darkest at this many per cent.
+_YEARS_AHEAD, _DARKEST = 40, 5.0
+
+
+class APCIDescription(Description):
+    caption = (
+        "The last year's improvements have a part for age and period, which converges to the long-term rate, "
+        "and a part for each cohort, which converges to zero. The long-term rate is an assumption."
+    )
+
+    @cached_property
+    def recent(self) -> MortalityData:
+        """The data of the window."""
+        years = self.data.axes.years[-self.model.settings.periods(self.data.year_step) :]
+        return self.data.select(years=(years[0], years[-1]))
+
+    @cached_property
+    def counts(self) -> Counts:
+        deaths, exposure = (
+            part[0] for part in weighed_counts(Windows([self.data], self.model.length.device))
+        )
+        deaths, exposure = (part[..., -len(self.recent.years) :] for part in (deaths, exposure))
+        return Counts(deaths, exposure, (exposure > 0).to(deaths), binomial=False)
+
+    @property
+    def fitted(self) -> Tensor:
+        """Log rates [cause, age, year of the window]."""
+        return self.model.in_sample()[..., : len(self.data.years)][..., -len(self.recent.years) :]
+
+    @property
+    def formula(self) -> str:
+        cohort = " + gamma(t-x)" if self.model.cohort_index.numel() else ""
+        return f"log m(x,t) = alpha(x) + beta(x) (t - mean t) + kappa(t){cohort}"
+
+    def factors(self) -> list[Factor]:
+        """With NaN at the ages, years and cohorts that are not fitted, which the table leaves out."""
+        model, adults, span = self.model, adult_ages(self.data.axes), len(self.recent.years)
+        before, older = len(self.data.years) - span, len(self.data.ages) - adults.stop
+
+        def placed(name: str, axis: str, values: Tensor, start: int) -> Factor:
+            return Factor(name, ("cause", axis), pad(values, (start, 0), value=torch.nan))
+
+        factors = [
+            placed("level", "age", model.level, 0),
+            placed("slope", "age", torch.cat([model.young_slope, model.slope], 1), 0),
+            placed("year", "year", model.period_index[:, -span:], before),
+        ]
+        if model.cohort_index.numel():
+            cohorts = model.cohort_index[:, -(span + model.slope.shape[1] - 1) :]
+            factors.append(placed("cohort", "cohort", cohorts, before + older))
+        if adults.start:
+            factors.append(placed("young_year", "year", model.young_period_index[:, -span:], before))
+        return [*factors, Factor("size_factor", ("cause",), model.size_factor)]
+
+    def factor_table(self) -> pd.DataFrame:
+        return super().factor_table().dropna(subset="value").reset_index(drop=True)
+
+    def summary(self) -> dict[str, Any]:
+        deviance = (self.counts.weight * self.counts.deviance(self.fitted))[:, adult_ages(self.data.axes)]
+        years = self.recent.axes.years
+        return {
+            "formula": self.formula,
+            "fitted_years": [years[0], years[-1]],
+            "deviance": float(deviance.sum()),
+        }
+
+    def notes(self) -> list[tuple[str, str]]:
+        years, settings = self.recent.axes.years, self.model.settings
+        lines = [
+            ("formula", self.formula),
+            ("window", f"fitted to {years[0]} to {years[-1]}"),
+            ("assumed", f"improvements converge to {100 * settings.long_run:g}% a year (model.long_run)"),
+        ]
+        if settings.cohort == "auto" and not self.model.cohort_index.numel():
+            lines.append(("cohorts", "left out, since they need single years and three or more single ages"))
+        return lines
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {
+            "convergence": self.convergence(),
+            "residuals": residuals_table(self.recent, self.counts, self.fitted),
+        }
+
+    def convergence(self) -> pd.DataFrame:
+        """For each age and cause in the last year."""
+        found, axes = self.model.improvements(), self.data.axes
+        columns = {
+            "initial_age_period": found.age_period,
+            "initial_cohort": found.cohort,
+            "long_run": found.target,
+            "age_period_years": found.age_period_years,
+            "cohort_years": found.cohort_years,
+        }
+        arrays = {name: part.detach()[..., None].numpy() for name, part in columns.items()}
+        return replace(axes, years=axes.years[-1:]).table(**arrays)
+
+    def warnings(self) -> list[str]:
+        fitted = self.recent.select(ages=(0, OLDEST))
+        return count_warnings(self.recent) + thin_warnings(fitted, FEWEST_YEARS)
+
+    def plots(self) -> dict[str, "Figure"]:
+        from mortnet.charts.canvas import age_year_map
+        from mortnet.charts.tables import line_chart
+
+        axes, table = self.data.axes, self.convergence()
+        with torch.no_grad():
+            rates = torch.cat([self.fitted, self.model.project(axes.steps(_YEARS_AHEAD))], 2)
+        falls = -100 * rates.logsumexp(0).diff() / axes.year_step
+        years = self.recent.years[0] + axes.year_step * torch.arange(1, rates.shape[2], device="cpu").numpy()
+        charts = {
+            "Improvements, fitted and projected": age_year_map(
+                falls.numpy(), self.data.ages, self.data.age_widths, years, _DARKEST, "Per cent a year"
+            )
+        }
+        if not axes.by_cause:
+            names = {
+                "initial_age_period": "Age and period",
+                "initial_cohort": "Cohort",
+                "long_run": "Long run",
+            }
+            parts = 100 * table.set_index("age")[[*names]].rename(columns=names)
+            charts[f"Improvements in {axes.years[-1]}"] = line_chart(parts, "Age", "Per cent a year")
+        return charts | super().plots()

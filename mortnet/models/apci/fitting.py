@@ -1,0 +1,163 @@
+"""From windows of data to the curves of the APCI model: for the adults, the young, and the oldest ages."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mortnet.core.batched import State
+from mortnet.core.counts import thin_series, weighed_counts
+from mortnet.core.windows import Windows
+from mortnet.data.container import FEWEST_YEARS
+from mortnet.data.log_rates import HALF_A_DEATH
+from mortnet.kernels.batching import chunks
+from mortnet.kernels.progress import Solver
+from mortnet.models.apci.convergence import NO_IMPROVEMENT
+from mortnet.models.apci.newton import Problem, fit_curves, trend_surface
+from mortnet.models.apci.settings import APCISettings, adult_ages
+from mortnet.models.apci.smoothing import Basis, age_basis, index_basis
+
+# A step holds about this many matrices of the size of its system.
+_COPIES = 8
+# Above the adults, the level of the age before counts for as much as this many deaths.
+_PRIOR_DEATHS = 25.0
+
+
+@dataclass(frozen=True)
+class _Recent:
+    """The last periods of each window. Shorter ones are padded at their start, so that all end together."""
+
+    deaths: Tensor  # [window, cause, age, year] each
+    exposure: Tensor
+    inside: Tensor  # [window, year]: false on the padding
+    time: Tensor  # [window, year]: years from the middle
+    spans: list[int]
+    ages: Tensor
+    step: int
+
+    @classmethod
+    def of(cls, windows: Windows, periods: int) -> "_Recent":
+        spans, step = [min(periods, len(data.years)) for data in windows.data], windows.axes.year_step
+        back = torch.arange(-max(spans), 0, device=windows.device)
+        year = windows.length[:, None] + back
+        inside = year >= 0
+        deaths, exposure = (
+            part.take_along_dim(year.clamp(min=0)[:, None, None], 3) * inside[:, None, None]
+            for part in weighed_counts(windows)
+        )
+        time = step * (back + (inside.sum(1, keepdim=True).to(deaths) + 1) / 2) * inside
+        ages = torch.from_numpy(windows.axes.age_points).to(deaths)
+        return cls(deaths, exposure, inside, time, spans, ages, step)
+
+    def steadied(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Deaths and exposures with half a death more at each age whose trend could otherwise run off; and
+        the mean log rates [window, cause, age]."""
+        thin, usual = thin_series(self.deaths, self.exposure, FEWEST_YEARS)
+        inside = self.inside[:, None, None].to(usual)
+        added = thin * inside * HALF_A_DEATH / inside.sum(3, keepdim=True)
+        return self.deaths + added, self.exposure + added / usual.exp(), usual[..., 0]
+
+    def size_factor(self, adults: slice, reference: float | str) -> Tensor:
+        """[window, cause]: by how much the penalties are raised for a large population."""
+        years = self.step * (self.exposure[:, :, adults] > 0).any(2).sum(2).clamp(min=1)
+        deaths = self.deaths[:, :, adults].sum((2, 3)) / years
+        return torch.ones_like(deaths) if isinstance(reference, str) else (deaths / reference).clamp(min=1)
+
+
+def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[State]:
+    """The state of `APCI`, for each variant on each window."""
+    settings, axes, count = variants[0], windows.axes, len(windows)
+    recent, adults = _Recent.of(windows, settings.periods(axes.year_step)), adult_ages(axes)
+    factor = recent.size_factor(adults, settings.reference_deaths)
+    points = recent.ages[adults]
+    # An open group's rate and trend do not continue the curves of the ages before it.
+    by_age = age_basis(points, sum(map(math.isfinite, axes.age_widths[adults])), count)
+    by_year = index_basis(recent.spans, recent.step, 2, points)
+    by_cohort = absent = Basis(points.new_zeros(count, 0, 0), 0)
+    if settings.has_cohorts(axes):
+        by_cohort = index_basis([span + len(points) - 1 for span in recent.spans], 1, 3, points)
+    level, slope, period, cohort, converged, iterations = yield from _fit_ages(
+        recent, adults, (by_age, by_age, by_year, by_cohort), factor, variants
+    )
+    time = recent.time.repeat(len(variants), 1)
+    oldest = trend_surface(slope, period, cohort, time[:, None])[:, :, -1]
+    level = torch.cat([level, *_old_levels(recent, adults.stop, level[..., -1], oldest)], 2)
+    young_slope, young_period = slope[..., :0], period[..., :0]
+    if first := adults.start:
+        # No smooth curve passes through the rates of infants and children, so their levels are free.
+        levels, slopes = (age_basis(recent.ages[:first], smoothed, count) for smoothed in (0, first))
+        young_level, young_slope, young_period, _, settled, steps = yield from _fit_ages(
+            recent, slice(first), (levels, slopes, by_year, absent), factor, variants
+        )
+        level = torch.cat([young_level, level], 2)
+        converged, iterations = converged & settled, iterations.maximum(steps)
+    earlier = max(0, len(axes.years) - max(recent.spans))
+    return {
+        "level": level,
+        "slope": slope,
+        "period_index": period,
+        "cohort_index": cohort,
+        "young_slope": young_slope,
+        "young_period_index": young_period,
+        "size_factor": factor.repeat(len(variants), 1),
+        "time": time,
+        "earlier": windows.log_rate[..., :earlier].repeat(len(variants), 1, 1, 1),
+        "ages": recent.ages,
+        "converged": converged.all(1),
+        "iterations": iterations.amax(1),
+    }
+
+
+def _fit_ages(
+    recent: _Recent, ages: slice, bases: Sequence[Basis], factor: Tensor, variants: Sequence[APCISettings]
+) -> Solver[list[Tensor]]:
+    """What `fit_curves` gives, as [fit, cause, ...]."""
+    deaths, exposure, usual = (part[:, :, ages].flatten(0, 1) for part in recent.steadied())
+    penalties = torch.stack([_penalty(bases, variant, factor) for variant in variants]).flatten(0, 2)
+    causes, found = factor.shape[1], []
+    tables = torch.arange(len(deaths), device=deaths.device).repeat(len(variants))
+    limits = variants[0].tolerance, variants[0].max_iterations
+    for batch in chunks(len(tables), _COPIES * penalties.shape[1] * penalties[0].nbytes, deaths.device):
+        table, window = tables[batch], tables[batch] // causes
+        columns = [basis.columns[window] for basis in bases]
+        problem = Problem(deaths[table], exposure[table], recent.time[window], columns, penalties[batch])
+        found.append((yield from fit_curves(problem, usual[table], *limits)))
+    return [torch.cat(parts).unflatten(0, (-1, causes)) for parts in zip(*found, strict=True)]
+
+
+def _penalty(bases: Sequence[Basis], settings: APCISettings, factor: Tensor) -> Tensor:
+    """[window, cause, coefficient]."""
+    powers = (
+        settings.smoothing_level,
+        settings.smoothing_slope,
+        settings.smoothing_period,
+        settings.smoothing_cohort,
+    )
+    parts = [
+        10**power
+        * factor[..., None]
+        * (torch.arange(basis.columns.shape[2], device=factor.device) < basis.penalised)
+        for basis, power in zip(bases, powers, strict=True)
+    ]
+    return torch.cat(parts, 2)
+
+
+def old_age_shares(ages: Tensor, adults: int) -> Tensor:
+    """For each age after the first so many, the share of the oldest adult's changes that it follows."""
+    return ((NO_IMPROVEMENT - ages[adults:]) / (NO_IMPROVEMENT - ages[adults - 1]).clamp(min=1)).clamp(0, 1)
+
+
+def _old_levels(recent: _Recent, first: int, level: Tensor, changes: Tensor) -> list[Tensor]:
+    """[fit, cause, 1] for each age from that position on, given the `level` [fit, cause] and the `changes`
+    [fit, cause, year] of the age before. Each is that of its own deaths, shrunk to the one before."""
+    repeats, levels = len(level) // len(recent.deaths), []
+    deaths, exposure = (
+        part[:, :, first:].repeat(repeats, 1, 1, 1) for part in (recent.deaths, recent.exposure)
+    )
+    lived = (exposure * (old_age_shares(recent.ages, first)[:, None] * changes[:, :, None]).exp()).sum(3)
+    for dead, exposed in zip(deaths.sum(3).unbind(2), lived.unbind(2), strict=True):
+        level = level + ((dead + _PRIOR_DEATHS) / (exposed * level.exp() + _PRIOR_DEATHS)).log()
+        levels.append(level[..., None])
+    return levels

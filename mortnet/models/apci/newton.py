@@ -1,0 +1,147 @@
+"""The penalised Poisson fit of the APCI formula, by Newton's method.
+
+The problem is strictly convex. Each block of the information is a sum of the expected deaths over ages,
+years or cohorts, so no design matrix is formed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mortnet.kernels.batching import nonzero_indices
+from mortnet.kernels.progress import Progress, Solver
+
+# The share of its promised fall that a step must deliver, and the lengths that are tried for it.
+_SUFFICIENT, _TRIALS = 1e-4, 50
+
+
+def trend_surface(slope: Tensor, period: Tensor, cohort: Tensor, time: Tensor) -> Tensor:
+    """beta(x) (t - mean t) + kappa(t) + gamma(t - x), as [..., age, year].
+
+    Cohorts run from the oldest age in the first year to the youngest in the last, or their axis is empty.
+    """
+    surface = slope[..., None] * time[..., None, :] + period[..., None, :]
+    return surface + cohort.unfold(-1, period.shape[-1], 1).flip(-2) if cohort.shape[-1] else surface
+
+
+@dataclass(frozen=True)
+class Problem:
+    deaths: Tensor  # [member, age, year] each, and zero without weight
+    exposure: Tensor
+    time: Tensor  # [member, year]
+    #: [member, point, coefficient] for alpha, beta, kappa and gamma. That of gamma may have no points.
+    bases: Sequence[Tensor]
+    #: [member, coefficient]: the weight of each one's square beside the deviance.
+    penalty: Tensor
+
+    def take(self, members: Tensor) -> "Problem":
+        deaths, exposure, time, penalty, *bases = (
+            part[members] for part in (self.deaths, self.exposure, self.time, self.penalty, *self.bases)
+        )
+        return Problem(deaths, exposure, time, bases, penalty)
+
+    def curves(self, coefficients: Tensor) -> list[Tensor]:
+        """alpha, beta, kappa and gamma, each [member, point]."""
+        parts = coefficients.split([basis.shape[2] for basis in self.bases], 1)
+        return [(basis * part[:, None]).sum(2) for basis, part in zip(self.bases, parts, strict=True)]
+
+    def log_rate(self, coefficients: Tensor) -> Tensor:
+        """Zero in the cells without weight, where it could overflow."""
+        level, slope, period, cohort = self.curves(coefficients)
+        surface = level[..., None] + trend_surface(slope, period, cohort, self.time)
+        return surface.where(self.exposure > 0, 0.0)
+
+
+def fit_curves(
+    problem: Problem, level: Tensor, tolerance: float, max_iterations: int
+) -> Solver[list[Tensor]]:
+    """From a first `level` [member, age]: the four curves, whether each member converged, and its steps."""
+    coefficients, whole = torch.zeros_like(problem.penalty), problem
+    coefficients[:, : level.shape[1]] = torch.linalg.solve_ex(problem.bases[0], level[..., None])[0][..., 0]
+    active = torch.arange(len(level), device=level.device)
+    steps = torch.zeros_like(active)
+    converged = steps.bool()
+    for _ in range(max_iterations):
+        now = coefficients[active]
+        log_rate = problem.log_rate(now)
+        expected = problem.exposure * log_rate.exp()
+        direction, promise = _direction(problem, now, expected)
+        arrived = promise <= tolerance**2
+        share = _step_length(problem, expected, direction, promise, arrived)
+        coefficients[active] = now + (share[:, None] * direction).where(share[:, None] > 0, 0.0)
+        converged[active], steps[active] = arrived, steps[active] + 1
+        unfinished = nonzero_indices(~arrived & (share > 0))
+        deviance = 2 * (problem.deaths.xlogy(problem.deaths / expected.where(expected > 0, 1.0)))
+        loss = (deviance + 2 * (expected - problem.deaths)).sum() + (problem.penalty * now.square()).sum()
+        finished = len(level) - len(unfinished)
+        yield Progress("apci", loss / len(now), promise.abs().max().sqrt(), finished, len(level))
+        if finished == len(level):
+            break
+        active, problem = active[unfinished], problem.take(unfinished)
+    return [*whole.curves(coefficients), converged, steps]
+
+
+def _by_cohort(cells: Tensor) -> tuple[Tensor, Tensor]:
+    """The cells [member, age, year] laid out as [member, age, cohort] and as [member, year, cohort]."""
+    members, ages, years = cells.shape
+    age, year = (torch.arange(size, device=cells.device) for size in (ages, years))
+    cohort = (year + age.flip(0)[:, None]).expand_as(cells)
+    return (
+        cells.new_zeros(members, ages, ages + years - 1).scatter_(2, cohort, cells),
+        cells.new_zeros(members, years, ages + years - 1).scatter_(2, cohort.mT, cells.mT),
+    )
+
+
+def _direction(problem: Problem, coefficients: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+    """Newton's step, and its squared length in standard errors, which is NaN if there is no step."""
+    time, residual = problem.time[:, None], problem.deaths - expected
+    timed = expected * time
+    scores = [residual.sum(2), (residual * time).sum(2), residual.sum(1)]
+    # The upper triangle of the information, a row for each curve. A vector stands for a diagonal block.
+    blocks = [
+        [expected.sum(2), timed.sum(2), expected],
+        [(timed * time).sum(2), timed],
+        [expected.sum(1)],
+    ]
+    if problem.bases[3].shape[1]:
+        by_age, by_year = _by_cohort(expected)
+        for row, block in zip(blocks, (by_age, _by_cohort(timed)[0], by_year), strict=True):
+            row.append(block)
+        blocks.append([by_age.sum(1)])
+        scores.append(_by_cohort(residual)[0].sum(1))
+    bases = problem.bases[: len(blocks)]
+    upper, start = expected.new_zeros(*coefficients.shape, coefficients.shape[1]), 0
+    for at, (basis, row) in enumerate(zip(bases, blocks, strict=True)):
+        images = [
+            block[..., None] * other if block.ndim == 2 else block @ other
+            for block, other in zip(row, bases[at:], strict=True)
+        ]
+        upper[:, start : start + basis.shape[2], start:] = basis.mT @ torch.cat(images, 2)
+        start += basis.shape[2]
+    matrix = upper.triu() + upper.triu(1).mT + problem.penalty.diag_embed()
+    ascent = torch.cat([basis.mT @ score[..., None] for basis, score in zip(bases, scores, strict=True)], 1)
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    half = torch.linalg.solve_triangular(
+        root, ascent - (problem.penalty * coefficients)[..., None], upper=False
+    )
+    direction = torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0]
+    return direction, half.square().sum((1, 2)).where(failed == 0, torch.nan)
+
+
+def _step_length(
+    problem: Problem, expected: Tensor, direction: Tensor, promise: Tensor, arrived: Tensor
+) -> Tensor:
+    """[member]: the first of 1, 1/2, ... that lowers the objective enough, or else zero."""
+    moved, share = problem.log_rate(direction), torch.ones_like(promise)
+    bend = (problem.penalty * direction.square()).sum(1) / 2
+    for _ in range(_TRIALS):
+        # What half the objective lies above its tangent. A difference of two values would be all rounding.
+        change = share[:, None, None] * moved
+        above = (expected * (change.expm1() - change)).sum((1, 2)) + share.square() * bend
+        enough = arrived | (above <= (1 - _SUFFICIENT) * share * promise)
+        if (enough | promise.isnan()).all():
+            break
+        share = share.where(enough, share / 2)
+    return share * enough

@@ -1,0 +1,59 @@
+"""Bases in which a penalty on differences is a sum of squared coefficients.
+
+With D the matrix of differences, a curve is D+ u plus a polynomial that D does not see, where D+ is the
+pseudo-inverse, and its penalty is |u|^2. The columns of D+ are orthogonal to those polynomials. So the
+constraints on kappa and gamma are met by leaving the polynomials out, and however large a penalty is, it
+drowns no digit of what the data say of them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+@dataclass(frozen=True)
+class Basis:
+    columns: Tensor  # [window, point, coefficient]
+    #: The first so many coefficients are penalised.
+    penalised: int
+
+
+def differences(points: Tensor, order: int) -> Tensor:
+    """[row, point]: plain differences for points a year apart. For others they are divided differences,
+    weighted by the years that each stands for, so that one curve has about one penalty on any grid."""
+    rows = torch.ones_like(points).diag()
+    if len(points) <= order:
+        return rows[:0]
+    for taken in range(1, order + 1):
+        spacing = (points[taken:] - points[:-taken])[:, None] / taken
+        rows = rows.diff(dim=0) / spacing
+    return rows * spacing.sqrt()
+
+
+def _split(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The pseudo-inverse of independent rows, and a basis of their null space."""
+    if not (count := len(rows)):
+        return rows.T, rows.new_ones(rows.shape[1]).diag()
+    turn, triangle = torch.linalg.qr(rows.T, mode="complete")
+    return torch.linalg.solve_triangular(triangle[:count], turn[:, :count].T, upper=True).T, turn[:, count:]
+
+
+def age_basis(points: Tensor, smoothed: int, windows: int) -> Basis:
+    """For any curve over the ages, with a penalty on the third differences of the first `smoothed`."""
+    rows = pad(differences(points[:smoothed], 3), (0, len(points) - smoothed))
+    return Basis(torch.cat(_split(rows), 1).expand(windows, -1, -1), len(rows))
+
+
+def index_basis(lengths: Sequence[int], step: int, order: int, like: Tensor) -> Basis:
+    """For indices of these lengths with no polynomial part below that order. Shorter ones are padded at
+    their start, so that all end together."""
+    longest, found = max(lengths), {}
+    for length in set(lengths):
+        points = step * torch.arange(length, dtype=like.dtype, device=like.device)
+        columns, short = _split(differences(points, order))[0], longest - length
+        found[length] = pad(columns, (0, max(0, longest - order) - columns.shape[1], short, 0))
+    columns = torch.stack([found[length] for length in lengths])
+    return Basis(columns, columns.shape[2])
