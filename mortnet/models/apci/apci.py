@@ -38,7 +38,7 @@ class APCI(BatchedModel):
     settings: APCISettings
     default_shocks = "auto"
     estimated = ("level", "slope", "period_index", "cohort_index", "young_slope", "young_period_index")
-    shared = ("ages",)
+    shared = ("ages", "long_run_share")
 
     level: Tensor  # [..., cause, age]
     slope: Tensor  # [..., cause, adult age]
@@ -49,7 +49,8 @@ class APCI(BatchedModel):
     size_factor: Tensor  # [..., cause]
     time: Tensor  # [..., year of the window]
     earlier: Tensor  # [..., cause, age, year]: the observed log rates before the window
-    ages: Tensor  # [age]
+    ages: Tensor  # [age] each
+    long_run_share: Tensor
 
     @torch.inference_mode()
     def solve_batch(self, windows: Windows, variants: Sequence[APCISettings], run: Run) -> Solver[State]:
@@ -73,10 +74,8 @@ class APCI(BatchedModel):
         whole, age_period = (
             -self._changes(cohorts)[..., -2:].diff()[..., 0] / self.year_step for cohorts in (True, False)
         )
-        settings = self.settings
-        return Improvements(
-            self.ages, age_period, whole - age_period, settings.long_run, settings.convergence
-        )
+        target = self.settings.long_run * self.long_run_share
+        return Improvements(self.ages, age_period, whole - age_period, target, self.settings.convergence)
 
     def in_sample(self) -> Tensor:
         fitted, before = self.level[..., None] + self._changes(), self.earlier.shape[-1]

@@ -13,6 +13,24 @@ NO_IMPROVEMENT = 110
 _TAPER = ((85, 1), (NO_IMPROVEMENT, 0))
 _AGE_PERIOD_YEARS = ((50, 10), (60, 20), (80, 20), (95, 5))
 _COHORT_YEARS = ((20, 10), (50, 40), (60, 40), (95, 5), (105, 5), (NO_IMPROVEMENT, 0))
+# The Gompertz curve that stands for the ages within an open group: an age, the rate there, and the slope.
+_TAIL_AGE, _TAIL_RATE, _TAIL_SLOPE = 85, 0.1, 0.1
+
+
+def long_run_shares(ages: Tensor, open_from: int | None) -> Tensor:
+    """[age]: the share of the long-term rate at these ages, of which the last may be an open group's.
+
+    That group's rate is one over its life expectancy, and falls more slowly than the rates within it, since
+    those who are spared grow older. Its share is the rise in log life expectancy on a standard curve.
+    """
+    shares = _at(ages, _TAPER)
+    if open_from is None:
+        return shares
+    # Tenths of a year, for as long as anyone lives.
+    within = open_from + (torch.arange(1200, dtype=ages.dtype, device=ages.device) + 0.5) / 10
+    hazard = _TAIL_RATE * (_TAIL_SLOPE * (within - _TAIL_AGE)).exp() / 10
+    met, spared = (part.cumsum(0) - part / 2 for part in (hazard, hazard * _at(within, _TAPER)))
+    return torch.cat([shares[:-1], ((-met).softmax(0) * spared).sum(0, keepdim=True)])
 
 
 @dataclass(frozen=True)
@@ -22,13 +40,10 @@ class Improvements:
     ages: Tensor  # [age]: the mean of each group's single ages
     age_period: Tensor  # [..., age] each
     cohort: Tensor
-    long_run: float
+    #: [age]: what `age_period` converges to.
+    target: Tensor
     #: A factor on the periods of convergence.
     stretch: float
-
-    @property
-    def target(self) -> Tensor:
-        return self.long_run * _at(self.ages, _TAPER)
 
     @property
     def age_period_years(self) -> Tensor:

@@ -13,6 +13,7 @@ from mortnet.core.counts import count_warnings, residuals_table, thin_warnings, 
 from mortnet.core.description import Description, Factor
 from mortnet.core.windows import Windows
 from mortnet.data.container import FEWEST_YEARS, MortalityData
+from mortnet.errors import counted
 from mortnet.kernels.likelihood import Counts
 from mortnet.models.apci.settings import OLDEST, adult_ages
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 # The map of improvements runs until the slowest part has converged, and is darkest at this many per cent.
 _YEARS_AHEAD, _DARKEST = 40, 5.0
+# A yearly change in log rates beyond this is seldom a trend that lasts.
+_STEEP = 0.1
 
 
 class APCIDescription(Description):
@@ -117,7 +120,18 @@ class APCIDescription(Description):
 
     def warnings(self) -> list[str]:
         fitted = self.recent.select(ages=(0, OLDEST))
-        return count_warnings(self.recent) + thin_warnings(fitted, FEWEST_YEARS)
+        return count_warnings(self.recent) + thin_warnings(fitted, FEWEST_YEARS) + self._steep_warnings()
+
+    def _steep_warnings(self) -> list[str]:
+        found = self.model.improvements()
+        initial = (found.age_period + found.cohort).detach().numpy()
+        if not (count := int((abs(initial) > _STEEP).sum())):
+            return []
+        cause, age = divmod(int(abs(initial).argmax()), initial.shape[1])
+        return [
+            f"the forecast starts from a change of over {_STEEP:.0%} a year in {counted(count, 'cell')}, "
+            f"most at {self.data.axes.cell(cause, age, -1)}; use more years, or group ages or causes"
+        ]
 
     def plots(self) -> dict[str, "Figure"]:
         from mortnet.charts.canvas import age_year_map

@@ -14,7 +14,7 @@ from mortnet.data.container import FEWEST_YEARS
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.progress import Solver
-from mortnet.models.apci.convergence import NO_IMPROVEMENT
+from mortnet.models.apci.convergence import NO_IMPROVEMENT, long_run_shares
 from mortnet.models.apci.newton import Problem, fit_curves, trend_surface
 from mortnet.models.apci.settings import APCISettings, adult_ages
 from mortnet.models.apci.smoothing import Basis, age_basis, index_basis
@@ -105,6 +105,7 @@ def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[St
         "time": time,
         "earlier": windows.log_rate[..., :earlier].repeat(len(variants), 1, 1, 1),
         "ages": recent.ages,
+        "long_run_share": long_run_shares(recent.ages, axes.ages[-1] if axes.open_age else None),
         "converged": converged.all(1),
         "iterations": iterations.amax(1),
     }
