@@ -90,9 +90,10 @@ class APCIDescription(Description):
 
     def notes(self) -> list[tuple[str, str]]:
         years, settings = self.recent.axes.years, self.model.settings
+        earlier = "; earlier years are shown as observed" if len(years) < len(self.data.years) else ""
         lines = [
             ("formula", self.formula),
-            ("window", f"fitted to {years[0]} to {years[-1]}"),
+            ("window", f"fitted to {years[0]} to {years[-1]}{earlier}"),
             ("assumed", f"improvements converge to {100 * settings.long_run:g}% a year (model.long_run)"),
         ]
         if settings.cohort == "auto" and not self.model.cohort_index.numel():
