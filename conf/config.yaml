@@ -21,7 +21,7 @@ paths: 1000  # simulated paths behind the intervals
 calibrate: auto  # true sets their spread from backtests within the training years; auto: for model=auto
 seed: 0
 
-shocks: null  # years of passing excess: auto, none, or such as 2020-2022; null: auto for auto and local_trend
+shocks: null  # years of passing excess: auto, none, or such as 2020-2022; null: auto for auto, local_trend and apci
 shock:
   preset: null  # cmi, ag2022, ag2024 or ag2026, which set the next two
   half_life: null  # years, of what is left of the excess in the last year

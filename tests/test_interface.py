@@ -18,6 +18,8 @@ INTERNAL = {
     "all_causes",
     "without_years",
     "by_horizon",
+    "on_base",
+    "spouses",
     "cloned",
     "view",
     "remember_unfitted",

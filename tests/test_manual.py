@@ -10,6 +10,7 @@ import pytest
 
 import mortnet as mn
 from mortnet.cli.main import main
+from tests.actuarial.books import makeham, random_book
 from tests.support import ROOT, region_table, wandering
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -89,6 +90,10 @@ def downloads(shared, tmp_path_factory):
         (region, sex): wandering(1, 8, 15, k) for k, region in enumerate("ab") for sex in ("female", "male")
     }
     region_table(regions, 1e5).to_csv(folder / "regions.csv", index=False)
+    members = re.search(r"    id,sex.*?\n\n", (ROOT / "docs/valuation.md").read_text(), re.DOTALL)
+    (folder / "members.csv").write_text(members[0].replace(" ", ""))
+    random_book(5).to_csv(folder / "men.csv", index=False)
+    makeham(range(50, 121)).to_csv(folder / "base.csv", index=False)
     tuning = mn.tune("lc_svd", data, 1, grid={"rank": [1]})
     tuning.save_settings(folder / "cv/best.yaml")
     tuning.fit.save(folder / "run/model.ckpt")

@@ -105,7 +105,7 @@ class Answers(ABC):
             "annuity", age, interest, year, term, deferred, basis, timing, frequency,
             escalation, escalates, within_year, spouse_age, spouse_share, joint,
         )  # fmt: skip
-        return valuation.value_frame(self.surface, contract, kannisto, spouse and spouse.surface)
+        return valuation.value_frame(self.surface, contract, kannisto, spouse.surface if spouse else None)
 
     def insurance(
         self,

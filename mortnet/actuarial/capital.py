@@ -39,7 +39,8 @@ def capital_frame(
 
 
 def harrell_davis(draws: Floats, chance: float) -> Floats:
-    """Harrell and Davis's (1982) upper quantile of [draw, ...]: the ordered draws, weighted by a beta density."""
+    """Harrell and Davis's (1982) upper quantile of [draw, ...]: the ordered draws, weighted by a beta
+    density."""
     n = len(draws)
     a, b = (n + 1) * chance, (n + 1) * (1 - chance)
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)

@@ -17,7 +17,8 @@ def survival(
     """For each year from that one on, without end: the shares [cohort, draw] that begin it, and that die in
     it.
 
-    The cohorts are those at the positions `first` to `last` of the grid at the start. In an open group a cohort keeps the hazard that it met on entering.
+    The cohorts are those at the positions `first` to `last` of the grid at the start. In an open group a
+    cohort keeps the hazard that it met on entering.
     """
     ages, forecast = len(grid.ages), surface.future is not None
     drawn, now = surface.years(range(year, year + ages - first), paths=paths), None

@@ -21,11 +21,7 @@ def standardised_frame(surface: Surface, standard: People, years: Sequence[int])
         weights[year] = inside / inside.sum()
     if outside:
         share = inside.sum() / (inside.sum() + outside)
-        warn(
-            [
-                f"the standardised rates are those of the data's ages alone, which hold {share:.1%} of the standard"
-            ]
-        )
+        warn([f"the rates are standardised over the data's ages, which hold {share:.1%} of the standard"])
     return _summed(surface, weights, "rate")
 
 
@@ -48,11 +44,7 @@ def deaths_frame(surface: Surface, people: People | None, years: Span) -> pd.Dat
             raise people.table.error(f"it has no population in {year}")
         counts[int(year)], outside = spread(own, data.axes, _exposure(surface, year))
         if outside:
-            warn(
-                [
-                    f"{people.table.source} has people at other ages than the data's, whose deaths are not counted"
-                ]
-            )
+            warn([f"{people.table.source} has ages that the data lack, whose deaths are not counted"])
     return _summed(surface, counts, "deaths")
 
 

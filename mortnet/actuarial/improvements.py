@@ -33,7 +33,9 @@ def write_xtbml(path: FilePath, table: pd.DataFrame, surface: Surface) -> None:
     """A projection scale, from the table of `improvement_frame`."""
     data, root = surface.data, ElementTree.Element("XTbML")
     rates = table.pivot(index="age", columns="year", values="improvement")
-    rates = rates.reindex(columns=range(rates.columns[0], rates.columns[-1] + data.year_step), method="ffill")
+    rates = rates.reindex(
+        columns=range(table["year"].min(), table["year"].max() + data.year_step), method="ffill"
+    )
     name = f"Improvements for {data.source}" + (
         f", {data.sex}" if data.sex and data.sex not in data.source else ""
     )

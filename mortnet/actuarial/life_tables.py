@@ -70,7 +70,8 @@ def cohort_frame(
 
 
 def expectancy(surface: Surface, year: int, age: int, basis: str, kannisto: bool) -> float:
-    """On the point forecast, of the `period`, or of the `cohort` that has that age at the start of the year."""
+    """On the point forecast, of the `period`, or of the `cohort` that has that age at the start of the
+    year."""
     surface, grid = replace(surface, with_paths=False), surface.grid(kannisto, single=True)
     first = grid.position("age", age)
     cells = [(year + (at - first) * (basis == "cohort"), at) for at in range(first, len(grid.ages))]

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from mortnet.actuarial.cohorts import survival
 from mortnet.actuarial.payments import payment_sums
-from mortnet.actuarial.surface import Surface
+from mortnet.actuarial.surface import ENDING, Surface
 from mortnet.actuarial.valuation import SOLVENCY, closed_warning, ends_all, with_quantile
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.book import Book, placed
@@ -71,12 +71,13 @@ class _Cohorts:
         """Through which payments count, if those to a survivor lose value at that yearly rate in the end."""
         if not self.grid.is_open:
             return self.in_table.shape[2]
-        decay = shrinking - _LOW_HAZARD * math.log1p(-min(float(self.last_q.min()), 1 - _NEGLIGIBLE))
-        if decay <= _POWERS / _LONGEST_TAIL:
+        hazard = -math.log1p(-min(float(self.last_q.min()), ENDING))
+        if (shrinking + hazard) * _LONGEST_TAIL < _POWERS / 2:
             raise MortnetError(
                 f"at this interest and escalation, payments after age {self.grid.ages[-1]} hardly shrink; "
                 "kannisto=true extends the table to 110"
             )
+        decay = max(shrinking + _LOW_HAZARD * hazard, _POWERS / _LONGEST_TAIL)
         return self.in_table.shape[2] + math.ceil(_POWERS / decay)
 
 

@@ -70,17 +70,9 @@ class Carrier:
         self.data = replace(_table(axes, q, data.sex, source), simulated=data.simulated)
         self._own = AgeGrid.of(self.data, False, single=True)
         if base.ages[0] < own[0]:
-            warn(
-                [
-                    f"{base.source} begins before the forecast's ages; below {own[0]} it improves as at that age"
-                ]
-            )
+            warn([f"below {own[0]}, the forecast's first age, the base table improves as at that age"])
         if own[-1] < min(base.ages[-1], _FEW_LEFT):
-            warn(
-                [
-                    f"beyond {own[-1]}, the forecast's last age, the improvements of {base.source} fall to none at {TOP}"
-                ]
-            )
+            warn([f"beyond {own[-1]}, the forecast's last age, improvements fall to none at {TOP}"])
 
     def _q(self, total: Tensor) -> Tensor:
         return yearly_q(self._model.rates(total, 0, self._grid), self._grid, self._model.data.sex)[

@@ -23,6 +23,8 @@ from mortnet.forecasting.projection import latest_exposure
 
 # Without exposures, Kannisto's law is fitted to a population so large that it replaces only the top ages.
 _MANY = 1e12
+#: A probability of dying this high is the 1 that ends a table.
+ENDING = 1 - 1e-9
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,8 @@ class Surface:
         if self.stress == 1:
             return total
         assert grid.single
-        return rates_of_q(self.stress * yearly_q(total, grid, self.data.sex), grid, self.data.sex)
+        q = yearly_q(total, grid, self.data.sex)
+        return rates_of_q((self.stress * q).where(q < ENDING, q), grid, self.data.sex)
 
     def check(self, rates: Tensor, grid: AgeGrid, where: str, first: int = 0) -> None:
         """Refuse rates [draw, age], from that position of the grid on, that make no life table."""

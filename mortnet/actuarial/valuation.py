@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mortnet.actuarial.life_tables import along
-from mortnet.actuarial.surface import Surface
+from mortnet.actuarial.surface import ENDING, Surface
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.book import same_sex_warning
 from mortnet.data.labelled import OTHER_SEX
@@ -23,7 +23,6 @@ from mortnet.forecasting.doubts import LIFETIME_FACTOR, RISK_FACTOR
 from mortnet.settings.questions import Contract
 
 SOLVENCY = 0.995
-_ROUNDING = 1e-9
 
 
 def contract_year(surface: Surface, contract: Contract) -> int:
@@ -74,7 +73,8 @@ def contract_values(
 
 
 def closed_warning(subject: str, grid: AgeGrid) -> str:
-    return f"the {subject} stops at age {grid.ages[-1] + 1}, where the table ends; kannisto=true extends it to 110"
+    end = grid.ages[-1] + 1
+    return f"the {subject} stops at age {end}, where the table ends; kannisto=true extends it to 110"
 
 
 class _Life(NamedTuple):
@@ -98,7 +98,7 @@ def _lives(surface: Surface, contract: Contract, kannisto: bool) -> list[_Life]:
 
 def ends_all(q: Tensor) -> bool:
     """Whether the last of these probabilities is 1, as that of a published table is."""
-    return bool(q[-1] > 1 - _ROUNDING)
+    return bool(q[-1] > ENDING)
 
 
 def _quantile_error(paths: np.ndarray) -> np.ndarray:

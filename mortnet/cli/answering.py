@@ -1,55 +1,94 @@
 """Writes the tables that answer the command's questions."""
 
+import re
 import warnings
 from dataclasses import replace
-from functools import partial
 
 import pandas as pd
 
-from mortnet.actuarial.valuation import value_frame, value_gradient
+from mortnet.actuarial.health import deaths_frame, standardised_frame
 from mortnet.cli.publishing.outputs import Outputs
 from mortnet.cli.requests import Questions
-from mortnet.data.labelled import joined_tables, of_each
+from mortnet.cli.valuing import Valuer
+from mortnet.data.labelled import Label, joined_tables, of_each
 from mortnet.errors import MortnetWarning, warn
-from mortnet.report.findings import Findings, Value, contract_terms, gain_sentence, value_sentences
+from mortnet.report.findings import Findings, gain_sentence
 from mortnet.results.forecast import Forecast
 from mortnet.results.populations_forecast import PopulationsForecast
-from mortnet.settings.questions import Contract
 
 Tables = dict[str, pd.DataFrame]
+_LONGEST_NAME = 60
 
 
 def answer(questions: Questions, forecast: Forecast | PopulationsForecast, outputs: Outputs) -> Findings:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", MortnetWarning)
+        valuer = Valuer(questions, forecast)
+        # First, so that a bad row of a book is refused before the rest is worked out.
+        together = valuer.together()
         if isinstance(forecast, Forecast):
-            tables, findings = _answers(questions, int(forecast.years[0]), forecast)
+            tables, findings = _answers(questions, valuer, (), forecast)
         else:
-            tables, findings = _answers_of_each(questions, forecast)
+            tables, findings = _answers_of_each(questions, valuer, forecast)
+        tables["life_table"] = valuer.basis.life_table(kannisto=questions.kannisto, **questions.life_table)
         if questions.workbook:
-            forecast.save_q(outputs.staging / "q.xlsx", kannisto=questions.kannisto)
-    for name, table in tables.items():
+            valuer.basis.save_q(outputs.staging / "q.xlsx", kannisto=questions.kannisto)
+        if questions.improvements["xtbml"]:
+            _save_scales(questions, forecast, outputs)
+    for name, table in (tables | together.tables).items():
         outputs.table(f"{name}.csv", table)
     return replace(
-        findings, warnings=[str(each.message) for each in caught if each.category is MortnetWarning]
+        findings,
+        warnings=[str(each.message) for each in caught if each.category is MortnetWarning],
+        sentences=[*findings.sentences, *together.sentences],
+        values=[*findings.values, *together.values],
     )
 
 
-def _answers_of_each(questions: Questions, forecast: PopulationsForecast) -> tuple[Tables, Findings]:
-    each, messages = of_each(forecast.items(), partial(_answers, questions, forecast.valuation_year))
+def _save_scales(questions: Questions, forecast: Forecast | PopulationsForecast, outputs: Outputs) -> None:
+    """A file for each population, with a number if two have like names."""
+    names: set[str] = set()
+    for number, (label, one) in enumerate(
+        [((), forecast)] if isinstance(forecast, Forecast) else forecast.items()
+    ):
+        name = re.sub(r"\W+", "_", "_".join(("improvements", *label)))[:_LONGEST_NAME]
+        name += f"-{number}" if name.casefold() in names else ""
+        names.add(name.casefold())
+        one.save_improvements(
+            outputs.staging / f"{name}.xml", questions.improvements["years"], kannisto=questions.kannisto
+        )
+
+
+def _answers_of_each(
+    questions: Questions, valuer: Valuer, forecast: PopulationsForecast
+) -> tuple[Tables, Findings]:
+    each, messages = of_each(
+        ((label, label) for label in forecast),
+        lambda label: _answers(questions, valuer, label, forecast[label]),
+    )
     warn(messages)
     gaps = forecast.gaps(questions.causes["age"], kannisto=questions.kannisto)
     tables = joined_tables(forecast.by, {label: own for label, (own, _) in each.items()})
     return tables | {"gaps": gaps}, Findings.among({label: found for label, (_, found) in each.items()}, gaps)
 
 
-def _answers(questions: Questions, year: int, forecast: Forecast) -> tuple[Tables, Findings]:
-    """`year` is that of the contracts that name none."""
+def _answers(
+    questions: Questions, valuer: Valuer, label: Label, forecast: Forecast
+) -> tuple[Tables, Findings]:
     tables: Tables = {}
-    kannisto, age, scenario = questions.kannisto, questions.causes["age"], questions.scenario
+    kannisto, age, scenario, files = (
+        questions.kannisto,
+        questions.causes["age"],
+        questions.scenario,
+        questions.files,
+    )
     findings = Findings.of(forecast, kannisto, **questions.causes)
     tables["life_expectancy"] = findings.expectancy
-    tables["life_table"] = forecast.life_table(kannisto=kannisto, **questions.life_table)
+    tables["improvements"] = forecast.improvements(questions.improvements["years"], kannisto=kannisto)
+    if files.standard:
+        tables["standardised"] = standardised_frame(forecast.surface, files.standard, forecast.axes.years)
+    if files.population_name:
+        tables["expected_deaths"] = deaths_frame(forecast.surface, files.people, None)
     tables["death_distribution"] = forecast.death_distribution()
     tables["gini"] = forecast.gini()
     tables["decomposition"] = findings.decomposition
@@ -57,9 +96,9 @@ def _answers(questions: Questions, year: int, forecast: Forecast) -> tuple[Table
     if forecast.axes.by_cause:
         tables["dying_of"] = forecast.dying_of(age, kannisto=kannisto)
 
-    sentences, asked_values, cases = [], [], {"": forecast}
+    sentences, changed = [], None
     if scenario:
-        changed = cases["scenario_"] = forecast.scenario(
+        changed = forecast.scenario(
             scenario.causes,
             scenario.change,
             by=scenario.by,
@@ -75,20 +114,7 @@ def _answers(questions: Questions, year: int, forecast: Forecast) -> tuple[Table
             ("scenario", str(scenario)),
             ("gain", gain_sentence(gain, age, scenario.by, forecast.level)),
         ]
-    for asked in questions.contracts:
-        contract = asked if asked.year is not None else replace(asked, year=year)
-        grid = forecast.surface.grid(kannisto, single=True)
-        for prefix, case in cases.items():
-            values = _valued(contract, kannisto, case)
-            tables[f"{prefix}{contract.kind}"] = values
-            sentences += value_sentences(values, contract, forecast.level, scenario=bool(prefix))
-        tables[f"{contract.kind}_gradient"] = value_gradient(forecast.surface, contract, grid)
-        again = partial(_valued, contract, kannisto)
-        asked_values.append(Value(contract.kind, contract_terms(contract), tables[contract.kind], again))
-    return tables, replace(
-        findings, sentences=sentences, values=asked_values, scenario=cases.get("scenario_")
+    valued = valuer.contracts(label)
+    return tables | valued.tables, replace(
+        findings, sentences=[*sentences, *valued.sentences], values=valued.values, scenario=changed
     )
-
-
-def _valued(contract: Contract, kannisto: bool, forecast: Forecast) -> pd.DataFrame:
-    return value_frame(forecast.surface, contract, kannisto)

@@ -33,6 +33,7 @@ _LIST_KEYS = ("data.path", "data.files", "data.by", "scenario.cause", "life_tabl
 _TEXT_KEYS = re.compile(
     r"out|checkpoint|settings|model\.(weights|offset)|data\.(path|exposure|(exposure_)?sheet|country|columns\.\w+)"
     r"|data\.files|data\.by|scenario\.cause|life_table\.without"
+    r"|portfolio\.(path|sheet)|base_table\.(path|scale)|compare|standard|population"
 )
 
 
@@ -135,7 +136,7 @@ def _protected(override: str, sweep: bool) -> str:
         or value[0] in "'\""
         or (sweep and key != "data.files" and re.search(r"[,(]", value))
     )
-    hydras_own = hydras_own or (key.startswith("model.") and value[0] == "{")
+    hydras_own = hydras_own or (key.startswith(("model.", "base_table.")) and value[0] == "{")
     hydras_own = hydras_own or (key in _LIST_KEYS and value[0] + value[-1] == "[]")
     return f"{key}={_quoted(value)}" if _TEXT_KEYS.fullmatch(key) and not hydras_own else override
 

@@ -78,7 +78,7 @@ class Job:
             as_path(path)
             for path in (*self.paths, self.exposure, *self._reference_files, *self.setting_files)
             if path is not None
-        ]
+        ] + self.questions.files.paths
 
     @cached_property
     def data(self) -> MortalityData | Populations:

@@ -1,19 +1,24 @@
 """What the command was asked of its forecast, checked. Nothing here imports torch."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from mortnet.cli.user_tables import UserTables
 from mortnet.data.age_grid import AgeGrid
+from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import attempted
 from mortnet.data.populations import Populations
-from mortnet.data.table_cells import TableQuestion, contract_cells, period_of, scenario_cells
+from mortnet.data.table_cells import TableQuestion, chosen_years, contract_cells, period_of, scenario_cells
 from mortnet.errors import MortnetError
 from mortnet.settings import catalogue
-from mortnet.settings.questions import FLAG, YEAR, Contract, Scenario, optional
+from mortnet.settings.questions import FLAG, REFITS_RULE, YEAR, BookTerms, Contract, Scenario, optional
 
-_GROUPS = ("kannisto", "life_table", "annuity", "insurance", "scenario", "causes", "workbook")
+_GROUPS = (
+    *("kannisto", "life_table", "annuity", "insurance", "scenario", "causes", "workbook", "portfolio"),
+    *("base_table", "improvements", "capital", "compare", "standard", "population"),
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,12 @@ class Questions:
     causes: Mapping[str, Any]
     contracts: tuple[Contract, ...]
     scenario: Scenario | None
+    files: UserTables
+    book_terms: BookTerms | None
+    #: The `years` of the improvements, and whether they are written as `xtbml`.
+    improvements: Mapping[str, Any]
+    #: For the value at risk, if it is asked for.
+    refits: int | None
 
     @classmethod
     def of(cls, config: Mapping[str, Any], task: str) -> "Questions":
@@ -32,6 +43,15 @@ class Questions:
         asked = [key for key in _GROUPS if config[key] != defaults[key]]
         if asked and task == "backtest":
             raise MortnetError(f"{asked[0]} is for the tasks forecast and tune, not {task}")
+        book, capital = config["portfolio"], config["capital"]
+        if "capital" in asked and not {"annuity", "insurance", "portfolio"} & set(asked):
+            raise MortnetError(
+                "capital is that of a value; add annuity.age= and annuity.interest=, or a portfolio"
+            )
+        refits = REFITS_RULE.check("capital.refits", capital["refits"])
+        FLAG.check("capital.one_year", capital["one_year"])
+        FLAG.check("improvements.xtbml", config["improvements"]["xtbml"])
+        files = UserTables.of(config, defaults)
         return cls(
             FLAG.check("kannisto", config["kannisto"]),
             FLAG.check("workbook", config["workbook"]),
@@ -39,17 +59,36 @@ class Questions:
             config["causes"],
             tuple(Contract.of(kind, **config[kind]) for kind in ("annuity", "insurance") if kind in asked),
             Scenario.of(**config["scenario"]) if "scenario" in asked else None,
+            files,
+            BookTerms.of(book["interest"], book["year"], book["timing"], config["kannisto"])
+            if "portfolio" in asked
+            else None,
+            config["improvements"],
+            refits if "capital" in asked else None,
         )
 
     def check(self, data: MortalityData | Populations) -> None:
         """Refuse, before the fit, what these data cannot answer, or what none of several populations can."""
+        self.files.check()
         if isinstance(data, Populations):
-            attempted(data.items(), self.check)
-            return
-        TableQuestion.of(data, (), forecast=True, kannisto=self.kannisto, **self.life_table)
+            attempted(data.items(), self._check_one)
+        else:
+            self._check_one(data)
+
+    def _check_one(self, data: MortalityData) -> None:
+        valued = data
+        if self.files.base:
+            base = self.files.base.of(data.sex)
+            period_of(data, self.files.base_table["year"], forecast=True)
+            valued = replace(
+                data,
+                axes=replace(data.axes, causes=(TOTAL,), ages=base.ages, age_widths=(1.0,) * len(base.ages)),
+            )
+        TableQuestion.of(valued, (), forecast=True, kannisto=self.kannisto, **self.life_table)
         for contract in self.contracts:
             year = data.axes.future(1).years[0] if contract.year is None else contract.year
-            contract_cells(data, AgeGrid.of(data, self.kannisto, single=True), contract, year)
+            contract_cells(valued, AgeGrid.of(valued, self.kannisto, single=True), contract, year)
+        chosen_years(data, self.improvements["years"], (), forecast=True)
         if self.scenario:
             scenario_cells(self.scenario, data)
         if self.causes["age"] is not None:

@@ -44,6 +44,12 @@ keys, with their defaults
   data.ignore_years=          that get no weight, such as 1914-1918
   reference.path=             a large population to model a small experience against; with data's keys
   annuity.age=, .interest=    value an annuity; insurance.age= and .interest= value an insurance
+  portfolio.path=, .interest= value a book of lives
+  base_table.path=, .year=    your own q, carried on by the forecast's improvements; .scale= a published one
+  improvements.xtbml=true     writes the improvements as XTbML too
+  capital.one_year=true       the value at risk of those values, by refitting
+  compare=                    an earlier model.ckpt: what changed
+  standard=, population=      age-standardised rates (who, europe or a file); expected deaths
   scenario.cause=, .change=   such as cancer and -0.3, with scenario.by=2040
   life_table.cohort=          a year of birth; life_table.without= deletes causes
   kannisto={str(config["kannisto"]).lower():<19}true extends life tables and values to age 110

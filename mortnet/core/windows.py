@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mortnet.data.container import MortalityData, years_with_data
+from mortnet.data.container import FEWEST_YEARS, MortalityData, years_with_data
 from mortnet.data.log_rates import log_rates, sparse_series
 from mortnet.kernels.age_dynamics import midpoints
 from mortnet.kernels.gaps import interpolate
@@ -78,6 +78,21 @@ class Windows:
             [self.axes.ages, self.axes.age_widths], dtype=torch.float64, device=self.device
         )
         return midpoints(ages, widths)
+
+    @cached_property
+    def differ_last(self) -> bool:
+        """Whether there are several that differ only in the deaths of their last year, as the refits of a
+        value at risk do. A solver may then work on their past once."""
+        first, *others = self.data
+        if not others or first.exposure is None or any(data.axes != first.axes for data in others):
+            return False
+        past, missing = first.rates[..., :-1].tobytes(), first.missing.tobytes()
+        return (~first.missing[..., :-1].all(1)).sum(1).min() >= FEWEST_YEARS and all(
+            data.exposure is first.exposure
+            and data.rates[..., :-1].tobytes() == past
+            and data.missing.tobytes() == missing
+            for data in others
+        )
 
     @property
     def within(self) -> Tensor:

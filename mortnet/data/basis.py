@@ -43,9 +43,10 @@ class Scale:
     rates: pd.DataFrame
 
     def factors(self, ages: Sequence[int], first: int, last: int) -> Floats:
-        """[age, year]: q in each of those years over q in the first. Its outermost rows and its last column go on."""
+        """[age, year]: q in each of those years over q in the first. Its outermost rows and its last column
+        go on."""
         rates = self.rates
-        if first + 1 < rates.columns[0]:
+        if first + 1 < int(rates.columns[0]):
             raise MortnetError(
                 f"{self.source} begins in {rates.columns[0]}, and the base table needs it from {first + 1}"
             )

@@ -67,7 +67,7 @@ class Book:
     def ages(self, year: int, prefix: str = "") -> Floats:
         """At the start of that year. They are NaN where there is no spouse."""
         born, age = self.lives[f"{prefix}born"], self.lives[f"{prefix}age"]
-        gone = (born.dt.dayofyear - 1) / (365 + born.dt.is_leap_year)
+        gone = (born.dt.day_of_year - 1) / (365 + born.dt.is_leap_year)
         ages = age.fillna(year - born.dt.year - gone).to_numpy(dtype=float)
         self.table.refuse(
             ages < 0, f"the {prefix}date_of_birth is after the valuation date, 1 January {year}"
@@ -148,7 +148,7 @@ def _dates(table: Table, column: int | None) -> "pd.Series[pd.Timestamp]":
             late & (first != middle),
             f"the {name} could begin with its day or its month; write it as 1958-03-31",
         )
-    month = first.where(late & month_first, middle)
+    month = first.where(late & bool(month_first), middle)
     day = last.where(early, middle if month_first else first)
     found = pd.to_datetime({"year": first.where(early, last), "month": month, "day": day}, errors="coerce")
     rows.refuse(found.isna(), f"the {name} is no day of the calendar")
@@ -218,14 +218,16 @@ def placed(
     grids = [AgeGrid.of(data, kannisto, single=True) for data in tables.values()]
     first, end = np.array([(grid.ages[0], grid.ages[-1] + grid.widths[-1]) for grid in grids]).T
     for at, who in enumerate(("life", "spouse")):
-        young, old = age[:, at] < first[population[:, at]], age[:, at] >= end[population[:, at]]
+        starts, ends = first[population[:, at]], end[population[:, at]]
+        young, old = age[:, at] < starts, age[:, at] >= ends
         table.refuse(
             young,
-            f"this {who} is younger than the table, which begins at {first[population[young.argmax(), at]]:g}",
+            f"this {who} is younger than the table, which begins at {starts[young.argmax()]:g}",
         )
         table.refuse(
             old,
-            f"this {who} is older than the table, which ends at {end[population[old.argmax(), at]]:g}; kannisto=true extends it",
+            f"this {who} is older than the table, which ends at {ends[old.argmax()]:g}; "
+            "kannisto=true extends it",
         )
     return Placed(population, age, [*dict.fromkeys(warnings)])
 

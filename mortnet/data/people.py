@@ -17,7 +17,7 @@ from mortnet.errors import MortnetError, quote
 _COUNT = ("population", "weight", "people", *SYNONYMS["exposure"])
 # An open group is taken to end here.
 _END = 131
-_STANDARDS = {
+STANDARDS = {
     # Ahmad and others (2001), in per cent.
     "who": (
         range(0, 101, 5),
@@ -71,8 +71,8 @@ def _age(label: str) -> tuple[int, float]:
 
 
 def read_standard(standard: Source) -> People:
-    if isinstance(standard, str) and standard.casefold() in _STANDARDS:
-        ages, weights = _STANDARDS[standard.casefold()]
+    if isinstance(standard, str) and standard.casefold() in STANDARDS:
+        ages, weights = STANDARDS[standard.casefold()]
         labels = [*map(str, ages[:-1]), f"{ages[-1]}+"]
         return read_people(pd.DataFrame({"age": labels, "population": weights}))
     if "year" in (people := read_people(standard)).rows and people.rows["year"].nunique() > 1:

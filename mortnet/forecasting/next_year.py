@@ -43,7 +43,7 @@ class NextYear:
         #: [draw, cause, age, 1].
         self.log_rate = next(first.drawn())[0].movedim(2, 0)[..., None].log() - added(model, first.axes.years)
         self._exposure = latest_exposure(with_counts(self.data))
-        chance = streams([drawing["seed"], 3, stream], self._exposure.device, 1)[0]
+        chance = streams([future.drawing["seed"], 3, stream], self._exposure.device, 1)[0]
         self._deaths = poisson(to_rates(self.log_rate) * self._exposure, chance).numpy()
         self._axes = replace(self.data.axes, years=(*self.data.axes.years, *first.axes.years))
 

@@ -69,19 +69,31 @@ class Shocks:
 
 
 def kalman_filter(
-    deaths: Tensor, exposure: Tensor, start: Tensor, dynamics: Dynamics, shocks: Shocks | None = None
+    deaths: Tensor,
+    exposure: Tensor,
+    start: Tensor | Filtered,
+    dynamics: Dynamics,
+    shocks: Shocks | None = None,
 ) -> Iterator[Filtered]:
     """Each period in turn, of counts [series, age, year] whose exposure is zero where they have no weight.
 
-    A series stays at its `start` [series, state] until it has data. Its volatility scales `walk` and `shock`,
-    and its root `drift`; it follows the score of the likelihood (Creal, Koopman and Lucas 2013). A break
-    widens `walk` and `shock` for that period alone, so that it moves the level and leaves the slope.
+    A series stays at its `start` [series, state] until it has data, or goes on from an earlier run. Its
+    volatility scales `walk` and `shock`, and its root `drift`; it follows the score of the likelihood (Creal,
+    Koopman and Lucas 2013). A break widens `walk` and `shock` for that period alone, so that it moves the
+    level and leaves the slope.
     """
     transition, design, ages = dynamics.transition, dynamics.design, deaths.shape[1]
-    state, covariance = start[..., None], dynamics.prior.expand(len(start), -1, -1)
-    volatility, change = start.new_ones(len(start), 1, 1), dynamics.walk + dynamics.shock
-    begun, identity = torch.zeros_like(volatility, dtype=torch.bool), start.new_ones(ages).diag()
-    excess = None
+    if isinstance(start, Filtered):
+        state, covariance, volatility = (
+            start.state[..., None],
+            start.covariance,
+            start.volatility[:, None, None],
+        )
+    else:
+        state, covariance = start[..., None], dynamics.prior.expand(len(start), -1, -1)
+        volatility = start.new_ones(len(start), 1, 1)
+    begun = torch.full_like(volatility, isinstance(start, Filtered), dtype=torch.bool)
+    change, identity, excess = dynamics.walk + dynamics.shock, state.new_ones(ages).diag(), None
     for year, (dead, lived) in enumerate(zip(deaths.unbind(2), exposure.unbind(2), strict=True)):
         moved = transition @ covariance @ transition.mT + volatility.sqrt() * dynamics.drift
         moved[:, :ages, :ages] += volatility * dynamics.walk

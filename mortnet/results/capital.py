@@ -14,7 +14,7 @@ from torch import Tensor
 from mortnet import limits
 from mortnet.actuarial.capital import Surfaces, capital_frame
 from mortnet.actuarial.portfolio import Valuation
-from mortnet.actuarial.rebasing import CarriedFuture
+from mortnet.actuarial.rebasing import CarriedFuture, Carrier
 from mortnet.actuarial.valuation import contract_values
 from mortnet.core.joint import Derived, JointModel
 from mortnet.data.book import Book, read_book
@@ -22,7 +22,7 @@ from mortnet.data.labelled import Label, is_sum, labelled_table, spouses_of
 from mortnet.errors import MortnetError, warn
 from mortnet.forecasting.next_year import Refits, jointly_refitted, refitted
 from mortnet.results.forecast import Forecast
-from mortnet.results.populations_forecast import PopulationsForecast
+from mortnet.results.populations_forecast import PopulationsForecast, populations_of
 from mortnet.settings.questions import ANNUITY_TERMS, REFITS_RULE, TIMING, BookTerms, Contract
 from mortnet.settings.rules import refuse_unknown
 
@@ -33,9 +33,8 @@ def capital_of(
     forecast: Forecast | PopulationsForecast, asked: Sequence[Asked], refits: object, kannisto: bool
 ) -> list[pd.DataFrame]:
     """A table for each value, all from the same refits."""
-    by, each = (), {(): forecast}
-    if isinstance(forecast, PopulationsForecast):
-        by, each = forecast.by, {label: one for label, one in forecast.items() if not is_sum(label)}
+    by = forecast.by if isinstance(forecast, PopulationsForecast) else ()
+    each = {label: one for label, one in populations_of(forecast).items() if not is_sum(label)}
     first = forecast.valuation_year if isinstance(forecast, PopulationsForecast) else int(forecast.years[0])
     surfaces = {label: replace(one.surface, future=one.steady.future) for label, one in each.items()}
     top = max(one.grid(kannisto, single=True).ages[-1] for one in surfaces.values())
@@ -98,7 +97,7 @@ def _refitted(
     whole: Forecast | PopulationsForecast, each: Mapping[Label, Forecast], refits: int, last: int
 ) -> Surfaces:
     """Whose paths, up to the `last` year, are the forecasts of the refits that converged."""
-    futures, origins, carriers = {}, {}, {}
+    futures, origins, carriers = {}, {}, dict[Label, list[Carrier]]()
     for label, one in each.items():
         assert one.steady.future is not None
         future = futures[label] = one.steady.future.reaching(

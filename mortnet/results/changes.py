@@ -15,7 +15,7 @@ from mortnet.results.fit import Fit
 from mortnet.results.fitting import load
 from mortnet.results.forecast import Forecast
 from mortnet.results.populations_fit import PopulationsFit
-from mortnet.results.populations_forecast import PopulationsForecast
+from mortnet.results.populations_forecast import PopulationsForecast, populations_of
 from mortnet.settings.questions import KANNISTO, YEAR, optional
 
 AnyForecast = Forecast | PopulationsForecast
@@ -36,7 +36,8 @@ def compare(
     kannisto: bool = KANNISTO,
     **terms: Any,
 ) -> pd.DataFrame:
-    """The table of `changes.csv`: life expectancy under two fits, and with `interest` an annuity or a portfolio.
+    """The table of `changes.csv`: life expectancy under two fits, and with `interest` an annuity or a
+    portfolio.
 
     Args:
         before: A checkpoint, a fit or a forecast; and likewise `after`.
@@ -53,9 +54,9 @@ def compare(
     if interest is None and (portfolio is not None or terms):
         raise MortnetError("a value needs an interest rate, as in interest=0.03")
     if portfolio is not None:
-        values["portfolio"] = lambda one: one.portfolio(
-            portfolio, interest, year, kannisto=kannisto, **terms
-        ).assign(year=year)
+        values["portfolio"] = lambda one: (
+            one.valuation(portfolio, interest, year, kannisto=kannisto, **terms).to_frame().assign(year=year)
+        )
     elif interest is not None:
         values["annuity"] = lambda one: one.annuity(
             age or _RETIREMENT, interest, year=year, kannisto=kannisto, **terms
@@ -85,9 +86,7 @@ def changes(
         raise MortnetError(
             f"the earlier fit is by {names[0]}, and the later by {names[1]}; they cannot be compared"
         )
-    olds, news = (
-        dict(one.items()) if isinstance(one, PopulationsForecast) else {(): one} for one in (old, new)
-    )
+    olds, news = populations_of(old), populations_of(new)
 
     def pair(label: Label) -> pd.DataFrame:
         if label not in olds:
@@ -118,11 +117,7 @@ def _expectancies(old: Forecast, new: Forecast, year: int, age: Any, kannisto: b
     if len({one.fit.data.sex for one in (old, new)} - {None}) > 1:
         warn([f"the earlier fit is of the sex {old.fit.data.sex}, and the later of {new.fit.data.sex}"])
     if len({(grid.ages[-1], grid.is_open) for grid in grids}) > 1 and not all(grid.is_open for grid in grids):
-        warn(
-            [
-                "the two fits end at different ages, which is part of the change; kannisto=true ends both at 110"
-            ]
-        )
+        warn(["part of the change is that the fits end at different ages; kannisto=true mends that"])
     first, last = max(grid.ages[0] for grid in grids), min(grid.ages[-1] for grid in grids)
     ages = sorted({first, min(max(first, _RETIREMENT), last)}) if age is None else np.atleast_1d(age).tolist()
     rows = [

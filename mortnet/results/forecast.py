@@ -232,7 +232,8 @@ class Forecast(Answers):
         return table[table["age"].isin(shown)].reset_index(drop=True)
 
     def improvements(self, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
-        """The table of `improvements.csv`: 1 - q(x, t) / q(x, t - 1) at single ages. Past years are as fitted."""
+        """The table of `improvements.csv`: 1 - q(x, t) / q(x, t - 1) at single ages. Past years are as
+        fitted."""
         return improvement_frame(
             self.steady, self.steady.chosen(years), self.steady.grid(kannisto, single=True)
         )

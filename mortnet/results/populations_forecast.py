@@ -25,7 +25,7 @@ from mortnet.files import FilePath
 from mortnet.results.each import EachAnswers, for_each
 from mortnet.results.forecast import Forecast
 from mortnet.results.request import Request
-from mortnet.settings.questions import KANNISTO, RELATIVE_TO, base_year
+from mortnet.settings.questions import KANNISTO, RELATIVE_TO, Scenario, base_year
 
 if TYPE_CHECKING:
     from mortnet.results.populations_fit import PopulationsFit
@@ -211,6 +211,11 @@ class PopulationsForecast(EachAnswers[Forecast]):
         warn(messages)
         return PopulationsForecast(self.fit, self._request, each, (), self._bases)
 
+    def under(self, scenarios: tuple[Scenario, ...]) -> "PopulationsForecast":
+        """Internal: on the same paths."""
+        each = of_each(self.items(), lambda one: one.under(scenarios))[0]
+        return PopulationsForecast(self.fit, self._request, each, (), self._bases)
+
     def rebased(self, table: Sources, year: int) -> "PopulationsForecast":
         """As `Forecast.rebased`, each on the table of its sex. A sum that has no table is left out."""
         return self.on_base(read_base(table), base_year(year))
@@ -261,3 +266,8 @@ class PopulationsForecast(EachAnswers[Forecast]):
     def __repr__(self) -> str:
         which = f"{len(self._parts)} by {' and '.join(self.by)}"
         return f"PopulationsForecast({which}, {self.years[0]} to {self.years[-1]}, {self.level:g}% intervals)"
+
+
+def populations_of(forecast: Forecast | PopulationsForecast) -> dict[Label, Forecast]:
+    """One population has the empty label."""
+    return {(): forecast} if isinstance(forecast, Forecast) else dict(forecast.items())

@@ -63,8 +63,8 @@ class RebasedFit(Fit):
 
 
 class Basis(Answers):
-    """A base table under a published scale. Made by `mortnet.basis`. It answers as a `Fit` does, by default for
-    the table's own year."""
+    """A base table under a published scale. Made by `mortnet.basis`. It answers as a `Fit` does, by default
+    for the table's own year."""
 
     def __init__(self, surface: Surface) -> None:
         self._surface = surface

@@ -9,7 +9,15 @@ from typing import Any
 import pandas as pd
 import torch
 
-from benchmarks import speed_cae, speed_coda, speed_gapc, speed_populations, speed_splines, speed_tensor
+from benchmarks import (
+    speed_cae,
+    speed_coda,
+    speed_gapc,
+    speed_populations,
+    speed_splines,
+    speed_tensor,
+    speed_values,
+)
 from benchmarks.race import COLUMNS, Task, race
 from benchmarks.timing import Worker
 from mortnet import MortnetError
@@ -45,6 +53,8 @@ ROWS: dict[str, tuple[Callable[..., Iterator[Task]], list[str], str | None]] = {
     "coherent": (speed_splines.coherent, _HCD, None),
     "cae": (speed_cae.cae, _JAPAN, None),
     "districts": (speed_populations.districts, ["bavarian_districts.csv"], "release"),
+    "portfolio": (speed_values.portfolio, _HMD, None),
+    "capital": (speed_values.capital, _HMD, None),
 }
 
 

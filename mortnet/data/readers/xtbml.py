@@ -19,7 +19,8 @@ def is_xml(content: bytes) -> bool:
 
 
 def read_xtbml(content: bytes, name: str, *, scale: bool) -> Table:
-    """With the columns `age`, for a scale perhaps `year`, and `improvement` or `qx`. Its title is its name."""
+    """With the columns `age`, for a scale perhaps `year`, and `improvement` or `qx`. Its title is its
+    name."""
     limits.TABLE_SIZE.check(len(content), f"{name} is")
     # Entities could make a small file huge.
     if b"<!DOCTYPE" in content:

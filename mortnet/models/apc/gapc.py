@@ -88,7 +88,12 @@ class GAPC(AgePeriodCohort):
 
     def _maximised(self, windows: Windows, seed: int) -> Solver[State]:
         terms, offered, members = self.terms(windows.axes), self.offered(windows), len(windows)
-        cells, estimate = yield from self._estimate(terms, offered, None, "gapc")
+        start = None
+        if windows.differ_last:
+            first = offered.take(torch.arange(len(offered.deaths) // members, device=windows.device))
+            found = (yield from self._estimate(terms, first, None, "gapc"))[1]
+            start = found.predictor.map(lambda part: torch.cat([part] * members))
+        cells, estimate = yield from self._estimate(terms, offered, start, "gapc")
         state = self._state(terms, cells, estimate.predictor)
         state = {name: part.unflatten(0, (members, len(part) // members)) for name, part in state.items()}
         unsettled = torch.zeros_like(windows.length)

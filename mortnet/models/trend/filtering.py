@@ -1,5 +1,6 @@
 """The level, slopes and cohort effects of each age as they were known after each year, and their future."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import partial
@@ -14,6 +15,8 @@ from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.trend_dynamics import BETWEEN_CAUSES, first_state, slope_basis, trend_dynamics
 
 _YEARS_PER_REPORT = 20
+# A year's update works on about this many arrays of the size of a covariance.
+_HELD = 8
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,48 @@ def follow_trends(
             if (years - 1 - year) % _YEARS_PER_REPORT == 0:
                 done = part.stop if year == years - 1 else part.start
                 yield Progress("filter", known.surprise.mean(), 0.0, done, len(series))
-    states = states.unflatten(1, (-1, causes))
-    departure, lasting = (part @ basis.T for part in states[..., ages : long_run.stop].chunk(2, -1))
-    trend = Trend(states[..., :ages], departure + lasting, lasting, states[..., -ages:] * cohorts)
-    return trend, volatility.unflatten(1, (-1, causes))
+    return _trend(states.unflatten(1, (-1, causes)), basis, cohorts), volatility.unflatten(1, (-1, causes))
+
+
+def follow_last_years(
+    deaths: Tensor,
+    exposure: Tensor,
+    middle: Tensor,
+    step: int,
+    agility: Tensor,
+    *,
+    damping: float,
+    improvement: float | None,
+    cohorts: bool,
+) -> tuple[Trend, Tensor]:
+    """As `follow_trends`, but only the last year [window, cause, ...] of counts [window, cause, age, year]
+    that differ in no other. Each has its own `agility` [window, cause], and no cause leans on the total."""
+    (windows, causes, ages, _), (knots, basis) = deaths.shape, slope_basis(middle)
+    size = ages * (1 + cohorts) + 2 * len(knots)
+    states, volatility = deaths.new_empty(windows, causes, size), deaths.new_empty(windows, causes)
+    start = first_state(deaths[0], exposure[0], middle, size, improvement or 0)
+    for cause, agile in [(at, each) for at in range(causes) for each in agility[:, at].unique()]:
+        dynamics = trend_dynamics(
+            middle, step, damping, agile[None], assumed=improvement is not None, cohorts=cohorts
+        )
+        past = (part[:1, cause, :, :-1] for part in (deaths, exposure))
+        known = deque(kalman_filter(next(past), next(past), start[cause, None], dynamics), 1)[0]
+        alike = (agility[:, cause] == agile).nonzero()[:, 0]
+        for part in chunks(len(alike), _HELD * known.covariance.nbytes, states.device, CACHE_BYTES):
+            own = alike[part]
+            shared = (
+                each.expand(len(own), *each.shape[1:])
+                for each in (known.state, known.covariance, known.volatility)
+            )
+            before = Filtered(next(shared), next(shared), next(shared), known.surprise)
+            after = next(
+                kalman_filter(deaths[own, cause, :, -1:], exposure[own, cause, :, -1:], before, dynamics)
+            )
+            states[own, cause], volatility[own, cause] = after.state, after.volatility
+    return _trend(states, basis, cohorts), volatility
+
+
+def _trend(states: Tensor, basis: Tensor, cohorts: bool) -> Trend:
+    ages, knots = basis.shape
+    departure, lasting = (part @ basis.T for part in states[..., ages : ages + 2 * knots].chunk(2, -1))
+    return Trend(states[..., :ages], departure + lasting, lasting, states[..., -ages:] * cohorts)

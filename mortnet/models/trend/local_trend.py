@@ -17,7 +17,7 @@ from mortnet.data.log_rates import log_rates
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Solver
 from mortnet.kernels.trend_dynamics import cohort_shift
-from mortnet.models.trend.filtering import Trend, follow_trends
+from mortnet.models.trend.filtering import Trend, follow_last_years, follow_trends
 from mortnet.models.trend.settings import LocalTrendSettings
 
 # The values that are tried. The first is the usual one.
@@ -64,53 +64,76 @@ class LocalTrend(BatchedModel):
         agility = deaths.new_tensor(_tried(settings.agility, _AGILITY))
         rise = deaths.new_tensor(_tried(settings.rise_damping, _RISE_DAMPING))
         shift, members = cohort_shift(windows.middle, step), {}
-        for longest, alike in _sharing_a_past(windows, deaths, exposure).items():
-            trend, volatility = yield from follow_trends(
-                deaths[longest],
-                exposure[longest],
-                windows.middle,
-                step,
-                agility,
-                damping=settings.damping,
-                improvement=None if isinstance(settings.long_run, str) else settings.long_run,
-                cohorts=settings.follow_cohorts,
-            )
-            for window in alike:
-                data, causes = windows.data[window], torch.arange(deaths.shape[1], device=deaths.device)
-                which, damped = self._learn(data, deaths[window], trend, rise, shift)
-                filtered = (trend.level + trend.cohort_effect)[:, which, causes].movedim(0, -1)
-                last = len(data.years) - 1, which, causes
-                members[window] = trend.at(*last).parts() | {
-                    "volatility": volatility[last].sqrt(),
-                    "agility": agility[which],
-                    "rise_damping": rise[damped],
-                    "filtered": filtered,
-                    "has_data": (exposure[window] > 0).any(1, keepdim=True),
-                }
-        state = {name: torch.stack([members[i][name] for i in range(len(windows))]) for name in members[0]}
-        return state | {
+        assumptions: dict[str, Any] = {
+            "damping": settings.damping,
+            "improvement": None if isinstance(settings.long_run, str) else settings.long_run,
+            "cohorts": settings.follow_cohorts,
+        }
+        causes = torch.arange(deaths.shape[1], device=deaths.device)
+        common = {
             "shift": shift,
             "converged": windows.length > 0,
             "iterations": torch.ones_like(windows.length),
         }
+        has_data = (exposure > 0).any(2, keepdim=True)
+        if (len(causes) == 1 or assumptions["improvement"] is not None) and windows.differ_last:
+            # As the refits of a value at risk do. Their past is filtered once.
+            trend, _ = yield from follow_trends(
+                deaths[0], exposure[0], windows.middle, step, agility, **assumptions
+            )
+            which, damped = self._learn(windows.data, deaths[0], trend, rise, shift)
+            last, volatility = follow_last_years(
+                deaths, exposure, windows.middle, step, agility[which], **assumptions
+            )
+            filtered = (trend.level + trend.cohort_effect).movedim(0, -1)[which, causes]
+            filtered[..., -1] = last.level + last.cohort_effect
+            learnt = {
+                "volatility": volatility.sqrt(),
+                "agility": agility[which],
+                "rise_damping": rise[damped],
+            }
+            return last.parts() | learnt | {"filtered": filtered, "has_data": has_data} | common
+        for longest, alike in _sharing_a_past(windows, deaths, exposure).items():
+            trend, volatility = yield from follow_trends(
+                deaths[longest], exposure[longest], windows.middle, step, agility, **assumptions
+            )
+            for window in alike:
+                data = windows.data[window]
+                (which,), (damped,) = self._learn([data], deaths[window], trend, rise, shift)
+                at = len(data.years) - 1, which, causes
+                members[window] = trend.at(*at).parts() | {
+                    "volatility": volatility[at].sqrt(),
+                    "agility": agility[which],
+                    "rise_damping": rise[damped],
+                    "filtered": (trend.level + trend.cohort_effect)[:, which, causes].movedim(0, -1),
+                }
+        state = {name: torch.stack([members[i][name] for i in range(len(windows))]) for name in members[0]}
+        return state | {"has_data": has_data} | common
 
     def _learn(
-        self, data: MortalityData, deaths: Tensor, trend: Trend, rise: Tensor, shift: Tensor
+        self, tables: Sequence[MortalityData], deaths: Tensor, trend: Trend, rise: Tensor, shift: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """For each cause, which agility and which damping of rises gave the best hindcasts."""
+        """[table, cause]: which agility and which damping of rises gave the best hindcasts. The tables differ
+        in their last year at most."""
+        data = tables[0]
         tried, lengths = trend.level.shape[1] * len(rise), inner_lengths(data)
-        best = deaths.new_zeros(len(deaths), dtype=torch.long)
+        best = deaths.new_zeros(len(tables), len(deaths), dtype=torch.long)
         if tried > 1 and lengths:
             length, steps = best.new_tensor(lengths), data.axes.steps(REACH)
             rises = rise.view(-1, 1, 1, 1, 1, 1)
             forecast = trend.at(length - 1).project(
                 steps, data.year_step, self.settings.damping, rises, shift
             )
-            observed = torch.from_numpy(log_rates(data)).to(deaths)
-            errors = squared_errors(forecast.movedim(2, 0).flatten(0, 1), length, observed, deaths)
-            score = mean_log_error(errors).nanmean(-1).nan_to_num()
-            score[1:] += _MARGIN / len(lengths) ** 0.5
-            best = score.argmin(0)
+            forecast = forecast.movedim(2, 0).flatten(0, 1).contiguous()
+            for at, table in enumerate(tables):
+                observed = torch.from_numpy(log_rates(table)).to(deaths)
+                score = (
+                    mean_log_error(squared_errors(forecast, length, observed, deaths))
+                    .nanmean(-1)
+                    .nan_to_num()
+                )
+                score[1:] += _MARGIN / len(lengths) ** 0.5
+                best[at] = score.argmin(0)
         return best // len(rise), best % len(rise)
 
     def is_estimated(self, name: str) -> bool:

@@ -1,0 +1,224 @@
+"""The values that the command was asked for: on any base table, with their capital, and beside an earlier
+fit's."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import pandas as pd
+
+from mortnet.actuarial.portfolio import Valuation
+from mortnet.actuarial.valuation import value_frame, value_gradient
+from mortnet.cli.requests import Questions
+from mortnet.data.labelled import Label, labelled_table, name_of, of_each
+from mortnet.errors import counted, warn
+from mortnet.report.findings import Value, contract_terms, value_sentences
+from mortnet.results.capital import Asked, capital_of
+from mortnet.results.changes import AnyForecast, as_forecast, changes
+from mortnet.results.each import EachAnswers
+from mortnet.results.forecast import Forecast
+from mortnet.results.rebased import basis_of
+from mortnet.settings.questions import Contract
+
+_MOST_ROWS = 6
+
+
+@dataclass
+class Answered:
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    sentences: list[tuple[str, str]] = field(default_factory=list)
+    values: list[Value] = field(default_factory=list)
+
+    def tell(self, word: str, lines: list[str]) -> None:
+        more = [f"and {len(lines) - _MOST_ROWS} more in {word}.csv"] if len(lines) > _MOST_ROWS else []
+        self.sentences += [("" if at else word, line) for at, line in enumerate([*lines[:_MOST_ROWS], *more])]
+
+
+class Valuer:
+    def __init__(self, questions: Questions, forecast: AnyForecast) -> None:
+        self._questions, self._files, self._kannisto = questions, questions.files, questions.kannisto
+        self._forecast, self._by = forecast, getattr(forecast, "by", ())
+        self._year = int(forecast.years[0])
+        self._contracts = [
+            replace(each, year=self._year) if each.year is None else each for each in questions.contracts
+        ]
+        terms = questions.book_terms
+        self._terms = replace(terms, year=self._year) if terms and terms.year is None else terms
+        base = self._files.base
+        self._on = f", on {base.source} of {self._files.base_table['year']}" if base else ""
+
+    def on_base(self, forecast: Any) -> Any:
+        """Itself, without a base table."""
+        return (
+            forecast.on_base(self._files.base, self._files.base_table["year"])
+            if self._files.base
+            else forecast
+        )
+
+    @cached_property
+    def basis(self) -> AnyForecast:
+        """What the values rest on."""
+        return self.on_base(self._forecast)
+
+    @cached_property
+    def _changed(self) -> AnyForecast | None:
+        return self.basis.under((self._questions.scenario,)) if self._questions.scenario else None
+
+    def contracts(self, label: Label) -> Answered:
+        """Of one population. A sum that has no base table has none."""
+        found, level = Answered(), self._forecast.level
+        if self._by and label not in self.basis.labels:  # type: ignore[union-attr]
+            return found
+        for contract in self._contracts:
+            for prefix, case in (("", self.basis), ("scenario_", self._changed)):
+                if case is not None:
+                    table = found.tables[prefix + contract.kind] = self._contract(contract, label, case)
+                    heading, *rows = value_sentences(table, contract, level, scenario=bool(prefix))
+                    found.sentences += [heading if prefix else (heading[0], heading[1] + self._on), *rows]
+            one, spouse = _population(self.basis, label)
+            if contract.spouse_age is None:
+                grid = one.surface.grid(self._kannisto, single=True)
+                found.tables[f"{contract.kind}_gradient"] = value_gradient(one.surface, contract, grid)
+            again = partial(self._again, contract, label, spouse)
+            found.values.append(
+                Value(contract.kind, contract_terms(contract) + self._on, found.tables[contract.kind], again)
+            )
+        return found
+
+    def _contract(self, contract: Contract, label: Label, forecast: Any) -> pd.DataFrame:
+        one, spouse = _population(forecast, label)
+        return value_frame(one.surface, contract, self._kannisto, spouse.surface if spouse else None)
+
+    def _again(
+        self, contract: Contract, label: Label, spouse: Forecast | None, other: Forecast
+    ) -> pd.DataFrame:
+        """On another forecast of that one population. Any spouse's stays as it is."""
+        second = replace(spouse.surface, with_paths=other.paths == spouse.paths) if spouse else None
+        return value_frame(self.on_base(other).surface, contract, self._kannisto, second)
+
+    def _each(self, contract: Contract, forecast: Any) -> pd.DataFrame:
+        labels = forecast.labels if isinstance(forecast, EachAnswers) else [()]
+        tables, messages = of_each(
+            ((label, label) for label in labels), lambda label: self._contract(contract, label, forecast)
+        )
+        warn(message.removeprefix(": ") for message in messages)
+        return labelled_table(getattr(forecast, "by", ()), tables.items())
+
+    def _valuation(self, forecast: Any) -> Valuation:
+        assert self._files.book and self._terms
+        if isinstance(forecast, EachAnswers):
+            return Valuation(self._files.book, self._terms, forecast.by, forecast.surfaces)
+        return Valuation(self._files.book, self._terms, (), {(): forecast.surface})
+
+    def _book(self, forecast: Any) -> pd.DataFrame:
+        return (valuation := self._valuation(forecast)).to_frame().assign(year=valuation.year)
+
+    @cached_property
+    def _measures(self) -> Mapping[str, Callable[[Any], pd.DataFrame]]:
+        """Each value's table, from anything that answers."""
+        contracts = {contract.kind: partial(self._each, contract) for contract in self._contracts}
+        return contracts | ({"portfolio": self._book} if self._terms else {})
+
+    def together(self) -> Answered:
+        """What is asked of all the populations at once."""
+        found = Answered()
+        if self._terms:
+            self._portfolio(found)
+        if self._files.base and self._files.scale:
+            published = basis_of(self._files.base, self._files.base_table["year"], self._files.scale)
+            tables = {kind: measure(published) for kind, measure in self._measures.items()}
+            found.tables |= {f"scale_{kind}": table for kind, table in tables.items()}
+            rows = [(kind, row) for kind, table in tables.items() for row in table.to_dict("records")]
+            lines = [
+                f"{_subject(kind, row, getattr(published, 'by', ()))}: {_amount(row['value'])}"
+                for kind, row in rows
+            ]
+            found.tell(
+                "scale",
+                [f"under {self._files.scale.source}, in place of the forecast", *lines[: _MOST_ROWS - 1]],
+            )
+        if self._questions.refits:
+            self._capital(found, self._questions.refits)
+        if self._files.compare:
+            self._changes(found, self._files.compare)
+        return found
+
+    def _portfolio(self, found: Answered) -> None:
+        assert self._terms
+        valuation, level, interest = self._valuation(self.basis), self._forecast.level, self._terms.interest
+        table, risks = valuation.to_frame(), valuation.risks()
+        found.tables |= {
+            "portfolio": table,
+            "portfolio_lives": valuation.lives(),
+            "portfolio_risks": risks,
+            "cash_flows": valuation.cash_flows(),
+        }
+        rate = f"{100 * interest[0]:g}%" if len(interest) == 1 else "the given curve"
+        lives = "1 life" if len(valuation.ages) == 1 else f"{len(valuation.ages):,} lives"
+        terms = f"{lives}, paid in {self._terms.timing}, at {rate}{self._on}"
+        found.values.append(
+            Value(
+                "portfolio",
+                terms,
+                table.assign(year=valuation.year),
+                lambda other: self._book(self.on_base(other)),
+            )
+        )
+        value, lower, upper = map(_amount, table.iloc[0][["value", "lower", "upper"]])
+        both = " to ".join(map(_amount, risks.iloc[-1][["lower", "upper"]]))
+        lines = [
+            terms,
+            f"in {valuation.year}: {value} ({level:g}% interval {lower} to {upper})",
+            f"with the chance of individual lives: {both}",
+        ]
+        if self._changed is not None:
+            changed = found.tables["scenario_portfolio"] = self._valuation(self._changed).to_frame()
+            lines.append(f"under the scenario: {_amount(changed['value'].iloc[0])}")
+        found.tell("portfolio", lines)
+
+    def _capital(self, found: Answered, refits: int) -> None:
+        asked: dict[str, Asked] = {contract.kind: contract for contract in self._contracts}
+        if self._files.book and self._terms:
+            asked["portfolio"] = self._files.book, self._terms
+        tables = dict(
+            zip(asked, capital_of(self.basis, [*asked.values()], refits, self._kannisto), strict=True)
+        )
+        table = labelled_table(("measure",), (((kind,), each) for kind, each in tables.items()))
+        found.tables["capital"] = table.astype({"age": "Int64"}) if "age" in table else table
+        lines = [
+            f"{_subject(kind, row, self._by)}: {row['one_year']:.1%} over one year "
+            f"({counted(row['refits'], 'refit')}), "
+            f"{row['run_off']:.1%} over the run-off, {row['stress']:.1%} with 20% lower mortality"
+            for kind, each in tables.items()
+            for row in each.to_dict("records")
+        ]
+        found.tell("capital", lines)
+
+    def _changes(self, found: Answered, checkpoint: str) -> None:
+        earlier = as_forecast(checkpoint, jump_off=self._forecast.jump_off)
+        year, age = max(self._year, int(earlier.years[0])), self._questions.causes["age"]
+        table = found.tables["changes"] = changes(
+            self.on_base(earlier), self.basis, year, age, self._measures, self._kannisto
+        )
+        lines = [
+            f"{_subject(row['measure'], row, self._by)}: from {_amount(row['before'])} "
+            f"to {_amount(row['after'])} ({row['relative']:+.1%})"
+            for row in table[::-1].to_dict("records")
+        ]
+        found.tell("changes", lines)
+
+
+def _population(forecast: Any, label: Label) -> tuple[Forecast, Forecast | None]:
+    """With that of its spouses, if they have another."""
+    return (forecast[label], forecast.spouses(label)) if label else (forecast, None)
+
+
+def _subject(kind: str, row: Mapping[Any, Any], by: tuple[str, ...]) -> str:
+    age = "" if pd.isna(row.get("age")) else f" at {row['age']}"
+    names = f" ({name_of(tuple(row[name] for name in by))})" if by and by[0] in row else ""
+    return f"{kind}{age} in {row['year']}{names}"
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3f}"

@@ -1,0 +1,72 @@
+"""The rows of the speed table for a book of lives and for the value at risk, each beside mortnet's own
+calls."""
+
+from collections.abc import Iterator
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mortnet as mn
+from benchmarks.growth import TIMES
+from benchmarks.race import Peer, Task
+
+_LIVES, _REFITS, _INTEREST = 100_000, 1000, 0.03
+
+
+@cache
+def _forecast(file: Path, model: str, last_age: int) -> mn.Forecast:
+    data = mn.read(file, sex="male", ages=(20, last_age), years=(1960, 2000))
+    return mn.fit(model, data).forecast()
+
+
+@cache
+def _book(lives: int) -> pd.DataFrame:
+    """Simulated members, half of them with a spouse's pension."""
+    random = np.random.default_rng(0)
+    age = random.uniform(50, 100, lives)
+    columns = {
+        "amount": random.lognormal(9, 1, lives),
+        "deferred": np.maximum(0, 65 - age),
+        "escalation": random.choice([0, 0.02, 0.03], lives),
+        "frequency": random.choice([1, 12], lives),
+        "spouse_age": age + random.uniform(-8, 8, lives),
+        "spouse_share": random.choice([0, 0.5], lives),
+    }
+    return pd.DataFrame({"age": age, **columns})
+
+
+def _portfolio(file: Path, lives: int) -> None:
+    _forecast(file, "auto", 110).portfolio(_book(lives), _INTEREST)
+
+
+def _annuity(file: Path) -> None:
+    _forecast(file, "auto", 110).annuity(65, _INTEREST)
+
+
+def portfolio(file: Path) -> Iterator[Task]:
+    peer = Peer.in_python("one annuity", 0.1, partial(_annuity, file), "the tests compare their values")
+    calls = [partial(_portfolio, file, lives) for lives in (_LIVES, TIMES * _LIVES)]
+    yield Task(f"portfolio, {_LIVES:,} lives", calls[0], calls[1], [peer])
+
+
+def _capital(file: Path, model: str, refits: int) -> None:
+    _forecast(file, model, 89).capital(70, _INTEREST, refits=refits)
+
+
+def _fit(file: Path, model: str) -> None:
+    mn.fit(model, _forecast(file, model, 89).fit.data)
+
+
+def capital(file: Path) -> Iterator[Task]:
+    for model in ("lc", "local_trend"):
+        fit = partial(_fit, file, model)
+        peer = Peer(
+            f"{_REFITS:,} single fits",
+            20,
+            lambda worker, fit=fit: (_REFITS * worker.cpu_seconds(fit), "the tests compare their values"),  # type: ignore[misc]
+            rounds=3,
+        )
+        calls = [partial(_capital, file, model, refits) for refits in (_REFITS, TIMES * _REFITS)]
+        yield Task(f"value at risk, {model}", calls[0], calls[1], [peer])

@@ -1,0 +1,105 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats.mstats import hdquantiles
+
+import mortnet as mn
+from mortnet.actuarial.capital import harrell_davis
+from mortnet.forecasting.next_year import NextYear
+from tests.actuarial.books import makeham, random_book
+from tests.support import region_table, wandering
+
+
+@pytest.fixture(scope="module")
+def data():
+    table = region_table({"a": wandering(1, 10, 25, cohort=0)}, 1e5, ages=range(55, 105, 5))
+    return mn.read(table.drop(columns="region"))
+
+
+@pytest.mark.parametrize("draws", [20, 150, 1000])
+def test_the_quantile_is_scipys_harrell_davis(draws):
+    sample = np.random.default_rng(0).normal(size=(draws, 2))
+    np.testing.assert_allclose(harrell_davis(sample, 0.995), hdquantiles(sample, 0.995, axis=0)[0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("model", ["lc", "local_trend", "lc_svd"])
+def test_the_batch_gives_the_value_at_risk_of_refits_made_one_by_one(data, model):
+    forecast, values = mn.fit(model, data, shocks="none").forecast(2, paths=20), []
+    year = NextYear(forecast.surface.future, 20)
+    for draw in range(20):
+        later = mn.fit(model, replace(year.table(draw)), shocks="none").forecast(2, paths=20)
+        rates = mn.demography.single_ages(
+            year.log_rate[draw, 0, :, 0].exp(), data.ages.tolist(), data.age_widths.tolist()
+        )
+        q = float(rates[15] / (1 + rates[15] / 2))
+        values.append(1 + (1 - q) / 1.03 * later.annuity(71, 0.03)["value"].item())
+    table = forecast.capital(70, 0.03, refits=20)
+    assert table["one_year"].item() == pytest.approx(
+        hdquantiles(values, 0.995)[0] / np.mean(values) - 1, rel=1e-5
+    )
+    assert table["refits"].item() == 20
+
+
+def test_the_run_off_and_the_stress_are_those_of_the_paths_and_of_a_lighter_table(data):
+    forecast = mn.fit("lc", data).forecast(2, paths=100)
+    row, annuity = forecast.capital(70, 0.03, refits=20).iloc[0], forecast.annuity(70, 0.03).iloc[0]
+    assert (row["value"], row["run_off"]) == pytest.approx(
+        (annuity["value"], annuity["quantile_995"] / annuity["value"] - 1)
+    )
+    cohort = forecast.life_table(cohort=2025 - 70).query("age >= 70")
+    q = 0.8 * np.append(cohort["q"][:-1], [-np.expm1(-cohort["m"].iloc[-1])] * 500)
+    assert row["stress"] == pytest.approx(
+        np.append(1, (1 - q).cumprod()) @ 1.03 ** -np.arange(len(q) + 1.0) / row["value"] - 1
+    )
+
+
+def test_a_book_of_one_life_needs_the_capital_of_its_annuity_on_a_base_table_too(data):
+    forecast, book = (
+        mn.fit("lc", data).forecast(2, paths=20).rebased(makeham(range(55, 111)), 2020),
+        random_book(1),
+    )
+    whole = forecast.capital(interest=0.03, portfolio=book, refits=20)
+    single = forecast.capital(interest=0.03, refits=20, **book.drop(columns="amount").to_dict("records")[0])
+    columns = ["one_year", "run_off", "stress"]
+    pd.testing.assert_frame_equal(whole[columns], single[columns], rtol=1e-6)
+    assert (whole[columns] > 0.001).all(axis=None)
+
+
+@pytest.mark.parametrize("model", ["lc", "li_lee", "auto"])
+def test_several_populations_are_refitted_as_they_were_fitted(model):
+    rates = {name: wandering(1, 5, 12, cohort=0) + 0.2 * k for k, name in enumerate("ab")}
+    table = region_table(rates, {"a": 1e5, "b": 3e3}, ages=range(70, 95, 5))
+    forecast = mn.fit(model, mn.read(table, by="region")).forecast(2, paths=40)
+    found = forecast.capital(75, 0.03, refits=20)
+    np.testing.assert_allclose(found["value"], forecast.annuity(75, 0.03)["value"][:2])
+    assert [*found["region"]] == ["a", "b"] and found["one_year"].between(0.001, 0.15).all()
+
+
+def test_refits_that_do_not_converge_give_no_figure(data):
+    forecast = mn.fit(mn.models.LeeCarter(max_iterations=1), data).forecast(2, paths=20)
+    with pytest.raises(mn.MortnetError, match="20 of 20 refits did not converge"):
+        forecast.capital(70, 0.03, refits=20)
+
+
+def test_two_saved_fits_are_compared_in_the_same_year(data):
+    fits = [mn.fit("lc", data.select(years=(2000, last))) for last in (2020, 2024)]
+    for fit, name in zip(fits, ("old.ckpt", "new.ckpt"), strict=True):
+        fit.save(name)
+    table = mn.compare("old.ckpt", "new.ckpt", 70, 0.03, frequency=12).set_index("measure")
+    assert (table["year"] == 2025).all()
+    for fit, column in zip(fits, ("before", "after"), strict=True):
+        forecast = fit.forecast(5, paths=20)
+        cohort = forecast.life_table(cohort=1955).query("age == 70")["e"].item()
+        annuity = forecast.annuity(70, 0.03, year=2025, frequency=12)["value"].item()
+        np.testing.assert_allclose(table[column][1:], [cohort, annuity], rtol=1e-9)
+        # The group's own table spreads its deaths a little differently.
+        assert table[column].iloc[0] == pytest.approx(
+            forecast.life_table(2025).query("age == 70")["e"].item(), abs=0.02
+        )
+    np.testing.assert_allclose(table["relative"], table["after"] / table["before"] - 1, atol=1e-12)
+    book = mn.compare(
+        *fits, interest=0.03, portfolio=pd.DataFrame({"age": [70], "amount": 10, "frequency": 12})
+    )
+    assert book["change"].iloc[-1] == pytest.approx(10 * table["change"]["annuity"])
