@@ -27,7 +27,7 @@ def forecast():
 @pytest.fixture(scope="module")
 def regions():
     rates = {
-        (region, sex): wandering(1, 9, 15, k, cohort=0) + 0.4 * (sex == "male")
+        (region, sex): wandering(1, 9, 15, k, cohort=0) + 2 + 0.4 * (sex == "male")
         for k, region in enumerate("ab")
         for sex in ("female", "male")
     }
