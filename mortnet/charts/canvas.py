@@ -15,7 +15,7 @@ from mortnet.data.axes import Floats, Integers
 BLUE = "#1f5a8a"
 #: In inches: one chart to a row of the page, and two. Both stay legible on a phone.
 WIDE, NARROW = 6.2, 5.0
-_LONGEST_LABEL = 22
+_LONGEST_LABEL = 26
 
 
 def canvas(width: float = NARROW, height: float = 3.3) -> tuple[Figure, Axes]:

@@ -181,6 +181,7 @@ def _write_forecast(
     job: Job, outputs: Outputs, fit: "Fit | PopulationsFit", tuning: "Tuning | None" = None
 ) -> Outcome:
     from mortnet.cli.answering import answer
+    from mortnet.cli.sweep.figures import asked_figures
     from mortnet.report.page import model_notes, render_report
 
     forecast, summary = fit.forecast(**job.forecasting, shock=job.shocks["shock"]), fit.summary()
@@ -218,6 +219,7 @@ def _write_forecast(
         "e_lower": last["lower"],
         "e_upper": last["upper"],
         "fitted_log_mse": summary["log_mse"],
+        **asked_figures(findings, job.questions),
     }
     result = Result(fit.model.name, fit.model.name, converged, figures=figures)
     if tuning:

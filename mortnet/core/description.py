@@ -18,6 +18,8 @@ from mortnet.data.populations import Populations
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from mortnet.core.long_run import LongRun
+
 _AXES = ("component", "cause", "age", "year", "cohort")
 
 
@@ -45,6 +47,16 @@ class Description:
 
     def __init__(self, model: Any, data: MortalityData | Populations) -> None:
         self.model, self.data = model, data
+
+    @property
+    def long_run(self) -> "LongRun | None":
+        """The long-run improvement that the model assumes; None if it takes that from the data."""
+        return None
+
+    @property
+    def raw_names(self) -> tuple[str, ...]:
+        """The names in its notes and warnings for which the report has plain words."""
+        return ()
 
     def factors(self) -> list[Factor]:
         """The arrays of `factors.csv`. By default each parameter, with its entries as components."""

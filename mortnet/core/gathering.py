@@ -23,6 +23,10 @@ class EachDescription(Description):
         super().__init__(None, data)
         self._each = each
 
+    @property
+    def raw_names(self) -> tuple[str, ...]:
+        return tuple({name for own in self._each.values() for each in own for name in each.raw_names})
+
     def factor_table(self) -> pd.DataFrame:
         return labelled_table(
             self.data.by, ((label, own[0].factor_table()) for label, own in self._each.items())

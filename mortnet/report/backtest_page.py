@@ -3,15 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from mortnet.core.plain_names import plain_name
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.evaluation.backtest import Backtest
 from mortnet.evaluation.backtest_plan import Entry
-from mortnet.report import plots
-from mortnet.report.html import embedded, render
-from mortnet.report.words import shown_horizons
+from mortnet.report.html import render
+from mortnet.report.words import capitalised, population_words, shown_horizons, title_words
 from mortnet.settings.published import SHOWN, Published
 
 #: A metric, its heading, the factor by which it is shown, and whether the lowest is the best.
@@ -55,8 +56,17 @@ def render_backtest(
     tests = backtest.averaged.comparisons()
     tests = tests[(tests["model"] == best) | (tests["other"] == best)]
     rivals = tests.assign(rival=tests["other"].where(tests["model"] == best, tests["model"]))
+    names = {entry.label: _model_words(entry) for entry in entries}
+    lines = [
+        {"name": names[str(label)], "at": known.index.tolist(), "errors": known.tolist()}
+        for label, row in (SHOWN["log_mse"].factor * errors).iterrows()
+        if len(known := row[np.isfinite(row)])
+    ]
     return render(
         "backtest",
+        {"errors": lines},
+        title=title_words(data.source, data.sex),
+        names=names,
         backtest=backtest,
         data=data,
         entries=entries,
@@ -64,11 +74,15 @@ def render_backtest(
         warnings=warnings,
         published=published,
         best=best,
-        chart=embedded(plots.errors(backtest)),
         tables=tables,
         each=_by_population(backtest),
         p_values=rivals.pivot(index="rival", columns="horizon", values="p_value").reindex(columns=horizons),
     )
+
+
+def _model_words(entry: Entry) -> str:
+    """A label that the user gave stays as it is."""
+    return capitalised(plain_name(entry.name)) if entry.label == entry.name else entry.label
 
 
 def _by_population(backtest: Backtest) -> pd.DataFrame | None:
@@ -76,7 +90,7 @@ def _by_population(backtest: Backtest) -> pd.DataFrame | None:
     if not backtest.by:
         return None
     scores = backtest.to_frame().query("metric == 'log_mse'")
-    names = scores[[*backtest.by]].agg(", ".join, axis=1)
+    names = [*map(population_words, scores[[*backtest.by]].itertuples(index=False))]
     table = scores.assign(name=names).pivot_table("value", "name", "model", sort=False)
     return SHOWN["log_mse"].factor * table.reindex(
         columns=[model for model in backtest.models if model in table]

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -21,7 +20,7 @@ from mortnet.settings.questions import find_causes
 # Up to this many populations have bands, and up to the second a colour each. More are coloured by their
 # group.
 _WITH_BANDS, _WITH_NAMES = 3, 10
-# Of more populations than this, a chart with a row for each has the lowest and the highest.
+# Of more populations than this, a chart with a row for each names only some.
 _MOST_ROWS = 60
 
 #: A population's observed points, and its forecast with the ends of its interval.
@@ -59,35 +58,6 @@ def overlaid(data: Populations, series: Mapping[Label, Series], finish: Callable
         lines |= {name_of(label): line} if named else {}
     finish(panel)
     canvas.legend(figure, [*lines.values()], [*lines])
-    return figure
-
-
-def ranking(rows: Mapping[Label, "pd.Series[float]"], across: str) -> Figure:
-    """Each population's `e` with its interval, in order. A sum is a line across them all."""
-    parts = sorted((label for label in rows if TOTAL not in label), key=lambda label: rows[label]["e"])
-    if len(parts) > _MOST_ROWS:
-        parts = parts[: _MOST_ROWS // 2] + parts[-_MOST_ROWS // 2 :]
-    figure, panel = canvas.canvas(height=max(2.4, 0.9 + 0.15 * len(parts)))
-    point, lower, upper = (
-        np.array([rows[label][name] for label in parts]) for name in ("e", "lower", "upper")
-    )
-    panel.errorbar(
-        point,
-        range(len(parts)),
-        xerr=[point - lower, upper - point],
-        fmt="o",
-        color=canvas.BLUE,
-        markersize=3,
-        linewidth=1,
-    )
-    for label in rows.keys() - set(parts):
-        if TOTAL in label:
-            panel.axvline(rows[label]["e"], color="0.3", linewidth=0.8)
-    # The values that all of them share say nothing here.
-    names = _distinct(parts)
-    panel.set_yticks(range(len(parts)), [canvas.plain(name) for name in names], fontsize=8)
-    panel.set(xlabel=across, ylim=(-1, len(parts)))
-    panel.locator_params("x", integer=False)
     return figure
 
 

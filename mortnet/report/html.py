@@ -1,17 +1,42 @@
 """Pages that need no other file, and in which the user's labels stay text."""
 
 import base64
+import gzip
+import json
+from collections.abc import Mapping
+from functools import cache
+from importlib.resources import files
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
 
 from mortnet._version import __version__
-from mortnet.charts.canvas import png
-from mortnet.report.words import briefly
+from mortnet.core.plain_names import plain_name
+from mortnet.report import words
 
 
-def render(template: str, **values: Any) -> str:
+def render(template: str, charts: Mapping[str, Any], **values: Any) -> str:
+    """`charts` is what `charts.js` draws from."""
+    own = files("mortnet.report")
+    return (
+        _environment()
+        .get_template(f"{template}.html.jinja")
+        .render(
+            style=(own / "page.css").read_text(encoding="utf-8"),
+            script=(own / "charts.js").read_text(encoding="utf-8"),
+            library=_plotly(),
+            charts=_compressed(json.dumps(charts, allow_nan=False).encode()),
+            **values,
+        )
+    )
+
+
+def embedded(png: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"
+
+
+@cache
+def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("mortnet.report", "."),
         autoescape=True,
@@ -19,11 +44,20 @@ def render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return environment.get_template(f"{template}.html.jinja").render(
-        version=__version__, briefly=briefly, **values
-    )
+    environment.globals |= {"version": __version__, "briefly": words.briefly}
+    environment.filters |= {
+        "plain": plain_name,
+        "sentence": words.capitalised,
+        "without_folders": words.without_folders,
+    }
+    return environment
 
 
-def embedded(picture: Figure | bytes) -> str:
-    content = png(picture) if isinstance(picture, Figure) else picture
-    return f"data:image/png;base64,{base64.b64encode(content).decode()}"
+@cache
+def _plotly() -> str:
+    """plotly.js, as the package of its makers has it."""
+    return _compressed((files("plotly") / "package_data" / "plotly.min.js").read_bytes())
+
+
+def _compressed(content: bytes) -> str:
+    return base64.b64encode(gzip.compress(content, 4, mtime=0)).decode()

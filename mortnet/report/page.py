@@ -1,23 +1,38 @@
 """The `report.html` of a forecast."""
 
+import re
 import shlex
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 
+from mortnet.core.plain_names import plain_name
 from mortnet.data.axes import TOTAL
-from mortnet.data.container import largest_first, years_with_data
+from mortnet.data.container import years_with_data
 from mortnet.data.labelled import SEX, Label, attempted, gathered, name_of
 from mortnet.data.log_rates import gap_notes
 from mortnet.data.pooling import peer_groups
 from mortnet.data.populations import Populations
 from mortnet.files import FilePath, write_atomically
 from mortnet.report import plots
-from mortnet.report.comparisons import ranking
+from mortnet.report.answers import answers
+from mortnet.report.assumptions import assumptions
+from mortnet.report.chart_data import charted, population_data
+from mortnet.report.cohorts import cohort_expectancy
 from mortnet.report.findings import Findings, leading
 from mortnet.report.html import embedded, render
-from mortnet.report.words import shown_horizons
+from mortnet.report.words import (
+    briefly,
+    capitalised,
+    in_plain_words,
+    population_words,
+    round_years,
+    title_words,
+    without_folders,
+)
 from mortnet.results.forecast import Forecast
 from mortnet.results.populations_forecast import PopulationsForecast
 from mortnet.settings.questions import KANNISTO
@@ -26,7 +41,8 @@ if TYPE_CHECKING:
     from mortnet.evaluation.tuning import Tuning
 
 _CANDIDATES_SHOWN = 10
-_CAUSES_SHOWN, _CAUSES_COMPARED = 24, 8
+# Of more populations than this, their ranking has the lowest and the highest.
+_MOST_RANKED = 60
 _PENSION_AGE = 65
 
 
@@ -60,42 +76,63 @@ def render_report(
     fit, data, described = forecast.fit, forecast.fit.data, plots.descriptions(forecast)
     ages = [age for age in dict.fromkeys([int(data.ages[0]), _PENSION_AGE]) if age in data.ages]
     if isinstance(forecast, Forecast):
-        template, own = "report", _of_one(forecast, findings, ages)
+        template, own, shown = "report", _of_one(forecast, findings, ages), [("", forecast, findings)]
     else:
         template, own = "populations", _of_several(forecast, findings, ages) | {"joint": summary["joint"]}
+        shown = [
+            (population_words(label), forecast[label], findings.each[label])
+            for label in charted(forecast, findings)
+        ]
+    populations = [{"name": name} | population_data(one, found) for name, one, found in shown]
+    plainly = partial(in_plain_words, names={name for each in described for name in each.raw_names})
+    search, opening = _search(tuning), answers(forecast, findings)
+    charts = {
+        "populations": populations,
+        "level": f"{forecast.level:g}%",
+        "age": ages[-1],
+        "scenarioIsOther": shown[0][2].scenario is not None,
+        "rankings": own.get("rankings", []),
+        "search": search.get("curve"),
+    }
     return render(
         template,
+        charts,
+        title=title_words(data.source, data.sex),
         fit=fit,
         data=data,
         forecast=forecast,
         findings=findings,
+        answers=opening,
+        assumptions=assumptions(forecast),
+        populations=populations,
         scenarios=summary["forecast"].get("scenarios", ()),
-        warnings=summary["warnings"],
+        warnings=[*map(plainly, summary["warnings"])],
         ages=ages,
-        fan=embedded(plots.life_expectancy(forecast, kannisto=findings.kannisto)),
-        pictures=[(title, embedded(png)) for each in described for title, png in each.pictures.items()],
-        notes=model_notes(forecast),
+        pictures=[
+            (_picture_title(title), embedded(png))
+            for each in described
+            for title, png in each.pictures.items()
+        ],
+        notes=[(label, plainly(text)) for label, text in model_notes(forecast)],
+        settings={name: plainly(briefly(value)) for name, value in fit.settings.items()},
         captions=[each.caption for each in described if each.caption],
         estimation_error_only=fit.model.estimation_error_only and not forecast.calibrated,
-        command=None if words is None else shlex.join(["mortnet", *words]),
+        command=None if words is None else shlex.join(["mortnet", *map(without_folders, words)]),
         **own,
-        **_search(tuning),
+        **search,
     )
+
+
+def _picture_title(title: str) -> str:
+    return re.sub(r"^Factor (\w+)", lambda found: capitalised(plain_name(found[1])), title)
 
 
 def _of_one(forecast: Forecast, findings: Findings, ages: list[int]) -> dict[str, Any]:
-    data = forecast.fit.data
-    causes, rows = (
-        largest_first(data)[:_CAUSES_SHOWN] if data.axes.by_cause else [],
-        findings.expectancy.to_dict("records"),
-    )
+    years, rows = round_years(forecast.years.tolist()), findings.expectancy.to_dict("records")
     return {
-        "years": shown_horizons(forecast.years.tolist(), 4),
+        "years": years,
         "expectancy": {(row["year"], row["age"]): row for row in rows if row["age"] in ages},
-        "split": embedded(plots.decomposition(findings.decomposition)),
-        "total": [embedded(plots.rates(forecast)), embedded(plots.age_profile(forecast))],
-        "fans": [(cause, embedded(plots.rates(forecast, cause))) for cause in causes],
-        "maps": [(cause, embedded(plots.residuals(forecast.fit, cause))) for cause in (TOTAL, *causes)],
+        "cohorts": cohort_expectancy(forecast, years, ages, findings.kannisto),
     }
 
 
@@ -112,46 +149,37 @@ def _of_several(forecast: PopulationsForecast, findings: Findings, ages: list[in
         one, table = forecast[label], each[label].expectancy
         ahead = {cell["age"]: cell for cell in table[table["year"] == one.years[-1]].to_dict("records")}
         last = int(one.fit.data.years[years_with_data(one.fit.data)][-1])
+        cohort = cohort_expectancy(one, [forecast.valuation_year], ages[-1:], findings.kannisto)
         return {
-            "name": name_of(label),
+            "name": population_words(label),
             "last": last,
             "now": one.fit.life_table(last, kannisto=findings.kannisto)["e"].iloc[0],
             "ahead": [ahead.get(age) for age in ages],
+            "cohort": next(iter(cohort.values()), None),
             "gap": against.get((label, peers.get(label))),
         }
 
-    first, causes = (
-        leading(list(each)),
-        largest_first(data.fullest)[:_CAUSES_COMPARED] if data.axes.by_cause else [],
-    )
-    rest = [label for label in each if label not in first]
-    ranked = {
-        whole: {
-            label: each[label].headline
-            for label in (*(data.labels[at] for at in group), whole)
-            if label in each
+    def ranking(whole: Label, group: Sequence[int]) -> dict[str, Any]:
+        labels = [data.labels[at] for at in group if data.labels[at] in each]
+        labels.sort(key=lambda label: each[label].headline["e"])
+        if len(labels) > _MOST_RANKED:
+            labels = labels[: _MOST_RANKED // 2] + labels[-_MOST_RANKED // 2 :]
+        return {
+            "title": f"{population_words(whole)}: life expectancy at {ages[0]} in {year}",
+            "names": [*map(population_words, labels)],
+            "whole": each[whole].headline["e"] if whole in each else None,
+            **{key: [each[label].headline[key] for label in labels] for key in ("e", "lower", "upper")},
         }
-        for whole, group in (groups if rest else {}).items()
-    }
+
+    first = leading(list(each))
+    rest = [label for label in each if label not in first]
     women = tuple("female" if name == SEX else TOTAL for name in data.by)
     return {
         "year": year,
         "leading": [*map(row, first)],
         "rest": [*map(row, rest)],
         "between_sexes": [gap for (label, _), gap in against.items() if label == women],
-        "rankings": [
-            (
-                f"{next((value for value in whole if value != TOTAL), TOTAL)} in {year}".capitalize(),
-                embedded(ranking(rows, f"Life expectancy at {ages[0]}")),
-            )
-            for whole, rows in ranked.items()
-        ],
-        "fans": [
-            (TOTAL, embedded(plots.rates(forecast))),
-            ("All causes, by age", embedded(plots.age_profile(forecast))),
-            *((cause, embedded(plots.rates(forecast, cause))) for cause in causes),
-        ],
-        "residuals": embedded(plots.residuals(forecast.fit)),
+        "rankings": [ranking(*pair) for pair in groups.items()] if rest else [],
     }
 
 
@@ -179,5 +207,15 @@ def _search(tuning: "Tuning | None") -> dict[str, Any]:
         "tuning": tuning,
         "tried": len(candidates),
         "leaders": candidates.head(_CANDIDATES_SHOWN).to_dict("records"),
-        "curve": embedded(plots.cross_validation(tuning)) if len(candidates) > 1 else None,
+        "curve": _curve(tuning) if len(candidates) > 1 else None,
+    }
+
+
+def _curve(tuning: "Tuning") -> dict[str, Any]:
+    setting, best = plots.best_scores(tuning, None)
+    best = best[np.isfinite(best)]
+    return {
+        "setting": capitalised(setting.replace("_", " ")),
+        "at": best.index.tolist(),
+        "score": best.tolist(),
     }

@@ -147,17 +147,8 @@ def decomposition(table: pd.DataFrame) -> Figure:
 
     Of several populations it draws the last in the table, which is their whole if they have one.
     """
-    names = table.loc[:, :"age"].iloc[:, :-1]
-    table = table[(names == names.iloc[-1]).all(axis=1)]
-    wide = table.pivot(index="age", columns="cause", values="contribution")
-    wide = wide[wide.abs().sum().sort_values(ascending=False).index]
-    if wide.shape[1] > _CAUSES_APART + 1:
-        rest = wide.iloc[:, _CAUSES_APART:]
-        wide = wide.iloc[:, :_CAUSES_APART].assign(**{f"{rest.shape[1]} more causes": rest.sum(axis=1)})
+    wide = contributions(table)
     ages = wide.index.to_numpy()
-    if len(ages) > 30:
-        wide = wide.groupby(np.maximum(ages // 5 * 5, ages[0])).sum()
-        ages = wide.index.to_numpy()
     figure, panel = canvas.canvas(canvas.WIDE)
     widths, up, down = np.diff(ages, append=2 * ages[-1] - ages[-2] if len(ages) > 1 else ages + 1), 0.0, 0.0
     bars = []
@@ -172,6 +163,21 @@ def decomposition(table: pd.DataFrame) -> Figure:
     return figure
 
 
+def contributions(table: pd.DataFrame) -> pd.DataFrame:
+    """By age and cause, in no more of either than a chart has room for."""
+    names = table.loc[:, :"age"].iloc[:, :-1]
+    table = table[(names == names.iloc[-1]).all(axis=1)]
+    wide = table.pivot(index="age", columns="cause", values="contribution")
+    wide = wide[wide.abs().sum().sort_values(ascending=False).index]
+    if wide.shape[1] > _CAUSES_APART + 1:
+        rest = wide.iloc[:, _CAUSES_APART:]
+        wide = wide.iloc[:, :_CAUSES_APART].assign(**{f"{rest.shape[1]} more causes": rest.sum(axis=1)})
+    ages = wide.index.to_numpy()
+    if len(ages) > 30:
+        wide = wide.groupby(np.maximum(ages // 5 * 5, ages[0])).sum()
+    return wide
+
+
 def residuals(fit: Fit | PopulationsFit, cause: str = TOTAL) -> Figure:
     """A map of Poisson deviance residuals over age and year; without counts, of log rates less the fitted.
 
@@ -179,6 +185,12 @@ def residuals(fit: Fit | PopulationsFit, cause: str = TOTAL) -> Figure:
     """
     if isinstance(fit, PopulationsFit):
         return comparisons.residuals(fit, cause)
+    values, reach, name = residual_map(fit, cause)
+    return canvas.age_year_map(values, fit.data.ages, fit.data.age_widths, fit.data.years, reach, name)
+
+
+def residual_map(fit: Fit, cause: str) -> tuple[Floats, float, str]:
+    """The residuals [age, year], the end of their scale, and their name."""
     data = fit.data
     causes = find_causes([cause], data.causes, TOTAL)
     fitted, observed = fit.surface.past.numpy()[causes].sum(0), data.rates[causes].sum(0)
@@ -193,7 +205,7 @@ def residuals(fit: Fit | PopulationsFit, cause: str = TOTAL) -> Figure:
         values = np.sign(observed - fitted) * np.sqrt(2 * data.exposure * surprise.clip(min=0))
         reach, name = _DEVIANCE_REACH, "Deviance residual"
     reach = max(reach, float(np.nanquantile(np.abs(values), 0.95))) if np.isfinite(values).any() else reach
-    return canvas.age_year_map(values, data.ages, data.age_widths, data.years, reach, name)
+    return values, reach, name
 
 
 @torch.no_grad()
@@ -219,12 +231,8 @@ def descriptions(result: Fit | Forecast | PopulationsFit | PopulationsForecast) 
 
 def cross_validation(tuning: "Tuning", setting: str | None = None) -> Figure:
     """The best score at each value of a setting; by default of the one with the most values."""
-    table = tuning.to_frame()
-    searched = [*table.columns[: [*table.columns].index("score")]]
-    setting = setting or max(searched, key=lambda name: table[name].map(briefly).nunique(), default="nothing")
-    refuse_unknown("searched setting", [setting], searched)
-    numeric = pd.api.types.is_numeric_dtype(table[setting]) and table[setting].dtype != bool
-    best = table["score"].groupby(table[setting] if numeric else table[setting].map(briefly)).min()
+    setting, best = best_scores(tuning, setting)
+    numeric = pd.api.types.is_numeric_dtype(best.index)
     figure, panel = canvas.canvas()
     at = best.index.to_numpy(float) if numeric else np.arange(len(best))
     panel.plot(at, best.to_numpy(), "o-" if numeric else "o", color=canvas.BLUE, markersize=4)
@@ -233,10 +241,20 @@ def cross_validation(tuning: "Tuning", setting: str | None = None) -> Figure:
         panel.set_xticks(at, [canvas.plain(label) for label in best.index])
     elif at.min() > 0 and at.max() > 50 * at.min():
         panel.set_xscale("log")
-    elif table[setting].dtype.kind == "f":
+    elif best.index.dtype.kind == "f":
         panel.locator_params("x", integer=False)
     panel.set(xlabel=setting, ylabel="Best score")
     return figure
+
+
+def best_scores(tuning: "Tuning", setting: str | None) -> tuple[str, "pd.Series[float]"]:
+    """The setting, by default the one with the most values, and the best score at each of them."""
+    table = tuning.to_frame()
+    searched = [*table.columns[: [*table.columns].index("score")]]
+    setting = setting or max(searched, key=lambda name: table[name].map(briefly).nunique(), default="nothing")
+    refuse_unknown("searched setting", [setting], searched)
+    numeric = pd.api.types.is_numeric_dtype(table[setting]) and table[setting].dtype != bool
+    return setting, table["score"].groupby(table[setting] if numeric else table[setting].map(briefly)).min()
 
 
 def errors(backtest: "Backtest", metric: str = "log_mse") -> Figure:

@@ -1,12 +1,22 @@
 """Results in words, for the terminal and the pages alike. Nothing here imports torch."""
 
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from mortnet.core.plain_names import plain_name
+from mortnet.data.axes import TOTAL
 from mortnet.errors import counted
 
-_MOST_HORIZONS = 10
+_MOST_HORIZONS, _MOST_YEARS = 10, 6
+_SEXES = {"female": "females", "male": "males", "total": "both sexes"}
+_FILE = re.compile(r"(.+?)(?:\.(?:csv|tsv|txt|xlsx?|ods|parquet|gz|bz2|xz|zip))+(?= \(| \[| \+|$)", re.I)
+# From the start of a path that leaves the working folder to its last separator.
+_FOLDERS = re.compile(
+    r"""(?<![^\s=,:\[{('"])(?:[A-Za-z]:|~|\.\.)?[/\\](?:[^\s,=\[\]{}'"][^,=\[\]{}'"]*[/\\])(?=[^\s/\\])"""
+)
 
 
 def briefly(value: object) -> str:
@@ -25,3 +35,54 @@ def shown_horizons(horizons: list[Any], most: int = _MOST_HORIZONS) -> list[Any]
     return [
         horizons[place] for place in np.unique(np.linspace(0, len(horizons) - 1, most).round().astype(int))
     ]
+
+
+def round_years(years: Sequence[int]) -> list[int]:
+    """For a table: the first and the last, and between them those that end in 0 or 5, or else in 0."""
+    for every in (5, 10, 20, 50):
+        chosen = sorted({years[0], years[-1], *(year for year in years if year % every == 0)})
+        if len(chosen) <= _MOST_YEARS:
+            break
+    return chosen
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def cause_words(cause: str) -> str:
+    return "All causes" if cause == TOTAL else capitalised(cause.replace("_", " "))
+
+
+def population_words(label: Sequence[str]) -> str:
+    """Of one among several, or of a sum of them."""
+    named = [_SEXES.get(value, value) for value in label if value != TOTAL]
+    if not named:
+        return "All together"
+    return capitalised(("all " if TOTAL in label else "") + ", ".join(named))
+
+
+def title_words(source: str, sex: str | None) -> str:
+    """The place that the data name, or else their file without its ending; and the sex."""
+    parts = [source]
+    if file := _FILE.match(source):
+        places = re.search(r" \((.+)\)$", source[file.end() :])
+        parts = places[1].split(") (") if places else [file[1].replace("_", " ")]
+    name = ", ".join(_SEXES.get(part, part) for part in parts)
+    said = sex is None or re.search(rf"(?i)\b({sex}|{_SEXES.get(sex, sex)})\b", name)
+    return capitalised(name if said else f"{name}, {_SEXES.get(str(sex), sex)}")
+
+
+def without_folders(text: str) -> str:
+    """With each full path cut to its file's name."""
+    return _FOLDERS.sub("", text)
+
+
+def in_plain_words(text: str, names: Iterable[str]) -> str:
+    """With plain words for these `names` of a model's parts."""
+    pattern = "|".join(map(re.escape, names))
+    return (
+        re.sub(rf"(?<![\w=.])({pattern})(?![\w=])", lambda found: plain_name(found[1]), text)
+        if pattern
+        else text
+    )

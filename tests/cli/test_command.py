@@ -11,6 +11,7 @@ import yaml
 import mortnet as mn
 from mortnet.cli.main import main
 from tests.data import samples
+from tests.report.pages import chart_numbers
 
 FORECAST_FILES = {
     "forecast.csv",
@@ -56,9 +57,11 @@ def test_alone_it_forecasts_a_population_that_it_calls_simulated(capsys):
     assert list(Path("results/tensorboard").rglob("events.*"))
     page = Path("results/report.html").read_text()
     assert "These data are simulated" in page
-    assert (page.count("Fan chart"), page.count("Residual map")) == (8, 7)
+    causes = chart_numbers(page)["populations"][0]["causes"]
+    assert len(causes) == 7 and all({"rate", "lower", "upper", "residuals"} <= each.keys() for each in causes)
     assert {"model": "auto", "converged": True}.items() <= summary().items()
-    assert summary()["forecast"]["calibrated"] and "cohort_trend" in page and "cohort_trend" in printed
+    assert summary()["forecast"]["calibrated"] and "cohort_trend" in printed
+    assert "trend with cohort effects" in page and "cohort_trend" not in page
 
 
 def test_the_command_gives_the_numbers_of_the_python_calls(file):

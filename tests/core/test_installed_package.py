@@ -49,7 +49,7 @@ def test_it_is_tuned_saved_reported_and_loaded(command):
     )
     fitted = pd.read_csv("results/fitted.csv").query("cause != 'all'")["rate"].to_numpy().reshape(12, 8, 2).T
     np.testing.assert_allclose(np.log(fitted), poisson_glm(mn.read("causes.csv")), atol=1e-3)
-    assert "Model gompertz" in Path("results/report.html").read_text()
+    assert "Model: gompertz" in Path("results/report.html").read_text()
     command("checkpoint=results/model.ckpt", "horizon=2", "out=again")
     assert Path("again/forecast.csv").read_text() == Path("results/forecast.csv").read_text()
     assert "unknown model 'gompertz'" in command(

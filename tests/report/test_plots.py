@@ -75,13 +75,13 @@ def test_a_saved_report_needs_no_other_file_and_owns_up_to_a_scenario_and_to_not
     forecast = fit.forecast(3, paths=20).scenario("all", -0.1)
     mn.save_report(forecast, "page.html")
     page = Path("page.html").read_text()
-    assert page.count("src=") == page.count('src="data:image/png') > 5
+    assert page.count(' src="') == page.count(' src="data:image/png') > 0 and ' href="' not in page
     answer = f"{forecast.life_expectancy(60)['e'].iloc[-1]:.2f} years"
     assert (
         page.index("did not converge")
         < page.index("all -10% at once")
         < page.index(answer)
-        < page.index("<img")
+        < page.index("<figure")
     )
 
 

@@ -227,3 +227,22 @@ MODELS = {
     "rh": ("presets.RenshawHaberman", RenshawHabermanSettings),
     "splat": ("presets.SimplePlat", SimplePlatSettings),
 }
+
+#: What the report calls the family's models and factors.
+PLAIN_NAMES = {
+    "gapc": "generalised age-period-cohort",
+    "lc": "Lee-Carter",
+    "lc2": "Lee-Carter with two terms",
+    "apc": "age-period-cohort",
+    "rh": "Renshaw-Haberman",
+    "cbd": "Cairns-Blake-Dowd",
+    "m6": "Cairns-Blake-Dowd M6",
+    "m7": "Cairns-Blake-Dowd M7",
+    "m8": "Cairns-Blake-Dowd M8",
+    "cbdx": "Cairns-Blake-Dowd with age levels",
+    "splat": "simplified Plat",
+    "cplat": "complete Plat",
+    "m7x": "M7 with age levels",
+    "gapc_mcp": "age-period-cohort with selected terms",
+    "cohort_age": "sensitivity of each age to the year of birth",
+}

@@ -29,14 +29,12 @@ from mortnet.kernels.age_dynamics import positions
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Solver
 from mortnet.models.auto.combination import combination_weights, combined, shrink_to_trend, trend_weights
-from mortnet.models.auto.description import AutoDescription
+from mortnet.models.auto.description import RECENT, AutoDescription
 from mortnet.models.auto.members import Member, MemberForecasts, run_members
 from mortnet.models.auto.old_ages import is_whole, steadied
 from mortnet.models.auto.settings import AutoSettings
 from mortnet.settings.options import LONGEST_HORIZON
 
-# The periods whose deaths say how well an age is known.
-_RECENT = 5
 _REASON_BYTES = 400
 
 
@@ -128,7 +126,7 @@ def _combination(
     observed = forecasts.fitted.new_tensor(np.concatenate([log_rates(part) for part in parts]))
     counts = np.concatenate([np.asarray(with_counts(part).deaths) for part in parts])
     recent = observed.new_tensor(
-        np.nansum(counts[..., years_with_data(data)][..., -_RECENT:], 2, keepdims=True)
+        np.nansum(counts[..., years_with_data(data)][..., -RECENT:], 2, keepdims=True)
     )
     deaths, position = observed.new_tensor(counts), positions(middle)
 
@@ -144,7 +142,7 @@ def _combination(
         forecast, hindcast, filtered = map(_reconciled, (forecast, hindcast, filtered))
     if is_whole(with_counts(data)):
         each_year = deaths[: len(data.causes)].nansum(0) / data.year_step
-        lately = recent[: len(data.causes)].sum(0) / (_RECENT * data.year_step)
+        lately = recent[: len(data.causes)].sum(0) / (RECENT * data.year_step)
         pairs = (forecast, lately), (hindcast, lately), (filtered, each_year)
         forecast, hindcast, filtered = (_steadied(*pair, data, middle) for pair in pairs)
     unchanged = following(interpolate(observed, ~observed.isnan()), length - 1, 1).expand_as(hindcast)

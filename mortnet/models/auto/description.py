@@ -1,6 +1,7 @@
 """How the default model weighed its members, and how well each forecast."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,14 +11,22 @@ import torch
 from mortnet.core.counts import count_warnings
 from mortnet.core.description import Description, Factor
 from mortnet.core.hindcasts import REACH
+from mortnet.core.long_run import DampedTrend, LongRun
 from mortnet.data.axes import TOTAL
+from mortnet.data.container import years_with_data
+from mortnet.data.implied_counts import with_counts
 from mortnet.data.labelled import gathered, labelled_table
 from mortnet.data.pooling import group_numbers, peer_groups, pooled
-from mortnet.models.auto.members import Status, outcome_in_words
-from mortnet.models.auto.settings import USUAL_MEMBERS
+from mortnet.kernels.age_dynamics import positions
+from mortnet.models.auto.combination import combined, shrink_to_trend
+from mortnet.models.auto.members import Member, Status, outcome_in_words
+from mortnet.models.auto.settings import TREND_VARIANTS, USUAL_MEMBERS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# The periods whose deaths say how well an age is known.
+RECENT = 5
 
 
 class AutoDescription(Description):
@@ -29,6 +38,39 @@ class AutoDescription(Description):
     @property
     def _statuses(self) -> dict[str, Status]:
         return dict(zip(self.model.settings.members, map(Status, self.model.status.tolist()), strict=True))
+
+    @property
+    def raw_names(self) -> tuple[str, ...]:
+        return self.model.settings.members
+
+    @cached_property
+    def long_run(self) -> LongRun | None:
+        rate = self.model.settings.long_run
+        if isinstance(rate, str) or all(self._statuses.get(name) != Status.USED for name in TREND_VARIANTS):
+            return None
+        trend = DampedTrend(
+            self.data, Member.named(next(iter(TREND_VARIANTS)), rate).settings["damping"], rate
+        )
+        return LongRun(rate, trend.words, partial(self._response, trend))
+
+    def _response(self, trend: DampedTrend, other: float, steps: int) -> torch.Tensor:
+        """The combination is linear in its members, so their changes are combined as their forecasts were."""
+        data, settings = self.data, self.model.settings
+        used = [status == Status.USED for status in self._statuses.values()]
+        members = [Member.named(label, settings.long_run) for label in compress(settings.members, used)]
+        weight = self.model.weight[used]
+        counts = np.asarray(with_counts(data).deaths)[..., years_with_data(data)][..., -RECENT:]
+        deaths = weight.new_tensor(np.nansum(counts, 2, keepdims=True))
+        if settings.reconciles(data):
+            weight, deaths = weight[:, -1:], deaths.sum(0, keepdim=True)
+        reach = max(steps, weight.shape[-1])
+        changes = weight.new_zeros(len(members), len(deaths), len(data.ages), reach)
+        changes[[member.label in TREND_VARIANTS for member in members]] = trend.response(other, reach)
+        is_trend = weight.new_tensor([member.is_trend for member in members], dtype=torch.bool)
+        changes = shrink_to_trend(
+            changes, is_trend, deaths, positions(weight.new_tensor(data.axes.age_points))
+        )
+        return combined(changes, weight[:, : len(deaths)], is_trend)[..., :steps]
 
     def factors(self) -> list[Factor]:
         first, second = self.model.projected[..., :2].unbind(-1)
@@ -118,6 +160,14 @@ class JointAutoDescription(Description):
     @cached_property
     def _pool(self) -> AutoDescription:
         return AutoDescription(self.model.pool, pooled(self.data.members, self.data.axes, self.data.source))
+
+    @property
+    def raw_names(self) -> tuple[str, ...]:
+        return self._pool.raw_names
+
+    @property
+    def long_run(self) -> LongRun | None:
+        return self._pool.long_run
 
     def factors(self) -> list[Factor]:
         filtered, size = self.model.filtered[..., -1], len(self.data)

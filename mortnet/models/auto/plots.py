@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mortnet.charts.canvas import canvas, colour, legend
+from mortnet.core.plain_names import plain_name
 
 
 def weight_bars(used: pd.DataFrame) -> Figure:
@@ -15,5 +16,5 @@ def weight_bars(used: pd.DataFrame) -> Figure:
         panel.bar(wide.index, wide[name], width, below[name], color=colour(i)) for i, name in enumerate(wide)
     ]
     panel.set(xlabel="Years ahead", ylabel="Mean weight", ylim=(0, 1))
-    legend(figure, bars, [*wide.columns])
+    legend(figure, bars, [plain_name(name) for name in wide.columns])
     return figure

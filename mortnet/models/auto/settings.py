@@ -60,3 +60,13 @@ class AutoSettings:
 
 
 MODELS = {"auto": ("auto.Auto", AutoSettings)}
+
+#: What the report calls the family's models and factors.
+PLAIN_NAMES = {
+    "auto": "combination of local trends",
+    "cohort_trend": "trend with cohort effects",
+    "agile_trend": "fast-changing trend",
+    "steady_trend": "slow-changing trend",
+    "first_change": "first yearly change in the log rates",
+    "log_ratio": "log ratio to the pool of peers",
+}

@@ -32,3 +32,6 @@ class AutoencoderSettings(Drifting):
 
 
 MODELS = {"cae": ("cae.Autoencoder", AutoencoderSettings)}
+
+#: What the report calls the family's models and factors.
+PLAIN_NAMES = {"cae": "convolutional autoencoder", "latent": "latent number"}

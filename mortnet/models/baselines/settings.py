@@ -55,3 +55,16 @@ MODELS = {
     "mlr": ("mlr.MultinomialLogit", MultinomialLogitSettings),
     "product_ratio": ("product_ratio.ProductRatio", ProductRatioSettings),
 }
+
+#: What the report calls the family's models and factors.
+PLAIN_NAMES = {
+    "lc_svd": "classical Lee-Carter",
+    "mlr": "multinomial regression",
+    "product_ratio": "product-ratio",
+    "product_level": "common level",
+    "product_age": "common sensitivity of each age",
+    "product_year": "common index over the years",
+    "ratio_level": "level of the ratios",
+    "ratio_age": "sensitivity of each age in the ratios",
+    "ratio_year": "index of the ratios",
+}

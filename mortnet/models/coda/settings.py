@@ -47,3 +47,6 @@ class CoDaSettings:
 
 
 MODELS = {"coda": ("coda.CoDa", CoDaSettings)}
+
+#: What the report calls the family's models and factors.
+PLAIN_NAMES = {"coda": "compositional model of deaths"}

@@ -48,3 +48,13 @@ MODELS = {
     "common_age_effect": ("common_age_effect.CommonAgeEffect", CommonAgeEffectSettings),
     "li_lee": ("li_lee.LiLee", LiLeeSettings),
 }
+
+#: What the report calls the family's models and factors.
+PLAIN_NAMES = {
+    "li_lee": "Li-Lee",
+    "common_age_effect": "common age effect",
+    "age_1": "first sensitivity of each age",
+    "age_2": "second sensitivity of each age",
+    "year_1": "first index over the years",
+    "year_2": "second index over the years",
+}

@@ -70,3 +70,13 @@ MODELS = {
     "coherent_spline": ("pspline.CoherentSpline", CoherentSplineSettings),
     "pspline": ("pspline.PSpline", SplineSettings),
 }
+
+#: What the report calls the family's models and factors.
+PLAIN_NAMES = {
+    "pspline": "constrained P-splines",
+    "coherent_spline": "P-splines that add up",
+    "age_slope_lower": "least slope over age",
+    "age_slope_upper": "greatest slope over age",
+    "year_slope_lower": "least slope over the years",
+    "year_slope_upper": "greatest slope over the years",
+}

@@ -67,3 +67,6 @@ MODELS = {
     "cpd": ("cpd.CPD", CPDSettings),
     "ptd": ("adapt.PTD", PTDSettings),
 }
+
+#: What the report calls the family's models and factors.
+PLAIN_NAMES = {"cpd": "tensor decomposition", "ptd": "penalised tensor decomposition", "adapt": "ADAPT"}

@@ -11,6 +11,7 @@ from mortnet.core.batched import BatchedModel, State
 from mortnet.core.counts import count_warnings, weighed_counts
 from mortnet.core.description import Description, Factor
 from mortnet.core.hindcasts import REACH, inner_lengths, mean_log_error, squared_errors
+from mortnet.core.long_run import DampedTrend, LongRun
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import log_rates
@@ -140,6 +141,14 @@ class LocalTrend(BatchedModel):
 
 class _Description(Description):
     model: LocalTrend
+
+    @property
+    def long_run(self) -> LongRun | None:
+        rate, damping = self.model.settings.long_run, self.model.settings.damping
+        if isinstance(rate, str):
+            return None
+        trend = DampedTrend(self.data, damping, rate)
+        return LongRun(rate, trend.words, trend.response)
 
     def factors(self) -> list[Factor]:
         by_age = self.model._trend.parts()

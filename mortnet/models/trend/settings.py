@@ -29,3 +29,10 @@ class LocalTrendSettings:
 
 
 MODELS = {"local_trend": ("local_trend.LocalTrend", LocalTrendSettings)}
+
+#: What the report calls the family's models and factors.
+PLAIN_NAMES = {
+    "local_trend": "local trend",
+    "slope": "recent yearly change in the log rates",
+    "long_run_slope": "long-run yearly change in the log rates",
+}

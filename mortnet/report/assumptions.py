@@ -1,0 +1,115 @@
+"""The assumptions that move a forecast, in words, each with some other values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from math import log1p
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mortnet.core.long_run import LongRun
+from mortnet.core.model import shock_term
+from mortnet.errors import listing
+from mortnet.forecasting.future import Future
+from mortnet.report.point_forecasts import Shift
+from mortnet.results.forecast import Forecast
+from mortnet.results.populations_forecast import PopulationsForecast
+
+# Half a percentage point a year.
+_STEP = 0.005
+_FADINGS = {
+    "The excess ends at once": {"half_life": 0.0, "lasting": 0.0},
+    "It halves in 5 years, and 25% stays": {"half_life": 5.0, "lasting": 0.25},
+    "All of it stays": {"lasting": 1.0},
+}
+
+
+@dataclass(frozen=True)
+class Assumption:
+    title: str
+    words: str
+    #: By their names. The one that is assumed has no shift.
+    cases: Mapping[str, Shift | None] = field(default_factory=dict)
+    footnote: str = ""
+
+
+def assumptions(forecast: Forecast | PopulationsForecast) -> list[Assumption]:
+    if isinstance(forecast, Forecast):
+        return [_improvement([forecast], None), _shocks([forecast])]
+    parts = [one for label, one in forecast.items() if label in forecast.fit.data.labels]
+    joint = forecast.fit.description
+    return [_improvement(parts, joint.long_run if joint else None), _shocks(parts)]
+
+
+def _improvement(parts: list[Forecast], joint: LongRun | None) -> Assumption:
+    title = "Long-run improvement"
+    own = [joint or one.fit.description.long_run for one in parts]
+    if (stated := own[0]) is None or None in own:
+        words = "No long-run rate is assumed: the model carries on the trends that it finds in the data."
+        cases: dict[str, Shift | None] = {
+            f"{100 * _STEP:g}% a year slower": partial(_faster, -_STEP),
+            "As forecast": None,
+            f"{100 * _STEP:g}% a year faster": partial(_faster, _STEP),
+        }
+        return Assumption(title, words, cases, "The change holds at every age, from the first year ahead.")
+    rate = stated.rate
+    # All the futures of a population, however long, have the same data.
+    known = {
+        id(one.surface.future.data): each for one, each in zip(parts, own, strict=True) if one.surface.future
+    }
+
+    def tending(other: float, future: Future) -> Tensor:
+        return (known.get(id(future.data)) or stated).response(other, future.steps)
+
+    cases = {
+        f"{100 * round(rate + step, 10):.3g}% a year": partial(tending, rate + step) if step else None
+        for step in (-_STEP, 0, _STEP)
+    }
+    return Assumption(
+        title,
+        stated.words,
+        cases,
+        "The other figures hold the rest of the model as fitted. A new fit can differ.",
+    )
+
+
+def _faster(improvement: float, future: Future) -> Tensor:
+    periods = torch.arange(1, future.steps + 1, dtype=torch.float64, device="cpu")
+    return log1p(-improvement) * future.data.year_step * periods
+
+
+def _shocks(parts: list[Forecast]) -> Assumption:
+    title, struck, lingers, fading = "Pandemics and other shocks", set(), False, None
+    for one in parts:
+        if (term := shock_term(one.model)) is not None:
+            first, step, last = term.calendar.tolist()
+            struck |= set((first + step * np.flatnonzero(term.struck.numpy())).tolist())
+            lingers, fading = lingers or bool(term.at((first + step * last,)).any()), term.fading
+    words = ["No year is set aside as a shock, so every year that was fitted counts in the trend."]
+    if struck:
+        years = sorted(struck)
+        runs = np.split(years, np.flatnonzero(np.diff(years) > parts[0].fit.data.year_step) + 1)
+        spans = ["\N{EN DASH}".join(map(str, dict.fromkeys([run[0], run[-1]]))) for run in runs]
+        earlier = f", as are earlier ones ({listing(spans[-2::-1])})" if len(spans) > 1 else ""
+        words = [f"The excess deaths of {spans[-1]} are kept out of the trend{earlier}."]
+        if lingers and fading:
+            words.append(
+                f"Of the excess left in the last year, {fading.lasting:.0%} stays, and the rest "
+                + (f"halves every {fading.half_life:.3g} years." if fading.half_life else "ends at once.")
+            )
+        else:
+            words.append("None of that excess is left, so how it fades does not move the answer.")
+    if fading and fading.frequency:
+        words.append(f"The intervals allow for a new shock with a chance of {fading.frequency:.1%} a year.")
+    else:
+        words.append("No future shock is added.")
+    cases = {name: partial(_fading, options) for name, options in _FADINGS.items()}
+    return Assumption(title, " ".join(words), {"As above": None, **cases} if lingers else {})
+
+
+def _fading(options: Mapping[str, float], future: Future) -> Tensor | float:
+    if (term := shock_term(future.model)) is None:
+        return 0.0
+    return term.changed(options).at(future.axes.years) - term.at(future.axes.years)

@@ -1,0 +1,209 @@
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mortnet as mn
+from mortnet.cli.main import main
+from mortnet.core.plain_names import plain_name
+from mortnet.core.registry import built_in
+from mortnet.report.answers import answers
+from mortnet.report.assumptions import assumptions
+from mortnet.report.cohorts import cohort_expectancy
+from mortnet.report.findings import Findings, Value
+from mortnet.report.page import render_report
+from mortnet.report.point_forecasts import point_forecast
+from mortnet.report.words import round_years, title_words, without_folders
+from tests.report.pages import chart_numbers, unpacked, visible_text
+from tests.support import three_regions
+
+
+@pytest.fixture(scope="module")
+def total(small):
+    return small.all_causes()
+
+
+@pytest.fixture(scope="module")
+def struck(total):
+    factor = np.where(total.years >= 2018, 1.25, 1.0)
+    data = replace(total, rates=total.rates * factor, deaths=total.deaths * factor)
+    return mn.fit("auto", data, shocks=[2018, 2019]).forecast(12, paths=20)
+
+
+@pytest.fixture(scope="module")
+def regions():
+    return mn.read(three_regions(1, 8, 12, sexes=True), by=["region", "sex"])
+
+
+def annuity(forecast):
+    return forecast.annuity(65, 0.03)["value"].iloc[0]
+
+
+def saved(forecast, **options):
+    mn.save_report(forecast, "page.html", **options)
+    return Path("page.html").read_text()
+
+
+def test_the_page_opens_with_the_name_the_answer_its_year_and_the_assumptions(total, tmp_path):
+    folder = tmp_path / "my client"
+    folder.mkdir()
+    total.select(ages=(50, 90)).to_frame().to_csv(folder / "north_scheme.csv", index=False)
+    assert (
+        main([str(folder / "north_scheme.csv"), "annuity.age=65", "annuity.interest=0.03", "paths=20"]) == 0
+    )
+    text, value = visible_text(Path("results/report.html").read_text()), pd.read_csv("results/annuity.csv")
+    opening = ["North scheme", f"Annuity at 65 {value['value'][0]:.3f}", "Valuation year 2020"]
+    opening += ["1.5% a year", "2% a year", "shock", "Warnings", "Cohort at 65", "north_scheme.csv"]
+    places = [text.index(part) for part in opening]
+    assert places == sorted(places)
+    assert "my client" not in text and tmp_path.name not in text
+    assert re.findall(r"\w+_\w+|splat", text.replace("north_scheme", "")) == []
+
+
+def test_the_answers_under_other_fadings_are_those_of_a_forecast_with_them(struck):
+    cases, text = assumptions(struck)[1].cases, visible_text(saved(struck))
+    for name, shock in {
+        "The excess ends at once": {"half_life": 0, "lasting": 0},
+        "It halves in 5 years, and 25% stays": {"half_life": 5, "lasting": 0.25},
+        "All of it stays": {"lasting": 1},
+    }.items():
+        other = struck.fit.forecast(12, paths=20, shock=shock)
+        assert annuity(point_forecast(struck, cases[name])) == pytest.approx(annuity(other), rel=1e-10)
+        assert f"{name} {other.life_expectancy(50)['e'].iloc[-1]:.2f}" in text
+
+
+# The estimate holds the members' weights. A new fit would move weight to members that assume no rate.
+@pytest.mark.parametrize(
+    "model", [partial(mn.models.Auto, members=["cohort_trend", "agile_trend"]), mn.models.LocalTrend]
+)
+def test_the_change_under_another_long_run_is_within_a_tenth_of_a_new_fits(total, model):
+    base, other = (mn.fit(model(long_run=rate), total).forecast(5, paths=20) for rate in (0.015, 0.02))
+    estimated = annuity(point_forecast(base, assumptions(base)[0].cases["2% a year"]))
+    assert estimated - annuity(base) == pytest.approx(annuity(other) - annuity(base), rel=0.1)
+
+
+def test_a_model_without_a_long_run_is_shown_with_faster_improvement_also_in_a_sum(regions):
+    forecast = mn.fit("lc_svd", regions).forecast(3, paths=20)
+    faster, whole = assumptions(forecast)[0].cases["0.5% a year faster"], forecast["all", "all"]
+    np.testing.assert_allclose(point_forecast(whole, faster).rate, whole.rate * 0.995 ** np.arange(1, 4))
+
+
+def test_a_portfolio_of_several_populations_leads_the_page(regions):
+    forecast = mn.fit("lc_svd", regions).forecast(3, paths=20)
+
+    def book(one):
+        value = 1e9 * one.annuity(62, 0.03).query("region != 'all'")["value"].sum()
+        return pd.DataFrame({"year": [2012], "value": value, "lower": 0.9 * value, "upper": 1.1 * value})
+
+    each = {label: Findings.of(one, False) for label, one in forecast.items()}
+    findings = replace(
+        Findings.among(each, forecast.gaps()),
+        values=[Value("portfolio", "six lives", book(forecast), book)],
+        sentences=[("capital", "a further sentence")],
+    )
+    summary = forecast.fit.summary() | {"forecast": forecast.summary()}
+    text = visible_text(render_report(forecast, summary, None, findings, None))
+    (answer,), value = answers(forecast, findings), book(forecast)["value"][0]
+    slower, _, faster = map(answer.under, assumptions(forecast)[0].cases.values())
+    assert slower < value < faster
+    assert (
+        text.index(f"Portfolio {value:,.0f}")
+        < text.index(f"{faster:,.0f}")
+        < text.index("a further sentence")
+    )
+
+
+@pytest.mark.parametrize("kannisto", [False, True])
+def test_cohort_and_past_life_expectancy_are_those_of_the_life_tables(struck, kannisto):
+    table = struck.life_table(cohort=2025 - 65, kannisto=kannisto)
+    expected = table.loc[table["age"] == 65, "e"].item()
+    assert cohort_expectancy(struck, [2020, 2025], [50, 65], kannisto)[2025, 65] == pytest.approx(expected)
+    page = saved(struck, kannisto=kannisto)
+    assert f"<td>{expected:.2f}</td>" in page
+    drawn = unpacked(chart_numbers(page)["populations"][0]["expectancy"]["observed"])[3]
+    past = mn.life_table(struck.fit.data, kannisto=kannisto).query("age == 65")["e"]
+    np.testing.assert_allclose(drawn, past, rtol=1e-6)
+
+
+def test_the_map_has_the_fall_in_q_from_the_fitted_past_into_the_forecast(struck):
+    rates = pd.concat([struck.fit.fitted(), struck.to_frame()]).pivot(
+        index="age", columns="year", values="rate"
+    )
+    q = 1 - np.exp(-rates.to_numpy())
+    drawn = unpacked(chart_numbers(saved(struck))["populations"][0]["causes"][0]["improvement"])
+    np.testing.assert_allclose(drawn, 1 - q[:, 1:] / q[:, :-1], atol=1e-6)
+
+
+def test_populations_that_the_charts_have_no_room_for_are_owned_up_to(regions, monkeypatch):
+    monkeypatch.setattr("mortnet.report.chart_data._MOST_CELLS", 500)
+    page = saved(mn.fit("lc_svd", regions).forecast(3, paths=20))
+    names = [each["name"] for each in chart_numbers(page)["populations"]]
+    assert names[0] == "All together" and len(names) == 4 and "room here for 4 of the populations" in page
+
+
+def test_a_sweep_carries_the_answers_that_were_asked_for(small):
+    small.to_frame().to_csv("causes.csv", index=False)
+    words = "model=lc_svd paths=20 horizon=3 annuity.age=60,65 annuity.interest=0.03 insurance.age=[60,70]"
+    words += " insurance.interest=0.03 scenario.cause=cancer scenario.change=-0.3 scenario.by=2030"
+    assert main(["-m", "causes.csv", *words.split()]) == 0
+    for job, row in pd.read_csv("results/sweep.csv").iterrows():
+        value, cover, changed, gain = (
+            pd.read_csv(f"results/{job}/{name}.csv")
+            for name in ("annuity", "insurance", "scenario_annuity", "scenario_gain")
+        )
+        expected = {
+            "annuity": value["value"][0],
+            "annuity_quantile_995": value["quantile_995"][0],
+            "insurance_70_lower": cover["lower"][1],
+            "scenario_annuity": changed["value"][0],
+            "gain": gain.query("age == 50 and year == 2030")["gain"].item(),
+        }
+        assert row[[*expected]].to_dict() == pytest.approx(expected)
+
+
+def test_a_sweep_of_both_sexes_carries_each_ones_answer():
+    three_regions(1, 8, 12, sexes=True).query("region == 'east'").to_csv("east.csv", index=False)
+    words = "data.by=sex model=lc_svd paths=20 horizon=2 annuity.age=62 annuity.interest=0.02,0.03"
+    assert main(["-m", "east.csv", *words.split()]) == 0
+    row, values = pd.read_csv("results/sweep.csv").iloc[1], pd.read_csv("results/1/annuity.csv")["value"]
+    assert row[["annuity[female]", "annuity[male]", "annuity"]].tolist() == pytest.approx(values.tolist())
+
+
+def test_every_model_has_a_plain_name():
+    assert [name for name in built_in() if plain_name(name) == name] == []
+
+
+def test_a_table_has_round_years_between_its_first_and_last():
+    assert round_years(range(2024, 2034)) == [2024, 2025, 2030, 2033]
+    assert round_years(range(2024, 2064)) == [2024, 2030, 2040, 2050, 2060, 2063]
+
+
+@pytest.mark.parametrize(
+    ("source", "sex", "title"),
+    [
+        ("Deaths_1x1.txt.gz (Iceland)", "male", "Iceland, males"),
+        ("Deaths_1x1.txt (England (civilian)) (female)", "female", "England (civilian), females"),
+        ("our_scheme.csv", None, "Our scheme"),
+    ],
+)
+def test_the_title_names_the_population(source, sex, title):
+    assert title_words(source, sex) == title
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("data.path=/home/ann/my files/a.csv", "data.path=a.csv"),
+        ("data.path=[/data/a.csv,~/b/c.csv]", "data.path=[a.csv,c.csv]"),
+        (r"checkpoint=C:\Users\ann\model.ckpt", "checkpoint=model.ckpt"),
+        ("data.path=/home/ann/HMD/", "data.path=HMD/"),
+        ("data.path=~/a.csv", "data.path=~/a.csv"),
+        ("hydra/launcher=joblib data/a.csv 15.9 +/- 0.1 L = l/m a / b / c", None),
+    ],
+)
+def test_a_full_path_is_cut_to_its_name_and_other_slashes_stay(text, shown):
+    assert without_folders(text) == (shown or text)
