@@ -1,6 +1,6 @@
 """The figures that a report opens with, and what they are under other assumptions."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -29,6 +29,7 @@ class Answer:
     upper: float
     digits: int
     unit: str
+    #: The model's own, before any base table.
     forecast: Forecast | PopulationsForecast
     #: The same figure, from another forecast of that kind.
     again: Callable[[Any], float]
@@ -60,15 +61,19 @@ class Answer:
 def answers(forecast: Forecast | PopulationsForecast, findings: Findings) -> list[Answer]:
     """The values that were asked for, with any portfolio first; or else life expectancy."""
     values = sorted(findings.values, key=lambda value: value.kind != "portfolio")
-    asked = [_asked(value, forecast, "") for value in values]
+    origin = findings.origin or forecast
+    asked = [_asked(value, origin, "") for value in values]
     if isinstance(forecast, Forecast):
-        return asked or [_expectancy(findings, forecast, "")]
-    named: Sequence[tuple[Findings, Forecast, str]] = [
-        (findings.each[label], forecast[label], population_words(label))
-        for label in leading([*findings.each])
+        assert isinstance(origin, Forecast)
+        return asked or [_expectancy(findings, forecast, origin, "")]
+    assert isinstance(origin, PopulationsForecast)
+    named = {label: population_words(label) for label in leading([*findings.each])}
+    for label, name in named.items():
+        asked += [_asked(value, origin[label], name) for value in findings.each[label].values[:1]]
+    return asked or [
+        _expectancy(findings.each[label], forecast[label], origin[label], name)
+        for label, name in named.items()
     ]
-    asked += [_asked(value, one, name) for own, one, name in named for value in own.values[:1]]
-    return asked or [_expectancy(*each) for each in named]
 
 
 def _asked(value: Value, forecast: Forecast | PopulationsForecast, population: str) -> Answer:
@@ -84,7 +89,7 @@ def _first_value(value: Value, forecast: Any) -> float:
     return float(value.again(forecast)["value"].iloc[0])
 
 
-def _expectancy(findings: Findings, forecast: Forecast, population: str) -> Answer:
+def _expectancy(findings: Findings, forecast: Forecast, origin: Forecast, population: str) -> Answer:
     row, kannisto = findings.headline, findings.kannisto
     age, kind = int(row["age"]), "Life" if forecast.axes.open_age or kannisto else "Truncated life"
 
@@ -93,4 +98,4 @@ def _expectancy(findings: Findings, forecast: Forecast, population: str) -> Answ
 
     name, terms = f"{kind} expectancy at {age}", "on the death rates of that year"
     figures = float(row["e"]), float(row["lower"]), float(row["upper"])
-    return Answer(name, population, terms, int(row["year"]), *figures, 2, " years", forecast, again)
+    return Answer(name, population, terms, int(row["year"]), *figures, 2, " years", origin, again)

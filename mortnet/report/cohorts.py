@@ -15,11 +15,12 @@ def cohort_expectancy(
     """By year and age, for those of that age at the start of that year.
 
     If the model cannot forecast so far, it has the oldest age alone, or that in the first year, or nothing.
+    Nor has it any of a model that would have to be fitted again for the longer horizon.
     """
     surface = point_forecast(forecast).surface
-    # Such a model is fitted again for a longer horizon, at a cost that grows with it.
-    refits = surface.future is not None and surface.future.is_refit
-    for some_years, some_ages in [(years, ages), (years, ages[-1:]), (years[:1], ages[-1:])][2 * refits :]:
+    if surface.future is None or surface.future.is_refit:
+        return {}
+    for some_years, some_ages in (years, ages), (years, ages[-1:]), (years[:1], ages[-1:]):
         try:
             grid, found = surface.grid(kannisto, single=True), {}
             starts = {(year, age): grid.position("age", age) for year in some_years for age in some_ages}

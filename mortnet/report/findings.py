@@ -11,6 +11,7 @@ from mortnet.data.axes import TOTAL
 from mortnet.data.labelled import Label, name_of
 from mortnet.errors import counted
 from mortnet.results.forecast import Forecast
+from mortnet.results.populations_forecast import PopulationsForecast
 from mortnet.settings.questions import Contract
 
 _MOST_SENTENCES = 5
@@ -46,6 +47,8 @@ class Findings:
     #: that of the last, which is their whole if they have one.
     each: Mapping[Label, "Findings"] = field(default_factory=dict)
     gaps: pd.DataFrame | None = None
+    #: If the findings are of a base table: the model's own forecast, which has the assumptions.
+    origin: Forecast | PopulationsForecast | None = None
 
     @property
     def headline(self) -> "pd.Series[float]":

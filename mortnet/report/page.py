@@ -73,7 +73,8 @@ def render_report(
     words: Sequence[str] | None,
 ) -> str:
     """`words` are the command's."""
-    fit, data, described = forecast.fit, forecast.fit.data, plots.descriptions(forecast)
+    origin = findings.origin or forecast
+    fit, data, described = origin.fit, forecast.fit.data, plots.descriptions(origin)
     ages = [age for age in dict.fromkeys([int(data.ages[0]), _PENSION_AGE]) if age in data.ages]
     if isinstance(forecast, Forecast):
         template, own, shown = "report", _of_one(forecast, findings, ages), [("", forecast, findings)]
@@ -97,13 +98,13 @@ def render_report(
     return render(
         template,
         charts,
-        title=title_words(data.source, data.sex),
+        title=title_words(fit.data.source, fit.data.sex),
         fit=fit,
         data=data,
         forecast=forecast,
         findings=findings,
         answers=opening,
-        assumptions=assumptions(forecast),
+        assumptions=assumptions(origin),
         populations=populations,
         scenarios=summary["forecast"].get("scenarios", ()),
         warnings=[*map(plainly, summary["warnings"])],
@@ -113,7 +114,7 @@ def render_report(
             for each in described
             for title, png in each.pictures.items()
         ],
-        notes=[(label, plainly(text)) for label, text in model_notes(forecast)],
+        notes=[(label, plainly(text)) for label, text in model_notes(origin)],
         settings={name: plainly(briefly(value)) for name, value in fit.settings.items()},
         captions=[each.caption for each in described if each.caption],
         estimation_error_only=fit.model.estimation_error_only and not forecast.calibrated,

@@ -49,17 +49,17 @@ def quietly() -> Iterator[None]:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Point(Future):
     source: Future
-    shift: Shift | None
+    move: Shift | None
 
     @cached_property
     @torch.no_grad()
     def baseline(self) -> Floats:
         source = self.source
-        if self.shift is None:
+        if self.move is None:
             return source.baseline
         if isinstance(source, SumFuture):
-            return replace(source, parts=tuple(_point(part, self.shift) for part in source.parts)).baseline
-        rates = source.baseline[: len(self.data.causes)] * np.exp(np.asarray(self.shift(source)))
+            return replace(source, parts=tuple(_point(part, self.move) for part in source.parts)).baseline
+        rates = source.baseline[: len(self.data.causes)] * np.exp(np.asarray(self.move(source)))
         return with_total(torch.from_numpy(rates), self.data).numpy()
 
     def drawn(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -78,5 +78,5 @@ def _point(source: Future, shift: Shift | None) -> Future:
         source.is_refit,
         source.scenarios,
         source=source,
-        shift=shift,
+        move=shift,
     )

@@ -51,10 +51,9 @@ def saved(forecast, **options):
 def test_the_page_opens_with_the_name_the_answer_its_year_and_the_assumptions(total, tmp_path):
     folder = tmp_path / "my client"
     folder.mkdir()
-    total.select(ages=(50, 90)).to_frame().to_csv(folder / "north_scheme.csv", index=False)
-    assert (
-        main([str(folder / "north_scheme.csv"), "annuity.age=65", "annuity.interest=0.03", "paths=20"]) == 0
-    )
+    total.to_frame().to_csv(folder / "north_scheme.csv", index=False)
+    words = ["annuity.age=65", "annuity.interest=0.03", "paths=20", "data.ages=50-89"]
+    assert main([str(folder / "north_scheme.csv"), *words]) == 0
     text, value = visible_text(Path("results/report.html").read_text()), pd.read_csv("results/annuity.csv")
     opening = ["North scheme", f"Annuity at 65 {value['value'][0]:.3f}", "Valuation year 2020"]
     opening += ["1.5% a year", "2% a year", "shock", "Warnings", "Cohort at 65", "north_scheme.csv"]
@@ -115,6 +114,16 @@ def test_a_portfolio_of_several_populations_leads_the_page(regions):
         < text.index(f"{faster:,.0f}")
         < text.index("a further sentence")
     )
+
+
+def test_a_forecast_on_another_basis_has_the_assumptions_of_its_origin(struck, total):
+    shown = mn.fit("lc_svd", total).forecast(12, paths=20)
+    value = Value("annuity", "for life", struck.annuity(65, 0.03), lambda one: one.annuity(65, 0.03))
+    findings = replace(Findings.of(shown, False), values=[value], origin=struck)
+    summary = struck.fit.summary() | {"forecast": struck.summary()}
+    text = visible_text(render_report(shown, summary, None, findings, None))
+    lasting = annuity(struck.fit.forecast(12, paths=20, shock={"lasting": 1}))
+    assert "1.5% a year" in text and f"All of it stays {lasting:.3f}" in text
 
 
 @pytest.mark.parametrize("kannisto", [False, True])
