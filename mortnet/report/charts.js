@@ -22,6 +22,7 @@
   }
   // Plotly reads tags in its texts, and a user's label has none.
   const text = (label) => String(label).replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
+  const shortened = (label, most) => (label.length > most ? `${label.slice(0, most - 1)}…` : label);
   const axis = (title, more) => ({ title: { text: title, standoff: 8 }, ...more });
   const wholeNumbers = (values) => ({ tickformat: "d", dtick: Math.max(...values) - Math.min(...values) < 6 ? 1 : undefined });
   const dots = (name, x, y) => ({ name, x, y, mode: "markers", marker: { color: GREY, size: 4 } });
@@ -94,10 +95,11 @@
     split({ population: { split: { ages, parts, span } } }) {
       const x = ages.map((age, at) => (at + 1 === ages.length ? `${age}+` : ages[at + 1] - age > 1 ? `${age}–${ages[at + 1] - 1}` : `${age}`));
       return {
-        traces: parts.map((part, at) => ({ type: "bar", name: text(part.name), x, y: part.years, marker: { color: COLOURS[at] } })),
+        traces: parts.map((part, at) => ({ type: "bar", name: text(shortened(part.name, 20)), x, y: part.years, marker: { color: COLOURS[at] } })),
         layout: {
           barmode: "relative", showlegend: parts.length > 1, height: parts.length > 3 ? 380 : undefined,
-          xaxis: axis("Age", { type: "category", nticks: 7, tickangle: 0 }), yaxis: axis("Years", { hoverformat: "+.3f" }),
+          legend: { entrywidth: 0.5, entrywidthmode: "fraction", itemwidth: 30, font: { size: 10 } },
+          xaxis: axis("Age", { type: "category", nticks: 6, tickangle: 0 }), yaxis: axis("Years", { hoverformat: "+.3f" }),
         },
         of: [`At age ${ages[0]}, from ${span[0]} to ${span[1]}`],
       };
@@ -133,7 +135,7 @@
         error_x: { array: upper.map((x, at) => x - e[at]), arrayminus: lower.map((x, at) => e[at] - x), width: 0, thickness: 1, color: BLUE },
         hovertemplate: "%{text}<br>%{x:.2f} (%{customdata[0]:.2f} to %{customdata[1]:.2f})<extra></extra>",
       };
-      const short = names.map((name) => text(name.length > 26 ? `${name.slice(0, 25)}…` : name));
+      const short = names.map((name) => text(shortened(name, 26)));
       const layout = {
         height: 70 + 14 * names.length, hovermode: "closest", showlegend: false, xaxis: axis("Years", { showgrid: true }),
         yaxis: { tickvals: y, ticktext: short, tickfont: { size: 10 }, range: [-1, names.length] },
@@ -190,8 +192,8 @@
       return Plotly.react(element, traces, {
         font: { family: "system-ui, sans-serif", size: printing ? 10 : 12, color: "#1c2430" },
         margin: { l: 10, r: 10, t: 10, b: 10 }, hovermode: "x unified", dragmode: false, showlegend: traces.length > 1,
-        legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
         ...layout,
+        legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal", ...layout.legend },
         width: printing ? PRINTED[element.closest(".pair") ? "half" : "whole"] : element.parentNode.clientWidth,
         height: layout.height ?? (printing ? 240 : 310),
         xaxis: { ...shared, showgrid: false, ticks: "outside", showline: true, linecolor: "#8a94a3", ...layout.xaxis },

@@ -53,6 +53,9 @@ MODELS = {
 PLAIN_NAMES = {
     "li_lee": "Li-Lee",
     "common_age_effect": "common age effect",
+    "common_level": "common level of the log rates",
+    "common_age": "common sensitivity of each age",
+    "common_year": "common index over the years",
     "age_1": "first sensitivity of each age",
     "age_2": "second sensitivity of each age",
     "year_1": "first index over the years",
