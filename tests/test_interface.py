@@ -19,6 +19,7 @@ INTERNAL = {
     "without_years",
     "by_horizon",
     "on_base",
+    "index_table",
     "spouses",
     "cloned",
     "view",

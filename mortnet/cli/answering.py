@@ -31,6 +31,8 @@ def answer(questions: Questions, forecast: Forecast | PopulationsForecast, outpu
         else:
             tables, findings = _answers_of_each(questions, valuer, forecast)
         tables["life_table"] = valuer.basis.life_table(kannisto=questions.kannisto, **questions.life_table)
+        if len(indices := forecast.indices()):
+            tables["indices"] = indices
         if questions.workbook:
             valuer.basis.save_q(outputs.staging / "q.xlsx", kannisto=questions.kannisto)
         if questions.improvements["xtbml"]:

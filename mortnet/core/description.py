@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mortnet.data.axes import TOTAL
+from mortnet.data.axes import TOTAL, Axes
 from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import gap_warnings
 from mortnet.data.pooling import peer_groups
@@ -17,6 +17,8 @@ from mortnet.data.populations import Populations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from mortnet.core.long_run import LongRun
 
 _AXES = ("component", "cause", "age", "year", "cohort")
 
@@ -46,9 +48,23 @@ class Description:
     def __init__(self, model: Any, data: MortalityData | Populations) -> None:
         self.model, self.data = model, data
 
+    @property
+    def long_run(self) -> "LongRun | None":
+        """The long-run improvement that the model assumes; None if it takes that from the data."""
+        return None
+
+    @property
+    def raw_names(self) -> tuple[str, ...]:
+        """The names in its notes and warnings for which the report has plain words."""
+        return ()
+
     def factors(self) -> list[Factor]:
         """The arrays of `factors.csv`. By default each parameter, with its entries as components."""
         return [Factor(name, ("component",), part.flatten()) for name, part in self.model.named_parameters()]
+
+    def indices(self, steps: int) -> list[Factor]:
+        """The factors that run over years, in that many periods after the data. By default there are none."""
+        return []
 
     def summary(self) -> dict[str, Any]:
         """Plain values for `summary.json`, beyond those that every model has."""
@@ -82,30 +98,39 @@ class Description:
 
     @torch.no_grad()
     def factor_table(self) -> pd.DataFrame:
-        axes, tables = self.data.axes, []
-        labels: dict[str, tuple[Any, ...]] = {
-            "cause": axes.with_total().causes,
-            "age": axes.ages,
-            "year": axes.years,
-            "cohort": axes.cohorts,
-        }
-        by: tuple[str, ...] = getattr(self.data, "by", ())
-        places = {"population": self.data.labels, "group": tuple(peer_groups(self.data))} if by else {}
-        for factor in self.factors():
-            values = factor.values
-            positions = np.indices(values.shape).reshape(len(factor.axes), values.numel())
-            labels["component"] = factor.components or tuple(range(1, max(values.shape, default=0) + 1))
-            columns: dict[str, Any] = dict.fromkeys(by, TOTAL)
-            for axis, at in zip(factor.axes, positions, strict=True):
-                if axis in places:
-                    columns |= dict(zip(by, np.array(places[axis], dtype=object)[at].T, strict=True))
-                else:
-                    columns[axis] = np.array(labels[axis])[at]
-            tables.append(pd.DataFrame({"factor": factor.name, **columns, "value": values.flatten().numpy()}))
-        table = pd.concat(tables or [pd.DataFrame()], ignore_index=True).reindex(
-            columns=[*by, "factor", *_AXES, "value"]
-        )
-        return table.astype(dict.fromkeys(("component", "age", "year", "cohort"), "Int64"))
+        return _as_table(self.factors(), self.data, self.data.axes)
+
+    @torch.no_grad()
+    def index_table(self, horizon: int) -> pd.DataFrame:
+        future = self.data.axes.future(horizon)
+        return _as_table(self.indices(len(future.years)), self.data, future).drop(columns=["age", "cohort"])
+
+
+def _as_table(factors: list[Factor], data: Any, axes: Axes) -> pd.DataFrame:
+    tables = []
+    labels: dict[str, tuple[Any, ...]] = {
+        "cause": axes.with_total().causes,
+        "age": axes.ages,
+        "year": axes.years,
+        "cohort": axes.cohorts,
+    }
+    by: tuple[str, ...] = getattr(data, "by", ())
+    places = {"population": data.labels, "group": tuple(peer_groups(data))} if by else {}
+    for factor in factors:
+        values = factor.values
+        positions = np.indices(values.shape).reshape(len(factor.axes), values.numel())
+        labels["component"] = factor.components or tuple(range(1, max(values.shape, default=0) + 1))
+        columns: dict[str, Any] = dict.fromkeys(by, TOTAL)
+        for axis, at in zip(factor.axes, positions, strict=True):
+            if axis in places:
+                columns |= dict(zip(by, np.array(places[axis], dtype=object)[at].T, strict=True))
+            else:
+                columns[axis] = np.array(labels[axis])[at]
+        tables.append(pd.DataFrame({"factor": factor.name, **columns, "value": values.flatten().numpy()}))
+    table = pd.concat(tables or [pd.DataFrame()], ignore_index=True).reindex(
+        columns=[*by, "factor", *_AXES, "value"]
+    )
+    return table.astype(dict.fromkeys(("component", "age", "year", "cohort"), "Int64"))
 
 
 def order_factors(order: Tensor, axes: tuple[str, ...], name: str = "arima") -> list[Factor]:

@@ -76,6 +76,7 @@ class BySex(Generic[_Item]):
 def read_base(sources: Sources) -> BySex[BaseTable]:
     tables = {}
     for sex, (table, rows) in _by_sex(sources, scale=False).items():
+        table.refuse(rows["value"].isna(), "qx is missing")
         table.refuse(~rows["value"].between(0, 1, inclusive="right"), "qx must be above 0 and at most 1")
         q = _grid(table, rows).iloc[:, 0]
         # Nobody is left after the first q of 1.

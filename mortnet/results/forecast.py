@@ -231,6 +231,13 @@ class Forecast(Answers):
         table = life_tables.gain_frame(old, new, self.surface.chosen(years), grid)
         return table[table["age"].isin(shown)].reset_index(drop=True)
 
+    def indices(self) -> pd.DataFrame:
+        """The table of `indices.csv`: the projection of the factors that run over years, such as k(t).
+
+        It has no rows for a model that projects no such index.
+        """
+        return self.fit.description.index_table(len(self.years) * self.axes.year_step)
+
     def improvements(self, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
         """The table of `improvements.csv`: 1 - q(x, t) / q(x, t - 1) at single ages. Past years are as
         fitted."""

@@ -139,6 +139,12 @@ class PopulationsForecast(EachAnswers[Forecast]):
     improvements = for_each(Forecast.improvements)
     capital = Forecast.capital
 
+    def indices(self) -> pd.DataFrame:
+        """As `Forecast.indices`."""
+        if self.fit.description:
+            return self.fit.description.index_table(self.horizon)
+        return labelled_table(self.by, ((label, one.indices()) for label, one in self._parts.items()))
+
     def sample_paths(self) -> Tensor:
         """The rates [population, path, year, cause, age] behind the intervals, without sums or the total."""
         self._check_one_grid()

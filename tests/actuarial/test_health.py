@@ -7,6 +7,7 @@ import mortnet as mn
 from mortnet.data.people import STANDARDS
 from mortnet.demography import LifeTable, annuity, insurance, kannisto, single_ages
 from tests.actuarial.books import makeham
+from tests.support import three_regions
 
 
 @pytest.fixture(scope="module")
@@ -88,3 +89,28 @@ def test_the_functions_of_tensors_take_arrays_and_lists():
             assert isinstance(found, np.ndarray)
             np.testing.assert_array_equal(found, call(torch.tensor).numpy())
     assert LifeTable.from_rates(rates, *labels).e.equal(LifeTable.from_rates(torch.tensor(rates), *labels).e)
+
+
+@pytest.mark.parametrize("model", ["lc", "lc2", "lc_svd"])
+def test_the_projected_index_goes_on_from_the_fitted_one_and_gives_the_forecast(model):
+    forecast = mn.fit(model, mn.prepare(mn.simulate(), causes="all")).forecast(4, paths=20)
+    factors, indices = forecast.fit.factors(), forecast.indices()
+    loading = factors.query("factor == 'age'").pivot(index="age", columns="component", values="value")
+    index = indices.pivot(index="component", columns="year", values="value")
+    level = factors.query("factor == 'level'")[["value"]].to_numpy()
+    assert [*index] == [*forecast.years]
+    np.testing.assert_allclose(
+        level + loading.to_numpy() @ index.to_numpy(), np.log(forecast.rate[0]), rtol=1e-9
+    )
+
+
+def test_the_indices_of_other_models_have_the_names_of_their_factors():
+    regions = mn.read(three_regions(years=20), by="region")
+    for model, data in [(name, mn.simulate()) for name in ("cpd", "product_ratio")] + [
+        (name, regions) for name in ("li_lee", "common_age_effect", "lc")
+    ]:
+        forecast = mn.fit(model, data).forecast(3, paths=20)
+        indices = forecast.indices()
+        assert set(indices["factor"]) <= set(forecast.fit.factors().dropna(subset="year")["factor"])
+        assert set(indices["year"]) == set(forecast.years) and indices["value"].notna().all()
+    assert mn.fit("local_trend", regions).forecast(3, paths=20).indices().empty

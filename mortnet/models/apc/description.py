@@ -30,6 +30,10 @@ class IndexDescription(Description):
     def factors(self) -> list[Factor]:
         return self.factors_of(self.model)
 
+    def indices(self, steps: int) -> list[Factor]:
+        ahead = self.model.projection().period_index(self.model.periods(int(self.model.length), steps))
+        return [Factor("year", ("cause", "component", "year"), ahead[0])]
+
     def factors_of(self, model: AgePeriodCohort) -> list[Factor]:
         projection, predictor, causes = model.projection(), model.predictor(), len(self.data.causes)
         index = projection.period_index(model.periods(0, model.year_known.shape[1]))

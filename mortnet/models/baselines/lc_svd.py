@@ -82,6 +82,12 @@ class _Description(Description):
             *self.model.chosen_orders(self.model.period_index, ("cause", "component")),
         ]
 
+    def indices(self, steps: int) -> list[Factor]:
+        ahead = self.model.extrapolated(self.model.period_index, steps)
+        return [
+            Factor("year", ("cause", "component", "year"), summing_to_one(self.model.age_loading, ahead)[1])
+        ]
+
     def summary(self) -> dict[str, Any]:
         causes, rank, ages = self.model.age_loading.shape
         return {

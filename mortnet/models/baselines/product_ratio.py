@@ -166,6 +166,10 @@ class _Description(Description):
             *model.chosen_orders(model.product_year[0], ("component",)),
         ]
 
+    def indices(self, steps: int) -> list[Factor]:
+        ahead = self.model.extrapolated(self.model.product_year, steps)
+        return [Factor("product_year", ("component", "year"), ahead[0])]
+
     def summary(self) -> dict[str, Any]:
         ratio_rank = self.model.ratio_age.shape[1] if len(self.data.causes) > 1 else 0
         return {"rank": self.model.product_age.shape[1], "ratio_rank": ratio_rank}

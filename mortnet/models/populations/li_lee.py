@@ -172,6 +172,7 @@ def _one_cause(table: MortalityData, deaths: Floats, expected: Floats) -> Mortal
 
 class _Description(TwoIndexDescription):
     model: LiLee
+    index_names = ("common_year", "year")
 
     def factors(self) -> list[Factor]:
         axes = {"level": "age", "age": "age", "year": "year"}

@@ -89,7 +89,12 @@ class TwoIndices(JointModel):
             raise MortnetError(
                 f"{self.name} has no rates before {int(self.calendar[0])}, where its data begin"
             )
-        level, loading, index = self.terms(rows)
+        level, loading, _ = self.terms(rows)
+        return level[..., None] + loading.mT @ self.indices_in(rows, period)
+
+    def indices_in(self, rows: slice, period: Tensor) -> Tensor:
+        """[population, cause, 2, period], with the periods counted from the first."""
+        index = self.terms(rows)[2]
         since = period.minimum(self.last[rows, None, :, None])
         (walk, reverting), (walked, reverted) = (
             index.take_along_dim(since, -1).unbind(2),
@@ -99,7 +104,7 @@ class TwoIndices(JointModel):
         limit = self.constant[rows, :, None] / (1 - phi)
         walk = walk + self.drift[self.group[rows], :, None] * walked
         reverting = limit + phi**reverted * (reverting - limit)
-        return level[..., None] + loading.mT @ torch.stack([walk, reverting], 2)
+        return torch.stack([walk, reverting], 2)
 
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
         """Every population draws the same weights for each year from the first that any index lacks."""
@@ -132,6 +137,16 @@ def groups_of(batch: Batch) -> Tensor:
 class TwoIndexDescription(Description):
     model: TwoIndices
     data: Populations
+    #: Of the two indices among its factors.
+    index_names = ("year_1", "year_2")
+
+    def indices(self, steps: int) -> list[Factor]:
+        ahead = len(self.data.years) + torch.arange(steps, device=self.model.group.device)
+        both = self.model.indices_in(slice(None), ahead).unbind(2)
+        return [
+            Factor(name, ("population", "cause", "year"), each)
+            for name, each in zip(self.index_names, both, strict=True)
+        ]
 
     def dynamics(self) -> list[Factor]:
         model = self.model

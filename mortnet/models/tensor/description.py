@@ -19,6 +19,9 @@ class TensorDescription(Description):
             *model.chosen_orders(model.year_factor, ("component",)),
         ]
 
+    def indices(self, steps: int) -> list[Factor]:
+        return [Factor("year", ("component", "year"), self.model.extrapolated(self.model.year_factor, steps))]
+
     def summary(self) -> dict[str, Any]:
         return {"rank": int(self.model.rank)}
 
