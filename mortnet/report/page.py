@@ -3,6 +3,7 @@
 import re
 import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -54,14 +55,15 @@ def save_report(
     kannisto: bool = KANNISTO,
 ) -> None:
     """Write the page that the command writes as `report.html`."""
-    summary: dict[str, Any] = forecast.fit.summary() | {"forecast": forecast.summary()}
+    own = forecast.origin or forecast
+    summary: dict[str, Any] = own.fit.summary() | {"forecast": own.summary()}
     summary["warnings"] += [*(tuning.warnings if tuning else ()), *forecast.warnings]
     if isinstance(forecast, Forecast):
         findings = Findings.of(forecast, kannisto)
     else:
         each = attempted(forecast.items(), lambda one: Findings.of(one, kannisto))[0]
         findings = Findings.among(each, forecast.gaps(kannisto=kannisto))
-    page = render_report(forecast, summary, tuning, findings, None)
+    page = render_report(forecast, summary, tuning, replace(findings, origin=forecast.origin), None)
     write_atomically(path, page.encode(errors="replace"))
 
 

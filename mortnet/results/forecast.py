@@ -51,6 +51,8 @@ class Forecast(Answers):
     interval: str
     paths: int
     seed: int
+    #: Internal: of a base table's forecast, the model's own.
+    origin: "Forecast | None" = None
     _rates: Interval = field(init=False)
     _expectancy: Interval = field(init=False)
 
@@ -213,11 +215,10 @@ class Forecast(Answers):
 
     def under(self, scenarios: tuple[Scenario, ...]) -> "Forecast":
         """Internal: on the same paths."""
-        return (
-            self
-            if scenarios == self.scenarios
-            else replace(self, _future=self._future.under(scenarios, self.interval))
-        )
+        if scenarios == self.scenarios:
+            return self
+        origin = self.origin.under(scenarios) if self.origin else None
+        return replace(self, _future=self._future.under(scenarios, self.interval), origin=origin)
 
     def gain(self, age: int | None = None, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
         """The table of `scenario_gain.csv`: what a scenario adds to period life expectancy, path by path."""
@@ -264,7 +265,12 @@ class Forecast(Answers):
         fit = RebasedFit(self.fit, self.under(()).steady, tables.of(self.fit.data.sex), year)
         doubts = tuple(fit.still_true(self._doubts))
         rebased = replace(
-            self, fit=fit, _future=fit.carried(self._future), _doubts=doubts, interval="underlying"
+            self,
+            fit=fit,
+            _future=fit.carried(self._future),
+            _doubts=doubts,
+            interval="underlying",
+            origin=self.origin or self,
         )
         warn(message for message in doubts if message not in self._doubts)
         return rebased

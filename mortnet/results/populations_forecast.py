@@ -31,6 +31,10 @@ if TYPE_CHECKING:
     from mortnet.results.populations_fit import PopulationsFit
 
 
+class _UnlikeError(MortnetError):
+    """Two populations have no gap, which need not cost their other results."""
+
+
 class PopulationsForecast(EachAnswers[Forecast]):
     """Made by `PopulationsFit.forecast`. It answers as a `Forecast` does, with a column for each name.
 
@@ -81,6 +85,12 @@ class PopulationsForecast(EachAnswers[Forecast]):
         if all(one.model is one.fit.model for one in self._parts.values()):
             return self.fit.model
         return Apart({label: one.model for label, one in self._parts.items()})
+
+    @cached_property
+    def origin(self) -> "PopulationsForecast | None":
+        """Internal: of base tables' forecasts, the model's own."""
+        each = {label: one.origin for label, one in self.items() if one.origin}
+        return PopulationsForecast(self.fit, self._request, each, ()) if each else None
 
     @cached_property
     def description(self) -> Description | None:
@@ -175,7 +185,7 @@ class PopulationsForecast(EachAnswers[Forecast]):
         first, second = (each if isinstance(each, Forecast) else self[each] for each in (one, other))
         grid = first.surface.grid(kannisto)
         if grid != second.surface.grid(kannisto) or first.axes.year_step != second.axes.year_step:
-            raise MortnetError("a gap needs two populations with the same ages and periods")
+            raise _UnlikeError("a gap needs two populations with the same ages and periods")
         chosen = first.surface.chosen((self.axes.years[0], self.axes.years[-1]) if years is None else years)
         table = gain_frame(second.surface, first.surface, chosen, grid, "gap")
         shown = table["age"] == grid.ages[0 if age is None else grid.position("age", age)]
@@ -192,10 +202,11 @@ class PopulationsForecast(EachAnswers[Forecast]):
             pairs += [(data.labels[at], whole) for whole, group in groups.items() for at in group]
         pairs += [*sexes, *([tuple(groups)] if len(groups) == 2 else [])]  # type: ignore[list-item]
         known = set(self.labels)
-        tables, messages = of_each(
-            (((*one, name_of(other)), (one, other)) for one, other in pairs if {one, other} <= known),
-            lambda pair: self.gap(*pair, age, kannisto=kannisto),
-        )
+        asked = [((*one, name_of(other)), (one, other)) for one, other in pairs if {one, other} <= known]
+        try:
+            tables, messages = of_each(asked, lambda pair: self.gap(*pair, age, kannisto=kannisto))
+        except _UnlikeError as error:
+            tables, messages = {}, [f"there are no gaps: {error}"]
         warn(messages)
         if not tables:
             return pd.DataFrame(columns=[*self.by, "against", "year", "age", "gap", "lower", "upper"])

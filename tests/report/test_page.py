@@ -18,8 +18,9 @@ from mortnet.report.findings import Findings, Value
 from mortnet.report.page import render_report
 from mortnet.report.point_forecasts import point_forecast
 from mortnet.report.words import round_years, title_words, without_folders
+from tests.actuarial.books import makeham
 from tests.report.pages import chart_numbers, unpacked, visible_text
-from tests.support import three_regions
+from tests.support import region_table, three_regions, wandering
 
 
 @pytest.fixture(scope="module")
@@ -116,14 +117,20 @@ def test_a_portfolio_of_several_populations_leads_the_page(regions):
     )
 
 
-def test_a_forecast_on_another_basis_has_the_assumptions_of_its_origin(struck, total):
-    shown = mn.fit("lc_svd", total).forecast(12, paths=20)
-    value = Value("annuity", "for life", struck.annuity(65, 0.03), lambda one: one.annuity(65, 0.03))
-    findings = replace(Findings.of(shown, False), values=[value], origin=struck)
-    summary = struck.fit.summary() | {"forecast": struck.summary()}
-    text = visible_text(render_report(shown, summary, None, findings, None))
-    lasting = annuity(struck.fit.forecast(12, paths=20, shock={"lasting": 1}))
-    assert "1.5% a year" in text and f"All of it stays {lasting:.3f}" in text
+def test_a_base_tables_page_has_its_own_figures_and_the_assumptions_of_the_model(struck):
+    rebased = struck.rebased(makeham(range(60, 111)), 2015)
+    text = visible_text(saved(rebased))
+    assert f"{rebased.life_expectancy(60)['e'].iloc[-1]:.2f}" in text
+    assert "applied to a base table" in text and "1.5% a year" in text and "All of it stays" in text
+
+
+def test_the_page_of_both_sexes_on_a_base_table_has_each_ones_figure():
+    rates = {("a", sex): wandering(1, 8, 12, k) for k, sex in enumerate(("female", "male"))}
+    data = mn.read(region_table(rates, 1e5).drop(columns="region"), by="sex")
+    tables = {"female": makeham(range(60, 111)), "male": makeham(range(60, 106))}
+    rebased = mn.fit("auto", data).forecast(3, paths=20).rebased(tables, 2010)
+    text = visible_text(saved(rebased))
+    assert all(f"{one.life_expectancy(60)['e'].iloc[-1]:.2f}" in text for _, one in rebased.items())
 
 
 @pytest.mark.parametrize("kannisto", [False, True])
