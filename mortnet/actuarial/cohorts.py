@@ -1,17 +1,68 @@
 """The survival of lives of every whole age, year by year, on the point forecast and on every path."""
 
+import math
 from collections.abc import Iterator
-from itertools import count
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count, islice
 
 import torch
 from torch import Tensor
 
-from mortnet.actuarial.surface import Surface, yearly_q
+from mortnet.actuarial.surface import ENDING, Surface, yearly_q
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.table_cells import period_of
+from mortnet.errors import MortnetError
+
+# Payments in an open age group are followed until they have fallen by this many powers of e, if its hazard
+# were this share of the point forecast's.
+_POWERS, _LOW_HAZARD, _LONGEST_TAIL = 23.0, 0.6, 1000
 
 
-def survival(
+@dataclass(frozen=True)
+class Cohorts:
+    """Those of one population that the book has lives in, at the positions `first` to `last` of its grid."""
+
+    surface: Surface
+    grid: AgeGrid
+    year: int
+    first: int
+    last: int
+
+    def survival(self, *, paths: bool = True) -> Iterator[tuple[Tensor, Tensor]]:
+        return _survival(self.surface, self.grid, self.year, self.first, self.last, paths=paths)
+
+    def point(self, years: int) -> Tensor:
+        """[cohort, alive and dying, year]."""
+        return torch.stack([torch.cat(pair, 1) for pair in islice(self.survival(paths=False), years)], 2)
+
+    @cached_property
+    def in_table(self) -> Tensor:
+        """The same until the youngest have reached the last age."""
+        return self.point(len(self.grid.ages) - self.first)
+
+    @cached_property
+    def last_q(self) -> Tensor:
+        """[cohort]: at the last age, or 1 if nobody gets there."""
+        rows = torch.arange(self.last + 1 - self.first, device="cpu")
+        alive, dying = self.in_table[rows, :, -1 - rows].T
+        return (dying / alive).nan_to_num(1.0)
+
+    def years(self, shrinking: float) -> int:
+        """Through which payments count, if those to a survivor lose value at that yearly rate in the end."""
+        if not self.grid.is_open:
+            return self.in_table.shape[2]
+        hazard = -math.log1p(-min(float(self.last_q.min()), ENDING))
+        if (shrinking + hazard) * _LONGEST_TAIL < _POWERS / 2:
+            raise MortnetError(
+                f"at this interest and escalation, payments after age {self.grid.ages[-1]} hardly shrink; "
+                "kannisto=true extends the table to 110"
+            )
+        decay = max(shrinking + _LOW_HAZARD * hazard, _POWERS / _LONGEST_TAIL)
+        return self.in_table.shape[2] + math.ceil(_POWERS / decay)
+
+
+def _survival(
     surface: Surface, grid: AgeGrid, year: int, first: int, last: int, *, paths: bool = True
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each year from that one on, without end: the shares [cohort, draw] that begin it, and that die in

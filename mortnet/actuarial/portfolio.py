@@ -5,10 +5,8 @@ the book is summed into cohorts, and into pairs of them for spouses, before any 
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import islice
 from warnings import catch_warnings
 
 import numpy as np
@@ -16,69 +14,23 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mortnet.actuarial.cohorts import survival
+from mortnet.actuarial.chance import mixture_quantiles, moments
+from mortnet.actuarial.cohorts import Cohorts
 from mortnet.actuarial.payments import payment_sums
-from mortnet.actuarial.surface import ENDING, Surface
+from mortnet.actuarial.surface import Surface
 from mortnet.actuarial.valuation import SOLVENCY, closed_warning, ends_all, with_quantile
-from mortnet.data.age_grid import AgeGrid
-from mortnet.data.book import Book, placed
+from mortnet.data.book import Book
+from mortnet.data.book_places import placed
 from mortnet.data.labelled import SEX, Label
 from mortnet.demography.present_values import log_discount
-from mortnet.errors import MortnetError, MortnetWarning, warn
+from mortnet.errors import MortnetWarning, warn
 from mortnet.settings.options import LEVEL
 from mortnet.settings.questions import BookTerms
 
-# Payments in an open age group are followed until they have fallen by this many powers of e, if its hazard
-# were this share of the point forecast's.
-_POWERS, _LOW_HAZARD, _LONGEST_TAIL = 23.0, 0.6, 1000
 # Cash flows end when less than this share of them is left.
 _NEGLIGIBLE = 1e-9
 # The lives, or the schedules of payments, that are worked on at once.
 _CHUNK = 1000
-_BISECTIONS = 60
-
-
-@dataclass(frozen=True)
-class _Cohorts:
-    """Those of one population that the book has lives in, at the positions `first` to `last` of its grid."""
-
-    surface: Surface
-    grid: AgeGrid
-    year: int
-    first: int
-    last: int
-
-    def survival(self, *, paths: bool = True) -> Iterator[tuple[Tensor, Tensor]]:
-        return survival(self.surface, self.grid, self.year, self.first, self.last, paths=paths)
-
-    def point(self, years: int) -> Tensor:
-        """[cohort, alive and dying, year]."""
-        return torch.stack([torch.cat(pair, 1) for pair in islice(self.survival(paths=False), years)], 2)
-
-    @cached_property
-    def in_table(self) -> Tensor:
-        """The same until the youngest have reached the last age."""
-        return self.point(len(self.grid.ages) - self.first)
-
-    @cached_property
-    def last_q(self) -> Tensor:
-        """[cohort]: at the last age, or 1 if nobody gets there."""
-        rows = torch.arange(self.last + 1 - self.first, device="cpu")
-        alive, dying = self.in_table[rows, :, -1 - rows].T
-        return (dying / alive).nan_to_num(1.0)
-
-    def years(self, shrinking: float) -> int:
-        """Through which payments count, if those to a survivor lose value at that yearly rate in the end."""
-        if not self.grid.is_open:
-            return self.in_table.shape[2]
-        hazard = -math.log1p(-min(float(self.last_q.min()), ENDING))
-        if (shrinking + hazard) * _LONGEST_TAIL < _POWERS / 2:
-            raise MortnetError(
-                f"at this interest and escalation, payments after age {self.grid.ages[-1]} hardly shrink; "
-                "kannisto=true extends the table to 110"
-            )
-        decay = max(shrinking + _LOW_HAZARD * hazard, _POWERS / _LONGEST_TAIL)
-        return self.in_table.shape[2] + math.ceil(_POWERS / decay)
 
 
 class Valuation:
@@ -101,7 +53,7 @@ class Valuation:
         self._place = [places.index(place) for place in places]
         #: [life, member and spouse, the whole age below and above]: its cohort, and that one's weight.
         self._cohort = torch.zeros(len(lives.age), 2, 2, dtype=torch.long, device="cpu")
-        self._weight, self._cohorts = self._cohort.double(), dict[int, _Cohorts]()
+        self._weight, self._cohorts = self._cohort.double(), dict[int, Cohorts]()
         for at in np.unique(lives.population).tolist():
             self._split(at, tables[at], torch.from_numpy(lives.age), terms.kannisto)
 
@@ -123,7 +75,7 @@ class Valuation:
         grid, own = surface.grid(kannisto, single=True), self._population == population
         position = (ages[own] - grid.ages[0]).clamp(max=len(grid.ages) - 1)
         below, above, beyond = position.floor().long(), position.ceil().long(), position.frac()
-        cohorts = self._cohorts[population] = _Cohorts(
+        cohorts = self._cohorts[population] = Cohorts(
             surface, grid, self.year, int(below.min()), int(above.max())
         )
         older = beyond * (1 - cohorts.in_table[below - cohorts.first, 1, 0])
@@ -244,7 +196,7 @@ class Valuation:
             mixed = point[cohort[lives, :, 0]].lerp_(
                 point[cohort[lives, :, 1]], self._weight[lives, :, 1, None, None]
             )
-            parts.append(_moments(sums, mixed[:, 0], mixed[:, 1], self._share[lives]))
+            parts.append(moments(sums, mixed[:, 0], mixed[:, 1], self._share[lives]))
         return torch.cat(parts) * torch.stack([self._amount, self._amount.square()], 1)
 
     def lives(self) -> pd.DataFrame:
@@ -252,7 +204,10 @@ class Valuation:
         `sd`."""
         table, (value, variance) = self._book.table, self._each.T.numpy()
         own = {"valued_age": self.ages, "value": value, "sd": np.sqrt(variance)}
-        header = [f"{name} (book)" if name in ("line", *own) else name for name in table.header]
+        taken = ["line", *own, *table.header]
+        header = [
+            name if taken.count(name) == 1 else f"{name} ({at})" for at, name in enumerate(table.header, 1)
+        ]
         given = table.cells.set_axis(header, axis=1).reset_index(names="line")
         return given.assign(**own)
 
@@ -266,7 +221,9 @@ class Valuation:
             ("lives", draws[:1], chance),
             ("both", paths, chance),
         ):
-            ends = _quantiles(centres, spread, centres.new_tensor([tail, 1 - tail, SOLVENCY])).clamp(min=0)
+            ends = mixture_quantiles(centres, spread, centres.new_tensor([tail, 1 - tail, SOLVENCY])).clamp(
+                min=0
+            )
             rows.append((risk, math.hypot(float(centres.std(correction=0)), spread), *ends.tolist()))
         return pd.DataFrame(rows, columns=["risk", "sd", "lower", "upper", "quantile_995"])
 
@@ -281,41 +238,3 @@ def _both(sums: Tensor, first: Sequence[Tensor], second: Sequence[Tensor]) -> Te
         return (first[0] * (sums[0] @ second[0])).sum(0)
     with_alive, with_dying = (sums[p] @ second[0] - sums[p + 1] @ second[1] for p in (0, 1))
     return (first[0] * with_alive - first[1] * with_dying).sum(0)
-
-
-def _moments(sums: Tensor, member: Tensor, spouse: Tensor, share: Tensor) -> Tensor:
-    """[life, mean and variance] of the present value, from [life, p or alive and dying, year].
-
-    For the variance, all who die in one year are paid the same.
-    """
-    (w0, w1, w2), (s1, d1), (s2, d2), share = (
-        sums.unbind(1),
-        member.unbind(1),
-        spouse.unbind(1),
-        share[:, None],
-    )
-    widowed = (w0 * s2 - w1 * d2) * (1 - s1) + (w1 * s2 - w2 * d2) * d1
-    mean = (w0 * s1 - w1 * d1 + share * widowed).sum(1)
-    paid, (end1, end2) = (
-        w0.cumsum(1) - w1,
-        (-alive.diff(append=torch.zeros_like(share)) for alive in (s1, s2)),
-    )
-    later0, later1, later2 = (
-        part.sum(1, keepdim=True) - part.cumsum(1) for part in (end2, end2 * paid, end2 * paid.square())
-    )
-    more, more_squared = later1 - paid * later0, later2 - 2 * paid * later1 + paid.square() * later0
-    first = (end1 * (paid + share * more)).sum(1)
-    second = (end1 * (paid.square() + 2 * share * paid * more + share.square() * more_squared)).sum(1)
-    return torch.stack([mean, (second - first.square()).clamp(min=0)], 1)
-
-
-def _quantiles(centres: Tensor, spread: float, chances: Tensor) -> Tensor:
-    """Of an even mixture of normal distributions."""
-    if not spread:
-        return centres.quantile(chances)
-    low, high = (end + spread * torch.special.ndtri(chances) for end in centres.aminmax())
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        under = torch.special.ndtr((middle[:, None] - centres) / spread).mean(1) < chances
-        low, high = middle.where(under, low), high.where(under, middle)
-    return (low + high) / 2

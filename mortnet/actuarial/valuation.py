@@ -13,7 +13,7 @@ from torch import Tensor
 from mortnet.actuarial.life_tables import along
 from mortnet.actuarial.surface import ENDING, Surface
 from mortnet.data.age_grid import AgeGrid
-from mortnet.data.book import same_sex_warning
+from mortnet.data.book_places import same_sex_warning
 from mortnet.data.labelled import OTHER_SEX
 from mortnet.data.table_cells import contract_cells, period_of
 from mortnet.demography.present_values import annuity, insurance

@@ -1,4 +1,4 @@
-"""A book of lives as it was read, and as it stands on a valuation date. Nothing here imports torch."""
+"""Reads a book of lives. Nothing here imports torch."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,15 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mortnet.data.age_grid import AgeGrid
-from mortnet.data.axes import TOTAL, Floats, Integers
-from mortnet.data.container import MortalityData
-from mortnet.data.labelled import OTHER_SEX, SEX, Label, name_of, spouses_of
-from mortnet.data.readers.labels import as_written, parse_sex
-from mortnet.data.readers.numbers import filled_cells, numbers
+from mortnet.data.axes import Floats
+from mortnet.data.readers.dates import read_dates
+from mortnet.data.readers.labels import parse_sex
+from mortnet.data.readers.numbers import numbers
 from mortnet.data.readers.records import parsed
 from mortnet.data.readers.sources import Source, open_list
-from mortnet.data.readers.table import Dialect, Table, plain
+from mortnet.data.readers.table import SYNONYMS, Dialect, Table, plain
 from mortnet.errors import listing, quote
 from mortnet.settings.questions import ESCALATIONS, FREQUENCIES, optional
 from mortnet.settings.rules import Rule
@@ -25,7 +23,7 @@ _COLUMNS = {
     "age": ("age", "exact age"),
     "born": _BORN,
     "amount": ("amount", "pension", "annual amount", "annual pension"),
-    "sex": ("sex", "gender"),
+    "sex": SYNONYMS["sex"],
     "escalation": ("escalation",),
     "deferred": ("deferred", "deferment"),
     "frequency": ("frequency",),
@@ -87,7 +85,7 @@ def read_book(source: Source, sheet: object = None, decimal: object = None) -> B
     found = {name: at for name, spellings in _COLUMNS.items() if (at := table.named(*spellings)) is not None}
     lives = _numbers(table, {name: at for name, at in found.items() if name in _RANGES})
     for prefix in ("", "spouse_"):
-        lives[f"{prefix}born"] = _dates(table, found.get(f"{prefix}born"))
+        lives[f"{prefix}born"] = read_dates(table, found.get(f"{prefix}born"))
         at = found.get(f"{prefix}sex")
         lives[f"{prefix}sex"] = (
             "" if at is None else parsed(table, table.cells[at], _sex if prefix else parse_sex)
@@ -132,111 +130,7 @@ def _numbers(table: Table, columns: Mapping[str, int]) -> pd.DataFrame:
     return lives
 
 
-def _dates(table: Table, column: int | None) -> "pd.Series[pd.Timestamp]":
-    """The year may come first or last. If last, some day in the column must show the order of the others."""
-    dates = pd.Series(pd.NaT, table.cells.index, "datetime64[s]")
-    if column is None or (text := filled_cells(table.cells[column])).empty:
-        return dates
-    name, rows = table.header[column], replace(table, cells=table.cells.loc[text.index])
-    parts = text.str.extract(r"^(\d{4}|\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d?)(?:[ T][\d:.]*)?$").astype(float)
-    first, middle, last = (parts[at] for at in range(3))
-    early, late = first > 999, last > 999
-    rows.refuse(early == late, f"the {name} is not a date such as 1958-03-31")
-    day_first, month_first = (late & (first > 12)).any(), (late & (middle > 12)).any()
-    if day_first == month_first:
-        rows.refuse(
-            late & (first != middle),
-            f"the {name} could begin with its day or its month; write it as 1958-03-31",
-        )
-    month = first.where(late & bool(month_first), middle)
-    day = last.where(early, middle if month_first else first)
-    found = pd.to_datetime({"year": first.where(early, last), "month": month, "day": day}, errors="coerce")
-    rows.refuse(found.isna(), f"the {name} is no day of the calendar")
-    dates.loc[text.index] = found
-    return dates
-
-
-@dataclass(frozen=True)
-class Placed:
-    """A book's lives on the tables that they follow. The last axis is the member and the spouse."""
-
-    #: [life, 2]: the position of its population, and its exact age. Without a spouse they are the member's.
-    population: Integers
-    age: Floats
-    warnings: list[str]
-
-
-def placed(
-    book: Book, by: Sequence[str], tables: Mapping[Label, MortalityData], year: int, kannisto: bool
-) -> Placed:
-    """With several populations, the book has a column for each name; or else its lives follow their sum."""
-    table, lives, labels = book.table, book.lives, list(tables)
-    columns = {name: table.named(*_COLUMNS["sex"] if name == SEX else (name,)) for name in by}
-    warnings = _unused(table, [at for at in columns.values() if at is not None])
-    keys = pd.DataFrame({"": lives["sex"], " ": lives["spouse_sex"]})
-    for name, at in columns.items():
-        if at is not None:
-            keys[name] = (
-                lives["sex"].replace("total", TOTAL)
-                if name == SEX
-                else parsed(table, table.cells[at], as_written)
-            )
-        elif any(label[by.index(name)] == TOTAL for label in labels):
-            keys[name] = TOTAL
-            warnings.append(
-                f"{table.source} has no column {name}, so its lives follow the sum of those populations"
-            )
-        elif len(values := {label[by.index(name)] for label in labels}) == 1:
-            keys[name] = values.pop()
-        else:
-            raise table.error(f"it needs a column {name}, to say which population each life belongs to")
-
-    married, population = lives["spouse_share"].to_numpy() > 0, np.zeros((len(lives), 2), dtype=int)
-    positions = {label: at for at, label in enumerate(labels)}
-    for key, rows in keys.groupby([*keys.columns], sort=False).indices.items():
-        sex, spouse_sex, *own = map(str, key)  # type: ignore[call-overload]
-        label, chosen = tuple(own), np.isin(np.arange(len(lives)), rows)
-        if label not in tables:
-            known = listing([name_of(each) for each in labels])
-            table.refuse(chosen, f"there is no population {quote(name_of(label))}; the forecast has {known}")
-        if OTHER_SEX.get(modelled := str(tables[label].sex)) == sex:
-            table.refuse(
-                chosen, f"this life is {sex}, and the rates are {modelled}; fit both with data.by=sex"
-            )
-        if sex in OTHER_SEX and modelled not in OTHER_SEX:
-            warnings.append(
-                f"{table.source} has sexes, and all are valued on the same rates; data.by=sex fits each"
-            )
-        wanted = spouse_sex or OTHER_SEX.get(modelled)
-        other = label if wanted == modelled or spouses_of(by, label) not in tables else spouses_of(by, label)
-        if married[rows].any() and modelled in OTHER_SEX and tables[other].sex != wanted:
-            warnings.append(same_sex_warning(modelled))
-        population[rows] = positions[label]
-        population[chosen & married, 1] = positions[other]
-
-    age = np.stack([own_age := book.ages(year), np.where(married, book.ages(year, "spouse_"), own_age)], 1)
-    grids = [AgeGrid.of(data, kannisto, single=True) for data in tables.values()]
-    first, end = np.array([(grid.ages[0], grid.ages[-1] + grid.widths[-1]) for grid in grids]).T
-    for at, who in enumerate(("life", "spouse")):
-        starts, ends = first[population[:, at]], end[population[:, at]]
-        young, old = age[:, at] < starts, age[:, at] >= ends
-        table.refuse(
-            young,
-            f"this {who} is younger than the table, which begins at {starts[young.argmax()]:g}",
-        )
-        table.refuse(
-            old,
-            f"this {who} is older than the table, which ends at {ends[old.argmax()]:g}; "
-            "kannisto=true extends it",
-        )
-    return Placed(population, age, [*dict.fromkeys(warnings)])
-
-
-def same_sex_warning(sex: str | None) -> str:
-    return f"spouses are valued on the same {sex} rates; data.by=sex gives them those of their own sex"
-
-
-def _unused(table: Table, used: Sequence[int]) -> list[str]:
+def unused_warnings(table: Table, used: Sequence[int]) -> list[str]:
     known = {plain(name) for spellings in _COLUMNS.values() for name in spellings}
     odd = [
         quote(header)

@@ -250,3 +250,8 @@ def test_no_row_is_guessed_or_dropped(table, text, message):
 def test_a_column_that_plays_no_part_is_told_of(table):
     with pytest.warns(mn.MortnetWarning, match="takes no account of 'escalaton'$"):
         read(table, "member id,age,amount,escalaton\n1,70,1,0.02\n")
+
+
+def test_the_books_own_columns_are_kept_under_distinct_names(table):
+    lives = read(table, "id,id,value,age,amount\na,b,7,70,1\n")
+    assert lives.columns.is_unique and [*lives.iloc[0, :4]] == [2, "a", "b", "7"]
