@@ -19,6 +19,7 @@ FORECAST_FILES = {
     "life_expectancy.csv",
     "death_distribution.csv",
     "gini.csv",
+    "improvements.csv",
     "life_table.csv",
     "decomposition.csv",
     "gradient.csv",
@@ -102,7 +103,11 @@ def test_tune_holds_typed_settings_fixed_and_its_best_can_be_reused(file):
         "model.grid.lambda_year=1e-5:1e-3:2",
     ]
     assert main(["tune", file, *fixed, "model.grid.rank=[2,3]", "horizon=2", "cv.folds=2", "out=cv"]) == 0
-    assert {path.name for path in Path("cv").iterdir()} == FORECAST_FILES | {"cv.csv", "best.yaml"}
+    assert {path.name for path in Path("cv").iterdir()} == FORECAST_FILES | {
+        "cv.csv",
+        "best.yaml",
+        "indices.csv",
+    }
     table, best = pd.read_csv("cv/cv.csv"), yaml.safe_load(Path("cv/best.yaml").read_text())
     assert list(table)[:5] == ["rank", "extrapolation", "lambda_year", "score", "converged"]
     assert (best["format_version"], best["settings"]["rank"]) == (1, table["rank"][0])

@@ -117,6 +117,14 @@ def test_a_portfolio_of_several_populations_leads_the_page(regions):
     )
 
 
+def test_the_other_long_run_rates_of_apci_are_those_of_new_fits(total):
+    forecasts = [
+        mn.fit(mn.models.APCI(long_run=rate), total).forecast(30, paths=20) for rate in (0.015, 0.02)
+    ]
+    text = visible_text(saved(forecasts[0]))
+    assert f"2% a year {forecasts[1].life_expectancy(int(total.ages[0]))['e'].iloc[-1]:.2f}" in text
+
+
 def test_a_base_tables_page_has_its_own_figures_and_the_assumptions_of_the_model(struck):
     rebased = struck.rebased(makeham(range(60, 111)), 2015)
     text = visible_text(saved(rebased))

@@ -30,6 +30,7 @@ _UNLISTED = {
     r"(life_expectancy|life_table|scenario_gain|coherence)\.csv": rb"\Ayear,age,(e|m|baseline|gap),",
     r"(scores|scores_by_origin|comparisons|windows)\.csv": rb"\Amodel,(horizon|origin|other),",
     r"(decomposition|gini)\.csv": rb"\A(age,cause,contribution|year,gini),",
+    r"(improvements|indices)\.csv": rb"\A(year,age,improvement,lower|factor,component,cause),",
     r"(factors|members)\.csv": rb"\A(factor,component,cause|member,cause,horizon),",
     r"(statistics|smoothing|kappa)\.csv": rb"\A(cause,deviance|cause,lambda_age|horizon,kappa),",
     r"(penalty_path|term_sizes)\.csv": rb"\Apenalty,cause,",

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from mortnet.core.counts import count_warnings, residuals_table, thin_warnings, weighed_counts
 from mortnet.core.description import Description, Factor
+from mortnet.core.long_run import LongRun
 from mortnet.core.windows import Windows
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import counted
@@ -55,6 +56,19 @@ class APCIDescription(Description):
     def formula(self) -> str:
         cohort = " + gamma(t-x)" if self.model.cohort_index.numel() else ""
         return f"log m(x,t) = alpha(x) + beta(x) (t - mean t) + kappa(t){cohort}"
+
+    @property
+    def long_run(self) -> LongRun:
+        model, rate = self.model, self.model.settings.long_run
+        words = (
+            f"Improvements move from their recent pace to {100 * rate:.3g}% a year, "
+            "which tapers off from age 85. This is an assumption, not an estimate."
+        )
+
+        def response(other: float, steps: int) -> Tensor:
+            return (model.view(long_run=other).project(steps) - model.project(steps)).detach()
+
+        return LongRun(rate, words, response)
 
     def factors(self) -> list[Factor]:
         """With NaN at the ages, years and cohorts that are not fitted, which the table leaves out."""

@@ -86,3 +86,8 @@ class APCISettings:
 
 
 MODELS = {"apci": ("apci.APCI", APCISettings)}
+PLAIN_NAMES = {
+    "apci": "CMI-style model",
+    "young_year": "period index below age 20",
+    "size_factor": "factor on the smoothing for the population's size",
+}
