@@ -69,17 +69,21 @@ def cohort_frame(
     return pd.DataFrame({"year": cohort + np.array(ages), "age": ages, **columns})
 
 
-def expectancy(surface: Surface, year: int, age: int, basis: str, kannisto: bool) -> float:
-    """On the point forecast, of the `period`, or of the `cohort` that has that age at the start of the
-    year."""
+def expectancies(
+    surface: Surface, starts: Sequence[tuple[int, int]], basis: str, kannisto: bool
+) -> list[float]:
+    """On the point forecast, for each year and age at its start: of the `period`, or of the `cohort`."""
     surface, grid = replace(surface, with_paths=False), surface.grid(kannisto, single=True)
-    first = grid.position("age", age)
-    cells = [(year + (at - first) * (basis == "cohort"), at) for at in range(first, len(grid.ages))]
-    rates = along(surface, grid, [cells], [])[0][0]
-    surface.check(rates, grid, str(year), first)
-    return float(
-        LifeTable.from_rates(rates, grid.ages[first:], grid.widths[first:], surface.data.sex).e[0, 0]
-    )
+    firsts, found = [(year, grid.position("age", age)) for year, age in starts], []
+    lives = [
+        [(year + (at - first) * (basis == "cohort"), at) for at in range(first, len(grid.ages))]
+        for year, first in firsts
+    ]
+    for (year, first), (rates, _) in zip(firsts, along(surface, grid, lives, []), strict=True):
+        surface.check(rates, grid, str(year), first)
+        table = LifeTable.from_rates(rates, grid.ages[first:], grid.widths[first:], surface.data.sex)
+        found.append(float(table.e[0, 0]))
+    return found
 
 
 def along(

@@ -14,7 +14,7 @@ from mortnet.data.labelled import Label, joined_tables, of_each
 from mortnet.errors import MortnetWarning, warn
 from mortnet.report.findings import Findings, gain_sentence
 from mortnet.results.forecast import Forecast
-from mortnet.results.populations_forecast import PopulationsForecast
+from mortnet.results.populations_forecast import PopulationsForecast, populations_of
 
 Tables = dict[str, pd.DataFrame]
 _LONGEST_NAME = 60
@@ -50,9 +50,7 @@ def answer(questions: Questions, forecast: Forecast | PopulationsForecast, outpu
 def _save_scales(questions: Questions, forecast: Forecast | PopulationsForecast, outputs: Outputs) -> None:
     """A file for each population, with a number if two have like names."""
     names: set[str] = set()
-    for number, (label, one) in enumerate(
-        [((), forecast)] if isinstance(forecast, Forecast) else forecast.items()
-    ):
+    for number, (label, one) in enumerate(populations_of(forecast).items()):
         name = re.sub(r"\W+", "_", "_".join(("improvements", *label)))[:_LONGEST_NAME]
         name += f"-{number}" if name.casefold() in names else ""
         names.add(name.casefold())

@@ -13,7 +13,7 @@ from mortnet.actuarial.valuation import value_frame, value_gradient
 from mortnet.cli.requests import Questions
 from mortnet.data.labelled import Label, labelled_table, name_of, of_each
 from mortnet.errors import counted, warn
-from mortnet.report.findings import Value, contract_terms, value_sentences
+from mortnet.report.findings import Value, contract_terms, interest_words, value_sentences
 from mortnet.results.capital import Asked, capital_of
 from mortnet.results.changes import AnyForecast, as_forecast, changes
 from mortnet.results.each import EachAnswers
@@ -154,9 +154,8 @@ class Valuer:
             "portfolio_risks": risks,
             "cash_flows": valuation.cash_flows(),
         }
-        rate = f"{100 * interest[0]:g}%" if len(interest) == 1 else "the given curve"
         lives = "1 life" if len(valuation.ages) == 1 else f"{len(valuation.ages):,} lives"
-        terms = f"{lives}, paid in {self._terms.timing}, at {rate}{self._on}"
+        terms = f"{lives}, paid in {self._terms.timing}, at {interest_words(interest)}{self._on}"
         found.values.append(
             Value(
                 "portfolio",

@@ -1,9 +1,9 @@
 """Cohort life expectancy on the point forecast."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
-from mortnet.actuarial.life_tables import along
-from mortnet.demography.table import LifeTable
+from mortnet.actuarial.life_tables import expectancies
 from mortnet.errors import MortnetError
 from mortnet.report.point_forecasts import point_forecast, quietly
 from mortnet.results.forecast import Forecast
@@ -21,19 +21,7 @@ def cohort_expectancy(
     if surface.future is None or surface.future.is_refit:
         return {}
     for some_years, some_ages in (years, ages), (years, ages[-1:]), (years[:1], ages[-1:]):
-        try:
-            grid, found = surface.grid(kannisto, single=True), {}
-            starts = {(year, age): grid.position("age", age) for year in some_years for age in some_ages}
-            lives = [
-                [(year + k, at + k) for k in range(len(grid.ages) - at)] for (year, _), at in starts.items()
-            ]
-            with quietly():
-                met = along(surface, grid, lives, [])
-            for (key, at), (rates, _) in zip(starts.items(), met, strict=True):
-                surface.check(rates, grid, "a cohort", at)
-                table = LifeTable.from_rates(rates[:1], grid.ages[at:], grid.widths[at:], surface.data.sex)
-                found[key] = float(table.e[0, 0])
-        except MortnetError:
-            continue
-        return found
+        starts = [(year, age) for year in some_years for age in some_ages]
+        with suppress(MortnetError), quietly():
+            return dict(zip(starts, expectancies(surface, starts, "cohort", kannisto), strict=True))
     return {}

@@ -88,8 +88,12 @@ def leading(labels: Sequence[Label]) -> list[Label]:
     return list(labels) if len(labels) <= _MOST_SENTENCES else sums or list(labels[:_MOST_SENTENCES])
 
 
+def interest_words(interest: Sequence[float]) -> str:
+    return f"{100 * interest[0]:g}%" if len(interest) == 1 else "the given curve"
+
+
 def contract_terms(contract: Contract) -> str:
-    interest = f"{100 * contract.interest[0]:g}%" if len(contract.interest) == 1 else "the given curve"
+    interest = interest_words(contract.interest)
     terms = [
         "1 a year" if contract.kind == "annuity" else "1 at death",
         f"in {contract.timing}" if contract.kind == "annuity" else "",

@@ -35,7 +35,7 @@ def capital_of(
     """A table for each value, all from the same refits."""
     by = forecast.by if isinstance(forecast, PopulationsForecast) else ()
     each = {label: one for label, one in populations_of(forecast).items() if not is_sum(label)}
-    first = forecast.valuation_year if isinstance(forecast, PopulationsForecast) else int(forecast.years[0])
+    first = int(forecast.years[0])
     surfaces = {label: replace(one.surface, future=one.steady.future) for label, one in each.items()}
     top = max(one.grid(kannisto, single=True).ages[-1] for one in surfaces.values())
     dated = [_dated(one, first) for one in asked]

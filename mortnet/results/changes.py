@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortnet.actuarial.life_tables import expectancy
+from mortnet.actuarial.life_tables import expectancies
 from mortnet.data.axes import TOTAL
 from mortnet.data.labelled import Label, labelled_table, of_each
 from mortnet.errors import MortnetError, warn
@@ -125,7 +125,7 @@ def _expectancies(old: Forecast, new: Forecast, year: int, age: Any, kannisto: b
             f"{basis} life expectancy",
             year,
             each,
-            *(expectancy(one.surface, year, each, basis, kannisto) for one in (old, new)),
+            *(expectancies(one.surface, [(year, each)], basis, kannisto)[0] for one in (old, new)),
         )
         for basis in ("period", "cohort")
         for each in ages
