@@ -149,12 +149,12 @@ def attributes():
         torch.tensor(data.rates[0, :, 0]), data.ages.tolist(), data.age_widths.tolist(), None
     )
     return {
-        type(thing).__name__: {name: _kind(getattr(thing, name)) for name in dir(thing) if name[0] != "_"}
+        type(thing).__name__: {name: kind_of(getattr(thing, name)) for name in dir(thing) if name[0] != "_"}
         for thing in (data, tuning, tuning.fit, tuning.fit.forecast(2, paths=20), backtest, table)
     }
 
 
-def _kind(value):
+def kind_of(value):
     return (
         "callable" if callable(value) else f"{type(value).__name__}{list(getattr(value, 'shape', ())) or ''}"
     )
@@ -162,9 +162,13 @@ def _kind(value):
 
 def outputs(label):
     """The files that a command writes, with their columns, keys or sheets."""
-    assert main([*COMMANDS[label], f"data.path={POPULATION}", f"out={label}"]) == 0
-    files = (path for path in sorted(Path(label).rglob("[!.]*")) if "tensorboard" not in path.parts[:-1])
-    return {path.relative_to(label).as_posix(): _layout(path) for path in files}
+    return files_written([*COMMANDS[label], f"data.path={POPULATION}", f"out={label}"], Path(label))
+
+
+def files_written(words, out):
+    assert main(words) == 0
+    files = (path for path in sorted(out.rglob("[!.]*")) if "tensorboard" not in path.parts[:-1])
+    return {path.relative_to(out).as_posix(): _layout(path) for path in files}
 
 
 def _layout(path):

@@ -1,4 +1,4 @@
-"""A program that was written against the release sees what it saw then."""
+"""A program that was written against release 59007bc sees what it saw then."""
 
 import json
 
@@ -9,21 +9,11 @@ import pytest
 import mortnet as mn
 from tests.release import observe
 from tests.release.observe import CASES, COMMANDS, HERE
+from tests.release.pinned import assert_kept, assert_tables_kept
 
 PINNED = json.loads((HERE / "pinned.json").read_text())
 FORECASTS = pd.read_csv(HERE / "forecasts.csv").groupby("case")
 NEW_FITS = pd.read_csv(HERE / "new_fits.csv").groupby("case")
-
-
-def assert_kept(found, pinned):
-    assert observe.changes(pinned, narrowed(observe.plain(found), pinned)) == {}
-
-
-def narrowed(found, pinned):
-    """Without the keys that were added since."""
-    if not (isinstance(found, dict) and isinstance(pinned, dict)):
-        return found
-    return {key: narrowed(value, pinned[key]) for key, value in found.items() if key in pinned}
 
 
 def assert_forecast_kept(label, fit, rtol, pinned=FORECASTS):
@@ -38,6 +28,16 @@ def test_a_changed_or_absent_key_is_noticed_and_a_new_one_is_not(found):
     assert_kept({"a": {"b": 1, "new": 2}, "new": 3}, {"a": {"b": 1}})
     with pytest.raises(AssertionError):
         assert_kept(found, {"a": {"b": 1}})
+
+
+@pytest.mark.parametrize(("rows", "rates"), [(2, [0.1, 0.2001]), (2, [0.1, None]), (3, [0.1, 0.2])])
+def test_a_changed_number_or_length_of_a_table_is_noticed_and_a_new_column_is_not(rows, rates):
+    pinned = {"forecast": {"rows": 2, "columns": {"rate": [0.1, 0.2]}}}
+    assert_tables_kept(
+        {"forecast": {"rows": 2, "columns": {"rate": [0.1, 0.2], "new": [1, 2]}}}, pinned, 1e-5
+    )
+    with pytest.raises(AssertionError):
+        assert_tables_kept({"forecast": {"rows": rows, "columns": {"rate": rates}}}, pinned, 1e-5)
 
 
 @pytest.mark.parametrize("part", ["argument_defaults", "setting_defaults", "command_defaults", "attributes"])
