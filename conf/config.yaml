@@ -77,7 +77,7 @@ scenario:
   change: null  # -0.3 for 30% lower
   by: null  # the year in which it is reached; none: at once
   ages: null
-  relative_to: forecast  # or today
+  relative_to: forecast  # today, or today_without_shock
 causes: {age: null, before: null, after: null}  # of dying_of.csv, decomposition.csv and gradient.csv
 workbook: false  # true writes q.xlsx
 
@@ -134,7 +134,7 @@ simulation:
 
 trainer:
   accelerator: cpu  # gpu, or auto
-  threads: null  # of the CPU; none: torch's choice, or in a sweep 1
+  threads: null  # of the CPU; none: OMP_NUM_THREADS, or else 1 for torch; in a sweep 1
   progress: null  # true or false; none: when standard error is a terminal
   # Any further key is an argument of Lightning's Trainer, such as max_epochs, devices, precision or
   # callbacks: [{_target_: my.Callback}]; batch_size; or validation_years or patience, for early stopping.

@@ -1,11 +1,13 @@
 """How mortnet tells the user that something is wrong."""
 
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 _MOST_LISTED = 8
 _LONGEST_QUOTE = 60
+_INNER_PACKAGES = ("mortnet", "functools", "torch")
 
 
 class MortnetError(ValueError):
@@ -29,9 +31,17 @@ class MortnetWarning(UserWarning):
 
 
 def warn(messages: Iterable[str]) -> None:
-    """Raise each message as a warning against the line that called the public function."""
+    """Raise each message as a warning against the line that called mortnet."""
     for message in messages:
-        warnings.warn(message, MortnetWarning, stacklevel=3)
+        warnings.warn(message, MortnetWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    """Return the `stacklevel`, as seen from `warn`, of the first frame outside mortnet and its decorators."""
+    frame, depth = inspect.currentframe(), 0
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER_PACKAGES:
+        frame, depth = frame.f_back, depth + 1
+    return depth
 
 
 @contextmanager
@@ -66,9 +76,18 @@ def one_line(error: object) -> str:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """A list that afterwards holds the messages of mortnet's warnings, which are not shown."""
+    """Yield a list that afterwards holds the messages of mortnet's warnings, which are not shown.
+
+    The warnings of other libraries are passed on.
+    """
     messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MortnetWarning)
-        yield messages
-    messages += [str(each.message) for each in caught if each.category is MortnetWarning]
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", MortnetWarning)
+            yield messages
+    finally:
+        for each in caught:
+            if each.category is not MortnetWarning:
+                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    messages += dict.fromkeys(str(each.message) for each in caught if each.category is MortnetWarning)

@@ -1,10 +1,11 @@
 """Reading and writing whole files, with errors that name them."""
 
+import errno
 import hashlib
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from io import BufferedReader
 from pathlib import Path
 
@@ -12,6 +13,10 @@ from mortnet import limits
 from mortnet.errors import FileError, MortnetError
 
 FilePath = str | os.PathLike[str]
+# How a shared mount says that it has no locks.
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+# In seconds, for a marker file, which a run that was killed on another machine leaves for ever.
+_LONGEST_WAIT = 120
 
 
 def as_path(path: FilePath) -> Path:
@@ -71,16 +76,43 @@ def digest_of(path: Path) -> str:
 
 @contextmanager
 def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
-    """Holds a lock that ends with the process. Without `wait`, one that is taken raises TimeoutError."""
+    """Hold a lock that ends with the process. Without `wait`, one that is taken raises TimeoutError.
+
+    On a file system without locks, a marker file that names the process takes the lock's place.
+    """
     from filelock import FileLock
 
-    with FileLock(path, timeout=-1 if wait else 0):
+    with ExitStack() as held:
+        try:
+            held.enter_context(FileLock(path, timeout=-1 if wait else 0))
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+            held.enter_context(_marked(path.with_name(f"{path.name}.holder"), wait))
         try:
             yield
         finally:
             # Whoever waits for a file that is gone locks a new one. Windows removes it on release.
             with suppress(OSError):
                 path.unlink()
+
+
+@contextmanager
+def _marked(marker: Path, wait: bool) -> Iterator[None]:
+    """Hold a marker file. One that a killed process left is reclaimed, but only on the same machine."""
+    from filelock import SoftFileLock
+
+    lock = SoftFileLock(marker, timeout=_LONGEST_WAIT if wait else 0)
+    try:
+        lock.acquire()
+    except TimeoutError as error:
+        if not wait:
+            raise
+        raise FileError(f"another run holds {marker}; if none is running, remove that file") from error
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def check_format(content: object, kind: str, newest: int, path: FilePath) -> None:

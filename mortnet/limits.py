@@ -40,4 +40,7 @@ PERIODS = Limit(500, "periods")
 SIMULATED_RATES = Limit(50_000_000, "simulated rates a year")
 #: Paths x years x causes x ages, when all are asked for at once.
 KEPT_RATES = Limit(100_000_000, "simulated rates")
+#: Causes x ages x years, over the forecasts of all the populations of one fit; and that times the paths.
+FORECAST_CELLS = Limit(100_000_000, "cells")
+DRAWN_RATES = Limit(50_000_000_000, "simulated rates")
 CANDIDATES = Limit(1_000_000, "candidates")

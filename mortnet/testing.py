@@ -25,6 +25,7 @@ from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, MortnetWarning, one_line
+from mortnet.threads import limit_threads
 from mortnet.training.checkpoint import check_round_trip
 from mortnet.training.running import Running
 
@@ -33,6 +34,7 @@ __all__ = ["check_model"]
 _HORIZON = 3
 
 
+@limit_threads
 def check_model(model: type[Model] | Model | str, data: MortalityData | Populations | None = None) -> None:
     """Raise an `AssertionError` that names each part of the contract which the model breaks.
 

@@ -9,10 +9,17 @@ import torch
 
 import mortnet as mn
 from mortnet.kernels import batching
+from tests.expected_warnings import WARNINGS
 from tests.support import ROOT
 
 # The tests run in parallel processes, and their tensors are too small to gain from threads.
 torch.set_num_threads(1)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        for name in {name for mark in item.iter_markers("may_warn") for name in mark.args}:
+            item.add_marker(pytest.mark.filterwarnings(f"ignore:.*({WARNINGS[name]})"))
 
 
 def pytest_collection_finish():

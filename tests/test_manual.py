@@ -37,6 +37,7 @@ def commands():
                 yield pytest.param(words, id=f"{page.stem}: {line}", marks=[pytest.mark.slow] * bool(slow))
 
 
+@pytest.mark.may_warn("truncated")
 @pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_to_a_forecast(notebook):
     names = {}
@@ -46,6 +47,7 @@ def test_a_notebook_runs_to_a_forecast(notebook):
     assert len(names["forecast"].to_frame())
 
 
+@pytest.mark.may_warn("base_ages", "not_converged", "truncated")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.stem
 )

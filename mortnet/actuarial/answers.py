@@ -19,7 +19,7 @@ from mortnet.data.book import read_book
 from mortnet.data.checks import check_is_data
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label, labelled_table, name_of, of_each
-from mortnet.data.people import read_people, read_standard
+from mortnet.data.people import LAST, read_people, read_standard
 from mortnet.data.populations import Populations
 from mortnet.data.readers.sources import Source
 from mortnet.data.table_cells import TableQuestion
@@ -28,12 +28,14 @@ from mortnet.files import FilePath
 from mortnet.settings import questions
 from mortnet.settings.questions import KANNISTO, YEAR, BookTerms, Contract, optional
 from mortnet.settings.rules import refuse_unknown
+from mortnet.threads import limit_threads, limit_threads_of_methods
 
 Causes = str | Sequence[str] | None
 Ages = int | Sequence[int]
-Interest = float | Sequence[float]
+Interest = float | Sequence[float] | Mapping[float, float]
 
 
+@limit_threads_of_methods
 class Answers(ABC):
     """A fit answers from its fitted rates. A forecast answers from the observed rates, then its own, with
     intervals; it is carried further if a question needs that. `kannisto` extends the ages to 110.
@@ -91,7 +93,8 @@ class Answers(ABC):
 
         Args:
             age: One or several, at the start of `year`; by default the forecast's first or the fit's last.
-            interest: A yearly rate such as 0.03, or the spot rates for 1, 2, ... years.
+            interest: A yearly rate such as 0.03, the spot rates for 1, 2, ... years, or a mapping or a
+                Series from terms to spot rates.
             term: The most years that it pays for, after the `deferred` ones.
             basis: The rates that the `cohort` will meet, or those of that one `period`.
             timing: Payments fall in `advance` or in `arrears`, `frequency` times a year.
@@ -165,11 +168,11 @@ class Answers(ABC):
         """The table of `expected_deaths.csv`: the deaths by cause in each year.
 
         The `population` is a file or a DataFrame with the columns `age`, `population` and perhaps `year` and
-        `sex`; by default the data's last.
+        `sex`; or `last`, the default, which holds the people of the data's last year fixed.
         """
-        return health.deaths_frame(
-            self.surface, None if population is None else read_people(population), years
-        )
+        is_last = isinstance(population, str) and population == LAST
+        people = None if population is None or is_last else read_people(population)
+        return health.deaths_frame(self.surface, people, years)
 
     def dying_of(
         self, age: int | None = None, years: Span = None, *, kannisto: bool = KANNISTO
@@ -242,6 +245,7 @@ def save_q_of(
     write_q(path, by, surfaces, years, kannisto, about)
 
 
+@limit_threads
 def life_table(
     data: MortalityData | Populations,
     years: Span = None,

@@ -1,4 +1,4 @@
-"""The capital for longevity: over one year, over the whole run-off, and by the standard stress."""
+"""The capital for mortality risk: over one year, over the whole run-off, and by the standard stress."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -14,18 +14,18 @@ from mortnet.data.axes import Floats
 from mortnet.data.labelled import Label
 
 Surfaces = Mapping[Label, Surface]
-# Solvency II's standard formula lowers every q by 20%.
-_STRESS = 0.8
+#: Solvency II's factors on every q: for payments during life, and for a payment on death.
+LONGEVITY_STRESS, MORTALITY_STRESS = 0.8, 1.15
 
 
 def capital_frame(
-    values: Callable[[Surfaces], Tensor], forecast: Surfaces, refitted: Surfaces
+    values: Callable[[Surfaces], Tensor], forecast: Surfaces, refitted: Surfaces, stress: float
 ) -> pd.DataFrame:
     """Shares of the value, for each column of the `values` [draw, n]."""
     point, *paths = values(forecast).numpy()
     again = values(refitted).numpy()[1:]
     stressed = values(
-        {label: replace(each, stress=_STRESS, with_paths=False) for label, each in forecast.items()}
+        {label: replace(each, stress=stress, with_paths=False) for label, each in forecast.items()}
     )
     amounts = {
         "one_year": (harrell_davis(again, SOLVENCY), again.mean(0)),

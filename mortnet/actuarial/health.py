@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -9,13 +10,13 @@ from mortnet.actuarial.surface import Surface
 from mortnet.data.axes import Floats, Span
 from mortnet.data.people import People, spread
 from mortnet.data.table_cells import period_of
-from mortnet.errors import MortnetError, warn
+from mortnet.errors import MortnetError, listing, warn
 
 
 def standardised_frame(surface: Surface, standard: People, years: Sequence[int]) -> pd.DataFrame:
     weights, rows = {}, standard.of_sex(surface.data.sex)
     for year in years:
-        inside, outside = spread(rows, surface.data.axes, _exposure(surface, year))
+        inside, outside = spread(rows, surface.data.axes, _weights(surface, year))
         if not inside.sum():
             raise MortnetError("the standard population has nobody at the ages of the data")
         weights[year] = inside / inside.sum()
@@ -26,31 +27,52 @@ def standardised_frame(surface: Surface, standard: People, years: Sequence[int])
 
 
 def deaths_frame(surface: Surface, people: People | None, years: Span) -> pd.DataFrame:
-    """By default in the years that the people are given for."""
-    data, chosen = surface.data, surface.chosen(years)
+    """Return the deaths expected among these people, or else among the data's own.
+
+    The years are by default those that the people are given for.
+    """
     if people is None:
-        if (known := {year: _exposure(surface, year) for year in chosen})[chosen[0]] is None:
-            raise MortnetError(f"{data.source} has no exposures; give a population")
-        return _summed(
-            surface,
-            {year: each / data.year_step for year, each in known.items() if each is not None},
-            "deaths",
-        )
+        return _summed(surface, _own_people(surface, years), "deaths")
+    data, chosen = surface.data, surface.chosen(years)
     rows, counts = people.of_sex(data.sex), {}
     if "year" in rows:
         chosen = sorted(rows["year"].unique()) if years is None else chosen
+    elif len(chosen) > 1:
+        warn([_held_fixed(f"of {people.table.source}", chosen[-1])])
     for year in chosen:
         if (own := rows[rows["year"] == year] if "year" in rows else rows).empty:
             raise people.table.error(f"it has no population in {year}")
-        counts[int(year)], outside = spread(own, data.axes, _exposure(surface, year))
+        counts[int(year)], outside = spread(own, data.axes, _weights(surface, year))
         if outside:
             warn([f"{people.table.source} has ages that the data lack, whose deaths are not counted"])
     return _summed(surface, counts, "deaths")
 
 
-def _exposure(surface: Surface, year: int) -> Floats | None:
-    exposure = surface.exposure(period_of(surface.data, year, forecast=True))
-    return None if exposure is None else exposure.nan_to_num().numpy()
+def _own_people(surface: Surface, years: Span) -> dict[int, Floats]:
+    """Return the data's person-years [age] in each calendar year. After the last with any, they are held."""
+    data, chosen = surface.data, surface.chosen(years)
+    if data.exposure is None:
+        raise MortnetError(f"{data.source} has no exposures; give a population")
+    lived = np.nan_to_num(data.exposure) / data.year_step
+    last = int(np.flatnonzero(lived.any(0))[-1])
+    people = {year: lived[:, min(period_of(data, year, forecast=True), last)] for year in chosen}
+    if years is not None and (empty := [year for year, counts in people.items() if not counts.any()]):
+        raise MortnetError(f"{data.source} has no exposures in {listing(empty)}; give a population")
+    if chosen[-1] > data.years[last] + data.year_step:
+        warn([_held_fixed(f"of {data.years[last]}", chosen[-1])])
+    return {year: counts for year, counts in people.items() if counts.any()}
+
+
+def _held_fixed(which: str, until: int) -> str:
+    return (
+        f"the expected deaths hold the population {which} fixed up to {until}, so they leave out its ageing "
+        "and growth; for a projection, give a population with a column year"
+    )
+
+
+def _weights(surface: Surface, year: int) -> Floats | None:
+    weights = surface.weights(period_of(surface.data, year, forecast=True))
+    return None if weights is None else weights.nan_to_num().numpy()
 
 
 def _summed(surface: Surface, weights: Mapping[int, Floats], name: str) -> pd.DataFrame:

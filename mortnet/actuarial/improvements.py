@@ -1,6 +1,8 @@
 """Yearly improvements in the probability of dying, as a table and as XTbML."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import pandas as pd
@@ -10,13 +12,17 @@ from torch import Tensor
 from mortnet._version import __version__
 from mortnet.actuarial.surface import Surface, yearly_q
 from mortnet.data.age_grid import AgeGrid
-from mortnet.data.axes import Floats
+from mortnet.data.axes import Floats, Span
 from mortnet.data.readers.formats.xtbml import SCALE
-from mortnet.errors import MortnetError
+from mortnet.errors import FileError, MortnetError, quietly, warn
 from mortnet.files import FilePath, write_atomically
 from mortnet.forecasting.projection import with_total
 
 _DEFINITION = "1 - q(x, t) / q(x, t - 1), by age last birthday and calendar year"
+# A scale has converged when no rate is further than this from where it ends. Nobody lives through more years.
+_SETTLED, _LONGEST_SCALE = 1e-4, 120
+# A scale ends too early if its last year, repeated for this many, moves the rates by this share.
+_REPEATED, _DRIFT = 30, 0.01
 
 
 def improvement_frame(surface: Surface, years: Sequence[int], grid: AgeGrid) -> pd.DataFrame:
@@ -31,6 +37,41 @@ def improvement_frame(surface: Surface, years: Sequence[int], grid: AgeGrid) -> 
             frames.append(pd.DataFrame({"year": surface.label(year.period), "age": grid.ages, **columns}))
         before = q
     return pd.concat(frames, ignore_index=True)
+
+
+def scale_frame(surface: Surface, years: Span, grid: AgeGrid) -> pd.DataFrame:
+    """Return the point forecast's improvements for a scale, whose last year a valuation system repeats.
+
+    Without `years`, they go on until they have converged. With them, a scale that ends before that draws a
+    warning.
+    """
+    surface = replace(surface, with_paths=False)
+    chosen = surface.chosen(years)
+    longest = (chosen[0], max(chosen[-1], surface.own_years[0] + _LONGEST_SCALE))
+    try:
+        with nullcontext() if years is None else quietly():
+            whole = improvement_frame(surface, surface.chosen(longest), grid)
+    except FileError:
+        raise
+    except MortnetError as error:
+        warn([f"the scale ends in {chosen[-1]}, and may not have converged by then: {error}"])
+        return improvement_frame(surface, chosen, grid)
+    rates = whole.pivot(index="year", columns="age", values="improvement")
+    if years is None:
+        unsettled = rates.index[(rates - rates.iloc[-1]).abs().max(axis=1) > _SETTLED]
+        return whole[
+            whole["year"] <= max(chosen[-1], unsettled.to_numpy().max(initial=0) + surface.data.year_step)
+        ]
+    # What repeating the last year does to the log of q, in the mean over the ages.
+    later = rates.loc[chosen[-1] : chosen[-1] + _REPEATED]
+    if surface.data.year_step * (later - later.iloc[0]).sum().abs().mean() > _DRIFT:
+        warn(
+            [
+                f"the scale has not converged by {chosen[-1]}, its last year, which a valuation "
+                "system repeats for ever; end improvements.years later, or leave it out"
+            ]
+        )
+    return improvement_frame(surface, chosen, grid)
 
 
 def improvement_map(surface: Surface) -> Floats:

@@ -18,14 +18,15 @@ from mortnet.actuarial.chance import mixture_quantiles, moments
 from mortnet.actuarial.cohorts import Cohorts
 from mortnet.actuarial.payments import first_year, payment_sums, sizes, within_years
 from mortnet.actuarial.surface import Surface
-from mortnet.actuarial.valuation import SOLVENCY, closed_warning, ends_all, with_quantile
+from mortnet.actuarial.valuation import SOLVENCY, closed_warning, ends_all, open_group_warnings, with_quantile
 from mortnet.data.book import Book
 from mortnet.data.book_places import placed
 from mortnet.data.labelled import SEX, Label
 from mortnet.demography.present_values import log_discount
-from mortnet.errors import MortnetWarning, warn
+from mortnet.errors import MortnetWarning, counted, warn
 from mortnet.settings.options import LEVEL
 from mortnet.settings.questions import BookTerms
+from mortnet.threads import limit_threads, limit_threads_of_methods
 
 # Cash flows end when less than this share of them is left.
 _NEGLIGIBLE = 1e-9
@@ -35,8 +36,10 @@ _CHUNK = 1000
 _FEW_KINDS = 200
 # The cohorts whose pairs make one matrix product.
 _BLOCK = 16
+_FEW_LIVES = 20
 
 
+@limit_threads_of_methods
 class Valuation:
     """A valued book of lives. Made by `Forecast.valuation`; each table is worked out when it is asked for."""
 
@@ -88,6 +91,7 @@ class Valuation:
         self._weight[own] = torch.stack([1 - older, older], 1)
         if not grid.is_open and not ends_all(cohorts.last_q):
             warn([closed_warning("portfolio", grid)])
+        warn(open_group_warnings("portfolio", grid))
 
     def _years(self, interest: Sequence[float]) -> int:
         force = -float(log_discount(interest, 0, self._amount).diff()[-1])
@@ -169,6 +173,7 @@ class Valuation:
         return torch.stack(torch.broadcast_tensors(*flows)).sum(0)
 
     @cached_property
+    @limit_threads
     def _discounted(self) -> Tensor:
         return self._flows(self._interest)
 
@@ -232,6 +237,10 @@ class Valuation:
     def risks(self) -> pd.DataFrame:
         """The table of `portfolio_risks.csv`: the spread from the `trend`, from the chance of the `lives`,
         and from `both`. The sum over the lives is taken as normal."""
+        variance = self._each[:, 1]
+        # The number of equal lives whose sum would be as near to normal.
+        if variance.any() and (lives := float(variance.sum() ** 2 / variance.square().sum())) < _FEW_LIVES:
+            warn([_rough_warning(lives)])
         draws, chance, rows = self.draws, float(self._each[:, 1].sum().sqrt()), []
         paths, tail = draws[min(1, len(draws) - 1) :], (1 - (self._surface.level or LEVEL) / 100) / 2
         for risk, centres, spread in (
@@ -247,6 +256,13 @@ class Valuation:
 
     def __repr__(self) -> str:
         return f"Valuation({len(self.ages):,} lives in {self.year})"
+
+
+def _rough_warning(lives: float) -> str:
+    return (
+        f"the chance of the lives is taken as normal, which is rough for a book whose risk is that of "
+        f"{counted(round(lives), 'equal member')}; rely on its sd, and not on its bounds"
+    )
 
 
 def _blocks(sums: Tensor) -> list[tuple[slice, slice, Tensor]]:

@@ -12,8 +12,8 @@ from mortnet.data.age_grid import TOP, AgeGrid
 from mortnet.data.axes import TOTAL, Axes, Floats
 from mortnet.data.basis import BaseTable, Scale
 from mortnet.data.container import MortalityData
-from mortnet.errors import warn
 from mortnet.forecasting.future import Future
+from mortnet.forecasting.starting_points import base_year_warnings
 from mortnet.settings.options import LONGEST_HORIZON
 from mortnet.settings.questions import INFANT
 
@@ -70,10 +70,17 @@ class Carrier:
         source = f"{base.source} in {year}, improved as {data.source}"
         self.data = replace(_table(axes, q, data.sex, source, model.infant), simulated=data.simulated)
         self._own = AgeGrid.of(self.data, False, single=True, infant=model.infant)
+        assert model.future is not None
+        #: What the user should know of the table on these improvements.
+        self.warnings = base_year_warnings(model.future, year)
         if base.ages[0] < own[0]:
-            warn([f"below {own[0]}, the forecast's first age, the base table improves as at that age"])
+            self.warnings.append(
+                f"below {own[0]}, the forecast's first age, the base table improves as at that age"
+            )
         if own[-1] < min(base.ages[-1], _FEW_LEFT):
-            warn([f"beyond {own[-1]}, the forecast's last age, improvements fall to none at {TOP}"])
+            self.warnings.append(
+                f"beyond {own[-1]}, the forecast's last age, improvements fall to none at {TOP}"
+            )
 
     def _q(self, total: Tensor) -> Tensor:
         return yearly_q(self._model.rates(total, 0, self._grid), self._grid, self._model.data.sex)[

@@ -1,7 +1,7 @@
 """Past and forecast rates as one surface over the years, on the point forecast and on every path."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mortnet.data.age_grid import AgeGrid
-from mortnet.data.axes import Span
+from mortnet.data.axes import Floats, Span
 from mortnet.data.container import MortalityData
 from mortnet.data.table_cells import chosen_years, period_of
 from mortnet.demography.life_table import dying_probability, log_rate_of
@@ -64,6 +64,9 @@ class Surface:
     infant: str = INFANT
     #: False where its paths will not be asked for again.
     keeps_paths: bool = True
+    #: [age, year]: the exposures that weigh the ages against each other, if they are not the data's own.
+    #: An experience has its reference's, since it has no lives at many ages.
+    age_weights: Floats | None = None
 
     @property
     def own_years(self) -> tuple[int, ...]:
@@ -100,21 +103,22 @@ class Surface:
                     )
 
     @cached_property
-    def _exposure(self) -> Tensor | None:
+    def _weights(self) -> Tensor | None:
         """[age, year], with one more year for all of the future."""
-        if self.data.exposure is None:
+        data = self.data if self.age_weights is None else replace(self.data, exposure=self.age_weights)
+        if data.exposure is None:
             return None
-        return torch.cat([torch.from_numpy(self.data.exposure.copy()), latest_exposure(self.data)], 1)
+        return torch.cat([torch.from_numpy(data.exposure.copy()), latest_exposure(data)], 1)
 
-    def exposure(self, period: int) -> Tensor | None:
-        """[age]: in the future, the last."""
-        return None if self._exposure is None else self._exposure[:, min(period, len(self.data.years))]
+    def weights(self, period: int) -> Tensor | None:
+        """Return the exposures [age] that weigh the ages in a period. The future has the last ones."""
+        return None if self._weights is None else self._weights[:, min(period, len(self.data.years))]
 
     def rates(self, total: Tensor, period: int, grid: AgeGrid) -> Tensor:
         """A period's all-cause rates [draw, age] on the ages of the grid."""
         axes = self.data.axes
         if grid.kannisto:
-            if (exposure := self.exposure(period)) is None:
+            if (exposure := self.weights(period)) is None:
                 width = total.new_tensor(np.minimum(axes.age_widths, 1e3))
                 hazard = total[:1].detach().nan_to_num() * width
                 exposure = _MANY * (hazard / 2 - hazard.cumsum(1)).exp() * width
@@ -124,7 +128,7 @@ class Surface:
             return total
         assert grid.single
         q = yearly_q(total, grid, self.data.sex)
-        return rates_of_q((self.stress * q).where(q < ENDING, q), grid, self.data.sex)
+        return rates_of_q((self.stress * q).clamp(max=ENDING).where(q < ENDING, q), grid, self.data.sex)
 
     def check(self, rates: Tensor, grid: AgeGrid, where: str, first: int = 0) -> None:
         """Refuse rates [draw, age], from that position of the grid on, that make no life table."""

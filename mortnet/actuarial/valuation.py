@@ -23,6 +23,7 @@ from mortnet.forecasting.doubts import LIFETIME_FACTOR, RISK_FACTOR
 from mortnet.settings.questions import Contract
 
 SOLVENCY = 0.995
+_LATE_OPEN_AGE = 90
 
 
 def contract_year(surface: Surface, contract: Contract) -> int:
@@ -77,6 +78,16 @@ def closed_warning(subject: str, grid: AgeGrid) -> str:
     return f"the {subject} stops at age {end}, where the table ends; kannisto=true extends it to 110"
 
 
+def open_group_warnings(subject: str, grid: AgeGrid) -> list[str]:
+    """Warn of an open age group that begins so early that its constant hazard moves a value."""
+    if not grid.is_open or grid.ages[-1] >= _LATE_OPEN_AGE:
+        return []
+    return [
+        f"the {subject} keeps mortality level from age {grid.ages[-1]}, where the open group begins, which "
+        "overstates the chance of a very long life; kannisto=true lets it rise to 110"
+    ]
+
+
 class _Life(NamedTuple):
     #: [draw, year], and [draw] after them if the table is open.
     q: Tensor
@@ -93,6 +104,8 @@ def _lives(surface: Surface, contract: Contract, kannisto: bool) -> list[_Life]:
     last = max(contract.ages) + contract.deferred + (math.inf if contract.term is None else contract.term)
     if not grid.is_open and last > grid.ages[-1] + 1 and not all(ends_all(life.q[0]) for life in lives):
         warn([closed_warning(contract.kind, grid)])
+    if last > grid.ages[-1] + 1:
+        warn(open_group_warnings(contract.kind, grid))
     return lives
 
 

@@ -1,54 +1,32 @@
 """Writes the tables that answer the command's questions."""
 
-import re
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import TypeVar
 
 import pandas as pd
 
 from mortnet.actuarial.health import deaths_frame, standardised_frame
-from mortnet.actuarial.improvements import write_xtbml
 from mortnet.cli.publishing.outputs import Outputs
 from mortnet.cli.requests import Questions
 from mortnet.cli.valuing import Valuer
 from mortnet.data.labelled import Label, joined_tables, of_each
-from mortnet.errors import MortnetWarning, warn
+from mortnet.errors import collected_warnings, warn
 from mortnet.report.findings import Findings, asked_gain, gain_sentence
 from mortnet.results.changes import AnyForecast
 from mortnet.results.forecast import Forecast
 from mortnet.results.populations_forecast import populations_of
 
 Tables = dict[str, pd.DataFrame]
-_LONGEST_NAME = 60
+_Answer = TypeVar("_Answer")
 
 
 def answer(questions: Questions, forecast: AnyForecast, outputs: Outputs) -> tuple[AnyForecast, Findings]:
-    """The forecast that life expectancies and values rest on, which is that of any base table; and them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MortnetWarning)
+    """Write the tables, and return the findings with the forecast, or base table, that they rest on."""
+    with collected_warnings() as messages:
         valuer = Valuer(questions, forecast)
-        basis, own, valued = valuer.basis, populations_of(forecast), populations_of(valuer.basis)
-
-        def of_one(label: Label) -> tuple[Tables, Findings | None]:
-            tables = _of_the_model(questions, own[label])
-            if label not in valued:
-                return tables, None
-            more, found = _of_the_basis(questions, valuer, label, valued[label], tables["decomposition"])
-            return tables | more, found
-
-        if isinstance(basis, Forecast):
-            each: dict[Label, tuple[Tables, Findings | None]] = {(): of_one(())}
-            tables, findings = each[()]
-        else:
-            each, messages = of_each(((label, label) for label in own), of_one)
-            warn(messages)
-            gaps = basis.gaps(questions.causes["age"], kannisto=questions.kannisto)
-            tables = joined_tables(basis.by, {label: own for label, (own, _) in each.items()}) | {
-                "gaps": gaps
-            }
-            findings = Findings.among({label: found for label, (_, found) in each.items() if found}, gaps)
-        assert findings is not None
+        basis = valuer.basis
+        tables, findings = _of_each_population(questions, forecast, valuer)
         together = valuer.together()
         tables["life_table"] = basis.life_table(kannisto=questions.kannisto, **questions.life_table)
         if len(indices := forecast.indices()):
@@ -56,27 +34,56 @@ def answer(questions: Questions, forecast: AnyForecast, outputs: Outputs) -> tup
         if questions.workbook:
             basis.save_q(outputs.staging / "q.xlsx", kannisto=questions.kannisto)
         if questions.improvements["xtbml"]:
-            for label, name in _scale_names([*each]).items():
-                write_xtbml(outputs.staging / name, each[label][0]["improvements"], own[label].steady)
+            path, years = outputs.staging / "improvements.xml", questions.improvements["years"]
+            forecast.save_improvements(path, years, kannisto=questions.kannisto)
     for name, table in (tables | together.tables).items():
         outputs.table(f"{name}.csv", table)
     return basis, replace(
         findings,
-        warnings=[str(each.message) for each in caught if each.category is MortnetWarning],
+        warnings=messages,
         sentences=[*findings.sentences, *together.sentences],
         values=[*findings.values, *together.values],
     )
 
 
-def _scale_names(labels: Sequence[Label]) -> dict[Label, str]:
-    """A file for each population, with a number if two have like names."""
-    names, taken = {}, set()
-    for number, label in enumerate(labels):
-        name = re.sub(r"\W+", "_", "_".join(("improvements", *label)))[:_LONGEST_NAME]
-        name += f"-{number}" if name.casefold() in taken else ""
-        taken.add(name.casefold())
-        names[label] = f"{name}.xml"
-    return names
+def _of_each_population(
+    questions: Questions, forecast: AnyForecast, valuer: Valuer
+) -> tuple[Tables, Findings]:
+    """Answer each group of questions in turn. A population that one does not suit still has the others."""
+    basis, changed = valuer.basis, valuer.changed
+    own, valued = populations_of(forecast), populations_of(basis)
+    tables = _for_each(own, lambda label: _of_the_model(questions, own[label]), "the tables of causes")
+
+    def first_findings(label: Label) -> Findings:
+        split = None if basis.origin else tables.get(label, {}).get("decomposition")
+        return Findings.of(valued[label], questions.kannisto, **questions.causes, split=split)
+
+    findings = _for_each(valued, first_findings, "life expectancy")
+    for label, found in findings.items():
+        tables.setdefault(label, {})["life_expectancy"] = found.expectancy
+    if changed is not None:
+        warn(message for message in changed.warnings if message not in basis.warnings)
+        under = {label: one for label, one in populations_of(changed).items() if label in findings}
+        gains = _for_each(
+            under, lambda label: _of_scenario(questions, under[label], findings[label]), "the scenario"
+        )
+        for label, (more, found) in gains.items():
+            tables[label] |= more
+            findings[label] = found
+    for label, values in _for_each(findings, valuer.contracts, "the values").items():
+        tables[label] |= values.tables
+        sentences = [*findings[label].sentences, *values.sentences]
+        findings[label] = replace(findings[label], sentences=sentences, values=values.values)
+    if isinstance(basis, Forecast):
+        return tables[()], findings[()]
+    gaps = basis.gaps(questions.causes["age"], kannisto=questions.kannisto)
+    return joined_tables(basis.by, tables) | {"gaps": gaps}, Findings.among(findings, gaps)
+
+
+def _for_each(labels: Iterable[Label], work: Callable[[Label], _Answer], scope: str) -> dict[Label, _Answer]:
+    found, messages = of_each(((label, label) for label in labels), work, scope)
+    warn(messages)
+    return found
 
 
 def _of_the_model(questions: Questions, forecast: Forecast) -> Tables:
@@ -96,24 +103,13 @@ def _of_the_model(questions: Questions, forecast: Forecast) -> Tables:
     return tables
 
 
-def _of_the_basis(
-    questions: Questions, valuer: Valuer, label: Label, basis: Forecast, decomposition: pd.DataFrame
-) -> tuple[Tables, Findings]:
-    """One population's life expectancies and values. The `decomposition` is the model's."""
-    kannisto, scenario, sentences = questions.kannisto, questions.scenario, []
-    findings = Findings.of(basis, kannisto, **questions.causes, split=None if basis.origin else decomposition)
-    tables = {"life_expectancy": findings.expectancy}
-    if scenario and valuer.changed is not None:
-        changed = valuer.changed if isinstance(valuer.changed, Forecast) else valuer.changed[label]
-        warn(message for message in changed.warnings if message not in basis.warnings)
-        # The year in which the change is complete is the one that is asked about, even beyond the horizon.
-        last = max(int(basis.years[-1]), scenario.by or 0)
-        gains = changed.gain(years=(int(basis.years[0]), last), kannisto=kannisto)
-        tables |= {"scenario": (changed.origin or changed).to_frame(), "scenario_gain": gains}
-        gain = asked_gain(gains, questions.causes["age"], scenario.by)
-        sentences += [("scenario", str(scenario)), ("gain", gain_sentence(gain, basis.level))]
-        findings = replace(findings, scenario=changed, gain=float(gain["gain"]))
-    valued = valuer.contracts(label)
-    return tables | valued.tables, replace(
-        findings, sentences=[*sentences, *valued.sentences], values=valued.values
-    )
+def _of_scenario(questions: Questions, changed: Forecast, findings: Findings) -> tuple[Tables, Findings]:
+    """Return one population's tables under the scenario, and its findings with the gain."""
+    (scenario,) = changed.scenarios
+    # The year in which the change is complete is the one that is asked about, even beyond the horizon.
+    last = max(int(changed.years[-1]), scenario.by or 0)
+    gains = changed.gain(years=(int(changed.years[0]), last), kannisto=questions.kannisto)
+    gain = asked_gain(gains, questions.causes["age"], scenario.by)
+    sentences = [("scenario", str(scenario)), ("gain", gain_sentence(gain, changed.level))]
+    tables = {"scenario": (changed.origin or changed).to_frame(), "scenario_gain": gains}
+    return tables, replace(findings, scenario=changed, gain=float(gain["gain"]), sentences=sentences)

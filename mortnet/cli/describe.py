@@ -26,6 +26,9 @@ if TYPE_CHECKING:
     from mortnet.results.populations_forecast import PopulationsForecast
 
 Lines = list[tuple[str, str]]
+_NOT_CALIBRATED = (
+    "the model's own, which tend to be too narrow; calibrate=true sets them from its past errors"
+)
 
 
 def describe_data(data: MortalityData | Populations) -> Lines:
@@ -178,6 +181,7 @@ def describe_forecast(
     return [
         ("model", f"{fit.model.name}, {state} {counted(fit.iterations, 'iteration')}{ahead}"),
         *notes,
+        *([] if forecast.calibrated else [("intervals", _NOT_CALIBRATED)]),
         *lines,
     ]
 

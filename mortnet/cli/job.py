@@ -14,6 +14,7 @@ from mortnet.cli.free_keys import with_own_words
 from mortnet.cli.generator import Generator
 from mortnet.cli.model_choice import ModelReader
 from mortnet.cli.requests import Questions
+from mortnet.cli.run_keys import RunKeys
 from mortnet.cli.sweep.folders import check_data_named
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import SEX
@@ -63,6 +64,7 @@ class Job:
     #: The `shocks` and `shock` of `mortnet.fit`.
     shocks: Mapping[str, Any]
     questions: Questions
+    run_keys: RunKeys
     #: The overrides that would run it again.
     words: Sequence[str]
     seed: int
@@ -196,6 +198,7 @@ def make_job(
         forecasting=forecasting,
         shocks={"shocks": check_shocks(config["shocks"]), "shock": config["shock"]},
         questions=Questions.of(config, task),
+        run_keys=RunKeys.of(config, defaults, typed),
         words=as_typed(overrides),
         seed=seed,
         accelerator=option("accelerator", config["trainer"]["accelerator"]),

@@ -59,7 +59,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             # Jobs record their own errors, so the launcher has failed. What was found is still worth a table.
             _end_sweep(sweep.folder, run, finished=False)
             reason = (str(error).strip() or type(error).__name__).splitlines()[0]
-            raise MortnetError(f"the sweep is unfinished, and goes on if run again: {reason}") from error
+            raise MortnetError(
+                f"the sweep is unfinished; once this cause is mended, it goes on if run again: {reason}"
+            ) from error
         return _end_sweep(sweep.folder, run, finished=True)
     except Refused:
         return _USER_ERROR

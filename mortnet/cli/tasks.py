@@ -25,7 +25,7 @@ from mortnet.core.needs import check_needs
 from mortnet.core.registry import clone
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
-from mortnet.data.diagnostics import last_year_warnings
+from mortnet.data.diagnostics import data_warnings
 from mortnet.data.labelled import gathered
 from mortnet.data.populations import Populations
 from mortnet.data.references import reported_and_modelled
@@ -35,6 +35,7 @@ from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.plan import plan_tuning
 from mortnet.files import read_bytes
 from mortnet.settings.priors import USUAL_PRIOR, as_prior
+from mortnet.threads import chosen_threads, limit_threads
 
 if TYPE_CHECKING:
     from mortnet import Backtest, Fit, PopulationsFit, Tuning
@@ -60,7 +61,9 @@ def write_results(job: Job, outputs: Outputs) -> Outcome:
         "backtest": _backtest,
         "prior": _prior,
     }
-    return (_from_checkpoint if job.checkpoint else tasks[job.task])(job, outputs)
+    task = _from_checkpoint if job.checkpoint else tasks[job.task]
+    with chosen_threads(job.threads):
+        return task(job, outputs)
 
 
 def _inspect(job: Job, outputs: Outputs) -> Outcome:
@@ -68,8 +71,8 @@ def _inspect(job: Job, outputs: Outputs) -> Outcome:
     outputs.table("data.csv", data.to_frame())
     lines = [*describe_data(data), *describe_quality(data), ("table", str(job.out / "data.csv"))]
     if isinstance(data, MortalityData):
-        return Outcome(lines, [*data.notes, *last_year_warnings(data)])
-    doubts = gathered((label, last_year_warnings(own)) for label, own in data.items())
+        return Outcome(lines, [*data.notes, *data_warnings(data)])
+    doubts = gathered((label, data_warnings(own)) for label, own in data.items())
     return Outcome(lines, [*data.warnings, *doubts])
 
 
@@ -194,10 +197,6 @@ def _running(job: Job, outputs: Outputs) -> dict[str, Any]:
     import_for_good("mortnet.results.fitting")
     if not job.checkpoint:
         import_for_good("mortnet.training.runner")
-    import torch
-
-    if job.threads:
-        torch.set_num_threads(job.threads)
     trainer = instantiate(dict(job.trainer), _convert_="all") if job.trainer else None
     return {
         "accelerator": job.accelerator,
@@ -216,12 +215,14 @@ def _training(job: Job, outputs: Outputs) -> dict[str, Any]:
     }
 
 
+@limit_threads
 def _write_forecast(
     job: Job, outputs: Outputs, fit: "Fit | PopulationsFit", tuning: "Tuning | None" = None
 ) -> Outcome:
     from mortnet.cli.answering import answer
     from mortnet.cli.sweep.figures import asked_figures
     from mortnet.report.page import model_notes, render_report
+    from mortnet.training.checkpoint import write_checkpoint
 
     questions, summary = job.questions, fit.summary()
     forecast = fit.forecast(
@@ -229,6 +230,8 @@ def _write_forecast(
     )
     basis, findings = answer(questions, forecast, outputs)
     warnings = [*summary["warnings"], *job.notes, *(tuning.warnings if tuning else ()), *forecast.warnings]
+    if job.checkpoint:
+        warnings += job.run_keys.lacking_warnings(fit.checkpoint.run_keys, job.checkpoint)
     warnings = [*dict.fromkeys([*warnings, *findings.warnings])]
     if basis.origin and forecast.closing_rule in warnings:
         warnings[warnings.index(forecast.closing_rule)] = (
@@ -253,9 +256,9 @@ def _write_forecast(
         "summary.json", json.dumps(summary | {"mortnet_version": mortnet.__version__}, indent=2) + "\n"
     )
     outputs.text("report.html", render_report(basis, summary, tuning, findings, job.words, questions.title))
-    fit.save(outputs.staging / "model.ckpt")
+    write_checkpoint(outputs.staging / "model.ckpt", replace(fit.checkpoint, run_keys=job.run_keys.changed))
     lines = [
-        *describe_data(fit.data if job.checkpoint else job.data),
+        *describe_data(fit.own_data if job.checkpoint else job.data),
         *(describe_tuning(tuning) if tuning else ()),
         *describe_forecast(basis, model_notes(forecast), findings),
         *findings.sentences,

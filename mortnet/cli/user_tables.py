@@ -8,13 +8,10 @@ from typing import Any
 
 from mortnet.data.basis import BaseTable, BySex, Scale, read_base, read_scale
 from mortnet.data.book import Book, read_book
-from mortnet.data.people import STANDARDS, People, read_people, read_standard
+from mortnet.data.people import LAST, STANDARDS, People, read_people, read_standard
 from mortnet.errors import MortnetError, quote
 from mortnet.files import as_path, digest_of, read_bytes
 from mortnet.settings.questions import base_year
-
-#: As `population`, that of the data's last year.
-LAST = "last"
 
 
 @dataclass(frozen=True)

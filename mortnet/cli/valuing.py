@@ -12,12 +12,13 @@ from mortnet.actuarial.portfolio import Valuation
 from mortnet.actuarial.valuation import value_frame, value_gradient
 from mortnet.cli.requests import Questions
 from mortnet.data.labelled import Label, joined_tables, labelled_table, name_of, of_each
-from mortnet.errors import counted, warn
+from mortnet.errors import collected_warnings, counted, warn
 from mortnet.report.findings import Value, contract_terms, interest_words, value_sentences
-from mortnet.results.capital import Asked, capital_of
+from mortnet.results.capital import Asked, capital_of, stress_of
 from mortnet.results.changes import AnyForecast, as_forecast, changes, check_comparable
 from mortnet.results.each import EachAnswers
 from mortnet.results.forecast import Forecast
+from mortnet.results.populations_forecast import populations_of
 from mortnet.results.rebased import basis_of
 from mortnet.settings.questions import Contract
 
@@ -74,7 +75,7 @@ class Valuer:
         for contract in self._contracts:
             kind = contract.kind
             for prefix, case in (("", self.basis), ("scenario_", self.changed)):
-                if case is not None:
+                if case is not None and label in populations_of(case):
                     table = found.tables[prefix + kind] = self._contract(contract, label, case)
                     heading, *rows = value_sentences(table, contract, level, scenario=bool(prefix))
                     found.sentences += [heading if prefix else (heading[0], heading[1] + self._on), *rows]
@@ -104,7 +105,9 @@ class Valuer:
     def _valuation(self, forecast: Any) -> Valuation:
         assert self._files.book and self._terms
         if isinstance(forecast, EachAnswers):
-            return Valuation(self._files.book, self._terms, forecast.by, forecast.surfaces)
+            # A population that the scenario leaves out keeps its rates.
+            unchanged = getattr(self.basis, "surfaces", {}) if forecast is self.changed else {}
+            return Valuation(self._files.book, self._terms, forecast.by, unchanged | forecast.surfaces)
         return Valuation(self._files.book, self._terms, (), {(): forecast.surface})
 
     def _book(self, forecast: Any) -> pd.DataFrame:
@@ -143,7 +146,10 @@ class Valuer:
     def _portfolio(self, found: Answered) -> None:
         assert self._terms
         valuation, level, interest = self._valuation(self.basis), self._forecast.level, self._terms.interest
-        table, risks = valuation.to_frame(), valuation.risks()
+        table = valuation.to_frame()
+        # The risks were not asked for, so what there is to say of them is no warning.
+        with collected_warnings() as of_risks:
+            risks = valuation.risks()
         found.tables |= {
             "portfolio": table,
             "portfolio_lives": valuation.lives(),
@@ -160,6 +166,7 @@ class Valuer:
             terms,
             f"in {valuation.year}: {value} ({level:g}% interval {lower} to {upper})",
             f"with the chance of individual lives: {both}",
+            *of_risks,
         ]
         if changed is not None:
             found.tables["scenario_portfolio"] = changed
@@ -178,11 +185,15 @@ class Valuer:
         lines = [
             f"{_subject(kind, row, self._by)}: {row['one_year']:.1%} over one year "
             f"({counted(row['refits'], 'refit')}), "
-            f"{row['run_off']:.1%} over the run-off, {row['stress']:.1%} with 20% lower mortality"
+            f"{row['run_off']:.1%} over the run-off, {row['stress']:.1%} with {_stress_words(asked[kind])}"
             for kind, each in tables.items()
             for row in each.to_dict("records")
         ]
         found.tell("capital", lines)
+        if self._forecast.fit.reference:
+            found.sentences.append(
+                ("", "one year's risk is that of the trend, with the experience's ratio held")
+            )
 
     def _changes(self, found: Answered, checkpoint: str) -> None:
         earlier = as_forecast(checkpoint, jump_off=self._forecast.jump_off, infant=self._forecast.infant)
@@ -210,6 +221,11 @@ def _subject(kind: str, row: Mapping[Any, Any], by: tuple[str, ...]) -> str:
     age = "" if pd.isna(row.get("age")) else f" at {row['age']}"
     names = f" ({name_of(tuple(row[name] for name in by))})" if by and by[0] in row else ""
     return f"{kind}{age} in {row['year']}{names}"
+
+
+def _stress_words(asked: Asked) -> str:
+    change = stress_of(asked) - 1
+    return f"{abs(change):.0%} {'higher' if change > 0 else 'lower'} mortality"
 
 
 def _amount(value: float) -> str:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mortnet.core.batch import Batch, Run
-from mortnet.core.model import Model, hold
+from mortnet.core.model import Model, hold, not_fitted
 from mortnet.core.windows import Windows
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import MortnetError
@@ -73,6 +73,8 @@ class BatchedModel(Model):
         self.keep(self.one_fit(with_calendar(state, batch.windows), 0))
 
     def forward(self, years: Tensor) -> Tensor:
+        if not hasattr(self, "length"):
+            raise MortnetError(not_fitted(self.name))
         return log_rates_in(self, years)
 
     def drift_periods(self) -> int | None:

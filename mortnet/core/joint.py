@@ -100,6 +100,9 @@ class Derived(Model):
     def describe(self, data: MortalityData) -> Description:
         return _Bare(self, data)
 
+    def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
+        return self.like.forecast_warnings(horizon, jump_off)
+
 
 class _Bare(Description):
     def factors(self) -> list[Factor]:
@@ -134,6 +137,12 @@ def member_of(joint: JointModel, population: int) -> Member:
     if type(joint).follows_pool is not JointModel.follows_pool:
         own_paths = joint.follows_pool(population)
     return (_SampledMember if own_paths else Member)(joint, population)
+
+
+def samples_antithetically(model: Model) -> bool:
+    """Whether each error that its `sample` draws may serve two paths."""
+    sample = model.joint.sample_of if isinstance(model, Member) else model.sample
+    return getattr(sample, "is_antithetic", False)
 
 
 class Apart(Derived):

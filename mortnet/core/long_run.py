@@ -19,6 +19,9 @@ from mortnet.kernels.trend_dynamics import first_state, slope_basis, trend_dynam
 # The filter has forgotten what came before this many periods, and is all but linear over this step.
 _PERIODS, _STEP = 40, 0.005
 
+# The years after which a network's forecast has slowed markedly.
+_LEVELLING_FROM = 20
+
 
 @dataclass(frozen=True)
 class LongRun:
@@ -90,3 +93,13 @@ class DampedTrend:
             deque(states, 1)[0].state.diff(dim=0).split([ages, len(knots), len(knots)], 1)
         )
         return level, departure @ basis.T, long_run @ basis.T
+
+
+def levelling_warnings(name: str, horizon: int) -> list[str]:
+    """Warn of a long forecast by a network whose layers saturate."""
+    if horizon <= _LEVELLING_FROM:
+        return []
+    return [
+        f"beyond {_LEVELLING_FROM} years the forecast of {name} levels off, whatever the data; "
+        "for long forecasts, pensions and annuities, use another model"
+    ]

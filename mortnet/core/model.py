@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -26,6 +26,8 @@ from mortnet.settings.model_spec import ModelSpec
 if TYPE_CHECKING:
     from mortnet.core.joint import JointModel
 
+_Sample = TypeVar("_Sample", bound=Callable[..., Any])
+_BUILT_IN = ("mortnet.models.", "mortnet.core.batched", "mortnet.core.across")
 # What a fit may add to any model's log rates, by the names of these submodules.
 _TERMS = {"shock_term": ShockTerm, "reference_ratio": Ratio, "population_shocks": PopulationShocks}
 
@@ -37,7 +39,7 @@ class Draws:
     #: Those that the model was fitted to, and the periods after them.
     data: MortalityData
     steps: int
-    #: Each error serves two paths, once with either sign.
+    #: How many errors to draw for each period. Each is one path, or two if `sample` is `antithetic`.
     pairs: int
     generator: torch.Generator
     #: [cause, age]: under an observed jump-off, the positions of the years that errors are relative to.
@@ -46,6 +48,15 @@ class Draws:
     credible: Tensor
     #: With several populations: a generator that gives each of them the same numbers.
     shared: torch.Generator | None = None
+
+
+def antithetic(sample: _Sample) -> _Sample:
+    """Mark a `sample` or a `sample_of` each of whose errors may serve two paths, once with either sign.
+
+    That halves the work and centres the paths on the point forecast, but removes any skew.
+    """
+    sample.is_antithetic = True  # type: ignore[attr-defined]
+    return sample
 
 
 class Model(torch.nn.Module):
@@ -110,10 +121,18 @@ class Model(torch.nn.Module):
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Tensor:
         """`forward`, with any shock term and any ratio to a reference that the fit has."""
+        if self._awaits_fit:
+            raise MortnetError(not_fitted(self.name))
         log_rate = super().__call__(*arguments, **keywords)
         for term in terms_of(self).values():
             log_rate = log_rate + term(*arguments, **keywords)
         return log_rate
+
+    @property
+    def _awaits_fit(self) -> bool:
+        """Whether its `forward` is one of mortnet's own, and it has no tensors for that to work with."""
+        is_built_in = definer(self, "forward").__module__.startswith(_BUILT_IN)
+        return is_built_in and not (self._parameters or self._buffers or self._modules)
 
     def build(self, batch: Batch) -> None:
         """Make the parameters, buffers and submodules for one table. Loading a checkpoint calls it again."""
@@ -156,11 +175,15 @@ class Model(torch.nn.Module):
         return Description(self, data)
 
     def sample(self, draws: Draws) -> Iterator[Tensor] | None:
-        """Paths of its own: for each coming period in turn, errors [pair, cause, age] of the log rates.
+        """Paths of its own: for each coming period in turn, errors [draw, cause, age] of the log rates.
 
         Without them the fitted rates go on as a random walk. What the model leaves out is added either way.
         """
         return None
+
+    def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
+        """Return what the user should know of a forecast of that many years from that jump-off."""
+        return []
 
     def for_horizon(self, steps: int) -> "Model | None":
         """If a forecast of that many periods is a fit of its own: the model to fit to the same table."""
@@ -237,6 +260,14 @@ class Model(torch.nn.Module):
 
     def extra_repr(self) -> str:
         return ", ".join(f"{key}={quote(value)}" for key, value in self.setting_values.items())
+
+
+def not_fitted(name: str) -> str:
+    """Return the refusal for a call of one of mortnet's models that has no parameters yet."""
+    return (
+        f"{name} has no rates until it is fitted; subclass it, or within your own model's build use "
+        f'mortnet.fit("{name}", batch.data).model'
+    )
 
 
 def terms_of(model: Model) -> dict[str, Any]:

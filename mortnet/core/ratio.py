@@ -16,6 +16,7 @@ from torch import Tensor
 from mortnet.core.counts import weighed_counts
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
+from mortnet.data.dispersion import amount_per_death
 from mortnet.errors import MortnetError
 from mortnet.kernels.age_dynamics import matern, positions
 from mortnet.kernels.draws import standard_normal
@@ -54,6 +55,9 @@ class Ratio(torch.nn.Module):
             raise MortnetError(f"{experience.source} has no lives up to {experience.years[-1]}")
         years, step = slice(lived[0], lived[-1] + 1), experience.year_step
         expected, position = exposure * reference.exp(), positions(windows.middle)
+        # A quasi-Poisson likelihood: amounts of money weigh as much as the deaths behind them.
+        amount = amount_per_death(deaths.sum(0).cpu().numpy(), expected.sum(0).cpu().numpy())
+        deaths, expected = deaths / amount, expected / amount
         fits = [
             _best(*counts, position, step)
             for counts in zip(deaths[..., years], expected[..., years], strict=True)

@@ -1,6 +1,5 @@
 """Reads a book of lives. Nothing here imports torch."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -15,7 +14,6 @@ from mortnet.data.readers.records import parsed
 from mortnet.data.readers.sources import Source, open_list
 from mortnet.data.readers.table import SYNONYMS, Dialect, Table
 from mortnet.data.readers.words.vocabulary import plain
-from mortnet.errors import listing, quote
 from mortnet.settings.questions import ESCALATIONS, FREQUENCIES, optional
 from mortnet.settings.rules import Rule
 
@@ -54,7 +52,6 @@ _FREQUENCIES = {
     "monthly": 12,
     "weekly": 52,
 }
-_NAMING = re.compile(r".*(id|name|number|no|ref|reference)|member|life|policy")
 
 
 @dataclass(frozen=True)
@@ -131,11 +128,7 @@ def _numbers(table: Table, columns: Mapping[str, int]) -> pd.DataFrame:
     return lives
 
 
-def unused_warnings(table: Table, used: Sequence[int]) -> list[str]:
+def unused_columns(table: Table, used: Sequence[int]) -> list[int]:
+    """Return the positions of the named columns that are neither a book's own nor among those `used`."""
     known = {plain(name) for spellings in _COLUMNS.values() for name in spellings}
-    odd = [
-        quote(header)
-        for at, (header, name) in enumerate(zip(table.header, table.names, strict=True))
-        if name and name not in known and at not in used and not _NAMING.fullmatch(name)
-    ]
-    return [f"{table.source}: the value takes no account of {listing(odd)}"] if odd else []
+    return [at for at, name in enumerate(table.names) if name and name not in known and at not in used]

@@ -8,7 +8,8 @@ import pandas as pd
 
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import TOTAL, Floats, Integers
-from mortnet.data.book import Book, unused_warnings
+from mortnet.data.book import Book, unused_columns
+from mortnet.data.book_columns import check_unused_columns
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import OTHER_SEX, SEX, Label, name_of, spouses_of
 from mortnet.data.readers.labels import as_written
@@ -33,7 +34,8 @@ def placed(
     """With several populations, the book has a column for each name; or else its lives follow their sum."""
     table, lives, labels = book.table, book.lives, list(tables)
     columns = {name: table.named(*SYNONYMS[SEX] if name == SEX else (name,)) for name in by}
-    warnings = unused_warnings(table, [at for at in columns.values() if at is not None])
+    used = [at for at in columns.values() if at is not None]
+    warnings = check_unused_columns(table, unused_columns(table, used))
     keys = pd.DataFrame({"": lives["sex"], " ": lives["spouse_sex"]})
     for name, at in columns.items():
         if at is not None:

@@ -45,6 +45,9 @@ def bridged(data: MortalityData, breaks: object) -> MortalityData:
         rates=data.rates * factor,
         deaths=None if data.deaths is None else data.deaths * factor,
         qx=None,
+        bridged_years=tuple(
+            sorted({*data.bridged_years, *(int(year) for years in by_cause.values() for year in years)})
+        ),
         preparation=(*data.preparation, *(f"comparability ratios over all ages: {text}" for text in done)),
     )
 

@@ -41,6 +41,10 @@ class MortalityData:
     icd_ranges: tuple[tuple[str, str], ...] = ()
     #: The first year of each new ICD revision.
     icd_revisions: tuple[int, ...] = ()
+    #: Internal: the first year of each new coding that comparability ratios have bridged.
+    bridged_years: tuple[int, ...] = ()
+    #: Internal: the last age, if reading took it for an open group though its label is a bare number.
+    assumed_open_age: int | None = None
 
     def __post_init__(self) -> None:
         for array in (self.rates, self.deaths, self.exposure, self.qx):

@@ -1,7 +1,6 @@
 """Things that belong to each of several populations, and how their tables and messages are joined."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mortnet.data.axes import TOTAL
-from mortnet.errors import FileError, MortnetError, MortnetWarning
+from mortnet.errors import FileError, MortnetError, collected_warnings
 from mortnet.settings.rules import unknown
 
 _Item = TypeVar("_Item")
@@ -134,26 +133,23 @@ def joined_tables(
 
 
 def of_each(
-    items: Iterable[tuple[Label, _Item]], work: Callable[[_Item], _Other]
+    items: Iterable[tuple[Label, _Item]], work: Callable[[_Item], _Other], scope: str = ""
 ) -> tuple[dict[Label, _Other], list[str]]:
-    """The results, and the warnings by name. One that is refused is left out, unless all are."""
+    """Return each one's result, and their warnings by name. One that is refused is left out, unless all are.
+
+    The warning for that has its reason, after the `scope` that it is left out of, such as "the scenario".
+    """
     said: dict[Label, list[str]] = {}
-    others: list[warnings.WarningMessage] = []
 
     def listened_to(pair: tuple[Label, _Item]) -> _Other:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", MortnetWarning)
+        with collected_warnings() as messages:
             result = work(pair[1])
-        said[pair[0]] = [
-            *dict.fromkeys(str(each.message) for each in caught if each.category is MortnetWarning)
-        ]
-        others.extend(each for each in caught if each.category is not MortnetWarning)
+        said[pair[0]] = messages
         return result
 
     found, failed = attempted(((label, (label, item)) for label, item in items), listened_to)
-    for other in others:
-        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-    return found, [*gathered(said.items(), len(said)), *left_out_warnings(failed.items())]
+    reasons = ((label, f"for {scope}, {reason}" if scope else reason) for label, reason in failed.items())
+    return found, [*gathered(said.items(), len(said)), *left_out_warnings(reasons)]
 
 
 def spouses_of(by: Sequence[str], label: Label) -> Label:

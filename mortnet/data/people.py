@@ -14,6 +14,8 @@ from mortnet.data.readers.sources import Source, open_list
 from mortnet.data.readers.table import SYNONYMS, Dialect, Table
 from mortnet.errors import MortnetError, quote
 
+#: As `population`: the people of the data's last year.
+LAST = "last"
 _COUNT = ("population", "weight", "people", *SYNONYMS["exposure"])
 # An open group is taken to end here.
 _END = 131

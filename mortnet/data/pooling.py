@@ -92,6 +92,13 @@ def nearest_exposures(members: Sequence[MortalityData], axes: Axes) -> Floats:
     return np.stack(exposures)
 
 
+def held_exposure(data: MortalityData, axes: Axes) -> Floats:
+    """Return a population's exposure [age, year] in these years. After its last with any, that is held."""
+    exposure = np.nan_to_num(np.asarray(data.exposure))
+    period = (np.array(axes.years) - data.axes.years[0]) // data.year_step
+    return exposure[:, period.clip(0, np.flatnonzero(exposure.any(0))[-1])]
+
+
 def exposure_shares(members: Sequence[MortalityData], axes: Axes) -> Floats:
     """The same as shares. At an age that nobody lived to, they are those of all ages together."""
     exposure = nearest_exposures(members, axes)

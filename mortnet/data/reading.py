@@ -129,6 +129,7 @@ def read(  # type: ignore[misc]
             raise MortnetError(
                 f"data.population_at is for a population, and {(second or main).source} has none"
             )
+        assumed_open_age = main.axes.ages[-1] if main.open_age_assumed and close_age is None else None
         # Unknown ages are spread over all ages, and groups are made of them, before any are cut.
         early = None if age_groups is not None or close_age is not None else age_span
         main, second = _on_one_grid(main, second, year_span, early, spread)
@@ -138,7 +139,9 @@ def read(  # type: ignore[misc]
         data = regrouped(data, None if tables.is_bulk else causes, age_groups, close_age)
         data = adjusted(data.select(ages=age_span), ignore_years, bridge)
         data = replace(
-            data, notes=(*data.notes, *notes, *doubts, *_span_notes(data.axes, age_span, year_span))
+            data,
+            notes=(*data.notes, *notes, *doubts, *_span_notes(data.axes, age_span, year_span)),
+            assumed_open_age=assumed_open_age,
         )
         if place := tables.place:
             data = replace(data, source=f"{data.source} ({place})")

@@ -13,7 +13,7 @@ from mortnet.data.axes import Floats, Mask, parse_years
 from mortnet.data.container import FEWEST_YEARS, MortalityData, rough_weights, years_with_data
 from mortnet.data.labelled import attempted
 from mortnet.data.populations import Populations
-from mortnet.errors import MortnetError, listing, quote
+from mortnet.errors import MortnetError, counted, listing, quote
 
 #: `shocks=auto` takes these for shocks in a real population, unless a new level began in them.
 PANDEMIC = (2020, 2021, 2022)
@@ -33,6 +33,8 @@ _TREND_YEARS, _ERROR_YEARS, _FEWEST_ERRORS, _USUAL_ERROR, _LEAST_ERROR = 20, 30,
 _MEDIAN_TO_DEVIATION = 1.4826
 # A shock that ended longer ago has little bearing on a forecast.
 _RECENT = 5
+# With fewer years than this before the pandemic, the trend that it is measured against is a guess.
+_FEWEST_BEFORE = 5
 
 #: The argument `shocks`.
 ShockYears = str | int | Sequence[int | str] | None
@@ -73,11 +75,15 @@ def struck_years(data: MortalityData, shocks: str | tuple[int, ...], *, whole: b
     # An excess is measured against at least two years before it.
     possible = present & (present.cumsum() > 2)
     if isinstance(shocks, str):
-        if shocks == "none" or data.year_step > 1:
+        if shocks == "none":
             return np.zeros_like(present)
-        found, lasting = _jumps(data)
-        known = () if data.simulated or {*lasting} & {*PANDEMIC} else PANDEMIC
-        return possible & np.isin(years, [*known, *(year for episode in found for year in episode.years)])
+        found, lasting = _jumps(data) if data.year_step == 1 else ([], [])
+        struck = np.isin(years, [year for episode in found for year in episode.years])
+        pandemic = _pandemic_periods(data)
+        # Against a trend that its own first years have raised, the rest of a pandemic would be a deficit.
+        if possible[pandemic].all() and not {*lasting} & {*PANDEMIC}:
+            struck |= pandemic
+        return possible & struck
     holds = (years[:, None] <= shocks) & (years[:, None] + data.year_step > shocks)
     if whole and len(wrong := np.array(shocks)[~holds[possible].any(0)]):
         raise MortnetError(
@@ -85,6 +91,12 @@ def struck_years(data: MortalityData, shocks: str | tuple[int, ...], *, whole: b
             f"({years[0]}-{years[-1]}), after two others"
         )
     return possible & holds.any(1)
+
+
+def _pandemic_periods(data: MortalityData) -> Mask:
+    """Return the periods [year] with data that hold a year of the pandemic. Simulated data have none."""
+    holds = (data.years <= PANDEMIC[-1]) & (data.years + data.year_step > PANDEMIC[0])
+    return holds & years_with_data(data) & (not data.simulated)
 
 
 def episodes(data: MortalityData) -> list[Episode]:
@@ -122,16 +134,37 @@ def _jumps(data: MortalityData) -> tuple[list[Episode], list[int]]:
     return found, lasting
 
 
-def shock_warnings(data: MortalityData) -> list[str]:
-    """For a fit that has no shock term."""
+def recent_episodes(data: MortalityData) -> list[Episode]:
+    """Return the shocks of the last few years that yearly data show unaided."""
     if data.year_step > 1 or not (present := data.years[years_with_data(data)]).size:
         return []
     recent = data.select(years=(int(present[-_ERROR_YEARS - _TREND_YEARS :][0]), int(present[-1])))
+    return [episode for episode in episodes(recent)[-1:] if episode.years[-1] > present[-1] - _RECENT]
+
+
+def shock_warnings(data: MortalityData, struck: Mask | None = None) -> list[str]:
+    """Warn of a recent shock that is left in the trend. `struck` [year] marks the years that are not."""
+    present, pandemic = years_with_data(data), _pandemic_periods(data)
+    treated = set() if struck is None else set(data.years[struck].tolist())
+    before = int(present[: pandemic.argmax()].sum())
+    if pandemic.any() and before < max(2, _FEWEST_BEFORE / data.year_step):
+        return [
+            f"the data have {counted(before * data.year_step, 'year')} before the pandemic of 2020-2022, so "
+            "trend and pandemic cannot be told apart; add earlier years, or set the data against a longer "
+            "series with reference.path"
+        ]
+    advice = "which moves the forecast and widens its intervals; shocks=auto treats that as a passing shock"
+    if data.year_step > 1:
+        recent = data.years[pandemic & (data.years >= data.years[present].max(initial=0) - _RECENT)]
+        return [
+            f"the period {year}-{year + data.year_step - 1} holds years of the pandemic, {advice}"
+            for year in recent[-1:]
+            if year not in treated
+        ]
     return [
-        f"mortality in {episode} was up to {np.expm1(episode.peak):+.0%} off its trend, which moves the "
-        "forecast and widens its intervals; shocks=auto treats that as a passing shock"
-        for episode in episodes(recent)[-1:]
-        if episode.years[-1] > present[-1] - _RECENT
+        f"mortality in {episode} was up to {np.expm1(episode.peak):+.0%} off its trend, {advice}"
+        for episode in recent_episodes(data)
+        if not treated & set(episode.years)
     ]
 
 

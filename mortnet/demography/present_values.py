@@ -2,11 +2,11 @@
 
 `q` [..., year] holds a life's probabilities of dying in each coming year. After them its hazard is a constant
 `open_rate` [...]; without one, the contract ends there. `interest` is a yearly rate, or the spot rates for
-1, 2, ... years, beyond which the last forward rate goes on.
+1, 2, ... years, beyond which the last forward rate goes on, or a mapping or Series from terms to spot rates.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import torch
@@ -15,9 +15,10 @@ from torch.nn.functional import pad
 
 from mortnet.demography.arrays import takes_arrays
 from mortnet.errors import MortnetError
+from mortnet.settings.interest import by_year
 from mortnet.settings.questions import ESCALATES_RULE, TIMING_RULE, WITHIN_YEAR_RULE
 
-Interest = float | Sequence[float] | Tensor
+Interest = float | Sequence[float] | Mapping[float, float] | Tensor
 
 
 @takes_arrays("q", "open_rate", "second", "second_open_rate")
@@ -79,7 +80,8 @@ def insurance(
 
 def log_discount(interest: Interest, years: int, like: Tensor) -> Tensor:
     """At the times 0, 1, ..., `years`, or to the end of a longer curve."""
-    spot = torch.as_tensor(interest, dtype=like.dtype, device=like.device).reshape(-1).log1p()
+    yearly = by_year("interest", interest)
+    spot = torch.as_tensor(yearly, dtype=like.dtype, device=like.device).reshape(-1).log1p()
     time = torch.arange(max(years, len(spot)) + 1, dtype=like.dtype, device=like.device)
     known = -time[: len(spot) + 1] * pad(spot, (1, 0))
     return torch.cat([known, known[-1] + (known[-1] - known[-2]) * time[1 : len(time) - len(spot)]])

@@ -36,6 +36,7 @@ from mortnet.results.request import Request
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.settings.shocks import ShockOptions
+from mortnet.threads import limit_threads
 from mortnet.training.running import Running
 
 Models = str | Model | Sequence[str | Model] | Mapping[str, str | Model]
@@ -136,6 +137,7 @@ class Backtest:
         return f"Backtest({', '.join(self.models)} from {span}, horizon {self.horizon})"
 
 
+@limit_threads
 def backtest(
     models: Models,
     data: MortalityData | Populations,
@@ -340,6 +342,11 @@ def _warnings(
         if plain := sorted({window.origin for window in results[label] if window.uncalibrated}):
             messages.append(f"{label} has too few years for calibrated intervals at origins {listing(plain)}")
     tables = data.members if isinstance(data, Populations) else [data]
+    if seen := sorted({year for table in tables for year in table.bridged_years if year >= first}):
+        messages.append(
+            f"data.bridge corrects the earlier years from the rates of {listing(seen)} and after, so the "
+            f"origins up to {seen[-1]} have seen some of their future; begin the origins later"
+        )
     later = np.concatenate([table.rates[..., table.years > first].ravel() for table in tables])
     if zeros := int((later == 0).sum()):
         messages.append(

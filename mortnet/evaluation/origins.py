@@ -22,13 +22,19 @@ from mortnet.data.labelled import Label
 from mortnet.errors import FileError, MortnetError, one_line
 from mortnet.evaluation.choosing import Chosen
 from mortnet.evaluation.metrics import Outcomes
-from mortnet.forecasting.doubts import band_warnings
+from mortnet.forecasting.doubts import band_warnings, few_deaths_warnings, runaway_warnings
 from mortnet.forecasting.drawing import simulated_rates
 from mortnet.forecasting.intervals import bands
 from mortnet.forecasting.projection import project_point
 from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.progress import LinAlgError
+from mortnet.results.fit_warnings import (
+    convergence_warnings,
+    describe_experience,
+    of_reference,
+    table_warnings,
+)
 from mortnet.training.runner import Runner
 
 # A window holds a few arrays of the size of the data; the solvers cut their own work to size.
@@ -95,6 +101,7 @@ class Scorer:
     runner: Runner
     treatment: Treatment
     _last: dict[Hashable, tuple[Windows, list[ShockTerm | None]]] = field(default_factory=dict)
+    _warned: dict[Hashable, list[str]] = field(default_factory=dict)
 
     def score(self, model: Model, windows: list[Trial]) -> list[Trial]:
         """Origins with the same settings are one batch."""
@@ -139,7 +146,7 @@ class Scorer:
                     forecaster = with_estimated_terms(
                         fit if ahead is fits else ahead[at], terms[at], window.training, window.experience
                     )
-                    self._score_one(fit, forecaster, window, batch.data[at])
+                    self._score_one(fit, forecaster, window, batch.data[at], terms[at])
 
     def _hindcasts(self, model: Model, window: Trial, training: MortalityData) -> Hindcasts | None:
         if not wants_calibration(model, self.calibrate):
@@ -151,7 +158,18 @@ class Scorer:
         window.messages, window.uncalibrated = window.messages + messages, made is None
         return made
 
-    def _score_one(self, model: Model, ahead: Model, window: Trial, training: MortalityData) -> None:
+    def _table_warnings(self, model: Model, window: Trial, term: ShockTerm | None) -> list[str]:
+        """Return the warnings of an origin's data, which most models share."""
+        if (seen := model.masked(window.training)) is not window.training:
+            return table_warnings(seen, term)
+        key = window.origin, term and tuple(term.struck.tolist())
+        if key not in self._warned:
+            self._warned[key] = table_warnings(seen, term)
+        return self._warned[key]
+
+    def _score_one(
+        self, model: Model, ahead: Model, window: Trial, training: MortalityData, term: ShockTerm | None
+    ) -> None:
         """`training` is without any excess."""
         data, outcomes = self.outcomes.data, self.outcomes
         years = slice(
@@ -159,24 +177,28 @@ class Scorer:
         )
         steps, errors = years.stop - years.start, {}
         rates, expectancy = project_point(ahead, training, steps, self.forecasting["jump_off"])
+        with torch.no_grad():
+            description = model.describe(training)
+            window.terms = description.chosen_terms(steps)
+            messages = [*description.warnings(), *self._table_warnings(model, window, term)]
+        if window.experience is not None:
+            own = describe_experience(ahead, window.training, window.experience).warnings()
+            messages = [*of_reference(messages), *own]
+        window.messages = [*window.messages, *messages, *convergence_warnings(model, model.name)]
+        hindcasts = self._hindcasts(model, window, training) if self.intervals else None
+        axes = training.axes.future(steps * training.year_step).with_total()
+        window.messages += runaway_warnings(window.training, axes, rates)
+        window.messages += model.forecast_warnings(steps * training.year_step, self.forecasting["jump_off"])
         if self.intervals:
-            drawing: dict[str, Any] = self.forecasting | {
-                "hindcasts": self._hindcasts(model, window, training)
-            }
+            drawing: dict[str, Any] = self.forecasting | {"hindcasts": hindcasts}
             level, point = drawing.pop("level"), torch.from_numpy(rates[: len(data.causes)])
             paths = simulated_rates(
                 ahead, training, rates, device=self.runner.device, experience=window.experience, **drawing
             )
             found = bands(training, point, paths, level, slice(1))
             errors = outcomes.interval_errors(years, *found, level)
-            axes = training.axes.future(steps * training.year_step).with_total()
-            window.messages = window.messages + band_warnings(training, axes, *found, drawing["interval"])
-        with torch.no_grad():
-            description = model.describe(training)
-            window.messages, window.terms = (
-                window.messages + description.warnings(),
-                description.chosen_terms(steps),
-            )
+            window.messages += few_deaths_warnings(training) if hindcasts is None else []
+            window.messages += band_warnings(training, axes, *found, drawing["interval"])
         window.cells = data.axes, outcomes.log_errors(years, rates)
         window.errors = outcomes.point_errors(years, rates, expectancy[0]) | errors
         window.status = "ok" if model.converged and ahead.converged else "not converged"

@@ -14,7 +14,7 @@ from mortnet.data.pooling import summed
 from mortnet.data.populations import Populations
 from mortnet.evaluation.metrics import Outcomes
 from mortnet.evaluation.origins import Trial, on_failure
-from mortnet.forecasting.doubts import band_warnings
+from mortnet.forecasting.doubts import band_warnings, few_deaths_warnings
 from mortnet.forecasting.intervals import bands
 from mortnet.forecasting.projection import expectancy, with_total
 from mortnet.forecasting.refitting import wants_calibration
@@ -77,7 +77,11 @@ class PopulationsScorer:
 
     def _score(self, trial: Trial, fit: Fit, parts: tuple[Label, ...], request: Request) -> None:
         future, messages = fit.future(request)
-        messages = [text for text in messages if text != closing_rule(future.axes)]
+        beside_the_point = [
+            closing_rule(future.axes),
+            *([] if self.intervals else few_deaths_warnings(future.data)),
+        ]
+        messages = [text for text in messages if text not in beside_the_point]
         steps = self.data.axes.steps(request.horizon)
         outcomes, own = self._outcomes_of(parts, fit.data.axes), slice(-steps, None)
         first = outcomes.data.axes.years.index(future.axes.years[own][0])

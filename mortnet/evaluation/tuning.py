@@ -15,7 +15,7 @@ from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.data.references import to_be_modelled
 from mortnet.data.shock_years import ShockYears
-from mortnet.errors import warn
+from mortnet.errors import counted, warn
 from mortnet.evaluation.choosing import choose
 from mortnet.evaluation.plan import Choice, plan_tuning
 from mortnet.files import FilePath
@@ -23,6 +23,7 @@ from mortnet.results.fitting import fit_with
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.settings.shocks import ShockOptions
+from mortnet.threads import limit_threads
 from mortnet.training.running import Running
 
 
@@ -55,6 +56,7 @@ class Tuning:
         return f"Tuning({self.fit.model.name}, score {self.score:.4g}, best {self.best})"
 
 
+@limit_threads
 def tune(
     model: str | Model,
     data: MortalityData | Populations,
@@ -98,11 +100,23 @@ def tune(
         runner.log_series("cv/log_mse_by_horizon", chosen.by_horizon)
         runner.announce("best settings")
         fit = fit_with(runner, clone(model, **chosen.settings), data, seed, treatment, reference)
-    warn([*fit.warnings, *chosen.warnings])
+    messages = (*chosen.warnings, *_assumption_warnings(model, chosen.settings, horizon))
+    warn([*fit.warnings, *messages])
     record = plan.cv | {"horizon": int(horizon), "jump_off": jump_off, "seed": seed, "score": chosen.score}
     record |= {"search": plan.search["name"], "candidates": len(chosen.table)}
     seconds = time.perf_counter() - started
-    return Tuning(fit, chosen.settings, chosen.score, seconds, chosen.warnings, chosen.table, record, model)
+    return Tuning(fit, chosen.settings, chosen.score, seconds, messages, chosen.table, record, model)
+
+
+def _assumption_warnings(model: Model, chosen: Mapping[str, Any], horizon: int) -> list[str]:
+    """Warn if a search has changed an assumption about the long run."""
+    usual = model.spec.defaults
+    return [
+        f"the search chose model.{key}={chosen[key]} on forecasts of {counted(horizon, 'year')}, which say "
+        f"little about the long run; for a long forecast or an annuity, compare it with {usual[key]}"
+        for key in model.spec.having("assumption")
+        if chosen.get(key, usual[key]) != usual[key]
+    ]
 
 
 def load_settings(path: FilePath) -> Model:

@@ -16,12 +16,24 @@ LIFETIME_FACTOR, RISK_FACTOR = 2.0, 100.0
 _IMPLAUSIBLE_FACTOR = 5.0
 # With fewer deaths a year, a model's own intervals held the true life expectancy far less often than stated.
 _FEW_DEATHS = 1000
+# A mean change in log rates, over the ages, that shows in a value.
+_REFIT_CHANGE = 0.01
 _ADVICE = "use fewer ages, a shorter horizon or another model"
 
 
 def runaway_warnings(data: MortalityData, axes: Axes, rates: Floats) -> list[str]:
     """Of the point forecast [cause and total, age, step] on these axes."""
     return _in_cells("the forecast rate is implausibly high", rates > _highest_rate(data), axes, _ADVICE)
+
+
+def refit_warnings(name: str, shorter: Floats, longer: Floats) -> list[str]:
+    """Warn if a refit for a longer forecast has other rates [age, step] in the years that both have."""
+    if np.abs(np.log(longer / shorter)).mean(0).max() < _REFIT_CHANGE:
+        return []
+    return [
+        f"this needs years beyond the horizon, for which {name} is fitted anew, so it rests on other rates "
+        "than the forecast shows; give a horizon that covers it"
+    ]
 
 
 def few_deaths_warnings(data: MortalityData) -> list[str]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mortnet.core.fits import fitted_log_rates
 from mortnet.core.hindcasts import Hindcasts
-from mortnet.core.joint import Member
+from mortnet.core.joint import Member, samples_antithetically
 from mortnet.core.jump_off import latest_observed
 from mortnet.core.model import Draws, Model, definer, reference_ratio, shock_term
 from mortnet.core.windows import Windows
@@ -23,6 +23,8 @@ from mortnet.forecasting.calibration import CalibratedErrors, expectancy_weights
 from mortnet.forecasting.dependence import Tied, Ties, Turning
 from mortnet.forecasting.paths import ErrorModel
 from mortnet.forecasting.projection import latest_exposure, with_total
+from mortnet.forecasting.sampled_errors import in_tied_order
+from mortnet.forecasting.scenarios import ScenarioEffect
 from mortnet.kernels.batching import blocks
 from mortnet.kernels.draws import poisson, standard_normal, streams
 from mortnet.kernels.likelihood import LOG_LIMIT, to_rates
@@ -47,13 +49,13 @@ def simulated_rates(
     seed: int,
     device: torch.device,
     hindcasts: Hindcasts | None = None,
-    factor: Tensor | None = None,
+    effect: ScenarioEffect | None = None,
     experience: MortalityData | None = None,
     ties: Ties | None = None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each step of the `point` forecast, rates [cause, age, path] and the total for their life table.
 
-    They are calibrated on any `hindcasts`, and multiplied by a scenario's `factor` [cause, age, step].
+    They are calibrated on any `hindcasts`, and changed by the `effect` of any scenarios.
     Against a reference, the `data` are the reference's, and deaths are counted in the `experience`.
     Among several populations, they have `ties` to the others'.
     They are drawn on the `device`, and handed over on the CPU. Each step may overwrite the tensors of the one
@@ -88,8 +90,8 @@ def simulated_rates(
                 total = rates.mul_(next(doubts).exp()).sum(0)
             if more is not None:
                 total = rates.mul_(next(more)).sum(0)
-            if factor is not None:
-                total = rates.mul_(factor[..., step, None].to(device)).sum(0)
+            if effect is not None:
+                total = effect.apply_at(step, rates).sum(0)
             if exposure is not None:
                 rates, total = _observe(rates, exposure, chance)
             yield rates.cpu(), total.cpu()
@@ -132,6 +134,7 @@ def _paths(
     causes, by_cause, pairs = len(data.causes), data.axes.by_cause, (paths + 1) // 2
     anchor = latest_observed(observed)[..., 0] if jump_off == "observed" else None
     own_errors, has_own = None, not hindcasts and definer(model, "sample") is not Model
+    mirrored = samples_antithetically(model)
     fitted = fitted_log_rates(model, data).to(device := central.device)
     # No death is no evidence against a fit that expects less than the half which stands for it.
     observed = observed.minimum(fitted).where(torch.from_numpy(data.rates == 0).to(device), observed)
@@ -165,15 +168,20 @@ def _paths(
         every_weights = errors.weights(steps.stop, pairs, generator, tied)
     else:
         errors = uncalibrated()
-        if has_own:
-            shared = tied.shared(device, None, _FOR_MODELS) if tied else None
-            draws = Draws(data, steps.stop, pairs, generator, anchor, errors.credible[:causes], shared)
-            own_errors = _on(model, device).sample(draws)
-        every_weights = errors.weights(steps.stop, pairs, generator)
         # A joint model's own paths have the dependence that it gives them.
         if tied and not (has_own and isinstance(model, Member)):
             weight = expectancy_weights(central[-1, :, 0], Windows([data], device).middle)
             turning = Turning(tied, weight, pairs)
+        if has_own:
+            shared = tied.shared(device, None, _FOR_MODELS) if tied else None
+            count = pairs if mirrored else paths
+            draws = Draws(data, steps.stop, count, generator, anchor, errors.credible[:causes], shared)
+            if tied and turning and not mirrored:
+                by_cell = weight * central[:causes, :, 0].softmax(0)
+                own_errors = in_tied_order(_on(model, device), draws, tied, by_cell)
+            else:
+                own_errors = _on(model, device).sample(draws)
+        every_weights = errors.weights(steps.stop, pairs, generator)
     rows = errors.rows.T.unflatten(0, central.shape[:2])
     drawn = central.new_empty(*central.shape[:2], paths)
     rates, total = drawn[:causes], drawn[-1]
@@ -183,14 +191,14 @@ def _paths(
             continue
         for ages in [slice(None)] if turning else blocks(drawn, 1):
             now, error, block = central[:, ages, step, None], rows[:, ages] @ weights, drawn[:, ages]
-            if own is not None:
-                error[:causes].add_(own[:, ages])
-                if by_cause:
-                    error[-1].add_((own[:, ages] * now[:-1].softmax(0)).sum(0))
+            if own is not None and mirrored:
+                _add_to_causes(error, own[:, ages], now)
             error = turning(error, step) if turning else error
             # Mirrored pairs centre the paths on the point forecast.
             torch.add(now, error, out=block[..., :pairs])
             torch.sub(now, error[..., : paths - pairs], out=block[..., pairs:])
+            if own is not None and not mirrored:
+                _add_to_causes(block, own[:, ages], now)
             block.clamp_(-LOG_LIMIT, LOG_LIMIT).exp_()
             if by_cause:
                 # Deaths that move between causes cancel in the total, but not in a sum of lognormal paths. So
@@ -198,6 +206,13 @@ def _paths(
                 block[:-1].mul_(block[-1] / block[:-1].sum(0))
         if step in steps:
             yield rates, total
+
+
+def _add_to_causes(series: Tensor, errors: Tensor, central: Tensor) -> None:
+    """Add errors [cause, age, draw] to the series, and their mean by the `central` rates to any total."""
+    series[: len(errors)].add_(errors)
+    if len(series) > len(errors):
+        series[-1].add_((errors * central[:-1].softmax(0)).sum(0))
 
 
 def _following(

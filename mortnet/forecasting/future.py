@@ -11,13 +11,14 @@ from torch import Tensor
 
 from mortnet.core.fits import fitted_log_rates
 from mortnet.core.jump_off import Observed
-from mortnet.core.model import Model, added
+from mortnet.core.model import Model, added, reference_ratio, with_terms
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.container import MortalityData
-from mortnet.data.table_cells import scenario_cells
-from mortnet.errors import MortnetError
+from mortnet.errors import MortnetError, warn
+from mortnet.forecasting.doubts import refit_warnings
 from mortnet.forecasting.drawing import simulated_rates
 from mortnet.forecasting.projection import project_point
+from mortnet.forecasting.scenarios import ScenarioEffect
 from mortnet.kernels.likelihood import to_rates
 from mortnet.limits import MEGABYTE
 from mortnet.settings.questions import Scenario
@@ -58,7 +59,10 @@ class Future:
         horizon = year - int(self.data.years[-1]) - self.data.year_step + 1
         if self.data.axes.steps(horizon) <= self.steps:
             return self
-        return self.further(horizon).under(self.scenarios, self.drawing["interval"])
+        further = self.further(horizon)
+        if self.is_refit:
+            warn(refit_warnings(self.model.name, self.baseline[-1], further.baseline[-1, :, : self.steps]))
+        return further.under(self.scenarios, self.drawing["interval"])
 
     def under(self, scenarios: tuple[Scenario, ...], interval: str) -> "Future":
         """The same paths under these scenarios, with or without the noise of counting."""
@@ -75,9 +79,27 @@ class Future:
     def point(self) -> Tensor:
         """[cause, age, step]."""
         rates = torch.tensor(self.baseline[: len(self.data.causes)], device="cpu")
-        for scenario in self.scenarios:
-            rates = self._changed(scenario, rates)
+        if self.effect is None:
+            return rates
+        rates = self.effect(rates)
+        if self.data.axes.open_age and not rates[:, -1].sum(0).all():
+            raise MortnetError(
+                "the scenario leaves no deaths in the open age group, so lives would never end"
+            )
         return rates
+
+    @cached_property
+    def effect(self) -> ScenarioEffect | None:
+        """What the scenarios do. Today's rates are those of the jump-off."""
+        if not self.scenarios:
+            return None
+        jump_off = fitted_log_rates(self.model, self.data)[..., -1:] + self.shift
+        without_shock = with_terms(self.model, reference_ratio=reference_ratio(self.model))
+        starts = {
+            name: to_rates(jump_off + added(model, self.data.axes.years[-1:]))
+            for name, model in (("today", self.model), ("today_without_shock", without_shock))
+        }
+        return ScenarioEffect.of(self.scenarios, self.data, self.steps, starts)
 
     @cached_property
     def shift(self) -> Tensor:
@@ -118,25 +140,4 @@ class Future:
         return kept
 
     def drawn(self) -> Iterator[tuple[Tensor, Tensor]]:
-        factor = self.point / torch.from_numpy(self.baseline[: len(self.point)]) if self.scenarios else None
-        return simulated_rates(self.model, self.data, self.baseline, factor=factor, **self.drawing)
-
-    def _changed(self, scenario: Scenario, rates: Tensor) -> Tensor:
-        data, years = self.data, rates.new_tensor(self.axes.years)
-        causes, ages = scenario_cells(scenario, data)
-        last = int(data.years[-1])
-        reached = (
-            ((years - last) / (scenario.by - last)).clamp(max=1) if scenario.by else torch.ones_like(years)
-        )
-        base = rates
-        if scenario.relative_to == "today":
-            base = to_rates(
-                fitted_log_rates(self.model, data)[..., -1:] + self.shift + added(self.model, (last,))
-            )
-        changed = rates.clone()
-        changed[causes, ages] = (base * (1 + scenario.change * reached))[causes, ages]
-        if data.axes.open_age and not changed[:, -1].sum(0).all():
-            raise MortnetError(
-                "the scenario leaves no deaths in the open age group, so lives would never end"
-            )
-        return changed
+        return simulated_rates(self.model, self.data, self.baseline, effect=self.effect, **self.drawing)

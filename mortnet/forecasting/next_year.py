@@ -68,8 +68,8 @@ class NextYear:
         rates = to_rates(
             torch.cat([self.log_rate[draws], ahead], 3).add_(added(future.model, future.axes.years))
         )
-        if future.scenarios:
-            rates *= future.point / torch.from_numpy(future.baseline[: len(future.point)])
+        if future.effect:
+            rates = future.effect(rates)
         return rates.sum(1).where(fits.converged[:, None, None], torch.nan).movedim(0, 2)
 
 

@@ -9,7 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import numpy as np
-import torch
+
+from mortnet.threads import available_threads
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -28,8 +29,8 @@ def loop(function: _Function) -> _Function:
 
 
 def in_threads(work: Callable[[np.ndarray], object], members: np.ndarray) -> None:
-    """Deal the members out to as many threads as torch has. Neighbours take about equally long."""
-    count = min(torch.get_num_threads(), len(members))
+    """Deal the members out to the available threads. Neighbours take about equally long."""
+    count = min(available_threads(), len(members))
     if count < 2:
         work(members)
         return

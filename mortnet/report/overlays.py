@@ -16,6 +16,7 @@ from mortnet.errors import MortnetError
 from mortnet.results.forecast import Forecast
 from mortnet.settings.questions import find_causes
 from mortnet.settings.rules import Rule
+from mortnet.threads import limit_threads
 
 _PER = 100_000
 _LINES = 7
@@ -51,6 +52,7 @@ def observed(data: MortalityData, cause: str = TOTAL, over: str = "year") -> Fig
     return figure
 
 
+@limit_threads
 def overlay(
     forecasts: Mapping[str, Forecast],
     age: int | None = None,

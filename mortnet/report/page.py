@@ -11,11 +11,13 @@ import torch
 
 from mortnet.core.plain_names import plain_name
 from mortnet.data.axes import TOTAL
-from mortnet.data.container import years_with_data
-from mortnet.data.labelled import SEX, Label, attempted, gathered, name_of
+from mortnet.data.container import MortalityData, years_with_data
+from mortnet.data.diagnostics import coding_break_notes
+from mortnet.data.labelled import SEX, Label, gathered, name_of, of_each
 from mortnet.data.log_rates import gap_notes
 from mortnet.data.pooling import peer_groups
 from mortnet.data.populations import Populations
+from mortnet.errors import warn
 from mortnet.evaluation.criterion import score_in_words
 from mortnet.files import FilePath, write_atomically
 from mortnet.report import plots
@@ -40,6 +42,7 @@ from mortnet.results.forecast import Forecast
 from mortnet.results.populations_fit import PopulationsFit
 from mortnet.results.populations_forecast import PopulationsForecast
 from mortnet.settings.questions import KANNISTO, checked_title
+from mortnet.threads import limit_threads
 
 if TYPE_CHECKING:
     from mortnet.evaluation.tuning import Tuning
@@ -50,6 +53,7 @@ _MOST_RANKED = 60
 _PENSION_AGE = 65
 
 
+@limit_threads
 def save_report(
     forecast: Forecast | PopulationsForecast,
     path: FilePath,
@@ -59,6 +63,7 @@ def save_report(
     title: str | None = None,
 ) -> None:
     """Write the page that the command writes as `report.html`. Its `title` is by default the data's name."""
+    plots.check_is_forecast(forecast)
     title = checked_title(title)
     own = forecast.origin or forecast
     summary: dict[str, Any] = own.fit.summary() | {"forecast": own.summary()}
@@ -66,7 +71,9 @@ def save_report(
     if isinstance(forecast, Forecast):
         findings = Findings.of(forecast, kannisto)
     else:
-        each = attempted(forecast.items(), lambda one: Findings.of(one, kannisto))[0]
+        each, messages = of_each(forecast.items(), lambda one: Findings.of(one, kannisto), "the report")
+        warn(messages)
+        summary["warnings"] += messages
         findings = Findings.among(each, forecast.gaps(kannisto=kannisto))
     page = render_report(forecast, summary, tuning, findings, None, title)
     write_atomically(path, page.encode(errors="replace"))
@@ -215,13 +222,17 @@ def model_notes(forecast: Forecast | PopulationsForecast) -> list[tuple[str, str
     if isinstance(data := forecast.fit.reference or forecast.fit.data, Populations):
         notes += [
             ("note", text)
-            for text in gathered(((label, gap_notes(own)) for label, own in data.items()), len(data))
+            for text in gathered(((label, _data_notes(own)) for label, own in data.items()), len(data))
         ]
     else:
-        notes += [("note", text) for text in gap_notes(data)]
+        notes += [("note", text) for text in _data_notes(data)]
     return [
         ("" if at and label == notes[at - 1][0] else label, text) for at, (label, text) in enumerate(notes)
     ]
+
+
+def _data_notes(data: MortalityData) -> list[str]:
+    return [*gap_notes(data), *coding_break_notes(data)]
 
 
 def _search(tuning: "Tuning | None") -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The charts that serve any model. `mortnet.plots` lists the public ones."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,15 +11,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mortnet.actuarial.life_tables import expectancy_frame
-from mortnet.actuarial.surface import Surface
 from mortnet.charts import canvas
 from mortnet.core.description import Description
 from mortnet.core.excess import ExcessDescription
 from mortnet.core.model import shock_term
 from mortnet.data.axes import TOTAL, Floats, Integers
 from mortnet.data.container import years_with_data
-from mortnet.data.labelled import attempted
+from mortnet.data.labelled import Label, of_each
 from mortnet.data.log_rates import log_rates
+from mortnet.errors import MortnetError, warn
+from mortnet.evaluation.backtest import Backtest
+from mortnet.evaluation.tuning import Tuning
 from mortnet.forecasting.projection import with_total
 from mortnet.report import comparisons
 from mortnet.report.comparisons import Series
@@ -29,10 +32,7 @@ from mortnet.results.populations_fit import PopulationsFit
 from mortnet.results.populations_forecast import PopulationsForecast
 from mortnet.settings.questions import KANNISTO, find_causes
 from mortnet.settings.rules import refuse_unknown
-
-if TYPE_CHECKING:
-    from mortnet.evaluation.backtest import Backtest
-    from mortnet.evaluation.tuning import Tuning
+from mortnet.threads import limit_threads
 
 _PER = 100_000
 # The groups nearest to these ages are drawn; data that have few of them get an even spread.
@@ -43,6 +43,7 @@ _CAUSES_APART = 9
 _COMPARED_AGE = 65
 
 
+@limit_threads
 def life_expectancy(
     forecast: Forecast | PopulationsForecast, age: int | None = None, *, kannisto: bool = KANNISTO
 ) -> Figure:
@@ -52,7 +53,7 @@ def life_expectancy(
     end = grid.ages[-1] + grid.widths[-1]
     name = f"Life expectancy at {age}" if grid.is_open else f"Years lived from {age} to {end:g}"
     if isinstance(forecast, PopulationsForecast):
-        series = attempted(forecast.items(), lambda one: _expectancy(one, age, kannisto))[0]
+        series = _each_series(forecast, lambda one: _expectancy(one, age, kannisto))
         return comparisons.overlaid(forecast.fit.data, series, lambda panel: panel.set(ylabel=name))
     past, seen, future, *band = _expectancy(forecast, age, kannisto)
     figure, panel = canvas.canvas(canvas.WIDE)
@@ -62,9 +63,25 @@ def life_expectancy(
     return figure
 
 
+def check_is_forecast(given: object) -> None:
+    _check_kind(given, (Forecast, PopulationsForecast), "a forecast, as fit.forecast() gives")
+
+
+def _check_kind(given: object, kinds: tuple[type, ...], wanted: str) -> None:
+    if not isinstance(given, kinds):
+        raise MortnetError(f"this takes {wanted}, not a {type(given).__name__}")
+
+
 def _leading(forecast: Forecast | PopulationsForecast) -> Forecast:
-    """Of several populations, the last, which is their whole if they have one."""
+    """Return the forecast itself, or the last of several populations', which is any whole of them."""
+    check_is_forecast(forecast)
     return forecast.item(len(forecast) - 1) if isinstance(forecast, PopulationsForecast) else forecast
+
+
+def _each_series(forecast: PopulationsForecast, series: Callable[[Forecast], Series]) -> dict[Label, Series]:
+    found, messages = of_each(forecast.items(), series, "the chart")
+    warn(messages)
+    return found
 
 
 def _expectancy(forecast: Forecast, age: int, kannisto: bool) -> Series:
@@ -72,11 +89,12 @@ def _expectancy(forecast: Forecast, age: int, kannisto: bool) -> Series:
     point, lower, upper = (
         forecast.life_expectancy(age, kannisto=kannisto)[["e", "lower", "upper"]].to_numpy().T
     )
-    past = expectancy_frame(Surface(data, forecast.surface.past), grid, len(grid.ages))
+    past = expectancy_frame(replace(forecast.surface, future=None), grid, len(grid.ages))
     seen = np.where(years_with_data(data), past.loc[past["age"] == age, "e"], np.nan)
     return data.years, seen, forecast.years, point, lower, upper
 
 
+@limit_threads
 def rates(forecast: Forecast | PopulationsForecast, cause: str = TOTAL, age: int | None = None) -> Figure:
     """Observed rates, and the forecast with its interval, over the years for a few ages or for one `age`.
 
@@ -97,7 +115,7 @@ def rates(forecast: Forecast | PopulationsForecast, cause: str = TOTAL, age: int
                 f"Age {forecast.axes.age_label(int(np.abs(forecast.ages - start).argmin()))}", fontsize=10
             )
 
-        return comparisons.overlaid(forecast.fit.data, attempted(forecast.items(), series)[0], finish)
+        return comparisons.overlaid(forecast.fit.data, _each_series(forecast, series), finish)
     data, (observed, *band) = forecast.fit.data, _series(forecast, cause)
     figure, panel = canvas.canvas()
     shown, lines = (
@@ -115,11 +133,13 @@ def rates(forecast: Forecast | PopulationsForecast, cause: str = TOTAL, age: int
     return figure
 
 
+@limit_threads
 def age_profile(forecast: Forecast | PopulationsForecast, cause: str = TOTAL) -> Figure:
     """Rates over age, in the last year with data and in the last of the forecast.
 
     Of several populations, it is the latter alone.
     """
+    check_is_forecast(forecast)
     if isinstance(forecast, PopulationsForecast):
 
         def series(one: Forecast) -> Series:
@@ -130,7 +150,7 @@ def age_profile(forecast: Forecast | PopulationsForecast, cause: str = TOTAL) ->
             canvas.log_rate_axis(panel, _PER)
             panel.set_xlabel(f"Age, in {forecast.years[-1]}")
 
-        return comparisons.overlaid(forecast.fit.data, attempted(forecast.items(), series)[0], finish)
+        return comparisons.overlaid(forecast.fit.data, _each_series(forecast, series), finish)
     data, (observed, *band) = forecast.fit.data, _series(forecast, cause)
     figure, panel = canvas.canvas()
     last = np.flatnonzero(years_with_data(data))[-1]
@@ -147,6 +167,8 @@ def decomposition(table: pd.DataFrame) -> Figure:
 
     Of several populations it draws the last in the table, which is their whole if they have one.
     """
+    if not (isinstance(table, pd.DataFrame) and "contribution" in table):
+        raise MortnetError("this takes the table that forecast.decomposition() gives")
     wide = contributions(table)
     ages = wide.index.to_numpy()
     figure, panel = canvas.canvas(canvas.WIDE)
@@ -178,11 +200,13 @@ def contributions(table: pd.DataFrame) -> pd.DataFrame:
     return wide
 
 
+@limit_threads
 def residuals(fit: Fit | PopulationsFit, cause: str = TOTAL) -> Figure:
     """A map of Poisson deviance residuals over age and year; without counts, of log rates less the fitted.
 
     Of several populations, the map is over them and the years.
     """
+    _check_kind(fit, (Fit, PopulationsFit), "a fit, as mortnet.fit gives")
     if isinstance(fit, PopulationsFit):
         return comparisons.residuals(fit, cause)
     values, reach, name = residual_map(fit, cause)
@@ -208,9 +232,11 @@ def residual_map(fit: Fit, cause: str) -> tuple[Floats, float, str]:
     return values, reach, name
 
 
+@limit_threads
 @torch.no_grad()
 def model(result: Fit | Forecast | PopulationsFit | PopulationsForecast) -> dict[str, Figure]:
     """The model's own pictures by their titles: factors, members, penalty path and the like."""
+    _check_kind(result, (Fit, Forecast, PopulationsFit, PopulationsForecast), "a fit or a forecast")
     return {title: figure for each in descriptions(result) for title, figure in each.plots().items()}
 
 
@@ -229,8 +255,9 @@ def descriptions(result: Fit | Forecast | PopulationsFit | PopulationsForecast) 
     return [*refit, *own, *shocks]
 
 
-def cross_validation(tuning: "Tuning", setting: str | None = None) -> Figure:
+def cross_validation(tuning: Tuning, setting: str | None = None) -> Figure:
     """The best score at each value of a setting; by default of the one with the most values."""
+    _check_kind(tuning, (Tuning,), "the result of mortnet.tune")
     setting, best = best_scores(tuning, setting)
     numeric = pd.api.types.is_numeric_dtype(best.index)
     figure, panel = canvas.canvas()
@@ -247,7 +274,7 @@ def cross_validation(tuning: "Tuning", setting: str | None = None) -> Figure:
     return figure
 
 
-def best_scores(tuning: "Tuning", setting: str | None) -> tuple[str, "pd.Series[float]"]:
+def best_scores(tuning: Tuning, setting: str | None) -> tuple[str, "pd.Series[float]"]:
     """The setting, by default the one with the most values, and the best score at each of them."""
     table = tuning.to_frame()
     searched = [*table.columns[: [*table.columns].index("score")]]
@@ -257,8 +284,9 @@ def best_scores(tuning: "Tuning", setting: str | None) -> tuple[str, "pd.Series[
     return setting, table["score"].groupby(table[setting] if numeric else table[setting].map(briefly)).min()
 
 
-def errors(backtest: "Backtest", metric: str = "log_mse") -> Figure:
+def errors(backtest: Backtest, metric: str = "log_mse") -> Figure:
     """A metric over the horizons, with a line for each model."""
+    _check_kind(backtest, (Backtest,), "the result of mortnet.backtest")
     refuse_unknown("metric", [metric], backtest.to_frame()["metric"].unique())
     wide = backtest.by_horizon(metric)
     figure, panel = canvas.canvas(canvas.WIDE)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from mortnet import limits
-from mortnet.actuarial.capital import Surfaces, capital_frame
+from mortnet.actuarial.capital import LONGEVITY_STRESS, MORTALITY_STRESS, Surfaces, capital_frame
 from mortnet.actuarial.portfolio import Valuation
 from mortnet.actuarial.rebasing import CarriedFuture, Carrier
 from mortnet.actuarial.valuation import contract_values
@@ -51,7 +51,7 @@ def capital_of(
         [],
     )
     for one, year, _ in dated:
-        table = capital_frame(_values(one, by, kannisto), surfaces, again)
+        table = capital_frame(_values(one, by, kannisto), surfaces, again, stress_of(one))
         if isinstance(one, Contract):
             labels = labelled_table(
                 by, ((label, pd.DataFrame({"year": year, "age": one.ages})) for label in each)
@@ -60,6 +60,11 @@ def capital_of(
             labels = pd.DataFrame({"year": [year]})
         tables.append(labels.join(table))
     return tables
+
+
+def stress_of(asked: Asked) -> float:
+    """Return the standard factor on q that raises this value."""
+    return MORTALITY_STRESS if isinstance(asked, Contract) and asked.kind == "insurance" else LONGEVITY_STRESS
 
 
 def _dated(asked: Asked, first: int) -> tuple[Asked, int, int]:
@@ -123,7 +128,7 @@ def _refitted(
             pairs = [*zip(places, origins.values(), strict=True)]
             found = jointly_refitted(fitted.given, fitted.calm, pairs, refits, whole.fit.seed, runner)
         else:
-            models = [getattr(one.fit, "origin", one.fit).model for one in each.values()]
+            models = [(one.origin or one).fit.model for one in each.values()]
             if any(isinstance(model, Derived) for model in models):
                 raise MortnetError(
                     "this is part of a fit to several populations; ask the whole forecast for its capital"

@@ -17,6 +17,7 @@ from mortnet.results.forecast import Forecast
 from mortnet.results.populations_fit import PopulationsFit
 from mortnet.results.populations_forecast import PopulationsForecast, populations_of
 from mortnet.settings.questions import KANNISTO, YEAR, optional
+from mortnet.threads import limit_threads
 
 AnyForecast = Forecast | PopulationsForecast
 Compared = FilePath | Fit | PopulationsFit | AnyForecast
@@ -25,6 +26,7 @@ _RETIREMENT = 65
 _PATHS = 20
 
 
+@limit_threads
 def compare(
     before: Compared,
     after: Compared,

@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 from torch import Tensor
 
+from mortnet.core.description import Description
 from mortnet.core.hindcasts import Hindcasts
 from mortnet.core.joint import JointModel
 from mortnet.core.model import Model, with_terms
@@ -35,6 +36,11 @@ class Company:
     @cached_property
     def pools(self) -> list[MortalityData]:
         return group_pools(self.fitted.calm) if self.joint else []
+
+    @cached_property
+    def description(self) -> Description:
+        """What the joint model says of itself."""
+        return self.fitted.bare.describe(self.fitted.calm)  # type: ignore[arg-type]
 
     @cached_property
     def _pool_of(self) -> list[int]:
@@ -114,10 +120,11 @@ class Company:
         }
         data = self.pools[position - len(self.fitted.data)]
 
-        def further(horizon: int) -> Future:
-            return self._pool_future(position, request, data.axes.steps(horizon))
-
+        further = partial(self._pool_further, position, request)
         return Future(model, data, steps, drawing, further, memory=KEPT_BYTES)
+
+    def _pool_further(self, position: int, request: Request, horizon: int) -> Future:
+        return self._pool_future(position, request, self.fitted.data.axes.steps(horizon))
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from mortnet.data.labelled import (
 from mortnet.data.readers.sources import Source
 from mortnet.errors import warn
 from mortnet.settings.questions import KANNISTO, TIMING, BookTerms
+from mortnet.threads import limit_threads_of_methods
 
 _Item = TypeVar("_Item", bound=Answers)
 _Arguments = ParamSpec("_Arguments")
@@ -47,6 +48,7 @@ def for_each(
     return asked
 
 
+@limit_threads_of_methods
 class EachAnswers(Labelled[_Item]):
     """What `Answers` are of one population."""
 

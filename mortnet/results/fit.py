@@ -1,8 +1,7 @@
 """The fit of one population that users hold."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,20 +12,21 @@ from torch import Tensor
 from mortnet.actuarial.answers import Answers
 from mortnet.actuarial.surface import Surface
 from mortnet.core.excess import ExcessDescription
-from mortnet.core.experience import ExperienceDescription
 from mortnet.core.fits import as_fits, fitted_log_rates
 from mortnet.core.hindcasts import Hindcasts
 from mortnet.core.joint import Derived
-from mortnet.core.model import Model, added, follows_gradient, reference_ratio, shock_term, with_terms
+from mortnet.core.long_run import LongRun
+from mortnet.core.model import Model, added, reference_ratio, shock_term, with_terms
 from mortnet.core.needs import check_table
 from mortnet.core.shocks import ShockTerm, Treatment, without_excess
 from mortnet.core.windows import Windows
 from mortnet.data.checks import check_forecast
-from mortnet.data.container import MortalityData
-from mortnet.data.diagnostics import last_year_warnings
+from mortnet.data.container import MortalityData, years_with_data
+from mortnet.data.diagnostics import data_warnings
+from mortnet.data.experience import own_extent
 from mortnet.data.log_rates import gap_notes, log_rates
 from mortnet.data.pooling import yearly_deaths
-from mortnet.data.shock_years import ENOUGH_DEATHS, shock_warnings
+from mortnet.data.shock_years import ENOUGH_DEATHS
 from mortnet.errors import MortnetError, warn
 from mortnet.files import FilePath
 from mortnet.forecasting.doubts import few_deaths_warnings, runaway_warnings
@@ -35,12 +35,19 @@ from mortnet.forecasting.projection import with_total
 from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
 from mortnet.forecasting.simulation import simulate_from
 from mortnet.kernels.likelihood import to_rates
+from mortnet.results.fit_warnings import (
+    convergence_warnings,
+    describe_experience,
+    of_reference,
+    table_warnings,
+)
 from mortnet.results.forecast import Forecast, closing_rule
 from mortnet.results.request import Request
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.settings.questions import INFANT
 from mortnet.settings.shocks import ShockOptions
+from mortnet.threads import limit_threads_of_methods
 from mortnet.training.checkpoint import Checkpoint, write_checkpoint
 from mortnet.training.running import Running
 
@@ -48,6 +55,7 @@ if TYPE_CHECKING:
     from mortnet.results.company import Place
 
 
+@limit_threads_of_methods
 class Fit(Answers):
     """A fitted model with its data. Made by `mortnet.fit`, `mortnet.tune` and `mortnet.load`.
 
@@ -73,23 +81,22 @@ class Fit(Answers):
         self._calm = without_excess(data, term := shock_term(model))
         self.seed, self.seconds = checkpoint.seed, checkpoint.seconds
         self.converged, self.iterations = bool(model.converged), int(model.iterations)
-        if not (fitted := fitted_log_rates(model, data)).isfinite().all():
+        if not fitted_log_rates(model, data).isfinite().all():
             raise MortnetError(f"{model.name} found no finite fit to {data.source}; try other settings")
         #: Internal: what the model says of itself, and what any shock term and any reference add.
         self.description = with_terms(model).describe(self._calm)
         self.descriptions = [self.description, *([] if term is None else [ExcessDescription(term, data)])]
-        if experience and (ratio := reference_ratio(model)):
-            expected = to_rates(fitted + added(with_terms(model, shock_term=term), data.axes.years)).numpy()
-            self.descriptions.append(ExperienceDescription(ratio, experience, expected, data.source))
+        messages = self.description.warnings()
         seen = model.masked(data)
         # A small population's own spikes are chance, and a sum's are told of by its parts.
-        treated = (term is not None and term.struck.any()) or (
-            isinstance(model, Derived) and (place is None or yearly_deaths(data) < ENOUGH_DEATHS)
-        )
-        untreated = [] if treated else shock_warnings(seen)
-        messages = [*self.description.warnings(), *untreated, *last_year_warnings(seen)]
-        messages = [*(f"in the reference, {text}" if experience else text for text in messages), *remarks]
-        self.warnings = (*messages, *convergence_warnings(model, model.name))
+        if isinstance(model, Derived) and (place is None or yearly_deaths(data) < ENOUGH_DEATHS):
+            messages = [*messages, *data_warnings(seen)]
+        else:
+            messages = [*messages, *table_warnings(seen, term)]
+        if experience:
+            self.descriptions.append(describe_experience(model, data, experience))
+            messages = [*of_reference(messages), *self.descriptions[-1].warnings()]
+        self.warnings = (*messages, *remarks, *convergence_warnings(model, model.name))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -189,14 +196,12 @@ class Fit(Answers):
         steps = self.data.axes.steps(horizon)
         refit = self._refit(steps)
         model = with_terms(refit or self.model, shock_term=term, reference_ratio=reference_ratio(self.model))
-        further, memory = (
-            partial(self._further, drawing, term, {}),
-            self._place.memory if self._place else None,
-        )
+        further = partial(self._further, drawing, term, {})
+        memory = self._place.memory if self._place else None
         future = Future(model, self._calm, steps, drawing, further, refit is not None, memory=memory)
         messages = [] if refit is None else convergence_warnings(model, f"the forecast of {model.name}")
         messages += runaway_warnings(self.checkpoint.data, future.axes.with_total(), future.baseline)
-        return future, messages
+        return future, [*messages, *self.model.forecast_warnings(horizon, drawing["jump_off"])]
 
     def _further(
         self,
@@ -212,12 +217,27 @@ class Fit(Answers):
         warn(doubts)
         return future
 
-    @cached_property
+    @property
     def surface(self) -> Surface:
-        about = {"model": self.model.name, "fitted to": f"{self.data.years[0]}-{self.data.years[-1]}"}
-        # Kannisto's law weighs the ages by their lives, of which an experience may have none at the top.
-        data = replace(self.data, exposure=self._calm.exposure)
-        return Surface(data, to_rates(self._log_rates()), about=about)
+        """Internal: the fitted rates. They are worked out anew, since the user may change a parameter."""
+        modelled = self.reference or self.data
+        years = modelled.years[years_with_data(modelled)] if self.reference else modelled.years
+        about = {"model": self.model.name, "fitted to": f"{years[0]}-{years[-1]}"}
+        if self.reference:
+            about["reference"] = self.reference.source
+        weights = self.checkpoint.data.exposure if self.checkpoint.experience else None
+        return Surface(self.data, to_rates(self._log_rates()), about=about, age_weights=weights)
+
+    @property
+    def own_data(self) -> MortalityData:
+        """Internal: the data on their own ages and years, which are not those of any reference."""
+        return own_extent(self.data) if self.checkpoint.experience else self.data
+
+    @property
+    def long_run(self) -> LongRun | None:
+        """Internal: the long-run improvement that the model assumes, if it does."""
+        place = self._place
+        return (place.company.description if place and place.joint else self.description).long_run
 
     def _hindcasts(self, calibrate: bool | str, jump_off: str) -> tuple[Hindcasts | None, list[str]]:
         if not wants_calibration(self.model, calibrate):
@@ -274,7 +294,8 @@ class Fit(Answers):
     @torch.no_grad()
     def summary(self) -> dict[str, Any]:
         """What `summary.json` says of the fit."""
-        data, observed = self.data, log_rates(self.model.masked(self.data))
+        data, observed = self.own_data, log_rates(self.model.masked(self.data))
+        notes = gap_notes(self._calm)
         error, spread = (
             np.nanmean((observed - self._log_rates().numpy()) ** 2),
             np.nanvar(observed),
@@ -303,7 +324,7 @@ class Fit(Answers):
                 "preparation": list(data.preparation),
             },
             "warnings": [*data.notes, *self.warnings],
-            "notes": gap_notes(self._calm),
+            "notes": of_reference(notes) if self.checkpoint.experience else notes,
         }
 
     def save(self, path: FilePath) -> None:
@@ -314,14 +335,3 @@ class Fit(Answers):
 
     def __repr__(self) -> str:
         return f"Fit({self.model.name} on {self.data.source}, converged={self.converged})"
-
-
-def convergence_warnings(model: Model, subject: str) -> list[str]:
-    if model.converged:
-        return []
-    limits = [f"model.{key}" for key in model.spec.having("limit")]
-    given = model.like if isinstance(model, Derived) else model
-    if follows_gradient(given) and not (limits and "max_epochs" in given.trainer_defaults):
-        limits = ["trainer.max_epochs"]
-    advice = f"; raise {' or '.join(limits)}" if limits else ""
-    return [f"{subject} did not converge, and its last iterate is used{advice}"]

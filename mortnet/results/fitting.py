@@ -22,6 +22,7 @@ from mortnet.results.populations_fit import PopulationsFit
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.settings.shocks import ShockOptions
+from mortnet.threads import limit_threads
 from mortnet.training.checkpoint import Checkpoint, read_checkpoint
 from mortnet.training.populations import Fitted, fit_populations
 from mortnet.training.running import Running
@@ -34,7 +35,8 @@ if TYPE_CHECKING:
 def fit(model: str | Model, data: MortalityData, **options: Any) -> Fit: ...
 @overload
 def fit(model: str | Model, data: Populations, **options: Any) -> PopulationsFit: ...
-def fit(  # type: ignore[misc]
+@limit_threads  # type: ignore[misc]
+def fit(
     model: str | Model,
     data: MortalityData | Populations,
     *,
@@ -111,6 +113,7 @@ def fit_with(
     return result
 
 
+@limit_threads
 def load(
     path: FilePath,
     *,

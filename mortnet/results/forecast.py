@@ -13,7 +13,7 @@ from torch import Tensor
 from mortnet import limits
 from mortnet.actuarial import life_tables
 from mortnet.actuarial.answers import Ages, Answers, Interest
-from mortnet.actuarial.improvements import improvement_frame, write_xtbml
+from mortnet.actuarial.improvements import improvement_frame, scale_frame, write_xtbml
 from mortnet.actuarial.lifespans import project_lifespans
 from mortnet.actuarial.shifts import Shift, shifted
 from mortnet.actuarial.surface import Surface, filled_rates
@@ -29,13 +29,16 @@ from mortnet.forecasting.doubts import band_warnings, stretch_warnings
 from mortnet.forecasting.future import Future
 from mortnet.forecasting.intervals import Interval, bands
 from mortnet.forecasting.projection import expectancy, with_total
+from mortnet.forecasting.starting_points import today_warnings
 from mortnet.kernels.likelihood import to_rates
 from mortnet.settings.questions import INFANT, KANNISTO, REFITS, RELATIVE_TO, Scenario, base_year
+from mortnet.threads import limit_threads_of_methods
 
 if TYPE_CHECKING:
     from mortnet.results.fit import Fit
 
 
+@limit_threads_of_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Answers):
     """Central death rates and period life expectancy, with intervals. Made by `Fit.forecast`.
@@ -74,7 +77,22 @@ class Forecast(Answers):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         of_bands = band_warnings(self.fit.data, self.axes, self._rates, self._expectancy, self.interval)
-        return (*self._doubts, *of_bands)
+        return (*self._doubts, *of_bands, *(self.origin or self)._target_warnings())
+
+    def _target_warnings(self) -> list[str]:
+        """Warn of a scenario relative to today that starts from a shock, or whose cut is a loss."""
+        if not (targets := [each for each in self.scenarios if each.is_target]):
+            return []
+        future = self._future
+        messages = today_warnings(future)
+        baseline = expectancy(torch.from_numpy(future.baseline[-1]), future.data)[0].numpy()
+        losing = self.years[self._expectancy.point[0] < baseline]
+        if len(losing) and losing[-1] == self.years[-1] and all(each.change < 0 for each in targets):
+            messages.append(
+                f"by {losing[-1]} the forecast has fallen below the scenario's target, so the cut is a loss; "
+                "scenario.relative_to=forecast cuts the forecast itself"
+            )
+        return messages
 
     @cached_property
     def axes(self) -> Axes:
@@ -107,12 +125,32 @@ class Forecast(Answers):
             **fitted.about,
             "intervals": f"{self.level:g}%, for the {self.interval} rates",
             "scenario": "; ".join(map(str, self._future.scenarios)) or "none",
+            **(self.origin or self)._assumptions(),
         }
         # An experience's own rates are too rough for a life table.
         past = fitted.past if self.fit.reference else filled_rates(self.fit.data, fitted.past)
-        return Surface(
-            fitted.data, past, self._future, self.level, about, with_paths=self.with_paths, infant=self.infant
+        return replace(
+            fitted,
+            past=past,
+            future=self._future,
+            level=self.level,
+            about=about,
+            with_paths=self.with_paths,
+            infant=self.infant,
         )
+
+    def _assumptions(self) -> dict[str, str]:
+        """Return the assumptions that move the forecast, in words, for the header of an exported file."""
+        long_run, term = self.fit.long_run, shock_term(self.model)
+        words = {"jump-off": self.jump_off}
+        if long_run is not None:
+            words["long-run improvement"] = f"{100 * long_run.rate:.3g}% a year"
+        if term is not None and term.struck.any():
+            words["shock"] = (
+                f"kept out of the trend, with a half-life of {term.fading.half_life:.3g} years for the "
+                f"last year's excess, of which {term.fading.lasting:.0%} lasts"
+            )
+        return words
 
     @cached_property
     def steady(self) -> Surface:
@@ -220,7 +258,8 @@ class Forecast(Answers):
             change: A share, such as -0.3 for 30% lower.
             by: The year in which it is reached, in even steps; by default at once. It is kept from then on.
             ages: The first and the last that it holds for.
-            relative_to: The `forecast` of each year; or `today`, the rates that the forecast starts from.
+            relative_to: The `forecast` of each year; `today`, the rates that the forecast starts from; or
+                `today_without_shock`, those less any shock's excess. The last two fix every path's rates.
         """
         scenario = Scenario.of(cause, change, by, ages, relative_to)
         changed = self.under((*self.scenarios, scenario))
@@ -273,8 +312,13 @@ class Forecast(Answers):
         )
 
     def save_improvements(self, path: FilePath, years: Span = None, *, kannisto: bool = KANNISTO) -> None:
-        """Write them as XTbML, a projection scale."""
-        write_xtbml(path, self.improvements(years, kannisto=kannisto), self.steady)
+        """Write the `improvements` as XTbML, a projection scale.
+
+        A valuation system repeats a scale's last year, so by default the years go on until it has converged.
+        """
+        write_xtbml(
+            path, scale_frame(self.steady, years, self.steady.grid(kannisto, single=True)), self.steady
+        )
 
     def rebased(self, table: Sources, year: int) -> "Forecast":
         """Your own table, carried on from its `year` by this forecast's improvements, on the same paths.

@@ -1,8 +1,10 @@
 """The fit of several populations that users hold."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -14,24 +16,28 @@ from mortnet.core.model import Model, terms_of, with_terms
 from mortnet.data.axes import Span
 from mortnet.data.labelled import Label, gathered, joined_tables, left_out_warnings, name_of
 from mortnet.data.pooling import peer_groups, reported_sums, unaddable
-from mortnet.data.shock_years import shock_warnings
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, warn
 from mortnet.files import FilePath
 from mortnet.forecasting.future import KEPT_BYTES
 from mortnet.results.company import Company, Place
 from mortnet.results.each import EachAnswers, for_each
 from mortnet.results.fit import Fit
+from mortnet.results.fit_warnings import untreated_shock_warnings
 from mortnet.results.populations_forecast import PopulationsForecast
 from mortnet.results.request import Request
 from mortnet.results.sums import SumFit
 from mortnet.settings import options
+from mortnet.settings.options import option
 from mortnet.settings.questions import INFANT, KANNISTO
 from mortnet.settings.shocks import ShockOptions
+from mortnet.threads import limit_threads_of_methods
 from mortnet.training.checkpoint import Checkpoint, write_checkpoint
 from mortnet.training.populations import Fitted
 from mortnet.training.running import Running
 
 
+@limit_threads_of_methods
 class PopulationsFit(EachAnswers[Fit]):
     """A model fitted to several `Populations`. It answers as a `Fit` does, with a column for each name.
 
@@ -56,7 +62,7 @@ class PopulationsFit(EachAnswers[Fit]):
         self.description: Description | None = None
         messages = []
         if self._company.joint:
-            self.description = fitted.bare.describe(fitted.calm)  # type: ignore[arg-type]
+            self.description = self._company.description
             messages += [*self.description.warnings(), *self._untreated()]
         self._each = EachDescription(
             {label: fit.descriptions for label, fit in self._fits.items()}, self.data
@@ -81,16 +87,13 @@ class PopulationsFit(EachAnswers[Fit]):
         )
 
     def _untreated(self) -> list[str]:
-        """Of a shock in a pool."""
-        terms = (
-            self.checkpoint.term(len(self.checkpoint.data) + at)
-            for at in range(len(peer_groups(self.checkpoint.data)))
-        )
-        if any(term is not None and term.struck.any() for term in terms):
-            return []
-        return gathered(
-            zip(peer_groups(self.checkpoint.data), map(shock_warnings, self._company.pools), strict=True)
-        )
+        """Warn of a shock that is left in the trend of a pool."""
+        fitted, pools = self.checkpoint, self._company.pools
+        said = [
+            untreated_shock_warnings(pool, fitted.term(len(fitted.data) + at))
+            for at, pool in enumerate(pools)
+        ]
+        return gathered(zip(peer_groups(fitted.data), said, strict=True))
 
     def item(self, position: int) -> Fit:
         if (label := self.labels[position]) not in self._fits:
@@ -163,10 +166,28 @@ class PopulationsFit(EachAnswers[Fit]):
         own = {label: self[label].tables() for label in self.data}
         return (self.description.tables() if self.description else {}) | joined_tables(self.by, own)
 
+    def simulate(
+        self, horizon: int = 100, *, population: float | None = None, seed: int | None = None
+    ) -> Populations:
+        """As `Fit.simulate`, for each population independently. `population` is the size of each."""
+        seed = self.seed if seed is None else option("seed", seed)
+        seeds = np.random.SeedSequence(seed).generate_state(len(self.data)) // 2
+        members = (
+            self[label].simulate(horizon, population=population, seed=int(own))
+            for label, own in zip(self.data, seeds, strict=True)
+        )
+        source = f"populations simulated from {self.model.name} on {self.data.source}"
+        return Populations(self.by, self.data.labels, tuple(members), source)
+
+    @property
+    def own_data(self) -> Populations:
+        """Internal: as `Fit.own_data`."""
+        return replace(self.data, members=tuple(self[label].own_data for label in self.data))
+
     @torch.no_grad()
     def summary(self) -> dict[str, Any]:
         """What `summary.json` says of the fit. `populations` has what is each one's own."""
-        data, each = self.data, [self[label].summary() for label in self.data]
+        data, each = self.own_data, [self[label].summary() for label in self.data]
         shared = ("model", "seconds", "settings", "seed", "warnings")
         return {
             "model": self.model.name,
@@ -184,7 +205,7 @@ class PopulationsFit(EachAnswers[Fit]):
                 "source": data.source,
                 "simulated": data.simulated,
                 "sex": data.sex,
-                "years": [data.axes.years[0], data.axes.years[-1]],
+                **{key: _span([own["data"][key] for own in each]) for key in ("ages", "years")},
                 "preparation": list(data.preparation),
                 **{key: sum(own["data"][key] for own in each) for key in ("zero_cells", "missing_cells")},
             },
@@ -210,3 +231,7 @@ class PopulationsFit(EachAnswers[Fit]):
 
     def __repr__(self) -> str:
         return f"PopulationsFit({self.model.name} on {self.data!r}, converged={self.converged})"
+
+
+def _span(spans: Sequence[Sequence[int]]) -> list[int]:
+    return [min(first for first, _ in spans), max(last for _, last in spans)]

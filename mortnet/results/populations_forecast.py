@@ -1,8 +1,10 @@
 """The forecast of several populations that users hold."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,23 +21,38 @@ from mortnet.core.joint import Apart
 from mortnet.core.model import Model
 from mortnet.data.axes import TOTAL, Floats, Integers, Span
 from mortnet.data.basis import BaseTable, BySex, Sources, read_base
-from mortnet.data.labelled import Label, gathered, joined_tables, labelled_table, name_of, of_each
+from mortnet.data.checks import check_forecast
+from mortnet.data.labelled import (
+    SEX,
+    Label,
+    attempted,
+    gathered,
+    joined_tables,
+    labelled_table,
+    left_out_warnings,
+    name_of,
+    of_each,
+)
 from mortnet.data.pooling import peer_groups, sexes_by_region
-from mortnet.errors import MortnetError, warn
-from mortnet.files import FilePath
+from mortnet.errors import MortnetError, quietly, warn
+from mortnet.files import FilePath, as_path
 from mortnet.results.each import EachAnswers, for_each
 from mortnet.results.forecast import Forecast
 from mortnet.results.request import Request
 from mortnet.settings.questions import KANNISTO, RELATIVE_TO, Scenario, base_year
+from mortnet.threads import limit_threads_of_methods
 
 if TYPE_CHECKING:
     from mortnet.results.populations_fit import PopulationsFit
+
+_LONGEST_SUFFIX = 48
 
 
 class _UnlikeError(MortnetError):
     """Two populations have no gap, which need not cost their other results."""
 
 
+@limit_threads_of_methods
 class PopulationsForecast(EachAnswers[Forecast]):
     """Made by `PopulationsFit.forecast`. It answers as a `Forecast` does, with a column for each name.
 
@@ -51,7 +68,7 @@ class PopulationsForecast(EachAnswers[Forecast]):
         remarks: Sequence[str],
         bases: Sequence[tuple[BySex[BaseTable], int]] = (),
     ) -> None:
-        self._bases = bases
+        self._bases, self._remarks = bases, tuple(remarks)
         self.fit, self._request, self._each = fit, request, list(each.values())
         self.by, self.labels, first = fit.by, tuple(each), self._each[0]
         self.horizon, self.level, self.paths, self.seed = first.horizon, first.level, first.paths, first.seed
@@ -67,6 +84,7 @@ class PopulationsForecast(EachAnswers[Forecast]):
     @classmethod
     def of(cls, fit: "PopulationsFit", request: Request) -> "PopulationsForecast":
         """Internal. A population that has no forecast is left out, and so are the sums that it is in."""
+        check_forecast(fit.data, request.horizon, "underlying", request.drawing["paths"])
         each, remarks = of_each(
             ((label, label) for label in fit), lambda label: fit[label].forecast_for(request)
         )
@@ -228,21 +246,20 @@ class PopulationsForecast(EachAnswers[Forecast]):
         relative_to: str = RELATIVE_TO,
     ) -> "PopulationsForecast":
         """As `Forecast.scenario`, in every population."""
-        each, messages = of_each(
-            self.items(), lambda one: one.scenario(cause, change, by=by, ages=ages, relative_to=relative_to)
-        )
-        warn(messages)
-        return PopulationsForecast(self.fit, self._request, each, (), self._bases)
+        scenario = Scenario.of(cause, change, by, ages, relative_to)
+        changed = self.under((*self._each[0].scenarios, scenario))
+        warn(message for message in changed.warnings if message not in self.warnings)
+        return changed
 
     def under(self, scenarios: tuple[Scenario, ...]) -> "PopulationsForecast":
-        """Internal: on the same paths."""
-        each = of_each(self.items(), lambda one: one.under(scenarios))[0]
-        return PopulationsForecast(self.fit, self._request, each, (), self._bases)
+        """Internal: on the same paths. Its warnings name any population that the scenarios do not suit."""
+        each, messages = of_each(self.items(), lambda one: one.under(scenarios), "the scenario")
+        return PopulationsForecast(self.fit, self._request, each, (*self._remarks, *messages), self._bases)
 
     def point(self, shift: Shift | None = None) -> "PopulationsForecast":
         """Internal: as `Forecast.point`."""
         each = {label: one.point(shift) for label, one in self.items()}
-        return PopulationsForecast(self.fit, self._request, each, (), self._bases)
+        return PopulationsForecast(self.fit, self._request, each, self._remarks, self._bases)
 
     def rebased(self, table: Sources, year: int) -> "PopulationsForecast":
         """As `Forecast.rebased`, each on the table of its sex. A sum that has no table is left out."""
@@ -250,16 +267,38 @@ class PopulationsForecast(EachAnswers[Forecast]):
 
     def on_base(self, tables: BySex[BaseTable], year: int) -> "PopulationsForecast":
         """Internal."""
-        if None in tables.tables and len({one.fit.data.sex for one in self._parts.values()}) > 1:
-            warn([f"{tables.source} names no sex, and is the base table of both"])
+        sexes = [one.fit.data.sex for one in self._parts.values()]
+        remarks = []
+        if None in tables.tables and len(set(sexes)) > 1:
+            remarks.append(f"{tables.source} names no sex, and is the base table of both")
+        if len(set(sexes)) < len(sexes):
+            names = " and ".join(name for name in self.by if name != SEX)
+            remarks.append(
+                f"the base table sets one level of mortality for every {names}, so their own levels are "
+                "discarded and only their improvements differ; leave out base_table.path to keep them"
+            )
         kept = (
             (label, one)
             for label, one in self.items()
             if label in self._parts or tables.has(one.fit.data.sex or "total")
         )
-        each, messages = of_each(kept, lambda one: one.on_base(tables, year))
+        with quietly():
+            each, failed = attempted(kept, lambda one: one.on_base(tables, year))
+        remarks += left_out_warnings(failed.items())
+        bases = (*self._bases, (tables, year))
+        rebased = PopulationsForecast(self.fit, self._request, each, (*self._remarks, *remarks), bases)
+        warn(message for message in rebased.warnings if message not in self.warnings)
+        return rebased
+
+    def save_improvements(self, path: FilePath, years: Span = None, *, kannisto: bool = KANNISTO) -> None:
+        """As `Forecast.save_improvements`, in a file for each population, such as `scale_male.xml`."""
+        paths = _labelled_paths(as_path(path), self.labels)
+        _, messages = of_each(
+            ((label, label) for label in self),
+            lambda label: self[label].save_improvements(paths[label], years, kannisto=kannisto),
+            "the scale",
+        )
         warn(messages)
-        return PopulationsForecast(self.fit, self._request, each, (), (*self._bases, (tables, year)))
 
     def save_q(self, path: FilePath, years: Span = None, *, kannisto: bool = KANNISTO) -> None:
         """As `Forecast.save_q`. Each sheet begins with a column for each name."""
@@ -300,3 +339,14 @@ class PopulationsForecast(EachAnswers[Forecast]):
 def populations_of(forecast: Forecast | PopulationsForecast) -> dict[Label, Forecast]:
     """One population has the empty label."""
     return {(): forecast} if isinstance(forecast, Forecast) else dict(forecast.items())
+
+
+def _labelled_paths(path: Path, labels: Sequence[Label]) -> dict[Label, Path]:
+    """Return the path with each label in its name, and with a number if two labels would give one name."""
+    paths, taken = {}, set()
+    for number, label in enumerate(labels):
+        suffix = re.sub(r"\W+", "_", "_".join(("", *label)))[:_LONGEST_SUFFIX]
+        suffix += f"-{number}" if suffix.casefold() in taken else ""
+        taken.add(suffix.casefold())
+        paths[label] = path.with_stem(path.stem + suffix)
+    return paths

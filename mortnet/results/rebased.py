@@ -1,6 +1,7 @@
 """A base table with improvements: a forecast's, or a published scale's."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from torch import Tensor
 
@@ -9,7 +10,10 @@ from mortnet.actuarial.rebasing import CarriedFuture, Carrier, scaled
 from mortnet.actuarial.surface import Surface
 from mortnet.core.joint import Derived
 from mortnet.data.basis import BaseTable, BySex, Scale, Sources, read_base, read_scale
+from mortnet.data.container import MortalityData
 from mortnet.data.labelled import SEX
+from mortnet.errors import MortnetError
+from mortnet.files import FilePath
 from mortnet.forecasting.future import Future
 from mortnet.kernels.likelihood import to_rates
 from mortnet.results.each import EachAnswers
@@ -17,7 +21,13 @@ from mortnet.results.fit import Fit
 from mortnet.results.forecast import closing_rule
 from mortnet.results.request import Request
 from mortnet.settings.questions import base_year
+from mortnet.threads import limit_threads
 from mortnet.training.checkpoint import Checkpoint
+
+_LEVEL_DISCARDED = (
+    "the base table sets the level of mortality, so the experience's own ratio to its reference is "
+    "discarded; leave out base_table.path to value on the experience"
+)
 
 
 class _Carried(Derived):
@@ -51,7 +61,19 @@ class RebasedFit(Fit):
     def still_true(self, doubts: Sequence[str]) -> list[str]:
         """Of the origin's warnings, and with its own."""
         closed = [closing_rule(self.data.axes)] if not self.carrier.ends_all else []
-        return [*(text for text in doubts if text != closing_rule(self.origin.data.axes)), *closed]
+        kept = [text for text in doubts if text != closing_rule(self.origin.data.axes)]
+        level = [_LEVEL_DISCARDED] if self.origin.reference else []
+        return [*dict.fromkeys([*kept, *closed, *self.carrier.warnings, *level])]
+
+    def simulate(
+        self, horizon: int = 100, *, population: float | None = None, seed: int | None = None
+    ) -> MortalityData:
+        raise MortnetError("a base table is not simulated, as it has no people; simulate the model's own fit")
+
+    def save(self, path: FilePath) -> None:
+        raise MortnetError(
+            "a fit on a base table is not saved; save the model's own fit, and rebase its forecast again"
+        )
 
     def carried(self, origin: Future) -> Future:
         return CarriedFuture(
@@ -59,11 +81,14 @@ class RebasedFit(Fit):
             self.data,
             origin.steps,
             {**origin.drawing, "interval": "underlying"},
-            lambda horizon: self.carried(origin.further(horizon)),
+            partial(self._carried_further, origin),
             scenarios=origin.scenarios,
             origin=origin,
             carrier=self.carrier,
         )
+
+    def _carried_further(self, origin: Future, horizon: int) -> Future:
+        return self.carried(origin.further(horizon))
 
 
 class Basis(Answers):
@@ -100,6 +125,7 @@ class Bases(EachAnswers[Basis]):
         return self._year
 
 
+@limit_threads
 def basis(table: Sources, year: int, scale: Sources | None = None) -> Basis | Bases:
     """A base table with a published scale of improvements, and no model.
 

@@ -7,10 +7,10 @@ from types import NoneType, UnionType
 from typing import Any, Literal, Union, get_args, get_origin
 
 from mortnet.errors import MortnetError, quote
-from mortnet.settings.kinds import is_list
+from mortnet.settings.kinds import has_labels, is_list, is_pandas
 from mortnet.settings.rules import Rule
 
-Role = Literal["batched", "projection", "limit", "per_horizon", "table", "file"]
+Role = Literal["batched", "projection", "limit", "per_horizon", "table", "file", "assumption"]
 _LONGEST_LIST = 10_000
 
 
@@ -38,7 +38,7 @@ def setting(
             `limit`: raising it may let a fit converge. `batched`: it may differ within a `BatchedModel`'s
             batch. `per_horizon`: it takes a list with a value for each step, which `cv=block` chooses.
             `table`: on the command line it names a file of values by year and age. `file`: it names a file
-            that the fit reads.
+            that the fit reads. `assumption`: it is about the long run, which a search can hardly judge.
 
     Example:
         >>> @dataclass(frozen=True)
@@ -76,10 +76,26 @@ def rule_for(annotation: Any, limits: tuple[Any, Any] | None, longest: int | Non
 
 def plain_value(name: str, value: Any) -> Any:
     """Anything that a config and a checkpoint can hold, with tuples for lists."""
+    if is_pandas(value):
+        raise _table_refused(name, value)
     if is_list(value):
         return tuple(plain_value(name, item) for item in value)
     if value is None or type(value) in (bool, int, float, str):
         return value
     raise MortnetError(
         f"{name} must be a number, text, true, false, null or a list of them, not {quote(value)}"
+    )
+
+
+def checked_by_rule(rule: Rule, name: str, value: Any) -> Any:
+    """Check a setting's value by the rule of its type, and refuse a table whose labels would be lost."""
+    if has_labels(value) or (is_pandas(value) and value.ndim > 1):
+        raise _table_refused(name, value)
+    return rule.check(name, value)
+
+
+def _table_refused(name: str, value: object) -> MortnetError:
+    return MortnetError(
+        f"{name} cannot be a {type(value).__name__}, as a setting keeps no index or columns; "
+        "give its labels and its values as lists, in two settings"
     )

@@ -3,13 +3,13 @@
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import MISSING, dataclass, fields, is_dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, cast, get_type_hints
 
 import numpy as np
 
 from mortnet.errors import MortnetError, quote
-from mortnet.settings.declaration import Role, plain_value, rule_for
+from mortnet.settings.declaration import Role, checked_by_rule, plain_value, rule_for
 from mortnet.settings.rules import Rule, refuse_unknown
 
 #: The keys of a model's config that are not settings. The last three stand in older configs, and do nothing.
@@ -133,7 +133,7 @@ def _declared(settings: type) -> dict[str, Declared]:
                 about |= inherited.metadata
         if "check" not in about:
             rule = rule_for(types[key], about.get("range"), about.get("longest"))
-            about |= {"rule": rule, "check": rule.check if rule else plain_value}
+            about |= {"rule": rule, "check": partial(checked_by_rule, rule) if rule else plain_value}
         kept = {part: about[part] for part in ("check", "rule", "help", "grid", "roles") if part in about}
         found[key] = Declared(types[key], about["check"](f"the default of {key}", own.default), **kept)
     return found

@@ -5,7 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 # The variables in which torchrun and Slurm's srun give the number of processes, and each one's own.
-_LAUNCHERS = (("WORLD_SIZE", "RANK", "LOCAL_RANK"), ("SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID"))
+_TORCHRUN = ("WORLD_SIZE", "RANK", "LOCAL_RANK")
+_SRUN = ("SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
+# The names of Slurm's jobs that Lightning too takes for an interactive shell.
+_SHELLS = ("bash", "interactive")
 
 
 def wants_several(trainer: Mapping[str, Any]) -> bool:
@@ -19,10 +22,16 @@ def launched_ranks(trainer: Mapping[str, Any]) -> tuple[int, int] | None:
     """If a launcher has started the program once for each device: this one's place among all, and on its
     node. A job that asks for one device is on its own, whatever a cluster's variables say."""
     if wants_several(trainer):
-        for count, rank, local in _LAUNCHERS:
+        for count, rank, local in [_TORCHRUN] if _is_slurm_shell() else [_TORCHRUN, _SRUN]:
             if int(os.environ.get(count, 1)) > 1 and rank in os.environ:
                 return int(os.environ[rank]), int(os.environ.get(local, 0))
     return None
+
+
+def _is_slurm_shell() -> bool:
+    """Whether this is an allocation's own shell or batch script, which has srun's variables but runs once."""
+    is_script = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
+    return is_script or os.environ.get("SLURM_JOB_NAME") in _SHELLS
 
 
 def is_follower(trainer: Mapping[str, Any]) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 from mortnet.errors import MortnetError, quote
 from mortnet.settings.catalogue import main_config
+from mortnet.settings.interest import LONGEST_TERM, by_year
 from mortnet.settings.kinds import is_list
 from mortnet.settings.rules import Rule, unknown
 
@@ -44,7 +45,12 @@ ANNUITY_TERMS = (*SINGLE_TERMS, "spouse_age", "spouse_share", "joint")
 #: The least and the most; so that 2 is refused and not taken for 200%.
 ESCALATIONS, FREQUENCIES = (-0.2, 0.2), (1, 365)
 # Up to 0.5, so that 3 is refused and not taken for 300%.
-_INTEREST = Rule(number=(-0.1, 0.5), count=(1, 300))
+_INTEREST = Rule(number=(-0.1, 0.5), count=(1, LONGEST_TERM))
+_SCENARIO_BASES = {
+    "forecast": "the forecast",
+    "today": "today",
+    "today_without_shock": "today without the shock",
+}
 _SYNONYMS = {"cancer": "neoplasms", "neoplasms": "cancer"}
 
 
@@ -103,7 +109,7 @@ class Contract:
         return cls(
             kind,
             _as_tuple(Rule(integer=AGE.integer, count=(1, 131)).check(f"{kind}.age", age)),
-            _as_tuple(_INTEREST.check(f"{kind}.interest", interest)),
+            _spot_rates(f"{kind}.interest", interest),
             optional(YEAR, f"{kind}.year", year),
             optional(Rule(integer=(1, 300)), f"{kind}.term", term),
             Rule(integer=(0, 130)).check(f"{kind}.deferred", deferred),
@@ -133,7 +139,7 @@ class BookTerms:
         if interest is None:
             raise MortnetError("a portfolio needs an interest rate, as in portfolio.interest=0.03")
         return cls(
-            _as_tuple(_INTEREST.check("portfolio.interest", interest)),
+            _spot_rates("portfolio.interest", interest),
             optional(YEAR, "portfolio.year", year),
             TIMING_RULE.check("portfolio.timing", timing),
             FLAG.check("kannisto", kannisto),
@@ -169,8 +175,13 @@ class Scenario:
             Rule(number=(-1, 10)).check("scenario.change", change),
             optional(YEAR, "scenario.by", by),
             ages,
-            Rule(words=("forecast", "today")).check("scenario.relative_to", relative_to),
+            Rule(words=tuple(_SCENARIO_BASES)).check("scenario.relative_to", relative_to),
         )
+
+    @property
+    def is_target(self) -> bool:
+        """Whether it fixes the rates, whatever the forecast would have been."""
+        return self.relative_to != "forecast"
 
     def __str__(self) -> str:
         when = "at once" if self.by is None else f"by {self.by}"
@@ -179,7 +190,7 @@ class Scenario:
             if self.ages is None
             else f" at ages {'-'.join(map(str, self.ages)) if is_list(self.ages) else self.ages}"
         )
-        base = "the forecast" if self.relative_to == "forecast" else "today"
+        base = _SCENARIO_BASES[self.relative_to]
         return f"{', '.join(self.causes)} {100 * self.change:+g}%{ages} {when}, relative to {base}"
 
 
@@ -204,6 +215,10 @@ def find_causes(names: Sequence[str], causes: Sequence[str], total: str) -> list
         else:
             raise unknown("cause", name, causes)
     return sorted(found)
+
+
+def _spot_rates(name: str, interest: object) -> tuple[float, ...]:
+    return _as_tuple(_INTEREST.check(name, by_year(name, interest)))
 
 
 def _as_tuple(value: Any) -> tuple[Any, ...]:

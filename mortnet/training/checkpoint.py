@@ -2,7 +2,8 @@
 
 import io
 import zipfile
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from hashlib import sha256
 from typing import Any, TypeVar
 
@@ -47,6 +48,8 @@ class Checkpoint:
     seconds: float
     #: If the `data` are a reference: the experience that is modelled against it, on the same axes.
     experience: MortalityData | None = None
+    #: The keys of the command that saved it, as far as they move its values and are no part of the fit.
+    run_keys: Mapping[str, str] = field(default_factory=dict)
 
 
 def write_checkpoint(path: FilePath, checkpoint: Checkpoint | Fitted) -> None:
@@ -93,6 +96,7 @@ def _packed(checkpoint: Checkpoint | Fitted) -> bytes:
         "settings": model.setting_values,
         "seed": checkpoint.seed,
         "seconds": checkpoint.seconds,
+        "run_keys": dict(checkpoint.run_keys),
     }
     if isinstance(checkpoint, Fitted):
         content |= {
@@ -135,6 +139,7 @@ def _table(data: MortalityData) -> dict[str, Any]:
             name: None if array is None else torch.from_numpy(array.copy()) for name, array in arrays.items()
         },
         "about": {name: getattr(data, name) for name in _ABOUT},
+        "bridged_years": data.bridged_years,
     }
 
 
@@ -145,7 +150,8 @@ def read_checkpoint(path: FilePath) -> Checkpoint | Fitted:
         # Parts that were edited can load and yet be wrong in more ways than can be checked one by one.
         if "digest" in content and content.pop("digest") != _digest(content):
             raise ValueError("altered")
-        return _restore(content, model_class(content["model"]))
+        restored = _restore(content, model_class(content["model"]))
+        return replace(restored, run_keys=dict(content.get("run_keys", {})))
     except MortnetError as error:
         raise MortnetError(f"{path}: {error}") from error
     except _MISFITS as error:
@@ -193,7 +199,9 @@ def _data(content: dict[str, Any]) -> MortalityData:
         raise ValueError("the data do not match their labels")
     qx = None if (part := content["arrays"].get("qx")) is None else part.numpy().reshape(axes.shape[1:])
     about = {_RENAMED_SINCE_1.get(key, key): value for key, value in content["about"].items()}
-    return MortalityData(axes, rates, deaths, exposure, qx=qx, **about)
+    return MortalityData(
+        axes, rates, deaths, exposure, qx=qx, bridged_years=content.get("bridged_years", ()), **about
+    )
 
 
 def _populations(content: dict[str, Any]) -> Populations:

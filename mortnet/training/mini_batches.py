@@ -108,6 +108,7 @@ class MiniBatchPlan(GradientPlan):
         self._losses: list[Tensor] = []
 
     def on_train_start(self) -> None:
+        super().on_train_start()
         self.trainer.should_stop |= self.record.stopped
 
     def on_train_epoch_start(self) -> None:

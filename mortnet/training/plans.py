@@ -49,6 +49,35 @@ class GradientPlan(Plan):
     def configure_optimizers(self) -> Any:
         return self.model.configure_optimizers()
 
+    def on_train_start(self) -> None:
+        """Refuse an optimiser that cannot work with the scaled losses of float16."""
+        is_scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
+        if is_scaled and any(isinstance(each, torch.optim.LBFGS) for each in self.trainer.optimizers):
+            raise MortnetError(
+                f"{self.model.name} is trained by L-BFGS, which cannot take trainer.precision=16-mixed; "
+                "use 32-true, or another optimiser in configure_optimizers"
+            )
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: Any = None
+    ) -> None:
+        """Clip as Lightning does, and also for a fused optimiser in mixed precision, which it refuses.
+
+        A fused optimiser unscales the gradients in its own step, which would be too late for clipping.
+        """
+        precision = self.trainer.precision_plugin
+        if not (gradient_clip_val and optimizer.defaults.get("fused")):
+            super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
+            return
+        if (scaler := getattr(precision, "scaler", None)) is not None:
+            scaler.unscale_(optimizer)
+        clip = (
+            precision.clip_grad_by_value
+            if gradient_clip_algorithm == "value"
+            else precision.clip_grad_by_norm
+        )
+        clip(optimizer, gradient_clip_val)
+
     def checked_loss(self, batch: Batch) -> Tensor:
         loss = self.model.loss(batch)
         if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):

@@ -2,7 +2,8 @@
 
 import time
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -43,6 +44,8 @@ class Fitted:
     experience: Populations | None = None
     sources: tuple[int, ...] = ()
     ratios: tuple[Ratio, ...] = ()
+    #: As in `Checkpoint`.
+    run_keys: Mapping[str, str] = field(default_factory=dict)
 
     def term(self, position: int) -> ShockTerm | None:
         """Of a population of the `data`, or after them of a pool."""

@@ -27,6 +27,7 @@ from mortnet.kernels.progress import finished
 from mortnet.kernels.trend_filtering import TrendFollower
 from mortnet.settings import options
 from mortnet.settings.priors import CONSTANTS, KINDS, USUAL_PRIOR, Prior, as_prior, with_fixed
+from mortnet.threads import limit_threads
 from mortnet.training.running import Running
 
 # Forecasts reach this many years, from each origin that has this many periods of data: for all causes, and
@@ -142,6 +143,7 @@ class _Learner(Model):
         return [adam], [torch.optim.lr_scheduler.CosineAnnealingLR(adam, self._epochs)]
 
 
+@limit_threads
 def train_prior(
     data: MortalityData | Populations | Sequence[MortalityData],
     start: Prior | FilePath = USUAL_PRIOR,

@@ -14,6 +14,7 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from torch import Tensor
 
 from mortnet.core.batch import Batch, Run
+from mortnet.core.bootstrap import Bootstrapped
 from mortnet.core.description import Description
 from mortnet.core.fits import Fits, Separate, Stack, Variants, solved, solves_batches
 from mortnet.core.joint import JointModel
@@ -115,7 +116,18 @@ class Runner:
             self._table(model.cloned(**changes), data, seed)
             for changes, data in product(variants, windows.data)
         ]
-        return Separate(models, [*windows.data] * len(variants), _CPU)
+        tables = [*windows.data] * len(variants)
+        if windows.wanted != "points":
+            for fitted, data in zip(models, tables, strict=True):
+                self._bootstrap(fitted, data, seed)
+        return Separate(models, tables, _CPU)
+
+    def _bootstrap(self, model: Model, data: MortalityData, seed: int) -> None:
+        """Fit any replicates of a model that was fitted on its own table, in the same way."""
+        if not isinstance(model, Bootstrapped):
+            return
+        if fits := [self._table(unfitted, table, seed) for unfitted, table in model.replicates(data, seed)]:
+            model.keep_replicates(fits)
 
     def train_jointly(self, model: JointModel, data: Populations, seed: int) -> JointModel:
         """Fit it in place, to populations on one grid of ages."""

@@ -182,6 +182,7 @@ def test_a_fit_answers_from_its_fitted_rates_without_intervals(forecast):
         fit.annuity(80, 0.03)
 
 
+@pytest.mark.may_warn("gaps")
 def test_observed_rates_with_a_gap_are_refused_by_name_and_a_forecast_fills_it():
     table = tidy(np.exp(wandering(1, 16) + 2), ages=OLD)
     table.loc[(table["age"] == 84) & (table["year"] == 2005), "deaths"] = np.nan
@@ -254,6 +255,7 @@ def with_an_empty_top(counts=True):
     return mn.read(table if counts else rates)
 
 
+@pytest.mark.may_warn("closed_early")
 @pytest.mark.parametrize("counts", [True, False])
 def test_an_observed_table_is_closed_at_its_last_deaths_with_a_warning(counts):
     data = with_an_empty_top(counts)
@@ -277,6 +279,7 @@ def test_an_observed_cohort_is_closed_where_it_died_out():
     assert found[["year", "age", "e"]].iloc[-1].tolist() == [2003, 103, 2]
 
 
+@pytest.mark.may_warn("closed_early")
 @pytest.mark.parametrize("country", ["ISL", "SWE"])
 def test_every_year_of_an_uncut_file_has_the_life_expectancy_of_the_file_closed_at_95(shared, country):
     path = next((shared / "data/recent" / country).glob("Deaths_1x1.txt*"))

@@ -9,6 +9,8 @@ import mortnet as mn
 from tests.actuarial.books import makeham
 from tests.support import region_table, wandering
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 SOA = Path(pymort.__file__).parent / "table_xml"
 
 
@@ -69,6 +71,7 @@ def test_our_xtbml_is_read_by_pymort_and_as_a_scale_gives_the_rebased_forecast(f
         np.testing.assert_allclose(q[-1], 1)
 
 
+@pytest.mark.may_warn("table_ends")
 def test_a_forecast_rebased_on_its_own_table_is_itself_on_every_path_and_under_a_scenario(forecast):
     rebased = forecast.rebased(forecast.fit.life_table(2010).rename(columns={"q": "qx"})[["age", "qx"]], 2010)
     assert isinstance(rebased, mn.Forecast) and rebased.causes == ("all",)
@@ -89,6 +92,7 @@ def test_beyond_the_forecasts_ages_the_improvement_falls_to_none_at_110(forecast
     )
 
 
+@pytest.mark.may_warn("base_ages")
 def test_each_sex_gets_its_own_base_table():
     rates = {("a", sex): wandering(1, 8, 12, k) for k, sex in enumerate(("female", "male"))}
     forecast = mn.fit("lc", mn.read(region_table(rates, 1e5).drop(columns="region"), by="sex")).forecast(

@@ -47,6 +47,7 @@ def test_the_batch_gives_the_value_at_risk_of_refits_made_one_by_one(data, model
     assert table["refits"].item() == 20
 
 
+@pytest.mark.may_warn("truncated")
 @pytest.mark.parametrize(
     ("model", "causes", "ages"),
     [("lc2", 2, 6), ("rh", 1, 20), ("m7", 1, 6), ("local_trend", 3, 6), ("auto", 1, 6), ("auto", 2, 6)],
@@ -64,6 +65,7 @@ def test_refits_that_share_their_past_are_the_fits_of_their_own_tables(model, ca
         torch.testing.assert_close(fits[at](years), alone(years), rtol=0, atol=1e-5)
 
 
+@pytest.mark.may_warn("truncated")
 def test_a_joint_refit_is_the_same_with_the_past_shared_as_without(monkeypatch):
     data = mn.read(three_regions(ages=5, sexes=True).query("region == 'west'"), by="sex")
     forecast = mn.fit(mn.models.Auto(members=["cohort_trend"]), data).forecast(1, paths=20)
@@ -97,6 +99,7 @@ def test_a_book_of_one_life_needs_the_capital_of_its_annuity_on_a_base_table_too
     assert (whole[columns] > 0.001).all(axis=None)
 
 
+@pytest.mark.may_warn("few_deaths")
 @pytest.mark.parametrize("model", ["lc", "li_lee", "auto"])
 def test_several_populations_are_refitted_as_they_were_fitted(model):
     rates = {name: wandering(1, 5, 12, cohort=0) + 0.2 * k for k, name in enumerate("ab")}
@@ -107,6 +110,7 @@ def test_several_populations_are_refitted_as_they_were_fitted(model):
     assert [*found["region"]] == ["a", "b"] and found["one_year"].between(0.001, 0.15).all()
 
 
+@pytest.mark.may_warn("not_converged")
 def test_refits_that_do_not_converge_give_no_figure(data):
     forecast = mn.fit(mn.models.LeeCarter(max_iterations=1), data).forecast(2, paths=20)
     with pytest.raises(mn.MortnetError, match="20 of 20 refits did not converge"):

@@ -54,6 +54,7 @@ def test_cut_ages_are_standardised_among_themselves_with_a_warning():
     assert found == pytest.approx(np.average(rates, weights=[3.72, 2.96]))
 
 
+@pytest.mark.may_warn("held_fixed")
 def test_expected_deaths_are_the_rates_times_each_years_people(forecast):
     np.testing.assert_allclose(
         forecast.expected_deaths()["deaths"],

@@ -105,6 +105,7 @@ def test_payments_that_begin_within_a_year_are_those_of_a_sum_over_each_one(tabl
     )
 
 
+@pytest.mark.may_warn("table_ends", "truncated")
 @pytest.mark.parametrize("options", [{}, {"kannisto": True, "timing": "arrears"}])
 @pytest.mark.parametrize("last_age", [95, 90])
 def test_a_book_is_the_sum_of_its_lives_valued_singly(options, last_age):
@@ -170,6 +171,7 @@ def test_the_chance_of_individual_lives_is_that_of_simulated_deaths(table):
     assert lives["upper"] - lives["lower"] == pytest.approx(2 * 1.96 * 200 * paid.std(), rel=0.01)
 
 
+@pytest.mark.may_warn("few_lives")
 def test_the_trend_does_not_diversify_and_the_lives_do(forecast):
     small, large = (
         forecast.valuation(pd.concat([random_book(5)] * times), 0.03).risks().set_index("risk")
@@ -261,6 +263,7 @@ def test_a_column_that_plays_no_part_is_told_of(table):
         read(table, "member id,age,amount,escalaton\n1,70,1,0.02\n")
 
 
+@pytest.mark.may_warn("book_columns")
 def test_the_books_own_columns_are_kept_under_distinct_names(table):
     lives = read(table, "id,id,value,age,amount\na,b,7,70,1\n")
     assert lives.columns.is_unique and [*lives.iloc[0, :4]] == [2, "a", "b", "7"]

@@ -72,6 +72,7 @@ def test_each_tuned_model_of_a_list_has_its_own_cross_validation(data):
         assert list(lc) == ["lookback"] and isinstance(mcp["penalty"], kind)
 
 
+@pytest.mark.may_warn("truncated")
 def test_own_terms_with_weights_and_an_offset_survive_best_yaml(data, capsys):
     cells = pd.MultiIndex.from_product([range(2000, 2022), range(60, 72)], names=["year", "age"]).to_frame(
         index=False

@@ -65,6 +65,7 @@ def test_alone_it_forecasts_a_population_that_it_calls_simulated(capsys):
     assert "trend with cohort effects" in page and "cohort_trend" not in page
 
 
+@pytest.mark.may_warn("truncated")
 def test_the_command_gives_the_numbers_of_the_python_calls(file):
     keys = [
         "level=80",

@@ -22,6 +22,7 @@ def table():
     return table
 
 
+@pytest.mark.may_warn("table_ends", "truncated")
 @pytest.mark.draws
 def test_every_output_carries_the_populations_and_the_report_compares_them(table, capsys):
     words = "data.by=[region,sex] model=li_lee annuity.age=62 annuity.interest=0.03"

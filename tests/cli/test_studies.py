@@ -114,6 +114,7 @@ def test_a_study_without_data_does_not_run_on_a_simulated_population(name, capsy
     assert "needs data" in line
 
 
+@pytest.mark.may_warn("truncated")
 def test_the_last_origin_is_scored_by_the_norm_of_all_held_out_errors(capsys):
     data = poisson_population(wandering(3, 6))
     data.to_frame().to_csv("a.csv", index=False)

@@ -98,6 +98,7 @@ def test_a_job_is_done_again_only_if_its_data_settings_code_or_results_have_chan
     assert skipped(capsys, words, "seed=1") == [False, False]
 
 
+@pytest.mark.may_warn("not_converged")
 def test_a_change_in_a_pretrained_network_is_seen(capsys):
     words = "a.csv", "model=lcconv", "model.pretrained=saved.ckpt", "model.fine_tune=none", "model.seeds=1"
     for seed in (0, 1):

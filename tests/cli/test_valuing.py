@@ -29,6 +29,7 @@ def result(name):
     return pd.read_csv(f"results/{name}.csv")
 
 
+@pytest.mark.may_warn("base_ages", "base_sex", "book_sexes", "few_lives", "held_fixed", "standard_ages")
 def test_one_command_values_a_book_on_a_base_table_with_its_capital_and_what_changed(capsys):
     data = mn.read("deaths.csv", by="sex")
     mn.fit("lc", data.select(years=(2000, 2012))).save("old.ckpt")
@@ -77,7 +78,9 @@ def test_one_command_values_a_book_on_a_base_table_with_its_capital_and_what_cha
     page = Path("results/report.html").read_text()
     (charted,) = (each for each in chart_numbers(page)["populations"] if each["name"] == "Males")
     np.testing.assert_allclose(unpacked(charted["causes"][0]["rate"]), rebased["male"].rate[0], rtol=1e-6)
-    assert len(pymort.MortXML.from_path("results/improvements_male.xml").Tables[0].Values) == 41 * 3
+    scale = pymort.MortXML.from_path("results/improvements_male.xml").Tables[0].Values["vals"].unstack()
+    assert len(scale) == 41 and scale.columns[0] == 2015
+    np.testing.assert_allclose(scale.iloc[:, -1], scale.iloc[:, -2], atol=1e-4)
     assert (
         f"{value:,.0f}" in capsys.readouterr().out
         and f"{value:,.0f}" in Path("results/report.html").read_text()

@@ -34,6 +34,7 @@ def test_the_projected_index_goes_on_from_the_fitted_one_and_gives_the_forecast(
     )
 
 
+@pytest.mark.may_warn("components", "truncated")
 def test_the_indices_of_other_models_have_the_names_of_their_factors_and_bounds(small, regions):
     for model, data in [(name, small) for name in ("coda", "product_ratio")] + [
         (name, regions) for name in ("li_lee", "common_age_effect", "product_ratio", "lc")
@@ -46,6 +47,7 @@ def test_the_indices_of_other_models_have_the_names_of_their_factors_and_bounds(
     assert mn.fit("local_trend", regions).forecast(3, paths=20).indices().empty
 
 
+@pytest.mark.may_warn("not_converged")
 @pytest.mark.parametrize(
     ("model", "name"),
     [
@@ -63,6 +65,7 @@ def test_a_random_walks_bounds_are_those_of_its_shocks_and_its_drift(small, mode
     np.testing.assert_allclose(table[["lower", "value", "upper"]].T, walk.ppf([[0.1], [0.5], [0.9]]))
 
 
+@pytest.mark.may_warn("stretched")
 def test_a_line_without_a_distribution_has_no_bounds(small):
     table = mn.fit(mn.models.CPD(rank=1, extrapolation="linear"), small).forecast(2, paths=20).indices()
     assert table["value"].notna().all() and table[["lower", "upper"]].isna().all(axis=None)
@@ -83,6 +86,7 @@ def test_the_spread_of_an_arfima_is_near_that_of_the_simulated_process():
     np.testing.assert_allclose(found, np.sqrt((response[:10] ** 2).cumsum()), rtol=0.1)
 
 
+@pytest.mark.may_warn("truncated")
 def test_li_lees_bounds_are_those_of_its_simulated_indices(regions):
     forecast = mn.fit("li_lee", regions).forecast(8, paths=20)
     model, table = forecast.fit.model, forecast.indices().query(f"year == {forecast.years[-1]}")

@@ -103,6 +103,7 @@ def raised(parent):
     return Raised
 
 
+@pytest.mark.may_warn("not_converged", "truncated", "wide")
 @pytest.mark.parametrize(
     "name", ["adapt", "apc", "auto", "cae", "coda", "gapc_mcp", "local_trend", "mlr", "pspline"]
 )

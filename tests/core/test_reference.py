@@ -85,6 +85,7 @@ def test_the_ratio_is_unbiased_and_its_interval_holds_it(nation):
     assert tables.eval("lower < 0.8 < upper").mean() >= 0.9
 
 
+@pytest.mark.may_warn("gaps")
 @pytest.mark.parametrize("model", ["auto", "pspline"])
 def test_one_year_later_than_the_reference_is_enough_and_a_checkpoint_keeps_both(nation, model):
     fit = mn.fit(model, scheme(lives=3000, years=1), reference=nation.select(years=(2000, 2017)))

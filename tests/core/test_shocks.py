@@ -15,6 +15,8 @@ from mortnet.data.shock_years import episodes, struck_years
 from tests.own_models import Gompertz
 from tests.support import fitted_log_rates, poisson_population
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 YEARS = np.arange(1980, 2020)
 
 
@@ -73,6 +75,7 @@ def test_the_excess_is_found_for_each_cause_and_age_with_its_deaths():
     assert "Excess mortality" in mn.plots.model(fit)
 
 
+@pytest.mark.may_warn("untreated_shock")
 @pytest.mark.parametrize("model", ["auto", "lc_svd", Gompertz()], ids=["auto", "lc_svd", "by gradient"])
 def test_a_shock_reaches_neither_the_far_forecast_nor_its_interval(model):
     def forecast(data, **options):
@@ -108,6 +111,7 @@ def test_the_last_excess_fades_by_the_formula(shock, kept, lasting):
     np.testing.assert_allclose(faded.model(torch.tensor(faded.years)).detach().exp(), faded.rate)
 
 
+@pytest.mark.may_warn("zeros")
 @pytest.mark.parametrize("before", [0, np.nan], ids=["zeros", "no rows"])
 @pytest.mark.parametrize("model", ["auto", "lc_svd", "lc"])
 def test_a_cause_that_exists_only_in_the_shock_fades(model, before):
@@ -214,6 +218,7 @@ def test_the_pandemic_years_are_struck_unless_a_new_level_began_in_them(factors,
     assert data.years[struck_years(data, "auto")].tolist() == struck
 
 
+@pytest.mark.may_warn("short_series")
 def test_two_calm_years_before_the_pandemic_are_enough_for_a_term_and_an_interval():
     table = population(1.2, 1.25, 1.1, first=2017).select(years=(2015, 2019)).to_frame()
     fit = mn.fit("lc_svd", mn.read(table.assign(year=table["year"] + 3)), shocks="auto")

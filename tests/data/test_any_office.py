@@ -7,6 +7,9 @@ import mortnet as mn
 from tests.data.offices import DEATHS, EXPOSURE, GROUPS, SEXES, YEARS, Office
 
 
+@pytest.mark.may_warn(
+    "dash", "exposure_derived", "footer", "marks", "rows_chosen", "sexes_summed", "totals_left_out"
+)
 @pytest.mark.parametrize("seed", range(48))
 def test_a_table_reads_back_the_same_however_an_office_writes_it(seed):
     office = Office(seed)

@@ -47,6 +47,7 @@ def test_initial_exposures_are_made_central():
         np.testing.assert_array_equal(mn.read("t.rds").exposure, 900 - DEATHS / 2)
 
 
+@pytest.mark.may_warn("sexes_summed")
 def test_demography_s_object_gives_deaths_for_each_sex():
     sexes = {"female": 1.0, "male": 2.0}
     parts = {"age": np.array([60, 61]), "year": np.array([2018, 2019])}

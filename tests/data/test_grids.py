@@ -22,6 +22,7 @@ def grouped(single, edges, name):
     return table(labels, [2000, 2001], **{name: np.add.reduceat(single, edges)})
 
 
+@pytest.mark.may_warn("ages_joined")
 @pytest.mark.parametrize("seed", range(10))
 def test_any_two_groupings_of_ages_meet_in_the_edges_that_they_share(seed):
     random = np.random.default_rng(seed)
@@ -34,6 +35,7 @@ def test_any_two_groupings_of_ages_meet_in_the_edges_that_they_share(seed):
     np.testing.assert_array_equal(data.exposure, np.add.reduceat(people, shared))
 
 
+@pytest.mark.may_warn("ages_joined")
 @pytest.mark.parametrize("seed", range(10))
 def test_years_with_their_own_age_groups_and_subtotals_meet_likewise(seed):
     random = np.random.default_rng(seed)
@@ -64,6 +66,7 @@ def test_rates_are_never_summed_over_ages_or_sexes():
         mn.read(pd.concat([rates.assign(sex="F"), rates.assign(sex="M")]), sex="total")
 
 
+@pytest.mark.may_warn("sexes_summed")
 def test_the_total_of_rates_with_exposures_is_weighted_by_them():
     sexes = [
         table([60], [2000], rate=m, exposure=e).assign(sex=s)
@@ -72,6 +75,7 @@ def test_the_total_of_rates_with_exposures_is_weighted_by_them():
     assert mn.read(pd.concat(sexes), sex="total").rates.item() == pytest.approx(0.015)
 
 
+@pytest.mark.may_warn("sexes_summed")
 def test_a_total_is_missing_where_one_sex_is():
     sexes = [
         table([60], [2000, 2001], deaths=d, exposure=1e3).assign(sex=s)
@@ -80,6 +84,7 @@ def test_a_total_is_missing_where_one_sex_is():
     np.testing.assert_array_equal(mn.read(pd.concat(sexes), sex="total").deaths.ravel(), [4, np.nan])
 
 
+@pytest.mark.may_warn("exposure_derived")
 @pytest.mark.parametrize(
     ("moment", "exposure", "alone"),
     [
@@ -96,6 +101,7 @@ def test_exposure_is_the_mean_of_the_first_and_last_count_of_each_year(moment, e
     assert [f"but in {alone} that" in note for note in data.notes] == ([True] if alone else [])
 
 
+@pytest.mark.may_warn("exposure_derived")
 def test_a_count_outside_the_chosen_years_still_serves_them():
     data = mn.read(
         table([60], [2000, 2001], deaths=9.0),
@@ -115,6 +121,7 @@ def test_yearly_exposures_are_summed_into_periods_but_only_matched_with_sampled_
     ]
 
 
+@pytest.mark.may_warn("periods")
 @pytest.mark.parametrize(
     ("labels", "years", "step"),
     [(["2000-2005", "2005-2010"], [2000, 2005], 5), (["2000-2002", "2001-2003"], [2001, 2002], 1),
@@ -145,6 +152,7 @@ def test_deaths_of_rolling_periods_are_not_set_against_the_exposure_of_one_year(
         mn.read(table([60], ["2000-2002", "2001-2003"], deaths=9.0), table([60], [2001, 2002], exposure=1e3))
 
 
+@pytest.mark.may_warn("ages_joined")
 def test_ages_from_birthday_to_birthday_are_read_and_other_overlaps_refused():
     data = mn.read(table(["0-1", "1-5", "5-10", "10 and over"], [2000], rate=0.01))
     assert (data.ages.tolist(), data.age_widths.tolist()) == ([0, 1, 5, 10], [1, 4, 5, np.inf])
@@ -152,6 +160,7 @@ def test_ages_from_birthday_to_birthday_are_read_and_other_overlaps_refused():
         mn.read(table(["0-4", "3-7", "5-9"], [2000], rate=0.01))
 
 
+@pytest.mark.may_warn("open_qx")
 def test_exposures_lose_the_open_group_that_a_life_table_gives_no_rate_for():
     ages = ["60", "61", "62+"]
     data = mn.read(table(ages, [2000], qx=[[0.01], [0.02], [1]]), table(ages, [2000], exposure=1e3))

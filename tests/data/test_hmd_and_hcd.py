@@ -6,6 +6,8 @@ import pytest
 
 import mortnet as mn
 
+pytestmark = pytest.mark.may_warn("exposure_derived")
+
 
 def write_hmd(name, value, years=("2000", "2001", "2002"), total=lambda female, male: female + male):
     lines = ["Nowhere, simulated", "", "  Year   Age   Female   Male   Total"]
@@ -68,6 +70,7 @@ def test_hcd_files_give_the_known_tables(shared, sex, country, second, within):
     np.testing.assert_allclose(table["exposure"], known["exposure"], rtol=within)
 
 
+@pytest.mark.may_warn("periods")
 @pytest.mark.parametrize(
     ("file", "column"),
     [

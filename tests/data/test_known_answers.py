@@ -5,6 +5,8 @@ import pytest
 
 import mortnet as mn
 
+pytestmark = pytest.mark.may_warn("dash", "exposure_derived", "periods")
+
 DESTATIS = "national/destatis_12613-0003_deaths.csv national/destatis_12411-0005_population.csv"
 EUROSTAT = "07_eurostat_deaths.tsv 07_eurostat_population.tsv"
 
@@ -13,6 +15,7 @@ def read(folder, files, **options):
     return mn.read(*(folder / name for name in files.split()), **options)
 
 
+@pytest.mark.may_warn("ages_joined", "encoding", "footer")
 @pytest.mark.parametrize(
     ("files", "options", "deaths", "exposure"),
     [(DESTATIS, {"sex": "total", "years": 2019, "population_at": "middle"}, 939_520, 83_166_711),
@@ -30,6 +33,7 @@ def test_published_counts_add_up_to_their_stated_totals(shared, files, options, 
     assert exposure in (None, round(data.exposure.sum()))
 
 
+@pytest.mark.may_warn("ages_joined", "footer", "sex_assumed")
 def test_destatis_s_male_deaths_are_not_set_against_its_population_of_both_sexes(shared):
     with pytest.raises(
         mn.MortnetError, match=r"population\.csv: data\.sex=male is not in it; it holds total"
@@ -40,6 +44,7 @@ def test_destatis_s_male_deaths_are_not_set_against_its_population_of_both_sexes
     assert data.deaths.sum() == pytest.approx(465_885)
 
 
+@pytest.mark.may_warn("projections")
 @pytest.mark.parametrize(
     ("file", "options", "array", "age", "value"),
     [("national/PerLifeTables_F_Hist_TR2023.xlsx", {"years": 2020}, "qx", 65, 0.011265),
@@ -65,6 +70,7 @@ def test_exposures_from_hmd_s_populations_are_near_its_own(shared):
     assert np.abs(ours / theirs - 1).mean() < 0.002
 
 
+@pytest.mark.may_warn("age_format", "marks", "projections", "sexes_summed", "totals_left_out", "units")
 @pytest.mark.parametrize(
     ("files", "options", "ages", "first_rate", "deaths"),
     [("01b_life_table_commutation.csv", {}, "0 to 4", 0.0050125, None),

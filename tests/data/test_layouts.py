@@ -25,6 +25,7 @@ def written(layout, random):
     return [save("export", {"wonder": samples.wonder, "who_portal": samples.portal}[layout](), random)], {}
 
 
+@pytest.mark.may_warn("exposure_derived", "footer")
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("layout", ["who_bulk", "who_portal", "wonder", "wide"])
 def test_each_layout_reads_back_the_same_from_a_random_dialect(layout, seed):
@@ -82,6 +83,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.may_warn("exposure_derived", "periods", "unknown_ages")
 @pytest.mark.parametrize("folder", ["cdc_wonder", "hcd", "hmd", "spreadsheets", "who_bulk", "who_portal"])
 def test_every_published_file_is_read_or_refused_with_the_reason(shared, folder):
     files = [file for file in (shared / "data/layouts" / folder).iterdir() if "Exposures" not in file.name]

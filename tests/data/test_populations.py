@@ -87,6 +87,7 @@ def test_files_of_other_years_are_still_joined(table):
     assert_holds(mn.read(["True.csv", "False.csv"], by=BOTH), table)
 
 
+@pytest.mark.may_warn("span_differs")
 def test_hmds_sexes_and_countries_are_those_read_one_by_one(shared):
     data = mn.read(
         shared / "data/recent",
@@ -99,6 +100,7 @@ def test_hmds_sexes_and_countries_are_those_read_one_by_one(shared):
     np.testing.assert_array_equal(data["LUX", "male"].rates, alone.rates)
 
 
+@pytest.mark.may_warn("totals_left_out")
 @pytest.mark.parametrize("name", ["Total", "The whole country"])
 def test_a_total_among_the_regions_is_not_counted_twice(table, name):
     total = table.groupby(["sex", "cause", "age", "year"], as_index=False)[["deaths", "exposure"]].sum()

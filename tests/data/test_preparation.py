@@ -46,6 +46,7 @@ def test_random_groups_of_ages_are_the_sums_that_pandas_makes(data, seed):
     assert grouped.age_widths.tolist() == [*np.diff(grouped.ages), np.inf]
 
 
+@pytest.mark.may_warn("ages_joined")
 def test_ages_are_closed_before_they_are_cut_and_two_grids_can_be_joined(data):
     table = data.to_frame()
     people = mn.prepare(data, close_age=90).to_frame()[["year", "age", "exposure"]].drop_duplicates()

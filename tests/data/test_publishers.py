@@ -12,6 +12,8 @@ from mortnet.data.readers.layouts.publishers import LAYOUTS
 from tests.data.offices import save_sheets
 from tests.support import ROOT
 
+pytestmark = pytest.mark.may_warn("exposure_derived", "rows_chosen")
+
 YEARS = (2018, 2019)
 
 
@@ -32,6 +34,7 @@ def eurostat_people():
     )
 
 
+@pytest.mark.may_warn("ages_joined", "marks")
 def test_eurostat_s_open_age_begins_after_each_year_s_last_age():
     rows = [("Y_LT1", ":", 4, 5), ("Y1", ":", 1, 2), ("Y2", ":", ":", "3 p"), ("Y_OPEN", ":", 30, 40)]
     deaths = eurostat("demo_magec.tsv", "freq,unit,sex,age", [(f"A,NR,M,{age},AT", *n) for age, *n in rows])
@@ -67,6 +70,7 @@ def test_of_eurostat_s_tree_of_causes_the_chapters_of_residents_are_read():
     assert (data.deaths[:, 0, 0].sum(), data.deaths[data.causes.index("circulatory"), 0, 0]) == (28, 2)
 
 
+@pytest.mark.may_warn("places_differ")
 @pytest.mark.parametrize(
     ("header", "row"),
     [("DATAFLOW,freq,unit,sex,age,geo,TIME_PERIOD,OBS_VALUE",
@@ -99,11 +103,13 @@ def wpp(name, measure, size, places=("Kenya",)):
     return saved(name, header, rows)
 
 
+@pytest.mark.may_warn("projections", "units")
 def test_the_un_s_counts_are_thousands_of_the_medium_variant():
     data = mn.read(wpp("d.csv", "Death", 0.5), wpp("e.csv", "Pop", 50), sex="female", country="KEN")
     assert (set(data.deaths.flat), set(data.exposure.flat)) == ({1000}, {100_000})
 
 
+@pytest.mark.may_warn("projections", "units")
 def test_of_a_file_of_all_countries_only_one_counts_towards_the_limits(monkeypatch):
     lines = Path(wpp("d.csv", "Death", 0.5, ("Togo", "Kenya"))).read_text().splitlines()
     other = f"{lines[1]}\n" * 110_000
@@ -117,6 +123,7 @@ def test_of_a_file_of_all_countries_only_one_counts_towards_the_limits(monkeypat
         mn.read("d.gz", sex="male", country="Kenya")
 
 
+@pytest.mark.may_warn("projections")
 def test_of_the_un_s_workbook_the_estimates_are_read():
     header = ["Index", "Variant", "Region, subregion, country or area *", "Location code", "Year", 0, "1+"]
     sheets = {
@@ -155,6 +162,7 @@ def gbd(measures=("Deaths", "DALYs")):
     )
 
 
+@pytest.mark.may_warn("ages_joined")
 def test_gbd_s_zip_gives_deaths_and_their_exposures_in_whole_years_of_age():
     with zipfile.ZipFile("t.zip", "w") as archive:
         archive.write(gbd())
@@ -201,6 +209,7 @@ def test_who_s_life_tables_are_read_in_their_old_and_new_form():
     assert mn.read(saved("b.csv", header, new), country="KEN").rates.item() == 0.01
 
 
+@pytest.mark.may_warn("ages_joined", "units")
 def test_who_s_estimates_are_read_by_their_lettered_groups_of_causes():
     def sheet(year):
         return [

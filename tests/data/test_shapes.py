@@ -38,6 +38,7 @@ def test_a_frame_may_have_several_levels_of_columns():
     assert mn.read(frame, sex="female", measure="rate").rates.ravel().tolist() == [0.03, 0.04]
 
 
+@pytest.mark.may_warn("units")
 def test_a_row_of_units_is_applied():
     assert read("Year,Age,Deaths,Population\n,years,number,thousands\n2018,60,80,9\n").exposure.item() == 9000
 
@@ -49,6 +50,7 @@ def test_any_other_row_of_the_header_can_be_chosen_from():
     assert read(text, where={"Region": "South"}).rates.ravel().tolist() == [0.03, 0.04]
 
 
+@pytest.mark.may_warn("rows_chosen")
 def test_columns_by_sex_beside_the_total_leave_the_total_as_the_default():
     text = "year,age,deaths,exposure,deaths_male,exposure_male\n2018,60,9,900,5,400\n"
     assert (read(text).deaths.item(), read(text, sex="male").deaths.item()) == (9, 5)
@@ -59,6 +61,7 @@ def test_blocks_whose_ages_differ_are_refused():
         read("Table 2018\nMales,,Females,\nage,qx,age,qx\n60,0.01,60,0.01\n61,0.02,62,0.02\n", sex="male")
 
 
+@pytest.mark.may_warn("dash")
 def test_flags_are_passed_over_and_told_but_a_unit_is_no_flag():
     text = "year,age,deaths,exposure\n2018,60,5 bp,900*\n2018,61,: c,900\n2018,62,-,900\n2019,60,-,900\n"
     with pytest.warns(mn.MortnetWarning, match=r"passed over the marks \*, bp on 2 numbers"):
@@ -68,12 +71,14 @@ def test_flags_are_passed_over_and_told_but_a_unit_is_no_flag():
         read(text.replace("900*", "900k"))
 
 
+@pytest.mark.may_warn("no_years")
 def test_files_of_one_year_each_are_joined_by_the_years_in_their_names():
     for year in (2018, 2019):
         Path(f"deaths_{year}.csv").write_text(f"age,deaths,population\n60,{year - 2000},900\n")
     assert mn.read(["deaths_2019.csv", "deaths_2018.csv"]).deaths.ravel().tolist() == [18, 19]
 
 
+@pytest.mark.may_warn("sexes_summed")
 def test_sheets_of_each_sex_give_their_total():
     sheets = {
         f"{sex} {measure}": [["age", 2018, 2019], [60, n * size, n * size]]
@@ -113,6 +118,7 @@ def test_a_column_whose_year_is_damaged_is_not_lost_in_silence():
             read(f"Death rates\nage,{header}\n60,0.01,0.02,0.03\n")
 
 
+@pytest.mark.may_warn("no_years")
 def test_the_date_of_an_export_is_not_taken_for_the_year_of_a_table():
     assert read("Exported 2023-01-15\nLife table 2018\nage,qx\n60,0.01\n").years.tolist() == [2018]
 
@@ -127,12 +133,14 @@ def test_a_further_column_that_names_a_sex_does_not_displace_the_counts(extra):
     assert read(f"year,age,deaths,exposure,{extra}\n2018,60,9,900,1\n").rates.item() == 0.01
 
 
+@pytest.mark.may_warn("units")
 def test_the_per_of_other_languages_makes_no_rate_without_a_number():
     people = pd.DataFrame({"year": [2018, 2019], "age": 60, "exposure": 900})
     assert read("Decessi per età\netà,2018,2019\n60,9,9\n", exposure=people).deaths.sum() == 18
     assert read("Gestorbene je 1000 Einwohner\nAlter,2018,2019\n60,9,9\n").rates.max() == 0.009
 
 
+@pytest.mark.may_warn("dash", "sex_assumed")
 def test_a_dash_under_a_sex_is_zero_in_counts_and_missing_in_rates():
     people = pd.DataFrame({"year": 2018, "age": [60, 61], "exposure": 900})
     text = "Year,Age,Female,Male\n2018,60,{0},{0}\n2018,61,{0},-\n"

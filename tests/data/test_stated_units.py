@@ -54,6 +54,7 @@ PLACES = {
 }
 
 
+@pytest.mark.may_warn("footer")
 @pytest.mark.parametrize("place", PLACES)
 def test_rates_read_back_from_a_random_unit_and_cut_wherever_the_unit_is_stated(place):
     random = np.random.default_rng(list(PLACES).index(place))
@@ -68,11 +69,13 @@ def test_rates_read_back_from_a_random_unit_and_cut_wherever_the_unit_is_stated(
         np.testing.assert_allclose(mn.read("table.csv", per=per).rates[0], rates, rtol=1e-12)
 
 
+@pytest.mark.may_warn("units")
 def test_the_name_of_a_sheet_gives_the_unit():
     pd.DataFrame(1000 * RATES, index=AGES, columns=YEARS).to_excel("book.xlsx", sheet_name="Rates per 1000")
     np.testing.assert_allclose(mn.read("book.xlsx").rates[0], RATES)
 
 
+@pytest.mark.may_warn("units")
 def test_a_probability_in_per_cent_is_converted_before_it_becomes_a_rate():
     Path("q.csv").write_text("year,age,qx (%)\n2018,40,0.12\n2018,41,0.13\n")
     assert mn.read("q.csv").rates[0, 0, 0] == pytest.approx(0.0012 / 0.9994)
@@ -181,6 +184,7 @@ def test_wonder_s_partial_year_is_left_out_and_its_provisional_one_kept():
     np.testing.assert_array_equal(data.deaths, samples.DEATHS[..., :3])
 
 
+@pytest.mark.may_warn("footer")
 @pytest.mark.parametrize(
     "write",
     [lambda: wide(1e5 * RATES, "Deaths", years=[*YEARS[:3], "2021 (partial)"]),

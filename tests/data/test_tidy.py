@@ -42,6 +42,7 @@ def assert_is_the_sample(data):
     )
 
 
+@pytest.mark.may_warn("encoding", "footer")
 @pytest.mark.parametrize("seed", range(40))
 def test_a_table_in_a_random_dialect_reads_back_the_same(seed):
     random = np.random.default_rng(seed)
@@ -186,6 +187,7 @@ def test_two_sexes_are_never_summed():
         mn.read(both.rename(columns={"gender": "country"}))
 
 
+@pytest.mark.may_warn("causes_total")
 @pytest.mark.parametrize(
     ("name", "share", "note"), [("All causes", 1, None), ("A00-Y98", 1, "sum of"), ("Total", 2, "50.0%")]
 )
@@ -230,6 +232,7 @@ def test_a_span_beyond_the_data_is_told():
         read(years=(1990, 2001))
 
 
+@pytest.mark.may_warn("totals_left_out")
 def test_totals_over_ages_or_years_are_left_out_with_a_note():
     data = read(TEXT + "2000,All ages,other,8,1150000\nTotal,,,1307.5,\n")
     assert_is_the_sample(data)

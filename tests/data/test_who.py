@@ -9,6 +9,8 @@ import mortnet as mn
 from tests.data import samples
 from tests.data.samples import DEATHS, EXPOSURE, save, who_deaths, who_population
 
+pytestmark = pytest.mark.may_warn("causes_unmatched")
+
 
 def read(rows=None, people=None, **options):
     save("pop", people or who_population())
@@ -48,6 +50,7 @@ def test_unknown_sex_counts_in_the_total_only():
         np.testing.assert_array_equal(read(rows).deaths, DEATHS)
 
 
+@pytest.mark.may_warn("unknown_ages")
 def test_unknown_ages_are_spread_within_their_cause_and_year_before_ages_are_cut():
     data = read(who_deaths(unknown=500), ages=(50, 85))
     expected = DEATHS.copy()
@@ -94,6 +97,7 @@ def test_repeated_rows_and_causes_above_their_total_are_refused():
         read([*rows, [*rows[1][:5], "B31", *rows[1][6:]]])
 
 
+@pytest.mark.may_warn("exposure_derived")
 def test_the_portal_s_overlapping_causes_are_refused_and_a_part_of_them_is_told():
     with pytest.raises(mn.MortnetError, match="its causes overlap"):
         mn.read(save("export", samples.portal((*samples.CAUSES, "malignant"))))
@@ -133,6 +137,7 @@ def test_a_zipped_part_gives_the_sums_that_pandas_makes(shared):
     np.testing.assert_allclose(data.deaths.sum((0, 1)), rows.query("Cause == 'AAA'")["Deaths1"])
 
 
+@pytest.mark.may_warn("ages_joined", "exposure_derived", "unknown_ages")
 def test_the_portal_s_rates_and_its_population_file_give_the_same_data(shared):
     deaths, people = sorted((shared / "data/layouts/who_portal").iterdir())
     alone, both = (mn.read(deaths, second, sex="male") for second in (None, people))
@@ -153,6 +158,7 @@ def read_codes(name, codes, **options):
     return dict(zip(data.causes, data.deaths[:, 0, 0], strict=True))
 
 
+@pytest.mark.may_warn("causes_total")
 def test_aids_is_infectious_in_icd_9_unless_its_item_is_named():
     codes = {"B00": 60.0, "B01": 5.0, "B18": 20.0, "B181": 9.0, "B184": 7.0, "B185": 1.0}
     assert read_codes("09B", codes) == {"infectious": 13, "other": 47}
@@ -160,6 +166,7 @@ def test_aids_is_infectious_in_icd_9_unless_its_item_is_named():
     assert read_codes("09B", codes, causes={"mine": "09B:B18"}) == {"mine": 20, "other": 40}
 
 
+@pytest.mark.may_warn("causes_total")
 @pytest.mark.parametrize(
     ("name", "total", "accident", "suicide"),
     [("07A", "A000", "A147", "A148"), ("08A", "A000", "A146", "A147"), ("09B", "B00", "B53", "B54")],

@@ -9,6 +9,7 @@ from tests.data import samples
 from tests.data.samples import DEATHS, EXPOSURE, LABELS, YEARS, save, wide, wonder
 
 
+@pytest.mark.may_warn("suppressed")
 @pytest.mark.parametrize(
     ("hidden", "options", "expected"),
     [(0, {}, 0), (5, {}, np.nan), (0, {"totals": False}, np.nan),
@@ -70,6 +71,7 @@ def test_wide_frames_are_read_either_way_round():
         np.testing.assert_array_equal(data.rates[0], DEATHS[0] / EXPOSURE)
 
 
+@pytest.mark.may_warn("sex_assumed")
 def test_a_wide_table_may_have_columns_for_the_cause_and_the_sex():
     parts = {
         (sex, cause): frame(DEATHS[c] * n)
@@ -99,6 +101,7 @@ def test_the_sheet_of_exposures_is_found_by_its_name():
         mn.read("book.xlsx", sheet="Male deaths", exposure_sheet="Female pops")
 
 
+@pytest.mark.may_warn("footer")
 def test_fractions_are_rates_or_probabilities_only_if_something_says_which():
     values = DEATHS[0] / EXPOSURE
     with pytest.raises(mn.MortnetError, match=r"data\.measure"):
@@ -127,6 +130,7 @@ def test_an_age_that_became_a_date_is_refused_in_a_wide_table(transposed):
         mn.read(save("table", rows))
 
 
+@pytest.mark.may_warn("footer")
 def test_the_published_spreadsheets_give_their_own_numbers(shared):
     book, probabilities = sorted((shared / "data/layouts/spreadsheets").iterdir())
     data = mn.read(book, sheet="UK male deaths")

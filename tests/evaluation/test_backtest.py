@@ -30,6 +30,7 @@ def test_errors_are_stmomos(shared, reference):
         assert own["n_origins"].tolist() == list(range(17, 7, -1))
 
 
+@pytest.mark.may_warn("truncated")
 @pytest.mark.parametrize("name", ["splat", "lc_svd", "gapc_mcp"])
 def test_each_metric_is_what_a_separate_forecast_gives(name):
     data, options = (
@@ -83,6 +84,7 @@ def scrambled_after(data, year):
     return mn.read(table.assign(exposure=table["exposure"] * (1 + later)))
 
 
+@pytest.mark.may_warn("not_converged", "unscored", "zeros")
 @pytest.mark.parametrize("name", SINGLE)
 def test_changing_the_future_changes_no_earlier_score(name):
     data = poisson_population(wandering(causes=2, years=16))
@@ -110,6 +112,7 @@ def test_changing_the_future_changes_no_earlier_score(name):
     )
 
 
+@pytest.mark.may_warn("joined_models", "unscored", "zeros")
 @pytest.mark.parametrize("retune", [True, False])
 @pytest.mark.parametrize("model", [GroupMCP(bases=["constant", "linear", "put:64"]), "lc_svd", "lc"])
 def test_tuning_sees_no_later_year(model, retune):
@@ -131,6 +134,7 @@ def test_tuning_sees_no_later_year(model, retune):
         assert one[origin] == json.dumps(tuning.best)
 
 
+@pytest.mark.may_warn("not_converged")
 def test_a_failed_window_is_recorded_and_the_rest_are_kept():
     data = poisson_population(wandering())
     late = LeeCarter(weights={"year": range(2000, 2011), "weight": [0] * 11})
@@ -153,6 +157,7 @@ def test_a_model_that_the_data_rule_out_fails_alone(small):
         mn.backtest("apc", small)
 
 
+@pytest.mark.may_warn("unscored", "zeros")
 def test_zeros_and_empty_years_are_scored_or_counted(shared):
     belgium = mn.backtest(
         ["lc", "apc"], hmd(shared, "BEL", years=(1890, 1922), rounded=False), (1912, 1916), 3, paths=20
@@ -239,6 +244,7 @@ def test_tuning_and_calibration_take_their_device_from_their_inputs(name):
     assert found.to_frame().equals(expected.to_frame())
 
 
+@pytest.mark.may_warn("unscored")
 def test_errors_by_cause_and_age_and_their_tests_are_those_of_forecasts_made_by_hand(small):
     table = small.to_frame()
     table.loc[table.index[-1], "deaths"] = np.nan

@@ -8,6 +8,8 @@ from mortnet.evaluation.splits import Block
 from mortnet.models import GroupMCP
 from tests.support import fitted_log_rates, hmd, poisson_population, wandering
 
+pytestmark = pytest.mark.may_warn("gaps")
+
 
 def by_hand(model, data, steps, jump_off):
     """Each block's error, from a fit of its own to a table without those years."""
@@ -41,6 +43,7 @@ def test_the_batch_gives_the_errors_of_separate_fits(model, jump_off):
         assert row[f"se_h{steps}"] == pytest.approx(errors.std(ddof=1) / len(errors) ** 0.5, rel=1e-6)
 
 
+@pytest.mark.may_warn("truncated")
 @pytest.mark.parametrize("jump_off", ["fitted", "observed", "smoothed"])
 @pytest.mark.parametrize("model", ["lc", "lc_svd"])
 def test_after_a_gap_a_block_jumps_off_as_a_forecast_does(model, jump_off):
@@ -54,12 +57,14 @@ def test_after_a_gap_a_block_jumps_off_as_a_forecast_does(model, jump_off):
     )
 
 
+@pytest.mark.may_warn("untreated_shock")
 def test_a_cohort_model_is_scored_on_the_cohorts_that_it_has_seen():
     effect = np.random.default_rng(0).normal(0, 0.2, 19)[np.arange(12) - np.arange(8)[:, None] + 7]
     data = poisson_population((-5 - 0.02 * np.arange(12) + effect)[None], exposure=1e12)
     assert mn.tune("apc", data, horizon=3, cv="block").score < 1e-8
 
 
+@pytest.mark.may_warn("joined_models")
 def test_the_rules_choose_a_penalty_for_each_horizon():
     data = poisson_population(wandering(ages=20, years=15), exposure=3e4)
     model = GroupMCP(bases=["constant", "linear", "quadratic", "power:3"])
@@ -80,6 +85,7 @@ def test_the_rules_choose_a_penalty_for_each_horizon():
     assert isinstance(mn.tune(model, data, horizon=3, cv="rolling_origin").best["penalty"], float)
 
 
+@pytest.mark.may_warn("joined_models")
 def test_years_without_data_are_not_scored(shared):
     data = hmd(shared, "BEL", ages=(60, 79), years=(1908, 1925), rounded=False)
     assert np.isfinite(
@@ -103,6 +109,7 @@ def test_a_wrong_plan_is_refused(model, options, message):
         mn.tune(model, poisson_population(wandering()), **{"horizon": 2} | options)
 
 
+@pytest.mark.may_warn("no_effect")
 def test_blocks_refuse_or_warn_of_a_setting_that_they_cannot_see():
     data = poisson_population(wandering(1, 8))
     with pytest.raises(mn.MortnetError, match=r"cannot choose model\.lookback"):

@@ -64,6 +64,7 @@ def test_the_references_future_changes_no_score(tuned):
     assert set(before["sex"]) == {"female", "male", "all"}
 
 
+@pytest.mark.may_warn("truncated")
 def test_fitted_apart_each_has_the_scores_that_it_has_alone_and_the_whole_is_scored_too(table):
     data = mn.read(table, by="region")
     result, alone = (
@@ -101,6 +102,7 @@ def test_a_candidates_score_is_the_mean_of_the_populations(table, cv):
     assert together.fit.labels[-1] == ("all",)
 
 
+@pytest.mark.may_warn("truncated")
 def test_a_joint_model_is_tuned_by_joint_fits(table):
     data = mn.read(table, by="region")
     tuning = mn.tune("li_lee", data, 2, grid={"persistence": [0.1, 0.9]}, cv={"folds": 1})

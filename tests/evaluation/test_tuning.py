@@ -36,6 +36,7 @@ def test_too_few_years_are_refused_with_the_number_needed(small):
         mn.tune("adapt", small, 15)
 
 
+@pytest.mark.may_warn("gaps")
 @pytest.mark.parametrize("jump_off", ["fitted", "observed"])
 def test_every_score_is_that_of_a_separate_fit(small, jump_off):
     table = small.to_frame()
@@ -69,6 +70,7 @@ def test_penalties_ranks_and_folds_are_one_batch(small, monkeypatch):
     assert batches == [8, 1]
 
 
+@pytest.mark.may_warn("untreated_shock")
 def test_a_fold_does_not_see_later_years(small):
     table = small.to_frame()
     table.loc[table["year"] == 2019, "deaths"] *= 3

@@ -7,6 +7,8 @@ import mortnet as mn
 from mortnet.forecasting.calibration import CalibratedErrors
 from tests.support import from_rates, poisson_population, wandering
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 MIDDLE = torch.arange(60, 80, dtype=torch.float64)
 
 

@@ -10,6 +10,8 @@ from mortnet.forecasting.doubts import band_warnings
 from mortnet.forecasting.intervals import Interval
 from tests.support import from_rates, poisson_population, tidy
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 AGES = np.arange(55, 100)
 LIVES = np.exp(-(((AGES - 55) / 22) ** 2))[:, None]
 LOG_RATES = (-5.6 + 0.105 * (AGES[:, None] - 55) - 0.015 * np.arange(18))[None]
@@ -24,6 +26,7 @@ def with_an_offset():
     return mn.models.GAPC(period=[], offset=nation[["year", "age"]].assign(offset=np.log(nation["deaths"])))
 
 
+@pytest.mark.may_warn("few_deaths", "zeros")
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("model", [with_an_offset, mn.models.LeeCarter, mn.models.LeeCarterSVD])
 def test_a_small_table_gets_an_interval_of_a_few_years_and_is_called_small(model, seed):
@@ -34,6 +37,7 @@ def test_a_small_table_gets_an_interval_of_a_few_years_and_is_called_small(model
     assert any("deaths a year, chance sets much" in message for message in forecast.warnings)
 
 
+@pytest.mark.may_warn("few_deaths")
 def test_the_interval_around_a_true_offset_holds_the_true_life_expectancy():
     truth = mn.life_table(from_rates(np.exp(LOG_RATES), ages=AGES), 2017)["e"][0]
     for seed in range(10):
@@ -49,6 +53,7 @@ def test_a_large_table_draws_no_warning_of_its_intervals():
     assert [message for message in forecast.warnings if "interval" in message] == []
 
 
+@pytest.mark.may_warn("table_ends", "untreated_shock", "wide")
 def test_proven_volatility_is_kept_and_its_absurd_intervals_are_warned_of():
     swings = np.random.default_rng(0).normal(0, 0.8, 12).cumsum()
     data = poisson_population(LOG_RATES[..., :12] - 2 + swings - swings[-1], 1e7, ages=AGES)

@@ -16,6 +16,7 @@ def fit(small):
     return mn.fit("lc_svd", small)
 
 
+@pytest.mark.may_warn("truncated")
 def test_the_interval_of_a_random_walk_has_its_textbook_width(monkeypatch):
     monkeypatch.setattr(limits, "PERIODS", replace(limits.PERIODS, most=1500))
     index = np.random.default_rng(0).normal(-0.001, 0.02, 1500).cumsum()
@@ -25,6 +26,7 @@ def test_the_interval_of_a_random_walk_has_its_textbook_width(monkeypatch):
     np.testing.assert_allclose(np.log(forecast.upper / forecast.rate)[0, 0], expected, rtol=0.1)
 
 
+@pytest.mark.may_warn("few_deaths", "truncated")
 def test_observed_intervals_around_a_known_rate_are_poisson_quantiles():
     exposure = np.linspace(500, 3000, 10)
     fit = mn.fit("lc_svd", from_rates(np.full((1, 2, 10), 0.01), exposure=exposure))
@@ -49,6 +51,7 @@ def test_the_intervals_cover_simulated_futures(jump_off):
     assert coverage.max() < 0.985
 
 
+@pytest.mark.may_warn("truncated")
 def test_deaths_that_only_move_between_causes_leave_the_total_certain():
     share = 1 / (1 + np.exp(np.random.default_rng(0).normal(0, 0.2, 30).cumsum()))
     rates = np.stack([share, 1 - share])[:, None] * np.array([0.01, 0.02])[:, None]
@@ -86,6 +89,7 @@ def test_a_cut_table_says_that_its_life_expectancy_is_truncated(small):
     assert forecast.life_expectancy(85)["upper"].item() < 5
 
 
+@pytest.mark.may_warn("truncated")
 def test_a_runaway_trend_draws_a_warning():
     fit = mn.fit("lc_svd", from_rates(np.exp(straight_lines() + 0.2 * np.arange(15))))
     with pytest.warns(mn.MortnetWarning, match="implausibly high"):

@@ -16,6 +16,7 @@ def threads():
     torch.set_num_threads(1)
 
 
+@pytest.mark.may_warn("not_converged")
 @pytest.mark.parametrize(
     ("name", "grid"), [("adapt", {"rank": [2], "order_age": [1], "order_year": [1]}), ("gapc_mcp", None)]
 )

@@ -8,6 +8,8 @@ import torch
 import mortnet as mn
 from tests.support import region_table, three_regions, wandering
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 
 def test_the_product_ratio_of_regions_is_that_of_the_same_rates_as_causes():
     table, model = three_regions(years=25), mn.models.ProductRatio(rank=2, ratio_rank=2)

@@ -30,6 +30,8 @@ from tests.support import (
     with_own,
 )
 
+pytestmark = pytest.mark.may_warn("cohorts_unused", "truncated")
+
 every_model = pytest.mark.parametrize("name", SINGLE)
 
 
@@ -106,6 +108,7 @@ def test_hydra_the_signature_and_the_help_follow_from_the_settings(name):
     assert all(each.help and f"\n    {key}: " in cls.__doc__ for key, each in spec.declared.items())
 
 
+@pytest.mark.may_warn("components")
 @every_model
 def test_a_fit_is_quiet_and_leaves_its_model_alone(name, small, capfd):
     model, state = clone(name), torch.get_rng_state()
@@ -117,6 +120,7 @@ def test_a_fit_is_quiet_and_leaves_its_model_alone(name, small, capfd):
     assert not list(Path().iterdir())
 
 
+@pytest.mark.may_warn("components")
 @every_model
 def test_a_checkpoint_restores_the_fit_and_a_state_dict_a_new_module(name, small):
     fit = mn.fit(name, small, seed=3)
@@ -132,6 +136,7 @@ def test_a_checkpoint_restores_the_fit_and_a_state_dict_a_new_module(name, small
         fit.model(years - 1)
 
 
+@pytest.mark.may_warn("one_cause")
 @every_model
 def test_a_trend_that_differs_by_age_is_missed_by_under_half_of_its_change(name):
     truth = straight_lines(1, 30, 25, tilt=0.15)
@@ -140,6 +145,7 @@ def test_a_trend_that_differs_by_age_is_missed_by_under_half_of_its_change(name)
     assert np.linalg.norm(missed) < np.linalg.norm(change) / 2
 
 
+@pytest.mark.may_warn("not_converged")
 @every_model
 def test_a_member_of_a_batch_equals_its_own_fit(name, small):
     windows = [small.select(years=(2000, last)) for last in (2019, 2015)]
@@ -158,6 +164,7 @@ def test_a_member_of_a_batch_equals_its_own_fit(name, small):
     np.testing.assert_allclose(projected.exp(), alone.forecast(3).rate[:-1], rtol=1e-6)
 
 
+@pytest.mark.may_warn("gaps", "jump_off", "one_cause")
 @every_model
 def test_no_tensor_is_made_on_the_default_device(name, small):
     table = small.to_frame()
@@ -181,6 +188,7 @@ def test_a_gpu_gives_the_fit_of_the_cpu(name, small):
     np.testing.assert_allclose(fitted_log_rates(on_gpu), fitted_log_rates(on_cpu), atol=1e-4)
 
 
+@pytest.mark.may_warn("components", "few_deaths", "not_calibrated", "one_cause", "rank")
 @every_model
 @pytest.mark.parametrize("shape", [(1, 6, 12), (3, 1, 12), (1, 1, 12), (3, 6, 3), (1, 1, 3)])
 def test_short_axes_keep_their_dimensions(name, shape):
@@ -189,6 +197,7 @@ def test_short_axes_keep_their_dimensions(name, shape):
     assert forecast.rate.shape == (shape[0] + (shape[0] > 1), shape[1], 1)
 
 
+@pytest.mark.may_warn("one_cause", "rank")
 @every_model
 @pytest.mark.parametrize("causes", [1, 3])
 def test_constant_rates_stay_constant(name, causes):
@@ -198,6 +207,19 @@ def test_constant_rates_stay_constant(name, causes):
     np.testing.assert_allclose(forecast.rate[0], 0.01)
 
 
+@pytest.mark.may_warn(
+    "components",
+    "few_deaths",
+    "jump_off",
+    "no_age_level",
+    "not_converged",
+    "runaway",
+    "stretched",
+    "thin_ages",
+    "untreated_shock",
+    "wide",
+    "zeros",
+)
 @every_model
 @pytest.mark.parametrize("counts", [True, False])
 def test_zeros_are_counted_and_give_finite_results(name, counts):
@@ -217,6 +239,7 @@ def test_zeros_are_counted_and_give_finite_results(name, counts):
     assert treated != (needs_counts(name) or (counts and name in ("local_trend", "auto", "apci")))
 
 
+@pytest.mark.may_warn("thin_ages", "zeros")
 @every_model
 def test_a_cause_with_no_deaths_at_all_stays_near_none(name):
     rates = np.exp(wandering(causes=2))
@@ -225,6 +248,7 @@ def test_a_cause_with_no_deaths_at_all_stays_near_none(name):
     assert forecast.upper[0].max() < 1e-5
 
 
+@pytest.mark.may_warn("one_cause")
 @every_model
 def test_five_year_age_groups_are_fitted_or_refused_for_want_of_diagonals(name):
     data = from_rates(np.exp(wandering(ages=8) + 1.2), ages=range(50, 90, 5))
@@ -240,6 +264,7 @@ def test_five_year_age_groups_are_fitted_or_refused_for_want_of_diagonals(name):
         assert forecast.life_expectancy(50)["e"].iloc[0] == pytest.approx(lived, rel=0.01)
 
 
+@pytest.mark.may_warn("gaps")
 @those(
     lambda spec: (
         "starts" in spec.defaults
@@ -254,6 +279,7 @@ def test_a_model_with_loadings_by_age_names_the_ages_that_cannot_fix_them(name):
         mn.fit(name, from_rates(np.exp(straight_lines()), exposure=exposure))
 
 
+@pytest.mark.may_warn("rank")
 @every_model
 def test_five_year_periods_are_forecast_in_steps_of_five(name):
     labels = {"ages": range(50, 80, 5), "years": range(1980, 2020, 5)}
@@ -262,6 +288,7 @@ def test_five_year_periods_are_forecast_in_steps_of_five(name):
         assert assert_sound(fit, 12).years.tolist() == [2020, 2025, 2030]
 
 
+@pytest.mark.may_warn("jump_off")
 @every_model
 def test_the_observed_jump_off_moves_the_forecast_and_its_interval_by_the_last_residual(name, small):
     fit = mn.fit(with_own(name, rank=1, weighting="equal"), small)
@@ -275,6 +302,7 @@ def test_the_observed_jump_off_moves_the_forecast_and_its_interval_by_the_last_r
     np.testing.assert_allclose(np.sqrt(observed.lower * observed.upper), observed.rate, rtol=0.01 + variance)
 
 
+@pytest.mark.may_warn("one_cause")
 @every_model
 def test_a_table_of_some_ages_is_neither_extended_nor_opened(name):
     whole = from_rates(np.exp(wandering(ages=12)), ages=[*range(80, 91), "91+"])
@@ -302,6 +330,7 @@ def test_labels_pass_through_a_model_and_its_checkpoint_as_they_are(name):
     assert set(fit.data.causes) == set(labels.values())
 
 
+@pytest.mark.may_warn("left_out")
 @every_model
 def test_a_backtest_window_that_fails_is_recorded_and_the_others_are_kept(name):
     data = mn.prepare(from_rates(np.exp(wandering(ages=8, years=12))), ignore_years="2001-2007")
@@ -310,6 +339,7 @@ def test_a_backtest_window_that_fails_is_recorded_and_the_others_are_kept(name):
     assert set(result.by_origin()["origin"]) == {2009, 2010}
 
 
+@pytest.mark.may_warn("gaps")
 @those(lambda spec: spec.having("limit"))
 def test_a_fit_that_is_cut_short_says_so(name, small):
     table = small.to_frame()
@@ -319,6 +349,18 @@ def test_a_fit_that_is_cut_short_says_so(name, small):
             assert not mn.fit(clone(name, **{limit: 1}), mn.read(table)).summary()["converged"]
 
 
+@pytest.mark.may_warn(
+    "components",
+    "few_deaths",
+    "gaps",
+    "high_rates",
+    "not_converged",
+    "one_cause",
+    "runaway",
+    "stretched",
+    "thin_ages",
+    "zeros",
+)
 @every_model
 @pytest.mark.parametrize(
     ("file", "options"),
@@ -343,6 +385,7 @@ def test_real_data_with_zeros_and_gaps_are_forecast(name, shared, file, options)
     assert 55 < first + expectancy.iloc[-1] < 90
 
 
+@pytest.mark.may_warn("jump_off", "levels_off")
 @every_model
 def test_a_smoothed_jump_off_calibrated_intervals_and_values_are_to_be_had(name):
     data = poisson_population(wandering(causes=2, ages=8, years=8))

@@ -50,6 +50,7 @@ def test_the_cases_cover_every_family():
     )
 
 
+@pytest.mark.may_warn("assumption", "gaps", "jump_off", "not_calibrated", "not_converged", "truncated")
 @pytest.mark.parametrize("label", CASES)
 def test_a_model_is_tuned_fitted_forecast_and_saved_there_as_on_the_cpu(label):
     (name, settings, grid), table = CASES[label], poisson_population(wandering(2, 8, 9)).to_frame()
@@ -78,6 +79,7 @@ def test_a_model_is_tuned_fitted_forecast_and_saved_there_as_on_the_cpu(label):
         pd.testing.assert_frame_equal(there, here, rtol=1e-4)
 
 
+@pytest.mark.may_warn("few_deaths", "jump_off", "not_converged", "truncated")
 @pytest.mark.parametrize("name", JOINT)
 def test_several_populations_are_fitted_and_forecast_there_as_on_the_cpu(name):
     table = (

@@ -63,6 +63,7 @@ LOOPS = [
 ]
 
 
+@pytest.mark.may_warn("not_converged")
 @pytest.mark.parametrize(
     ("name", "settings", "limit", "values", "most"), LOOPS, ids=[row[0] for row in LOOPS]
 )

@@ -18,6 +18,8 @@ from tests.support import (
     with_own,
 )
 
+pytestmark = pytest.mark.may_warn("jump_off", "one_cause", "rank", "truncated")
+
 
 @dataclass(frozen=True)
 class Case:
@@ -93,6 +95,7 @@ def test_missing_cells_have_no_weight_and_years_keep_their_place(case, causes, e
         )
 
 
+@pytest.mark.may_warn("components", "gaps", "untreated_shock")
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_a_shock_in_the_last_years_is_warned_of_and_can_be_given_no_weight(case):
     truth = case.truth(1, 23)
@@ -118,6 +121,7 @@ def test_a_drift_can_be_taken_from_recent_years_alone(case):
     np.testing.assert_allclose(slopes, [-0.04 * 7 / 19, -0.04], atol=0.004 + case.levelling / 2)
 
 
+@pytest.mark.may_warn("levels_off", "thin_ages")
 @pytest.mark.parametrize("case", CASES, ids=str)
 def test_an_age_with_hardly_any_data_stays_plausible(case):
     exposure = np.full((6, 15), 1e6)

@@ -35,11 +35,33 @@ def test_settings_keys_and_attributes_are_kept():
     assert_kept(release.attributes(), DEFAULTS["attributes"])
 
 
+@pytest.mark.may_warn(
+    "base_level",
+    "book_columns",
+    "book_sexes",
+    "few_lives",
+    "held_fixed",
+    "not_converged",
+    "standard_ages",
+    "untreated_shock",
+    "wide",
+)
 @pytest.mark.parametrize("label", CASES)
 def test_a_new_fit_gives_the_same_answers(label):
     assert_answers_kept(label, release.fitted(label), rtol=1e-5)
 
 
+@pytest.mark.may_warn(
+    "base_level",
+    "book_columns",
+    "book_sexes",
+    "few_lives",
+    "held_fixed",
+    "not_converged",
+    "standard_ages",
+    "untreated_shock",
+    "wide",
+)
 @pytest.mark.parametrize("label", CASES)
 def test_a_saved_fit_gives_the_same_answers(label):
     assert_answers_kept(label, mn.load(HERE / "checkpoints" / f"{label}.ckpt"), rtol=1e-7)

@@ -11,6 +11,8 @@ from tests.release import observe
 from tests.release.observe import CASES, COMMANDS, HERE
 from tests.release.pinned import assert_kept, assert_tables_kept
 
+pytestmark = pytest.mark.may_warn("jump_off")
+
 PINNED = json.loads((HERE / "pinned.json").read_text())
 FORECASTS = pd.read_csv(HERE / "forecasts.csv").groupby("case")
 NEW_FITS = pd.read_csv(HERE / "new_fits.csv").groupby("case")
@@ -51,6 +53,7 @@ def test_a_command_writes_the_same_files_and_columns(label, monkeypatch):
     assert_kept(observe.outputs(label), PINNED["outputs"][label])
 
 
+@pytest.mark.may_warn("joined_models", "not_converged")
 @pytest.mark.parametrize("label", CASES)
 def test_a_new_fit_gives_the_same_rates_and_intervals(label):
     assert_forecast_kept(
@@ -58,6 +61,7 @@ def test_a_new_fit_gives_the_same_rates_and_intervals(label):
     )
 
 
+@pytest.mark.may_warn("joined_models", "not_converged")
 @pytest.mark.parametrize("label", CASES)
 def test_a_saved_fit_gives_the_same_rates_and_intervals(label):
     assert_forecast_kept(label, mn.load(HERE / "checkpoints" / f"{label}.ckpt"), rtol=1e-7)

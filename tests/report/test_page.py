@@ -95,12 +95,14 @@ def test_the_change_under_another_long_run_is_within_a_tenth_of_a_new_fits(total
     assert estimated - annuity(base) == pytest.approx(annuity(other) - annuity(base), rel=0.1)
 
 
+@pytest.mark.may_warn("truncated")
 def test_a_model_without_a_long_run_is_shown_with_faster_improvement_also_in_a_sum(regions):
     forecast = mn.fit("lc_svd", regions).forecast(3, paths=20)
     faster, whole = assumptions(forecast)[0].cases["0.5% a year faster"], forecast["all", "all"]
     np.testing.assert_allclose(whole.point(faster).rate, whole.rate * 0.995 ** np.arange(1, 4))
 
 
+@pytest.mark.may_warn("table_ends", "truncated")
 def test_a_portfolio_of_several_populations_leads_the_page(regions):
     forecast = mn.fit("lc_svd", regions).forecast(3, paths=20)
 
@@ -134,6 +136,7 @@ def test_the_other_long_run_rates_of_apci_are_those_of_new_fits(total):
     assert f"2% a year {forecasts[1].life_expectancy(int(total.ages[0]))['e'].iloc[-1]:.2f}" in text
 
 
+@pytest.mark.may_warn("base_ages")
 def test_a_base_tables_page_has_its_own_figures_and_the_assumptions_of_the_model(struck):
     rebased = struck.rebased(makeham(range(60, 111)), 2015)
     text = visible_text(saved(rebased))
@@ -142,6 +145,7 @@ def test_a_base_tables_page_has_its_own_figures_and_the_assumptions_of_the_model
     assert "applied to a base table" in text and "1.5% a year" in text and "All of it stays" in text
 
 
+@pytest.mark.may_warn("base_ages", "no_gaps", "truncated")
 def test_the_page_of_both_sexes_on_a_base_table_has_each_ones_figure():
     rates = {("a", sex): wandering(1, 8, 12, k) for k, sex in enumerate(("female", "male"))}
     data = mn.read(region_table(rates, 1e5).drop(columns="region"), by="sex")
@@ -181,6 +185,7 @@ def test_the_map_has_the_improvements_of_the_table_at_each_groups_middle_age(tot
     np.testing.assert_allclose(drawn, expected.loc[middle], atol=1e-6)
 
 
+@pytest.mark.may_warn("truncated")
 def test_populations_with_other_shock_years_are_told_apart():
     table = three_regions(1, 8, 12)
     last = {name: 2009 + (at == 0) for at, name in enumerate(table["region"].unique())}
@@ -213,6 +218,7 @@ def test_a_warning_on_the_page_names_no_key(warning, plain):
     assert plain_warnings([warning], ["lc"]) == [plain]
 
 
+@pytest.mark.may_warn("truncated")
 def test_populations_that_the_charts_have_no_room_for_are_owned_up_to(regions, monkeypatch):
     monkeypatch.setattr("mortnet.report.chart_data._MOST_CELLS", 500)
     page = saved(mn.fit("lc_svd", regions).forecast(3, paths=20))

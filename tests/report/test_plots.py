@@ -37,6 +37,7 @@ def test_the_bars_of_a_decomposition_add_up_with_any_number_of_causes_and_ages()
     assert sum(each.datavalues.sum() for each in bars) == pytest.approx(table["contribution"].sum())
 
 
+@pytest.mark.may_warn("not_converged", "truncated")
 @pytest.mark.parametrize(
     ("model", "title"),
     [
@@ -70,6 +71,7 @@ def test_a_tuning_and_a_backtest_are_drawn_from_their_scores(small):
         mn.plots.errors(backtest, "coverage")
 
 
+@pytest.mark.may_warn("not_converged", "truncated")
 def test_a_saved_report_needs_no_other_file_and_owns_up_to_a_scenario_and_to_not_converging():
     fit = mn.fit(mn.models.LeeCarter(max_iterations=1), poisson_population(wandering()))
     forecast = fit.forecast(3, paths=20).scenario("all", -0.1)

@@ -13,6 +13,8 @@ from mortnet.core.registry import clone
 from tests.own_models import Gompertz, SharedTrend
 from tests.support import SINGLE, on_each_report, region_table, three_regions, wandering, with_own
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 JOINT = ["auto", "coherent_spline", "common_age_effect", "li_lee", "product_ratio"]
 BOTH = ["region", "sex"]
 
@@ -33,6 +35,7 @@ def forecast():
     return mn.fit("li_lee", data).forecast(3, paths=40)
 
 
+@pytest.mark.may_warn("not_converged")
 @pytest.mark.parametrize("name", [*SINGLE, Gompertz])
 def test_fitted_apart_each_population_gets_the_forecast_that_it_has_alone(name, uneven):
     model = with_own(name, joint=False, rank=1, max_epochs=5, seeds=1) if isinstance(name, str) else name()
@@ -105,6 +108,7 @@ def test_a_subclass_of_a_model_that_can_be_joint_is_not_replaced(uneven):
     assert {type(model) for model in mn.fit(Mine(rank=1), uneven).model.members} == {Mine}
 
 
+@pytest.mark.may_warn("table_ends")
 @pytest.mark.parametrize(
     "ask",
     [
@@ -149,6 +153,7 @@ def test_any_populations_can_be_added_up_and_compared(forecast):
     ]
 
 
+@pytest.mark.may_warn("table_ends")
 def test_a_sum_of_more_parts_than_steps_and_one_carried_further_have_the_same_paths(forecast):
     short, long = (forecast.fit.forecast(horizon, paths=40) for horizon in (1, 12))
     np.testing.assert_allclose(short["all", "all"].sample_paths(), long["all", "all"].sample_paths()[:, :1])
@@ -165,6 +170,7 @@ def test_the_workbook_has_each_population_and_keeps_labels_as_text():
     assert sheet["D41"].value == pytest.approx(forecast["all"].life_table(2015)["q"].iloc[-1])
 
 
+@pytest.mark.may_warn("few_deaths", "left_out", "zeros")
 @pytest.mark.parametrize("model", ["auto", "lc"])
 def test_one_with_almost_no_data_gets_a_result_or_is_left_out_by_name(model):
     table = three_regions()
@@ -204,6 +210,7 @@ def test_other_age_grids_are_fitted_apart_and_named_in_a_joint_fit():
         mn.fit("auto", data.select(region=["east", "west"]))
 
 
+@pytest.mark.may_warn("gaps")
 def test_one_that_lacks_the_top_ages_is_given_them_by_a_joint_fit():
     data = mn.read(three_regions().query("region != 'west' or age < 68"), by="region")
     rate = mn.fit("auto", data).forecast(2, paths=20).rate
@@ -241,6 +248,7 @@ def test_paths_are_as_dependent_as_the_past_changes_were(name, horizon):
     assert np.abs(found[0]).max() < 0.4 and min(found[1]) > 0.7
 
 
+@pytest.mark.may_warn("table_ends")
 @pytest.mark.parametrize("options", [{}, {"calibrate": True}])
 def test_tying_the_paths_leaves_each_populations_intervals_as_wide_as_alone(options):
     data, widths = walks(0.6), []

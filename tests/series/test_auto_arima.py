@@ -10,6 +10,8 @@ from mortnet.series.arfima import arfima_forecast, long_memory
 from mortnet.series.auto_arima import auto_arima
 from tests.support import from_rates, poisson_population, wandering
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 
 def chosen(series, **options):
     series = torch.tensor(np.atleast_2d(series), dtype=torch.float64)
@@ -87,6 +89,7 @@ def test_long_memory_is_found_and_forecast():
     assert 0 < forecast[:, -1].abs().mean() < forecast[:, 0].abs().mean() / 4
 
 
+@pytest.mark.may_warn("rank")
 @pytest.mark.parametrize(
     "model",
     [

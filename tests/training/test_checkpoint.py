@@ -19,6 +19,7 @@ def saved(small):
     return Path("model.ckpt")
 
 
+@pytest.mark.may_warn("few_deaths", "joined_models", "not_converged", "truncated")
 @pytest.mark.parametrize(
     "file", sorted(FORMATS.glob("*/*.ckpt")), ids=lambda file: f"{file.parent.name}-{file.stem}"
 )
@@ -73,6 +74,7 @@ def test_parts_that_do_not_fit_together_are_refused_even_without_a_digest(file, 
         mn.load("model.ckpt")
 
 
+@pytest.mark.may_warn("joined_models", "truncated")
 @pytest.mark.parametrize("file", sorted(FORMATS.glob("v1/*.ckpt")), ids=lambda file: file.stem)
 def test_a_checkpoint_of_the_first_format_gains_parameters_and_is_saved_in_the_present_one(file):
     old = mn.load(file)
@@ -89,6 +91,7 @@ def test_a_checkpoint_without_a_digest_names_only_models_of_mortnet(saved):
         mn.load(saved)
 
 
+@pytest.mark.may_warn("gaps")
 def test_a_checkpoint_keeps_what_was_done_to_its_data(small):
     data = mn.prepare(small, causes={"big": "C00-I99"}, ignore_years=2010)
     mn.fit("lc_svd", data).save("model.ckpt")

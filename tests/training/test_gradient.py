@@ -41,6 +41,7 @@ def data():
     return poisson_population(wandering(2, 8, 20), 2000)
 
 
+@pytest.mark.may_warn("gaps")
 @pytest.mark.parametrize("people", [2e4, 1e7, 1e9])
 def test_the_default_training_reaches_the_optimum_of_the_poisson_glm(people):
     data = mn.prepare(mn.simulate(population=people), ignore_years=2010)
@@ -73,6 +74,7 @@ def test_a_models_own_loss_and_optimiser_are_used(data):
     np.testing.assert_allclose(fitted_log_rates(fit).reshape(2, -1), (design @ best).T, atol=1e-4)
 
 
+@pytest.mark.may_warn("not_converged")
 def test_a_seed_sets_the_start_and_the_dropout_and_leaves_torchs_generator_alone(data):
     state = torch.get_rng_state()
     fits = [mn.fit(Perceptron(), data, seed=seed, trainer={"max_epochs": 5}) for seed in (0, 0, 1)]
@@ -93,6 +95,7 @@ def test_a_fit_that_runs_out_of_epochs_says_so_and_one_that_diverges_is_refused(
         mn.fit(Lost(), data)
 
 
+@pytest.mark.may_warn("few_deaths", "not_converged", "truncated")
 @pytest.mark.parametrize("own_rule", [False, True])
 def test_held_out_years_choose_the_epochs_of_a_fit_to_all_the_years(data, own_rule):
     recorder, stopping = Recorder(), EarlyStopping("val_loss", patience=4)
@@ -159,6 +162,7 @@ def test_single_precision_trains_in_it_and_gives_a_model_in_double(data):
     np.testing.assert_allclose(fitted_log_rates(fit), poisson_glm(data), atol=5e-3)
 
 
+@pytest.mark.may_warn("not_converged")
 @pytest.mark.parametrize("interval", [0, 1e9], ids=["killed", "interrupted"])
 def test_a_run_goes_on_from_its_last_epoch_to_the_same_fit(data, monkeypatch, interval):
     class Slow(Gompertz):

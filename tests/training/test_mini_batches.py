@@ -19,6 +19,8 @@ from mortnet.training import resuming
 from tests.own_models import CellLine, Gompertz
 from tests.support import ROOT, poisson_population, three_regions, wandering
 
+pytestmark = pytest.mark.may_warn("not_converged")
+
 NETWORK = {"seeds": 2, "filters": 4, "window": 4, "max_epochs": 8, "batch_size": 8, "validation_years": 2}
 
 

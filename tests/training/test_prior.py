@@ -29,6 +29,7 @@ def test_the_gradient_through_the_filter_is_that_of_finite_differences(causes, p
     )
 
 
+@pytest.mark.may_warn("truncated")
 def test_the_error_that_is_trained_on_is_that_of_the_public_trend():
     data, prior = poisson_population(wandering(1, 6, 16), 1e9), constants("original")
     settings = {key: prior[key] for key in ("damping", "rise_damping")}
@@ -53,6 +54,7 @@ def test_a_prior_learns_that_simulated_children_improve_faster_and_forecasts_oth
     assert new < old
 
 
+@pytest.mark.may_warn("truncated")
 def test_the_experiment_writes_a_prior_that_a_checkpoint_and_saved_settings_then_hold():
     three_regions(ages=4, years=17).rename(columns={"region": "country"}).assign(sex="male").to_csv(
         "all.csv", index=False
@@ -101,6 +103,7 @@ def test_a_damaged_prior_is_refused_by_its_fault(old, new, message):
         mn.models.Auto(prior="prior.yaml")
 
 
+@pytest.mark.may_warn("not_converged")
 def test_short_series_are_left_out_by_name_or_refused():
     short, long = (poisson_population(wandering(1, 3, years)) for years in (15, 16))
     with pytest.warns(mn.MortnetWarning, match="left out, as a prior needs over 15 periods.*: 1"):

@@ -117,6 +117,7 @@ def test_a_fit_that_is_dropped_leaves_memory(small):
     assert model() is None
 
 
+@pytest.mark.may_warn("cohorts_unused")
 def test_group_mcp_logs_its_convergence_apart_from_its_penalty(small):
     fit = mn.fit(mn.models.GroupMCP(penalty=0.01), small, log_dir="curves")
     events = EventAccumulator("curves").Reload()

@@ -38,7 +38,8 @@ class Outputs:
         }
         # Python prints the same digits as NumPy, and sooner.
         floats = {column: object for column, kind in table.dtypes.items() if kind == "float64"}
-        table.astype(floats).assign(**safe).to_csv(self.staging / name, index=False, lineterminator="\n")
+        written = table.astype(floats).assign(**safe).rename(columns=_as_text)
+        written.to_csv(self.staging / name, index=False, lineterminator="\n")
 
     def names(self) -> list[str]:
         """Of the files written so far."""

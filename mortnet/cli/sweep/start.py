@@ -32,7 +32,10 @@ class Sweep:
         try:
             self.held.enter_context(locked(out / _LOCK, wait=False))
         except TimeoutError:
-            raise MortnetError(f"another sweep is running in {out}; wait, or choose another out=") from None
+            raise MortnetError(
+                f"another sweep is running in {out}; wait, or choose another out=. "
+                f"If none is, remove {out / _LOCK}*"
+            ) from None
         self.folder = out
 
 

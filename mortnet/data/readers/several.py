@@ -17,9 +17,10 @@ from mortnet.data.populations import Populations
 from mortnet.data.readers.files import Files
 from mortnet.data.readers.folders import matching, names_of, pattern_choices
 from mortnet.data.readers.labels import is_total
+from mortnet.data.readers.sex_specific import with_causes_of_both_sexes
 from mortnet.data.readers.sources import Source
 from mortnet.data.readers.table import SYNONYMS
-from mortnet.data.readers.words.titles import sex_named
+from mortnet.data.readers.words.titles import sex_named, without_sexes
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import MortnetError, SeveralSexesError, counted, quote
 from mortnet.files import as_path, is_folder
@@ -78,6 +79,9 @@ def read_populations(
         raise next(iter(failed.values()), MortnetError("data.by finds nothing but totals"))
     limits.POPULATION_CELLS.check(sum(data.rates.size for data in found.values()), "the populations have")
     notes += gathered(((label, data.notes) for label, data in found.items()), len(found))
+    if SEX in by:
+        found, filled = with_causes_of_both_sexes(found)
+        notes += filled
     for label in _totals(found):
         notes.append(f"left out {name_of(label)}: it is the sum of the others, which is reported as {TOTAL}")
         del found[label]
@@ -177,7 +181,9 @@ def _sex_of_file(path: Path) -> str | None:
 
 
 def _without_sex(path: Path) -> Path:
-    return path.with_name(re.sub(r"(?i)[fm](?=ltper)|(fe)?males?|(wo)?m[ae]n", "", path.name) or "_")
+    """Return the path without the words of its name that name a sex. Parts of other words stay."""
+    name = re.sub(r"[fm](?=ltper)", "", path.name)
+    return path.with_name(without_sexes(name) or "_")
 
 
 def _totals(found: dict[Label, MortalityData]) -> list[Label]:

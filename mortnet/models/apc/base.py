@@ -8,15 +8,13 @@ import torch
 from torch import Tensor
 
 from mortnet.core.batched import BatchedModel
-from mortnet.core.model import Draws
+from mortnet.core.bootstrap import REPLICATE
+from mortnet.core.model import Draws, antithetic
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.likelihood import log_central_rate
 from mortnet.models.apc.index_projection import IndexProjection
 from mortnet.models.apc.predictor import Predictor
 from mortnet.models.apc.settings import IndexSettings
-
-#: Before the names of the buffers [replicate, cause, ...] that a bootstrap adds.
-REPLICATE = "replicate_"
 
 
 class AgePeriodCohort(BatchedModel):
@@ -75,6 +73,7 @@ class AgePeriodCohort(BatchedModel):
             link = (link + effect).where(self.cohort_known.take_along_dim(cohorts, 2), torch.nan)
         return self.from_link(link[..., None], years)[..., 0]
 
+    @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
         """The pairs go round the bootstrap's replicates if there are any."""
         length, steps, pairs = int(self.length), draws.steps, draws.pairs

@@ -1,6 +1,6 @@
 """The generalised age-period-cohort family, by maximum likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import count
 
@@ -10,17 +10,19 @@ from torch import Tensor
 
 from mortnet.core.batch import Run
 from mortnet.core.batched import State
+from mortnet.core.bootstrap import REPLICATE, Bootstrapped, replicate_state
 from mortnet.core.counts import counts_of
 from mortnet.core.description import Description
+from mortnet.core.model import Model
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Axes
-from mortnet.data.container import FEWEST_YEARS, MortalityData
+from mortnet.data.container import FEWEST_YEARS, MortalityData, rates_from
 from mortnet.errors import MortnetError, counted
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.progress import Solver
 from mortnet.models.apc import resampling
-from mortnet.models.apc.base import REPLICATE, AgePeriodCohort, interpolated, with_level_at
+from mortnet.models.apc.base import AgePeriodCohort, interpolated, with_level_at
 from mortnet.models.apc.cells import Cells, offered_weight
 from mortnet.models.apc.chord import Chord
 from mortnet.models.apc.cohort_trend import without_cohort_trend
@@ -34,7 +36,7 @@ from mortnet.models.apc.words import FREE
 from mortnet.settings.cell_values import on_grid
 
 
-class GAPC(AgePeriodCohort):
+class GAPC(AgePeriodCohort, Bootstrapped):
     """A model of your own terms (Villegas, Kaishev and Millossovich 2018).
 
         link(x, t) = offset(x, t) + a(x) + sum_i b_i(x) k_i(t) + b_0(x) g(t - x)
@@ -168,17 +170,12 @@ class GAPC(AgePeriodCohort):
     ) -> Solver[tuple[dict[str, Tensor], Tensor]]:
         """The state [replicate, cause, ...] of one window's refits, and how many did not converge."""
         generator, causes = torch.Generator(used.deaths.device).manual_seed(seed), len(used.deaths)
-        offset, parts, converged = self.past_offset(used), [], []
+        parts, converged = [], []
         for chunk in chunks(
             self.settings.replicates, causes * bytes_each(fitted, terms.structure), used.deaths.device
         ):
             size = chunk.stop - chunk.start
-            if self.settings.bootstrap == "semiparametric":
-                sample = resampling.semiparametric(offered, size, generator)
-            else:
-                link = fitted.surface(offset) * (used.weight > 0)
-                deaths = resampling.residual(used, link, size, generator).deaths
-                sample = replace(resampling.repeated(offered, size), deaths=deaths)
+            sample = self._resampled(offered, used, fitted, size, generator)
             start = fitted.map(lambda part, size=size: torch.cat([part] * size))
             cells, estimate = yield from self._estimate(terms, sample, start, "bootstrap")
             state = self._state(terms, cells, estimate.predictor)
@@ -186,6 +183,34 @@ class GAPC(AgePeriodCohort):
             converged.append(estimate.converged.view(size, causes).all(1))
         state = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
         return state, (~torch.cat(converged)).sum()
+
+    def _resampled(
+        self, offered: Counts, used: Counts, fitted: Predictor, size: int, generator: torch.Generator
+    ) -> Counts:
+        """Draw that many samples [replicate and cause, age, year] of one window's counts."""
+        if self.settings.bootstrap == "semiparametric":
+            return resampling.semiparametric(offered, size, generator)
+        link = fitted.surface(self.past_offset(used)) * (used.weight > 0)
+        deaths = resampling.residual(used, link, size, generator).deaths
+        return replace(resampling.repeated(offered, size), deaths=deaths)
+
+    def replicates(self, data: MortalityData, seed: int) -> Iterator[tuple[Model, MortalityData]]:
+        if self.settings.bootstrap == "none":
+            return
+        offered, terms = self.offered(Windows([data], torch.device("cpu"))), self.terms(data.axes)
+        used = Cells.of(
+            offered, terms.shapes(len(offered.deaths), offered.deaths.device), terms.structure
+        ).used
+        fitted, generator = self.predictor().map(Tensor.detach), torch.Generator("cpu").manual_seed(seed)
+        for _ in range(self.settings.replicates):
+            drawn = self._resampled(offered, used, fitted, 1, generator).deaths.numpy()
+            deaths = np.where(offered.weight.numpy() > 0, drawn, np.asarray(data.deaths))
+            rates = rates_from(deaths, np.asarray(data.exposure))
+            yield self.cloned(bootstrap="none"), replace(data, deaths=deaths, rates=rates, qx=None)
+
+    def keep_replicates(self, fits: Sequence[Model]) -> None:
+        unsettled = self.unsettled.new_tensor(sum(not fit.converged for fit in fits))
+        self.keep(replicate_state(self, fits) | {"unsettled": unsettled})
 
     def _offset_grid(self, axes: Axes) -> Tensor:
         """An offset by age alone has one column. Otherwise one of NaN follows the last year given."""

@@ -1,20 +1,25 @@
 """Carries an age-period-cohort predictor beyond its data: a random walk with drift, or ARIMAs, of the period
 indices, and an ARIMA of the cohort index."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from mortnet.kernels.draws import standard_normal
+from mortnet.kernels.draws import standard_normal, streams
 from mortnet.kernels.gaps import last_known
 from mortnet.kernels.scaling import unit
 from mortnet.models.apc.predictor import Predictor
 from mortnet.series.arima import Arima, fit_arima
 from mortnet.series.auto_arima import auto_arima
 from mortnet.series.random_walk import RandomWalk, departures
+
+#: Gives standard normal numbers of a shape.
+_Normal = Callable[..., Tensor]
+# The shocks of up to this many periods are drawn together, which is what saved fits' intervals rest on.
+_FIRST_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -91,16 +96,26 @@ class IndexProjection:
         """Departures [path, fit, cause, age] from `link` in each year in turn, with `paths` for each fit.
 
         Causes share the weights that mix their past changes into a shock, and so keep their dependence.
-        With `estimated`, the drifts are as uncertain as the data leave them.
+        With `estimated`, as for a forecast, the drifts are as uncertain as the data leave them, and all
+        horizons of ten periods or more have the same departures in the years that they share.
         """
         predictor = self.predictor
         normal = partial(standard_normal, predictor.level, generator)
-        indices = self._index_noise(first_year, steps, paths, normal, estimated)
+        # An ARIMA needs its shocks beforehand. Those after a fixed number of years have streams of their own.
+        together = min(steps, _FIRST_STEPS) if estimated else steps
+        of_periods, of_cohorts = (
+            partial(standard_normal, predictor.level, stream)
+            for stream in streams(generator.initial_seed(), predictor.level.device)
+        )
+        sources = [normal] * together + [of_periods] * (steps - together)
+        indices = self._index_noise(first_year, steps, paths, sources, estimated)
         if predictor.has_cohorts:
             ahead = first_year + predictor.younger() - self._last_cohort
-            series, reach = ahead.shape[:2].numel(), int(ahead.max()) + steps - 1
+            series, reach = ahead.shape[:2].numel(), int(ahead.max()) + together - 1
+            later = (of_cohorts(series, 1, paths) for _ in range(together, steps))
+            shocks = torch.cat([normal(series, reach, paths), *later], 1)
             # Row j is what the shocks up to the j-th unknown cohort add to it; known cohorts take row 0.
-            errors = self.arima.departures(normal(series, reach, paths), normal(series, 1, paths) * estimated)
+            errors = self.arima.departures(shocks, normal(series, 1, paths) * estimated)
             errors = errors.unflatten(0, ahead.shape[:2])
         for step, index in enumerate(indices):
             noise = predictor.age_loading.mT @ index
@@ -110,18 +125,22 @@ class IndexProjection:
             yield noise.movedim(-1, 0)
 
     def _index_noise(
-        self, first_year: int, steps: int, paths: int, normal: Callable[..., Tensor], estimated: bool
+        self, first_year: int, steps: int, paths: int, sources: Sequence[_Normal], estimated: bool
     ) -> Iterator[Tensor]:
-        """[fit, cause, term, path] for each year in turn. What comes before the first is drawn at once."""
+        """[fit, cause, term, path] for each year in turn. What comes before the first is drawn at once.
+
+        An ARIMA takes each year's shock from that year's source, and all else comes from the first.
+        """
         walk, arima, shape = self.walk, self.period_arima, self.predictor.period_index.shape[:3]
         changes = unit(arima.errors).unflatten(0, shape) if arima else walk.shocks()[..., : first_year - 1]
 
-        def shock() -> Tensor:
+        def shock(normal: _Normal = sources[0]) -> Tensor:
             return changes @ normal(len(changes), 1, changes.shape[-1], paths)
 
         unseen, drift = first_year - 1 - walk.last, shock() * estimated
         if arima:
-            shocks = torch.stack([shock().flatten(0, 2) for _ in range(int(unseen.max()) + steps)], 1)
+            by_year = [*[sources[0]] * int(unseen.max()), *sources]
+            shocks = torch.stack([shock(normal).flatten(0, 2) for normal in by_year], 1)
             errors = arima.departures(shocks, drift.view(-1, 1, paths)).unflatten(0, shape)
             return (
                 errors.take_along_dim(unseen[..., None] + 1 + step, 3)[..., 0, :] for step in range(steps)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from mortnet.kernels import batching
 from mortnet.kernels.scaling import summing_to_one
 
 
@@ -92,10 +93,19 @@ def cohort_of(cells: Tensor) -> Tensor:
 
 
 def cohort_sums(cells: Tensor) -> Tensor:
-    """[..., cohort] from [..., age, year]."""
+    """Sum the cells [..., age, year] along their diagonals, giving [..., cohort].
+
+    A scattered sum has no fixed order on a GPU, so there each age's row is shifted to its cohorts instead.
+    """
     ages, years = cells.shape[-2:]
-    total = cells.new_zeros(*cells.shape[:-2], ages + years - 1)
-    return total.scatter_add_(-1, cohort_of(cells).flatten().expand(*cells.shape[:-2], -1), cells.flatten(-2))
+    cohorts = ages + years - 1
+    if batching.on_host(cells.device):
+        places = cohort_of(cells).flatten().expand(*cells.shape[:-2], -1)
+        return cells.new_zeros(*cells.shape[:-2], cohorts).scatter_add_(-1, places, cells.flatten(-2))
+    shifted = cells.new_zeros(*cells.shape[:-2], ages, cohorts)
+    rows = shifted.flatten(-2)[..., ages - 1 :].unfold(-1, years, max(cohorts - 1, 1))
+    rows[..., :ages, :].copy_(cells)
+    return shifted.sum(-2)
 
 
 def identified(predictor: Predictor, structure: Structure, year_known: Tensor) -> Predictor:

@@ -33,7 +33,7 @@ class APCISettings:
         "The yearly fall in log rates that improvements converge to. It tapers to zero from age 85 to 110.",
         range=(-0.1, 0.1),
         grid=[0.01, 0.015, 0.02],
-        roles=["projection"],
+        roles=["projection", "assumption"],
     )
     convergence: float = setting(
         1.0, "A factor on all the periods of convergence.", range=(0, 10), roles=["projection"]

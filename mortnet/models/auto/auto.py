@@ -121,6 +121,9 @@ class Auto(BatchedModel):
         reason = state["status"].new_zeros(*state["status"].shape, _REASON_BYTES, dtype=torch.uint8)
         return {"reason": reason, "steady": torch.zeros_like(state["converged"])} | state
 
+    def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
+        return jump_off_warnings(jump_off)
+
     def describe(self, data: MortalityData) -> Description:
         return AutoDescription(self, data)
 
@@ -192,3 +195,12 @@ def _reconciled(log_rate: Tensor) -> Tensor:
     """[..., cause and total, age, time], with the causes scaled to add up to the total."""
     causes, total = log_rate[..., :-1, :, :], log_rate[..., -1:, :, :]
     return torch.cat([causes.log_softmax(-3) + total, total], -3)
+
+
+def jump_off_warnings(jump_off: str) -> list[str]:
+    if jump_off == "fitted":
+        return []
+    return [
+        f"auto has smoothed its start already, so jump_off={jump_off} adds the noise of the last years; "
+        "use jump_off=fitted"
+    ]

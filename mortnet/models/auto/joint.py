@@ -10,12 +10,12 @@ from mortnet.core.batch import Batch
 from mortnet.core.description import Description
 from mortnet.core.hindcasts import Hindcasts
 from mortnet.core.joint import JointModel
-from mortnet.core.model import Draws
+from mortnet.core.model import Draws, antithetic
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.draws import standard_normal, streams
 from mortnet.kernels.progress import Solver
-from mortnet.models.auto.auto import Auto
+from mortnet.models.auto.auto import Auto, jump_off_warnings
 from mortnet.models.auto.borrowing import POOL, Borrowing
 from mortnet.models.auto.description import JointAutoDescription
 from mortnet.models.auto.ratios import ROUGHNESS
@@ -106,6 +106,7 @@ class JointAuto(JointModel):
     def follows_pool(self, population: int) -> bool:
         return population < len(self.follower) and bool(self.follower[population])
 
+    @antithetic
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
         """The errors of its ratio. Those of a region's sexes are drawn from one stream."""
         region, sex = self.place[population].tolist()
@@ -126,6 +127,9 @@ class JointAuto(JointModel):
             total, causes = (design @ state).split([1, len(state) - 1])
             moved = causes - (share * causes).sum(0) if len(causes) else 0.0
             yield (total + rough + moved).movedim(2, 0)
+
+    def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
+        return jump_off_warnings(jump_off)
 
     def describe(self, data: Populations) -> Description:  # type: ignore[override]
         return JointAutoDescription(self, data)

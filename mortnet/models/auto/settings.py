@@ -48,6 +48,7 @@ class AutoSettings:
         "The yearly improvement that the three variants tend to, or the data's own.",
         range=(-0.1, 0.1),
         grid=["own", 0.01, 0.015, 0.02],
+        roles=["assumption"],
     )
     reconcile: bool = setting(True, "Whether the causes are scaled to a forecast of the total.")
     joint: bool = joint_setting("whether they borrow from each other, and stay together.")

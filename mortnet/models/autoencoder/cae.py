@@ -13,7 +13,8 @@ from torch.nn.functional import logsigmoid
 from mortnet.core.batch import Run
 from mortnet.core.batched import BatchedModel, State
 from mortnet.core.description import Description
-from mortnet.core.model import Draws
+from mortnet.core.long_run import levelling_warnings
+from mortnet.core.model import Draws, antithetic
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.batching import chunks
@@ -230,6 +231,7 @@ class Autoencoder(BatchedModel):
     def project(self, steps: int) -> Tensor:
         return self.decoded(self.walk().expected(self.coming(steps))).mean(0)
 
+    @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
         """The pairs go round the seeds, and walk on from the latent numbers of each through its decoder."""
         walk, decode, seeds, length = self.walk(), self.fast_decoder(), len(self.networks), int(self.length)
@@ -247,6 +249,9 @@ class Autoencoder(BatchedModel):
         for central, noise in zip(walk.expected(self.coming(draws.steps)).split(1, 1), walks, strict=True):
             error = decode(central + noise) + shift - decode(central).mean(0)
             yield error.movedim(3, 0).flatten(0, 1)[: draws.pairs] * draws.credible
+
+    def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
+        return levelling_warnings(self.name, horizon)
 
     def describe(self, data: MortalityData) -> Description:
         return AutoencoderDescription(self, data)

@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
+from mortnet.kernels.draws import streams
 from mortnet.series.arima import Arima
 
 # Up to this many steps ahead, an error is one that a forecast from within the sample really made.
 _LONGEST_RUN = 10
+# Tells the stream of the later runs from others of the same seed.
+_LATER_RUNS = 1
 
 
 def drawn_years(weight: Tensor, count: int, generator: torch.Generator) -> Tensor:
@@ -26,7 +29,10 @@ def resampled_departures(
     """
     years, last = torch.arange(len(weight), device=weight.device), int(weight.nonzero().max())
     run = max(1, min(_LONGEST_RUN, last // 2))
-    ends = [drawn_years(weight * (years >= run), paths, generator) for _ in range(0, run + steps, run)]
+    # The runs after the first have a stream of their own, so that a longer horizon changes no earlier step.
+    later = streams([generator.initial_seed(), _LATER_RUNS], weight.device, 1)[0]
+    sources = [generator, generator, *[later] * ((steps - 1) // run)]
+    ends = [drawn_years(weight * (years >= run), paths, source) for source in sources]
     past = (torch.stack(ends)[:, None] - years[:run, None]).flatten(0, 1)[: run + steps]
     shocks = (arima.errors / arima.sigma[:, None]).nan_to_num(0, 0, 0)[:, past]
     return arima.departures(shocks[:, run:], shocks[:, :run].sum(1, keepdim=True) / run**0.5)[:, 1:]

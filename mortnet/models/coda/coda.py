@@ -12,7 +12,7 @@ from torch import Tensor
 from mortnet.core.batch import Run
 from mortnet.core.batched import BatchedModel, State
 from mortnet.core.description import Description
-from mortnet.core.model import Draws
+from mortnet.core.model import Draws, antithetic
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.batching import CACHE_BYTES, chunks
@@ -178,6 +178,7 @@ class CoDa(BatchedModel):
             for own in spans
         ]
 
+    @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
         """Past errors of the scores, and whole residual curves less their Poisson noise, drawn by weight."""
         steps, pairs, generator = draws.steps, draws.pairs, draws.generator

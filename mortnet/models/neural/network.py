@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from mortnet.core.batch import Batch
 from mortnet.core.description import Description, Factor
 from mortnet.core.joint import JointModel
+from mortnet.core.long_run import levelling_warnings
 from mortnet.core.model import Model
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
@@ -160,6 +161,9 @@ class Network(Model):
         if isinstance(self, JointModel):
             return self
         return joint(**self.given) if self.settings.joint and type(self) is single else None
+
+    def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
+        return levelling_warnings(self.name, horizon) if self.settings.output != "linear" else []
 
     def describe(self, data: MortalityData | Populations) -> Description:
         return _Description(self, data)

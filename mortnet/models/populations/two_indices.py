@@ -11,7 +11,7 @@ from mortnet.core.batch import Batch
 from mortnet.core.batched import State
 from mortnet.core.description import Description, Factor
 from mortnet.core.joint import JointModel
-from mortnet.core.model import Draws
+from mortnet.core.model import Draws, antithetic
 from mortnet.data.labelled import gathered
 from mortnet.data.pooling import counts_on, group_numbers
 from mortnet.data.populations import Populations
@@ -106,6 +106,7 @@ class TwoIndices(JointModel):
         reverting = limit + phi**reverted * (reverting - limit)
         return torch.stack([walk, reverting], 2)
 
+    @antithetic
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
         """Every population draws the same weights for each year from the first that any index lacks."""
         past, generator = self.innovations[population], draws.shared or draws.generator

@@ -12,7 +12,7 @@ from torch import Tensor
 from mortnet.core.across import Across, as_table
 from mortnet.core.batch import Batch
 from mortnet.core.description import Description, Factor
-from mortnet.core.model import Draws
+from mortnet.core.model import Draws, antithetic
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import FEWEST_YEARS, MortalityData, rates_from, years_with_data
 from mortnet.data.labelled import labelled_table
@@ -60,6 +60,7 @@ class JointSpline(Across):
         tensors = {name: part.detach() for name, part in self.stack.tensors.items()}
         return self.view(tensors | {"steps": self.first_year.new_tensor(steps)})
 
+    @antithetic
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
         """The coefficients of all the populations are drawn together, once for those that ask alike."""
         generator, stack = draws.shared or draws.generator, self.stack

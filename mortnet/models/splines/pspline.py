@@ -11,7 +11,7 @@ from mortnet.core.batch import Run
 from mortnet.core.batched import State
 from mortnet.core.description import Description
 from mortnet.core.joint import JointModel
-from mortnet.core.model import Draws
+from mortnet.core.model import Draws, antithetic
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.batching import nonzero_indices
@@ -123,6 +123,7 @@ class PSpline(SplineState):
         tensors = {name: part.detach() for name, part in self.tensors.items()}
         return self.view(tensors | {"steps": self.length.new_tensor(steps)})
 
+    @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
         return Extension(self.stacked(), draws.data.axes).errors(draws)
 

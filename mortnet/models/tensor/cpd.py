@@ -12,9 +12,10 @@ from torch.nn.functional import pad
 
 from mortnet.core.batch import Run
 from mortnet.core.batched import State
+from mortnet.core.bootstrap import REPLICATE, Bootstrapped, replicate_state
 from mortnet.core.description import Description
 from mortnet.core.indices import IndexModel
-from mortnet.core.model import Draws
+from mortnet.core.model import Draws, Model, antithetic
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.progress import Solver
@@ -25,11 +26,9 @@ from mortnet.models.tensor.resampling import resampled
 from mortnet.models.tensor.settings import CPDSettings
 
 _FITTED = ("mean", "sd", "scale", "cause_factor", "age_factor", "year_factor")
-# Before the names of the buffers [..., replicate, ...] that a bootstrap adds.
-_REPLICATE = "replicate_"
 
 
-class TensorModel(IndexModel):
+class TensorModel(IndexModel, Bootstrapped):
     """What CPD, PTD and ADAPT share: all but `refine`, which takes the CPD further."""
 
     settings: CPDSettings
@@ -63,14 +62,27 @@ class TensorModel(IndexModel):
                 {name: _padded_like(sample[name], state[name]) for name in (*_FITTED, "converged")}
             )
         return state | {
-            _REPLICATE + name: torch.stack([each[name] for each in samples]) for name in samples[0]
+            REPLICATE + name: torch.stack([each[name] for each in samples]) for name in samples[0]
         }
 
+    def replicates(self, data: MortalityData, seed: int) -> Iterator[tuple[Model, MortalityData]]:
+        if self.settings.bootstrap == "none":
+            return
+        fitted, rank = self.in_sample().detach().numpy(), int(self.rank)
+        random = np.random.default_rng(seed)
+        for _ in range(self.settings.replicates):
+            table = resampled(data, fitted, rank, self.settings.bootstrap, random)
+            yield self.cloned(bootstrap="none", rank=rank), table
+
+    def keep_replicates(self, fits: Sequence[Model]) -> None:
+        self.keep(replicate_state(self, fits))
+
+    @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor] | None:
         """How the bootstrap's refits differ in their forecasts. The pairs go round them."""
-        if not hasattr(self, f"{_REPLICATE}mean"):
+        if not hasattr(self, f"{REPLICATE}mean"):
             return None
-        tensors = {name: getattr(self, _REPLICATE + name) for name in _FITTED}
+        tensors = {name: getattr(self, REPLICATE + name) for name in _FITTED}
         refits = self.view(tensors | {"length": self.length.expand(len(tensors["mean"]))})
         errors = refits.project(draws.steps)
         if draws.anchor is not None:

@@ -27,7 +27,10 @@ class LocalTrendSettings:
         grid=[0.02, 0.05, 0.15],
     )
     long_run: float | Literal["own"] = setting(
-        "own", "An assumed yearly improvement, such as 0.015, or the data's own.", range=(-0.1, 0.1)
+        "own",
+        "An assumed yearly improvement, such as 0.015, or the data's own.",
+        range=(-0.1, 0.1),
+        roles=["assumption"],
     )
     follow_cohorts: bool = setting(False, "Whether effects age with their cohort.", grid=[False, True])
     prior: PriorSetting = prior_setting()

@@ -67,6 +67,7 @@ def cells(data, **columns):
     return data.to_frame()[["year", "age"]].assign(**{key: value.T.ravel() for key, value in columns.items()})
 
 
+@pytest.mark.may_warn("truncated")
 @pytest.mark.parametrize("name", PRESETS)
 def test_a_preset_gives_stmomos_numbers(name, shared, reference):
     known = reference("gapc")[name]
@@ -94,6 +95,7 @@ def test_rh_by_default_fits_a_little_better_than_stmomos_and_bends_no_thin_cohor
     np.testing.assert_allclose(link_of(fit)[0, :, -1], known["fitted_2000"], atol=0.002, rtol=0)
 
 
+@pytest.mark.may_warn("thin_ages", "untreated_shock")
 @pytest.mark.parametrize(("country", "sex"), [("BEL", "male"), ("DNK", "female")])
 def test_rh_forecasts_from_a_whole_file_with_its_near_empty_cohorts(shared, country, sex):
     fit = mn.fit("rh", hmd(shared, country, sex, ages=None, years=None, rounded=False))
@@ -101,6 +103,7 @@ def test_rh_forecasts_from_a_whole_file_with_its_near_empty_cohorts(shared, coun
     assert 78 < fit.forecast(20, paths=20).life_expectancy(0)["e"].iloc[-1] < 90
 
 
+@pytest.mark.may_warn("cohorts_unused", "span_differs", "untreated_shock")
 @pytest.mark.parametrize("country", COUNTRIES)
 @pytest.mark.parametrize("sex", ["male", "female"])
 def test_rh_converges_on_every_country(shared, country, sex):
@@ -227,6 +230,7 @@ def test_the_parameters_meet_the_papers_constraints():
     np.testing.assert_allclose([loading[0] @ loading[1], index[0] @ index[1], *index.sum(1)], 0, atol=1e-9)
 
 
+@pytest.mark.may_warn("zeros")
 def test_the_tables_agree_with_scipy_and_add_up_over_causes():
     data = poisson_population(wandering(causes=2), exposure=200)
     fit = mn.fit(LeeCarter(weights={"year": [2003], "weight": [0]}), data)
@@ -263,11 +267,13 @@ def forecasts_with_and_without_a_shock(model, shocked, **options):
     return [fit.forecast(**options).to_frame() for fit in fits]
 
 
+@pytest.mark.may_warn("truncated", "untreated_shock")
 def test_clipped_cohorts_do_not_touch_the_forecast():
     one, other = forecasts_with_and_without_a_shock(clone("apc", clip=1), "year - age in (1929, 1959)")
     np.testing.assert_allclose(one["rate"], other["rate"], rtol=1e-8)
 
 
+@pytest.mark.may_warn("truncated")
 @pytest.mark.parametrize("jump_off", ["fitted", "observed"])
 def test_a_last_year_without_weight_touches_neither_the_forecast_nor_its_interval(jump_off):
     model = clone("apc", weights=pd.DataFrame({"year": [2019], "weight": [0]}))
@@ -276,6 +282,7 @@ def test_a_last_year_without_weight_touches_neither_the_forecast_nor_its_interva
     )
 
 
+@pytest.mark.may_warn("truncated")
 @pytest.mark.parametrize(("lookback", "span"), [("all", 19), (6, 5), (500, 19)])
 def test_the_forecast_continues_the_reported_index_with_the_drift_of_the_lookback(lookback, span):
     fit = mn.fit(LeeCarter(lookback=lookback), poisson_population(wandering()))
@@ -286,6 +293,7 @@ def test_the_forecast_continues_the_reported_index_with_the_drift_of_the_lookbac
     np.testing.assert_allclose(np.log(fit.forecast(3).rate[0]), expected)
 
 
+@pytest.mark.may_warn("truncated")
 def test_an_offset_enters_the_forecast_and_must_cover_it():
     other = wandering(years=25, seed=1)[0]
     gap = 0.2 - 0.01 * np.arange(25)
@@ -309,6 +317,7 @@ def test_zeros_count_and_leave_the_maximum_exact_where_there_is_one():
     assert not fit.warnings
 
 
+@pytest.mark.may_warn("truncated")
 def test_a_cohort_without_deaths_is_left_out_as_the_likelihood_would_have_it():
     table = poisson_population(wandering()).to_frame()
     table.loc[(table["year"] == 2019) & (table["age"] == 60), "deaths"] = 0
@@ -330,6 +339,7 @@ def test_a_likelihood_without_a_maximum_is_held_at_a_floor_and_says_so():
     np.testing.assert_allclose(1e4 * np.exp(link_of(fit)[0, 0, 1:]), 0.01, rtol=0.05)
 
 
+@pytest.mark.may_warn("no_age_level")
 @pytest.mark.parametrize("name", ["lc", "apc", "cbd", "gapc_mcp"])
 def test_belgiums_war_years_have_no_weight_and_keep_their_place(shared, name):
     data = hmd(shared, "BEL", years=(1900, 1930), rounded=False)
@@ -370,6 +380,7 @@ def test_a_curve_for_old_ages_warns_when_it_is_given_young_ones():
         mn.fit("cbd", poisson_population(wandering(), ages=range(20, 32)))
 
 
+@pytest.mark.may_warn("not_converged")
 @pytest.mark.parametrize(
     ("settings", "advice"),
     [

@@ -57,6 +57,7 @@ def test_the_path_is_the_authors(shared, reference):
     assert path["formula"][[24, 11]].tolist() == [EQUATION_49, EQUATION_50]
 
 
+@pytest.mark.may_warn("joined_models")
 def test_block_cross_validation_is_the_authors_and_chooses_equations_49_and_50(shared, reference):
     known, tuning = reference("gapc_mcp"), mn.tune("gapc_mcp", hmd(shared), horizon=10)
     table = tuning.to_frame().sort_values("penalty", ascending=False)
@@ -70,6 +71,7 @@ def test_block_cross_validation_is_the_authors_and_chooses_equations_49_and_50(s
     assert summary["selected_terms"] == ["constant", "put:45", "cohort"]
 
 
+@pytest.mark.may_warn("gaps", "untreated_shock")
 @pytest.mark.parametrize(("seed", "holes"), [(0, 0.0), (1, 0.1), (2, 0.1), (3, 0.0)])
 @pytest.mark.usefixtures("either_kernel")
 def test_the_fit_agrees_with_descent_on_a_dense_design(seed, holes):
@@ -114,6 +116,7 @@ def test_the_terms_of_a_simulated_model_are_recovered(period, cohort, bases):
     assert tuning.fit.summary()["selected_terms"] == period + ["cohort"] * cohort
 
 
+@pytest.mark.may_warn("joined_models", "truncated")
 @pytest.mark.parametrize("jump_off", ["fitted", "observed"])
 def test_each_horizon_is_forecast_with_its_own_penalty(jump_off):
     data, penalties = poisson_population(wandering(ages=20)), [2e-4, 2e-4, 0.004, 0.02]
@@ -128,6 +131,7 @@ def test_each_horizon_is_forecast_with_its_own_penalty(jump_off):
         np.testing.assert_allclose(forecast.upper[..., step], alone.upper[..., step], rtol=0.05)
 
 
+@pytest.mark.may_warn("truncated")
 @pytest.mark.parametrize("bases", [["gr1"], []])
 def test_a_penalty_that_removes_every_term_still_forecasts(bases):
     data = poisson_population(wandering())
@@ -139,6 +143,7 @@ def test_a_penalty_that_removes_every_term_still_forecasts(bases):
     assert set(fit.factors()["factor"]) == {"level"}
 
 
+@pytest.mark.may_warn("zeros")
 def test_omitted_zeros_bias_the_rates_upwards_and_the_user_is_told():
     truth = wandering(ages=20)
     data, bases = poisson_population(truth, exposure=80), ["constant", "linear"]

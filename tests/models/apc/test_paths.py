@@ -12,6 +12,8 @@ from mortnet.models import GAPC, LeeCarter
 from mortnet.models.apc.resampling import deaths_with
 from tests.support import fitted_log_rates, from_rates, poisson_population, straight_lines, wandering
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 BORN = np.arange(40) - np.arange(15)[:, None] + 14
 
 
@@ -19,6 +21,7 @@ def width(forecast):
     return np.log(forecast.upper / forecast.lower)
 
 
+@pytest.mark.may_warn("implausible_rates")
 def test_intervals_hold_the_future_of_a_true_model():
     # Each cause is an independent population, so that one fit makes many trials.
     random, causes = np.random.default_rng(0), 150
@@ -86,6 +89,7 @@ def test_residuals_turn_back_into_their_deaths(binomial):
     assert not deaths_with(counts, link, torch.full_like(link, -1e5)).any()
 
 
+@pytest.mark.may_warn("cohorts_unused", "few_deaths")
 @pytest.mark.parametrize("name", ["lc", "splat"])
 def test_a_bootstrap_widens_the_intervals_and_honours_the_jump_off(name):
     data = poisson_population(wandering(ages=20), exposure=2000)
@@ -104,6 +108,7 @@ def test_a_bootstrap_widens_the_intervals_and_honours_the_jump_off(name):
     assert width(resampled.forecast(5)).min() > 1.5
 
 
+@pytest.mark.may_warn("not_converged")
 def test_refits_that_are_cut_short_are_counted():
     with pytest.warns(mn.MortnetWarning, match="5 of 5 bootstrap refits did not converge"):
         mn.fit(

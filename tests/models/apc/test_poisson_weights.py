@@ -22,6 +22,7 @@ def test_without_a_penalty_the_fit_is_numpys_weighted_least_squares():
     np.testing.assert_allclose(fitted_log_rates(fit).ravel(), design @ solution, atol=1e-6)
 
 
+@pytest.mark.may_warn("zeros")
 def test_with_few_deaths_poisson_weights_leave_simulated_rates_unbiased_where_equal_ones_do_not():
     truth = straight_lines(1, 10, 40, 0) / 4 - 3
     data, biases = poisson_population(truth, 70), []

@@ -53,6 +53,7 @@ def dense_fit(deaths, exposure, penalties, cohorts):
     return [part.value for part in curves]
 
 
+@pytest.mark.may_warn("gaps")
 @pytest.mark.parametrize(("cohort", "reference"), [("auto", "none"), ("none", "none"), ("auto", 100)])
 def test_the_fit_is_that_of_cvxpy_on_a_dense_design(cohort, reference):
     table = poisson_population(wandering(1, 14, 12, cohort=0.1), 1e4).to_frame()
@@ -178,6 +179,7 @@ def test_a_cubic_has_one_penalty_for_each_year_in_single_ages_and_in_groups():
         np.testing.assert_allclose(rows @ (points - 30) ** 2, 0, atol=1e-9)
 
 
+@pytest.mark.may_warn("truncated")
 def test_periods_of_five_years_converge_year_by_year_and_have_no_cohorts():
     years = np.arange(1980, 2020, 5)
     rates = np.exp(-5 + 0.4 * np.arange(4)[:, None] - 0.03 * (years - 1980))[None]
@@ -226,6 +228,7 @@ def test_it_draws_its_improvements_and_its_factors():
     np.testing.assert_allclose(shown[:, -1], 1.5)
 
 
+@pytest.mark.may_warn("few_deaths")
 @pytest.mark.parametrize("country", ["GBR_NP", "ISL"])
 def test_a_whole_file_is_forecast_for_a_century(shared, country):
     fit = mn.fit("apci", mn.read(shared / "data/recent" / country / "Deaths_1x1.txt.gz", sex="male"))
@@ -235,6 +238,7 @@ def test_a_whole_file_is_forecast_for_a_century(shared, country):
     assert (np.diff(expectancy) > 0).all()
 
 
+@pytest.mark.may_warn("truncated")
 def test_the_projected_kappa_gives_the_forecasts_mean_log_rate():
     data = mn.simulate().all_causes().select(ages=(20, 85))
     forecast = mn.fit(APCI(cohort="none"), data, shocks="none").forecast(25, paths=20)

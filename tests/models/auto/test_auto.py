@@ -49,6 +49,7 @@ def test_a_cause_of_which_nobody_dies_has_no_part_in_the_mean_skill(small):
     assert own[small.causes[0]] < -1 and 0 < fit.summary()["skill"] < 1
 
 
+@pytest.mark.may_warn("truncated")
 def test_a_members_error_is_that_of_separate_fits_to_the_years_up_to_each_origin():
     data = from_rates(np.exp(wandering(years=12)), exposure=1e12)
     fit = mn.fit(Auto(members=["local_trend"]), data)
@@ -61,6 +62,7 @@ def test_a_members_error_is_that_of_separate_fits_to_the_years_up_to_each_origin
     np.testing.assert_allclose(found, np.exp(np.log(np.square(errors).mean((1, 2))).mean()), rtol=1e-6)
 
 
+@pytest.mark.may_warn("truncated")
 def test_the_member_that_holds_a_simulated_truth_takes_the_weight():
     slopes = np.random.default_rng(0).uniform(-0.06, 0, (1, 12, 1))
     truth = -4 + slopes * np.arange(45)
@@ -76,6 +78,7 @@ def test_weights_stay_nearer_their_prior_the_shorter_the_series_and_the_longer_t
     assert short[-1] < 0.55
 
 
+@pytest.mark.may_warn("member_left_out")
 @pytest.mark.parametrize("fault", ["raises", "not finite", "unsettled"])
 def test_a_member_that_fails_is_left_out_with_a_warning_that_a_checkpoint_keeps(monkeypatch, small, fault):
     without = mn.fit(Auto(members=["cohort_trend", "agile_trend", "steady_trend", "local_trend"]), small)
@@ -117,6 +120,7 @@ def test_a_fault_of_the_machine_drops_no_member_and_no_window(monkeypatch, small
             mn.backtest("lc_svd", small, (2015, 2016), 2, tuned=tuned)
 
 
+@pytest.mark.may_warn("truncated")
 def test_any_model_can_be_a_member_and_one_that_does_not_suit_is_warned_of(small):
     with pytest.warns(mn.MortnetWarning, match="member apc does not suit the data"):
         fit = mn.fit(
@@ -132,6 +136,7 @@ def test_a_wrong_list_of_members_is_refused(members):
         Auto(members=members)
 
 
+@pytest.mark.may_warn("gaps")
 def test_a_total_with_gaps_is_not_reconciled_with(small):
     table = small.to_frame()
     table.loc[(table["cause"] == small.causes[0]) & (table["year"] > 2010), "deaths"] = np.nan
@@ -140,6 +145,7 @@ def test_a_total_with_gaps_is_not_reconciled_with(small):
     assert any("the total is their sum" in message for message in fit.warnings)
 
 
+@pytest.mark.may_warn("truncated", "untreated_shock")
 @pytest.mark.parametrize("seed", range(3))
 def test_fifty_years_on_the_forecast_is_as_smooth_over_age_and_a_rising_cause_has_not_exploded(seed):
     logs = wandering(causes=2, ages=30, years=15, seed=seed, cohort=0)

@@ -139,6 +139,7 @@ def test_the_sexes_of_japan_do_not_cross(shared):
     assert (male > female).all()
 
 
+@pytest.mark.may_warn("zeros")
 def test_the_bavarian_districts_gain_on_separate_fits_and_are_covered(shared):
     data = mn.read(shared / "data/populations/bavarian_districts.csv.gz", by="region", sex="male")
     data = data.select(region=[region for (region,) in data.labels[::2]])

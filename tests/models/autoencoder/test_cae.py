@@ -59,6 +59,7 @@ def test_sensitivities_are_the_finite_differences_of_the_decoder(fit):
         np.testing.assert_allclose(table[column], expected.T.ravel(), atol=1e-7)
 
 
+@pytest.mark.may_warn("truncated")
 def test_the_forecast_pools_each_seeds_drift(fit):
     past = latent(fit)
     ahead = past[:, -1:] + np.diff(past).mean(1, keepdims=True) * np.arange(1, 8)
@@ -84,6 +85,7 @@ def test_the_spread_of_the_seeds_enters_the_paths(fit, monkeypatch):
     np.testing.assert_allclose(errors, own - own.mean(0), atol=1e-9)
 
 
+@pytest.mark.may_warn("not_converged")
 @pytest.mark.parametrize("ages", [1, 2, 3, 5, 19])
 def test_the_fast_decoder_and_the_trained_loss_are_those_of_the_networks(ages):
     data = poisson_population(wandering(causes=2, ages=ages, years=6))
@@ -105,6 +107,7 @@ def test_a_second_latent_number_finds_a_second_index():
     assert np.abs(two - truth).mean() < min(0.01, np.abs(one - truth).mean() / 3)
 
 
+@pytest.mark.may_warn("gaps", "truncated")
 def test_a_single_stage_learns_the_drift_of_a_simulated_line_across_a_year_without_data():
     truth = straight_lines(ages=8)
     data = from_rates(np.exp(truth[..., :-2]))
@@ -117,6 +120,7 @@ def test_a_single_stage_learns_the_drift_of_a_simulated_line_across_a_year_witho
     np.testing.assert_allclose(ahead, truth[..., -2:], atol=0.04)
 
 
+@pytest.mark.may_warn("not_converged", "truncated")
 def test_another_network_is_saved_and_has_its_sensitivities_along_its_drift(data):
     model = Autoencoder(seeds=2, depth=3, latent_width=3, walk_steps=1, max_epochs=20, start="random")
     fit = mn.fit(model, data, log_dir="curves")
@@ -134,11 +138,13 @@ def test_another_network_is_saved_and_has_its_sensitivities_along_its_drift(data
         mn.fit(Autoencoder(walk_steps=1, lookback=5), data)
 
 
+@pytest.mark.may_warn("levels_off", "truncated")
 def test_long_forecasts_level_off(fit):
     pace = np.abs(np.diff(np.log(fit.forecast(300, paths=20).rate[-1]))).mean(0)
     assert pace[-1] < pace[0] / 10
 
 
+@pytest.mark.may_warn("not_converged")
 def test_the_default_soon_has_a_lower_loss_than_the_papers_training_at_five_times_the_epochs(data, fit):
     settings = group_config("experiment", "cae_paper")["model"]
     assert (settings["learning_rate"], settings["max_epochs"], settings["seeds"]) == (0.001, 15_000, 10)
@@ -146,6 +152,7 @@ def test_the_default_soon_has_a_lower_loss_than_the_papers_training_at_five_time
     assert fit.summary()["loss"] < paper.summary()["loss"]
 
 
+@pytest.mark.may_warn("not_converged")
 def test_tuning_trains_penalties_folds_and_seeds_at_once_and_rejects_a_crushing_penalty(data, monkeypatch):
     sizes = []
     on_each_report(monkeypatch, lambda progress: sizes.append(progress.members))
@@ -177,6 +184,7 @@ def killed_after(rounds, monkeypatch):
     return seen
 
 
+@pytest.mark.may_warn("truncated")
 def test_a_killed_run_goes_on_to_the_same_result_and_no_other_run_takes_its_state(data, fit, monkeypatch):
     seen, model = killed_after(3, monkeypatch), Autoencoder(seeds=3)
     with pytest.raises(KeyboardInterrupt):

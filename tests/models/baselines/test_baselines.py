@@ -6,7 +6,10 @@ import mortnet as mn
 from mortnet.models import MultinomialLogit, ProductRatio
 from tests.support import fitted_log_rates, from_rates, poisson_population, straight_lines, tidy, wandering
 
+pytestmark = pytest.mark.may_warn("truncated")
 
+
+@pytest.mark.may_warn("few_deaths", "implausible_rates")
 @pytest.mark.parametrize("at_risk", ["initial", "central"])
 @pytest.mark.parametrize("structure", [1, 2, 3, 4])
 def test_mlr_is_the_maximum_that_a_convex_solver_finds(structure, at_risk):
@@ -36,6 +39,7 @@ def test_mlr_is_the_maximum_that_a_convex_solver_finds(structure, at_risk):
     assert fit.summary()["n_parameters"] == coefficients.size
 
 
+@pytest.mark.may_warn("implausible_rates")
 @pytest.mark.parametrize("structure", [1, 2, 3, 4])
 @pytest.mark.parametrize("years", [3, 15])
 def test_mlr_converges_on_zeros_gaps_and_cells_without_survivors(structure, years):

@@ -31,6 +31,7 @@ def test_the_factors_follow_lee_and_carters_constraints(small):
     np.testing.assert_allclose(sums["year"], 0, atol=1e-10)
 
 
+@pytest.mark.may_warn("gaps")
 def test_with_gaps_it_is_the_least_squares_fit_to_the_other_cells(small):
     table = small.to_frame().query("cause == 'circulatory'").reset_index(drop=True)
     table.loc[(table.index % 13 == 0) | (table["year"] == 2007), "deaths"] = np.nan

@@ -38,6 +38,7 @@ def by_hand(deaths, kappa, rank, steps):
     return softmax(mean + basis @ (scores[:, -1] + steps * np.diff(scores).mean(1)))
 
 
+@pytest.mark.may_warn("zeros")
 @pytest.mark.parametrize("sex", ["female", "male"])
 @pytest.mark.parametrize(("rank", "key"), [(1, "one_component"), (6, "six_components")])
 def test_the_authors_program_is_matched(shared, reference, sex, rank, key):
@@ -68,6 +69,7 @@ def test_the_experiment_gives_the_papers_table(shared, reference, sex, published
     assert f"<td>{theirs[0]}</td>" in Path("results/report.html").read_text()
 
 
+@pytest.mark.may_warn("truncated")
 def test_the_composition_covers_age_and_cause():
     data = poisson_population(wandering(causes=3), 1e6)
     forecast = mn.fit(CoDa(kappa=[0.3, 0.1], rank=2), data).forecast(4)
@@ -118,6 +120,7 @@ def test_the_eigenvalue_ratio_stops_at_the_steepest_fall_among_large_ones(scales
     np.testing.assert_allclose(found.scores[0].norm(dim=1), scales[:rank])
 
 
+@pytest.mark.may_warn("truncated")
 def test_each_horizon_jumps_off_from_its_own_residual():
     data = poisson_population(wandering(), 1e6)
     both, first, second = (
@@ -141,6 +144,7 @@ def test_an_open_group_alone_is_refused():
         mn.fit("coda", mn.read(tidy(np.full((1, 1, 9), 0.2), ages=["85+"])))
 
 
+@pytest.mark.may_warn("truncated")
 def test_intervals_take_the_scores_recent_errors_not_their_old_ones():
     shocks = np.random.default_rng(0).normal(size=120) * np.repeat([0.1, 0.01], 60)
     shocks[:60] -= shocks[:60].mean()
@@ -152,6 +156,7 @@ def test_intervals_take_the_scores_recent_errors_not_their_old_ones():
     np.testing.assert_allclose(np.log(whole.upper / whole.rate), np.quantile(np.abs(shocks), 0.95), rtol=0.15)
 
 
+@pytest.mark.may_warn("unscored", "zeros")
 @pytest.mark.parametrize(("country", "ages"), [("SWE", (0, 110)), ("USA", (20, 89)), ("ISL", (0, 110))])
 def test_forty_years_forecast_about_as_well_as_lee_carter_or_better(shared, country, ages):
     data = mn.read(
@@ -181,6 +186,7 @@ def test_a_life_tables_own_probabilities_survive_a_checkpoint():
         mn.read(table.eval("qx = 1000 * qx"))
 
 
+@pytest.mark.may_warn("high_rates", "zeros")
 def test_the_last_survivors_noise_does_not_take_up_the_components():
     truth = (-10 + 0.09 * np.arange(70, 105)[:, None] - 0.015 * np.arange(40))[None]
     exposure = np.geomspace(1e5, 0.3, 35)[:, None]
@@ -193,6 +199,7 @@ def test_the_last_survivors_noise_does_not_take_up_the_components():
     assert misses[0] < 0.1 < misses[1] / 2
 
 
+@pytest.mark.may_warn("components")
 def test_components_that_miss_the_long_run_change_draw_a_warning(shared):
     data = mn.read(shared / "data/hmd/JPN/Deaths_1x1.txt", sex="female", ages=(20, 89), years=(1960, 2007))
     warned = [

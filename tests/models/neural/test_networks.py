@@ -15,6 +15,8 @@ from tests.support import (
     three_regions,
 )
 
+pytestmark = pytest.mark.may_warn("not_converged")
+
 each_network = pytest.mark.parametrize("name", NETWORKS)
 YEARS = torch.arange(2000, 2020)
 
@@ -88,6 +90,7 @@ def test_several_populations_keep_the_contract(name):
     mn.testing.check_model(quick(name, seeds=1, max_epochs=1).jointly())
 
 
+@pytest.mark.may_warn("truncated")
 @each_network
 def test_causes_and_populations_that_end_early_get_calibrated_intervals(name):
     table = three_regions(causes=2, ages=4, years=12).query("region != 'west' or year < 2010")
@@ -142,6 +145,7 @@ def test_a_saved_network_gives_a_population_that_it_knows_the_same_forecast_untr
     )
 
 
+@pytest.mark.may_warn("truncated")
 @each_network
 @pytest.mark.parametrize(
     ("tuned", "moved"), [("none", set()), ("embeddings", {True}), ("all", {True, False})]

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 from scipy.optimize import minimize
 
@@ -29,6 +30,7 @@ def test_it_has_the_maximum_that_scipy_finds_under_the_constraint():
     np.testing.assert_allclose(index.sum(3), 0, atol=1e-10)
 
 
+@pytest.mark.may_warn("truncated")
 def test_a_simulated_truth_is_forecast_with_one_drift_and_a_second_index_that_dies_away():
     age, time = np.linspace(-1, 1, 12)[:, None], np.arange(40)
     truth = {
@@ -40,6 +42,7 @@ def test_a_simulated_truth_is_forecast_with_one_drift_and_a_second_index_that_di
     np.testing.assert_allclose(np.log(forecast.rate[:3]), np.stack([*truth.values()])[..., 30:], atol=0.02)
 
 
+@pytest.mark.may_warn("not_converged")
 def test_a_fit_that_is_cut_short_says_so():
     for name in ("common_age_effect", "li_lee"):
         fit = mn.fit(clone(name, max_iterations=1), mn.read(three_regions(), by="region"))

@@ -14,6 +14,7 @@ def factor(fit, name, **labels):
     return rows["value"].to_numpy()
 
 
+@pytest.mark.may_warn("few_deaths", "slow_gap", "truncated")
 def test_it_matches_rs_gnm_on_seven_countries(shared, reference):
     known = reference("li_lee")
     files = [shared / "data/hmd" / country / "Deaths_1x1.txt" for country in known["populations"]]
@@ -82,6 +83,7 @@ def test_a_places_four_indices_have_the_maximum_of_their_joint_likelihood(both_s
     assert np.abs(separate - ours[4:]).min() > 1e-3
 
 
+@pytest.mark.may_warn("truncated")
 def test_next_years_paths_have_the_covariance_of_the_past_innovations(both_sexes):
     fit = mn.fit("li_lee", both_sexes)
     drawn = fit.forecast(1, paths=4000).sample_paths()[:, :, 0, 0, 0].log()

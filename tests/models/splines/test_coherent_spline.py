@@ -16,6 +16,8 @@ from tests.models.splines.dense_splines import Dense, basis
 from tests.models.splines.test_pspline import surface
 from tests.support import fitted_log_rates, from_rates, poisson_population, straight_lines, wandering
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 SMALL = {
     "lambda_age": 30,
     "lambda_year": 50,
@@ -120,6 +122,7 @@ def test_straight_causes_keep_their_own_slopes_under_a_total_that_looks_straight
     np.testing.assert_allclose(fitted_log_rates(fit), truth, atol=0.02)
 
 
+@pytest.mark.may_warn("amounts", "few_deaths", "gaps", "thin_ages", "untreated_shock")
 @pytest.mark.parametrize("seed", range(6))
 def test_rare_causes_with_zeros_and_gaps_converge_onto_the_constraint(seed):
     random = np.random.default_rng(seed)
@@ -142,6 +145,7 @@ def test_the_papers_example_is_coherent(shared):
     assert forecast.summary()["gap_off_grid"] == pytest.approx(gap.max())
 
 
+@pytest.mark.may_warn("thin_ages")
 @pytest.mark.parametrize(
     "file",
     [

@@ -6,6 +6,8 @@ from mortnet.models import PSpline
 from tests.models.splines.dense_splines import Dense, basis
 from tests.support import fitted_log_rates, from_rates, hmd, poisson_population, tidy, wandering
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 FIXED = {"lambda_age": 3, "lambda_year": 50}
 
 
@@ -36,6 +38,7 @@ def test_camardas_program_is_matched(shared, reference):
     )
 
 
+@pytest.mark.may_warn("amounts")
 @pytest.mark.parametrize(
     ("ages", "middles", "segments"),
     [(range(60, 72), range(60, 72), 2), ([1, 5, 10, 20, 30, 50, 55], [2.5, 7, 14.5, 24.5, 39.5, 52, 57], 6)],
@@ -114,6 +117,7 @@ def test_the_bounds_stop_a_late_turn_from_running_on():
     assert set(free.factors()["factor"]) == {"lambda_age", "lambda_year", "dispersion"}
 
 
+@pytest.mark.may_warn("implausible_rates")
 def test_intervals_hold_a_simulated_straight_truth_at_their_level():
     truth = -5 + 0.1 * np.arange(8)[:, None] - 0.02 * np.arange(21) + np.zeros((60, 1, 1))
     model = PSpline(lambda_age=1e8, lambda_year=1e8, shape_age="none", shape_year="none")

@@ -24,6 +24,7 @@ def test_the_refits_differ_as_much_as_fits_to_new_simulated_samples(kind):
     assert float(errors.std(0).mean() / spread.mean()) == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.may_warn("truncated")
 def test_a_bootstrap_widens_the_intervals_keeps_the_point_and_is_saved():
     plain, fit = (
         mn.fit(mn.models.Adapt(rank=1, replicates=20, bootstrap=kind), population(0))

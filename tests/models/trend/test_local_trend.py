@@ -6,6 +6,8 @@ from mortnet.data.implied_counts import with_counts
 from mortnet.models import LocalTrend
 from tests.support import from_rates, poisson_population, straight_lines, wandering
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 
 def ahead(model, data, horizon=5, **options):
     """Of the filter alone."""
@@ -29,12 +31,14 @@ def test_the_forecast_follows_the_recent_slope_and_bends_towards_the_long_run():
     assert steps[-1] == pytest.approx(-0.01, abs=0.003)
 
 
+@pytest.mark.may_warn("untreated_shock")
 def test_a_coding_break_moves_the_level_and_not_the_slope():
     truth = straight_lines(1, 10, 30, tilt=0) + 0.4 * (np.arange(30) >= 22)
     data = poisson_population(truth[..., :25], 1e7)
     np.testing.assert_allclose(ahead("local_trend", data), truth[..., 25:], atol=0.025)
 
 
+@pytest.mark.may_warn("few_deaths")
 def test_where_deaths_are_few_it_beats_a_line_for_each_age():
     truth = straight_lines(1, 30, 25)
     data = poisson_population(truth[..., :20], 5e3)
@@ -112,6 +116,7 @@ def test_with_many_deaths_the_smoothed_jump_off_takes_all_of_a_lasting_misfit():
     assert np.abs(observed - ahead("mlr", data)).min() > 0.05
 
 
+@pytest.mark.may_warn("zeros")
 @pytest.mark.parametrize("cv", ["rolling_origin", "block"])
 def test_tuning_scores_candidates_from_the_smoothed_jump_off(cv):
     data = poisson_population(straight_lines(1, 20, 25), 3e3)

@@ -34,7 +34,7 @@ def on_shared_years(main: Grid, second: Grid) -> tuple[Grid, Grid]:
     if not years or (summed and not set(fine.measures) <= _COUNTS):
         raise MortnetError(
             f"deaths and exposures are on different grids: {main.source} has the years {_years(main.axes)}, "
-            f"and {second.source} {_years(second.axes)}"
+            f"and the exposures ({second.source}) {_years(second.axes)}"
         )
     step = step if summed else math.lcm(main.axes.year_step, second.axes.year_step)
     ours, theirs = (
@@ -45,7 +45,7 @@ def on_shared_years(main: Grid, second: Grid) -> tuple[Grid, Grid]:
     if lost := [year for at, year in enumerate(main.axes.years) if at not in used]:
         ours = _told(ours, f"left out {listing(lost)}, for which {second.source} has no exposures")
     if summed and fine is main:
-        ours = _told(ours, f"its years are summed into the periods of {second.source}")
+        ours = _told(ours, f"its years are summed into the periods of the exposures ({second.source})")
     return ours, theirs
 
 
@@ -96,13 +96,15 @@ def on_shared_ages(main: Grid, second: Grid, kept: tuple[int, int] | None = None
     if len(edges) < min(3, len(_edges(main.axes))):
         raise MortnetError(
             f"deaths and exposures are on different grids: {main.source} has the ages {_ages(main.axes)}, "
-            f"and {second.source} {_ages(second.axes)}; rates are never joined, nor groups split"
+            f"and the exposures ({second.source}) {_ages(second.axes)}; "
+            "rates are never joined, nor groups split"
         )
     ours, theirs = _on_ages(main, edges), _on_ages(second, edges)
     groups = f"{len(edges) - 1} groups, {ours.axes.age_span}"
     if ours.axes != main.axes:
         ours = _told(
-            ours, f"its ages {main.axes.age_span} become the {groups}, that {second.source} also has"
+            ours,
+            f"its ages {main.axes.age_span} become the {groups}, of the exposures ({second.source})",
         )
     if theirs.axes != second.axes:
         theirs = replace(

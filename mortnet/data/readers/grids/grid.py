@@ -46,6 +46,8 @@ class Grid:
     sex_assumed: bool = False
     population_at: str | None = None
     new_borders: tuple[int, ...] = ()
+    #: Whether the last age group is taken to be open, though its label is a bare number.
+    open_age_assumed: bool = False
 
     def select(self, ages: Span, years: Span) -> "Grid":
         axes, age, year = self.axes.select(ages, years, self.source)
@@ -101,6 +103,7 @@ def place(records: Records, open_age: bool | None) -> Grid:
         sex_assumed=records.sex_assumed,
         population_at=records.population_at,
         new_borders=records.new_borders,
+        open_age_assumed=open_age is None and axes.open_age and not max(set(rows["age"]))[1],
     )
 
 

@@ -10,6 +10,8 @@ _NO_SEX = re.compile(
     r"(?:\d|thousands?|millions?|\bof|insured)[ _]persons|isle[ _]of[ _]man|\bman.years|both(?= \w+ and )",
     re.IGNORECASE,
 )
+# As in `words_of`, a capital after a small letter begins a word.
+_WORD = re.compile(r"[^\W\d_](?:(?!(?<=[a-z])[A-Z])[^\W\d_])*")
 _PER = re.compile(r"(?i:(?<![a-z])(?:per|pro|pour|por|je)(?![a-z]))|(?<=[a-z])Per")
 #: A year or a span of years among other words.
 PERIOD = re.compile(r"(?<![^\W_])(?:1[6-9]|2[01])\d\d(?: ?(?:[-\u2013/_]|to) ?\d\d(?:\d\d)?)?(?![\d])")
@@ -48,6 +50,17 @@ def sexes_named(text: str) -> list[str]:
 def sex_named(text: str) -> str | None:
     found = sexes_named(text)
     return found[0] if len(found) == 1 else None
+
+
+def without_sexes(text: str) -> str:
+    """Return the text without its whole words for a sex. Germany and the Isle of Man keep their names."""
+    kept = [match.span() for match in _NO_SEX.finditer(text)]
+
+    def unless_a_sex(word: re.Match[str]) -> str:
+        is_kept = any(start <= word.start() < end for start, end in kept)
+        return word[0] if is_kept or not _named(word[0], SEX_WORDS) else ""
+
+    return _WORD.sub(unless_a_sex, text)
 
 
 def population_named(text: str) -> list[str]:

@@ -1,0 +1,40 @@
+"""How a model's bootstrap is made when its replicates cannot be solved as one batch."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from mortnet.core.model import Model
+from mortnet.data.container import MortalityData
+
+#: Before the names of the buffers [replicate, ...] that a bootstrap adds to a fit.
+REPLICATE = "replicate_"
+
+
+class Bootstrapped(ABC):
+    """A model with the setting `bootstrap`.
+
+    Its solver fits the replicates by the model's own criterion. A subclass with another `loss` or `solve`
+    needs them fitted as it is itself, one table at a time, and the runner does that through these methods.
+    """
+
+    @abstractmethod
+    def replicates(self, data: MortalityData, seed: int) -> Iterator[tuple[Model, MortalityData]]:
+        """Yield an unfitted model and a resampled table for each replicate. Without a bootstrap, none."""
+
+    @abstractmethod
+    def keep_replicates(self, fits: Sequence[Model]) -> None:
+        """Take these fits for its replicates."""
+
+
+def replicate_state(model: Model, fits: Sequence[Model]) -> dict[str, Tensor]:
+    """Stack the fits' tensors, under the names of the buffers in which the model keeps its replicates."""
+    names = [name for name, _ in model.named_buffers(recurse=False) if name.startswith(REPLICATE)]
+    return {
+        name: torch.stack(
+            [torch.as_tensor(getattr(fit, name.removeprefix(REPLICATE)), device="cpu") for fit in fits]
+        )
+        for name in names
+    }
