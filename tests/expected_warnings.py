@@ -13,6 +13,7 @@ WARNINGS = {
     "causes_total": "the causes fall short|the causes add up to|is the sum of the others and is left out",
     "dash": "a dash for",
     "encoding": "is not UTF-8",
+    "exposure_break": "the exposures have a break in",
     "exposure_derived": "exposure is the mean of|exposures are deaths divided|the exposures are those of",
     "footer": "left out the text below the table",
     "implausible_rates": "the typical death rate at age|are impossibly high",

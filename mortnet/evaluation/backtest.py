@@ -350,11 +350,12 @@ def _warnings(
     later = np.concatenate([table.rates[..., table.years > first].ravel() for table in tables])
     if zeros := int((later == 0).sum()):
         messages.append(
-            f"zero deaths in {counted(zeros, 'cell')} after the first origin: each is scored as half a death"
+            f"zero deaths in {counted(zeros, 'cell')} after the first origin: each is scored as half a "
+            "death on the log scale; compare by poisson_deviance, or widen the groups with data.age_groups"
         )
     if with_gaps and (gaps := int(np.isnan(later).sum())):
         messages.append(
             f"{counted(gaps, 'cell')} after the first origin cannot be scored, "
-            "for missing data or zero exposure"
+            "for missing data or zero exposure; data.ages or data.years can leave them out"
         )
     return messages

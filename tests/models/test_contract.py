@@ -351,6 +351,7 @@ def test_a_fit_that_is_cut_short_says_so(name, small):
 
 @pytest.mark.may_warn(
     "components",
+    "exposure_break",
     "few_deaths",
     "gaps",
     "high_rates",
@@ -359,6 +360,8 @@ def test_a_fit_that_is_cut_short_says_so(name, small):
     "runaway",
     "stretched",
     "thin_ages",
+    "untreated_shock",
+    "wide",
     "zeros",
 )
 @every_model

@@ -17,6 +17,17 @@ from tests.support import ROOT
 DEFAULTS, ANSWERS, OUTPUTS = (
     json.loads((HERE / f"{name}.json").read_text()) for name in ("defaults", "answers", "outputs")
 )
+questions_may_warn = pytest.mark.may_warn(
+    "base_level",
+    "book_columns",
+    "book_sexes",
+    "few_lives",
+    "held_fixed",
+    "not_converged",
+    "standard_ages",
+    "untreated_shock",
+    "wide",
+)
 
 
 def assert_answers_kept(label, fit, rtol):
@@ -35,33 +46,13 @@ def test_settings_keys_and_attributes_are_kept():
     assert_kept(release.attributes(), DEFAULTS["attributes"])
 
 
-@pytest.mark.may_warn(
-    "base_level",
-    "book_columns",
-    "book_sexes",
-    "few_lives",
-    "held_fixed",
-    "not_converged",
-    "standard_ages",
-    "untreated_shock",
-    "wide",
-)
+@questions_may_warn
 @pytest.mark.parametrize("label", CASES)
 def test_a_new_fit_gives_the_same_answers(label):
     assert_answers_kept(label, release.fitted(label), rtol=1e-5)
 
 
-@pytest.mark.may_warn(
-    "base_level",
-    "book_columns",
-    "book_sexes",
-    "few_lives",
-    "held_fixed",
-    "not_converged",
-    "standard_ages",
-    "untreated_shock",
-    "wide",
-)
+@questions_may_warn
 @pytest.mark.parametrize("label", CASES)
 def test_a_saved_fit_gives_the_same_answers(label):
     assert_answers_kept(label, mn.load(HERE / "checkpoints" / f"{label}.ckpt"), rtol=1e-7)

@@ -145,7 +145,7 @@ def test_the_papers_example_is_coherent(shared):
     assert forecast.summary()["gap_off_grid"] == pytest.approx(gap.max())
 
 
-@pytest.mark.may_warn("thin_ages")
+@pytest.mark.may_warn("exposure_break", "thin_ages", "untreated_shock")
 @pytest.mark.parametrize(
     "file",
     [
