@@ -7,6 +7,7 @@ import pandas as pd
 
 from benchmarks.autoencoder import autoencoder, cae_training, cae_variants
 from benchmarks.backtests import backtests
+from benchmarks.busy import busy
 from benchmarks.coherence import coherence
 from benchmarks.growth import growth
 from benchmarks.holdout import holdout
@@ -42,6 +43,7 @@ _STUDIES: dict[str, tuple[Callable[..., pd.DataFrame | list[pd.DataFrame]], str]
     "transfer": (transfer, "whether a network adds to the default model, in hidden countries and years"),
     "operations": (operations, "the tensor operations of some jobs, and their size"),
     "growth": (growth, "time and memory at ten times the size"),
+    "busy": (busy, "a forecast on every core at once, with no thread setting, beside one on one thread"),
     "recovery": (recovery, "how often group MCP finds the terms of a simulated model"),
 }
 
