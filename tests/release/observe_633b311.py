@@ -50,6 +50,10 @@ CASES = {
     "li_lee": ("LiLee", {}, "regions", {"shocks": "auto"}),
     "product_ratio-sexes": ("ProductRatio", {}, "sexes", {}),
 }
+#: New fits of these are pinned apart from the saved ones, and trained in double precision. A bias before a
+#: batch norm has no gradient but rounding error, which Adam scales up to real steps in single precision.
+#: The rates then differ between processors in the fourth digit.
+NETWORKS = ("lcconv", "deep-sexes")
 #: Those that are asked everything. The others are asked for their rates and life expectancy.
 ASKED_EVERYTHING = ("lc-causes", "lc-reference", "lc-references", "lc-regions", "li_lee")
 
@@ -109,11 +113,16 @@ def data(name):
     return READINGS[name]()
 
 
-def fitted(label):
+def fitted(label, **more):
     model, settings, reading, options = CASES[label]
     if "reference" in options:
         options = options | {"reference": data(options["reference"])}
-    return mn.fit(getattr(mn.models, model)(**settings), data(reading), **options)
+    return mn.fit(getattr(mn.models, model)(**settings), data(reading), **options, **more)
+
+
+def new_fit(label):
+    """Return a fit that is the same on every processor."""
+    return fitted(label, trainer={"precision": "64-true"}) if label in NETWORKS else fitted(label)
 
 
 def answers(label, fit):
@@ -233,6 +242,7 @@ def freeze(interface):
             "attributes": attributes(),
         },
         "answers": {label: answers(label, fit) for label, fit in fits.items()},
+        "new_fits": {label: answers(label, new_fit(label)) for label in NETWORKS},
         "outputs": {label: outputs(label) for label in COMMANDS},
     }
     for name, content in pinned.items():

@@ -11,11 +11,11 @@ from mortnet.cli.main import main
 from tests.release import observe
 from tests.release import observe_633b311 as release
 from tests.release.observe_633b311 import CASES, COMMANDS, HERE
-from tests.release.pinned import assert_kept, assert_tables_kept
+from tests.release.pinned import assert_kept, assert_tables_kept, without_draws
 from tests.support import ROOT
 
-DEFAULTS, ANSWERS, OUTPUTS = (
-    json.loads((HERE / f"{name}.json").read_text()) for name in ("defaults", "answers", "outputs")
+DEFAULTS, ANSWERS, NEW_FITS, OUTPUTS = (
+    json.loads((HERE / f"{name}.json").read_text()) for name in ("defaults", "answers", "new_fits", "outputs")
 )
 questions_may_warn = pytest.mark.may_warn(
     "base_level",
@@ -28,12 +28,25 @@ questions_may_warn = pytest.mark.may_warn(
     "untreated_shock",
     "wide",
 )
+# A singular covariance has many square roots, and rounding chooses among them. The paths of these cases
+# have the same distribution on every processor, but not the same values.
+SINGULAR_WHEN_SAVED = {"apci"}
+SINGULAR_WHEN_FITTED = {"apci", "auto-regions", "base table", "tune apart", "backtest a scheme"}
 
 
-def assert_answers_kept(label, fit, rtol):
-    found = release.answers(label, fit)
-    assert_tables_kept(found["tables"], ANSWERS[label]["tables"], rtol)
-    assert_kept(found["summary"], ANSWERS[label]["summary"])
+def assert_numbers_kept(found, pinned, singular):
+    assert_tables_kept(found, without_draws(pinned) if singular else pinned, rtol=1e-5)
+
+
+@pytest.mark.parametrize("changed", [{"value": [0.2, 0.9]}, {"rate": [0.1, 0.3]}, {"lower": [0.1]}])
+def test_leaving_out_the_draws_leaves_all_else_pinned(changed):
+    def tables(**changes):
+        columns = {"metric": ["log_mse", "coverage"], "value": [0.1, 0.9], "rate": [0.1, 0.2]}
+        return {"scores": {"rows": 2, "columns": columns | {"lower": [0.0, 0.1]} | changes}}
+
+    assert_numbers_kept(tables(value=[0.1, 0.8], lower=[0.05, 0.15]), tables(), singular=True)
+    with pytest.raises(AssertionError):
+        assert_numbers_kept(tables(**changed), tables(), singular=True)
 
 
 def test_every_argument_keeps_its_name_place_and_default():
@@ -49,13 +62,21 @@ def test_settings_keys_and_attributes_are_kept():
 @questions_may_warn
 @pytest.mark.parametrize("label", CASES)
 def test_a_new_fit_gives_the_same_answers(label):
-    assert_answers_kept(label, release.fitted(label), rtol=1e-5)
+    found = release.answers(label, release.new_fit(label))
+    pinned = (ANSWERS | NEW_FITS)[label]
+    assert_numbers_kept(found["tables"], pinned["tables"], label in SINGULAR_WHEN_FITTED)
+    assert_kept(found["summary"], pinned["summary"])
 
 
 @questions_may_warn
 @pytest.mark.parametrize("label", CASES)
 def test_a_saved_fit_gives_the_same_answers(label):
-    assert_answers_kept(label, mn.load(HERE / "checkpoints" / f"{label}.ckpt"), rtol=1e-7)
+    found = release.answers(label, mn.load(HERE / "checkpoints" / f"{label}.ckpt"))
+    pinned = ANSWERS[label]
+    # Normal draws are made in single precision, and their last bit depends on the processor.
+    assert_tables_kept(found["tables"], without_draws(pinned["tables"]), rtol=1e-7)
+    assert_numbers_kept(found["tables"], pinned["tables"], label in SINGULAR_WHEN_SAVED)
+    assert_kept(found["summary"], pinned["summary"])
 
 
 @pytest.mark.parametrize("label", COMMANDS)
@@ -63,7 +84,7 @@ def test_a_command_writes_the_same_files_columns_and_numbers(label, monkeypatch)
     monkeypatch.setattr("matplotlib.backends.backend_agg.FigureCanvasAgg.print_png", lambda *_, **__: None)
     found = release.outputs(label)
     assert_kept(found["files"], OUTPUTS[label]["files"])
-    assert_tables_kept(found["tables"], OUTPUTS[label]["tables"], rtol=1e-5)
+    assert_numbers_kept(found["tables"], OUTPUTS[label]["tables"], label in SINGULAR_WHEN_FITTED)
 
 
 def test_the_list_of_results_still_tells_a_result_from_an_edited_file():
