@@ -121,7 +121,7 @@ def fitted(label, **more):
 
 
 def new_fit(label):
-    """Return a fit that is the same on every processor."""
+    """Fit a case, in double precision if it is a network."""
     return fitted(label, trainer={"precision": "64-true"}) if label in NETWORKS else fitted(label)
 
 

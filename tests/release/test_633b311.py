@@ -28,14 +28,14 @@ questions_may_warn = pytest.mark.may_warn(
     "untreated_shock",
     "wide",
 )
-# A singular covariance has many square roots, and rounding chooses among them. The paths of these cases
-# have the same distribution on every processor, but not the same values.
-SINGULAR_WHEN_SAVED = {"apci"}
-SINGULAR_WHEN_FITTED = {"apci", "auto-regions", "base table", "tune apart", "backtest a scheme"}
+# Rounding decides which square root is taken of a covariance that is singular or has repeated eigenvalues.
+# The paths of these cases have the same distribution on every processor, but not the same values.
+UNSTABLE_WHEN_SAVED = {"apci"}
+UNSTABLE_WHEN_FITTED = {"apci", "auto-regions", "base table", "tune apart", "backtest a scheme"}
 
 
-def assert_numbers_kept(found, pinned, singular):
-    assert_tables_kept(found, without_draws(pinned) if singular else pinned, rtol=1e-5)
+def assert_numbers_kept(found, pinned, unstable_paths):
+    assert_tables_kept(found, without_draws(pinned) if unstable_paths else pinned, rtol=1e-5)
 
 
 @pytest.mark.parametrize("changed", [{"value": [0.2, 0.9]}, {"rate": [0.1, 0.3]}, {"lower": [0.1]}])
@@ -44,9 +44,9 @@ def test_leaving_out_the_draws_leaves_all_else_pinned(changed):
         columns = {"metric": ["log_mse", "coverage"], "value": [0.1, 0.9], "rate": [0.1, 0.2]}
         return {"scores": {"rows": 2, "columns": columns | {"lower": [0.0, 0.1]} | changes}}
 
-    assert_numbers_kept(tables(value=[0.1, 0.8], lower=[0.05, 0.15]), tables(), singular=True)
+    assert_numbers_kept(tables(value=[0.1, 0.8], lower=[0.05, 0.15]), tables(), unstable_paths=True)
     with pytest.raises(AssertionError):
-        assert_numbers_kept(tables(**changed), tables(), singular=True)
+        assert_numbers_kept(tables(**changed), tables(), unstable_paths=True)
 
 
 def test_every_argument_keeps_its_name_place_and_default():
@@ -64,7 +64,7 @@ def test_settings_keys_and_attributes_are_kept():
 def test_a_new_fit_gives_the_same_answers(label):
     found = release.answers(label, release.new_fit(label))
     pinned = (ANSWERS | NEW_FITS)[label]
-    assert_numbers_kept(found["tables"], pinned["tables"], label in SINGULAR_WHEN_FITTED)
+    assert_numbers_kept(found["tables"], pinned["tables"], label in UNSTABLE_WHEN_FITTED)
     assert_kept(found["summary"], pinned["summary"])
 
 
@@ -75,7 +75,7 @@ def test_a_saved_fit_gives_the_same_answers(label):
     pinned = ANSWERS[label]
     # Normal draws are made in single precision, and their last bit depends on the processor.
     assert_tables_kept(found["tables"], without_draws(pinned["tables"]), rtol=1e-7)
-    assert_numbers_kept(found["tables"], pinned["tables"], label in SINGULAR_WHEN_SAVED)
+    assert_numbers_kept(found["tables"], pinned["tables"], label in UNSTABLE_WHEN_SAVED)
     assert_kept(found["summary"], pinned["summary"])
 
 
@@ -84,7 +84,7 @@ def test_a_command_writes_the_same_files_columns_and_numbers(label, monkeypatch)
     monkeypatch.setattr("matplotlib.backends.backend_agg.FigureCanvasAgg.print_png", lambda *_, **__: None)
     found = release.outputs(label)
     assert_kept(found["files"], OUTPUTS[label]["files"])
-    assert_numbers_kept(found["tables"], OUTPUTS[label]["tables"], label in SINGULAR_WHEN_FITTED)
+    assert_numbers_kept(found["tables"], OUTPUTS[label]["tables"], label in UNSTABLE_WHEN_FITTED)
 
 
 def test_the_list_of_results_still_tells_a_result_from_an_edited_file():
