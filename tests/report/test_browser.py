@@ -11,6 +11,8 @@ import mortnet as mn
 from mortnet.cli.main import main
 from tests.support import three_regions
 
+pytestmark = pytest.mark.may_warn("truncated")
+
 ODD = "<b>east</b> & </script>"
 
 
