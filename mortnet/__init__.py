@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     from mortnet.data.preparation import prepare
     from mortnet.data.reading import read
     from mortnet.data.simulation import simulate
+    from mortnet.estimation.prior import train_prior
     from mortnet.evaluation.backtest import Backtest, backtest
     from mortnet.evaluation.tuning import Tuning, load_settings, tune
     from mortnet.kernels.progress import Progress
+    from mortnet.notices import Notice
     from mortnet.report.page import save_report
     from mortnet.results.changes import compare
     from mortnet.results.fit import Fit
@@ -37,8 +39,7 @@ if TYPE_CHECKING:
     from mortnet.results.populations_forecast import PopulationsForecast
     from mortnet.results.rebased import Basis, basis
     from mortnet.settings.declaration import setting
-    from mortnet.settings.priors import Prior
-    from mortnet.training.prior import train_prior
+    from mortnet.trend.priors import Prior
 
 __all__ = [
     "Backtest",
@@ -55,6 +56,7 @@ __all__ = [
     "MortalityData",
     "MortnetError",
     "MortnetWarning",
+    "Notice",
     "Populations",
     "PopulationsFit",
     "PopulationsForecast",
@@ -86,13 +88,15 @@ __all__ = [
 
 _HOMES = {
     "settings.declaration": ("setting",),
-    "settings.priors": ("Prior",),
-    "training.prior": ("train_prior",),
+    "trend.priors": ("Prior",),
+    "estimation.prior": ("train_prior",),
     "kernels.progress": ("Progress",),
     "core.batch": ("Batch",),
     "core.batched": ("BatchedModel",),
     "core.description": ("Description", "Factor"),
     "core.model": ("Draws", "Model"),
+    "core.joint": ("JointModel",),
+    "notices": ("Notice",),
     "core.registry": ("register",),
     "data.container": ("MortalityData",),
     "data.populations": ("Populations",),
@@ -105,7 +109,6 @@ _HOMES = {
     "results.fitting": ("fit", "load"),
     "results.populations_fit": ("PopulationsFit",),
     "results.populations_forecast": ("PopulationsForecast",),
-    "core.joint": ("JointModel",),
     "results.forecast": ("Forecast",),
     "actuarial.answers": ("life_table",),
     "actuarial.portfolio": ("Valuation",),

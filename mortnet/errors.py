@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
+from mortnet.notices import Notice, as_notice
+
 _MOST_LISTED = 8
 _LONGEST_QUOTE = 60
 _INNER_PACKAGES = ("mortnet", "functools", "torch")
@@ -29,6 +31,11 @@ class FileError(MortnetError):
 class MortnetWarning(UserWarning):
     """Something about the data or the fit that bears on the results."""
 
+    @property
+    def notice(self) -> Notice:
+        """The warning as data: its kind, text, advice and populations."""
+        return as_notice(self.args[0])
+
 
 def warn(messages: Iterable[str]) -> None:
     """Raise each message as a warning against the line that called mortnet."""
@@ -38,9 +45,11 @@ def warn(messages: Iterable[str]) -> None:
 
 def _depth_of_caller() -> int:
     """Return the `stacklevel`, as seen from `warn`, of the first frame outside mortnet and its decorators."""
-    frame, depth = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    depth = 0
     while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER_PACKAGES:
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return depth
 
 
@@ -75,12 +84,12 @@ def one_line(error: object) -> str:
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Yield a list that afterwards holds the messages of mortnet's warnings, which are not shown.
+def collected_warnings() -> Iterator[list[Notice]]:
+    """Yield a list that afterwards holds the notices of mortnet's warnings, which are not shown.
 
     The warnings of other libraries are passed on.
     """
-    messages: list[str] = []
+    messages: list[Notice] = []
     caught: list[warnings.WarningMessage] = []
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -90,4 +99,5 @@ def collected_warnings() -> Iterator[list[str]]:
         for each in caught:
             if each.category is not MortnetWarning:
                 warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-    messages += dict.fromkeys(str(each.message) for each in caught if each.category is MortnetWarning)
+    own = (each.message for each in caught if isinstance(each.message, MortnetWarning))
+    messages += dict.fromkeys(warning.notice for warning in own)

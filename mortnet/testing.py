@@ -25,9 +25,10 @@ from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, MortnetWarning, one_line
+from mortnet.estimation.checkpoint import check_round_trip
+from mortnet.estimation.runners import open_runner
 from mortnet.threads import limit_threads
-from mortnet.training.checkpoint import check_round_trip
-from mortnet.training.running import Running
+from mortnet.training.options import TrainerOptions
 
 __all__ = ["check_model"]
 
@@ -49,7 +50,8 @@ def check_model(model: type[Model] | Model | str, data: MortalityData | Populati
         >>> def test_gompertz():
         ...     mortnet.testing.check_model(Gompertz)
     """
-    model, faults = clone(model), []
+    model = clone(model)
+    faults = []
     case = _Case(model, _simulated(3 if isinstance(model, JointModel) else 1) if data is None else data)
     for check in _CHECKS:
         try:
@@ -95,7 +97,7 @@ def _simulated(populations: int) -> MortalityData | Populations:
     data = mortnet.read(pd.concat(tables), by="region") if populations > 1 else mortnet.read(tables[0])
     about: dict[str, Any] = {"source": "a simulated table", "simulated": True}
     return (
-        data.each(lambda one: replace(one, **about))
+        data._map(lambda one: replace(one, **about))
         if isinstance(data, Populations)
         else replace(data, **about)
     )
@@ -106,8 +108,10 @@ def _table(seed: int) -> pd.DataFrame:
     table = pd.MultiIndex.from_product([["first", "second"], range(60, 76), range(2008, 2020)]).to_frame(
         index=False, name=["cause", "age", "year"]
     )
-    age, year = table["age"] - 60, table["year"] - 2008
-    period, cohort = random.normal(-0.02, 0.015, 12).cumsum(), random.normal(0, 0.02, 27)
+    age = table["age"] - 60
+    year = table["year"] - 2008
+    period = random.normal(-0.02, 0.015, 12).cumsum()
+    cohort = random.normal(0, 0.02, 27)
     log_rate = -5 + 0.5 * (table["cause"] == "first") + 0.09 * age + (1 - age / 40) * period[year]
     deaths = random.poisson(1e5 * np.exp(log_rate + cohort[year - age + 15]))
     return table.assign(deaths=deaths, exposure=1e5, region=f"region {seed}")
@@ -162,8 +166,10 @@ def _learns(case: _Case) -> None:
 
 def _gives_any_years(case: _Case) -> None:
     """`forward` gives the fitted and the forecast log rates, in whichever years it is asked for."""
-    past, model = len(case.data.years), case.forecast.model
-    whole, some = model(case.years), [-1, 2, past, 2, 0]
+    past = len(case.data.years)
+    model = case.forecast.model
+    whole = model(case.years)
+    some = [-1, 2, past, 2, 0]
     _require_close(case.fit.model(case.years[:past]), _fitted(case.fit), "fitted")
     _require_close(
         whole[..., past:],
@@ -175,7 +181,8 @@ def _gives_any_years(case: _Case) -> None:
 
 def _has_gradients(case: _Case) -> None:
     """The gradient of an annuity in its parameters is that of finite differences."""
-    model, years = deepcopy(case.forecast.model), case.years[len(case.data.years) :]
+    model = deepcopy(case.forecast.model)
+    years = case.years[len(case.data.years) :]
 
     def annuity() -> Tensor:
         return mortnet.demography.annuity(
@@ -188,7 +195,8 @@ def _has_gradients(case: _Case) -> None:
     gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
     slope = float(torch.cat([part.flatten() for part in gradients]).norm())
     _require(0 < slope < np.inf, f"the gradient's length is {slope}")
-    values, step = [], 1e-6 / max(slope, 1)
+    values = []
+    step = 1e-6 / max(slope, 1)
     with torch.no_grad():
         for move in (step, -2 * step):
             for part, gradient in zip(parameters, gradients, strict=True):
@@ -202,7 +210,8 @@ def _has_gradients(case: _Case) -> None:
 
 def _is_restored(case: _Case) -> None:
     """`load_state_dict` and a checkpoint restore it."""
-    fit, other = case.fit, deepcopy(case.fit.model)
+    fit = case.fit
+    other = deepcopy(case.fit.model)
     with torch.no_grad():
         for part in other.parameters():
             part.add_(0.1)
@@ -223,7 +232,7 @@ def _keeps_windows_apart(case: _Case) -> None:
     if isinstance(case.data, Populations):
         return
     early = case.data.select(years=(int(case.data.years[0]), int(case.data.years[-1 - _HORIZON])))
-    with Running().runner() as runner:
+    with open_runner(TrainerOptions()) as runner:
         beside = runner.train(case.model.cloned(), Windows([case.data, early], runner.device), 0)[1]
     # Wide enough for training in single precision, and far under a year's change times the horizon.
     _require_close(beside(case.years), mortnet.fit(case.model, early).model(case.years), "in a batch", 0.02)
@@ -244,7 +253,8 @@ def _is_evaluated(case: _Case) -> None:
 def _takes_rough_data(case: _Case) -> None:
     """Zeros, gaps, an ignored year and a single cause give a finite forecast, or a refusal in `check`."""
     table = mortnet.prepare(case.data, causes="all").to_frame()
-    table.loc[table.index[7::29], "deaths"], table.loc[table.index[11::31], "deaths"] = 0, np.nan
+    table.loc[table.index[7::29], "deaths"] = 0
+    table.loc[table.index[11::31], "deaths"] = np.nan
     rough = mortnet.prepare(case.read(table), ignore_years=int(case.data.years[4]))
     try:
         check_needs(case.model.spec, case.model.given, rough)

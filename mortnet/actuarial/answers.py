@@ -10,19 +10,19 @@ import torch
 
 from mortnet._version import __version__
 from mortnet.actuarial import health, life_tables, valuation
+from mortnet.actuarial.inputs.book import read_book
+from mortnet.actuarial.inputs.people import LAST, read_people, read_standard
+from mortnet.actuarial.inputs.table_cells import TableQuestion
 from mortnet.actuarial.portfolio import Valuation
 from mortnet.actuarial.surface import Surface
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.age_groups import closed_at
 from mortnet.data.axes import Span
-from mortnet.data.book import read_book
 from mortnet.data.checks import check_is_data
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label, labelled_table, name_of, of_each
-from mortnet.data.people import LAST, read_people, read_standard
 from mortnet.data.populations import Populations
 from mortnet.data.readers.sources import Source
-from mortnet.data.table_cells import TableQuestion
 from mortnet.errors import listing, warn
 from mortnet.files import FilePath
 from mortnet.settings import questions
@@ -193,7 +193,8 @@ class Answers(ABC):
 
         By default the years are a fit's first and last, or the last of the data and of the forecast.
         """
-        surface, grid = self.surface, self.surface.grid(kannisto)
+        surface = self.surface
+        grid = self.surface.grid(kannisto)
         usual = int(surface.data.years[-1 if surface.future else 0]), surface.own_years[-1]
         before = usual[0] if before is None else YEAR.check("before", before)
         after = usual[1] if after is None else YEAR.check("after", after)
@@ -204,7 +205,8 @@ class Answers(ABC):
     ) -> pd.DataFrame:
         """The table of `gradient.csv`: how period life expectancy, by default at the first age in the last
         year, changes with the rate of each cause and age, and with its log."""
-        grid, year = self.surface.grid(kannisto), optional(YEAR, "year", year) or self.surface.own_years[-1]
+        grid = self.surface.grid(kannisto)
+        year = optional(YEAR, "year", year) or self.surface.own_years[-1]
         return valuation.expectancy_gradient(self.surface, year, _first(grid, age), grid)
 
     def annuity_gradient(
@@ -228,7 +230,8 @@ def save_q_of(
 
     surfaces = {label: one.surface for label, one in each.items()}
     first = next(iter(surfaces.values()))
-    data, grid = first.data, first.grid(kannisto, single=True)
+    data = first.data
+    grid = first.grid(kannisto, single=True)
     source = ", ".join(
         dict.fromkeys(one.data.source.removesuffix(f" ({name_of(label)})") for label, one in surfaces.items())
     )

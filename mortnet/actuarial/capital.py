@@ -15,7 +15,8 @@ from mortnet.data.labelled import Label
 
 Surfaces = Mapping[Label, Surface]
 #: Solvency II's factors on every q: for payments during life, and for a payment on death.
-LONGEVITY_STRESS, MORTALITY_STRESS = 0.8, 1.15
+LONGEVITY_STRESS = 0.8
+MORTALITY_STRESS = 1.15
 
 
 def capital_frame(

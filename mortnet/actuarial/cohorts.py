@@ -11,12 +11,14 @@ from torch import Tensor
 
 from mortnet.actuarial.surface import ENDING, Surface, yearly_q
 from mortnet.data.age_grid import AgeGrid
-from mortnet.data.table_cells import period_of
+from mortnet.data.periods import period_of
 from mortnet.errors import MortnetError
 
 # Payments in an open age group are followed until they have fallen by this many powers of e, if its hazard
 # were this share of the point forecast's.
-_POWERS, _LOW_HAZARD, _LONGEST_TAIL = 23.0, 0.6, 1000
+_POWERS = 23.0
+_LOW_HAZARD = 0.6
+_LONGEST_TAIL = 1000
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,10 @@ def _survival(
     The cohorts are those at the positions `first` to `last` of the grid at the start. In an open group a
     cohort keeps the hazard that it met on entering.
     """
-    ages, forecast = len(grid.ages), surface.future is not None
-    drawn, now = surface.years(range(year, year + ages - first), paths=paths), None
+    ages = len(grid.ages)
+    forecast = surface.future is not None
+    drawn = surface.years(range(year, year + ages - first), paths=paths)
+    now = None
     alive = surface.past.new_ones(last - first + 1, 1)
     q = torch.zeros_like(alive)
     for step in count():

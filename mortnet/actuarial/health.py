@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 import torch
 
+from mortnet.actuarial.inputs.people import People, spread
 from mortnet.actuarial.surface import Surface
 from mortnet.data.axes import Floats, Span
-from mortnet.data.people import People, spread
-from mortnet.data.table_cells import period_of
+from mortnet.data.periods import period_of
 from mortnet.errors import MortnetError, listing, warn
 
 
 def standardised_frame(surface: Surface, standard: People, years: Sequence[int]) -> pd.DataFrame:
-    weights, rows = {}, standard.of_sex(surface.data.sex)
+    weights = {}
+    rows = standard.of_sex(surface.data.sex)
     for year in years:
         inside, outside = spread(rows, surface.data.axes, _weights(surface, year))
         if not inside.sum():
@@ -33,8 +34,10 @@ def deaths_frame(surface: Surface, people: People | None, years: Span) -> pd.Dat
     """
     if people is None:
         return _summed(surface, _own_people(surface, years), "deaths")
-    data, chosen = surface.data, surface.chosen(years)
-    rows, counts = people.of_sex(data.sex), {}
+    data = surface.data
+    chosen = surface.chosen(years)
+    rows = people.of_sex(data.sex)
+    counts = {}
     if "year" in rows:
         chosen = sorted(rows["year"].unique()) if years is None else chosen
     elif len(chosen) > 1:
@@ -50,7 +53,8 @@ def deaths_frame(surface: Surface, people: People | None, years: Span) -> pd.Dat
 
 def _own_people(surface: Surface, years: Span) -> dict[int, Floats]:
     """Return the data's person-years [age] in each calendar year. After the last with any, they are held."""
-    data, chosen = surface.data, surface.chosen(years)
+    data = surface.data
+    chosen = surface.chosen(years)
     if data.exposure is None:
         raise MortnetError(f"{data.source} has no exposures; give a population")
     lived = np.nan_to_num(data.exposure) / data.year_step
@@ -77,7 +81,8 @@ def _weights(surface: Surface, year: int) -> Floats | None:
 
 def _summed(surface: Surface, weights: Mapping[int, Floats], name: str) -> pd.DataFrame:
     """With weights [age] for each calendar year."""
-    data, frames = surface.data, []
+    data = surface.data
+    frames = []
     periods = {year: period_of(data, year, forecast=surface.future is not None) for year in weights}
     for drawn in surface.years([*weights]):
         for year in (year for year, period in periods.items() if period == drawn.period):

@@ -16,18 +16,22 @@ from mortnet.data.axes import Floats, Span
 from mortnet.data.readers.formats.xtbml import SCALE
 from mortnet.errors import FileError, MortnetError, quietly, warn
 from mortnet.files import FilePath, write_atomically
-from mortnet.forecasting.projection import with_total
+from mortnet.forecasting.point import with_total
 
 _DEFINITION = "1 - q(x, t) / q(x, t - 1), by age last birthday and calendar year"
 # A scale has converged when no rate is further than this from where it ends. Nobody lives through more years.
-_SETTLED, _LONGEST_SCALE = 1e-4, 120
+_SETTLED = 1e-4
+_LONGEST_SCALE = 120
 # A scale ends too early if its last year, repeated for this many, moves the rates by this share.
-_REPEATED, _DRIFT = 30, 0.01
+_REPEATED = 30
+_DRIFT = 0.01
 
 
 def improvement_frame(surface: Surface, years: Sequence[int], grid: AgeGrid) -> pd.DataFrame:
     """Between periods of several years, it is the yearly rate that adds up to their change."""
-    data, frames, before = surface.data, [], None
+    data = surface.data
+    frames = []
+    before = None
     if years[0] == data.years[0]:
         raise MortnetError(f"there is no improvement in {years[0]}, the first year of the data")
     for year in surface.years([years[0] - data.year_step, *years]):
@@ -80,7 +84,8 @@ def improvement_map(surface: Surface) -> Floats:
     An age group has that of its middle age. A cause's q is its share of the total's.
     """
     assert surface.future is not None
-    data, grid = surface.data, surface.grid(False, single=True)
+    data = surface.data
+    grid = surface.grid(False, single=True)
     rates = torch.cat([surface.past, surface.future.point], 2)
     middle = [grid.source.index(group) + grid.source.count(group) // 2 for group in range(len(data.ages))]
     total = yearly_q(surface.rates(rates.sum(0).T, 0, grid), grid, data.sex).T[middle]
@@ -94,7 +99,8 @@ def _fall(before: Tensor, after: Tensor, years: int) -> Tensor:
 
 def write_xtbml(path: FilePath, table: pd.DataFrame, surface: Surface) -> None:
     """A projection scale, from the table of `improvement_frame`."""
-    data, root = surface.data, ElementTree.Element("XTbML")
+    data = surface.data
+    root = ElementTree.Element("XTbML")
     rates = table.pivot(index="age", columns="year", values="improvement")
     rates = rates.reindex(
         columns=range(table["year"].min(), table["year"].max() + data.year_step), method="ffill"

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mortnet.actuarial.surface import Surface, Year
 from mortnet.data.age_grid import AgeGrid
-from mortnet.data.table_cells import period_of
+from mortnet.data.periods import period_of
 from mortnet.demography.life_table import life_expectancy
 from mortnet.demography.table import LifeTable, arriaga_by_cause
 from mortnet.errors import MortnetError
@@ -60,7 +60,8 @@ def expectancy_frame(surface: Surface, grid: AgeGrid, groups: int) -> pd.DataFra
 def cohort_frame(
     surface: Surface, cohort: int, grid: AgeGrid, own: slice, without: list[int]
 ) -> pd.DataFrame:
-    first, ages = own.start, grid.ages[own]
+    first = own.start
+    ages = grid.ages[own]
     cells = [(cohort + age, first + k) for k, age in enumerate(ages)]
     rates, remaining = along(surface, grid, [cells], without)[0]
     surface.check(rates, grid, f"the cohort of {cohort}", first)
@@ -75,7 +76,8 @@ def expectancies(
     """`e`, and of a forecast `lower` and `upper`, for each year and age at its start: of the `period`, or of
     the `cohort`."""
     grid = surface.grid(kannisto, single=True)
-    firsts, found = [(year, grid.position("age", age)) for year, age in starts], []
+    firsts = [(year, grid.position("age", age)) for year, age in starts]
+    found = []
     lives = [
         [(year + (at - first) * (basis == "cohort"), at) for at in range(first, len(grid.ages))]
         for year, first in firsts

@@ -7,7 +7,7 @@ from mortnet.data.container import MortalityData
 from mortnet.demography.life_table import death_distribution, gini
 from mortnet.forecasting.future import Future
 from mortnet.forecasting.intervals import Interval, band, interval_ends
-from mortnet.forecasting.projection import with_total
+from mortnet.forecasting.point import with_total
 
 
 def project_lifespans(future: Future, level: float, infant: str) -> tuple[Interval, Interval]:

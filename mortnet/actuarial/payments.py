@@ -21,7 +21,8 @@ def payment_sums(terms: Tensor, interest: Sequence[float], years: int) -> Tensor
 
     Payments rise on the anniversaries of the first.
     """
-    sums, (now, before) = within_years(terms, interest, years), sizes(terms, interest, years)
+    sums = within_years(terms, interest, years)
+    (now, before) = sizes(terms, interest, years)
     return (sums[0] * now[:, None]).addcmul_(sums[1], before[:, None])
 
 
@@ -40,7 +41,8 @@ def sizes(terms: Tensor, interest: Sequence[float], years: int) -> Tensor:
 def within_years(terms: Tensor, interest: Sequence[float], years: int) -> Tensor:
     """[this policy year and the last, schedule, p, year or 1]: the sums for amounts of 1, discounted to the
     year's start."""
-    frequency, phase = terms[:, 0], (terms[:, 1] - first_year(terms)).clamp(min=0)
+    frequency = terms[:, 0]
+    phase = (terms[:, 1] - first_year(terms)).clamp(min=0)
     discount = log_discount(interest, years, terms)[: years + 1]
     # A flat rate has one force of interest.
     force = discount.diff()[: years if len(interest) > 1 else 1]

@@ -14,13 +14,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mortnet.actuarial.chance import mixture_quantiles, moments
 from mortnet.actuarial.cohorts import Cohorts
+from mortnet.actuarial.idiosyncratic_risk import mixture_quantiles, moments
+from mortnet.actuarial.inputs.book import Book
+from mortnet.actuarial.inputs.book_places import placed
 from mortnet.actuarial.payments import first_year, payment_sums, sizes, within_years
 from mortnet.actuarial.surface import Surface
 from mortnet.actuarial.valuation import SOLVENCY, closed_warning, ends_all, open_group_warnings, with_quantile
-from mortnet.data.book import Book
-from mortnet.data.book_places import placed
 from mortnet.data.labelled import SEX, Label
 from mortnet.demography.present_values import log_discount
 from mortnet.errors import MortnetWarning, counted, warn
@@ -47,7 +47,9 @@ class Valuation:
         self, book: Book, terms: BookTerms, by: Sequence[str], surfaces: Mapping[Label, Surface]
     ) -> None:
         tables = list(surfaces.values())
-        self._book, self._interest, self._surface = book, terms.interest, tables[0]
+        self._book = book
+        self._interest = terms.interest
+        self._surface = tables[0]
         ends = [each.own_years[0 if each.future else -1] for each in tables]
         #: That at whose start it is valued.
         self.year = (max(ends) if tables[0].future else min(ends)) if terms.year is None else terms.year
@@ -55,12 +57,14 @@ class Valuation:
             book, by, {label: each.data for label, each in surfaces.items()}, self.year, terms.kannisto
         )
         warn(lives.warnings)
-        self._population, self.ages = torch.from_numpy(lives.population), lives.age[:, 0]
+        self._population = torch.from_numpy(lives.population)
+        self.ages = lives.age[:, 0]
         places = [[value for name, value in zip(by, label, strict=True) if name != SEX] for label in surfaces]
         self._place = [places.index(place) for place in places]
         #: [life, member and spouse, the whole age below and above]: its cohort, and that one's weight.
         self._cohort = torch.zeros(len(lives.age), 2, 2, dtype=torch.long, device="cpu")
-        self._weight, self._cohorts = self._cohort.double(), dict[int, Cohorts]()
+        self._weight = self._cohort.double()
+        self._cohorts = dict[int, Cohorts]()
         for at in np.unique(lives.population).tolist():
             self._split(at, tables[at], torch.from_numpy(lives.age), terms.kannisto)
 
@@ -72,16 +76,20 @@ class Valuation:
         number = schedules.groupby([*schedules], sort=False).ngroup().to_numpy().copy()
         distinct = np.empty((number.max() + 1, 3))
         distinct[number] = schedules.to_numpy(dtype=float)
-        self._schedule, self._schedules = torch.from_numpy(number), torch.from_numpy(distinct)
+        self._schedule = torch.from_numpy(number)
+        self._schedules = torch.from_numpy(distinct)
         self._amount, self._share = (
             torch.from_numpy(columns[name].to_numpy(dtype=float).copy())
             for name in ("amount", "spouse_share")
         )
 
     def _split(self, population: int, surface: Surface, ages: Tensor, kannisto: bool) -> None:
-        grid, own = surface.grid(kannisto, single=True), self._population == population
+        grid = surface.grid(kannisto, single=True)
+        own = self._population == population
         position = (ages[own] - grid.ages[0]).clamp(max=len(grid.ages) - 1)
-        below, above, beyond = position.floor().long(), position.ceil().long(), position.frac()
+        below = position.floor().long()
+        above = position.ceil().long()
+        beyond = position.frac()
         cohorts = self._cohorts[population] = Cohorts(
             surface, grid, self.year, int(below.min()), int(above.max())
         )
@@ -133,12 +141,14 @@ class Valuation:
 
     def _flows(self, interest: Sequence[float]) -> Tensor:
         """[year, draw]: the value of each year's payments. A spouse's are S2 - S1 S2."""
-        years, flows = self._years(interest), list[Tensor]()
+        years = self._years(interest)
+        flows = list[Tensor]()
         worth = self._amount[:, None] * torch.stack([torch.ones_like(self._share), self._share], 1)
         size = {at: each.last - each.first + 1 for at, each in self._cohorts.items()}
         for place in dict.fromkeys(self._place[at] for at in self._cohorts):
             here = [at for at in self._cohorts if self._place[at] == place]
-            single, joint = {}, {}
+            single = {}
+            joint = {}
             for at in here:
                 lives, who = ((self._population == at) & (worth > 0)).nonzero().T
                 weights = worth[lives, who, None] * self._weight[lives, who]
@@ -148,12 +158,14 @@ class Valuation:
                 for other in here:
                     pair = (self._population == self._population.new_tensor([at, other])).all(1)
                     if len(lives := (pair & (worth[:, 1] > 0)).nonzero()[:, 0]):
-                        cohort, weight = self._cohort[lives], self._weight[lives]
+                        cohort = self._cohort[lives]
+                        weight = self._weight[lives]
                         cells = (cohort[:, 0, :, None] * size[other] + cohort[:, 1, None]).flatten(1)
                         weights = worth[lives, 1:] * (weight[:, 0, :, None] * weight[:, 1, None]).flatten(1)
                         sums = self._gathered(lives, cells, weights, size[at] * size[other], interest, years)
                         joint[at, other] = _blocks(sums.unflatten(2, (size[at], size[other])))
-            streams, own = {at: self._cohorts[at].survival() for at in here}, []
+            streams = {at: self._cohorts[at].survival() for at in here}
+            own = []
             # A cohort counts for as many years after the table's last age as the youngest does.
             for year in range(years):
                 now = {at: [part[: years - year] for part in next(stream)] for at, stream in streams.items()}
@@ -208,11 +220,13 @@ class Valuation:
     @cached_property
     def _each(self) -> Tensor:
         """[life, value and variance] on the point forecast."""
-        years, parts = self._years(self._interest), []
+        years = self._years(self._interest)
+        parts = []
         points = [each.point(years) for each in self._cohorts.values()]
         offset = self._cohort.new_zeros(max(self._cohorts) + 1)
         offset[[*self._cohorts]] = offset.new_tensor([0, *(len(point) for point in points[:-1])]).cumsum(0)
-        cohort, point = self._cohort + offset[self._population][..., None], torch.cat(points)
+        cohort = self._cohort + offset[self._population][..., None]
+        point = torch.cat(points)
         for lives in torch.arange(len(cohort), device="cpu").split(_CHUNK):
             schedules, which = self._schedule[lives].unique(return_inverse=True)
             sums = payment_sums(self._schedules[schedules], self._interest, years)[which]
@@ -225,7 +239,8 @@ class Valuation:
     def lives(self) -> pd.DataFrame:
         """The table of `portfolio_lives.csv`: the book's own columns, with each life's `value` and its
         `sd`."""
-        table, (value, variance) = self._book.table, self._each.T.numpy()
+        table = self._book.table
+        (value, variance) = self._each.T.numpy()
         own = {"valued_age": self.ages, "value": value, "sd": np.sqrt(variance)}
         taken = ["line", *own, *table.header]
         header = [
@@ -241,8 +256,11 @@ class Valuation:
         # The number of equal lives whose sum would be as near to normal.
         if variance.any() and (lives := float(variance.sum() ** 2 / variance.square().sum())) < _FEW_LIVES:
             warn([_rough_warning(lives)])
-        draws, chance, rows = self.draws, float(self._each[:, 1].sum().sqrt()), []
-        paths, tail = draws[min(1, len(draws) - 1) :], (1 - (self._surface.level or LEVEL) / 100) / 2
+        draws = self.draws
+        chance = float(self._each[:, 1].sum().sqrt())
+        rows = []
+        paths = draws[min(1, len(draws) - 1) :]
+        tail = (1 - (self._surface.level or LEVEL) / 100) / 2
         for risk, centres, spread in (
             ("trend", paths, 0.0),
             ("lives", draws[:1], chance),
@@ -267,7 +285,8 @@ def _rough_warning(lives: float) -> str:
 
 def _blocks(sums: Tensor) -> list[tuple[slice, slice, Tensor]]:
     """The parts of [year, p, cohort, cohort] that hold payments: few, as spouses are of like ages."""
-    blocks, paid = [], sums[:, 0].any(0)
+    blocks = []
+    paid = sums[:, 0].any(0)
     for start in range(0, len(paid), _BLOCK):
         rows = slice(start, start + _BLOCK)
         if used := paid[rows].any(0).nonzero()[:, 0].tolist():

@@ -7,10 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from mortnet.actuarial.inputs.basis import BaseTable, Scale
 from mortnet.actuarial.surface import Surface, rates_of_q, yearly_q
 from mortnet.data.age_grid import TOP, AgeGrid
 from mortnet.data.axes import TOTAL, Axes, Floats
-from mortnet.data.basis import BaseTable, Scale
 from mortnet.data.container import MortalityData
 from mortnet.forecasting.future import Future
 from mortnet.forecasting.starting_points import base_year_warnings
@@ -52,21 +52,25 @@ def scaled(base: BaseTable, year: int, scale: Scale | None, sex: str | None) -> 
     )
 
 
-class Carrier:
+class ReductionFactors:
     """q(x, t) = base(x) (q_model(x, t) / q_model(x, base year))^w(x)
 
     w is 1 up to the model's last age, whose improvements go on beyond it while w falls to 0 at 110.
     """
 
     def __init__(self, base: BaseTable, year: int, model: Surface) -> None:
-        self._base, self._model, self._grid = base, model, model.grid(False, single=True)
-        ages, own = model.past.new_tensor(base.ages), self._grid.ages
+        self._base = base
+        self._model = model
+        self._grid = model.grid(False, single=True)
+        ages = model.past.new_tensor(base.ages)
+        own = self._grid.ages
         self._nearest = (ages.clamp(own[0], own[-1]) - own[0]).long()
         self._weight = ((TOP - ages) / max(1, TOP - own[-1])).clamp(min=0).where(ages > own[-1], 1.0)
         self.ends_all = bool(base.q[-1] == 1)
         self._start = self._q(next(model.years([year], paths=False)).total)
         data = model.data
-        axes, q = _axes(base, data.axes.years, data.year_step), self.q(model.past.sum(0).T)
+        axes = _axes(base, data.axes.years, data.year_step)
+        q = self.q(model.past.sum(0).T)
         source = f"{base.source} in {year}, improved as {data.source}"
         self.data = replace(_table(axes, q, data.sex, source, model.infant), simulated=data.simulated)
         self._own = AgeGrid.of(self.data, False, single=True, infant=model.infant)
@@ -100,7 +104,7 @@ class CarriedFuture(Future):
     """Its scenarios are those of the causes of its `origin`."""
 
     origin: Future
-    carrier: Carrier
+    carrier: ReductionFactors
 
     @cached_property
     def shift(self) -> Tensor:

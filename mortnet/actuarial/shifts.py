@@ -11,7 +11,7 @@ from torch import Tensor
 from mortnet.actuarial.rebasing import CarriedFuture
 from mortnet.data.axes import Floats
 from mortnet.forecasting.future import Future
-from mortnet.forecasting.projection import with_total
+from mortnet.forecasting.point import with_total
 from mortnet.forecasting.sums import SumFuture
 
 #: What to add to the log rates [cause, age, step] of one population's future.

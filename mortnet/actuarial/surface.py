@@ -11,15 +11,15 @@ from torch import Tensor
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import Floats, Span
 from mortnet.data.container import MortalityData
-from mortnet.data.table_cells import chosen_years, period_of
+from mortnet.data.periods import chosen_years, period_of
 from mortnet.demography.life_table import dying_probability, log_rate_of
 from mortnet.demography.old_ages import kannisto
 from mortnet.demography.splitting import single_ages
 from mortnet.errors import MortnetError, warn
-from mortnet.forecasting.doubts import stretch_warnings, width_warnings
 from mortnet.forecasting.future import Future
 from mortnet.forecasting.intervals import Interval, interval_ends
-from mortnet.forecasting.projection import latest_exposure
+from mortnet.forecasting.plausibility import stretch_warnings, width_warnings
+from mortnet.forecasting.point import latest_exposure
 from mortnet.settings.questions import INFANT
 
 # Without exposures, Kannisto's law is fitted to a population so large that it replaces only the top ages.
@@ -93,7 +93,8 @@ class Surface:
             future = self.future.reaching(max(years))
             drawn = future.paths(keep=self.keeps_paths) if paths and self.with_paths else None
             for period in range(known, wanted[-1] + 1):
-                point, pair = future.point[..., period - known, None], drawn and next(drawn)
+                point = future.point[..., period - known, None]
+                pair = drawn and next(drawn)
                 if period in wanted:
                     rates, total = pair or (point[..., :0], point[0, :, :0])
                     yield Year(

@@ -10,16 +10,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mortnet.actuarial.inputs.book_places import same_sex_warning
+from mortnet.actuarial.inputs.table_cells import contract_cells
 from mortnet.actuarial.life_tables import along
 from mortnet.actuarial.surface import ENDING, Surface
 from mortnet.data.age_grid import AgeGrid
-from mortnet.data.book_places import same_sex_warning
 from mortnet.data.labelled import OTHER_SEX
-from mortnet.data.table_cells import contract_cells, period_of
+from mortnet.data.periods import period_of
 from mortnet.demography.present_values import annuity, insurance
 from mortnet.demography.table import LifeTable
 from mortnet.errors import MortnetError, warn
-from mortnet.forecasting.doubts import LIFETIME_FACTOR, RISK_FACTOR
+from mortnet.forecasting.plausibility import LIFETIME_FACTOR, RISK_FACTOR
 from mortnet.settings.questions import Contract
 
 SOLVENCY = 0.995
@@ -34,7 +35,8 @@ def contract_year(surface: Surface, contract: Contract) -> int:
 def value_frame(
     surface: Surface, contract: Contract, kannisto: bool, spouse: Surface | None = None
 ) -> pd.DataFrame:
-    year, values = contract_year(surface, contract), contract_values(surface, contract, kannisto, spouse)
+    year = contract_year(surface, contract)
+    values = contract_values(surface, contract, kannisto, spouse)
     for_life = contract.kind == "annuity" and not contract.deferred
     widest = LIFETIME_FACTOR if for_life else RISK_FACTOR
     counting = surface.future is not None and surface.future.drawing["interval"] == "observed"

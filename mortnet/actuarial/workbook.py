@@ -26,13 +26,12 @@ def write_q(
     about: Mapping[str, object],
 ) -> None:
     """Sheets `q`, for a forecast `q_lower` and `q_upper`, and `about`. Each year of a period has its q."""
-    book, sheets = Workbook(write_only=True), {}
+    book = Workbook(write_only=True)
+    sheets = {}
     for label, surface in surfaces.items():
-        chosen, grid, step = (
-            surface.chosen(years),
-            surface.grid(kannisto, single=True),
-            surface.data.year_step,
-        )
+        chosen = surface.chosen(years)
+        grid = surface.grid(kannisto, single=True)
+        step = surface.data.year_step
         tables = period_tables(surface, chosen, grid, len(grid.ages), [])
         bands = [surface.banded("q", table.q, "q_") for _, table in tables]
         for name in bands[0]:

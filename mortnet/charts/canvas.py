@@ -15,7 +15,8 @@ from mortnet.data.axes import Floats, Integers
 
 BLUE = "#1f5a8a"
 #: In inches: one chart to a row of the page, and two. Both stay legible on a phone.
-WIDE, NARROW = 6.2, 5.0
+WIDE = 6.2
+NARROW = 5.0
 _LONGEST_LABEL = 26
 
 
@@ -90,6 +91,7 @@ def age_year_map(
 
 def png(figure: Figure) -> bytes:
     """It is drawn once, where `savefig` would draw it once more for its layout."""
-    buffer, figure.dpi = io.BytesIO(), 130
+    buffer = io.BytesIO()
+    figure.dpi = 130
     FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})
     return buffer.getvalue()

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from mortnet.charts.canvas import canvas, colour, legend, plain
 
-_MOST_FACTORS, _MOST_COMPONENTS = 6, 10
+_MOST_FACTORS = 6
+_MOST_COMPONENTS = 10
 
 
 def factor_charts(
@@ -17,7 +18,8 @@ def factor_charts(
 
     Populations, which the columns `by` tell apart, take the place of the causes, of which the first is drawn.
     """
-    charts, shown = {}, 0
+    charts = {}
+    shown = 0
     if by and len(table):
         first = table["cause"].isna() | table["cause"].isin(table["cause"].dropna()[:1])
         table = table[first].assign(cause=table.loc[first, [*by]].agg(", ".join, axis=1))
@@ -31,7 +33,8 @@ def factor_charts(
             charts[title] = _loadings(rows.pivot(index="cause", columns="component", values="value"))
         if len(apart) == 2:
             first = rows["component"].min()
-            rows, title = rows[rows["component"] == first], f"{title}, component {first}"
+            rows = rows[rows["component"] == first]
+            title = f"{title}, component {first}"
         if len(axes) != 1 or rows["value"].nunique() == 1:
             continue
         wide = rows.assign(line=rows[apart[0]] if apart else 0).pivot(
@@ -49,7 +52,8 @@ def line_chart(
 ) -> Figure:
     """A line for each column."""
     figure, panel = canvas()
-    at, style = wide.index.to_numpy(float), "-" if len(wide) > 1 else "o"
+    at = wide.index.to_numpy(float)
+    style = "-" if len(wide) > 1 else "o"
     lines = [
         panel.plot(at, column, style, color=colour(i), linewidth=1.2)[0]
         for i, column in enumerate(wide.to_numpy(float).T)

@@ -34,7 +34,8 @@ def answer(questions: Questions, forecast: AnyForecast, outputs: Outputs) -> tup
         if questions.workbook:
             basis.save_q(outputs.staging / "q.xlsx", kannisto=questions.kannisto)
         if questions.improvements["xtbml"]:
-            path, years = outputs.staging / "improvements.xml", questions.improvements["years"]
+            path = outputs.staging / "improvements.xml"
+            years = questions.improvements["years"]
             forecast.save_improvements(path, years, kannisto=questions.kannisto)
     for name, table in (tables | together.tables).items():
         outputs.table(f"{name}.csv", table)
@@ -50,8 +51,10 @@ def _of_each_population(
     questions: Questions, forecast: AnyForecast, valuer: Valuer
 ) -> tuple[Tables, Findings]:
     """Answer each group of questions in turn. A population that one does not suit still has the others."""
-    basis, changed = valuer.basis, valuer.changed
-    own, valued = populations_of(forecast), populations_of(basis)
+    basis = valuer.basis
+    changed = valuer.changed
+    own = populations_of(forecast)
+    valued = populations_of(basis)
     tables = _for_each(own, lambda label: _of_the_model(questions, own[label]), "the tables of causes")
 
     def first_findings(label: Label) -> Findings:
@@ -88,7 +91,9 @@ def _for_each(labels: Iterable[Label], work: Callable[[Label], _Answer], scope: 
 
 def _of_the_model(questions: Questions, forecast: Forecast) -> Tables:
     """The tables of one population that a base table leaves as they are."""
-    kannisto, causes, files = questions.kannisto, questions.causes, questions.files
+    kannisto = questions.kannisto
+    causes = questions.causes
+    files = questions.files
     tables = {"improvements": forecast.improvements(questions.improvements["years"], kannisto=kannisto)}
     if files.standard:
         tables["standardised"] = standardised_frame(forecast.surface, files.standard, forecast.axes.years)

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from mortnet.cli.free_keys import FREE_KEY, escaped, unescaped
-from mortnet.core.best_file import read_best
 from mortnet.errors import MortnetError, quote
+from mortnet.evaluation.best_file import read_best
 from mortnet.files import is_folder
 from mortnet.settings.catalogue import main_config
 from mortnet.settings.rules import refuse_unknown
@@ -173,7 +173,8 @@ def _item(value: str, *, listed: bool) -> str:
 
 def _items(value: str, *, spaced: bool = False) -> list[str]:
     """Split at its commas, but for those in brackets or quotes, or in the name of a file that exists."""
-    items, pending = list[str](), ""
+    items = list[str]()
+    pending = ""
     pieces = value.split(",")
     while pieces:
         whole = next((n for n in range(len(pieces), 1, -1) if _exists(",".join(pieces[:n]).strip())), 1)
@@ -187,7 +188,8 @@ def _items(value: str, *, spaced: bool = False) -> list[str]:
         if pieces and (in_quotes or is_open or goes_on):
             pending += ","
         else:
-            items, pending = [*items, text], ""
+            items = [*items, text]
+            pending = ""
     return items
 
 

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mortnet.adjustments.shocks.years import ENOUGH_DEATHS, episodes
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData, years_with_data
-from mortnet.data.diagnostics import suspected_breaks
 from mortnet.data.labelled import gathered, name_of
 from mortnet.data.pooling import yearly_deaths
 from mortnet.data.populations import Populations
-from mortnet.data.shock_years import ENOUGH_DEATHS, episodes
 from mortnet.errors import counted, listing
+from mortnet.estimation.diagnostics import suspected_breaks
 from mortnet.report.words import briefly, shown_horizons
 from mortnet.settings.published import SHOWN, Published
 
@@ -59,7 +59,7 @@ def _describe_populations(data: Populations) -> Lines:
     if len({own.axes.years for own in data.members}) > 1:
         first, last = (_span([own.axes.years[end] for own in data.members]) for end in (0, -1))
         lines.append(("", f"their years differ: they begin in {first}, and end in {last}"))
-    odd = ((label, [reason]) for label, own in data.items() if (reason := data.misfit(own)))
+    odd = ((label, [reason]) for label, own in data.items() if (reason := data._misfit(own)))
     return lines + [("", text) for text in gathered(odd)]
 
 
@@ -151,7 +151,8 @@ def describe_forecast(
 ) -> Lines:
     from mortnet.report.findings import leading
 
-    fit, age = (forecast.origin or forecast).fit, int(findings.headline["age"])
+    fit = (forecast.origin or forecast).fit
+    age = int(findings.headline["age"])
     state = "converged in" if fit.converged else "did NOT converge in"
     kind = "life expectancy" if forecast.ends_all or findings.kannisto else "truncated life expectancy"
     scope = ", for estimation error only" if fit.model.estimation_error_only else ""

@@ -8,6 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import mortnet
+from mortnet.adjustments.reference.matching import to_be_modelled
+from mortnet.adjustments.shocks.fading import Fading
+from mortnet.adjustments.shocks.years import check_shocks
 from mortnet.cli.arguments import TASKS, as_typed
 from mortnet.cli.config_keys import check_keys
 from mortnet.cli.free_keys import with_own_words
@@ -20,19 +23,16 @@ from mortnet.data.container import MortalityData
 from mortnet.data.labelled import SEX
 from mortnet.data.populations import Populations
 from mortnet.data.preparation import adjusted, regrouped
-from mortnet.data.references import to_be_modelled
-from mortnet.data.shock_years import check_shocks
 from mortnet.errors import MortnetError, SeveralSexesError, quote
 from mortnet.evaluation.backtest_plan import Entry
 from mortnet.files import as_path
 from mortnet.settings import catalogue
 from mortnet.settings.model_spec import ModelSpec
 from mortnet.settings.options import option
-from mortnet.settings.priors import SHIPPED
 from mortnet.settings.published import Published
 from mortnet.settings.questions import optional
 from mortnet.settings.rules import Rule, check_flag
-from mortnet.settings.shocks import Fading
+from mortnet.trend.priors import SHIPPED
 
 _FORECAST_KEYS = ("horizon", "level", "jump_off", "interval", "paths", "calibrate")
 _BACKTEST_KEYS = ("models", "origins", "intervals", "tuned", "retune", "published")
@@ -124,8 +124,10 @@ class Job:
     def _read(self) -> MortalityData | Populations:
         if self.paths:
             return mortnet.read(self.paths, self.exposure, **self.reading)
-        reading, defaults = dict(self.reading), catalogue.main_config()["data"]
-        ages, years = reading.pop("ages"), reading.pop("years")
+        reading = dict(self.reading)
+        defaults = catalogue.main_config()["data"]
+        ages = reading.pop("ages")
+        years = reading.pop("years")
         groups = [reading.pop(key) for key in ("causes", "age_groups", "close_age")]
         adjustments = [reading.pop(key) for key in ("ignore_years", "bridge")]
         if changed := [key for key, value in reading.items() if value != defaults[key]]:
@@ -144,12 +146,14 @@ def make_job(
     typed = {override.lstrip("+").partition("=")[0] for override in overrides}
     task = Rule(words=TASKS).check("task", config["task"])
     reading = with_own_words(config["data"])
-    listed, exposure = reading.pop("path"), _path("data.exposure", reading.pop("exposure"))
+    listed = reading.pop("path")
+    exposure = _path("data.exposure", reading.pop("exposure"))
     named = [
         _path("data.path", path) for path in (listed if isinstance(listed, list) and listed else [listed])
     ]
     paths = [path for path in named if path is not None]
-    checkpoint, out = _path("checkpoint", config["checkpoint"]), _path("out", config["out"])
+    checkpoint = _path("checkpoint", config["checkpoint"])
+    out = _path("out", config["out"])
     if out is None:
         raise MortnetError("out must name a folder")
     check_data_named(reading["files"], bool(paths or checkpoint))
@@ -171,7 +175,8 @@ def make_job(
     if "seed" in typed or seed != defaults["seed"]:
         forecasting["seed"] = seed
     progress = check_flag("trainer.progress", config["trainer"]["progress"])
-    backtesting, reader = _backtesting(task, config, defaults), ModelReader(compose, reading["decimal"])
+    backtesting = _backtesting(task, config, defaults)
+    reader = ModelReader(compose, reading["decimal"])
     model, grid = reader.model(config["model"], typed)
     if (start_from := _path("start_from", config["start_from"])) is not None:
         if task != "prior":

@@ -28,7 +28,8 @@ from mortnet.core import registry
 from mortnet.errors import MortnetError, MortnetWarning
 from mortnet.settings.rules import unknown
 
-_USER_ERROR, _INTERRUPTED = 2, 130
+_USER_ERROR = 2
+_INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -39,7 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if "--version" in words:
         print(f"mortnet {__version__}")
         return 0
-    run, registered = uuid.uuid4().hex, dict(registry.REGISTERED)
+    run = uuid.uuid4().hex
+    registered = dict(registry.REGISTERED)
 
     def task(config: DictConfig) -> float | None:
         # A launcher's worker has not run the script that registered them.
@@ -81,7 +83,7 @@ def _run(config: DictConfig, run: str) -> float | None:
     `run` tells this sweep's jobs from those that an earlier one left in the folder.
     """
     from mortnet.cli.job import Job, make_job
-    from mortnet.cli.sweep.job import Record, is_done, run_job
+    from mortnet.cli.sweep.job import JobRecord, is_done, run_job
     from mortnet.cli.tasks import follow, run_task
 
     hydra_config = HydraConfig.get()
@@ -110,7 +112,9 @@ def _run(config: DictConfig, run: str) -> float | None:
                 raise Refused from error
         number = hydra_config.job.num
         folder = Path(hydra_config.sweep.dir) / str(number)
-        record, outcome = run_job(partial(make, folder), folder, Record(run, overrides), explain_if_mendable)
+        record, outcome = run_job(
+            partial(make, folder), folder, JobRecord(run, overrides), explain_if_mendable
+        )
     say(f"job {number}: {' '.join(as_typed(overrides))}", sys.stdout)
     if record.error:
         say(f"mortnet: error in job {number}: {record.error}", sys.stderr)
@@ -145,8 +149,10 @@ def _model_config(name: str) -> Any:
 @contextmanager
 def _hydra_command_line(words: list[str]) -> Iterator[None]:
     """Hydra reads `sys.argv`, and raises its errors in place of printing them only under this variable."""
-    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["mortnet", *words], "1"
+    argv = sys.argv
+    full_error = os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv = ["mortnet", *words]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         yield
     finally:

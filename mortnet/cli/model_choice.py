@@ -46,10 +46,8 @@ class ModelReader:
             }
 
         values = self._checked(spec, {key: value for key, value in config.items() if key not in RESERVED})
-        settings, grid = (
-            chosen("model.", values, spec.defaults),
-            chosen("model.grid.", config["grid"], model_config(spec.name)["grid"]),
-        )
+        settings = chosen("model.", values, spec.defaults)
+        grid = chosen("model.grid.", config["grid"], model_config(spec.name)["grid"])
         spec.axes(grid, settings)
         # An axis that was removed with ~model.grid.KEY is held at the setting's value.
         held = {key: values[key] for key in spec.grid if key not in config["grid"]}

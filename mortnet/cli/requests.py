@@ -4,16 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mortnet.actuarial.inputs.book import Book
+from mortnet.actuarial.inputs.book_places import placed
+from mortnet.actuarial.inputs.table_cells import TableQuestion, contract_cells
 from mortnet.cli.user_tables import UserTables
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import TOTAL
-from mortnet.data.book import Book
-from mortnet.data.book_places import placed
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import attempted
+from mortnet.data.periods import chosen_years, period_of, scenario_cells
 from mortnet.data.pooling import reported_sums, summed
 from mortnet.data.populations import Populations
-from mortnet.data.table_cells import TableQuestion, chosen_years, contract_cells, period_of, scenario_cells
 from mortnet.errors import MortnetError
 from mortnet.settings import catalogue
 from mortnet.settings.questions import (
@@ -57,7 +58,8 @@ class Questions:
         asked = [key for key in _GROUPS if config[key] != defaults[key]]
         if asked and task == "backtest":
             raise MortnetError(f"{asked[0]} is for the tasks forecast and tune, not {task}")
-        book, capital = config["portfolio"], config["capital"]
+        book = config["portfolio"]
+        capital = config["capital"]
         if "capital" in asked and not {"annuity", "insurance", "portfolio"} & set(asked):
             raise MortnetError(
                 "capital is that of a value; add annuity.age= and annuity.interest=, or a portfolio"
@@ -94,7 +96,8 @@ class Questions:
 
     def _check_book(self, book: Book, terms: BookTerms, data: MortalityData | Populations) -> None:
         if isinstance(data, Populations):
-            base, tables = self.files.base, dict(data.items())
+            base = self.files.base
+            tables = dict(data.items())
             for label, parts in reported_sums(data)[0].items():
                 whole = summed([data.members[at] for at in parts], data.axes, data.source)
                 tables |= {label: whole} if base is None or base.has(whole.sex or "total") else {}

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 from hydra.utils import instantiate
 
 import mortnet
+from mortnet.adjustments.reference.matching import reported_and_modelled
+from mortnet.adjustments.shocks.years import check_shock_years
 from mortnet.cli.describe import (
     describe_backtest,
     describe_data,
@@ -25,17 +27,15 @@ from mortnet.core.needs import check_needs
 from mortnet.core.registry import clone
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
-from mortnet.data.diagnostics import data_warnings
 from mortnet.data.labelled import gathered
 from mortnet.data.populations import Populations
-from mortnet.data.references import reported_and_modelled
-from mortnet.data.shock_years import check_shock_years
 from mortnet.errors import collected_warnings
+from mortnet.estimation.diagnostics import data_warnings
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.plan import plan_tuning
 from mortnet.files import read_bytes
-from mortnet.settings.priors import USUAL_PRIOR, as_prior
 from mortnet.threads import chosen_threads, limit_threads
+from mortnet.trend.priors import USUAL_PRIOR, as_prior
 
 if TYPE_CHECKING:
     from mortnet import Backtest, Fit, PopulationsFit, Tuning
@@ -77,7 +77,8 @@ def _inspect(job: Job, outputs: Outputs) -> Outcome:
 
 
 def _forecast(job: Job, outputs: Outputs) -> Outcome:
-    data, options = _read_for_forecasting(job), _training(job, outputs)
+    data = _read_for_forecasting(job)
+    options = _training(job, outputs)
     fit = mortnet.fit(_unfitted(job.models[0]), data, **options)
     return _write_forecast(job, outputs, fit)
 
@@ -92,7 +93,9 @@ def _from_checkpoint(job: Job, outputs: Outputs) -> Outcome:
 
 
 def _tune(job: Job, outputs: Outputs) -> Outcome:
-    data, horizon, (model,) = _read_for_forecasting(job), job.forecasting["horizon"], job.models
+    data = _read_for_forecasting(job)
+    horizon = job.forecasting["horizon"]
+    (model,) = job.models
     plan_tuning(model.spec, model.settings, job.modelled, horizon, **job.searching)
     options = {"jump_off": job.forecasting["jump_off"], **job.searching, **_training(job, outputs)}
     tuning = mortnet.tune(_unfitted(model), data, horizon, **options)
@@ -102,7 +105,8 @@ def _tune(job: Job, outputs: Outputs) -> Outcome:
 
 
 def _backtest(job: Job, outputs: Outputs) -> Outcome:
-    data, own = job.data, job.backtesting
+    data = job.data
+    own = job.backtesting
     plan_backtest(
         job.models,
         data,
@@ -140,7 +144,8 @@ def _backtest(job: Job, outputs: Outputs) -> Outcome:
 
 
 def _prior(job: Job, outputs: Outputs) -> Outcome:
-    data, start = job.data, job.start_from or USUAL_PRIOR
+    data = job.data
+    start = job.start_from or USUAL_PRIOR
     as_prior("start_from", start)
     options: dict[str, Any] = _running(job, outputs) | {"seed": job.seed, "resume_dir": job.out / "resume"}
     with collected_warnings() as warnings:
@@ -169,7 +174,8 @@ def _scored(entry: Entry, backtest: "Backtest") -> Result:
         "score": score,
     }
     settings = None if windows["tuned"].any() else entry.spec.defaults | dict(entry.settings)
-    squared, sound = scores[scores["metric"] == "log_mse"], bool((windows["status"] == "ok").all())
+    squared = scores[scores["metric"] == "log_mse"]
+    sound = bool((windows["status"] == "ok").all())
     errors = {
         str(ahead): float(error) for ahead, error in zip(squared["horizon"], squared["value"], strict=True)
     }
@@ -177,7 +183,8 @@ def _scored(entry: Entry, backtest: "Backtest") -> Result:
 
 
 def _read_for_forecasting(job: Job) -> MortalityData | Populations:
-    data, (model,) = job.modelled, job.models
+    data = job.modelled
+    (model,) = job.models
     check_needs(model.spec, model.settings, data, job.forecasting["horizon"])
     _check_forecasting(job, data)
     job.questions.check(reported_and_modelled(job.data, job.reference)[0])
@@ -221,10 +228,11 @@ def _write_forecast(
 ) -> Outcome:
     from mortnet.cli.answering import answer
     from mortnet.cli.sweep.figures import asked_figures
+    from mortnet.estimation.checkpoint import write_checkpoint
     from mortnet.report.page import model_notes, render_report
-    from mortnet.training.checkpoint import write_checkpoint
 
-    questions, summary = job.questions, fit.summary()
+    questions = job.questions
+    summary = fit.summary()
     forecast = fit.forecast(
         **job.forecasting, shock=job.shocks["shock"], infant=questions.life_table["infant"]
     )

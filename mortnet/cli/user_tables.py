@@ -6,9 +6,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from mortnet.data.basis import BaseTable, BySex, Scale, read_base, read_scale
-from mortnet.data.book import Book, read_book
-from mortnet.data.people import LAST, STANDARDS, People, read_people, read_standard
+from mortnet.actuarial.inputs.basis import BaseTable, BySex, Scale, read_base, read_scale
+from mortnet.actuarial.inputs.book import Book, read_book
+from mortnet.actuarial.inputs.people import LAST, STANDARDS, People, read_people, read_standard
 from mortnet.errors import MortnetError, quote
 from mortnet.files import as_path, digest_of, read_bytes
 from mortnet.settings.questions import base_year

@@ -38,8 +38,11 @@ class Answered:
 
 class Valuer:
     def __init__(self, questions: Questions, forecast: AnyForecast) -> None:
-        self._questions, self._files, self._kannisto = questions, questions.files, questions.kannisto
-        self._forecast, self._by = forecast, getattr(forecast, "by", ())
+        self._questions = questions
+        self._files = questions.files
+        self._kannisto = questions.kannisto
+        self._forecast = forecast
+        self._by = getattr(forecast, "by", ())
         self._year = int(forecast.years[0])
         self._contracts = [
             replace(each, year=self._year) if each.year is None else each for each in questions.contracts
@@ -71,7 +74,8 @@ class Valuer:
 
     def contracts(self, label: Label) -> Answered:
         """Of one population."""
-        found, level = Answered(), self._forecast.level
+        found = Answered()
+        level = self._forecast.level
         for contract in self._contracts:
             kind = contract.kind
             for prefix, case in (("", self.basis), ("scenario_", self.changed)):
@@ -83,7 +87,8 @@ class Valuer:
                 surface = _population(self.basis, label)[0].surface
                 grid = surface.grid(self._kannisto, single=True)
                 found.tables[f"{kind}_gradient"] = value_gradient(surface, contract, grid)
-            terms, again = contract_terms(contract) + self._on, partial(self._contract, contract, label)
+            terms = contract_terms(contract) + self._on
+            again = partial(self._contract, contract, label)
             found.values.append(
                 Value(kind, terms, found.tables[kind], again, found.tables.get(f"scenario_{kind}"))
             )
@@ -145,7 +150,9 @@ class Valuer:
 
     def _portfolio(self, found: Answered) -> None:
         assert self._terms
-        valuation, level, interest = self._valuation(self.basis), self._forecast.level, self._terms.interest
+        valuation = self._valuation(self.basis)
+        level = self._forecast.level
+        interest = self._terms.interest
         table = valuation.to_frame()
         # The risks were not asked for, so what there is to say of them is no warning.
         with collected_warnings() as of_risks:
@@ -198,8 +205,10 @@ class Valuer:
     def _changes(self, found: Answered, checkpoint: str) -> None:
         earlier = as_forecast(checkpoint, jump_off=self._forecast.jump_off, infant=self._forecast.infant)
         check_comparable(earlier, self._forecast)
-        year, age = max(self._year, int(earlier.years[0])), self._questions.causes["age"]
-        old, each = self.on_base(earlier), self._values.items()
+        year = max(self._year, int(earlier.years[0]))
+        age = self._questions.causes["age"]
+        old = self.on_base(earlier)
+        each = self._values.items()
         new = joined_tables(self._by, {label: {one.kind: one.table for one in own} for label, own in each})
         new |= {value.kind: value.table for value in found.values}
         values = {kind: (measure(old), new[kind]) for kind, measure in self._measures.items()}

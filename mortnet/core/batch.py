@@ -1,18 +1,31 @@
 """What a model is given to learn from: one table as tensors, and the run that it is fitted in."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from mortnet.core.counts import weighed_counts
-from mortnet.core.pasts import Pasts
-from mortnet.core.windows import Windows
+from mortnet.core.refit_cache import RefitCache
+from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.populations import Populations
+
+
+class ModelTrainer(Protocol):
+    """What a model that is made of other models may ask of the run that trains it."""
+
+    @property
+    def load_model(self) -> Callable[[str], Any]:
+        """The function that returns the fitted model in a checkpoint file."""
+
+    def train(self, model: Any, windows: Windows, seed: int) -> Any:
+        """Fit a model to each window, and return the `Fits`."""
+
+    def forecaster(self, fits: Any, windows: Windows, steps: int, seed: int) -> Any:
+        """Return the `Fits` that forecast that many periods, which some models must fit anew."""
 
 
 @dataclass(frozen=True)
@@ -20,10 +33,10 @@ class Run:
     seed: int = 0
     #: The last `Progress.snapshot` of this fit, if a run was killed in it.
     resumed: Mapping[str, Tensor] = field(default_factory=dict)
-    #: The `Runner`, through which a model that is made of others has those trained.
-    runner: Any = None
+    #: Trains the parts of a model that is made of others. None while a checkpoint is being loaded.
+    runner: ModelTrainer | None = None
     #: If the tables of this fit and of others differ only in their last year: what is known of the rest.
-    pasts: Pasts | None = None
+    refit_cache: RefitCache | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +74,7 @@ class Batch:
 
     @cached_property
     def _counts(self) -> list[Tensor]:
-        return [self._own(part) for part in weighed_counts(self.windows)]
+        return [self._own(part) for part in weighted_counts(self.windows)]
 
     @property
     def deaths(self) -> Tensor:

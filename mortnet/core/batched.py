@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mortnet.core.batch import Batch, Run
-from mortnet.core.model import Model, hold, not_fitted
+from mortnet.core.model import Model, not_fitted, register_state
 from mortnet.core.windows import Windows
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import MortnetError
@@ -98,7 +98,7 @@ class BatchedModel(Model):
 
     def keep(self, state: Mapping[str, Tensor]) -> None:
         """Take one fit's state as its own."""
-        hold(self, state, self.is_estimated)
+        register_state(self, state, self.is_estimated)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         """Like torch's lazy modules, one that is not yet fitted takes its shapes from what it is given."""
@@ -113,7 +113,8 @@ class BatchedModel(Model):
 def log_rates_in(model: BatchedModel, years: Tensor) -> Tensor:
     """[..., cause, age, year] of one fit, or of a stack whose windows are equally long."""
     years = torch.as_tensor(years, device=model.length.device)
-    period, length = ((years - model.first_year) // model.year_step).long(), int(model.length.max())
+    period = ((years - model.first_year) // model.year_step).long()
+    length = int(model.length.max())
     if (period < 0).any():
         raise MortnetError(f"{model.name} has no rates before {int(model.first_year)}, where its data begin")
     parts = [model.in_sample()[..., :length]]

@@ -1,5 +1,6 @@
 """What a fitted model says of itself: in tables, in `summary.json`, on the terminal and in the report."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
@@ -19,7 +20,6 @@ from mortnet.data.populations import Populations
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from mortnet.core.long_run import LongRun
 
 _AXES = ("component", "cause", "age", "year", "cohort")
 
@@ -40,6 +40,18 @@ class Factor:
     sd: Tensor | None = None
 
 
+@dataclass(frozen=True)
+class LongRun:
+    #: A share a year, such as 0.015.
+    rate: float
+    #: The assumption in a sentence or two, for a reader who does not know the model.
+    words: str
+    #: From another rate and a number of steps: the change in the log rates [cause or 1, age, step].
+    response: Callable[[float, int], Tensor]
+    #: Whether a new fit with the other rate would give just that change.
+    exact: bool = False
+
+
 class Description:
     """Of `model`, fitted to `data`. Override what there is to say; each part is made when it is asked for."""
 
@@ -49,10 +61,11 @@ class Description:
     data: Any
 
     def __init__(self, model: Any, data: MortalityData | Populations) -> None:
-        self.model, self.data = model, data
+        self.model = model
+        self.data = data
 
     @property
-    def long_run(self) -> "LongRun | None":
+    def long_run(self) -> LongRun | None:
         """The long-run improvement that the model assumes; None if it takes that from the data."""
         return None
 

@@ -13,9 +13,7 @@ from torch.nn.functional import pad
 
 from mortnet.core.batch import Run
 from mortnet.core.batched import BatchedModel, State, carried_by_drift, with_calendar
-from mortnet.core.model import Model, added, checked_forward, definer, follows_gradient, terms_of, with_terms
-from mortnet.core.ratio import Ratio
-from mortnet.core.shocks import ShockTerm
+from mortnet.core.model import Model, checked_forward, definer, follows_gradient
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.progress import Solver
@@ -139,7 +137,8 @@ def solved(model: BatchedModel, windows: Windows, variants: Variants, run: Run) 
     """On the windows' device."""
     settings = [replace(model.settings, **changes) if changes else model.settings for changes in variants]
     state: State = with_calendar((yield from model.solve_batch(windows, settings, run)), windows)
-    converged, iterations = state.pop("converged"), state.pop("iterations")
+    converged = state.pop("converged")
+    iterations = state.pop("iterations")
     stack = Stack(model.view(state), converged, iterations, variants)
     if _evaluates_stacks(model):
         return stack
@@ -161,18 +160,3 @@ def as_fits(model: Model, data: MortalityData) -> Fits:
 def fitted_log_rates(model: Model, data: MortalityData) -> Tensor:
     """[cause, age, year]."""
     return as_fits(model, data).in_sample()[0, ..., : len(data.years)].detach()
-
-
-def with_estimated_terms(
-    model: Model, term: ShockTerm | None, data: MortalityData, experience: MortalityData | None
-) -> Model:
-    """A model that was fitted to these data less the term's excess: with that term, and with the ratio to
-    it of any `experience` on the same axes."""
-    if term is None and experience is None:
-        return model
-    fitted = fitted_log_rates(model, data)
-    model = with_terms(model, shock_term=term and term.on_top_of(fitted))
-    if experience is None:
-        return model
-    ratio = Ratio.estimate(experience, fitted + added(model, data.axes.years))
-    return with_terms(model, **terms_of(model), reference_ratio=ratio)

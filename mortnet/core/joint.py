@@ -1,14 +1,13 @@
 """Models of several populations, and each population's part of one."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor
 
 from mortnet.core.description import Description, Factor
-from mortnet.core.hindcasts import Hindcasts
-from mortnet.core.model import Draws, Model, hold
+from mortnet.core.model import Draws, Hindcasts, Model, register_state
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label, name_of
 from mortnet.errors import MortnetError
@@ -70,7 +69,12 @@ class JointModel(Model):
 
     def keep(self, state: Mapping[str, Tensor]) -> None:
         """Take what a solver has found as its own."""
-        hold(self, state, self.estimated.__contains__)
+        register_state(self, state, self.estimated.__contains__)
+
+
+def joint_model(model: Model) -> JointModel | None:
+    """Return an unfitted model that fits several populations together, or None if `model` fits each alone."""
+    return cast("JointModel | None", model.cloned().jointly())
 
 
 def as_years(years: Any) -> Tensor:
@@ -84,8 +88,11 @@ class Derived(Model):
         torch.nn.Module.__init__(self)
         # In a tuple, so that it is no submodule.
         self._like = (like.like if isinstance(like, Derived) else like,)
-        self.name, self.settings, self.given = like.name, like.settings, like.given
-        self.converged, self.iterations = like.converged, like.iterations
+        self.name = like.name
+        self.settings = like.settings
+        self.given = like.given
+        self.converged = like.converged
+        self.iterations = like.iterations
         for trait in ("calibrate_by_default", "estimation_error_only"):
             setattr(self, trait, getattr(like, trait))
 
@@ -112,12 +119,13 @@ class _Bare(Description):
         return {}
 
 
-class Member(Derived):
+class PopulationModel(Derived):
     """One population of a fitted `JointModel`."""
 
     def __init__(self, joint: JointModel, population: int) -> None:
         super().__init__(joint)
-        self.joint, self.population = joint, population
+        self.joint = joint
+        self.population = population
 
     def forward(self, years: Tensor) -> Tensor:
         return self.joint.log_rates_of(self.population, as_years(years))
@@ -126,32 +134,33 @@ class Member(Derived):
         return self.joint.drift_periods()
 
 
-class _SampledMember(Member):
+class _SampledPopulationModel(PopulationModel):
     def sample(self, draws: Draws) -> Iterator[Tensor] | None:
         return self.joint.sample_of(self.population, draws)
 
 
-def member_of(joint: JointModel, population: int) -> Member:
+def population_model(joint: JointModel, population: int) -> PopulationModel:
     own_paths = type(joint).sample_of is not JointModel.sample_of
     # Of a model whose populations follow their pools, the others have no paths of their own.
     if type(joint).follows_pool is not JointModel.follows_pool:
         own_paths = joint.follows_pool(population)
-    return (_SampledMember if own_paths else Member)(joint, population)
+    return (_SampledPopulationModel if own_paths else PopulationModel)(joint, population)
 
 
 def samples_antithetically(model: Model) -> bool:
     """Whether each error that its `sample` draws may serve two paths."""
-    sample = model.joint.sample_of if isinstance(model, Member) else model.sample
+    sample = model.joint.sample_of if isinstance(model, PopulationModel) else model.sample
     return getattr(sample, "is_antithetic", False)
 
 
-class Apart(Derived):
+class IndependentFits(Derived):
     """A fitted model for each population. It gives their log rates [population, cause, age, year]."""
 
     def __init__(self, members: Mapping[Label, Model]) -> None:
         models: Sequence[Model] = list(members.values())
         super().__init__(models[0])
-        self.labels, self.members = tuple(members), torch.nn.ModuleList(models)
+        self.labels = tuple(members)
+        self.members = torch.nn.ModuleList(models)
         self.converged = all(model.converged for model in models)
         self.iterations = max(model.iterations for model in models)
 

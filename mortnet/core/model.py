@@ -5,17 +5,14 @@ import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from mortnet.core.batch import Batch
 from mortnet.core.description import Description
-from mortnet.core.hindcasts import Hindcasts
-from mortnet.core.ratio import Ratio
-from mortnet.core.shared_shocks import PopulationShocks
-from mortnet.core.shocks import ShockTerm
+from mortnet.core.offsets import offsets_in, offsets_of
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, quote
@@ -23,13 +20,8 @@ from mortnet.kernels.likelihood import poisson_deviance
 from mortnet.kernels.progress import Solver
 from mortnet.settings.model_spec import ModelSpec
 
-if TYPE_CHECKING:
-    from mortnet.core.joint import JointModel
-
 _Sample = TypeVar("_Sample", bound=Callable[..., Any])
-_BUILT_IN = ("mortnet.models.", "mortnet.core.batched", "mortnet.core.across")
-# What a fit may add to any model's log rates, by the names of these submodules.
-_TERMS = {"shock_term": ShockTerm, "reference_ratio": Ratio, "population_shocks": PopulationShocks}
+_BUILT_IN = ("mortnet.models.", "mortnet.core.batched", "mortnet.modelling.across")
 
 
 @dataclass(frozen=True)
@@ -48,6 +40,17 @@ class Draws:
     credible: Tensor
     #: With several populations: a generator that gives each of them the same numbers.
     shared: torch.Generator | None = None
+
+
+@dataclass(frozen=True)
+class Hindcasts:
+    #: [origin]: the number of periods that each was fitted to.
+    length: Tensor
+    #: [origin, cause, age, step].
+    log_rate: Tensor
+    jump_off: str
+    #: Whether their errors of life expectancy are to lean on those that are usual for the default model.
+    steady: bool = False
 
 
 def antithetic(sample: _Sample) -> _Sample:
@@ -124,7 +127,7 @@ class Model(torch.nn.Module):
         if self._awaits_fit:
             raise MortnetError(not_fitted(self.name))
         log_rate = super().__call__(*arguments, **keywords)
-        for term in terms_of(self).values():
+        for term in offsets_of(self).values():
             log_rate = log_rate + term(*arguments, **keywords)
         return log_rate
 
@@ -205,8 +208,8 @@ class Model(torch.nn.Module):
         """Forecasts from inside its training years, if the fit has made them. Else calibration refits."""
         return None
 
-    def jointly(self) -> "JointModel | None":
-        """The unfitted model that fits several populations together. With None, each is fitted on its own."""
+    def jointly(self) -> "Model | None":
+        """Return the unfitted `JointModel` for several populations, or None to fit each on its own."""
         return None
 
     def simulate_errors(self, steps: int, generator: torch.Generator) -> Tensor:
@@ -239,10 +242,12 @@ class Model(torch.nn.Module):
 
     def view(self, tensors: Mapping[str, Tensor] | None = None, **changes: Any) -> Self:
         """A model that shares all its tensors but these, and all its settings but those."""
-        other, tensors = copy(self), tensors or {}
+        other = copy(self)
+        tensors = tensors or {}
         other._unfitted = self._unfitted or (self,)
         other._parameters = {name: part for name, part in self._parameters.items() if name not in tensors}
-        other._buffers, other._modules = {**self._buffers, **tensors}, dict(self._modules)
+        other._buffers = {**self._buffers, **tensors}
+        other._modules = dict(self._modules)
         if changes:
             other._change(changes, self.given)
         return other
@@ -252,7 +257,7 @@ class Model(torch.nn.Module):
         self.settings = self.spec.make(self.given)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        for name, term in terms_in(state, prefix).items():
+        for name, term in offsets_in(state, prefix).items():
             if name not in self._modules:
                 self.remember_unfitted()
                 self.add_module(name, term)
@@ -270,50 +275,10 @@ def not_fitted(name: str) -> str:
     )
 
 
-def terms_of(model: Model) -> dict[str, Any]:
-    return {name: term for name, term in model.named_children() if name in _TERMS}
-
-
-def terms_in(state: Mapping[str, Tensor], prefix: str = "") -> dict[str, Any]:
-    """Those that a `state_dict` holds."""
-    found = {}
-    for name, kind in _TERMS.items():
-        start = f"{prefix}{name}."
-        if own := {key.removeprefix(start): part for key, part in state.items() if key.startswith(start)}:
-            found[name] = kind(**own)
-    return found
-
-
-def with_terms(model: Model, **terms: torch.nn.Module | None) -> Model:
-    """A fitted model, with these terms in place of all that it has."""
-    if (given := {name: term for name, term in terms.items() if term is not None}) == terms_of(model):
-        return model
-    other = model.view()
-    other._modules = {name: part for name, part in other._modules.items() if name not in _TERMS} | given
-    return other
-
-
-def shock_term(model: Model) -> ShockTerm | None:
-    return terms_of(model).get("shock_term")
-
-
-def reference_ratio(model: Model) -> Ratio | None:
-    return terms_of(model).get("reference_ratio")
-
-
-@torch.no_grad()
-def added(model: Model, years: tuple[int, ...]) -> Tensor | float:
-    """What its terms add to its log rates [cause, age, year]."""
-    return (
-        sum(term(term.calendar.new_tensor(years)) for term in terms_of(model).values())
-        if terms_of(model)
-        else 0.0
-    )
-
-
 def checked_forward(model: Model, years: Tensor, data: MortalityData | Populations) -> Tensor:
     """Without any terms, and refused unless it has the shape for these data."""
-    found, shape = torch.nn.Module.__call__(model, years), (*data.rates.shape[:-1], len(years))
+    found = torch.nn.Module.__call__(model, years)
+    shape = (*data.rates.shape[:-1], len(years))
     if getattr(found, "shape", None) != shape:
         given = list(found.shape) if isinstance(found, Tensor) else f"a {type(found).__name__}"
         axes = ", ".join(("population", "cause", "age", "year")[-len(shape) :])
@@ -328,7 +293,7 @@ def build_on(model: Model, batch: Batch) -> None:
     model.to(batch.device, batch.dtype)
 
 
-def hold(model: Model, state: Mapping[str, Tensor], is_estimated: Callable[[str], bool]) -> None:
+def register_state(model: Model, state: Mapping[str, Tensor], is_estimated: Callable[[str], bool]) -> None:
     """Make what a solver has found the model's parameters and buffers."""
     model.remember_unfitted()
     # Solvers run in inference mode, whose tensors autograd could not use later.
@@ -355,5 +320,6 @@ def has_solver(model: Model) -> bool:
 
 def follows_gradient(model: Model) -> bool:
     """Whether its `loss` is minimised: in place of a solver, or after one that it has inherited."""
-    loss, solve = definer(model, "loss"), definer(model, "solve")
+    loss = definer(model, "loss")
+    solve = definer(model, "solve")
     return solve is Model or not issubclass(solve, loss)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from mortnet.data.checks import check_fittable
-from mortnet.data.container import MortalityData, laid_on
+from mortnet.data.container import MortalityData, reindex
 from mortnet.data.labelled import name_of
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, UnsuitedError
@@ -40,17 +40,17 @@ def usable_populations(
     """Without those that the model cannot be fitted to. For a `joint` fit they are on one grid of ages."""
 
     def usable(table: MortalityData) -> MortalityData:
-        if joint and (reason := data.misfit(table)):
+        if joint and (reason := data._misfit(table)):
             raise MortnetError(reason)
-        table = laid_on(table, replace(data.axes, years=table.axes.years)) if joint else table
+        table = reindex(table, replace(data.axes, years=table.axes.years)) if joint else table
         check_table(spec, given, table, horizon)
         return table
 
-    kept = data.each(usable)
-    if joint and len(kept) == 1 and (odd := [label for label, table in data.items() if data.misfit(table)]):
+    kept = data._map(usable)
+    if joint and len(kept) == 1 and (odd := [label for label, table in data.items() if data._misfit(table)]):
         raise MortnetError(
             f"{spec.name} cannot fit {name_of(odd[0])} together with {name_of(kept.labels[0])}: "
-            f"{data.misfit(data[odd[0]])}"
+            f"{data._misfit(data[odd[0]])}"
             + ("; model.joint=false fits each alone" if "joint" in spec.declared else "")
         )
     if len(kept) == 1 and spec.needs_several:

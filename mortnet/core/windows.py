@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mortnet.core.pasts import past_of
+from mortnet.core.refit_cache import past_of
 from mortnet.data.container import MortalityData, years_with_data
+from mortnet.data.implied_counts import with_counts
 from mortnet.data.log_rates import log_rates, sparse_series
-from mortnet.kernels.age_dynamics import midpoints
+from mortnet.kernels.age_correlation import midpoints
 from mortnet.kernels.gaps import interpolate
 
 
@@ -30,7 +31,9 @@ class Windows:
         device: torch.device,
         wanted: Literal["points", "intervals", "tables"] = "tables",
     ) -> None:
-        self.data, self.device, self.wanted = data, device, wanted
+        self.data = data
+        self.device = device
+        self.wanted = wanted
         #: The labels of the longest window.
         self.axes = max((window.axes for window in data), key=lambda axes: len(axes.years))
         #: [window]: the number of years, whether they have data or not.
@@ -89,7 +92,8 @@ class Windows:
     def past(self) -> Hashable | None:
         """Their `past_of`, if they differ in no more than the deaths of their last year."""
         first, *others = self.data
-        past, missing = first.rates[..., :-1].tobytes(), first.missing.tobytes()
+        past = first.rates[..., :-1].tobytes()
+        missing = first.missing.tobytes()
         alike = all(
             data.axes == first.axes
             and data.exposure is first.exposure
@@ -111,8 +115,18 @@ class Windows:
 
 def _prepare(data: MortalityData) -> tuple[Tensor, Tensor]:
     log_rate = torch.from_numpy(log_rates(data))
-    known, present = ~log_rate.isnan(), torch.from_numpy(years_with_data(data))
+    known = ~log_rate.isnan()
+    present = torch.from_numpy(years_with_data(data))
     guess = interpolate(log_rate, known)
     guess = interpolate(guess.mT, known.any(2)[:, None]).mT
     held = torch.from_numpy(sparse_series(data))[..., None] & present
     return log_rate.where(known, guess), ~known & ~held
+
+
+def weighted_counts(windows: Windows) -> tuple[Tensor, Tensor]:
+    """Deaths and exposures [window, cause, age, year], implied if need be, and zero in missing cells."""
+    counted = Windows([with_counts(window) for window in windows.data], windows.device)
+    return (
+        counted.stack(lambda data: np.where(data.missing, 0.0, np.asarray(data.deaths))),
+        counted.stack(lambda data: np.where(data.missing, 0.0, np.asarray(data.exposure))),
+    )

@@ -11,9 +11,11 @@ from mortnet.settings.questions import AGE, FLAG, INFANT, INFANT_RULE
 
 Labels = tuple[tuple[int, ...], tuple[float, ...]]
 #: Kannisto's law closes a table at this age, and always replaces the rates from the second.
-TOP, LAST_KEPT = 110, 95
+TOP = 110
+LAST_KEPT = 95
 FIRST_FITTED = 80
-_YOUNGEST_FITTED, _FEWEST_GROUPS = 60, 3
+_YOUNGEST_FITTED = 60
+_FEWEST_GROUPS = 3
 
 
 def extended_ages(ages: Sequence[int], widths: Sequence[float]) -> Labels:

@@ -98,7 +98,8 @@ def _mean_rate(rates: Floats, widths: Floats) -> Floats:
     """[cause, year]: rates [cause, age, year] weighted by the years that a life table lives at each age."""
     if len(widths) == 1:
         return rates[:, 0]
-    total, width = rates.sum(axis=0), widths[:, None]
+    total = rates.sum(axis=0)
+    width = widths[:, None]
     # Nobody reaches the top ages of a small population, where it has no rates or none above zero.
     unreached = np.flip(np.flip(np.isnan(total), 0).cumprod(axis=0), 0).astype(bool) & np.isinf(widths[-1])
     unreached[-1] |= np.isinf(widths[-1]) & (total[-1] == 0)

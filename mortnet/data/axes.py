@@ -19,7 +19,8 @@ Span = tuple[int, int] | list[int] | range | str | int | None
 
 #: The name of the total over causes, and of the only cause of all-cause data.
 TOTAL = "all"
-OLDEST, LAST_YEAR = 130, 2999
+OLDEST = 130
+LAST_YEAR = 2999
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,8 @@ class Axes:
         return np.array(self.ages) + (widths - 1) / 2
 
     def age_label(self, position: int) -> str:
-        age, width = self.ages[position], self.age_widths[position]
+        age = self.ages[position]
+        width = self.age_widths[position]
         if np.isinf(width):
             return f"{age}+"
         return str(age) if width == 1 else f"{age}-{age + int(width) - 1}"
@@ -95,7 +97,8 @@ class Axes:
 
     def select(self, ages: Span, years: Span, source: str) -> tuple["Axes", slice, slice]:
         """The age groups and periods that begin within the spans, and where they lie."""
-        age, year = _within(self.ages, ages, "ages", source), _within(self.years, years, "years", source)
+        age = _within(self.ages, ages, "ages", source)
+        year = _within(self.years, years, "years", source)
         return (
             replace(self, ages=self.ages[age], age_widths=self.age_widths[age], years=self.years[year]),
             age,
@@ -156,7 +159,8 @@ def _within(labels: tuple[int, ...], span: Span, name: str, source: str) -> slic
     ends = parse_span(f"data.{name}", span)
     if ends is None:
         return slice(None)
-    start, stop = int(np.searchsorted(labels, ends[0])), int(np.searchsorted(labels, ends[1], side="right"))
+    start = int(np.searchsorted(labels, ends[0]))
+    stop = int(np.searchsorted(labels, ends[1], side="right"))
     if start == stop:
         raise MortnetError(
             f"data.{name}={ends[0]}-{ends[1]} selects nothing: "

@@ -23,9 +23,12 @@ _YEARS_EACH_SIDE = 2
 
 def bridged(data: MortalityData, breaks: object) -> MortalityData:
     by_cause = _breaks_by_cause(data, breaks)
-    factor, weight, done = np.ones(data.rates.shape), rough_weights(data), []
+    factor = np.ones(data.rates.shape)
+    weight = rough_weights(data)
+    done = []
     for cause, years in by_cause.items():
-        at, sizes = data.causes.index(cause), []
+        at = data.causes.index(cause)
+        sizes = []
         edges = [0, *np.searchsorted(data.years, years), len(data.years)]
         for year, start, edge, end in zip(years, edges, edges[1:], edges[2:], strict=False):
             present = np.flatnonzero(~data.missing[at].all(axis=0))

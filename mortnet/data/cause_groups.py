@@ -53,7 +53,8 @@ class _Member:
         if cause.of_list:
             if not (match := _OF_LIST.fullmatch(self.text.upper())):
                 return False
-            first, last = match[2], match[3] or match[2]
+            first = match[2]
+            last = match[3] or match[2]
             return match[1] == cause.of_list and len(label) == len(first) and first <= label <= last
         if label.isdecimal() and (match := _NUMBERS.fullmatch(self.text)):
             return int(match[1]) <= float(label) <= int(match[2])

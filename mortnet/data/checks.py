@@ -37,10 +37,11 @@ def check_forecast(data: MortalityData | Populations, horizon: int, interval: st
     """Refuse a forecast that these data cannot give, or that is too large to make."""
     if isinstance(data, Populations):
         cells = sum(len(own.causes) * len(own.ages) * own.axes.steps(horizon) for own in data.members)
-        asked, advice = f"{len(data):,} populations with horizon={horizon}", "use fewer of these, or a sweep"
+        asked = f"{len(data):,} populations with horizon={horizon}"
+        advice = "use fewer of these, or a sweep"
         limits.FORECAST_CELLS.check(cells, f"{asked} make forecasts of", advice)
         limits.DRAWN_RATES.check(cells * paths, f"{asked} and paths={paths} make", advice)
-        data = data.fullest
+        data = data._fullest
     if interval == "observed" and data.exposure is None:
         raise MortnetError(f"interval=observed needs exposures, and {data.source} has only rates")
     series = len(data.causes) * len(data.ages)

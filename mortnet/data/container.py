@@ -118,7 +118,7 @@ class MortalityData:
         )
 
 
-def laid_on(data: MortalityData, axes: Axes) -> MortalityData:
+def reindex(data: MortalityData, axes: Axes) -> MortalityData:
     """With its cells in their places on these axes. Those that have none are dropped."""
     if axes == data.axes:
         return data
@@ -126,7 +126,8 @@ def laid_on(data: MortalityData, axes: Axes) -> MortalityData:
         (each.causes, [*zip(each.ages, each.age_widths, strict=True)], each.years)
         for each in (data.axes, axes)
     )
-    sources, places = [], []
+    sources = []
+    places = []
     for own, theirs in zip(old, new, strict=True):
         position = {label: at for at, label in enumerate(theirs)}
         sources.append([at for at, label in enumerate(own) if label in position])

@@ -7,11 +7,13 @@ from mortnet.data.container import MortalityData, years_with_data
 
 # Deaths are taken for amounts if their variance is this many times that of a count, and they are also this
 # rough in log rates. A large nation's counts have the former, and a small one's the latter, but none both.
-_LEAST_DISPERSION, _LEAST_ROUGHNESS = 5.0, 0.04
+_LEAST_DISPERSION = 5.0
+_LEAST_ROUGHNESS = 0.04
 _FEWEST_CONTRASTS = 5
 _RECENT_PERIODS = 10
 # The lowest nine tenths of a chi-squared variable with one degree of freedom have this mean.
-_KEPT, _KEPT_MEAN = 0.9, 0.623
+_KEPT = 0.9
+_KEPT_MEAN = 0.623
 # Deaths are very sparse if this share of the cells has none.
 _SPARSE = 0.75
 _COHORT_DEVIATIONS = 5.0
@@ -37,7 +39,8 @@ def amount_per_death(deaths: Floats, expected: Floats) -> float:
         return 1.0
     # The half of the cells with the most deaths say the most.
     usable &= variance <= np.median(variance[usable])
-    contrast, variance = contrast[usable], variance[usable]
+    contrast = contrast[usable]
+    variance = variance[usable]
     dispersion = contrast**2 / variance
     # Trimming keeps a few odd cohorts from passing for amounts. It would leave nothing of very sparse deaths.
     typical = _trimmed_mean if np.quantile(deaths[1:-1][usable], _SPARSE) else np.mean

@@ -50,8 +50,10 @@ def _all_codes(text: str) -> int:
     for part in text.split(","):
         if not (match := _RANGE.fullmatch(part.strip())):
             return 0
-        start, end = match.groups()[:3], match.groups()[3:] if match[4] else match.groups()[:3]
-        first, last = _position(start[0], start[1], start[2] or "0"), _position(end[0], end[1], end[2] or "9")
+        start = match.groups()[:3]
+        end = match.groups()[3:] if match[4] else match.groups()[:3]
+        first = _position(start[0], start[1], start[2] or "0")
+        last = _position(end[0], end[1], end[2] or "9")
         if last < first:
             return 0
         sets.append((2 << last) - (1 << first))

@@ -21,11 +21,13 @@ def with_counts(data: MortalityData) -> MortalityData:
     if data.exposure is not None:
         return data
     rates = data.rates[..., -_RECENT_PERIODS:]
-    bend, level = np.diff(rates, 2), (rates[..., 2:] + rates[..., 1:-1] + rates[..., :-2]) / 3
+    bend = np.diff(rates, 2)
+    level = (rates[..., 2:] + rates[..., 1:-1] + rates[..., :-2]) / 3
     usable = level > 0
     inverse = np.divide(bend**2, 6 * level, out=np.zeros(bend.shape), where=usable)
     near = np.exp(-np.abs(data.ages[:, None] - data.ages) / _AGE_BANDWIDTH)
-    total, count = inverse.sum(2) @ near, usable.sum(2) @ near
+    total = inverse.sum(2) @ near
+    count = usable.sum(2) @ near
     # The median, since the real changes of one cause can dwarf its noise.
     typical = np.ma.median(np.ma.masked_invalid(total / np.where(count > 0, count, np.nan)), axis=0)
     exposure = 1 / np.maximum(typical.filled(0.0), 1 / _MOST_EXPOSURE)

@@ -1,6 +1,5 @@
 """Things that belong to each of several populations, and how their tables and messages are joined."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -11,13 +10,13 @@ import pandas as pd
 
 from mortnet.data.axes import TOTAL
 from mortnet.errors import FileError, MortnetError, collected_warnings
+from mortnet.notices import Label as Label
+from mortnet.notices import Notice, as_notices, refusal_notice
 from mortnet.settings.rules import unknown
 
 _Item = TypeVar("_Item")
 _Other = TypeVar("_Other")
 
-#: A population's value under each name of `by`, such as ("Tasmania", "female").
-Label = tuple[str, ...]
 SEX = "sex"
 _MOST_NAMED = 3
 OTHER_SEX = {"female": "male", "male": "female"}
@@ -38,23 +37,23 @@ class Labelled(Generic[_Item]):
     by: tuple[str, ...]
     labels: tuple[Label, ...]
 
-    def item(self, position: int) -> _Item:
-        """Internal: that of the population in this place of `labels`."""
+    def _item(self, position: int) -> _Item:
+        """that of the population in this place of `labels`."""
         raise NotImplementedError
 
     @cached_property
     def _positions(self) -> dict[Label, int]:
         return {label: at for at, label in enumerate(self.labels)}
 
-    def position(self, label: object) -> int:
-        """Internal: its place in `labels`."""
+    def _position(self, label: object) -> int:
+        """its place in `labels`."""
         key = tuple(map(str, label)) if isinstance(label, tuple | list) else (str(label),)
         if key not in self._positions:
             raise unknown("population", name_of(key), map(name_of, self.labels), briefly=True)
         return self._positions[key]
 
     def __getitem__(self, label: object) -> _Item:
-        return self.item(self.position(label))
+        return self._item(self._position(label))
 
     def __iter__(self) -> Iterator[Label]:
         return iter(self.labels)
@@ -64,14 +63,15 @@ class Labelled(Generic[_Item]):
 
     def items(self) -> Iterator[tuple[Label, _Item]]:
         """Each label, with what belongs to it."""
-        return ((label, self.item(at)) for at, label in enumerate(self.labels))
+        return ((label, self._item(at)) for at, label in enumerate(self.labels))
 
 
 def attempted(
     items: Iterable[tuple[Label, _Item]], work: Callable[[_Item], _Other]
-) -> tuple[dict[Label, _Other], dict[Label, str]]:
+) -> tuple[dict[Label, _Other], dict[Label, Notice]]:
     """The results, and the reasons for which the others were refused. If all are, so is the whole."""
-    found, errors = {}, {}
+    found = {}
+    errors = {}
     for label, item in items:
         try:
             found[label] = work(item)
@@ -81,34 +81,48 @@ def attempted(
             errors[label] = error
     if errors and not found:
         raise next(iter(errors.values()))
-    return found, {label: str(error) for label, error in errors.items()}
+    return found, {label: refusal_notice(error) for label, error in errors.items()}
 
 
-def left_out_warnings(reasons: Iterable[tuple[Label, str]]) -> list[str]:
-    return [f"left out {text}" for text in gathered((label, [reason]) for label, reason in reasons)]
+def left_out_warnings(reasons: Iterable[tuple[Label, str]]) -> list[Notice]:
+    """Return the notices that these populations are left out, each with its reason."""
+    notices = (
+        (label, [reason if isinstance(reason, Notice) else Notice("left_out", reason, topic=reason)])
+        for label, reason in reasons
+    )
+    return [notice._framed("left out ") for notice in gathered(notices)]
 
 
-def gathered(messages: Iterable[tuple[Label, Sequence[str]]], among: int = 0) -> list[str]:
-    """Messages after the populations' names. Of many that differ only in numbers, one stands for all.
+def gathered(messages: Iterable[tuple[Label, Sequence[str]]], among: int = 0) -> list[Notice]:
+    """Join the notices of several populations, each after the name of its population.
 
-    What is said in the same words of every one, if they are `among` that many, needs no name.
+    Of many notices with one topic, the first stands for the others. A notice that `among` populations have in
+    the same words is about them all, and needs no name.
     """
-    said = list(messages)
-    counts = Counter(text for _, texts in said for text in dict.fromkeys(texts))
-    lines = [text for text, count in counts.items() if count == among]
-    kinds: dict[str, list[tuple[str, str]]] = {}
-    for label, texts in said:
-        name = name_of(label)
-        for text in (text for text in texts if counts[text] != among):
-            kinds.setdefault(re.sub(r"[-+]?\d[\d,.]*|s\b", "", text.replace(name, "")), []).append(
-                (name, text)
-            )
-    for alike in kinds.values():
-        each = [f"{name}: {text}" for name, text in alike]
-        others = "; ".join(name for name, _ in alike[1:_MOST_NAMED])
-        more = f"{each[0]} (and similarly {others}; and {len(each) - _MOST_NAMED} more)"
-        lines += each if len(each) <= _MOST_NAMED else [more]
-    return lines
+    said = [(label, dict.fromkeys(as_notices(notices))) for label, notices in messages]
+    counts = Counter(notice for _, notices in said for notice in notices)
+    joined = [notice for notice, count in counts.items() if count == among]
+    topics: dict[str, list[tuple[Label, Notice]]] = {}
+    for label, notices in said:
+        for notice in notices:
+            if counts[notice] != among:
+                topics.setdefault(notice.topic, []).append((label, notice))
+    for alike in topics.values():
+        labels = [*dict.fromkeys(label for label, _ in alike)]
+        if len(labels) <= _MOST_NAMED:
+            joined += [_named(notice, [label]) for label, notice in alike]
+        else:
+            joined += [_named(notice, labels) for label, notice in alike if label == labels[0]]
+    return joined
+
+
+def _named(notice: Notice, labels: Sequence[Label]) -> Notice:
+    """Put the first population's name before its notice, and name or count the others after it."""
+    if not labels[0]:
+        return notice
+    named = "; ".join(map(name_of, labels[1:_MOST_NAMED]))
+    others = f" (and similarly {named}; and {len(labels) - _MOST_NAMED} more)" if len(labels) > 1 else ""
+    return notice._framed(f"{name_of(labels[0])}: ", others, labels)
 
 
 def labelled_table(by: Sequence[str], tables: Iterable[tuple[Label, pd.DataFrame]]) -> pd.DataFrame:
@@ -134,12 +148,12 @@ def joined_tables(
 
 def of_each(
     items: Iterable[tuple[Label, _Item]], work: Callable[[_Item], _Other], scope: str = ""
-) -> tuple[dict[Label, _Other], list[str]]:
+) -> tuple[dict[Label, _Other], list[Notice]]:
     """Return each one's result, and their warnings by name. One that is refused is left out, unless all are.
 
     The warning for that has its reason, after the `scope` that it is left out of, such as "the scenario".
     """
-    said: dict[Label, list[str]] = {}
+    said: dict[Label, list[Notice]] = {}
 
     def listened_to(pair: tuple[Label, _Item]) -> _Other:
         with collected_warnings() as messages:
@@ -148,7 +162,7 @@ def of_each(
         return result
 
     found, failed = attempted(((label, (label, item)) for label, item in items), listened_to)
-    reasons = ((label, f"for {scope}, {reason}" if scope else reason) for label, reason in failed.items())
+    reasons = ((label, reason._framed(f"for {scope}, " if scope else "")) for label, reason in failed.items())
     return found, [*gathered(said.items(), len(said)), *left_out_warnings(reasons)]
 
 

@@ -8,7 +8,8 @@ from mortnet.errors import counted, listing
 
 #: What stands in for a count of zero.
 HALF_A_DEATH = 0.5
-_OLD_AGE, _LONG_AGO = 90, 75
+_OLD_AGE = 90
+_LONG_AGO = 75
 
 
 def log_rates(data: MortalityData) -> Floats:

@@ -7,14 +7,15 @@ from itertools import pairwise
 import numpy as np
 
 from mortnet.data.axes import TOTAL, Axes, Floats
-from mortnet.data.container import MortalityData, laid_on, rates_from, years_with_data
+from mortnet.data.container import MortalityData, rates_from, reindex, years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.labelled import SEX, Label, name_of
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.data.populations import Populations
 
 # A link is measured over this many periods on either side, and smoothed over this many years of age.
-_LINK_PERIODS, _LINK_REACH = 3, 3.0
+_LINK_PERIODS = 3
+_LINK_REACH = 3.0
 
 
 def peer_groups(data: Populations) -> dict[Label, list[int]]:
@@ -25,7 +26,8 @@ def peer_groups(data: Populations) -> dict[Label, list[int]]:
     whole = (TOTAL,) * len(data.by)
     if SEX not in data.by:
         return {whole: list(range(len(data)))}
-    at, groups = data.by.index(SEX), dict[Label, list[int]]()
+    at = data.by.index(SEX)
+    groups = dict[Label, list[int]]()
     for position, label in enumerate(data.labels):
         groups.setdefault((*whole[:at], label[at], *whole[at + 1 :]), []).append(position)
     return groups if 1 < len(groups) < len(data) else {whole: list(range(len(data)))}
@@ -69,14 +71,15 @@ def sexes_by_region(data: Populations) -> list[tuple[int, int]]:
     """The positions of the women and the men of each place that has both."""
     if SEX not in data.by:
         return []
-    at, positions = data.by.index(SEX), {label: position for position, label in enumerate(data.labels)}
+    at = data.by.index(SEX)
+    positions = {label: position for position, label in enumerate(data.labels)}
     men = {(*label[:at], "male", *label[at + 1 :]): label for label in positions if label[at] == "female"}
     return [(positions[women], positions[label]) for label, women in men.items() if label in positions]
 
 
 def counts_on(members: Sequence[MortalityData], axes: Axes) -> tuple[Floats, Floats]:
     """Deaths and exposures [population, cause, age, year], implied if need be, and zero in missing cells."""
-    laid = [laid_on(with_counts(data), axes) for data in members]
+    laid = [reindex(with_counts(data), axes) for data in members]
     missing = np.stack([data.missing for data in laid])
     deaths, exposure = (np.stack([getattr(data, name) for data in laid]) for name in ("deaths", "exposure"))
     return np.where(missing, 0.0, deaths), np.where(missing, 0.0, exposure[:, None])
@@ -119,7 +122,8 @@ def pooled(members: Sequence[MortalityData], axes: Axes, source: str) -> Mortali
     """Of those that have data in each year. Where these change, the earlier rates are moved to the level of
     the later ones, by what the change does beside the populations that stay."""
     deaths, exposure = counts_on(members, axes)
-    whole, present = _added_up(members, axes, deaths, exposure, source), np.asarray(exposure.any((1, 2)))
+    whole = _added_up(members, axes, deaths, exposure, source)
+    present = np.asarray(exposure.any((1, 2)))
     years = np.flatnonzero(present.any(0))
     runs = np.split(years, np.flatnonzero((present[:, years[1:]] != present[:, years[:-1]]).any(0)) + 1)
     factor = np.ones(axes.shape)
@@ -147,7 +151,8 @@ def _added_up(
     members: Sequence[MortalityData], axes: Axes, deaths: Floats, exposure: Floats, source: str
 ) -> MortalityData:
     """One that lacks only some causes in a cell has the others' rates of them."""
-    rates, lived = rates_from(deaths.sum(0), exposure.sum(0)), exposure.max(1).sum(0)
+    rates = rates_from(deaths.sum(0), exposure.sum(0))
+    lived = exposure.max(1).sum(0)
     sexes = {data.sex for data in members}
     sex = sexes.pop() if len(sexes) == 1 else None if None in sexes else "total"
     return MortalityData(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mortnet.data.axes import Axes, Floats, Integers, Mask, Span
-from mortnet.data.container import MortalityData, laid_on
+from mortnet.data.container import MortalityData, reindex
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.labelled import (
     Label,
@@ -41,12 +41,12 @@ class Populations(Labelled[MortalityData]):
     #: The populations that were left out, each with the reason.
     left_out: tuple[tuple[Label, str], ...] = ()
 
-    def item(self, position: int) -> MortalityData:
+    def _item(self, position: int) -> MortalityData:
         return self.members[position]
 
     @cached_property
-    def fullest(self) -> MortalityData:
-        """Internal: one on whose causes and ages the most of them can be laid."""
+    def _fullest(self) -> MortalityData:
+        """one on whose causes and ages the most of them can be laid."""
         grids: dict[Axes, list[MortalityData]] = {}
         for data in self.members:
             grids.setdefault(replace(data.axes, years=data.axes.years[:1]), []).append(data)
@@ -57,18 +57,19 @@ class Populations(Labelled[MortalityData]):
 
     @cached_property
     def axes(self) -> Axes:
-        own = self.fullest.axes
+        own = self._fullest.axes
         years = [year for data in self.members if own.holds(data.axes) for year in data.axes.years]
         return replace(own, years=tuple(range(min(years), max(years) + 1, own.year_step)))
 
     @cached_property
-    def laid(self) -> "Populations":
-        """Internal: each on the years of them all, and with implied counts if it has only rates."""
-        return replace(self, members=tuple(laid_on(with_counts(data), self.axes) for data in self.members))
+    def _aligned(self) -> "Populations":
+        """each on the years of them all, and with implied counts if it has only rates."""
+        return replace(self, members=tuple(reindex(with_counts(data), self.axes) for data in self.members))
 
-    def misfit(self, data: MortalityData) -> str | None:
-        """Internal: how one of them departs from the grid of the rest, if it cannot be laid on it."""
-        own, usual = data.axes, self.axes
+    def _misfit(self, data: MortalityData) -> str | None:
+        """how one of them departs from the grid of the rest, if it cannot be laid on it."""
+        own = data.axes
+        usual = self.axes
         if usual.holds(own):
             return None
         if not set(own.causes) <= set(usual.causes):
@@ -80,11 +81,11 @@ class Populations(Labelled[MortalityData]):
 
     def _stacked(self, name: str) -> Any:
         for label, data in self.items():
-            if reason := self.misfit(data):
+            if reason := self._misfit(data):
                 raise MortnetError(f"{name_of(label)} does not fit in one array with the rest: {reason}")
         if any(getattr(data, name) is None for data in self.members):
             return None
-        array = np.stack([getattr(laid_on(data, self.axes), name) for data in self.members])
+        array = np.stack([getattr(reindex(data, self.axes), name) for data in self.members])
         array.setflags(write=False)
         return array
 
@@ -110,11 +111,11 @@ class Populations(Labelled[MortalityData]):
 
     @property
     def ages(self) -> Integers:
-        return self.fullest.ages
+        return self._fullest.ages
 
     @property
     def age_widths(self) -> Floats:
-        return self.fullest.age_widths
+        return self._fullest.age_widths
 
     @property
     def years(self) -> Integers:
@@ -139,16 +140,16 @@ class Populations(Labelled[MortalityData]):
 
     def select(self, *, ages: Span = None, years: Span = None, **labels: Any) -> "Populations":
         """These ages and years of each. A name of `by` keeps some of them, as in `region=["NT", "WA"]`."""
-        kept = self.matching(labels)
+        kept = self._matching(labels)
         some = replace(
             self,
             labels=tuple(self.labels[at] for at in kept),
             members=tuple(self.members[at] for at in kept),
         )
-        return some.each(lambda data: data.select(ages=ages, years=years))
+        return some._map(lambda data: data.select(ages=ages, years=years))
 
-    def matching(self, labels: Mapping[str, Any]) -> list[int]:
-        """Internal: the positions of those that have one of the given values under each name."""
+    def _matching(self, labels: Mapping[str, Any]) -> list[int]:
+        """the positions of those that have one of the given values under each name."""
         kept = list(range(len(self)))
         for name, given in labels.items():
             if name not in self.by:
@@ -162,16 +163,16 @@ class Populations(Labelled[MortalityData]):
             raise MortnetError(f"{self.source} has no population with {quote(dict(labels))}")
         return kept
 
-    def each(self, change: Callable[[MortalityData], MortalityData]) -> "Populations":
-        """Internal: with each one changed. One that is refused is left out, unless all are."""
+    def _map(self, change: Callable[[MortalityData], MortalityData]) -> "Populations":
+        """with each one changed. One that is refused is left out, unless all are."""
         found, failed = attempted(self.items(), change)
         notes = gathered(
             ((label, data.notes[len(self[label].notes) :]) for label, data in found.items()), len(found)
         )
-        return replace(self.without(failed), members=tuple(found.values()), notes=(*self.notes, *notes))
+        return replace(self._without(failed), members=tuple(found.values()), notes=(*self.notes, *notes))
 
-    def without(self, reasons: Mapping[Label, str]) -> "Populations":
-        """Internal: with these left out."""
+    def _without(self, reasons: Mapping[Label, str]) -> "Populations":
+        """with these left out."""
         kept = {label: data for label, data in self.items() if label not in reasons}
         left_out = (*self.left_out, *reasons.items())
         return replace(self, labels=tuple(kept), members=tuple(kept.values()), left_out=left_out)

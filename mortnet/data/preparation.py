@@ -45,7 +45,7 @@ def prepare(
         return adjusted(regrouped(table, causes, age_groups, close_age), ignore_years, bridge)
 
     if isinstance(data, Populations):
-        several = data.each(prepared)
+        several = data._map(prepared)
         warn(message for message in several.warnings if message not in data.warnings)
         return several
     check_is_data(data)
@@ -59,7 +59,8 @@ def regrouped(data: MortalityData, causes: object, age_groups: object, close_age
         data = _with_cause_groups(data, Grouping.of(causes))
     if age_groups is None and close_age is None:
         return data
-    before, data = data.axes, Regrouping.of(data.axes, age_groups, close_age, data.source).applied_to(data)
+    before = data.axes
+    data = Regrouping.of(data.axes, age_groups, close_age, data.source).applied_to(data)
     step = f"{counted(len(before.ages), 'age group')} joined into {len(data.ages)}, {data.axes.age_span}"
     weights = ", with the rates weighted by a life table's years lived" if data.exposure is None else ""
     return data if data.axes == before else _noted(data, step + weights)
@@ -86,7 +87,8 @@ def _with_cause_groups(data: MortalityData, grouping: Grouping) -> MortalityData
         for label in data.causes
     ]
     homes = np.array([grouping.group_of(cause) for cause in causes], dtype=object)
-    notes, groups = grouping.check(causes, set(homes), data.source), sorted_causes(set(homes))
+    notes = grouping.check(causes, set(homes), data.source)
+    groups = sorted_causes(set(homes))
 
     def summed(values: Floats) -> Floats:
         return np.stack([values[homes == group].sum(axis=0) for group in groups])

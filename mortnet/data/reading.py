@@ -100,9 +100,11 @@ def read(  # type: ignore[misc]
         population_at: When in the year the population was counted: `start`, `middle` or `end`; by default
             as the file says, or else `middle`. Exposure is the mean of the counts at the start and the end.
     """
-    age_span, year_span = parse_span("data.ages", ages), parse_span("data.years", years)
+    age_span = parse_span("data.ages", ages)
+    year_span = parse_span("data.years", years)
     notes = _sex_notes(sex)
-    sex, open_age = _checked_sex(sex), check_flag("data.open_age", open_age)
+    sex = _checked_sex(sex)
+    open_age = check_flag("data.open_age", open_age)
     spread = Rule(words=("spread", "drop")).check("data.unknown_ages", unknown_ages) == "spread"
     dialect = Dialect(
         _checked_columns(columns),

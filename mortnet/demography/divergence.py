@@ -5,7 +5,8 @@ from torch import Tensor
 DIVERGENCES = ("kld", "jsd", "jsd_geometric")
 
 # The published figures raise smaller shares to these, before scaling each distribution to sum to one.
-_LEAST_FOR_KLD, _LEAST_FOR_JSD = 1e-16, 1e-4
+_LEAST_FOR_KLD = 1e-16
+_LEAST_FOR_JSD = 1e-4
 
 
 def divergence(kind: str, observed: Tensor, forecast: Tensor) -> Tensor:
@@ -14,7 +15,8 @@ def divergence(kind: str, observed: Tensor, forecast: Tensor) -> Tensor:
     `kld` is the mean of the two directed Kullback-Leibler divergences. `jsd` is the mean of each one's from
     their mean, and `jsd_geometric` from their geometric mean.
     """
-    seen, least = observed > 0, _LEAST_FOR_KLD if kind == "kld" else _LEAST_FOR_JSD
+    seen = observed > 0
+    least = _LEAST_FOR_KLD if kind == "kld" else _LEAST_FOR_JSD
 
     def directed(one: Tensor, other: Tensor) -> Tensor:
         one, other = (part.clamp(min=least) for part in (one, other))

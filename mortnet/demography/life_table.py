@@ -43,7 +43,8 @@ STEEPEST = 0.15
 # Below this n m, the constant-hazard formula loses its digits and a is n/2 to within them.
 _SMALL_HAZARD = 1e-4
 # a depends on m, so m is found from q by iteration, which is slow only where nearly all of a wide group die.
-_MOST_ROUNDS, _SETTLED = 100, 1e-11
+_MOST_ROUNDS = 100
+_SETTLED = 1e-11
 
 
 def life_expectancy(
@@ -53,7 +54,8 @@ def life_expectancy(
     closed = len(ages) - isinf(widths[-1])
     if not closed:
         return 1 / rates
-    width, rate = rates.new_tensor(widths[:closed]), rates[..., :closed]
+    width = rates.new_tensor(widths[:closed])
+    rate = rates[..., :closed]
     spare = width - _usual_years_of_the_dying(rates, ages, widths, sex, closed, infant)
     # L / l = q / m. With a held to 1/m, where all die, it is 1/m.
     within = width / (spare * rate).add_(1).maximum(width * rate)
@@ -101,7 +103,8 @@ def log_rate_of(
     log_dying: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, infant: str = INFANT
 ) -> Tensor:
     """The log rates [..., closed age] from which the life table makes these log q."""
-    closed, dying = log_dying.shape[-1], log_dying.exp()
+    closed = log_dying.shape[-1]
+    dying = log_dying.exp()
     width = dying.new_tensor(widths[:closed])
     rate = -(-dying.clamp(max=1 - _SMALL_HAZARD)).log1p() / width
     for _ in range(_MOST_ROUNDS):
@@ -119,18 +122,24 @@ def gini(
 
     Those who outlive a closed last group count as dying at its end.
     """
-    closed, alive = len(ages) - isinf(widths[-1]), torch.ones_like(rates[..., 0])
+    closed = len(ages) - isinf(widths[-1])
+    alive = torch.ones_like(rates[..., 0])
     square = years = ages[0] * alive
     if closed:
         lived, q = lived_and_dying(rates, ages, widths, sex, closed, infant)
-        width, left = rates.new_tensor(widths[:closed]), (1 - q.clamp(max=1)).cumprod(-1)
-        dying, alive = pad(left[..., :-1], (1, 0), value=1.0) * q.clamp(max=1), left[..., -1]
-        through, by_the_dying = width * left, lived * dying
+        width = rates.new_tensor(widths[:closed])
+        left = (1 - q.clamp(max=1)).cumprod(-1)
+        dying = pad(left[..., :-1], (1, 0), value=1.0) * q.clamp(max=1)
+        alive = left[..., -1]
+        through = width * left
+        by_the_dying = lived * dying
         # Within a group the dying are taken to survive as (1 - u)^k, with the k that gives their a.
         pairs = by_the_dying * (2 * left + width * dying / (2 * width - lived))
-        square, years = square + (through * left + pairs).sum(-1), years + (through + by_the_dying).sum(-1)
+        square = square + (through * left + pairs).sum(-1)
+        years = years + (through + by_the_dying).sum(-1)
     if closed < len(ages):
-        square, years = square + alive.square() / (2 * rates[..., -1]), years + alive / rates[..., -1]
+        square = square + alive.square() / (2 * rates[..., -1])
+        years = years + alive / rates[..., -1]
     return 1 - square / years
 
 
@@ -143,7 +152,8 @@ def lived_and_dying(
     infant: str = INFANT,
 ) -> tuple[Tensor, Tensor]:
     """a and q [..., closed age]."""
-    width, rate = rates.new_tensor(widths[:closed]), rates[..., :closed]
+    width = rates.new_tensor(widths[:closed])
+    rate = rates[..., :closed]
     lived = _years_lived_by_the_dying(rates, ages, widths, sex, closed, infant)
     return lived, width * rate / (1 + (width - lived) * rate)
 
@@ -170,11 +180,9 @@ def _usual_years_of_the_dying(
     infant: str = INFANT,
 ) -> Tensor:
     """Broadcasts to a: 1/2 for single years, Greville's rule for groups, and the rules for children."""
-    width, rate, infants = (
-        rates.new_tensor(widths[:closed]),
-        rates[..., :closed],
-        (ages[0], widths[0]) == (0, 1),
-    )
+    width = rates.new_tensor(widths[:closed])
+    rate = rates[..., :closed]
+    infants = (ages[0], widths[0]) == (0, 1)
     if all(size == 1 for size in widths[:closed]):
         lived = torch.full_like(rate if infants else width, 0.5)
     else:
@@ -188,13 +196,15 @@ def _usual_years_of_the_dying(
 
 def _greville(rate: Tensor, ages: Sequence[int], width: Tensor) -> Tensor:
     """n/2 - n^2 (m - k)/12, with its term in m replaced by the exact one of a constant hazard."""
-    hazard, closed = (width * rate).clamp(min=_SMALL_HAZARD), len(width)
+    hazard = (width * rate).clamp(min=_SMALL_HAZARD)
+    closed = len(width)
     grouped = width * (1 / hazard - (-hazard).exp() / -(-hazard).expm1())
     if closed == 1:
         return grouped
     middle = rate.new_tensor(ages[:closed]) + width / 2
     position = torch.arange(closed, device=rate.device)
-    below, above = (position - 1).clamp(min=0), (position + 1).clamp(max=closed - 1)
+    below = (position - 1).clamp(min=0)
+    above = (position + 1).clamp(max=closed - 1)
     log_rate = rate.clamp(min=torch.finfo(rate.dtype).tiny).log()
     slope = (log_rate[..., above] - log_rate[..., below]) / (middle[above] - middle[below])
     # As a factor, the term in k agrees to first order and keeps a inside the group at any width.

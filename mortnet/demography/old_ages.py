@@ -11,7 +11,8 @@ from mortnet.demography.arrays import takes_arrays
 
 _FEW_DEATHS = 100
 # Fisher scoring doubles its digits at nearly every step from this start, and a fixed count is differentiable.
-_STEPS, _USUAL_SLOPE = 12, 0.11
+_STEPS = 12
+_USUAL_SLOPE = 0.11
 _SLOPES = (0.0, 1.0)
 _RIDGE = 1e-9
 
@@ -51,13 +52,17 @@ def _fit(deaths: Tensor, exposure: Tensor, age: Tensor) -> tuple[Tensor, Tensor]
     # Centred, the two parameters are nearly independent, so that a limit on the slope leaves the level right.
     centre = total(exposure * age) / total(exposure).clamp(min=_RIDGE)
     level = torch.logit(total(deaths) / total(exposure).clamp(min=_RIDGE), _RIDGE).clamp(max=3)
-    slope, age = torch.full_like(level, _USUAL_SLOPE), age - centre
+    slope = torch.full_like(level, _USUAL_SLOPE)
+    age = age - centre
     for _ in range(_STEPS):
         rate = torch.sigmoid(level + slope * age)
-        score, weight = (deaths - exposure * rate) * (1 - rate), exposure * rate * (1 - rate).square()
-        own, cross = total(weight) + _RIDGE, total(weight * age)
+        score = (deaths - exposure * rate) * (1 - rate)
+        weight = exposure * rate * (1 - rate).square()
+        own = total(weight) + _RIDGE
+        cross = total(weight * age)
         spread = total(weight * age.square()) - cross.square() / own + _RIDGE
         step = (total(score * age) - cross * total(score) / own) / spread
         step = (slope + step.clamp(-0.1, 0.1)).clamp(*_SLOPES) - slope
-        level, slope = level + ((total(score) - cross * step) / own).clamp(-1, 1), slope + step
+        level = level + ((total(score) - cross * step) / own).clamp(-1, 1)
+        slope = slope + step
     return level - slope * centre, slope

@@ -25,13 +25,13 @@ def single_ages(
     if all(width == 1 for width in widths[:closed]):
         return rates
     hazard = -(1 - dying_probability(rates, ages, widths, sex)).clamp(min=_FEWEST_SURVIVORS).log()
-    width, position = rates.new_tensor(widths[:closed]), torch.arange(closed, device=rates.device)
-    below, above = (position - 1).clamp(min=0), (position + 1).clamp(max=closed - 1)
+    width = rates.new_tensor(widths[:closed])
+    position = torch.arange(closed, device=rates.device)
+    below = (position - 1).clamp(min=0)
+    above = (position + 1).clamp(max=closed - 1)
     # With the ages first, each of them is one run of memory.
-    log_rate, middle = (
-        rates.clamp(min=_FEWEST_SURVIVORS).log().movedim(-1, 0),
-        rates.new_tensor(ages[:closed]) + width / 2,
-    )
+    log_rate = rates.clamp(min=_FEWEST_SURVIVORS).log().movedim(-1, 0)
+    middle = rates.new_tensor(ages[:closed]) + width / 2
     apart = (middle[above] - middle[below]).clamp(min=1).view(-1, *[1] * (rates.ndim - 1))
     slope = ((log_rate[above] - log_rate[below]) / apart).clamp(-STEEPEST, STEEPEST)
     parts = []

@@ -47,7 +47,8 @@ class LifeTable:
 
         `infant` is the rule for a at age 0: `andreev_kingkade`, `coale_demeny` or `half`.
         """
-        rates, closed = as_tensor(rates), len(ages) - isinf(widths[-1])
+        rates = as_tensor(rates)
+        closed = len(ages) - isinf(widths[-1])
         infant = INFANT_RULE.check("infant", infant)
         a, q = lived_and_dying(rates, ages, widths, sex, closed, infant) if closed else (rates[..., :0],) * 2
         rest = rates[..., closed:]
@@ -108,7 +109,8 @@ class LifeTable:
     def cause_deleted(self, remaining: Tensor) -> "LifeTable":
         """With only this share of each group's hazard (Chiang 1968), the causes being independent."""
         remaining = as_tensor(remaining, self.q)
-        is_open, survive = self._width == 0, (1 - self.q).clamp(min=torch.finfo(self.q.dtype).tiny)
+        is_open = self._width == 0
+        survive = (1 - self.q).clamp(min=torch.finfo(self.q.dtype).tiny)
         q = -(remaining * survive.log()).expm1()
         # R q / q* tends to this as R or q does to zero.
         limit = self.q.clamp(min=_TINY) / -survive.log().clamp(max=-_TINY)
@@ -139,7 +141,8 @@ def arriaga_by_cause(before: LifeTable, after: LifeTable, change: Tensor) -> Ten
     is left comes from a change in a, and is shared by the sizes of the changes.
     """
     change = as_tensor(change, before.q)
-    width, spare = before._width, before._width - before.a
+    width = before._width
+    spare = before._width - before.a
     closed = (
         width
         * (spare + _next(after.e))

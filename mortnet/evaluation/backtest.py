@@ -11,18 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortnet.adjustments.reference.alignment import aligned
+from mortnet.adjustments.reference.matching import to_be_modelled
+from mortnet.adjustments.shocks.fading import FadingOptions
+from mortnet.adjustments.shocks.term import ShockOptions
+from mortnet.adjustments.shocks.years import ShockYears
 from mortnet.core.model import Model
 from mortnet.core.registry import clone
-from mortnet.core.shocks import Treatment
 from mortnet.data.axes import TOTAL, Span
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
-from mortnet.data.experience import aligned
 from mortnet.data.labelled import Label, labelled_table, name_of
 from mortnet.data.populations import Populations
-from mortnet.data.references import to_be_modelled
-from mortnet.data.shock_years import ShockYears
 from mortnet.errors import MortnetError, counted, listing, quote, warn
+from mortnet.estimation.runners import open_runner
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.cells import CellErrors, cell_table, cell_tests
 from mortnet.evaluation.choosing import Chosen, choose
@@ -35,9 +37,8 @@ from mortnet.files import FilePath
 from mortnet.results.request import Request
 from mortnet.settings import options
 from mortnet.settings.options import option
-from mortnet.settings.shocks import ShockOptions
 from mortnet.threads import limit_threads
-from mortnet.training.running import Running
+from mortnet.training.options import TrainerOptions
 
 Models = str | Model | Sequence[str | Model] | Mapping[str, str | Model]
 
@@ -162,7 +163,7 @@ def backtest(
     resume_dir: FilePath | None = None,
     trainer: Mapping[str, Any] | None = None,
     shocks: ShockYears = None,
-    shock: ShockOptions = None,
+    shock: FadingOptions = None,
     reference: MortalityData | Populations | None = None,
 ) -> Backtest:
     """Fit each model up to each origin, and score its forecasts of the years that followed.
@@ -179,23 +180,29 @@ def backtest(
 
     The other arguments are those of `Fit.forecast` and `mortnet.tune`.
     """
-    labelled, grid = _labelled(models), {} if grid is None else grid
+    labelled = _labelled(models)
+    grid = {} if grid is None else grid
     entries = [Entry(label, model.spec, model.given) for label, model in labelled]
     given = {"level": level, "jump_off": jump_off, "interval": interval, "paths": paths, "seed": seed}
     forecasting = {key: option(key, value) for key, value in given.items()}
-    horizon, calibrate = option("horizon", horizon), option("calibrate", calibrate)
-    intervals, retune = option("intervals", intervals), option("retune", retune)
+    horizon = option("horizon", horizon)
+    calibrate = option("calibrate", calibrate)
+    intervals = option("intervals", intervals)
+    retune = option("retune", retune)
     plan = plan_backtest(entries, data, origins, horizon, tuned, grid, cv, search, reference)
-    modelled, notes = to_be_modelled(data, reference), list[str]()
+    modelled = to_be_modelled(data, reference)
+    notes = list[str]()
     by = data.by if isinstance(data, Populations) else ()
     if isinstance(data, MortalityData) and isinstance(reference, MortalityData):
-        span, own = (int(reference.years[0]), int(data.years[-1])), len(data.notes)
+        span = (int(reference.years[0]), int(data.years[-1]))
+        own = len(data.notes)
         data, modelled = (each.select(years=span) for each in aligned(data, reference))
         notes += data.notes[own:]
     check_forecast(data, horizon, interval, forecasting["paths"])
-    (treatment := Treatment.of(shocks, shock)).check(modelled)
-    started, results = time.perf_counter(), {}
-    with Running(accelerator, log_dir, progress, resume_dir, trainer).runner() as runner:
+    (treatment := ShockOptions.of(shocks, shock)).check(modelled)
+    started = time.perf_counter()
+    results = {}
+    with open_runner(TrainerOptions(accelerator, log_dir, progress, resume_dir, trainer)) as runner:
         scorer: Scorer | PopulationsScorer
         if isinstance(data, Populations):
             request = Request.of(horizon, level, jump_off, interval, paths, calibrate, seed, None, seed)
@@ -282,7 +289,8 @@ def _cell_errors(results: Mapping[str, list[Trial]]) -> dict[Label, dict[str, Ce
     for model, windows in results.items():
         for window in windows:
             if window.cells and window.status != "failed":
-                (axes, errors), own = window.cells, found.setdefault(window.population, {})
+                (axes, errors) = window.cells
+                own = found.setdefault(window.population, {})
                 earlier = own[model].by_origin if model in own else {}
                 own[model] = CellErrors(axes, {**earlier, window.origin: errors})
     return found

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mortnet.adjustments.reference.matching import to_be_modelled
 from mortnet.core.needs import check_needs
 from mortnet.data.axes import Span, parse_span
 from mortnet.data.checks import check_fittable
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.data.populations import Populations
-from mortnet.data.references import to_be_modelled
 from mortnet.errors import MortnetError, counted, quote
 from mortnet.evaluation.plan import Choice, plan_tuning
 from mortnet.settings.kinds import is_list
@@ -60,7 +60,9 @@ def plan_backtest(
         raise MortnetError("models is empty; name at least one")
     if repeated := [label for label, times in Counter(labels).items() if times > 1]:
         raise MortnetError(f"two models are labelled {quote(repeated[0])}; give each a label of its own")
-    years, chosen, refusals = _origins(data, origins, horizon), _tuned(tuned, labels), {}
+    years = _origins(data, origins, horizon)
+    chosen = _tuned(tuned, labels)
+    refusals = {}
     if grid and not chosen:
         raise MortnetError("a grid is searched only for the models that are tuned; set tuned to true")
     data = to_be_modelled(data, reference)

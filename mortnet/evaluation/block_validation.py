@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortnet.core.jump_off import Observed
 from mortnet.core.model import Model
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
@@ -15,6 +14,7 @@ from mortnet.data.log_rates import log_rates
 from mortnet.evaluation.cross_validation import Score, like_candidates
 from mortnet.evaluation.splits import Block
 from mortnet.kernels.batching import chunks
+from mortnet.modelling.jump_off import Observed
 from mortnet.training.runner import Runner
 
 # A member's fit and its score hold a few arrays of the size of the data.
@@ -33,16 +33,22 @@ class BlockValidation:
         seed: int,
         runner: Runner,
     ) -> None:
-        self._model, self._data, self._blocks = model, data, blocks
-        self._jump_off, self._seed, self._runner = jump_off, seed, runner
+        self._model = model
+        self._data = data
+        self._blocks = blocks
+        self._jump_off = jump_off
+        self._seed = seed
+        self._runner = runner
         self._observed = torch.from_numpy(log_rates(data)).movedim(2, 0)
 
     def score(
         self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
     ) -> list[Score]:
         """Each candidate's mean squared error at each horizon. Blocks have no `projections`."""
-        steps, size = np.array([block.steps for block in self._blocks]), self._observed.nbytes
-        scores, device = [], self._runner.device
+        steps = np.array([block.steps for block in self._blocks])
+        size = self._observed.nbytes
+        scores = []
+        device = self._runner.device
         for group in like_candidates(self._model, candidates):
             # The candidates of one window share their work, so it is the windows that are cut up first.
             for batch in (group[chunk] for chunk in chunks(len(group), 2 * _COPIES * size, device)):

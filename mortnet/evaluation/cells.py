@@ -32,7 +32,8 @@ class CellErrors:
 
     def table(self, by_age: bool) -> pd.DataFrame:
         """A row for each cause and age, over all horizons; or for each cause and horizon, over all ages."""
-        errors, over = self.stacked([*self.by_origin]), (0, 3) if by_age else (0, 2)
+        errors = self.stacked([*self.by_origin])
+        over = (0, 3) if by_age else (0, 2)
         cells = (~np.isnan(errors)).sum(over)
         means = [np.nansum(part, over) / np.maximum(cells, 1) for part in (errors**2, np.abs(errors), errors)]
         steps = self.axes.year_step * np.arange(1, errors.shape[3] + 1)

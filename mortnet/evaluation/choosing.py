@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortnet.adjustments.shocks.term import ShockOptions, shock_adjusted
 from mortnet.core.model import Model
-from mortnet.core.shocks import Treatment, without_excess
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, counted
@@ -19,7 +19,7 @@ from mortnet.evaluation.block_validation import BlockValidation
 from mortnet.evaluation.criterion import Criterion
 from mortnet.evaluation.cross_validation import CrossValidation, Score, Validation
 from mortnet.evaluation.joint_validation import EachValidation, JointValidation
-from mortnet.evaluation.plan import Plan
+from mortnet.evaluation.plan import TuningPlan
 from mortnet.settings.kinds import is_finite
 from mortnet.training.runner import Runner
 
@@ -50,13 +50,14 @@ class Chosen:
 def choose(
     model: Model,
     data: MortalityData | Populations,
-    plan: Plan,
+    plan: TuningPlan,
     jump_off: str,
     seed: int,
     runner: Runner,
-    treatment: Treatment,
+    treatment: ShockOptions,
 ) -> Chosen:
-    grid, treatment = plan.grid, treatment.by_default(model.default_shocks)
+    grid = plan.grid
+    treatment = treatment.by_default(model.default_shocks)
     if plan.blocks:
         if unseen := [key for key in plan.asked if key in model.spec.having("projection")]:
             raise MortnetError(
@@ -65,12 +66,12 @@ def choose(
             )
         grid = {key: values for key, values in grid.items() if key not in model.spec.having("projection")}
 
-    def on_one(table: MortalityData, plan: Plan) -> Validation:
+    def on_one(table: MortalityData, plan: TuningPlan) -> Validation:
         if not plan.blocks:
             return CrossValidation(
                 model, plan.folds, Criterion.of(plan.cv, table.axes), jump_off, seed, runner, treatment
             )
-        calm = without_excess(table, treatment.term(model.masked(table)))
+        calm = shock_adjusted(table, treatment.term(model.masked(table)))
         return BlockValidation(model, calm, plan.blocks, jump_off, seed, runner)
 
     validation: Validation
@@ -86,7 +87,8 @@ def choose(
     best = scores[0]
     if math.isinf(best.mean):
         raise MortnetError(f"no candidate of {model.name} gave a finite forecast of {data.source}")
-    settings, score = dict(best.settings), best.mean
+    settings = dict(best.settings)
+    score = best.mean
     if plan.blocks and (key := model.spec.per_horizon) in grid:
         settings[str(key)], score = _for_each_horizon(str(key), scores, plan)
 
@@ -112,7 +114,7 @@ def choose(
 def _search(
     model: Model,
     grid: dict[str, list[Any]],
-    plan: Plan,
+    plan: TuningPlan,
     validation: Validation,
     runner: Runner,
 ) -> list[Score]:
@@ -123,7 +125,8 @@ def _search(
         plan.search, [Axis.of(values, model.setting_values[key]) for key, values in axes.items()]
     )
     scored: list[tuple[Score, Point]] = []
-    points, round_ = next(search), 1
+    points = next(search)
+    round_ = 1
     while True:
         runner.announce(f"search round {round_}")
         candidates = [{key: axes[key][at] for key, at in zip(axes, point, strict=True)} for point in points]
@@ -131,7 +134,8 @@ def _search(
         scored.sort(key=lambda pair: (math.isinf(pair[0].mean), not pair[0].converged, pair[0].mean, pair[1]))
         runner.log_series("cv/best_score", {round_ - 1: scored[0][0].mean})
         try:
-            points, round_ = search.send(list(dict.fromkeys(point for _, point in scored))), round_ + 1
+            points = search.send(list(dict.fromkeys(point for _, point in scored)))
+            round_ = round_ + 1
         except StopIteration:
             return [score for score, _ in scored]
 
@@ -145,7 +149,7 @@ def _without_effect(key: str, scores: list[Score]) -> bool:
     return bool(rivals) and all(np.allclose(folds, folds[0], rtol=_TIE, atol=0) for folds in rivals)
 
 
-def _for_each_horizon(key: str, scores: list[Score], plan: Plan) -> tuple[Any, float]:
+def _for_each_horizon(key: str, scores: list[Score], plan: TuningPlan) -> tuple[Any, float]:
     """A penalty for each horizon, with the best candidate's other settings; and their score."""
     best = scores[0]
     rivals = [
@@ -162,12 +166,13 @@ def _for_each_horizon(key: str, scores: list[Score], plan: Plan) -> tuple[Any, f
         picks.append(
             max((s.settings[key], error) for s, error in zip(rivals, errors, strict=True) if error <= limit)
         )
-    penalties, errors = [penalty for penalty, _ in picks], [error for _, error in picks]
+    penalties = [penalty for penalty, _ in picks]
+    errors = [error for _, error in picks]
     return tuple(penalties) if len(picks) > 1 else penalties[0], sum(errors) / len(errors)
 
 
 def _table(
-    scores: list[Score], keys: list[str], plan: Plan, data: MortalityData | Populations
+    scores: list[Score], keys: list[str], plan: TuningPlan, data: MortalityData | Populations
 ) -> pd.DataFrame:
     horizons = sorted({block.steps * data.year_step for block in plan.blocks})
     parts = [f"score_{fold.training.years[-1]}" for fold in plan.folds]
@@ -224,7 +229,8 @@ def _coarse_to_fine(axes: Sequence[Axis], rounds: int, keep: int) -> Search:
         points = [_combined(centre, ranking)]
         for point in ranking[:keep]:
             points += _neighbours(point, axes, strides)
-        tried, centre = set(ranking), ranking[0]
+        tried = set(ranking)
+        centre = ranking[0]
         if new := [point for point in dict.fromkeys(points) if point not in tried]:
             ranking = yield new
 

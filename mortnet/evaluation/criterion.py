@@ -19,7 +19,8 @@ class Criterion:
 
     @classmethod
     def of(cls, cv: Mapping[str, Any], axes: Axes) -> "Criterion":
-        metric, age = cv["metric"], cv["age"]
+        metric = cv["metric"]
+        age = cv["age"]
         if age is not None and metric not in ("life_expectancy", "annuity"):
             raise MortnetError("cv.age is for cv.metric=life_expectancy or annuity")
         if age is None:

@@ -10,16 +10,16 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from mortnet.adjustments.shocks.term import ShockOptions, shock_adjusted
 from mortnet.core.fits import Fits, Variants
-from mortnet.core.jump_off import Observed, point_forecast
 from mortnet.core.model import Model
-from mortnet.core.shocks import Treatment, without_excess
 from mortnet.core.windows import Windows
 from mortnet.data.log_rates import log_rates
 from mortnet.evaluation.criterion import Criterion
 from mortnet.evaluation.fold_errors import interval_error, point_error
 from mortnet.evaluation.splits import Fold
 from mortnet.kernels.batching import chunks
+from mortnet.modelling.jump_off import Observed, point_forecast
 from mortnet.training.runner import Runner
 
 # Scoring a member holds a few arrays of the size of the data.
@@ -71,12 +71,16 @@ class CrossValidation:
         jump_off: str,
         seed: int,
         runner: Runner,
-        treatment: Treatment,
+        treatment: ShockOptions,
     ) -> None:
-        self._model, self._jump_off, self._seed, self._runner = model, jump_off, seed, runner
-        self._folds, self._criterion = folds, criterion
+        self._model = model
+        self._jump_off = jump_off
+        self._seed = seed
+        self._runner = runner
+        self._folds = folds
+        self._criterion = criterion
         terms = [treatment.term(model.masked(fold.training)) for fold in folds]
-        calm = [without_excess(fold.training, term) for fold, term in zip(folds, terms, strict=True)]
+        calm = [shock_adjusted(fold.training, term) for fold, term in zip(folds, terms, strict=True)]
         self._windows = Windows(calm, runner.device, "points")
         self._targets = torch.stack([torch.from_numpy(log_rates(fold.validation)) for fold in folds])
         self._seen = Observed.by(model, calm)
@@ -120,8 +124,10 @@ class CrossValidation:
 
     def _scored(self, model: Model, variants: Variants, mixes: Variants) -> list[list[list[Any]]]:
         """For each mix: the errors [candidate, fold], mean squares [candidate, step], and convergence."""
-        fits, steps = self._runner.train(model, self._windows, self._seed, variants), self._targets.shape[-1]
-        found, known = [], ~self._targets.isnan()
+        fits = self._runner.train(model, self._windows, self._seed, variants)
+        steps = self._targets.shape[-1]
+        found = []
+        known = ~self._targets.isnan()
         for mix in mixes:
             ahead = self._runner.forecaster(fits.with_settings(**mix), self._windows, steps, self._seed)
             converged = (fits.converged & ahead.converged).view(len(variants), -1).all(1)
@@ -135,10 +141,12 @@ class CrossValidation:
 
     def _errors(self, fits: Fits, projected: Tensor, fold: int) -> Tensor:
         """[candidate], from log rates [candidate, fold, cause, age, step]."""
-        forecasts, target = projected[:, fold], self._targets[fold]
+        forecasts = projected[:, fold]
+        target = self._targets[fold]
         if self._criterion.metric != "interval_score":
             return point_error(self._criterion, forecasts, target, self._folds[fold].validation)
-        training, options = self._windows.data[fold], (self._jump_off, self._seed)
+        training = self._windows.data[fold]
+        options = (self._jump_off, self._seed)
         return projected.new_tensor(
             [
                 interval_error(fits[at * len(self._folds) + fold], training, forecast, target, *options)

@@ -13,10 +13,11 @@ from mortnet.evaluation.criterion import Criterion
 from mortnet.evaluation.metrics import interval_score
 from mortnet.forecasting.drawing import simulated_rates
 from mortnet.forecasting.intervals import interval_ends
-from mortnet.forecasting.projection import latest_exposure
+from mortnet.forecasting.point import latest_exposure
 from mortnet.kernels.likelihood import to_rates
 
-_LEVEL, _PATHS = 95, 200
+_LEVEL = 95
+_PATHS = 200
 
 
 def point_error(criterion: Criterion, forecast: Tensor, target: Tensor, outcome: MortalityData) -> Tensor:
@@ -38,7 +39,8 @@ def point_error(criterion: Criterion, forecast: Tensor, target: Tensor, outcome:
 
 def _value(criterion: Criterion, rates: Tensor, data: MortalityData) -> Tensor:
     """[..., step], on each year's own life table."""
-    total, axes = rates.sum(-3).mT, data.axes
+    total = rates.sum(-3).mT
+    axes = data.axes
     if criterion.metric == "life_expectancy":
         return life_expectancy(total, axes.ages, axes.age_widths, data.sex)[..., criterion.age]
     single = single_ages(total, axes.ages, axes.age_widths, data.sex)[
@@ -56,7 +58,8 @@ def interval_error(
     if not forecast.isfinite().all():
         return torch.inf
     counted = training.exposure is not None
-    kind, hindcasts = "observed" if counted else "underlying", model.own_hindcasts()
+    kind = "observed" if counted else "underlying"
+    hindcasts = model.own_hindcasts()
     paths = simulated_rates(
         model, training, to_rates(forecast).numpy(), jump_off, kind, _PATHS, seed, forecast.device, hindcasts
     )

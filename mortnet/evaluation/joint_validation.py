@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import torch
 
+from mortnet.adjustments.shocks.term import ShockOptions
 from mortnet.core.joint import JointModel
 from mortnet.core.model import Model
-from mortnet.core.shocks import Treatment
-from mortnet.data.container import laid_on
+from mortnet.data.container import reindex
 from mortnet.data.log_rates import log_rates
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
+from mortnet.estimation.populations import fit_populations
 from mortnet.evaluation.criterion import Criterion
 from mortnet.evaluation.cross_validation import Score, Validation
 from mortnet.evaluation.fold_errors import point_error
 from mortnet.evaluation.splits import Fold
-from mortnet.forecasting.projection import project_point
-from mortnet.training.populations import fit_populations
+from mortnet.forecasting.point import project_point
 from mortnet.training.runner import Runner
 
 
@@ -65,10 +65,16 @@ class JointValidation:
         jump_off: str,
         seed: int,
         runner: Runner,
-        treatment: Treatment,
+        treatment: ShockOptions,
     ) -> None:
-        self._model, self._data, self._folds, self._criterion = model, data, folds, criterion
-        self._jump_off, self._seed, self._runner, self._treatment = jump_off, seed, runner, treatment
+        self._model = model
+        self._data = data
+        self._folds = folds
+        self._criterion = criterion
+        self._jump_off = jump_off
+        self._seed = seed
+        self._runner = runner
+        self._treatment = treatment
 
     def score(
         self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
@@ -85,7 +91,8 @@ class JointValidation:
 
     def _fold(self, settings: Mapping[str, Any], fold: Fold) -> tuple[float, np.ndarray, bool]:
         """The mean error, the mean square at each step, and whether the fit converged."""
-        origin, years = fold.training.axes.years[-1], fold.validation.axes.years
+        origin = fold.training.axes.years[-1]
+        years = fold.validation.axes.years
         training = self._data.select(years=(self._data.axes.years[0], origin))
         fitted = fit_populations(
             self._runner, self._model.cloned(**settings), training, self._seed, self._treatment
@@ -93,12 +100,14 @@ class JointValidation:
         ahead = None
         if isinstance(fitted.model, JointModel):
             ahead = self._runner.joint_forecaster(fitted.bare, fitted.calm, len(years), self._seed)
-        errors, sizes = [], []
+        errors = []
+        sizes = []
         for at, (label, table) in enumerate(fitted.calm.items()):
             if table.axes.years[-1] == origin < self._data[label].axes.years[-1]:
                 rates = project_point(fitted.member(at, ahead), table, len(years), self._jump_off)[0]
-                outcome = laid_on(self._data[label], replace(table.axes, years=years))
-                forecast, observed = np.log(rates[: len(outcome.causes)]), log_rates(outcome)
+                outcome = reindex(self._data[label], replace(table.axes, years=years))
+                forecast = np.log(rates[: len(outcome.causes)])
+                observed = log_rates(outcome)
                 errors.append(np.square(forecast - observed))
                 sizes.append(
                     float(

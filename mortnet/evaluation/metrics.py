@@ -11,7 +11,7 @@ from mortnet.data.log_rates import zero_stand_in
 from mortnet.demography.divergence import DIVERGENCES, divergence
 from mortnet.demography.life_table import dying_probability, shares_dying
 from mortnet.forecasting.intervals import Interval
-from mortnet.forecasting.projection import expectancy
+from mortnet.forecasting.point import expectancy
 from mortnet.kernels.gaps import interpolate
 
 # A year's life table is scored if no more than this share of its ages has to be interpolated.
@@ -46,7 +46,8 @@ class Outcomes:
 
     def point_errors(self, years: slice, rates: Floats, first_expectancy: Floats) -> dict[str, Floats]:
         """Metrics [year] of rates [cause and total, age, year], and of life expectancy at the first age."""
-        data, by_cause = self.data, rates[: len(self.data.causes)]
+        data = self.data
+        by_cause = rates[: len(self.data.causes)]
         error = self.log_errors(years, rates)
         shares = self.distribution[:, years], _distribution(rates[-1], data)
         seen, forecast = (torch.from_numpy(part).T for part in shares)
@@ -69,7 +70,8 @@ class Outcomes:
     def interval_errors(
         self, years: slice, rates: Interval, first_expectancy: Interval, level: float
     ) -> dict[str, Floats]:
-        observed, lived = self.data.rates[..., years], self.expectancy[years]
+        observed = self.data.rates[..., years]
+        lived = self.expectancy[years]
         lower, upper = (end[: len(observed)] for end in (rates.lower, rates.upper))
         ends = first_expectancy.lower[0], first_expectancy.upper[0]
         top = np.log(upper)

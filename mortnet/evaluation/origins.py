@@ -9,23 +9,22 @@ from typing import Any, Literal
 import pandas as pd
 import torch
 
-from mortnet.core.fits import with_estimated_terms
-from mortnet.core.hindcasts import Hindcasts
-from mortnet.core.model import Model, definer
+from mortnet.adjustments.shocks.term import ShockOptions, ShockTerm, shock_adjusted
+from mortnet.core.model import Hindcasts, Model, definer
 from mortnet.core.registry import clone
-from mortnet.core.shocks import ShockTerm, Treatment, without_excess
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.checks import check_fittable
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label
 from mortnet.errors import FileError, MortnetError, one_line
+from mortnet.estimation.offsets import with_estimated_terms
 from mortnet.evaluation.choosing import Chosen
 from mortnet.evaluation.metrics import Outcomes
-from mortnet.forecasting.doubts import band_warnings, few_deaths_warnings, runaway_warnings
 from mortnet.forecasting.drawing import simulated_rates
 from mortnet.forecasting.intervals import bands
-from mortnet.forecasting.projection import project_point
+from mortnet.forecasting.plausibility import band_warnings, few_deaths_warnings, runaway_warnings
+from mortnet.forecasting.point import project_point
 from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.progress import LinAlgError
@@ -63,7 +62,8 @@ class Trial:
     population: Label = ()
 
     def fail(self, reason: object) -> None:
-        self.status, self.messages = "failed", [one_line(reason)]
+        self.status = "failed"
+        self.messages = [one_line(reason)]
 
 
 @contextmanager
@@ -82,13 +82,12 @@ def tune_at(windows: list[Trial], retune: bool, choice: Callable[[Any], Chosen])
     for window in windows if retune else windows[:1]:
         with on_failure(window.fail):
             chosen = choice(window.training)
-            window.tuned, window.messages = chosen.settings, list(chosen.warnings)
+            window.tuned = chosen.settings
+            window.messages = list(chosen.warnings)
     for window in () if retune else windows[1:]:
-        window.tuned, window.status, window.messages = (
-            windows[0].tuned,
-            windows[0].status,
-            [*windows[0].messages],
-        )
+        window.tuned = windows[0].tuned
+        window.status = windows[0].status
+        window.messages = [*windows[0].messages]
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,7 @@ class Scorer:
     intervals: bool
     calibrate: bool | str
     runner: Runner
-    treatment: Treatment
+    treatment: ShockOptions
     _last: dict[Hashable, tuple[Windows, list[ShockTerm | None]]] = field(default_factory=dict)
     _warned: dict[Hashable, list[str]] = field(default_factory=dict)
 
@@ -124,7 +123,7 @@ class Scorer:
             wanted: Literal["intervals", "points"] = "intervals" if self.intervals else "points"
             terms = [treatment.term(model.masked(window.training)) for window in windows]
             calm = [
-                without_excess(window.training, term) for window, term in zip(windows, terms, strict=True)
+                shock_adjusted(window.training, term) for window, term in zip(windows, terms, strict=True)
             ]
             self._last[key] = Windows(calm, self.runner.device, wanted), terms
         return self._last[key]
@@ -155,14 +154,15 @@ class Scorer:
         made, messages = usable(
             model.own_hindcasts() or refitted_hindcasts(model, training, *options), model.name
         )
-        window.messages, window.uncalibrated = window.messages + messages, made is None
+        window.messages = window.messages + messages
+        window.uncalibrated = made is None
         return made
 
     def _table_warnings(self, model: Model, window: Trial, term: ShockTerm | None) -> list[str]:
         """Return the warnings of an origin's data, which most models share."""
         if (seen := model.masked(window.training)) is not window.training:
             return table_warnings(seen, term)
-        key = window.origin, term and tuple(term.struck.tolist())
+        key = window.origin, term and tuple(term.shock_years.tolist())
         if key not in self._warned:
             self._warned[key] = table_warnings(seen, term)
         return self._warned[key]
@@ -171,11 +171,13 @@ class Scorer:
         self, model: Model, ahead: Model, window: Trial, training: MortalityData, term: ShockTerm | None
     ) -> None:
         """`training` is without any excess."""
-        data, outcomes = self.outcomes.data, self.outcomes
+        data = self.outcomes.data
+        outcomes = self.outcomes
         years = slice(
             len(training.years), min(len(training.years) + data.axes.steps(self.horizon), len(data.years))
         )
-        steps, errors = years.stop - years.start, {}
+        steps = years.stop - years.start
+        errors = {}
         rates, expectancy = project_point(ahead, training, steps, self.forecasting["jump_off"])
         with torch.no_grad():
             description = model.describe(training)
@@ -191,7 +193,8 @@ class Scorer:
         window.messages += model.forecast_warnings(steps * training.year_step, self.forecasting["jump_off"])
         if self.intervals:
             drawing: dict[str, Any] = self.forecasting | {"hindcasts": hindcasts}
-            level, point = drawing.pop("level"), torch.from_numpy(rates[: len(data.causes)])
+            level = drawing.pop("level")
+            point = torch.from_numpy(rates[: len(data.causes)])
             paths = simulated_rates(
                 ahead, training, rates, device=self.runner.device, experience=window.experience, **drawing
             )

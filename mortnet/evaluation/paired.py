@@ -39,7 +39,8 @@ def paired_test(differences: Floats, steps: int) -> tuple[float, float]:
 
     Forecasts of `steps` periods from neighbouring origins overlap, so the variance takes in that many lags.
     """
-    count, centred = len(differences), differences - differences.mean()
+    count = len(differences)
+    centred = differences - differences.mean()
     if count <= steps or not centred.any():
         return math.nan, math.nan
     covariances = np.array([centred[lag:] @ centred[: count - lag] for lag in range(steps)]) / count

@@ -23,7 +23,7 @@ Choice = str | Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
-class Plan:
+class TuningPlan:
     grid: dict[str, list[Any]]
     #: The axes that the user gave.
     asked: tuple[str, ...]
@@ -33,7 +33,7 @@ class Plan:
     cv: dict[str, Any]
     search: dict[str, Any]
     #: With several populations: the plan of each that has enough years. The rest is that of the latest.
-    parts: Mapping[Label, "Plan"] = field(default_factory=dict)
+    parts: Mapping[Label, "TuningPlan"] = field(default_factory=dict)
 
 
 def plan_tuning(
@@ -44,7 +44,7 @@ def plan_tuning(
     grid: Mapping[str, Any],
     cv: Choice,
     search: Choice,
-) -> Plan:
+) -> TuningPlan:
     check_needs(spec, fixed, data)
     if isinstance(data, MortalityData):
         return _plan(spec, fixed, data, horizon, grid, cv, search)
@@ -68,8 +68,9 @@ def _plan(
     grid: Mapping[str, Any],
     cv: Choice,
     search: Choice,
-) -> Plan:
-    model, horizon = spec.name, option("horizon", horizon)
+) -> TuningPlan:
+    model = spec.name
+    horizon = option("horizon", horizon)
     axes = spec.axes(grid, fixed)
     limits.CANDIDATES.check(prod(map(len, axes.values())), f"the grid of {model} has")
     for key, values in axes.items():
@@ -77,20 +78,22 @@ def _plan(
             axes[key] = sorted(values)
         for value in values if key in grid else ():
             check_table(spec, {**fixed, key: value}, data)
-    scheme, searching = (
-        _group("cv", cv, spec.cv_schemes[0]),
-        _group("search", search, default_choice("search")),
-    )
+    scheme = _group("cv", cv, spec.cv_schemes[0])
+    searching = _group("search", search, default_choice("search"))
     if scheme["name"] not in spec.cv_schemes:
         raise MortnetError(f"cv={scheme['name']} says nothing of {model}; use cv={spec.cv_schemes[0]}")
     if scheme["name"] == "rolling_origin":
         Criterion.of(scheme, data.axes)
-        return Plan(axes, tuple(grid), rolling_origin(data, horizon, scheme["folds"]), [], scheme, searching)
+        return TuningPlan(
+            axes, tuple(grid), rolling_origin(data, horizon, scheme["folds"]), [], scheme, searching
+        )
     if scheme["rule"] == "one_se" and spec.per_horizon not in axes:
         raise MortnetError(
             "cv.rule=one_se chooses the penalty for each horizon, which this grid does not search"
         )
-    return Plan(axes, tuple(grid), [], blocks(data, horizon, scheme["horizons"] == "all"), scheme, searching)
+    return TuningPlan(
+        axes, tuple(grid), [], blocks(data, horizon, scheme["horizons"] == "all"), scheme, searching
+    )
 
 
 def _group(group: str, choice: Choice, usual: str) -> dict[str, Any]:

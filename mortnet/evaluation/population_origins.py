@@ -4,25 +4,25 @@ from dataclasses import dataclass, field, replace
 
 import torch
 
+from mortnet.adjustments.shocks.term import ShockOptions
 from mortnet.core.model import Model
 from mortnet.core.registry import clone
-from mortnet.core.shocks import Treatment
 from mortnet.data.axes import TOTAL, Axes
-from mortnet.data.container import MortalityData, laid_on
+from mortnet.data.container import MortalityData, reindex
 from mortnet.data.labelled import Label
 from mortnet.data.pooling import summed
 from mortnet.data.populations import Populations
+from mortnet.estimation.populations import fit_populations
 from mortnet.evaluation.metrics import Outcomes
 from mortnet.evaluation.origins import Trial, on_failure
-from mortnet.forecasting.doubts import band_warnings, few_deaths_warnings
 from mortnet.forecasting.intervals import bands
-from mortnet.forecasting.projection import expectancy, with_total
+from mortnet.forecasting.plausibility import band_warnings, few_deaths_warnings
+from mortnet.forecasting.point import expectancy, with_total
 from mortnet.forecasting.refitting import wants_calibration
 from mortnet.results.fit import Fit
 from mortnet.results.forecast import closing_rule
 from mortnet.results.populations_fit import PopulationsFit
 from mortnet.results.request import Request
-from mortnet.training.populations import fit_populations
 from mortnet.training.runner import Runner
 
 
@@ -33,7 +33,7 @@ class PopulationsScorer:
     request: Request
     intervals: bool
     runner: Runner
-    treatment: Treatment
+    treatment: ShockOptions
     _outcomes: dict[tuple[tuple[Label, ...], Axes], Outcomes] = field(default_factory=dict)
 
     def score(self, model: Model, windows: list[Trial]) -> list[Trial]:
@@ -42,7 +42,8 @@ class PopulationsScorer:
 
     def _at(self, model: Model, window: Trial) -> list[Trial]:
         """A trial for each population that has years after the origin, and for each of their sums."""
-        origin, failures = window.origin, list[Exception]()
+        origin = window.origin
+        failures = list[Exception]()
         later = [label for label, table in self.data.items() if table.years[0] <= origin < table.years[-1]]
         if window.status != "failed":
             with on_failure(failures.append):
@@ -55,16 +56,18 @@ class PopulationsScorer:
             each and each.select(years=(0, window.origin)) for each in (self.data, self.reference)
         )
         assert isinstance(training, Populations)
-        seed, steps = self.request.drawing["seed"], len(self.data.years[self.data.years > window.origin])
+        seed = self.request.drawing["seed"]
+        steps = len(self.data.years[self.data.years > window.origin])
         fit = PopulationsFit(
             fit_populations(self.runner, model, training, seed, self.treatment, reference),
-            self.runner.running,
+            self.runner.options,
         )
         request = replace(
             self.request, horizon=min(self.request.horizon, steps * self.data.year_step), made={}
         )
         request = request if self.intervals else replace(request, calibrate=False)
-        trials, reasons = [], dict(fit.data.left_out)
+        trials = []
+        reasons = dict(fit.data.left_out)
         for label in [*later, *(label for label in fit if TOTAL in label)]:
             trial = replace(window, population=label, messages=[*window.messages])
             if label in reasons:
@@ -83,9 +86,11 @@ class PopulationsScorer:
         ]
         messages = [text for text in messages if text not in beside_the_point]
         steps = self.data.axes.steps(request.horizon)
-        outcomes, own = self._outcomes_of(parts, fit.data.axes), slice(-steps, None)
+        outcomes = self._outcomes_of(parts, fit.data.axes)
+        own = slice(-steps, None)
         first = outcomes.data.axes.years.index(future.axes.years[own][0])
-        years, rates = slice(first, first + steps), with_total(future.point, fit.data)[..., own]
+        years = slice(first, first + steps)
+        rates = with_total(future.point, fit.data)[..., own]
         errors = outcomes.point_errors(years, rates.numpy(), expectancy(rates[-1], fit.data)[0].numpy())
         if self.intervals:
             found = bands(fit.data, future.point, future.paths(), request.level, slice(1))
@@ -110,5 +115,5 @@ class PopulationsScorer:
         if (parts, axes) not in self._outcomes:
             tables = [self.data[label] for label in parts]
             whole = tables[0] if len(tables) == 1 else summed(tables, axes, self.data.source)
-            self._outcomes[parts, axes] = Outcomes.of(laid_on(whole, axes))
+            self._outcomes[parts, axes] = Outcomes.of(reindex(whole, axes))
         return self._outcomes[parts, axes]

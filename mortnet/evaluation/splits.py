@@ -20,7 +20,8 @@ def rolling_origin(data: MortalityData, horizon: int, folds: int) -> list[Fold]:
 
     All train from the first year, and the last is validated on the last years of the data.
     """
-    years, steps = data.axes.years, data.axes.steps(horizon)
+    years = data.axes.years
+    steps = data.axes.steps(horizon)
     needed = FEWEST_YEARS + steps + folds - 1
     if len(years) < needed:
         unit = "year" if data.year_step == 1 else "period"
@@ -59,7 +60,8 @@ class Block:
 
 def blocks(data: MortalityData, horizon: int, every_length: bool) -> list[Block]:
     """Every block of `horizon` years, and perhaps of fewer, that has data before it and in its last year."""
-    steps, present = data.axes.steps(horizon), years_with_data(data)
+    steps = data.axes.steps(horizon)
+    present = years_with_data(data)
     # By cause, as each needs its own years to be fitted to.
     known = np.pad((~data.missing).any(axis=1).cumsum(axis=1), ((0, 0), (1, 0)))
     result = []

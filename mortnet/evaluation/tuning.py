@@ -7,24 +7,25 @@ from typing import Any
 
 import pandas as pd
 
-from mortnet.core.best_file import read_best, write_best
+from mortnet.adjustments.reference.matching import to_be_modelled
+from mortnet.adjustments.shocks.fading import FadingOptions
+from mortnet.adjustments.shocks.term import ShockOptions
+from mortnet.adjustments.shocks.years import ShockYears
 from mortnet.core.model import Model
 from mortnet.core.registry import clone, saved_name
-from mortnet.core.shocks import Treatment
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
-from mortnet.data.references import to_be_modelled
-from mortnet.data.shock_years import ShockYears
 from mortnet.errors import counted, warn
+from mortnet.estimation.runners import open_runner
+from mortnet.evaluation.best_file import read_best, write_best
 from mortnet.evaluation.choosing import choose
 from mortnet.evaluation.plan import Choice, plan_tuning
 from mortnet.files import FilePath
 from mortnet.results.fitting import fit_with
 from mortnet.settings import options
 from mortnet.settings.options import option
-from mortnet.settings.shocks import ShockOptions
 from mortnet.threads import limit_threads
-from mortnet.training.running import Running
+from mortnet.training.options import TrainerOptions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +74,7 @@ def tune(
     resume_dir: FilePath | None = None,
     trainer: Mapping[str, Any] | None = None,
     shocks: ShockYears = None,
-    shock: ShockOptions = None,
+    shock: FadingOptions = None,
     reference: MortalityData | Populations | None = None,
 ) -> Tuning:
     """Cross-validate a model's grid, and fit the best settings to all the years.
@@ -90,12 +91,14 @@ def tune(
     The other arguments are those of `mortnet.fit`. With a `reference`, the settings are chosen on that.
     Several populations get the same settings, by the mean of their scores.
     """
-    model, jump_off, seed = clone(model), option("jump_off", jump_off), option("seed", seed)
+    model = clone(model)
+    jump_off = option("jump_off", jump_off)
+    seed = option("seed", seed)
     modelled = to_be_modelled(data, reference)
     plan = plan_tuning(model.spec, model.given, modelled, horizon, {} if grid is None else grid, cv, search)
-    (treatment := Treatment.of(shocks, shock)).check(modelled)
+    (treatment := ShockOptions.of(shocks, shock)).check(modelled)
     started = time.perf_counter()
-    with Running(accelerator, log_dir, progress, resume_dir, trainer).runner() as runner:
+    with open_runner(TrainerOptions(accelerator, log_dir, progress, resume_dir, trainer)) as runner:
         chosen = choose(model, modelled, plan, jump_off, seed, runner, treatment)
         runner.log_series("cv/log_mse_by_horizon", chosen.by_horizon)
         runner.announce("best settings")

@@ -11,16 +11,17 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from mortnet.core.hindcasts import REACH, following
-from mortnet.forecasting.dependence import Tied
-from mortnet.kernels.age_dynamics import matern, positions
+from mortnet.forecasting.dependence import CorrelatedSampler
+from mortnet.kernels.age_correlation import matern, positions
 from mortnet.kernels.draws import row_weights, standard_normal
 from mortnet.kernels.scaling import unit
+from mortnet.modelling.hindcasts import HINDCAST_HORIZON, following
 
 # With fewer expected deaths, the log of a count is far from normal.
 _FEWEST_DEATHS = 3.0
 # The size, for one year, that stands in where noise hides the errors; and how many errors it is worth.
-_USUAL_SIZE, _USUAL_WORTH = 0.015**2, 2.0
+_USUAL_SIZE = 0.015**2
+_USUAL_WORTH = 2.0
 _SIZE_REACH = 12.0
 # A size that noise could hide is at least this many of its standard errors.
 _DOUBT = 2.0
@@ -29,16 +30,21 @@ _OUTLIER = 9.0
 _ROUNDS = 4
 _LEAST_SIZE = 1e-12
 # The shapes that are tried, in years. The likelihood must outweigh a pull towards the usual one.
-_STARTS, _DRIFTS = tuple(2 ** (k / 2) for k in range(-4, 17)), tuple(2 ** (k / 2) for k in range(-12, 1))
-_USUAL_SHAPE, _SHAPE_PULL = (1.0, 0.09), (0.003, 0.1)
+_STARTS = tuple(2 ** (k / 2) for k in range(-4, 17))
+_DRIFTS = tuple(2 ** (k / 2) for k in range(-12, 1))
+_USUAL_SHAPE = (1.0, 0.09)
+_SHAPE_PULL = (0.003, 0.1)
 # Past errors are a small sample, so they set at most this share of the dependence. The rest is a change
 # common to a cause's ages and one that is smooth over them.
 _MOST_EMPIRICAL = 0.7
-_COMMON, _SMOOTH_REACH = 0.4, 20.0
-_AGE_PATTERNS, _CAUSE_PATTERNS = 12, 20
+_COMMON = 0.4
+_SMOOTH_REACH = 20.0
+_AGE_PATTERNS = 12
+_CAUSE_PATTERNS = 20
 _NOISE_REACH = 4.0
 # The size is itself uncertain, so each path has its own: errors follow Student's t, with this scale.
-_FREEDOM, _T_SCALE = 5, 0.9
+_FREEDOM = 5
+_T_SCALE = 0.9
 # Beyond the hindcasts' reach, this share of a wrong slope is lost each year.
 _SLOPE_FADING = 0.04
 # From there on the yearly improvement may also change by this much, in ways that no hindcast has seen.
@@ -47,11 +53,15 @@ _LONG_RUN_DOUBT = 0.005
 # be given this shape and these tails, and a size that goes this share of the way from the usual one to its
 # own. They were chosen by the interval score on the development populations of docs/benchmarks.md, and the
 # usual size was then lowered for the coverage of all of them.
-_INDEX_SHAPE, _INDEX_FREEDOM, _INDEX_OWN, _INDEX_USUAL = (0.8, 0.095), 20, 0.75, 0.017
+_INDEX_SHAPE = (0.8, 0.095)
+_INDEX_FREEDOM = 20
+_INDEX_OWN = 0.75
+_INDEX_USUAL = 0.017
 # The horizon at which two shapes are compared.
 _MATCHED = 5
 # Among populations: the origins that are told apart, and the common factors that the patterns follow.
-_SLOTS, _FACTORS = 26, 3
+_SLOTS = 26
+_FACTORS = 3
 
 
 @dataclass(frozen=True)
@@ -86,31 +96,32 @@ class CalibratedErrors:
         `first` is the calendar year in which the data begin.
         """
         error = following(observed, length, hindcast.shape[-1]) - hindcast
-        known, noise = ~error.isnan(), torch.zeros_like(error)
+        known = ~error.isnan()
+        noise = torch.zeros_like(error)
         if exposure is not None:
             lived = following(exposure, length, hindcast.shape[-1])[:, None]
             expected = lived * (hindcast + error / 2).exp()
             known = known & (lived * hindcast.exp() >= _FEWEST_DEATHS)
             noise = (1 / expected + 0.5 / expected.square()).where(known, 0.0)
-        error, position = error.where(known, 0.0), positions(middle)
+        error = error.where(known, 0.0)
+        position = positions(middle)
         size, start, drift = _variances(error, noise, known, position, step)
         signal = size[..., None] * _growth(error, start, drift)
         shocks = (
             _dependence(error, noise, known, signal, hindcast[0, ..., 0], position) * size.sqrt()[..., None]
         )
-        rows, unseen = (
-            shocks.flatten(0, 1).T,
-            (~observed.isnan()).flatten(0, 1).any(0).flip(0).long().argmax(),
-        )
+        rows = shocks.flatten(0, 1).T
+        unseen = (~observed.isnan()).flatten(0, 1).any(0).flip(0).long().argmax()
         ahead = torch.arange(error.shape[-1], device=error.device)
-        slots = ((first // step + length) % _SLOTS * REACH)[:, None] + ahead
+        slots = ((first // step + length) % _SLOTS * HINDCAST_HORIZON)[:, None] + ahead
         return cls(rows, rows[:0], start, drift, step, int(unseen), rows[:0], slots[known.any(1).any(1)])
 
     def with_steady_index(self, total: Tensor, middle: Tensor) -> "CalibratedErrors":
         """With the errors of life expectancy set apart. `total` is the last series' log rates [age]."""
         moves = self.shocks[:, -len(total) :] @ expectancy_weights(total, middle)
         direction = unit(moves)[None]
-        loading, periods = direction @ self.shocks, _MATCHED / self.year_step
+        loading = direction @ self.shocks
+        periods = _MATCHED / self.year_step
         own, usual = (
             start + periods + drift * periods**2
             for start, drift in ((self.start, self.drift), self._index_shape)
@@ -128,7 +139,7 @@ class CalibratedErrors:
         return torch.cat([self.shocks, self.extra, torch.ones_like(self.shocks[:1]), self.index])
 
     def weights(
-        self, steps: int, pairs: int, generator: torch.Generator, tied: Tied | None = None
+        self, steps: int, pairs: int, generator: torch.Generator, tied: CorrelatedSampler | None = None
     ) -> Iterator[Tensor]:
         """[draw, pair] for each coming period in turn: times `rows`, they are the pairs' errors."""
 
@@ -137,7 +148,7 @@ class CalibratedErrors:
                 return row_weights(self.shocks, generator, pairs, scale)
             # The same past error befalls all the populations, and the patterns follow the common factors.
             shared = tied.shared(scale.device, step, purpose)
-            past = standard_normal(scale, shared, _SLOTS * REACH, pairs)[self.slots]
+            past = standard_normal(scale, shared, _SLOTS * HINDCAST_HORIZON, pairs)[self.slots]
             usual = tied.mixed(scale, shared, _FACTORS, len(self.shocks) - len(self.slots), pairs)
             return torch.cat([past, usual]) * scale.T
 
@@ -149,15 +160,20 @@ class CalibratedErrors:
 
         common = generator if tied is None else tied.shared(self.shocks.device, None, 4)
         chi = standard_normal(self.shocks, common, pairs, _FREEDOM).square().mean(1, keepdim=True)
-        scale, extra = _T_SCALE * chi.rsqrt(), row_weights(self.extra, generator, pairs)
+        scale = _T_SCALE * chi.rsqrt()
+        extra = row_weights(self.extra, generator, pairs)
         pace = _LONG_RUN_DOUBT * row_weights(self.shocks[:1], common, pairs)
-        walked, slope = shock(None, scale * self.start**0.5), shock(None, scale * self.drift**0.5, 2)
+        walked = shock(None, scale * self.start**0.5)
+        slope = shock(None, scale * self.drift**0.5, 2)
         # Of variance one. Without an index, nothing is drawn.
         chi = standard_normal(self.shocks, common, pairs, _INDEX_FREEDOM * len(self.index)).square()
-        own, (start, drift) = ((_INDEX_FREEDOM - 2) / chi.sum(1, keepdim=True)).sqrt(), self._index_shape
-        index, index_slope = index_shock(None, own * start**0.5), index_shock(None, own * drift**0.5, 3)
+        own = ((_INDEX_FREEDOM - 2) / chi.sum(1, keepdim=True)).sqrt()
+        (start, drift) = self._index_shape
+        index = index_shock(None, own * start**0.5)
+        index_slope = index_shock(None, own * drift**0.5, 3)
         for period in range(1, self.unseen + steps + 1):
-            beyond, step = max(0, period * self.year_step - REACH), period - self.unseen - 1
+            beyond = max(0, period * self.year_step - HINDCAST_HORIZON)
+            step = period - self.unseen - 1
             kept = (1 - _SLOPE_FADING) ** beyond
             walked = walked + kept * slope + shock(step, scale)
             index = index + kept * index_slope + index_shock(step, own)
@@ -184,12 +200,15 @@ def _variances(
     error: Tensor, noise: Tensor, known: Tensor, position: Tensor, step: int
 ) -> tuple[Tensor, float, float]:
     """The size [cause, age], the start and the drift, by Fisher scoring of each with the other held."""
-    usual, near = _USUAL_SIZE * step, matern(position, _SIZE_REACH)
-    shapes, usual_shape = error.new_tensor([*product(_STARTS, _DRIFTS)]), error.new_tensor(_USUAL_SHAPE)
+    usual = _USUAL_SIZE * step
+    near = matern(position, _SIZE_REACH)
+    shapes = error.new_tensor([*product(_STARTS, _DRIFTS)])
+    usual_shape = error.new_tensor(_USUAL_SHAPE)
     pull = ((shapes / usual_shape).log().square() * error.new_tensor(_SHAPE_PULL)).sum(1)
     shapes = shapes * error.new_tensor([1 / step, step])
     start, drift = (usual_shape * error.new_tensor([1 / step, step])).tolist()
-    growths, growth = _growth(error, shapes[:, :1], shapes[:, 1:]), _growth(error, start, drift)
+    growths = _growth(error, shapes[:, :1], shapes[:, 1:])
+    growth = _growth(error, start, drift)
     # From above, since the cap on outliers lets the size rise only slowly.
     size = (error.square() / growth).sum((0, 2, 3)) / known.sum((0, 2, 3)).clamp(min=1)
     size = size.clamp(min=_LEAST_SIZE)[:, None].expand(error.shape[1:3])
@@ -210,7 +229,9 @@ def _variances(
         share = total * growth.square() / (total * growth.square()).sum().clamp(min=_LEAST_SIZE)
         gap = (seen / growths).log()
         best = ((gap - (gap @ share)[:, None]).square() @ share + pull / len(error) ** 0.5).argmin()
-        size, growth, (start, drift) = size * (gap[best] @ share).exp(), growths[best], shapes[best].tolist()
+        size = size * (gap[best] @ share).exp()
+        growth = growths[best]
+        (start, drift) = shapes[best].tolist()
     return size, start, drift
 
 
@@ -218,7 +239,8 @@ def _dependence(
     error: Tensor, noise: Tensor, known: Tensor, signal: Tensor, log_rate: Tensor, position: Tensor
 ) -> Tensor:
     """[cause, age, draw], of length one for each series. `signal` is the errors' variance less the noise."""
-    near, weight = matern(position, _NOISE_REACH), known * signal / (signal + noise)
+    near = matern(position, _NOISE_REACH)
+    weight = known * signal / (signal + noise)
     # Each error in its standard deviations, averaged with its neighbours as far as noise makes that needful.
     standard = error / signal.sqrt() * weight
     past = (

@@ -18,7 +18,8 @@ from mortnet.kernels.draws import standard_normal, streams
 from mortnet.kernels.scaling import unit
 
 # The changes are those over up to this many periods, within the last so many.
-_LAG, _PERIODS = 3, 40
+_LAG = 3
+_PERIODS = 40
 # As far as chance or a lack of years hides its changes, this share of them is taken to be everyone's.
 _USUAL = 0.85
 # The past decides half of it with this many changes.
@@ -34,11 +35,9 @@ def loadings(members: Sequence[MortalityData], axes: Axes) -> Floats:
     rates = np.divide(deaths, exposure, out=np.zeros_like(deaths), where=exposure > 0)
     before, after = ((both * side).sum(1) for side in (rates[..., :-lag], rates[..., lag:]))
     known = (before > 0) & (after > 0)
-    before, after, count = (
-        np.where(known, before, 1.0),
-        np.where(known, after, 1.0),
-        known.sum(1, keepdims=True),
-    )
+    before = np.where(known, before, 1.0)
+    after = np.where(known, after, 1.0)
+    count = known.sum(1, keepdims=True)
     change = np.log(after / before)
     change = known * (change - change.sum(1, keepdims=True) / np.maximum(count, 1))
     size = np.maximum(np.square(change).sum(1, keepdims=True), _ROUNDING**2)
@@ -56,7 +55,7 @@ def _unit(rows: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Ties:
+class FactorLoadings:
     """Of one population's paths to the others'."""
 
     #: They tell its own streams from theirs: that of its model, and that of its deaths and any experience.
@@ -71,10 +70,10 @@ class Ties:
 
 
 @dataclass(frozen=True)
-class Tied:
+class CorrelatedSampler:
     """Draws for one population."""
 
-    ties: Ties
+    ties: FactorLoadings
     seed: int
     own: torch.Generator
 
@@ -92,17 +91,19 @@ class Tied:
         )
 
 
-class Turning:
+class Rotation:
     """Ties errors of any kind, by turning them among the paths.
 
     In each step, what is new in the error of the population's overall mortality is a direction among the
-    paths. That is swapped for one drawn by `Tied.mixed`, in all ages and in all later steps. Both sets of
+    paths. That is swapped for one drawn by `CorrelatedSampler.mixed`, in all ages and in all later steps.
+    Both sets of
     directions are orthonormal, so the sizes of the errors and their growth stay as they were.
     """
 
-    def __init__(self, tied: Tied, weight: Tensor, pairs: int) -> None:
+    def __init__(self, tied: CorrelatedSampler, weight: Tensor, pairs: int) -> None:
         """`weight` [age] makes the overall error from those of the total."""
-        self._tied, self._weight = tied, weight
+        self._tied = tied
+        self._weight = weight
         self._old, self._new = weight.new_zeros(2, 0, pairs)
 
     def __call__(self, error: Tensor, step: int) -> Tensor:

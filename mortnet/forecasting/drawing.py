@@ -9,26 +9,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mortnet.adjustments.reference.ratio import reference_ratio
+from mortnet.adjustments.shocks.fading import Fading
+from mortnet.adjustments.shocks.term import shock_term
 from mortnet.core.fits import fitted_log_rates
-from mortnet.core.hindcasts import Hindcasts
-from mortnet.core.joint import Member, samples_antithetically
-from mortnet.core.jump_off import latest_observed
-from mortnet.core.model import Draws, Model, definer, reference_ratio, shock_term
+from mortnet.core.joint import PopulationModel, samples_antithetically
+from mortnet.core.model import Draws, Hindcasts, Model, definer
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.log_rates import HALF_A_DEATH, log_rates
 from mortnet.forecasting.calibration import CalibratedErrors, expectancy_weights
-from mortnet.forecasting.dependence import Tied, Ties, Turning
+from mortnet.forecasting.dependence import CorrelatedSampler, FactorLoadings, Rotation
 from mortnet.forecasting.paths import ErrorModel
-from mortnet.forecasting.projection import latest_exposure, with_total
+from mortnet.forecasting.point import latest_exposure, with_total
 from mortnet.forecasting.sampled_errors import in_tied_order
 from mortnet.forecasting.scenarios import ScenarioEffect
 from mortnet.kernels.batching import blocks
 from mortnet.kernels.draws import poisson, standard_normal, streams
 from mortnet.kernels.likelihood import LOG_LIMIT, to_rates
-from mortnet.settings.shocks import Fading
+from mortnet.modelling.jump_off import latest_observed
 
 # A struck year still shows the trend at the ages that it spares, so it counts as this much of a missing one.
 _HIDDEN_BY_SHOCK = 0.5
@@ -51,7 +52,7 @@ def simulated_rates(
     hindcasts: Hindcasts | None = None,
     effect: ScenarioEffect | None = None,
     experience: MortalityData | None = None,
-    ties: Ties | None = None,
+    ties: FactorLoadings | None = None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For each step of the `point` forecast, rates [cause, age, path] and the total for their life table.
 
@@ -65,10 +66,10 @@ def simulated_rates(
     central = torch.from_numpy(np.log(point[: len(data.causes)])).to(device)
     exposure = latest_exposure(experience or data).to(device) if interval == "observed" else None
     if (term := shock_term(model)) is not None and years_with_data(data)[
-        ~term.struck.numpy()
+        ~term.shock_years.numpy()
     ].sum() >= _FEWEST_CALM:
         # What a struck year would have been is not known, so it shows nothing of the forecast's errors.
-        observed = observed.where(~term.struck.to(device), torch.nan)
+        observed = observed.where(~term.shock_years.to(device), torch.nan)
     more = (
         _future_shocks(term.fading, data.year_step, paths, seed, device, ties.lag if ties else 0)
         if term and term.fading.frequency
@@ -79,8 +80,9 @@ def simulated_rates(
     doubts = ratio.errors(len(data.years), paths, streams(of_deaths, device, 3)[2], device) if ratio else None
     for stage, own in model.stages(point.shape[2]):
         # Both kinds of interval rest on the same underlying paths.
-        walk, chance = streams(of_model, device)[0], streams(of_deaths, device)[1]
-        tied = Tied(ties, seed, walk) if ties else None
+        walk = streams(of_model, device)[0]
+        chance = streams(of_deaths, device)[1]
+        tied = CorrelatedSampler(ties, seed, walk) if ties else None
         if tied and tied.ties.pool:
             underlying = _following(stage, data, central, jump_off, paths, tied, tied.ties.pool)
         else:
@@ -104,17 +106,17 @@ def _future_shocks(
 
     They strike all populations in the same years, which begin after the `lag` of one whose data end early.
     """
-    random, lasting, passing = np.random.default_rng([seed, 1]), np.zeros(paths), np.zeros(paths)
+    random = np.random.default_rng([seed, 1])
+    lasting = np.zeros(paths)
+    passing = np.zeros(paths)
     yield from [torch.from_numpy(np.ones(paths)).to(device)] * lag
     while True:
         # A period's rate is the mean of its years'.
         new = (
             random.exponential(fading.size, (step, paths)) * (random.random((step, paths)) < fading.frequency)
         ).mean(0)
-        lasting, passing = (
-            lasting + fading.lasting * new,
-            fading.kept_each(step) * passing + (1 - fading.lasting) * new,
-        )
+        lasting = lasting + fading.lasting * new
+        passing = fading.kept_each(step) * passing + (1 - fading.lasting) * new
         yield torch.from_numpy(np.exp(lasting + passing)).to(device)
 
 
@@ -128,12 +130,15 @@ def _paths(
     paths: int,
     generator: torch.Generator,
     hindcasts: Hindcasts | None,
-    tied: Tied | None,
+    tied: CorrelatedSampler | None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """For these steps of the log rates `central`, simulated rates [cause, age, path] and their total."""
-    causes, by_cause, pairs = len(data.causes), data.axes.by_cause, (paths + 1) // 2
+    causes = len(data.causes)
+    by_cause = data.axes.by_cause
+    pairs = (paths + 1) // 2
     anchor = latest_observed(observed)[..., 0] if jump_off == "observed" else None
-    own_errors, has_own = None, not hindcasts and definer(model, "sample") is not Model
+    own_errors = None
+    has_own = not hindcasts and definer(model, "sample") is not Model
     mirrored = samples_antithetically(model)
     fitted = fitted_log_rates(model, data).to(device := central.device)
     # No death is no evidence against a fit that expects less than the half which stands for it.
@@ -169,9 +174,9 @@ def _paths(
     else:
         errors = uncalibrated()
         # A joint model's own paths have the dependence that it gives them.
-        if tied and not (has_own and isinstance(model, Member)):
+        if tied and not (has_own and isinstance(model, PopulationModel)):
             weight = expectancy_weights(central[-1, :, 0], Windows([data], device).middle)
-            turning = Turning(tied, weight, pairs)
+            turning = Rotation(tied, weight, pairs)
         if has_own:
             shared = tied.shared(device, None, _FOR_MODELS) if tied else None
             count = pairs if mirrored else paths
@@ -184,13 +189,16 @@ def _paths(
         every_weights = errors.weights(steps.stop, pairs, generator)
     rows = errors.rows.T.unflatten(0, central.shape[:2])
     drawn = central.new_empty(*central.shape[:2], paths)
-    rates, total = drawn[:causes], drawn[-1]
+    rates = drawn[:causes]
+    total = drawn[-1]
     for step, weights in enumerate(every_weights):
         own = None if own_errors is None else next(own_errors).permute(1, 2, 0)
         if step not in steps and turning is None:
             continue
         for ages in [slice(None)] if turning else blocks(drawn, 1):
-            now, error, block = central[:, ages, step, None], rows[:, ages] @ weights, drawn[:, ages]
+            now = central[:, ages, step, None]
+            error = rows[:, ages] @ weights
+            block = drawn[:, ages]
             if own is not None and mirrored:
                 _add_to_causes(error, own[:, ages], now)
             error = turning(error, step) if turning else error
@@ -221,12 +229,16 @@ def _following(
     central: Tensor,
     jump_off: str,
     paths: int,
-    tied: Tied,
+    tied: CorrelatedSampler,
     pool: Callable[[int, int], Iterator[Tensor]],
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """As `_paths`, for a population whose paths are its pool's, times those of its ratio to the pool."""
-    device, steps, pairs, lag = central.device, central.shape[2], (paths + 1) // 2, tied.ties.lag
-    shared, start = tied.shared(device, None, _FOR_MODELS), central.new_zeros(())
+    device = central.device
+    steps = central.shape[2]
+    pairs = (paths + 1) // 2
+    lag = tied.ties.lag
+    shared = tied.shared(device, None, _FOR_MODELS)
+    start = central.new_zeros(())
     draws = Draws(data, steps, pairs, tied.own, None, torch.ones_like(central[..., 0]), shared)
     if jump_off == "observed":
         expected = central[..., :1].exp() * latest_exposure(with_counts(data)).to(device)
@@ -244,9 +256,9 @@ def _following(
 def _outside_shocks(model: Model, data: MortalityData, observed: Tensor) -> tuple[Tensor, int | None]:
     """The log rates without the years that have any excess, since errors there are mostly a shock's; and with
     a shock term, the periods at the end through which the forecast's error has already grown."""
-    if (term := shock_term(model)) is None or not term.struck.any():
+    if (term := shock_term(model)) is None or not term.shock_years.any():
         return observed, None
-    struck = term.struck[: (last := int(term.calendar[2])) + 1].flip(0).cumprod(0).sum()
+    struck = term.shock_years[: (last := int(term.calendar[2])) + 1].flip(0).cumprod(0).sum()
     felt = term.excess.flatten(0, 1).any(0).to(observed.device)
     return observed.where(~felt, torch.nan), len(data.years) - 1 - last + math.ceil(
         int(struck) * _HIDDEN_BY_SHOCK

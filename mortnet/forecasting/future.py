@@ -9,18 +9,20 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from mortnet.adjustments.reference.ratio import reference_ratio
 from mortnet.core.fits import fitted_log_rates
-from mortnet.core.jump_off import Observed
-from mortnet.core.model import Model, added, reference_ratio, with_terms
+from mortnet.core.model import Model
+from mortnet.core.offsets import offset_at, with_offsets
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError, warn
-from mortnet.forecasting.doubts import refit_warnings
 from mortnet.forecasting.drawing import simulated_rates
-from mortnet.forecasting.projection import project_point
+from mortnet.forecasting.plausibility import refit_warnings
+from mortnet.forecasting.point import project_point
 from mortnet.forecasting.scenarios import ScenarioEffect
 from mortnet.kernels.likelihood import to_rates
 from mortnet.limits import MEGABYTE
+from mortnet.modelling.jump_off import Observed
 from mortnet.settings.questions import Scenario
 
 _BYTES = 8
@@ -94,9 +96,9 @@ class Future:
         if not self.scenarios:
             return None
         jump_off = fitted_log_rates(self.model, self.data)[..., -1:] + self.shift
-        without_shock = with_terms(self.model, reference_ratio=reference_ratio(self.model))
+        without_shock = with_offsets(self.model, reference_ratio=reference_ratio(self.model))
         starts = {
-            name: to_rates(jump_off + added(model, self.data.axes.years[-1:]))
+            name: to_rates(jump_off + offset_at(model, self.data.axes.years[-1:]))
             for name, model in (("today", self.model), ("today_without_shock", without_shock))
         }
         return ScenarioEffect.of(self.scenarios, self.data, self.steps, starts)

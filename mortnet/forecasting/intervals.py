@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mortnet.data.axes import Floats, Mask
 from mortnet.data.container import MortalityData
-from mortnet.forecasting.projection import expectancy, finite, with_total
+from mortnet.forecasting.point import expectancy, finite, with_total
 from mortnet.kernels.batching import blocks
 
 # A life table takes one operation for each age, so small ones are made several years at a time.
@@ -53,7 +53,9 @@ def bands(
     ages: slice = slice(None),
 ) -> tuple[Interval, Interval]:
     """Of rates [cause, age, step] with their total, and of life expectancy at these `ages`."""
-    rate_ends, expectancy_ends, point = [], [], with_total(point, data)
+    rate_ends = []
+    expectancy_ends = []
+    point = with_total(point, data)
     totals: list[Tensor] = []
     for step, (rates, total) in enumerate(paths, start=1):
         parts = [rates, rates.sum(0, keepdim=True)] if data.axes.by_cause else [rates]
@@ -61,7 +63,8 @@ def bands(
         if step < point.shape[2] and len(totals) < _TABLE_BYTES // total.nbytes:
             totals.append(total.clone())
             continue
-        together, totals = torch.stack([*totals, total], 1) if totals else total[:, None], []
+        together = torch.stack([*totals, total], 1) if totals else total[:, None]
+        totals = []
         expectancy_ends += [*np.moveaxis(interval_ends(expectancy(together, data)[ages], level), 2, 0)]
     return band(point.numpy(), rate_ends), band(expectancy(point[-1], data)[ages].numpy(), expectancy_ends)
 
@@ -70,9 +73,11 @@ def interval_ends(values: Tensor, level: float) -> np.ndarray:
     """[2, ...]: the quantiles of the last axis. A whole sort is several times faster than np.quantile."""
     if values.ndim > 1 and len(parts := blocks(values, 0)) > 1:
         return np.concatenate([interval_ends(values[block], level) for block in parts], axis=1)
-    ordered, paths = np.sort(values.numpy(), axis=-1), values.shape[-1]
+    ordered = np.sort(values.numpy(), axis=-1)
+    paths = values.shape[-1]
     below, share = divmod((1 - level / 100) / 2 * (paths - 1), 1)
-    near, far = [int(below), paths - 1 - int(below)], [int(below) + 1, paths - 2 - int(below)]
+    near = [int(below), paths - 1 - int(below)]
+    far = [int(below) + 1, paths - 2 - int(below)]
     ends = (1 - share) * ordered[..., near] + share * ordered[..., far]
     # NaN is sorted last, and must not go unseen.
     return np.moveaxis(np.where(np.isnan(ordered[..., -1:]), np.nan, ends), -1, 0)

@@ -9,20 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mortnet.adjustments.shocks.term import shock_term
 from mortnet.core.fits import Fits, as_fits
-from mortnet.core.joint import member_of
-from mortnet.core.jump_off import Observed, point_forecast
-from mortnet.core.model import Model, added, shock_term, with_terms
+from mortnet.core.joint import joint_model, population_model
+from mortnet.core.model import Model
+from mortnet.core.offsets import offset_at, with_offsets
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, rates_from
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.populations import Populations
 from mortnet.forecasting.future import Future
-from mortnet.forecasting.projection import latest_exposure
+from mortnet.forecasting.point import latest_exposure
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.draws import poisson, streams
 from mortnet.kernels.likelihood import to_rates
+from mortnet.modelling.jump_off import Observed, point_forecast
 
 if TYPE_CHECKING:
     from mortnet.training.runner import Runner
@@ -38,12 +40,16 @@ class NextYear:
     they were fitted, so the rates are without them."""
 
     def __init__(self, future: Future, draws: int, stream: int = 0) -> None:
-        self.future, self.data, term = future, future.data, shock_term(future.model)
-        model = with_terms(future.model, shock_term=term and term.changed({"frequency": 0}))
+        self.future = future
+        self.data = future.data
+        term = shock_term(future.model)
+        model = with_offsets(future.model, shock_term=term and term.changed({"frequency": 0}))
         drawing = {**future.drawing, "paths": draws, "interval": "underlying", "experience": None}
         first = Future(model, self.data, 1, drawing, future.further)
         #: [draw, cause, age, 1].
-        self.log_rate = next(first.drawn())[0].movedim(2, 0)[..., None].log() - added(model, first.axes.years)
+        self.log_rate = next(first.drawn())[0].movedim(2, 0)[..., None].log() - offset_at(
+            model, first.axes.years
+        )
         self._exposure = latest_exposure(with_counts(self.data))
         chance = streams([future.drawing["seed"], 3, stream], self._exposure.device, 1)[0]
         self._deaths = poisson(to_rates(self.log_rate) * self._exposure, chance).numpy()
@@ -55,7 +61,8 @@ class NextYear:
 
     def table(self, draw: int) -> MortalityData:
         """The data with that year added."""
-        data, deaths = self.data, self._deaths[draw]
+        data = self.data
+        deaths = self._deaths[draw]
         rates = np.concatenate([data.rates, rates_from(deaths, self._exposure.numpy())], 2)
         counted = None if data.deaths is None else np.concatenate([data.deaths, deaths], 2)
         return replace(data, axes=self._axes, rates=rates, deaths=counted, exposure=self._exposures, qx=None)
@@ -63,10 +70,11 @@ class NextYear:
     def totals(self, fits: Fits, tables: Sequence[MortalityData], draws: slice) -> Tensor:
         """All-cause rates [age, step, draw]: those drawn, and then the forecast of the refit to them."""
         future = self.future
-        seen, steps = Observed.by(future.model, [*tables]), future.steps - 1
+        seen = Observed.by(future.model, [*tables])
+        steps = future.steps - 1
         ahead = point_forecast(fits, seen, steps, future.drawing["jump_off"])[0]
         rates = to_rates(
-            torch.cat([self.log_rate[draws], ahead], 3).add_(added(future.model, future.axes.years))
+            torch.cat([self.log_rate[draws], ahead], 3).add_(offset_at(future.model, future.axes.years))
         )
         if future.effect:
             rates = future.effect(rates)
@@ -77,7 +85,8 @@ def refitted(
     model: Model, future: Future, draws: int, seed: int, runner: "Runner", stream: int = 0
 ) -> Tensor:
     """`NextYear.totals` for every draw. They are NaN where a refit did not converge."""
-    year, parts = NextYear(future, draws, stream), []
+    year = NextYear(future, draws, stream)
+    parts = []
     held = _COPIES * (future.data.rates.nbytes + future.point.nbytes)
     runner.announce("value at risk")
     for chunk in chunks(draws, held, runner.device, _CACHE_BYTES):
@@ -99,18 +108,20 @@ def jointly_refitted(
     runner: "Runner",
 ) -> list[Tensor]:
     """The same for each of the `futures`, which come after the place of their population in the `data`."""
-    years, parts = [(at, NextYear(future, draws, at)) for at, future in futures], []
+    years = [(at, NextYear(future, draws, at)) for at, future in futures]
+    parts = []
     runner.announce("value at risk")
     for draw in range(draws):
         tables = {at: year.table(draw) for at, year in years}
         longer = replace(data, members=tuple(tables.get(at, table) for at, table in enumerate(data.members)))
-        joint = given.cloned().jointly()
+        joint = joint_model(given)
         assert joint is not None
         steps = min(year.future.steps for _, year in years) - 1
         ahead = runner.joint_forecaster(runner.train_jointly(joint, longer, seed), longer, steps, seed)
         own = slice(draw, draw + 1)
         found = [
-            year.totals(as_fits(member_of(ahead, at), tables[at]), [tables[at]], own) for at, year in years
+            year.totals(as_fits(population_model(ahead, at), tables[at]), [tables[at]], own)
+            for at, year in years
         ]
         parts.append([each if joint.converged else each * torch.nan for each in found])
     return [torch.cat(each, 2) for each in zip(*parts, strict=True)]

@@ -35,11 +35,13 @@ _PERIODS_PER_LAG = 4
 # The misfit at the jump-off is judged from this many recent periods.
 _RECENT = 5
 # The most that is believed without proof: of a year's change in a log rate, and of a misfit at the jump-off.
-_ORDINARY_STEP, _ORDINARY_START = 0.03**2, 0.15**2
+_ORDINARY_STEP = 0.03**2
+_ORDINARY_START = 0.15**2
 # Chance passes for proof with a probability of about exp(-this).
 _PROOF = 6.0
 # The variance of a year's change in all rates together, which this many deaths a year can show unaided.
-_COMMON_STEP, _ENOUGH_DEATHS = 0.02**2, 5000
+_COMMON_STEP = 0.02**2
+_ENOUGH_DEATHS = 5000
 
 
 @dataclass(frozen=True)
@@ -73,12 +75,12 @@ class ErrorModel:
         """
         years = (~observed.isnan()).flatten(0, 1).any(0).nonzero()[:, 0]
         window = slice(int(years[0]), int(years[-1]) + 1)
-        unseen, span = observed.shape[2] - window.stop, window.stop - window.start - 1
-        known, fitted = ~observed[..., window].isnan(), fitted[..., window]
-        residual, deaths = (
-            (observed[..., window] - fitted).where(known, 0.0),
-            fitted.exp() * exposure[:, window],
-        )
+        unseen = observed.shape[2] - window.stop
+        span = window.stop - window.start - 1
+        known = ~observed[..., window].isnan()
+        fitted = fitted[..., window]
+        residual = (observed[..., window] - fitted).where(known, 0.0)
+        deaths = fitted.exp() * exposure[:, window]
         # The variance of a log count is 1/deaths, until zeros, which count as half a death, cap it.
         noise = (1 / deaths).clamp(max=0.5).where(known & counted, 0.0)
         # However few the deaths, that over the lesser of the observed and the fitted ones bounds it.
@@ -103,7 +105,8 @@ class ErrorModel:
     def weights(self, steps: int, pairs: int, generator: torch.Generator) -> Iterator[Tensor]:
         """[draw, pair] for each coming period in turn: times `rows`, they are the pairs' errors."""
         shock = partial(row_weights, generator=generator, draws=pairs)
-        drift, start = shock(self.step) / self.span**0.5, shock(self.start)
+        drift = shock(self.step) / self.span**0.5
+        start = shock(self.start)
         for walked in departures(drift, partial(shock, self.step), self.unseen, steps):
             yield torch.cat([start.T, walked.T], 1).T
 
@@ -136,7 +139,7 @@ class _Noisy:
         return (_mean(self.bound - self.noise, self.known) + 2 * spread / count).where(count > 0, torch.inf)
 
 
-def _proven(variance: Tensor, chance: Tensor, ordinary: float) -> Tensor:
+def _thresholded_variance(variance: Tensor, chance: Tensor, ordinary: float) -> Tensor:
     """A variance, cut to the `ordinary` one where `chance` could give it, and whole from twice that on."""
     return variance.minimum((variance * (variance / chance - 1).clamp(0, 1)).clamp(min=ordinary))
 
@@ -153,7 +156,7 @@ def _start(residuals: _Noisy, jump_off: str) -> Tensor:
     if jump_off == "observed":
         return unit(residuals.values) * latest.sqrt()
     recent = residuals.last(_RECENT)
-    misfit = _proven(recent.beyond_noise(), recent.chance(), _ORDINARY_START)
+    misfit = _thresholded_variance(recent.beyond_noise(), recent.chance(), _ORDINARY_START)
     if jump_off == "smoothed":
         # It is no further off than the fit, or than the last year's rate would be.
         misfit = misfit.minimum(latest)
@@ -175,12 +178,13 @@ def _walk(
 
     # Taking out the drift takes the share lag / span of a random walk's variance with it.
     periods = lag * (1 - lag / span)
-    trend, misfit = _mean(fitted_change.square(), usable) / periods, changes.beyond_noise() / lag
+    trend = _mean(fitted_change.square(), usable) / periods
+    misfit = changes.beyond_noise() / lag
     # A fit of high rank follows the noise where deaths are few. So no series may be more volatile than
     # the observed changes, less their noise, show for it or on average for its cause.
     own = replace(changes, values=fitted_change + changes.values).beyond_noise() / periods
     most = own.maximum(_mean(own.mT, weight.mT))
-    proven = partial(_proven, chance=changes.chance() / periods, ordinary=ordinary)
+    proven = partial(_thresholded_variance, chance=changes.chance() / periods, ordinary=ordinary)
     credible = (proven(trend) / trend).where(trend > 0, 1.0).sqrt()
     of_trend = unit(fitted_change) * trend.sqrt()
     if with_trend:

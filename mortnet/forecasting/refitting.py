@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 
 from mortnet.core.fits import as_fits
-from mortnet.core.hindcasts import REACH, Hindcasts, first_periods, inner_lengths
-from mortnet.core.joint import member_of
-from mortnet.core.jump_off import Observed, point_forecast
-from mortnet.core.model import Model
+from mortnet.core.joint import joint_model, population_model
+from mortnet.core.model import Hindcasts, Model
 from mortnet.core.needs import check_needs, usable_populations
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
@@ -17,6 +15,8 @@ from mortnet.data.labelled import Label
 from mortnet.data.pooling import pooled
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
+from mortnet.modelling.hindcasts import HINDCAST_HORIZON, first_periods, inner_lengths
+from mortnet.modelling.jump_off import Observed, point_forecast
 
 if TYPE_CHECKING:
     from mortnet.training.runner import Runner
@@ -34,7 +34,8 @@ def refitted_hindcasts(
 ) -> Hindcasts:
     """Origins that the model cannot be fitted up to, or at which it does not converge, are left out."""
     parts = [first_periods(data, length) for length in inner_lengths(model.masked(data))]
-    parts, steps = [part for part in parts if _can_fit(model, part)], data.axes.steps(REACH)
+    parts = [part for part in parts if _can_fit(model, part)]
+    steps = data.axes.steps(HINDCAST_HORIZON)
     length = torch.tensor([len(part.years) for part in parts], dtype=torch.long, device="cpu")
     if not parts:
         return Hindcasts(
@@ -74,10 +75,12 @@ def joint_hindcasts(
     given: Model, data: Populations, jump_off: str, seed: int, runner: "Runner"
 ) -> dict[Label, Hindcasts]:
     """Of each population, from joint fits to them all up to each origin."""
-    steps, made = data.axes.steps(REACH), {label: list[tuple[int, Tensor]]() for label in data}
+    steps = data.axes.steps(HINDCAST_HORIZON)
+    made = {label: list[tuple[int, Tensor]]() for label in data}
     runner.announce("calibration")
     for length in inner_lengths(pooled(data.members, data.axes, data.source)):
-        origin, joint = data.axes.years[length - 1], given.cloned().jointly()
+        origin = data.axes.years[length - 1]
+        joint = joint_model(given)
         try:
             part = usable_populations(
                 given.spec, given.given, data.select(years=(data.axes.years[0], origin)), True
@@ -88,7 +91,7 @@ def joint_hindcasts(
         ahead = runner.joint_forecaster(runner.train_jointly(joint, part, seed), part, steps, seed)
         for at, (label, table) in enumerate(part.items()):
             if table.years[-1] == origin < data[label].years[-1] and joint.converged and ahead.converged:
-                model = member_of(ahead, at)
+                model = population_model(ahead, at)
                 log_rate = point_forecast(
                     as_fits(model, table), Observed.by(model, [table]), steps, jump_off
                 )[0, 0]

@@ -6,19 +6,22 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mortnet.core.hindcasts import REACH
 from mortnet.core.model import Draws, Model
-from mortnet.forecasting.dependence import Tied
+from mortnet.forecasting.dependence import CorrelatedSampler
+from mortnet.modelling.hindcasts import HINDCAST_HORIZON
 
 
-def in_tied_order(model: Model, draws: Draws, tied: Tied, weight: Tensor) -> Iterator[Tensor] | None:
+def in_tied_order(
+    model: Model, draws: Draws, tied: CorrelatedSampler, weight: Tensor
+) -> Iterator[Tensor] | None:
     """Draw the model's errors, with the paths reordered so that they move with the other populations'.
 
     A rotation among the paths would tie them too, but would make their distribution normal. So whole paths
     change places (Iman and Conover 1982): their overall errors after ten years, with these weights [cause,
     age], get the ranks of tied normal numbers. Those errors come from a trial draw with the same seeds.
     """
-    steps, device = draws.data.axes.steps(REACH), weight.device
+    steps = draws.data.axes.steps(HINDCAST_HORIZON)
+    device = weight.device
     trial = replace(
         draws, steps=steps, generator=_copy(draws.generator), shared=draws.shared and _copy(draws.shared)
     )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mortnet.data.container import MortalityData
-from mortnet.data.table_cells import scenario_cells
+from mortnet.data.periods import scenario_cells
 from mortnet.settings.questions import Scenario
 
 
@@ -29,7 +29,8 @@ class ScenarioEffect:
 
         `starts` has the rates [cause, age, 1] that a target starts from, for each value of `relative_to`.
         """
-        last, today = int(data.years[-1]), starts["today"]
+        last = int(data.years[-1])
+        today = starts["today"]
         years = today.new_tensor(data.axes.future(steps * data.year_step).years)
         factor = today.new_ones(*today.shape[:2], steps)
         target = torch.zeros_like(factor)

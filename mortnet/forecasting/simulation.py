@@ -3,10 +3,11 @@
 import torch
 
 from mortnet.core.fits import as_fits
-from mortnet.core.model import Model, added
+from mortnet.core.model import Model
+from mortnet.core.offsets import offset_at
 from mortnet.data.container import MortalityData, rates_from
 from mortnet.errors import MortnetError
-from mortnet.forecasting.projection import latest_exposure
+from mortnet.forecasting.point import latest_exposure
 from mortnet.kernels.draws import poisson, streams
 from mortnet.kernels.likelihood import to_rates
 from mortnet.settings.options import PEOPLE
@@ -18,15 +19,17 @@ def simulate_from(
 ) -> MortalityData:
     if data.exposure is None:
         raise MortnetError(f"a simulation needs exposures, and {data.source} has only rates")
-    axes, exposure = data.axes.future(horizon), latest_exposure(data)
+    axes = data.axes.future(horizon)
+    exposure = latest_exposure(data)
     if population is not None:
         people = PEOPLE.check("population", population)
         exposure = exposure * people * axes.year_step / exposure.sum()
     exposure = exposure.expand(-1, len(axes.years)).contiguous()
     # Two streams, so that populations of any size have the same true rates.
-    (walk, chance), steps = streams(seed, exposure.device), len(axes.years)
+    (walk, chance) = streams(seed, exposure.device)
+    steps = len(axes.years)
     log_rate = model.simulate_errors(steps, walk) + as_fits(model, data).project(steps)[0]
-    log_rate = log_rate + added(model, axes.years)
+    log_rate = log_rate + offset_at(model, axes.years)
     deaths = poisson(to_rates(log_rate) * exposure, chance).numpy()
     source = f"population simulated from {model.name} on {data.source}"
     return MortalityData(

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from mortnet.adjustments.shocks.term import shock_term
+from mortnet.adjustments.shocks.years import episodes
 from mortnet.core.fits import fitted_log_rates
-from mortnet.core.model import shock_term
 from mortnet.data.container import rough_weights
-from mortnet.data.shock_years import episodes
-from mortnet.data.table_cells import period_of, scenario_cells
+from mortnet.data.periods import period_of, scenario_cells
 from mortnet.forecasting.future import Future
 
 # A year with less excess mortality than this is an ordinary one.
@@ -27,7 +27,8 @@ def base_year_warnings(future: Future, year: int) -> list[str]:
 
 def today_warnings(future: Future) -> list[str]:
     """Warn of each scenario that is relative to rates of today which have an excess."""
-    last, has_term = future.data.axes.years[-1], shock_term(future.model) is not None
+    last = future.data.axes.years[-1]
+    has_term = shock_term(future.model) is not None
     advice = "scenario.relative_to=today_without_shock" + ("" if has_term else " with shocks=auto")
     excesses = [
         _excess(future, last, scenario_cells(scenario, future.data))
@@ -47,7 +48,8 @@ def _excess(future: Future, year: int, cells: tuple[list[int] | slice, slice]) -
 
     A model without a shock term has the largest excess of any shock that the data show in that year.
     """
-    data, term = future.data, shock_term(future.model)
+    data = future.data
+    term = shock_term(future.model)
     if term is None:
         shocks = episodes(data) if data.year_step == 1 else []
         return next((float(np.expm1(each.peak)) for each in shocks if year in each.years), 0.0)

@@ -28,7 +28,9 @@ class Sum(Derived):
 
     def __init__(self, models: Sequence[Model], members: Sequence[MortalityData], axes: Axes) -> None:
         super().__init__(models[0])
-        self.parts, self._first, self._step = torch.nn.ModuleList(models), axes.years[0], axes.year_step
+        self.parts = torch.nn.ModuleList(models)
+        self._first = axes.years[0]
+        self._step = axes.year_step
         self.converged = all(model.converged for model in models)
         self.register_buffer("shares", torch.from_numpy(exposure_shares(members, axes)))
 

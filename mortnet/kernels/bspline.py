@@ -28,7 +28,8 @@ class Basis:
 
 def cubic_bspline(offset: Tensor) -> tuple[Tensor, Tensor]:
     """The value and the slope of one function, at this many knots from its centre."""
-    outer, inner = (2 - offset.abs()).clamp(min=0), (1 - offset.abs()).clamp(min=0)
+    outer = (2 - offset.abs()).clamp(min=0)
+    inner = (1 - offset.abs()).clamp(min=0)
     return (outer**3 - 4 * inner**3) / 6, offset.sign() * (2 * inner**2 - outer**2 / 2)
 
 

@@ -26,14 +26,19 @@ def interpolate(series: Tensor, known: Tensor, *, extend: bool = False) -> Tenso
     """
     known = known.expand(*[1] * (series.ndim - known.ndim), *known.shape)
     size = series.shape[-1]
-    before, after = last_known(known), size - 1 - last_known(known.flip(-1)).flip(-1)
-    first, last = after[..., :1].clamp(max=size - 1), before[..., -1:].clamp(min=0)
+    before = last_known(known)
+    after = size - 1 - last_known(known.flip(-1)).flip(-1)
+    first = after[..., :1].clamp(max=size - 1)
+    last = before[..., -1:].clamp(min=0)
     outside = (before < 0) | (after >= size)
     if extend:
-        before, after = torch.where(outside, first, before), torch.where(outside, last, after)
+        before = torch.where(outside, first, before)
+        after = torch.where(outside, last, after)
     else:
-        before, after = torch.where(before < 0, first, before), torch.where(after >= size, last, after)
+        before = torch.where(before < 0, first, before)
+        after = torch.where(after >= size, last, after)
     series = series.where(known, 0.0)
-    start, end = series.take_along_dim(before, -1), series.take_along_dim(after, -1)
+    start = series.take_along_dim(before, -1)
+    end = series.take_along_dim(after, -1)
     position = torch.arange(size, dtype=series.dtype, device=series.device)
     return start + (end - start) * ((position - before) / (after - before).clamp(min=1))

@@ -17,9 +17,11 @@ _LEAST_DEATHS = 1e-9
 _SURPRISE_CAP = 8.0
 _VOLATILITY = (1e-4, 1e3)
 # Before a year is seen, its excess is this share of the last year's, give or take that one.
-_EXCESS_KEPT, _EXCESS_DOUBT = 0.6, 0.6
+_EXCESS_KEPT = 0.6
+_EXCESS_DOUBT = 0.6
 # A struck year's is free by this much, and by this multiple of its departure from the trend.
-_LEAST_EXCESS, _EXCESS_SCALE = 0.04, 1.3
+_LEAST_EXCESS = 0.04
+_EXCESS_SCALE = 1.3
 
 
 @dataclass(frozen=True)
@@ -110,20 +112,21 @@ def kalman_filter(
     """
     ages = deaths.shape[1]
     if isinstance(start, Filtered):
-        state, covariance, volatility = (
-            start.state[..., None],
-            start.covariance,
-            start.volatility[:, None, None],
-        )
+        state = start.state[..., None]
+        covariance = start.covariance
+        volatility = start.volatility[:, None, None]
     else:
-        state, covariance = start[..., None], dynamics.prior.expand(len(start), -1, -1)
+        state = start[..., None]
+        covariance = dynamics.prior.expand(len(start), -1, -1)
         volatility = start.new_ones(len(start), 1, 1)
     begun = torch.full_like(volatility, isinstance(start, Filtered), dtype=torch.bool)
     # From this year on, every series has begun.
     settled = (
         0 if isinstance(start, Filtered) else int(((exposure > 0).any(1).cumsum(1) == 0).sum(1).max()) + 1
     )
-    change, identity, excess = dynamics.walk + dynamics.shock, state.new_ones(ages).diag(), None
+    change = dynamics.walk + dynamics.shock
+    identity = state.new_ones(ages).diag()
+    excess = None
     for year, (dead, lived) in enumerate(zip(deaths.unbind(2), exposure.unbind(2), strict=True)):
         moved = dynamics.carried(covariance).addcmul_(volatility.sqrt(), dynamics.drift)
         moved[:, :ages, :ages].addcmul_(volatility, dynamics.walk)
@@ -132,20 +135,20 @@ def kalman_filter(
 
         spread = dynamics.read(covariance)
         variance = dynamics.read(spread.mT).mT.addcmul(volatility, dynamics.shock)
-        link, free, excess = (
-            dynamics.read(state)[..., 0],
-            None,
-            excess if shocks and shocks.felt[year] else None,
-        )
+        link = dynamics.read(state)[..., 0]
+        free = None
+        excess = excess if shocks and shocks.felt[year] else None
         if shocks and shocks.felt[year]:
             excess, free = _excess_prior(dead, lived, link, excess, shocks.struck[year], shocks.correlation)
-            link, variance = link + excess, variance + free
+            link = link + excess
+            variance = variance + free
         innovation, noise = _linearised(dead, lived, link, variance.diagonal(0, 1, 2))
         variance = variance.addcmul(identity, noise[..., None])
         root, failure = torch.linalg.cholesky_ex(variance)
         whitening = torch.linalg.solve_triangular(root, identity, upper=False)
         precision = whitening.mT @ whitening
-        score, usual = precision @ innovation, (precision * change).sum((1, 2), keepdim=True)
+        score = precision @ innovation
+        usual = (precision * change).sum((1, 2), keepdim=True)
         surprise = score.mT @ change @ score / usual
 
         extra = volatility * (surprise - dynamics.break_size).clamp(min=0)
@@ -159,7 +162,8 @@ def kalman_filter(
             root, failure = torch.linalg.cholesky_ex(variance.addcmul(extra, change))
             solved = torch.linalg.solve_triangular(root, spread, upper=False)
         gain = solved[..., :-1].mT
-        state, covariance = state + gain @ solved[..., -1:], covariance.baddbmm_(gain, gain.mT, alpha=-1)
+        state = state + gain @ solved[..., -1:]
+        covariance = covariance.baddbmm_(gain, gain.mT, alpha=-1)
         # A breakdown is NaN, for the fit to find with no wait in each period.
         state = state.where((failure == 0)[:, None, None], torch.nan)
 
@@ -172,7 +176,8 @@ def kalman_filter(
         evidence = (begun & has_data) * volatility * usual / (1 + volatility * usual)
         step = dynamics.learning_rate * evidence * (surprise.clamp(max=_SURPRISE_CAP) - 1)
         step = step if excess is None else 0 * step
-        volatility, begun = (volatility * step.exp()).clamp(*_VOLATILITY), begun | has_data
+        volatility = (volatility * step.exp()).clamp(*_VOLATILITY)
+        begun = begun | has_data
         yield Filtered(state[..., 0], covariance, volatility.flatten(), surprise.flatten(), excess)
 
 

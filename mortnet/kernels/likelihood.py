@@ -55,7 +55,8 @@ class Counts:
 
     def least_cost(self) -> Tensor:
         """The cost of a perfect fit."""
-        deaths, exposure = self.deaths, self.exposure.where(self.exposure > 0, 1.0)
+        deaths = self.deaths
+        exposure = self.exposure.where(self.exposure > 0, 1.0)
         own = -deaths.xlogy(deaths / exposure)
         if not self.binomial:
             return own + deaths
@@ -73,7 +74,8 @@ class Counts:
         """[member]."""
         if self.binomial:
             # Rounded, as in StMoMo, so that the figures can be compared with its own.
-            trials, deaths = self.exposure.round(), self.deaths.round()
+            trials = self.exposure.round()
+            deaths = self.deaths.round()
             constant = (trials + 1).lgamma() - (deaths + 1).lgamma() - (trials - deaths + 1).lgamma()
         else:
             constant = self.deaths.xlogy(self.exposure) - (self.deaths + 1).lgamma()

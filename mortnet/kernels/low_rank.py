@@ -60,13 +60,17 @@ def low_rank(
         else:
             # Refilling moves the leading subspace so little that one power step keeps up with it.
             loading = torch.linalg.qr(centred @ result.index[running].mT).Q.mT
-        index, total = loading @ centred, centred.square().sum((1, 2))
+        index = loading @ centred
+        total = centred.square().sum((1, 2))
         loss = total - index.square().sum((1, 2))
         fall = (last_loss - loss).where(missing.flatten(1).any(1), 0.0)
         settled = fall <= tolerance * loss + LOSS_RESOLUTION * total
 
-        result.level[running], result.loading[running], result.index[running] = level[..., 0], loading, index
-        result.converged[running], result.iterations[running] = settled, iteration
+        result.level[running] = level[..., 0]
+        result.loading[running] = loading
+        result.index[running] = index
+        result.converged[running] = settled
+        result.iterations[running] = iteration
         unsettled = nonzero_indices(~settled)
         if not len(unsettled) or iteration % _ITERATIONS_PER_REPORT == 0:
             change = (fall / loss.clamp(min=LOSS_RESOLUTION)).max()

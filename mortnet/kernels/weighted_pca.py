@@ -11,7 +11,8 @@ from mortnet.kernels.gaps import last_known
 from mortnet.kernels.scaling import sign_of_largest, unit
 
 # An eigenvalue under this share of the largest, or of the data's own size, is rounding.
-_NULL, _FLAT = 1e-14, 1e-26
+_NULL = 1e-14
+_FLAT = 1e-26
 
 
 @dataclass(frozen=True)

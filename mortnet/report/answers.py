@@ -76,15 +76,18 @@ def _asked(value: Value, moved: _Moved, population: str) -> Answer:
 
 
 def _expectancy(findings: Findings, forecast: Forecast, moved: _Moved, label: Label) -> Answer:
-    row, kannisto = findings.headline, findings.kannisto
-    age, kind = int(row["age"]), "Life" if forecast.ends_all or kannisto else "Truncated life"
+    row = findings.headline
+    kannisto = findings.kannisto
+    age = int(row["age"])
+    kind = "Life" if forecast.ends_all or kannisto else "Truncated life"
 
     def again(shift: Shift) -> float:
         whole = moved(shift)
         one = whole if isinstance(whole, Forecast) else whole[label]
         return float(one.life_expectancy(age, kannisto=kannisto)["e"].iloc[-1])
 
-    name, terms = f"{kind} expectancy at {age}", "on the death rates of that year"
+    name = f"{kind} expectancy at {age}"
+    terms = "on the death rates of that year"
     figures = float(row["e"]), float(row["lower"]), float(row["upper"])
     population = population_words(label) if label else ""
     return Answer(name, population, terms, int(row["year"]), *figures, 2, " years", again)

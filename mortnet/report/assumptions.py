@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from mortnet.actuarial.shifts import Shift
-from mortnet.core.long_run import LongRun
-from mortnet.core.model import shock_term
-from mortnet.core.shocks import ShockTerm
+from mortnet.adjustments.shocks.term import ShockTerm, shock_term
+from mortnet.core.description import LongRun
 from mortnet.data.labelled import Label
 from mortnet.errors import counted, listing
 from mortnet.forecasting.future import Future
@@ -89,12 +88,16 @@ def _faster(improvement: float, future: Future) -> Tensor:
 
 
 def _shocks(parts: Mapping[Label, Forecast]) -> Assumption:
-    title, spans, lingers, fading = "Pandemics and other shocks", {}, False, None
+    title = "Pandemics and other shocks"
+    spans = {}
+    lingers = False
+    fading = None
     for label, one in parts.items():
         if (term := shock_term(one.model)) is not None:
             first, step, last = term.calendar.tolist()
             spans[label] = _spans(term)
-            lingers, fading = lingers or bool(term.at((first + step * last,)).any()), term.fading
+            lingers = lingers or bool(term.at((first + step * last,)).any())
+            fading = term.fading
     words = ["No year is set aside as a shock, so every year that was fitted counts in the trend."]
     if any(spans.values()):
         words = [_kept_out({label: spans.get(label, ()) for label in parts})]
@@ -116,7 +119,7 @@ def _shocks(parts: Mapping[Label, Forecast]) -> Assumption:
 def _spans(term: ShockTerm) -> tuple[str, ...]:
     """The runs of struck years, the latest first."""
     first, step, _ = term.calendar.tolist()
-    years = first + step * np.flatnonzero(term.struck.numpy())
+    years = first + step * np.flatnonzero(term.shock_years.numpy())
     runs = np.split(years, np.flatnonzero(np.diff(years) > step) + 1) if len(years) else []
     return tuple("\N{EN DASH}".join(map(str, dict.fromkeys([run[0], run[-1]]))) for run in runs[::-1])
 

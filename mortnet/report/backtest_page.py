@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortnet.core.plain_names import plain_name
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.evaluation.backtest import Backtest
@@ -14,6 +13,7 @@ from mortnet.evaluation.backtest_plan import Entry
 from mortnet.report.html import render
 from mortnet.report.plain_warnings import plain_warnings
 from mortnet.report.words import capitalised, population_words, shown_horizons, title_words
+from mortnet.settings.plain_names import plain_name
 from mortnet.settings.published import SHOWN, Published
 
 #: A metric, its heading, the factor by which it is shown, and whether the lowest is the best.

@@ -13,7 +13,7 @@ from mortnet.data.container import largest_first, years_with_data
 from mortnet.data.labelled import Label
 from mortnet.demography.life_table import life_expectancy
 from mortnet.errors import MortnetError, quietly
-from mortnet.forecasting.projection import with_total
+from mortnet.forecasting.point import with_total
 from mortnet.report import plots
 from mortnet.report.findings import Findings, leading
 from mortnet.report.words import cause_words
@@ -51,7 +51,8 @@ def _cells(forecast: Forecast) -> int:
 
 def population_data(forecast: Forecast, findings: Findings) -> dict[str, Any]:
     """Each array is [age, year]. `other` is the scenario, or the forecast without the one that it has."""
-    data, other = forecast.fit.data, findings.scenario
+    data = forecast.fit.data
+    other = findings.scenario
     if other is None and forecast.scenarios:
         other = forecast.point().under(())
     expectancy = {name: _wide(findings.expectancy, name, forecast) for name in ("e", "lower", "upper")}
@@ -109,7 +110,8 @@ def _wide(table: pd.DataFrame, column: str, forecast: Forecast) -> Floats:
 
 
 def _observed_expectancy(forecast: Forecast, kannisto: bool) -> Floats:
-    data, grid = forecast.fit.data, forecast.surface.grid(kannisto)
+    data = forecast.fit.data
+    grid = forecast.surface.grid(kannisto)
     past = forecast.surface.past.sum(0).T[-_PAST:]
     try:
         if kannisto:

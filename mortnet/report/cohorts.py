@@ -10,7 +10,8 @@ from mortnet.results.forecast import Forecast
 
 # The most rates, on all the paths to the end of the lives, for an interval at the oldest age that is asked
 # for, and at a younger one. A second draws about 30 million.
-_MOST_RATES, _MOST_IF_YOUNGER = 120_000_000, 30_000_000
+_MOST_RATES = 120_000_000
+_MOST_IF_YOUNGER = 30_000_000
 
 #: By year and age: `e`, and perhaps `lower` and `upper`.
 Cohorts = dict[tuple[int, int], dict[str, float]]
@@ -26,9 +27,11 @@ def cohort_expectancy(
     """
     if forecast.surface.future is None or forecast.surface.future.is_refit:
         return {}
-    model, single = forecast.origin or forecast, forecast.surface.grid(kannisto, single=True).ages
+    model = forecast.origin or forecast
+    single = forecast.surface.grid(kannisto, single=True).ages
     # Splitting groups into single ages costs about as much as drawing that many.
-    cells, top = max(model.rate[..., 0].size, len(single)), single[-1]
+    cells = max(model.rate[..., 0].size, len(single))
+    top = single[-1]
     each_year = populations * model.paths * cells / forecast.axes.year_step
     most = dict.fromkeys(ages, _MOST_IF_YOUNGER) | {ages[-1]: _MOST_RATES}
     banded = [age for age in ages if each_year * (years[-1] - years[0] + top - age) <= most[age]]

@@ -19,7 +19,8 @@ from mortnet.settings.questions import find_causes
 
 # Up to this many populations have bands, and up to the second a colour each. More are coloured by their
 # group.
-_WITH_BANDS, _WITH_NAMES = 3, 10
+_WITH_BANDS = 3
+_WITH_NAMES = 10
 # Of more populations than this, a chart with a row for each names only some.
 _MOST_ROWS = 60
 
@@ -31,7 +32,8 @@ def overlaid(data: Populations, series: Mapping[Label, Series], finish: Callable
     """Of a few populations, each with its band. Of many, thin lines behind the bands of their sums."""
     figure, panel = canvas.canvas(canvas.WIDE)
     groups = peer_groups(data)
-    few, named = len(data) <= _WITH_BANDS, len(data) <= _WITH_NAMES
+    few = len(data) <= _WITH_BANDS
+    named = len(data) <= _WITH_NAMES
     shades = {
         data.labels[at]: canvas.colour(at if named else number)
         for number, group in enumerate(groups.values())
@@ -71,7 +73,8 @@ def _distinct(labels: Sequence[Label]) -> list[str]:
 
 def residuals(fit: PopulationsFit, cause: str) -> Figure:
     """Each population's deaths in each year against the fit's, in standard deviations of the count."""
-    years, labels = fit.data.years, fit.data.labels[:: -(-len(fit.data) // (2 * _MOST_ROWS))]
+    years = fit.data.years
+    labels = fit.data.labels[:: -(-len(fit.data) // (2 * _MOST_ROWS))]
     values = np.full((len(labels), len(years)), np.nan)
     for row, label in enumerate(labels):
         data = with_counts(fit[label].data)
@@ -82,7 +85,8 @@ def residuals(fit: PopulationsFit, cause: str) -> Figure:
         values[row, np.isin(years, data.years)] = surprise[np.isin(data.years, years)]
     figure, panel = canvas.canvas(canvas.WIDE, max(2.4, 0.9 + 0.15 * min(len(labels), _MOST_ROWS)))
     panel.grid(False)
-    reach, every = max(4.0, float(np.nanquantile(np.abs(values), 0.95))), -(-len(labels) // _MOST_ROWS)
+    reach = max(4.0, float(np.nanquantile(np.abs(values), 0.95)))
+    every = -(-len(labels) // _MOST_ROWS)
     extent = years[0], years[-1] + fit.data.year_step, len(labels) - 0.5, -0.5
     shades = colormaps["RdBu_r"].with_extremes(bad="0.8")
     image = panel.imshow(

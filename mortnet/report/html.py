@@ -11,8 +11,8 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from mortnet._version import __version__
-from mortnet.core.plain_names import plain_name
 from mortnet.report import words
+from mortnet.settings.plain_names import plain_name
 
 
 def render(template: str, charts: Mapping[str, Any], **values: Any) -> str:

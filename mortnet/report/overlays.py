@@ -29,10 +29,8 @@ def observed(data: MortalityData, cause: str = TOTAL, over: str = "year") -> Fig
     Example:
         >>> mortnet.plots.observed(mortnet.simulate(), over="age")
     """
-    rates, by_year = (
-        _observed(_one(data, MortalityData), cause),
-        Rule(words=("year", "age")).check("over", over) == "year",
-    )
+    rates = _observed(_one(data, MortalityData), cause)
+    by_year = Rule(words=("year", "age")).check("over", over) == "year"
     places = np.arange(len(data.ages)) if by_year else np.flatnonzero(years_with_data(data))
     shown = np.unique(places[np.linspace(0, len(places) - 1, _LINES).round().astype(int)])
     figure, panel = canvas.canvas(canvas.WIDE)
@@ -76,7 +74,8 @@ def overlay(
         raise MortnetError('give the forecasts by their labels, as in {"lc": forecast}')
     each = [_one(forecast, Forecast) for forecast in forecasts.values()]
     data = each[0].fit.data if data is None else _one(data, MortalityData)
-    age, (figure, panel) = int(data.ages[0]) if age is None else age, canvas.canvas(canvas.WIDE)
+    age = int(data.ages[0]) if age is None else age
+    (figure, panel) = canvas.canvas(canvas.WIDE)
     at = AgeGrid.of(data, False).position("age", age)
     if cause is None:
         if (

@@ -9,15 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from mortnet.core.plain_names import plain_name
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData, years_with_data
-from mortnet.data.diagnostics import coding_break_notes
 from mortnet.data.labelled import SEX, Label, gathered, name_of, of_each
 from mortnet.data.log_rates import gap_notes
 from mortnet.data.pooling import peer_groups
 from mortnet.data.populations import Populations
 from mortnet.errors import warn
+from mortnet.estimation.diagnostics import coding_break_notes
 from mortnet.evaluation.criterion import score_in_words
 from mortnet.files import FilePath, write_atomically
 from mortnet.report import plots
@@ -41,6 +40,7 @@ from mortnet.results.fit import Fit
 from mortnet.results.forecast import Forecast
 from mortnet.results.populations_fit import PopulationsFit
 from mortnet.results.populations_forecast import PopulationsForecast
+from mortnet.settings.plain_names import plain_name
 from mortnet.settings.questions import KANNISTO, checked_title
 from mortnet.threads import limit_threads
 
@@ -89,12 +89,17 @@ def render_report(
 ) -> str:
     """`words` are the command's."""
     origin = forecast.origin or forecast
-    fit, data, described = origin.fit, forecast.fit.data, plots.descriptions(origin)
+    fit = origin.fit
+    data = forecast.fit.data
+    described = plots.descriptions(origin)
     ages = [age for age in dict.fromkeys([int(data.ages[0]), _PENSION_AGE]) if age in data.ages]
     if isinstance(forecast, Forecast):
-        template, own, shown = "report", _of_one(forecast, findings, ages), [("", forecast, findings)]
+        template = "report"
+        own = _of_one(forecast, findings, ages)
+        shown = [("", forecast, findings)]
     else:
-        template, own = "populations", _of_several(forecast, findings, ages) | {"joint": summary["joint"]}
+        template = "populations"
+        own = _of_several(forecast, findings, ages) | {"joint": summary["joint"]}
         shown = [
             (population_words(label), forecast[label], findings.each[label])
             for label in charted(forecast, findings)
@@ -102,7 +107,8 @@ def render_report(
     populations = [{"name": name} | population_data(one, found) for name, one, found in shown]
     names = {name for each in described for name in each.raw_names}
     plainly = partial(in_plain_words, names=names)
-    search, opening = _search(tuning), answers(forecast, findings)
+    search = _search(tuning)
+    opening = answers(forecast, findings)
     charts = {
         "populations": populations,
         "level": f"{forecast.level:g}%",
@@ -155,7 +161,8 @@ def _picture_title(title: str) -> str:
 
 
 def _of_one(forecast: Forecast, findings: Findings, ages: list[int]) -> dict[str, Any]:
-    years, rows = round_years(forecast.years.tolist()), findings.expectancy.to_dict("records")
+    years = round_years(forecast.years.tolist())
+    rows = findings.expectancy.to_dict("records")
     return {
         "years": years,
         "expectancy": {(row["year"], row["age"]): row for row in rows if row["age"] in ages},
@@ -164,16 +171,17 @@ def _of_one(forecast: Forecast, findings: Findings, ages: list[int]) -> dict[str
 
 
 def _of_several(forecast: PopulationsForecast, findings: Findings, ages: list[int]) -> dict[str, Any]:
-    data, each, year = forecast.fit.data, findings.each, int(forecast.years[-1])
-    groups, gaps = (
-        peer_groups(data),
-        [] if findings.gaps is None else findings.gaps.query("year == @year").to_dict("records"),
-    )
+    data = forecast.fit.data
+    each = findings.each
+    year = int(forecast.years[-1])
+    groups = peer_groups(data)
+    gaps = [] if findings.gaps is None else findings.gaps.query("year == @year").to_dict("records")
     against = {(tuple(row[name] for name in data.by), row["against"]): row for row in gaps}
     peers = {data.labels[at]: name_of(whole) for whole, group in groups.items() for at in group}
 
     def row(label: Label) -> dict[str, Any]:
-        one, table = forecast[label], each[label].expectancy
+        one = forecast[label]
+        table = each[label].expectancy
         ahead = {cell["age"]: cell for cell in table[table["year"] == one.years[-1]].to_dict("records")}
         last = int(one.fit.data.years[years_with_data(one.fit.data)][-1])
         cohort = cohort_expectancy(one, [forecast.valuation_year], ages[-1:], findings.kannisto, len(each))

@@ -26,8 +26,10 @@ def plain_warnings(warnings: Iterable[str], names: Iterable[str]) -> list[str]:
 
 def without_keys(text: str) -> str:
     """The advice on which key to set is left out, and a key that is part of the statement is put in words."""
-    key, (statement, *rest) = _key(), re.split(r"; (?![^()]*\))", re.sub(rf" \({_key().pattern}\)", "", text))
-    text, others = "; ".join([statement, *(part for part in rest if not key.search(part))]), ""
+    key = _key()
+    (statement, *rest) = re.split(r"; (?![^()]*\))", re.sub(rf" \({_key().pattern}\)", "", text))
+    text = "; ".join([statement, *(part for part in rest if not key.search(part))])
+    others = ""
     if rest and key.search(rest[-1]) and (more := re.search(r" \(and similarly .*\)$", rest[-1])):
         others = more[0]
     return key.sub(_in_words, text) + others

@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mortnet.actuarial.life_tables import expectancy_frame
+from mortnet.adjustments.shocks.description import ExcessDescription
+from mortnet.adjustments.shocks.term import shock_term
 from mortnet.charts import canvas
 from mortnet.core.description import Description
-from mortnet.core.excess import ExcessDescription
-from mortnet.core.model import shock_term
 from mortnet.data.axes import TOTAL, Floats, Integers
 from mortnet.data.container import years_with_data
 from mortnet.data.labelled import Label, of_each
@@ -22,7 +22,7 @@ from mortnet.data.log_rates import log_rates
 from mortnet.errors import MortnetError, warn
 from mortnet.evaluation.backtest import Backtest
 from mortnet.evaluation.tuning import Tuning
-from mortnet.forecasting.projection import with_total
+from mortnet.forecasting.point import with_total
 from mortnet.report import comparisons
 from mortnet.report.comparisons import Series
 from mortnet.report.words import briefly
@@ -38,7 +38,8 @@ _PER = 100_000
 # The groups nearest to these ages are drawn; data that have few of them get an even spread.
 _SHOWN_AGES = (0, 25, 45, 65, 85)
 # The ends of a residual map's scale: in standard deviations of a count, or without counts in log rates.
-_DEVIANCE_REACH, _LOG_REACH = 4.0, 0.2
+_DEVIANCE_REACH = 4.0
+_LOG_REACH = 0.2
 _CAUSES_APART = 9
 _COMPARED_AGE = 65
 
@@ -75,7 +76,7 @@ def _check_kind(given: object, kinds: tuple[type, ...], wanted: str) -> None:
 def _leading(forecast: Forecast | PopulationsForecast) -> Forecast:
     """Return the forecast itself, or the last of several populations', which is any whole of them."""
     check_is_forecast(forecast)
-    return forecast.item(len(forecast) - 1) if isinstance(forecast, PopulationsForecast) else forecast
+    return forecast._item(len(forecast) - 1) if isinstance(forecast, PopulationsForecast) else forecast
 
 
 def _each_series(forecast: PopulationsForecast, series: Callable[[Forecast], Series]) -> dict[Label, Series]:
@@ -85,7 +86,8 @@ def _each_series(forecast: PopulationsForecast, series: Callable[[Forecast], Ser
 
 
 def _expectancy(forecast: Forecast, age: int, kannisto: bool) -> Series:
-    data, grid = forecast.fit.data, forecast.surface.grid(kannisto)
+    data = forecast.fit.data
+    grid = forecast.surface.grid(kannisto)
     point, lower, upper = (
         forecast.life_expectancy(age, kannisto=kannisto)[["e", "lower", "upper"]].to_numpy().T
     )
@@ -116,12 +118,11 @@ def rates(forecast: Forecast | PopulationsForecast, cause: str = TOTAL, age: int
             )
 
         return comparisons.overlaid(forecast.fit.data, _each_series(forecast, series), finish)
-    data, (observed, *band) = forecast.fit.data, _series(forecast, cause)
+    data = forecast.fit.data
+    (observed, *band) = _series(forecast, cause)
     figure, panel = canvas.canvas()
-    shown, lines = (
-        _shown_ages(ages) if age is None else [forecast.surface.grid(False).position("age", age)],
-        [],
-    )
+    shown = _shown_ages(ages) if age is None else [forecast.surface.grid(False).position("age", age)]
+    lines = []
     for at, shade in zip(shown, colormaps["viridis"](np.linspace(0.85, 0, len(shown))), strict=True):
         panel.plot(data.years, observed[at], ".", color=shade, markersize=4)
         lines.append(canvas.fan(panel, forecast.years, band[0][at], band[1][at], band[2][at], shade))
@@ -151,7 +152,8 @@ def age_profile(forecast: Forecast | PopulationsForecast, cause: str = TOTAL) ->
             panel.set_xlabel(f"Age, in {forecast.years[-1]}")
 
         return comparisons.overlaid(forecast.fit.data, _each_series(forecast, series), finish)
-    data, (observed, *band) = forecast.fit.data, _series(forecast, cause)
+    data = forecast.fit.data
+    (observed, *band) = _series(forecast, cause)
     figure, panel = canvas.canvas()
     last = np.flatnonzero(years_with_data(data))[-1]
     lines = panel.plot(data.ages, observed[:, last], ".", color="0.3", markersize=4)
@@ -172,12 +174,15 @@ def decomposition(table: pd.DataFrame) -> Figure:
     wide = contributions(table)
     ages = wide.index.to_numpy()
     figure, panel = canvas.canvas(canvas.WIDE)
-    widths, up, down = np.diff(ages, append=2 * ages[-1] - ages[-2] if len(ages) > 1 else ages + 1), 0.0, 0.0
+    widths = np.diff(ages, append=2 * ages[-1] - ages[-2] if len(ages) > 1 else ages + 1)
+    up = 0.0
+    down = 0.0
     bars = []
     for i, part in enumerate(wide.to_numpy().T):
         below = np.where(part > 0, up, down)
         bars.append(panel.bar(ages, part, 0.9 * widths, below, align="edge", color=canvas.colour(i)))
-        up, down = up + part.clip(min=0), down + part.clip(max=0)
+        up = up + part.clip(min=0)
+        down = down + part.clip(max=0)
     panel.use_sticky_edges = False
     panel.axhline(0, color="0.3", linewidth=0.8)
     panel.set(xlabel="Age", ylabel="Years of life expectancy")
@@ -217,17 +222,17 @@ def residual_map(fit: Fit, cause: str) -> tuple[Floats, float, str]:
     """The residuals [age, year], the end of their scale, and their name."""
     data = fit.model.masked(fit.data)
     causes = find_causes([cause], data.causes, TOTAL)
-    fitted, observed = fit.surface.past.numpy()[causes].sum(0), data.rates[causes].sum(0)
+    fitted = fit.surface.past.numpy()[causes].sum(0)
+    observed = data.rates[causes].sum(0)
     if data.exposure is None:
-        values, reach, name = (
-            np.log(np.exp(log_rates(data))[causes].sum(0) / fitted),
-            _LOG_REACH,
-            "Log rate less the fit",
-        )
+        values = np.log(np.exp(log_rates(data))[causes].sum(0) / fitted)
+        reach = _LOG_REACH
+        name = "Log rate less the fit"
     else:
         surprise = observed * np.log(np.where(observed > 0, observed / fitted, 1)) - observed + fitted
         values = np.sign(observed - fitted) * np.sqrt(2 * data.exposure * surprise.clip(min=0))
-        reach, name = _DEVIANCE_REACH, "Deviance residual"
+        reach = _DEVIANCE_REACH
+        name = "Deviance residual"
     reach = max(reach, float(np.nanquantile(np.abs(values), 0.95))) if np.isfinite(values).any() else reach
     return values, reach, name
 
@@ -247,7 +252,8 @@ def descriptions(result: Fit | Forecast | PopulationsFit | PopulationsForecast) 
     if isinstance(result, PopulationsForecast):
         return [*filter(None, [result.description]), *result.fit.descriptions]
     # The forecast may assume otherwise than the fit how an excess fades.
-    term, refit = shock_term(result.model), [result.description] if result.description else []
+    term = shock_term(result.model)
+    refit = [result.description] if result.description else []
     own = [each for each in result.fit.descriptions if not isinstance(each, ExcessDescription)]
     shocks = [each for each in result.fit.descriptions if each not in own]
     if term is not None and term is not shock_term(result.fit.model):

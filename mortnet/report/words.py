@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mortnet.core.plain_names import plain_name
 from mortnet.data.axes import TOTAL
 from mortnet.errors import counted
+from mortnet.settings.plain_names import plain_name
 
-_MOST_HORIZONS, _MOST_YEARS = 10, 6
+_MOST_HORIZONS = 10
+_MOST_YEARS = 6
 _SEXES = {"female": "females", "male": "males", "total": "both sexes"}
 _FILE = re.compile(r"(.+?)(?:\.(?:csv|tsv|txt|xlsx?|ods|parquet|gz|bz2|xz|zip))+(?= \(| \[| \+|$)", re.I)
 # From the start of a path that leaves the working folder to its last separator.

@@ -13,14 +13,15 @@ from torch import Tensor
 
 from mortnet import limits
 from mortnet.actuarial.capital import LONGEVITY_STRESS, MORTALITY_STRESS, Surfaces, capital_frame
+from mortnet.actuarial.inputs.book import Book, read_book
 from mortnet.actuarial.portfolio import Valuation
-from mortnet.actuarial.rebasing import CarriedFuture, Carrier
+from mortnet.actuarial.rebasing import CarriedFuture, ReductionFactors
 from mortnet.actuarial.valuation import contract_values
 from mortnet.core.joint import Derived, JointModel
-from mortnet.core.pasts import Pasts
-from mortnet.data.book import Book, read_book
+from mortnet.core.refit_cache import RefitCache
 from mortnet.data.labelled import Label, is_sum, labelled_table, spouses_of
 from mortnet.errors import MortnetError, warn
+from mortnet.estimation.runners import open_runner
 from mortnet.forecasting.next_year import Refits, jointly_refitted, refitted
 from mortnet.results.forecast import Forecast
 from mortnet.results.populations_forecast import PopulationsForecast, populations_of
@@ -46,10 +47,8 @@ def capital_of(
         _values(one, by, kannisto)(
             {label: replace(each, with_paths=False) for label, each in surfaces.items()}
         )
-    again, tables = (
-        _refitted(forecast, each, REFITS_RULE.check("capital.refits", refits), max(last, first + 1)),
-        [],
-    )
+    again = _refitted(forecast, each, REFITS_RULE.check("capital.refits", refits), max(last, first + 1))
+    tables = []
     for one, year, _ in dated:
         table = capital_frame(_values(one, by, kannisto), surfaces, again, stress_of(one))
         if isinstance(one, Contract):
@@ -103,7 +102,9 @@ def _refitted(
     whole: Forecast | PopulationsForecast, each: Mapping[Label, Forecast], refits: int, last: int
 ) -> Surfaces:
     """Whose paths, up to the `last` year, are the forecasts of the refits that converged."""
-    futures, origins, carriers = {}, {}, dict[Label, list[Carrier]]()
+    futures = {}
+    origins = {}
+    carriers = dict[Label, list[ReductionFactors]]()
     for label, one in each.items():
         assert one.steady.future is not None
         future = futures[label] = one.steady.future.reaching(
@@ -119,11 +120,11 @@ def _refitted(
         "the refits' forecasts need",
         "use fewer refits or populations",
     )
-    with whole.fit.running.runner() as runner:
-        runner.pasts = Pasts(refits)
+    with open_runner(whole.fit.running) as runner:
+        runner.refit_cache = RefitCache(refits)
         if isinstance(whole, PopulationsForecast) and isinstance(whole.fit.checkpoint.model, JointModel):
             fitted = whole.fit.checkpoint
-            places = [whole.fit.data.position(label) for label in each]
+            places = [whole.fit.data._position(label) for label in each]
             places = [fitted.sources[at] for at in places] if fitted.experience else places
             pairs = [*zip(places, origins.values(), strict=True)]
             found = jointly_refitted(fitted.given, fitted.calm, pairs, refits, whole.fit.seed, runner)

@@ -50,7 +50,8 @@ def compare(
     Example:
         >>> mortnet.compare("last_year/model.ckpt", "results/model.ckpt", age=65, interest=0.03)
     """
-    old, new = as_forecast(before), as_forecast(after)
+    old = as_forecast(before)
+    new = as_forecast(after)
     check_comparable(old, new)
     year = optional(YEAR, "year", year) or max(int(old.years[0]), int(new.years[0]))
     measures: dict[str, Callable[[AnyForecast], pd.DataFrame]] = {}
@@ -94,7 +95,9 @@ def changes(
     kannisto: bool,
 ) -> pd.DataFrame:
     """Between two point forecasts. `values` are each measure's tables from them."""
-    by, olds, news = getattr(new, "by", ()), populations_of(old), populations_of(new)
+    by = getattr(new, "by", ())
+    olds = populations_of(old)
+    news = populations_of(new)
 
     def pair(label: Label) -> pd.DataFrame:
         if label not in olds:
@@ -125,7 +128,8 @@ def _expectancies(old: Forecast, new: Forecast, year: int, age: Any, kannisto: b
         warn([f"the earlier fit is of the sex {old.fit.data.sex}, and the later of {new.fit.data.sex}"])
     if len({(grid.ages[-1], grid.is_open) for grid in grids}) > 1 and not all(grid.is_open for grid in grids):
         warn(["part of the change is that the fits end at different ages; kannisto=true mends that"])
-    first, last = max(grid.ages[0] for grid in grids), min(grid.ages[-1] for grid in grids)
+    first = max(grid.ages[0] for grid in grids)
+    last = min(grid.ages[-1] for grid in grids)
     ages = sorted({first, min(max(first, _RETIREMENT), last)}) if age is None else np.atleast_1d(age).tolist()
     rows = [
         (

@@ -8,27 +8,29 @@ import numpy as np
 from torch import Tensor
 
 from mortnet.core.description import Description
-from mortnet.core.hindcasts import Hindcasts
 from mortnet.core.joint import JointModel
-from mortnet.core.model import Model, with_terms
+from mortnet.core.model import Hindcasts, Model
+from mortnet.core.offsets import with_offsets
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label
 from mortnet.data.pooling import group_numbers, group_pools
-from mortnet.forecasting.dependence import Ties, loadings
+from mortnet.estimation.populations import Fitted
+from mortnet.estimation.runners import open_runner
+from mortnet.forecasting.dependence import FactorLoadings, loadings
 from mortnet.forecasting.future import KEPT_BYTES, Future
 from mortnet.forecasting.refitting import joint_hindcasts, usable, wants_calibration
 from mortnet.results.request import Request
-from mortnet.training.populations import Fitted
-from mortnet.training.running import Running
+from mortnet.training.options import TrainerOptions
 
 
 class Company:
     """Its places are those of the modelled populations, and for a joint model after them those of the
     pools."""
 
-    def __init__(self, fitted: Fitted, running: Running) -> None:
-        self.fitted, self._running = fitted, running
+    def __init__(self, fitted: Fitted, running: TrainerOptions) -> None:
+        self.fitted = fitted
+        self._running = running
         self.joint = isinstance(fitted.model, JointModel)
         self._hindcasts: dict[str, dict[Label, Hindcasts]] = {}
         self._refits: dict[int, JointModel] = {}
@@ -52,7 +54,8 @@ class Company:
     @cached_property
     def _loadings(self) -> dict[int, Floats]:
         """Of those that have paths of their own, on the grid of the rest."""
-        axes, tables = self.fitted.data.axes, [*self.fitted.calm.members, *self.pools]
+        axes = self.fitted.data.axes
+        tables = [*self.fitted.calm.members, *self.pools]
         followed = {self._pool_of[at] for at in range(len(self.fitted.data)) if self._follows(at)}
         own = [
             at for at in range(len(self.fitted.data)) if not self._follows(at) and axes.holds(tables[at].axes)
@@ -65,20 +68,23 @@ class Company:
         behind = data.axes.years[-1] - data.members[position].axes.years[-1] if position < len(data) else 0
         return max(0, behind // data.members[min(position, len(data) - 1)].year_step)
 
-    def ties(self, position: int, observed: int, request: Request) -> Ties:
+    def ties(self, position: int, observed: int, request: Request) -> FactorLoadings:
         pool = (
             partial(self._pool_factors, self._pool_of[position], request) if self._follows(position) else None
         )
-        return Ties(position, observed, self._loadings.get(position, np.empty(0)), self.lag(position), pool)
+        return FactorLoadings(
+            position, observed, self._loadings.get(position, np.empty(0)), self.lag(position), pool
+        )
 
     def hindcasts(self, position: int, jump_off: str) -> Hindcasts:
         """Of a joint model. One that follows its pool has the pool's."""
-        data, row = self.fitted.calm, self._pool_of[position] if self._follows(position) else position
+        data = self.fitted.calm
+        row = self._pool_of[position] if self._follows(position) else position
         if (own := self.fitted.bare.hindcasts_of(row)) is not None:
             first = data.axes.years.index(data.members[row].axes.years[0]) if row < len(data) else 0
             return replace(own, length=own.length - first)
         if jump_off not in self._hindcasts:
-            with self._running.runner() as runner:
+            with open_runner(self._running) as runner:
                 self._hindcasts[jump_off] = joint_hindcasts(
                     self.fitted.given, data, jump_off, self.fitted.seed, runner
                 )
@@ -89,7 +95,7 @@ class Company:
         if self.fitted.bare.for_horizon(steps) is None:
             return None
         if steps not in self._refits:
-            with self._running.runner() as runner:
+            with open_runner(self._running) as runner:
                 runner.announce("forecast")
                 self._refits[steps] = runner.joint_forecaster(
                     self.fitted.bare, self.fitted.calm, steps, self.fitted.seed
@@ -105,8 +111,9 @@ class Company:
 
     def _pool_future(self, position: int, request: Request, steps: int) -> Future:
         """Its followers add future shocks, the noise of counting and any jump-off for themselves."""
-        term, model = self.fitted.term(position), self.fitted.member(position)
-        model = with_terms(model, shock_term=term and term.changed({"frequency": 0}))
+        term = self.fitted.term(position)
+        model = self.fitted.member(position)
+        model = with_offsets(model, shock_term=term and term.changed({"frequency": 0}))
         hindcasts = None
         if wants_calibration(model, request.calibrate):
             hindcasts = usable(self.hindcasts(position, "fitted"), model.name)[0]
@@ -144,7 +151,7 @@ class Place:
     def lag(self) -> int:
         return self.company.lag(self.modelled)
 
-    def ties(self, request: Request) -> Ties:
+    def ties(self, request: Request) -> FactorLoadings:
         return self.company.ties(self.modelled, self.observed, request)
 
     def hindcasts(self, jump_off: str) -> Hindcasts:

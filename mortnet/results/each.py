@@ -7,9 +7,9 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import pandas as pd
 
 from mortnet.actuarial.answers import Answers, Interest
+from mortnet.actuarial.inputs.book import read_book
 from mortnet.actuarial.portfolio import Valuation
 from mortnet.actuarial.surface import Surface
-from mortnet.data.book import read_book
 from mortnet.data.labelled import (
     Label,
     Labelled,

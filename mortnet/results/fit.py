@@ -11,27 +11,31 @@ from torch import Tensor
 
 from mortnet.actuarial.answers import Answers
 from mortnet.actuarial.surface import Surface
-from mortnet.core.excess import ExcessDescription
+from mortnet.adjustments.reference.alignment import own_extent
+from mortnet.adjustments.reference.ratio import reference_ratio
+from mortnet.adjustments.shocks.description import ExcessDescription
+from mortnet.adjustments.shocks.fading import FadingOptions
+from mortnet.adjustments.shocks.term import ShockOptions, ShockTerm, shock_adjusted, shock_term
+from mortnet.adjustments.shocks.years import ENOUGH_DEATHS
+from mortnet.core.description import LongRun
 from mortnet.core.fits import as_fits, fitted_log_rates
-from mortnet.core.hindcasts import Hindcasts
 from mortnet.core.joint import Derived
-from mortnet.core.long_run import LongRun
-from mortnet.core.model import Model, added, reference_ratio, shock_term, with_terms
+from mortnet.core.model import Hindcasts, Model
 from mortnet.core.needs import check_table
-from mortnet.core.shocks import ShockTerm, Treatment, without_excess
+from mortnet.core.offsets import offset_at, with_offsets
 from mortnet.core.windows import Windows
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData, years_with_data
-from mortnet.data.diagnostics import data_warnings
-from mortnet.data.experience import own_extent
 from mortnet.data.log_rates import gap_notes, log_rates
 from mortnet.data.pooling import yearly_deaths
-from mortnet.data.shock_years import ENOUGH_DEATHS
 from mortnet.errors import MortnetError, warn
+from mortnet.estimation.checkpoint import Checkpoint, write_checkpoint
+from mortnet.estimation.diagnostics import data_warnings
+from mortnet.estimation.runners import open_runner
 from mortnet.files import FilePath
-from mortnet.forecasting.doubts import few_deaths_warnings, runaway_warnings
 from mortnet.forecasting.future import Future
-from mortnet.forecasting.projection import with_total
+from mortnet.forecasting.plausibility import few_deaths_warnings, runaway_warnings
+from mortnet.forecasting.point import with_total
 from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
 from mortnet.forecasting.simulation import simulate_from
 from mortnet.kernels.likelihood import to_rates
@@ -46,10 +50,8 @@ from mortnet.results.request import Request
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.settings.questions import INFANT
-from mortnet.settings.shocks import ShockOptions
 from mortnet.threads import limit_threads_of_methods
-from mortnet.training.checkpoint import Checkpoint, write_checkpoint
-from mortnet.training.running import Running
+from mortnet.training.options import TrainerOptions
 
 if TYPE_CHECKING:
     from mortnet.results.company import Place
@@ -67,24 +69,32 @@ class Fit(Answers):
     def __init__(
         self,
         checkpoint: Checkpoint,
-        running: Running,
+        running: TrainerOptions,
         remarks: Sequence[str] = (),
         place: "Place | None" = None,
     ) -> None:
         """One of several populations has its `place` among them."""
         self._place = place
         #: Internal: what is saved, and how anything is fitted again.
-        self.checkpoint, self.running, self._device = checkpoint, running, running.device()
+        self.checkpoint = checkpoint
+        self.running = running
+        self._device = running.device()
         self._refitted: dict[str, Hindcasts] = {}
-        model, data, experience = checkpoint.model, checkpoint.data, checkpoint.experience
-        self.model, self.data, self.reference = model, experience or data, experience and data
-        self._calm = without_excess(data, term := shock_term(model))
-        self.seed, self.seconds = checkpoint.seed, checkpoint.seconds
-        self.converged, self.iterations = bool(model.converged), int(model.iterations)
+        model = checkpoint.model
+        data = checkpoint.data
+        experience = checkpoint.experience
+        self.model = model
+        self.data = experience or data
+        self.reference = experience and data
+        self._calm = shock_adjusted(data, term := shock_term(model))
+        self.seed = checkpoint.seed
+        self.seconds = checkpoint.seconds
+        self.converged = bool(model.converged)
+        self.iterations = int(model.iterations)
         if not fitted_log_rates(model, data).isfinite().all():
             raise MortnetError(f"{model.name} found no finite fit to {data.source}; try other settings")
         #: Internal: what the model says of itself, and what any shock term and any reference add.
-        self.description = with_terms(model).describe(self._calm)
+        self.description = with_offsets(model).describe(self._calm)
         self.descriptions = [self.description, *([] if term is None else [ExcessDescription(term, data)])]
         messages = self.description.warnings()
         seen = model.masked(data)
@@ -118,7 +128,7 @@ class Fit(Answers):
         paths: int = options.PATHS,
         calibrate: bool | str = options.CALIBRATE,
         seed: int | None = None,
-        shock: ShockOptions = None,
+        shock: FadingOptions = None,
         infant: str = INFANT,
     ) -> Forecast:
         """Project the fit.
@@ -166,7 +176,9 @@ class Fit(Answers):
 
     def new_future(self, request: Request) -> tuple[Future, list[str]]:
         """Internal. Among several populations, the horizon counts from the last year of any."""
-        horizon, drawing, place = request.horizon, dict(request.drawing), self._place
+        horizon = request.horizon
+        drawing = dict(request.drawing)
+        place = self._place
         check_forecast(self.data, horizon, drawing["interval"], drawing["paths"])
         hindcasts, messages = self._hindcasts(request.calibrate, drawing["jump_off"])
         drawing |= {"hindcasts": hindcasts, "device": self._device, "experience": self.checkpoint.experience}
@@ -182,9 +194,9 @@ class Fit(Answers):
             messages += few_deaths_warnings(self._calm)
         return future, messages
 
-    def _term(self, shock: ShockOptions) -> ShockTerm | None:
+    def _term(self, shock: FadingOptions) -> ShockTerm | None:
         if (term := shock_term(self.model)) is None:
-            return Treatment.of("none", shock).term(self._calm)
+            return ShockOptions.of("none", shock).term(self._calm)
         return term if term.fading.changed(shock) == term.fading else term.changed(shock)
 
     def _future(
@@ -195,7 +207,9 @@ class Fit(Answers):
         check_table(self.model.spec, self.model.given, self._calm, horizon)
         steps = self.data.axes.steps(horizon)
         refit = self._refit(steps)
-        model = with_terms(refit or self.model, shock_term=term, reference_ratio=reference_ratio(self.model))
+        model = with_offsets(
+            refit or self.model, shock_term=term, reference_ratio=reference_ratio(self.model)
+        )
         further = partial(self._further, drawing, term, {})
         memory = self._place.memory if self._place else None
         future = Future(model, self._calm, steps, drawing, further, refit is not None, memory=memory)
@@ -245,7 +259,7 @@ class Fit(Answers):
         if self._place and self._place.joint:
             return usable(self._place.hindcasts(jump_off), self.model.name)
         if (made := self.model.own_hindcasts() or self._refitted.get(jump_off)) is None:
-            with self.running.runner() as runner:
+            with open_runner(self.running) as runner:
                 made = refitted_hindcasts(self.model, self._calm, jump_off, self.seed, runner)
             self._refitted[jump_off] = made
         return usable(made, self.model.name)
@@ -255,13 +269,13 @@ class Fit(Answers):
             return self._place.refit(steps)
         if self.model.for_horizon(steps) is None:
             return None
-        with self.running.runner() as runner:
+        with open_runner(self.running) as runner:
             runner.announce("forecast")
-            fits = as_fits(with_terms(self.model), self._calm)
+            fits = as_fits(with_offsets(self.model), self._calm)
             return runner.forecaster(fits, Windows([self._calm], runner.device), steps, self.seed)[0]
 
     def _log_rates(self) -> Tensor:
-        return fitted_log_rates(self.model, self._calm) + added(self.model, self.data.axes.years)
+        return fitted_log_rates(self.model, self._calm) + offset_at(self.model, self.data.axes.years)
 
     def fitted(self) -> pd.DataFrame:
         """The table of `fitted.csv`."""
@@ -287,19 +301,19 @@ class Fit(Answers):
             population: Its size, with the last year's age structure; by default the last year's own.
             seed: By default that of the fit. One seed gives the same true rates at every size.
         """
-        horizon, seed = option("horizon", horizon), self.seed if seed is None else option("seed", seed)
+        horizon = option("horizon", horizon)
+        seed = self.seed if seed is None else option("seed", seed)
         check_table(self.model.spec, self.model.given, self._calm, horizon)
         return simulate_from(self.model, self.data, horizon, population, seed)
 
     @torch.no_grad()
     def summary(self) -> dict[str, Any]:
         """What `summary.json` says of the fit."""
-        data, observed = self.own_data, log_rates(self.model.masked(self.data))
+        data = self.own_data
+        observed = log_rates(self.model.masked(self.data))
         notes = gap_notes(self._calm)
-        error, spread = (
-            np.nanmean((observed - self._log_rates().numpy()) ** 2),
-            np.nanvar(observed),
-        )
+        error = np.nanmean((observed - self._log_rates().numpy()) ** 2)
+        spread = np.nanvar(observed)
         return {
             "model": self.model.name,
             "converged": self.converged,

@@ -2,15 +2,17 @@
 
 import torch
 
+from mortnet.adjustments.reference.description import ExperienceDescription
+from mortnet.adjustments.reference.ratio import reference_ratio
+from mortnet.adjustments.shocks.term import ShockTerm, shock_term
+from mortnet.adjustments.shocks.years import shock_warnings
 from mortnet.core.description import Description
-from mortnet.core.experience import ExperienceDescription
 from mortnet.core.fits import fitted_log_rates
 from mortnet.core.joint import Derived
-from mortnet.core.model import Model, added, follows_gradient, reference_ratio, shock_term, with_terms
-from mortnet.core.shocks import ShockTerm
+from mortnet.core.model import Model, follows_gradient
+from mortnet.core.offsets import offset_at, with_offsets
 from mortnet.data.container import MortalityData
-from mortnet.data.diagnostics import data_warnings
-from mortnet.data.shock_years import shock_warnings
+from mortnet.estimation.diagnostics import data_warnings
 from mortnet.kernels.likelihood import to_rates
 
 
@@ -20,7 +22,7 @@ def table_warnings(seen: MortalityData, term: ShockTerm | None) -> list[str]:
 
 
 def untreated_shock_warnings(seen: MortalityData, term: ShockTerm | None) -> list[str]:
-    return shock_warnings(seen, None if term is None else term.struck.numpy())
+    return shock_warnings(seen, None if term is None else term.shock_years.numpy())
 
 
 @torch.no_grad()
@@ -28,8 +30,8 @@ def describe_experience(model: Model, reference: MortalityData, experience: Mort
     """Describe an experience against the model of its reference, which has a ratio to it."""
     ratio = reference_ratio(model)
     assert ratio is not None
-    without_ratio = with_terms(model, shock_term=shock_term(model))
-    log_rates = fitted_log_rates(model, reference) + added(without_ratio, reference.axes.years)
+    without_ratio = with_offsets(model, shock_term=shock_term(model))
+    log_rates = fitted_log_rates(model, reference) + offset_at(without_ratio, reference.axes.years)
     return ExperienceDescription(ratio, experience, reference, to_rates(log_rates).numpy())
 
 

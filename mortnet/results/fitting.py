@@ -4,28 +4,29 @@ import time
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, overload
 
-from mortnet.core.fits import with_estimated_terms
+from mortnet.adjustments.reference.alignment import aligned
+from mortnet.adjustments.reference.matching import to_be_modelled
+from mortnet.adjustments.shocks.fading import FadingOptions
+from mortnet.adjustments.shocks.term import ShockOptions, shock_adjusted
+from mortnet.adjustments.shocks.years import ShockYears
 from mortnet.core.model import Model
 from mortnet.core.needs import check_needs
 from mortnet.core.registry import clone
-from mortnet.core.shocks import Treatment, without_excess
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
-from mortnet.data.experience import aligned
 from mortnet.data.populations import Populations
-from mortnet.data.references import to_be_modelled
-from mortnet.data.shock_years import ShockYears
 from mortnet.errors import warn
+from mortnet.estimation.checkpoint import Checkpoint, read_checkpoint
+from mortnet.estimation.offsets import with_estimated_terms
+from mortnet.estimation.populations import Fitted, fit_populations
+from mortnet.estimation.runners import open_runner
 from mortnet.files import FilePath
 from mortnet.results.fit import Fit
 from mortnet.results.populations_fit import PopulationsFit
 from mortnet.settings import options
 from mortnet.settings.options import option
-from mortnet.settings.shocks import ShockOptions
 from mortnet.threads import limit_threads
-from mortnet.training.checkpoint import Checkpoint, read_checkpoint
-from mortnet.training.populations import Fitted, fit_populations
-from mortnet.training.running import Running
+from mortnet.training.options import TrainerOptions
 
 if TYPE_CHECKING:
     from mortnet.training.runner import Runner
@@ -47,7 +48,7 @@ def fit(
     resume_dir: FilePath | None = None,
     trainer: Mapping[str, Any] | None = None,
     shocks: ShockYears = None,
-    shock: ShockOptions = None,
+    shock: FadingOptions = None,
     reference: MortalityData | Populations | None = None,
 ) -> Fit | PopulationsFit:
     """Fit a model to one or several populations. It is a name, or an instance, which is left unchanged.
@@ -71,12 +72,13 @@ def fit(
         >>> fit = mortnet.fit("lc", mortnet.simulate())
         >>> fit.forecast(horizon=20).life_expectancy(age=65)
     """
-    model, seed = clone(model), option("seed", seed)
-    treatment = Treatment.of(shocks, shock)
+    model = clone(model)
+    seed = option("seed", seed)
+    treatment = ShockOptions.of(shocks, shock)
     modelled = to_be_modelled(data, reference)
     check_needs(model.spec, model.given, modelled)
     treatment.check(modelled)
-    with Running(accelerator, log_dir, progress, resume_dir, trainer).runner() as runner:
+    with open_runner(TrainerOptions(accelerator, log_dir, progress, resume_dir, trainer)) as runner:
         result = fit_with(runner, model, data, seed, treatment, reference)
     warn(result.warnings)
     return result
@@ -87,25 +89,26 @@ def fit_with(
     model: Model,
     data: MortalityData | Populations,
     seed: int,
-    treatment: Treatment,
+    treatment: ShockOptions,
     reference: MortalityData | Populations | None,
 ) -> Fit | PopulationsFit:
     """Fit an unfitted model to all the years."""
     if isinstance(data, Populations):
         fitted_all = fit_populations(runner, model, data, seed, treatment, reference)
-        several = PopulationsFit(fitted_all, runner.running, runner.warnings)
+        several = PopulationsFit(fitted_all, runner.options, runner.warnings)
         for description in several.descriptions:
             runner.log_pictures(description)
         return several
-    started, experience = time.perf_counter(), None
+    started = time.perf_counter()
+    experience = None
     if isinstance(reference, MortalityData):
         experience, data = aligned(data, reference)
     term = treatment.by_default(model.default_shocks).term(model.masked(data))
-    windows = Windows([without_excess(data, term)], runner.device)
+    windows = Windows([shock_adjusted(data, term)], runner.device)
     fitted = with_estimated_terms(runner.train(model, windows, seed)[0], term, data, experience)
     result = Fit(
         Checkpoint(fitted, data, seed, time.perf_counter() - started, experience),
-        runner.running,
+        runner.options,
         runner.warnings,
     )
     for description in result.descriptions:
@@ -126,7 +129,8 @@ def load(
 
     The other arguments are those of `mortnet.fit`, for the paths and for any refits that a forecast needs.
     """
-    saved, running = read_checkpoint(path), Running(accelerator, log_dir, progress, trainer=trainer)
+    saved = read_checkpoint(path)
+    running = TrainerOptions(accelerator, log_dir, progress, trainer=trainer)
     result = PopulationsFit(saved, running) if isinstance(saved, Fitted) else Fit(saved, running)
     warn(result.warnings)
     return result

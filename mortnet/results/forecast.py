@@ -14,21 +14,23 @@ from mortnet import limits
 from mortnet.actuarial import life_tables
 from mortnet.actuarial.answers import Ages, Answers, Interest
 from mortnet.actuarial.improvements import improvement_frame, scale_frame, write_xtbml
+from mortnet.actuarial.inputs.basis import BaseTable, BySex, Sources, read_base
 from mortnet.actuarial.lifespans import project_lifespans
 from mortnet.actuarial.shifts import Shift, shifted
 from mortnet.actuarial.surface import Surface, filled_rates
+from mortnet.adjustments.shocks.term import shock_term
 from mortnet.core.description import Description
 from mortnet.core.fits import fitted_log_rates
-from mortnet.core.model import Model, added, shock_term, with_terms
+from mortnet.core.model import Model
+from mortnet.core.offsets import offset_at, with_offsets
 from mortnet.data.axes import TOTAL, Axes, Floats, Integers, Span
-from mortnet.data.basis import BaseTable, BySex, Sources, read_base
 from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, listing, quote, warn
 from mortnet.files import FilePath
-from mortnet.forecasting.doubts import band_warnings, stretch_warnings
 from mortnet.forecasting.future import Future
 from mortnet.forecasting.intervals import Interval, bands
-from mortnet.forecasting.projection import expectancy, with_total
+from mortnet.forecasting.plausibility import band_warnings, stretch_warnings
+from mortnet.forecasting.point import expectancy, with_total
 from mortnet.forecasting.starting_points import today_warnings
 from mortnet.kernels.likelihood import to_rates
 from mortnet.settings.questions import INFANT, KANNISTO, REFITS, RELATIVE_TO, Scenario, base_year
@@ -65,7 +67,8 @@ class Forecast(Answers):
     _expectancy: Interval = field(init=False)
 
     def __post_init__(self) -> None:
-        data, point = self.fit.data, self._future.point
+        data = self.fit.data
+        point = self._future.point
         if self.with_paths:
             found = bands(data, point, self._future.paths(), self.level)
         else:
@@ -106,7 +109,7 @@ class Forecast(Answers):
     @cached_property
     def description(self) -> Description | None:
         """Internal: what a refit says of itself."""
-        return with_terms(self.model).describe(self._future.data) if self._future.is_refit else None
+        return with_offsets(self.model).describe(self._future.data) if self._future.is_refit else None
 
     @property
     def converged(self) -> bool:
@@ -141,11 +144,12 @@ class Forecast(Answers):
 
     def _assumptions(self) -> dict[str, str]:
         """Return the assumptions that move the forecast, in words, for the header of an exported file."""
-        long_run, term = self.fit.long_run, shock_term(self.model)
+        long_run = self.fit.long_run
+        term = shock_term(self.model)
         words = {"jump-off": self.jump_off}
         if long_run is not None:
             words["long-run improvement"] = f"{100 * long_run.rate:.3g}% a year"
-        if term is not None and term.struck.any():
+        if term is not None and term.shock_years.any():
             words["shock"] = (
                 f"kept out of the trend, with a half-life of {term.fading.half_life:.3g} years for the "
                 f"last year's excess, of which {term.fading.lasting:.0%} lasts"
@@ -157,7 +161,7 @@ class Forecast(Answers):
         """Internal: without the noise of counting, and with a past that leads up to the forecast."""
         future = self._future.under(self.scenarios, "underlying")
         # A model that is fitted anew for its forecast has a past of its own.
-        past = fitted_log_rates(future.model, future.data) + added(future.model, future.data.axes.years)
+        past = fitted_log_rates(future.model, future.data) + offset_at(future.model, future.data.axes.years)
         return replace(self.surface, past=to_rates(past + future.shift), future=future)
 
     @property
@@ -209,7 +213,8 @@ class Forecast(Answers):
             groups = grid.before(until, 0 if age is None else grid.position("age", age))
             table = life_tables.expectancy_frame(self.surface, grid, groups)
             return table if age is None else table[table["age"] == age].reset_index(drop=True)
-        axes, band = self.axes, self._expectancy
+        axes = self.axes
+        band = self._expectancy
         if age is not None and age not in axes.ages:
             raise MortnetError(
                 f"no age group begins at {quote(age)}; life expectancy is known at {listing(axes.ages)}"
@@ -287,7 +292,8 @@ class Forecast(Answers):
         """The table of `scenario_gain.csv`: what a scenario adds to period life expectancy, path by path."""
         if not (scenarios := self._future.scenarios):
             raise MortnetError("a gain is that of a scenario, as in forecast.scenario('cancer', -0.3).gain()")
-        grid, surface = self.surface.grid(kannisto), self.surface
+        grid = self.surface.grid(kannisto)
+        surface = self.surface
         shown = grid.ages if age is None else [grid.ages[grid.position("age", age)]]
         old, new = (
             replace(surface, future=self._future.under(each, "underlying")) for each in ((), scenarios)

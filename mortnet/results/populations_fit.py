@@ -9,18 +9,22 @@ import pandas as pd
 import torch
 
 from mortnet.actuarial.answers import save_q_of
+from mortnet.adjustments.shocks.fading import FadingOptions
 from mortnet.core.description import Description
-from mortnet.core.gathering import EachDescription
-from mortnet.core.joint import Apart
-from mortnet.core.model import Model, terms_of, with_terms
+from mortnet.core.joint import IndependentFits
+from mortnet.core.model import Model
+from mortnet.core.offsets import offsets_of, with_offsets
 from mortnet.data.axes import Span
 from mortnet.data.labelled import Label, gathered, joined_tables, left_out_warnings, name_of
 from mortnet.data.pooling import peer_groups, reported_sums, unaddable
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, warn
+from mortnet.estimation.checkpoint import Checkpoint, write_checkpoint
+from mortnet.estimation.populations import Fitted
 from mortnet.files import FilePath
 from mortnet.forecasting.future import KEPT_BYTES
 from mortnet.results.company import Company, Place
+from mortnet.results.descriptions import EachDescription
 from mortnet.results.each import EachAnswers, for_each
 from mortnet.results.fit import Fit
 from mortnet.results.fit_warnings import untreated_shock_warnings
@@ -30,11 +34,8 @@ from mortnet.results.sums import SumFit
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.settings.questions import INFANT, KANNISTO
-from mortnet.settings.shocks import ShockOptions
 from mortnet.threads import limit_threads_of_methods
-from mortnet.training.checkpoint import Checkpoint, write_checkpoint
-from mortnet.training.populations import Fitted
-from mortnet.training.running import Running
+from mortnet.training.options import TrainerOptions
 
 
 @limit_threads_of_methods
@@ -46,16 +47,22 @@ class PopulationsFit(EachAnswers[Fit]):
     """
 
     @torch.no_grad()
-    def __init__(self, fitted: Fitted, running: Running, remarks: Sequence[str] = ()) -> None:
+    def __init__(self, fitted: Fitted, running: TrainerOptions, remarks: Sequence[str] = ()) -> None:
         #: Internal: all that is saved.
-        self.checkpoint, self.running, self._company = fitted, running, Company(fitted, running)
-        self.data, self.reference = fitted.experience or fitted.data, fitted.experience and fitted.data
-        self.by, self.seed, self.seconds = self.data.by, fitted.seed, fitted.seconds
+        self.checkpoint = fitted
+        self.running = running
+        self._company = Company(fitted, running)
+        self.data = fitted.experience or fitted.data
+        self.reference = fitted.experience and fitted.data
+        self.by = self.data.by
+        self.seed = fitted.seed
+        self.seconds = fitted.seconds
         self._fits: dict[Label, Fit] = {label: self._member(at) for at, label in enumerate(self.data.labels)}
         self.model: Model = fitted.model
         if fitted.experience:
-            self.model = Apart({label: fit.model for label, fit in self._fits.items()})
-        self.converged, self.iterations = bool(fitted.model.converged), int(fitted.model.iterations)
+            self.model = IndependentFits({label: fit.model for label, fit in self._fits.items()})
+        self.converged = bool(fitted.model.converged)
+        self.iterations = int(fitted.model.iterations)
         self._sums, lacking = reported_sums(self.data)
         self.labels = (*self.data.labels, *self._sums)
         #: Internal: what a joint model says of itself.
@@ -73,11 +80,12 @@ class PopulationsFit(EachAnswers[Fit]):
         self.warnings = (*left_out_warnings(left_out), *messages, *lacking, *remarks)
 
     def _member(self, position: int) -> Fit:
-        fitted, experience = self.checkpoint, self.checkpoint.experience
+        fitted = self.checkpoint
+        experience = self.checkpoint.experience
         source = fitted.sources[position] if experience else position
         model = fitted.member(source)
         if experience:
-            model = with_terms(model, **terms_of(model), reference_ratio=fitted.ratios[position])
+            model = with_offsets(model, **offsets_of(model), reference_ratio=fitted.ratios[position])
         own = experience.members[position] if experience else None
         checkpoint = Checkpoint(model, fitted.data.members[source], fitted.seed, fitted.seconds, own)
         return Fit(
@@ -86,16 +94,17 @@ class PopulationsFit(EachAnswers[Fit]):
             place=Place(self._company, source, position, KEPT_BYTES // len(self.data)),
         )
 
-    def _untreated(self) -> list[str]:
+    def _untreated(self) -> Sequence[str]:
         """Warn of a shock that is left in the trend of a pool."""
-        fitted, pools = self.checkpoint, self._company.pools
+        fitted = self.checkpoint
+        pools = self._company.pools
         said = [
             untreated_shock_warnings(pool, fitted.term(len(fitted.data) + at))
             for at, pool in enumerate(pools)
         ]
         return gathered(zip(peer_groups(fitted.data), said, strict=True))
 
-    def item(self, position: int) -> Fit:
+    def _item(self, position: int) -> Fit:
         if (label := self.labels[position]) not in self._fits:
             inner = (
                 []
@@ -111,12 +120,12 @@ class PopulationsFit(EachAnswers[Fit]):
 
     def sum(self, **labels: Any) -> Fit:
         """The `Fit` of some of the populations as one, such as `fit.sum(region=["NT", "WA"], sex="male")`."""
-        if reason := unaddable(self.data, positions := self.data.matching(labels)):
+        if reason := unaddable(self.data, positions := self.data._matching(labels)):
             raise MortnetError(f"these populations cannot be added up, since {reason}")
         return self._added(positions, f"{len(positions)} populations", [])
 
     def _added(self, positions: Sequence[int], name: str, inner: Sequence[Any]) -> Fit:
-        parts = [self.item(at) for at in positions]
+        parts = [self._item(at) for at in positions]
         return SumFit(parts, self.data.axes, f"{self.data.source} ({name})", self.running, inner)
 
     @property
@@ -138,7 +147,7 @@ class PopulationsFit(EachAnswers[Fit]):
         paths: int = options.PATHS,
         calibrate: bool | str = options.CALIBRATE,
         seed: int | None = None,
-        shock: ShockOptions = None,
+        shock: FadingOptions = None,
         infant: str = INFANT,
     ) -> PopulationsForecast:
         """As `Fit.forecast`. The horizon counts from the last year of any population."""
@@ -187,7 +196,8 @@ class PopulationsFit(EachAnswers[Fit]):
     @torch.no_grad()
     def summary(self) -> dict[str, Any]:
         """What `summary.json` says of the fit. `populations` has what is each one's own."""
-        data, each = self.own_data, [self[label].summary() for label in self.data]
+        data = self.own_data
+        each = [self[label].summary() for label in self.data]
         shared = ("model", "seconds", "settings", "seed", "warnings")
         return {
             "model": self.model.name,

@@ -14,13 +14,13 @@ from torch import Tensor
 
 from mortnet import limits
 from mortnet.actuarial.answers import save_q_of
+from mortnet.actuarial.inputs.basis import BaseTable, BySex, Sources, read_base
 from mortnet.actuarial.life_tables import gain_frame
 from mortnet.actuarial.shifts import Shift
 from mortnet.core.description import Description
-from mortnet.core.joint import Apart
+from mortnet.core.joint import IndependentFits
 from mortnet.core.model import Model
 from mortnet.data.axes import TOTAL, Floats, Integers, Span
-from mortnet.data.basis import BaseTable, BySex, Sources, read_base
 from mortnet.data.checks import check_forecast
 from mortnet.data.labelled import (
     SEX,
@@ -36,6 +36,7 @@ from mortnet.data.labelled import (
 from mortnet.data.pooling import peer_groups, sexes_by_region
 from mortnet.errors import MortnetError, quietly, warn
 from mortnet.files import FilePath, as_path
+from mortnet.notices import Notice
 from mortnet.results.each import EachAnswers, for_each
 from mortnet.results.forecast import Forecast
 from mortnet.results.request import Request
@@ -68,11 +69,19 @@ class PopulationsForecast(EachAnswers[Forecast]):
         remarks: Sequence[str],
         bases: Sequence[tuple[BySex[BaseTable], int]] = (),
     ) -> None:
-        self._bases, self._remarks = bases, tuple(remarks)
-        self.fit, self._request, self._each = fit, request, list(each.values())
+        self._bases = bases
+        self._remarks = tuple(remarks)
+        self.fit = fit
+        self._request = request
+        self._each = list(each.values())
         self.by, self.labels, first = fit.by, tuple(each), self._each[0]
-        self.horizon, self.level, self.paths, self.seed = first.horizon, first.level, first.paths, first.seed
-        self.jump_off, self.interval, self.infant = first.jump_off, first.interval, first.infant
+        self.horizon = first.horizon
+        self.level = first.level
+        self.paths = first.paths
+        self.seed = first.seed
+        self.jump_off = first.jump_off
+        self.interval = first.interval
+        self.infant = first.infant
         self.axes = fit.data.axes.future(self.horizon).with_total()
         if bases:
             self.axes = replace(first.axes, years=self.axes.years)
@@ -90,7 +99,7 @@ class PopulationsForecast(EachAnswers[Forecast]):
         )
         return cls(fit, request, each, remarks)
 
-    def item(self, position: int) -> Forecast:
+    def _item(self, position: int) -> Forecast:
         return self._each[position]
 
     @cached_property
@@ -103,7 +112,7 @@ class PopulationsForecast(EachAnswers[Forecast]):
         """Gives the log rates [population, cause, age, year]: `fit.model`, or else its refit."""
         if all(one.model is one.fit.model for one in self._parts.values()):
             return self.fit.model
-        return Apart({label: one.model for label, one in self._parts.items()})
+        return IndependentFits({label: one.model for label, one in self._parts.items()})
 
     @cached_property
     def origin(self) -> "PopulationsForecast | None":
@@ -217,11 +226,10 @@ class PopulationsForecast(EachAnswers[Forecast]):
 
     def gaps(self, age: int | None = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
         """The table of `gaps.csv`: the `gap` of each region to the sum of its peers, and of women to men."""
-        data, pairs = self.fit.data, list[tuple[Label, Label]]()
-        groups, sexes = (
-            peer_groups(data),
-            [(data.labels[f], data.labels[m]) for f, m in sexes_by_region(data)],
-        )
+        data = self.fit.data
+        pairs = list[tuple[Label, Label]]()
+        groups = peer_groups(data)
+        sexes = [(data.labels[f], data.labels[m]) for f, m in sexes_by_region(data)]
         if len(groups) > 1 or not sexes:
             pairs += [(data.labels[at], whole) for whole, group in groups.items() for at in group]
         pairs += [*sexes, *([tuple(groups)] if len(groups) == 2 else [])]  # type: ignore[list-item]
@@ -230,7 +238,8 @@ class PopulationsForecast(EachAnswers[Forecast]):
         try:
             tables, messages = of_each(asked, lambda pair: self.gap(*pair, age, kannisto=kannisto))
         except _UnlikeError as error:
-            tables, messages = {}, [f"there are no gaps: {error}"]
+            tables = {}
+            messages = [Notice("no_gaps", f"there are no gaps: {error}")]
         warn(messages)
         if not tables:
             return pd.DataFrame(columns=[*self.by, "against", "year", "age", "gap", "lower", "upper"])
@@ -343,7 +352,8 @@ def populations_of(forecast: Forecast | PopulationsForecast) -> dict[Label, Fore
 
 def _labelled_paths(path: Path, labels: Sequence[Label]) -> dict[Label, Path]:
     """Return the path with each label in its name, and with a number if two labels would give one name."""
-    paths, taken = {}, set()
+    paths = {}
+    taken = set()
     for number, label in enumerate(labels):
         suffix = re.sub(r"\W+", "_", "_".join(("", *label)))[:_LONGEST_SUFFIX]
         suffix += f"-{number}" if suffix.casefold() in taken else ""

@@ -6,13 +6,14 @@ from functools import partial
 from torch import Tensor
 
 from mortnet.actuarial.answers import Answers
-from mortnet.actuarial.rebasing import CarriedFuture, Carrier, scaled
+from mortnet.actuarial.inputs.basis import BaseTable, BySex, Scale, Sources, read_base, read_scale
+from mortnet.actuarial.rebasing import CarriedFuture, ReductionFactors, scaled
 from mortnet.actuarial.surface import Surface
 from mortnet.core.joint import Derived
-from mortnet.data.basis import BaseTable, BySex, Scale, Sources, read_base, read_scale
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import SEX
 from mortnet.errors import MortnetError
+from mortnet.estimation.checkpoint import Checkpoint
 from mortnet.files import FilePath
 from mortnet.forecasting.future import Future
 from mortnet.kernels.likelihood import to_rates
@@ -22,7 +23,6 @@ from mortnet.results.forecast import closing_rule
 from mortnet.results.request import Request
 from mortnet.settings.questions import base_year
 from mortnet.threads import limit_threads
-from mortnet.training.checkpoint import Checkpoint
 
 _LEVEL_DISCARDED = (
     "the base table sets the level of mortality, so the experience's own ratio to its reference is "
@@ -31,9 +31,10 @@ _LEVEL_DISCARDED = (
 
 
 class _Carried(Derived):
-    def __init__(self, origin: Future, carrier: Carrier) -> None:
+    def __init__(self, origin: Future, carrier: ReductionFactors) -> None:
         super().__init__(origin.model)
-        self.origin, self._carrier = origin.model, carrier
+        self.origin = origin.model
+        self._carrier = carrier
         self.register_buffer("shift", origin.shift)
 
     def forward(self, years: Tensor) -> Tensor:
@@ -45,7 +46,8 @@ class RebasedFit(Fit):
 
     def __init__(self, origin: Fit, steady: Surface, base: BaseTable, year: int) -> None:
         assert steady.future is not None
-        self.origin, self.carrier = origin, Carrier(base, year, steady)
+        self.origin = origin
+        self.carrier = ReductionFactors(base, year, steady)
         model = _Carried(steady.future, self.carrier)
         super().__init__(Checkpoint(model, self.carrier.data, origin.seed, 0.0), origin.running)
         self.warnings = ()
@@ -110,14 +112,12 @@ class Bases(EachAnswers[Basis]):
     """The same for each sex."""
 
     def __init__(self, each: Mapping[str, Basis], year: int) -> None:
-        self.by, self.labels, self._each, self._year = (
-            (SEX,),
-            tuple((sex,) for sex in each),
-            [*each.values()],
-            year,
-        )
+        self.by = (SEX,)
+        self.labels = tuple((sex,) for sex in each)
+        self._each = [*each.values()]
+        self._year = year
 
-    def item(self, position: int) -> Basis:
+    def _item(self, position: int) -> Basis:
         return self._each[position]
 
     @property

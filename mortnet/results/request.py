@@ -4,9 +4,9 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from mortnet.adjustments.shocks.fading import FadingOptions
 from mortnet.settings.options import option
 from mortnet.settings.questions import INFANT, INFANT_RULE
-from mortnet.settings.shocks import ShockOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +16,7 @@ class Request:
     #: `jump_off`, `interval`, `paths` and `seed`.
     drawing: Mapping[str, Any]
     calibrate: bool | str
-    shock: ShockOptions = None
+    shock: FadingOptions = None
     infant: str = INFANT
     #: What has been made for it, which the populations of a fit and their sums share.
     made: dict[Hashable, Any] = field(default_factory=dict)
@@ -31,7 +31,7 @@ class Request:
         paths: int,
         calibrate: bool | str,
         seed: int | None,
-        shock: ShockOptions,
+        shock: FadingOptions,
         fit_seed: int,
         infant: str = INFANT,
     ) -> "Request":

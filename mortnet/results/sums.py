@@ -7,18 +7,18 @@ from functools import partial
 import numpy as np
 
 from mortnet.actuarial.surface import Surface
-from mortnet.core.long_run import LongRun
+from mortnet.core.description import LongRun
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.container import MortalityData
 from mortnet.data.pooling import held_exposure, summed
 from mortnet.errors import MortnetError
+from mortnet.estimation.checkpoint import Checkpoint
 from mortnet.files import FilePath
 from mortnet.forecasting.future import KEPT_BYTES, Future
 from mortnet.forecasting.sums import Sum, SumFuture
 from mortnet.results.fit import Fit
 from mortnet.results.request import Request
-from mortnet.training.checkpoint import Checkpoint
-from mortnet.training.running import Running
+from mortnet.training.options import TrainerOptions
 
 
 class SumFit(Fit):
@@ -26,12 +26,19 @@ class SumFit(Fit):
     theirs."""
 
     def __init__(
-        self, parts: Sequence[Fit], axes: Axes, source: str, running: Running, sums: Sequence["SumFit"] = ()
+        self,
+        parts: Sequence[Fit],
+        axes: Axes,
+        source: str,
+        running: TrainerOptions,
+        sums: Sequence["SumFit"] = (),
     ) -> None:
         tables: list[MortalityData] = [part.data for part in parts]
         model = Sum([part.model for part in parts], tables, axes)
         super().__init__(Checkpoint(model, summed(tables, axes, source), parts[0].seed, 0.0), running)
-        self.reference, self.warnings, self.parts = parts[0].reference, (), parts
+        self.reference = parts[0].reference
+        self.warnings = ()
+        self.parts = parts
         last = dict(zip(parts, model.shares[..., -1].numpy(), strict=True))
         self._shares: dict[Fit, Floats] = {
             each: np.sum([last[part] for part in each.parts], 0) for each in sums

@@ -8,7 +8,8 @@ from mortnet.series.arima import Arima
 from mortnet.series.auto_arima import auto_arima
 
 # d is chosen from 0, 0.01, ... 0.49.
-_SPACING, _POINTS = 0.01, 50
+_SPACING = 0.01
+_POINTS = 50
 
 
 def arfima_forecast(series: Tensor, length: Tensor, steps: int) -> Tensor:

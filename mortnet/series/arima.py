@@ -45,7 +45,8 @@ class Arima:
     @classmethod
     def at(cls, series: Tensor, length: Tensor, order: Tensor, fit: Profile, converged: Tensor) -> "Arima":
         """From the profile of the differenced series [member, time]."""
-        count, d = (length - order[:, 1]).clamp(min=0), order[:, 1:2]
+        count = (length - order[:, 1]).clamp(min=0)
+        d = order[:, 1:2]
         spent = order[:, 0] + order[:, 2] + (fit.mean_variance > 0)
         sigma = (fit.squares / (count - spent).clamp(min=1)).sqrt()
         time = torch.arange(series.shape[1], device=series.device)
@@ -68,7 +69,8 @@ class Arima:
 
     def responses(self, steps: int) -> tuple[Tensor, Tensor]:
         """The effects [member, step] of a typical shock in the first step, and of an error in the mean."""
-        still, calm = torch.zeros_like(self.recent_values), torch.zeros_like(self.recent_errors)
+        still = torch.zeros_like(self.recent_values)
+        calm = torch.zeros_like(self.recent_errors)
         shock = self.sigma[:, None]
         after = self._run(_pushed(still, shock), _pushed(calm, shock), 0 * self.mean, steps - 1)
         return torch.cat([shock, after], 1), self._run(
@@ -96,7 +98,8 @@ class Arima:
         future = values.new_empty(len(values), steps)
         for step in range(steps):
             future[:, step] = forcing - (polynomial[:, 1:] * values).sum(1) + (self.ma * errors).sum(1)
-            values, errors = _pushed(values, future[:, step, None]), pad(errors, (1, 0))[:, :-1]
+            values = _pushed(values, future[:, step, None])
+            errors = pad(errors, (1, 0))[:, :-1]
         return future
 
 
@@ -122,9 +125,11 @@ def fit_arima(series: Tensor, length: Tensor, order: tuple[int, int, int], const
 
     A series too short for its coefficients keeps them at zero.
     """
-    (p, d, q), orders = order, length.new_tensor(order).expand(len(length), 3)
+    (p, d, q) = order
+    orders = length.new_tensor(order).expand(len(length), 3)
     sample = differenced(series, length, orders[:, 1], torch.full_like(length, constant, dtype=torch.bool))
-    point, converged = series.new_zeros(len(series), p + q), torch.ones_like(length, dtype=torch.bool)
+    point = series.new_zeros(len(series), p + q)
+    converged = torch.ones_like(length, dtype=torch.bool)
     running = nonzero_indices((length - d > p + q + constant + 1) & bool(p + q))
     step_lengths = series.new_tensor(_LENGTHS)
     for _ in range(_MAX_ITERATIONS):
@@ -146,7 +151,8 @@ def following_series(sample: Sample, best: Tensor, p: int) -> Tensor:
     """
     if not (best.numel() and sample.values.requires_grad and torch.is_grad_enabled()):
         return best
-    point, free = best.detach().requires_grad_(), (best != 0) & (best.abs() < LIMIT)
+    point = best.detach().requires_grad_()
+    free = (best != 0) & (best.abs() < LIMIT)
     cost = Profile(sample, point[:, :p], point[:, p:]).cost
     (slope,) = torch.autograd.grad(cost.sum(), point, create_graph=True)
     rows = [torch.autograd.grad(part.sum(), point, retain_graph=True)[0] for part in slope.unbind(1)]
@@ -181,7 +187,8 @@ def _improved(sample: Sample, point: Tensor, p: int, step_lengths: Tensor) -> tu
     costs = _costs(sample, point[:, None] + torch.cat([0 * axes[:1], axes, -axes, pairs, -pairs]), p)
     rises = (costs[:, 1:] - costs[:, :1]).nan_to_num(0, 0, 0)
     up, down, both_up, both_down = rises.split([size, size, size**2, size**2], 1)
-    bend, gradient = up + down, (up - down) / (2 * _SPACING)
+    bend = up + down
+    gradient = (up - down) / (2 * _SPACING)
     hessian = ((both_up + both_down).view(-1, size, size) - bend[:, None] - bend[..., None]) / (
         2 * _SPACING**2
     )

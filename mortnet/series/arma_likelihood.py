@@ -34,8 +34,11 @@ class Profile:
     """At parameters [member, p] and [member, q]. Zeros at the end of either give a lower order."""
 
     def __init__(self, sample: Sample, ar: Tensor, ma: Tensor) -> None:
-        self.ar, self.ma = _stationary(ar), -_stationary(ma)
-        p, q, self._count = ar.shape[1], ma.shape[1], sample.within.sum(1).to(ar)
+        self.ar = _stationary(ar)
+        self.ma = -_stationary(ma)
+        p = ar.shape[1]
+        q = ma.shape[1]
+        self._count = sample.within.sum(1).to(ar)
         # Taken out first, since the sums below would lose their digits to a large mean.
         level = sample.values.sum(1) / self._count.clamp(min=1) * sample.constant
         series = pad(
@@ -54,7 +57,8 @@ class Profile:
             early = _regressors(hidden[..., :p], q) @ pad(self.ar, (0, p - 1)).unfold(1, p, 1)
             gram = gram - early @ early.mT
         root = torch.linalg.cholesky_ex(gram[:, :q, :q]).L
-        self._root, self._cross = root, torch.linalg.solve_triangular(root, gram[:, :q, q:], upper=False)
+        self._root = root
+        self._cross = torch.linalg.solve_triangular(root, gram[:, :q, q:], upper=False)
         sums = gram[:, q:, q:] - self._cross.mT @ self._cross
         #: Over the shocks' variance.
         self.mean_variance = sums[:, 0, 0].reciprocal().where(sample.constant & (self._count > 0), 0.0)
@@ -76,7 +80,8 @@ class Profile:
     @cached_property
     def errors(self) -> Tensor:
         """[member, time]: the shocks as the whole series shows them; the first p - q are only rough."""
-        q, last = self.ma.shape[1], torch.stack([-self._shift, torch.ones_like(self._shift)], 1)[..., None]
+        q = self.ma.shape[1]
+        last = torch.stack([-self._shift, torch.ones_like(self._shift)], 1)[..., None]
         before = torch.linalg.solve_triangular(self._root.mT, -self._cross @ last, upper=True)
         return (torch.cat([before, last], 1).mT @ self._rows)[:, 0, q:]
 
@@ -109,14 +114,17 @@ def _filtered(rows: Tensor, coefficients: Tensor, lag: int) -> Tensor:
 def _undo_moving_average(rows: Tensor, ma: Tensor) -> Tensor:
     """rows / theta(B). As 1 / theta(B) = theta(-B) / [theta(B) theta(-B)], and that product is a polynomial
     in B^2, each pass doubles the lag at which the rest begins."""
-    q, lag = ma.shape[1], 1
+    q = ma.shape[1]
+    lag = 1
     power = torch.arange(q + 1, device=ma.device)
-    signs, even = 1 - 2 * (power % 2), ((power[:, None] + power).view(-1, 1) == 2 * power).to(ma)
+    signs = 1 - 2 * (power % 2)
+    even = ((power[:, None] + power).view(-1, 1) == 2 * power).to(ma)
     polynomial = pad(ma, (1, 0), value=1.0)
     while q and lag < rows.shape[2]:
         mirrored = polynomial * signs
         rows = _filtered(rows, mirrored[:, 1:], lag)
-        polynomial, lag = (polynomial[..., None] * mirrored[:, None]).flatten(1) @ even, 2 * lag
+        polynomial = (polynomial[..., None] * mirrored[:, None]).flatten(1) @ even
+        lag = 2 * lag
         # Numbers this small add nothing, and would go on to underflow, which is slow.
         polynomial = torch.nn.functional.hardshrink(polynomial, 1e-30)
     return rows

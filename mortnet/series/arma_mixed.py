@@ -13,16 +13,20 @@ HIGHEST = 5
 _SPACING = 1e-6
 _MAX_EVALUATIONS = 80
 # Armijo's share of the fall that the gradient promises, and the cut in a step that fails to reach it.
-_ENOUGH, _SHORTER = 1e-4, 0.3
+_ENOUGH = 1e-4
+_SHORTER = 0.3
 
 
 def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """The best of the `used` parameters by BFGS, and whether a step promised to gain under `tolerance`."""
-    best, running = start * used, nonzero_indices(used.any(1))
+    best = start * used
+    running = nonzero_indices(used.any(1))
     settled = ~used.any(1)
     if not len(running):
         return best, settled
-    sample, point, used = sample.take(running), best[running], used[running]
+    sample = sample.take(running)
+    point = best[running]
+    used = used[running]
     evaluate = _Differences(sample, used)
     cost, gradient = evaluate(point)
     # Near white noise, each partial autocorrelation has the variance 1/n and is independent of the others.
@@ -36,10 +40,13 @@ def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> 
         new_cost, new_gradient = evaluate(point + step)
         good = cost - new_cost >= _ENOUGH * promised.abs()
         inverse = _updated(inverse, step, new_gradient - gradient)
-        point, cost = point + step * good[:, None], new_cost.where(good, cost)
-        gradient, length = new_gradient.where(good[:, None], gradient), (_SHORTER * length).where(~good, 1.0)
+        point = point + step * good[:, None]
+        cost = new_cost.where(good, cost)
+        gradient = new_gradient.where(good[:, None], gradient)
+        length = (_SHORTER * length).where(~good, 1.0)
         going = promised.abs() > tolerance
-        best[running], settled[running] = point, ~going
+        best[running] = point
+        settled[running] = ~going
         if not len(left := nonzero_indices(going)):
             break
         if len(left) < len(running):
@@ -73,14 +80,17 @@ class _Differences:
     """The cost and its gradient in the `used` parameters. The points to try are laid out once."""
 
     def __init__(self, sample: Sample, used: Tensor) -> None:
-        self._sample, self._used = sample, used
+        self._sample = sample
+        self._used = used
         self._member, self._moved = torch.nn.functional.pad(used, (0, 1), value=True).nonzero().T
         axes = self._moved[:, None] == torch.arange(2 * HIGHEST, device=used.device)
-        self._shift, self._pieces = _SPACING * axes.to(sample.values), pieces(sample, len(axes))
+        self._shift = _SPACING * axes.to(sample.values)
+        self._pieces = pieces(sample, len(axes))
         self._orders = torch.stack([_orders(used[self._member[part]]) for part in self._pieces]).tolist()
 
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        points, costs = point[self._member] + self._shift, point.new_zeros(len(point), 2 * HIGHEST + 1)
+        points = point[self._member] + self._shift
+        costs = point.new_zeros(len(point), 2 * HIGHEST + 1)
         costs[self._member, self._moved] = torch.cat(
             [
                 _profile(self._sample.take(self._member[part]), points[part], *orders).cost
@@ -94,7 +104,9 @@ class _Differences:
 
 def _updated(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
     """Left as it is where the cost did not curve upwards."""
-    curve, pulled = (step * change).sum(1)[:, None, None], inverse @ change[..., None]
-    column, mixed = step[..., None], pulled * step[:, None]
+    curve = (step * change).sum(1)[:, None, None]
+    pulled = inverse @ change[..., None]
+    column = step[..., None]
+    mixed = pulled * step[:, None]
     update = ((1 + change[:, None] @ pulled / curve) * column * column.mT - mixed - mixed.mT) / curve
     return inverse + update.where(curve > 1e-12, 0.0)

@@ -15,7 +15,8 @@ _KPSS_LIMIT = 0.463
 # A model with a root nearer than this to the unit circle is passed over, as in R's forecast package.
 _NEAREST_ROOT = 1.01
 # Gains in minus twice the log-likelihood that no longer matter, for ranking and for the chosen model.
-_RANKING, _FINAL = 2e-3, 1e-6
+_RANKING = 2e-3
+_FINAL = 1e-6
 _FIRST_ORDERS = ((0, 0), (1, 0), (0, 1), (2, 2))
 
 
@@ -62,8 +63,10 @@ def _used(order: Tensor) -> Tensor:
 
 def _search(sample: Sample, stationary: bool) -> tuple[Tensor, Tensor, Tensor]:
     """The best model's p and q, its parameters, and whether it has a constant."""
-    values, count = sample.values, sample.within.sum(1)
-    members, size = len(values), torch.arange(HIGHEST + 1, device=values.device)
+    values = sample.values
+    count = sample.within.sum(1)
+    members = len(values)
+    size = torch.arange(HIGHEST + 1, device=values.device)
     # [model, 3]: q, p and the constant. In this order, models that need like work stand together.
     models = torch.cartesian_prod(size, size, size[:2])
     spent = models.sum(1) + 1
@@ -78,8 +81,10 @@ def _search(sample: Sample, stationary: bool) -> tuple[Tensor, Tensor, Tensor]:
     wanted = allowed & (first & (models[:, 2] == sample.constant[:, None]) | (spent == 1))
 
     # A series too short for any AICc has no coefficients, and what constant it may.
-    best, point = sample.constant.long(), values.new_zeros(members, 2 * HIGHEST)
-    least, tried = values.new_full((members,), torch.inf), wanted
+    best = sample.constant.long()
+    point = values.new_zeros(members, 2 * HIGHEST)
+    least = values.new_full((members,), torch.inf)
+    tried = wanted
     while wanted.any():
         model, member = wanted.T.nonzero().T
         own = Sample(values[member], sample.within[member], models[model, 2].bool())
@@ -88,13 +93,15 @@ def _search(sample: Sample, stationary: bool) -> tuple[Tensor, Tensor, Tensor]:
             [_deviance(own.take(part), found[part], stationary) for part in pieces(own, len(found))]
         )
         aicc = deviance + 2 * (spent[model] * count[member]).to(values) / (count[member] - spent[model] - 1)
-        table, place = values.new_full(wanted.shape, torch.inf), torch.zeros_like(wanted, dtype=torch.long)
+        table = values.new_full(wanted.shape, torch.inf)
+        place = torch.zeros_like(wanted, dtype=torch.long)
         table[member, model] = aicc.where(settled, torch.inf)
         place[member, model] = torch.arange(len(found), device=values.device)
         score, leader = table.min(1)
         moved = score < least
         point = found[place.gather(1, leader[:, None])[:, 0]].where(moved[:, None], point)
-        best, least = leader.where(moved, best), least.minimum(score)
+        best = leader.where(moved, best)
+        least = least.minimum(score)
         wanted = near[best] & allowed & ~tried & moved[:, None]
         tried = tried | wanted
     return models[best, :2].flip(1), point, models[best, 2].bool()

@@ -36,7 +36,8 @@ def extrapolate(
     `lookback` values.
     """
     if lookback is not None:
-        start, times = (length - lookback).clamp(min=0), torch.arange(index.shape[2], device=index.device)
+        start = (length - lookback).clamp(min=0)
+        times = torch.arange(index.shape[2], device=index.device)
         index = index.take_along_dim((start[:, None, None] + times).clamp(max=index.shape[2] - 1), 2)
         length = length - start
     if method == "arima":

@@ -23,7 +23,8 @@ class RandomWalk:
     def fit(cls, index: Tensor, known: Tensor, lookback: int | None = None) -> "RandomWalk":
         """`known` is [..., year]. A `lookback` is stretched, if need be, to hold two known years."""
         latest = last_known(known)[..., None, :]
-        last, years = latest[..., -1:], torch.arange(known.shape[-1], device=known.device)
+        last = latest[..., -1:]
+        years = torch.arange(known.shape[-1], device=known.device)
         previous = latest.gather(-1, (last - 1).clamp(min=0))
         start = torch.zeros_like(last) if lookback is None else (last + 1 - lookback).minimum(previous)
         first = (known[..., None, :] & (years >= start)).long().argmax(-1, keepdim=True)
@@ -55,7 +56,8 @@ class RandomWalk:
 
     def shocks(self) -> Tensor:
         """Past changes [..., term, draw], scaled so that standard normal weights give one year's shock."""
-        before, years = self.latest[..., :-1], self.latest[..., 1:]
+        before = self.latest[..., :-1]
+        years = self.latest[..., 1:]
         gap = years - before
         used = (gap > 0) & (before >= self.first)
         change = (self._at(years) - self._at(before) - self.drift * gap) * used

@@ -37,7 +37,8 @@ def check_cell_values(name: str, table: Any, limits: Sequence[float]) -> CellVal
                 raise MortnetError(f"{name} has the {label} {quote(item)}, which is not a whole number")
     seen = set()
     for *cell, value in zip(*labelled.values(), values, strict=True):
-        twice, wrong = tuple(cell) in seen, not (is_finite(value) and limits[0] <= value <= limits[1])
+        twice = tuple(cell) in seen
+        wrong = not (is_finite(value) and limits[0] <= value <= limits[1])
         if twice or wrong:
             place = ", ".join(f"{label} {int(item)}" for label, item in zip(labels, cell, strict=True))
             fault = (

@@ -107,7 +107,9 @@ class ModelSpec:
 
 def _expand(key: str, values: Any) -> list[Any]:
     if isinstance(values, str) and (match := _LOG_RANGE.fullmatch(values)):
-        first, last, count = float(match[1]), float(match[2]), int(match[3])
+        first = float(match[1])
+        last = float(match[2])
+        count = int(match[3])
         if min(first, last, count) <= 0:
             raise MortnetError(f"the grid of {key} is on the log scale, so {values} needs positive numbers")
         return np.geomspace(first, last, count).tolist()
@@ -119,11 +121,13 @@ def _expand(key: str, values: Any) -> list[Any]:
 
 @cache
 def _declared(settings: type) -> dict[str, Declared]:
-    types, found = get_type_hints(settings), {}
+    types = get_type_hints(settings)
+    found = {}
     if "__dataclass_fields__" not in vars(settings) and vars(settings).keys() & types:
         raise MortnetError(f"{settings.__qualname__} must be decorated with @dataclass(frozen=True)")
     for own in fields(settings) if is_dataclass(settings) else ():
-        key, about = own.name, dict[str, Any]()
+        key = own.name
+        about = dict[str, Any]()
         if key in (*RESERVED, "defaults", "label"):
             raise MortnetError(f"{settings.__qualname__} cannot have a setting called {key}")
         if own.default is MISSING:

@@ -23,7 +23,9 @@ STANDARD = "who"
 RELATIVE_TO: str = _CONFIG["scenario"]["relative_to"]
 KANNISTO: bool = _CONFIG["kannisto"]
 
-AGE, YEAR, FLAG = Rule(integer=(0, 130)), Rule(integer=(0, 9999)), Rule(flag=True)
+AGE = Rule(integer=(0, 130))
+YEAR = Rule(integer=(0, 9999))
+FLAG = Rule(flag=True)
 TIMING_RULE = Rule(words=("advance", "arrears"))
 ESCALATES_RULE = Rule(words=("yearly", "each_payment"))
 WITHIN_YEAR_RULE = Rule(words=("uniform", "constant_force"))
@@ -43,7 +45,8 @@ SINGLE_TERMS = (
 )
 ANNUITY_TERMS = (*SINGLE_TERMS, "spouse_age", "spouse_share", "joint")
 #: The least and the most; so that 2 is refused and not taken for 200%.
-ESCALATIONS, FREQUENCIES = (-0.2, 0.2), (1, 365)
+ESCALATIONS = (-0.2, 0.2)
+FREQUENCIES = (1, 365)
 # Up to 0.5, so that 3 is refused and not taken for 300%.
 _INTEREST = Rule(number=(-0.1, 0.5), count=(1, LONGEST_TERM))
 _SCENARIO_BASES = {
@@ -204,7 +207,8 @@ def cause_names(key: str, value: Any) -> tuple[str, ...]:
 
 def find_causes(names: Sequence[str], causes: Sequence[str], total: str) -> list[int]:
     """Their positions. The `total` stands for every cause, and cancer and neoplasms for each other."""
-    folded, found = [cause.casefold() for cause in causes], set()
+    folded = [cause.casefold() for cause in causes]
+    found = set()
     for name in names:
         if name in causes:
             found.add(causes.index(name))

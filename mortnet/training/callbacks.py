@@ -12,7 +12,8 @@ from mortnet.core.model import Model
 from mortnet.errors import MortnetError
 
 # The loss has levelled off when this many evaluations lower it by less than this share.
-_PATIENCE, _GAIN = 100, 1e-11
+_PATIENCE = 100
+_GAIN = 1e-11
 # It must then be this near its least, or else the optimiser is only jumping about.
 _NEAR = 1e-4
 
@@ -30,7 +31,8 @@ class Convergence(Callback):
     """Stops where the training loss no longer falls, and notes the epoch with the least `val_loss`."""
 
     def __init__(self) -> None:
-        self.reached, self.best_epochs = False, 0
+        self.reached = False
+        self.best_epochs = 0
         self._least = self._last = self._least_held_out = math.inf
         self._stalled = 0
 
@@ -45,7 +47,9 @@ class Convergence(Callback):
         level = self._stalled >= _PATIENCE and loss - self._least <= _NEAR * abs(loss)
         # An optimiser that has searched along a line, and ends where it was, has nowhere to go.
         searched = loss == self._last and _searches(trainer)
-        self.reached, self._last, plan.evaluations = level or searched, loss, 0
+        self.reached = level or searched
+        self._last = loss
+        plan.evaluations = 0
         trainer.should_stop |= self.reached
 
     def on_validation_end(self, trainer: Trainer, plan: Any) -> None:
@@ -53,7 +57,8 @@ class Convergence(Callback):
             not trainer.sanity_checking
             and (loss := float(trainer.callback_metrics["val_loss"])) < self._least_held_out
         ):
-            self._least_held_out, self.best_epochs = loss, trainer.current_epoch + 1
+            self._least_held_out = loss
+            self.best_epochs = trainer.current_epoch + 1
 
     def state_dict(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if isinstance(value, int | float)}

@@ -27,7 +27,8 @@ def across_devices(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Without a launcher, Lightning starts the processes for each fit, and hands back the weights."""
     if not wants_several(arguments):
         return dict(arguments)
-    plugins, launched = arguments.get("plugins") or [], launched_ranks(arguments) is not None
+    plugins = arguments.get("plugins") or []
+    launched = launched_ranks(arguments) is not None
     plugins = plugins if isinstance(plugins, list) else [plugins]
     if launched and not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
         # A requeue is the business of whoever submitted the job.

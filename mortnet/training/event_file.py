@@ -39,7 +39,8 @@ class EventFile:
             self.flush()
 
     def flush(self) -> None:
-        events, self._pending = self._pending, []
+        events = self._pending
+        self._pending = []
         self._flushed = time.monotonic()
         if not events:
             return

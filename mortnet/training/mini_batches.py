@@ -17,21 +17,22 @@ from mortnet.core.model import Model
 from mortnet.errors import MortnetError, counted
 from mortnet.kernels.progress import Progress
 from mortnet.training.callbacks import check_finite
+from mortnet.training.data_module import TableDataModule
 from mortnet.training.plans import GradientPlan, seed_generators
-from mortnet.training.tables import Tables
 
 # The loss has levelled off if its means over the last two of these parts of the epochs are alike.
 _PARTS = 5
 
 
-class MiniBatchTables(Tables):
-    def __init__(self, tables: Tables, examples: Sequence[Tensor], size: int) -> None:
+class MiniBatchDataModule(TableDataModule):
+    def __init__(self, tables: TableDataModule, examples: Sequence[Tensor], size: int) -> None:
         # Other processes are sent a copy, and have no use for the runner.
         super().__init__(replace(tables.training, run=replace(tables.training.run, runner=None)))
         self.validation = [replace(part, run=self.training.run) for part in tables.validation]
         if len({len(part) for part in examples}) != 1 or not len(examples[0]):
             raise MortnetError("a model's examples must be tensors with equally many rows, and at least one")
-        self._examples, self._size = examples, size
+        self._examples = examples
+        self._size = size
 
     def setup(self, stage: str) -> None:
         assert self.trainer is not None
@@ -56,7 +57,10 @@ class _Epoch:
     """The examples in a random order, in steps of nearly equal size, of which each process takes its part."""
 
     def __init__(self, batch: Batch, examples: Sequence[Tensor], size: int, trainer: Trainer) -> None:
-        self._batch, self._examples, self._size, self._trainer = batch, examples, size, trainer
+        self._batch = batch
+        self._examples = examples
+        self._size = size
+        self._trainer = trainer
         if (least := len(examples[0]) // len(self)) < trainer.world_size:
             raise MortnetError(
                 f"a step has {counted(least, 'example')}, too few for {trainer.world_size} devices; "
@@ -67,10 +71,8 @@ class _Epoch:
         return -(-len(self._examples[0]) // self._size)
 
     def __iter__(self) -> Iterator[_Step]:
-        trainer, random = (
-            self._trainer,
-            np.random.default_rng([self._batch.run.seed, self._trainer.current_epoch]),
-        )
+        trainer = self._trainer
+        random = np.random.default_rng([self._batch.run.seed, self._trainer.current_epoch])
         order = torch.from_numpy(random.permutation(len(self._examples[0]))).to(self._batch.device)
         for rows in order.tensor_split(len(self)):
             own = rows[trainer.global_rank :: trainer.world_size]
@@ -79,7 +81,7 @@ class _Epoch:
 
 
 @dataclass
-class Record:
+class LossHistory:
     #: The mean of each epoch, and any deviance of the held-out years after it.
     losses: list[float] = field(default_factory=list)
     held_out: list[float] = field(default_factory=list)
@@ -95,7 +97,8 @@ class Record:
         """Whether the last epochs gained nothing on the held-out years, or little on the others."""
         if self.stopped_early or not (part := len(self.losses) // _PARTS):
             return self.stopped_early
-        before, last = fmean(self.losses[-2 * part : -part]), fmean(self.losses[-part:])
+        before = fmean(self.losses[-2 * part : -part])
+        last = fmean(self.losses[-part:])
         return 0 < self.best_epochs <= len(self.losses) - part or abs(before - last) <= tolerance * abs(last)
 
 
@@ -104,7 +107,8 @@ class MiniBatchPlan(GradientPlan):
 
     def __init__(self, model: Model, seed: int) -> None:
         super().__init__(model)
-        self.seed, self.record = seed, Record()
+        self.seed = seed
+        self.record = LossHistory()
         self._losses: list[Tensor] = []
 
     def on_train_start(self) -> None:
@@ -148,4 +152,4 @@ class MiniBatchPlan(GradientPlan):
         return asdict(self.record)
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.record = Record(**state)
+        self.record = LossHistory(**state)

@@ -22,7 +22,7 @@ def seed_generators(seed: int, device: torch.device) -> None:
         torch.cuda.default_generators[device.index].manual_seed(seed)
 
 
-class Plan(LightningModule):
+class TrainingPlan(LightningModule):
     """What a callback is given as `pl_module`."""
 
     def __init__(self, model: Model) -> None:
@@ -36,7 +36,7 @@ class Plan(LightningModule):
         return batch
 
 
-class GradientPlan(Plan):
+class GradientPlan(TrainingPlan):
     """An epoch is one step of the optimiser on the whole table. Logs `train_loss` and `val_loss`."""
 
     def __init__(self, model: Model) -> None:
@@ -87,9 +87,11 @@ class GradientPlan(Plan):
         return loss
 
     def training_step(self, batch: Batch, *_: Any) -> Tensor:
-        loss, self.evaluations = self.checked_loss(batch), self.evaluations + 1
+        loss = self.checked_loss(batch)
+        self.evaluations = self.evaluations + 1
         if not self.mid_step:
-            self.mid_step, self.progress = True, Progress("gradient", loss.detach())
+            self.mid_step = True
+            self.progress = Progress("gradient", loss.detach())
             self.log("train_loss", loss.detach(), batch_size=1, prog_bar=True)
         return loss
 
@@ -102,7 +104,7 @@ class GradientPlan(Plan):
         self.log("val_loss", Model.loss(self.model, batch), batch_size=1, prog_bar=True, sync_dist=True)
 
 
-class SolverPlan(Plan):
+class SolverPlan(TrainingPlan):
     """Manual optimisation: a step runs the solver up to its next report. The whole fit is one epoch."""
 
     def __init__(self, model: Model, start: Callable[[Mapping[str, Tensor]], Solver[Any]]) -> None:
@@ -111,7 +113,8 @@ class SolverPlan(Plan):
         self.automatic_optimization = False
         self._start = start
         self._resumed: Mapping[str, Tensor] = {}
-        self.finished, self.steps = False, 0
+        self.finished = False
+        self.steps = 0
         #: What the solver returned.
         self.result: Any = None
 
@@ -132,7 +135,9 @@ class SolverPlan(Plan):
         try:
             report = next(self._solver)
         except StopIteration as end:
-            self.result, self.finished, self.trainer.should_stop = end.value, True, True
+            self.result = end.value
+            self.finished = True
+            self.trainer.should_stop = True
             return
         self.steps += 1
         self.progress = report if isinstance(report, Progress | None) else Progress("solver", report)
@@ -150,6 +155,8 @@ class SolverPlan(Plan):
 
     def release(self) -> Any:
         """The result. A Trainer holds on to its last module, which must not keep a fit in memory."""
-        result, self.result, self.progress = self.result, None, None
+        result = self.result
+        self.result = None
+        self.progress = None
         del self.model, self._solver, self._start
         return result

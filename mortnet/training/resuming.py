@@ -16,8 +16,8 @@ from mortnet.core.registry import source_digest
 from mortnet.core.windows import Windows
 from mortnet.errors import FileError, MortnetError
 from mortnet.files import check_format, read_bytes, write_atomically
-from mortnet.training.checkpoint import unpack
 from mortnet.training.plans import GradientPlan
+from mortnet.training.saved_state import unpack
 
 _FORMAT = "mortnet training state"
 FORMAT_VERSION = 2
@@ -30,7 +30,8 @@ class Resuming(Callback):
     killed."""
 
     def __init__(self, file: Path) -> None:
-        self.file, self._saved = file, time.monotonic()
+        self.file = file
+        self._saved = time.monotonic()
 
     def earlier(self) -> Path | None:
         """The file, if a run has left one and it is sound."""
@@ -83,7 +84,8 @@ class ResumeFolder:
     """A file for each fit of a run. It is named by all that the fit depends on, so no other reads it."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._files = folder, list[Path]()
+        self._folder = folder
+        self._files = list[Path]()
 
     def callback(self, model: Model, windows: Sequence[Windows], *how: object) -> Resuming:
         return Resuming(self._file(model, windows, how, "ckpt"))
@@ -92,7 +94,8 @@ class ResumeFolder:
         self, model: Model, windows: Windows, how: object, work: Callable[[], Any], *, keep: bool
     ) -> Any:
         """Work that is not worth a file is done again, and so is any whose file is damaged."""
-        file, started = self._file(model, [windows], how, "json"), time.monotonic()
+        file = self._file(model, [windows], how, "json")
+        started = time.monotonic()
         with suppress(FileNotFoundError, ValueError):
             return json.loads(file.read_bytes())
         found = work()

@@ -20,7 +20,7 @@ from mortnet.core.fits import Fits, Separate, Stack, Variants, solved, solves_ba
 from mortnet.core.joint import JointModel
 from mortnet.core.model import Model, build_on, follows_gradient, has_solver
 from mortnet.core.needs import several_needed
-from mortnet.core.pasts import Pasts
+from mortnet.core.refit_cache import RefitCache
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
@@ -29,17 +29,17 @@ from mortnet.files import as_path
 from mortnet.kernels.progress import LinAlgError, Solver
 from mortnet.settings.processes import is_follower, wants_several
 from mortnet.training.callbacks import Bar, Convergence
-from mortnet.training.checkpoint import read_checkpoint
+from mortnet.training.data_module import TableDataModule
 from mortnet.training.devices import across_devices, on_one_device
 from mortnet.training.logging import Curves, log_pictures, log_series
-from mortnet.training.mini_batches import MiniBatchPlan, MiniBatchTables
-from mortnet.training.plans import GradientPlan, Plan, SolverPlan, seed_generators
+from mortnet.training.mini_batches import MiniBatchDataModule, MiniBatchPlan
+from mortnet.training.options import TrainerOptions
+from mortnet.training.plans import GradientPlan, SolverPlan, TrainingPlan, seed_generators
 from mortnet.training.resuming import ResumeFolder
-from mortnet.training.running import Running
-from mortnet.training.tables import Tables
 from mortnet.training.trainer import SOLVER_KEYS, checked_arguments, run, run_plainly
 
-_MAX_EPOCHS, _PATIENCE = 10_000, 20
+_MAX_EPOCHS = 10_000
+_PATIENCE = 20
 _MINI_BATCH_EPOCHS = 100
 _MINI_BATCHES = {"batch_size": 32, "tolerance": 0.05}
 # Held out if a callback watches `val_loss`, and the user names no number.
@@ -54,17 +54,20 @@ _CPU = torch.device("cpu")
 class Runner:
     """A context in which any number of fits share one device, the loggers and the callbacks."""
 
-    def __init__(self, running: Running) -> None:
-        self._arguments = checked_arguments(running.trainer or {})
-        self.running, self.device = running, running.device()
+    def __init__(self, options: TrainerOptions, load_model: Callable[[str], Model]) -> None:
+        #: Returns the fitted model in a checkpoint, for another model to start from.
+        self.load_model = load_model
+        self._arguments = checked_arguments(options.trainer or {})
+        self.options = options
+        self.device = options.device()
         self._writes = not is_follower(self._arguments)
         self._curves = (
-            Curves(as_path(running.log_dir)) if running.log_dir is not None and self._writes else None
+            Curves(as_path(options.log_dir)) if options.log_dir is not None and self._writes else None
         )
-        self._folder = None if running.resume_dir is None else ResumeFolder(as_path(running.resume_dir))
-        self._bar = Bar() if running.progress and self._writes else None
+        self._folder = None if options.resume_dir is None else ResumeFolder(as_path(options.resume_dir))
+        self._bar = Bar() if options.progress and self._writes else None
         #: Set by whoever is about to fit many tables that differ only in their last year.
-        self.pasts: Pasts | None = None
+        self.refit_cache: RefitCache | None = None
         #: Of arguments that had no effect.
         self.warnings: list[str] = []
 
@@ -131,7 +134,7 @@ class Runner:
 
     def train_jointly(self, model: JointModel, data: Populations, seed: int) -> JointModel:
         """Fit it in place, to populations on one grid of ages."""
-        return self._table(model, data.laid, seed)
+        return self._table(model, data._aligned, seed)
 
     def train_on(self, model: _Model, data: Populations, seed: int) -> _Model:
         """Fit it in place, to populations as they are. It takes them from `batch.data`."""
@@ -142,10 +145,6 @@ class Runner:
         if self._folder is None:
             return work()
         return self._folder.result(model, windows, (how, _limits(self._arguments)), work, keep=self._writes)
-
-    def saved_model(self, path: str) -> Model:
-        """The fitted model in a checkpoint, for another to start from."""
-        return read_checkpoint(path).model
 
     def joint_forecaster(self, model: JointModel, data: Populations, steps: int, seed: int) -> JointModel:
         """What forecasts that far: the fitted model itself, or its refit."""
@@ -181,7 +180,8 @@ class Runner:
         batch = Batch(data, self.device, Run(seed, runner=self), torch.float32 if single else torch.float64)
         watching = [each for each in arguments["callbacks"] if getattr(each, "monitor", None) == "val_loss"]
         years = arguments.pop("validation_years", _VALIDATION_YEARS if watching else 0)
-        patience, trial = arguments.pop("patience", _PATIENCE), None
+        patience = arguments.pop("patience", _PATIENCE)
+        trial = None
         others = [each for each in arguments["callbacks"] if each not in watching]
         if years and follows_gradient(model):
             stops = any(isinstance(each, EarlyStopping) for each in watching)
@@ -194,17 +194,19 @@ class Runner:
                 ),
             ]
             trial = deepcopy(model)
-            best = self._fit(trial, Tables(batch, years), arguments | {"callbacks": callbacks})
+            best = self._fit(trial, TableDataModule(batch, years), arguments | {"callbacks": callbacks})
             arguments |= {"max_epochs": best, "min_epochs": None} if best else {}
-        self._fit(model, Tables(batch), arguments | {"callbacks": others})
+        self._fit(model, TableDataModule(batch), arguments | {"callbacks": others})
         model.converged = model.converged if trial is None else trial.converged
         return model.to(_CPU, torch.float64).eval()
 
-    def _fit(self, model: Model, tables: Tables, arguments: dict[str, Any]) -> int:
+    def _fit(self, model: Model, tables: TableDataModule, arguments: dict[str, Any]) -> int:
         """The epochs after which any held-out years were forecast best."""
-        batch, seed = tables.training, tables.training.run.seed
+        batch = tables.training
+        seed = tables.training.run.seed
         with _seeded(seed, self.device):
-            model.converged, model.iterations = True, 0
+            model.converged = True
+            model.iterations = 0
             build_on(model.train(), batch)
             if has_solver(model):
                 exact = replace(batch, dtype=torch.float64)
@@ -227,9 +229,10 @@ class Runner:
         return best
 
     def _on_mini_batches(
-        self, model: Model, tables: Tables, examples: Sequence[Tensor], arguments: dict[str, Any]
+        self, model: Model, tables: TableDataModule, examples: Sequence[Tensor], arguments: dict[str, Any]
     ) -> int:
-        batch, arguments = tables.training, {"max_epochs": _MINI_BATCH_EPOCHS, **arguments}
+        batch = tables.training
+        arguments = {"max_epochs": _MINI_BATCH_EPOCHS, **arguments}
         size, tolerance = (arguments.pop(key, usual) for key, usual in _MINI_BATCHES.items())
         plan = MiniBatchPlan(model, batch.run.seed)
         how = (
@@ -240,13 +243,15 @@ class Runner:
             batch.data.labels if batch.is_joint else (),
         )
         self._run(
-            plan, across_devices(arguments), MiniBatchTables(tables, examples, size), batch.windows, *how
+            plan, across_devices(arguments), MiniBatchDataModule(tables, examples, size), batch.windows, *how
         )
-        model.converged, model.iterations = plan.record.converged(tolerance), len(plan.record.losses)
+        model.converged = plan.record.converged(tolerance)
+        model.iterations = len(plan.record.losses)
         return plan.record.best_epochs
 
-    def _on_whole_table(self, model: Model, tables: Tables, arguments: dict[str, Any]) -> int:
-        rule, batch = Convergence(), tables.training
+    def _on_whole_table(self, model: Model, tables: TableDataModule, arguments: dict[str, Any]) -> int:
+        rule = Convergence()
+        batch = tables.training
         unused = [f"trainer.{key}" for key in _MINI_BATCHES if key in arguments]
         self._pass_over(model, "trains on the whole table,", unused)
         arguments = {"max_epochs": _MAX_EPOCHS, **on_one_device(arguments, self.device)}
@@ -254,7 +259,8 @@ class Runner:
         arguments["callbacks"] = [*arguments["callbacks"], rule]
         trainer = self._run(GradientPlan(model), arguments, tables, batch.windows, "gradient", batch.run.seed)
         stopped_early = any(callback.stopped_epoch for callback in trainer.early_stopping_callbacks)
-        model.converged, model.iterations = rule.reached or stopped_early, trainer.current_epoch
+        model.converged = rule.reached or stopped_early
+        model.iterations = trainer.current_epoch
         return rule.best_epochs
 
     def _solve(
@@ -265,7 +271,7 @@ class Runner:
         seed: int,
         variants: Variants = (),
     ) -> SolverPlan:
-        plan = SolverPlan(model, lambda resumed: start(Run(seed, resumed, self, self.pasts)))
+        plan = SolverPlan(model, lambda resumed: start(Run(seed, resumed, self, self.refit_cache)))
         alone = on_one_device(self._arguments, self.device)
         arguments = {key: value for key, value in alone.items() if key in SOLVER_KEYS}
         given = arguments.get("callbacks", [])
@@ -297,9 +303,9 @@ class Runner:
 
     def _run(
         self,
-        plan: Plan,
+        plan: TrainingPlan,
         arguments: dict[str, Any],
-        tables: Tables | None,
+        tables: TableDataModule | None,
         windows: Windows | None,
         *how: object,
     ) -> Any:

@@ -28,7 +28,7 @@ from mortnet.settings.options import option
 from mortnet.settings.processes import launched_ranks, wants_several
 from mortnet.settings.rules import refuse_unknown
 from mortnet.training.devices import across_devices
-from mortnet.training.plans import Plan, SolverPlan
+from mortnet.training.plans import SolverPlan, TrainingPlan
 
 #: mortnet's own, beside those of the Trainer.
 OWN_KEYS = ("validation_years", "patience", "batch_size", "tolerance")
@@ -71,13 +71,15 @@ def chosen_device(arguments: Mapping[str, Any]) -> torch.device:
 
 
 def run(
-    plan: Plan, arguments: Mapping[str, Any], tables: LightningDataModule | None, resume: Path | None
+    plan: TrainingPlan, arguments: Mapping[str, Any], tables: LightningDataModule | None, resume: Path | None
 ) -> Trainer:
     for callback in arguments["callbacks"]:
         if isinstance(callback, EarlyStopping):
             # The user's one callback serves every fit of a search, and must not remember the last.
             worst = torch.tensor(torch.inf if callback.mode == "min" else -torch.inf, device="cpu")
-            callback.best_score, callback.wait_count, callback.stopped_epoch = worst, 0, 0
+            callback.best_score = worst
+            callback.wait_count = 0
+            callback.stopped_epoch = 0
     with _quiet_lightning():
         trainer = _new_trainer(arguments)
         try:
@@ -112,7 +114,8 @@ def run_plainly(
 
 
 def _new_trainer(arguments: Mapping[str, Any]) -> Trainer:
-    callbacks, plugins = arguments.get("callbacks", ()), arguments.get("plugins") or []
+    callbacks = arguments.get("callbacks", ())
+    plugins = arguments.get("plugins") or []
     plugins = plugins if isinstance(plugins, list) else [plugins]
     # A job of a sweep is one process, even when a cluster's variables suggest more.
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):

@@ -21,7 +21,7 @@ from mortnet.core.needs import check_needs
 from mortnet.core.registry import built_in, model_spec
 from mortnet.data.log_rates import log_rates
 from mortnet.evaluation.metrics import Outcomes, inside, interval_score
-from mortnet.forecasting.projection import project_point
+from mortnet.forecasting.point import project_point
 
 _LAST_YEAR, _FEWEST_TRAINING_YEARS, _LONGEST = 2019, 8, 10
 _HORIZONS = (1, 5, 10)

@@ -8,11 +8,12 @@ from scipy.stats.mstats import hdquantiles
 
 import mortnet as mn
 from mortnet.actuarial.capital import harrell_davis
-from mortnet.core.pasts import Pasts
+from mortnet.core.refit_cache import RefitCache
 from mortnet.core.registry import clone
 from mortnet.core.windows import Windows
+from mortnet.estimation.runners import open_runner
 from mortnet.forecasting.next_year import NextYear
-from mortnet.training.running import Running
+from mortnet.training.options import TrainerOptions
 from tests.actuarial.books import makeham, random_book
 from tests.support import poisson_population, region_table, three_regions, wandering
 
@@ -57,8 +58,8 @@ def test_refits_that_share_their_past_are_the_fits_of_their_own_tables(model, ca
         mn.fit(model, poisson_population(wandering(causes, ages, 14), 1e6)).forecast(paths=20).surface.future
     )
     tables, years = [*map(NextYear(future, 20).table, range(3))], torch.arange(2010, 2025)
-    with Running().runner() as runner:
-        runner.pasts = Pasts(1000)
+    with open_runner(TrainerOptions()) as runner:
+        runner.refit_cache = RefitCache(1000)
         fits = runner.train(clone(model), Windows(tables, runner.device, "points"), 0)
     for at in (1, 2):
         alone = mn.fit(model, tables[at], shocks="none").model
@@ -70,7 +71,7 @@ def test_a_joint_refit_is_the_same_with_the_past_shared_as_without(monkeypatch):
     data = mn.read(three_regions(ages=5, sexes=True).query("region == 'west'"), by="sex")
     forecast = mn.fit(mn.models.Auto(members=["cohort_trend"]), data).forecast(1, paths=20)
     shared = forecast.capital(61, 0.03, term=3, refits=20)
-    monkeypatch.setattr("mortnet.results.capital.Pasts", lambda refits: None)
+    monkeypatch.setattr("mortnet.results.capital.RefitCache", lambda refits: None)
     pd.testing.assert_frame_equal(shared, forecast.capital(61, 0.03, term=3, refits=20), rtol=1e-7)
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import mortnet as mn
-from mortnet.data.people import STANDARDS
+from mortnet.actuarial.inputs.people import STANDARDS
 from mortnet.demography import LifeTable, annuity, insurance, kannisto, single_ages
 from tests.actuarial.books import makeham
 

@@ -188,7 +188,7 @@ def test_a_users_own_config_is_composed(file):
 
 
 @pytest.mark.parametrize(
-    "target", ["mortnet.report.page.render_report", "mortnet.training.checkpoint.write_atomically"]
+    "target", ["mortnet.report.page.render_report", "mortnet.estimation.checkpoint.write_atomically"]
 )
 def test_a_run_that_fails_late_leaves_the_earlier_results_whole(file, monkeypatch, target):
     def full_disk(*_):

@@ -115,7 +115,7 @@ def test_a_search_that_changes_the_long_run_says_how_little_it_can_tell(data):
 
 
 def test_a_spline_that_is_fitted_anew_for_a_value_says_if_its_rates_change(data, monkeypatch):
-    monkeypatch.setattr("mortnet.forecasting.doubts._REFIT_CHANGE", 1e-6, raising=False)
+    monkeypatch.setattr("mortnet.forecasting.plausibility._REFIT_CHANGE", 1e-6, raising=False)
     fit = mn.fit("pspline", data)
     fit.forecast(11, paths=20).annuity(90, 0.03)
     with pytest.warns(mn.MortnetWarning, match="pspline is fitted anew"):

@@ -10,8 +10,8 @@ import torch
 from scipy.optimize import minimize
 
 import mortnet as mn
+from mortnet.adjustments.reference.ratio import _laplace
 from mortnet.cli.main import main
-from mortnet.core.ratio import _laplace
 from tests.support import fitted_log_rates, poisson_population
 
 AGES, YEARS = np.arange(50, 101), np.arange(1990, 2020)

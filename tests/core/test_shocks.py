@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import mortnet as mn
+from mortnet.adjustments.shocks.years import episodes, shock_year_mask
 from mortnet.cli.main import main
-from mortnet.data.shock_years import episodes, struck_years
 from tests.own_models import Gompertz
 from tests.support import fitted_log_rates, poisson_population
 
@@ -215,7 +215,7 @@ def test_a_whole_file_draws_no_warning_and_its_rates_rise_to_a_plateau(shared, c
 def test_the_pandemic_years_are_struck_unless_a_new_level_began_in_them(factors, struck):
     table = population(*factors, first=2015).to_frame()
     data = mn.read(table.assign(year=table["year"] + 5))
-    assert data.years[struck_years(data, "auto")].tolist() == struck
+    assert data.years[shock_year_mask(data, "auto")].tolist() == struck
 
 
 @pytest.mark.may_warn("short_series")

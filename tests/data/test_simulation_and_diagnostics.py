@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import mortnet as mn
-from mortnet.data.diagnostics import last_year_warnings, suspected_breaks
-from mortnet.data.shock_years import episodes
-from mortnet.forecasting.projection import expectancy
+from mortnet.adjustments.shocks.years import episodes
+from mortnet.estimation.diagnostics import last_year_warnings, suspected_breaks
+from mortnet.forecasting.point import expectancy
 
 
 def changed(data, rows, factor):

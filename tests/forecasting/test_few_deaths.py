@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mortnet as mn
-from mortnet.forecasting.doubts import band_warnings
 from mortnet.forecasting.intervals import Interval
+from mortnet.forecasting.plausibility import band_warnings
 from tests.support import from_rates, poisson_population, tidy
 
 pytestmark = pytest.mark.may_warn("truncated")

@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 import mortnet as mn
 from mortnet.kernels import kalman
-from mortnet.kernels.age_dynamics import residual_dynamics
-from mortnet.kernels.trend_dynamics import cohort_shift, trend_dynamics
+from mortnet.trend.age_dynamics import residual_dynamics
+from mortnet.trend.dynamics import cohort_shift, trend_dynamics
 from tests.support import poisson_population, wandering
 
 MIDDLE = torch.arange(12, 22, dtype=torch.float64) + 0.5

@@ -12,11 +12,12 @@ from omegaconf import OmegaConf
 
 import mortnet as mn
 from mortnet.core.fits import Stack
-from mortnet.core.jump_off import Observed, point_forecast
 from mortnet.core.needs import check_needs
 from mortnet.core.registry import built_in, clone, model_class, model_spec
 from mortnet.core.windows import Windows
-from mortnet.training.running import Running
+from mortnet.estimation.runners import open_runner
+from mortnet.modelling.jump_off import Observed, point_forecast
+from mortnet.training.options import TrainerOptions
 from tests.support import (
     NETWORKS,
     SINGLE,
@@ -152,7 +153,7 @@ def test_a_member_of_a_batch_equals_its_own_fit(name, small):
     # Hundreds of Adam's steps in single precision would carry the order of a sum into the third digit.
     model, axes = with_own(name, max_epochs=10), model_spec(name).axes({}, ())
     changes = [{key: axes[key][at] for key in model.spec.having("batched")} for at in (0, 1)]
-    with Running().runner() as runner:
+    with open_runner(TrainerOptions()) as runner:
         fits = runner.train(
             model, batch := Windows(windows, runner.device), 0, changes if changes[0] else [{}]
         )

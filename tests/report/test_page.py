@@ -9,7 +9,6 @@ import pytest
 
 import mortnet as mn
 from mortnet.cli.main import main
-from mortnet.core.plain_names import plain_name
 from mortnet.core.registry import built_in
 from mortnet.report.answers import answers
 from mortnet.report.assumptions import _shocks, assumptions
@@ -18,6 +17,7 @@ from mortnet.report.findings import Findings, Value
 from mortnet.report.page import render_report
 from mortnet.report.plain_warnings import plain_warnings
 from mortnet.report.words import round_years, title_words, without_folders
+from mortnet.settings.plain_names import plain_name
 from tests.actuarial.books import makeham
 from tests.report.pages import chart_numbers, unpacked, visible_text
 from tests.support import region_table, three_regions, wandering

@@ -7,8 +7,8 @@ import yaml
 
 import mortnet as mn
 from mortnet.cli.main import main
-from mortnet.settings.priors import CONSTANTS, SHIPPED, as_prior, constants, with_fixed
-from mortnet.training.prior import PriorModule, forecast_error
+from mortnet.estimation.prior import PriorModule, forecast_error
+from mortnet.trend.priors import CONSTANTS, SHIPPED, as_prior, constants, with_fixed
 from tests.support import ROOT, poisson_population, straight_lines, three_regions, wandering
 
 CPU = torch.device("cpu")

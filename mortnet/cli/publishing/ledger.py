@@ -14,8 +14,10 @@ from mortnet.cli.publishing.switching import Staging
 from mortnet.errors import MortnetError, listing
 from mortnet.files import check_format, digest_of
 
-LEDGER, JOB_RECORD = ".results.json", "job.json"
-_FORMAT, FORMAT_VERSION = "mortnet results", 1
+LEDGER = ".results.json"
+JOB_RECORD = "job.json"
+_FORMAT = "mortnet results"
+FORMAT_VERSION = 1
 _SETTINGS = re.compile(r"best(_\d+)?\.yaml")
 # A script may pass these to its next command, so they stay where they are.
 _PASSED_BACK = re.compile(rf"{_SETTINGS.pattern}|model\.ckpt|data\.csv|prior\.yaml")
@@ -50,7 +52,8 @@ class Succession:
     @classmethod
     def plan(cls, staging: Staging, inputs: Sequence[Path], *, beside: bool, archive: bool) -> "Succession":
         """Also adds the new ledger to the staged files. See `staged` for the arguments."""
-        out, new = staging.out, {file.name: digest_of(file) for file in sorted(staging.new.iterdir())}
+        out = staging.out
+        new = {file.name: digest_of(file) for file in sorted(staging.new.iterdir())}
         for name in new:
             if (out / name).is_dir():
                 raise MortnetError(f"cannot write {out / name}: a folder has that name")

@@ -18,7 +18,8 @@ from mortnet.data.readers.labels import FORMULA_SIGNS
 from mortnet.errors import FileError
 from mortnet.files import locked
 
-_FOLDER_LOCK, _RUN_LOCK = ".publishing.lock", "running.lock"
+_FOLDER_LOCK = ".publishing.lock"
+_RUN_LOCK = "running.lock"
 
 
 @dataclass(frozen=True)

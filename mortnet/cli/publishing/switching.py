@@ -11,7 +11,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-STAGING, EARLIER = ".partial-", "earlier"
+STAGING = ".partial-"
+EARLIER = "earlier"
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,8 @@ def check_data_named(files: object, named: bool) -> None:
 def sweep_of(data: Mapping[str, Any], sex_is_swept: bool, out: Path) -> tuple[str, str]:
     """The override that sweeps the folder `data.path`, and what it found, in words."""
     reading = with_own_words(data)
-    folder, choices = as_path(reading.pop("path")), pattern_choices(reading.pop("files"))
+    folder = as_path(reading.pop("path"))
+    choices = pattern_choices(reading.pop("files"))
     if reading.pop("exposure") is not None:
         raise MortnetError(
             f"{folder} is a folder, in which exposures are found beside their deaths; name none"

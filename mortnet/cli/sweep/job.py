@@ -28,7 +28,7 @@ _LOCK = ".job.lock"
 
 
 @dataclass(frozen=True)
-class Record:
+class JobRecord:
     #: The run of the sweep that last did the job, or found it done.
     run: str
     overrides: Sequence[str]
@@ -45,7 +45,7 @@ class Record:
     outputs: Mapping[str, str] = field(default_factory=dict)
 
 
-def read_record(folder: Path) -> Record | None:
+def read_record(folder: Path) -> JobRecord | None:
     """None if there is none, or only a damaged one. That of a later release is refused."""
     path = folder / JOB_RECORD
     try:
@@ -56,12 +56,12 @@ def read_record(folder: Path) -> Record | None:
         return None
     check_format(content, _FORMAT, FORMAT_VERSION, path)
     record: Any = content.get("record")
-    return Record(**record) if content.get("digest") == _digest(record) else None
+    return JobRecord(**record) if content.get("digest") == _digest(record) else None
 
 
 def run_job(
-    make: Callable[[], Job], folder: Path, blank: Record, explain: Callable[[Exception], str | None]
-) -> tuple[Record, Outcome | None]:
+    make: Callable[[], Job], folder: Path, blank: JobRecord, explain: Callable[[Exception], str | None]
+) -> tuple[JobRecord, Outcome | None]:
     """Do the job unless it is done, and record how it went. There is an outcome only if it was done now.
 
     `explain` words the errors that a user can mend.
@@ -69,7 +69,8 @@ def run_job(
     folder.mkdir(parents=True, exist_ok=True)
     # A cluster may still be running this job for a sweep whose command was killed.
     with locked(folder / _LOCK):
-        earlier, inputs = read_record(folder), []
+        earlier = read_record(folder)
+        inputs = []
         try:
             job = make()
             inputs = job.inputs
@@ -90,7 +91,7 @@ def is_done(job: Job) -> bool:
     return any(_record_of(fingerprint, place) for place in (job.out, *job.out.glob(f"{EARLIER}/*/")))
 
 
-def _record_of(fingerprint: str, place: Path) -> Record | None:
+def _record_of(fingerprint: str, place: Path) -> JobRecord | None:
     found = read_record(place)
     return (
         found
@@ -99,10 +100,12 @@ def _record_of(fingerprint: str, place: Path) -> Record | None:
     )
 
 
-def _do(job: Job, folder: Path, blank: Record, earlier: Record | None) -> tuple[Record, Outcome | None]:
+def _do(
+    job: Job, folder: Path, blank: JobRecord, earlier: JobRecord | None
+) -> tuple[JobRecord, Outcome | None]:
     fingerprint, contest = _fingerprints(job)
 
-    def done_in(place: Path) -> Record | None:
+    def done_in(place: Path) -> JobRecord | None:
         found = _record_of(fingerprint, place)
         return found and replace(found, run=blank.run, overrides=blank.overrides)
 
@@ -135,7 +138,7 @@ def _do(job: Job, folder: Path, blank: Record, earlier: Record | None) -> tuple[
     return record, outcome and replace(outcome, lines=[*outputs.notes, *outcome.lines])
 
 
-def _write(record: Record, folder: Path) -> None:
+def _write(record: JobRecord, folder: Path) -> None:
     content = {"format": _FORMAT, "format_version": FORMAT_VERSION, "record": asdict(record)}
     text = json.dumps(content | {"digest": _digest(asdict(record))}, indent=1)
     write_atomically(folder / JOB_RECORD, text.encode())
@@ -144,17 +147,16 @@ def _write(record: Record, folder: Path) -> None:
 def _fingerprints(job: Job) -> tuple[str, str]:
     """The data count as they were read, and so with an exposure file that was found unnamed."""
     if job.checkpoint:
-        numbers, about = sha256(read_bytes(job.checkpoint)).hexdigest(), ""
+        numbers = sha256(read_bytes(job.checkpoint)).hexdigest()
+        about = ""
     else:
         data = job.data
         given = [data, job.reference] if job.reference else [data]
         tables = [table for each in given for table in getattr(each, "members", [each])]
         arrays = [part for each in tables for part in (each.rates, each.deaths, each.exposure, each.qx)]
         parts = [None if part is None else sha256(part.tobytes()).hexdigest() for part in arrays]
-        numbers, about = (
-            _digest([asdict(data.axes), parts]),
-            repr((data.source, data.sex, data.notes, data.preparation, getattr(data, "labels", ()))),
-        )
+        numbers = _digest([asdict(data.axes), parts])
+        about = repr((data.source, data.sex, data.notes, data.preparation, getattr(data, "labels", ())))
     scheme = job.backtesting["origins"] if job.task == "backtest" else job.scheme
     contest = _digest([job.task, numbers, job.forecasting["horizon"], scheme])
     specs = [entry.spec for entry in (*job.models, *([job.generator.model] if job.generator else ()))]

@@ -13,9 +13,9 @@ from mortnet.cli.arguments import as_typed
 from mortnet.cli.describe import Lines
 from mortnet.cli.publishing.ledger import JOB_RECORD
 from mortnet.cli.publishing.outputs import retire, staged
-from mortnet.cli.sweep.job import Record, read_record
-from mortnet.core.best_file import write_best
+from mortnet.cli.sweep.job import JobRecord, read_record
 from mortnet.errors import counted, listing
+from mortnet.evaluation.best_file import write_best
 from mortnet.report.words import briefly
 
 _MOST_SHOWN = 10
@@ -74,7 +74,7 @@ def merge(out: Path, run: str, *, finished: bool = True) -> tuple[Lines, list[in
     return lines, failed
 
 
-def _table(records: Mapping[int, Record]) -> tuple[pd.DataFrame, list[Mapping[str, Any]], list[str]]:
+def _table(records: Mapping[int, JobRecord]) -> tuple[pd.DataFrame, list[Mapping[str, Any]], list[str]]:
     """A row for each job, or for each model of a backtest; the result behind each; and the swept keys."""
     typed = {
         number: {
@@ -86,10 +86,12 @@ def _table(records: Mapping[int, Record]) -> tuple[pd.DataFrame, list[Mapping[st
     keys = dict.fromkeys(key for words in typed.values() for key in words)
     swept = [key for key in keys if len({words.get(key) for words in typed.values()}) > 1]
     groups: dict[str, int] = {}
-    rows, results = [], []
+    rows = []
+    results = []
     for number, record in records.items():
         for result in record.results or [{}]:
-            score, sound = result.get("score"), result.get("sound", True)
+            score = result.get("score")
+            sound = result.get("sound", True)
             rows.append(
                 {
                     "job": number,

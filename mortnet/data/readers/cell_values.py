@@ -15,12 +15,14 @@ _VALUE_HEADERS = ("value", "weight", "weights", "offset")
 def read_cell_values(path: FilePath, decimal: str | None) -> tuple[dict[str, list[float]], tuple[str, ...]]:
     """The columns `year`, `age` and `value`, and what reading assumed. A span stands for its start."""
     table = open_tables(path, Dialect(layout="tidy", decimal=decimal))[0]
-    year, age = table.find("year"), table.find("age")
+    year = table.find("year")
+    age = table.find("age")
     others = [at for at, name in enumerate(table.names) if name and at not in (year, age)]
     others = [at for at in others if table.names[at] in _VALUE_HEADERS] or others
     if year is None or age is None or len(others) != 1:
         raise table.error(f"expected the columns year, age and one of values, not {listing(table.header)}")
-    values, ages = numbers(table, others)[others[0]], parsed(table, table.cells[age], parse_age)
+    values = numbers(table, others)[others[0]]
+    ages = parsed(table, table.cells[age], parse_age)
     if (unusable := values.isna() | ages.isna() | ages.isin([UNKNOWN_AGE])).any():
         raise table.error("each row needs one age and a value", unusable.idxmax())
     years = parsed(table, table.cells[year], parse_year)

@@ -10,7 +10,8 @@ from mortnet.data.readers.table import Table
 
 _MONTHS = "january february march april may june july august september october november december"
 _NUMBER_OF = {name[:letters]: at for at, name in enumerate(_MONTHS.split(), 1) for letters in (3, 4, None)}
-_DAY, _MONTH = r"(?P<day>\d\d?)(?:st|nd|rd|th)?", r"(?P<month>[A-Za-z]{3,9})"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_MONTH = r"(?P<month>[A-Za-z]{3,9})"
 _IN_WORDS = [
     re.compile(rf"^{first}[-/. ]*{second}[-/., ]*(?P<year>\d{{4}})$")
     for first, second in ((_DAY, _MONTH), (_MONTH, _DAY))
@@ -22,14 +23,17 @@ def read_dates(table: Table, column: int | None) -> "pd.Series[pd.Timestamp]":
     dates = pd.Series(pd.NaT, table.cells.index, "datetime64[s]")
     if column is None or (text := filled_cells(table.cells[column])).empty:
         return dates
-    name, rows = table.header[column], replace(table, cells=table.cells.loc[text.index])
+    name = table.header[column]
+    rows = replace(table, cells=table.cells.loc[text.index])
     if text.str.contains("[A-Za-z]{3}").any():
         text = text.map(_in_figures)
     parts = text.str.extract(r"^(\d{4}|\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d?)(?:[ T][\d:.]*)?$").astype(float)
     first, middle, last = (parts[at] for at in range(3))
-    early, late = first > 999, last > 999
+    early = first > 999
+    late = last > 999
     rows.refuse(early == late, f"the {name} is not a date such as 1958-03-31")
-    day_first, month_first = (late & (first > 12)).any(), (late & (middle > 12)).any()
+    day_first = (late & (first > 12)).any()
+    month_first = (late & (middle > 12)).any()
     if day_first == month_first:
         rows.refuse(
             late & (first != middle),

@@ -82,7 +82,8 @@ class Files:
             return {(): self}
         if self.is_bulk:
             raise self.main[0].error("a WHO bulk file is read one country at a time, with data.country")
-        split, found = Split(names), {}
+        split = Split(names)
+        found = {}
         for label in split.labels(self.main):
             found[label] = files = copy(self)
             files._part = partial(split.rows, label)
@@ -208,7 +209,8 @@ class Files:
             try:
                 grids.append(grid(table, self._dialect.sex))
             except NoTotalError:
-                female, male = grid(table, "female"), grid(table, "male")
+                female = grid(table, "female")
+                male = grid(table, "male")
                 grids.append(female and male and total_of(female, male))
         if tables and not any(grids):
             raise tables[0].error(f"it has no whole year: {listing(sorted(unfinished))} is given as partial")
@@ -216,7 +218,8 @@ class Files:
 
     def _check_options(self, tables: Sequence[Table]) -> None:
         """An option that had no effect is a mistake."""
-        dialect, source = self._dialect, tables[0].source
+        dialect = self._dialect
+        source = tables[0].source
         headers = [
             *dict.fromkeys(name for table in tables for name in (*table.printed, *table.header) if name)
         ]

@@ -96,7 +96,8 @@ def parse_year(label: str) -> Interval:
     if match := re.fullmatch(
         r"(\d{1,4})(?:\s*(?:[-/]|to|bis)\s*(\d{4}|\d\d))?|(\d{4}) ?(?:[bepr]|jj00)", text
     ):
-        first, end = int(match[1] or match[3]), match[2] or ""
+        first = int(match[1] or match[3])
+        end = match[2] or ""
         last = first + (int(end) - first) % 100 if len(end) == 2 else int(end or first)
         if first <= last <= LAST_YEAR and (
             len(end) != 2 or (first >= _EARLIEST_YEAR and 0 < last - first <= 10)
@@ -142,7 +143,8 @@ def parse_sex(label: str) -> str:
         if key(_tidy(label)) in known:
             return sex
     # As in "Total - gender", "M:Males" and "Männer und Frauen".
-    named, words = sexes_named(label), words_of(label)
+    named = sexes_named(label)
+    words = words_of(label)
     if 1 < len(words) <= 6 and (named or TOTALS & set(words)) and not {"ratio", "non", "not"} & set(words):
         return named[0] if len(named) == 1 else "total"
     raise ValueError(f"{quote(label)} is not a sex: male, female or total")

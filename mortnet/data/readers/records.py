@@ -86,6 +86,7 @@ def rows_of_sex(
         lambda label: None if is_unknown(label) or label == "9" else letters.get(label) or parse_sex(label),
         "sex",
     )
-    sex, unknown = choose_sex(table, sorted(sexes.dropna().unique()), wanted), int(sexes.isna().sum())
+    sex = choose_sex(table, sorted(sexes.dropna().unique()), wanted)
+    unknown = int(sexes.isna().sum())
     note = f"{table.source}: left out {counted(unknown, 'row')} of unknown sex"
     return sex, sexes == sex, (note,) * (unknown > 0 and sex != "total")

@@ -68,7 +68,8 @@ def usual_rows(table: Table) -> Table:
     for name, values in table.layout.where.items():
         if name not in table.names or (column := table.names.index(name)) in chosen:
             continue
-        held, header = table.labels(column), table.header[column]
+        held = table.labels(column)
+        header = table.header[column]
         found = next(filter(None, (_most_of(held, value.split("|")) for value in values)), None)
         if not found and name in table.layout.required:
             raise table.error(f"its {header} is {listing(held)}, and not {values[0]}")

@@ -99,7 +99,10 @@ class _Finder:
     def __init__(
         self, by: tuple[str, ...], sex: str | None, opener: Opener, assemble: Callable[[Files], MortalityData]
     ) -> None:
-        self._by, self._sex, self._opener, self._assemble = by, sex, opener, assemble
+        self._by = by
+        self._sex = sex
+        self._opener = opener
+        self._assemble = assemble
 
     def populations(self, sources: Sequence[Source], folder: bool) -> Iterator[tuple[Label, _Reading]]:
         """Files in a list are joined, as without `by`, unless it is they that tell the populations apart."""
@@ -121,7 +124,8 @@ class _Finder:
             [_without_sex(path) if sex else path for path, sex in zip(paths, sexes, strict=True)]
         )
         for path, name, sex in zip(paths, names, sexes, strict=True):
-            given, columns = dict.fromkeys(by_file, name), [each for each in others if each not in by_file]
+            given = dict.fromkeys(by_file, name)
+            columns = [each for each in others if each not in by_file]
             try:
                 yield from list(self._within([path], columns, given, sex))
             except MortnetError as error:
@@ -151,7 +155,8 @@ class _Finder:
         self, parts: Callable[[str | None], dict[Label, Files]], named: str | None
     ) -> list[str | None]:
         """A table that says nothing of its sex can be read as any, so it is first asked for none."""
-        found, errors = set(), []
+        found = set()
+        errors = []
         try:
             for files in parts(None).values():
                 try:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mortnet.data.axes import sorted_causes
-from mortnet.data.container import MortalityData, laid_on
+from mortnet.data.container import MortalityData, reindex
 from mortnet.data.labelled import OTHER_SEX, Label
 from mortnet.errors import listing
 
@@ -36,7 +36,7 @@ def with_causes_of_both_sexes(
 def _with_zeros(data: MortalityData, causes: set[str]) -> MortalityData:
     if not causes:
         return data
-    wider = laid_on(data, replace(data.axes, causes=tuple(sorted_causes({*data.causes, *causes}))))
+    wider = reindex(data, replace(data.axes, causes=tuple(sorted_causes({*data.causes, *causes}))))
     zero = np.isin(wider.causes, list(causes))[:, None, None] & ~data.missing.all(0)
     deaths = None if wider.deaths is None else np.where(zero, 0.0, wider.deaths)
     return replace(wider, rates=np.where(zero, 0.0, wider.rates), deaths=deaths)

@@ -128,7 +128,8 @@ class Table:
 
         The user's header for it comes first, then the layout's, the usual ones, and any whose words name it.
         """
-        given, names = self.dialect.columns.get(role), self.names
+        given = self.dialect.columns.get(role)
+        names = self.names
         if self.crossed and role in ("value", "deaths", "exposure", "rate", "qx"):
             return len(names) - 1 if role == "value" else None
         taken = {plain(name) for name in self.dialect.columns.values()}

@@ -11,7 +11,9 @@ from mortnet.kernels.bspline import cubic_bspline
 from mortnet.models.apc.words import FREE, Term
 
 # SriDaran et al.'s sets: GR1 has powers up to the tenth and 13 strikes, and GR2 adds these B-splines.
-_HIGHEST_POWER, _STRIKES, _SPLINE_SETS = 10, 13, (2, 4, 8, 16)
+_HIGHEST_POWER = 10
+_STRIKES = 13
+_SPLINE_SETS = (2, 4, 8, 16)
 
 _BY_DISTANCE: dict[str, tuple[Callable[[Floats], Floats], str]] = {
     "call": (lambda beyond: np.maximum(beyond, 0), "(x-{})+"),
@@ -76,7 +78,8 @@ def _function(term: Term, x: Floats) -> AgeFunction:
     if isinstance(term, tuple):
         return AgeFunction("given", "f{}(x)", np.array(term))
     kind, *arguments = term.split(":")
-    centred, from_mean = x - x.mean(), f"(x-{x.mean():g})"
+    centred = x - x.mean()
+    from_mean = f"(x-{x.mean():g})"
     if kind in _BY_DISTANCE:
         ends = {"first": x[0], "mean": x.mean(), "last": x[-1]}
         age = ends[arguments[0]] if arguments[0] in ends else float(arguments[0])

@@ -35,7 +35,8 @@ class AgePeriodCohort(BatchedModel):
 
     def projection(self, replicates: int = 0) -> IndexProjection:
         """With an axis for the fits, even if there is one; or for one fit's first `replicates`."""
-        prefix, settings = REPLICATE if replicates else "", self.settings
+        prefix = REPLICATE if replicates else ""
+        settings = self.settings
         rows = slice(replicates) if replicates else slice(None) if self.length.ndim else None
         predictor = self.predictor(prefix).map(lambda part: part[rows])
         known = [getattr(self, f"{prefix}{axis}_known")[rows] for axis in ("year", "cohort")]
@@ -64,7 +65,8 @@ class AgePeriodCohort(BatchedModel):
         return self._in(self.periods(self.length[..., None], steps))
 
     def carried_to(self, year: Tensor, present: Tensor) -> Tensor:
-        projection, years = self.view(lookback="all").projection(), year.view(-1, 1, 1, 1)
+        projection = self.view(lookback="all").projection()
+        years = year.view(-1, 1, 1, 1)
         predictor = projection.predictor
         link = predictor.level + (predictor.age_loading.mT @ projection.walk.expected(years))[..., 0]
         if predictor.has_cohorts:
@@ -76,8 +78,11 @@ class AgePeriodCohort(BatchedModel):
     @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
         """The pairs go round the bootstrap's replicates if there are any."""
-        length, steps, pairs = int(self.length), draws.steps, draws.pairs
-        own, resampled = self.projection(), hasattr(self, f"{REPLICATE}level")
+        length = int(self.length)
+        steps = draws.steps
+        pairs = draws.pairs
+        own = self.projection()
+        resampled = hasattr(self, f"{REPLICATE}level")
         projection = self.projection(replicates=pairs) if resampled else own
         fits = len(projection.year_known)
         shift = own.predictor.level.new_zeros(())
@@ -87,7 +92,8 @@ class AgePeriodCohort(BatchedModel):
             gap = self.from_link(own.link(years), years) - self.from_link(projection.link(years), years)
             shift = gap.take_along_dim(place[None, ..., None], 3)[..., 0]
         coming = self.periods(length, steps)
-        central, links = self.from_link(own.link(coming), coming), projection.link(coming)
+        central = self.from_link(own.link(coming), coming)
+        links = projection.link(coming)
         for step, noise in enumerate(projection.noise(length, steps, -(-pairs // fits), draws.generator)):
             link = links[..., step] + noise * draws.credible
             path = self.from_link(link[..., None], coming[..., step, None])[..., 0]
@@ -95,10 +101,8 @@ class AgePeriodCohort(BatchedModel):
 
     def simulate_errors(self, steps: int, generator: torch.Generator) -> Tensor:
         """In this future the cohort index too is a random walk."""
-        projection, length = (
-            self.view(cohort_order=(0, 1, 0), cohort_drift=True).projection(),
-            int(self.length),
-        )
+        projection = self.view(cohort_order=(0, 1, 0), cohort_drift=True).projection()
+        length = int(self.length)
         noise = torch.stack(list(projection.noise(length, steps, 1, generator, estimated=False)), -1)[0]
         years = self.periods(length, steps)
         return self.from_link(projection.link(years) + noise, years)[0] - self.project(steps)

@@ -16,7 +16,8 @@ from mortnet.settings.cell_values import CellValues, on_grid
 
 def offered_weight(windows: Windows, weights: CellValues | None, clip: int) -> Tensor:
     """[window, cause, age, year]: the user's weights, less the missing cells and the clipped cohorts."""
-    weight, axes = windows.stack(lambda data: 1.0 * ~data.missing), windows.axes
+    weight = windows.stack(lambda data: 1.0 * ~data.missing)
+    axes = windows.axes
     if weights:
         weight = weight * torch.from_numpy(on_grid(weights, axes.ages, axes.years, 1.0)).to(weight)
     if clip:
@@ -49,10 +50,8 @@ class Cells:
         if shapes.has_cohorts:
             # The likelihood is highest as such a cohort's index goes to minus infinity, where its cells
             # fit perfectly and tell nothing of the other parameters.
-            loaded, cohort = (
-                shapes.cohort_loading[..., None] != 0,
-                cohort_of(usable),
-            )
+            loaded = shapes.cohort_loading[..., None] != 0
+            cohort = cohort_of(usable)
             usable = usable & ((cohort_sums(offered.deaths * loaded) > 0)[:, cohort] | ~loaded)
         year_known = usable.sum(1) >= max(1, min(terms, ages))
         usable = usable & year_known[:, None]
@@ -73,7 +72,8 @@ class Cells:
 
     def fitted_to(self) -> Counts:
         """The used cells, and half a death at the age's mean rate in each held one."""
-        used, held = self.used, self.held
+        used = self.used
+        held = self.held
         if not held.any():
             return used
         link = self.typical_link()[..., None]

@@ -30,11 +30,14 @@ class Chord:
         bytes_each: int,
     ) -> "Chord":
         """At a `solution` [cause, ...], given the score and the information of its cells."""
-        (score, information), rows = derivatives, []
+        (score, information) = derivatives
+        rows = []
         causes, size = gradient_of(solution, structure, score).shape
-        pairs, units = torch.arange(causes * size, device=score.device), score.new_ones(size).diag()
+        pairs = torch.arange(causes * size, device=score.device)
+        units = score.new_ones(size).diag()
         for part in chunks(len(pairs), bytes_each, score.device):
-            cause, ones = pairs[part] // size, score.new_ones(part.stop - part.start)
+            cause = pairs[part] // size
+            ones = score.new_ones(part.stop - part.start)
             system = solution.take(cause), structure, score[cause], information[cause], ones, damping * ones
             rows.append(newton_solution(*system, units[pairs[part] % size])[0])
         return cls(torch.cat(rows).view(causes, size, size), cohort_known, pairs[:causes])

@@ -62,14 +62,16 @@ def without_cohort_trend(
         # The secant method: how much trend went for each unit that was moved.
         left = trend_of(estimate.predictor)
         went = ((trend - left) * move).sum(1, keepdim=True) / move.square().sum(1, keepdim=True)
-        trend, gain = left, (1 / went).nan_to_num(1.0).clamp(0.1, 10).where(went > 0, 1.0)
+        trend = left
+        gain = (1 / went).nan_to_num(1.0).clamp(0.1, 10).where(went > 0, 1.0)
     return replace(estimate, converged=estimate.converged & (trend.abs().amax(1) <= _GONE))
 
 
 def _handed_over(counts: Counts, predictor: Predictor, move: Tensor, structure: Structure) -> Predictor:
     """With `move` taken from the cohort index, and the other terms making up for it as nearly as they can."""
     moved = replace(predictor, cohort_index=predictor.cohort_index - move)
-    weight, none = counts.weight * (counts.deaths + 0.1), move.new_zeros(len(move))
+    weight = counts.weight * (counts.deaths + 0.1)
+    none = move.new_zeros(len(move))
     step = newton_step(
         moved, structure, weight * (predictor.surface() - moved.surface()), weight, none, none + _DAMPING
     )

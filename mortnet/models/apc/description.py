@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from mortnet.core.counts import overfull, residuals_table, statistics_summary, statistics_table
 from mortnet.core.description import Description, Factor, order_factors
 from mortnet.core.windows import Windows
 from mortnet.data.log_rates import gap_warnings
 from mortnet.errors import counted, listing
 from mortnet.kernels.gaps import last_known
+from mortnet.modelling.counts import overfull, residuals_table, statistics_summary, statistics_table
 from mortnet.models.apc.age_functions import formula
 from mortnet.models.apc.base import AgePeriodCohort
 from mortnet.models.apc.cells import Cells
@@ -31,15 +31,19 @@ class IndexDescription(Description):
         return self.factors_of(self.model)
 
     def indices(self, steps: int) -> list[Factor]:
-        projection, years = self.model.projection(), self.model.periods(int(self.model.length), steps)
-        ahead, sd = projection.period_index(years), projection.walk.sd(years)
+        projection = self.model.projection()
+        years = self.model.periods(int(self.model.length), steps)
+        ahead = projection.period_index(years)
+        sd = projection.walk.sd(years)
         if arima := projection.period_arima:
             since = years - projection.walk.last
             sd = arima.sd(int(since.max())).unflatten(0, ahead.shape[:3]).take_along_dim(since - 1, -1)
         return [Factor("year", ("cause", "component", "year"), ahead[0], sd=sd[0])]
 
     def factors_of(self, model: AgePeriodCohort) -> list[Factor]:
-        projection, predictor, causes = model.projection(), model.predictor(), len(self.data.causes)
+        projection = model.projection()
+        predictor = model.predictor()
+        causes = len(self.data.causes)
         index = projection.period_index(model.periods(0, model.year_known.shape[1]))
         factors = [
             Factor("level", ("cause", "age"), predictor.level),
@@ -98,7 +102,8 @@ class GAPCDescription(IndexDescription):
 
     @property
     def formula(self) -> str:
-        terms, response = self.terms, "logit q" if self.model.binomial else "log m"
+        terms = self.terms
+        response = "logit q" if self.model.binomial else "log m"
         written = formula(response, terms.structure.level, enumerate(terms.period, start=1), terms.cohort)
         return f"{written} + offset(x,t)" if self.model.offset.numel() else written
 
@@ -122,8 +127,11 @@ class GAPCDescription(IndexDescription):
         return statistics_table(self.data, cells.used, self.link, free)
 
     def warnings(self) -> list[str]:
-        model, messages = self.model, self._cell_warnings() + super().warnings()
-        weights, axes, structure = model.settings.weights, self.data.axes, self.terms.structure
+        model = self.model
+        messages = self._cell_warnings() + super().warnings()
+        weights = model.settings.weights
+        axes = self.data.axes
+        structure = self.terms.structure
         if weights and np.isnan(on_grid(weights, axes.ages, axes.years, np.nan)).all():
             messages.append("no row of model.weights falls on the data's years and ages")
         if (
@@ -143,8 +151,10 @@ class GAPCDescription(IndexDescription):
         return messages
 
     def _cell_warnings(self) -> list[str]:
-        floored, has_offset = int(self.model.floored), bool(self.model.offset.numel())
-        cells, messages = self.cells, gap_warnings(self.data)
+        floored = int(self.model.floored)
+        has_offset = bool(self.model.offset.numel())
+        cells = self.cells
+        messages = gap_warnings(self.data)
         if dropped := int(((cells.offered.weight > 0) & (cells.used.weight == 0)).sum()):
             messages.append(
                 f"no weight is given to {counted(dropped, 'cell')} in cohorts without deaths or in years "

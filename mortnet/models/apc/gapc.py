@@ -11,7 +11,6 @@ from torch import Tensor
 from mortnet.core.batch import Run
 from mortnet.core.batched import State
 from mortnet.core.bootstrap import REPLICATE, Bootstrapped, replicate_state
-from mortnet.core.counts import counts_of
 from mortnet.core.description import Description
 from mortnet.core.model import Model
 from mortnet.core.windows import Windows
@@ -21,6 +20,7 @@ from mortnet.errors import MortnetError, counted
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.progress import Solver
+from mortnet.modelling.counts import counts_of
 from mortnet.models.apc import resampling
 from mortnet.models.apc.base import AgePeriodCohort, interpolated, with_level_at
 from mortnet.models.apc.cells import Cells, offered_weight
@@ -61,7 +61,9 @@ class GAPC(AgePeriodCohort, Bootstrapped):
         return self.settings.family == "binomial"
 
     def is_estimated(self, name: str) -> bool:
-        level, period, cohort = self.settings.age_level, self.settings.period, self.settings.cohort
+        level = self.settings.age_level
+        period = self.settings.period
+        cohort = self.settings.cohort
         free = {"level": level, "age_loading": FREE in period, "cohort_loading": cohort == FREE}
         return free.get(name, name in self.estimated)
 
@@ -90,18 +92,20 @@ class GAPC(AgePeriodCohort, Bootstrapped):
         return (yield from self.view(offset)._maximised(windows, run)) | offset
 
     def _maximised(self, windows: Windows, run: Run) -> Solver[State]:
-        terms, offered, members = self.terms(windows.axes), self.offered(windows), len(windows)
-        start, chord = None, None
-        if run.pasts and (past := windows.past) is not None:
-            causes, tables = (
-                torch.arange(len(offered.deaths) // members, device=windows.device),
-                run.pasts.tables,
-            )
+        terms = self.terms(windows.axes)
+        offered = self.offered(windows)
+        members = len(windows)
+        start = None
+        chord = None
+        if run.refit_cache and (past := windows.past) is not None:
+            causes = torch.arange(len(offered.deaths) // members, device=windows.device)
+            tables = run.refit_cache.tables
             key = type(self), repr(self.settings), past
-            near, chord = yield from run.pasts.once(
+            near, chord = yield from run.refit_cache.once(
                 key, lambda: self._near(terms, offered.take(causes), tables)
             )
-            start, chord = near.take(causes.repeat(members)), chord and chord.take(causes.repeat(members))
+            start = near.take(causes.repeat(members))
+            chord = chord and chord.take(causes.repeat(members))
         cells, estimate = yield from self._estimate(terms, offered, start, "gapc", chord)
         state = self._state(terms, cells, estimate.predictor)
         state = {name: part.unflatten(0, (members, len(part) // members)) for name, part in state.items()}
@@ -132,10 +136,12 @@ class GAPC(AgePeriodCohort, Bootstrapped):
     def _estimate(
         self, terms: Terms, offered: Counts, start: Predictor | None, stage: str, chord: Chord | None = None
     ) -> Solver[tuple[Cells, Estimate]]:
-        settings, structure = self.settings, terms.structure
+        settings = self.settings
+        structure = terms.structure
         shapes = terms.shapes(len(offered.deaths), offered.deaths.device)
         cells = Cells.of(offered, shapes, structure)
-        counts, offset = cells.fitted_to(), self.past_offset(offered)
+        counts = cells.fitted_to()
+        offset = self.past_offset(offered)
 
         # A cohort that has deaths in only some of the tables has no place in the Hessian of the others.
         if chord and not cells.cohort_known.eq(chord.cohort_known[chord.cause]).all():
@@ -157,7 +163,8 @@ class GAPC(AgePeriodCohort, Bootstrapped):
 
     def _state(self, terms: Terms, cells: Cells, predictor: Predictor) -> dict[str, Tensor]:
         if cells.empty.any():
-            link, offset = cells.typical_link(), self.past_offset(cells.used)
+            link = cells.typical_link()
+            offset = self.past_offset(cells.used)
             if offset is not None:
                 seen = cells.offered.weight.any(1)
                 link = link - (offset * seen[:, None]).sum(2) / seen.sum(1, keepdim=True)
@@ -169,8 +176,10 @@ class GAPC(AgePeriodCohort, Bootstrapped):
         self, terms: Terms, offered: Counts, used: Counts, fitted: Predictor, seed: int
     ) -> Solver[tuple[dict[str, Tensor], Tensor]]:
         """The state [replicate, cause, ...] of one window's refits, and how many did not converge."""
-        generator, causes = torch.Generator(used.deaths.device).manual_seed(seed), len(used.deaths)
-        parts, converged = [], []
+        generator = torch.Generator(used.deaths.device).manual_seed(seed)
+        causes = len(used.deaths)
+        parts = []
+        converged = []
         for chunk in chunks(
             self.settings.replicates, causes * bytes_each(fitted, terms.structure), used.deaths.device
         ):
@@ -197,11 +206,13 @@ class GAPC(AgePeriodCohort, Bootstrapped):
     def replicates(self, data: MortalityData, seed: int) -> Iterator[tuple[Model, MortalityData]]:
         if self.settings.bootstrap == "none":
             return
-        offered, terms = self.offered(Windows([data], torch.device("cpu"))), self.terms(data.axes)
+        offered = self.offered(Windows([data], torch.device("cpu")))
+        terms = self.terms(data.axes)
         used = Cells.of(
             offered, terms.shapes(len(offered.deaths), offered.deaths.device), terms.structure
         ).used
-        fitted, generator = self.predictor().map(Tensor.detach), torch.Generator("cpu").manual_seed(seed)
+        fitted = self.predictor().map(Tensor.detach)
+        generator = torch.Generator("cpu").manual_seed(seed)
         for _ in range(self.settings.replicates):
             drawn = self._resampled(offered, used, fitted, 1, generator).deaths.numpy()
             deaths = np.where(offered.weight.numpy() > 0, drawn, np.asarray(data.deaths))
@@ -214,7 +225,8 @@ class GAPC(AgePeriodCohort, Bootstrapped):
 
     def _offset_grid(self, axes: Axes) -> Tensor:
         """An offset by age alone has one column. Otherwise one of NaN follows the last year given."""
-        table, years = self.settings.offset, list(axes.years[:1])
+        table = self.settings.offset
+        years = list(axes.years[:1])
         if table is None:
             return torch.from_numpy(np.zeros((len(axes.ages), 0)))
         for year in count(axes.years[1], axes.year_step) if "year" in table else ():

@@ -81,7 +81,10 @@ def _sweep_level(residual: Array, weight: Array, per_age: Array, level: Array) -
 def _sweep_terms(
     own: _Own, residual: Array, weight: Array, level: Array, spare: Array, per_cell: float, steepness: float
 ) -> float:
-    gradient, moves, index, overlap = own.gradient, own.moves, own.indices, own.overlap
+    gradient = own.gradient
+    moves = own.moves
+    index = own.indices
+    overlap = own.overlap
     count, years = index.shape
     np.dot(own.basis, residual, gradient)
     for j in range(count):
@@ -96,12 +99,14 @@ def _sweep_terms(
             length += overlap[j, t] * overlap[j, t]
         mean = own.mean[j] - handed
         shift = own.per_rest[j] * (along - length * mean) - mean
-        mean, squares = mean + shift, 0.0
+        mean = mean + shift
+        squares = 0.0
         for t in range(years):
             gradient[j, t] += overlap[j, t] * shift
             squares += gradient[j, t] * gradient[j, t]
         kept = _kept(own.threshold[j], np.sqrt(abs(squares - mean * mean)), steepness)
-        mean_move, squares = kept * mean - own.mean[j], 0.0
+        mean_move = kept * mean - own.mean[j]
+        squares = 0.0
         for t in range(years):
             moves[j, t] = kept * gradient[j, t] - index[j, t]
             squares += moves[j, t] * moves[j, t]
@@ -137,7 +142,8 @@ def _sweep_cohort(
     for c in range(cohorts.shape[1]):
         cohorts[3, c] = cohorts[0, c] + cohorts[3, c] * cohorts[1, c]
         squares += cohorts[3, c] ** 2 * cohorts[2, c]
-    kept, squares = _kept(threshold, np.sqrt(squares), steepness), 0.0
+    kept = _kept(threshold, np.sqrt(squares), steepness)
+    squares = 0.0
     for c in range(cohorts.shape[1]):
         cohorts[3, c] = kept * cohorts[3, c] - cohorts[0, c]
         cohorts[0, c] += cohorts[3, c]
@@ -151,12 +157,14 @@ def _sweep_cohort(
 @loop
 def _gathered(batch: _Batch, m: int, basis: Array, cosines: Array, used: Array, penalty: float) -> _Own:
     """`cosines` are [member or one for all, used term, used term, year]."""
-    count, years = 0, batch.residual.shape[1]
+    count = 0
+    years = batch.residual.shape[1]
     places = np.empty(len(used), np.int64)
     for place in range(len(used)):
         places[count] = place
         count += batch.admitted[used[place], m]
-    tables, rows = np.empty((5, count, years)), np.zeros((3, count))
+    tables = np.empty((5, count, years))
+    rows = np.zeros((3, count))
     own = _Own(
         np.empty((count, basis.shape[1])),
         *(tables[0], tables[1], tables[2], rows[0], rows[1], rows[2]),
@@ -164,11 +172,13 @@ def _gathered(batch: _Batch, m: int, basis: Array, cosines: Array, used: Array, 
     )
     for j in range(count):
         term = used[places[j]]
-        own.per_rest[j], own.threshold[j] = batch.per_rest[term, m], penalty * batch.root_size[term, m]
+        own.per_rest[j] = batch.per_rest[term, m]
+        own.threshold[j] = penalty * batch.root_size[term, m]
         for a in range(basis.shape[1]):
             own.basis[j, a] = basis[term, a]
         for t in range(years):
-            own.indices[j, t], own.overlap[j, t] = batch.indices[term, t, m], batch.overlap[term, t, m]
+            own.indices[j, t] = batch.indices[term, t, m]
+            own.overlap[j, t] = batch.overlap[term, t, m]
             own.per_scale[j, t] = batch.per_scale[term, t, m]
             own.mean[j] += own.overlap[j, t] * own.indices[j, t]
         for later in range(j + 1, count):
@@ -190,21 +200,26 @@ def _settle(
     tolerance: float,
 ) -> None:
     ages, years, _ = batch.residual.shape
-    tables, by_age, cohorts = (
-        np.empty((4, ages, years)),
-        np.empty((2, ages)),
-        np.empty((4, len(batch.cohort))),
-    )
-    residual, weight, spare, before = tables[0], tables[1], tables[2], tables[3]
-    level, per_age = by_age[0], by_age[1]
+    tables = np.empty((4, ages, years))
+    by_age = np.empty((2, ages))
+    cohorts = np.empty((4, len(batch.cohort)))
+    residual = tables[0]
+    weight = tables[1]
+    spare = tables[2]
+    before = tables[3]
+    level = by_age[0]
+    per_age = by_age[1]
     for m in members:
         own = _gathered(batch, m, basis, cosines, used, penalty)
         for a in range(ages):
-            level[a], per_age[a] = batch.level[a, m], batch.per_age[a, m]
+            level[a] = batch.level[a, m]
+            per_age[a] = batch.per_age[a, m]
             for t in range(years):
-                residual[a, t], weight[a, t] = batch.residual[a, t, m], batch.weight[a, t, m]
+                residual[a, t] = batch.residual[a, t, m]
+                weight[a, t] = batch.weight[a, t, m]
         for c in range(cohorts.shape[1]):
-            cohorts[0, c], cohorts[1, c] = batch.cohort[c, m], batch.per_cohort[c, m]
+            cohorts[0, c] = batch.cohort[c, m]
+            cohorts[1, c] = batch.per_cohort[c, m]
             cohorts[2, c] = batch.cohort_share[c, m]
         while True:
             crawling = batch.sweeps[m] >= limits[0, m]

@@ -56,9 +56,13 @@ class GroupDescent:
         concavity: float,
         tolerance: float,
     ) -> None:
-        values, weight = values.flip(1), weight.flip(1)
-        self._functions, self._basis = functions, unit(functions).flip(1)
-        self._concavity, self._has_cohorts, self._tolerance = concavity, cohorts, tolerance
+        values = values.flip(1)
+        weight = weight.flip(1)
+        self._functions = functions
+        self._basis = unit(functions).flip(1)
+        self._concavity = concavity
+        self._has_cohorts = cohorts
+        self._tolerance = tolerance
         # Members that differ only in which whole years they see share their Gram matrices.
         anywhere = weight.amax(0)
         alike = bool((weight == anywhere * weight.any(1, keepdim=True)).all())
@@ -66,7 +70,8 @@ class GroupDescent:
 
         self._values = values.where(weight > 0, 0.0).permute(1, 2, 0).contiguous()
         weight = weight.permute(1, 2, 0).to(values).contiguous()
-        per_cell, self._per_weight = inverse(weight.sum((0, 1))), inverse(weight)
+        per_cell = inverse(weight.sum((0, 1)))
+        self._per_weight = inverse(weight)
         mean = (self._values * weight).sum((0, 1)) * per_cell
         spread = ((self._values - mean) * weight.sqrt()).norm(dim=(0, 1)) * per_cell.sqrt()
         self._cohort_sums = Diagonals(weight)
@@ -90,7 +95,8 @@ class GroupDescent:
 
     def start(self) -> DescentState:
         """The age level alone."""
-        level, count = (self._values * self._cells.weight).sum(1) * self._cells.per_age, self._cells.per_cell
+        level = (self._values * self._cells.weight).sum(1) * self._cells.per_age
+        count = self._cells.per_cell
         return DescentState(
             (self._values - level[:, None]) * self._cells.weight,
             level,
@@ -138,7 +144,8 @@ class GroupDescent:
 
     def _would_move(self, state: DescentState, penalty: float) -> Tensor:
         """[group, member]: which groups would leave zero."""
-        cells, terms = self._cells, self._terms
+        cells = self._cells
+        terms = self._terms
         plain = products(self._basis, state.residual).mul_(terms.per_scale).mul_(cells.per_cell)
         size = terms.size(plain.addcmul(terms.overlap, (terms.mean(plain) * terms.per_rest)[:, None]))
         means = self._cohort_sums(state.residual) * cells.per_cohort
@@ -153,7 +160,8 @@ class GroupDescent:
         members = nonzero_indices(pending)
         used = nonzero_indices(state.admitted[:-1, members].any(1))
         weight = self._cells.weight if self._shared_weight is None else self._shared_weight
-        parts, cosines = (state, self._cells, self._terms), term_cosines(self._basis[used], weight)
+        parts = (state, self._cells, self._terms)
+        cosines = term_cosines(self._basis[used], weight)
         numbers = {"penalty": penalty, "concavity": self._concavity, "tolerance": self._tolerance}
         settle(members, parts, self._basis, cosines, used, limits, **numbers)
         pending.zero_()
@@ -168,7 +176,8 @@ class GroupDescent:
                 return tensor
             return tensor.gather(-1, members.expand(*tensor.shape[:-1], -1))
 
-        state, cells = replace(whole, index=whole.index[used]).map(take), self._cells.map(take)
+        state = replace(whole, index=whole.index[used]).map(take)
+        cells = self._cells.map(take)
         terms = self._terms.map(lambda tensor: take(tensor[used]))
         weight = cells.weight if self._shared_weight is None else self._shared_weight
         thresholds = (penalty * terms.root_size).where(state.admitted[used], inf)
@@ -180,7 +189,8 @@ class GroupDescent:
             threshold = (penalty * cells.cohort_root_size).where(state.admitted[-1], inf)
             steps.append(CohortSweep(state, cells, threshold, self._concavity))
 
-        running, (patience, last) = take(pending), take(limits)
+        running = take(pending)
+        (patience, last) = take(limits)
         per_move = self._tolerance / cells.still
         last_move = state.change / per_move
         while True:
@@ -188,14 +198,16 @@ class GroupDescent:
             left, slow = torch.stack([running, crawling & running]).sum(1).tolist()
             if left <= _COMPACT_AT * len(members):
                 break
-            before, factor = state.residual.clone() if slow else None, running.to(per_move)
+            before = state.residual.clone() if slow else None
+            factor = running.to(per_move)
             move = torch.stack([step(factor) for step in steps]).amax(0)
             if before is not None:
                 net = (before.sub_(state.residual).square_().sum((0, 1)) * cells.per_cell).sqrt()
                 move = net.where(crawling, move)
             state.sweeps.add_(running)
             last_move = move.where(running, last_move)
-            moving, spent = running & (move > cells.still), state.sweeps >= last
+            moving = running & (move > cells.still)
+            spent = state.sweeps >= last
             state.converged.logical_and_(~(moving & spent))
             running = moving & ~spent
         whole.change[members] = last_move * per_move

@@ -12,9 +12,8 @@ from torch import Tensor
 
 from mortnet.core.batch import Run
 from mortnet.core.batched import State
-from mortnet.core.counts import weighed_counts
 from mortnet.core.description import Description
-from mortnet.core.windows import Windows
+from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import log_rates
@@ -68,9 +67,10 @@ class GroupMCP(AgePeriodCohort):
 
     @torch.inference_mode()
     def solve_batch(self, windows: Windows, variants: Sequence[GroupMCPSettings], run: Run) -> Solver[State]:
-        settings, axes = self.settings, windows.axes
+        settings = self.settings
+        axes = windows.axes
         if settings.weighting == "poisson":
-            values, weight = linearised(*(part.flatten(0, 1) for part in weighed_counts(windows)))
+            values, weight = linearised(*(part.flatten(0, 1) for part in weighted_counts(windows)))
         else:
             values, weight = (
                 windows.stack(*how).flatten(0, 1) for how in ((log_rates, math.nan), (self._weighted,))
@@ -101,7 +101,8 @@ class GroupMCP(AgePeriodCohort):
         cohort_known = cohort_sums(weight.float()) > 0 if self._has_cohorts(axes) else year_known[:, :0]
         known = {"year_known": year_known, "cohort_known": cohort_known}
         # An age of zeros takes the level of half a death, and one without data that of its neighbours.
-        empty, typical = ~weight.any(2), interpolate(values.nanmean(2), ~values.isnan().all(2))
+        empty = ~weight.any(2)
+        typical = interpolate(values.nanmean(2), ~values.isnan().all(2))
         states = {
             penalty: _completed(point.predictor, used, empty, typical, **known).tensors | known
             for penalty, point in path.items()
@@ -135,7 +136,8 @@ class GroupMCP(AgePeriodCohort):
         }
 
     def stages(self, steps: int) -> list[tuple[Self, range]]:
-        last, stages = self.penalty.shape[-1] - 1, []
+        last = self.penalty.shape[-1] - 1
+        stages = []
         for _, group in groupby(range(steps), lambda step: self.penalty[..., min(step, last)].tolist()):
             own = list(group)
             tensors = {"penalty": self.penalty[..., min(own[0], last), None]}
@@ -160,7 +162,8 @@ def _completed(
         fitted, age_loading=fitted.age_loading[:, used], period_index=fitted.period_index[:, used]
     )
     fitted = with_level_at(interpolated(fitted, year_known, cohort_known), empty, typical, year_known)
-    first, oldest = fitted.period_index[..., :1], fitted.cohort_index[:, :1]
+    first = fitted.period_index[..., :1]
+    oldest = fitted.cohort_index[:, :1]
     level = fitted.level + (fitted.age_loading * first).sum(1) + oldest.sum(1, keepdim=True)
     return replace(
         fitted,

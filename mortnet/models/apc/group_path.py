@@ -69,7 +69,8 @@ def _walk(
     max_sweeps: int,
 ) -> Iterator[tuple[float, PathPoint, Tensor]]:
     trunk = descent.start()
-    lowest, before = min(wanted), trunk.sweeps.clone()
+    lowest = min(wanted)
+    before = trunk.sweeps.clone()
     for penalty in penalties:
         state = trunk if penalty in rungs else trunk.map(torch.clone)
         descent.descend(state, penalty, max_sweeps - (state.sweeps - before) * (penalty < lowest))

@@ -120,13 +120,18 @@ class TermSweep:
         concavity: float,
     ) -> None:
         """`weight` is that of the cells, or one for all members. `threshold` is [term, member]."""
-        self._state, self._cells, self._terms, self._basis = state, cells, terms, basis
+        self._state = state
+        self._cells = cells
+        self._terms = terms
+        self._basis = basis
         count, years, members = state.index.shape
-        self._gain, self._with_constant = terms.per_scale * cells.per_cell, pad(basis.T, (0, 1), value=-1.0)
+        self._gain = terms.per_scale * cells.per_cell
+        self._with_constant = pad(basis.T, (0, 1), value=-1.0)
         self._index = torch.cat([state.index, terms.mean(state.index)[:, None]], 1)
         self._gradient, self._change = torch.empty_like(self._index), torch.empty_like(self._index)
         self._moves = basis.new_empty(count + 1, years, members)
-        self._ones, self._signs = basis.new_ones(years + 1), pad(basis.new_ones(years), (0, 1), value=-1.0)
+        self._ones = basis.new_ones(years + 1)
+        self._signs = pad(basis.new_ones(years), (0, 1), value=-1.0)
         self._steepness = basis.new_tensor(1 / (1 - 1 / concavity))
 
         # Centring a term hands its mean back to the residual, which the last row keeps count of.
@@ -148,7 +153,9 @@ class TermSweep:
 
     def __call__(self, running: Tensor) -> Tensor:
         """[member]: the largest move."""
-        state, index, steepness = self._state, self._index, self._steepness
+        state = self._state
+        index = self._index
+        steepness = self._steepness
         self._gradient.copy_(index)[:, :-1].addcmul_(products(self._basis, state.residual), self._gain)
         torch.neg(index, out=self._change)
         for gradient, to_shift, overlap, threshold, change, later, cosines in self._turns:
@@ -173,12 +180,16 @@ class TermSweep:
 
 class CohortSweep:
     def __init__(self, state: DescentState, cells: Cells, threshold: Tensor, concavity: float) -> None:
-        self._state, self._cells, self._sums = state, cells, Diagonals(state.residual)
-        self._threshold, self._steepness = threshold, 1 / (1 - 1 / concavity)
+        self._state = state
+        self._cells = cells
+        self._sums = Diagonals(state.residual)
+        self._threshold = threshold
+        self._steepness = 1 / (1 - 1 / concavity)
 
     def __call__(self, running: Tensor) -> Tensor:
         """[member]: the move."""
-        state, cells = self._state, self._cells
+        state = self._state
+        cells = self._cells
         target = state.cohort.addcmul(self._sums(state.residual), cells.per_cohort)
         kept = (1 - self._threshold / cells.cohort_size(target)).mul_(self._steepness).clamp_(0, 1)
         change = target.mul_(kept).sub_(state.cohort).mul_(running)

@@ -26,21 +26,23 @@ def hunt_villegas(
     counts: Counts, offset: Tensor | None, start: Estimate, max_iterations: int
 ) -> Solver[Estimate]:
     """From a predictor with a level, one free period term, and a cohort index whose loading is one."""
-    current, used = start.predictor, counts.weight > 0
+    current = start.predictor
+    used = counts.weight > 0
     age = centred_positions(used.new_ones(1, used.shape[1]), counts.deaths)
-    year, cohort = (
-        centred_positions(used.any(1), counts.deaths),
-        centred_positions(cohort_sums(counts.weight) > 0, counts.deaths),
-    )
-    running, iterations = torch.ones_like(start.converged), start.iterations.clone()
+    year = centred_positions(used.any(1), counts.deaths)
+    cohort = centred_positions(cohort_sums(counts.weight) > 0, counts.deaths)
+    running = torch.ones_like(start.converged)
+    iterations = start.iterations.clone()
     for _ in range(max_iterations):
         before = current
         for _ in range(_CYCLES):
-            last, current = current, _detrended(_cycle(counts, offset, current), age, year, cohort)
+            last = current
+            current = _detrended(_cycle(counts, offset, current), age, year, cohort)
         change = ((current.surface() - last.surface()) * used).abs().amax((1, 2))
         sound = running & change.isfinite()
         current = current.where(sound, before)
-        iterations, running = iterations + running, running & ~(change <= _AT_REST)
+        iterations = iterations + running
+        running = running & ~(change <= _AT_REST)
         link = current.surface(offset)
         loss = (counts.weight * counts.deviance(link * used)).sum((1, 2)).mean()
         yield Progress("hunt_villegas", loss, change.max(), (~running).sum(), len(running))
@@ -53,21 +55,20 @@ def _cycle(counts: Counts, offset: Tensor | None, predictor: Predictor) -> Predi
     for name in ("level", "period_index", "age_loading", "cohort_index"):
         link = predictor.surface(offset) * (counts.weight > 0)
         expected = counts.expected(link)
-        score, information = (
-            counts.weight * (counts.deaths - expected),
-            counts.weight * counts.variance(link, expected),
-        )
+        score = counts.weight * (counts.deaths - expected)
+        information = counts.weight * counts.variance(link, expected)
         if name == "level":
-            score, information = score.sum(2), information.sum(2)
+            score = score.sum(2)
+            information = information.sum(2)
         elif name == "period_index":
-            score, information = predictor.age_loading @ score, predictor.age_loading.square() @ information
+            score = predictor.age_loading @ score
+            information = predictor.age_loading.square() @ information
         elif name == "age_loading":
-            score, information = (
-                predictor.period_index @ score.mT,
-                predictor.period_index.square() @ information.mT,
-            )
+            score = predictor.period_index @ score.mT
+            information = predictor.period_index.square() @ information.mT
         else:
-            score, information = cohort_sums(score), cohort_sums(information)
+            score = cohort_sums(score)
+            information = cohort_sums(information)
         step = (score / information).where(information > 0, 0.0)
         predictor = replace(predictor, **{name: getattr(predictor, name) + step})
     return predictor
@@ -77,10 +78,8 @@ def _detrended(predictor: Predictor, age: Tensor, year: Tensor, cohort: Tensor) 
     """With k(t) near K t and g(c) near G c, the term G (t - x) leaves g for the level and for b(x) k(t)."""
     known = predictor.period_index != 0
     mean = predictor.period_index.sum(2, keepdim=True) / known.sum(2, keepdim=True)
-    level, index = (
-        predictor.level + (predictor.age_loading * mean)[:, 0],
-        (predictor.period_index - mean) * known,
-    )
+    level = predictor.level + (predictor.age_loading * mean)[:, 0]
+    index = (predictor.period_index - mean) * known
     period_slope = (index[:, 0] * year).sum(1, keepdim=True) / year.square().sum(1, keepdim=True)
     cohort_slope = (predictor.cohort_index * cohort).sum(1, keepdim=True) / cohort.square().sum(
         1, keepdim=True

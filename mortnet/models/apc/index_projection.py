@@ -44,7 +44,8 @@ class IndexProjection:
     @cached_property
     def period_arima(self) -> Arima | None:
         """Its members are the fits by the causes by the terms."""
-        index, walk = self.predictor.period_index, self.walk
+        index = self.predictor.period_index
+        walk = self.walk
         return auto_arima(*_between(index, walk.first, walk.last)) if self.automatic else None
 
     @cached_property
@@ -55,7 +56,8 @@ class IndexProjection:
     @cached_property
     def arima(self) -> Arima:
         """Its members are the fits by the causes."""
-        index, first = self.predictor.cohort_index, self.cohort_known.long().argmax(-1, keepdim=True)
+        index = self.predictor.cohort_index
+        first = self.cohort_known.long().argmax(-1, keepdim=True)
         series, length = _between(index, first, self._last_cohort)
         if self.cohort_order is None:
             return auto_arima(series, length, constant=self.cohort_drift)
@@ -74,7 +76,8 @@ class IndexProjection:
 
     def cohort_index(self, cohorts: Tensor) -> Tensor:
         """[fit, cause, n] of the cohorts [fit, cause, n], counted from the oldest."""
-        index, ahead = self.predictor.cohort_index, cohorts - self._last_cohort
+        index = self.predictor.cohort_index
+        ahead = cohorts - self._last_cohort
         within = index.take_along_dim(cohorts.clamp(max=index.shape[-1] - 1), -1)
         if (steps := int(ahead.max())) <= 0:
             return within
@@ -111,7 +114,8 @@ class IndexProjection:
         indices = self._index_noise(first_year, steps, paths, sources, estimated)
         if predictor.has_cohorts:
             ahead = first_year + predictor.younger() - self._last_cohort
-            series, reach = ahead.shape[:2].numel(), int(ahead.max()) + together - 1
+            series = ahead.shape[:2].numel()
+            reach = int(ahead.max()) + together - 1
             later = (of_cohorts(series, 1, paths) for _ in range(together, steps))
             shocks = torch.cat([normal(series, reach, paths), *later], 1)
             # Row j is what the shocks up to the j-th unknown cohort add to it; known cohorts take row 0.
@@ -131,13 +135,16 @@ class IndexProjection:
 
         An ARIMA takes each year's shock from that year's source, and all else comes from the first.
         """
-        walk, arima, shape = self.walk, self.period_arima, self.predictor.period_index.shape[:3]
+        walk = self.walk
+        arima = self.period_arima
+        shape = self.predictor.period_index.shape[:3]
         changes = unit(arima.errors).unflatten(0, shape) if arima else walk.shocks()[..., : first_year - 1]
 
         def shock(normal: _Normal = sources[0]) -> Tensor:
             return changes @ normal(len(changes), 1, changes.shape[-1], paths)
 
-        unseen, drift = first_year - 1 - walk.last, shock() * estimated
+        unseen = first_year - 1 - walk.last
+        drift = shock() * estimated
         if arima:
             by_year = [*[sources[0]] * int(unseen.max()), *sources]
             shocks = torch.stack([shock(normal).flatten(0, 2) for normal in by_year], 1)

@@ -35,7 +35,8 @@ _ITERATIONS_PER_REPORT = 8
 # A member that a shared Hessian has not brought home in this many steps goes on with its own.
 _CHORD_STEPS = 12
 # Arrays of the size of the data, and of the size of the dense system, that a member needs at once.
-_SURFACES, _MATRICES = 16, 6
+_SURFACES = 16
+_MATRICES = 6
 # Batches on a CPU are kept small enough to stay near its cache.
 _CACHE_BYTES = 24 * 2**20
 # Keeps the first step definite where the data leave a parameter open.
@@ -66,17 +67,18 @@ class _Problem:
 
     def evaluate(self, predictor: Predictor) -> tuple[Tensor, Tensor, Tensor]:
         """The deviance [member] with the floor's cost, and the score and information of each cell."""
-        counts, link = self.counts, predictor.surface(self.offset)
+        counts = self.counts
+        link = predictor.surface(self.offset)
         link = link * (counts.weight > 0)
         expected = counts.expected(link)
-        cost, score, variance = (
-            counts.cost(link, expected),
-            counts.deaths - expected,
-            counts.variance(link, expected),
-        )
+        cost = counts.cost(link, expected)
+        score = counts.deaths - expected
+        variance = counts.variance(link, expected)
         if self.floor is not None:
             below = (self.floor - link).clamp(min=0)
-            cost, score, variance = cost + below.square() / 2, score + below, variance + (below > 0)
+            cost = cost + below.square() / 2
+            score = score + below
+            variance = variance + (below > 0)
         loss = 2 * ((counts.weight * cost).sum((1, 2)) - self.least)
         return loss, counts.weight * score, counts.weight * variance
 
@@ -84,7 +86,8 @@ class _Problem:
 def bytes_each(predictor: Predictor, structure: Structure) -> int:
     """The working memory of one member."""
     terms, years = predictor.period_index.shape[-2:]
-    ages, indices = predictor.level.shape[-1], terms * years + predictor.cohort_index.shape[-1]
+    ages = predictor.level.shape[-1]
+    indices = terms * years + predictor.cohort_index.shape[-1]
     return 8 * (_SURFACES * ages * years + _MATRICES * indices * (indices + ages * structure.per_age) // 2)
 
 
@@ -105,7 +108,8 @@ def maximise(
     chord: Chord | None = None,
 ) -> Solver[Estimate]:
     """Step until a step promises less than `tolerance` in deviance. Steps keep to the constraints."""
-    members, parts = len(counts.deaths), []
+    members = len(counts.deaths)
+    parts = []
     for chunk in chunks(members, bytes_each(start, structure), counts.deaths.device, _CACHE_BYTES):
         problem = _pose(counts.take(chunk), None if offset is None else offset[chunk], structure)
         report = partial(_report, stage, chunk.stop, members)
@@ -151,7 +155,8 @@ def _pose(counts: Counts, offset: Tensor | None, structure: Structure) -> _Probl
         # An age with no deaths at all would creep down to the floor, so it is aimed there.
         at_floor = _FLOOR * mean_rate(counts) * counts.exposure
         counts = replace(counts, deaths=counts.deaths.where(counts.deaths.any(2, keepdim=True), at_floor))
-    empty, floor = (counts.deaths == 0) & (counts.weight > 0), None
+    empty = (counts.deaths == 0) & (counts.weight > 0)
+    floor = None
     if empty.any():
         floor = counts.link_of(_FLOOR * mean_rate(counts).minimum(1 / counts.exposure)).where(
             empty, -torch.inf
@@ -168,12 +173,16 @@ def _iterate(
     report: Callable[[Tensor, Tensor, int], Progress],
     chord: Chord | None,
 ) -> Solver[Estimate]:
-    problem, current, result = whole, start, start.map(torch.clone)
+    problem = whole
+    current = start
+    result = start.map(torch.clone)
     loss, score, information = problem.evaluate(current)
     rounding = _ROUNDING * (problem.counts.weight * problem.counts.deaths).sum((1, 2))
     converged = torch.zeros_like(loss, dtype=torch.bool)
-    iterations, active = torch.zeros_like(loss, dtype=torch.long), torch.arange(len(loss), device=loss.device)
-    damping, curvature = torch.full_like(loss, _LEAST_DAMPING), torch.zeros_like(loss)
+    iterations = torch.zeros_like(loss, dtype=torch.long)
+    active = torch.arange(len(loss), device=loss.device)
+    damping = torch.full_like(loss, _LEAST_DAMPING)
+    curvature = torch.zeros_like(loss)
     for iteration in range(1, max_iterations + 1):
         if chord:
             step = chord.take(active).step(current, structure, score)
@@ -184,12 +193,14 @@ def _iterate(
         better = outcome[0] <= loss + 10 * rounding
         done = step.promise * (damping / _FIRST_DAMPING).clamp(min=1) <= rounding + tolerance
         curvature = curvature.maximum(((step.promise < _NEAR * loss) & better).to(loss))
-        eased, raised = (damping / 4).clamp(min=_LEAST_DAMPING), (damping * 10).clamp(min=_FIRST_DAMPING)
+        eased = (damping / 4).clamp(min=_LEAST_DAMPING)
+        raised = (damping * 10).clamp(min=_FIRST_DAMPING)
         damping = eased.where(better, raised)
         failed, left = torch.stack([~better, ~done]).sum(1).tolist()
         chord = None if failed or iteration == _CHORD_STEPS else chord
         if not failed:
-            current, (loss, score, information) = trial, outcome
+            current = trial
+            (loss, score, information) = outcome
         else:
             current = trial.where(better, current)
             loss, score, information = map(choose, [better] * 3, outcome, (loss, score, information))
@@ -200,11 +211,13 @@ def _iterate(
         if last or left < len(active):
             for kept, tensor in zip(result.tensors.values(), current.tensors.values(), strict=True):
                 kept[active] = tensor
-            converged[active], iterations[active] = done, iteration
+            converged[active] = done
+            iterations[active] = iteration
             if last:
                 break
             stay = nonzero_indices(~done)
-            problem, current = problem.take(stay), current.take(stay)
+            problem = problem.take(stay)
+            current = current.take(stay)
             active, loss, score, information, damping, curvature, rounding = (
                 part[stay] for part in (active, loss, score, information, damping, curvature, rounding)
             )
@@ -243,7 +256,8 @@ def _start(counts: Counts, offset: Tensor | float, shapes: Predictor, structure:
         loading = shapes.age_loading.clone()
         loading[:, list(structure.free)] = _leading_vectors(observed, weight, loading, structure)
         shapes = replace(shapes, age_loading=loading)
-    held, none = replace(structure, free=(), free_cohort=False), weight.new_zeros(len(weight))
+    held = replace(structure, free=(), free_cohort=False)
+    none = weight.new_zeros(len(weight))
     step = newton_step(shapes, held, weight * observed, weight, none, none + _STARTING_DAMPING)
     return shapes.map(torch.add, step.change)
 
@@ -253,7 +267,8 @@ def _leading_vectors(observed: Tensor, weight: Tensor, loading: Tensor, structur
     total = weight.sum(2, keepdim=True)
     if structure.level:
         observed = observed - (weight * observed).sum(2, keepdim=True) / total.where(total > 0, 1.0)
-    size, known = total.sqrt(), weight > 0
+    size = total.sqrt()
+    known = weight > 0
     if not known.all():
         # A hole would draw a singular vector to itself.
         observed = interpolate(observed, known) * known.any(1, keepdim=True)

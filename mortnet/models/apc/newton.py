@@ -74,7 +74,8 @@ def newton_solution(
     known = diagonal > 0
     scale = diagonal.where(known, 1.0).rsqrt()
     diagonal.copy_(diagonal.where(known, 1.0) * (1 + damping[:, None]))
-    by_age, promise = score.new_zeros(members, ages, 0), score.new_zeros(members)
+    by_age = score.new_zeros(members, ages, 0)
+    promise = score.new_zeros(members)
     if structure.per_age:
         block, cross = _age_system(predictor, structure, score, information, curvature, of_ages)
         own = block.diagonal(dim1=2, dim2=3)
@@ -83,11 +84,9 @@ def newton_solution(
         whiten = torch.linalg.solve_triangular(root, _identity(block), upper=False)
         cross = (whiten @ cross).flatten(1, 2)
         reduced = cross.mT @ cross
-        matrix, gradient, promise = (
-            matrix - reduced[:, :-1, :-1],
-            gradient - reduced[:, :-1, -1],
-            reduced[:, -1, -1],
-        )
+        matrix = matrix - reduced[:, :-1, :-1]
+        gradient = gradient - reduced[:, :-1, -1]
+        promise = reduced[:, -1, -1]
     constraints = _constraints(predictor, structure, known, scale**-2) * scale[:, None]
     solution = (
         _solve_within(matrix * scale[:, None] * scale[..., None], gradient * scale, constraints) * scale
@@ -125,7 +124,8 @@ def _index_information(predictor: Predictor, information: Tensor) -> Tensor:
     loaded = information * cohort_loading
     cohort = cohort_of(information)
     cross = _spread(loading[:, :, None] * loaded.mT[:, None], cohort.T).flatten(1, 2)
-    matrix[:, :periods, periods:], matrix[:, periods:, :periods] = cross, cross.mT
+    matrix[:, :periods, periods:] = cross
+    matrix[:, periods:, :periods] = cross.mT
     matrix.diagonal(dim1=1, dim2=2)[:, periods:] = cohort_sums(loaded * cohort_loading)
     return matrix
 
@@ -143,7 +143,8 @@ def _age_system(
     slopes += [predictor.period_index[:, None, term].expand_as(score) for term in structure.free]
     slopes += [predictor.cohort_surface()] if structure.free_cohort else []
     slope = torch.stack(slopes, 2)
-    weighted, bend = information[:, :, None] * slope, score * curvature[:, None, None]
+    weighted = information[:, :, None] * slope
+    bend = score * curvature[:, None, None]
     by_year = weighted[:, :, :, None] * predictor.age_loading.mT[:, :, None, :, None]
     for own, term in enumerate(structure.free, start=structure.level):
         by_year[:, :, own, term] -= bend
@@ -165,7 +166,8 @@ def cohort_polynomials(known: Tensor, degree: int, like: Tensor) -> Tensor:
 
 def _constraints(predictor: Predictor, structure: Structure, known: Tensor, information: Tensor) -> Tensor:
     """The rows [member, constraint, index] that a step is orthogonal to, given each index's information."""
-    index, cohorts = predictor.period_index, predictor.cohort_index.shape[1]
+    index = predictor.period_index
+    cohorts = predictor.cohort_index.shape[1]
     terms, years = index.shape[1:]
     # Any index can give a constant to the level, and a multiple of a free term's index to that loading.
     shapes = torch.cat(
@@ -211,7 +213,8 @@ def unpacked(predictor: Predictor, structure: Structure, flat: Tensor) -> Predic
     ages = predictor.level.shape[1]
     by_age = flat[:, : ages * structure.per_age].reshape(len(flat), ages, structure.per_age)
     solution = flat[:, ages * structure.per_age :]
-    own, still = list(by_age.unbind(2)), torch.zeros_like(predictor.level)
+    own = list(by_age.unbind(2))
+    still = torch.zeros_like(predictor.level)
     level = own.pop(0) if structure.level else still
     cohort_loading = own.pop() if structure.free_cohort else still
     loading = torch.zeros_like(predictor.age_loading)

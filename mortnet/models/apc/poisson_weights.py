@@ -19,7 +19,8 @@ _ROUNDS = 5
 
 def linearised(deaths: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor]:
     """Values and weights [member, age, year], of counts whose exposure is zero where they have no weight."""
-    known, expected = exposure > 0, exposure
+    known = exposure > 0
+    expected = exposure
     # The rough fit is a level for each age and one for each year.
     for axis in (2, 1) * _ROUNDS + (2,):
         seen, fitted = (part.sum(axis, keepdim=True) for part in (deaths, expected))

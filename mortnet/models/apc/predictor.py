@@ -88,7 +88,8 @@ def concatenate(parts: Sequence[Predictor]) -> Predictor:
 
 def cohort_of(cells: Tensor) -> Tensor:
     """The position [age, year] of the cohort of each of the cells [..., age, year]."""
-    (ages, years), device = cells.shape[-2:], cells.device
+    (ages, years) = cells.shape[-2:]
+    device = cells.device
     return torch.arange(years, device=device) + torch.arange(ages - 1, -1, -1, device=device)[:, None]
 
 
@@ -115,12 +116,14 @@ def identified(predictor: Predictor, structure: Structure, year_known: Tensor) -
     loadings sum to one, and are orthogonal to each other and to the fixed ones; so are their indices to
     each other.
     """
-    level, loading = predictor.level, predictor.age_loading.clone()
+    level = predictor.level
+    loading = predictor.age_loading.clone()
     known = year_known[:, None]
     index = predictor.period_index * known
     if structure.level:
         mean = index.sum(2, keepdim=True) / known.sum(2, keepdim=True).clamp(min=1)
-        level, index = level + (loading * mean).sum(1), (index - mean) * known
+        level = level + (loading * mean).sum(1)
+        index = (index - mean) * known
     if free := list(structure.free):
         if fixed := [term for term in range(loading.shape[1]) if term not in free]:
             size = loading[:, fixed].norm(dim=2, keepdim=True).clamp(min=1.0)

@@ -34,7 +34,8 @@ def semiparametric(counts: Counts, replicates: int, generator: torch.Generator) 
 def residual(counts: Counts, link: Tensor, replicates: int, generator: torch.Generator) -> Counts:
     """Each member's deviance residuals drawn with replacement, and turned back into deaths (Koissi,
     Shapiro and Hognas 2006). So the samples are as overdispersed as the data."""
-    many, used = repeated(counts, replicates), (counts.weight > 0).flatten(1)
+    many = repeated(counts, replicates)
+    used = (counts.weight > 0).flatten(1)
     pool = counts.residuals(link).flatten(1).gather(1, (~used).argsort(dim=1, stable=True))
     chance = torch.rand(replicates, *used.shape, generator=generator, dtype=link.dtype, device=link.device)
     drawn = pool[None].take_along_dim((chance * used.sum(1, keepdim=True)).long(), 2).view_as(many.deaths)
@@ -49,7 +50,8 @@ def deaths_with(counts: Counts, link: Tensor, residuals: Tensor) -> Tensor:
     high = counts.exposure * (1 - _MARGIN) if counts.binomial else torch.full_like(low, torch.inf)
     deaths = expected + residuals * counts.variance(link, expected).sqrt() + residuals.square() / 6
     # The deviance is convex in the deaths, so from the right side of its minimum each step stays there.
-    low, high = low.where(residuals < 0, expected), high.where(residuals > 0, expected)
+    low = low.where(residuals < 0, expected)
+    high = high.where(residuals > 0, expected)
     deaths = deaths.where((deaths > low) & (deaths < high), (low + high) / 2)
     for _ in range(_STEPS):
         slope = counts.link_of(deaths / counts.exposure) - link

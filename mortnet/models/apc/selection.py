@@ -58,7 +58,8 @@ class SelectionDescription(IndexDescription):
 
     def factors(self) -> list[Factor]:
         """Only the chosen terms are shown, under their numbers in the formula."""
-        model, chosen = self.model, self.model.period_index.any(2).any(0)
+        model = self.model
+        chosen = self.model.period_index.any(2).any(0)
         kept = {name: getattr(model, name)[:, chosen] for name in ("age_loading", "period_index")}
         if not model.cohort_index.any():
             kept["cohort_index"] = model.cohort_index[..., :0]
@@ -69,7 +70,9 @@ class SelectionDescription(IndexDescription):
         ]
 
     def summary(self) -> dict[str, Any]:
-        summary, penalties, step = self._chosen(self.model), self.model.penalty.tolist(), self.data.year_step
+        summary = self._chosen(self.model)
+        penalties = self.model.penalty.tolist()
+        step = self.data.year_step
         if len(set(penalties)) > 1:
             summary["by_horizon"] = [
                 {"horizons": [step * (own[0] + 1), step * (own[-1] + 1)], "penalty": penalties[own[0]]}
@@ -79,7 +82,8 @@ class SelectionDescription(IndexDescription):
         return summary
 
     def notes(self) -> list[tuple[str, str]]:
-        summary, lines = self.summary(), []
+        summary = self.summary()
+        lines = []
         for part in summary.get("by_horizon", [summary]):
             ahead = "-".join(map(str, dict.fromkeys(part.get("horizons", ()))))
             formulas = part["formula"] if self.data.axes.by_cause else {"": part["formula"]}
@@ -89,11 +93,14 @@ class SelectionDescription(IndexDescription):
         return lines
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        model, words = self.model, [*(function.word for function in self._functions), "cohort"]
-        path, sizes = [], []
+        model = self.model
+        words = [*(function.word for function in self._functions), "cohort"]
+        path = []
+        sizes = []
         for point, cause in model.path_converged.nonzero().tolist():
             where = float(model.path_penalty[point]), self.data.causes[cause]
-            size, squares = model.path_size[point, cause], float(model.path_squares[point, cause])
+            size = model.path_size[point, cause]
+            squares = float(model.path_squares[point, cause])
             written = _describe(size, self._functions, self.data.axes)[1]
             path.append((*where, int(size[:-1].count_nonzero()), bool(size[-1]), squares, written))
             sizes += [(*where, words[term], float(size[term])) for term in size.nonzero()[:, 0].tolist()]
@@ -119,7 +126,9 @@ class SelectionDescription(IndexDescription):
         } | super().plots()
 
     def warnings(self) -> list[str]:
-        model, data, messages = self.model, self.data, gap_warnings(self.data)
+        model = self.model
+        data = self.data
+        messages = gap_warnings(self.data)
         if model.settings.weighting == "equal" and (zeros := int((data.rates == 0).sum())):
             treatment = "each counts as half a death"
             if model.settings.zeros == "omit":

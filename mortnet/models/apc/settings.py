@@ -107,7 +107,8 @@ class GAPCSettings(IndexSettings, _Terms):
             raise MortnetError(f"model.algorithm={self.algorithm} is for the terms of rh as they stand")
 
     def check_horizon(self, data: MortalityData, horizon: int) -> None:
-        ages, years = data.axes.ages, data.axes.years + data.axes.future(horizon).years
+        ages = data.axes.ages
+        years = data.axes.years + data.axes.future(horizon).years
         if self.offset and len(gaps := np.argwhere(np.isnan(on_grid(self.offset, ages, years, np.nan).T))):
             raise MortnetError(
                 f"model.offset has no value for year {years[gaps[0, 0]]}, age {ages[gaps[0, 1]]}; "

@@ -95,7 +95,8 @@ def _unidentified_degree(level: bool, period: list[AgeFunction], cohort: AgeFunc
     degree = int(level) - 1
     if cohort.free:
         return degree
-    span, x = _span(stacked(period, axes)), axes.age_points
+    span = _span(stacked(period, axes))
+    x = axes.age_points
     for power in range(len(span)):
         needed = cohort.values * (x - x.mean()) ** power
         if np.linalg.norm(needed - span.T @ (span @ needed)) > _IN_SPAN * np.linalg.norm(needed):

@@ -63,7 +63,8 @@ class APCI(BatchedModel):
 
     def _changes(self, cohorts: bool = True) -> Tensor:
         """The log rates less their level, [..., cause, age, year of the window]."""
-        time, none = self.time[..., None, :], self.cohort_index[..., :0]
+        time = self.time[..., None, :]
+        none = self.cohort_index[..., :0]
         adult = trend_surface(self.slope, self.period_index, self.cohort_index if cohorts else none, time)
         if not self.young_slope.shape[-1]:
             return self._all_ages(adult[..., :0, :], adult)
@@ -78,7 +79,8 @@ class APCI(BatchedModel):
         return Improvements(self.ages, age_period, whole - age_period, target, self.settings.convergence)
 
     def in_sample(self) -> Tensor:
-        fitted, before = self.level[..., None] + self._changes(), self.earlier.shape[-1]
+        fitted = self.level[..., None] + self._changes()
+        before = self.earlier.shape[-1]
         span = fitted.shape[-1]
         place = torch.arange(before + span, device=fitted.device) + span - self.length[..., None, None, None]
         fitted = fitted.take_along_dim(place.clamp(0, span - 1), -1)

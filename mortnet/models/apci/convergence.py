@@ -14,7 +14,9 @@ _TAPER = ((85, 1), (NO_IMPROVEMENT, 0))
 _AGE_PERIOD_YEARS = ((50, 10), (60, 20), (80, 20), (95, 5))
 _COHORT_YEARS = ((20, 10), (50, 40), (60, 40), (95, 5), (105, 5), (NO_IMPROVEMENT, 0))
 # The Gompertz curve that stands for the ages within an open group: an age, the rate there, and the slope.
-_TAIL_AGE, _TAIL_RATE, _TAIL_SLOPE = 85, 0.1, 0.1
+_TAIL_AGE = 85
+_TAIL_RATE = 0.1
+_TAIL_SLOPE = 0.1
 
 
 def long_run_shares(ages: Tensor, open_from: int | None) -> Tensor:

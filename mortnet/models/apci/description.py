@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mortnet.core.counts import count_warnings, residuals_table, thin_warnings, weighed_counts
-from mortnet.core.description import Description, Factor
-from mortnet.core.long_run import LongRun
-from mortnet.core.windows import Windows
+from mortnet.core.description import Description, Factor, LongRun
+from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import counted
 from mortnet.kernels.likelihood import Counts
+from mortnet.modelling.counts import count_warnings, residuals_table, thin_warnings
 from mortnet.models.apci.settings import OLDEST, adult_ages
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The map of improvements runs until the slowest part has converged, and is darkest at this many per cent.
-_YEARS_AHEAD, _DARKEST = 40, 5.0
+_YEARS_AHEAD = 40
+_DARKEST = 5.0
 # A yearly change in log rates beyond this is seldom a trend that lasts.
 _STEEP = 0.1
 
@@ -42,7 +42,7 @@ class APCIDescription(Description):
     @cached_property
     def counts(self) -> Counts:
         deaths, exposure = (
-            part[0] for part in weighed_counts(Windows([self.data], self.model.length.device))
+            part[0] for part in weighted_counts(Windows([self.data], self.model.length.device))
         )
         deaths, exposure = (part[..., -len(self.recent.years) :] for part in (deaths, exposure))
         return Counts(deaths, exposure, (exposure > 0).to(deaths), binomial=False)
@@ -59,7 +59,8 @@ class APCIDescription(Description):
 
     @property
     def long_run(self) -> LongRun:
-        model, rate = self.model, self.model.settings.long_run
+        model = self.model
+        rate = self.model.settings.long_run
         words = (
             f"Improvements move from their recent pace to {100 * rate:.3g}% a year, "
             "which tapers off from age 85. This is an assumption, not an estimate."
@@ -72,8 +73,11 @@ class APCIDescription(Description):
 
     def factors(self) -> list[Factor]:
         """With NaN at the ages, years and cohorts that are not fitted, which the table leaves out."""
-        model, adults, span = self.model, adult_ages(self.data.axes), len(self.recent.years)
-        before, older = len(self.data.years) - span, len(self.data.ages) - adults.stop
+        model = self.model
+        adults = adult_ages(self.data.axes)
+        span = len(self.recent.years)
+        before = len(self.data.years) - span
+        older = len(self.data.ages) - adults.stop
 
         def placed(name: str, axis: str, values: Tensor, start: int) -> Factor:
             return Factor(name, ("cause", axis), pad(values, (start, 0), value=torch.nan))
@@ -92,7 +96,9 @@ class APCIDescription(Description):
 
     def indices(self, steps: int) -> list[Factor]:
         """The kappa that the converging improvements imply, in the mean over its ages."""
-        model, step, adults = self.model, self.data.year_step, adult_ages(self.data.axes)
+        model = self.model
+        step = self.data.year_step
+        adults = adult_ages(self.data.axes)
         found = model.improvements()
         falls = replace(found, cohort=0 * found.cohort).ahead(steps * step)
 
@@ -119,7 +125,8 @@ class APCIDescription(Description):
         }
 
     def notes(self) -> list[tuple[str, str]]:
-        years, settings = self.recent.axes.years, self.model.settings
+        years = self.recent.axes.years
+        settings = self.model.settings
         earlier = "; earlier years are shown as observed" if len(years) < len(self.data.years) else ""
         lines = [
             ("formula", self.formula),
@@ -138,7 +145,8 @@ class APCIDescription(Description):
 
     def convergence(self) -> pd.DataFrame:
         """For each age and cause in the last year."""
-        found, axes = self.model.improvements(), self.data.axes
+        found = self.model.improvements()
+        axes = self.data.axes
         columns = {
             "initial_age_period": found.age_period,
             "initial_cohort": found.cohort,
@@ -168,7 +176,8 @@ class APCIDescription(Description):
         from mortnet.charts.canvas import age_year_map
         from mortnet.charts.tables import line_chart
 
-        axes, table = self.data.axes, self.convergence()
+        axes = self.data.axes
+        table = self.convergence()
         with torch.no_grad():
             rates = torch.cat([self.fitted, self.model.project(axes.steps(_YEARS_AHEAD))], 2)
         falls = -100 * rates.logsumexp(0).diff() / axes.year_step

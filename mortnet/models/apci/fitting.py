@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from mortnet.core.batched import State
-from mortnet.core.counts import thin_series, weighed_counts
-from mortnet.core.windows import Windows
+from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import FEWEST_YEARS
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.progress import Solver
+from mortnet.modelling.counts import thin_series
 from mortnet.models.apci.convergence import NO_IMPROVEMENT, long_run_shares
 from mortnet.models.apci.newton import Problem, fit_curves, trend_surface
 from mortnet.models.apci.settings import APCISettings, adult_ages
@@ -39,13 +39,14 @@ class _Recent:
 
     @classmethod
     def of(cls, windows: Windows, periods: int) -> "_Recent":
-        spans, step = [min(periods, len(data.years)) for data in windows.data], windows.axes.year_step
+        spans = [min(periods, len(data.years)) for data in windows.data]
+        step = windows.axes.year_step
         back = torch.arange(-max(spans), 0, device=windows.device)
         year = windows.length[:, None] + back
         inside = year >= 0
         deaths, exposure = (
             part.take_along_dim(year.clamp(min=0)[:, None, None], 3) * inside[:, None, None]
-            for part in weighed_counts(windows)
+            for part in weighted_counts(windows)
         )
         time = step * (back + (inside.sum(1, keepdim=True).to(deaths) + 1) / 2) * inside
         ages = torch.from_numpy(windows.axes.age_points).to(deaths)
@@ -68,8 +69,11 @@ class _Recent:
 
 def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[State]:
     """The state of `APCI`, for each variant on each window."""
-    settings, axes, count = variants[0], windows.axes, len(windows)
-    recent, adults = _Recent.of(windows, settings.periods(axes.year_step)), adult_ages(axes)
+    settings = variants[0]
+    axes = windows.axes
+    count = len(windows)
+    recent = _Recent.of(windows, settings.periods(axes.year_step))
+    adults = adult_ages(axes)
     factor = recent.size_factor(adults, settings.reference_deaths)
     points = recent.ages[adults]
     # An open group's rate and trend do not continue the curves of the ages before it.
@@ -84,7 +88,8 @@ def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[St
     time = recent.time.repeat(len(variants), 1)
     oldest = trend_surface(slope, period, cohort, time[:, None])[:, :, -1]
     level = torch.cat([level, *_old_levels(recent, adults.stop, level[..., -1], oldest)], 2)
-    young_slope, young_period = slope[..., :0], period[..., :0]
+    young_slope = slope[..., :0]
+    young_period = period[..., :0]
     if first := adults.start:
         # No smooth curve passes through the rates of infants and children, so their levels are free.
         levels, slopes = (age_basis(recent.ages[:first], smoothed, count) for smoothed in (0, first))
@@ -92,7 +97,8 @@ def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[St
             recent, slice(first), (levels, slopes, by_year, absent), factor, variants
         )
         level = torch.cat([young_level, level], 2)
-        converged, iterations = converged & settled, iterations.maximum(steps)
+        converged = converged & settled
+        iterations = iterations.maximum(steps)
     earlier = max(0, len(axes.years) - max(recent.spans))
     return {
         "level": level,
@@ -117,11 +123,13 @@ def _fit_ages(
     """What `fit_curves` gives, as [fit, cause, ...]."""
     deaths, exposure, usual = (part[:, :, ages].flatten(0, 1) for part in recent.steadied())
     penalties = torch.stack([_penalty(bases, variant, factor) for variant in variants]).flatten(0, 2)
-    causes, found = factor.shape[1], []
+    causes = factor.shape[1]
+    found = []
     tables = torch.arange(len(deaths), device=deaths.device).repeat(len(variants))
     limits = variants[0].tolerance, variants[0].max_iterations
     for batch in chunks(len(tables), _COPIES * penalties.shape[1] * penalties[0].nbytes, deaths.device):
-        table, window = tables[batch], tables[batch] // causes
+        table = tables[batch]
+        window = tables[batch] // causes
         columns = [basis.columns[window] for basis in bases]
         problem = Problem(deaths[table], exposure[table], recent.time[window], columns, penalties[batch])
         found.append((yield from fit_curves(problem, usual[table], *limits)))
@@ -153,7 +161,8 @@ def old_age_shares(ages: Tensor, adults: int) -> Tensor:
 def _old_levels(recent: _Recent, first: int, level: Tensor, changes: Tensor) -> list[Tensor]:
     """[fit, cause, 1] for each age from that position on, given the `level` [fit, cause] and the `changes`
     [fit, cause, year] of the age before. Each is that of its own deaths, shrunk to the one before."""
-    repeats, levels = len(level) // len(recent.deaths), []
+    repeats = len(level) // len(recent.deaths)
+    levels = []
     deaths, exposure = (
         part[:, :, first:].repeat(repeats, 1, 1, 1) for part in (recent.deaths, recent.exposure)
     )

@@ -14,7 +14,8 @@ from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.progress import Progress, Solver
 
 # The share of its promised fall that a step must deliver, and the lengths that are tried for it.
-_SUFFICIENT, _TRIALS = 1e-4, 50
+_SUFFICIENT = 1e-4
+_TRIALS = 50
 
 
 def trend_surface(slope: Tensor, period: Tensor, cohort: Tensor, time: Tensor) -> Tensor:
@@ -58,7 +59,8 @@ def fit_curves(
     problem: Problem, level: Tensor, tolerance: float, max_iterations: int
 ) -> Solver[list[Tensor]]:
     """From a first `level` [member, age]: the four curves, whether each member converged, and its steps."""
-    coefficients, whole = torch.zeros_like(problem.penalty), problem
+    coefficients = torch.zeros_like(problem.penalty)
+    whole = problem
     coefficients[:, : level.shape[1]] = torch.linalg.solve_ex(problem.bases[0], level[..., None])[0][..., 0]
     active = torch.arange(len(level), device=level.device)
     steps = torch.zeros_like(active)
@@ -71,7 +73,8 @@ def fit_curves(
         arrived = promise <= tolerance**2
         share = _step_length(problem, expected, direction, promise, arrived)
         coefficients[active] = now + (share[:, None] * direction).where(share[:, None] > 0, 0.0)
-        converged[active], steps[active] = arrived, steps[active] + 1
+        converged[active] = arrived
+        steps[active] = steps[active] + 1
         unfinished = nonzero_indices(~arrived & (share > 0))
         deviance = 2 * (problem.deaths.xlogy(problem.deaths / expected.where(expected > 0, 1.0)))
         loss = (deviance + 2 * (expected - problem.deaths)).sum() + (problem.penalty * now.square()).sum()
@@ -79,7 +82,8 @@ def fit_curves(
         yield Progress("apci", loss / len(now), promise.abs().max().sqrt(), finished, len(level))
         if finished == len(level):
             break
-        active, problem = active[unfinished], problem.take(unfinished)
+        active = active[unfinished]
+        problem = problem.take(unfinished)
     return [*whole.curves(coefficients), converged, steps]
 
 
@@ -96,7 +100,8 @@ def _by_cohort(cells: Tensor) -> tuple[Tensor, Tensor]:
 
 def _direction(problem: Problem, coefficients: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
     """Newton's step, and its squared length in standard errors, which is NaN if there is no step."""
-    time, residual = problem.time[:, None], problem.deaths - expected
+    time = problem.time[:, None]
+    residual = problem.deaths - expected
     timed = expected * time
     scores = [residual.sum(2), (residual * time).sum(2), residual.sum(1)]
     # The upper triangle of the information, a row for each curve. A vector stands for a diagonal block.
@@ -112,7 +117,8 @@ def _direction(problem: Problem, coefficients: Tensor, expected: Tensor) -> tupl
         blocks.append([by_age.sum(1)])
         scores.append(_by_cohort(residual)[0].sum(1))
     bases = problem.bases[: len(blocks)]
-    upper, start = expected.new_zeros(*coefficients.shape, coefficients.shape[1]), 0
+    upper = expected.new_zeros(*coefficients.shape, coefficients.shape[1])
+    start = 0
     for at, (basis, row) in enumerate(zip(bases, blocks, strict=True)):
         images = [
             block[..., None] * other if block.ndim == 2 else block @ other
@@ -134,7 +140,8 @@ def _step_length(
     problem: Problem, expected: Tensor, direction: Tensor, promise: Tensor, arrived: Tensor
 ) -> Tensor:
     """[member]: the first of 1, 1/2, ... that lowers the objective enough, or else zero."""
-    moved, share = problem.log_rate(direction), torch.ones_like(promise)
+    moved = problem.log_rate(direction)
+    share = torch.ones_like(promise)
     bend = (problem.penalty * direction.square()).sum(1) / 2
     for _ in range(_TRIALS):
         # What half the objective lies above its tangent. A difference of two values would be all rounding.

@@ -12,7 +12,8 @@ from mortnet.settings.common import iteration_limit
 from mortnet.settings.declaration import setting
 
 #: The formula is fitted to the groups that begin at these ages or between them.
-YOUNGEST, OLDEST = 20, 100
+YOUNGEST = 20
+OLDEST = 100
 _SMOOTHING = (0, 15)
 # With fewer ages a cohort can hardly be told from a year.
 _FEWEST_AGES = 3

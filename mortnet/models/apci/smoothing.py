@@ -50,10 +50,12 @@ def age_basis(points: Tensor, smoothed: int, windows: int) -> Basis:
 def index_basis(lengths: Sequence[int], step: int, order: int, like: Tensor) -> Basis:
     """For indices of these lengths with no polynomial part below that order. Shorter ones are padded at
     their start, so that all end together."""
-    longest, found = max(lengths), {}
+    longest = max(lengths)
+    found = {}
     for length in set(lengths):
         points = step * torch.arange(length, dtype=like.dtype, device=like.device)
-        columns, short = _split(differences(points, order))[0], longest - length
+        columns = _split(differences(points, order))[0]
+        short = longest - length
         found[length] = pad(columns, (0, max(0, longest - order) - columns.shape[1], short, 0))
     columns = torch.stack([found[length] for length in lengths])
     return Basis(columns, columns.shape[2])

@@ -10,31 +10,25 @@ from torch.nn.functional import pad
 from mortnet.core.batch import Run
 from mortnet.core.batched import BatchedModel, State
 from mortnet.core.description import Description
-from mortnet.core.hindcasts import (
-    MOST_ORIGINS,
-    Hindcasts,
-    following,
-    inner_lengths,
-    mean_log_error,
-    squared_errors,
-)
 from mortnet.core.joint import JointModel
-from mortnet.core.model import definer
+from mortnet.core.model import Hindcasts, definer
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.log_rates import log_rates
 from mortnet.errors import MortnetError
-from mortnet.kernels.age_dynamics import positions, prior_tensor
+from mortnet.kernels.age_correlation import positions
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Solver
+from mortnet.modelling.hindcasts import MOST_ORIGINS, following, inner_lengths, mean_log_error, squared_errors
 from mortnet.models.auto.combination import combination_weights, combined, shrink_to_trend, trend_weights
 from mortnet.models.auto.description import RECENT, AutoDescription
 from mortnet.models.auto.members import Member, MemberForecasts, run_members
 from mortnet.models.auto.old_ages import is_whole, steadied
 from mortnet.models.auto.settings import AutoSettings
 from mortnet.settings.options import LONGEST_HORIZON
-from mortnet.settings.priors import constants
+from mortnet.trend.age_dynamics import prior_tensor
+from mortnet.trend.priors import constants
 
 _REASON_BYTES = 400
 
@@ -73,10 +67,8 @@ class Auto(BatchedModel):
     prior: Tensor
 
     def solve_batch(self, windows: Windows, variants: Sequence[AutoSettings], run: Run) -> Solver[State]:
-        members, fits = (
-            [Member.named(label, self.settings) for label in self.settings.members],
-            [],
-        )
+        members = [Member.named(label, self.settings) for label in self.settings.members]
+        fits = []
         for data in windows.data:
             parts = [data, data.all_causes()] if self.settings.reconciles(data) else [data]
             used, status = yield from run_members(members, parts, windows.device, run)
@@ -132,7 +124,9 @@ def _combination(
     members: list[Member], used: dict[int, MemberForecasts], parts: list[MortalityData], middle: Tensor
 ) -> dict[str, Tensor]:
     """One window's buffers, from forecasts by their member's number; `parts` are causes and any total."""
-    data, forecasts, lengths = parts[0], MemberForecasts.stacked([*used.values()]), inner_lengths(parts[0])
+    data = parts[0]
+    forecasts = MemberForecasts.stacked([*used.values()])
+    lengths = inner_lengths(parts[0])
     length = forecasts.fitted.new_tensor(lengths, dtype=torch.long)
     is_trend = length.new_tensor([members[i].is_trend for i in used], dtype=torch.bool)
     observed = forecasts.fitted.new_tensor(np.concatenate([log_rates(part) for part in parts]))
@@ -140,7 +134,8 @@ def _combination(
     recent = observed.new_tensor(
         np.nansum(counts[..., years_with_data(data)][..., -RECENT:], 2, keepdims=True)
     )
-    deaths, position = observed.new_tensor(counts), positions(middle)
+    deaths = observed.new_tensor(counts)
+    position = positions(middle)
 
     hindcasts = shrink_to_trend(forecasts.hindcast, is_trend, recent, position)
     errors = squared_errors(hindcasts, length, observed, deaths)
@@ -169,7 +164,8 @@ def _combination(
         table[rows, : values.shape[1]] = values
         return table
 
-    causes, spare = len(data.causes), MOST_ORIGINS - len(lengths)
+    causes = len(data.causes)
+    spare = MOST_ORIGINS - len(lengths)
     return {
         "projected": forecast[:causes],
         "filtered": filtered[:causes],
@@ -193,7 +189,8 @@ def _bytes(reason: str) -> list[int]:
 
 def _reconciled(log_rate: Tensor) -> Tensor:
     """[..., cause and total, age, time], with the causes scaled to add up to the total."""
-    causes, total = log_rate[..., :-1, :, :], log_rate[..., -1:, :, :]
+    causes = log_rate[..., :-1, :, :]
+    total = log_rate[..., -1:, :, :]
     return torch.cat([causes.log_softmax(-3) + total, total], -3)
 
 

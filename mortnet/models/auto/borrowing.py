@@ -9,9 +9,8 @@ from torch import Tensor
 from mortnet import limits
 from mortnet.core.batch import Batch
 from mortnet.core.batched import BatchedModel, State
-from mortnet.core.counts import weighed_counts
 from mortnet.core.fits import solved
-from mortnet.core.windows import Windows
+from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.pooling import group_numbers, group_pools, pooled, sexes_by_region
 from mortnet.data.populations import Populations
@@ -25,11 +24,14 @@ from mortnet.models.auto.ratios import RatioDynamics, Ratios, covariance_root, f
 POOL = "pool_"
 # A population's own forecast has half the weight when its yearly deaths, times this power of its activity,
 # are this many; and its detail at an age, when five years' deaths there are this many.
-_POWER, _HALF_WEIGHT, _HALF_DETAIL = 3.0, 40_000.0, 30_000.0
+_POWER = 3.0
+_HALF_WEIGHT = 40_000.0
+_HALF_DETAIL = 30_000.0
 # However far a region strays, its own forecast begins to count only between these yearly deaths.
 _OWN_SIZE = (1000.0, 3000.0)
 # With less weight it is not made at all. With more, its own past errors set its paths.
-_LEAST_WEIGHT, _OWN_PATHS = 0.1, 0.5
+_LEAST_WEIGHT = 0.1
+_OWN_PATHS = 0.5
 # The pool's rate in a cell is its observed one, with this many more deaths at the fitted one.
 _FITTED_DEATHS = 300.0
 _RECENT = 5
@@ -52,9 +54,11 @@ class _Level:
 
 class Borrowing:
     def __init__(self, single: BatchedModel, batch: Batch) -> None:
-        self._single, self._batch = single, batch
+        self._single = single
+        self._batch = batch
         self._data: Populations = batch.data
-        self._axes, self._middle = self._data.axes, batch.windows.middle
+        self._axes = self._data.axes
+        self._middle = batch.windows.middle
         self._length, self._steps = len(self._axes.years), self._axes.steps(SETTLED)
         self._years = batch.years.new_tensor(self._axes.years + self._axes.future(SETTLED).years)
 
@@ -69,10 +73,12 @@ class Borrowing:
         model = yield from self._fit(whole)
         top = self._over_time(model)[None]
         if len(pools) == 1:
-            pool_rates, pool_models = top, {0: model}
+            pool_rates = top
+            pool_models = {0: model}
         else:
             sexes = yield from self._level(pools, [whole], top, [0] * len(pools), self._sexes_of(pools))
-            pool_rates, pool_models = sexes.log_rate, sexes.own
+            pool_rates = sexes.log_rate
+            pool_models = sexes.own
         level = yield from self._level(
             list(data.members), pools, pool_rates, group_numbers(data), sexes_by_region(data)
         )
@@ -131,12 +137,14 @@ class Borrowing:
         pairs: list[tuple[int, int]],
     ) -> Solver[_Level]:
         """`pairs` are the women and the men of each region. If they share one pool, they are its sexes."""
-        sexes, past = bool(pairs) and len(pools) == 1, slice(self._length)
+        sexes = bool(pairs) and len(pools) == 1
+        past = slice(self._length)
         deaths, exposure = map(_with_total, self._counts(members), ("sum", "amax"))
         pool_deaths, pool_exposure = map(_with_total, self._counts(pools), ("sum", "amax"))
         base = _with_total(pool_rates, "logsumexp")
         usual = (pool_deaths + _FITTED_DEATHS) / (pool_exposure + _FITTED_DEATHS / base[..., past].exp())
-        base, expected = base[group_of], exposure * usual[group_of]
+        base = base[group_of]
+        expected = exposure * usual[group_of]
 
         place = deaths.new_tensor(_places(group_of, [] if sexes else pairs), dtype=torch.long)
         dynamics = RatioDynamics.of(self._middle, self._axes.year_step, len(pools))
@@ -174,14 +182,15 @@ class Borrowing:
             rough, weight[:, :1]
         )
         if pairs:
-            rows, future = place.new_tensor(pairs), slice(self._length, None)
+            rows = place.new_tensor(pairs)
+            future = slice(self._length, None)
             ahead = _with_total(log_rate[..., future], "logsumexp")[rows]
             ahead = uncrossed(ahead, deaths[rows], exposure[rows], self._middle)
             log_rate[rows.flatten(), ..., future] = _reconciled(ahead.flatten(0, 1))
         return _Level(log_rate, weight[:, 0].flatten(), own, ratios, place, dynamics)
 
     def _counts(self, members: list[MortalityData]) -> tuple[Tensor, Tensor]:
-        return weighed_counts(Windows(members, self._batch.device))
+        return weighted_counts(Windows(members, self._batch.device))
 
     def _ratios(
         self, deaths: Tensor, expected: Tensor, place: Tensor, dynamics: RatioDynamics
@@ -189,7 +198,8 @@ class Borrowing:
         """With the log ratios [population, total and causes, age, time] that they add up to."""
         region, sex = place.T
         shape = int(region.max()) + 1, len(dynamics.basis) // len(self._middle), *deaths.shape[2:]
-        found, log_ratios = [], list[Tensor]()
+        found = []
+        log_ratios = list[Tensor]()
         for dead, usual in zip(deaths.unbind(1), expected.unbind(1), strict=True):
             total = log_ratios[0] if log_ratios else torch.zeros_like(self._years)
             counts = (dead, usual * total[..., : self._length].exp())
@@ -228,7 +238,8 @@ def _recent(deaths: Tensor) -> Tensor:
 
 def _places(group_of: list[int], pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
     """Each population's region and group. One without a partner is a region of its own."""
-    partner, regions = dict(pairs), dict[int, int]()
+    partner = dict(pairs)
+    regions = dict[int, int]()
     return [
         (regions.setdefault(partner.get(at, at), len(regions)), group) for at, group in enumerate(group_of)
     ]

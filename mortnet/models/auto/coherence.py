@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from mortnet.kernels.age_dynamics import matern, positions
+from mortnet.kernels.age_correlation import matern, positions
 
 #: After this many years no gap changes any more.
 SETTLED = 75
@@ -11,9 +11,12 @@ SETTLED = 75
 _SETTLING = 25.0
 _AGE_REACH = 4.0
 # A gap between the sexes keeps at least this share of what the last periods show.
-_KEPT, _RECENT = 0.25, 10
+_KEPT = 0.25
+_RECENT = 10
 # Their evidence counts at these distances in years of age, the further with this weight.
-_NEAR, _FAR, _FAR_WEIGHT = 2.0, 8.0, 0.02
+_NEAR = 2.0
+_FAR = 8.0
+_FAR_WEIGHT = 0.02
 # A region has this many more deaths in each cell, at the rates of all regions.
 _BORROWED = 5.0
 # Women's rates are the higher only for some causes, so that has to be shown by this many standard errors.
@@ -31,7 +34,8 @@ def settled(gap: Tensor, middle: Tensor, step: int) -> Tensor:
     """Gaps [..., age, time] from the last year with data on. Their broad shape comes to rest, and their
     detail by age, which is mostly that of cohorts, fades."""
     years = step * torch.arange(gap.shape[-1], dtype=gap.dtype, device=gap.device)
-    pace, broad = (-(years / _SETTLING).square()).exp(), smooth(gap, middle)
+    pace = (-(years / _SETTLING).square()).exp()
+    broad = smooth(gap, middle)
     changes = broad.diff(prepend=torch.zeros_like(broad[..., :1]))
     return (pace * changes).cumsum(-1) + pace.sqrt() * (gap - broad)
 
@@ -43,7 +47,8 @@ def uncrossed(log_rate: Tensor, deaths: Tensor, exposure: Tensor, middle: Tensor
     if len(deaths) > 1:
         rate = deaths.sum(0) / exposure.sum(0).clamp(min=_NO_DEATHS)
         more = (_BORROWED / rate.sum(0).clamp(min=_NO_DEATHS)).minimum(exposure.sum(0))
-        deaths, exposure = deaths + more * rate, exposure + more
+        deaths = deaths + more * rate
+        exposure = exposure + more
     forecast = log_rate[:, 1] - log_rate[:, 0]
     least = _KEPT * _shown_gap(deaths, exposure, middle)[..., None]
     lacking = least.sign() * (least.abs() - least.sign() * forecast).clamp(min=0)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from mortnet.core.hindcasts import NO_ERROR, mean_log_error
-from mortnet.kernels.age_dynamics import matern
+from mortnet.kernels.age_correlation import matern
+from mortnet.modelling.hindcasts import NO_ERROR, mean_log_error
 
 # With endless evidence, weights would fall with this power of the squared error.
 _POWER = 8.0
@@ -38,7 +38,8 @@ def combined(forecasts: Tensor, weight: Tensor, is_trend: Tensor) -> Tensor:
     From there on the members' changes are averaged, so that no kink arises; and over as many steps again
     those that are not `is_trend` [member] lose their weight.
     """
-    reach, steps = weight.shape[-1], forecasts.shape[-1]
+    reach = weight.shape[-1]
+    steps = forecasts.shape[-1]
     near = (forecasts[..., :reach] * weight[:, :, None]).sum(0)
     beyond = torch.arange(1, steps - reach + 1, dtype=weight.dtype, device=weight.device)
     later = trend_weights(weight[..., -1:], is_trend, (1 - beyond / reach).clamp(min=0))
@@ -58,7 +59,8 @@ def shrink_to_trend(forecasts: Tensor, is_trend: Tensor, deaths: Tensor, positio
     others only as far as the recent `deaths` [cause, age, 1] bear out."""
     if not is_trend.any():
         return forecasts
-    near, centre = matern(position, _AGE_REACH), forecasts[is_trend].mean(0)
+    near = matern(position, _AGE_REACH)
+    centre = forecasts[is_trend].mean(0)
     trust, fine_trust = (deaths / (deaths + few) for few in _FEW_DEATHS)
     departure = forecasts - centre
     smooth = near @ (trust * departure) / near.sum(1, keepdim=True)

@@ -8,21 +8,21 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mortnet.core.counts import count_warnings
-from mortnet.core.description import Description, Factor
-from mortnet.core.hindcasts import REACH
-from mortnet.core.long_run import DampedTrend, LongRun
+from mortnet.core.description import Description, Factor, LongRun
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.labelled import gathered, labelled_table
 from mortnet.data.pooling import group_numbers, peer_groups, pooled
-from mortnet.kernels.age_dynamics import positions
+from mortnet.kernels.age_correlation import positions
+from mortnet.modelling.counts import count_warnings
+from mortnet.modelling.hindcasts import HINDCAST_HORIZON
 from mortnet.models.auto.combination import combined, shrink_to_trend
 from mortnet.models.auto.members import Member, Status, outcome_in_words
 from mortnet.models.auto.old_ages import is_whole
 from mortnet.models.auto.settings import TREND_VARIANTS, USUAL_MEMBERS
-from mortnet.settings.priors import constants
+from mortnet.trend.long_run import DampedTrend
+from mortnet.trend.priors import constants
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,14 +67,16 @@ class AutoDescription(Description):
 
     def _response(self, trend: DampedTrend, other: float, steps: int) -> torch.Tensor:
         """The combination is linear in its members, so their changes are combined as their forecasts were."""
-        data, settings = self.data, self.model.settings
+        data = self.data
+        settings = self.model.settings
         used = [status == Status.USED for status in self._statuses.values()]
         members = [Member.named(label, settings) for label in compress(settings.members, used)]
         weight = self.model.weight[used]
         counts = np.asarray(with_counts(data).deaths)[..., years_with_data(data)][..., -RECENT:]
         deaths = weight.new_tensor(np.nansum(counts, 2, keepdims=True))
         if settings.reconciles(data):
-            weight, deaths = weight[:, -1:], deaths.sum(0, keepdim=True)
+            weight = weight[:, -1:]
+            deaths = deaths.sum(0, keepdim=True)
         reach = max(steps, weight.shape[-1])
         changes = weight.new_zeros(len(members), len(deaths), len(data.ages), reach)
         changes[[member.label in TREND_VARIANTS for member in members]] = trend.response(other, reach)
@@ -92,12 +94,13 @@ class AutoDescription(Description):
         ]
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        model, data = self.model, self.data
+        model = self.model
+        data = self.data
         causes = data.axes.with_total().causes[: len(data.causes) + model.settings.reconciles(data)]
         statuses = {
             label: str(status) for label, status in (self._statuses | {model.name: Status.USED}).items()
         }
-        horizons = data.year_step * np.arange(1, data.axes.steps(REACH) + 1)
+        horizons = data.year_step * np.arange(1, data.axes.steps(HINDCAST_HORIZON) + 1)
         index = pd.MultiIndex.from_product(
             [[*statuses], causes, horizons], names=["member", "cause", "horizon"]
         )
@@ -151,7 +154,9 @@ class AutoDescription(Description):
         return count_warnings(self.data) + self.member_warnings()
 
     def member_warnings(self) -> list[str]:
-        data, settings, messages = self.data, self.model.settings, []
+        data = self.data
+        settings = self.model.settings
+        messages = []
         quiet = (Status.USED, Status.UNSUITED) if settings.members == USUAL_MEMBERS else (Status.USED,)
         for (label, status), text in zip(self._statuses.items(), self.model.reason, strict=True):
             if status not in quiet:
@@ -189,7 +194,8 @@ class JointAutoDescription(Description):
         return self._pool.long_run
 
     def factors(self) -> list[Factor]:
-        filtered, size = self.model.filtered[..., -1], len(self.data)
+        filtered = self.model.filtered[..., -1]
+        size = len(self.data)
         peers = [size + number for number in group_numbers(self.data)]
         return [
             Factor("level", ("group", "cause", "age"), filtered[size:]),
@@ -219,7 +225,8 @@ class JointAutoDescription(Description):
         return {"Weights of the members": self._pool.weight_chart()} | super().plots()
 
     def warnings(self) -> list[str]:
-        model, labels = self.model, [*self.data.labels, *peer_groups(self.data)]
+        model = self.model
+        labels = [*self.data.labels, *peer_groups(self.data)]
         failures = (
             (
                 label,

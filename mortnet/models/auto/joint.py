@@ -8,9 +8,8 @@ from torch import Tensor
 
 from mortnet.core.batch import Batch
 from mortnet.core.description import Description
-from mortnet.core.hindcasts import Hindcasts
 from mortnet.core.joint import JointModel
-from mortnet.core.model import Draws, antithetic
+from mortnet.core.model import Draws, Hindcasts, antithetic
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.draws import standard_normal, streams
@@ -78,10 +77,8 @@ class JointAuto(JointModel):
         return self._rows(slice(population, population + 1), years)[0]
 
     def _rows(self, rows: slice, years: Tensor) -> Tensor:
-        period, length = (
-            ((years - self.pool_first_year) // self.pool_year_step).long(),
-            self.filtered.shape[-1],
-        )
+        period = ((years - self.pool_first_year) // self.pool_year_step).long()
+        length = self.filtered.shape[-1]
         if (period < 0).any():
             raise MortnetError(f"auto has no rates before {int(self.pool_first_year)}, where its data begin")
         step = (period - length).clamp(min=0)
@@ -110,12 +107,11 @@ class JointAuto(JointModel):
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
         """The errors of its ratio. Those of a region's sexes are drawn from one stream."""
         region, sex = self.place[population].tolist()
-        doubt, design = self.ratio_doubt[region], self.ratio_design[sex]
+        doubt = self.ratio_doubt[region]
+        design = self.ratio_design[sex]
         generator = streams([(draws.shared or draws.generator).initial_seed(), region], doubt.device, 1)[0]
-        shape, change = (
-            (*doubt.shape[:2], draws.pairs),
-            self.ratio_activity[region, :, None, None] * self.ratio_change,
-        )
+        shape = (*doubt.shape[:2], draws.pairs)
+        change = self.ratio_activity[region, :, None, None] * self.ratio_change
         state = doubt @ standard_normal(doubt, generator, *shape)
         rough = ROUGHNESS * standard_normal(doubt, draws.generator, len(design), draws.pairs)
         share = self.filtered[population, :, :, -1:].softmax(0)

@@ -11,21 +11,21 @@ from torch.nn.functional import pad
 
 from mortnet.core.batch import Run
 from mortnet.core.fits import Fits, Separate, as_fits, solved, solves_batches
-from mortnet.core.hindcasts import REACH, first_periods, inner_lengths
-from mortnet.core.jump_off import Observed, point_forecast
 from mortnet.core.model import Model
 from mortnet.core.needs import check_needs
-from mortnet.core.pasts import past_of
+from mortnet.core.refit_cache import past_of
 from mortnet.core.registry import clone, model_spec
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.errors import MortnetError, one_line
 from mortnet.kernels.progress import LinAlgError, Solver
+from mortnet.modelling.hindcasts import HINDCAST_HORIZON, first_periods, inner_lengths
+from mortnet.modelling.jump_off import Observed, point_forecast
 from mortnet.models.auto.settings import TREND_VARIANTS, AutoSettings
 from mortnet.settings.common import Drifting
 from mortnet.settings.options import LONGEST_HORIZON
-from mortnet.settings.priors import constants
+from mortnet.trend.priors import constants
 
 # A model that weighs all years alike is given this many periods, and takes its drift from this many years.
 _HISTORY = 50
@@ -53,7 +53,8 @@ class Status(IntEnum):
 class _MemberError(Exception):
     def __init__(self, status: Status, reason: object = "") -> None:
         super().__init__(str(status))
-        self.status, self.reason = status, one_line(reason)
+        self.status = status
+        self.reason = one_line(reason)
 
 
 def outcome_in_words(status: Status, reason: str) -> str:
@@ -146,10 +147,10 @@ class Member:
         self, data: MortalityData, lengths: list[int], device: torch.device, run: Run
     ) -> Solver[MemberForecasts]:
         """Tables with one past have the same hindcasts."""
-        if run.pasts is None or (past := past_of(data)) is None:
+        if run.refit_cache is None or (past := past_of(data)) is None:
             return (yield from self._run(data, lengths, device, run))
         key = self.name, self.history, *self.settings.items(), *lengths, past
-        first = yield from run.pasts.once(key, lambda: self._run(data, lengths, device, run))
+        first = yield from run.refit_cache.once(key, lambda: self._run(data, lengths, device, run))
         return replace((yield from self._run(data, [], device, run)), hindcast=first.hindcast)
 
     def _run(
@@ -160,8 +161,10 @@ class Member:
         parts = [whole, *(first_periods(whole, length) for length in lengths)]
         if skipped := self._skipped(data):
             parts = [part.select(years=(int(data.years[skipped]), int(part.years[-1]))) for part in parts]
-        windows, model = Windows(parts, device, "points"), clone(self.name, **self.settings)
-        reach, longest = data.axes.steps(REACH), data.axes.steps(LONGEST_HORIZON)
+        windows = Windows(parts, device, "points")
+        model = clone(self.name, **self.settings)
+        reach = data.axes.steps(HINDCAST_HORIZON)
+        longest = data.axes.steps(LONGEST_HORIZON)
         fits = yield from _fit(model, windows, run)
         if self.is_trend:
             first_fit = as_fits(fits[0].requires_grad_(False), parts[0]) if lengths else fits
@@ -169,6 +172,7 @@ class Member:
             return MemberForecasts(first_fit.project(longest)[0], fits.project(reach)[1:], fitted)
         ahead = fits
         if isinstance(fits, Separate):
+            assert run.runner is not None
             ahead = run.runner.forecaster(fits, windows, 2 * reach, run.seed).to(device)
         elif (refit := fits.model.for_horizon(2 * reach)) is not None:
             ahead = yield from _fit(refit, windows, run)
@@ -186,7 +190,9 @@ def run_members(
     members: list[Member], parts: list[MortalityData], device: torch.device, run: Run
 ) -> Solver[tuple[dict[int, MemberForecasts], list[tuple[Status, str]]]]:
     """The forecasts of those that forecast all the `parts`, by position; and how each fared, and why."""
-    used, status, lengths = {}, [], inner_lengths(parts[0])
+    used = {}
+    status = []
+    lengths = inner_lengths(parts[0])
     for position, member in enumerate(members):
         try:
             forecasts = []
@@ -205,8 +211,9 @@ def run_members(
 def _fit(model: Model, windows: Windows, run: Run) -> Solver[Fits]:
     """A solver's steps are those of `auto` itself. Any other model is a fit of its own through Lightning."""
     if solves_batches(model):
-        fits = yield from solved(model, windows, [{}], Run(run.seed, pasts=run.pasts))
+        fits = yield from solved(model, windows, [{}], Run(run.seed, refit_cache=run.refit_cache))
     else:
+        assert run.runner is not None
         fits = run.runner.train(model, windows, run.seed).to(windows.device)
     if not fits.converged[0]:
         raise _MemberError(Status.NOT_CONVERGED)

@@ -14,16 +14,20 @@ from mortnet.data.container import MortalityData
 
 _FIRST = 80
 # The law takes over from an age's own rate between these ages. It needs closed groups up to the third.
-_BLEND, _LEAST_TOP = (88, 101), 95
+_BLEND = (88, 101)
+_LEAST_TOP = 95
 # An age with this many deaths a year has half the weight of a certain one.
 _HALF_WEIGHT = 30.0
 # The usual b, what it is worth beside the data, and its limits.
-_SLOPE, _SLOPE_WORTH, _SLOPES = 0.125, 20.0, (0.07, 0.2)
+_SLOPE = 0.125
+_SLOPE_WORTH = 20.0
+_SLOPES = (0.07, 0.2)
 _HIGHEST_RATE = 0.9
 # The least rise of the log rate in a year of age.
 _LEAST_RISE = 0.01
 # No population has so low a rate at 80, rising by this share a year, unless causes are left out of its total.
-_LOWEST_RATE, _LOWEST_RISE = 0.015, 0.1
+_LOWEST_RATE = 0.015
+_LOWEST_RISE = 0.1
 _RECENT = 10
 # An open group's rate is that of this many years into it.
 _OPEN_YEARS = 1.5
@@ -31,7 +35,8 @@ _OPEN_YEARS = 1.5
 
 def is_whole(data: MortalityData) -> bool:
     """Whether these data with counts reach beyond age 80, at rates that could be those of all causes."""
-    old, points = data.ages >= _FIRST, data.axes.age_points
+    old = data.ages >= _FIRST
+    points = data.axes.age_points
     lived = np.where(data.missing.any(0), 0.0, np.asarray(data.exposure))[old][:, -_RECENT:]
     lowest = _LOWEST_RATE * np.exp(_LOWEST_RISE * (points[old, None] - _FIRST))
     return bool(
@@ -43,7 +48,8 @@ def steadied(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Tens
     """Log rates [..., cause, age, time] whose total rises with age. `deaths` are [age, time or 1]."""
     first = int(np.searchsorted(data.ages, _FIRST))
     last = data.ages[-1] + _OPEN_YEARS if data.axes.open_age else np.inf
-    old, age = log_rate[..., first:, :], middle[first:, None].clamp(max=float(last))
+    old = log_rate[..., first:, :]
+    age = middle[first:, None].clamp(max=float(last))
     total = smooth = old.logsumexp(-3)
     if (data.ages + np.nan_to_num(data.age_widths, posinf=0)).max() > _LEAST_TOP:
         own = ((_BLEND[1] - age) / (_BLEND[1] - _BLEND[0])).clamp(0, 1)

@@ -4,14 +4,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mortnet.charts.canvas import canvas, colour, legend
-from mortnet.core.plain_names import plain_name
+from mortnet.settings.plain_names import plain_name
 
 
 def weight_bars(used: pd.DataFrame) -> Figure:
     """From the rows of `members.csv` that have weight."""
     wide = used.groupby(["horizon", "member"], sort=False)["weight"].mean().unstack(sort=False)
     figure, panel = canvas()
-    width, below = 0.8 * wide.index.min(), wide.cumsum(axis=1) - wide
+    width = 0.8 * wide.index.min()
+    below = wide.cumsum(axis=1) - wide
     bars = [
         panel.bar(wide.index, wide[name], width, below[name], color=colour(i)) for i, name in enumerate(wide)
     ]

@@ -15,13 +15,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mortnet.kernels.age_dynamics import Spread
 from mortnet.kernels.batching import CACHE_BYTES, chunks
-from mortnet.kernels.trend_dynamics import slope_basis
+from mortnet.trend.age_dynamics import Spread
+from mortnet.trend.dynamics import slope_basis
 
 _ACTIVITY = (0.4, 1.0, 2.5, 6.0)
-_FIRST, _WALK = Spread(0.1, 0.12, 20, 0.04), Spread(0.002, 0.006, 15)
-_PASSING, _SLOPE = Spread(0.01, 0.015, 15), Spread(0.001, 0.0005, 15)
+_FIRST = Spread(0.1, 0.12, 20, 0.04)
+_WALK = Spread(0.002, 0.006, 15)
+_PASSING = Spread(0.01, 0.015, 15)
+_SLOPE = Spread(0.001, 0.0005, 15)
 # The share of the lasting part, of the passing one and of the slope that outlasts a year.
 _KEPT = (0.985, 0.8, 0.9)
 # The age patterns of the passing part and of the slope.
@@ -31,10 +33,13 @@ _BETWEEN_SEXES = 0.7
 ROUGHNESS = 0.025
 _KNOT_SPACING = 9.0
 # Between these ages the ratios narrow to this share.
-_NARROWING, _NARROWEST = (55.0, 95.0), 0.2
-_FEW_DEATHS, _LEAST_DEATHS = 20.0, 1e-9
+_NARROWING = (55.0, 95.0)
+_NARROWEST = 0.2
+_FEW_DEATHS = 20.0
+_LEAST_DEATHS = 1e-9
 # The first year is linearised this many times, since the prior may be far off.
-_FIRST_ROUNDS, _MIXING_ROUNDS = 3, 20
+_FIRST_ROUNDS = 3
+_MIXING_ROUNDS = 20
 # A year's update works on about this many arrays of the size of a covariance.
 _HELD = 8
 
@@ -106,7 +111,8 @@ class Ratios:
 
 def follow_ratios(deaths: Tensor, expected: Tensor, dynamics: RatioDynamics, steps: int) -> Ratios:
     """From counts [region, sex, age, year]. No death is expected in a cell without data."""
-    shape, activity = deaths.shape[:3], deaths.new_tensor(_ACTIVITY)
+    shape = deaths.shape[:3]
+    activity = deaths.new_tensor(_ACTIVITY)
     parts = [
         _filter(deaths[part].flatten(1, 2), expected[part].flatten(1, 2), dynamics, activity)
         for part in chunks(
@@ -134,13 +140,21 @@ def _filter(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For each [activity, region]: the states [..., state, year], the last covariance, and the log of the
     marginal likelihood. The update is made among the knots, so its cost hardly depends on the ages."""
-    move, read, basis = dynamics.transition, dynamics.at_knots, dynamics.basis
-    scale, design = activity.square()[:, None, None, None], dynamics.design
+    move = dynamics.transition
+    read = dynamics.at_knots
+    basis = dynamics.basis
+    scale = activity.square()[:, None, None, None]
+    design = dynamics.design
     state = deaths.new_zeros(len(activity), len(deaths), len(move), 1)
-    covariance, evidence, states = (scale * dynamics.prior).repeat(1, len(deaths), 1, 1), state[..., 0, 0], []
-    change, kept, slopes = scale * dynamics.change, move.diagonal(), dynamics.slopes
+    covariance = (scale * dynamics.prior).repeat(1, len(deaths), 1, 1)
+    evidence = state[..., 0, 0]
+    states = []
+    change = scale * dynamics.change
+    kept = move.diagonal()
+    slopes = dynamics.slopes
     push = (move - kept.diag())[:, slopes]
-    one, pairs = deaths.new_ones(len(read)).diag(), (basis[:, :, None] * basis[:, None]).flatten(1)
+    one = deaths.new_ones(len(read)).diag()
+    pairs = (basis[:, :, None] * basis[:, None]).flatten(1)
     for year, (dead, usual) in enumerate(zip(deaths.unbind(2), expected.unbind(2), strict=True)):
         if year:
             state = (state.mT @ move.T).mT
@@ -150,8 +164,10 @@ def _filter(
             covariance.mul_(kept[:, None] * kept).add_(change)
             both = push.expand_as(pushed)
             covariance.flatten(0, 1).baddbmm_(torch.cat([pushed, both], 2), torch.cat([both, pushed], 2).mT)
-        spread, link = covariance @ read.T, state[..., 0] @ design.T
-        variance, mode = read @ spread, link
+        spread = covariance @ read.T
+        link = state[..., 0] @ design.T
+        variance = read @ spread
+        mode = link
         for _ in range(1 if year else _FIRST_ROUNDS):
             target, precision = _linearised(dead, usual, mode)
             information = (precision @ pairs).unflatten(-1, one.shape)

@@ -11,8 +11,8 @@ from mortnet.settings.common import joint_setting
 from mortnet.settings.declaration import setting
 from mortnet.settings.kinds import is_list
 from mortnet.settings.options import LONGEST_HORIZON
-from mortnet.settings.priors import ORIGINAL_PRIOR, PriorSetting, prior_setting
 from mortnet.settings.rules import refuse_unknown
+from mortnet.trend.priors import ORIGINAL_PRIOR, PriorSetting, prior_setting
 
 #: The members that are `local_trend` with settings of their own, and the agility of each.
 TREND_VARIANTS = {"cohort_trend": 1.0, "agile_trend": 2.5, "steady_trend": 0.4}

@@ -13,7 +13,6 @@ from torch.nn.functional import logsigmoid
 from mortnet.core.batch import Run
 from mortnet.core.batched import BatchedModel, State
 from mortnet.core.description import Description
-from mortnet.core.long_run import levelling_warnings
 from mortnet.core.model import Draws, antithetic
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
@@ -21,6 +20,7 @@ from mortnet.kernels.batching import chunks
 from mortnet.kernels.draws import standard_normal
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Progress, Solver
+from mortnet.modelling.saturation import levelling_warnings
 from mortnet.models.autoencoder.description import AutoencoderDescription
 from mortnet.models.autoencoder.fast_network import FastNetwork
 from mortnet.models.autoencoder.network import Architecture, Network
@@ -42,7 +42,8 @@ _HIGHEST_CENTRE = log(0.95)
 # The output is in units of this many standard deviations, so that it can stay where tanh is nearly straight.
 _GAIN = 5
 # Decoding holds about this many numbers for each cell, and larger batches fall out of the cache.
-_COPIES, _CACHE_BYTES = 24, 32 * 2**20
+_COPIES = 24
+_CACHE_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,8 @@ class Autoencoder(BatchedModel):
     def solve_batch(
         self, windows: Windows, variants: Sequence[AutoencoderSettings], run: Run
     ) -> Solver[State]:
-        settings, images = self.settings, self._images(windows)
+        settings = self.settings
+        images = self._images(windows)
         shape = len(variants) * len(windows), settings.seeds
         window = torch.arange(len(windows), device=windows.device).repeat(len(variants))
         each = window.repeat_interleave(settings.seeds)
@@ -234,8 +236,12 @@ class Autoencoder(BatchedModel):
     @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
         """The pairs go round the seeds, and walk on from the latent numbers of each through its decoder."""
-        walk, decode, seeds, length = self.walk(), self.fast_decoder(), len(self.networks), int(self.length)
-        changes, shift = self.by_seed(walk.shocks()[:, : length - 1]), self.scale.new_zeros(())
+        walk = self.walk()
+        decode = self.fast_decoder()
+        seeds = len(self.networks)
+        length = int(self.length)
+        changes = self.by_seed(walk.shocks()[:, : length - 1])
+        shift = self.scale.new_zeros(())
         if draws.anchor is not None:
             fitted = decode(walk.index).take_along_dim(draws.anchor[None, ..., None], 3)
             shift = fitted.mean(0) - fitted
@@ -244,7 +250,8 @@ class Autoencoder(BatchedModel):
             normal = standard_normal(changes, draws.generator, seeds, length - 1, -(-draws.pairs // seeds))
             return (changes @ normal).flatten(0, 1)
 
-        unseen, drift = (length - 1 - walk.last).to(changes), shock() / walk.span.sqrt()
+        unseen = (length - 1 - walk.last).to(changes)
+        drift = shock() / walk.span.sqrt()
         walks = departures(drift, shock, unseen, draws.steps)
         for central, noise in zip(walk.expected(self.coming(draws.steps)).split(1, 1), walks, strict=True):
             error = decode(central + noise) + shift - decode(central).mean(0)
@@ -262,8 +269,10 @@ def _finished(
 ) -> tuple[Tensor, Tensor]:
     """The latent numbers [member, width, year] and the loss. The weights are turned, in place and with no
     effect on the rates, so that each number falls with the total rate, as a geometric mean over the ages."""
-    layers, present = network.layers(weights), images.weight.flatten(1, 2).any(1)
-    latent, mortality = network.encode(layers, images.given), images.target.logsumexp(2).mean(1) * present
+    layers = network.layers(weights)
+    present = images.weight.flatten(1, 2).any(1)
+    latent = network.encode(layers, images.given)
+    mortality = images.target.logsumexp(2).mean(1) * present
     change = (mortality - mortality.sum(1, keepdim=True) / present.sum(1, keepdim=True)) * present
     sign = torch.ones_like(latent[..., :1]).copysign((latent * change[:, None]).sum(2, keepdim=True))
     weight, intercept = layers["encoding"]

@@ -30,7 +30,8 @@ class AutoencoderDescription(Description):
         ]
 
     def indices(self, steps: int) -> list[Factor]:
-        walk, years = self.model.walk(), self.model.coming(steps)
+        walk = self.model.walk()
+        years = self.model.coming(steps)
         return [Factor("latent", ("component", "year"), walk.expected(years), sd=walk.sd(years))]
 
     def summary(self) -> dict[str, Any]:

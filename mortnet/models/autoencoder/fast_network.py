@@ -26,11 +26,15 @@ class FastNetwork:
     """The shapes for a number of ages and causes. A member's parameters are one row of a matrix."""
 
     def __init__(self, shape: Sequence[int], like: Tensor, architecture: Architecture = PAPER) -> None:
-        (ages, causes), width = shape, architecture.latent_width
-        channels, lengths = architecture.channels, architecture.lengths(ages)
-        features, blocks = channels[-1] * lengths[-1] * causes, range(architecture.depth)
+        (ages, causes) = shape
+        width = architecture.latent_width
+        channels = architecture.channels
+        lengths = architecture.lengths(ages)
+        features = channels[-1] * lengths[-1] * causes
+        blocks = range(architecture.depth)
         #: The convolutions of the encoder and of the decoder, in the order in which they are met.
-        self.down, self.up = [f"down_{at}" for at in blocks], [f"up_{at}" for at in reversed(blocks)]
+        self.down = [f"down_{at}" for at in blocks]
+        self.up = [f"up_{at}" for at in reversed(blocks)]
         #: Of the weights. The decoder's transposed convolutions are ordinary ones with the filter reversed.
         self.shapes = {
             **{f"down_{at}": (channels[at + 1], channels[at], _WIDTH) for at in blocks},
@@ -40,7 +44,9 @@ class FastNetwork:
         }
         self._sizes = [size for own in self.shapes.values() for size in (prod(own), own[0])]
         self._sizes.append(width if architecture.walk_steps else 0)
-        self.size, self.causes, self.architecture = sum(self._sizes), causes, architecture
+        self.size = sum(self._sizes)
+        self.causes = causes
+        self.architecture = architecture
         self._stretches = [2 * _stretching(lengths[at + 1], lengths[at], like) for at in reversed(blocks)]
         # [parameter, group]: the weights under each norm of the penalty.
         places = self.layers(torch.arange(self.size, device=like.device)[None]).values()
@@ -100,7 +106,8 @@ def _encoding_block(maps: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
 
     An unpaired last age is dropped, unless it is the only one.
     """
-    (ages, step), padded = maps.shape[2:], pad(maps.flatten(2), 2 * maps.shape[3:])
+    (ages, step) = maps.shape[2:]
+    padded = pad(maps.flatten(2), 2 * maps.shape[3:])
     pair = min(2, ages)
     size = (ages - ages % pair) * step
     shifted = torch.stack([padded.narrow(2, shift * step, size) for shift in range(_WIDTH)], 2).flatten(1, 2)
@@ -111,7 +118,8 @@ def _encoding_block(maps: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
 
 def _decoding_block(maps: Tensor, doubled_stretch: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
     """Upsampling, tanh, and convolution. The shifts come last, where there are fewer channels."""
-    (members, channels, _, step), taps = maps.shape, weight.permute(0, 3, 1, 2)
+    (members, channels, _, step) = maps.shape
+    taps = weight.permute(0, 3, 1, 2)
     sigmoid = torch.bmm(doubled_stretch.expand(members * channels, -1, -1), maps.flatten(0, 1)).sigmoid_()
     constant = pad(intercept[:, None], (0, 0, 1, 1)) - taps.sum(3)
     products = torch.baddbmm(

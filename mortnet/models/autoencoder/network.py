@@ -9,9 +9,11 @@ import torch
 from torch import Tensor, nn
 
 # Over three ages, and over one cause at a time.
-_FILTER, _PADDING = (3, 1), (1, 0)
+_FILTER = (3, 1)
+_PADDING = (1, 0)
 # The channels double with each convolution, from the first of these up to the second.
-_FEWEST_CHANNELS, _MOST_CHANNELS = 4, 32
+_FEWEST_CHANNELS = 4
+_MOST_CHANNELS = 32
 
 
 @dataclass(frozen=True)
@@ -41,12 +43,11 @@ class Network(nn.Module):
 
     def __init__(self, ages: int, causes: int, architecture: Architecture = PAPER) -> None:
         super().__init__()
-        channels, lengths, width = (
-            architecture.channels,
-            architecture.lengths(ages),
-            architecture.latent_width,
-        )
-        blocks, inner = [*zip(pairwise(channels), lengths, strict=False)], (channels[-1], lengths[-1], causes)
+        channels = architecture.channels
+        lengths = architecture.lengths(ages)
+        width = architecture.latent_width
+        blocks = [*zip(pairwise(channels), lengths, strict=False)]
+        inner = (channels[-1], lengths[-1], causes)
         features = channels[-1] * lengths[-1] * causes
         self.encoder = nn.Sequential()
         for (few, many), length in blocks:
@@ -87,13 +88,12 @@ class Network(nn.Module):
         sizes = [part.numel() for layer in network.layers() for part in layer.parameters()]
         parts = iter(row.split([*sizes, len(row) - sum(sizes)]))
         for layer in network.layers():
-            weight, shape = next(parts), layer.weight.shape
+            weight = next(parts)
+            shape = layer.weight.shape
             if isinstance(layer, nn.ConvTranspose2d):
                 weight = weight.view(shape[1], shape[0], -1).transpose(0, 1).flip(2)
-            layer.weight, layer.bias = (
-                nn.Parameter(weight.reshape(shape).clone()),
-                nn.Parameter(next(parts).clone()),
-            )
+            layer.weight = nn.Parameter(weight.reshape(shape).clone())
+            layer.bias = nn.Parameter(next(parts).clone())
         if network.drift is not None:
             network.drift = nn.Parameter(next(parts).clone())
         return network

@@ -20,17 +20,21 @@ ROUND = 50
 _COOLING_ROUNDS = 2
 # On fewer years the loss goes on falling as they are learnt by heart, so the tolerance grows in proportion.
 _ENOUGH_YEARS = 20
-_MOMENTUM, _EPSILON = 0.9, 1e-8
+_MOMENTUM = 0.9
+_EPSILON = 1e-8
 # Of the squared gradients: Adam's usual memory, and a shorter one for a run of a few hundred epochs.
-_LONG_MEMORY, _SHORT_MEMORY = 0.999, 0.99
+_LONG_MEMORY = 0.999
+_SHORT_MEMORY = 0.99
 # Adam moves every weight alike, so the latent number's many would saturate it. They move like this many.
 _ENCODING_WEIGHTS = 16
 # A drift is a small share of the latent numbers' range, and so takes smaller steps.
 _DRIFT_RATE = 0.25
 # The latent series starts within this of zero, where tanh is straight, and the decoder this much smaller.
-_FIRST_SPAN, _FIRST_SHRINKING = 0.3, 0.1
+_FIRST_SPAN = 0.3
+_FIRST_SHRINKING = 0.1
 # A cell's activations take about this many bytes, and batches larger than the budget fall out of the cache.
-_BYTES_PER_CELL, _CACHE_BYTES = 200, 8 * 2**20
+_BYTES_PER_CELL = 200
+_CACHE_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True)
@@ -101,9 +105,12 @@ def along_trend(network: FastNetwork, parameters: Tensor, images: Images) -> Ten
 
     Any further latent numbers follow ever faster waves over time. Any drift is that of the start.
     """
-    parameters, present = parameters.clone(), images.weight.flatten(1, 2).any(1)
-    layers, time = network.layers(parameters), centred_positions(present, parameters)[..., None]
-    first, last = time.amin(1, keepdim=True), time.amax(1, keepdim=True)
+    parameters = parameters.clone()
+    present = images.weight.flatten(1, 2).any(1)
+    layers = network.layers(parameters)
+    time = centred_positions(present, parameters)[..., None]
+    first = time.amin(1, keepdim=True)
+    last = time.amax(1, keepdim=True)
     waves = torch.arange(2, network.architecture.latent_width + 1, device=time.device)
     time = torch.cat([time, (pi * waves * (time - first) / (last - first)).cos() * present[..., None]], 2)
     features = network.features(layers, images.given)
@@ -127,7 +134,8 @@ def loss_of(network: FastNetwork, parameters: Tensor, images: Images, strength: 
     In a single stage it adds the same sum for the walk's forecasts from every year, as a mean over the steps.
     """
     layers = network.layers(parameters)
-    latent, steps = network.encode(layers, images.given), network.architecture.walk_steps
+    latent = network.encode(layers, images.given)
+    steps = network.architecture.walk_steps
 
     def misfit(numbers: Tensor, years: slice, weight: Tensor) -> Tensor:
         fitted = logsigmoid(images.offset.addcmul(images.scale, network.decode(layers, numbers)))
@@ -169,7 +177,8 @@ def train(
         fall = (1 - loss / before).where(before > 0, 0.0)
         state.cooled[running] += state.level[running] & schedule.to_plateau
         state.level[running] = (fall < tolerance[running]) | (state.cooled[running] > 0)
-        running, done = nonzero_indices(_going(state, schedule)), done + ROUND
+        running = nonzero_indices(_going(state, schedule))
+        done = done + ROUND
         report = Progress("adam", loss.mean(), fall.max(), len(window) - len(running), len(window))
         yield replace(report, snapshot=state.parts())
     whole = state.cooled >= _COOLING_ROUNDS if schedule.to_plateau else state.level
@@ -189,14 +198,14 @@ def _round(
     schedule: Schedule,
     done: int,
 ) -> None:
-    parameters, momentum, squares = (
-        state.parameters[own].requires_grad_(),
-        state.momentum[own],
-        state.squares[own],
-    )
-    epochs, total = min(ROUND, schedule.max_epochs - done), torch.zeros_like(strength)
+    parameters = state.parameters[own].requires_grad_()
+    momentum = state.momentum[own]
+    squares = state.squares[own]
+    epochs = min(ROUND, schedule.max_epochs - done)
+    total = torch.zeros_like(strength)
     memory = _SHORT_MEMORY if schedule.to_plateau else _LONG_MEMORY
-    rate, cooling = torch.full_like(parameters[:1], schedule.learning_rate), parameters.new_ones(epochs, 1, 1)
+    rate = torch.full_like(parameters[:1], schedule.learning_rate)
+    cooling = parameters.new_ones(epochs, 1, 1)
     if schedule.to_plateau:
         encoding = network.layers(rate)["encoding"][0]
         encoding *= min(1, _ENCODING_WEIGHTS / encoding.shape[2])
@@ -213,5 +222,8 @@ def _round(
             squares.lerp_(gradient.square(), 1 - memory)
             spread = (squares / (1 - memory**epoch)).sqrt_().add_(_EPSILON)
             parameters.addcdiv_(momentum * rate * share, spread, value=-1 / (1 - _MOMENTUM**epoch))
-    state.parameters[own], state.momentum[own], state.squares[own] = parameters.detach(), momentum, squares
-    state.epochs[own], state.loss[own] = done + epochs, total / epochs
+    state.parameters[own] = parameters.detach()
+    state.momentum[own] = momentum
+    state.squares[own] = squares
+    state.epochs[own] = done + epochs
+    state.loss[own] = total / epochs

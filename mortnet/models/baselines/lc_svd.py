@@ -9,13 +9,13 @@ from torch import Tensor
 from mortnet.core.batch import Run
 from mortnet.core.batched import State
 from mortnet.core.description import Description, Factor, rank_warnings
-from mortnet.core.indices import IndexModel
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import treatment_warnings
 from mortnet.kernels.low_rank import low_rank
 from mortnet.kernels.progress import Solver
 from mortnet.kernels.scaling import sign_of_largest, summing_to_one
+from mortnet.modelling.indices import IndexModel
 from mortnet.models.baselines.settings import LeeCarterSVDSettings
 
 

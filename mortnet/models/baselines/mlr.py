@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 
 from mortnet.core.batch import Run
 from mortnet.core.batched import BatchedModel, State
-from mortnet.core.counts import filled_deaths, observed_counts, thin_series, thin_warnings
 from mortnet.core.description import Description, Factor
 from mortnet.core.windows import Windows
 from mortnet.data.container import FEWEST_YEARS, MortalityData
@@ -18,6 +17,7 @@ from mortnet.data.log_rates import HALF_A_DEATH, gap_warnings
 from mortnet.errors import counted
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.progress import Solver
+from mortnet.modelling.counts import filled_deaths, observed_counts, thin_series, thin_warnings
 from mortnet.models.baselines.multinomial import Multinomial, fit_multinomial
 from mortnet.models.baselines.settings import MultinomialLogitSettings
 
@@ -88,7 +88,9 @@ class MultinomialLogit(BatchedModel):
     def solve_batch(
         self, windows: Windows, variants: Sequence[MultinomialLogitSettings], run: Run
     ) -> Solver[State]:
-        settings, outcomes, fits = self.settings, self._outcomes(windows), []
+        settings = self.settings
+        outcomes = self._outcomes(windows)
+        fits = []
         limits = settings.structure == 1, settings.tolerance, settings.max_iterations
         for batch in chunks(len(windows), _COPIES * outcomes.deaths[0].nbytes, windows.device):
             start = pad(outcomes.usual[batch], (0, self._terms - 1))
@@ -117,11 +119,13 @@ class _Description(Description):
     model: MultinomialLogit
 
     def factors(self) -> list[Factor]:
-        values, powers = self.model.coefficients.transpose(0, 1), tuple(range(self.model._terms))
+        values = self.model.coefficients.transpose(0, 1)
+        powers = tuple(range(self.model._terms))
         return [Factor("coefficient", ("cause", "age", "component"), values, powers)]
 
     def summary(self) -> dict[str, Any]:
-        model, (ages, causes, terms) = self.model, self.model.coefficients.shape
+        model = self.model
+        (ages, causes, terms) = self.model.coefficients.shape
         outcomes = model._outcomes(Windows([self.data], model.length.device))
         return {
             "deviance": float(outcomes.deviance(model.coefficients @ outcomes.powers)),

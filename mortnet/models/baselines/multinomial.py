@@ -13,7 +13,8 @@ from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.progress import Progress, Solver
 
 # Armijo's share of the fall that the gradient promises, and how often a step may be halved to reach it.
-_ENOUGH, _HALVINGS = 1e-4, 40
+_ENOUGH = 1e-4
+_HALVINGS = 40
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,15 @@ def fit_multinomial(
     outcomes: Multinomial, start: Tensor, shared_slope: bool, tolerance: float, max_iterations: int
 ) -> Solver[tuple[Tensor, Tensor, Tensor]]:
     """Coefficients [member, age, cause, power], whether each member converged, and its iterations."""
-    coefficients, running = start.clone(), torch.arange(len(start), device=start.device)
-    converged, iterations = running < 0, torch.zeros_like(running)
+    coefficients = start.clone()
+    running = torch.arange(len(start), device=start.device)
+    converged = running < 0
+    iterations = torch.zeros_like(running)
     for iteration in range(1, max_iterations + 1):
         link = coefficients[running] @ outcomes.powers
         step, fall = _newton_step(outcomes, link, shared_slope)
-        done, length = fall <= tolerance**2, torch.ones_like(fall)
+        done = fall <= tolerance**2
+        length = torch.ones_like(fall)
         for _ in range(_HALVINGS):
             trial = length[:, None, None, None] * step
             good = done | (_change(outcomes, link, trial @ outcomes.powers) <= -_ENOUGH * length * fall)
@@ -69,27 +73,36 @@ def fit_multinomial(
                 break
             length = length.where(good, length / 2)
         coefficients[running] += trial.where(good[:, None, None, None], 0.0)
-        converged[running], iterations[running], going = done, iteration, nonzero_indices(good & ~done)
-        loss, left = outcomes.deviance(link).mean(), len(going)
+        converged[running] = done
+        iterations[running] = iteration
+        going = nonzero_indices(good & ~done)
+        loss = outcomes.deviance(link).mean()
+        left = len(going)
         yield Progress("multinomial", loss, fall.abs().max().sqrt(), len(start) - left, len(start))
         if not left:
             break
-        running, outcomes = running[going], outcomes.take(going)
+        running = running[going]
+        outcomes = outcomes.take(going)
     return coefficients, converged, iterations
 
 
 def _newton_step(outcomes: Multinomial, link: Tensor, shared_slope: bool) -> tuple[Tensor, Tensor]:
     """The step, and its squared length in standard errors."""
-    chances, pulled, powers = outcomes.chances(link), outcomes.pulled(link), outcomes.powers
-    expected, causes = outcomes.at_risk * chances, link.shape[2]
+    chances = outcomes.chances(link)
+    pulled = outcomes.pulled(link)
+    powers = outcomes.powers
+    expected = outcomes.at_risk * chances
+    causes = link.shape[2]
     # Both are by power and then by cause.
     ascent = (powers @ (outcomes.deaths + outcomes.pull - expected - pulled).mT).flatten(2)
     spread = (powers[:, :, :, None] * chances[:, :, None]).flatten(2, 3)
     own = (powers[:, :, :, None] * powers[:, :, None]).flatten(2, 3) @ (expected + pulled).mT
     own = torch.diag_embed(own.unflatten(2, 2 * powers.shape[2:3])).transpose(3, 4).flatten(4).flatten(2, 3)
-    hessian, right = own - (spread * outcomes.at_risk) @ spread.mT, ascent[..., None]
+    hessian = own - (spread * outcomes.at_risk) @ spread.mT
+    right = ascent[..., None]
     if shared_slope:
-        level, slope = slice(causes), slice(causes, None)
+        level = slice(causes)
+        slope = slice(causes, None)
         both = torch.cat([hessian[..., level, slope], right[..., level, :]], 3)
         solved = torch.linalg.solve_ex(hessian[..., level, level], both).result
         rest = (

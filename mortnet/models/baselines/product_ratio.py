@@ -7,11 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortnet.core.across import Across, as_table
 from mortnet.core.batch import Run
 from mortnet.core.batched import State
 from mortnet.core.description import Description, Factor, rank_warnings
-from mortnet.core.indices import IndexModel
 from mortnet.core.joint import JointModel
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData, years_with_data
@@ -22,6 +20,8 @@ from mortnet.data.populations import Populations
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.weighted_pca import weighted_components
+from mortnet.modelling.across import Across, as_table
+from mortnet.modelling.indices import IndexModel
 from mortnet.models.baselines.settings import ProductRatioSettings
 from mortnet.series.arfima import arfima_forecast, arfima_sd
 
@@ -52,7 +52,8 @@ class ProductRatio(IndexModel):
     def solve_batch(
         self, windows: Windows, variants: Sequence[ProductRatioSettings], run: Run
     ) -> Solver[State]:
-        product, present = windows.log_rate.mean(1, keepdim=True), windows.present.to(windows.log_rate)
+        product = windows.log_rate.mean(1, keepdim=True)
+        present = windows.present.to(windows.log_rate)
         state = {"converged": windows.length > 0, "iterations": torch.ones_like(windows.length)}
         for name, surfaces, rank in (
             ("product", product, self.settings.rank),
@@ -60,7 +61,8 @@ class ProductRatio(IndexModel):
         ):
             weight = (present / present.sum(1, keepdim=True)).repeat_interleave(surfaces.shape[1], 0)
             each = torch.arange(len(weight), device=windows.device)
-            found, shape = weighted_components(surfaces.flatten(0, 1), each, weight, rank), surfaces.shape[:2]
+            found = weighted_components(surfaces.flatten(0, 1), each, weight, rank)
+            shape = surfaces.shape[:2]
             scores = windows.interpolate_years(found.scores.view(len(windows), -1, found.scores.shape[2]))
             state |= {
                 f"{name}_level": found.mean.unflatten(0, shape),
@@ -137,10 +139,8 @@ class JointProductRatio(Across):
 
 class _JointDescription(Description):
     def factors(self) -> list[Factor]:
-        model, axes = (
-            self.model,
-            {"level": ("age",), "age": ("component", "age"), "year": ("component", "year")},
-        )
+        model = self.model
+        axes = {"level": ("age",), "age": ("component", "age"), "year": ("component", "year")}
         return [
             Factor(f"product_{name}", ("cause", *rest), model.get_parameter(f"product_{name}")[:, 0])
             for name, rest in axes.items()
@@ -156,7 +156,8 @@ class _JointDescription(Description):
         return {"rank": self.model.product_age.shape[2], "ratio_rank": self.model.ratio_age.shape[2]}
 
     def warnings(self) -> list[str]:
-        settings, used = self.model.settings, self.summary()
+        settings = self.model.settings
+        used = self.summary()
         ranks = rank_warnings(settings.rank, used["rank"]) + rank_warnings(
             settings.ratio_rank, used["ratio_rank"]
         )

@@ -27,7 +27,8 @@ def resampled_departures(
     All members take the same years, and so keep their dependence. One more run gives the drift's error, in
     which shocks that soon reverse count for as little as they should.
     """
-    years, last = torch.arange(len(weight), device=weight.device), int(weight.nonzero().max())
+    years = torch.arange(len(weight), device=weight.device)
+    last = int(weight.nonzero().max())
     run = max(1, min(_LONGEST_RUN, last // 2))
     # The runs after the first have a stream of their own, so that a longer horizon changes no earlier step.
     later = streams([generator.initial_seed(), _LATER_RUNS], weight.device, 1)[0]

@@ -63,7 +63,9 @@ class CoDa(BatchedModel):
 
     @torch.inference_mode()
     def solve_batch(self, windows: Windows, variants: Sequence[CoDaSettings], run: Run) -> Solver[State]:
-        settings, axes, sex = self.settings, windows.axes, windows.data[0].sex
+        settings = self.settings
+        axes = windows.axes
+        sex = windows.data[0].sex
         zero_share = None if isinstance(settings.zeros, str) else settings.zeros
         table = Composition.of(
             windows, Layout(axes.ages, axes.age_widths, sex), zero_share, settings.fewest_deaths
@@ -76,7 +78,8 @@ class CoDa(BatchedModel):
             kappa = table.noise.new_tensor(given).view(1, -1).expand(len(windows), -1)
             validation = kappa.new_zeros(len(windows), 0, 0)
         window = torch.arange(len(windows), device=windows.device).repeat_interleave(kappa.shape[1])
-        present, open_rate = windows.present[window], table.last_rate
+        present = windows.present[window]
+        open_rate = table.last_rate
         weight = decaying_weights(kappa.flatten(), present)
         components = weighted_components(table.log_share, window, weight, self._rank)
         arima = score_model(components, present, windows.length[window], settings.extrapolation)
@@ -171,7 +174,8 @@ class CoDa(BatchedModel):
 
     def stages(self, steps: int) -> list[tuple[Self, range]]:
         names = ["kappa", "mean", "basis", "scores", *(_ARIMA + field.name for field in fields(Arima))]
-        last, axis = min(steps, self.kappa.shape[-1]) - 1, self.length.ndim
+        last = min(steps, self.kappa.shape[-1]) - 1
+        axis = self.length.ndim
         spans = [*(range(stage, stage + 1) for stage in range(last)), range(last, steps)]
         return [
             (self.view({name: getattr(self, name).narrow(axis, own.start, 1) for name in names}), own)
@@ -181,7 +185,9 @@ class CoDa(BatchedModel):
     @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
         """Past errors of the scores, and whole residual curves less their Poisson noise, drawn by weight."""
-        steps, pairs, generator = draws.steps, draws.pairs, draws.generator
+        steps = draws.steps
+        pairs = draws.pairs
+        generator = draws.generator
         # The squares are the weights under which the components fit best.
         weight = unit(decaying_weights(self.kappa[:1], self.present[None])[0]).square()
         residual = (self.log_share - self._parts(self.scores[0])).where(weight > 0, 0.0)
@@ -192,10 +198,8 @@ class CoDa(BatchedModel):
         arima = Arima(**{name: part[:rank] for name, part in self.arima().parts().items()})
         departures = resampled_departures(arima, weight, steps, pairs, generator)
         for central, departure in zip(self._ahead(steps).T, departures.unbind(1), strict=True):
-            years, errors = (
-                drawn_years(weight, pairs, generator),
-                curves.new_empty(pairs, *draws.credible.shape),
-            )
+            years = drawn_years(weight, pairs, generator)
+            errors = curves.new_empty(pairs, *draws.credible.shape)
             for block in chunks(pairs, central.nbytes, central.device, CACHE_BYTES):
                 error = departure.T[block] @ self.basis[0, :rank] + curves[years[block]]
                 rates = self._log_rates(torch.cat([central[None], central + error])[..., None])[..., 0]
@@ -210,7 +214,8 @@ def _regressed(series: Tensor, scores: Tensor, weight: Tensor) -> tuple[Tensor, 
     """The mean [member, 1] and the loadings [member, component, 1] that a series would have as one more
     part with no say in the components, by least squares under the squared weights."""
     mean = (series * weight).sum(1, keepdim=True)
-    rest, slopes = (series - mean) * weight, []
+    rest = (series - mean) * weight
+    slopes = []
     # The scores are orthogonal, but a small one only to within the rounding of the first.
     for score in (scores * weight[:, None]).unbind(1):
         slopes.append(

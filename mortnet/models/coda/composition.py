@@ -110,7 +110,8 @@ def _steadied(data: MortalityData, fewest_deaths: float) -> Floats:
     if not top.any():
         return np.full(data.rates.shape, np.nan)
     deaths, exposure = (np.where(data.missing, 0, np.asarray(part)) for part in (data.deaths, data.exposure))
-    lived, old = exposure.sum(2), data.ages >= _OLD_AGE
+    lived = exposure.sum(2)
+    old = data.ages >= _OLD_AGE
     usual = (deaths.sum(2) + HALF_A_DEATH / len(deaths)) / np.maximum(lived, 1)
     usual = interpolate(torch.from_numpy(usual), torch.from_numpy(lived > 0)).numpy()[..., None]
     seen, expected = (part[:, old].sum((0, 1)) + HALF_A_DEATH for part in (deaths, usual * exposure))

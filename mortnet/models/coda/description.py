@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The change is measured between the means of this many years at each end.
-_ENDS, _NO_CHANGE = 3, 1e-12
+_ENDS = 3
+_NO_CHANGE = 1e-12
 # Below this share, bad forecasts were many times as common; see docs/compositions.md.
 _ENOUGH_OF_CHANGE = 0.8
 
@@ -23,8 +24,11 @@ _ENOUGH_OF_CHANGE = 0.8
 class CoDaDescription(Description):
     def factors(self) -> list[Factor]:
         """Of the first stage."""
-        model, layout, rank = self.model, self.model.layout, self.model.ranks[0]
-        mean, basis = model.mean[0], model.basis[0, :rank]
+        model = self.model
+        layout = self.model.layout
+        rank = self.model.ranks[0]
+        mean = model.mean[0]
+        basis = model.basis[0, :rank]
         name, part = ("open_rate", -1) if layout.is_open else ("survivors", -2)
         factors = [
             Factor("level", ("cause", "age"), layout.by_cause(mean[:-1])),
@@ -39,7 +43,8 @@ class CoDaDescription(Description):
 
     def indices(self, steps: int) -> list[Factor]:
         """The scores of the first stage."""
-        arima, rank = self.model.arima(), self.model.ranks[0]
+        arima = self.model.arima()
+        rank = self.model.ranks[0]
         return [
             Factor("year", ("component", "year"), arima.forecast(steps)[:rank], sd=arima.sd(steps)[:rank])
         ]
@@ -70,9 +75,12 @@ class CoDaDescription(Description):
         return {"Choice of kappa": chart} | super().plots()
 
     def warnings(self) -> list[str]:
-        model, data, settings = self.model, self.data, self.model.settings
+        model = self.model
+        data = self.data
+        settings = self.model.settings
         stand_in = None if isinstance(settings.zeros, str) else f"a share of {settings.zeros:g}"
-        messages, top = interpolation_warnings(data, stand_in), sparse_top(data, settings.fewest_deaths)
+        messages = interpolation_warnings(data, stand_in)
+        top = sparse_top(data, settings.fewest_deaths)
         if top.any():
             messages.append(
                 f"from age {data.ages[top][0]} on, a year has under {settings.fewest_deaths:g} deaths, "

@@ -12,7 +12,9 @@ from mortnet.series.arima import Arima, fit_arima
 from mortnet.series.auto_arima import auto_arima
 
 # From weights that are all but equal to ones that rest on the last two or three years, in steps of a quarter.
-_LEAST, _MOST, _POINTS = 0.005, 0.65, 22
+_LEAST = 0.005
+_MOST = 0.65
+_POINTS = 22
 
 
 def kappa_grid(like: Tensor) -> Tensor:
@@ -24,7 +26,8 @@ def score_model(
 ) -> Arima:
     """Of the scores, with straight lines through the years without data. Its members are by component."""
     scores = interpolate(components.scores, present[:, None], extend=True)
-    series, length = scores.flatten(0, 1), length.repeat_interleave(scores.shape[1])
+    series = scores.flatten(0, 1)
+    length = length.repeat_interleave(scores.shape[1])
     return (
         auto_arima(series, length) if extrapolation == "arima" else fit_arima(series, length, (0, 1, 0), True)
     )
@@ -38,7 +41,8 @@ def validation_errors(
     Each year before one of those is an origin, and all kappas and origins are one batch. A step that no
     origin can be scored on has NaN.
     """
-    grid, years = kappa_grid(log_share), torch.arange(len(present), device=present.device)
+    grid = kappa_grid(log_share)
+    years = torch.arange(len(present), device=present.device)
     length = years[-steps:][nonzero_indices(present.cumsum(0)[-steps - 1 : -1] >= FEWEST_YEARS)]
     if not len(length):
         return dict.fromkeys(DIVERGENCES, grid.new_full((len(grid), steps), torch.nan))
@@ -48,8 +52,10 @@ def validation_errors(
     components = weighted_components(log_share[None], 0 * lengths, weight, rank)
     ahead = score_model(components, known, lengths, extrapolation).forecast(steps)
     target = length[:, None] + years[:steps]
-    inside, target = target < len(years), target.clamp(max=len(years) - 1)
-    scored, outcome = inside & present[target], observed.T[target]
+    inside = target < len(years)
+    target = target.clamp(max=len(years) - 1)
+    scored = inside & present[target]
+    outcome = observed.T[target]
     errors = {kind: grid.new_empty(len(lengths), steps) for kind in DIVERGENCES}
     for batch in chunks(len(lengths), outcome[0].nbytes, outcome.device, CACHE_BYTES):
         part = PrincipalComponents(components.mean[batch], components.basis[batch], components.scores[batch])
@@ -66,7 +72,8 @@ def validation_errors(
 def best_kappa(errors: Tensor) -> Tensor:
     """[step]: where a parabola in log kappa through the least of the errors [kappa, step] and its two
     neighbours is lowest. A step without errors takes another's, and failing that the least kappa."""
-    scored, place = errors.isfinite().all(0), errors.nan_to_num(nan=torch.inf).argmin(0)
+    scored = errors.isfinite().all(0)
+    place = errors.nan_to_num(nan=torch.inf).argmin(0)
     middle = place.clamp(1, _POINTS - 2)
     below, at, above = (errors.gather(0, (middle + side)[None])[0] for side in (-1, 0, 1))
     shift = ((below - above) / (2 * (below + above - 2 * at))).nan_to_num(0, 0, 0) * (place == middle)

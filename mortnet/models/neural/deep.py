@@ -20,11 +20,10 @@ _CELLS = 2**12
 class _Member(nn.Module):
     def __init__(self, settings: DeepSettings, labels: Mapping[str, list[str]], ages: list[str]) -> None:
         super().__init__()
-        self.embeddings, self.age = (
-            Embeddings(labels, settings.embedding),
-            Embedding(ages, settings.embedding),
-        )
-        inputs, width = 1 + settings.embedding + self.embeddings.width, settings.width
+        self.embeddings = Embeddings(labels, settings.embedding)
+        self.age = Embedding(ages, settings.embedding)
+        inputs = 1 + settings.embedding + self.embeddings.width
+        width = settings.width
 
         def layer(size: int) -> nn.Module:
             activation = ACTIVATIONS[settings.activation]()

@@ -22,9 +22,11 @@ def series_labels(data: MortalityData | Populations) -> dict[str, list[str]]:
         named = [
             [part for name, part in zip(data.by, label, strict=True) if name != SEX] for label in data.labels
         ]
-        places, sexes = ["/".join(parts) for parts in named], [each.sex for each in data.members]
+        places = ["/".join(parts) for parts in named]
+        sexes = [each.sex for each in data.members]
     else:
-        places, sexes = [""], [data.sex]
+        places = [""]
+        sexes = [data.sex]
     labels = {
         "place": [place for place in places for _ in data.causes],
         "sex": [sex or "total" for sex in sexes for _ in data.causes],

@@ -87,8 +87,10 @@ class LCConv(Network):
 
     def scaled_rates(self, member: nn.Module, period: Tensor) -> Tensor:
         """Up to a series' end, each year's is the forecast from the years before it."""
-        windows, series = self._windows(), torch.arange(len(self.length), device=period.device)
-        first, years = int(self.length.min()), self.history.shape[2]
+        windows = self._windows()
+        series = torch.arange(len(self.length), device=period.device)
+        first = int(self.length.min())
+        years = self.history.shape[2]
         wanted, place = period.unique(return_inverse=True)
         periods = wanted.tolist()
         rates = [member(windows[:, year], series) for year in periods if year < first]

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from mortnet.core.batch import Batch
 from mortnet.core.description import Description, Factor
 from mortnet.core.joint import JointModel
-from mortnet.core.long_run import levelling_warnings
 from mortnet.core.model import Model
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, counted
+from mortnet.modelling.saturation import levelling_warnings
 from mortnet.models.neural.embeddings import Embedding, series_labels
 from mortnet.models.neural.settings import NetworkSettings
 
@@ -51,20 +51,19 @@ class Network(Model):
         raise NotImplementedError
 
     def build(self, batch: Batch) -> None:
-        labels, known = series_labels(batch.data), batch.weight > 0
+        labels = series_labels(batch.data)
+        known = batch.weight > 0
         self.shape = batch.log_rate.shape[:-1]
         self.members = nn.ModuleList(self.member(labels, batch) for _ in range(self.settings.seeds))
-        low, high = (
-            batch.log_rate.where(known, torch.inf).min(),
-            batch.log_rate.where(known, -torch.inf).max(),
-        )
+        low = batch.log_rate.where(known, torch.inf).min()
+        high = batch.log_rate.where(known, -torch.inf).max()
         self.register_buffer("bounds", torch.stack([low, high.maximum(low + _LEAST_RANGE)]))
         self.register_buffer("calendar", batch.years.new_tensor([batch.data.years[0], batch.data.year_step]))
         self.register_buffer("seen", batch.years[[0, -1]])
         self.register_buffer("ages", batch.ages.clone())
         # A checkpoint of this fit has all the weights, and is loaded without a runner.
         if self.settings.pretrained is not None and batch.run.runner is not None:
-            self._start_from(batch.run.runner.saved_model(self.settings.pretrained), batch)
+            self._start_from(batch.run.runner.load_model(self.settings.pretrained), batch)
         self.train(self.training)
 
     @torch.no_grad()
@@ -81,7 +80,8 @@ class Network(Model):
         self.seen.copy_(torch.stack([source.seen[0], source.seen[1].clamp(min=int(batch.data.years[-1]))]))
 
     def _check_alike(self, source: Model, batch: Batch) -> None:
-        path, data = f"model.pretrained={self.settings.pretrained}", batch.data
+        path = f"model.pretrained={self.settings.pretrained}"
+        data = batch.data
         if not isinstance(source, Network) or source.name != self.name:
             raise MortnetError(
                 f"{path} must hold one {self.name} network, not a fit of {source.name}"
@@ -92,7 +92,8 @@ class Network(Model):
             if key not in _OF_TRAINING and own != theirs[key]:
                 raise MortnetError(f"{path} was trained with model.{key}={theirs[key]}; give that here too")
         if source.ages.tolist() != data.ages.tolist() or int(source.calendar[1]) != data.year_step:
-            first, last = int(source.ages[0]), int(source.ages[-1])
+            first = int(source.ages[0])
+            last = int(source.ages[-1])
             raise MortnetError(
                 f"{path} was trained on {counted(len(source.ages), 'age group')} from {first} to {last}, in "
                 f"periods of {counted(int(source.calendar[1]), 'year')}; data.ages, data.age_groups and "
@@ -177,7 +178,8 @@ class _Description(Description):
         return []
 
     def warnings(self) -> list[str]:
-        data, messages = self.data, super().warnings()
+        data = self.data
+        messages = super().warnings()
         if zeros := int((data.rates == 0).sum()):
             messages.append(
                 f"zero deaths in {counted(zeros, 'cell')}: the network takes half a death for each"

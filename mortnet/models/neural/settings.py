@@ -41,7 +41,8 @@ class NetworkSettings:
         return self.pretrained is None or self.fine_tune != "none"
 
     def check(self, data: MortalityData) -> None:
-        years, held_out = int(years_with_data(data).sum()), data.axes.steps(self.validation_years)
+        years = int(years_with_data(data).sum())
+        held_out = data.axes.steps(self.validation_years)
         if self.trains and self.validation_years and years - held_out < FEWEST_YEARS:
             raise UnsuitedError(
                 f"holds out model.validation_years={self.validation_years} and needs {FEWEST_YEARS} more, "

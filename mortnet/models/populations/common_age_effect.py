@@ -46,16 +46,18 @@ class CommonAgeEffect(TwoIndices):
     year: Tensor  # [population, cause, 2, year]
 
     def solve(self, batch: Batch) -> Solver[None]:
-        known, (populations, causes, _, years) = batch.windows.present, batch.deaths.shape
-        level, index = (
-            torch.zeros_like(batch.deaths[..., 0]),
-            batch.deaths.new_zeros(populations, causes, 2, years),
-        )
-        loadings, drifts, outcomes = [], [], []
+        known = batch.windows.present
+        (populations, causes, _, years) = batch.deaths.shape
+        level = torch.zeros_like(batch.deaths[..., 0])
+        index = batch.deaths.new_zeros(populations, causes, 2, years)
+        loadings = []
+        drifts = []
+        outcomes = []
         for rows in peer_groups(batch.data).values():
             fit = _Fit.start(*_supported(batch.deaths[rows], batch.exposure[rows]))
             outcomes.append((yield from fit.maximised(self.settings)))
-            level[rows], index[rows] = fit.level, interpolate(fit.index, known[rows, None, None], extend=True)
+            level[rows] = fit.level
+            index[rows] = interpolate(fit.index, known[rows, None, None], extend=True)
             weight = (known[rows].sum(1, keepdim=True) - 1).to(level)
             drifts.append((weight * mean_step(fit.index[:, :, 0], known[rows, None])).sum(0) / weight.sum())
             loadings.append(fit.loading)
@@ -146,7 +148,8 @@ class _Fit:
         score = (self.loading @ (self.deaths - fitted)).mT[..., None]
         information = torch.einsum("cjx,ckx,pcxt->pctjk", self.loading, self.loading, fitted)
         inverse = _inverse(information) * self.known.mT[..., None]
-        free, second = inverse @ score, inverse[..., 1:]
+        free = inverse @ score
+        second = inverse[..., 1:]
         multiplier = free[..., 1:, :].sum(0) / second[..., 1:, :].sum(0).clamp(
             min=torch.finfo(score.dtype).tiny
         )
@@ -158,8 +161,10 @@ class _Fit:
     def step_ages(self) -> Tensor:
         """Each age's two loadings, once its levels are eliminated."""
         fitted = self.expected()
-        residual, size = self.deaths - fitted, fitted.sum(3, keepdim=True)
-        cross, gain = fitted @ self.index.mT, residual.sum(3, keepdim=True)
+        residual = self.deaths - fitted
+        size = fitted.sum(3, keepdim=True)
+        cross = fitted @ self.index.mT
+        gain = residual.sum(3, keepdim=True)
         information = torch.einsum("pcjt,pckt,pcxt->cxjk", self.index, self.index, fitted)
         information = information - torch.einsum("pcxj,pcxk->cxjk", cross / size, cross)
         score = (residual @ self.index.mT - cross * gain / size).sum(0)
@@ -179,17 +184,16 @@ class _Fit:
         walk, reverting = self.index.unbind(2)
         weighted = self.deaths.sum((0, 3)) * unit(first)
         along = (second * weighted).sum(1, keepdim=True) / (unit(first) * weighted).sum(1, keepdim=True)
-        walk, second = (
-            walk * first.norm(dim=1, keepdim=True) + along * reverting,
-            second - along * unit(first),
-        )
+        walk = walk * first.norm(dim=1, keepdim=True) + along * reverting
+        second = second - along * unit(first)
         self.loading = torch.stack([unit(first), unit(second)], 1)
         index = torch.stack([walk, reverting * second.norm(dim=1, keepdim=True)], 2)
         sign = torch.ones_like(self.loading[..., :1]).copysign(self.loading.sum(2, keepdim=True))
         self.loading, index, known = self.loading * sign, index * sign, self.known
         mean = (index * known).sum(3, keepdim=True) / known.sum(3, keepdim=True)
         mean[:, :, 1] *= (known == known[:1]).all()
-        self.level, self.index = self.level + (self.loading.mT @ mean)[..., 0], (index - mean) * known
+        self.level = self.level + (self.loading.mT @ mean)[..., 0]
+        self.index = (index - mean) * known
 
 
 def _inverse(information: Tensor) -> Tensor:

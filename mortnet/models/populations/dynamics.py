@@ -9,7 +9,8 @@ from torch import Tensor
 _FEWEST_PAIRS = 3
 #: The same for the regressions of two sexes together.
 FEWEST_JOINT_PAIRS = 10
-_ROUNDS, _RIDGE = 100, 1e-12
+_ROUNDS = 100
+_RIDGE = 1e-12
 
 
 def neighbours(known: Tensor) -> Tensor:
@@ -19,7 +20,8 @@ def neighbours(known: Tensor) -> Tensor:
 
 def mean_step(index: Tensor, known: Tensor) -> Tensor:
     """[...]: the slope from the first known year to the last."""
-    first, last = known.long().argmax(-1, keepdim=True), last_year(known)[..., None]
+    first = known.long().argmax(-1, keepdim=True)
+    last = last_year(known)[..., None]
     ends = index.take_along_dim(torch.cat([first, last], -1), -1)
     return (ends.diff() / (last - first).clamp(min=1))[..., 0]
 
@@ -39,7 +41,8 @@ class Autoregression:
     def by_least_squares(cls, index: Tensor, known: Tensor, *, about_mean: bool = False) -> "Autoregression":
         """`about_mean`: it tends to the index's own mean, and has no constant beyond that."""
         both = neighbours(known)
-        before, after = index[..., :-1], index[..., 1:]
+        before = index[..., :-1]
+        after = index[..., 1:]
         centres = [_mean(index, known)] * 2 if about_mean else [_mean(before, both), _mean(after, both)]
         x, y = (
             (part - centre[..., None]) * both for part, centre in zip((before, after), centres, strict=True)
@@ -59,11 +62,10 @@ class Autoregression:
         shocks = walks.mT[..., None, :, :].expand(*index.shape[:-1], -1, -1)
         lagged = index[..., :-1, None]
         x = torch.cat([torch.ones_like(lagged), lagged, shocks], -1) * weight[..., None]
-        y, size = index[..., 1:] * weight, x.shape[-1]
-        cross, target = (
-            torch.einsum("...ity,...jtz->...iyjz", x, x),
-            torch.einsum("...ity,...jt->...iyj", x, y),
-        )
+        y = index[..., 1:] * weight
+        size = x.shape[-1]
+        cross = torch.einsum("...ity,...jtz->...iyjz", x, x)
+        target = torch.einsum("...ity,...jt->...iyj", x, y)
         precision = y.new_ones(2).diag().expand(*y.shape[:-1], 2)
         ridge = _RIDGE * y.new_ones(2 * size).diag()
         for _ in range(_ROUNDS):

@@ -58,7 +58,8 @@ class LiLee(TwoIndices):
     year: Tensor
 
     def solve(self, batch: Batch) -> Solver[None]:
-        data, group = batch.data, groups_of(batch)
+        data = batch.data
+        group = groups_of(batch)
         pools = [
             _with_quorum(pool, data, rows)
             for pool, rows in zip(group_pools(data), peer_groups(data).values(), strict=True)
@@ -72,10 +73,8 @@ class LiLee(TwoIndices):
         ]
         own = (yield from self._lee_carter(tables, batch)).by_population(len(data))
         known = torch.stack([common.known[group], batch.windows.present], 1)
-        index, drift = (
-            torch.stack([common.year[group], own.year], 2),
-            mean_step(common.year, common.known[:, None]),
-        )
+        index = torch.stack([common.year[group], own.year], 2)
+        drift = mean_step(common.year, common.known[:, None])
         self.keep(
             {f"common_{name}": getattr(common, name) for name in ("level", "age", "year")}
             | {name: getattr(own, name) for name in ("level", "age", "year")}
@@ -101,10 +100,12 @@ class LiLee(TwoIndices):
         rows = known.new_tensor(pairs, dtype=torch.long)
         both = neighbours(known[rows].flatten(1, 2).all(1))
         enough = both.sum(1) >= FEWEST_JOINT_PAIRS
-        rows, both = rows[enough], both[enough]
+        rows = rows[enough]
+        both = both[enough]
         walks = (index[:, :, 0].diff() - drift[..., None])[rows].transpose(1, 2)
         joint = Autoregression.given_walks(index[:, :, 1][rows].transpose(1, 2), both[:, None], walks)
-        alone.constant[rows], alone.phi[rows] = joint.constant.mT, joint.phi.mT
+        alone.constant[rows] = joint.constant.mT
+        alone.phi[rows] = joint.phi.mT
         return alone
 
     def terms(self, rows: slice) -> tuple[Tensor, Tensor, Tensor]:

@@ -59,7 +59,8 @@ class TwoIndices(JointModel):
         self, batch: Batch, index: Tensor, known: Tensor, drift: Tensor, reverting: Autoregression
     ) -> State:
         """From the indices [population, cause, 2, year], and where they are `known` [population, 2, year]."""
-        group, step = groups_of(batch), batch.data.year_step
+        group = groups_of(batch)
+        step = batch.data.year_step
         reverting = reverting.bounded(index[:, :, 1], known[:, None, 1], self.settings.persistence**step)
         both = neighbours(known)[:, None]
         steps = index[:, :, 0].diff() - drift[group][..., None]
@@ -96,10 +97,8 @@ class TwoIndices(JointModel):
         """[population, cause, 2, period], with the periods counted from the first."""
         index = self.terms(rows)[2]
         since = period.minimum(self.last[rows, None, :, None])
-        (walk, reverting), (walked, reverted) = (
-            index.take_along_dim(since, -1).unbind(2),
-            (period - since).unbind(2),
-        )
+        (walk, reverting) = index.take_along_dim(since, -1).unbind(2)
+        (walked, reverted) = (period - since).unbind(2)
         phi = self.phi[rows, :, None]
         limit = self.constant[rows, :, None] / (1 - phi)
         walk = walk + self.drift[self.group[rows], :, None] * walked
@@ -109,21 +108,19 @@ class TwoIndices(JointModel):
     @antithetic
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
         """Every population draws the same weights for each year from the first that any index lacks."""
-        past, generator = self.innovations[population], draws.shared or draws.generator
-        loading, last = self.terms(slice(population, population + 1))[1][0], self.last[population, :, None]
+        past = self.innovations[population]
+        generator = draws.shared or draws.generator
+        loading = self.terms(slice(population, population + 1))[1][0]
+        last = self.last[population, :, None]
 
         def weights() -> Tensor:
             return standard_normal(past, generator, past.shape[-1], draws.pairs)
 
         slope = self.drift_doubt[self.group[population]] @ weights()
-        slope, kept = (
-            torch.stack([slope, 0 * slope], 1),
-            torch.nn.functional.pad(self.phi[population, :, None], (1, 0), value=1.0),
-        )
-        error, first = (
-            torch.zeros_like(slope),
-            (draws.data.axes.years[-1] - int(self.calendar[0])) // draws.data.year_step + 1,
-        )
+        slope = torch.stack([slope, 0 * slope], 1)
+        kept = torch.nn.functional.pad(self.phi[population, :, None], (1, 0), value=1.0)
+        error = torch.zeros_like(slope)
+        first = (draws.data.axes.years[-1] - int(self.calendar[0])) // draws.data.year_step + 1
         for period in range(min(first, int(self.last.min()) + 1), first + draws.steps):
             error = (kept[..., None] * error + slope + past @ weights()) * (period > last)
             if period >= first:
@@ -154,7 +151,8 @@ class TwoIndexDescription(Description):
         model = self.model
         walked, reverted = (period - model.last[:, None, :, None]).unbind(2)
         walk, reverting = model.innovations.square().sum(-1, keepdim=True).unbind(2)
-        drift, kept = model.drift_doubt[model.group].square().sum(-1, keepdim=True), model.phi[..., None] ** 2
+        drift = model.drift_doubt[model.group].square().sum(-1, keepdim=True)
+        kept = model.phi[..., None] ** 2
         return (walk * walked + drift * walked**2).sqrt(), (
             reverting * (1 - kept**reverted) / (1 - kept)
         ).sqrt()
@@ -186,7 +184,8 @@ class TwoIndexDescription(Description):
         return {name: float(table[name].sum()) for name in ("deviance", "loglik")}
 
     def warnings(self) -> list[str]:
-        step, most = self.data.year_step, self.model.settings.persistence
+        step = self.data.year_step
+        most = self.model.settings.persistence
 
         def doubt(phi: float) -> list[str]:
             if phi >= most**step and most > _SLOW:
@@ -194,4 +193,6 @@ class TwoIndexDescription(Description):
             slow = f"phi is {phi:.3f}, so its gap to the others takes over a century to settle"
             return [slow] if phi > _SLOW**step else []
 
-        return gathered(zip(self.data.labels, map(doubt, self.model.phi.abs().amax(1).tolist()), strict=True))
+        return [
+            *gathered(zip(self.data.labels, map(doubt, self.model.phi.abs().amax(1).tolist()), strict=True))
+        ]

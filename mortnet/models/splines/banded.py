@@ -21,7 +21,8 @@ class Band:
     """
 
     def __init__(self, rows: int, columns: int, reach: int, device: torch.device) -> None:
-        self.shape, self.by_rows = (rows, columns), rows >= columns
+        self.shape = (rows, columns)
+        self.by_rows = rows >= columns
         row, column = (torch.arange(size, device=device) for size in self.shape)
         #: [2, pair] each.
         self.row_pairs, self.column_pairs = (
@@ -32,7 +33,8 @@ class Band:
         #: Where each coefficient stands among the strips, the last of which may be padded.
         self.place = place.flatten()
         corners = place[self.row_pairs][..., self.column_pairs].permute(0, 2, 1, 3).flatten(2)
-        one, other = corners[0].minimum(corners[1].flip(0)), corners[0].maximum(corners[1].flip(0))
+        one = corners[0].minimum(corners[1].flip(0))
+        other = corners[0].maximum(corners[1].flip(0))
         #: [2, entry]: its two places in the upper blocks [strip, width, 2 width], which may be the same.
         self.entry = one * 2 * self.width + other - one // self.width * self.width
         #: [entry]: how often it stands in the whole matrix.
@@ -53,7 +55,8 @@ class Factored:
     """H = L L' for a batch of such matrices, from their entries [..., pair of rows, pair of columns]."""
 
     def __init__(self, band: Band, entries: Tensor) -> None:
-        self.band, width = band, band.width
+        self.band = band
+        width = band.width
         blocks = entries.new_zeros(*entries.shape[:-2], band.strips * width * 2 * width)
         for places in band.entry:
             blocks.index_copy_(-1, places, entries.flatten(-2))
@@ -116,7 +119,8 @@ class Factored:
 
     def covariance(self, member: tuple[int, ...], left: Tensor, right: Tensor) -> Tensor:
         """Of the table `left` A `right`' as [row, column, row, column], if one member's A has H^-1."""
-        band, size = self.band, len(self.band.place)
+        band = self.band
+        size = len(self.band.place)
         half = left.new_zeros(size, size)
         starts = range((band.strips - 1) * band.width, -1, -band.width)
         for start, rows in zip(starts, self._inverse_rows(band.strips + 1, member), strict=True):

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from mortnet.core.counts import (
-    observed_counts,
-    residuals_table,
-    statistics_summary,
-    statistics_table,
-    thin_warnings,
-)
 from mortnet.core.description import Description, Factor
 from mortnet.core.windows import Windows
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.data.log_rates import gap_warnings
 from mortnet.kernels.likelihood import Counts
+from mortnet.modelling.counts import (
+    observed_counts,
+    residuals_table,
+    statistics_summary,
+    statistics_table,
+    thin_warnings,
+)
 from mortnet.models.splines.settings import CoherentSplineSettings
 from mortnet.models.splines.sum_constraint import gaps, largest_gaps
 
@@ -42,7 +42,8 @@ class _Layers(Description):
 
 class SplineDescription(_Layers):
     def factors(self) -> list[Factor]:
-        model, ends = self.model, self.model.bounds()
+        model = self.model
+        ends = self.model.bounds()
         bounds = [
             Factor(f"{axis}_slope_{side}", ("cause", "age"), ends[:, i, j])
             for i, axis in enumerate(("age", "year"))
@@ -88,7 +89,8 @@ class SplineDescription(_Layers):
         }
 
     def warnings(self) -> list[str]:
-        data, messages = self.data, gap_warnings(self.data) + thin_warnings(self.data, FEWEST_YEARS)
+        data = self.data
+        messages = gap_warnings(self.data) + thin_warnings(self.data, FEWEST_YEARS)
         if isinstance(self.model.settings, CoherentSplineSettings) and len(data.causes) == 1:
             messages.append(
                 f"{data.source} has one cause, so there is no sum to constrain "
@@ -99,7 +101,8 @@ class SplineDescription(_Layers):
 
 class ExtensionDescription(_Layers):
     def tables(self) -> dict[str, pd.DataFrame]:
-        past, surface = self.data.axes, self.model.surface()
+        past = self.data.axes
+        surface = self.model.surface()
         years = past.years + past.future(int(self.model.steps) * past.year_step).years
         axes = replace(past, causes=self.names, years=years)
         tables = {"surface": axes.table(rate=surface.exp().numpy())}
@@ -124,7 +127,8 @@ class ExtensionDescription(_Layers):
 
         if (table := self.tables().get("coherence")) is None:
             return {}
-        data, gap = self.data, 100 * table.pivot(index="age", columns="year", values="gap")
+        data = self.data
+        gap = 100 * table.pivot(index="age", columns="year", values="gap")
         reach = max(float(np.abs(gap.to_numpy()).max()), 1e-6)
         chart = age_year_map(
             gap.to_numpy(), data.ages, data.age_widths, gap.columns.to_numpy(), reach, "Per cent"

@@ -40,9 +40,13 @@ class Extension:
 
     def solve(self, windows: Windows) -> Solver[State]:
         """The fits' state with longer surfaces and multipliers, and the counts that those were fitted to."""
-        stack, steps = self.stack, int(self.stack.steps)
+        stack = self.stack
+        steps = int(self.stack.steps)
         unextended = stack.view({"steps": 0 * stack.steps})
-        batches, states, past, ahead = list(alike(windows)), [], stack.surface(), unextended.ahead(steps)
+        batches = list(alike(windows))
+        states = []
+        past = stack.surface()
+        ahead = unextended.ahead(steps)
         for members, length in batches:
             counts = layers(
                 windows, members, length, past.shape[1] > int(stack.causes), stack.exposure_shares
@@ -55,7 +59,8 @@ class Extension:
 
     def _surfaces(self, members: Tensor, deaths: Tensor, exposure: Tensor) -> Surfaces:
         """The bounds hold in every year after the last with data."""
-        stack, periods = self.stack, deaths.shape[3]
+        stack = self.stack
+        periods = deaths.shape[3]
         unseen = torch.arange(periods, device=deaths.device) > last_known(stack.present[members])[:, -1:]
         return Surfaces(
             design_for(
@@ -67,7 +72,8 @@ class Extension:
         )
 
     def _fit_alike(self, surfaces: Surfaces, guess: Tensor) -> Solver[State]:
-        design, shape = surfaces.design, guess.shape[:2]
+        design = surfaces.design
+        shape = guess.shape[:2]
         limits = self.stack.settings.tolerance, self.stack.settings.max_iterations
         start = surfaces.near(guess, surfaces.counts.deaths.mean(3, keepdim=True).expand_as(guess) + 1)
         # Even under the sum constraint the layers first find their bounds apart, where a step costs little.
@@ -90,13 +96,15 @@ class Extension:
 
     def error_table(self, pairs: int, generator: torch.Generator) -> Tensor:
         """[column, cause, row, pair], so that each step is two plain products with the pairs last."""
-        causes, drawn = int(self.stack.causes), self.coefficient_errors(pairs, generator)
+        causes = int(self.stack.causes)
+        drawn = self.coefficient_errors(pairs, generator)
         return torch.cat([part[:, :causes].float().permute(3, 1, 2, 0) for part in drawn], 3)
 
     def errors_from(self, table: Tensor, draws: Draws, length: int, first: int = 0) -> Iterator[Tensor]:
         """For data of that `length`, which begin in the `first` period of the surface."""
         design = self._own_surfaces.design
-        age, year = design.age.values.float(), design.year.values[first:].float()
+        age = design.age.values.float()
+        year = design.year.values[first:].float()
         start = (
             None if draws.anchor is None else torch.einsum("jcip,xi,cxj->cxp", table, age, year[draws.anchor])
         )
@@ -106,16 +114,20 @@ class Extension:
 
     @cached_property
     def _own_surfaces(self) -> Surfaces:
-        stack, periods = self.stack, int(self.stack.length + self.stack.steps)
+        stack = self.stack
+        periods = int(self.stack.length + self.stack.steps)
         counts = (stack.get_buffer(name)[..., :periods] for name in ("deaths", "exposure"))
         return self._surfaces(stack.length.new_zeros(1), *counts)
 
     def coefficient_errors(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
         """[draw, layer, row, column] for a stack of one, a batch at a time."""
-        stack, surfaces, design = self.stack, self._own_surfaces, self._own_surfaces.design
+        stack = self.stack
+        surfaces = self._own_surfaces
+        design = self._own_surfaces.design
         fitted = stack.coefficients[..., : design.year.size]
         dispersion = stack.dispersion if stack.settings.overdispersion else torch.ones_like(stack.dispersion)
-        expansion, system = Expansion(surfaces, fitted), None
+        expansion = Expansion(surfaces, fitted)
+        system = None
         hessian = expansion.derivatives()[1]
         if stack.settings.covariance == "bounded":
             hessian = hessian + expansion.slack_precision(dispersion)

@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from mortnet.core.across import Across, as_table
 from mortnet.core.batch import Batch
 from mortnet.core.description import Description, Factor
 from mortnet.core.model import Draws, antithetic
@@ -20,6 +19,7 @@ from mortnet.data.pooling import exposure_shares, nearest_exposures
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Solver
+from mortnet.modelling.across import Across, as_table
 from mortnet.models.splines.forecast import Extension
 from mortnet.models.splines.layers import shares_over
 from mortnet.models.splines.pspline import CoherentSpline
@@ -63,11 +63,10 @@ class JointSpline(Across):
     @antithetic
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
         """The coefficients of all the populations are drawn together, once for those that ask alike."""
-        generator, stack = draws.shared or draws.generator, self.stack
-        key, shared = (
-            (generator.initial_seed(), draws.pairs, id(stack.coefficients)),
-            (*stack.shared, "shares"),
-        )
+        generator = draws.shared or draws.generator
+        stack = self.stack
+        key = (generator.initial_seed(), draws.pairs, id(stack.coefficients))
+        shared = (*stack.shared, "shares")
         if vars(self).get("_drawn", (None,))[0] != key:
             own = [
                 {
@@ -98,7 +97,8 @@ class _Description(Description):
         return shares_over(self.model.shares, surface.shape[-1]).log()
 
     def factors(self) -> list[Factor]:
-        model, axes = self.model, ("cause", "population")
+        model = self.model
+        axes = ("cause", "population")
         return [
             Factor("lambda_age", axes, model.smoothing[:, :-1, 0]),
             Factor("lambda_year", axes, model.smoothing[:, :-1, 1]),
@@ -113,7 +113,8 @@ class _Description(Description):
     def tables(self) -> dict[str, pd.DataFrame]:
         if not (steps := int(self.model.steps)):
             return {}
-        past, surface = self.data.axes, self.model.stack.surface()
+        past = self.data.axes
+        surface = self.model.stack.surface()
         axes = replace(past, years=past.years + past.future(steps * past.year_step).years)
         table = axes.table(
             rate=surface[:, -1].exp().numpy(),

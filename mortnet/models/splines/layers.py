@@ -7,7 +7,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mortnet.core.batched import BatchedModel, State
-from mortnet.core.counts import filled_deaths, observed_counts, thin_series
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Axes
 from mortnet.data.container import FEWEST_YEARS
@@ -15,6 +14,7 @@ from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.errors import MortnetError
 from mortnet.kernels.bspline import spline_basis, with_infant
 from mortnet.kernels.likelihood import Counts
+from mortnet.modelling.counts import filled_deaths, observed_counts, thin_series
 from mortnet.models.splines.settings import SplineSettings
 from mortnet.models.splines.surfaces import Design
 
@@ -76,8 +76,10 @@ def layers(
     if shares is not None:
         everyone = exposure[:, :-1].any(2, keepdim=True).all(1, keepdim=True)
         weight = torch.cat([shares.expand_as(exposure[:, :-1]), everyone.expand_as(exposure[:, -1:])], 1)
-        deaths, exposure = deaths * (weight > 0), exposure * weight
-    deaths, exposure = deaths[members, ..., :length], exposure[members, ..., :length]
+        deaths = deaths * (weight > 0)
+        exposure = exposure * weight
+    deaths = deaths[members, ..., :length]
+    exposure = exposure[members, ..., :length]
     thin, usual = thin_series(deaths, exposure, FEWEST_YEARS)
     added = thin.to(deaths) * HALF_A_DEATH / length
     exposure = exposure + added / usual.exp()
@@ -92,7 +94,8 @@ def surface_state(design: Design, coefficients: Tensor) -> State:
 
 def joined(members: Sequence[Tensor], states: Sequence[State]) -> State:
     """The states of those batches as one, in the windows' order, with shorter axes padded."""
-    order, whole = torch.cat(list(members)).argsort(), {}
+    order = torch.cat(list(members)).argsort()
+    whole = {}
     for name in states[0]:
         parts = [state[name] for state in states]
         shape = [max(sizes) for sizes in zip(*(part.shape for part in parts), strict=True)]
@@ -146,7 +149,8 @@ class SplineState(BatchedModel):
     def ahead(self, steps: int) -> Tensor:
         """Log rates [..., layer, age, step]. Beyond the surface they follow its last observed slope over
         time, held within its bounds."""
-        last, covered = (self.length - 1)[..., None, None, None], int(self.steps)
+        last = (self.length - 1)[..., None, None, None]
+        covered = int(self.steps)
         step = torch.arange(1, steps + 1, device=last.device)
         on_surface = self.surface().take_along_dim(last + step.clamp(max=covered), -1)
         if steps <= covered:
@@ -157,7 +161,8 @@ class SplineState(BatchedModel):
 
     def bounds(self) -> Tensor:
         """[..., layer, over age and time, lower and upper, age]: quantiles over the years with data."""
-        past, ends = self.slopes.where(self.present[..., None, None, None, :], torch.nan), []
+        past = self.slopes.where(self.present[..., None, None, None, :], torch.nan)
+        ends = []
         for slope, share in zip(
             past.unbind(-3), (self.settings.shape_age, self.settings.shape_year), strict=True
         ):
@@ -165,7 +170,8 @@ class SplineState(BatchedModel):
             if isinstance(share, str):
                 ends.append((sides[:, None] * torch.inf).expand(*slope.shape[:-2], 2, slope.shape[-2]))
             else:
-                levels, fits = 0.5 + sides * share / 200, slope.reshape(-1, *slope.shape[-3:])
+                levels = 0.5 + sides * share / 200
+                fits = slope.reshape(-1, *slope.shape[-3:])
                 found = torch.stack([each.nanquantile(levels, -1).movedim(0, 1) for each in fits])
                 ends.append(found.view(*slope.shape[:-2], 2, -1))
         return torch.stack(ends, -3)

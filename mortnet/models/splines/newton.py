@@ -41,7 +41,8 @@ class Solution:
 
 def batches(surfaces: Surfaces, members: int, coherent: bool = False) -> list[slice]:
     """For members like these, whose largest arrays are the blocks, their factors and any Schur complement."""
-    band, (_, layers, ages, years) = surfaces.design.band, surfaces.counts.deaths.shape
+    band = surfaces.design.band
+    (_, layers, ages, years) = surfaces.counts.deaths.shape
     numbers = layers * (4 * band.strips * band.width**2 + 8 * ages * years) + coherent * len(band.place) ** 2
     return chunks(members, 8 * numbers, surfaces.smoothing.device, _CACHE_BYTES)
 
@@ -55,22 +56,27 @@ def minimise(
     coherent: bool = False,
 ) -> Solver[Solution]:
     """A member has converged when its step is shorter than `tolerance` standard errors; it is still taken."""
-    design, members = surfaces.design, len(start)
+    design = surfaces.design
+    members = len(start)
     coefficients = onto_constraint(design, start) if coherent else start.clone()
     multipliers = torch.zeros_like(design.nodes(start[:, 0]))
     iterations = start.new_zeros(members, dtype=torch.long)
     converged = torch.zeros_like(iterations, dtype=torch.bool)
     for batch in batches(surfaces, members, coherent):
-        running, part = torch.arange(batch.start, batch.stop, device=start.device), surfaces.take(batch)
+        running = torch.arange(batch.start, batch.stop, device=start.device)
+        part = surfaces.take(batch)
         slack = torch.zeros_like(iterations[batch], dtype=start.dtype)
         for iteration in range(1, max_iterations + 1):
-            now, pull = coefficients[running], multipliers[running]
+            now = coefficients[running]
+            pull = multipliers[running]
             expansion = Expansion(part, now)
             step = _newton_step(design, expansion, now, pull, coherent)
             done = step.fall.abs() <= tolerance**2
             now, length, slack = _downhill(expansion, now, step, done, slack)
             pull = pull.lerp(step.multipliers, length[:, None, None])
-            coefficients[running], multipliers[running], converged[running] = now, pull, done
+            coefficients[running] = now
+            multipliers[running] = pull
+            converged[running] = done
             iterations[running] = iteration
             going = nonzero_indices(~done & (length > 0))
             left = len(going)
@@ -80,12 +86,15 @@ def minimise(
                     if coherent
                     else {}
                 )
-                loss, size = expansion.loss().mean(), step.fall.abs().max().sqrt()
+                loss = expansion.loss().mean()
+                size = step.fall.abs().max().sqrt()
                 yield Progress(stage, loss, size, batch.stop - left, members, watched)
             if not left:
                 break
             if left < len(running):
-                running, part, slack = running[going], part.take(going), slack[going]
+                running = running[going]
+                part = part.take(going)
+                slack = slack[going]
     return Solution(coefficients, multipliers, converged, iterations)
 
 

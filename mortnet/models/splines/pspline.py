@@ -54,7 +54,8 @@ class PSpline(SplineState):
     def solve_batch(self, windows: Windows, variants: Sequence[SplineSettings], run: Run) -> Solver[State]:
         if hasattr(self, "steps"):
             return (yield from Extension(self.stacked(), windows.axes).solve(windows))
-        batches, states = list(alike(windows)), []
+        batches = list(alike(windows))
+        states = []
         for members, length in batches:
             states.append((yield from self._fit_alike(windows, members, length)))
         causes, steps = windows.length.new_tensor([len(windows.axes.causes), 0])
@@ -62,14 +63,15 @@ class PSpline(SplineState):
         return state | {"causes": causes, "steps": steps, "present": windows.present}
 
     def _fit_alike(self, windows: Windows, members: Tensor, length: int) -> Solver[dict[str, Tensor]]:
-        settings, total = self.settings, self._with_total(len(windows.axes.causes))
-        coupled, limits = total and self._constrained(), (settings.tolerance, settings.max_iterations)
+        settings = self.settings
+        total = self._with_total(len(windows.axes.causes))
+        coupled = total and self._constrained()
+        limits = (settings.tolerance, settings.max_iterations)
         design = design_for(windows.axes, length, settings, windows.device, coupled, self.exposure_shares)
-        counts, (grid, first) = (
-            layers(windows, members, length, total, self.exposure_shares),
-            self.lambda_grid(windows.device),
-        )
-        shape, given = counts.deaths.shape[:2], nonzero_indices(first)
+        counts = layers(windows, members, length, total, self.exposure_shares)
+        (grid, first) = self.lambda_grid(windows.device)
+        shape = counts.deaths.shape[:2]
+        given = nonzero_indices(first)
         middle = grid.flatten(0, 1)[given[len(given) // 2]]
         separate = Surfaces(design, counts, middle.expand(*shape, 2)).apart()
         choice = yield from choose_smoothing(separate, grid, first, *limits)
@@ -77,10 +79,8 @@ class PSpline(SplineState):
         own = choice.solution
         freedom = separate.counts.weight.sum((1, 2, 3)) - choice.dimension
         deviance = Expansion(choice.surfaces, own.coefficients).deviance()[:, 0]
-        coefficients, smoothing = (
-            own.coefficients[:, 0].unflatten(0, shape),
-            choice.surfaces.smoothing.reshape(*shape, 2),
-        )
+        coefficients = own.coefficients[:, 0].unflatten(0, shape)
+        smoothing = choice.surfaces.smoothing.reshape(*shape, 2)
         state = surface_state(design, coefficients) | {
             "slopes": torch.stack([slope(coefficients) for slope in design.slopes], 2),
             "smoothing": smoothing,
@@ -107,7 +107,8 @@ class PSpline(SplineState):
 
     def lambda_grid(self, device: torch.device) -> tuple[Tensor, Tensor]:
         """All the pairs [age, time, 2] that the search may come to, and those that it begins with."""
-        ladders, given = [], []
+        ladders = []
+        given = []
         for key, (low, high) in LAMBDA_RANGES.items():
             values = np.unique(getattr(self.settings, key))
             powers = 10.0 ** np.arange(1, np.log10(high / low) + 1) * (

@@ -40,20 +40,25 @@ def choose_smoothing(
 
     The `surfaces`' own parameters give the fit from which the first points start.
     """
-    counts, members = surfaces.counts, len(surfaces.smoothing)
+    counts = surfaces.counts
+    members = len(surfaces.smoothing)
     weight = (counts.deaths + _STARTING_DEATHS) * counts.weight
     best = surfaces.near((weight / counts.exposure).log().where(weight > 0, 0.0), weight)
     rough = max(tolerance, _RANKING_TOLERANCE)
     fit = yield from minimise(surfaces, best, "smoothing", rough, max_iterations)
-    best, iterations = fit.coefficients, fit.iterations
-    bic, smoothing = grid.new_full((members, *first.shape), torch.inf), surfaces.smoothing
+    best = fit.coefficients
+    iterations = fit.iterations
+    bic = grid.new_full((members, *first.shape), torch.inf)
+    smoothing = surfaces.smoothing
     wanted = first.expand_as(bic) & (int(first.sum()) > 1)
     tried = torch.zeros_like(wanted)
     while wanted.any():
-        before, start = bic.amin((1, 2)), best.clone()
+        before = bic.amin((1, 2))
+        start = best.clone()
         member, *point = wanted.nonzero().T
         for batch in batches(surfaces, len(member)):
-            own, at = member[batch], tuple(index[batch] for index in point)
+            own = member[batch]
+            at = tuple(index[batch] for index in point)
             candidates = replace(surfaces.take(own), smoothing=grid[at][:, None])
             fit = yield from minimise(candidates, start[own], "smoothing", rough, max_iterations)
             score = _criterion(candidates, fit.coefficients)[0].where(fit.converged, torch.inf)
@@ -64,7 +69,8 @@ def choose_smoothing(
             )
             best[own[leads]] = fit.coefficients[leads]
             smoothing = smoothing.index_put((own[leads],), candidates.smoothing[leads])
-        least, tried = bic.amin((1, 2), keepdim=True), tried | wanted
+        least = bic.amin((1, 2), keepdim=True)
+        tried = tried | wanted
         moved = (bic == least) & (least < before[:, None, None] - _NO_GAIN)
         wanted = max_pool2d(moved.to(bic), 3, 1, 1).bool() & ~tried
     chosen = replace(surfaces, smoothing=smoothing)
@@ -81,7 +87,9 @@ def choose_smoothing(
 
 def _criterion(surfaces: Surfaces, coefficients: Tensor) -> tuple[Tensor, Tensor]:
     """BIC = deviance + log(cells) ED, and the effective dimension ED = trace (B'WB + P)^-1 B'WB."""
-    design, counts, expansion = surfaces.design, surfaces.counts, Expansion(surfaces, coefficients)
+    design = surfaces.design
+    counts = surfaces.counts
+    expansion = Expansion(surfaces, coefficients)
     information = design.level.gram(expansion.expected)
     dimension = Factored(design.band, information + surfaces.roughness()).trace(information)[:, 0]
     # Camarda's deviance lacks the term in deaths less expected deaths. That is zero, except under his

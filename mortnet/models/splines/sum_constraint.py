@@ -29,7 +29,8 @@ def on_nodes(design: Design, values: Tensor) -> Tensor:
 
 def largest_gaps(log_rate: Tensor, multipliers: Tensor, log_share: Tensor | float = 0.0) -> dict[str, Tensor]:
     """Relative to the total, where there is a multiplier [member, age, year] and where there is none."""
-    size, off = gaps(log_rate, log_share).expm1().abs(), multipliers.isnan()
+    size = gaps(log_rate, log_share).expm1().abs()
+    off = multipliers.isnan()
     return {"gap_on_grid": (size * ~off).max(), "gap_off_grid": (size * off).max()}
 
 

@@ -24,7 +24,8 @@ class Design:
 
     def __init__(self, age: Basis, year: Basis, shares: Tensor | None = None) -> None:
         """With `shares` [layer, age, year], the total is the layers' weighted mean and not their sum."""
-        self.age, self.year = age, year
+        self.age = age
+        self.year = year
         #: Their logs in every cell, and at the nodes.
         self.log_share: Tensor | float = 0.0 if shares is None else shares.log()
         self.node_share: Tensor | float = (
@@ -50,7 +51,8 @@ class Map:
     """The linear map M from coefficients A [..., row, column] to `left` A `right`'."""
 
     def __init__(self, left: Tensor, right: Tensor, band: Band) -> None:
-        self.left, self.right = left, right
+        self.left = left
+        self.right = right
         self._squares = left[:, band.row_pairs].prod(1), right[:, band.column_pairs].prod(1)
 
     def __call__(self, coefficients: Tensor) -> Tensor:
@@ -98,7 +100,8 @@ class Surfaces:
 
     def apart(self) -> "Surfaces":
         """With each layer as a member of its own."""
-        counts, bounds = self.counts, self.bounds
+        counts = self.counts
+        bounds = self.bounds
         deaths, exposure, weight, smoothing = (
             part.flatten(0, 1)[:, None]
             for part in (counts.deaths, counts.exposure, counts.weight, self.smoothing)
@@ -123,7 +126,9 @@ class Expansion:
     """The loss around given coefficients."""
 
     def __init__(self, surfaces: Surfaces, coefficients: Tensor) -> None:
-        self._surfaces, design, counts = surfaces, surfaces.design, surfaces.counts
+        self._surfaces = surfaces
+        design = surfaces.design
+        counts = surfaces.counts
         # A cell without weight may have any rate, even one that overflows.
         self._link = design.level(coefficients) * counts.weight
         self.expected = counts.expected(self._link)

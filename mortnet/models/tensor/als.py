@@ -113,10 +113,12 @@ def _alternate(
     members, rank, _ = cause.shape
     sizes = causes, ages, _ = list(tensor.shape[1:])
     has_gaps = bool(missing.any())
-    matrix, missing = tensor.flatten(1, 2), missing.flatten(1, 2)
+    matrix = tensor.flatten(1, 2)
+    missing = missing.flatten(1, 2)
     identity = torch.eye(rank, dtype=tensor.dtype, device=tensor.device)
     shrink = 1 + (ridge + _JITTER) * identity
-    floor, total = _JITTER * identity, matrix.square().sum((1, 2), keepdim=True)
+    floor = _JITTER * identity
+    total = matrix.square().sum((1, 2), keepdim=True)
     # As tensors: torch would convert a number anew in each of the many small operations.
     one, lag, tiny = tensor.new_tensor([1, -3, torch.finfo(tensor.dtype).tiny])
 
@@ -141,10 +143,13 @@ def _alternate(
         return complete(cause, age, cause_gram)
 
     factors, loss = complete(cause, age, cause @ cause.mT)
-    previous, streak = factors, torch.zeros_like(loss)
+    previous = factors
+    streak = torch.zeros_like(loss)
     running = torch.arange(members, device=tensor.device)
-    best, best_loss = factors.clone(), loss.clone()
-    converged, iterations = torch.zeros_like(running, dtype=torch.bool), torch.zeros_like(running)
+    best = factors.clone()
+    best_loss = loss.clone()
+    converged = torch.zeros_like(running, dtype=torch.bool)
+    iterations = torch.zeros_like(running)
     for done in range(0, max_iterations, _ITERATIONS_PER_CHECK):
         count = min(_ITERATIONS_PER_CHECK, max_iterations - done)
         checked_loss = loss
@@ -157,13 +162,17 @@ def _alternate(
             # Nesterov's momentum, which restarts whenever it fails to lower the loss.
             trial, trial_loss = iterate(factors.lerp(previous, streak / (lag - streak)))
             better = trial_loss <= loss
-            previous, factors = factors, trial.where(better, factors)
-            loss, streak = trial_loss.where(better, loss), (streak + one).mul_(better)
+            previous = factors
+            factors = trial.where(better, factors)
+            loss = trial_loss.where(better, loss)
+            streak = (streak + one).mul_(better)
 
         fall = (checked_loss - loss) / count
         settled = (fall <= tolerance * loss + LOSS_RESOLUTION * total).flatten()
-        best[running], best_loss[running] = factors, loss
-        converged[running], iterations[running] = settled, done + count
+        best[running] = factors
+        best_loss[running] = loss
+        converged[running] = settled
+        iterations[running] = done + count
         left = nonzero_indices(~settled)
         if not len(left) or done % (_ITERATIONS_PER_CHECK * _CHECKS_PER_REPORT) == 0:
             change = (fall / loss.clamp(min=LOSS_RESOLUTION)).max()

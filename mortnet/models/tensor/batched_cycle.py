@@ -49,7 +49,8 @@ class BatchedCycle:
     """One batch of members on their way through the sweeps."""
 
     def __init__(self, tensor: Tensor, missing: Tensor, start: Components, members: Members, rules: Rules):
-        window, self._rules = members.window, rules
+        window = members.window
+        self._rules = rules
         self._data = (
             FilledData(tensor, missing, window, start) if missing.any() else SharedData(tensor, window)
         )
@@ -93,14 +94,17 @@ class BatchedCycle:
 
     def _hold(self, scale: Tensor, factors: Tensor) -> None:
         """Take scales [member, component] and joined factors as the state, with the views an update needs."""
-        self._factors, self._rows = factors, factors.view(-1, 1, factors.shape[2])
+        self._factors = factors
+        self._rows = factors.view(-1, 1, factors.shape[2])
         self._fit = Components(scale, *factors.split(self._sizes, 2))
         self._transposed = [factor.mT for factor in self._fit.tensors[1:]]
         self._first_row = self._width * torch.arange(len(scale), device=scale.device)
 
     def _update(self) -> None:
         """One update of w, u and v of each member's current component."""
-        fit, turns, (causes, ages, years) = self._fit, self._turns, self._transposed
+        fit = self._fit
+        turns = self._turns
+        (causes, ages, years) = self._transposed
         row = self._first_row + turns.component
         problem = turns.component.add(turns.member, alpha=self._width)
         old = self._rows.index_select(0, row)
@@ -108,7 +112,8 @@ class BatchedCycle:
 
         # Z is never formed: each contraction is that of X less those of the other components.
         others = fit.scale.view(-1).index_fill_(0, row, 0.0).view(-1, 1, self._width)
-        by_age, overlap = self._data.times_age(age), bmm(age, ages).mul_(others)
+        by_age = self._data.times_age(age)
+        overlap = bmm(age, ages).mul_(others)
         raw = bmm(cause, by_age).sub_(bmm(bmm(cause, causes).mul_(overlap), fit.year))
         year = _direction(self._smooth_year(raw, problem), year)
         year_overlap = bmm(year, years)

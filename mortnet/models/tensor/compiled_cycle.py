@@ -66,19 +66,24 @@ class _Fits(NamedTuple):
 
 @loop
 def _factorise(problem: Array, stencil: Array, rows: int) -> None:
-    c0, c1, c2, c3 = stencil[0], stencil[1], stencil[2], stencil[3]
-    g0, g1, g2, g3 = (
-        c0 * c0 + c1 * c1 + c2 * c2 + c3 * c3,
-        c0 * c1 + c1 * c2 + c2 * c3,
-        c0 * c2 + c1 * c3,
-        c0 * c3,
-    )
+    c0 = stencil[0]
+    c1 = stencil[1]
+    c2 = stencil[2]
+    c3 = stencil[3]
+    g0 = c0 * c0 + c1 * c1 + c2 * c2 + c3 * c3
+    g1 = c0 * c1 + c1 * c2 + c2 * c3
+    g2 = c0 * c2 + c1 * c3
+    g3 = c0 * c3
     for k in range(rows):
         i = k + _PAD
         t2 = g2 - g3 * problem[_BELOW_1, k + 1]
         t1 = g1 - g3 * problem[_BELOW_2, k + 2] - t2 * problem[_BELOW_1, k + 2]
-        l1, l2, l3 = t1 * problem[_PIVOT, k + 2], t2 * problem[_PIVOT, k + 1], g3 * problem[_PIVOT, k]
-        problem[_BELOW_1, i], problem[_BELOW_2, i], problem[_BELOW_3, i] = l1, l2, l3
+        l1 = t1 * problem[_PIVOT, k + 2]
+        l2 = t2 * problem[_PIVOT, k + 1]
+        l3 = g3 * problem[_PIVOT, k]
+        problem[_BELOW_1, i] = l1
+        problem[_BELOW_2, i] = l2
+        problem[_BELOW_3, i] = l3
         if problem[_PIVOT, i] != 0:
             problem[_PIVOT, i] = 1 / (g0 - g3 * l3 - t2 * l2 - t1 * l1)
 
@@ -108,7 +113,10 @@ def _newton_step(problem: Array, work: Array, rows: int) -> None:
 @loop
 def _evaluate(problem: Array, work: Array, stencil: Array, size: int) -> None:
     """b = y - D'z, and the dual's slope of descent D b."""
-    c0, c1, c2, c3 = stencil[0], stencil[1], stencil[2], stencil[3]
+    c0 = stencil[0]
+    c1 = stencil[1]
+    c2 = stencil[2]
+    c3 = stencil[3]
     for k in range(size):
         near = c0 * problem[_DUAL, k + 3] + c1 * problem[_DUAL, k + 2]
         work[_SMOOTH, k] = work[_RAW, k] - (near + c2 * problem[_DUAL, k + 1] + c3 * problem[_DUAL, k])
@@ -122,14 +130,19 @@ def _stop_at_first_bound(problem: Array, work: Array, rows: int) -> None:
     """Take as much of the step as stays feasible, and hold the entries that stop it."""
     length = 1.0
     for k in range(rows):
-        dual, bound, step = problem[_DUAL, k + _PAD], problem[_BOUND, k + _PAD], work[_STEP, k]
+        dual = problem[_DUAL, k + _PAD]
+        bound = problem[_BOUND, k + _PAD]
+        step = work[_STEP, k]
         # The slope is spent, so its row takes the share of the step that each entry has room for.
         work[_SLOPE, k] = (np.copysign(bound, step) - dual) / step if abs(dual + step) > bound else 2.0
         length = min(length, work[_SLOPE, k])
     for k in range(rows):
-        i, bound, step = k + _PAD, problem[_BOUND, k + _PAD], work[_STEP, k]
+        i = k + _PAD
+        bound = problem[_BOUND, k + _PAD]
+        step = work[_STEP, k]
         if work[_SLOPE, k] <= length:
-            problem[_DUAL, i], problem[_PIVOT, i] = np.copysign(bound, step), 0.0
+            problem[_DUAL, i] = np.copysign(bound, step)
+            problem[_PIVOT, i] = 0.0
         else:
             problem[_DUAL, i] = min(max(problem[_DUAL, i] + length * step, -bound), bound)
 
@@ -151,11 +164,13 @@ def _smooth(problem: Array, work: Array, stencil: Array, rows: int, size: int, l
         for k in range(rows):
             problem[_DUAL, k + _PAD] += work[_STEP, k]
         _evaluate(problem, work, stencil, size)
-        largest, unsolved = 0.0, 0
+        largest = 0.0
+        unsolved = 0
         for k in range(size):
             largest = max(largest, abs(work[_RAW, k]) + limits.dual_share * abs(problem[_DUAL, k + _PAD]))
         for k in range(rows):
-            dual, bound = problem[_DUAL, k + _PAD], problem[_BOUND, k + _PAD]
+            dual = problem[_DUAL, k + _PAD]
+            bound = problem[_BOUND, k + _PAD]
             unsolved += abs(min(max(work[_SLOPE, k], -bound - dual), bound - dual)) > limits.slack * largest
         if not unsolved:
             return True
@@ -173,8 +188,10 @@ def _take_up(problems: Array, axis: _Axis, member: int, rank: int) -> None:
     problems[:] = 0.0
     for r in range(rank):
         for k in range(axis.rows[member]):
-            bound, dual = axis.bound[member, r, k], axis.dual[member, r, k]
-            problems[r, _BOUND, k + _PAD], problems[r, _DUAL, k + _PAD] = bound, dual
+            bound = axis.bound[member, r, k]
+            dual = axis.dual[member, r, k]
+            problems[r, _BOUND, k + _PAD] = bound
+            problems[r, _DUAL, k + _PAD] = dual
             problems[r, _PIVOT, k + _PAD] = abs(dual) < bound
         _factorise(problems[r], axis.stencil[member], axis.rows[member])
 
@@ -246,16 +263,26 @@ def _sweep_on(
     members: Array, tensor: Array, missing: Array, fits: _Fits, by_age: _Axis, by_year: _Axis, limits: _Limits
 ) -> None:
     """Take each member through its next sweeps. `tensor` and `missing` are [window, year, series]."""
-    width, causes, ages = fits.scale.shape[1], fits.cause.shape[2], by_age.factor.shape[2]
+    width = fits.scale.shape[1]
+    causes = fits.cause.shape[2]
+    ages = by_age.factor.shape[2]
     longest = max(causes, ages, tensor.shape[1])
-    residual, table = np.empty(tensor.shape[1:]), np.empty((causes, ages))
-    series, work, before = table.reshape(-1), np.zeros((4, longest + _PAD)), np.empty((3, longest))
+    residual = np.empty(tensor.shape[1:])
+    table = np.empty((causes, ages))
+    series = table.reshape(-1)
+    work = np.zeros((4, longest + _PAD))
+    before = np.empty((3, longest))
     age_problems = np.empty((width, 6, ages + 2 * _PAD))
     year_problems = np.empty((width, 6, tensor.shape[1] + 2 * _PAD))
     for m in members:
-        rank, years, scale, gaps = fits.rank[m], fits.years[m], fits.scale[m], missing[fits.window[m]]
-        allowance, has_gaps = limits.tolerance * (causes + ages + years), gaps.any()
-        age_stencil, year_stencil = by_age.stencil[m], by_year.stencil[m]
+        rank = fits.rank[m]
+        years = fits.years[m]
+        scale = fits.scale[m]
+        gaps = missing[fits.window[m]]
+        allowance = limits.tolerance * (causes + ages + years)
+        has_gaps = gaps.any()
+        age_stencil = by_age.stencil[m]
+        year_stencil = by_year.stencil[m]
         # A member that broke down may have left NaN in the padding.
         work[:] = 0.0
         _take_up(age_problems, by_age, m, rank)
@@ -273,8 +300,11 @@ def _sweep_on(
                         residual[t, s] = 0.0 if gaps[t, s] else residual[t, s]
             moved = 0.0
             for r in range(rank):
-                cause, age, year = fits.cause[m, r], by_age.factor[m, r], by_year.factor[m, r]
-                age_problem, year_problem = age_problems[r], year_problems[r]
+                cause = fits.cause[m, r]
+                age = by_age.factor[m, r]
+                year = by_year.factor[m, r]
+                age_problem = age_problems[r]
+                year_problem = year_problems[r]
                 for k in range(causes):
                     before[0, k] = cause[k]
                 for k in range(ages):
@@ -368,7 +398,9 @@ class CompiledCycle:
 
     def advance(self) -> tuple[float, float]:
         """Some sweeps on: the mean of |X - fit|^2, and the largest mean absolute change in a last sweep."""
-        fits, ran, limits = self._fits, self._left, self._limits
+        fits = self._fits
+        ran = self._left
+        limits = self._limits
         in_threads(lambda some: _sweep_on(some, *self._data, fits, self._age, self._year, limits), ran)
         self._left = ran[(fits.excess[ran] > 1) & (fits.sweeps[ran] < limits.max_sweeps)]
         return float(fits.loss[ran].mean()), float(fits.excess[ran].max() * limits.tolerance)

@@ -46,7 +46,8 @@ class Components:
 
     def canonical(self) -> "Components":
         """The same tensors, by falling scale and with each largest cause and age entry positive."""
-        cause_sign, age_sign = sign_of_largest(self.cause), sign_of_largest(self.age)
+        cause_sign = sign_of_largest(self.cause)
+        age_sign = sign_of_largest(self.age)
         year_sign = cause_sign * age_sign * sign_of_largest(self.scale[..., None])
         order = self.scale.abs().argsort(dim=1, descending=True, stable=True)
         signed = (self.cause * cause_sign, self.age * age_sign, self.year * year_sign)

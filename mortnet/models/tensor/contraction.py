@@ -43,10 +43,8 @@ class SharedData:
     def _contract(self, factor: Tensor, matrices: tuple[Tensor, ...]) -> Tensor:
         members = factor.shape[0]
         product = factor.new_empty(members, matrices[0].shape[1])
-        inputs, outputs = (
-            factor.squeeze(1).split_with_sizes(self._counts),
-            product.split_with_sizes(self._counts),
-        )
+        inputs = factor.squeeze(1).split_with_sizes(self._counts)
+        outputs = product.split_with_sizes(self._counts)
         for window, rows, out in zip(self._present, inputs, outputs, strict=True):
             torch.mm(rows, matrices[window], out=out)
         return product.view(members, self._causes, -1)

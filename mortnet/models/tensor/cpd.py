@@ -14,11 +14,11 @@ from mortnet.core.batch import Run
 from mortnet.core.batched import State
 from mortnet.core.bootstrap import REPLICATE, Bootstrapped, replicate_state
 from mortnet.core.description import Description
-from mortnet.core.indices import IndexModel
 from mortnet.core.model import Draws, Model, antithetic
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.progress import Solver
+from mortnet.modelling.indices import IndexModel
 from mortnet.models.tensor.als import Decomposition, decompose, join
 from mortnet.models.tensor.components import Components, from_factors
 from mortnet.models.tensor.description import CPDDescription, TensorDescription
@@ -48,9 +48,11 @@ class TensorModel(IndexModel, Bootstrapped):
         state = yield from self._decomposed(windows, variants, run)
         if self.settings.bootstrap == "none" or windows.wanted == "points":
             return state
-        fitted, samples = self.view({name: state[name] for name in _FITTED}).in_sample().cpu().numpy(), []
+        fitted = self.view({name: state[name] for name in _FITTED}).in_sample().cpu().numpy()
+        samples = []
         for fit, (variant, data) in enumerate(product(variants, windows.data)):
-            random, own = np.random.default_rng(run.seed), fitted[fit, ..., : len(data.years)]
+            random = np.random.default_rng(run.seed)
+            own = fitted[fit, ..., : len(data.years)]
             same_rank = replace(variant, rank=int(state["rank"][fit]))
             tables = [
                 resampled(data, own, same_rank.rank, variant.bootstrap, random)
@@ -68,7 +70,8 @@ class TensorModel(IndexModel, Bootstrapped):
     def replicates(self, data: MortalityData, seed: int) -> Iterator[tuple[Model, MortalityData]]:
         if self.settings.bootstrap == "none":
             return
-        fitted, rank = self.in_sample().detach().numpy(), int(self.rank)
+        fitted = self.in_sample().detach().numpy()
+        rank = int(self.rank)
         random = np.random.default_rng(seed)
         for _ in range(self.settings.replicates):
             table = resampled(data, fitted, rank, self.settings.bootstrap, random)

@@ -41,7 +41,8 @@ class CPDDescription(TensorDescription):
     """Only without a penalty can the free parameters be counted."""
 
     def summary(self) -> dict[str, Any]:
-        rank, sizes = int(self.model.rank), self.data.axes.shape
+        rank = int(self.model.rank)
+        sizes = self.data.axes.shape
         # A component's three lengths are one number; the components of a matrix can also be rotated.
         free = rank * (sum(sizes) - 2) - (rank * (rank - 1) if 1 in sizes else 0)
         return super().summary() | {"n_parameters": free}

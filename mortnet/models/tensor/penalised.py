@@ -31,8 +31,10 @@ def penalise(
 
     The tensor and the start are zero beyond a member's `years`. Cells that are `missing` have no weight.
     """
-    kind, by_window = _kind_of_cycle(tensor), members.window.argsort(stable=True)
-    total, done = len(by_window), 0
+    kind = _kind_of_cycle(tensor)
+    by_window = members.window.argsort(stable=True)
+    total = len(by_window)
+    done = 0
     parts = []
     for chunk in chunks(
         total, kind.bytes_each(tensor, missing, start.scale.shape[1]), tensor.device, CACHE_BYTES

@@ -62,7 +62,8 @@ class _Problems:
     """
 
     def __init__(self, rows: Tensor, size: int) -> None:
-        self.rows, self.size = rows, size
+        self.rows = rows
+        self.size = size
         # The zeros that lead each row are the padding of the dual in D'z.
         fields = rows.split_with_sizes(self.layout(size), 2)
         _, self.dual, self.y, self.upper, self.lower, self.stencil, self.reversed, self.slack = fields
@@ -105,12 +106,10 @@ class TrendFilter:
         self._order = order
         self._kept = kept = _Problems(bound.new_zeros(problems, 1, sum(_Problems.layout(size))), size)
         stencil = stencils(order, bound).mT
-        kept.upper[:], kept.lower[:], kept.stencil[:], kept.reversed[:] = (
-            bound,
-            -bound,
-            stencil,
-            stencil.flip(2),
-        )
+        kept.upper[:] = bound
+        kept.lower[:] = -bound
+        kept.stencil[:] = stencil
+        kept.reversed[:] = stencil.flip(2)
         self._response = bound.new_zeros(problems, size, size)
 
         self._identity = torch.eye(size, dtype=bound.dtype, device=bound.device)
@@ -145,7 +144,8 @@ class TrendFilter:
             slope = own.smoothed(own.y)[1]
         free = (own.dual.abs() < own.upper) | (own.dual * slope < 0)
         for _ in range(STEPS_PER_ENTRY * own.size):
-            mask, order = free.to(slope.dtype), self._order.index_select(0, problem)
+            mask = free.to(slope.dtype)
+            order = self._order.index_select(0, problem)
             system = self._identity.lerp(self._gram.index_select(0, order), mask.mT * mask)
             factor = torch.linalg.cholesky_ex(system).L
             newton = _solved(factor, (slope * mask).mT)

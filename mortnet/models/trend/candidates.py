@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from mortnet.core.batched import State
-from mortnet.core.hindcasts import REACH, inner_lengths, mean_log_error, squared_errors
 from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import log_rates
-from mortnet.kernels.age_dynamics import prior_tensor
-from mortnet.kernels.trend_filtering import Followed, Trend, TrendFollower
+from mortnet.modelling.hindcasts import HINDCAST_HORIZON, inner_lengths, mean_log_error, squared_errors
+from mortnet.trend.age_dynamics import prior_tensor
+from mortnet.trend.filtering import Followed, Trend, TrendFilter
 
 # Another than the first must lower the log of the hindcasts' error by this much, over the root of their
 # number.
@@ -21,7 +21,7 @@ _MARGIN = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    filter: TrendFollower
+    filter: TrendFilter
     followed: Followed
     rise_damping: Tensor
     _hindcasts: dict[tuple[int, ...], Tensor] = field(default_factory=dict)
@@ -42,11 +42,12 @@ class Candidates:
     def best(self, tables: Sequence[MortalityData], deaths: Tensor) -> tuple[Tensor, Tensor]:
         """[table, cause]: the places of the agility and of the damping. The tables differ in their last year
         at most."""
-        rises, lengths = len(self.rise_damping), inner_lengths(tables[0])
+        rises = len(self.rise_damping)
+        lengths = inner_lengths(tables[0])
         best = deaths.new_zeros(len(tables), len(deaths), dtype=torch.long)
         if len(self.filter.agility) * rises > 1 and lengths:
             length = best.new_tensor(lengths)
-            forecast = self._forecasts(lengths, length, tables[0].axes.steps(REACH))
+            forecast = self._forecasts(lengths, length, tables[0].axes.steps(HINDCAST_HORIZON))
             for at, table in enumerate(tables):
                 errors = squared_errors(
                     forecast, length, torch.from_numpy(log_rates(table)).to(deaths), deaths
@@ -59,7 +60,8 @@ class Candidates:
     def _forecasts(self, lengths: list[int], length: Tensor, steps: int) -> Tensor:
         """[agility and damping, origin, cause, age, step]. The last that were asked for are kept."""
         if (key := tuple(lengths)) not in self._hindcasts:
-            own, rises = self.filter, self.rise_damping.view(-1, 1, 1, 1, 1, 1)
+            own = self.filter
+            rises = self.rise_damping.view(-1, 1, 1, 1, 1, 1)
             forecast = self.followed.trend.at(length - 1).project(
                 steps, own.step, own.damping, rises, own.shift
             )

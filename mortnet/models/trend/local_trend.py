@@ -8,17 +8,17 @@ from torch import Tensor
 
 from mortnet.core.batch import Run
 from mortnet.core.batched import BatchedModel, State
-from mortnet.core.counts import count_warnings, weighed_counts
-from mortnet.core.description import Description, Factor
-from mortnet.core.long_run import DampedTrend, LongRun
-from mortnet.core.windows import Windows
+from mortnet.core.description import Description, Factor, LongRun
+from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import MortalityData
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Solver
-from mortnet.kernels.trend_filtering import Trend, TrendFollower
+from mortnet.modelling.counts import count_warnings
 from mortnet.models.trend.candidates import Candidates
 from mortnet.models.trend.settings import LocalTrendSettings
-from mortnet.settings.priors import constants
+from mortnet.trend.filtering import Trend, TrendFilter
+from mortnet.trend.long_run import DampedTrend
+from mortnet.trend.priors import constants
 
 # The values that are tried. The first is the usual one.
 _AGILITY = (1.0, 0.4, 2.5)
@@ -59,17 +59,15 @@ class LocalTrend(BatchedModel):
     def solve_batch(
         self, windows: Windows, variants: Sequence[LocalTrendSettings], run: Run
     ) -> Solver[State]:
-        (deaths, exposure), causes = (
-            weighed_counts(windows),
-            torch.arange(len(windows.axes.causes), device=windows.device),
-        )
+        (deaths, exposure) = weighted_counts(windows)
+        causes = torch.arange(len(windows.axes.causes), device=windows.device)
         common = {
             "has_data": (exposure > 0).any(2, keepdim=True),
             "converged": windows.length > 0,
             "iterations": torch.ones_like(windows.length),
         }
-        if run.pasts and (key := windows.past) is not None:
-            past = yield from run.pasts.once(
+        if run.refit_cache and (key := windows.past) is not None:
+            past = yield from run.refit_cache.once(
                 (type(self), self.settings, key),
                 lambda: self._followed(windows, deaths[0, ..., :-1], exposure[0, ..., :-1]),
             )
@@ -97,10 +95,11 @@ class LocalTrend(BatchedModel):
         return state | past.shared | common
 
     def _followed(self, windows: Windows, deaths: Tensor, exposure: Tensor) -> Solver[Candidates]:
-        settings, prior = self.settings, constants(self.settings.prior, by_cause=windows.axes.by_cause)
+        settings = self.settings
+        prior = constants(self.settings.prior, by_cause=windows.axes.by_cause)
         agility = deaths.new_tensor(_tried(settings.agility, _AGILITY))
         improvement = None if isinstance(settings.long_run, str) else settings.long_run
-        trends = TrendFollower(
+        trends = TrendFilter(
             windows.middle,
             windows.axes.year_step,
             agility,
@@ -142,7 +141,8 @@ class _Description(Description):
 
     @property
     def long_run(self) -> LongRun | None:
-        rate, damping = self.model.settings.long_run, self.model.settings.damping
+        rate = self.model.settings.long_run
+        damping = self.model.settings.damping
         if isinstance(rate, str):
             return None
         trend = DampedTrend(self.data, damping, rate, constants(self.model.settings.prior))

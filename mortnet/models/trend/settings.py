@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mortnet.settings.declaration import setting
-from mortnet.settings.priors import ORIGINAL_PRIOR, PriorSetting, prior_setting
+from mortnet.trend.priors import ORIGINAL_PRIOR, PriorSetting, prior_setting
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,11 @@ from scipy.integrate import quad
 
 import mortnet as mn
 from mortnet.core.windows import Windows
+from mortnet.estimation.runners import open_runner
 from mortnet.models import APCI
 from mortnet.models.apci.smoothing import differences
 from mortnet.report.plots import residual_map
-from mortnet.training.running import Running
+from mortnet.training.options import TrainerOptions
 from tests.support import assert_sound, fitted_log_rates, from_rates, poisson_population, tidy, wandering
 
 WHOLE = [*range(110), "110+"]
@@ -162,7 +163,7 @@ def test_an_old_age_with_one_death_or_no_data_takes_after_the_age_before():
 def test_windows_on_either_side_of_the_fitted_span_are_the_same_in_a_batch_as_alone():
     data, model = poisson_population(lifelike(), 1e5, ages=WHOLE), APCI(window=15)
     tables = [data.select(years=(2000, last)) for last in (2008, 2029, 2020)]
-    with Running().runner() as runner:
+    with open_runner(TrainerOptions()) as runner:
         fits = runner.train(model, Windows(tables, runner.device), 0)
     for at, table in enumerate(tables):
         alone, years = fit_of(table, window=15), len(table.years)

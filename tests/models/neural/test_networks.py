@@ -40,7 +40,7 @@ def test_lcconv_has_the_papers_27000_weights_on_its_76_populations():
         ages=range(100),
     )
     model = mn.models.LCConv(seeds=1).jointly()
-    model.build(mn.Batch(mn.read(table, by=["region", "sex"]).laid, torch.device("cpu")))
+    model.build(mn.Batch(mn.read(table, by=["region", "sex"])._aligned, torch.device("cpu")))
     convolution, norm, embeddings, last = 3 * 100 * 32 + 32, 2 * 32, 5 * (38 + 2), (160 + 10 + 1) * 100
     assert (
         sum(part.numel() for part in model.parameters()) == convolution + norm + embeddings + last == 26_996
@@ -104,7 +104,7 @@ def test_causes_and_populations_that_end_early_get_calibrated_intervals(name):
 
 def test_lcconv_goes_on_from_a_populations_own_last_year():
     data = mn.read(three_regions().query("region != 'west' or year < 2010"), by="region")
-    model, west = mn.fit(quick("lcconv"), data).model, data.position(("west",))
+    model, west = mn.fit(quick("lcconv"), data).model, data._position(("west",))
     before = model(YEARS).detach()
     model.history[west, :, 10:] += 1
     assert torch.equal(model(YEARS), before)

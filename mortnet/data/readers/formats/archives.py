@@ -31,7 +31,8 @@ BLOCK = 4 * limits.MEGABYTE
 
 
 def unpacked_blocks(path: FilePath, member: str | None = None) -> Generator[bytes, None, None]:
-    name, size = as_path(path).name, 0
+    name = as_path(path).name
+    size = 0
     with opened(path) as file, ExitStack() as stack:
         try:
             stream = _unpacking(file, name, member, stack)
@@ -77,7 +78,8 @@ def _members(archive: zipfile.ZipFile) -> list[str]:
 
 def chosen_members(path: FilePath, dialect: Dialect, role: str) -> list[str]:
     """Of a zip archive with several tables: that of the deaths, and then any of their exposures."""
-    name, members = as_path(path).name, []
+    name = as_path(path).name
+    members = []
     if as_path(path).is_file():
         with opened(path) as file, suppress(*DAMAGE):
             if file.peek(4).startswith(ZIP_MARK):

@@ -31,10 +31,8 @@ def check_ods_extent(text: bytes, name: str) -> None:
             while cells and not _FILLED.search(cells[-1]):
                 cells.pop()
             repeated = [(_times(cell), cell) for cell in cells if b"-repeated" in cell or b"text:c" in cell]
-            height, width = (
-                rows if cells else height,
-                max(width, len(cells) + sum(n - 1 for n, _ in repeated)),
-            )
+            height = rows if cells else height
+            width = max(width, len(cells) + sum(n - 1 for n, _ in repeated))
             size += times * (sum(map(len, cells)) + sum(_bytes(n, cell) for n, cell in repeated))
             limits.FIELDS.check(fields + height * width, f"the sheets of {name} span", _STRAY)
         fields += height * width

@@ -16,7 +16,7 @@ from mortnet import limits
 from mortnet.data.readers.layouts.layout import TIDY
 from mortnet.data.readers.shapes.body import Row
 from mortnet.data.readers.shapes.headers import is_long, is_partial, wide_columns
-from mortnet.data.readers.shapes.lengthening import layout_of, lengthened
+from mortnet.data.readers.shapes.melting import layout_of, lengthened
 from mortnet.data.readers.shapes.rows import table_in
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.errors import MortnetError

@@ -29,7 +29,10 @@ def table_of_country(start: bytes, rest: Iterable[bytes], name: str, dialect: Di
     """With the few other lines in which its name or its code happens to stand."""
     words = re.findall(r"[^\W_]+", folded(str(dialect.country)))
     wanted = re.compile(rf"(?<![a-z0-9]){'.{1,4}'.join(words)}(?![a-z0-9])")
-    kept, numbers, size, count = [], [], 0, 0
+    kept = []
+    numbers = []
+    size = 0
+    count = 0
     for text in whole_lines(start, rest):
         for line in text.removeprefix("\n").split("\n") if text else ():
             count += 1

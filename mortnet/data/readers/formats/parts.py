@@ -124,7 +124,8 @@ def _stacked(tables: list[Table], name: str) -> Table:
     if len(tables) == 1:
         return tables[0]
     limits.FIELDS.check(sum(table.cells.size for table in tables), f"{name} has")
-    frames, lines = [], []
+    frames = []
+    lines = []
     headers: dict[tuple[str, int], str] = {}
     for table in map(with_year, tables):
         roles = {table.find(role): role for role in ("year", "age", "sex", "cause")}
@@ -133,7 +134,8 @@ def _stacked(tables: list[Table], name: str) -> Table:
         headers |= {key: cell for key, cell in zip(keys, table.header, strict=True) if key not in headers}
         frames.append(table.cells.astype(object).set_axis([list(headers).index(key) for key in keys], axis=1))
         lines += [f"{table.line(row)} of {table.sheet}" for row in table.cells.index]
-    first, cells = tables[0], pd.concat(frames, ignore_index=True)
+    first = tables[0]
+    cells = pd.concat(frames, ignore_index=True)
     if {table.crossed for table in tables} != {first.crossed} or (
         first.crossed and len(headers) > len(with_year(first).header)
     ):

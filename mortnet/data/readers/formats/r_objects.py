@@ -44,7 +44,9 @@ class _CountingParser(ParserXDR):
 
     def __init__(self, content: memoryview, name: str) -> None:
         super().__init__(content, expand_altrep=True, altrep_constructor_dict=DEFAULT_ALTREP_MAP)
-        self.name, self.objects, self.numbers = name, 0, 0.0
+        self.name = name
+        self.objects = 0
+        self.numbers = 0.0
         self.size = len(content)
 
     def parse_R_object(self, *arguments: Any, **keys: Any) -> RObject:

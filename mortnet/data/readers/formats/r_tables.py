@@ -105,7 +105,8 @@ def _demogdata(thing: "Vector", source: str) -> tuple[pd.DataFrame, str]:
     parts = thing.parts
     if (kind := _word(parts, "type")) != "mortality":
         raise MortnetError(f"{source} is demogdata of the type {quote(kind)}, not mortality")
-    rates, people = parts["rate"].parts, parts["pop"].parts if "pop" in parts else {}
+    rates = parts["rate"].parts
+    people = parts["pop"].parts if "pop" in parts else {}
     column = "sex" if all(map(is_sex, rates)) else "series"
     limits.LINES.check(sum(len(matrix.values) for matrix in rates.values()), f"{source} has")
     frames = [

@@ -42,7 +42,9 @@ def _sheets(content: bytes, name: str) -> dict[str, list[list[Any]]]:
     try:
         if content.startswith(ZIP_MARK):
             _check_extent(content, name)
-        book, fields, sheets = CalamineWorkbook.from_filelike(io.BytesIO(content)), 0, {}
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        fields = 0
+        sheets = {}
         for title in book.sheet_names:
             sheet = book.get_sheet_by_name(title)
             fields += (sheet.total_height + 1) * (sheet.total_width + 1)

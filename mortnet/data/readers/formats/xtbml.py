@@ -25,7 +25,8 @@ def read_xtbml(content: bytes, name: str, *, scale: bool) -> Table:
     tables, axes, title = _tables(content, name, scale=scale)
     if not scale and len(axes) == 2 and axes[0] == ["age", "duration"]:
         warn([f"{name} is a select table; its ultimate rates are used"])
-        tables, axes = tables[1:], axes[1:]
+        tables = tables[1:]
+        axes = axes[1:]
     if axes not in ([["age"]], *([[["age", "year"]]] if scale else ())):
         found = "; ".join(" and ".join(each) for each in axes)
         raise MortnetError(f"{name} must hold one table by age{' and year' if scale else ''}; it has {found}")

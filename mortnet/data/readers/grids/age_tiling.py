@@ -22,7 +22,8 @@ def on_one_set_of_ages(records: Records, years: tuple[int, int] | None) -> Recor
         return records
     if exact := _between_exact_ages(records):
         return exact
-    rows, source = records.rows, records.table.source
+    rows = records.rows
+    source = records.table.source
     measures = [name for name in MEASURES if name in rows]
     rows = rows.dropna(subset=measures, how="all")
     if years:
@@ -34,7 +35,8 @@ def on_one_set_of_ages(records: Records, years: tuple[int, int] | None) -> Recor
     tilings = {year: _finest(_groups(part)) for year, part in by_year.items()}
     if not any(tilings.values()) or None in tilings.values():
         return replace(records, rows=pd.concat(by_year.values())) if by_year else records
-    notes, spare = list(records.notes), set()
+    notes = list(records.notes)
+    spare = set()
     for year, part in by_year.items():
         spare |= (extra := _groups(part) - set(tilings[year] or ()))
         by_year[year] = part[[age not in extra for age in part["age"]]]
@@ -95,7 +97,8 @@ def _between_exact_ages(records: Records) -> Records | None:
         return None
     meant = {(start, width): (start, width - 1) for start, width in groups if width > 1}
     ages = pd.Series([meant.get(age, age) for age in records.rows["age"]], records.rows.index, dtype=object)
-    written, read = _label(groups[1]), _label(meant[groups[1]])
+    written = _label(groups[1])
+    read = _label(meant[groups[1]])
     note = f"each age group ends where the next begins, so that {written} is {read}"
     return replace(
         records, rows=records.rows.assign(age=ages), notes=(*records.notes, f"{records.table.source}: {note}")
@@ -148,7 +151,8 @@ def _summed(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.Dat
     if len(homes) < len(every) or len(shared) < 2:
         return rows, None
     ages = rows["age"].map(homes.__contains__).to_numpy(bool)
-    known, measures = _as_counts(rows[ages]), [name for name in MEASURES if name in rows]
+    known = _as_counts(rows[ages])
+    measures = [name for name in MEASURES if name in rows]
     known = known.assign(
         row=known.index, home=pd.Series([homes[age] for age in known["age"]], known.index, dtype=object)
     )

@@ -99,7 +99,8 @@ def on_shared_ages(main: Grid, second: Grid, kept: tuple[int, int] | None = None
             f"and the exposures ({second.source}) {_ages(second.axes)}; "
             "rates are never joined, nor groups split"
         )
-    ours, theirs = _on_ages(main, edges), _on_ages(second, edges)
+    ours = _on_ages(main, edges)
+    theirs = _on_ages(second, edges)
     groups = f"{len(edges) - 1} groups, {ours.axes.age_span}"
     if ours.axes != main.axes:
         ours = _told(

@@ -15,7 +15,8 @@ from mortnet.errors import MortnetError
 def combine(main: Grid, second: Grid | None) -> MortalityData:
     """`main` has deaths or rates. The exposure is in it, in `second`, or follows from deaths and rates."""
     main = _with_rates_from_probabilities(main)
-    deaths, rates = main.measures.get("deaths"), main.measures.get("rate")
+    deaths = main.measures.get("deaths")
+    rates = main.measures.get("rate")
     if deaths is None and rates is None:
         raise MortnetError(
             f"{main.source} holds exposures only; give the deaths first and the exposures second, "
@@ -113,7 +114,8 @@ def _exposure(main: Grid, holder: Grid, notes: list[str]) -> Floats | None:
         return exposure
     if "deaths" in main.measures and "rate" in holder.measures and main.axes.causes == holder.axes.causes:
         # The commonest cause, or the total, has the rate that loses least to rounding.
-        deaths, rates = main.measures["deaths"], holder.measures["rate"]
+        deaths = main.measures["deaths"]
+        rates = holder.measures["rate"]
         largest = np.nan_to_num(rates).argmax(axis=0)[None]
         notes.append(
             f"exposures are deaths divided by the rates of {holder.source}, and share their rounding"

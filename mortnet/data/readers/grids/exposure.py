@@ -21,8 +21,10 @@ def with_exposure(grid: Grid, wanted: Sequence[int], in_periods: bool) -> Grid:
     """
     if grid.population_at not in (START, END) or "exposure" not in grid.measures or grid.in_periods:
         return grid
-    axes, people = grid.axes, grid.measures["exposure"]
-    years, step = np.array(axes.years), axes.year_step
+    axes = grid.axes
+    people = grid.measures["exposure"]
+    years = np.array(axes.years)
+    step = axes.year_step
     if step > 1 and not (in_periods and grid.population_at == START):
         note = (
             f"{grid.source}: its populations are {step} years apart, and each is used as its year's exposure"
@@ -38,7 +40,8 @@ def with_exposure(grid: Grid, wanted: Sequence[int], in_periods: bool) -> Grid:
     def mean(counts: Floats) -> Floats:
         return step * np.where(np.isnan(other_count(counts)), counts, (counts + other_count(counts)) / 2)
 
-    by_age, used = np.fmax.reduce(people, axis=0), np.isin(years, wanted)
+    by_age = np.fmax.reduce(people, axis=0)
+    used = np.isin(years, wanted)
     alone = (np.isnan(other_count(by_age)) & ~np.isnan(by_age)).any(axis=0) & used
     span = "year" if step == 1 else "period"
     done = f"exposure is the mean of the populations at the start and the end of each {span}"

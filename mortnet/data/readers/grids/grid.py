@@ -19,7 +19,8 @@ from mortnet.data.readers.words.vocabulary import PLACE_HEADERS
 from mortnet.errors import counted, listing, quote
 
 # An unmarked last age is taken as open from here on, if it is a round one, and from 100 in any case.
-_OPEN_FROM, _ALWAYS_OPEN_FROM = 75, 100
+_OPEN_FROM = 75
+_ALWAYS_OPEN_FROM = 100
 # What a table may divide a year and an age by.
 _FINER = ("week", "month", "quarter", "cohort", "yearofbirth", "birthyear", "triangle")
 
@@ -60,13 +61,15 @@ class Grid:
 
 
 def place(records: Records, open_age: bool | None) -> Grid:
-    table, rows = records.table, records.rows
+    table = records.table
+    rows = records.rows
     notes = [*table.notes, *records.notes]
     if totals := int(rows["age"].isna().sum()):
         notes.append(f"{table.source}: left out {counted(totals, 'row')} of totals over all ages")
         rows = rows[rows["age"].notna()]
     is_unknown = rows["age"].isin([UNKNOWN_AGE]).to_numpy()
-    every, rows = rows, rows[~is_unknown]
+    every = rows
+    rows = rows[~is_unknown]
     present = [name for name in MEASURES if name in rows and rows[name].notna().any()]
     if not present:
         raise table.error("it holds no numbers by age and year")
@@ -160,7 +163,8 @@ def _telling_apart(table: Table, lines: list[int]) -> str:
         )
     if not columns:
         return "; rows are never summed"
-    header, labels = table.header[columns[0]], table.labels(columns[0])
+    header = table.header[columns[0]]
+    labels = table.labels(columns[0])
     is_place = table.names[columns[0]] in (*PLACE_HEADERS, *table.layout.columns.get("place", ()))
     label = next(filter(is_total, labels), one[columns[0]] or other[columns[0]])
     option = f"data.country={label}" if is_place else f"data.where.{header}={label}"
@@ -213,7 +217,8 @@ def _age_groups(
             raise table.error(f"no age group covers the ages {start + width} to {start + gap - 1}")
         groups |= dict.fromkeys(range(start, start + gap, width), float(width))
 
-    last, last_width = starts[-1], labelled[starts[-1]]
+    last = starts[-1]
+    last_width = labelled[starts[-1]]
     if open_age is None:
         round_and_old = (last >= _OPEN_FROM and last % 5 == 0) or last >= _ALWAYS_OPEN_FROM
         open_age = math.isinf(last_width) or (not last_width and round_and_old)

@@ -12,7 +12,8 @@ from mortnet.errors import MortnetError
 
 
 def joined(grids: Sequence[Grid]) -> Grid:
-    first, source = grids[0], " + ".join(grid.source for grid in grids)
+    first = grids[0]
+    source = " + ".join(grid.source for grid in grids)
     if len(grids) == 1:
         return first
     step = first.axes.year_step
@@ -35,7 +36,8 @@ def joined(grids: Sequence[Grid]) -> Grid:
     limits.PERIODS.check(len(years), f"{source} span")
     limits.CELLS.check(int(np.prod(axes.shape)), f"{source} have")
     measures = {name: np.full(axes.shape, np.nan) for name in first.measures}
-    holder, unknown = np.full(axes.shape, -1), np.zeros(axes.shape[::2])
+    holder = np.full(axes.shape, -1)
+    unknown = np.zeros(axes.shape[::2])
     for number, grid in enumerate(grids):
         cause = np.array([causes.index(name) for name in grid.axes.causes])
         year = np.searchsorted(years, grid.axes.years)

@@ -16,7 +16,8 @@ _CRISIS = {0: 1.5, 1: 0.5, 5: 0.15, 15: 0.25, 50: 0.35, 60: 0.5, 70: 0.8, 80: 1.
 _LASTING = {0: 0.6, 1: 0.15, 5: 0.05, 50: 0.08, 60: 0.15, 70: 0.35, 80: 0.7, 90: 1.2, 95: 10}
 _LASTING_YEARS = 12
 # A wrong scale shows at many ages, and chance at few.
-_SHARE_OF_AGES, _FEWEST_CELLS = 0.25, 5
+_SHARE_OF_AGES = 0.25
+_FEWEST_CELLS = 5
 # An open group is judged as if it reached this age.
 _OLD_AGE = 85
 
@@ -30,7 +31,8 @@ def could_be_all_causes(ages: Integers, rates: Floats) -> bool:
 def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> list[str]:
     """Refuse a wrong scale, unless it is `trusted`, and return what to warn of at the `kept` ages."""
     axes, rates, exposure = main.axes, *_all_cause_rates(main, second)
-    known, ages = ~np.isnan(rates), np.array(axes.ages)
+    known = ~np.isnan(rates)
+    ages = np.array(axes.ages)
     typical = np.ma.median(np.ma.masked_invalid(rates), axis=1).filled(0)
     question = (
         "is it per 1,000 or more? data.per gives the unit, and data.per=1 keeps it as it is"
@@ -42,7 +44,8 @@ def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> l
         if exposure is None:
             return np.asarray(typical > ceiling)
         # Among a handful of lives, any rate can come by chance.
-        expected, deaths = ceiling * exposure.sum(1, where=known), (rates * exposure).sum(1, where=known)
+        expected = ceiling * exposure.sum(1, where=known)
+        deaths = (rates * exposure).sum(1, where=known)
         return np.asarray((typical > ceiling) & (deaths > expected + 4 * np.sqrt(expected) + 2))
 
     def widespread(high: Mask) -> bool:
@@ -53,7 +56,8 @@ def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> l
         rate = f"the typical death rate at age {axes.age_label(at)} is {typical[at]:.4g} per person and year"
         return f"{main.source}: {rate}; {question}"
 
-    crisis, periods = _ceiling(_CRISIS, axes), known.sum(axis=1)
+    crisis = _ceiling(_CRISIS, axes)
+    periods = known.sum(axis=1)
     if widespread(impossible := above(crisis)):
         # Counts are the harder evidence, and a group of the very ill can pass a nation's worst year.
         doubtful = exposure is not None and not widespread(above(np.clip(1, crisis, 2 * crisis)))

@@ -17,7 +17,8 @@ def total_of(female: Grid, male: Grid) -> Grid:
             f"{male.source} has no total, and its sexes cannot be summed: they have different years, "
             "ages or causes"
         )
-    first, second = _counts(female), _counts(male)
+    first = _counts(female)
+    second = _counts(male)
     sums = {name: first[name] + second[name] for name in first}
     if "rate" in male.measures and "exposure" not in male.measures:
         sums["rate"] = rates_from(sums["deaths"], sums.pop("exposure"))

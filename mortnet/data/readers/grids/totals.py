@@ -23,10 +23,12 @@ def _adds_up(values: Floats, parts: list[int], total: int) -> bool:
 
 def _without_nesting(grid: Grid, values: Floats, notes: list[str]) -> list[int]:
     """Where a cause's ICD codes hold those of others: these if they add up to it, and else it alone."""
-    ranges, causes = dict(grid.ranges), grid.axes.causes
+    ranges = dict(grid.ranges)
+    causes = grid.axes.causes
     codes = [icd.stated_codes(label) or icd.codes(ranges.get(label, "")) for label in causes]
     kept: dict[int, int] = {}
-    sums, details = [], []
+    sums = []
+    details = []
     # From the narrowest out, so that each is compared with the causes that are left within it.
     for outer in sorted(range(len(causes)), key=lambda at: codes[at].bit_count()):
         wide = codes[outer].bit_count() > 1

@@ -10,7 +10,8 @@ _VARIABLE = re.compile(r"(\d+)(?:merkmal|variable)label")
 
 def with_named_columns(table: Table) -> Table:
     """`2_Auspraegung_Label` becomes `Geschlecht`, and `BEV002__Gestorbene__Anzahl` `Gestorbene (Anzahl)`."""
-    header, names = list(table.header), table.names
+    header = list(table.header)
+    names = table.names
     for at, name in enumerate(names):
         if variable := _VARIABLE.fullmatch(name):
             for labels in {f"{variable[1]}auspraegunglabel", f"{variable[1]}variableattributelabel"} & set(

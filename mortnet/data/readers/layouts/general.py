@@ -39,17 +39,20 @@ def read_table(table: Table, sex: str | None, role: str) -> Records:
         None if (value := value_column(table)) is None else by_measure(table, value, _labels(table), role)
     )
     table = pivoted or table
-    labels, measures = _labels(table), _measures(table, role, pivoted is not None)
+    labels = _labels(table)
+    measures = _measures(table, role, pivoted is not None)
     years = parsed(table, table.cells[labels["year"]], parse_year, "year")
     if "value" in measures:
         bare = without_marks(table, measures, years)
         values = numbers(bare, [measures["value"]])[measures["value"]]
-        measures, headers = {(name := measure_of_values(table, values, role)): measures["value"]}, {name: ""}
+        measures = {(name := measure_of_values(table, values, role)): measures["value"]}
+        headers = {name: ""}
     else:
         headers = {name: table.header[at] for name, at in measures.items()}
     table = without_marks(table, measures, years)
     rows = numbers(table, list(measures.values())).set_axis(list(measures), axis=1)
-    rows["year"], rows["age"] = years, parsed(table, table.cells[labels["age"]], parse_age_group, "age")
+    rows["year"] = years
+    rows["age"] = parsed(table, table.cells[labels["age"]], parse_age_group, "age")
     rows["cause"] = parsed(table, table.cells[labels["cause"]], parse_cause) if "cause" in labels else TOTAL
     if marked := [label for label in table.labels(labels["year"]) if unmarked(label) != label.strip()]:
         table = table.noted(f"passed over the marks in the years {listing(marked)}")

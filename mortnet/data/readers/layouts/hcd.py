@@ -86,7 +86,8 @@ def _causes(table: Table, values: pd.DataFrame) -> tuple[pd.Series | str, dict[s
     if lists == {"full"} and letter and 0 not in numbered.values():
         return codes, {}
     codes = codes.map(lambda code: code if numbered.get(code) else TOTAL)
-    last, short = max(numbered.values()), len(_SHORT_LIST) - 1
+    last = max(numbered.values())
+    short = len(_SHORT_LIST) - 1
     # Fewer items than 16 are an extract of the short list, unless they hold all deaths.
     if (lists == {"short"} or letter == "s") and (
         last == short or (last < short and _is_extract(codes, values))
@@ -100,5 +101,6 @@ def _causes(table: Table, values: pd.DataFrame) -> tuple[pd.Series | str, dict[s
 
 def _is_extract(causes: pd.Series, values: pd.DataFrame) -> bool:
     sums = values.sum(axis=1)
-    total, parts = sums[causes == TOTAL].sum(), sums[causes != TOTAL].sum()
+    total = sums[causes == TOTAL].sum()
+    parts = sums[causes != TOTAL].sum()
     return bool(not parts or abs(total - parts) > ROUNDING * total)

@@ -31,7 +31,8 @@ def read_hmd(table: Table, sex: str | None, role: str) -> Records:
     """`role` is what the file holds if its numbers are counts: deaths or exposure."""
     if {plain(table.dialect.columns.get(name, "")) for name in MEASURES} & set(filter(None, table.names)):
         return read_table(table, sex, role)
-    year, age = table.find("year"), table.find("age")
+    year = table.find("year")
+    age = table.find("age")
     if (
         year is None
         or age is None
@@ -65,7 +66,8 @@ def read_hmd(table: Table, sex: str | None, role: str) -> Records:
         if sexes is not None:
             sex, chosen, left_out = rows_of_sex(table, sexes, sex)
             notes += left_out
-            rows, values = rows[chosen], values[chosen]
+            rows = rows[chosen]
+            values = values[chosen]
     else:
         present = {table.names.index(name): name for name in SEXES if name in table.names}
         as_rates = table
@@ -74,7 +76,8 @@ def read_hmd(table: Table, sex: str | None, role: str) -> Records:
         by_sex = numbers(as_rates, list(present)).rename(columns=present)
         sex = choose_sex(table, list(present.values()), sex)
         measure = "rate" if _are_rates(by_sex) or _said_to_be_rates(table, by_sex, role) else role
-        values, own = by_sex[sex], table.names.index(sex)
+        values = by_sex[sex]
+        own = table.names.index(sex)
         table = without_marks(table, {measure: own}, rows["year"])
         if measure != "rate":
             values = values.mask(table.cells[own].astype(str) == "0", 0.0)

@@ -69,4 +69,5 @@ class Layout:
         return self.title is not None and bool(re.search(self.title, title, re.IGNORECASE | re.MULTILINE))
 
 
-TIDY, WIDE = Layout("tidy"), Layout("wide")
+TIDY = Layout("tidy")
+WIDE = Layout("wide")

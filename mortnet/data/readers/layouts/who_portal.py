@@ -12,7 +12,8 @@ _ROUNDING = 0.5
 
 
 def checked_for_overlap(records: Records) -> Records:
-    table, rows = records.table, records.rows[records.rows["age"].notna()]
+    table = records.table
+    rows = records.rows[records.rows["age"].notna()]
     records = replace(records, rows=rows)
     parts = rows[rows["cause"] != TOTAL]
     if _SHARE not in table.names or parts.duplicated(["year", "age", "cause"]).any():

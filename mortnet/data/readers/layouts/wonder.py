@@ -65,7 +65,9 @@ def read_wonder(table: Table, sex: str | None, _role: str) -> Records:
 
 def _with_hidden_zeros(records: Records, subtotals: pd.DataFrame) -> Records:
     """An absent row is a zero or a suppressed count. It is zero where the export shows that it must be."""
-    cells, table, place = records.rows, records.table, ["year", "age"]
+    cells = records.rows
+    table = records.table
+    place = ["year", "age"]
     if cells.duplicated([*place, "cause"]).any() or subtotals.duplicated(place).any():
         return records
     listed = cells.groupby(place, sort=False)["deaths"].sum()

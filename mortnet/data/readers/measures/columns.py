@@ -71,7 +71,8 @@ def _with_units(table: Table, found: dict[str, int]) -> dict[str, int]:
 
 def without_life_table_functions(table: Table) -> Table:
     """Hides the headers d(x), e(x) and those of commutation columns, which would pass for measures."""
-    names, given = table.names, {plain(name) for name in table.dialect.columns.values()}
+    names = table.names
+    given = {plain(name) for name in table.dialect.columns.values()}
     bare = [symbol_in(cell) or plain(without_unit(cell)) for cell in table.header]
 
     def columns(*wanted: str) -> list[int]:
@@ -86,7 +87,8 @@ def without_life_table_functions(table: Table) -> Table:
 
     dying = columns(*table.dialect.headers(DYING))
     rates = dying + columns(*table.dialect.headers("rate"))
-    deaths, people = columns("dx", "ndx", "d"), columns("ex", "nx")
+    deaths = columns("dx", "ndx", "d")
+    people = columns("ex", "nx")
     counted = [at for at in columns(*table.dialect.headers("deaths")) if at not in deaths]
     functions = []
     if columns("lx", "nlx", "tx"):

@@ -23,7 +23,8 @@ def without_marks(table: Table, measures: dict[str, int], years: pd.Series) -> T
             continue
         cells = table.cells[at].astype(str).where(table.cells[at].notna(), "").str.strip()
         odd = cells[~cells.str.contains(r"^$|[0-9]$")].value_counts()
-        meant, dashes = {}, cells.isin(_DASHES)
+        meant = {}
+        dashes = cells.isin(_DASHES)
         for cell, count in odd.items():
             if _NO_NUMBER.fullmatch(str(cell)) or str(cell).lower() in table.layout.missing:
                 meant[cell] = ""

@@ -46,7 +46,8 @@ def _lowered(*texts: str) -> str:
 
 def check_subject(records: Records) -> tuple[str, ...]:
     """Refuse years of birth and improvement scales, or warn of them if the user said what to read."""
-    table, dialect = records.table, records.table.dialect
+    table = records.table
+    dialect = records.table.dialect
     year = table.find("year")
     above = _lowered(table.sheet or "", table.title, table.source)
     around = _lowered(above, table.footer, "" if year is None else table.header[year])

@@ -26,7 +26,9 @@ _OTHER_QUANTITY = re.compile(
 
 def in_persons(records: Records, headers: Mapping[str, str]) -> Records:
     """`headers` has the header over each measure that was read, or "" if it has none of its own."""
-    table, rows, notes = records.table, records.rows.copy(), list(records.notes)
+    table = records.table
+    rows = records.rows.copy()
+    notes = list(records.notes)
     if table.dialect.per not in (None, 1) and not _RATES & set(headers) and "deaths" in headers:
         raise table.error("data.per is the unit of rates, and it has counts; leave that out")
     steps = []
@@ -45,7 +47,8 @@ def in_persons(records: Records, headers: Mapping[str, str]) -> Records:
 
 
 def _per(records: Records, measure: str, header: str, notes: list[str]) -> float:
-    table, given = records.table, records.table.dialect.per
+    table = records.table
+    given = records.table.dialect.per
     levels = _statements(records, measure, header, _RATES)
     sizes = ({size for text in texts for size in per_named(text) | times_named(text)} for texts in levels)
     stated = sorted(next(filter(None, sizes), set()))

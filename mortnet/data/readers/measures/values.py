@@ -71,7 +71,8 @@ def _spelling(label: str) -> str:
 
 def _column_of_measures(table: Table, taken: list[int]) -> tuple[int, list[str]] | None:
     """Its position, and those of its labels that are measures."""
-    declared, dialect = table.find("measure"), table.dialect
+    declared = table.find("measure")
+    dialect = table.dialect
     units = [at for at, name in enumerate(table.names) if name in UNIT_HEADERS]
     others = [at for at in range(len(table.header)) if at not in (*taken, *units)]
     found = []

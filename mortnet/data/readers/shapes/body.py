@@ -109,10 +109,12 @@ def end_of_wide(
 ) -> int:
     """After the last row that has a label such as an age or a year, and numbers beside it."""
     axis, columns = wide_columns(header) or ("", [0])
-    fits, first = is_age if axis == "year" else is_year, max(columns[0], 1)
+    fits = is_age if axis == "year" else is_year
+    first = max(columns[0], 1)
     last_with_numbers = 0
     for at in range(len(body), 0, -1):
-        labels, values = relabelled(body[at - 1][1][:first]), body[at - 1][1][first:]
+        labels = relabelled(body[at - 1][1][:first])
+        values = body[at - 1][1][first:]
         if _is_footnote([cell for cell in body[at - 1][1] if cell]):
             continue
         last_with_numbers = last_with_numbers or at * any(map(is_number, values))

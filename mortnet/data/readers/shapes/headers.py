@@ -73,7 +73,8 @@ def wide_columns(
         others = sorted({at for at, label in enumerate(labels) if label and not is_total(label)} - {*columns})
         if axis == "age":
             unknown = [at for at in others if at > columns[0] and is_unknown(labels[at])]
-            columns, others = sorted(columns + unknown), [at for at in others if at not in unknown]
+            columns = sorted(columns + unknown)
+            others = [at for at in others if at not in unknown]
         # A row of numbers is data, and a title does not go on in years.
         is_data = any(
             labels[at][0].isdigit() or (is_age(labels[at]) and not is_date(labels[at])) for at in others

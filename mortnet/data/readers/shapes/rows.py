@@ -17,7 +17,7 @@ from mortnet.data.readers.layouts.publishers import WONDER
 from mortnet.data.readers.selection import matching
 from mortnet.data.readers.shapes.body import Row, end_of_long, end_of_wide, lower_tiers, without_sections
 from mortnet.data.readers.shapes.headers import is_long, is_partial, wide_columns
-from mortnet.data.readers.shapes.lengthening import layout_of, lengthened
+from mortnet.data.readers.shapes.melting import layout_of, lengthened
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import MortnetError, quote
@@ -100,7 +100,8 @@ def _split(text: str, delimiter: str, name: str) -> Iterator[Row]:
     lines: Iterable[str] = chain.from_iterable(io.StringIO(piece, newline="") for piece in pieces)
     if delimiter == _BLANKS:
         lines = map(str.strip, lines)
-    reader, fields = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    fields = 0
     try:
         for row in reader:
             if (fields := fields + len(row)) > limits.FIELDS.most:
@@ -145,7 +146,8 @@ def _is_header(row: Sequence[str], shape: str, dialect: Dialect, delimiter: str 
 
 
 def _has_body(table: Table, shape: str, rows: Sequence[Sequence[str]]) -> bool:
-    dialect, header = table.dialect, table.header
+    dialect = table.dialect
+    header = table.header
     if dialect.needs or (shape == "long" and ((layout := layout_of(table)).reader or layout.as_it_stands)):
         return True
     if shape in ("year", "age"):
@@ -168,9 +170,11 @@ def _has_body(table: Table, shape: str, rows: Sequence[Sequence[str]]) -> bool:
 
 
 def _filled(table: Table, shape: str, above: Sequence[Row], rows: Iterator[Row]) -> Table:
-    layout, dialect = layout_of(table), table.dialect
+    layout = layout_of(table)
+    dialect = table.dialect
     as_it_stands = bool(dialect.needs) or layout.as_it_stands
-    header, printed = _trimmed(table.header), _trimmed(table.printed)
+    header = _trimmed(table.header)
+    printed = _trimmed(table.printed)
     # A repeated header is what joining two files leaves.
     body = [(number, row) for number, row in rows if any(row) and row[: len(printed)] != printed]
     below = [] if as_it_stands else lower_tiers(header, body, dialect)
@@ -184,7 +188,8 @@ def _filled(table: Table, shape: str, above: Sequence[Row], rows: Iterator[Row])
         end = end_of_wide(header, body, lambda row: _relabelled(row, dialect))
         # R writes no header over its row names.
         if end and len(body[0][1]) == len(table.header) + 1 == width + 1 and body[0][1][-1]:
-            header, width = ("", *header), width + 1
+            header = ("", *header)
+            width = width + 1
     else:
         # In a list of lives, a last row with nothing but a name is a life.
         end = len(body) if dialect.needs else end_of_long(body, width, table.delimiter == _BLANKS)

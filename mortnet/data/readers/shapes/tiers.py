@@ -57,7 +57,8 @@ class Heading:
 
 def spread(row: Sequence[str], header: Sequence[str], columns: Sequence[int]) -> Tier:
     """A cell of an upper row stands for the columns up to the next, or for a run of headers that repeats."""
-    starts, seen = [0], set[str]()
+    starts = [0]
+    seen = set[str]()
     for at in columns:
         if header[at] in seen:
             starts.append(at)
@@ -71,7 +72,8 @@ def spread(row: Sequence[str], header: Sequence[str], columns: Sequence[int]) ->
         ends = [max(at for at in columns if runs[at] == run) for run in range(len(starts))]
         if all(before < at <= end for at, before, end in zip(filled, [-1, *ends], ends, strict=False)):
             return {at: row[filled[runs[at]]] for at in columns}
-    tier, text = {}, ""
+    tier = {}
+    text = ""
     for at in range(columns[0], columns[-1] + 1):
         tier[at] = text = row[at] or text
     return {at: tier[at] for at in columns}
@@ -79,7 +81,8 @@ def spread(row: Sequence[str], header: Sequence[str], columns: Sequence[int]) ->
 
 def says_only(tier: Tier, role: str) -> bool:
     """Whether each of its texts is a sex, a year or an age."""
-    fits, texts = IS_LABEL_OF[role], set(tier.values())
+    fits = IS_LABEL_OF[role]
+    texts = set(tier.values())
     return any(fits(text) and not is_total(text) for text in texts) and all(
         fits(text) or is_total(text) or is_unknown(text) for text in texts
     )
@@ -132,7 +135,8 @@ def _year_and_rest(text: str) -> tuple[str, str]:
 
 
 def _age_and_rest(text: str) -> tuple[str, str]:
-    label, (measure, age) = wide_label(text), measure_and_age(text)
+    label = wide_label(text)
+    (measure, age) = measure_and_age(text)
     if role_of(measure) in MEASURE_ROLES:
         return age, measure
     return (label, "") if label and (is_age(label) or is_total(label) or is_unknown(label)) else ("", text)
@@ -141,7 +145,8 @@ def _age_and_rest(text: str) -> tuple[str, str]:
 def _sex_splitter(dialect: Dialect) -> Callable[[str], tuple[str, str]]:
     def split(text: str) -> tuple[str, str]:
         for word in (*_WORD.finditer(text), *_SEX_AT_END.finditer(text)):
-            name, rest = key(word[0]), _rest(text, *word.span())
+            name = key(word[0])
+            rest = _rest(text, *word.span())
             is_word = name in TOTALS or any(name in known for known in SEX_WORDS.values())
             rest = re.sub(r"(?i)\bsexes\b", "", rest).strip()
             is_known = names_measure(rest, dialect) or dialect.role_of(rest) == "value" or is_age(rest)

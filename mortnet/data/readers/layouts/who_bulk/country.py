@@ -47,7 +47,10 @@ def country_code(country: str | None, path: Path) -> str | None:
 
 def one_country(first: bytes, rest: Iterable[bytes], code: str | None, name: str) -> str:
     """The text, with the other countries' lines emptied so that each line keeps its number."""
-    parts, size, lines, seen = [], 0, 0, set()
+    parts = []
+    size = 0
+    lines = 0
+    seen = set()
     for text in whole_lines(first, rest):
         lines += text.count("\n")
         limits.LINES.check(lines, f"{name} has")
@@ -68,7 +71,8 @@ def one_country(first: bytes, rest: Iterable[bytes], code: str | None, name: str
 def whole_lines(first: bytes, rest: Iterable[bytes]) -> Iterator[str]:
     """Pieces of the text that end just before a line break."""
     decoder = codecs.getincrementaldecoder(declared_encoding(first) or "utf-8")("replace")
-    lines, held = io.IncrementalNewlineDecoder(decoder, translate=True), ""
+    lines = io.IncrementalNewlineDecoder(decoder, translate=True)
+    held = ""
     for block in chain([first], rest):
         whole, line_break, partial = (held + lines.decode(block)).rpartition("\n")
         held = line_break + partial

@@ -16,7 +16,8 @@ AGES = (0, 1, 2, 3, 4, *range(5, 100, 5))
 #: The columns of counts are named by those ages, and then this one.
 UNKNOWN = -1
 
-_SINGLE, _MERGED = (0, 1, 2, 3, 4), (0, 1)
+_SINGLE = (0, 1, 2, 3, 4)
+_MERGED = (0, 1)
 #: Where the groups of each `Frmat` begin. Format 9 has no ages.
 FORMATS = {
     0: (*_SINGLE, *range(5, 96, 5)),

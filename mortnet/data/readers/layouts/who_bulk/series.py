@@ -42,7 +42,8 @@ def read_who_bulk(
         raise tables[0].error(
             "it holds WHO's populations only; give a file of deaths, such as Morticd10_part1"
         )
-    country, source = country_of(of_deaths[0]), " + ".join(table.source for table in of_deaths)
+    country = country_of(of_deaths[0])
+    source = " + ".join(table.source for table in of_deaths)
     if len(of_deaths) == len(tables):
         raise MortnetError(f"{source} has deaths and no population; give WHO's file pop after it")
     for table in of_deaths:
@@ -98,7 +99,8 @@ def _chosen(
     rows = rows if years is None else rows[rows["year"].between(*years)]
     key = ["year", "sex", "cause"]
     if (repeated := rows[rows.duplicated(key, keep=False)].sort_values(key, kind="stable")).size:
-        one, other = repeated.iloc[0], repeated.iloc[1]
+        one = repeated.iloc[0]
+        other = repeated.iloc[1]
         raise MortnetError(
             f"{one['source']}, line {one['line']} and {other['source']}, line {other['line']}: two rows for "
             f"year {one['year']}, {one['sex']} {one['cause']}".rstrip()
@@ -147,7 +149,8 @@ def _net_of_items(deaths: pd.DataFrame, grouping: Grouping, source: str, notes: 
     """A subtotal keeps only the deaths that no item under it has, so that each is counted once."""
     key = ["year", "sex"]
     for name in deaths["list"].unique():
-        known, listed = LISTS[name], deaths[deaths["list"] == name]
+        known = LISTS[name]
+        listed = deaths[deaths["list"] == name]
         if not known.subtotals:
             continue
         items = listed[listed["cause"].map(known.is_item)]
@@ -184,7 +187,8 @@ def _group_of_detail(code: str, name: str, known: CauseList, grouping: Grouping)
 
 def _grouped(deaths: pd.DataFrame, grouping: Grouping, source: str, notes: list[str]) -> pd.DataFrame:
     """Rows with a `group` each, whose counts add up to that group's. Those to be taken off are negative."""
-    moves, items = [], []
+    moves = []
+    items = []
     for name, code in deaths[["list", "cause"]].drop_duplicates().itertuples(index=False):
         known = LISTS[name]
         if code == known.total:

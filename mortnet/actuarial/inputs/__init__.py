@@ -1,0 +1,1 @@
+"""The user's books, base tables and populations. Nothing here imports torch."""

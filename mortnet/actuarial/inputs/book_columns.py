@@ -1,0 +1,68 @@
+"""The columns of a book that its value takes no account of: harmless ones, and those that change a row."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from mortnet.data.readers.table import Table
+from mortnet.data.readers.words.vocabulary import words_of
+from mortnet.errors import listing, quote
+
+_IDENTIFIER = re.compile(r".*(id|name|number|no|ref|reference)|member|life|policy")
+# Words and phrases of a header.
+_EXIT = re.compile(
+    r"\b(death|died|dead|deceased|dod|exit(ed)?|leaving|left|leaver|withdraw(al|n)|lapsed?|surrender(ed)?"
+    r"|terminat(ed|ion)|ceased|cessation)\b|^(dateof(death|exit|leaving)|(death|exit|leaving)date)$"
+)
+_CONTRACT = re.compile(
+    r"\b(term|premiums?|sum ?(assured|insured)|lump ?sum|death benefit|maturity|expiry|guaranteed?"
+    r"|end ?(date|age|year)|until)\b"
+)
+_COUNT = re.compile(r"(number ?of ?|no ?of ?)?(lives|members)|(head ?)?count")
+_STATUS = re.compile(r"\bstatus\b")
+_ALIVE = re.compile(r"(is )?(alive|in ?force)")
+# Entries, in lower case.
+_NO = re.compile(r"^(no?|false|0+([.,]0*)?)$")
+_NOTHING = re.compile(rf"{_NO.pattern}|^(|[-.]|n/?a[nt]?|<na>|none|null|alive)$")
+_ONE = re.compile(r"^1([.,]0*)?$")
+
+
+def check_unused_columns(table: Table, unused: Sequence[int]) -> list[str]:
+    """Refuse a row that one of these columns makes something other than one living member's life annuity.
+
+    Returns a warning of the other columns that are filled in, unless they are names or identifiers.
+    """
+    others = []
+    for at in unused:
+        header = table.header[at]
+        words = " ".join(words_of(table.header[at]))
+        if _IDENTIFIER.fullmatch(table.names[at]) and not _COUNT.fullmatch(words):
+            continue
+        changes = list(_changed_rows(words, table.cells[at]))
+        for rows, meaning in changes:
+            table.refuse(rows, f"the column {quote(header)} {meaning}")
+        if not changes or _STATUS.search(words):
+            others.append(quote(header))
+    return [f"{table.source}: the value takes no account of {listing(others)}"] if others else []
+
+
+def _changed_rows(words: str, cells: "pd.Series[Any]") -> Iterator[tuple["pd.Series[bool]", str]]:
+    """Yield the rows whose meaning a column with these words in its header changes, and how it does."""
+    has_left = "says that this member has died or left; remove the rows of those who are no longer paid"
+    if _CONTRACT.search(words):
+        not_valued = "gives this row terms that are not valued; remove the column to value a life annuity"
+        yield ~_matches(cells, _NOTHING), not_valued
+    elif _STATUS.search(words):
+        yield _matches(cells, _EXIT), has_left
+    elif _EXIT.search(words):
+        yield ~_matches(cells, _NOTHING), has_left
+    elif _ALIVE.fullmatch(words):
+        yield _matches(cells, _NO), has_left
+    elif _COUNT.fullmatch(words):
+        yield ~_matches(cells, _ONE), "makes this row other than one life; give a row for each life"
+
+
+def _matches(cells: "pd.Series[Any]", pattern: re.Pattern[str]) -> "pd.Series[bool]":
+    return cells.astype(str).fillna("").str.strip().str.lower().map(pattern.search).notna()

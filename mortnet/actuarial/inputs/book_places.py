@@ -1,0 +1,105 @@
+"""The population, and the age in its table, of each life of a book."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mortnet.actuarial.inputs.book import Book, unused_columns
+from mortnet.actuarial.inputs.book_columns import check_unused_columns
+from mortnet.data.age_grid import AgeGrid
+from mortnet.data.axes import TOTAL, Floats, Integers
+from mortnet.data.container import MortalityData
+from mortnet.data.labelled import OTHER_SEX, SEX, Label, name_of, spouses_of
+from mortnet.data.readers.labels import as_written
+from mortnet.data.readers.records import parsed
+from mortnet.data.readers.table import SYNONYMS
+from mortnet.errors import listing, quote
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A book's lives on the tables that they follow. The last axis is the member and the spouse."""
+
+    #: [life, 2]: the position of its population, and its exact age. Without a spouse they are the member's.
+    population: Integers
+    age: Floats
+    warnings: list[str]
+
+
+def placed(
+    book: Book, by: Sequence[str], tables: Mapping[Label, MortalityData], year: int, kannisto: bool
+) -> Placed:
+    """With several populations, the book has a column for each name; or else its lives follow their sum."""
+    table = book.table
+    lives = book.lives
+    labels = list(tables)
+    columns = {name: table.named(*SYNONYMS[SEX] if name == SEX else (name,)) for name in by}
+    used = [at for at in columns.values() if at is not None]
+    warnings = check_unused_columns(table, unused_columns(table, used))
+    keys = pd.DataFrame({"": lives["sex"], " ": lives["spouse_sex"]})
+    for name, at in columns.items():
+        if at is not None:
+            keys[name] = (
+                lives["sex"].replace("total", TOTAL)
+                if name == SEX
+                else parsed(table, table.cells[at], as_written)
+            )
+        elif any(label[by.index(name)] == TOTAL for label in labels):
+            keys[name] = TOTAL
+            warnings.append(
+                f"{table.source} has no column {name}, so its lives follow the sum of those populations"
+            )
+        elif len(values := {label[by.index(name)] for label in labels}) == 1:
+            keys[name] = values.pop()
+        else:
+            raise table.error(f"it needs a column {name}, to say which population each life belongs to")
+
+    married = lives["spouse_share"].to_numpy() > 0
+    population = np.zeros((len(lives), 2), dtype=int)
+    positions = {label: at for at, label in enumerate(labels)}
+    for key, rows in keys.groupby([*keys.columns], sort=False).indices.items():
+        sex, spouse_sex, *own = map(str, key)  # type: ignore[call-overload]
+        label = tuple(own)
+        chosen = np.isin(np.arange(len(lives)), rows)
+        if label not in tables:
+            known = listing([name_of(each) for each in labels])
+            table.refuse(chosen, f"there is no population {quote(name_of(label))}; the forecast has {known}")
+        if OTHER_SEX.get(modelled := str(tables[label].sex)) == sex:
+            table.refuse(
+                chosen, f"this life is {sex}, and the rates are {modelled}; fit both with data.by=sex"
+            )
+        if sex in OTHER_SEX and modelled not in OTHER_SEX:
+            warnings.append(
+                f"{table.source} has sexes, and all are valued on the same rates; data.by=sex fits each"
+            )
+        wanted = spouse_sex or OTHER_SEX.get(modelled)
+        other = label if wanted == modelled or spouses_of(by, label) not in tables else spouses_of(by, label)
+        if married[rows].any() and modelled in OTHER_SEX and tables[other].sex != wanted:
+            warnings.append(same_sex_warning(modelled))
+        population[rows] = positions[label]
+        population[chosen & married, 1] = positions[other]
+
+    age = np.stack([own_age := book.ages(year), np.where(married, book.ages(year, "spouse_"), own_age)], 1)
+    grids = [AgeGrid.of(data, kannisto, single=True) for data in tables.values()]
+    first, end = np.array([(grid.ages[0], grid.ages[-1] + grid.widths[-1]) for grid in grids]).T
+    for at, who in enumerate(("life", "spouse")):
+        starts = first[population[:, at]]
+        ends = end[population[:, at]]
+        young = age[:, at] < starts
+        old = age[:, at] >= ends
+        table.refuse(
+            young,
+            f"this {who} is younger than the table, which begins at {starts[young.argmax()]:g}",
+        )
+        table.refuse(
+            old,
+            f"this {who} is older than the table, which ends at {ends[old.argmax()]:g}; "
+            "kannisto=true extends it",
+        )
+    return Placed(population, age, [*dict.fromkeys(warnings)])
+
+
+def same_sex_warning(sex: str | None) -> str:
+    return f"spouses are valued on the same {sex} rates; data.by=sex gives them those of their own sex"

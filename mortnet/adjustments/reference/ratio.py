@@ -1,0 +1,146 @@
+"""The ratio of a small experience to a model of its reference population:
+
+    deaths(x, t) ~ Poisson(exposure(x, t) reference(x, t) exp(f(x) + g(t)))
+
+f is a level and a curve that is smooth over age, and g a random walk that is zero in the last year of the
+experience. Both have normal priors, so each departs from the plain ratio only as far as the deaths bear out.
+How rough each is, is chosen by the marginal likelihood. Each cause has its own.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from mortnet.core.offsets import offsets_of
+from mortnet.core.windows import Windows, weighted_counts
+from mortnet.data.container import MortalityData
+from mortnet.data.dispersion import amount_per_death
+from mortnet.errors import MortnetError
+from mortnet.kernels.age_correlation import matern, positions
+from mortnet.kernels.draws import standard_normal
+
+# Standard deviations in log rates: of the level, of the curve over age, and of a year's step of the walk.
+_LEVEL = 0.35
+_CURVES = (0.03, 0.08, 0.2, 0.4)
+_WALKS = (0.0, 0.01, 0.025)
+_REACH = 30.0
+# A rougher prior must raise the log of the marginal likelihood by this much for each rung.
+_PRICE = 0.5
+_TOLERANCE = 1e-9
+_MOST_STEPS = 100
+
+
+class Ratio(torch.nn.Module):
+    """`forward` gives its log [cause, age, year] in any calendar years."""
+
+    #: [cause, age, draw]: standard normal weights on the draws give an error of `by_age`.
+    doubt: Tensor
+    #: [cause]: of a period's step of `by_year`.
+    volatility: Tensor
+    #: The first year, the length of a period, and the last period of the experience.
+    calendar: Tensor
+
+    def __init__(self, by_age: Tensor, by_year: Tensor, **buffers: Tensor) -> None:
+        super().__init__()
+        self.by_age, self.by_year = (torch.nn.Parameter(part.detach().clone()) for part in (by_age, by_year))
+        for name in ("doubt", "volatility", "calendar"):
+            self.register_buffer(name, buffers[name].clone())
+
+    @classmethod
+    @torch.no_grad()
+    def estimate(cls, experience: MortalityData, reference: Tensor) -> "Ratio":
+        """Against log rates [cause, age, year] on the same axes."""
+        windows = Windows([experience], reference.device)
+        deaths, exposure = (part[0] for part in weighted_counts(windows))
+        if not len(lived := exposure.sum((0, 1)).nonzero()[:, 0].tolist()):
+            raise MortnetError(f"{experience.source} has no lives up to {experience.years[-1]}")
+        years = slice(lived[0], lived[-1] + 1)
+        step = experience.year_step
+        expected = exposure * reference.exp()
+        position = positions(windows.middle)
+        # A quasi-Poisson likelihood: amounts of money weigh as much as the deaths behind them.
+        amount = amount_per_death(deaths.sum(0).cpu().numpy(), expected.sum(0).cpu().numpy())
+        deaths = deaths / amount
+        expected = expected / amount
+        fits = [
+            _best(*counts, position, step)
+            for counts in zip(deaths[..., years], expected[..., years], strict=True)
+        ]
+        by_age, by_year, doubt, volatility = map(torch.stack, zip(*fits, strict=True))
+        before = by_year[:, :1].expand(-1, years.start)
+        calendar = windows.length.new_tensor([experience.axes.years[0], step, lived[-1]])
+        return cls(
+            by_age, torch.cat([before, by_year], 1), doubt=doubt, volatility=volatility, calendar=calendar
+        )
+
+    def forward(self, years: Tensor) -> Tensor:
+        first, step, last = self.calendar.tolist()
+        period = ((torch.as_tensor(years, device=self.calendar.device) - first) // step).long()
+        return self.by_age[..., None] + self.by_year[:, None, period.clamp(0, last)]
+
+    def errors(
+        self, periods: int, paths: int, generator: torch.Generator, device: torch.device
+    ) -> Iterator[Tensor]:
+        """[cause, age, path] for each period after the first `periods`."""
+        doubt = self.doubt.to(device)
+        volatility = self.volatility.to(device)[:, None, None]
+
+        def normal(draws: int) -> Tensor:
+            half = standard_normal(doubt, generator, len(doubt), draws, (paths + 1) // 2)
+            return torch.cat([half, -half], 2)[..., :paths]
+
+        unseen = periods - 1 - int(self.calendar[2])
+        error = doubt @ normal(doubt.shape[2]) + unseen**0.5 * volatility * normal(1)
+        while True:
+            error = error + volatility * normal(1)
+            yield error
+
+
+def _best(
+    deaths: Tensor, expected: Tensor, position: Tensor, step: int
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """f [age], g [year], the root of f's covariance, and g's volatility, from counts [age, year]."""
+    ages, years = deaths.shape
+    values, vectors = torch.linalg.eigh(matern(position, _REACH))
+    shapes = vectors * values.clamp(min=0).sqrt()
+    back = deaths.new_ones(years, years).triu()[:, :-1]
+    found = []
+    for (roughness, curve), (pace, walk) in product(enumerate(_CURVES), enumerate(_WALKS)):
+        by_age = torch.cat([torch.full_like(shapes[:, :1], _LEVEL), curve * shapes], 1)
+        mode, root, evidence = _laplace(deaths, expected, torch.block_diag(by_age, walk * step**0.5 * back))
+        volatility = deaths.new_tensor(walk * step**0.5)
+        found.append(
+            (evidence - _PRICE * (roughness + pace), (mode[:ages], mode[ages:], root[:ages], volatility))
+        )
+    *parts, root, volatility = max(found, key=lambda each: each[0])[1]
+    return parts[0], parts[1], torch.linalg.qr(root.T, mode="r").R.T, volatility
+
+
+def _laplace(deaths: Tensor, expected: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Under effects of the ages and then the years that are `prior` times standard normals: their mode, a
+    root of their covariance, and the log of the marginal likelihood up to a constant."""
+    ages = len(deaths)
+    weights = prior.new_zeros(prior.shape[1])
+    for _ in range(_MOST_STEPS):
+        effects = prior @ weights
+        link = effects[:ages, None] + effects[ages:]
+        fitted = expected * link.exp()
+        score = prior.T @ torch.cat([(deaths - fitted).sum(1), (deaths - fitted).sum(0)]) - weights
+        information = torch.cat(
+            [torch.cat([fitted.sum(1).diag(), fitted], 1), torch.cat([fitted.T, fitted.sum(0).diag()], 1)]
+        )
+        root = torch.linalg.cholesky(prior.T @ information @ prior + torch.ones_like(weights).diag())
+        move = torch.cholesky_solve(score[:, None], root)[:, 0]
+        if score @ move < _TOLERANCE:
+            evidence = (deaths * link - fitted).sum() - weights.square().sum() / 2 - root.diag().log().sum()
+            return effects, torch.linalg.solve_triangular(root, prior.T, upper=False).T, float(evidence)
+        # No rate moves by more than a factor of e in a step.
+        weights = weights + move / (2 * (prior @ move).abs().max()).clamp(min=1)
+    raise MortnetError("the ratio to the reference did not converge; check the units of the exposures")
+
+
+def reference_ratio(model: torch.nn.Module) -> Ratio | None:
+    """Return a fitted model's ratio to its reference, if it has one."""
+    return offsets_of(model).get("reference_ratio")

@@ -1,0 +1,89 @@
+"""What a fit shows of its shock term: the excess by year, age and cause, and its deaths."""
+
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mortnet.adjustments.shocks.term import ShockTerm
+from mortnet.core.description import Description, Factor
+from mortnet.data.axes import TOTAL
+from mortnet.errors import listing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_YEARS_DRAWN = 8
+
+
+class ExcessDescription(Description):
+    """Of the data as they were observed."""
+
+    model: ShockTerm
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        data = self.data
+        excess = self.model.at(self.data.axes.years).numpy()
+        rates = np.nan_to_num(data.rates)
+        calm = rates * np.exp(-excess)
+        exposure = np.nan if data.exposure is None else data.exposure
+        shares = np.expm1(excess)
+        deaths = (rates - calm) * exposure
+        if data.axes.by_cause:
+            total = np.divide(
+                (rates - calm).sum(0), calm.sum(0), out=np.zeros(rates.shape[1:]), where=calm.sum(0) > 0
+            )
+            shares = np.concatenate([shares, total[None]])
+            deaths = np.concatenate([deaths, deaths.sum(0)[None]])
+        table = data.axes.with_total().table(excess=shares, excess_deaths=deaths)
+        return table[table["year"].isin(data.years[excess.any((0, 1))])].reset_index(drop=True)
+
+    def factors(self) -> list[Factor]:
+        return []
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"excess": self._table.copy()} if len(self._table) else {}
+
+    def summary(self) -> dict[str, Any]:
+        total = self._table[self._table["cause"] == TOTAL].groupby("year")["excess_deaths"].sum()
+        deaths = (
+            {} if self.data.exposure is None else {str(year): float(count) for year, count in total.items()}
+        )
+        years = self.data.years[self.model.shock_years.numpy()].tolist()
+        return {"shocks": {"years": years, "excess_deaths": deaths, **asdict(self.model.fading)}}
+
+    def notes(self) -> list[tuple[str, str]]:
+        about = self.summary()["shocks"]
+        fading = self.model.fading
+        lines = []
+        if years := about["years"]:
+            runs = np.split(years, np.flatnonzero(np.diff(years) > self.data.year_step) + 1)
+            spans = ["-".join(map(str, dict.fromkeys([run[0], run[-1]]))) for run in runs]
+            lines.append(f"kept out of the trend: {listing(spans[::-1])}")
+            if about["excess_deaths"]:
+                deaths = sum(about["excess_deaths"].get(str(year), 0) for year in runs[-1])
+                lines.append(f"{deaths:,.0f} excess deaths in {spans[-1]}")
+        if self.model.at(self.data.axes.years[-1:]).any():
+            lines.append(
+                f"what is left has a half-life of {fading.half_life:.3g} years, "
+                f"and {fading.lasting:.0%} of it lasts"
+            )
+        return [("shocks", text) for text in lines]
+
+    def plots(self) -> dict[str, "Figure"]:
+        from mortnet.charts.tables import line_chart
+
+        wide = self._table[self._table["cause"] == TOTAL].pivot(index="age", columns="year", values="excess")
+        if wide.empty:
+            return {}
+        return {
+            "Excess mortality": line_chart(
+                100 * wide.iloc[:, -_YEARS_DRAWN:], "Age", "Per cent above the trend", "Year"
+            )
+        }
+
+    def warnings(self) -> list[str]:
+        return []

@@ -1,0 +1,221 @@
+"""The years in which mortality rose far above its trend and came back: wars, epidemics, disasters.
+
+They are sought in the total of all causes, which a change in the coding of causes leaves alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mortnet.data.axes import Floats, Mask, parse_years
+from mortnet.data.container import FEWEST_YEARS, MortalityData, rough_weights, years_with_data
+from mortnet.data.labelled import attempted
+from mortnet.data.populations import Populations
+from mortnet.errors import MortnetError, counted, listing, quote
+
+#: `shocks=auto` takes these for shocks in a real population, unless a new level began in them.
+PANDEMIC = (2020, 2021, 2022)
+
+#: Among several populations, one with this many deaths a year can tell a shock of its own from chance.
+ENOUGH_DEATHS = 5000
+# A shock begins with this excess in log rates, and this many standard errors; or with two years that
+# have it on average, at fewer of them.
+_LEAST_EXCESS = 0.07
+_ONE_YEAR = 4.0
+_TWO_YEARS = 2.5
+# It is over when its excess is under this share of its peak. One that is not, within this many years, is a
+# new level or a turn of the trend. So is one that the data end in, if it has held most of its peak for a
+# while.
+_OVER = 1 / 3
+_LONGEST = 7
+_HELD = 0.75
+_WHILE = 4
+# The trend is that of this many calm years, and its usual error that of this many, or else this.
+_TREND_YEARS = 20
+_ERROR_YEARS = 30
+_FEWEST_ERRORS = 8
+_USUAL_ERROR = 0.025
+_LEAST_ERROR = 0.01
+_MEDIAN_TO_DEVIATION = 1.4826
+# A shock that ended longer ago has little bearing on a forecast.
+_RECENT = 5
+# With fewer years than this before the pandemic, the trend that it is measured against is a guess.
+_FEWEST_BEFORE = 5
+
+#: The argument `shocks`.
+ShockYears = str | int | Sequence[int | str] | None
+
+
+@dataclass(frozen=True)
+class Episode:
+    years: tuple[int, ...]
+    #: The largest excess, in log rates.
+    peak: float
+
+    def __str__(self) -> str:
+        return "-".join(map(str, dict.fromkeys([self.years[0], self.years[-1]])))
+
+
+def check_shocks(value: Any) -> str | tuple[int, ...] | None:
+    """`auto`, `none`, years, or None for the model's default."""
+    if value is None or (isinstance(value, str) and value in ("auto", "none")):
+        return value
+    try:
+        return tuple(parse_years("shocks", value)) or "none"
+    except MortnetError:
+        raise MortnetError(
+            f"shocks must be auto, none or years such as 2020-2022, not {quote(value)}"
+        ) from None
+
+
+def check_shock_years(data: MortalityData | Populations, shocks: str | tuple[int, ...] | None) -> None:
+    """Years that are given must be those of a shock in the data, or in some of several populations."""
+    if isinstance(shocks, tuple):
+        several = data.items() if isinstance(data, Populations) else [((), data)]
+        attempted(several, lambda table: shock_year_mask(table, shocks, whole=True))
+
+
+def shock_year_mask(data: MortalityData, shocks: str | tuple[int, ...], *, whole: bool = False) -> Mask:
+    """[year]. Given years must be in `whole` data, but may lie beyond a fold's."""
+    present = years_with_data(data)
+    years = data.years
+    # An excess is measured against at least two years before it.
+    possible = present & (present.cumsum() > 2)
+    if isinstance(shocks, str):
+        if shocks == "none":
+            return np.zeros_like(present)
+        found, lasting = _jumps(data) if data.year_step == 1 else ([], [])
+        struck = np.isin(years, [year for episode in found for year in episode.years])
+        pandemic = _pandemic_periods(data)
+        # Against a trend that its own first years have raised, the rest of a pandemic would be a deficit.
+        if possible[pandemic].all() and not {*lasting} & {*PANDEMIC}:
+            struck |= pandemic
+        return possible & struck
+    holds = (years[:, None] <= shocks) & (years[:, None] + data.year_step > shocks)
+    if whole and len(wrong := np.array(shocks)[~holds[possible].any(0)]):
+        raise MortnetError(
+            f"shocks names {listing(wrong.tolist())}, but a shock must be a year with data of {data.source} "
+            f"({years[0]}-{years[-1]}), after two others"
+        )
+    return possible & holds.any(1)
+
+
+def _pandemic_periods(data: MortalityData) -> Mask:
+    """Return the periods [year] with data that hold a year of the pandemic. Simulated data have none."""
+    holds = (data.years <= PANDEMIC[-1]) & (data.years + data.year_step > PANDEMIC[0])
+    return holds & years_with_data(data) & (not data.simulated)
+
+
+def episodes(data: MortalityData) -> list[Episode]:
+    """Those that the data show unaided."""
+    return _jumps(data)[0]
+
+
+def _jumps(data: MortalityData) -> tuple[list[Episode], list[int]]:
+    """The shocks, and the years in which a jump to a new level began."""
+    years, index, chance = _index(data)
+    found = []
+    calm = list(range(FEWEST_YEARS))
+    errors = list[float]()
+    at = FEWEST_YEARS
+    new_level = 0
+    lasting = []
+    while at < len(years):
+        ahead = slice(at, at + _LONGEST + 1)
+        excess = index[ahead] - _trend(years[calm[-_TREND_YEARS:]], index[calm[-_TREND_YEARS:]], years[ahead])
+        usual = (
+            _MEDIAN_TO_DEVIATION * np.median(errors[-_ERROR_YEARS:])
+            if len(errors) >= _FEWEST_ERRORS
+            else _USUAL_ERROR
+        )
+        error = max(usual, chance[at], _LEAST_ERROR) * np.sqrt(years[at] - years[at - 1])
+        pair = excess[:2].mean() if len(excess) > 1 and excess[0] > _OVER * excess[1] else 0.0
+        if at >= new_level and (
+            excess[0] > max(_LEAST_EXCESS, _ONE_YEAR * error) or pair > max(_LEAST_EXCESS, _TWO_YEARS * error)
+        ):
+            if length := _length(excess):
+                found.append(Episode(tuple(years[at : at + length].tolist()), float(excess[:length].max())))
+                at += length
+                continue
+            new_level = at + _LONGEST
+            lasting.append(int(years[at]))
+        errors.append(abs(excess[0]))
+        calm.append(at)
+        at += 1
+    return found, lasting
+
+
+def recent_episodes(data: MortalityData) -> list[Episode]:
+    """Return the shocks of the last few years that yearly data show unaided."""
+    if data.year_step > 1 or not (present := data.years[years_with_data(data)]).size:
+        return []
+    recent = data.select(years=(int(present[-_ERROR_YEARS - _TREND_YEARS :][0]), int(present[-1])))
+    return [episode for episode in episodes(recent)[-1:] if episode.years[-1] > present[-1] - _RECENT]
+
+
+def shock_warnings(data: MortalityData, struck: Mask | None = None) -> list[str]:
+    """Warn of a recent shock that is left in the trend. `struck` [year] marks the years that are not."""
+    present = years_with_data(data)
+    pandemic = _pandemic_periods(data)
+    treated = set() if struck is None else set(data.years[struck].tolist())
+    before = int(present[: pandemic.argmax()].sum())
+    if pandemic.any() and before < max(2, _FEWEST_BEFORE / data.year_step):
+        return [
+            f"the data have {counted(before * data.year_step, 'year')} before the pandemic of 2020-2022, so "
+            "trend and pandemic cannot be told apart; add earlier years, or set the data against a longer "
+            "series with reference.path"
+        ]
+    advice = "which moves the forecast and widens its intervals; shocks=auto treats that as a passing shock"
+    if data.year_step > 1:
+        recent = data.years[pandemic & (data.years >= data.years[present].max(initial=0) - _RECENT)]
+        return [
+            f"the period {year}-{year + data.year_step - 1} holds years of the pandemic, {advice}"
+            for year in recent[-1:]
+            if year not in treated
+        ]
+    return [
+        f"mortality in {episode} was up to {np.expm1(episode.peak):+.0%} off its trend, {advice}"
+        for episode in recent_episodes(data)
+        if not treated & set(episode.years)
+    ]
+
+
+def _length(excess: Floats) -> int:
+    """Of the shock that begins with the first of these years, or zero if it is none."""
+    peak = np.maximum.accumulate(excess)
+    if (over := np.flatnonzero(excess < _OVER * peak)).size:
+        return int(over[0])
+    holds = (
+        len(excess) >= _WHILE
+        and excess[-_WHILE:].min() > _HELD * excess[-_WHILE:][0]
+        and excess[-1] > _HELD * peak[-1]
+    )
+    return 0 if holds or len(excess) > _LONGEST else len(excess)
+
+
+def _trend(years: Floats, index: Floats, at: Floats) -> Floats:
+    """A drift through the years, from a level in which each year counts half as much as the next."""
+    third = max(1, len(years) // 3)
+    slope = (index[-third:].mean() - index[:third].mean()) / (years[-third:].mean() - years[:third].mean())
+    level = np.average(index - slope * (years - years[-1]), weights=0.5 ** np.arange(len(years))[::-1])
+    return level + slope * (at - years[-1])
+
+
+def _index(data: MortalityData) -> tuple[Any, Floats, Floats]:
+    """The years with deaths, the log of the total rate in them, and what chance adds to a year's surprise.
+
+    Each year is set against the one before on the ages that both have, at the exposure of the later one.
+    """
+    # A cause that is missing has no deaths yet, or is so in few cells.
+    total = np.where(data.missing.all(0), np.nan, np.nansum(data.rates, 0))
+    kept = np.nansum(total, 0) > 0
+    total = total[:, kept]
+    weight = rough_weights(data)[:, kept][:, 1:]
+    known = ~np.isnan(total[:, 1:] + total[:, :-1])
+    before, after = (np.where(known, weight * side, 0.0).sum(0) for side in (total[:, :-1], total[:, 1:]))
+    usable = (before > 0) & (after > 0)
+    change = np.log(np.divide(after, before, out=np.ones_like(after), where=usable))
+    chance = np.zeros_like(change) if data.exposure is None else np.sqrt(1.5 / np.maximum(before, 1))
+    return data.years[kept], np.append(0, change.cumsum()), np.append(0, chance)

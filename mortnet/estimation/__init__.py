@@ -1,0 +1,1 @@
+"""From a panel of populations to its fitted models, and the checkpoints that save them."""

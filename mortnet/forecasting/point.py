@@ -1,0 +1,49 @@
+"""From a fitted model to the point forecast of its rates, their total and life expectancy."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mortnet.core.fits import as_fits
+from mortnet.core.model import Model
+from mortnet.core.offsets import offset_at
+from mortnet.data.axes import Floats
+from mortnet.data.container import MortalityData
+from mortnet.demography.life_table import life_expectancy
+from mortnet.errors import MortnetError
+from mortnet.kernels.gaps import interpolate
+from mortnet.kernels.likelihood import to_rates
+from mortnet.modelling.jump_off import Observed, point_forecast
+
+
+def with_total(rates: Tensor, data: MortalityData) -> Tensor:
+    """Rates [cause, ...] with their sum as one more cause, if the data are by cause."""
+    return torch.cat([rates, rates.sum(0, keepdim=True)]) if data.axes.by_cause else rates
+
+
+def expectancy(total: Tensor, data: MortalityData) -> Tensor:
+    """Life expectancy [age, ...] from all-cause rates [age, ...]."""
+    return life_expectancy(total.movedim(0, -1), data.axes.ages, data.axes.age_widths, data.sex).movedim(
+        -1, 0
+    )
+
+
+def latest_exposure(data: MortalityData) -> Tensor:
+    """[age, 1], from the last year in which each age had any."""
+    exposure = torch.from_numpy(np.array(data.exposure))
+    return interpolate(exposure, exposure > 0)[:, -1:]
+
+
+@torch.inference_mode()
+def project_point(model: Model, data: MortalityData, steps: int, jump_off: str) -> tuple[Floats, Floats]:
+    """Rates [cause and total, age, step] and life expectancy [age, step]. `data` have no excess."""
+    central = point_forecast(as_fits(model, data), Observed.by(model, [data]), steps, jump_off)
+    central = central + offset_at(model, data.axes.future(steps * data.year_step).years)
+    rates = with_total(to_rates(central[0, 0]), data)
+    return finite(rates.numpy()), finite(expectancy(rates[-1], data).numpy())
+
+
+def finite(values: Floats) -> Floats:
+    if not np.isfinite(values).all():
+        raise MortnetError("the forecast is not finite; use a shorter horizon or other settings")
+    return values

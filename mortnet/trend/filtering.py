@@ -1,0 +1,192 @@
+"""The level, slopes and cohort effects of each age as they were known after each year, and their future."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mortnet.kernels.batching import CACHE_BYTES, chunks
+from mortnet.kernels.kalman import Dynamics, Filtered, kalman_filter
+from mortnet.kernels.progress import Progress, Solver
+from mortnet.trend.age_dynamics import Constants, Number
+from mortnet.trend.dynamics import (
+    BETWEEN_CAUSES,
+    cohort_shift,
+    first_state,
+    slope_basis,
+    trend_dynamics,
+)
+
+_YEARS_PER_REPORT = 20
+# A year's update works on about this many arrays of the size of a covariance.
+_HELD = 8
+
+
+@dataclass(frozen=True)
+class Trend:
+    """[..., age] each. Slopes are changes of the log rate in a year."""
+
+    level: Tensor
+    slope: Tensor
+    long_run_slope: Tensor
+    cohort_effect: Tensor
+
+    def parts(self) -> dict[str, Tensor]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def at(self, *index: Any) -> "Trend":
+        return Trend(*(part[index] for part in self.parts().values()))
+
+    def project(self, steps: int, step: int, damping: Number, rise_damping: Number, shift: Tensor) -> Tensor:
+        """Log rates [..., age, step]. `rise_damping` broadcasts to that; `shift` moves the cohorts on."""
+        years = step * torch.arange(steps, dtype=self.level.dtype, device=self.level.device)
+        long_run = self.long_run_slope[..., None]
+        slope = long_run + (self.slope[..., None] - long_run) * (1 - damping) ** years
+        slope = slope.where(slope < 0, slope * (1 - rise_damping) ** (years + step))
+        cohorts = [self.cohort_effect]
+        for _ in range(steps):
+            cohorts.append(cohorts[-1] @ shift.T)
+        return self.level[..., None] + step * slope.cumsum(-1) + torch.stack(cohorts[1:], -1)
+
+
+@dataclass(frozen=True)
+class Followed:
+    """What a filter knew after each year, as [year, agility, cause, ...]; and all that it needs to go on."""
+
+    trend: Trend
+    volatility: Tensor
+    #: After the last year: of each agility and cause in turn, and of any total that the causes lean on.
+    last: Filtered
+    total: Filtered | None
+
+
+@dataclass(frozen=True, eq=False)
+class TrendFilter:
+    """Follows the trends of counts [cause, age, year], under each `agility`.
+
+    The long-run slopes are near an assumed yearly `improvement`; or else the data's own, and then each
+    cause's lean on the total's as far as its own deaths leave them in doubt.
+    """
+
+    middle: Tensor
+    step: int
+    agility: Tensor
+    damping: Number
+    improvement: float | None
+    cohorts: bool
+    prior: Constants
+
+    def follow(self, deaths: Tensor, exposure: Tensor) -> Solver[Followed]:
+        (causes, _, years) = deaths.shape
+        totals = []
+        if self.improvement is None and causes > 1:
+            totals = [*self._run(deaths.sum(0, keepdim=True), exposure.amin(0, keepdim=True), self._usual)]
+        series = torch.arange(len(self.agility) * causes, device=deaths.device)
+        states = deaths.new_empty(years, len(series), self._size)
+        volatility = deaths.new_empty(years, len(series))
+        ends = []
+        for part in chunks(len(series), states[0, 0].nbytes * self._size, states.device, CACHE_BYTES):
+            cause = series[part] % causes
+            dynamics = self._dynamics(self.agility[series[part] // causes])
+            for year, known in enumerate(self._run(deaths[cause], exposure[cause], dynamics)):
+                states[year, part] = self._leaning(known, totals[year].state if totals else None)
+                volatility[year, part] = known.volatility
+                if (years - 1 - year) % _YEARS_PER_REPORT == 0:
+                    done = part.stop if year == years - 1 else part.start
+                    yield Progress("filter", known.surprise.mean(), 0.0, done, len(series))
+            ends.append(known)
+        return Followed(
+            self._trend(states.unflatten(1, (-1, causes))),
+            volatility.unflatten(1, (-1, causes)),
+            Filtered.joined(ends),
+            totals[-1] if totals else None,
+        )
+
+    def one_more_year(
+        self, past: Followed, deaths: Tensor, exposure: Tensor, which: Tensor
+    ) -> tuple[Trend, Tensor]:
+        """The trend and the volatility [outcome, cause, ...] after each outcome [outcome, cause, age, 1] of
+        the next year, under the agility in the place `which` [outcome, cause]."""
+        (outcomes, causes) = which.shape
+        total = None
+        if past.total is not None:
+            whole = deaths.sum(1), exposure.amin(1)
+            total = self._updated(past.total, which.new_zeros(outcomes), *whole, self._usual)[0]
+        states = deaths.new_empty(outcomes, causes, self._size)
+        volatility = deaths.new_empty(outcomes, causes)
+        for at in which.unique().tolist():
+            outcome, cause = own = (which == at).nonzero(as_tuple=True)
+            pull = None if total is None else total[outcome]
+            states[own], volatility[own] = self._updated(
+                past.last, at * causes + cause, deaths[own], exposure[own], self._each[at], pull
+            )
+        return self._trend(states), volatility
+
+    def _updated(
+        self,
+        known: Filtered,
+        series: Tensor,
+        deaths: Tensor,
+        exposure: Tensor,
+        dynamics: Dynamics,
+        total: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        states = []
+        volatility = []
+        for part in chunks(len(series), _HELD * known.covariance[0].nbytes, series.device, CACHE_BYTES):
+            after = next(kalman_filter(deaths[part], exposure[part], known.take(series[part]), dynamics))
+            states.append(self._leaning(after, None if total is None else total[part]))
+            volatility.append(after.volatility)
+        return torch.cat(states), torch.cat(volatility)
+
+    def _run(self, deaths: Tensor, exposure: Tensor, dynamics: Dynamics) -> Iterator[Filtered]:
+        start = first_state(deaths, exposure, self.middle, self._size, self.improvement or 0, self.prior)
+        return kalman_filter(deaths, exposure, start, dynamics)
+
+    def _leaning(self, known: Filtered, total: Tensor | None) -> Tensor:
+        """The states, with long-run slopes that lean on those in the total's."""
+        if total is None:
+            return known.state
+        ages, knots = self._basis[1].shape
+        long_run = slice(ages + knots, ages + 2 * knots)
+        return known.given(long_run, total[:, long_run], self._between_causes)
+
+    def _dynamics(self, agility: Tensor) -> Dynamics:
+        options: dict[str, Any] = {
+            "assumed": self.improvement is not None,
+            "cohorts": self.cohorts,
+            "prior": self.prior,
+        }
+        return trend_dynamics(self.middle, self.step, self.damping, agility, **options)
+
+    @cached_property
+    def _usual(self) -> Dynamics:
+        return self._dynamics(self.middle.new_ones(1))
+
+    @cached_property
+    def _each(self) -> list[Dynamics]:
+        return [self._dynamics(agility) for agility in self.agility[:, None]]
+
+    @cached_property
+    def _basis(self) -> tuple[Tensor, Tensor]:
+        return slope_basis(self.middle)
+
+    @cached_property
+    def _between_causes(self) -> Tensor:
+        return BETWEEN_CAUSES.over(self._basis[0])
+
+    @cached_property
+    def shift(self) -> Tensor:
+        return cohort_shift(self.middle, self.step, self.prior)
+
+    @property
+    def _size(self) -> int:
+        return len(self.middle) * (1 + self.cohorts) + 2 * len(self._basis[0])
+
+    def _trend(self, states: Tensor) -> Trend:
+        ages, knots = (basis := self._basis[1]).shape
+        departure, lasting = (part @ basis.T for part in states[..., ages : ages + 2 * knots].chunk(2, -1))
+        return Trend(states[..., :ages], departure + lasting, lasting, states[..., -ages:] * self.cohorts)

@@ -1,0 +1,136 @@
+"""The constants of the trend filter: their names, their file, and the files that come with mortnet."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from mortnet.errors import MortnetError, listing, quote
+from mortnet.files import FilePath, check_format, read_bytes, write_atomically
+from mortnet.settings.declaration import setting
+from mortnet.settings.kinds import is_finite, is_list
+from mortnet.settings.rules import refuse_unknown
+
+_FORMAT = "mortnet prior"
+FORMAT_VERSION = 1
+#: The files of this folder never change, since checkpoints name them.
+SHIPPED = ORIGINAL_PRIOR, USUAL_PRIOR = "original", "learnt_1"
+KINDS = ("all_causes", "by_cause")
+
+_SIZE = (1e-6, 1.0)
+_REACH = (1.0, 1000.0)
+_SHARE = (0.001, 0.9)
+_FACTOR = (0.01, 100.0)
+#: Each with its range; docs/prior.md says what they mean. Saved settings hold their values in this order.
+CONSTANTS = {
+    **{"level.common": _SIZE, "level.smooth": _SIZE, "level.reach": _REACH, "level.own": _SIZE},
+    **{"level.young": _FACTOR, "cohort.smooth": _SIZE, "cohort.reach": _REACH, "cohort.fading": _SHARE},
+    **{"slope.common": _SIZE, "slope.smooth": _SIZE, "slope.reach": _REACH, "slope.young": _FACTOR},
+    **{"noise.smooth": _SIZE, "learning_rate": _SHARE, "break_size": (1.0, 100.0)},
+    **{"damping": _SHARE, "rise_damping": _SHARE, "improvement.child": _FACTOR, "improvement.young": _FACTOR},
+}
+# Forecasts hardly depend on these, so they are not learnt.
+_FIXED = {"cohort.own": 0.002, "noise.reach": 55.0, "noise.own": 0.009, "birth_year": 0.015}
+#: As a setting: the name of a shipped one, or for each kind of table the values of the `CONSTANTS`.
+PriorSetting = str | tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The constants of the trend filter in `auto` and `local_trend`, as `mortnet.train_prior` learns them."""
+
+    #: For `all_causes` and `by_cause`: each constant by its name, and where they come from.
+    constants: Mapping[str, Mapping[str, float]]
+    provenance: Mapping[str, Mapping[str, Any]]
+
+    def save(self, path: FilePath) -> None:
+        """As YAML, for the setting `prior`."""
+        content: dict[str, Any] = {"format": _FORMAT, "format_version": FORMAT_VERSION}
+        for kind in KINDS:
+            content[kind] = {
+                "provenance": dict(self.provenance[kind]),
+                "constants": dict(self.constants[kind]),
+            }
+        write_atomically(
+            path, yaml.safe_dump(content, sort_keys=False, allow_unicode=True, width=110).encode()
+        )
+
+    def with_kind(self, kind: str, values: Mapping[str, float], provenance: Mapping[str, Any]) -> "Prior":
+        """Internal: with these for one kind of table."""
+        return replace(
+            self, constants={**self.constants, kind: values}, provenance={**self.provenance, kind: provenance}
+        )
+
+
+def read_prior(path: FilePath) -> Prior:
+    try:
+        content = yaml.safe_load(read_bytes(path))
+    except (yaml.YAMLError, RecursionError) as error:
+        raise MortnetError(f"{path} is not a {_FORMAT} file") from error
+    check_format(content, _FORMAT, FORMAT_VERSION, path)
+    for kind in KINDS:
+        parts = content.get(kind)
+        if not isinstance(parts, dict) or not all(
+            isinstance(parts.get(key), dict) for key in ("constants", "provenance")
+        ):
+            raise MortnetError(f"{path} is damaged: it needs {kind}, with constants and provenance")
+    return Prior(
+        {kind: _checked(f"{path}: {kind}", content[kind]["constants"]) for kind in KINDS},
+        {kind: content[kind]["provenance"] for kind in KINDS},
+    )
+
+
+def _checked(place: str, values: Mapping[Any, Any]) -> dict[str, float]:
+    refuse_unknown("constant", values, CONSTANTS)
+    if absent := [name for name in CONSTANTS if name not in values]:
+        raise MortnetError(f"{place} lacks {listing(absent)}")
+    for name, (least, most) in CONSTANTS.items():
+        if not (is_finite(values[name]) and least <= values[name] <= most):
+            raise MortnetError(
+                f"{place} has {name} at {quote(values[name])}, not a number from {least:g} to {most:g}"
+            )
+    return {name: float(values[name]) for name in CONSTANTS}
+
+
+@cache
+def _shipped(name: str) -> Prior:
+    return read_prior(Path(__file__).with_name(f"{name}.yaml"))
+
+
+def as_prior(name: str, value: Any) -> Prior:
+    """From a shipped one's name, a file, or what `check_prior` gave."""
+    if isinstance(value, Prior):
+        return value
+    if isinstance(value, str | PathLike):
+        return _shipped(value) if value in SHIPPED else read_prior(value)
+    if is_list(value) and [is_list(part) and len(part) for part in value] == [len(CONSTANTS)] * len(KINDS):
+        values = [_checked(name, dict(zip(CONSTANTS, part, strict=True))) for part in value]
+        return Prior(dict(zip(KINDS, values, strict=True)), {kind: {} for kind in KINDS})
+    raise MortnetError(f"{name} must be {', '.join(SHIPPED)} or the path of a prior.yaml, not {quote(value)}")
+
+
+def check_prior(name: str, value: Any) -> PriorSetting:
+    """A user's own comes to stand in the settings as numbers, so that no saved fit needs its file."""
+    if isinstance(value, str) and value in SHIPPED:
+        return value
+    prior = as_prior(name, value)
+    return tuple(tuple(_checked(name, prior.constants[kind]).values()) for kind in KINDS)
+
+
+def prior_setting() -> Any:
+    meaning = (
+        f"The constants of the trend filter: {USUAL_PRIOR}, {ORIGINAL_PRIOR}, or a prior.yaml of your own."
+    )
+    return setting(USUAL_PRIOR, meaning, check=check_prior, roles=["file"])
+
+
+def constants(prior: PriorSetting, *, by_cause: bool = False) -> Mapping[str, float]:
+    return with_fixed(as_prior("prior", prior).constants[KINDS[by_cause]])
+
+
+def with_fixed(learnt: Mapping[str, Any]) -> dict[str, Any]:
+    return {**_FIXED, **learnt}
