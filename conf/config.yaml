@@ -80,6 +80,9 @@ scenario:
   relative_to: forecast  # today, or today_without_shock
 causes: {age: null, before: null, after: null}  # of dying_of.csv, decomposition.csv and gradient.csv
 workbook: false  # true writes q.xlsx
+tables:
+  format: csv  # or parquet, which is smaller and quicker for many populations
+  skip: null  # tables to leave out, such as [improvements, life_table]
 
 # For backtest.
 models: null  # [a, b], in place of model; an entry may be {name: lc, label: recent, lookback: 20}

@@ -12,7 +12,7 @@ from mortnet.errors import MortnetError, MortnetWarning
 
 if TYPE_CHECKING:
     from mortnet import demography, models, plots, testing
-    from mortnet.actuarial.answers import life_table
+    from mortnet.actuarial.observed import life_table
     from mortnet.actuarial.portfolio import Valuation
     from mortnet.core.batch import Batch
     from mortnet.core.batched import BatchedModel
@@ -31,13 +31,11 @@ if TYPE_CHECKING:
     from mortnet.kernels.progress import Progress
     from mortnet.notices import Notice
     from mortnet.report.page import save_report
+    from mortnet.results.basis import Basis, basis
     from mortnet.results.changes import compare
-    from mortnet.results.fit import Fit
+    from mortnet.results.fit import Fit, PopulationsFit
     from mortnet.results.fitting import fit, load
-    from mortnet.results.forecast import Forecast
-    from mortnet.results.populations_fit import PopulationsFit
-    from mortnet.results.populations_forecast import PopulationsForecast
-    from mortnet.results.rebased import Basis, basis
+    from mortnet.results.forecast import Forecast, PopulationsForecast
     from mortnet.settings.declaration import setting
     from mortnet.trend.priors import Prior
 
@@ -105,14 +103,12 @@ _HOMES = {
     "data.simulation": ("simulate",),
     "evaluation.backtest": ("Backtest", "backtest"),
     "evaluation.tuning": ("Tuning", "load_settings", "tune"),
-    "results.fit": ("Fit",),
+    "results.fit": ("Fit", "PopulationsFit"),
     "results.fitting": ("fit", "load"),
-    "results.populations_fit": ("PopulationsFit",),
-    "results.populations_forecast": ("PopulationsForecast",),
-    "results.forecast": ("Forecast",),
-    "actuarial.answers": ("life_table",),
+    "results.forecast": ("Forecast", "PopulationsForecast"),
+    "actuarial.observed": ("life_table",),
     "actuarial.portfolio": ("Valuation",),
-    "results.rebased": ("Basis", "basis"),
+    "results.basis": ("Basis", "basis"),
     "results.changes": ("compare",),
     "report.page": ("save_report",),
 }

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from mortnet.actuarial.surface import ENDING, Surface, yearly_q
 from mortnet.data.age_grid import AgeGrid
-from mortnet.data.periods import period_of
 from mortnet.errors import MortnetError
 
 # Payments in an open age group are followed until they have fallen by this many powers of e, if its hazard
@@ -23,7 +22,7 @@ _LONGEST_TAIL = 1000
 
 @dataclass(frozen=True)
 class Cohorts:
-    """Those of one population that the book has lives in, at the positions `first` to `last` of its grid."""
+    """The cohorts of one population that hold a book's lives, at the positions `first` to `last` of its grid."""
 
     surface: Surface
     grid: AgeGrid
@@ -35,23 +34,23 @@ class Cohorts:
         return _survival(self.surface, self.grid, self.year, self.first, self.last, paths=paths)
 
     def point(self, years: int) -> Tensor:
-        """[cohort, alive and dying, year]."""
+        """Return the survival [cohort, alive and dying, year] on the point forecast."""
         return torch.stack([torch.cat(pair, 1) for pair in islice(self.survival(paths=False), years)], 2)
 
     @cached_property
     def in_table(self) -> Tensor:
-        """The same until the youngest have reached the last age."""
+        """The `point` survival until the youngest have reached the last age."""
         return self.point(len(self.grid.ages) - self.first)
 
     @cached_property
     def last_q(self) -> Tensor:
-        """[cohort]: at the last age, or 1 if nobody gets there."""
+        """The probability [cohort] of dying at the last age, or 1 if nobody gets there."""
         rows = torch.arange(self.last + 1 - self.first, device="cpu")
         alive, dying = self.in_table[rows, :, -1 - rows].T
         return (dying / alive).nan_to_num(1.0)
 
     def years(self, shrinking: float) -> int:
-        """Through which payments count, if those to a survivor lose value at that yearly rate in the end."""
+        """Return the years in which payments count, if a survivor's lose value at that rate in the end."""
         if not self.grid.is_open:
             return self.in_table.shape[2]
         hazard = -math.log1p(-min(float(self.last_q.min()), ENDING))
@@ -67,27 +66,27 @@ class Cohorts:
 def _survival(
     surface: Surface, grid: AgeGrid, year: int, first: int, last: int, *, paths: bool = True
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each year from that one on, without end: the shares [cohort, draw] that begin it, and that die in
-    it.
+    """Yield, for each year from that one on, the shares [cohort, draw] that begin it and that die in it.
 
     The cohorts are those at the positions `first` to `last` of the grid at the start. In an open group a
-    cohort keeps the hazard that it met on entering.
+    cohort keeps the hazard that it met on entering. The years never end.
     """
     ages = len(grid.ages)
-    forecast = surface.future is not None
-    drawn = surface.years(range(year, year + ages - first), paths=paths)
-    now = None
+    blocks = surface.blocks_on(grid, range(year, year + ages - first), paths=paths)
+    by_period: dict[int, Tensor] = {}
     alive = surface.past.new_ones(last - first + 1, 1)
     q = torch.zeros_like(alive)
     for step in count():
         within = max(0, min(len(alive), ages - first - step))
         if within:
-            if now is None or now.period != period_of(surface.data, year + step, forecast=forecast):
-                rates = surface.rates((now := next(drawn)).total, now.period, grid)
+            if (period := surface.period_of(year + step)) not in by_period:
+                block, rates = next(blocks)
+                by_period = dict(zip(block.periods, rates.unbind(1), strict=True))
             own = slice(first + step, first + step + within)
-            surface.check(met := rates[:, own], grid, str(year + step), own.start)
-            of_these = replace(grid, ages=grid.ages[own], widths=grid.widths[own])
-            q = torch.cat([yearly_q(met, of_these, surface.data.sex).T, q[within:].expand(-1, len(rates))])
+            met = by_period[period][:, own]
+            surface.check(met[:, None], grid, [year + step], own.start)
+            own_grid = replace(grid, ages=grid.ages[own], widths=grid.widths[own])
+            q = torch.cat([yearly_q(met, own_grid, surface.data.sex).T, q[within:].expand(-1, len(met))])
         if not grid.is_open:
             alive = torch.cat([alive[:within], torch.zeros_like(alive[within:])])
         dying = alive * q

@@ -1,33 +1,36 @@
 """Rates summed over a population's ages: standardised rates, and expected deaths."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 import torch
 
 from mortnet.actuarial.inputs.people import People, spread
-from mortnet.actuarial.surface import Surface
+from mortnet.actuarial.surface import Surface, label_columns
 from mortnet.data.axes import Floats, Span
+from mortnet.data.labelled import Columns, joined_columns
 from mortnet.data.periods import period_of
 from mortnet.errors import MortnetError, listing, warn
+from mortnet.notices import Notice
 
 
-def standardised_frame(surface: Surface, standard: People, years: Sequence[int]) -> pd.DataFrame:
+def standardised(surface: Surface, standard: People, years: Span) -> Columns:
+    """Return each cause's rate, averaged over the ages with the weights of a standard population."""
     weights = {}
     rows = standard.of_sex(surface.data.sex)
-    for year in years:
+    for year in surface.chosen(years):
         inside, outside = spread(rows, surface.data.axes, _weights(surface, year))
         if not inside.sum():
             raise MortnetError("the standard population has nobody at the ages of the data")
         weights[year] = inside / inside.sum()
     if outside:
         share = inside.sum() / (inside.sum() + outside)
-        warn([f"the rates are standardised over the data's ages, which hold {share:.1%} of the standard"])
+        text = f"the rates are standardised over the data's ages, which hold {share:.1%} of the standard"
+        warn([Notice("standard_ages", text)])
     return _summed(surface, weights, "rate")
 
 
-def deaths_frame(surface: Surface, people: People | None, years: Span) -> pd.DataFrame:
+def expected_deaths(surface: Surface, people: People | None, years: Span) -> Columns:
     """Return the deaths expected among these people, or else among the data's own.
 
     The years are by default those that the people are given for.
@@ -47,7 +50,8 @@ def deaths_frame(surface: Surface, people: People | None, years: Span) -> pd.Dat
             raise people.table.error(f"it has no population in {year}")
         counts[int(year)], outside = spread(own, data.axes, _weights(surface, year))
         if outside:
-            warn([f"{people.table.source} has ages that the data lack, whose deaths are not counted"])
+            text = f"{people.table.source} has ages that the data lack, whose deaths are not counted"
+            warn([Notice("population_ages", text)])
     return _summed(surface, counts, "deaths")
 
 
@@ -67,30 +71,29 @@ def _own_people(surface: Surface, years: Span) -> dict[int, Floats]:
     return {year: counts for year, counts in people.items() if counts.any()}
 
 
-def _held_fixed(which: str, until: int) -> str:
-    return (
+def _held_fixed(which: str, until: int) -> Notice:
+    text = (
         f"the expected deaths hold the population {which} fixed up to {until}, so they leave out its ageing "
-        "and growth; for a projection, give a population with a column year"
+        "and growth"
     )
+    return Notice("held_fixed", text, "for a projection, give a population with a column year")
 
 
 def _weights(surface: Surface, year: int) -> Floats | None:
-    weights = surface.weights(period_of(surface.data, year, forecast=True))
-    return None if weights is None else weights.nan_to_num().numpy()
+    weights = surface.weights([period_of(surface.data, year, forecast=True)])
+    return None if weights is None else weights[0].nan_to_num().numpy()
 
 
-def _summed(surface: Surface, weights: Mapping[int, Floats], name: str) -> pd.DataFrame:
-    """With weights [age] for each calendar year."""
-    data = surface.data
-    frames = []
-    periods = {year: period_of(data, year, forecast=surface.future is not None) for year in weights}
-    for drawn in surface.years([*weights]):
-        for year in (year for year, period in periods.items() if period == drawn.period):
-            sums = drawn.by_cause @ torch.from_numpy(weights[year])
-            sums = torch.cat([sums, sums.sum(1, keepdim=True)], 1) if data.axes.by_cause else sums
-            frames.append(
-                pd.DataFrame(
-                    {"year": year, "cause": data.axes.with_total().causes, **surface.banded(name, sums)}
-                )
-            )
-    return pd.concat(frames, ignore_index=True)
+def _summed(surface: Surface, weights: Mapping[int, Floats], name: str) -> Columns:
+    """Sum each cause's rates over the ages, with the weights [age] of each calendar year."""
+    axes = surface.data.axes
+    periods = {year: surface.period_of(year) for year in weights}
+    parts = []
+    for block in surface.blocks([*weights]):
+        for period, rates in zip(block.periods, block.by_cause.unbind(1), strict=True):
+            for year in (year for year, own in periods.items() if own == period):
+                sums = rates @ torch.from_numpy(weights[year])
+                sums = torch.cat([sums, sums.sum(1, keepdim=True)], 1) if axes.by_cause else sums
+                labels = label_columns(year=[year], cause=axes.with_total().causes)
+                parts.append(labels | surface.banded(name, sums))
+    return joined_columns(parts)

@@ -1,4 +1,4 @@
-"""What the chance of individual lives adds to the spread of a book's value."""
+"""Idiosyncratic risk: what the randomness of individual lifetimes adds to the spread of a book's value."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,7 @@ _BISECTIONS = 60
 
 
 def moments(sums: Tensor, member: Tensor, spouse: Tensor, share: Tensor) -> Tensor:
-    """[life, mean and variance] of the present value, from [life, p or alive and dying, year].
+    """Return each present value's mean and variance [life, 2], from [life, p or alive and dying, year].
 
     For the variance, all who die in one year are paid the same.
     """
@@ -29,14 +29,14 @@ def moments(sums: Tensor, member: Tensor, spouse: Tensor, share: Tensor) -> Tens
     return torch.stack([mean, (second - first.square()).clamp(min=0)], 1)
 
 
-def mixture_quantiles(centres: Tensor, spread: float, chances: Tensor) -> Tensor:
-    """Of an even mixture of normal distributions."""
+def mixture_quantiles(centres: Tensor, spread: float, probabilities: Tensor) -> Tensor:
+    """Return the quantiles of an even mixture of normal distributions."""
     if not spread:
-        return centres.quantile(chances)
-    low, high = (end + spread * torch.special.ndtri(chances) for end in centres.aminmax())
+        return centres.quantile(probabilities)
+    low, high = (end + spread * torch.special.ndtri(probabilities) for end in centres.aminmax())
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        under = torch.special.ndtr((middle[:, None] - centres) / spread).mean(1) < chances
+        under = torch.special.ndtr((middle[:, None] - centres) / spread).mean(1) < probabilities
         low = middle.where(under, low)
         high = high.where(under, middle)
     return (low + high) / 2

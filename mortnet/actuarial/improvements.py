@@ -1,8 +1,9 @@
 """Yearly improvements in the probability of dying, as a table and as XTbML."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import pandas as pd
@@ -10,13 +11,16 @@ import torch
 from torch import Tensor
 
 from mortnet._version import __version__
-from mortnet.actuarial.surface import Surface, yearly_q
-from mortnet.data.age_grid import AgeGrid
+from mortnet.actuarial.period_tables import period_tables
+from mortnet.actuarial.surface import Surface, label_columns, yearly_q
 from mortnet.data.axes import Floats, Span
+from mortnet.data.labelled import Columns, joined_columns
 from mortnet.data.readers.formats.xtbml import SCALE
+from mortnet.demography.splitting import single_age_q
 from mortnet.errors import FileError, MortnetError, quietly, warn
 from mortnet.files import FilePath, write_atomically
 from mortnet.forecasting.point import with_total
+from mortnet.notices import Notice
 
 _DEFINITION = "1 - q(x, t) / q(x, t - 1), by age last birthday and calendar year"
 # A scale has converged when no rate is further than this from where it ends. Nobody lives through more years.
@@ -27,23 +31,33 @@ _REPEATED = 30
 _DRIFT = 0.01
 
 
-def improvement_frame(surface: Surface, years: Sequence[int], grid: AgeGrid) -> pd.DataFrame:
-    """Between periods of several years, it is the yearly rate that adds up to their change."""
-    data = surface.data
-    frames = []
-    before = None
-    if years[0] == data.years[0]:
-        raise MortnetError(f"there is no improvement in {years[0]}, the first year of the data")
-    for year in surface.years([years[0] - data.year_step, *years]):
-        q = yearly_q(surface.rates(year.total, year.period, grid), grid, data.sex)
-        if before is not None:
-            columns = surface.banded("improvement", _fall(before, q, data.year_step))
-            frames.append(pd.DataFrame({"year": surface.label(year.period), "age": grid.ages, **columns}))
-        before = q
-    return pd.concat(frames, ignore_index=True)
+def improvements(surface: Surface, years: Span, kannisto: bool) -> Columns:
+    """Return the yearly fall in the probability of dying at single ages.
+
+    Between periods of several years, it is the yearly rate that adds up to their change.
+    """
+    chosen = surface.chosen(years)
+    ages = surface.grid(kannisto, single=True).ages
+    step = surface.data.year_step
+    if chosen[0] == surface.data.axes.years[0]:
+        raise MortnetError(f"there is no improvement in {chosen[0]}, the first year of the data")
+    each = pairwise(_yearly_q(surface, chosen, kannisto))
+    columns = [surface.banded("improvement", _fall(before, after, step)) for before, after in each]
+    return label_columns(year=chosen, age=ages) | joined_columns(columns)
 
 
-def scale_frame(surface: Surface, years: Span, grid: AgeGrid) -> pd.DataFrame:
+def _yearly_q(surface: Surface, years: Sequence[int], kannisto: bool) -> Iterator[Tensor]:
+    """Yield the probabilities of dying [draw, single age] in the period before these years, and in each."""
+    grid = surface.grid(kannisto)
+    before = years[0] - surface.data.year_step
+    # Past rates are asked for apart, so that the forecast's own tables are those that other questions made.
+    parts = [[before], years] if before <= surface.data.axes.years[-1] else [[before, *years]]
+    for part in parts:
+        for _, rates, table in period_tables(surface, part, grid):
+            yield from single_age_q(rates, grid.ages, grid.widths, surface.data.sex, table).unbind(1)
+
+
+def scale_table(surface: Surface, years: Span, kannisto: bool) -> pd.DataFrame:
     """Return the point forecast's improvements for a scale, whose last year a valuation system repeats.
 
     Without `years`, they go on until they have converged. With them, a scale that ends before that draws a
@@ -51,54 +65,55 @@ def scale_frame(surface: Surface, years: Span, grid: AgeGrid) -> pd.DataFrame:
     """
     surface = replace(surface, with_paths=False)
     chosen = surface.chosen(years)
+    step = surface.data.year_step
     longest = (chosen[0], max(chosen[-1], surface.own_years[0] + _LONGEST_SCALE))
     try:
         with nullcontext() if years is None else quietly():
-            whole = improvement_frame(surface, surface.chosen(longest), grid)
+            whole = pd.DataFrame(improvements(surface, longest, kannisto))
     except FileError:
         raise
     except MortnetError as error:
-        warn([f"the scale ends in {chosen[-1]}, and may not have converged by then: {error}"])
-        return improvement_frame(surface, chosen, grid)
+        asked = pd.DataFrame(improvements(surface, years, kannisto))
+        text = f"the scale ends in {chosen[-1]}, and may not have converged by then: {error}"
+        warn([Notice("scale_ends", text, topic="scale refused")])
+        return asked
     rates = whole.pivot(index="year", columns="age", values="improvement")
     if years is None:
         unsettled = rates.index[(rates - rates.iloc[-1]).abs().max(axis=1) > _SETTLED]
-        return whole[
-            whole["year"] <= max(chosen[-1], unsettled.to_numpy().max(initial=0) + surface.data.year_step)
-        ]
+        return whole[whole["year"] <= max(chosen[-1], unsettled.to_numpy().max(initial=0) + step)]
     # What repeating the last year does to the log of q, in the mean over the ages.
     later = rates.loc[chosen[-1] : chosen[-1] + _REPEATED]
-    if surface.data.year_step * (later - later.iloc[0]).sum().abs().mean() > _DRIFT:
-        warn(
-            [
-                f"the scale has not converged by {chosen[-1]}, its last year, which a valuation "
-                "system repeats for ever; end improvements.years later, or leave it out"
-            ]
+    if step * (later - later.iloc[0]).sum().abs().mean() > _DRIFT:
+        text = (
+            f"the scale has not converged by {chosen[-1]}, its last year, which a valuation system "
+            "repeats for ever"
         )
-    return improvement_frame(surface, chosen, grid)
+        warn([Notice("scale_ends", text, "end improvements.years later, or leave it out")])
+    return pd.DataFrame(improvements(surface, years, kannisto))
 
 
 def improvement_map(surface: Surface) -> Floats:
-    """The same of the point forecast and the past from its second year, as [cause and total, age, year].
+    """Return the improvements [cause and total, age, year] of the past and the point forecast.
 
-    An age group has that of its middle age. A cause's q is its share of the total's.
+    They begin in the second year. An age group has that of its middle age. A cause's q is its share of the total's.
     """
-    assert surface.future is not None
+    assert surface.projection is not None
     data = surface.data
     grid = surface.grid(False, single=True)
-    rates = torch.cat([surface.past, surface.future.point], 2)
+    rates = torch.cat([surface.past, surface.projection.point], 2)
     middle = [grid.source.index(group) + grid.source.count(group) // 2 for group in range(len(data.ages))]
-    total = yearly_q(surface.rates(rates.sum(0).T, 0, grid), grid, data.sex).T[middle]
+    total = yearly_q(surface.rates(rates.sum(0).T, (), grid), grid, data.sex).T[middle]
     q = with_total(total * rates / rates.sum(0), data)
     return _fall(q[..., :-1], q[..., 1:], data.year_step).numpy()
 
 
 def _fall(before: Tensor, after: Tensor, years: int) -> Tensor:
-    return 1 - (after / before) ** (1 / years)
+    ratio = after / before
+    return 1 - (ratio if years == 1 else ratio ** (1 / years))
 
 
 def write_xtbml(path: FilePath, table: pd.DataFrame, surface: Surface) -> None:
-    """A projection scale, from the table of `improvement_frame`."""
+    """Write a `scale_table` as a projection scale."""
     data = surface.data
     root = ElementTree.Element("XTbML")
     rates = table.pivot(index="age", columns="year", values="improvement")

@@ -1,165 +1,206 @@
-"""Period and cohort life tables of a surface, and what they say of the causes, as DataFrames."""
+"""Period and cohort life tables of a surface, and what they say of the causes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
-from mortnet.actuarial.surface import Surface, Year
+from mortnet.actuarial.inputs.table_cells import TableQuestion
+from mortnet.actuarial.period_tables import period_expectancies, period_tables
+from mortnet.actuarial.surface import Block, Surface, label_columns
 from mortnet.data.age_grid import AgeGrid
-from mortnet.data.periods import period_of
+from mortnet.data.axes import Span
+from mortnet.data.labelled import Columns, joined_columns
 from mortnet.demography.life_table import life_expectancy
 from mortnet.demography.table import LifeTable, arriaga_by_cause
 from mortnet.errors import MortnetError
+from mortnet.settings.questions import YEAR
 
+#: The cells that one life passes through: calendar years, each with the position of an age on a grid.
+Life = Sequence[tuple[int, int]]
+Causes = str | Sequence[str] | None
 _RADIX = 100_000
 _E = "life expectancy"
 
 
-def period_tables(
-    surface: Surface, years: Sequence[int], grid: AgeGrid, groups: int, without: list[int]
-) -> Iterator[tuple[Year, LifeTable]]:
-    """Tables [draw, age] of the first `groups`."""
-    for year in surface.years(years):
-        rates = surface.rates(year.total, year.period, grid)
-        surface.check(rates[:, :groups], grid, str(surface.label(year.period)))
-        table = LifeTable.from_rates(
-            rates.nan_to_num(), grid.ages, grid.widths, surface.data.sex, grid.infant
-        ).truncated(groups)
-        yield year, _deleted(table, _remaining(year, grid, without)[:, :groups]) if without else table
+def life_table(
+    surface: Surface,
+    years: Span = None,
+    cohort: int | None = None,
+    without: Causes = None,
+    until: int | None = None,
+    kannisto: bool = False,
+    infant: str | None = None,
+) -> Columns:
+    """Return the life tables of some years, or of a cohort. The arguments are those of `Fit.life_table`."""
+    asked = TableQuestion.of(
+        surface.data,
+        surface.own_years,
+        years,
+        cohort,
+        without,
+        until,
+        kannisto,
+        forecast=surface.projection is not None,
+        infant=surface.infant if infant is None else infant,
+    )
+    return (
+        _period_table(surface, asked) if asked.cohort is None else _cohort_table(surface, asked, asked.cohort)
+    )
 
 
-def period_frame(
-    surface: Surface, years: Sequence[int], grid: AgeGrid, groups: int, without: list[int]
-) -> pd.DataFrame:
-    frames = [
-        pd.DataFrame(
-            {"year": surface.label(year.period), "age": grid.ages[:groups], **_columns(surface, table)}
-        )
-        for year, table in period_tables(surface, years, grid, groups, without)
-    ]
-    return pd.concat(frames, ignore_index=True)
+def _period_table(surface: Surface, asked: TableQuestion) -> Columns:
+    grid, end = asked.grid, asked.end
+    parts = []
+    for block, _, whole in period_tables(surface, asked.years, grid, end):
+        table = _first_groups(whole, end)
+        if asked.without:
+            table = _deleted(table, _remaining(block, grid, asked.without)[..., :end])
+        parts.append(surface.labels(block.periods, age=grid.ages[:end]) | _columns(surface, table))
+    return joined_columns(parts)
 
 
-def expectancy_frame(surface: Surface, grid: AgeGrid, groups: int) -> pd.DataFrame:
-    frames = [
-        pd.DataFrame(
-            {
-                "year": surface.label(year.period),
-                "age": grid.ages[:groups],
-                **surface.banded("e", table.e, subject=_E),
-            }
-        )
-        for year, table in period_tables(surface, surface.own_years, grid, groups, [])
-    ]
-    return pd.concat(frames, ignore_index=True)
-
-
-def cohort_frame(
-    surface: Surface, cohort: int, grid: AgeGrid, own: slice, without: list[int]
-) -> pd.DataFrame:
-    first = own.start
+def _cohort_table(surface: Surface, asked: TableQuestion, cohort: int) -> Columns:
+    grid = asked.grid
+    own = slice(asked.first, asked.end)
     ages = grid.ages[own]
-    cells = [(cohort + age, first + k) for k, age in enumerate(ages)]
-    rates, remaining = along(surface, grid, [cells], without)[0]
-    surface.check(rates, grid, f"the cohort of {cohort}", first)
+    life = [(cohort + age, position) for position, age in enumerate(ages, asked.first)]
+    rates, remaining = along(surface, grid, [life], asked.without)[0]
+    surface.check(rates[:, None], grid, [f"the cohort of {cohort}"], asked.first)
     table = LifeTable.from_rates(rates, ages, grid.widths[own], surface.data.sex, grid.infant)
-    columns = _columns(surface, _deleted(table, remaining) if without else table)
-    return pd.DataFrame({"year": cohort + np.array(ages), "age": ages, **columns})
+    columns = _columns(surface, _deleted(table, remaining) if asked.without else table)
+    return {"year": cohort + np.array(ages), "age": np.array(ages), **columns}
 
 
-def expectancies(
-    surface: Surface, starts: Sequence[tuple[int, int]], basis: str, kannisto: bool
-) -> dict[str, np.ndarray]:
-    """`e`, and of a forecast `lower` and `upper`, for each year and age at its start: of the `period`, or of
-    the `cohort`."""
+def period_expectancy(surface: Surface, grid: AgeGrid, groups: int) -> Columns:
+    """Return life expectancy in the surface's own years, from tables that end after so many age groups."""
+    return joined_columns(
+        [
+            surface.labels(block.periods, age=grid.ages[:groups])
+            | surface.banded("e", _first_groups(table, groups).e, subject=_E)
+            for block, _, table in period_tables(surface, surface.own_years, grid, groups)
+        ]
+    )
+
+
+def expectancies(surface: Surface, starts: Sequence[tuple[int, int]], basis: str, kannisto: bool) -> Columns:
+    """Return the `period` or the `cohort` life expectancy for each year and age at its start."""
     grid = surface.grid(kannisto, single=True)
     firsts = [(year, grid.position("age", age)) for year, age in starts]
-    found = []
     lives = [
         [(year + (at - first) * (basis == "cohort"), at) for at in range(first, len(grid.ages))]
         for year, first in firsts
     ]
+    values = []
     for (year, first), (rates, _) in zip(firsts, along(surface, grid, lives, []), strict=True):
-        surface.check(rates, grid, str(year), first)
-        own = grid.ages[first:], grid.widths[first:]
-        found.append(life_expectancy(rates, *own, surface.data.sex, grid.infant)[:, 0])
-    return surface.banded("e", torch.stack(found, 1), subject=_E)
+        surface.check(rates[:, None], grid, [year], first)
+        ages = grid.ages[first:], grid.widths[first:]
+        values.append(life_expectancy(rates, *ages, surface.data.sex, grid.infant)[:, 0])
+    return surface.banded("e", torch.stack(values, 1), subject=_E)
 
 
 def along(
-    surface: Surface, grid: AgeGrid, lives: Sequence[Sequence[tuple[int, int]]], without: list[int]
+    surface: Surface, grid: AgeGrid, lives: Sequence[Life], without: list[int]
 ) -> list[tuple[Tensor, Tensor]]:
-    """For each list of calendar years and positions of ages: the rates [draw, cell], and the shares of them
-    that are left `without` some causes."""
-    forecast = surface.future is not None
-    periods = [[period_of(surface.data, year, forecast=forecast) for year, _ in life] for life in lives]
-    found: list[list[Tensor]] = [[] for _ in lives]
-    for year in surface.years([year for life in lives for year, _ in life]):
-        rates = surface.rates(year.total, year.period, grid)
-        left = _remaining(year, grid, without) if without else rates.new_ones(()).expand_as(rates)
-        for life, own, parts in zip(lives, periods, found, strict=True):
-            cells = [at for (_, at), period in zip(life, own, strict=True) if period == year.period]
-            parts.append(torch.stack([rates[:, cells], left[:, cells]]))
-    draws = max(part.shape[1] for parts in found for part in parts)
-    joined = (torch.cat([part.expand(-1, draws, -1) for part in parts], 2) for parts in found)
+    """Return, for each life, its rates [draw, cell] and the shares of them that remain `without` some causes."""
+    cells = [[(surface.period_of(year), age) for year, age in life] for life in lives]
+    parts: list[list[Tensor]] = [[] for _ in lives]
+    for block, rates in surface.blocks_on(grid, [year for life in lives for year, _ in life]):
+        remaining = _remaining(block, grid, without) if without else rates.new_ones(()).expand_as(rates)
+        places = {period: at for at, period in enumerate(block.periods)}
+        for life, own in zip(cells, parts, strict=True):
+            periods = [places[period] for period, _ in life if period in places]
+            ages = [age for period, age in life if period in places]
+            own.append(torch.stack([rates[:, periods, ages], remaining[:, periods, ages]]))
+    draws = max(part.shape[1] for own in parts for part in own)
+    joined = (torch.cat([part.expand(-1, draws, -1) for part in own], 2) for own in parts)
     return [(both[0], both[1]) for both in joined]
 
 
-def dying_of_frame(surface: Surface, years: Sequence[int], first: int, grid: AgeGrid) -> pd.DataFrame:
-    frames = []
-    for year, table in period_tables(surface, years, grid, len(grid.ages), []):
-        chance = table.dying_of(year.shares[..., grid.source].movedim(1, 0))[..., first].T
-        labels = {"year": surface.label(year.period), "age": grid.ages[first], "cause": surface.data.causes}
-        frames.append(pd.DataFrame(labels | surface.banded("probability", chance)))
-    return pd.concat(frames, ignore_index=True)
+def dying_of(surface: Surface, age: int | None, years: Span, kannisto: bool) -> Columns:
+    """Return the probability of dying of each cause, for those alive at that age or else at the first."""
+    grid = surface.grid(kannisto)
+    chosen = surface.chosen(years)
+    first = position_of(grid, age)
+    parts = []
+    for block, _, table in period_tables(surface, chosen, grid):
+        probability = table.dying_of(block.shares[..., grid.source].movedim(2, 0))[..., first].movedim(0, 2)
+        labels = surface.labels(block.periods, age=[grid.ages[first]], cause=surface.data.causes)
+        parts.append(labels | surface.banded("probability", probability))
+    return joined_columns(parts)
 
 
-def decomposition_frame(surface: Surface, years: tuple[int, int], first: int, grid: AgeGrid) -> pd.DataFrame:
-    """Between two periods, which may be the same, for life expectancy at that position of the data's ages."""
-    found = [*period_tables(surface, years, grid, len(grid.ages), [])]
-    pairs = [
-        (
-            LifeTable(table.widths[first:], table.q[:, first:], table.a[:, first:]),
-            year.shares[..., grid.source[first:]],
-        )
-        for year, table in (found[0], found[-1])
+def span_of_change(surface: Surface, start: int | None, end: int | None) -> tuple[int, int]:
+    """Return the years of a change: by default a fit's first and last, or the data's last and the forecast's."""
+    usual_start = surface.data.axes.years[-1 if surface.projection else 0]
+    return (
+        usual_start if start is None else YEAR.check("before", start),
+        surface.own_years[-1] if end is None else YEAR.check("after", end),
+    )
+
+
+def decomposition(
+    surface: Surface, start: int | None, end: int | None, age: int | None, kannisto: bool
+) -> Columns:
+    """Split the change in life expectancy between two years, which may be the same, by age and cause."""
+    years = span_of_change(surface, start, end)
+    grid = surface.grid(kannisto)
+    first = position_of(grid, age)
+    periods = [
+        (LifeTable(table.widths[first:], q[:, first:], a[:, first:]), shares[..., grid.source[first:]])
+        for block, _, table in period_tables(surface, years, grid)
+        for q, a, shares in zip(table.q.unbind(1), table.a.unbind(1), block.shares.unbind(1), strict=True)
     ]
-    (before, old), (after, new) = pairs if years[0] <= years[1] else pairs[::-1]
+    earlier, later = periods[0], periods[-1]
+    (before, old), (after, new) = (earlier, later) if years[0] <= years[1] else (later, earlier)
     effect = arriaga_by_cause(before, after, new * after.m[:, None] - old * before.m[:, None])
     # Ages that Kannisto's law has added count with the data's group that holds them.
     group = effect.new_tensor(grid.source[first:], dtype=torch.long) - grid.source[first]
     effect = effect.new_zeros(*effect.shape[:2], int(group[-1]) + 1).index_add(2, group, effect)
-    ages = surface.data.ages[grid.source[first] :][: effect.shape[2]]
-    labels = pd.MultiIndex.from_product([ages, surface.data.causes], names=["age", "cause"])
-    return pd.DataFrame(surface.banded("contribution", effect.mT.flatten(1)), labels).reset_index()
+    ages = surface.data.axes.ages[grid.source[first] :][: effect.shape[2]]
+    return label_columns(age=ages, cause=surface.data.causes) | surface.banded("contribution", effect.mT)
 
 
-def gain_frame(
-    baseline: Surface, scenario: Surface, years: Sequence[int], grid: AgeGrid, name: str = "gain"
-) -> pd.DataFrame:
-    tables = (period_tables(each, years, grid, len(grid.ages), []) for each in (baseline, scenario))
-    frames = [
-        pd.DataFrame(
-            {
-                "year": scenario.label(year.period),
-                "age": grid.ages,
-                "baseline": old.e[0].numpy(),
-                "e": new.e[0].numpy(),
-            }
-            | scenario.banded(name, new.e - old.e)
-        )
-        for (year, old), (_, new) in zip(*tables, strict=True)
-    ]
-    return pd.concat(frames, ignore_index=True)
+def gain(baseline: Surface, scenario: Surface, age: int | None, years: Span, kannisto: bool) -> Columns:
+    """Return what a scenario adds to period life expectancy, path by path, at one age or at all."""
+    grid = scenario.grid(kannisto)
+    shown = slice(None) if age is None else slice(at := grid.position("age", age), at + 1)
+    chosen = scenario.chosen(years)
+    parts = []
+    each = (period_expectancies(surface, chosen, grid) for surface in (baseline, scenario))
+    for year, old, new in zip(chosen, *each, strict=True):
+        points = {"baseline": old[0, shown].numpy().copy(), "e": new[0, shown].numpy().copy()}
+        labels = label_columns(year=[year], age=grid.ages[shown])
+        parts.append(labels | points | scenario.banded("gain", (new - old)[:, shown]))
+    return joined_columns(parts)
 
 
-def _remaining(year: Year, grid: AgeGrid, without: list[int]) -> Tensor:
-    """[draw, age]. A path that counts no death of the other causes in a cell takes the point's share."""
-    others = [cause for cause in range(year.by_cause.shape[1]) if cause not in without]
-    share = year.shares[:, others].sum(1)[:, grid.source]
+def gap(one: Surface, other: Surface, age: int | None, years: Span, kannisto: bool) -> Columns:
+    """Return one surface's period life expectancy less the other's, path by path, at that age or the first."""
+    grid = one.grid(kannisto)
+    chosen = one.chosen(years)
+    at = position_of(grid, age)
+    each = (period_expectancies(surface, chosen, grid) for surface in (one, other))
+    gaps = [first[:, at] - second[:, at] for first, second in zip(*each, strict=True)]
+    values = torch.stack(torch.broadcast_tensors(*gaps)).T
+    return label_columns(year=chosen, age=[grid.ages[at]]) | one.banded("gap", values)
+
+
+def position_of(grid: AgeGrid, age: int | None) -> int:
+    """Return the position of an age on the grid. None stands for the first."""
+    return 0 if age is None else grid.position("age", age)
+
+
+def _first_groups(table: LifeTable, groups: int) -> LifeTable:
+    """Return the table cut after so many groups. A whole one keeps the columns that it has worked out."""
+    return table if groups == len(table.widths) else table.truncated(groups)
+
+
+def _remaining(block: Block, grid: AgeGrid, without: list[int]) -> Tensor:
+    """Return the other causes' share [draw, period, age]. A path with no death of theirs takes the point's."""
+    others = [cause for cause in range(block.by_cause.shape[2]) if cause not in without]
+    share = block.shares[:, :, others].sum(2)[..., grid.source]
     return share.where(share > 0, share[:1])
 
 
@@ -170,9 +211,11 @@ def _deleted(table: LifeTable, remaining: Tensor) -> LifeTable:
     return deleted
 
 
-def _columns(surface: Surface, table: LifeTable) -> dict[str, np.ndarray]:
+def _columns(surface: Surface, table: LifeTable) -> Columns:
     point = LifeTable(table.widths, table.q[0], table.a[0])
-    columns = {name: getattr(point, name).numpy() * (_RADIX if name in "ldLT" else 1) for name in "mqaldLT"}
+    columns = {
+        name: getattr(point, name).numpy().ravel() * (_RADIX if name in "ldLT" else 1) for name in "mqaldLT"
+    }
     return (
         columns
         | surface.banded("e", table.e, "e_", subject=_E)

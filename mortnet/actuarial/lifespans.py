@@ -1,34 +1,35 @@
-"""The distribution of a forecast life table's deaths and its Gini coefficient, with their intervals."""
+"""The distribution of a life table's deaths and its Gini coefficient, with their intervals."""
 
-from torch import Tensor
+import torch
 
-from mortnet.data.axes import Floats
-from mortnet.data.container import MortalityData
-from mortnet.demography.life_table import death_distribution, gini
-from mortnet.forecasting.future import Future
-from mortnet.forecasting.intervals import Interval, band, interval_ends
-from mortnet.forecasting.point import with_total
+from mortnet.actuarial.period_tables import period_tables
+from mortnet.actuarial.surface import Surface
+from mortnet.data.labelled import Columns, joined_columns
+from mortnet.demography.table import death_shares, gini_coefficient
 
 
-def project_lifespans(future: Future, level: float, infant: str) -> tuple[Interval, Interval]:
-    """Shares [cause and total, age, step] and the coefficient [step]."""
-    shares, inequality = _lifespans(future.point, None, future.data, infant)
-    share_ends: list[Floats] = []
-    inequality_ends: list[Floats] = []
-    for rates, total in future.paths():
-        for ends, values in zip(
-            (share_ends, inequality_ends), _lifespans(rates, total, future.data, infant), strict=True
-        ):
-            ends.append(interval_ends(values, level))
-    return band(shares.numpy(), share_ends), band(inequality.numpy(), inequality_ends)
+def death_distribution(surface: Surface) -> Columns:
+    """Return the shares of those alive at the first age that die in each age group, and of each cause."""
+    axes = surface.data.axes
+    parts = []
+    for block, _, table in period_tables(surface, surface.own_years, surface.grid(False)):
+        shares = death_shares(table)[..., None, : len(axes.ages)]
+        if axes.by_cause:
+            # All die in an open group, even on a path that counts no death there.
+            by_cause = block.shares * shares
+            shares = torch.cat([by_cause, by_cause.sum(2, keepdim=True)], 2)
+        labels = surface.labels(block.periods, age=axes.ages, cause=axes.with_total().causes)
+        parts.append(labels | surface.banded("share", shares.mT, subject="the share of deaths"))
+    return joined_columns(parts)
 
 
-def _lifespans(
-    rates: Tensor, total: Tensor | None, data: MortalityData, infant: str
-) -> tuple[Tensor, Tensor]:
-    """From rates [cause, age, n], and the total [age, n] for the life table if that is not their sum."""
-    summed = rates.sum(0)
-    table = (summed if total is None else total).T, data.axes.ages, data.axes.age_widths, data.sex, infant
-    # All die in an open group, even on a path that counts no death there.
-    split = (rates / summed).where(summed > 0, 1 / len(rates))
-    return with_total(split * death_distribution(*table).T[: len(data.ages)], data), gini(*table)
+def gini(surface: Surface) -> Columns:
+    """Return the Gini coefficient of the age at death in each year."""
+    first_age = surface.data.axes.ages[0]
+    return joined_columns(
+        [
+            surface.labels(block.periods)
+            | surface.banded("gini", gini_coefficient(table, first_age), subject="the Gini coefficient")
+            for block, _, table in period_tables(surface, surface.own_years, surface.grid(False))
+        ]
+    )

@@ -16,8 +16,9 @@ _ROUNDING = 1e-9
 
 
 def payment_sums(terms: Tensor, interest: Sequence[float], years: int) -> Tensor:
-    """[schedule, p, year] for 1 a year, from each schedule's frequency, time of the first payment and
-    escalation.
+    """Return the sums [schedule, p, year] for 1 a year.
+
+    `terms` holds each schedule's frequency, time of the first payment and escalation.
 
     Payments rise on the anniversaries of the first.
     """
@@ -31,7 +32,7 @@ def first_year(terms: Tensor) -> Tensor:
 
 
 def sizes(terms: Tensor, interest: Sequence[float], years: int) -> Tensor:
-    """[this policy year and the last, schedule, year]: their yearly amounts, discounted from each year's
+    """Return the yearly amounts [this policy year and the last, schedule, year], discounted from each year's
     start. They depend only on the `first_year` and the escalation."""
     since = torch.arange(-1, years, device=terms.device, dtype=terms.dtype) - first_year(terms)[:, None]
     size = (since * terms[:, 2, None].log1p()).exp_().mul_(since >= 0)
@@ -39,8 +40,8 @@ def sizes(terms: Tensor, interest: Sequence[float], years: int) -> Tensor:
 
 
 def within_years(terms: Tensor, interest: Sequence[float], years: int) -> Tensor:
-    """[this policy year and the last, schedule, p, year or 1]: the sums for amounts of 1, discounted to the
-    year's start."""
+    """Return the sums [this policy year and the last, schedule, p, year or 1] for amounts of 1, discounted to
+    the year's start."""
     frequency = terms[:, 0]
     phase = (terms[:, 1] - first_year(terms)).clamp(min=0)
     discount = log_discount(interest, years, terms)[: years + 1]

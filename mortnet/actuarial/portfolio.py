@@ -7,7 +7,6 @@ the book is summed into cohorts, and into pairs of them for spouses, before any 
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -19,11 +18,18 @@ from mortnet.actuarial.idiosyncratic_risk import mixture_quantiles, moments
 from mortnet.actuarial.inputs.book import Book
 from mortnet.actuarial.inputs.book_places import placed
 from mortnet.actuarial.payments import first_year, payment_sums, sizes, within_years
-from mortnet.actuarial.surface import Surface
-from mortnet.actuarial.valuation import SOLVENCY, closed_warning, ends_all, open_group_warnings, with_quantile
+from mortnet.actuarial.surface import Surface, valuation_year
+from mortnet.actuarial.valuation import (
+    SOLVENCY,
+    closed_warning,
+    is_closed,
+    open_group_warnings,
+    with_quantile,
+)
 from mortnet.data.labelled import SEX, Label
 from mortnet.demography.present_values import log_discount
-from mortnet.errors import MortnetWarning, counted, warn
+from mortnet.errors import counted, quietly, warn
+from mortnet.notices import Notice
 from mortnet.settings.options import LEVEL
 from mortnet.settings.questions import BookTerms
 from mortnet.threads import limit_threads, limit_threads_of_methods
@@ -50,9 +56,8 @@ class Valuation:
         self._book = book
         self._interest = terms.interest
         self._surface = tables[0]
-        ends = [each.own_years[0 if each.future else -1] for each in tables]
-        #: That at whose start it is valued.
-        self.year = (max(ends) if tables[0].future else min(ends)) if terms.year is None else terms.year
+        #: The year at whose start the book is valued.
+        self.year = valuation_year(tables) if terms.year is None else terms.year
         lives = placed(
             book, by, {label: each.data for label, each in surfaces.items()}, self.year, terms.kannisto
         )
@@ -60,8 +65,9 @@ class Valuation:
         self._population = torch.from_numpy(lives.population)
         self.ages = lives.age[:, 0]
         places = [[value for name, value in zip(by, label, strict=True) if name != SEX] for label in surfaces]
-        self._place = [places.index(place) for place in places]
-        #: [life, member and spouse, the whole age below and above]: its cohort, and that one's weight.
+        numbers = {place: number for number, place in enumerate(dict.fromkeys(map(tuple, places)))}
+        self._place = [numbers[tuple(place)] for place in places]
+        #: Each life's cohorts and their weights [life, member and spouse, the whole age below and above].
         self._cohort = torch.zeros(len(lives.age), 2, 2, dtype=torch.long, device="cpu")
         self._weight = self._cohort.double()
         self._cohorts = dict[int, Cohorts]()
@@ -97,7 +103,7 @@ class Valuation:
         older = older / (1 - beyond + older)
         self._cohort[own] = torch.stack([below, above], 1) - cohorts.first
         self._weight[own] = torch.stack([1 - older, older], 1)
-        if not grid.is_open and not ends_all(cohorts.last_q):
+        if not grid.is_open and not is_closed(cohorts.last_q):
             warn([closed_warning("portfolio", grid)])
         warn(open_group_warnings("portfolio", grid))
 
@@ -109,8 +115,7 @@ class Valuation:
     def _gathered(
         self, lives: Tensor, cells: Tensor, weights: Tensor, size: int, interest: Sequence[float], years: int
     ) -> Tensor:
-        """[year, p, cell]: the `payment_sums` of these lives, which have those weights in those cells [life,
-        n]."""
+        """Return the `payment_sums` [year, p, cell] of these lives, given their cells and weights [life, n]."""
         schedules, which = self._schedule[lives].unique(return_inverse=True)
         terms = self._schedules[schedules]
         rises, rise = terms[:, 2].unique(return_inverse=True)
@@ -140,7 +145,7 @@ class Valuation:
         return total.view(size, 3, years).permute(2, 1, 0).contiguous()
 
     def _flows(self, interest: Sequence[float]) -> Tensor:
-        """[year, draw]: the value of each year's payments. A spouse's are S2 - S1 S2."""
+        """Return the value [year, draw] of each year's payments. A spouse's are S2 - S1 S2."""
         years = self._years(interest)
         flows = list[Tensor]()
         worth = self._amount[:, None] * torch.stack([torch.ones_like(self._share), self._share], 1)
@@ -195,19 +200,19 @@ class Valuation:
         return self._discounted.sum(0)
 
     def to_frame(self) -> pd.DataFrame:
-        """The table of `portfolio.csv`. Its interval holds the risk of the trend, not the chance of the
+        """Return the table of `portfolio.csv`. Its interval holds the risk of the trend, not the chance of the
         lives."""
         values = self.draws[:, None]
         table = pd.DataFrame(self._surface.banded("value", values, subject="the portfolio"))
-        return with_quantile(table, values) if self._surface.future else table
+        return with_quantile(table, values) if self._surface.projection else table
 
     def cash_flows(self) -> pd.DataFrame:
-        """The table of `cash_flows.csv`: each year's expected payments, and what they are worth today."""
+        """Return the table of `cash_flows.csv`: each year's expected payments, and what they are worth today."""
         paid = self._flows((0.0,))
         left = paid[:, 0].flip(0).cumsum(0).flip(0)
         years = max(1, min(int((left > _NEGLIGIBLE * left[0]).sum()), len(self._discounted)))
         # In the last years hardly anyone is alive, and the paths need not lie about the point.
-        with catch_warnings(action="ignore", category=MortnetWarning):
+        with quietly():
             columns = self._surface.banded("payments", paid[:years].T)
         return pd.DataFrame(
             {
@@ -219,7 +224,7 @@ class Valuation:
 
     @cached_property
     def _each(self) -> Tensor:
-        """[life, value and variance] on the point forecast."""
+        """The value and the variance [life, 2] on the point forecast."""
         years = self._years(self._interest)
         parts = []
         points = [each.point(years) for each in self._cohorts.values()]
@@ -237,7 +242,7 @@ class Valuation:
         return torch.cat(parts) * torch.stack([self._amount, self._amount.square()], 1)
 
     def lives(self) -> pd.DataFrame:
-        """The table of `portfolio_lives.csv`: the book's own columns, with each life's `value` and its
+        """Return the table of `portfolio_lives.csv`: the book's own columns, with each life's `value` and its
         `sd`."""
         table = self._book.table
         (value, variance) = self._each.T.numpy()
@@ -250,21 +255,21 @@ class Valuation:
         return given.assign(**own)
 
     def risks(self) -> pd.DataFrame:
-        """The table of `portfolio_risks.csv`: the spread from the `trend`, from the chance of the `lives`,
+        """Return the table of `portfolio_risks.csv`: the spread from the `trend`, from the chance of the `lives`,
         and from `both`. The sum over the lives is taken as normal."""
         variance = self._each[:, 1]
         # The number of equal lives whose sum would be as near to normal.
         if variance.any() and (lives := float(variance.sum() ** 2 / variance.square().sum())) < _FEW_LIVES:
             warn([_rough_warning(lives)])
         draws = self.draws
-        chance = float(self._each[:, 1].sum().sqrt())
+        idiosyncratic_sd = float(self._each[:, 1].sum().sqrt())
         rows = []
         paths = draws[min(1, len(draws) - 1) :]
         tail = (1 - (self._surface.level or LEVEL) / 100) / 2
         for risk, centres, spread in (
             ("trend", paths, 0.0),
-            ("lives", draws[:1], chance),
-            ("both", paths, chance),
+            ("lives", draws[:1], idiosyncratic_sd),
+            ("both", paths, idiosyncratic_sd),
         ):
             ends = mixture_quantiles(centres, spread, centres.new_tensor([tail, 1 - tail, SOLVENCY])).clamp(
                 min=0
@@ -276,15 +281,16 @@ class Valuation:
         return f"Valuation({len(self.ages):,} lives in {self.year})"
 
 
-def _rough_warning(lives: float) -> str:
-    return (
-        f"the chance of the lives is taken as normal, which is rough for a book whose risk is that of "
+def _rough_warning(lives: float) -> Notice:
+    text = (
+        "the chance of the lives is taken as normal, which is rough for a book whose risk is that of "
         f"{counted(round(lives), 'equal member')}; rely on its sd, and not on its bounds"
     )
+    return Notice("few_lives", text)
 
 
 def _blocks(sums: Tensor) -> list[tuple[slice, slice, Tensor]]:
-    """The parts of [year, p, cohort, cohort] that hold payments: few, as spouses are of like ages."""
+    """Return the parts of [year, p, cohort, cohort] that hold payments: few, as spouses have like ages."""
     blocks = []
     paid = sums[:, 0].any(0)
     for start in range(0, len(paid), _BLOCK):
@@ -296,7 +302,7 @@ def _blocks(sums: Tensor) -> list[tuple[slice, slice, Tensor]]:
 
 
 def _both(sums: Tensor, first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
-    """[draw]: the payments [p, cohort, cohort] to pairs of whom both live."""
+    """Return the value [draw] of the payments [p, cohort, cohort] to pairs of whom both live."""
     sums = sums[:, : len(first[0]), : len(second[0])]
     if not sums[1].any():
         return (first[0] * (sums[0] @ second[0])).sum(0)

@@ -1,19 +1,21 @@
 """A user's base table, carried on by a forecast's improvements or by a published scale."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from mortnet.actuarial.inputs.basis import BaseTable, Scale
 from mortnet.actuarial.surface import Surface, rates_of_q, yearly_q
+from mortnet.core.joint import Derived
 from mortnet.data.age_grid import TOP, AgeGrid
-from mortnet.data.axes import TOTAL, Axes, Floats
+from mortnet.data.axes import TOTAL, Axes
 from mortnet.data.container import MortalityData
-from mortnet.forecasting.future import Future
+from mortnet.forecasting.projection import Projection
 from mortnet.forecasting.starting_points import base_year_warnings
+from mortnet.forecasting.transformed import TransformedProjection
+from mortnet.kernels.likelihood import to_rates
+from mortnet.notices import Notice
 from mortnet.settings.options import LONGEST_HORIZON
 from mortnet.settings.questions import INFANT
 
@@ -22,7 +24,7 @@ _FEW_LEFT = 100
 
 
 def _table(axes: Axes, q: Tensor, sex: str | None, source: str, infant: str = INFANT) -> MortalityData:
-    """From q [year, age]."""
+    """Make a table of all causes from q [year, age]."""
     closed = AgeGrid(False, True, (axes.ages, axes.age_widths), axes.ages, axes.age_widths, [], infant)
     return MortalityData(
         axes, rates_of_q(q, closed, sex).T[None].contiguous().numpy(), None, None, sex, source
@@ -30,7 +32,7 @@ def _table(axes: Axes, q: Tensor, sex: str | None, source: str, infant: str = IN
 
 
 def _improved(base: BaseTable, factors: Tensor) -> Tensor:
-    """[..., age]. A q of 1 ends the table in every year."""
+    """Return the base table's q times the factors [..., age]. A q of 1 ends the table in every year."""
     q = factors.new_tensor(base.q.tolist())
     return (q * factors).clamp(max=1).where(q < 1, 1.0)
 
@@ -40,7 +42,7 @@ def _axes(base: BaseTable, years: tuple[int, ...], step: int) -> Axes:
 
 
 def scaled(base: BaseTable, year: int, scale: Scale | None, sex: str | None) -> Surface:
-    """From the table's `year` on."""
+    """Return the surface of a base table under a published scale, from the table's `year` on."""
     years = tuple(range(year, year + LONGEST_HORIZON))
     factors = torch.ones(len(years), 1, dtype=torch.float64, device="cpu")
     if scale:
@@ -53,72 +55,79 @@ def scaled(base: BaseTable, year: int, scale: Scale | None, sex: str | None) -> 
 
 
 class ReductionFactors:
-    """q(x, t) = base(x) (q_model(x, t) / q_model(x, base year))^w(x)
+    """Carries a base table on by a forecast's improvements:
+
+        q(x, t) = base(x) (q_model(x, t) / q_model(x, base year))^w(x)
 
     w is 1 up to the model's last age, whose improvements go on beyond it while w falls to 0 at 110.
     """
 
     def __init__(self, base: BaseTable, year: int, model: Surface) -> None:
+        assert model.projection is not None
         self._base = base
         self._model = model
         self._grid = model.grid(False, single=True)
         ages = model.past.new_tensor(base.ages)
-        own = self._grid.ages
-        self._nearest = (ages.clamp(own[0], own[-1]) - own[0]).long()
-        self._weight = ((TOP - ages) / max(1, TOP - own[-1])).clamp(min=0).where(ages > own[-1], 1.0)
-        self.ends_all = bool(base.q[-1] == 1)
-        self._start = self._q(next(model.years([year], paths=False)).total)
-        data = model.data
-        axes = _axes(base, data.axes.years, data.year_step)
-        q = self.q(model.past.sum(0).T)
-        source = f"{base.source} in {year}, improved as {data.source}"
-        self.data = replace(_table(axes, q, data.sex, source, model.infant), simulated=data.simulated)
-        self._own = AgeGrid.of(self.data, False, single=True, infant=model.infant)
-        assert model.future is not None
+        youngest, oldest = self._grid.ages[0], self._grid.ages[-1]
+        self._nearest = (ages.clamp(youngest, oldest) - youngest).long()
+        self._weight = ((TOP - ages) / max(1, TOP - oldest)).clamp(min=0).where(ages > oldest, 1.0)
+        self._base_year_q = self._model_q(next(model.blocks([year], paths=False)).total[0, 0])
+        #: Whether all die within the table, because its last q is 1.
+        self.is_closed = bool(base.q[-1] == 1)
+        axes = _axes(base, model.data.axes.years, model.data.year_step)
+        source = f"{base.source} in {year}, improved as {model.data.source}"
+        table = _table(axes, self.q(model.past.sum(0).T), model.data.sex, source, model.infant)
+        #: The base table's rates in each year of the model's data.
+        self.data = replace(table, simulated=model.data.simulated)
+        self._base_grid = AgeGrid.of(self.data, False, single=True, infant=model.infant)
         #: What the user should know of the table on these improvements.
-        self.warnings = base_year_warnings(model.future, year)
-        if base.ages[0] < own[0]:
-            self.warnings.append(
-                f"below {own[0]}, the forecast's first age, the base table improves as at that age"
-            )
-        if own[-1] < min(base.ages[-1], _FEW_LEFT):
-            self.warnings.append(
-                f"beyond {own[-1]}, the forecast's last age, improvements fall to none at {TOP}"
-            )
+        self.notices = base_year_warnings(model.projection, year)
+        if base.ages[0] < youngest:
+            text = f"below {youngest}, the forecast's first age, the base table improves as at that age"
+            self.notices.append(Notice("base_ages", text, topic="young base ages"))
+        if oldest < min(base.ages[-1], _FEW_LEFT):
+            text = f"beyond {oldest}, the forecast's last age, improvements fall to none at {TOP}"
+            self.notices.append(Notice("base_ages", text))
 
-    def _q(self, total: Tensor) -> Tensor:
-        return yearly_q(self._model.rates(total, 0, self._grid), self._grid, self._model.data.sex)[
-            ..., self._nearest
-        ]
+    def _model_q(self, total: Tensor) -> Tensor:
+        rates = self._model.rates(total, (), self._grid)
+        return yearly_q(rates, self._grid, self._model.data.sex)[..., self._nearest]
 
     def q(self, total: Tensor) -> Tensor:
-        return _improved(self._base, (self._q(total) / self._start[0]) ** self._weight)
+        """Return the table's q [..., age] in years whose all-cause rates [..., age] the model gives."""
+        return _improved(self._base, (self._model_q(total) / self._base_year_q) ** self._weight)
 
     def __call__(self, total: Tensor) -> Tensor:
-        """Rates [the table's age, ...] from the model's for all causes [age, ...]."""
-        return rates_of_q(self.q(total.movedim(0, -1)), self._own, self.data.sex).movedim(-1, 0)
+        """Return the table's rates [age, ...] from the model's all-cause rates [age, ...]."""
+        return rates_of_q(self.q(total.movedim(0, -1)), self._base_grid, self.data.sex).movedim(-1, 0)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class CarriedFuture(Future):
-    """Its scenarios are those of the causes of its `origin`."""
+class RebasedModel(Derived):
+    """Gives the log rates of a base table under the improvements of a projection's model."""
 
-    origin: Future
-    carrier: ReductionFactors
+    #: What the projection's jump-off adds to its model's log rates.
+    shift: Tensor
 
-    @cached_property
-    def shift(self) -> Tensor:
-        return self.origin.shift.new_zeros(1, 1, 1)
+    def __init__(self, projection: Projection, factors: ReductionFactors) -> None:
+        super().__init__(projection.model)
+        self.origin = projection.model
+        self._factors = factors
+        self.register_buffer("shift", projection.jump_off_shift)
 
-    @cached_property
-    def baseline(self) -> Floats:
-        return self.carrier(self.origin.under((), "underlying").point.sum(0))[None].numpy()
+    def forward(self, years: Tensor) -> Tensor:
+        return self._factors(to_rates(self.origin(years) + self.shift).sum(0)).log()[None]
 
-    @cached_property
-    def point(self) -> Tensor:
-        return self.carrier(self.origin.under(self.scenarios, "underlying").point.sum(0))[None]
 
-    def drawn(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for _, total in self.origin.under(self.scenarios, "underlying").paths():
-            rates = self.carrier(total).contiguous()
-            yield rates[None], rates
+class RebasedProjection(TransformedProjection):
+    """A base table that follows another projection, on the point forecast and on every path."""
+
+    def __init__(self, inner: Projection, factors: ReductionFactors) -> None:
+        super().__init__(inner, factors.data, factors)
+        self._factors = factors
+        self.model = RebasedModel(inner, factors)
+        # That model already has the jump-off, and is not itself a fit.
+        self.jump_off = "fitted"
+        self.is_refit = False
+
+    def _around(self, inner: Projection) -> Projection:
+        return RebasedProjection(inner, self._factors)

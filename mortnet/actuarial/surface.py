@@ -11,168 +11,227 @@ from torch import Tensor
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import Floats, Span
 from mortnet.data.container import MortalityData
+from mortnet.data.labelled import Columns
 from mortnet.data.periods import chosen_years, period_of
 from mortnet.demography.life_table import dying_probability, log_rate_of
 from mortnet.demography.old_ages import kannisto
 from mortnet.demography.splitting import single_ages
 from mortnet.errors import MortnetError, warn
-from mortnet.forecasting.future import Future
 from mortnet.forecasting.intervals import Interval, interval_ends
 from mortnet.forecasting.plausibility import stretch_warnings, width_warnings
 from mortnet.forecasting.point import latest_exposure
+from mortnet.forecasting.projection import Projection
 from mortnet.settings.questions import INFANT
 
 # Without exposures, Kannisto's law is fitted to a population so large that it replaces only the top ages.
 _MANY = 1e12
 #: A probability of dying this high is the 1 that ends a table.
 ENDING = 1 - 1e-9
+# The most rates in one block. Smaller blocks spend their time on calls, and larger ones leave the CPU's cache.
+_BLOCK_RATES = 2**18
 
 
 @dataclass(frozen=True)
-class Year:
-    """One period. The first axis holds the point, and then the paths if it is a forecast."""
+class Block:
+    """The rates of some periods. Draw 0 is the point, and in a forecast the paths follow it."""
 
-    #: Its position, counted from the first of the data.
-    period: int
-    by_cause: Tensor  # [draw, cause, age]
-    total: Tensor  # [draw, age]
+    #: Their positions, counted from the first period of the data.
+    periods: Sequence[int]
+    by_cause: Tensor  # [draw, period, cause, age]
+    total: Tensor  # [draw, period, age]
 
     @property
     def shares(self) -> Tensor:
-        """Of the deaths at each age; equal where there are none."""
-        summed = self.by_cause.sum(1, keepdim=True)
-        return (self.by_cause / summed).where(summed > 0, 1 / self.by_cause.shape[1])
+        """Each cause's share of the deaths at each age. The shares are equal where there are no deaths."""
+        summed = self.by_cause.sum(2, keepdim=True)
+        return (self.by_cause / summed).where(summed > 0, 1 / self.by_cause.shape[2])
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
+    """What every question is asked of: the rates in the years of the data, and any projection after them."""
+
     data: MortalityData
-    #: [cause, age, year].
+    #: The rates [cause, age, year] in the years of the data.
     past: Tensor
-    future: Future | None = None
-    #: Of the intervals, if there is a future.
+    projection: Projection | None = None
+    #: The level of the projection's intervals, in per cent.
     level: float = 0.0
     #: Where the rates come from, for an exported file.
     about: Mapping[str, str] = field(default_factory=dict)
-    #: A factor on the probabilities of dying at single ages.
-    stress: float = 1.0
     #: False where only the point forecast is wanted.
     with_paths: bool = True
-    #: The years of a table, if they are not all of those of the future or the data.
+    #: Whether the paths have the noise of counting deaths.
+    counted: bool = False
+    #: The years of a table, if they are not all of those of the projection or the data.
     usual_years: tuple[int, ...] = ()
     #: The rule for the years that infants who die have lived.
     infant: str = INFANT
     #: False where its paths will not be asked for again.
     keeps_paths: bool = True
-    #: [age, year]: the exposures that weigh the ages against each other, if they are not the data's own.
+    #: The exposures [age, year] that weigh the ages against each other, if they are not the data's own.
     #: An experience has its reference's, since it has no lives at many ages.
     age_weights: Floats | None = None
 
     @property
     def own_years(self) -> tuple[int, ...]:
-        """Those that a table is for, unless others are asked."""
-        return self.usual_years or (self.future.axes if self.future else self.data.axes).years
+        """The years that a table is for, unless others are asked."""
+        return self.usual_years or (self.projection.axes if self.projection else self.data.axes).years
+
+    @property
+    def valuation_year(self) -> int:
+        """The year of a contract that names none: the first of a forecast, or the last of a fit."""
+        return self.own_years[0 if self.projection else -1]
 
     def grid(self, kannisto: bool, *, single: bool = False) -> AgeGrid:
         return AgeGrid.of(self.data, kannisto, single=single, infant=self.infant)
 
     def chosen(self, years: Span) -> list[int]:
-        return chosen_years(self.data, years, self.own_years, forecast=self.future is not None)
+        """Return the first years of the periods that a user asked for, or else its own years."""
+        return chosen_years(self.data, years, self.own_years, forecast=self.projection is not None)
 
-    def label(self, period: int) -> int:
-        return int(self.data.years[0]) + period * self.data.year_step
+    def period_of(self, year: int) -> int:
+        """Return the position of the period that holds a calendar year, and refuse a year that it lacks."""
+        return period_of(self.data, year, forecast=self.projection is not None)
 
-    def years(self, years: Sequence[int], *, paths: bool = True) -> Iterator[Year]:
-        """The periods that hold these calendar years, in order, each once."""
-        wanted = sorted({period_of(self.data, year, forecast=self.future is not None) for year in years})
-        known = len(self.data.years)
-        for period in (period for period in wanted if period < known):
-            rates = self.past[None, ..., period]
-            yield Year(period, rates, rates.sum(1))
-        if self.future and wanted[-1] >= known:
-            future = self.future.reaching(max(years))
-            drawn = future.paths(keep=self.keeps_paths) if paths and self.with_paths else None
-            for period in range(known, wanted[-1] + 1):
-                point = future.point[..., period - known, None]
-                pair = drawn and next(drawn)
-                if period in wanted:
-                    rates, total = pair or (point[..., :0], point[0, :, :0])
-                    yield Year(
-                        period,
-                        torch.cat([point, rates], 2).movedim(2, 0),
-                        torch.cat([point.sum(0), total], 1).T,
-                    )
+    def year_of(self, period: int) -> int:
+        return self.data.axes.years[0] + period * self.data.year_step
+
+    def blocks(self, years: Sequence[int], *, paths: bool = True, width: int = 0) -> Iterator[Block]:
+        """Yield the periods that hold these calendar years, in order and each once, several at a time.
+
+        `width` is the number of values that the caller makes of each draw and period, if that is many.
+        """
+        periods = sorted({self.period_of(year) for year in years})
+        known = len(self.data.axes.years)
+        if past := [period for period in periods if period < known]:
+            yield _point_block(past, self.past[..., past])
+        if not (future := periods[len(past) :]):
+            return
+        assert self.projection is not None
+        projection = self.projection.extend(max(years))
+        if not (paths and self.with_paths):
+            yield _point_block(future, projection.point[..., [period - known for period in future]])
+            return
+        causes, ages, _ = projection.point.shape
+        draws = 1 + projection.path_count
+        size = max(1, _BLOCK_RATES // (draws * max(width, causes * ages)))
+        drawn = enumerate(projection.paths(keep=self.keeps_paths), known)
+        for start in range(0, len(future), size):
+            block = future[start : start + size]
+            by_cause = self.past.new_empty(len(block), causes, ages, draws)
+            total = self.past.new_empty(len(block), ages, draws)
+            by_cause[..., 0] = projection.point[..., [period - known for period in block]].movedim(2, 0)
+            total[..., 0] = by_cause[..., 0].sum(1)
+            for at, wanted in enumerate(block):
+                by_cause[at, ..., 1:], total[at, :, 1:] = next(step for now, step in drawn if now == wanted)
+            yield Block(block, by_cause.movedim(3, 0), total.movedim(2, 0))
+
+    def blocks_on(
+        self, grid: AgeGrid, years: Sequence[int], *, paths: bool = True
+    ) -> Iterator[tuple[Block, Tensor]]:
+        """Yield the `blocks`, each with its all-cause rates [draw, period, age] on the ages of the grid."""
+        for block in self.blocks(years, paths=paths, width=len(grid.ages)):
+            yield block, self.rates(block.total, block.periods, grid)
 
     @cached_property
     def _weights(self) -> Tensor | None:
-        """[age, year], with one more year for all of the future."""
+        """The exposures [year, age], with one more year for all of the future."""
         data = self.data if self.age_weights is None else replace(self.data, exposure=self.age_weights)
         if data.exposure is None:
             return None
-        return torch.cat([torch.from_numpy(data.exposure.copy()), latest_exposure(data)], 1)
+        return torch.cat([torch.from_numpy(data.exposure.copy()), latest_exposure(data)], 1).T
 
-    def weights(self, period: int) -> Tensor | None:
-        """Return the exposures [age] that weigh the ages in a period. The future has the last ones."""
-        return None if self._weights is None else self._weights[:, min(period, len(self.data.years))]
+    def weights(self, periods: Sequence[int]) -> Tensor | None:
+        """Return the exposures [period, age] that weigh the ages. The future has the last ones."""
+        known = len(self.data.axes.years)
+        return None if self._weights is None else self._weights[[min(period, known) for period in periods]]
 
-    def rates(self, total: Tensor, period: int, grid: AgeGrid) -> Tensor:
-        """A period's all-cause rates [draw, age] on the ages of the grid."""
+    def rates(self, total: Tensor, periods: Sequence[int], grid: AgeGrid) -> Tensor:
+        """Return all-cause rates [draw, period, age] on the ages of the grid."""
         axes = self.data.axes
         if grid.kannisto:
-            if (exposure := self.weights(period)) is None:
+            if (exposure := self.weights(periods)) is None:
                 width = total.new_tensor(np.minimum(axes.age_widths, 1e3))
                 hazard = total[:1].detach().nan_to_num() * width
-                exposure = _MANY * (hazard / 2 - hazard.cumsum(1)).exp() * width
+                exposure = _MANY * (hazard / 2 - hazard.cumsum(-1)).exp() * width
             total = kannisto(total, axes.ages, axes.age_widths, exposure)
-        total = single_ages(total, *grid.groups, self.data.sex) if grid.single else total
-        if self.stress == 1:
-            return total
-        assert grid.single
-        q = yearly_q(total, grid, self.data.sex)
-        return rates_of_q((self.stress * q).clamp(max=ENDING).where(q < ENDING, q), grid, self.data.sex)
+        return single_ages(total, *grid.groups, self.data.sex) if grid.single else total
 
-    def check(self, rates: Tensor, grid: AgeGrid, where: str, first: int = 0) -> None:
-        """Refuse rates [draw, age], from that position of the grid on, that make no life table."""
-        bad = rates.isnan().any(0)
-        if first + len(bad) == len(grid.ages) and grid.is_open:
-            bad[-1] |= (rates[:, -1] <= 0).any()
+    def check(self, rates: Tensor, grid: AgeGrid, where: Sequence[object], first: int = 0) -> None:
+        """Refuse rates [draw, table, age] that make no life table. `where` names each table.
+
+        The ages are those from the position `first` of the grid on.
+        """
+        bad = rates[0].isnan()
+        if first + bad.shape[1] == len(grid.ages) and grid.is_open:
+            bad[:, -1] |= (rates[..., -1] <= 0).any(0)
         if bad.any():
-            age = grid.ages[first + int(bad.long().argmax())]
+            table, age = bad.nonzero()[0].tolist()
             raise MortnetError(
-                f"{self.data.source} gives no life table for {where}: age {age} "
+                f"{self.data.source} gives no life table for {where[table]}: age {grid.ages[first + age]} "
                 "has no rate, or no deaths to end it; use fewer ages, Kannisto's law or a model's fit"
             )
 
     def banded(
         self, name: str, values: Tensor, prefix: str = "", *, subject: str = "", widest: float | None = None
-    ) -> dict[str, np.ndarray]:
-        """Columns from values [draw, ...]: the point and, for a forecast, the ends of its interval.
+    ) -> Columns:
+        """Turn values [draw, ...] into flat columns: the point and, in a forecast, the ends of its interval.
 
-        An interval that misses its point is warned of, and so is one of values [draw, n] that reaches beyond
-        the factor `widest`. Messages call the values by their `subject`, or else by their name.
+        An interval that misses its point is warned of, and so is one that reaches beyond the factor `widest`.
+        Messages call the values by their `subject`, or else by their name.
         """
         subject = subject or f"the {name}"
-        if not values.isfinite().all():
+        if not values.sum().isfinite():
             raise MortnetError(
                 f"{name} is not finite at these rates; use a shorter horizon or other settings"
             )
-        point = values[0].numpy()
-        if self.future is None:
+        # A copy, which does not keep the paths in memory.
+        point = values[0].numpy().flatten()
+        if self.projection is None:
             return {name: point}
-        ends = interval_ends(values[1:].movedim(0, -1), self.level) if len(values) > 1 else (point, point)
-        band = Interval.holding(point, *ends)
+        band = Interval.at(point)
+        if len(values) > 1:
+            band = Interval.holding(
+                point, *interval_ends(values[1:].movedim(0, -1), self.level).reshape(2, -1)
+            )
         warn(stretch_warnings(subject, band) + (width_warnings(subject, band, widest) if widest else []))
         return {name: point, f"{prefix}lower": band.lower, f"{prefix}upper": band.upper}
 
+    def labels(self, periods: Sequence[int], **inner: Sequence[object]) -> Columns:
+        """Return the columns that label values [period, ...]: `year`, and one for each further axis."""
+        return label_columns(year=[self.year_of(period) for period in periods], **inner)
+
+
+def valuation_year(surfaces: Sequence[Surface]) -> int:
+    """Return the default year of a contract, which all these surfaces must have among their own years."""
+    years = [surface.valuation_year for surface in surfaces]
+    return max(years) if surfaces[0].projection else min(years)
+
+
+def _point_block(periods: Sequence[int], rates: Tensor) -> Block:
+    """Make a block of one draw from rates [cause, age, period]."""
+    by_cause = rates.movedim(2, 0)[None]
+    return Block(periods, by_cause, by_cause.sum(2))
+
+
+def label_columns(**axes: Sequence[object]) -> Columns:
+    """Return a column for each axis, with a row for every combination. The last axis changes fastest."""
+    arrays = [
+        np.array(labels, dtype=object if isinstance(labels[0], str) else None) for labels in axes.values()
+    ]
+    grids = np.meshgrid(*arrays, indexing="ij", copy=False)
+    return {name: grid.flatten() for name, grid in zip(axes, grids, strict=True)}
+
 
 def yearly_q(rates: Tensor, grid: AgeGrid, sex: str | None) -> Tensor:
-    """The probability [..., single age] of dying within a year, in an open group too."""
+    """Return the probability [..., single age] of dying within a year, in an open group too."""
     closed = dying_probability(rates, grid.ages, grid.widths, sex, grid.infant)
     return torch.cat([closed, -(-rates[..., closed.shape[-1] :]).expm1()], -1)
 
 
 def rates_of_q(q: Tensor, grid: AgeGrid, sex: str | None) -> Tensor:
-    """The reverse."""
+    """Return the rates [..., single age] that have these yearly probabilities of dying."""
     rates = q / (1 - q / 2)
     if grid.ages[0] == 0:
         rates[..., :1] = log_rate_of(q[..., :1].log(), (0,), (1.0,), sex, grid.infant).exp()
@@ -182,7 +241,7 @@ def rates_of_q(q: Tensor, grid: AgeGrid, sex: str | None) -> Tensor:
 
 
 def filled_rates(data: MortalityData, fitted: Tensor) -> Tensor:
-    """The observed rates, with the fitted ones in missing cells and in an open group without deaths."""
+    """Return the observed rates, with the fitted ones in missing cells and in an open group without deaths."""
     rates = torch.from_numpy(data.rates.copy())
     rates = rates.where(~rates.isnan(), fitted)
     if data.axes.open_age:

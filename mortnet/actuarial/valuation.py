@@ -12,24 +12,23 @@ from torch import Tensor
 
 from mortnet.actuarial.inputs.book_places import same_sex_warning
 from mortnet.actuarial.inputs.table_cells import contract_cells
-from mortnet.actuarial.life_tables import along
-from mortnet.actuarial.surface import ENDING, Surface
+from mortnet.actuarial.life_tables import Life, along, position_of
+from mortnet.actuarial.surface import ENDING, Surface, label_columns
 from mortnet.data.age_grid import AgeGrid
-from mortnet.data.labelled import OTHER_SEX
-from mortnet.data.periods import period_of
+from mortnet.data.labelled import OTHER_SEX, Columns
 from mortnet.demography.present_values import annuity, insurance
 from mortnet.demography.table import LifeTable
 from mortnet.errors import MortnetError, warn
 from mortnet.forecasting.plausibility import LIFETIME_FACTOR, RISK_FACTOR
-from mortnet.settings.questions import Contract
+from mortnet.notices import Notice
+from mortnet.settings.questions import YEAR, Contract, optional
 
 SOLVENCY = 0.995
 _LATE_OPEN_AGE = 90
 
 
 def contract_year(surface: Surface, contract: Contract) -> int:
-    """By default the first of a forecast, or the last of the data."""
-    return surface.own_years[0 if surface.future else -1] if contract.year is None else contract.year
+    return surface.valuation_year if contract.year is None else contract.year
 
 
 def value_frame(
@@ -39,16 +38,15 @@ def value_frame(
     values = contract_values(surface, contract, kannisto, spouse)
     for_life = contract.kind == "annuity" and not contract.deferred
     widest = LIFETIME_FACTOR if for_life else RISK_FACTOR
-    counting = surface.future is not None and surface.future.drawing["interval"] == "observed"
     columns = surface.banded(
-        "value", values, subject=f"the {contract.kind}", widest=None if counting else widest
+        "value", values, subject=f"the {contract.kind}", widest=None if surface.counted else widest
     )
     table = pd.DataFrame({"year": year, "age": contract.ages, **columns})
-    return with_quantile(table, values) if surface.future else table
+    return with_quantile(table, values) if surface.projection else table
 
 
 def with_quantile(table: pd.DataFrame, values: Tensor) -> pd.DataFrame:
-    """From values [draw, row]."""
+    """Add the 99.5% quantile of values [draw, row] to their table, and its error to the table's `attrs`."""
     paths = values[min(1, len(values) - 1) :].numpy()
     table["quantile_995"] = np.quantile(paths, SOLVENCY, axis=0)
     table.attrs["quantile_995_error"] = _quantile_error(paths).tolist()
@@ -58,7 +56,7 @@ def with_quantile(table: pd.DataFrame, values: Tensor) -> pd.DataFrame:
 def contract_values(
     surface: Surface, contract: Contract, kannisto: bool, spouse: Surface | None = None
 ) -> Tensor:
-    """[draw, age]."""
+    """Return a contract's value [draw, age] at each of its ages."""
     contract = replace(contract, year=contract_year(surface, contract))
     lives = _lives(surface, contract, kannisto)
     values = [_value(contract, life) for life in lives]
@@ -75,23 +73,24 @@ def contract_values(
     return torch.stack(values, 1) + contract.spouse_share * (_value(contract, second)[:, None] - both)
 
 
-def closed_warning(subject: str, grid: AgeGrid) -> str:
-    end = grid.ages[-1] + 1
-    return f"the {subject} stops at age {end}, where the table ends; kannisto=true extends it to 110"
+def closed_warning(subject: str, grid: AgeGrid) -> Notice:
+    text = f"the {subject} stops at age {grid.ages[-1] + 1}, where the table ends"
+    return Notice("table_ends", text, "kannisto=true extends it to 110", topic=f"{subject} stops")
 
 
-def open_group_warnings(subject: str, grid: AgeGrid) -> list[str]:
+def open_group_warnings(subject: str, grid: AgeGrid) -> list[Notice]:
     """Warn of an open age group that begins so early that its constant hazard moves a value."""
     if not grid.is_open or grid.ages[-1] >= _LATE_OPEN_AGE:
         return []
-    return [
+    text = (
         f"the {subject} keeps mortality level from age {grid.ages[-1]}, where the open group begins, which "
-        "overstates the chance of a very long life; kannisto=true lets it rise to 110"
-    ]
+        "overstates the chance of a very long life"
+    )
+    return [Notice("early_open_age", text, "kannisto=true lets it rise to 110", topic=f"{subject} is level")]
 
 
 class _Life(NamedTuple):
-    #: [draw, year], and [draw] after them if the table is open.
+    #: The probabilities of dying [draw, year], and the rate [draw] after them if the table is open.
     q: Tensor
     open_rate: Tensor | None
 
@@ -104,20 +103,20 @@ def _lives(surface: Surface, contract: Contract, kannisto: bool) -> list[_Life]:
         for own, (rates, _) in zip(cells, along(surface, grid, cells, []), strict=True)
     ]
     last = max(contract.ages) + contract.deferred + (math.inf if contract.term is None else contract.term)
-    if not grid.is_open and last > grid.ages[-1] + 1 and not all(ends_all(life.q[0]) for life in lives):
+    if not grid.is_open and last > grid.ages[-1] + 1 and not all(is_closed(life.q[0]) for life in lives):
         warn([closed_warning(contract.kind, grid)])
     if last > grid.ages[-1] + 1:
         warn(open_group_warnings(contract.kind, grid))
     return lives
 
 
-def ends_all(q: Tensor) -> bool:
-    """Whether the last of these probabilities is 1, as that of a published table is."""
+def is_closed(q: Tensor) -> bool:
+    """Return whether the last of these probabilities is 1, as that of a published table is."""
     return bool(q[-1] > ENDING)
 
 
 def _quantile_error(paths: np.ndarray) -> np.ndarray:
-    """Of the quantile of draws [path, n]: sqrt(p (1 - p) / paths) over the density.
+    """Return the standard error of the quantile of [path, n]: sqrt(p (1 - p) / paths) over the density.
 
     The density there is that of an exponential tail through two quantiles that the paths fix well.
     """
@@ -126,59 +125,63 @@ def _quantile_error(paths: np.ndarray) -> np.ndarray:
 
 
 def _life(surface: Surface, contract: Contract, grid: AgeGrid, first: int, rates: Tensor) -> _Life:
-    """From the rates [draw, age] of a life from that position of the grid on."""
+    """Make a life from its rates [draw, age], which begin at that position of the grid."""
     own = slice(first, first + rates.shape[1])
-    surface.check(rates, grid, f"the {contract.kind}", first)
+    surface.check(rates[:, None], grid, [f"the {contract.kind}"], first)
     q = LifeTable.from_rates(rates, grid.ages[own], grid.widths[own], surface.data.sex, grid.infant).q
     return _Life(q[:, :-1], rates[:, -1]) if grid.is_open and own.stop == len(grid.ages) else _Life(q, None)
 
 
 def _value(contract: Contract, life: _Life, second: _Life | None = None) -> Tensor:
-    """[draw]; with a `second`, while both live."""
-    c = contract
-    if c.kind == "insurance":
-        return insurance(life.q, c.interest, open_rate=life.open_rate, term=c.term, deferred=c.deferred)
+    """Return the value [draw] on one life, or with a `second` while both live."""
+    terms = contract
+    if terms.kind == "insurance":
+        return insurance(
+            life.q, terms.interest, open_rate=life.open_rate, term=terms.term, deferred=terms.deferred
+        )
     return annuity(
-        life.q, c.interest, open_rate=life.open_rate, term=c.term, deferred=c.deferred, timing=c.timing,
-        frequency=c.frequency, escalation=c.escalation, escalates=c.escalates, within_year=c.within_year,
+        life.q, terms.interest, open_rate=life.open_rate, term=terms.term, deferred=terms.deferred, timing=terms.timing,
+        frequency=terms.frequency, escalation=terms.escalation, escalates=terms.escalates, within_year=terms.within_year,
         second=second.q if second else None, second_open_rate=second.open_rate if second else None,
     )  # fmt: skip
 
 
-def value_gradient(surface: Surface, contract: Contract, grid: AgeGrid) -> pd.DataFrame:
-    """For the contract's first age."""
+def value_gradient(surface: Surface, contract: Contract, kannisto: bool) -> Columns:
+    """Return the gradient of a contract's value at its first age."""
+    grid = surface.grid(kannisto, single=True)
     life = contract_cells(surface.data, grid, contract, contract_year(surface, contract))[0]
     return _gradient(
         surface, grid, life, lambda rates: _value(contract, _life(surface, contract, grid, life[0][1], rates))
     )
 
 
-def expectancy_gradient(surface: Surface, year: int, first: int, grid: AgeGrid) -> pd.DataFrame:
+def expectancy_gradient(surface: Surface, age: int | None, year: int | None, kannisto: bool) -> Columns:
+    """Return the gradient of period life expectancy, by default at the first age in the last year."""
+    grid = surface.grid(kannisto)
+    period = optional(YEAR, "year", year) or surface.own_years[-1]
+    first = position_of(grid, age)
+
     def expectancy(rates: Tensor) -> Tensor:
-        surface.check(rates, grid, str(year))
+        surface.check(rates[:, None], grid, [period])
         return LifeTable.from_rates(rates, grid.ages, grid.widths, surface.data.sex, grid.infant).e[:, first]
 
-    return _gradient(surface, grid, [(year, at) for at in range(len(grid.ages))], expectancy)
+    return _gradient(surface, grid, [(period, at) for at in range(len(grid.ages))], expectancy)
 
 
-def _gradient(
-    surface: Surface, grid: AgeGrid, life: list[tuple[int, int]], measure: Callable[[Tensor], Tensor]
-) -> pd.DataFrame:
-    """Of a measure of the rates in those cells, for a change in a cause and age that holds in every year."""
+def _gradient(surface: Surface, grid: AgeGrid, life: Life, measure: Callable[[Tensor], Tensor]) -> Columns:
+    """Differentiate a measure of a life's rates [1, cell] by a change in a cause and age in every year."""
     data = surface.data
-    years = [*surface.years([year for year, _ in life], paths=False)]
+    blocks = [*surface.blocks([year for year, _ in life], paths=False)]
+    periods = [period for block in blocks for period in block.periods]
+    cells = [periods.index(surface.period_of(year)) for year, _ in life], [age for _, age in life]
     with torch.inference_mode(False), torch.enable_grad():
-        added, scaled = (surface.past.new_zeros(surface.past.shape[:2], requires_grad=True) for _ in range(2))
-        rates = {}
-        for year in years:
-            known = ~year.total.isnan()
-            total = (year.by_cause.nan_to_num() * scaled.exp() + added).sum(1).where(known, torch.nan)
-            rates[year.period] = surface.rates(total, year.period, grid)
-        cells = [rates[period_of(data, year, forecast=True)][:, at] for year, at in life]
-        slopes = torch.autograd.grad(measure(torch.stack(cells, 1)).sum(), (added, scaled))
-    labels = pd.MultiIndex.from_product([data.ages, data.causes], names=["age", "cause"])
-    columns = {
-        name: part.T.flatten().numpy()
-        for name, part in zip(("per_rate", "per_log_rate"), slopes, strict=True)
+        by_cause = torch.cat([block.by_cause for block in blocks], 1)
+        addend = by_cause.new_zeros(by_cause.shape[2:], requires_grad=True)
+        log_factor = by_cause.new_zeros(by_cause.shape[2:], requires_grad=True)
+        total = (by_cause.nan_to_num() * log_factor.exp() + addend).sum(2)
+        rates = surface.rates(total.where(~by_cause.sum(2).isnan(), torch.nan), periods, grid)
+        per_rate, per_log_rate = torch.autograd.grad(measure(rates[:, *cells]).sum(), (addend, log_factor))
+    return label_columns(age=data.axes.ages, cause=data.causes) | {
+        "per_rate": per_rate.T.flatten().numpy(),
+        "per_log_rate": per_log_rate.T.flatten().numpy(),
     }
-    return pd.DataFrame(columns, labels).reset_index()

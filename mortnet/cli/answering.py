@@ -1,120 +1,152 @@
-"""Writes the tables that answer the command's questions."""
+"""Answers the command's questions, and writes their tables.
 
-from collections.abc import Callable, Iterable
+All the questions are put to one population before the next. So its paths and its life tables are made once,
+and memory holds those of a few populations at a time.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from pathlib import Path
 
-import pandas as pd
-
-from mortnet.actuarial.health import deaths_frame, standardised_frame
-from mortnet.cli.publishing.outputs import Outputs
+from mortnet.actuarial import health, improvements, life_tables, lifespans, valuation
 from mortnet.cli.requests import Questions
+from mortnet.cli.table_options import TableWriter
 from mortnet.cli.valuing import Valuer
-from mortnet.data.labelled import Label, joined_tables, of_each
+from mortnet.data.labelled import Attempts, Label, Table, labelled_table
 from mortnet.errors import collected_warnings, warn
-from mortnet.report.findings import Findings, asked_gain, gain_sentence
-from mortnet.results.changes import AnyForecast
-from mortnet.results.forecast import Forecast
-from mortnet.results.populations_forecast import populations_of
+from mortnet.progress import tracked
+from mortnet.report.findings import Findings, PopulationFindings, gain_row, gain_sentence
+from mortnet.results.forecast_questions import ForecastQuestions
+from mortnet.results.gaps import Gaps
 
-Tables = dict[str, pd.DataFrame]
-_Answer = TypeVar("_Answer")
+Tables = dict[str, Table]
 
 
-def answer(questions: Questions, forecast: AnyForecast, outputs: Outputs) -> tuple[AnyForecast, Findings]:
+def answer(
+    questions: Questions, forecast: ForecastQuestions, writer: TableWriter, folder: Path
+) -> tuple[ForecastQuestions, Findings]:
     """Write the tables, and return the findings with the forecast, or base table, that they rest on."""
-    with collected_warnings() as messages:
+    with collected_warnings() as notices:
         valuer = Valuer(questions, forecast)
-        basis = valuer.basis
-        tables, findings = _of_each_population(questions, forecast, valuer)
+        answers = _Answers(questions, forecast, valuer, writer)
+        findings = answers.of_each_population()
         together = valuer.together()
-        tables["life_table"] = basis.life_table(kannisto=questions.kannisto, **questions.life_table)
         if len(indices := forecast.indices()):
-            tables["indices"] = indices
+            writer.write("indices", indices)
         if questions.workbook:
-            basis.save_q(outputs.staging / "q.xlsx", kannisto=questions.kannisto)
+            valuer.basis.save_q(folder / "q.xlsx", kannisto=questions.kannisto)
         if questions.improvements["xtbml"]:
-            path = outputs.staging / "improvements.xml"
             years = questions.improvements["years"]
-            forecast.save_improvements(path, years, kannisto=questions.kannisto)
-    for name, table in (tables | together.tables).items():
-        outputs.table(f"{name}.csv", table)
-    return basis, replace(
-        findings,
-        warnings=messages,
-        sentences=[*findings.sentences, *together.sentences],
-        values=[*findings.values, *together.values],
-    )
+            forecast.save_improvements(folder / "improvements.xml", years, kannisto=questions.kannisto)
+    for name in tracked([*answers.tables], "tables", shown=forecast._shows_progress):
+        writer.write(name, labelled_table(forecast._by, answers.tables.pop(name).items()))
+    if forecast._by:
+        writer.write("gaps", findings.gaps)
+    for name, table in together.tables.items():
+        writer.write(name, table)
+    return valuer.basis, replace(findings, notices=notices, values=together.values, shared=together.sentences)
 
 
-def _of_each_population(
-    questions: Questions, forecast: AnyForecast, valuer: Valuer
-) -> tuple[Tables, Findings]:
-    """Answer each group of questions in turn. A population that one does not suit still has the others."""
-    basis = valuer.basis
-    changed = valuer.changed
-    own = populations_of(forecast)
-    valued = populations_of(basis)
-    tables = _for_each(own, lambda label: _of_the_model(questions, own[label]), "the tables of causes")
+class _Answers:
+    """Answers the questions in groups. A population that one group does not suit still has the others."""
 
-    def first_findings(label: Label) -> Findings:
-        split = None if basis.origin else tables.get(label, {}).get("decomposition")
-        return Findings.of(valued[label], questions.kannisto, **questions.causes, split=split)
+    def __init__(
+        self, questions: Questions, forecast: ForecastQuestions, valuer: Valuer, writer: TableWriter
+    ) -> None:
+        self._questions = questions
+        self._forecast = forecast
+        self._valuer = valuer
+        self._writer = writer
+        self._findings: dict[Label, PopulationFindings] = {}
+        #: The tables by their name, and then by population.
+        self.tables: dict[str, dict[Label, Table]] = defaultdict(dict)
 
-    findings = _for_each(valued, first_findings, "life expectancy")
-    for label, found in findings.items():
-        tables.setdefault(label, {})["life_expectancy"] = found.expectancy
-    if changed is not None:
-        warn(message for message in changed.warnings if message not in basis.warnings)
-        under = {label: one for label, one in populations_of(changed).items() if label in findings}
-        gains = _for_each(
-            under, lambda label: _of_scenario(questions, under[label], findings[label]), "the scenario"
+    def of_each_population(self) -> Findings:
+        basis, changed = self._valuer.basis, self._valuer.changed
+        under_scenario = {} if changed is None else changed._populations
+        groups: list[tuple[Attempts[Tables], Callable[[Label], Tables], Callable[[Label], bool]]] = [
+            (Attempts("the tables of causes"), self._of_the_model, self._forecast._populations.__contains__),
+            (Attempts("life expectancy"), self._expectancy, basis._populations.__contains__),
+            (
+                Attempts("the scenario"),
+                self._of_scenario,
+                lambda label: label in under_scenario and label in self._findings,
+            ),
+            (Attempts("the values"), self._values, self._findings.__contains__),
+            (Attempts(), self._life_table, basis._populations.__contains__),
+        ]
+        gaps = Gaps(basis, self._questions.causes["age"], self._questions.kannisto)
+        for label in tracked([*self._forecast._populations], "life tables", shown=basis._shows_progress):
+            for attempts, group, applies in groups:
+                if applies(label):
+                    attempts.listen(label, group, label)
+                for name, table in attempts.results.get(label, {}).items():
+                    self.tables[name][label] = table
+            gaps.add(label)
+        for attempts, _, _ in groups:
+            warn(attempts.notices())
+        return Findings(self._findings, gaps.table())
+
+    def _of_the_model(self, label: Label) -> Tables:
+        """Return the tables that a base table leaves as they are."""
+        population = self._forecast._populations[label]
+        surface = population.surface
+        kannisto, files = self._questions.kannisto, self._questions.files
+        age, before, after = (self._questions.causes[key] for key in ("age", "before", "after"))
+        years = self._questions.improvements["years"]
+        asked: dict[str, Callable[[], Table]] = {
+            "improvements": lambda: improvements.improvements(population.steady, years, kannisto),
+            "death_distribution": lambda: lifespans.death_distribution(surface),
+            "gini": lambda: lifespans.gini(surface),
+            "decomposition": lambda: life_tables.decomposition(surface, before, after, age, kannisto),
+            "gradient": lambda: valuation.expectancy_gradient(surface, age, after, kannisto),
+        }
+        if (standard := files.standard) is not None:
+            asked["standardised"] = lambda: health.standardised(surface, standard, None)
+        if files.population_name:
+            asked["expected_deaths"] = lambda: health.expected_deaths(surface, files.people, None)
+        if population.axes.by_cause:
+            asked["dying_of"] = lambda: life_tables.dying_of(surface, age, None, kannisto)
+        return {name: make() for name, make in asked.items() if self._writer.wants(name)}
+
+    def _expectancy(self, label: Label) -> Tables:
+        population = self._valuer.basis._populations[label]
+        known = None if population.origin else self.tables.get("decomposition", {}).get(label)
+        assert known is None or isinstance(known, dict)
+        findings = PopulationFindings.of(
+            population, self._questions.kannisto, **self._questions.causes, split=known
         )
-        for label, (more, found) in gains.items():
-            tables[label] |= more
-            findings[label] = found
-    for label, values in _for_each(findings, valuer.contracts, "the values").items():
-        tables[label] |= values.tables
-        sentences = [*findings[label].sentences, *values.sentences]
-        findings[label] = replace(findings[label], sentences=sentences, values=values.values)
-    if isinstance(basis, Forecast):
-        return tables[()], findings[()]
-    gaps = basis.gaps(questions.causes["age"], kannisto=questions.kannisto)
-    return joined_tables(basis.by, tables) | {"gaps": gaps}, Findings.among(findings, gaps)
+        self._findings[label] = findings
+        return {"life_expectancy": findings.expectancy}
 
+    def _of_scenario(self, label: Label) -> Tables:
+        """Return the tables under the scenario, and add its gain to the population's findings."""
+        assert self._valuer.changed is not None
+        changed = self._valuer.changed._populations[label]
+        (scenario,) = changed.case.scenarios
+        # The year in which the change is complete is the one that is asked about, even beyond the horizon.
+        years = changed.axes.years[0], max(changed.axes.years[-1], scenario.by or 0)
+        gains = changed.gain(None, years, self._questions.kannisto)
+        gain = gain_row(gains, self._questions.causes["age"], scenario.by)
+        sentences = [("scenario", str(scenario)), ("gain", gain_sentence(gain, self._forecast.level))]
+        tables: Tables = {"scenario": changed.own.rate_columns(), "scenario_gain": gains}
+        self._findings[label] = replace(
+            self._findings[label], scenario=changed, gain=gain["gain"], sentences=sentences
+        )
+        return tables
 
-def _for_each(labels: Iterable[Label], work: Callable[[Label], _Answer], scope: str) -> dict[Label, _Answer]:
-    found, messages = of_each(((label, label) for label in labels), work, scope)
-    warn(messages)
-    return found
+    def _values(self, label: Label) -> Tables:
+        """Return the tables of the contracts, and add their values to the population's findings."""
+        values = self._valuer.contracts(label)
+        findings = self._findings[label]
+        sentences = [*findings.sentences, *values.sentences]
+        self._findings[label] = replace(findings, sentences=sentences, values=values.values)
+        return {**values.tables}
 
-
-def _of_the_model(questions: Questions, forecast: Forecast) -> Tables:
-    """The tables of one population that a base table leaves as they are."""
-    kannisto = questions.kannisto
-    causes = questions.causes
-    files = questions.files
-    tables = {"improvements": forecast.improvements(questions.improvements["years"], kannisto=kannisto)}
-    if files.standard:
-        tables["standardised"] = standardised_frame(forecast.surface, files.standard, forecast.axes.years)
-    if files.population_name:
-        tables["expected_deaths"] = deaths_frame(forecast.surface, files.people, None)
-    tables["death_distribution"] = forecast.death_distribution()
-    tables["gini"] = forecast.gini()
-    tables["decomposition"] = forecast.decomposition(**causes, kannisto=kannisto)
-    tables["gradient"] = forecast.life_expectancy_gradient(causes["age"], causes["after"], kannisto=kannisto)
-    if forecast.axes.by_cause:
-        tables["dying_of"] = forecast.dying_of(causes["age"], kannisto=kannisto)
-    return tables
-
-
-def _of_scenario(questions: Questions, changed: Forecast, findings: Findings) -> tuple[Tables, Findings]:
-    """Return one population's tables under the scenario, and its findings with the gain."""
-    (scenario,) = changed.scenarios
-    # The year in which the change is complete is the one that is asked about, even beyond the horizon.
-    last = max(int(changed.years[-1]), scenario.by or 0)
-    gains = changed.gain(years=(int(changed.years[0]), last), kannisto=questions.kannisto)
-    gain = asked_gain(gains, questions.causes["age"], scenario.by)
-    sentences = [("scenario", str(scenario)), ("gain", gain_sentence(gain, changed.level))]
-    tables = {"scenario": (changed.origin or changed).to_frame(), "scenario_gain": gains}
-    return tables, replace(findings, scenario=changed, gain=float(gain["gain"]), sentences=sentences)
+    def _life_table(self, label: Label) -> Tables:
+        if not self._writer.wants("life_table"):
+            return {}
+        surface = self._valuer.basis._populations[label].surface
+        asked = self._questions.life_table
+        return {"life_table": life_tables.life_table(surface, kannisto=self._questions.kannisto, **asked)}

@@ -32,11 +32,11 @@ _OVERRIDE = re.compile(r"\+{0,2}[\w./@]+=.*|~[\w.]+(=.*)?", re.DOTALL)
 # Hydra's own ways to sweep a key.
 _SWEEP_FUNCTION = re.compile(r"(choice|glob|range|sort|shuffle|tag)\(.*\)")
 _FILE_KEYS = ("data.path", "data.exposure")
-_LIST_KEYS = ("data.path", "data.files", "data.by", "scenario.cause", "life_table.without")
+_LIST_KEYS = ("data.path", "data.files", "data.by", "scenario.cause", "life_table.without", "tables.skip")
 _TEXT_KEYS = re.compile(
     r"out|checkpoint|settings|start_from|model\.(weights|offset|prior|pretrained)"
     r"|data\.(path|exposure|(exposure_)?sheet|country|columns\.\w+)"
-    r"|data\.files|data\.by|scenario\.cause|life_table\.without"
+    r"|data\.files|data\.by|scenario\.cause|life_table\.without|tables\.skip"
     r"|portfolio\.(path|sheet)|base_table\.(path|scale)|compare|standard|population|title"
 )
 

@@ -17,13 +17,10 @@ from mortnet.report.words import briefly, shown_horizons
 from mortnet.settings.published import SHOWN, Published
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from mortnet.evaluation.backtest import Backtest
     from mortnet.evaluation.tuning import Tuning
-    from mortnet.report.findings import Findings
-    from mortnet.results.forecast import Forecast
-    from mortnet.results.populations_forecast import PopulationsForecast
+    from mortnet.report.findings import Findings, Row
+    from mortnet.results.forecast_questions import ForecastQuestions
 
 Lines = list[tuple[str, str]]
 _NOT_CALIBRATED = (
@@ -146,26 +143,27 @@ def describe_tuning(tuning: "Tuning") -> Lines:
     ]
 
 
-def describe_forecast(
-    forecast: "Forecast | PopulationsForecast", notes: Lines, findings: "Findings"
-) -> Lines:
+def describe_forecast(forecast: "ForecastQuestions", notes: Lines, findings: "Findings") -> Lines:
     from mortnet.report.findings import leading
 
-    fit = (forecast.origin or forecast).fit
-    age = int(findings.headline["age"])
+    fit = forecast._own.fit
+    age = int(findings.last.headline["age"])
     state = "converged in" if fit.converged else "did NOT converge in"
-    kind = "life expectancy" if forecast.ends_all or findings.kannisto else "truncated life expectancy"
+    kind = "life expectancy" if forecast._is_closed or findings.last.kannisto else "truncated life expectancy"
     scope = ", for estimation error only" if fit.model.estimation_error_only else ""
     scope = ", calibrated" if forecast.calibrated else scope
     ahead = "" if forecast.converged else "; its forecast did NOT converge"
 
-    def answer(last: "pd.Series[float]", scope: str = "") -> str:
+    def answer(last: "Row", scope: str = "") -> str:
         ends = f"{last['lower']:.2f} to {last['upper']:.2f}"
         return f"{last['e']:.2f} ({forecast.level:g}% interval {ends}{scope})"
 
-    subject = f"{kind} at {age} in {forecast.years[-1]}" + (", on the base table" if forecast.origin else "")
-    lines = [("forecast", f"{subject}: {answer(findings.headline, scope)}")]
-    if each := findings.each:
+    subject = f"{kind} at {age} in {forecast.years[-1]}" + (
+        ", on the base table" if forecast._is_rebased else ""
+    )
+    lines = [("forecast", f"{subject}: {answer(findings.last.headline, scope)}")]
+    if forecast._by:
+        each = findings.each
         named = {label: name_of(label) for label in leading(list(each))}
         if len(named) < len(each):
             ranked = sorted(

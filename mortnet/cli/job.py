@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import mortnet
-from mortnet.adjustments.reference.matching import to_be_modelled
 from mortnet.adjustments.shocks.fading import Fading
 from mortnet.adjustments.shocks.years import check_shocks
 from mortnet.cli.arguments import TASKS, as_typed
@@ -19,11 +18,13 @@ from mortnet.cli.model_choice import ModelReader
 from mortnet.cli.requests import Questions
 from mortnet.cli.run_keys import RunKeys
 from mortnet.cli.sweep.folders import check_data_named
+from mortnet.cli.table_options import TableOptions
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import SEX
 from mortnet.data.populations import Populations
 from mortnet.data.preparation import adjusted, regrouped
 from mortnet.errors import MortnetError, SeveralSexesError, quote
+from mortnet.estimation.panel import Panel, as_populations
 from mortnet.evaluation.backtest_plan import Entry
 from mortnet.files import as_path
 from mortnet.settings import catalogue
@@ -50,7 +51,7 @@ class Job:
     generator: Generator | None
     #: The keys under `reference` that were given; empty without one.
     referring: Mapping[str, Any]
-    #: With the settings that the user chose, as against the defaults. Only a backtest has more than one.
+    #: The models, with the settings that the user chose. Only a backtest has more than one.
     models: Sequence[Entry]
     #: The files that settings were read from, and what reading them assumed.
     setting_files: Sequence[str]
@@ -64,6 +65,7 @@ class Job:
     #: The `shocks` and `shock` of `mortnet.fit`.
     shocks: Mapping[str, Any]
     questions: Questions
+    tables: TableOptions
     run_keys: RunKeys
     #: The overrides that would run it again.
     words: Sequence[str]
@@ -112,14 +114,13 @@ class Job:
         try:
             return read(**reading)
         except SeveralSexesError:
-            if SEX not in getattr(self.data, "by", ()) or "by" in reading:
+            if SEX not in as_populations(self.data).by or "by" in reading:
                 raise
             return read(by=SEX, **reading)
 
     @cached_property
-    def modelled(self) -> MortalityData | Populations:
-        """What the model is fitted to."""
-        return to_be_modelled(self.data, self.reference)
+    def panel(self) -> Panel:
+        return Panel.of(self.data, self.reference)
 
     def _read(self) -> MortalityData | Populations:
         if self.paths:
@@ -140,7 +141,7 @@ class Job:
 def make_job(
     config: dict[str, Any], overrides: Sequence[str], folder: Path | None, compose: Callable[[str], Any]
 ) -> Job:
-    """A job of a sweep has a `folder` of its own."""
+    """Check a composed config, and return its job. A job of a sweep has a `folder` of its own."""
     defaults = catalogue.main_config()
     check_keys(config)
     typed = {override.lstrip("+").partition("=")[0] for override in overrides}
@@ -203,6 +204,7 @@ def make_job(
         forecasting=forecasting,
         shocks={"shocks": check_shocks(config["shocks"]), "shock": config["shock"]},
         questions=Questions.of(config, task),
+        tables=TableOptions.of(config["tables"]),
         run_keys=RunKeys.of(config, defaults, typed),
         words=as_typed(overrides),
         seed=seed,
@@ -258,7 +260,7 @@ def _models(config: Mapping[str, Any], typed: set[str], model: Entry, reader: Mo
 
 
 def _if_chosen(group: str, config: Mapping[str, Any], typed: set[str], spec: ModelSpec) -> Any:
-    """The config of the group, or None if the user left it alone, so that each model may have its own."""
+    """Return the group's config, or None if the user left it alone, so that each model may have its own."""
     own = catalogue.group_config(
         group, spec.cv_schemes[0] if group == "cv" else catalogue.default_choice(group)
     )

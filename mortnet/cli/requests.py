@@ -47,9 +47,9 @@ class Questions:
     book_terms: BookTerms | None
     #: The `years` of the improvements, and whether they are written as `xtbml`.
     improvements: Mapping[str, Any]
-    #: For the value at risk, if it is asked for.
+    #: The number of refits for the value at risk, if it is asked for.
     refits: int | None
-    #: Of the report, in place of the name that the data give.
+    #: The title of the report, in place of the name that the data give.
     title: str | None
 
     @classmethod
@@ -84,31 +84,25 @@ class Questions:
             checked_title(config["title"]),
         )
 
-    def check(self, data: MortalityData | Populations) -> None:
-        """Refuse, before the fit, what these data cannot answer, or what none of several populations can."""
+    def check(self, data: Populations) -> None:
+        """Refuse, before the fit, what none of these populations can answer."""
         self.files.check()
-        if isinstance(data, Populations):
-            attempted(data.items(), self._check_one)
-        else:
-            self._check_one(data)
+        attempted(data.items(), self._check_one)
         if self.files.book and self.book_terms:
             self._check_book(self.files.book, self.book_terms, data)
 
-    def _check_book(self, book: Book, terms: BookTerms, data: MortalityData | Populations) -> None:
-        if isinstance(data, Populations):
-            base = self.files.base
-            tables = dict(data.items())
-            for label, parts in reported_sums(data)[0].items():
-                whole = summed([data.members[at] for at in parts], data.axes, data.source)
-                tables |= {label: whole} if base is None or base.has(whole.sex or "total") else {}
-        else:
-            tables = {(): data}
+    def _check_book(self, book: Book, terms: BookTerms, data: Populations) -> None:
+        base = self.files.base
+        tables = dict(data.items())
+        for label, parts in reported_sums(data)[0].items():
+            whole = summed([data.members[at] for at in parts], data.axes, data.source)
+            tables |= {label: whole} if base is None or base.has(whole.sex or "total") else {}
         year = data.axes.future(1).years[0] if terms.year is None else terms.year
         valued = attempted(tables.items(), self._valued)[0]
-        placed(book, getattr(data, "by", ()), valued, year, self.kannisto)
+        placed(book, data.by, valued, year, self.kannisto)
 
     def _valued(self, data: MortalityData) -> MortalityData:
-        """With the ages of any base table."""
+        """Return the data with the ages of any base table."""
         if not self.files.base:
             return data
         ages = self.files.base.of(data.sex).ages

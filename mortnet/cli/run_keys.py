@@ -6,6 +6,8 @@ from functools import reduce
 from operator import getitem
 from typing import Any
 
+from mortnet.notices import Notice
+
 _OF_VALUES = (
     *("base_table.path", "base_table.year", "base_table.scale"),
     *("kannisto", "life_table.infant", "jump_off", "interval", "calibrate"),
@@ -34,15 +36,15 @@ class RunKeys:
         groups = {key.partition(".")[0] for key in given} & {"base_table", "shock"}
         return cls(changed, tuple(key for key in keys if key in given or key.partition(".")[0] in groups))
 
-    def lacking_warnings(self, earlier: Mapping[str, str], checkpoint: str) -> list[str]:
+    def lacking_warnings(self, earlier: Mapping[str, str], checkpoint: str) -> list[Notice]:
         """Warn of the keys that the run which wrote this checkpoint had, and that this run leaves out."""
         lacking = [f"{key}={value}" for key, value in earlier.items() if key not in self.given]
         if not lacking:
             return []
-        return [
-            f"the run that wrote {checkpoint} had {' '.join(lacking)}, which this one lacks, so the values "
-            "here differ from that run's; give those keys again to get the same"
-        ]
+        ending = "which this one lacks, so the values here differ from that run's"
+        text = f"the run that wrote {checkpoint} had {' '.join(lacking)}, {ending}"
+        plain = f"the run that wrote {checkpoint} had further settings, {ending}"
+        return [Notice("run_keys", text, "give those keys again to get the same", plain=plain)]
 
 
 def _value(config: Mapping[str, Any], key: str) -> Any:

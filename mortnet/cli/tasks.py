@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from hydra.utils import instantiate
 
 import mortnet
-from mortnet.adjustments.reference.matching import reported_and_modelled
 from mortnet.adjustments.shocks.years import check_shock_years
 from mortnet.cli.describe import (
     describe_backtest,
@@ -23,6 +22,7 @@ from mortnet.cli.importing import import_for_good
 from mortnet.cli.job import Job
 from mortnet.cli.outcome import Outcome, Result
 from mortnet.cli.publishing.outputs import Outputs, staged
+from mortnet.cli.table_options import TableWriter
 from mortnet.core.needs import check_needs
 from mortnet.core.registry import clone
 from mortnet.data.checks import check_forecast
@@ -31,9 +31,11 @@ from mortnet.data.labelled import gathered
 from mortnet.data.populations import Populations
 from mortnet.errors import collected_warnings
 from mortnet.estimation.diagnostics import data_warnings
+from mortnet.estimation.panel import as_populations
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.plan import plan_tuning
 from mortnet.files import read_bytes
+from mortnet.notices import Notice, as_strings
 from mortnet.threads import chosen_threads, limit_threads
 from mortnet.trend.priors import USUAL_PRIOR, as_prior
 
@@ -48,7 +50,7 @@ def run_task(job: Job) -> Outcome:
 
 
 def follow(job: Job) -> None:
-    """As one of a launcher's further processes: take part in every fit, and keep nothing."""
+    """Take part in every fit and keep nothing, as one of a launcher's further processes."""
     with tempfile.TemporaryDirectory() as folder, staged(Path(folder), []) as outputs:
         write_results(job, outputs)
 
@@ -67,13 +69,13 @@ def write_results(job: Job, outputs: Outputs) -> Outcome:
 
 
 def _inspect(job: Job, outputs: Outputs) -> Outcome:
-    data = job.data
-    outputs.table("data.csv", data.to_frame())
-    lines = [*describe_data(data), *describe_quality(data), ("table", str(job.out / "data.csv"))]
-    if isinstance(data, MortalityData):
-        return Outcome(lines, [*data.notes, *data_warnings(data)])
-    doubts = gathered((label, data_warnings(own)) for label, own in data.items())
-    return Outcome(lines, [*data.warnings, *doubts])
+    data = as_populations(job.data)
+    tables = TableWriter(job.tables, outputs)
+    tables.write("data", job.data.to_frame)
+    lines = [*describe_data(job.data), *describe_quality(job.data)]
+    lines += [("table", str(job.out / tables.file_name("data")))] if tables.wants("data") else []
+    notices = gathered((label, data_warnings(table)) for label, table in data.items())
+    return Outcome(lines, [*data.warnings, *notices, *tables.notices()])
 
 
 def _forecast(job: Job, outputs: Outputs) -> Outcome:
@@ -88,7 +90,7 @@ def _from_checkpoint(job: Job, outputs: Outputs) -> Outcome:
     read_bytes(path)  # A mistyped path need not wait for torch.
     options = _running(job, outputs)
     fit = mortnet.load(path, **options)
-    job.questions.check(fit.data)
+    job.questions.check(as_populations(fit.data))
     return _write_forecast(job, outputs, fit)
 
 
@@ -96,10 +98,9 @@ def _tune(job: Job, outputs: Outputs) -> Outcome:
     data = _read_for_forecasting(job)
     horizon = job.forecasting["horizon"]
     (model,) = job.models
-    plan_tuning(model.spec, model.settings, job.modelled, horizon, **job.searching)
+    plan_tuning(model.spec, model.settings, job.panel.modelled, horizon, **job.searching)
     options = {"jump_off": job.forecasting["jump_off"], **job.searching, **_training(job, outputs)}
     tuning = mortnet.tune(_unfitted(model), data, horizon, **options)
-    outputs.table("cv.csv", tuning.to_frame())
     tuning.save_settings(outputs.staging / "best.yaml")
     return _write_forecast(job, outputs, tuning.fit, tuning)
 
@@ -107,31 +108,25 @@ def _tune(job: Job, outputs: Outputs) -> Outcome:
 def _backtest(job: Job, outputs: Outputs) -> Outcome:
     data = job.data
     own = job.backtesting
-    plan_backtest(
-        job.models,
-        data,
-        own["origins"],
-        job.forecasting["horizon"],
-        own["tuned"],
-        **job.searching,
-        reference=job.reference,
-    )
+    horizon = job.forecasting["horizon"]
+    plan_backtest(job.models, job.panel, own["origins"], horizon, own["tuned"], **job.searching)
     _check_forecasting(job, data)
     published = job.published and job.published.for_sex(data.sex)
     options = {**job.forecasting, **own, **job.searching, **_training(job, outputs)}
     from mortnet.report.backtest_page import render_backtest
 
     result = mortnet.backtest({entry.label: _unfitted(entry) for entry in job.models}, data, **options)
-    outputs.table("scores.csv", result.to_frame())
-    outputs.table("scores_by_origin.csv", result.by_origin())
-    outputs.table("comparisons.csv", result.comparisons())
-    outputs.table("windows.csv", result.windows())
-    outputs.table("scores_by_cause.csv", result.by_cause())
-    outputs.table("scores_by_age.csv", result.by_age())
-    outputs.table("cell_tests.csv", result.cell_tests())
+    tables = TableWriter(job.tables, outputs)
+    tables.write("scores", result.to_frame)
+    tables.write("scores_by_origin", result.by_origin)
+    tables.write("comparisons", result.comparisons)
+    tables.write("windows", result.windows)
+    tables.write("scores_by_cause", result.by_cause)
+    tables.write("scores_by_age", result.by_age)
+    tables.write("cell_tests", result.cell_tests)
     if len(terms := result.terms()):
-        outputs.table("terms.csv", terms)
-    warnings = [*getattr(data, "warnings", data.notes), *job.notes, *result.warnings]
+        tables.write("terms", terms)
+    warnings = [*job.panel.data.warnings, *job.notes, *result.notices, *tables.notices()]
     shown = {
         key: options[key]
         for key in ("level", "jump_off", "interval", "paths", "calibrate", "tuned", "retune", "seed")
@@ -152,13 +147,13 @@ def _prior(job: Job, outputs: Outputs) -> Outcome:
         prior = mortnet.train_prior(data, start, shocks=job.shocks["shocks"], **options)
     prior.save(outputs.staging / "prior.yaml")
     lines = [*describe_data(data), ("prior", f"use it with model.prior={job.out / 'prior.yaml'}")]
-    return Outcome(lines, [*getattr(data, "warnings", data.notes), *warnings])
+    return Outcome(lines, [*as_populations(data).warnings, *warnings])
 
 
 def _scored(entry: Entry, backtest: "Backtest") -> Result:
-    """By each metric's mean over the horizons."""
+    """Return a model's row of a sweep's table, with each metric's mean over the horizons."""
     scores, windows = (
-        table[table["model"] == entry.label] for table in (backtest.averaged.to_frame(), backtest.windows())
+        table[table["model"] == entry.label] for table in (backtest._averaged.to_frame(), backtest.windows())
     )
     means = {
         str(metric): float(value)
@@ -183,16 +178,16 @@ def _scored(entry: Entry, backtest: "Backtest") -> Result:
 
 
 def _read_for_forecasting(job: Job) -> MortalityData | Populations:
-    data = job.modelled
+    data = job.panel.modelled
     (model,) = job.models
     check_needs(model.spec, model.settings, data, job.forecasting["horizon"])
     _check_forecasting(job, data)
-    job.questions.check(reported_and_modelled(job.data, job.reference)[0])
+    job.questions.check(job.panel.observed)
     return job.data
 
 
 def _check_forecasting(job: Job, data: MortalityData | Populations) -> None:
-    check_shock_years(job.modelled, job.shocks["shocks"])
+    check_shock_years(job.panel.modelled, job.shocks["shocks"])
     check_forecast(data, *(job.forecasting[key] for key in ("horizon", "interval", "paths")))
 
 
@@ -232,46 +227,45 @@ def _write_forecast(
     from mortnet.report.page import model_notes, render_report
 
     questions = job.questions
-    summary = fit.summary()
+    tables = TableWriter(job.tables, outputs)
     forecast = fit.forecast(
         **job.forecasting, shock=job.shocks["shock"], infant=questions.life_table["infant"]
     )
-    basis, findings = answer(questions, forecast, outputs)
-    warnings = [*summary["warnings"], *job.notes, *(tuning.warnings if tuning else ()), *forecast.warnings]
-    if job.checkpoint:
-        warnings += job.run_keys.lacking_warnings(fit.checkpoint.run_keys, job.checkpoint)
-    warnings = [*dict.fromkeys([*warnings, *findings.warnings])]
-    if basis.origin and forecast.closing_rule in warnings:
-        warnings[warnings.index(forecast.closing_rule)] = (
-            "the base table sets the ages of life tables and values, but the model's own tables, such as "
-            "decomposition.csv, end with the data's last age group, which is not open"
-        )
-    elif questions.kannisto and forecast.closing_rule in warnings:
-        warnings[warnings.index(forecast.closing_rule)] = (
-            "kannisto=true extends life tables and values to age 110, but death_distribution.csv and "
-            "gini.csv end with the data's last age group, which is not open"
-        )
+    basis, findings = answer(questions, forecast, tables, outputs.staging)
+    if tuning:
+        tables.write("cv", tuning.to_frame)
+    tables.write("forecast", forecast.to_frame)
+    tables.write("fitted", fit.fitted)
+    tables.write("factors", fit.factors)
+    for name, table in (fit.tables() | forecast.tables()).items():
+        tables.write(name, table)
+    notices = [
+        *fit.data.notes,
+        *fit.notices,
+        *job.notes,
+        *(tuning.notices if tuning else ()),
+        *(_for_the_command(notice, questions.kannisto, basis._is_rebased) for notice in forecast.notices),
+        *(job.run_keys.lacking_warnings(fit._estimate.run_keys, job.checkpoint) if job.checkpoint else ()),
+        *findings.notices,
+        *tables.notices(),
+    ]
+    warnings = [*dict.fromkeys(as_strings(notices))]
     converged = fit.converged and forecast.converged
-    summary |= {"converged": converged, "forecast": forecast.summary(), "warnings": warnings}
+    summary = fit.summary() | {"converged": converged, "forecast": forecast.summary(), "warnings": warnings}
     if tuning:
         summary["cv"] = tuning.cv | {"seconds": tuning.seconds}
-    outputs.table("forecast.csv", forecast.to_frame())
-    outputs.table("fitted.csv", fit.fitted())
-    outputs.table("factors.csv", fit.factors())
-    for name, table in (fit.tables() | forecast.tables()).items():
-        outputs.table(f"{name}.csv", table)
     outputs.text(
         "summary.json", json.dumps(summary | {"mortnet_version": mortnet.__version__}, indent=2) + "\n"
     )
-    outputs.text("report.html", render_report(basis, summary, tuning, findings, job.words, questions.title))
-    write_checkpoint(outputs.staging / "model.ckpt", replace(fit.checkpoint, run_keys=job.run_keys.changed))
+    outputs.text("report.html", render_report(basis, notices, tuning, findings, job.words, questions.title))
+    write_checkpoint(outputs.staging / "model.ckpt", replace(fit._estimate, run_keys=job.run_keys.changed))
     lines = [
-        *describe_data(fit.own_data if job.checkpoint else job.data),
+        *describe_data(fit._own_data if job.checkpoint else job.data),
         *(describe_tuning(tuning) if tuning else ()),
         *describe_forecast(basis, model_notes(forecast), findings),
         *findings.sentences,
     ]
-    last = findings.headline
+    last = findings.last.headline
     figures = {
         "e": last["e"],
         "e_lower": last["lower"],
@@ -291,3 +285,21 @@ def _write_forecast(
             chosen=tuning.best,
         )
     return Outcome([*lines, ("report", str(job.out / "report.html"))], warnings, [result])
+
+
+def _for_the_command(notice: Notice, kannisto: bool, is_rebased: bool) -> Notice:
+    """Return a forecast's notice. If it says that life tables are truncated, say which of this run's still are."""
+    from mortnet.forecasting.plausibility import TRUNCATED
+
+    ending = "end with the data's last age group, which is not open"
+    if notice.kind == TRUNCATED and is_rebased:
+        tables = "the model's own tables, such as decomposition.csv,"
+        return Notice(
+            TRUNCATED, f"the base table sets the ages of life tables and values, but {tables} {ending}"
+        )
+    if notice.kind == TRUNCATED and kannisto:
+        finding = (
+            f"extends life tables and values to age 110, but death_distribution.csv and gini.csv {ending}"
+        )
+        return Notice(TRUNCATED, f"kannisto=true {finding}", plain=f"Kannisto's law {finding}")
+    return notice

@@ -9,17 +9,21 @@ from typing import Any
 import pandas as pd
 
 from mortnet.actuarial.portfolio import Valuation
-from mortnet.actuarial.valuation import value_frame, value_gradient
+from mortnet.actuarial.valuation import value_gradient
 from mortnet.cli.requests import Questions
-from mortnet.data.labelled import Label, joined_tables, labelled_table, name_of, of_each
-from mortnet.errors import collected_warnings, counted, warn
+from mortnet.data.labelled import (
+    Label,
+    joined_tables,
+    labelled_table,
+    name_of,
+)
+from mortnet.errors import collected_warnings, counted
 from mortnet.report.findings import Value, contract_terms, interest_words, value_sentences
+from mortnet.results.answers import Answers
+from mortnet.results.basis import basis_of
 from mortnet.results.capital import Asked, capital_of, stress_of
-from mortnet.results.changes import AnyForecast, as_forecast, changes, check_comparable
-from mortnet.results.each import EachAnswers
-from mortnet.results.forecast import Forecast
-from mortnet.results.populations_forecast import populations_of
-from mortnet.results.rebased import basis_of
+from mortnet.results.changes import as_forecast, changes, check_comparable
+from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.settings.questions import Contract
 
 _MOST_ROWS = 6
@@ -37,12 +41,12 @@ class Answered:
 
 
 class Valuer:
-    def __init__(self, questions: Questions, forecast: AnyForecast) -> None:
+    def __init__(self, questions: Questions, forecast: ForecastQuestions) -> None:
         self._questions = questions
         self._files = questions.files
         self._kannisto = questions.kannisto
         self._forecast = forecast
-        self._by = getattr(forecast, "by", ())
+        self._by = forecast._by
         self._year = int(forecast.years[0])
         self._contracts = [
             replace(each, year=self._year) if each.year is None else each for each in questions.contracts
@@ -54,39 +58,36 @@ class Valuer:
         #: The contracts that have been valued, by population.
         self._values: dict[Label, list[Value]] = {}
 
-    def on_base(self, forecast: Any) -> Any:
-        """Itself, without a base table."""
-        return (
-            forecast.on_base(self._files.base, self._files.base_table["year"])
-            if self._files.base
-            else forecast
-        )
+    def on_base(self, forecast: ForecastQuestions) -> ForecastQuestions:
+        """Return a forecast on the base table, if there is one."""
+        base = self._files.base
+        return forecast if base is None else forecast._on_base(base, self._files.base_table["year"])
 
     @cached_property
-    def basis(self) -> AnyForecast:
-        """What the values rest on."""
+    def basis(self) -> ForecastQuestions:
+        """The forecast that the values rest on."""
         return self.on_base(self._forecast)
 
     @cached_property
-    def changed(self) -> AnyForecast | None:
-        """The same under the scenario."""
-        return self.basis.under((self._questions.scenario,)) if self._questions.scenario else None
+    def changed(self) -> ForecastQuestions | None:
+        """The `basis` under the scenario."""
+        return self.basis._under((self._questions.scenario,)) if self._questions.scenario else None
 
     def contracts(self, label: Label) -> Answered:
-        """Of one population."""
+        """Value the contracts in one population."""
         found = Answered()
         level = self._forecast.level
         for contract in self._contracts:
             kind = contract.kind
             for prefix, case in (("", self.basis), ("scenario_", self.changed)):
-                if case is not None and label in populations_of(case):
+                if case is not None and label in case._populations:
                     table = found.tables[prefix + kind] = self._contract(contract, label, case)
                     heading, *rows = value_sentences(table, contract, level, scenario=bool(prefix))
                     found.sentences += [heading if prefix else (heading[0], heading[1] + self._on), *rows]
             if contract.spouse_age is None:
-                surface = _population(self.basis, label)[0].surface
-                grid = surface.grid(self._kannisto, single=True)
-                found.tables[f"{kind}_gradient"] = value_gradient(surface, contract, grid)
+                surface = self.basis._populations[label].surface
+                gradient = value_gradient(surface, contract, self._kannisto)
+                found.tables[f"{kind}_gradient"] = pd.DataFrame(gradient)
             terms = contract_terms(contract) + self._on
             again = partial(self._contract, contract, label)
             found.values.append(
@@ -95,37 +96,29 @@ class Valuer:
         self._values[label] = found.values
         return found
 
-    def _contract(self, contract: Contract, label: Label, forecast: Any) -> pd.DataFrame:
-        one, spouse = _population(forecast, label)
-        return value_frame(one.surface, contract, self._kannisto, spouse.surface if spouse else None)
+    def _contract(self, contract: Contract, label: Label, forecast: Answers) -> pd.DataFrame:
+        return forecast._value_of(label, contract, self._kannisto)
 
-    def _each(self, contract: Contract, forecast: Any) -> pd.DataFrame:
-        labels = forecast.labels if isinstance(forecast, EachAnswers) else [()]
-        tables, messages = of_each(
-            ((label, label) for label in labels), lambda label: self._contract(contract, label, forecast)
-        )
-        warn(message.removeprefix(": ") for message in messages)
-        return labelled_table(getattr(forecast, "by", ()), tables.items())
+    def _each(self, contract: Contract, forecast: Answers) -> pd.DataFrame:
+        return forecast._values(contract, self._kannisto)
 
-    def _valuation(self, forecast: Any) -> Valuation:
+    def _valuation(self, forecast: Answers) -> Valuation:
         assert self._files.book and self._terms
-        if isinstance(forecast, EachAnswers):
-            # A population that the scenario leaves out keeps its rates.
-            unchanged = getattr(self.basis, "surfaces", {}) if forecast is self.changed else {}
-            return Valuation(self._files.book, self._terms, forecast.by, unchanged | forecast.surfaces)
-        return Valuation(self._files.book, self._terms, (), {(): forecast.surface})
+        # A population that the scenario leaves out keeps its rates.
+        unchanged = self.basis._surfaces() if forecast is self.changed else {}
+        return Valuation(self._files.book, self._terms, forecast._by, unchanged | forecast._surfaces())
 
-    def _book(self, forecast: Any) -> pd.DataFrame:
+    def _book(self, forecast: Answers) -> pd.DataFrame:
         return (valuation := self._valuation(forecast)).to_frame().assign(year=valuation.year)
 
     @cached_property
     def _measures(self) -> Mapping[str, Callable[[Any], pd.DataFrame]]:
-        """Each value's table, from anything that answers."""
+        """The function that gives each value's table, from anything that answers."""
         contracts = {contract.kind: partial(self._each, contract) for contract in self._contracts}
         return contracts | ({"portfolio": self._book} if self._terms else {})
 
     def together(self) -> Answered:
-        """What is asked of all the populations at once, after the `contracts` of each."""
+        """Answer what is asked of all the populations at once, after the `contracts` of each."""
         found = Answered()
         if self._terms:
             self._portfolio(found)
@@ -134,10 +127,7 @@ class Valuer:
             tables = {kind: measure(published) for kind, measure in self._measures.items()}
             found.tables |= {f"scale_{kind}": table for kind, table in tables.items()}
             rows = [(kind, row) for kind, table in tables.items() for row in table.to_dict("records")]
-            lines = [
-                f"{_subject(kind, row, getattr(published, 'by', ()))}: {_amount(row['value'])}"
-                for kind, row in rows
-            ]
+            lines = [f"{_subject(kind, row, published._by)}: {_amount(row['value'])}" for kind, row in rows]
             found.tell(
                 "scale",
                 [f"under {self._files.scale.source}, in place of the forecast", *lines[: _MOST_ROWS - 1]],
@@ -185,7 +175,11 @@ class Valuer:
         if self._files.book and self._terms:
             asked["portfolio"] = self._files.book, self._terms
         tables = dict(
-            zip(asked, capital_of(self.basis, [*asked.values()], refits, self._kannisto), strict=True)
+            zip(
+                asked,
+                capital_of(self._by, self.basis._parts, [*asked.values()], refits, self._kannisto),
+                strict=True,
+            )
         )
         table = labelled_table(("measure",), (((kind,), each) for kind, each in tables.items()))
         found.tables["capital"] = table.astype({"age": "Int64"}) if "age" in table else table
@@ -212,18 +206,13 @@ class Valuer:
         new = joined_tables(self._by, {label: {one.kind: one.table for one in own} for label, own in each})
         new |= {value.kind: value.table for value in found.values}
         values = {kind: (measure(old), new[kind]) for kind, measure in self._measures.items()}
-        table = found.tables["changes"] = changes(old, self.basis.point(), year, age, values, self._kannisto)
+        table = found.tables["changes"] = changes(old, self.basis._point(), year, age, values, self._kannisto)
         lines = [
             f"{_subject(row['measure'], row, self._by)}: from {_amount(row['before'])} "
             f"to {_amount(row['after'])} ({row['relative']:+.1%})"
             for row in table[::-1].to_dict("records")
         ]
         found.tell("changes", lines)
-
-
-def _population(forecast: Any, label: Label) -> tuple[Forecast, Forecast | None]:
-    """With that of its spouses, if they have another."""
-    return (forecast[label], forecast.spouses(label)) if label else (forecast, None)
 
 
 def _subject(kind: str, row: Mapping[Any, Any], by: tuple[str, ...]) -> str:

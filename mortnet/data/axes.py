@@ -114,6 +114,17 @@ class Axes:
         return pd.DataFrame(values, index=labels).reset_index()
 
 
+def cell_columns(axes: Axes, **columns: Floats) -> dict[str, NDArray[Any]]:
+    """Return arrays that broadcast to [cause, age, year] as tidy columns, by year, then age, then cause."""
+    causes, ages, years = axes.shape
+    return {
+        "year": np.repeat(axes.years, ages * causes),
+        "age": np.tile(np.repeat(axes.ages, causes), years),
+        "cause": np.tile(np.array(axes.causes, dtype=object), ages * years),
+        **{name: np.broadcast_to(array, axes.shape).T.ravel() for name, array in columns.items()},
+    }
+
+
 def parse_span(name: str, span: Any) -> tuple[int, int] | None:
     """(first, last) from a pair, a range, `20-89` or a single number."""
     if span is None:

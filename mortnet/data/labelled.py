@@ -1,9 +1,9 @@
-"""Things that belong to each of several populations, and how their tables and messages are joined."""
+"""Labels of populations, work that is done for each, and the joining of their tables and notices."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from mortnet.settings.rules import unknown
 _Item = TypeVar("_Item")
 _Other = TypeVar("_Other")
 
+#: A table as arrays of one length. Unlike a DataFrame, it costs next to nothing to make for each population.
+Columns = dict[str, np.ndarray]
+Table = Columns | pd.DataFrame
 SEX = "sex"
 _MOST_NAMED = 3
 OTHER_SEX = {"female": "male", "male": "female"}
@@ -31,14 +34,14 @@ def is_sum(label: Label) -> bool:
 
 
 class Labelled(Generic[_Item]):
-    """Something for each of several populations: `x["Tasmania", "female"]`, or `x["female"]`."""
+    """A container with an item for each of several populations: `x["Tasmania", "female"]`, or `x["female"]`."""
 
     #: The names by which the populations are told apart, and their values for each.
     by: tuple[str, ...]
     labels: tuple[Label, ...]
 
     def _item(self, position: int) -> _Item:
-        """that of the population in this place of `labels`."""
+        """Return the item of the population in this position of `labels`."""
         raise NotImplementedError
 
     @cached_property
@@ -46,7 +49,7 @@ class Labelled(Generic[_Item]):
         return {label: at for at, label in enumerate(self.labels)}
 
     def _position(self, label: object) -> int:
-        """its place in `labels`."""
+        """Return a label's position in `labels`."""
         key = tuple(map(str, label)) if isinstance(label, tuple | list) else (str(label),)
         if key not in self._positions:
             raise unknown("population", name_of(key), map(name_of, self.labels), briefly=True)
@@ -55,6 +58,9 @@ class Labelled(Generic[_Item]):
     def __getitem__(self, label: object) -> _Item:
         return self._item(self._position(label))
 
+    def __contains__(self, label: object) -> bool:
+        return isinstance(label, tuple) and label in self._positions
+
     def __iter__(self) -> Iterator[Label]:
         return iter(self.labels)
 
@@ -62,26 +68,8 @@ class Labelled(Generic[_Item]):
         return len(self.labels)
 
     def items(self) -> Iterator[tuple[Label, _Item]]:
-        """Each label, with what belongs to it."""
+        """Yield each label with its item."""
         return ((label, self._item(at)) for at, label in enumerate(self.labels))
-
-
-def attempted(
-    items: Iterable[tuple[Label, _Item]], work: Callable[[_Item], _Other]
-) -> tuple[dict[Label, _Other], dict[Label, Notice]]:
-    """The results, and the reasons for which the others were refused. If all are, so is the whole."""
-    found = {}
-    errors = {}
-    for label, item in items:
-        try:
-            found[label] = work(item)
-        except FileError:
-            raise
-        except MortnetError as error:
-            errors[label] = error
-    if errors and not found:
-        raise next(iter(errors.values()))
-    return found, {label: refusal_notice(error) for label, error in errors.items()}
 
 
 def left_out_warnings(reasons: Iterable[tuple[Label, str]]) -> list[Notice]:
@@ -125,49 +113,99 @@ def _named(notice: Notice, labels: Sequence[Label]) -> Notice:
     return notice._framed(f"{name_of(labels[0])}: ", others, labels)
 
 
-def labelled_table(by: Sequence[str], tables: Iterable[tuple[Label, pd.DataFrame]]) -> pd.DataFrame:
-    """The populations' tables as one, which begins with a column for each name."""
+class Attempts(Generic[_Other]):
+    """The results of one piece of work for each population. One that is refused does not stop the others.
+
+    `scope` names the work, such as "the scenario", in the notice that a population is left out of it.
+    """
+
+    def __init__(self, scope: str = "") -> None:
+        self._scope = scope
+        self._errors: dict[Label, MortnetError] = {}
+        self._notices: dict[Label, list[Notice]] = {}
+        self.results: dict[Label, _Other] = {}
+
+    def run(self, label: Label, work: Callable[..., _Other], *arguments: Any) -> None:
+        """Do one population's work, and keep its result or its refusal. An error with a file is raised."""
+        try:
+            self.results[label] = work(*arguments)
+        except FileError:
+            raise
+        except MortnetError as error:
+            self._errors[label] = error
+
+    def listen(self, label: Label, work: Callable[..., _Other], *arguments: Any) -> None:
+        """Do one population's work as `run` does, and keep its warnings for `notices`."""
+        with collected_warnings() as notices:
+            self.run(label, work, *arguments)
+        if label in self.results:
+            self._notices[label] = notices
+
+    def refusals(self) -> dict[Label, Notice]:
+        """Return the reason for each refusal. If every population was refused, raise the first error."""
+        if self._errors and not self.results:
+            raise next(iter(self._errors.values()))
+        return {label: refusal_notice(error) for label, error in self._errors.items()}
+
+    def notices(self) -> list[Notice]:
+        """Return the populations' warnings by name, and then the notices of those that were left out."""
+        scope = f"for {self._scope}, " if self._scope else ""
+        reasons = [(label, reason._framed(scope)) for label, reason in self.refusals().items()]
+        return [*gathered(self._notices.items(), len(self._notices)), *left_out_warnings(reasons)]
+
+
+def attempted(
+    items: Iterable[tuple[Label, _Item]], work: Callable[[_Item], _Other]
+) -> tuple[dict[Label, _Other], dict[Label, Notice]]:
+    """Return each population's result, and the reasons for which the others were refused."""
+    attempts = Attempts[_Other]()
+    for label, item in items:
+        attempts.run(label, work, item)
+    return attempts.results, attempts.refusals()
+
+
+def of_each(
+    items: Iterable[tuple[Label, _Item]], work: Callable[[_Item], _Other], scope: str = ""
+) -> tuple[dict[Label, _Other], list[Notice]]:
+    """Return each population's result, and the notices of them all. See `Attempts`."""
+    attempts = Attempts[_Other](scope)
+    for label, item in items:
+        attempts.listen(label, work, item)
+    return attempts.results, attempts.notices()
+
+
+def labelled_table(by: Sequence[str], tables: Iterable[tuple[Label, Table]]) -> pd.DataFrame:
+    """Join the populations' tables into one, which begins with a column for each name in `by`."""
     labels, parts = zip(*tables, strict=True)
-    table = pd.concat(parts, ignore_index=True)
+    if isinstance(parts[0], pd.DataFrame):
+        table = pd.concat(parts, ignore_index=True)
+        lengths = [len(part) for part in parts]
+    else:
+        table = pd.DataFrame(joined_columns(parts), copy=False)
+        lengths = [len(next(iter(part.values()))) for part in parts]
     if taken := [name for name in by if name in table]:
         raise MortnetError(f"data.by={taken[0]} is also a column of mortnet's tables; rename it in the data")
+    rows = np.repeat(np.arange(len(labels)), lengths)
     for at, (name, values) in enumerate(zip(by, zip(*labels, strict=True), strict=True)):
-        table.insert(at, name, np.repeat(np.array(values, dtype=object), [len(part) for part in parts]))
+        table.insert(at, name, pd.Series(values).array.take(rows))
     return table
 
 
-def joined_tables(
-    by: Sequence[str], tables: Mapping[Label, Mapping[str, pd.DataFrame]]
-) -> dict[str, pd.DataFrame]:
-    """The same for each name of a table that any of them has."""
+def joined_columns(parts: Sequence[Columns]) -> Columns:
+    """Join tables that have the same columns, one below the other."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def joined_tables(by: Sequence[str], tables: Mapping[Label, Mapping[str, Table]]) -> dict[str, pd.DataFrame]:
+    """Return a `labelled_table` for each name of a table that any of the populations has."""
     return {
         name: labelled_table(by, ((label, own[name]) for label, own in tables.items() if name in own))
         for name in dict.fromkeys(name for own in tables.values() for name in own)
     }
 
 
-def of_each(
-    items: Iterable[tuple[Label, _Item]], work: Callable[[_Item], _Other], scope: str = ""
-) -> tuple[dict[Label, _Other], list[Notice]]:
-    """Return each one's result, and their warnings by name. One that is refused is left out, unless all are.
-
-    The warning for that has its reason, after the `scope` that it is left out of, such as "the scenario".
-    """
-    said: dict[Label, list[Notice]] = {}
-
-    def listened_to(pair: tuple[Label, _Item]) -> _Other:
-        with collected_warnings() as messages:
-            result = work(pair[1])
-        said[pair[0]] = messages
-        return result
-
-    found, failed = attempted(((label, (label, item)) for label, item in items), listened_to)
-    reasons = ((label, reason._framed(f"for {scope}, " if scope else "")) for label, reason in failed.items())
-    return found, [*gathered(said.items(), len(said)), *left_out_warnings(reasons)]
-
-
 def spouses_of(by: Sequence[str], label: Label) -> Label:
-    """The label of the other sex in the same place, or else its own."""
+    """Return the label of the other sex in the same place, or the label itself if it has no sex."""
     return tuple(
         OTHER_SEX.get(value, value) if name == SEX else value for name, value in zip(by, label, strict=True)
     )

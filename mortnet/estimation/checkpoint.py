@@ -1,8 +1,8 @@
 """`model.ckpt`: a fitted model with its data, as tensors and plain values only."""
 
 import io
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from hashlib import sha256
 from typing import Any, TypeVar
 
@@ -11,22 +11,24 @@ from torch import Tensor
 
 from mortnet import limits
 from mortnet._version import __version__
-from mortnet.adjustments.reference.ratio import Ratio
-from mortnet.adjustments.shocks.term import shock_adjusted
+from mortnet.adjustments.reference.ratio import Ratio, reference_ratio
+from mortnet.adjustments.shocks.term import shock_adjusted, shock_term
 from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import BatchedModel, State, with_calendar
 from mortnet.core.fits import as_fits
-from mortnet.core.joint import IndependentFits, JointModel, joint_model
+from mortnet.core.joint import joint_model
 from mortnet.core.model import Model, build_on
-from mortnet.core.offsets import offsets_in
+from mortnet.core.offsets import offsets_in, with_offsets
 from mortnet.core.registry import built_in, model_class, saved_name
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, one_line
-from mortnet.estimation.populations import Fitted
+from mortnet.estimation.fitted import Estimate, population_models
+from mortnet.estimation.panel import as_populations
 from mortnet.files import FilePath, check_format, read_bytes, write_atomically
+from mortnet.notices import Notice
 from mortnet.training.saved_state import unpack
 
 _Model = TypeVar("_Model", bound=Model)
@@ -40,90 +42,94 @@ _RENAMED_SINCE_1 = {"_ranges": "icd_ranges", "_revisions": "icd_revisions"}
 _MISFITS = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
 
 
-@dataclass(frozen=True)
-class Checkpoint:
-    model: Model
-    data: MortalityData
-    seed: int
-    seconds: float
-    #: If the `data` are a reference: the experience that is modelled against it, on the same axes.
-    experience: MortalityData | None = None
-    #: The keys of the command that saved it, as far as they move its values and are no part of the fit.
-    run_keys: Mapping[str, str] = field(default_factory=dict)
-
-
-def write_checkpoint(path: FilePath, checkpoint: Checkpoint | Fitted) -> None:
-    name = saved_name(_given(checkpoint))
-    packed = _packed(checkpoint)
+def write_checkpoint(path: FilePath, estimate: Estimate) -> None:
+    name = saved_name(estimate.given)
+    packed = _packed(estimate)
     limits.FILE_SIZE.check(len(packed), f"{path} could not be read again: it would be")
     if name not in built_in():
-        check_round_trip(checkpoint, packed)
+        check_round_trip(estimate, packed)
     write_atomically(path, packed)
 
 
-def _given(checkpoint: Checkpoint | Fitted) -> Model:
-    return checkpoint.given if isinstance(checkpoint, Fitted) else checkpoint.model
-
-
-def check_round_trip(checkpoint: Checkpoint | Fitted, packed: bytes | None = None) -> None:
-    """Refuse a model that would not come back as it is."""
-    cls = type(_given(checkpoint))
+def check_round_trip(estimate: Estimate, packed: bytes | None = None) -> None:
+    """Refuse a model that would not come back from its checkpoint as it is."""
+    cls = type(estimate.given)
     refusal = f"{cls.__name__} cannot be saved, as its settings and state_dict do not restore it"
     try:
-        again = _restore(unpack(packed or _packed(checkpoint), "it", _FORMAT), cls)
+        restored = _restore(unpack(packed or _packed(estimate), "it", _FORMAT), cls)
     except _MISFITS as error:
         raise MortnetError(f"{refusal}: {one_line(error)}") from error
-    for (model, axes), (other, _) in zip(_models(checkpoint), _models(again), strict=True):
+    for (model, axes), (other, _) in zip(_saved_models(estimate), _saved_models(restored), strict=True):
         years = torch.tensor(axes.years + axes.future(1).years, dtype=torch.float64, device="cpu")
         with torch.no_grad():
             if not torch.allclose(other(years), model(years), rtol=0, atol=1e-9, equal_nan=True):
                 raise MortnetError(f"{refusal}; keep what it has learnt in parameters and buffers")
 
 
-def _models(checkpoint: Checkpoint | Fitted) -> list[tuple[Model, Axes]]:
-    """Those that were trained, each with the axes of its data."""
-    if isinstance(checkpoint, Fitted) and isinstance(checkpoint.model, IndependentFits):
-        return [(checkpoint.member(at), data.axes) for at, data in enumerate(checkpoint.data.members)]
-    return [(checkpoint.model, checkpoint.data.axes)]
+def _saved_models(estimate: Estimate) -> list[tuple[Model, Axes]]:
+    """Return the modules whose state is saved, each with the axes of its data."""
+    if estimate.joint is not None:
+        return [(estimate.joint, estimate.modelled.axes)]
+    models = estimate.models if estimate.observed.by else estimate.observed_models
+    return [(model, table.axes) for model, table in zip(models, estimate.modelled.members, strict=True)]
 
 
-def _packed(checkpoint: Checkpoint | Fitted) -> bytes:
-    model = _given(checkpoint)
+def _packed(estimate: Estimate) -> bytes:
+    """Return the file's bytes. Format 2 has one layout for labelled populations, and one for a single table."""
+    states = [_state(model) for model, _ in _saved_models(estimate)]
     content = {
         "format": _FORMAT,
         "format_version": FORMAT_VERSION,
         "mortnet_version": __version__,
-        "model": model.name,
-        "settings": model.setting_values,
-        "seed": checkpoint.seed,
-        "seconds": checkpoint.seconds,
-        "run_keys": dict(checkpoint.run_keys),
+        "model": estimate.given.name,
+        "settings": estimate.given.setting_values,
+        "seed": estimate.seed,
+        "seconds": estimate.seconds,
+        "run_keys": dict(estimate.run_keys),
     }
-    if isinstance(checkpoint, Fitted):
+    if estimate.observed.by:
         content |= {
-            "populations": _tables(checkpoint.data),
-            "joint": isinstance(checkpoint.model, JointModel),
-            "models": [_state(each) for each, _ in _models(checkpoint)],
-            "experience": checkpoint.experience and _tables(checkpoint.experience),
-            "sources": checkpoint.sources,
-            "ratios": [dict(ratio.state_dict()) for ratio in checkpoint.ratios],
+            "populations": _tables(estimate.modelled),
+            "joint": estimate.joint is not None,
+            "models": states,
+            "experience": estimate.experience and _tables(estimate.experience),
+            "sources": estimate.sources,
+            "ratios": [dict(ratio.state_dict()) for ratio in estimate.ratios],
         }
     else:
-        content |= _state(model) | _table(checkpoint.data)
-        content["experience"] = checkpoint.experience and _table(checkpoint.experience)
-    content = _plain(content)
+        content |= states[0] | _table(estimate.modelled.members[0])
+        content["experience"] = estimate.experience and _table(estimate.experience.members[0])
+    content = _with_notices_apart(content)
     buffer = io.BytesIO()
     torch.save(content | {"digest": _digest(content)}, buffer)
     return buffer.getvalue()
 
 
-def _plain(part: Any) -> Any:
-    """Return the content with plain strings in place of notices."""
+def _with_notices_apart(content: dict[str, Any]) -> dict[str, Any]:
+    """Replace each notice by its message, and keep its fields under the key `notices`."""
+    notices = {}
+
+    def plain(text: str) -> str:
+        if isinstance(text, Notice):
+            notices[str(text)] = _map_strings(vars(text), str)
+        return str(text)
+
+    return _map_strings(content, plain) | {"notices": notices}
+
+
+def _with_notices_restored(content: dict[str, Any]) -> dict[str, Any]:
+    notices = content.pop("notices", {})
+    return _map_strings(
+        content, lambda text: Notice._from_fields(text, notices[text]) if text in notices else text
+    )
+
+
+def _map_strings(part: Any, change: Callable[[str], str]) -> Any:
     if isinstance(part, dict):
-        return {key: _plain(value) for key, value in part.items()}
+        return {key: _map_strings(value, change) for key, value in part.items()}
     if isinstance(part, list | tuple):
-        return type(part)(map(_plain, part))
-    return str(part) if isinstance(part, str) else part
+        return type(part)(_map_strings(item, change) for item in part)
+    return change(part) if isinstance(part, str) else part
 
 
 def _state(model: Model) -> dict[str, Any]:
@@ -154,15 +160,14 @@ def _table(data: MortalityData) -> dict[str, Any]:
     }
 
 
-def read_checkpoint(path: FilePath) -> Checkpoint | Fitted:
+def read_checkpoint(path: FilePath) -> Estimate:
     content = unpack(read_bytes(path), path, _FORMAT)
     check_format(content, _FORMAT, FORMAT_VERSION, path)
     try:
         # Parts that were edited can load and yet be wrong in more ways than can be checked one by one.
         if "digest" in content and content.pop("digest") != _digest(content):
             raise ValueError("altered")
-        restored = _restore(content, model_class(content["model"]))
-        return replace(restored, run_keys=dict(content.get("run_keys", {})))
+        return _restore(content, model_class(content["model"]))
     except MortnetError as error:
         raise MortnetError(f"{path}: {error}") from error
     except _MISFITS as error:
@@ -209,58 +214,64 @@ def _populations(content: dict[str, Any]) -> Populations:
     return data
 
 
-def _restore(content: dict[str, Any], cls: type[Model]) -> Checkpoint | Fitted:
-    settings = dict(getattr(cls.Settings, "formerly", ())) | content["settings"]
-    model = cls(**settings)
-    seed = int(content["seed"])
-    seconds = float(content["seconds"])
-    if "populations" in content:
-        return _restore_populations(content, model, seed, seconds)
+def _restore(content: dict[str, Any], cls: type[Model]) -> Estimate:
+    content = _with_notices_restored(content)
+    given = cls(**dict(getattr(cls.Settings, "formerly", ())) | content["settings"])
+    restore = _restore_populations if "populations" in content else _restore_single
+    estimate = restore(content, given, int(content["seed"]))
+    for model, table in zip(estimate.models, estimate.modelled.members, strict=True):
+        _check_shapes(model, table)
+    return replace(estimate, seconds=float(content["seconds"]), run_keys=dict(content.get("run_keys", {})))
+
+
+def _restore_single(content: dict[str, Any], given: Model, seed: int) -> Estimate:
     data = _data(content)
-    experience = _data(content["experience"]) if content.get("experience") else None
+    model = given.cloned()
     if content["format_version"] == 1:
         _upgrade(model, content["state_dict"], data)
     else:
         _load(model, content, data, seed)
-    return Checkpoint(_tried(model, data), data, seed, seconds, experience)
+    without_ratio = with_offsets(model.eval(), shock_term=shock_term(model))
+    estimate = Estimate(given, as_populations(data), (without_ratio,), seed)
+    if not content.get("experience"):
+        return estimate
+    if (ratio := reference_ratio(model)) is None:
+        raise ValueError("the experience has no ratio")
+    experience = as_populations(_data(content["experience"]))
+    return replace(estimate, experience=experience, sources=(0,), ratios=(ratio,))
 
 
-def _restore_populations(content: dict[str, Any], given: Model, seed: int, seconds: float) -> Fitted:
+def _restore_populations(content: dict[str, Any], given: Model, seed: int) -> Estimate:
     data = _populations(content["populations"])
-    model = joint_model(given)
-    fitted: JointModel | IndependentFits
+    joint = None
     if content["joint"]:
-        if model is None:
+        if (unfitted := joint_model(given)) is None:
             raise ValueError("the model is not a joint one")
-        fitted = _load(model, content["models"][0], data, seed)
+        joint = _load(unfitted, content["models"][0], data, seed)
+        models = population_models(joint, len(data))
     else:
-        saved = zip(data.items(), content["models"], strict=True)
-        fitted = IndependentFits(
-            {label: _load(given.cloned(), own, table, seed) for (label, table), own in saved}
-        )
+        saved = zip(content["models"], data.members, strict=True)
+        models = tuple(_load(given.cloned(), state, table, seed) for state, table in saved)
     experience = _populations(content["experience"]) if content["experience"] else None
     ratios = tuple(Ratio(**state) for state in content["ratios"])
     sources = tuple(content["sources"])
     if not len(ratios) == len(sources) == len(experience or ()) or set(sources) - set(range(len(data))):
         raise ValueError("the experiences do not match their references")
-    whole = Fitted(given, fitted, data, seed, seconds, experience, sources, ratios)
-    for at, table in enumerate(data.members):
-        _tried(whole.member(at), table)
-    return whole
+    return Estimate(given, data, models, seed, joint, experience, sources, ratios)
 
 
 def _load(model: _Model, saved: dict[str, Any], data: MortalityData | Populations, seed: int) -> _Model:
     terms = offsets_in(saved["state_dict"])
-    calm = data
+    adjusted = data
     if isinstance(data, MortalityData):
-        calm = shock_adjusted(data, terms.get("shock_term"))
+        adjusted = shock_adjusted(data, terms.get("shock_term"))
     else:
         shocks = terms.get("population_shocks")
         members = (shock_adjusted(table, shocks and shocks.term(at)) for at, table in enumerate(data.members))
-        calm = replace(data, members=tuple(members))._aligned
+        adjusted = replace(data, members=tuple(members))._aligned
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(seed)
-        build_on(model, Batch(calm, torch.device("cpu"), Run(seed)))
+        build_on(model, Batch(adjusted, torch.device("cpu"), Run(seed)))
     for name, term in terms.items():
         model.add_module(name, term)
     if not isinstance(model, BatchedModel):
@@ -272,16 +283,15 @@ def _load(model: _Model, saved: dict[str, Any], data: MortalityData | Population
 
 
 @torch.no_grad()
-def _tried(model: Model, data: MortalityData) -> Model:
+def _check_shapes(model: Model, data: MortalityData) -> None:
     fits = as_fits(model.eval(), data)
     if fits.in_sample().shape != (1, *data.axes.shape):
         raise ValueError("the model does not match the data")
     fits.project(1)
-    return model
 
 
 def _make_room(model: Model, state: dict[str, Any], parameters: list[str]) -> None:
-    """For the tensors that a solver made, or whose shapes it changed, after `build`."""
+    """Add the tensors that a solver made, or whose shapes it changed, after `build`."""
     built = model.state_dict()
     for key, part in state.items():
         if isinstance(part, Tensor) and (key not in built or built[key].shape != part.shape):
@@ -294,7 +304,7 @@ def _make_room(model: Model, state: dict[str, Any], parameters: list[str]) -> No
 
 
 def _upgrade(model: Model, state: State, data: MortalityData) -> None:
-    """Format 1 holds one of mortnet's own models, as a batch of one fit with nothing but buffers."""
+    """Load format 1, which holds a built-in model as a batch of one fit with nothing but buffers."""
     if not isinstance(model, BatchedModel):
         raise ValueError("no such model was released")
     state = with_calendar(model.upgraded(state, data), Windows([data], torch.device("cpu")))

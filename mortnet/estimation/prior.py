@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mortnet._version import __version__
-from mortnet.adjustments.shocks.term import ShockOptions, shock_adjusted
+from mortnet.adjustments.shocks.term import ShockOptions
 from mortnet.adjustments.shocks.years import ShockYears
 from mortnet.core.batch import Batch
 from mortnet.core.model import Model
@@ -19,6 +19,7 @@ from mortnet.data.labelled import name_of
 from mortnet.data.log_rates import log_rates
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, listing, warn
+from mortnet.estimation.estimate import remove_shocks
 from mortnet.estimation.runners import open_runner
 from mortnet.files import FilePath
 from mortnet.kernels.progress import finished
@@ -32,7 +33,7 @@ from mortnet.trend.priors import CONSTANTS, KINDS, USUAL_PRIOR, Prior, as_prior,
 
 # Forecasts reach this many years, from each origin that has this many periods of data: for all causes, and
 # by cause, whose series are shorter.
-_REACH = 15
+_HORIZON = 15
 _HISTORY = (15, 8)
 # The loss is the log of a squared error. A constant must lower it by this much to move by a factor of e.
 _PULL = 0.02
@@ -51,7 +52,7 @@ _TOLERANCE = 0.001
 
 
 class PriorModule(nn.Module):
-    """The constants, as factors on those that it starts from."""
+    """Holds the filter's constants, as factors on the constants that training starts from."""
 
     start: Tensor
     freedom: Tensor
@@ -74,14 +75,14 @@ class PriorModule(nn.Module):
 def forecast_error(
     data: MortalityData, prior: Constants, device: torch.device, *, plain: bool = False
 ) -> Tensor:
-    """The mean, over all origins and horizons, of the log of a trend's squared error of log rates."""
+    """Return the mean, over all origins and horizons, of the log of a trend's squared error of log rates."""
     windows = Windows([data], device)
     lengths = origins(data)
     deaths, exposure = (part[0] for part in weighted_counts(windows))
     damping, rise = (
         (_PLAIN_DAMPING, _PLAIN_RISE_DAMPING) if plain else (prior["damping"], prior["rise_damping"])
     )
-    follower = TrendFilter(
+    trend_filter = TrendFilter(
         windows.middle,
         data.year_step,
         deaths.new_ones(1),
@@ -90,10 +91,10 @@ def forecast_error(
         not plain,
         prior,
     )
-    trend = finished(follower.follow(deaths[..., : lengths[-1]], exposure[..., : lengths[-1]])).trend
+    trend = finished(trend_filter.follow(deaths[..., : lengths[-1]], exposure[..., : lengths[-1]])).trend
     length = windows.length.new_tensor(lengths)
-    steps = data.axes.steps(_REACH)
-    forecast = trend.at(length - 1, 0).project(steps, data.year_step, damping, rise, follower.shift)
+    steps = data.axes.steps(_HORIZON)
+    forecast = trend.at(length - 1, 0).project(steps, data.year_step, damping, rise, trend_filter.shift)
     outcome = following(windows.stack(log_rates)[0], length, steps)
     weight = count_weights(deaths, length) * ~outcome.isnan()
     total = weight.sum((1, 2))
@@ -105,12 +106,12 @@ def forecast_error(
 
 
 def origins(data: MortalityData) -> list[int]:
-    """The lengths of the windows that end in a year with data, and have another after them."""
+    """Return the lengths of the windows that end in a year with data, and have another after them."""
     return (np.flatnonzero(years_with_data(data))[_HISTORY[data.axes.by_cause] - 1 : -1] + 1).tolist()
 
 
 class _Learner(Model):
-    """An example is a population."""
+    """A model whose parameters are the prior's constants. Each training example is one population."""
 
     name = "the prior"
 
@@ -130,11 +131,11 @@ class _Learner(Model):
 
     @property
     def setting_values(self) -> dict[str, Any]:
-        """By which a state to resume from is told from another's."""
+        """The values that tell this training's saved state from another's."""
         return {"start": self.prior.start.tolist(), "epochs": self._epochs}
 
     def build(self, batch: Batch) -> None:
-        """Its parameters do not depend on the data."""
+        """Do nothing, since the parameters do not depend on the data."""
 
     def examples(self, batch: Batch) -> Sequence[Tensor]:
         return [torch.arange(len(batch.data), device=batch.device)]
@@ -183,8 +184,8 @@ def train_prior(
     seed = options.option("seed", seed)
     given = dict(trainer or {})
     whole = _as_populations(data)
-    treatment = ShockOptions.of(shocks, None).by_default("auto")
-    treatment.check(whole)
+    shock_options = ShockOptions.of(shocks, None).by_default("auto")
+    shock_options.check(whole)
     epochs = given.get("max_epochs", _EPOCHS)
     if given.get("validation_years") or not (isinstance(epochs, int) and epochs > 0):
         raise MortnetError("a prior needs trainer.max_epochs of 1 or more, and takes no validation_years")
@@ -204,10 +205,10 @@ def train_prior(
             }
             if not own:
                 continue
-            calm = tuple(shock_adjusted(table, treatment.term(table)) for table in own.values())
-            runner.announce("prior")
             learner = _Learner(prior.constants[kind], epochs)
-            runner.train_on(learner, Populations(whole.by, tuple(own), calm, whole.source), seed)
+            adjusted = tuple(remove_shocks(learner, table, shock_options)[0] for table in own.values())
+            runner.announce("prior")
+            runner.train_on(learner, Populations(whole.by, tuple(own), adjusted, whole.source), seed)
             if not learner.converged:
                 messages.append(f"the loss for {kind} had not levelled off; raise trainer.max_epochs")
             with torch.no_grad():

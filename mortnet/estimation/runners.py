@@ -19,4 +19,5 @@ def open_runner(options: TrainerOptions) -> "Runner":
 
 
 def _saved_model(path: str) -> Model:
+    """Return the fitted model in a checkpoint, as `fit.model` gives it."""
     return read_checkpoint(path).model

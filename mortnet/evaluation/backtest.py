@@ -3,7 +3,7 @@
 import json
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortnet.adjustments.reference.alignment import aligned
-from mortnet.adjustments.reference.matching import to_be_modelled
 from mortnet.adjustments.shocks.fading import FadingOptions
 from mortnet.adjustments.shocks.term import ShockOptions
 from mortnet.adjustments.shocks.years import ShockYears
@@ -24,17 +22,18 @@ from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label, labelled_table, name_of
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, counted, listing, quote, warn
+from mortnet.estimation.batches import Context
+from mortnet.estimation.panel import Panel
 from mortnet.estimation.runners import open_runner
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.cells import CellErrors, cell_table, cell_tests
 from mortnet.evaluation.choosing import Chosen, choose
-from mortnet.evaluation.metrics import Outcomes
-from mortnet.evaluation.origins import Scorer, Trial, tune_at
+from mortnet.evaluation.origins import Scorer, Trial
 from mortnet.evaluation.paired import comparisons
 from mortnet.evaluation.plan import Choice, plan_tuning
-from mortnet.evaluation.population_origins import PopulationsScorer
 from mortnet.files import FilePath
-from mortnet.results.request import Request
+from mortnet.forecasting.request import Request
+from mortnet.notices import Notice, as_notices, as_strings
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.threads import limit_threads
@@ -52,18 +51,24 @@ class Backtest:
     origins: tuple[int, ...]
     horizon: int
     seconds: float
-    warnings: tuple[str, ...]
+    #: What there is to warn of, as data.
+    notices: tuple[Notice, ...]
     _errors: pd.DataFrame
     _windows: pd.DataFrame
     _year_step: int
     #: With several populations: the names that tell them apart, which are the first columns of every table.
     by: tuple[str, ...] = ()
-    #: By population and by model.
+    #: The errors of each cell, by population and by model.
     _cells: Mapping[Label, Mapping[str, CellErrors]] = field(default_factory=dict)
     _terms: pd.DataFrame = field(default_factory=pd.DataFrame)
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages of the `notices`."""
+        return as_strings(self.notices)
+
     def to_frame(self) -> pd.DataFrame:
-        """The table of `scores.csv`: each metric's mean over the origins, and their number as `n_origins`."""
+        """Return the table of `scores.csv`: each metric's mean over the origins, and their number as `n_origins`."""
         return self._scores.copy()
 
     @cached_property
@@ -79,31 +84,31 @@ class Backtest:
         ].reset_index(drop=True)
 
     def by_origin(self) -> pd.DataFrame:
-        """The table of `scores_by_origin.csv`."""
+        """Return the table of `scores_by_origin.csv`."""
         return self._errors.copy()
 
     def by_cause(self) -> pd.DataFrame:
-        """The table of `scores_by_cause.csv`: errors of log rates by cause and horizon, over ages and
+        """Return the table of `scores_by_cause.csv`: errors of log rates by cause and horizon, over ages and
         origins."""
         return self._of_cells(partial(cell_table, by_age=False))
 
     def by_age(self) -> pd.DataFrame:
-        """The table of `scores_by_age.csv`: the same by cause and age, over horizons and origins."""
+        """Return the table of `scores_by_age.csv`: errors of log rates by cause and age, over horizons and origins."""
         return self._of_cells(partial(cell_table, by_age=True))
 
     def cell_tests(self) -> pd.DataFrame:
-        """The table of `cell_tests.csv`: t and Wilcoxon tests of two models' absolute errors of log rates."""
+        """Return the table of `cell_tests.csv`: t and Wilcoxon tests of two models' absolute errors of log rates."""
         return self._of_cells(cell_tests)
 
     def _of_cells(self, table: Callable[[Mapping[str, CellErrors]], pd.DataFrame]) -> pd.DataFrame:
         return labelled_table(self.by, ((label, table(errors)) for label, errors in self._cells.items()))
 
     def terms(self) -> pd.DataFrame:
-        """The table of `terms.csv`: those of the models that choose their own, by origin and horizon."""
+        """Return the table of `terms.csv`: the terms of the models that choose their own, by origin and horizon."""
         return self._terms.copy()
 
     def comparisons(self) -> pd.DataFrame:
-        """The table of `comparisons.csv`: paired tests of the differences in `log_mse`."""
+        """Return the table of `comparisons.csv`: paired tests of the differences in `log_mse`."""
         if not self.by:
             return comparisons(self._errors, self._year_step)
         each = self._errors.groupby([*self.by], sort=False)
@@ -112,9 +117,8 @@ class Backtest:
         )
 
     @cached_property
-    def averaged(self) -> "Backtest":
-        """Internal: with each error the mean over the populations that every model has, without their
-        sums."""
+    def _averaged(self) -> "Backtest":
+        """The backtest with each error averaged over the populations that every model has, without sums."""
         if not self.by:
             return self
         errors = self._errors[(self._errors[[*self.by]] != TOTAL).all(axis=1)]
@@ -124,12 +128,12 @@ class Backtest:
         return replace(self, _errors=means, by=())
 
     def windows(self) -> pd.DataFrame:
-        """The table of `windows.csv`: how each model's fit at each origin went."""
+        """Return the table of `windows.csv`: how each model's fit at each origin went."""
         return self._windows.copy()
 
     def by_horizon(self, metric: str) -> pd.DataFrame:
-        """One metric, with a row for each model that has it and a column for each horizon."""
-        scores = self.averaged.to_frame()
+        """Return one metric, with a row for each model that has it and a column for each horizon."""
+        scores = self._averaged.to_frame()
         table = scores[scores["metric"] == metric].pivot(index="model", columns="horizon", values="value")
         return table.loc[[model for model in self.models if model in table.index]]
 
@@ -183,55 +187,34 @@ def backtest(
     labelled = _labelled(models)
     grid = {} if grid is None else grid
     entries = [Entry(label, model.spec, model.given) for label, model in labelled]
-    given = {"level": level, "jump_off": jump_off, "interval": interval, "paths": paths, "seed": seed}
-    forecasting = {key: option(key, value) for key, value in given.items()}
-    horizon = option("horizon", horizon)
-    calibrate = option("calibrate", calibrate)
+    request = Request(horizon, level, jump_off, interval, paths, calibrate, seed)
     intervals = option("intervals", intervals)
     retune = option("retune", retune)
-    plan = plan_backtest(entries, data, origins, horizon, tuned, grid, cv, search, reference)
-    modelled = to_be_modelled(data, reference)
-    notes = list[str]()
-    by = data.by if isinstance(data, Populations) else ()
-    if isinstance(data, MortalityData) and isinstance(reference, MortalityData):
-        span = (int(reference.years[0]), int(data.years[-1]))
-        own = len(data.notes)
-        data, modelled = (each.select(years=span) for each in aligned(data, reference))
-        notes += data.notes[own:]
-    check_forecast(data, horizon, interval, forecasting["paths"])
-    (treatment := ShockOptions.of(shocks, shock)).check(modelled)
+    panel = Panel.of(data, reference)
+    plan = plan_backtest(entries, panel, origins, request.horizon, tuned, grid, cv, search)
+    check_forecast(panel.observed, request.horizon, request.interval, request.paths)
+    shock_options = ShockOptions.of(shocks, shock)
+    shock_options.check(panel.modelled)
     started = time.perf_counter()
     results = {}
     with open_runner(TrainerOptions(accelerator, log_dir, progress, resume_dir, trainer)) as runner:
-        scorer: Scorer | PopulationsScorer
-        if isinstance(data, Populations):
-            request = Request.of(horizon, level, jump_off, interval, paths, calibrate, seed, None, seed)
-            scorer = PopulationsScorer(data, reference, request, intervals, runner, treatment)
-        else:
-            scorer = Scorer(Outcomes.of(data), horizon, forecasting, intervals, calibrate, runner, treatment)
+        context = Context(runner, request.seed, shock_options)
+        scorer = Scorer(panel, request, intervals, context)
 
-        def choice(model: Model, training: MortalityData | Populations) -> Chosen:
-            tuning = plan_tuning(model.spec, model.given, training, horizon, grid, cv, search)
-            return choose(model, training, tuning, jump_off, forecasting["seed"], runner, treatment)
+        def choice(model: Model, training: Populations) -> Chosen:
+            tuning = plan_tuning(model.spec, model.given, training, request.horizon, grid, cv, search)
+            return choose(model, training, tuning, request.jump_off, context)
 
         for label, model in labelled:
-            spans = [(0, origin) for origin in plan.origins]
-            windows = [
-                Trial(
-                    modelled.select(years=span),
-                    span[1],
-                    None if reference is None else data.select(years=span),
-                )
-                for span in spans
-            ]
+            trials = [Trial(origin) for origin in plan.origins]
             if label in plan.refusals:
-                for window in windows:
-                    window.fail(plan.refusals[label])
+                for trial in trials:
+                    trial.fail(plan.refusals[label])
             elif label in plan.tuned:
-                tune_at(windows, retune, partial(choice, model))
-            results[label] = scorer.score(model, windows)
+                scorer.tune(trials, retune, partial(choice, model))
+            results[label] = scorer.score(model, trials)
+        by = panel.data.by
         errors = _errors(results, data.year_step, by)
-        messages = [*_warnings(results, data, plan.origins[0], reference is None), *notes, *runner.warnings]
         if log_dir is not None or trainer:
             parts = errors[(errors[[*by]] != TOTAL).all(axis=1)]
             for (name, metric), rows in parts.groupby(["model", "metric"], sort=False):
@@ -239,20 +222,26 @@ def backtest(
                 runner.log_series(f"{metric}_by_horizon/{name}", dict(zip(means.index, means, strict=True)))
     if errors.empty:
         failures = (
-            window.messages[0] for part in results.values() for window in part if window.status == "failed"
+            trial.messages[0] for part in results.values() for trial in part if trial.status == "failed"
         )
         raise MortnetError(next(failures, f"{data.source} has no data to score after the origins"))
-    warn(messages)
-    seconds = time.perf_counter() - started
-    table = _windows_table(results, by)
+    notices = as_notices(
+        [
+            *(notice for label, trials in results.items() for notice in _model_warnings(label, trials)),
+            *_outcome_warnings(panel, plan.origins[0]),
+            *panel.observed.notes[len(panel.data.notes) :],
+            *runner.warnings,
+        ]
+    )
+    warn(notices)
     return Backtest(
         tuple(results),
         tuple(plan.origins),
-        horizon,
-        seconds,
-        tuple(messages),
+        request.horizon,
+        time.perf_counter() - started,
+        notices,
         errors,
-        table,
+        _windows_table(results, by),
         data.year_step,
         by,
         _cell_errors(results),
@@ -323,47 +312,52 @@ def _windows_table(results: Mapping[str, list[Trial]], by: Sequence[str]) -> pd.
     return pd.DataFrame(rows, columns=[*by, "model", "origin", "status", "tuned", "message"])
 
 
-def _warnings(
-    results: Mapping[str, list[Trial]], data: MortalityData | Populations, first: int, with_gaps: bool
-) -> list[str]:
-    """An experience on its reference's ages is mostly gaps, which are not told of."""
+def _model_warnings(label: str, trials: Sequence[Trial]) -> list[Notice]:
+    """Warn of the origins at which a model failed, did not converge, or could not be calibrated."""
 
-    def at(label: str, status: str) -> Iterator[tuple[str, Trial]]:
-        if found := [window for window in results[label] if window.status == status]:
-            origins, every = (sorted({window.origin for window in each}) for each in (found, results[label]))
-            names = [
-                *dict.fromkeys(quote(name_of(window.population)) for window in found if window.population)
-            ]
-            where = f"{len(origins)} of {counted(len(every), 'origin')} ({listing(origins)})"
-            yield where + (f" for {listing(names)}" if names else ""), found[0]
+    def where(some: Sequence[Trial]) -> str:
+        origins, every = (sorted({trial.origin for trial in each}) for each in (some, trials))
+        names = [*dict.fromkeys(quote(name_of(trial.population)) for trial in some if trial.population)]
+        words = f"{len(origins)} of {counted(len(every), 'origin')} ({listing(origins)})"
+        return words + (f" for {listing(names)}" if names else "")
 
-    messages = []
-    for label in results:
-        messages += [
-            f"{label} failed at {where}, left out of its scores: {one.messages[0]}"
-            for where, one in at(label, "failed")
-        ]
-        messages += [
-            f"{label} did not converge at {where}; its last iterates are scored"
-            for where, _ in at(label, "not converged")
-        ]
-        if plain := sorted({window.origin for window in results[label] if window.uncalibrated}):
-            messages.append(f"{label} has too few years for calibrated intervals at origins {listing(plain)}")
-    tables = data.members if isinstance(data, Populations) else [data]
+    notices = []
+    if failed := [trial for trial in trials if trial.status == "failed"]:
+        text = f"{label} failed at {where(failed)}, left out of its scores"
+        notices.append(Notice("failed_origins", f"{text}: {failed[0].messages[0]}"))
+    if unsettled := [trial for trial in trials if trial.status == "not converged"]:
+        text = f"{label} did not converge at {where(unsettled)}; its last iterates are scored"
+        notices.append(Notice("not_converged", text))
+    if origins := sorted({trial.origin for trial in trials if trial.uncalibrated}):
+        text = f"{label} has too few years for calibrated intervals at origins {listing(origins)}"
+        notices.append(Notice("not_calibrated", text))
+    return notices
+
+
+def _outcome_warnings(panel: Panel, first: int) -> list[Notice]:
+    """Warn of what spoils the scores in the years after the `first` origin."""
+    tables = panel.observed.members
+    notices = []
     if seen := sorted({year for table in tables for year in table.bridged_years if year >= first}):
-        messages.append(
-            f"data.bridge corrects the earlier years from the rates of {listing(seen)} and after, so the "
-            f"origins up to {seen[-1]} have seen some of their future; begin the origins later"
+        finding = (
+            f"corrects the earlier years from the rates of {listing(seen)} and after, so the origins up to "
+            f"{seen[-1]} have seen some of their future"
+        )
+        plain = f"the bridging of coding changes {finding}"
+        notices.append(
+            Notice("bridged_origins", f"data.bridge {finding}", "begin the origins later", plain=plain)
         )
     later = np.concatenate([table.rates[..., table.years > first].ravel() for table in tables])
     if zeros := int((later == 0).sum()):
-        messages.append(
-            f"zero deaths in {counted(zeros, 'cell')} after the first origin: each is scored as half a "
-            "death on the log scale; compare by poisson_deviance, or widen the groups with data.age_groups"
+        text = (
+            f"zero deaths in {counted(zeros, 'cell')} after the first origin: each is scored as half a death "
+            "on the log scale"
         )
-    if with_gaps and (gaps := int(np.isnan(later).sum())):
-        messages.append(
-            f"{counted(gaps, 'cell')} after the first origin cannot be scored, "
-            "for missing data or zero exposure; data.ages or data.years can leave them out"
+        notices.append(
+            Notice("zeros", text, "compare by poisson_deviance, or widen the groups with data.age_groups")
         )
-    return messages
+    # An experience on its reference's ages is mostly gaps, which are not told of.
+    if panel.reference is None and (gaps := int(np.isnan(later).sum())):
+        text = f"{counted(gaps, 'cell')} after the first origin cannot be scored, for missing data or zero exposure"
+        notices.append(Notice("unscored", text, "data.ages or data.years can leave them out"))
+    return notices

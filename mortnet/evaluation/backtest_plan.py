@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mortnet.adjustments.reference.matching import to_be_modelled
 from mortnet.core.needs import check_needs
 from mortnet.data.axes import Span, parse_span
 from mortnet.data.checks import check_fittable
-from mortnet.data.container import FEWEST_YEARS, MortalityData
+from mortnet.data.container import FEWEST_YEARS
+from mortnet.data.labelled import attempted
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, counted, quote
+from mortnet.estimation.panel import Panel
 from mortnet.evaluation.plan import Choice, plan_tuning
 from mortnet.settings.kinds import is_list
 from mortnet.settings.model_spec import ModelSpec
@@ -44,28 +45,26 @@ class BacktestPlan:
 
 def plan_backtest(
     entries: Sequence[Entry],
-    data: MortalityData | Populations,
+    panel: Panel,
     origins: Span,
     horizon: int,
     tuned: object,
     grid: Mapping[str, Any],
     cv: Choice,
     search: Choice,
-    reference: MortalityData | Populations | None = None,
 ) -> BacktestPlan:
-    if not isinstance(data, Populations):
-        check_fittable(data)
+    attempted(panel.data.items(), check_fittable)
     labels = [entry.label for entry in entries]
     if not labels:
         raise MortnetError("models is empty; name at least one")
     if repeated := [label for label, times in Counter(labels).items() if times > 1]:
         raise MortnetError(f"two models are labelled {quote(repeated[0])}; give each a label of its own")
-    years = _origins(data, origins, horizon)
+    years = _origins(panel.data, origins, horizon)
     chosen = _tuned(tuned, labels)
     refusals = {}
     if grid and not chosen:
         raise MortnetError("a grid is searched only for the models that are tuned; set tuned to true")
-    data = to_be_modelled(data, reference)
+    data = panel.modelled
     for entry in entries:
         try:
             check_needs(entry.spec, entry.settings, data)
@@ -79,7 +78,7 @@ def plan_backtest(
     return BacktestPlan(years, chosen, refusals)
 
 
-def _origins(data: MortalityData | Populations, origins: Span, horizon: int) -> list[int]:
+def _origins(data: Populations, origins: Span, horizon: int) -> list[int]:
     years = data.axes.years
     possible = list(years[FEWEST_YEARS - 1 : -1])
     if not possible:

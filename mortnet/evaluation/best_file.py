@@ -25,7 +25,7 @@ def write_best(path: FilePath, model: str, settings: Mapping[str, Any], cv: Mapp
 
 
 def read_best(path: FilePath) -> tuple[str, dict[str, Any]]:
-    """The model's name and its checked settings."""
+    """Return the model's name and its checked settings."""
     try:
         content = yaml.safe_load(read_bytes(path))
     except yaml.YAMLError:
@@ -42,7 +42,7 @@ def read_best(path: FilePath) -> tuple[str, dict[str, Any]]:
 
 
 def _number(value: Any) -> Any:
-    """YAML reads a hand-typed 1e-4 as text."""
+    """Return a value as a number if it is one, since YAML reads a hand-typed 1e-4 as text."""
     if isinstance(value, list):
         return [_number(item) for item in value]
     try:

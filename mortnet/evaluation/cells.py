@@ -16,14 +16,14 @@ _TESTS = ["model", "other", "cells", "difference", "t_p_value", "wilcoxon_p_valu
 
 @dataclass(frozen=True)
 class CellErrors:
-    """Of one model in one population."""
+    """The errors of one model in one population."""
 
     axes: Axes
     #: By origin, [cause, age, step]: the forecast log rate less the observed one, NaN where there is none.
     by_origin: Mapping[int, Floats]
 
     def stacked(self, origins: list[int]) -> Floats:
-        """[origin, cause, age, step]."""
+        """Return the errors [origin, cause, age, step] of these origins, padded with NaN."""
         parts = [self.by_origin[origin] for origin in origins]
         errors = np.full((len(parts), *parts[0].shape[:2], max(part.shape[2] for part in parts)), np.nan)
         for row, part in zip(errors, parts, strict=True):
@@ -31,7 +31,7 @@ class CellErrors:
         return errors
 
     def table(self, by_age: bool) -> pd.DataFrame:
-        """A row for each cause and age, over all horizons; or for each cause and horizon, over all ages."""
+        """Return a row for each cause and age over all horizons, or for each cause and horizon over all ages."""
         errors = self.stacked([*self.by_origin])
         over = (0, 3) if by_age else (0, 2)
         cells = (~np.isnan(errors)).sum(over)
@@ -55,7 +55,7 @@ def cell_table(errors: Mapping[str, CellErrors], *, by_age: bool) -> pd.DataFram
 
 
 def cell_tests(errors: Mapping[str, CellErrors]) -> pd.DataFrame:
-    """For each pair of models: two-sample tests of their absolute errors, in the cells that both have."""
+    """Return two-sample tests of each pair of models' absolute errors, in the cells that both have."""
     return pd.DataFrame(_tested(errors), columns=_TESTS)
 
 

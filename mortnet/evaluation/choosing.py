@@ -10,16 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mortnet.adjustments.shocks.term import ShockOptions, shock_adjusted
 from mortnet.core.model import Model
-from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, counted
+from mortnet.estimation.batches import Context
 from mortnet.evaluation.block_validation import BlockValidation
-from mortnet.evaluation.criterion import Criterion
 from mortnet.evaluation.cross_validation import CrossValidation, Score, Validation
-from mortnet.evaluation.joint_validation import EachValidation, JointValidation
 from mortnet.evaluation.plan import TuningPlan
+from mortnet.notices import Notice
 from mortnet.settings.kinds import is_finite
 from mortnet.training.runner import Runner
 
@@ -42,22 +40,14 @@ class Chosen:
     score: float
     #: Every candidate, best first.
     table: pd.DataFrame
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     #: The best candidate's mean squared error, by the years ahead.
     by_horizon: dict[int, float]
 
 
-def choose(
-    model: Model,
-    data: MortalityData | Populations,
-    plan: TuningPlan,
-    jump_off: str,
-    seed: int,
-    runner: Runner,
-    treatment: ShockOptions,
-) -> Chosen:
+def choose(model: Model, data: Populations, plan: TuningPlan, jump_off: str, context: Context) -> Chosen:
+    """Search the plan's grid, and return the settings with the best score."""
     grid = plan.grid
-    treatment = treatment.by_default(model.default_shocks)
     if plan.blocks:
         if unseen := [key for key in plan.asked if key in model.spec.having("projection")]:
             raise MortnetError(
@@ -66,24 +56,8 @@ def choose(
             )
         grid = {key: values for key, values in grid.items() if key not in model.spec.having("projection")}
 
-    def on_one(table: MortalityData, plan: TuningPlan) -> Validation:
-        if not plan.blocks:
-            return CrossValidation(
-                model, plan.folds, Criterion.of(plan.cv, table.axes), jump_off, seed, runner, treatment
-            )
-        calm = shock_adjusted(table, treatment.term(model.masked(table)))
-        return BlockValidation(model, calm, plan.blocks, jump_off, seed, runner)
-
-    validation: Validation
-    if isinstance(data, MortalityData):
-        validation = on_one(data, plan)
-    elif len(plan.parts) > 1 and model.cloned().jointly() is not None:
-        validation = JointValidation(
-            model, data, plan.folds, Criterion.of(plan.cv, data.axes), jump_off, seed, runner, treatment
-        )
-    else:
-        validation = EachValidation([on_one(data[label], part) for label, part in plan.parts.items()])
-    scores = _search(model, grid, plan, validation, runner)
+    validation = (BlockValidation if plan.blocks else CrossValidation)(model, data, plan, jump_off, context)
+    scores = _search(model, grid, plan, validation, context.runner)
     best = scores[0]
     if math.isinf(best.mean):
         raise MortnetError(f"no candidate of {model.name} gave a finite forecast of {data.source}")
@@ -93,8 +67,7 @@ def choose(
         settings[str(key)], score = _for_each_horizon(str(key), scores, plan)
 
     messages = [
-        f"every value of model.{key} scored the same under cv={plan.cv['name']}, so the choice of "
-        f"{settings[key]} says nothing"
+        _no_effect_warning(key, settings[key], plan.cv["name"])
         for key in plan.asked
         if key in grid and _without_effect(key, scores)
     ]
@@ -104,11 +77,22 @@ def choose(
             if best.converged
             else "the best is one of them"
         )
-        messages.append(
+        text = (
             f"{unsettled:,} of {counted(len(scores), 'candidate')} did not converge on some fold; {outcome}"
         )
+        messages.append(Notice("not_converged", text, topic="candidates"))
     by_horizon = {step * data.year_step: error for step, error in best.by_step.items()}
     return Chosen(settings, score, _table(scores, list(grid), plan, data), tuple(messages), by_horizon)
+
+
+def _no_effect_warning(key: str, value: object, scheme: str) -> Notice:
+    ending = f"so the choice of {value} says nothing"
+    text = f"every value of model.{key} scored the same under cv={scheme}, {ending}"
+    return Notice(
+        "no_effect",
+        text,
+        plain=f"every value of the setting {key.replace('_', ' ')} scored the same, {ending}",
+    )
 
 
 def _search(
@@ -118,7 +102,7 @@ def _search(
     validation: Validation,
     runner: Runner,
 ) -> list[Score]:
-    """Every score of the search, best first. Ties go to the earlier point of the grid."""
+    """Return every score of the search, best first. Ties go to the earlier point of the grid."""
     projections = {key: values for key, values in grid.items() if key in model.spec.having("projection")}
     axes = {key: values for key, values in grid.items() if key not in projections}
     search = make_search(
@@ -141,7 +125,7 @@ def _search(
 
 
 def _without_effect(key: str, scores: list[Score]) -> bool:
-    """Whether some candidates differ in that setting alone, and all that do are tied."""
+    """Return whether some candidates differ in that setting alone, and all that do are tied."""
     alike = defaultdict(list)
     for score in scores:
         alike[repr({**score.settings, key: None})].append(score.folds)
@@ -150,7 +134,7 @@ def _without_effect(key: str, scores: list[Score]) -> bool:
 
 
 def _for_each_horizon(key: str, scores: list[Score], plan: TuningPlan) -> tuple[Any, float]:
-    """A penalty for each horizon, with the best candidate's other settings; and their score."""
+    """Choose a penalty for each horizon, under the best candidate's other settings, and return their score too."""
     best = scores[0]
     rivals = [
         score
@@ -171,9 +155,7 @@ def _for_each_horizon(key: str, scores: list[Score], plan: TuningPlan) -> tuple[
     return tuple(penalties) if len(picks) > 1 else penalties[0], sum(errors) / len(errors)
 
 
-def _table(
-    scores: list[Score], keys: list[str], plan: TuningPlan, data: MortalityData | Populations
-) -> pd.DataFrame:
+def _table(scores: list[Score], keys: list[str], plan: TuningPlan, data: Populations) -> pd.DataFrame:
     horizons = sorted({block.steps * data.year_step for block in plan.blocks})
     parts = [f"score_{fold.training.years[-1]}" for fold in plan.folds]
     parts += [f"{column}_h{horizon}" for column in ("score", "se") for horizon in horizons]
@@ -199,7 +181,7 @@ class Axis:
 
 
 def make_search(config: Mapping[str, Any], axes: Sequence[Axis]) -> Search:
-    """The search that a config of the group `search` describes."""
+    """Return the search that a config of the group `search` describes."""
     size = math.prod(axis.size for axis in axes)
     if config["name"] == "coarse_to_fine" and size > _SMALL_GRID:
         return _coarse_to_fine(axes, config["rounds"], config["keep"])
@@ -215,7 +197,7 @@ def _exhaustive(axes: Sequence[Axis]) -> Search:
 
 
 def _coarse_to_fine(axes: Sequence[Axis], rounds: int, keep: int) -> Search:
-    """A sparse grid, then moves along one axis at a time from the best points, shorter each round."""
+    """Try a sparse grid, and then ever shorter moves from the best points, along one axis at a time."""
     coarse = (
         [(2 * part + 1) * axis.size // (2 * _COARSE) for part in range(_COARSE)]
         if axis.ordered
@@ -247,7 +229,7 @@ def _neighbours(point: Point, axes: Sequence[Axis], strides: Sequence[int]) -> l
 
 
 def _combined(centre: Point, ranking: Sequence[Point]) -> Point:
-    """The point that takes the best move from `centre` on every axis at once."""
+    """Return the point that takes the best move from `centre` on every axis at once."""
     return tuple(
         next(point[i] for point in ranking if point[:i] == centre[:i] and point[i + 1 :] == centre[i + 1 :])
         for i in range(len(centre))

@@ -31,7 +31,7 @@ class Criterion:
 
 
 def score_in_words(cv: Mapping[str, Any]) -> str:
-    """From a tuning's record."""
+    """Return what the score of a tuning measures, from its record."""
     if cv["name"] == "block":
         return "mean square of the log-rate errors"
     return {

@@ -1,8 +1,8 @@
-"""Scores candidate settings on folds, with as many fits in one batch as the model allows."""
+"""Scores candidate settings on rolling origins, with as many fits in one batch as the model allows."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
 from typing import Any, Protocol
@@ -10,19 +10,22 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from mortnet.adjustments.shocks.term import ShockOptions, shock_adjusted
-from mortnet.core.fits import Fits, Variants
+from mortnet.core.fits import Variants
 from mortnet.core.model import Model
 from mortnet.core.windows import Windows
+from mortnet.data.container import MortalityData, reindex
 from mortnet.data.log_rates import log_rates
+from mortnet.data.populations import Populations
+from mortnet.errors import MortnetError
+from mortnet.estimation.batches import Context, FitBatch, Series
+from mortnet.estimation.estimate import estimate, fits_jointly, suited_to
+from mortnet.estimation.panel import Panel
 from mortnet.evaluation.criterion import Criterion
 from mortnet.evaluation.fold_errors import interval_error, point_error
-from mortnet.evaluation.splits import Fold
+from mortnet.evaluation.plan import TuningPlan
 from mortnet.kernels.batching import chunks
-from mortnet.modelling.jump_off import Observed, point_forecast
-from mortnet.training.runner import Runner
 
-# Scoring a member holds a few arrays of the size of the data.
+# Scoring a candidate holds a few arrays of the size of the data.
 _COPIES = 3
 # A search that is killed loses one batch, so none has more candidates than this.
 _MOST_CANDIDATES = 400
@@ -30,13 +33,13 @@ _MOST_CANDIDATES = 400
 
 @dataclass(frozen=True)
 class Score:
-    """One candidate's error on each fold; or its mean squared error at each horizon of the blocks."""
+    """One candidate's error on each fold, or its mean squared error at each horizon of the blocks."""
 
     candidate: int
     settings: Mapping[str, Any]
     folds: tuple[float, ...]
     converged: bool
-    #: The standard errors of the latter.
+    #: For blocks: the standard error at each horizon.
     errors: tuple[float, ...] = ()
     #: The mean squared error at each step ahead.
     by_step: Mapping[int, float] = field(default_factory=dict)
@@ -53,103 +56,159 @@ class Validation(Protocol):
 
 
 def like_candidates(model: Model, candidates: Sequence[Mapping[str, Any]]) -> list[list[int]]:
-    """The positions of the candidates, in groups that the model can fit as one batch."""
+    """Return the positions of the candidates, in groups that the model can fit as one batch."""
+    batched = model.spec.having("batched")
     groups = defaultdict(list)
-    for i, candidate in enumerate(candidates):
-        groups[
-            tuple(value for key, value in candidate.items() if key not in model.spec.having("batched"))
-        ].append(i)
+    for position, candidate in enumerate(candidates):
+        groups[tuple(value for key, value in candidate.items() if key not in batched)].append(position)
     return list(groups.values())
 
 
 class CrossValidation:
+    """Each fold is a panel. A candidate's error on it is the mean of its populations' errors."""
+
     def __init__(
-        self,
-        model: Model,
-        folds: Sequence[Fold],
-        criterion: Criterion,
-        jump_off: str,
-        seed: int,
-        runner: Runner,
-        treatment: ShockOptions,
+        self, model: Model, data: Populations, plan: TuningPlan, jump_off: str, context: Context
     ) -> None:
         self._model = model
+        self._cv = plan.cv
         self._jump_off = jump_off
-        self._seed = seed
-        self._runner = runner
-        self._folds = folds
-        self._criterion = criterion
-        terms = [treatment.term(model.masked(fold.training)) for fold in folds]
-        calm = [shock_adjusted(fold.training, term) for fold, term in zip(folds, terms, strict=True)]
-        self._windows = Windows(calm, runner.device, "points")
-        self._targets = torch.stack([torch.from_numpy(log_rates(fold.validation)) for fold in folds])
-        self._seen = Observed.by(model, calm)
-        # A fold's excess is the same for all candidates, so it is taken from what they are to forecast.
-        for target, fold, term in zip(self._targets, folds, terms, strict=True):
-            if term is not None:
-                target -= term.at(fold.validation.axes.years)
+        self._context = context
+        self._is_joint = len(plan.parts) > 1 and fits_jointly(model, data)
+        self._panels, self._outcomes = (
+            _joint_folds(model, data, plan) if self._is_joint else _own_folds(data, plan)
+        )
+        self._observed = {
+            series: torch.from_numpy(log_rates(table)) for series, table in self._outcomes.items()
+        }
+        self._steps = max(observed.shape[-1] for observed in self._observed.values())
 
     def score(
         self, candidates: Sequence[Mapping[str, Any]], projections: Mapping[str, Sequence[Any]]
     ) -> list[Score]:
         """Fit each candidate once on every fold, and score it with every mix of the projection settings."""
         mixes = [dict(zip(projections, values, strict=True)) for values in product(*projections.values())]
+        if not self._is_joint:
+            return self._scores(candidates, range(len(candidates)), mixes)
+        # A joint model is fitted anew for each mix.
+        return [
+            score
+            for position, mix in product(range(len(candidates)), mixes)
+            for score in self._scores([{**candidates[position], **mix}], [position], [{}])
+        ]
+
+    def _scores(self, candidates: Variants, numbers: Sequence[int], mixes: Variants) -> list[Score]:
+        context = self._context
+        training = [table for panel in self._panels for table in panel.data.members]
+        outcomes = b"".join(observed.numpy().tobytes() for observed in self._observed.values())
         scores = []
-        for batch in self._batches(candidates):
-            variants = [candidates[i] for i in batch]
+        for batch in self._batches(candidates, training):
+            variants = [candidates[position] for position in batch]
             model = self._model.cloned(**variants[0])
-            how = (
-                variants,
-                mixes,
-                self._criterion,
-                self._jump_off,
-                self._seed,
-                self._targets.numpy().tobytes(),
-            )
-            found = self._runner.resumed(
-                model, self._windows, how, partial(self._scored, model, variants, mixes)
-            )
+            how = variants, mixes, self._cv, self._jump_off, context.seed, context.shocks, outcomes
+            work = partial(self._scored, model, variants, mixes)
+            found = context.runner.resumed(model, Windows(training, context.runner.device), how, work)
             scores += [
-                Score(i, {**candidates[i], **mix}, tuple(folds), settled, by_step=dict(enumerate(each, 1)))
+                Score(
+                    numbers[at],
+                    {**candidates[at], **mix},
+                    tuple(folds),
+                    converged,
+                    by_step=dict(enumerate(squares, 1)),
+                )
                 for mix, columns in zip(mixes, found, strict=True)
-                for i, folds, each, settled in zip(batch, *columns, strict=True)
+                for at, folds, squares, converged in zip(batch, *columns, strict=True)
             ]
         return scores
 
-    def _batches(self, candidates: Sequence[Mapping[str, Any]]) -> Iterator[list[int]]:
-        held = _COPIES * (self._seen.log_rate.nbytes + self._targets.nbytes)
+    def _batches(self, candidates: Variants, training: Sequence[MortalityData]) -> Iterator[list[int]]:
+        held = _COPIES * sum(table.rates.nbytes for table in (*training, *self._outcomes.values()))
         for group in like_candidates(self._model, candidates):
-            for part in (group[chunk] for chunk in chunks(len(group), held, self._runner.device)):
+            for part in (group[chunk] for chunk in chunks(len(group), held, self._context.runner.device)):
                 yield from (part[at : at + _MOST_CANDIDATES] for at in range(0, len(part), _MOST_CANDIDATES))
 
     def _scored(self, model: Model, variants: Variants, mixes: Variants) -> list[list[list[Any]]]:
-        """For each mix: the errors [candidate, fold], mean squares [candidate, step], and convergence."""
-        fits = self._runner.train(model, self._windows, self._seed, variants)
-        steps = self._targets.shape[-1]
-        found = []
-        known = ~self._targets.isnan()
+        """Return for each mix the errors [candidate, fold], mean squares [candidate, step], and convergence."""
+        estimates = estimate(model, self._panels, self._context, variants, "points")
+        estimates.raise_any_failure()
+        results = []
         for mix in mixes:
-            ahead = self._runner.forecaster(fits.with_settings(**mix), self._windows, steps, self._seed)
-            converged = (fits.converged & ahead.converged).view(len(variants), -1).all(1)
-            projected = point_forecast(ahead, self._seen, steps, self._jump_off)
-            squares = (projected - self._targets).where(known, 0.0).square().sum((1, 2, 3)) / known.sum(
-                (0, 1, 2)
-            )
-            errors = torch.stack([self._errors(ahead, projected, at) for at in range(len(self._folds))], 1)
-            found.append([part.tolist() for part in (errors, squares, converged)])
-        return found
+            errors: list[list[Tensor]] = [[] for _ in self._panels]
+            squares = torch.zeros(len(variants), self._steps, dtype=torch.float64, device="cpu")
+            cells = torch.zeros_like(squares[0])
+            converged = torch.ones_like(squares[:, 0], dtype=torch.bool)
+            for series, forecast, batch in estimates.point_forecasts(self._steps, self._jump_off, **mix):
+                if series not in self._outcomes:
+                    continue
+                position = estimates.place_of(series)[1]
+                target = self._target(series, batch, position)
+                known = ~target.isnan()
+                steps = target.shape[-1]
+                log_rate = forecast.log_rate[..., :steps]
+                errors[series.panel].append(self._errors(series, batch, position, log_rate, target))
+                squares[:, :steps] += (log_rate - target).where(known, 0.0).square().sum((1, 2))
+                cells[:steps] += known.sum((0, 1))
+                converged &= forecast.converged
+            by_fold = torch.stack([torch.stack(own).mean(0) for own in errors], 1)
+            results.append([part.tolist() for part in (by_fold, squares / cells, converged)])
+        return results
 
-    def _errors(self, fits: Fits, projected: Tensor, fold: int) -> Tensor:
-        """[candidate], from log rates [candidate, fold, cause, age, step]."""
-        forecasts = projected[:, fold]
-        target = self._targets[fold]
-        if self._criterion.metric != "interval_score":
-            return point_error(self._criterion, forecasts, target, self._folds[fold].validation)
-        training = self._windows.data[fold]
-        options = (self._jump_off, self._seed)
-        return projected.new_tensor(
+    def _target(self, series: Series, batch: FitBatch, position: int) -> Tensor:
+        """Return the log rates to be forecast. A fold's excess is the same for all candidates, so it is taken
+        from the outcome instead of being added to each forecast."""
+        term = batch.data.terms[position]
+        observed = self._observed[series]
+        return observed if term is None else observed - term.at(self._outcomes[series].axes.years)
+
+    def _errors(
+        self, series: Series, batch: FitBatch, position: int, log_rate: Tensor, target: Tensor
+    ) -> Tensor:
+        """Return each candidate's error, from the forecasts [candidate, cause, age, step] of one series."""
+        outcome = self._outcomes[series]
+        criterion = Criterion.of(self._cv, outcome.axes)
+        if criterion.metric != "interval_score":
+            return point_error(criterion, log_rate, target, outcome)
+        training = batch.data.windows.data[position]
+        models = (batch.fits[variant * len(batch.series) + position] for variant in range(len(log_rate)))
+        return log_rate.new_tensor(
             [
-                interval_error(fits[at * len(self._folds) + fold], training, forecast, target, *options)
-                for at, forecast in enumerate(forecasts)
+                interval_error(model, training, target, self._jump_off, self._context.seed)
+                if forecast.isfinite().all()
+                else torch.inf
+                for model, forecast in zip(models, log_rate, strict=True)
             ]
         )
+
+
+def _own_folds(data: Populations, plan: TuningPlan) -> tuple[list[Panel], dict[Series, MortalityData]]:
+    """Return the training panels and the outcomes of populations that are fitted each on its own folds."""
+    panels = []
+    outcomes = {}
+    for number, folds in enumerate(zip(*(part.folds for part in plan.parts.values()), strict=True)):
+        panels.append(
+            Panel(replace(data, labels=tuple(plan.parts), members=tuple(fold.training for fold in folds)))
+        )
+        outcomes |= {
+            Series(number, label): fold.validation for label, fold in zip(plan.parts, folds, strict=True)
+        }
+    return panels, outcomes
+
+
+def _joint_folds(
+    model: Model, data: Populations, plan: TuningPlan
+) -> tuple[list[Panel], dict[Series, MortalityData]]:
+    """Return the training panels and the outcomes of populations that are all cut at each fold's origin."""
+    panels = []
+    outcomes = {}
+    for number, fold in enumerate(plan.folds):
+        origin = fold.training.axes.years[-1]
+        panels.append(suited_to(model, Panel(data).up_to(origin)))
+        scored = {
+            Series(number, label): reindex(data[label], replace(table.axes, years=fold.validation.axes.years))
+            for label, table in panels[-1].data.items()
+            if table.axes.years[-1] == origin < data[label].axes.years[-1]
+        }
+        if not scored:
+            raise MortnetError(f"no population of {data.source} can be scored from {origin}")
+        outcomes |= scored
+    return panels, outcomes

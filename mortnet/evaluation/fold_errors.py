@@ -11,9 +11,12 @@ from mortnet.demography.present_values import annuity
 from mortnet.demography.splitting import single_ages
 from mortnet.evaluation.criterion import Criterion
 from mortnet.evaluation.metrics import interval_score
-from mortnet.forecasting.drawing import simulated_rates
+from mortnet.forecasting.counting import CountedProjection
+from mortnet.forecasting.drawing import Sampling
 from mortnet.forecasting.intervals import interval_ends
+from mortnet.forecasting.model_projection import ModelProjection
 from mortnet.forecasting.point import latest_exposure
+from mortnet.forecasting.projection import Projection
 from mortnet.kernels.likelihood import to_rates
 
 _LEVEL = 95
@@ -21,8 +24,10 @@ _PATHS = 200
 
 
 def point_error(criterion: Criterion, forecast: Tensor, target: Tensor, outcome: MortalityData) -> Tensor:
-    """[...], of log rates [..., cause, age, step] against a `target` that is NaN where nothing is known. It
-    is infinite where a fit broke down."""
+    """Return the error [...] of log rates [..., cause, age, step], which is infinite where a fit broke down.
+
+    The `target` is NaN where nothing is known.
+    """
     seen = target.where(~target.isnan(), forecast)
     if criterion.metric in ("life_expectancy", "annuity"):
         # Half a death for none would shorten the lives of a small population. Only an open group needs it.
@@ -38,7 +43,7 @@ def point_error(criterion: Criterion, forecast: Tensor, target: Tensor, outcome:
 
 
 def _value(criterion: Criterion, rates: Tensor, data: MortalityData) -> Tensor:
-    """[..., step], on each year's own life table."""
+    """Return the life expectancy or the annuity [..., step], on each year's own life table."""
     total = rates.sum(-3).mT
     axes = data.axes
     if criterion.metric == "life_expectancy":
@@ -51,18 +56,12 @@ def _value(criterion: Criterion, rates: Tensor, data: MortalityData) -> Tensor:
     return annuity(q, criterion.interest, open_rate=single[..., -1] if axes.open_age else None)
 
 
-def interval_error(
-    model: Model, training: MortalityData, forecast: Tensor, target: Tensor, jump_off: str, seed: int
-) -> float:
-    """The mean interval score of a fit's own intervals about its `forecast`, with the noise of any counts."""
-    if not forecast.isfinite().all():
-        return torch.inf
+def interval_error(model: Model, training: MortalityData, target: Tensor, jump_off: str, seed: int) -> float:
+    """Return the mean interval score of a fit's own intervals, with the noise of any counts."""
     counted = training.exposure is not None
-    kind = "observed" if counted else "underlying"
-    hindcasts = model.own_hindcasts()
-    paths = simulated_rates(
-        model, training, to_rates(forecast).numpy(), jump_off, kind, _PATHS, seed, forecast.device, hindcasts
-    )
+    sampling = Sampling(jump_off, _PATHS, seed, target.device, model.own_hindcasts())
+    projection: Projection = ModelProjection(model, training, target.shape[-1], sampling)
+    paths = (CountedProjection(projection, training, sampling) if counted else projection).draw()
     ends = torch.stack([torch.from_numpy(interval_ends(rates, _LEVEL)) for rates, _ in paths], -1)
     ends = ends.maximum(HALF_A_DEATH / latest_exposure(training)) if counted else ends
     scores = torch.from_numpy(

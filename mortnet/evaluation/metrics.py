@@ -23,7 +23,7 @@ class Outcomes:
     """What was observed, with the year as the last axis and NaN where it is not known."""
 
     data: MortalityData
-    #: [cause, age, year]: what stands for a rate of zero on the log scale.
+    #: The rate [cause, age, year] that stands for a rate of zero on the log scale.
     zero: Floats
     expectancy: Floats
     distribution: Floats
@@ -41,11 +41,11 @@ class Outcomes:
         return cls(data, zero, first + unknown, _distribution(rates, data, data.qx) + unknown)
 
     def log_errors(self, years: slice, rates: Floats) -> Floats:
-        """[cause, age, year], of rates that may have a total after the causes."""
+        """Return the errors [cause, age, year] of rates that may have a total after the causes."""
         return np.log(rates[: len(self.data.causes)]) - self._log(self.data.rates[..., years], years)
 
     def point_errors(self, years: slice, rates: Floats, first_expectancy: Floats) -> dict[str, Floats]:
-        """Metrics [year] of rates [cause and total, age, year], and of life expectancy at the first age."""
+        """Return the metrics [year] of rates [cause and total, age, year], and of the first age's expectancy."""
         data = self.data
         by_cause = rates[: len(self.data.causes)]
         error = self.log_errors(years, rates)
@@ -91,7 +91,7 @@ class Outcomes:
 
 
 def _distribution(total: Floats, data: MortalityData, given: Floats | None = None) -> Floats:
-    """[part, year] from rates [age, year], or where it is `given` from a life table's own q."""
+    """Return the shares of deaths [part, year] from rates [age, year], or from any q that is `given`."""
     axes = data.axes
     dying = dying_probability(torch.from_numpy(total.T.copy()), axes.ages, axes.age_widths, data.sex)
     if given is not None:
@@ -101,7 +101,7 @@ def _distribution(total: Floats, data: MortalityData, given: Floats | None = Non
 
 
 def _mean(values: Floats) -> Floats:
-    """Over the causes and ages that are not NaN."""
+    """Return the mean over the causes and ages that are not NaN."""
     count = (~np.isnan(values)).sum((0, 1))
     return np.nansum(values, (0, 1)) / np.where(count > 0, count, np.nan)
 
@@ -111,7 +111,7 @@ def inside(outcome: Floats, lower: Floats, upper: Floats) -> Floats:
 
 
 def interval_score(outcome: Floats, lower: Floats, upper: Floats, level: float) -> Floats:
-    """Gneiting and Raftery (2007): the width, and a charge for the distance by which the interval misses."""
+    """Return the score of Gneiting and Raftery (2007): the width, and a charge for the distance of a miss."""
     return (
         upper
         - lower

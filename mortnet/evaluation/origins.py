@@ -1,65 +1,57 @@
 """One model at its origins. A fit and its tuning are given the years up to their origin, and nothing else."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
 import torch
 
-from mortnet.adjustments.shocks.term import ShockOptions, ShockTerm, shock_adjusted
-from mortnet.core.model import Hindcasts, Model, definer
+from mortnet.core.model import Model
 from mortnet.core.registry import clone
-from mortnet.core.windows import Windows
 from mortnet.data.axes import Axes, Floats
-from mortnet.data.checks import check_fittable
-from mortnet.data.container import MortalityData
-from mortnet.data.labelled import Label
+from mortnet.data.container import reindex
+from mortnet.data.labelled import Label, is_sum
+from mortnet.data.pooling import summed
+from mortnet.data.populations import Populations
 from mortnet.errors import FileError, MortnetError, one_line
-from mortnet.estimation.offsets import with_estimated_terms
+from mortnet.estimation.batches import Context
+from mortnet.estimation.estimate import Estimates, estimate, suited_to
+from mortnet.estimation.panel import Panel
 from mortnet.evaluation.choosing import Chosen
 from mortnet.evaluation.metrics import Outcomes
-from mortnet.forecasting.drawing import simulated_rates
+from mortnet.forecasting.forecaster import Forecaster
 from mortnet.forecasting.intervals import bands
-from mortnet.forecasting.plausibility import band_warnings, few_deaths_warnings, runaway_warnings
-from mortnet.forecasting.point import project_point
-from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
+from mortnet.forecasting.plausibility import TRUNCATED, band_warnings
+from mortnet.forecasting.point import expectancy, with_total
+from mortnet.forecasting.projector import Case, Projector
+from mortnet.forecasting.request import Request
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.progress import LinAlgError
-from mortnet.results.fit_warnings import (
-    convergence_warnings,
-    describe_experience,
-    of_reference,
-    table_warnings,
-)
-from mortnet.training.runner import Runner
+from mortnet.results.fitted_panel import FittedPanel
 
-# A window holds a few arrays of the size of the data; the solvers cut their own work to size.
+# An origin holds about this many arrays of the size of its data. The solvers cut their own work to size.
 _COPIES = 16
 
 
 @dataclass
 class Trial:
-    """One model at one origin."""
+    """One model at one origin, for one population or sum."""
 
-    #: One population's or several.
-    training: Any
     origin: int
-    #: If those are a reference: the experience up to the same origin.
-    experience: Any = None
+    population: Label = ()
     tuned: dict[str, Any] = field(default_factory=dict)
     status: str = "ok"
     messages: list[str] = field(default_factory=list)
     errors: dict[str, Floats] = field(default_factory=dict)
-    #: The labels and the errors [cause, age, step] of its cells; and any terms that the model chose.
+    #: The labels of its cells, and their errors [cause, age, step].
     cells: tuple[Axes, Floats] | None = None
+    #: The terms that the model chose, if it chooses any.
     terms: pd.DataFrame | None = None
     #: Whether its intervals were to be calibrated, and could not be.
     uncalibrated: bool = False
-    #: Which of several populations, or of their sums, it is of.
-    population: Label = ()
 
     def fail(self, reason: object) -> None:
         self.status = "failed"
@@ -68,7 +60,7 @@ class Trial:
 
 @contextmanager
 def on_failure(record: Callable[[Exception], None]) -> Iterator[None]:
-    """Records a refusal or a numerical breakdown. A lack of memory, time or disk must end the backtest."""
+    """Record a refusal or a numerical breakdown. A lack of memory, time or disk must end the backtest."""
     try:
         yield
     except FileError:
@@ -77,131 +69,136 @@ def on_failure(record: Callable[[Exception], None]) -> Iterator[None]:
         record(error)
 
 
-def tune_at(windows: list[Trial], retune: bool, choice: Callable[[Any], Chosen]) -> None:
-    """Choose each window's settings from its own years, or else from those of the first."""
-    for window in windows if retune else windows[:1]:
-        with on_failure(window.fail):
-            chosen = choice(window.training)
-            window.tuned = chosen.settings
-            window.messages = list(chosen.warnings)
-    for window in () if retune else windows[1:]:
-        window.tuned = windows[0].tuned
-        window.status = windows[0].status
-        window.messages = [*windows[0].messages]
-
-
-@dataclass(frozen=True)
 class Scorer:
-    outcomes: Outcomes
-    horizon: int
-    forecasting: dict[str, Any]
-    intervals: bool
-    calibrate: bool | str
-    runner: Runner
-    treatment: ShockOptions
-    _last: dict[Hashable, tuple[Windows, list[ShockTerm | None]]] = field(default_factory=dict)
-    _warned: dict[Hashable, list[str]] = field(default_factory=dict)
+    """Fits models up to origins, and scores their forecasts of each population and sum."""
 
-    def score(self, model: Model, windows: list[Trial]) -> list[Trial]:
-        """Origins with the same settings are one batch."""
-        self.runner.announce("backtest")
+    def __init__(self, panel: Panel, request: Request, intervals: bool, context: Context) -> None:
+        self._panel = panel
+        self._request = request if intervals else replace(request, calibrate=False)
+        self._intervals = intervals
+        self._context = context
+        self._training: dict[int, Panel] = {}
+        self._outcomes: dict[tuple[tuple[Label, ...], Axes], Outcomes] = {}
+
+    def training(self, origin: int) -> Panel:
+        """Return the panel up to an origin. All the models get the same one, and share its preparation."""
+        if origin not in self._training:
+            self._training[origin] = self._panel.up_to(origin)
+        return self._training[origin]
+
+    def tune(self, origins: list[Trial], retune: bool, choose: Callable[[Populations], Chosen]) -> None:
+        """Choose each origin's settings from its own years, or else from those of the first."""
+        for trial in origins if retune else origins[:1]:
+            with on_failure(trial.fail):
+                chosen = choose(self.training(trial.origin).modelled)
+                trial.tuned = chosen.settings
+                trial.messages = list(chosen.warnings)
+        if not retune:
+            origins[1:] = [replace(origins[0], origin=trial.origin) for trial in origins[1:]]
+
+    def score(self, model: Model, origins: list[Trial]) -> list[Trial]:
+        """Return a trial for each origin and population. Origins with the same settings are one batch."""
+        self._context.runner.announce("backtest")
+        size = _COPIES * sum(table.rates.nbytes for table in self._panel.modelled.members)
+        scored: dict[int, list[Trial]] = {}
         for tuned, group in groupby(
-            (window for window in windows if window.status != "failed"), lambda window: window.tuned
+            (each for each in origins if each.status != "failed"), lambda each: each.tuned
         ):
             alike = list(group)
-            for chunk in chunks(len(alike), _COPIES * self.outcomes.data.rates.nbytes, self.runner.device):
-                self._score_batch(clone(model, **tuned), alike[chunk])
-        return windows
+            for chunk in chunks(len(alike), size, self._context.runner.device):
+                scored |= self._score_batch(clone(model, **tuned), alike[chunk])
+        return [trial for each in origins for trial in scored.get(each.origin) or self._trials(each)]
 
-    def _batch(self, model: Model, windows: list[Trial]) -> tuple[Windows, list[ShockTerm | None]]:
-        """Without their excess, and their shock terms. The last are kept, for the next model to share."""
-        treatment = self.treatment.by_default(model.default_shocks)
-        masks = definer(model, "masked") is not Model and treatment.shocks != "none"
-        key = tuple(window.origin for window in windows), treatment, model if masks else None
-        if key not in self._last:
-            self._last.clear()
-            wanted: Literal["intervals", "points"] = "intervals" if self.intervals else "points"
-            terms = [treatment.term(model.masked(window.training)) for window in windows]
-            calm = [
-                shock_adjusted(window.training, term) for window, term in zip(windows, terms, strict=True)
-            ]
-            self._last[key] = Windows(calm, self.runner.device, wanted), terms
-        return self._last[key]
+    def _trials(self, origin: Trial, sums: Sequence[Label] = ()) -> list[Trial]:
+        """Return a copy of an origin's trial for each population that has years after it, and for the sums."""
+        later = [
+            label
+            for label, table in self._panel.data.items()
+            if table.axes.years[0] <= origin.origin < table.axes.years[-1]
+        ]
+        return [replace(origin, population=label, messages=[*origin.messages]) for label in (*later, *sums)]
 
-    def _score_batch(self, model: Model, windows: list[Trial]) -> None:
-        def one_by_one(_: Exception) -> None:
-            for window in windows:
-                self._score_batch(model, [window])
-
-        with on_failure(one_by_one if len(windows) > 1 else windows[0].fail):
-            for window in windows:
-                check_fittable(window.training)
-            batch, terms = self._batch(model, windows)
-            fits = self.runner.train(model, batch, seed := self.forecasting["seed"])
-            ahead = self.runner.forecaster(fits, batch, batch.axes.steps(self.horizon), seed)
-            for at, window in enumerate(windows):
-                with on_failure(window.fail):
-                    fit = fits[at]
-                    forecaster = with_estimated_terms(
-                        fit if ahead is fits else ahead[at], terms[at], window.training, window.experience
-                    )
-                    self._score_one(fit, forecaster, window, batch.data[at], terms[at])
-
-    def _hindcasts(self, model: Model, window: Trial, training: MortalityData) -> Hindcasts | None:
-        if not wants_calibration(model, self.calibrate):
-            return None
-        options = self.forecasting["jump_off"], self.forecasting["seed"], self.runner
-        made, messages = usable(
-            model.own_hindcasts() or refitted_hindcasts(model, training, *options), model.name
+    def _score_batch(self, model: Model, origins: Sequence[Trial]) -> dict[int, list[Trial]]:
+        """Return the trials by origin. An origin that fails as a whole is marked so, and has none."""
+        panels = []
+        for origin in origins:
+            with on_failure(origin.fail):
+                panels.append(suited_to(model, self.training(origin.origin)))
+        origins = [origin for origin in origins if origin.status != "failed"]
+        estimates = estimate(
+            model, panels, self._context, wanted="intervals" if self._intervals else "points"
         )
-        window.messages = window.messages + messages
-        window.uncalibrated = made is None
-        return made
+        refits = self._refits(estimates)
+        scored = {}
+        for number, origin in enumerate(origins):
+            with on_failure(origin.fail):
+                own = None if refits is None else refits.get(number, {})
+                forecaster = Forecaster(estimates[number], self._context.runner.options, own)
+                scored[origin.origin] = self._score_origin(origin, FittedPanel(forecaster))
+        return scored
 
-    def _table_warnings(self, model: Model, window: Trial, term: ShockTerm | None) -> list[str]:
-        """Return the warnings of an origin's data, which most models share."""
-        if (seen := model.masked(window.training)) is not window.training:
-            return table_warnings(seen, term)
-        key = window.origin, term and tuple(term.shock_years.tolist())
-        if key not in self._warned:
-            self._warned[key] = table_warnings(seen, term)
-        return self._warned[key]
+    def _refits(self, estimates: Estimates) -> dict[int, dict[Label, Model]] | None:
+        """Return, for each panel, the models that forecast where those are fits of their own.
 
-    def _score_one(
-        self, model: Model, ahead: Model, window: Trial, training: MortalityData, term: ShockTerm | None
-    ) -> None:
-        """`training` is without any excess."""
-        data = self.outcomes.data
-        outcomes = self.outcomes
-        years = slice(
-            len(training.years), min(len(training.years) + data.axes.steps(self.horizon), len(data.years))
-        )
-        steps = years.stop - years.start
-        errors = {}
-        rates, expectancy = project_point(ahead, training, steps, self.forecasting["jump_off"])
-        with torch.no_grad():
-            description = model.describe(training)
-            window.terms = description.chosen_terms(steps)
-            messages = [*description.warnings(), *self._table_warnings(model, window, term)]
-        if window.experience is not None:
-            own = describe_experience(ahead, window.training, window.experience).warnings()
-            messages = [*of_reference(messages), *own]
-        window.messages = [*window.messages, *messages, *convergence_warnings(model, model.name)]
-        hindcasts = self._hindcasts(model, window, training) if self.intervals else None
-        axes = training.axes.future(steps * training.year_step).with_total()
-        window.messages += runaway_warnings(window.training, axes, rates)
-        window.messages += model.forecast_warnings(steps * training.year_step, self.forecasting["jump_off"])
-        if self.intervals:
-            drawing: dict[str, Any] = self.forecasting | {"hindcasts": hindcasts}
-            level = drawing.pop("level")
-            point = torch.from_numpy(rates[: len(data.causes)])
-            paths = simulated_rates(
-                ahead, training, rates, device=self.runner.device, experience=window.experience, **drawing
+        If a batch of them fails, return None. Each is then fitted alone, so that the one at fault is known.
+        """
+        refits: dict[int, dict[Label, Model]] = {}
+        failures: list[Exception] = []
+        with on_failure(failures.append):
+            for batch in estimates.batches:
+                ahead = batch.for_horizon(batch.data.windows.axes.steps(self._request.horizon), self._context)
+                for at, series in enumerate(() if ahead is batch else batch.series):
+                    refits.setdefault(series.panel, {})[series.label] = ahead.fits[at]
+        return None if failures else refits
+
+    def _score_origin(self, origin: Trial, fit: FittedPanel) -> list[Trial]:
+        axes = self._panel.data.axes
+        steps = min(axes.steps(self._request.horizon), sum(year > origin.origin for year in axes.years))
+        projector = Projector(fit.forecaster, replace(self._request, horizon=steps * axes.year_step))
+        left_out = dict(fit.data.left_out)
+        trials = self._trials(origin, [label for label in fit if is_sum(label)])
+        for trial in trials:
+            if trial.population in left_out:
+                trial.fail(left_out[trial.population])
+                continue
+            with on_failure(trial.fail):
+                self._score_trial(trial, fit, projector, steps)
+        return trials
+
+    def _score_trial(self, trial: Trial, fit: FittedPanel, projector: Projector, steps: int) -> None:
+        """Score the last `steps` of a forecast. A population whose data end early has more before them."""
+        request = projector.request
+        population = fit[trial.population]
+        data = population.data
+        projection = population.projection(projector, Case(counted=request.interval == "observed"))
+        unwanted = (TRUNCATED,) if self._intervals else (TRUNCATED, "few_deaths")
+        notices = [notice for notice in population.forecast_notices(projector) if notice.kind not in unwanted]
+        outcomes = self._outcomes_of(fit.labels_in(trial.population), data.axes)
+        first = outcomes.data.axes.years.index(projection.axes.years[-steps])
+        years = slice(first, first + steps)
+        rates = with_total(projection.point, data)[..., -steps:]
+        errors = outcomes.point_errors(years, rates.numpy(), expectancy(rates[-1], data)[0].numpy())
+        if self._intervals:
+            intervals = bands(
+                data, projection.point, projection.paths(keep=len(fit) > 1), request.level, slice(1)
             )
-            found = bands(training, point, paths, level, slice(1))
-            errors = outcomes.interval_errors(years, *found, level)
-            window.messages += few_deaths_warnings(training) if hindcasts is None else []
-            window.messages += band_warnings(training, axes, *found, drawing["interval"])
-        window.cells = data.axes, outcomes.log_errors(years, rates)
-        window.errors = outcomes.point_errors(years, rates, expectancy[0]) | errors
-        window.status = "ok" if model.converged and ahead.converged else "not converged"
+            of_rates, of_expectancy = (band.take((..., slice(-steps, None))) for band in intervals)
+            errors |= outcomes.interval_errors(years, of_rates, of_expectancy, request.level)
+            notices += band_warnings(data, projection.axes.with_total(), *intervals, request.interval)
+        with torch.no_grad():
+            trial.terms = population.descriptions[0].chosen_terms(steps)
+        trial.messages += [*population.notices, *notices]
+        trial.uncalibrated = any(notice.kind == "not_calibrated" for notice in notices)
+        trial.cells = outcomes.data.axes, outcomes.log_errors(years, rates.numpy())
+        trial.errors = errors
+        trial.status = "ok" if population.model.converged and projection.model.converged else "not converged"
+
+    def _outcomes_of(self, labels: tuple[Label, ...], fitted: Axes) -> Outcomes:
+        """Return what these populations showed together, on a fit's causes and ages and in all the years."""
+        axes = replace(fitted, years=self._panel.data.axes.years)
+        if (labels, axes) not in self._outcomes:
+            observed = self._panel.observed
+            tables = [observed[label] for label in labels]
+            whole = tables[0] if len(tables) == 1 else summed(tables, axes, observed.source)
+            self._outcomes[labels, axes] = Outcomes.of(reindex(whole, axes))
+        return self._outcomes[labels, axes]

@@ -12,7 +12,7 @@ _COLUMNS = ["model", "other", "horizon", "origins", "difference", "statistic", "
 
 
 def comparisons(errors: pd.DataFrame, year_step: int) -> pd.DataFrame:
-    """For each pair of models and each horizon, from the `log_mse` at the origins that both have."""
+    """Test each pair of models at each horizon, on the `log_mse` at the origins that both have."""
     squared = errors[errors["metric"] == "log_mse"]
     series = {key: part.set_index("origin")["value"] for key, part in squared.groupby(["model", "horizon"])}
     rows = []
@@ -35,7 +35,7 @@ def comparisons(errors: pd.DataFrame, year_step: int) -> pd.DataFrame:
 
 
 def paired_test(differences: Floats, steps: int) -> tuple[float, float]:
-    """The statistic and its two-sided p-value, or NaN unless there are more origins than steps and they vary.
+    """Return the statistic and its two-sided p-value, or NaN unless the origins outnumber the steps and vary.
 
     Forecasts of `steps` periods from neighbouring origins overlap, so the variance takes in that many lags.
     """

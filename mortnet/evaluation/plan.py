@@ -6,7 +6,7 @@ from math import prod
 from typing import Any
 
 from mortnet import limits
-from mortnet.core.needs import check_needs, check_table, is_joint, usable_populations
+from mortnet.core.needs import check_table, is_joint, usable_populations
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label, attempted
 from mortnet.data.populations import Populations
@@ -27,27 +27,24 @@ class TuningPlan:
     grid: dict[str, list[Any]]
     #: The axes that the user gave.
     asked: tuple[str, ...]
-    #: One of these two is empty.
+    #: The folds of rolling origins, or else the blocks. One of the two lists is empty.
     folds: list[Fold]
     blocks: list[Block]
     cv: dict[str, Any]
     search: dict[str, Any]
-    #: With several populations: the plan of each that has enough years. The rest is that of the latest.
+    #: The plan of each population that has enough years. The other fields are those of the one that ends last.
     parts: Mapping[Label, "TuningPlan"] = field(default_factory=dict)
 
 
 def plan_tuning(
     spec: ModelSpec,
     fixed: Mapping[str, Any],
-    data: MortalityData | Populations,
+    data: Populations,
     horizon: int,
     grid: Mapping[str, Any],
     cv: Choice,
     search: Choice,
 ) -> TuningPlan:
-    check_needs(spec, fixed, data)
-    if isinstance(data, MortalityData):
-        return _plan(spec, fixed, data, horizon, grid, cv, search)
     usable = usable_populations(spec, fixed, data, is_joint(spec, fixed))
     parts, _ = attempted(usable.items(), lambda table: _plan(spec, fixed, table, horizon, grid, cv, search))
     latest = parts[max(parts, key=lambda label: data[label].axes.years[-1])]
@@ -97,7 +94,7 @@ def _plan(
 
 
 def _group(group: str, choice: Choice, usual: str) -> dict[str, Any]:
-    """A config of the group, from its name or from a mapping that changes some of its keys."""
+    """Return a config of the group, from its name or from a mapping that changes some of its keys."""
     if not isinstance(choice, str | Mapping | None):
         raise MortnetError(f"{group} must be a name or a mapping, not {quote(choice)}")
     changes = {"name": choice} if isinstance(choice, str) else dict(choice or {})

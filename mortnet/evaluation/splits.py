@@ -16,7 +16,7 @@ class Fold:
 
 
 def rolling_origin(data: MortalityData, horizon: int, folds: int) -> list[Fold]:
-    """Folds whose origins are one period apart, each validated on the `horizon` years after it.
+    """Return folds whose origins are one period apart, each validated on the `horizon` years after it.
 
     All train from the first year, and the last is validated on the last years of the data.
     """
@@ -59,7 +59,7 @@ class Block:
 
 
 def blocks(data: MortalityData, horizon: int, every_length: bool) -> list[Block]:
-    """Every block of `horizon` years, and perhaps of fewer, that has data before it and in its last year."""
+    """Return every block of `horizon` years, and perhaps of fewer, with data before it and in its last year."""
     steps = data.axes.steps(horizon)
     present = years_with_data(data)
     # By cause, as each needs its own years to be fitted to.

@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from mortnet.adjustments.reference.matching import to_be_modelled
 from mortnet.adjustments.shocks.fading import FadingOptions
 from mortnet.adjustments.shocks.term import ShockOptions
 from mortnet.adjustments.shocks.years import ShockYears
@@ -16,12 +15,16 @@ from mortnet.core.registry import clone, saved_name
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import counted, warn
+from mortnet.estimation.batches import Context
+from mortnet.estimation.estimate import suited_to
+from mortnet.estimation.panel import Panel
 from mortnet.estimation.runners import open_runner
 from mortnet.evaluation.best_file import read_best, write_best
 from mortnet.evaluation.choosing import choose
 from mortnet.evaluation.plan import Choice, plan_tuning
 from mortnet.files import FilePath
-from mortnet.results.fitting import fit_with
+from mortnet.notices import Notice, as_strings
+from mortnet.results.fitting import fit_panel
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.threads import limit_threads
@@ -36,17 +39,23 @@ class Tuning:
     fit: Any
     #: The values chosen for the settings that were searched.
     best: dict[str, Any]
-    #: Their mean error over the folds: by `cv.metric`, or under `cv=block` the mean square.
+    #: The chosen settings' mean error over the folds: by `cv.metric`, or under `cv=block` the mean square.
     score: float
     seconds: float
-    warnings: tuple[str, ...]
+    #: What there is to warn of, as data.
+    notices: tuple[Notice, ...]
     _table: pd.DataFrame
     #: How the score was measured, as `best.yaml` records it.
     cv: dict[str, Any]
     _model: Model
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages of the `notices`."""
+        return as_strings(self.notices)
+
     def to_frame(self) -> pd.DataFrame:
-        """The table of `cv.csv`, best first."""
+        """Return the table of `cv.csv`, best first."""
         return self._table.copy()
 
     def save_settings(self, path: FilePath) -> None:
@@ -85,7 +94,7 @@ def tune(
         grid: Lists of values, which replace or add to the axes of the model's own grid.
         cv: A config of `conf/cv`, by name or as changes such as `{"folds": 3}` to the
             model's default, which for most is `rolling_origin`.
-        search: Likewise of `conf/search`: `coarse_to_fine`, or `published` for the whole grid.
+        search: A config of `conf/search`: `coarse_to_fine`, or `published` for the whole grid.
         jump_off: The jump-off with which candidates are scored.
 
     The other arguments are those of `mortnet.fit`. With a `reference`, the settings are chosen on that.
@@ -94,35 +103,46 @@ def tune(
     model = clone(model)
     jump_off = option("jump_off", jump_off)
     seed = option("seed", seed)
-    modelled = to_be_modelled(data, reference)
-    plan = plan_tuning(model.spec, model.given, modelled, horizon, {} if grid is None else grid, cv, search)
-    (treatment := ShockOptions.of(shocks, shock)).check(modelled)
+    panel = Panel.of(data, reference)
+    plan = plan_tuning(
+        model.spec, model.given, panel.modelled, horizon, {} if grid is None else grid, cv, search
+    )
+    shock_options = ShockOptions.of(shocks, shock)
+    shock_options.check(panel.modelled)
+    warn(panel.notices)
     started = time.perf_counter()
     with open_runner(TrainerOptions(accelerator, log_dir, progress, resume_dir, trainer)) as runner:
-        chosen = choose(model, modelled, plan, jump_off, seed, runner, treatment)
+        context = Context(runner, seed, shock_options)
+        chosen = choose(model, panel.modelled, plan, jump_off, context)
         runner.log_series("cv/log_mse_by_horizon", chosen.by_horizon)
         runner.announce("best settings")
-        fit = fit_with(runner, clone(model, **chosen.settings), data, seed, treatment, reference)
+        best = clone(model, **chosen.settings)
+        fit = fit_panel(best, suited_to(best, panel), context)
     messages = (*chosen.warnings, *_assumption_warnings(model, chosen.settings, horizon))
-    warn([*fit.warnings, *messages])
+    warn([*fit.notices, *messages])
     record = plan.cv | {"horizon": int(horizon), "jump_off": jump_off, "seed": seed, "score": chosen.score}
     record |= {"search": plan.search["name"], "candidates": len(chosen.table)}
     seconds = time.perf_counter() - started
     return Tuning(fit, chosen.settings, chosen.score, seconds, messages, chosen.table, record, model)
 
 
-def _assumption_warnings(model: Model, chosen: Mapping[str, Any], horizon: int) -> list[str]:
+def _assumption_warnings(model: Model, chosen: Mapping[str, Any], horizon: int) -> list[Notice]:
     """Warn if a search has changed an assumption about the long run."""
     usual = model.spec.defaults
+    basis = f"on forecasts of {counted(horizon, 'year')}, which say little about the long run"
     return [
-        f"the search chose model.{key}={chosen[key]} on forecasts of {counted(horizon, 'year')}, which say "
-        f"little about the long run; for a long forecast or an annuity, compare it with {usual[key]}"
+        Notice(
+            "assumption",
+            f"the search chose model.{key}={chosen[key]} {basis}",
+            f"for a long forecast or an annuity, compare it with {usual[key]}",
+            plain=f"the search chose {chosen[key]} for the setting {key.replace('_', ' ')} {basis}",
+        )
         for key in model.spec.having("assumption")
         if chosen.get(key, usual[key]) != usual[key]
     ]
 
 
 def load_settings(path: FilePath) -> Model:
-    """The unfitted model that a `best.yaml` describes."""
+    """Return the unfitted model that a `best.yaml` describes."""
     name, settings = read_best(path)
     return clone(name, **settings)

@@ -1,1 +1,1 @@
-"""From a fitted model to its point forecast, simulated paths and intervals."""
+"""From fitted models to projections: point forecasts, simulated paths and intervals."""

@@ -22,9 +22,9 @@ _FEWEST_DEATHS = 3.0
 # The size, for one year, that stands in where noise hides the errors; and how many errors it is worth.
 _USUAL_SIZE = 0.015**2
 _USUAL_WORTH = 2.0
-_SIZE_REACH = 12.0
+_SIZE_LENGTH_SCALE = 12.0
 # A size that noise could hide is at least this many of its standard errors.
-_DOUBT = 2.0
+_STANDARD_ERRORS = 2.0
 # A squared error counts as no more than this many times its variance.
 _OUTLIER = 9.0
 _ROUNDS = 4
@@ -38,17 +38,17 @@ _SHAPE_PULL = (0.003, 0.1)
 # common to a cause's ages and one that is smooth over them.
 _MOST_EMPIRICAL = 0.7
 _COMMON = 0.4
-_SMOOTH_REACH = 20.0
+_SMOOTH_LENGTH_SCALE = 20.0
 _AGE_PATTERNS = 12
 _CAUSE_PATTERNS = 20
-_NOISE_REACH = 4.0
+_NOISE_LENGTH_SCALE = 4.0
 # The size is itself uncertain, so each path has its own: errors follow Student's t, with this scale.
 _FREEDOM = 5
 _T_SCALE = 0.9
-# Beyond the hindcasts' reach, this share of a wrong slope is lost each year.
+# Beyond the hindcasts' horizon, this share of a wrong slope is lost each year.
 _SLOPE_FADING = 0.04
 # From there on the yearly improvement may also change by this much, in ways that no hindcast has seen.
-_LONG_RUN_DOUBT = 0.005
+_LONG_RUN_SD = 0.005
 # The error that moves life expectancy is one series, which a few overlapping hindcasts measure poorly. It can
 # be given this shape and these tails, and a size that goes this share of the way from the usual one to its
 # own. They were chosen by the interval score on the development populations of docs/benchmarks.md, and the
@@ -68,7 +68,7 @@ _FACTORS = 3
 class CalibratedErrors:
     #: [draw, series]: standard normal weights on the rows give one period's shock.
     shocks: Tensor
-    #: The same for a start that the hindcasts did not have.
+    #: Such rows for the error of a start that the hindcasts did not have.
     extra: Tensor
     start: float
     drift: float
@@ -91,7 +91,7 @@ class CalibratedErrors:
         step: int,
         first: int = 0,
     ) -> "CalibratedErrors":
-        """From log rates [origin, cause, age, step] and [cause, age, year]; any total comes last.
+        """Estimate the errors from log rates [origin, cause, age, step] and [cause, age, year]; any total comes last.
 
         `first` is the calendar year in which the data begin.
         """
@@ -117,7 +117,7 @@ class CalibratedErrors:
         return cls(rows, rows[:0], start, drift, step, int(unseen), rows[:0], slots[known.any(1).any(1)])
 
     def with_steady_index(self, total: Tensor, middle: Tensor) -> "CalibratedErrors":
-        """With the errors of life expectancy set apart. `total` is the last series' log rates [age]."""
+        """Set apart the errors of life expectancy. `total` is the last series' log rates [age]."""
         moves = self.shocks[:, -len(total) :] @ expectancy_weights(total, middle)
         direction = unit(moves)[None]
         loading = direction @ self.shocks
@@ -139,30 +139,30 @@ class CalibratedErrors:
         return torch.cat([self.shocks, self.extra, torch.ones_like(self.shocks[:1]), self.index])
 
     def weights(
-        self, steps: int, pairs: int, generator: torch.Generator, tied: CorrelatedSampler | None = None
+        self, steps: int, pairs: int, generator: torch.Generator, sampler: CorrelatedSampler | None = None
     ) -> Iterator[Tensor]:
-        """[draw, pair] for each coming period in turn: times `rows`, they are the pairs' errors."""
+        """Yield weights [draw, pair] for each coming period. Times `rows`, they are the pairs' errors."""
 
         def shock(step: int | None, scale: Tensor, purpose: int = 0) -> Tensor:
-            if tied is None:
+            if sampler is None:
                 return row_weights(self.shocks, generator, pairs, scale)
             # The same past error befalls all the populations, and the patterns follow the common factors.
-            shared = tied.shared(scale.device, step, purpose)
+            shared = sampler.shared(scale.device, step, purpose)
             past = standard_normal(scale, shared, _SLOTS * HINDCAST_HORIZON, pairs)[self.slots]
-            usual = tied.mixed(scale, shared, _FACTORS, len(self.shocks) - len(self.slots), pairs)
+            usual = sampler.mixed(scale, shared, _FACTORS, len(self.shocks) - len(self.slots), pairs)
             return torch.cat([past, usual]) * scale.T
 
         def index_shock(step: int | None, scale: Tensor, purpose: int = 1) -> Tensor:
-            if tied is None:
+            if sampler is None:
                 return row_weights(self.index, generator, pairs, scale)
-            shared = tied.shared(scale.device, step, purpose)
-            return tied.mixed(scale, shared, None, len(self.index), pairs) * scale.T
+            shared = sampler.shared(scale.device, step, purpose)
+            return sampler.mixed(scale, shared, None, len(self.index), pairs) * scale.T
 
-        common = generator if tied is None else tied.shared(self.shocks.device, None, 4)
+        common = generator if sampler is None else sampler.shared(self.shocks.device, None, 4)
         chi = standard_normal(self.shocks, common, pairs, _FREEDOM).square().mean(1, keepdim=True)
         scale = _T_SCALE * chi.rsqrt()
         extra = row_weights(self.extra, generator, pairs)
-        pace = _LONG_RUN_DOUBT * row_weights(self.shocks[:1], common, pairs)
+        pace = _LONG_RUN_SD * row_weights(self.shocks[:1], common, pairs)
         walked = shock(None, scale * self.start**0.5)
         slope = shock(None, scale * self.drift**0.5, 2)
         # Of variance one. Without an index, nothing is drawn.
@@ -182,7 +182,7 @@ class CalibratedErrors:
 
 
 def expectancy_weights(log_rate: Tensor, middle: Tensor) -> Tensor:
-    """[age], summing to one: how much life expectancy follows each log rate."""
+    """Return how much life expectancy follows each log rate [age]. The weights sum to one."""
     width = torch.gradient(middle)[0] if len(middle) > 1 else torch.ones_like(middle)
     hazard = log_rate.clamp(max=1).exp() * width
     lived = (hazard / 2 - hazard.cumsum(0)).exp() * width
@@ -191,7 +191,7 @@ def expectancy_weights(log_rate: Tensor, middle: Tensor) -> Tensor:
 
 
 def _growth(like: Tensor, start: Tensor | float, drift: Tensor | float) -> Tensor:
-    """[..., step]: the variance at each of the horizons of `like`, for size 1."""
+    """Return the variance [..., step] at each of the horizons of `like`, for size 1."""
     ahead = torch.arange(1, like.shape[-1] + 1, dtype=like.dtype, device=like.device)
     return start + ahead + drift * ahead.square()
 
@@ -199,9 +199,9 @@ def _growth(like: Tensor, start: Tensor | float, drift: Tensor | float) -> Tenso
 def _variances(
     error: Tensor, noise: Tensor, known: Tensor, position: Tensor, step: int
 ) -> tuple[Tensor, float, float]:
-    """The size [cause, age], the start and the drift, by Fisher scoring of each with the other held."""
+    """Estimate the size [cause, age], the start and the drift, by Fisher scoring of each in turn."""
     usual = _USUAL_SIZE * step
-    near = matern(position, _SIZE_REACH)
+    near = matern(position, _SIZE_LENGTH_SCALE)
     shapes = error.new_tensor([*product(_STARTS, _DRIFTS)])
     usual_shape = error.new_tensor(_USUAL_SHAPE)
     pull = ((shapes / usual_shape).log().square() * error.new_tensor(_SHAPE_PULL)).sum(1)
@@ -220,7 +220,7 @@ def _variances(
         weight = worth * known * (growth / variance).square()
         sums = [(part.sum((0, 3)) @ near) for part in (weight * excess / growth, weight)]
         prior = _USUAL_WORTH / usual**2
-        least = (_DOUBT * sums[1].rsqrt()).clamp(_LEAST_SIZE, usual)
+        least = (_STANDARD_ERRORS * sums[1].rsqrt()).clamp(_LEAST_SIZE, usual)
         size = ((sums[0].clamp(min=0) + prior * usual) / (sums[1] + prior)).maximum(least)
 
         weight = known * (size[..., None] / (size[..., None] * growth + noise)).square()
@@ -238,8 +238,8 @@ def _variances(
 def _dependence(
     error: Tensor, noise: Tensor, known: Tensor, signal: Tensor, log_rate: Tensor, position: Tensor
 ) -> Tensor:
-    """[cause, age, draw], of length one for each series. `signal` is the errors' variance less the noise."""
-    near = matern(position, _NOISE_REACH)
+    """Return a unit vector [cause, age, draw] for each series. `signal` is the variance less the noise."""
+    near = matern(position, _NOISE_LENGTH_SCALE)
     weight = known * signal / (signal + noise)
     # Each error in its standard deviations, averaged with its neighbours as far as noise makes that needful.
     standard = error / signal.sqrt() * weight
@@ -250,7 +250,7 @@ def _dependence(
     reliable = (near @ weight).sum((0, 3)) / (near @ known.to(weight)).sum((0, 3)).clamp(min=1)
     share = (_MOST_EMPIRICAL * reliable * (past.square().sum(2) > 0))[..., None]
 
-    values, vectors = torch.linalg.eigh(_COMMON + (1 - _COMMON) * matern(position, _SMOOTH_REACH))
+    values, vectors = torch.linalg.eigh(_COMMON + (1 - _COMMON) * matern(position, _SMOOTH_LENGTH_SCALE))
     by_age = (vectors * values.clamp(min=0).sqrt())[:, -_AGE_PATTERNS:]
     causes = max(1, len(log_rate) - 1)
     which = torch.arange(causes, device=error.device) % _CAUSE_PATTERNS

@@ -27,8 +27,8 @@ _HALF_EVIDENCE = 3.0
 _ROUNDING = 1e-9
 
 
-def loadings(members: Sequence[MortalityData], axes: Axes) -> Floats:
-    """[population, factor], the largest factor first. Products of the rows are the correlations."""
+def factor_loadings(members: Sequence[MortalityData], axes: Axes) -> Floats:
+    """Return loadings [population, factor], the largest first. Products of the rows are the correlations."""
     deaths, exposure = (part[..., -_PERIODS:].sum(1) for part in counts_on(members, axes))
     lag = max(1, min(_LAG, deaths.shape[2] // 5))
     both = np.minimum(exposure[..., lag:], exposure[..., :-lag])
@@ -56,13 +56,13 @@ def _unit(rows: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class FactorLoadings:
-    """Of one population's paths to the others'."""
+    """How one population's paths are tied to the others'."""
 
-    #: They tell its own streams from theirs: that of its model, and that of its deaths and any experience.
+    #: The positions that seed its own streams: that of its model, and that of its deaths and any ratio.
     modelled: int
     observed: int
-    #: [factor], of length one at most.
-    loadings: Floats
+    #: The loadings [factor], a vector of length one at most.
+    values: Floats
     #: The periods by which its data end before the last of theirs.
     lag: int = 0
     #: If it follows a pool: for that many steps, the factors [cause, age, path] on the pool's point forecast.
@@ -71,20 +71,20 @@ class FactorLoadings:
 
 @dataclass(frozen=True)
 class CorrelatedSampler:
-    """Draws for one population."""
+    """Draws one population's random numbers, correlated with the other populations'."""
 
-    ties: FactorLoadings
+    loadings: FactorLoadings
     seed: int
     own: torch.Generator
 
     def shared(self, device: torch.device, step: int | None, purpose: int = 0) -> torch.Generator:
-        """The same stream for all, in the calendar year of this step of its own; or for no year."""
-        when = (0, 0) if step is None else (1, (step - self.ties.lag) % 2**16)
+        """Return the stream that all populations share in the calendar year of this step, or in no year."""
+        when = (0, 0) if step is None else (1, (step - self.loadings.lag) % 2**16)
         return streams([self.seed, 2**16 + purpose, *when], device, 1)[0]
 
     def mixed(self, like: Tensor, shared: torch.Generator, factors: int | None, *shape: int) -> Tensor:
-        """Standard normal numbers, which follow that many of the common factors."""
-        weights = like.new_tensor(self.ties.loadings[:factors].tolist())
+        """Return standard normal numbers that follow that many of the common factors."""
+        weights = like.new_tensor(self.loadings.values[:factors].tolist())
         common = torch.tensordot(weights, standard_normal(like, shared, len(weights), *shape), 1)
         return common + (1 - weights.square().sum()).clamp(min=0).sqrt() * standard_normal(
             like, self.own, *shape
@@ -92,25 +92,24 @@ class CorrelatedSampler:
 
 
 class Rotation:
-    """Ties errors of any kind, by turning them among the paths.
+    """Correlates errors of any kind, by an orthogonal rotation among the paths.
 
     In each step, what is new in the error of the population's overall mortality is a direction among the
     paths. That is swapped for one drawn by `CorrelatedSampler.mixed`, in all ages and in all later steps.
-    Both sets of
-    directions are orthonormal, so the sizes of the errors and their growth stay as they were.
+    Both sets of directions are orthonormal, so the sizes of the errors and their growth stay as they were.
     """
 
-    def __init__(self, tied: CorrelatedSampler, weight: Tensor, pairs: int) -> None:
+    def __init__(self, sampler: CorrelatedSampler, weight: Tensor, pairs: int) -> None:
         """`weight` [age] makes the overall error from those of the total."""
-        self._tied = tied
+        self._sampler = sampler
         self._weight = weight
         self._old, self._new = weight.new_zeros(2, 0, pairs)
 
     def __call__(self, error: Tensor, step: int) -> Tensor:
-        """[cause and any total, age, pair]."""
-        drawn = self._tied.mixed(error, self._tied.shared(error.device, step), None, error.shape[2])
+        """Return one step's errors [cause and any total, age, pair], rotated."""
+        drawn = self._sampler.mixed(error, self._sampler.shared(error.device, step), None, error.shape[2])
         old, new = (
-            _beyond(vector, basis)
+            _orthogonal_direction(vector, basis)
             for vector, basis in ((self._weight @ error[-1], self._old), (drawn, self._new))
         )
         if old is not None and new is not None:
@@ -118,7 +117,7 @@ class Rotation:
         return error + (error @ self._old.T) @ (self._new - self._old)
 
 
-def _beyond(vector: Tensor, basis: Tensor) -> Tensor | None:
-    """The direction of its part that is orthogonal to these rows, if it has any."""
+def _orthogonal_direction(vector: Tensor, basis: Tensor) -> Tensor | None:
+    """Return the direction of the vector's part that is orthogonal to these rows, if it has any."""
     rest = vector - (basis @ vector) @ basis
     return unit(rest - (basis @ rest) @ basis) if rest.norm() > _ROUNDING * vector.norm() else None

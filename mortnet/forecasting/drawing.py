@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -16,7 +16,6 @@ from mortnet.core.fits import fitted_log_rates
 from mortnet.core.joint import PopulationModel, samples_antithetically
 from mortnet.core.model import Draws, Hindcasts, Model, definer
 from mortnet.core.windows import Windows
-from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.log_rates import HALF_A_DEATH, log_rates
@@ -24,85 +23,103 @@ from mortnet.forecasting.calibration import CalibratedErrors, expectancy_weights
 from mortnet.forecasting.dependence import CorrelatedSampler, FactorLoadings, Rotation
 from mortnet.forecasting.paths import ErrorModel
 from mortnet.forecasting.point import latest_exposure, with_total
-from mortnet.forecasting.sampled_errors import in_tied_order
-from mortnet.forecasting.scenarios import ScenarioEffect
+from mortnet.forecasting.sampled_errors import in_correlated_order
 from mortnet.kernels.batching import blocks
-from mortnet.kernels.draws import poisson, standard_normal, streams
+from mortnet.kernels.draws import standard_normal, streams
 from mortnet.kernels.likelihood import LOG_LIMIT, to_rates
 from mortnet.modelling.jump_off import latest_observed
 
-# A struck year still shows the trend at the ages that it spares, so it counts as this much of a missing one.
+# A shock year still shows the trend at the ages that it spares, so it counts as this much of a missing one.
 _HIDDEN_BY_SHOCK = 0.5
 # Fewer years show no volatility by themselves.
-_FEWEST_CALM = 5
+_FEWEST_ORDINARY_YEARS = 5
 # Which of the shared streams a joint model draws from.
 _FOR_MODELS = 5
 
 
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """How one population's paths are drawn."""
+
+    jump_off: str
+    paths: int
+    seed: int
+    device: torch.device
+    #: The hindcasts that the paths are calibrated on, if they are.
+    hindcasts: Hindcasts | None = None
+    #: What ties the paths to other populations', if the data have labels.
+    loadings: FactorLoadings | None = None
+
+    @property
+    def model_seed(self) -> int | list[int]:
+        """The seed of the modelled rates. Experiences that share a reference share it."""
+        return self.seed if self.loadings is None else [self.seed, 1, self.loadings.modelled]
+
+    @property
+    def deaths_seed(self) -> int | list[int]:
+        """The seed of the population's own deaths, and of any ratio to a reference."""
+        return self.seed if self.loadings is None else [self.seed, 2, self.loadings.observed]
+
+
 @torch.no_grad()
 def simulated_rates(
-    model: Model,
-    data: MortalityData,
-    point: Floats,
-    jump_off: str,
-    interval: str,
-    paths: int,
-    seed: int,
-    device: torch.device,
-    hindcasts: Hindcasts | None = None,
-    effect: ScenarioEffect | None = None,
-    experience: MortalityData | None = None,
-    ties: FactorLoadings | None = None,
+    model: Model, data: MortalityData, point: Tensor, sampling: Sampling
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """For each step of the `point` forecast, rates [cause, age, path] and the total for their life table.
+    """Yield, for each step of the `point` forecast, the rates [cause, age, path] and their total.
 
-    They are calibrated on any `hindcasts`, and changed by the `effect` of any scenarios.
-    Against a reference, the `data` are the reference's, and deaths are counted in the `experience`.
-    Among several populations, they have `ties` to the others'.
-    They are drawn on the `device`, and handed over on the CPU. Each step may overwrite the tensors of the one
-    before, so that memory does not grow with the horizon.
+    Against a reference, the `data` are the reference's. The paths are drawn on the device, and handed over on
+    the CPU. Each step may overwrite the tensors of the one before, so that memory does not grow with the
+    horizon.
     """
-    observed = torch.from_numpy(log_rates(model.masked(data))).to(device)
-    central = torch.from_numpy(np.log(point[: len(data.causes)])).to(device)
-    exposure = latest_exposure(experience or data).to(device) if interval == "observed" else None
-    if (term := shock_term(model)) is not None and years_with_data(data)[
-        ~term.shock_years.numpy()
-    ].sum() >= _FEWEST_CALM:
-        # What a struck year would have been is not known, so it shows nothing of the forecast's errors.
-        observed = observed.where(~term.shock_years.to(device), torch.nan)
-    more = (
-        _future_shocks(term.fading, data.year_step, paths, seed, device, ties.lag if ties else 0)
-        if term and term.fading.frequency
-        else None
-    )
-    ratio = reference_ratio(model)
-    of_model, of_deaths = ([seed, 1, ties.modelled], [seed, 2, ties.observed]) if ties else (seed, seed)
-    doubts = ratio.errors(len(data.years), paths, streams(of_deaths, device, 3)[2], device) if ratio else None
-    for stage, own in model.stages(point.shape[2]):
-        # Both kinds of interval rest on the same underlying paths.
-        walk = streams(of_model, device)[0]
-        chance = streams(of_deaths, device)[1]
-        tied = CorrelatedSampler(ties, seed, walk) if ties else None
-        if tied and tied.ties.pool:
-            underlying = _following(stage, data, central, jump_off, paths, tied, tied.ties.pool)
+    device, paths = sampling.device, sampling.paths
+    loadings = sampling.loadings
+    central = torch.from_numpy(np.log(point.numpy())).to(device)
+    factors: list[Iterator[Tensor]] = []
+    if (ratio := reference_ratio(model)) is not None:
+        errors = ratio.errors(len(data.years), paths, streams(sampling.deaths_seed, device, 3)[2], device)
+        factors.append(map(torch.exp, errors))
+    if (term := shock_term(model)) is not None and term.fading.frequency:
+        lag = loadings.lag if loadings else 0
+        factors.append(_future_shocks(term.fading, data.year_step, paths, sampling.seed, device, lag))
+    for stage, steps in model.stages(point.shape[2]):
+        generator = streams(sampling.model_seed, device)[0]
+        sampler = CorrelatedSampler(loadings, sampling.seed, generator) if loadings else None
+        if sampler and sampler.loadings.pool:
+            drawn = _following(stage, data, central, sampling.jump_off, paths, sampler, sampler.loadings.pool)
         else:
-            underlying = _paths(stage, data, observed, central, own, jump_off, paths, walk, hindcasts, tied)
-        for step, (rates, total) in zip(own, underlying, strict=True):
-            if doubts is not None:
-                total = rates.mul_(next(doubts).exp()).sum(0)
-            if more is not None:
-                total = rates.mul_(next(more)).sum(0)
-            if effect is not None:
-                total = effect.apply_at(step, rates).sum(0)
-            if exposure is not None:
-                rates, total = _observe(rates, exposure, chance)
+            observed = _observed_log_rates(model, data).to(device)
+            drawn = _paths(
+                stage,
+                data,
+                observed,
+                central,
+                steps,
+                sampling.jump_off,
+                paths,
+                generator,
+                sampling.hindcasts,
+                sampler,
+            )
+        for _, (rates, total) in zip(steps, drawn, strict=True):
+            for factor in factors:
+                total = rates.mul_(next(factor)).sum(0)
             yield rates.cpu(), total.cpu()
+
+
+def _observed_log_rates(model: Model, data: MortalityData) -> Tensor:
+    """Return the log rates [cause, age, year] that show how large the errors are, with NaN elsewhere."""
+    observed = torch.from_numpy(log_rates(model.masked(data)))
+    term = shock_term(model)
+    if term is None or years_with_data(data)[~term.shock_years.numpy()].sum() < _FEWEST_ORDINARY_YEARS:
+        return observed
+    # What a shock year would have been is not known, so it shows nothing of the forecast's errors.
+    return observed.where(~term.shock_years, torch.nan)
 
 
 def _future_shocks(
     fading: Fading, step: int, paths: int, seed: int, device: torch.device, lag: int
 ) -> Iterator[Tensor]:
-    """For each coming period, the factor [path] on all rates. Sizes are exponential, and fade.
+    """Yield, for each coming period, the factor [path] on all rates. Sizes are exponential, and fade.
 
     They strike all populations in the same years, which begin after the `lag` of one whose data end early.
     """
@@ -130,9 +147,9 @@ def _paths(
     paths: int,
     generator: torch.Generator,
     hindcasts: Hindcasts | None,
-    tied: CorrelatedSampler | None,
+    sampler: CorrelatedSampler | None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """For these steps of the log rates `central`, simulated rates [cause, age, path] and their total."""
+    """Yield, for these steps of the log rates `central`, the rates [cause, age, path] and their total."""
     causes = len(data.causes)
     by_cause = data.axes.by_cause
     pairs = (paths + 1) // 2
@@ -157,35 +174,35 @@ def _paths(
         return found.without_misfit(jump_off) if model.estimation_error_only else found
 
     errors: ErrorModel | CalibratedErrors
-    turning = None
+    rotation = None
     if hindcasts:
         past = with_total(to_rates(hindcasts.log_rate.to(device)).movedim(1, 0), data).log().movedim(0, 1)
         middle = Windows([data], device).middle
-        calm, unseen = _outside_shocks(model, data, observed)
+        ordinary, unseen = _outside_shocks(model, data, observed)
         errors = CalibratedErrors.estimate(
-            past, hindcasts.length.to(device), calm, exposure, middle, data.year_step, data.axes.years[0]
+            past, hindcasts.length.to(device), ordinary, exposure, middle, data.year_step, data.axes.years[0]
         )
         errors = errors if unseen is None else replace(errors, unseen=unseen)
         if hindcasts.steady:
             errors = errors.with_steady_index(past[0, -1, :, 0], middle)
         if jump_off == "observed" and hindcasts.jump_off != "observed":
             errors = replace(errors, extra=uncalibrated().start)
-        every_weights = errors.weights(steps.stop, pairs, generator, tied)
+        every_weights = errors.weights(steps.stop, pairs, generator, sampler)
     else:
         errors = uncalibrated()
         # A joint model's own paths have the dependence that it gives them.
-        if tied and not (has_own and isinstance(model, PopulationModel)):
+        if sampler and not (has_own and isinstance(model, PopulationModel)):
             weight = expectancy_weights(central[-1, :, 0], Windows([data], device).middle)
-            turning = Rotation(tied, weight, pairs)
+            rotation = Rotation(sampler, weight, pairs)
         if has_own:
-            shared = tied.shared(device, None, _FOR_MODELS) if tied else None
+            shared = sampler.shared(device, None, _FOR_MODELS) if sampler else None
             count = pairs if mirrored else paths
             draws = Draws(data, steps.stop, count, generator, anchor, errors.credible[:causes], shared)
-            if tied and turning and not mirrored:
+            if sampler and rotation and not mirrored:
                 by_cell = weight * central[:causes, :, 0].softmax(0)
-                own_errors = in_tied_order(_on(model, device), draws, tied, by_cell)
+                own_errors = in_correlated_order(_on_device(model, device), draws, sampler, by_cell)
             else:
-                own_errors = _on(model, device).sample(draws)
+                own_errors = _on_device(model, device).sample(draws)
         every_weights = errors.weights(steps.stop, pairs, generator)
     rows = errors.rows.T.unflatten(0, central.shape[:2])
     drawn = central.new_empty(*central.shape[:2], paths)
@@ -193,15 +210,15 @@ def _paths(
     total = drawn[-1]
     for step, weights in enumerate(every_weights):
         own = None if own_errors is None else next(own_errors).permute(1, 2, 0)
-        if step not in steps and turning is None:
+        if step not in steps and rotation is None:
             continue
-        for ages in [slice(None)] if turning else blocks(drawn, 1):
+        for ages in [slice(None)] if rotation else blocks(drawn, 1):
             now = central[:, ages, step, None]
             error = rows[:, ages] @ weights
             block = drawn[:, ages]
             if own is not None and mirrored:
                 _add_to_causes(error, own[:, ages], now)
-            error = turning(error, step) if turning else error
+            error = rotation(error, step) if rotation else error
             # Mirrored pairs centre the paths on the point forecast.
             torch.add(now, error, out=block[..., :pairs])
             torch.sub(now, error[..., : paths - pairs], out=block[..., pairs:])
@@ -229,23 +246,23 @@ def _following(
     central: Tensor,
     jump_off: str,
     paths: int,
-    tied: CorrelatedSampler,
+    sampler: CorrelatedSampler,
     pool: Callable[[int, int], Iterator[Tensor]],
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """As `_paths`, for a population whose paths are its pool's, times those of its ratio to the pool."""
+    """Yield the paths of a population that follows its pool: the pool's, times those of its ratio to it."""
     device = central.device
     steps = central.shape[2]
     pairs = (paths + 1) // 2
-    lag = tied.ties.lag
-    shared = tied.shared(device, None, _FOR_MODELS)
+    lag = sampler.loadings.lag
+    shared = sampler.shared(device, None, _FOR_MODELS)
     start = central.new_zeros(())
-    draws = Draws(data, steps, pairs, tied.own, None, torch.ones_like(central[..., 0]), shared)
+    draws = Draws(data, steps, pairs, sampler.own, None, torch.ones_like(central[..., 0]), shared)
     if jump_off == "observed":
         expected = central[..., :1].exp() * latest_exposure(with_counts(data)).to(device)
-        noise = standard_normal(central, tied.own, *central.shape[:2], pairs)
+        noise = standard_normal(central, sampler.own, *central.shape[:2], pairs)
         start = (1 / expected).clamp(max=HALF_A_DEATH).sqrt() * noise
     factors = pool(steps - lag, paths)
-    for step, own in enumerate(_on(model, device).sample(draws) or ()):
+    for step, own in enumerate(_on_device(model, device).sample(draws) or ()):
         error = own.permute(1, 2, 0) + start
         rates = to_rates(central[..., step, None] + torch.cat([error, -error[..., : paths - pairs]], 2))
         if step >= lag:
@@ -254,30 +271,21 @@ def _following(
 
 
 def _outside_shocks(model: Model, data: MortalityData, observed: Tensor) -> tuple[Tensor, int | None]:
-    """The log rates without the years that have any excess, since errors there are mostly a shock's; and with
-    a shock term, the periods at the end through which the forecast's error has already grown."""
+    """Return the log rates without the years that have any excess, since errors there are mostly a shock's.
+
+    With a shock term, also return the periods at the end through which the forecast's error has already grown.
+    """
     if (term := shock_term(model)) is None or not term.shock_years.any():
         return observed, None
-    struck = term.shock_years[: (last := int(term.calendar[2])) + 1].flip(0).cumprod(0).sum()
-    felt = term.excess.flatten(0, 1).any(0).to(observed.device)
-    return observed.where(~felt, torch.nan), len(data.years) - 1 - last + math.ceil(
-        int(struck) * _HIDDEN_BY_SHOCK
-    )
+    last = int(term.calendar[2])
+    final_shock_years = int(term.shock_years[: last + 1].flip(0).cumprod(0).sum())
+    has_excess = term.excess.flatten(0, 1).any(0).to(observed.device)
+    unseen = len(data.years) - 1 - last + math.ceil(final_shock_years * _HIDDEN_BY_SHOCK)
+    return observed.where(~has_excess, torch.nan), unseen
 
 
-def _on(model: Model, device: torch.device) -> Model:
-    """A copy on that device, since the user's own stays on the CPU."""
+def _on_device(model: Model, device: torch.device) -> Model:
+    """Return a copy on that device, since the user's own stays on the CPU."""
     if device.type == "cpu":
         return model
     return deepcopy(model, {id(part): part.detach().clone() for part in model.buffers()}).to(device)
-
-
-def _observe(rates: Tensor, exposure: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Turns rates [cause, age, path] into what Poisson counts would show, with a total for life tables."""
-    # With no death in an open last group, its 1/m would be infinite.
-    least = (HALF_A_DEATH / exposure[-1]).minimum(rates[:, -1].sum(0))
-    for block in (rates[causes] for causes in blocks(rates, 0)):
-        block.copy_((poisson(block * exposure, generator) / exposure).where(exposure > 0, block))
-    total = rates.sum(0)
-    total[-1] = total[-1].maximum(least)
-    return rates, total

@@ -14,7 +14,7 @@ from mortnet.forecasting.point import expectancy, finite, with_total
 from mortnet.kernels.batching import blocks
 
 # A life table takes one operation for each age, so small ones are made several years at a time.
-_TABLE_BYTES = 2**18
+_TABLE_BYTES = 2**21
 # An end that misses the point by less than this share of it has met it.
 _ROUNDING = 1e-6
 
@@ -31,13 +31,13 @@ class Interval:
 
     @classmethod
     def holding(cls, point: Floats, lower: Floats, upper: Floats) -> "Interval":
-        """With the ends moved as far as it takes to hold the point."""
+        """Make an interval whose ends are moved as far as it takes to hold the point."""
         missed = np.maximum(lower - point, point - upper) > _ROUNDING * (np.abs(point) + _ROUNDING)
         return cls(point, np.minimum(lower, point), np.maximum(upper, point), missed)
 
     @classmethod
     def at(cls, point: Floats) -> "Interval":
-        """Of no width."""
+        """Make an interval of no width."""
         return cls.holding(point, point, point)
 
     def take(self, row: Any) -> "Interval":
@@ -52,7 +52,7 @@ def bands(
     level: float,
     ages: slice = slice(None),
 ) -> tuple[Interval, Interval]:
-    """Of rates [cause, age, step] with their total, and of life expectancy at these `ages`."""
+    """Return the intervals of the rates [cause and total, age, step], and of life expectancy at these `ages`."""
     rate_ends = []
     expectancy_ends = []
     point = with_total(point, data)

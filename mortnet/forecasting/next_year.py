@@ -1,33 +1,33 @@
 """The forecasts that one more year of data could lead to (Richards, Currie and Ritchie 2014)."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mortnet.adjustments.shocks.term import shock_term
-from mortnet.core.fits import Fits, as_fits
-from mortnet.core.joint import joint_model, population_model
 from mortnet.core.model import Model
 from mortnet.core.offsets import offset_at, with_offsets
-from mortnet.core.windows import Windows
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, rates_from
 from mortnet.data.implied_counts import with_counts
+from mortnet.data.labelled import Label
 from mortnet.data.populations import Populations
-from mortnet.forecasting.future import Future
+from mortnet.errors import MortnetError
+from mortnet.estimation.batches import Context, Series
+from mortnet.estimation.estimate import estimate
+from mortnet.estimation.panel import Panel
+from mortnet.forecasting.model_projection import ModelProjection
 from mortnet.forecasting.point import latest_exposure
+from mortnet.forecasting.projection import Projection, Step
+from mortnet.forecasting.scenarios import ScenarioProjection
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.draws import poisson, streams
 from mortnet.kernels.likelihood import to_rates
-from mortnet.modelling.jump_off import Observed, point_forecast
-
-if TYPE_CHECKING:
-    from mortnet.training.runner import Runner
+from mortnet.settings.questions import Scenario
 
 # A refit holds about this many arrays of the size of its data and its forecast.
 _COPIES = 4
@@ -36,108 +36,105 @@ _CACHE_BYTES = 32 * 2**20
 
 
 class NextYear:
-    """Draws of the next period's true rates and of its deaths. Any shock and any ratio to a reference stay as
-    they were fitted, so the rates are without them."""
+    """Draws of the next period's true rates and of its deaths, for one population.
 
-    def __init__(self, future: Future, draws: int, stream: int = 0) -> None:
-        self.future = future
-        self.data = future.data
-        term = shock_term(future.model)
-        model = with_offsets(future.model, shock_term=term and term.changed({"frequency": 0}))
-        drawing = {**future.drawing, "paths": draws, "interval": "underlying", "experience": None}
-        first = Future(model, self.data, 1, drawing, future.further)
-        #: [draw, cause, age, 1].
-        self.log_rate = next(first.drawn())[0].movedim(2, 0)[..., None].log() - offset_at(
-            model, first.axes.years
-        )
-        self._exposure = latest_exposure(with_counts(self.data))
-        chance = streams([future.drawing["seed"], 3, stream], self._exposure.device, 1)[0]
-        self._deaths = poisson(to_rates(self.log_rate) * self._exposure, chance).numpy()
-        self._axes = replace(self.data.axes, years=(*self.data.axes.years, *first.axes.years))
+    Any shock and any ratio to a reference stay as they were fitted, so the rates are without them.
+    """
+
+    def __init__(
+        self, projection: ModelProjection, draws: int, stream: int = 0, scenarios: Sequence[Scenario] = ()
+    ) -> None:
+        self.projection = projection
+        self._scenario = ScenarioProjection(projection, scenarios) if scenarios else None
+        data = self._data = projection.data
+        term = shock_term(projection.model)
+        model = with_offsets(projection.model, shock_term=term and term.changed({"frequency": 0}))
+        first = ModelProjection(model, data, 1, replace(projection.sampling, paths=draws))
+        rates, _ = next(first.draw())
+        #: The true log rates [draw, cause, age, 1].
+        self.log_rate = rates.movedim(2, 0)[..., None].log() - offset_at(model, first.axes.years)
+        self._exposure = latest_exposure(with_counts(data))
+        generator = streams([projection.sampling.seed, 3, stream], self._exposure.device, 1)[0]
+        self._deaths = poisson(to_rates(self.log_rate) * self._exposure, generator).numpy()
+        self._axes = replace(data.axes, years=(*data.axes.years, *first.axes.years))
 
     @cached_property
     def _exposures(self) -> Floats | None:
-        return None if self.data.exposure is None else np.hstack([self.data.exposure, self._exposure.numpy()])
+        exposure = self._data.exposure
+        return None if exposure is None else np.hstack([exposure, self._exposure.numpy()])
 
     def table(self, draw: int) -> MortalityData:
-        """The data with that year added."""
-        data = self.data
+        """Return the data with one draw of that year added."""
+        data = self._data
         deaths = self._deaths[draw]
         rates = np.concatenate([data.rates, rates_from(deaths, self._exposure.numpy())], 2)
         counted = None if data.deaths is None else np.concatenate([data.deaths, deaths], 2)
         return replace(data, axes=self._axes, rates=rates, deaths=counted, exposure=self._exposures, qx=None)
 
-    def totals(self, fits: Fits, tables: Sequence[MortalityData], draws: slice) -> Tensor:
-        """All-cause rates [age, step, draw]: those drawn, and then the forecast of the refit to them."""
-        future = self.future
-        seen = Observed.by(future.model, [*tables])
-        steps = future.steps - 1
-        ahead = point_forecast(fits, seen, steps, future.drawing["jump_off"])[0]
-        rates = to_rates(
-            torch.cat([self.log_rate[draws], ahead], 3).add_(offset_at(future.model, future.axes.years))
-        )
-        if future.effect:
-            rates = future.effect(rates)
-        return rates.sum(1).where(fits.converged[:, None, None], torch.nan).movedim(0, 2)
+    def totals(self, forecasts: Tensor, draws: slice) -> Tensor:
+        """Return all-cause rates [age, step, draw]: the year that was drawn, and then the refits' `forecasts`
+        [draw, cause, age, step]."""
+        projection = self.projection
+        log_rates = torch.cat([self.log_rate[draws], forecasts[..., : projection.steps - 1]], 3)
+        rates = to_rates(log_rates.add_(offset_at(projection.model, projection.axes.years)))
+        if self._scenario is not None:
+            rates = self._scenario.apply(rates)
+        return rates.sum(1).movedim(0, 2)
 
 
-def refitted(
-    model: Model, future: Future, draws: int, seed: int, runner: "Runner", stream: int = 0
-) -> Tensor:
-    """`NextYear.totals` for every draw. They are NaN where a refit did not converge."""
-    year = NextYear(future, draws, stream)
-    parts = []
-    held = _COPIES * (future.data.rates.nbytes + future.point.nbytes)
-    runner.announce("value at risk")
-    for chunk in chunks(draws, held, runner.device, _CACHE_BYTES):
-        windows = Windows(
-            [year.table(draw) for draw in range(chunk.start, chunk.stop)], runner.device, "points"
-        )
-        fits = runner.train(model.cloned(), windows, seed)
-        ahead = runner.forecaster(fits, windows, future.steps - 1, seed)
-        parts.append(year.totals(ahead, windows.data, chunk).where(fits.converged, torch.nan))
-    return torch.cat(parts, 2)
-
-
-def jointly_refitted(
-    given: Model,
-    data: Populations,
-    futures: Sequence[tuple[int, Future]],
-    draws: int,
-    seed: int,
-    runner: "Runner",
+def refitted_totals(
+    model: Model, data: Populations, years: Sequence[tuple[Label, NextYear]], draws: int, context: Context
 ) -> list[Tensor]:
-    """The same for each of the `futures`, which come after the place of their population in the `data`."""
-    years = [(at, NextYear(future, draws, at)) for at, future in futures]
+    """Fit the model again to the data with each draw of the next year, and return each year's `totals`.
+
+    Each of the `years` comes with the label of its population. A refit that did not converge gives NaN.
+    """
+    context.runner.announce("value at risk")
+    projections = [year.projection for _, year in years]
+    steps = max(projection.steps for projection in projections) - 1
+    held = _COPIES * sum(each.data.rates.nbytes + each.point.nbytes for each in projections)
     parts = []
-    runner.announce("value at risk")
-    for draw in range(draws):
-        tables = {at: year.table(draw) for at, year in years}
-        longer = replace(data, members=tuple(tables.get(at, table) for at, table in enumerate(data.members)))
-        joint = joint_model(given)
-        assert joint is not None
-        steps = min(year.future.steps for _, year in years) - 1
-        ahead = runner.joint_forecaster(runner.train_jointly(joint, longer, seed), longer, steps, seed)
-        own = slice(draw, draw + 1)
-        found = [
-            year.totals(as_fits(population_model(ahead, at), tables[at]), [tables[at]], own)
-            for at, year in years
-        ]
-        parts.append([each if joint.converged else each * torch.nan for each in found])
+    for chunk in chunks(draws, held, context.runner.device, _CACHE_BYTES):
+        panels = [_one_year_on(data, dict(years), draw) for draw in range(chunk.start, chunk.stop)]
+        estimates = estimate(model, panels, context, wanted="points")
+        estimates.raise_any_failure()
+        forecasts = {
+            series: forecast
+            for series, forecast, _ in estimates.point_forecasts(steps, projections[0].jump_off)
+        }
+        totals = []
+        for label, year in years:
+            own = [forecasts[Series(number, label)] for number in range(len(panels))]
+            log_rates, converged = map(torch.cat, zip(*own, strict=True))
+            totals.append(year.totals(log_rates, chunk).where(converged, torch.nan))
+        parts.append(totals)
     return [torch.cat(each, 2) for each in zip(*parts, strict=True)]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Refits(Future):
-    """A future of all causes, whose paths are the refits' forecasts."""
+def _one_year_on(data: Populations, years: Mapping[Label, NextYear], draw: int) -> Panel:
+    tables = (years[label].table(draw) if label in years else table for label, table in data.items())
+    return Panel(replace(data, members=tuple(tables)))
 
-    #: [age, step] and [age, step, draw].
-    central: Tensor
-    totals: Tensor
+
+class RefitProjection(Projection):
+    """A projection of all causes together, whose paths are the forecasts of refits."""
+
+    def __init__(self, forecast: Projection, totals: Tensor) -> None:
+        """`totals` [age, step, draw] are the refits' rates, and `forecast` has the point."""
+        super().__init__(forecast.data.all_causes(), forecast.steps)
+        self.model = forecast.model
+        self.jump_off = forecast.jump_off
+        self.path_count = totals.shape[2]
+        self.calibrated = forecast.calibrated
+        self._forecast = forecast
+        self._totals = totals
 
     @cached_property
     def point(self) -> Tensor:
-        return self.central[None]
+        return self._forecast.point.sum(0, keepdim=True)
 
-    def drawn(self) -> Iterator[tuple[Tensor, Tensor]]:
-        return ((total[None], total) for total in self.totals.unbind(1))
+    def draw(self) -> Iterator[Step]:
+        return ((total[None], total) for total in self._totals.unbind(1))
+
+    def _extended(self, year: int) -> Projection:
+        raise MortnetError(f"the refits were not forecast up to {year}")

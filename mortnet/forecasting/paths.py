@@ -46,7 +46,7 @@ _ENOUGH_DEATHS = 5000
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """`start` and `step` are [draw, series]: standard normal weights on the rows give one shock."""
+    """The errors of a forecast. Standard normal weights on the rows [draw, series] give one shock."""
 
     start: Tensor
     step: Tensor
@@ -69,7 +69,7 @@ class ErrorModel:
         counted: bool,
         with_trend: bool,
     ) -> "ErrorModel":
-        """From log rates [cause, age, year], NaN where not observed, with any total last.
+        """Estimate the errors from log rates [cause, age, year], NaN where not observed, with any total last.
 
         If deaths were not `counted`, the `exposure` [age, year] is an implied one and only judges proof.
         """
@@ -94,7 +94,7 @@ class ErrorModel:
         return cls(_as_rows(_start(residuals, jump_off)), _as_rows(step), span, unseen, credible)
 
     def without_misfit(self, jump_off: str) -> "ErrorModel":
-        """With nothing but the Poisson noise of an observed jump-off."""
+        """Return the errors with nothing but the Poisson noise of an observed jump-off."""
         start = self.start[: None if jump_off == "observed" else 0]
         return replace(self, start=start, step=self.step[:0])
 
@@ -103,7 +103,7 @@ class ErrorModel:
         return torch.cat([self.start, self.step])
 
     def weights(self, steps: int, pairs: int, generator: torch.Generator) -> Iterator[Tensor]:
-        """[draw, pair] for each coming period in turn: times `rows`, they are the pairs' errors."""
+        """Yield weights [draw, pair] for each coming period. Times `rows`, they are the pairs' errors."""
         shock = partial(row_weights, generator=generator, draws=pairs)
         drift = shock(self.step) / self.span**0.5
         start = shock(self.start)
@@ -131,32 +131,32 @@ class _Noisy:
     def beyond_noise(self) -> Tensor:
         return _mean(self.values.square() - self.noise, self.known).clamp(min=0)
 
-    def chance(self) -> Tensor:
-        """How large noise alone can make `beyond_noise`, by the Laurent-Massart bound on a sum of squares."""
+    def noise_limit(self) -> Tensor:
+        """Return how large noise alone can make `beyond_noise`, by the Laurent-Massart bound."""
         count = self.known.sum(-1, keepdim=True)
         spread = self.bound.norm(dim=-1, keepdim=True) * _PROOF**0.5
         spread = spread + self.bound.amax(-1, keepdim=True) * _PROOF
         return (_mean(self.bound - self.noise, self.known) + 2 * spread / count).where(count > 0, torch.inf)
 
 
-def _thresholded_variance(variance: Tensor, chance: Tensor, ordinary: float) -> Tensor:
-    """A variance, cut to the `ordinary` one where `chance` could give it, and whole from twice that on."""
-    return variance.minimum((variance * (variance / chance - 1).clamp(0, 1)).clamp(min=ordinary))
+def _thresholded_variance(variance: Tensor, noise_limit: Tensor, ordinary: float) -> Tensor:
+    """Cut a variance to the `ordinary` one up to the `noise_limit`, and keep it whole from twice that on."""
+    return variance.minimum((variance * (variance / noise_limit - 1).clamp(0, 1)).clamp(min=ordinary))
 
 
 def _as_rows(draws: Tensor) -> Tensor:
-    """[draw, series] from [cause, age, draw], with the same covariance and no more draws than series."""
+    """Turn [cause, age, draw] into [draw, series], with the same covariance and no more draws than series."""
     rows = draws.flatten(0, 1).T
     return torch.linalg.qr(rows, mode="r").R if rows.shape[0] > rows.shape[1] else rows
 
 
 def _start(residuals: _Noisy, jump_off: str) -> Tensor:
-    """The past residuals [cause, age, draw] that make the error of the starting level."""
+    """Return the past residuals [cause, age, draw] that make the error of the starting level."""
     latest = residuals.noise.gather(2, last_known(residuals.known)[..., -1:].clamp(min=0))
     if jump_off == "observed":
         return unit(residuals.values) * latest.sqrt()
     recent = residuals.last(_RECENT)
-    misfit = _thresholded_variance(recent.beyond_noise(), recent.chance(), _ORDINARY_START)
+    misfit = _thresholded_variance(recent.beyond_noise(), recent.noise_limit(), _ORDINARY_START)
     if jump_off == "smoothed":
         # It is no further off than the fit, or than the last year's rate would be.
         misfit = misfit.minimum(latest)
@@ -166,8 +166,8 @@ def _start(residuals: _Noisy, jump_off: str) -> Tensor:
 def _walk(
     fitted: Tensor, residuals: _Noisy, weight: Tensor, ordinary: float, with_trend: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The past changes [cause, age, draw] that make one period's shock, those of the fitted rates alone, and
-    the share [cause, age] of the latter that is credible."""
+    """Return the past changes [cause, age, draw] that make one period's shock, those of the fitted rates
+    alone, and the share [cause, age] of the latter that is credible."""
     span = fitted.shape[2] - 1
     lag = max(1, min(_LONGEST_LAG, span // _PERIODS_PER_LAG))
     changes = residuals.changes(lag)
@@ -184,26 +184,31 @@ def _walk(
     # the observed changes, less their noise, show for it or on average for its cause.
     own = replace(changes, values=fitted_change + changes.values).beyond_noise() / periods
     most = own.maximum(_mean(own.mT, weight.mT))
-    proven = partial(_thresholded_variance, chance=changes.chance() / periods, ordinary=ordinary)
-    credible = (proven(trend) / trend).where(trend > 0, 1.0).sqrt()
+    thresholded = partial(
+        _thresholded_variance, noise_limit=changes.noise_limit() / periods, ordinary=ordinary
+    )
+    credible = (thresholded(trend) / trend).where(trend > 0, 1.0).sqrt()
     of_trend = unit(fitted_change) * trend.sqrt()
     if with_trend:
         both = torch.cat([of_trend, unit(changes.values) * misfit.sqrt()], 2)
-        step = unit(both) * proven((trend + misfit).minimum(most)).sqrt()
+        step = unit(both) * thresholded((trend + misfit).minimum(most)).sqrt()
     else:
-        step = unit(changes.values) * proven(misfit.minimum(most)).sqrt()
+        step = unit(changes.values) * thresholded(misfit.minimum(most)).sqrt()
     return step, of_trend * credible, credible[..., 0]
 
 
 def _hidden_walk(shown: Tensor, deaths: Tensor, periods: int, year_step: int) -> Tensor:
-    """One draw [cause, age, 1] for all series alike, or none: what a small population's shocks, which are
-    `shown` [cause, age, draw], lack of an ordinary change in all its rates. `deaths` are [cause, age, 1]."""
+    """Return what a small population's shocks lack of an ordinary change in all its rates.
+
+    The result is one draw [cause, age, 1] for all series alike, or none. The shocks are `shown` [cause, age,
+    draw], and `deaths` are [cause, age, 1].
+    """
     hidden = (periods / deaths[-1].sum() - 1 / _ENOUGH_DEATHS).clamp(max=_COMMON_STEP * year_step)
     lacking = hidden - _mean(shown[-1].T, deaths[-1].T).square().sum()
     return lacking.sqrt().expand_as(deaths) if lacking > 0 else deaths[..., :0]
 
 
 def _mean(values: Tensor, weight: Tensor) -> Tensor:
-    """Over the last axis; zero where nothing has weight."""
+    """Return the weighted mean over the last axis, and zero where nothing has weight."""
     total = weight.sum(-1, keepdim=True)
     return ((values * weight).sum(-1, keepdim=True) / total).where(total > 0, 0.0)

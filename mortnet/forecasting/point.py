@@ -17,30 +17,30 @@ from mortnet.modelling.jump_off import Observed, point_forecast
 
 
 def with_total(rates: Tensor, data: MortalityData) -> Tensor:
-    """Rates [cause, ...] with their sum as one more cause, if the data are by cause."""
+    """Return the rates [cause, ...] with their sum as one more cause, if the data are by cause."""
     return torch.cat([rates, rates.sum(0, keepdim=True)]) if data.axes.by_cause else rates
 
 
 def expectancy(total: Tensor, data: MortalityData) -> Tensor:
-    """Life expectancy [age, ...] from all-cause rates [age, ...]."""
+    """Return life expectancy [age, ...] from all-cause rates [age, ...]."""
     return life_expectancy(total.movedim(0, -1), data.axes.ages, data.axes.age_widths, data.sex).movedim(
         -1, 0
     )
 
 
 def latest_exposure(data: MortalityData) -> Tensor:
-    """[age, 1], from the last year in which each age had any."""
+    """Return the exposure [age, 1] of the last year in which each age had any."""
     exposure = torch.from_numpy(np.array(data.exposure))
     return interpolate(exposure, exposure > 0)[:, -1:]
 
 
-@torch.inference_mode()
-def project_point(model: Model, data: MortalityData, steps: int, jump_off: str) -> tuple[Floats, Floats]:
-    """Rates [cause and total, age, step] and life expectancy [age, step]. `data` have no excess."""
-    central = point_forecast(as_fits(model, data), Observed.by(model, [data]), steps, jump_off)
-    central = central + offset_at(model, data.axes.future(steps * data.year_step).years)
-    rates = with_total(to_rates(central[0, 0]), data)
-    return finite(rates.numpy()), finite(expectancy(rates[-1], data).numpy())
+@torch.no_grad()
+def point_rates(model: Model, data: MortalityData, steps: int, jump_off: str) -> Tensor:
+    """Return the point forecast [cause, age, step], with any offsets. The `data` have no shock's excess."""
+    log_rates = point_forecast(as_fits(model, data), Observed.by(model, [data]), steps, jump_off)[0, 0]
+    rates = to_rates(log_rates + offset_at(model, data.axes.future(steps * data.year_step).years))
+    finite(rates.numpy())
+    return rates
 
 
 def finite(values: Floats) -> Floats:

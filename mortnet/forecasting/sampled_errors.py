@@ -1,4 +1,4 @@
-"""Ties the paths that a user's `sample` draws to other populations', without changing any of them."""
+"""Correlates the paths that a user's `sample` draws with other populations', without changing any."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,8 +11,8 @@ from mortnet.forecasting.dependence import CorrelatedSampler
 from mortnet.modelling.hindcasts import HINDCAST_HORIZON
 
 
-def in_tied_order(
-    model: Model, draws: Draws, tied: CorrelatedSampler, weight: Tensor
+def in_correlated_order(
+    model: Model, draws: Draws, sampler: CorrelatedSampler, weight: Tensor
 ) -> Iterator[Tensor] | None:
     """Draw the model's errors, with the paths reordered so that they move with the other populations'.
 
@@ -30,8 +30,10 @@ def in_tied_order(
     *_, last = trial_errors
     errors = model.sample(draws)
     assert errors is not None
-    ranking = replace(tied, own=_copy(tied.own, reseeded=True))
-    normal = sum(ranking.mixed(weight, tied.shared(device, step), None, draws.pairs) for step in range(steps))
+    ranking = replace(sampler, own=_copy(sampler.own, reseeded=True))
+    normal = sum(
+        ranking.mixed(weight, sampler.shared(device, step), None, draws.pairs) for step in range(steps)
+    )
     order = (last * weight).sum((1, 2)).argsort()[torch.as_tensor(normal).argsort().argsort()]
     return (error[order] for error in errors)
 

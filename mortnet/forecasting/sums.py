@@ -1,29 +1,26 @@
 """Several populations as one: the mean of their rates, weighted by their exposures, on every path."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from mortnet import limits
 from mortnet.core.joint import Derived, as_years
 from mortnet.core.model import Model
-from mortnet.data.axes import Axes, Floats
+from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData
 from mortnet.data.pooling import exposure_shares
-from mortnet.forecasting.future import Future
+from mortnet.forecasting.projection import Projection, Step
 from mortnet.kernels.likelihood import LOG_LIMIT
 
 
 class Sum(Derived):
-    """Of fitted models. After their data, each population keeps its last share of the exposure at each
-    age."""
+    """The model of a sum of populations. After its data, each keeps its last share of the exposure."""
 
-    #: [population, age, year].
+    #: Each population's share [population, age, year] of the exposure.
     shares: Tensor
 
     def __init__(self, models: Sequence[Model], members: Sequence[MortalityData], axes: Axes) -> None:
@@ -40,61 +37,73 @@ class Sum(Derived):
         return (log_rates.exp() * self.shares[:, None, :, period]).sum(0).log()
 
 
-@dataclass(frozen=True, eq=False)
-class SumFuture(Future):
-    """Its `drawing` and `scenarios` hold for all the parts."""
+class SumProjection(Projection):
+    """The weighted mean of some projections, which may begin in earlier years and may be sums themselves."""
 
-    #: They may begin in earlier years, and may be sums themselves.
-    parts: tuple[Future, ...] = ()
-    #: [part, age].
-    shares: Sequence[Floats] = ()
+    holds_paths = True
 
-    @cached_property
-    def _parts(self) -> list[tuple[Future, slice, Tensor]]:
-        """Each under the same assumptions, with its steps that are these, and its share [age, 1]."""
-        found = []
-        for part, share in zip(self.parts, self.shares, strict=True):
-            part, first = (
-                part.under(self.scenarios, self.drawing["interval"]),
-                part.axes.years.index(self.axes.years[0]),
-            )
-            found.append((part, slice(first, first + self.steps), torch.from_numpy(share[:, None])))
-        return found
-
-    @cached_property
-    def baseline(self) -> Floats:
-        return np.asarray(sum(part.baseline[..., own] * share.numpy() for part, own, share in self._parts))
+    def __init__(
+        self, model: Sum, data: MortalityData, steps: int, parts: Sequence[Projection], shares: Tensor
+    ) -> None:
+        """`shares` [part, age] are the weights."""
+        super().__init__(data, steps)
+        self.model = model
+        self.jump_off = parts[0].jump_off
+        self.path_count = parts[0].path_count
+        self.calibrated = parts[0].calibrated
+        self._parts = [part.extend(self.axes.years[-1]) for part in parts]
+        self._shares = shares
+        self._longer: dict[int, Projection] = {}
 
     @cached_property
     def point(self) -> Tensor:
-        return torch.stack([part.point[..., own] * share for part, own, share in self._parts]).sum(0)
+        points = [part.point[..., self._steps_of(part)] for part in self._parts]
+        return (torch.stack(points) * self._shares[:, None, :, None]).sum(0)
 
-    def drawn(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """The parts are drawn side by side, or one after the other if that needs less memory."""
-        each = self.point[..., 0].numel() * self.drawing["paths"]
+    def draw(self) -> Iterator[Step]:
+        """Draw the parts side by side, or one after the other if that needs less memory."""
+        each = self.point[..., 0].numel() * self.path_count
         limits.KEPT_RATES.check(
-            min(len(self.parts), self.steps) * each,
+            min(len(self._parts), self.steps) * each,
             "the paths of a sum of these populations need",
             "use fewer paths",
         )
+        paths = map(self._paths_of, self._parts)
+        if len(self._parts) <= self.steps:
+            return (self._weighted_sum(steps) for steps in zip(*paths, strict=True))
+        sums = [self._zeros() for _ in range(self.steps)]
+        for steps, share in zip(paths, self._shares, strict=True):
+            for total, step in zip(sums, steps, strict=True):
+                _add(total, step, share)
+        return iter(sums)
 
-        def weighted(part: Future, own: slice, share: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-            return (
-                (rates * share, total * share) for rates, total in islice(part.paths(), own.start, own.stop)
-            )
+    def _extended(self, year: int) -> Projection:
+        assert isinstance(self.model, Sum)
+        if (steps := self.steps_until(year)) not in self._longer:
+            self._longer[steps] = SumProjection(self.model, self.data, steps, self._parts, self._shares)
+        return self._longer[steps]
 
-        first, *others = (weighted(*part) for part in self._parts)
-        if len(self.parts) <= self.steps:
-            return (_added(step, [next(other) for other in others]) for step in first)
-        steps = list(first)
-        for other in others:
-            for step, more in zip(steps, other, strict=True):
-                _added(step, [more])
-        return iter(steps)
+    def _steps_of(self, part: Projection) -> slice:
+        """Return the steps of a part that are the years of the sum."""
+        first = part.axes.years.index(self.axes.years[0])
+        return slice(first, first + self.steps)
+
+    def _paths_of(self, part: Projection) -> Iterator[Step]:
+        steps = self._steps_of(part)
+        return islice(part.paths(), steps.start, steps.stop)
+
+    def _zeros(self) -> Step:
+        rates = self.point.new_zeros(*self.point.shape[:2], self.path_count)
+        return rates, torch.zeros_like(rates[0])
+
+    def _weighted_sum(self, steps: Iterable[Step]) -> Step:
+        total = self._zeros()
+        for step, share in zip(steps, self._shares, strict=True):
+            _add(total, step, share)
+        return total
 
 
-def _added(sums: tuple[Tensor, Tensor], more: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    for rates, total in more:
-        sums[0].add_(rates)
-        sums[1].add_(total)
-    return sums
+def _add(total: Step, step: Step, share: Tensor) -> None:
+    """Add one part's step, times its share [age], to the total in place."""
+    for summed, part in zip(total, step, strict=True):
+        summed.addcmul_(part, share[:, None])

@@ -9,15 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortnet.actuarial.shifts import Shift
 from mortnet.adjustments.shocks.term import ShockTerm, shock_term
-from mortnet.core.description import LongRun
 from mortnet.data.labelled import Label
 from mortnet.errors import counted, listing
-from mortnet.forecasting.future import Future
+from mortnet.forecasting.projection import Projection
+from mortnet.forecasting.shifts import Shift
 from mortnet.report.words import population_words
-from mortnet.results.forecast import Forecast
-from mortnet.results.populations_forecast import PopulationsForecast
+from mortnet.results.forecast_questions import ForecastQuestions
+from mortnet.results.projected_population import ProjectedPopulation
 
 # Half a percentage point a year.
 _STEP = 0.005
@@ -34,24 +33,20 @@ _FADINGS = {
 class Assumption:
     title: str
     words: str
-    #: By their names. The one that is assumed has no shift.
+    #: Other values by their names. The one that is assumed has no shift.
     cases: Mapping[str, Shift | None] = field(default_factory=dict)
     footnote: str = ""
     #: Whether the answers under the other values are only near those of a new fit.
     estimated: bool = False
 
 
-def assumptions(forecast: Forecast | PopulationsForecast) -> list[Assumption]:
-    if isinstance(forecast, Forecast):
-        return [_improvement([forecast], None), _shocks({(): forecast})]
-    parts = {label: one for label, one in forecast.items() if label in forecast.fit.data.labels}
-    joint = forecast.fit.description
-    return [_improvement([*parts.values()], joint.long_run if joint else None), _shocks(parts)]
+def assumptions(forecast: ForecastQuestions) -> list[Assumption]:
+    return [_improvement([*forecast._parts.values()]), _shocks(forecast._parts)]
 
 
-def _improvement(parts: list[Forecast], joint: LongRun | None) -> Assumption:
+def _improvement(parts: list[ProjectedPopulation]) -> Assumption:
     title = "Long-run improvement"
-    own = [joint or one.fit.description.long_run for one in parts]
+    own = [one.fitted.long_run for one in parts]
     if (stated := own[0]) is None or None in own:
         words = "No long-run rate is assumed: the model carries on the trends that it finds in the data."
         cases: dict[str, Shift | None] = {
@@ -61,13 +56,11 @@ def _improvement(parts: list[Forecast], joint: LongRun | None) -> Assumption:
         }
         return Assumption(title, words, cases, "The change holds at every age, from the first year ahead.")
     rate = stated.rate
-    # All the futures of a population, however long, have the same data.
-    known = {
-        id(one.surface.future.data): each for one, each in zip(parts, own, strict=True) if one.surface.future
-    }
+    # All the projections of a population, however long, have the same data.
+    known = {one.projection.data: each for one, each in zip(parts, own, strict=True)}
 
-    def tending(other: float, future: Future) -> Tensor:
-        return (known.get(id(future.data)) or stated).response(other, future.steps)
+    def tending(other: float, projection: Projection) -> Tensor:
+        return (known.get(projection.data) or stated).response(other, projection.steps)
 
     cases = {
         f"{100 * round(rate + step, 10):.3g}% a year": partial(tending, rate + step) if step else None
@@ -82,18 +75,18 @@ def _improvement(parts: list[Forecast], joint: LongRun | None) -> Assumption:
     return Assumption(title, stated.words, cases, footnote, estimated=True)
 
 
-def _faster(improvement: float, future: Future) -> Tensor:
-    periods = torch.arange(1, future.steps + 1, dtype=torch.float64, device="cpu")
-    return log1p(-improvement) * future.data.year_step * periods
+def _faster(improvement: float, projection: Projection) -> Tensor:
+    periods = torch.arange(1, projection.steps + 1, dtype=torch.float64, device="cpu")
+    return log1p(-improvement) * projection.data.year_step * periods
 
 
-def _shocks(parts: Mapping[Label, Forecast]) -> Assumption:
+def _shocks(parts: Mapping[Label, ProjectedPopulation]) -> Assumption:
     title = "Pandemics and other shocks"
     spans = {}
     lingers = False
     fading = None
     for label, one in parts.items():
-        if (term := shock_term(one.model)) is not None:
+        if (term := shock_term(one.projection.model)) is not None:
             first, step, last = term.calendar.tolist()
             spans[label] = _spans(term)
             lingers = lingers or bool(term.at((first + step * last,)).any())
@@ -117,7 +110,7 @@ def _shocks(parts: Mapping[Label, Forecast]) -> Assumption:
 
 
 def _spans(term: ShockTerm) -> tuple[str, ...]:
-    """The runs of struck years, the latest first."""
+    """Return the runs of shock years, the latest first."""
     first, step, _ = term.calendar.tolist()
     years = first + step * np.flatnonzero(term.shock_years.numpy())
     runs = np.split(years, np.flatnonzero(np.diff(years) > step) + 1) if len(years) else []
@@ -125,7 +118,7 @@ def _spans(term: ShockTerm) -> tuple[str, ...]:
 
 
 def _kept_out(spans: Mapping[Label, tuple[str, ...]]) -> str:
-    """Where populations differ, each one's latest shock, beginning with the commonest."""
+    """Say which years are shocks. Where populations differ, name each one's latest, the commonest first."""
     groups: dict[str, list[Label]] = {}
     for label, own in spans.items():
         groups.setdefault(own[0] if own else "none", []).append(label)
@@ -145,7 +138,7 @@ def _kept_out(spans: Mapping[Label, tuple[str, ...]]) -> str:
     return f"The excess deaths of these years are kept out of the trend: {'; '.join(each)}.{earlier}"
 
 
-def _fading(options: Mapping[str, float], future: Future) -> Tensor | float:
-    if (term := shock_term(future.model)) is None:
+def _fading(options: Mapping[str, float], projection: Projection) -> Tensor | float:
+    if (term := shock_term(projection.model)) is None:
         return 0.0
-    return term.changed(options).at(future.axes.years) - term.at(future.axes.years)
+    return term.changed(options).at(projection.axes.years) - term.at(projection.axes.years)

@@ -55,7 +55,7 @@ def render_backtest(
     ]
     # Over the horizons that all have, so that a model gains nothing by failing at the long ones.
     best = errors.dropna(axis=1).mean(axis=1).fillna(errors.mean(axis=1)).idxmin()
-    tests = backtest.averaged.comparisons()
+    tests = backtest._averaged.comparisons()
     tests = tests[(tests["model"] == best) | (tests["other"] == best)]
     rivals = tests.assign(rival=tests["other"].where(tests["model"] == best, tests["model"]))
     names = {entry.label: _model_words(entry) for entry in entries}
@@ -83,12 +83,12 @@ def render_backtest(
 
 
 def _model_words(entry: Entry) -> str:
-    """A label that the user gave stays as it is."""
+    """Return a model's name in plain words. A label that the user gave stays as it is."""
     return capitalised(plain_name(entry.name)) if entry.label == entry.name else entry.label
 
 
 def _by_population(backtest: Backtest) -> pd.DataFrame | None:
-    """A row for each of several populations, and for each model its mean `log_mse` over the horizons."""
+    """Return each model's mean `log_mse` over the horizons, with a row for each of several populations."""
     if not backtest.by:
         return None
     scores = backtest.to_frame().query("metric == 'log_mse'")

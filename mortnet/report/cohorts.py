@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from mortnet.actuarial.life_tables import expectancies
 from mortnet.errors import MortnetError, quietly
-from mortnet.results.forecast import Forecast
+from mortnet.results.projected_population import ProjectedPopulation
 
 # The most rates, on all the paths to the end of the lives, for an interval at the oldest age that is asked
 # for, and at a younger one. A second draws about 30 million.
@@ -18,35 +18,42 @@ Cohorts = dict[tuple[int, int], dict[str, float]]
 
 
 def cohort_expectancy(
-    forecast: Forecast, years: Sequence[int], ages: Sequence[int], kannisto: bool, populations: int = 1
+    population: ProjectedPopulation,
+    years: Sequence[int],
+    ages: Sequence[int],
+    kannisto: bool,
+    populations: int = 1,
 ) -> Cohorts:
-    """For those of that age at the start of that year. The paths of so many `populations` share the time.
+    """Return the cohort life expectancy of those of each age at the start of each year.
 
-    If the model cannot forecast so far, it has the oldest age alone, or that in the first year, or nothing.
-    Nor has it any of a model that would have to be fitted again for the longer horizon.
+    The paths of so many `populations` share the time. If the model cannot forecast far enough, the result has
+    the oldest age alone, or that in the first year, or nothing. It is also empty for a model that would have to
+    be fitted again for the longer horizon.
     """
-    if forecast.surface.future is None or forecast.surface.future.is_refit:
+    if population.projection.is_refit:
         return {}
-    model = forecast.origin or forecast
-    single = forecast.surface.grid(kannisto, single=True).ages
+    model = population.own.projection
+    single = population.surface.grid(kannisto, single=True).ages
     # Splitting groups into single ages costs about as much as drawing that many.
-    cells = max(model.rate[..., 0].size, len(single))
+    cells = max(model.axes.with_total().shape[0] * len(model.axes.ages), len(single))
     top = single[-1]
-    each_year = populations * model.paths * cells / forecast.axes.year_step
+    each_year = populations * model.path_count * cells / population.axes.year_step
     most = dict.fromkeys(ages, _MOST_IF_YOUNGER) | {ages[-1]: _MOST_RATES}
     banded = [age for age in ages if each_year * (years[-1] - years[0] + top - age) <= most[age]]
-    found = _reachable(forecast, years, banded, kannisto) if banded else {}
+    found = _reachable(population, years, banded, kannisto) if banded else {}
     if len(banded) == len(ages):
         return found
-    points = _reachable(forecast.point(), years, ages, kannisto)
+    points = _reachable(population.point(), years, ages, kannisto)
     return {start: found.get(start, {"e": row["e"]}) for start, row in points.items()}
 
 
-def _reachable(forecast: Forecast, years: Sequence[int], ages: Sequence[int], kannisto: bool) -> Cohorts:
+def _reachable(
+    population: ProjectedPopulation, years: Sequence[int], ages: Sequence[int], kannisto: bool
+) -> Cohorts:
     for some_years, some_ages in (years, ages), (years, ages[-1:]), (years[:1], ages[-1:]):
         starts = [(year, age) for year in some_years for age in some_ages]
         with suppress(MortnetError), quietly():
-            columns = expectancies(replace(forecast.surface, keeps_paths=False), starts, "cohort", kannisto)
+            columns = expectancies(replace(population.surface, keeps_paths=False), starts, "cohort", kannisto)
             return {
                 start: {name: float(column[at]) for name, column in columns.items()}
                 for at, start in enumerate(starts)

@@ -14,14 +14,14 @@ from mortnet.data.implied_counts import with_counts
 from mortnet.data.labelled import Label, name_of
 from mortnet.data.pooling import peer_groups
 from mortnet.data.populations import Populations
-from mortnet.results.populations_fit import PopulationsFit
+from mortnet.results.fitted_population import FittedPopulation
 from mortnet.settings.questions import find_causes
 
 # Up to this many populations have bands, and up to the second a colour each. More are coloured by their
 # group.
 _WITH_BANDS = 3
 _WITH_NAMES = 10
-# Of more populations than this, a chart with a row for each names only some.
+# A chart with a row for each population names at most this many.
 _MOST_ROWS = 60
 
 #: A population's observed points, and its forecast with the ends of its interval.
@@ -29,7 +29,7 @@ Series = tuple[Integers, Floats, Integers, Floats, Floats, Floats]
 
 
 def overlaid(data: Populations, series: Mapping[Label, Series], finish: Callable[[Axes], object]) -> Figure:
-    """Of a few populations, each with its band. Of many, thin lines behind the bands of their sums."""
+    """Draw a few populations each with its band, or many as thin lines behind the bands of their sums."""
     figure, panel = canvas.canvas(canvas.WIDE)
     groups = peer_groups(data)
     few = len(data) <= _WITH_BANDS
@@ -71,26 +71,28 @@ def _distinct(labels: Sequence[Label]) -> list[str]:
     ]
 
 
-def residuals(fit: PopulationsFit, cause: str) -> Figure:
-    """Each population's deaths in each year against the fit's, in standard deviations of the count."""
-    years = fit.data.years
-    labels = fit.data.labels[:: -(-len(fit.data) // (2 * _MOST_ROWS))]
+def residuals(whole: Populations, fitted: Mapping[Label, FittedPopulation], cause: str) -> Figure:
+    """Map each population's deaths in each year against the fit's, in standard deviations of the count."""
+    years = whole.years
+    labels = whole.labels[:: -(-len(whole) // (2 * _MOST_ROWS))]
     values = np.full((len(labels), len(years)), np.nan)
     for row, label in enumerate(labels):
-        data = with_counts(fit[label].data)
+        data = with_counts(fitted[label].data)
         causes = find_causes([cause], data.causes, TOTAL)
         actual = np.asarray(data.deaths)[causes].sum(0)
-        expected = np.nansum(fit[label].surface.past.numpy()[causes].sum(0) * data.exposure + 0 * actual, 0)
+        expected = np.nansum(
+            fitted[label].surface.past.numpy()[causes].sum(0) * data.exposure + 0 * actual, 0
+        )
         surprise = (np.nansum(actual, 0) - expected) / np.sqrt(np.where(expected > 0, expected, np.nan))
         values[row, np.isin(years, data.years)] = surprise[np.isin(data.years, years)]
     figure, panel = canvas.canvas(canvas.WIDE, max(2.4, 0.9 + 0.15 * min(len(labels), _MOST_ROWS)))
     panel.grid(False)
-    reach = max(4.0, float(np.nanquantile(np.abs(values), 0.95)))
+    limit = max(4.0, float(np.nanquantile(np.abs(values), 0.95)))
     every = -(-len(labels) // _MOST_ROWS)
-    extent = years[0], years[-1] + fit.data.year_step, len(labels) - 0.5, -0.5
+    extent = years[0], years[-1] + whole.year_step, len(labels) - 0.5, -0.5
     shades = colormaps["RdBu_r"].with_extremes(bad="0.8")
     image = panel.imshow(
-        values, shades, vmin=-reach, vmax=reach, aspect="auto", extent=extent, interpolation="nearest"
+        values, shades, vmin=-limit, vmax=limit, aspect="auto", extent=extent, interpolation="nearest"
     )
     panel.set_yticks(
         range(0, len(labels), every), [canvas.plain(name) for name in _distinct(labels)[::every]], fontsize=8

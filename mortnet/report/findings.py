@@ -2,17 +2,23 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from mortnet.actuarial import life_tables
 from mortnet.data.axes import TOTAL
-from mortnet.data.labelled import Label, name_of
+from mortnet.data.labelled import Columns, Label, name_of
 from mortnet.errors import counted
-from mortnet.results.forecast import Forecast
+from mortnet.notices import Notice
+from mortnet.results.projected_population import ProjectedPopulation
 from mortnet.settings.questions import Contract
 
+#: One row of a table, by its columns.
+Row = dict[str, Any]
 _MOST_SENTENCES = 5
 
 
@@ -25,68 +31,91 @@ class Value:
     terms: str
     #: `year`, of a contract `age`, and `value,lower,upper,quantile_995`.
     table: pd.DataFrame
-    #: That table, from another forecast of all the populations.
+    #: Gives that table from another forecast of all the populations.
     again: Callable[[Any], pd.DataFrame]
-    #: That table under the scenario that was asked for.
+    #: The same table under the scenario that was asked for.
     scenario: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
-class Findings:
+class PopulationFindings:
+    """The answers for one population or sum."""
+
     kannisto: bool
-    expectancy: pd.DataFrame
-    decomposition: pd.DataFrame
+    expectancy: Columns
+    decomposition: Columns
     #: The years between which the change is split.
     span: tuple[int, int]
-    #: Each after its label.
+    #: Lines for the terminal and the report, each after its label.
     sentences: Sequence[tuple[str, str]] = ()
-    warnings: Sequence[str] = ()
     values: Sequence[Value] = ()
     #: The forecast under the scenario that was asked for, and the years of life that it gains.
-    scenario: Forecast | None = None
+    scenario: ProjectedPopulation | None = None
     gain: float | None = None
-    #: With several populations, `values` are those of them all together, such as a book's, and the rest is
-    #: that of the last, which is their whole if they have one.
-    each: Mapping[Label, "Findings"] = field(default_factory=dict)
-    gaps: pd.DataFrame | None = None
-
-    @property
-    def headline(self) -> "pd.Series[float]":
-        """The row of life expectancy at the first age in the last year."""
-        return self.expectancy[self.expectancy["age"] == self.expectancy["age"].min()].iloc[-1]
 
     @classmethod
     def of(
         cls,
-        forecast: Forecast,
+        population: ProjectedPopulation,
         kannisto: bool,
         age: int | None = None,
         before: int | None = None,
         after: int | None = None,
-        split: pd.DataFrame | None = None,
-    ) -> "Findings":
-        """`split` is the decomposition, if it is known."""
-        span = before or int(forecast.fit.data.years[-1]), after or int(forecast.years[-1])
-        if split is None:
-            split = forecast.decomposition(*span, age=age, kannisto=kannisto)
-        return cls(kannisto, forecast.life_expectancy(kannisto=kannisto), split, span)
+        split: Columns | None = None,
+    ) -> "PopulationFindings":
+        """Find life expectancy and its change. `split` is the decomposition, if it is known."""
+        span = life_tables.span_of_change(population.surface, before, after)
+        split = split or life_tables.decomposition(population.surface, *span, age, kannisto)
+        return cls(kannisto, population.life_expectancy(kannisto=kannisto), split, span)
 
-    @classmethod
-    def among(cls, each: Mapping[Label, "Findings"], gaps: pd.DataFrame) -> "Findings":
-        """Its sentences are those of the `leading` populations."""
-        sentences: dict[tuple[str, str], list[tuple[str, str]]] = {}
-        for label in leading(list(each)):
-            for word, text in each[label].sentences:
+    def expectancy_at(self, year: int, age: int) -> Row | None:
+        rows = np.flatnonzero((self.expectancy["year"] == year) & (self.expectancy["age"] == age))
+        return _row(self.expectancy, rows[0]) if len(rows) else None
+
+    @cached_property
+    def headline(self) -> Row:
+        """The row of life expectancy at the first age in the last year."""
+        ages = self.expectancy["age"]
+        return _row(self.expectancy, np.flatnonzero(ages == ages.min())[-1])
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The answers for all the populations of a forecast."""
+
+    each: Mapping[Label, PopulationFindings]
+    gaps: pd.DataFrame
+    #: The values of all the populations together, such as a book's, and the lines that tell of them.
+    values: Sequence[Value] = ()
+    shared: Sequence[tuple[str, str]] = ()
+    #: What answering gave cause to warn of.
+    notices: Sequence[Notice] = ()
+
+    @property
+    def last(self) -> PopulationFindings:
+        """The findings of the last population, which is the whole of them if they have a sum."""
+        return self.each[next(reversed([*self.each]))]
+
+    @property
+    def sentences(self) -> list[tuple[str, str]]:
+        """The lines of the `leading` populations under each heading, and then those that they share."""
+        headings: dict[tuple[str, str], list[tuple[str, str]]] = {}
+        for label in leading([*self.each]):
+            name = f"{name_of(label)}: " if label else ""
+            for word, text in self.each[label].sentences:
                 if word in ("scenario", "annuity", "insurance"):
-                    under = sentences.setdefault((word, text), [(word, text)])
+                    lines = headings.setdefault((word, text), [(word, text)])
                 else:
-                    under.append((word if len(under) == 1 else "", f"{name_of(label)}: {text}"))
-        lines = [line for part in sentences.values() for line in part]
-        return replace(list(each.values())[-1], sentences=lines, values=(), each=each, gaps=gaps)
+                    lines.append((word if len(lines) == 1 else "", name + text))
+        return [*(line for lines in headings.values() for line in lines), *self.shared]
+
+
+def _row(table: Columns, position: int) -> Row:
+    return {name: column[position].item() for name, column in table.items()}
 
 
 def leading(labels: Sequence[Label]) -> list[Label]:
-    """The populations that there is room to name: all of a few, or else their sums, or the first few."""
+    """Return the populations that there is room to name: all of a few, or else their sums or the first."""
     sums = [label for label in labels if TOTAL in label]
     return list(labels) if len(labels) <= _MOST_SENTENCES else sums or list(labels[:_MOST_SENTENCES])
 
@@ -135,20 +164,21 @@ def value_sentences(
 
 
 def _as_far_as_known(value: float, error: float, most: int) -> str:
-    """To the first digit of twice its standard error, which follows it. More paths give more digits."""
+    """Write a value to the first digit of twice its standard error, and then that error."""
     if not error:
         return f"{value:.{most}f}"
     digits = min(most, max(0, -math.floor(math.log10(2 * error))))
     return f"{value:.{digits}f} +/- {max(2 * error, 10**-digits):.{digits}f}"
 
 
-def asked_gain(gain: pd.DataFrame, age: int | None, by: int | None) -> "pd.Series[float]":
-    """The row of that age, or the first, in the year in which the change is complete, or the last."""
-    rows = gain[gain["age"] == (gain["age"].min() if age is None else age)]
-    return rows[rows["year"] <= max(by or rows["year"].max(), rows["year"].min())].iloc[-1]
+def gain_row(gains: Columns, age: int | None, by: int | None) -> Row:
+    """Return the row of that age, or the first, in the year in which the change is complete, or the last."""
+    years, ages = gains["year"], gains["age"]
+    year = max(by or years.max(), years.min())
+    return _row(gains, np.flatnonzero((ages == (ages.min() if age is None else age)) & (years <= year))[-1])
 
 
-def gain_sentence(row: "pd.Series[float]", level: float) -> str:
+def gain_sentence(row: Row, level: float) -> str:
     return (
         f"{row['gain']:+.2f} years of life expectancy at {row['age']:.0f} in {row['year']:.0f} "
         f"({level:g}% interval {row['lower']:+.2f} to {row['upper']:+.2f})"

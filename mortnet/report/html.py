@@ -16,7 +16,7 @@ from mortnet.settings.plain_names import plain_name
 
 
 def render(template: str, charts: Mapping[str, Any], **values: Any) -> str:
-    """`charts` is what `charts.js` draws from."""
+    """Fill in a template. `charts` is what `charts.js` draws from."""
     own = files("mortnet.report")
     return (
         _environment()
@@ -55,7 +55,7 @@ def _environment() -> Environment:
 
 @cache
 def _plotly() -> str:
-    """plotly.js, as the package of its makers has it."""
+    """Return plotly.js, compressed, as the package of its makers has it."""
     return _compressed((files("plotly") / "package_data" / "plotly.min.js").read_bytes())
 
 

@@ -24,7 +24,7 @@ _Kind = TypeVar("_Kind")
 
 
 def observed(data: MortalityData, cause: str = TOTAL, over: str = "year") -> Figure:
-    """One population's rates: `over` the years for a few ages, or with `over="age"` for a few years.
+    """Draw one population's rates: `over` the years for a few ages, or with `over="age"` for a few years.
 
     Example:
         >>> mortnet.plots.observed(mortnet.simulate(), over="age")
@@ -57,10 +57,10 @@ def overlay(
     cause: str | None = None,
     data: MortalityData | None = None,
 ) -> Figure:
-    """Several forecasts of one population with their intervals: of life expectancy, or of a `cause`'s rate.
+    """Draw several forecasts of one population with their intervals: life expectancy, or a `cause`'s rate.
 
     Args:
-        forecasts: By their labels.
+        forecasts: The forecasts by their labels.
         age: By default the first.
         cause: One of the data's, or `all` for the total's rate.
         data: What is drawn as observed, such as years that were held out. By default the first forecast's.
@@ -114,12 +114,12 @@ def _one(thing: object, kind: type[_Kind]) -> _Kind:
 
 
 def _observed(data: MortalityData, cause: str) -> Floats:
-    """[age, year]. A zero has no place on a log scale."""
+    """Return a cause's rates [age, year], with NaN for a zero, which has no place on a log scale."""
     rates = data.rates[find_causes([cause], data.causes, TOTAL)].sum(0)
     return np.where(rates > 0, _PER * rates, np.nan)
 
 
 def _band(forecast: Forecast, cause: str, age: int) -> Floats:
     causes = find_causes([cause], forecast.fit.data.causes, TOTAL)
-    cell = causes[0] if len(causes) == 1 else -1, forecast.surface.grid(False).position("age", age)
+    cell = causes[0] if len(causes) == 1 else -1, forecast._first.surface.grid(False).position("age", age)
     return _PER * np.stack([part[cell] for part in (forecast.rate, forecast.lower, forecast.upper)])

@@ -2,31 +2,34 @@
 
 import re
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
+from mortnet.actuarial.period_tables import period_expectancies
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData, years_with_data
-from mortnet.data.labelled import SEX, Label, gathered, name_of, of_each
+from mortnet.data.labelled import SEX, Label, gathered, name_of
 from mortnet.data.log_rates import gap_notes
 from mortnet.data.pooling import peer_groups
-from mortnet.data.populations import Populations
-from mortnet.errors import warn
+from mortnet.errors import collected_warnings, warn
 from mortnet.estimation.diagnostics import coding_break_notes
+from mortnet.estimation.panel import as_populations
 from mortnet.evaluation.criterion import score_in_words
 from mortnet.files import FilePath, write_atomically
+from mortnet.notices import as_notice
 from mortnet.report import plots
 from mortnet.report.answers import answers
 from mortnet.report.assumptions import assumptions
 from mortnet.report.chart_data import charted, population_data
 from mortnet.report.cohorts import cohort_expectancy
-from mortnet.report.findings import Findings, leading
+from mortnet.report.findings import Findings, PopulationFindings, leading
 from mortnet.report.html import embedded, render
-from mortnet.report.plain_warnings import plain_warnings, without_keys
+from mortnet.report.plain_warnings import plain_warnings
 from mortnet.report.words import (
     as_shown,
     capitalised,
@@ -36,10 +39,9 @@ from mortnet.report.words import (
     setting_words,
     title_words,
 )
-from mortnet.results.fit import Fit
-from mortnet.results.forecast import Forecast
-from mortnet.results.populations_fit import PopulationsFit
-from mortnet.results.populations_forecast import PopulationsForecast
+from mortnet.results.fit_questions import FitQuestions
+from mortnet.results.forecast_questions import ForecastQuestions
+from mortnet.results.gaps import Gaps
 from mortnet.settings.plain_names import plain_name
 from mortnet.settings.questions import KANNISTO, checked_title
 from mortnet.threads import limit_threads
@@ -48,14 +50,14 @@ if TYPE_CHECKING:
     from mortnet.evaluation.tuning import Tuning
 
 _CANDIDATES_SHOWN = 10
-# Of more populations than this, their ranking has the lowest and the highest.
-_MOST_RANKED = 60
+# The most populations in a ranking, and in the table. Of more, those are the lowest and the highest.
+_MOST_RANKED, _MOST_LISTED = 60, 200
 _PENSION_AGE = 65
 
 
 @limit_threads
 def save_report(
-    forecast: Forecast | PopulationsForecast,
+    forecast: ForecastQuestions,
     path: FilePath,
     *,
     tuning: "Tuning | None" = None,
@@ -65,45 +67,43 @@ def save_report(
     """Write the page that the command writes as `report.html`. Its `title` is by default the data's name."""
     plots.check_is_forecast(forecast)
     title = checked_title(title)
-    own = forecast.origin or forecast
-    summary: dict[str, Any] = own.fit.summary() | {"forecast": own.summary()}
-    summary["warnings"] += [*(tuning.warnings if tuning else ()), *forecast.warnings]
-    if isinstance(forecast, Forecast):
-        findings = Findings.of(forecast, kannisto)
-    else:
-        each, messages = of_each(forecast.items(), lambda one: Findings.of(one, kannisto), "the report")
-        warn(messages)
-        summary["warnings"] += messages
-        findings = Findings.among(each, forecast.gaps(kannisto=kannisto))
-    page = render_report(forecast, summary, tuning, findings, None, title)
+    fit = forecast._own.fit
+    gaps = Gaps(forecast, None, kannisto)
+
+    def findings_of(label: Label) -> PopulationFindings:
+        gaps.add(label)
+        return PopulationFindings.of(forecast._populations[label], kannisto)
+
+    with collected_warnings() as of_findings:
+        findings = Findings(forecast._for_each(findings_of, "the report"), gaps.table())
+    warn(of_findings)
+    of_tuning = tuning.notices if tuning else ()
+    notices = [*fit.data.notes, *fit.notices, *of_tuning, *forecast.notices, *of_findings]
+    page = render_report(forecast, notices, tuning, findings, None, title)
     write_atomically(path, page.encode(errors="replace"))
 
 
 def render_report(
-    forecast: Forecast | PopulationsForecast,
-    summary: Mapping[str, Any],
+    forecast: ForecastQuestions,
+    notices: Sequence[str],
     tuning: "Tuning | None",
     findings: Findings,
     words: Sequence[str] | None,
     title: str | None = None,
 ) -> str:
-    """`words` are the command's."""
-    origin = forecast.origin or forecast
+    """Return the page. `words` are those of the command that made the forecast."""
+    origin = forecast._own
     fit = origin.fit
     data = forecast.fit.data
-    described = plots.descriptions(origin)
+    described = origin._descriptions
     ages = [age for age in dict.fromkeys([int(data.ages[0]), _PENSION_AGE]) if age in data.ages]
-    if isinstance(forecast, Forecast):
-        template = "report"
-        own = _of_one(forecast, findings, ages)
-        shown = [("", forecast, findings)]
-    else:
-        template = "populations"
-        own = _of_several(forecast, findings, ages) | {"joint": summary["joint"]}
-        shown = [
-            (population_words(label), forecast[label], findings.each[label])
-            for label in charted(forecast, findings)
-        ]
+    # The tables of one population run over the years, and those of several over the populations.
+    template, tables = ("populations", _by_population) if forecast._by else ("report", _by_year)
+    own = tables(forecast, findings, ages)
+    shown = [
+        (population_words(label) if label else "", forecast._populations[label], findings.each[label])
+        for label in charted(forecast, findings)
+    ]
     populations = [{"name": name} | population_data(one, found) for name, one, found in shown]
     names = {name for each in described for name in each.raw_names}
     plainly = partial(in_plain_words, names=names)
@@ -113,7 +113,7 @@ def render_report(
         "populations": populations,
         "level": f"{forecast.level:g}%",
         "age": ages[-1],
-        "pastName": "Base table" if forecast.origin else "Observed",
+        "pastName": "Base table" if forecast._is_rebased else "Observed",
         "scenarioIsOther": shown[0][2].scenario is not None,
         "rankings": own.get("rankings", []),
         "search": search.get("curve"),
@@ -126,17 +126,19 @@ def render_report(
         experience=_experience_words(fit) if fit.reference else None,
         data=data,
         forecast=forecast,
+        is_rebased=forecast._is_rebased,
+        is_closed=forecast._is_closed,
         findings=findings,
         answers=opening,
         assumptions=assumptions(origin),
         populations=populations,
-        scenarios=summary["forecast"].get("scenarios", ()),
-        warnings=plain_warnings(summary["warnings"], [*names, fit.model.name]),
+        scenarios=forecast._first.case.scenarios,
+        warnings=plain_warnings(notices, [*names, fit.model.name]),
         ages=ages,
         pictures=[
             (_picture_title(name), embedded(png)) for each in described for name, png in each.pictures.items()
         ],
-        notes=[(label, plainly(without_keys(text))) for label, text in model_notes(origin)],
+        notes=[(label, plainly(as_notice(text).plain)) for label, text in model_notes(origin)],
         settings={name: plainly(setting_words(value)) for name, value in fit.settings.items()},
         captions=[each.caption for each in described if each.caption],
         residual_captions=[*filter(None, (each.residual_caption for each in described))],
@@ -147,10 +149,10 @@ def render_report(
     )
 
 
-def _experience_words(fit: Fit | PopulationsFit) -> str:
-    """Of data that are modelled against a reference."""
+def _experience_words(fit: FitQuestions) -> str:
+    """Return the sentence on data that are modelled against a reference."""
     assert fit.reference is not None
-    tables = fit.data.members if isinstance(fit.data, Populations) else [fit.data]
+    tables = as_populations(fit.data).members
     years = sorted({int(year) for table in tables for year in table.years[years_with_data(table)]})
     reference = title_words(fit.reference.source, fit.reference.sex)
     return f"The deaths of {years[0]}\N{EN DASH}{years[-1]} set the level against a reference, {reference}."
@@ -160,45 +162,46 @@ def _picture_title(title: str) -> str:
     return re.sub(r"^Factor (\w+)", lambda found: capitalised(plain_name(found[1])), title)
 
 
-def _of_one(forecast: Forecast, findings: Findings, ages: list[int]) -> dict[str, Any]:
-    years = round_years(forecast.years.tolist())
-    rows = findings.expectancy.to_dict("records")
+def _by_year(forecast: ForecastQuestions, findings: Findings, ages: list[int]) -> dict[str, Any]:
+    years = round_years(forecast.axes.years)
     return {
         "years": years,
-        "expectancy": {(row["year"], row["age"]): row for row in rows if row["age"] in ages},
-        "cohorts": cohort_expectancy(forecast, years, ages, findings.kannisto),
+        "expectancy": {(year, age): findings.last.expectancy_at(year, age) for year in years for age in ages},
+        "cohorts": cohort_expectancy(forecast._first, years, ages, findings.last.kannisto),
     }
 
 
-def _of_several(forecast: PopulationsForecast, findings: Findings, ages: list[int]) -> dict[str, Any]:
+def _by_population(forecast: ForecastQuestions, findings: Findings, ages: list[int]) -> dict[str, Any]:
     data = forecast.fit.data
     each = findings.each
-    year = int(forecast.years[-1])
+    kannisto = findings.last.kannisto
+    first_year, year = forecast.axes.years[0], forecast.axes.years[-1]
     groups = peer_groups(data)
-    gaps = [] if findings.gaps is None else findings.gaps.query("year == @year").to_dict("records")
+    gaps = findings.gaps[findings.gaps["year"] == year].to_dict("records")
     against = {(tuple(row[name] for name in data.by), row["against"]): row for row in gaps}
     peers = {data.labels[at]: name_of(whole) for whole, group in groups.items() for at in group}
 
     def row(label: Label) -> dict[str, Any]:
-        one = forecast[label]
-        table = each[label].expectancy
-        ahead = {cell["age"]: cell for cell in table[table["year"] == one.years[-1]].to_dict("records")}
-        last = int(one.fit.data.years[years_with_data(one.fit.data)][-1])
-        cohort = cohort_expectancy(one, [forecast.valuation_year], ages[-1:], findings.kannisto, len(each))
+        one = forecast._populations[label]
+        last = int(one.fitted.data.years[years_with_data(one.fitted.data)][-1])
+        fitted = replace(one.fitted.surface, infant=forecast.infant)
+        cohort = cohort_expectancy(one, [first_year], ages[-1:], kannisto, len(each))
         return {
             "name": population_words(label),
             "last": last,
-            "now": one.fit.life_table(last, kannisto=findings.kannisto, infant=one.infant)["e"].iloc[0],
-            "ahead": [ahead.get(age) for age in ages],
+            "now": float(next(period_expectancies(fitted, [last], fitted.grid(kannisto)))[0, 0]),
+            "ahead": [each[label].expectancy_at(one.axes.years[-1], age) for age in ages],
             "cohort": next(iter(cohort.values()), None),
             "gap": against.get((label, peers.get(label))),
         }
 
+    def extremes(labels: Iterable[Label], most: int) -> list[Label]:
+        """Return the labels by rising life expectancy. If they are too many, keep the lowest and highest."""
+        ranked = sorted(labels, key=lambda label: each[label].headline["e"])
+        return ranked if len(ranked) <= most else ranked[: most // 2] + ranked[-most // 2 :]
+
     def ranking(whole: Label, group: Sequence[int]) -> dict[str, Any]:
-        labels = [data.labels[at] for at in group if data.labels[at] in each]
-        labels.sort(key=lambda label: each[label].headline["e"])
-        if len(labels) > _MOST_RANKED:
-            labels = labels[: _MOST_RANKED // 2] + labels[-_MOST_RANKED // 2 :]
+        labels = extremes((data.labels[at] for at in group if data.labels[at] in each), _MOST_RANKED)
         return {
             "title": f"{population_words(whole)}: life expectancy at {ages[0]} in {year}",
             "names": [_within(whole, label) for label in labels],
@@ -208,32 +211,32 @@ def _of_several(forecast: PopulationsForecast, findings: Findings, ages: list[in
 
     first = leading(list(each))
     rest = [label for label in each if label not in first]
+    listed = set(extremes(rest, _MOST_LISTED))
     women = tuple("female" if name == SEX else TOTAL for name in data.by)
     return {
         "year": year,
         "leading": [*map(row, first)],
-        "rest": [*map(row, rest)],
+        "rest": [row(label) for label in rest if label in listed],
+        "unlisted": len(rest) - len(listed),
+        "first_year": first_year,
+        "joint": forecast._fit._joint_description is not None,
         "between_sexes": [gap for (label, _), gap in against.items() if label == women],
         "rankings": [ranking(*pair) for pair in groups.items()] if rest else [],
     }
 
 
 def _within(whole: Label, label: Label) -> str:
-    """Without what the name of its group says."""
+    """Return a population's name without what the name of its group says."""
     return population_words([own for own, shared in zip(label, whole, strict=True) if shared == TOTAL])
 
 
 @torch.no_grad()
-def model_notes(forecast: Forecast | PopulationsForecast) -> list[tuple[str, str]]:
-    """The model's own lines. A label stands once for all that follow under it."""
-    notes = [note for each in plots.descriptions(forecast) for note in each.notes()]
-    if isinstance(data := forecast.fit.reference or forecast.fit.data, Populations):
-        notes += [
-            ("note", text)
-            for text in gathered(((label, _data_notes(own)) for label, own in data.items()), len(data))
-        ]
-    else:
-        notes += [("note", text) for text in _data_notes(data)]
+def model_notes(forecast: ForecastQuestions) -> list[tuple[str, str]]:
+    """Return the model's own lines. A label stands once for all that follow under it."""
+    notes = [note for each in forecast._descriptions for note in each.notes()]
+    data = as_populations(forecast.fit.reference or forecast.fit.data)
+    of_data = gathered(((label, _data_notes(table)) for label, table in data.items()), len(data))
+    notes += [("note", text) for text in of_data]
     return [
         ("" if at and label == notes[at - 1][0] else label, text) for at, (label, text) in enumerate(notes)
     ]

@@ -21,7 +21,7 @@ _FOLDERS = re.compile(
 
 
 def briefly(value: object) -> str:
-    """A setting or a score."""
+    """Write a setting or a score in a few characters."""
     if isinstance(value, dict):
         return f"a table of {counted(len(value['value']), 'row')}"
     if isinstance(value, tuple | list):
@@ -36,14 +36,14 @@ def setting_words(value: object) -> str:
 
 
 def shown_horizons(horizons: list[Any], most: int = _MOST_HORIZONS) -> list[Any]:
-    """As many as fit on a line, with the first and the last."""
+    """Return as many horizons as fit on a line, with the first and the last."""
     return [
         horizons[place] for place in np.unique(np.linspace(0, len(horizons) - 1, most).round().astype(int))
     ]
 
 
 def round_years(years: Sequence[int]) -> list[int]:
-    """For a table: the first and the last, and between them those that end in 0 or 5, or else in 0."""
+    """Return the years for a table: the first, the last, and a few round ones between them."""
     for every in (5, 10, 20, 50):
         chosen = sorted({years[0], years[-1], *(year for year in years if year % every == 0)})
         if len(chosen) <= _MOST_YEARS:
@@ -60,14 +60,14 @@ def cause_words(cause: str) -> str:
 
 
 def population_words(label: Sequence[str], *, capital: bool = True) -> str:
-    """Of one among several, or of a sum of them."""
+    """Return the name of one population among several, or of a sum of them."""
     named = [_SEXES.get(value, value) for value in label if value != TOTAL]
     words = ("all " if TOTAL in label else "") + (", ".join(named) or "together")
     return capitalised(words) if capital else words
 
 
 def title_words(source: str, sex: str | None) -> str:
-    """The place that the data name, or else their file without its ending; and the sex."""
+    """Return the place that the data name, or else their file without its ending; and the sex."""
     parts = [source]
     if file := _FILE.match(source):
         places = re.search(r" \((.+)\)$", source[file.end() :])
@@ -78,18 +78,18 @@ def title_words(source: str, sex: str | None) -> str:
 
 
 def without_folders(text: str) -> str:
-    """With each full path cut to its file's name."""
+    """Return the text with each full path cut to its file's name."""
     return _FOLDERS.sub("", text)
 
 
 def as_shown(word: str) -> str:
-    """One of the command's, without its folders, or the quotes and signs that were added for Hydra."""
+    """Return a word of the command without its folders, or the quotes and signs that were added for Hydra."""
     added = re.fullmatch(r"(?:\+\+)?(title|reference\.(?:path|exposure))='(?!null')([^'\\$\[]+)'", word)
     return without_folders(f"{added[1]}={added[2]}" if added else word)
 
 
 def in_plain_words(text: str, names: Iterable[str]) -> str:
-    """With plain words for these `names` of a model's parts."""
+    """Return the text with plain words for these `names` of a model's parts."""
     pattern = "|".join(map(re.escape, names))
     return (
         re.sub(rf"(?<![\w=.])({pattern})(?![\w=])", lambda found: plain_name(found[1]), text)

@@ -1,1 +1,1 @@
-"""The fit and the forecast that users hold."""
+"""The fits and forecasts that users hold: thin views, which put each question to every population."""

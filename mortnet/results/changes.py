@@ -8,19 +8,18 @@ import pandas as pd
 
 from mortnet.actuarial.life_tables import expectancies
 from mortnet.data.axes import TOTAL
-from mortnet.data.labelled import Label, labelled_table, of_each
+from mortnet.data.labelled import Label, labelled_table
 from mortnet.errors import MortnetError, warn
 from mortnet.files import FilePath
-from mortnet.results.fit import Fit
+from mortnet.notices import Notice
+from mortnet.results.fit_questions import FitQuestions
 from mortnet.results.fitting import load
-from mortnet.results.forecast import Forecast
-from mortnet.results.populations_fit import PopulationsFit
-from mortnet.results.populations_forecast import PopulationsForecast, populations_of
+from mortnet.results.forecast_questions import ForecastQuestions
+from mortnet.results.projected_population import ProjectedPopulation
 from mortnet.settings.questions import KANNISTO, YEAR, optional
 from mortnet.threads import limit_threads
 
-AnyForecast = Forecast | PopulationsForecast
-Compared = FilePath | Fit | PopulationsFit | AnyForecast
+Compared = FilePath | FitQuestions | ForecastQuestions
 _RETIREMENT = 65
 # Only the point forecasts are compared.
 _PATHS = 20
@@ -38,14 +37,13 @@ def compare(
     kannisto: bool = KANNISTO,
     **terms: Any,
 ) -> pd.DataFrame:
-    """The table of `changes.csv`: life expectancy under two fits, and with `interest` an annuity or a
-    portfolio.
+    """Return the table of `changes.csv`: life expectancy under two fits, and with `interest` a value.
 
     Args:
         before: A checkpoint, a fit or a forecast; and likewise `after`.
-        age: Of the life expectancies and the annuity; by default the first age and 65.
-        year: For which both are asked; by default the first that both forecast.
-        terms: Those of `annuity` or of `portfolio`.
+        age: The age of the life expectancies and the annuity; by default the first age and 65.
+        year: The year for which both are asked; by default the first that both forecast.
+        terms: The further arguments of `annuity` or of `portfolio`.
 
     Example:
         >>> mortnet.compare("last_year/model.ckpt", "results/model.ckpt", age=65, interest=0.03)
@@ -54,7 +52,7 @@ def compare(
     new = as_forecast(after)
     check_comparable(old, new)
     year = optional(YEAR, "year", year) or max(int(old.years[0]), int(new.years[0]))
-    measures: dict[str, Callable[[AnyForecast], pd.DataFrame]] = {}
+    measures: dict[str, Callable[[ForecastQuestions], pd.DataFrame]] = {}
     if interest is None and (portfolio is not None or terms):
         raise MortnetError("a value needs an interest rate, as in interest=0.03")
     if portfolio is not None:
@@ -69,43 +67,39 @@ def compare(
     return changes(old, new, year, age, values, kannisto)
 
 
-def as_forecast(given: Compared, **options: Any) -> AnyForecast:
-    """Its point forecast."""
-    if isinstance(given, Forecast | PopulationsForecast):
-        return given.point()
-    fit = given if isinstance(given, Fit | PopulationsFit) else load(given)
-    return fit.forecast(1, paths=_PATHS, calibrate=False, **options).point()
+def as_forecast(given: Compared, **options: Any) -> ForecastQuestions:
+    """Return the point forecast of a checkpoint, a fit or a forecast."""
+    if isinstance(given, ForecastQuestions):
+        return given._point()
+    fit: Any = given if isinstance(given, FitQuestions) else load(given)
+    return fit.forecast(1, paths=_PATHS, calibrate=False, **options)._point()
 
 
-def check_comparable(old: AnyForecast, new: AnyForecast) -> None:
-    by, earlier_by = (getattr(one, "by", ()) for one in (new, old))
-    if by != earlier_by:
-        names = [" and ".join(each) or "one population" for each in (earlier_by, by)]
+def check_comparable(old: ForecastQuestions, new: ForecastQuestions) -> None:
+    if old._by != new._by:
+        names = [" and ".join(each._by) or "one population" for each in (old, new)]
         raise MortnetError(
             f"the earlier fit is by {names[0]}, and the later by {names[1]}; they cannot be compared"
         )
 
 
 def changes(
-    old: AnyForecast,
-    new: AnyForecast,
+    old: ForecastQuestions,
+    new: ForecastQuestions,
     year: int,
     age: Any,
     values: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]],
     kannisto: bool,
 ) -> pd.DataFrame:
-    """Between two point forecasts. `values` are each measure's tables from them."""
-    by = getattr(new, "by", ())
-    olds = populations_of(old)
-    news = populations_of(new)
+    """Return the changes between two point forecasts. `values` are each measure's tables from them."""
+    by = new._by
 
-    def pair(label: Label) -> pd.DataFrame:
-        if label not in olds:
+    def expectancy_changes(label: Label) -> pd.DataFrame:
+        if label not in old._populations:
             raise MortnetError("the earlier fit does not have it")
-        return _expectancies(olds[label], news[label], year, age, kannisto)
+        return _expectancies(old._populations[label], new._populations[label], year, age, kannisto)
 
-    found, messages = of_each(((label, label) for label in news), pair) if by else ({(): pair(())}, [])
-    warn(messages)
+    found = new._for_each(expectancy_changes)
     tables = [labelled_table(by, found.items())]
     for measure, (before, after) in values.items():
         keys = [name for name in (*by, "year", "age") if name in after]
@@ -122,12 +116,16 @@ def changes(
     return table.assign(relative=table["change"] / table["before"].where(table["before"] > 0))
 
 
-def _expectancies(old: Forecast, new: Forecast, year: int, age: Any, kannisto: bool) -> pd.DataFrame:
+def _expectancies(
+    old: ProjectedPopulation, new: ProjectedPopulation, year: int, age: Any, kannisto: bool
+) -> pd.DataFrame:
     grids = [one.surface.grid(kannisto, single=True) for one in (old, new)]
-    if len({one.fit.data.sex for one in (old, new)} - {None}) > 1:
-        warn([f"the earlier fit is of the sex {old.fit.data.sex}, and the later of {new.fit.data.sex}"])
+    if len({one.fitted.data.sex for one in (old, new)} - {None}) > 1:
+        text = f"the earlier fit is of the sex {old.fitted.data.sex}, and the later of {new.fitted.data.sex}"
+        warn([Notice("compared_sexes", text)])
     if len({(grid.ages[-1], grid.is_open) for grid in grids}) > 1 and not all(grid.is_open for grid in grids):
-        warn(["part of the change is that the fits end at different ages; kannisto=true mends that"])
+        text = "part of the change is that the fits end at different ages"
+        warn([Notice("compared_ages", text, "kannisto=true mends that")])
     first = max(grid.ages[0] for grid in grids)
     last = min(grid.ages[-1] for grid in grids)
     ages = sorted({first, min(max(first, _RETIREMENT), last)}) if age is None else np.atleast_1d(age).tolist()

@@ -8,18 +8,20 @@ import pandas as pd
 from mortnet.core.description import Description
 from mortnet.data.labelled import Label, gathered, labelled_table, name_of
 from mortnet.data.populations import Populations
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Up to this many populations have pictures of their own.
 _FEW = 4
 
 
 class EachDescription(Description):
-    """Of their shock terms and their ratios to a reference, and of their models if they were fitted apart."""
+    """Describes the populations' shock terms and ratios, and their models if they were fitted separately."""
 
     def __init__(self, each: Mapping[Label, Sequence[Description]], data: Populations) -> None:
-        """The first of each one's descriptions is its model's."""
+        """The first of each population's descriptions is its model's."""
         super().__init__(None, data)
         self._each = each
 
@@ -37,18 +39,20 @@ class EachDescription(Description):
         )
 
     def notes(self) -> list[tuple[str, str]]:
-        said = {label: [note for each in own for note in each.notes()] for label, own in self._each.items()}
+        """Return the populations' notes. Plain strings under one word stand for each other, line by line."""
+        words: dict[str, dict[Label, list[str]]] = {}
+        for label, descriptions in self._each.items():
+            for word, text in (note for each in descriptions for note in each.notes()):
+                lines = words.setdefault(word, {}).setdefault(label, [])
+                lines.append(
+                    text if isinstance(text, Notice) else Notice("note", text, topic=f"line {len(lines)}")
+                )
         return [
-            (word, text)
-            for word in dict.fromkeys(word for notes in said.values() for word, _ in notes)
-            for text in gathered(
-                ((label, [text for own, text in notes if own == word]) for label, notes in said.items()),
-                len(said),
-            )
+            (word, text) for word, own in words.items() for text in gathered(own.items(), len(self._each))
         ]
 
     def plots(self) -> dict[str, "Figure"]:
-        """The factors of them all, and the other pictures of a few."""
+        """Return the charts of all the populations' factors, and the other pictures of a few populations."""
         charts = super().plots()
         for label, own in self._each.items() if len(self._each) <= _FEW else ():
             for each in own[1:]:

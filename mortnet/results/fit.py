@@ -1,122 +1,44 @@
-"""The fit of one population that users hold."""
+"""The fits that users hold. They add labels and a summary to the questions that they share."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Generic, TypeVar
 
 import numpy as np
-import pandas as pd
 import torch
-from torch import Tensor
 
-from mortnet.actuarial.answers import Answers
-from mortnet.actuarial.surface import Surface
-from mortnet.adjustments.reference.alignment import own_extent
-from mortnet.adjustments.reference.ratio import reference_ratio
-from mortnet.adjustments.shocks.description import ExcessDescription
 from mortnet.adjustments.shocks.fading import FadingOptions
-from mortnet.adjustments.shocks.term import ShockOptions, ShockTerm, shock_adjusted, shock_term
-from mortnet.adjustments.shocks.years import ENOUGH_DEATHS
-from mortnet.core.description import LongRun
-from mortnet.core.fits import as_fits, fitted_log_rates
-from mortnet.core.joint import Derived
-from mortnet.core.model import Hindcasts, Model
-from mortnet.core.needs import check_table
-from mortnet.core.offsets import offset_at, with_offsets
-from mortnet.core.windows import Windows
+from mortnet.core.description import Description
 from mortnet.data.checks import check_forecast
-from mortnet.data.container import MortalityData, years_with_data
-from mortnet.data.log_rates import gap_notes, log_rates
-from mortnet.data.pooling import yearly_deaths
+from mortnet.data.container import MortalityData
+from mortnet.data.labelled import Labelled, gathered
+from mortnet.data.pooling import unaddable
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, warn
-from mortnet.estimation.checkpoint import Checkpoint, write_checkpoint
-from mortnet.estimation.diagnostics import data_warnings
-from mortnet.estimation.runners import open_runner
-from mortnet.files import FilePath
-from mortnet.forecasting.future import Future
-from mortnet.forecasting.plausibility import few_deaths_warnings, runaway_warnings
-from mortnet.forecasting.point import with_total
-from mortnet.forecasting.refitting import refitted_hindcasts, usable, wants_calibration
-from mortnet.forecasting.simulation import simulate_from
-from mortnet.kernels.likelihood import to_rates
-from mortnet.results.fit_warnings import (
-    convergence_warnings,
-    describe_experience,
-    of_reference,
-    table_warnings,
-)
-from mortnet.results.forecast import Forecast, closing_rule
-from mortnet.results.request import Request
+from mortnet.estimation.fitted import Estimate
+from mortnet.forecasting.projector import Projector
+from mortnet.forecasting.request import Request
+from mortnet.notices import Notice, as_strings
+from mortnet.results.descriptions import EachDescription
+from mortnet.results.fit_questions import FitQuestions
+from mortnet.results.fitted_panel import FittedPanel
+from mortnet.results.fitted_population import FittedPopulation
+from mortnet.results.forecast import Forecast, PopulationsForecast
+from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.settings.questions import INFANT
 from mortnet.threads import limit_threads_of_methods
-from mortnet.training.options import TrainerOptions
 
-if TYPE_CHECKING:
-    from mortnet.results.company import Place
+_Forecast = TypeVar("_Forecast", bound=ForecastQuestions)
 
 
 @limit_threads_of_methods
-class Fit(Answers):
-    """A fitted model with its data. Made by `mortnet.fit`, `mortnet.tune` and `mortnet.load`.
+class _Forecasting(FitQuestions, Generic[_Forecast]):
+    """A fit that gives a forecast of its own kind."""
 
-    `model` is the fitted torch module, on the CPU: `fit.model(years)` gives log rates [cause, age, year].
-    With a `reference`, `data` are the experience on its ages and years.
-    """
-
-    @torch.no_grad()
-    def __init__(
-        self,
-        checkpoint: Checkpoint,
-        running: TrainerOptions,
-        remarks: Sequence[str] = (),
-        place: "Place | None" = None,
-    ) -> None:
-        """One of several populations has its `place` among them."""
-        self._place = place
-        #: Internal: what is saved, and how anything is fitted again.
-        self.checkpoint = checkpoint
-        self.running = running
-        self._device = running.device()
-        self._refitted: dict[str, Hindcasts] = {}
-        model = checkpoint.model
-        data = checkpoint.data
-        experience = checkpoint.experience
-        self.model = model
-        self.data = experience or data
-        self.reference = experience and data
-        self._calm = shock_adjusted(data, term := shock_term(model))
-        self.seed = checkpoint.seed
-        self.seconds = checkpoint.seconds
-        self.converged = bool(model.converged)
-        self.iterations = int(model.iterations)
-        if not fitted_log_rates(model, data).isfinite().all():
-            raise MortnetError(f"{model.name} found no finite fit to {data.source}; try other settings")
-        #: Internal: what the model says of itself, and what any shock term and any reference add.
-        self.description = with_offsets(model).describe(self._calm)
-        self.descriptions = [self.description, *([] if term is None else [ExcessDescription(term, data)])]
-        messages = self.description.warnings()
-        seen = model.masked(data)
-        # A small population's own spikes are chance, and a sum's are told of by its parts.
-        if isinstance(model, Derived) and (place is None or yearly_deaths(data) < ENOUGH_DEATHS):
-            messages = [*messages, *data_warnings(seen)]
-        else:
-            messages = [*messages, *table_warnings(seen, term)]
-        if experience:
-            self.descriptions.append(describe_experience(model, data, experience))
-            messages = [*of_reference(messages), *self.descriptions[-1].warnings()]
-        self.warnings = (*messages, *remarks, *convergence_warnings(model, model.name))
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """Every setting of the model, defaults included."""
-        return self.model.setting_values
-
-    @property
-    def ends_all(self) -> bool:
-        """Internal: whether all die within its life table, so that life expectancy is not truncated."""
-        return self.data.axes.open_age
+    _forecast_class: type[_Forecast]
 
     def forecast(
         self,
@@ -130,171 +52,82 @@ class Fit(Answers):
         seed: int | None = None,
         shock: FadingOptions = None,
         infant: str = INFANT,
-    ) -> Forecast:
-        """Project the fit.
+    ) -> _Forecast:
+        """Project the fit, and return the forecast with its intervals.
 
         Args:
-            horizon: Years ahead, rounded up to whole periods of the data.
-            level: Of the intervals, in per cent.
+            horizon: Years ahead, rounded up to whole periods of the data. Among several populations, they
+                count from the last year of any.
+            level: The level of the intervals, in per cent.
             jump_off: Start from the `fitted` or the `observed` rates of the last year, or from the fitted
                 ones plus their `smoothed` recent residuals.
-            interval: For the `underlying` rates, or for `observed` ones, with the Poisson noise of the
-                last year's exposure.
+            interval: Whether the intervals are for the `underlying` rates, or for `observed` ones, with the
+                Poisson noise of the last year's exposure.
             paths: How many simulated paths the intervals rest on.
             calibrate: Whether their spread is set from forecasts within the training years, for which most
                 models are fitted again. `auto` does so for the model `auto` alone.
-            seed: Of those paths; by default that of the fit.
-            shock: Changes to the fit's own; see `mortnet.fit`.
+            seed: The seed of those paths; by default that of the fit.
+            shock: Changes to the fit's own assumptions on shocks; see `mortnet.fit`.
             infant: The rule for a at age 0 in all its life tables: `andreev_kingkade`, `coale_demeny` or
                 `half`.
+
+        Example:
+            >>> mortnet.fit("lc", mortnet.simulate()).forecast(20, level=80).life_expectancy(65)
         """
-        request = Request.of(
-            horizon, level, jump_off, interval, paths, calibrate, seed, shock, self.seed, infant
-        )
-        result = self.forecast_for(request)
-        warn(result.warnings)
-        return result
+        seed = self.seed if seed is None else seed
+        request = Request(horizon, level, jump_off, interval, paths, calibrate, seed, shock, infant)
+        check_forecast(self.data, request.horizon, "underlying", request.paths)
+        forecast = self._forecast_class._of(self, Projector(self._forecaster, request))
+        warn(forecast.notices)
+        return forecast
 
-    def forecast_for(self, request: Request) -> Forecast:
-        """Internal."""
-        future, messages = self.future(request)
-        return Forecast(
-            self,
-            future,
-            tuple(messages),
-            request.horizon,
-            request.level,
-            infant=request.infant,
-            **request.drawing,
-        )
 
-    def future(self, request: Request) -> tuple[Future, list[str]]:
-        """Internal: what a forecast draws its paths from, and the warnings that do not rest on them."""
-        if self not in request.made:
-            request.made[self] = self.new_future(request)
-        return request.made[self]
+@limit_threads_of_methods
+class Fit(_Forecasting[Forecast]):
+    """A fitted model with its data. Made by `mortnet.fit`, `mortnet.tune` and `mortnet.load`.
 
-    def new_future(self, request: Request) -> tuple[Future, list[str]]:
-        """Internal. Among several populations, the horizon counts from the last year of any."""
-        horizon = request.horizon
-        drawing = dict(request.drawing)
-        place = self._place
-        check_forecast(self.data, horizon, drawing["interval"], drawing["paths"])
-        hindcasts, messages = self._hindcasts(request.calibrate, drawing["jump_off"])
-        drawing |= {"hindcasts": hindcasts, "device": self._device, "experience": self.checkpoint.experience}
-        if place:
-            drawing["ties"] = place.ties(request)
-        behind = place.lag * self.data.year_step if place else 0
-        future, doubts = self._future(horizon + behind, drawing, self._term(request.shock))
-        axes = future.axes
-        messages += [*([] if axes.open_age else [closing_rule(axes)]), *doubts]
-        if horizon % axes.year_step:
-            messages.append(f"horizon={horizon} is rounded up to whole periods of {axes.year_step} years")
-        if hindcasts is None:
-            messages += few_deaths_warnings(self._calm)
-        return future, messages
+    `model` is the fitted torch module, on the CPU: `fit.model(years)` gives log rates [cause, age, year].
+    With a `reference`, `data` are the experience on its ages and years.
+    """
 
-    def _term(self, shock: FadingOptions) -> ShockTerm | None:
-        if (term := shock_term(self.model)) is None:
-            return ShockOptions.of("none", shock).term(self._calm)
-        return term if term.fading.changed(shock) == term.fading else term.changed(shock)
+    data: MortalityData
+    reference: MortalityData | None
+    _forecast_class = Forecast
 
-    def _future(
-        self, horizon: int, drawing: Mapping[str, Any], term: ShockTerm | None
-    ) -> tuple[Future, list[str]]:
-        """With what there is to doubt in it."""
-        check_forecast(self.data, horizon, drawing["interval"], drawing["paths"])
-        check_table(self.model.spec, self.model.given, self._calm, horizon)
-        steps = self.data.axes.steps(horizon)
-        refit = self._refit(steps)
-        model = with_offsets(
-            refit or self.model, shock_term=term, reference_ratio=reference_ratio(self.model)
-        )
-        further = partial(self._further, drawing, term, {})
-        memory = self._place.memory if self._place else None
-        future = Future(model, self._calm, steps, drawing, further, refit is not None, memory=memory)
-        messages = [] if refit is None else convergence_warnings(model, f"the forecast of {model.name}")
-        messages += runaway_warnings(self.checkpoint.data, future.axes.with_total(), future.baseline)
-        return future, [*messages, *self.model.forecast_warnings(horizon, drawing["jump_off"])]
-
-    def _further(
-        self,
-        drawing: Mapping[str, Any],
-        term: ShockTerm | None,
-        made: dict[int, tuple[Future, list[str]]],
-        horizon: int,
-    ) -> Future:
-        """Each is `made` once, since for some models it is a fit."""
-        if horizon not in made:
-            made[horizon] = self._future(horizon, drawing, term)
-        future, doubts = made[horizon]
-        warn(doubts)
-        return future
+    def __init__(self, population: FittedPopulation, notices: Sequence[Notice] | None = None) -> None:
+        """`notices` are those of the whole fit, if this is its only population."""
+        self._by = ()
+        self._population = population
+        self._populations = {(): population}
+        self._forecaster = population.forecaster
+        self.model = population.model
+        self.data = population.data
+        self.reference = population.reference
+        self.seed = self._forecaster.estimate.seed
+        self.seconds = self._forecaster.estimate.seconds
+        self.converged = bool(self.model.converged)
+        self.iterations = int(self.model.iterations)
+        self.notices = tuple(population.notices if notices is None else notices)
 
     @property
-    def surface(self) -> Surface:
-        """Internal: the fitted rates. They are worked out anew, since the user may change a parameter."""
-        modelled = self.reference or self.data
-        years = modelled.years[years_with_data(modelled)] if self.reference else modelled.years
-        about = {"model": self.model.name, "fitted to": f"{years[0]}-{years[-1]}"}
-        if self.reference:
-            about["reference"] = self.reference.source
-        weights = self.checkpoint.data.exposure if self.checkpoint.experience else None
-        return Surface(self.data, to_rates(self._log_rates()), about=about, age_weights=weights)
+    def _descriptions(self) -> Sequence[Description]:
+        return self._population.descriptions
 
     @property
-    def own_data(self) -> MortalityData:
-        """Internal: the data on their own ages and years, which are not those of any reference."""
-        return own_extent(self.data) if self.checkpoint.experience else self.data
+    def _estimate(self) -> Estimate:
+        return self._population.estimate_alone()
 
     @property
-    def long_run(self) -> LongRun | None:
-        """Internal: the long-run improvement that the model assumes, if it does."""
-        place = self._place
-        return (place.company.description if place and place.joint else self.description).long_run
+    def _own_data(self) -> MortalityData:
+        return self._population.own_data
 
-    def _hindcasts(self, calibrate: bool | str, jump_off: str) -> tuple[Hindcasts | None, list[str]]:
-        if not wants_calibration(self.model, calibrate):
-            return None, []
-        if self._place and self._place.joint:
-            return usable(self._place.hindcasts(jump_off), self.model.name)
-        if (made := self.model.own_hindcasts() or self._refitted.get(jump_off)) is None:
-            with open_runner(self.running) as runner:
-                made = refitted_hindcasts(self.model, self._calm, jump_off, self.seed, runner)
-            self._refitted[jump_off] = made
-        return usable(made, self.model.name)
-
-    def _refit(self, steps: int) -> Model | None:
-        if self._place and self._place.joint:
-            return self._place.refit(steps)
-        if self.model.for_horizon(steps) is None:
-            return None
-        with open_runner(self.running) as runner:
-            runner.announce("forecast")
-            fits = as_fits(with_offsets(self.model), self._calm)
-            return runner.forecaster(fits, Windows([self._calm], runner.device), steps, self.seed)[0]
-
-    def _log_rates(self) -> Tensor:
-        return fitted_log_rates(self.model, self._calm) + offset_at(self.model, self.data.axes.years)
-
-    def fitted(self) -> pd.DataFrame:
-        """The table of `fitted.csv`."""
-        rates = with_total(to_rates(self._log_rates()), self.data)
-        return self.data.axes.with_total().table(rate=rates.numpy())
-
-    def factors(self) -> pd.DataFrame:
-        """The table of `factors.csv`: every fitted array, with the labels that it lacks left empty."""
-        return self.description.factor_table()
-
-    @torch.no_grad()
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The model's own tables, such as `residuals`, under the names of the command's CSV files."""
-        return {name: table for each in self.descriptions for name, table in each.tables().items()}
+    def _view(self, population: FittedPopulation) -> "Fit":
+        return self if population is self._population else Fit(population)
 
     def simulate(
         self, horizon: int = 100, *, population: float | None = None, seed: int | None = None
     ) -> MortalityData:
-        """One simulated future of an age-period-cohort model, as data with Poisson deaths.
+        """Return one simulated future of an age-period-cohort model, as data with Poisson deaths.
 
         Args:
             horizon: The years to simulate, after those of the fit.
@@ -302,50 +135,136 @@ class Fit(Answers):
             seed: By default that of the fit. One seed gives the same true rates at every size.
         """
         horizon = option("horizon", horizon)
-        seed = self.seed if seed is None else option("seed", seed)
-        check_table(self.model.spec, self.model.given, self._calm, horizon)
-        return simulate_from(self.model, self.data, horizon, population, seed)
+        return self._population.simulate(
+            horizon, population, self.seed if seed is None else option("seed", seed)
+        )
 
-    @torch.no_grad()
     def summary(self) -> dict[str, Any]:
-        """What `summary.json` says of the fit."""
-        data = self.own_data
-        observed = log_rates(self.model.masked(self.data))
-        notes = gap_notes(self._calm)
-        error = np.nanmean((observed - self._log_rates().numpy()) ** 2)
-        spread = np.nanvar(observed)
+        """Return what `summary.json` says of the fit."""
+        return self._population.summary(self.seconds, self.notices)
+
+    def __repr__(self) -> str:
+        return f"Fit({self.model.name} on {self.data.source}, converged={self.converged})"
+
+
+@limit_threads_of_methods
+class PopulationsFit(_Forecasting[PopulationsForecast], Labelled[Fit]):
+    """A model fitted to several `Populations`. It answers as a `Fit` does, with a column for each name.
+
+    `fit["Tasmania", "female"]` is one population's `Fit`. After the populations, the `labels` have their
+    sums, with `all` in place of a name. `fit.model(years)` gives log rates [population, cause, age, year].
+    """
+
+    data: Populations
+    reference: Populations | None
+    _forecast_class = PopulationsForecast
+
+    def __init__(self, panel: FittedPanel) -> None:
+        estimate = panel.estimate
+        self._populations = self._panel = panel
+        self._forecaster = panel.forecaster
+        self._joint_description = panel.joint_description
+        self._views: dict[FittedPopulation, Fit] = {}
+        self.by = self._by = panel.data.by
+        self.labels = tuple(panel)
+        self.model = estimate.model
+        self.data = panel.data
+        self.reference = estimate.experience and estimate.modelled
+        self.seed = estimate.seed
+        self.seconds = estimate.seconds
+        self.converged = all(model.converged for model in estimate.models)
+        self.iterations = max(int(model.iterations) for model in estimate.models)
+        self.notices = panel.notices
+
+    def _item(self, position: int) -> Fit:
+        return self._view(self._panel[self.labels[position]])
+
+    def _view(self, population: FittedPopulation) -> Fit:
+        if population not in self._views:
+            self._views[population] = Fit(population)
+        return self._views[population]
+
+    @cached_property
+    def _descriptions(self) -> Sequence[Description]:
+        each = EachDescription(
+            {label: part.descriptions for label, part in self._panel.parts.items()}, self.data
+        )
+        return [*filter(None, [self._joint_description]), each]
+
+    @property
+    def _estimate(self) -> Estimate:
+        return self._panel.estimate
+
+    @property
+    def _own_data(self) -> Populations:
+        return replace(self.data, members=tuple(part.own_data for part in self._panel.parts.values()))
+
+    def sum(self, **labels: Any) -> Fit:
+        """Return the `Fit` of some populations as one, such as `fit.sum(region=["NT", "WA"], sex="male")`."""
+        positions = self.data._matching(labels)
+        if reason := unaddable(self.data, positions):
+            raise MortnetError(f"these populations cannot be added up, since {reason}")
+        return Fit(self._panel.sum(positions, f"{len(positions)} populations"))
+
+    def simulate(
+        self, horizon: int = 100, *, population: float | None = None, seed: int | None = None
+    ) -> Populations:
+        """Simulate each population independently, as `Fit.simulate` does. `population` is the size of each."""
+        seed = self.seed if seed is None else option("seed", seed)
+        seeds = np.random.SeedSequence(seed).generate_state(len(self.data)) // 2
+        members = (
+            self[label].simulate(horizon, population=population, seed=int(own))
+            for label, own in zip(self.data, seeds, strict=True)
+        )
+        source = f"populations simulated from {self.model.name} on {self.data.source}"
+        return Populations(self.by, self.data.labels, tuple(members), source)
+
+    def summary(self) -> dict[str, Any]:
+        """Return what `summary.json` says of the fit. `populations` has what is each one's own."""
+        data = self._own_data
+        parts = self._panel.parts
+        each = [part.summary(self.seconds, ()) for part in parts.values()]
+        shared = ("model", "seconds", "settings", "seed", "warnings")
+        about_data = each[0]["data"] | {
+            "source": data.source,
+            "simulated": data.simulated,
+            "sex": data.sex,
+            **{key: _span([own["data"][key] for own in each]) for key in ("ages", "years")},
+            "preparation": [*as_strings(data.preparation)],
+            **{key: sum(own["data"][key] for own in each) for key in ("zero_cells", "missing_cells")},
+        }
+        with torch.no_grad():
+            joint = self._joint_description.summary() if self._joint_description else {}
+        notes = gathered(((label, part.notes()) for label, part in parts.items()), len(parts))
         return {
             "model": self.model.name,
             "converged": self.converged,
             "iterations": self.iterations,
             "seconds": self.seconds,
-            **{key: value for each in self.descriptions for key, value in each.summary().items()},
-            "log_mse": float(error),
-            "explained_variation": float(1 - error / spread)
-            if np.nanmax(observed) > np.nanmin(observed)
-            else 1.0,
+            **joint,
+            "log_mse": sum(own["log_mse"] for own in each) / len(each),
             "settings": self.settings,
             "seed": self.seed,
-            "data": {
-                "source": data.source,
-                "simulated": data.simulated,
-                "sex": data.sex,
-                "causes": list(data.causes),
-                "ages": [int(data.ages[0]), int(data.ages[-1])],
-                "years": [int(data.years[0]), int(data.years[-1])],
-                "zero_cells": int((data.rates == 0).sum()),
-                "missing_cells": int(data.missing.sum()),
-                "preparation": list(data.preparation),
-            },
-            "warnings": [*data.notes, *self.warnings],
-            "notes": of_reference(notes) if self.checkpoint.experience else notes,
+            "by": list(self.by),
+            "joint": self._joint_description is not None,
+            "data": about_data,
+            "populations": [
+                {"label": list(label)} | {key: value for key, value in own.items() if key not in shared}
+                for label, own in zip(data.labels, each, strict=True)
+            ],
+            "left_out": [{"label": list(label), "reason": str(reason)} for label, reason in data.left_out],
+            "warnings": [*as_strings([*data.notes, *self.notices])],
+            "notes": [*as_strings(notes)],
         }
 
-    def save(self, path: FilePath) -> None:
-        """Write a checkpoint, from which `mortnet.load` restores the fit without the data file."""
-        if isinstance(self.model, Derived):
-            raise MortnetError("this is part of a fit to several populations, which is saved whole")
-        write_checkpoint(path, self.checkpoint)
-
     def __repr__(self) -> str:
-        return f"Fit({self.model.name} on {self.data.source}, converged={self.converged})"
+        return f"PopulationsFit({self.model.name} on {self.data!r}, converged={self.converged})"
+
+
+def public_fit(panel: FittedPanel) -> Fit | PopulationsFit:
+    """Choose the public class of a fit: that of one population if the data had no labels."""
+    return PopulationsFit(panel) if panel.data.by else Fit(panel[()], panel.notices)
+
+
+def _span(spans: Sequence[Sequence[int]]) -> list[int]:
+    return [min(first for first, _ in spans), max(last for _, last in spans)]

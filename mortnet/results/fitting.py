@@ -2,34 +2,30 @@
 
 import time
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, overload
+from dataclasses import replace
+from typing import Any, overload
 
-from mortnet.adjustments.reference.alignment import aligned
-from mortnet.adjustments.reference.matching import to_be_modelled
 from mortnet.adjustments.shocks.fading import FadingOptions
-from mortnet.adjustments.shocks.term import ShockOptions, shock_adjusted
+from mortnet.adjustments.shocks.term import ShockOptions
 from mortnet.adjustments.shocks.years import ShockYears
 from mortnet.core.model import Model
-from mortnet.core.needs import check_needs
 from mortnet.core.registry import clone
-from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import warn
-from mortnet.estimation.checkpoint import Checkpoint, read_checkpoint
-from mortnet.estimation.offsets import with_estimated_terms
-from mortnet.estimation.populations import Fitted, fit_populations
+from mortnet.estimation.batches import Context
+from mortnet.estimation.checkpoint import read_checkpoint
+from mortnet.estimation.estimate import estimate, suited_to
+from mortnet.estimation.panel import Panel
 from mortnet.estimation.runners import open_runner
 from mortnet.files import FilePath
-from mortnet.results.fit import Fit
-from mortnet.results.populations_fit import PopulationsFit
+from mortnet.forecasting.forecaster import Forecaster
+from mortnet.results.fit import Fit, PopulationsFit, public_fit
+from mortnet.results.fitted_panel import FittedPanel
 from mortnet.settings import options
 from mortnet.settings.options import option
 from mortnet.threads import limit_threads
 from mortnet.training.options import TrainerOptions
-
-if TYPE_CHECKING:
-    from mortnet.training.runner import Runner
 
 
 @overload
@@ -54,7 +50,7 @@ def fit(
     """Fit a model to one or several populations. It is a name, or an instance, which is left unchanged.
 
     Args:
-        seed: Of the random starts, and by default of the forecast's paths.
+        seed: The seed of the random starts, and by default of the forecast's paths.
         accelerator: `cpu`, `gpu` or `auto`.
         log_dir: A folder for TensorBoard's curves and pictures; without it nothing is written.
         progress: Show a progress bar on standard error.
@@ -74,44 +70,23 @@ def fit(
     """
     model = clone(model)
     seed = option("seed", seed)
-    treatment = ShockOptions.of(shocks, shock)
-    modelled = to_be_modelled(data, reference)
-    check_needs(model.spec, model.given, modelled)
-    treatment.check(modelled)
+    shock_options = ShockOptions.of(shocks, shock)
+    panel = suited_to(model, Panel.of(data, reference))
+    shock_options.check(panel.modelled)
+    warn(panel.notices)
     with open_runner(TrainerOptions(accelerator, log_dir, progress, resume_dir, trainer)) as runner:
-        result = fit_with(runner, model, data, seed, treatment, reference)
-    warn(result.warnings)
+        result = fit_panel(model, panel, Context(runner, seed, shock_options))
+    warn(result.notices)
     return result
 
 
-def fit_with(
-    runner: "Runner",
-    model: Model,
-    data: MortalityData | Populations,
-    seed: int,
-    treatment: ShockOptions,
-    reference: MortalityData | Populations | None,
-) -> Fit | PopulationsFit:
-    """Fit an unfitted model to all the years."""
-    if isinstance(data, Populations):
-        fitted_all = fit_populations(runner, model, data, seed, treatment, reference)
-        several = PopulationsFit(fitted_all, runner.options, runner.warnings)
-        for description in several.descriptions:
-            runner.log_pictures(description)
-        return several
+def fit_panel(model: Model, panel: Panel, context: Context) -> Fit | PopulationsFit:
+    """Fit an unfitted model to a panel that it suits, and log its pictures."""
+    runner = context.runner
     started = time.perf_counter()
-    experience = None
-    if isinstance(reference, MortalityData):
-        experience, data = aligned(data, reference)
-    term = treatment.by_default(model.default_shocks).term(model.masked(data))
-    windows = Windows([shock_adjusted(data, term)], runner.device)
-    fitted = with_estimated_terms(runner.train(model, windows, seed)[0], term, data, experience)
-    result = Fit(
-        Checkpoint(fitted, data, seed, time.perf_counter() - started, experience),
-        runner.options,
-        runner.warnings,
-    )
-    for description in result.descriptions:
+    fitted = replace(estimate(model, [panel], context)[0], seconds=time.perf_counter() - started)
+    result = public_fit(FittedPanel(Forecaster(fitted, runner.options), runner.warnings))
+    for description in result._descriptions:
         runner.log_pictures(description)
     return result
 
@@ -125,12 +100,12 @@ def load(
     progress: bool = False,
     trainer: Mapping[str, Any] | None = None,
 ) -> Any:
-    """The `Fit` or `PopulationsFit` that was saved. No code in the file is run.
+    """Return the `Fit` or `PopulationsFit` that was saved. No code in the file is run.
 
     The other arguments are those of `mortnet.fit`, for the paths and for any refits that a forecast needs.
     """
     saved = read_checkpoint(path)
-    running = TrainerOptions(accelerator, log_dir, progress, trainer=trainer)
-    result = PopulationsFit(saved, running) if isinstance(saved, Fitted) else Fit(saved, running)
-    warn(result.warnings)
+    trainer_options = TrainerOptions(accelerator, log_dir, progress, trainer=trainer)
+    result = public_fit(FittedPanel(Forecaster(saved, trainer_options)))
+    warn(result.notices)
     return result

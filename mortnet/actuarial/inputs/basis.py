@@ -43,8 +43,10 @@ class Scale:
     rates: pd.DataFrame
 
     def factors(self, ages: Sequence[int], first: int, last: int) -> Floats:
-        """[age, year]: q in each of those years over q in the first. Its outermost rows and its last column
-        go on."""
+        """Return q [age, year] in each of those years over q in the first.
+
+        The scale's outermost ages and its last year stand for those beyond them.
+        """
         rates = self.rates
         if first + 1 < int(rates.columns[0]):
             raise MortnetError(
@@ -95,7 +97,7 @@ def read_scale(sources: Sources) -> BySex[Scale]:
 
 
 def _by_sex(sources: Sources, *, scale: bool) -> dict[str | None, tuple[Table, pd.DataFrame]]:
-    """Each sex's part of a table, and its `age`, `year` and `value`."""
+    """Return each sex's part of a table, with its `age`, `year` and `value`."""
     if isinstance(sources, Mapping):
         if odd := [sex for sex in sources if sex not in (*OTHER_SEX, "total")] or ([] if sources else [""]):
             raise MortnetError(
@@ -148,7 +150,7 @@ def _single_age(label: str) -> int:
 
 
 def _grid(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
-    """Ages down and years across."""
+    """Read a scale that has ages down and years across."""
     if rows.empty:
         raise table.error("the table has no rows")
     rows = rows.astype({"age": int, "year": int})

@@ -61,7 +61,7 @@ class Book:
     lives: pd.DataFrame
 
     def ages(self, year: int, prefix: str = "") -> Floats:
-        """At the start of that year. They are NaN where there is no spouse."""
+        """Return the exact ages at the start of that year. They are NaN where there is no spouse."""
         born = self.lives[f"{prefix}born"]
         age = self.lives[f"{prefix}age"]
         gone = (born.dt.day_of_year - 1) / (365 + born.dt.is_leap_year)
@@ -73,7 +73,7 @@ class Book:
 
 
 def read_book(source: Source, sheet: object = None, decimal: object = None) -> Book:
-    """A row that cannot be valued is refused by its line."""
+    """Read a book. A row that cannot be valued is refused by its line."""
     dialect = Dialect(
         sheet=None if sheet is None else str(sheet),
         decimal=optional(Rule(words=("point", "comma")), "portfolio.decimal", decimal),
@@ -107,7 +107,7 @@ def _sex(label: str) -> str:
 
 
 def _numbers(table: Table, columns: Mapping[str, int]) -> pd.DataFrame:
-    """Shares may be written as 2%, and frequencies in words."""
+    """Parse a column of numbers. Shares may be written as 2%, and frequencies in words."""
     cells = table.cells.copy()
     per_cent = {}
     for name, at in columns.items():

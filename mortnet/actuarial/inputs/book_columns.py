@@ -9,6 +9,7 @@ import pandas as pd
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.vocabulary import words_of
 from mortnet.errors import listing, quote
+from mortnet.notices import Notice
 
 _IDENTIFIER = re.compile(r".*(id|name|number|no|ref|reference)|member|life|policy")
 # Words and phrases of a header.
@@ -29,7 +30,7 @@ _NOTHING = re.compile(rf"{_NO.pattern}|^(|[-.]|n/?a[nt]?|<na>|none|null|alive)$"
 _ONE = re.compile(r"^1([.,]0*)?$")
 
 
-def check_unused_columns(table: Table, unused: Sequence[int]) -> list[str]:
+def check_unused_columns(table: Table, unused: Sequence[int]) -> list[Notice]:
     """Refuse a row that one of these columns makes something other than one living member's life annuity.
 
     Returns a warning of the other columns that are filled in, unless they are names or identifiers.
@@ -45,7 +46,11 @@ def check_unused_columns(table: Table, unused: Sequence[int]) -> list[str]:
             table.refuse(rows, f"the column {quote(header)} {meaning}")
         if not changes or _STATUS.search(words):
             others.append(quote(header))
-    return [f"{table.source}: the value takes no account of {listing(others)}"] if others else []
+    return (
+        [Notice("book_columns", f"{table.source}: the value takes no account of {listing(others)}")]
+        if others
+        else []
+    )
 
 
 def _changed_rows(words: str, cells: "pd.Series[Any]") -> Iterator[tuple["pd.Series[bool]", str]]:

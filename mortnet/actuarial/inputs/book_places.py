@@ -16,22 +16,26 @@ from mortnet.data.readers.labels import as_written
 from mortnet.data.readers.records import parsed
 from mortnet.data.readers.table import SYNONYMS
 from mortnet.errors import listing, quote
+from mortnet.notices import Notice
 
 
 @dataclass(frozen=True)
 class Placed:
     """A book's lives on the tables that they follow. The last axis is the member and the spouse."""
 
-    #: [life, 2]: the position of its population, and its exact age. Without a spouse they are the member's.
+    #: Each life's population and exact age [life, 2]. Without a spouse, both entries are the member's.
     population: Integers
     age: Floats
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 def placed(
     book: Book, by: Sequence[str], tables: Mapping[Label, MortalityData], year: int, kannisto: bool
 ) -> Placed:
-    """With several populations, the book has a column for each name; or else its lives follow their sum."""
+    """Find each life's population and age.
+
+    With several populations, the book has a column for each name, or else its lives follow their sum.
+    """
     table = book.table
     lives = book.lives
     labels = list(tables)
@@ -48,9 +52,8 @@ def placed(
             )
         elif any(label[by.index(name)] == TOTAL for label in labels):
             keys[name] = TOTAL
-            warnings.append(
-                f"{table.source} has no column {name}, so its lives follow the sum of those populations"
-            )
+            text = f"{table.source} has no column {name}, so its lives follow the sum of those populations"
+            warnings.append(Notice("book_columns", text))
         elif len(values := {label[by.index(name)] for label in labels}) == 1:
             keys[name] = values.pop()
         else:
@@ -71,9 +74,8 @@ def placed(
                 chosen, f"this life is {sex}, and the rates are {modelled}; fit both with data.by=sex"
             )
         if sex in OTHER_SEX and modelled not in OTHER_SEX:
-            warnings.append(
-                f"{table.source} has sexes, and all are valued on the same rates; data.by=sex fits each"
-            )
+            text = f"{table.source} has sexes, and all are valued on the same rates"
+            warnings.append(Notice("book_sexes", text, "data.by=sex fits each"))
         wanted = spouse_sex or OTHER_SEX.get(modelled)
         other = label if wanted == modelled or spouses_of(by, label) not in tables else spouses_of(by, label)
         if married[rows].any() and modelled in OTHER_SEX and tables[other].sex != wanted:
@@ -101,5 +103,6 @@ def placed(
     return Placed(population, age, [*dict.fromkeys(warnings)])
 
 
-def same_sex_warning(sex: str | None) -> str:
-    return f"spouses are valued on the same {sex} rates; data.by=sex gives them those of their own sex"
+def same_sex_warning(sex: str | None) -> Notice:
+    text = f"spouses are valued on the same {sex} rates"
+    return Notice("book_sexes", text, "data.by=sex gives them those of their own sex", topic="spouses")

@@ -41,7 +41,7 @@ class People:
     rows: pd.DataFrame
 
     def of_sex(self, sex: str | None) -> pd.DataFrame:
-        """Without a sex of its own, a population has both."""
+        """Return the rows of one sex. Data without a sex get both."""
         if "sex" not in self.rows:
             return self.rows
         wanted = sex if sex in OTHER_SEX else "total"
@@ -83,7 +83,7 @@ def read_standard(standard: Source) -> People:
 
 
 def spread(rows: pd.DataFrame, axes: Axes, exposure: Floats | None) -> tuple[Floats, float]:
-    """The people in each of the data's age groups, and those who are in none.
+    """Return the people in each of the data's age groups, and those who are in none.
 
     A group that spans several of the data's is shared out as their `exposure` [age] is.
     """

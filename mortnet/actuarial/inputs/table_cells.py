@@ -20,7 +20,7 @@ _CENTENARIAN = 100
 def contract_cells(
     data: MortalityData, grid: AgeGrid, contract: Contract, year: int
 ) -> list[list[tuple[int, int]]]:
-    """For each life, the calendar years and the positions of the ages that its value rests on."""
+    """Return, for each life, the calendar years and the positions of the ages that its value rests on."""
     lives = []
     most = None if contract.term is None else contract.deferred + contract.term
     for age in contract.ages:
@@ -75,7 +75,7 @@ class TableQuestion:
         return cls(grid, chosen, born, first, grid.before(until, first), deleted)
 
     def closing_ages(self, data: MortalityData) -> dict[int, int | None]:
-        """For the cohort or each year: the age at which the observed rates must close its table, if any."""
+        """Return, for the cohort or each year, any age at which the observed rates must close its table."""
         if self.grid.kannisto:
             return {}
         own = range(self.first, self.end)
@@ -96,7 +96,7 @@ class TableQuestion:
 
 
 def _closing_age(ages: Integers, rates: Floats, unlived: Mask, is_open: bool) -> int | None:
-    """The last with deaths before the first without a rate. None if all is well, or if data are missing."""
+    """Return the last age with deaths before the first without a rate, or None if the table needs no closing."""
     end = None
     if np.isnan(rates).any():
         end = int(np.isnan(rates).argmax())

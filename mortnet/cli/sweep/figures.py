@@ -1,28 +1,28 @@
 """The answers that a job was asked for, as columns of `sweep.csv`."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from mortnet.data.labelled import name_of
-from mortnet.report.findings import Findings, leading
+from mortnet.report.findings import Findings, Value, leading
 
 
 def asked_figures(findings: Findings) -> dict[str, float]:
-    """Of several populations, the last has the plain names, and the other `leading` ones theirs after it."""
-    if not findings.each:
-        return _of_one(findings)
+    """Return the figures. The last population's have the plain names, and other leading ones' add theirs."""
     *others, last = findings.each
-    figures = _of_one(findings) | _of_one(findings.each[last])
+    figures = _figures([*findings.each[last].values, *findings.values], findings.each[last].gain)
     for label in (label for label in leading([*findings.each]) if label in others):
-        own = _of_one(findings.each[label])
+        own = _figures(findings.each[label].values, findings.each[label].gain)
         figures |= {f"{name}[{name_of(label)}]": figure for name, figure in own.items()}
     return figures
 
 
-def _of_one(findings: Findings) -> dict[str, float]:
-    figures = {name: x for value in findings.values for name, x in _columns(value.kind, value.table).items()}
-    if findings.gain is not None:
-        figures["gain"] = findings.gain
-    for value in findings.values:
+def _figures(values: Sequence[Value], gain: float | None) -> dict[str, float]:
+    figures = {name: x for value in values for name, x in _columns(value.kind, value.table).items()}
+    if gain is not None:
+        figures["gain"] = gain
+    for value in values:
         if value.scenario is not None:
             figures |= _columns(f"scenario_{value.kind}", value.scenario, ("value",))
     return figures
@@ -31,7 +31,7 @@ def _of_one(findings: Findings) -> dict[str, float]:
 def _columns(
     kind: str, table: pd.DataFrame, columns: tuple[str, ...] = ("value", "lower", "upper", "quantile_995")
 ) -> dict[str, float]:
-    """The age is in the name only if there are several, so that a swept age makes rows, not columns."""
+    """Return a table's figures by name. An age is named only among several, so that a swept one makes rows."""
     names = [kind] if len(table) == 1 else [f"{kind}_{age}" for age in table["age"]]
     return {
         name if column == "value" else f"{name}_{column}": float(row[column])

@@ -1,0 +1,65 @@
+"""`mortnet.life_table`: the life tables of observed rates, with no model."""
+
+import pandas as pd
+import torch
+
+from mortnet.actuarial import life_tables
+from mortnet.actuarial.inputs.table_cells import TableQuestion
+from mortnet.actuarial.life_tables import Causes
+from mortnet.actuarial.surface import Surface
+from mortnet.data.age_groups import closed_at
+from mortnet.data.axes import Span
+from mortnet.data.container import MortalityData
+from mortnet.data.labelled import Columns, joined_columns, labelled_table, of_each
+from mortnet.data.populations import Populations
+from mortnet.errors import listing, warn
+from mortnet.estimation.panel import as_populations
+from mortnet.notices import Notice
+from mortnet.settings.questions import INFANT, KANNISTO
+from mortnet.threads import limit_threads
+
+
+@limit_threads
+def life_table(
+    data: MortalityData | Populations,
+    years: Span = None,
+    *,
+    cohort: int | None = None,
+    without: Causes = None,
+    until: int | None = None,
+    kannisto: bool = KANNISTO,
+    infant: str = INFANT,
+) -> pd.DataFrame:
+    """Return life tables of observed rates, with no model. The arguments are those of `Forecast.life_table`.
+
+    Where nobody lived or died at the top ages, a table's last age with deaths is its open group.
+
+    Example:
+        >>> mortnet.life_table(mortnet.simulate(), 2019)
+    """
+
+    def closed_table(table: MortalityData, years: Span, last_age: int | None) -> Columns:
+        table, end = (table, until) if last_age is None else (closed_at(table, last_age), None)
+        surface = Surface(table, torch.from_numpy(table.rates.copy()))
+        return life_tables.life_table(surface, years, cohort, without, end, kannisto, infant)
+
+    def tables_of(table: MortalityData) -> Columns:
+        asked = TableQuestion.of(
+            table, table.axes.years, years, cohort, without, until, kannisto, forecast=False
+        )
+        last_ages = asked.closing_ages(table)
+        if not (closed := {label: age for label, age in last_ages.items() if age is not None}):
+            return closed_table(table, years, None)
+        if cohort is None:
+            parts = [closed_table(table.select(years=year), None, age) for year, age in last_ages.items()]
+        else:
+            parts = [closed_table(table, None, closed[cohort])]
+        where = listing([f"{age}+ for {label}" for label, age in closed.items()])
+        text = f"{table.source} has no lives or no deaths at its top ages, so the life table is closed at {where}"
+        warn([Notice("closed_early", text)])
+        return joined_columns(parts)
+
+    populations = as_populations(data)
+    tables, notices = of_each(populations.items(), tables_of)
+    warn(notices)
+    return labelled_table(populations.by, tables.items())

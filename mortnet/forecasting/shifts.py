@@ -1,0 +1,36 @@
+"""A projection that is moved as another assumption would move it."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from mortnet.forecasting.projection import Projection, Step, WrappedProjection
+
+#: Returns what to add to the log rates [cause, age, step] of a model's projection.
+Shift = Callable[[Projection], Tensor | float]
+
+
+class ShiftedProjection(WrappedProjection):
+    def __init__(self, inner: Projection, shift: Shift) -> None:
+        super().__init__(inner)
+        self._shift = shift
+
+    @cached_property
+    @torch.no_grad()
+    def _factor(self) -> Tensor:
+        change = torch.as_tensor(self._shift(self.inner), dtype=torch.float64, device="cpu")
+        return change.exp().expand_as(self.inner.point)
+
+    @cached_property
+    def point(self) -> Tensor:
+        return self.inner.point * self._factor
+
+    def draw(self) -> Iterator[Step]:
+        for step, (rates, _) in enumerate(self.inner.paths()):
+            moved = rates * self._factor[..., step, None]
+            yield moved, moved.sum(0)
+
+    def _around(self, inner: Projection) -> Projection:
+        return ShiftedProjection(inner, self._shift)

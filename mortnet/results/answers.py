@@ -1,0 +1,267 @@
+"""The questions that fits, forecasts and base tables all answer. Each is put to every population in turn."""
+
+from abc import ABC
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Protocol, TypeVar
+
+import pandas as pd
+
+from mortnet.actuarial import health, life_tables, valuation
+from mortnet.actuarial.inputs.book import read_book
+from mortnet.actuarial.inputs.people import LAST, read_people, read_standard
+from mortnet.actuarial.life_tables import Causes
+from mortnet.actuarial.portfolio import Valuation
+from mortnet.actuarial.surface import Surface, valuation_year
+from mortnet.data.axes import Span
+from mortnet.data.labelled import Label, Table, labelled_table, of_each, spouses_of
+from mortnet.data.readers.sources import Source
+from mortnet.errors import MortnetError, warn
+from mortnet.files import FilePath
+from mortnet.progress import tracked
+from mortnet.settings import questions
+from mortnet.settings.questions import KANNISTO, BookTerms, Contract
+from mortnet.settings.rules import refuse_unknown
+from mortnet.threads import limit_threads_of_methods
+
+Ages = int | Sequence[int]
+Interest = float | Sequence[float] | Mapping[float, float]
+
+
+_Result = TypeVar("_Result")
+
+
+class HasSurface(Protocol):
+    @property
+    def surface(self) -> Surface:
+        """The rates that its answers rest on."""
+
+
+@limit_threads_of_methods
+class Answers(ABC):  # noqa: B024 - its subclasses set attributes
+    """Life tables, values of contracts, and the causes' parts in them.
+
+    A fit answers from its fitted rates. A forecast answers from the observed rates and then its own, with
+    intervals, and is carried further if a question needs that. `kannisto` extends the ages to 110. With several
+    populations, each table begins with a column for each of their names.
+    """
+
+    #: The names that tell the populations apart. One population has none, and the empty label.
+    _by: tuple[str, ...]
+    _populations: Mapping[Label, HasSurface]
+
+    @property
+    def _shows_progress(self) -> bool:
+        return False
+
+    def _for_each(self, work: Callable[[Label], _Result], scope: str = "") -> dict[Label, _Result]:
+        """Do some work for each population. One that it does not suit is left out with a warning."""
+        labels = tracked([*self._populations], "populations", shown=self._shows_progress)
+        results, notices = of_each(((label, label) for label in labels), work, scope)
+        warn(notices)
+        return results
+
+    def _ask(self, question: Callable[[Label], Table]) -> pd.DataFrame:
+        """Put a question to each population, and join their answers in one table."""
+        return labelled_table(self._by, self._for_each(question).items())
+
+    def _ask_surfaces(self, question: Callable[..., Table], *arguments: Any) -> pd.DataFrame:
+        """Ask a question that is a function of a surface and these arguments."""
+        return self._ask(lambda label: question(self._populations[label].surface, *arguments))
+
+    def _surfaces(self) -> dict[Label, Surface]:
+        return {label: population.surface for label, population in self._populations.items()}
+
+    def _dated(self, contract: Contract) -> Contract:
+        """Return the contract with a year, which by default is the same for all the populations."""
+        if contract.year is not None:
+            return contract
+        return replace(contract, year=valuation_year([*self._surfaces().values()]))
+
+    def _value_of(
+        self, label: Label, contract: Contract, kannisto: bool, spouse: "Answers | None" = None
+    ) -> pd.DataFrame:
+        """Value a contract in one population. A second life follows the `spouse`, or else the other sex."""
+        second = None
+        if spouse is not None:
+            if spouse._by:
+                raise MortnetError('spouse must be one population, such as forecast["female"]')
+            second = spouse._populations[()]
+        elif contract.spouse_age is not None and (other := spouses_of(self._by, label)) != label:
+            second = self._populations.get(other)
+        surface = self._populations[label].surface
+        return valuation.value_frame(surface, contract, kannisto, second and second.surface)
+
+    def _values(self, contract: Contract, kannisto: bool, spouse: "Answers | None" = None) -> pd.DataFrame:
+        dated = self._dated(contract)
+        return self._ask(lambda label: self._value_of(label, dated, kannisto, spouse))
+
+    def life_table(
+        self,
+        years: Span = None,
+        *,
+        cohort: int | None = None,
+        without: Causes = None,
+        until: int | None = None,
+        kannisto: bool = KANNISTO,
+        infant: str | None = None,
+    ) -> pd.DataFrame:
+        """Return the table of `life_table.csv`.
+
+        Args:
+            years: One, or the first and the last; by default all of the fit's or the forecast's.
+            cohort: A year of birth, in place of `years`. The table has single ages.
+            without: Causes to delete.
+            until: The age at which the table ends, which makes life expectancy a truncated one.
+            infant: The rule for a at age 0: `andreev_kingkade`, `coale_demeny` or `half`; by default the
+                forecast's, or else the first.
+        """
+        return self._ask_surfaces(life_tables.life_table, years, cohort, without, until, kannisto, infant)
+
+    def annuity(
+        self,
+        age: Ages,
+        interest: Interest,
+        *,
+        year: int | None = None,
+        term: int | None = None,
+        deferred: int = questions.DEFERRED,
+        basis: str = questions.BASIS,
+        timing: str = questions.TIMING,
+        frequency: int = questions.FREQUENCY,
+        kannisto: bool = KANNISTO,
+        escalation: float = 0.0,
+        escalates: str = questions.ESCALATES,
+        within_year: str = questions.WITHIN_YEAR,
+        spouse_age: int | None = None,
+        spouse_share: float | None = None,
+        joint: bool = False,
+        spouse: "Answers | None" = None,
+    ) -> pd.DataFrame:
+        """Return the table of `annuity.csv`: the value of 1 a year for life.
+
+        Args:
+            age: One or several, at the start of `year`; by default the forecast's first or the fit's last.
+            interest: A yearly rate such as 0.03, the spot rates for 1, 2, ... years, or a mapping or a
+                Series from terms to spot rates.
+            term: The most years that it pays for, after the `deferred` ones.
+            basis: The rates that the `cohort` will meet, or those of that one `period`.
+            timing: Payments fall in `advance` or in `arrears`, `frequency` times a year.
+            escalation: The yearly rise after the first payment, which `escalates` on its anniversaries,
+                `yearly`, or at `each_payment`.
+            within_year: Deaths are `uniform` over a year, or follow a `constant_force`.
+            spouse_age: The age of a second life, who gets the `spouse_share` after the first's death; by default all.
+            joint: It pays only while both live.
+            spouse: The fit or forecast of the second life; by default this one, or of several populations
+                that of the other sex.
+        """
+        contract = Contract.of(
+            "annuity", age, interest, year, term, deferred, basis, timing, frequency,
+            escalation, escalates, within_year, spouse_age, spouse_share, joint,
+        )  # fmt: skip
+        return self._values(contract, kannisto, spouse)
+
+    def insurance(
+        self,
+        age: Ages,
+        interest: Interest,
+        *,
+        year: int | None = None,
+        term: int | None = None,
+        deferred: int = questions.DEFERRED,
+        basis: str = questions.BASIS,
+        kannisto: bool = KANNISTO,
+    ) -> pd.DataFrame:
+        """Return the table of `insurance.csv`: the value of 1 at the end of the year of death. See `annuity`."""
+        contract = Contract.of("insurance", age, interest, year, term, deferred, basis)
+        return self._values(contract, kannisto)
+
+    def portfolio(
+        self, table: Source, interest: Interest, year: int | None = None, **options: Any
+    ) -> pd.DataFrame:
+        """Return the table of `portfolio.csv`: the value of a book of lives. The arguments are those of
+        `valuation`."""
+        return self.valuation(table, interest, year, **options).to_frame()
+
+    def valuation(
+        self,
+        table: Source,
+        interest: Interest,
+        year: int | None = None,
+        *,
+        timing: str = questions.TIMING,
+        kannisto: bool = KANNISTO,
+        sheet: str | None = None,
+        decimal: str | None = None,
+    ) -> Valuation:
+        """Value a book of lives, and return its value, that of each life, its cash flows and its risks.
+
+        With several populations, the book has a column for each of their names, and is valued as one.
+
+        Args:
+            table: A file or a DataFrame with the columns `age` or `date_of_birth`, `amount` and, where they
+                apply, `sex`, `escalation`, `deferred`, `frequency`, `spouse_age` and `spouse_share`.
+            year: The year at whose start it is valued; by default the forecast's first.
+            sheet: The sheet of a workbook with several tables.
+            decimal: `point` or `comma`, if the numbers could be read both ways.
+        """
+        terms = BookTerms.of(interest, year, timing, kannisto)
+        return Valuation(read_book(table, sheet, decimal), terms, self._by, self._surfaces())
+
+    def standardised(self, standard: Source = questions.STANDARD, years: Span = None) -> pd.DataFrame:
+        """Return the table of `standardised.csv`: age-standardised rates by cause, for each person-year.
+
+        The `standard` is `who`, `europe`, or a file or a DataFrame with the columns `age` and `population`.
+        """
+        return self._ask_surfaces(health.standardised, read_standard(standard), years)
+
+    def expected_deaths(self, population: Source | None = None, years: Span = None) -> pd.DataFrame:
+        """Return the table of `expected_deaths.csv`: the deaths by cause in each year.
+
+        The `population` is a file or a DataFrame with the columns `age`, `population` and perhaps `year` and
+        `sex`; or `last`, the default, which holds the people of the data's last year fixed.
+        """
+        is_last = isinstance(population, str) and population == LAST
+        people = None if population is None or is_last else read_people(population)
+        return self._ask_surfaces(health.expected_deaths, people, years)
+
+    def dying_of(
+        self, age: int | None = None, years: Span = None, *, kannisto: bool = KANNISTO
+    ) -> pd.DataFrame:
+        """Return the table of `dying_of.csv`: the chance, at the first age or another, of dying of each cause."""
+        return self._ask_surfaces(life_tables.dying_of, age, years, kannisto)
+
+    def decomposition(
+        self,
+        before: int | None = None,
+        after: int | None = None,
+        *,
+        age: int | None = None,
+        kannisto: bool = KANNISTO,
+    ) -> pd.DataFrame:
+        """Return the table of `decomposition.csv`: a change in life expectancy, by age and cause.
+
+        By default the years are a fit's first and last, or the last of the data and of the forecast.
+        """
+        return self._ask_surfaces(life_tables.decomposition, before, after, age, kannisto)
+
+    def life_expectancy_gradient(
+        self, age: int | None = None, year: int | None = None, *, kannisto: bool = KANNISTO
+    ) -> pd.DataFrame:
+        """Return the table of `gradient.csv`: how period life expectancy, by default at the first age in the last
+        year, changes with the rate of each cause and age, and with its log."""
+        return self._ask_surfaces(valuation.expectancy_gradient, age, year, kannisto)
+
+    def annuity_gradient(
+        self, age: int, interest: Interest, *, kannisto: bool = KANNISTO, **terms: Any
+    ) -> pd.DataFrame:
+        """Return the gradient of an `annuity` with these terms, for a change that holds in every year."""
+        refuse_unknown("term of an annuity", terms, questions.SINGLE_TERMS)
+        contract = Contract.of("annuity", questions.AGE.check("age", age), interest, **terms)
+        return self._ask_surfaces(valuation.value_gradient, self._dated(contract), kannisto)
+
+    def save_q(self, path: FilePath, years: Span = None, *, kannisto: bool = KANNISTO) -> None:
+        """Write the workbook `q.xlsx`: probabilities of dying, by single age and calendar year."""
+        from mortnet.actuarial.workbook import write_q
+
+        write_q(path, self._by, self._surfaces(), years, kannisto)

@@ -1,0 +1,349 @@
+"""The questions that every forecast answers, whether it is of one population or of many."""
+
+import re
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+
+from mortnet.actuarial import improvements, lifespans
+from mortnet.actuarial.inputs.basis import BaseTable, BySex, Sources, read_base
+from mortnet.core.description import Description
+from mortnet.data.axes import Axes, Integers, Span
+from mortnet.data.labelled import SEX, Label, gathered, is_sum, joined_tables, labelled_table, of_each
+from mortnet.data.readers.sources import Source
+from mortnet.errors import warn
+from mortnet.files import FilePath, as_path
+from mortnet.forecasting.projector import Projector
+from mortnet.forecasting.shifts import Shift
+from mortnet.notices import Notice, as_strings
+from mortnet.progress import tracked
+from mortnet.results.answers import Ages, Answers, Interest
+from mortnet.results.capital import asked_for, capital_of
+from mortnet.results.fit_questions import FitQuestions
+from mortnet.results.projected_population import ProjectedPopulation
+from mortnet.settings.questions import KANNISTO, REFITS, RELATIVE_TO, Scenario, base_year
+from mortnet.threads import limit_threads_of_methods
+
+#: Base tables by sex, and the year that they hold for.
+Base = tuple[BySex[BaseTable], int]
+_LONGEST_SUFFIX = 48
+
+
+@limit_threads_of_methods
+class ForecastQuestions(Answers):
+    """The base of `Forecast` and `PopulationsForecast`."""
+
+    _populations: Mapping[Label, ProjectedPopulation]
+
+    def __init__(
+        self,
+        fit: FitQuestions,
+        populations: Mapping[Label, ProjectedPopulation],
+        remarks: Sequence[Notice] = (),
+        bases: Sequence[Base] = (),
+    ) -> None:
+        """`remarks` are the notices that are no single population's own, and `bases` the base tables so far."""
+        self._fit = fit
+        self._by = fit._by if next(iter(populations)) else ()
+        self._populations = populations
+        self._first = next(iter(populations.values()))
+        self._remarks = tuple(remarks)
+        self._bases = tuple(bases)
+        request = self._first.projector.request
+        self.horizon = request.horizon
+        self.level = request.level
+        self.jump_off = request.jump_off
+        self.interval = self._first.interval
+        self.paths = request.paths
+        self.seed = request.seed
+        self.infant = request.infant
+
+    @classmethod
+    def _of(cls, fit: FitQuestions, projector: Projector) -> Self:
+        """Forecast each population of a fit. One that fails is left out, and so are the sums that it is in."""
+        labels = tracked([*fit._populations], "forecast", shown=fit._shows_progress)
+        populations, remarks = of_each(
+            ((label, label) for label in labels),
+            lambda label: ProjectedPopulation.of(fit._populations[label], projector).evaluated(),
+        )
+        return cls(fit, populations, remarks)
+
+    @property
+    @abstractmethod
+    def fit(self) -> Any:
+        """The `Fit` or `PopulationsFit` that it was made from."""
+
+    @property
+    @abstractmethod
+    def axes(self) -> Axes:
+        """The labels of its rates. For data by cause, the last cause is the total, `all`."""
+
+    @property
+    @abstractmethod
+    def _descriptions(self) -> Sequence[Description]:
+        """What any refit for this forecast says of itself, and what the fit says."""
+
+    @abstractmethod
+    def summary(self) -> dict[str, Any]:
+        """Return what `summary.json` says under `forecast`."""
+
+    @property
+    def _shows_progress(self) -> bool:
+        return self._fit._shows_progress
+
+    @cached_property
+    def _parts(self) -> dict[Label, ProjectedPopulation]:
+        """The populations without their sums."""
+        return {label: one for label, one in self._populations.items() if not is_sum(label)}
+
+    @cached_property
+    def _own(self) -> Self:
+        """The model's own forecast, before any base table."""
+        if not self._is_rebased:
+            return self
+        return type(self)(self._fit, {label: one.own for label, one in self._populations.items()})
+
+    @property
+    def _is_rebased(self) -> bool:
+        return self._first.origin is not None
+
+    @property
+    def _is_closed(self) -> bool:
+        """Whether all die within its life tables, so that life expectancy is not truncated."""
+        return all(one.fitted.is_closed for one in self._populations.values())
+
+    @cached_property
+    def _joint_refit(self) -> Description | None:
+        """What a joint model says of itself, if it was fitted anew for this forecast."""
+        forecaster = self._fit._forecaster
+        refit = forecaster.joint_refit(self.axes.steps(self.horizon)) if self._by else None
+        return None if refit is None else refit.describe(forecaster.estimate.adjusted)  # type: ignore[arg-type]
+
+    @cached_property
+    def notices(self) -> tuple[Notice, ...]:
+        """What there is to warn of, as data."""
+        own = ((label, one.notices) for label, one in self._populations.items())
+        return (*gathered(own, len(self._parts)), *self._remarks)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The messages of the `notices`."""
+        return as_strings(self.notices)
+
+    @property
+    def converged(self) -> bool:
+        """False if the forecast is a fit of its own, and that did not converge."""
+        return all(one.converged for one in self._populations.values())
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the intervals' spread was set from forecasts within the training years."""
+        return all(one.projection.calibrated for one in self._populations.values())
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return self.axes.causes
+
+    @property
+    def ages(self) -> Integers:
+        return np.array(self.axes.ages)
+
+    @property
+    def years(self) -> Integers:
+        """The years that all its populations have. In the tables, one whose data end early has more."""
+        return np.array(self.axes.years)
+
+    @property
+    def closing_rule(self) -> str:
+        """How the life table ends, in words."""
+        return self._first.closing_rule
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table of `forecast.csv`: the rates with their intervals."""
+        return self._ask(lambda label: self._populations[label].rate_columns())
+
+    def life_expectancy(
+        self, age: int | None = None, *, until: int | None = None, kannisto: bool = KANNISTO
+    ) -> pd.DataFrame:
+        """Return the table of `life_expectancy.csv`, for one age or all. See `closing_rule` and `life_table`."""
+        return self._ask(lambda label: self._populations[label].life_expectancy(age, until, kannisto))
+
+    def death_distribution(self) -> pd.DataFrame:
+        """Return the table of `death_distribution.csv`: shares of those alive at the first age."""
+        return self._ask_surfaces(lifespans.death_distribution)
+
+    def gini(self) -> pd.DataFrame:
+        """Return the table of `gini.csv`: the Gini coefficient of the age at death, 0 if all die at one age."""
+        return self._ask_surfaces(lifespans.gini)
+
+    def improvements(self, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
+        """Return the table of `improvements.csv`: 1 - q(x, t) / q(x, t - 1) at single ages.
+
+        Past years are as fitted.
+        """
+        return self._ask(
+            lambda label: improvements.improvements(self._populations[label].steady, years, kannisto)
+        )
+
+    def save_improvements(self, path: FilePath, years: Span = None, *, kannisto: bool = KANNISTO) -> None:
+        """Write the `improvements` as XTbML, a projection scale.
+
+        A valuation system repeats a scale's last year, so by default the years go on until it has converged.
+        Several populations get a file each, such as `scale_male.xml`.
+        """
+        paths = _labelled_paths(as_path(path), [*self._populations])
+
+        def write(label: Label) -> None:
+            surface = self._populations[label].steady
+            improvements.write_xtbml(
+                paths[label], improvements.scale_table(surface, years, kannisto), surface
+            )
+
+        self._for_each(write, "the scale")
+
+    def indices(self) -> pd.DataFrame:
+        """Return the table of `indices.csv`: the projection of the factors that run over years, such as k(t).
+
+        It has no rows for a model that projects no such index. Bounds need a forecast distribution.
+        """
+        if self._by and (joint := self._fit._joint_description) is not None:
+            return joint.index_table(self.horizon, self.level)
+        tables = {
+            label: one.own.fitted.descriptions[0].index_table(
+                len(one.axes.years) * one.axes.year_step, self.level
+            )
+            for label, one in self._parts.items()
+        }
+        return labelled_table(self._by, tables.items())
+
+    @torch.no_grad()
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Return the forecast's own tables, such as a spline model's `surface`."""
+        refits = {label: one.refit_description for label, one in self._parts.items()}
+        own = {label: description.tables() for label, description in refits.items() if description}
+        return (self._joint_refit.tables() if self._joint_refit else {}) | joined_tables(self._by, own)
+
+    def scenario(
+        self,
+        cause: str | Sequence[str],
+        change: float,
+        *,
+        by: int | None = None,
+        ages: Span = None,
+        relative_to: str = RELATIVE_TO,
+    ) -> Self:
+        """Return this forecast, on the same paths, with the rates of some causes changed in every population.
+
+        Args:
+            change: A share, such as -0.3 for 30% lower.
+            by: The year in which it is reached, in even steps; by default at once. It is kept from then on.
+            ages: The first and the last that it holds for.
+            relative_to: The `forecast` of each year; `today`, the rates that the forecast starts from; or
+                `today_without_shock`, those less any shock's excess. The last two fix every path's rates.
+
+        Example:
+            >>> forecast.scenario("cancer", -0.3, by=2035).gain()
+        """
+        return self._under((*self._first.case.scenarios, Scenario.of(cause, change, by, ages, relative_to)))
+
+    def gain(self, age: int | None = None, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
+        """Return the table of `scenario_gain.csv`: what a scenario adds to life expectancy, path by path."""
+        return self._ask(lambda label: self._populations[label].gain(age, years, kannisto))
+
+    def rebased(self, table: Sources, year: int) -> Self:
+        """Return your own table, carried on from its `year` by this forecast's improvements and paths.
+
+        Several populations each get the table of their sex. A sum that has no table is left out.
+
+        Args:
+            table: A file or a DataFrame with `age` and `qx`, or XTbML; or a mapping from the sexes to those.
+        """
+        return self._on_base(read_base(table), base_year(year))
+
+    def capital(
+        self,
+        age: Ages | None = None,
+        interest: Interest | None = None,
+        *,
+        portfolio: Source | None = None,
+        refits: int = REFITS,
+        kannisto: bool = KANNISTO,
+        **terms: Any,
+    ) -> pd.DataFrame:
+        """Return the table of `capital.csv`, for an `annuity` with these terms or for a `portfolio`.
+
+        `one_year` is the 99.5% value at risk, from `refits` of the model with one more simulated year.
+        `run_off` is the 99.5% quantile of the paths, and `stress` the cost of 20% lower q. Each is a share of
+        the `value`.
+        """
+        asked = asked_for(age, interest, portfolio, kannisto, terms)
+        return capital_of(self._by, self._parts, [asked], refits, kannisto)[0]
+
+    def _under(self, scenarios: tuple[Scenario, ...]) -> Self:
+        """Return the forecast on the same paths under these scenarios, and warn of what is new in it."""
+        return self._derived(self._populations, lambda one: one.under(scenarios), "the scenario")
+
+    def _on_base(self, tables: BySex[BaseTable], year: int) -> Self:
+        """Return the forecast on base tables, and warn of what is new in it."""
+        with_table = {
+            label: one
+            for label, one in self._populations.items()
+            if label in self._parts or tables.has(one.fitted.data.sex or "total")
+        }
+        remarks = self._base_warnings(tables)
+        return self._derived(with_table, lambda one: one.on_base(tables, year), "", remarks, [(tables, year)])
+
+    def _base_warnings(self, tables: BySex[BaseTable]) -> list[Notice]:
+        """Warn if populations that differ get the same base table."""
+        sexes = [one.fitted.data.sex for one in self._parts.values()]
+        notices = []
+        if None in tables.tables and len(set(sexes)) > 1:
+            notices.append(Notice("base_sex", f"{tables.source} names no sex, and is the base table of both"))
+        if len(set(sexes)) < len(sexes):
+            names = " and ".join(name for name in self._by if name != SEX)
+            text = (
+                f"the base table sets one level of mortality for every {names}, so their own levels are "
+                "discarded and only their improvements differ"
+            )
+            notices.append(Notice("base_level", text, "leave out base_table.path to keep them"))
+        return notices
+
+    def _derived(
+        self,
+        populations: Mapping[Label, ProjectedPopulation],
+        change: Callable[[ProjectedPopulation], ProjectedPopulation],
+        scope: str,
+        remarks: Sequence[Notice] = (),
+        bases: Sequence[Base] = (),
+    ) -> Self:
+        """Return the forecast with each population changed. One that the change does not suit is left out."""
+        items = tracked(populations.items(), scope or "base table", shown=self._shows_progress)
+        changed, notices = of_each(items, lambda one: change(one).evaluated(), scope)
+        forecast = type(self)(
+            self._fit, changed, (*self._remarks, *remarks, *notices), (*self._bases, *bases)
+        )
+        warn(notice for notice in forecast.notices if notice not in self.notices)
+        return forecast
+
+    def _point(self, shift: Shift | None = None) -> Self:
+        """Return the forecast without paths, which is quick to answer, and perhaps with its log rates moved."""
+        points = {label: one.point(shift) for label, one in self._populations.items()}
+        return type(self)(self._fit, points, self._remarks, self._bases)
+
+
+def _labelled_paths(path: Path, labels: Sequence[Label]) -> dict[Label, Path]:
+    """Return the path with each label in its name, and with a number if two labels would give one name."""
+    paths = {}
+    taken = set()
+    for number, label in enumerate(labels):
+        suffix = re.sub(r"\W+", "_", "_".join(("", *label)))[:_LONGEST_SUFFIX]
+        suffix += f"-{number}" if suffix.casefold() in taken else ""
+        taken.add(suffix.casefold())
+        paths[label] = path.with_stem(path.stem + suffix) if label else path
+    return paths
