@@ -1,4 +1,4 @@
-"""Lets a function of tensors take NumPy arrays and lists too."""
+"""Conversions that let a function of tensors take NumPy arrays and lists too."""
 
 import inspect
 from collections.abc import Callable
@@ -13,6 +13,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def as_tensor(values: Any, like: Tensor | None = None) -> Tensor:
+    """Return a tensor as it is, and anything else as a copy with the dtype and device of `like`."""
     if isinstance(values, Tensor):
         return values
     copied = torch.from_numpy(np.array(values, dtype=float))
@@ -20,16 +21,20 @@ def as_tensor(values: Any, like: Tensor | None = None) -> Tensor:
 
 
 def takes_arrays(*names: str) -> Callable[[_Function], _Function]:
-    """For these arguments. If none of them is a tensor, the result is an array."""
+    """Let a function take arrays and lists for these arguments. If none is a tensor, it returns an array."""
 
     def decorate(function: _Function) -> _Function:
         signature = inspect.signature(function)
 
         @wraps(function)
         def converted(*arguments: Any, **keywords: Any) -> Any:
+            passed = dict(zip(signature.parameters, arguments, strict=False)) | keywords
+            given = {name: passed[name] for name in names if passed.get(name) is not None}
+            tensors = [value for value in given.values() if isinstance(value, Tensor)]
+            if len(tensors) == len(given):
+                return function(*arguments, **keywords)
+            like = tensors[0] if tensors else None
             bound = signature.bind(*arguments, **keywords)
-            given = {name: bound.arguments[name] for name in names if bound.arguments.get(name) is not None}
-            like = next((value for value in given.values() if isinstance(value, Tensor)), None)
             bound.arguments.update({name: as_tensor(value, like) for name, value in given.items()})
             result = function(*bound.args, **bound.kwargs)
             return result.numpy() if like is None and not result.requires_grad else result

@@ -6,15 +6,19 @@ With n an age group's width and a the years lived in it by those who die there,
 
 An open last group has e = 1/m. After a closed one nothing is added, so e counts the years lived before
 the table ends.
+
+Intermediate tensors are changed in place wherever autograd allows it, since the paths of a forecast make
+them too large for the cache.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from math import isinf
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from mortnet.demography.layout import Layout, constant_age
 from mortnet.settings.questions import INFANT
 
 _Rules = dict[str | None, Sequence[tuple[float, float, float]]]
@@ -26,7 +30,7 @@ _INFANT: _Rules = {
 }
 _INFANT_RULES: dict[str, _Rules] = {
     "andreev_kingkade": _INFANT,
-    # As Preston, Heuveline and Guillot (2001) restate it in m0.
+    # Preston, Heuveline and Guillot (2001) restate this rule in m0.
     "coale_demeny": {
         "male": ((0.0, 0.045, 2.684), (0.107, 0.330, 0.0)),
         "female": ((0.0, 0.053, 2.800), (0.107, 0.350, 0.0)),
@@ -43,74 +47,87 @@ STEEPEST = 0.15
 # Below this n m, the constant-hazard formula loses its digits and a is n/2 to within them.
 _SMALL_HAZARD = 1e-4
 # a depends on m, so m is found from q by iteration, which is slow only where nearly all of a wide group die.
-_MOST_ROUNDS = 100
-_SETTLED = 1e-11
+_MAX_ITERATIONS = 100
+_TOLERANCE = 1e-11
 
 
 def life_expectancy(
     rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, infant: str = INFANT
 ) -> Tensor:
-    """e [..., age] at the start of each group, from rates [..., age]. An open group's width is infinite."""
+    """Return e [..., age] at the start of each group, from rates [..., age].
+
+    An open group's width is infinite.
+    """
     closed = len(ages) - isinf(widths[-1])
     if not closed:
         return 1 / rates
     width = rates.new_tensor(widths[:closed])
     rate = rates[..., :closed]
-    spare = width - _usual_years_of_the_dying(rates, ages, widths, sex, closed, infant)
-    # L / l = q / m. With a held to 1/m, where all die, it is 1/m.
-    within = width / (spare * rate).add_(1).maximum(width * rate)
-    return to_come(
-        within, (1 - within * rate).clamp_(min=0), 1 / rates[..., -1] if closed < len(ages) else None
-    )
+    years_lost = width - _uncapped_a(rates, ages, widths, sex, closed, infant)
+    # L / l = q / m. With a capped at 1/m, where all die, it is 1/m.
+    years_lived = width / (years_lost * rate).add_(1).maximum(width * rate)
+    surviving = (years_lived * rate).neg_().add_(1).clamp_(min=0)
+    return to_come(years_lived, surviving, 1 / rates[..., -1] if closed < len(ages) else None)
 
 
 def to_come(own: Tensor, surviving: Tensor, last: Tensor | None = None) -> Tensor:
-    """For those alive at each age, the sum of what is `own` [..., age] to that group and to the later ones.
+    """Return the expected sum of `own` [..., age] over each group and the later ones, for those alive in it.
 
-    `last` [...] is that sum for one more group, which is added to the result.
+    `surviving` [..., age] is the probability of reaching the next group. `last` [...] is the sum for one more
+    group, which is appended to the result.
     """
-    sums = [] if last is None else [last]
-    for part, share in zip(own.unbind(-1)[::-1], surviving.unbind(-1)[::-1], strict=True):
+    layout = Layout.for_age_loop(own)
+    sums = [] if last is None else [*layout.unbind(last[..., None])]
+    for part, share in zip(layout.unbind(own)[::-1], layout.unbind(surviving)[::-1], strict=True):
         sums.append(part.addcmul(share, sums[-1]) if sums else part)
-    return torch.stack(sums[::-1]).movedim(0, -1)
+    return layout.stack(sums[::-1])
 
 
 def death_distribution(
     rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, infant: str = INFANT
 ) -> Tensor:
-    """The shares [..., age] that die in each group. Those who outlive a closed last group are one more."""
+    """Return the shares [..., age] that die in each group.
+
+    Those who outlive a closed last group are one more entry.
+    """
     return shares_dying(dying_probability(rates, ages, widths, sex, infant))
 
 
 def dying_probability(
     rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, infant: str = INFANT
 ) -> Tensor:
-    """q [..., closed age]."""
+    """Return q [..., closed age] from rates [..., age]."""
     closed = len(ages) - isinf(widths[-1])
-    return (
-        lived_and_dying(rates, ages, widths, sex, closed, infant)[1].clamp(max=1)
-        if closed
-        else rates[..., :0]
-    )
+    if not closed:
+        return rates[..., :0]
+    _, dying = lived_and_dying(rates, ages, widths, sex, closed, infant)
+    return dying.clamp_(max=1)
+
+
+def survivors(surviving: Tensor) -> Tensor:
+    """Return l [..., age + 1] for a radix of 1, from the probabilities [..., age] of surviving each group."""
+    layout = Layout.of(surviving)
+    return layout.cumprod(layout.cat([constant_age(1.0, surviving), surviving]))
 
 
 def shares_dying(dying: Tensor) -> Tensor:
-    """From q [..., closed age]: the shares that die in each of those groups, and after them."""
-    return pad((1 - dying).cumprod(-1), (1, 0), value=1.0) * pad(dying, (0, 1), value=1.0)
+    """Return the shares [..., age + 1] that die in each closed group of q [..., age], and after them."""
+    return survivors(1 - dying) * Layout.of(dying).cat([dying, constant_age(1.0, dying)])
 
 
 def log_rate_of(
     log_dying: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, infant: str = INFANT
 ) -> Tensor:
-    """The log rates [..., closed age] from which the life table makes these log q."""
+    """Return the log rates [..., closed age] from which the life table makes these log q."""
     closed = log_dying.shape[-1]
     dying = log_dying.exp()
     width = dying.new_tensor(widths[:closed])
     rate = -(-dying.clamp(max=1 - _SMALL_HAZARD)).log1p() / width
-    for _ in range(_MOST_ROUNDS):
-        years = width - (width - _years_lived_by_the_dying(rate, ages, widths, sex, closed, infant)) * dying
-        rate, before = dying / years, rate
-        if ((rate - before).abs() <= _SETTLED * rate).all():
+    for _ in range(_MAX_ITERATIONS):
+        years = width - (width - _capped_a(rate, ages, widths, sex, closed, infant)) * dying
+        previous = rate
+        rate = dying / years
+        if ((rate - previous).abs() <= _TOLERANCE * rate).all():
             break
     return log_dying - years.log()
 
@@ -118,29 +135,50 @@ def log_rate_of(
 def gini(
     rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, infant: str = INFANT
 ) -> Tensor:
-    """[...]: of the age at death of those alive at the first age, as 1 - (integral of l^2) / (integral of l).
+    """Return the Gini coefficient [...] of the age at death of those alive at the first age.
 
     Those who outlive a closed last group count as dying at its end.
     """
+    q, a = q_and_a(rates, ages, widths, sex, infant)
+    return gini_of_columns(q, a, survivors(1 - q[..., :-1]), widths, ages[0])
+
+
+def gini_of_columns(q: Tensor, a: Tensor, alive: Tensor, widths: Sequence[float], first_age: int) -> Tensor:
+    """Return 1 - (integral of l^2) / (integral of l) [...], from a table's q, a and l [..., age]."""
+    surviving = 1 - q
+    years_of_survivors = surviving * finite_widths(widths, q)
+    years_of_the_dying = a * q
+    # Within a group the dying are taken to survive as (1 - u)^k, with the k that gives their a.
+    pairs = (q / (a * -inverse_widths(widths, q)).add_(2)).add_(surviving, alpha=2)
+    square = (pairs * years_of_the_dying).addcmul_(years_of_survivors, surviving).mul_(alive).mul_(alive)
+    years = (years_of_survivors + years_of_the_dying).mul_(alive)
+    return 1 - (first_age + square.sum(-1)) / (first_age + years.sum(-1))
+
+
+def finite_widths(widths: Sequence[float], like: Tensor) -> Tensor:
+    """Return n [age], with zero for an open group, through which nobody lives."""
+    return like.new_tensor([0 if isinf(width) else width for width in widths])
+
+
+def inverse_widths(widths: Sequence[float], like: Tensor) -> Tensor:
+    """Return 1/n [age], which is zero for an open group."""
+    return like.new_tensor([1 / width for width in widths])
+
+
+def q_and_a(
+    rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, infant: str = INFANT
+) -> tuple[Tensor, Tensor]:
+    """Return q and a [..., age] of every group. An open one has q = 1 and a = 1/m."""
     closed = len(ages) - isinf(widths[-1])
-    alive = torch.ones_like(rates[..., 0])
-    square = years = ages[0] * alive
-    if closed:
-        lived, q = lived_and_dying(rates, ages, widths, sex, closed, infant)
-        width = rates.new_tensor(widths[:closed])
-        left = (1 - q.clamp(max=1)).cumprod(-1)
-        dying = pad(left[..., :-1], (1, 0), value=1.0) * q.clamp(max=1)
-        alive = left[..., -1]
-        through = width * left
-        by_the_dying = lived * dying
-        # Within a group the dying are taken to survive as (1 - u)^k, with the k that gives their a.
-        pairs = by_the_dying * (2 * left + width * dying / (2 * width - lived))
-        square = square + (through * left + pairs).sum(-1)
-        years = years + (through + by_the_dying).sum(-1)
-    if closed < len(ages):
-        square = square + alive.square() / (2 * rates[..., -1])
-        years = years + alive / rates[..., -1]
-    return 1 - square / years
+    if not closed:
+        return torch.ones_like(rates), 1 / rates
+    a, q = lived_and_dying(rates, ages, widths, sex, closed, infant)
+    q.clamp_(max=1)
+    if closed == rates.shape[-1]:
+        return q, a
+    layout = Layout.of(rates)
+    open_rate = rates[..., closed:]
+    return layout.cat([q, torch.ones_like(open_rate)]), layout.cat([a, 1 / open_rate])
 
 
 def lived_and_dying(
@@ -151,72 +189,96 @@ def lived_and_dying(
     closed: int,
     infant: str = INFANT,
 ) -> tuple[Tensor, Tensor]:
-    """a and q [..., closed age]."""
+    """Return a and q [..., closed age] of the first `closed` groups of rates [..., age]."""
     width = rates.new_tensor(widths[:closed])
     rate = rates[..., :closed]
-    lived = _years_lived_by_the_dying(rates, ages, widths, sex, closed, infant)
-    return lived, width * rate / (1 + (width - lived) * rate)
+    lived = _capped_a(rates, ages, widths, sex, closed, infant)
+    return lived, (rate * width).div_((width - lived).mul_(rate).add_(1))
 
 
-def _years_lived_by_the_dying(
-    rates: Tensor,
-    ages: Sequence[int],
-    widths: Sequence[float],
-    sex: str | None,
-    closed: int,
-    infant: str = INFANT,
+def log_slope(
+    rates: Tensor, ages: Sequence[int], widths: Sequence[float], groups: range, floor: float
 ) -> Tensor:
-    """a [..., closed age]. Beyond a = 1/m, q would exceed 1."""
-    most = rates[..., :closed].clamp(min=_SMALL_HAZARD).reciprocal()
-    return most.minimum(_usual_years_of_the_dying(rates, ages, widths, sex, closed, infant))
+    """Return the slope of log m by age [..., group] at these `groups`, between the groups beside each.
+
+    `rates` [..., closed age] count as at least `floor`. The first and last group are their own neighbours.
+    """
+    last = rates.shape[-1] - 1
+    neighbours = [min(max(group, 0), last) for group in range(groups.start - 1, groups.stop + 1)]
+    middles = [ages[group] + widths[group] / 2 for group in neighbours]
+    distance = [max(above - below, 1) for below, above in zip(middles, middles[2:], strict=False)]
+    parts = [
+        rates.narrow(-1, neighbours[0], 1),
+        rates.narrow(-1, groups.start, len(groups)),
+        rates.narrow(-1, neighbours[-1], 1),
+    ]
+    log_rate = Layout.of(rates).cat(parts).clamp_(min=floor).log_()
+    rise = log_rate[..., 2:] - log_rate[..., :-2]
+    return rise.div_(rates.new_tensor(distance)).clamp_(-STEEPEST, STEEPEST)
 
 
-def _usual_years_of_the_dying(
-    rates: Tensor,
-    ages: Sequence[int],
-    widths: Sequence[float],
-    sex: str | None,
-    closed: int,
-    infant: str = INFANT,
+def _capped_a(
+    rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int, infant: str
 ) -> Tensor:
-    """Broadcasts to a: 1/2 for single years, Greville's rule for groups, and the rules for children."""
-    width = rates.new_tensor(widths[:closed])
+    """Return a [..., closed age], capped at 1/m. Beyond that, q would exceed 1."""
+    cap = rates[..., :closed].clamp(min=_SMALL_HAZARD).reciprocal_()
+    return cap.minimum(_uncapped_a(rates, ages, widths, sex, closed, infant))
+
+
+def _uncapped_a(
+    rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int, infant: str
+) -> Tensor:
+    """Return what broadcasts to a [..., closed age].
+
+    It is 1/2 for single years, and follows Greville's rule for wider groups and their own rules for children.
+    """
     rate = rates[..., :closed]
-    infants = (ages[0], widths[0]) == (0, 1)
-    if all(size == 1 for size in widths[:closed]):
-        lived = torch.full_like(rate if infants else width, 0.5)
-    else:
-        lived = torch.where(width == 1, 0.5, _greville(rate, ages, width))
-    if infants:
-        lived[..., 0] = _from_infant_rate(rates[..., 0], _INFANT_RULES[infant], sex)
+    parts = []
+    if (ages[0], widths[0]) == (0, 1):
+        parts.append(_from_infant_rate(rate[..., :1], _INFANT_RULES[infant], sex))
         if closed > 1 and widths[1] == 4:
-            lived[..., 1] = _from_infant_rate(rates[..., 0], _CHILD, sex)
-    return lived
+            parts.append(_from_infant_rate(rate[..., :1], _CHILD, sex))
+    elif all(width == 1 for width in widths[:closed]):
+        return rates.new_full((closed,), 0.5)
+    for is_single, groups in runs([width == 1 for width in widths[:closed]], start=len(parts)):
+        if is_single:
+            parts.append(constant_age(0.5, rate).expand(*rate.shape[:-1], len(groups)))
+        else:
+            parts.append(_greville(rate, ages, widths, groups))
+    return parts[0] if len(parts) == 1 else Layout.of(rate).cat(parts)
 
 
-def _greville(rate: Tensor, ages: Sequence[int], width: Tensor) -> Tensor:
-    """n/2 - n^2 (m - k)/12, with its term in m replaced by the exact one of a constant hazard."""
-    hazard = (width * rate).clamp(min=_SMALL_HAZARD)
-    closed = len(width)
-    grouped = width * (1 / hazard - (-hazard).exp() / -(-hazard).expm1())
-    if closed == 1:
-        return grouped
-    middle = rate.new_tensor(ages[:closed]) + width / 2
-    position = torch.arange(closed, device=rate.device)
-    below = (position - 1).clamp(min=0)
-    above = (position + 1).clamp(max=closed - 1)
-    log_rate = rate.clamp(min=torch.finfo(rate.dtype).tiny).log()
-    slope = (log_rate[..., above] - log_rate[..., below]) / (middle[above] - middle[below])
-    # As a factor, the term in k agrees to first order and keeps a inside the group at any width.
-    return grouped * (1 + torch.tanh(width * slope.clamp(-STEEPEST, STEEPEST) / 6))
+def runs(values: Sequence[float], start: int = 0) -> Iterator[tuple[float, range]]:
+    """Yield each run of equal values from the position `start` on, as its value and its positions."""
+    for value, run in groupby(values[start:]):
+        stop = start + len(list(run))
+        yield value, range(start, stop)
+        start = stop
+
+
+def _greville(rates: Tensor, ages: Sequence[int], widths: Sequence[float], groups: range) -> Tensor:
+    """Return a [..., group] for these `groups` of rates [..., closed age].
+
+    Greville's rule is n/2 - n^2 (m - k)/12. Its term in m is replaced by the exact one of a constant hazard,
+    n (1/h - 1/(exp(h) - 1)) with h = n m.
+    """
+    width = rates.new_tensor(widths[groups.start : groups.stop])
+    log_survival = (rates[..., groups.start : groups.stop] * -width).clamp_(max=-_SMALL_HAZARD)
+    one = rates.new_ones(())
+    # -1/(exp(h) - 1) is written as 1 + 1/(exp(-h) - 1), which cannot overflow.
+    share = one.addcdiv(one, log_survival.expm1()).addcdiv_(one, log_survival, value=-1)
+    # As the factor 1 + tanh(n k / 6) = 2 sigmoid(n k / 3), the term in k agrees to first order and keeps a
+    # inside the group at any width.
+    slope = log_slope(rates, ages, widths, groups, torch.finfo(rates.dtype).tiny)
+    return share.mul_(2 * width).mul_(slope.mul_(width / 3).sigmoid_())
 
 
 def _from_infant_rate(infant: Tensor, rules: _Rules, sex: str | None) -> Tensor:
-    """A piecewise linear rule in m0; the mean of the two sexes' rules if the sex is neither."""
+    """Apply a piecewise linear rule to m0. If the sex is neither of the two, their rules are averaged."""
     values = []
     for pieces in [rules[sex]] if sex in rules else rules.values():
-        value = torch.zeros_like(infant)
+        value = infant.new_zeros(())
         for lower, intercept, slope in pieces:
-            value = torch.where(infant >= lower, intercept + slope * infant, value)
+            value = torch.where(infant >= lower, (infant * slope).add_(intercept), value)
         values.append(value)
-    return torch.stack(values).mean(0)
+    return values[0] if len(values) == 1 else (values[0] + values[1]) / 2

@@ -7,10 +7,18 @@ from math import isinf
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mortnet.demography.arrays import as_tensor
-from mortnet.demography.life_table import lived_and_dying, to_come
+from mortnet.demography.layout import Layout, constant_age
+from mortnet.demography.life_table import (
+    finite_widths,
+    gini_of_columns,
+    inverse_widths,
+    q_and_a,
+    shares_dying,
+    survivors,
+    to_come,
+)
 from mortnet.settings.questions import INFANT, INFANT_RULE
 
 # Below this, a probability of dying is proportional to its hazard to within rounding.
@@ -19,7 +27,7 @@ _TINY = 1e-12
 
 @dataclass(frozen=True)
 class LifeTable:
-    """Tensors [..., age] for a radix of 1, differentiable in `q` and `a`.
+    """A life table, as tensors [..., age] for a radix of 1, differentiable in `q` and `a`.
 
     An open last group has an infinite width, q = 1 and a = 1/m. Without one, `T` and `e` count only the years
     lived before the table ends.
@@ -43,71 +51,73 @@ class LifeTable:
         sex: str | None = None,
         infant: str = INFANT,
     ) -> "LifeTable":
-        """From central death rates [..., age]. `sex` chooses the rules for infants and children.
+        """Make the life table of central death rates [..., age].
 
-        `infant` is the rule for a at age 0: `andreev_kingkade`, `coale_demeny` or `half`.
+        `sex` chooses the rules for infants and children. `infant` is the rule for a at age 0:
+        `andreev_kingkade`, `coale_demeny` or `half`.
         """
-        rates = as_tensor(rates)
-        closed = len(ages) - isinf(widths[-1])
         infant = INFANT_RULE.check("infant", infant)
-        a, q = lived_and_dying(rates, ages, widths, sex, closed, infant) if closed else (rates[..., :0],) * 2
-        rest = rates[..., closed:]
-        return cls(
-            tuple(widths),
-            torch.cat([q.clamp(max=1), torch.ones_like(rest)], -1),
-            torch.cat([a, 1 / rest], -1),
-        )
+        q, a = q_and_a(as_tensor(rates), ages, widths, sex, infant)
+        return cls(tuple(widths), q, a)
 
     @property
     def _width(self) -> Tensor:
-        """Nobody lives through an open group, so zero may stand for its width."""
-        return self.q.new_tensor([0 if isinf(width) else width for width in self.widths])
+        return finite_widths(self.widths, self.q)
 
     @property
     def _years(self) -> Tensor:
-        """L / l."""
-        return self._width * (1 - self.q) + self.a * self.q
+        """L / l, the years lived in a group by each person who enters it."""
+        return (self.a * self.q).addcmul_(1 - self.q, self._width)
 
     @property
     def m(self) -> Tensor:
+        """The central death rate."""
         return self.q / self._years
 
     @cached_property
     def l(self) -> Tensor:  # noqa: E743 - the field's own name
-        return pad((1 - self.q[..., :-1]).cumprod(-1), (1, 0), value=1.0)
+        """The share alive at the start of each group."""
+        return survivors(1 - self.q[..., :-1])
 
     @property
     def d(self) -> Tensor:
+        """The share that dies in each group."""
         return self.l * self.q
 
     @property
     def L(self) -> Tensor:
+        """The person-years lived in each group."""
         return self.l * self._years
 
     @property
     def T(self) -> Tensor:
+        """The person-years lived from the start of each group on."""
         return self.l * self.e
 
     @cached_property
     def e(self) -> Tensor:
+        """The life expectancy at the start of each group."""
         return self._to_come(self._years)
 
     @property
     def disparity(self) -> Tensor:
         """e-dagger (Vaupel and Canudas-Romo 2003): the life expectancy lost at death, by those alive now."""
-        share = (self.a / self._width.clamp(min=1)).where(self._width > 0, 0.0)
-        return self._to_come(self.q * self.e.lerp(_next(self.e), share))
+        share = self.a * inverse_widths(self.widths, self.q)
+        return self._to_come(self.e.lerp(_next(self.e), share).mul_(self.q))
 
     def dying_of(self, share: Tensor) -> Tensor:
-        """The probability of dying, then or later, of a cause with this `share` of each group's deaths."""
+        """Return the probability of ever dying of a cause that has this `share` of each group's deaths."""
         return self._to_come(self.q * as_tensor(share, self.q))
 
     def truncated(self, groups: int) -> "LifeTable":
-        """Its first groups."""
+        """Return the table of the first `groups` age groups."""
         return LifeTable(self.widths[:groups], self.q[..., :groups], self.a[..., :groups])
 
     def cause_deleted(self, remaining: Tensor) -> "LifeTable":
-        """With only this share of each group's hazard (Chiang 1968), the causes being independent."""
+        """Return the table with only the `remaining` share of each group's hazard (Chiang 1968).
+
+        The causes are taken to be independent.
+        """
         remaining = as_tensor(remaining, self.q)
         is_open = self._width == 0
         survive = (1 - self.q).clamp(min=torch.finfo(self.q.dtype).tiny)
@@ -125,18 +135,36 @@ class LifeTable:
 
 
 def _next(values: Tensor) -> Tensor:
-    return pad(values[..., 1:], (0, 1))
+    """Return the next group's values [..., age], with zero after the last."""
+    return Layout.of(values).cat([values[..., 1:], constant_age(0.0, values)])
+
+
+def death_shares(table: LifeTable) -> Tensor:
+    """Return the shares [..., age] that die in each group of a table.
+
+    Those who outlive a closed last group are one more entry.
+    """
+    return table.d if isinf(table.widths[-1]) else shares_dying(table.q)
+
+
+def gini_coefficient(table: LifeTable, first_age: int) -> Tensor:
+    """Return the Gini coefficient [...] of the age at death in a table that begins at `first_age`.
+
+    Those who outlive a closed last group count as dying at its end.
+    """
+    return gini_of_columns(table.q, table.a, table.l, table.widths, first_age)
 
 
 def arriaga(before: LifeTable, after: LifeTable) -> Tensor:
-    """What each age group [..., age] adds to the change in life expectancy at the first (Arriaga 1984)."""
+    """Return what each group [..., age] adds to the change in life expectancy at the first (Arriaga 1984)."""
     gained = before.l * (after.e - before.e)
     return gained - _next(gained)
 
 
 def arriaga_by_cause(before: LifeTable, after: LifeTable, change: Tensor) -> Tensor:
-    """The same [..., cause, age], shared out by the `change` in each cause's rate [..., cause, age].
+    """Return Arriaga's decomposition by cause [..., cause, age].
 
+    Each group's part is shared out by the `change` in each cause's rate [..., cause, age].
     A group's effect is its change in m times a slope that stays finite when the causes' changes cancel. What
     is left comes from a change in a, and is shared by the sizes of the changes.
     """
@@ -150,6 +178,5 @@ def arriaga_by_cause(before: LifeTable, after: LifeTable, change: Tensor) -> Ten
     )
     effect = -(before.l * closed.where(width > 0, before.a * after.a))[..., None, :] * change
     size = change.abs() + _TINY**2
-    return effect + (arriaga(before, after) - effect.sum(-2))[..., None, :] * size / size.sum(
-        -2, keepdim=True
-    )
+    remainder = arriaga(before, after) - effect.sum(-2)
+    return effect + remainder[..., None, :] * size / size.sum(-2, keepdim=True)

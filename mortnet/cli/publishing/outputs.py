@@ -9,12 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
 
 from mortnet.cli.describe import Lines
 from mortnet.cli.publishing.ledger import Succession
 from mortnet.cli.publishing.switching import STAGING, Staging
-from mortnet.data.readers.labels import FORMULA_SIGNS
+from mortnet.cli.publishing.tables import write_csv
 from mortnet.errors import FileError
 from mortnet.files import locked
 
@@ -32,15 +31,7 @@ class Outputs:
     notes: Lines = field(default_factory=list)
 
     def table(self, name: str, table: pd.DataFrame) -> None:
-        safe = {
-            str(column): table[column].map(_as_text)
-            for column in table
-            if not is_numeric_dtype(table[column])
-        }
-        # Python prints the same digits as NumPy, and sooner.
-        floats = {column: object for column, kind in table.dtypes.items() if kind == "float64"}
-        written = table.astype(floats).assign(**safe).rename(columns=_as_text)
-        written.to_csv(self.staging / name, index=False, lineterminator="\n")
+        write_csv(self.staging / name, table)
 
     def names(self) -> list[str]:
         """Of the files written so far."""
@@ -49,11 +40,6 @@ class Outputs:
     def text(self, name: str, text: str) -> None:
         # A file name that is not valid Unicode must not cost the results.
         (self.staging / name).write_text(text, encoding="utf-8", errors="replace")
-
-
-def _as_text(label: object) -> object:
-    """An apostrophe keeps a spreadsheet from running a label as a formula. mortnet's reader drops it."""
-    return f"'{label}" if isinstance(label, str) and label.startswith(FORMULA_SIGNS) else label
 
 
 @contextmanager
