@@ -16,6 +16,7 @@ from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import gap_warnings
 from mortnet.data.pooling import peer_groups
 from mortnet.data.populations import Populations
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -173,5 +174,6 @@ def order_factors(order: Tensor, axes: tuple[str, ...], name: str = "arima") -> 
 
 def rank_warnings(asked: int | str, used: int) -> list[str]:
     if isinstance(asked, int) and used < asked:
-        return [f"these data have room for rank {used} at most, which is used in place of rank {asked}"]
+        text = f"these data have room for rank {used} at most, which is used in place of rank {asked}"
+        return [Notice("rank", text, topic="rank_reduced")]
     return []

@@ -9,6 +9,7 @@ from mortnet.data.axes import Floats, Integers
 from mortnet.data.container import MortalityData, rough_weights, years_with_data
 from mortnet.data.dispersion import amount_warnings
 from mortnet.errors import listing
+from mortnet.notices import Notice
 
 # A change is reported when it is both large and far outside the series' usual changes.
 _BREAK_SIZE = 0.10
@@ -61,7 +62,8 @@ def coding_break_notes(data: MortalityData) -> list[str]:
     named = [f"{jump.cause} in {jump.year}" for jump in jumps if jump.year not in (*struck, *(struck + 1))]
     if not named:
         return []
-    return [f"a jump in {listing(named)} may be a change of coding, and not of health; data.bridge closes it"]
+    text = f"a jump in {listing(named)} may be a change of coding, and not of health"
+    return [Notice("coding_break", text, "data.bridge closes it")]
 
 
 def data_warnings(data: MortalityData) -> list[str]:
@@ -81,10 +83,9 @@ def last_year_warnings(data: MortalityData) -> list[str]:
         _FALL_SIZE, _FALL_DEVIATIONS * deviation[-1]
     ):
         return []
-    return [
-        f"mortality in the last year, {present[-1]}, is {np.expm1(fall):+.0%} off its trend; "
-        f"if that year is incomplete, set data.ignore_years={present[-1]}"
-    ]
+    text = f"mortality in the last year, {present[-1]}, is {np.expm1(fall):+.0%} off its trend"
+    advice = f"if that year is incomplete, set data.ignore_years={present[-1]}"
+    return [Notice("incomplete_year", text, advice)]
 
 
 def exposure_break_warnings(data: MortalityData) -> list[str]:
@@ -124,11 +125,11 @@ def exposure_break_warnings(data: MortalityData) -> list[str]:
         return []
     if (year := data.years[years[steps[0] + 1]]) in data.bridged_years:
         return []
-    return [
+    text = (
         f"the exposures have a break in {year}: they jump by {np.expm1(jump):+.1%} and the deaths do not, as "
-        "after a census, so the forecast takes that for a change in mortality; revise the earlier "
-        f"exposures, or set data.bridge={year}"
-    ]
+        "after a census, so the forecast takes that for a change in mortality"
+    )
+    return [Notice("exposure_break", text, f"revise the earlier exposures, or set data.bridge={year}")]
 
 
 def _beyond_usual(changes: Floats, years_passed: Integers) -> Floats:

@@ -27,6 +27,7 @@ from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, listing, one_line
 from mortnet.files import as_path
 from mortnet.kernels.progress import LinAlgError, Solver
+from mortnet.notices import Notice
 from mortnet.settings.processes import is_follower, wants_several
 from mortnet.training.callbacks import Bar, Convergence
 from mortnet.training.data_module import TableDataModule
@@ -68,7 +69,7 @@ class Runner:
         self._bar = Bar() if options.progress and self._writes else None
         #: Set by whoever is about to fit many tables that differ only in their last year.
         self.refit_cache: RefitCache | None = None
-        #: Of arguments that had no effect.
+        #: The notices of arguments that had no effect.
         self.warnings: list[str] = []
 
     def __enter__(self) -> Self:
@@ -293,13 +294,16 @@ class Runner:
 
     def _pass_over(self, model: Model, reason: str, unused: list[str]) -> None:
         """Warn of the arguments that mean nothing to a fit without mini-batches."""
-        messages = [f"{model.name} {reason} and takes no notice of {listing(unused)}"] if unused else []
+        notices = []
+        if unused:
+            finding = f"{model.name} {reason} and takes no notice of"
+            text = f"{finding} {listing(unused)}"
+            plain = f"{finding} some of the training settings"
+            notices.append(Notice("unused_arguments", text, plain=plain, topic=finding))
         if wants_several(self._arguments):
-            messages.append(
-                f"{model.name} has no mini-batches to share out, so it runs on one device; "
-                "to use several, sweep with a job on each"
-            )
-        self.warnings += [message for message in messages if message not in self.warnings]
+            text = f"{model.name} has no mini-batches to share out, so it runs on one device"
+            notices.append(Notice("one_device", text, "to use several, sweep with a job on each"))
+        self.warnings += [notice for notice in notices if notice not in self.warnings]
 
     def _run(
         self,

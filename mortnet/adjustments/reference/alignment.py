@@ -7,6 +7,7 @@ import numpy as np
 from mortnet.data.checks import check_is_data
 from mortnet.data.container import MortalityData, reindex, years_with_data
 from mortnet.errors import MortnetError, counted, listing, warn
+from mortnet.notices import Notice, as_notices
 
 # The reference may end this many years before the experience, and is then forecast up to it.
 _LONGEST_LAG = 10
@@ -48,16 +49,20 @@ def aligned(experience: MortalityData, reference: MortalityData) -> tuple[Mortal
         lacking = [f"the age {'groups' if len(labels) > 1 else 'group'} {listing(labels)}"] if labels else []
         if experience.years[0] < own.years[0]:
             lacking.append(f"the years before {own.years[0]}")
-        note = f"no weight is given to {counted(round(lost), 'death')} of {experience.source}"
-        note += f": the reference lacks {' and '.join(lacking)}"
+        text = f"no weight is given to {counted(round(lost), 'death')} of {experience.source}"
+        text += f": the reference lacks {' and '.join(lacking)}"
+        advice = ""
         if not fits[-1] and np.isinf(experience.age_widths[-1]) and experience.ages[-1] < own.ages[-1]:
-            note += f"; reference.close_age={experience.ages[-1]} gives it that open group"
-            note += ", and data.open_age=false is for a last age that is not open"
-        notes.append(note)
+            advice = (
+                f"reference.close_age={experience.ages[-1]} gives it that open group, "
+                "and data.open_age=false is for a last age that is not open"
+            )
+        notes.append(Notice("outside_reference", text, advice))
     if experience.sex and reference.sex and experience.sex != reference.sex:
-        notes.append(f"{experience.source} is {experience.sex}, and its reference is {reference.sex}")
+        text = f"{experience.source} is {experience.sex}, and its reference is {reference.sex}"
+        notes.append(Notice("reference_sex", text))
     warn(notes)
-    notes += [f"in the reference, {note}" for note in reference.notes]
+    notes += [note._framed("in the reference, ") for note in as_notices(reference.notes)]
     whole = reindex(reference, axes)
     return replace(laid, notes=(*laid.notes, *notes), sex=laid.sex or reference.sex), whole
 

@@ -12,6 +12,7 @@ from mortnet.core.description import Description, Factor
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.dispersion import amount_per_death
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,7 +74,7 @@ class ExperienceDescription(Description):
         text = (
             f"{about['actual']:,.0f} deaths are {about['ratio']:.1%} of the {about['expected']:,.0f} expected"
         )
-        return [("reference", about["source"]), ("reference", text)]
+        return [("reference", about["source"]), ("reference", Notice("actual_expected", text))]
 
     def plots(self) -> dict[str, "Figure"]:
         from mortnet.charts.canvas import BLUE, canvas, fan
@@ -105,11 +106,12 @@ class ExperienceDescription(Description):
         amount = amount_per_death(actual, expected)
         messages = _top_age_warnings(self.data, actual.sum(1) / amount, expected.sum(1) / amount)
         if amount > 1:
-            messages.append(
+            text = (
                 f"the deaths vary {amount:,.0f} times as much as counts do, so they are taken for amounts: "
-                f"a fit counts each {amount:,.0f} as one death, and the tables of deaths hold amounts too; "
-                "check the columns if they are meant to be lives"
+                f"a fit counts each {amount:,.0f} as one death, and the tables of deaths hold amounts too"
             )
+            advice = "check the columns if they are meant to be lives"
+            messages.append(Notice("amounts", text, advice, topic="experience_amounts"))
         return messages
 
 
@@ -123,8 +125,10 @@ def _top_age_warnings(data: MortalityData, actual: Floats, expected: Floats) -> 
     fewest = _LOW_SHARE * usual * expected[old].sum()
     if actual[old].sum() >= fewest - _NORMAL_95 * np.sqrt(fewest):
         return []
-    return [
+    text = (
         f"from age {_TOP_AGE} the deaths are only {actual[old].sum() / expected[old].sum():.0%} of those "
         f"expected, against {actual[~old].sum() / expected[~old].sum():.0%} below it, and the forecast keeps "
-        "that; if deaths at the top ages go unreported, cut those ages with data.ages"
-    ]
+        "that"
+    )
+    advice = "if deaths at the top ages go unreported, cut those ages with data.ages"
+    return [Notice("unreported_deaths", text, advice)]

@@ -11,6 +11,7 @@ from mortnet.adjustments.shocks.term import ShockTerm
 from mortnet.core.description import Description, Factor
 from mortnet.data.axes import TOTAL
 from mortnet.errors import listing
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,16 +63,17 @@ class ExcessDescription(Description):
         if years := about["years"]:
             runs = np.split(years, np.flatnonzero(np.diff(years) > self.data.year_step) + 1)
             spans = ["-".join(map(str, dict.fromkeys([run[0], run[-1]]))) for run in runs]
-            lines.append(f"kept out of the trend: {listing(spans[::-1])}")
+            lines.append(Notice("shock_years", f"kept out of the trend: {listing(spans[::-1])}"))
             if about["excess_deaths"]:
                 deaths = sum(about["excess_deaths"].get(str(year), 0) for year in runs[-1])
-                lines.append(f"{deaths:,.0f} excess deaths in {spans[-1]}")
+                lines.append(Notice("excess_deaths", f"{deaths:,.0f} excess deaths in {spans[-1]}"))
         if self.model.at(self.data.axes.years[-1:]).any():
-            lines.append(
+            text = (
                 f"what is left has a half-life of {fading.half_life:.3g} years, "
                 f"and {fading.lasting:.0%} of it lasts"
             )
-        return [("shocks", text) for text in lines]
+            lines.append(Notice("shock_fading", text))
+        return [("shocks", line) for line in lines]
 
     def plots(self) -> dict[str, "Figure"]:
         from mortnet.charts.tables import line_chart

@@ -14,6 +14,7 @@ from mortnet.data.container import FEWEST_YEARS, MortalityData, rough_weights, y
 from mortnet.data.labelled import attempted
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, counted, listing, quote
+from mortnet.notices import Notice
 
 #: `shocks=auto` takes these for shocks in a real population, unless a new level began in them.
 PANDEMIC = (2020, 2021, 2022)
@@ -162,21 +163,31 @@ def shock_warnings(data: MortalityData, struck: Mask | None = None) -> list[str]
     treated = set() if struck is None else set(data.years[struck].tolist())
     before = int(present[: pandemic.argmax()].sum())
     if pandemic.any() and before < max(2, _FEWEST_BEFORE / data.year_step):
-        return [
+        text = (
             f"the data have {counted(before * data.year_step, 'year')} before the pandemic of 2020-2022, so "
-            "trend and pandemic cannot be told apart; add earlier years, or set the data against a longer "
-            "series with reference.path"
-        ]
-    advice = "which moves the forecast and widens its intervals; shocks=auto treats that as a passing shock"
+            "trend and pandemic cannot be told apart"
+        )
+        advice = "add earlier years, or set the data against a longer series with reference.path"
+        return [Notice("short_series", text, advice)]
+
+    def untreated(finding: str, topic: str) -> Notice:
+        text = f"{finding}, which moves the forecast and widens its intervals"
+        return Notice("untreated_shock", text, "shocks=auto treats that as a passing shock", topic=topic)
+
     if data.year_step > 1:
         recent = data.years[pandemic & (data.years >= data.years[present].max(initial=0) - _RECENT)]
         return [
-            f"the period {year}-{year + data.year_step - 1} holds years of the pandemic, {advice}"
+            untreated(
+                f"the period {year}-{year + data.year_step - 1} holds years of the pandemic",
+                "pandemic_period",
+            )
             for year in recent[-1:]
             if year not in treated
         ]
     return [
-        f"mortality in {episode} was up to {np.expm1(episode.peak):+.0%} off its trend, {advice}"
+        untreated(
+            f"mortality in {episode} was up to {np.expm1(episode.peak):+.0%} off its trend", "recent_shock"
+        )
         for episode in recent_episodes(data)
         if not treated & set(episode.years)
     ]
