@@ -49,25 +49,25 @@ def _depth_of_caller() -> int:
     depth = 0
     while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER_PACKAGES:
         frame = frame.f_back
-        depth = depth + 1
+        depth += 1
     return depth
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """For work whose warnings are given elsewhere."""
+    """Silence mortnet's warnings, for work whose warnings are given elsewhere."""
     with warnings.catch_warnings(action="ignore", category=MortnetWarning):
         yield
 
 
 def listing(items: Sequence[object]) -> str:
-    """The first few items, for a message."""
+    """Return the first few items as text for a message."""
     shown = ", ".join(_short(str(item)) for item in items[:_MOST_LISTED])
     return shown if len(items) <= _MOST_LISTED else f"{shown} and {len(items) - _MOST_LISTED} more"
 
 
 def quote(value: object) -> str:
-    """A value from the user's input, on one short line."""
+    """Return a value from the user's input as one short line."""
     return _short(repr(str(value) if isinstance(value, str) else value))
 
 
@@ -76,10 +76,12 @@ def _short(text: str) -> str:
 
 
 def counted(number: int, noun: str) -> str:
+    """Return a number with its noun, in the plural if need be."""
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
 def one_line(error: object) -> str:
+    """Return an error's message on one line."""
     return " ".join(str(error).split())
 
 

@@ -15,11 +15,12 @@ from mortnet.errors import FileError, MortnetError
 FilePath = str | os.PathLike[str]
 # How a shared mount says that it has no locks.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
-# In seconds, for a marker file, which a run that was killed on another machine leaves for ever.
+# The seconds to wait for a marker file, which a run that was killed on another machine leaves for ever.
 _LONGEST_WAIT = 120
 
 
 def as_path(path: FilePath) -> Path:
+    """Return a path with any `~` expanded, and refuse anything that is not a path."""
     if not isinstance(path, str | os.PathLike):
         raise MortnetError(f"expected the path of a file, not a {type(path).__name__}")
     return Path(os.path.expanduser(path))  # noqa: PTH111 - unlike pathlib, leaves a name such as ~$a.xlsx alone
@@ -31,6 +32,7 @@ def is_folder(path: str) -> bool:
 
 @contextmanager
 def opened(path: FilePath) -> Iterator[BufferedReader]:
+    """Open a file for reading, and refuse one that is too large."""
     try:
         with as_path(path).open("rb") as file:
             limits.FILE_SIZE.check(os.fstat(file.fileno()).st_size, f"{path} is")
@@ -40,6 +42,7 @@ def opened(path: FilePath) -> Iterator[BufferedReader]:
 
 
 def read_bytes(path: FilePath) -> bytes:
+    """Return a file's content, and refuse a file that is empty or too large."""
     content = b""
     with opened(path) as file:
         # A pipe or a device has no size to check beforehand.
@@ -52,7 +55,7 @@ def read_bytes(path: FilePath) -> bytes:
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:
-    """Afterwards the file is either as it was or whole, even if the process dies."""
+    """Write a file so that it is afterwards either unchanged or whole, even if the process dies."""
     target = as_path(path)
     temporary = target.parent / f".{uuid.uuid4().hex}.partial"
     try:
@@ -70,6 +73,7 @@ def write_atomically(path: FilePath, content: bytes) -> None:
 
 
 def digest_of(path: Path) -> str:
+    """Return the SHA-256 digest of a file."""
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 

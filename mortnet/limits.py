@@ -9,11 +9,13 @@ MEGABYTE = 2**20
 
 @dataclass(frozen=True)
 class Limit:
+    """The largest amount of something that mortnet accepts."""
+
     most: int
     unit: str
 
     def check(self, amount: float, subject: str, advice: str = "") -> None:
-        """`subject` leads the message, as in "x.csv has"."""
+        """Refuse an amount above the limit. `subject` leads the message, as in "x.csv has"."""
         if amount > self.most:
             most = self.most // MEGABYTE if self.unit == "MB" else self.most
             raise MortnetError(
@@ -22,25 +24,26 @@ class Limit:
             )
 
 
-#: Of any file, packed or unpacked.
+#: The size of any file, packed or unpacked.
 FILE_SIZE = Limit(500 * MEGABYTE, "MB")
-#: Of a table's text. For a WHO bulk file, that is the one country's rows.
+#: The size of a table's text. For a WHO bulk file, that is the one country's rows.
 TABLE_SIZE = Limit(100 * MEGABYTE, "MB")
 LINES = Limit(3_000_000, "lines")
 FIELDS = Limit(20_000_000, "fields")
-#: Each string and each vector in a file of R is one.
+#: The objects in a file of R, in which each string and each vector is one.
 R_OBJECTS = Limit(3_000_000, "objects")
 #: Causes x ages x years, of the data and of a forecast.
 CELLS = Limit(5_000_000, "cells")
 POPULATIONS = Limit(20_000, "populations")
-#: The same over all the populations of one fit.
+#: Causes x ages x years, summed over all the populations of one fit.
 POPULATION_CELLS = Limit(20_000_000, "cells")
 PERIODS = Limit(500, "periods")
 #: Paths x causes x ages: one year of a simulation, which is held in memory several times over.
 SIMULATED_RATES = Limit(50_000_000, "simulated rates a year")
 #: Paths x years x causes x ages, when all are asked for at once.
 KEPT_RATES = Limit(100_000_000, "simulated rates")
-#: Causes x ages x years, over the forecasts of all the populations of one fit; and that times the paths.
+#: Causes x ages x years, over the forecasts of all the populations of one fit.
 FORECAST_CELLS = Limit(100_000_000, "cells")
+#: The forecast cells times the paths.
 DRAWN_RATES = Limit(50_000_000_000, "simulated rates")
 CANDIDATES = Limit(1_000_000, "candidates")

@@ -22,7 +22,7 @@ _Class = TypeVar("_Class", bound=type)
 # Whoever sets one of these has chosen the number of threads.
 _VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _CHOSEN: ContextVar[int | None] = ContextVar("chosen threads", default=None)
-# Inside a public call: the threads that it may take for work that does not spin.
+# The threads that the current public call may take for work that does not spin.
 _AVAILABLE: ContextVar[int | None] = ContextVar("available threads", default=None)
 
 

@@ -14,7 +14,7 @@ _MOST_COMPONENTS = 10
 def factor_charts(
     table: pd.DataFrame, component: str = "Component", by: Sequence[str] = ()
 ) -> dict[str, Figure]:
-    """By their titles, from the table of `factors.csv`. `component` is what the legends call one.
+    """Return charts by title from the table of `factors.csv`. The legends call a component `component`.
 
     Populations, which the columns `by` tell apart, take the place of the causes, of which the first is drawn.
     """
@@ -25,23 +25,23 @@ def factor_charts(
         table = table[first].assign(cause=table.loc[first, [*by]].agg(", ".join, axis=1))
     for name, rows in table.groupby("factor", sort=False):
         axes = [axis for axis in ("age", "year", "cohort") if rows[axis].notna().all()]
-        apart = [axis for axis in ("cause", "component") if rows[axis].nunique() > 1]
+        varying = [axis for axis in ("cause", "component") if rows[axis].nunique() > 1]
         if shown == _MOST_FACTORS:
             break
         title = f"Factor {name}"
-        if not axes and name == "cause" and "cause" in apart:
+        if not axes and name == "cause" and "cause" in varying:
             charts[title] = _loadings(rows.pivot(index="cause", columns="component", values="value"))
-        if len(apart) == 2:
+        if len(varying) == 2:
             first = rows["component"].min()
             rows = rows[rows["component"] == first]
             title = f"{title}, component {first}"
         if len(axes) != 1 or rows["value"].nunique() == 1:
             continue
-        wide = rows.assign(line=rows[apart[0]] if apart else 0).pivot(
+        wide = rows.assign(line=rows[varying[0]] if varying else 0).pivot(
             index=axes[0], columns="line", values="value"
         )
-        wide = wide.iloc[:, : _MOST_COMPONENTS if apart == ["component"] else None]
-        heading = component if apart == ["component"] else None
+        wide = wide.iloc[:, : _MOST_COMPONENTS if varying == ["component"] else None]
+        heading = component if varying == ["component"] else None
         shown += 1
         charts[title] = line_chart(wide, axes[0].capitalize(), "", heading)
     return charts
@@ -50,7 +50,7 @@ def factor_charts(
 def line_chart(
     wide: pd.DataFrame, across: str, up: str, title: str | None = None, *, log: bool = False
 ) -> Figure:
-    """A line for each column."""
+    """Draw a line for each column of a table, with the axis labels `across` and `up`."""
     figure, panel = canvas()
     at = wide.index.to_numpy(float)
     style = "-" if len(wide) > 1 else "o"

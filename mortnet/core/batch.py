@@ -30,18 +30,20 @@ class ModelTrainer(Protocol):
 
 @dataclass(frozen=True)
 class Run:
+    """The circumstances of a fit: its seed, its trainer, and any earlier work that it can use."""
+
     seed: int = 0
     #: The last `Progress.snapshot` of this fit, if a run was killed in it.
     resumed: Mapping[str, Tensor] = field(default_factory=dict)
-    #: Trains the parts of a model that is made of others. None while a checkpoint is being loaded.
+    #: The trainer for the parts of a model that is made of others. It is None while a checkpoint loads.
     runner: ModelTrainer | None = None
-    #: If the tables of this fit and of others differ only in their last year: what is known of the rest.
+    #: The work shared with other fits, if their tables differ from this one only in the last year.
     refit_cache: RefitCache | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """One table. Its tensors are finite, in float64, and on the device of the fit.
+    """One table to train on. Its tensors are finite, in float64, and on the device of the fit.
 
     `deaths`, `exposure`, `log_rate` and `weight` are [cause, age, year]. Data that have only rates get the
     counts whose noise would be as large as theirs. `data` has the labels. For a `JointModel` it is several
@@ -52,21 +54,23 @@ class Batch:
     device: torch.device
     run: Run = field(default_factory=Run)
     dtype: torch.dtype = torch.float64
-    #: In a step on a mini-batch: its rows of each of the tensors that `Model.examples` gave.
+    #: The current mini-batch's rows of each of the tensors that `Model.examples` gave.
     examples: Sequence[Tensor] = ()
 
-    def with_examples(self, examples: Sequence[Tensor]) -> "Batch":
-        """Unlike `replace`, this keeps the tensors that have been made."""
+    def _with_examples(self, examples: Sequence[Tensor]) -> "Batch":
+        """Return the batch for one mini-batch. Unlike `replace`, this keeps the cached tensors."""
         other = copy(self)
         vars(other)["examples"] = examples
         return other
 
     @cached_property
     def windows(self) -> Windows:
+        """The table as `Windows`, with one window for each population."""
         return Windows(self.data.members if self.is_joint else [self.data], self.device)
 
     @property
     def is_joint(self) -> bool:
+        """Whether the batch holds several populations."""
         return isinstance(self.data, Populations)
 
     def _own(self, stacked: Tensor) -> Tensor:
@@ -78,29 +82,30 @@ class Batch:
 
     @property
     def deaths(self) -> Tensor:
+        """The deaths, which are zero in a missing cell."""
         return self._counts[0]
 
     @property
     def exposure(self) -> Tensor:
-        """In person-years, and zero in a missing cell."""
+        """The exposure in person-years, which is zero in a missing cell."""
         return self._counts[1]
 
     @cached_property
     def log_rate(self) -> Tensor:
-        """With half a death in place of none, and a guess in a missing cell."""
+        """The observed log rates, with half a death in place of none, and a guess in a missing cell."""
         return self._own(self.windows.log_rate)
 
     @cached_property
     def weight(self) -> Tensor:
-        """One, or zero where a cell is missing or its year is ignored."""
+        """The weight of each cell: one, or zero where the cell is missing or its year is ignored."""
         return torch.tensor(~self.data.missing, dtype=self.dtype, device=self.device)
 
     @cached_property
     def ages(self) -> Tensor:
-        """[age]: where each group begins."""
+        """The age [age] at which each group begins."""
         return torch.tensor(self.data.axes.ages, dtype=self.dtype, device=self.device)
 
     @cached_property
     def years(self) -> Tensor:
-        """[year]: the calendar year in which each period begins."""
+        """The calendar year [year] in which each period begins."""
         return torch.tensor(self.data.axes.years, dtype=self.dtype, device=self.device)

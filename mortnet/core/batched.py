@@ -20,7 +20,7 @@ _CALENDAR = ("first_year", "year_step")
 
 
 class BatchedModel(Model):
-    """A subclass gives `solve_batch`, `in_sample` and `project`.
+    """A model that solves many fits at once. A subclass gives `solve_batch`, `in_sample` and `project`.
 
     The last two serve both a stack of fits, whose tensors have a leading axis for them, and a single fit,
     whose tensors have none. So they are written for any leading axes, `...`. Users only hold single fits.
@@ -30,16 +30,16 @@ class BatchedModel(Model):
     estimated: ClassVar[tuple[str, ...]] = ()
     #: The names of the tensors that all fits share, which have no axis for them.
     shared: ClassVar[tuple[str, ...]] = ()
-    #: False if `in_sample` and `project` serve single fits only.
+    #: Whether `in_sample` and `project` serve stacks, and not only single fits.
     evaluates_stacks: ClassVar[bool] = True
 
-    #: [...]: the periods of each fit's window.
+    #: The number of periods [...] in each fit's window.
     length: Tensor
     first_year: Tensor
     year_step: Tensor
 
     def solve_batch(self, windows: Windows, variants: Sequence[Any], run: Run) -> Solver[State]:
-        """The state of all the fits, with `converged` and `iterations` [fit].
+        """Solve all the fits, and return their state, which includes `converged` and `iterations` [fit].
 
         Fit `v * len(windows) + w` is variant v of the settings on window w. Variants differ only in the
         settings that have the role `batched`.
@@ -47,26 +47,31 @@ class BatchedModel(Model):
         raise NotImplementedError
 
     def is_estimated(self, name: str) -> bool:
+        """Return whether the tensor of this name becomes a parameter. By default `estimated` lists those."""
         return name in self.estimated
 
     def in_sample(self) -> Tensor:
-        """Log rates [..., cause, age, year]. Those beyond a fit's own window mean nothing."""
+        """Return the fitted log rates [..., cause, age, year]. Those beyond a fit's window mean nothing."""
         raise NotImplementedError
 
     def project(self, steps: int) -> Tensor:
-        """Log rates [..., cause, age, step] for the periods after each fit's own window."""
+        """Return the log rates [..., cause, age, step] for the periods after each fit's own window."""
         raise NotImplementedError
 
     def carried_to(self, year: Tensor, present: Tensor) -> Tensor:
-        """Of a stack, for block cross-validation, as `carried_by_drift`. NaN with nothing to go by."""
+        """Return a stack's log rates [fit, cause, age] in the period `year` [fit], for block validation.
+
+        By default they are carried on with their drift from the latest of the `present` years [fit, year].
+        They are NaN where there is nothing to go by.
+        """
         return carried_by_drift(self.in_sample(), year, present)
 
     def upgraded(self, state: State, data: MortalityData) -> State:
-        """What `solve_batch` would have given, from the tensors in a checkpoint of format 1."""
+        """Convert the tensors in a checkpoint of format 1 to the state that `solve_batch` gives."""
         return state | {name: state[name][0] for name in self.shared if name in state}
 
     def build(self, batch: Batch) -> None:
-        """Nothing yet: the shapes follow from the solution, so `solve` makes the parameters."""
+        """Build nothing: the shapes follow from the solution, so `solve` makes the parameters."""
 
     def solve(self, batch: Batch) -> Solver[None]:
         state = yield from self.solve_batch(batch.windows, [self.settings], batch.run)
@@ -83,25 +88,27 @@ class BatchedModel(Model):
 
     @property
     def tensors(self) -> State:
+        """The model's own parameters and buffers, by name."""
         return dict(self.named_parameters(recurse=False)) | dict(self.named_buffers(recurse=False))
 
-    def stacked(self) -> Self:
-        """Itself if it is a stack, or else a stack of this one fit, through which gradients pass."""
+    def _stacked(self) -> Self:
+        """Return a stack as it is, and a single fit as a stack of one, through which gradients pass."""
         if self.length.ndim:
             return self
         common = (*_CALENDAR, *self.shared)
         return self.view({name: part[None] for name, part in self.tensors.items() if name not in common})
 
     def one_fit(self, state: Mapping[str, Tensor], fit: int) -> State:
+        """Return the state of the fit at this position, from the `state` of a whole stack."""
         common = (*_CALENDAR, *self.shared)
         return {name: part if name in common else part[fit] for name, part in state.items()}
 
     def keep(self, state: Mapping[str, Tensor]) -> None:
-        """Take one fit's state as its own."""
+        """Register one fit's `state` as the model's parameters and buffers."""
         register_state(self, state, self.is_estimated)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        """Like torch's lazy modules, one that is not yet fitted takes its shapes from what it is given."""
+        """Load a state. Like torch's lazy modules, an unfitted model takes its shapes from that state."""
         own = {key.removeprefix(prefix): part for key, part in state.items() if key.startswith(prefix)}
         if "length" in own and not hasattr(self, "length"):
             self.keep(
@@ -111,7 +118,7 @@ class BatchedModel(Model):
 
 
 def log_rates_in(model: BatchedModel, years: Tensor) -> Tensor:
-    """[..., cause, age, year] of one fit, or of a stack whose windows are equally long."""
+    """Return the log rates [..., cause, age, year] of one fit, or of a stack of equally long windows."""
     years = torch.as_tensor(years, device=model.length.device)
     period = ((years - model.first_year) // model.year_step).long()
     length = int(model.length.max())
@@ -124,14 +131,17 @@ def log_rates_in(model: BatchedModel, years: Tensor) -> Tensor:
 
 
 def with_calendar(state: State, windows: Windows) -> State:
-    """With the tensors that place each fit in time."""
+    """Return the state with the tensors that place each fit in time."""
     first, step = windows.length.new_tensor([windows.axes.years[0], windows.axes.year_step])
     length = windows.length.repeat(len(state["converged"]) // len(windows))
     return state | {"length": length, "first_year": first, "year_step": step}
 
 
 def carried_by_drift(fitted: Tensor, year: Tensor, present: Tensor) -> Tensor:
-    """Log rates [fit, cause, age] in the period `year` [fit], carried on with the drift of the `fitted` ones
-    [fit, cause, age, year] from the latest of the `present` years [fit, year]."""
+    """Return the log rates [fit, cause, age] in the period `year` [fit].
+
+    They are carried on with the drift of the `fitted` log rates [fit, cause, age, year], from the latest of
+    the `present` years [fit, year].
+    """
     walk = RandomWalk.fit(fitted.flatten(1, 2), present)
     return walk.expected(year[:, None, None]).view(fitted.shape[:3])

@@ -9,7 +9,7 @@ from torch import Tensor
 from mortnet.core.model import Model
 from mortnet.data.container import MortalityData
 
-#: Before the names of the buffers [replicate, ...] that a bootstrap adds to a fit.
+#: The prefix of the names of the buffers [replicate, ...] that a bootstrap adds to a fit.
 REPLICATE = "replicate_"
 
 
@@ -26,7 +26,7 @@ class Bootstrapped(ABC):
 
     @abstractmethod
     def keep_replicates(self, fits: Sequence[Model]) -> None:
-        """Take these fits for its replicates."""
+        """Store these fits as the model's replicates."""
 
 
 def replicate_state(model: Model, fits: Sequence[Model]) -> dict[str, Tensor]:

@@ -37,24 +37,29 @@ class Factor:
     values: Tensor
     #: The numbers of the components, if they are not 1, 2, ...
     components: tuple[int, ...] | None = None
-    #: Of a projected index: the standard deviation of each value's forecast, if it has a distribution.
+    #: The standard deviation of each value of a projected index, if its forecast has a distribution.
     sd: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class LongRun:
-    #: A share a year, such as 0.015.
+    """The long-run rate of improvement that a model assumes."""
+
+    #: The improvement as a share a year, such as 0.015.
     rate: float
     #: The assumption in a sentence or two, for a reader who does not know the model.
     words: str
-    #: From another rate and a number of steps: the change in the log rates [cause or 1, age, step].
+    #: A function of another rate and a number of steps: the change in the log rates [cause or 1, age, step].
     response: Callable[[float, int], Tensor]
     #: Whether a new fit with the other rate would give just that change.
     exact: bool = False
 
 
 class Description:
-    """Of `model`, fitted to `data`. Override what there is to say; each part is made when it is asked for."""
+    """The tables, summary, warnings and plots of a `model` that was fitted to `data`.
+
+    Override the parts that the model has something to say in. Each part is made when it is asked for.
+    """
 
     #: Sentences that the report sets before the model's plots.
     caption = ""
@@ -81,36 +86,35 @@ class Description:
         return ()
 
     def factors(self) -> list[Factor]:
-        """The arrays of `factors.csv`. By default each parameter, with its entries as components."""
+        """Return the arrays of `factors.csv`: by default each parameter, with its entries as components."""
         return [Factor(name, ("component",), part.flatten()) for name, part in self.model.named_parameters()]
 
     def indices(self, steps: int) -> list[Factor]:
-        """The factors that run over years, in that many periods after the data. By default there are none."""
+        """Return the factors that run over years, for `steps` periods after the data. The default is none."""
         return []
 
     def summary(self) -> dict[str, Any]:
-        """Plain values for `summary.json`, beyond those that every model has."""
+        """Return plain values for `summary.json`, beyond those that every model has."""
         return {"n_parameters": sum(part.numel() for part in self.model.parameters())}
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Each is written to a CSV file of its name."""
+        """Return further tables by name. The command writes each to a file of that name."""
         return {}
 
     def warnings(self) -> list[str]:
-        """What the user should know of the fit, beginning with what was done to zeros and gaps."""
+        """Return what the user should know of the fit, beginning with what was done to zeros and gaps."""
         return [] if isinstance(self.data, Populations) else gap_warnings(self.data)
 
     def chosen_terms(self, steps: int) -> pd.DataFrame | None:
-        """If the model chooses its own terms: those for each `horizon` and `cause`, for a backtest's
-        table."""
+        """Return the terms for each `horizon` and `cause` of a backtest's table, if the model chooses any."""
         return None
 
     def notes(self) -> list[tuple[str, str]]:
-        """Lines for the terminal and the report, each after a word that labels it."""
+        """Return lines for the terminal and the report, each after a word that labels it."""
         return []
 
     def plots(self) -> dict[str, "Figure"]:
-        """By their titles. By default, the factors that run over ages, years or cohorts."""
+        """Return figures by title: by default, those of the factors that run over ages, years or cohorts."""
         from mortnet.charts.tables import factor_charts
 
         return factor_charts(self.factor_table(), by=getattr(self.data, "by", ()))
@@ -125,19 +129,23 @@ class Description:
 
     @torch.no_grad()
     def factor_table(self) -> pd.DataFrame:
+        """Return the table of `factors.csv`, with a row for each entry of the `factors`."""
         return _as_table(self.factors(), self.data, self.data.axes)
 
     @torch.no_grad()
     def index_table(self, horizon: int, level: float) -> pd.DataFrame:
-        """With the ends of normal intervals at that level, which are NaN for an index that has no `sd`."""
+        """Return the projected `indices` for `horizon` years, with normal intervals of `level` percent.
+
+        The ends of the intervals are NaN for an index that has no `sd`.
+        """
         future = self.data.axes.future(horizon)
         indices = self.indices(len(future.years))
         spreads = [
             replace(each, values=each.values * torch.nan if each.sd is None else each.sd) for each in indices
         ]
         table = _as_table(indices, self.data, future).drop(columns=["age", "cohort"])
-        reach = NormalDist().inv_cdf(0.5 + level / 200) * _as_table(spreads, self.data, future)["value"]
-        return table.assign(lower=table["value"] - reach, upper=table["value"] + reach)
+        half_width = NormalDist().inv_cdf(0.5 + level / 200) * _as_table(spreads, self.data, future)["value"]
+        return table.assign(lower=table["value"] - half_width, upper=table["value"] + half_width)
 
 
 def _as_table(factors: list[Factor], data: Any, axes: Axes) -> pd.DataFrame:
@@ -168,11 +176,12 @@ def _as_table(factors: list[Factor], data: Any, axes: Axes) -> pd.DataFrame:
 
 
 def order_factors(order: Tensor, axes: tuple[str, ...], name: str = "arima") -> list[Factor]:
-    """From the orders [..., 3] of the ARIMAs that were chosen."""
+    """Return the factors p, d and q from the orders [..., 3] of the ARIMA models that were chosen."""
     return [Factor(f"{name}_{letter}", axes, order[..., i].double()) for i, letter in enumerate("pdq")]
 
 
 def rank_warnings(asked: int | str, used: int) -> list[str]:
+    """Warn if the data allowed only a lower rank than the one that was asked for."""
     if isinstance(asked, int) and used < asked:
         text = f"these data have room for rank {used} at most, which is used in place of rank {asked}"
         return [Notice("rank", text, topic="rank_reduced")]

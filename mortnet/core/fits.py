@@ -1,4 +1,4 @@
-"""Many fits of one model, which answer together whether they were found at once or one by one.
+"""Many fits of one model, which answer together whether they were solved at once or one by one.
 
 Fit `v * windows + w` is variant v of the settings on window w. Log rates have a first axis for the fits.
 """
@@ -27,7 +27,7 @@ class Stack:
     """One model whose tensors have an axis for the fits."""
 
     model: BatchedModel
-    #: [fit] each.
+    #: The outcome [fit] of each fit.
     converged: Tensor
     iterations: Tensor
     variants: Variants = ({},)
@@ -121,7 +121,10 @@ Fits = Stack | Separate
 
 
 def solves_batches(model: Model) -> TypeGuard[BatchedModel]:
-    """A subclass that builds, solves or scores a table in its own way is fitted table by table."""
+    """Return whether a model's fits can be solved as one batch.
+
+    A subclass that builds, solves or scores a table in its own way is fitted table by table.
+    """
     own_ways = follows_gradient(model) or any(
         definer(model, way) is not BatchedModel for way in ("build", "solve")
     )
@@ -129,12 +132,12 @@ def solves_batches(model: Model) -> TypeGuard[BatchedModel]:
 
 
 def _evaluates_stacks(model: Model) -> TypeGuard[BatchedModel]:
-    """A subclass with a `forward` of its own is asked for nothing else."""
+    """Return whether a stack of fits can be evaluated at once. A subclass's own `forward` rules that out."""
     return solves_batches(model) and model.evaluates_stacks and definer(model, "forward") is BatchedModel
 
 
 def solved(model: BatchedModel, windows: Windows, variants: Variants, run: Run) -> Solver[Fits]:
-    """On the windows' device."""
+    """Solve each variant of the model on each window, and return the fits on the windows' device."""
     settings = [replace(model.settings, **changes) if changes else model.settings for changes in variants]
     state: State = with_calendar((yield from model.solve_batch(windows, settings, run)), windows)
     converged = state.pop("converged")
@@ -148,15 +151,16 @@ def solved(model: BatchedModel, windows: Windows, variants: Variants, run: Run) 
 
 
 def as_fits(model: Model, data: MortalityData) -> Fits:
-    """One fitted model, on the CPU."""
+    """Return one fitted model as `Fits` on the CPU."""
     if not _evaluates_stacks(model):
         return Separate([model], [data], torch.device("cpu"))
     with torch.no_grad():
-        outcome = (model.length.new_tensor([part]) for part in (model.converged, model.iterations))
-        return Stack(model.stacked(), next(outcome).bool(), next(outcome))
+        converged = model.length.new_tensor([model.converged]).bool()
+        iterations = model.length.new_tensor([model.iterations])
+        return Stack(model._stacked(), converged, iterations)
 
 
 @torch.no_grad()
 def fitted_log_rates(model: Model, data: MortalityData) -> Tensor:
-    """[cause, age, year]."""
+    """Return a model's fitted log rates [cause, age, year], without any offsets."""
     return as_fits(model, data).in_sample()[0, ..., : len(data.years)].detach()

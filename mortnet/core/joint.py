@@ -13,7 +13,7 @@ from mortnet.data.labelled import Label, name_of
 from mortnet.errors import MortnetError
 from mortnet.settings.model_spec import ModelSpec
 
-_REMEMBERED = 4
+_CACHED_FORWARDS = 4
 
 
 class JointModel(Model):
@@ -38,7 +38,10 @@ class JointModel(Model):
         return self
 
     def log_rates_of(self, population: int, years: Tensor) -> Tensor:
-        """[cause, age, year] of the population in that place. Override it if that is less work than all."""
+        """Return the log rates [cause, age, year] of the population at this position.
+
+        Override it if one population is less work than all of them.
+        """
         if torch.is_grad_enabled():
             return self.forward(years)[population]
         # Each population asks in turn for the same years.
@@ -46,29 +49,34 @@ class JointModel(Model):
         key = years.device, *years.tolist(), id(self.settings), *state
         known: dict[Hashable, Tensor] = vars(self).setdefault("_known", {})
         if key not in known:
-            if len(known) == _REMEMBERED:
+            if len(known) == _CACHED_FORWARDS:
                 del known[next(iter(known))]
             known[key] = self.forward(years)
         return known[key][population]
 
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor] | None:
-        """As `Model.sample`, for one population. What they share is drawn from `draws.shared`.
+        """Yield one population's errors, as `Model.sample` does. Draw shared errors from `draws.shared`.
 
         Without it, each population's paths are as any model's, and are tied as their past changes were.
         """
         return None
 
     def hindcasts_of(self, population: int) -> Hindcasts | None:
-        """As `Model.own_hindcasts`, for one population, with lengths from the first year of them all."""
+        """Return one population's hindcasts, as `Model.own_hindcasts` does, or None if the fit made none.
+
+        Their lengths count from the first year of all the populations.
+        """
         return None
 
     def follows_pool(self, population: int) -> bool:
-        """Whether its paths are those of its peers' pool, times its own `sample_of`. The model must then
-        answer for the pools too, in the places after the populations'."""
+        """Return whether a population's paths are those of its peers' pool, times its own `sample_of`.
+
+        The model must then answer for the pools too, at the positions after the populations'.
+        """
         return False
 
     def keep(self, state: Mapping[str, Tensor]) -> None:
-        """Take what a solver has found as its own."""
+        """Register a solver's `state` as the model's parameters and buffers."""
         register_state(self, state, self.estimated.__contains__)
 
 
@@ -78,6 +86,7 @@ def joint_model(model: Model) -> JointModel | None:
 
 
 def as_years(years: Any) -> Tensor:
+    """Return calendar years as a tensor."""
     return years if isinstance(years, Tensor) else torch.tensor(years, device="cpu")
 
 
@@ -86,7 +95,7 @@ class Derived(Model):
 
     def __init__(self, like: Model) -> None:
         torch.nn.Module.__init__(self)
-        # In a tuple, so that it is no submodule.
+        # A tuple keeps it from becoming a submodule.
         self._like = (like.like if isinstance(like, Derived) else like,)
         self.name = like.name
         self.settings = like.settings
@@ -98,6 +107,7 @@ class Derived(Model):
 
     @property
     def like(self) -> Model:
+        """The model whose name and settings this one has."""
         return self._like[0]
 
     @property
@@ -105,13 +115,13 @@ class Derived(Model):
         return self.like.spec
 
     def describe(self, data: MortalityData) -> Description:
-        return _Bare(self, data)
+        return _EmptyDescription(self, data)
 
     def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
         return self.like.forecast_warnings(horizon, jump_off)
 
 
-class _Bare(Description):
+class _EmptyDescription(Description):
     def factors(self) -> list[Factor]:
         return []
 
@@ -140,15 +150,16 @@ class _SampledPopulationModel(PopulationModel):
 
 
 def population_model(joint: JointModel, population: int) -> PopulationModel:
+    """Return the model of one population of a fitted joint model."""
     own_paths = type(joint).sample_of is not JointModel.sample_of
-    # Of a model whose populations follow their pools, the others have no paths of their own.
+    # If a model lets populations follow their pools, only those that do have paths of their own.
     if type(joint).follows_pool is not JointModel.follows_pool:
         own_paths = joint.follows_pool(population)
     return (_SampledPopulationModel if own_paths else PopulationModel)(joint, population)
 
 
 def samples_antithetically(model: Model) -> bool:
-    """Whether each error that its `sample` draws may serve two paths."""
+    """Return whether each error that the model's `sample` draws may serve two paths."""
     sample = model.joint.sample_of if isinstance(model, PopulationModel) else model.sample
     return getattr(sample, "is_antithetic", False)
 
@@ -165,12 +176,12 @@ class IndependentFits(Derived):
         self.iterations = max(model.iterations for model in models)
 
     def forward(self, years: Tensor) -> Tensor:
-        found: list[Tensor] = []
+        log_rates: list[Tensor] = []
         for label, model in zip(self.labels, self.members, strict=True):
             try:
-                found.append(model(years))
+                log_rates.append(model(years))
             except MortnetError as error:
                 raise MortnetError(f"{name_of(label)}: {error}") from error
-            if found[-1].shape != found[0].shape:
+            if log_rates[-1].shape != log_rates[0].shape:
                 raise MortnetError(f"{name_of(label)} has other causes or ages; use fit[label].model")
-        return torch.stack(found)
+        return torch.stack(log_rates)

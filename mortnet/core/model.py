@@ -26,27 +26,29 @@ _BUILT_IN = ("mortnet.models.", "mortnet.core.batched", "mortnet.modelling.acros
 
 @dataclass(frozen=True)
 class Draws:
-    """What `Model.sample` is asked for. The model, the generator and the tensors are on one device."""
+    """The arguments of `Model.sample`. The model, the generator and the tensors are on one device."""
 
-    #: Those that the model was fitted to, and the periods after them.
+    #: The data that the model was fitted to, and the number of periods to draw after them.
     data: MortalityData
     steps: int
     #: How many errors to draw for each period. Each is one path, or two if `sample` is `antithetic`.
     pairs: int
     generator: torch.Generator
-    #: [cause, age]: under an observed jump-off, the positions of the years that errors are relative to.
+    #: The positions [cause, age] of the years that errors are relative to, under an observed jump-off.
     anchor: Tensor | None
-    #: [cause, age]: the share by which the fitted changes count, under 1 where they have followed noise.
+    #: The credibility [cause, age] of the fitted changes, which is under 1 where they have followed noise.
     credible: Tensor
-    #: With several populations: a generator that gives each of them the same numbers.
+    #: A generator that gives the same numbers to each population, if there are several.
     shared: torch.Generator | None = None
 
 
 @dataclass(frozen=True)
 class Hindcasts:
-    #: [origin]: the number of periods that each was fitted to.
+    """Forecasts made from origins inside the training years, from which intervals are calibrated."""
+
+    #: The number of periods [origin] that each hindcast was fitted to.
     length: Tensor
-    #: [origin, cause, age, step].
+    #: The forecast log rates [origin, cause, age, step].
     log_rate: Tensor
     jump_off: str
     #: Whether their errors of life expectancy are to lean on those that are usual for the default model.
@@ -78,12 +80,12 @@ class Model(torch.nn.Module):
         True
     """
 
-    #: As `register` gives it, or else that of the class.
+    #: The name that `register` gave the model, or else the name of its class.
     name = "Model"
     Settings: ClassVar[type[Any]] = type("Settings", (), {"__qualname__": "Model.Settings"})
     #: Whether its intervals are set from backtests within the training years, unless the user says otherwise.
     calibrate_by_default: ClassVar[bool] = False
-    #: `auto` or `none`: what `shocks` is unless the user gives it.
+    #: The value of `shocks`, `auto` or `none`, unless the user gives one.
     default_shocks: ClassVar[str] = "none"
     #: Whether its paths hold the error of its estimates alone, with nothing added for what it leaves out.
     estimation_error_only: ClassVar[bool] = False
@@ -93,7 +95,7 @@ class Model(torch.nn.Module):
     resumable: ClassVar[bool] = False
 
     settings: Any
-    #: Set by the fit. A solver that has not converged says so here.
+    #: Whether the fit converged. The fit sets it, and a solver that has not converged says so here.
     converged: bool = True
     iterations: int = 0
     #: A copy from before any fit, in a tuple so that it is no submodule.
@@ -123,7 +125,7 @@ class Model(torch.nn.Module):
         self._change(settings)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Tensor:
-        """`forward`, with any shock term and any ratio to a reference that the fit has."""
+        """Return the log rates of `forward`, plus any shock term and any ratio to a reference."""
         if self._awaits_fit:
             raise MortnetError(not_fitted(self.name))
         log_rate = super().__call__(*arguments, **keywords)
@@ -142,27 +144,33 @@ class Model(torch.nn.Module):
         raise MortnetError(f"{type(self).__name__} needs a method build(self, batch)")
 
     def forward(self, years: Tensor) -> Tensor:
-        """Log central death rates [cause, age, year] in calendar `years` [year], past or future."""
+        """Return the log central death rates [cause, age, year] in past or future calendar `years` [year]."""
         raise MortnetError(f"{type(self).__name__} needs a method forward(self, years)")
 
     def loss(self, batch: Batch) -> Tensor:
-        """The number that training minimises. By default the Poisson deviance, summed over the cells."""
+        """Return the number that training minimises: by default the Poisson deviance of all the cells."""
         return poisson_deviance(checked_forward(self, batch.years, batch.data), batch.deaths, batch.exposure)
 
     def examples(self, batch: Batch) -> Sequence[Tensor] | None:
-        """To train on mini-batches: tensors with a row for each example. `loss` then finds a step's rows in
-        `batch.examples`, and returns their mean loss."""
+        """Return tensors with a row for each example to train on mini-batches, or else None.
+
+        `loss` then finds a step's rows in `batch.examples`, and returns their mean loss.
+        """
         return None
 
     @property
     def trainer_defaults(self) -> Mapping[str, Any]:
-        """Arguments of its Trainer, such as `max_epochs` or `batch_size`, unless the user gives others. A
-        subclass may set a plain dictionary."""
+        """The Trainer's arguments, such as `max_epochs` or `batch_size`, unless the user gives others.
+
+        A subclass may set a plain dictionary.
+        """
         return {}
 
     def configure_optimizers(self) -> Any:
-        """Anything that a LightningModule's may return. By default L-BFGS, with a line search; or Adam,
-        for mini-batches."""
+        """Return the optimiser, in any form that a LightningModule may return it.
+
+        The default is L-BFGS with a line search, or Adam for mini-batches.
+        """
         if definer(self, "examples") is not Model:
             return torch.optim.Adam(self.parameters())
         return torch.optim.LBFGS(
@@ -170,15 +178,18 @@ class Model(torch.nn.Module):
         )
 
     def solve(self, batch: Batch) -> Solver[None]:
-        """In place of `loss`: set the parameters, and yield a `Progress` or just the loss now and then."""
+        """Set the parameters by the model's own algorithm, in place of minimising `loss`.
+
+        Yield a `Progress`, or just the loss, now and then.
+        """
         raise NotImplementedError
 
     def describe(self, data: MortalityData) -> Description:
-        """Its factors, tables, summary, warnings and plots."""
+        """Return the description of the fit: its factors, tables, summary, warnings and plots."""
         return Description(self, data)
 
     def sample(self, draws: Draws) -> Iterator[Tensor] | None:
-        """Paths of its own: for each coming period in turn, errors [draw, cause, age] of the log rates.
+        """Yield the model's own errors [draw, cause, age] of the log rates, for each coming period in turn.
 
         Without them the fitted rates go on as a random walk. What the model leaves out is added either way.
         """
@@ -189,23 +200,35 @@ class Model(torch.nn.Module):
         return []
 
     def for_horizon(self, steps: int) -> "Model | None":
-        """If a forecast of that many periods is a fit of its own: the model to fit to the same table."""
+        """Return the model to fit to the same table, if a forecast of `steps` periods needs its own fit."""
         return None
 
     def stages(self, steps: int) -> list[tuple[Self, range]]:
-        """If it has a fit for each horizon: each as a model, with the steps that it forecasts."""
+        """Return the models that together forecast `steps` periods, each with the steps that it covers.
+
+        There are several if the model has a fit for each horizon.
+        """
         return [(self, range(steps))]
 
     def masked(self, data: MortalityData) -> MortalityData:
-        """Without the rates that its settings give no weight, which set neither jump-off nor intervals."""
+        """Return the data without the rates that the settings give no weight.
+
+        Those rates set neither the jump-off nor the intervals.
+        """
         return data
 
     def drift_periods(self) -> int | None:
-        """The last periods from which its trend is taken, which sets how sure that is. None for all."""
+        """Return the number of last periods from which the trend is taken, or None for all.
+
+        That number sets how uncertain the trend is.
+        """
         return None
 
     def own_hindcasts(self) -> Hindcasts | None:
-        """Forecasts from inside its training years, if the fit has made them. Else calibration refits."""
+        """Return any forecasts that the fit made inside its training years.
+
+        Without them, calibration refits the model.
+        """
         return None
 
     def jointly(self) -> "Model | None":
@@ -213,27 +236,32 @@ class Model(torch.nn.Module):
         return None
 
     def simulate_errors(self, steps: int, generator: torch.Generator) -> Tensor:
-        """For `Fit.simulate`: how far one future [cause, age, step] departs from the projected log rates."""
+        """Draw how far one future [cause, age, step] departs from the projected log rates.
+
+        `Fit.simulate` calls it.
+        """
         raise MortnetError(
             f"{self.name} has no period and cohort indices to simulate; fit an age-period-cohort model"
         )
 
-    # What follows serves the rest of mortnet, and is not for a model to override.
+    # A model may use the following members, and should not override them.
 
     @property
     def spec(self) -> ModelSpec:
+        """The model's name and the declarations of its settings."""
         return ModelSpec(self.name, self.Settings)
 
     @property
     def setting_values(self) -> dict[str, Any]:
-        """Every setting, defaults included."""
+        """The value of every setting, defaults included."""
         return self.spec.defaults | self.given
 
-    def remember_unfitted(self) -> None:
+    def _remember_unfitted(self) -> None:
+        """Keep a copy from before the first fit, for `cloned` to start from."""
         self._unfitted = self._unfitted or (self.cloned(),)
 
     def cloned(self, **changes: Any) -> Self:
-        """A copy as it was before any fit, with these settings changed."""
+        """Return a copy of the model as it was before any fit, with these settings changed."""
         source = self._unfitted[0] if self._unfitted else self
         # Settings are never changed in place, and may hold large tables.
         other = deepcopy(source, {id(part): part for part in (source.settings, source.given)})
@@ -241,7 +269,11 @@ class Model(torch.nn.Module):
         return other
 
     def view(self, tensors: Mapping[str, Tensor] | None = None, **changes: Any) -> Self:
-        """A model that shares all its tensors but these, and all its settings but those."""
+        """Return a shallow copy that shares the model's tensors and settings, apart from those given.
+
+        `tensors` become buffers of the copy, in place of any parameters of the same names. `changes` are
+        settings.
+        """
         other = copy(self)
         tensors = tensors or {}
         other._unfitted = self._unfitted or (self,)
@@ -259,11 +291,12 @@ class Model(torch.nn.Module):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
         for name, term in offsets_in(state, prefix).items():
             if name not in self._modules:
-                self.remember_unfitted()
+                self._remember_unfitted()
                 self.add_module(name, term)
         super()._load_from_state_dict(state, prefix, *others)
 
     def extra_repr(self) -> str:
+        """Return the settings, as torch shows them when the model is printed."""
         return ", ".join(f"{key}={quote(value)}" for key, value in self.setting_values.items())
 
 
@@ -276,26 +309,26 @@ def not_fitted(name: str) -> str:
 
 
 def checked_forward(model: Model, years: Tensor, data: MortalityData | Populations) -> Tensor:
-    """Without any terms, and refused unless it has the shape for these data."""
-    found = torch.nn.Module.__call__(model, years)
+    """Return the log rates without any offsets, and refuse them if their shape does not suit the data."""
+    log_rate = torch.nn.Module.__call__(model, years)
     shape = (*data.rates.shape[:-1], len(years))
-    if getattr(found, "shape", None) != shape:
-        given = list(found.shape) if isinstance(found, Tensor) else f"a {type(found).__name__}"
+    if getattr(log_rate, "shape", None) != shape:
+        given = list(log_rate.shape) if isinstance(log_rate, Tensor) else f"a {type(log_rate).__name__}"
         axes = ", ".join(("population", "cause", "age", "year")[-len(shape) :])
         raise MortnetError(f"{model.name}.forward must give [{axes}], here {list(shape)}, not {given}")
-    return found
+    return log_rate
 
 
 def build_on(model: Model, batch: Batch) -> None:
-    """With all that it makes on the batch's device and in its precision."""
-    model.remember_unfitted()
+    """Build the model for a batch, and move all its tensors to the batch's device and precision."""
+    model._remember_unfitted()
     model.build(batch)
     model.to(batch.device, batch.dtype)
 
 
 def register_state(model: Model, state: Mapping[str, Tensor], is_estimated: Callable[[str], bool]) -> None:
-    """Make what a solver has found the model's parameters and buffers."""
-    model.remember_unfitted()
+    """Register a solver's results as the model's parameters and buffers."""
+    model._remember_unfitted()
     # Solvers run in inference mode, whose tensors autograd could not use later.
     with torch.inference_mode(False):
         for name, part in state.items():
@@ -310,16 +343,17 @@ def register_state(model: Model, state: Mapping[str, Tensor], is_estimated: Call
 
 
 def definer(model: Model, method: str) -> type:
-    """The class whose version of the method the model has."""
+    """Return the class that defines the model's version of a method."""
     return next(cls for cls in type(model).__mro__ if method in vars(cls))
 
 
 def has_solver(model: Model) -> bool:
+    """Return whether the model defines `solve`."""
     return definer(model, "solve") is not Model
 
 
 def follows_gradient(model: Model) -> bool:
-    """Whether its `loss` is minimised: in place of a solver, or after one that it has inherited."""
+    """Return whether the model's `loss` is minimised, in place of a solver or after an inherited one."""
     loss = definer(model, "loss")
     solve = definer(model, "solve")
     return solve is Model or not issubclass(solve, loss)

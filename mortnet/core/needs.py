@@ -15,8 +15,10 @@ from mortnet.settings.model_spec import ModelSpec
 def check_needs(
     spec: ModelSpec, given: Mapping[str, Any], data: MortalityData | Populations, horizon: int = 0
 ) -> None:
-    """Refuse data that the model cannot be fitted to, or forecast from for `horizon` years. Of several
-    populations, it is enough that it suits some."""
+    """Refuse data that the model cannot be fitted to, or forecast from for `horizon` years.
+
+    If there are several populations, it is enough that the model suits some of them.
+    """
     if isinstance(data, Populations):
         usable_populations(spec, given, data, is_joint(spec, given), horizon)
     elif spec.needs_several:
@@ -26,18 +28,19 @@ def check_needs(
 
 
 def several_needed(model: str) -> str:
+    """Return the refusal for a joint model that is given one population."""
     return f"{model} fits two or more populations together; read them with data.by, as in data.by=region"
 
 
 def is_joint(spec: ModelSpec, given: Mapping[str, Any]) -> bool:
-    """As far as its settings say."""
+    """Return whether the model fits populations together, as far as its settings say."""
     return bool(spec.needs_several or (spec.defaults | dict(given)).get("joint"))
 
 
 def usable_populations(
     spec: ModelSpec, given: Mapping[str, Any], data: Populations, joint: bool, horizon: int = 0
 ) -> Populations:
-    """Without those that the model cannot be fitted to. For a `joint` fit they are on one grid of ages."""
+    """Return the populations that the model can be fitted to, on one grid of ages if the fit is `joint`."""
 
     def usable(table: MortalityData) -> MortalityData:
         if joint and (reason := data._misfit(table)):
@@ -47,10 +50,14 @@ def usable_populations(
         return table
 
     kept = data._map(usable)
-    if joint and len(kept) == 1 and (odd := [label for label, table in data.items() if data._misfit(table)]):
+    if (
+        joint
+        and len(kept) == 1
+        and (misfits := [label for label, table in data.items() if data._misfit(table)])
+    ):
         raise MortnetError(
-            f"{spec.name} cannot fit {name_of(odd[0])} together with {name_of(kept.labels[0])}: "
-            f"{data._misfit(data[odd[0]])}"
+            f"{spec.name} cannot fit {name_of(misfits[0])} together with {name_of(kept.labels[0])}: "
+            f"{data._misfit(data[misfits[0]])}"
             + ("; model.joint=false fits each alone" if "joint" in spec.declared else "")
         )
     if len(kept) == 1 and spec.needs_several:
@@ -59,9 +66,10 @@ def usable_populations(
 
 
 def check_table(spec: ModelSpec, given: Mapping[str, Any], data: MortalityData, horizon: int = 0) -> None:
-    """Refuse one population, which may be among others.
+    """Refuse a population that the model does not suit. The population may be one of several.
 
-    Its `Settings` say so in `check(data)` and `check_horizon(data, horizon)`, if they have those methods.
+    The model's `Settings` decide that in `check(data)` and `check_horizon(data, horizon)`, if they have those
+    methods.
     """
     check_fittable(data)
     settings = spec.make(given)
@@ -75,6 +83,7 @@ def check_table(spec: ModelSpec, given: Mapping[str, Any], data: MortalityData, 
 
 
 def need_counts(data: MortalityData) -> None:
+    """Refuse data that have only rates."""
     if data.deaths is None:
         raise UnsuitedError(
             f"needs deaths and exposures, and {data.source} has only rates; the default model takes those"

@@ -1,5 +1,7 @@
-"""Work that is done once for many tables that differ only in the deaths of their last year, as the refits of
-a value at risk do."""
+"""Work that is shared by tables that differ only in the deaths of their last year.
+
+The refits of a value at risk have such tables.
+"""
 
 from collections.abc import Callable, Hashable
 from hashlib import sha256
@@ -8,14 +10,17 @@ from typing import Any, TypeVar
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.kernels.progress import Solver
 
-_Found = TypeVar("_Found")
+_Result = TypeVar("_Result")
 # Should the tables never repeat their past, memory stops growing here.
-_MOST = 256
+_MAX_ENTRIES = 256
 
 
 def past_of(data: MortalityData) -> Hashable | None:
-    """Equal for tables that differ in no more than that. None if the last year could change what a model
-    makes of the others: through implied counts, or by being among the first with data."""
+    """Return a key that is equal for tables that differ only in the deaths of their last year.
+
+    The key is None if the last year could change what a model makes of the others: through implied counts, or
+    by being among the first with data.
+    """
     missing = data.missing
     if data.exposure is None or (~missing[..., :-1].all(1)).sum(1).min() < FEWEST_YEARS:
         return None
@@ -24,15 +29,18 @@ def past_of(data: MortalityData) -> Hashable | None:
 
 
 class RefitCache:
-    def __init__(self, tables: int) -> None:
-        #: How many are to share each past.
-        self.tables = tables
-        self._found: dict[tuple[Any, ...], Any] = {}
+    """The results of solvers, kept for other tables with the same past."""
 
-    def once(self, key: tuple[Any, ...], solve: Callable[[], Solver[_Found]]) -> Solver[_Found]:
-        if key in self._found:
-            return self._found[key]
-        found = yield from solve()
-        if len(self._found) < _MOST:
-            self._found[key] = found
-        return found
+    def __init__(self, tables: int) -> None:
+        #: The number of tables that will share each past.
+        self.tables = tables
+        self._results: dict[tuple[Any, ...], Any] = {}
+
+    def once(self, key: tuple[Any, ...], solve: Callable[[], Solver[_Result]]) -> Solver[_Result]:
+        """Return the result for this key, and run `solve` only if none is cached."""
+        if key in self._results:
+            return self._results[key]
+        result = yield from solve()
+        if len(self._results) < _MAX_ENTRIES:
+            self._results[key] = result
+        return result

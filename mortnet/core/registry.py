@@ -1,4 +1,4 @@
-"""From a model's name to its settings and its class. Those of mortnet's own are known without torch."""
+"""The settings and the class behind each model's name. Built-in settings are known without torch."""
 
 import inspect
 import pkgutil
@@ -50,7 +50,8 @@ def register(name: str) -> Callable[[_Class], _Class]:
             raise MortnetError(f"the name {name} is taken by {target(name)}")
         if cls.name != name and is_registered(cls):
             raise MortnetError(f"{cls.__name__} is already registered as {cls.name}; register a subclass")
-        cls.name, REGISTERED[name] = name, cls
+        cls.name = name
+        REGISTERED[name] = cls
         return cls
 
     return add
@@ -58,13 +59,13 @@ def register(name: str) -> Callable[[_Class], _Class]:
 
 @cache
 def built_in() -> dict[str, tuple[str, type[Any]]]:
-    """The path of each one's class, and its `Settings`, as the families list them."""
-    found = {}
+    """Return the path of each built-in model's class, and its `Settings`, as the families list them."""
+    models = {}
     for family in pkgutil.iter_modules([str(Path(__file__).parents[1] / "models")]):
         package = f"mortnet.models.{family.name}"
         for name, (path, settings) in import_module(f"{package}.settings").MODELS.items():
-            found[name] = f"{package}.{path}", settings
-    return dict(sorted(found.items()))
+            models[name] = f"{package}.{path}", settings
+    return dict(sorted(models.items()))
 
 
 @cache
@@ -73,6 +74,7 @@ def _announced() -> dict[str, EntryPoint]:
 
 
 def model_names() -> list[str]:
+    """Return the names of the built-in, the registered and the installed models."""
     return sorted({*built_in(), *REGISTERED, *_announced()})
 
 
@@ -81,11 +83,12 @@ def model_spec(name: str) -> ModelSpec:
 
 
 def target(name: str) -> str:
-    """The path of its class, to be shown. A user's file is never trusted to name a class."""
+    """Return the path of a model's class, to be shown. A user's file is never trusted to name a class."""
     return built_in()[name][0] if name in built_in() else _path(model_class(name))
 
 
 def model_class(name: str) -> "type[Model]":
+    """Return the class of the model with this name, importing it if need be."""
     if name in built_in():
         module, _, class_name = target(name).rpartition(".")
         return getattr(import_module(module), class_name)
@@ -105,12 +108,12 @@ def model_class(name: str) -> "type[Model]":
 
 
 def is_registered(cls: "type[Model]") -> bool:
-    """Whether its name leads back to this very class."""
+    """Return whether the class's name leads back to this very class."""
     return REGISTERED.get(cls.name) is cls or (cls.name in built_in() and model_class(cls.name) is cls)
 
 
 def saved_name(model: "Model") -> str:
-    """The name under which a file may hold the model."""
+    """Return the name under which a file may hold the model."""
     cls = type(model)
     if not is_registered(cls):
         raise MortnetError(
@@ -121,19 +124,19 @@ def saved_name(model: "Model") -> str:
 
 
 def clone(model: "str | Model | type[Model]", **changes: Any) -> "Model":
-    """An unfitted model from a name, a class or another model, which is left as it is."""
+    """Return an unfitted model from a name, a class or another model, which is left as it is."""
     from mortnet.core.model import Model
 
-    found = model_class(model) if isinstance(model, str) else model
-    if isinstance(found, type) and issubclass(found, Model):
-        return found(**changes)
-    if not isinstance(found, Model):
+    resolved = model_class(model) if isinstance(model, str) else model
+    if isinstance(resolved, type) and issubclass(resolved, Model):
+        return resolved(**changes)
+    if not isinstance(resolved, Model):
         raise MortnetError("model must be a name such as 'auto', or an instance of a mortnet.Model")
-    return found.cloned(**changes)
+    return resolved.cloned(**changes)
 
 
 def source_digest(cls: type) -> str:
-    """Of the files that define the class and its bases, by which work done with other code is told."""
+    """Return a digest of the files that define a class and its bases, to recognise work by other code."""
     digest = sha256(_path(cls).encode())
     for base in cls.__mro__:
         # A class of a notebook has no file.

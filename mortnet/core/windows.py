@@ -19,7 +19,7 @@ from mortnet.kernels.gaps import interpolate
 
 
 class Windows:
-    """The same population with different years cut off or hidden, padded to the longest window.
+    """Copies of one population with different years cut off or hidden, padded to the longest window.
 
     Each window is prepared from its own years alone. A model may skip the work that is not `wanted`: each of
     `points`, `intervals` and `tables` includes those before it.
@@ -36,7 +36,7 @@ class Windows:
         self.wanted = wanted
         #: The labels of the longest window.
         self.axes = max((window.axes for window in data), key=lambda axes: len(axes.years))
-        #: [window]: the number of years, whether they have data or not.
+        #: The number of years [window], whether they have data or not.
         self.length = torch.tensor([len(window.years) for window in data], device=device)
         #: Results that depend only on the windows and the key, which the fits of one search share.
         self.memo: dict[Hashable, Any] = {}
@@ -45,7 +45,7 @@ class Windows:
         return len(self.data)
 
     def stack(self, array: Callable[[MortalityData], NDArray[Any]], padding: float = 0) -> Tensor:
-        """[window, ..., year] from an array [..., year] of each window."""
+        """Return a tensor [window, ..., year] that holds the `array` [..., year] of each window."""
         parts = [np.asarray(array(window)) for window in self.data]
         stacked = np.full((len(parts), *parts[0].shape[:-1], len(self.axes.years)), padding, parts[0].dtype)
         for row, part in zip(stacked, parts, strict=True):
@@ -66,7 +66,7 @@ class Windows:
 
     @property
     def log_rate(self) -> Tensor:
-        """[window, cause, age, year]. A missing cell holds a first guess, and the padding zeros."""
+        """The log rates [window, cause, age, year], with a guess in missing cells and zeros as padding."""
         return self._logs[0]
 
     @property
@@ -76,13 +76,13 @@ class Windows:
 
     @cached_property
     def present(self) -> Tensor:
-        """[window, year]: the years that have any data."""
+        """The mask [window, year] of the years that have any data."""
         return self.stack(years_with_data)
 
     @cached_property
     @torch.inference_mode(False)
     def middle(self) -> Tensor:
-        """[age]: the middle of each group."""
+        """The middle [age] of each age group."""
         ages, widths = torch.tensor(
             [self.axes.ages, self.axes.age_widths], dtype=torch.float64, device=self.device
         )
@@ -90,7 +90,7 @@ class Windows:
 
     @cached_property
     def past(self) -> Hashable | None:
-        """Their `past_of`, if they differ in no more than the deaths of their last year."""
+        """The windows' common `past_of`, or None if they differ in more than their last year's deaths."""
         first, *others = self.data
         past = first.rates[..., :-1].tobytes()
         missing = first.missing.tobytes()
@@ -105,26 +105,27 @@ class Windows:
 
     @property
     def within(self) -> Tensor:
-        """[window, year]: false on the padding."""
+        """The mask [window, year] that is false on the padding."""
         return torch.arange(self.present.shape[1], device=self.length.device) < self.length[:, None]
 
     def interpolate_years(self, index: Tensor) -> Tensor:
-        """An index [window, component, year] with straight lines through the years that have no data."""
+        """Return an index [window, component, year] with straight lines through the years without data."""
         return interpolate(index, self.present[:, None], extend=True) * self.within[:, None]
 
 
 def _prepare(data: MortalityData) -> tuple[Tensor, Tensor]:
+    """Return a table's log rates with guesses in their gaps, and the mask of the cells without weight."""
     log_rate = torch.from_numpy(log_rates(data))
     known = ~log_rate.isnan()
     present = torch.from_numpy(years_with_data(data))
     guess = interpolate(log_rate, known)
     guess = interpolate(guess.mT, known.any(2)[:, None]).mT
-    held = torch.from_numpy(sparse_series(data))[..., None] & present
-    return log_rate.where(known, guess), ~known & ~held
+    is_sparse = torch.from_numpy(sparse_series(data))[..., None] & present
+    return log_rate.where(known, guess), ~known & ~is_sparse
 
 
 def weighted_counts(windows: Windows) -> tuple[Tensor, Tensor]:
-    """Deaths and exposures [window, cause, age, year], implied if need be, and zero in missing cells."""
+    """Return deaths and exposures [window, cause, age, year], implied if need be, and zero where missing."""
     counted = Windows([with_counts(window) for window in windows.data], windows.device)
     return (
         counted.stack(lambda data: np.where(data.missing, 0.0, np.asarray(data.deaths))),

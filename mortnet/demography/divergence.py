@@ -10,7 +10,7 @@ _LEAST_FOR_JSD = 1e-4
 
 
 def divergence(kind: str, observed: Tensor, forecast: Tensor) -> Tensor:
-    """Between shares [..., part], over the parts in which deaths were observed.
+    """Return the divergence between two sets of shares [..., part], over the parts with observed deaths.
 
     `kld` is the mean of the two directed Kullback-Leibler divergences. `jsd` is the mean of each one's from
     their mean, and `jsd_geometric` from their geometric mean.

@@ -19,7 +19,7 @@ _RIDGE = 1e-9
 
 @takes_arrays("rates", "exposure")
 def kannisto(rates: Tensor, ages: Sequence[int], widths: Sequence[float], exposure: Tensor) -> Tensor:
-    """Rates [..., age] on the `extended_ages`, from logit m = A + B (x - 80) where deaths are few.
+    """Return rates [..., age] on the `extended_ages`, with logit m = A + B (x - 80) where deaths are few.
 
     The law is fitted by Poisson likelihood to the ages from 80, or to the last three groups. It replaces the
     rates from the first age from 80 with at most 100 deaths, and always from 95. A cell without `exposure`,
@@ -44,7 +44,7 @@ def _middle(like: Tensor, ages: Sequence[int], widths: Sequence[float]) -> Tenso
 
 
 def _fit(deaths: Tensor, exposure: Tensor, age: Tensor) -> tuple[Tensor, Tensor]:
-    """A and B [..., 1]."""
+    """Return the law's A and B [..., 1], fitted to counts [..., age]."""
 
     def total(values: Tensor) -> Tensor:
         return values.sum(-1, keepdim=True)
@@ -58,11 +58,13 @@ def _fit(deaths: Tensor, exposure: Tensor, age: Tensor) -> tuple[Tensor, Tensor]
         rate = torch.sigmoid(level + slope * age)
         score = (deaths - exposure * rate) * (1 - rate)
         weight = exposure * rate * (1 - rate).square()
-        own = total(weight) + _RIDGE
-        cross = total(weight * age)
-        spread = total(weight * age.square()) - cross.square() / own + _RIDGE
-        step = (total(score * age) - cross * total(score) / own) / spread
+        level_information = total(weight) + _RIDGE
+        cross_information = total(weight * age)
+        slope_information = (
+            total(weight * age.square()) - cross_information.square() / level_information + _RIDGE
+        )
+        step = (total(score * age) - cross_information * total(score) / level_information) / slope_information
         step = (slope + step.clamp(-0.1, 0.1)).clamp(*_SLOPES) - slope
-        level = level + ((total(score) - cross * step) / own).clamp(-1, 1)
+        level = level + ((total(score) - cross_information * step) / level_information).clamp(-1, 1)
         slope = slope + step
     return level - slope * centre, slope

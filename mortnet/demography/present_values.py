@@ -37,23 +37,27 @@ def annuity(
     second: Tensor | None = None,
     second_open_rate: Tensor | None = None,
 ) -> Tensor:
-    """[...]: of 1 a year while the life lasts, in `frequency` parts, in `advance` or in `arrears`.
+    """Return the expected present value [...] of 1 a year while the life lasts.
+
+    It is paid in `frequency` parts a year, in `advance` or in `arrears`.
 
     Args:
         escalation: The yearly rise after the first payment.
-        escalates: On that payment's anniversaries, `yearly`, or at `each_payment`.
+        escalates: Payments rise `yearly`, on the first one's anniversaries, or at `each_payment`.
         within_year: Deaths are `uniform` over a year, or follow a `constant_force`.
-        second: The q of a second, independent life. It then pays while both last.
+        second: The q of a second, independent life. The annuity then pays while both last.
     """
-    late = TIMING_RULE.check("timing", timing) == "arrears"
-    share = (torch.arange(frequency, dtype=q.dtype, device=q.device) + late) / frequency
-    steady = WITHIN_YEAR_RULE.check("within_year", within_year) == "constant_force"
+    in_arrears = TIMING_RULE.check("timing", timing) == "arrears"
+    share = (torch.arange(frequency, dtype=q.dtype, device=q.device) + in_arrears) / frequency
+    is_constant_force = WITHIN_YEAR_RULE.check("within_year", within_year) == "constant_force"
     growth = math.log1p(escalation)
-    risen = (ESCALATES_RULE.check("escalates", escalates) == "each_payment") * growth * (share - share[0])
+    log_growth = (
+        (ESCALATES_RULE.check("escalates", escalates) == "each_payment") * growth * (share - share[0])
+    )
 
     def paid(dying: Sequence[Tensor], start: Tensor, end: Tensor) -> Tensor:
-        discount = (start[:, None].lerp(end[:, None], share) + risen).exp()
-        if steady:
+        discount = (start[:, None].lerp(end[:, None], share) + log_growth).exp()
+        if is_constant_force:
             surviving = math.prod(1 - each for each in dying)
             return (discount * cast(Tensor, surviving)[..., None] ** share).mean(-1)
         value = discount.mean(1) - sum(dying) * (discount * share).mean(1)
@@ -72,14 +76,14 @@ def insurance(
     term: int | None = None,
     deferred: int = 0,
 ) -> Tensor:
-    """[...]: of 1 at the end of the year of death."""
+    """Return the expected present value [...] of 1 paid at the end of the year of death."""
     return _present_value(
         lambda dying, _, end: dying[0] * end.exp(), [(q, open_rate)], interest, term, deferred
     )
 
 
 def log_discount(interest: Interest, years: int, like: Tensor) -> Tensor:
-    """At the times 0, 1, ..., `years`, or to the end of a longer curve."""
+    """Return the log discount factors at the times 0, 1, ..., `years`, or to the end of a longer curve."""
     yearly = by_year("interest", interest)
     spot = torch.as_tensor(yearly, dtype=like.dtype, device=like.device).reshape(-1).log1p()
     time = torch.arange(max(years, len(spot)) + 1, dtype=like.dtype, device=like.device)
@@ -95,8 +99,10 @@ def _present_value(
     deferred: int,
     growth: float = 0.0,
 ) -> Tensor:
-    """`paid` values each year if all the `lives` begin it, from their q and the log discount at its two
-    ends."""
+    """Sum the discounted payments of all the years, each times the chance that all the `lives` begin it.
+
+    `paid` values each year, given that they do, from their q and the log discount at the year's two ends.
+    """
     like = lives[0][0]
     curve = len(log_discount(interest, 0, like)) - 1
     years = max(*(q.shape[-1] for q, _ in lives), curve, deferred) + 1 if term is None else deferred + term
@@ -105,8 +111,8 @@ def _present_value(
     discount = log_discount(interest, years, like)
     surviving = cast(Tensor, math.prod(1 - q for q in dying))
     alive = pad(surviving.cumprod(-1), (1, 0), value=1.0)[..., :-1]
-    risen = growth * (torch.arange(years, dtype=like.dtype, device=like.device) - deferred)
-    each = alive * paid(dying, discount[:years] + risen, discount[1 : years + 1] + risen)
+    log_growth = growth * (torch.arange(years, dtype=like.dtype, device=like.device) - deferred)
+    each = alive * paid(dying, discount[:years] + log_growth, discount[1 : years + 1] + log_growth)
     value = each[..., deferred:].sum(-1)
     open_rates = [open_rate for _, open_rate in lives if open_rate is not None]
     if len(open_rates) < len(lives) or term is not None:
@@ -120,6 +126,7 @@ def _present_value(
 
 
 def _continued(q: Tensor, open_rate: Tensor | None, years: int) -> Tensor:
+    """Return q for exactly `years` years, continued at any `open_rate`."""
     if open_rate is None or years <= q.shape[-1]:
         return q[..., :years]
     return torch.cat([q, -(-open_rate).expm1()[..., None].expand(*q.shape[:-1], years - q.shape[-1])], -1)

@@ -101,7 +101,7 @@ class LifeTable:
 
     @property
     def disparity(self) -> Tensor:
-        """e-dagger (Vaupel and Canudas-Romo 2003): the life expectancy lost at death, by those alive now."""
+        """The life expectancy lost at death by those alive now: e-dagger (Vaupel and Canudas-Romo 2003)."""
         share = self.a * inverse_widths(self.widths, self.q)
         return self._to_come(self.e.lerp(_next(self.e), share).mul_(self.q))
 

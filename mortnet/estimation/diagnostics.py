@@ -26,7 +26,7 @@ _EXPOSURE_JUMP = 0.025
 _EXPOSURE_DEVIATIONS = 3.0
 # The usual growth of the exposures is their median growth in this many periods on either side.
 _NEIGHBOURS = 3
-# In years. An older break in a cause has little bearing on its forecast.
+# A break in a cause that is more than this many years old has little bearing on its forecast.
 _RECENT_BREAK = 15
 
 
@@ -40,7 +40,7 @@ class Jump:
 
 
 def suspected_breaks(data: MortalityData) -> list[Jump]:
-    """Lasting jumps in one cause, as a change in the coding of causes makes them."""
+    """Return the lasting jumps in single causes, such as a change in the coding of causes makes."""
     if not data.axes.by_cause:
         return []
     jumps = []
@@ -58,8 +58,12 @@ def coding_break_notes(data: MortalityData) -> list[str]:
     """Name the recent jumps in a cause. Those in the years of a shock, or at its end, are the shock's."""
     if not (jumps := [jump for jump in suspected_breaks(data) if jump.year > data.years[-1] - _RECENT_BREAK]):
         return []
-    struck = data.years[shock_year_mask(data, "auto")]
-    named = [f"{jump.cause} in {jump.year}" for jump in jumps if jump.year not in (*struck, *(struck + 1))]
+    shock_years = data.years[shock_year_mask(data, "auto")]
+    named = [
+        f"{jump.cause} in {jump.year}"
+        for jump in jumps
+        if jump.year not in (*shock_years, *(shock_years + 1))
+    ]
     if not named:
         return []
     text = f"a jump in {listing(named)} may be a change of coding, and not of health"
@@ -72,16 +76,17 @@ def data_warnings(data: MortalityData) -> list[str]:
 
 
 def last_year_warnings(data: MortalityData) -> list[str]:
-    """Of a fall in the last year with data to far below the years before, as when it is incomplete."""
+    """Warn if the last year with data is far below the years before, as when it is incomplete."""
     present = data.years[years_with_data(data)][-_RECENT_CHANGES:]
     if not len(present):
         return []
     recent = data.select(years=(int(present[0]), int(present[-1])))
     excess, deviation = _excess_changes(recent, recent.rates.sum(axis=0))
-    # Against the lowest of the years before, since the end of a shock is a fall too.
-    if not len(excess) or (fall := np.nancumsum(excess[::-1][:_YEARS_BEFORE]).max()) > -np.fmax(
-        _FALL_SIZE, _FALL_DEVIATIONS * deviation[-1]
-    ):
+    if not len(excess):
+        return []
+    # The fall is measured from the lowest of the years before, since the end of a shock is a fall too.
+    fall = np.nancumsum(excess[::-1][:_YEARS_BEFORE]).max()
+    if fall > -np.fmax(_FALL_SIZE, _FALL_DEVIATIONS * deviation[-1]):
         return []
     text = f"mortality in the last year, {present[-1]}, is {np.expm1(fall):+.0%} off its trend"
     advice = f"if that year is incomplete, set data.ignore_years={present[-1]}"
@@ -116,12 +121,12 @@ def exposure_break_warnings(data: MortalityData) -> list[str]:
         step for step in steps if in_exposure[step] * np.sign(in_exposure[at]) >= abs(in_exposure[at]) / 2
     ]
     jump = in_exposure[steps].sum()
-    chance = np.sqrt(1 / deaths[steps[0]] + 1 / deaths[steps[-1] + 1])
+    sampling_error = np.sqrt(1 / deaths[steps[0]] + 1 / deaths[steps[-1] + 1])
     usual = _MEDIAN_TO_DEVIATION * np.median(np.abs(in_exposure))
-    if abs(jump) < max(_EXPOSURE_JUMP, _EXPOSURE_DEVIATIONS * chance, _BREAK_DEVIATIONS * usual):
+    if abs(jump) < max(_EXPOSURE_JUMP, _EXPOSURE_DEVIATIONS * sampling_error, _BREAK_DEVIATIONS * usual):
         return []
     # A population that has really grown has as many more deaths.
-    if abs(in_deaths[steps].sum() - jump) < max(abs(jump) / 4, 2 * chance):
+    if abs(in_deaths[steps].sum() - jump) < max(abs(jump) / 4, 2 * sampling_error):
         return []
     if (year := data.years[years[steps[0] + 1]]) in data.bridged_years:
         return []
@@ -140,7 +145,9 @@ def _beyond_usual(changes: Floats, years_passed: Integers) -> Floats:
 
 
 def _excess_changes(data: MortalityData, rates: Floats) -> tuple[Floats, Floats]:
-    """Changes of log rates [age, year] less their median, and their standard errors; NaN where unknown.
+    """Return the changes of log rates [age, year] less their median, and their standard errors.
+
+    Both are NaN where they are unknown.
 
     Each change compares two periods on the ages that both have, at the exposure of the later one.
     """
@@ -156,5 +163,5 @@ def _excess_changes(data: MortalityData, rates: Floats) -> tuple[Floats, Floats]
     after = np.where(usable, after, np.nan)
     excess = np.log(after / before)
     excess -= np.nanmedian(excess)
-    chance = np.zeros_like(excess) if data.exposure is None else np.sqrt(1 / before + 1 / after)
-    return excess, np.maximum(_MEDIAN_TO_DEVIATION * np.nanmedian(np.abs(excess)), chance)
+    sampling_error = np.zeros_like(excess) if data.exposure is None else np.sqrt(1 / before + 1 / after)
+    return excess, np.maximum(_MEDIAN_TO_DEVIATION * np.nanmedian(np.abs(excess)), sampling_error)

@@ -12,28 +12,31 @@ CACHE_BYTES = 8 * 2**20
 
 
 def on_host(device: torch.device) -> bool:
-    """Whether a kernel may run a compiled loop, or look at a value at no cost."""
+    """Return whether a kernel may run a compiled loop, or look at a value at no cost."""
     return device.type == "cpu"
 
 
 def nonzero_indices(mask: Tensor) -> Tensor:
-    """Its positions. The host waits for their number once, and would for every tensor indexed by the mask."""
+    """Return the flat positions at which a mask is true.
+
+    The host waits for their number once, where it would wait again for every tensor indexed by the mask.
+    """
     return mask.flatten().nonzero().view(-1)
 
 
 def budget(device: torch.device, on_cpu: int | None = None) -> int:
-    """The bytes that one batch may take. A CPU may have a smaller budget, to keep the work in its cache."""
+    """Return the bytes that one batch may take. `on_cpu` may lower it, to keep a CPU's work in cache."""
     if device.type == "cuda":
         return int(_GPU_SHARE * torch.cuda.get_device_properties(device).total_memory)
     return min(BATCH_BYTES, on_cpu) if on_cpu and device.type == "cpu" else BATCH_BYTES
 
 
 def chunks(members: int, bytes_each: int, device: torch.device, on_cpu: int | None = None) -> list[slice]:
-    """Nearly equal slices of a batch, each within the `budget`."""
+    """Return nearly equal slices of a batch, each within the `budget`."""
     count = -(-members // max(1, budget(device, on_cpu) // bytes_each))
     return [slice(members * i // count, members * (i + 1) // count) for i in range(count)]
 
 
 def blocks(values: Tensor, axis: int) -> list[slice]:
-    """Slices of that axis, each of which stays in a CPU's cache."""
+    """Return slices of a tensor's `axis`, each of which stays in a CPU's cache."""
     return chunks(values.shape[axis], values.nbytes // values.shape[axis], values.device, CACHE_BYTES)

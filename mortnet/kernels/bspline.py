@@ -11,12 +11,12 @@ DEGREE = 3
 
 @dataclass(frozen=True)
 class Basis:
-    """The functions of one axis."""
+    """The basis functions along one axis."""
 
-    #: [point, function] each; a slope is per unit of the points.
+    #: The functions' values and slopes [point, function]. A slope is per unit of the points.
     values: Tensor
     slopes: Tensor
-    #: [difference, function]: what the smoothness penalty squares.
+    #: The differences [difference, function] that the smoothness penalty squares.
     differences: Tensor
     #: The positions of as many points as the functions can interpolate, evenly spread.
     nodes: Tensor
@@ -27,14 +27,14 @@ class Basis:
 
 
 def cubic_bspline(offset: Tensor) -> tuple[Tensor, Tensor]:
-    """The value and the slope of one function, at this many knots from its centre."""
+    """Return the value and the slope of one basis function, at this many knots from its centre."""
     outer = (2 - offset.abs()).clamp(min=0)
     inner = (1 - offset.abs()).clamp(min=0)
     return (outer**3 - 4 * inner**3) / 6, offset.sign() * (2 * inner**2 - outer**2 / 2)
 
 
 def spline_basis(points: Tensor, spacing: float) -> Basis:
-    """From the first point to the last, with a segment for each whole `spacing` of the years they cover.
+    """Return a basis from the first point to the last, with a segment for each whole `spacing` of years.
 
     There are fewer segments than points.
     """
@@ -54,7 +54,7 @@ def spline_basis(points: Tensor, spacing: float) -> Basis:
 
 
 def with_infant(older: Basis, *, tied: bool) -> Basis:
-    """With a first point that has a function of its own, and as its slope the step to the second.
+    """Extend a basis by a first point with a function of its own, whose slope is the step to the second.
 
     If `tied`, the penalty keeps what is left of its first row without that function, as Camarda's does.
     """

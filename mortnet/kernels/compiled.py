@@ -19,6 +19,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 
 
 def loop(function: _Function) -> _Function:
+    """Return the function as Numba will compile it, with a cache on disk if one can be written."""
     from numba import njit
 
     try:

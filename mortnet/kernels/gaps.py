@@ -5,21 +5,20 @@ from torch import Tensor
 
 
 def last_known(known: Tensor) -> Tensor:
-    """For each position on the last axis, the nearest known one at or before it, or -1."""
+    """Return the nearest known position at or before each one on the last axis, or -1."""
     position = torch.arange(known.shape[-1], device=known.device)
     return torch.where(known, position, -1).cummax(-1).values
 
 
 def centred_positions(known: Tensor, like: Tensor) -> Tensor:
-    """Positions on the last axis less the mean of the known ones, and zero where not known."""
+    """Return the positions on the last axis less the mean of the known ones, and zero where not known."""
     position = torch.arange(known.shape[-1], dtype=like.dtype, device=like.device)
-    return (
-        position - (position * known).sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp(min=1)
-    ) * known
+    mean = (position * known).sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp(min=1)
+    return (position - mean) * known
 
 
 def interpolate(series: Tensor, known: Tensor, *, extend: bool = False) -> Tensor:
-    """The series [..., time] with each unknown value interpolated between its known neighbours.
+    """Return the series [..., time] with each unknown value interpolated between its known neighbours.
 
     Beyond the first and last known values the series stays level or, with `extend`, follows the line
     through those two. A series with no known value becomes zero. `known` broadcasts to `series`.

@@ -16,10 +16,10 @@ _LEAST_DEATHS = 1e-9
 # The most that a year's surprise counts for in the volatility.
 _SURPRISE_CAP = 8.0
 _VOLATILITY = (1e-4, 1e3)
-# Before a year is seen, its excess is this share of the last year's, give or take that one.
-_EXCESS_KEPT = 0.6
-_EXCESS_DOUBT = 0.6
-# A struck year's is free by this much, and by this multiple of its departure from the trend.
+# The prior mean and standard deviation of a year's excess, as shares of the last year's.
+_EXCESS_PERSISTENCE = 0.6
+_EXCESS_SD = 0.6
+# A shock year adds this standard deviation, and this multiple of its departure from the trend.
 _LEAST_EXCESS = 0.04
 _EXCESS_SCALE = 1.3
 
@@ -29,12 +29,12 @@ class Dynamics:
     """A linear model whose state begins with a level for each age. Matrices may have a first axis, series."""
 
     transition: Tensor  # [state, state]
-    #: [age, state]: gives the log rates.
+    #: The matrix [age, state] that gives the log rates.
     design: Tensor
     #: The covariance of the first state, and that of one period's changes, apart from the levels'.
     prior: Tensor
     drift: Tensor
-    #: [age, age]: of one period's lasting changes in the levels, and of its passing shocks.
+    #: The covariances [age, age] of one period's lasting changes in the levels, and of its passing shocks.
     walk: Tensor
     shock: Tensor
     #: One period moves the log volatility by this share of its surprise.
@@ -43,28 +43,29 @@ class Dynamics:
     break_size: Tensor | float
 
     def moved(self, rows: Tensor) -> Tensor:
-        """The transition times [..., state, column]."""
+        """Return the transition matrix times `rows` [..., state, column]."""
         return self.transition @ rows
 
     def carried(self, covariance: Tensor) -> Tensor:
-        """The covariance [series, state, state] of the moved state, in memory of its own."""
+        """Return the covariance [series, state, state] after a transition, in memory of its own."""
         return self.transition @ covariance @ self.transition.mT
 
     def read(self, rows: Tensor) -> Tensor:
-        """The design times [..., state, column]."""
+        """Return the design matrix times `rows` [..., state, column]."""
         return self.design @ rows
 
 
 @dataclass(frozen=True)
 class Filtered:
-    """What is known after one period."""
+    """The filter's estimates after one period."""
 
     state: Tensor  # [series, state]
     covariance: Tensor
-    #: [series] each: the factor on the variances, and the period's squared change as a share of its variance.
+    #: The factor [series] on the variances.
     volatility: Tensor
+    #: The period's squared change [series], as a share of its variance.
     surprise: Tensor
-    #: [series, age]: the part of the log rates that is put down to a shock, if the filter was told of any.
+    #: The part [series, age] of the log rates that is put down to a shock, if the filter was told of any.
     excess: Tensor | None = None
 
     @classmethod
@@ -79,20 +80,20 @@ class Filtered:
         return self.state, self.covariance, self.volatility, self.surprise
 
     def given(self, part: slice, value: Tensor, variance: Tensor) -> Tensor:
-        """The state, were that part of it also observed as `value` with an error of this `variance`."""
-        gap = (value - self.state[:, part])[..., None]
-        pull = torch.linalg.solve_ex(self.covariance[:, part, part] + variance, gap).result
-        return self.state + (self.covariance[..., part] @ pull)[..., 0]
+        """Return the state after observing a `part` of it as `value`, with an error of this `variance`."""
+        innovation = (value - self.state[:, part])[..., None]
+        score = torch.linalg.solve_ex(self.covariance[:, part, part] + variance, innovation).result
+        return self.state + (self.covariance[..., part] @ score)[..., 0]
 
 
 @dataclass(frozen=True)
 class Shocks:
-    """An excess on top of the state. It is free in a year that is struck, and dies away in those after it."""
+    """An excess on top of the state. It is free in a shock year, and dies away in the years after it."""
 
-    #: By year: whether it is struck, and whether it may have any excess.
-    struck: Sequence[bool]
-    felt: Sequence[bool]
-    #: [age, age]: the correlation of an excess.
+    #: Whether each year is a shock year, and whether it may have any excess.
+    is_shock: Sequence[bool]
+    has_excess: Sequence[bool]
+    #: The correlation [age, age] of an excess.
     correlation: Tensor
 
 
@@ -103,7 +104,9 @@ def kalman_filter(
     dynamics: Dynamics,
     shocks: Shocks | None = None,
 ) -> Iterator[Filtered]:
-    """Each period in turn, of counts [series, age, year] whose exposure is zero where they have no weight.
+    """Filter counts [series, age, year], and yield the estimates after each period.
+
+    A cell without weight has no exposure.
 
     A series stays at its `start` [series, state] until it has data, or goes on from an earlier run. Its
     volatility scales `walk` and `shock`, and its root `drift`; it follows the score of the likelihood (Creal,
@@ -121,28 +124,32 @@ def kalman_filter(
         volatility = start.new_ones(len(start), 1, 1)
     begun = torch.full_like(volatility, isinstance(start, Filtered), dtype=torch.bool)
     # From this year on, every series has begun.
-    settled = (
+    all_begun_from = (
         0 if isinstance(start, Filtered) else int(((exposure > 0).any(1).cumsum(1) == 0).sum(1).max()) + 1
     )
     change = dynamics.walk + dynamics.shock
     identity = state.new_ones(ages).diag()
     excess = None
-    for year, (dead, lived) in enumerate(zip(deaths.unbind(2), exposure.unbind(2), strict=True)):
+    for year, (year_deaths, year_exposure) in enumerate(
+        zip(deaths.unbind(2), exposure.unbind(2), strict=True)
+    ):
         moved = dynamics.carried(covariance).addcmul_(volatility.sqrt(), dynamics.drift)
         moved[:, :ages, :ages].addcmul_(volatility, dynamics.walk)
         state = dynamics.moved(state).where(begun, state)
-        covariance = moved if year >= settled else moved.where(begun, covariance)
+        covariance = moved if year >= all_begun_from else moved.where(begun, covariance)
 
-        spread = dynamics.read(covariance)
-        variance = dynamics.read(spread.mT).mT.addcmul(volatility, dynamics.shock)
+        cross_covariance = dynamics.read(covariance)
+        variance = dynamics.read(cross_covariance.mT).mT.addcmul(volatility, dynamics.shock)
         link = dynamics.read(state)[..., 0]
-        free = None
-        excess = excess if shocks and shocks.felt[year] else None
-        if shocks and shocks.felt[year]:
-            excess, free = _excess_prior(dead, lived, link, excess, shocks.struck[year], shocks.correlation)
+        excess_covariance = None
+        excess = excess if shocks and shocks.has_excess[year] else None
+        if shocks and shocks.has_excess[year]:
+            excess, excess_covariance = _excess_prior(
+                year_deaths, year_exposure, link, excess, shocks.is_shock[year], shocks.correlation
+            )
             link = link + excess
-            variance = variance + free
-        innovation, noise = _linearised(dead, lived, link, variance.diagonal(0, 1, 2))
+            variance = variance + excess_covariance
+        innovation, noise = _linearised(year_deaths, year_exposure, link, variance.diagonal(0, 1, 2))
         variance = variance.addcmul(identity, noise[..., None])
         root, failure = torch.linalg.cholesky_ex(variance)
         whitening = torch.linalg.solve_triangular(root, identity, upper=False)
@@ -152,26 +159,26 @@ def kalman_filter(
         surprise = score.mT @ change @ score / usual
 
         extra = volatility * (surprise - dynamics.break_size).clamp(min=0)
-        spread = torch.cat([spread, innovation], 2)
+        cross_covariance = torch.cat([cross_covariance, innovation], 2)
         # Breaks are rare. A GPU would wait longer for the question than for the work.
         if batching.on_host(extra.device) and not extra.any():
-            solved = whitening @ spread
+            solved = whitening @ cross_covariance
         else:
             covariance[:, :ages, :ages].addcmul_(extra, dynamics.walk)
-            spread[..., :ages].addcmul_(extra, dynamics.walk)
+            cross_covariance[..., :ages].addcmul_(extra, dynamics.walk)
             root, failure = torch.linalg.cholesky_ex(variance.addcmul(extra, change))
-            solved = torch.linalg.solve_triangular(root, spread, upper=False)
+            solved = torch.linalg.solve_triangular(root, cross_covariance, upper=False)
         gain = solved[..., :-1].mT
         state = state + gain @ solved[..., -1:]
         covariance = covariance.baddbmm_(gain, gain.mT, alpha=-1)
         # A breakdown is NaN, for the fit to find with no wait in each period.
         state = state.where((failure == 0)[:, None, None], torch.nan)
 
-        if excess is not None and free is not None:
-            pull = torch.linalg.solve_triangular(root.mT, solved[..., -1:], upper=True)
-            excess = excess + (free @ pull)[..., 0]
+        if excess is not None and excess_covariance is not None:
+            excess_score = torch.linalg.solve_triangular(root.mT, solved[..., -1:], upper=True)
+            excess = excess + (excess_covariance @ excess_score)[..., 0]
 
-        has_data = (lived > 0).any(1)[:, None, None]
+        has_data = (year_exposure > 0).any(1)[:, None, None]
         # Where Poisson noise drowns the real changes, a period says little of their size.
         evidence = (begun & has_data) * volatility * usual / (1 + volatility * usual)
         step = dynamics.learning_rate * evidence * (surprise.clamp(max=_SURPRISE_CAP) - 1)
@@ -182,30 +189,32 @@ def kalman_filter(
 
 
 def _excess_prior(
-    deaths: Tensor, exposure: Tensor, link: Tensor, last: Tensor | None, struck: bool, correlation: Tensor
+    deaths: Tensor, exposure: Tensor, link: Tensor, last: Tensor | None, is_shock: bool, correlation: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The mean [series, age] and the covariance of a year's excess, given the `last` year's."""
+    """Return the prior mean [series, age] and covariance of a year's excess, given the `last` year's."""
     last = torch.zeros_like(link) if last is None else last
-    covariance = _EXCESS_DOUBT**2 * last[..., None] * last[:, None] * (1 + correlation) / 2
-    if struck:
-        # As large as the year's own departure, which for a cause that is new has no bound.
+    covariance = _EXCESS_SD**2 * last[..., None] * last[:, None] * (1 + correlation) / 2
+    if is_shock:
+        # The excess may be as large as the year's own departure, which for a new cause has no bound.
         size = (deaths.sum(1).clamp(min=1) / (exposure * link.exp()).sum(1).clamp(min=_LEAST_DEATHS)).log()
         size = size.where(deaths.sum(1) > 1, 0.0)
         covariance = (
             covariance + (_LEAST_EXCESS**2 + (_EXCESS_SCALE * size).square())[:, None, None] * correlation
         )
-    return _EXCESS_KEPT * last, covariance
+    return _EXCESS_PERSISTENCE * last, covariance
 
 
 def _linearised(deaths: Tensor, exposure: Tensor, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """The Poisson likelihood as a normal one: its mean less the `link` [series, age, 1], and its variance.
+    """Approximate the Poisson likelihood by a normal one.
+
+    Return its mean less the `link` [series, age, 1], and its variance.
 
     Expanded at the expected count it is unbiased for few deaths, zeros included, but overshoots when the
     count is far off or the `variance` of the link is large. So the point moves towards the observed count.
     """
     expected = (exposure * link.exp()).clamp(min=_LEAST_DEATHS)
     gap = deaths - expected
-    pull = expected + gap.square() / (expected + 1) + _FEW_DEATHS * variance * deaths
-    point = (deaths - gap * _FEW_DEATHS / (_FEW_DEATHS + pull)).clamp(min=_LEAST_DEATHS)
+    evidence = expected + gap.square() / (expected + 1) + _FEW_DEATHS * variance * deaths
+    point = (deaths - gap * _FEW_DEATHS / (_FEW_DEATHS + evidence)).clamp(min=_LEAST_DEATHS)
     innovation = (point / expected).log() + (deaths - point) / point
     return innovation.where(exposure > 0, 0.0)[..., None], (1 / point).where(exposure > 0, _NO_WEIGHT)

@@ -12,7 +12,7 @@ _LINEAR_SOFTPLUS = 40
 #: A runaway trend is warned of long before it gets here; the limit only keeps its numbers finite.
 LOG_LIMIT = 100.0
 # Beyond this log rate, which no table has, a loss continues the exponential as a line.
-_STRAIGHT_FROM = 15.0
+_LINEAR_FROM = 15.0
 
 
 @dataclass(frozen=True)
@@ -28,18 +28,19 @@ class Counts:
     binomial: bool
 
     def take(self, members: Tensor | slice) -> Self:
+        """Return the counts of these members."""
         return replace(
             self, deaths=self.deaths[members], exposure=self.exposure[members], weight=self.weight[members]
         )
 
     def only(self, cells: Tensor) -> Self:
-        """With no weight outside these cells."""
+        """Return the counts with no weight outside these cells."""
         return replace(
             self, deaths=self.deaths * cells, exposure=self.exposure * cells, weight=self.weight * cells
         )
 
     def link_of(self, share: Tensor) -> Tensor:
-        """The link at which this share of the exposure dies."""
+        """Return the link at which this share of the exposure dies."""
         return share.logit() if self.binomial else share.log()
 
     def expected(self, link: Tensor) -> Tensor:
@@ -49,12 +50,12 @@ class Counts:
         return expected * (-link).sigmoid() if self.binomial else expected
 
     def cost(self, link: Tensor, expected: Tensor) -> Tensor:
-        """The part of minus the log-likelihood that depends on the link, before weighting."""
+        """Return the part of minus the log-likelihood that depends on the link, before weighting."""
         total = self.exposure * softplus(link, threshold=_LINEAR_SOFTPLUS) if self.binomial else expected
         return total.addcmul(self.deaths, link, value=-1)
 
     def least_cost(self) -> Tensor:
-        """The cost of a perfect fit."""
+        """Return the cost of a perfect fit."""
         deaths = self.deaths
         exposure = self.exposure.where(self.exposure > 0, 1.0)
         own = -deaths.xlogy(deaths / exposure)
@@ -63,15 +64,15 @@ class Counts:
         return own - (self.exposure - deaths).xlogy(1 - deaths / exposure)
 
     def deviance(self, link: Tensor) -> Tensor:
-        """Of each cell, before weighting."""
+        """Return the deviance of each cell, before weighting."""
         return 2 * (self.cost(link, self.expected(link)) - self.least_cost()).clamp(min=0)
 
     def residuals(self, link: Tensor) -> Tensor:
-        """Deviance residuals, whose squares sum to the weighted deviance."""
+        """Return the deviance residuals, whose squares sum to the weighted deviance."""
         return (self.weight * self.deviance(link)).sqrt().copysign(self.deaths - self.expected(link))
 
     def log_likelihood(self, link: Tensor) -> Tensor:
-        """[member]."""
+        """Return the weighted log-likelihood [member]."""
         if self.binomial:
             # Rounded, as in StMoMo, so that the figures can be compared with its own.
             trials = self.exposure.round()
@@ -83,19 +84,23 @@ class Counts:
 
 
 def poisson_deviance(log_rate: Tensor, deaths: Tensor, exposure: Tensor) -> Tensor:
-    """Of all the cells together. It stays finite, and goes on rising, at the wildest trial of a search."""
-    lived = exposure > 0
-    log_rate = log_rate.where(lived, 0.0)
-    tame = log_rate.clamp(max=_STRAIGHT_FROM)
-    expected = exposure * tame.exp() * (1 + (log_rate - tame))
-    surprise = deaths.xlogy(deaths / exposure.where(lived, 1.0)) - deaths * log_rate
-    return 2 * (surprise - deaths + expected).sum()
+    """Return the deviance of all the cells. It stays finite, and rises, at a search's wildest trial."""
+    has_exposure = exposure > 0
+    log_rate = log_rate.where(has_exposure, 0.0)
+    clamped = log_rate.clamp(max=_LINEAR_FROM)
+    expected = exposure * clamped.exp() * (1 + (log_rate - clamped))
+    log_ratio_term = deaths.xlogy(deaths / exposure.where(has_exposure, 1.0)) - deaths * log_rate
+    return 2 * (log_ratio_term - deaths + expected).sum()
 
 
 def to_rates(log_rate: Tensor) -> Tensor:
+    """Return the rates of these log rates, limited so that they stay finite."""
     return log_rate.clamp(-LOG_LIMIT, LOG_LIMIT).exp_()
 
 
 def log_central_rate(link: Tensor, binomial: bool) -> Tensor:
-    """With initial exposure E + D/2, a probability q is the central rate q / (1 - q/2)."""
+    """Return the log central death rate at this link.
+
+    With initial exposure E + D/2, a binomial probability q is the central rate q / (1 - q/2).
+    """
     return -torch.logaddexp(-link, link.new_tensor(0.5).log()) if binomial else link

@@ -13,7 +13,7 @@ _ITERATIONS_PER_REPORT = 25
 
 @dataclass(frozen=True)
 class LowRank:
-    """level + loading' index.
+    """A matrix approximated as level + loading' index.
 
     `level` is [member, row], `loading` [member, component, row] with unit rows, and `index`
     [member, component, column]. `converged` and `iterations` are [member].
@@ -35,7 +35,7 @@ def low_rank(
     max_iterations: int,
     centre_on: Tensor | None = None,
 ) -> Solver[LowRank]:
-    """The least-squares fit of the given rank to each matrix [member, row, column].
+    """Fit an approximation of the given rank to each matrix [member, row, column], by least squares.
 
     With `centre_on` [member, column], only the columns that it marks count, and each row gets a level.
     Cells that are `missing` are refilled from the fit until an iteration lowers the loss by less than
@@ -64,22 +64,22 @@ def low_rank(
         total = centred.square().sum((1, 2))
         loss = total - index.square().sum((1, 2))
         fall = (last_loss - loss).where(missing.flatten(1).any(1), 0.0)
-        settled = fall <= tolerance * loss + LOSS_RESOLUTION * total
+        converged = fall <= tolerance * loss + LOSS_RESOLUTION * total
 
         result.level[running] = level[..., 0]
         result.loading[running] = loading
         result.index[running] = index
-        result.converged[running] = settled
+        result.converged[running] = converged
         result.iterations[running] = iteration
-        unsettled = nonzero_indices(~settled)
-        if not len(unsettled) or iteration % _ITERATIONS_PER_REPORT == 0:
+        unconverged = nonzero_indices(~converged)
+        if not len(unconverged) or iteration % _ITERATIONS_PER_REPORT == 0:
             change = (fall / loss.clamp(min=LOSS_RESOLUTION)).max()
-            yield Progress("svd", loss.mean(), change, members - len(unsettled), members)
-        if not len(unsettled):
+            yield Progress("svd", loss.mean(), change, members - len(unconverged), members)
+        if not len(unconverged):
             break
         matrix = torch.where(missing, level + loading.mT @ index, matrix)
         running, matrix, missing, used, last_loss = (
-            state[unsettled] for state in (running, matrix, missing, used, loss)
+            state[unconverged] for state in (running, matrix, missing, used, loss)
         )
-    turn, values, right = torch.linalg.svd(result.index, full_matrices=False)
-    return replace(result, loading=turn.mT @ result.loading, index=values[..., None] * right)
+    rotation, values, right = torch.linalg.svd(result.index, full_matrices=False)
+    return replace(result, loading=rotation.mT @ result.loading, index=values[..., None] * right)

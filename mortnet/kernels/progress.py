@@ -25,7 +25,7 @@ class Progress:
     """
 
     stage: str
-    #: Mean loss over the members that were running.
+    #: The mean loss over the members that were running.
     loss: Tensor | float
     #: The largest value, over those members, of the quantity that the stopping rule tests.
     change: Tensor | float | None = None
@@ -44,7 +44,7 @@ Solver: TypeAlias = Generator[Progress, None, _Result]
 
 
 def finished(solver: Solver[_Result]) -> _Result:
-    """Its result, with no notice taken of its reports."""
+    """Run a solver to its end, ignoring its reports, and return its result."""
     try:
         while True:
             next(solver)

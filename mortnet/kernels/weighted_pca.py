@@ -17,19 +17,19 @@ _FLAT = 1e-26
 
 @dataclass(frozen=True)
 class PrincipalComponents:
-    """mean [member, part] + basis' scores. A component that a member does not keep is zero."""
+    """A table as mean [member, part] + basis' scores. A component that a member does not keep is zero."""
 
     mean: Tensor
     basis: Tensor  # [member, component, part]
     scores: Tensor  # [member, component, year]
 
     def at(self, scores: Tensor) -> Tensor:
-        """[member, part, n] from scores [member, component, n]."""
+        """Return the table [member, part, n] at these scores [member, component, n]."""
         return self.mean[..., None] + self.basis.mT @ scores
 
 
 def decaying_weights(kappa: Tensor, present: Tensor) -> Tensor:
-    """[member, year]: (1 - kappa)^(years before the last) on the `present` years, scaled to sum to one."""
+    """Return weights [member, year] that sum to one: (1 - kappa)^(years before the last) where `present`."""
     before = last_known(present)[:, -1:] - torch.arange(present.shape[1], device=present.device)
     weight = (1 - kappa[:, None]) ** before.clamp(min=0) * present
     return weight / weight.sum(1, keepdim=True)
@@ -38,10 +38,10 @@ def decaying_weights(kappa: Tensor, present: Tensor) -> Tensor:
 def weighted_components(
     tables: Tensor, table: Tensor, weight: Tensor, rank: int | None
 ) -> PrincipalComponents:
-    """Of `tables` [..., part, year], each member's being `table` [member], under weights [member, year].
+    """Return the principal components of `tables` [..., part, year] under weights [member, year].
 
-    The components are those of the centred table times the weights, not their roots. Without a `rank`, the
-    ratios of the eigenvalues choose it.
+    `table` [member] is the position of each member's table. The components are those of the centred table
+    times the weights, not their roots. Without a `rank`, the ratios of the eigenvalues choose it.
     """
     batches = chunks(len(weight), 3 * tables[0].nbytes, tables.device, CACHE_BYTES)
     parts = [_components(tables[table[batch]], weight[batch], rank) for batch in batches]
@@ -60,8 +60,8 @@ def _components(tables: Tensor, weight: Tensor, rank: int | None) -> PrincipalCo
     mean = (tables @ weight[..., None])[..., 0]
     centred = tables - mean[..., None]
     # Years that weigh nothing to rounding are left out, which also keeps clear of slow underflows.
-    felt = nonzero_indices((weight > _NULL * weight.amax(1, keepdim=True)).any(0))
-    weighted = centred[..., felt] * weight[:, None, felt]
+    weighted_years = nonzero_indices((weight > _NULL * weight.amax(1, keepdim=True)).any(0))
+    weighted = centred[..., weighted_years] * weight[:, None, weighted_years]
     by_years = weighted.shape[2] < weighted.shape[1]
     values, vectors = torch.linalg.eigh(weighted.mT @ weighted if by_years else weighted @ weighted.mT)
     values = values.flip(1)
@@ -75,12 +75,11 @@ def _components(tables: Tensor, weight: Tensor, rank: int | None) -> PrincipalCo
 
 
 def _by_ratio(values: Tensor, years: Tensor) -> Tensor:
-    """The components up to the steepest fall among the falling eigenvalues that are not small."""
+    """Mark the components up to the steepest fall among the descending eigenvalues that are not small."""
     largest = values[:, :1]
     eligible = (values >= values.sum(1, keepdim=True) / years) & (
         values * largest.maximum(years).log() >= largest
     )
     ratio = (pad(values[:, 1:], (0, 1)) / values).where(eligible & (values > 0), 1.0)
-    return (torch.arange(values.shape[1], device=values.device) <= ratio.argmin(1, keepdim=True)) & (
-        values > 0
-    )
+    position = torch.arange(values.shape[1], device=values.device)
+    return (position <= ratio.argmin(1, keepdim=True)) & (values > 0)

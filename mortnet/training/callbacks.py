@@ -13,12 +13,13 @@ from mortnet.errors import MortnetError
 
 # The loss has levelled off when this many evaluations lower it by less than this share.
 _PATIENCE = 100
-_GAIN = 1e-11
+_MIN_DECREASE = 1e-11
 # It must then be this near its least, or else the optimiser is only jumping about.
 _NEAR = 1e-4
 
 
 def check_finite(model: Model, loss: Tensor | float, epoch: int) -> float:
+    """Return the loss as a number, and refuse one that is not finite."""
     if not math.isfinite(loss := float(loss)):
         raise MortnetError(
             f"the loss of {model.name} is {loss} in epoch {epoch + 1}; "
@@ -28,12 +29,14 @@ def check_finite(model: Model, loss: Tensor | float, epoch: int) -> float:
 
 
 class Convergence(Callback):
-    """Stops where the training loss no longer falls, and notes the epoch with the least `val_loss`."""
+    """The rule that stops training at a plateau. It also notes the epoch with the least `val_loss`."""
 
     def __init__(self) -> None:
         self.reached = False
         self.best_epochs = 0
-        self._least = self._last = self._least_held_out = math.inf
+        self._least = math.inf
+        self._last = math.inf
+        self._least_held_out = math.inf
         self._stalled = 0
 
     def on_train_start(self, trainer: Trainer, plan: Any) -> None:
@@ -41,22 +44,24 @@ class Convergence(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, plan: Any, *_: Any) -> None:
         loss = check_finite(plan.model, plan.progress.loss, trainer.current_epoch)
-        self._stalled = 0 if loss + _GAIN * abs(loss) < self._least else self._stalled + plan.evaluations
+        self._stalled = (
+            0 if loss + _MIN_DECREASE * abs(loss) < self._least else self._stalled + plan.evaluations
+        )
         if not self._stalled:
             self._least = loss
-        level = self._stalled >= _PATIENCE and loss - self._least <= _NEAR * abs(loss)
+        has_plateaued = self._stalled >= _PATIENCE and loss - self._least <= _NEAR * abs(loss)
         # An optimiser that has searched along a line, and ends where it was, has nowhere to go.
         searched = loss == self._last and _searches(trainer)
-        self.reached = level or searched
+        self.reached = has_plateaued or searched
         self._last = loss
         plan.evaluations = 0
         trainer.should_stop |= self.reached
 
     def on_validation_end(self, trainer: Trainer, plan: Any) -> None:
-        if (
-            not trainer.sanity_checking
-            and (loss := float(trainer.callback_metrics["val_loss"])) < self._least_held_out
-        ):
+        if trainer.sanity_checking:
+            return
+        loss = float(trainer.callback_metrics["val_loss"])
+        if loss < self._least_held_out:
             self._least_held_out = loss
             self.best_epochs = trainer.current_epoch + 1
 
@@ -82,7 +87,7 @@ class Bar(Callback):
         self.activity = "fit"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """The processes that Lightning starts draw nothing."""
+        """Pickle the bar as an empty callback, so that the processes that Lightning starts draw nothing."""
         return Callback, ()
 
     def on_train_batch_end(self, trainer: Trainer, plan: Any, *_: Any) -> None:

@@ -13,7 +13,7 @@ from mortnet.errors import MortnetError, counted
 
 
 class TableDataModule(LightningDataModule):
-    """A table is small, so each part is one batch."""
+    """A table's training and validation years. A table is small, so each part is one batch."""
 
     def __init__(self, whole: Batch, validation_years: int = 0) -> None:
         super().__init__()

@@ -16,7 +16,7 @@ DEVICE_KEYS = ("devices", "num_nodes", "strategy")
 
 
 def on_one_device(arguments: Mapping[str, Any], device: torch.device) -> dict[str, Any]:
-    """For a fit that has no mini-batches to share out."""
+    """Return the Trainer's arguments for a fit that has no mini-batches to share out."""
     if not wants_several(arguments):
         return dict(arguments)
     others = {key: value for key, value in arguments.items() if key not in (*DEVICE_KEYS, "sync_batchnorm")}
@@ -24,7 +24,10 @@ def on_one_device(arguments: Mapping[str, Any], device: torch.device) -> dict[st
 
 
 def across_devices(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Without a launcher, Lightning starts the processes for each fit, and hands back the weights."""
+    """Return the Trainer's arguments for training on all the devices that the user has asked for.
+
+    Without a launcher, Lightning starts the processes for each fit, and hands back the weights.
+    """
     if not wants_several(arguments):
         return dict(arguments)
     plugins = arguments.get("plugins") or []
@@ -32,8 +35,8 @@ def across_devices(arguments: Mapping[str, Any]) -> dict[str, Any]:
     plugins = plugins if isinstance(plugins, list) else [plugins]
     if launched and not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
         # A requeue is the business of whoever submitted the job.
-        found = TorchElasticEnvironment() if TorchElasticEnvironment.detect() else None
-        plugins = [*plugins, found or SLURMEnvironment(auto_requeue=False)]
+        elastic = TorchElasticEnvironment() if TorchElasticEnvironment.detect() else None
+        plugins = [*plugins, elastic or SLURMEnvironment(auto_requeue=False)]
     strategy = arguments.get("strategy", "auto")
     if strategy in ("auto", "ddp"):
         # Lightning's plain "ddp" would start the whole program again, with all that it reads and writes.

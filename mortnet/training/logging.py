@@ -35,15 +35,16 @@ class Curves(TensorBoardLogger):
             self._points[curve] += 1
 
     def save(self) -> None:
-        """There are no hyperparameters to write beside the curves."""
+        """Save nothing, since there are no hyperparameters to write beside the curves."""
 
     def finalize(self, status: Any) -> None:
-        """The file stays open for the next fit. A process that Lightning started ends after this one."""
+        """Leave the file open for the next fit. A process that Lightning started ends here, so it flushes."""
         if parent_process() is not None:
             self.experiment.flush()
 
 
 def log_progress(loggers: Iterable[Logger], progress: Progress, step: int) -> None:
+    """Log the figures and the curves of a solver's report."""
     figures = {"loss": progress.loss, "convergence": progress.change, **progress.watched}
     for logger in loggers:
         shown = {
@@ -55,7 +56,7 @@ def log_progress(loggers: Iterable[Logger], progress: Progress, step: int) -> No
 
 
 def log_series(loggers: Iterable[Logger], curve: str, values: Mapping[int, float]) -> None:
-    """A whole curve, whose steps are years or horizons."""
+    """Log a whole curve, whose steps are years or horizons."""
     for logger in loggers:
         for step, value in values.items():
             if isinstance(logger, Curves):
@@ -65,7 +66,7 @@ def log_series(loggers: Iterable[Logger], curve: str, values: Mapping[int, float
 
 
 def log_pictures(logger: TensorBoardLogger, pictures: Mapping[str, bytes]) -> None:
-    """PNG files by their titles, as they are: `add_image` would encode them again."""
+    """Log PNG files under their titles, as they are: `add_image` would encode them again."""
     writer = logger.experiment
     if writer.file_writer is None:
         # Lightning has closed it after the fit, and it opens again when it is written to.

@@ -1,5 +1,7 @@
-"""Training on mini-batches, whose order and dropout follow from the seed and the epoch alone. So a run that
-is resumed ends at the same weights, and several processes take the steps that one would."""
+"""Training on mini-batches, whose order and dropout follow from the seed and the epoch alone.
+
+A resumed run therefore ends at the same weights, and several processes take the steps that one would.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -25,6 +27,8 @@ _PARTS = 5
 
 
 class MiniBatchDataModule(TableDataModule):
+    """A table's examples in mini-batches, with any held-out years as one batch."""
+
     def __init__(self, tables: TableDataModule, examples: Sequence[Tensor], size: int) -> None:
         # Other processes are sent a copy, and have no use for the runner.
         super().__init__(replace(tables.training, run=replace(tables.training.run, runner=None)))
@@ -49,7 +53,7 @@ class MiniBatchDataModule(TableDataModule):
 @dataclass(frozen=True)
 class _Step:
     batch: Batch
-    #: Of this process's mean loss, so that the mean over the processes is that over all the step's rows.
+    #: The weight of this process's mean loss, which makes the mean over the processes that over all rows.
     weight: float
 
 
@@ -77,12 +81,14 @@ class _Epoch:
         for rows in order.tensor_split(len(self)):
             own = rows[trainer.global_rank :: trainer.world_size]
             examples = [part.index_select(0, own) for part in self._examples]
-            yield _Step(self._batch.with_examples(examples), len(own) * trainer.world_size / len(rows))
+            yield _Step(self._batch._with_examples(examples), len(own) * trainer.world_size / len(rows))
 
 
 @dataclass
 class LossHistory:
-    #: The mean of each epoch, and any deviance of the held-out years after it.
+    """The losses of a training run, and how it ended."""
+
+    #: The mean loss of each epoch, and any deviance of the held-out years after it.
     losses: list[float] = field(default_factory=list)
     held_out: list[float] = field(default_factory=list)
     #: Whether a callback ended the training, and whether that was an `EarlyStopping`.
@@ -94,7 +100,7 @@ class LossHistory:
         return int(np.argmin(np.nan_to_num(self.held_out, nan=math.inf))) + 1 if self.held_out else 0
 
     def converged(self, tolerance: float) -> bool:
-        """Whether the last epochs gained nothing on the held-out years, or little on the others."""
+        """Return whether the last epochs gained nothing on the held-out years, or little on the others."""
         if self.stopped_early or not (part := len(self.losses) // _PARTS):
             return self.stopped_early
         before = fmean(self.losses[-2 * part : -part])
@@ -103,7 +109,10 @@ class LossHistory:
 
 
 class MiniBatchPlan(GradientPlan):
-    """An epoch is one pass through the model's examples. Logs its mean as `train_loss`, and `val_loss`."""
+    """Gradient training in which an epoch is one pass through the model's examples.
+
+    It logs the epoch's mean loss as `train_loss`, and `val_loss`.
+    """
 
     def __init__(self, model: Model, seed: int) -> None:
         super().__init__(model)

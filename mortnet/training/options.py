@@ -28,9 +28,10 @@ class TrainerOptions:
             )
 
     def device(self) -> torch.device:
+        """Return the device that these options choose."""
         arguments = self.trainer or {}
         if isinstance(accelerator := arguments.get("accelerator", self.accelerator), str):
-            accelerator = _kind(option("accelerator", accelerator))
+            accelerator = _device_type(option("accelerator", accelerator))
         if isinstance(accelerator, str) and not arguments.keys() & {"devices", "strategy", "num_nodes"}:
             return torch.device("cuda", 0) if accelerator == "cuda" else torch.device("cpu")
         from mortnet.training.trainer import chosen_device
@@ -38,7 +39,7 @@ class TrainerOptions:
         return chosen_device({**arguments, "accelerator": accelerator})
 
 
-def _kind(accelerator: str) -> str:
+def _device_type(accelerator: str) -> str:
     if accelerator != "cpu" and torch.cuda.is_available():
         return "cuda"
     if accelerator == "gpu" and torch.backends.mps.is_available():

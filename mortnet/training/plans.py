@@ -16,28 +16,31 @@ from mortnet.training.logging import log_progress
 
 
 def seed_generators(seed: int, device: torch.device) -> None:
-    """Those of torch's own that a model on that device draws from."""
+    """Seed those of torch's global generators that a model on this device draws from."""
     torch.default_generator.manual_seed(seed)
     if device.type == "cuda":
         torch.cuda.default_generators[device.index].manual_seed(seed)
 
 
 class TrainingPlan(LightningModule):
-    """What a callback is given as `pl_module`."""
+    """The LightningModule around a model, which a callback is given as `pl_module`."""
 
     def __init__(self, model: Model) -> None:
         super().__init__()
         self.model = model
-        #: As of the last step.
+        #: The progress after the last step.
         self.progress: Progress | None = None
 
     def transfer_batch_to_device(self, batch: Any, *_: Any) -> Any:
-        """A batch makes its tensors on the device."""
+        """Return the batch as it is, since it makes its tensors on the device."""
         return batch
 
 
 class GradientPlan(TrainingPlan):
-    """An epoch is one step of the optimiser on the whole table. Logs `train_loss` and `val_loss`."""
+    """Gradient training in which an epoch is one step of the optimiser on the whole table.
+
+    It logs `train_loss` and `val_loss`.
+    """
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
@@ -79,6 +82,7 @@ class GradientPlan(TrainingPlan):
         clip(optimizer, gradient_clip_val)
 
     def checked_loss(self, batch: Batch) -> Tensor:
+        """Return the model's loss, and refuse one that cannot be minimised."""
         loss = self.model.loss(batch)
         if not (isinstance(loss, Tensor) and loss.numel() == 1 and loss.requires_grad):
             raise MortnetError(
@@ -88,7 +92,7 @@ class GradientPlan(TrainingPlan):
 
     def training_step(self, batch: Batch, *_: Any) -> Tensor:
         loss = self.checked_loss(batch)
-        self.evaluations = self.evaluations + 1
+        self.evaluations += 1
         if not self.mid_step:
             self.mid_step = True
             self.progress = Progress("gradient", loss.detach())
@@ -100,7 +104,7 @@ class GradientPlan(TrainingPlan):
         self.mid_step = False
 
     def validation_step(self, batch: Batch, *_: Any) -> None:
-        """The deviance, since a model's own loss may hold a penalty, or know only the training years."""
+        """Log the deviance, since a model's own loss may hold a penalty, or know only the training years."""
         self.log("val_loss", Model.loss(self.model, batch), batch_size=1, prog_bar=True, sync_dist=True)
 
 
@@ -108,7 +112,7 @@ class SolverPlan(TrainingPlan):
     """Manual optimisation: a step runs the solver up to its next report. The whole fit is one epoch."""
 
     def __init__(self, model: Model, start: Callable[[Mapping[str, Tensor]], Solver[Any]]) -> None:
-        """`start` makes the solver, from any snapshot that it is to go on from."""
+        """Wrap a model's solver. `start` makes the solver, from any snapshot that it is to go on from."""
         super().__init__(model)
         self.automatic_optimization = False
         self._start = start
@@ -122,7 +126,7 @@ class SolverPlan(TrainingPlan):
         return None
 
     def train_dataloader(self) -> Iterator[int]:
-        """The solver holds the whole of the data, so a batch is only a tick."""
+        """Return an endless count. The solver holds all the data, so a batch only triggers a step."""
         return count()
 
     def on_train_start(self) -> None:
@@ -154,7 +158,10 @@ class SolverPlan(TrainingPlan):
         self._resumed = checkpoint["snapshot"]
 
     def release(self) -> Any:
-        """The result. A Trainer holds on to its last module, which must not keep a fit in memory."""
+        """Return the solver's result, and drop every reference to the fit.
+
+        A Trainer holds on to its last module, which must not keep a fit in memory.
+        """
         result = self.result
         self.result = None
         self.progress = None

@@ -26,15 +26,17 @@ _INTERVAL = 1.0
 
 
 class Resuming(Callback):
-    """Keeps one fit's state in a file. Its last is always kept, so that it is not repeated if a later fit is
-    killed."""
+    """The callback that saves one fit's state in a file.
+
+    The last state is always saved, so that the fit is not repeated if a later one is killed.
+    """
 
     def __init__(self, file: Path) -> None:
         self.file = file
         self._saved = time.monotonic()
 
     def earlier(self) -> Path | None:
-        """The file, if a run has left one and it is sound."""
+        """Return the file if an earlier run has left one, and refuse it if it is damaged."""
         if not self.file.exists():
             return None
         try:
@@ -57,9 +59,9 @@ class Resuming(Callback):
             self._save(trainer)
 
     def on_exception(self, trainer: Trainer, plan: Any, exception: BaseException) -> None:
-        mendable = isinstance(exception, MortnetError)
+        is_user_error = isinstance(exception, MortnetError)
         # Between mini-batches is no place to go on from.
-        if type(plan) is GradientPlan and plan.progress and not (plan.mid_step or mendable):
+        if type(plan) is GradientPlan and plan.progress and not (plan.mid_step or is_user_error):
             self._save(trainer)
 
     def on_save_checkpoint(self, trainer: Trainer, plan: Any, checkpoint: dict[str, Any]) -> None:
@@ -88,20 +90,24 @@ class ResumeFolder:
         self._files = list[Path]()
 
     def callback(self, model: Model, windows: Sequence[Windows], *how: object) -> Resuming:
+        """Return the callback that saves this fit."""
         return Resuming(self._file(model, windows, how, "ckpt"))
 
     def result(
         self, model: Model, windows: Windows, how: object, work: Callable[[], Any], *, keep: bool
     ) -> Any:
-        """Work that is not worth a file is done again, and so is any whose file is damaged."""
+        """Return the result of `work`, from its file if an earlier run saved one.
+
+        Work that is too quick to be worth a file is done again, and so is any whose file is damaged.
+        """
         file = self._file(model, [windows], how, "json")
         started = time.monotonic()
         with suppress(FileNotFoundError, ValueError):
             return json.loads(file.read_bytes())
-        found = work()
+        result = work()
         if keep and time.monotonic() - started >= _INTERVAL:
-            write_atomically(file, json.dumps(found).encode())
-        return found
+            write_atomically(file, json.dumps(result).encode())
+        return result
 
     def _file(self, model: Model, windows: Sequence[Windows], how: object, suffix: str) -> Path:
         axes = [each.axes for each in windows]
@@ -115,7 +121,7 @@ class ResumeFolder:
         return self._files[-1]
 
     def clear(self) -> None:
-        """When the run is done. Files of other runs stay."""
+        """Remove this run's files when it is done. Files of other runs stay."""
         for file in self._files:
             file.unlink(missing_ok=True)
             file.with_suffix(".partial").unlink(missing_ok=True)

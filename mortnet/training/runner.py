@@ -43,12 +43,12 @@ _MAX_EPOCHS = 10_000
 _PATIENCE = 20
 _MINI_BATCH_EPOCHS = 100
 _MINI_BATCHES = {"batch_size": 32, "tolerance": 0.05}
-# Held out if a callback watches `val_loss`, and the user names no number.
+# The years that are held out if a callback watches `val_loss`, and the user names no number.
 _VALIDATION_YEARS = 5
-# A run may go on with other values of these.
+# A run may be resumed with other values of these arguments.
 _PLACEMENT = ("accelerator", "devices", "num_nodes", "strategy", "max_time")
 _Model = TypeVar("_Model", bound=Model)
-_Found = TypeVar("_Found")
+_Result = TypeVar("_Result")
 _CPU = torch.device("cpu")
 
 
@@ -56,7 +56,7 @@ class Runner:
     """A context in which any number of fits share one device, the loggers and the callbacks."""
 
     def __init__(self, options: TrainerOptions, load_model: Callable[[str], Model]) -> None:
-        #: Returns the fitted model in a checkpoint, for another model to start from.
+        #: The function that returns the fitted model in a checkpoint, for another model to start from.
         self.load_model = load_model
         self._arguments = checked_arguments(options.trainer or {})
         self.options = options
@@ -67,7 +67,7 @@ class Runner:
         )
         self._folder = None if options.resume_dir is None else ResumeFolder(as_path(options.resume_dir))
         self._bar = Bar() if options.progress and self._writes else None
-        #: Set by whoever is about to fit many tables that differ only in their last year.
+        #: The cache that a caller sets before it fits many tables that differ only in their last year.
         self.refit_cache: RefitCache | None = None
         #: The notices of arguments that had no effect.
         self.warnings: list[str] = []
@@ -93,7 +93,7 @@ class Runner:
         return [*([self._curves] if self._curves else ()), *(given if isinstance(given, list) else ())]
 
     def announce(self, activity: str) -> None:
-        """What the next fits are part of."""
+        """Show on the progress bar what the next fits are part of."""
         if self._bar:
             self._bar.activity = activity
 
@@ -106,7 +106,10 @@ class Runner:
                 log_pictures(logger, description.pictures)
 
     def train(self, model: Model, windows: Windows, seed: int, variants: Variants = ({},)) -> Fits:
-        """The model is left as it is, and the fits end on the CPU."""
+        """Fit each variant of a model to each window, and return the fits on the CPU.
+
+        The model itself is left as it is.
+        """
         if isinstance(model, JointModel):
             raise MortnetError(several_needed(model.name))
         if solves_batches(model):
@@ -117,7 +120,7 @@ class Runner:
                 raise MortnetError(f"a callback stopped {model.name} before its solver had a fit")
             return plan.release().to(_CPU)
         models = [
-            self._table(model.cloned(**changes), data, seed)
+            self._train_on_table(model.cloned(**changes), data, seed)
             for changes, data in product(variants, windows.data)
         ]
         tables = [*windows.data] * len(variants)
@@ -130,30 +133,34 @@ class Runner:
         """Fit any replicates of a model that was fitted on its own table, in the same way."""
         if not isinstance(model, Bootstrapped):
             return
-        if fits := [self._table(unfitted, table, seed) for unfitted, table in model.replicates(data, seed)]:
+        if fits := [
+            self._train_on_table(unfitted, table, seed) for unfitted, table in model.replicates(data, seed)
+        ]:
             model.keep_replicates(fits)
 
     def train_jointly(self, model: JointModel, data: Populations, seed: int) -> JointModel:
-        """Fit it in place, to populations on one grid of ages."""
-        return self._table(model, data._aligned, seed)
+        """Fit a joint model in place, to the populations on one grid of ages."""
+        return self._train_on_table(model, data._aligned, seed)
 
     def train_on(self, model: _Model, data: Populations, seed: int) -> _Model:
-        """Fit it in place, to populations as they are. It takes them from `batch.data`."""
-        return self._table(model, data, seed)
+        """Fit a model in place, to the populations as they are. It takes them from `batch.data`."""
+        return self._train_on_table(model, data, seed)
 
-    def resumed(self, model: Model, windows: Windows, how: object, work: Callable[[], _Found]) -> _Found:
-        """What the work gives, as plain lists and numbers; or what it gave in a run that was killed later."""
+    def resumed(self, model: Model, windows: Windows, how: object, work: Callable[[], _Result]) -> _Result:
+        """Return the result of `work`, in plain lists and numbers, or the one that a killed run saved."""
         if self._folder is None:
             return work()
-        return self._folder.result(model, windows, (how, _limits(self._arguments)), work, keep=self._writes)
+        return self._folder.result(
+            model, windows, (how, _result_arguments(self._arguments)), work, keep=self._writes
+        )
 
     def joint_forecaster(self, model: JointModel, data: Populations, steps: int, seed: int) -> JointModel:
-        """What forecasts that far: the fitted model itself, or its refit."""
+        """Return the joint model that forecasts `steps` periods: the fitted model itself, or its refit."""
         refit = model.for_horizon(steps)
         return self.train_jointly(refit, data, seed) if isinstance(refit, JointModel) else model
 
     def forecaster(self, fits: Fits, windows: Windows, steps: int, seed: int) -> Fits:
-        """What forecasts that far: the fits themselves, or their refits, which are made here."""
+        """Return the fits that forecast `steps` periods: these fits, or their refits, which are made here."""
         if isinstance(fits, Stack):
             refit = fits.model.for_horizon(steps)
             return fits if refit is None else self.train(refit, windows, seed)
@@ -164,11 +171,14 @@ class Runner:
             elif solves_batches(refit):
                 models.append(self.train(refit, Windows([data], self.device, windows.wanted), seed)[0])
             else:
-                models.append(self._table(refit, data, seed))
+                models.append(self._train_on_table(refit, data, seed))
         return Separate(models, fits.data, _CPU)
 
-    def _table(self, model: _Model, data: MortalityData | Populations, seed: int) -> _Model:
-        """Fit it in place. If years are held out, a copy first finds on them how many epochs to train for."""
+    def _train_on_table(self, model: _Model, data: MortalityData | Populations, seed: int) -> _Model:
+        """Fit a model in place.
+
+        If years are held out, a copy first finds on them how many epochs to train for.
+        """
         given = checked_arguments(model.trainer_defaults) | self._arguments
         arguments = {"callbacks": [], **given}
         precision = str(arguments.get("precision", "64"))
@@ -177,23 +187,19 @@ class Runner:
         # The batch is made in its precision. Lightning would try to convert it again, and cannot.
         if precision.startswith("64"):
             arguments.pop("precision", None)
-        single = not precision.startswith("64") and follows_gradient(model)
-        batch = Batch(data, self.device, Run(seed, runner=self), torch.float32 if single else torch.float64)
-        watching = [each for each in arguments["callbacks"] if getattr(each, "monitor", None) == "val_loss"]
-        years = arguments.pop("validation_years", _VALIDATION_YEARS if watching else 0)
+        is_float32 = not precision.startswith("64") and follows_gradient(model)
+        batch = Batch(
+            data, self.device, Run(seed, runner=self), torch.float32 if is_float32 else torch.float64
+        )
+        monitors = [each for each in arguments["callbacks"] if getattr(each, "monitor", None) == "val_loss"]
+        years = arguments.pop("validation_years", _VALIDATION_YEARS if monitors else 0)
         patience = arguments.pop("patience", _PATIENCE)
         trial = None
-        others = [each for each in arguments["callbacks"] if each not in watching]
+        others = [each for each in arguments["callbacks"] if each not in monitors]
         if years and follows_gradient(model):
-            stops = any(isinstance(each, EarlyStopping) for each in watching)
-            callbacks = [
-                *arguments["callbacks"],
-                *(
-                    ()
-                    if stops
-                    else [EarlyStopping("val_loss", patience=patience, check_on_train_epoch_end=False)]
-                ),
-            ]
+            callbacks = [*arguments["callbacks"]]
+            if not any(isinstance(each, EarlyStopping) for each in monitors):
+                callbacks.append(EarlyStopping("val_loss", patience=patience, check_on_train_epoch_end=False))
             trial = deepcopy(model)
             best = self._fit(trial, TableDataModule(batch, years), arguments | {"callbacks": callbacks})
             arguments |= {"max_epochs": best, "min_epochs": None} if best else {}
@@ -202,7 +208,7 @@ class Runner:
         return model.to(_CPU, torch.float64).eval()
 
     def _fit(self, model: Model, tables: TableDataModule, arguments: dict[str, Any]) -> int:
-        """The epochs after which any held-out years were forecast best."""
+        """Train the model, and return the number of epochs with the lowest validation loss, or else zero."""
         batch = tables.training
         seed = tables.training.run.seed
         with _seeded(seed, self.device):
@@ -214,24 +220,23 @@ class Runner:
                 solver = self._solve(
                     model, lambda run: model.solve(replace(exact, run=run)), batch.windows, seed
                 )
-                model.converged, model.iterations = (
-                    model.converged and solver.finished,
-                    model.iterations or solver.steps,
-                )
+                model.converged = model.converged and solver.finished
+                model.iterations = model.iterations or solver.steps
             if not (follows_gradient(model) and any(part.requires_grad for part in model.parameters())):
                 return 0
             arguments = arguments | ({} if tables.validation else {"limit_val_batches": 0})
             examples = model.to(dtype=batch.dtype).examples(batch)
             if examples is None:
-                best = self._on_whole_table(model, tables, arguments)
+                best = self._train_full_batch(model, tables, arguments)
             else:
-                best = self._on_mini_batches(model, tables, examples, arguments)
+                best = self._train_mini_batches(model, tables, examples, arguments)
             model.zero_grad()
         return best
 
-    def _on_mini_batches(
+    def _train_mini_batches(
         self, model: Model, tables: TableDataModule, examples: Sequence[Tensor], arguments: dict[str, Any]
     ) -> int:
+        """Minimise the loss on mini-batches, and return the best number of epochs."""
         batch = tables.training
         arguments = {"max_epochs": _MINI_BATCH_EPOCHS, **arguments}
         size, tolerance = (arguments.pop(key, usual) for key, usual in _MINI_BATCHES.items())
@@ -250,11 +255,12 @@ class Runner:
         model.iterations = len(plan.record.losses)
         return plan.record.best_epochs
 
-    def _on_whole_table(self, model: Model, tables: TableDataModule, arguments: dict[str, Any]) -> int:
+    def _train_full_batch(self, model: Model, tables: TableDataModule, arguments: dict[str, Any]) -> int:
+        """Minimise the loss on the whole table, and return the best number of epochs."""
         rule = Convergence()
         batch = tables.training
         unused = [f"trainer.{key}" for key in _MINI_BATCHES if key in arguments]
-        self._pass_over(model, "trains on the whole table,", unused)
+        self._warn_of_unused(model, "trains on the whole table,", unused)
         arguments = {"max_epochs": _MAX_EPOCHS, **on_one_device(arguments, self.device)}
         arguments = {key: value for key, value in arguments.items() if key not in _MINI_BATCHES}
         arguments["callbacks"] = [*arguments["callbacks"], rule]
@@ -272,6 +278,7 @@ class Runner:
         seed: int,
         variants: Variants = (),
     ) -> SolverPlan:
+        """Run the solver that `start` makes, and return its plan, which holds the result."""
         plan = SolverPlan(model, lambda resumed: start(Run(seed, resumed, self, self.refit_cache)))
         alone = on_one_device(self._arguments, self.device)
         arguments = {key: value for key, value in alone.items() if key in SOLVER_KEYS}
@@ -284,15 +291,15 @@ class Runner:
         unused = [f"trainer.{key}" for key in alone if key not in arguments]
         unused += [type(each).__name__ for each in given if each not in arguments["callbacks"]]
         if not follows_gradient(model):
-            self._pass_over(model, "has a solver, which stops by its own rule", unused)
+            self._warn_of_unused(model, "has a solver, which stops by its own rule", unused)
         if self._arguments or (self._folder and model.resumable):
             self._run(plan, arguments, None, windows if model.resumable else None, variants, seed)
         else:
-            with _breakdown_named(model):
+            with _naming_breakdowns(model):
                 run_plainly(plan, self.device.type, [self._bar] if self._bar else [], self._loggers)
         return plan
 
-    def _pass_over(self, model: Model, reason: str, unused: list[str]) -> None:
+    def _warn_of_unused(self, model: Model, reason: str, unused: list[str]) -> None:
         """Warn of the arguments that mean nothing to a fit without mini-batches."""
         notices = []
         if unused:
@@ -313,28 +320,34 @@ class Runner:
         windows: Windows | None,
         *how: object,
     ) -> Any:
-        """With `windows`, the fit can be resumed, and is told from others by them and by `how`."""
+        """Run a plan, and return its Trainer.
+
+        If `windows` are given, the fit can be resumed, and they and `how` tell it from other fits.
+        """
         resuming = None
         if self._folder and windows:
             # One origin's trial has the training years of an earlier origin's whole fit.
             held_out = [batch.windows for batch in tables.validation] if tables else []
-            resuming = self._folder.callback(plan.model, [windows, *held_out], *how, _limits(arguments))
+            resuming = self._folder.callback(
+                plan.model, [windows, *held_out], *how, _result_arguments(arguments)
+            )
         callbacks: list[Callback] = [*arguments["callbacks"], *filter(None, [self._bar, resuming])]
         if isinstance(arguments.get("accelerator", ""), str):
             arguments = arguments | {"accelerator": self.device.type}
         chosen = arguments | {"callbacks": callbacks, "logger": self._loggers or arguments.get("logger")}
-        with _breakdown_named(plan.model):
+        with _naming_breakdowns(plan.model):
             return run(plan, chosen, tables, resuming.earlier() if resuming else None)
 
 
-def _limits(arguments: Mapping[str, Any]) -> list[tuple[str, Any]]:
-    """The Trainer's arguments that could change a result, as far as they can be compared between runs."""
+def _result_arguments(arguments: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """Return the Trainer's arguments that could change a result, as far as runs can compare them."""
     plain = {key: value for key, value in arguments.items() if isinstance(value, int | float | str)}
     return sorted((key, value) for key, value in plain.items() if key not in _PLACEMENT)
 
 
 @contextmanager
-def _breakdown_named(model: Model) -> Iterator[None]:
+def _naming_breakdowns(model: Model) -> Iterator[None]:
+    """Turn a failure of linear algebra into an error that names the model."""
     try:
         yield
     except LinAlgError as error:
@@ -343,7 +356,7 @@ def _breakdown_named(model: Model) -> Iterator[None]:
 
 @contextmanager
 def _seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """For a model that draws from torch's own generators, which are left as they were."""
+    """Seed torch's global generators for a model that draws from them, and restore them afterwards."""
     gpus = [device] if device.type == "cuda" else []
     with torch.random.fork_rng(gpus, device_type="cuda"), torch.inference_mode(False), torch.enable_grad():
         seed_generators(seed, device)

@@ -12,6 +12,7 @@ from mortnet.files import FilePath
 
 
 def unpack(packed: bytes, path: FilePath, kind: str) -> Any:
+    """Return the content of a file of this `kind`, and refuse one that is damaged or foreign."""
     try:
         # torch does not verify the archive's checksums, and would load a flipped bit as a number.
         with zipfile.ZipFile(io.BytesIO(packed)) as archive:

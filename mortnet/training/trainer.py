@@ -30,7 +30,7 @@ from mortnet.settings.rules import refuse_unknown
 from mortnet.training.devices import across_devices
 from mortnet.training.plans import SolverPlan, TrainingPlan
 
-#: mortnet's own, beside those of the Trainer.
+#: mortnet's own training arguments, beside those of the Trainer.
 OWN_KEYS = ("validation_years", "patience", "batch_size", "tolerance")
 #: The arguments that mean something to a solver too.
 SOLVER_KEYS = (
@@ -38,12 +38,12 @@ SOLVER_KEYS = (
     *("enable_checkpointing", "enable_progress_bar", "enable_model_summary", "profiler", "deterministic"),
 )
 
-# Making one searches all installed packages for plugins, which takes longer than a small fit.
+# Trainers are reused: making one searches all packages for plugins, which takes longer than a small fit.
 _IDLE: defaultdict[str, list[Trainer]] = defaultdict(list)
 
 
 def checked_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """With a list for each of `callbacks` and `logger`."""
+    """Check a Trainer's arguments, and return them with a list for each of `callbacks` and `logger`."""
     refuse_unknown("trainer argument", arguments, [*inspect.signature(Trainer).parameters, *OWN_KEYS])
     checked = {key: option(key, value) if key in OWN_KEYS else value for key, value in arguments.items()}
     for key, kind in (("callbacks", Callback), ("logger", Logger)):
@@ -60,6 +60,7 @@ def checked_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def chosen_device(arguments: Mapping[str, Any]) -> torch.device:
+    """Return the device on which Lightning would train with these arguments."""
     keys = arguments.keys() & {"accelerator", "devices", "strategy", "num_nodes"}
     if arguments.get("num_nodes", 1) != 1 and launched_ranks(arguments) is None:
         raise MortnetError("trainer.num_nodes needs a process for each device, from srun or torchrun")
@@ -73,6 +74,7 @@ def chosen_device(arguments: Mapping[str, Any]) -> torch.device:
 def run(
     plan: TrainingPlan, arguments: Mapping[str, Any], tables: LightningDataModule | None, resume: Path | None
 ) -> Trainer:
+    """Train on a new Trainer, from the checkpoint `resume` if one is given, and return that Trainer."""
     for callback in arguments["callbacks"]:
         if isinstance(callback, EarlyStopping):
             # The user's one callback serves every fit of a search, and must not remember the last.
@@ -101,15 +103,18 @@ def run(
 def run_plainly(
     plan: SolverPlan, accelerator: str, callbacks: Sequence[Callback], loggers: list[Logger]
 ) -> None:
-    """On a Trainer that is used again. It serves one fit at a time, and none after one that failed."""
+    """Run a solver on a reused Trainer, which serves one fit at a time, and none after one that failed."""
     with _quiet_lightning():
         try:
             trainer = _IDLE[accelerator].pop()
         except IndexError:
             trainer = _new_trainer({"accelerator": accelerator})
-        trainer.should_stop, trainer.callbacks, trainer.loggers = False, [*callbacks], loggers  # type: ignore[attr-defined]
+        trainer.should_stop = False
+        trainer.callbacks = [*callbacks]  # type: ignore[attr-defined]
+        trainer.loggers = loggers
         trainer.fit(plan)
-    trainer.callbacks, trainer.loggers = [], []  # type: ignore[attr-defined]
+    trainer.callbacks = []  # type: ignore[attr-defined]
+    trainer.loggers = []
     _IDLE[accelerator].append(trainer)
 
 
@@ -147,12 +152,12 @@ def _new_trainer(arguments: Mapping[str, Any]) -> Trainer:
 
 
 def _no_handlers() -> None:
-    """Unlike a lambda, it can be sent to another process."""
+    """Do nothing. Unlike a lambda, this function can be sent to another process."""
 
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """No banners or advice, and a Ctrl-C that reaches the caller as it would without Lightning."""
+    """Silence Lightning's banners and advice, and let Ctrl-C reach the caller as it would without it."""
     loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
     levels = [logger.level for logger in loggers]
     on_interrupt = signal.getsignal(signal.SIGINT)

@@ -1,4 +1,4 @@
-"""A small experience, such as a pension scheme's, laid on the ages and years of its reference."""
+"""A small experience, such as a pension scheme's, reindexed to the ages and years of its reference."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ _USUAL_CLOSE = 100
 
 
 def aligned(experience: MortalityData, reference: MortalityData) -> tuple[MortalityData, MortalityData]:
-    """Both on the reference's ages, from its first year to the later of their last."""
+    """Return both tables on the reference's ages, from its first year to the later of their last years."""
     _check_alike(experience, reference)
     experience = _with_single_last_age(experience, reference)
     own = reference.axes
@@ -37,14 +37,14 @@ def aligned(experience: MortalityData, reference: MortalityData) -> tuple[Mortal
             f"{experience.axes.age_label(int(wrong[0]))}, as the data ({experience.source}) have; "
             "give it the same groups with age_groups"
         )
-    laid = reindex(experience, axes)
+    reindexed = reindex(experience, axes)
     notes = []
-    if not (np.nan_to_num(np.asarray(laid.exposure)) > 0).any():
+    if not (np.nan_to_num(np.asarray(reindexed.exposure)) > 0).any():
         raise MortnetError(
             f"{experience.source} has no lives at the ages and in the years of its reference "
             f"({reference.source})"
         )
-    if (lost := np.nansum(np.asarray(experience.deaths)) - np.nansum(np.asarray(laid.deaths))) >= 0.5:
+    if (lost := np.nansum(np.asarray(experience.deaths)) - np.nansum(np.asarray(reindexed.deaths))) >= 0.5:
         labels = [experience.axes.age_label(int(age)) for age in np.flatnonzero(~fits)]
         lacking = [f"the age {'groups' if len(labels) > 1 else 'group'} {listing(labels)}"] if labels else []
         if experience.years[0] < own.years[0]:
@@ -64,11 +64,11 @@ def aligned(experience: MortalityData, reference: MortalityData) -> tuple[Mortal
     warn(notes)
     notes += [note._framed("in the reference, ") for note in as_notices(reference.notes)]
     whole = reindex(reference, axes)
-    return replace(laid, notes=(*laid.notes, *notes), sex=laid.sex or reference.sex), whole
+    return replace(reindexed, notes=(*reindexed.notes, *notes), sex=reindexed.sex or reference.sex), whole
 
 
 def own_extent(experience: MortalityData) -> MortalityData:
-    """Cut an experience that is laid on its reference back to the ages and the years that it has itself."""
+    """Cut an experience that is aligned with its reference back to its own ages and years."""
     has_cell = ~np.isnan(np.asarray(experience.exposure))
     ages = experience.ages[has_cell.any(1)]
     years = experience.years[has_cell.any(0)]

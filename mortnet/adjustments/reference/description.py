@@ -24,10 +24,12 @@ _LOW_SHARE = 0.8
 
 
 class ExperienceDescription(Description):
+    """The description of an experience's ratio to its reference."""
+
     model: Ratio
 
     def __init__(self, model: Ratio, data: MortalityData, reference: MortalityData, rates: Floats) -> None:
-        """`rates` [cause, age, year] are those that were fitted to the `reference`."""
+        """Describe the ratio to the `rates` [cause, age, year] that were fitted to the `reference`."""
         super().__init__(model, data)
         self._reference = reference
         self._expected = rates * np.asarray(data.exposure)
@@ -44,7 +46,7 @@ class ExperienceDescription(Description):
         )
         cells = cells[cells["actual"].notna() & (cells["expected"] > 0)].reset_index(drop=True)
         last = data.years[years_with_data(data)][-1:]
-        error = _NORMAL_95 * model.doubt.norm(dim=2, keepdim=True)
+        error = _NORMAL_95 * model.covariance_root.norm(dim=2, keepdim=True)
         ends = {
             name: (model.by_age[..., None] + side * error).exp().numpy()
             for name, side in (("ratio", 0), ("lower", -1), ("upper", 1))
@@ -93,9 +95,8 @@ class ExperienceDescription(Description):
             panel.set(
                 xlabel="Age", ylabel="Share of the reference's rate", ylim=(0, 1.5 * rows["upper"].max())
             )
-            charts[
-                f"Actual over expected: {cause}" if self.data.axes.by_cause else "Actual over expected"
-            ] = figure
+            title = f"Actual over expected: {cause}" if self.data.axes.by_cause else "Actual over expected"
+            charts[title] = figure
         return charts
 
     def warnings(self) -> list[str]:

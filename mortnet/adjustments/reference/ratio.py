@@ -22,41 +22,51 @@ from mortnet.kernels.age_correlation import matern, positions
 from mortnet.kernels.draws import standard_normal
 
 # Standard deviations in log rates: of the level, of the curve over age, and of a year's step of the walk.
-_LEVEL = 0.35
-_CURVES = (0.03, 0.08, 0.2, 0.4)
-_WALKS = (0.0, 0.01, 0.025)
-_REACH = 30.0
+_LEVEL_SD = 0.35
+_CURVE_SDS = (0.03, 0.08, 0.2, 0.4)
+_WALK_SDS = (0.0, 0.01, 0.025)
+# The length scale of the curve, in years of age.
+_LENGTH_SCALE = 30.0
 # A rougher prior must raise the log of the marginal likelihood by this much for each rung.
-_PRICE = 0.5
+_ROUGHNESS_PENALTY = 0.5
 _TOLERANCE = 1e-9
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 
 
 class Ratio(torch.nn.Module):
-    """`forward` gives its log [cause, age, year] in any calendar years."""
+    """The ratio to the reference. `forward` gives its log [cause, age, year] in any calendar years."""
 
-    #: [cause, age, draw]: standard normal weights on the draws give an error of `by_age`.
+    #: Checkpoints fix the name of this buffer. Read it as `covariance_root`.
     doubt: Tensor
-    #: [cause]: of a period's step of `by_year`.
+    #: The standard deviation [cause] of a period's step of `by_year`.
     volatility: Tensor
     #: The first year, the length of a period, and the last period of the experience.
     calendar: Tensor
 
     def __init__(self, by_age: Tensor, by_year: Tensor, **buffers: Tensor) -> None:
         super().__init__()
-        self.by_age, self.by_year = (torch.nn.Parameter(part.detach().clone()) for part in (by_age, by_year))
+        self.by_age = torch.nn.Parameter(by_age.detach().clone())
+        self.by_year = torch.nn.Parameter(by_year.detach().clone())
         for name in ("doubt", "volatility", "calendar"):
             self.register_buffer(name, buffers[name].clone())
+
+    @property
+    def covariance_root(self) -> Tensor:
+        """A root [cause, age, draw] of the posterior covariance of `by_age`.
+
+        Standard normal weights on the draws give an error of `by_age`.
+        """
+        return self.doubt
 
     @classmethod
     @torch.no_grad()
     def estimate(cls, experience: MortalityData, reference: Tensor) -> "Ratio":
-        """Against log rates [cause, age, year] on the same axes."""
+        """Estimate an experience's ratio to the `reference` log rates [cause, age, year] on the same axes."""
         windows = Windows([experience], reference.device)
         deaths, exposure = (part[0] for part in weighted_counts(windows))
-        if not len(lived := exposure.sum((0, 1)).nonzero()[:, 0].tolist()):
+        if not len(exposed_years := exposure.sum((0, 1)).nonzero()[:, 0].tolist()):
             raise MortnetError(f"{experience.source} has no lives up to {experience.years[-1]}")
-        years = slice(lived[0], lived[-1] + 1)
+        years = slice(exposed_years[0], exposed_years[-1] + 1)
         step = experience.year_step
         expected = exposure * reference.exp()
         position = positions(windows.middle)
@@ -65,14 +75,14 @@ class Ratio(torch.nn.Module):
         deaths = deaths / amount
         expected = expected / amount
         fits = [
-            _best(*counts, position, step)
+            _fit_cause(*counts, position, step)
             for counts in zip(deaths[..., years], expected[..., years], strict=True)
         ]
-        by_age, by_year, doubt, volatility = map(torch.stack, zip(*fits, strict=True))
+        by_age, by_year, root, volatility = map(torch.stack, zip(*fits, strict=True))
         before = by_year[:, :1].expand(-1, years.start)
-        calendar = windows.length.new_tensor([experience.axes.years[0], step, lived[-1]])
+        calendar = windows.length.new_tensor([experience.axes.years[0], step, exposed_years[-1]])
         return cls(
-            by_age, torch.cat([before, by_year], 1), doubt=doubt, volatility=volatility, calendar=calendar
+            by_age, torch.cat([before, by_year], 1), doubt=root, volatility=volatility, calendar=calendar
         )
 
     def forward(self, years: Tensor) -> Tensor:
@@ -83,47 +93,56 @@ class Ratio(torch.nn.Module):
     def errors(
         self, periods: int, paths: int, generator: torch.Generator, device: torch.device
     ) -> Iterator[Tensor]:
-        """[cause, age, path] for each period after the first `periods`."""
-        doubt = self.doubt.to(device)
+        """Yield errors [cause, age, path] of the log ratio, for each period after the first `periods`."""
+        root = self.covariance_root.to(device)
         volatility = self.volatility.to(device)[:, None, None]
 
         def normal(draws: int) -> Tensor:
-            half = standard_normal(doubt, generator, len(doubt), draws, (paths + 1) // 2)
+            half = standard_normal(root, generator, len(root), draws, (paths + 1) // 2)
             return torch.cat([half, -half], 2)[..., :paths]
 
         unseen = periods - 1 - int(self.calendar[2])
-        error = doubt @ normal(doubt.shape[2]) + unseen**0.5 * volatility * normal(1)
+        error = root @ normal(root.shape[2]) + unseen**0.5 * volatility * normal(1)
         while True:
             error = error + volatility * normal(1)
             yield error
 
 
-def _best(
+def _fit_cause(
     deaths: Tensor, expected: Tensor, position: Tensor, step: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """f [age], g [year], the root of f's covariance, and g's volatility, from counts [age, year]."""
+    """Return f [age], g [year], the root of f's covariance, and g's volatility, from counts [age, year].
+
+    The prior is the one with the best penalised marginal likelihood.
+    """
     ages, years = deaths.shape
-    values, vectors = torch.linalg.eigh(matern(position, _REACH))
+    values, vectors = torch.linalg.eigh(matern(position, _LENGTH_SCALE))
     shapes = vectors * values.clamp(min=0).sqrt()
     back = deaths.new_ones(years, years).triu()[:, :-1]
-    found = []
-    for (roughness, curve), (pace, walk) in product(enumerate(_CURVES), enumerate(_WALKS)):
-        by_age = torch.cat([torch.full_like(shapes[:, :1], _LEVEL), curve * shapes], 1)
+    candidates = []
+    for (curve_rung, curve), (walk_rung, walk) in product(enumerate(_CURVE_SDS), enumerate(_WALK_SDS)):
+        by_age = torch.cat([torch.full_like(shapes[:, :1], _LEVEL_SD), curve * shapes], 1)
         mode, root, evidence = _laplace(deaths, expected, torch.block_diag(by_age, walk * step**0.5 * back))
         volatility = deaths.new_tensor(walk * step**0.5)
-        found.append(
-            (evidence - _PRICE * (roughness + pace), (mode[:ages], mode[ages:], root[:ages], volatility))
+        candidates.append(
+            (
+                evidence - _ROUGHNESS_PENALTY * (curve_rung + walk_rung),
+                (mode[:ages], mode[ages:], root[:ages], volatility),
+            )
         )
-    *parts, root, volatility = max(found, key=lambda each: each[0])[1]
+    *parts, root, volatility = max(candidates, key=lambda each: each[0])[1]
     return parts[0], parts[1], torch.linalg.qr(root.T, mode="r").R.T, volatility
 
 
 def _laplace(deaths: Tensor, expected: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, float]:
-    """Under effects of the ages and then the years that are `prior` times standard normals: their mode, a
-    root of their covariance, and the log of the marginal likelihood up to a constant."""
+    """Return the Laplace approximation for effects of the ages and then of the years.
+
+    The effects are `prior` times standard normals. The result is their mode, a root of their covariance, and
+    the log of the marginal likelihood up to a constant.
+    """
     ages = len(deaths)
     weights = prior.new_zeros(prior.shape[1])
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         effects = prior @ weights
         link = effects[:ages, None] + effects[ages:]
         fitted = expected * link.exp()

@@ -20,7 +20,7 @@ _YEARS_DRAWN = 8
 
 
 class ExcessDescription(Description):
-    """Of the data as they were observed."""
+    """The description of a shock term. Its `data` are as they were observed, with the shock."""
 
     model: ShockTerm
 
@@ -29,13 +29,16 @@ class ExcessDescription(Description):
         data = self.data
         excess = self.model.at(self.data.axes.years).numpy()
         rates = np.nan_to_num(data.rates)
-        calm = rates * np.exp(-excess)
+        adjusted = rates * np.exp(-excess)
         exposure = np.nan if data.exposure is None else data.exposure
         shares = np.expm1(excess)
-        deaths = (rates - calm) * exposure
+        deaths = (rates - adjusted) * exposure
         if data.axes.by_cause:
             total = np.divide(
-                (rates - calm).sum(0), calm.sum(0), out=np.zeros(rates.shape[1:]), where=calm.sum(0) > 0
+                (rates - adjusted).sum(0),
+                adjusted.sum(0),
+                out=np.zeros(rates.shape[1:]),
+                where=adjusted.sum(0) > 0,
             )
             shares = np.concatenate([shares, total[None]])
             deaths = np.concatenate([deaths, deaths.sum(0)[None]])

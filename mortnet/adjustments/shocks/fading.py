@@ -29,15 +29,19 @@ FadingOptions = str | Mapping[str, Any] | None
 
 @dataclass(frozen=True)
 class Fading:
-    """After h years, the share  lasting + (1 - lasting) 2^(-h / half_life)  of an excess is left."""
+    """The assumptions on shocks.
+
+    After h years, the share lasting + (1 - lasting) 2^(-h / half_life) of an excess is left.
+    """
 
     half_life: float = 1.25
     lasting: float = 0.1
-    #: Of future shocks in the paths: the chance of one in a year, and their mean excess in log rates.
+    #: The yearly chance of a future shock in the paths, and its mean excess in log rates.
     frequency: float = 0.0
     size: float = 0.15
 
     def changed(self, options: FadingOptions) -> "Fading":
+        """Return these assumptions with the user's options applied."""
         if not isinstance(options, str | Mapping | None):
             raise MortnetError(f"shock must be a preset's name or a mapping, not {quote(options)}")
         given = {"preset": options} if isinstance(options, str) else dict(options or {})
@@ -49,5 +53,5 @@ class Fading:
         return replace(self, **preset | checked)
 
     def kept_each(self, years: float) -> float:
-        """The share of the passing part that outlasts that many years."""
+        """Return the share of the transient excess that outlasts that many years."""
         return 0.5 ** (years / self.half_life) if self.half_life else 0.0

@@ -2,7 +2,7 @@
 
     log m(c, x, t) = model(c, x, t) + excess(c, x, t)
 
-A Kalman filter follows each cause's trend through the years, and splits what a struck year adds to it into a
+A Kalman filter follows each cause's trend through the years, and splits what a shock year adds to it into a
 change of the trend and an excess that is smooth over age. The model is fitted to the deaths less that excess,
 so the shock enters neither its slope nor its volatility. After the data, the last year's excess fades.
 """
@@ -25,11 +25,11 @@ from mortnet.kernels.kalman import Shocks, kalman_filter
 from mortnet.trend.dynamics import first_state, trend_dynamics
 
 # The filter begins this many periods before a shock, and looks for what is left of it this many years after.
-_RUN_UP = 40
+_BURN_IN = 40
 _AFTERMATH = 5
-# The share of an excess that is common to all ages, and how far the rest reaches over them.
-_COMMON = 0.6
-_REACH = 30.0
+# The share of an excess that is common to all ages, and the length scale over age of the rest.
+_COMMON_SHARE = 0.6
+_LENGTH_SCALE = 30.0
 # The trend that an excess is measured against: that of the default model's main member.
 _DAMPING = 0.07
 _IMPROVEMENT = 0.015
@@ -43,14 +43,14 @@ _NO_DEATH = 0.05
 
 
 class ShockTerm(torch.nn.Module):
-    """`forward` gives the excess [cause, age, year] in log rates, in any calendar years."""
+    """The excess mortality of shocks. `forward` gives it [cause, age, year] in log rates, in any years."""
 
-    struck: Tensor  # [year]
+    #: Checkpoints fix the names of these two buffers. Read them as `shock_years` and `assumptions`.
+    struck: Tensor
+    assumed: Tensor
     #: The first year, the length of a period, and the last period with data.
     calendar: Tensor
-    #: The fields of `Fading`.
-    assumed: Tensor
-    #: [cause, age, year]: the filter's log rates, excess included. They are not saved.
+    #: The filter's log rates [cause, age, year], excess included. They are not saved.
     filtered: Tensor | None = None
 
     def __init__(self, excess: Tensor, struck: Tensor, calendar: Tensor, assumed: Tensor) -> None:
@@ -65,47 +65,54 @@ class ShockTerm(torch.nn.Module):
         return self.struck
 
     @property
+    def assumptions(self) -> Tensor:
+        """The fields of `fading` as a tensor. Checkpoints hold it under the key `assumed`."""
+        return self.assumed
+
+    @property
     def fading(self) -> Fading:
-        return Fading(*self.assumed.tolist())
+        """The assumptions on how the excess fades, and on future shocks."""
+        return Fading(*self.assumptions.tolist())
 
     def changed(self, options: FadingOptions) -> "ShockTerm":
-        """With the same excess, under other assumptions."""
-        other = ShockTerm(
-            self.excess,
-            self.struck,
-            self.calendar,
-            self.assumed.new_tensor(astuple(self.fading.changed(options))),
-        )
+        """Return a term with the same excess, under other assumptions."""
+        assumptions = self.assumptions.new_tensor(astuple(self.fading.changed(options)))
+        other = ShockTerm(self.excess, self.shock_years, self.calendar, assumptions)
         other.excess = self.excess
         return other
 
     def forward(self, years: Tensor) -> Tensor:
-        (first, step, last) = self.calendar.tolist()
+        first, step, last = self.calendar.tolist()
         fading = self.fading
         period = ((torch.as_tensor(years, device=self.excess.device) - first) // step).long()
-        passing = fading.kept_each(step) ** (period - last).clamp(min=0).to(self.excess)
+        transient = fading.kept_each(step) ** (period - last).clamp(min=0).to(self.excess)
         excess = self.excess[..., period.clamp(0, last)] * (period >= 0)
         beyond = (excess - _LARGE).clamp(min=0)
-        deaths = fading.lasting * beyond + (((1 - fading.lasting) * beyond).expm1() * passing).log1p()
-        return (excess - beyond) * (fading.lasting + (1 - fading.lasting) * passing) + deaths
+        deaths = fading.lasting * beyond + (((1 - fading.lasting) * beyond).expm1() * transient).log1p()
+        return (excess - beyond) * (fading.lasting + (1 - fading.lasting) * transient) + deaths
 
     @torch.no_grad()
     def on_top_of(self, fitted: Tensor) -> "ShockTerm":
-        """For a model's log rates [cause, age, year]. Models differ by orders of magnitude on the rate of a
-        cause that had no deaths, so an excess that dwarfs its trend is measured from the model's own."""
+        """Return the term to add to a model's `fitted` log rates [cause, age, year].
+
+        Models differ by orders of magnitude on the rate of a cause that had no deaths, so an excess that
+        dwarfs its trend is measured from the model's own rate.
+        """
         share = ((self.excess - _DWARFED[0]) / (_DWARFED[1] - _DWARFED[0])).clamp(0, 1)
         if self.filtered is None or not share.any():
             return self
         excess = self.excess.lerp(self.filtered - fitted, share).where(share > 0, self.excess)
-        return ShockTerm(excess, self.struck, self.calendar, self.assumed)
+        return ShockTerm(excess, self.shock_years, self.calendar, self.assumptions)
 
     @torch.no_grad()
     def at(self, years: tuple[int, ...]) -> Tensor:
+        """Return the excess [cause, age, year] in these calendar years, without gradients."""
         return self(self.calendar.new_tensor(years))
 
     def taken_from(self, data: MortalityData) -> MortalityData:
-        """The data as they would have been without the excess."""
-        data, kept = _with_new_causes(data, self.struck.numpy()), (-self.at(data.axes.years)).exp().numpy()
+        """Return the data as they would have been without the excess."""
+        data = _with_new_causes(data, self.shock_years.numpy())
+        kept = (-self.at(data.axes.years)).exp().numpy()
         if data.deaths is not None:
             kept = np.where((kept < np.exp(-_DWARFED[1])) & (data.deaths * kept < _NO_DEATH), 0.0, kept)
         deaths = None if data.deaths is None else data.deaths * kept
@@ -122,66 +129,75 @@ class ShockOptions:
 
     @classmethod
     def of(cls, shocks: object, shock: FadingOptions) -> "ShockOptions":
+        """Check the user's arguments, and return them as options."""
         return cls(check_shocks(shocks), Fading().changed(shock))
 
     def by_default(self, shocks: str) -> "ShockOptions":
+        """Return the options with a model's default for `shocks`, unless the user gave a value."""
         return replace(self, shocks=self.shocks or shocks)
 
     def check(self, data: MortalityData | Populations) -> None:
+        """Refuse shock years that the data cannot have."""
         check_shock_years(data, self.shocks)
 
     def term(self, data: MortalityData) -> ShockTerm | None:
-        """Estimated from these data alone. None if there is neither a past shock nor a future one."""
-        struck = shock_year_mask(data, self.shocks or "none")
-        if not (struck.any() or self.fading.frequency):
+        """Estimate the shock term from these data alone. Return None without a past or a future shock."""
+        shock_years = shock_year_mask(data, self.shocks or "none")
+        if not (shock_years.any() or self.fading.frequency):
             return None
-        excess, filtered = _excess(_with_new_causes(data, struck), struck)
+        excess, filtered = _excess(_with_new_causes(data, shock_years), shock_years)
         calendar = data.axes.years[0], data.year_step, int(np.flatnonzero(years_with_data(data))[-1])
-        assumed = excess.new_tensor(astuple(self.fading))
+        assumptions = excess.new_tensor(astuple(self.fading))
         term = ShockTerm(
-            excess, torch.from_numpy(struck), excess.new_tensor(calendar, dtype=torch.long), assumed
+            excess, torch.from_numpy(shock_years), excess.new_tensor(calendar, dtype=torch.long), assumptions
         )
         term.filtered = filtered
         return term
 
 
 def shock_adjusted(data: MortalityData, term: ShockTerm | None) -> MortalityData:
+    """Return the data without the excess of any shock term."""
     return data if term is None else term.taken_from(data)
 
 
-def _with_new_causes(data: MortalityData, struck: np.ndarray) -> MortalityData:
-    """A cause whose data begin in a shock had no deaths before it."""
+def _with_new_causes(data: MortalityData, shock_years: np.ndarray) -> MortalityData:
+    """Return the data with zero deaths before the start of any cause whose data begin in a shock."""
     has_data = ~data.missing.all(1)
-    before = (has_data.cumsum(1) == 0) & struck[has_data.argmax(1), None]
+    before = (has_data.cumsum(1) == 0) & shock_years[has_data.argmax(1), None]
     none = before[:, None] & ~data.missing.all(0)
     deaths = None if data.deaths is None else np.where(none, 0.0, data.deaths)
     return replace(data, rates=np.where(none, 0.0, data.rates), deaths=deaths) if none.any() else data
 
 
 @torch.no_grad()
-def _excess(data: MortalityData, struck: np.ndarray) -> tuple[Tensor, Tensor]:
-    """With the log rates that include it, [cause, age, year] each. No year's rests on a later one."""
+def _excess(data: MortalityData, shock_years: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Estimate the excess, and the log rates that include it, [cause, age, year] each.
+
+    No year's estimate rests on a later year.
+    """
     windows = Windows([data], torch.device("cpu"))
     step = data.year_step
-    (deaths, exposure) = (part[0] for part in weighted_counts(windows))
+    deaths, exposure = (part[0] for part in weighted_counts(windows))
     middle = windows.middle
     excess = torch.zeros_like(deaths)
     filtered = torch.zeros_like(deaths)
-    if not struck.any():
+    if not shock_years.any():
         return excess, filtered
-    felt = np.convolve(struck, np.ones(_AFTERMATH // step + 1))[: len(struck)] > 0
-    correlation = _COMMON + (1 - _COMMON) * matern(positions(middle), _REACH)
+    has_excess = np.convolve(shock_years, np.ones(_AFTERMATH // step + 1))[: len(shock_years)] > 0
+    correlation = _COMMON_SHARE + (1 - _COMMON_SHARE) * matern(positions(middle), _LENGTH_SCALE)
     dynamics = trend_dynamics(middle, step, _DAMPING, middle.new_ones(1), assumed=True, cohorts=True)
-    followed = np.convolve(felt, np.ones(_RUN_UP + 1))[_RUN_UP:] > 0
-    for first, stop in np.flatnonzero(np.diff(followed, prepend=False, append=False)).reshape(-1, 2).tolist():
-        shocks = Shocks(struck[first:stop].tolist(), felt[first:stop].tolist(), correlation)
+    is_filtered = np.convolve(has_excess, np.ones(_BURN_IN + 1))[_BURN_IN:] > 0
+    for first, stop in (
+        np.flatnonzero(np.diff(is_filtered, prepend=False, append=False)).reshape(-1, 2).tolist()
+    ):
+        shocks = Shocks(shock_years[first:stop].tolist(), has_excess[first:stop].tolist(), correlation)
         for causes in chunks(len(deaths), dynamics.prior.nbytes, deaths.device, CACHE_BYTES):
             counts = deaths[causes, :, first:stop], exposure[causes, :, first:stop]
             start = first_state(*counts, middle, len(dynamics.transition), _IMPROVEMENT)
-            for year, known in enumerate(kalman_filter(*counts, start, dynamics, shocks), first):
-                if known.excess is not None:
-                    excess[causes, :, year] = known.excess
-                    filtered[causes, :, year] = known.excess + known.state @ dynamics.design.T
+            for year, estimates in enumerate(kalman_filter(*counts, start, dynamics, shocks), first):
+                if estimates.excess is not None:
+                    excess[causes, :, year] = estimates.excess
+                    filtered[causes, :, year] = estimates.excess + estimates.state @ dynamics.design.T
     return excess, filtered
 
 

@@ -27,14 +27,15 @@ _LEAST_EXCESS = 0.07
 _ONE_YEAR = 4.0
 _TWO_YEARS = 2.5
 # It is over when its excess is under this share of its peak. One that is not, within this many years, is a
-# new level or a turn of the trend. So is one that the data end in, if it has held most of its peak for a
-# while.
-_OVER = 1 / 3
+# new level or a turn of the trend. So is one that the data end in, if it has stayed on a plateau near its
+# peak.
+_END_SHARE = 1 / 3
 _LONGEST = 7
-_HELD = 0.75
-_WHILE = 4
-# The trend is that of this many calm years, and its usual error that of this many, or else this.
+_PLATEAU_SHARE = 0.75
+_PLATEAU_YEARS = 4
+# The trend is fitted to this many years without a shock.
 _TREND_YEARS = 20
+# Its usual error is estimated from up to this many years. With too few of them, a default is used.
 _ERROR_YEARS = 30
 _FEWEST_ERRORS = 8
 _USUAL_ERROR = 0.025
@@ -51,6 +52,8 @@ ShockYears = str | int | Sequence[int | str] | None
 
 @dataclass(frozen=True)
 class Episode:
+    """The consecutive years of one shock."""
+
     years: tuple[int, ...]
     #: The largest excess, in log rates.
     peak: float
@@ -60,7 +63,7 @@ class Episode:
 
 
 def check_shocks(value: Any) -> str | tuple[int, ...] | None:
-    """`auto`, `none`, years, or None for the model's default."""
+    """Check the argument `shocks`, and return `auto`, `none`, years, or None for the model's default."""
     if value is None or (isinstance(value, str) and value in ("auto", "none")):
         return value
     try:
@@ -72,14 +75,17 @@ def check_shocks(value: Any) -> str | tuple[int, ...] | None:
 
 
 def check_shock_years(data: MortalityData | Populations, shocks: str | tuple[int, ...] | None) -> None:
-    """Years that are given must be those of a shock in the data, or in some of several populations."""
+    """Refuse given years that cannot be a shock in the data, or in any of several populations."""
     if isinstance(shocks, tuple):
         several = data.items() if isinstance(data, Populations) else [((), data)]
         attempted(several, lambda table: shock_year_mask(table, shocks, whole=True))
 
 
 def shock_year_mask(data: MortalityData, shocks: str | tuple[int, ...], *, whole: bool = False) -> Mask:
-    """[year]. Given years must be in `whole` data, but may lie beyond a fold's."""
+    """Return the mask [year] of the shock years.
+
+    Years that the user gives must be in `whole` data, but may lie beyond the data of a fold.
+    """
     present = years_with_data(data)
     years = data.years
     # An excess is measured against at least two years before it.
@@ -87,13 +93,13 @@ def shock_year_mask(data: MortalityData, shocks: str | tuple[int, ...], *, whole
     if isinstance(shocks, str):
         if shocks == "none":
             return np.zeros_like(present)
-        found, lasting = _jumps(data) if data.year_step == 1 else ([], [])
-        struck = np.isin(years, [year for episode in found for year in episode.years])
+        detected, level_shifts = _jumps(data) if data.year_step == 1 else ([], [])
+        is_shock = np.isin(years, [year for episode in detected for year in episode.years])
         pandemic = _pandemic_periods(data)
         # Against a trend that its own first years have raised, the rest of a pandemic would be a deficit.
-        if possible[pandemic].all() and not {*lasting} & {*PANDEMIC}:
-            struck |= pandemic
-        return possible & struck
+        if possible[pandemic].all() and not {*level_shifts} & {*PANDEMIC}:
+            is_shock |= pandemic
+        return possible & is_shock
     holds = (years[:, None] <= shocks) & (years[:, None] + data.year_step > shocks)
     if whole and len(wrong := np.array(shocks)[~holds[possible].any(0)]):
         raise MortnetError(
@@ -110,42 +116,44 @@ def _pandemic_periods(data: MortalityData) -> Mask:
 
 
 def episodes(data: MortalityData) -> list[Episode]:
-    """Those that the data show unaided."""
+    """Return the shocks that the data show unaided."""
     return _jumps(data)[0]
 
 
 def _jumps(data: MortalityData) -> tuple[list[Episode], list[int]]:
-    """The shocks, and the years in which a jump to a new level began."""
-    years, index, chance = _index(data)
-    found = []
-    calm = list(range(FEWEST_YEARS))
+    """Return the shocks, and the years in which a jump to a new level began."""
+    years, index, sampling_error = _mortality_index(data)
+    shocks = []
+    baseline_years = list(range(FEWEST_YEARS))
     errors = list[float]()
     at = FEWEST_YEARS
     new_level = 0
-    lasting = []
+    level_shifts = []
     while at < len(years):
         ahead = slice(at, at + _LONGEST + 1)
-        excess = index[ahead] - _trend(years[calm[-_TREND_YEARS:]], index[calm[-_TREND_YEARS:]], years[ahead])
+        excess = index[ahead] - _trend(
+            years[baseline_years[-_TREND_YEARS:]], index[baseline_years[-_TREND_YEARS:]], years[ahead]
+        )
         usual = (
             _MEDIAN_TO_DEVIATION * np.median(errors[-_ERROR_YEARS:])
             if len(errors) >= _FEWEST_ERRORS
             else _USUAL_ERROR
         )
-        error = max(usual, chance[at], _LEAST_ERROR) * np.sqrt(years[at] - years[at - 1])
-        pair = excess[:2].mean() if len(excess) > 1 and excess[0] > _OVER * excess[1] else 0.0
+        error = max(usual, sampling_error[at], _LEAST_ERROR) * np.sqrt(years[at] - years[at - 1])
+        pair = excess[:2].mean() if len(excess) > 1 and excess[0] > _END_SHARE * excess[1] else 0.0
         if at >= new_level and (
             excess[0] > max(_LEAST_EXCESS, _ONE_YEAR * error) or pair > max(_LEAST_EXCESS, _TWO_YEARS * error)
         ):
-            if length := _length(excess):
-                found.append(Episode(tuple(years[at : at + length].tolist()), float(excess[:length].max())))
+            if length := _shock_length(excess):
+                shocks.append(Episode(tuple(years[at : at + length].tolist()), float(excess[:length].max())))
                 at += length
                 continue
             new_level = at + _LONGEST
-            lasting.append(int(years[at]))
+            level_shifts.append(int(years[at]))
         errors.append(abs(excess[0]))
-        calm.append(at)
+        baseline_years.append(at)
         at += 1
-    return found, lasting
+    return shocks, level_shifts
 
 
 def recent_episodes(data: MortalityData) -> list[Episode]:
@@ -156,11 +164,11 @@ def recent_episodes(data: MortalityData) -> list[Episode]:
     return [episode for episode in episodes(recent)[-1:] if episode.years[-1] > present[-1] - _RECENT]
 
 
-def shock_warnings(data: MortalityData, struck: Mask | None = None) -> list[str]:
-    """Warn of a recent shock that is left in the trend. `struck` [year] marks the years that are not."""
+def shock_warnings(data: MortalityData, is_shock: Mask | None = None) -> list[str]:
+    """Warn of a recent shock that is left in the trend. `is_shock` [year] marks the years that are not."""
     present = years_with_data(data)
     pandemic = _pandemic_periods(data)
-    treated = set() if struck is None else set(data.years[struck].tolist())
+    treated = set() if is_shock is None else set(data.years[is_shock].tolist())
     before = int(present[: pandemic.argmax()].sum())
     if pandemic.any() and before < max(2, _FEWEST_BEFORE / data.year_step):
         text = (
@@ -193,29 +201,29 @@ def shock_warnings(data: MortalityData, struck: Mask | None = None) -> list[str]
     ]
 
 
-def _length(excess: Floats) -> int:
-    """Of the shock that begins with the first of these years, or zero if it is none."""
+def _shock_length(excess: Floats) -> int:
+    """Return the length of the shock that begins with the first of these years, or zero if none does."""
     peak = np.maximum.accumulate(excess)
-    if (over := np.flatnonzero(excess < _OVER * peak)).size:
+    if (over := np.flatnonzero(excess < _END_SHARE * peak)).size:
         return int(over[0])
     holds = (
-        len(excess) >= _WHILE
-        and excess[-_WHILE:].min() > _HELD * excess[-_WHILE:][0]
-        and excess[-1] > _HELD * peak[-1]
+        len(excess) >= _PLATEAU_YEARS
+        and excess[-_PLATEAU_YEARS:].min() > _PLATEAU_SHARE * excess[-_PLATEAU_YEARS:][0]
+        and excess[-1] > _PLATEAU_SHARE * peak[-1]
     )
     return 0 if holds or len(excess) > _LONGEST else len(excess)
 
 
 def _trend(years: Floats, index: Floats, at: Floats) -> Floats:
-    """A drift through the years, from a level in which each year counts half as much as the next."""
+    """Return the trend in the years `at`: a drift from a level in which each year counts half the next."""
     third = max(1, len(years) // 3)
     slope = (index[-third:].mean() - index[:third].mean()) / (years[-third:].mean() - years[:third].mean())
     level = np.average(index - slope * (years - years[-1]), weights=0.5 ** np.arange(len(years))[::-1])
     return level + slope * (at - years[-1])
 
 
-def _index(data: MortalityData) -> tuple[Any, Floats, Floats]:
-    """The years with deaths, the log of the total rate in them, and what chance adds to a year's surprise.
+def _mortality_index(data: MortalityData) -> tuple[Any, Floats, Floats]:
+    """Return the years with deaths, the log of the total rate in them, and each year's sampling error.
 
     Each year is set against the one before on the ages that both have, at the exposure of the later one.
     """
@@ -228,5 +236,5 @@ def _index(data: MortalityData) -> tuple[Any, Floats, Floats]:
     before, after = (np.where(known, weight * side, 0.0).sum(0) for side in (total[:, :-1], total[:, 1:]))
     usable = (before > 0) & (after > 0)
     change = np.log(np.divide(after, before, out=np.ones_like(after), where=usable))
-    chance = np.zeros_like(change) if data.exposure is None else np.sqrt(1.5 / np.maximum(before, 1))
-    return data.years[kept], np.append(0, change.cumsum()), np.append(0, chance)
+    sampling_error = np.zeros_like(change) if data.exposure is None else np.sqrt(1.5 / np.maximum(before, 1))
+    return data.years[kept], np.append(0, change.cumsum()), np.append(0, sampling_error)

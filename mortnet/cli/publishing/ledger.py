@@ -43,15 +43,17 @@ _UNLISTED = {
 
 
 @dataclass(frozen=True)
-class Succession:
+class Replacement:
+    """What becomes of the files in a folder when a run's results arrive."""
+
     #: The earlier results that leave the folder, and the files that are copied to its archive.
     retired: list[str]
     archived: list[str]
     notes: Lines
 
     @classmethod
-    def plan(cls, staging: Staging, inputs: Sequence[Path], *, beside: bool, archive: bool) -> "Succession":
-        """Also adds the new ledger to the staged files. See `staged` for the arguments."""
+    def plan(cls, staging: Staging, inputs: Sequence[Path], *, beside: bool, archive: bool) -> "Replacement":
+        """Decide which files stay, and stage the new ledger. `staged` explains the arguments."""
         out = staging.out
         new = {file.name: digest_of(file) for file in sorted(staging.new.iterdir())}
         for name in new:
@@ -92,7 +94,7 @@ class Succession:
 
 
 def _earlier_results(out: Path) -> dict[str, str]:
-    """Those that are still there, each with the digest that it was written with."""
+    """Return the earlier results that are still there, each with the digest that it was written with."""
     try:
         content = json.loads((out / LEDGER).read_bytes())
     except (FileNotFoundError, ValueError):

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from mortnet.cli.describe import Lines
-from mortnet.cli.publishing.ledger import Succession
+from mortnet.cli.publishing.ledger import Replacement
 from mortnet.cli.publishing.switching import STAGING, Staging
 from mortnet.cli.publishing.tables import write_csv
 from mortnet.errors import FileError
@@ -23,21 +23,25 @@ _RUN_LOCK = "running.lock"
 
 @dataclass(frozen=True)
 class Outputs:
+    """The files of a run that is under way."""
+
     #: Where to write the files, which reach `out` when the run has succeeded.
     staging: Path
     #: This run's own folder of curves, written in place so that TensorBoard can follow it.
     curves: Path
-    #: Once they have: what became of an earlier run's files.
+    #: What became of an earlier run's files. It is filled in once the new ones have reached `out`.
     notes: Lines = field(default_factory=list)
 
     def table(self, name: str, table: pd.DataFrame) -> None:
+        """Write a table as a CSV file of this name."""
         write_csv(self.staging / name, table)
 
     def names(self) -> list[str]:
-        """Of the files written so far."""
+        """Return the names of the files written so far."""
         return sorted(file.name for file in self.staging.iterdir())
 
     def text(self, name: str, text: str) -> None:
+        """Write a text file of this name."""
         # A file name that is not valid Unicode must not cost the results.
         (self.staging / name).write_text(text, encoding="utf-8", errors="replace")
 
@@ -46,7 +50,9 @@ class Outputs:
 def staged(
     out: Path, inputs: Sequence[Path], *, beside: bool = False, archive: bool = False
 ) -> Iterator[Outputs]:
-    """A place for results that then succeed those in `out`, or stand `beside` them, but spare the `inputs`.
+    """Yield a place for results that then replace those in `out`, or stand `beside` them.
+
+    The `inputs` are never touched.
 
     With `archive`, the earlier results are kept even if each of them is replaced.
     """
@@ -66,7 +72,7 @@ def staged(
                 yield outputs
                 with locked(out / _FOLDER_LOCK):
                     _settle_abandoned(out)
-                    plan = Succession.plan(staging, inputs, beside=beside, archive=archive)
+                    plan = Replacement.plan(staging, inputs, beside=beside, archive=archive)
                     staging.switch(plan.retired, plan.archived)
             except BaseException:
                 shutil.rmtree(outputs.curves, ignore_errors=True)
@@ -78,7 +84,7 @@ def staged(
 
 
 def retire(out: Path, inputs: Sequence[Path]) -> Lines:
-    """Move a folder's results out of the way, as they no longer hold. Returns what to say of it."""
+    """Move a folder's results out of the way, as they no longer hold, and return the lines that say so."""
     with staged(out, inputs) as outputs:
         pass
     return outputs.notes

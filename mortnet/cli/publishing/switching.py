@@ -80,12 +80,12 @@ class Staging:
         self._old.replace(self.folder / "settled")
 
     def remove(self) -> None:
-        """Unless a switch could not be settled: the folder then holds results."""
+        """Remove the hidden folder, unless it still holds results because a switch could not be settled."""
         if not self._old.exists():
             shutil.rmtree(self.folder, ignore_errors=True)
 
     def _copy(self, names: Collection[str], folder: Path) -> None:
-        """The folder appears only when it is whole."""
+        """Copy these files of `out` into a new folder, which appears only when it is whole."""
         (copies := self.folder / "copying").mkdir()
         for name in names:
             shutil.copy2(self.out / name, copies / name)

@@ -19,7 +19,7 @@ _POPULATION = re.compile(r"data=\{path:(.*?)(?:,sex:(\w+))?\}", re.DOTALL)
 
 
 def check_data_named(files: object, named: bool) -> None:
-    """A config that says which files it wants is not meant for the simulated population."""
+    """Refuse to run on the simulated population if the config says which files it wants."""
     if not named and files != catalogue.main_config()["data"]["files"]:
         raise MortnetError(
             f"this run needs data; name a file, or a folder with {every_pattern(pattern_choices(files))}"
@@ -27,7 +27,7 @@ def check_data_named(files: object, named: bool) -> None:
 
 
 def sweep_of(data: Mapping[str, Any], sex_is_swept: bool, out: Path) -> tuple[str, str]:
-    """The override that sweeps the folder `data.path`, and what it found, in words."""
+    """Return the override that sweeps the folder `data.path`, and a line that says what the folder holds."""
     reading = with_own_words(data)
     folder = as_path(reading.pop("path"))
     choices = pattern_choices(reading.pop("files"))
@@ -43,23 +43,25 @@ def sweep_of(data: Mapping[str, Any], sex_is_swept: bool, out: Path) -> tuple[st
         both = not (sex_is_swept or reading["sex"] or reading["by"]) and _has_several_sexes(path, reading)
         sexes = (",sex:female", ",sex:male") if both else ("",)
         values += [f"{{path:{quoted_path(str(path))}{sex}}}" for sex in sexes]
-    found = f"{counted(len(values), 'population')} in {counted(len(paths), 'file')} like {listing(patterns)}"
-    return f"data={','.join(values)}", f"{folder}: {found}"
+    contents = (
+        f"{counted(len(values), 'population')} in {counted(len(paths), 'file')} like {listing(patterns)}"
+    )
+    return f"data={','.join(values)}", f"{folder}: {contents}"
 
 
 def spelled_out(overrides: Sequence[str]) -> list[str]:
-    """A job's overrides, with its population as the keys that a user would type."""
+    """Return a job's overrides, with its population as the keys that a user would type."""
     words = []
     for override in overrides:
-        if found := _POPULATION.fullmatch(override):
-            words += [f"data.path={found[1]}", *([f"data.sex={found[2]}"] if found[2] else [])]
+        if match := _POPULATION.fullmatch(override):
+            words += [f"data.path={match[1]}", *([f"data.sex={match[2]}"] if match[2] else [])]
         else:
             words.append(override)
     return words
 
 
 def _has_several_sexes(path: Path, reading: Mapping[str, Any]) -> bool:
-    """Any other fault of the file is its job's to record."""
+    """Return whether a file holds several sexes. Any other fault of the file is for its job to record."""
     try:
         with warnings.catch_warnings(action="ignore", category=MortnetWarning):
             mortnet.read(path, **reading)

@@ -29,13 +29,16 @@ _LOCK = ".job.lock"
 
 @dataclass(frozen=True)
 class JobRecord:
+    """The content of `job.json`."""
+
     #: The run of the sweep that last did the job, or found it done.
     run: str
     overrides: Sequence[str]
     #: Why it failed; empty if it did not.
     error: str = ""
-    #: Of all that the results depend on, and of all that a score must share with another to be compared.
+    #: The digest of all that the results depend on.
     fingerprint: str = ""
+    #: The digest of all that a score must share with another to be compared with it.
     contest: str = ""
     #: The fields of each `Result`.
     results: Sequence[Mapping[str, Any]] = ()
@@ -46,7 +49,7 @@ class JobRecord:
 
 
 def read_record(folder: Path) -> JobRecord | None:
-    """None if there is none, or only a damaged one. That of a later release is refused."""
+    """Return a job's record, or None if it is missing or damaged. A later release's record is refused."""
     path = folder / JOB_RECORD
     try:
         content = json.loads(path.read_bytes())
@@ -74,7 +77,7 @@ def run_job(
         try:
             job = make()
             inputs = job.inputs
-            return _do(job, folder, blank, earlier)
+            return _run_or_reuse(job, folder, blank, earlier)
         except Exception as error:  # Whatever goes wrong in one job, the others go on.
             if (message := explain(error)) is None:
                 traceback.print_exc()
@@ -86,28 +89,27 @@ def run_job(
 
 
 def is_done(job: Job) -> bool:
-    """Whether `run_job` would find its results, and fit nothing."""
+    """Return whether `run_job` would find the job's results, and fit nothing."""
     fingerprint = _fingerprints(job)[0]
     return any(_record_of(fingerprint, place) for place in (job.out, *job.out.glob(f"{EARLIER}/*/")))
 
 
 def _record_of(fingerprint: str, place: Path) -> JobRecord | None:
-    found = read_record(place)
-    return (
-        found
-        if found and found.fingerprint == fingerprint and found.outputs == _digests(place, [*found.outputs])
-        else None
-    )
+    """Return the record in a folder if it has this fingerprint and its files are intact."""
+    record = read_record(place)
+    if record is None or record.fingerprint != fingerprint:
+        return None
+    return record if record.outputs == _digests(place, [*record.outputs]) else None
 
 
-def _do(
+def _run_or_reuse(
     job: Job, folder: Path, blank: JobRecord, earlier: JobRecord | None
 ) -> tuple[JobRecord, Outcome | None]:
     fingerprint, contest = _fingerprints(job)
 
     def done_in(place: Path) -> JobRecord | None:
-        found = _record_of(fingerprint, place)
-        return found and replace(found, run=blank.run, overrides=blank.overrides)
+        stored = _record_of(fingerprint, place)
+        return stored and replace(stored, run=blank.run, overrides=blank.overrides)
 
     recover(folder)
     if record := done_in(folder):
@@ -145,7 +147,10 @@ def _write(record: JobRecord, folder: Path) -> None:
 
 
 def _fingerprints(job: Job) -> tuple[str, str]:
-    """The data count as they were read, and so with an exposure file that was found unnamed."""
+    """Return the digests `fingerprint` and `contest` of a job's record.
+
+    The data count as they were read, and so with an exposure file that was found without being named.
+    """
     if job.checkpoint:
         numbers = sha256(read_bytes(job.checkpoint)).hexdigest()
         about = ""
@@ -167,7 +172,7 @@ def _fingerprints(job: Job) -> tuple[str, str]:
 
 @cache
 def _code() -> str:
-    """Of mortnet itself, whose version does not change with every edit."""
+    """Return a digest of mortnet's own source, since its version does not change with every edit."""
     folders = {Path(str(files("mortnet"))), catalogue.FOLDER}
     kinds = ("py", "yaml", "jinja", "js", "css")
     sources = {path for folder in folders for kind in kinds for path in folder.rglob(f"*.{kind}")}

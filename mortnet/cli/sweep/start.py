@@ -1,4 +1,4 @@
-"""Hydra's word that a sweep begins: notes where it writes, and turns a folder of data into its jobs."""
+"""The start of a sweep: its folder is claimed, and a folder of data is turned into its jobs."""
 
 from contextlib import ExitStack
 from contextvars import ContextVar
@@ -22,12 +22,13 @@ _LOCK = ".sweep.lock"
 
 @dataclass
 class Sweep:
-    """What the command learns from Hydra: the folder, if this is a sweep, which it holds until it ends."""
+    """The folder of a sweep, which the command learns from Hydra and keeps locked until it ends."""
 
     held: ExitStack
     folder: Path | None = None
 
     def claim(self, out: Path) -> None:
+        """Lock the sweep's folder until the command ends, and refuse one that another sweep holds."""
         out.mkdir(parents=True, exist_ok=True)
         try:
             self.held.enter_context(locked(out / _LOCK, wait=False))
@@ -43,10 +44,12 @@ SWEEP: ContextVar[Sweep] = ContextVar("sweep")
 
 
 class SweepStart(Callback):
+    """The callback through which Hydra tells the command that a sweep begins."""
+
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         out = Path(config.hydra.sweep.dir)
         try:
-            _spread_folder(config, out)
+            _expand_folder(config, out)
             if not follows(config):
                 SWEEP.get().claim(out)
         except MENDABLE as error:
@@ -55,24 +58,26 @@ class SweepStart(Callback):
 
 
 def follows(config: DictConfig) -> bool:
-    """Whether this is one of a launcher's further processes, which write nothing."""
+    """Return whether this is one of a launcher's further processes, which write nothing."""
     trainer: Any = config.get("trainer")
     return isinstance(trainer, DictConfig) and is_follower(OmegaConf.to_container(trainer, resolve=True))  # type: ignore[arg-type]
 
 
-def _spread_folder(config: DictConfig, out: Path) -> None:
+def _expand_folder(config: DictConfig, out: Path) -> None:
+    """Replace a folder in `data.path` by an override that sweeps its populations."""
     given: Any = OmegaConf.to_container(config.hydra.overrides.task)
     typed = [override.lstrip("+").partition("=")[0] for override in given]
     # The config has no value for a key that is swept.
     keys = {*typed, *(config.hydra.sweeper.get("params") or ())}
     unresolved: Any = OmegaConf.to_container(config)
-    check_group("data", data := unresolved.get("data"))
+    data = unresolved.get("data")
+    check_group("data", data)
     check_data_named(data["files"], bool(data["path"] or keys & {"data", "data.path", "checkpoint"}))
     # With a name for its files, a folder is the populations of one fit.
     if isinstance(data["path"], str) and is_folder(config.data.path) and data["by"] in (None, SEX, [SEX]):
         resolved: Any = OmegaConf.to_container(config.data, resolve=True)
-        sweep, found = sweep_of(resolved, "data.sex" in keys, out)
+        sweep, contents = sweep_of(resolved, "data.sex" in keys, out)
         rest = [override for override, key in zip(given, typed, strict=True) if key != "data.path"]
         with flag_override(config.hydra, "readonly", False):
             config.hydra.overrides.task = [sweep, *rest]
-        tell([("folder", found)])
+        tell([("folder", contents)])

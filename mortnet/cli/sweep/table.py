@@ -25,13 +25,15 @@ _POPULATION_KEYS = ("data.path", "data.exposure", "data.sex", "data.country", "s
 
 
 def merge(out: Path, run: str, *, finished: bool = True) -> tuple[Lines, list[int]]:
-    """Writes them for the jobs that this run has recorded. Returns what to print, and those that failed.
+    """Write the sweep's table, ranks and best settings, for the jobs that this run has recorded.
+
+    Return the lines to print, and the numbers of the jobs that failed.
 
     If the sweep has `finished`, the results of any other job are an earlier sweep's, and are retired.
     """
     folders = sorted((int(path.name), path) for path in out.iterdir() if re.fullmatch(r"[0-9]+", path.name))
-    found = ((number, read_record(path)) for number, path in folders)
-    records = {number: record for number, record in found if record and record.run == run}
+    recorded = ((number, read_record(path)) for number, path in folders)
+    records = {number: record for number, record in recorded if record and record.run == run}
     if not records:
         return [], []
     table, results, swept = _table(records)
@@ -75,7 +77,10 @@ def merge(out: Path, run: str, *, finished: bool = True) -> tuple[Lines, list[in
 
 
 def _table(records: Mapping[int, JobRecord]) -> tuple[pd.DataFrame, list[Mapping[str, Any]], list[str]]:
-    """A row for each job, or for each model of a backtest; the result behind each; and the swept keys."""
+    """Return the sweep's table, the result behind each of its rows, and the swept keys.
+
+    The table has a row for each job, or for each model of a backtest.
+    """
     typed = {
         number: {
             key.lstrip("+"): value
@@ -109,9 +114,8 @@ def _table(records: Mapping[int, JobRecord]) -> tuple[pd.DataFrame, list[Mapping
             results.append(result)
     table = pd.DataFrame(rows).astype({"group": "Int64"})
     ranked = table.assign(unsound=table["status"] != "ok").dropna(subset="score")
-    table.loc[
-        ranked.sort_values(["unsound", "score"], kind="stable").drop_duplicates("group").index, "best"
-    ] = True
+    winners = ranked.sort_values(["unsound", "score"], kind="stable").drop_duplicates("group")
+    table.loc[winners.index, "best"] = True
     return table[[*table.columns.drop("message"), "message"]], results, swept
 
 
@@ -120,7 +124,10 @@ def _cell(value: object) -> object:
 
 
 def ranking(table: pd.DataFrame, errors: list[dict[str, float]], swept: list[str]) -> pd.DataFrame:
-    """From the rows of `sweep.csv`, and the `log_mse` of each by horizon. Empty for other tasks."""
+    """Rank the models of backtests, from the rows of `sweep.csv` and each row's `log_mse` by horizon.
+
+    The result is empty for other tasks.
+    """
     keys = [*(key for key in swept if key not in _POPULATION_KEYS), "label", "ahead"]
     rows = [
         {**table.loc[i, ["group", *keys[:-1]]], "ahead": int(horizon), "error": error}
@@ -137,7 +144,7 @@ def ranking(table: pd.DataFrame, errors: list[dict[str, float]], swept: list[str
 
 
 def write_hparams(folder: Path, table: pd.DataFrame, swept: list[str]) -> None:
-    """A run for each row that has a figure, in place of those of an earlier sweep."""
+    """Write a TensorBoard run for each row that has a figure, in place of those of an earlier sweep."""
     from tensorboard.compat.proto.event_pb2 import Event
     from tensorboard.compat.proto.summary_pb2 import Summary
     from tensorboard.plugins.hparams.summary_v2 import hparams_pb
@@ -160,7 +167,7 @@ def write_hparams(folder: Path, table: pd.DataFrame, swept: list[str]) -> None:
 
 
 def _hparam(value: Any) -> float | str:
-    """A number if it is one, so that TensorBoard gives it an axis."""
+    """Return a setting as a number if it is one, so that TensorBoard gives it an axis."""
     try:
         return float(value) if math.isfinite(float(value)) else str(value)
     except ValueError:

@@ -53,7 +53,7 @@ class PSpline(SplineState):
     @torch.inference_mode()
     def solve_batch(self, windows: Windows, variants: Sequence[SplineSettings], run: Run) -> Solver[State]:
         if hasattr(self, "steps"):
-            return (yield from Extension(self.stacked(), windows.axes).solve(windows))
+            return (yield from Extension(self._stacked(), windows.axes).solve(windows))
         batches = list(alike(windows))
         states = []
         for members, length in batches:
@@ -126,7 +126,7 @@ class PSpline(SplineState):
 
     @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
-        return Extension(self.stacked(), draws.data.axes).errors(draws)
+        return Extension(self._stacked(), draws.data.axes).errors(draws)
 
     def upgraded(self, state: State, data: MortalityData) -> State:
         """Format 1 has the surfaces, which lie in the span of the bases."""

@@ -84,7 +84,7 @@ def test_the_covariance_is_the_corner_of_the_inverse_of_the_papers_matrix(solved
         spline_forecast, "standard_normal", lambda like, _, *shape: torch.eye(size).to(like).view(shape)
     )
     with torch.no_grad():
-        extension = spline_forecast.Extension(forecast.model.stacked(), fit.data.axes)
+        extension = spline_forecast.Extension(forecast.model._stacked(), fit.data.axes)
         root = torch.cat(list(extension.coefficient_errors(size, None))).flatten(1).numpy()
     np.testing.assert_allclose(root.T @ root, dense, atol=1e-5 * dense.max())
 
