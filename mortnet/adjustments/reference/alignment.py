@@ -1,4 +1,4 @@
-"""A small experience, such as a pension scheme's, laid on the ages and years of its reference."""
+"""A small experience, such as a pension scheme's, reindexed to the ages and years of its reference."""
 
 from dataclasses import replace
 
@@ -7,6 +7,7 @@ import numpy as np
 from mortnet.data.checks import check_is_data
 from mortnet.data.container import MortalityData, reindex, years_with_data
 from mortnet.errors import MortnetError, counted, listing, warn
+from mortnet.notices import Notice, as_notices
 
 # The reference may end this many years before the experience, and is then forecast up to it.
 _LONGEST_LAG = 10
@@ -14,7 +15,7 @@ _USUAL_CLOSE = 100
 
 
 def aligned(experience: MortalityData, reference: MortalityData) -> tuple[MortalityData, MortalityData]:
-    """Both on the reference's ages, from its first year to the later of their last."""
+    """Return both tables on the reference's ages, from its first year to the later of their last years."""
     _check_alike(experience, reference)
     experience = _with_single_last_age(experience, reference)
     own = reference.axes
@@ -36,34 +37,38 @@ def aligned(experience: MortalityData, reference: MortalityData) -> tuple[Mortal
             f"{experience.axes.age_label(int(wrong[0]))}, as the data ({experience.source}) have; "
             "give it the same groups with age_groups"
         )
-    laid = reindex(experience, axes)
+    reindexed = reindex(experience, axes)
     notes = []
-    if not (np.nan_to_num(np.asarray(laid.exposure)) > 0).any():
+    if not (np.nan_to_num(np.asarray(reindexed.exposure)) > 0).any():
         raise MortnetError(
             f"{experience.source} has no lives at the ages and in the years of its reference "
             f"({reference.source})"
         )
-    if (lost := np.nansum(np.asarray(experience.deaths)) - np.nansum(np.asarray(laid.deaths))) >= 0.5:
+    if (lost := np.nansum(np.asarray(experience.deaths)) - np.nansum(np.asarray(reindexed.deaths))) >= 0.5:
         labels = [experience.axes.age_label(int(age)) for age in np.flatnonzero(~fits)]
         lacking = [f"the age {'groups' if len(labels) > 1 else 'group'} {listing(labels)}"] if labels else []
         if experience.years[0] < own.years[0]:
             lacking.append(f"the years before {own.years[0]}")
-        note = f"no weight is given to {counted(round(lost), 'death')} of {experience.source}"
-        note += f": the reference lacks {' and '.join(lacking)}"
+        text = f"no weight is given to {counted(round(lost), 'death')} of {experience.source}"
+        text += f": the reference lacks {' and '.join(lacking)}"
+        advice = ""
         if not fits[-1] and np.isinf(experience.age_widths[-1]) and experience.ages[-1] < own.ages[-1]:
-            note += f"; reference.close_age={experience.ages[-1]} gives it that open group"
-            note += ", and data.open_age=false is for a last age that is not open"
-        notes.append(note)
+            advice = (
+                f"reference.close_age={experience.ages[-1]} gives it that open group, "
+                "and data.open_age=false is for a last age that is not open"
+            )
+        notes.append(Notice("outside_reference", text, advice))
     if experience.sex and reference.sex and experience.sex != reference.sex:
-        notes.append(f"{experience.source} is {experience.sex}, and its reference is {reference.sex}")
+        text = f"{experience.source} is {experience.sex}, and its reference is {reference.sex}"
+        notes.append(Notice("reference_sex", text))
     warn(notes)
-    notes += [f"in the reference, {note}" for note in reference.notes]
+    notes += [note._framed("in the reference, ") for note in as_notices(reference.notes)]
     whole = reindex(reference, axes)
-    return replace(laid, notes=(*laid.notes, *notes), sex=laid.sex or reference.sex), whole
+    return replace(reindexed, notes=(*reindexed.notes, *notes), sex=reindexed.sex or reference.sex), whole
 
 
 def own_extent(experience: MortalityData) -> MortalityData:
-    """Cut an experience that is laid on its reference back to the ages and the years that it has itself."""
+    """Cut an experience that is aligned with its reference back to its own ages and years."""
     has_cell = ~np.isnan(np.asarray(experience.exposure))
     ages = experience.ages[has_cell.any(1)]
     years = experience.years[has_cell.any(0)]

@@ -12,6 +12,7 @@ from mortnet.core.description import Description, Factor
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.dispersion import amount_per_death
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,10 +24,12 @@ _LOW_SHARE = 0.8
 
 
 class ExperienceDescription(Description):
+    """The description of an experience's ratio to its reference."""
+
     model: Ratio
 
     def __init__(self, model: Ratio, data: MortalityData, reference: MortalityData, rates: Floats) -> None:
-        """`rates` [cause, age, year] are those that were fitted to the `reference`."""
+        """Describe the ratio to the `rates` [cause, age, year] that were fitted to the `reference`."""
         super().__init__(model, data)
         self._reference = reference
         self._expected = rates * np.asarray(data.exposure)
@@ -43,7 +46,7 @@ class ExperienceDescription(Description):
         )
         cells = cells[cells["actual"].notna() & (cells["expected"] > 0)].reset_index(drop=True)
         last = data.years[years_with_data(data)][-1:]
-        error = _NORMAL_95 * model.doubt.norm(dim=2, keepdim=True)
+        error = _NORMAL_95 * model.covariance_root.norm(dim=2, keepdim=True)
         ends = {
             name: (model.by_age[..., None] + side * error).exp().numpy()
             for name, side in (("ratio", 0), ("lower", -1), ("upper", 1))
@@ -73,7 +76,7 @@ class ExperienceDescription(Description):
         text = (
             f"{about['actual']:,.0f} deaths are {about['ratio']:.1%} of the {about['expected']:,.0f} expected"
         )
-        return [("reference", about["source"]), ("reference", text)]
+        return [("reference", about["source"]), ("reference", Notice("actual_expected", text))]
 
     def plots(self) -> dict[str, "Figure"]:
         from mortnet.charts.canvas import BLUE, canvas, fan
@@ -92,9 +95,8 @@ class ExperienceDescription(Description):
             panel.set(
                 xlabel="Age", ylabel="Share of the reference's rate", ylim=(0, 1.5 * rows["upper"].max())
             )
-            charts[
-                f"Actual over expected: {cause}" if self.data.axes.by_cause else "Actual over expected"
-            ] = figure
+            title = f"Actual over expected: {cause}" if self.data.axes.by_cause else "Actual over expected"
+            charts[title] = figure
         return charts
 
     def warnings(self) -> list[str]:
@@ -105,11 +107,12 @@ class ExperienceDescription(Description):
         amount = amount_per_death(actual, expected)
         messages = _top_age_warnings(self.data, actual.sum(1) / amount, expected.sum(1) / amount)
         if amount > 1:
-            messages.append(
+            text = (
                 f"the deaths vary {amount:,.0f} times as much as counts do, so they are taken for amounts: "
-                f"a fit counts each {amount:,.0f} as one death, and the tables of deaths hold amounts too; "
-                "check the columns if they are meant to be lives"
+                f"a fit counts each {amount:,.0f} as one death, and the tables of deaths hold amounts too"
             )
+            advice = "check the columns if they are meant to be lives"
+            messages.append(Notice("amounts", text, advice, topic="experience_amounts"))
         return messages
 
 
@@ -123,8 +126,10 @@ def _top_age_warnings(data: MortalityData, actual: Floats, expected: Floats) -> 
     fewest = _LOW_SHARE * usual * expected[old].sum()
     if actual[old].sum() >= fewest - _NORMAL_95 * np.sqrt(fewest):
         return []
-    return [
+    text = (
         f"from age {_TOP_AGE} the deaths are only {actual[old].sum() / expected[old].sum():.0%} of those "
         f"expected, against {actual[~old].sum() / expected[~old].sum():.0%} below it, and the forecast keeps "
-        "that; if deaths at the top ages go unreported, cut those ages with data.ages"
-    ]
+        "that"
+    )
+    advice = "if deaths at the top ages go unreported, cut those ages with data.ages"
+    return [Notice("unreported_deaths", text, advice)]

@@ -11,6 +11,7 @@ from mortnet.adjustments.shocks.term import ShockTerm
 from mortnet.core.description import Description, Factor
 from mortnet.data.axes import TOTAL
 from mortnet.errors import listing
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +20,7 @@ _YEARS_DRAWN = 8
 
 
 class ExcessDescription(Description):
-    """Of the data as they were observed."""
+    """The description of a shock term. Its `data` are as they were observed, with the shock."""
 
     model: ShockTerm
 
@@ -28,13 +29,16 @@ class ExcessDescription(Description):
         data = self.data
         excess = self.model.at(self.data.axes.years).numpy()
         rates = np.nan_to_num(data.rates)
-        calm = rates * np.exp(-excess)
+        adjusted = rates * np.exp(-excess)
         exposure = np.nan if data.exposure is None else data.exposure
         shares = np.expm1(excess)
-        deaths = (rates - calm) * exposure
+        deaths = (rates - adjusted) * exposure
         if data.axes.by_cause:
             total = np.divide(
-                (rates - calm).sum(0), calm.sum(0), out=np.zeros(rates.shape[1:]), where=calm.sum(0) > 0
+                (rates - adjusted).sum(0),
+                adjusted.sum(0),
+                out=np.zeros(rates.shape[1:]),
+                where=adjusted.sum(0) > 0,
             )
             shares = np.concatenate([shares, total[None]])
             deaths = np.concatenate([deaths, deaths.sum(0)[None]])
@@ -62,16 +66,17 @@ class ExcessDescription(Description):
         if years := about["years"]:
             runs = np.split(years, np.flatnonzero(np.diff(years) > self.data.year_step) + 1)
             spans = ["-".join(map(str, dict.fromkeys([run[0], run[-1]]))) for run in runs]
-            lines.append(f"kept out of the trend: {listing(spans[::-1])}")
+            lines.append(Notice("shock_years", f"kept out of the trend: {listing(spans[::-1])}"))
             if about["excess_deaths"]:
                 deaths = sum(about["excess_deaths"].get(str(year), 0) for year in runs[-1])
-                lines.append(f"{deaths:,.0f} excess deaths in {spans[-1]}")
+                lines.append(Notice("excess_deaths", f"{deaths:,.0f} excess deaths in {spans[-1]}"))
         if self.model.at(self.data.axes.years[-1:]).any():
-            lines.append(
+            text = (
                 f"what is left has a half-life of {fading.half_life:.3g} years, "
                 f"and {fading.lasting:.0%} of it lasts"
             )
-        return [("shocks", text) for text in lines]
+            lines.append(Notice("shock_fading", text))
+        return [("shocks", line) for line in lines]
 
     def plots(self) -> dict[str, "Figure"]:
         from mortnet.charts.tables import line_chart

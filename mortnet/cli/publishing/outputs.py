@@ -9,12 +9,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
 
 from mortnet.cli.describe import Lines
-from mortnet.cli.publishing.ledger import Succession
+from mortnet.cli.publishing.ledger import Replacement
 from mortnet.cli.publishing.switching import STAGING, Staging
-from mortnet.data.readers.labels import FORMULA_SIGNS
+from mortnet.cli.publishing.tables import write_csv
 from mortnet.errors import FileError
 from mortnet.files import locked
 
@@ -24,43 +23,36 @@ _RUN_LOCK = "running.lock"
 
 @dataclass(frozen=True)
 class Outputs:
+    """The files of a run that is under way."""
+
     #: Where to write the files, which reach `out` when the run has succeeded.
     staging: Path
     #: This run's own folder of curves, written in place so that TensorBoard can follow it.
     curves: Path
-    #: Once they have: what became of an earlier run's files.
+    #: What became of an earlier run's files. It is filled in once the new ones have reached `out`.
     notes: Lines = field(default_factory=list)
 
     def table(self, name: str, table: pd.DataFrame) -> None:
-        safe = {
-            str(column): table[column].map(_as_text)
-            for column in table
-            if not is_numeric_dtype(table[column])
-        }
-        # Python prints the same digits as NumPy, and sooner.
-        floats = {column: object for column, kind in table.dtypes.items() if kind == "float64"}
-        written = table.astype(floats).assign(**safe).rename(columns=_as_text)
-        written.to_csv(self.staging / name, index=False, lineterminator="\n")
+        """Write a table as a CSV file of this name."""
+        write_csv(self.staging / name, table)
 
     def names(self) -> list[str]:
-        """Of the files written so far."""
+        """Return the names of the files written so far."""
         return sorted(file.name for file in self.staging.iterdir())
 
     def text(self, name: str, text: str) -> None:
+        """Write a text file of this name."""
         # A file name that is not valid Unicode must not cost the results.
         (self.staging / name).write_text(text, encoding="utf-8", errors="replace")
-
-
-def _as_text(label: object) -> object:
-    """An apostrophe keeps a spreadsheet from running a label as a formula. mortnet's reader drops it."""
-    return f"'{label}" if isinstance(label, str) and label.startswith(FORMULA_SIGNS) else label
 
 
 @contextmanager
 def staged(
     out: Path, inputs: Sequence[Path], *, beside: bool = False, archive: bool = False
 ) -> Iterator[Outputs]:
-    """A place for results that then succeed those in `out`, or stand `beside` them, but spare the `inputs`.
+    """Yield a place for results that then replace those in `out`, or stand `beside` them.
+
+    The `inputs` are never touched.
 
     With `archive`, the earlier results are kept even if each of them is replaced.
     """
@@ -80,7 +72,7 @@ def staged(
                 yield outputs
                 with locked(out / _FOLDER_LOCK):
                     _settle_abandoned(out)
-                    plan = Succession.plan(staging, inputs, beside=beside, archive=archive)
+                    plan = Replacement.plan(staging, inputs, beside=beside, archive=archive)
                     staging.switch(plan.retired, plan.archived)
             except BaseException:
                 shutil.rmtree(outputs.curves, ignore_errors=True)
@@ -92,7 +84,7 @@ def staged(
 
 
 def retire(out: Path, inputs: Sequence[Path]) -> Lines:
-    """Move a folder's results out of the way, as they no longer hold. Returns what to say of it."""
+    """Move a folder's results out of the way, as they no longer hold, and return the lines that say so."""
     with staged(out, inputs) as outputs:
         pass
     return outputs.notes
