@@ -11,6 +11,7 @@ from mortnet.data import icd
 from mortnet.data.axes import TOTAL
 from mortnet.data.readers.labels import parse_cause
 from mortnet.errors import MortnetError, listing, quote
+from mortnet.notices import Notice
 from mortnet.settings import catalogue
 
 #: The group of the causes that no other group takes.
@@ -130,7 +131,7 @@ class Grouping:
                 )
         return self.rest
 
-    def check(self, causes: Sequence[Cause], filled: set[str], source: str) -> list[str]:
+    def check(self, causes: Sequence[Cause], filled: set[str], source: str) -> list[Notice]:
         """Refuse a member or a group that matches none of these causes. Returns what to warn of."""
         labels = [cause.label for cause in causes]
         by_name_only = bool(causes) and all(cause.of_unknown_list for cause in causes)
@@ -151,10 +152,16 @@ class Grouping:
                 f"data.causes: no cause of {source} falls in {listing(empty)}; "
                 f"it has {listing(labels)}, which can be grouped by name"
             )
-        notes = [f"data.causes: no cause of {source} falls in {listing(empty)}"] if empty else []
+        notes = []
+        if empty:
+            text = f"no cause of {source} falls in {listing(empty)}"
+            notes.append(Notice("causes_unmatched", f"data.causes: {text}", plain=text, topic="empty_groups"))
         uncoded = [c.label for c in causes if not c.codes and c.label != REST and not self.named_group(c)]
         if uncoded and any(self._codes.values()):
-            notes.append(f"data.causes: no ICD codes are known for {listing(uncoded)}; they go to {REST}")
+            text = f"no ICD codes are known for {listing(uncoded)}; they go to {REST}"
+            notes.append(
+                Notice("causes_unmatched", f"data.causes: {text}", plain=text, topic="uncoded_causes")
+            )
         return notes
 
 

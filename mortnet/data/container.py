@@ -1,16 +1,13 @@
 """The labelled container that every model is given."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from mortnet.data.axes import TOTAL, Axes, Floats, Integers, Mask, Span
 from mortnet.errors import counted
-
-if TYPE_CHECKING:
-    from mortnet.data.populations import Populations
 
 #: A trend needs two periods, and its error a third.
 FEWEST_YEARS = 3
@@ -148,7 +145,18 @@ def rates_from(deaths: Floats, exposure: Floats) -> Floats:
     return np.divide(deaths, exposure, out=np.full(deaths.shape, np.nan), where=exposure > 0)
 
 
-def years_with_data(data: "MortalityData | Populations") -> Mask:
+class _ByYear(Protocol):
+    """The data of one population or of several, with the years on the last axis."""
+
+    @property
+    def years(self) -> Integers: ...
+
+    @property
+    def missing(self) -> Mask: ...
+
+
+def years_with_data(data: _ByYear) -> Mask:
+    """Return a mask of the years in which any cell has a rate."""
     return np.asarray(~data.missing.reshape(-1, len(data.years)).all(axis=0))
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, years_with_data
+from mortnet.notices import Notice
 
 # Deaths are taken for amounts if their variance is this many times that of a count, and they are also this
 # rough in log rates. A large nation's counts have the former, and a small one's the latter, but none both.
@@ -73,8 +74,10 @@ def amount_warnings(data: MortalityData) -> list[str]:
     expected = exposure * np.nansum(deaths, 1, keepdims=True) / np.where(lived > 0, lived, np.inf)
     if (amount := amount_per_death(deaths, expected)) == 1:
         return []
-    return [
+    text = (
         f"the deaths vary {amount:,.0f} times as much as counts do, as amounts of money would, so their "
-        "chance is taken for real change; give numbers of lives, or set them against a nation with "
-        "reference.path"
+        "chance is taken for real change"
+    )
+    return [
+        Notice("amounts", text, "give numbers of lives, or set them against a nation with reference.path")
     ]

@@ -5,6 +5,7 @@ import numpy as np
 from mortnet.data.axes import Floats, Mask
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.errors import counted, listing
+from mortnet.notices import Notice
 
 #: What stands in for a count of zero.
 HALF_A_DEATH = 0.5
@@ -50,9 +51,8 @@ def _long_ago(data: MortalityData) -> Mask:
 
 def gap_warnings(data: MortalityData) -> list[str]:
     gaps = int((data.missing & ~_empty_top(data) & ~_long_ago(data)).sum())
-    return (
-        [f"no weight is given to {counted(gaps, 'cell')} with missing data or zero exposure"] if gaps else []
-    )
+    text = f"no weight is given to {counted(gaps, 'cell')} with missing data or zero exposure"
+    return [Notice("gaps", text)] if gaps else []
 
 
 def gap_notes(data: MortalityData) -> list[str]:
@@ -62,7 +62,9 @@ def gap_notes(data: MortalityData) -> list[str]:
         f"with no data, over {_LONG_AGO} years back": _long_ago(data),
     }
     return [
-        f"no weight is given to {counted(int(cells.sum()), 'cell')} {kind}"
+        Notice(
+            "gaps", f"no weight is given to {counted(int(cells.sum()), 'cell')} {kind}", topic=f"gaps {kind}"
+        )
         for kind, cells in kinds.items()
         if cells.any()
     ]
@@ -71,23 +73,20 @@ def gap_notes(data: MortalityData) -> list[str]:
 def _zero_warnings(data: MortalityData, stand_in: str | None = None) -> list[str]:
     zeros = int((data.rates == 0).sum())
     stand_in = stand_in or ("half the smallest rate at its age" if data.exposure is None else "half a death")
-    return (
-        [f"zero deaths in {counted(zeros, 'cell')}: on the log scale each counts as {stand_in}"]
-        if zeros
-        else []
-    )
+    text = f"zero deaths in {counted(zeros, 'cell')}: on the log scale each counts as {stand_in}"
+    return [Notice("zeros", text, topic=f"zeros as {stand_in}")] if zeros else []
 
 
 def interpolation_warnings(data: MortalityData, stand_in: str | None = None) -> list[str]:
     """For a model that needs every cell of the years that it uses."""
-    messages = _zero_warnings(data, stand_in) + gap_warnings(data)
+    gaps = gap_warnings(data)
     if inside := int((data.missing & years_with_data(data)).sum()):
         filled = f"values interpolated over time stand in for the {inside:,}"
-        if gap_warnings(data):
-            messages[-1] += f"; {filled} in years that have data"
+        if gaps:
+            gaps = [Notice("gaps", f"{gaps[0]}; {filled} in years that have data", topic="gaps_interpolated")]
         else:
-            messages.append(f"{filled} cells that have no rate")
-    return messages
+            gaps = [Notice("gaps", f"{filled} cells that have no rate", topic="top_interpolated")]
+    return _zero_warnings(data, stand_in) + gaps
 
 
 def treatment_warnings(data: MortalityData) -> list[str]:
@@ -96,8 +95,9 @@ def treatment_warnings(data: MortalityData) -> list[str]:
     sparse = sparse_series(data)
     if held := int((data.missing & sparse[..., None] & years_with_data(data)).sum()):
         ages = [data.axes.age_label(int(age)) for age in np.flatnonzero(sparse.any(axis=0))]
-        messages.append(
+        text = (
             f"at ages {listing(ages)} most years have no data, too few for a trend: "
             f"{counted(held, 'missing cell')} there are held at interpolated values instead"
         )
+        messages.append(Notice("thin_ages", text, topic="sparse_series"))
     return messages

@@ -12,6 +12,7 @@ from mortnet.data.implied_counts import with_counts
 from mortnet.data.labelled import SEX, Label, name_of
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.data.populations import Populations
+from mortnet.notices import Notice
 
 # A link is measured over this many periods on either side, and smoothed over this many years of age.
 _LINK_PERIODS = 3
@@ -38,7 +39,7 @@ def reported_sums(data: Populations) -> tuple[dict[Label, list[int]], list[str]]
     if len(data) == 1:
         return {}, []
     if reason := unaddable(data, range(len(data))):
-        return {}, [f"the populations are not added up, since {reason}"]
+        return {}, [Notice("no_sums", f"the populations are not added up, since {reason}")]
     return peer_groups(data) | {(TOTAL,) * len(data.by): list(range(len(data)))}, []
 
 

@@ -21,6 +21,7 @@ from mortnet.data.labelled import (
     name_of,
 )
 from mortnet.errors import MortnetError, counted, listing, quote
+from mortnet.notices import Notice
 from mortnet.settings.rules import unknown
 
 
@@ -66,18 +67,21 @@ class Populations(Labelled[MortalityData]):
         """each on the years of them all, and with implied counts if it has only rates."""
         return replace(self, members=tuple(reindex(with_counts(data), self.axes) for data in self.members))
 
-    def _misfit(self, data: MortalityData) -> str | None:
+    def _misfit(self, data: MortalityData) -> Notice | None:
         """how one of them departs from the grid of the rest, if it cannot be laid on it."""
         own = data.axes
         usual = self.axes
         if usual.holds(own):
             return None
         if not set(own.causes) <= set(usual.causes):
-            return f"its causes are {listing(own.causes)}, not {listing(usual.causes)}; see data.causes"
+            text = f"its causes are {listing(own.causes)}, not {listing(usual.causes)}"
+            return Notice("left_out", text, "see data.causes", topic="other_causes")
         if own.year_step != usual.year_step or (own.years[0] - usual.years[0]) % own.year_step:
-            return f"its periods are not those of the rest, which begin in {listing(usual.years)}"
+            text = f"its periods are not those of the rest, which begin in {listing(usual.years)}"
+            return Notice("left_out", text, topic="other_periods")
         theirs, ours = (f"{counted(len(axes.ages), 'age group')}, {axes.age_span}" for axes in (own, usual))
-        return f"it has {theirs}, and not {ours}; data.age_groups and data.close_age can make them alike"
+        advice = "data.age_groups and data.close_age can make them alike"
+        return Notice("left_out", f"it has {theirs}, and not {ours}", advice, topic="other_ages")
 
     def _stacked(self, name: str) -> Any:
         for label, data in self.items():

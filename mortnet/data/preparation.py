@@ -46,7 +46,8 @@ def prepare(
 
     if isinstance(data, Populations):
         several = data._map(prepared)
-        warn(message for message in several.warnings if message not in data.warnings)
+        known = set(data.warnings)
+        warn(message for message in several.warnings if message not in known)
         return several
     check_is_data(data)
     result = prepared(data)

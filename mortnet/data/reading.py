@@ -27,6 +27,7 @@ from mortnet.data.readers.table import SYNONYMS, Dialect
 from mortnet.data.readers.words.moments import MOMENTS
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import MortnetError, quote, warn
+from mortnet.notices import Notice
 from mortnet.settings import options
 from mortnet.settings.kinds import is_list
 from mortnet.settings.rules import Rule, check_flag, refuse_unknown
@@ -137,12 +138,12 @@ def read(  # type: ignore[misc]
         main, second = _on_one_grid(main, second, year_span, early, spread)
         data = combine(main.select(early, None), second and second.select(early, None))
         # On all ages, since a wrong scale may not show at those that are kept.
-        doubts = check_rates(main, second, data.axes, trusted=dialect.per == 1)
+        implausible = check_rates(main, second, data.axes, trusted=dialect.per == 1)
         data = regrouped(data, None if tables.is_bulk else causes, age_groups, close_age)
         data = adjusted(data.select(ages=age_span), ignore_years, bridge)
         data = replace(
             data,
-            notes=(*data.notes, *notes, *doubts, *_span_notes(data.axes, age_span, year_span)),
+            notes=(*data.notes, *notes, *implausible, *_span_notes(data.axes, age_span, year_span)),
             assumed_open_age=assumed_open_age,
         )
         if place := tables.place:
@@ -165,11 +166,18 @@ def _checked_sex(sex: object) -> str | None:
         raise MortnetError(f"data.sex: {error}") from error
 
 
-def _sex_notes(sex: object) -> list[str]:
+def _sex_notes(sex: object) -> list[Notice]:
     """These words could be taken to ask for each sex in turn."""
     if plain(sex) not in ("both", "all"):
         return []
-    return [f"data.sex={sex} means the total of the sexes; for each on its own, use male and then female"]
+    return [
+        Notice(
+            "sex_total",
+            f"data.sex={sex} means the total of the sexes",
+            "for each on its own, use male and then female",
+            plain="the data are the total of the sexes",
+        )
+    ]
 
 
 def _text(value: object) -> str | None:
@@ -232,12 +240,22 @@ def _on_one_grid(
     return on_shared_ages(main, second, ages)
 
 
-def _span_notes(axes: Axes, ages: tuple[int, int] | None, years: tuple[int, int] | None) -> list[str]:
+def _span_notes(axes: Axes, ages: tuple[int, int] | None, years: tuple[int, int] | None) -> list[Notice]:
     """Says so when the data that were kept are not the span that was asked for."""
     notes = []
     last_age = axes.ages[-1] + axes.age_widths[-1] - 1
     if ages and (ages[0] != axes.ages[0] or ages[1] > last_age):
-        notes.append(f"data.ages={ages[0]}-{ages[1]} gives the ages {axes.age_span}")
+        notes.append(_span_notice("ages", ages, axes.age_span))
     if years and (years[0] != axes.years[0] or years[1] >= axes.years[-1] + axes.year_step):
-        notes.append(f"data.years={years[0]}-{years[1]} gives the years {axes.years[0]} to {axes.years[-1]}")
+        notes.append(_span_notice("years", years, f"{axes.years[0]} to {axes.years[-1]}"))
     return notes
+
+
+def _span_notice(axis: str, asked: tuple[int, int], kept: str) -> Notice:
+    span = f"{asked[0]}-{asked[1]}"
+    return Notice(
+        "span_differs",
+        f"data.{axis}={span} gives the {axis} {kept}",
+        plain=f"the {axis} {span} were asked for, and the data give the {axis} {kept}",
+        topic=f"span of {axis}",
+    )

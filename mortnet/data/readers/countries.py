@@ -8,6 +8,7 @@ from mortnet.data.readers.selection import matching, with_labels
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.vocabulary import PLACE_HEADERS, plain
 from mortnet.errors import listing, quote
+from mortnet.notices import Notice
 
 # As in "Iceland, Deaths (period 1x1)".
 _HMD_TITLE = re.compile(
@@ -62,17 +63,17 @@ def place_named(tables: Sequence[Table]) -> str | None:
     return name if fit and all(other == names[0] for other in names) else None
 
 
-def mismatches(tables: Sequence[Table]) -> list[str]:
+def mismatches(tables: Sequence[Table]) -> list[Notice]:
     """Warnings, not errors, since a country may have been renamed between two downloads."""
     first: dict[str, tuple[Table, str]] = {}
-    notes: dict[int, str] = {}
+    notes: dict[int, Notice] = {}
     for number, table in enumerate(tables):
         for where, name in _names(table).items():
             other, expected = first.setdefault(where, (table, name))
             if plain(name) != plain(expected):
-                notes.setdefault(
-                    number,
+                text = (
                     f"{other.source} is for {quote(expected)}, but {table.source} for {quote(name)}; "
-                    "they are read as one population",
+                    "they are read as one population"
                 )
+                notes.setdefault(number, Notice("places_differ", text))
     return list(notes.values())

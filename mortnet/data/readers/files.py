@@ -17,7 +17,7 @@ from mortnet.data.readers.grids.joining import joined
 from mortnet.data.readers.grids.periods import with_plain_periods
 from mortnet.data.readers.grids.sexes import total_of
 from mortnet.data.readers.layouts.general import read_table
-from mortnet.data.readers.layouts.publishers import HCD, HMD, WHO_BULK
+from mortnet.data.readers.layouts.publishers import HCD, HMD, POSTPROCESSORS, PREPROCESSORS, READERS, WHO_BULK
 from mortnet.data.readers.layouts.who_bulk.rows import country_of, is_population
 from mortnet.data.readers.layouts.who_bulk.series import read_who_bulk
 from mortnet.data.readers.measures.subjects import check_subject, partial_years
@@ -30,6 +30,7 @@ from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import MortnetError, listing, quote
 from mortnet.files import as_path
+from mortnet.notices import Notice
 
 # How HMD and HCD name the exposures that go with a file of deaths, and WHO its populations.
 _SIBLINGS = ((r"Deaths(?=_)", "Exposures"), (r"deaths(?=_)", "exposures"), (r"_d_[a-z]+_[a-z]+", "_e"))
@@ -119,7 +120,7 @@ class Files:
     def grids(self, open_age: bool | None, years: tuple[int, int] | None) -> tuple[Grid, Grid | None]:
         unfinished = {year: table.source for table in self.main for year in sorted(partial_years(table))}
         notes = [
-            f"{source}: left out {year}, which it gives as a partial year"
+            Notice("partial_year", f"{source}: left out {year}, which it gives as a partial year")
             for year, source in unfinished.items()
         ]
         main = self._grids(self.main, "deaths", open_age, years, set(unfinished))
@@ -137,11 +138,11 @@ class Files:
         tables = [*self.main, *exposures]
         self._check_options(tables)
         whole = joined(main)
-        notes += self._doubts(whole, second, exposures)
+        notes += self._exposure_warnings(whole, second, exposures)
         whole = replace(whole, notes=(*whole.notes, *notes, *mismatches(tables)))
         return whole, joined(second) if second else None
 
-    def _find_exposures(self, name: str) -> list[str]:
+    def _find_exposures(self, name: str) -> list[Notice]:
         """Beside the file of deaths. Returns a warning if their name does not tie them to it."""
         names = [re.sub(deaths, exposures, name) for deaths, exposures in _SIBLINGS]
         if self.layout is HCD:
@@ -151,8 +152,13 @@ class Files:
             return []
         self.second = self._found_beside(iter(_HMD_EXPOSURES))
         return [
-            f"{name}: the exposures are those of {table.source} beside it, for "
-            f"{place_named([table]) or 'a population that it does not name'}; data.exposure names others"
+            Notice(
+                "exposure_derived",
+                f"{name}: the exposures are those of {table.source} beside it, for "
+                f"{place_named([table]) or 'a population that it does not name'}",
+                "data.exposure names others",
+                topic="exposure_file",
+            )
             for table in self.second
         ]
 
@@ -167,12 +173,17 @@ class Files:
         table = chosen_rows(table if self.is_bulk else of_country(table, role), role)
         return relabelled(table, self._dialect.labels)
 
-    def _doubts(self, main: Grid, second: Sequence[Grid], exposures: Sequence[Table]) -> list[str]:
+    def _exposure_warnings(
+        self, main: Grid, second: Sequence[Grid], exposures: Sequence[Table]
+    ) -> list[Notice]:
         """Where the deaths are a part of their table, and the exposures may be those of the whole."""
         notes = []
         if main.sex != "total" and any(map(_has_several_sexes, self.main)):
             notes += [
-                f"{grid.source} names no sex, and is taken to be of the sex {main.sex} alone"
+                Notice(
+                    "sex_assumed",
+                    f"{grid.source} names no sex, and is taken to be of the sex {main.sex} alone",
+                )
                 for grid in second
                 if grid.sex_assumed and main.sex
             ]
@@ -180,7 +191,11 @@ class Files:
             own = column_called(self.main[0], name)
             if own is not None and own not in (self.main[0].find("cause"), self.main[0].find("measure")):
                 notes += [
-                    f"{table.source} has no column {name}, so data.where does not narrow its exposures"
+                    Notice(
+                        "exposure_not_narrowed",
+                        f"{table.source} has no column {name}, so data.where does not narrow its exposures",
+                        plain=f"{table.source} has no column {name}, so its exposures are not narrowed as the deaths are",
+                    )
                     for table in exposures
                     if column_called(table, name) is None
                 ]
@@ -195,7 +210,9 @@ class Files:
         unfinished: set[int],
     ) -> list[Grid]:
         def grid(table: Table, sex: str | None) -> Grid | None:
-            records = (table.layout.reader or read_table)(table, sex, role)
+            records = READERS.get(table.layout.name, read_table)(table, sex, role)
+            if postprocess := POSTPROCESSORS.get(table.layout.name):
+                records = postprocess(records)
             rows = records.rows[~records.rows["year"].isin([(year, 0) for year in unfinished])]
             if rows.empty and len(records.rows):
                 return None
@@ -262,4 +279,5 @@ def _has_several_sexes(table: Table) -> bool:
 def _prepared(table: Table) -> Table:
     if table.cells.empty:
         raise table.error(f"it has a header ({listing([name for name in table.header if name])}) and no rows")
-    return table.layout.before(table) if table.layout.before else table
+    preprocess = PREPROCESSORS.get(table.layout.name)
+    return preprocess(table) if preprocess else table

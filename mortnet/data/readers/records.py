@@ -1,7 +1,7 @@
 """What every layout turns its table into: one row for each cell."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from mortnet.data.readers.labels import is_unknown, parse_sex
 from mortnet.data.readers.table import Table
 from mortnet.errors import MortnetError, SeveralSexesError, counted, listing, quote
+from mortnet.notices import Notice
 
 #: The probability of dying, which a life table has beside its rates or in their place.
 DYING = "qx"
@@ -26,7 +27,7 @@ class Records:
     table: Table
     rows: pd.DataFrame
     sex: str | None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     #: The ICD-10 range of each cause that has one, and what was done to the published numbers.
     ranges: Mapping[str, str] = field(default_factory=dict)
     preparation: tuple[str, ...] = ()
@@ -37,6 +38,10 @@ class Records:
     #: When in the year its people were counted, and the years at whose start its territory changed.
     population_at: str | None = None
     new_borders: tuple[int, ...] = ()
+
+    def noted(self, notice: Notice) -> "Records":
+        """Return the records with one more notice, which names their source."""
+        return replace(self, notes=(*self.notes, self.table.about(notice)))
 
 
 class NoTotalError(MortnetError):
@@ -76,7 +81,7 @@ def choose_sex(table: Table, present: list[str], wanted: str | None) -> str:
 
 def rows_of_sex(
     table: Table, column: pd.Series, wanted: str | None
-) -> tuple[str, pd.Series, tuple[str, ...]]:
+) -> tuple[str, pd.Series, tuple[Notice, ...]]:
     """The sex to read from a column of labels, a mask of its rows, and what to tell of the others."""
     # Beside the H of hombres, an M is for mujeres.
     letters = {"H": "male", "M": "female"} if "H" in set(column.unique()) else {}
@@ -88,5 +93,5 @@ def rows_of_sex(
     )
     sex = choose_sex(table, sorted(sexes.dropna().unique()), wanted)
     unknown = int(sexes.isna().sum())
-    note = f"{table.source}: left out {counted(unknown, 'row')} of unknown sex"
+    note = table.about(Notice("unknown_sex", f"left out {counted(unknown, 'row')} of unknown sex"))
     return sex, sexes == sex, (note,) * (unknown > 0 and sex != "total")

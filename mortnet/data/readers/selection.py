@@ -9,6 +9,7 @@ from mortnet.data.readers.table import SYNONYMS, Table
 from mortnet.data.readers.words.roles import symbol_in
 from mortnet.data.readers.words.vocabulary import key
 from mortnet.errors import counted, listing, quote
+from mortnet.notices import Notice
 from mortnet.settings.rules import unknown
 
 Labels = Mapping[str, Mapping[str, str | None]]
@@ -74,10 +75,10 @@ def usual_rows(table: Table) -> Table:
         if not found and name in table.layout.required:
             raise table.error(f"its {header} is {listing(held)}, and not {values[0]}")
         if found and len(found) < len(held):
-            table = with_labels(table, column, found).noted(
-                f"kept the rows whose {header} is {listing(found)}; "
-                f"data.where.{header} chooses among {listing(held)}"
-            )
+            text = f"kept the rows whose {header} is {listing(found)}"
+            advice = f"data.where.{header} chooses among {listing(held)}"
+            notice = Notice("rows_chosen", text, advice, topic=f"rows kept by {header}")
+            table = with_labels(table, column, found).noted(notice)
     return table
 
 
@@ -97,9 +98,8 @@ def relabelled(table: Table, labels: Labels) -> Table:
         cells = parsed(table, table.cells[column], lambda label, meant=meant: meant.get(label, label))  # type: ignore[misc]
         table = table.with_cells(column, cells).where(cells.notna())
         if gone := [quote(label) for label, meaning in meant.items() if meaning is None]:
-            table = table.noted(
-                f"left out {counted(int(cells.isna().sum()), 'row')} labelled {listing(gone)}"
-            )
+            text = f"left out {counted(int(cells.isna().sum()), 'row')} labelled {listing(gone)}"
+            table = table.noted(Notice("rows_chosen", text, topic=f"labels left out of {name}"))
     if table.cells.empty:
         raise table.error("its labels leave no row")
     return table

@@ -24,6 +24,7 @@ from mortnet.data.readers.words.titles import sex_named, without_sexes
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import MortnetError, SeveralSexesError, counted, quote
 from mortnet.files import as_path, is_folder
+from mortnet.notices import Notice, refusal_notice
 
 # Columns of the tables that every fit gives.
 _TAKEN = ("year", "age", "cause", "deaths", "exposure", "rate", "lower", "upper", "value", "model", "factor")
@@ -64,7 +65,7 @@ def read_populations(
     notes = []
     for label, reading in _Finder(by, sex, opener, assemble).populations(sources, folder):
         if any(is_total(value) for name, value in zip(by, label, strict=True) if name != SEX):
-            notes.append(f"left out {name_of(label)}: it is a total, which mortnet makes from the parts")
+            notes.append(_total_left_out(label, "it is a total, which mortnet makes from the parts"))
             continue
         if label in found or label in failed:
             raise MortnetError(
@@ -83,7 +84,7 @@ def read_populations(
         found, filled = with_causes_of_both_sexes(found)
         notes += filled
     for label in _totals(found):
-        notes.append(f"left out {name_of(label)}: it is the sum of the others, which is reported as {TOTAL}")
+        notes.append(_total_left_out(label, f"it is the sum of the others, which is reported as {TOTAL}"))
         del found[label]
     labels = sorted(found, key=lambda label: [natural_order(value) for value in label])
     sources_read = list(dict.fromkeys(found[label].source for label in labels))
@@ -91,8 +92,13 @@ def read_populations(
     members = tuple(
         replace(found[label], source=f"{found[label].source} ({name_of(label)})") for label in labels
     )
-    reasons = tuple((label, str(error)) for label, error in failed.items())
+    reasons = tuple((label, refusal_notice(error)) for label, error in failed.items())
     return Populations(by, tuple(labels), members, source, tuple(notes), reasons)
+
+
+def _total_left_out(label: Label, reason: str) -> Notice:
+    notice = Notice("totals_left_out", reason, topic=reason)
+    return notice._framed(f"left out {name_of(label)}: ", populations=[label])
 
 
 class _Finder:

@@ -9,11 +9,12 @@ from mortnet.data.axes import sorted_causes
 from mortnet.data.container import MortalityData, reindex
 from mortnet.data.labelled import OTHER_SEX, Label
 from mortnet.errors import listing
+from mortnet.notices import Notice
 
 
 def with_causes_of_both_sexes(
     tables: Mapping[Label, MortalityData],
-) -> tuple[dict[Label, MortalityData], list[str]]:
+) -> tuple[dict[Label, MortalityData], list[Notice]]:
     """Give each sex zero deaths from the causes that only the other has rows for, and a note that says so."""
     causes = {
         sex: {cause for data in tables.values() if data.sex == sex for cause in data.causes}
@@ -24,8 +25,13 @@ def with_causes_of_both_sexes(
         return dict(tables), []
     lacking = {sex: causes[other] - causes[sex] for sex, other in OTHER_SEX.items()}
     notes = [
-        f"only the {OTHER_SEX[sex]}s have rows for {listing(sorted_causes(absent))}, so the {sex}s are given "
-        "no such deaths; add their rows if they have any"
+        Notice(
+            "sex_specific_causes",
+            f"only the {OTHER_SEX[sex]}s have rows for {listing(sorted_causes(absent))}, so the {sex}s are "
+            "given no such deaths",
+            "add their rows if they have any",
+            topic=f"causes that {sex}s lack",
+        )
         for sex, absent in lacking.items()
         if absent
     ]

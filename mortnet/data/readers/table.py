@@ -12,6 +12,7 @@ from mortnet.data.readers.layouts.layout import Layout
 from mortnet.data.readers.words.roles import role_of
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import MortnetError
+from mortnet.notices import Notice
 
 SYNONYMS = {
     "year": ("year", "years", "yr", "calendaryear", "period"),
@@ -93,7 +94,7 @@ class Table:
     layout: Layout
     title: str = ""
     delimiter: str | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     sheet: str | None = None
     #: The text below it.
     footer: str = ""
@@ -184,8 +185,13 @@ class Table:
         place = "" if row is None else f", {'line' if self.delimiter else 'row'} {self.line(row)}"
         return MortnetError(f"{self.source}{place}: {' '.join(problem.splitlines())}")
 
-    def noted(self, note: str) -> "Table":
-        return replace(self, notes=(*self.notes, f"{self.source}: {note}"))
+    def about(self, notice: Notice) -> Notice:
+        """Return the notice with the name of the table's source before it."""
+        return notice._framed(f"{self.source}: ")
+
+    def noted(self, notice: Notice) -> "Table":
+        """Return the table with one more notice, which names its source."""
+        return replace(self, notes=(*self.notes, self.about(notice)))
 
     def with_column(self, header: str, cells: pd.Series | str) -> "Table":
         """As its first."""

@@ -13,6 +13,7 @@ from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.words.titles import PERIOD, measure_named, period_named, population_named, sex_named
 from mortnet.data.readers.words.vocabulary import TOTALS, plain, words_of
 from mortnet.errors import MortnetError, SeveralSexesError, listing, quote
+from mortnet.notices import Notice
 
 #: By name: makes its table, if it has one.
 Parts = Mapping[str, Callable[[], Table | None]]
@@ -26,7 +27,7 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
     asked = [sheet for sheet in (dialect.sheet, dialect.exposure_sheet) if sheet is not None]
     for sheet in (sheet for sheet in asked if sheet not in parts):
         raise MortnetError(f"{name} has no {kind} {quote(sheet)}; it has {listing(list(parts))}")
-    faults: list[MortnetError] = []
+    faults: dict[str, MortnetError] = {}
 
     @cache
     def table(sheet: str) -> Table | None:
@@ -36,7 +37,7 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
             # A page of contents or notes can look like the start of a table.
             if sheet in asked or period_named(sheet) or measure_named(sheet):
                 raise
-            faults.append(error)
+            faults[sheet] = error
             return None
         if found is None and sheet in asked:
             raise MortnetError(f"{name} [{sheet}]: {dialect.no_header}")
@@ -59,16 +60,27 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
         usual := [each for each in found if plain(each[0].sheet) == plain(each[0].layout.sheet)]
     ):
         others = listing([str(each[0].sheet) for each in found if each is not usual[0]])
-        found = [[usual[0][0].noted(f"left out the {kind}s {others}; {dialect.key}.sheet chooses one")]]
+        advice = f"{dialect.key}.sheet chooses one"
+        notice = Notice("rows_chosen", f"left out the {kind}s {others}", advice, topic="sheets_left_out")
+        found = [[usual[0][0].noted(notice)]]
     if len(found) > 1:
         sheets = [str(each[0].sheet) for each in found]
         key = f"{dialect.key}.sheet" if role == "deaths" else "data.exposure_sheet"
         error = SeveralSexesError if {"female", "male"} <= {_sex(each[0]) for each in found} else MortnetError
         raise error(f"{name} has tables on the {kind}s {listing(sheets)}; choose one with {key}")
     if not found:
-        raise faults[0] if faults else MortnetError(f"{name}: {dialect.no_header}, in {listing(list(parts))}")
+        no_header = MortnetError(f"{name}: {dialect.no_header}, in {listing(list(parts))}")
+        raise next(iter(faults.values()), no_header)
     chosen = [str(each.sheet) for each in found[0]]
-    found[0][0] = replace(found[0][0], notes=(*found[0][0].notes, *(f"left out {fault}" for fault in faults)))
+    unread = (
+        Notice(
+            "sheet_unread",
+            f"left out {fault}",
+            plain=f"left out the {kind} {quote(sheet)} of {name}, which cannot be read as a table",
+        )
+        for sheet, fault in faults.items()
+    )
+    found[0][0] = replace(found[0][0], notes=(*found[0][0].notes, *unread))
     if dialect.exposure_sheet is not None:
         return [_stacked(each, name) for each in (*found, *series([dialect.exposure_sheet]))]
     partners = [
@@ -145,7 +157,7 @@ def _stacked(tables: list[Table], name: str) -> Table:
     source = f"{name} [{first.sheet} to {tables[-1].sheet}]"
     # The same remark under every sheet is told once.
     notes = {
-        note.partition(", from line")[0].removeprefix(table.source): note
+        note.kind if note.kind == "footer" else (note.text, note.advice): note
         for table in reversed(tables)
         for note in table.notes
     }

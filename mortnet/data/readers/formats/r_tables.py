@@ -14,6 +14,7 @@ from mortnet.data.readers.formats.parts import Parts
 from mortnet.data.readers.labels import is_sex
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.errors import MortnetError, listing, quote
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from mortnet.data.readers.formats.r_objects import Vector
@@ -64,13 +65,13 @@ def _tables(label: str, thing: "Vector", depth: int) -> Iterator[tuple[str, "Vec
 def _table(thing: "Vector", source: str, dialect: Dialect, label: str) -> Table:
     kind = str(_kind(thing))
     try:
-        frame, notes = _FRAMES[kind](thing, source)
+        frame, notice = _FRAMES[kind](thing, source)
     except MortnetError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
         raise MortnetError(f"{source}: the parts of its {kind} do not fit together") from error
     table = frame_table(frame, source, dialect, sheet=label)
-    return table.noted(notes) if notes else table
+    return table.noted(notice) if notice else table
 
 
 def _word(parts: dict[str, "Vector"], name: str) -> str:
@@ -90,18 +91,19 @@ def _long(ages: "Vector", years: "Vector", source: str, **matrices: Any) -> pd.D
     )
 
 
-def _stmomo(thing: "Vector", source: str) -> tuple[pd.DataFrame, str]:
+def _stmomo(thing: "Vector", source: str) -> tuple[pd.DataFrame, Notice | None]:
     parts = thing.parts
     frame = _long(parts["ages"], parts["years"], source, deaths=parts["Dxt"], exposure=parts["Ext"])
     if is_sex(series := _word(parts, "series")):
         frame["sex"] = series
     if _word(parts, "type") != "initial":
-        return frame, ""
+        return frame, None
     frame["exposure"] -= frame["deaths"] / 2
-    return frame, "its exposures are initial ones, and half the deaths are taken off to make them central"
+    text = "its exposures are initial ones, and half the deaths are taken off to make them central"
+    return frame, Notice("exposure_derived", text, topic="initial_exposure")
 
 
-def _demogdata(thing: "Vector", source: str) -> tuple[pd.DataFrame, str]:
+def _demogdata(thing: "Vector", source: str) -> tuple[pd.DataFrame, Notice | None]:
     parts = thing.parts
     if (kind := _word(parts, "type")) != "mortality":
         raise MortnetError(f"{source} is demogdata of the type {quote(kind)}, not mortality")
@@ -119,7 +121,7 @@ def _demogdata(thing: "Vector", source: str) -> tuple[pd.DataFrame, str]:
         ).assign(**{column: series})
         for series, matrix in rates.items()
     ]
-    return pd.concat(frames, ignore_index=True), ""
+    return pd.concat(frames, ignore_index=True), None
 
 
 def _column(vector: "Vector") -> Any:
@@ -136,22 +138,22 @@ def _is_plain(vector: "Vector") -> bool:
     return (isinstance(values, np.ndarray) or is_text) and len(vector.texts("dim")) < 2
 
 
-def _data_frame(thing: "Vector", source: str) -> tuple[pd.DataFrame, str]:
+def _data_frame(thing: "Vector", source: str) -> tuple[pd.DataFrame, Notice | None]:
     columns = {name: _column(part) for name, part in thing.parts.items() if _is_plain(part)}
     if len({len(column) for column in columns.values()}) != 1:
         raise ValueError("columns of different lengths")
     rows = thing.attributes.get("row.names")
     frame = pd.DataFrame(columns)
-    return frame.set_axis(rows.values) if rows and isinstance(rows.values, list) else frame, ""
+    return frame.set_axis(rows.values) if rows and isinstance(rows.values, list) else frame, None
 
 
-def _matrix(thing: "Vector", source: str) -> tuple[pd.DataFrame, str]:
+def _matrix(thing: "Vector", source: str) -> tuple[pd.DataFrame, Notice | None]:
     rows, columns = (part.values for part in thing.attributes["dimnames"].values)
     if rows is None or columns is None or not isinstance(thing.values, np.ndarray):
         raise MortnetError(
             f"{source} is a matrix without numbers, or without ages and years for its dimnames"
         )
-    return pd.DataFrame(thing.values.reshape(len(columns), len(rows)).T, list(rows), list(columns)), ""
+    return pd.DataFrame(thing.values.reshape(len(columns), len(rows)).T, list(rows), list(columns)), None
 
 
 _FRAMES = {"StMoMoData": _stmomo, "demogdata": _demogdata, "data.frame": _data_frame, "matrix": _matrix}

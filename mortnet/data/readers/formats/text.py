@@ -7,6 +7,7 @@ from contextlib import suppress
 import charset_normalizer
 
 from mortnet.errors import MortnetError, quote
+from mortnet.notices import Notice
 
 # The longer marks come first: UTF-32's begins with UTF-16's.
 _MARKS = (
@@ -20,7 +21,7 @@ _SAMPLE = 400
 _WESTERN = "cp1252"
 
 
-def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list[str]]:
+def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list[Notice]]:
     """The text, and a note if its encoding had to be guessed."""
     chosen = encoding or declared_encoding(content)
     notes = []
@@ -40,9 +41,8 @@ def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list
                 f"{source} is not {chosen or 'readable'} text; check it, or set data.encoding"
             ) from error
         text = content.decode(guess)
-        notes.append(
-            f"{source} is not UTF-8 and was read as {guess}; set data.encoding if its labels look wrong"
-        )
+        advice = "set data.encoding if its labels look wrong"
+        notes.append(Notice("encoding", f"{source} is not UTF-8 and was read as {guess}", advice))
     if "\0" in text:
         raise MortnetError(f"{source} is not a text table, a workbook, or a file of Parquet, Stata or R")
     # DOS programs end a file with control-Z.

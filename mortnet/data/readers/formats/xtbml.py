@@ -8,6 +8,7 @@ from mortnet import limits
 from mortnet.data.readers.layouts.layout import TIDY
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.errors import MortnetError, quote, warn
+from mortnet.notices import Notice
 
 #: The code of an improvement scale.
 SCALE = "22"
@@ -24,7 +25,7 @@ def read_xtbml(content: bytes, name: str, *, scale: bool) -> Table:
     name."""
     tables, axes, title = _tables(content, name, scale=scale)
     if not scale and len(axes) == 2 and axes[0] == ["age", "duration"]:
-        warn([f"{name} is a select table; its ultimate rates are used"])
+        warn([Notice("select_table", f"{name} is a select table; its ultimate rates are used")])
         tables = tables[1:]
         axes = axes[1:]
     if axes not in ([["age"]], *([[["age", "year"]]] if scale else ())):

@@ -12,6 +12,7 @@ from mortnet.data.readers.labels import REMAINING_AGES, UNKNOWN_AGE
 from mortnet.data.readers.records import MEASURES, Records
 from mortnet.data.readers.words.ages import Group
 from mortnet.errors import listing
+from mortnet.notices import Notice
 
 _COUNTS = ["deaths", "exposure"]
 
@@ -23,7 +24,7 @@ def on_one_set_of_ages(records: Records, years: tuple[int, int] | None) -> Recor
     if exact := _between_exact_ages(records):
         return exact
     rows = records.rows
-    source = records.table.source
+    table = records.table
     measures = [name for name in MEASURES if name in rows]
     rows = rows.dropna(subset=measures, how="all")
     if years:
@@ -41,7 +42,8 @@ def on_one_set_of_ages(records: Records, years: tuple[int, int] | None) -> Recor
         spare |= (extra := _groups(part) - set(tilings[year] or ()))
         by_year[year] = part[[age not in extra for age in part["age"]]]
     if spare:
-        notes.append(f"{source}: left out the ages {_labels(spare)}, which others cover")
+        text = f"left out the ages {_labels(spare)}, which others cover"
+        notes.append(table.about(Notice("ages_joined", text, topic="ages_covered")))
     rows = pd.concat(by_year.values())
     if (repeated := rows.duplicated(["year", "age", "cause"], keep=False)).any():
         # Only so much is kept as is needed to refuse them by name.
@@ -51,7 +53,7 @@ def on_one_set_of_ages(records: Records, years: tuple[int, int] | None) -> Recor
     elif _clash(_groups(rows)):
         kinds = {tiling for tiling in tilings.values() if tiling}
         rows, note = _summed(rows, kinds) if set(measures) & set(_COUNTS) else _of_finest(rows, kinds)
-        notes += [f"{source}: {note}"] if note else []
+        notes += [table.about(note)] if note else []
     return replace(records, rows=rows, notes=tuple(notes))
 
 
@@ -99,10 +101,9 @@ def _between_exact_ages(records: Records) -> Records | None:
     ages = pd.Series([meant.get(age, age) for age in records.rows["age"]], records.rows.index, dtype=object)
     written = _label(groups[1])
     read = _label(meant[groups[1]])
-    note = f"each age group ends where the next begins, so that {written} is {read}"
-    return replace(
-        records, rows=records.rows.assign(age=ages), notes=(*records.notes, f"{records.table.source}: {note}")
-    )
+    text = f"each age group ends where the next begins, so that {written} is {read}"
+    notice = Notice("ages_joined", text, topic="exact_ages")
+    return replace(records, rows=records.rows.assign(age=ages)).noted(notice)
 
 
 def _with_open_group(rows: pd.DataFrame) -> pd.DataFrame:
@@ -138,7 +139,7 @@ def _finest(groups: set[Group]) -> tuple[Group, ...] | None:
     return finest if is_nested else None
 
 
-def _summed(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.DataFrame, str | None]:
+def _summed(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.DataFrame, Notice | None]:
     """Counts in the groups between the whole ages at which no year has a group that runs across."""
     every = {group for tiling in tilings for group in tiling}
     edges = sorted(
@@ -174,8 +175,10 @@ def _summed(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.Dat
     joined = sorted(
         {home for group, home in homes.items() if _end(group) - group[0] != home[1] and group != home}
     )
-    advice = "; data.years can leave out the coarser years" if len(tilings) > 1 else ""
-    note = f"its ages are joined into {_labels(joined)}, to give one set of groups{advice}"
+    advice = "data.years can leave out the coarser years" if len(tilings) > 1 else ""
+    note = Notice(
+        "ages_joined", f"its ages are joined into {_labels(joined)}, to give one set of groups", advice
+    )
     kept = ["year", "age", "cause", *(name for name in measures if name in sums)]
     return pd.concat([sums[kept].rename_axis(None), rows.loc[~ages, kept]]), note
 
@@ -192,11 +195,11 @@ def _as_counts(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(exposure=rows["exposure"].fillna(shared))
 
 
-def _of_finest(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.DataFrame, str | None]:
+def _of_finest(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.DataFrame, Notice | None]:
     """Rates cannot be summed, so the years that end at a lower open age lack the ages from there on."""
     finest = max(sorted(tilings), key=len)
     spare = {group for tiling in tilings for group in tiling} - set(finest)
     if not all(math.isinf(width) for _, width in spare) or not all(map(_is_whole, finest)):
         return rows, None
-    note = f"left out the rates of {_labels(spare)}, as other years go on to {_label(finest[-1])}"
-    return rows[[age not in spare for age in rows["age"]]], note
+    text = f"left out the rates of {_labels(spare)}, as other years go on to {_label(finest[-1])}"
+    return rows[[age not in spare for age in rows["age"]]], Notice("ages_joined", text, topic="open_rates")

@@ -9,6 +9,7 @@ import numpy as np
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.readers.grids.grid import Grid
 from mortnet.errors import MortnetError, listing
+from mortnet.notices import Notice
 
 _COUNTS = {"deaths", "exposure"}
 
@@ -43,9 +44,11 @@ def on_shared_years(main: Grid, second: Grid) -> tuple[Grid, Grid]:
     )
     used = {at for year in years for at in parts[0][year]}
     if lost := [year for at, year in enumerate(main.axes.years) if at not in used]:
-        ours = _told(ours, f"left out {listing(lost)}, for which {second.source} has no exposures")
+        text = f"left out {listing(lost)}, for which {second.source} has no exposures"
+        ours = _with_step(ours, Notice("years_left_out", text, topic="years_without_exposure"))
     if summed and fine is main:
-        ours = _told(ours, f"its years are summed into the periods of the exposures ({second.source})")
+        text = f"its years are summed into the periods of the exposures ({second.source})"
+        ours = _with_step(ours, Notice("periods", text, topic="years_summed"))
     return ours, theirs
 
 
@@ -103,10 +106,8 @@ def on_shared_ages(main: Grid, second: Grid, kept: tuple[int, int] | None = None
     theirs = _on_ages(second, edges)
     groups = f"{len(edges) - 1} groups, {ours.axes.age_span}"
     if ours.axes != main.axes:
-        ours = _told(
-            ours,
-            f"its ages {main.axes.age_span} become the {groups}, of the exposures ({second.source})",
-        )
+        text = f"its ages {main.axes.age_span} become the {groups}, of the exposures ({second.source})"
+        ours = _with_step(ours, Notice("ages_joined", text, topic="ages_of_exposure"))
     if theirs.axes != second.axes:
         theirs = replace(
             theirs, preparation=(*theirs.preparation, f"the ages of {second.source} joined into {groups}")
@@ -138,5 +139,6 @@ def _on_ages(grid: Grid, edges: list[float]) -> Grid:
     )
 
 
-def _told(grid: Grid, step: str) -> Grid:
-    return replace(grid, notes=(*grid.notes, f"{grid.source}: {step}"), preparation=(*grid.preparation, step))
+def _with_step(grid: Grid, step: Notice) -> Grid:
+    """Record a step both among the grid's notices and in its preparation."""
+    return replace(grid.noted(step), preparation=(*grid.preparation, step.text))

@@ -10,6 +10,7 @@ from mortnet.data.readers.grids.grid import Grid
 from mortnet.data.readers.grids.totals import ROUNDING, distinct_causes
 from mortnet.data.readers.records import DYING
 from mortnet.errors import MortnetError
+from mortnet.notices import Notice
 
 
 def combine(main: Grid, second: Grid | None) -> MortalityData:
@@ -76,8 +77,8 @@ def _with_rates_from_probabilities(grid: Grid) -> Grid:
     if axes.open_age and (dying[0, -1] == 1).any():
         if len(axes.ages) == 1:
             raise MortnetError(f"{grid.source} has only an open age group, whose {DYING} of 1 gives no rate")
-        note = f"{grid.source}: left out the age {axes.age_label(-1)}, whose {DYING} of 1 gives no rate"
-        grid = replace(grid.select((axes.ages[0], axes.ages[-2]), None), notes=(*grid.notes, note))
+        notice = Notice("open_qx", f"left out the age {axes.age_label(-1)}, whose {DYING} of 1 gives no rate")
+        grid = grid.select((axes.ages[0], axes.ages[-2]), None).noted(notice)
         dying = grid.measures[DYING]
     # A q below 1 in an open group is that of one year.
     width = np.nan_to_num(grid.axes.age_widths, posinf=1)[:, None]
@@ -99,7 +100,7 @@ def _refuse_other_sex(main: Grid, second: Grid) -> None:
         raise MortnetError(f"{main.source} is for the sex {main.sex} and {second.source} for {second.sex}")
 
 
-def _exposure(main: Grid, holder: Grid, notes: list[str]) -> Floats | None:
+def _exposure(main: Grid, holder: Grid, notes: list[Notice]) -> Floats | None:
     """[age, year], from the file that should hold it."""
     if "exposure" in holder.measures:
         by_cause = holder.measures["exposure"]
@@ -117,9 +118,8 @@ def _exposure(main: Grid, holder: Grid, notes: list[str]) -> Floats | None:
         deaths = main.measures["deaths"]
         rates = holder.measures["rate"]
         largest = np.nan_to_num(rates).argmax(axis=0)[None]
-        notes.append(
-            f"exposures are deaths divided by the rates of {holder.source}, and share their rounding"
-        )
+        text = f"exposures are deaths divided by the rates of {holder.source}, and share their rounding"
+        notes.append(Notice("exposure_derived", text, topic="exposure_from_rates"))
         return np.take_along_axis(rates_from(deaths, rates), largest, axis=0)[0]
     if holder is not main:
         raise MortnetError(f"{holder.source} was given for the exposures and holds none")

@@ -9,6 +9,7 @@ from mortnet.data.axes import Floats
 from mortnet.data.readers.grids.grid import Grid
 from mortnet.data.readers.words.moments import END, START
 from mortnet.errors import listing
+from mortnet.notices import Notice
 
 # No population grows or shrinks by this share in a year, unless it is another one.
 _JUMP = 0.1
@@ -26,10 +27,9 @@ def with_exposure(grid: Grid, wanted: Sequence[int], in_periods: bool) -> Grid:
     years = np.array(axes.years)
     step = axes.year_step
     if step > 1 and not (in_periods and grid.population_at == START):
-        note = (
-            f"{grid.source}: its populations are {step} years apart, and each is used as its year's exposure"
-        )
-        return replace(grid, notes=(*grid.notes, note), population_at=None)
+        text = f"its populations are {step} years apart, and each is used as its year's exposure"
+        notice = Notice("exposure_derived", text, topic="populations_apart")
+        return replace(grid.noted(notice), population_at=None)
     shift = -1 if grid.population_at == START else 1
     edge = np.arange(len(years)) == (len(years) - 1 if shift < 0 else 0)
     edge |= np.isin(years + step, grid.new_borders)
@@ -50,20 +50,21 @@ def with_exposure(grid: Grid, wanted: Sequence[int], in_periods: bool) -> Grid:
         if alone.any()
         else ""
     )
-    notes = [f"{grid.source}: {done}{but}; data.population_at=middle keeps them as they are"]
+    advice = "data.population_at=middle keeps them as they are"
+    notes = [Notice("exposure_derived", done + but, advice, topic="mean_population")]
     both = ~np.isnan(by_age + other_count(by_age))
     own, other = (counts.sum(axis=0, where=both) for counts in (by_age, other_count(by_age)))
     if step == 1 and (jumps := years[used & (np.abs(own - other) > _JUMP * own) & (own > 1e5)].tolist()):
-        notes.append(
-            f"{grid.source}: the population changes by over {_JUMP:.0%} within {listing(jumps)}; "
-            "is it of another territory?"
+        text = (
+            f"the population changes by over {_JUMP:.0%} within {listing(jumps)}; is it of another territory?"
         )
+        notes.append(Notice("exposure_break", text, topic="population_jump"))
     unknown = grid.unknown_age
     return replace(
         grid,
         measures={**grid.measures, "exposure": mean(people)},
         unknown_age=unknown if unknown is None or "deaths" in grid.measures else mean(unknown),
-        notes=(*grid.notes, *notes),
+        notes=(*grid.notes, *map(grid.about, notes)),
         preparation=(*grid.preparation, done),
         population_at=None,
         in_periods=step > 1,

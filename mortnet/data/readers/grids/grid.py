@@ -17,6 +17,7 @@ from mortnet.data.readers.records import MEASURES, Records
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.vocabulary import PLACE_HEADERS
 from mortnet.errors import counted, listing, quote
+from mortnet.notices import Notice
 
 # An unmarked last age is taken as open from here on, if it is a round one, and from 100 in any case.
 _OPEN_FROM = 75
@@ -33,7 +34,7 @@ class Grid:
     axes: Axes
     measures: Mapping[str, Floats]
     sex: str | None
-    notes: tuple[str, ...]
+    notes: tuple[Notice, ...]
     #: [cause, year]: the deaths of unknown age, or without deaths the exposure.
     unknown_age: Floats | None = None
     #: These three go on to `MortalityData`.
@@ -50,6 +51,14 @@ class Grid:
     #: Whether the last age group is taken to be open, though its label is a bare number.
     open_age_assumed: bool = False
 
+    def about(self, notice: Notice) -> Notice:
+        """Return the notice with the name of the grid's source before it."""
+        return notice._framed(f"{self.source}: ")
+
+    def noted(self, notice: Notice) -> "Grid":
+        """Return the grid with one more notice, which names its source."""
+        return replace(self, notes=(*self.notes, self.about(notice)))
+
     def select(self, ages: Span, years: Span) -> "Grid":
         axes, age, year = self.axes.select(ages, years, self.source)
         return replace(
@@ -65,7 +74,8 @@ def place(records: Records, open_age: bool | None) -> Grid:
     rows = records.rows
     notes = [*table.notes, *records.notes]
     if totals := int(rows["age"].isna().sum()):
-        notes.append(f"{table.source}: left out {counted(totals, 'row')} of totals over all ages")
+        text = f"left out {counted(totals, 'row')} of totals over all ages"
+        notes.append(table.about(Notice("totals_left_out", text, topic="totals_over_ages")))
         rows = rows[rows["age"].notna()]
     is_unknown = rows["age"].isin([UNKNOWN_AGE]).to_numpy()
     every = rows
@@ -229,7 +239,7 @@ def _age_groups(
     return (*groups, last), (*groups.values(), float(last_width))
 
 
-def _periods(table: Table, intervals: set[Interval], notes: list[str]) -> tuple[tuple[int, ...], int]:
+def _periods(table: Table, intervals: set[Interval], notes: list[Notice]) -> tuple[tuple[int, ...], int]:
     """Equally spaced periods, among them those for which the file has no row."""
     labelled = _widths(table, intervals, "periods")
     starts = list(labelled)
@@ -245,7 +255,6 @@ def _periods(table: Table, intervals: set[Interval], notes: list[str]) -> tuple[
     if set(short) - {starts[0], starts[-1]} or any((start - regular[0]) % step for start in regular):
         raise table.error(f"its periods are not all {step} years long and {step} years apart")
     for start in short:
-        notes.append(
-            f"{table.source}: the period from {start} is shorter than {step} years, and counts as a whole one"
-        )
+        text = f"the period from {start} is shorter than {step} years, and counts as a whole one"
+        notes.append(table.about(Notice("periods", text, topic="short_period")))
     return (*head, *range(regular[0], regular[-1] + 1, step)), step

@@ -6,6 +6,7 @@ from itertools import pairwise
 import pandas as pd
 
 from mortnet.data.readers.records import Records
+from mortnet.notices import Notice
 
 
 def with_plain_periods(records: Records) -> Records:
@@ -28,10 +29,5 @@ def with_plain_periods(records: Records) -> Records:
         for start, width in (spans[-1], meant[spans[-1]])
     ]
     years = pd.Series([meant[span] for span in records.rows["year"]], records.rows.index, dtype=object)
-    note = f"{records.table.source}: {how.format(*example)}"
-    return replace(
-        records,
-        rows=records.rows.assign(year=years),
-        notes=(*records.notes, note),
-        pooled=not meant[spans[0]][1],
-    )
+    notice = Notice("periods", how.format(*example), topic=how)
+    return replace(records.noted(notice), rows=records.rows.assign(year=years), pooled=not meant[spans[0]][1])

@@ -9,6 +9,7 @@ from mortnet.data.container import rates_from
 from mortnet.data.readers.grids.grid import Grid
 from mortnet.data.readers.records import DYING
 from mortnet.errors import MortnetError, listing
+from mortnet.notices import Notice
 
 # From each age on, a rate above the worst years of war, famine and epidemic in HMD's countries.
 _CRISIS = {0: 1.5, 1: 0.5, 5: 0.15, 15: 0.25, 50: 0.35, 60: 0.5, 70: 0.8, 80: 1.2, 90: 2, 95: 10}
@@ -28,7 +29,7 @@ def could_be_all_causes(ages: Integers, rates: Floats) -> bool:
     return bool(2 * within.sum() > len(within))
 
 
-def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> list[str]:
+def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> list[Notice]:
     """Refuse a wrong scale, unless it is `trusted`, and return what to warn of at the `kept` ages."""
     axes, rates, exposure = main.axes, *_all_cause_rates(main, second)
     known = ~np.isnan(rates)
@@ -51,29 +52,28 @@ def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> l
     def widespread(high: Mask) -> bool:
         return bool(high.any() and high.sum() >= _SHARE_OF_AGES * known.any(axis=1).sum())
 
-    def told(high: Mask) -> str:
+    def notice(high: Mask) -> Notice:
         at = int(high.argmax())
         rate = f"the typical death rate at age {axes.age_label(at)} is {typical[at]:.4g} per person and year"
-        return f"{main.source}: {rate}; {question}"
+        return main.about(Notice("implausible_rates", rate, question))
 
     crisis = _ceiling(_CRISIS, axes)
     periods = known.sum(axis=1)
     if widespread(impossible := above(crisis)):
         # Counts are the harder evidence, and a group of the very ill can pass a nation's worst year.
-        doubtful = exposure is not None and not widespread(above(np.clip(1, crisis, 2 * crisis)))
-        if trusted or doubtful:
-            return [told(impossible)]
-        raise MortnetError(told(impossible))
+        borderline = exposure is not None and not widespread(above(np.clip(1, crisis, 2 * crisis)))
+        if trusted or borderline:
+            return [notice(impossible)]
+        raise MortnetError(str(notice(impossible)))
     lasting = above(_ceiling(_LASTING, axes)) & (periods * axes.year_step >= _LASTING_YEARS)
     if widespread(lasting) and not trusted:
-        return [told(lasting)]
+        return [notice(lasting)]
     if (odd := impossible & (periods >= _FEWEST_CELLS) & np.isin(ages, kept.ages)).any():
-        return [told(odd)]
+        return [notice(odd)]
     high = (rates > crisis[:, None]).sum(axis=0)
     if years := np.array(axes.years)[(high >= _FEWEST_CELLS) & (2 * high > known.sum(axis=0))].tolist():
-        return [
-            f"{main.source}: the death rates of {listing(years)} are impossibly high; is their unit another?"
-        ]
+        text = f"the death rates of {listing(years)} are impossibly high; is their unit another?"
+        return [main.about(Notice("implausible_rates", text, topic="implausible_years"))]
     return []
 
 

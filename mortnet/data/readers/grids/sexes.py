@@ -8,6 +8,7 @@ from mortnet.data.axes import Floats
 from mortnet.data.container import rates_from
 from mortnet.data.readers.grids.grid import Grid
 from mortnet.errors import MortnetError
+from mortnet.notices import Notice
 
 
 def total_of(female: Grid, male: Grid) -> Grid:
@@ -29,7 +30,7 @@ def total_of(female: Grid, male: Grid) -> Grid:
         sex="total",
         measures=sums,
         unknown_age=np.sum(unknown, axis=0) if unknown else None,
-        notes=tuple(dict.fromkeys((*female.notes, *male.notes, f"{male.source}: {step}"))),
+        notes=tuple(dict.fromkeys((*female.notes, *male.notes, male.about(Notice("sexes_summed", step))))),
         preparation=tuple(dict.fromkeys((*female.preparation, *male.preparation, step))),
     )
 

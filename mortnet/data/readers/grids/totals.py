@@ -6,12 +6,13 @@ from mortnet.data import icd
 from mortnet.data.axes import TOTAL, Floats
 from mortnet.data.readers.grids.grid import Grid
 from mortnet.errors import listing, quote
+from mortnet.notices import Notice
 
 #: Published counts are rounded, so a total and its parts agree only this well.
 ROUNDING = 1e-3
 
 
-def distinct_causes(grid: Grid, values: Floats, notes: list[str]) -> list[int]:
+def distinct_causes(grid: Grid, values: Floats, notes: list[Notice]) -> list[int]:
     """The positions of the causes to keep."""
     return _without_total(grid, values, _without_nesting(grid, values, notes), notes)
 
@@ -21,7 +22,7 @@ def _adds_up(values: Floats, parts: list[int], total: int) -> bool:
     return bool(np.abs(np.nansum(values[parts], axis=0) - whole).sum() <= ROUNDING * whole.sum())
 
 
-def _without_nesting(grid: Grid, values: Floats, notes: list[str]) -> list[int]:
+def _without_nesting(grid: Grid, values: Floats, notes: list[Notice]) -> list[int]:
     """Where a cause's ICD codes hold those of others: these if they add up to it, and else it alone."""
     ranges = dict(grid.ranges)
     causes = grid.axes.causes
@@ -46,13 +47,15 @@ def _without_nesting(grid: Grid, values: Floats, notes: list[str]) -> list[int]:
             kept = {at: own for at, own in kept.items() if at not in inner}
         kept[outer] = codes[outer]
     if sums:
-        notes.append(f"{grid.source}: left out as sums of other causes: {listing(sums)}")
+        text = f"left out as sums of other causes: {listing(sums)}"
+        notes.append(grid.about(Notice("causes_total", text, topic="sums_of_causes")))
     if details:
-        notes.append(f"{grid.source}: left out as parts of other causes: {listing(details)}")
+        text = f"left out as parts of other causes: {listing(details)}"
+        notes.append(grid.about(Notice("causes_total", text, topic="parts_of_causes")))
     return sorted(kept)
 
 
-def _without_total(grid: Grid, values: Floats, kept: list[int], notes: list[str]) -> list[int]:
+def _without_total(grid: Grid, values: Floats, kept: list[int], notes: list[Notice]) -> list[int]:
     """Less a cause that is the total by its name or by its numbers."""
     causes = grid.axes.causes
     if len(kept) == 1:
@@ -64,12 +67,12 @@ def _without_total(grid: Grid, values: Floats, kept: list[int], notes: list[str]
     if causes[total] != TOTAL:
         if len(parts) < 2 or not matches or not sums[total]:
             return kept
-        notes.append(
-            f"{grid.source}: the cause {quote(causes[total])} is the sum of the others and is left out"
-        )
+        text = f"the cause {quote(causes[total])} is the sum of the others and is left out"
+        notes.append(grid.about(Notice("causes_total", text, topic="unnamed_total")))
     elif not matches and sums[total]:
-        notes.append(
-            f"{grid.source}: the causes add up to {sums[parts].sum() / sums[total]:.1%} "
+        text = (
+            f"the causes add up to {sums[parts].sum() / sums[total]:.1%} "
             f"of the file's own total; '{TOTAL}' and life expectancy use the sum of the causes"
         )
+        notes.append(grid.about(Notice("causes_total", text)))
     return parts

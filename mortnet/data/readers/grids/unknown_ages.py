@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mortnet.data.readers.grids.grid import Grid
+from mortnet.notices import Notice
 
 
 def with_unknown_ages(grid: Grid, spread: bool) -> Grid:
@@ -23,7 +24,8 @@ def with_unknown_ages(grid: Grid, spread: bool) -> Grid:
         f"{unknown.sum():,.0f} {noun} of unknown age ({unknown.sum() / (known + unknown).sum():.2%} of all)"
     )
     if not placed:
-        return replace(grid, unknown_age=None, notes=(*grid.notes, f"{grid.source}: left out {text}"))
+        notice = Notice("unknown_ages", f"left out {text}", topic=f"{noun} of unknown age left out")
+        return replace(grid.noted(notice), unknown_age=None)
     lost = float(unknown.sum()) - placed
     but = f", but for {lost:,.0f} in years with no others" if lost >= 0.5 else ""
     step = f"{text} are spread in proportion{but}"
@@ -33,10 +35,7 @@ def with_unknown_ages(grid: Grid, spread: bool) -> Grid:
         measures["rate"] = measures["rate"] * np.divide(
             measures[name], counts, out=np.ones_like(counts), where=counts > 0
         )
+    notice = Notice("unknown_ages", step, topic=f"{noun} of unknown age spread")
     return replace(
-        grid,
-        measures=measures,
-        unknown_age=None,
-        notes=(*grid.notes, f"{grid.source}: {step}"),
-        preparation=(*grid.preparation, step),
+        grid.noted(notice), measures=measures, unknown_age=None, preparation=(*grid.preparation, step)
     )

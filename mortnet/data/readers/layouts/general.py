@@ -28,6 +28,7 @@ from mortnet.data.readers.words.roles import role_of
 from mortnet.data.readers.words.titles import period_named, sex_named
 from mortnet.data.readers.words.vocabulary import plain, unmarked, words_of
 from mortnet.errors import counted, listing
+from mortnet.notices import Notice
 
 
 def read_table(table: Table, sex: str | None, role: str) -> Records:
@@ -55,13 +56,14 @@ def read_table(table: Table, sex: str | None, role: str) -> Records:
     rows["age"] = parsed(table, table.cells[labels["age"]], parse_age_group, "age")
     rows["cause"] = parsed(table, table.cells[labels["cause"]], parse_cause) if "cause" in labels else TOTAL
     if marked := [label for label in table.labels(labels["year"]) if unmarked(label) != label.strip()]:
-        table = table.noted(f"passed over the marks in the years {listing(marked)}")
+        text = f"passed over the marks in the years {listing(marked)}"
+        table = table.noted(Notice("marks", text, topic="marked_years"))
     if layout.padded:
         rows = rows.dropna(subset=list(measures), how="all")
     records = in_persons(_of_sex(table, rows, labels.get("sex"), sex), headers)
     if "exposure" in measures:
         records = replace(records, population_at=_moment(table, labels["year"], headers))
-    return layout.after(records) if layout.after else records
+    return records
 
 
 def _with_names_spelled_out(table: Table) -> Table:
@@ -85,11 +87,8 @@ def with_year(table: Table) -> Table:
     for text in (table.sheet or "", *said, *table.title.strip().splitlines()[:1], table.title, table.source):
         if (period := period_named(text)) and is_year(period):
             table = table.with_column("year", period)
-            return (
-                table
-                if text == table.sheet
-                else table.noted(f"it has no years, and is read as that of {period}")
-            )
+            notice = Notice("no_years", f"it has no years, and is read as that of {period}")
+            return table if text == table.sheet else table.noted(notice)
     raise table.error(
         f"found no header for the year among {_headers(table)}, "
         "nor one year in its title or its name; data.columns.year names its column"
@@ -136,7 +135,9 @@ def _of_sex(table: Table, rows: pd.DataFrame, column: int | None, wanted: str | 
     if column is not None:
         sex, chosen, notes = rows_of_sex(table, table.cells[column], wanted)
         if any(label[:1].isdigit() and label[-1].isdigit() for label in table.labels(column)):
-            notes += (f"{table.source}: the sex codes are read as 1 male, 2 female, 3 total",)
+            notes += (
+                table.about(Notice("sex_codes", "the sex codes are read as 1 male, 2 female, 3 total")),
+            )
         return Records(table, rows[chosen[rows.index]], sex, notes)
     # Over named columns, a file's name is too weak a sign to do more than warn.
     in_name = sex_named(table.source)
@@ -144,9 +145,8 @@ def _of_sex(table: Table, rows: pd.DataFrame, column: int | None, wanted: str | 
     if named := named or table.layout.sex:
         return Records(table, rows, choose_sex(table, [named], wanted))
     if wanted and in_name and in_name != wanted:
-        return Records(
-            table, rows, wanted, (f"{table.source} is read as {wanted}, though its name says {in_name}",)
-        )
+        text = f"{table.source} is read as {wanted}, though its name says {in_name}"
+        return Records(table, rows, wanted, (Notice("sex_differs", text, topic="sex_in_name"),))
     return Records(table, rows, wanted, sex_assumed=not in_name)
 
 
@@ -168,7 +168,8 @@ def _without_totals(table: Table) -> Table:
             blank = parsed(table, table.cells[at], str) == ""
             totals |= blank & parsed(table, table.cells[sex], is_total).astype(bool)
         if totals.any() and not totals.all():
-            note = f"left out {counted(int(totals.sum()), 'row')} of totals over all years"
+            text = f"left out {counted(int(totals.sum()), 'row')} of totals over all years"
+            note = Notice("totals_left_out", text, topic="totals_over_years")
             table = (table if table.crossed else table.noted(note)).where(~totals)
     return table
 

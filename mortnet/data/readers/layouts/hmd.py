@@ -22,6 +22,7 @@ from mortnet.data.readers.words.moments import START, moment_named
 from mortnet.data.readers.words.titles import sex_named
 from mortnet.data.readers.words.units import per_named
 from mortnet.data.readers.words.vocabulary import plain
+from mortnet.notices import Notice
 
 # Every period that was observed at all has data at this age; the youngest cohorts do not.
 _OLD_AGE = 70
@@ -51,7 +52,7 @@ def read_hmd(table: Table, sex: str | None, role: str) -> Records:
             "cause": TOTAL,
         }
     )
-    notes: list[str] = []
+    notes: list[Notice] = []
     if _is_life_table(table.names):
         names = without_life_table_functions(table).names
         columns = {
@@ -102,7 +103,7 @@ def _is_life_table(names: list[str]) -> bool:
     return "lx" in names and bool({"mx", "qx"} & set(names))
 
 
-def _life_table_sexes(table: Table, notes: list[str]) -> pd.Series | None:
+def _life_table_sexes(table: Table, notes: list[Notice]) -> pd.Series | None:
     if (position := table.find("sex")) is not None:
         return table.cells[position]
     in_name = re.search(r"[fmb](?=lt(per|coh))|(?<![a-z])(fe)?male", table.source.lower())
@@ -110,7 +111,8 @@ def _life_table_sexes(table: Table, notes: list[str]) -> pd.Series | None:
     in_title = "total" if re.search(r"(?i)\),?\s+total\b", table.title) else sex_named(table.title)
     named = in_name[0] if in_name else sex_named(table.sheet or "") or in_title
     if in_name and in_title and parse_sex(in_name[0]) != in_title:
-        notes.append(f"{table.source} is read as {parse_sex(in_name[0])} by its name, but titled {in_title}")
+        text = f"{table.source} is read as {parse_sex(in_name[0])} by its name, but titled {in_title}"
+        notes.append(Notice("sex_differs", text, topic="sex_in_title"))
     return pd.Series(named, index=table.cells.index) if named else None
 
 

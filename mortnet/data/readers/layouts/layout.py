@@ -1,15 +1,11 @@
 """How a publisher's layout is described."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from mortnet.data.readers.words.vocabulary import plain
-
-if TYPE_CHECKING:
-    from mortnet.data.readers.records import Records
-    from mortnet.data.readers.table import Table
+from mortnet.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -52,11 +48,7 @@ class Layout:
     #: Whether its header and rows are to be left as they are, for a reader of its own.
     as_it_stands: bool = False
     #: Told whenever it is read.
-    note: str | None = None
-    #: For what no description covers: a step before or after the general reader, or a reader in its place.
-    before: "Callable[[Table], Table] | None" = None
-    after: "Callable[[Records], Records] | None" = None
-    reader: "Callable[[Table, str | None, str], Records] | None" = None
+    note: Notice | None = None
 
     def has_header(self, header: Sequence[str]) -> bool:
         names = "\n".join(map(plain, header))

@@ -3,20 +3,22 @@
 The tables of ONS, SSA, Statistik Austria and of the offices that use PxWeb need no description.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mortnet.data.readers.layouts import destatis, hcd, hmd, who_estimates, who_portal, wonder
 from mortnet.data.readers.layouts.layout import TIDY, WIDE, Layout
+from mortnet.data.readers.records import Records
+from mortnet.data.readers.table import Table
+from mortnet.notices import Notice
 
 #: Its files are read together, and its causes grouped as they are read.
 WHO_BULK = Layout("who_bulk", headers=[("country", "year", "sex", "frmat")], as_it_stands=True)
 
-HCD = Layout("hcd", headers=[("year", "sex", "agf", r"[dem]\d+p?")], as_it_stands=True, reader=hcd.read_hcd)
+HCD = Layout("hcd", headers=[("year", "sex", "agf", r"[dem]\d+p?")], as_it_stands=True)
 
 HMD = Layout(
     "hmd",
     headers=[("year", "age", "female", "male"), ("year", "age", "lx", "mx|qx")],
-    reader=hmd.read_hmd,
 )
 
 WONDER = Layout(
@@ -24,7 +26,6 @@ WONDER = Layout(
     # Each variable that the query grouped by has a label and a code.
     headers=[("deaths", r"\w*yearage\w*code"), ("deaths", "notes", "cruderate", r"\w+code")],
     as_it_stands=True,
-    reader=wonder.read_wonder,
 )
 
 WHO_PORTAL = Layout(
@@ -37,13 +38,11 @@ WHO_PORTAL = Layout(
         "rate": ["deathrateper100000population"],
     },
     per=100_000,
-    after=who_portal.checked_for_overlap,
 )
 
 WHO_ESTIMATES = Layout(
     "who_estimates",
     title="^Global Health Estimates",
-    before=who_estimates.with_cause_groups,
     sex="total",
 )
 
@@ -103,7 +102,11 @@ SDMX = Layout(
     columns={"year": ["timeperiod"], "age": ["age"], "sex": ["sex"], "place": ["referencearea"]},
 )
 
-_PROJECTIONS = "the UN's files may go on into its projections; data.years keeps the years that were estimated"
+_PROJECTIONS = Notice(
+    "projections",
+    "the UN's files may go on into its projections",
+    "data.years keeps the years that were estimated",
+)
 WPP = Layout(
     "wpp",
     headers=[("locid", "location", "variant", "time", "agegrp"), ("variant", "regionsubregioncountryorarea")],
@@ -159,7 +162,6 @@ DESTATIS = Layout(
     columns={"year": ["zeit", "time"], "measure": ["valuevariablelabel"]},
     sex="total",
     missing=["x", "/"],
-    before=destatis.with_named_columns,
 )
 
 STATCAN = Layout(
@@ -176,6 +178,22 @@ PUBLISHERS = (
     GBD, DESTATIS, STATCAN, HMD,
 )  # fmt: skip
 LAYOUTS = {layout.name: layout for layout in (TIDY, WIDE, *PUBLISHERS)}
+
+
+# Code for what no description covers, by the name of the layout.
+#: These steps change a table before the general reader sees it.
+PREPROCESSORS: dict[str, Callable[[Table], Table]] = {
+    WHO_ESTIMATES.name: who_estimates.with_cause_groups,
+    DESTATIS.name: destatis.with_named_columns,
+}
+#: These steps change the records that the general reader returns.
+POSTPROCESSORS: dict[str, Callable[[Records], Records]] = {WHO_PORTAL.name: who_portal.checked_for_overlap}
+#: These readers take the place of the general one.
+READERS: dict[str, Callable[[Table, str | None, str], Records]] = {
+    HCD.name: hcd.read_hcd,
+    HMD.name: hmd.read_hmd,
+    WONDER.name: wonder.read_wonder,
+}
 
 
 def recognised(header: Sequence[str], title: str = "") -> Layout | None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from mortnet.data.axes import TOTAL
 from mortnet.data.readers.numbers import numbers
 from mortnet.data.readers.records import Records
+from mortnet.notices import Notice
 
 _SHARE = "percentageofcausespecificdeathsoutoftotaldeaths"
 # Per cent. The shares of a complete list of causes add up to 100 within this.
@@ -28,6 +29,6 @@ def checked_for_overlap(records: Records) -> Records:
             "export one level of causes"
         )
     if shares.median() < 100 - _ROUNDING and len(parts) == len(rows):
-        note = f"{table.source}: its causes, and so '{TOTAL}', are about {shares.median():.0f}% of all deaths"
-        return replace(records, notes=(*records.notes, note))
+        text = f"its causes, and so '{TOTAL}', are about {shares.median():.0f}% of all deaths"
+        return records.noted(Notice("causes_total", text, topic="some_causes"))
     return records

@@ -14,6 +14,7 @@ from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.titles import sex_named
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import counted
+from mortnet.notices import Notice
 
 _CAUSE_WORDS = "cause|icd|injury|drug|infantdeath"
 
@@ -38,7 +39,7 @@ def read_wonder(table: Table, sex: str | None, _role: str) -> Records:
     is_cell = (labels != "").all(axis=1)
     over_causes = labels.drop(columns=causes).ne("").all(axis=1) & labels[causes].eq("").all(axis=1)
     used = is_cell | over_causes
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
     if sexes := [name for name in grouped if name in ("sex", "gender")]:
         sex, chosen, notes = rows_of_sex(table, labels[sexes[0]][used], sex)
         used &= chosen.reindex(used.index, fill_value=False)
@@ -87,8 +88,7 @@ def _with_hidden_zeros(records: Records, subtotals: pd.DataFrame) -> Records:
         f"{counted(len(zeros), 'absent row')} of {table.source} are zeros, as none was suppressed among them"
     )
     notes = records.notes
-    if unknown := len(listed) * len(causes) - int(rows["deaths"].notna().sum()):
-        notes += (
-            f"{table.source}: {counted(unknown, 'count')} that are or may be suppressed are missing",
-        ) * (unknown > 0)
+    if (unknown := len(listed) * len(causes) - int(rows["deaths"].notna().sum())) > 0:
+        text = f"{counted(unknown, 'count')} that are or may be suppressed are missing"
+        notes += (table.about(Notice("suppressed", text)),)
     return replace(records, rows=rows, notes=notes, preparation=(done,) * bool(len(zeros)))

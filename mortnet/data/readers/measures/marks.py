@@ -9,6 +9,7 @@ from pandas.api.types import is_numeric_dtype
 from mortnet.data.readers.numbers import FLAGGED
 from mortnet.data.readers.table import Table
 from mortnet.errors import counted, listing
+from mortnet.notices import Notice
 
 _DASHES = ("-", "\u2013", "\u2014")
 # With a flag, as Eurostat's ": c", or in the brackets of the UK's offices.
@@ -38,14 +39,12 @@ def without_marks(table: Table, measures: dict[str, int], years: pd.Series) -> T
             cells = cells.mask(dashes, "").mask(zeros, "0")
             for kind, number in (("zero", int(zeros.sum())), ("missing", int((dashes & ~zeros).sum()))):
                 if number:
-                    table = table.noted(
-                        f"a dash for {measure} is read as {kind}, in {counted(number, 'cell')}"
-                    )
+                    text = f"a dash for {measure} is read as {kind}, in {counted(number, 'cell')}"
+                    table = table.noted(Notice("dash", text, topic=f"dash for {measure} as {kind}"))
         if meant or dashes.any():
             changed = cells.isin(list(meant))
             table = table.with_cells(at, cells.mask(changed, cells[changed].map(meant)))
     if marks:
-        table = table.noted(
-            f"passed over the marks {listing(sorted(marks))} on {counted(marks.total(), 'number')}"
-        )
+        text = f"passed over the marks {listing(sorted(marks))} on {counted(marks.total(), 'number')}"
+        table = table.noted(Notice("marks", text))
     return table

@@ -8,6 +8,7 @@ from mortnet.data.readers.labels import PARTIAL, is_year, parse_year
 from mortnet.data.readers.records import DYING, Records
 from mortnet.data.readers.table import Table
 from mortnet.errors import quote
+from mortnet.notices import Notice
 
 _BIRTH = r"(?:years? of birth|birth ?(?:years?|cohorts?)|yob)"
 _COHORT = re.compile(
@@ -44,7 +45,7 @@ def _lowered(*texts: str) -> str:
     return "\n".join(texts).casefold().replace("_", " ")
 
 
-def check_subject(records: Records) -> tuple[str, ...]:
+def check_subject(records: Records) -> tuple[Notice, ...]:
     """Refuse years of birth and improvement scales, or warn of them if the user said what to read."""
     table = records.table
     dialect = records.table.dialect
@@ -56,13 +57,15 @@ def check_subject(records: Records) -> tuple[str, ...]:
         problem = f"it says {quote(said[0].strip())}, so its years are years of birth (cohort)"
         if "year" not in dialect.columns:
             raise table.error(f"{problem}; use a table by calendar year")
-        notes.append(f"{table.source}: {problem}, but data.columns.year has them read as calendar years")
+        text = f"{problem}, but data.columns.year has them read as calendar years"
+        plain = f"{problem}, but they are read as calendar years, as asked"
+        notes.append(table.about(Notice("cohort_table", text, plain=plain)))
     if {"rate", DYING} & set(records.rows) and not {"deaths", "exposure"} & set(records.rows):
         notes += check_improvement(table)
     return tuple(notes)
 
 
-def check_improvement(table: Table) -> list[str]:
+def check_improvement(table: Table) -> list[Notice]:
     dialect = table.dialect
     named = [dialect.columns[role] for role in ("rate", DYING) if role in dialect.columns]
     # A footer often discusses the improvements of true rates.
@@ -72,12 +75,13 @@ def check_improvement(table: Table) -> list[str]:
         if (said := _IMPROVEMENT.search(line)) and not _APPLIED.search(line):
             problem = f"it says {quote(said[0])}, so it holds changes in mortality and not death rates"
             if dialect.measure or named:
-                return [f"{table.source}: {problem}, but is read as asked"]
+                return [table.about(Notice("improvement_table", f"{problem}, but is read as asked"))]
             option = "data.measure" if table.crossed else "data.columns.rate"
             raise table.error(f"{problem}; if they are death rates, say so with {option}")
     # A file may be named after the study that it serves.
     if (said := _IMPROVEMENT.search(name := _lowered(table.source))) and not _APPLIED.search(name):
-        return [f"{table.source} is read as death rates, though its name says {quote(said[0])}"]
+        text = f"{table.source} is read as death rates, though its name says {quote(said[0])}"
+        return [Notice("improvement_table", text, topic="improvement_in_name")]
     return []
 
 

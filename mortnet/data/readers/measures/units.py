@@ -14,6 +14,7 @@ from mortnet.data.readers.words.titles import measures_named
 from mortnet.data.readers.words.units import UNSCALED, multiples_named, per_named, times_named, without_unit
 from mortnet.data.readers.words.vocabulary import UNIT_HEADERS
 from mortnet.errors import listing
+from mortnet.notices import Notice
 
 _RATES = {"rate", DYING}
 # A unit in such a clause is that of another quantity.
@@ -37,16 +38,17 @@ def in_persons(records: Records, headers: Mapping[str, str]) -> Records:
             if (size := _multiple(records, measure, header)) != 1:
                 rows[measure] *= size
                 steps.append(f"the numbers for {measure} are multiplied by {size:,}")
-                way_out = f"; the header '{measure} (number)' keeps them as they are" if header else ""
+                advice = f"the header '{measure} (number)' keeps them as they are" if header else ""
                 who = "its publisher counts them" if size == table.layout.counts_in else "its words say"
-                notes.append(f"{table.source}: {steps[-1]}, as {who}{way_out}")
+                notice = Notice("units", f"{steps[-1]}, as {who}", advice, topic=f"multiple of {measure}")
+                notes.append(table.about(notice))
         elif (per := _per(records, measure, header, notes)) != 1:
             rows[measure] /= per
             steps.append(f"the numbers for {measure} are divided by {per:,.10g}")
     return replace(records, rows=rows, notes=tuple(notes), preparation=(*records.preparation, *steps))
 
 
-def _per(records: Records, measure: str, header: str, notes: list[str]) -> float:
+def _per(records: Records, measure: str, header: str, notes: list[Notice]) -> float:
     table = records.table
     given = records.table.dialect.per
     levels = _statements(records, measure, header, _RATES)
@@ -55,7 +57,15 @@ def _per(records: Records, measure: str, header: str, notes: list[str]) -> float
     said = " and ".join(f"per {size:,}" for size in stated)
     if given is not None:
         if stated and given not in stated:
-            notes.append(f"{table.source} gives its {measure} {said}, but is read by data.per={given:.10g}")
+            text = f"{table.source} gives its {measure} {said}, but is read"
+            notes.append(
+                Notice(
+                    "units",
+                    f"{text} by data.per={given:.10g}",
+                    plain=f"{text} as per {given:,.10g}",
+                    topic=f"given unit of {measure}",
+                )
+            )
         return given
     if not stated or stated == [table.layout.per]:
         return table.layout.per if measure == "rate" else 1
@@ -71,7 +81,10 @@ def _per(records: Records, measure: str, header: str, notes: list[str]) -> float
             f"it gives its {measure} {said}, but the numbers look as if per person; "
             f"set data.per={stated[0]} or data.per=1"
         )
-    notes.append(f"{table.source}: its {measure} is read as {said}, as it says; data.per gives another unit")
+    text = f"its {measure} is read as {said}, as it says"
+    notes.append(
+        table.about(Notice("units", text, "data.per gives another unit", topic=f"unit of {measure}"))
+    )
     return stated[0]
 
 

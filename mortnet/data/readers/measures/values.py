@@ -16,6 +16,7 @@ from mortnet.data.readers.words.titles import measure_named
 from mortnet.data.readers.words.units import multiples_named, per_named
 from mortnet.data.readers.words.vocabulary import UNIT_HEADERS
 from mortnet.errors import listing, quote
+from mortnet.notices import Notice
 
 _MOST_MEASURES = 60
 
@@ -38,7 +39,9 @@ def by_measure(table: Table, value: int, labels: dict[str, int], role: str) -> T
     counts = [label for label in table.labels(column) if table.dialect.role_of(label) == "value"][:1]
     named += counts
     if others := [label for label in table.labels(column) if label not in named and not symbol_in(label)]:
-        table = table.noted(f"left out the rows of {listing(others)}")
+        table = table.noted(
+            Notice("rows_chosen", f"left out the rows of {listing(others)}", topic="measures_left_out")
+        )
     # A life table's l(x) is kept to show that its deaths are not counts.
     shown = [*named, *(label for label in table.labels(column) if symbol_in(label) == "lx")][:_MOST_MEASURES]
     table = with_labels(table, column, shown)

@@ -10,7 +10,7 @@ import pandas as pd
 from mortnet import limits
 from mortnet.data.readers.labels import is_total
 from mortnet.data.readers.layouts.layout import TIDY, WIDE, Layout
-from mortnet.data.readers.layouts.publishers import HMD, LAYOUTS, recognised
+from mortnet.data.readers.layouts.publishers import HMD, LAYOUTS, PREPROCESSORS, READERS, recognised
 from mortnet.data.readers.numbers import has_numbers
 from mortnet.data.readers.shapes.headers import MEASURE_ROLES, wide_columns
 from mortnet.data.readers.shapes.stubs import column_of, filled_down, section_columns
@@ -20,6 +20,7 @@ from mortnet.data.readers.words.roles import symbol_in
 from mortnet.data.readers.words.units import per_named
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import listing, quote
+from mortnet.notices import Notice
 
 Rows = Sequence[Sequence[str]]
 _AXES = ("year", "age", "sex")
@@ -32,7 +33,7 @@ def layout_of(table: Table) -> Layout:
     if dialect.layout is not None:
         return LAYOUTS[dialect.layout]
     layout = recognised(table.header, table.title) or TIDY
-    if not (layout.reader or layout.name.startswith("who")):
+    if not (layout.name in READERS or layout.name.startswith("who")):
         return layout
     labelled = {"year", "age"} <= {dialect.role_of(cell) for cell in table.header}
     return (
@@ -92,7 +93,7 @@ def _of_wide(table: Table, axis: str, columns: list[int], above: Rows, below: Ro
     ]
     # The labels may be set again before each further block.
     if words := [cell for cell in others if cell and not is_total(cell) and cell not in header[: columns[0]]]:
-        table = table.noted(f"left out the columns {listing(words)}")
+        table = table.noted(_columns_left_out(words))
     # Above the labels may stand their header, but also the caption of a row of sexes or years.
     upper = [row for row in above[-2:] if any(row[columns[0] :])]
     names = [
@@ -141,8 +142,12 @@ def _of_long(table: Table, above: Rows, below: Rows) -> tuple[Table, Heading]:
     if not heading.down or not (set(heading.down) & set(_AXES) or has_repeats):
         return _with_units(table, columns, below), Heading([])
     if left := sorted({*unclear, *wholes}):
-        table = table.noted(f"left out the columns {listing([header[at] for at in left])}")
+        table = table.noted(_columns_left_out([header[at] for at in left]))
     return _without(table, heading, {*left, *_repeated_labels(table, roles)})
+
+
+def _columns_left_out(headers: Sequence[str]) -> Notice:
+    return Notice("rows_chosen", f"left out the columns {listing(headers)}", topic="columns_left_out")
 
 
 def _heading_of_long(table: Table, columns: list[int], above: Rows, below: Rows) -> Heading:
@@ -251,7 +256,7 @@ def _without(table: Table, heading: Heading, dropped: set[int]) -> tuple[Table, 
 
 def _with_named_stubs(table: Table, heading: Heading, stubs: list[int], across: str | None) -> Table:
     """Those that no header names are known by their labels."""
-    if table.layout.reader:
+    if table.layout.name in READERS:
         return table
     labels = table.with_columns(stubs)
     found = {role: labels.find(role) for role in _LABELS if role not in heading.down}
@@ -269,7 +274,7 @@ def _with_named_stubs(table: Table, heading: Heading, stubs: list[int], across: 
         ):
             table = table.renamed(at, role)
     last = max((at for at in found.values() if at is not None), default=0)
-    if not table.layout.before or across == "year":
+    if table.layout.name not in PREPROCESSORS or across == "year":
         # An empty cell among numbers is a missing one.
         outer = [at for at in stubs[:last] if at in found.values() or not _holds_numbers(table, at)]
         table = filled_down(table, outer)
@@ -277,7 +282,8 @@ def _with_named_stubs(table: Table, heading: Heading, stubs: list[int], across: 
     if across and any(at is not None for at in found.values()) and stubs[-1] > last:
         name = table.header[stubs[-1]]
         if has_numbers(table.cells[stubs[-1]]) and not re.search("(?i)code|id$", name):
-            table = table.noted(f"the numbers under {quote(name)} are not read, as that is no {across}")
+            text = f"the numbers under {quote(name)} are not read, as that is no {across}"
+            table = table.noted(Notice("rows_chosen", text, topic="column_not_read"))
     for at in stubs if across else ():
         table = table if table.header[at] else table.renamed(at, f"column {at + 1}")
     return table

@@ -13,7 +13,7 @@ import pandas as pd
 from mortnet import limits
 from mortnet.data.readers.labels import is_age, is_total, is_year
 from mortnet.data.readers.layouts.layout import TIDY
-from mortnet.data.readers.layouts.publishers import WONDER
+from mortnet.data.readers.layouts.publishers import READERS, WONDER
 from mortnet.data.readers.selection import matching
 from mortnet.data.readers.shapes.body import Row, end_of_long, end_of_wide, lower_tiers, without_sections
 from mortnet.data.readers.shapes.headers import is_long, is_partial, wide_columns
@@ -21,6 +21,7 @@ from mortnet.data.readers.shapes.melting import layout_of, lengthened
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import MortnetError, quote
+from mortnet.notices import Notice
 
 _BLANKS = " "
 _DELIMITERS = (",", ";", "\t", "|", _BLANKS)
@@ -148,7 +149,9 @@ def _is_header(row: Sequence[str], shape: str, dialect: Dialect, delimiter: str 
 def _has_body(table: Table, shape: str, rows: Sequence[Sequence[str]]) -> bool:
     dialect = table.dialect
     header = table.header
-    if dialect.needs or (shape == "long" and ((layout := layout_of(table)).reader or layout.as_it_stands)):
+    if dialect.needs or (
+        shape == "long" and ((layout := layout_of(table)).name in READERS or layout.as_it_stands)
+    ):
         return True
     if shape in ("year", "age"):
         return any(cell[:1].isdigit() for row in rows for cell in row[1:])
@@ -194,9 +197,8 @@ def _filled(table: Table, shape: str, above: Sequence[Row], rows: Iterator[Row])
         # In a list of lives, a last row with nothing but a name is a life.
         end = len(body) if dialect.needs else end_of_long(body, width, table.delimiter == _BLANKS)
     for number, row in body[end : end + 1]:
-        table = table.noted(
-            f"left out the text below the table, from line {number}: {quote(' '.join(row).strip())}"
-        )
+        text = f"left out the text below the table, from line {number}: {quote(' '.join(row).strip())}"
+        table = table.noted(Notice("footer", text))
     footer = "\n".join(_as_text(row, table.delimiter) for _, row in body[end:])
     body, sections = (body[:end], {}) if as_it_stands else without_sections(body[:end], shape != "long")
     for number, row in body:

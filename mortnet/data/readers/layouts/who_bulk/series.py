@@ -24,6 +24,7 @@ from mortnet.data.readers.layouts.who_bulk.rows import (
 from mortnet.data.readers.records import choose_sex
 from mortnet.data.readers.table import Table
 from mortnet.errors import MortnetError, listing
+from mortnet.notices import Notice
 
 #: Thousands of codes that change with each revision are no series. These groups run through all of them.
 DEFAULT_CAUSES = "adapt"
@@ -75,10 +76,11 @@ def read_who_bulk(
     if own := sorted(
         {year for rows in (grouped, people) for year in rows["year"][rows["format"] >= NOT_STANDARD]}
     ):
-        notes.append(
+        text = (
             f"{source}: the age format of {listing(own)} is NS, so a group is taken to begin at each column "
             "that has a count"
         )
+        notes.append(Notice("age_format", text))
     if len(formats) > 1:
         named = sorted({str(code) if code < NOT_STANDARD else "NS" for code in formats})
         done.append(f"the age formats {listing(named)} joined into the groups that they share")
@@ -92,7 +94,7 @@ def read_who_bulk(
 
 
 def _chosen(
-    tables: Sequence[Table], country: str, sex: str, years: tuple[int, int] | None, notes: list[str]
+    tables: Sequence[Table], country: str, sex: str, years: tuple[int, int] | None, notes: list[Notice]
 ) -> pd.DataFrame:
     rows = pd.concat([national_rows(table, country) for table in tables], ignore_index=True)
     source = " + ".join(table.source for table in tables)
@@ -109,7 +111,8 @@ def _chosen(
     if sex != "total":
         is_total = rows["cause"] == rows["list"].map({name: known.total for name, known in LISTS.items()})
         if unsexed := rows.loc[is_total & (rows["sex"] == "unknown"), _COUNTS].sum().sum():
-            notes.append(f"{source}: left out {unsexed:,.0f} deaths of unknown sex")
+            text = f"{source}: left out {unsexed:,.0f} deaths of unknown sex"
+            notes.append(Notice("unknown_sex", text, topic="deaths_of_unknown_sex"))
         rows = rows[rows["sex"] == sex]
     else:
         known = rows[rows["sex"] != "unknown"].groupby("year")["sex"].nunique()
@@ -121,7 +124,7 @@ def _chosen(
 
 
 def _usable_years(
-    deaths: pd.DataFrame, people: pd.DataFrame, source: str, notes: list[str]
+    deaths: pd.DataFrame, people: pd.DataFrame, source: str, notes: list[Notice]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     def without_ages(rows: pd.DataFrame) -> pd.Series:
         return ~rows["format"].map(ages_of).astype(bool)
@@ -137,15 +140,18 @@ def _usable_years(
             unlisted["year"]
         ),
     }
-    told = [f"{reason} in {listing(sorted(years))}" for reason, years in reasons.items() if years]
+    gaps = {reason: f"{reason} in {listing(sorted(years))}" for reason, years in reasons.items() if years}
     usable = set(deaths["year"]).difference(*reasons.values())
     if not usable:
-        raise MortnetError(f"{source} has {' and '.join(told)}, which leaves no year")
-    notes += [f"{source} has {text}; those years are left out" for text in told]
+        raise MortnetError(f"{source} has {' and '.join(gaps.values())}, which leaves no year")
+    notes += [
+        Notice("years_left_out", f"{source} has {text}; those years are left out", topic=reason)
+        for reason, text in gaps.items()
+    ]
     return deaths[deaths["year"].isin(usable)], people[people["year"].isin(usable)]
 
 
-def _net_of_items(deaths: pd.DataFrame, grouping: Grouping, source: str, notes: list[str]) -> pd.DataFrame:
+def _net_of_items(deaths: pd.DataFrame, grouping: Grouping, source: str, notes: list[Notice]) -> pd.DataFrame:
     """A subtotal keeps only the deaths that no item under it has, so that each is counted once."""
     key = ["year", "sex"]
     for name in deaths["list"].unique():
@@ -165,9 +171,8 @@ def _net_of_items(deaths: pd.DataFrame, grouping: Grouping, source: str, notes: 
             rows[_COUNTS] = net.clip(lower=0)
             kept.append(rows[net.sum(axis=1) >= 0.5])
             if years := sorted(set(kept[-1]["year"])):
-                notes.append(
-                    f"{source}: {code} replaces absent items of {name}:{first}-{last} in {listing(years)}"
-                )
+                text = f"{source}: {code} replaces absent items of {name}:{first}-{last} in {listing(years)}"
+                notes.append(Notice("causes_unmatched", text, topic="subtotal_used"))
             deaths = pd.concat([deaths.drop(rows.index), kept[-1]])
     return deaths
 
@@ -185,7 +190,7 @@ def _group_of_detail(code: str, name: str, known: CauseList, grouping: Grouping)
     return grouping.group_of(Cause(code, icd.codes(known.moved[code]), name))
 
 
-def _grouped(deaths: pd.DataFrame, grouping: Grouping, source: str, notes: list[str]) -> pd.DataFrame:
+def _grouped(deaths: pd.DataFrame, grouping: Grouping, source: str, notes: list[Notice]) -> pd.DataFrame:
     """Rows with a `group` each, whose counts add up to that group's. Those to be taken off are negative."""
     moves = []
     items = []
@@ -220,7 +225,7 @@ def _grouped(deaths: pd.DataFrame, grouping: Grouping, source: str, notes: list[
     )
 
 
-def _compare_with_totals(rows: pd.DataFrame, rest: str, source: str, notes: list[str]) -> None:
+def _compare_with_totals(rows: pd.DataFrame, rest: str, source: str, notes: list[Notice]) -> None:
     sums = rows[_COUNTS].sum(axis=1).groupby([rows["year"], rows["kind"]]).sum().unstack()
     sums = sums.reindex(columns=["item", "total"]).dropna(subset="total").fillna(0)
     excess = sums["item"] - sums["total"]
@@ -231,9 +236,10 @@ def _compare_with_totals(rows: pd.DataFrame, rest: str, source: str, notes: list
             f"{source}: the causes add up to more than the total in {listing(over)}, so some overlap"
         )
     if short := sums.index[-excess > _AGREEMENT * sums["total"]].tolist():
-        notes.append(
+        text = (
             f"{source}: the causes fall short of the total in {listing(short)}; {rest} takes the difference"
         )
+        notes.append(Notice("causes_total", text, topic="causes_short"))
 
 
 def _on_grid(rows: pd.DataFrame, axes: Axes) -> tuple[Floats, Floats]:
