@@ -1,8 +1,10 @@
 """The labels of a cause x age x year array."""
 
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from numbers import Integral
 from typing import Any
 
@@ -39,7 +41,7 @@ class Axes:
 
     @property
     def open_age(self) -> bool:
-        return bool(np.isinf(self.age_widths[-1]))
+        return math.isinf(self.age_widths[-1])
 
     @property
     def by_cause(self) -> bool:
@@ -84,13 +86,16 @@ class Axes:
 
     def holds(self, other: "Axes") -> bool:
         """Whether the other's causes and age groups are among its own, and its periods run in step."""
-        groups = set(zip(self.ages, self.age_widths, strict=True))
+        same_ages = (other.ages, other.age_widths) == (self.ages, self.age_widths)
         return (
             set(other.causes) <= set(self.causes)
-            and set(zip(other.ages, other.age_widths, strict=True)) <= groups
+            and (same_ages or other._age_groups() <= self._age_groups())
             and other.year_step == self.year_step
             and not (other.years[0] - self.years[0]) % self.year_step
         )
+
+    def _age_groups(self) -> set[tuple[int, float]]:
+        return set(zip(self.ages, self.age_widths, strict=True))
 
     def with_total(self) -> "Axes":
         return replace(self, causes=(*self.causes, TOTAL)) if self.by_cause else self
@@ -107,11 +112,20 @@ class Axes:
 
     def table(self, **columns: Floats) -> pd.DataFrame:
         """Arrays that broadcast to [cause, age, year] as a tidy table, by year, then age, then cause."""
-        labels = pd.MultiIndex.from_product(
-            [self.years, self.ages, self.causes], names=["year", "age", "cause"]
-        )
-        values = {name: np.broadcast_to(array, self.shape).T.ravel() for name, array in columns.items()}
-        return pd.DataFrame(values, index=labels).reset_index()
+        causes, ages, years = self.shape
+        labels = {
+            "year": np.repeat(np.array(self.years, dtype=np.int64), ages * causes),
+            "age": np.tile(np.repeat(np.array(self.ages, dtype=np.int64), causes), years),
+            "cause": _cause_labels(self.causes).take(np.tile(np.arange(causes), years * ages)),
+        }
+        values = {name: np.broadcast_to(array, self.shape).T.flatten() for name, array in columns.items()}
+        return pd.DataFrame(labels | values, copy=False)
+
+
+@lru_cache(maxsize=64)
+def _cause_labels(causes: tuple[str, ...]) -> pd.Index:
+    """Return the causes in the type that pandas gives to text."""
+    return pd.Index(causes)
 
 
 def parse_span(name: str, span: Any) -> tuple[int, int] | None:

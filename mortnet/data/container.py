@@ -130,14 +130,14 @@ def reindex(data: MortalityData, axes: Axes) -> MortalityData:
         sources.append([at for at, label in enumerate(own) if label in position])
         places.append([position[label] for label in own if label in position])
 
-    def laid(part: Floats | None) -> Any:
+    def reindexed(part: Floats | None) -> Any:
         if part is None:
             return None
         whole = np.full(axes.shape[-part.ndim :], np.nan)
         whole[np.ix_(*places[-part.ndim :])] = part[np.ix_(*sources[-part.ndim :])]
         return whole
 
-    parts = {name: laid(getattr(data, name)) for name in ("rates", "deaths", "exposure", "qx")}
+    parts = {name: reindexed(getattr(data, name)) for name in ("rates", "deaths", "exposure", "qx")}
     return replace(data, axes=axes, **parts)
 
 

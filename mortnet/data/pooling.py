@@ -16,7 +16,7 @@ from mortnet.notices import Notice
 
 # A link is measured over this many periods on either side, and smoothed over this many years of age.
 _LINK_PERIODS = 3
-_LINK_REACH = 3.0
+_LINK_LENGTH_SCALE = 3.0
 
 
 def peer_groups(data: Populations) -> dict[Label, list[int]]:
@@ -51,7 +51,7 @@ def unaddable(data: Populations, positions: Sequence[int]) -> str | None:
             return f"{name_of(label)} has no exposures"
         if not (data.axes.holds(table.axes) and table.axes.shape[:2] == data.axes.shape[:2]):
             return f"{name_of(label)} has other causes, ages or periods than the rest"
-    if max(table.years[0] for table in tables) > min(table.years[-1] for table in tables):
+    if max(table.axes.years[0] for table in tables) > min(table.axes.years[-1] for table in tables):
         return "there is no year that all of them have"
     return None
 
@@ -80,9 +80,11 @@ def sexes_by_region(data: Populations) -> list[tuple[int, int]]:
 
 def counts_on(members: Sequence[MortalityData], axes: Axes) -> tuple[Floats, Floats]:
     """Deaths and exposures [population, cause, age, year], implied if need be, and zero in missing cells."""
-    laid = [reindex(with_counts(data), axes) for data in members]
-    missing = np.stack([data.missing for data in laid])
-    deaths, exposure = (np.stack([getattr(data, name) for data in laid]) for name in ("deaths", "exposure"))
+    aligned = [reindex(with_counts(data), axes) for data in members]
+    missing = np.stack([data.missing for data in aligned])
+    deaths, exposure = (
+        np.stack([getattr(data, name) for data in aligned]) for name in ("deaths", "exposure")
+    )
     return np.where(missing, 0.0, deaths), np.where(missing, 0.0, exposure[:, None])
 
 
@@ -131,17 +133,17 @@ def pooled(members: Sequence[MortalityData], axes: Axes, source: str) -> Mortali
     for before, after in pairwise(runs):
         staying = present[:, before[0]] & present[:, after[0]]
         old, new = (
-            _beside(deaths[..., span], exposure[..., span], staying, axes)
+            _actual_over_expected(deaths[..., span], exposure[..., span], staying, axes)
             for span in (before[-_LINK_PERIODS:], after[:_LINK_PERIODS])
         )
         factor[..., : after[0]] *= (new / old)[..., None] if staying.any() else 1.0
     return replace(whole, rates=whole.rates * factor, deaths=np.asarray(whole.deaths) * factor)
 
 
-def _beside(deaths: Floats, exposure: Floats, some: np.ndarray, axes: Axes) -> Floats:
+def _actual_over_expected(deaths: Floats, exposure: Floats, some: np.ndarray, axes: Axes) -> Floats:
     """[cause, age]: the deaths of all over those expected at the rates of `some` of them."""
     rate = rates_from(deaths[some].sum(0), exposure[some].sum(0))
-    near = np.exp(-np.abs(axes.age_points[:, None] - axes.age_points) / _LINK_REACH)
+    near = np.exp(-np.abs(axes.age_points[:, None] - axes.age_points) / _LINK_LENGTH_SCALE)
     actual, expected = (
         np.nansum(part, 2) @ near for part in (deaths.sum(0) + 0 * rate, exposure.sum(0) * rate)
     )

@@ -48,7 +48,9 @@ class Files:
         self.main: list[Table] = []
         #: Which population of the tables is read, if they hold several.
         self._part: Callable[[Table], Table] | None = None
-        self._opened: dict[Path, Table] = {}
+        #: The files that were found beside the first, by path and sex. The copies of this object share them.
+        self._opened: dict[tuple[Path, str | None], Table] = {}
+        self._splits: dict[tuple[str, ...], Split] = {}
         self.second: list[Table] = []
         # With a second file, the sheet of exposures is in that one.
         own = dialect if exposure is None else replace(dialect, exposure_sheet=None)
@@ -74,6 +76,17 @@ class Files:
         """The country or region, if the files name it."""
         return f"country {country_of(self.main[0])}" if self.is_bulk else place_named(self.main)
 
+    @property
+    def depends_on_sex(self) -> bool:
+        """Whether the files must be opened again to read another sex."""
+        return any(table.depends_on_sex for table in (*self.main, *self.second))
+
+    def for_sex(self, sex: str | None) -> "Files":
+        """Return a copy that reads this sex from the same tables."""
+        files = copy(self)
+        files._dialect = replace(self._dialect, sex=sex)
+        return files
+
     def has_column(self, name: str) -> bool:
         return plain(name) in self.main[0].names
 
@@ -83,7 +96,7 @@ class Files:
             return {(): self}
         if self.is_bulk:
             raise self.main[0].error("a WHO bulk file is read one country at a time, with data.country")
-        split = Split(names)
+        split = self._splits.setdefault(tuple(names), Split(names))
         found = {}
         for label in split.labels(self.main):
             found[label] = files = copy(self)
@@ -103,9 +116,12 @@ class Files:
         found: Path | None = next(
             (path for path in candidates if path != self._beside and path.is_file()), None
         )
-        if found is not None and found not in self._opened:
-            self._opened[found] = self._chosen(self._open_exposure(found), "exposure")
-        return [] if found is None else [self._opened[found]]
+        if found is None:
+            return []
+        key = found, self._dialect.sex
+        if key not in self._opened:
+            self._opened[key] = self._chosen(self._open_exposure(found), "exposure")
+        return [self._opened[key]]
 
     def bulk(self, years: tuple[int, int] | None, causes: object) -> tuple[Grid, Grid | None]:
         tables = [*self.main, *self.second]
@@ -194,7 +210,7 @@ class Files:
                     Notice(
                         "exposure_not_narrowed",
                         f"{table.source} has no column {name}, so data.where does not narrow its exposures",
-                        plain=f"{table.source} has no column {name}, so its exposures are not narrowed as the deaths are",
+                        plain=f"{table.source} has no column {name}, so its exposures are not narrowed",
                     )
                     for table in exposures
                     if column_called(table, name) is None
@@ -213,7 +229,9 @@ class Files:
             records = READERS.get(table.layout.name, read_table)(table, sex, role)
             if postprocess := POSTPROCESSORS.get(table.layout.name):
                 records = postprocess(records)
-            rows = records.rows[~records.rows["year"].isin([(year, 0) for year in unfinished])]
+            rows = records.rows
+            if unfinished:
+                rows = rows[~rows["year"].isin([(year, 0) for year in unfinished])]
             if rows.empty and len(records.rows):
                 return None
             records = replace(records, rows=rows, notes=(*records.notes, *check_subject(records)))

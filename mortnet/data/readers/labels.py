@@ -17,6 +17,7 @@ from mortnet.data.readers.words.vocabulary import (
     TOTALS,
     UNKNOWN,
     key,
+    memoised,
     spellings,
     unmarked,
     words_of,
@@ -62,10 +63,12 @@ def _tidy(label: str) -> str:
     return re.sub(r"[.,]0+$", "", re.sub("[\u2010-\u2015\u2212]", "-", text)) if text.count(".") < 2 else text
 
 
+@memoised
 def is_unknown(label: str) -> bool:
     return key(label) in UNKNOWN or "".join(w for w in words_of(label) if w not in AGE_WORDS) in UNKNOWN
 
 
+@memoised
 def is_total(label: str) -> bool:
     """`Total`, or a total over ages or years in so many words."""
     words = words_of(unmarked(label))
@@ -82,6 +85,7 @@ def is_date(label: str) -> bool:
     return len(label) <= _LONGEST_DATE and bool(_DATE.fullmatch(_tidy(label)))
 
 
+@memoised
 def parse_year(label: str) -> Interval:
     text = re.sub(
         rf"(?<=\d) \(?(?:provisional(?: and|,)? )?(?:{PARTIAL}|provisional)(?: year)?\)?$", "", _tidy(label)
@@ -115,6 +119,7 @@ def parse_age(label: str) -> Interval | None:
     return int(group[0]), group[1]
 
 
+@memoised
 def parse_age_group(label: str) -> Group | None:
     """As `parse_age`, but it may be in days or months, or `REMAINING_AGES`."""
     label = " ".join(label.split())
@@ -138,6 +143,7 @@ def parse_age_group(label: str) -> Group | None:
     raise ValueError(f"{quote(label)} is not an age or an age group such as 0, 1-4 or 85+")
 
 
+@memoised
 def parse_sex(label: str) -> str:
     for sex, known in SEXES.items():
         if key(_tidy(label)) in known:
@@ -186,6 +192,7 @@ def as_written(label: str) -> str:
     return re.sub(r"^(\d+)\.0$", r"\1", text)
 
 
+@memoised
 def parse_cause(label: str) -> str:
     if not (text := as_written(label)):
         raise ValueError("the cause is empty")

@@ -1,11 +1,13 @@
 """Columns of text to numbers, with one decimal mark for the whole table."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
+from mortnet.data.axes import Floats
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.vocabulary import FOOTNOTE
 from mortnet.errors import quote
@@ -42,6 +44,23 @@ FLAGGED = re.compile(
 _NUMERIC = re.compile(rf"[-+\u2212]?[.,]?[0-9][0-9.,{_SPACERS}]*(?:[eE][-+]?[0-9]+)?")
 
 
+# The usual spellings of a missing number. Eurostat's colon is not among them, since it may carry a flag.
+_BLANKS = {form for word in _MISSING if word != ":" for form in (word, word.upper(), word.title())}
+_PLAIN_LINES = re.compile(r"(?:(?:[0-9]++(?:[.,][0-9]++)?+(?:[eE][-+]?[0-9]++)?+|nan)\n)*+")
+_NO_THOUSANDS = re.compile(r"[.,](?![0-9]{3}(?![0-9]))")
+
+
+@dataclass(frozen=True)
+class PlainNumbers:
+    """The numbers of a column, read with its point or its comma as the decimal mark."""
+
+    values: Floats
+    #: The mark that the column has, or "" if it has only whole numbers.
+    mark: str
+    #: Whether some cell shows that the mark is no thousands separator.
+    is_decimal: bool
+
+
 def is_number(cell: str) -> bool:
     """Whether it looks like one, in any style."""
     return bool(_NUMERIC.fullmatch(cell) or FLAGGED.fullmatch(cell))
@@ -64,26 +83,94 @@ def filled_cells(column: pd.Series) -> pd.Series:
     return text[~text.str.lower().isin(_MISSING)]
 
 
+def plain_numbers(column: pd.Series) -> PlainNumbers | None:
+    """Convert a column of text that holds nothing but missing cells and numbers such as 12 or 3.5.
+
+    Return None for any other column. Most are plain, and need no search for flags or separators.
+    """
+    if column.dtype != object and not isinstance(column.dtype, pd.StringDtype):
+        return None
+    cells = column.to_numpy(dtype=object, na_value="").tolist()
+    if set(map(type, cells)) != {str}:
+        return None
+    if not _BLANKS.isdisjoint(cells):
+        cells = ["nan" if cell in _BLANKS else cell for cell in cells]
+    lines = "\n".join(cells) + "\n"
+    if lines.count("\n") != len(cells) or not _PLAIN_LINES.fullmatch(lines):
+        return None
+    mark = "".join(each for each in ".," if each in lines)
+    if len(mark) > 1:
+        return None
+    if mark == ",":
+        cells = lines.replace(",", ".").split()
+    values = np.fromiter(map(float, cells), float, len(cells))
+    return PlainNumbers(values, mark, bool(mark and _NO_THOUSANDS.search(lines)))
+
+
+def has_filled_cells(table: Table, column: int) -> bool:
+    """Return whether any cell of the column is not marked as missing."""
+    if plain := table.cached(plain_numbers, column):
+        return not np.isnan(plain.values).all()
+    return table.cached(_any_filled, column)
+
+
+def _any_filled(column: pd.Series) -> bool:
+    return bool(column.notna().any()) if is_numeric_dtype(column) else not filled_cells(column).empty
+
+
 def numbers(table: Table, columns: list[int]) -> pd.DataFrame:
-    """The columns as floats, NaN where a cell is marked as missing. Anything else is refused."""
-    result = pd.DataFrame(np.nan, index=table.cells.index, columns=columns)
-    texts = {}
-    for position in columns:
-        column = table.cells[position]
-        if is_numeric_dtype(column) and not is_bool_dtype(column):
-            result[position] = column.to_numpy(dtype=float, na_value=np.nan)
-        else:
-            texts[position] = filled_cells(column)
-    if texts:
-        decimal, thousands = _MARKS[_style(table, pd.concat(texts))]
-        for position, text in texts.items():
-            digits = text.str.replace(f"[{thousands}{_SPACERS}]", "", regex=True).str.replace(decimal, ".")
-            result[position] = pd.Series([*map(float, digits.tolist())], digits.index, float)
-    size = np.abs(result.to_numpy())
+    """Return the columns as floats, with NaN where a cell is marked as missing. Refuse any other text."""
+    return pd.DataFrame(number_array(table, columns), index=table.cells.index, columns=columns)
+
+
+def number_array(table: Table, columns: list[int]) -> Floats:
+    """Return the `numbers` of the columns as an array [row, column]."""
+    values = {at: table.cached(_stored_numbers, at) for at in columns}
+    texts = [at for at, stored in values.items() if stored is None]
+    plain = {at: column for at in texts if (column := table.cached(plain_numbers, at))}
+    if len(plain) == len(texts) and _have_decimal_marks(table, list(plain.values())):
+        values |= {at: column.values for at, column in plain.items()}
+    else:
+        values |= _converted(table, texts)
+    result = np.empty((len(table.cells), len(columns)))
+    for at, column in enumerate(columns):
+        result[:, at] = values[column]
+    size = np.abs(result)
     for word, beyond in (("large", size > _LARGEST), ("small", (size > 0) & (size < _SMALLEST))):
-        for row, at in np.argwhere(beyond)[:1]:
-            raise table.error(f"{table.header[columns[at]]} is impossibly {word}", result.index[row])
+        if beyond.any():
+            row, at = np.argwhere(beyond)[0]
+            raise table.error(f"{table.header[columns[at]]} is impossibly {word}", table.cells.index[row])
     return result
+
+
+def _have_decimal_marks(table: Table, columns: list[PlainNumbers]) -> bool:
+    """Return whether these columns share one mark that is surely the decimal mark, or have no mark."""
+    marks = {column.mark for column in columns} - {""}
+    if len(marks) != 1:
+        return not marks
+    if table.dialect.decimal:
+        return marks == {_MARKS[table.dialect.decimal][0]}
+    # Where semicolons part the fields, a point may separate thousands too.
+    return (marks == {"."} and table.delimiter != ";") or any(column.is_decimal for column in columns)
+
+
+def _stored_numbers(column: pd.Series) -> Floats | None:
+    """Return a column that is stored as numbers, or None for a column of text."""
+    if is_numeric_dtype(column) and not is_bool_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return None
+
+
+def _converted(table: Table, columns: list[int]) -> dict[int, Floats]:
+    """Convert columns of text by the one decimal mark that suits them all."""
+    texts = {at: table.cached(filled_cells, at) for at in columns}
+    decimal, thousands = _MARKS[_style(table, pd.concat(texts))]
+    values = {}
+    for at, text in texts.items():
+        digits = text.str.replace(f"[{thousands}{_SPACERS}]", "", regex=True).str.replace(decimal, ".")
+        filled = pd.Series([*map(float, digits.tolist())], digits.index, float)
+        values[at] = filled.reindex(table.cells.index).to_numpy()
+    return values
 
 
 def _style(table: Table, text: pd.Series) -> str:
@@ -98,11 +185,11 @@ def _style(table: Table, text: pd.Series) -> str:
             f"{quote(fewest.iloc[0])} in the column {table.header[column]} is not a number", row
         )
     # Where commas part the fields, the decimal mark is a point; where semicolons do, either may be.
-    doubtful = text[text.str.contains("[.,]" if table.delimiter == ";" else ",")]
-    if len(fitting) > 1 and len(doubtful) and table.delimiter != ",":
+    ambiguous = text[text.str.contains("[.,]" if table.delimiter == ";" else ",")]
+    if len(fitting) > 1 and len(ambiguous) and table.delimiter != ",":
         raise table.error(
-            f"{quote(doubtful.iloc[0])} may have a decimal mark or a thousands separator; "
+            f"{quote(ambiguous.iloc[0])} may have a decimal mark or a thousands separator; "
             f"set {table.dialect.key}.decimal=point or {table.dialect.key}.decimal=comma",
-            doubtful.index[0][1],
+            ambiguous.index[0][1],
         )
     return fitting[0]

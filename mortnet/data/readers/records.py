@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
+from mortnet.data.axes import Integers, Mask
 from mortnet.data.readers.labels import is_unknown, parse_sex
-from mortnet.data.readers.table import Table
+from mortnet.data.readers.table import Table, cell_text
 from mortnet.errors import MortnetError, SeveralSexesError, counted, listing, quote
 from mortnet.notices import Notice
 
@@ -50,19 +52,38 @@ class NoTotalError(MortnetError):
 
 def parsed(table: Table, column: pd.Series, parse: Callable[[str], Any], role: str = "") -> pd.Series:
     """A column of labels, each distinct one parsed once. With a `role`, a refusal says how to map it."""
+    codes, labels = _factorized(column)
+    values = _parsed_labels(table, column.index, codes, labels, parse, role)
+    return pd.Series(values[codes], index=column.index, dtype=object)
+
+
+def parsed_column(table: Table, column: int, parse: Callable[[str], Any], role: str = "") -> NDArray[Any]:
+    """Parse a whole column of the table as `parsed` does, and return an array of objects."""
+    codes, labels = table.cached(_factorized, column)
+    return _parsed_labels(table, table.cells.index, codes, labels, parse, role)[codes]
+
+
+def _factorized(column: pd.Series) -> tuple[Integers, list[str]]:
+    """Return the position of each cell among the column's distinct labels, and those labels."""
     if column.dtype == object:
         column = column.where(column.notna(), "").astype(str)
-    codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    values = np.empty(len(distinct), dtype=object)
-    for code, cell in enumerate(distinct):
-        label = "" if pd.isna(cell) else str(cell)
+    codes, distinct = column.array.factorize(use_na_sentinel=False)
+    return codes, [*map(cell_text, distinct.tolist())]
+
+
+def _parsed_labels(
+    table: Table, rows: pd.Index, codes: Integers, labels: list[str], parse: Callable[[str], Any], role: str
+) -> NDArray[Any]:
+    """Parse each distinct label. An error names the first row that has the label."""
+    values = np.empty(len(labels), dtype=object)
+    for code, label in enumerate(labels):
         try:
             values[code] = parse(label)
         except ValueError as error:
             option = quote(f"data.labels.{role}.{label}=...")
             advice = f"; {option} says what it stands for, or null to leave it out" if role and label else ""
-            raise table.error(f"{error}{advice}", column.index[int(np.argmax(codes == code))]) from error
-    return pd.Series(values[codes], index=column.index, dtype=object)
+            raise table.error(f"{error}{advice}", rows[int(np.argmax(codes == code))]) from error
+    return values
 
 
 def choose_sex(table: Table, present: list[str], wanted: str | None) -> str:
@@ -80,18 +101,27 @@ def choose_sex(table: Table, present: list[str], wanted: str | None) -> str:
 
 
 def rows_of_sex(
-    table: Table, column: pd.Series, wanted: str | None
-) -> tuple[str, pd.Series, tuple[Notice, ...]]:
-    """The sex to read from a column of labels, a mask of its rows, and what to tell of the others."""
+    table: Table, column: pd.Series | int, wanted: str | None
+) -> tuple[str, Mask, tuple[Notice, ...]]:
+    """Choose the sex to read from labels, or from the table's column at this position.
+
+    Returns:
+        The sex, a mask of its rows, and a notice if rows of unknown sex are left out.
+    """
+    if isinstance(column, pd.Series):
+        rows = column.index
+        codes, labels = _factorized(column)
+    else:
+        rows = table.cells.index
+        codes, labels = table.cached(_factorized, column)
     # Beside the H of hombres, an M is for mujeres.
-    letters = {"H": "male", "M": "female"} if "H" in set(column.unique()) else {}
-    sexes = parsed(
-        table,
-        column,
-        lambda label: None if is_unknown(label) or label == "9" else letters.get(label) or parse_sex(label),
-        "sex",
-    )
-    sex = choose_sex(table, sorted(sexes.dropna().unique()), wanted)
-    unknown = int(sexes.isna().sum())
+    letters = {"H": "male", "M": "female"} if "H" in labels else {}
+
+    def parse(label: str) -> str | None:
+        return None if is_unknown(label) or label == "9" else letters.get(label) or parse_sex(label)
+
+    sexes = _parsed_labels(table, rows, codes, labels, parse, "sex")
+    sex = choose_sex(table, sorted(set(sexes) - {None}), wanted)
+    unknown = int(pd.isna(sexes)[codes].sum())
     note = table.about(Notice("unknown_sex", f"left out {counted(unknown, 'row')} of unknown sex"))
-    return sex, sexes == sex, (note,) * (unknown > 0 and sex != "total")
+    return sex, (sexes == sex)[codes], (note,) * (unknown > 0 and sex != "total")

@@ -150,7 +150,15 @@ class _Finder:
     def _within(
         self, sources: Sequence[Source], columns: list[str], given: dict[str, str], named: str | None
     ) -> Iterator[tuple[Label, _Reading]]:
-        parts = cache(lambda sex: self._opener(sources, sex).apart(columns))
+        reusable: Files | None = None
+
+        @cache
+        def parts(sex: str | None) -> dict[Label, Files]:
+            nonlocal reusable
+            files = reusable or self._opener(sources, sex)
+            reusable = None if files.depends_on_sex else files
+            return files.for_sex(sex).apart(columns)
+
         sexes = [self._sex] if self._sex or SEX not in self._by else self._sexes(parts, named)
         for sex in sexes:
             for values, files in parts(sex).items():

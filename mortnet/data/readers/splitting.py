@@ -2,48 +2,56 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from mortnet import limits
+from mortnet.data.labelled import Label
 from mortnet.data.readers.labels import as_written
-from mortnet.data.readers.records import parsed
+from mortnet.data.readers.records import parsed_column
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import listing, quote
 
 
 class Split:
-    """By the columns that have these names. Each table is sorted out once."""
+    """Splits tables into populations by the columns that have these names. Each table is sorted once."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._names = names
-        self._sorted: dict[int, tuple[Table, Table, dict[tuple[str, ...], list[int]]]] = {}
+        #: The parts of each table, by its id. The table is kept too, so that its id is not reused.
+        self._parts: dict[int, tuple[Table, Table, dict[Label, Table]]] = {}
 
-    def labels(self, tables: Sequence[Table]) -> list[tuple[str, ...]]:
-        return list(dict.fromkeys(label for table in tables for label in self._of(table)[1]))
+    def labels(self, tables: Sequence[Table]) -> list[Label]:
+        """Return the labels of the populations in these tables, in the order in which they first appear."""
+        return list(dict.fromkeys(label for table in tables for label in self._split(table)[1]))
 
-    def rows(self, label: tuple[str, ...], table: Table) -> Table:
-        """Without those columns."""
-        rest, rows = self._of(table)
-        return replace(rest, cells=rest.cells.iloc[np.array(rows.get(label, []), dtype=int)])
+    def rows(self, label: Label, table: Table) -> Table:
+        """Return one population's rows of a table, without the columns that name it."""
+        empty, parts = self._split(table)
+        return parts.get(label, empty)
 
-    def _of(self, table: Table) -> tuple[Table, dict[tuple[str, ...], list[int]]]:
-        if id(table) not in self._sorted:
+    def _split(self, table: Table) -> tuple[Table, dict[Label, Table]]:
+        """Return the table of a population that has no rows, and that of each population that has some."""
+        if id(table) not in self._parts:
             for name in self._names:
                 if plain(name) not in table.names:
                     raise table.error(f"data.by needs a column {quote(name)}; it has {listing(table.header)}")
             columns = [table.names.index(plain(name)) for name in self._names]
-            rows: dict[tuple[str, ...], list[int]] = {}
-            labels = (parsed(table, table.cells[column], _label) for column in columns)
-            for row, label in enumerate(zip(*labels, strict=True)):
-                rows.setdefault(label, []).append(row)
-            limits.POPULATIONS.check(len(rows), f"{table.source} has")
-            kept = [at for at in range(len(table.header)) if at not in columns]
-            rest = table.with_columns(kept)
-            # With the table itself, so that no other can come to have its id.
-            self._sorted[id(table)] = table, rest, rows
-        return self._sorted[id(table)][1:]
+            numbers: dict[Label, int] = {}
+            labels = zip(*(parsed_column(table, column, _label) for column in columns), strict=True)
+            population = np.fromiter((numbers.setdefault(label, len(numbers)) for label in labels), int)
+            limits.POPULATIONS.check(len(numbers), f"{table.source} has")
+            rest = table.with_columns([at for at in range(len(table.header)) if at not in columns])
+            cells = rest.cells.iloc[np.argsort(population, kind="stable")]
+            edges = pairwise([0, *np.bincount(population).cumsum()])
+            parts = {
+                label: replace(rest, cells=cells.iloc[start:end])
+                for label, (start, end) in zip(numbers, edges, strict=True)
+            }
+            self._parts[id(table)] = table, replace(rest, cells=cells.iloc[:0]), parts
+        return self._parts[id(table)][1:]
 
 
 def _label(cell: str) -> str:

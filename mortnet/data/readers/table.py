@@ -1,18 +1,22 @@
 """A table as it stood in the file, before any layout is assumed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from mortnet import limits
+from mortnet.data.axes import Mask
 from mortnet.data.readers.layouts.layout import Layout
 from mortnet.data.readers.words.roles import role_of
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import MortnetError
 from mortnet.notices import Notice
+
+_Result = TypeVar("_Result")
 
 SYNONYMS = {
     "year": ("year", "years", "yr", "calendaryear", "period"),
@@ -69,11 +73,17 @@ class Dialect:
             "data.columns.year and data.columns.age name other headers"
         )
 
-    def headers(self, role: str) -> set[str]:
+    def headers(self, role: str) -> frozenset[str]:
         """The plain headers that can hold a role. A header that the user gave to another role cannot."""
+        return self._headers.get(role, frozenset())
+
+    @cached_property
+    def _headers(self) -> dict[str, frozenset[str]]:
         taken = {plain(name) for name in self.columns.values()}
-        given = {plain(self.columns[role])} if role in self.columns else set()
-        return given | (set(SYNONYMS.get(role, ())) - taken)
+        headers = {role: frozenset(names) - taken for role, names in SYNONYMS.items()}
+        for role, name in self.columns.items():
+            headers[role] = headers.get(role, frozenset()) | {plain(name)}
+        return headers
 
     def role_of(self, header: str) -> str | None:
         """By the user's word, by the usual headers, or else by its words."""
@@ -81,6 +91,14 @@ class Dialect:
         if given := [role for role, text in self.columns.items() if plain(text) == name]:
             return given[0]
         return next((role for role, names in SYNONYMS.items() if name in names), None) or role_of(header)
+
+
+@dataclass(frozen=True)
+class _ColumnCache:
+    """What has been computed from the columns of one DataFrame, by column and function."""
+
+    cells: pd.DataFrame | None = None
+    results: dict[tuple[int, object], Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -103,9 +121,25 @@ class Table:
     #: Where its rows have been rearranged: the line of each, and the headers that the file has.
     lines: pd.Series | None = None
     printed: tuple[str, ...] = ()
+    #: Whether the file would have given another table for another sex, as a workbook with a sheet each does.
+    depends_on_sex: bool = False
+    #: The copies of a table share this cache for as long as they have the same `cells`.
+    _cache: _ColumnCache = field(default_factory=_ColumnCache, repr=False, compare=False)
 
-    @property
+    def __post_init__(self) -> None:
+        if self._cache.cells is not self.cells:
+            object.__setattr__(self, "_cache", _ColumnCache(self.cells))
+
+    def cached(self, compute: Callable[[pd.Series], _Result], column: int) -> _Result:
+        """Return a function of one column, which is computed once. The caller must not change the result."""
+        results = self._cache.results
+        if (column, compute) not in results:
+            results[column, compute] = compute(self.cells[column])
+        return results[column, compute]
+
+    @cached_property
     def names(self) -> list[str]:
+        """The headers without case, spaces or punctuation."""
         return [plain(name) for name in self.header]
 
     @property
@@ -113,7 +147,7 @@ class Table:
         """The texts that may say what it holds, the nearest first."""
         return self.sheet or "", self.title, self.source
 
-    def where(self, rows: pd.Series) -> "Table":
+    def where(self, rows: pd.Series | Mask) -> "Table":
         return replace(self, cells=self.cells[rows])
 
     def check_cells(self, cells: int) -> None:
@@ -134,7 +168,8 @@ class Table:
         if self.crossed and role in ("value", "deaths", "exposure", "rate", "qx"):
             return len(names) - 1 if role == "value" else None
         taken = {plain(name) for name in self.dialect.columns.values()}
-        found = [i for i, name in enumerate(names) if name in self.dialect.headers(role)]
+        usual = self.dialect.headers(role)
+        found = [i for i, name in enumerate(names) if name in usual]
         if given is not None and plain(given) in names:
             found = [i for i in found if self.header[i] == given] or [
                 i for i in found if names[i] == plain(given)
@@ -216,4 +251,18 @@ class Table:
 
     def labels(self, column: int) -> list[str]:
         """The distinct ones, in the order in which they come."""
-        return list(dict.fromkeys("" if pd.isna(cell) else str(cell) for cell in self.cells[column].unique()))
+        return list(self.cached(_distinct_labels, column))
+
+
+def _distinct_labels(cells: pd.Series) -> tuple[str, ...]:
+    distinct = cells.unique()
+    # Text is far quicker to convert at once than to iterate over.
+    values = distinct.tolist() if isinstance(cells.dtype, pd.StringDtype) else distinct
+    return tuple(dict.fromkeys(map(cell_text, values)))
+
+
+def cell_text(cell: Any) -> str:
+    """Return a cell as text, which is empty for a missing cell."""
+    if type(cell) is str:
+        return cell
+    return "" if pd.isna(cell) else str(cell)

@@ -82,7 +82,7 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
     )
     found[0][0] = replace(found[0][0], notes=(*found[0][0].notes, *unread))
     if dialect.exposure_sheet is not None:
-        return [_stacked(each, name) for each in (*found, *series([dialect.exposure_sheet]))]
+        return _joined([*found, *series([dialect.exposure_sheet])], name)
     partners = [
         sheet
         for sheet in parts
@@ -91,7 +91,12 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
         and population_named(sheet) in map(population_named, chosen)
     ]
     beside = series(partners)
-    return [_stacked(each, name) for each in (*found, *(beside if len(beside) == 1 else ()))]
+    return _joined([*found, *(beside if len(beside) == 1 else ())], name)
+
+
+def _joined(groups: list[list[Table]], name: str) -> list[Table]:
+    """Make one table of each group of sheets, which were chosen for the sex that is asked for."""
+    return [replace(_stacked(tables, name), depends_on_sex=True) for tables in groups]
 
 
 def _sex(table: Table) -> str | None:

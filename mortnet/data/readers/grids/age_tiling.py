@@ -58,7 +58,7 @@ def on_one_set_of_ages(records: Records, years: tuple[int, int] | None) -> Recor
 
 
 def _groups(rows: pd.DataFrame) -> set[Group]:
-    return set(rows["age"]) - {None, UNKNOWN_AGE}
+    return set(rows["age"].tolist()) - {None, UNKNOWN_AGE}
 
 
 def _end(group: Group) -> float:

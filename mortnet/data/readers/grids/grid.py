@@ -60,6 +60,8 @@ class Grid:
         return replace(self, notes=(*self.notes, self.about(notice)))
 
     def select(self, ages: Span, years: Span) -> "Grid":
+        if ages is None and years is None:
+            return self
         axes, age, year = self.axes.select(ages, years, self.source)
         return replace(
             self,
@@ -73,34 +75,39 @@ def place(records: Records, open_age: bool | None) -> Grid:
     table = records.table
     rows = records.rows
     notes = [*table.notes, *records.notes]
-    if totals := int(rows["age"].isna().sum()):
+    if totals := int(pd.isna(rows["age"].to_numpy()).sum()):
         text = f"left out {counted(totals, 'row')} of totals over all ages"
         notes.append(table.about(Notice("totals_left_out", text, topic="totals_over_ages")))
         rows = rows[rows["age"].notna()]
-    is_unknown = rows["age"].isin([UNKNOWN_AGE]).to_numpy()
     every = rows
-    rows = rows[~is_unknown]
-    present = [name for name in MEASURES if name in rows and rows[name].notna().any()]
+    unknown_rows = None
+    if UNKNOWN_AGE in rows["age"].tolist():
+        is_unknown = rows["age"].isin([UNKNOWN_AGE]).to_numpy()
+        unknown_rows = every[is_unknown]
+        rows = every[~is_unknown]
+    columns = {name: rows[name].to_numpy(dtype=float) for name in MEASURES if name in rows}
+    present = [name for name, values in columns.items() if not np.isnan(values).all()]
     if not present:
         raise table.error("it holds no numbers by age and year")
-
-    ages, widths = _age_groups(table, set(rows["age"]), open_age)
-    years, step = _periods(table, set(every["year"]), notes)
-    axes = Axes(_causes(table, set(every["cause"].unique())), ages, widths, years, step)
+    age_labels = set(rows["age"].tolist())
+    year_labels = set(every["year"].tolist())
+    ages, widths = _age_groups(table, age_labels, open_age)
+    years, step = _periods(table, year_labels, notes)
+    axes = Axes(_causes(table, set(every["cause"].tolist())), ages, widths, years, step)
     limits.PERIODS.check(len(years), f"{table.source}, from {years[0]} to {years[-1]}, spans")
     table.check_cells(math.prod(axes.shape))
     cell = _positions(rows, axes)
     _refuse_repeats(table, rows, axes, np.ravel_multi_index(cell, axes.shape))
     measures = {}
     for name in present:
-        values = rows[name].to_numpy(dtype=float)
+        values = columns[name]
         if (values < 0).any():
             first = int(np.argmax(values < 0))
             where = axes.cell(*(int(axis[first]) for axis in cell))
             raise table.error(f"negative {name} ({values[first]:g}) at {where}", rows.index[first])
         measures[name] = np.full(axes.shape, np.nan)
         measures[name][cell] = values
-    unknown = _of_unknown_age(table, every[is_unknown], axes, present[0])
+    unknown = None if unknown_rows is None else _of_unknown_age(table, unknown_rows, axes, present[0])
     ranges = tuple((cause, text) for cause, text in records.ranges.items() if icd.codes(text))
     return Grid(
         table.source,
@@ -111,17 +118,17 @@ def place(records: Records, open_age: bool | None) -> Grid:
         unknown,
         ranges,
         preparation=records.preparation,
-        in_periods=any(width > 1 for _, width in set(every["year"])),
+        in_periods=any(width > 1 for _, width in year_labels),
         pooled=records.pooled,
         sex_assumed=records.sex_assumed,
         population_at=records.population_at,
         new_borders=records.new_borders,
-        open_age_assumed=open_age is None and axes.open_age and not max(set(rows["age"]))[1],
+        open_age_assumed=open_age is None and axes.open_age and not max(age_labels)[1],
     )
 
 
 def _of_unknown_age(table: Table, rows: pd.DataFrame, axes: Axes, measure: str) -> Floats | None:
-    if rows.empty or measure not in ("deaths", "exposure"):
+    if measure not in ("deaths", "exposure"):
         return None
     if (faulty := rows.duplicated(["year", "cause"]).to_numpy() | (rows[measure] < 0).to_numpy()).any():
         raise table.error(
@@ -133,18 +140,19 @@ def _of_unknown_age(table: Table, rows: pd.DataFrame, axes: Axes, measure: str) 
 
 
 def _positions(rows: pd.DataFrame, axes: Axes) -> tuple[np.ndarray, ...]:
+    """Return the position of each row on the axes of causes, ages and years."""
+    causes = {cause: at for at, cause in enumerate(axes.causes)}
     return (
-        pd.Index(axes.causes).get_indexer(pd.Index(rows["cause"])),
+        np.array([causes[cause] for cause in rows["cause"].tolist()]),
         np.searchsorted(axes.ages, [age for age, _ in rows["age"].tolist()]),
         np.searchsorted(axes.years, [year for year, _ in rows["year"].tolist()]),
     )
 
 
 def _refuse_repeats(table: Table, rows: pd.DataFrame, axes: Axes, cell: np.ndarray) -> None:
-    repeated = pd.Index(cell).duplicated()
-    if not repeated.any():
+    if np.bincount(cell).max() == 1:
         return
-    second = int(np.argmax(repeated))
+    second = int(np.argmax(pd.Index(cell).duplicated()))
     lines = [rows.index[int(np.argmax(cell == cell[second]))], rows.index[second]]
     where = axes.cell(*map(int, np.unravel_index(cell[second], axes.shape)))
     first, other = map(table.line, lines)

@@ -11,7 +11,7 @@ from mortnet.notices import Notice
 
 def with_plain_periods(records: Records) -> Records:
     """The UN's 1950-1955 ends in 1954. Spans that overlap or lie apart stand for their middle years."""
-    spans = sorted(set(records.rows["year"]))
+    spans = sorted(set(records.rows["year"].tolist()))
     if not spans or not all(width > 1 for _, width in spans):
         return records
     gaps = [following[0] - start - width for (start, width), following in pairwise(spans)]

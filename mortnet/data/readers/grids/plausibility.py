@@ -31,10 +31,11 @@ def could_be_all_causes(ages: Integers, rates: Floats) -> bool:
 
 def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> list[Notice]:
     """Refuse a wrong scale, unless it is `trusted`, and return what to warn of at the `kept` ages."""
-    axes, rates, exposure = main.axes, *_all_cause_rates(main, second)
+    axes = main.axes
+    rates, exposure = _all_cause_rates(main, second)
     known = ~np.isnan(rates)
     ages = np.array(axes.ages)
-    typical = np.ma.median(np.ma.masked_invalid(rates), axis=1).filled(0)
+    typical = _median_by_age(rates)
     question = (
         "is it per 1,000 or more? data.per gives the unit, and data.per=1 keeps it as it is"
         if exposure is None
@@ -75,6 +76,15 @@ def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> l
         text = f"the death rates of {listing(years)} are impossibly high; is their unit another?"
         return [main.about(Notice("implausible_rates", text, topic="implausible_years"))]
     return []
+
+
+def _median_by_age(rates: Floats) -> Floats:
+    """Return the median [age] of the finite rates [age, year], or zero at an age that has none."""
+    finite = np.isfinite(rates)
+    count = finite.sum(axis=1)
+    ordered = np.sort(np.where(finite, rates, np.inf), axis=1)
+    age = np.arange(len(rates))
+    return np.where(count > 0, (ordered[age, (count - 1) // 2] + ordered[age, count // 2]) / 2, 0.0)
 
 
 def _at(ceilings: Mapping[int, float], ages: Integers | Floats) -> Floats:

@@ -2,10 +2,13 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from mortnet.data.axes import TOTAL
+from mortnet.data.axes import TOTAL, Mask
 from mortnet.data.readers.labels import (
     is_sex,
     is_total,
@@ -19,8 +22,8 @@ from mortnet.data.readers.measures.columns import measure_columns
 from mortnet.data.readers.measures.marks import without_marks
 from mortnet.data.readers.measures.units import in_persons
 from mortnet.data.readers.measures.values import by_measure, measure_of_values, value_column
-from mortnet.data.readers.numbers import filled_cells, numbers
-from mortnet.data.readers.records import Records, choose_sex, parsed, rows_of_sex
+from mortnet.data.readers.numbers import has_filled_cells, number_array, numbers
+from mortnet.data.readers.records import Records, choose_sex, parsed_column, rows_of_sex
 from mortnet.data.readers.selection import relabelled, usual_rows
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.moments import EXPOSURE_WORDS, START, dated, moment_named
@@ -42,7 +45,7 @@ def read_table(table: Table, sex: str | None, role: str) -> Records:
     table = pivoted or table
     labels = _labels(table)
     measures = _measures(table, role, pivoted is not None)
-    years = parsed(table, table.cells[labels["year"]], parse_year, "year")
+    years = parsed_column(table, labels["year"], parse_year, "year")
     if "value" in measures:
         bare = without_marks(table, measures, years)
         values = numbers(bare, [measures["value"]])[measures["value"]]
@@ -51,16 +54,20 @@ def read_table(table: Table, sex: str | None, role: str) -> Records:
     else:
         headers = {name: table.header[at] for name, at in measures.items()}
     table = without_marks(table, measures, years)
-    rows = numbers(table, list(measures.values())).set_axis(list(measures), axis=1)
-    rows["year"] = years
-    rows["age"] = parsed(table, table.cells[labels["age"]], parse_age_group, "age")
-    rows["cause"] = parsed(table, table.cells[labels["cause"]], parse_cause) if "cause" in labels else TOTAL
+    columns = dict(zip(measures, number_array(table, list(measures.values())).T, strict=True))
+    columns["year"] = years
+    columns["age"] = parsed_column(table, labels["age"], parse_age_group, "age")
+    if "cause" in labels:
+        columns["cause"] = parsed_column(table, labels["cause"], parse_cause)
+    else:
+        columns["cause"] = np.full(len(years), TOTAL, dtype=object)
     if marked := [label for label in table.labels(labels["year"]) if unmarked(label) != label.strip()]:
         text = f"passed over the marks in the years {listing(marked)}"
         table = table.noted(Notice("marks", text, topic="marked_years"))
+    kept = np.ones(len(years), dtype=bool)
     if layout.padded:
-        rows = rows.dropna(subset=list(measures), how="all")
-    records = in_persons(_of_sex(table, rows, labels.get("sex"), sex), headers)
+        kept = ~np.isnan([columns[name] for name in measures]).all(axis=0)
+    records = in_persons(_of_sex(table, columns, kept, labels.get("sex"), sex), headers)
     if "exposure" in measures:
         records = replace(records, population_at=_moment(table, labels["year"], headers))
     return records
@@ -119,7 +126,7 @@ def _measures(table: Table, role: str, pivoted: bool) -> dict[str, int]:
         header = table.header[measures["deaths"]]
         if plain(header) == plain(table.dialect.columns.get("deaths")) and role_of(header) != "deaths":
             return {"exposure": measures["deaths"]}
-    if value is not None and not any(len(filled_cells(table.cells[at])) for at in measures.values()):
+    if value is not None and not any(has_filled_cells(table, at) for at in measures.values()):
         return {"value": value}
     if not measures and "lx" in table.names:
         raise table.error("it is a life table without qx or mx; name one with data.columns.qx or .rate")
@@ -131,14 +138,27 @@ def _measures(table: Table, role: str, pivoted: bool) -> dict[str, int]:
     return measures
 
 
-def _of_sex(table: Table, rows: pd.DataFrame, column: int | None, wanted: str | None) -> Records:
+def _rows(table: Table, columns: dict[str, NDArray[Any]], kept: Mask) -> pd.DataFrame:
+    """Return the kept rows of the parsed columns, indexed as the table is."""
+    index = table.cells.index[kept]
+    # The dtype is stated, since pandas would convert the causes to its own type of text.
+    causes = pd.Series(columns["cause"][kept], index, dtype=object, copy=False)
+    rows = {name: causes if name == "cause" else values[kept] for name, values in columns.items()}
+    return pd.DataFrame(rows, index, copy=False)
+
+
+def _of_sex(
+    table: Table, columns: dict[str, NDArray[Any]], kept: Mask, column: int | None, wanted: str | None
+) -> Records:
+    """Return the kept rows of one sex. `column` is the position of the table's sexes, if it has them."""
     if column is not None:
-        sex, chosen, notes = rows_of_sex(table, table.cells[column], wanted)
+        sex, chosen, notes = rows_of_sex(table, column, wanted)
         if any(label[:1].isdigit() and label[-1].isdigit() for label in table.labels(column)):
             notes += (
                 table.about(Notice("sex_codes", "the sex codes are read as 1 male, 2 female, 3 total")),
             )
-        return Records(table, rows[chosen[rows.index]], sex, notes)
+        return Records(table, _rows(table, columns, kept & chosen), sex, notes)
+    rows = _rows(table, columns, kept)
     # Over named columns, a file's name is too weak a sign to do more than warn.
     in_name = sex_named(table.source)
     named = sex_in_words(table) or (in_name if table.crossed else None)
@@ -162,11 +182,11 @@ def _without_totals(table: Table) -> Table:
     for axis in ("year", "age") if table.crossed else ("year",):
         if (at := table.find(axis)) is None:
             continue
-        totals = parsed(table, table.cells[at], is_total).astype(bool)
+        totals = parsed_column(table, at, is_total).astype(bool)
         if axis == "age" and (sex := table.find("sex")) is not None:
             # A grand total has its word in the first column only.
-            blank = parsed(table, table.cells[at], str) == ""
-            totals |= blank & parsed(table, table.cells[sex], is_total).astype(bool)
+            blank = parsed_column(table, at, str) == ""
+            totals |= blank & parsed_column(table, sex, is_total).astype(bool)
         if totals.any() and not totals.all():
             text = f"left out {counted(int(totals.sum()), 'row')} of totals over all years"
             note = Notice("totals_left_out", text, topic="totals_over_years")

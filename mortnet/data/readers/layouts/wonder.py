@@ -42,7 +42,7 @@ def read_wonder(table: Table, sex: str | None, _role: str) -> Records:
     notes: tuple[Notice, ...] = ()
     if sexes := [name for name in grouped if name in ("sex", "gender")]:
         sex, chosen, notes = rows_of_sex(table, labels[sexes[0]][used], sex)
-        used &= chosen.reindex(used.index, fill_value=False)
+        used &= pd.Series(chosen, used.index[used]).reindex(used.index, fill_value=False)
     elif asked := re.search(r"^(?:Sex|Gender): (.*)", table.title, re.MULTILINE):
         sex = rows_of_sex(table, pd.Series([sex_named(asked[1]) or "total"]), sex)[0]
     elif "Query Parameters" in table.title:

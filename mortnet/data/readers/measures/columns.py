@@ -5,7 +5,7 @@ from dataclasses import replace
 import pandas as pd
 
 from mortnet.data.readers.measures.marks import without_marks
-from mortnet.data.readers.numbers import filled_cells, has_numbers, numbers
+from mortnet.data.readers.numbers import has_filled_cells, has_numbers, numbers
 from mortnet.data.readers.records import DYING, MEASURES
 from mortnet.data.readers.table import SYNONYMS, Table
 from mortnet.data.readers.words.roles import role_of, symbol_in
@@ -30,7 +30,7 @@ def measure_columns(table: Table, *, rate_beside_deaths: bool = False) -> dict[s
     named = {name for name in found if name in given and table.names[found[name]] == plain(given[name])}
     if DYING in named and not named & {"deaths", "rate"}:
         return {name: found[name] for name in found if name in (DYING, "exposure")}
-    if not {"deaths", "exposure"} <= set(found) or filled_cells(table.cells[found["deaths"]]).empty:
+    if not {"deaths", "exposure"} <= set(found) or not has_filled_cells(table, found["deaths"]):
         return found
     if "rate" in named and not {"deaths", "exposure"} <= named:
         return {name: found[name] for name in ("rate", "deaths" if "deaths" in named else "exposure")}
@@ -40,7 +40,7 @@ def measure_columns(table: Table, *, rate_beside_deaths: bool = False) -> dict[s
 
 def _by_words(table: Table, found: dict[str, int], rate_beside_deaths: bool) -> dict[str, int]:
     """Headers such as `Gestorbene` or `Death probability (qx)`, for what the others leave lacking."""
-    if {"rate", DYING} & set(found) and not rate_beside_deaths:
+    if {"deaths", "exposure"} <= set(found) or ({"rate", DYING} & set(found) and not rate_beside_deaths):
         return {}
     rest = replace(
         table, header=tuple("" if at in found.values() else cell for at, cell in enumerate(table.header))
@@ -54,7 +54,7 @@ def _by_words(table: Table, found: dict[str, int], rate_beside_deaths: bool) -> 
 
 def _with_units(table: Table, found: dict[str, int]) -> dict[str, int]:
     """Headers such as `Rate per 1,000`, for what the plain ones leave lacking."""
-    if {"rate", DYING} & set(found):
+    if {"deaths", "exposure"} <= set(found) or {"rate", DYING} & set(found):
         return {}
     header = [plain(without_unit(cell)) for cell in table.header]
     for at, cell in enumerate(table.header):
@@ -79,7 +79,7 @@ def without_life_table_functions(table: Table) -> Table:
         return [at for at, name in enumerate(bare) if name in wanted]
 
     def values(at: int) -> pd.Series:
-        return numbers(without_marks(table, {"value": at}, table.cells.index.to_series()), [at])[at]
+        return numbers(without_marks(table, {"value": at}, table.cells.index.to_numpy()), [at])[at]
 
     def alike(one: pd.Series, other: int) -> bool:
         ratio = (one / values(other))[values(other) > 0].dropna()
@@ -114,4 +114,6 @@ def without_life_table_functions(table: Table) -> Table:
     if dying and (columns("nx", "cx") or len(columns("dx")) > 1 or len(columns("mx")) > 1):
         functions += [at for at in columns("mx") if not alike(values(at), dying[0])]
     hidden = {at for at in functions if names[at] not in given}
+    if not hidden:
+        return table
     return replace(table, header=tuple("" if at in hidden else cell for at, cell in enumerate(table.header)))

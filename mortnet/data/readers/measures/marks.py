@@ -2,11 +2,13 @@
 
 import re
 from collections import Counter
+from typing import Any
 
 import pandas as pd
+from numpy.typing import NDArray
 from pandas.api.types import is_numeric_dtype
 
-from mortnet.data.readers.numbers import FLAGGED
+from mortnet.data.readers.numbers import FLAGGED, plain_numbers
 from mortnet.data.readers.table import Table
 from mortnet.errors import counted, listing
 from mortnet.notices import Notice
@@ -16,11 +18,11 @@ _DASHES = ("-", "\u2013", "\u2014")
 _NO_NUMBER = re.compile(r": ?[a-z@]{0,3}|\[[a-z]\]|…|\.{4,}")
 
 
-def without_marks(table: Table, measures: dict[str, int], years: pd.Series) -> Table:
+def without_marks(table: Table, measures: dict[str, int], years: pd.Series | NDArray[Any]) -> Table:
     """Its columns of measures as plain numbers or empty cells, with a note of what was passed over."""
     marks: Counter[str] = Counter()
     for measure, at in measures.items():
-        if is_numeric_dtype(table.cells[at]):
+        if table.cached(plain_numbers, at) is not None or table.cached(is_numeric_dtype, at):
             continue
         cells = table.cells[at].astype(str).where(table.cells[at].notna(), "").str.strip()
         odd = cells[~cells.str.contains(r"^$|[0-9]$")].value_counts()

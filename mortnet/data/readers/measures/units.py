@@ -9,7 +9,6 @@ import pandas as pd
 
 from mortnet.data.readers.grids.plausibility import could_be_all_causes
 from mortnet.data.readers.records import DYING, Records
-from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.titles import measures_named
 from mortnet.data.readers.words.units import UNSCALED, multiples_named, per_named, times_named, without_unit
 from mortnet.data.readers.words.vocabulary import UNIT_HEADERS
@@ -28,7 +27,7 @@ _OTHER_QUANTITY = re.compile(
 def in_persons(records: Records, headers: Mapping[str, str]) -> Records:
     """`headers` has the header over each measure that was read, or "" if it has none of its own."""
     table = records.table
-    rows = records.rows.copy()
+    rows = records.rows
     notes = list(records.notes)
     if table.dialect.per not in (None, 1) and not _RATES & set(headers) and "deaths" in headers:
         raise table.error("data.per is the unit of rates, and it has counts; leave that out")
@@ -36,14 +35,14 @@ def in_persons(records: Records, headers: Mapping[str, str]) -> Records:
     for measure, header in headers.items():
         if measure not in _RATES:
             if (size := _multiple(records, measure, header)) != 1:
-                rows[measure] *= size
+                rows = rows.assign(**{measure: rows[measure] * size})
                 steps.append(f"the numbers for {measure} are multiplied by {size:,}")
                 advice = f"the header '{measure} (number)' keeps them as they are" if header else ""
                 who = "its publisher counts them" if size == table.layout.counts_in else "its words say"
                 notice = Notice("units", f"{steps[-1]}, as {who}", advice, topic=f"multiple of {measure}")
                 notes.append(table.about(notice))
         elif (per := _per(records, measure, header, notes)) != 1:
-            rows[measure] /= per
+            rows = rows.assign(**{measure: rows[measure] / per})
             steps.append(f"the numbers for {measure} are divided by {per:,.10g}")
     return replace(records, rows=rows, notes=tuple(notes), preparation=(*records.preparation, *steps))
 
@@ -118,14 +117,17 @@ def _statements(records: Records, measure: str, header: str, kinds: set[str]) ->
     return [
         # In a header the last word needs no comma or bracket before it.
         [re.sub(r"(?i)[ _](?=thousands$|millions$)", ", ", header)],
-        _in_unit_columns(table, records.rows.index[records.rows[measure].notna()]),
-        *(_clauses_on(text, kinds) for text in around),
+        _in_unit_columns(records, measure),
+        *(_clauses_on(text, kinds) if text else [] for text in around),
     ]
 
 
-def _in_unit_columns(table: Table, lines: pd.Index) -> list[str]:
+def _in_unit_columns(records: Records, measure: str) -> list[str]:
+    """Return the units that columns of their own state in the rows that have this measure."""
+    table = records.table
     found = []
     for name in sorted(UNIT_HEADERS & set(table.names)):
+        lines = records.rows.index[records.rows[measure].notna()]
         labels = sorted(set(table.column(name)[lines.unique()].dropna().astype(str)) - {""})
         if len({frozenset(per_named(label) | multiples_named(label)) for label in labels}) > 1:
             raise table.error(

@@ -133,6 +133,8 @@ def _of_long(table: Table, above: Rows, below: Rows) -> tuple[Table, Heading]:
     # A measure that no year, age or sex heads is the whole, and columns beside it are at most its parts.
     wholes = {at for at in columns if at not in placed and roles[at] in MEASURE_ROLES}
     has_parts = any(names_measure(tier[at], dialect) for tier in heading.measures for at in placed)
+    if wholes and has_parts and "sex" in heading.down:
+        table = replace(table, depends_on_sex=True)
     if wholes and not (has_parts and ("sex" not in heading.down or dialect.sex in ("female", "male"))):
         placed = []
     unclear = [at for at in columns if at not in placed and any(tier[at] for tier in axes)]

@@ -3,7 +3,7 @@
 import re
 
 from mortnet.data.readers.words.titles import OF_PUBLICATION
-from mortnet.data.readers.words.vocabulary import MEASURE_WORDS, folded, words_of
+from mortnet.data.readers.words.vocabulary import MEASURE_WORDS, folded, memoised, words_of
 
 START, MIDDLE, END = MOMENTS = ("start", "middle", "end")
 
@@ -42,6 +42,7 @@ _DATES = {
 }
 
 
+@memoised
 def dated(label: str) -> tuple[int, str] | None:
     """The year and the moment of a date such as 31.12.2019, if it is one at which people are counted."""
     text = folded(label).strip()
@@ -51,6 +52,7 @@ def dated(label: str) -> tuple[int, str] | None:
     return None
 
 
+@memoised
 def moment_named(text: str) -> str | None:
     """That of a clause such as "Population on 1 January"."""
     found = set()

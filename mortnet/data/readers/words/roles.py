@@ -8,7 +8,7 @@ from mortnet.data.readers.words.ages import age_group
 from mortnet.data.readers.words.moments import without_moment
 from mortnet.data.readers.words.titles import measure_named
 from mortnet.data.readers.words.units import per_named, without_unit
-from mortnet.data.readers.words.vocabulary import folded, key, spellings, unmarked, words_of
+from mortnet.data.readers.words.vocabulary import folded, key, memoised, spellings, unmarked, words_of
 
 _HEADERS = {
     "year": vocabulary.YEAR_HEADERS,
@@ -32,6 +32,7 @@ _BESIDE_MEASURE = vocabulary.VALUE_HEADERS | spellings(
 _LONGEST_HEADER = 200
 
 
+@memoised
 def symbol_in(header: str) -> str | None:
     """That of a life table's function, as `qx` or `lx`."""
     if match := _WITH_SYMBOL.search(unmarked(header)[:_LONGEST_HEADER]):

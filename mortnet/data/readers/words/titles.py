@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from mortnet.data.readers.words.units import per_named
-from mortnet.data.readers.words.vocabulary import MEASURE_WORDS, SEX_WORDS, words_of
+from mortnet.data.readers.words.vocabulary import MEASURE_WORDS, SEX_WORDS, memoised, words_of
 
 _NO_SEX = re.compile(
     r"(?:\d|thousands?|millions?|\bof|insured)[ _]persons|isle[ _]of[ _]man|\bman.years|both(?= \w+ and )",
@@ -29,6 +29,7 @@ def _named(text: str, known: Mapping[str, frozenset[str]]) -> list[str]:
     return [name for name, spellings in known.items() if words & spellings]
 
 
+@memoised
 def measure_named(text: str) -> str | None:
     """None if it names none, or both deaths and exposures."""
     # The per of "deaths per 1,000" makes a rate, and that of "decessi per età" does not.
@@ -47,6 +48,7 @@ def sexes_named(text: str) -> list[str]:
     return _named(_NO_SEX.sub(" ", text), SEX_WORDS)
 
 
+@memoised
 def sex_named(text: str) -> str | None:
     found = sexes_named(text)
     return found[0] if len(found) == 1 else None

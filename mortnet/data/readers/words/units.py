@@ -2,6 +2,8 @@
 
 import re
 
+from mortnet.data.readers.words.vocabulary import memoised
+
 _SIZES = {
     "cent": 100, "hundred": 100, "mille": 1000, "thousand": 1000, "tenthousand": 10_000, "1k": 1000,
     "10k": 10_000, "100k": 100_000, "hundredthousand": 100_000, "million": 1_000_000, "1million": 1_000_000,
@@ -36,25 +38,30 @@ def _size(text: str) -> int:
     return _SIZES.get(bare) or int(bare)
 
 
-def per_named(text: str) -> set[int]:
+@memoised
+def per_named(text: str) -> frozenset[int]:
     """The numbers of people to which it relates a rate: 1000 for "per 1,000", 100 for "%"."""
     text = re.sub(r"\d ?(?:%|‰|per ?cent\b)", "", _tidy(text))
-    return {
+    return frozenset(
         _size(match["size"]) if match["size"] else 1000 if match["sign"] == "‰" else 100
         for match in _PER.finditer(text)
-    }
+    )
 
 
-def times_named(text: str) -> set[int]:
+@memoised
+def times_named(text: str) -> frozenset[int]:
     """As in "x 1000": a rate has been multiplied by it, and a count is to be."""
-    return {_size(after or before) for after, before in _TIMES.findall(_tidy(text))}
+    return frozenset(_size(after or before) for after, before in _TIMES.findall(_tidy(text)))
 
 
-def multiples_named(text: str) -> set[int]:
+@memoised
+def multiples_named(text: str) -> frozenset[int]:
     """What one of a count stands for: 1000 for "in thousands"."""
-    return {_size(match["size"] or match["plural"] or "1000") for match in _COUNTED.finditer(_tidy(text))}
+    matches = _COUNTED.finditer(_tidy(text))
+    return frozenset(_size(match["size"] or match["plural"] or "1000") for match in matches)
 
 
+@memoised
 def without_unit(text: str) -> str:
     text = _tidy(text)
     for pattern in (_PER, _TIMES, _COUNTED, UNSCALED):

@@ -5,7 +5,9 @@ Each is written with its accents, and is also known without them, or with them l
 
 import re
 import unicodedata
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, wraps
+from typing import TypeVar
 
 _UNACCENTED = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "đ": "d"})
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
@@ -20,11 +22,35 @@ _FOOTNOTES = re.compile(rf"(?<=\S){FOOTNOTE}+$", re.IGNORECASE)
 _LONGEST_LABEL = 200
 
 
+_Result = TypeVar("_Result")
+_LONGEST_MEMOISED = 2000
+
+
+def memoised(function: Callable[[str], _Result]) -> Callable[[str], _Result]:
+    """Cache a function of a short text, since each population of a table has the same labels and headers.
+
+    The result must be immutable. A long text is not cached, so that no large file stays in memory.
+    """
+    cached = lru_cache(maxsize=4096)(function)
+
+    @wraps(function)
+    def call(text: str) -> _Result:
+        return cached(text) if len(text) <= _LONGEST_MEMOISED else function(text)
+
+    return call
+
+
 def plain(name: object) -> str:
-    """A header or label without case, spaces or punctuation."""
-    return re.sub(r"[\W_]+", "", str(name)).casefold()
+    """Return a header or label without case, spaces or punctuation."""
+    return _plain(str(name))
 
 
+@memoised
+def _plain(text: str) -> str:
+    return re.sub(r"[\W_]+", "", text).casefold()
+
+
+@memoised
 def folded(text: str) -> str:
     """In lower case, without accents, and without what a wrong encoding left of them."""
     text = text.replace(LOST_LETTER, "").replace("\ufffd", "")
@@ -32,6 +58,7 @@ def folded(text: str) -> str:
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
+@memoised
 def unmarked(label: str) -> str:
     """Without its footnote marks."""
     label = label.strip()
