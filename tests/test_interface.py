@@ -15,8 +15,6 @@ RECORD = Path(__file__).with_name("interface.txt").read_text().splitlines()
 
 # Methods that other modules of mortnet call, and the manual does not offer.
 INTERNAL = {
-    "all_causes",
-    "without_years",
     "by_horizon",
     "on_base",
     "index_table",

@@ -19,7 +19,7 @@ _FEWEST_GROUPS = 3
 
 
 def extended_ages(ages: Sequence[int], widths: Sequence[float]) -> Labels:
-    """The closed groups that end by 95 as they are, then single ages, and 110+; with their widths."""
+    """Return the ages and widths of the closed groups that end by 95, then single ages, and 110+."""
     kept = [(age, width) for age, width in zip(ages, widths, strict=True) if age + width <= LAST_KEPT]
     end = int(sum(kept[-1])) if kept else min(ages[0], TOP)
     return (
@@ -29,14 +29,14 @@ def extended_ages(ages: Sequence[int], widths: Sequence[float]) -> Labels:
 
 
 def single_age_labels(ages: Sequence[int], widths: Sequence[float]) -> Labels:
-    """Single ages and their widths. An open group stays as it is."""
+    """Return single ages and their widths. An open group stays as it is."""
     is_open = isinf(widths[-1])
     singles = tuple(range(ages[0], ages[-1] + (1 if is_open else int(widths[-1]))))
     return singles, (*[1.0] * (len(singles) - is_open), *[inf] * is_open)
 
 
 def kannisto_groups(ages: Sequence[int], widths: Sequence[float]) -> list[int]:
-    """The positions that the law is fitted to: those from 80, or else the last three."""
+    """Return the positions that the law is fitted to: those from 80, or else the last three."""
     usable = [i for i, width in enumerate(widths) if not isinf(width) or ages[i] >= TOP]
     fitted = [i for i in usable if ages[i] >= FIRST_FITTED]
     fitted = fitted if len(fitted) >= _FEWEST_GROUPS else usable[-_FEWEST_GROUPS:]
@@ -53,11 +53,11 @@ class AgeGrid:
 
     kannisto: bool
     single: bool
-    #: Before any splitting.
+    #: The ages and widths before any splitting.
     groups: Labels
     ages: tuple[int, ...]
     widths: tuple[float, ...]
-    #: For each of the `ages`, the position of the data's group that holds it, or of the last.
+    #: The position of the data's group that holds each of the `ages`, or of its last group.
     source: list[int]
     #: The rule for the years that infants who die have lived.
     infant: str = INFANT
@@ -86,7 +86,7 @@ class AgeGrid:
         return self.ages.index(age)
 
     def before(self, until: object, first: int = 0) -> int:
-        """The number of groups below that age; all of them for None."""
+        """Return the number of groups below the age `until`, or of all groups if it is None."""
         if until is None or (until == self.ages[-1] + self.widths[-1] and not self.is_open):
             return len(self.ages)
         if (groups := self.position("until", until)) <= first:

@@ -11,7 +11,7 @@ from mortnet.data.container import MortalityData, rates_from
 from mortnet.errors import MortnetError, quote
 from mortnet.settings.rules import Rule
 
-#: A width, `abridged` for 0, 1-4, 5-9, ..., or the age at which each group begins.
+#: Age groups are a width, `abridged` for 0, 1-4, 5-9, ..., or the age at which each group begins.
 AgeGroups = int | str | Sequence[int]
 
 _AGE = Rule(integer=(0, OLDEST))
@@ -39,7 +39,7 @@ class Regrouping:
             if start not in axes.ages:
                 raise MortnetError(
                     f"no age group of {source} begins at {start}, and groups cannot be split: "
-                    f"its ages are {axes.age_span}" + _holder(axes, start)
+                    f"its ages are {axes.age_span}" + _containing_group(axes, start)
                 )
         if starts[0] != axes.ages[0]:
             raise MortnetError(f"data.age_groups must begin at {axes.ages[0]}, as {source} does")
@@ -48,7 +48,7 @@ class Regrouping:
         return cls(replace(axes, ages=tuple(starts), age_widths=widths), firsts)
 
     def summed(self, counts: Floats) -> Floats:
-        """Of [..., age, year]. A group that has a missing part is missing."""
+        """Sum counts [..., age, year] into the new groups. A group that has a missing part is missing."""
         return np.add.reduceat(counts, self.firsts, axis=-2)
 
     def applied_to(self, data: MortalityData) -> MortalityData:
@@ -64,7 +64,7 @@ class Regrouping:
 
 
 def closed_at(data: MortalityData, age: int) -> MortalityData:
-    """With all ages from this one on as an open group, for data whose top ages nobody reached."""
+    """Join all ages from this one on into an open group, for data whose top ages nobody reached."""
     axes = replace(data.axes, age_widths=(*data.axes.age_widths[:-1], np.inf))
     empty = data.missing.any(0) & (data.ages > age)[:, None]
     if data.deaths is not None and data.exposure is not None:
@@ -89,13 +89,13 @@ def _starts(axes: Axes, groups: object) -> list[int]:
     return [axes.ages[0], *(age for age in regular if axes.ages[0] < age <= axes.ages[-1])]
 
 
-def _holder(axes: Axes, age: int) -> str:
+def _containing_group(axes: Axes, age: int) -> str:
     position = int(np.searchsorted(axes.ages, age)) - 1
     return f", among them {axes.age_label(position)}" if 0 < position < len(axes.ages) - 1 else ""
 
 
 def _mean_rate(rates: Floats, widths: Floats) -> Floats:
-    """[cause, year]: rates [cause, age, year] weighted by the years that a life table lives at each age."""
+    """Average rates [cause, age, year] over age, weighted by a life table's years lived at each age."""
     if len(widths) == 1:
         return rates[:, 0]
     total = rates.sum(axis=0)

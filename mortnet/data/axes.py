@@ -27,7 +27,10 @@ LAST_YEAR = 2999
 
 @dataclass(frozen=True)
 class Axes:
-    """Ages are the groups' lower bounds; an open last group has an infinite width."""
+    """The labels of a cause x age x year array.
+
+    Ages are the groups' lower bounds, and an open last group has an infinite width.
+    """
 
     causes: tuple[str, ...]
     ages: tuple[int, ...]
@@ -49,7 +52,7 @@ class Axes:
 
     @property
     def cohorts(self) -> tuple[int, ...]:
-        """Year less age along each diagonal, oldest first, for ages in groups as wide as the periods."""
+        """The year less the age along each diagonal, oldest first, if groups are as wide as the periods."""
         return tuple(range(self.years[0] - self.ages[-1], self.years[-1] - self.ages[0] + 1, self.year_step))
 
     @property
@@ -72,12 +75,12 @@ class Axes:
         return f"{self.age_label(0)} to {self.age_label(-1)}"
 
     def cell(self, cause: int, age: int, year: int) -> str:
-        """A cell in words, from its positions."""
+        """Describe the cell at these positions in words."""
         place = f"year {self.years[year]}, age {self.age_label(age)}"
         return f"{place}, cause {quote(self.causes[cause])}" if self.by_cause else place
 
     def steps(self, horizon: int) -> int:
-        """The number of periods that cover `horizon` years."""
+        """Return the number of periods that cover `horizon` years."""
         return -(-horizon // self.year_step)
 
     def future(self, horizon: int) -> "Axes":
@@ -85,7 +88,7 @@ class Axes:
         return replace(self, years=tuple(self.years[-1] + step * self.year_step for step in ahead))
 
     def holds(self, other: "Axes") -> bool:
-        """Whether the other's causes and age groups are among its own, and its periods run in step."""
+        """Return whether the other's causes and age groups are among these, and its periods run in step."""
         same_ages = (other.ages, other.age_widths) == (self.ages, self.age_widths)
         return (
             set(other.causes) <= set(self.causes)
@@ -101,7 +104,7 @@ class Axes:
         return replace(self, causes=(*self.causes, TOTAL)) if self.by_cause else self
 
     def select(self, ages: Span, years: Span, source: str) -> tuple["Axes", slice, slice]:
-        """The age groups and periods that begin within the spans, and where they lie."""
+        """Return the axes of the age groups and periods that begin within the spans, and their slices."""
         age = _within(self.ages, ages, "ages", source)
         year = _within(self.years, years, "years", source)
         return (
@@ -111,7 +114,7 @@ class Axes:
         )
 
     def table(self, **columns: Floats) -> pd.DataFrame:
-        """Arrays that broadcast to [cause, age, year] as a tidy table, by year, then age, then cause."""
+        """Return arrays that broadcast to [cause, age, year] as a tidy table, by year, age and cause."""
         causes, ages, years = self.shape
         labels = {
             "year": np.repeat(np.array(self.years, dtype=np.int64), ages * causes),
@@ -129,7 +132,7 @@ def _cause_labels(causes: tuple[str, ...]) -> pd.Index:
 
 
 def parse_span(name: str, span: Any) -> tuple[int, int] | None:
-    """(first, last) from a pair, a range, `20-89` or a single number."""
+    """Return (first, last) from a pair, a range, `20-89` or a single number."""
     if span is None:
         return None
     ends = [span, span] if isinstance(span, Integral) else span
@@ -148,7 +151,7 @@ def parse_span(name: str, span: Any) -> tuple[int, int] | None:
 
 
 def parse_years(name: str, years: object, *, spans: bool = True) -> list[int]:
-    """Rising years, from one or a list. With `spans`, an entry may be written 1914-1918."""
+    """Return rising years from one year or a list. With `spans`, an entry may be written 1914-1918."""
     entries = list(years)[:LAST_YEAR] if isinstance(years, list | tuple | range | np.ndarray) else [years]
     found: set[int] = set()
     for entry in entries or [None]:
@@ -161,7 +164,7 @@ def parse_years(name: str, years: object, *, spans: bool = True) -> list[int]:
 
 
 def natural_order(name: str) -> tuple[object, ...]:
-    """A key for an order that does not depend on that of the rows: numbers by value, then names."""
+    """Return a key for an order that does not depend on that of the rows: numbers by value, then names."""
     return (0, len(name), name) if name.isdigit() else (1, 0, name.casefold(), name)
 
 

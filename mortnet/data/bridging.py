@@ -15,7 +15,7 @@ from mortnet.data.container import MortalityData, rough_weights, years_with_data
 from mortnet.errors import MortnetError, listing
 from mortnet.settings.rules import refuse_unknown
 
-#: `icd`, the first years of new codings, or such years for each cause.
+#: Breaks are `icd`, the first years of new codings, or such years for each cause.
 Breaks = str | int | Sequence[int] | Mapping[str, int | Sequence[int]]
 
 _YEARS_EACH_SIDE = 2
@@ -80,7 +80,10 @@ def _years(data: MortalityData, years: object) -> list[int]:
 
 
 def _ratios(before: Floats, after: Floats, weight: Floats) -> tuple[Floats, float]:
-    """From rates [age, year]: the ratio of each age, and that of all ages, which stands in for a zero's."""
+    """Return the ratio at each age and the ratio of all ages, from the rates [age, year] on each side.
+
+    The ratio of all ages stands in at an age whose rate is zero.
+    """
     old, new = (np.nansum(side, 1) / np.maximum((~np.isnan(side)).sum(1), 1) for side in (before, after))
     weight = np.nan_to_num(weight) * ~(np.isnan(before).all(1) | np.isnan(after).all(1))
     overall = float(weight @ new / (weight @ old)) if weight @ old > 0 and weight @ new > 0 else 1.0

@@ -49,7 +49,7 @@ class _Member:
         return icd.codes(self.text)
 
     def names(self, cause: Cause) -> bool:
-        """Whether it picks the cause by its label, as against its ICD-10 codes."""
+        """Return whether this member picks the cause by its label, as against its ICD-10 codes."""
         label = cause.label
         if cause.of_list:
             if not (match := _OF_LIST.fullmatch(self.text.upper())):
@@ -100,7 +100,7 @@ class Grouping:
         }
 
     def ranges(self) -> tuple[tuple[str, str], ...]:
-        """The ICD-10 ranges of the groups that have nothing else for members."""
+        """Return the ICD-10 ranges of the groups that have nothing else for members."""
         own = {group: [member for member in self.members if member.group == group] for group in self.groups}
         return tuple(
             (group, ",".join(member.text for member in members))
@@ -115,7 +115,7 @@ class Grouping:
         return groups[0] if groups else None
 
     def group_of(self, cause: Cause) -> str:
-        """The group that names it, or else the first whose ranges hold its codes."""
+        """Return the group that names the cause, or else the first whose ranges hold its codes."""
         if (named := self.named_group(cause)) is not None:
             return named
         if cause.of_unknown_list:

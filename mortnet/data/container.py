@@ -28,19 +28,19 @@ class MortalityData:
     sex: str | None
     source: str
     simulated: bool = False
-    #: What reading assumed or left out.
+    #: The notices of what reading assumed or left out.
     notes: tuple[str, ...] = ()
     #: A life table's own q [age, year], which its rates give only to within their rounding.
     qx: Floats | None = None
-    #: What was done to the published numbers, step by step.
+    #: The steps that were applied to the published numbers.
     preparation: tuple[str, ...] = ()
     #: The ICD-10 range within which a cause lies, where its label does not say.
     icd_ranges: tuple[tuple[str, str], ...] = ()
     #: The first year of each new ICD revision.
     icd_revisions: tuple[int, ...] = ()
-    #: Internal: the first year of each new coding that comparability ratios have bridged.
+    #: The first year of each new coding that comparability ratios have bridged.
     bridged_years: tuple[int, ...] = ()
-    #: Internal: the last age, if reading took it for an open group though its label is a bare number.
+    #: The last age, if reading took it for an open group though its label is a bare number.
     assumed_open_age: int | None = None
 
     def __post_init__(self) -> None:
@@ -59,7 +59,7 @@ class MortalityData:
 
     @property
     def age_widths(self) -> Floats:
-        """In years; infinite for an open last group."""
+        """The width of each age group in years, which is infinite for an open last group."""
         return np.array(self.axes.age_widths, dtype=float)
 
     @property
@@ -77,7 +77,7 @@ class MortalityData:
         return np.isnan(self.rates)
 
     def select(self, *, ages: Span = None, years: Span = None) -> "MortalityData":
-        """The age groups and periods that begin within (first, last). A cut never opens the last age."""
+        """Keep the age groups and periods that begin within (first, last). A cut never opens the last age."""
         axes, age, year = self.axes.select(ages, years, self.source)
         return replace(
             self,
@@ -89,20 +89,32 @@ class MortalityData:
         )
 
     def without_years(self, hidden: Mask) -> "MortalityData":
-        """With nothing known of the deaths in these years, which keep their place."""
+        """Return the data with the deaths and rates of some years missing. The years keep their place.
+
+        Args:
+            hidden: A mask with one value for each of `years`, which is true for those to hide.
+
+        Example:
+            >>> data.without_years(data.years >= 2020)
+        """
         deaths, dying = (
             None if part is None else np.where(hidden, np.nan, part) for part in (self.deaths, self.qx)
         )
         return replace(self, rates=np.where(hidden, np.nan, self.rates), deaths=deaths, qx=dying)
 
     def all_causes(self) -> "MortalityData":
-        """The total, which is missing wherever a cause is."""
+        """Return the total over the causes, which is missing wherever a cause is.
+
+        Example:
+            >>> data.all_causes().causes
+            ('all',)
+        """
         deaths = None if self.deaths is None else self.deaths.sum(0, keepdims=True)
         axes = replace(self.axes, causes=(TOTAL,))
         return replace(self, axes=axes, rates=self.rates.sum(0, keepdims=True), deaths=deaths, icd_ranges=())
 
     def to_frame(self) -> pd.DataFrame:
-        """The table of `data.csv`. Without counts, those columns are empty and `rate` is added."""
+        """Return the table of `data.csv`. Without counts, those columns are empty and `rate` is added."""
         if self.deaths is None or self.exposure is None:
             return self.axes.table(deaths=np.array(np.nan), exposure=np.array(np.nan), rate=self.rates)
         return self.axes.table(deaths=self.deaths, exposure=self.exposure)
@@ -116,7 +128,7 @@ class MortalityData:
 
 
 def reindex(data: MortalityData, axes: Axes) -> MortalityData:
-    """With its cells in their places on these axes. Those that have none are dropped."""
+    """Return the data on other axes. New cells are missing, and cells outside the axes are dropped."""
     if axes == data.axes:
         return data
     old, new = (
@@ -161,7 +173,7 @@ def years_with_data(data: _ByYear) -> Mask:
 
 
 def rough_weights(data: MortalityData) -> Floats:
-    """[age, year]: the exposures, or else a survival curve that keeps the noisy top ages from ruling."""
+    """Return weights [age, year]: the exposures, or else a survival curve that damps the noisy top ages."""
     if data.exposure is not None:
         return data.exposure
     curve = np.minimum(data.age_widths, 5) * np.exp(-((data.ages / 85) ** 8))
@@ -169,6 +181,6 @@ def rough_weights(data: MortalityData) -> Floats:
 
 
 def largest_first(data: MortalityData) -> list[str]:
-    """The causes by their deaths."""
+    """Return the causes in falling order of their deaths."""
     deaths = np.nansum(data.rates * rough_weights(data), axis=(1, 2))
     return [data.causes[i] for i in np.argsort(-deaths, kind="stable")]

@@ -52,7 +52,7 @@ def amount_per_death(deaths: Floats, expected: Floats) -> float:
 
 
 def _follows_cohorts(contrast: Floats) -> bool:
-    """Whether the roughness [age, year] recurs a year older in the next year, as chance never does."""
+    """Return whether the roughness [age, year] recurs a year older in the next year, as chance never does."""
     signs = np.sign(contrast[:-1, :-1] * contrast[1:, 1:])
     signs = signs[~np.isnan(signs)]
     return bool(signs.sum() > _COHORT_DEVIATIONS * np.sqrt(len(signs)))

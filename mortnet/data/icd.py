@@ -66,19 +66,19 @@ _NEVER_UNDERLYING = _all_codes("D49,E89-E99,F00,G99,H58-H59,H94-H99,J99,K93-K99,
 
 
 def codes(text: str) -> int:
-    """The set that `C00-D48`, `C34.1` or `X85-Y09, Y87.1` stands for; empty for any other text."""
+    """Return the set that `C00-D48`, `C34.1` or `X85-Y09, Y87.1` stands for. It is empty for other text."""
     every = _all_codes(text)
     return every & ~_NEVER_UNDERLYING or every
 
 
 def stated_codes(label: str) -> int:
-    """The codes that a label is, or ends in, as `Neoplasms (C00-D48)` does."""
+    """Return the codes that a label is, or ends in, as `Neoplasms (C00-D48)` does."""
     bracketed = re.search(r"[(\[]([^()\[\]]+)[)\]]$", label)
     return codes(bracketed[1] if bracketed else label)
 
 
 def usual_range(name: str) -> str:
-    """For a name such as `circulatory`; empty if it is none of the usual ones."""
+    """Return the ICD-10 range of a usual name such as `circulatory`, or "" for any other name."""
     return _NAMED.get(plain(name), "")
 
 

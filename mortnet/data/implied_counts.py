@@ -9,25 +9,27 @@ from mortnet.data.log_rates import HALF_A_DEATH, zero_stand_in
 
 _RECENT_PERIODS = 30
 _AGE_BANDWIDTH = 3.0
-# For rates with no noise to measure.
+# The exposure that is given to rates with no noise to measure.
 _MOST_EXPOSURE = 1e9
 
 
 def with_counts(data: MortalityData) -> MortalityData:
-    """The data themselves, or with the exposures at which Poisson noise would be as rough as their rates.
+    """Return data that have counts as they are, and give implied counts to data that have only rates.
+
+    The implied exposures are those at which Poisson noise would be as rough as the rates.
 
     A rate m has the variance m / E, and its second difference over time six times that.
     """
     if data.exposure is not None:
         return data
     rates = data.rates[..., -_RECENT_PERIODS:]
-    bend = np.diff(rates, 2)
+    second_difference = np.diff(rates, 2)
     level = (rates[..., 2:] + rates[..., 1:-1] + rates[..., :-2]) / 3
     usable = level > 0
-    inverse = np.divide(bend**2, 6 * level, out=np.zeros(bend.shape), where=usable)
-    near = np.exp(-np.abs(data.ages[:, None] - data.ages) / _AGE_BANDWIDTH)
-    total = inverse.sum(2) @ near
-    count = usable.sum(2) @ near
+    inverse = np.divide(second_difference**2, 6 * level, out=np.zeros(second_difference.shape), where=usable)
+    kernel = np.exp(-np.abs(data.ages[:, None] - data.ages) / _AGE_BANDWIDTH)
+    total = inverse.sum(2) @ kernel
+    count = usable.sum(2) @ kernel
     # The median, since the real changes of one cause can dwarf its noise.
     typical = np.ma.median(np.ma.masked_invalid(total / np.where(count > 0, count, np.nan)), axis=0)
     exposure = 1 / np.maximum(typical.filled(0.0), 1 / _MOST_EXPOSURE)

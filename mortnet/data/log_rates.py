@@ -7,19 +7,19 @@ from mortnet.data.container import MortalityData, years_with_data
 from mortnet.errors import counted, listing
 from mortnet.notices import Notice
 
-#: What stands in for a count of zero.
+#: The count that stands in for a zero.
 HALF_A_DEATH = 0.5
 _OLD_AGE = 90
 _LONG_AGO = 75
 
 
 def log_rates(data: MortalityData) -> Floats:
-    """Log rates [cause, age, year]: finite where the cell has a rate, and NaN where it is missing."""
+    """Return the log rates [cause, age, year], which are NaN in missing cells and finite in all others."""
     return np.log(np.where(data.rates == 0, zero_stand_in(data), data.rates))
 
 
 def zero_stand_in(data: MortalityData) -> Floats:
-    """The rate [age, year or 1] that stands for a zero.
+    """Return the rate [age, year or 1] that stands for a zero.
 
     It is half a death, over an exposure of at least one year so that the last survivors do not get absurd
     rates. Without counts it is half of the smallest positive rate at its age, or failing that at any age:
@@ -32,7 +32,7 @@ def zero_stand_in(data: MortalityData) -> Floats:
 
 
 def sparse_series(data: MortalityData) -> Mask:
-    """The series [cause, age] that have data in fewer than half of the years that have any.
+    """Return the series [cause, age] that have data in fewer than half of the years that have any.
 
     So few points do not fix a series' loadings, and a fit through them can forecast anything.
     """
@@ -40,7 +40,7 @@ def sparse_series(data: MortalityData) -> Mask:
 
 
 def _empty_top(data: MortalityData) -> Mask:
-    """The cells at old ages that nobody lived to, or for which data without counts have no rate."""
+    """Return the cells at old ages that nobody lived to, or for which data without counts have no rate."""
     empty = data.missing if data.exposure is None else data.missing & (data.exposure == 0)
     return empty & (data.ages >= _OLD_AGE)[:, None]
 
@@ -56,7 +56,7 @@ def gap_warnings(data: MortalityData) -> list[str]:
 
 
 def gap_notes(data: MortalityData) -> list[str]:
-    """Of the gaps that an ordinary file has."""
+    """Return notices of the gaps that an ordinary file has, which need no warning."""
     kinds = {
         "at old ages that nobody lived to": _empty_top(data),
         f"with no data, over {_LONG_AGO} years back": _long_ago(data),
@@ -78,7 +78,7 @@ def _zero_warnings(data: MortalityData, stand_in: str | None = None) -> list[str
 
 
 def interpolation_warnings(data: MortalityData, stand_in: str | None = None) -> list[str]:
-    """For a model that needs every cell of the years that it uses."""
+    """Return the warnings on zeros and gaps for a model that needs every cell of the years it uses."""
     gaps = gap_warnings(data)
     if inside := int((data.missing & years_with_data(data)).sum()):
         filled = f"values interpolated over time stand in for the {inside:,}"
@@ -90,7 +90,7 @@ def interpolation_warnings(data: MortalityData, stand_in: str | None = None) -> 
 
 
 def treatment_warnings(data: MortalityData) -> list[str]:
-    """What was done to how many cells."""
+    """Return the warnings that say how zeros, gaps and sparse series were treated, and in how many cells."""
     messages = _zero_warnings(data) + gap_warnings(data)
     sparse = sparse_series(data)
     if held := int((data.missing & sparse[..., None] & years_with_data(data)).sum()):

@@ -8,7 +8,7 @@ from mortnet.settings.questions import Scenario, find_causes
 
 
 def period_of(data: MortalityData, year: int, *, forecast: bool) -> int:
-    """The position of the period that holds a calendar year, counted from the first of the data."""
+    """Return the position of the period that holds a calendar year, counted from the first of the data."""
     first = int(data.years[0])
     last = int(data.years[-1]) + data.year_step - 1
     if year < first:
@@ -23,7 +23,7 @@ def period_of(data: MortalityData, year: int, *, forecast: bool) -> int:
 
 
 def chosen_years(data: MortalityData, years: Span, default: tuple[int, ...], *, forecast: bool) -> list[int]:
-    """The first years of the periods that a year, or a span of them, touches."""
+    """Return the first years of the periods that a year, or a span of them, touches."""
     if (ends := parse_span("years", years)) is None:
         return list(default)
     first, last = (period_of(data, year, forecast=forecast) for year in ends)
@@ -33,6 +33,6 @@ def chosen_years(data: MortalityData, years: Span, default: tuple[int, ...], *, 
 def scenario_cells(scenario: Scenario, data: MortalityData) -> tuple[list[int], slice]:
     if scenario.by is not None and scenario.by <= data.years[-1]:
         raise MortnetError(f"scenario.by must be after {data.years[-1]}, the last year of the data")
-    return find_causes(scenario.causes, data.causes, TOTAL), data.axes.select(
-        scenario.ages, None, data.source
-    )[1]
+    causes = find_causes(scenario.causes, data.causes, TOTAL)
+    _, ages, _ = data.axes.select(scenario.ages, None, data.source)
+    return causes, ages

@@ -14,13 +14,14 @@ from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.data.populations import Populations
 from mortnet.notices import Notice
 
-# A link is measured over this many periods on either side, and smoothed over this many years of age.
+# A link is measured over this many periods on either side.
 _LINK_PERIODS = 3
+# The length scale, in years of age, of the exponential kernel that smooths a link.
 _LINK_LENGTH_SCALE = 3.0
 
 
 def peer_groups(data: Populations) -> dict[Label, list[int]]:
-    """The positions of the populations that share a trend, under the label of their sum.
+    """Return the positions of the populations that share a trend, under the label of their sum.
 
     Regions or countries do so with those of their sex. With nothing but the sexes, it is these that do.
     """
@@ -35,7 +36,7 @@ def peer_groups(data: Populations) -> dict[Label, list[int]]:
 
 
 def reported_sums(data: Populations) -> tuple[dict[Label, list[int]], list[str]]:
-    """The parts of the sums that a fit reports, or why there are none."""
+    """Return the positions of the parts of each sum that a fit reports, or a notice of why there is none."""
     if len(data) == 1:
         return {}, []
     if reason := unaddable(data, range(len(data))):
@@ -44,7 +45,7 @@ def reported_sums(data: Populations) -> tuple[dict[Label, list[int]], list[str]]
 
 
 def unaddable(data: Populations, positions: Sequence[int]) -> str | None:
-    """Why these populations have no sum."""
+    """Return the reason why these populations cannot be summed, or None if they can."""
     labels, tables = zip(*((data.labels[at], data.members[at]) for at in positions), strict=True)
     for label, table in zip(labels, tables, strict=True):
         if table.exposure is None:
@@ -57,19 +58,19 @@ def unaddable(data: Populations, positions: Sequence[int]) -> str | None:
 
 
 def group_numbers(data: Populations) -> list[int]:
-    """For each population, the place of its group among the `peer_groups`."""
+    """Return the position of each population's group among the `peer_groups`."""
     numbers = {at: number for number, group in enumerate(peer_groups(data).values()) for at in group}
     return [numbers[at] for at in range(len(data))]
 
 
 def group_pools(data: Populations) -> list[MortalityData]:
-    """That of each of the `peer_groups`."""
+    """Return the pooled data of each of the `peer_groups`."""
     groups = peer_groups(data).values()
     return [pooled([data.members[at] for at in group], data.axes, data.source) for group in groups]
 
 
 def sexes_by_region(data: Populations) -> list[tuple[int, int]]:
-    """The positions of the women and the men of each place that has both."""
+    """Return the positions of the women and the men of each place that has both."""
     if SEX not in data.by:
         return []
     at = data.by.index(SEX)
@@ -79,7 +80,10 @@ def sexes_by_region(data: Populations) -> list[tuple[int, int]]:
 
 
 def counts_on(members: Sequence[MortalityData], axes: Axes) -> tuple[Floats, Floats]:
-    """Deaths and exposures [population, cause, age, year], implied if need be, and zero in missing cells."""
+    """Return deaths and exposures [population, cause, age, year] on these axes.
+
+    They are implied for a population that has only rates, and zero in missing cells.
+    """
     aligned = [reindex(with_counts(data), axes) for data in members]
     missing = np.stack([data.missing for data in aligned])
     deaths, exposure = (
@@ -89,7 +93,7 @@ def counts_on(members: Sequence[MortalityData], axes: Axes) -> tuple[Floats, Flo
 
 
 def nearest_exposures(members: Sequence[MortalityData], axes: Axes) -> Floats:
-    """[population, age, year]. In a year without data a population has the exposure of its nearest."""
+    """Return exposures [population, age, year]. A year without data takes the nearest year that has some."""
     exposures = []
     for data in members:
         known = np.flatnonzero(years_with_data(data))
@@ -106,14 +110,17 @@ def held_exposure(data: MortalityData, axes: Axes) -> Floats:
 
 
 def exposure_shares(members: Sequence[MortalityData], axes: Axes) -> Floats:
-    """The same as shares. At an age that nobody lived to, they are those of all ages together."""
+    """Return each population's share [population, age, year] of the `nearest_exposures`.
+
+    At an age that nobody lived to, the shares are those of all ages together.
+    """
     exposure = nearest_exposures(members, axes)
     exposure = np.where(exposure.any(0), exposure, exposure.sum(1, keepdims=True))
     return exposure / exposure.sum(0)
 
 
 def summed(members: Sequence[MortalityData], axes: Axes, source: str) -> MortalityData:
-    """From the first year that all have. A year that any of them lacks is missing."""
+    """Sum the populations from the first year that all have. A year that any of them lacks is missing."""
     first = max(data.axes.years[0] for data in members)
     axes = replace(axes, years=tuple(year for year in axes.years if year >= first))
     whole = _added_up(members, axes, *counts_on(members, axes), source)
@@ -122,8 +129,11 @@ def summed(members: Sequence[MortalityData], axes: Axes, source: str) -> Mortali
 
 
 def pooled(members: Sequence[MortalityData], axes: Axes, source: str) -> MortalityData:
-    """Of those that have data in each year. Where these change, the earlier rates are moved to the level of
-    the later ones, by what the change does beside the populations that stay."""
+    """Pool the populations that have data in each year, without a jump where one joins or leaves.
+
+    At such a change the earlier rates are chain-linked to the level of the later ones. The link is the effect
+    of the change, measured against the populations that stay.
+    """
     deaths, exposure = counts_on(members, axes)
     whole = _added_up(members, axes, deaths, exposure, source)
     present = np.asarray(exposure.any((1, 2)))
@@ -141,11 +151,11 @@ def pooled(members: Sequence[MortalityData], axes: Axes, source: str) -> Mortali
 
 
 def _actual_over_expected(deaths: Floats, exposure: Floats, some: np.ndarray, axes: Axes) -> Floats:
-    """[cause, age]: the deaths of all over those expected at the rates of `some` of them."""
+    """Return the deaths [cause, age] of all populations over those expected at the rates of `some`."""
     rate = rates_from(deaths[some].sum(0), exposure[some].sum(0))
-    near = np.exp(-np.abs(axes.age_points[:, None] - axes.age_points) / _LINK_LENGTH_SCALE)
+    kernel = np.exp(-np.abs(axes.age_points[:, None] - axes.age_points) / _LINK_LENGTH_SCALE)
     actual, expected = (
-        np.nansum(part, 2) @ near for part in (deaths.sum(0) + 0 * rate, exposure.sum(0) * rate)
+        np.nansum(part, 2) @ kernel for part in (deaths.sum(0) + 0 * rate, exposure.sum(0) * rate)
     )
     return (actual + HALF_A_DEATH) / (expected + HALF_A_DEATH)
 
@@ -153,7 +163,7 @@ def _actual_over_expected(deaths: Floats, exposure: Floats, some: np.ndarray, ax
 def _added_up(
     members: Sequence[MortalityData], axes: Axes, deaths: Floats, exposure: Floats, source: str
 ) -> MortalityData:
-    """One that lacks only some causes in a cell has the others' rates of them."""
+    """Add up the populations' counts. One that lacks some causes in a cell takes the others' rates."""
     rates = rates_from(deaths.sum(0), exposure.sum(0))
     lived = exposure.max(1).sum(0)
     sexes = {data.sex for data in members}
@@ -164,6 +174,6 @@ def _added_up(
 
 
 def yearly_deaths(data: MortalityData, periods: int = 10) -> float:
-    """In its last periods with data."""
+    """Return the mean number of deaths a year in the last periods that have data."""
     each = np.nansum(np.asarray(with_counts(data).deaths), (0, 1))[years_with_data(data)]
     return float(each[-periods:].mean()) / data.year_step

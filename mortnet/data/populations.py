@@ -37,7 +37,7 @@ class Populations(Labelled[MortalityData]):
     labels: tuple[Label, ...]
     members: tuple[MortalityData, ...]
     source: str
-    #: What reading assumed or left out.
+    #: The notices of what reading assumed or left out.
     notes: tuple[str, ...] = ()
     #: The populations that were left out, each with the reason.
     left_out: tuple[tuple[Label, str], ...] = ()
@@ -47,7 +47,7 @@ class Populations(Labelled[MortalityData]):
 
     @cached_property
     def _fullest(self) -> MortalityData:
-        """one on whose causes and ages the most of them can be laid."""
+        """The population whose causes and ages hold those of the most others."""
         grids: dict[Axes, list[MortalityData]] = {}
         for data in self.members:
             grids.setdefault(replace(data.axes, years=data.axes.years[:1]), []).append(data)
@@ -64,11 +64,11 @@ class Populations(Labelled[MortalityData]):
 
     @cached_property
     def _aligned(self) -> "Populations":
-        """each on the years of them all, and with implied counts if it has only rates."""
+        """The populations on the common axes, with implied counts for those that have only rates."""
         return replace(self, members=tuple(reindex(with_counts(data), self.axes) for data in self.members))
 
     def _misfit(self, data: MortalityData) -> Notice | None:
-        """how one of them departs from the grid of the rest, if it cannot be laid on it."""
+        """Return how a population's axes depart from the common ones, or None if it fits on them."""
         own = data.axes
         usual = self.axes
         if usual.holds(own):
@@ -131,7 +131,7 @@ class Populations(Labelled[MortalityData]):
 
     @property
     def sex(self) -> str | None:
-        """That of them all, if they have one."""
+        """The sex of all the populations, or None if they differ."""
         return self.members[0].sex if len({data.sex for data in self.members}) == 1 else None
 
     @property
@@ -143,7 +143,7 @@ class Populations(Labelled[MortalityData]):
         return tuple(dict.fromkeys(step for data in self.members for step in data.preparation))
 
     def select(self, *, ages: Span = None, years: Span = None, **labels: Any) -> "Populations":
-        """These ages and years of each. A name of `by` keeps some of them, as in `region=["NT", "WA"]`."""
+        """Keep these ages and years. A name of `by` keeps some populations, as in `region=["NT", "WA"]`."""
         kept = self._matching(labels)
         some = replace(
             self,
@@ -153,7 +153,7 @@ class Populations(Labelled[MortalityData]):
         return some._map(lambda data: data.select(ages=ages, years=years))
 
     def _matching(self, labels: Mapping[str, Any]) -> list[int]:
-        """the positions of those that have one of the given values under each name."""
+        """Return the positions of the populations that have one of the given values under each name."""
         kept = list(range(len(self)))
         for name, given in labels.items():
             if name not in self.by:
@@ -168,7 +168,7 @@ class Populations(Labelled[MortalityData]):
         return kept
 
     def _map(self, change: Callable[[MortalityData], MortalityData]) -> "Populations":
-        """with each one changed. One that is refused is left out, unless all are."""
+        """Apply a change to each population. One that is refused is left out, unless all are."""
         found, failed = attempted(self.items(), change)
         notes = gathered(
             ((label, data.notes[len(self[label].notes) :]) for label, data in found.items()), len(found)
@@ -176,18 +176,18 @@ class Populations(Labelled[MortalityData]):
         return replace(self._without(failed), members=tuple(found.values()), notes=(*self.notes, *notes))
 
     def _without(self, reasons: Mapping[Label, str]) -> "Populations":
-        """with these left out."""
+        """Return the populations without those that have a reason to be left out."""
         kept = {label: data for label, data in self.items() if label not in reasons}
         left_out = (*self.left_out, *reasons.items())
         return replace(self, labels=tuple(kept), members=tuple(kept.values()), left_out=left_out)
 
     @property
     def warnings(self) -> list[str]:
-        """The `notes`, and a line on those that were left out."""
+        """The `notes`, followed by notices of the populations that were left out."""
         return [*self.notes, *left_out_warnings(self.left_out)]
 
     def to_frame(self) -> pd.DataFrame:
-        """The table of `data.csv`, with a column for each name of `by`."""
+        """Return the table of `data.csv`, with a column for each name of `by`."""
         return labelled_table(self.by, ((label, data.to_frame()) for label, data in self.items()))
 
     def __repr__(self) -> str:

@@ -28,7 +28,7 @@ def prepare(
     ignore_years: int | str | Sequence[int | str] | None = None,
     bridge: Breaks | None = None,
 ) -> _Data:
-    """New data, with the steps taken in the order of the arguments and recorded in `preparation`.
+    """Return new data, with the steps taken in the order of the arguments and recorded in `preparation`.
 
     Args:
         causes: A preset, `all` for their sum, a list of the causes to keep, or groups such as
@@ -87,12 +87,12 @@ def _with_cause_groups(data: MortalityData, grouping: Grouping) -> MortalityData
         Cause(label, icd.codes(ranges.get(label) or icd.usual_range(label)) or icd.stated_codes(label))
         for label in data.causes
     ]
-    homes = np.array([grouping.group_of(cause) for cause in causes], dtype=object)
-    notes = grouping.check(causes, set(homes), data.source)
-    groups = sorted_causes(set(homes))
+    group_of_cause = np.array([grouping.group_of(cause) for cause in causes], dtype=object)
+    notes = grouping.check(causes, set(group_of_cause), data.source)
+    groups = sorted_causes(set(group_of_cause))
 
     def summed(values: Floats) -> Floats:
-        return np.stack([values[homes == group].sum(axis=0) for group in groups])
+        return np.stack([values[group_of_cause == group].sum(axis=0) for group in groups])
 
     result = replace(
         data,
@@ -106,7 +106,8 @@ def _with_cause_groups(data: MortalityData, grouping: Grouping) -> MortalityData
     )
     labels = np.array(data.causes, dtype=object)
     return _noted(
-        result, *(f"the cause {group} is {listing(labels[homes == group].tolist())}" for group in groups)
+        result,
+        *(f"the cause {group} is {listing(labels[group_of_cause == group].tolist())}" for group in groups),
     )
 
 

@@ -167,7 +167,7 @@ def _checked_sex(sex: object) -> str | None:
 
 
 def _sex_notes(sex: object) -> list[Notice]:
-    """These words could be taken to ask for each sex in turn."""
+    """Return a notice if the sex was given in a word that could be taken to ask for each sex in turn."""
     if plain(sex) not in ("both", "all"):
         return []
     return [
@@ -230,7 +230,10 @@ def _checked_labels(labels: object) -> dict[str, dict[str, str | None]]:
 def _on_one_grid(
     main: Grid, second: Grid | None, years: tuple[int, int] | None, ages: tuple[int, int] | None, spread: bool
 ) -> tuple[Grid, Grid | None]:
-    """In these years, with exposures for populations. Their ages agree at least within `ages`."""
+    """Bring both grids to these years, and to ages that agree at least within `ages`.
+
+    Populations become exposures, and counts of unknown age are spread or dropped.
+    """
     wanted = main.select(None, years).axes.years
     main = with_exposure(main, wanted, main.in_periods).select(None, years)
     if second is None:
@@ -241,7 +244,7 @@ def _on_one_grid(
 
 
 def _span_notes(axes: Axes, ages: tuple[int, int] | None, years: tuple[int, int] | None) -> list[Notice]:
-    """Says so when the data that were kept are not the span that was asked for."""
+    """Return a notice for each span that was asked for and is not the one that was kept."""
     notes = []
     last_age = axes.ages[-1] + axes.age_widths[-1] - 1
     if ages and (ages[0] != axes.ages[0] or ages[1] > last_age):

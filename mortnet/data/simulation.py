@@ -40,7 +40,7 @@ _COMMON_VOLATILITY = 0.008
 
 
 def simulate(*, population: float = 50_000_000, seed: int = options.SEED) -> MortalityData:
-    """Poisson deaths from six causes, at ages 0, 1-4, 5-9, ..., 95+, over 1980-2019."""
+    """Simulate Poisson deaths from six causes, at ages 0, 1-4, 5-9, ..., 95+, over 1980-2019."""
     population = Rule(number=(100, 1e12)).check("population", population)
     random = np.random.default_rng(options.option("seed", seed))
     widths = np.diff(_AGES)

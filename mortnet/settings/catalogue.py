@@ -16,7 +16,7 @@ FOLDER = Path(str(getattr(find_spec("mortnet.conf"), "origin", ""))).parent
 
 @cache
 def names(group: str) -> tuple[str, ...]:
-    """The configs of a group, such as the experiments."""
+    """Return the names of a group's configs, such as the experiments."""
     return tuple(sorted(path.stem for path in (FOLDER / group).glob("*.yaml")))
 
 
@@ -25,14 +25,14 @@ def main_config() -> dict[str, Any]:
 
 
 def default_choice(group: str) -> str:
-    """The config of a group that applies when none is named."""
+    """Return the config of a group that applies when none is named."""
     return next(
         entry[group] for entry in main_config()["defaults"] if isinstance(entry, dict) and group in entry
     )
 
 
 def group_config(group: str, name: str) -> dict[str, Any]:
-    """One config of a group, as its file has it."""
+    """Return one config of a group, as its file has it."""
     refuse_unknown(group, [name], names(group))
     return deepcopy(_read(f"{group}/{name}.yaml"))
 

@@ -16,7 +16,7 @@ _LABELS = ("year", "age")
 
 
 def check_cell_values(name: str, table: Any, limits: Sequence[float]) -> CellValues | None:
-    """From a DataFrame or a mapping of columns. The one column that is no label may have any name."""
+    """Check a DataFrame or a mapping of columns. The one column that is no label may have any name."""
     if table is None:
         return None
     columns = dict(table.items()) if isinstance(table, Mapping) or hasattr(table, "columns") else {}
@@ -53,7 +53,7 @@ def check_cell_values(name: str, table: Any, limits: Sequence[float]) -> CellVal
 def on_grid(
     table: CellValues, ages: Sequence[int], years: Sequence[int], absent: float
 ) -> NDArray[np.float64]:
-    """[age, year], with `absent` where the table has no row."""
+    """Return the values as an array [age, year], with `absent` where the table has no row."""
     grid = np.full((len(ages), len(years)), absent)
     places = {
         "age": {age: i for i, age in enumerate(ages)},

@@ -24,7 +24,7 @@ def setting(
     check: Callable[[str, Any], Any] | None = None,
     roles: Collection[Role] | None = None,
 ) -> Any:
-    """A field of a model's `Settings`. A subclass that declares it again keeps all that it does not give.
+    """Declare a field of a model's `Settings`. A subclass that declares it again keeps what it omits.
 
     Args:
         default: Its value unless the user gives another.
@@ -43,14 +43,14 @@ def setting(
     Example:
         >>> @dataclass(frozen=True)
         ... class Settings:
-        ...     degree: int = setting(1, "Of the trend.", range=(1, 4), grid=[1, 2, 3])
+        ...     degree: int = setting(1, "The degree of the trend.", range=(1, 4), grid=[1, 2, 3])
     """
     given = {"help": help, "range": range, "grid": grid, "longest": longest, "check": check, "roles": roles}
     return field(default=default, metadata={key: part for key, part in given.items() if part is not None})
 
 
 def rule_for(annotation: Any, limits: tuple[Any, Any] | None, longest: int | None) -> Rule | None:
-    """What a setting of that type accepts; None for a type that no rule describes."""
+    """Return the rule for a setting of this type, or None for a type that no rule describes."""
     parts: dict[str, Any] = {"words": ()}
     kinds = get_args(annotation) if get_origin(annotation) in (Union, UnionType) else (annotation,)
     for kind in kinds:
@@ -75,7 +75,7 @@ def rule_for(annotation: Any, limits: tuple[Any, Any] | None, longest: int | Non
 
 
 def plain_value(name: str, value: Any) -> Any:
-    """Anything that a config and a checkpoint can hold, with tuples for lists."""
+    """Check that a config and a checkpoint can hold a value, and return it with tuples for lists."""
     if is_pandas(value):
         raise _table_refused(name, value)
     if is_list(value):

@@ -7,19 +7,19 @@ from typing import Any
 
 
 def is_list(value: object) -> bool:
-    """Whether it is a sequence of items. A DataFrame is not, since its items are its columns' names."""
+    """Return whether a value is a sequence. A DataFrame is not, since its items are its columns' names."""
     if isinstance(value, str | bytes | Mapping | set | frozenset) or (is_pandas(value) and value.ndim > 1):  # type: ignore[attr-defined]
         return False
     return isinstance(value, Iterable)
 
 
 def is_pandas(value: object) -> bool:
-    """Whether it is a DataFrame or a Series. This does not wait for pandas to be imported."""
+    """Return whether a value is a DataFrame or a Series, without importing pandas."""
     return hasattr(value, "iloc")
 
 
 def has_labels(value: Any) -> bool:
-    """Whether it is a Series whose index says more than 0, 1, 2, ..., and would be lost in a list."""
+    """Return whether a value is a Series whose index is not 0, 1, 2, ..., and would be lost in a list."""
     return is_pandas(value) and value.ndim == 1 and list(value.index) != list(range(len(value)))
 
 

@@ -26,7 +26,7 @@ class Declared:
     annotation: Any
     default: Any
     check: Callable[[str, Any], Any]
-    #: None if it has a check of its own.
+    #: The rule of its type, or None if the setting has a check of its own.
     rule: Rule | None = None
     help: str = ""
     grid: Any = ()
@@ -53,12 +53,12 @@ class ModelSpec:
 
     @property
     def cv_schemes(self) -> tuple[str, ...]:
-        """Those by which it can be tuned, beginning with its default."""
+        """The cross-validation schemes by which the model can be tuned, beginning with its default."""
         return getattr(self.settings_type, "cv_schemes", ("rolling_origin", "block"))
 
     @property
     def needs_several(self) -> bool:
-        """Whether it has no meaning for one population."""
+        """Whether the model has no meaning for one population."""
         return getattr(self.settings_type, "needs_several", False)
 
     @property
@@ -75,11 +75,11 @@ class ModelSpec:
         return {key: self.declared[key].check(f"model.{key}", value) for key, value in settings.items()}
 
     def make(self, checked: Mapping[str, Any]) -> Any:
-        """Its `Settings`, with the defaults for those that are not given."""
+        """Return the model's `Settings`, with the defaults for those that are not given."""
         return self.settings_type(**{**self.defaults, **checked})
 
     def help(self) -> list[str]:
-        """A line for each setting."""
+        """Return a line of help for each setting."""
         lines = []
         for key, each in self.declared.items():
             takes = [f"Takes {each.rule}."] if each.rule else []
@@ -89,7 +89,7 @@ class ModelSpec:
         return lines
 
     def axes(self, changes: Mapping[str, Any], fixed: Iterable[str]) -> dict[str, list[Any]]:
-        """The values to search: the model's grid less the `fixed` settings, then the `changes`."""
+        """Return the values to search: the model's grid less the `fixed` settings, then the `changes`."""
         if not isinstance(changes, Mapping):
             raise MortnetError(f"the grid must map settings to lists of values, not {quote(changes)}")
         held = set(fixed)

@@ -56,7 +56,7 @@ _RULES = {
 
 
 def option(name: str, value: object) -> Any:
-    """The value of a shared option, checked."""
+    """Check the value of a shared option, and return it."""
     if name == "accelerator" and isinstance(value, str) and value == "mps":
         raise MortnetError(NO_FLOAT64)
     return _RULES[name].check(name, value)

@@ -14,7 +14,7 @@ _SHARED = {
 
 
 def plain_name(name: str) -> str:
-    """As the `PLAIN_NAMES` in a family's settings have it, or else with spaces for underscores."""
+    """Return a name as the `PLAIN_NAMES` of a family have it, or else with spaces for underscores."""
     return _stated().get(name, name.replace("_", " "))
 
 

@@ -11,7 +11,7 @@ from mortnet.settings.rules import refuse_unknown
 
 @dataclass(frozen=True)
 class Shown:
-    """How a metric is shown."""
+    """The factor, the digits and the words with which a metric is shown."""
 
     factor: int
     digits: int
@@ -28,7 +28,7 @@ SHOWN = {
 _KEYS = {f"{metric}_x{shown.factor}": metric for metric, shown in SHOWN.items()}
 _SEXES = ("female", "male", "total")
 
-#: By metric and by a model's label, the figures at horizons of 1, 2, ... years.
+#: The figures at horizons of 1, 2, ... years, by metric and by a model's label.
 _Figures = Mapping[str, Mapping[str, list[float]]]
 
 
@@ -36,7 +36,7 @@ _Figures = Mapping[str, Mapping[str, list[float]]]
 class Published:
     source: str
     figures: _Figures
-    #: Those that hold only for data of one sex.
+    #: The figures that hold only for data of one sex.
     by_sex: Mapping[str, _Figures]
 
     @classmethod
@@ -56,7 +56,7 @@ class Published:
         return Published(self.source, {**self.figures, **self.by_sex.get(str(sex), {})}, {})
 
     def row(self, metric: str, model: str, horizons: list[int]) -> list[float] | None:
-        """With NaN at the horizons that it has no figure for."""
+        """Return a model's figures at these horizons, with NaN for a gap, or None if it has no figures."""
         row = self.figures.get(metric, {}).get(model)
         return None if row is None else [row[h - 1] if h <= len(row) else float("nan") for h in horizons]
 

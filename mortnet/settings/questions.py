@@ -31,7 +31,7 @@ ESCALATES_RULE = Rule(words=("yearly", "each_payment"))
 WITHIN_YEAR_RULE = Rule(words=("uniform", "constant_force"))
 INFANT_RULE = Rule(words=("andreev_kingkade", "coale_demeny", "half"))
 REFITS_RULE = Rule(integer=(20, 100_000))
-#: Those of one life; and with them those of a spouse.
+#: The terms of a contract on one life. An annuity may also have those of a spouse.
 SINGLE_TERMS = (
     "year",
     "term",
@@ -44,7 +44,7 @@ SINGLE_TERMS = (
     "within_year",
 )
 ANNUITY_TERMS = (*SINGLE_TERMS, "spouse_age", "spouse_share", "joint")
-#: The least and the most; so that 2 is refused and not taken for 200%.
+#: The least and the greatest escalation, so that 2 is refused and not taken for 200%.
 ESCALATIONS = (-0.2, 0.2)
 FREQUENCIES = (1, 365)
 # Up to 0.5, so that 3 is refused and not taken for 300%.
@@ -77,7 +77,7 @@ class Contract:
     escalation: float
     escalates: str
     within_year: str
-    #: With a second life: the share that it gets after the first's death, or whether both must live.
+    #: A second life's age, its share after the first's death, and whether both must live.
     spouse_age: int | None
     spouse_share: float
     joint: bool
@@ -130,7 +130,7 @@ class Contract:
 
 @dataclass(frozen=True)
 class BookTerms:
-    """How a book of lives is valued."""
+    """The terms on which a book of lives is valued."""
 
     interest: tuple[float, ...]
     year: int | None
@@ -151,12 +151,12 @@ class BookTerms:
 
 @dataclass(frozen=True)
 class Scenario:
-    """The rates of some causes move by a share, which is reached in even steps `by` a year and then kept."""
+    """A change of some causes' rates by a share, which is reached in even steps `by` a year and kept."""
 
     causes: tuple[str, ...]
     change: float
     by: int | None
-    #: The first and the last.
+    #: The first and the last age.
     ages: Any
     relative_to: str
 
@@ -183,7 +183,7 @@ class Scenario:
 
     @property
     def is_target(self) -> bool:
-        """Whether it fixes the rates, whatever the forecast would have been."""
+        """Whether the scenario fixes the rates, whatever the forecast would have been."""
         return self.relative_to != "forecast"
 
     def __str__(self) -> str:
@@ -206,7 +206,10 @@ def cause_names(key: str, value: Any) -> tuple[str, ...]:
 
 
 def find_causes(names: Sequence[str], causes: Sequence[str], total: str) -> list[int]:
-    """Their positions. The `total` stands for every cause, and cancer and neoplasms for each other."""
+    """Return the positions of the named causes.
+
+    The `total` stands for every cause, and cancer and neoplasms stand for each other.
+    """
     folded = [cause.casefold() for cause in causes]
     found = set()
     for name in names:
@@ -236,7 +239,7 @@ def base_year(year: object) -> int:
 
 
 def checked_title(title: object) -> str | None:
-    """Hydra reads a title such as 2024 as a number."""
+    """Return a title as text, since Hydra reads one such as 2024 as a number."""
     if title is None:
         return None
     if isinstance(title, bool) or not isinstance(title, str | int) or not str(title).strip():

@@ -13,7 +13,7 @@ from mortnet.settings.kinds import is_list
 
 @dataclass(frozen=True)
 class Rule:
-    """A value must be of one of the kinds that are given. Limits include both ends."""
+    """The kinds of value that a setting accepts. Limits include both ends."""
 
     integer: Sequence[int] | None = None
     number: Sequence[float] | None = None
@@ -21,13 +21,13 @@ class Rule:
     flag: bool = False
     text: bool = False
     optional: bool = False
-    #: A list of that many integers or numbers.
+    #: The least and the greatest length of a list of such integers or numbers.
     count: Sequence[int] | None = None
-    #: Whether a single one will do too, if the list may be that short.
+    #: Whether a single number will do too, if the list may be that short.
     lone: bool = True
 
     def check(self, name: str, value: Any) -> Any:
-        """The value in plain types, with a tuple for a list."""
+        """Check a value, and return it in plain types, with a tuple for a list."""
         if isinstance(value, str) and (self.text or value in self.words):
             return str(value)
         if (self.flag and isinstance(value, bool)) or (self.optional and value is None):
@@ -72,7 +72,7 @@ def check_flag(name: str, value: object) -> bool | None:
 
 
 def unknown(kind: str, name: object, known: Iterable[str], *, briefly: bool = False) -> MortnetError:
-    """The error for a name that does not exist, with the likely one, or else all of them or the first few."""
+    """Return the error for an unknown name, with the likely one, or else all of them or the first few."""
     names = list(known)
     close = get_close_matches(str(name), names, n=1, cutoff=0.75)
     choice = listing([quote(each) for each in names]) if briefly else ", ".join(names)

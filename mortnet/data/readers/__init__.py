@@ -1,1 +1,1 @@
-"""From a file to arrays: `sources` finds the table, a layout names its rows, and `grid` places them."""
+"""Turns a file into arrays: `sources` finds the table, a layout names its rows, and `grid` places them."""

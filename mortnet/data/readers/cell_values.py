@@ -13,7 +13,7 @@ _VALUE_HEADERS = ("value", "weight", "weights", "offset")
 
 
 def read_cell_values(path: FilePath, decimal: str | None) -> tuple[dict[str, list[float]], tuple[str, ...]]:
-    """The columns `year`, `age` and `value`, and what reading assumed. A span stands for its start."""
+    """Return the columns `year`, `age` and `value`, and reading's notices. A span stands for its start."""
     table = open_tables(path, Dialect(layout="tidy", decimal=decimal))[0]
     year = table.find("year")
     age = table.find("age")

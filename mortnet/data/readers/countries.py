@@ -1,4 +1,4 @@
-"""Which country or region a table is of."""
+"""Finds the country or region that a table is of."""
 
 import re
 from collections.abc import Sequence
@@ -23,28 +23,30 @@ def _columns(table: Table) -> dict[str, int]:
 
 
 def of_country(table: Table, role: str) -> Table:
-    """Its rows for `data.country`. Exposures that name no country are taken to be of that one."""
+    """Keep the rows of `data.country`. Exposures that name no country are taken to be of that one."""
     if (country := table.dialect.country) is None:
         return table
-    held = {column: table.labels(column) for column in _columns(table).values()}
-    for column, labels in held.items():
+    present = {column: table.labels(column) for column in _columns(table).values()}
+    for column, labels in present.items():
         if chosen := matching(labels, country):
             return with_labels(table, column, chosen)
     # An archive of several countries has it in the name of the file that was taken.
-    if not held and (role == "exposure" or country in re.split(r"[\[/.]", table.source)[1:]):
+    if not present and (role == "exposure" or country in re.split(r"[\[/.]", table.source)[1:]):
         return table
-    every = [label for labels in held.values() for label in labels]
+    every = [label for labels in present.values() for label in labels]
     if close := get_close_matches(country, every, n=1, cutoff=0.75):
         advice = f"did you mean {close[0]}?"
-    elif held:
-        advice = f"it holds {listing(sorted(max(held.values(), key=lambda labels: labels[0][:1].isalpha())))}"
+    elif present:
+        advice = (
+            f"it holds {listing(sorted(max(present.values(), key=lambda labels: labels[0][:1].isalpha())))}"
+        )
     else:
         advice = "it has no column of countries; data.where keeps rows by any column"
     raise table.error(f"data.country={quote(country)} is not in it; {advice}")
 
 
 def _names(table: Table) -> dict[str, str]:
-    """By where each stands: in HMD's title, or in a column that holds nothing else."""
+    """Return the table's names for its place, by where each stands: HMD's title or a constant column."""
     title = _HMD_TITLE.match(table.title) if table.layout.name == "hmd" else None
     names = {"title": title[1]} if title else {}
     names |= {
@@ -56,7 +58,7 @@ def _names(table: Table) -> dict[str, str]:
 
 
 def place_named(tables: Sequence[Table]) -> str | None:
-    """What all these tables call their population, if that can be shown."""
+    """Return the name that all these tables give their population, if it is fit to be shown."""
     names = [list(_names(table).values()) for table in tables]
     name = ", ".join(names[0])
     fit = name.isprintable() and 0 < len(name) <= _LONGEST_NAME
@@ -64,7 +66,7 @@ def place_named(tables: Sequence[Table]) -> str | None:
 
 
 def mismatches(tables: Sequence[Table]) -> list[Notice]:
-    """Warnings, not errors, since a country may have been renamed between two downloads."""
+    """Warn of tables that name different places. A country may have been renamed, so this is no error."""
     first: dict[str, tuple[Table, str]] = {}
     notes: dict[int, Notice] = {}
     for number, table in enumerate(tables):

@@ -19,7 +19,10 @@ _IN_WORDS = [
 
 
 def read_dates(table: Table, column: int | None) -> "pd.Series[pd.Timestamp]":
-    """The year may come first or last. If last, some day in the column must show the order of the others."""
+    """Parse a column of dates, whose year may come first or last.
+
+    If the year is last, some day in the column must show the order of the day and the month.
+    """
     dates = pd.Series(pd.NaT, table.cells.index, "datetime64[s]")
     if column is None or (text := filled_cells(table.cells[column])).empty:
         return dates
@@ -48,7 +51,7 @@ def read_dates(table: Table, column: int | None) -> "pd.Series[pd.Timestamp]":
 
 
 def _in_figures(date: str) -> str:
-    """31-Mar-1958 or March 31, 1958 as 1958-3-31."""
+    """Rewrite a date such as 31-Mar-1958 or March 31, 1958 as 1958-3-31."""
     for form in _IN_WORDS:
         if (found := form.match(date)) and (month := _NUMBER_OF.get(found["month"].lower())):
             return f"{found['year']}-{month}-{found['day']}"

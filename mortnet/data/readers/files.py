@@ -1,4 +1,4 @@
-"""From files to the grids of their deaths and exposures, whatever their layout."""
+"""Turns files into the grids of their deaths and exposures, whatever their layout."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -40,13 +40,13 @@ _POPULATIONS = ("pop", "pop.csv", "mort_pop.zip", "pop.zip")
 
 
 class Files:
-    """The files of one call, opened. `main` are the tables of deaths or rates, and `second` of exposures."""
+    """The opened files of one call. `main` has the tables of deaths or rates, and `second` of exposures."""
 
     def __init__(self, sources: Sequence[Source], exposure: Source | None, dialect: Dialect) -> None:
         self._dialect = dialect
         self._beside = None if isinstance(sources[0], pd.DataFrame) else as_path(sources[0])
         self.main: list[Table] = []
-        #: Which population of the tables is read, if they hold several.
+        #: The function that keeps one population's rows, if the tables hold several.
         self._part: Callable[[Table], Table] | None = None
         #: The files that were found beside the first, by path and sex. The copies of this object share them.
         self._opened: dict[tuple[Path, str | None], Table] = {}
@@ -90,8 +90,8 @@ class Files:
     def has_column(self, name: str) -> bool:
         return plain(name) in self.main[0].names
 
-    def apart(self, names: Sequence[str]) -> dict[tuple[str, ...], "Files"]:
-        """The same files with the rows of one population each, by its values in these columns."""
+    def split(self, names: Sequence[str]) -> dict[tuple[str, ...], "Files"]:
+        """Split the files into one copy for each population, by its values in these columns."""
         if not names:
             return {(): self}
         if self.is_bulk:
@@ -142,11 +142,10 @@ class Files:
         main = self._grids(self.main, "deaths", open_age, years, set(unfinished))
         # Among several files, those that hold only exposures are known by that.
         second = [grid for grid in main if set(grid.measures) == {"exposure"}]
-        main, second = (
-            ([g for g in main if set(g.measures) != {"exposure"}], second)
-            if len(second) < len(main)
-            else (main, [])
-        )
+        if len(second) < len(main):
+            main = [grid for grid in main if set(grid.measures) != {"exposure"}]
+        else:
+            second = []
         if self._beside and not second and not self.second and set(main[0].measures) == {"deaths"}:
             notes += self._find_exposures(self._beside.name)
         exposures = [self._own_rows(table) for table in self.second]
@@ -159,7 +158,7 @@ class Files:
         return whole, joined(second) if second else None
 
     def _find_exposures(self, name: str) -> list[Notice]:
-        """Beside the file of deaths. Returns a warning if their name does not tie them to it."""
+        """Look for exposures beside the file of deaths. Return a warning if no name ties them to it."""
         names = [re.sub(deaths, exposures, name) for deaths, exposures in _SIBLINGS]
         if self.layout is HCD:
             names += [f"{name.partition('_d_')[0]}{mark}{file}" for file in _HMD_EXPOSURES for mark in "._"]
@@ -192,7 +191,7 @@ class Files:
     def _exposure_warnings(
         self, main: Grid, second: Sequence[Grid], exposures: Sequence[Table]
     ) -> list[Notice]:
-        """Where the deaths are a part of their table, and the exposures may be those of the whole."""
+        """Warn where the deaths are a part of their table, and the exposures may be those of the whole."""
         notes = []
         if main.sex != "total" and any(map(_has_several_sexes, self.main)):
             notes += [
@@ -252,7 +251,7 @@ class Files:
         return [grid for grid in grids if grid]
 
     def _check_options(self, tables: Sequence[Table]) -> None:
-        """An option that had no effect is a mistake."""
+        """Refuse an option that had no effect, since it must be a mistake."""
         dialect = self._dialect
         source = tables[0].source
         headers = [

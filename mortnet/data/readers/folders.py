@@ -10,7 +10,7 @@ from typing import Any
 
 from mortnet.errors import MortnetError
 
-# Of a sweep, and of a forecast or a backtest.
+# These files mark the output folder of a sweep, a forecast or a backtest.
 _RESULTS = {"multirun.yaml", "model.ckpt", "scores_by_origin.csv"}
 
 
@@ -19,7 +19,7 @@ def every_pattern(choices: list[list[str]]) -> str:
 
 
 def pattern_choices(files: object) -> list[list[str]]:
-    """`data.files` as alternatives, each a list of patterns."""
+    """Return `data.files` as alternatives, each of which is a list of patterns."""
     listed: list[Any] = files if isinstance(files, list) else [files]
     choices = [choice if isinstance(choice, list) else [choice] for choice in listed]
     if not choices or not all(choice and all(isinstance(one, str) for one in choice) for choice in choices):
@@ -28,7 +28,10 @@ def pattern_choices(files: object) -> list[list[str]]:
 
 
 def matching(folder: Path, choices: list[list[str]]) -> tuple[list[str], list[Path]]:
-    """Those of the first choice that has any. A pattern sees the folder's own name, and no case."""
+    """Return the first choice of patterns that matches any files, and those files.
+
+    A pattern sees the folder's own name, and ignores case.
+    """
 
     def refuse(error: OSError) -> None:
         raise error
@@ -56,7 +59,7 @@ def matching(folder: Path, choices: list[list[str]]) -> tuple[list[str], list[Pa
 
 
 def names_of(paths: Sequence[Path]) -> list[str]:
-    """By the words in which their paths differ: SWE for SWE/Deaths_1x1.txt, or for SWE.Deaths_1x1.txt."""
+    """Name files by the words in which their paths differ: SWE for SWE/Deaths.txt or SWE.Deaths.txt."""
     if len(paths) == 1:
         return [paths[0].absolute().parent.name]
     words = [re.findall(r"[^\W_]+|[\W_]+", path.absolute().as_posix()) for path in paths]

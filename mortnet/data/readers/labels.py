@@ -24,10 +24,10 @@ from mortnet.data.readers.words.vocabulary import (
 )
 from mortnet.errors import quote
 
-#: (start, width). The width is 0 where the label does not give it, and infinite for an open group.
+#: An interval is (start, width). The width is 0 if the label gives none, and infinite for an open group.
 Interval = tuple[int, float]
 
-#: What `parse_age` gives for an age that is not known.
+#: The interval that `parse_age` gives for an age that is not known.
 UNKNOWN_AGE: Interval = (-1, 0)
 #: Eurostat's `Y_OPEN`: all the ages above the last that has a number.
 REMAINING_AGES: Interval = (-2, math.inf)
@@ -70,7 +70,7 @@ def is_unknown(label: str) -> bool:
 
 @memoised
 def is_total(label: str) -> bool:
-    """`Total`, or a total over ages or years in so many words."""
+    """Return whether a label is `Total`, or a total over ages or years in so many words."""
     words = words_of(unmarked(label))
     rest = [word for word in words if word not in _ALL and word not in ("las", "les", "le", "as")]
     about_axis = all(word in AGE_WORDS or word in ("years", "groups") for word in rest)
@@ -111,7 +111,7 @@ def parse_year(label: str) -> Interval:
 
 
 def parse_age(label: str) -> Interval | None:
-    """In whole years. None for a total over ages."""
+    """Parse an age or an age group in whole years. Return None for a total over ages."""
     if (group := parse_age_group(label)) is None:
         return None
     if group == REMAINING_AGES or group[0] % 1 or (group[1] % 1 and not math.isinf(group[1])):
@@ -121,7 +121,7 @@ def parse_age(label: str) -> Interval | None:
 
 @memoised
 def parse_age_group(label: str) -> Group | None:
-    """As `parse_age`, but it may be in days or months, or `REMAINING_AGES`."""
+    """Parse an age as `parse_age` does, but allow days, months and `REMAINING_AGES` too."""
     label = " ".join(label.split())
     # A label may follow the name of its variable or its own code, or come before a footnote's number.
     last_clause = re.sub(r"^[^\d,]{1,80}, |^[^:]{1,80}: ?(?=\D*\d\D|\D)", "", label)
@@ -170,14 +170,14 @@ def is_year(label: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def is_age(label: str) -> bool:
-    """Also one that a spreadsheet made a date, so that it is refused as such."""
+    """Return whether a label is an age. One that a spreadsheet made a date counts, to be refused as such."""
     return (_parses(parse_age_group, label) and not is_unknown(label)) or (
         is_date(label) and not is_year(label)
     )
 
 
 def is_sex(label: str) -> bool:
-    """In words or letters. A number could be anything."""
+    """Return whether a label is a sex in words or letters. A number could be anything."""
     return not label[:1].isdigit() and _parses(parse_sex, label)
 
 
@@ -185,7 +185,7 @@ IS_LABEL_OF: dict[str, Callable[[str], bool]] = {"year": is_year, "age": is_age,
 
 
 def as_written(label: str) -> str:
-    """A name, without what a spreadsheet adds to it."""
+    """Return a name without what a spreadsheet adds to it."""
     text = " ".join(unicodedata.normalize("NFC", label).split())
     # mortnet's own tables put an apostrophe before a would-be formula.
     text = text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_SIGNS) else text

@@ -1,4 +1,4 @@
-"""Columns of text to numbers, with one decimal mark for the whole table."""
+"""Converts columns of text to numbers, with one decimal mark for the whole table."""
 
 import re
 from dataclasses import dataclass
@@ -62,12 +62,12 @@ class PlainNumbers:
 
 
 def is_number(cell: str) -> bool:
-    """Whether it looks like one, in any style."""
+    """Return whether a cell looks like a number, in any style."""
     return bool(_NUMERIC.fullmatch(cell) or FLAGGED.fullmatch(cell))
 
 
 def has_numbers(column: pd.Series) -> bool:
-    """By a sample of its cells."""
+    """Return whether a column has numbers, judged by a sample of its cells."""
     return any(is_number(str(cell)) for cell in column.iloc[:: len(column) // 500 + 1])
 
 
@@ -78,7 +78,7 @@ def _pattern(style: str) -> str:
 
 
 def filled_cells(column: pd.Series) -> pd.Series:
-    """The text of the cells that are not marked as missing."""
+    """Return the text of the cells that are not marked as missing."""
     text = column.dropna().astype(str).str.strip().str.replace("\u2212", "-")
     return text[~text.str.lower().isin(_MISSING)]
 
@@ -133,8 +133,8 @@ def number_array(table: Table, columns: list[int]) -> Floats:
     else:
         values |= _converted(table, texts)
     result = np.empty((len(table.cells), len(columns)))
-    for at, column in enumerate(columns):
-        result[:, at] = values[column]
+    for position, at in enumerate(columns):
+        result[:, position] = values[at]
     size = np.abs(result)
     for word, beyond in (("large", size > _LARGEST), ("small", (size > 0) & (size < _SMALLEST))):
         if beyond.any():
@@ -174,7 +174,7 @@ def _converted(table: Table, columns: list[int]) -> dict[int, Floats]:
 
 
 def _style(table: Table, text: pd.Series) -> str:
-    """Which decimal mark makes a number of every cell of `text`, which is indexed by column and row."""
+    """Return the decimal mark that makes a number of all `text`, which is indexed by column and row."""
     given = table.dialect.decimal
     misfits = {style: text[~text.str.fullmatch(_pattern(style))] for style in ([given] if given else _MARKS)}
     fitting = [style for style, cells in misfits.items() if cells.empty]

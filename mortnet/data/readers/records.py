@@ -30,15 +30,17 @@ class Records:
     rows: pd.DataFrame
     sex: str | None
     notes: tuple[Notice, ...] = ()
-    #: The ICD-10 range of each cause that has one, and what was done to the published numbers.
+    #: The ICD-10 range of each cause that has one.
     ranges: Mapping[str, str] = field(default_factory=dict)
+    #: The steps that were applied to the published numbers.
     preparation: tuple[str, ...] = ()
     #: Whether the sex is only the one that was asked for, as the table names none.
     sex_assumed: bool = False
     #: Whether each year stands for a span of years around it.
     pooled: bool = False
-    #: When in the year its people were counted, and the years at whose start its territory changed.
+    #: The moment of the year at which the people were counted.
     population_at: str | None = None
+    #: The years at whose start the territory changed.
     new_borders: tuple[int, ...] = ()
 
     def noted(self, notice: Notice) -> "Records":
@@ -51,7 +53,7 @@ class NoTotalError(MortnetError):
 
 
 def parsed(table: Table, column: pd.Series, parse: Callable[[str], Any], role: str = "") -> pd.Series:
-    """A column of labels, each distinct one parsed once. With a `role`, a refusal says how to map it."""
+    """Parse a column of labels, each distinct one once. With a `role`, a refusal says how to map it."""
     codes, labels = _factorized(column)
     values = _parsed_labels(table, column.index, codes, labels, parse, role)
     return pd.Series(values[codes], index=column.index, dtype=object)

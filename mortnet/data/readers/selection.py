@@ -16,7 +16,7 @@ Labels = Mapping[str, Mapping[str, str | None]]
 
 
 def column_called(table: Table, name: str) -> int | None:
-    """By its header, or else by its role."""
+    """Return the position of the column with this header, or else with this role."""
     for same in (str.strip, key):
         if same(name) and same(name) in (headers := [same(header) for header in table.header]):
             return headers.index(same(name))
@@ -24,7 +24,7 @@ def column_called(table: Table, name: str) -> int | None:
 
 
 def matching(labels: Sequence[str], wanted: str) -> list[str]:
-    """The labels that are meant: but for case and accents, or else by their code or their name alone."""
+    """Return the labels that match apart from case and accents, or else by their code or name alone."""
 
     def parts(label: str) -> list[str]:
         both = re.fullmatch(r"([\w.-]+): ?(.+)|(\d+) (\D.*)", label)
@@ -47,43 +47,43 @@ def with_labels(table: Table, column: int, labels: Sequence[str]) -> Table:
 
 
 def chosen_rows(table: Table, role: str) -> Table:
-    """As `data.where` says, for each column that the table has."""
+    """Keep the rows that `data.where` chooses, by each of its columns that the table has."""
     for name, values in table.dialect.where.items():
         if (column := column_called(table, name)) is None:
             continue
-        held = table.labels(column)
-        found = [matching(held, value) for value in values]
+        present = table.labels(column)
+        found = [matching(present, value) for value in values]
         # The choice of a measure or a cause of the deaths says nothing of the exposures.
         if role == "exposure" and not any(found) and column in (table.find("measure"), table.find("cause")):
             continue
         if not all(found):
             absent = values[found.index([])]
-            raise table.error(f"data.where.{name}: {unknown('label', absent, held, briefly=True)}")
+            raise table.error(f"data.where.{name}: {unknown('label', absent, present, briefly=True)}")
         table = with_labels(table, column, [label for labels in found for label in labels])
     return table
 
 
 def usual_rows(table: Table) -> Table:
-    """As its layout says, for each column of which the user said nothing."""
+    """Keep the rows that the layout chooses, by each column of which the user said nothing."""
     chosen = {column_called(table, name) for name in table.dialect.where}
     for name, values in table.layout.where.items():
         if name not in table.names or (column := table.names.index(name)) in chosen:
             continue
-        held = table.labels(column)
+        present = table.labels(column)
         header = table.header[column]
-        found = next(filter(None, (_most_of(held, value.split("|")) for value in values)), None)
+        found = next(filter(None, (_most_of(present, value.split("|")) for value in values)), None)
         if not found and name in table.layout.required:
-            raise table.error(f"its {header} is {listing(held)}, and not {values[0]}")
-        if found and len(found) < len(held):
+            raise table.error(f"its {header} is {listing(present)}, and not {values[0]}")
+        if found and len(found) < len(present):
             text = f"kept the rows whose {header} is {listing(found)}"
-            advice = f"data.where.{header} chooses among {listing(held)}"
+            advice = f"data.where.{header} chooses among {listing(present)}"
             notice = Notice("rows_chosen", text, advice, topic=f"rows kept by {header}")
             table = with_labels(table, column, found).noted(notice)
     return table
 
 
-def _most_of(held: Sequence[str], wanted: Sequence[str]) -> list[str]:
-    found = [label for value in wanted for label in matching(held, value)]
+def _most_of(present: Sequence[str], wanted: Sequence[str]) -> list[str]:
+    found = [label for value in wanted for label in matching(present, value)]
     return found if 2 * len(found) > len(wanted) else []
 
 
@@ -91,8 +91,8 @@ def relabelled(table: Table, labels: Labels) -> Table:
     for name, meanings in labels.items():
         if (column := column_called(table, name)) is None:
             continue
-        held = table.labels(column)
-        meant = {label: meanings[old] for old in meanings for label in matching(held, old)}
+        present = table.labels(column)
+        meant = {label: meanings[old] for old in meanings for label in matching(present, old)}
         if not meant:
             continue
         cells = parsed(table, table.cells[column], lambda label, meant=meant: meant.get(label, label))  # type: ignore[misc]
@@ -115,8 +115,8 @@ def check_used(tables: Sequence[Table]) -> None:
             if not found:
                 raise tables[0].error(f"data.{option}: {unknown('column', name, headers, briefly=True)}")
             if option == "labels":
-                held = [label for table, at in found for label in (*table.labels(at), *table.printed)]
-                for label in (label for label in dialect.labels[name] if not matching(held, label)):
+                present = [label for table, at in found for label in (*table.labels(at), *table.printed)]
+                for label in (label for label in dialect.labels[name] if not matching(present, label)):
                     raise tables[0].error(
-                        f"data.labels.{name}: {unknown('label', label, held, briefly=True)}"
+                        f"data.labels.{name}: {unknown('label', label, present, briefly=True)}"
                     )

@@ -31,7 +31,7 @@ _TAKEN = ("year", "age", "cause", "deaths", "exposure", "rate", "lower", "upper"
 # A population this near to the sum of the others, at all ages together in each year, is their total.
 _SAME = 0.005
 
-#: Opens files for one sex or for whichever they hold.
+#: An opener opens files for one sex or for whichever they hold.
 Opener = Callable[[Sequence[Source], str | None], Files]
 _Reading = Callable[[], MortalityData]
 
@@ -56,7 +56,7 @@ def read_populations(
     opener: Opener,
     assemble: Callable[[Files], MortalityData],
 ) -> Populations:
-    """One that cannot be read is left out, unless none can."""
+    """Read each population in the sources. One that cannot be read is left out, unless none can."""
     folder = len(sources) == 1 and not isinstance(sources[0], pd.DataFrame) and is_folder(str(sources[0]))
     source = as_path(sources[0]).absolute().name if folder else ""  # type: ignore[arg-type]
     sources = matching(as_path(sources[0]), pattern_choices(patterns))[1] if folder else sources  # type: ignore[arg-type]
@@ -111,7 +111,10 @@ class _Finder:
         self._assemble = assemble
 
     def populations(self, sources: Sequence[Source], folder: bool) -> Iterator[tuple[Label, _Reading]]:
-        """Files in a list are joined, as without `by`, unless it is they that tell the populations apart."""
+        """Yield each population's label, and a function that reads it.
+
+        Files in a list are joined, as without `by`, unless it is they that tell the populations apart.
+        """
         paths = [as_path(source) for source in sources if not isinstance(source, pd.DataFrame)]
         others = [name for name in self._by if name != SEX]
         if len(paths) < len(sources) or not (folder or len(paths) > 1):
@@ -139,7 +142,7 @@ class _Finder:
                 yield label, partial(_raise, error)
 
     def _is_column(self, paths: Sequence[Path], name: str) -> bool:
-        """In the first file that can be opened."""
+        """Return whether the first file that can be opened has a column of this name."""
         for path in paths:
             try:
                 return self._opener([path], self._sex or _sex_of_file(path) or "female").has_column(name)
@@ -157,7 +160,7 @@ class _Finder:
             nonlocal reusable
             files = reusable or self._opener(sources, sex)
             reusable = None if files.depends_on_sex else files
-            return files.for_sex(sex).apart(columns)
+            return files.for_sex(sex).split(columns)
 
         sexes = [self._sex] if self._sex or SEX not in self._by else self._sexes(parts, named)
         for sex in sexes:
@@ -168,7 +171,7 @@ class _Finder:
     def _sexes(
         self, parts: Callable[[str | None], dict[Label, Files]], named: str | None
     ) -> list[str | None]:
-        """A table that says nothing of its sex can be read as any, so it is first asked for none."""
+        """Return the sexes to read. A table that names none passes for any, so it is first read as None."""
         found = set()
         errors = []
         try:
@@ -206,7 +209,7 @@ def _without_sex(path: Path) -> Path:
 
 
 def _totals(found: dict[Label, MortalityData]) -> list[Label]:
-    """Those whose deaths and exposures are the sum of all the others of their sex, such as a nation's."""
+    """Return the populations whose counts are the sum of all others of their sex, such as a nation's."""
     totals = []
     for sex in dict.fromkeys(data.sex for data in found.values()):
         alike = {label: data for label, data in found.items() if data.sex == sex and data.deaths is not None}

@@ -29,7 +29,7 @@ from mortnet.files import FilePath, as_path
 
 Source = FilePath | pd.DataFrame
 
-#: Formats that are not read, by how they begin.
+#: The formats that are not read, by how their files begin.
 _OTHER_FORMATS = {
     rb"%PDF": "a PDF document",
     rb"\$FL[23]": "a file of SPSS",
@@ -42,7 +42,7 @@ _OTHER_FORMATS = {
 
 
 def open_tables(source: Source, dialect: Dialect, role: str = "deaths") -> list[Table]:
-    """The table, and after it the exposures if a workbook or an archive has them beside it."""
+    """Return a source's table, and after it the exposures if a workbook or an archive has them too."""
     if isinstance(source, pd.DataFrame):
         return [frame_table(source, "the DataFrame", dialect)]
     if not (members := chosen_members(source, dialect, role)):
@@ -90,7 +90,7 @@ def _tables_in(source: FilePath, member: str | None, dialect: Dialect, role: str
 
 
 def open_list(source: Source, dialect: Dialect) -> Table:
-    """A table of other things than deaths, with the columns that the dialect `needs`, and some rows."""
+    """Open a table of other things than deaths. It must have rows, and the columns that are needed."""
     table = open_tables(source, replace(dialect, layout="tidy"), role="deaths")[0]
     if not dialect.is_header(table.header):
         raise table.error(dialect.no_header)

@@ -34,7 +34,7 @@ SYNONYMS = {
 
 @dataclass(frozen=True)
 class Dialect:
-    """What the user said about how a file is written; None means that it is recognised."""
+    """The user's statements on how a file is written. A field that is None is recognised from the file."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
     layout: str | None = None
@@ -46,19 +46,19 @@ class Dialect:
     decimal: str | None = None
     per: float | None = None
     population_at: str | None = None
-    #: By column: the labels of the rows to keep.
+    #: The labels of the rows to keep, by column.
     where: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    #: By role or column: what a label stands for, or None to leave out its rows.
+    #: The meaning of each label, by role or column. None leaves out the label's rows.
     labels: Mapping[str, Mapping[str, str | None]] = field(default_factory=dict)
-    #: The one that is asked for.
+    #: The sex that is asked for.
     sex: str | None = None
-    #: For a table that holds no deaths: the spellings of each column that it must have, the usual one first.
+    #: The spellings of each column that a table without deaths must have, the usual one first.
     needs: tuple[tuple[str, ...], ...] = ()
     #: The group of keys that messages name.
     key: str = "data"
 
     def is_header(self, row: Sequence[str]) -> bool:
-        """Whether it has all that the table `needs`."""
+        """Return whether a row has all the columns that the table `needs`."""
         names = {plain(cell) for cell in row}
         return all(names & {plain(name) for name in spellings} for spellings in self.needs)
 
@@ -74,7 +74,7 @@ class Dialect:
         )
 
     def headers(self, role: str) -> frozenset[str]:
-        """The plain headers that can hold a role. A header that the user gave to another role cannot."""
+        """Return the plain headers that can hold a role. One that the user gave to another role cannot."""
         return self._headers.get(role, frozenset())
 
     @cached_property
@@ -86,7 +86,7 @@ class Dialect:
         return headers
 
     def role_of(self, header: str) -> str | None:
-        """By the user's word, by the usual headers, or else by its words."""
+        """Return a header's role by the user's word, by the usual headers, or else by its words."""
         name = plain(header)
         if given := [role for role, text in self.columns.items() if plain(text) == name]:
             return given[0]
@@ -95,7 +95,7 @@ class Dialect:
 
 @dataclass(frozen=True)
 class _ColumnCache:
-    """What has been computed from the columns of one DataFrame, by column and function."""
+    """The results that have been computed from the columns of one DataFrame, by column and function."""
 
     cells: pd.DataFrame | None = None
     results: dict[tuple[int, object], Any] = field(default_factory=dict)
@@ -103,7 +103,7 @@ class _ColumnCache:
 
 @dataclass(frozen=True)
 class Table:
-    """`cells` has columns 0, 1, ... under `header`, and is indexed by the line or row in the file."""
+    """A table as its file has it. `cells` has columns 0, 1, ... under `header`, and is indexed by line."""
 
     source: str
     header: tuple[str, ...]
@@ -114,12 +114,13 @@ class Table:
     delimiter: str | None = None
     notes: tuple[Notice, ...] = ()
     sheet: str | None = None
-    #: The text below it.
+    #: The text below the table.
     footer: str = ""
-    #: Whether its last column has the numbers that stood under years, ages or sexes.
+    #: Whether the last column has the numbers that stood under years, ages or sexes.
     crossed: bool = False
-    #: Where its rows have been rearranged: the line of each, and the headers that the file has.
+    #: The line of each row in the file, if the rows have been rearranged.
     lines: pd.Series | None = None
+    #: The headers as the file has them.
     printed: tuple[str, ...] = ()
     #: Whether the file would have given another table for another sex, as a workbook with a sheet each does.
     depends_on_sex: bool = False
@@ -144,7 +145,7 @@ class Table:
 
     @property
     def headings(self) -> tuple[str, ...]:
-        """The texts that may say what it holds, the nearest first."""
+        """The texts that may say what the table holds, the nearest first."""
         return self.sheet or "", self.title, self.source
 
     def where(self, rows: pd.Series | Mask) -> "Table":
@@ -159,7 +160,7 @@ class Table:
         return self.cells[self.names.index(name)]
 
     def find(self, role: str, *, by_words: bool = True) -> int | None:
-        """The position of the one column that holds a role.
+        """Return the position of the one column that holds a role.
 
         The user's header for it comes first, then the layout's, the usual ones, and any whose words name it.
         """
@@ -194,11 +195,11 @@ class Table:
         return found[0] if found else None
 
     def has_header_for(self, role: str) -> bool:
-        """By the user's word, the layout's or the usual ones."""
+        """Return whether a role has a header that the user, the layout or common use gives it."""
         return bool({*self.dialect.headers(role), *self.layout.columns.get(role, ())} & set(self.names))
 
     def named(self, *spellings: str) -> int | None:
-        """The position of the one column with any of these headers."""
+        """Return the position of the one column with any of these headers."""
         wanted = {plain(name) for name in spellings}
         found = [at for at, name in enumerate(self.names) if name in wanted]
         if len(found) > 1:
@@ -207,13 +208,13 @@ class Table:
         return found[0] if found else None
 
     def refuse(self, bad: Any, problem: str) -> None:
-        """The first of the rows that are `bad`, if any is."""
+        """Raise an error for the first of the rows that are `bad`, if any is."""
         if len(rows := self.cells.index[np.asarray(bad, dtype=bool)]):
             more = f" ({len(rows) - 1:,} more like it)" if len(rows) > 1 else ""
             raise self.error(problem + more, rows[0])
 
     def line(self, row: Any) -> object:
-        """Where a row of `cells` stands in the file."""
+        """Return where a row of `cells` stands in the file."""
         return row if self.lines is None else self.lines[row]
 
     def error(self, problem: str, row: object = None) -> MortnetError:
@@ -229,7 +230,7 @@ class Table:
         return replace(self, notes=(*self.notes, self.about(notice)))
 
     def with_column(self, header: str, cells: pd.Series | str) -> "Table":
-        """As its first."""
+        """Return the table with a new first column."""
         shifted = self.cells.set_axis(range(1, len(self.header) + 1), axis=1)
         shifted.insert(0, 0, cells)
         return replace(self, header=(header, *self.header), cells=shifted)
@@ -250,7 +251,7 @@ class Table:
         return replace(self, header=(*self.header[:column], header, *self.header[column + 1 :]))
 
     def labels(self, column: int) -> list[str]:
-        """The distinct ones, in the order in which they come."""
+        """Return the distinct labels of a column, in the order in which they come."""
         return list(self.cached(_distinct_labels, column))
 
 

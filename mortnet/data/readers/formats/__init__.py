@@ -1,1 +1,1 @@
-"""From the bytes of a file to its rows or its frames, whatever they hold."""
+"""Turns the bytes of a file into its rows or its frames, whatever they hold."""

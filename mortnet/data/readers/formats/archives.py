@@ -18,14 +18,14 @@ from mortnet.errors import MortnetError, listing, quote
 from mortnet.files import FilePath, as_path, opened
 
 ZIP_MARK = b"PK\x03\x04"
-#: What the standard library's unpackers raise on damaged input.
+#: The errors that the standard library's unpackers raise on damaged input.
 DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, RuntimeError, ValueError)
 
 _STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
 # What publishers pack beside the data.
 _COMPANION = re.compile(r"(?i)citation|readme|licen[cs]e|meta_?data|\.(?:pdf|docx?|html?)$")
-# Of the many files in HMD's archive for a country.
+# The file to read among the many in HMD's archive for a country.
 _HMD_DEATHS = "Deaths_1x1.txt"
 BLOCK = 4 * limits.MEGABYTE
 
@@ -77,7 +77,7 @@ def _members(archive: zipfile.ZipFile) -> list[str]:
 
 
 def chosen_members(path: FilePath, dialect: Dialect, role: str) -> list[str]:
-    """Of a zip archive with several tables: that of the deaths, and then any of their exposures."""
+    """Choose among the tables of a zip archive: that of the deaths, and then any of their exposures."""
     name = as_path(path).name
     members = []
     if as_path(path).is_file():

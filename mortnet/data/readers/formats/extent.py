@@ -21,7 +21,7 @@ def check_xlsx_extent(text: bytes, name: str) -> None:
 
 
 def check_ods_extent(text: bytes, name: str) -> None:
-    """ODS writes a row, a cell or a blank once, with the number of times that it is repeated."""
+    """Refuse too large an ODS file. It writes a row, a cell or a blank once, with its number of repeats."""
     fields = size = 0
     for sheet in re.split(rb"<table:table[\s>]", text)[1:]:
         rows = height = width = 0
@@ -44,7 +44,7 @@ def _number(text: bytes) -> int:
 
 
 def _times(element: bytes) -> int:
-    """From its first tag."""
+    """Return how often an element is repeated, as its first tag says."""
     return max(map(_number, _REPEATED.findall(element.partition(b"<")[0])), default=1)
 
 

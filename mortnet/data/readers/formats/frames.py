@@ -16,7 +16,7 @@ from mortnet import limits
 from mortnet.data.readers.layouts.layout import TIDY
 from mortnet.data.readers.shapes.body import Row
 from mortnet.data.readers.shapes.headers import is_long, is_partial, wide_columns
-from mortnet.data.readers.shapes.melting import layout_of, lengthened
+from mortnet.data.readers.shapes.melting import layout_of, melt
 from mortnet.data.readers.shapes.rows import table_in
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.errors import MortnetError
@@ -43,7 +43,8 @@ def frame_table(
     if shape is None and (wide := wide_columns(header)) and "\\" not in header[0]:
         shape = wide[0]
         if wide[1][0] == 0:
-            frame, header = frame.reset_index(allow_duplicates=True), ("",) * frame.index.nlevels + header
+            header = ("",) * frame.index.nlevels + header
+            frame = frame.reset_index(allow_duplicates=True)
     # Its header may have several levels, or stand among its rows.
     is_plain = shape or (is_partial(header, dialect) and frame.columns.nlevels == 1 and "\\" not in header[0])
     if not is_plain and (
@@ -55,7 +56,7 @@ def frame_table(
     table = replace(table, layout=layout_of(table))
     if dialect.needs or table.cells.empty or table.layout.as_it_stands:
         return table
-    return lengthened(table, shape or "partial")
+    return melt(table, shape or "partial")
 
 
 def _rows(frame: pd.DataFrame, labelled: bool) -> Iterator[Row]:
@@ -88,7 +89,7 @@ def parquet_frame(content: bytes, name: str) -> pd.DataFrame:
 
 
 def stata_frame(content: bytes, name: str) -> tuple[pd.DataFrame, str]:
-    """With its value labels in place of their codes, and the label of the data set."""
+    """Return a Stata file's table, with value labels in place of their codes, and the data set's label."""
     try:
         with (
             warnings.catch_warnings(action="ignore"),

@@ -17,7 +17,7 @@ from mortnet.errors import MortnetError, quote
 
 
 def is_long_file(start: bytes, dialect: Dialect) -> bool:
-    """Whether it fills its first block, and is a publisher's text with a place on every line."""
+    """Return whether a file fills its first block, and is a publisher's text with a place on every line."""
     if len(start) < BLOCK or not dialect.country or dialect.encoding is not None:
         return False
     header = start[:4096].decode("utf-8-sig", "replace").partition("\n")[0]
@@ -26,7 +26,7 @@ def is_long_file(start: bytes, dialect: Dialect) -> bool:
 
 
 def table_of_country(start: bytes, rest: Iterable[bytes], name: str, dialect: Dialect) -> Table:
-    """With the few other lines in which its name or its code happens to stand."""
+    """Read the lines of one country, with the few others in which its name or code happens to stand."""
     words = re.findall(r"[^\W_]+", folded(str(dialect.country)))
     wanted = re.compile(rf"(?<![a-z0-9]){'.{1,4}'.join(words)}(?![a-z0-9])")
     kept = []

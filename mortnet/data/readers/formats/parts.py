@@ -15,12 +15,12 @@ from mortnet.data.readers.words.vocabulary import TOTALS, plain, words_of
 from mortnet.errors import MortnetError, SeveralSexesError, listing, quote
 from mortnet.notices import Notice
 
-#: By name: makes its table, if it has one.
+#: Each part of a file, by name, is a function that returns its table, if it has one.
 Parts = Mapping[str, Callable[[], Table | None]]
 
 
 def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: str = "sheet") -> list[Table]:
-    """The one table that was asked for or can be meant, and then the exposures that go with it, if any.
+    """Return the one table that was asked for or can be meant, and then any exposures that go with it.
 
     Sheets whose names differ only in their period are one table, and so are those of each sex for the total.
     """
@@ -100,7 +100,7 @@ def _joined(groups: list[list[Table]], name: str) -> list[Table]:
 
 
 def _sex(table: Table) -> str | None:
-    """That of the whole table."""
+    """Return the sex of the whole table, if it has only one."""
     if table.dialect.needs:
         return sex_named(table.sheet or "")
     if (column := table.find("sex")) is not None:
@@ -111,7 +111,7 @@ def _sex(table: Table) -> str | None:
 
 
 def _series(tables: list[Table], dialect: Dialect) -> list[list[Table]]:
-    """Those of the sex that is asked for, grouped by what they are a period or a sex of."""
+    """Keep the tables of the sex that is asked for, and group the periods or sexes of one series."""
     if dialect.needs or len(tables) == 1:
         return [[table] for table in tables]
     sexes = [_sex(table) for table in tables]
@@ -137,7 +137,7 @@ def _series(tables: list[Table], dialect: Dialect) -> list[list[Table]]:
 
 
 def _stacked(tables: list[Table], name: str) -> Table:
-    """One under another, by their headers. A row's line then names its sheet too."""
+    """Concatenate tables by their headers. A row's line then names its sheet too."""
     if len(tables) == 1:
         return tables[0]
     limits.FIELDS.check(sum(table.cells.size for table in tables), f"{name} has")

@@ -33,14 +33,14 @@ class Vector:
 
     @property
     def parts(self) -> dict[str, "Vector"]:
-        """Of a list, by name."""
+        """The items of a list, by name."""
         items = self.values if isinstance(self.values, list) else []
         named = zip(self.texts("names"), items, strict=False)
         return {name: item for name, item in named if isinstance(item, Vector)}
 
 
 class _CountingParser(ParserXDR):
-    """A few bytes can stand for a vector of billions, so each is counted before it is made."""
+    """A parser that counts each vector before it is made, since a few bytes can stand for billions."""
 
     def __init__(self, content: memoryview, name: str) -> None:
         super().__init__(content, expand_altrep=True, altrep_constructor_dict=DEFAULT_ALTREP_MAP)
@@ -72,7 +72,7 @@ class _CountingParser(ParserXDR):
 
 
 def r_objects(content: bytes, name: str) -> dict[str, Vector]:
-    """By name. The one object of an .rds file has the empty name."""
+    """Return the objects of a file of R by name. The one object of an .rds file has the empty name."""
     workspace = content.startswith(b"RD")
     body = memoryview(content)[5 * workspace :]
     if bytes(body[:2]) != b"X\n":

@@ -19,7 +19,7 @@ from mortnet.notices import Notice
 if TYPE_CHECKING:
     from mortnet.data.readers.formats.r_objects import Vector
 
-#: A workspace, or one object in any of R's three forms.
+#: The first bytes of a workspace, or of one object in any of R's three forms.
 R_MARK = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d+\r?\n")
 _DEEPEST = 2
 
@@ -79,7 +79,7 @@ def _word(parts: dict[str, "Vector"], name: str) -> str:
 
 
 def _long(ages: "Vector", years: "Vector", source: str, **matrices: Any) -> pd.DataFrame:
-    """R stores a matrix by columns, and these have a column for each year."""
+    """Melt matrices [age, year], which R stores by columns, into a long table."""
     shape = len(ages.values), len(years.values)
     limits.CELLS.check(shape[0] * shape[1], f"{source} has")
     if any(tuple(matrix.attributes["dim"].values) != shape for matrix in matrices.values()):

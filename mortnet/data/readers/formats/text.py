@@ -1,4 +1,4 @@
-"""Bytes to text."""
+"""Decodes the bytes of a text file."""
 
 import codecs
 import re
@@ -22,7 +22,7 @@ _WESTERN = "cp1252"
 
 
 def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list[Notice]]:
-    """The text, and a note if its encoding had to be guessed."""
+    """Return the text, and a note if its encoding had to be guessed."""
     chosen = encoding or declared_encoding(content)
     notes = []
     try:
@@ -67,7 +67,7 @@ def _is_mostly_utf8(content: bytes) -> bool:
 
 
 def _code_page(content: bytes) -> str | None:
-    """The likeliest legacy encoding."""
+    """Return the likeliest legacy encoding."""
     # Scattered accents are too little for a detector, and they fit many pages: the commonest is taken.
     # Other scripts have whole words outside ASCII.
     guesses = [] if re.search(rb"[\x80-\xff]{4}", content) else [_WESTERN]

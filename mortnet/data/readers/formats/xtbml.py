@@ -12,7 +12,7 @@ from mortnet.notices import Notice
 
 #: The code of an improvement scale.
 SCALE = "22"
-# Those of the tables of deaths.
+# The codes of the tables of deaths.
 _MORTALITY = {"1", "2", "3", "4", "57", "78", "83", "84", "85"}
 
 
@@ -21,8 +21,10 @@ def is_xml(content: bytes) -> bool:
 
 
 def read_xtbml(content: bytes, name: str, *, scale: bool) -> Table:
-    """With the columns `age`, for a scale perhaps `year`, and `improvement` or `qx`. Its title is its
-    name."""
+    """Read a table of mortality or a scale of improvements, with the table's name as its title.
+
+    The columns are `age`, for a scale perhaps `year`, and `improvement` or `qx`.
+    """
     tables, axes, title = _tables(content, name, scale=scale)
     if not scale and len(axes) == 2 and axes[0] == ["age", "duration"]:
         warn([Notice("select_table", f"{name} is a select table; its ultimate rates are used")])
@@ -36,7 +38,7 @@ def read_xtbml(content: bytes, name: str, *, scale: bool) -> Table:
 
 
 def read_rates_by_year(content: bytes, name: str, dialect: Dialect) -> Table:
-    """Probabilities of dying by age and calendar year."""
+    """Read a table of the probabilities of dying by age and calendar year."""
     tables, axes, title = _tables(content, name, scale=False)
     if len(axes) != 1 or sorted(axes[0]) != ["age", "year"]:
         found = "; ".join(" and ".join(each) for each in axes)
@@ -50,7 +52,7 @@ def read_rates_by_year(content: bytes, name: str, dialect: Dialect) -> Table:
 def _tables(
     content: bytes, name: str, *, scale: bool
 ) -> tuple[list[ElementTree.Element], list[list[str]], str]:
-    """With the names of the axes of each, and the file's title."""
+    """Return the tables of a file, the names of the axes of each, and the file's title."""
     limits.TABLE_SIZE.check(len(content), f"{name} is")
     # Entities could make a small file huge.
     if b"<!DOCTYPE" in content:

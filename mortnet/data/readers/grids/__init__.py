@@ -1,1 +1,1 @@
-"""From the cells of tables to arrays of cause x age x year."""
+"""Turns the cells of tables into arrays of cause x age x year."""

@@ -18,8 +18,11 @@ _COUNTS = ["deaths", "exposure"]
 
 
 def on_one_set_of_ages(records: Records, years: tuple[int, int] | None) -> Records:
-    """The finest that all of these `years` share. Groups that fit no such set are left to be refused."""
-    if not _clash(_groups(records.rows)):
+    """Bring the records to the finest age groups that all of these `years` share.
+
+    Groups that fit no such set are left as they are, to be refused later.
+    """
+    if not _overlap(_groups(records.rows)):
         return records
     if exact := _between_exact_ages(records):
         return exact
@@ -50,9 +53,9 @@ def on_one_set_of_ages(records: Records, years: tuple[int, int] | None) -> Recor
         twice = rows[repeated.to_numpy()]
         age = max(_groups(twice), key=_is_whole, default=UNKNOWN_AGE)
         rows = twice[[each == age for each in twice["age"]]] if age != UNKNOWN_AGE else rows
-    elif _clash(_groups(rows)):
+    elif _overlap(_groups(rows)):
         kinds = {tiling for tiling in tilings.values() if tiling}
-        rows, note = _summed(rows, kinds) if set(measures) & set(_COUNTS) else _of_finest(rows, kinds)
+        rows, note = _summed(rows, kinds) if set(measures) & set(_COUNTS) else _finest_rates(rows, kinds)
         notes += [table.about(note)] if note else []
     return replace(records, rows=rows, notes=tuple(notes))
 
@@ -81,7 +84,7 @@ def _labels(groups: Collection[Group]) -> str:
     return listing([_label(group) for group in sorted(groups)])
 
 
-def _clash(groups: Collection[Group]) -> bool:
+def _overlap(groups: Collection[Group]) -> bool:
     spans = sorted({(group[0], _end(group)) for group in groups})
     return (
         REMAINING_AGES in groups
@@ -91,7 +94,7 @@ def _clash(groups: Collection[Group]) -> bool:
 
 
 def _between_exact_ages(records: Records) -> Records | None:
-    """A life table's 0-1, 1-5, 5-10 run from birthday to birthday."""
+    """Reread a life table's 0-1, 1-5, 5-10 as running between birthdays. Return None for other labels."""
     groups = sorted(_groups(records.rows))
     if len(groups) < 3 or any(
         group[1] < 2 or _end(group) - 1 != following[0] for group, following in pairwise(groups)
@@ -107,7 +110,7 @@ def _between_exact_ages(records: Records) -> Records | None:
 
 
 def _with_open_group(rows: pd.DataFrame) -> pd.DataFrame:
-    """Of one year."""
+    """Give `REMAINING_AGES` in one year's rows the age at which the closed groups end."""
     if REMAINING_AGES not in (groups := _groups(rows)):
         return rows
     start = max((_end(group) for group in groups if not math.isinf(group[1])), default=0)
@@ -116,8 +119,8 @@ def _with_open_group(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _finest(groups: set[Group]) -> tuple[Group, ...] | None:
-    """The most groups that follow one another from the first age to the last."""
-    if not _clash(groups):
+    """Return the most groups that follow one another from the first age to the last."""
+    if not _overlap(groups):
         return tuple(sorted(groups))
     best: dict[float, tuple[Group, ...]] = {round(min(groups)[0], 9): ()}
 
@@ -140,7 +143,7 @@ def _finest(groups: set[Group]) -> tuple[Group, ...] | None:
 
 
 def _summed(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.DataFrame, Notice | None]:
-    """Counts in the groups between the whole ages at which no year has a group that runs across."""
+    """Sum the counts into groups between the whole ages that no year's groups run across."""
     every = {group for tiling in tilings for group in tiling}
     edges = sorted(
         edge
@@ -148,21 +151,21 @@ def _summed(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.Dat
         if (math.isinf(edge) or not edge % 1) and not any(round(g[0], 9) < edge < _end(g) for g in every)
     )
     shared = [(int(start), end - start) for start, end in pairwise(edges)]
-    homes = {g: home for g in every for home in shared if home[0] <= g[0] and _end(g) <= _end(home)}
-    if len(homes) < len(every) or len(shared) < 2:
+    parents = {g: parent for g in every for parent in shared if parent[0] <= g[0] and _end(g) <= _end(parent)}
+    if len(parents) < len(every) or len(shared) < 2:
         return rows, None
-    ages = rows["age"].map(homes.__contains__).to_numpy(bool)
+    ages = rows["age"].map(parents.__contains__).to_numpy(bool)
     known = _as_counts(rows[ages])
     measures = [name for name in MEASURES if name in rows]
     known = known.assign(
-        row=known.index, home=pd.Series([homes[age] for age in known["age"]], known.index, dtype=object)
+        row=known.index, parent=pd.Series([parents[age] for age in known["age"]], known.index, dtype=object)
     )
     known["span"] = [min(_end(age), 999) - age[0] for age in known["age"]]
-    parts = known.groupby(["year", "home", "cause"], sort=False)
+    parts = known.groupby(["year", "parent", "cause"], sort=False)
     counts = [name for name in _COUNTS if name in known]
     sums = parts[[*counts, "span"]].sum().where(parts[[*counts, "span"]].count().eq(parts.size(), axis=0))
     sums = (
-        sums.assign(row=parts["row"].first()).reset_index().set_index("row").rename(columns={"home": "age"})
+        sums.assign(row=parts["row"].first()).reset_index().set_index("row").rename(columns={"parent": "age"})
     )
     # A group with an absent part is missing.
     absent = [
@@ -173,7 +176,11 @@ def _summed(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.Dat
     if "rate" in measures and len(counts) == 2:
         sums["rate"] = sums["deaths"] / sums["exposure"].where(sums["exposure"] > 0)
     joined = sorted(
-        {home for group, home in homes.items() if _end(group) - group[0] != home[1] and group != home}
+        {
+            parent
+            for group, parent in parents.items()
+            if _end(group) - group[0] != parent[1] and group != parent
+        }
     )
     advice = "data.years can leave out the coarser years" if len(tilings) > 1 else ""
     note = Notice(
@@ -184,7 +191,7 @@ def _summed(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.Dat
 
 
 def _as_counts(rows: pd.DataFrame) -> pd.DataFrame:
-    """With the count that a rate and the other count imply."""
+    """Add the count that a rate and the other count imply."""
     if "rate" not in rows or set(_COUNTS) <= set(rows):
         return rows
     if "exposure" in rows:
@@ -195,8 +202,11 @@ def _as_counts(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(exposure=rows["exposure"].fillna(shared))
 
 
-def _of_finest(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.DataFrame, Notice | None]:
-    """Rates cannot be summed, so the years that end at a lower open age lack the ages from there on."""
+def _finest_rates(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.DataFrame, Notice | None]:
+    """Keep the finest groups of rates, which cannot be summed.
+
+    The years that end at a lower open age then lack the ages from there on.
+    """
     finest = max(sorted(tilings), key=len)
     spare = {group for tiling in tilings for group in tiling} - set(finest)
     if not all(math.isinf(width) for _, width in spare) or not all(map(_is_whole, finest)):

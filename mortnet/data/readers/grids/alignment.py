@@ -59,7 +59,7 @@ def _years(axes: Axes) -> str:
 
 
 def _within_periods(axes: Axes, periods: Axes, summed: bool) -> dict[int, list[int]]:
-    """The positions of the years that make up each period that is there in full."""
+    """Return the positions of the years that make up each period that is there in full."""
     if not summed:
         return {year: [at] for at, year in enumerate(axes.years)}
     place = {year: at for at, year in enumerate(axes.years)}
@@ -85,7 +85,10 @@ def _on_years(grid: Grid, parts: list[list[int]], years: tuple[int, ...], step: 
 
 
 def on_shared_ages(main: Grid, second: Grid, kept: tuple[int, int] | None = None) -> tuple[Grid, Grid]:
-    """They are left as they are if they agree at the `kept` ages, or can agree at no others."""
+    """Bring two grids to the age groups that they share.
+
+    They are left as they are if they already agree at the `kept` ages.
+    """
     if _edges(main.axes) == _edges(second.axes):
         return main, second
     if kept and _edges(main.select(kept, None).axes) == _edges(second.select(kept, None).axes):

@@ -1,4 +1,4 @@
-"""From the grids of one or two files to the container."""
+"""Combines the grids of one or two files into the container."""
 
 from dataclasses import replace
 
@@ -14,7 +14,10 @@ from mortnet.notices import Notice
 
 
 def combine(main: Grid, second: Grid | None) -> MortalityData:
-    """`main` has deaths or rates. The exposure is in it, in `second`, or follows from deaths and rates."""
+    """Make the container from `main`, which has deaths or rates, and from any grid of exposures.
+
+    The exposure is in `main` or in `second`, or follows from deaths and rates.
+    """
     main = _with_rates_from_probabilities(main)
     deaths = main.measures.get("deaths")
     rates = main.measures.get("rate")
@@ -61,7 +64,7 @@ def combine(main: Grid, second: Grid | None) -> MortalityData:
 
 
 def _with_rates_from_probabilities(grid: Grid) -> Grid:
-    """m = q / (1 - q/2) for single ages, and -log(1 - q) / n for wider groups."""
+    """Derive rates from q: m = q / (1 - q/2) for single ages, and -log(1 - q) / n for wider groups."""
     if (dying := grid.measures.get(DYING)) is None:
         return grid
     if len(above := np.argwhere(dying > 1)):
@@ -89,7 +92,7 @@ def _with_rates_from_probabilities(grid: Grid) -> Grid:
 
 
 def _own_qx(main: Grid, rates: Floats) -> Floats | None:
-    """A life table's q [age, year], where it has a rate too."""
+    """Return a life table's q [age, year], in the cells that have a rate too."""
     if DYING not in main.measures or main.axes.by_cause:
         return None
     return np.where(np.isnan(rates), np.nan, main.measures[DYING][0])
@@ -101,7 +104,7 @@ def _refuse_other_sex(main: Grid, second: Grid) -> None:
 
 
 def _exposure(main: Grid, holder: Grid, notes: list[Notice]) -> Floats | None:
-    """[age, year], from the file that should hold it."""
+    """Return the exposure [age, year] from the file that should hold it."""
     if "exposure" in holder.measures:
         by_cause = holder.measures["exposure"]
         exposure = np.fmax.reduce(by_cause, axis=0)

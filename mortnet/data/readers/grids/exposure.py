@@ -16,7 +16,9 @@ _JUMP = 0.1
 
 
 def with_exposure(grid: Grid, wanted: Sequence[int], in_periods: bool) -> Grid:
-    """The mean of each year's first and last count. The notes are of the `wanted` years alone.
+    """Turn populations into exposures, as the mean of each year's first and last count.
+
+    The notices are about the `wanted` years alone.
 
     With `in_periods`, the years between two counts are one period of the deaths.
     """

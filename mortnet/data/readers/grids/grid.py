@@ -35,15 +35,15 @@ class Grid:
     measures: Mapping[str, Floats]
     sex: str | None
     notes: tuple[Notice, ...]
-    #: [cause, year]: the deaths of unknown age, or without deaths the exposure.
+    #: The deaths [cause, year] of unknown age, or the exposure if there are no deaths.
     unknown_age: Floats | None = None
-    #: These three go on to `MortalityData`.
+    #: These three fields go on to `MortalityData`.
     ranges: tuple[tuple[str, str], ...] = ()
     revisions: tuple[int, ...] = ()
     preparation: tuple[str, ...] = ()
-    #: Whether its labels make its years periods, and not single years some way apart.
+    #: Whether the labels make the years periods, and not single years some way apart.
     in_periods: bool = False
-    #: These four are as in `Records`.
+    #: These four fields are as in `Records`.
     pooled: bool = False
     sex_assumed: bool = False
     population_at: str | None = None
@@ -107,7 +107,7 @@ def place(records: Records, open_age: bool | None) -> Grid:
             raise table.error(f"negative {name} ({values[first]:g}) at {where}", rows.index[first])
         measures[name] = np.full(axes.shape, np.nan)
         measures[name][cell] = values
-    unknown = None if unknown_rows is None else _of_unknown_age(table, unknown_rows, axes, present[0])
+    unknown = None if unknown_rows is None else _unknown_age_counts(table, unknown_rows, axes, present[0])
     ranges = tuple((cause, text) for cause, text in records.ranges.items() if icd.codes(text))
     return Grid(
         table.source,
@@ -127,7 +127,7 @@ def place(records: Records, open_age: bool | None) -> Grid:
     )
 
 
-def _of_unknown_age(table: Table, rows: pd.DataFrame, axes: Axes, measure: str) -> Floats | None:
+def _unknown_age_counts(table: Table, rows: pd.DataFrame, axes: Axes, measure: str) -> Floats | None:
     if measure not in ("deaths", "exposure"):
         return None
     if (faulty := rows.duplicated(["year", "cause"]).to_numpy() | (rows[measure] < 0).to_numpy()).any():
@@ -157,11 +157,11 @@ def _refuse_repeats(table: Table, rows: pd.DataFrame, axes: Axes, cell: np.ndarr
     where = axes.cell(*map(int, np.unravel_index(cell[second], axes.shape)))
     first, other = map(table.line, lines)
     places = f"row {first}" if first == other else f"rows {first} and {other}"
-    raise table.error(f"two rows for {where} ({places}){_telling_apart(table, lines)}")
+    raise table.error(f"two rows for {where} ({places}){_duplicate_advice(table, lines)}")
 
 
-def _telling_apart(table: Table, lines: list[int]) -> str:
-    """A column of labels that differs between two rows is most likely a second population."""
+def _duplicate_advice(table: Table, lines: list[int]) -> str:
+    """Return advice on two rows for one cell. A label that differs most likely marks a second population."""
     one, other = (
         ["" if pd.isna(cell) else str(cell) for cell in table.cells.loc[[line]].iloc[0]] for line in lines
     )
@@ -204,7 +204,7 @@ def _causes(table: Table, names: set[str]) -> tuple[str, ...]:
 
 
 def _widths(table: Table, intervals: set[Interval], kind: str) -> dict[int, float]:
-    """The width that the labels give each start, in order; 0 where they give none."""
+    """Return the width that the labels give each start, in order. It is 0 where they give none."""
     widths: dict[int, float] = {}
     for start, width in sorted(intervals):
         if widths.get(start, 0) not in (0, width):
@@ -248,7 +248,7 @@ def _age_groups(
 
 
 def _periods(table: Table, intervals: set[Interval], notes: list[Notice]) -> tuple[tuple[int, ...], int]:
-    """Equally spaced periods, among them those for which the file has no row."""
+    """Return equally spaced periods, among them those for which the file has no row, and their step."""
     labelled = _widths(table, intervals, "periods")
     starts = list(labelled)
     step = int(max(labelled.values())) or math.gcd(*(year - starts[0] for year in starts)) or 1

@@ -10,7 +10,10 @@ from mortnet.notices import Notice
 
 
 def with_plain_periods(records: Records) -> Records:
-    """The UN's 1950-1955 ends in 1954. Spans that overlap or lie apart stand for their middle years."""
+    """Reread spans of years that do not simply follow one another.
+
+    The UN's 1950-1955 ends in 1954. Spans that overlap or lie apart stand for their middle years.
+    """
     spans = sorted(set(records.rows["year"].tolist()))
     if not spans or not all(width > 1 for _, width in spans):
         return records

@@ -13,7 +13,7 @@ from mortnet.notices import Notice
 
 # From each age on, a rate above the worst years of war, famine and epidemic in HMD's countries.
 _CRISIS = {0: 1.5, 1: 0.5, 5: 0.15, 15: 0.25, 50: 0.35, 60: 0.5, 70: 0.8, 80: 1.2, 90: 2, 95: 10}
-# The same for the median of a dozen years, which only a group of the very ill exceeds.
+# Such ceilings for the median of a dozen years, which only a group of the very ill exceeds.
 _LASTING = {0: 0.6, 1: 0.15, 5: 0.05, 50: 0.08, 60: 0.15, 70: 0.35, 80: 0.7, 90: 1.2, 95: 10}
 _LASTING_YEARS = 12
 # A wrong scale shows at many ages, and chance at few.
@@ -24,7 +24,7 @@ _OLD_AGE = 85
 
 
 def could_be_all_causes(ages: Integers, rates: Floats) -> bool:
-    """Whether most lie between a crisis and a Gompertz line well below the lowest rates on record."""
+    """Return whether most rates lie between a crisis and a Gompertz line well below any on record."""
     within = (rates > 4e-6 * np.exp(0.08 * np.minimum(ages, _OLD_AGE))) & (rates <= _at(_CRISIS, ages))
     return bool(2 * within.sum() > len(within))
 
@@ -92,14 +92,14 @@ def _at(ceilings: Mapping[int, float], ages: Integers | Floats) -> Floats:
 
 
 def _ceiling(ceilings: Mapping[int, float], axes: Axes) -> Floats:
-    """[age]: the higher of those at each group's two ends."""
+    """Return the ceiling [age] of each group, which is the higher of those at its two ends."""
     first = np.array(axes.ages)
     last = np.nan_to_num(first + np.array(axes.age_widths) - 1, posinf=_OLD_AGE)
     return np.maximum(_at(ceilings, first), _at(ceilings, last))
 
 
 def _all_cause_rates(main: Grid, second: Grid | None) -> tuple[Floats, Floats | None]:
-    """[age, year], and the exposure if they are found from counts."""
+    """Return the rates [age, year] of all causes, and the exposure if they are found from counts."""
     holder = second or main
     if "deaths" in main.measures and "exposure" in holder.measures:
         exposure = _on_ages(main.axes, holder, np.fmax.reduce(holder.measures["exposure"], axis=0))
@@ -119,7 +119,10 @@ def _total(grid: Grid, measure: str) -> Floats:
 
 
 def _on_ages(axes: Axes, grid: Grid, values: Floats) -> Floats:
-    """NaN in the groups that `grid` lacks: two files need agree only at the ages that are kept."""
+    """Reindex a grid's values [age, year] to these axes, with NaN in the groups that it lacks.
+
+    Two files need agree only at the ages that are kept.
+    """
     theirs = dict(zip(zip(grid.axes.ages, grid.axes.age_widths, strict=True), values, strict=True))
     absent = np.full(values.shape[1], np.nan)
     return np.array([theirs.get(group, absent) for group in zip(axes.ages, axes.age_widths, strict=True)])

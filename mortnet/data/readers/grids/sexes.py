@@ -12,7 +12,7 @@ from mortnet.notices import Notice
 
 
 def total_of(female: Grid, male: Grid) -> Grid:
-    """A cell is missing if either sex lacks it."""
+    """Return the sum of the sexes. A cell is missing if either sex lacks it."""
     if female.axes != male.axes or set(female.measures) != set(male.measures):
         raise MortnetError(
             f"{male.source} has no total, and its sexes cannot be summed: they have different years, "

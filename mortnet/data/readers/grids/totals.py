@@ -13,7 +13,7 @@ ROUNDING = 1e-3
 
 
 def distinct_causes(grid: Grid, values: Floats, notes: list[Notice]) -> list[int]:
-    """The positions of the causes to keep."""
+    """Return the positions of the causes to keep."""
     return _without_total(grid, values, _without_nesting(grid, values, notes), notes)
 
 
@@ -23,7 +23,10 @@ def _adds_up(values: Floats, parts: list[int], total: int) -> bool:
 
 
 def _without_nesting(grid: Grid, values: Floats, notes: list[Notice]) -> list[int]:
-    """Where a cause's ICD codes hold those of others: these if they add up to it, and else it alone."""
+    """Return the positions of the causes to keep where one cause's ICD codes hold those of others.
+
+    The inner causes are kept if they add up to the outer one, and otherwise the outer one alone.
+    """
     ranges = dict(grid.ranges)
     causes = grid.axes.causes
     codes = [icd.stated_codes(label) or icd.codes(ranges.get(label, "")) for label in causes]
@@ -56,7 +59,7 @@ def _without_nesting(grid: Grid, values: Floats, notes: list[Notice]) -> list[in
 
 
 def _without_total(grid: Grid, values: Floats, kept: list[int], notes: list[Notice]) -> list[int]:
-    """Less a cause that is the total by its name or by its numbers."""
+    """Return the kept causes, less one that is the total by its name or by its numbers."""
     causes = grid.axes.causes
     if len(kept) == 1:
         return kept

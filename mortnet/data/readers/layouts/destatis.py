@@ -9,7 +9,10 @@ _VARIABLE = re.compile(r"(\d+)(?:merkmal|variable)label")
 
 
 def with_named_columns(table: Table) -> Table:
-    """`2_Auspraegung_Label` becomes `Geschlecht`, and `BEV002__Gestorbene__Anzahl` `Gestorbene (Anzahl)`."""
+    """Give the numbered columns their names.
+
+    `2_Auspraegung_Label` becomes `Geschlecht`, and `BEV002__Gestorbene__Anzahl` `Gestorbene (Anzahl)`.
+    """
     header = list(table.header)
     names = table.names
     for at, name in enumerate(names):

@@ -35,7 +35,7 @@ from mortnet.notices import Notice
 
 
 def read_table(table: Table, sex: str | None, role: str) -> Records:
-    """`role` is what it holds if nothing says what its counts are: deaths or exposure."""
+    """Read one sex of a long table. `role`, deaths or exposure, says what unnamed counts are."""
     layout = table.layout
     table = with_year(relabelled(usual_rows(_with_names_spelled_out(table)), layout.labels))
     table = _without_totals(table.noted(layout.note) if layout.note else table)
@@ -64,9 +64,9 @@ def read_table(table: Table, sex: str | None, role: str) -> Records:
     if marked := [label for label in table.labels(labels["year"]) if unmarked(label) != label.strip()]:
         text = f"passed over the marks in the years {listing(marked)}"
         table = table.noted(Notice("marks", text, topic="marked_years"))
-    kept = np.ones(len(years), dtype=bool)
+    kept: Mask = np.ones(len(years), dtype=bool)
     if layout.padded:
-        kept = ~np.isnan([columns[name] for name in measures]).all(axis=0)
+        kept &= ~np.isnan([columns[name] for name in measures]).all(axis=0)
     records = in_persons(_of_sex(table, columns, kept, labels.get("sex"), sex), headers)
     if "exposure" in measures:
         records = replace(records, population_at=_moment(table, labels["year"], headers))
@@ -74,7 +74,7 @@ def read_table(table: Table, sex: str | None, role: str) -> Records:
 
 
 def _with_names_spelled_out(table: Table) -> Table:
-    """What a publisher's short names say goes into the title."""
+    """Add to the title what a publisher's short names say."""
     dataflow = [
         label
         for name in ("dataflow", "structureid")
@@ -87,7 +87,7 @@ def _with_names_spelled_out(table: Table) -> Table:
 
 
 def with_year(table: Table) -> Table:
-    """A table of one period names it in its sheet, its title or its file's name."""
+    """Give a table of one period a column for the year that its sheet, title or file name states."""
     if table.find("year") is not None:
         return table
     said = re.findall(r"(?im)^year:? (\d{4})\b", table.title)
@@ -107,7 +107,7 @@ def _headers(table: Table) -> str:
 
 
 def _labels(table: Table) -> dict[str, int]:
-    """The position of each column of labels. An empty one for the sex or the cause is as good as none."""
+    """Return the position of each column of labels. An empty one for the sex or the cause is ignored."""
     found = {name: at for name in ("year", "age", "cause", "sex") if (at := table.find(name)) is not None}
     if "age" not in found:
         raise table.error(
@@ -171,14 +171,14 @@ def _of_sex(
 
 
 def sex_in_words(table: Table) -> str | None:
-    """That of its sheet's name, of a line such as "Sex: Total" above it, or of its title."""
+    """Return the sex in a table's sheet name, in a line such as "Sex: Total" above it, or in its title."""
     lines = (re.split(r"\W+", line, maxsplit=1) for line in table.title.splitlines())
     stated = {parse_sex(line[-1]) for line in lines if role_of(line[0]) == "sex" and is_sex(line[-1])}
     return sex_named(table.sheet or "") or (stated.pop() if len(stated) == 1 else sex_named(table.title))
 
 
 def _without_totals(table: Table) -> Table:
-    """Those over the years; and over the ages where they are the margin of a wide table."""
+    """Drop the totals over the years, and those over the ages where they are a wide table's margin."""
     for axis in ("year", "age") if table.crossed else ("year",):
         if (at := table.find(axis)) is None:
             continue
@@ -195,7 +195,7 @@ def _without_totals(table: Table) -> Table:
 
 
 def _moment(table: Table, year: int, headers: dict[str, str]) -> str | None:
-    """When its people were counted."""
+    """Return when in the year the table's people were counted, or None if it is not known."""
     header = headers["exposure"]
     if EXPOSURE_WORDS & set(words_of(header or " ".join(table.headings))):
         return None

@@ -71,7 +71,7 @@ def _parse_format(label: str) -> int:
 
 
 def _causes(table: Table, values: pd.DataFrame) -> tuple[pd.Series | str, dict[str, str]]:
-    """Each row's cause, and the ICD ranges of the causes. Only the short list has names."""
+    """Return each row's cause, and the ICD ranges of the causes. Only the short list has names."""
     if "cause" not in table.names:
         return TOTAL, {}
     codes = parsed(table, table.column("cause"), parse_cause)

@@ -29,7 +29,7 @@ _OLD_AGE = 70
 
 
 def read_hmd(table: Table, sex: str | None, role: str) -> Records:
-    """`role` is what the file holds if its numbers are counts: deaths or exposure."""
+    """Read one sex of an HMD file. `role`, deaths or exposure, says what it holds if it has counts."""
     if {plain(table.dialect.columns.get(name, "")) for name in MEASURES} & set(filter(None, table.names)):
         return read_table(table, sex, role)
     year = table.find("year")
@@ -91,7 +91,10 @@ def read_hmd(table: Table, sex: str | None, role: str) -> Records:
 
 
 def _after_new_borders(table: Table, year: int) -> tuple[Table, tuple[int, ...]]:
-    """A population file counts a changed territory twice on one day, as 1959- and 1959+."""
+    """Keep the later count where a changed territory is counted twice on one day, as 1959- and 1959+.
+
+    Return the table and the years of those changes.
+    """
     borders = tuple(int(label[:-1]) for label in table.labels(year) if re.fullmatch(r"[0-9]{4}\+", label))
     if not borders:
         return table, ()
@@ -117,7 +120,7 @@ def _life_table_sexes(table: Table, notes: list[Notice]) -> pd.Series | None:
 
 
 def _are_rates(by_sex: pd.DataFrame) -> bool:
-    """The total of counts is the sum of the sexes; that of rates lies between them."""
+    """Return whether these are rates, whose total lies between the sexes and is not their sum."""
     both = by_sex[(by_sex > 0).all(axis=1)]
     if both.empty:
         return False
@@ -127,13 +130,13 @@ def _are_rates(by_sex: pd.DataFrame) -> bool:
 
 
 def _said_to_be_rates(table: Table, by_sex: pd.DataFrame, role: str) -> bool:
-    """Without a total, rates per 1,000 look like counts."""
+    """Return whether a stated unit marks rates. Without a total, rates per 1,000 look like counts."""
     said = table.dialect.per not in (None, 1) or per_named(table.title)
     return role == "deaths" and "total" not in by_sex and bool(said)
 
 
 def _is_cohort(table: Table, known: pd.DataFrame) -> bool:
-    """By name, or by shape: the last cohorts have not reached old age."""
+    """Return whether a table is by cohort: it says so, or its last years have not reached old age."""
     if re.search(r"\bcohort\b", table.title.lower()) or re.search(r"ltcoh|\bc(Mx|Exposures)_", table.source):
         return True
     if known.empty:

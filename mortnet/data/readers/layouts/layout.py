@@ -10,14 +10,14 @@ from mortnet.notices import Notice
 
 @dataclass(frozen=True)
 class Layout:
-    """What a publisher's files take for granted. All else is left to the general reader.
+    """A description of what a publisher's files take for granted. All else is left to the general reader.
 
     Headers are written plain: in lower case, without spaces or punctuation.
     """
 
-    #: For `data.format`.
+    #: The name by which `data.format` chooses it.
     name: str
-    #: It is known by a header that has a match for each pattern of one of these lists, or else by its title.
+    #: A file is recognised by a header that matches each pattern of one of these lists, or by its title.
     headers: Sequence[Sequence[str]] = ()
     title: str | None = None
     #: The headers for a role, or for `place`, `value` and `measure`. The first that is present is taken.
@@ -27,15 +27,16 @@ class Layout:
     where: Mapping[str, Sequence[str]] = field(default_factory=dict)
     #: The columns of `where` whose other values are not mortality at all.
     required: Sequence[str] = ()
-    #: By role or header: what a label stands for, or None to leave out its rows.
+    #: The meaning of each label, by role or header. None leaves out the label's rows.
     labels: Mapping[str, Mapping[str, str | None]] = field(default_factory=dict)
-    #: What a pattern in the file's name or title says, in words, as `mxF` says "female rates".
+    #: The meaning in words of a pattern in the file's name or title, as `mxF` says "female rates".
     names: Mapping[str, str] = field(default_factory=dict)
-    #: Where nothing states it: the unit of its rates, and of its counts.
+    #: The units of its rates and of its counts, where nothing states them.
     per: float = 1
     counts_in: int = 1
-    #: When its populations are counted, and the sex of a table that names none.
+    #: The moment of the year at which its populations are counted.
     population_at: str | None = None
+    #: The sex of a table that names none.
     sex: str | None = None
     #: The sheet to read among several.
     sheet: str | None = None
@@ -47,7 +48,7 @@ class Layout:
     of_all_countries: bool = False
     #: Whether its header and rows are to be left as they are, for a reader of its own.
     as_it_stands: bool = False
-    #: Told whenever it is read.
+    #: The notice that is given whenever such a file is read.
     note: Notice | None = None
 
     def has_header(self, header: Sequence[str]) -> bool:

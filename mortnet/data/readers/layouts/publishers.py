@@ -11,7 +11,7 @@ from mortnet.data.readers.records import Records
 from mortnet.data.readers.table import Table
 from mortnet.notices import Notice
 
-#: Its files are read together, and its causes grouped as they are read.
+#: WHO's bulk files are read together, and their causes grouped as they are read.
 WHO_BULK = Layout("who_bulk", headers=[("country", "year", "sex", "frmat")], as_it_stands=True)
 
 HCD = Layout("hcd", headers=[("year", "sex", "agf", r"[dem]\d+p?")], as_it_stands=True)
@@ -95,7 +95,7 @@ EUROSTAT = Layout(
     of_all_countries=True,
 )
 
-#: As the OECD and others write it, perhaps with each column of codes followed by one of their names.
+#: SDMX is written by the OECD and others, perhaps with each column of codes followed by one of their names.
 SDMX = Layout(
     "sdmx",
     headers=[("age", "timeperiod", "obsvalue", "refarea")],
@@ -172,7 +172,7 @@ STATCAN = Layout(
     missing=["x", "f"],
 )
 
-#: In the order in which they are tried.
+#: The publishers' layouts, in the order in which they are tried.
 PUBLISHERS = (
     WHO_BULK, HCD, WHO_PORTAL, WONDER, WHO_ESTIMATES, WHO_OBSERVATORY, EUROSTAT, SDMX, WPP, WPP_PACKAGE,
     GBD, DESTATIS, STATCAN, HMD,

@@ -9,7 +9,7 @@ from mortnet.data.readers.table import Table
 
 
 def with_cause_groups(table: Table) -> Table:
-    """The row of populations, all causes, and the lettered groups such as `H. Cardiovascular diseases`."""
+    """Keep the rows of populations, of all causes and of groups such as `H. Cardiovascular diseases`."""
     kept = [at for role in ("year", "age", "sex", "value") if (at := table.find(role)) is not None]
     if not table.crossed or table.find("age") is None:
         return table

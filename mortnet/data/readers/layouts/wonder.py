@@ -65,7 +65,7 @@ def read_wonder(table: Table, sex: str | None, _role: str) -> Records:
 
 
 def _with_hidden_zeros(records: Records, subtotals: pd.DataFrame) -> Records:
-    """An absent row is a zero or a suppressed count. It is zero where the export shows that it must be."""
+    """Add the absent rows that the export shows to be zeros. Any other may be a suppressed count."""
     cells = records.rows
     table = records.table
     place = ["year", "age"]

@@ -19,7 +19,7 @@ _ALIKE = (0.05, 1.5)
 
 
 def measure_columns(table: Table, *, rate_beside_deaths: bool = False) -> dict[str, int]:
-    """The position of each measure to read. A column that the user names wins."""
+    """Return the position of each measure to read. A column that the user names wins."""
     table = without_life_table_functions(table)
     found = {
         name: position for name in MEASURES if (position := table.find(name, by_words=False)) is not None
@@ -39,7 +39,7 @@ def measure_columns(table: Table, *, rate_beside_deaths: bool = False) -> dict[s
 
 
 def _by_words(table: Table, found: dict[str, int], rate_beside_deaths: bool) -> dict[str, int]:
-    """Headers such as `Gestorbene` or `Death probability (qx)`, for what the others leave lacking."""
+    """Find the measures that are still lacking, under headers such as `Gestorbene`."""
     if {"deaths", "exposure"} <= set(found) or ({"rate", DYING} & set(found) and not rate_beside_deaths):
         return {}
     rest = replace(
@@ -53,7 +53,7 @@ def _by_words(table: Table, found: dict[str, int], rate_beside_deaths: bool) -> 
 
 
 def _with_units(table: Table, found: dict[str, int]) -> dict[str, int]:
-    """Headers such as `Rate per 1,000`, for what the plain ones leave lacking."""
+    """Find the measures that are still lacking, under headers with a unit, such as `Rate per 1,000`."""
     if {"deaths", "exposure"} <= set(found) or {"rate", DYING} & set(found):
         return {}
     header = [plain(without_unit(cell)) for cell in table.header]
@@ -70,7 +70,7 @@ def _with_units(table: Table, found: dict[str, int]) -> dict[str, int]:
 
 
 def without_life_table_functions(table: Table) -> Table:
-    """Hides the headers d(x), e(x) and those of commutation columns, which would pass for measures."""
+    """Hide the headers d(x), e(x) and those of commutation columns, which would pass for measures."""
     names = table.names
     given = {plain(name) for name in table.dialect.columns.values()}
     bare = [symbol_in(cell) or plain(without_unit(cell)) for cell in table.header]

@@ -19,7 +19,7 @@ _NO_NUMBER = re.compile(r": ?[a-z@]{0,3}|\[[a-z]\]|…|\.{4,}")
 
 
 def without_marks(table: Table, measures: dict[str, int], years: pd.Series | NDArray[Any]) -> Table:
-    """Its columns of measures as plain numbers or empty cells, with a note of what was passed over."""
+    """Reduce the columns of measures to plain numbers or empty cells, and note what was passed over."""
     marks: Counter[str] = Counter()
     for measure, at in measures.items():
         if table.cached(plain_numbers, at) is not None or table.cached(is_numeric_dtype, at):

@@ -86,7 +86,7 @@ def check_improvement(table: Table) -> list[Notice]:
 
 
 def check_is_mortality(table: Table, values: pd.Series) -> None:
-    """Of a table whose words name no measure."""
+    """Refuse a table whose words name no measure, if they name another subject or a scale."""
     text = _lowered(*table.headings)
     if said := _OTHER_SUBJECT.search(text):
         raise table.error(
@@ -101,7 +101,7 @@ def check_is_mortality(table: Table, values: pd.Series) -> None:
 
 
 def partial_years(table: Table) -> set[int]:
-    """Those whose label says so, or else the last one if the title or the footer says so of it."""
+    """Return the years whose labels call them partial, or else the last if the title or footer does."""
     columns = [at for at, cell in enumerate(table.header) if table.dialect.role_of(cell) == "year"]
     labels = [label for at in columns for label in table.labels(at)]
     marks = _marked_by_status(table, columns)
@@ -117,7 +117,7 @@ def partial_years(table: Table) -> set[int]:
 
 
 def _marked_by_status(table: Table, years: list[int]) -> set[str]:
-    """The labels of the years whose every row a column of remarks calls partial."""
+    """Return the labels of the years whose every row a column of remarks calls partial."""
     marked: set[str] = set()
     for name in {"status", "note", "notes"} & set(table.names) if years else ():
         said = table.column(name).astype(str).str.lower().str.contains(_PART_OF_YEAR.pattern, na=False)

@@ -25,7 +25,10 @@ _OTHER_QUANTITY = re.compile(
 
 
 def in_persons(records: Records, headers: Mapping[str, str]) -> Records:
-    """`headers` has the header over each measure that was read, or "" if it has none of its own."""
+    """Scale counts to persons, and rates to one person.
+
+    `headers` has the header over each measure that was read, or "" if it has none of its own.
+    """
     table = records.table
     rows = records.rows
     notes = list(records.notes)
@@ -111,7 +114,7 @@ def _multiple(records: Records, measure: str, header: str) -> int:
 
 
 def _statements(records: Records, measure: str, header: str, kinds: set[str]) -> list[list[str]]:
-    """The texts that may give its unit: header, column of units, sheet, title, footer and file's name."""
+    """Return the texts that may give a measure's unit: header, unit column, sheet, title, footer, file."""
     table = records.table
     around = (table.sheet or "", table.title, table.footer, table.source)
     return [
@@ -138,7 +141,7 @@ def _in_unit_columns(records: Records, measure: str) -> list[str]:
 
 
 def _clauses_on(text: str, kinds: set[str]) -> list[str]:
-    """Those that name one of these measures. One that names none goes on from the one before it."""
+    """Return the clauses on these measures. One that names no measure continues the clause before it."""
     clauses = []
     for sentence in re.split(r"[\n;]|\. ", text):
         subject: set[str] = set()
@@ -156,6 +159,6 @@ def _clauses_on(text: str, kinds: set[str]) -> list[str]:
 
 
 def _by_age(rows: pd.DataFrame, measure: str) -> tuple[np.ndarray, np.ndarray]:
-    """The age and the sum over causes of each cell that is above zero."""
+    """Return the age and the sum over causes of each cell that is above zero."""
     sums = rows[rows[measure] > 0].groupby(["age", "year"], sort=False)[measure].sum()
     return np.array([max(age[0], 0) for age in sums.index.get_level_values("age")]), sums.to_numpy(float)

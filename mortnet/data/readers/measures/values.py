@@ -22,7 +22,7 @@ _MOST_MEASURES = 60
 
 
 def value_column(table: Table) -> int | None:
-    """Where it has no column that is headed as a measure."""
+    """Return the position of the column of values, if the table has none that is headed as a measure."""
     if not table.crossed and any(table.has_header_for(name) for name in MEASURES):
         return None
     if (found := table.find("value")) is None and "total" in table.names:
@@ -31,7 +31,7 @@ def value_column(table: Table) -> int | None:
 
 
 def by_measure(table: Table, value: int, labels: dict[str, int], role: str) -> Table | None:
-    """With a column for each measure in place of the values, if some column says which each row holds."""
+    """Pivot the values into a column for each measure, if some column says which each row holds."""
     if (found := _column_of_measures(table, [value, *labels.values()])) is None:
         return None
     column, named = found
@@ -73,7 +73,7 @@ def _spelling(label: str) -> str:
 
 
 def _column_of_measures(table: Table, taken: list[int]) -> tuple[int, list[str]] | None:
-    """Its position, and those of its labels that are measures."""
+    """Return the position of the column that names measures, and those of its labels that do."""
     declared = table.find("measure")
     dialect = table.dialect
     units = [at for at, name in enumerate(table.names) if name in UNIT_HEADERS]
@@ -98,7 +98,11 @@ def _column_of_measures(table: Table, taken: list[int]) -> tuple[int, list[str]]
 
 
 def measure_of_values(table: Table, values: pd.Series, role: str) -> str:
-    """As the user says, or its labels, sheet, title or file's name; or else counts, if they can be."""
+    """Return the measure that the values are.
+
+    The user's word comes first, and then the labels, the sheet, the title and the file's name. Failing those,
+    the values are counts if they can be.
+    """
     if role == "deaths" and table.dialect.measure:
         return table.dialect.measure
     said = [at for at, name in enumerate(table.names) if name in UNIT_HEADERS or at == table.find("measure")]

@@ -1,1 +1,1 @@
-"""From rows to a long table, whatever stood across the top or down the side."""
+"""Turns rows into a long table, whatever stood across the top or down the side."""

@@ -17,7 +17,7 @@ _SENTENCE = re.compile(r"[^\W\d_]{2,}\W+[^\W\d_]{2,}")
 
 
 def _lone(row: Sequence[str]) -> str | None:
-    """Its only cell."""
+    """Return a row's only filled cell, or None if it has none or several."""
     return max(row) if len(row) - row.count("") == 1 else None
 
 
@@ -26,7 +26,7 @@ def _is_label(cell: str) -> bool:
 
 
 def lower_tiers(header: Sequence[str], body: Sequence[Row], dialect: Dialect) -> list[tuple[str, ...]]:
-    """The rows that go on with the header: its units, or the sexes, measures, years or ages under it."""
+    """Return the header's further rows: its units, or the sexes, measures, years or ages under it."""
     known = {dialect.role_of(cell) for cell in header} | {(wide_columns(header) or [None])[0]}
     labelled = [at for at, cell in enumerate(header) if dialect.role_of(cell) in ("year", "age")] or [0]
     tiers = []
@@ -56,13 +56,13 @@ def lower_tiers(header: Sequence[str], body: Sequence[Row], dialect: Dialect) ->
 
 
 def _is_over_values(header: Sequence[str], row: Sequence[str], first: int, dialect: Dialect) -> bool:
-    """Whether its years or ages, from the `first` on, leave the columns of labels free."""
+    """Return whether a row's years or ages, from the `first` on, leave the columns of labels free."""
     wide = wide_columns(header)
     return first >= (wide[1][0] if wide else 1) and all(dialect.role_of(cell) for cell in row[:first] if cell)
 
 
 def without_sections(body: list[Row], any_heading: bool) -> tuple[list[Row], dict[int, str]]:
-    """The rows of data, and the headings between them by their lines. In a long table only a sex is one."""
+    """Return the rows of data, and the headings between them by line. In a long table only a sex is one."""
     headings = {
         number: text
         for number, row in body
@@ -84,7 +84,7 @@ def end_of_long(body: Sequence[Row], width: int, by_blanks: bool) -> int:
 
 
 def _is_remark(row: Sequence[str], width: int, by_blanks: bool) -> bool:
-    """Whether a row at the foot of a table is words and not data."""
+    """Return whether a row at the foot of a table is words and not data."""
     # The comma of "per 1,000" parts no fields.
     filled = [cell for cell in row if cell and not re.match(r"000(?![\d.]\d)", cell)]
     if _is_footnote(filled) and (len(filled) < width or by_blanks):
@@ -95,7 +95,7 @@ def _is_remark(row: Sequence[str], width: int, by_blanks: bool) -> bool:
 
 
 def _is_footnote(filled: Sequence[str]) -> bool:
-    """As in "1) Provisional figures", in one cell or more."""
+    """Return whether these cells are a footnote, such as "1) Provisional figures"."""
     return bool(
         re.match(r"\d\d?[).]? ?(?=[^\W\d_]{2})", " ".join(filled))
         and not (filled[0][-1:].isalpha() and is_age(filled[0]))
@@ -107,7 +107,7 @@ def _is_footnote(filled: Sequence[str]) -> bool:
 def end_of_wide(
     header: Sequence[str], body: Sequence[Row], relabelled: Callable[[tuple[str, ...]], tuple[str, ...]]
 ) -> int:
-    """After the last row that has a label such as an age or a year, and numbers beside it."""
+    """Return the position after the last row that has an age, a year or the like, and numbers beside it."""
     axis, columns = wide_columns(header) or ("", [0])
     fits = is_age if axis == "year" else is_year
     first = max(columns[0], 1)

@@ -16,7 +16,7 @@ _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*(?:e-?\d+)?")
 
 
 def is_long(header: Sequence[str], dialect: Dialect) -> bool:
-    """Whether it has a column for the year and one for the age, or is a publisher's that needs none."""
+    """Return whether a header has columns for the year and the age, or is a publisher's that needs none."""
     if dialect.needs:
         return dialect.is_header(header)
     if any(_FRACTION.fullmatch(cell) for cell in header):
@@ -27,7 +27,7 @@ def is_long(header: Sequence[str], dialect: Dialect) -> bool:
 
 
 def is_partial(header: Sequence[str], dialect: Dialect) -> bool:
-    """Whether it has a column for the age or the year, and numbers by sex, measure or year beside it."""
+    """Return whether a header has the age or the year, and numbers by sex, measure or year beside it."""
     if any(_FRACTION.fullmatch(cell) for cell in header):
         return False
     roles = [dialect.role_of(cell) for cell in header]
@@ -46,13 +46,13 @@ def is_partial(header: Sequence[str], dialect: Dialect) -> bool:
 
 
 def measure_and_age(cell: str) -> tuple[str, str]:
-    """The two parts of a header such as `Deaths 0-4`, or else empty ones."""
+    """Return the two parts of a header such as `Deaths 0-4`, or else empty ones."""
     parts = re.fullmatch(r"([^\d<]{2,60}?)[ _:,-]*((?:under |<)?\d.*)", cell)
     return (parts[1], parts[2]) if parts and is_age(parts[2]) else ("", "")
 
 
 def wide_label(cell: str) -> str:
-    """Without the letters that R and Stata put before a number to make a column's name."""
+    """Return a header without the letters that R and Stata put before a number to make it a name."""
     label = re.sub(r"^(?:[xy]|age|year)[_ .]?(?=\d)", "", cell, flags=re.IGNORECASE)
     # R also turns the hyphen of 1950-1955 into a point.
     return re.sub(r"^(\d{4})\.(\d{4})$", r"\1-\2", label)
@@ -61,7 +61,7 @@ def wide_label(cell: str) -> str:
 def wide_columns(
     header: Sequence[str], axes: Sequence[str] = ("year", "age")
 ) -> tuple[str, list[int]] | None:
-    """`year` or `age` and the columns so headed, if only labels and totals are beside them."""
+    """Return `year` or `age` and the columns so headed, if only labels and totals are beside them."""
     if any(_FRACTION.fullmatch(cell) for cell in header):
         return None
     labels = [wide_label(cell) for cell in header]

@@ -1,4 +1,4 @@
-"""Makes any table long: a row for each year, age and sex, and a column for each measure."""
+"""Melts any table into long form: a row for each year, age and sex, and a column for each measure."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -28,7 +28,10 @@ _LABELS = (*_AXES, "cause")
 
 
 def layout_of(table: Table) -> Layout:
-    """As the user says, or as its header or title shows. Naming its columns makes a table an ordinary one."""
+    """Return the layout that the user names, or that the header or title shows.
+
+    Naming its columns makes a table an ordinary one.
+    """
     dialect = table.dialect
     if dialect.layout is not None:
         return LAYOUTS[dialect.layout]
@@ -41,10 +44,14 @@ def layout_of(table: Table) -> Layout:
     )
 
 
-def lengthened(
+def melt(
     table: Table, shape: str, above: Rows = (), below: Rows = (), sections: Mapping[int, str] | None = None
 ) -> Table:
-    """`above` are the rows of the title, any of which may belong to the header, and `below` those that do."""
+    """Melt a table into long form.
+
+    `above` are the rows of the title, any of which may belong to the header. `below` are the header's further
+    rows.
+    """
     printed = tuple(
         dict.fromkeys(cell for row in (table.printed, table.header, *below) for cell in row if cell)
     )
@@ -52,13 +59,13 @@ def lengthened(
     wide = wide_columns(table.header, [shape]) if shape in ("year", "age") else None
     named = [plain(name) for role, name in table.dialect.columns.items() if role in MEASURE_ROLES]
     if wide:
-        table, heading = _of_wide(table, *wide, above, below)
+        table, heading = _parse_wide_header(table, *wide, above, below)
     elif (table.layout is HMD and not sections and _is_plain(table, below)) or (
         any(table.names.count(name) == 1 for name in named) and not below
     ):
         heading = Heading([])
     else:
-        table, heading = _of_long(table, above, below)
+        table, heading = _parse_long_header(table, above, below)
     if heading.down or sections:
         table = replace(table, layout=TIDY if table.layout is HMD else table.layout)
     table = replace(table, title="\n".join([table.title, *heading.remarks]).strip("\n"))
@@ -77,7 +84,9 @@ def _is_plain(table: Table, below: Rows) -> bool:
     return not below and table.names.count("mx") < 2 and table.names.count("qx") < 2
 
 
-def _of_wide(table: Table, axis: str, columns: list[int], above: Rows, below: Rows) -> tuple[Table, Heading]:
+def _parse_wide_header(
+    table: Table, axis: str, columns: list[int], above: Rows, below: Rows
+) -> tuple[Table, Heading]:
     header = table.header
     dialect = table.dialect
     if any(any(row[at] and not header[at] for at in range(columns[0], len(header))) for row in below):
@@ -107,10 +116,10 @@ def _of_wide(table: Table, axis: str, columns: list[int], above: Rows, below: Ro
     heading = Heading(columns)
     add_tier(heading, {at: header[at] for at in columns}, "", [axis], dialect)
     _add_other_tiers(heading, table, above, below)
-    return _without(table, heading, set(range(len(header))) - {*stubs, *columns})
+    return _drop_columns(table, heading, set(range(len(header))) - {*stubs, *columns})
 
 
-def _of_long(table: Table, above: Rows, below: Rows) -> tuple[Table, Heading]:
+def _parse_long_header(table: Table, above: Rows, below: Rows) -> tuple[Table, Heading]:
     header = list(table.header)
     dialect = table.dialect
     for at, cell in enumerate(header):
@@ -145,7 +154,7 @@ def _of_long(table: Table, above: Rows, below: Rows) -> tuple[Table, Heading]:
         return _with_units(table, columns, below), Heading([])
     if left := sorted({*unclear, *wholes}):
         table = table.noted(_columns_left_out([header[at] for at in left]))
-    return _without(table, heading, {*left, *_repeated_labels(table, roles)})
+    return _drop_columns(table, heading, {*left, *_repeated_labels(table, roles)})
 
 
 def _columns_left_out(headers: Sequence[str]) -> Notice:
@@ -156,7 +165,9 @@ def _heading_of_long(table: Table, columns: list[int], above: Rows, below: Rows)
     heading = Heading(columns)
     if not columns:
         return heading
-    add_tier(heading, {at: table.header[at] for at in columns}, "", _lacking(table, heading), table.dialect)
+    add_tier(
+        heading, {at: table.header[at] for at in columns}, "", _missing_axes(table, heading), table.dialect
+    )
     # Without a measure or a label among them, they are only the names of its columns.
     if (
         heading.down.keys() == {"column"}
@@ -172,7 +183,7 @@ def _holds_numbers(table: Table, column: int) -> bool:
     return has_numbers(table.cells[column]) or names_measure(table.header[column], table.dialect)
 
 
-def _lacking(table: Table, heading: Heading) -> list[str]:
+def _missing_axes(table: Table, heading: Heading) -> list[str]:
     stubs = [cell for at, cell in enumerate(table.header) if at not in heading.columns]
     present = {table.dialect.role_of(cell) for cell in stubs}
     present |= {role for role, names in table.layout.columns.items() if set(names) & set(map(plain, stubs))}
@@ -190,10 +201,10 @@ def _add_other_tiers(heading: Heading, table: Table, above: Rows, below: Rows) -
     for at, row in enumerate(below):
         lowest = at == len(below) - 1 and len({row[column] for column in columns} - {""}) > 1
         tier = {column: row[column] for column in columns} if lowest else spread(row, header, columns)
-        add_tier(heading, tier, caption(row), _lacking(table, heading), dialect)
+        add_tier(heading, tier, caption(row), _missing_axes(table, heading), dialect)
     tiers = [(row, spread(row, header, columns)) for row in reversed(above)]
     for row, tier in tiers:
-        for role in _lacking(table, heading):
+        for role in _missing_axes(table, heading):
             # One label over all the columns could be the end of a title, unless its caption says what it is.
             if says_only(tier, role) and (
                 len(set(tier.values())) > 1 or dialect.role_of(caption(row)) == role
@@ -203,12 +214,12 @@ def _add_other_tiers(heading: Heading, table: Table, above: Rows, below: Rows) -
     for row, tier in tiers[:4]:
         is_new = all(tier.values()) and len(set(tier.values())) > 1 and tier not in heading.down.values()
         if is_new and not heading.tells_apart():
-            add_tier(heading, tier, caption(row), _lacking(table, heading), dialect)
+            add_tier(heading, tier, caption(row), _missing_axes(table, heading), dialect)
     heading.drop_explanations()
 
 
 def _with_units(table: Table, columns: Sequence[int], below: Rows) -> Table:
-    """The rows below a plain header are its units, or the rest of its words."""
+    """Add the rows below a plain header to it, as its units or the rest of its words."""
     for at in columns:
         own = [row[at] for row in below if row[at]]
         if symbols := [text for text in own if symbol_in(text) and len(text) < 8]:
@@ -224,7 +235,7 @@ def _with_unit(name: str, *units: str) -> str:
 
 
 def _repeated_labels(table: Table, roles: Sequence[str | None]) -> set[int]:
-    """The columns that give the ages or years again before a further block."""
+    """Return the columns that give the ages or years again before a further block."""
     repeats = {
         at
         for at, role in enumerate(roles)
@@ -239,8 +250,8 @@ def _repeated_labels(table: Table, roles: Sequence[str | None]) -> set[int]:
     return repeats
 
 
-def _without(table: Table, heading: Heading, dropped: set[int]) -> tuple[Table, Heading]:
-    """The labels first, and then the columns of numbers."""
+def _drop_columns(table: Table, heading: Heading, dropped: set[int]) -> tuple[Table, Heading]:
+    """Drop some columns, and put the labels before the columns of numbers."""
     stubs = [at for at in range(len(table.header)) if at not in dropped and at not in heading.columns]
     moved = {old: new for new, old in enumerate(heading.columns, len(stubs))}
 
@@ -257,7 +268,7 @@ def _without(table: Table, heading: Heading, dropped: set[int]) -> tuple[Table, 
 
 
 def _with_named_stubs(table: Table, heading: Heading, stubs: list[int], across: str | None) -> Table:
-    """Those that no header names are known by their labels."""
+    """Name the columns of labels that have no header, by what their labels are."""
     if table.layout.name in READERS:
         return table
     labels = table.with_columns(stubs)
@@ -292,7 +303,7 @@ def _with_named_stubs(table: Table, heading: Heading, stubs: list[int], across: 
 
 
 def _stacked(table: Table, heading: Heading) -> Table:
-    """The blocks of columns that share a year, an age or a sex, one under another."""
+    """Stack the blocks of columns that share a year, an age or a sex, one under another."""
     blocks: dict[tuple[str, ...], dict[str, int]] = {}
     for at in heading.columns:
         labels = tuple(tier[at] for tier in heading.down.values())

@@ -17,7 +17,7 @@ from mortnet.data.readers.layouts.publishers import READERS, WONDER
 from mortnet.data.readers.selection import matching
 from mortnet.data.readers.shapes.body import Row, end_of_long, end_of_wide, lower_tiers, without_sections
 from mortnet.data.readers.shapes.headers import is_long, is_partial, wide_columns
-from mortnet.data.readers.shapes.melting import layout_of, lengthened
+from mortnet.data.readers.shapes.melting import layout_of, melt
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import MortnetError, quote
@@ -27,7 +27,7 @@ _BLANKS = " "
 _DELIMITERS = (",", ";", "\t", "|", _BLANKS)
 # The WHO portal writes a line of title for each year.
 _LINES_BEFORE_HEADER = 200
-# Between a header and its first label.
+# The most lines between a header and its first label.
 _LINES_BEFORE_BODY = 15
 _MOST_COLUMNS = 2000
 _WONDER_FOOTER = "---"
@@ -35,7 +35,7 @@ _WONDER_FOOTER = "---"
 _PIECE = re.compile(r"(?s:.{0,65535})[^\r\n]*(?:\r\n?|\n|\Z)")
 # Eurostat's first column holds several: freq,unit,sex,age,geo\TIME_PERIOD.
 _PACKED = re.compile(r"(\w+(?:,\w+)+)\\\w+")
-#: From the strongest sign of a header to the weakest.
+#: The shapes of a table, from the strongest sign of a header to the weakest.
 _SHAPES = ("long", "year", "partial", "age")
 
 
@@ -58,13 +58,13 @@ def table_in(
     dialect: Dialect,
     sheet: str | None = None,
 ) -> Table | None:
-    """From the ways to split a file into rows, by their delimiter.
+    """Find the table in a file, given the ways to split it into rows by their delimiter.
 
     A title can pass for a header, so one that no year or age follows is taken only if there is no other.
     """
     allowed = {"tidy": ("long", "partial"), "wide": ("year", "age")}.get(dialect.layout or "", _SHAPES)
     heads: dict[str | None, tuple[list[Row], Iterator[Row]]] = {}
-    doubtful = None
+    fallback = None
     # Any text can be split at its blanks, so that is tried last.
     attempts = sorted(
         product(("long",) if dialect.needs else allowed, readings), key=lambda pair: pair[1] == _BLANKS
@@ -81,15 +81,15 @@ def table_in(
             empty = Table(
                 name, header, pd.DataFrame(), dialect, TIDY, title, delimiter, sheet=sheet, printed=row
             )
-            found = partial(_filled, empty, shape, head[:at], chain(head[at + 1 :], rest))
+            found = partial(_read_body, empty, shape, head[:at], chain(head[at + 1 :], rest))
             if _has_body(empty, shape, [row for _, row in head[at + 1 : at + 1 + _LINES_BEFORE_BODY]]):
                 return found()
-            doubtful = doubtful or (found if shape in ("long", "year") else None)
-    return doubtful() if doubtful else None
+            fallback = fallback or (found if shape in ("long", "year") else None)
+    return fallback() if fallback else None
 
 
 def _as_text(row: Sequence[str], delimiter: str | None) -> str:
-    """A line of words, with the commas at which it was split."""
+    """Rejoin a line of words, with the commas at which it was split."""
     text = (", " if delimiter == "," else " ").join(filter(None, row))
     return re.sub(r"(?<=\d), (?=000)", ",", text)
 
@@ -124,7 +124,7 @@ def _unpacked(rows: Iterator[Row]) -> Iterator[Row]:
 
 
 def _relabelled(row: tuple[str, ...], dialect: Dialect) -> tuple[str, ...]:
-    """With the user's meanings for the years, ages and sexes that head columns."""
+    """Apply the user's meanings to the years, ages and sexes that head columns."""
     meant = {
         cell: meaning
         for role in ("year", "age", "sex")
@@ -172,7 +172,7 @@ def _has_body(table: Table, shape: str, rows: Sequence[Sequence[str]]) -> bool:
     )
 
 
-def _filled(table: Table, shape: str, above: Sequence[Row], rows: Iterator[Row]) -> Table:
+def _read_body(table: Table, shape: str, above: Sequence[Row], rows: Iterator[Row]) -> Table:
     layout = layout_of(table)
     dialect = table.dialect
     as_it_stands = bool(dialect.needs) or layout.as_it_stands
@@ -221,7 +221,7 @@ def _filled(table: Table, shape: str, above: Sequence[Row], rows: Iterator[Row])
     # A title that is split at its commas is not as wide as the table.
     upper = [row for _, row in above[-_LINES_BEFORE_BODY:] if any(row) and 2 * len(row) > width]
     upper, below = ([padded(_relabelled(row, dialect)) for row in tiers] for tiers in (upper, below))
-    return lengthened(table, shape, upper, below, sections)
+    return melt(table, shape, upper, below, sections)
 
 
 def _trimmed(row: tuple[str, ...]) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ _MOST_LABELS = 400
 
 
 def filled_down(table: Table, columns: Sequence[int]) -> Table:
-    """A merged cell has its label in its first row only, and so never has it in two rows running."""
+    """Fill merged cells downwards. Such a cell has its label in its first row, never in two rows running."""
     for at in columns:
         cells = table.cells[at]
         blank = (cells.isna() | (cells == "")).to_numpy(bool)
@@ -25,7 +25,7 @@ def filled_down(table: Table, columns: Sequence[int]) -> Table:
 
 
 def section_columns(table: Table, headings: Mapping[int, str]) -> dict[str, pd.Series]:
-    """By its header, a column for each kind of heading, with the one that stands last above each row."""
+    """Return a column for each kind of section heading, with the one that stands last above each row."""
     kinds: dict[str, dict[int, str]] = {}
     for line, text in headings.items():
         if is_year(text):
@@ -47,7 +47,7 @@ def section_columns(table: Table, headings: Mapping[int, str]) -> dict[str, pd.S
 
 
 def column_of(table: Table, role: str, columns: Sequence[int]) -> int | None:
-    """The one whose labels are most nearly all years, ages or sexes; of equals, the last."""
+    """Return the column whose labels are most nearly all years, ages or sexes. The last of equals wins."""
     shares = {}
     for at in columns:
         labels = [label for label in table.labels(at)[:_MOST_LABELS] if label]

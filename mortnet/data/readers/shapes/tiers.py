@@ -16,7 +16,7 @@ from mortnet.data.readers.words.vocabulary import FOOTNOTE, SEX_WORDS, TOTALS, k
 #: The text over each column of numbers, by its position.
 Tier = dict[int, str]
 _WORD = re.compile(r"[A-Z]{2,}(?![a-z])|[^\W\d_][^\W\dA-Z_]*")
-# Of a header that is all in one case.
+# This finds the sex in a header that is all in one case.
 _SEX_AT_END = re.compile(r"(?:(?:fe)?males?|total)$", re.IGNORECASE)
 
 
@@ -25,12 +25,12 @@ class Heading:
     """The header of a table, taken apart."""
 
     columns: list[int]
-    #: What is to go down the side, by the name of its new column: `year`, `age`, `sex` or any other.
+    #: The tiers to melt, by the name of their new column: `year`, `age`, `sex` or any other.
     down: dict[str, Tier] = field(default_factory=dict)
-    #: What names the measure of each column, and its unit.
+    #: The tiers that name the measure of each column, and those that name its unit.
     measures: list[Tier] = field(default_factory=list)
     units: list[Tier] = field(default_factory=list)
-    #: What is said alike of all.
+    #: The texts that stand over all the columns alike.
     remarks: list[str] = field(default_factory=list)
 
     def tells_apart(self) -> bool:
@@ -38,7 +38,7 @@ class Heading:
         return len({tuple(tier[at] for tier in tiers) for at in self.columns}) == len(self.columns)
 
     def drop_explanations(self) -> None:
-        """Words over a life table's symbols, or over columns that differ anyway, only explain them."""
+        """Drop words that only explain: those over a life table's symbols, or columns that differ anyway."""
         symbols = [
             tier for tier in self.measures if all(symbol_in(text) and len(text) < 8 for text in tier.values())
         ]
@@ -56,7 +56,7 @@ class Heading:
 
 
 def spread(row: Sequence[str], header: Sequence[str], columns: Sequence[int]) -> Tier:
-    """A cell of an upper row stands for the columns up to the next, or for a run of headers that repeats."""
+    """Spread each cell of an upper row over the columns up to the next, or over a repeating run."""
     starts = [0]
     seen = set[str]()
     for at in columns:
@@ -80,7 +80,7 @@ def spread(row: Sequence[str], header: Sequence[str], columns: Sequence[int]) ->
 
 
 def says_only(tier: Tier, role: str) -> bool:
-    """Whether each of its texts is a sex, a year or an age."""
+    """Return whether each text of a tier is a label of this role: a sex, a year or an age."""
     fits = IS_LABEL_OF[role]
     texts = set(tier.values())
     return any(fits(text) and not is_total(text) for text in texts) and all(
@@ -89,7 +89,7 @@ def says_only(tier: Tier, role: str) -> bool:
 
 
 def add_tier(heading: Heading, tier: Tier, caption: str, lacking: Sequence[str], dialect: Dialect) -> None:
-    """`lacking` are those of year, age and sex for which the table has no column."""
+    """Add a row to the heading. `lacking` are those of year, age and sex that have no column."""
     for role, split in (("year", _year_and_rest), ("sex", _sex_splitter(dialect)), ("age", _age_and_rest)):
         if role in lacking and role not in heading.down:
             parts = {at: split(text) for at, text in tier.items()}

@@ -9,7 +9,7 @@ import re
 
 from mortnet.data.readers.words.vocabulary import AGE_WORDS, folded, spellings
 
-#: (start, width) in years. The width is 0 where the label does not give it, and infinite for an open group.
+#: A group is (start, width) in years. The width is 0 if the label gives none, and infinite if it is open.
 Group = tuple[float, float]
 
 _PARTS = {
@@ -57,7 +57,7 @@ _QUARTERS = 48
 
 
 def age_group(label: str) -> Group | None:
-    """None if the words are not those of an age."""
+    """Parse an age or an age group in words. Return None if the words are not those of an age."""
     text = folded(html.unescape(label)).replace("≥", ">=").replace("≤", "<=")
     text = re.sub("[\u2010-\u2015\u2212]", "-", text.replace("\u2019", "'"))
     for pattern, replacement in _REWRITTEN:

@@ -44,7 +44,7 @@ _DATES = {
 
 @memoised
 def dated(label: str) -> tuple[int, str] | None:
-    """The year and the moment of a date such as 31.12.2019, if it is one at which people are counted."""
+    """Return the year and the moment of a date such as 31.12.2019, if people are counted on that day."""
     text = folded(label).strip()
     for moment, pattern in _DATES.items():
         if match := pattern.fullmatch(text):
@@ -54,7 +54,7 @@ def dated(label: str) -> tuple[int, str] | None:
 
 @memoised
 def moment_named(text: str) -> str | None:
-    """That of a clause such as "Population on 1 January"."""
+    """Return the moment that a clause such as "Population on 1 January" names."""
     found = set()
     # The number of Table 1.1 is no date.
     for clause in re.split(

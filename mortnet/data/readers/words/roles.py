@@ -34,7 +34,7 @@ _LONGEST_HEADER = 200
 
 @memoised
 def symbol_in(header: str) -> str | None:
-    """That of a life table's function, as `qx` or `lx`."""
+    """Return the symbol of a life table's function in a header, such as `qx` or `lx`."""
     if match := _WITH_SYMBOL.search(unmarked(header)[:_LONGEST_HEADER]):
         return f"{(match[1] or match[2]).lower()}x"
     return "lx" if vocabulary.SURVIVORS & set(words_of(header)) else None
@@ -42,7 +42,7 @@ def symbol_in(header: str) -> str | None:
 
 @lru_cache(maxsize=4096)
 def role_of(header: str) -> str | None:
-    """`year`, `age`, `sex`, `cause`, one of the measures, `value` for any number, or `measure`."""
+    """Return a header's role: `year`, `age`, `sex`, `cause`, a measure, `value` (any number) or `measure`."""
     if len(header) > _LONGEST_HEADER:
         return None
     if symbol := symbol_in(header):

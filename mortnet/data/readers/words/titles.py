@@ -15,7 +15,7 @@ _WORD = re.compile(r"[^\W\d_](?:(?!(?<=[a-z])[A-Z])[^\W\d_])*")
 _PER = re.compile(r"(?i:(?<![a-z])(?:per|pro|pour|por|je)(?![a-z]))|(?<=[a-z])Per")
 #: A year or a span of years among other words.
 PERIOD = re.compile(r"(?<![^\W_])(?:1[6-9]|2[01])\d\d(?: ?(?:[-\u2013/_]|to) ?\d\d(?:\d\d)?)?(?![\d])")
-#: In a clause whose date is that of the file, and not of its numbers.
+#: These words mark a clause whose date is that of the file, and not of its numbers.
 OF_PUBLICATION = re.compile(
     r"modified|updated|publi(?:shed|cation)|releas|extracted|exported|generated|retrieved|erstellt|\bstand:|©",
     re.IGNORECASE,
@@ -31,7 +31,7 @@ def _named(text: str, known: Mapping[str, frozenset[str]]) -> list[str]:
 
 @memoised
 def measure_named(text: str) -> str | None:
-    """None if it names none, or both deaths and exposures."""
+    """Return the measure that a text names, or None if it names none, or both deaths and exposures."""
     # The per of "deaths per 1,000" makes a rate, and that of "decessi per età" does not.
     is_per = (per_named(text) and _PER.search(text)) or re.search(r"(?i)\bper (?:capita|person|head)", text)
     found = _named(f"{text} rate" if is_per else text, MEASURE_WORDS)
@@ -39,7 +39,7 @@ def measure_named(text: str) -> str | None:
 
 
 def measures_named(text: str) -> set[str]:
-    """Those that it speaks of. The deaths of "death rates" are no count."""
+    """Return all the measures that a text speaks of. The deaths of "death rates" are no count."""
     text = re.sub(r"(?i)death[ _]?(?=rate|prob)|(?:of|by) death|\bper\b", " ", text)
     return set(_named(text, MEASURE_WORDS))
 
@@ -66,12 +66,12 @@ def without_sexes(text: str) -> str:
 
 
 def population_named(text: str) -> list[str]:
-    """Its words other than those for a measure."""
+    """Return the words of a text other than those for a measure."""
     return [word for word in words_of(text) if not _named(word, MEASURE_WORDS)]
 
 
 def period_named(text: str) -> str | None:
-    """The one year or span of years in it, as a label."""
+    """Return the one year or span of years in a text, as a label."""
     clauses = [clause for clause in re.split(r"[\n;]", text) if not OF_PUBLICATION.search(clause)]
     spaced = re.sub(r"(?<=[^\W\d_])(?=\d)", " ", _DATE.sub(" ", "\n".join(clauses)))
     found = {re.sub(r"_", "-", period) for period in PERIOD.findall(spaced)}

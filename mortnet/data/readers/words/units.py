@@ -40,7 +40,7 @@ def _size(text: str) -> int:
 
 @memoised
 def per_named(text: str) -> frozenset[int]:
-    """The numbers of people to which it relates a rate: 1000 for "per 1,000", 100 for "%"."""
+    """Return the numbers of people to which a text relates a rate: 1000 for "per 1,000", 100 for "%"."""
     text = re.sub(r"\d ?(?:%|‰|per ?cent\b)", "", _tidy(text))
     return frozenset(
         _size(match["size"]) if match["size"] else 1000 if match["sign"] == "‰" else 100
@@ -50,13 +50,13 @@ def per_named(text: str) -> frozenset[int]:
 
 @memoised
 def times_named(text: str) -> frozenset[int]:
-    """As in "x 1000": a rate has been multiplied by it, and a count is to be."""
+    """Return factors such as "x 1000". A rate has been multiplied by one, and a count is still to be."""
     return frozenset(_size(after or before) for after, before in _TIMES.findall(_tidy(text)))
 
 
 @memoised
 def multiples_named(text: str) -> frozenset[int]:
-    """What one of a count stands for: 1000 for "in thousands"."""
+    """Return the units that a text gives to counts, such as 1000 for "in thousands"."""
     matches = _COUNTED.finditer(_tidy(text))
     return frozenset(_size(match["size"] or match["plural"] or "1000") for match in matches)
 

@@ -13,7 +13,7 @@ _UNACCENTED = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "đ": "d"})
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
 #: The mark of a letter that one wrong encoding lost, as a second one shows it.
 LOST_LETTER = "ï¿½"
-#: After a label: 2021*, 85+ (1), Males², Total [note 3], 2020 a).
+#: A footnote's mark after a label, as in 2021*, 85+ (1), Males², Total [note 3], 2020 a).
 FOOTNOTE = (
     r"(?: ?(?:[*†‡¹²³\u2070\u2074-\u2079\u207d\u207e]|\((?:[a-z]|\d\d?)\)|\[(?:note )?\w\w?\])"
     r"| (?:\d\d?|[a-z])\))"
@@ -52,7 +52,7 @@ def _plain(text: str) -> str:
 
 @memoised
 def folded(text: str) -> str:
-    """In lower case, without accents, and without what a wrong encoding left of them."""
+    """Return a text in lower case, without accents, and without what a wrong encoding left of them."""
     text = text.replace(LOST_LETTER, "").replace("\ufffd", "")
     letters = unicodedata.normalize("NFKD", text).casefold().translate(_UNACCENTED)
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
@@ -60,14 +60,14 @@ def folded(text: str) -> str:
 
 @memoised
 def unmarked(label: str) -> str:
-    """Without its footnote marks."""
+    """Return a label without its footnote marks."""
     label = label.strip()
     return _FOOTNOTES.sub("", label) if len(label) <= _LONGEST_LABEL else label
 
 
 @lru_cache(maxsize=4096)
 def key(label: str) -> str:
-    """What a label is looked up by."""
+    """Return the normalised form by which a label is looked up."""
     return plain(folded(unmarked(label)))
 
 
@@ -76,7 +76,7 @@ def words_of(text: str) -> list[str]:
 
 
 def spellings(words: str) -> frozenset[str]:
-    """The keys of words that blanks part. An underscore joins those of a phrase."""
+    """Return the keys of words that are separated by blanks. An underscore joins the words of a phrase."""
     found = set()
     for word in words.split():
         found |= {key(word), key(word.translate(_UMLAUTS))}
@@ -126,24 +126,24 @@ CAUSE_HEADERS = spellings(
     "dödsorsak "
     "dødsårsag dødsårsak kuolemansyy przyczyna_zgonu"
 )
-#: Over numbers that something else says the meaning of.
+#: The headers over numbers whose meaning is stated elsewhere.
 VALUE_HEADERS = spellings(
     "value values obs_value val number count wert anzahl valeur nombre valor número valore osservazione "
     "waarde aantal värde antal indhold antall arvo wartość hodnota"
 )
-#: Over labels that say what each row's number is.
+#: The headers over labels that say what each row's number is.
 MEASURE_HEADERS = spellings(
     "measure measures indicator indicators characteristics element statistic contents metric kennzahl "
     "indicateur indicador indicatore tabellinnehåll statistikkvariabel tiedot"
 )
 UNIT_HEADERS = spellings("unit units uom unit_of_measure unit_measure scalar_factor einheit unité unidad")
-#: In the order in which they are trusted to name a population.
+#: The headers of places, in the order in which they are trusted to name a population.
 PLACE_HEADERS = (
     "country", "countrycode", "countryname", "popname", "location", "region", "state", "geo", "locationname",
     "geography", "refarea", "countryorarea", "land", "pays", "pais",
 )  # fmt: skip
 
-#: In this order, since "death rates per 1,000 population" are rates.
+#: The words for each measure. The order matters, since "death rates per 1,000 population" are rates.
 MEASURE_WORDS = {
     "qx": spellings(
         "prob probs probability probabilities qx nqx sterbewahrscheinlichkeit sterbewahrscheinlichkeiten "
@@ -165,7 +165,7 @@ MEASURE_WORDS = {
         "умершие"
     ),
 }
-#: The l(x) of a life table.
+#: The words for the l(x) of a life table.
 SURVIVORS = spellings(
     "survivors surviving überlebende survivants supervivientes sopravviventi sobreviventes levenden "
     "kvarlevande overlevende"

@@ -28,7 +28,7 @@ def is_bulk(start: bytes) -> bool:
 
 
 def country_code(country: str | None, path: Path) -> str | None:
-    """WHO's code, from itself or from a name in the list of countries beside the file."""
+    """Return WHO's code for a country, given as that code or as a name in the list beside the file."""
     if country is None or re.fullmatch("[0-9]{4}", country):
         return country
     for file in (path.with_name(name) for name in _CODE_LISTS):
@@ -46,7 +46,7 @@ def country_code(country: str | None, path: Path) -> str | None:
 
 
 def one_country(first: bytes, rest: Iterable[bytes], code: str | None, name: str) -> str:
-    """The text, with the other countries' lines emptied so that each line keeps its number."""
+    """Return the text with the other countries' lines emptied, so that each line keeps its number."""
     parts = []
     size = 0
     lines = 0
@@ -69,7 +69,7 @@ def one_country(first: bytes, rest: Iterable[bytes], code: str | None, name: str
 
 
 def whole_lines(first: bytes, rest: Iterable[bytes]) -> Iterator[str]:
-    """Pieces of the text that end just before a line break."""
+    """Yield pieces of the text that end just before a line break."""
     decoder = codecs.getincrementaldecoder(declared_encoding(first) or "utf-8")("replace")
     lines = io.IncrementalNewlineDecoder(decoder, translate=True)
     held = ""

@@ -41,7 +41,7 @@ class CauseList:
         )
 
     def item_around(self, detail: str) -> str | None:
-        """The item within which a detail code lies, if the list says."""
+        """Return the item within which a detail code lies, if the list says."""
         if self.revision == 9:
             return detail[:3] if re.fullmatch(r"B\d{3}", detail) else None
         if not self.items and detail.isdecimal():

@@ -18,7 +18,7 @@ UNKNOWN = -1
 
 _SINGLE = (0, 1, 2, 3, 4)
 _MERGED = (0, 1)
-#: Where the groups of each `Frmat` begin. Format 9 has no ages.
+#: The ages at which the groups of each `Frmat` begin. Format 9 has no ages.
 FORMATS = {
     0: (*_SINGLE, *range(5, 96, 5)),
     1: (*_SINGLE, *range(5, 86, 5)),
@@ -37,7 +37,7 @@ _SEXES = {1: "male", 2: "female", 9: "unknown"}
 
 
 def ages_of(code: int) -> tuple[int, ...]:
-    """Where the groups of a format begin."""
+    """Return the ages at which the groups of a format begin."""
     if code < NOT_STANDARD:
         return FORMATS[code]
     return tuple(age for bit, age in enumerate(AGES) if (code - NOT_STANDARD) >> bit & 1)
@@ -58,7 +58,7 @@ def country_of(table: Table) -> str:
 
 
 def national_rows(table: Table, country: str) -> pd.DataFrame:
-    """The columns source, line, year, sex, format, list, cause, `AGES` and `UNKNOWN`."""
+    """Return a country's national rows: source, line, year, sex, format, list, cause, `AGES`, `UNKNOWN`."""
     prefix, labels = ("pop", ()) if is_population(table) else ("deaths", ("list", "cause"))
     counts = [f"{prefix}{number}" for number in range(1, len(AGES) + 3)]
     if absent := [
@@ -91,7 +91,7 @@ def national_rows(table: Table, country: str) -> pd.DataFrame:
 
 
 def _with_zeros(table: Table, formats: pd.Series, values: pd.DataFrame) -> pd.DataFrame:
-    """Zero in the columns that a row's format does not use. A blank in one that it uses stays missing."""
+    """Put zero in the columns that a row's format does not use. A blank in a used one stays missing."""
     codes, distinct = pd.factorize(formats)
     each = [[age in ages_of(code) for age in (*AGES, UNKNOWN)] for code in distinct]
     used = np.array(each, dtype=bool).reshape(-1, values.shape[1])[codes]

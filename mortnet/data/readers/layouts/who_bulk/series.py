@@ -37,7 +37,7 @@ _AGREEMENT = 1e-3
 def read_who_bulk(
     tables: Sequence[Table], sex: str | None, years: tuple[int, int] | None, causes: object
 ) -> tuple[Grid, Grid]:
-    """The deaths, by group of causes, and the population, from their files in any order."""
+    """Read the deaths by group of causes, and the population, from their files in any order."""
     of_deaths = [table for table in tables if not is_population(table)]
     if not of_deaths:
         raise tables[0].error(
@@ -152,7 +152,7 @@ def _usable_years(
 
 
 def _net_of_items(deaths: pd.DataFrame, grouping: Grouping, source: str, notes: list[Notice]) -> pd.DataFrame:
-    """A subtotal keeps only the deaths that no item under it has, so that each is counted once."""
+    """Reduce each subtotal to the deaths that no item under it has, so that each is counted once."""
     key = ["year", "sex"]
     for name in deaths["list"].unique():
         known = LISTS[name]
@@ -182,7 +182,10 @@ def _overlap(name: str, code: str) -> MortnetError:
 
 
 def _group_of_detail(code: str, name: str, known: CauseList, grouping: Grouping) -> str | None:
-    """None if it stays with the item around it, as it does when a group names that item."""
+    """Return the group of a detail code.
+
+    Return None if it stays with the item around it, as it does when a group names that item.
+    """
     if group := grouping.named_group(Cause(code, 0, name)):
         return group
     if code not in known.moved or grouping.named_group(Cause(str(known.item_around(code)), 0, name)):
@@ -191,7 +194,7 @@ def _group_of_detail(code: str, name: str, known: CauseList, grouping: Grouping)
 
 
 def _grouped(deaths: pd.DataFrame, grouping: Grouping, source: str, notes: list[Notice]) -> pd.DataFrame:
-    """Rows with a `group` each, whose counts add up to that group's. Those to be taken off are negative."""
+    """Return rows with a `group` each, whose counts add up to that group's. Deductions are negative."""
     moves = []
     items = []
     for name, code in deaths[["list", "cause"]].drop_duplicates().itertuples(index=False):
@@ -243,7 +246,7 @@ def _compare_with_totals(rows: pd.DataFrame, rest: str, source: str, notes: list
 
 
 def _on_grid(rows: pd.DataFrame, axes: Axes) -> tuple[Floats, Floats]:
-    """Counts [cause, age, year], and those of unknown age [cause, year]. An absent code had no deaths."""
+    """Return counts [cause, age, year] and those of unknown age [cause, year]. An absent code had none."""
     counts = np.zeros((len(axes.causes), len(axes.years), len(_COUNTS)))
     year = rows["year"].to_numpy(int) - axes.years[0]
     np.add.at(
