@@ -1,16 +1,13 @@
 """The labelled container that every model is given."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from mortnet.data.axes import TOTAL, Axes, Floats, Integers, Mask, Span
 from mortnet.errors import counted
-
-if TYPE_CHECKING:
-    from mortnet.data.populations import Populations
 
 #: A trend needs two periods, and its error a third.
 FEWEST_YEARS = 3
@@ -31,19 +28,19 @@ class MortalityData:
     sex: str | None
     source: str
     simulated: bool = False
-    #: What reading assumed or left out.
+    #: The notices of what reading assumed or left out.
     notes: tuple[str, ...] = ()
     #: A life table's own q [age, year], which its rates give only to within their rounding.
     qx: Floats | None = None
-    #: What was done to the published numbers, step by step.
+    #: The steps that were applied to the published numbers.
     preparation: tuple[str, ...] = ()
     #: The ICD-10 range within which a cause lies, where its label does not say.
     icd_ranges: tuple[tuple[str, str], ...] = ()
     #: The first year of each new ICD revision.
     icd_revisions: tuple[int, ...] = ()
-    #: Internal: the first year of each new coding that comparability ratios have bridged.
+    #: The first year of each new coding that comparability ratios have bridged.
     bridged_years: tuple[int, ...] = ()
-    #: Internal: the last age, if reading took it for an open group though its label is a bare number.
+    #: The last age, if reading took it for an open group though its label is a bare number.
     assumed_open_age: int | None = None
 
     def __post_init__(self) -> None:
@@ -62,7 +59,7 @@ class MortalityData:
 
     @property
     def age_widths(self) -> Floats:
-        """In years; infinite for an open last group."""
+        """The width of each age group in years, which is infinite for an open last group."""
         return np.array(self.axes.age_widths, dtype=float)
 
     @property
@@ -80,7 +77,7 @@ class MortalityData:
         return np.isnan(self.rates)
 
     def select(self, *, ages: Span = None, years: Span = None) -> "MortalityData":
-        """The age groups and periods that begin within (first, last). A cut never opens the last age."""
+        """Keep the age groups and periods that begin within (first, last). A cut never opens the last age."""
         axes, age, year = self.axes.select(ages, years, self.source)
         return replace(
             self,
@@ -92,20 +89,32 @@ class MortalityData:
         )
 
     def without_years(self, hidden: Mask) -> "MortalityData":
-        """With nothing known of the deaths in these years, which keep their place."""
+        """Return the data with the deaths and rates of some years missing. The years keep their place.
+
+        Args:
+            hidden: A mask with one value for each of `years`, which is true for those to hide.
+
+        Example:
+            >>> data.without_years(data.years >= 2020)
+        """
         deaths, dying = (
             None if part is None else np.where(hidden, np.nan, part) for part in (self.deaths, self.qx)
         )
         return replace(self, rates=np.where(hidden, np.nan, self.rates), deaths=deaths, qx=dying)
 
     def all_causes(self) -> "MortalityData":
-        """The total, which is missing wherever a cause is."""
+        """Return the total over the causes, which is missing wherever a cause is.
+
+        Example:
+            >>> data.all_causes().causes
+            ('all',)
+        """
         deaths = None if self.deaths is None else self.deaths.sum(0, keepdims=True)
         axes = replace(self.axes, causes=(TOTAL,))
         return replace(self, axes=axes, rates=self.rates.sum(0, keepdims=True), deaths=deaths, icd_ranges=())
 
     def to_frame(self) -> pd.DataFrame:
-        """The table of `data.csv`. Without counts, those columns are empty and `rate` is added."""
+        """Return the table of `data.csv`. Without counts, those columns are empty and `rate` is added."""
         if self.deaths is None or self.exposure is None:
             return self.axes.table(deaths=np.array(np.nan), exposure=np.array(np.nan), rate=self.rates)
         return self.axes.table(deaths=self.deaths, exposure=self.exposure)
@@ -119,7 +128,7 @@ class MortalityData:
 
 
 def reindex(data: MortalityData, axes: Axes) -> MortalityData:
-    """With its cells in their places on these axes. Those that have none are dropped."""
+    """Return the data on other axes. New cells are missing, and cells outside the axes are dropped."""
     if axes == data.axes:
         return data
     old, new = (
@@ -133,14 +142,14 @@ def reindex(data: MortalityData, axes: Axes) -> MortalityData:
         sources.append([at for at, label in enumerate(own) if label in position])
         places.append([position[label] for label in own if label in position])
 
-    def laid(part: Floats | None) -> Any:
+    def reindexed(part: Floats | None) -> Any:
         if part is None:
             return None
         whole = np.full(axes.shape[-part.ndim :], np.nan)
         whole[np.ix_(*places[-part.ndim :])] = part[np.ix_(*sources[-part.ndim :])]
         return whole
 
-    parts = {name: laid(getattr(data, name)) for name in ("rates", "deaths", "exposure", "qx")}
+    parts = {name: reindexed(getattr(data, name)) for name in ("rates", "deaths", "exposure", "qx")}
     return replace(data, axes=axes, **parts)
 
 
@@ -148,12 +157,23 @@ def rates_from(deaths: Floats, exposure: Floats) -> Floats:
     return np.divide(deaths, exposure, out=np.full(deaths.shape, np.nan), where=exposure > 0)
 
 
-def years_with_data(data: "MortalityData | Populations") -> Mask:
+class _ByYear(Protocol):
+    """The data of one population or of several, with the years on the last axis."""
+
+    @property
+    def years(self) -> Integers: ...
+
+    @property
+    def missing(self) -> Mask: ...
+
+
+def years_with_data(data: _ByYear) -> Mask:
+    """Return a mask of the years in which any cell has a rate."""
     return np.asarray(~data.missing.reshape(-1, len(data.years)).all(axis=0))
 
 
 def rough_weights(data: MortalityData) -> Floats:
-    """[age, year]: the exposures, or else a survival curve that keeps the noisy top ages from ruling."""
+    """Return weights [age, year]: the exposures, or else a survival curve that damps the noisy top ages."""
     if data.exposure is not None:
         return data.exposure
     curve = np.minimum(data.age_widths, 5) * np.exp(-((data.ages / 85) ** 8))
@@ -161,6 +181,6 @@ def rough_weights(data: MortalityData) -> Floats:
 
 
 def largest_first(data: MortalityData) -> list[str]:
-    """The causes by their deaths."""
+    """Return the causes in falling order of their deaths."""
     deaths = np.nansum(data.rates * rough_weights(data), axis=(1, 2))
     return [data.causes[i] for i in np.argsort(-deaths, kind="stable")]

@@ -5,20 +5,21 @@ import numpy as np
 from mortnet.data.axes import Floats, Mask
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.errors import counted, listing
+from mortnet.notices import Notice
 
-#: What stands in for a count of zero.
+#: The count that stands in for a zero.
 HALF_A_DEATH = 0.5
 _OLD_AGE = 90
 _LONG_AGO = 75
 
 
 def log_rates(data: MortalityData) -> Floats:
-    """Log rates [cause, age, year]: finite where the cell has a rate, and NaN where it is missing."""
+    """Return the log rates [cause, age, year], which are NaN in missing cells and finite in all others."""
     return np.log(np.where(data.rates == 0, zero_stand_in(data), data.rates))
 
 
 def zero_stand_in(data: MortalityData) -> Floats:
-    """The rate [age, year or 1] that stands for a zero.
+    """Return the rate [age, year or 1] that stands for a zero.
 
     It is half a death, over an exposure of at least one year so that the last survivors do not get absurd
     rates. Without counts it is half of the smallest positive rate at its age, or failing that at any age:
@@ -31,7 +32,7 @@ def zero_stand_in(data: MortalityData) -> Floats:
 
 
 def sparse_series(data: MortalityData) -> Mask:
-    """The series [cause, age] that have data in fewer than half of the years that have any.
+    """Return the series [cause, age] that have data in fewer than half of the years that have any.
 
     So few points do not fix a series' loadings, and a fit through them can forecast anything.
     """
@@ -39,7 +40,7 @@ def sparse_series(data: MortalityData) -> Mask:
 
 
 def _empty_top(data: MortalityData) -> Mask:
-    """The cells at old ages that nobody lived to, or for which data without counts have no rate."""
+    """Return the cells at old ages that nobody lived to, or for which data without counts have no rate."""
     empty = data.missing if data.exposure is None else data.missing & (data.exposure == 0)
     return empty & (data.ages >= _OLD_AGE)[:, None]
 
@@ -50,19 +51,20 @@ def _long_ago(data: MortalityData) -> Mask:
 
 def gap_warnings(data: MortalityData) -> list[str]:
     gaps = int((data.missing & ~_empty_top(data) & ~_long_ago(data)).sum())
-    return (
-        [f"no weight is given to {counted(gaps, 'cell')} with missing data or zero exposure"] if gaps else []
-    )
+    text = f"no weight is given to {counted(gaps, 'cell')} with missing data or zero exposure"
+    return [Notice("gaps", text)] if gaps else []
 
 
 def gap_notes(data: MortalityData) -> list[str]:
-    """Of the gaps that an ordinary file has."""
+    """Return notices of the gaps that an ordinary file has, which need no warning."""
     kinds = {
         "at old ages that nobody lived to": _empty_top(data),
         f"with no data, over {_LONG_AGO} years back": _long_ago(data),
     }
     return [
-        f"no weight is given to {counted(int(cells.sum()), 'cell')} {kind}"
+        Notice(
+            "gaps", f"no weight is given to {counted(int(cells.sum()), 'cell')} {kind}", topic=f"gaps {kind}"
+        )
         for kind, cells in kinds.items()
         if cells.any()
     ]
@@ -71,33 +73,31 @@ def gap_notes(data: MortalityData) -> list[str]:
 def _zero_warnings(data: MortalityData, stand_in: str | None = None) -> list[str]:
     zeros = int((data.rates == 0).sum())
     stand_in = stand_in or ("half the smallest rate at its age" if data.exposure is None else "half a death")
-    return (
-        [f"zero deaths in {counted(zeros, 'cell')}: on the log scale each counts as {stand_in}"]
-        if zeros
-        else []
-    )
+    text = f"zero deaths in {counted(zeros, 'cell')}: on the log scale each counts as {stand_in}"
+    return [Notice("zeros", text, topic=f"zeros as {stand_in}")] if zeros else []
 
 
 def interpolation_warnings(data: MortalityData, stand_in: str | None = None) -> list[str]:
-    """For a model that needs every cell of the years that it uses."""
-    messages = _zero_warnings(data, stand_in) + gap_warnings(data)
+    """Return the warnings on zeros and gaps for a model that needs every cell of the years it uses."""
+    gaps = gap_warnings(data)
     if inside := int((data.missing & years_with_data(data)).sum()):
         filled = f"values interpolated over time stand in for the {inside:,}"
-        if gap_warnings(data):
-            messages[-1] += f"; {filled} in years that have data"
+        if gaps:
+            gaps = [Notice("gaps", f"{gaps[0]}; {filled} in years that have data", topic="gaps_interpolated")]
         else:
-            messages.append(f"{filled} cells that have no rate")
-    return messages
+            gaps = [Notice("gaps", f"{filled} cells that have no rate", topic="top_interpolated")]
+    return _zero_warnings(data, stand_in) + gaps
 
 
 def treatment_warnings(data: MortalityData) -> list[str]:
-    """What was done to how many cells."""
+    """Return the warnings that say how zeros, gaps and sparse series were treated, and in how many cells."""
     messages = _zero_warnings(data) + gap_warnings(data)
     sparse = sparse_series(data)
     if held := int((data.missing & sparse[..., None] & years_with_data(data)).sum()):
         ages = [data.axes.age_label(int(age)) for age in np.flatnonzero(sparse.any(axis=0))]
-        messages.append(
+        text = (
             f"at ages {listing(ages)} most years have no data, too few for a trend: "
             f"{counted(held, 'missing cell')} there are held at interpolated values instead"
         )
+        messages.append(Notice("thin_ages", text, topic="sparse_series"))
     return messages

@@ -1,4 +1,4 @@
-"""From files to the grids of their deaths and exposures, whatever their layout."""
+"""Turns files into the grids of their deaths and exposures, whatever their layout."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +17,7 @@ from mortnet.data.readers.grids.joining import joined
 from mortnet.data.readers.grids.periods import with_plain_periods
 from mortnet.data.readers.grids.sexes import total_of
 from mortnet.data.readers.layouts.general import read_table
-from mortnet.data.readers.layouts.publishers import HCD, HMD, WHO_BULK
+from mortnet.data.readers.layouts.publishers import HCD, HMD, POSTPROCESSORS, PREPROCESSORS, READERS, WHO_BULK
 from mortnet.data.readers.layouts.who_bulk.rows import country_of, is_population
 from mortnet.data.readers.layouts.who_bulk.series import read_who_bulk
 from mortnet.data.readers.measures.subjects import check_subject, partial_years
@@ -30,6 +30,7 @@ from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import MortnetError, listing, quote
 from mortnet.files import as_path
+from mortnet.notices import Notice
 
 # How HMD and HCD name the exposures that go with a file of deaths, and WHO its populations.
 _SIBLINGS = ((r"Deaths(?=_)", "Exposures"), (r"deaths(?=_)", "exposures"), (r"_d_[a-z]+_[a-z]+", "_e"))
@@ -39,15 +40,17 @@ _POPULATIONS = ("pop", "pop.csv", "mort_pop.zip", "pop.zip")
 
 
 class Files:
-    """The files of one call, opened. `main` are the tables of deaths or rates, and `second` of exposures."""
+    """The opened files of one call. `main` has the tables of deaths or rates, and `second` of exposures."""
 
     def __init__(self, sources: Sequence[Source], exposure: Source | None, dialect: Dialect) -> None:
         self._dialect = dialect
         self._beside = None if isinstance(sources[0], pd.DataFrame) else as_path(sources[0])
         self.main: list[Table] = []
-        #: Which population of the tables is read, if they hold several.
+        #: The function that keeps one population's rows, if the tables hold several.
         self._part: Callable[[Table], Table] | None = None
-        self._opened: dict[Path, Table] = {}
+        #: The files that were found beside the first, by path and sex. The copies of this object share them.
+        self._opened: dict[tuple[Path, str | None], Table] = {}
+        self._splits: dict[tuple[str, ...], Split] = {}
         self.second: list[Table] = []
         # With a second file, the sheet of exposures is in that one.
         own = dialect if exposure is None else replace(dialect, exposure_sheet=None)
@@ -73,16 +76,27 @@ class Files:
         """The country or region, if the files name it."""
         return f"country {country_of(self.main[0])}" if self.is_bulk else place_named(self.main)
 
+    @property
+    def depends_on_sex(self) -> bool:
+        """Whether the files must be opened again to read another sex."""
+        return any(table.depends_on_sex for table in (*self.main, *self.second))
+
+    def for_sex(self, sex: str | None) -> "Files":
+        """Return a copy that reads this sex from the same tables."""
+        files = copy(self)
+        files._dialect = replace(self._dialect, sex=sex)
+        return files
+
     def has_column(self, name: str) -> bool:
         return plain(name) in self.main[0].names
 
-    def apart(self, names: Sequence[str]) -> dict[tuple[str, ...], "Files"]:
-        """The same files with the rows of one population each, by its values in these columns."""
+    def split(self, names: Sequence[str]) -> dict[tuple[str, ...], "Files"]:
+        """Split the files into one copy for each population, by its values in these columns."""
         if not names:
             return {(): self}
         if self.is_bulk:
             raise self.main[0].error("a WHO bulk file is read one country at a time, with data.country")
-        split = Split(names)
+        split = self._splits.setdefault(tuple(names), Split(names))
         found = {}
         for label in split.labels(self.main):
             found[label] = files = copy(self)
@@ -102,9 +116,12 @@ class Files:
         found: Path | None = next(
             (path for path in candidates if path != self._beside and path.is_file()), None
         )
-        if found is not None and found not in self._opened:
-            self._opened[found] = self._chosen(self._open_exposure(found), "exposure")
-        return [] if found is None else [self._opened[found]]
+        if found is None:
+            return []
+        key = found, self._dialect.sex
+        if key not in self._opened:
+            self._opened[key] = self._chosen(self._open_exposure(found), "exposure")
+        return [self._opened[key]]
 
     def bulk(self, years: tuple[int, int] | None, causes: object) -> tuple[Grid, Grid | None]:
         tables = [*self.main, *self.second]
@@ -119,17 +136,16 @@ class Files:
     def grids(self, open_age: bool | None, years: tuple[int, int] | None) -> tuple[Grid, Grid | None]:
         unfinished = {year: table.source for table in self.main for year in sorted(partial_years(table))}
         notes = [
-            f"{source}: left out {year}, which it gives as a partial year"
+            Notice("partial_year", f"{source}: left out {year}, which it gives as a partial year")
             for year, source in unfinished.items()
         ]
         main = self._grids(self.main, "deaths", open_age, years, set(unfinished))
         # Among several files, those that hold only exposures are known by that.
         second = [grid for grid in main if set(grid.measures) == {"exposure"}]
-        main, second = (
-            ([g for g in main if set(g.measures) != {"exposure"}], second)
-            if len(second) < len(main)
-            else (main, [])
-        )
+        if len(second) < len(main):
+            main = [grid for grid in main if set(grid.measures) != {"exposure"}]
+        else:
+            second = []
         if self._beside and not second and not self.second and set(main[0].measures) == {"deaths"}:
             notes += self._find_exposures(self._beside.name)
         exposures = [self._own_rows(table) for table in self.second]
@@ -137,12 +153,12 @@ class Files:
         tables = [*self.main, *exposures]
         self._check_options(tables)
         whole = joined(main)
-        notes += self._doubts(whole, second, exposures)
+        notes += self._exposure_warnings(whole, second, exposures)
         whole = replace(whole, notes=(*whole.notes, *notes, *mismatches(tables)))
         return whole, joined(second) if second else None
 
-    def _find_exposures(self, name: str) -> list[str]:
-        """Beside the file of deaths. Returns a warning if their name does not tie them to it."""
+    def _find_exposures(self, name: str) -> list[Notice]:
+        """Look for exposures beside the file of deaths. Return a warning if no name ties them to it."""
         names = [re.sub(deaths, exposures, name) for deaths, exposures in _SIBLINGS]
         if self.layout is HCD:
             names += [f"{name.partition('_d_')[0]}{mark}{file}" for file in _HMD_EXPOSURES for mark in "._"]
@@ -151,8 +167,13 @@ class Files:
             return []
         self.second = self._found_beside(iter(_HMD_EXPOSURES))
         return [
-            f"{name}: the exposures are those of {table.source} beside it, for "
-            f"{place_named([table]) or 'a population that it does not name'}; data.exposure names others"
+            Notice(
+                "exposure_derived",
+                f"{name}: the exposures are those of {table.source} beside it, for "
+                f"{place_named([table]) or 'a population that it does not name'}",
+                "data.exposure names others",
+                topic="exposure_file",
+            )
             for table in self.second
         ]
 
@@ -167,12 +188,17 @@ class Files:
         table = chosen_rows(table if self.is_bulk else of_country(table, role), role)
         return relabelled(table, self._dialect.labels)
 
-    def _doubts(self, main: Grid, second: Sequence[Grid], exposures: Sequence[Table]) -> list[str]:
-        """Where the deaths are a part of their table, and the exposures may be those of the whole."""
+    def _exposure_warnings(
+        self, main: Grid, second: Sequence[Grid], exposures: Sequence[Table]
+    ) -> list[Notice]:
+        """Warn where the deaths are a part of their table, and the exposures may be those of the whole."""
         notes = []
         if main.sex != "total" and any(map(_has_several_sexes, self.main)):
             notes += [
-                f"{grid.source} names no sex, and is taken to be of the sex {main.sex} alone"
+                Notice(
+                    "sex_assumed",
+                    f"{grid.source} names no sex, and is taken to be of the sex {main.sex} alone",
+                )
                 for grid in second
                 if grid.sex_assumed and main.sex
             ]
@@ -180,7 +206,11 @@ class Files:
             own = column_called(self.main[0], name)
             if own is not None and own not in (self.main[0].find("cause"), self.main[0].find("measure")):
                 notes += [
-                    f"{table.source} has no column {name}, so data.where does not narrow its exposures"
+                    Notice(
+                        "exposure_not_narrowed",
+                        f"{table.source} has no column {name}, so data.where does not narrow its exposures",
+                        plain=f"{table.source} has no column {name}, so its exposures are not narrowed",
+                    )
                     for table in exposures
                     if column_called(table, name) is None
                 ]
@@ -195,8 +225,12 @@ class Files:
         unfinished: set[int],
     ) -> list[Grid]:
         def grid(table: Table, sex: str | None) -> Grid | None:
-            records = (table.layout.reader or read_table)(table, sex, role)
-            rows = records.rows[~records.rows["year"].isin([(year, 0) for year in unfinished])]
+            records = READERS.get(table.layout.name, read_table)(table, sex, role)
+            if postprocess := POSTPROCESSORS.get(table.layout.name):
+                records = postprocess(records)
+            rows = records.rows
+            if unfinished:
+                rows = rows[~rows["year"].isin([(year, 0) for year in unfinished])]
             if rows.empty and len(records.rows):
                 return None
             records = replace(records, rows=rows, notes=(*records.notes, *check_subject(records)))
@@ -217,7 +251,7 @@ class Files:
         return [grid for grid in grids if grid]
 
     def _check_options(self, tables: Sequence[Table]) -> None:
-        """An option that had no effect is a mistake."""
+        """Refuse an option that had no effect, since it must be a mistake."""
         dialect = self._dialect
         source = tables[0].source
         headers = [
@@ -262,4 +296,5 @@ def _has_several_sexes(table: Table) -> bool:
 def _prepared(table: Table) -> Table:
     if table.cells.empty:
         raise table.error(f"it has a header ({listing([name for name in table.header if name])}) and no rows")
-    return table.layout.before(table) if table.layout.before else table
+    preprocess = PREPROCESSORS.get(table.layout.name)
+    return preprocess(table) if preprocess else table

@@ -13,20 +13,21 @@ from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.words.titles import PERIOD, measure_named, period_named, population_named, sex_named
 from mortnet.data.readers.words.vocabulary import TOTALS, plain, words_of
 from mortnet.errors import MortnetError, SeveralSexesError, listing, quote
+from mortnet.notices import Notice
 
-#: By name: makes its table, if it has one.
+#: Each part of a file, by name, is a function that returns its table, if it has one.
 Parts = Mapping[str, Callable[[], Table | None]]
 
 
 def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: str = "sheet") -> list[Table]:
-    """The one table that was asked for or can be meant, and then the exposures that go with it, if any.
+    """Return the one table that was asked for or can be meant, and then any exposures that go with it.
 
     Sheets whose names differ only in their period are one table, and so are those of each sex for the total.
     """
     asked = [sheet for sheet in (dialect.sheet, dialect.exposure_sheet) if sheet is not None]
     for sheet in (sheet for sheet in asked if sheet not in parts):
         raise MortnetError(f"{name} has no {kind} {quote(sheet)}; it has {listing(list(parts))}")
-    faults: list[MortnetError] = []
+    faults: dict[str, MortnetError] = {}
 
     @cache
     def table(sheet: str) -> Table | None:
@@ -36,7 +37,7 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
             # A page of contents or notes can look like the start of a table.
             if sheet in asked or period_named(sheet) or measure_named(sheet):
                 raise
-            faults.append(error)
+            faults[sheet] = error
             return None
         if found is None and sheet in asked:
             raise MortnetError(f"{name} [{sheet}]: {dialect.no_header}")
@@ -59,18 +60,29 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
         usual := [each for each in found if plain(each[0].sheet) == plain(each[0].layout.sheet)]
     ):
         others = listing([str(each[0].sheet) for each in found if each is not usual[0]])
-        found = [[usual[0][0].noted(f"left out the {kind}s {others}; {dialect.key}.sheet chooses one")]]
+        advice = f"{dialect.key}.sheet chooses one"
+        notice = Notice("rows_chosen", f"left out the {kind}s {others}", advice, topic="sheets_left_out")
+        found = [[usual[0][0].noted(notice)]]
     if len(found) > 1:
         sheets = [str(each[0].sheet) for each in found]
         key = f"{dialect.key}.sheet" if role == "deaths" else "data.exposure_sheet"
         error = SeveralSexesError if {"female", "male"} <= {_sex(each[0]) for each in found} else MortnetError
         raise error(f"{name} has tables on the {kind}s {listing(sheets)}; choose one with {key}")
     if not found:
-        raise faults[0] if faults else MortnetError(f"{name}: {dialect.no_header}, in {listing(list(parts))}")
+        no_header = MortnetError(f"{name}: {dialect.no_header}, in {listing(list(parts))}")
+        raise next(iter(faults.values()), no_header)
     chosen = [str(each.sheet) for each in found[0]]
-    found[0][0] = replace(found[0][0], notes=(*found[0][0].notes, *(f"left out {fault}" for fault in faults)))
+    unread = (
+        Notice(
+            "sheet_unread",
+            f"left out {fault}",
+            plain=f"left out the {kind} {quote(sheet)} of {name}, which cannot be read as a table",
+        )
+        for sheet, fault in faults.items()
+    )
+    found[0][0] = replace(found[0][0], notes=(*found[0][0].notes, *unread))
     if dialect.exposure_sheet is not None:
-        return [_stacked(each, name) for each in (*found, *series([dialect.exposure_sheet]))]
+        return _joined([*found, *series([dialect.exposure_sheet])], name)
     partners = [
         sheet
         for sheet in parts
@@ -79,11 +91,16 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
         and population_named(sheet) in map(population_named, chosen)
     ]
     beside = series(partners)
-    return [_stacked(each, name) for each in (*found, *(beside if len(beside) == 1 else ()))]
+    return _joined([*found, *(beside if len(beside) == 1 else ())], name)
+
+
+def _joined(groups: list[list[Table]], name: str) -> list[Table]:
+    """Make one table of each group of sheets, which were chosen for the sex that is asked for."""
+    return [replace(_stacked(tables, name), depends_on_sex=True) for tables in groups]
 
 
 def _sex(table: Table) -> str | None:
-    """That of the whole table."""
+    """Return the sex of the whole table, if it has only one."""
     if table.dialect.needs:
         return sex_named(table.sheet or "")
     if (column := table.find("sex")) is not None:
@@ -94,7 +111,7 @@ def _sex(table: Table) -> str | None:
 
 
 def _series(tables: list[Table], dialect: Dialect) -> list[list[Table]]:
-    """Those of the sex that is asked for, grouped by what they are a period or a sex of."""
+    """Keep the tables of the sex that is asked for, and group the periods or sexes of one series."""
     if dialect.needs or len(tables) == 1:
         return [[table] for table in tables]
     sexes = [_sex(table) for table in tables]
@@ -120,7 +137,7 @@ def _series(tables: list[Table], dialect: Dialect) -> list[list[Table]]:
 
 
 def _stacked(tables: list[Table], name: str) -> Table:
-    """One under another, by their headers. A row's line then names its sheet too."""
+    """Concatenate tables by their headers. A row's line then names its sheet too."""
     if len(tables) == 1:
         return tables[0]
     limits.FIELDS.check(sum(table.cells.size for table in tables), f"{name} has")
@@ -145,7 +162,7 @@ def _stacked(tables: list[Table], name: str) -> Table:
     source = f"{name} [{first.sheet} to {tables[-1].sheet}]"
     # The same remark under every sheet is told once.
     notes = {
-        note.partition(", from line")[0].removeprefix(table.source): note
+        note.kind if note.kind == "footer" else (note.text, note.advice): note
         for table in reversed(tables)
         for note in table.notes
     }

@@ -1,4 +1,4 @@
-"""Bytes to text."""
+"""Decodes the bytes of a text file."""
 
 import codecs
 import re
@@ -7,6 +7,7 @@ from contextlib import suppress
 import charset_normalizer
 
 from mortnet.errors import MortnetError, quote
+from mortnet.notices import Notice
 
 # The longer marks come first: UTF-32's begins with UTF-16's.
 _MARKS = (
@@ -20,8 +21,8 @@ _SAMPLE = 400
 _WESTERN = "cp1252"
 
 
-def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list[str]]:
-    """The text, and a note if its encoding had to be guessed."""
+def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list[Notice]]:
+    """Return the text, and a note if its encoding had to be guessed."""
     chosen = encoding or declared_encoding(content)
     notes = []
     try:
@@ -40,9 +41,8 @@ def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list
                 f"{source} is not {chosen or 'readable'} text; check it, or set data.encoding"
             ) from error
         text = content.decode(guess)
-        notes.append(
-            f"{source} is not UTF-8 and was read as {guess}; set data.encoding if its labels look wrong"
-        )
+        advice = "set data.encoding if its labels look wrong"
+        notes.append(Notice("encoding", f"{source} is not UTF-8 and was read as {guess}", advice))
     if "\0" in text:
         raise MortnetError(f"{source} is not a text table, a workbook, or a file of Parquet, Stata or R")
     # DOS programs end a file with control-Z.
@@ -67,7 +67,7 @@ def _is_mostly_utf8(content: bytes) -> bool:
 
 
 def _code_page(content: bytes) -> str | None:
-    """The likeliest legacy encoding."""
+    """Return the likeliest legacy encoding."""
     # Scattered accents are too little for a detector, and they fit many pages: the commonest is taken.
     # Other scripts have whole words outside ASCII.
     guesses = [] if re.search(rb"[\x80-\xff]{4}", content) else [_WESTERN]

@@ -17,6 +17,7 @@ from mortnet.data.readers.records import MEASURES, Records
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.vocabulary import PLACE_HEADERS
 from mortnet.errors import counted, listing, quote
+from mortnet.notices import Notice
 
 # An unmarked last age is taken as open from here on, if it is a round one, and from 100 in any case.
 _OPEN_FROM = 75
@@ -33,16 +34,16 @@ class Grid:
     axes: Axes
     measures: Mapping[str, Floats]
     sex: str | None
-    notes: tuple[str, ...]
-    #: [cause, year]: the deaths of unknown age, or without deaths the exposure.
+    notes: tuple[Notice, ...]
+    #: The deaths [cause, year] of unknown age, or the exposure if there are no deaths.
     unknown_age: Floats | None = None
-    #: These three go on to `MortalityData`.
+    #: These three fields go on to `MortalityData`.
     ranges: tuple[tuple[str, str], ...] = ()
     revisions: tuple[int, ...] = ()
     preparation: tuple[str, ...] = ()
-    #: Whether its labels make its years periods, and not single years some way apart.
+    #: Whether the labels make the years periods, and not single years some way apart.
     in_periods: bool = False
-    #: These four are as in `Records`.
+    #: These four fields are as in `Records`.
     pooled: bool = False
     sex_assumed: bool = False
     population_at: str | None = None
@@ -50,7 +51,17 @@ class Grid:
     #: Whether the last age group is taken to be open, though its label is a bare number.
     open_age_assumed: bool = False
 
+    def about(self, notice: Notice) -> Notice:
+        """Return the notice with the name of the grid's source before it."""
+        return notice._framed(f"{self.source}: ")
+
+    def noted(self, notice: Notice) -> "Grid":
+        """Return the grid with one more notice, which names its source."""
+        return replace(self, notes=(*self.notes, self.about(notice)))
+
     def select(self, ages: Span, years: Span) -> "Grid":
+        if ages is None and years is None:
+            return self
         axes, age, year = self.axes.select(ages, years, self.source)
         return replace(
             self,
@@ -64,33 +75,39 @@ def place(records: Records, open_age: bool | None) -> Grid:
     table = records.table
     rows = records.rows
     notes = [*table.notes, *records.notes]
-    if totals := int(rows["age"].isna().sum()):
-        notes.append(f"{table.source}: left out {counted(totals, 'row')} of totals over all ages")
+    if totals := int(pd.isna(rows["age"].to_numpy()).sum()):
+        text = f"left out {counted(totals, 'row')} of totals over all ages"
+        notes.append(table.about(Notice("totals_left_out", text, topic="totals_over_ages")))
         rows = rows[rows["age"].notna()]
-    is_unknown = rows["age"].isin([UNKNOWN_AGE]).to_numpy()
     every = rows
-    rows = rows[~is_unknown]
-    present = [name for name in MEASURES if name in rows and rows[name].notna().any()]
+    unknown_rows = None
+    if UNKNOWN_AGE in rows["age"].tolist():
+        is_unknown = rows["age"].isin([UNKNOWN_AGE]).to_numpy()
+        unknown_rows = every[is_unknown]
+        rows = every[~is_unknown]
+    columns = {name: rows[name].to_numpy(dtype=float) for name in MEASURES if name in rows}
+    present = [name for name, values in columns.items() if not np.isnan(values).all()]
     if not present:
         raise table.error("it holds no numbers by age and year")
-
-    ages, widths = _age_groups(table, set(rows["age"]), open_age)
-    years, step = _periods(table, set(every["year"]), notes)
-    axes = Axes(_causes(table, set(every["cause"].unique())), ages, widths, years, step)
+    age_labels = set(rows["age"].tolist())
+    year_labels = set(every["year"].tolist())
+    ages, widths = _age_groups(table, age_labels, open_age)
+    years, step = _periods(table, year_labels, notes)
+    axes = Axes(_causes(table, set(every["cause"].tolist())), ages, widths, years, step)
     limits.PERIODS.check(len(years), f"{table.source}, from {years[0]} to {years[-1]}, spans")
     table.check_cells(math.prod(axes.shape))
     cell = _positions(rows, axes)
     _refuse_repeats(table, rows, axes, np.ravel_multi_index(cell, axes.shape))
     measures = {}
     for name in present:
-        values = rows[name].to_numpy(dtype=float)
+        values = columns[name]
         if (values < 0).any():
             first = int(np.argmax(values < 0))
             where = axes.cell(*(int(axis[first]) for axis in cell))
             raise table.error(f"negative {name} ({values[first]:g}) at {where}", rows.index[first])
         measures[name] = np.full(axes.shape, np.nan)
         measures[name][cell] = values
-    unknown = _of_unknown_age(table, every[is_unknown], axes, present[0])
+    unknown = None if unknown_rows is None else _unknown_age_counts(table, unknown_rows, axes, present[0])
     ranges = tuple((cause, text) for cause, text in records.ranges.items() if icd.codes(text))
     return Grid(
         table.source,
@@ -101,17 +118,17 @@ def place(records: Records, open_age: bool | None) -> Grid:
         unknown,
         ranges,
         preparation=records.preparation,
-        in_periods=any(width > 1 for _, width in set(every["year"])),
+        in_periods=any(width > 1 for _, width in year_labels),
         pooled=records.pooled,
         sex_assumed=records.sex_assumed,
         population_at=records.population_at,
         new_borders=records.new_borders,
-        open_age_assumed=open_age is None and axes.open_age and not max(set(rows["age"]))[1],
+        open_age_assumed=open_age is None and axes.open_age and not max(age_labels)[1],
     )
 
 
-def _of_unknown_age(table: Table, rows: pd.DataFrame, axes: Axes, measure: str) -> Floats | None:
-    if rows.empty or measure not in ("deaths", "exposure"):
+def _unknown_age_counts(table: Table, rows: pd.DataFrame, axes: Axes, measure: str) -> Floats | None:
+    if measure not in ("deaths", "exposure"):
         return None
     if (faulty := rows.duplicated(["year", "cause"]).to_numpy() | (rows[measure] < 0).to_numpy()).any():
         raise table.error(
@@ -123,27 +140,28 @@ def _of_unknown_age(table: Table, rows: pd.DataFrame, axes: Axes, measure: str) 
 
 
 def _positions(rows: pd.DataFrame, axes: Axes) -> tuple[np.ndarray, ...]:
+    """Return the position of each row on the axes of causes, ages and years."""
+    causes = {cause: at for at, cause in enumerate(axes.causes)}
     return (
-        pd.Index(axes.causes).get_indexer(pd.Index(rows["cause"])),
+        np.array([causes[cause] for cause in rows["cause"].tolist()]),
         np.searchsorted(axes.ages, [age for age, _ in rows["age"].tolist()]),
         np.searchsorted(axes.years, [year for year, _ in rows["year"].tolist()]),
     )
 
 
 def _refuse_repeats(table: Table, rows: pd.DataFrame, axes: Axes, cell: np.ndarray) -> None:
-    repeated = pd.Index(cell).duplicated()
-    if not repeated.any():
+    if np.bincount(cell).max() == 1:
         return
-    second = int(np.argmax(repeated))
+    second = int(np.argmax(pd.Index(cell).duplicated()))
     lines = [rows.index[int(np.argmax(cell == cell[second]))], rows.index[second]]
     where = axes.cell(*map(int, np.unravel_index(cell[second], axes.shape)))
     first, other = map(table.line, lines)
     places = f"row {first}" if first == other else f"rows {first} and {other}"
-    raise table.error(f"two rows for {where} ({places}){_telling_apart(table, lines)}")
+    raise table.error(f"two rows for {where} ({places}){_duplicate_advice(table, lines)}")
 
 
-def _telling_apart(table: Table, lines: list[int]) -> str:
-    """A column of labels that differs between two rows is most likely a second population."""
+def _duplicate_advice(table: Table, lines: list[int]) -> str:
+    """Return advice on two rows for one cell. A label that differs most likely marks a second population."""
     one, other = (
         ["" if pd.isna(cell) else str(cell) for cell in table.cells.loc[[line]].iloc[0]] for line in lines
     )
@@ -186,7 +204,7 @@ def _causes(table: Table, names: set[str]) -> tuple[str, ...]:
 
 
 def _widths(table: Table, intervals: set[Interval], kind: str) -> dict[int, float]:
-    """The width that the labels give each start, in order; 0 where they give none."""
+    """Return the width that the labels give each start, in order. It is 0 where they give none."""
     widths: dict[int, float] = {}
     for start, width in sorted(intervals):
         if widths.get(start, 0) not in (0, width):
@@ -229,8 +247,8 @@ def _age_groups(
     return (*groups, last), (*groups.values(), float(last_width))
 
 
-def _periods(table: Table, intervals: set[Interval], notes: list[str]) -> tuple[tuple[int, ...], int]:
-    """Equally spaced periods, among them those for which the file has no row."""
+def _periods(table: Table, intervals: set[Interval], notes: list[Notice]) -> tuple[tuple[int, ...], int]:
+    """Return equally spaced periods, among them those for which the file has no row, and their step."""
     labelled = _widths(table, intervals, "periods")
     starts = list(labelled)
     step = int(max(labelled.values())) or math.gcd(*(year - starts[0] for year in starts)) or 1
@@ -245,7 +263,6 @@ def _periods(table: Table, intervals: set[Interval], notes: list[str]) -> tuple[
     if set(short) - {starts[0], starts[-1]} or any((start - regular[0]) % step for start in regular):
         raise table.error(f"its periods are not all {step} years long and {step} years apart")
     for start in short:
-        notes.append(
-            f"{table.source}: the period from {start} is shorter than {step} years, and counts as a whole one"
-        )
+        text = f"the period from {start} is shorter than {step} years, and counts as a whole one"
+        notes.append(table.about(Notice("periods", text, topic="short_period")))
     return (*head, *range(regular[0], regular[-1] + 1, step)), step

@@ -6,11 +6,15 @@ from itertools import pairwise
 import pandas as pd
 
 from mortnet.data.readers.records import Records
+from mortnet.notices import Notice
 
 
 def with_plain_periods(records: Records) -> Records:
-    """The UN's 1950-1955 ends in 1954. Spans that overlap or lie apart stand for their middle years."""
-    spans = sorted(set(records.rows["year"]))
+    """Reread spans of years that do not simply follow one another.
+
+    The UN's 1950-1955 ends in 1954. Spans that overlap or lie apart stand for their middle years.
+    """
+    spans = sorted(set(records.rows["year"].tolist()))
     if not spans or not all(width > 1 for _, width in spans):
         return records
     gaps = [following[0] - start - width for (start, width), following in pairwise(spans)]
@@ -28,10 +32,5 @@ def with_plain_periods(records: Records) -> Records:
         for start, width in (spans[-1], meant[spans[-1]])
     ]
     years = pd.Series([meant[span] for span in records.rows["year"]], records.rows.index, dtype=object)
-    note = f"{records.table.source}: {how.format(*example)}"
-    return replace(
-        records,
-        rows=records.rows.assign(year=years),
-        notes=(*records.notes, note),
-        pooled=not meant[spans[0]][1],
-    )
+    notice = Notice("periods", how.format(*example), topic=how)
+    return replace(records.noted(notice), rows=records.rows.assign(year=years), pooled=not meant[spans[0]][1])

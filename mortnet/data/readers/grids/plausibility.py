@@ -9,10 +9,11 @@ from mortnet.data.container import rates_from
 from mortnet.data.readers.grids.grid import Grid
 from mortnet.data.readers.records import DYING
 from mortnet.errors import MortnetError, listing
+from mortnet.notices import Notice
 
 # From each age on, a rate above the worst years of war, famine and epidemic in HMD's countries.
 _CRISIS = {0: 1.5, 1: 0.5, 5: 0.15, 15: 0.25, 50: 0.35, 60: 0.5, 70: 0.8, 80: 1.2, 90: 2, 95: 10}
-# The same for the median of a dozen years, which only a group of the very ill exceeds.
+# Such ceilings for the median of a dozen years, which only a group of the very ill exceeds.
 _LASTING = {0: 0.6, 1: 0.15, 5: 0.05, 50: 0.08, 60: 0.15, 70: 0.35, 80: 0.7, 90: 1.2, 95: 10}
 _LASTING_YEARS = 12
 # A wrong scale shows at many ages, and chance at few.
@@ -23,17 +24,18 @@ _OLD_AGE = 85
 
 
 def could_be_all_causes(ages: Integers, rates: Floats) -> bool:
-    """Whether most lie between a crisis and a Gompertz line well below the lowest rates on record."""
+    """Return whether most rates lie between a crisis and a Gompertz line well below any on record."""
     within = (rates > 4e-6 * np.exp(0.08 * np.minimum(ages, _OLD_AGE))) & (rates <= _at(_CRISIS, ages))
     return bool(2 * within.sum() > len(within))
 
 
-def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> list[str]:
+def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> list[Notice]:
     """Refuse a wrong scale, unless it is `trusted`, and return what to warn of at the `kept` ages."""
-    axes, rates, exposure = main.axes, *_all_cause_rates(main, second)
+    axes = main.axes
+    rates, exposure = _all_cause_rates(main, second)
     known = ~np.isnan(rates)
     ages = np.array(axes.ages)
-    typical = np.ma.median(np.ma.masked_invalid(rates), axis=1).filled(0)
+    typical = _median_by_age(rates)
     question = (
         "is it per 1,000 or more? data.per gives the unit, and data.per=1 keeps it as it is"
         if exposure is None
@@ -51,30 +53,38 @@ def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> l
     def widespread(high: Mask) -> bool:
         return bool(high.any() and high.sum() >= _SHARE_OF_AGES * known.any(axis=1).sum())
 
-    def told(high: Mask) -> str:
+    def notice(high: Mask) -> Notice:
         at = int(high.argmax())
         rate = f"the typical death rate at age {axes.age_label(at)} is {typical[at]:.4g} per person and year"
-        return f"{main.source}: {rate}; {question}"
+        return main.about(Notice("implausible_rates", rate, question))
 
     crisis = _ceiling(_CRISIS, axes)
     periods = known.sum(axis=1)
     if widespread(impossible := above(crisis)):
         # Counts are the harder evidence, and a group of the very ill can pass a nation's worst year.
-        doubtful = exposure is not None and not widespread(above(np.clip(1, crisis, 2 * crisis)))
-        if trusted or doubtful:
-            return [told(impossible)]
-        raise MortnetError(told(impossible))
+        borderline = exposure is not None and not widespread(above(np.clip(1, crisis, 2 * crisis)))
+        if trusted or borderline:
+            return [notice(impossible)]
+        raise MortnetError(str(notice(impossible)))
     lasting = above(_ceiling(_LASTING, axes)) & (periods * axes.year_step >= _LASTING_YEARS)
     if widespread(lasting) and not trusted:
-        return [told(lasting)]
+        return [notice(lasting)]
     if (odd := impossible & (periods >= _FEWEST_CELLS) & np.isin(ages, kept.ages)).any():
-        return [told(odd)]
+        return [notice(odd)]
     high = (rates > crisis[:, None]).sum(axis=0)
     if years := np.array(axes.years)[(high >= _FEWEST_CELLS) & (2 * high > known.sum(axis=0))].tolist():
-        return [
-            f"{main.source}: the death rates of {listing(years)} are impossibly high; is their unit another?"
-        ]
+        text = f"the death rates of {listing(years)} are impossibly high; is their unit another?"
+        return [main.about(Notice("implausible_rates", text, topic="implausible_years"))]
     return []
+
+
+def _median_by_age(rates: Floats) -> Floats:
+    """Return the median [age] of the finite rates [age, year], or zero at an age that has none."""
+    finite = np.isfinite(rates)
+    count = finite.sum(axis=1)
+    ordered = np.sort(np.where(finite, rates, np.inf), axis=1)
+    age = np.arange(len(rates))
+    return np.where(count > 0, (ordered[age, (count - 1) // 2] + ordered[age, count // 2]) / 2, 0.0)
 
 
 def _at(ceilings: Mapping[int, float], ages: Integers | Floats) -> Floats:
@@ -82,14 +92,14 @@ def _at(ceilings: Mapping[int, float], ages: Integers | Floats) -> Floats:
 
 
 def _ceiling(ceilings: Mapping[int, float], axes: Axes) -> Floats:
-    """[age]: the higher of those at each group's two ends."""
+    """Return the ceiling [age] of each group, which is the higher of those at its two ends."""
     first = np.array(axes.ages)
     last = np.nan_to_num(first + np.array(axes.age_widths) - 1, posinf=_OLD_AGE)
     return np.maximum(_at(ceilings, first), _at(ceilings, last))
 
 
 def _all_cause_rates(main: Grid, second: Grid | None) -> tuple[Floats, Floats | None]:
-    """[age, year], and the exposure if they are found from counts."""
+    """Return the rates [age, year] of all causes, and the exposure if they are found from counts."""
     holder = second or main
     if "deaths" in main.measures and "exposure" in holder.measures:
         exposure = _on_ages(main.axes, holder, np.fmax.reduce(holder.measures["exposure"], axis=0))
@@ -109,7 +119,10 @@ def _total(grid: Grid, measure: str) -> Floats:
 
 
 def _on_ages(axes: Axes, grid: Grid, values: Floats) -> Floats:
-    """NaN in the groups that `grid` lacks: two files need agree only at the ages that are kept."""
+    """Reindex a grid's values [age, year] to these axes, with NaN in the groups that it lacks.
+
+    Two files need agree only at the ages that are kept.
+    """
     theirs = dict(zip(zip(grid.axes.ages, grid.axes.age_widths, strict=True), values, strict=True))
     absent = np.full(values.shape[1], np.nan)
     return np.array([theirs.get(group, absent) for group in zip(axes.ages, axes.age_widths, strict=True)])

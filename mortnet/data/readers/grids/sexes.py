@@ -8,10 +8,11 @@ from mortnet.data.axes import Floats
 from mortnet.data.container import rates_from
 from mortnet.data.readers.grids.grid import Grid
 from mortnet.errors import MortnetError
+from mortnet.notices import Notice
 
 
 def total_of(female: Grid, male: Grid) -> Grid:
-    """A cell is missing if either sex lacks it."""
+    """Return the sum of the sexes. A cell is missing if either sex lacks it."""
     if female.axes != male.axes or set(female.measures) != set(male.measures):
         raise MortnetError(
             f"{male.source} has no total, and its sexes cannot be summed: they have different years, "
@@ -29,7 +30,7 @@ def total_of(female: Grid, male: Grid) -> Grid:
         sex="total",
         measures=sums,
         unknown_age=np.sum(unknown, axis=0) if unknown else None,
-        notes=tuple(dict.fromkeys((*female.notes, *male.notes, f"{male.source}: {step}"))),
+        notes=tuple(dict.fromkeys((*female.notes, *male.notes, male.about(Notice("sexes_summed", step))))),
         preparation=tuple(dict.fromkeys((*female.preparation, *male.preparation, step))),
     )
 

@@ -9,11 +9,11 @@ import pandas as pd
 
 from mortnet.data.readers.grids.plausibility import could_be_all_causes
 from mortnet.data.readers.records import DYING, Records
-from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.titles import measures_named
 from mortnet.data.readers.words.units import UNSCALED, multiples_named, per_named, times_named, without_unit
 from mortnet.data.readers.words.vocabulary import UNIT_HEADERS
 from mortnet.errors import listing
+from mortnet.notices import Notice
 
 _RATES = {"rate", DYING}
 # A unit in such a clause is that of another quantity.
@@ -25,9 +25,12 @@ _OTHER_QUANTITY = re.compile(
 
 
 def in_persons(records: Records, headers: Mapping[str, str]) -> Records:
-    """`headers` has the header over each measure that was read, or "" if it has none of its own."""
+    """Scale counts to persons, and rates to one person.
+
+    `headers` has the header over each measure that was read, or "" if it has none of its own.
+    """
     table = records.table
-    rows = records.rows.copy()
+    rows = records.rows
     notes = list(records.notes)
     if table.dialect.per not in (None, 1) and not _RATES & set(headers) and "deaths" in headers:
         raise table.error("data.per is the unit of rates, and it has counts; leave that out")
@@ -35,18 +38,19 @@ def in_persons(records: Records, headers: Mapping[str, str]) -> Records:
     for measure, header in headers.items():
         if measure not in _RATES:
             if (size := _multiple(records, measure, header)) != 1:
-                rows[measure] *= size
+                rows = rows.assign(**{measure: rows[measure] * size})
                 steps.append(f"the numbers for {measure} are multiplied by {size:,}")
-                way_out = f"; the header '{measure} (number)' keeps them as they are" if header else ""
+                advice = f"the header '{measure} (number)' keeps them as they are" if header else ""
                 who = "its publisher counts them" if size == table.layout.counts_in else "its words say"
-                notes.append(f"{table.source}: {steps[-1]}, as {who}{way_out}")
+                notice = Notice("units", f"{steps[-1]}, as {who}", advice, topic=f"multiple of {measure}")
+                notes.append(table.about(notice))
         elif (per := _per(records, measure, header, notes)) != 1:
-            rows[measure] /= per
+            rows = rows.assign(**{measure: rows[measure] / per})
             steps.append(f"the numbers for {measure} are divided by {per:,.10g}")
     return replace(records, rows=rows, notes=tuple(notes), preparation=(*records.preparation, *steps))
 
 
-def _per(records: Records, measure: str, header: str, notes: list[str]) -> float:
+def _per(records: Records, measure: str, header: str, notes: list[Notice]) -> float:
     table = records.table
     given = records.table.dialect.per
     levels = _statements(records, measure, header, _RATES)
@@ -55,7 +59,15 @@ def _per(records: Records, measure: str, header: str, notes: list[str]) -> float
     said = " and ".join(f"per {size:,}" for size in stated)
     if given is not None:
         if stated and given not in stated:
-            notes.append(f"{table.source} gives its {measure} {said}, but is read by data.per={given:.10g}")
+            text = f"{table.source} gives its {measure} {said}, but is read"
+            notes.append(
+                Notice(
+                    "units",
+                    f"{text} by data.per={given:.10g}",
+                    plain=f"{text} as per {given:,.10g}",
+                    topic=f"given unit of {measure}",
+                )
+            )
         return given
     if not stated or stated == [table.layout.per]:
         return table.layout.per if measure == "rate" else 1
@@ -71,7 +83,10 @@ def _per(records: Records, measure: str, header: str, notes: list[str]) -> float
             f"it gives its {measure} {said}, but the numbers look as if per person; "
             f"set data.per={stated[0]} or data.per=1"
         )
-    notes.append(f"{table.source}: its {measure} is read as {said}, as it says; data.per gives another unit")
+    text = f"its {measure} is read as {said}, as it says"
+    notes.append(
+        table.about(Notice("units", text, "data.per gives another unit", topic=f"unit of {measure}"))
+    )
     return stated[0]
 
 
@@ -99,20 +114,23 @@ def _multiple(records: Records, measure: str, header: str) -> int:
 
 
 def _statements(records: Records, measure: str, header: str, kinds: set[str]) -> list[list[str]]:
-    """The texts that may give its unit: header, column of units, sheet, title, footer and file's name."""
+    """Return the texts that may give a measure's unit: header, unit column, sheet, title, footer, file."""
     table = records.table
     around = (table.sheet or "", table.title, table.footer, table.source)
     return [
         # In a header the last word needs no comma or bracket before it.
         [re.sub(r"(?i)[ _](?=thousands$|millions$)", ", ", header)],
-        _in_unit_columns(table, records.rows.index[records.rows[measure].notna()]),
-        *(_clauses_on(text, kinds) for text in around),
+        _in_unit_columns(records, measure),
+        *(_clauses_on(text, kinds) if text else [] for text in around),
     ]
 
 
-def _in_unit_columns(table: Table, lines: pd.Index) -> list[str]:
+def _in_unit_columns(records: Records, measure: str) -> list[str]:
+    """Return the units that columns of their own state in the rows that have this measure."""
+    table = records.table
     found = []
     for name in sorted(UNIT_HEADERS & set(table.names)):
+        lines = records.rows.index[records.rows[measure].notna()]
         labels = sorted(set(table.column(name)[lines.unique()].dropna().astype(str)) - {""})
         if len({frozenset(per_named(label) | multiples_named(label)) for label in labels}) > 1:
             raise table.error(
@@ -123,7 +141,7 @@ def _in_unit_columns(table: Table, lines: pd.Index) -> list[str]:
 
 
 def _clauses_on(text: str, kinds: set[str]) -> list[str]:
-    """Those that name one of these measures. One that names none goes on from the one before it."""
+    """Return the clauses on these measures. One that names no measure continues the clause before it."""
     clauses = []
     for sentence in re.split(r"[\n;]|\. ", text):
         subject: set[str] = set()
@@ -141,6 +159,6 @@ def _clauses_on(text: str, kinds: set[str]) -> list[str]:
 
 
 def _by_age(rows: pd.DataFrame, measure: str) -> tuple[np.ndarray, np.ndarray]:
-    """The age and the sum over causes of each cell that is above zero."""
+    """Return the age and the sum over causes of each cell that is above zero."""
     sums = rows[rows[measure] > 0].groupby(["age", "year"], sort=False)[measure].sum()
     return np.array([max(age[0], 0) for age in sums.index.get_level_values("age")]), sums.to_numpy(float)

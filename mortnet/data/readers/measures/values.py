@@ -16,12 +16,13 @@ from mortnet.data.readers.words.titles import measure_named
 from mortnet.data.readers.words.units import multiples_named, per_named
 from mortnet.data.readers.words.vocabulary import UNIT_HEADERS
 from mortnet.errors import listing, quote
+from mortnet.notices import Notice
 
 _MOST_MEASURES = 60
 
 
 def value_column(table: Table) -> int | None:
-    """Where it has no column that is headed as a measure."""
+    """Return the position of the column of values, if the table has none that is headed as a measure."""
     if not table.crossed and any(table.has_header_for(name) for name in MEASURES):
         return None
     if (found := table.find("value")) is None and "total" in table.names:
@@ -30,7 +31,7 @@ def value_column(table: Table) -> int | None:
 
 
 def by_measure(table: Table, value: int, labels: dict[str, int], role: str) -> Table | None:
-    """With a column for each measure in place of the values, if some column says which each row holds."""
+    """Pivot the values into a column for each measure, if some column says which each row holds."""
     if (found := _column_of_measures(table, [value, *labels.values()])) is None:
         return None
     column, named = found
@@ -38,7 +39,9 @@ def by_measure(table: Table, value: int, labels: dict[str, int], role: str) -> T
     counts = [label for label in table.labels(column) if table.dialect.role_of(label) == "value"][:1]
     named += counts
     if others := [label for label in table.labels(column) if label not in named and not symbol_in(label)]:
-        table = table.noted(f"left out the rows of {listing(others)}")
+        table = table.noted(
+            Notice("rows_chosen", f"left out the rows of {listing(others)}", topic="measures_left_out")
+        )
     # A life table's l(x) is kept to show that its deaths are not counts.
     shown = [*named, *(label for label in table.labels(column) if symbol_in(label) == "lx")][:_MOST_MEASURES]
     table = with_labels(table, column, shown)
@@ -70,7 +73,7 @@ def _spelling(label: str) -> str:
 
 
 def _column_of_measures(table: Table, taken: list[int]) -> tuple[int, list[str]] | None:
-    """Its position, and those of its labels that are measures."""
+    """Return the position of the column that names measures, and those of its labels that do."""
     declared = table.find("measure")
     dialect = table.dialect
     units = [at for at, name in enumerate(table.names) if name in UNIT_HEADERS]
@@ -95,7 +98,11 @@ def _column_of_measures(table: Table, taken: list[int]) -> tuple[int, list[str]]
 
 
 def measure_of_values(table: Table, values: pd.Series, role: str) -> str:
-    """As the user says, or its labels, sheet, title or file's name; or else counts, if they can be."""
+    """Return the measure that the values are.
+
+    The user's word comes first, and then the labels, the sheet, the title and the file's name. Failing those,
+    the values are counts if they can be.
+    """
     if role == "deaths" and table.dialect.measure:
         return table.dialect.measure
     said = [at for at, name in enumerate(table.names) if name in UNIT_HEADERS or at == table.find("measure")]

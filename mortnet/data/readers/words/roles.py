@@ -8,7 +8,7 @@ from mortnet.data.readers.words.ages import age_group
 from mortnet.data.readers.words.moments import without_moment
 from mortnet.data.readers.words.titles import measure_named
 from mortnet.data.readers.words.units import per_named, without_unit
-from mortnet.data.readers.words.vocabulary import folded, key, spellings, unmarked, words_of
+from mortnet.data.readers.words.vocabulary import folded, key, memoised, spellings, unmarked, words_of
 
 _HEADERS = {
     "year": vocabulary.YEAR_HEADERS,
@@ -32,8 +32,9 @@ _BESIDE_MEASURE = vocabulary.VALUE_HEADERS | spellings(
 _LONGEST_HEADER = 200
 
 
+@memoised
 def symbol_in(header: str) -> str | None:
-    """That of a life table's function, as `qx` or `lx`."""
+    """Return the symbol of a life table's function in a header, such as `qx` or `lx`."""
     if match := _WITH_SYMBOL.search(unmarked(header)[:_LONGEST_HEADER]):
         return f"{(match[1] or match[2]).lower()}x"
     return "lx" if vocabulary.SURVIVORS & set(words_of(header)) else None
@@ -41,7 +42,7 @@ def symbol_in(header: str) -> str | None:
 
 @lru_cache(maxsize=4096)
 def role_of(header: str) -> str | None:
-    """`year`, `age`, `sex`, `cause`, one of the measures, `value` for any number, or `measure`."""
+    """Return a header's role: `year`, `age`, `sex`, `cause`, a measure, `value` (any number) or `measure`."""
     if len(header) > _LONGEST_HEADER:
         return None
     if symbol := symbol_in(header):
