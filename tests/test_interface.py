@@ -48,7 +48,6 @@ INTERNAL = {
     "follows_pool",
     "hindcasts_of",
     "with_examples",
-    "with_kind",
 }
 
 

@@ -219,7 +219,7 @@ def train_prior(
                 "start": "a Prior" if isinstance(start, Prior) else Path(start).name,
                 **{"epochs": epochs, "seed": seed, "mortnet_version": __version__},
             }
-            prior = prior.with_kind(kind, values, provenance)
+            prior = prior._with_kind(kind, values, provenance)
     warn([*messages, *runner.warnings])
     return prior
 

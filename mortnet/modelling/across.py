@@ -16,7 +16,7 @@ from mortnet.data.populations import Populations
 from mortnet.kernels.progress import Solver
 
 
-class Across(JointModel):
+class AcrossPopulations(JointModel):
     """Each cause is a table whose causes are the populations. The tensors are those of a stack of fits."""
 
     #: The model of such a table.

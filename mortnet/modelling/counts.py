@@ -14,9 +14,10 @@ from mortnet.data.log_rates import HALF_A_DEATH, gap_warnings
 from mortnet.errors import counted, listing
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.likelihood import Counts
+from mortnet.notices import Notice
 
 
-def overfull(data: MortalityData) -> Mask:
+def has_no_survivors(data: MortalityData) -> Mask:
     """The cells with a rate of 2 or more, where E + D/2 leaves no survivor."""
     return np.asarray(np.nan_to_num(data.rates) >= 2)
 
@@ -27,7 +28,7 @@ def counts_of(windows: Windows, weight: Tensor, binomial: bool) -> Counts:
     exposure = windows.stack(lambda data: np.asarray(data.exposure)).nan_to_num_()[:, None].expand_as(deaths)
     if binomial:
         exposure = (exposure + deaths / 2).where(
-            ~windows.stack(overfull), deaths + (deaths / 2).clamp(max=0.5)
+            ~windows.stack(has_no_survivors), deaths + (deaths / 2).clamp(max=0.5)
         )
     counts = Counts(deaths.flatten(0, 1), exposure.flatten(0, 1), weight.flatten(0, 1), binomial)
     return counts.only(counts.weight > 0)
@@ -56,10 +57,11 @@ def thin_warnings(data: MortalityData, fewest_years: int) -> list[str]:
     if not thin.any():
         return []
     ages = listing([data.axes.age_label(int(age)) for age in np.flatnonzero(thin.any(0))])
-    return [
+    text = (
         f"at ages {ages} too few years have deaths for a trend: half a death, spread over the years, "
         f"is added to {counted(int(thin.sum()), 'row')} of cells by cause and age"
-    ]
+    )
+    return [Notice("thin_ages", text, topic="thin_series")]
 
 
 def statistics_table(data: MortalityData, used: Counts, link: Tensor, parameters: Tensor) -> pd.DataFrame:
@@ -77,11 +79,11 @@ def statistics_table(data: MortalityData, used: Counts, link: Tensor, parameters
         columns = {name: torch.cat([part, part.sum(0, keepdim=True)]) for name, part in columns.items()}
     causes = data.axes.with_total().causes
     table = pd.DataFrame({"cause": causes} | {name: part.numpy() for name, part in columns.items()})
-    spent = table["n_parameters"]
+    n_parameters = table["n_parameters"]
     freedom = table["n_cells"] - table["n_parameters"]
     return table.assign(
-        aic=2 * spent - 2 * table["loglik"],
-        bic=spent * np.log(table["n_cells"].clip(lower=1)) - 2 * table["loglik"],
+        aic=2 * n_parameters - 2 * table["loglik"],
+        bic=n_parameters * np.log(table["n_cells"].clip(lower=1)) - 2 * table["loglik"],
         dispersion=table["deviance"] / freedom.where(freedom > 0),
     )
 
@@ -99,8 +101,8 @@ def residuals_table(data: MortalityData, used: Counts, link: Tensor) -> pd.DataF
 
 
 def count_warnings(data: MortalityData) -> list[str]:
-    zeros = int((data.rates == 0).sum()) * (data.exposure is None)
-    message = (
-        f"zero deaths in {counted(zeros, 'cell')}: the smallest rate at their age is taken for one death"
-    )
-    return ([message] if zeros else []) + gap_warnings(data)
+    zeros = int((data.rates == 0).sum())
+    if not zeros or data.exposure is not None:
+        return [*gap_warnings(data)]
+    text = f"zero deaths in {counted(zeros, 'cell')}: the smallest rate at their age is taken for one death"
+    return [Notice("zeros", text, topic="implied_deaths"), *gap_warnings(data)]

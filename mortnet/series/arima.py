@@ -47,8 +47,8 @@ class Arima:
         """From the profile of the differenced series [member, time]."""
         count = (length - order[:, 1]).clamp(min=0)
         d = order[:, 1:2]
-        spent = order[:, 0] + order[:, 2] + (fit.mean_variance > 0)
-        sigma = (fit.squares / (count - spent).clamp(min=1)).sqrt()
+        n_parameters = order[:, 0] + order[:, 2] + (fit.mean_variance > 0)
+        sigma = (fit.squares / (count - n_parameters).clamp(min=1)).sqrt()
         time = torch.arange(series.shape[1], device=series.device)
         errors = fit.errors.gather(1, (time - d).clamp(min=0)) * (time >= d)
 
@@ -69,13 +69,14 @@ class Arima:
 
     def responses(self, steps: int) -> tuple[Tensor, Tensor]:
         """The effects [member, step] of a typical shock in the first step, and of an error in the mean."""
-        still = torch.zeros_like(self.recent_values)
-        calm = torch.zeros_like(self.recent_errors)
+        zero_values = torch.zeros_like(self.recent_values)
+        zero_errors = torch.zeros_like(self.recent_errors)
         shock = self.sigma[:, None]
-        after = self._run(_pushed(still, shock), _pushed(calm, shock), 0 * self.mean, steps - 1)
-        return torch.cat([shock, after], 1), self._run(
-            still, calm, self.mean_error * (1 - self.ar.sum(1)), steps
+        after = self._run(
+            _prepended(zero_values, shock), _prepended(zero_errors, shock), 0 * self.mean, steps - 1
         )
+        from_mean = self._run(zero_values, zero_errors, self.mean_error * (1 - self.ar.sum(1)), steps)
+        return torch.cat([shock, after], 1), from_mean
 
     def sd(self, steps: int) -> Tensor:
         """Of the forecast [member, step], from the shocks and the error in the mean."""
@@ -98,7 +99,7 @@ class Arima:
         future = values.new_empty(len(values), steps)
         for step in range(steps):
             future[:, step] = forcing - (polynomial[:, 1:] * values).sum(1) + (self.ma * errors).sum(1)
-            values = _pushed(values, future[:, step, None])
+            values = _prepended(values, future[:, step, None])
             errors = pad(errors, (1, 0))[:, :-1]
         return future
 
@@ -108,7 +109,7 @@ def newest(series: Tensor, length: Tensor, size: int) -> Tensor:
     return series.gather(1, (length[:, None] - 1 - torch.arange(size, device=length.device)).clamp(min=0))
 
 
-def _pushed(history: Tensor, latest: Tensor) -> Tensor:
+def _prepended(history: Tensor, latest: Tensor) -> Tensor:
     return torch.cat([latest, history], 1)[:, :-1]
 
 
@@ -136,14 +137,14 @@ def fit_arima(series: Tensor, length: Tensor, order: tuple[int, int, int], const
         if not len(running):
             break
         with torch.no_grad():
-            point[running], fall = _improved(sample.take(running), point[running], p, step_lengths)
+            point[running], fall = _newton_step(sample.take(running), point[running], p, step_lengths)
         running = running[nonzero_indices(fall > _TOLERANCE)]
     converged.index_fill_(0, running, False)
-    point = following_series(sample, point, p)
+    point = with_implicit_gradient(sample, point, p)
     return Arima.at(series, length, orders, Profile(sample, point[:, :p], point[:, p:]), converged)
 
 
-def following_series(sample: Sample, best: Tensor, p: int) -> Tensor:
+def with_implicit_gradient(sample: Sample, best: Tensor, p: int) -> Tensor:
     """The best parameters [member, p + q], with the gradient by which they follow the series.
 
     The cost's slope is zero there, whatever the series, so they move as one step of Newton's method would.
@@ -167,7 +168,7 @@ def _costs(sample: Sample, points: Tensor, p: int) -> Tensor:
     return Profile(each, *points.flatten(0, 1).tensor_split([p], 1)).cost.view(points.shape[:2])
 
 
-def _curving_upwards(hessian: Tensor) -> Tensor:
+def _positive_definite(hessian: Tensor) -> Tensor:
     """With each eigenvalue v made |v| + _FLAT, so that a step descends even from a saddle.
 
     The signs come from Newton and Schulz's iteration, since an eigendecomposition makes the host wait.
@@ -179,7 +180,7 @@ def _curving_upwards(hessian: Tensor) -> Tensor:
     return sign @ hessian + _FLAT * torch.eye(size, dtype=hessian.dtype, device=hessian.device)
 
 
-def _improved(sample: Sample, point: Tensor, p: int, step_lengths: Tensor) -> tuple[Tensor, Tensor]:
+def _newton_step(sample: Sample, point: Tensor, p: int, step_lengths: Tensor) -> tuple[Tensor, Tensor]:
     """After one step of Newton's method on numerical derivatives, and the fall in cost."""
     size = point.shape[1]
     axes = _SPACING * torch.eye(size, dtype=point.dtype, device=point.device)
@@ -187,15 +188,15 @@ def _improved(sample: Sample, point: Tensor, p: int, step_lengths: Tensor) -> tu
     costs = _costs(sample, point[:, None] + torch.cat([0 * axes[:1], axes, -axes, pairs, -pairs]), p)
     rises = (costs[:, 1:] - costs[:, :1]).nan_to_num(0, 0, 0)
     up, down, both_up, both_down = rises.split([size, size, size**2, size**2], 1)
-    bend = up + down
+    curvature = up + down
     gradient = (up - down) / (2 * _SPACING)
-    hessian = ((both_up + both_down).view(-1, size, size) - bend[:, None] - bend[..., None]) / (
+    hessian = ((both_up + both_down).view(-1, size, size) - curvature[:, None] - curvature[..., None]) / (
         2 * _SPACING**2
     )
     # A parameter that presses on its limit takes no part.
-    loose = ~((point.abs() >= LIMIT) & (point * gradient < 0))
-    hessian = _curving_upwards(hessian * loose[:, None] * loose[..., None])
-    step = -torch.linalg.solve_ex(hessian, (gradient * loose)[..., None]).result.mT
+    is_free = ~((point.abs() >= LIMIT) & (point * gradient < 0))
+    hessian = _positive_definite(hessian * is_free[:, None] * is_free[..., None])
+    step = -torch.linalg.solve_ex(hessian, (gradient * is_free)[..., None]).result.mT
     step = step / step.abs().amax(2, keepdim=True).clamp(min=1)
     trials = (point[:, None] + step_lengths[:, None] * step).clamp(-LIMIT, LIMIT)
     cost, best = _costs(sample, trials, p).min(1)

@@ -13,17 +13,17 @@ HIGHEST = 5
 _SPACING = 1e-6
 _MAX_EVALUATIONS = 80
 # Armijo's share of the fall that the gradient promises, and the cut in a step that fails to reach it.
-_ENOUGH = 1e-4
-_SHORTER = 0.3
+_ARMIJO_SHARE = 1e-4
+_BACKTRACKING = 0.3
 
 
 def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """The best of the `used` parameters by BFGS, and whether a step promised to gain under `tolerance`."""
     best = start * used
     running = nonzero_indices(used.any(1))
-    settled = ~used.any(1)
+    converged = ~used.any(1)
     if not len(running):
-        return best, settled
+        return best, converged
     sample = sample.take(running)
     point = best[running]
     used = used[running]
@@ -38,15 +38,15 @@ def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> 
         step = (point + step).clamp(-LIMIT, LIMIT) - point
         promised = -(gradient * step).sum(1)
         new_cost, new_gradient = evaluate(point + step)
-        good = cost - new_cost >= _ENOUGH * promised.abs()
-        inverse = _updated(inverse, step, new_gradient - gradient)
+        good = cost - new_cost >= _ARMIJO_SHARE * promised.abs()
+        inverse = _bfgs_update(inverse, step, new_gradient - gradient)
         point = point + step * good[:, None]
         cost = new_cost.where(good, cost)
         gradient = new_gradient.where(good[:, None], gradient)
-        length = (_SHORTER * length).where(~good, 1.0)
+        length = (_BACKTRACKING * length).where(~good, 1.0)
         going = promised.abs() > tolerance
         best[running] = point
-        settled[running] = ~going
+        converged[running] = ~going
         if not len(left := nonzero_indices(going)):
             break
         if len(left) < len(running):
@@ -55,7 +55,7 @@ def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> 
             )
             sample = sample.take(left)
             evaluate = _Differences(sample, used)
-    return best, settled
+    return best, converged
 
 
 def profile(sample: Sample, point: Tensor) -> Profile:
@@ -72,7 +72,7 @@ def _profile(sample: Sample, point: Tensor, p: int, q: int) -> Profile:
     return Profile(sample, point[:, :p], point[:, HIGHEST : HIGHEST + q])
 
 
-def pieces(sample: Sample, members: int) -> list[slice]:
+def cache_chunks(sample: Sample, members: int) -> list[slice]:
     return chunks(members, 16 * sample.values[0].nbytes, sample.values.device, CACHE_BYTES)
 
 
@@ -85,7 +85,7 @@ class _Differences:
         self._member, self._moved = torch.nn.functional.pad(used, (0, 1), value=True).nonzero().T
         axes = self._moved[:, None] == torch.arange(2 * HIGHEST, device=used.device)
         self._shift = _SPACING * axes.to(sample.values)
-        self._pieces = pieces(sample, len(axes))
+        self._pieces = cache_chunks(sample, len(axes))
         self._orders = torch.stack([_orders(used[self._member[part]]) for part in self._pieces]).tolist()
 
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,11 +102,11 @@ class _Differences:
         return costs[:, -1], gradient * (self._used & ~((point.abs() >= LIMIT) & (point * gradient < 0)))
 
 
-def _updated(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
+def _bfgs_update(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
     """Left as it is where the cost did not curve upwards."""
-    curve = (step * change).sum(1)[:, None, None]
+    curvature = (step * change).sum(1)[:, None, None]
     pulled = inverse @ change[..., None]
     column = step[..., None]
     mixed = pulled * step[:, None]
-    update = ((1 + change[:, None] @ pulled / curve) * column * column.mT - mixed - mixed.mT) / curve
-    return inverse + update.where(curve > 1e-12, 0.0)
+    update = ((1 + change[:, None] @ pulled / curvature) * column * column.mT - mixed - mixed.mT) / curvature
+    return inverse + update.where(curvature > 1e-12, 0.0)

@@ -6,17 +6,17 @@ KPSS tests choose d. Then p, q and the constant move to the neighbour with the l
 import torch
 from torch import Tensor
 
-from mortnet.series.arima import Arima, differenced, following_series
+from mortnet.series.arima import Arima, differenced, with_implicit_gradient
 from mortnet.series.arma_likelihood import Profile, Sample
-from mortnet.series.arma_mixed import HIGHEST, fit_mixed, pieces, profile
+from mortnet.series.arma_mixed import HIGHEST, cache_chunks, fit_mixed, profile
 
 # The 5% point of the KPSS statistic for stationarity around a level.
 _KPSS_LIMIT = 0.463
 # A model with a root nearer than this to the unit circle is passed over, as in R's forecast package.
 _NEAREST_ROOT = 1.01
 # Gains in minus twice the log-likelihood that no longer matter, for ranking and for the chosen model.
-_RANKING = 2e-3
-_FINAL = 1e-6
+_RANKING_TOLERANCE = 2e-3
+_FINAL_TOLERANCE = 1e-6
 _FIRST_ORDERS = ((0, 0), (1, 0), (0, 1), (2, 2))
 
 
@@ -31,12 +31,14 @@ def auto_arima(series: Tensor, length: Tensor, *, stationary: bool = False, cons
     with torch.no_grad():
         order, point, has_constant = _search(sample, stationary)
         sample = Sample(sample.values, sample.within, has_constant)
-        polished, settled = fit_mixed(sample, point, _used(order), _FINAL)
-        point = polished.where((settled & _sound(profile(sample, polished), stationary))[:, None], point)
+        polished, converged = fit_mixed(sample, point, _used(order), _FINAL_TOLERANCE)
+        point = polished.where(
+            (converged & _is_admissible(profile(sample, polished), stationary))[:, None], point
+        )
     orders = torch.stack([order[:, 0], d, order[:, 1]], 1)
-    fit = Profile(sample, *following_series(sample, point, HIGHEST).split(HIGHEST, 1))
+    fit = Profile(sample, *with_implicit_gradient(sample, point, HIGHEST).split(HIGHEST, 1))
     # A candidate that did not settle was passed over.
-    return Arima.at(series, length, orders, fit, torch.ones_like(settled))
+    return Arima.at(series, length, orders, fit, torch.ones_like(converged))
 
 
 def differences(series: Tensor, length: Tensor) -> Tensor:
@@ -69,7 +71,7 @@ def _search(sample: Sample, stationary: bool) -> tuple[Tensor, Tensor, Tensor]:
     size = torch.arange(HIGHEST + 1, device=values.device)
     # [model, 3]: q, p and the constant. In this order, models that need like work stand together.
     models = torch.cartesian_prod(size, size, size[:2])
-    spent = models.sum(1) + 1
+    n_parameters = models.sum(1) + 1
     # A model without the constant may not win for being the only one short enough to have an AICc.
     allowed = (models[:, :2].amax(1) <= count[:, None] // 3) & (
         models[:, :2].sum(1) + sample.constant[:, None] + 2 < count[:, None]
@@ -78,7 +80,7 @@ def _search(sample: Sample, stationary: bool) -> tuple[Tensor, Tensor, Tensor]:
     distance = (models[:, None] - models).abs()
     near = (distance.amax(2) <= 1) & ((distance[..., 2] == 0) | (distance.sum(2) == 1))
     first = (models[:, None, :2] == models.new_tensor(_FIRST_ORDERS)).all(2).any(1)
-    wanted = allowed & (first & (models[:, 2] == sample.constant[:, None]) | (spent == 1))
+    wanted = allowed & (first & (models[:, 2] == sample.constant[:, None]) | (n_parameters == 1))
 
     # A series too short for any AICc has no coefficients, and what constant it may.
     best = sample.constant.long()
@@ -88,18 +90,25 @@ def _search(sample: Sample, stationary: bool) -> tuple[Tensor, Tensor, Tensor]:
     while wanted.any():
         model, member = wanted.T.nonzero().T
         own = Sample(values[member], sample.within[member], models[model, 2].bool())
-        found, settled = fit_mixed(own, point[member], _used(models[model, :2].flip(1)), _RANKING)
-        deviance = torch.cat(
-            [_deviance(own.take(part), found[part], stationary) for part in pieces(own, len(found))]
+        estimates, converged = fit_mixed(
+            own, point[member], _used(models[model, :2].flip(1)), _RANKING_TOLERANCE
         )
-        aicc = deviance + 2 * (spent[model] * count[member]).to(values) / (count[member] - spent[model] - 1)
+        deviance = torch.cat(
+            [
+                _deviance(own.take(part), estimates[part], stationary)
+                for part in cache_chunks(own, len(estimates))
+            ]
+        )
+        aicc = deviance + 2 * (n_parameters[model] * count[member]).to(values) / (
+            count[member] - n_parameters[model] - 1
+        )
         table = values.new_full(wanted.shape, torch.inf)
         place = torch.zeros_like(wanted, dtype=torch.long)
-        table[member, model] = aicc.where(settled, torch.inf)
-        place[member, model] = torch.arange(len(found), device=values.device)
+        table[member, model] = aicc.where(converged, torch.inf)
+        place[member, model] = torch.arange(len(estimates), device=values.device)
         score, leader = table.min(1)
         moved = score < least
-        point = found[place.gather(1, leader[:, None])[:, 0]].where(moved[:, None], point)
+        point = estimates[place.gather(1, leader[:, None])[:, 0]].where(moved[:, None], point)
         best = leader.where(moved, best)
         least = least.minimum(score)
         wanted = near[best] & allowed & ~tried & moved[:, None]
@@ -109,17 +118,17 @@ def _search(sample: Sample, stationary: bool) -> tuple[Tensor, Tensor, Tensor]:
 
 def _deviance(sample: Sample, point: Tensor, stationary: bool) -> Tensor:
     fit = profile(sample, point)
-    return fit.deviance.where(_sound(fit, stationary), torch.inf)
+    return fit.deviance.where(_is_admissible(fit, stationary), torch.inf)
 
 
-def _sound(fit: Profile, stationary: bool) -> Tensor:
+def _is_admissible(fit: Profile, stationary: bool) -> Tensor:
     """Whether all roots keep their distance, by the Schur-Cohn test of the stretched polynomials."""
-    sound = fit.cost.isfinite()
+    admissible = fit.cost.isfinite()
     for coefficients in (-fit.ma,) if stationary else (fit.ar, -fit.ma):
-        powers = torch.arange(1, coefficients.shape[1] + 1, dtype=fit.cost.dtype, device=sound.device)
+        powers = torch.arange(1, coefficients.shape[1] + 1, dtype=fit.cost.dtype, device=admissible.device)
         rest = coefficients * _NEAREST_ROOT**powers
         while rest.shape[1]:
             rest, last = rest[:, :-1], rest[:, -1:]
-            sound &= last[:, 0].abs() < 1
+            admissible &= last[:, 0].abs() < 1
             rest = (rest + last * rest.flip(1)) / (1 - last.square())
-    return sound
+    return admissible

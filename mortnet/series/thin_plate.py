@@ -39,11 +39,11 @@ def spline_end(series: Tensor) -> tuple[Tensor, Tensor]:
         curves = torch.linalg.solve_triangular(
             root.T, curves - fit_line @ curves[:size], upper=True, left=False
         )
-        basis, singular, turn = torch.linalg.svd(curves[:size], full_matrices=False)
+        basis, singular, rotation = torch.linalg.svd(curves[:size], full_matrices=False)
         coordinates = series @ basis
         rest = series - series @ fit_line[:size].T - coordinates @ basis.T
         kept = _shrinkage(coordinates, rest.square().sum(-1), singular.square(), size)
-        fitted = fitted + (kept * coordinates) @ (curves[-2:] @ turn.T / singular).T
+        fitted = fitted + (kept * coordinates) @ (curves[-2:] @ rotation.T / singular).T
     return fitted[..., 0], fitted[..., 1] - fitted[..., 0]
 
 
@@ -51,13 +51,13 @@ def _shrinkage(coordinates: Tensor, rest: Tensor, strength: Tensor, size: int) -
     """The share of each coordinate that is kept at the lambda which minimises RSS / (n - edf)^2."""
     log_strength = strength.log()
     centre = ((log_strength.max() + log_strength.min()) / 2).expand(*rest.shape, 1)
-    reach = (log_strength.max() - log_strength.min()) / 2 + _MARGIN
+    half_width = (log_strength.max() - log_strength.min()) / 2 + _MARGIN
     grid = torch.linspace(-1, 1, _GRID_POINTS, dtype=rest.dtype, device=rest.device)
     for _ in range(_ROUNDS):
-        log_lambda = centre + reach * grid
+        log_lambda = centre + half_width * grid
         lost = torch.sigmoid(log_lambda[..., None] - log_strength)
         squares = rest[..., None] + (lost * coordinates[..., None, :]).square().sum(-1)
         score = squares / (size - 2 - len(strength) + lost.sum(-1)).square()
         centre = log_lambda.gather(-1, score.argmin(-1, keepdim=True))
-        reach = reach * 2 / (_GRID_POINTS - 1)
+        half_width = half_width * 2 / (_GRID_POINTS - 1)
     return torch.sigmoid(log_strength - centre)

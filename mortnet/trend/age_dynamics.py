@@ -4,7 +4,7 @@ Sizes are standard deviations for one year at volatility 1, and reaches are in y
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -22,24 +22,24 @@ ORIGINAL: Constants = constants(ORIGINAL_PRIOR)
 
 
 @dataclass(frozen=True)
-class Spread:
+class AgeCovariance:
     """A change that is common to all ages, one that is smooth over age, and one that is each age's own."""
 
     common: Number
     smooth: Number
-    reach: Number
+    length_scale: Number
     own: Number = 0.0
 
     @classmethod
-    def of(cls, prior: Constants, name: str) -> "Spread":
-        return cls(*(prior.get(f"{name}.{part.name}", 0.0) for part in fields(cls)))
+    def of(cls, prior: Constants, name: str) -> "AgeCovariance":
+        return cls(*(prior.get(f"{name}.{key}", 0.0) for key in ("common", "smooth", "reach", "own")))
 
-    def over(self, position: Tensor) -> Tensor:
+    def matrix(self, position: Tensor) -> Tensor:
         own = (self.own**2 * torch.ones_like(position)).diag()
-        return self.common**2 + self.smooth**2 * matern(position, self.reach) + own
+        return self.common**2 + self.smooth**2 * matern(position, self.length_scale) + own
 
 
-_FIRST_RESIDUAL = Spread(0.1, 0.1, 10, 0.03)
+_FIRST_RESIDUAL = AgeCovariance(0.1, 0.1, 10, 0.03)
 
 
 def prior_tensor(prior: Constants, like: Tensor) -> Tensor:
@@ -51,8 +51,10 @@ def residual_dynamics(middle: Tensor, step: int) -> Dynamics:
     """For what a model has left unexplained: levels alone, which start near zero."""
     position = positions(middle)
     same = torch.ones_like(middle).diag()
-    level, cohort, noise = (Spread.of(ORIGINAL, name).over(position) for name in ("level", "cohort", "noise"))
+    level, cohort, noise = (
+        AgeCovariance.of(ORIGINAL, name).matrix(position) for name in ("level", "cohort", "noise")
+    )
     walk = step * (level + cohort)
     shock = noise + ORIGINAL["birth_year"] ** 2 * same
     learning = ORIGINAL["learning_rate"], ORIGINAL["break_size"]
-    return Dynamics(same, same, _FIRST_RESIDUAL.over(position), 0 * same, walk, shock, *learning)
+    return Dynamics(same, same, _FIRST_RESIDUAL.matrix(position), 0 * same, walk, shock, *learning)

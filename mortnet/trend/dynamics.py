@@ -12,14 +12,14 @@ from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.age_correlation import matern, positions
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.kalman import Dynamics
-from mortnet.trend.age_dynamics import ORIGINAL, Constants, Number, Spread
+from mortnet.trend.age_dynamics import ORIGINAL, AgeCovariance, Constants, Number
 
 # The user's assumption is to hold, so how far the data may move it is not learnt.
-_ASSUMED_LONG_RUN = Spread(0.0025, 0.0045, 18)
-_OWN_LONG_RUN = Spread(0.06, 0.0045, 18)
+_ASSUMED_LONG_RUN = AgeCovariance(0.0025, 0.0045, 18)
+_OWN_LONG_RUN = AgeCovariance(0.06, 0.0045, 18)
 #: How far a cause's long-run slope is from the total's.
-BETWEEN_CAUSES = Spread(0.01, 0.01, 18, 0.002)
-_FIRST_LEVEL = Spread(5, 2, 10, 0.2)
+BETWEEN_CAUSES = AgeCovariance(0.01, 0.01, 18, 0.002)
+_FIRST_LEVEL = AgeCovariance(5, 2, 10, 0.2)
 # The cohort effects at the start have had this many years to build up.
 _COHORT_YEARS = 10
 # What happens to children does not stay with their cohort.
@@ -27,9 +27,9 @@ _ADULT = 15
 _KNOT_SPACING = 6.5
 # An assumed improvement falls to nothing between these ages, as in the CMI's projection model.
 _TAPER = (85.0, 110.0)
-_NEIGHBOURS = 3.0
+_NEIGHBOUR_LENGTH_SCALE = 3.0
 # The ages at which a constant may have a factor of its own. From the last on it has none.
-_STAGES = {"child": 5.0, "young": 25.0, "adult": 55.0}
+_LIFE_STAGES = {"child": 5.0, "young": 25.0, "adult": 55.0}
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class TrendDynamics(Dynamics):
     """Its transition and its design are mostly zeros and ones, so they are not multiplied out."""
 
     #: [age and knot, 2 knots]: what the slopes add to the levels and to the departures from the long run.
-    push: Tensor
+    slope_effect: Tensor
     #: [age, age], if there are cohort effects.
     shift: Tensor | None
 
@@ -50,10 +50,12 @@ class TrendDynamics(Dynamics):
     def _along(self, given: Tensor, axis: int) -> Tensor:
         """The transition, applied to the rows or to the columns. A transposed copy would cost as much."""
         ages = len(self.walk)
-        (pushed, count) = self.push.shape
+        (affected, count) = self.slope_effect.shape
         moved = given.clone()
         slopes = given.narrow(axis, ages, count)
-        moved.narrow(axis, 0, pushed).add_(self.push @ slopes if axis == -2 else slopes @ self.push.T)
+        moved.narrow(axis, 0, affected).add_(
+            self.slope_effect @ slopes if axis == -2 else slopes @ self.slope_effect.T
+        )
         if self.shift is not None:
             before = given.narrow(axis, -ages, ages)
             after = moved.narrow(axis, -ages, ages).zero_()
@@ -76,15 +78,17 @@ class TrendDynamics(Dynamics):
 
 def by_age(prior: Constants, name: str, position: Tensor) -> Tensor:
     """A factor at each position, whose log is straight between the stages of life."""
-    factors = torch.stack([prior.get(f"{name}.{stage}", 1.0) * position.new_ones(()) for stage in _STAGES])
+    factors = torch.stack(
+        [prior.get(f"{name}.{stage}", 1.0) * position.new_ones(()) for stage in _LIFE_STAGES]
+    )
     return (
-        _interpolation(position, positions(position.new_tensor([*_STAGES.values()]))) @ factors.log()
+        _interpolation(position, positions(position.new_tensor([*_LIFE_STAGES.values()]))) @ factors.log()
     ).exp()
 
 
 def _covariance(prior: Constants, name: str, position: Tensor) -> Tensor:
     factor = by_age(prior, name, position)
-    return Spread.of(prior, name).over(position) * factor * factor[:, None]
+    return AgeCovariance.of(prior, name).matrix(position) * factor * factor[:, None]
 
 
 def cohort_shift(middle: Tensor, step: int, prior: Constants = ORIGINAL) -> Tensor:
@@ -119,18 +123,18 @@ def trend_dynamics(
     (knots, basis) = slope_basis(middle)
     ages = len(middle)
     count = len(knots)
-    kept = (1 - damping) ** step
+    persistence = (1 - damping) ** step
     each_age = torch.ones_like(middle).diag()
     each_knot = torch.ones_like(knots).diag()
     walk, cohort = (step * _covariance(prior, name, position) for name in ("level", "cohort"))
     shock = _covariance(prior, "noise", position)
     birth_year = prior["birth_year"] ** 2
     single = torch.diff(middle, append=middle[-1:] + step) <= step
-    transition = [each_age, kept * each_knot, each_knot]
+    transition = [each_age, persistence * each_knot, each_knot]
     start = [
-        _FIRST_LEVEL.over(position),
+        _FIRST_LEVEL.matrix(position),
         0 * each_knot,
-        (_ASSUMED_LONG_RUN if assumed else _OWN_LONG_RUN).over(knots),
+        (_ASSUMED_LONG_RUN if assumed else _OWN_LONG_RUN).matrix(knots),
     ]
     drift = [0 * each_age, 0 * each_knot, 0 * each_knot]
     design = [each_age, 0 * basis, 0 * basis]
@@ -147,13 +151,17 @@ def trend_dynamics(
     slopes = slice(ages, ages + count)
     moves[:ages, ages : ages + 2 * count] = step * basis.repeat(1, 2)
     first, changes = (torch.block_diag(*part).repeat(len(agility), 1, 1) for part in (start, drift))
-    bends = agility[:, None, None].square() * step * _covariance(prior, "slope", knots)
-    changes[:, slopes, slopes] = bends
-    first[:, slopes, slopes] = bends / (1 - kept**2)
-    push = torch.cat([step * basis.repeat(1, 2), torch.cat([(kept - 1) * each_knot, 0 * each_knot], 1)])
+    slope_covariance = agility[:, None, None].square() * step * _covariance(prior, "slope", knots)
+    changes[:, slopes, slopes] = slope_covariance
+    first[:, slopes, slopes] = slope_covariance / (1 - persistence**2)
+    slope_effect = torch.cat(
+        [step * basis.repeat(1, 2), torch.cat([(persistence - 1) * each_knot, 0 * each_knot], 1)]
+    )
     learning = (prior["learning_rate"], prior["break_size"])
     shift = transition[-1] if cohorts else None
-    return TrendDynamics(moves, torch.cat(design, 1), first, changes, walk, shock, *learning, push, shift)
+    return TrendDynamics(
+        moves, torch.cat(design, 1), first, changes, walk, shock, *learning, slope_effect, shift
+    )
 
 
 def _interpolation(points: Tensor, knots: Tensor) -> Tensor:
@@ -189,6 +197,6 @@ def _first_levels(deaths: Tensor, exposure: Tensor, middle: Tensor) -> Tensor:
     early = (exposure > 0).any(1, keepdim=True).cumsum(2) <= FEWEST_YEARS
     dead = (deaths * early).sum(2)
     lived = (exposure * early).sum(2)
-    near = matern(positions(middle), _NEIGHBOURS)
-    usual = (dead @ near).clamp(min=HALF_A_DEATH) / (lived @ near).clamp(min=1)
-    return interpolate(((dead + 1) / (lived + 1 / usual)).log(), lived > 0)
+    kernel = matern(positions(middle), _NEIGHBOUR_LENGTH_SCALE)
+    neighbours_rate = (dead @ kernel).clamp(min=HALF_A_DEATH) / (lived @ kernel).clamp(min=1)
+    return interpolate(((dead + 1) / (lived + 1 / neighbours_rate)).log(), lived > 0)

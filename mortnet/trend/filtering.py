@@ -22,7 +22,7 @@ from mortnet.trend.dynamics import (
 
 _YEARS_PER_REPORT = 20
 # A year's update works on about this many arrays of the size of a covariance.
-_HELD = 8
+_COPIES = 8
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Trend:
 
 
 @dataclass(frozen=True)
-class Followed:
+class FilterHistory:
     """What a filter knew after each year, as [year, agility, cause, ...]; and all that it needs to go on."""
 
     trend: Trend
@@ -79,11 +79,13 @@ class TrendFilter:
     cohorts: bool
     prior: Constants
 
-    def follow(self, deaths: Tensor, exposure: Tensor) -> Solver[Followed]:
+    def follow(self, deaths: Tensor, exposure: Tensor) -> Solver[FilterHistory]:
         (causes, _, years) = deaths.shape
         totals = []
         if self.improvement is None and causes > 1:
-            totals = [*self._run(deaths.sum(0, keepdim=True), exposure.amin(0, keepdim=True), self._usual)]
+            totals = [
+                *self._run(deaths.sum(0, keepdim=True), exposure.amin(0, keepdim=True), self._total_dynamics)
+            ]
         series = torch.arange(len(self.agility) * causes, device=deaths.device)
         states = deaths.new_empty(years, len(series), self._size)
         volatility = deaths.new_empty(years, len(series))
@@ -92,13 +94,13 @@ class TrendFilter:
             cause = series[part] % causes
             dynamics = self._dynamics(self.agility[series[part] // causes])
             for year, known in enumerate(self._run(deaths[cause], exposure[cause], dynamics)):
-                states[year, part] = self._leaning(known, totals[year].state if totals else None)
+                states[year, part] = self._shrunk_to_total(known, totals[year].state if totals else None)
                 volatility[year, part] = known.volatility
                 if (years - 1 - year) % _YEARS_PER_REPORT == 0:
                     done = part.stop if year == years - 1 else part.start
                     yield Progress("filter", known.surprise.mean(), 0.0, done, len(series))
             ends.append(known)
-        return Followed(
+        return FilterHistory(
             self._trend(states.unflatten(1, (-1, causes))),
             volatility.unflatten(1, (-1, causes)),
             Filtered.joined(ends),
@@ -106,7 +108,7 @@ class TrendFilter:
         )
 
     def one_more_year(
-        self, past: Followed, deaths: Tensor, exposure: Tensor, which: Tensor
+        self, past: FilterHistory, deaths: Tensor, exposure: Tensor, which: Tensor
     ) -> tuple[Trend, Tensor]:
         """The trend and the volatility [outcome, cause, ...] after each outcome [outcome, cause, age, 1] of
         the next year, under the agility in the place `which` [outcome, cause]."""
@@ -114,14 +116,19 @@ class TrendFilter:
         total = None
         if past.total is not None:
             whole = deaths.sum(1), exposure.amin(1)
-            total = self._updated(past.total, which.new_zeros(outcomes), *whole, self._usual)[0]
+            total = self._updated(past.total, which.new_zeros(outcomes), *whole, self._total_dynamics)[0]
         states = deaths.new_empty(outcomes, causes, self._size)
         volatility = deaths.new_empty(outcomes, causes)
         for at in which.unique().tolist():
             outcome, cause = own = (which == at).nonzero(as_tuple=True)
-            pull = None if total is None else total[outcome]
+            own_total = None if total is None else total[outcome]
             states[own], volatility[own] = self._updated(
-                past.last, at * causes + cause, deaths[own], exposure[own], self._each[at], pull
+                past.last,
+                at * causes + cause,
+                deaths[own],
+                exposure[own],
+                self._dynamics_by_agility[at],
+                own_total,
             )
         return self._trend(states), volatility
 
@@ -136,9 +143,9 @@ class TrendFilter:
     ) -> tuple[Tensor, Tensor]:
         states = []
         volatility = []
-        for part in chunks(len(series), _HELD * known.covariance[0].nbytes, series.device, CACHE_BYTES):
+        for part in chunks(len(series), _COPIES * known.covariance[0].nbytes, series.device, CACHE_BYTES):
             after = next(kalman_filter(deaths[part], exposure[part], known.take(series[part]), dynamics))
-            states.append(self._leaning(after, None if total is None else total[part]))
+            states.append(self._shrunk_to_total(after, None if total is None else total[part]))
             volatility.append(after.volatility)
         return torch.cat(states), torch.cat(volatility)
 
@@ -146,7 +153,7 @@ class TrendFilter:
         start = first_state(deaths, exposure, self.middle, self._size, self.improvement or 0, self.prior)
         return kalman_filter(deaths, exposure, start, dynamics)
 
-    def _leaning(self, known: Filtered, total: Tensor | None) -> Tensor:
+    def _shrunk_to_total(self, known: Filtered, total: Tensor | None) -> Tensor:
         """The states, with long-run slopes that lean on those in the total's."""
         if total is None:
             return known.state
@@ -163,11 +170,11 @@ class TrendFilter:
         return trend_dynamics(self.middle, self.step, self.damping, agility, **options)
 
     @cached_property
-    def _usual(self) -> Dynamics:
+    def _total_dynamics(self) -> Dynamics:
         return self._dynamics(self.middle.new_ones(1))
 
     @cached_property
-    def _each(self) -> list[Dynamics]:
+    def _dynamics_by_agility(self) -> list[Dynamics]:
         return [self._dynamics(agility) for agility in self.agility[:, None]]
 
     @cached_property
@@ -176,7 +183,7 @@ class TrendFilter:
 
     @cached_property
     def _between_causes(self) -> Tensor:
-        return BETWEEN_CAUSES.over(self._basis[0])
+        return BETWEEN_CAUSES.matrix(self._basis[0])
 
     @cached_property
     def shift(self) -> Tensor:
@@ -188,5 +195,9 @@ class TrendFilter:
 
     def _trend(self, states: Tensor) -> Trend:
         ages, knots = (basis := self._basis[1]).shape
-        departure, lasting = (part @ basis.T for part in states[..., ages : ages + 2 * knots].chunk(2, -1))
-        return Trend(states[..., :ages], departure + lasting, lasting, states[..., -ages:] * self.cohorts)
+        departure, long_run_slope = (
+            part @ basis.T for part in states[..., ages : ages + 2 * knots].chunk(2, -1)
+        )
+        return Trend(
+            states[..., :ages], departure + long_run_slope, long_run_slope, states[..., -ages:] * self.cohorts
+        )

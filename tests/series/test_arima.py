@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import linalg, optimize, signal
 
-from mortnet.series.arima import _FLAT, _curving_upwards, fit_arima
+from mortnet.series.arima import _FLAT, _positive_definite, fit_arima
 
 
 def fitted(series, order, constant=True):
@@ -72,5 +72,5 @@ def test_a_member_of_a_batch_ignores_its_padding_and_the_others():
 @pytest.mark.parametrize("values", [[-3.0], [0.0], [5.0, -5.0], [1e4, -0.01, 0.0], [-200.0, -1.0, 0.5, 40.0]])
 def test_a_step_takes_each_curvature_as_upward(values):
     vectors = linalg.qr(np.random.default_rng(0).normal(size=(len(values),) * 2))[0]
-    found = _curving_upwards(torch.tensor(vectors * values @ vectors.T)[None])[0]
+    found = _positive_definite(torch.tensor(vectors * values @ vectors.T)[None])[0]
     np.testing.assert_allclose(found, vectors * (np.abs(values) + _FLAT) @ vectors.T, atol=1e-9, rtol=0)

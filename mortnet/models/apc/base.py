@@ -54,15 +54,15 @@ class AgePeriodCohort(BatchedModel):
     def periods(self, first: Tensor | int, count: int) -> Tensor:
         return (first + torch.arange(count, device=self.length.device)).view(-1, 1, 1, count)
 
-    def _in(self, years: Tensor) -> Tensor:
+    def _log_rates_in(self, years: Tensor) -> Tensor:
         log_rate = self.from_link(self.projection().link(years), years)
         return log_rate if self.length.ndim else log_rate[0]
 
     def in_sample(self) -> Tensor:
-        return self._in(self.periods(0, self.year_known.shape[-1]))
+        return self._log_rates_in(self.periods(0, self.year_known.shape[-1]))
 
     def project(self, steps: int) -> Tensor:
-        return self._in(self.periods(self.length[..., None], steps))
+        return self._log_rates_in(self.periods(self.length[..., None], steps))
 
     def carried_to(self, year: Tensor, present: Tensor) -> Tensor:
         projection = self.view(lookback="all").projection()

@@ -37,7 +37,7 @@ class Cells:
     year_known: Tensor
     cohort_known: Tensor
     #: The gaps in ages that have too few years for a free loading.
-    held: Tensor
+    imputed: Tensor
     #: The ages [member, age] whose level no cell fixes.
     empty: Tensor
 
@@ -61,9 +61,9 @@ class Cells:
             fillable = fillable & cohort_known[:, cohort]
         years = usable.sum(2)
         sparse = (2 * years < year_known.sum(1, keepdim=True)) & bool(structure.free or structure.free_cohort)
-        held = fillable & sparse[..., None]
-        empty = (years == 0) & ~held.any(2) & (structure.level | ~year_known.any(1, keepdim=True))
-        return cls(offered, offered.only(usable), year_known, cohort_known, held, empty)
+        imputed = fillable & sparse[..., None]
+        empty = (years == 0) & ~imputed.any(2) & (structure.level | ~year_known.any(1, keepdim=True))
+        return cls(offered, offered.only(usable), year_known, cohort_known, imputed, empty)
 
     def typical_link(self) -> Tensor:
         """[member, age]: of each age's mean rate, interpolated across the ages that have no data."""
@@ -73,14 +73,14 @@ class Cells:
     def fitted_to(self) -> Counts:
         """The used cells, and half a death at the age's mean rate in each held one."""
         used = self.used
-        held = self.held
-        if not held.any():
+        imputed = self.imputed
+        if not imputed.any():
             return used
         link = self.typical_link()[..., None]
         exposure = HALF_A_DEATH / (link.sigmoid() if used.binomial else link.exp())
         return replace(
             used,
-            deaths=used.deaths.where(~held, HALF_A_DEATH),
-            exposure=used.exposure.where(~held, exposure),
-            weight=used.weight.where(~held, 1.0),
+            deaths=used.deaths.where(~imputed, HALF_A_DEATH),
+            exposure=used.exposure.where(~imputed, exposure),
+            weight=used.weight.where(~imputed, 1.0),
         )

@@ -20,7 +20,7 @@ from mortnet.models.apc.newton import cohort_polynomials, newton_step
 from mortnet.models.apc.predictor import Predictor, Structure, cohort_sums
 
 # The trend is gone when it moves no cohort's index by more than this. The fits resolve little less.
-_GONE = 1e-5
+_TREND_TOLERANCE = 1e-5
 # A larger move is made in parts, since the other terms take it over to first order only.
 _LONGEST_MOVE = 0.5
 _MOST_MOVES = 60
@@ -44,12 +44,12 @@ def without_cohort_trend(
     trend = trend_of(estimate.predictor)
     gain = torch.ones_like(trend[:, :1])
     for _ in range(_MOST_MOVES):
-        members = nonzero_indices((trend.abs().amax(1) > _GONE) & estimate.converged)
+        members = nonzero_indices((trend.abs().amax(1) > _TREND_TOLERANCE) & estimate.converged)
         if not len(members):
             break
         move = trend * gain
         move = move * (_LONGEST_MOVE / move.abs().amax(1, keepdim=True)).clamp(max=1)
-        start = _handed_over(counts.take(members), estimate.predictor.take(members), move[members], structure)
+        start = _transferred(counts.take(members), estimate.predictor.take(members), move[members], structure)
         part = yield from refit(members, start)
         estimate = Estimate(
             estimate.predictor.map(
@@ -61,13 +61,13 @@ def without_cohort_trend(
         )
         # The secant method: how much trend went for each unit that was moved.
         left = trend_of(estimate.predictor)
-        went = ((trend - left) * move).sum(1, keepdim=True) / move.square().sum(1, keepdim=True)
+        removed = ((trend - left) * move).sum(1, keepdim=True) / move.square().sum(1, keepdim=True)
         trend = left
-        gain = (1 / went).nan_to_num(1.0).clamp(0.1, 10).where(went > 0, 1.0)
-    return replace(estimate, converged=estimate.converged & (trend.abs().amax(1) <= _GONE))
+        gain = (1 / removed).nan_to_num(1.0).clamp(0.1, 10).where(removed > 0, 1.0)
+    return replace(estimate, converged=estimate.converged & (trend.abs().amax(1) <= _TREND_TOLERANCE))
 
 
-def _handed_over(counts: Counts, predictor: Predictor, move: Tensor, structure: Structure) -> Predictor:
+def _transferred(counts: Counts, predictor: Predictor, move: Tensor, structure: Structure) -> Predictor:
     """With `move` taken from the cohort index, and the other terms making up for it as nearly as they can."""
     moved = replace(predictor, cohort_index=predictor.cohort_index - move)
     weight = counts.weight * (counts.deaths + 0.1)

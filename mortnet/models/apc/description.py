@@ -12,12 +12,13 @@ from mortnet.core.windows import Windows
 from mortnet.data.log_rates import gap_warnings
 from mortnet.errors import counted, listing
 from mortnet.kernels.gaps import last_known
-from mortnet.modelling.counts import overfull, residuals_table, statistics_summary, statistics_table
+from mortnet.modelling.counts import has_no_survivors, residuals_table, statistics_summary, statistics_table
 from mortnet.models.apc.age_functions import formula
 from mortnet.models.apc.base import AgePeriodCohort
 from mortnet.models.apc.cells import Cells
 from mortnet.models.apc.predictor import cohort_sums
 from mortnet.models.apc.terms import Terms
+from mortnet.notices import Notice
 from mortnet.settings.cell_values import on_grid
 
 # With fewer deaths, chance moves a cohort's index by more than 20%.
@@ -76,7 +77,8 @@ class IndexDescription(Description):
 
     def warnings(self) -> list[str]:
         if self.model.predictor().has_cohorts and not self.model.projection().arima.converged.all():
-            return ["the ARIMA of the cohort index did not converge; lower model.cohort_order"]
+            text = "the ARIMA of the cohort index did not converge"
+            return [Notice("not_converged", text, "lower model.cohort_order", topic="cohort_arima")]
         return []
 
 
@@ -114,7 +116,7 @@ class GAPCDescription(IndexDescription):
         return {"formula": self.formula, **statistics_summary(self.statistics())}
 
     def notes(self) -> list[tuple[str, str]]:
-        return [("formula", self.formula)]
+        return [("formula", Notice("formula", self.formula))]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         residuals = residuals_table(self.data, self.cells.used, self.link)
@@ -128,69 +130,77 @@ class GAPCDescription(IndexDescription):
 
     def warnings(self) -> list[str]:
         model = self.model
-        messages = self._cell_warnings() + super().warnings()
+        messages = [*self._cell_warnings(), *super().warnings()]
         weights = model.settings.weights
         axes = self.data.axes
         structure = self.terms.structure
         if weights and np.isnan(on_grid(weights, axes.ages, axes.years, np.nan)).all():
-            messages.append("no row of model.weights falls on the data's years and ages")
+            text = "no row of model.weights falls on the data's years and ages"
+            plain = "no row of the table of weights falls on the data's years and ages"
+            messages.append(Notice("weights_unused", text, plain=plain))
         if (
             not model.converged
             and structure.free
             and model.predictor().has_cohorts
             and not structure.restricted
         ):
-            messages.append(
-                "a cohort index beside a free loading often has no best fit; set model.cohort_trend=1"
+            text = "a cohort index beside a free loading often has no best fit"
+            messages.append(Notice("not_converged", text, "set model.cohort_trend=1", topic="cohort_trend"))
+        if failed := int(model.unsettled):
+            text = (
+                f"{failed:,} of {counted(model.settings.replicates, 'bootstrap refit')} did not converge, "
+                "and their last iterates are used"
             )
-        if unsettled := int(model.unsettled):
-            messages.append(
-                f"{unsettled:,} of {counted(model.settings.replicates, 'bootstrap refit')} did not converge, "
-                "and their last iterates are used; raise model.max_iterations"
-            )
+            advice = "raise model.max_iterations"
+            messages.append(Notice("not_converged", text, advice, topic="bootstrap_not_converged"))
         return messages
 
     def _cell_warnings(self) -> list[str]:
         floored = int(self.model.floored)
         has_offset = bool(self.model.offset.numel())
         cells = self.cells
-        messages = gap_warnings(self.data)
+        messages: list[str] = [*gap_warnings(self.data)]
         if dropped := int(((cells.offered.weight > 0) & (cells.used.weight == 0)).sum()):
-            messages.append(
+            text = (
                 f"no weight is given to {counted(dropped, 'cell')} in cohorts without deaths or in years "
                 "with too few ages, whose indices are taken from their neighbours"
             )
+            messages.append(Notice("cohorts_unused", text, topic="dropped_cells"))
         if floored:
-            messages.append(
+            text = (
                 f"the likelihood would send the rate towards zero in {counted(floored, 'cell')} without "
                 "deaths; it is held at a hundredth of a death or less"
             )
-        if held := int(cells.held.sum()):
-            messages.append(
-                f"at ages {self._ages(cells.held.any(2))} most years have no data, too few for a trend: "
-                f"{counted(held, 'cell')} there count as half a death at the age's mean rate"
+            messages.append(Notice("zeros", text, topic="floored_rates"))
+        if imputed := int(cells.imputed.sum()):
+            text = (
+                f"at ages {self._ages(cells.imputed.any(2))} most years have no data, too few for a trend: "
+                f"{counted(imputed, 'cell')} there count as half a death at the age's mean rate"
             )
+            messages.append(Notice("thin_ages", text, topic="imputed_cells"))
         if cells.empty.any():
-            messages.append(
+            text = (
                 f"at ages {self._ages(cells.empty)} no cell has weight, so the level is the age's mean rate, "
                 "or without data that of its neighbours"
             )
-        if cells.used.binomial and (full := int(overfull(self.data).sum())):
-            messages.append(
+            messages.append(Notice("thin_ages", text, topic="empty_ages"))
+        if cells.used.binomial and (full := int(has_no_survivors(self.data).sum())):
+            text = (
                 f"a rate of 2 or more leaves no survivor in {counted(full, 'cell')}; "
                 "up to half of one is added"
             )
+            messages.append(Notice("high_rates", text, topic="no_survivors"))
         if self.terms.independent < len(self.terms.period):
-            messages.append(
+            text = (
                 f"at these ages only {self.terms.independent} of the {len(self.terms.period)} period "
                 "terms differ; the rates are fitted, but the indices are not unique"
             )
+            messages.append(Notice("rank", text, topic="dependent_terms"))
         if not (self.terms.structure.per_age or has_offset) and self.data.ages[0] < _GOMPERTZ_FROM:
-            messages.append(
-                f"a model without an age level suits old ages only, and these begin at {self.data.ages[0]}; "
-                "choose the likes of data.ages=55-89, or a model such as cbdx"
-            )
-        return messages + self._thin_cohort()
+            text = f"a model without an age level suits old ages only, and these begin at {self.data.ages[0]}"
+            advice = "choose the likes of data.ages=55-89, or a model such as cbdx"
+            messages.append(Notice("no_age_level", text, advice))
+        return [*messages, *self._thin_cohort()]
 
     def _ages(self, marked: Tensor) -> str:
         return listing([self.data.axes.age_label(age) for age in marked.any(0).nonzero()[:, 0].tolist()])
@@ -203,7 +213,9 @@ class GAPCDescription(IndexDescription):
         deaths = cohort_sums(self.cells.used.deaths).gather(1, youngest.clamp(min=0))[youngest >= 0].min()
         if deaths >= _THIN_COHORT:
             return []
-        return [
-            f"the youngest cohort, from which all later ones are forecast, has only {float(deaths):.3g} "
-            "deaths; raise model.clip to leave such cohorts out"
-        ]
+        text = (
+            "the youngest cohort, from which all later ones are forecast, "
+            f"has only {float(deaths):.3g} deaths"
+        )
+        advice = "raise model.clip to leave such cohorts out"
+        return [Notice("cohorts_unused", text, advice, topic="thin_cohort")]

@@ -101,10 +101,10 @@ class GAPC(AgePeriodCohort, Bootstrapped):
             causes = torch.arange(len(offered.deaths) // members, device=windows.device)
             tables = run.refit_cache.tables
             key = type(self), repr(self.settings), past
-            near, chord = yield from run.refit_cache.once(
-                key, lambda: self._near(terms, offered.take(causes), tables)
+            warm_start, chord = yield from run.refit_cache.once(
+                key, lambda: self._warm_start(terms, offered.take(causes), tables)
             )
-            start = near.take(causes.repeat(members))
+            start = warm_start.take(causes.repeat(members))
             chord = chord and chord.take(causes.repeat(members))
         cells, estimate = yield from self._estimate(terms, offered, start, "gapc", chord)
         state = self._state(terms, cells, estimate.predictor)
@@ -127,11 +127,13 @@ class GAPC(AgePeriodCohort, Bootstrapped):
             "iterations": estimate.iterations.view(members, -1).amax(1),
         }
 
-    def _near(self, terms: Terms, offered: Counts, tables: int) -> Solver[tuple[Predictor, Chord | None]]:
+    def _warm_start(
+        self, terms: Terms, offered: Counts, tables: int
+    ) -> Solver[tuple[Predictor, Chord | None]]:
         """The fit to one of that many tables, from which the others start."""
-        cells, found = yield from self._estimate(terms, offered, None, "gapc")
+        cells, estimate = yield from self._estimate(terms, offered, None, "gapc")
         known = cells.fitted_to(), self.past_offset(offered), cells.cohort_known
-        return found.predictor, chord_at(*known, found.predictor, terms.structure, tables)
+        return estimate.predictor, chord_at(*known, estimate.predictor, terms.structure, tables)
 
     def _estimate(
         self, terms: Terms, offered: Counts, start: Predictor | None, stage: str, chord: Chord | None = None

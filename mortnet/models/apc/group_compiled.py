@@ -32,14 +32,14 @@ class _Batch(NamedTuple):
     per_cohort: Array
     cohort_share: Array
     cohort_root_size: Array
-    still: Array
+    least_move: Array
     per_scale: Array
     overlap: Array
     per_rest: Array
     root_size: Array
 
 
-class _Own(NamedTuple):
+class _MemberTerms(NamedTuple):
     """One member's admitted terms, and working space. Tables are [term, year]."""
 
     basis: Array
@@ -57,7 +57,7 @@ class _Own(NamedTuple):
 
 
 @loop
-def _kept(threshold: float, size: float, steepness: float) -> float:
+def _firm_threshold(threshold: float, size: float, steepness: float) -> float:
     """The firm threshold: the share of its least-squares value that a group keeps."""
     return min(steepness * (1 - threshold / size), 1.0) if size > threshold else 0.0
 
@@ -79,7 +79,13 @@ def _sweep_level(residual: Array, weight: Array, per_age: Array, level: Array) -
 
 @loop
 def _sweep_terms(
-    own: _Own, residual: Array, weight: Array, level: Array, spare: Array, per_cell: float, steepness: float
+    own: _MemberTerms,
+    residual: Array,
+    weight: Array,
+    level: Array,
+    spare: Array,
+    per_cell: float,
+    steepness: float,
 ) -> float:
     gradient = own.gradient
     moves = own.moves
@@ -104,7 +110,7 @@ def _sweep_terms(
         for t in range(years):
             gradient[j, t] += overlap[j, t] * shift
             squares += gradient[j, t] * gradient[j, t]
-        kept = _kept(own.threshold[j], np.sqrt(abs(squares - mean * mean)), steepness)
+        kept = _firm_threshold(own.threshold[j], np.sqrt(abs(squares - mean * mean)), steepness)
         mean_move = kept * mean - own.mean[j]
         squares = 0.0
         for t in range(years):
@@ -142,7 +148,7 @@ def _sweep_cohort(
     for c in range(cohorts.shape[1]):
         cohorts[3, c] = cohorts[0, c] + cohorts[3, c] * cohorts[1, c]
         squares += cohorts[3, c] ** 2 * cohorts[2, c]
-    kept = _kept(threshold, np.sqrt(squares), steepness)
+    kept = _firm_threshold(threshold, np.sqrt(squares), steepness)
     squares = 0.0
     for c in range(cohorts.shape[1]):
         cohorts[3, c] = kept * cohorts[3, c] - cohorts[0, c]
@@ -155,7 +161,9 @@ def _sweep_cohort(
 
 
 @loop
-def _gathered(batch: _Batch, m: int, basis: Array, cosines: Array, used: Array, penalty: float) -> _Own:
+def _gathered(
+    batch: _Batch, m: int, basis: Array, cosines: Array, used: Array, penalty: float
+) -> _MemberTerms:
     """`cosines` are [member or one for all, used term, used term, year]."""
     count = 0
     years = batch.residual.shape[1]
@@ -165,7 +173,7 @@ def _gathered(batch: _Batch, m: int, basis: Array, cosines: Array, used: Array, 
         count += batch.admitted[used[place], m]
     tables = np.empty((5, count, years))
     rows = np.zeros((3, count))
-    own = _Own(
+    own = _MemberTerms(
         np.empty((count, basis.shape[1])),
         *(tables[0], tables[1], tables[2], rows[0], rows[1], rows[2]),
         *(np.empty((count, count, years)), tables[3], tables[4]),
@@ -222,8 +230,8 @@ def _settle(
             cohorts[1, c] = batch.per_cohort[c, m]
             cohorts[2, c] = batch.cohort_share[c, m]
         while True:
-            crawling = batch.sweeps[m] >= limits[0, m]
-            if crawling:
+            is_slow = batch.sweeps[m] >= limits[0, m]
+            if is_slow:
                 for a in range(ages):
                     for t in range(years):
                         before[a, t] = residual[a, t]
@@ -235,17 +243,17 @@ def _settle(
             if batch.admitted[-1, m]:
                 threshold = penalty * batch.cohort_root_size[m]
                 move = max(move, _sweep_cohort(residual, weight, cohorts, threshold, steepness))
-            if crawling:
+            if is_slow:
                 squares = 0.0
                 for a in range(ages):
                     for t in range(years):
                         squares += (before[a, t] - residual[a, t]) ** 2
                 move = np.sqrt(squares * batch.per_cell[m])
             batch.sweeps[m] += 1
-            if not move > batch.still[m] or batch.sweeps[m] >= limits[1, m]:
+            if not move > batch.least_move[m] or batch.sweeps[m] >= limits[1, m]:
                 break
-        batch.converged[m] &= move <= batch.still[m]
-        batch.change[m] = move * tolerance / batch.still[m]
+        batch.converged[m] &= move <= batch.least_move[m]
+        batch.change[m] = move * tolerance / batch.least_move[m]
         for a in range(ages):
             batch.level[a, m] = level[a]
             for t in range(years):

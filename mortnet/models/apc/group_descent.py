@@ -84,7 +84,7 @@ class GroupDescent:
             cohort_share=in_cohort * per_cell,
             cohort_root_size=((in_cohort > 0).sum(0) - 1).clamp(min=1).to(values).sqrt(),
             # Constant values have no spread, and would wait for their rounding errors to vanish.
-            still=tolerance * spread.clamp(min=1e-6),
+            least_move=tolerance * spread.clamp(min=1e-6),
         )
         per_scale = inverse(products(self._basis.square(), weight) * per_cell).sqrt()
         overlap = products(self._basis, weight) * per_cell * per_scale
@@ -191,11 +191,11 @@ class GroupDescent:
 
         running = take(pending)
         (patience, last) = take(limits)
-        per_move = self._tolerance / cells.still
+        per_move = self._tolerance / cells.least_move
         last_move = state.change / per_move
         while True:
-            crawling = state.sweeps >= patience
-            left, slow = torch.stack([running, crawling & running]).sum(1).tolist()
+            is_slow = state.sweeps >= patience
+            left, slow = torch.stack([running, is_slow & running]).sum(1).tolist()
             if left <= _COMPACT_AT * len(members):
                 break
             before = state.residual.clone() if slow else None
@@ -203,10 +203,10 @@ class GroupDescent:
             move = torch.stack([step(factor) for step in steps]).amax(0)
             if before is not None:
                 net = (before.sub_(state.residual).square_().sum((0, 1)) * cells.per_cell).sqrt()
-                move = net.where(crawling, move)
+                move = net.where(is_slow, move)
             state.sweeps.add_(running)
             last_move = move.where(running, last_move)
-            moving = running & (move > cells.still)
+            moving = running & (move > cells.least_move)
             spent = state.sweeps >= last
             state.converged.logical_and_(~(moving & spent))
             running = moving & ~spent

@@ -89,7 +89,11 @@ class GroupMCP(AgePeriodCohort):
             values,
             weight,
             torch.from_numpy(stacked(age_functions(settings.bases, axes), axes)).to(values),
-            [rung for rung in grid if rung >= min(wanted) or windows.wanted == "tables"],
+            [
+                grid_penalty
+                for grid_penalty in grid
+                if grid_penalty >= min(wanted) or windows.wanted == "tables"
+            ],
             wanted,
             cohorts=self._has_cohorts(axes),
             concavity=settings.concavity,
@@ -127,11 +131,11 @@ class GroupMCP(AgePeriodCohort):
             for name in ("size", "squares", "converged"):
                 points = [members([getattr(point, name)] * len(variants)) for point in path.values()]
                 state[f"path_{name}"] = torch.stack(points, 1)
-        settled = [torch.stack([path[penalty].converged for penalty in row]).all(0) for row in asked]
+        converged = [torch.stack([path[penalty].converged for penalty in row]).all(0) for row in asked]
         return state | {
             "bases": used,
             "penalty": values.new_tensor(asked).repeat_interleave(len(windows), 0),
-            "converged": members(settled).all(1),
+            "converged": members(converged).all(1),
             "iterations": members([path[min(row)].sweeps for row in asked]).amax(1),
         }
 
@@ -151,7 +155,9 @@ class GroupMCP(AgePeriodCohort):
 
 
 def _on_grid(penalty: float, grid: Sequence[float]) -> float:
-    return next((rung for rung in grid if math.isclose(rung, penalty, rel_tol=_SAME)), penalty)
+    return next(
+        (grid_penalty for grid_penalty in grid if math.isclose(grid_penalty, penalty, rel_tol=_SAME)), penalty
+    )
 
 
 def _completed(

@@ -34,25 +34,25 @@ def penalty_path(
     values: Tensor,
     weight: Tensor,
     functions: Tensor,
-    rungs: Sequence[float],
+    grid: Sequence[float],
     wanted: Collection[float],
     *,
     max_sweeps: int,
     **options: Any,
 ) -> Solver[dict[float, PathPoint]]:
-    """The fits at the `rungs` and the `wanted` penalties, largest first. The rest is as for `GroupDescent`.
+    """The fits at the `grid` and the `wanted` penalties, largest first. The rest is as for `GroupDescent`.
 
     Each rung starts from the one before. Any other penalty branches off from the rung above it, so that
     its fit does not depend on what else is wanted. Each may take `max_sweeps`, but the rungs below all that
     is wanted share one such budget: they are only for show, and noisy data make them very slow.
     """
     members, ages, years = values.shape
-    parts: dict[float, list[PathPoint]] = {penalty: [] for penalty in sorted({*rungs, *wanted}, reverse=True)}
+    parts: dict[float, list[PathPoint]] = {penalty: [] for penalty in sorted({*grid, *wanted}, reverse=True)}
     terms = len(functions)
     for chunk in chunks(members, 8 * years * (_PATH_COPIES * (ages + terms) + terms**2), values.device):
         descent = GroupDescent(values[chunk], weight[chunk], functions, **options)
         for done, (penalty, point, change) in enumerate(
-            _walk(descent, list(parts), rungs, wanted, max_sweeps), start=1
+            _walk(descent, list(parts), grid, wanted, max_sweeps), start=1
         ):
             parts[penalty].append(point)
             finished = chunk.start + (chunk.stop - chunk.start) * done // len(parts)
@@ -64,7 +64,7 @@ def penalty_path(
 def _walk(
     descent: GroupDescent,
     penalties: Sequence[float],
-    rungs: Collection[float],
+    grid: Collection[float],
     wanted: Collection[float],
     max_sweeps: int,
 ) -> Iterator[tuple[float, PathPoint, Tensor]]:
@@ -72,7 +72,7 @@ def _walk(
     lowest = min(wanted)
     before = trunk.sweeps.clone()
     for penalty in penalties:
-        state = trunk if penalty in rungs else trunk.map(torch.clone)
+        state = trunk if penalty in grid else trunk.map(torch.clone)
         descent.descend(state, penalty, max_sweeps - (state.sweeps - before) * (penalty < lowest))
         before = trunk.sweeps.clone() if penalty >= lowest else before
         predictor = descent.predictor(state) if penalty in wanted else None

@@ -33,7 +33,7 @@ class Cells(_Batch):
     cohort_share: Tensor  # [cohort, member]
     cohort_root_size: Tensor  # sqrt(K), [member]
     #: A group that moves by less than this, in root mean square, has settled: [member].
-    still: Tensor
+    least_move: Tensor
 
     def cohort_size(self, index: Tensor) -> Tensor:
         return index.square().mul_(self.cohort_share).sum(0).sqrt_()
@@ -128,7 +128,8 @@ class TermSweep:
         self._gain = terms.per_scale * cells.per_cell
         self._with_constant = pad(basis.T, (0, 1), value=-1.0)
         self._index = torch.cat([state.index, terms.mean(state.index)[:, None]], 1)
-        self._gradient, self._change = torch.empty_like(self._index), torch.empty_like(self._index)
+        self._gradient = torch.empty_like(self._index)
+        self._change = torch.empty_like(self._index)
         self._moves = basis.new_empty(count + 1, years, members)
         self._ones = basis.new_ones(years + 1)
         self._signs = pad(basis.new_ones(years), (0, 1), value=-1.0)

@@ -17,7 +17,7 @@ from mortnet.models.apc.maximum_likelihood import Estimate
 from mortnet.models.apc.predictor import Predictor, cohort_sums
 
 # The cycle has come to rest when it moves no cell's link by more than this.
-_AT_REST = 1e-8
+_TOLERANCE = 1e-8
 # Cycles are so much cheaper than full Newton steps that this many count as one iteration.
 _CYCLES = 50
 
@@ -39,14 +39,14 @@ def hunt_villegas(
             last = current
             current = _detrended(_cycle(counts, offset, current), age, year, cohort)
         change = ((current.surface() - last.surface()) * used).abs().amax((1, 2))
-        sound = running & change.isfinite()
-        current = current.where(sound, before)
+        is_finite = running & change.isfinite()
+        current = current.where(is_finite, before)
         iterations = iterations + running
-        running = running & ~(change <= _AT_REST)
+        running = running & ~(change <= _TOLERANCE)
         link = current.surface(offset)
         loss = (counts.weight * counts.deviance(link * used)).sum((1, 2)).mean()
         yield Progress("hunt_villegas", loss, change.max(), (~running).sum(), len(running))
-        if not (running & sound).any():
+        if not (running & is_finite).any():
             break
     return replace(start, predictor=current, converged=~running, iterations=iterations)
 

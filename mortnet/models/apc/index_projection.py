@@ -115,9 +115,9 @@ class IndexProjection:
         if predictor.has_cohorts:
             ahead = first_year + predictor.younger() - self._last_cohort
             series = ahead.shape[:2].numel()
-            reach = int(ahead.max()) + together - 1
+            unknown_cohorts = int(ahead.max()) + together - 1
             later = (of_cohorts(series, 1, paths) for _ in range(together, steps))
-            shocks = torch.cat([normal(series, reach, paths), *later], 1)
+            shocks = torch.cat([normal(series, unknown_cohorts, paths), *later], 1)
             # Row j is what the shocks up to the j-th unknown cohort add to it; known cohorts take row 0.
             errors = self.arima.departures(shocks, normal(series, 1, paths) * estimated)
             errors = errors.unflatten(0, ahead.shape[:2])
@@ -158,6 +158,6 @@ class IndexProjection:
 def _between(index: Tensor, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
     """As members with their lengths: series [..., time] from their `first` to their `last` [..., 1]."""
     order = (first + torch.arange(index.shape[-1], device=index.device)).clamp(max=index.shape[-1] - 1)
-    return index.take_along_dim(order, -1).flatten(0, -2), (last + 1 - first).expand_as(
-        index[..., :1]
-    ).flatten()
+    series = index.take_along_dim(order, -1).flatten(0, -2)
+    length = (last + 1 - first).expand_as(index[..., :1]).flatten()
+    return series, length

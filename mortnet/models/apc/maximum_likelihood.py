@@ -111,7 +111,7 @@ def maximise(
     members = len(counts.deaths)
     parts = []
     for chunk in chunks(members, bytes_each(start, structure), counts.deaths.device, _CACHE_BYTES):
-        problem = _pose(counts.take(chunk), None if offset is None else offset[chunk], structure)
+        problem = _floored_problem(counts.take(chunk), None if offset is None else offset[chunk], structure)
         report = partial(_report, stage, chunk.stop, members)
         part = yield from _iterate(
             problem,
@@ -139,7 +139,7 @@ def chord_at(
     copies: int,
 ) -> Chord | None:
     """For that many tables that are each much like these counts. None if they are too few to repay it."""
-    _, score, information = _pose(counts, offset, structure).evaluate(solution)
+    _, score, information = _floored_problem(counts, offset, structure).evaluate(solution)
     if structure.restricted or 2 * copies < gradient_of(solution, structure, score).shape[1]:
         return None
     size = bytes_each(solution, structure)
@@ -150,7 +150,7 @@ def _report(stage: str, reached: int, members: int, loss: Tensor, promise: Tenso
     return Progress(stage, loss.mean(), promise.nan_to_num().max(), reached - left, members)
 
 
-def _pose(counts: Counts, offset: Tensor | None, structure: Structure) -> _Problem:
+def _floored_problem(counts: Counts, offset: Tensor | None, structure: Structure) -> _Problem:
     if structure.level:
         # An age with no deaths at all would creep down to the floor, so it is aimed there.
         at_floor = _FLOOR * mean_rate(counts) * counts.exposure
@@ -256,9 +256,9 @@ def _start(counts: Counts, offset: Tensor | float, shapes: Predictor, structure:
         loading = shapes.age_loading.clone()
         loading[:, list(structure.free)] = _leading_vectors(observed, weight, loading, structure)
         shapes = replace(shapes, age_loading=loading)
-    held = replace(structure, free=(), free_cohort=False)
+    fixed_loadings = replace(structure, free=(), free_cohort=False)
     none = weight.new_zeros(len(weight))
-    step = newton_step(shapes, held, weight * observed, weight, none, none + _STARTING_DAMPING)
+    step = newton_step(shapes, fixed_loadings, weight * observed, weight, none, none + _STARTING_DAMPING)
     return shapes.map(torch.add, step.change)
 
 

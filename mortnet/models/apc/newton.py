@@ -144,15 +144,15 @@ def _age_system(
     slopes += [predictor.cohort_surface()] if structure.free_cohort else []
     slope = torch.stack(slopes, 2)
     weighted = information[:, :, None] * slope
-    bend = score * curvature[:, None, None]
+    second_order = score * curvature[:, None, None]
     by_year = weighted[:, :, :, None] * predictor.age_loading.mT[:, :, None, :, None]
     for own, term in enumerate(structure.free, start=structure.level):
-        by_year[:, :, own, term] -= bend
+        by_year[:, :, own, term] -= second_order
     columns = [by_year.flatten(3)]
     if predictor.has_cohorts:
         by_cohort = weighted * predictor.cohort_loading[..., None, None]
         if structure.free_cohort:
-            by_cohort[:, :, -1] -= bend
+            by_cohort[:, :, -1] -= second_order
         columns.append(_spread(by_cohort, cohort_of(score)[:, None]))
     columns.append(gradient.reshape(*slope.shape[:3], 1))
     return weighted @ slope.mT, torch.cat(columns, 3)
@@ -214,9 +214,9 @@ def unpacked(predictor: Predictor, structure: Structure, flat: Tensor) -> Predic
     by_age = flat[:, : ages * structure.per_age].reshape(len(flat), ages, structure.per_age)
     solution = flat[:, ages * structure.per_age :]
     own = list(by_age.unbind(2))
-    still = torch.zeros_like(predictor.level)
-    level = own.pop(0) if structure.level else still
-    cohort_loading = own.pop() if structure.free_cohort else still
+    zeros = torch.zeros_like(predictor.level)
+    level = own.pop(0) if structure.level else zeros
+    cohort_loading = own.pop() if structure.free_cohort else zeros
     loading = torch.zeros_like(predictor.age_loading)
     for term, change in zip(structure.free, own, strict=True):
         loading[:, term] = change

@@ -141,8 +141,8 @@ def identified(predictor: Predictor, structure: Structure, year_known: Tensor) -
 def _orthogonal(loading: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
     """The same sum of products [member, term, entry], as singular vectors with loadings of unit length."""
     basis, triangle = torch.linalg.qr(loading.mT)
-    turn, size, rows = torch.linalg.svd(triangle @ index, full_matrices=False)
+    rotation, size, rows = torch.linalg.svd(triangle @ index, full_matrices=False)
     # Terms beyond the number of ages or years are empty.
     spare = (0, 0, 0, loading.shape[1] - size.shape[1])
     pad = torch.nn.functional.pad
-    return pad((basis @ turn).mT, spare), pad(size[..., None] * rows, spare)
+    return pad((basis @ rotation).mT, spare), pad(size[..., None] * rows, spare)

@@ -37,8 +37,8 @@ def residual(counts: Counts, link: Tensor, replicates: int, generator: torch.Gen
     many = repeated(counts, replicates)
     used = (counts.weight > 0).flatten(1)
     pool = counts.residuals(link).flatten(1).gather(1, (~used).argsort(dim=1, stable=True))
-    chance = torch.rand(replicates, *used.shape, generator=generator, dtype=link.dtype, device=link.device)
-    drawn = pool[None].take_along_dim((chance * used.sum(1, keepdim=True)).long(), 2).view_as(many.deaths)
+    uniform = torch.rand(replicates, *used.shape, generator=generator, dtype=link.dtype, device=link.device)
+    drawn = pool[None].take_along_dim((uniform * used.sum(1, keepdim=True)).long(), 2).view_as(many.deaths)
     deaths = deaths_with(many, link.repeat(replicates, 1, 1), drawn / many.weight.sqrt())
     return replace(many, deaths=deaths.where(many.weight > 0, 0.0))
 

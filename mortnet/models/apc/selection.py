@@ -15,6 +15,7 @@ from mortnet.errors import counted
 from mortnet.models.apc.age_functions import AgeFunction, age_functions, formula
 from mortnet.models.apc.description import IndexDescription
 from mortnet.models.apc.settings import why_no_cohorts
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,13 +84,14 @@ class SelectionDescription(IndexDescription):
 
     def notes(self) -> list[tuple[str, str]]:
         summary = self.summary()
-        lines = []
+        lines: list[tuple[str, str]] = []
         for part in summary.get("by_horizon", [summary]):
             ahead = "-".join(map(str, dict.fromkeys(part.get("horizons", ()))))
             formulas = part["formula"] if self.data.axes.by_cause else {"": part["formula"]}
             for cause, text in formulas.items():
                 of = ", ".join(filter(None, [ahead and f"horizon {ahead}", cause]))
-                lines.append(("formula", f"{of}: {text}" if of else text))
+                note = Notice("formula", f"{of}: {text}" if of else text, topic=f"formula:{of}")
+                lines.append(("formula", note))
         return lines
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -125,31 +127,35 @@ class SelectionDescription(IndexDescription):
             f"Penalty path: {cause}" if self.data.axes.by_cause else "Penalty path": path
         } | super().plots()
 
+    def _zero_warnings(self) -> list[Notice]:
+        settings = self.model.settings
+        zeros = int((self.data.rates == 0).sum())
+        if settings.weighting != "equal" or not zeros:
+            return []
+        opening = f"zero deaths in {counted(zeros, 'cell')}"
+        if settings.zeros == "omit":
+            text = f"{opening}: they get no weight, which biases the rates upwards"
+            return [Notice("zeros", text, "model.weighting=poisson counts them", topic="zeros_omitted")]
+        return [Notice("zeros", f"{opening}: each counts as half a death")]
+
     def warnings(self) -> list[str]:
         model = self.model
         data = self.data
-        messages = gap_warnings(self.data)
-        if model.settings.weighting == "equal" and (zeros := int((data.rates == 0).sum())):
-            treatment = "each counts as half a death"
-            if model.settings.zeros == "omit":
-                treatment = (
-                    "they get no weight, which biases the rates upwards; model.weighting=poisson counts them"
-                )
-            messages.insert(0, f"zero deaths in {counted(zeros, 'cell')}: {treatment}")
+        messages: list[str] = [*self._zero_warnings(), *gap_warnings(data)]
         if model.settings.cohort == "auto" and (reason := why_no_cohorts(data.axes)):
-            messages.append(f"no cohort term is considered: {reason}")
+            messages.append(Notice("cohorts_unused", f"no cohort term is considered: {reason}"))
         if (models := len(model.penalty.unique())) > 1:
-            messages.append(
-                f"the forecast joins {models} models, each chosen for its horizons, "
-                "and may jump between them; one penalty, as from cv.horizons=last, gives a smooth one"
+            text = (
+                f"the forecast joins {models} models, each chosen for its horizons, and may jump between them"
             )
+            advice = "one penalty, as from cv.horizons=last, gives a smooth one"
+            messages.append(Notice("joined_models", text, advice))
         if hasattr(model, "path_converged") and model.converged and not model.path_converged.all():
             stop = model.path_penalty[~model.path_converged.all(1)].max()
-            messages.append(
-                f"the fit converged, but the table of its penalty path ends before {float(stop):.3g}; "
-                "raise model.max_sweeps for the rest"
-            )
-        return messages + super().warnings()
+            text = f"the fit converged, but the table of its penalty path ends before {float(stop):.3g}"
+            advice = "raise model.max_sweeps for the rest"
+            messages.append(Notice("not_converged", text, advice, topic="penalty_path"))
+        return [*messages, *super().warnings()]
 
 
 def _describe(size: Tensor, functions: list[AgeFunction], axes: Axes) -> tuple[list[str], str]:

@@ -63,14 +63,14 @@ class IndexSettings(Drifting):
         "drift", "How the period indices are carried on.", roles=["projection"]
     )
     cohort_order: tuple[int, int, int] | Literal["auto"] = setting(
-        (1, 1, 0), "Of the cohort index's ARIMA.", range=(0, 3), roles=["projection"]
+        (1, 1, 0), "The order of the cohort index's ARIMA.", range=(0, 3), roles=["projection"]
     )
     cohort_drift: bool = setting(True, "Whether that ARIMA has a constant.", roles=["projection"])
 
 
 @dataclass(frozen=True)
 class _Terms:
-    family: Family = setting("poisson", "Of the deaths, whose link is log m or logit q.")
+    family: Family = setting("poisson", "The distribution of the deaths, whose link is log m or logit q.")
     age_level: bool = setting(True, "Whether there is a term a(x).")
     period: Period = setting(
         ("free",),
@@ -87,7 +87,7 @@ class _Terms:
 class GAPCSettings(IndexSettings, _Terms):
     lookback: int | Literal["all"] = setting("all", grid=["all", 30, 20, 15, 10])
     clip: int = setting(0, "The cohorts at each end that get no weight.", range=(0, 100))
-    weights: CellValues | None = _table("Of the cells", (0, 1e6))
+    weights: CellValues | None = _table("The weights of the cells", (0, 1e6))
     offset: CellValues | None = _table("What is added to the link", (-50, 50))
     bootstrap: Literal["none", "semiparametric", "residual"] = setting(
         "none", "How the error of the estimates is added to the intervals."
@@ -191,13 +191,15 @@ class GroupMCPSettings(IndexSettings):
     )
     penalty: float | tuple[float, ...] = setting(
         0.0024276457138,
-        "On each index; or a list, with one for each step of the forecast, as tune chooses them.",
+        "The penalty on each index; or a list, with one for each step of the forecast, as tune chooses them.",
         range=(1e-9, 1e6),
         longest=LONGEST_HORIZON,
         grid="{:.14f}:{}:{}".format(*PENALTY_PATH),
         roles=["batched", "per_horizon"],
     )
-    concavity: float = setting(3, "Of the penalty, which the literature writes gamma.", range=(1.01, 1e6))
+    concavity: float = setting(
+        3, "The concavity of the penalty, which the literature writes gamma.", range=(1.01, 1e6)
+    )
     zeros: Literal["omit", "half"] = setting("omit", "A cell without deaths has no weight, or half a death.")
     weighting: Literal["equal", "poisson"] = setting(
         "equal",
@@ -206,7 +208,9 @@ class GroupMCPSettings(IndexSettings):
     tolerance: float = setting(
         2.5e-4, "The default stops about where the authors' grpreg does.", range=(1e-12, 1)
     )
-    max_sweeps: int = iteration_limit(2000, "At each penalty. The path ends where that is not enough.")
+    max_sweeps: int = iteration_limit(
+        2000, "The most sweeps at each penalty. The path ends where that is not enough."
+    )
 
     @property
     def penalties(self) -> tuple[float, ...]:

@@ -40,13 +40,15 @@ class Terms:
                 "use fewer, or let model=gapc_mcp choose among them"
             )
         degree = -1 if diagonal is None else _unidentified_degree(level, functions, diagonal, axes)
-        held = max(degree, cohort_trend) if diagonal is not None and isinstance(cohort_trend, int) else degree
+        constrained = (
+            max(degree, cohort_trend) if diagonal is not None and isinstance(cohort_trend, int) else degree
+        )
         free = tuple(term for term, function in enumerate(functions) if function.free)
         return cls(
             axes,
             functions,
             diagonal,
-            Structure(level, free, bool(diagonal and diagonal.free), held, held > degree),
+            Structure(level, free, bool(diagonal and diagonal.free), constrained, constrained > degree),
         )
 
     def shapes(self, members: int, device: torch.device) -> Predictor:

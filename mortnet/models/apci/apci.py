@@ -44,7 +44,7 @@ class APCI(BatchedModel):
     slope: Tensor  # [..., cause, adult age]
     period_index: Tensor  # [..., cause, year of the window], which ends with the fit's last year
     cohort_index: Tensor  # [..., cause, cohort of those ages and years], or empty
-    young_slope: Tensor  # as those two, and empty without ages under 20
+    young_slope: Tensor  # like `slope` and `period_index`, but empty without ages under 20
     young_period_index: Tensor
     size_factor: Tensor  # [..., cause]
     time: Tensor  # [..., year of the window]

@@ -25,14 +25,16 @@ def long_run_shares(ages: Tensor, open_from: int | None) -> Tensor:
     That group's rate is one over its life expectancy, and falls more slowly than the rates within it, since
     those who are spared grow older. Its share is the rise in log life expectancy on a standard curve.
     """
-    shares = _at(ages, _TAPER)
+    shares = _interpolated(ages, _TAPER)
     if open_from is None:
         return shares
     # Tenths of a year, for as long as anyone lives.
     within = open_from + (torch.arange(1200, dtype=ages.dtype, device=ages.device) + 0.5) / 10
     hazard = _TAIL_RATE * (_TAIL_SLOPE * (within - _TAIL_AGE)).exp() / 10
-    met, spared = (part.cumsum(0) - part / 2 for part in (hazard, hazard * _at(within, _TAPER)))
-    return torch.cat([shares[:-1], ((-met).softmax(0) * spared).sum(0, keepdim=True)])
+    cumulative_hazard, spared = (
+        part.cumsum(0) - part / 2 for part in (hazard, hazard * _interpolated(within, _TAPER))
+    )
+    return torch.cat([shares[:-1], ((-cumulative_hazard).softmax(0) * spared).sum(0, keepdim=True)])
 
 
 @dataclass(frozen=True)
@@ -49,29 +51,31 @@ class Improvements:
 
     @property
     def age_period_years(self) -> Tensor:
-        return self.stretch * _at(self.ages, _AGE_PERIOD_YEARS)
+        return self.stretch * _interpolated(self.ages, _AGE_PERIOD_YEARS)
 
     @property
     def cohort_years(self) -> Tensor:
-        return self.stretch * _at(self.ages, _COHORT_YEARS)
+        return self.stretch * _interpolated(self.ages, _COHORT_YEARS)
 
     def ahead(self, years: int) -> Tensor:
         """[..., age, year] for the coming years. The cohort part ages with its cohort; new ones have none."""
         ahead = torch.arange(1, years + 1, dtype=self.ages.dtype, device=self.ages.device)
         gap = (self.age_period - self.target)[..., None]
-        along_age = self.target[:, None] + gap * _left(ahead, self.age_period_years[:, None])
-        was = (self.ages[:, None, None] - ahead[:, None] >= self.ages).sum(2) - 1
-        group = was.clamp(min=0)
-        return along_age + self.cohort[..., group] * _left(ahead, self.cohort_years[group]) * (was >= 0)
+        along_age = self.target[:, None] + gap * _remaining_share(ahead, self.age_period_years[:, None])
+        group_at_start = (self.ages[:, None, None] - ahead[:, None] >= self.ages).sum(2) - 1
+        group = group_at_start.clamp(min=0)
+        return along_age + self.cohort[..., group] * _remaining_share(ahead, self.cohort_years[group]) * (
+            group_at_start >= 0
+        )
 
 
-def _left(ahead: Tensor, period: Tensor) -> Tensor:
+def _remaining_share(ahead: Tensor, period: Tensor) -> Tensor:
     """h(u) = 1 - 3u^2 + 2u^3 for u = ahead / period, and zero once the period is over."""
     gone = ahead / period.maximum(ahead)
     return 1 - 3 * gone**2 + 2 * gone**3
 
 
-def _at(ages: Tensor, points: tuple[tuple[int, int], ...]) -> Tensor:
+def _interpolated(ages: Tensor, points: tuple[tuple[int, int], ...]) -> Tensor:
     """On the straight lines between the points, and level beyond them."""
     values = torch.full_like(ages, points[0][1])
     for (first, before), (last, after) in pairwise(points):

@@ -16,6 +16,7 @@ from mortnet.errors import counted
 from mortnet.kernels.likelihood import Counts
 from mortnet.modelling.counts import count_warnings, residuals_table, thin_warnings
 from mortnet.models.apci.settings import OLDEST, adult_ages
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -99,8 +100,8 @@ class APCIDescription(Description):
         model = self.model
         step = self.data.year_step
         adults = adult_ages(self.data.axes)
-        found = model.improvements()
-        falls = replace(found, cohort=0 * found.cohort).ahead(steps * step)
+        initial_improvements = model.improvements()
+        falls = replace(initial_improvements, cohort=0 * initial_improvements.cohort).ahead(steps * step)
 
         def implied(name: str, ages: slice, slope: Tensor, index: Tensor) -> Factor:
             change = -(falls[:, ages] + slope[..., None]).mean(1).cumsum(-1)[:, step - 1 :: step]
@@ -128,10 +129,12 @@ class APCIDescription(Description):
         years = self.recent.axes.years
         settings = self.model.settings
         earlier = "; earlier years are shown as observed" if len(years) < len(self.data.years) else ""
+        window = f"fitted to {years[0]} to {years[-1]}{earlier}"
+        assumed = f"improvements converge to {100 * settings.long_run:g}% a year"
         lines = [
             ("formula", self.formula),
-            ("window", f"fitted to {years[0]} to {years[-1]}{earlier}"),
-            ("assumed", f"improvements converge to {100 * settings.long_run:g}% a year (model.long_run)"),
+            ("window", Notice("window", window, topic="window_cut" if earlier else None)),
+            ("assumed", Notice("assumed", f"{assumed} (model.long_run)", plain=assumed)),
         ]
         if settings.cohort == "auto" and not self.model.cohort_index.numel():
             lines.append(("cohorts", "left out, since they need single years and three or more single ages"))
@@ -145,32 +148,33 @@ class APCIDescription(Description):
 
     def convergence(self) -> pd.DataFrame:
         """For each age and cause in the last year."""
-        found = self.model.improvements()
+        initial_improvements = self.model.improvements()
         axes = self.data.axes
         columns = {
-            "initial_age_period": found.age_period,
-            "initial_cohort": found.cohort,
-            "long_run": found.target,
-            "age_period_years": found.age_period_years,
-            "cohort_years": found.cohort_years,
+            "initial_age_period": initial_improvements.age_period,
+            "initial_cohort": initial_improvements.cohort,
+            "long_run": initial_improvements.target,
+            "age_period_years": initial_improvements.age_period_years,
+            "cohort_years": initial_improvements.cohort_years,
         }
         arrays = {name: part.detach()[..., None].numpy() for name, part in columns.items()}
         return replace(axes, years=axes.years[-1:]).table(**arrays)
 
     def warnings(self) -> list[str]:
         fitted = self.recent.select(ages=(0, OLDEST))
-        return count_warnings(self.recent) + thin_warnings(fitted, FEWEST_YEARS) + self._steep_warnings()
+        return [*count_warnings(self.recent), *thin_warnings(fitted, FEWEST_YEARS), *self._steep_warnings()]
 
     def _steep_warnings(self) -> list[str]:
-        found = self.model.improvements()
-        initial = (found.age_period + found.cohort).detach().numpy()
+        initial_improvements = self.model.improvements()
+        initial = (initial_improvements.age_period + initial_improvements.cohort).detach().numpy()
         if not (count := int((abs(initial) > _STEEP).sum())):
             return []
         cause, age = divmod(int(abs(initial).argmax()), initial.shape[1])
-        return [
+        text = (
             f"the forecast starts from a change of over {_STEEP:.0%} a year in {counted(count, 'cell')}, "
-            f"most at {self.data.axes.cell(cause, age, -1)}; use more years, or group ages or causes"
-        ]
+            f"most at {self.data.axes.cell(cause, age, -1)}"
+        )
+        return [Notice("runaway", text, "use more years, or group ages or causes", topic="steep_start")]
 
     def plots(self) -> dict[str, "Figure"]:
         from mortnet.charts.canvas import age_year_map

@@ -52,7 +52,7 @@ class _Recent:
         ages = torch.from_numpy(windows.axes.age_points).to(deaths)
         return cls(deaths, exposure, inside, time, spans, ages, step)
 
-    def steadied(self) -> tuple[Tensor, Tensor, Tensor]:
+    def with_pseudo_deaths(self) -> tuple[Tensor, Tensor, Tensor]:
         """Deaths and exposures with half a death more at each age whose trend could otherwise run off; and
         the mean log rates [window, cause, age]."""
         thin, usual = thin_series(self.deaths, self.exposure, FEWEST_YEARS)
@@ -93,11 +93,11 @@ def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[St
     if first := adults.start:
         # No smooth curve passes through the rates of infants and children, so their levels are free.
         levels, slopes = (age_basis(recent.ages[:first], smoothed, count) for smoothed in (0, first))
-        young_level, young_slope, young_period, _, settled, steps = yield from _fit_ages(
+        young_level, young_slope, young_period, _, young_converged, steps = yield from _fit_ages(
             recent, slice(first), (levels, slopes, by_year, absent), factor, variants
         )
         level = torch.cat([young_level, level], 2)
-        converged = converged & settled
+        converged = converged & young_converged
         iterations = iterations.maximum(steps)
     earlier = max(0, len(axes.years) - max(recent.spans))
     return {
@@ -121,10 +121,10 @@ def _fit_ages(
     recent: _Recent, ages: slice, bases: Sequence[Basis], factor: Tensor, variants: Sequence[APCISettings]
 ) -> Solver[list[Tensor]]:
     """What `fit_curves` gives, as [fit, cause, ...]."""
-    deaths, exposure, usual = (part[:, :, ages].flatten(0, 1) for part in recent.steadied())
+    deaths, exposure, usual = (part[:, :, ages].flatten(0, 1) for part in recent.with_pseudo_deaths())
     penalties = torch.stack([_penalty(bases, variant, factor) for variant in variants]).flatten(0, 2)
     causes = factor.shape[1]
-    found = []
+    solutions = []
     tables = torch.arange(len(deaths), device=deaths.device).repeat(len(variants))
     limits = variants[0].tolerance, variants[0].max_iterations
     for batch in chunks(len(tables), _COPIES * penalties.shape[1] * penalties[0].nbytes, deaths.device):
@@ -132,8 +132,8 @@ def _fit_ages(
         window = tables[batch] // causes
         columns = [basis.columns[window] for basis in bases]
         problem = Problem(deaths[table], exposure[table], recent.time[window], columns, penalties[batch])
-        found.append((yield from fit_curves(problem, usual[table], *limits)))
-    return [torch.cat(parts).unflatten(0, (-1, causes)) for parts in zip(*found, strict=True)]
+        solutions.append((yield from fit_curves(problem, usual[table], *limits)))
+    return [torch.cat(parts).unflatten(0, (-1, causes)) for parts in zip(*solutions, strict=True)]
 
 
 def _penalty(bases: Sequence[Basis], settings: APCISettings, factor: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.progress import Progress, Solver
 
 # The share of its promised fall that a step must deliver, and the lengths that are tried for it.
-_SUFFICIENT = 1e-4
+_ARMIJO_SHARE = 1e-4
 _TRIALS = 50
 
 
@@ -69,17 +69,17 @@ def fit_curves(
         now = coefficients[active]
         log_rate = problem.log_rate(now)
         expected = problem.exposure * log_rate.exp()
-        direction, promise = _direction(problem, now, expected)
-        arrived = promise <= tolerance**2
-        share = _step_length(problem, expected, direction, promise, arrived)
+        direction, decrement = _direction(problem, now, expected)
+        is_done = decrement <= tolerance**2
+        share = _step_length(problem, expected, direction, decrement, is_done)
         coefficients[active] = now + (share[:, None] * direction).where(share[:, None] > 0, 0.0)
-        converged[active] = arrived
+        converged[active] = is_done
         steps[active] = steps[active] + 1
-        unfinished = nonzero_indices(~arrived & (share > 0))
+        unfinished = nonzero_indices(~is_done & (share > 0))
         deviance = 2 * (problem.deaths.xlogy(problem.deaths / expected.where(expected > 0, 1.0)))
         loss = (deviance + 2 * (expected - problem.deaths)).sum() + (problem.penalty * now.square()).sum()
         finished = len(level) - len(unfinished)
-        yield Progress("apci", loss / len(now), promise.abs().max().sqrt(), finished, len(level))
+        yield Progress("apci", loss / len(now), decrement.abs().max().sqrt(), finished, len(level))
         if finished == len(level):
             break
         active = active[unfinished]
@@ -137,18 +137,18 @@ def _direction(problem: Problem, coefficients: Tensor, expected: Tensor) -> tupl
 
 
 def _step_length(
-    problem: Problem, expected: Tensor, direction: Tensor, promise: Tensor, arrived: Tensor
+    problem: Problem, expected: Tensor, direction: Tensor, decrement: Tensor, is_done: Tensor
 ) -> Tensor:
     """[member]: the first of 1, 1/2, ... that lowers the objective enough, or else zero."""
     moved = problem.log_rate(direction)
-    share = torch.ones_like(promise)
+    share = torch.ones_like(decrement)
     bend = (problem.penalty * direction.square()).sum(1) / 2
     for _ in range(_TRIALS):
         # What half the objective lies above its tangent. A difference of two values would be all rounding.
         change = share[:, None, None] * moved
         above = (expected * (change.expm1() - change)).sum((1, 2)) + share.square() * bend
-        enough = arrived | (above <= (1 - _SUFFICIENT) * share * promise)
-        if (enough | promise.isnan()).all():
+        enough = is_done | (above <= (1 - _ARMIJO_SHARE) * share * decrement)
+        if (enough | decrement.isnan()).all():
             break
         share = share.where(enough, share / 2)
     return share * enough

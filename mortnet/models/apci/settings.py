@@ -10,6 +10,7 @@ from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import UnsuitedError, quote
 from mortnet.settings.common import iteration_limit
 from mortnet.settings.declaration import setting
+from mortnet.trend import defaults
 
 #: The formula is fitted to the groups that begin at these ages or between them.
 YOUNGEST = 20
@@ -30,10 +31,10 @@ class APCISettings:
     cv_schemes = ("rolling_origin",)
 
     long_run: float = setting(
-        0.015,
+        defaults.LONG_RUN_RATE,
         "The yearly fall in log rates that improvements converge to. It tapers to zero from age 85 to 110.",
         range=(-0.1, 0.1),
-        grid=[0.01, 0.015, 0.02],
+        grid=[0.01, defaults.LONG_RUN_RATE, 0.02],
         roles=["projection", "assumption"],
     )
     convergence: float = setting(
@@ -44,15 +45,20 @@ class APCISettings:
     smoothing_level: float = setting(
         7.0, "log10 of the penalty on the third differences of alpha.", range=_SMOOTHING
     )
-    smoothing_slope: float = setting(9.0, "The same for beta.", range=_SMOOTHING)
+    smoothing_slope: float = setting(
+        9.0, "log10 of the penalty on the third differences of beta.", range=_SMOOTHING
+    )
     smoothing_period: float = setting(
         7.0,
-        "The same for the second differences of kappa. Lower values follow recent years more closely.",
+        "log10 of the penalty on the second differences of kappa. Lower values follow recent years more "
+        "closely.",
         range=_SMOOTHING,
         grid=[6.0, 7.0, 8.0],
         roles=["batched"],
     )
-    smoothing_cohort: float = setting(7.0, "The same for the third differences of gamma.", range=_SMOOTHING)
+    smoothing_cohort: float = setting(
+        7.0, "log10 of the penalty on the third differences of gamma.", range=_SMOOTHING
+    )
     reference_deaths: float | Literal["none"] = setting(
         250_000.0,
         "With more deaths a year than this, the penalties grow in proportion. none leaves them as given.",

@@ -37,8 +37,10 @@ def _split(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The pseudo-inverse of independent rows, and a basis of their null space."""
     if not (count := len(rows)):
         return rows.T, rows.new_ones(rows.shape[1]).diag()
-    turn, triangle = torch.linalg.qr(rows.T, mode="complete")
-    return torch.linalg.solve_triangular(triangle[:count], turn[:, :count].T, upper=True).T, turn[:, count:]
+    orthogonal, triangle = torch.linalg.qr(rows.T, mode="complete")
+    return torch.linalg.solve_triangular(triangle[:count], orthogonal[:, :count].T, upper=True).T, orthogonal[
+        :, count:
+    ]
 
 
 def age_basis(points: Tensor, smoothed: int, windows: int) -> Basis:
@@ -51,11 +53,11 @@ def index_basis(lengths: Sequence[int], step: int, order: int, like: Tensor) -> 
     """For indices of these lengths with no polynomial part below that order. Shorter ones are padded at
     their start, so that all end together."""
     longest = max(lengths)
-    found = {}
+    by_length = {}
     for length in set(lengths):
         points = step * torch.arange(length, dtype=like.dtype, device=like.device)
         columns = _split(differences(points, order))[0]
         short = longest - length
-        found[length] = pad(columns, (0, max(0, longest - order) - columns.shape[1], short, 0))
-    columns = torch.stack([found[length] for length in lengths])
+        by_length[length] = pad(columns, (0, max(0, longest - order) - columns.shape[1], short, 0))
+    columns = torch.stack([by_length[length] for length in lengths])
     return Basis(columns, columns.shape[2])

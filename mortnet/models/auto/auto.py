@@ -23,9 +23,10 @@ from mortnet.kernels.progress import Solver
 from mortnet.modelling.hindcasts import MOST_ORIGINS, following, inner_lengths, mean_log_error, squared_errors
 from mortnet.models.auto.combination import combination_weights, combined, shrink_to_trend, trend_weights
 from mortnet.models.auto.description import RECENT, AutoDescription
-from mortnet.models.auto.members import Member, MemberForecasts, run_members
-from mortnet.models.auto.old_ages import is_whole, steadied
+from mortnet.models.auto.members import EnsembleMember, MemberForecasts, run_members
+from mortnet.models.auto.old_ages import graduated, is_all_cause
 from mortnet.models.auto.settings import AutoSettings
+from mortnet.notices import Notice
 from mortnet.settings.options import LONGEST_HORIZON
 from mortnet.trend.age_dynamics import prior_tensor
 from mortnet.trend.priors import constants
@@ -67,7 +68,7 @@ class Auto(BatchedModel):
     prior: Tensor
 
     def solve_batch(self, windows: Windows, variants: Sequence[AutoSettings], run: Run) -> Solver[State]:
-        members = [Member.named(label, self.settings) for label in self.settings.members]
+        members = [EnsembleMember.named(label, self.settings) for label in self.settings.members]
         fits = []
         for data in windows.data:
             parts = [data, data.all_causes()] if self.settings.reconciles(data) else [data]
@@ -114,14 +115,17 @@ class Auto(BatchedModel):
         return {"reason": reason, "steady": torch.zeros_like(state["converged"])} | state
 
     def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
-        return jump_off_warnings(jump_off)
+        return _jump_off_warnings(jump_off)
 
     def describe(self, data: MortalityData) -> Description:
         return AutoDescription(self, data)
 
 
 def _combination(
-    members: list[Member], used: dict[int, MemberForecasts], parts: list[MortalityData], middle: Tensor
+    members: list[EnsembleMember],
+    used: dict[int, MemberForecasts],
+    parts: list[MortalityData],
+    middle: Tensor,
 ) -> dict[str, Tensor]:
     """One window's buffers, from forecasts by their member's number; `parts` are causes and any total."""
     data = parts[0]
@@ -150,15 +154,15 @@ def _combination(
     filtered = interpolate(filtered, share.sum(0) > 0)
     if len(parts) > 1:
         forecast, hindcast, filtered = map(_reconciled, (forecast, hindcast, filtered))
-    if is_whole(with_counts(data)):
+    if is_all_cause(with_counts(data)):
         each_year = deaths[: len(data.causes)].nansum(0) / data.year_step
-        lately = recent[: len(data.causes)].sum(0) / (RECENT * data.year_step)
-        pairs = (forecast, lately), (hindcast, lately), (filtered, each_year)
-        forecast, hindcast, filtered = (_steadied(*pair, data, middle) for pair in pairs)
+        recent_deaths = recent[: len(data.causes)].sum(0) / (RECENT * data.year_step)
+        pairs = (forecast, recent_deaths), (hindcast, recent_deaths), (filtered, each_year)
+        forecast, hindcast, filtered = (_graduated(*pair, data, middle) for pair in pairs)
     unchanged = following(interpolate(observed, ~observed.isnan()), length - 1, 1).expand_as(hindcast)
     own_errors = squared_errors(torch.stack([hindcast, unchanged]), length, observed, deaths)
 
-    def whole(values: Tensor, rows: list[int], size: int, absent: float) -> Tensor:
+    def padded(values: Tensor, rows: list[int], size: int, absent: float) -> Tensor:
         """With rows for the members left out and for a total not forecast, so that windows can be stacked."""
         table = values.new_full((size, len(data.axes.with_total().causes), values.shape[2]), absent)
         table[rows, : values.shape[1]] = values
@@ -171,16 +175,16 @@ def _combination(
         "filtered": filtered[:causes],
         "hindcast": pad(hindcast[:, :causes], (0, 0, 0, 0, 0, 0, 0, spare)),
         "hindcast_length": pad(length, (0, spare)),
-        "weight": whole(weight, [*used], len(members), 0.0),
-        "error": whole(mean_log_error(errors), [*used], len(members), torch.nan),
-        "own_error": whole(mean_log_error(own_errors), [0, 1], 2, torch.nan),
+        "weight": padded(weight, [*used], len(members), 0.0),
+        "error": padded(mean_log_error(errors), [*used], len(members), torch.nan),
+        "own_error": padded(mean_log_error(own_errors), [0, 1], 2, torch.nan),
     }
 
 
-def _steadied(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Tensor) -> Tensor:
+def _graduated(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Tensor) -> Tensor:
     """[..., cause and any total, age, time]."""
     parts = log_rate.split(len(data.causes), -3)
-    return torch.cat([steadied(part, deaths, data, middle) for part in parts], -3)
+    return torch.cat([graduated(part, deaths, data, middle) for part in parts], -3)
 
 
 def _bytes(reason: str) -> list[int]:
@@ -194,10 +198,11 @@ def _reconciled(log_rate: Tensor) -> Tensor:
     return torch.cat([causes.log_softmax(-3) + total, total], -3)
 
 
-def jump_off_warnings(jump_off: str) -> list[str]:
+def _jump_off_warnings(jump_off: str) -> list[str]:
     if jump_off == "fitted":
         return []
-    return [
-        f"auto has smoothed its start already, so jump_off={jump_off} adds the noise of the last years; "
-        "use jump_off=fitted"
-    ]
+    text = f"auto has smoothed its start already, so jump_off={jump_off} adds the noise of the last years"
+    plain = (
+        f"auto has smoothed its start already, so the {jump_off} jump-off adds the noise of the last years"
+    )
+    return [Notice("jump_off", text, "use jump_off=fitted", plain=plain)]

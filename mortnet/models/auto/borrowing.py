@@ -16,8 +16,8 @@ from mortnet.data.pooling import group_numbers, group_pools, pooled, sexes_by_re
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Solver
-from mortnet.models.auto.coherence import SETTLED, settled, smooth, uncrossed
-from mortnet.models.auto.old_ages import is_whole, steadied
+from mortnet.models.auto.coherence import CONVERGENCE_YEARS, converged_gaps, smooth, without_crossover
+from mortnet.models.auto.old_ages import graduated, is_all_cause
 from mortnet.models.auto.ratios import RatioDynamics, Ratios, covariance_root, follow_ratios
 
 #: Before the names of the tensors of the whole pool's model.
@@ -59,14 +59,15 @@ class Borrowing:
         self._data: Populations = batch.data
         self._axes = self._data.axes
         self._middle = batch.windows.middle
-        self._length, self._steps = len(self._axes.years), self._axes.steps(SETTLED)
-        self._years = batch.years.new_tensor(self._axes.years + self._axes.future(SETTLED).years)
+        self._length = len(self._axes.years)
+        self._steps = self._axes.steps(CONVERGENCE_YEARS)
+        self._years = batch.years.new_tensor(self._axes.years + self._axes.future(CONVERGENCE_YEARS).years)
 
     def solve(self) -> Solver[State]:
         data = self._data
-        held = len(data) * len(data.causes) * len(data.ages) * len(self._years)
+        cells = len(data) * len(data.causes) * len(data.ages) * len(self._years)
         limits.POPULATION_CELLS.check(
-            held, f"with {SETTLED} years of gaps, auto would keep", "group causes or ages"
+            cells, f"with {CONVERGENCE_YEARS} years of gaps, auto would keep", "group causes or ages"
         )
         pools = group_pools(data)
         whole = pools[0] if len(pools) == 1 else pooled(pools, data.axes, data.source)
@@ -175,17 +176,19 @@ class Borrowing:
                 # The sexes die of other causes, so one says little of the other's.
                 gap[at, 1:] = alone[1:]
         last = self._length - 1
-        gap = torch.cat([gap[..., :last], settled(gap[..., last:], self._middle, self._axes.year_step)], -1)
+        gap = torch.cat(
+            [gap[..., :last], converged_gaps(gap[..., last:], self._middle, self._axes.year_step)], -1
+        )
         # A population's own forecast has been steadied already.
-        rough = _reconciled(base + gap)
-        log_rate = self._steadied(rough.clone(), pools, pool_deaths[:, 0], group_of).lerp(
-            rough, weight[:, :1]
+        ungraduated = _reconciled(base + gap)
+        log_rate = self._graduated(ungraduated.clone(), pools, pool_deaths[:, 0], group_of).lerp(
+            ungraduated, weight[:, :1]
         )
         if pairs:
             rows = place.new_tensor(pairs)
             future = slice(self._length, None)
             ahead = _with_total(log_rate[..., future], "logsumexp")[rows]
-            ahead = uncrossed(ahead, deaths[rows], exposure[rows], self._middle)
+            ahead = without_crossover(ahead, deaths[rows], exposure[rows], self._middle)
             log_rate[rows.flatten(), ..., future] = _reconciled(ahead.flatten(0, 1))
         return _Level(log_rate, weight[:, 0].flatten(), own, ratios, place, dynamics)
 
@@ -198,25 +201,25 @@ class Borrowing:
         """With the log ratios [population, total and causes, age, time] that they add up to."""
         region, sex = place.T
         shape = int(region.max()) + 1, len(dynamics.basis) // len(self._middle), *deaths.shape[2:]
-        found = []
+        ratios_by_layer = []
         log_ratios = list[Tensor]()
         for dead, usual in zip(deaths.unbind(1), expected.unbind(1), strict=True):
             total = log_ratios[0] if log_ratios else torch.zeros_like(self._years)
             counts = (dead, usual * total[..., : self._length].exp())
-            laid = [part.new_zeros(shape).index_put_((region, sex), part) for part in counts]
-            found.append(follow_ratios(laid[0], laid[1], dynamics, self._steps))
-            log_ratios.append(total + found[-1].log_ratio[region, sex])
-        return found, torch.stack(log_ratios, 1)
+            by_region = [part.new_zeros(shape).index_put_((region, sex), part) for part in counts]
+            ratios_by_layer.append(follow_ratios(by_region[0], by_region[1], dynamics, self._steps))
+            log_ratios.append(total + ratios_by_layer[-1].log_ratio[region, sex])
+        return ratios_by_layer, torch.stack(log_ratios, 1)
 
-    def _steadied(
+    def _graduated(
         self, log_rate: Tensor, pools: list[MortalityData], deaths: Tensor, group_of: list[int]
     ) -> Tensor:
         """At the oldest ages, which count as far as the pool's `deaths` [pool, age, year] bear out."""
         for number, pool in enumerate(pools):
-            if is_whole(pool):
+            if is_all_cause(pool):
                 rows = np.flatnonzero(np.array(group_of) == number).tolist()
-                lately = _recent(deaths[number, None, None])[0, 0] / (_RECENT * pool.year_step)
-                log_rate[rows] = steadied(log_rate[rows], lately, pool, self._middle)
+                recent_deaths = _recent(deaths[number, None, None])[0, 0] / (_RECENT * pool.year_step)
+                log_rate[rows] = graduated(log_rate[rows], recent_deaths, pool, self._middle)
         return log_rate
 
 

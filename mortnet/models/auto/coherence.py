@@ -6,10 +6,10 @@ from torch import Tensor
 from mortnet.kernels.age_correlation import matern, positions
 
 #: After this many years no gap changes any more.
-SETTLED = 75
+CONVERGENCE_YEARS = 75
 # After this many, a gap changes at 1/e of its own pace.
-_SETTLING = 25.0
-_AGE_REACH = 4.0
+_DAMPING_YEARS = 25.0
+_AGE_LENGTH_SCALE = 4.0
 # A gap between the sexes keeps at least this share of what the last periods show.
 _KEPT = 0.25
 _RECENT = 10
@@ -26,21 +26,21 @@ _NO_DEATHS = 1e-12
 
 def smooth(values: Tensor, middle: Tensor) -> Tensor:
     """Of [..., age, time]."""
-    near = matern(positions(middle), _AGE_REACH)
+    near = matern(positions(middle), _AGE_LENGTH_SCALE)
     return (near / near.sum(1, keepdim=True)) @ values
 
 
-def settled(gap: Tensor, middle: Tensor, step: int) -> Tensor:
+def converged_gaps(gap: Tensor, middle: Tensor, step: int) -> Tensor:
     """Gaps [..., age, time] from the last year with data on. Their broad shape comes to rest, and their
     detail by age, which is mostly that of cohorts, fades."""
     years = step * torch.arange(gap.shape[-1], dtype=gap.dtype, device=gap.device)
-    pace = (-(years / _SETTLING).square()).exp()
+    pace = (-(years / _DAMPING_YEARS).square()).exp()
     broad = smooth(gap, middle)
     changes = broad.diff(prepend=torch.zeros_like(broad[..., :1]))
     return (pace * changes).cumsum(-1) + pace.sqrt() * (gap - broad)
 
 
-def uncrossed(log_rate: Tensor, deaths: Tensor, exposure: Tensor, middle: Tensor) -> Tensor:
+def without_crossover(log_rate: Tensor, deaths: Tensor, exposure: Tensor, middle: Tensor) -> Tensor:
     """Log rates [region, female and male, cause, age, step], with counts [..., year] of the same shape. Where
     their gap is too small, each sex gives way by half."""
     deaths, exposure = (part[..., -_RECENT:].sum(-1) for part in (deaths, exposure))
@@ -50,12 +50,12 @@ def uncrossed(log_rate: Tensor, deaths: Tensor, exposure: Tensor, middle: Tensor
         deaths = deaths + more * rate
         exposure = exposure + more
     forecast = log_rate[:, 1] - log_rate[:, 0]
-    least = _KEPT * _shown_gap(deaths, exposure, middle)[..., None]
+    least = _KEPT * _observed_gap(deaths, exposure, middle)[..., None]
     lacking = least.sign() * (least.abs() - least.sign() * forecast).clamp(min=0)
     return log_rate + torch.stack([-lacking, lacking], 1) / 2
 
 
-def _shown_gap(deaths: Tensor, exposure: Tensor, middle: Tensor) -> Tensor:
+def _observed_gap(deaths: Tensor, exposure: Tensor, middle: Tensor) -> Tensor:
     """[region, cause, age]: the log of Mantel and Haenszel's ratio of male to female rates at nearby ages."""
     distance = (middle[:, None] - middle).abs()
     near = (-distance / _NEAR).exp() + _FAR_WEIGHT * (-distance / _FAR).exp()

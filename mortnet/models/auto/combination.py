@@ -14,7 +14,7 @@ _HALF_EVIDENCE = 3.0
 _HORIZON_BANDWIDTH = 2.0
 # With these many deaths, half of a member's departure is kept: of its broad shape, and of its detail by age.
 _FEW_DEATHS = (50, 5000)
-_AGE_REACH = 4.0
+_AGE_LENGTH_SCALE = 4.0
 
 
 def combination_weights(errors: Tensor, prior: Tensor, span: int) -> Tensor:
@@ -38,12 +38,12 @@ def combined(forecasts: Tensor, weight: Tensor, is_trend: Tensor) -> Tensor:
     From there on the members' changes are averaged, so that no kink arises; and over as many steps again
     those that are not `is_trend` [member] lose their weight.
     """
-    reach = weight.shape[-1]
+    weighted_steps = weight.shape[-1]
     steps = forecasts.shape[-1]
-    near = (forecasts[..., :reach] * weight[:, :, None]).sum(0)
-    beyond = torch.arange(1, steps - reach + 1, dtype=weight.dtype, device=weight.device)
-    later = trend_weights(weight[..., -1:], is_trend, (1 - beyond / reach).clamp(min=0))
-    changes = (forecasts[..., reach - 1 :].diff() * later[:, :, None]).sum(0)
+    near = (forecasts[..., :weighted_steps] * weight[:, :, None]).sum(0)
+    beyond = torch.arange(1, steps - weighted_steps + 1, dtype=weight.dtype, device=weight.device)
+    later = trend_weights(weight[..., -1:], is_trend, (1 - beyond / weighted_steps).clamp(min=0))
+    changes = (forecasts[..., weighted_steps - 1 :].diff() * later[:, :, None]).sum(0)
     return torch.cat([near, near[..., -1:] + changes.cumsum(-1)], -1)
 
 
@@ -59,10 +59,10 @@ def shrink_to_trend(forecasts: Tensor, is_trend: Tensor, deaths: Tensor, positio
     others only as far as the recent `deaths` [cause, age, 1] bear out."""
     if not is_trend.any():
         return forecasts
-    near = matern(position, _AGE_REACH)
+    near = matern(position, _AGE_LENGTH_SCALE)
     centre = forecasts[is_trend].mean(0)
-    trust, fine_trust = (deaths / (deaths + few) for few in _FEW_DEATHS)
+    credibility, fine_credibility = (deaths / (deaths + few) for few in _FEW_DEATHS)
     departure = forecasts - centre
-    smooth = near @ (trust * departure) / near.sum(1, keepdim=True)
-    moved = centre + smooth.lerp(departure, fine_trust)
+    smooth = near @ (credibility * departure) / near.sum(1, keepdim=True)
+    moved = centre + smooth.lerp(departure, fine_credibility)
     return forecasts.where(is_trend.view(-1, *[1] * (forecasts.ndim - 1)), moved)

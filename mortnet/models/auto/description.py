@@ -18,9 +18,10 @@ from mortnet.kernels.age_correlation import positions
 from mortnet.modelling.counts import count_warnings
 from mortnet.modelling.hindcasts import HINDCAST_HORIZON
 from mortnet.models.auto.combination import combined, shrink_to_trend
-from mortnet.models.auto.members import Member, Status, outcome_in_words
-from mortnet.models.auto.old_ages import is_whole
+from mortnet.models.auto.members import EnsembleMember, Status, outcome_in_words
+from mortnet.models.auto.old_ages import is_all_cause
 from mortnet.models.auto.settings import TREND_VARIANTS, USUAL_MEMBERS
+from mortnet.notices import Notice
 from mortnet.trend.long_run import DampedTrend
 from mortnet.trend.priors import constants
 
@@ -49,7 +50,7 @@ class AutoDescription(Description):
 
     @property
     def residual_caption(self) -> str:
-        if self.data.ages[-1] <= _LAW_SHOWS or not is_whole(with_counts(self.data)):
+        if self.data.ages[-1] <= _LAW_SHOWS or not is_all_cause(with_counts(self.data)):
             return ""
         return (
             "From about age 90 the fit is drawn towards Kannisto's law, a smooth curve over age. "
@@ -70,16 +71,16 @@ class AutoDescription(Description):
         data = self.data
         settings = self.model.settings
         used = [status == Status.USED for status in self._statuses.values()]
-        members = [Member.named(label, settings) for label in compress(settings.members, used)]
+        members = [EnsembleMember.named(label, settings) for label in compress(settings.members, used)]
         weight = self.model.weight[used]
         counts = np.asarray(with_counts(data).deaths)[..., years_with_data(data)][..., -RECENT:]
         deaths = weight.new_tensor(np.nansum(counts, 2, keepdims=True))
         if settings.reconciles(data):
             weight = weight[:, -1:]
             deaths = deaths.sum(0, keepdim=True)
-        reach = max(steps, weight.shape[-1])
-        changes = weight.new_zeros(len(members), len(deaths), len(data.ages), reach)
-        changes[[member.label in TREND_VARIANTS for member in members]] = trend.response(other, reach)
+        horizon = max(steps, weight.shape[-1])
+        changes = weight.new_zeros(len(members), len(deaths), len(data.ages), horizon)
+        changes[[member.label in TREND_VARIANTS for member in members]] = trend.response(other, horizon)
         is_trend = weight.new_tensor([member.is_trend for member in members], dtype=torch.bool)
         changes = shrink_to_trend(
             changes, is_trend, deaths, positions(weight.new_tensor(data.axes.age_points))
@@ -121,23 +122,28 @@ class AutoDescription(Description):
         scored = table if table["cause"].isin(rare).all() else table[~table["cause"].isin(rare)]
         skill = 1 - np.exp(np.log(1 - scored["skill"]).groupby(scored["member"]).mean())
         about = {
-            label: {"status": str(status), "weight": float(weight[label]), "skill": _plain(skill[label])}
+            label: {
+                "status": str(status),
+                "weight": float(weight[label]),
+                "skill": _finite_or_none(skill[label]),
+            }
             for label, status in self._statuses.items()
         }
         lengths = self.model.hindcast_length.flip(0).tolist()
         return {
             "members": about,
-            "skill": _plain(skill[self.model.name]),
+            "skill": _finite_or_none(skill[self.model.name]),
             "hindcast_origins": [int(self.data.years[length - 1]) for length in lengths if length],
             "reconciled": self.model.settings.reconciles(self.data),
         }
 
     def notes(self) -> list[tuple[str, str]]:
-        lines = []
+        lines: list[tuple[str, str]] = []
         for name, about in self.summary()["members"].items():
             skill = "unknown" if about["skill"] is None else f"{about['skill']:.2f}"
             used = f"{name}: {about['weight']:.0%} of the weight, skill {skill}"
-            lines.append(("members", used if about["status"] == "used" else f"{name} {about['status']}"))
+            text = used if about["status"] == "used" else f"{name} {about['status']}"
+            lines.append(("members", Notice("member", text, topic=f"member:{name}:{about['status']}")))
         return lines
 
     def plots(self) -> dict[str, "Figure"]:
@@ -151,9 +157,10 @@ class AutoDescription(Description):
         return weight_bars(used)
 
     def warnings(self) -> list[str]:
-        return count_warnings(self.data) + self.member_warnings()
+        return [*count_warnings(self.data), *self.member_warnings()]
 
-    def member_warnings(self) -> list[str]:
+    def member_warnings(self) -> list[Notice]:
+        """Warn of the members that were left out, and of a total that could not be forecast."""
         data = self.data
         settings = self.model.settings
         messages = []
@@ -161,11 +168,12 @@ class AutoDescription(Description):
         for (label, status), text in zip(self._statuses.items(), self.model.reason, strict=True):
             if status not in quiet:
                 reason = bytes(text.tolist()).rstrip(b"\0").decode(errors="ignore")
-                messages.append(f"auto's member {label} {outcome_in_words(status, reason)}, and is left out")
+                messages.append(_left_out_notice(label, status, reason))
         if settings.reconcile and len(data.causes) > 1 and not settings.reconciles(data):
-            messages.append(
+            text = (
                 "some cells lack some of the causes, so the total is their sum and has no forecast of its own"
             )
+            messages.append(Notice("gaps", text, topic="not_reconciled"))
         return messages
 
 
@@ -219,7 +227,7 @@ class JointAutoDescription(Description):
         low, high = (f"{float(share):.0%}" for share in self.model.own_weight.aminmax())
         own = " to ".join(dict.fromkeys([low, high]))
         text = f"a population's own forecast has {own} of the weight, and its ratio to the pool the rest"
-        return [*self._pool.notes(), ("borrowing", text)]
+        return [*self._pool.notes(), ("borrowing", Notice("borrowing", text))]
 
     def plots(self) -> dict[str, "Figure"]:
         return {"Weights of the members": self._pool.weight_chart()} | super().plots()
@@ -231,7 +239,7 @@ class JointAutoDescription(Description):
             (
                 label,
                 [
-                    f"auto's member {member} {Status(status)!s}, and is left out"
+                    _left_out_notice(member, Status(status))
                     for member, status in zip(model.settings.members, model.status[at].tolist(), strict=True)
                     if status > Status.UNSUITED
                 ],
@@ -242,5 +250,15 @@ class JointAutoDescription(Description):
         return [*gathered(failures), *self._pool.member_warnings()]
 
 
-def _plain(value: float) -> float | None:
+def _left_out_notice(label: str, status: Status, reason: str = "") -> Notice:
+    """Say that a member is left out. The report omits the reason, an error message that may name keys."""
+    return Notice(
+        "member_left_out",
+        f"auto's member {label} {outcome_in_words(status, reason)}, and is left out",
+        plain=f"auto's member {label} {status!s}, and is left out",
+        topic=f"member_left_out:{label}:{status.name}",
+    )
+
+
+def _finite_or_none(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None

@@ -14,7 +14,7 @@ from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.draws import standard_normal, streams
 from mortnet.kernels.progress import Solver
-from mortnet.models.auto.auto import Auto, jump_off_warnings
+from mortnet.models.auto.auto import Auto, _jump_off_warnings
 from mortnet.models.auto.borrowing import POOL, Borrowing
 from mortnet.models.auto.description import JointAutoDescription
 from mortnet.models.auto.ratios import ROUGHNESS
@@ -64,6 +64,11 @@ class JointAuto(JointModel):
     pool_first_year: Tensor
     pool_year_step: Tensor
 
+    @property
+    def ratio_covariance_root(self) -> Tensor:
+        """A root [region, total and causes, state, draw] of the posterior covariance of the last state."""
+        return self.ratio_doubt
+
     def build(self, batch: Batch) -> None:
         """Nothing yet: the shapes follow from the solution."""
 
@@ -107,25 +112,25 @@ class JointAuto(JointModel):
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
         """The errors of its ratio. Those of a region's sexes are drawn from one stream."""
         region, sex = self.place[population].tolist()
-        doubt = self.ratio_doubt[region]
+        root = self.ratio_covariance_root[region]
         design = self.ratio_design[sex]
-        generator = streams([(draws.shared or draws.generator).initial_seed(), region], doubt.device, 1)[0]
-        shape = (*doubt.shape[:2], draws.pairs)
+        generator = streams([(draws.shared or draws.generator).initial_seed(), region], root.device, 1)[0]
+        shape = (*root.shape[:2], draws.pairs)
         change = self.ratio_activity[region, :, None, None] * self.ratio_change
-        state = doubt @ standard_normal(doubt, generator, *shape)
-        rough = ROUGHNESS * standard_normal(doubt, draws.generator, len(design), draws.pairs)
+        state = root @ standard_normal(root, generator, *shape)
+        rough = ROUGHNESS * standard_normal(root, draws.generator, len(design), draws.pairs)
         share = self.filtered[population, :, :, -1:].softmax(0)
         # The filter has already gone through the years by which its data end before the others'.
         known = (int(draws.data.years[-1]) - int(self.pool_first_year)) // draws.data.year_step + 1
         for period in range(known, known + draws.steps):
             if period >= self.filtered.shape[-1]:
-                state = self.ratio_transition @ state + change @ standard_normal(doubt, generator, *shape)
+                state = self.ratio_transition @ state + change @ standard_normal(root, generator, *shape)
             total, causes = (design @ state).split([1, len(state) - 1])
             moved = causes - (share * causes).sum(0) if len(causes) else 0.0
             yield (total + rough + moved).movedim(2, 0)
 
     def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
-        return jump_off_warnings(jump_off)
+        return _jump_off_warnings(jump_off)
 
     def describe(self, data: Populations) -> Description:  # type: ignore[override]
         return JointAutoDescription(self, data)

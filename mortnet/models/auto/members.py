@@ -81,7 +81,7 @@ class MemberForecasts:
 
 
 @dataclass(frozen=True)
-class Member:
+class EnsembleMember:
     label: str
     name: str
     settings: dict[str, Any]
@@ -89,7 +89,7 @@ class Member:
     history: int | None
 
     @classmethod
-    def named(cls, label: str, settings: AutoSettings) -> "Member":
+    def named(cls, label: str, settings: AutoSettings) -> "EnsembleMember":
         trend: dict[str, Any] = {"prior": settings.prior}
         if label in TREND_VARIANTS:
             trend |= {"follow_cohorts": True, "long_run": settings.long_run, "agility": TREND_VARIANTS[label]}
@@ -99,7 +99,7 @@ class Member:
         drifts = issubclass(model_spec(label).settings_type, Drifting)
         return cls(label, label, {"lookback": _LOOKBACK} if drifts else {}, _HISTORY)
 
-    def for_table(self, data: MortalityData) -> "Member":
+    def for_table(self, data: MortalityData) -> "EnsembleMember":
         """A variant has the prior's dampings, which differ between the causes and their total."""
         if self.label not in TREND_VARIANTS:
             return self
@@ -163,31 +163,31 @@ class Member:
             parts = [part.select(years=(int(data.years[skipped]), int(part.years[-1]))) for part in parts]
         windows = Windows(parts, device, "points")
         model = clone(self.name, **self.settings)
-        reach = data.axes.steps(HINDCAST_HORIZON)
+        hindcast_steps = data.axes.steps(HINDCAST_HORIZON)
         longest = data.axes.steps(LONGEST_HORIZON)
         fits = yield from _fit(model, windows, run)
         if self.is_trend:
             first_fit = as_fits(fits[0].requires_grad_(False), parts[0]) if lengths else fits
             fitted = pad(fits.in_sample()[0], (skipped, 0), value=torch.nan)
-            return MemberForecasts(first_fit.project(longest)[0], fits.project(reach)[1:], fitted)
+            return MemberForecasts(first_fit.project(longest)[0], fits.project(hindcast_steps)[1:], fitted)
         ahead = fits
         if isinstance(fits, Separate):
             assert run.runner is not None
-            ahead = run.runner.forecaster(fits, windows, 2 * reach, run.seed).to(device)
-        elif (refit := fits.model.for_horizon(2 * reach)) is not None:
+            ahead = run.runner.forecaster(fits, windows, 2 * hindcast_steps, run.seed).to(device)
+        elif (refit := fits.model.for_horizon(2 * hindcast_steps)) is not None:
             ahead = yield from _fit(refit, windows, run)
-        near = point_forecast(ahead, Observed.by(model, parts, device), 2 * reach, "smoothed")[0]
-        beyond = torch.arange(1, max(0, longest - 2 * reach) + 1, device=device)
+        near = point_forecast(ahead, Observed.by(model, parts, device), 2 * hindcast_steps, "smoothed")[0]
+        beyond = torch.arange(1, max(0, longest - 2 * hindcast_steps) + 1, device=device)
         straight = near[0, ..., -1:] + near[0, ..., -2:].diff() * beyond
         # The years before those that it was given stand at its first.
         fitted = pad(fits.in_sample()[0], (skipped, 0), "replicate")
         return MemberForecasts(
-            torch.cat([near[0], straight], -1)[..., :longest], near[1:, ..., :reach], fitted
+            torch.cat([near[0], straight], -1)[..., :longest], near[1:, ..., :hindcast_steps], fitted
         )
 
 
 def run_members(
-    members: list[Member], parts: list[MortalityData], device: torch.device, run: Run
+    members: list[EnsembleMember], parts: list[MortalityData], device: torch.device, run: Run
 ) -> Solver[tuple[dict[int, MemberForecasts], list[tuple[Status, str]]]]:
     """The forecasts of those that forecast all the `parts`, by position; and how each fared, and why."""
     used = {}

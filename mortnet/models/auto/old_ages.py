@@ -20,7 +20,7 @@ _LEAST_TOP = 95
 _HALF_WEIGHT = 30.0
 # The usual b, what it is worth beside the data, and its limits.
 _SLOPE = 0.125
-_SLOPE_WORTH = 20.0
+_SLOPE_PRECISION = 20.0
 _SLOPES = (0.07, 0.2)
 _HIGHEST_RATE = 0.9
 # The least rise of the log rate in a year of age.
@@ -33,7 +33,7 @@ _RECENT = 10
 _OPEN_YEARS = 1.5
 
 
-def is_whole(data: MortalityData) -> bool:
+def is_all_cause(data: MortalityData) -> bool:
     """Whether these data with counts reach beyond age 80, at rates that could be those of all causes."""
     old = data.ages >= _FIRST
     points = data.axes.age_points
@@ -44,7 +44,7 @@ def is_whole(data: MortalityData) -> bool:
     )
 
 
-def steadied(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Tensor) -> Tensor:
+def graduated(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Tensor) -> Tensor:
     """Log rates [..., cause, age, time] whose total rises with age. `deaths` are [age, time or 1]."""
     first = int(np.searchsorted(data.ages, _FIRST))
     last = data.ages[-1] + _OPEN_YEARS if data.axes.open_age else np.inf
@@ -53,14 +53,14 @@ def steadied(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Tens
     total = smooth = old.logsumexp(-3)
     if (data.ages + np.nan_to_num(data.age_widths, posinf=0)).max() > _LEAST_TOP:
         own = ((_BLEND[1] - age) / (_BLEND[1] - _BLEND[0])).clamp(0, 1)
-        smooth = _law(total, deaths[first:], age).lerp(total, own)
+        smooth = _kannisto(total, deaths[first:], age).lerp(total, own)
     # The mean of the least rising curve above it and the greatest below.
     flat = smooth - _LEAST_RISE * age
     rising = (flat.cummax(-2).values + flat.flip(-2).cummin(-2).values.flip(-2)) / 2 + _LEAST_RISE * age
     return torch.cat([log_rate[..., :first, :], old + (rising - total)[..., None, :, :]], -2)
 
 
-def _law(total: Tensor, deaths: Tensor, age: Tensor) -> Tensor:
+def _kannisto(total: Tensor, deaths: Tensor, age: Tensor) -> Tensor:
     """By least squares on the logits of log rates [..., age, time]."""
     logit = total.exp().clamp(max=_HIGHEST_RATE).logit()
     # A year without data leans on the first ages.
@@ -69,5 +69,5 @@ def _law(total: Tensor, deaths: Tensor, age: Tensor) -> Tensor:
         (weight * part).sum(-2, keepdim=True) / weight.sum(-2, keepdim=True) for part in (age, logit)
     )
     cross, spread = ((weight * (age - centre) * part).sum(-2, keepdim=True) for part in (logit, age - centre))
-    slope = ((cross + _SLOPE_WORTH * _SLOPE) / (spread + _SLOPE_WORTH)).clamp(*_SLOPES)
+    slope = ((cross + _SLOPE_PRECISION * _SLOPE) / (spread + _SLOPE_PRECISION)).clamp(*_SLOPES)
     return torch.nn.functional.logsigmoid(level + slope * (age - centre))

@@ -16,16 +16,16 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.batching import CACHE_BYTES, chunks
-from mortnet.trend.age_dynamics import Spread
+from mortnet.trend.age_dynamics import AgeCovariance
 from mortnet.trend.dynamics import slope_basis
 
 _ACTIVITY = (0.4, 1.0, 2.5, 6.0)
-_FIRST = Spread(0.1, 0.12, 20, 0.04)
-_WALK = Spread(0.002, 0.006, 15)
-_PASSING = Spread(0.01, 0.015, 15)
-_SLOPE = Spread(0.001, 0.0005, 15)
+_FIRST = AgeCovariance(0.1, 0.12, 20, 0.04)
+_WALK = AgeCovariance(0.002, 0.006, 15)
+_PASSING = AgeCovariance(0.01, 0.015, 15)
+_SLOPE = AgeCovariance(0.001, 0.0005, 15)
 # The share of the lasting part, of the passing one and of the slope that outlasts a year.
-_KEPT = (0.985, 0.8, 0.9)
+_PERSISTENCE = (0.985, 0.8, 0.9)
 # The age patterns of the passing part and of the slope.
 _PATTERNS = (5, 3)
 _BETWEEN_SEXES = 0.7
@@ -41,7 +41,7 @@ _LEAST_DEATHS = 1e-9
 _FIRST_ROUNDS = 3
 _MIXING_ROUNDS = 20
 # A year's update works on about this many arrays of the size of a covariance.
-_HELD = 8
+_COPIES = 8
 
 
 @dataclass(frozen=True)
@@ -61,22 +61,22 @@ class RatioDynamics:
         knots, basis = slope_basis(middle, _KNOT_SPACING)
         old = ((middle - _NARROWING[0]) / (_NARROWING[1] - _NARROWING[0])).clamp(0, 1)
         passing, slope = (
-            _leading(spread.over(knots), count)
+            _leading(spread.matrix(knots), count)
             for spread, count in zip((_PASSING, _SLOPE), _PATTERNS, strict=True)
         )
         ones = [part.new_ones(part.shape[-1]).diag() for part in (knots, passing, slope)]
-        kept = [share**step for share in _KEPT]
-        transition = torch.block_diag(*(share * one for share, one in zip(kept, ones, strict=True)))
+        persistence = [share**step for share in _PERSISTENCE]
+        transition = torch.block_diag(*(share * one for share, one in zip(persistence, ones, strict=True)))
         transition[: len(knots), -slope.shape[1] :] = step * slope
-        renewed = [(1 - share**2) * one for share, one in zip(kept[1:], ones[1:], strict=True)]
+        renewed = [(1 - share**2) * one for share, one in zip(persistence[1:], ones[1:], strict=True)]
         apart = middle.new_ones(sexes).diag()
         alike = _BETWEEN_SEXES + (1 - _BETWEEN_SEXES) * apart
         parts = (
             (apart, transition),
             (apart, torch.cat([ones[0], passing, 0 * slope], 1)),
             (apart, basis * (1 - (1 - _NARROWEST) * old)[:, None]),
-            (alike, torch.block_diag(_FIRST.over(knots), *ones[1:])),
-            (alike, torch.block_diag(step * _WALK.over(knots), *renewed)),
+            (alike, torch.block_diag(_FIRST.matrix(knots), *ones[1:])),
+            (alike, torch.block_diag(step * _WALK.matrix(knots), *renewed)),
         )
         return cls(*(torch.kron(outer, inner.contiguous()) for outer, inner in parts))
 
@@ -116,7 +116,7 @@ def follow_ratios(deaths: Tensor, expected: Tensor, dynamics: RatioDynamics, ste
     parts = [
         _filter(deaths[part].flatten(1, 2), expected[part].flatten(1, 2), dynamics, activity)
         for part in chunks(
-            len(deaths), _HELD * len(activity) * dynamics.prior.nbytes, deaths.device, CACHE_BYTES
+            len(deaths), _COPIES * len(activity) * dynamics.prior.nbytes, deaths.device, CACHE_BYTES
         )
     ]
     states, covariance, evidence = (torch.cat(column, 1) for column in zip(*parts, strict=True))
@@ -150,9 +150,9 @@ def _filter(
     evidence = state[..., 0, 0]
     states = []
     change = scale * dynamics.change
-    kept = move.diagonal()
+    persistence = move.diagonal()
     slopes = dynamics.slopes
-    push = (move - kept.diag())[:, slopes]
+    push = (move - persistence.diag())[:, slopes]
     one = deaths.new_ones(len(read)).diag()
     pairs = (basis[:, :, None] * basis[:, None]).flatten(1)
     for year, (dead, usual) in enumerate(zip(deaths.unbind(2), expected.unbind(2), strict=True)):
@@ -160,8 +160,8 @@ def _filter(
             state = (state.mT @ move.T).mT
             # The transition is diagonal but for the slopes' few columns, so it is not multiplied out.
             pushed = covariance[..., slopes]
-            pushed = (kept[:, None] * pushed + push @ pushed[..., slopes, :] / 2).flatten(0, 1)
-            covariance.mul_(kept[:, None] * kept).add_(change)
+            pushed = (persistence[:, None] * pushed + push @ pushed[..., slopes, :] / 2).flatten(0, 1)
+            covariance.mul_(persistence[:, None] * persistence).add_(change)
             both = push.expand_as(pushed)
             covariance.flatten(0, 1).baddbmm_(torch.cat([pushed, both], 2), torch.cat([both, pushed], 2).mT)
         spread = covariance @ read.T

@@ -12,6 +12,7 @@ from mortnet.settings.declaration import setting
 from mortnet.settings.kinds import is_list
 from mortnet.settings.options import LONGEST_HORIZON
 from mortnet.settings.rules import refuse_unknown
+from mortnet.trend import defaults
 from mortnet.trend.priors import ORIGINAL_PRIOR, PriorSetting, prior_setting
 
 #: The members that are `local_trend` with settings of their own, and the agility of each.
@@ -44,10 +45,10 @@ class AutoSettings:
         check=_check_members,
     )
     long_run: float | Literal["own"] = setting(
-        0.015,
+        defaults.LONG_RUN_RATE,
         "The yearly improvement that the three variants tend to, or the data's own.",
         range=(-0.1, 0.1),
-        grid=["own", 0.01, 0.015, 0.02],
+        grid=["own", 0.01, defaults.LONG_RUN_RATE, 0.02],
         roles=["assumption"],
     )
     reconcile: bool = setting(True, "Whether the causes are scaled to a forecast of the total.")

@@ -10,6 +10,7 @@ from mortnet.core.description import Description, Factor
 from mortnet.data.log_rates import treatment_warnings
 from mortnet.errors import counted
 from mortnet.kernels.scaling import unit
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,9 +67,8 @@ class AutoencoderDescription(Description):
         return factor_charts(self.factor_table(), component) | sensitivities
 
     def warnings(self) -> list[str]:
-        messages = treatment_warnings(self.data)
+        messages: list[str] = [*treatment_warnings(self.data)]
         if high := int((self.data.rates >= 1).sum()):
-            messages.append(
-                f"the rate is 1 or more in {counted(high, 'cell')}, and the network's are always below 1"
-            )
+            text = f"the rate is 1 or more in {counted(high, 'cell')}, and the network's are always below 1"
+            messages.append(Notice("high_rates", text))
         return messages

@@ -47,7 +47,7 @@ class FastNetwork:
         self.size = sum(self._sizes)
         self.causes = causes
         self.architecture = architecture
-        self._stretches = [2 * _stretching(lengths[at + 1], lengths[at], like) for at in reversed(blocks)]
+        self._upsamplings = [2 * _upsampling(lengths[at + 1], lengths[at], like) for at in reversed(blocks)]
         # [parameter, group]: the weights under each norm of the penalty.
         places = self.layers(torch.arange(self.size, device=like.device)[None]).values()
         groups = [group for weight, _ in places for group in (weight[0] if weight.ndim == 4 else weight)]
@@ -84,8 +84,8 @@ class FastNetwork:
         weight, intercept = layers["decoding"]
         maps = 2 * torch.baddbmm(intercept[..., None], weight, latent, beta=2, alpha=2).sigmoid_() - 1
         maps = maps.view(len(latent), self.architecture.channels[-1], -1, self.causes * latent.shape[2])
-        for name, stretch in zip(self.up, self._stretches, strict=True):
-            maps = _decoding_block(maps, stretch, *layers[name])
+        for name, upsampling in zip(self.up, self._upsamplings, strict=True):
+            maps = _decoding_block(maps, upsampling, *layers[name])
         return maps[:, 0].unflatten(2, (self.causes, -1))
 
 
@@ -94,7 +94,7 @@ def root(squares: Tensor) -> Tensor:
     return squares.clamp(min=torch.finfo(squares.dtype).tiny).sqrt()
 
 
-def _stretching(length: int, longer: int, like: Tensor) -> Tensor:
+def _upsampling(length: int, longer: int, like: Tensor) -> Tensor:
     """Linear interpolation between the middles of the cells, level beyond the outer ones."""
     position = torch.arange(longer, dtype=like.dtype, device=like.device)
     read = ((position + 0.5) * length / longer - 0.5).clamp(0, length - 1)
@@ -116,11 +116,11 @@ def _encoding_block(maps: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
     return (sums if pair == 2 else 2 * sums) - 1
 
 
-def _decoding_block(maps: Tensor, doubled_stretch: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
+def _decoding_block(maps: Tensor, doubled_upsampling: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
     """Upsampling, tanh, and convolution. The shifts come last, where there are fewer channels."""
     (members, channels, _, step) = maps.shape
     taps = weight.permute(0, 3, 1, 2)
-    sigmoid = torch.bmm(doubled_stretch.expand(members * channels, -1, -1), maps.flatten(0, 1)).sigmoid_()
+    sigmoid = torch.bmm(doubled_upsampling.expand(members * channels, -1, -1), maps.flatten(0, 1)).sigmoid_()
     constant = pad(intercept[:, None], (0, 0, 1, 1)) - taps.sum(3)
     products = torch.baddbmm(
         constant.view(members, -1, 1), 2 * taps.flatten(1, 2), sigmoid.view(members, channels, -1)

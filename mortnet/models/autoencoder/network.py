@@ -73,9 +73,9 @@ class Network(nn.Module):
         """Its parameters as a row for `FastNetwork`, whose transposed convolutions are ordinary ones."""
         parts = []
         for layer in self.layers():
-            turned = isinstance(layer, nn.ConvTranspose2d)
+            is_transposed = isinstance(layer, nn.ConvTranspose2d)
             parts += [
-                layer.weight.transpose(0, 1).flip(2) if turned else layer.weight,
+                layer.weight.transpose(0, 1).flip(2) if is_transposed else layer.weight,
                 cast(Tensor, layer.bias),
             ]
         return torch.cat([part.flatten() for part in (*parts, self.drift) if part is not None])

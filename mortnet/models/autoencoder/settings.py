@@ -15,7 +15,7 @@ class AutoencoderSettings(Drifting):
 
     penalty: float = setting(
         5e-4,
-        "On the norms of the filters.",
+        "The penalty on the norms of the filters.",
         range=(0, 1000),
         grid=[1e-6, 5e-6, 1e-5, 5e-5, 1e-4, 5e-4, 1e-3, 5e-3, 0.01, 0.05],
         roles=["batched"],

@@ -116,9 +116,9 @@ def along_trend(network: FastNetwork, parameters: Tensor, images: Images) -> Ten
     features = network.features(layers, images.given)
     mean = (features * present[:, None]).sum(2, keepdim=True) / present.sum(1)[:, None, None]
     direction = ((features - mean) @ time).mT
-    reach = (direction @ (features - mean) * present[:, None]).abs().amax(2, keepdim=True)
+    amplitude = (direction @ (features - mean) * present[:, None]).abs().amax(2, keepdim=True)
     # Features that do not change but for rounding give no direction.
-    weight = (_FIRST_SPAN * direction / reach).where(reach > 1e-6, 0.0)
+    weight = (_FIRST_SPAN * direction / amplitude).where(amplitude > 1e-6, 0.0)
     layers["encoding"][0].copy_(weight)
     layers["encoding"][1].copy_(-(weight @ mean)[..., 0])
     if network.architecture.walk_steps:
@@ -164,7 +164,7 @@ def train(
     """Whether each member converged. It has the images of its `window`, and its `strength` of the penalty."""
     years = images.weight.flatten(1, 2).any(1).sum(1)[window].to(state.loss)
     tolerance = schedule.tolerance * (_ENOUGH_YEARS / years).clamp(min=1)
-    running = nonzero_indices(_going(state, schedule))
+    running = nonzero_indices(_is_running(state, schedule))
     # Members that are still running have all had the same epochs.
     done = int(state.epochs.max())
     while len(running):
@@ -177,7 +177,7 @@ def train(
         fall = (1 - loss / before).where(before > 0, 0.0)
         state.cooled[running] += state.level[running] & schedule.to_plateau
         state.level[running] = (fall < tolerance[running]) | (state.cooled[running] > 0)
-        running = nonzero_indices(_going(state, schedule))
+        running = nonzero_indices(_is_running(state, schedule))
         done = done + ROUND
         report = Progress("adam", loss.mean(), fall.max(), len(window) - len(running), len(window))
         yield replace(report, snapshot=state.parts())
@@ -185,7 +185,7 @@ def train(
     return whole & state.loss.isfinite()
 
 
-def _going(state: AdamState, schedule: Schedule) -> Tensor:
+def _is_running(state: AdamState, schedule: Schedule) -> Tensor:
     return (state.epochs < schedule.max_epochs) & (state.cooled < _COOLING_ROUNDS) & ~state.loss.isnan()
 
 

@@ -94,6 +94,5 @@ class _Description(Description):
         }
 
     def warnings(self) -> list[str]:
-        return treatment_warnings(self.data) + rank_warnings(
-            self.model.settings.rank, self.model.age_loading.shape[1]
-        )
+        used_rank = self.model.age_loading.shape[1]
+        return [*treatment_warnings(self.data), *rank_warnings(self.model.settings.rank, used_rank)]

@@ -20,6 +20,7 @@ from mortnet.kernels.progress import Solver
 from mortnet.modelling.counts import filled_deaths, observed_counts, thin_series, thin_warnings
 from mortnet.models.baselines.multinomial import Multinomial, fit_multinomial
 from mortnet.models.baselines.settings import MultinomialLogitSettings
+from mortnet.notices import Notice
 
 # A Newton step holds about this many arrays of the size of the data.
 _COPIES = 24
@@ -69,16 +70,16 @@ class MultinomialLogit(BatchedModel):
         total = filled_deaths(windows, deaths, exposure).sum(1, keepdim=True)
         survivors = exposure.amax(1, keepdim=True) + (self._lost - 1) * total
         survivors = survivors.maximum((total / 2).clamp(max=HALF_A_DEATH))
-        thin, usual = thin_series(deaths, survivors * (exposure > 0), self._fewest_years)
-        pull = (
+        thin, prior_log_odds = thin_series(deaths, survivors * (exposure > 0), self._fewest_years)
+        prior_deaths = (
             thin * windows.within[:, None, None].to(deaths) * HALF_A_DEATH / windows.length.view(-1, 1, 1, 1)
         )
         years = torch.arange(deaths.shape[3], device=windows.device) * windows.within
         parts = {
             "deaths": deaths,
             "known": exposure > 0,
-            "pull": pull,
-            "usual": usual,
+            "prior_deaths": prior_deaths,
+            "prior_log_odds": prior_log_odds,
             "survivors": survivors,
         }
         by_age = {name: part.transpose(1, 2) for name, part in parts.items()}
@@ -93,7 +94,7 @@ class MultinomialLogit(BatchedModel):
         fits = []
         limits = settings.structure == 1, settings.tolerance, settings.max_iterations
         for batch in chunks(len(windows), _COPIES * outcomes.deaths[0].nbytes, windows.device):
-            start = pad(outcomes.usual[batch], (0, self._terms - 1))
+            start = pad(outcomes.prior_log_odds[batch], (0, self._terms - 1))
             fits.append((yield from fit_multinomial(outcomes.take(batch), start, *limits)))
         names = "coefficients", "converged", "iterations"
         state = dict(zip(names, map(torch.cat, zip(*fits, strict=True)), strict=True))
@@ -133,11 +134,12 @@ class _Description(Description):
         }
 
     def warnings(self) -> list[str]:
-        messages = gap_warnings(self.data) + thin_warnings(self.data, self.model._fewest_years)
+        messages: list[str] = [*gap_warnings(self.data), *thin_warnings(self.data, self.model._fewest_years)]
         limit = 1 / (1 - self.model._lost)
         if full := int((np.nansum(self.data.rates, 0) >= limit).sum()):
-            messages.append(
+            text = (
                 f"a rate of {limit:g} or more leaves no survivor in {counted(full, 'cell')}; "
                 "up to half of one is added"
             )
+            messages.append(Notice("high_rates", text, topic="no_survivors"))
         return messages

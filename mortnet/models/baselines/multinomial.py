@@ -13,7 +13,7 @@ from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.progress import Progress, Solver
 
 # Armijo's share of the fall that the gradient promises, and how often a step may be halved to reach it.
-_ENOUGH = 1e-4
+_ARMIJO_SHARE = 1e-4
 _HALVINGS = 40
 
 
@@ -24,9 +24,9 @@ class Multinomial:
     #: [member, age, cause, year] each. Where a cause is not `known`, the cell is of the others and survivors.
     deaths: Tensor
     known: Tensor
-    #: As of that many deaths [member, age, cause, year] at the `usual` log odds [member, age, cause, 1].
-    pull: Tensor
-    usual: Tensor
+    #: As of that many deaths [member, age, cause, year] at the `prior_log_odds` log odds [member, age, cause, 1].
+    prior_deaths: Tensor
+    prior_log_odds: Tensor
     survivors: Tensor  # [member, age, 1, year]
     powers: Tensor  # [member, 1, power, year]
 
@@ -37,17 +37,17 @@ class Multinomial:
     def at_risk(self) -> Tensor:
         return self.survivors + self.deaths.sum(2, keepdim=True)
 
-    def chances(self, link: Tensor) -> Tensor:
+    def probabilities(self, link: Tensor) -> Tensor:
         odds = link.exp().where(self.known, 0.0)
         return odds / (1 + odds.sum(2, keepdim=True))
 
-    def pulled(self, link: Tensor) -> Tensor:
+    def prior_expected(self, link: Tensor) -> Tensor:
         """The deaths that the pull's exposure expects."""
-        return (self.pull * (link - self.usual).exp()).where(self.pull > 0, 0.0)
+        return (self.prior_deaths * (link - self.prior_log_odds).exp()).where(self.prior_deaths > 0, 0.0)
 
     def deviance(self, link: Tensor) -> Tensor:
         """[member], without the pull."""
-        dying = self.chances(link)
+        dying = self.probabilities(link)
         expected = self.at_risk * torch.cat([dying, 1 - dying.sum(2, keepdim=True)], 2)
         seen = torch.cat([self.deaths, self.survivors], 2)
         return 2 * (seen * (seen / expected).log()).where(seen > 0, 0.0).sum((1, 2, 3))
@@ -68,7 +68,7 @@ def fit_multinomial(
         length = torch.ones_like(fall)
         for _ in range(_HALVINGS):
             trial = length[:, None, None, None] * step
-            good = done | (_change(outcomes, link, trial @ outcomes.powers) <= -_ENOUGH * length * fall)
+            good = done | (_change(outcomes, link, trial @ outcomes.powers) <= -_ARMIJO_SHARE * length * fall)
             if good.all():
                 break
             length = length.where(good, length / 2)
@@ -88,15 +88,15 @@ def fit_multinomial(
 
 def _newton_step(outcomes: Multinomial, link: Tensor, shared_slope: bool) -> tuple[Tensor, Tensor]:
     """The step, and its squared length in standard errors."""
-    chances = outcomes.chances(link)
-    pulled = outcomes.pulled(link)
+    probabilities = outcomes.probabilities(link)
+    prior_expected = outcomes.prior_expected(link)
     powers = outcomes.powers
-    expected = outcomes.at_risk * chances
+    expected = outcomes.at_risk * probabilities
     causes = link.shape[2]
     # Both are by power and then by cause.
-    ascent = (powers @ (outcomes.deaths + outcomes.pull - expected - pulled).mT).flatten(2)
-    spread = (powers[:, :, :, None] * chances[:, :, None]).flatten(2, 3)
-    own = (powers[:, :, :, None] * powers[:, :, None]).flatten(2, 3) @ (expected + pulled).mT
+    ascent = (powers @ (outcomes.deaths + outcomes.prior_deaths - expected - prior_expected).mT).flatten(2)
+    spread = (powers[:, :, :, None] * probabilities[:, :, None]).flatten(2, 3)
+    own = (powers[:, :, :, None] * powers[:, :, None]).flatten(2, 3) @ (expected + prior_expected).mT
     own = torch.diag_embed(own.unflatten(2, 2 * powers.shape[2:3])).transpose(3, 4).flatten(4).flatten(2, 3)
     hessian = own - (spread * outcomes.at_risk) @ spread.mT
     right = ascent[..., None]
@@ -120,7 +120,7 @@ def _newton_step(outcomes: Multinomial, link: Tensor, shared_slope: bool) -> tup
 
 def _change(outcomes: Multinomial, link: Tensor, moved: Tensor) -> Tensor:
     """In minus the log-likelihood, without the rounding that a difference of two would have."""
-    growth = moved.expm1().where(outcomes.known | (outcomes.pull > 0), 0.0)
-    total = outcomes.at_risk * (outcomes.chances(link) * growth).sum(2, keepdim=True).log1p()
-    own = outcomes.pulled(link) * growth - (outcomes.deaths + outcomes.pull) * moved
+    growth = moved.expm1().where(outcomes.known | (outcomes.prior_deaths > 0), 0.0)
+    total = outcomes.at_risk * (outcomes.probabilities(link) * growth).sum(2, keepdim=True).log1p()
+    own = outcomes.prior_expected(link) * growth - (outcomes.deaths + outcomes.prior_deaths) * moved
     return total.sum((1, 2, 3)) + own.sum((1, 2, 3))

@@ -20,7 +20,7 @@ from mortnet.data.populations import Populations
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.weighted_pca import weighted_components
-from mortnet.modelling.across import Across, as_table
+from mortnet.modelling.across import AcrossPopulations, as_table
 from mortnet.modelling.indices import IndexModel
 from mortnet.models.baselines.settings import ProductRatioSettings
 from mortnet.series.arfima import arfima_forecast, arfima_sd
@@ -61,12 +61,14 @@ class ProductRatio(IndexModel):
         ):
             weight = (present / present.sum(1, keepdim=True)).repeat_interleave(surfaces.shape[1], 0)
             each = torch.arange(len(weight), device=windows.device)
-            found = weighted_components(surfaces.flatten(0, 1), each, weight, rank)
+            components = weighted_components(surfaces.flatten(0, 1), each, weight, rank)
             shape = surfaces.shape[:2]
-            scores = windows.interpolate_years(found.scores.view(len(windows), -1, found.scores.shape[2]))
+            scores = windows.interpolate_years(
+                components.scores.view(len(windows), -1, components.scores.shape[2])
+            )
             state |= {
-                f"{name}_level": found.mean.unflatten(0, shape),
-                f"{name}_age": found.basis.unflatten(0, shape),
+                f"{name}_level": components.mean.unflatten(0, shape),
+                f"{name}_age": components.basis.unflatten(0, shape),
                 f"{name}_year": scores.unflatten(1, (shape[1], -1)),
             }
         error = (self.view(state).in_sample() - windows.log_rate).square().mean((1, 2))
@@ -112,7 +114,7 @@ class ProductRatio(IndexModel):
         return _Description(self, data)
 
 
-class JointProductRatio(Across):
+class JointProductRatio(AcrossPopulations):
     """The same across populations, as the paper has it, for each cause."""
 
     name = ProductRatio.name
@@ -158,9 +160,10 @@ class _JointDescription(Description):
     def warnings(self) -> list[str]:
         settings = self.model.settings
         used = self.summary()
-        ranks = rank_warnings(settings.rank, used["rank"]) + rank_warnings(
-            settings.ratio_rank, used["ratio_rank"]
-        )
+        ranks = [
+            *rank_warnings(settings.rank, used["rank"]),
+            *rank_warnings(settings.ratio_rank, used["ratio_rank"]),
+        ]
         filled = (
             (label, [text for text in interpolation_warnings(table) if text not in gap_warnings(table)])
             for label, table in self.data.items()
@@ -195,4 +198,4 @@ class _Description(Description):
         messages = rank_warnings(model.settings.rank, model.product_age.shape[1])
         if len(self.data.causes) > 1:
             messages += rank_warnings(model.settings.ratio_rank, model.ratio_age.shape[1])
-        return interpolation_warnings(self.data) + list(dict.fromkeys(messages))
+        return [*interpolation_warnings(self.data), *dict.fromkeys(messages)]

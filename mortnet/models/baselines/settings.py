@@ -13,7 +13,9 @@ from mortnet.settings.declaration import setting
 @dataclass(frozen=True)
 class LeeCarterSVDSettings(Extrapolated):
     rank: int = setting(1, "The number of period indices.", range=(1, 200), grid=range(1, 20))
-    tolerance: float = setting(1e-7, "At which the filling of missing cells stops.", range=(1e-15, 1))
+    tolerance: float = setting(
+        1e-7, "The change at which the filling of missing cells stops.", range=(1e-15, 1)
+    )
     max_iterations: int = iteration_limit(2000, "The most rounds of filling missing cells.")
 
 
@@ -46,7 +48,9 @@ class ProductRatioSettings(Extrapolated):
         "arima", "How the product's scores are carried on. Those of the ratios revert to their means."
     )
     rank: int = setting(6, "The components of the product.", range=(1, 200), grid=[1, 2, 3, 6])
-    ratio_rank: int = setting(6, "Those of each cause's ratio to it.", range=(1, 200), grid=[1, 3, 6])
+    ratio_rank: int = setting(
+        6, "The components of each cause's ratio to the product.", range=(1, 200), grid=[1, 3, 6]
+    )
     joint: bool = joint_setting("whether the ratios are theirs, for each cause, and not the causes'.")
 
 

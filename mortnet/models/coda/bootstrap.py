@@ -14,9 +14,9 @@ _LATER_RUNS = 1
 
 def drawn_years(weight: Tensor, count: int, generator: torch.Generator) -> Tensor:
     """[count], by their weights [year]."""
-    chance = torch.rand(count, generator=generator, dtype=weight.dtype, device=weight.device)
+    uniform = torch.rand(count, generator=generator, dtype=weight.dtype, device=weight.device)
     total = weight.cumsum(0)
-    return torch.searchsorted(total, (1 - chance) * total[-1])
+    return torch.searchsorted(total, (1 - uniform) * total[-1])
 
 
 def resampled_departures(

@@ -21,7 +21,7 @@ from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.scaling import unit
 from mortnet.kernels.weighted_pca import decaying_weights, weighted_components
 from mortnet.models.coda.bootstrap import drawn_years, resampled_departures
-from mortnet.models.coda.composition import Composition, Layout
+from mortnet.models.coda.composition import Composition, PartAxis
 from mortnet.models.coda.description import CoDaDescription
 from mortnet.models.coda.kappa import best_kappa, kappa_grid, score_model, validation_errors
 from mortnet.models.coda.settings import CoDaSettings
@@ -68,7 +68,7 @@ class CoDa(BatchedModel):
         sex = windows.data[0].sex
         zero_share = None if isinstance(settings.zeros, str) else settings.zeros
         table = Composition.of(
-            windows, Layout(axes.ages, axes.age_widths, sex), zero_share, settings.fewest_deaths
+            windows, PartAxis(axes.ages, axes.age_widths, sex), zero_share, settings.fewest_deaths
         )
         if settings.weighting == "geometric" and settings.kappa == "auto":
             validation = yield from self._validated(windows, table)
@@ -130,8 +130,8 @@ class CoDa(BatchedModel):
         return errors[..., : max(1, int(errors.isfinite().any(1).cumsum(1).argmax(1).max()) + 1)]
 
     @property
-    def layout(self) -> Layout:
-        return Layout(tuple(self.ages.tolist()), tuple(self.widths.tolist()), _SEXES[int(self.sex)])
+    def part_axis(self) -> PartAxis:
+        return PartAxis(tuple(self.ages.tolist()), tuple(self.widths.tolist()), _SEXES[int(self.sex)])
 
     @property
     def ranks(self) -> list[int]:
@@ -160,7 +160,7 @@ class CoDa(BatchedModel):
 
     def _log_rates(self, parts: Tensor) -> Tensor:
         """[..., cause, age, n] from [..., part, n]."""
-        return self.layout.log_rates(parts.mT[..., :-1], parts[..., -1, :]).movedim(-3, -1)
+        return self.part_axis.log_rates(parts.mT[..., :-1], parts[..., -1, :]).movedim(-3, -1)
 
     def in_sample(self) -> Tensor:
         return self._log_rates(self._parts(self._first("scores")))

@@ -25,7 +25,7 @@ _OLD_AGE = 80
 
 
 @dataclass(frozen=True)
-class Layout:
+class PartAxis:
     ages: tuple[int, ...]
     widths: tuple[float, ...]
     sex: str | None
@@ -63,28 +63,30 @@ class Composition:
 
     @classmethod
     def of(
-        cls, windows: Windows, layout: Layout, zero_share: float | None, fewest_deaths: float
+        cls, windows: Windows, part_axis: PartAxis, zero_share: float | None, fewest_deaths: float
     ) -> "Composition":
         """A zero counts as half a death, or else as that share with no effect on the survivors."""
-        steady = windows.stack(lambda data: _steadied(data, fewest_deaths), torch.nan).movedim(3, 1)
-        rates = steady.where(steady > 0, windows.log_rate.exp().movedim(3, 1))
+        graduated = windows.stack(lambda data: _graduated(data, fewest_deaths), torch.nan).movedim(3, 1)
+        rates = graduated.where(graduated > 0, windows.log_rate.exp().movedim(3, 1))
         seen = windows.stack(lambda data: data.rates > 0).movedim(3, 1)
-        zero = windows.stack(lambda data: data.rates == 0).movedim(3, 1) & steady.isnan()
+        zero = windows.stack(lambda data: data.rates == 0).movedim(3, 1) & graduated.isnan()
         rates = rates if zero_share is None else rates * ~zero
         total = rates.sum(2)
-        dying = dying_probability(total.clamp(max=HIGHEST_RATE), layout.ages, layout.widths, layout.sex)
+        dying = dying_probability(
+            total.clamp(max=HIGHEST_RATE), part_axis.ages, part_axis.widths, part_axis.sex
+        )
         if windows.data[0].qx is not None:
             given = windows.stack(lambda data: np.asarray(data.qx)).mT[..., : dying.shape[2]]
             dying = given.where((given > 0) & seen[:, :, 0, : dying.shape[2]], dying)
         shares = shares_dying(dying.clamp(max=_HIGHEST_PROBABILITY))
-        cells = shares[:, :, None, : len(layout.ages)] * rates / total[:, :, None]
+        cells = shares[:, :, None, : len(part_axis.ages)] * rates / total[:, :, None]
         cells = cells if zero_share is None else cells.where(~zero, zero_share)
-        noise = windows.stack(_counting_noise).movedim(3, 1) * steady.isnan()
+        noise = windows.stack(_counting_noise).movedim(3, 1) * graduated.isnan()
 
         def as_parts(values: Tensor, survivors: Tensor) -> Tensor:
             return torch.cat([values.flatten(2), survivors], 2).mT.contiguous()
 
-        survivors = shares[..., len(layout.ages) :]
+        survivors = shares[..., len(part_axis.ages) :]
         return cls(
             as_parts(cells, survivors).log(),
             as_parts(cells * seen, survivors),
@@ -101,7 +103,7 @@ def sparse_top(data: MortalityData, fewest_deaths: float) -> Mask:
     return np.logical_and.accumulate(few[::-1])[::-1] & (data.ages >= _OLD_AGE)
 
 
-def _steadied(data: MortalityData, fewest_deaths: float) -> Floats:
+def _graduated(data: MortalityData, fewest_deaths: float) -> Floats:
     """[cause, age, year]: at those ages the rate over all years, times the year's level at all old ages.
 
     It is NaN elsewhere. Their noise would carry over to every later share, and take up the components.

@@ -10,6 +10,7 @@ from mortnet.data.log_rates import interpolation_warnings
 from mortnet.errors import counted
 from mortnet.models.coda.composition import HIGHEST_RATE, sparse_top
 from mortnet.models.coda.kappa import kappa_grid
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,14 +26,14 @@ class CoDaDescription(Description):
     def factors(self) -> list[Factor]:
         """Of the first stage."""
         model = self.model
-        layout = self.model.layout
+        part_axis = self.model.part_axis
         rank = self.model.ranks[0]
         mean = model.mean[0]
         basis = model.basis[0, :rank]
-        name, part = ("open_rate", -1) if layout.is_open else ("survivors", -2)
+        name, part = ("open_rate", -1) if part_axis.is_open else ("survivors", -2)
         factors = [
-            Factor("level", ("cause", "age"), layout.by_cause(mean[:-1])),
-            Factor("age", ("component", "cause", "age"), layout.by_cause(basis[:, :-1])),
+            Factor("level", ("cause", "age"), part_axis.by_cause(mean[:-1])),
+            Factor("age", ("component", "cause", "age"), part_axis.by_cause(basis[:, :-1])),
             Factor("year", ("component", "year"), model.scores[0, :rank]),
             Factor(f"{name}_level", (), mean[part]),
             Factor(name, ("component",), basis[:, part]),
@@ -79,26 +80,28 @@ class CoDaDescription(Description):
         data = self.data
         settings = self.model.settings
         stand_in = None if isinstance(settings.zeros, str) else f"a share of {settings.zeros:g}"
-        messages = interpolation_warnings(data, stand_in)
+        messages: list[str] = [*interpolation_warnings(data, stand_in)]
         top = sparse_top(data, settings.fewest_deaths)
         if top.any():
-            messages.append(
+            text = (
                 f"from age {data.ages[top][0]} on, a year has under {settings.fewest_deaths:g} deaths, "
                 "so the rates there are pooled over the years and scaled to each year's level at old ages"
             )
+            messages.append(Notice("thin_ages", text, topic="pooled_old_ages"))
         closed = np.nansum(data.rates, 0)[np.isfinite(data.age_widths) & ~top]
         if data.qx is None and (high := int((closed > HIGHEST_RATE).sum())):
-            messages.append(
-                f"the life tables take a rate of {HIGHEST_RATE:g} for {counted(high, 'higher one')}"
-            )
+            text = f"the life tables take a rate of {HIGHEST_RATE:g} for {counted(high, 'higher one')}"
+            messages.append(Notice("high_rates", text, topic="capped_rates"))
         if model.validation.numel() and not model.validation.isfinite().any():
-            messages.append(f"too few years to choose kappa on, so it is {float(model.kappa[0]):g}")
+            text = f"too few years to choose kappa on, so it is {float(model.kappa[0]):g}"
+            messages.append(Notice("components", text, topic="kappa_not_chosen"))
         if settings.weighting == "geometric" and (share := self._share_of_change()) < _ENOUGH_OF_CHANGE:
-            messages.append(
+            text = (
                 f"the components hold only {share:.0%} of the change over the data's years, so the forecast "
-                "follows a few recent years and may miss the trend; compare model.weighting=equal"
+                "follows a few recent years and may miss the trend"
             )
-        return messages + rank_warnings(settings.rank, model.ranks[0])
+            messages.append(Notice("components", text, "compare model.weighting=equal"))
+        return [*messages, *rank_warnings(settings.rank, model.ranks[0])]
 
     def _share_of_change(self) -> float:
         """In the basis of the furthest horizon. The drift carries on only that part of the change."""

@@ -36,7 +36,9 @@ class CoDaSettings:
         range=(1e-12, 0.01),
     )
     fewest_deaths: float = setting(
-        10, "A year, below which the oldest ages are pooled over the years; 0 leaves them.", range=(0, 1e6)
+        10,
+        "The deaths a year below which the oldest ages are pooled over the years; 0 leaves them.",
+        range=(0, 1e6),
     )
 
     def check(self, data: MortalityData) -> None:

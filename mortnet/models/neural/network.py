@@ -17,6 +17,7 @@ from mortnet.errors import MortnetError, counted
 from mortnet.modelling.saturation import levelling_warnings
 from mortnet.models.neural.embeddings import Embedding, series_labels
 from mortnet.models.neural.settings import NetworkSettings
+from mortnet.notices import Notice
 
 ACTIVATIONS = {"linear": nn.Identity, "tanh": nn.Tanh, "relu": nn.ReLU, "sigmoid": nn.Sigmoid}
 # So that constant rates have a scale too.
@@ -181,12 +182,12 @@ class _Description(Description):
         data = self.data
         messages = super().warnings()
         if zeros := int((data.rates == 0).sum()):
-            messages.append(
-                f"zero deaths in {counted(zeros, 'cell')}: the network takes half a death for each"
-            )
+            text = f"zero deaths in {counted(zeros, 'cell')}: the network takes half a death for each"
+            messages.append(Notice("zeros", text))
         if (last := int(self.model.seen[1])) > data.years[-1]:
-            messages.append(
+            text = (
                 f"the pretrained network has seen other populations up to {last}, so its errors before then "
                 "are no test of a forecast"
             )
+            messages.append(Notice("pretrained", text))
         return messages

@@ -20,7 +20,7 @@ class NetworkSettings:
     )
     max_epochs: int = iteration_limit(500, "The most passes through the training data.")
     batch_size: int = setting(64, "The examples in a step, over all devices.", range=(4, 10**9))
-    learning_rate: float = setting(0.001, "Of Adam.", range=(1e-8, 1))
+    learning_rate: float = setting(0.001, "The size of Adam's steps.", range=(1e-8, 1))
     schedule: Literal["cosine", "constant"] = setting(
         "cosine", "cosine lowers the learning rate to zero over max_epochs."
     )
@@ -53,9 +53,11 @@ class NetworkSettings:
 @dataclass(frozen=True)
 class LCConvSettings(NetworkSettings):
     window: int = setting(10, "The past years from which the next is forecast.", range=(2, 100))
-    filters: int = setting(32, "Of the convolution over those years.", range=(1, 4096), grid=[16, 32, 64])
+    filters: int = setting(
+        32, "The filters of the convolution over those years.", range=(1, 4096), grid=[16, 32, 64]
+    )
     kernel: int = setting(3, "The years that a filter spans.", range=(1, 100))
-    activation: Literal["linear", "tanh", "relu"] = setting("linear", "After the convolution.")
+    activation: Literal["linear", "tanh", "relu"] = setting("linear", "The activation after the convolution.")
     dropout: tuple[float, float] = setting(
         (0.35, 0.4), "The shares dropped after the convolution, and before the last layer.", range=(0, 0.95)
     )
@@ -68,8 +70,10 @@ class DeepSettings(NetworkSettings):
     patience: int = setting(30)
     embedding: int = setting(5, "The numbers that stand for each age, place, sex and cause.")
     layers: int = setting(5, "The dense layers. The last is given the inputs again.", range=(2, 100))
-    width: int = setting(128, "Of each layer.", range=(1, 4096))
-    activation: Literal["tanh", "relu"] = setting("tanh", "Of each layer.", grid=["tanh", "relu"])
+    width: int = setting(128, "The units of each layer.", range=(1, 4096))
+    activation: Literal["tanh", "relu"] = setting(
+        "tanh", "The activation of each layer.", grid=["tanh", "relu"]
+    )
     dropout: float = setting(0.05, "The share dropped after each layer.", range=(0, 0.95))
 
 

@@ -54,7 +54,7 @@ class CommonAgeEffect(TwoIndices):
         drifts = []
         outcomes = []
         for rows in peer_groups(batch.data).values():
-            fit = _Fit.start(*_supported(batch.deaths[rows], batch.exposure[rows]))
+            fit = _Fit.start(*_with_pseudo_deaths(batch.deaths[rows], batch.exposure[rows]))
             outcomes.append((yield from fit.maximised(self.settings)))
             level[rows] = fit.level
             index[rows] = interpolate(fit.index, known[rows, None, None], extend=True)
@@ -76,7 +76,7 @@ class CommonAgeEffect(TwoIndices):
         return _Description(self, data)
 
 
-def _supported(deaths: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor]:
+def _with_pseudo_deaths(deaths: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor]:
     """Counts [population, cause, age, year]. An age with deaths in too few years for a maximum, or a year
     with deaths at too few ages, gets half a death more, spread over its cells at the rates of all
     populations."""
@@ -128,15 +128,15 @@ class _Fit:
     def maximised(self, settings: CommonAgeEffectSettings) -> Solver[tuple[bool, int]]:
         """Whether it converged, and in how many rounds."""
         for iteration in range(1, settings.max_iterations + 1):
-            promise = self.step_indices() + self.step_ages()
+            decrement = self.step_indices() + self.step_ages()
             self.identify()
             if iteration % _ROUNDS_PER_REPORT == 0 or iteration == settings.max_iterations:
                 fitted = self.expected()
                 deviance = 2 * (
                     self.deaths.xlogy(self.deaths / fitted.where(fitted > 0, 1.0)) - self.deaths + fitted
                 )
-                done = bool(promise <= settings.tolerance)
-                yield Progress("common_age_effect", deviance.sum(), promise, int(done))
+                done = bool(decrement <= settings.tolerance)
+                yield Progress("common_age_effect", deviance.sum(), decrement, int(done))
                 if done:
                     return True, iteration
         return False, settings.max_iterations
@@ -171,10 +171,8 @@ class _Fit:
         step = (_inverse(information) @ score[..., None])[..., 0]
         level = (gain - (cross * step).sum(3, keepdim=True)) / size
         share = (_LONGEST_STEP / ((level + step @ self.index) * self.known).abs().amax((0, 3))).clamp(max=1)
-        self.level, self.loading = (
-            self.level + share * level[..., 0],
-            self.loading + (share[..., None] * step).mT,
-        )
+        self.level = self.level + share * level[..., 0]
+        self.loading = self.loading + (share[..., None] * step).mT
         return (step * score).sum() + (gain.square() / size).sum()
 
     def identify(self) -> None:
@@ -189,7 +187,9 @@ class _Fit:
         self.loading = torch.stack([unit(first), unit(second)], 1)
         index = torch.stack([walk, reverting * second.norm(dim=1, keepdim=True)], 2)
         sign = torch.ones_like(self.loading[..., :1]).copysign(self.loading.sum(2, keepdim=True))
-        self.loading, index, known = self.loading * sign, index * sign, self.known
+        self.loading = self.loading * sign
+        index = index * sign
+        known = self.known
         mean = (index * known).sum(3, keepdim=True) / known.sum(3, keepdim=True)
         mean[:, :, 1] *= (known == known[:1]).all()
         self.level = self.level + (self.loading.mT @ mean)[..., 0]

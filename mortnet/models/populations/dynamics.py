@@ -71,10 +71,10 @@ class Autoregression:
         for _ in range(_ROUNDS):
             matrix = (cross * precision[..., :, None, :, None]).flatten(-2).flatten(-3, -2) + ridge
             right = (target * precision[..., :, None, :]).sum(-1).flatten(-2)
-            found = torch.linalg.solve_ex(matrix, right[..., None]).result.view(*y.shape[:-1], size)
-            residual = y - (x @ found[..., None])[..., 0]
+            coefficients = torch.linalg.solve_ex(matrix, right[..., None]).result.view(*y.shape[:-1], size)
+            residual = y - (x @ coefficients[..., None])[..., 0]
             precision = torch.linalg.inv_ex(residual @ residual.mT + ridge[:2, :2]).inverse
-        return cls(found[..., 0], found[..., 1])
+        return cls(coefficients[..., 0], coefficients[..., 1])
 
     def bounded(self, index: Tensor, known: Tensor, most: float) -> "Autoregression":
         """One that keeps more than that is held to it, and tends to its index's mean."""

@@ -20,6 +20,7 @@ from mortnet.kernels.draws import standard_normal
 from mortnet.kernels.likelihood import Counts
 from mortnet.models.populations.dynamics import Autoregression, last_year, neighbours
 from mortnet.models.populations.settings import TwoIndexSettings
+from mortnet.notices import Notice
 
 # An index that keeps more than this each year takes over a century to lose nine tenths.
 _SLOW = 0.98
@@ -47,6 +48,11 @@ class TwoIndices(JointModel):
     drift_doubt: Tensor
     #: The first year, and the length of a period.
     calendar: Tensor
+
+    @property
+    def drift_covariance_root(self) -> Tensor:
+        """A root [group, cause, year] of the covariance of the drifts' estimation errors."""
+        return self.drift_doubt
 
     def terms(self, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
         """The level [population, cause, age], the loadings [..., 2, age] and the indices [..., 2, year]."""
@@ -116,13 +122,13 @@ class TwoIndices(JointModel):
         def weights() -> Tensor:
             return standard_normal(past, generator, past.shape[-1], draws.pairs)
 
-        slope = self.drift_doubt[self.group[population]] @ weights()
+        slope = self.drift_covariance_root[self.group[population]] @ weights()
         slope = torch.stack([slope, 0 * slope], 1)
-        kept = torch.nn.functional.pad(self.phi[population, :, None], (1, 0), value=1.0)
+        persistence = torch.nn.functional.pad(self.phi[population, :, None], (1, 0), value=1.0)
         error = torch.zeros_like(slope)
         first = (draws.data.axes.years[-1] - int(self.calendar[0])) // draws.data.year_step + 1
         for period in range(min(first, int(self.last.min()) + 1), first + draws.steps):
-            error = (kept[..., None] * error + slope + past @ weights()) * (period > last)
+            error = (persistence[..., None] * error + slope + past @ weights()) * (period > last)
             if period >= first:
                 yield (loading.mT @ error).movedim(2, 0) * draws.credible
 
@@ -151,11 +157,11 @@ class TwoIndexDescription(Description):
         model = self.model
         walked, reverted = (period - model.last[:, None, :, None]).unbind(2)
         walk, reverting = model.innovations.square().sum(-1, keepdim=True).unbind(2)
-        drift = model.drift_doubt[model.group].square().sum(-1, keepdim=True)
-        kept = model.phi[..., None] ** 2
-        return (walk * walked + drift * walked**2).sqrt(), (
-            reverting * (1 - kept**reverted) / (1 - kept)
-        ).sqrt()
+        drift = model.drift_covariance_root[model.group].square().sum(-1, keepdim=True)
+        persistence = model.phi[..., None] ** 2
+        walk_variance = walk * walked + drift * walked**2
+        reverting_variance = reverting * (1 - persistence**reverted) / (1 - persistence)
+        return walk_variance.sqrt(), reverting_variance.sqrt()
 
     def dynamics(self) -> list[Factor]:
         model = self.model
@@ -183,16 +189,19 @@ class TwoIndexDescription(Description):
         table = self.tables()["statistics"]
         return {name: float(table[name].sum()) for name in ("deviance", "loglik")}
 
-    def warnings(self) -> list[str]:
+    def _reversion_warnings(self, phi: float) -> list[Notice]:
+        """Warn if a population with this phi returns to the common trend very slowly, or not at all."""
         step = self.data.year_step
         most = self.model.settings.persistence
+        if phi >= most**step and most > _SLOW:
+            held = "its own index does not revert, so phi is held at"
+            text = f"{held} model.persistence={most:g}"
+            return [Notice("slow_gap", text, plain=f"{held} {most:g}", topic="no_reversion")]
+        if phi > _SLOW**step:
+            text = f"phi is {phi:.3f}, so its gap to the others takes over a century to settle"
+            return [Notice("slow_gap", text)]
+        return []
 
-        def doubt(phi: float) -> list[str]:
-            if phi >= most**step and most > _SLOW:
-                return [f"its own index does not revert, so phi is held at model.persistence={most:g}"]
-            slow = f"phi is {phi:.3f}, so its gap to the others takes over a century to settle"
-            return [slow] if phi > _SLOW**step else []
-
-        return [
-            *gathered(zip(self.data.labels, map(doubt, self.model.phi.abs().amax(1).tolist()), strict=True))
-        ]
+    def warnings(self) -> list[str]:
+        largest = self.model.phi.abs().amax(1).tolist()
+        return [*gathered(zip(self.data.labels, map(self._reversion_warnings, largest), strict=True))]

@@ -20,15 +20,16 @@ class Band:
     A pair has no order: coefficient (i, s) meets (j, t) as (i, t) meets (j, s).
     """
 
-    def __init__(self, rows: int, columns: int, reach: int, device: torch.device) -> None:
+    def __init__(self, rows: int, columns: int, bandwidth: int, device: torch.device) -> None:
         self.shape = (rows, columns)
         self.by_rows = rows >= columns
         row, column = (torch.arange(size, device=device) for size in self.shape)
         #: [2, pair] each.
         self.row_pairs, self.column_pairs = (
-            (index - index[:, None] <= reach).triu().nonzero().T for index in (row, column)
+            (index - index[:, None] <= bandwidth).triu().nonzero().T for index in (row, column)
         )
-        self.width, self.strips = reach * min(self.shape), -(-max(self.shape) // reach)
+        self.width = bandwidth * min(self.shape)
+        self.strips = -(-max(self.shape) // bandwidth)
         place = row[:, None] * columns + column if self.by_rows else row[:, None] + column * rows
         #: Where each coefficient stands among the strips, the last of which may be padded.
         self.place = place.flatten()
@@ -105,10 +106,10 @@ class Factored:
         rows = torch.zeros_like(self._strips[-1][0][members])
         for root, beside in reversed(self._strips):
             unit = root.new_ones(width).diag()
-            undone = solve_triangular(root[members].mT, unit, upper=True)
-            ratio = undone @ beside[members]
+            root_inverse = solve_triangular(root[members].mT, unit, upper=True)
+            ratio = root_inverse @ beside[members]
             later = -ratio @ rows[..., : (strips - 1) * width]
-            rows = torch.cat([undone @ undone.mT - later[..., :width] @ ratio.mT, later], -1)
+            rows = torch.cat([root_inverse @ root_inverse.mT - later[..., :width] @ ratio.mT, later], -1)
             yield rows
 
     def trace(self, entries: Tensor) -> Tensor:

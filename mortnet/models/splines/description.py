@@ -23,6 +23,7 @@ from mortnet.modelling.counts import (
 )
 from mortnet.models.splines.settings import CoherentSplineSettings
 from mortnet.models.splines.sum_constraint import gaps, largest_gaps
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,8 +37,8 @@ class _Layers(Description):
     def summary(self) -> dict[str, Any]:
         if len(self.names) == len(self.data.causes):
             return {}
-        found = largest_gaps(self.model.surface()[None], self.model.multipliers[None])
-        return {name: float(gap) for name, gap in found.items()}
+        largest = largest_gaps(self.model.surface()[None], self.model.multipliers[None])
+        return {name: float(gap) for name, gap in largest.items()}
 
 
 class SplineDescription(_Layers):
@@ -90,12 +91,13 @@ class SplineDescription(_Layers):
 
     def warnings(self) -> list[str]:
         data = self.data
-        messages = gap_warnings(self.data) + thin_warnings(self.data, FEWEST_YEARS)
+        messages: list[str] = [*gap_warnings(data), *thin_warnings(data, FEWEST_YEARS)]
         if isinstance(self.model.settings, CoherentSplineSettings) and len(data.causes) == 1:
-            messages.append(
+            text = (
                 f"{data.source} has one cause, so there is no sum to constrain "
                 f"and {self.model.name} is a pspline"
             )
+            messages.append(Notice("one_cause", text))
         return messages
 
 
@@ -115,12 +117,12 @@ class ExtensionDescription(_Layers):
         return tables
 
     def notes(self) -> list[tuple[str, str]]:
-        if not (found := self.summary()):
+        if not (largest := self.summary()):
             return []
-        text = f"the causes miss the modelled total by at most {100 * found['gap_off_grid']:.2g}%"
+        text = f"the causes miss the modelled total by at most {100 * largest['gap_off_grid']:.2g}%"
         if self.model.settings.sum_constraint:
-            text += f", and on the constraint grid by {found['gap_on_grid']:.0e} of it"
-        return [("coherence", text)]
+            text += f", and on the constraint grid by {largest['gap_on_grid']:.0e} of it"
+        return [("coherence", Notice("coherence", text))]
 
     def plots(self) -> dict[str, "Figure"]:
         from mortnet.charts.canvas import age_year_map
@@ -129,8 +131,8 @@ class ExtensionDescription(_Layers):
             return {}
         data = self.data
         gap = 100 * table.pivot(index="age", columns="year", values="gap")
-        reach = max(float(np.abs(gap.to_numpy()).max()), 1e-6)
+        limit = max(float(np.abs(gap.to_numpy()).max()), 1e-6)
         chart = age_year_map(
-            gap.to_numpy(), data.ages, data.age_widths, gap.columns.to_numpy(), reach, "Per cent"
+            gap.to_numpy(), data.ages, data.age_widths, gap.columns.to_numpy(), limit, "Per cent"
         )
         return {"The causes' sum less the modelled total": chart}

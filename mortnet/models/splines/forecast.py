@@ -18,7 +18,7 @@ from mortnet.kernels.gaps import last_known
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.progress import Solver
 from mortnet.models.splines.banded import Factored
-from mortnet.models.splines.layers import SplineState, alike, design_for, joined, layers, surface_state
+from mortnet.models.splines.layers import SplineState, by_length, design_for, joined, layers, surface_state
 from mortnet.models.splines.newton import minimise
 from mortnet.models.splines.sum_constraint import Bordered, on_nodes
 from mortnet.models.splines.surfaces import Bounds, Expansion, Surfaces
@@ -43,7 +43,7 @@ class Extension:
         stack = self.stack
         steps = int(self.stack.steps)
         unextended = stack.view({"steps": 0 * stack.steps})
-        batches = list(alike(windows))
+        batches = list(by_length(windows))
         states = []
         past = stack.surface()
         ahead = unextended.ahead(steps)
@@ -53,7 +53,7 @@ class Extension:
             )
             deaths, exposure = (pad(part, (0, steps)) for part in (counts.deaths, counts.exposure))
             guess = torch.cat([past[members, ..., :length], ahead[members]], 3)
-            state = yield from self._fit_alike(self._surfaces(members, deaths, exposure), guess)
+            state = yield from self._fit_equal_lengths(self._surfaces(members, deaths, exposure), guess)
             states.append(state | {"deaths": deaths, "exposure": exposure})
         return stack.tensors | joined([members for members, _ in batches], states)
 
@@ -71,7 +71,7 @@ class Extension:
             Bounds(stack.bounds()[members], stack.settings.kappa * unseen[:, None, None].to(deaths)),
         )
 
-    def _fit_alike(self, surfaces: Surfaces, guess: Tensor) -> Solver[State]:
+    def _fit_equal_lengths(self, surfaces: Surfaces, guess: Tensor) -> Solver[State]:
         design = surfaces.design
         shape = guess.shape[:2]
         limits = self.stack.settings.tolerance, self.stack.settings.max_iterations

@@ -19,15 +19,16 @@ from mortnet.data.pooling import exposure_shares, nearest_exposures
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Solver
-from mortnet.modelling.across import Across, as_table
+from mortnet.modelling.across import AcrossPopulations, as_table
 from mortnet.models.splines.forecast import Extension
 from mortnet.models.splines.layers import shares_over
 from mortnet.models.splines.pspline import CoherentSpline
 from mortnet.models.splines.settings import CoherentSplineSettings
 from mortnet.models.splines.sum_constraint import gaps, largest_gaps
+from mortnet.notices import Notice
 
 
-class JointSpline(Across):
+class JointSpline(AcrossPopulations):
     """For each cause, a `PSpline` for each population i and one for them all, subject to
 
         sum_i share_i(x, t) m_i(x, t) = m_all(x, t)
@@ -89,10 +90,10 @@ class JointSpline(Across):
         )
 
     def describe(self, data: Populations) -> Description:  # type: ignore[override]
-        return _Description(self, data)
+        return JointSplineDescription(self, data)
 
 
-class _Description(Description):
+class JointSplineDescription(Description):
     def _log_share(self, surface: Tensor) -> Tensor:
         return shares_over(self.model.shares, surface.shape[-1]).log()
 
@@ -107,8 +108,8 @@ class _Description(Description):
 
     def summary(self) -> dict[str, Any]:
         surface = self.model.stack.surface()
-        found = largest_gaps(surface, self.model.multipliers, self._log_share(surface))
-        return {name: float(gap) for name, gap in found.items()}
+        largest = largest_gaps(surface, self.model.multipliers, self._log_share(surface))
+        return {name: float(gap) for name, gap in largest.items()}
 
     def tables(self) -> dict[str, pd.DataFrame]:
         if not (steps := int(self.model.steps)):
@@ -127,4 +128,5 @@ class _Description(Description):
         if not self.model.steps:
             return []
         gap = 100 * self.summary()["gap_off_grid"]
-        return [("coherence", f"the populations miss the modelled whole by at most {gap:.2g}%")]
+        text = f"the populations miss the modelled whole by at most {gap:.2g}%"
+        return [("coherence", Notice("coherence", text, topic="populations_coherence"))]

@@ -52,7 +52,7 @@ def shares_over(shares: Tensor, periods: int) -> Tensor:
     return shares[..., torch.arange(periods, device=shares.device).clamp(max=shares.shape[-1] - 1)]
 
 
-def alike(windows: Windows) -> Iterator[tuple[Tensor, int]]:
+def by_length(windows: Windows) -> Iterator[tuple[Tensor, int]]:
     """The windows of each length, which have the same knots and so make one batch."""
     for length in windows.length.unique().tolist():
         yield (windows.length == length).nonzero()[:, 0], length
@@ -172,6 +172,6 @@ class SplineState(BatchedModel):
             else:
                 levels = 0.5 + sides * share / 200
                 fits = slope.reshape(-1, *slope.shape[-3:])
-                found = torch.stack([each.nanquantile(levels, -1).movedim(0, 1) for each in fits])
-                ends.append(found.view(*slope.shape[:-2], 2, -1))
+                quantiles = torch.stack([each.nanquantile(levels, -1).movedim(0, 1) for each in fits])
+                ends.append(quantiles.view(*slope.shape[:-2], 2, -1))
         return torch.stack(ends, -3)

@@ -18,7 +18,7 @@ from mortnet.models.splines.sum_constraint import Bordered, largest_gaps, on_nod
 from mortnet.models.splines.surfaces import Design, Expansion, Surfaces
 
 # Armijo's share of the fall that the gradient promises.
-_ENOUGH = 1e-4
+_ARMIJO_SHARE = 1e-4
 # A step that is still uphill at 1e-12 of its length is no direction at all.
 _HALVINGS = 40
 # The weight of the earlier losses in their running mean.
@@ -72,7 +72,7 @@ def minimise(
             expansion = Expansion(part, now)
             step = _newton_step(design, expansion, now, pull, coherent)
             done = step.fall.abs() <= tolerance**2
-            now, length, slack = _downhill(expansion, now, step, done, slack)
+            now, length, slack = _line_search(expansion, now, step, done, slack)
             pull = pull.lerp(step.multipliers, length[:, None, None])
             coefficients[running] = now
             multipliers[running] = pull
@@ -105,7 +105,7 @@ class _Step:
     #: [member]: its squared length in the Newton matrix, or NaN if that did not factor.
     fall: Tensor
     #: Moves a point along it back onto any constraint.
-    settle: Callable[[Tensor], Tensor]
+    project: Callable[[Tensor], Tensor]
 
 
 def _newton_step(
@@ -132,16 +132,16 @@ def _newton_step(
     )
 
 
-def _downhill(
+def _line_search(
     expansion: Expansion, now: Tensor, step: _Step, done: Tensor, slack: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new coefficients, the share [member] of the step taken, if any would do, and the new `slack`:
     how far the mean of the past losses lies above the loss."""
     length = torch.ones_like(step.fall)
     for _ in range(_HALVINGS):
-        trial = step.settle(now + length[:, None, None, None] * step.direction)
+        trial = step.project(now + length[:, None, None, None] * step.direction)
         left = slack - expansion.change(trial - now)
-        good = done | (left >= _ENOUGH * length * step.fall.abs())
+        good = done | (left >= _ARMIJO_SHARE * length * step.fall.abs())
         if good.all():
             break
         length = length.where(good, length / 2)

@@ -18,7 +18,7 @@ from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.progress import Solver
 from mortnet.models.splines.description import ExtensionDescription, SplineDescription
 from mortnet.models.splines.forecast import Extension
-from mortnet.models.splines.layers import SplineState, alike, design_for, joined, layers, surface_state
+from mortnet.models.splines.layers import SplineState, by_length, design_for, joined, layers, surface_state
 from mortnet.models.splines.newton import minimise
 from mortnet.models.splines.settings import LAMBDA_RANGES, CoherentSplineSettings, SplineSettings
 from mortnet.models.splines.smoothing import choose_smoothing
@@ -54,15 +54,15 @@ class PSpline(SplineState):
     def solve_batch(self, windows: Windows, variants: Sequence[SplineSettings], run: Run) -> Solver[State]:
         if hasattr(self, "steps"):
             return (yield from Extension(self.stacked(), windows.axes).solve(windows))
-        batches = list(alike(windows))
+        batches = list(by_length(windows))
         states = []
         for members, length in batches:
-            states.append((yield from self._fit_alike(windows, members, length)))
+            states.append((yield from self._fit_equal_lengths(windows, members, length)))
         causes, steps = windows.length.new_tensor([len(windows.axes.causes), 0])
         state = joined([members for members, _ in batches], states)
         return state | {"causes": causes, "steps": steps, "present": windows.present}
 
-    def _fit_alike(self, windows: Windows, members: Tensor, length: int) -> Solver[dict[str, Tensor]]:
+    def _fit_equal_lengths(self, windows: Windows, members: Tensor, length: int) -> Solver[dict[str, Tensor]]:
         settings = self.settings
         total = self._with_total(len(windows.axes.causes))
         coupled = total and self._constrained()
@@ -130,7 +130,8 @@ class PSpline(SplineState):
 
     def upgraded(self, state: State, data: MortalityData) -> State:
         """Format 1 has the surfaces, which lie in the span of the bases."""
-        state, causes = dict(state), state["causes"][0]
+        state = dict(state)
+        causes = state["causes"][0]
         design = design_for(data.axes, len(data.years), self.settings, causes.device, coupled=False)
         age, year = (torch.linalg.pinv(basis.values) for basis in (design.age, design.year))
         surfaces = surface_state(design, age @ state.pop("log_rate") @ year.T)

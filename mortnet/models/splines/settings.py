@@ -35,7 +35,10 @@ class SplineSettings:
         longest=30,
     )
     lambda_year: Smoothing = setting(
-        (10, 100, 1e3, 1e4, 1e5), "The same over time.", range=LAMBDA_RANGES["lambda_year"], longest=30
+        (10, 100, 1e3, 1e4, 1e5),
+        "The smoothing over time, or the values that BIC chooses from.",
+        range=LAMBDA_RANGES["lambda_year"],
+        longest=30,
     )
     widen: bool = setting(True, "Whether those lists grow by factors of ten while the best is on the edge.")
     shape_age: float | Literal["none"] = _shape(95, "age")
@@ -43,7 +46,9 @@ class SplineSettings:
     kappa: float = setting(
         1e4, "The price of going beyond those bounds.", range=(1e-3, 1e8), roles=["projection"]
     )
-    overdispersion: bool = setting(True, "Whether intervals allow for it.", roles=["projection"])
+    overdispersion: bool = setting(
+        True, "Whether the intervals allow for overdispersion.", roles=["projection"]
+    )
     covariance: Literal["bounded", "paper"] = setting(
         "bounded", "paper ignores the bounds that a slope does not touch.", roles=["projection"]
     )

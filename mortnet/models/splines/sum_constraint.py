@@ -87,7 +87,7 @@ class Bordered:
         [member, age, year, k]; from draws of the unconstrained covariance, draws of the constrained.
         """
         shares = self._shares[:, :, None]
-        broken = (shares * self._nodes(free.movedim(-1, 2))).sum(1)
-        multipliers = torch.cholesky_solve(broken.flatten(2).mT, self._root).mT.view_as(broken)
+        violation = (shares * self._nodes(free.movedim(-1, 2))).sum(1)
+        multipliers = torch.cholesky_solve(violation.flatten(2).mT, self._root).mT.view_as(violation)
         force = self._nodes.back(shares * multipliers[:, None]).movedim(2, -1)
         return free - self.blocks.solve(force), multipliers.movedim(1, -1)

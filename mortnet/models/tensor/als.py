@@ -168,12 +168,12 @@ def _alternate(
             streak = (streak + one).mul_(better)
 
         fall = (checked_loss - loss) / count
-        settled = (fall <= tolerance * loss + LOSS_RESOLUTION * total).flatten()
+        is_done = (fall <= tolerance * loss + LOSS_RESOLUTION * total).flatten()
         best[running] = factors
         best_loss[running] = loss
-        converged[running] = settled
+        converged[running] = is_done
         iterations[running] = done + count
-        left = nonzero_indices(~settled)
+        left = nonzero_indices(~is_done)
         if not len(left) or done % (_ITERATIONS_PER_CHECK * _CHECKS_PER_REPORT) == 0:
             change = (fall / loss.clamp(min=LOSS_RESOLUTION)).max()
             yield Progress("cpd", loss.mean(), change, members - len(left), members)

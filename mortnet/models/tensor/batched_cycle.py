@@ -75,7 +75,9 @@ class BatchedCycle:
             moved=torch.zeros_like(members.penalty_age),
             excess=torch.zeros_like(members.penalty_age),
         )
-        self._hold(start.scale.clone(memory_format=torch.contiguous_format), torch.cat(start.tensors[1:], 2))
+        self._set_state(
+            start.scale.clone(memory_format=torch.contiguous_format), torch.cat(start.tensors[1:], 2)
+        )
         self.result = Decomposition(start.map(torch.zeros_like), zero != 0, zero.clone())
 
     @staticmethod
@@ -92,7 +94,7 @@ class BatchedCycle:
                 break
         return self._loss(), self._turns.excess.max() * self._rules.tolerance
 
-    def _hold(self, scale: Tensor, factors: Tensor) -> None:
+    def _set_state(self, scale: Tensor, factors: Tensor) -> None:
         """Take scales [member, component] and joined factors as the state, with the views an update needs."""
         self._factors = factors
         self._rows = factors.view(-1, 1, factors.shape[2])
@@ -146,27 +148,27 @@ class BatchedCycle:
         turns.component.masked_fill_(swept, 0)
         turns.sweeps += swept
         self._data.refill(self._fit, swept)
-        settled = turns.excess <= 1
+        converged_now = turns.excess <= 1
         finished = nonzero_indices(
-            swept & turns.active & (settled | (turns.sweeps >= self._rules.max_sweeps))
+            swept & turns.active & (converged_now | (turns.sweeps >= self._rules.max_sweeps))
         )
         if len(finished):
-            self._retire(finished, settled[finished])
+            self._retire(finished, converged_now[finished])
 
-    def _retire(self, finished: Tensor, settled: Tensor) -> None:
+    def _retire(self, finished: Tensor, converged_now: Tensor) -> None:
         turns = self._turns
         member = turns.member[finished]
         for kept, current in zip(self.result.components.tensors, self._fit.tensors, strict=True):
             kept[member] = current[finished]
         exact = (self._smooth_age.exact & self._smooth_year.exact).view(-1, self._width)[member].all(1)
-        self.result.converged[member] = settled & exact
+        self.result.converged[member] = converged_now & exact
         self.result.iterations[member] = turns.sweeps[finished]
         turns.active.index_fill_(0, finished, False)
         self.running -= len(member)
         if 0 < self.running <= (1 - _IDLE_SHARE) * len(turns.member):
             left = nonzero_indices(turns.active)
             self._turns = _Turns(*(getattr(turns, field.name)[left] for field in fields(turns)))
-            self._hold(self._fit.scale[left], self._factors[left])
+            self._set_state(self._fit.scale[left], self._factors[left])
             self._data.keep(left)
 
     def _loss(self) -> Tensor:

@@ -183,7 +183,7 @@ def _smooth(problem: Array, work: Array, stencil: Array, rows: int, size: int, l
 
 
 @loop
-def _take_up(problems: Array, axis: _Axis, member: int, rank: int) -> None:
+def _load_problems(problems: Array, axis: _Axis, member: int, rank: int) -> None:
     """Fill [component, row, entry] with the member's proximal problems, as its last sweep left them."""
     problems[:] = 0.0
     for r in range(rank):
@@ -197,14 +197,14 @@ def _take_up(problems: Array, axis: _Axis, member: int, rank: int) -> None:
 
 
 @loop
-def _put_down(problems: Array, axis: _Axis, member: int, rank: int) -> None:
+def _store_problems(problems: Array, axis: _Axis, member: int, rank: int) -> None:
     for r in range(rank):
         for k in range(axis.rows[member]):
             axis.dual[member, r, k] = problems[r, _DUAL, k + _PAD]
 
 
 @loop
-def _turn_towards(factor: Array, work: Array, size: int, nudge: float) -> float:
+def _update_factor(factor: Array, work: Array, size: int, nudge: float) -> float:
     """Set the factor to the smooth row at unit length, and tell how far it has moved."""
     squares = moved = 0.0
     for k in range(size):
@@ -285,8 +285,8 @@ def _sweep_on(
         year_stencil = by_year.stencil[m]
         # A member that broke down may have left NaN in the padding.
         work[:] = 0.0
-        _take_up(age_problems, by_age, m, rank)
-        _take_up(year_problems, by_year, m, rank)
+        _load_problems(age_problems, by_age, m, rank)
+        _load_problems(year_problems, by_year, m, rank)
         for t in range(years):
             for s in range(len(series)):
                 residual[t, s] = tensor[fits.window[m], t, s]
@@ -316,21 +316,21 @@ def _sweep_on(
                 for _ in range(limits.max_sweeps):
                     _sum_series(work, residual, years, series)
                     fits.exact[m] &= _smooth(year_problem, work, year_stencil, by_year.rows[m], years, limits)
-                    step = _turn_towards(year, work, years, limits.nudge)
+                    step = _update_factor(year, work, years, limits.nudge)
                     _sum_years(series, residual, years, year)
                     for c in range(causes):
                         total = 0.0
                         for a in range(ages):
                             total += table[c, a] * age[a]
                         work[_SMOOTH, c] = total
-                    step += _turn_towards(cause, work, causes, limits.nudge)
+                    step += _update_factor(cause, work, causes, limits.nudge)
                     for a in range(ages):
                         work[_RAW, a] = 0.0
                     for c in range(causes):
                         for a in range(ages):
                             work[_RAW, a] += cause[c] * table[c, a]
                     fits.exact[m] &= _smooth(age_problem, work, age_stencil, by_age.rows[m], ages, limits)
-                    step += _turn_towards(age, work, ages, limits.nudge)
+                    step += _update_factor(age, work, ages, limits.nudge)
                     _outer(table, cause, age)
                     if not step > allowance:
                         break
@@ -344,8 +344,8 @@ def _sweep_on(
             fits.excess[m] = moved / (allowance * rank)
             if not fits.excess[m] > 1 or fits.sweeps[m] >= limits.max_sweeps:
                 break
-        _put_down(age_problems, by_age, m, rank)
-        _put_down(year_problems, by_year, m, rank)
+        _store_problems(age_problems, by_age, m, rank)
+        _store_problems(year_problems, by_year, m, rank)
         total = 0.0
         for t in range(years):
             for s in range(len(series)):
@@ -358,7 +358,7 @@ def _limits(rules: Rules) -> _Limits:
     return _Limits(float(rules.tolerance), int(rules.max_sweeps), NUDGE, *proximal)
 
 
-def _own(tensor: Tensor) -> Array:
+def _copied(tensor: Tensor) -> Array:
     return np.array(tensor.numpy(), order="C")
 
 
@@ -368,14 +368,14 @@ def _axis(start: Tensor, scale: Tensor, order: Tensor, length: Tensor, bound: Te
     rows = (scale[..., None] * start).flatten(0, 1)[:, None]
     dual = trend_filter.difference(rows, stencil.repeat_interleave(start.shape[1], 0)).view_as(start)
     parts = start, stencil[..., 0], (length - order - 1).clamp(min=0), bound, dual.clamp(-bound, bound)
-    return _Axis(*map(_own, parts))
+    return _Axis(*map(_copied, parts))
 
 
 class CompiledCycle:
     """One batch of members on their way through the sweeps."""
 
     def __init__(self, tensor: Tensor, missing: Tensor, start: Components, members: Members, rules: Rules):
-        self._data = _own(tensor.flatten(1, 2).mT), _own(missing.flatten(1, 2).mT)
+        self._data = _copied(tensor.flatten(1, 2).mT), _copied(missing.flatten(1, 2).mT)
         self._limits = _limits(rules)
         by_age, by_year = bounds(start, members, rules.adaptive)
         ages = torch.full_like(members.years, start.age.shape[2])
@@ -384,7 +384,7 @@ class CompiledCycle:
         count = len(members.rank)
         given = members.window, members.rank, members.years, start.scale, start.cause
         reached = np.zeros(count, np.int64), np.zeros(count), np.ones(count, bool), np.zeros(count)
-        parts: list[Array] = [*map(_own, given), *reached]
+        parts: list[Array] = [*map(_copied, given), *reached]
         self._fits = _Fits(*parts)
         self._left = np.arange(count)
 

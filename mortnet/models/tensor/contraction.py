@@ -58,7 +58,8 @@ class FilledData:
         self._tensor = torch.where(self._missing, start.compose(), tensor[window]).contiguous()
 
     def keep(self, members: Tensor) -> None:
-        self._missing, self._tensor = self._missing[members], self._tensor[members]
+        self._missing = self._missing[members]
+        self._tensor = self._tensor[members]
 
     def refill(self, fit: Components, members: Tensor) -> None:
         """Set the missing cells of the members that the mask marks to their fitted values."""

@@ -5,6 +5,7 @@ from typing import Any
 from mortnet.core.description import Description, Factor, rank_warnings
 from mortnet.data.log_rates import treatment_warnings
 from mortnet.errors import counted
+from mortnet.notices import Notice
 
 
 class TensorDescription(Description):
@@ -28,12 +29,16 @@ class TensorDescription(Description):
 
     def warnings(self) -> list[str]:
         model = self.model
-        messages = treatment_warnings(self.data) + rank_warnings(model.settings.rank, int(model.rank))
-        if hasattr(model, "replicate_converged") and (unsettled := int((~model.replicate_converged).sum())):
-            messages.append(
-                f"{unsettled:,} of {counted(model.settings.replicates, 'bootstrap refit')} did not converge, "
+        messages: list[str] = [
+            *treatment_warnings(self.data),
+            *rank_warnings(model.settings.rank, int(model.rank)),
+        ]
+        if hasattr(model, "replicate_converged") and (failed := int((~model.replicate_converged).sum())):
+            text = (
+                f"{failed:,} of {counted(model.settings.replicates, 'bootstrap refit')} did not converge, "
                 "and their last iterates are used"
             )
+            messages.append(Notice("not_converged", text, topic="bootstrap_not_converged"))
         return messages
 
 

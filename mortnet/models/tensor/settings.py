@@ -27,7 +27,9 @@ class CPDSettings(Extrapolated, _Ranked):
         "drift", grid=["drift", "linear", "spline"]
     )
     ridge: float = setting(
-        1e-4, "On the squared scales; keeps components from growing and cancelling.", range=(0, 1)
+        1e-4,
+        "The penalty on the squared scales, which keeps components from growing and cancelling.",
+        range=(0, 1),
     )
     starts: int = setting(4, "Random starts of the unpenalised fit.", range=(1, 100))
     cpd_tolerance: float = setting(1e-6, "The gain at which the unpenalised fit stops.", range=(1e-15, 1))

@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 from mortnet.kernels.batching import nonzero_indices
 
 _STENCILS = ((-1.0, 1.0, 0.0, 0.0), (1.0, -2.0, 1.0, 0.0), (-1.0, 3.0, -3.0, 1.0))
-_REACH = 3
+_BANDWIDTH = 3
 
 # The optimality residual that passes as zero, relative to the largest |y|. It is about a thousand
 # roundings of D b. On long, straight series z dwarfs y and its rounding adds a smaller share.
@@ -40,13 +40,13 @@ def stencils(order: Tensor, like: Tensor) -> Tensor:
 
 def _convolve(padded: Tensor, stencil: Tensor, size: int) -> Tensor:
     """The first `size` weighted sums of four neighbours in rows that are contiguous, as a view of shifts."""
-    shifts = padded.as_strided((padded.shape[0], _REACH + 1, size), (padded.stride(0), 1, 1))
+    shifts = padded.as_strided((padded.shape[0], _BANDWIDTH + 1, size), (padded.stride(0), 1, 1))
     return (shifts * stencil).sum(1, keepdim=True)
 
 
 def difference(series: Tensor, stencil: Tensor) -> Tensor:
     """D b for rows [series, 1, entry]. The last `order + 1` entries are padding."""
-    return _convolve(pad(series, (0, _REACH)).contiguous(), stencil, series.shape[2])
+    return _convolve(pad(series, (0, _BANDWIDTH)).contiguous(), stencil, series.shape[2])
 
 
 def existing_rows(order: Tensor, length: Tensor, size: int) -> Tensor:
@@ -70,7 +70,7 @@ class _Problems:
 
     @staticmethod
     def layout(size: int) -> list[int]:
-        return [_REACH, size, size, size, size, _REACH + 1, _REACH + 1, 1]
+        return [_BANDWIDTH, size, size, size, size, _BANDWIDTH + 1, _BANDWIDTH + 1, 1]
 
     def take(self, chosen: Tensor) -> "_Problems":
         return _Problems(self.rows.index_select(0, chosen), self.size)
@@ -188,11 +188,11 @@ class TrendFilter:
 
     def _search(self, own: _Problems, newton: Tensor, slope: Tensor, order: Tensor) -> Tensor:
         """The best of several projected steps, none shorter than the one that meets the first bound."""
-        wall = own.upper.copysign(newton)
-        room = ((wall - own.dual) / newton).nan_to_num_(nan=1.0, posinf=1.0, neginf=1.0)
+        limit = own.upper.copysign(newton)
+        room = ((limit - own.dual) / newton).nan_to_num_(nan=1.0, posinf=1.0, neginf=1.0)
         length = self._step_lengths.maximum(room.amin(2, keepdim=True).clamp_(max=1.0))
         # Entries that reach their bound are set to it: rounding must not leave them a hair inside.
-        trial = torch.where((length >= room) & (room < 1), wall, own.dual.addcmul(length, newton))
+        trial = torch.where((length >= room) & (room < 1), limit, own.dual.addcmul(length, newton))
         move = trial - own.dual
         rise = torch.bmm(move, self._matrix.index_select(0, order)).square_().addcmul_(move, slope, value=-2)
         best = rise.sum(2, keepdim=True).argmin(1, keepdim=True)

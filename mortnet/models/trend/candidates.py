@@ -12,7 +12,7 @@ from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import log_rates
 from mortnet.modelling.hindcasts import HINDCAST_HORIZON, inner_lengths, mean_log_error, squared_errors
 from mortnet.trend.age_dynamics import prior_tensor
-from mortnet.trend.filtering import Followed, Trend, TrendFilter
+from mortnet.trend.filtering import FilterHistory, Trend, TrendFilter
 
 # Another than the first must lower the log of the hindcasts' error by this much, over the root of their
 # number.
@@ -22,14 +22,14 @@ _MARGIN = 0.3
 @dataclass(frozen=True, eq=False)
 class Candidates:
     filter: TrendFilter
-    followed: Followed
+    history: FilterHistory
     rise_damping: Tensor
     _hindcasts: dict[tuple[int, ...], Tensor] = field(default_factory=dict)
 
     @cached_property
     def filtered(self) -> Tensor:
         """Log rates [agility, cause, age, year]."""
-        return (self.followed.trend.level + self.followed.trend.cohort_effect).movedim(0, -1)
+        return (self.history.trend.level + self.history.trend.cohort_effect).movedim(0, -1)
 
     @cached_property
     def shared(self) -> State:
@@ -62,7 +62,7 @@ class Candidates:
         if (key := tuple(lengths)) not in self._hindcasts:
             own = self.filter
             rises = self.rise_damping.view(-1, 1, 1, 1, 1, 1)
-            forecast = self.followed.trend.at(length - 1).project(
+            forecast = self.history.trend.at(length - 1).project(
                 steps, own.step, own.damping, rises, own.shift
             )
             self._hindcasts.clear()

@@ -16,13 +16,14 @@ from mortnet.kernels.progress import Solver
 from mortnet.modelling.counts import count_warnings
 from mortnet.models.trend.candidates import Candidates
 from mortnet.models.trend.settings import LocalTrendSettings
+from mortnet.trend import defaults
 from mortnet.trend.filtering import Trend, TrendFilter
 from mortnet.trend.long_run import DampedTrend
 from mortnet.trend.priors import constants
 
 # The values that are tried. The first is the usual one.
 _AGILITY = (1.0, 0.4, 2.5)
-_RISE_DAMPING = (0.2, 0.05, 0.5)
+_RISE_DAMPING = (defaults.RISE_DAMPING, 0.05, 0.5)
 
 
 class LocalTrend(BatchedModel):
@@ -69,11 +70,11 @@ class LocalTrend(BatchedModel):
         if run.refit_cache and (key := windows.past) is not None:
             past = yield from run.refit_cache.once(
                 (type(self), self.settings, key),
-                lambda: self._followed(windows, deaths[0, ..., :-1], exposure[0, ..., :-1]),
+                lambda: self._candidates(windows, deaths[0, ..., :-1], exposure[0, ..., :-1]),
             )
             which, damped = past.best(windows.data, deaths[0])
             last, volatility = past.filter.one_more_year(
-                past.followed, deaths[..., -1:], exposure[..., -1:], which
+                past.history, deaths[..., -1:], exposure[..., -1:], which
             )
             filtered = torch.cat(
                 [past.filtered[which, causes], (last.level + last.cohort_effect)[..., None]], -1
@@ -83,18 +84,18 @@ class LocalTrend(BatchedModel):
             )
         members = {}
         for longest, alike in _sharing_a_past(windows, deaths, exposure).items():
-            past = yield from self._followed(windows, deaths[longest], exposure[longest])
+            past = yield from self._candidates(windows, deaths[longest], exposure[longest])
             for window in alike:
                 (which,), (damped,) = past.best([windows.data[window]], deaths[window])
                 at = len(windows.data[window].years) - 1, which, causes
                 members[window] = past.learnt(
-                    past.followed.trend.at(*at), past.followed.volatility[at], which, damped
+                    past.history.trend.at(*at), past.history.volatility[at], which, damped
                 )
                 members[window]["filtered"] = past.filtered[which, causes]
         state = {name: torch.stack([members[i][name] for i in range(len(windows))]) for name in members[0]}
         return state | past.shared | common
 
-    def _followed(self, windows: Windows, deaths: Tensor, exposure: Tensor) -> Solver[Candidates]:
+    def _candidates(self, windows: Windows, deaths: Tensor, exposure: Tensor) -> Solver[Candidates]:
         settings = self.settings
         prior = constants(self.settings.prior, by_cause=windows.axes.by_cause)
         agility = deaths.new_tensor(_tried(settings.agility, _AGILITY))
@@ -108,8 +109,8 @@ class LocalTrend(BatchedModel):
             settings.follow_cohorts,
             prior,
         )
-        followed = yield from trends.follow(deaths, exposure)
-        return Candidates(trends, followed, deaths.new_tensor(_tried(settings.rise_damping, _RISE_DAMPING)))
+        history = yield from trends.follow(deaths, exposure)
+        return Candidates(trends, history, deaths.new_tensor(_tried(settings.rise_damping, _RISE_DAMPING)))
 
     def is_estimated(self, name: str) -> bool:
         return self.settings.follow_cohorts if name == "cohort_effect" else name in self.estimated

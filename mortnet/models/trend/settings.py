@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mortnet.settings.declaration import setting
+from mortnet.trend import defaults
 from mortnet.trend.priors import ORIGINAL_PRIOR, PriorSetting, prior_setting
 
 
@@ -21,10 +22,10 @@ class LocalTrendSettings:
         "auto", "The share of a rising slope that is lost each year. auto learns it likewise.", range=(0, 1)
     )
     damping: float = setting(
-        0.05,
+        defaults.DAMPING,
         "The share of the way from the recent slope to the long-run one that is gone each year.",
         range=(0.001, 0.9),
-        grid=[0.02, 0.05, 0.15],
+        grid=[0.02, defaults.DAMPING, 0.15],
     )
     long_run: float | Literal["own"] = setting(
         "own",

@@ -22,14 +22,19 @@ SHIPPED = ORIGINAL_PRIOR, USUAL_PRIOR = "original", "learnt_1"
 KINDS = ("all_causes", "by_cause")
 
 _SIZE = (1e-6, 1.0)
-_REACH = (1.0, 1000.0)
+_LENGTH_SCALE = (1.0, 1000.0)
 _SHARE = (0.001, 0.9)
 _FACTOR = (0.01, 100.0)
 #: Each with its range; docs/prior.md says what they mean. Saved settings hold their values in this order.
 CONSTANTS = {
-    **{"level.common": _SIZE, "level.smooth": _SIZE, "level.reach": _REACH, "level.own": _SIZE},
-    **{"level.young": _FACTOR, "cohort.smooth": _SIZE, "cohort.reach": _REACH, "cohort.fading": _SHARE},
-    **{"slope.common": _SIZE, "slope.smooth": _SIZE, "slope.reach": _REACH, "slope.young": _FACTOR},
+    **{"level.common": _SIZE, "level.smooth": _SIZE, "level.reach": _LENGTH_SCALE, "level.own": _SIZE},
+    **{
+        "level.young": _FACTOR,
+        "cohort.smooth": _SIZE,
+        "cohort.reach": _LENGTH_SCALE,
+        "cohort.fading": _SHARE,
+    },
+    **{"slope.common": _SIZE, "slope.smooth": _SIZE, "slope.reach": _LENGTH_SCALE, "slope.young": _FACTOR},
     **{"noise.smooth": _SIZE, "learning_rate": _SHARE, "break_size": (1.0, 100.0)},
     **{"damping": _SHARE, "rise_damping": _SHARE, "improvement.child": _FACTOR, "improvement.young": _FACTOR},
 }
@@ -59,7 +64,7 @@ class Prior:
             path, yaml.safe_dump(content, sort_keys=False, allow_unicode=True, width=110).encode()
         )
 
-    def with_kind(self, kind: str, values: Mapping[str, float], provenance: Mapping[str, Any]) -> "Prior":
+    def _with_kind(self, kind: str, values: Mapping[str, float], provenance: Mapping[str, Any]) -> "Prior":
         """Internal: with these for one kind of table."""
         return replace(
             self, constants={**self.constants, kind: values}, provenance={**self.provenance, kind: provenance}
