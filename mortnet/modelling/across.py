@@ -1,4 +1,4 @@
-"""A model of several causes as a model of several populations."""
+"""Turns a model of several causes into a model of several populations."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,21 +17,26 @@ from mortnet.kernels.progress import Solver
 
 
 class AcrossPopulations(JointModel):
-    """Each cause is a table whose causes are the populations. The tensors are those of a stack of fits."""
+    """A joint model that treats the populations as the causes of a table, with one such table for each cause.
 
-    #: The model of such a table.
+    Its tensors are those of a stack of fits, one for each table.
+    """
+
+    #: The model that is fitted to each of those tables.
     single: type[BatchedModel]
 
     def tables(self, data: Populations) -> list[MortalityData]:
+        """Return a table for each cause, in which the populations take the place of the causes."""
         raise NotImplementedError
 
     @property
     def stack(self) -> Any:
+        """Return the single model as a stack of fits that shares this model's tensors."""
         own = dict(self.named_parameters(recurse=False)) | dict(self.named_buffers(recurse=False))
         return self.single(**self.given).view(own)
 
     def build(self, batch: Batch) -> None:
-        """Nothing yet: the shapes follow from the solution."""
+        """Make no tensors yet, since their shapes follow from the solution."""
 
     def solve(self, batch: Batch) -> Solver[None]:
         windows = Windows(self.tables(batch.data), batch.device)
@@ -43,7 +48,7 @@ class AcrossPopulations(JointModel):
 
 
 def as_table(data: Populations, rates: Floats, exposure: Floats | None = None) -> MortalityData:
-    """With rates [population, age, year] for its causes."""
+    """Return a table whose causes are the populations, from rates [population, age, year]."""
     axes = replace(data.axes, causes=tuple(map(str, range(len(data)))))
     deaths = None if exposure is None else np.asarray(rates * exposure)
     return MortalityData(axes, rates, deaths, exposure, data.sex, data.source)

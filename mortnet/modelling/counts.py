@@ -18,12 +18,12 @@ from mortnet.notices import Notice
 
 
 def has_no_survivors(data: MortalityData) -> Mask:
-    """The cells with a rate of 2 or more, where E + D/2 leaves no survivor."""
+    """Mark the cells with a rate of 2 or more, where the initial exposure E + D/2 leaves no survivor."""
     return np.asarray(np.nan_to_num(data.rates) >= 2)
 
 
 def counts_of(windows: Windows, weight: Tensor, binomial: bool) -> Counts:
-    """[window and cause, age, year]. The binomial's exposure is the initial one, E + D/2."""
+    """Return the counts [window and cause, age, year]. Binomial counts have the initial exposure, E + D/2."""
     deaths = windows.stack(lambda data: np.asarray(data.deaths)).nan_to_num_()
     exposure = windows.stack(lambda data: np.asarray(data.exposure)).nan_to_num_()[:, None].expand_as(deaths)
     if binomial:
@@ -35,24 +35,31 @@ def counts_of(windows: Windows, weight: Tensor, binomial: bool) -> Counts:
 
 
 def observed_counts(windows: Windows) -> Counts:
-    """[window and cause, age, year]."""
+    """Return the Poisson counts [window and cause, age, year], with a weight of one in each known cell."""
     return counts_of(windows, windows.stack(lambda data: 1.0 * ~data.missing), binomial=False)
 
 
 def filled_deaths(windows: Windows, deaths: Tensor, exposure: Tensor) -> Tensor:
-    """[window, cause, age, year], at interpolated rates where a cause is missing and another is not."""
+    """Return the deaths [window, cause, age, year] with their gaps filled.
+
+    A cause that is missing in a cell where another is known gets the deaths of its interpolated rate.
+    """
     return deaths.where(exposure > 0, exposure.amax(1, keepdim=True) * windows.log_rate.exp())
 
 
 def thin_series(deaths: Tensor, exposure: Tensor, fewest_years: int) -> tuple[Tensor, Tensor]:
-    """[..., age, 1] each: whether a series has deaths in so few years that its trend may have no best fit;
-    and its mean log rate with half a death more, or without data that of its neighbours."""
+    """Find the series that have deaths in so few years that their trend may have no best fit.
+
+    Return that mask and each series' mean log rate, both [..., age, 1]. The mean counts half a death more,
+    and a series without data takes the mean of the neighbouring ages.
+    """
     lived = exposure.sum(-1)
     usual = ((deaths.sum(-1) + HALF_A_DEATH) / lived.clamp(min=1)).log()
     return (deaths > 0).sum(-1, keepdim=True) < fewest_years, interpolate(usual, lived > 0)[..., None]
 
 
 def thin_warnings(data: MortalityData, fewest_years: int) -> list[str]:
+    """Warn of the series that `thin_series` finds."""
     thin = (data.rates > 0).sum(2) < fewest_years
     if not thin.any():
         return []
@@ -65,7 +72,7 @@ def thin_warnings(data: MortalityData, fewest_years: int) -> list[str]:
 
 
 def statistics_table(data: MortalityData, used: Counts, link: Tensor, parameters: Tensor) -> pd.DataFrame:
-    """A row for each cause and, last, for their sum."""
+    """Return the goodness-of-fit statistics, with a row for each cause and a last row for their sum."""
     weighted = used.weight > 0
     size = weighted.sum((1, 2))
     link = link * weighted
@@ -89,18 +96,20 @@ def statistics_table(data: MortalityData, used: Counts, link: Tensor, parameters
 
 
 def statistics_summary(table: pd.DataFrame) -> dict[str, Any]:
-    """That table's last row, as JSON takes it."""
+    """Return the last row of a `statistics_table` as values that JSON can hold."""
     whole = table.drop(columns="cause").to_dict("records")[-1]
     return {str(key): None if pd.isna(value) else value for key, value in whole.items()}
 
 
 def residuals_table(data: MortalityData, used: Counts, link: Tensor) -> pd.DataFrame:
+    """Return the observed deaths, expected deaths and deviance residual of each cell."""
     arrays = {"deaths": used.deaths, "expected": used.expected(link), "residual": used.residuals(link)}
     shown = {name: part.where(used.weight > 0, torch.nan).numpy() for name, part in arrays.items()}
     return data.axes.table(weight=used.weight.numpy(), **shown)
 
 
 def count_warnings(data: MortalityData) -> list[str]:
+    """Warn of zero rates in data without exposures, and of missing cells."""
     zeros = int((data.rates == 0).sum())
     if not zeros or data.exposure is not None:
         return [*gap_warnings(data)]

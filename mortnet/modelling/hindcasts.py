@@ -8,19 +8,19 @@ from mortnet.data.container import FEWEST_YEARS, MortalityData
 
 #: Hindcasts reach this many years ahead.
 HINDCAST_HORIZON = 10
-# How many periods before the end they start: densely at first, for short series.
+# The origins, in periods before the end. They are dense at first, for the sake of short series.
 _PERIODS_BACK = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 19, 22, 25)
 MOST_ORIGINS = len(_PERIODS_BACK)
 # A shorter window says little about a forecast from the whole.
 _SHORTEST = 5
 # A log rate with this many deaths behind it has half the weight of a certain one.
 _HALF_WEIGHT = 10
-#: Rounding, as a squared error of log rates.
+#: A squared error of log rates that is this small is only rounding.
 NO_ERROR = 1e-24
 
 
 def inner_lengths(data: MortalityData) -> list[int]:
-    """The lengths of the windows to forecast from, longest first. Each ends in a year with data."""
+    """Return the lengths of the hindcasts' windows, longest first. Each window ends in a year with data."""
     has_data = ~data.missing.all(axis=1)
     enough = has_data.cumsum(axis=1).min(axis=0) >= max(
         FEWEST_YEARS, min(_SHORTEST, has_data.any(0).sum() - 2)
@@ -30,25 +30,34 @@ def inner_lengths(data: MortalityData) -> list[int]:
 
 
 def first_periods(data: MortalityData, length: int) -> MortalityData:
+    """Return the first `length` periods of the data."""
     return data.select(years=(int(data.years[0]), int(data.years[length - 1])))
 
 
 def following(values: Tensor, length: Tensor, steps: int) -> Tensor:
-    """[origin, ..., step]: the values [..., year] after each origin, NaN beyond the last."""
+    """Return the values [..., year] that follow each origin, as [origin, ..., step].
+
+    `length` [origin] is the number of periods up to each origin. Steps beyond the last year are NaN.
+    """
     padded = torch.nn.functional.pad(values, (0, steps), value=torch.nan)
     return padded[..., length[:, None] + torch.arange(steps, device=values.device)].movedim(-2, 0)
 
 
 def count_weights(deaths: Tensor, length: Tensor) -> Tensor:
-    """[origin, cause, age, 1]: how much an error counts, by the `deaths` [cause, age, year] at the origin."""
+    """Return the weight [origin, cause, age, 1] of each error, which grows with the deaths at the origin.
+
+    `deaths` are [cause, age, year].
+    """
     count = following(deaths, length - 1, 1).nan_to_num()
     return ((count + 0.5) / (count + _HALF_WEIGHT)).square()
 
 
 def squared_errors(forecast: Tensor, length: Tensor, observed: Tensor, deaths: Tensor) -> Tensor:
-    """[..., origin, cause, step], of log rates [..., origin, cause, age, step]; NaN with nothing to score.
+    """Return the squared errors [..., origin, cause, step] of hindcasts, as weighted means over the ages.
 
-    `observed` log rates and `deaths` are [cause, age, year]. Ages with few deaths at the origin count less.
+    `forecast` holds log rates [..., origin, cause, age, step]. The `observed` log rates and the `deaths` are
+    [cause, age, year]. Ages with few deaths at the origin count less. An error is NaN where there is nothing
+    to score.
     """
     outcome = following(observed, length, forecast.shape[-1])
     weight = count_weights(deaths, length) * ~outcome.isnan()
@@ -56,5 +65,8 @@ def squared_errors(forecast: Tensor, length: Tensor, observed: Tensor, deaths: T
 
 
 def mean_log_error(errors: Tensor) -> Tensor:
-    """[member, cause, step] from squared errors [member, origin, cause, step]; NaN where all of them are."""
+    """Average the logs of squared errors [member, origin, cause, step] over the origins.
+
+    The result is [member, cause, step], and is NaN where the errors of all the origins are.
+    """
     return errors.clamp(min=NO_ERROR).log().nanmean(1)

@@ -1,4 +1,4 @@
-"""Models whose future is that of some indices over the years, as `extrapolation` and `lookback` say."""
+"""Models that forecast by extrapolating period indices, as `extrapolation` and `lookback` say."""
 
 from torch import Tensor
 
@@ -9,25 +9,34 @@ from mortnet.series.extrapolation import extrapolate, extrapolation_sd
 
 
 class IndexModel(BatchedModel):
+    """A model whose forecast extrapolates its period indices."""
+
     def extrapolated(self, index: Tensor, steps: int) -> Tensor:
-        """The coming values [..., step] of indices [..., year], whose leading axes begin with any fits."""
+        """Forecast indices [..., year] as [..., step]. In a stack, the first axis is that of the fits."""
         length = self.length.view(-1)
         way = self.settings.extrapolation
         rows = index.reshape(len(length), -1, index.shape[-1])
         return extrapolate(rows, length, way, steps, self.drift_periods()).view(*index.shape[:-1], steps)
 
     def projected_index(self, name: str, axes: tuple[str, ...], index: Tensor, steps: int) -> Factor:
-        """Of indices [..., year] that have these other axes, in one fit or in a stack of equal windows."""
+        """Return the forecast of indices [..., year] as a factor, with standard deviations if it has them.
+
+        `axes` names the leading axes. The indices belong to one fit, or to a stack of windows of equal
+        length.
+        """
         sd = extrapolation_sd(self._recent(index), self.settings.extrapolation, steps)
         ahead = self.extrapolated(index, steps)
         return Factor(name, (*axes, "year"), ahead, sd=None if sd is None else sd.view_as(ahead))
 
     def _recent(self, index: Tensor) -> Tensor:
-        """[series, year]: the years that the extrapolation sees."""
+        """Return the indices [series, year] in the years that the extrapolation sees."""
         return index.flatten(0, -2)[:, -(self.drift_periods() or 0) :]
 
     def chosen_orders(self, index: Tensor, axes: tuple[str, ...]) -> list[Factor]:
-        """Those of the ARIMAs, if any, of one fit's indices [..., year], which have these other axes."""
+        """Return the ARIMA orders chosen for one fit's indices [..., year], if it extrapolates by ARIMA.
+
+        `axes` names the leading axes.
+        """
         if self.settings.extrapolation != "arima":
             return []
         series = self._recent(index)

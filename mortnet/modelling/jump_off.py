@@ -24,17 +24,21 @@ _RECENT_PERIODS = 6
 
 @dataclass(frozen=True)
 class Observed:
-    """What a model's windows show. Tensors are [window, cause, age, year]."""
+    """The observations in a model's windows, from which a jump-off is found.
+
+    Tensors are [window, cause, age, year].
+    """
 
     windows: Windows
 
     @classmethod
     def by(cls, model: Model, data: list[MortalityData], device: str | torch.device = "cpu") -> "Observed":
+        """Return the observations of these windows, without the cells that the model masks."""
         return cls(Windows([model.masked(window) for window in data], torch.device(device)))
 
     @cached_property
     def log_rate(self) -> Tensor:
-        """NaN where not observed."""
+        """The observed log rates, with NaN in the cells that were not observed."""
         return self.windows.stack(log_rates, torch.nan)
 
     @cached_property
@@ -42,9 +46,10 @@ class Observed:
         return weighted_counts(self.windows)
 
     def shift(self, fitted: Tensor, jump_off: str, until: Tensor | None = None) -> Tensor:
-        """What a jump-off adds [variant, window, cause, age, 1] to a fit [variant, window, cause, age, year].
+        """Return the shift [variant, window, cause, age, 1] that a jump-off adds to the log rates.
 
-        With `until` [window], only that many periods are looked at.
+        `fitted` is [variant, window, cause, age, year]. If `until` [window] is given, only that many periods
+        are used.
         """
         known = ~self.log_rate.isnan()
         if until is not None:
@@ -57,6 +62,7 @@ class Observed:
         return residual.where((latest >= 0) & (jump_off == "observed"), 0.0)
 
     def _smoothed(self, fitted: Tensor, known: Tensor) -> Tensor:
+        """Return the level that a Kalman filter estimates from the recent residuals."""
         last = last_known(known.any(2, keepdim=True))[..., -1:]
         years = last + torch.arange(1 - _RECENT_PERIODS, 1, device=last.device)
         deaths, exposure, known = (
@@ -76,13 +82,13 @@ class Observed:
 
 
 def latest_observed(observed: Tensor) -> Tensor:
-    """The year [..., cause, age, 1] of each series' latest log rate that is not NaN."""
+    """Return the position [..., cause, age, 1] of each series' latest year whose log rate is not NaN."""
     return last_known(~observed.isnan())[..., -1:].clamp(min=0)
 
 
 @torch.no_grad()
 def point_forecast(fits: Fits, seen: Observed, steps: int, jump_off: str) -> Tensor:
-    """Log rates [variant, window, cause, age, step].
+    """Return the forecast log rates [variant, window, cause, age, step].
 
     The observed jump-off adds each series' latest residual, or nothing if it has none. The smoothed one adds
     the level that a Kalman filter finds in the recent residuals.

@@ -13,9 +13,9 @@ _POINTS = 50
 
 
 def arfima_forecast(series: Tensor, length: Tensor, steps: int) -> Tensor:
-    """[member, step] for series [member, time], of which the first `length` [member] values count.
+    """Forecast series [member, time] as [member, step]. Only the first `length` [member] values count.
 
-    d is that of an ARFIMA(2, d, 0), and the automatic search gives the rest.
+    d is estimated from an ARFIMA(2, d, 0), and the automatic search then chooses the ARMA part.
     """
     mean, d, short, arma = _fitted(series, length, steps)
     coming = length[:, None] + torch.arange(steps, device=series.device)
@@ -23,13 +23,13 @@ def arfima_forecast(series: Tensor, length: Tensor, steps: int) -> Tensor:
 
 
 def arfima_sd(series: Tensor, length: Tensor, steps: int) -> Tensor:
-    """Of that forecast, from the shocks to come."""
+    """Return the standard deviation [member, step] that future shocks give to `arfima_forecast`."""
     _, d, _, arma = _fitted(series, length, steps)
     return _differenced(arma.responses(steps)[0], -d).square().cumsum(1).sqrt()
 
 
 def _fitted(series: Tensor, length: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor, Arima]:
-    """The mean, d, the differenced series with zeros in the steps to come, and its ARMA."""
+    """Return the mean, d, the differenced series padded with zeros for the coming steps, and its ARMA."""
     within = torch.arange(series.shape[1] + steps, device=series.device) < length[:, None]
     series = pad(series, (0, steps)) * within
     mean = series.sum(1, keepdim=True) / length[:, None]
@@ -40,7 +40,7 @@ def _fitted(series: Tensor, length: Tensor, steps: int) -> tuple[Tensor, Tensor,
 
 
 def long_memory(centred: Tensor, within: Tensor) -> Tensor:
-    """d [member], by least squares of a second-order autoregression on the differenced series."""
+    """Estimate d [member] by least squares of a second-order autoregression on the differenced series."""
     grid = _SPACING * torch.arange(_POINTS, dtype=centred.dtype, device=centred.device)
     errors = []
     for d in grid:
@@ -52,7 +52,7 @@ def long_memory(centred: Tensor, within: Tensor) -> Tensor:
 
 
 def _differenced(series: Tensor, d: Tensor) -> Tensor:
-    """(1 - B)^d times series [member, time] that are zero before they begin."""
+    """Apply (1 - B)^d to series [member, time], which are taken as zero before they begin."""
     size = series.shape[1]
     lag = torch.arange(1, size, dtype=series.dtype, device=series.device)
     weights = pad(((lag - 1 - d[:, None]) / lag).cumprod(1), (1, 0), value=1.0)

@@ -11,7 +11,7 @@ from mortnet.series.arma_likelihood import LIMIT, Profile, Sample
 
 #: The most differences that a model takes.
 MOST_DIFFERENCES = 3
-# Of the central differences that give the gradient and the Hessian.
+# The step of the central differences that give the gradient and the Hessian.
 _SPACING = 1e-4
 # A step is tried at each of these lengths at once.
 _LENGTHS = (1.0, 0.4, 0.1, 0.01)
@@ -20,15 +20,19 @@ _TOLERANCE = 1e-8
 _MAX_ITERATIONS = 200
 # A curvature under this is flat, and must not send a step far off.
 _FLAT = 1e-4
-# Each multiplies a small eigenvalue by 1.5, so these find the sign of one that is 1e-8 of the largest.
+# Each pass multiplies a small eigenvalue by 1.5, so this many find the sign of one that is 1e-8 of the
+# largest.
 _SIGN_PASSES = 50
 
 
 @dataclass(frozen=True)
 class Arima:
-    """Each tensor has a leading member axis. Histories are newest first."""
+    """A batch of fitted ARIMA models.
 
-    #: [member, 3]: p, d and q.
+    Each tensor has a leading member axis, and histories are newest first.
+    """
+
+    #: The orders p, d and q: [member, 3].
     order: Tensor
     ar: Tensor
     ma: Tensor
@@ -38,13 +42,13 @@ class Arima:
     sigma: Tensor
     recent_values: Tensor
     recent_errors: Tensor
-    #: [member, time]: the past shocks, each at the time of its value; zero for the first d and the padding.
+    #: The past shocks [member, time], each at the time of its value. The first d and the padding are zero.
     errors: Tensor
     converged: Tensor
 
     @classmethod
     def at(cls, series: Tensor, length: Tensor, order: Tensor, fit: Profile, converged: Tensor) -> "Arima":
-        """From the profile of the differenced series [member, time]."""
+        """Build the models from the profile likelihood of the differenced series [member, time]."""
         count = (length - order[:, 1]).clamp(min=0)
         d = order[:, 1:2]
         n_parameters = order[:, 0] + order[:, 2] + (fit.mean_variance > 0)
@@ -63,12 +67,12 @@ class Arima:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def forecast(self, steps: int) -> Tensor:
-        """[member, step]."""
+        """Return the point forecast [member, step]."""
         forcing = self.mean * (1 - self.ar.sum(1))
         return self._run(self.recent_values, self.recent_errors, forcing, steps)
 
     def responses(self, steps: int) -> tuple[Tensor, Tensor]:
-        """The effects [member, step] of a typical shock in the first step, and of an error in the mean."""
+        """Return the effects [member, step] of a typical first shock, and of an error in the mean."""
         zero_values = torch.zeros_like(self.recent_values)
         zero_errors = torch.zeros_like(self.recent_errors)
         shock = self.sigma[:, None]
@@ -79,13 +83,16 @@ class Arima:
         return torch.cat([shock, after], 1), from_mean
 
     def sd(self, steps: int) -> Tensor:
-        """Of the forecast [member, step], from the shocks and the error in the mean."""
+        """Return the forecast's standard deviation [member, step], from shocks and the error in the mean."""
         response, from_mean = self.responses(steps)
         return (response.square().cumsum(1) + from_mean.square()).sqrt()
 
     def departures(self, shocks: Tensor, drift: Tensor) -> Tensor:
-        """From the forecast, [member, 1 + step, path] with none at step 0, under standard shocks
-        [member, step, path] and standard errors of the mean [member, 1, path]."""
+        """Return the paths' departures [member, 1 + step, path] from the forecast, which are zero at step 0.
+
+        `shocks` [member, step, path] and the errors of the mean, `drift` [member, 1, path], are in standard
+        deviations.
+        """
         steps = shocks.shape[1]
         response, from_mean = self.responses(steps)
         errors = pad(response, (steps, 0)).unfold(-1, steps, 1).flip(-1) @ shocks
@@ -93,6 +100,7 @@ class Arima:
         return errors
 
     def _run(self, values: Tensor, errors: Tensor, forcing: Tensor, steps: int) -> Tensor:
+        """Run the ARIMA recursion forward from these histories, with a constant `forcing` and no shocks."""
         polynomial = pad(-self.ar, (1, 0), value=1.0)
         for times in range(MOST_DIFFERENCES):
             polynomial = pad(polynomial, (0, 1)) - pad(polynomial, (1, 0)) * (self.order[:, 1:2] > times)
@@ -105,7 +113,7 @@ class Arima:
 
 
 def newest(series: Tensor, length: Tensor, size: int) -> Tensor:
-    """The last `size` values of series [member, time], newest first."""
+    """Return the last `size` values of series [member, time], newest first."""
     return series.gather(1, (length[:, None] - 1 - torch.arange(size, device=length.device)).clamp(min=0))
 
 
@@ -114,7 +122,7 @@ def _prepended(history: Tensor, latest: Tensor) -> Tensor:
 
 
 def differenced(series: Tensor, length: Tensor, times: Tensor, constant: Tensor) -> Sample:
-    """Each series [member, time] differenced its own number of `times`."""
+    """Difference each series [member, time] its own number of `times`."""
     for done in range(MOST_DIFFERENCES):
         series = pad(series.diff(), (0, 1)).where(times[:, None] > done, series)
     within = torch.arange(series.shape[1], device=series.device) < (length - times)[:, None]
@@ -122,7 +130,7 @@ def differenced(series: Tensor, length: Tensor, times: Tensor, constant: Tensor)
 
 
 def fit_arima(series: Tensor, length: Tensor, order: tuple[int, int, int], constant: bool) -> Arima:
-    """For series [member, time], of which the first `length` [member] values count.
+    """Fit an ARIMA of this order to series [member, time]. Only the first `length` [member] values count.
 
     A series too short for its coefficients keeps them at zero.
     """
@@ -145,10 +153,10 @@ def fit_arima(series: Tensor, length: Tensor, order: tuple[int, int, int], const
 
 
 def with_implicit_gradient(sample: Sample, best: Tensor, p: int) -> Tensor:
-    """The best parameters [member, p + q], with the gradient by which they follow the series.
+    """Return the best parameters [member, p + q], made differentiable in the series.
 
-    The cost's slope is zero there, whatever the series, so they move as one step of Newton's method would.
-    Those that are zero were not estimated, and those on their limit stay there.
+    The cost's gradient is zero at the optimum, whatever the series, so the parameters move as one step of
+    Newton's method would. Parameters that are zero were not estimated, and those on their limit stay there.
     """
     if not (best.numel() and sample.values.requires_grad and torch.is_grad_enabled()):
         return best
@@ -163,13 +171,13 @@ def with_implicit_gradient(sample: Sample, best: Tensor, p: int) -> Tensor:
 
 
 def _costs(sample: Sample, points: Tensor, p: int) -> Tensor:
-    """[member, point] at parameters [member, point, p + q]."""
+    """Return the cost [member, point] at the parameters [member, point, p + q]."""
     each = sample.take(torch.arange(len(points), device=points.device).repeat_interleave(points.shape[1]))
     return Profile(each, *points.flatten(0, 1).tensor_split([p], 1)).cost.view(points.shape[:2])
 
 
 def _positive_definite(hessian: Tensor) -> Tensor:
-    """With each eigenvalue v made |v| + _FLAT, so that a step descends even from a saddle.
+    """Return the Hessian with each eigenvalue v made |v| + _FLAT, so that steps descend even from a saddle.
 
     The signs come from Newton and Schulz's iteration, since an eigendecomposition makes the host wait.
     """
@@ -181,7 +189,7 @@ def _positive_definite(hessian: Tensor) -> Tensor:
 
 
 def _newton_step(sample: Sample, point: Tensor, p: int, step_lengths: Tensor) -> tuple[Tensor, Tensor]:
-    """After one step of Newton's method on numerical derivatives, and the fall in cost."""
+    """Take one Newton step on numerical derivatives, and return the new point and the fall in cost."""
     size = point.shape[1]
     axes = _SPACING * torch.eye(size, dtype=point.dtype, device=point.device)
     pairs = (axes[:, None] + axes).flatten(0, 1)

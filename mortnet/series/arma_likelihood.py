@@ -19,11 +19,11 @@ LIMIT = 5.0
 
 @dataclass(frozen=True)
 class Sample:
-    """Series [member, time] that are zero where they are not `within` their length."""
+    """A batch of series [member, time], which are zero where they are not `within` their length."""
 
     values: Tensor
     within: Tensor
-    #: [member]: whether the mean is estimated, or else zero.
+    #: Whether each member's mean is estimated: [member]. If it is not, the mean is zero.
     constant: Tensor
 
     def take(self, members: Tensor | slice) -> "Sample":
@@ -31,7 +31,10 @@ class Sample:
 
 
 class Profile:
-    """At parameters [member, p] and [member, q]. Zeros at the end of either give a lower order."""
+    """The profile likelihood of a sample at the AR parameters [member, p] and MA parameters [member, q].
+
+    Zeros at the end of either give a lower order.
+    """
 
     def __init__(self, sample: Sample, ar: Tensor, ma: Tensor) -> None:
         self.ar = _stationary(ar)
@@ -60,7 +63,7 @@ class Profile:
         self._root = root
         self._cross = torch.linalg.solve_triangular(root, gram[:, :q, q:], upper=False)
         sums = gram[:, q:, q:] - self._cross.mT @ self._cross
-        #: Over the shocks' variance.
+        #: The variance of the estimated mean, divided by the variance of the shocks.
         self.mean_variance = sums[:, 0, 0].reciprocal().where(sample.constant & (self._count > 0), 0.0)
         self._shift = sums[:, 0, 1] * self.mean_variance
         self.mean = level + self._shift
@@ -79,7 +82,7 @@ class Profile:
 
     @cached_property
     def errors(self) -> Tensor:
-        """[member, time]: the shocks as the whole series shows them; the first p - q are only rough."""
+        """The shocks [member, time], estimated from the whole series. The first p - q are only rough."""
         q = self.ma.shape[1]
         last = torch.stack([-self._shift, torch.ones_like(self._shift)], 1)[..., None]
         before = torch.linalg.solve_triangular(self._root.mT, -self._cross @ last, upper=True)
@@ -87,14 +90,17 @@ class Profile:
 
 
 def _regressors(filtered: Tensor, q: int) -> Tensor:
-    """Rows for each early value, the mean and the series, from an impulse and it [member, 2, time]."""
+    """Return a row for each value before the series begins, one for the mean, and one for the series.
+
+    `filtered` [member, 2, time] holds a filtered impulse and the filtered series.
+    """
     size = filtered.shape[2]
     delayed = pad(filtered[:, 0], (q, 0)).unfold(1, size, 1)
     return torch.cat([delayed[:, 1:], delayed[:, :1].cumsum(2), filtered[:, 1:]], 1)
 
 
 def _stationary(parameters: Tensor) -> Tensor:
-    """The coefficients of the autoregression with these partial autocorrelations (Durbin and Levinson)."""
+    """Return the coefficients of the autoregression with these partial autocorrelations (Durbin-Levinson)."""
     coefficients = parameters[..., :0]
     for partial in parameters.tanh().unbind(-1):
         last = partial[..., None]
@@ -103,7 +109,7 @@ def _stationary(parameters: Tensor) -> Tensor:
 
 
 def _filtered(rows: Tensor, coefficients: Tensor, lag: int) -> Tensor:
-    """(1 + c_1 B^lag + c_2 B^2lag + ...) times rows [member, row, time]."""
+    """Apply (1 + c_1 B^lag + c_2 B^2lag + ...) to rows [member, row, time]."""
     result = rows.clone()
     for power, coefficient in enumerate(coefficients[:, None, None].unbind(3), start=1):
         if power * lag < rows.shape[2]:
@@ -112,8 +118,11 @@ def _filtered(rows: Tensor, coefficients: Tensor, lag: int) -> Tensor:
 
 
 def _undo_moving_average(rows: Tensor, ma: Tensor) -> Tensor:
-    """rows / theta(B). As 1 / theta(B) = theta(-B) / [theta(B) theta(-B)], and that product is a polynomial
-    in B^2, each pass doubles the lag at which the rest begins."""
+    """Apply 1 / theta(B) to the rows.
+
+    1 / theta(B) = theta(-B) / [theta(B) theta(-B)], and that product is a polynomial in B^2. So each pass
+    doubles the lag at which the remaining polynomial begins.
+    """
     q = ma.shape[1]
     lag = 1
     power = torch.arange(q + 1, device=ma.device)

@@ -9,16 +9,20 @@ from mortnet.series.arma_likelihood import LIMIT, Profile, Sample
 #: The highest order of either part. Parameters are [member, 2 HIGHEST]: the autoregression's, then the rest.
 HIGHEST = 5
 
-# Of the forward differences that give the gradient.
+# The step of the forward differences that give the gradient.
 _SPACING = 1e-6
 _MAX_EVALUATIONS = 80
-# Armijo's share of the fall that the gradient promises, and the cut in a step that fails to reach it.
+# Armijo's condition: a step must deliver this share of the fall that the gradient promises.
 _ARMIJO_SHARE = 1e-4
+# A step that fails that condition is multiplied by this.
 _BACKTRACKING = 0.3
 
 
 def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """The best of the `used` parameters by BFGS, and whether a step promised to gain under `tolerance`."""
+    """Optimise the `used` parameters by BFGS, and return them and whether each member converged.
+
+    A member has converged when a step promises to gain less than `tolerance`.
+    """
     best = start * used
     running = nonzero_indices(used.any(1))
     converged = ~used.any(1)
@@ -59,12 +63,12 @@ def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> 
 
 
 def profile(sample: Sample, point: Tensor) -> Profile:
-    """With no more coefficients than some member has."""
+    """Return the profile likelihood at `point`, without the coefficients that no member has."""
     return _profile(sample, point, *_orders(point != 0).tolist())
 
 
 def _orders(used: Tensor) -> Tensor:
-    """The highest p and q among the members."""
+    """Return the highest p and the highest q among the members."""
     return (used.unflatten(1, (2, HIGHEST)).any(0) * torch.arange(1, HIGHEST + 1, device=used.device)).amax(1)
 
 
@@ -73,11 +77,15 @@ def _profile(sample: Sample, point: Tensor, p: int, q: int) -> Profile:
 
 
 def cache_chunks(sample: Sample, members: int) -> list[slice]:
+    """Split that many members into batches that fit the cache."""
     return chunks(members, 16 * sample.values[0].nbytes, sample.values.device, CACHE_BYTES)
 
 
 class _Differences:
-    """The cost and its gradient in the `used` parameters. The points to try are laid out once."""
+    """Evaluates the cost and its forward-difference gradient in the `used` parameters.
+
+    The points to try are arranged once.
+    """
 
     def __init__(self, sample: Sample, used: Tensor) -> None:
         self._sample = sample
@@ -103,7 +111,7 @@ class _Differences:
 
 
 def _bfgs_update(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
-    """Left as it is where the cost did not curve upwards."""
+    """Return the BFGS update of the inverse Hessian, or the old one where the curvature is not positive."""
     curvature = (step * change).sum(1)[:, None, None]
     pulled = inverse @ change[..., None]
     column = step[..., None]

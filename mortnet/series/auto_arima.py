@@ -14,14 +14,15 @@ from mortnet.series.arma_mixed import HIGHEST, cache_chunks, fit_mixed, profile
 _KPSS_LIMIT = 0.463
 # A model with a root nearer than this to the unit circle is passed over, as in R's forecast package.
 _NEAREST_ROOT = 1.01
-# Gains in minus twice the log-likelihood that no longer matter, for ranking and for the chosen model.
+# A smaller gain in minus twice the log-likelihood does not matter when candidates are ranked.
 _RANKING_TOLERANCE = 2e-3
+# The chosen model is refined until its gain is below this.
 _FINAL_TOLERANCE = 1e-6
 _FIRST_ORDERS = ((0, 0), (1, 0), (0, 1), (2, 2))
 
 
 def auto_arima(series: Tensor, length: Tensor, *, stationary: bool = False, constant: bool = True) -> Arima:
-    """For series [member, time], of which the first `length` [member] values count.
+    """Choose and fit an ARIMA for each series [member, time]. Only the first `length` [member] values count.
 
     With `stationary` d is 0, and so an autoregression may come near a unit root. A `constant` may be
     chosen only if d is under 2.
@@ -42,7 +43,10 @@ def auto_arima(series: Tensor, length: Tensor, *, stationary: bool = False, cons
 
 
 def differences(series: Tensor, length: Tensor) -> Tensor:
-    """[member]: how many it takes, up to two, for the test of Kwiatkowski et al. (1992) to pass."""
+    """Return how many differences [member], up to two, each series needs to pass the KPSS test.
+
+    The test is that of Kwiatkowski et al. (1992).
+    """
     d = torch.zeros_like(length)
     for _ in range(2):
         sample = differenced(series, length, d, d < 2)
@@ -60,16 +64,17 @@ def differences(series: Tensor, length: Tensor) -> Tensor:
 
 
 def _used(order: Tensor) -> Tensor:
+    """Mark the parameters [member, 2 HIGHEST] that models of these orders [member, 2] have."""
     return (torch.arange(HIGHEST, device=order.device) < order[..., None]).flatten(1)
 
 
 def _search(sample: Sample, stationary: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """The best model's p and q, its parameters, and whether it has a constant."""
+    """Search stepwise, and return the best model's p and q, its parameters, and whether it has a constant."""
     values = sample.values
     count = sample.within.sum(1)
     members = len(values)
     size = torch.arange(HIGHEST + 1, device=values.device)
-    # [model, 3]: q, p and the constant. In this order, models that need like work stand together.
+    # Each row of [model, 3] is q, p and the constant. In this order, models of similar cost stand together.
     models = torch.cartesian_prod(size, size, size[:2])
     n_parameters = models.sum(1) + 1
     # A model without the constant may not win for being the only one short enough to have an AICc.
@@ -122,7 +127,10 @@ def _deviance(sample: Sample, point: Tensor, stationary: bool) -> Tensor:
 
 
 def _is_admissible(fit: Profile, stationary: bool) -> Tensor:
-    """Whether all roots keep their distance, by the Schur-Cohn test of the stretched polynomials."""
+    """Test whether all roots are far enough outside the unit circle.
+
+    This is the Schur-Cohn test, applied to the polynomials scaled by `_NEAREST_ROOT`.
+    """
     admissible = fit.cost.isfinite()
     for coefficients in (-fit.ma,) if stationary else (fit.ar, -fit.ma):
         powers = torch.arange(1, coefficients.shape[1] + 1, dtype=fit.cost.dtype, device=admissible.device)

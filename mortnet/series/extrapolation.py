@@ -29,7 +29,7 @@ _LEVEL_AND_SLOPE: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
 def extrapolate(
     index: Tensor, length: Tensor, method: str, steps: int, lookback: int | None = None
 ) -> Tensor:
-    """The next `steps` values of index [member, component, time], of which `length` [member] are real.
+    """Forecast `steps` values of an index [member, component, time], whose first `length` [member] count.
 
     `drift` is the mean of a random walk with drift, `linear` the line through the last two values, `spline`
     a thin-plate regression spline, and `arima` the ARIMA that AICc chooses. Each sees only the last
@@ -53,7 +53,10 @@ def extrapolate(
 
 
 def extrapolation_sd(series: Tensor, method: str, steps: int) -> Tensor | None:
-    """[member, step] for whole series [member, time]. None for a line that has no distribution."""
+    """Return the forecast's standard deviation [member, step] for whole series [member, time].
+
+    A method that has no distribution gives None.
+    """
     members, length = series.shape
     if method == "arima":
         return auto_arima(series, torch.full((members,), length, device=series.device)).sd(steps)

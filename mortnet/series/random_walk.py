@@ -11,7 +11,10 @@ from mortnet.kernels.gaps import last_known
 
 @dataclass(frozen=True)
 class RandomWalk:
-    """Of indices [..., term, year]. The drift is the slope between the first and last known years used."""
+    """A random walk with drift of indices [..., term, year].
+
+    The drift is the slope between the first and the last known year that are used.
+    """
 
     index: Tensor
     #: The year [..., 1, year] of the latest known value at or before each year, or -1.
@@ -21,7 +24,10 @@ class RandomWalk:
 
     @classmethod
     def fit(cls, index: Tensor, known: Tensor, lookback: int | None = None) -> "RandomWalk":
-        """`known` is [..., year]. A `lookback` is stretched, if need be, to hold two known years."""
+        """Fit the walk to the `known` [..., year] values.
+
+        A `lookback` is extended to hold two known years.
+        """
         latest = last_known(known)[..., None, :]
         last = latest[..., -1:]
         years = torch.arange(known.shape[-1], device=known.device)
@@ -41,21 +47,27 @@ class RandomWalk:
 
     @property
     def drift(self) -> Tensor:
-        """[..., term, 1]."""
+        """The mean change in one period, [..., term, 1]."""
         return (self._at(self.last) - self._at(self.first)) / self.span
 
     def expected(self, years: Tensor) -> Tensor:
-        """The index [..., term, n] in any years [..., 1, n], carried on from the latest known ones."""
+        """Return the expected index [..., term, n] in any years [..., 1, n], from the latest known values."""
         since = self.latest.take_along_dim(years.clamp(max=self.latest.shape[-1] - 1), -1).clamp(min=0)
         return self._at(since) + self.drift * (years - since)
 
     def sd(self, years: Tensor) -> Tensor:
-        """Of the index [..., term, n] after the last known year, from the shocks and the drift's error."""
+        """Return the standard deviation [..., term, n] of the index in years after the last known one.
+
+        It covers the shocks and the error of the drift.
+        """
         ahead = years - self.last
         return self.shocks().norm(dim=-1, keepdim=True) * (ahead + ahead**2 / self.span).sqrt()
 
     def shocks(self) -> Tensor:
-        """Past changes [..., term, draw], scaled so that standard normal weights give one year's shock."""
+        """Return the past changes [..., term, draw], scaled so that standard normal weights give a shock.
+
+        The shock is that of one year.
+        """
         before = self.latest[..., :-1]
         years = self.latest[..., 1:]
         gap = years - before
@@ -71,9 +83,10 @@ class RandomWalk:
 def departures(
     drift: Tensor, shock: Callable[[], Tensor], unseen: Tensor | int, steps: int
 ) -> Iterator[Tensor]:
-    """How far simulated walks are from their expected values in each coming period.
+    """Yield how far simulated walks are from their expected values in each coming period.
 
-    `drift` is the error of each one's drift. They have already walked through `unseen` periods without data.
+    `drift` is the error of each walk's drift. The walks have already gone through `unseen` periods without
+    data.
     """
     walked = unseen * drift + unseen**0.5 * shock()
     for _ in range(steps):

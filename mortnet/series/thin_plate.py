@@ -10,7 +10,7 @@ smoothing parameter only shrinks coordinates.
 import torch
 from torch import Tensor
 
-#: The default of R's mgcv, which the ADAPT paper uses.
+#: The size of the basis is the default of R's mgcv, which the ADAPT paper uses.
 BASIS_SIZE = 10
 
 # The search for log lambda reaches this far beyond the values that shrink any coordinate by half.
@@ -21,7 +21,7 @@ _ROUNDS = 3
 
 
 def spline_end(series: Tensor) -> tuple[Tensor, Tensor]:
-    """The spline's value and slope at the last point of each series [..., time], of three or more points."""
+    """Return the spline's value and slope at the end of each series [..., time] of three or more points."""
     size = series.shape[-1]
     x = torch.arange(size + 1, dtype=series.dtype, device=series.device) / size
     radial = (x[:, None] - x[:size]).abs() ** 3
@@ -48,7 +48,7 @@ def spline_end(series: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _shrinkage(coordinates: Tensor, rest: Tensor, strength: Tensor, size: int) -> Tensor:
-    """The share of each coordinate that is kept at the lambda which minimises RSS / (n - edf)^2."""
+    """Return the share of each coordinate that is kept at the lambda which minimises RSS / (n - edf)^2."""
     log_strength = strength.log()
     centre = ((log_strength.max() + log_strength.min()) / 2).expand(*rest.shape, 1)
     half_width = (log_strength.max() - log_strength.min()) / 2 + _MARGIN

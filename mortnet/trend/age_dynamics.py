@@ -1,6 +1,6 @@
 """How log death rates change from year to year, and how alike neighbouring ages change.
 
-Sizes are standard deviations for one year at volatility 1, and reaches are in years of age.
+Sizes are standard deviations for one year at volatility 1, and length scales are in years of age.
 """
 
 from collections.abc import Mapping
@@ -15,15 +15,19 @@ from mortnet.trend.priors import CONSTANTS, ORIGINAL_PRIOR, constants
 
 #: A constant, or a parameter that is being trained.
 Number = Tensor | float
-#: Those of a prior, by the names that `settings.priors` explains.
+#: The constants of a prior, by the names that docs/prior.md explains.
 Constants = Mapping[str, Number]
-#: For the filters that serve every model, whose forecasts must stay as they are.
+#: The original prior. The filters that serve every model use it, since their forecasts must not change.
 ORIGINAL: Constants = constants(ORIGINAL_PRIOR)
 
 
 @dataclass(frozen=True)
 class AgeCovariance:
-    """A change that is common to all ages, one that is smooth over age, and one that is each age's own."""
+    """The covariance over age of a random change, which is the sum of three independent parts.
+
+    One part is common to all ages, one is smooth over age, and one is each age's own. `common`, `smooth` and
+    `own` are their standard deviations.
+    """
 
     common: Number
     smooth: Number
@@ -32,9 +36,11 @@ class AgeCovariance:
 
     @classmethod
     def of(cls, prior: Constants, name: str) -> "AgeCovariance":
+        """Read the covariance of that name from a prior, whose keys call the length scale `reach`."""
         return cls(*(prior.get(f"{name}.{key}", 0.0) for key in ("common", "smooth", "reach", "own")))
 
     def matrix(self, position: Tensor) -> Tensor:
+        """Return the covariance matrix [age, age] at these positions."""
         own = (self.own**2 * torch.ones_like(position)).diag()
         return self.common**2 + self.smooth**2 * matern(position, self.length_scale) + own
 
@@ -43,12 +49,12 @@ _FIRST_RESIDUAL = AgeCovariance(0.1, 0.1, 10, 0.03)
 
 
 def prior_tensor(prior: Constants, like: Tensor) -> Tensor:
-    """[constant], as a model keeps those that it used."""
+    """Return a prior's constants as a tensor [constant], the form in which a fitted model keeps them."""
     return like.new_tensor([prior[name] for name in CONSTANTS])
 
 
 def residual_dynamics(middle: Tensor, step: int) -> Dynamics:
-    """For what a model has left unexplained: levels alone, which start near zero."""
+    """Return the dynamics of a model's residuals. The state holds only levels, which start near zero."""
     position = positions(middle)
     same = torch.ones_like(middle).diag()
     level, cohort, noise = (

@@ -1,4 +1,4 @@
-"""The state-space form of the local trend. `kernels.age_dynamics` says what its sizes mean."""
+"""The state space form of the local trend. `age_dynamics` explains its standard deviations."""
 
 import math
 from dataclasses import dataclass
@@ -16,8 +16,9 @@ from mortnet.trend.age_dynamics import ORIGINAL, AgeCovariance, Constants, Numbe
 
 # The user's assumption is to hold, so how far the data may move it is not learnt.
 _ASSUMED_LONG_RUN = AgeCovariance(0.0025, 0.0045, 18)
+# The prior of a long-run slope that is estimated from the data.
 _OWN_LONG_RUN = AgeCovariance(0.06, 0.0045, 18)
-#: How far a cause's long-run slope is from the total's.
+#: The covariance of the differences between a cause's long-run slopes and the total's.
 BETWEEN_CAUSES = AgeCovariance(0.01, 0.01, 18, 0.002)
 _FIRST_LEVEL = AgeCovariance(5, 2, 10, 0.2)
 # The cohort effects at the start have had this many years to build up.
@@ -28,17 +29,21 @@ _KNOT_SPACING = 6.5
 # An assumed improvement falls to nothing between these ages, as in the CMI's projection model.
 _TAPER = (85.0, 110.0)
 _NEIGHBOUR_LENGTH_SCALE = 3.0
-# The ages at which a constant may have a factor of its own. From the last on it has none.
+# The ages at which a constant may have a factor of its own. From the last age on, the factor is one.
 _LIFE_STAGES = {"child": 5.0, "young": 25.0, "adult": 55.0}
 
 
 @dataclass(frozen=True)
 class TrendDynamics(Dynamics):
-    """Its transition and its design are mostly zeros and ones, so they are not multiplied out."""
+    """The dynamics of the local trend.
 
-    #: [age and knot, 2 knots]: what the slopes add to the levels and to the departures from the long run.
+    The transition and design matrices are mostly zeros and ones, so they are applied without a full matrix
+    product.
+    """
+
+    #: What the slopes add to the levels and to the departures from the long run: [age and knot, 2 knots].
     slope_effect: Tensor
-    #: [age, age], if there are cohort effects.
+    #: The transition [age, age] of the cohort effects, or None if there are none.
     shift: Tensor | None
 
     def moved(self, rows: Tensor) -> Tensor:
@@ -48,7 +53,10 @@ class TrendDynamics(Dynamics):
         return self._along(self._along(covariance, -2), -1)
 
     def _along(self, given: Tensor, axis: int) -> Tensor:
-        """The transition, applied to the rows or to the columns. A transposed copy would cost as much."""
+        """Apply the transition to the rows or to the columns.
+
+        A transposed copy would cost as much as this.
+        """
         ages = len(self.walk)
         (affected, count) = self.slope_effect.shape
         moved = given.clone()
@@ -66,7 +74,7 @@ class TrendDynamics(Dynamics):
 
     @cached_property
     def _diagonals(self) -> list[tuple[int, Tensor]]:
-        """Those of the shift that are not zero, by how many ages below the main one each lies."""
+        """The nonzero diagonals of `shift`, each with its distance below the main diagonal."""
         assert self.shift is not None
         older, younger = self.shift.nonzero().T
         return [(lag, self.shift.diagonal(-lag)) for lag in (older - younger).unique().tolist()]
@@ -77,7 +85,7 @@ class TrendDynamics(Dynamics):
 
 
 def by_age(prior: Constants, name: str, position: Tensor) -> Tensor:
-    """A factor at each position, whose log is straight between the stages of life."""
+    """Return a constant's factor at each position, interpolated on the log scale between life stages."""
     factors = torch.stack(
         [prior.get(f"{name}.{stage}", 1.0) * position.new_ones(()) for stage in _LIFE_STAGES]
     )
@@ -92,14 +100,17 @@ def _covariance(prior: Constants, name: str, position: Tensor) -> Tensor:
 
 
 def cohort_shift(middle: Tensor, step: int, prior: Constants = ORIGINAL) -> Tensor:
-    """[age, age]: moves cohort effects on by one period, and fades them. New cohorts come in at zero."""
+    """Return the matrix [age, age] that ages the cohort effects by one period and fades them.
+
+    New cohorts enter at zero.
+    """
     below = middle[:1] - (middle[1:2] - middle[:1] if len(middle) > 1 else step)
     source = (middle - step).where(middle > _ADULT, middle)
     return _interpolation(source, torch.cat([below, middle]))[:, 1:] * (1 - prior["cohort.fading"]) ** step
 
 
 def slope_basis(middle: Tensor, spacing: float = _KNOT_SPACING) -> tuple[Tensor, Tensor]:
-    """Slopes are straight between knots: the knots' positions, and the weights [age, knot]."""
+    """Return the knots' positions, and the weights [age, knot] that interpolate slopes linearly."""
     position = positions(middle)
     count = int((position[-1] - position[0]) / spacing) + 2
     share = torch.linspace(0, 1, count, dtype=middle.dtype, device=middle.device)
@@ -117,8 +128,12 @@ def trend_dynamics(
     cohorts: bool,
     prior: Constants = ORIGINAL,
 ) -> Dynamics:
-    """The state is the levels, the slopes' departures from the long run, the long-run slopes, and any cohort
-    effects. `agility` [series] scales the changes of the slopes; the long run is `assumed` or unknown."""
+    """Return the state space model of the local trend.
+
+    The state holds the levels, the slopes' departures from the long run, the long-run slopes, and any cohort
+    effects. `agility` [series] scales the changes of the slopes. `assumed` says whether the long-run slopes
+    are assumed or unknown.
+    """
     position = positions(middle)
     (knots, basis) = slope_basis(middle)
     ages = len(middle)
@@ -165,7 +180,7 @@ def trend_dynamics(
 
 
 def _interpolation(points: Tensor, knots: Tensor) -> Tensor:
-    """[point, knot]: straight lines between the knots, level beyond them."""
+    """Return the weights [point, knot] of linear interpolation, which is constant beyond the end knots."""
     reached = ((points[:, None] - knots[:-1]) / knots.diff()).clamp(0, 1)
     ends = points.new_ones(len(points), 1)
     return -torch.cat([ends, reached, 0 * ends], 1).diff()
@@ -179,7 +194,10 @@ def first_state(
     improvement: float,
     prior: Constants = ORIGINAL,
 ) -> Tensor:
-    """[series, state] for counts [series, age, year], with long-run slopes at a yearly `improvement`."""
+    """Return the initial state [series, state] for counts [series, age, year].
+
+    The long-run slopes start at the yearly `improvement`.
+    """
     (knots, basis) = slope_basis(middle)
     ages = len(middle)
     start = deaths.new_zeros(len(deaths), size)
@@ -192,8 +210,10 @@ def first_state(
 
 
 def _first_levels(deaths: Tensor, exposure: Tensor, middle: Tensor) -> Tensor:
-    """[cause, age], from the first years with data, which every window has; with one more death at the
-    rate of the neighbouring ages."""
+    """Return the initial log rates [cause, age], from the first years with data, which every window has.
+
+    Each age gets one more death, at the rate of the neighbouring ages.
+    """
     early = (exposure > 0).any(1, keepdim=True).cumsum(2) <= FEWEST_YEARS
     dead = (deaths * early).sum(2)
     lived = (exposure * early).sum(2)

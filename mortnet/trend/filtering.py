@@ -1,4 +1,4 @@
-"""The level, slopes and cohort effects of each age as they were known after each year, and their future."""
+"""The Kalman filter that estimates each age's level, slopes and cohort effect, and their forecast."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
@@ -27,7 +27,7 @@ _COPIES = 8
 
 @dataclass(frozen=True)
 class Trend:
-    """[..., age] each. Slopes are changes of the log rate in a year."""
+    """The state of a trend. Each tensor is [..., age], and slopes are yearly changes of the log rate."""
 
     level: Tensor
     slope: Tensor
@@ -38,10 +38,14 @@ class Trend:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def at(self, *index: Any) -> "Trend":
+        """Return the trend with every tensor indexed by `index`."""
         return Trend(*(part[index] for part in self.parts().values()))
 
     def project(self, steps: int, step: int, damping: Number, rise_damping: Number, shift: Tensor) -> Tensor:
-        """Log rates [..., age, step]. `rise_damping` broadcasts to that; `shift` moves the cohorts on."""
+        """Return the forecast log rates [..., age, step], for `steps` periods of `step` years.
+
+        `rise_damping` broadcasts to that shape. `shift` ages the cohort effects by one period.
+        """
         years = step * torch.arange(steps, dtype=self.level.dtype, device=self.level.device)
         long_run = self.long_run_slope[..., None]
         slope = long_run + (self.slope[..., None] - long_run) * (1 - damping) ** years
@@ -54,21 +58,22 @@ class Trend:
 
 @dataclass(frozen=True)
 class FilterHistory:
-    """What a filter knew after each year, as [year, agility, cause, ...]; and all that it needs to go on."""
+    """A filter's estimates [year, agility, cause, ...] after each year, and the state to continue from."""
 
     trend: Trend
     volatility: Tensor
-    #: After the last year: of each agility and cause in turn, and of any total that the causes lean on.
+    #: The filter's last state, for each agility and cause in turn.
     last: Filtered
+    #: The last state of the total's filter, if the causes' long-run slopes are shrunk towards the total's.
     total: Filtered | None
 
 
 @dataclass(frozen=True, eq=False)
 class TrendFilter:
-    """Follows the trends of counts [cause, age, year], under each `agility`.
+    """A Kalman filter for the trends of counts [cause, age, year], run once for each `agility`.
 
-    The long-run slopes are near an assumed yearly `improvement`; or else the data's own, and then each
-    cause's lean on the total's as far as its own deaths leave them in doubt.
+    If a yearly `improvement` is assumed, the long-run slopes stay near it. Otherwise they are estimated from
+    the data, and each cause's are shrunk towards the total's as far as its own deaths leave them uncertain.
     """
 
     middle: Tensor
@@ -80,6 +85,7 @@ class TrendFilter:
     prior: Constants
 
     def follow(self, deaths: Tensor, exposure: Tensor) -> Solver[FilterHistory]:
+        """Run the filter through all the years."""
         (causes, _, years) = deaths.shape
         totals = []
         if self.improvement is None and causes > 1:
@@ -110,8 +116,11 @@ class TrendFilter:
     def one_more_year(
         self, past: FilterHistory, deaths: Tensor, exposure: Tensor, which: Tensor
     ) -> tuple[Trend, Tensor]:
-        """The trend and the volatility [outcome, cause, ...] after each outcome [outcome, cause, age, 1] of
-        the next year, under the agility in the place `which` [outcome, cause]."""
+        """Return the trend and the volatility [outcome, cause, ...] after each possible outcome of next year.
+
+        The counts are [outcome, cause, age, 1], and `which` [outcome, cause] is the position of the agility
+        to use.
+        """
         (outcomes, causes) = which.shape
         total = None
         if past.total is not None:
@@ -141,6 +150,7 @@ class TrendFilter:
         dynamics: Dynamics,
         total: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
+        """Return the states and the volatilities of these series after one more year of counts."""
         states = []
         volatility = []
         for part in chunks(len(series), _COPIES * known.covariance[0].nbytes, series.device, CACHE_BYTES):
@@ -154,7 +164,7 @@ class TrendFilter:
         return kalman_filter(deaths, exposure, start, dynamics)
 
     def _shrunk_to_total(self, known: Filtered, total: Tensor | None) -> Tensor:
-        """The states, with long-run slopes that lean on those in the total's."""
+        """Return the states with their long-run slopes shrunk towards those of the total's state."""
         if total is None:
             return known.state
         ages, knots = self._basis[1].shape
@@ -194,6 +204,7 @@ class TrendFilter:
         return len(self.middle) * (1 + self.cohorts) + 2 * len(self._basis[0])
 
     def _trend(self, states: Tensor) -> Trend:
+        """Split state vectors into the parts of a `Trend`."""
         ages, knots = (basis := self._basis[1]).shape
         departure, long_run_slope = (
             part @ basis.T for part in states[..., ages : ages + 2 * knots].chunk(2, -1)

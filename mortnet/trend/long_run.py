@@ -14,14 +14,15 @@ from mortnet.kernels.kalman import kalman_filter
 from mortnet.trend.age_dynamics import Constants
 from mortnet.trend.dynamics import first_state, slope_basis, trend_dynamics
 
-# The filter has forgotten what came before this many periods, and is all but linear over this step.
+# The filter forgets what came before this many periods.
 _PERIODS = 40
+# The filter is almost linear in the long-run rate over a change of this size.
 _STEP = 0.005
 
 
 @dataclass(frozen=True, eq=False)
 class DampedTrend:
-    """How a damped trend's forecast follows its long-run rate, to first order and without a new fit.
+    """The first-order response of a damped trend's forecast to its long-run rate, without a new fit.
 
         change(x, h) = level(x) + sum over k < h of (long_run(x) + departure(x) (1 - damping)^k)
 
@@ -35,6 +36,7 @@ class DampedTrend:
 
     @property
     def words(self) -> str:
+        """The assumption in plain words, for the report."""
         young = "is faster at ages under 55 and " if self.prior["improvement.young"] > 1 else ""
         return (
             "Death rates go on at their recent pace at first, and tend to a fall of about "
@@ -43,13 +45,14 @@ class DampedTrend:
         )
 
     def response(self, other: float, steps: int) -> Tensor:
-        """[1, age, step]."""
+        """Return the change in the log rates [1, age, step] if the long-run rate were `other`."""
         level, departure, long_run = (part[..., None] * (other - self.rate) / _STEP for part in self._changes)
         years = self.data.year_step * torch.arange(steps, dtype=level.dtype, device="cpu")
         return level + self.data.year_step * (long_run + departure * (1 - self.damping) ** years).cumsum(-1)
 
     @cached_property
     def _changes(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The changes in the last level, departure and long-run slope when the rate rises by `_STEP`."""
         first = int(self.data.years[np.flatnonzero(years_with_data(self.data))[-_PERIODS:][0]])
         windows = Windows([self.data.select(years=(first, int(self.data.years[-1])))], torch.device("cpu"))
         (deaths, exposure) = weighted_counts(windows)

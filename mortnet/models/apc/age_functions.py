@@ -26,11 +26,11 @@ _BY_DISTANCE: dict[str, tuple[Callable[[Floats], Floats], str]] = {
 
 @dataclass(frozen=True)
 class AgeFunction:
-    #: As a setting would name it.
+    #: The word by which a setting names it.
     word: str
-    #: As it stands before its index in a formula, with {} for the term's number.
+    #: Its written form before its index in a formula, with {} for the term's number.
     written: str
-    #: [age]; zeros for a free one.
+    #: Its values [age], which are zeros for a free function.
     values: Floats
 
     @property
@@ -39,20 +39,20 @@ class AgeFunction:
 
 
 def age_functions(terms: Iterable[Term], axes: Axes) -> list[AgeFunction]:
-    """With each set replaced by its members."""
+    """Return the age functions that the terms name, with each set replaced by its members."""
     x = axes.age_points
     return [_function(one, x) for term in terms for one in _members(term, x)]
 
 
 def stacked(functions: list[AgeFunction], axes: Axes) -> Floats:
-    """[term, age]."""
+    """Return the functions' values as one array [term, age]."""
     return np.array([function.values for function in functions]).reshape(len(functions), len(axes.ages))
 
 
 def formula(
     response: str, level: bool, period: Iterable[tuple[int, AgeFunction]], cohort: AgeFunction | None
 ) -> str:
-    """Such as `log m(x,t) = a(x) + k1(t) + (45-x)+ k29(t) + g(t-x)`, from numbered period terms."""
+    """Write a formula from numbered period terms, such as `log m(x,t) = a(x) + (45-x)+ k29(t) + g(t-x)`."""
     parts = ["a(x)"] if level else []
     parts += [f"{function.written.format(number)} k{number}(t)".strip() for number, function in period]
     if cohort is not None:
@@ -61,6 +61,7 @@ def formula(
 
 
 def _members(term: Term, x: Floats) -> list[Term]:
+    """Expand the name of a set of age functions into its members. Any other term is returned alone."""
     if term == "gr2":
         return [one for name in ("gr1", *(f"bspline:{n}" for n in _SPLINE_SETS)) for one in _members(name, x)]
     if term == "gr1":
@@ -75,6 +76,7 @@ def _members(term: Term, x: Floats) -> list[Term]:
 
 
 def _function(term: Term, x: Floats) -> AgeFunction:
+    """Evaluate one term at the ages `x`."""
     if isinstance(term, tuple):
         return AgeFunction("given", "f{}(x)", np.array(term))
     kind, *arguments = term.split(":")

@@ -1,4 +1,4 @@
-"""What the age-period-cohort models share once they are fitted: their state, projection and paths."""
+"""The base of the age-period-cohort models: their fitted state, projection and paths."""
 
 from collections.abc import Iterator
 from dataclasses import fields, replace
@@ -18,7 +18,10 @@ from mortnet.models.apc.settings import IndexSettings
 
 
 class AgePeriodCohort(BatchedModel):
-    """Its tensors [..., cause, ...] are those of a `Predictor`, with `year_known` and `cohort_known`."""
+    """A fitted age-period-cohort model.
+
+    Its tensors [..., cause, ...] are those of a `Predictor`, with `year_known` and `cohort_known`.
+    """
 
     settings: IndexSettings
     estimated: ClassVar[tuple[str, ...]] = ("level", "period_index", "cohort_index")
@@ -34,7 +37,10 @@ class AgePeriodCohort(BatchedModel):
         return Predictor(*(getattr(self, prefix + field.name) for field in fields(Predictor)))
 
     def projection(self, replicates: int = 0) -> IndexProjection:
-        """With an axis for the fits, even if there is one; or for one fit's first `replicates`."""
+        """Return the projection of the indices, with an axis for the fits even if there is only one.
+
+        If `replicates` is given, that axis holds the first so many bootstrap replicates of one fit.
+        """
         prefix = REPLICATE if replicates else ""
         settings = self.settings
         rows = slice(replicates) if replicates else slice(None) if self.length.ndim else None
@@ -48,10 +54,11 @@ class AgePeriodCohort(BatchedModel):
         )
 
     def from_link(self, link: Tensor, years: Tensor) -> Tensor:
-        """Log rates from the predictor [..., cause, age, n] in the `periods` [fit, 1, 1, n]."""
+        """Convert the predictor [..., cause, age, n] in the `years` [fit, 1, 1, n] to log rates."""
         return log_central_rate(link, self.binomial)
 
     def periods(self, first: Tensor | int, count: int) -> Tensor:
+        """Return the positions [fit, 1, 1, count] of `count` periods from `first` on."""
         return (first + torch.arange(count, device=self.length.device)).view(-1, 1, 1, count)
 
     def _log_rates_in(self, years: Tensor) -> Tensor:
@@ -77,7 +84,7 @@ class AgePeriodCohort(BatchedModel):
 
     @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
-        """The pairs go round the bootstrap's replicates if there are any."""
+        """Yield the errors of simulated indices. The pairs of paths use any bootstrap replicates in turn."""
         length = int(self.length)
         steps = draws.steps
         pairs = draws.pairs
@@ -100,7 +107,7 @@ class AgePeriodCohort(BatchedModel):
             yield path.add_(shift - central[..., step]).flatten(0, 1)[:pairs]
 
     def simulate_errors(self, steps: int, generator: torch.Generator) -> Tensor:
-        """In this future the cohort index too is a random walk."""
+        """Simulate one future's errors, in which the cohort index too is a random walk."""
         projection = self.view(cohort_order=(0, 1, 0), cohort_drift=True).projection()
         length = int(self.length)
         noise = torch.stack(list(projection.noise(length, steps, 1, generator, estimated=False)), -1)[0]
@@ -109,7 +116,7 @@ class AgePeriodCohort(BatchedModel):
 
 
 def interpolated(predictor: Predictor, year_known: Tensor, cohort_known: Tensor) -> Predictor:
-    """With straight lines through the years and the cohorts that had no weight."""
+    """Interpolate the indices linearly through the years and the cohorts that had no weight."""
     index = interpolate(predictor.period_index, year_known[..., None, :], extend=True)
     cohort = (
         interpolate(predictor.cohort_index, cohort_known) if predictor.has_cohorts else predictor.cohort_index
@@ -118,7 +125,7 @@ def interpolated(predictor: Predictor, year_known: Tensor, cohort_known: Tensor)
 
 
 def with_level_at(predictor: Predictor, ages: Tensor, link: Tensor, years: Tensor) -> Predictor:
-    """With the level of these ages [member, age] set so that their mean over the `years` is `link`."""
+    """Set the level of the marked `ages` [member, age] so that their mean over the `years` is `link`."""
     if not ages.any():
         return predictor
     mean = (predictor.surface() * years[:, None]).sum(2) / years.sum(1, keepdim=True).clamp(min=1)

@@ -15,7 +15,7 @@ from mortnet.settings.cell_values import CellValues, on_grid
 
 
 def offered_weight(windows: Windows, weights: CellValues | None, clip: int) -> Tensor:
-    """[window, cause, age, year]: the user's weights, less the missing cells and the clipped cohorts."""
+    """Return the user's weights [window, cause, age, year], zero in missing cells and clipped cohorts."""
     weight = windows.stack(lambda data: 1.0 * ~data.missing)
     axes = windows.axes
     if weights:
@@ -32,18 +32,21 @@ class Cells:
     """The cells [member, age, year] that can inform a model's parameters."""
 
     offered: Counts
-    #: Less the cohorts with no deaths, and the years with fewer cells than period indices.
+    #: The offered cells, less the cohorts without deaths and the years with fewer cells than period indices.
     used: Counts
     year_known: Tensor
     cohort_known: Tensor
-    #: The gaps in ages that have too few years for a free loading.
+    #: The gaps at ages that have too few years for a free loading. They are filled with pseudo-deaths.
     imputed: Tensor
     #: The ages [member, age] whose level no cell fixes.
     empty: Tensor
 
     @classmethod
     def of(cls, offered: Counts, shapes: Predictor, structure: Structure) -> "Cells":
-        """`shapes` has the fixed loadings, and ones for a free cohort loading."""
+        """Find the cells that can be used.
+
+        `shapes` has the fixed loadings, and ones for a free cohort loading.
+        """
         terms, ages = shapes.age_loading.shape[1:]
         usable = offered.weight > 0
         cohort_known = usable[:, 0, :0]
@@ -66,12 +69,12 @@ class Cells:
         return cls(offered, offered.only(usable), year_known, cohort_known, imputed, empty)
 
     def typical_link(self) -> Tensor:
-        """[member, age]: of each age's mean rate, interpolated across the ages that have no data."""
+        """Return the link [member, age] of each age's mean rate, interpolated across ages without data."""
         offered = self.offered
         return interpolate(offered.link_of(mean_rate(offered))[..., 0], (offered.weight > 0).any(2))
 
     def fitted_to(self) -> Counts:
-        """The used cells, and half a death at the age's mean rate in each held one."""
+        """Return the used cells, with half a death at the age's mean rate in each imputed cell."""
         used = self.used
         imputed = self.imputed
         if not imputed.any():

@@ -12,11 +12,11 @@ from mortnet.models.apc.predictor import Predictor, Structure
 
 @dataclass(frozen=True)
 class Chord:
-    #: [cause, parameter, parameter]: the step for each unit of the gradient, within the constraints.
+    #: The inverse Hessian [cause, parameter, parameter] within the constraints.
     inverse: Tensor
-    #: [cause, cohort]: those that it moves.
+    #: The cohorts [cause, cohort] that a step moves.
     cohort_known: Tensor
-    #: [member].
+    #: The cause [member] whose Hessian each member uses.
     cause: Tensor
 
     @classmethod
@@ -29,7 +29,7 @@ class Chord:
         damping: float,
         bytes_each: int,
     ) -> "Chord":
-        """At a `solution` [cause, ...], given the score and the information of its cells."""
+        """Invert the Hessian at a `solution` [cause, ...], given the score and information of its cells."""
         (score, information) = derivatives
         rows = []
         causes, size = gradient_of(solution, structure, score).shape

@@ -33,7 +33,10 @@ def without_cohort_trend(
     structure: Structure,
     refit: Callable[[Tensor, Predictor], Solver[Estimate]],
 ) -> Solver[Estimate]:
-    """`refit` maximises the likelihood of some members from a start."""
+    """Remove the cohort index's trend by alternating moves and refits.
+
+    `refit` maximises the likelihood of some members from a start.
+    """
     known = cohort_sums(counts.weight * estimate.predictor.cohort_loading[..., None].abs()) > 0
     polynomials = cohort_polynomials(known, structure.cohort_trend, counts.deaths).mT
     coefficients = torch.linalg.pinv(polynomials)
@@ -68,7 +71,7 @@ def without_cohort_trend(
 
 
 def _transferred(counts: Counts, predictor: Predictor, move: Tensor, structure: Structure) -> Predictor:
-    """With `move` taken from the cohort index, and the other terms making up for it as nearly as they can."""
+    """Subtract `move` from the cohort index, and let the other terms make up for it as nearly as they can."""
     moved = replace(predictor, cohort_index=predictor.cohort_index - move)
     weight = counts.weight * (counts.deaths + 0.1)
     none = move.new_zeros(len(move))

@@ -1,4 +1,4 @@
-"""What an age-period-cohort model shows of itself."""
+"""The descriptions of fitted age-period-cohort models."""
 
 from functools import cached_property
 from typing import Any
@@ -28,6 +28,8 @@ _GOMPERTZ_FROM = 40
 
 
 class IndexDescription(Description):
+    """Describes the indices of any age-period-cohort model, and their projection."""
+
     def factors(self) -> list[Factor]:
         return self.factors_of(self.model)
 
@@ -83,7 +85,7 @@ class IndexDescription(Description):
 
 
 class GAPCDescription(IndexDescription):
-    """How well it fits, and what was done to which cells."""
+    """Describes how well a generalised age-period-cohort model fits, and what was done to which cells."""
 
     @cached_property
     def terms(self) -> Terms:
@@ -91,7 +93,7 @@ class GAPCDescription(IndexDescription):
 
     @cached_property
     def cells(self) -> Cells:
-        """Its members are the causes."""
+        """The cells that the model was fitted to, with the causes as members."""
         device = self.model.length.device
         offered = self.model.offered(Windows([self.data], device))
         return Cells.of(offered, self.terms.shapes(len(self.data.causes), device), self.terms.structure)
@@ -206,6 +208,7 @@ class GAPCDescription(IndexDescription):
         return listing([self.data.axes.age_label(age) for age in marked.any(0).nonzero()[:, 0].tolist()])
 
     def _thin_cohort(self) -> list[str]:
+        """Warn if the youngest cohort, from which all later ones are forecast, has few deaths."""
         known = self.cells.cohort_known
         if not known.any():
             return []

@@ -50,10 +50,12 @@ class GAPC(AgePeriodCohort, Bootstrapped):
     settings: GAPCSettings
     shared = ("offset",)
 
-    #: [age, year] from the first year on, NaN beyond what was given; without years if there is none.
+    #: The offset [age, year] from the first year on. It is NaN beyond what was given, and has no years if
+    #: there is none.
     offset: Tensor
-    #: [...]: the cells that the floor holds up, and the replicates that did not converge.
+    #: The number [...] of cells that the floor holds up.
     floored: Tensor
+    #: The number [...] of bootstrap replicates that did not converge.
     unsettled: Tensor
 
     @property
@@ -78,6 +80,7 @@ class GAPC(AgePeriodCohort, Bootstrapped):
         return replace(data, rates=np.where(weight > 0, data.rates, np.nan))
 
     def offered(self, windows: Windows) -> Counts:
+        """Return the counts with the weights that the settings give them."""
         weight = offered_weight(windows, self.settings.weights, self.settings.clip)
         if (years := int((weight > 0).any(2).sum(2).min())) < FEWEST_YEARS:
             raise MortnetError(
@@ -130,7 +133,7 @@ class GAPC(AgePeriodCohort, Bootstrapped):
     def _warm_start(
         self, terms: Terms, offered: Counts, tables: int
     ) -> Solver[tuple[Predictor, Chord | None]]:
-        """The fit to one of that many tables, from which the others start."""
+        """Fit one of that many similar tables, and return the predictor and chord for the others."""
         cells, estimate = yield from self._estimate(terms, offered, None, "gapc")
         known = cells.fitted_to(), self.past_offset(offered), cells.cohort_known
         return estimate.predictor, chord_at(*known, estimate.predictor, terms.structure, tables)
@@ -138,6 +141,7 @@ class GAPC(AgePeriodCohort, Bootstrapped):
     def _estimate(
         self, terms: Terms, offered: Counts, start: Predictor | None, stage: str, chord: Chord | None = None
     ) -> Solver[tuple[Cells, Estimate]]:
+        """Maximise the likelihood from `start`, or else from starting values of its own."""
         settings = self.settings
         structure = terms.structure
         shapes = terms.shapes(len(offered.deaths), offered.deaths.device)
@@ -164,6 +168,7 @@ class GAPC(AgePeriodCohort, Bootstrapped):
         return cells, estimate
 
     def _state(self, terms: Terms, cells: Cells, predictor: Predictor) -> dict[str, Tensor]:
+        """Return the tensors of a fit, identified and with the gaps of its indices filled."""
         if cells.empty.any():
             link = cells.typical_link()
             offset = self.past_offset(cells.used)
@@ -177,7 +182,7 @@ class GAPC(AgePeriodCohort, Bootstrapped):
     def _bootstrap(
         self, terms: Terms, offered: Counts, used: Counts, fitted: Predictor, seed: int
     ) -> Solver[tuple[dict[str, Tensor], Tensor]]:
-        """The state [replicate, cause, ...] of one window's refits, and how many did not converge."""
+        """Return the state [replicate, cause, ...] of one window's refits, and how many did not converge."""
         generator = torch.Generator(used.deaths.device).manual_seed(seed)
         causes = len(used.deaths)
         parts = []
@@ -226,7 +231,10 @@ class GAPC(AgePeriodCohort, Bootstrapped):
         self.keep(replicate_state(self, fits) | {"unsettled": unsettled})
 
     def _offset_grid(self, axes: Axes) -> Tensor:
-        """An offset by age alone has one column. Otherwise one of NaN follows the last year given."""
+        """Return the offset on a grid [age, year].
+
+        An offset by age alone has one column. Otherwise a column of NaN follows the last year given.
+        """
         table = self.settings.offset
         years = list(axes.years[:1])
         if table is None:
@@ -241,6 +249,7 @@ class GAPC(AgePeriodCohort, Bootstrapped):
         return self.offset[None, None].take_along_dim(years.clamp(max=self.offset.shape[1] - 1), 3)
 
     def past_offset(self, counts: Counts) -> Tensor | None:
+        """Return the offset in the shape of the counts, or None if there is none."""
         if not self.offset.numel():
             return None
         years = torch.arange(counts.deaths.shape[2], device=counts.deaths.device).view(1, 1, 1, -1)

@@ -1,4 +1,4 @@
-"""The sweeps of `group_sweep` on a CPU: one member at a time, over its own admitted groups alone."""
+"""The sweeps of `group_sweep` compiled for a CPU: one member at a time, over its own admitted groups."""
 
 from dataclasses import fields
 from functools import cache
@@ -46,11 +46,11 @@ class _MemberTerms(NamedTuple):
     indices: Array
     per_scale: Array
     overlap: Array
-    #: [term]
+    #: These three are [term].
     per_rest: Array
     threshold: Array
     mean: Array
-    #: [term, later term, year]
+    #: The cosines between the terms: [term, later term, year].
     cosines: Array
     gradient: Array
     moves: Array
@@ -58,12 +58,13 @@ class _MemberTerms(NamedTuple):
 
 @loop
 def _firm_threshold(threshold: float, size: float, steepness: float) -> float:
-    """The firm threshold: the share of its least-squares value that a group keeps."""
+    """Return the firm threshold: the share of its least-squares value that a group keeps."""
     return min(steepness * (1 - threshold / size), 1.0) if size > threshold else 0.0
 
 
 @loop
 def _sweep_level(residual: Array, weight: Array, per_age: Array, level: Array) -> float:
+    """Update the age level and the residual in place, and return the size of the move."""
     squares = 0.0
     for a in range(len(level)):
         total = 0.0
@@ -87,6 +88,7 @@ def _sweep_terms(
     per_cell: float,
     steepness: float,
 ) -> float:
+    """Update each period term in turn and then the residual, and return the size of the largest move."""
     gradient = own.gradient
     moves = own.moves
     index = own.indices
@@ -138,7 +140,10 @@ def _sweep_terms(
 def _sweep_cohort(
     residual: Array, weight: Array, cohorts: Array, threshold: float, steepness: float
 ) -> float:
-    """`cohorts` has rows for the index, its inverse weight, its share of the weight, and the move."""
+    """Update the cohort index and the residual in place, and return the size of the move.
+
+    `cohorts` has rows for the index, its inverse weight, its share of the weight, and the move.
+    """
     ages, years = residual.shape
     cohorts[3] = 0.0
     for a in range(ages):
@@ -164,7 +169,10 @@ def _sweep_cohort(
 def _gathered(
     batch: _Batch, m: int, basis: Array, cosines: Array, used: Array, penalty: float
 ) -> _MemberTerms:
-    """`cosines` are [member or one for all, used term, used term, year]."""
+    """Gather one member's admitted terms.
+
+    `cosines` are [member or one for all, used term, used term, year].
+    """
     count = 0
     years = batch.residual.shape[1]
     places = np.empty(len(used), np.int64)
@@ -280,10 +288,10 @@ def settle(
     concavity: float,
     tolerance: float,
 ) -> None:
-    """Sweep the members, in place, until each has settled or spent its sweeps.
+    """Sweep the members, in place, until each has converged or spent its sweeps.
 
-    `cosines` are those of the `used` terms. `limits` [2, member] are the sweeps after which it is the fit
-    that must settle, and after which a member stops.
+    `cosines` are those of the `used` terms. `limits` [2, member] are two numbers of sweeps. After the first,
+    only the fit as a whole must converge. After the second, a member stops.
     """
     batch = _Batch(*(getattr(part, field.name).numpy() for part in parts for field in fields(part)))
     given = [tensor.contiguous().numpy() for tensor in (basis, cosines.permute(3, 0, 1, 2), used, limits)]
@@ -295,6 +303,6 @@ def settle(
 
 @cache
 def _libraries() -> ThreadpoolController:
-    """Those that are loaded, among which must be the one that Numba calls for `np.dot`."""
+    """Return a controller of the loaded libraries, including the BLAS that Numba calls for `np.dot`."""
     import_module("scipy.linalg.cython_blas")
     return ThreadpoolController()

@@ -35,16 +35,19 @@ from mortnet.models.apc.predictor import Predictor
 
 # An age function that explains all but this share of a constant is constant itself.
 _CONSTANT = 1e-10
-# Members that have settled are frozen, and leave once the rest are this share of the batch.
+# Members that have converged are frozen, and leave once the rest are this share of the batch.
 _COMPACT_AT = 0.7
 # Groups that are nearly collinear can trade places for thousands of sweeps and leave the fit as it is. After
-# this many at one penalty, which full tables seldom need, it is the fit that must settle, not each group.
+# this many at one penalty, which full tables seldom need, only the fit must converge, and not each group.
 _PATIENCE = 200
 
 
 class GroupDescent:
-    """For `values` and a `weight`, each [member, age, year], and age functions [term, age]. A weight that
-    is not boolean has a mean of one over the cells that have any."""
+    """Solves the penalised regression of `values` [member, age, year] on age functions [term, age].
+
+    `weight` has the shape of the values. A weight that is not boolean has a mean of one over the cells that
+    have any.
+    """
 
     def __init__(
         self,
@@ -94,7 +97,7 @@ class GroupDescent:
         self._terms = Terms(per_scale, overlap, inverse(rest * ~constant), size.sqrt())
 
     def start(self) -> DescentState:
-        """The age level alone."""
+        """Return the state of a fit that has only the age level."""
         level = (self._values * self._cells.weight).sum(1) * self._cells.per_age
         count = self._cells.per_cell
         return DescentState(
@@ -109,7 +112,7 @@ class GroupDescent:
         )
 
     def descend(self, state: DescentState, penalty: float, budget: Tensor) -> None:
-        """Cycle over the admitted groups until they settle, admit all that would move, and repeat.
+        """Cycle over the admitted groups until they converge, admit all that would move, and repeat.
 
         A member that uses up its `budget` of sweeps has not converged, and goes no further along the path.
         """
@@ -126,7 +129,7 @@ class GroupDescent:
                 break
 
     def predictor(self, state: DescentState) -> Predictor:
-        """The state with a leading member axis, for the age functions as they were given."""
+        """Return the state as a predictor with a leading member axis, for the age functions as given."""
         index = state.index * self._terms.per_scale * inverse(self._functions.norm(dim=1))[:, None, None]
         cohort = state.cohort if self._has_cohorts else state.cohort[:0]
         ones = state.level.new_ones(1, len(state.level))
@@ -135,15 +138,15 @@ class GroupDescent:
         )
 
     def squares(self, state: DescentState) -> Tensor:
-        """[member]: the weighted sum of the squared residuals."""
+        """Return the weighted sum [member] of the squared residuals."""
         return (state.residual.square() * self._per_weight).sum((0, 1))
 
     def sizes(self, state: DescentState) -> Tensor:
-        """The root mean square of each term and, last, of the cohort index: [member, group]."""
+        """Return the root mean square [member, group] of each term and, last, of the cohort index."""
         return torch.cat([self._terms.size(state.index), self._cells.cohort_size(state.cohort)[None]]).T
 
     def _would_move(self, state: DescentState, penalty: float) -> Tensor:
-        """[group, member]: which groups would leave zero."""
+        """Mark the groups [group, member] that would leave zero at this penalty."""
         cells = self._cells
         terms = self._terms
         plain = products(self._basis, state.residual).mul_(terms.per_scale).mul_(cells.per_cell)
@@ -153,7 +156,7 @@ class GroupDescent:
         return torch.cat([size > penalty * terms.root_size, cohort[None] & self._has_cohorts])
 
     def _compiled_cycle(self, state: DescentState, pending: Tensor, limits: Tensor, penalty: float) -> None:
-        """Sweep the pending members until all have settled."""
+        """Sweep the pending members until all have converged."""
         # Importing the compiler takes a moment, which other models need not wait for.
         from mortnet.models.apc.group_compiled import settle
 
@@ -167,7 +170,7 @@ class GroupDescent:
         pending.zero_()
 
     def _cycle(self, whole: DescentState, pending: Tensor, limits: Tensor, penalty: float) -> None:
-        """Sweep the pending members until enough have settled that a smaller batch pays."""
+        """Sweep the pending members until enough have converged that a smaller batch pays."""
         members = nonzero_indices(pending)
         used = nonzero_indices(whole.admitted[:-1, members].any(1))
 

@@ -27,7 +27,7 @@ from mortnet.models.apc.predictor import Predictor, cohort_sums
 from mortnet.models.apc.selection import SelectionDescription
 from mortnet.models.apc.settings import PENALTY_PATH, GroupMCPSettings, why_no_cohorts
 
-# Before the names of the tensors [..., stage, cause, ...] that hold the fits for the earlier horizons.
+# The prefix of the names of the tensors [..., stage, cause, ...] that hold the fits for earlier horizons.
 _EARLY = "early_"
 _STAGED = ("level", "period_index", "cohort_index")
 # A penalty that was typed with a few digits stands for the one of the grid that is this near.
@@ -35,13 +35,13 @@ _SAME = 1e-6
 
 
 class GroupMCP(AgePeriodCohort):
-    """SriDaran, Sherris, Villegas and Ziveyi (2021).
+    """The model of SriDaran, Sherris, Villegas and Ziveyi (2021), which selects its own terms:
 
         log m(x, t) = a(x) + sum_i f_i(x) k_i(t) + g(t - x)
 
-    by least squares, plain or with Poisson weights, over many fixed age functions f. A minimax concave
-    penalty on each k and on g sets most of them to zero. With a penalty for each horizon, the fit that is
-    shown is that of the last.
+    It is fitted by least squares, plain or with Poisson weights, over many fixed age functions f. A minimax
+    concave penalty on each k and on g sets most of them to zero. If each horizon has its own penalty, the fit
+    that is shown is that of the last.
     """
 
     name = "gapc_mcp"
@@ -50,10 +50,11 @@ class GroupMCP(AgePeriodCohort):
     estimated = (*_STAGED, *(_EARLY + name for name in _STAGED))
     shared = ("bases", "path_penalty")
 
-    #: [term]: which of the bases the predictor's terms are. The others are zero in every fit.
+    #: The positions [term] of the predictor's terms among the bases. The other bases are zero in every fit.
     bases: Tensor
     penalty: Tensor  # [..., stage]
-    #: The whole path: [point], [..., point, cause, basis and then cohort], then [..., point, cause].
+    #: These hold the whole path. The first is [point], the second [..., point, cause, basis and then cohort],
+    #: and the others [..., point, cause].
     path_penalty: Tensor
     path_size: Tensor
     path_squares: Tensor
@@ -114,7 +115,7 @@ class GroupMCP(AgePeriodCohort):
         }
 
         def members(parts: Sequence[Tensor]) -> Tensor:
-            """[member, cause, ...] from each variant's [window and cause, ...]."""
+            """Join each variant's [window and cause, ...] into [member, cause, ...]."""
             return torch.cat([part.unflatten(0, (len(windows), len(axes.causes))) for part in parts])
 
         def of_stage(stage: int, name: str) -> Tensor:
@@ -155,6 +156,7 @@ class GroupMCP(AgePeriodCohort):
 
 
 def _on_grid(penalty: float, grid: Sequence[float]) -> float:
+    """Return the grid's penalty that is almost equal to this one, or else the penalty itself."""
     return next(
         (grid_penalty for grid_penalty in grid if math.isclose(grid_penalty, penalty, rel_tol=_SAME)), penalty
     )
@@ -163,7 +165,7 @@ def _on_grid(penalty: float, grid: Sequence[float]) -> float:
 def _completed(
     fitted: Predictor, used: Tensor, empty: Tensor, typical: Tensor, year_known: Tensor, cohort_known: Tensor
 ) -> Predictor:
-    """With the `used` terms only, and its gaps filled. As in the paper, each index begins at zero."""
+    """Keep only the `used` terms, and fill the gaps. As in the paper, each index begins at zero."""
     fitted = replace(
         fitted, age_loading=fitted.age_loading[:, used], period_index=fitted.period_index[:, used]
     )

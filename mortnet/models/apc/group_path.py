@@ -12,21 +12,21 @@ from mortnet.kernels.progress import Progress, Solver
 from mortnet.models.apc.group_descent import GroupDescent
 from mortnet.models.apc.predictor import Predictor
 
-# Arrays of the size of the data, and of the size of the indices, that a member needs at once.
+# A member needs this many arrays of the size of the data, and of the size of the indices, at once.
 _PATH_COPIES = 12
 
 
 @dataclass(frozen=True)
 class PathPoint:
-    """Each tensor has a leading member axis."""
+    """The fits at one penalty. Each tensor has a leading member axis."""
 
-    #: Only at the penalties that were asked for. The members share its loadings.
+    #: The predictor is kept only at the penalties that were asked for. The members share its loadings.
     predictor: Predictor | None
     #: The root mean square of each period term and, last, of the cohort index.
     size: Tensor
     squares: Tensor
     converged: Tensor
-    #: From the top of the path.
+    #: The sweeps since the top of the path.
     sweeps: Tensor
 
 
@@ -40,11 +40,12 @@ def penalty_path(
     max_sweeps: int,
     **options: Any,
 ) -> Solver[dict[float, PathPoint]]:
-    """The fits at the `grid` and the `wanted` penalties, largest first. The rest is as for `GroupDescent`.
+    """Return the fits at the `grid` and the `wanted` penalties, largest first.
 
-    Each rung starts from the one before. Any other penalty branches off from the rung above it, so that
-    its fit does not depend on what else is wanted. Each may take `max_sweeps`, but the rungs below all that
-    is wanted share one such budget: they are only for show, and noisy data make them very slow.
+    Each grid point starts from the one before. Any other penalty branches off from the grid point above it,
+    so that its fit does not depend on what else is wanted. Each fit may take `max_sweeps`. But the grid
+    points below all the wanted penalties share one such budget: they are only for display, and noisy data
+    make them very slow. The other arguments are those of `GroupDescent`.
     """
     members, ages, years = values.shape
     parts: dict[float, list[PathPoint]] = {penalty: [] for penalty in sorted({*grid, *wanted}, reverse=True)}
@@ -68,6 +69,7 @@ def _walk(
     wanted: Collection[float],
     max_sweeps: int,
 ) -> Iterator[tuple[float, PathPoint, Tensor]]:
+    """Yield each penalty, its fits, and the largest change in their last sweep."""
     trunk = descent.start()
     lowest = min(wanted)
     before = trunk.sweeps.clone()

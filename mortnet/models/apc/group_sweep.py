@@ -32,7 +32,7 @@ class Cells(_Batch):
     per_cohort: Tensor  # [cohort, member]
     cohort_share: Tensor  # [cohort, member]
     cohort_root_size: Tensor  # sqrt(K), [member]
-    #: A group that moves by less than this, in root mean square, has settled: [member].
+    #: A group whose root mean square move is less than this has converged: [member].
     least_move: Tensor
 
     def cohort_size(self, index: Tensor) -> Tensor:
@@ -41,11 +41,11 @@ class Cells(_Batch):
 
 @dataclass(frozen=True)
 class Terms(_Batch):
-    """For each age function."""
+    """The scales and overlaps of the period terms, one for each age function."""
 
     per_scale: Tensor  # k / y, [term, year, member]
     overlap: Tensor  # a, [term, year, member]
-    #: 1 / (1 - |a|^2), or zero for a constant function: [term, member].
+    #: This is 1 / (1 - |a|^2), or zero for a constant function: [term, member].
     per_rest: Tensor
     root_size: Tensor  # sqrt(K), [term, member]
 
@@ -53,7 +53,7 @@ class Terms(_Batch):
         return (self.overlap * index).sum(1)
 
     def size(self, index: Tensor) -> Tensor:
-        """The root mean square of the centred terms."""
+        """Return the root mean square of the centred terms."""
         return (index.square().sum(1) - self.mean(index).square()).clamp_(min=0).sqrt_()
 
 
@@ -69,28 +69,32 @@ class DescentState(_Batch):
     admitted: Tensor
     sweeps: Tensor  # [member]
     converged: Tensor  # [member]
-    #: [member]: the latest sweep's largest move, as a share of the values' spread. `tolerance` tests it.
+    #: The latest sweep's largest move [member], as a share of the values' spread. `tolerance` tests it.
     change: Tensor
 
 
 def products(rows: Tensor, cells: Tensor) -> Tensor:
-    """[row, year, member] from rows [row, first] and cells [first, year, member]."""
+    """Multiply rows [row, first] by cells [first, year, member], giving [row, year, member]."""
     return (rows @ cells.flatten(1)).view(len(rows), *cells.shape[1:])
 
 
 def inverse(values: Tensor) -> Tensor:
+    """Return the reciprocal of each positive value, and zero for the others."""
     return values.reciprocal().where(values > 0, 0.0)
 
 
 def term_cosines(basis: Tensor, weight: Tensor) -> Tensor:
-    """[term, term, year, member]: between the age functions, over each year's weighted ages."""
+    """Return the cosines [term, term, year, member] between the age functions.
+
+    They are taken over each year's weighted ages.
+    """
     gram = products((basis[:, None] * basis).flatten(0, 1), weight).unflatten(0, (len(basis), len(basis)))
     per_length = inverse(gram.diagonal().permute(2, 0, 1)).sqrt()
     return gram * per_length * per_length[:, None]
 
 
 class Diagonals:
-    """Sums [cohort, member] of cells [age, year, member], by shifting each year to its cohorts."""
+    """Sums cells [age, year, member] to [cohort, member], by shifting each year to its cohorts."""
 
     def __init__(self, like: Tensor) -> None:
         ages, years, members = like.shape
@@ -119,7 +123,10 @@ class TermSweep:
         threshold: Tensor,
         concavity: float,
     ) -> None:
-        """`weight` is that of the cells, or one for all members. `threshold` is [term, member]."""
+        """Prepare the views.
+
+        `weight` is the cells' own, or one for all members. `threshold` is [term, member].
+        """
         self._state = state
         self._cells = cells
         self._terms = terms
@@ -153,7 +160,7 @@ class TermSweep:
         )
 
     def __call__(self, running: Tensor) -> Tensor:
-        """[member]: the largest move."""
+        """Update the terms of the `running` members, and return each member's largest move [member]."""
         state = self._state
         index = self._index
         steepness = self._steepness
@@ -180,6 +187,8 @@ class TermSweep:
 
 
 class CohortSweep:
+    """Updates the cohort index and the residual."""
+
     def __init__(self, state: DescentState, cells: Cells, threshold: Tensor, concavity: float) -> None:
         self._state = state
         self._cells = cells
@@ -188,7 +197,7 @@ class CohortSweep:
         self._steepness = 1 / (1 - 1 / concavity)
 
     def __call__(self, running: Tensor) -> Tensor:
-        """[member]: the move."""
+        """Update the cohort index of the `running` members, and return the size [member] of each move."""
         state = self._state
         cells = self._cells
         target = state.cohort.addcmul(self._sums(state.residual), cells.per_cohort)
@@ -201,7 +210,7 @@ class CohortSweep:
 
 
 def sweep_level(state: DescentState, cells: Cells, running: Tensor) -> Tensor:
-    """[member]: the move."""
+    """Update the age level of the `running` members, and return the size [member] of each move."""
     level = state.residual.sum(1).mul_(cells.per_age).mul_(running)
     state.level.add_(level)
     state.residual.addcmul_(cells.weight, level[:, None], value=-1)

@@ -16,7 +16,7 @@ from mortnet.kernels.progress import Progress, Solver
 from mortnet.models.apc.maximum_likelihood import Estimate
 from mortnet.models.apc.predictor import Predictor, cohort_sums
 
-# The cycle has come to rest when it moves no cell's link by more than this.
+# The cycle has converged when it moves no cell's link by more than this.
 _TOLERANCE = 1e-8
 # Cycles are so much cheaper than full Newton steps that this many count as one iteration.
 _CYCLES = 50
@@ -25,7 +25,10 @@ _CYCLES = 50
 def hunt_villegas(
     counts: Counts, offset: Tensor | None, start: Estimate, max_iterations: int
 ) -> Solver[Estimate]:
-    """From a predictor with a level, one free period term, and a cohort index whose loading is one."""
+    """Iterate from `start` to the fixed point.
+
+    The predictor has a level, one free period term, and a cohort index whose loading is one.
+    """
     current = start.predictor
     used = counts.weight > 0
     age = centred_positions(used.new_ones(1, used.shape[1]), counts.deaths)
@@ -52,6 +55,7 @@ def hunt_villegas(
 
 
 def _cycle(counts: Counts, offset: Tensor | None, predictor: Predictor) -> Predictor:
+    """Take one Newton step in each set of parameters in turn."""
     for name in ("level", "period_index", "age_loading", "cohort_index"):
         link = predictor.surface(offset) * (counts.weight > 0)
         expected = counts.expected(link)
@@ -75,7 +79,10 @@ def _cycle(counts: Counts, offset: Tensor | None, predictor: Predictor) -> Predi
 
 
 def _detrended(predictor: Predictor, age: Tensor, year: Tensor, cohort: Tensor) -> Predictor:
-    """With k(t) near K t and g(c) near G c, the term G (t - x) leaves g for the level and for b(x) k(t)."""
+    """Move the cohort index's linear trend into the other terms.
+
+    If k(t) is near K t and g(c) near G c, the term G (t - x) leaves g for the level and for b(x) k(t).
+    """
     known = predictor.period_index != 0
     mean = predictor.period_index.sum(2, keepdim=True) / known.sum(2, keepdim=True)
     level = predictor.level + (predictor.age_loading * mean)[:, 0]

@@ -1,5 +1,7 @@
-"""Carries an age-period-cohort predictor beyond its data: a random walk with drift, or ARIMAs, of the period
-indices, and an ARIMA of the cohort index."""
+"""Projects an age-period-cohort predictor beyond its data.
+
+The period indices follow a random walk with drift, or ARIMAs. The cohort index follows an ARIMA.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -16,7 +18,7 @@ from mortnet.series.arima import Arima, fit_arima
 from mortnet.series.auto_arima import auto_arima
 from mortnet.series.random_walk import RandomWalk, departures
 
-#: Gives standard normal numbers of a shape.
+#: A function that gives standard normal numbers of a shape.
 _Normal = Callable[..., Tensor]
 # The shocks of up to this many periods are drawn together, which is what saved fits' intervals rest on.
 _FIRST_STEPS = 10
@@ -24,16 +26,16 @@ _FIRST_STEPS = 10
 
 @dataclass(frozen=True)
 class IndexProjection:
-    """For a predictor [fit, cause, ...] with indices interpolated across unknown years and cohorts."""
+    """The projection of a predictor [fit, cause, ...] whose indices are interpolated across their gaps."""
 
     predictor: Predictor
     year_known: Tensor
     cohort_known: Tensor
-    #: In periods.
+    #: The number of last periods that give the drift, or None for all.
     lookback: int | None
     #: Whether each period index follows the ARIMA that AICc chooses, and not the walk.
     automatic: bool
-    #: None to choose it likewise.
+    #: The order of the cohort index's ARIMA, or None to choose it by AICc.
     cohort_order: tuple[int, int, int] | None
     cohort_drift: bool
 
@@ -43,19 +45,19 @@ class IndexProjection:
 
     @cached_property
     def period_arima(self) -> Arima | None:
-        """Its members are the fits by the causes by the terms."""
+        """The ARIMAs of the period indices, if any. Their members are the fits by the causes by the terms."""
         index = self.predictor.period_index
         walk = self.walk
         return auto_arima(*_between(index, walk.first, walk.last)) if self.automatic else None
 
     @cached_property
     def _last_cohort(self) -> Tensor:
-        """[fit, cause, 1]."""
+        """The position [fit, cause, 1] of the youngest known cohort."""
         return last_known(self.cohort_known)[..., -1:].clamp(min=0)
 
     @cached_property
     def arima(self) -> Arima:
-        """Its members are the fits by the causes."""
+        """The ARIMAs of the cohort index. Their members are the fits by the causes."""
         index = self.predictor.cohort_index
         first = self.cohort_known.long().argmax(-1, keepdim=True)
         series, length = _between(index, first, self._last_cohort)
@@ -65,7 +67,7 @@ class IndexProjection:
         return fit_arima(series, length, self.cohort_order, self.cohort_drift and self.cohort_order[1] < 2)
 
     def period_index(self, years: Tensor) -> Tensor:
-        """[fit, cause, term, n] in the years [fit, cause, 1, n], counted from the first."""
+        """Return the indices [fit, cause, term, n] in years [fit, cause, 1, n], counted from the first."""
         index = self.predictor.period_index
         within = index.take_along_dim(years.clamp(max=index.shape[-1] - 1), -1)
         ahead = years - self.walk.last
@@ -75,7 +77,7 @@ class IndexProjection:
         return within.where(ahead <= 0, future.take_along_dim((ahead - 1).clamp(min=0), -1))
 
     def cohort_index(self, cohorts: Tensor) -> Tensor:
-        """[fit, cause, n] of the cohorts [fit, cause, n], counted from the oldest."""
+        """Return the index [fit, cause, n] of the cohorts [fit, cause, n], counted from the oldest."""
         index = self.predictor.cohort_index
         ahead = cohorts - self._last_cohort
         within = index.take_along_dim(cohorts.clamp(max=index.shape[-1] - 1), -1)
@@ -85,7 +87,10 @@ class IndexProjection:
         return within.where(ahead <= 0, future.gather(-1, (ahead - 1).clamp(min=0)))
 
     def link(self, years: Tensor) -> Tensor:
-        """The predictor [fit, cause, age, n] in the years [fit, cause, 1, n]. Single axes broadcast."""
+        """Return the predictor [fit, cause, age, n] in the years [fit, cause, 1, n].
+
+        Single axes broadcast.
+        """
         predictor = self.predictor
         link = predictor.level[..., None] + predictor.age_loading.mT @ self.period_index(years)
         if not predictor.has_cohorts:
@@ -96,7 +101,7 @@ class IndexProjection:
     def noise(
         self, first_year: int, steps: int, paths: int, generator: torch.Generator, *, estimated: bool = True
     ) -> Iterator[Tensor]:
-        """Departures [path, fit, cause, age] from `link` in each year in turn, with `paths` for each fit.
+        """Yield departures [path, fit, cause, age] from `link` for each year, with `paths` for each fit.
 
         Causes share the weights that mix their past changes into a shock, and so keep their dependence.
         With `estimated`, as for a forecast, the drifts are as uncertain as the data leave them, and all
@@ -131,9 +136,10 @@ class IndexProjection:
     def _index_noise(
         self, first_year: int, steps: int, paths: int, sources: Sequence[_Normal], estimated: bool
     ) -> Iterator[Tensor]:
-        """[fit, cause, term, path] for each year in turn. What comes before the first is drawn at once.
+        """Yield the period indices' departures [fit, cause, term, path] for each year in turn.
 
-        An ARIMA takes each year's shock from that year's source, and all else comes from the first.
+        What comes before the first year is drawn at once. An ARIMA takes each year's shock from that year's
+        source, and all else comes from the first source.
         """
         walk = self.walk
         arima = self.period_arima
@@ -156,7 +162,7 @@ class IndexProjection:
 
 
 def _between(index: Tensor, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
-    """As members with their lengths: series [..., time] from their `first` to their `last` [..., 1]."""
+    """Cut series [..., time] from their `first` to their `last` [..., 1], as members with their lengths."""
     order = (first + torch.arange(index.shape[-1], device=index.device)).clamp(max=index.shape[-1] - 1)
     series = index.take_along_dim(order, -1).flatten(0, -2)
     length = (last + 1 - first).expand_as(index[..., :1]).flatten()

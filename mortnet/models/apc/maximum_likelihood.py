@@ -23,7 +23,7 @@ from mortnet.models.apc.predictor import Predictor, Structure, choose, concatena
 
 # The floor is the lower of this many expected deaths and this share of the age's mean rate.
 _FLOOR = 0.01
-# Enough to make a system definite that the data leave singular, and too little to slow a step.
+# This damping makes a singular system definite, and is too small to slow a step.
 _LEAST_DAMPING = 1e-11
 # The damping after a first failure. A step that is damped more is short for that reason, not for being last.
 _FIRST_DAMPING = 1e-5
@@ -32,21 +32,21 @@ _ROUNDING = 1e-14
 # Newton's method takes over from Fisher scoring once a step promises less than this share of the deviance.
 _NEAR = 0.01
 _ITERATIONS_PER_REPORT = 8
-# A member that a shared Hessian has not brought home in this many steps goes on with its own.
+# A member that has not converged in this many steps with a shared Hessian goes on with its own.
 _CHORD_STEPS = 12
-# Arrays of the size of the data, and of the size of the dense system, that a member needs at once.
+# A member needs this many arrays of the size of the data, and of the size of the dense system, at once.
 _SURFACES = 16
 _MATRICES = 6
 # Batches on a CPU are kept small enough to stay near its cache.
 _CACHE_BYTES = 24 * 2**20
-# Keeps the first step definite where the data leave a parameter open.
+# This keeps the first step definite where the data do not determine a parameter.
 _STARTING_DAMPING = 1e-9
 
 
 @dataclass(frozen=True)
 class Estimate:
     predictor: Predictor
-    #: [member] each. `floored` counts the cells that the floor holds up.
+    #: These three are [member]. `floored` counts the cells that the floor holds up.
     floored: Tensor
     converged: Tensor
     iterations: Tensor
@@ -56,7 +56,8 @@ class Estimate:
 class _Problem:
     counts: Counts
     offset: Tensor | None
-    #: Minus infinity in the cells that have deaths or no weight; None if that is all of them.
+    #: The floor of the link. It is minus infinity in the cells that have deaths or no weight, and None if
+    #: that is all of them.
     floor: Tensor | None
     #: The cost [member] of a perfect fit.
     least: Tensor
@@ -66,7 +67,7 @@ class _Problem:
         return _Problem(self.counts.take(members), offset, floor, self.least[members])
 
     def evaluate(self, predictor: Predictor) -> tuple[Tensor, Tensor, Tensor]:
-        """The deviance [member] with the floor's cost, and the score and information of each cell."""
+        """Return the deviance [member] with the floor's cost, and the score and information of each cell."""
         counts = self.counts
         link = predictor.surface(self.offset)
         link = link * (counts.weight > 0)
@@ -84,7 +85,7 @@ class _Problem:
 
 
 def bytes_each(predictor: Predictor, structure: Structure) -> int:
-    """The working memory of one member."""
+    """Return the bytes of working memory that one member needs."""
     terms, years = predictor.period_index.shape[-2:]
     ages = predictor.level.shape[-1]
     indices = terms * years + predictor.cohort_index.shape[-1]
@@ -92,7 +93,7 @@ def bytes_each(predictor: Predictor, structure: Structure) -> int:
 
 
 def mean_rate(counts: Counts) -> Tensor:
-    """Each age's deaths over its exposure [member, age, 1], with half a death if it has none."""
+    """Return each age's deaths over its exposure [member, age, 1], with half a death if it has none."""
     deaths, exposure = (part.sum(2, keepdim=True) for part in (counts.deaths, counts.exposure))
     return (deaths / exposure).where(deaths > 0, HALF_A_DEATH / exposure.clamp(min=1))
 
@@ -107,7 +108,7 @@ def maximise(
     stage: str,
     chord: Chord | None = None,
 ) -> Solver[Estimate]:
-    """Step until a step promises less than `tolerance` in deviance. Steps keep to the constraints."""
+    """Maximise the likelihood within the constraints, until a step promises under `tolerance` in deviance."""
     members = len(counts.deaths)
     parts = []
     for chunk in chunks(members, bytes_each(start, structure), counts.deaths.device, _CACHE_BYTES):
@@ -138,7 +139,7 @@ def chord_at(
     structure: Structure,
     copies: int,
 ) -> Chord | None:
-    """For that many tables that are each much like these counts. None if they are too few to repay it."""
+    """Return a chord for `copies` tables much like these counts, or None if they are too few to repay it."""
     _, score, information = _floored_problem(counts, offset, structure).evaluate(solution)
     if structure.restricted or 2 * copies < gradient_of(solution, structure, score).shape[1]:
         return None
@@ -151,6 +152,7 @@ def _report(stage: str, reached: int, members: int, loss: Tensor, promise: Tenso
 
 
 def _floored_problem(counts: Counts, offset: Tensor | None, structure: Structure) -> _Problem:
+    """Set up the problem, with a floor under the cells without deaths."""
     if structure.level:
         # An age with no deaths at all would creep down to the floor, so it is aimed there.
         at_floor = _FLOOR * mean_rate(counts) * counts.exposure
@@ -173,6 +175,7 @@ def _iterate(
     report: Callable[[Tensor, Tensor, int], Progress],
     chord: Chord | None,
 ) -> Solver[Estimate]:
+    """Take damped steps until each member converges, and drop the converged members from the batch."""
     problem = whole
     current = start
     result = start.map(torch.clone)
@@ -232,7 +235,7 @@ def _iterate(
 def starting_values(
     counts: Counts, offset: Tensor | None, shapes: Predictor, structure: Structure
 ) -> Predictor:
-    """`shapes` [member, ...] has the fixed loadings and the cohort's, and zeros elsewhere.
+    """Return starting values. `shapes` [member, ...] has the fixed loadings and the cohort's, and else zeros.
 
     Free period loadings begin as singular vectors of what the fixed terms leave. With the loadings held,
     the rest is one weighted regression.
@@ -263,7 +266,7 @@ def _start(counts: Counts, offset: Tensor | float, shapes: Predictor, structure:
 
 
 def _leading_vectors(observed: Tensor, weight: Tensor, loading: Tensor, structure: Structure) -> Tensor:
-    """Loadings [member, free term, age] beside the given ones, with each age weighted by its deaths."""
+    """Return starting loadings [member, free term, age] beside the given ones, weighting ages by deaths."""
     total = weight.sum(2, keepdim=True)
     if structure.level:
         observed = observed - (weight * observed).sum(2, keepdim=True) / total.where(total > 0, 1.0)

@@ -22,7 +22,8 @@ _REDUNDANT = 1e-9
 @dataclass(frozen=True)
 class Step:
     change: Predictor
-    #: [member]: the fall in deviance that the step promises. NaN where the system is not positive definite.
+    #: The fall in deviance [member] that the step promises. It is NaN where the system is not positive
+    #: definite.
     promise: Tensor
 
 
@@ -34,7 +35,7 @@ def newton_step(
     curvature: Tensor,
     damping: Tensor,
 ) -> Step:
-    """From the derivatives [member, age, year] of the log-likelihood in each cell's link.
+    """Return the step, given the derivatives [member, age, year] of the log-likelihood in each cell's link.
 
     `curvature` [member] is 1 for Newton's method and 0 for Fisher scoring, which leaves out the second
     derivatives of the products of loadings and indices. `damping` [member] is Marquardt's.
@@ -46,7 +47,10 @@ def newton_step(
 
 
 def gradient_of(predictor: Predictor, structure: Structure, score: Tensor) -> Tensor:
-    """[member, parameter]: each age's own in turn, then the indices' terms by years, then the cohorts."""
+    """Return the gradient [member, parameter].
+
+    The parameters are each age's own in turn, then the period indices by term and year, then the cohorts.
+    """
     own = [score.sum(2, keepdim=True)] if structure.level else []
     own += [score @ predictor.period_index[:, list(structure.free)].mT] if structure.free else []
     own += [(score * predictor.cohort_surface()).sum(2, keepdim=True)] if structure.free_cohort else []
@@ -65,7 +69,7 @@ def newton_solution(
     damping: Tensor,
     gradient: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The step [member, parameter] for any such `gradient`, and its promise."""
+    """Return the step [member, parameter] for any such `gradient`, and the fall in deviance it promises."""
     members, ages, _ = score.shape
     matrix = _index_information(predictor, information)
     of_ages, gradient = gradient.tensor_split([ages * structure.per_age], 1)
@@ -98,19 +102,19 @@ def newton_solution(
 
 
 def _identity(like: Tensor) -> Tensor:
-    """[..., row, row] for matrices [..., row, column]."""
+    """Return identity matrices [..., row, row] for matrices [..., row, column]."""
     return torch.eye(like.shape[-2], dtype=like.dtype, device=like.device).expand(*like.shape[:-1], -1)
 
 
 def _spread(cells: Tensor, cohort: Tensor) -> Tensor:
-    """Each row of cells moved to the columns of its cohorts."""
+    """Move each row of cells to the columns of its cohorts."""
     return cells.new_zeros(*cells.shape[:-1], int(cohort.shape[0] + cohort.shape[-1] - 1)).scatter_(
         -1, cohort.expand_as(cells), cells
     )
 
 
 def _index_information(predictor: Predictor, information: Tensor) -> Tensor:
-    """[member, index, index]."""
+    """Return the information matrix [member, index, index] of the period and cohort indices."""
     loading = predictor.age_loading
     members, terms, years = predictor.period_index.shape
     periods = terms * years
@@ -138,7 +142,7 @@ def _age_system(
     curvature: Tensor,
     gradient: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """Each age's own block [member, age, own, own], and its rows [member, age, own, index and score]."""
+    """Return each age's own block [member, age, own, own] and rows [member, age, own, index and score]."""
     slopes = [torch.ones_like(score)] if structure.level else []
     slopes += [predictor.period_index[:, None, term].expand_as(score) for term in structure.free]
     slopes += [predictor.cohort_surface()] if structure.free_cohort else []
@@ -159,13 +163,19 @@ def _age_system(
 
 
 def cohort_polynomials(known: Tensor, degree: int, like: Tensor) -> Tensor:
-    """Powers [member, power, cohort] of the year of birth, centred on the known cohorts, zero in the rest."""
+    """Return the powers [member, power, cohort] of the year of birth, centred on the known cohorts.
+
+    They are zero for the other cohorts.
+    """
     born = centred_positions(known, like) / known.shape[1]
     return born[:, None] ** torch.arange(degree + 1, device=like.device)[:, None] * known[:, None]
 
 
 def _constraints(predictor: Predictor, structure: Structure, known: Tensor, information: Tensor) -> Tensor:
-    """The rows [member, constraint, index] that a step is orthogonal to, given each index's information."""
+    """Return the rows [member, constraint, index] that a step is orthogonal to.
+
+    `information` is that of each index.
+    """
     index = predictor.period_index
     cohorts = predictor.cohort_index.shape[1]
     terms, years = index.shape[1:]
@@ -184,7 +194,7 @@ def _constraints(predictor: Predictor, structure: Structure, known: Tensor, info
 
 
 def _row_basis(rows: Tensor) -> Tensor:
-    """B such that B'B projects on the span of the unit rows C [member, row, index], which may repeat.
+    """Return B such that B'B projects on the span of the unit rows C [member, row, index], which may repeat.
 
     B'B = C'(CC' + e^2 I)^-1 C, which keeps the directions whose singular values are well above e. An SVD
     would do too, but makes the host wait for the device.
@@ -194,7 +204,7 @@ def _row_basis(rows: Tensor) -> Tensor:
 
 
 def _solve_within(matrix: Tensor, gradient: Tensor, constraints: Tensor) -> Tensor:
-    """The Newton step among the vectors that are orthogonal to the constraints, or NaN if there is none."""
+    """Return the Newton step among the vectors orthogonal to the constraints, or NaN if there is none."""
     gradient = gradient[..., None]
     if constraints.shape[1]:
         basis = _row_basis(unit(constraints).nan_to_num())
@@ -210,6 +220,7 @@ def _solve_within(matrix: Tensor, gradient: Tensor, constraints: Tensor) -> Tens
 
 
 def unpacked(predictor: Predictor, structure: Structure, flat: Tensor) -> Predictor:
+    """Split a vector [member, parameter], ordered as in `gradient_of`, into the parts of a predictor."""
     ages = predictor.level.shape[1]
     by_age = flat[:, : ages * structure.per_age].reshape(len(flat), ages, structure.per_age)
     solution = flat[:, ages * structure.per_age :]

@@ -18,7 +18,10 @@ _ROUNDS = 5
 
 
 def linearised(deaths: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor]:
-    """Values and weights [member, age, year], of counts whose exposure is zero where they have no weight."""
+    """Return the working values and weights [member, age, year].
+
+    The exposure is zero in cells without weight.
+    """
     known = exposure > 0
     expected = exposure
     # The rough fit is a level for each age and one for each year.

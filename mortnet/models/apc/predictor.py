@@ -12,7 +12,9 @@ from mortnet.kernels.scaling import summing_to_one
 
 @dataclass(frozen=True)
 class Predictor:
-    """level(x) + sum_i age_loading_i(x) period_index_i(t) + cohort_loading(x) cohort_index(t - x).
+    """The linear predictor of an age-period-cohort model:
+
+        level(x) + sum_i age_loading_i(x) period_index_i(t) + cohort_loading(x) cohort_index(t - x)
 
     The literature writes alpha, beta, kappa, beta_0 and gamma. The leading axes broadcast. Cohorts run
     from the oldest age in the first year to the youngest in the last; without them that axis is empty.
@@ -33,7 +35,7 @@ class Predictor:
         return dict(vars(self))
 
     def map(self, function: Callable[..., Tensor], *others: "Predictor") -> "Predictor":
-        """The function of each tensor, and of the like tensors of the others."""
+        """Apply a function to each tensor, together with the matching tensors of the `others`."""
         columns = zip(*(part.tensors.values() for part in (self, *others)), strict=True)
         return Predictor(*(function(*column) for column in columns))
 
@@ -41,19 +43,19 @@ class Predictor:
         return self.map(lambda tensor: tensor[members])
 
     def where(self, members: Tensor, other: "Predictor") -> "Predictor":
-        """This in the marked members, and the other in the rest."""
+        """Take this predictor in the marked members, and the other in the rest."""
         return self.map(lambda own, else_: choose(members, own, else_), other)
 
     def cohort_surface(self) -> Tensor:
-        """The cohort index of each cell [..., age, year]."""
+        """Return the cohort index of each cell [..., age, year]."""
         return self.cohort_index.unfold(-1, self.period_index.shape[-1], 1).flip(-2)
 
     def younger(self) -> Tensor:
-        """[age]: by how many cohorts each age is younger than the oldest."""
+        """Return by how many cohorts each age [age] is younger than the oldest."""
         return torch.arange(self.level.shape[-1] - 1, -1, -1, device=self.level.device)
 
     def surface(self, offset: Tensor | None = None) -> Tensor:
-        """[..., age, year]."""
+        """Return the predictor in every cell [..., age, year], plus any offset."""
         total = self.level[..., None] + self.age_loading.mT @ self.period_index
         if self.has_cohorts:
             total = total.addcmul(self.cohort_loading[..., None], self.cohort_surface())
@@ -62,7 +64,7 @@ class Predictor:
 
 @dataclass(frozen=True)
 class Structure:
-    """Which parts of a predictor are estimated. The indices always are."""
+    """Says which parts of a predictor are estimated. The indices always are."""
 
     level: bool
     #: The period terms whose age loadings are free.
@@ -75,10 +77,12 @@ class Structure:
 
     @property
     def per_age(self) -> int:
+        """The number of parameters that each age has."""
         return self.level + len(self.free) + self.free_cohort
 
 
 def choose(members: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    """Take `one` in the marked members, and `other` in the rest."""
     return one.where(members.view(-1, *[1] * (one.ndim - 1)), other)
 
 
@@ -87,7 +91,7 @@ def concatenate(parts: Sequence[Predictor]) -> Predictor:
 
 
 def cohort_of(cells: Tensor) -> Tensor:
-    """The position [age, year] of the cohort of each of the cells [..., age, year]."""
+    """Return the position [age, year] of the cohort of each of the cells [..., age, year]."""
     (ages, years) = cells.shape[-2:]
     device = cells.device
     return torch.arange(years, device=device) + torch.arange(ages - 1, -1, -1, device=device)[:, None]
@@ -110,7 +114,7 @@ def cohort_sums(cells: Tensor) -> Tensor:
 
 
 def identified(predictor: Predictor, structure: Structure, year_known: Tensor) -> Predictor:
-    """The same surfaces [member, ...] under the usual constraints (Hunt and Blake 2020).
+    """Impose the usual constraints (Hunt and Blake 2020) without changing the surfaces [member, ...].
 
     Beside a level, each period index has mean zero over the years [member, year] that are known. Free
     loadings sum to one, and are orthogonal to each other and to the fixed ones; so are their indices to
@@ -139,7 +143,7 @@ def identified(predictor: Predictor, structure: Structure, year_known: Tensor) -
 
 
 def _orthogonal(loading: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-    """The same sum of products [member, term, entry], as singular vectors with loadings of unit length."""
+    """Rewrite a sum of products [member, term, entry] as singular vectors, with loadings of unit length."""
     basis, triangle = torch.linalg.qr(loading.mT)
     rotation, size, rows = torch.linalg.svd(triangle @ index, full_matrices=False)
     # Terms beyond the number of ages or years are empty.

@@ -14,7 +14,7 @@ _STEPS = 8
 
 
 def repeated(counts: Counts, times: int) -> Counts:
-    """[replicate and member, age, year]."""
+    """Repeat the counts, giving [replicate and member, age, year]."""
     deaths, exposure, weight = (
         part.repeat(times, 1, 1) for part in (counts.deaths, counts.exposure, counts.weight)
     )
@@ -22,7 +22,7 @@ def repeated(counts: Counts, times: int) -> Counts:
 
 
 def semiparametric(counts: Counts, replicates: int, generator: torch.Generator) -> Counts:
-    """Each count drawn anew with the observed one as its mean (Brouhns, Denuit and Van Keilegom 2005)."""
+    """Draw each count again with the observed one as its mean (Brouhns, Denuit and Van Keilegom 2005)."""
     many = repeated(counts, replicates)
     if not counts.binomial:
         return replace(many, deaths=torch.poisson(many.deaths, generator))
@@ -32,8 +32,10 @@ def semiparametric(counts: Counts, replicates: int, generator: torch.Generator) 
 
 
 def residual(counts: Counts, link: Tensor, replicates: int, generator: torch.Generator) -> Counts:
-    """Each member's deviance residuals drawn with replacement, and turned back into deaths (Koissi,
-    Shapiro and Hognas 2006). So the samples are as overdispersed as the data."""
+    """Resample each member's deviance residuals, and turn them back into deaths.
+
+    The method is that of Koissi, Shapiro and Hognas (2006). Its samples are as overdispersed as the data.
+    """
     many = repeated(counts, replicates)
     used = (counts.weight > 0).flatten(1)
     pool = counts.residuals(link).flatten(1).gather(1, (~used).argsort(dim=1, stable=True))
@@ -44,7 +46,7 @@ def residual(counts: Counts, link: Tensor, replicates: int, generator: torch.Gen
 
 
 def deaths_with(counts: Counts, link: Tensor, residuals: Tensor) -> Tensor:
-    """The deaths whose unweighted deviance residuals these are, or the nearest that there can be."""
+    """Return the deaths that have these unweighted deviance residuals, or the nearest possible deaths."""
     expected = counts.expected(link)
     low = _MARGIN * expected
     high = counts.exposure * (1 - _MARGIN) if counts.binomial else torch.full_like(low, torch.inf)

@@ -1,4 +1,4 @@
-"""Which terms the group penalty chose, along its path and for each horizon."""
+"""Describes which terms the group penalty chose, along its path and for each horizon."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -29,6 +29,7 @@ class SelectionDescription(IndexDescription):
         return age_functions(self.model.settings.bases, self.data.axes)
 
     def _described(self, model: Any) -> list[tuple[list[str], str]]:
+        """Return the chosen terms' words and the formula, for each cause."""
         size = model.level.new_zeros(len(self.data.causes), len(self._functions) + 1)
         size[:, model.bases] = model.period_index.abs().sum(2)
         size[:, -1] = model.cohort_index.abs().sum(1)
@@ -49,7 +50,7 @@ class SelectionDescription(IndexDescription):
         )
 
     def _chosen(self, model: Any) -> dict[str, Any]:
-        """The formula and the words of the terms: for all causes, or for each."""
+        """Return the formula and the words of the terms, for each cause if there are several."""
         data = self.data
         words, formulas = zip(*self._described(model), strict=True)
         return {
@@ -58,7 +59,7 @@ class SelectionDescription(IndexDescription):
         }
 
     def factors(self) -> list[Factor]:
-        """Only the chosen terms are shown, under their numbers in the formula."""
+        """Return the factors of the chosen terms only, under their numbers in the formula."""
         model = self.model
         chosen = self.model.period_index.any(2).any(0)
         kept = {name: getattr(model, name)[:, chosen] for name in ("age_loading", "period_index")}
@@ -159,7 +160,7 @@ class SelectionDescription(IndexDescription):
 
 
 def _describe(size: Tensor, functions: list[AgeFunction], axes: Axes) -> tuple[list[str], str]:
-    """From the size of each basis and, last, of the cohort index."""
+    """Return the chosen terms' words and the formula, from the size of each basis and then of the cohort."""
     period = [(term + 1, functions[term]) for term in size[:-1].nonzero()[:, 0].tolist()]
     cohort = age_functions(["constant"], axes)[0] if size[-1] else None
     words = [function.word for _, function in period] + ([] if cohort is None else ["cohort"])

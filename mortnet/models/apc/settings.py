@@ -17,7 +17,8 @@ from mortnet.settings.common import Drifting, iteration_limit
 from mortnet.settings.declaration import setting
 from mortnet.settings.options import LONGEST_HORIZON
 
-#: The 25 of SriDaran et al. (2021), from exp(-9) to exp(-3.5), as first, last and count on the log scale.
+#: The 25 penalties of SriDaran et al. (2021), from exp(-9) to exp(-3.5): the first, the last and their number
+#: on the log scale.
 PENALTY_PATH = 0.00012340980409, 0.030197383422, 25
 
 Family = Literal["poisson", "binomial"]
@@ -25,7 +26,10 @@ Period = tuple[Term, ...]
 
 
 def why_no_cohorts(axes: Axes) -> str | None:
-    """A cohort moves on by one age group each period only if all groups are as wide as a period is long."""
+    """Return why these axes allow no cohort term, or None if they do.
+
+    A cohort moves on by one age group each period only if all groups are as wide as a period is long.
+    """
     for position, width in enumerate(axes.age_widths):
         if width != axes.year_step and np.isfinite(width):
             return (

@@ -1,4 +1,4 @@
-"""From the settings of a generalised age-period-cohort model to its arrays, constraints and size."""
+"""Turns the settings of a generalised age-period-cohort model into its arrays, constraints and size."""
 
 from dataclasses import dataclass
 
@@ -20,6 +20,8 @@ _MOST_INDICES = 8000
 
 @dataclass(frozen=True)
 class Terms:
+    """A model's age functions on given axes, and which of its parts are estimated."""
+
     axes: Axes
     period: list[AgeFunction]
     cohort: AgeFunction | None
@@ -52,7 +54,7 @@ class Terms:
         )
 
     def shapes(self, members: int, device: torch.device) -> Predictor:
-        """The fixed loadings, ones for a free cohort loading, and zeros for the rest."""
+        """Return a predictor with the fixed loadings, ones for a free cohort loading, and else zeros."""
         _, ages, years = self.axes.shape
         cohort = np.ones(ages) if self.cohort is None or self.cohort.free else self.cohort.values
         cohorts = 0 if self.cohort is None else ages + years - 1
@@ -73,7 +75,7 @@ class Terms:
         )
 
     def parameters(self, ages: Tensor, years: Tensor, cohorts: Tensor) -> Tensor:
-        """The number of free parameters, from the numbers of ages, years and cohorts that have weight."""
+        """Count the free parameters, from the numbers of ages, years and cohorts that have weight."""
         structure = self.structure
         count = structure.per_age * ages + self.independent * (
             years - int(structure.level) - len(structure.free)
@@ -82,14 +84,14 @@ class Terms:
 
 
 def _span(functions: Floats) -> Floats:
-    """Orthonormal rows that span the functions [term, age]."""
+    """Return orthonormal rows that span the functions [term, age]."""
     size = np.linalg.norm(functions, axis=1)
     _, values, rows = np.linalg.svd(functions[size > 0] / size[size > 0, None], full_matrices=False)
     return rows[values > _IN_SPAN]
 
 
 def _unidentified_degree(level: bool, period: list[AgeFunction], cohort: AgeFunction, axes: Axes) -> int:
-    """The highest degree of a trend in the cohort index that the other terms can take over, or -1.
+    """Return the highest degree of a trend in the cohort index that the other terms can take over, or -1.
 
     In b0(x) (t - x)^k, the part without t can go to the level. Every other part needs a period term whose
     age function is b0(x) x^j (Hunt and Blake 2020).

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from mortnet.errors import MortnetError, quote
 from mortnet.settings.kinds import is_finite, is_list
 
-#: A word, or a value for each age.
+#: A term is a word, or a value for each age.
 Term = str | tuple[float, ...]
 
 FREE = "free"
@@ -23,7 +23,7 @@ _EXAMPLES = "free, constant, linear, quadratic, power:3, call:70, put:45, until:
 
 
 def check_term(name: str, value: object, *, sets: bool = False, free: bool = True) -> Term:
-    """`sets` allows the words that stand for several functions."""
+    """Check one age function of a setting. `sets` allows the words that stand for several functions."""
     if isinstance(value, str):
         if value == FREE and not free:
             raise MortnetError(f"{name} takes fixed age functions only; model=gapc fits free ones")
@@ -44,7 +44,7 @@ def check_term(name: str, value: object, *, sets: bool = False, free: bool = Tru
 
 
 def check_terms(name: str, value: object, *, free: bool) -> tuple[Term, ...]:
-    """A list of age functions, or a single word for a list of one."""
+    """Check a list of age functions. A single word stands for a list of one."""
     items = list(value) if is_list(value) and isinstance(value, Iterable) else [value]
     if len(items) > MOST_TERMS:
         raise MortnetError(f"{name} has {len(items):,} terms, and {MOST_TERMS} is the most")

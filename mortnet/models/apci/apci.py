@@ -57,12 +57,15 @@ class APCI(BatchedModel):
         return (yield from fit_windows(windows, variants))
 
     def _all_ages(self, young: Tensor, adult: Tensor) -> Tensor:
-        """Changes [..., age, year], with the ages that follow the oldest adult."""
+        """Join the changes [..., age, year] of the young and the adults, and add those of the oldest ages.
+
+        The oldest ages follow the oldest adult age.
+        """
         shares = old_age_shares(self.ages, young.shape[-2] + adult.shape[-2])
         return torch.cat([young, adult, shares[:, None] * adult[..., -1:, :]], -2)
 
     def _changes(self, cohorts: bool = True) -> Tensor:
-        """The log rates less their level, [..., cause, age, year of the window]."""
+        """Return the log rates less their level, [..., cause, age, year of the window]."""
         time = self.time[..., None, :]
         none = self.cohort_index[..., :0]
         adult = trend_surface(self.slope, self.period_index, self.cohort_index if cohorts else none, time)
@@ -71,7 +74,7 @@ class APCI(BatchedModel):
         return self._all_ages(trend_surface(self.young_slope, self.young_period_index, none, time), adult)
 
     def improvements(self) -> Improvements:
-        """Those of the last year, and how they go on."""
+        """Return the improvements of the last year, with the rules by which they converge."""
         whole, age_period = (
             -self._changes(cohorts)[..., -2:].diff()[..., 0] / self.year_step for cohorts in (True, False)
         )

@@ -8,8 +8,8 @@ from torch import Tensor
 
 #: From this age on, nothing improves in the long run.
 NO_IMPROVEMENT = 110
-# Pairs of an age and a value, with straight lines between them: the share of the long-term rate, and the
-# years that each part takes to converge.
+# These are pairs of an age and a value, interpolated linearly. They give the share of the long-term rate, and
+# the years that each part takes to converge.
 _TAPER = ((85, 1), (NO_IMPROVEMENT, 0))
 _AGE_PERIOD_YEARS = ((50, 10), (60, 20), (80, 20), (95, 5))
 _COHORT_YEARS = ((20, 10), (50, 40), (60, 40), (95, 5), (105, 5), (NO_IMPROVEMENT, 0))
@@ -20,15 +20,16 @@ _TAIL_SLOPE = 0.1
 
 
 def long_run_shares(ages: Tensor, open_from: int | None) -> Tensor:
-    """[age]: the share of the long-term rate at these ages, of which the last may be an open group's.
+    """Return the share [age] of the long-term rate at these ages, of which the last may be an open group's.
 
-    That group's rate is one over its life expectancy, and falls more slowly than the rates within it, since
-    those who are spared grow older. Its share is the rise in log life expectancy on a standard curve.
+    An open group's rate is one over its life expectancy. It falls more slowly than the rates within the
+    group, since those who are spared grow older. Its share is the rise in log life expectancy on a standard
+    curve.
     """
     shares = _interpolated(ages, _TAPER)
     if open_from is None:
         return shares
-    # Tenths of a year, for as long as anyone lives.
+    # The grid is in tenths of a year, for as long as anyone lives.
     within = open_from + (torch.arange(1200, dtype=ages.dtype, device=ages.device) + 0.5) / 10
     hazard = _TAIL_RATE * (_TAIL_SLOPE * (within - _TAIL_AGE)).exp() / 10
     cumulative_hazard, spared = (
@@ -39,12 +40,12 @@ def long_run_shares(ages: Tensor, open_from: int | None) -> Tensor:
 
 @dataclass(frozen=True)
 class Improvements:
-    """Yearly falls in log rates, by the age in the last year of the data."""
+    """The yearly falls in the log rates, by the age in the last year of the data."""
 
     ages: Tensor  # [age]: the mean of each group's single ages
     age_period: Tensor  # [..., age] each
     cohort: Tensor
-    #: [age]: what `age_period` converges to.
+    #: The long-term rate [age] that `age_period` converges to.
     target: Tensor
     #: A factor on the periods of convergence.
     stretch: float
@@ -58,7 +59,10 @@ class Improvements:
         return self.stretch * _interpolated(self.ages, _COHORT_YEARS)
 
     def ahead(self, years: int) -> Tensor:
-        """[..., age, year] for the coming years. The cohort part ages with its cohort; new ones have none."""
+        """Return the improvements [..., age, year] of the coming years.
+
+        The cohort part ages with its cohort, and new cohorts have none.
+        """
         ahead = torch.arange(1, years + 1, dtype=self.ages.dtype, device=self.ages.device)
         gap = (self.age_period - self.target)[..., None]
         along_age = self.target[:, None] + gap * _remaining_share(ahead, self.age_period_years[:, None])
@@ -70,13 +74,13 @@ class Improvements:
 
 
 def _remaining_share(ahead: Tensor, period: Tensor) -> Tensor:
-    """h(u) = 1 - 3u^2 + 2u^3 for u = ahead / period, and zero once the period is over."""
+    """Return h(u) = 1 - 3u^2 + 2u^3 for u = ahead / period, and zero once the period is over."""
     gone = ahead / period.maximum(ahead)
     return 1 - 3 * gone**2 + 2 * gone**3
 
 
 def _interpolated(ages: Tensor, points: tuple[tuple[int, int], ...]) -> Tensor:
-    """On the straight lines between the points, and level beyond them."""
+    """Interpolate linearly between the points, with constant values beyond them."""
     values = torch.full_like(ages, points[0][1])
     for (first, before), (last, after) in pairwise(points):
         values = values + (after - before) * ((ages - first) / (last - first)).clamp(0, 1)

@@ -1,4 +1,4 @@
-"""What the APCI model shows of itself."""
+"""The description of a fitted APCI model."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -21,8 +21,9 @@ from mortnet.notices import Notice
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The map of improvements runs until the slowest part has converged, and is darkest at this many per cent.
+# The map of improvements runs for this many years, until the slowest part has converged.
 _YEARS_AHEAD = 40
+# The map is darkest at this many per cent.
 _DARKEST = 5.0
 # A yearly change in log rates beyond this is seldom a trend that lasts.
 _STEEP = 0.1
@@ -36,7 +37,7 @@ class APCIDescription(Description):
 
     @cached_property
     def recent(self) -> MortalityData:
-        """The data of the window."""
+        """The data of the window that the model is fitted to."""
         years = self.data.axes.years[-self.model.settings.periods(self.data.year_step) :]
         return self.data.select(years=(years[0], years[-1]))
 
@@ -50,7 +51,7 @@ class APCIDescription(Description):
 
     @property
     def fitted(self) -> Tensor:
-        """Log rates [cause, age, year of the window]."""
+        """The fitted log rates [cause, age, year of the window]."""
         return self.model.in_sample()[..., : len(self.data.years)][..., -len(self.recent.years) :]
 
     @property
@@ -73,7 +74,10 @@ class APCIDescription(Description):
         return LongRun(rate, words, response, exact=True)
 
     def factors(self) -> list[Factor]:
-        """With NaN at the ages, years and cohorts that are not fitted, which the table leaves out."""
+        """Return the factors, with NaN at the ages, years and cohorts that are not fitted.
+
+        The table leaves those out.
+        """
         model = self.model
         adults = adult_ages(self.data.axes)
         span = len(self.recent.years)
@@ -96,7 +100,7 @@ class APCIDescription(Description):
         return [*factors, Factor("size_factor", ("cause",), model.size_factor)]
 
     def indices(self, steps: int) -> list[Factor]:
-        """The kappa that the converging improvements imply, in the mean over its ages."""
+        """Return the kappa that the converging improvements imply, averaged over its ages."""
         model = self.model
         step = self.data.year_step
         adults = adult_ages(self.data.axes)
@@ -147,7 +151,7 @@ class APCIDescription(Description):
         }
 
     def convergence(self) -> pd.DataFrame:
-        """For each age and cause in the last year."""
+        """Return the last year's improvements and their periods of convergence, by age and cause."""
         initial_improvements = self.model.improvements()
         axes = self.data.axes
         columns = {

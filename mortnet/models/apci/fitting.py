@@ -1,4 +1,4 @@
-"""From windows of data to the curves of the APCI model: for the adults, the young, and the oldest ages."""
+"""Fits the curves of the APCI model to windows of data: for the adults, the young, and the oldest ages."""
 
 import math
 from collections.abc import Sequence
@@ -53,22 +53,24 @@ class _Recent:
         return cls(deaths, exposure, inside, time, spans, ages, step)
 
     def with_pseudo_deaths(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Deaths and exposures with half a death more at each age whose trend could otherwise run off; and
-        the mean log rates [window, cause, age]."""
+        """Return the deaths, the exposures and the mean log rates [window, cause, age].
+
+        An age whose trend could otherwise diverge gets half a death more.
+        """
         thin, usual = thin_series(self.deaths, self.exposure, FEWEST_YEARS)
         inside = self.inside[:, None, None].to(usual)
         added = thin * inside * HALF_A_DEATH / inside.sum(3, keepdim=True)
         return self.deaths + added, self.exposure + added / usual.exp(), usual[..., 0]
 
     def size_factor(self, adults: slice, reference: float | str) -> Tensor:
-        """[window, cause]: by how much the penalties are raised for a large population."""
+        """Return the factor [window, cause] by which the penalties are raised for a large population."""
         years = self.step * (self.exposure[:, :, adults] > 0).any(2).sum(2).clamp(min=1)
         deaths = self.deaths[:, :, adults].sum((2, 3)) / years
         return torch.ones_like(deaths) if isinstance(reference, str) else (deaths / reference).clamp(min=1)
 
 
 def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[State]:
-    """The state of `APCI`, for each variant on each window."""
+    """Fit each variant to each window, and return the state of `APCI`."""
     settings = variants[0]
     axes = windows.axes
     count = len(windows)
@@ -120,7 +122,7 @@ def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[St
 def _fit_ages(
     recent: _Recent, ages: slice, bases: Sequence[Basis], factor: Tensor, variants: Sequence[APCISettings]
 ) -> Solver[list[Tensor]]:
-    """What `fit_curves` gives, as [fit, cause, ...]."""
+    """Run `fit_curves` on these ages, and return its results as [fit, cause, ...]."""
     deaths, exposure, usual = (part[:, :, ages].flatten(0, 1) for part in recent.with_pseudo_deaths())
     penalties = torch.stack([_penalty(bases, variant, factor) for variant in variants]).flatten(0, 2)
     causes = factor.shape[1]
@@ -137,7 +139,7 @@ def _fit_ages(
 
 
 def _penalty(bases: Sequence[Basis], settings: APCISettings, factor: Tensor) -> Tensor:
-    """[window, cause, coefficient]."""
+    """Return the penalty on each coefficient, [window, cause, coefficient]."""
     powers = (
         settings.smoothing_level,
         settings.smoothing_slope,
@@ -154,13 +156,19 @@ def _penalty(bases: Sequence[Basis], settings: APCISettings, factor: Tensor) -> 
 
 
 def old_age_shares(ages: Tensor, adults: int) -> Tensor:
-    """For each age after the first so many, the share of the oldest adult's changes that it follows."""
+    """Return the share of the oldest adult age's changes that each later age follows.
+
+    The first `adults` ages are the fitted ones.
+    """
     return ((NO_IMPROVEMENT - ages[adults:]) / (NO_IMPROVEMENT - ages[adults - 1]).clamp(min=1)).clamp(0, 1)
 
 
 def _old_levels(recent: _Recent, first: int, level: Tensor, changes: Tensor) -> list[Tensor]:
-    """[fit, cause, 1] for each age from that position on, given the `level` [fit, cause] and the `changes`
-    [fit, cause, year] of the age before. Each is that of its own deaths, shrunk to the one before."""
+    """Return the level [fit, cause, 1] of each age from the position `first` on.
+
+    `level` [fit, cause] and `changes` [fit, cause, year] belong to the age before. Each level is estimated
+    from its own deaths, and shrunk towards the level of the age before it.
+    """
     repeats = len(level) // len(recent.deaths)
     levels = []
     deaths, exposure = (

@@ -13,13 +13,14 @@ from torch import Tensor
 from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.progress import Progress, Solver
 
-# The share of its promised fall that a step must deliver, and the lengths that are tried for it.
+# Armijo's condition: a step must deliver this share of the fall that it promises.
 _ARMIJO_SHARE = 1e-4
+# The most lengths that are tried for a step.
 _TRIALS = 50
 
 
 def trend_surface(slope: Tensor, period: Tensor, cohort: Tensor, time: Tensor) -> Tensor:
-    """beta(x) (t - mean t) + kappa(t) + gamma(t - x), as [..., age, year].
+    """Return beta(x) (t - mean t) + kappa(t) + gamma(t - x), as [..., age, year].
 
     Cohorts run from the oldest age in the first year to the youngest in the last, or their axis is empty.
     """
@@ -29,12 +30,14 @@ def trend_surface(slope: Tensor, period: Tensor, cohort: Tensor, time: Tensor) -
 
 @dataclass(frozen=True)
 class Problem:
+    """A batch of penalised Poisson regressions."""
+
     deaths: Tensor  # [member, age, year] each, and zero without weight
     exposure: Tensor
     time: Tensor  # [member, year]
-    #: [member, point, coefficient] for alpha, beta, kappa and gamma. That of gamma may have no points.
+    #: The bases [member, point, coefficient] of alpha, beta, kappa and gamma. The last may have no points.
     bases: Sequence[Tensor]
-    #: [member, coefficient]: the weight of each one's square beside the deviance.
+    #: The weight [member, coefficient] of each squared coefficient in the penalised deviance.
     penalty: Tensor
 
     def take(self, members: Tensor) -> "Problem":
@@ -44,12 +47,12 @@ class Problem:
         return Problem(deaths, exposure, time, bases, penalty)
 
     def curves(self, coefficients: Tensor) -> list[Tensor]:
-        """alpha, beta, kappa and gamma, each [member, point]."""
+        """Return alpha, beta, kappa and gamma, each [member, point]."""
         parts = coefficients.split([basis.shape[2] for basis in self.bases], 1)
         return [(basis * part[:, None]).sum(2) for basis, part in zip(self.bases, parts, strict=True)]
 
     def log_rate(self, coefficients: Tensor) -> Tensor:
-        """Zero in the cells without weight, where it could overflow."""
+        """Return the log rates, with zero in the cells without weight, where they could overflow."""
         level, slope, period, cohort = self.curves(coefficients)
         surface = level[..., None] + trend_surface(slope, period, cohort, self.time)
         return surface.where(self.exposure > 0, 0.0)
@@ -58,7 +61,10 @@ class Problem:
 def fit_curves(
     problem: Problem, level: Tensor, tolerance: float, max_iterations: int
 ) -> Solver[list[Tensor]]:
-    """From a first `level` [member, age]: the four curves, whether each member converged, and its steps."""
+    """Fit the model from a starting `level` [member, age].
+
+    Return the four curves, whether each member converged, and its number of steps.
+    """
     coefficients = torch.zeros_like(problem.penalty)
     whole = problem
     coefficients[:, : level.shape[1]] = torch.linalg.solve_ex(problem.bases[0], level[..., None])[0][..., 0]
@@ -88,7 +94,7 @@ def fit_curves(
 
 
 def _by_cohort(cells: Tensor) -> tuple[Tensor, Tensor]:
-    """The cells [member, age, year] laid out as [member, age, cohort] and as [member, year, cohort]."""
+    """Rearrange the cells [member, age, year] as [member, age, cohort] and as [member, year, cohort]."""
     members, ages, years = cells.shape
     age, year = (torch.arange(size, device=cells.device) for size in (ages, years))
     cohort = (year + age.flip(0)[:, None]).expand_as(cells)
@@ -99,7 +105,7 @@ def _by_cohort(cells: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _direction(problem: Problem, coefficients: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
-    """Newton's step, and its squared length in standard errors, which is NaN if there is no step."""
+    """Return Newton's step, and its squared length in standard errors, which is NaN if there is no step."""
     time = problem.time[:, None]
     residual = problem.deaths - expected
     timed = expected * time
@@ -139,12 +145,13 @@ def _direction(problem: Problem, coefficients: Tensor, expected: Tensor) -> tupl
 def _step_length(
     problem: Problem, expected: Tensor, direction: Tensor, decrement: Tensor, is_done: Tensor
 ) -> Tensor:
-    """[member]: the first of 1, 1/2, ... that lowers the objective enough, or else zero."""
+    """Return the first length [member] of 1, 1/2, ... that lowers the objective enough, or else zero."""
     moved = problem.log_rate(direction)
     share = torch.ones_like(decrement)
     bend = (problem.penalty * direction.square()).sum(1) / 2
     for _ in range(_TRIALS):
-        # What half the objective lies above its tangent. A difference of two values would be all rounding.
+        # This is how far half the objective lies above its tangent. A difference of two values would be all
+        # rounding.
         change = share[:, None, None] * moved
         above = (expected * (change.expm1() - change)).sum((1, 2)) + share.square() * bend
         enough = is_done | (above <= (1 - _ARMIJO_SHARE) * share * decrement)

@@ -21,7 +21,7 @@ _FEWEST_AGES = 3
 
 
 def adult_ages(axes: Axes) -> slice:
-    """The positions of the groups that the formula is fitted to."""
+    """Return the positions of the age groups that the formula is fitted to."""
     return slice(sum(age < YOUNGEST for age in axes.ages), sum(age <= OLDEST for age in axes.ages))
 
 
@@ -70,7 +70,7 @@ class APCISettings:
     max_iterations: int = iteration_limit(100, "The most steps of Newton's method.")
 
     def periods(self, year_step: int) -> int:
-        """Those of the window."""
+        """Return the number of periods in the window."""
         return max(FEWEST_YEARS, -(-self.window // year_step))
 
     def has_cohorts(self, axes: Axes) -> bool:

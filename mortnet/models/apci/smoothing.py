@@ -17,13 +17,16 @@ from torch.nn.functional import pad
 @dataclass(frozen=True)
 class Basis:
     columns: Tensor  # [window, point, coefficient]
-    #: The first so many coefficients are penalised.
+    #: The number of leading coefficients that are penalised.
     penalised: int
 
 
 def differences(points: Tensor, order: int) -> Tensor:
-    """[row, point]: plain differences for points a year apart. For others they are divided differences,
-    weighted by the years that each stands for, so that one curve has about one penalty on any grid."""
+    """Return the matrix [row, point] that takes differences of this order.
+
+    Points a year apart get plain differences. Others get divided differences, weighted by the years that each
+    stands for, so that a curve has about the same penalty on any grid.
+    """
     rows = torch.ones_like(points).diag()
     if len(points) <= order:
         return rows[:0]
@@ -34,7 +37,7 @@ def differences(points: Tensor, order: int) -> Tensor:
 
 
 def _split(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The pseudo-inverse of independent rows, and a basis of their null space."""
+    """Return the pseudo-inverse of independent rows, and a basis of their null space."""
     if not (count := len(rows)):
         return rows.T, rows.new_ones(rows.shape[1]).diag()
     orthogonal, triangle = torch.linalg.qr(rows.T, mode="complete")
@@ -44,14 +47,16 @@ def _split(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def age_basis(points: Tensor, smoothed: int, windows: int) -> Basis:
-    """For any curve over the ages, with a penalty on the third differences of the first `smoothed`."""
+    """Return a basis for any curve over age, with the first `smoothed` ages' third differences penalised."""
     rows = pad(differences(points[:smoothed], 3), (0, len(points) - smoothed))
     return Basis(torch.cat(_split(rows), 1).expand(windows, -1, -1), len(rows))
 
 
 def index_basis(lengths: Sequence[int], step: int, order: int, like: Tensor) -> Basis:
-    """For indices of these lengths with no polynomial part below that order. Shorter ones are padded at
-    their start, so that all end together."""
+    """Return a basis for indices of these lengths that have no polynomial part below that order.
+
+    Shorter indices are padded at their start, so that all end together.
+    """
     longest = max(lengths)
     by_length = {}
     for length in set(lengths):

@@ -54,17 +54,18 @@ class Auto(BatchedModel):
     filtered: Tensor  # [..., cause, age, year]
     hindcast: Tensor  # [..., origin, cause, age, step]
     hindcast_length: Tensor  # [..., origin]; zero on the padding
-    #: [..., member, cause and total, step] each. Errors are mean logs.
+    #: The members' weights, [..., member, cause and total, step].
     weight: Tensor
+    #: The mean logs of the members' squared hindcast errors, in the same shape.
     error: Tensor
-    #: The same of the combination, and of rates that stay as they were at the origin.
+    #: The mean log errors of the combination, and of rates that stay as they were at the origin.
     own_error: Tensor
     status: Tensor  # [..., member]
-    #: [..., member, byte]: why a member was left out, in UTF-8.
+    #: Why each member was left out, in UTF-8: [..., member, byte].
     reason: Tensor
-    #: False in a checkpoint of format 1, which keeps the intervals that it had.
+    #: This is false in a checkpoint of format 1, which keeps the intervals that it had.
     steady: Tensor
-    #: [all causes and by cause, constant]: those that its trends were followed with.
+    #: The constants that the trends were filtered with: [all causes and by cause, constant].
     prior: Tensor
 
     def solve_batch(self, windows: Windows, variants: Sequence[AutoSettings], run: Run) -> Solver[State]:
@@ -127,7 +128,11 @@ def _combination(
     parts: list[MortalityData],
     middle: Tensor,
 ) -> dict[str, Tensor]:
-    """One window's buffers, from forecasts by their member's number; `parts` are causes and any total."""
+    """Combine the members' forecasts for one window, and return its buffers.
+
+    `used` holds the forecasts by their member's position. `parts` are the table of the causes, and the total
+    if that is forecast too.
+    """
     data = parts[0]
     forecasts = MemberForecasts.stacked([*used.values()])
     lengths = inner_lengths(parts[0])
@@ -147,10 +152,10 @@ def _combination(
     weight = combination_weights(errors, prior, len(data.years) - min(lengths, default=len(data.years)))
     forecast = combined(shrink_to_trend(forecasts.forecast, is_trend, recent, position), weight, is_trend)
     hindcast = (hindcasts * weight[:, None, :, None]).sum(0)
-    # Only the trends' fits are where they jump off from.
+    # Only a trend's fitted rates are the start of its forecast, so only the trends count here.
     share = trend_weights(weight[..., :1], is_trend, 0.0)[:, :, None] * ~forecasts.fitted.isnan()
     filtered = (forecasts.fitted.nan_to_num() * share).sum(0) / share.sum(0)
-    # Should the trend that goes through all the years have been left out.
+    # The first years have gaps if the trend that covers all the years was left out.
     filtered = interpolate(filtered, share.sum(0) > 0)
     if len(parts) > 1:
         forecast, hindcast, filtered = map(_reconciled, (forecast, hindcast, filtered))
@@ -163,7 +168,7 @@ def _combination(
     own_errors = squared_errors(torch.stack([hindcast, unchanged]), length, observed, deaths)
 
     def padded(values: Tensor, rows: list[int], size: int, absent: float) -> Tensor:
-        """With rows for the members left out and for a total not forecast, so that windows can be stacked."""
+        """Add rows for the members left out and for a total not forecast, so that windows can be stacked."""
         table = values.new_full((size, len(data.axes.with_total().causes), values.shape[2]), absent)
         table[rows, : values.shape[1]] = values
         return table
@@ -182,23 +187,25 @@ def _combination(
 
 
 def _graduated(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Tensor) -> Tensor:
-    """[..., cause and any total, age, time]."""
+    """Graduate the old ages of log rates [..., cause and any total, age, time]."""
     parts = log_rate.split(len(data.causes), -3)
     return torch.cat([graduated(part, deaths, data, middle) for part in parts], -3)
 
 
 def _bytes(reason: str) -> list[int]:
+    """Encode a reason as a fixed number of UTF-8 bytes, since a `state_dict` holds no text."""
     return list(reason.encode(errors="replace")[:_REASON_BYTES].ljust(_REASON_BYTES, b"\0"))
 
 
 def _reconciled(log_rate: Tensor) -> Tensor:
-    """[..., cause and total, age, time], with the causes scaled to add up to the total."""
+    """Scale the causes of log rates [..., cause and total, age, time] to add up to the total."""
     causes = log_rate[..., :-1, :, :]
     total = log_rate[..., -1:, :, :]
     return torch.cat([causes.log_softmax(-3) + total, total], -3)
 
 
 def _jump_off_warnings(jump_off: str) -> list[str]:
+    """Warn that any jump-off but the fitted one adds noise to the forecast of `auto`."""
     if jump_off == "fitted":
         return []
     text = f"auto has smoothed its start already, so jump_off={jump_off} adds the noise of the last years"

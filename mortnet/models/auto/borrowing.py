@@ -20,17 +20,19 @@ from mortnet.models.auto.coherence import CONVERGENCE_YEARS, converged_gaps, smo
 from mortnet.models.auto.old_ages import graduated, is_all_cause
 from mortnet.models.auto.ratios import RatioDynamics, Ratios, covariance_root, follow_ratios
 
-#: Before the names of the tensors of the whole pool's model.
+#: The prefix of the names of the tensors that belong to the whole pool's model.
 POOL = "pool_"
-# A population's own forecast has half the weight when its yearly deaths, times this power of its activity,
-# are this many; and its detail at an age, when five years' deaths there are this many.
+# A population's evidence is its deaths times this power of its activity.
 _POWER = 3.0
+# Its own forecast has half the weight when its yearly evidence is this large.
 _HALF_WEIGHT = 40_000.0
+# Its own detail at an age has half the weight when five years' evidence there is this large.
 _HALF_DETAIL = 30_000.0
 # However far a region strays, its own forecast begins to count only between these yearly deaths.
 _OWN_SIZE = (1000.0, 3000.0)
-# With less weight it is not made at all. With more, its own past errors set its paths.
+# An own forecast with less weight than this is not made at all.
 _LEAST_WEIGHT = 0.1
+# If the own forecast has more weight than this, its own past errors set the population's paths.
 _OWN_PATHS = 0.5
 # The pool's rate in a cell is its observed one, with this many more deaths at the fitted one.
 _FITTED_DEATHS = 300.0
@@ -39,20 +41,24 @@ _RECENT = 5
 
 @dataclass(frozen=True)
 class _Level:
-    """Some populations beside their pools."""
+    """The fit of one level of the hierarchy: some populations, each relative to its pool."""
 
-    #: [population, cause, age, time]: the years of the data, and then those until the gaps have settled.
+    #: The log rates [population, cause, age, time], in the data's years and then until the gaps converge.
     log_rate: Tensor
-    #: [population]: of its own forecast of the total; and those that were made.
+    #: The weight [population] of each one's own forecast of the total.
     weight: Tensor
+    #: The own models that were fitted, by the population's position.
     own: dict[int, BatchedModel]
-    #: That of the total, and then any causes' to the total's.
+    #: The ratios of the total, and then those of any causes relative to the total's.
     ratios: list[Ratios]
+    #: The region and the group of each population: [population, 2].
     place: Tensor
     dynamics: RatioDynamics
 
 
 class Borrowing:
+    """Fits the `single` model to the pool of a batch's populations, and a gap to that pool for each."""
+
     def __init__(self, single: BatchedModel, batch: Batch) -> None:
         self._single = single
         self._batch = batch
@@ -64,6 +70,7 @@ class Borrowing:
         self._years = batch.years.new_tensor(self._axes.years + self._axes.future(CONVERGENCE_YEARS).years)
 
     def solve(self) -> Solver[State]:
+        """Return the state of a `JointAuto`."""
         data = self._data
         cells = len(data) * len(data.causes) * len(data.ages) * len(self._years)
         limits.POPULATION_CELLS.check(
@@ -116,6 +123,7 @@ class Borrowing:
 
     @staticmethod
     def _sexes_of(pools: list[MortalityData]) -> list[tuple[int, int]]:
+        """Return the positions of the female and the male pool as one pair, if both exist."""
         sexes = [pool.sex for pool in pools]
         return [(sexes.index("female"), sexes.index("male"))] if {"female", "male"} <= set(sexes) else []
 
@@ -127,6 +135,7 @@ class Borrowing:
         return model
 
     def _over_time(self, model: BatchedModel) -> Tensor:
+        """Return a model's log rates in the data's years and until the gaps converge."""
         return model(self._years.clamp(min=int(model.first_year))).detach()
 
     def _level(
@@ -137,7 +146,11 @@ class Borrowing:
         group_of: list[int],
         pairs: list[tuple[int, int]],
     ) -> Solver[_Level]:
-        """`pairs` are the women and the men of each region. If they share one pool, they are its sexes."""
+        """Fit the gaps between `members` and their pools.
+
+        `pairs` are the positions of the women and the men of each region. If they share one pool, they are
+        that pool's sexes.
+        """
         sexes = bool(pairs) and len(pools) == 1
         past = slice(self._length)
         deaths, exposure = map(_with_total, self._counts(members), ("sum", "amax"))
@@ -179,7 +192,7 @@ class Borrowing:
         gap = torch.cat(
             [gap[..., :last], converged_gaps(gap[..., last:], self._middle, self._axes.year_step)], -1
         )
-        # A population's own forecast has been steadied already.
+        # A population's own forecast has been graduated already.
         ungraduated = _reconciled(base + gap)
         log_rate = self._graduated(ungraduated.clone(), pools, pool_deaths[:, 0], group_of).lerp(
             ungraduated, weight[:, :1]
@@ -198,7 +211,10 @@ class Borrowing:
     def _ratios(
         self, deaths: Tensor, expected: Tensor, place: Tensor, dynamics: RatioDynamics
     ) -> tuple[list[Ratios], Tensor]:
-        """With the log ratios [population, total and causes, age, time] that they add up to."""
+        """Filter the ratios of the total and of each cause.
+
+        Return them, and the log ratios [population, total and causes, age, time] that they add up to.
+        """
         region, sex = place.T
         shape = int(region.max()) + 1, len(dynamics.basis) // len(self._middle), *deaths.shape[2:]
         ratios_by_layer = []
@@ -214,7 +230,7 @@ class Borrowing:
     def _graduated(
         self, log_rate: Tensor, pools: list[MortalityData], deaths: Tensor, group_of: list[int]
     ) -> Tensor:
-        """At the oldest ages, which count as far as the pool's `deaths` [pool, age, year] bear out."""
+        """Graduate the oldest ages, each weighted by its pool's `deaths` [pool, age, year]."""
         for number, pool in enumerate(pools):
             if is_all_cause(pool):
                 rows = np.flatnonzero(np.array(group_of) == number).tolist()
@@ -224,23 +240,23 @@ class Borrowing:
 
 
 def _with_total(values: Tensor, how: str) -> Tensor:
-    """[population, cause, ...] with the total first, unless there is only one cause."""
+    """Put the total before the causes of [population, cause, ...], unless there is only one cause."""
     return torch.cat([getattr(values, how)(1, keepdim=True), values], 1) if values.shape[1] > 1 else values
 
 
 def _reconciled(log_rate: Tensor) -> Tensor:
-    """The causes of [population, total and causes, ...], scaled to add up to the total."""
+    """Return the causes of [population, total and causes, ...], scaled to add up to the total."""
     return log_rate[:, 1:].log_softmax(1) + log_rate[:, :1] if log_rate.shape[1] > 1 else log_rate
 
 
 def _recent(deaths: Tensor) -> Tensor:
-    """[population, layer, age, 1]: the sum over each one's own last periods with data."""
+    """Sum the deaths over each population's own last periods with data, as [population, layer, age, 1]."""
     known = deaths.sum((1, 2), keepdim=True) > 0
     return (deaths * (known.flip(-1).cumsum(-1).flip(-1) <= _RECENT)).sum(-1, keepdim=True)
 
 
 def _places(group_of: list[int], pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
-    """Each population's region and group. One without a partner is a region of its own."""
+    """Return each population's region and group. One without a partner is a region of its own."""
     partner = dict(pairs)
     regions = dict[int, int]()
     return [

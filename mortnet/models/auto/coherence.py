@@ -1,4 +1,4 @@
-"""What keeps the forecasts of several populations together: gaps that settle, and sexes that do not cross."""
+"""Keeps the forecasts of several populations coherent: gaps converge, and the sexes do not cross over."""
 
 import torch
 from torch import Tensor
@@ -7,13 +7,14 @@ from mortnet.kernels.age_correlation import matern, positions
 
 #: After this many years no gap changes any more.
 CONVERGENCE_YEARS = 75
-# After this many, a gap changes at 1/e of its own pace.
+# After this many years, a gap changes at 1/e of its own pace.
 _DAMPING_YEARS = 25.0
 _AGE_LENGTH_SCALE = 4.0
 # A gap between the sexes keeps at least this share of what the last periods show.
 _KEPT = 0.25
 _RECENT = 10
-# Their evidence counts at these distances in years of age, the further with this weight.
+# The evidence of nearby ages is weighted by two exponential kernels. These are their length scales in years
+# of age, and the weight of the wider one.
 _NEAR = 2.0
 _FAR = 8.0
 _FAR_WEIGHT = 0.02
@@ -25,14 +26,16 @@ _NO_DEATHS = 1e-12
 
 
 def smooth(values: Tensor, middle: Tensor) -> Tensor:
-    """Of [..., age, time]."""
+    """Smooth values [..., age, time] over age with a Matérn kernel."""
     near = matern(positions(middle), _AGE_LENGTH_SCALE)
     return (near / near.sum(1, keepdim=True)) @ values
 
 
 def converged_gaps(gap: Tensor, middle: Tensor, step: int) -> Tensor:
-    """Gaps [..., age, time] from the last year with data on. Their broad shape comes to rest, and their
-    detail by age, which is mostly that of cohorts, fades."""
+    """Damp gaps [..., age, time] that run from the last year with data on.
+
+    Their broad shape stops changing, and their detail by age, which is mostly that of cohorts, fades.
+    """
     years = step * torch.arange(gap.shape[-1], dtype=gap.dtype, device=gap.device)
     pace = (-(years / _DAMPING_YEARS).square()).exp()
     broad = smooth(gap, middle)
@@ -41,8 +44,11 @@ def converged_gaps(gap: Tensor, middle: Tensor, step: int) -> Tensor:
 
 
 def without_crossover(log_rate: Tensor, deaths: Tensor, exposure: Tensor, middle: Tensor) -> Tensor:
-    """Log rates [region, female and male, cause, age, step], with counts [..., year] of the same shape. Where
-    their gap is too small, each sex gives way by half."""
+    """Keep the sexes of log rates [region, female and male, cause, age, step] from crossing over.
+
+    Where their gap is too small, each sex gives way by half. The counts have the same axes, with years for
+    steps.
+    """
     deaths, exposure = (part[..., -_RECENT:].sum(-1) for part in (deaths, exposure))
     if len(deaths) > 1:
         rate = deaths.sum(0) / exposure.sum(0).clamp(min=_NO_DEATHS)
@@ -56,7 +62,10 @@ def without_crossover(log_rate: Tensor, deaths: Tensor, exposure: Tensor, middle
 
 
 def _observed_gap(deaths: Tensor, exposure: Tensor, middle: Tensor) -> Tensor:
-    """[region, cause, age]: the log of Mantel and Haenszel's ratio of male to female rates at nearby ages."""
+    """Return the log of the Mantel-Haenszel ratio [region, cause, age] of male to female rates.
+
+    The ratio pools nearby ages.
+    """
     distance = (middle[:, None] - middle).abs()
     near = (-distance / _NEAR).exp() + _FAR_WEIGHT * (-distance / _FAR).exp()
     other = exposure.flip(1) / exposure.sum(1, keepdim=True).clamp(min=_NO_DEATHS)

@@ -12,16 +12,18 @@ _POWER = 8.0
 _HALF_EVIDENCE = 3.0
 # Errors at a horizon this many periods away count 1/e as much.
 _HORIZON_BANDWIDTH = 2.0
-# With these many deaths, half of a member's departure is kept: of its broad shape, and of its detail by age.
+# A member keeps half of its departure from the trends with this many deaths: the first number applies to the
+# departure's broad shape, and the second to its detail by age.
 _FEW_DEATHS = (50, 5000)
 _AGE_LENGTH_SCALE = 4.0
 
 
 def combination_weights(errors: Tensor, prior: Tensor, span: int) -> Tensor:
-    """[member, cause, step], from squared errors at origins that cover `span` periods, and a prior [member].
+    """Return the members' weights [member, cause, step], from their squared errors and a `prior` [member].
 
-    The weights are the prior's times a negative power of the error. The power is small where few forecasts
-    reach a horizon, so short series stay near the prior.
+    The errors are those at origins that cover `span` periods. The weights are the prior's times a negative
+    power of the error. The power is small where few forecasts reach a horizon, so short series stay near the
+    prior.
     """
     ahead = torch.arange(1, errors.shape[-1] + 1, dtype=errors.dtype, device=errors.device)
     scored = (~errors[0].isnan()).sum(0)
@@ -33,10 +35,11 @@ def combination_weights(errors: Tensor, prior: Tensor, span: int) -> Tensor:
 
 
 def combined(forecasts: Tensor, weight: Tensor, is_trend: Tensor) -> Tensor:
-    """[cause, age, step] from forecasts [member, cause, age, step], which reach beyond their weights.
+    """Combine forecasts [member, cause, age, step] into one [cause, age, step].
 
-    From there on the members' changes are averaged, so that no kink arises; and over as many steps again
-    those that are not `is_trend` [member] lose their weight.
+    The forecasts run beyond the last step of the weights. From that step on the members' changes are
+    averaged, so that no kink arises. Over as many steps again, the members that are not `is_trend` [member]
+    lose their weight.
     """
     weighted_steps = weight.shape[-1]
     steps = forecasts.shape[-1]
@@ -48,15 +51,20 @@ def combined(forecasts: Tensor, weight: Tensor, is_trend: Tensor) -> Tensor:
 
 
 def trend_weights(weight: Tensor, is_trend: Tensor, kept: Tensor | float) -> Tensor:
-    """Weights [member, cause, step], those not `is_trend` cut to a share `kept`, if any are is_trend."""
+    """Cut the weights [member, cause, step] of the members that are not trends to the share `kept`.
+
+    The weights are then scaled to sum to one. If no member is a trend, none is cut.
+    """
     weight = weight.clamp(min=NO_ERROR)
     weight = weight.where((is_trend | ~is_trend.any())[:, None, None], weight * kept)
     return weight / weight.sum(0)
 
 
 def shrink_to_trend(forecasts: Tensor, is_trend: Tensor, deaths: Tensor, position: Tensor) -> Tensor:
-    """Forecasts [member, ..., cause, age, step], of which those not `is_trend` depart from the mean of the
-    others only as far as the recent `deaths` [cause, age, 1] bear out."""
+    """Shrink the forecasts [member, ..., cause, age, step] of other members towards the mean of the trends.
+
+    The fewer the recent `deaths` [cause, age, 1], the more they are shrunk.
+    """
     if not is_trend.any():
         return forecasts
     near = matern(position, _AGE_LENGTH_SCALE)

@@ -28,13 +28,15 @@ from mortnet.trend.priors import constants
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The periods whose deaths say how well an age is known.
+# The deaths of this many last periods say how well an age is known.
 RECENT = 5
 # Data that go beyond this age show the law of old ages in their residuals.
 _LAW_SHOWS = 95
 
 
 class AutoDescription(Description):
+    """Describes the members' weights and skills in one population's fit of `auto`."""
+
     caption = (
         "Weights and skills are means over causes and horizons, from forecasts within the training years. "
         "Skill is the share of the squared error that is saved, beside rates that stay as they are."
@@ -67,7 +69,10 @@ class AutoDescription(Description):
         return LongRun(rate, trend.words, partial(self._response, trend))
 
     def _response(self, trend: DampedTrend, other: float, steps: int) -> torch.Tensor:
-        """The combination is linear in its members, so their changes are combined as their forecasts were."""
+        """Return the change in the log rates under another long-run rate.
+
+        The combination is linear in its members, so their changes are combined as their forecasts were.
+        """
         data = self.data
         settings = self.model.settings
         used = [status == Status.USED for status in self._statuses.values()]
@@ -178,7 +183,7 @@ class AutoDescription(Description):
 
 
 class JointAutoDescription(Description):
-    """What each population borrows, and the members' weights in the forecast of the whole pool."""
+    """Describes what each population borrows, and the members' weights in the forecast of the whole pool."""
 
     caption = (
         "Each population is forecast as a ratio to the pool of its peers, and a large one from its own data "

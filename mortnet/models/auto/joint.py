@@ -23,12 +23,12 @@ from mortnet.settings.options import LONGEST_HORIZON
 
 
 class JointAuto(JointModel):
-    """`Auto` for the pool of all the populations, and a gap to it for each:
+    """Fits `Auto` to the pool of all the populations, and a gap to that pool for each population.
 
         log m(i, x, t) = pool(x, t) + gap(i, x, t)
 
-    A small population's gap is its smooth ratio to its peers, and a large one's that of its own `Auto`. Every
-    gap comes to rest.
+    A small population's gap is its smooth ratio to its peers, and a large population's comes from its own
+    `Auto`. Every gap converges to a constant.
     """
 
     name = "auto"
@@ -38,25 +38,28 @@ class JointAuto(JointModel):
     default_shocks = "auto"
     estimated = (f"{POOL}projected", "filtered", "gap")
 
-    #: A row is a population, or after them the pool of a group of peers. [row, cause, age, year or step].
+    #: The fitted log rates, and the future gaps to the whole pool: [row, cause, age, year or step]. The rows
+    #: are the populations, and after them the pool of each group of peers.
     filtered: Tensor
     gap: Tensor
-    #: [population]: the share of its forecast that is its own, and how far it strays from its peers.
+    #: The share [population] of each forecast that is the population's own.
     own_weight: Tensor
+    #: How far each population strays from its peers: [population].
     activity: Tensor
-    #: [row]: its place in the next three, or -1 if it has no `Auto` of its own.
+    #: Each row's position in the next three tensors, or -1 if it has no `Auto` of its own: [row].
     own: Tensor
     hindcast: Tensor
     hindcast_length: Tensor
     status: Tensor
-    #: [population]: whether its paths are its pool's times those of its ratio.
+    #: Whether each population's paths are its pool's times those of its ratio: [population].
     follower: Tensor
-    #: [population, 2]: its region and its sex, as the ratios were followed.
+    #: The region and the sex under which each population's ratio was filtered: [population, 2].
     place: Tensor
-    #: [region, total and causes, state, draw] and [region, total and causes]: the doubt about the ratio's
-    #: last state, and the factor on its changes. Then the ratio's dynamics.
+    #: Checkpoints hold `ratio_covariance_root` under this name, which therefore cannot change.
     ratio_doubt: Tensor
+    #: The factor [region, total and causes] on the changes of each ratio.
     ratio_activity: Tensor
+    #: The dynamics of the ratios: the transition, a root of the changes' covariance, and the design.
     ratio_transition: Tensor
     ratio_change: Tensor
     ratio_design: Tensor  # [sex, age, state]
@@ -70,7 +73,7 @@ class JointAuto(JointModel):
         return self.ratio_doubt
 
     def build(self, batch: Batch) -> None:
-        """Nothing yet: the shapes follow from the solution."""
+        """Make no tensors yet, since their shapes follow from the solution."""
 
     def solve(self, batch: Batch) -> Solver[None]:
         self.keep((yield from Borrowing(Auto(**self.given), batch).solve()))
@@ -94,7 +97,7 @@ class JointAuto(JointModel):
 
     @property
     def pool(self) -> Auto:
-        """That of all the populations."""
+        """The fitted model of the pool of all the populations."""
         tensors: dict[str, Any] = self._parameters | self._buffers
         own = {name.removeprefix(POOL): part for name, part in tensors.items() if name.startswith(POOL)}
         return Auto(**self.given).view(own)
@@ -110,7 +113,7 @@ class JointAuto(JointModel):
 
     @antithetic
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
-        """The errors of its ratio. Those of a region's sexes are drawn from one stream."""
+        """Yield the errors of a population's ratio. Those of a region's sexes are drawn from one stream."""
         region, sex = self.place[population].tolist()
         root = self.ratio_covariance_root[region]
         design = self.ratio_design[sex]

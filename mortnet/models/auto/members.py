@@ -27,8 +27,9 @@ from mortnet.settings.common import Drifting
 from mortnet.settings.options import LONGEST_HORIZON
 from mortnet.trend.priors import constants
 
-# A model that weighs all years alike is given this many periods, and takes its drift from this many years.
+# A model that weighs all years alike is given this many periods.
 _HISTORY = 50
+# Such a model takes its drift from this many years.
 _LOOKBACK = 20
 # A trend has forgotten what came before this many periods. So only the first goes through all the years, for
 # the sake of the fitted rates.
@@ -39,7 +40,7 @@ _PRIOR = {"cohort_trend": 10.0}
 
 
 class Status(IntEnum):
-    """Checkpoints hold these numbers."""
+    """How a member's fit ended. Checkpoints hold these numbers."""
 
     USED = 0
     UNSUITED = 1
@@ -58,12 +59,13 @@ class _MemberError(Exception):
 
 
 def outcome_in_words(status: Status, reason: str) -> str:
+    """Describe a member's status, with the reason in brackets if there is one."""
     return f"{status!s} ({reason})" if reason else str(status)
 
 
 @dataclass(frozen=True)
 class MemberForecasts:
-    """One member's log rates."""
+    """One member's forecast, hindcasts and fitted values, all as log rates."""
 
     forecast: Tensor  # [cause, age, step], up to the longest horizon
     hindcast: Tensor  # [origin, cause, age, step]
@@ -71,25 +73,28 @@ class MemberForecasts:
 
     @classmethod
     def joined(cls, parts: list["MemberForecasts"]) -> "MemberForecasts":
-        """With the causes of all the parts."""
+        """Join the parts along the axis of the causes."""
         return cls(*(torch.cat([getattr(part, field.name) for part in parts], -3) for field in fields(cls)))
 
     @classmethod
     def stacked(cls, parts: list["MemberForecasts"]) -> "MemberForecasts":
-        """With a first axis for the parts."""
+        """Stack the parts along a new first axis."""
         return cls(*(torch.stack([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
 
 @dataclass(frozen=True)
 class EnsembleMember:
+    """One model of the ensemble, with the settings and the years that it is given."""
+
     label: str
     name: str
     settings: dict[str, Any]
-    #: The last periods with data that it is given; None for all.
+    #: The number of last periods with data that it is given, or None for all of them.
     history: int | None
 
     @classmethod
     def named(cls, label: str, settings: AutoSettings) -> "EnsembleMember":
+        """Return the member that a label in the setting `members` stands for."""
         trend: dict[str, Any] = {"prior": settings.prior}
         if label in TREND_VARIANTS:
             trend |= {"follow_cohorts": True, "long_run": settings.long_run, "agility": TREND_VARIANTS[label]}
@@ -100,7 +105,7 @@ class EnsembleMember:
         return cls(label, label, {"lookback": _LOOKBACK} if drifts else {}, _HISTORY)
 
     def for_table(self, data: MortalityData) -> "EnsembleMember":
-        """A variant has the prior's dampings, which differ between the causes and their total."""
+        """Give a trend variant the prior's dampings, which differ between the causes and their total."""
         if self.label not in TREND_VARIANTS:
             return self
         learnt = constants(self.settings["prior"], by_cause=data.axes.by_cause)
@@ -110,7 +115,7 @@ class EnsembleMember:
 
     @property
     def is_trend(self) -> bool:
-        """Whether its slopes are damped and smooth over age, so that it can be trusted far ahead."""
+        """Whether the member's slopes are damped and smooth over age, so that it can be trusted far ahead."""
         return self.name == "local_trend"
 
     @property
@@ -120,7 +125,7 @@ class EnsembleMember:
     def forecasts(
         self, data: MortalityData, lengths: list[int], device: torch.device, run: Run
     ) -> Solver[MemberForecasts]:
-        """Raises `_MemberError` if it cannot."""
+        """Fit the member and return its forecasts, or raise `_MemberError` if that fails."""
         try:
             check_needs(model_spec(self.name), self.settings, data)
         except MortnetError as error:
@@ -135,7 +140,7 @@ class EnsembleMember:
         return forecasts
 
     def _skipped(self, data: MortalityData) -> int:
-        """The periods at the start that it is not given."""
+        """Return the number of periods at the start that the member is not given."""
         if self.history is None:
             return 0
         if not self.is_trend:
@@ -146,7 +151,7 @@ class EnsembleMember:
     def _run_once(
         self, data: MortalityData, lengths: list[int], device: torch.device, run: Run
     ) -> Solver[MemberForecasts]:
-        """Tables with one past have the same hindcasts."""
+        """Run the member, and reuse the hindcasts of any table that differs only in its last year."""
         if run.refit_cache is None or (past := past_of(data)) is None:
             return (yield from self._run(data, lengths, device, run))
         key = self.name, self.history, *self.settings.items(), *lengths, past
@@ -156,6 +161,7 @@ class EnsembleMember:
     def _run(
         self, data: MortalityData, lengths: list[int], device: torch.device, run: Run
     ) -> Solver[MemberForecasts]:
+        """Fit the member to the whole table and to its first `lengths` periods, and forecast from each."""
         # With the same implied counts in every window, one pass of the filter serves them all.
         whole = with_counts(data) if self.is_trend else data
         parts = [whole, *(first_periods(whole, length) for length in lengths)]
@@ -179,7 +185,7 @@ class EnsembleMember:
         near = point_forecast(ahead, Observed.by(model, parts, device), 2 * hindcast_steps, "smoothed")[0]
         beyond = torch.arange(1, max(0, longest - 2 * hindcast_steps) + 1, device=device)
         straight = near[0, ..., -1:] + near[0, ..., -2:].diff() * beyond
-        # The years before those that it was given stand at its first.
+        # The years before those that the member was given repeat its first fitted year.
         fitted = pad(fits.in_sample()[0], (skipped, 0), "replicate")
         return MemberForecasts(
             torch.cat([near[0], straight], -1)[..., :longest], near[1:, ..., :hindcast_steps], fitted
@@ -189,7 +195,11 @@ class EnsembleMember:
 def run_members(
     members: list[EnsembleMember], parts: list[MortalityData], device: torch.device, run: Run
 ) -> Solver[tuple[dict[int, MemberForecasts], list[tuple[Status, str]]]]:
-    """The forecasts of those that forecast all the `parts`, by position; and how each fared, and why."""
+    """Run every member on all the `parts`.
+
+    Return the forecasts of the members that succeeded, by their positions, and each member's status and
+    reason.
+    """
     used = {}
     status = []
     lengths = inner_lengths(parts[0])
@@ -209,7 +219,7 @@ def run_members(
 
 
 def _fit(model: Model, windows: Windows, run: Run) -> Solver[Fits]:
-    """A solver's steps are those of `auto` itself. Any other model is a fit of its own through Lightning."""
+    """Fit a member. A solver runs as part of `auto` itself, and any other model has a Lightning fit."""
     if solves_batches(model):
         fits = yield from solved(model, windows, [{}], Run(run.seed, refit_cache=run.refit_cache))
     else:

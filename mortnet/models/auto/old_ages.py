@@ -13,12 +13,13 @@ from torch import Tensor
 from mortnet.data.container import MortalityData
 
 _FIRST = 80
-# The law takes over from an age's own rate between these ages. It needs closed groups up to the third.
+# The law takes over from an age's own rate between these ages.
 _BLEND = (88, 101)
+# The law is used only if the closed age groups go beyond this age.
 _LEAST_TOP = 95
 # An age with this many deaths a year has half the weight of a certain one.
 _HALF_WEIGHT = 30.0
-# The usual b, what it is worth beside the data, and its limits.
+# The prior of the slope b: its mean, its precision in the units of the ages' weights, and its limits.
 _SLOPE = 0.125
 _SLOPE_PRECISION = 20.0
 _SLOPES = (0.07, 0.2)
@@ -34,7 +35,7 @@ _OPEN_YEARS = 1.5
 
 
 def is_all_cause(data: MortalityData) -> bool:
-    """Whether these data with counts reach beyond age 80, at rates that could be those of all causes."""
+    """Test whether data with counts go beyond age 80, at rates high enough to be those of all causes."""
     old = data.ages >= _FIRST
     points = data.axes.age_points
     lived = np.where(data.missing.any(0), 0.0, np.asarray(data.exposure))[old][:, -_RECENT:]
@@ -45,7 +46,10 @@ def is_all_cause(data: MortalityData) -> bool:
 
 
 def graduated(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Tensor) -> Tensor:
-    """Log rates [..., cause, age, time] whose total rises with age. `deaths` are [age, time or 1]."""
+    """Graduate log rates [..., cause, age, time] at the oldest ages, so that their total rises with age.
+
+    The `deaths` [age, time or 1] weight the ages.
+    """
     first = int(np.searchsorted(data.ages, _FIRST))
     last = data.ages[-1] + _OPEN_YEARS if data.axes.open_age else np.inf
     old = log_rate[..., first:, :]
@@ -54,16 +58,16 @@ def graduated(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Ten
     if (data.ages + np.nan_to_num(data.age_widths, posinf=0)).max() > _LEAST_TOP:
         own = ((_BLEND[1] - age) / (_BLEND[1] - _BLEND[0])).clamp(0, 1)
         smooth = _kannisto(total, deaths[first:], age).lerp(total, own)
-    # The mean of the least rising curve above it and the greatest below.
+    # Take the mean of the lowest rising curve above the rates and the highest one below them.
     flat = smooth - _LEAST_RISE * age
     rising = (flat.cummax(-2).values + flat.flip(-2).cummin(-2).values.flip(-2)) / 2 + _LEAST_RISE * age
     return torch.cat([log_rate[..., :first, :], old + (rising - total)[..., None, :, :]], -2)
 
 
 def _kannisto(total: Tensor, deaths: Tensor, age: Tensor) -> Tensor:
-    """By least squares on the logits of log rates [..., age, time]."""
+    """Fit Kannisto's law to log rates [..., age, time], by weighted least squares on their logits."""
     logit = total.exp().clamp(max=_HIGHEST_RATE).logit()
-    # A year without data leans on the first ages.
+    # A year without data relies on the first ages.
     weight = deaths / (deaths + _HALF_WEIGHT) + 1e-3 * (age[:1] - age).exp()
     centre, level = (
         (weight * part).sum(-2, keepdim=True) / weight.sum(-2, keepdim=True) for part in (age, logit)

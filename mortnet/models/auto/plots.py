@@ -1,4 +1,4 @@
-"""The picture of how the members are weighed."""
+"""The chart of the members' weights."""
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -8,7 +8,7 @@ from mortnet.settings.plain_names import plain_name
 
 
 def weight_bars(used: pd.DataFrame) -> Figure:
-    """From the rows of `members.csv` that have weight."""
+    """Draw stacked bars of the mean weights by horizon, from the rows of `members.csv` that have weight."""
     wide = used.groupby(["horizon", "member"], sort=False)["weight"].mean().unstack(sort=False)
     figure, panel = canvas()
     width = 0.8 * wide.index.min()

@@ -1,9 +1,9 @@
-"""Each population's ratio to its pool, followed through the years by a Kalman filter:
+"""A Kalman filter that estimates each population's ratio to its pool:
 
     deaths(x, t) ~ Poisson(exposure(x, t) pool(x, t) exp(lasting(x, t) + passing(x, t)))
 
-Both parts are smooth over age, and narrow at the oldest ages. The lasting one walks, with a damped slope, and
-slowly loses what it has. The sexes of a region are followed together, since their ratios are alike.
+Both parts are smooth over age, and narrow at the oldest ages. The lasting part is a random walk with a damped
+slope, and slowly reverts to zero. The sexes of a region are filtered together, since their ratios are alike.
 
 How far a population strays is its activity, a factor on all the standard deviations below. Each of a few
 values counts by its marginal likelihood, and by how common it is among the populations. The sizes were chosen
@@ -26,10 +26,11 @@ _PASSING = AgeCovariance(0.01, 0.015, 15)
 _SLOPE = AgeCovariance(0.001, 0.0005, 15)
 # The share of the lasting part, of the passing one and of the slope that outlasts a year.
 _PERSISTENCE = (0.985, 0.8, 0.9)
-# The age patterns of the passing part and of the slope.
+# The number of age patterns in the passing part and in the slope.
 _PATTERNS = (5, 3)
+# The correlation between the ratios of a region's two sexes.
 _BETWEEN_SEXES = 0.7
-#: Of a log rate about the smooth ratio.
+#: The standard deviation of a log rate about the smooth ratio.
 ROUGHNESS = 0.025
 _KNOT_SPACING = 9.0
 # Between these ages the ratios narrow to this share.
@@ -46,10 +47,11 @@ _COPIES = 8
 
 @dataclass(frozen=True)
 class RatioDynamics:
-    """Of a region's state, at activity 1."""
+    """The state space model of one region's ratios, at activity 1."""
 
     transition: Tensor  # [state, state]
-    #: [sex and knot, state] and [sex and age, sex and knot], which in turn give the log ratios.
+    #: The two maps that in turn take a state to log ratios: [sex and knot, state] and
+    #: [sex and age, sex and knot].
     at_knots: Tensor
     basis: Tensor
     #: The covariance of the first state, and of one period's changes.
@@ -91,26 +93,35 @@ class RatioDynamics:
 
 
 def _leading(covariance: Tensor, count: int) -> Tensor:
+    """Return the `count` leading patterns of a covariance."""
     return covariance_root(covariance)[:, -count:]
 
 
 def covariance_root(covariance: Tensor) -> Tensor:
-    """[..., variable, draw], the largest pattern last. The covariance may be singular."""
+    """Return a root [..., variable, draw] of a covariance, which may be singular.
+
+    The largest pattern is last.
+    """
     values, vectors = torch.linalg.eigh(covariance)
     return vectors * values.clamp(min=0).sqrt()[..., None, :]
 
 
 @dataclass(frozen=True)
 class Ratios:
-    #: [region, sex, age, time]: as known after each year, and then forecast.
+    """The filtered ratios of some regions."""
+
+    #: The log ratios [region, sex, age, time], as filtered after each year and then as forecast.
     log_ratio: Tensor
-    #: [region, state, state]: of the last year's state.
+    #: The covariance [region, state, state] of the last year's state.
     covariance: Tensor
     activity: Tensor  # [region]
 
 
 def follow_ratios(deaths: Tensor, expected: Tensor, dynamics: RatioDynamics, steps: int) -> Ratios:
-    """From counts [region, sex, age, year]. No death is expected in a cell without data."""
+    """Filter and forecast the ratios of `deaths` to `expected` deaths, each [region, sex, age, year].
+
+    No death is expected in a cell without data.
+    """
     shape = deaths.shape[:3]
     activity = deaths.new_tensor(_ACTIVITY)
     parts = [
@@ -138,8 +149,11 @@ def follow_ratios(deaths: Tensor, expected: Tensor, dynamics: RatioDynamics, ste
 def _filter(
     deaths: Tensor, expected: Tensor, dynamics: RatioDynamics, activity: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """For each [activity, region]: the states [..., state, year], the last covariance, and the log of the
-    marginal likelihood. The update is made among the knots, so its cost hardly depends on the ages."""
+    """Run the filter for each [activity, region].
+
+    Return the states [..., state, year], the last covariance, and the log of the marginal likelihood. The
+    update is made at the knots, so its cost hardly depends on the number of ages.
+    """
     move = dynamics.transition
     read = dynamics.at_knots
     basis = dynamics.basis
@@ -189,8 +203,10 @@ def _filter(
 
 
 def _linearised(deaths: Tensor, expected: Tensor, log_ratio: Tensor) -> tuple[Tensor, Tensor]:
-    """The Poisson likelihood as a normal one, by its mean and precision. Where deaths are many or far off, it
-    is expanded halfway to them."""
+    """Return the mean and the precision of a normal approximation to the Poisson likelihood.
+
+    Where the deaths are many or far from the fit, the likelihood is expanded halfway to them.
+    """
     fitted = (expected * log_ratio.exp()).clamp(min=_LEAST_DEATHS)
     pull = fitted + (deaths - fitted).square() / (fitted + 1)
     point = fitted.lerp(deaths.expand_as(fitted), pull / (_FEW_DEATHS + pull) / 2)

@@ -61,7 +61,11 @@ class AutoSettings:
         limits.CELLS.check(held, subject, "group causes or ages, or use model=local_trend")
 
     def reconciles(self, data: MortalityData) -> bool:
-        """A total with gaps where some causes are known would be a worse guide than their sum."""
+        """Test whether the causes are scaled to a forecast of their total.
+
+        They are not if the total has gaps where some causes are known, since it would be a worse guide than
+        their sum.
+        """
         return self.reconcile and len(data.causes) > 1 and not (data.missing != data.missing[0]).any()
 
 

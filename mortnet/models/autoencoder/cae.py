@@ -48,6 +48,8 @@ _CACHE_BYTES = 32 * 2**20
 
 @dataclass(frozen=True)
 class _LearntWalk(RandomWalk):
+    """A random walk whose drift was learnt with the network."""
+
     learnt: Tensor
 
     @property
@@ -76,7 +78,7 @@ class Autoencoder(BatchedModel):
     evaluates_stacks = False
 
     networks: nn.ModuleList
-    #: What the encoders are given, [age, cause, year]. A decoder's output is scaled, and added to the offset.
+    #: The encoders' input, [age, cause, year]. A decoder's output is scaled, and added to the offset.
     images: Tensor
     offset: Tensor  # [age, cause, 1]
     scale: Tensor  # [1, 1, 1]
@@ -140,7 +142,10 @@ class Autoencoder(BatchedModel):
         }
 
     def keep(self, state: Mapping[str, Tensor]) -> None:
-        """The `weights` [seed, parameter] become networks. Without them, those await `load_state_dict`."""
+        """Turn the `weights` [seed, parameter] into networks.
+
+        Without weights they await `load_state_dict`.
+        """
         super().keep({name: part for name, part in state.items() if name != "weights"})
         self._buffers.pop("weights", None)
         ages, causes, _ = self.images.shape
@@ -158,6 +163,7 @@ class Autoencoder(BatchedModel):
         return kept | {"images": images, "training_loss": state["loss"]}
 
     def _images(self, windows: Windows) -> Images:
+        """Return the windows' log rates as the networks' input and target, scaled as the settings say."""
         target = windows.log_rate.transpose(1, 2).contiguous()
         weight = (~windows.missing & windows.present[:, None, None]).transpose(1, 2).to(target).contiguous()
         if self.settings.scaling == "none":
@@ -172,7 +178,10 @@ class Autoencoder(BatchedModel):
         return Images(given, target, weight, mean.clamp(max=_HIGHEST_CENTRE).exp().logit(), _GAIN * scale)
 
     def _start(self, network: FastNetwork, images: Images, window: Tensor, seed: int) -> Tensor:
-        """[member and seed, parameter]. A seed starts alike for every penalty and window."""
+        """Return the starting weights [member and seed, parameter].
+
+        A seed starts alike for every penalty and window.
+        """
         states = np.random.SeedSequence(seed).generate_state(self.settings.seeds).tolist()
         start = torch.cat([random_start(network, torch.Generator().manual_seed(state)) for state in states])
         start = start.to(window.device).repeat(len(window) // len(start), 1)
@@ -184,23 +193,23 @@ class Autoencoder(BatchedModel):
         )
 
     def latent(self) -> Tensor:
-        """[seed and latent number, year], with straight lines through the years that have no data."""
+        """Return the latent numbers [seed and latent number, year], interpolated in years without data."""
         images = self.images.movedim(2, 0)[:, None]
         encoded = torch.cat([cast(Network, network).encoder(images).T for network in self.networks])
         return interpolate(encoded, self.present, extend=True)
 
     def by_seed(self, latent: Tensor) -> Tensor:
-        """[seed, latent number, n]."""
+        """Reshape latent numbers [seed and latent number, n] to [seed, latent number, n]."""
         return latent.unflatten(0, (len(self.networks), -1))
 
     def decoded(self, latent: Tensor) -> Tensor:
-        """Each seed's log rates [seed, cause, age, n] at its latent numbers [seed and latent number, n]."""
+        """Return the log rates [seed, cause, age, n] at latent numbers [seed and latent number, n]."""
         pairs = zip(self.networks, self.by_seed(latent), strict=True)
         images = torch.stack([cast(Network, network).decoder(own.T)[:, 0] for network, own in pairs])
         return self._log_rates(images.movedim(1, 3))
 
     def fast_decoder(self) -> Callable[[Tensor], Tensor]:
-        """The same as `decoded`, for the thousands of numbers that paths need."""
+        """Return a faster form of `decoded`, for the thousands of latent numbers that paths need."""
         network = FastNetwork(self.images.shape[:2], self.images, self.architecture)
         layers = network.layers(
             torch.stack([cast(Network, each).packed() for each in self.networks]).detach()
@@ -214,10 +223,11 @@ class Autoencoder(BatchedModel):
         return decode
 
     def _log_rates(self, output: Tensor) -> Tensor:
-        """From the decoders' output [seed, age, cause, n]."""
+        """Convert the decoders' output [seed, age, cause, n] to log rates."""
         return logsigmoid(self.offset + self.scale * output).transpose(1, 2)
 
     def walk(self) -> RandomWalk:
+        """Return the random walk of the latent numbers."""
         walk = RandomWalk.fit(self.latent(), self.present, self.drift_periods())
         if not self.settings.walk_steps:
             return walk
@@ -225,6 +235,7 @@ class Autoencoder(BatchedModel):
         return _LearntWalk(walk.index, walk.latest, walk.first, drift[:, None])
 
     def coming(self, steps: int) -> Tensor:
+        """Return the positions [1, step] of the periods after the data."""
         return self.length + torch.arange(steps, device=self.length.device)[None]
 
     def in_sample(self) -> Tensor:
@@ -235,7 +246,10 @@ class Autoencoder(BatchedModel):
 
     @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
-        """The pairs go round the seeds, and walk on from the latent numbers of each through its decoder."""
+        """Yield errors from random walks of the latent numbers, passed through the decoders.
+
+        The pairs of paths use the seeds in turn.
+        """
         walk = self.walk()
         decode = self.fast_decoder()
         seeds = len(self.networks)
@@ -267,8 +281,11 @@ class Autoencoder(BatchedModel):
 def _finished(
     network: FastNetwork, weights: Tensor, images: Images, strength: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The latent numbers [member, width, year] and the loss. The weights are turned, in place and with no
-    effect on the rates, so that each number falls with the total rate, as a geometric mean over the ages."""
+    """Return the latent numbers [member, width, year] and the loss of trained networks.
+
+    The signs of the weights are changed in place, with no effect on the rates, so that each latent number
+    falls with the geometric mean over the ages of the total rate.
+    """
     layers = network.layers(weights)
     present = images.weight.flatten(1, 2).any(1)
     latent = network.encode(layers, images.given)

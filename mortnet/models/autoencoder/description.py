@@ -1,4 +1,4 @@
-"""What the autoencoder shows of itself."""
+"""The description of a fitted autoencoder."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -42,9 +42,9 @@ class AutoencoderDescription(Description):
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """Equation 10: the derivative of a log rate in its year's latent number.
+        """Return the sensitivities of equation 10: the derivative of a log rate in its year's latent number.
 
-        With several of them, it is that in the direction from which they drift.
+        If there are several latent numbers, the derivative is taken in the direction opposite to their drift.
         """
         walk = self.model.walk()
         direction = torch.ones_like(walk.drift)

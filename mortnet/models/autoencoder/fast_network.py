@@ -18,12 +18,12 @@ from mortnet.models.autoencoder.network import PAPER, Architecture
 
 _WIDTH = 3
 
-#: By layer: its weight [member, out, in, ...] and its intercept [member, out].
+#: Each layer's weight [member, out, in, ...] and intercept [member, out], by the layer's name.
 Layers = dict[str, tuple[Tensor, Tensor]]
 
 
 class FastNetwork:
-    """The shapes for a number of ages and causes. A member's parameters are one row of a matrix."""
+    """A batch of networks for a number of ages and causes. A member's parameters are one row of a matrix."""
 
     def __init__(self, shape: Sequence[int], like: Tensor, architecture: Architecture = PAPER) -> None:
         (ages, causes) = shape
@@ -35,7 +35,8 @@ class FastNetwork:
         #: The convolutions of the encoder and of the decoder, in the order in which they are met.
         self.down = [f"down_{at}" for at in blocks]
         self.up = [f"up_{at}" for at in reversed(blocks)]
-        #: Of the weights. The decoder's transposed convolutions are ordinary ones with the filter reversed.
+        #: The shapes of the weights. The decoder's transposed convolutions are ordinary ones with the filter
+        #: reversed.
         self.shapes = {
             **{f"down_{at}": (channels[at + 1], channels[at], _WIDTH) for at in blocks},
             "encoding": (width, features),
@@ -48,7 +49,7 @@ class FastNetwork:
         self.causes = causes
         self.architecture = architecture
         self._upsamplings = [2 * _upsampling(lengths[at + 1], lengths[at], like) for at in reversed(blocks)]
-        # [parameter, group]: the weights under each norm of the penalty.
+        # `_groups` [parameter, group] marks the weights under each norm of the penalty.
         places = self.layers(torch.arange(self.size, device=like.device)[None]).values()
         groups = [group for weight, _ in places for group in (weight[0] if weight.ndim == 4 else weight)]
         self._groups = torch.stack(
@@ -56,31 +57,32 @@ class FastNetwork:
         )
 
     def layers(self, parameters: Tensor) -> Layers:
+        """Return views of each layer's weight and intercept in the parameters [member, parameter]."""
         parts = iter(parameters.split(self._sizes, 1))
         return {name: (next(parts).unflatten(1, shape), next(parts)) for name, shape in self.shapes.items()}
 
     def drift(self, parameters: Tensor) -> Tensor:
-        """[member, width, 1]; or of no width, if it is not learnt."""
+        """Return a view of the drift [member, width, 1]. Its width is zero if the drift is not learnt."""
         return parameters[:, self.size - self._sizes[-1] :, None]
 
     def penalty(self, parameters: Tensor) -> Tensor:
-        """[member]: the sum of the norms, not squared, of each filter and of the two affine weights."""
+        """Return the sum [member] of the norms, not squared, of each filter and of the two affine weights."""
         return root(parameters.square() @ self._groups).sum(1)
 
     def features(self, layers: Layers, image: Tensor) -> Tensor:
-        """[member, feature, year]: what the encoder's affine layer is given."""
+        """Return the input [member, feature, year] of the encoder's affine layer."""
         maps = image.flatten(2)[:, None]
         for name in self.down:
             maps = _encoding_block(maps, *layers[name])
         return maps.view(len(image), -1, image.shape[3])
 
     def encode(self, layers: Layers, image: Tensor) -> Tensor:
-        """The latent numbers [member, width, year]."""
+        """Return the latent numbers [member, width, year]."""
         weight, intercept = layers["encoding"]
         return torch.baddbmm(intercept[..., None], weight, self.features(layers, image)).tanh()
 
     def decode(self, layers: Layers, latent: Tensor) -> Tensor:
-        """The image before the log-sigmoid."""
+        """Return the decoded image, before the log-sigmoid."""
         weight, intercept = layers["decoding"]
         maps = 2 * torch.baddbmm(intercept[..., None], weight, latent, beta=2, alpha=2).sigmoid_() - 1
         maps = maps.view(len(latent), self.architecture.channels[-1], -1, self.causes * latent.shape[2])
@@ -90,19 +92,19 @@ class FastNetwork:
 
 
 def root(squares: Tensor) -> Tensor:
-    """With a gradient that is finite at zero."""
+    """Return the square root, with a gradient that is finite at zero."""
     return squares.clamp(min=torch.finfo(squares.dtype).tiny).sqrt()
 
 
 def _upsampling(length: int, longer: int, like: Tensor) -> Tensor:
-    """Linear interpolation between the middles of the cells, level beyond the outer ones."""
+    """Return the matrix that interpolates linearly between the cells' middles, and is flat beyond."""
     position = torch.arange(longer, dtype=like.dtype, device=like.device)
     read = ((position + 0.5) * length / longer - 0.5).clamp(0, length - 1)
     return (1 - (read[:, None] - position[:length]).abs()).clamp(min=0)
 
 
 def _encoding_block(maps: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
-    """Convolution with a zero at each end, tanh, and the mean of each pair of ages.
+    """Convolve with a zero at each end, apply tanh, and average each pair of ages.
 
     An unpaired last age is dropped, unless it is the only one.
     """
@@ -117,7 +119,7 @@ def _encoding_block(maps: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
 
 
 def _decoding_block(maps: Tensor, doubled_upsampling: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
-    """Upsampling, tanh, and convolution. The shifts come last, where there are fewer channels."""
+    """Upsample, apply tanh, and convolve. The shifts come last, where there are fewer channels."""
     (members, channels, _, step) = maps.shape
     taps = weight.permute(0, 3, 1, 2)
     sigmoid = torch.bmm(doubled_upsampling.expand(members * channels, -1, -1), maps.flatten(0, 1)).sigmoid_()

@@ -8,7 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-# Over three ages, and over one cause at a time.
+# A filter spans three ages, and one cause at a time.
 _FILTER = (3, 1)
 _PADDING = (1, 0)
 # The channels double with each convolution, from the first of these up to the second.
@@ -18,20 +18,20 @@ _MOST_CHANNELS = 32
 
 @dataclass(frozen=True)
 class Architecture:
-    """By default the paper's."""
+    """The sizes of a network. The defaults are the paper's."""
 
     depth: int = 2
     latent_width: int = 1
-    #: The periods ahead that the loss forecasts. With any, the drift is a parameter.
+    #: The periods ahead that the loss forecasts. If there are any, the drift is a parameter.
     walk_steps: int = 0
 
     @property
     def channels(self) -> list[int]:
-        """Of the image, and after each convolution of the encoder."""
+        """The number of channels of the image, and after each convolution of the encoder."""
         return [1, *(min(_FEWEST_CHANNELS << block, _MOST_CHANNELS) for block in range(self.depth))]
 
     def lengths(self, ages: int) -> list[int]:
-        """The same of the positions over age."""
+        """Return the number of positions over age in the image, and after each convolution of the encoder."""
         return [max(1, ages >> block) for block in range(self.depth + 1)]
 
 
@@ -39,7 +39,10 @@ PAPER = Architecture()
 
 
 class Network(nn.Module):
-    """Between images [year, 1, age, cause] and latent numbers [year, width], less the last log-sigmoid."""
+    """Encodes images [year, 1, age, cause] as latent numbers [year, width], and decodes them again.
+
+    The last log-sigmoid is left out.
+    """
 
     def __init__(self, ages: int, causes: int, architecture: Architecture = PAPER) -> None:
         super().__init__()
@@ -58,7 +61,7 @@ class Network(nn.Module):
         for (few, many), length in reversed(blocks):
             self.decoder.extend([nn.Upsample((length, causes), mode="bilinear"), nn.Tanh()])
             self.decoder.append(nn.ConvTranspose2d(many, few, _FILTER, padding=_PADDING))
-        #: Of the latent numbers, in one period.
+        #: The drift of the latent numbers in one period.
         self.drift = nn.Parameter(torch.zeros(width)) if architecture.walk_steps else None
 
     def forward(self, images: Tensor) -> Tensor:
@@ -70,7 +73,7 @@ class Network(nn.Module):
         )
 
     def packed(self) -> Tensor:
-        """Its parameters as a row for `FastNetwork`, whose transposed convolutions are ordinary ones."""
+        """Return the parameters as a row for `FastNetwork`, which has only ordinary convolutions."""
         parts = []
         for layer in self.layers():
             is_transposed = isinstance(layer, nn.ConvTranspose2d)
@@ -82,7 +85,8 @@ class Network(nn.Module):
 
     @classmethod
     def unpacked(cls, ages: int, causes: int, architecture: Architecture, row: Tensor) -> "Network":
-        # Made without numbers, so that it draws none at random.
+        """Build a network from a row of parameters, as `packed` gives it."""
+        # The network is made without values, so that it draws no random numbers.
         with torch.device("meta"):
             network = cls(ages, causes, architecture)
         sizes = [part.numel() for layer in network.layers() for part in layer.parameters()]

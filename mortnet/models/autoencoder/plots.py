@@ -1,4 +1,4 @@
-"""The picture of how the rates follow the latent number."""
+"""The chart of how the rates respond to the latent number."""
 
 import pandas as pd
 from matplotlib.cm import ScalarMappable
@@ -10,7 +10,7 @@ from mortnet.charts.canvas import canvas
 
 
 def sensitivity_lines(table: pd.DataFrame) -> Figure:
-    """One cause's over age, with a line for each year."""
+    """Draw one cause's sensitivities over age, with a line for each year."""
     figure, panel = canvas()
     wide = table.pivot(index="age", columns="year", values="sensitivity")
     years = wide.columns.to_numpy()

@@ -11,7 +11,10 @@ from mortnet.settings.declaration import setting
 
 @dataclass(frozen=True)
 class AutoencoderSettings(Drifting):
-    """`experiment=cae_paper` has the paper's own, which take 20 to 50 times as long."""
+    """The settings of `cae`.
+
+    `experiment=cae_paper` has the paper's own, which take 20 to 50 times as long.
+    """
 
     penalty: float = setting(
         5e-4,

@@ -14,7 +14,7 @@ from mortnet.kernels.progress import Progress, Solver
 from mortnet.models.autoencoder.fast_network import FastNetwork, root
 from mortnet.series.random_walk import RandomWalk
 
-#: Epochs between two looks at the loss.
+#: The number of epochs between two checks of the loss.
 ROUND = 50
 # The learning rate falls to nothing over this many rounds, once the loss has levelled off.
 _COOLING_ROUNDS = 2
@@ -22,30 +22,32 @@ _COOLING_ROUNDS = 2
 _ENOUGH_YEARS = 20
 _MOMENTUM = 0.9
 _EPSILON = 1e-8
-# Of the squared gradients: Adam's usual memory, and a shorter one for a run of a few hundred epochs.
+# The decay of Adam's mean of squared gradients: the usual one, and a faster one for a few hundred epochs.
 _LONG_MEMORY = 0.999
 _SHORT_MEMORY = 0.99
 # Adam moves every weight alike, so the latent number's many would saturate it. They move like this many.
 _ENCODING_WEIGHTS = 16
 # A drift is a small share of the latent numbers' range, and so takes smaller steps.
 _DRIFT_RATE = 0.25
-# The latent series starts within this of zero, where tanh is straight, and the decoder this much smaller.
+# The latent series starts within this of zero, where tanh is nearly linear.
 _FIRST_SPAN = 0.3
+# The decoder's first weights are multiplied by this.
 _FIRST_SHRINKING = 0.1
-# A cell's activations take about this many bytes, and batches larger than the budget fall out of the cache.
+# A cell's activations take about this many bytes.
 _BYTES_PER_CELL = 200
+# Batches larger than this fall out of the cache.
 _CACHE_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True)
 class Images:
-    """[window, age, cause, year]. The fit is logsigmoid(offset + scale * output)."""
+    """The training data, [window, age, cause, year]. The fit is logsigmoid(offset + scale * output)."""
 
     given: Tensor
     target: Tensor
-    #: One where a cell counts, and else zero.
+    #: The weight is one where a cell counts, and else zero.
     weight: Tensor
-    #: The same in all years.
+    #: The offset and the scale are the same in all years.
     offset: Tensor
     scale: Tensor
 
@@ -64,16 +66,16 @@ class Schedule:
 
 @dataclass(frozen=True)
 class AdamState:
-    """All that training goes on from. Each tensor has a leading member axis, and is changed in place."""
+    """The state from which training continues. Each tensor leads with the member, and is changed in place."""
 
     parameters: Tensor
     momentum: Tensor
     squares: Tensor
     epochs: Tensor
-    #: The mean over the last round, and whether that was level with the one before.
+    #: The mean loss over the last round, and whether it was level with the round before.
     loss: Tensor
     level: Tensor
-    #: The rounds done since it first was.
+    #: The rounds done since the loss first was level.
     cooled: Tensor
 
     @classmethod
@@ -89,7 +91,7 @@ class AdamState:
 
 
 def random_start(network: FastNetwork, generator: torch.Generator) -> Tensor:
-    """One member's parameters, uniform within the inverse root of each layer's inputs, as torch.nn's are."""
+    """Draw one member's parameters as torch.nn does, uniform within the inverse root of a layer's inputs."""
     parameters = 2 * torch.rand(1, network.size, generator=generator, dtype=torch.float32, device="cpu") - 1
     for name, (weight, intercept) in network.layers(parameters).items():
         # For a transposed convolution torch counts the outputs.
@@ -101,7 +103,7 @@ def random_start(network: FastNetwork, generator: torch.Generator) -> Tensor:
 
 
 def along_trend(network: FastNetwork, parameters: Tensor, images: Images) -> Tensor:
-    """With a latent number that follows the features' trend over time, and a nearly flat decoder.
+    """Return parameters whose latent number follows the features' trend, and whose decoder is nearly flat.
 
     Any further latent numbers follow ever faster waves over time. Any drift is that of the start.
     """
@@ -129,9 +131,12 @@ def along_trend(network: FastNetwork, parameters: Tensor, images: Images) -> Ten
 
 
 def loss_of(network: FastNetwork, parameters: Tensor, images: Images, strength: Tensor) -> Tensor:
-    """[member]: the paper's equation 9, a sum over the years of the norm of the errors, and the penalty.
+    """Return the loss [member] of the paper's equation 9.
 
-    In a single stage it adds the same sum for the walk's forecasts from every year, as a mean over the steps.
+    It is the sum over the years of the norm of the errors, plus the penalty.
+
+    If the walk is learnt in the same stage, the loss adds the same sum for the walk's forecasts from every
+    year, as a mean over the steps.
     """
     layers = network.layers(parameters)
     latent = network.encode(layers, images.given)
@@ -161,7 +166,10 @@ def train(
     strength: Tensor,
     schedule: Schedule,
 ) -> Solver[Tensor]:
-    """Whether each member converged. It has the images of its `window`, and its `strength` of the penalty."""
+    """Train the members, and return whether each converged.
+
+    Each member has the images of its `window`, and its own `strength` of the penalty.
+    """
     years = images.weight.flatten(1, 2).any(1).sum(1)[window].to(state.loss)
     tolerance = schedule.tolerance * (_ENOUGH_YEARS / years).clamp(min=1)
     running = nonzero_indices(_is_running(state, schedule))
@@ -186,6 +194,7 @@ def train(
 
 
 def _is_running(state: AdamState, schedule: Schedule) -> Tensor:
+    """Mark the members that are still training."""
     return (state.epochs < schedule.max_epochs) & (state.cooled < _COOLING_ROUNDS) & ~state.loss.isnan()
 
 
@@ -198,6 +207,7 @@ def _round(
     schedule: Schedule,
     done: int,
 ) -> None:
+    """Train the members `own` for one round of epochs, and update their state in place."""
     parameters = state.parameters[own].requires_grad_()
     momentum = state.momentum[own]
     squares = state.squares[own]

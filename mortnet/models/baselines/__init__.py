@@ -1,1 +1,1 @@
-"""The rivals of the papers: Lee-Carter by SVD, multinomial regression and product-ratio."""
+"""The papers' baseline models: Lee-Carter by SVD, multinomial regression and product-ratio."""

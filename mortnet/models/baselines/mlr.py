@@ -39,7 +39,7 @@ class MultinomialLogit(BatchedModel):
     settings: MultinomialLogitSettings
     estimated = ("coefficients",)
 
-    #: [..., age, cause, power], of a time that runs from -1 to 1 over the fit's window.
+    #: The coefficients [..., age, cause, power] of a time that runs from -1 to 1 over the fit's window.
     coefficients: Tensor
     within: Tensor  # [..., year]
 
@@ -49,7 +49,10 @@ class MultinomialLogit(BatchedModel):
 
     @property
     def _fewest_years(self) -> int:
-        """With deaths in as many years as it has terms, a polynomial cannot run off in the others."""
+        """The years with deaths that a series needs.
+
+        With one for each term, its polynomial cannot diverge.
+        """
         return max(FEWEST_YEARS, self._terms)
 
     @property
@@ -58,11 +61,12 @@ class MultinomialLogit(BatchedModel):
         return 0.5 if self.settings.at_risk == "initial" else 0.0
 
     def _powers(self, length: Tensor, years: Tensor) -> Tensor:
-        """[..., 1, power, year]."""
+        """Return the powers [..., 1, power, year] of the scaled time."""
         time = 2 * years.double() / (length[..., None] - 1) - 1
         return time[..., None, None, :] ** torch.arange(self._terms, device=time.device)[:, None]
 
     def _outcomes(self, windows: Windows) -> Multinomial:
+        """Return the deaths and the survivors of each cell, with a weak prior on the thin series."""
         counts = observed_counts(windows)
         deaths, exposure = (
             part.unflatten(0, (len(windows), -1)) for part in (counts.deaths, counts.exposure)
@@ -101,7 +105,7 @@ class MultinomialLogit(BatchedModel):
         return state | {"within": windows.within}
 
     def _log_rates(self, years: Tensor) -> Tensor:
-        """A chance q is the central rate q / (1 - lost q)."""
+        """Return the log central rates in these years. A probability q is the rate q / (1 - lost q)."""
         link = (self.coefficients @ self._powers(self.length, years)).transpose(-3, -2)
         dying = link.logsumexp(-3, keepdim=True) + np.log(1 - self._lost)
         return link - dying.logaddexp(torch.zeros_like(dying))

@@ -12,19 +12,22 @@ from torch import Tensor
 from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.progress import Progress, Solver
 
-# Armijo's share of the fall that the gradient promises, and how often a step may be halved to reach it.
+# Armijo's condition: a step must deliver this share of the fall that the gradient promises.
 _ARMIJO_SHARE = 1e-4
+# A step may be halved this often to meet that condition.
 _HALVINGS = 40
 
 
 @dataclass(frozen=True)
 class Multinomial:
-    """Deaths and survivors, with a weak pull of some log odds towards a given value."""
+    """A batch of deaths and survivors, with a weak prior that pulls some log odds towards a given value."""
 
-    #: [member, age, cause, year] each. Where a cause is not `known`, the cell is of the others and survivors.
+    #: The deaths and whether they are known, each [member, age, cause, year]. Where a cause is not known, the
+    #: cell holds only the other causes and the survivors.
     deaths: Tensor
     known: Tensor
-    #: As of that many deaths [member, age, cause, year] at the `prior_log_odds` log odds [member, age, cause, 1].
+    #: The prior counts as this many deaths [member, age, cause, year] at these log odds
+    #: [member, age, cause, 1].
     prior_deaths: Tensor
     prior_log_odds: Tensor
     survivors: Tensor  # [member, age, 1, year]
@@ -42,11 +45,11 @@ class Multinomial:
         return odds / (1 + odds.sum(2, keepdim=True))
 
     def prior_expected(self, link: Tensor) -> Tensor:
-        """The deaths that the pull's exposure expects."""
+        """Return the deaths that the prior's exposure expects at this link."""
         return (self.prior_deaths * (link - self.prior_log_odds).exp()).where(self.prior_deaths > 0, 0.0)
 
     def deviance(self, link: Tensor) -> Tensor:
-        """[member], without the pull."""
+        """Return the deviance [member], without the prior."""
         dying = self.probabilities(link)
         expected = self.at_risk * torch.cat([dying, 1 - dying.sum(2, keepdim=True)], 2)
         seen = torch.cat([self.deaths, self.survivors], 2)
@@ -56,7 +59,7 @@ class Multinomial:
 def fit_multinomial(
     outcomes: Multinomial, start: Tensor, shared_slope: bool, tolerance: float, max_iterations: int
 ) -> Solver[tuple[Tensor, Tensor, Tensor]]:
-    """Coefficients [member, age, cause, power], whether each member converged, and its iterations."""
+    """Return the coefficients [member, age, cause, power], whether each member converged, and its steps."""
     coefficients = start.clone()
     running = torch.arange(len(start), device=start.device)
     converged = running < 0
@@ -87,7 +90,7 @@ def fit_multinomial(
 
 
 def _newton_step(outcomes: Multinomial, link: Tensor, shared_slope: bool) -> tuple[Tensor, Tensor]:
-    """The step, and its squared length in standard errors."""
+    """Return Newton's step, and its squared length in standard errors."""
     probabilities = outcomes.probabilities(link)
     prior_expected = outcomes.prior_expected(link)
     powers = outcomes.powers
@@ -119,7 +122,7 @@ def _newton_step(outcomes: Multinomial, link: Tensor, shared_slope: bool) -> tup
 
 
 def _change(outcomes: Multinomial, link: Tensor, moved: Tensor) -> Tensor:
-    """In minus the log-likelihood, without the rounding that a difference of two would have."""
+    """Return the change in minus the log-likelihood, without the rounding of a difference of two values."""
     growth = moved.expm1().where(outcomes.known | (outcomes.prior_deaths > 0), 0.0)
     total = outcomes.at_risk * (outcomes.probabilities(link) * growth).sum(2, keepdim=True).log1p()
     own = outcomes.prior_expected(link) * growth - (outcomes.deaths + outcomes.prior_deaths) * moved

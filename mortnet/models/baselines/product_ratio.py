@@ -40,7 +40,7 @@ class ProductRatio(IndexModel):
     settings: ProductRatioSettings
     estimated = ("product_level", "product_age", "product_year", "ratio_level", "ratio_age", "ratio_year")
 
-    #: [..., surface, ...]: one for the product, and for the ratios one for each cause.
+    #: The second axis of [..., surface, ...] has one surface for the product, and one for each cause's ratio.
     product_level: Tensor
     product_age: Tensor
     product_year: Tensor
@@ -76,7 +76,10 @@ class ProductRatio(IndexModel):
         return state
 
     def _log_rates(self, product: Tensor, ratio: Tensor) -> Tensor:
-        """From scores [..., surface, component, n]. The ratios are made to multiply to one."""
+        """Return the log rates for scores [..., surface, component, n].
+
+        The ratios are made to multiply to one.
+        """
         ratio = self.ratio_level[..., None] + self.ratio_age.mT @ ratio
         return (
             self.product_level[..., None]
@@ -94,12 +97,15 @@ class ProductRatio(IndexModel):
         )
 
     def _ratios(self, ahead: Callable[[Tensor, Tensor, int], Tensor], steps: int) -> Tensor:
-        """[..., surface, component, step]."""
+        """Apply an ARFIMA function to the ratios' scores, and return [..., surface, component, step]."""
         length = self.length.view(-1).repeat_interleave(self.ratio_year.shape[-3:-1].numel())
         return ahead(self.ratio_year.flatten(0, -2), length, steps).unflatten(0, self.ratio_year.shape[:-1])
 
     def projected_scores(self, fits: tuple[str, ...], surface: str, steps: int) -> list[Factor]:
-        """`fits` names the axis of a stack, and `surface` what the ratios are of."""
+        """Return the forecast scores as factors.
+
+        `fits` names any axis of a stack, and `surface` names the axis of the ratios.
+        """
         product = self.product_year[..., 0, :, :]
         ratios, sd = (self._ratios(ahead, steps) for ahead in (arfima_forecast, arfima_sd))
         return [
@@ -115,7 +121,7 @@ class ProductRatio(IndexModel):
 
 
 class JointProductRatio(AcrossPopulations):
-    """The same across populations, as the paper has it, for each cause."""
+    """The product-ratio model across populations, as in the paper, fitted to each cause apart."""
 
     name = ProductRatio.name
     Settings = ProductRatioSettings
@@ -123,7 +129,10 @@ class JointProductRatio(AcrossPopulations):
     estimated = ProductRatio.estimated
 
     def tables(self, data: Populations) -> list[MortalityData]:
-        """In the years that it lacks, a population keeps its nearest ratio to the pool."""
+        """Return a table for each cause.
+
+        In the years that it lacks, a population keeps its nearest ratio to the pool.
+        """
         pool = torch.from_numpy(log_rates(pooled(data.members, data.axes, data.source)))
         ratio = torch.from_numpy(np.stack([log_rates(table) for table in data.members])) - pool
         lacking = torch.from_numpy(np.stack([~years_with_data(table) for table in data.members]))[

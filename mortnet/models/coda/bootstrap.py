@@ -1,4 +1,4 @@
-"""Future errors of indices, put together from their past ones."""
+"""A block bootstrap that builds the future errors of indices from their past errors."""
 
 import torch
 from torch import Tensor
@@ -8,12 +8,12 @@ from mortnet.series.arima import Arima
 
 # Up to this many steps ahead, an error is one that a forecast from within the sample really made.
 _LONGEST_RUN = 10
-# Tells the stream of the later runs from others of the same seed.
+# This number tells the random stream of the later runs from other streams of the same seed.
 _LATER_RUNS = 1
 
 
 def drawn_years(weight: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """[count], by their weights [year]."""
+    """Draw `count` years with the probabilities `weight` [year]."""
     uniform = torch.rand(count, generator=generator, dtype=weight.dtype, device=weight.device)
     total = weight.cumsum(0)
     return torch.searchsorted(total, (1 - uniform) * total[-1])
@@ -22,10 +22,11 @@ def drawn_years(weight: Tensor, count: int, generator: torch.Generator) -> Tenso
 def resampled_departures(
     arima: Arima, weight: Tensor, steps: int, paths: int, generator: torch.Generator
 ) -> Tensor:
-    """[member, step, path] from runs of past shocks, which end in years drawn by their weights [year].
+    """Return departures [member, step, path] from the forecast, made of runs of past shocks.
 
-    All members take the same years, and so keep their dependence. One more run gives the drift's error, in
-    which shocks that soon reverse count for as little as they should.
+    The runs end in years that are drawn by their `weight` [year]. All members take the same years, and so
+    keep their dependence. One more run gives the drift's error, in which shocks that soon reverse count for
+    as little as they should.
     """
     years = torch.arange(len(weight), device=weight.device)
     last = int(weight.nonzero().max())

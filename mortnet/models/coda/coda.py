@@ -46,13 +46,13 @@ class CoDa(BatchedModel):
     estimated = ("mean", "basis", "scores", "arima_mean", "arima_ar", "arima_ma")
     shared = ("ages", "widths", "sex")
 
-    #: [..., stage, ...] each, as are the parts of the scores' ARIMA. The last part of `mean` and `basis`
-    #: is the log rate of an open age group, which d does not determine.
+    #: These tensors, like the parts of the scores' ARIMA, are [..., stage, ...]. The last part of `mean` and
+    #: `basis` is the log rate of an open age group, which d does not determine.
     kappa: Tensor
     mean: Tensor
     basis: Tensor
     scores: Tensor
-    #: [..., part, year] each.
+    #: The observed log shares and their Poisson variances, each [..., part, year].
     log_share: Tensor
     noise: Tensor
     validation: Tensor  # [..., kappa, step]
@@ -109,7 +109,7 @@ class CoDa(BatchedModel):
         return None if isinstance(self.settings.rank, str) else self.settings.rank
 
     def _validated(self, windows: Windows, table: Composition) -> Solver[Tensor]:
-        """The criterion [window, kappa, step]."""
+        """Return the validation error [window, kappa, step] of each kappa on the grid."""
         settings = self.settings
         most = windows.axes.steps(settings.validation_years)
         errors = table.noise.new_full((len(windows), len(kappa_grid(table.noise)), most), torch.nan)
@@ -135,38 +135,38 @@ class CoDa(BatchedModel):
 
     @property
     def ranks(self) -> list[int]:
-        """Of one fit's stages."""
+        """The number of components in each stage of one fit."""
         return (self.basis != 0).any(2).sum(1).clamp(min=1).tolist()
 
     def _first(self, name: str) -> Tensor:
-        """Of the first stage."""
+        """Return the first stage of the tensor of that name."""
         return getattr(self, name).select(self.length.ndim, 0)
 
     def _parts(self, scores: Tensor) -> Tensor:
-        """[..., part, n] from the first stage's scores [..., component, n]."""
+        """Return the parts [..., part, n] that the first stage's scores [..., component, n] give."""
         return self._first("mean")[..., None] + self._first("basis").mT @ scores
 
     def arima(self) -> Arima:
-        """Of the first stage. Its members are the components of all the fits."""
+        """Return the ARIMA of the first stage's scores. Its members are the components of all the fits."""
         parts = {
             field.name: self._first(_ARIMA + field.name).flatten(0, self.length.ndim)
             for field in fields(Arima)
         }
-        # Taken anew from the scores, so that a forecast follows them.
+        # The recent values are taken from the scores again, so that a forecast follows any change in them.
         scores = self._first("scores")
         length = self.length.view(-1).repeat_interleave(scores.shape[-2])
         recent = newest(scores.flatten(0, -2), length, parts["recent_values"].shape[1])
         return Arima(**parts | {"recent_values": recent})
 
     def _log_rates(self, parts: Tensor) -> Tensor:
-        """[..., cause, age, n] from [..., part, n]."""
+        """Convert parts [..., part, n] to log rates [..., cause, age, n]."""
         return self.part_axis.log_rates(parts.mT[..., :-1], parts[..., -1, :]).movedim(-3, -1)
 
     def in_sample(self) -> Tensor:
         return self._log_rates(self._parts(self._first("scores")))
 
     def _ahead(self, steps: int) -> Tensor:
-        """[..., part, step]."""
+        """Return the forecast parts [..., part, step]."""
         return self._parts(self.arima().forecast(steps).view(*self.length.shape, -1, steps))
 
     def project(self, steps: int) -> Tensor:
@@ -184,7 +184,10 @@ class CoDa(BatchedModel):
 
     @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
-        """Past errors of the scores, and whole residual curves less their Poisson noise, drawn by weight."""
+        """Yield bootstrap errors, drawn by the years' weights.
+
+        They are past errors of the scores, plus whole residual curves less their Poisson noise.
+        """
         steps = draws.steps
         pairs = draws.pairs
         generator = draws.generator
@@ -193,7 +196,7 @@ class CoDa(BatchedModel):
         residual = (self.log_share - self._parts(self.scores[0])).where(weight > 0, 0.0)
         kept = (1 - (self.noise @ weight) / (residual.square() @ weight)).nan_to_num(0, 0, 0).clamp(min=0)
         curves = (residual * kept.sqrt()[:, None]).T
-        # Without the components that only other fits have, which would shift the random draws.
+        # Components that only other fits have are left out, since they would shift the random draws.
         rank = self.ranks[0]
         arima = Arima(**{name: part[:rank] for name, part in self.arima().parts().items()})
         departures = resampled_departures(arima, weight, steps, pairs, generator)
@@ -211,8 +214,11 @@ class CoDa(BatchedModel):
 
 
 def _regressed(series: Tensor, scores: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean [member, 1] and the loadings [member, component, 1] that a series would have as one more
-    part with no say in the components, by least squares under the squared weights."""
+    """Regress a series on the scores, by least squares under the squared weights.
+
+    Return the mean [member, 1] and the loadings [member, component, 1] that it would have as one more part
+    with no influence on the components.
+    """
     mean = (series * weight).sum(1, keepdim=True)
     rest = (series - mean) * weight
     slopes = []

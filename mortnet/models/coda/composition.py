@@ -1,6 +1,7 @@
-"""Between death rates and the composition of a life table's deaths by cause and age (Oeppen 2008).
+"""Converts between death rates and the composition of a life table's deaths (Oeppen 2008).
 
-Its parts run through the ages of each cause in turn. Those who outlive a closed last age are one more part.
+The parts of the composition run through the ages of each cause in turn. Those who outlive a closed last age
+are one more part.
 """
 
 from dataclasses import dataclass
@@ -19,13 +20,15 @@ from mortnet.kernels.gaps import interpolate
 
 #: A higher rate in a closed age group is a few last survivors' noise, and would leave no one for the next.
 HIGHEST_RATE = 1.0
-# The same for a wide group, which few outlive at lower rates.
+# A wide age group's probability of dying is capped too, since few outlive it even at lower rates.
 _HIGHEST_PROBABILITY = 0.999
 _OLD_AGE = 80
 
 
 @dataclass(frozen=True)
 class PartAxis:
+    """The age groups and the sex that say what the parts of a composition stand for."""
+
     ages: tuple[int, ...]
     widths: tuple[float, ...]
     sex: str | None
@@ -35,11 +38,14 @@ class PartAxis:
         return isinf(self.widths[-1])
 
     def by_cause(self, parts: Tensor) -> Tensor:
-        """[..., cause, age] of parts [..., part]."""
+        """Reshape parts [..., part] to [..., cause, age], without any part for the survivors."""
         return (parts if self.is_open else parts[..., :-1]).unflatten(-1, (-1, len(self.ages)))
 
     def log_rates(self, log_share: Tensor, open_rate: Tensor) -> Tensor:
-        """[..., cause, age] from parts [..., part] in any scale, and the open group's log rate [...]."""
+        """Convert log shares [..., part], in any scale, to log rates [..., cause, age].
+
+        `open_rate` [...] is the log rate of an open last age group.
+        """
         cells = self.by_cause(log_share)
         total = cells.logsumexp(-2)
         dying = total if self.is_open else torch.cat([total, log_share[..., -1:]], -1)
@@ -51,21 +57,24 @@ class PartAxis:
 
 @dataclass(frozen=True)
 class Composition:
-    """[window, part, year] each."""
+    """The life table's deaths as shares. Tensors are [window, part, year]."""
 
     log_share: Tensor
-    #: Zero where no death was observed.
+    #: The observed shares, which are zero where no death was observed.
     observed: Tensor
     #: The variance that counting deaths gives to a log share; zero if there are no counts.
     noise: Tensor
-    #: [window, year]: the log of the total rate at the last age.
+    #: The log of the total rate at the last age: [window, year].
     last_rate: Tensor
 
     @classmethod
     def of(
         cls, windows: Windows, part_axis: PartAxis, zero_share: float | None, fewest_deaths: float
     ) -> "Composition":
-        """A zero counts as half a death, or else as that share with no effect on the survivors."""
+        """Return the composition of each window.
+
+        A zero counts as half a death, or else as `zero_share` with no effect on the survivors.
+        """
         graduated = windows.stack(lambda data: _graduated(data, fewest_deaths), torch.nan).movedim(3, 1)
         rates = graduated.where(graduated > 0, windows.log_rate.exp().movedim(3, 1))
         seen = windows.stack(lambda data: data.rates > 0).movedim(3, 1)
@@ -96,7 +105,7 @@ class Composition:
 
 
 def sparse_top(data: MortalityData, fewest_deaths: float) -> Mask:
-    """[age]: the old ages from which on a year has fewer deaths than that, on average."""
+    """Mark the old ages [age] from which on a year has fewer than `fewest_deaths` deaths on average."""
     if data.deaths is None:
         return np.zeros(len(data.ages), dtype=bool)
     few = np.nansum(data.deaths, (0, 2)) < fewest_deaths * years_with_data(data).sum()
@@ -104,9 +113,10 @@ def sparse_top(data: MortalityData, fewest_deaths: float) -> Mask:
 
 
 def _graduated(data: MortalityData, fewest_deaths: float) -> Floats:
-    """[cause, age, year]: at those ages the rate over all years, times the year's level at all old ages.
+    """Return graduated rates [cause, age, year] at the ages of `sparse_top`, and NaN at the others.
 
-    It is NaN elsewhere. Their noise would carry over to every later share, and take up the components.
+    Each is the age's rate over all years, times the year's level at all old ages. The noise of the observed
+    rates would carry over to every later share, and take up the components.
     """
     top = sparse_top(data, fewest_deaths)
     if not top.any():
@@ -121,7 +131,10 @@ def _graduated(data: MortalityData, fewest_deaths: float) -> Floats:
 
 
 def _counting_noise(data: MortalityData) -> Floats:
-    """1/deaths, until zeros, which count as half a death, cap it."""
+    """Return the Poisson variance of each log rate, 1 / deaths.
+
+    It is capped, since a zero counts as half a death.
+    """
     return (
         np.zeros(data.rates.shape) if data.deaths is None else np.nan_to_num(1 / np.maximum(data.deaths, 2))
     )

@@ -1,4 +1,4 @@
-"""What the compositional model shows of itself."""
+"""The description of a fitted compositional model."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +24,7 @@ _ENOUGH_OF_CHANGE = 0.8
 
 class CoDaDescription(Description):
     def factors(self) -> list[Factor]:
-        """Of the first stage."""
+        """Return the factors of the first stage."""
         model = self.model
         part_axis = self.model.part_axis
         rank = self.model.ranks[0]
@@ -43,7 +43,7 @@ class CoDaDescription(Description):
         return factors
 
     def indices(self, steps: int) -> list[Factor]:
-        """The scores of the first stage."""
+        """Return the forecast scores of the first stage."""
         arima = self.model.arima()
         rank = self.model.ranks[0]
         return [
@@ -104,7 +104,10 @@ class CoDaDescription(Description):
         return [*messages, *rank_warnings(settings.rank, model.ranks[0])]
 
     def _share_of_change(self) -> float:
-        """In the basis of the furthest horizon. The drift carries on only that part of the change."""
+        """Return the share of the data's change that lies in the basis of the furthest horizon.
+
+        The drift carries on only that part of the change.
+        """
         shares = self.model.log_share[:-1, self.model.present]
         ends = min(_ENDS, shares.shape[1] // 2)
         change = shares[:, -ends:].mean(1) - shares[:, :ends].mean(1)

@@ -1,4 +1,4 @@
-"""The decay of the weights for each horizon, chosen on an expanding window."""
+"""Chooses kappa, the decay of the weights, for each horizon by validation on an expanding window."""
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from mortnet.kernels.weighted_pca import PrincipalComponents, decaying_weights, 
 from mortnet.series.arima import Arima, fit_arima
 from mortnet.series.auto_arima import auto_arima
 
-# From weights that are all but equal to ones that rest on the last two or three years, in steps of a quarter.
+# The grid runs from almost equal weights to ones that rest on the last two or three years. Each kappa is
+# about a quarter above the one before.
 _LEAST = 0.005
 _MOST = 0.65
 _POINTS = 22
@@ -24,7 +25,7 @@ def kappa_grid(like: Tensor) -> Tensor:
 def score_model(
     components: PrincipalComponents, present: Tensor, length: Tensor, extrapolation: str
 ) -> Arima:
-    """Of the scores, with straight lines through the years without data. Its members are by component."""
+    """Fit an ARIMA to each component's scores, interpolated through the years without data."""
     scores = interpolate(components.scores, present[:, None], extend=True)
     series = scores.flatten(0, 1)
     length = length.repeat_interleave(scores.shape[1])
@@ -36,7 +37,7 @@ def score_model(
 def validation_errors(
     log_share: Tensor, observed: Tensor, present: Tensor, steps: int, rank: int | None, extrapolation: str
 ) -> dict[str, Tensor]:
-    """Each divergence [kappa, step] of forecasts of the last `steps` years of one table [part, year].
+    """Return each divergence [kappa, step] of forecasts of the last `steps` years of a table [part, year].
 
     Each year before one of those is an origin, and all kappas and origins are one batch. A step that no
     origin can be scored on has NaN.
@@ -70,8 +71,11 @@ def validation_errors(
 
 
 def best_kappa(errors: Tensor) -> Tensor:
-    """[step]: where a parabola in log kappa through the least of the errors [kappa, step] and its two
-    neighbours is lowest. A step without errors takes another's, and failing that the least kappa."""
+    """Return the best kappa [step] for validation errors [kappa, step].
+
+    It is the minimum of a parabola in log kappa through the least error and its two neighbours. A step
+    without errors takes another step's kappa, and failing that the least on the grid.
+    """
     scored = errors.isfinite().all(0)
     place = errors.nan_to_num(nan=torch.inf).argmin(0)
     middle = place.clamp(1, _POINTS - 2)

@@ -35,7 +35,7 @@ class _Member(nn.Module):
         self.head = nn.Sequential(layer(width + inputs), nn.Linear(width, 1), ACTIVATIONS[settings.output]())
 
     def forward(self, series: Tensor, age: Tensor, time: Tensor) -> Tensor:
-        """[row], as is each argument."""
+        """Return the scaled log rate [row] of each row's series, age and time, which are [row] too."""
         inputs = torch.cat([time[:, None], self.age(age), self.embeddings(series)], 1)
         return self.head(torch.cat([self.body(inputs), inputs], 1))[:, 0]
 

@@ -1,4 +1,4 @@
-"""The numbers that stand for a place, a sex, a cause or an age in a network."""
+"""The embeddings that stand for a place, a sex, a cause or an age in a network."""
 
 from collections.abc import Mapping, Sequence
 from hashlib import sha256
@@ -10,14 +10,14 @@ from mortnet.data.container import MortalityData
 from mortnet.data.labelled import SEX
 from mortnet.data.populations import Populations
 
-# As in Keras, with which the papers were written.
+# The weights start within this of zero, as in Keras, with which the papers were written.
 _START = 0.05
 # The key of a place that the data do not name, which is never taken for another.
 _NAMELESS = 0
 
 
 def series_labels(data: MortalityData | Populations) -> dict[str, list[str]]:
-    """The place, the sex and any cause of each series, by population and then by cause."""
+    """Return the place, the sex and any cause of each series, ordered by population and then by cause."""
     if isinstance(data, Populations):
         named = [
             [part for name, part in zip(data.by, label, strict=True) if name != SEX] for label in data.labels
@@ -35,12 +35,12 @@ def series_labels(data: MortalityData | Populations) -> dict[str, list[str]]:
 
 
 def key_of(label: str) -> int:
-    """A number, since a `state_dict` holds no text."""
+    """Return a number that stands for a label, since a `state_dict` holds no text."""
     return int.from_bytes(sha256(label.encode()).digest()[:7]) + 1 if label else _NAMELESS
 
 
 class Embedding(nn.Embedding):
-    """Of the items that have these labels. Items with one label share a row."""
+    """An embedding of labelled items. Items with the same label share a row."""
 
     key: Tensor  # [row]
     row: Tensor  # [item]
@@ -56,14 +56,14 @@ class Embedding(nn.Embedding):
         return super().forward(self.row[items])
 
     def taken_from(self, other: "Embedding") -> dict[str, Tensor]:
-        """A state with the other's rows for the labels that it knows, and their mean for the rest."""
+        """Return a state with the rows of `other` for the labels it knows, and their mean for the rest."""
         same = (self.key[:, None] == other.key) & (other.key != _NAMELESS)
         share = (same | ~same.any(1, keepdim=True)).to(other.weight)
         return self.state_dict() | {"weight": share @ other.weight / share.sum(1, keepdim=True)}
 
 
 class Embeddings(nn.ModuleDict):
-    """One for each kind of label, side by side."""
+    """An embedding for each kind of label. Their outputs are concatenated."""
 
     def __init__(self, labels: Mapping[str, Sequence[str]], width: int) -> None:
         super().__init__({kind: Embedding(each, width) for kind, each in labels.items()})

@@ -34,15 +34,15 @@ class _Member(nn.Module):
         )
 
     def forward(self, past: Tensor, series: Tensor) -> Tensor:
-        """[row, age], from the years before it [row, age, window] of these series [row]."""
+        """Forecast a year [row, age] from the years before it [row, age, window], for these series [row]."""
         return self.head(torch.cat([self.features(past), self.embeddings(series)], 1))
 
 
 class LCConv(Network):
     """LCCONV of Perla, Richman, Scognamiglio and Wüthrich (2021).
 
-        y(x, t) = sigmoid(a(x) + b(x) . [k(t), place, sex]),   k(t) = convolution of y(., t - 10), ..., y(., t
-        - 1)
+        y(x, t) = sigmoid(a(x) + b(x) . [k(t), place, sex])
+        k(t) = convolution of y(., t - 10), ..., y(., t - 1)
 
     y is the log rate, scaled to [0, 1]. It is Lee-Carter's form, with the index worked out from the past
     rates by a network that all the populations share. Its forecasts are fed back to it, year by year.
@@ -52,9 +52,9 @@ class LCConv(Network):
     Settings = LCConvSettings
     settings: LCConvSettings
 
-    #: [series, age, year]: the scaled log rates, with lines through their gaps.
+    #: The scaled log rates [series, age, year], interpolated through their gaps.
     history: Tensor
-    #: [series]: the periods up to its last with data.
+    #: The number of periods [series] up to each series' last period with data.
     length: Tensor
 
     def member(self, labels: Mapping[str, list[str]], batch: Batch) -> nn.Module:
@@ -67,8 +67,10 @@ class LCConv(Network):
         self.register_buffer("length", (present.flip(1).cumsum(1) > 0).sum(1))
 
     def _windows(self) -> Tensor:
-        """[series, year, age, window]: before each year and the next. The first year stands for earlier
-        ones."""
+        """Return the window [series, year, age, window] before each year of the data and before the next.
+
+        The first year stands in for earlier ones.
+        """
         window = self.settings.window
         return pad(self.history, (window, 0), "replicate").unfold(2, window, 1).transpose(1, 2)
 
@@ -86,7 +88,10 @@ class LCConv(Network):
         return (weight * (forecasts - target).square()).mean()
 
     def scaled_rates(self, member: nn.Module, period: Tensor) -> Tensor:
-        """Up to a series' end, each year's is the forecast from the years before it."""
+        """Return one network's scaled rates.
+
+        Up to a series' end, each is a forecast from the observed years.
+        """
         windows = self._windows()
         series = torch.arange(len(self.length), device=period.device)
         first = int(self.length.min())

@@ -20,7 +20,7 @@ from mortnet.models.neural.settings import NetworkSettings
 from mortnet.notices import Notice
 
 ACTIVATIONS = {"linear": nn.Identity, "tanh": nn.Tanh, "relu": nn.ReLU, "sigmoid": nn.Sigmoid}
-# So that constant rates have a scale too.
+# The scale has at least this range, so that constant rates can be scaled too.
 _LEAST_RANGE = 0.1
 # The settings that say how a network is trained, and not what it is.
 _OF_TRAINING = {
@@ -30,25 +30,29 @@ _OF_TRAINING = {
 
 
 class Network(Model):
-    """An ensemble of networks for log rates that are scaled to [0, 1]. A series is one cause of one
-    population. A subclass that is also a `JointModel` learns from several populations."""
+    """An ensemble of networks for log rates that are scaled to [0, 1].
+
+    A series is one cause of one population. A subclass that is also a `JointModel` learns from several
+    populations.
+    """
 
     settings: NetworkSettings
     members: nn.ModuleList
     #: The log rates that are scaled to 0 and to 1.
     bounds: Tensor
-    #: The first year of its data and the years in a period; and the first and the last that it learnt from.
+    #: The first year of the data, and the years in a period.
     calendar: Tensor
+    #: The first and the last year that the networks learnt from.
     seen: Tensor
-    #: [age]: where each group begins.
+    #: The first age [age] of each group.
     ages: Tensor
 
     def member(self, labels: Mapping[str, list[str]], batch: Batch) -> nn.Module:
-        """One network, for series that have these labels."""
+        """Return a new network for series that have these labels."""
         raise NotImplementedError
 
     def scaled_rates(self, member: nn.Module, period: Tensor) -> Tensor:
-        """One network's [series, age, year] in these periods, counted from the first of the data."""
+        """Return one network's scaled log rates [series, age, year] in periods counted from the first."""
         raise NotImplementedError
 
     def build(self, batch: Batch) -> None:
@@ -69,6 +73,7 @@ class Network(Model):
 
     @torch.no_grad()
     def _start_from(self, source: Model, batch: Batch) -> None:
+        """Copy the weights and the scale of a pretrained model."""
         self._check_alike(source, batch)
         assert isinstance(source, Network)
         state = source.members.state_dict()
@@ -81,6 +86,7 @@ class Network(Model):
         self.seen.copy_(torch.stack([source.seen[0], source.seen[1].clamp(min=int(batch.data.years[-1]))]))
 
     def _check_alike(self, source: Model, batch: Batch) -> None:
+        """Refuse a pretrained model of another kind, or with other settings, ages or causes."""
         path = f"model.pretrained={self.settings.pretrained}"
         data = batch.data
         if not isinstance(source, Network) or source.name != self.name:
@@ -105,7 +111,7 @@ class Network(Model):
             raise MortnetError(f"{path} was trained {kind}, unlike this fit")
 
     def scaled(self, log_rate: Tensor) -> Tensor:
-        """[series, age, year] from the batch's [..., cause, age, year]."""
+        """Scale a batch's log rates [..., cause, age, year], and return them as [series, age, year]."""
         return ((log_rate - self.bounds[0]) / self.bounds.diff()).flatten(0, -3)
 
     def forward(self, years: Tensor) -> Tensor:
@@ -121,14 +127,17 @@ class Network(Model):
         )
 
     def _trained(self) -> Iterator[Tensor]:
+        """Yield the parameters that training may change."""
         if self.settings.pretrained is None or self.settings.fine_tune == "all":
             yield from self.parameters()
         elif self.settings.trains:
             yield from (module.weight for module in self.modules() if isinstance(module, Embedding))
 
     def train(self, mode: bool = True) -> Self:
-        """A pretrained network keeps the statistics of its batch norms, and the weights that are not
-        tuned."""
+        """Set the training mode.
+
+        A pretrained network keeps its batch norm statistics and its untuned weights.
+        """
         super().train(mode).requires_grad_(not mode)
         for part in self._trained():
             part.requires_grad_()
@@ -159,7 +168,10 @@ class Network(Model):
         return [adam], [torch.optim.lr_scheduler.LambdaLR(adam, share)]
 
     def joint_as(self, single: type["Network"], joint: type[JointModel]) -> JointModel | None:
-        """For `jointly`. A subclass is never replaced by what it derives from."""
+        """Return the result of `jointly`.
+
+        A user's subclass is never replaced by the class it derives from.
+        """
         if isinstance(self, JointModel):
             return self
         return joint(**self.given) if self.settings.joint and type(self) is single else None
@@ -175,7 +187,7 @@ class _Description(Description):
     model: Network
 
     def factors(self) -> list[Factor]:
-        """No single weight has a meaning."""
+        """Return no factors, since no single weight has a meaning."""
         return []
 
     def warnings(self) -> list[str]:

@@ -18,7 +18,7 @@ from mortnet.models.populations.dynamics import Autoregression, mean_step
 from mortnet.models.populations.settings import CommonAgeEffectSettings
 from mortnet.models.populations.two_indices import TwoIndexDescription, TwoIndices, groups_of
 
-# Keeps a block definite where the data leave it open.
+# This ridge keeps a block positive definite where the data do not determine it.
 _RIDGE = 1e-9
 _ROUNDS_PER_REPORT = 20
 # No log rate moves by more than this in a step.
@@ -26,8 +26,9 @@ _LONGEST_STEP = 1.0
 
 
 class CommonAgeEffect(TwoIndices):
-    """Kleinow (2015), as Enchev, Kleinow and Cairns (2017) fit it, for each cause, and for each sex if there
-    are several places.
+    """The common age effect model of Kleinow (2015), as Enchev, Kleinow and Cairns (2017) fit it.
+
+    It is fitted to each cause, and to each sex if there are several places.
 
         log m(i, x, t) = alpha(i, x) + beta1(x) kappa1(i, t) + beta2(x) kappa2(i, t)
 
@@ -77,9 +78,11 @@ class CommonAgeEffect(TwoIndices):
 
 
 def _with_pseudo_deaths(deaths: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor]:
-    """Counts [population, cause, age, year]. An age with deaths in too few years for a maximum, or a year
-    with deaths at too few ages, gets half a death more, spread over its cells at the rates of all
-    populations."""
+    """Add pseudo-deaths to counts [population, cause, age, year], so that the likelihood has a maximum.
+
+    An age with deaths in too few years, or a year with deaths at too few ages, gets half a death more. That
+    is spread over its cells at the rates of all the populations.
+    """
     lived = exposure.sum((0, 3))
     usual = interpolate(((deaths.sum((0, 3)) + HALF_A_DEATH) / lived.clamp(min=1)).log(), lived > 0).exp()
     cells = (exposure > 0).any(2, keepdim=True).expand_as(deaths).to(deaths)
@@ -95,7 +98,7 @@ def _with_pseudo_deaths(deaths: Tensor, exposure: Tensor) -> tuple[Tensor, Tenso
 
 @dataclass
 class _Fit:
-    """Of one group, by Newton steps in turn for all the indices and for all the ages."""
+    """The fit of one group of peers, by alternating Newton steps for all the indices and for all the ages."""
 
     deaths: Tensor
     exposure: Tensor
@@ -105,7 +108,10 @@ class _Fit:
 
     @classmethod
     def start(cls, deaths: Tensor, exposure: Tensor) -> "_Fit":
-        """The loadings are the leading patterns of the whole, and of what each population adds to it."""
+        """Return starting values.
+
+        The loadings are the leading age patterns of the pool, and of each population's deviation from it.
+        """
         level = (deaths.sum(3) / exposure.sum(3)).log()
         expected = exposure * level.exp()[..., None]
         common = ((deaths.sum(0) + 1) / (expected.sum(0) + 1)).log()
@@ -119,14 +125,14 @@ class _Fit:
 
     @property
     def known(self) -> Tensor:
-        """[population, cause, 1, year]."""
+        """The mask [population, cause, 1, year] of the years with data."""
         return (self.exposure > 0).any(2, keepdim=True)
 
     def expected(self) -> Tensor:
         return self.exposure * (self.level[..., None] + self.loading.mT @ self.index).exp()
 
     def maximised(self, settings: CommonAgeEffectSettings) -> Solver[tuple[bool, int]]:
-        """Whether it converged, and in how many rounds."""
+        """Maximise the likelihood, and return whether it converged and in how many rounds."""
         for iteration in range(1, settings.max_iterations + 1):
             decrement = self.step_indices() + self.step_ages()
             self.identify()
@@ -142,8 +148,10 @@ class _Fit:
         return False, settings.max_iterations
 
     def step_indices(self) -> Tensor:
-        """Each year's two indices, with a multiplier that keeps the second's sum. Returns the promised
-        gain."""
+        """Take a Newton step in each year's two indices, and return the gain that it promises.
+
+        A Lagrange multiplier keeps the sum of the second index.
+        """
         fitted = self.expected()
         score = (self.loading @ (self.deaths - fitted)).mT[..., None]
         information = torch.einsum("cjx,ckx,pcxt->pctjk", self.loading, self.loading, fitted)
@@ -159,7 +167,10 @@ class _Fit:
         return (step * score[..., 0].mT).sum()
 
     def step_ages(self) -> Tensor:
-        """Each age's two loadings, once its levels are eliminated."""
+        """Take a Newton step in each age's two loadings and its levels, and return the gain that it promises.
+
+        The levels are eliminated first.
+        """
         fitted = self.expected()
         residual = self.deaths - fitted
         size = fitted.sum(3, keepdim=True)
@@ -176,8 +187,11 @@ class _Fit:
         return (step * score).sum() + (gain.square() / size).sum()
 
     def identify(self) -> None:
-        """The same rates, under the model's constraints. The first index sums to zero over the years, and so
-        does the second if all the populations have the same years."""
+        """Impose the model's constraints without changing the rates.
+
+        The first index sums to zero over the years, and so does the second if all the populations have the
+        same years.
+        """
         first, second = self.loading.unbind(1)
         walk, reverting = self.index.unbind(2)
         weighted = self.deaths.sum((0, 3)) * unit(first)
@@ -197,7 +211,7 @@ class _Fit:
 
 
 def _inverse(information: Tensor) -> Tensor:
-    """Of matrices [..., 2, 2]."""
+    """Invert matrices [..., 2, 2], with a small ridge."""
     size = information.diagonal(0, -2, -1).sum(-1)[..., None, None]
     return torch.linalg.inv_ex(information + _RIDGE * (1 + size) * information.new_ones(2).diag()).inverse
 

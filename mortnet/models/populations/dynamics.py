@@ -7,19 +7,19 @@ from torch import Tensor
 
 # With fewer pairs of neighbouring years an autoregression is not estimated, and its index stays nearly put.
 _FEWEST_PAIRS = 3
-#: The same for the regressions of two sexes together.
+#: The joint regression of two sexes needs this many pairs of neighbouring years.
 FEWEST_JOINT_PAIRS = 10
 _ROUNDS = 100
 _RIDGE = 1e-12
 
 
 def neighbours(known: Tensor) -> Tensor:
-    """[..., year but the first]: whether both it and the one before are known."""
+    """Mark the years [..., year but the first] that are known and follow a known year."""
     return known[..., 1:] & known[..., :-1]
 
 
 def mean_step(index: Tensor, known: Tensor) -> Tensor:
-    """[...]: the slope from the first known year to the last."""
+    """Return the slope [...] of an index from its first known year to its last."""
     first = known.long().argmax(-1, keepdim=True)
     last = last_year(known)[..., None]
     ends = index.take_along_dim(torch.cat([first, last], -1), -1)
@@ -27,19 +27,23 @@ def mean_step(index: Tensor, known: Tensor) -> Tensor:
 
 
 def last_year(known: Tensor) -> Tensor:
+    """Return the position of the last known year."""
     return known.shape[-1] - 1 - known.flip(-1).long().argmax(-1)
 
 
 @dataclass(frozen=True)
 class Autoregression:
-    """k(t) = constant + phi k(t - 1) + innovation."""
+    """A first-order autoregression: k(t) = constant + phi k(t - 1) + innovation."""
 
     constant: Tensor
     phi: Tensor
 
     @classmethod
     def by_least_squares(cls, index: Tensor, known: Tensor, *, about_mean: bool = False) -> "Autoregression":
-        """`about_mean`: it tends to the index's own mean, and has no constant beyond that."""
+        """Fit the autoregression by least squares.
+
+        If `about_mean`, it reverts to the index's own mean and has no constant beyond that.
+        """
         both = neighbours(known)
         before = index[..., :-1]
         after = index[..., 1:]
@@ -52,8 +56,10 @@ class Autoregression:
 
     @classmethod
     def given_walks(cls, index: Tensor, both: Tensor, walks: Tensor) -> "Autoregression":
-        """Of indices [..., 2, year] whose innovations are jointly normal with those of two `walks`
-        [..., 2, year but the first], by iterated generalised least squares in the years that have `both`.
+        """Fit indices [..., 2, year] whose innovations are jointly normal with those of two random walks.
+
+        `walks` is [..., 2, year but the first]. The method is iterated generalised least squares, in the
+        years that `both` marks.
 
         The likelihood is that of the walks alone, times that of the indices given the walks' innovations. So
         the drifts stay the mean steps, and those innovations become regressors.
@@ -77,7 +83,7 @@ class Autoregression:
         return cls(coefficients[..., 0], coefficients[..., 1])
 
     def bounded(self, index: Tensor, known: Tensor, most: float) -> "Autoregression":
-        """One that keeps more than that is held to it, and tends to its index's mean."""
+        """Limit phi to `most` in size. An autoregression that is limited reverts to its index's mean."""
         phi = self.phi.clamp(-most, most)
         return Autoregression(self.constant.where(phi == self.phi, (1 - phi) * _mean(index, known)), phi)
 

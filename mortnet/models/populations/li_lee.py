@@ -29,9 +29,9 @@ class LiLee(TwoIndices):
 
         log m(i, x, t) = A(x) + B(x) K(t) + alpha(i, x) + beta(i, x) kappa(i, t)
 
-    A, B and K are a Lee-Carter fit to the sum of the populations, and the rest one to what that leaves of
-    each.
-    K is a random walk with drift, and kappa(t) = c + phi kappa(t - 1) + innovation.
+    A, B and K are a Lee-Carter fit to the sum of the populations. A second Lee-Carter model is then fitted to
+    each population's deviation from that common trend. K is a random walk with drift, and kappa(t) = c + phi
+    kappa(t - 1) + innovation.
     """
 
     name = "li_lee"
@@ -49,7 +49,7 @@ class LiLee(TwoIndices):
         "phi",
     )
 
-    #: [group, cause, age or year], and the same for each population.
+    #: The common terms are [group, cause, age or year], and the others [population, cause, age or year].
     common_level: Tensor
     common_age: Tensor
     common_year: Tensor
@@ -93,6 +93,7 @@ class LiLee(TwoIndices):
         return _Stage.of(fits.in_sample(), windows.present, fits.converged, fits.iterations)
 
     def _reverting(self, data: Populations, index: Tensor, known: Tensor, drift: Tensor) -> Autoregression:
+        """Fit the autoregression of each population's own index, jointly for a region's sexes if so set."""
         alone = Autoregression.by_least_squares(index[:, :, 1], known[:, None, 1])
         pairs = sexes_by_region(data) if len(peer_groups(data)) > 1 else []
         if self.settings.dynamics == "separate" or not pairs:
@@ -122,9 +123,11 @@ class LiLee(TwoIndices):
 
 @dataclass(frozen=True)
 class _Stage:
-    """Lee-Carter fits [table, cause, ...]. The index sums to zero over the years that are `known` [table,
-    year].
-    The age effect's squares sum to one, and its sum is positive."""
+    """A batch of Lee-Carter fits [table, cause, ...].
+
+    The index sums to zero over the years that are `known` [table, year]. The age effect's squares sum to one,
+    and its sum is positive.
+    """
 
     level: Tensor
     age: Tensor
@@ -135,6 +138,7 @@ class _Stage:
 
     @classmethod
     def of(cls, log_rate: Tensor, known: Tensor, converged: Tensor, iterations: Tensor) -> "_Stage":
+        """Recover the parameters from fitted log rates [table, cause, age, year]."""
         weight = known[:, None, None]
         level = (log_rate * weight).sum(3) / weight.sum(3)
         rest = log_rate - level[..., None]
@@ -147,7 +151,7 @@ class _Stage:
         return self.level[..., None] + self.age[..., None] * self.year[:, :, None]
 
     def by_population(self, populations: int) -> "_Stage":
-        """From a table for each population and cause."""
+        """Reshape fits of one table for each population and cause to [population, cause, ...]."""
         parts = {
             name: getattr(self, name)[:, 0].unflatten(0, (populations, -1))
             for name in ("level", "age", "year")
@@ -156,7 +160,10 @@ class _Stage:
 
 
 def _with_quorum(pool: MortalityData, data: Populations, rows: list[int]) -> MortalityData:
-    """Beyond those years, the common index goes on by its mean step."""
+    """Mask the pool's years in which too few populations have data.
+
+    In those years the common index goes on by its mean step.
+    """
     has_data = np.array([years_with_data(data.members[at]) for at in rows])
     sizes = np.array([np.nansum(np.asarray(data.members[at].exposure)) for at in rows]) / has_data.sum(1)
     enough = sizes @ has_data >= _QUORUM * sizes.sum()
@@ -164,7 +171,7 @@ def _with_quorum(pool: MortalityData, data: Populations, rows: list[int]) -> Mor
 
 
 def _one_cause(table: MortalityData, deaths: Floats, expected: Floats) -> MortalityData:
-    """With the deaths [age, year] that the common trend expects for its exposure."""
+    """Return a table of one cause's deaths [age, year], with the `expected` deaths as its exposure."""
     axes = replace(table.axes, causes=(TOTAL,))
     return MortalityData(
         axes, rates_from(deaths[None], expected), deaths[None], expected, table.sex, table.source

@@ -1,4 +1,4 @@
-"""What Li-Lee and the common age effect share: an index that walks, and one that reverts."""
+"""The base of Li-Lee and the common age effect: one index is a random walk, and one reverts to a mean."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -27,7 +27,9 @@ _SLOW = 0.98
 
 
 class TwoIndices(JointModel):
-    """log m(i, x, t) = level(i, x) + loading(i, 1, x) walk(i, t) + loading(i, 2, x) reverting(i, t).
+    """A joint model with one index that is a random walk and one that is an autoregression.
+
+        log m(i, x, t) = level(i, x) + loading(i, 1, x) walk(i, t) + loading(i, 2, x) reverting(i, t)
 
     The walk has the drift of the population's group. The innovations of all the indices are jointly normal,
     with the covariance of the past ones.
@@ -35,16 +37,16 @@ class TwoIndices(JointModel):
 
     settings: TwoIndexSettings
 
-    #: [population]: its group of peers.
+    #: The number [population] of each population's group of peers.
     group: Tensor
     drift: Tensor  # [group, cause]
     constant: Tensor  # [population, cause] each
     phi: Tensor
-    #: [population, 2]: the last period in which each of its indices is known.
+    #: The last period [population, 2] in which each index is known.
     last: Tensor
-    #: [population, cause, 2, year] and [group, cause, year]: standard normal weights on the years give one
-    #: period's innovations, and an error of the drift.
+    #: A root [population, cause, 2, year] of the covariance of one period's innovations.
     innovations: Tensor
+    #: Checkpoints hold `drift_covariance_root` under this name, which therefore cannot change.
     drift_doubt: Tensor
     #: The first year, and the length of a period.
     calendar: Tensor
@@ -55,16 +57,20 @@ class TwoIndices(JointModel):
         return self.drift_doubt
 
     def terms(self, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
-        """The level [population, cause, age], the loadings [..., 2, age] and the indices [..., 2, year]."""
+        """Return the level [population, cause, age], loadings [..., 2, age] and indices [..., 2, year]."""
         raise NotImplementedError
 
     def build(self, batch: Batch) -> None:
-        """Nothing yet: the shapes follow from the solution."""
+        """Make no tensors yet, since their shapes follow from the solution."""
 
     def dynamics(
         self, batch: Batch, index: Tensor, known: Tensor, drift: Tensor, reverting: Autoregression
     ) -> State:
-        """From the indices [population, cause, 2, year], and where they are `known` [population, 2, year]."""
+        """Return the state that forecasts and paths need, from the fitted indices.
+
+        `index` is [population, cause, 2, year], and `known` [population, 2, year] marks where it was
+        estimated.
+        """
         group = groups_of(batch)
         step = batch.data.year_step
         reverting = reverting.bounded(index[:, :, 1], known[:, None, 1], self.settings.persistence**step)
@@ -100,7 +106,10 @@ class TwoIndices(JointModel):
         return level[..., None] + loading.mT @ self.indices_in(rows, period)
 
     def indices_in(self, rows: slice, period: Tensor) -> Tensor:
-        """[population, cause, 2, period], with the periods counted from the first."""
+        """Return the fitted or forecast indices [population, cause, 2, period].
+
+        Periods count from the first.
+        """
         index = self.terms(rows)[2]
         since = period.minimum(self.last[rows, None, :, None])
         (walk, reverting) = index.take_along_dim(since, -1).unbind(2)
@@ -113,7 +122,10 @@ class TwoIndices(JointModel):
 
     @antithetic
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
-        """Every population draws the same weights for each year from the first that any index lacks."""
+        """Yield a population's errors.
+
+        All populations draw the same weights for each year, from the first year that any index lacks.
+        """
         past = self.innovations[population]
         generator = draws.shared or draws.generator
         loading = self.terms(slice(population, population + 1))[1][0]
@@ -134,14 +146,14 @@ class TwoIndices(JointModel):
 
 
 def groups_of(batch: Batch) -> Tensor:
-    """[population]: the number of its group of peers."""
+    """Return the number [population] of each population's group of peers."""
     return torch.tensor(group_numbers(batch.data), device=batch.device)
 
 
 class TwoIndexDescription(Description):
     model: TwoIndices
     data: Populations
-    #: Of the two indices among its factors.
+    #: The names of the two indices among the factors.
     index_names = ("year_1", "year_2")
 
     def indices(self, steps: int) -> list[Factor]:
@@ -153,7 +165,7 @@ class TwoIndexDescription(Description):
         ]
 
     def _sd(self, period: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the walk and of the reverting index, [population, cause, period] each."""
+        """Return the standard deviations [population, cause, period] of the walk and the reverting index."""
         model = self.model
         walked, reverted = (period - model.last[:, None, :, None]).unbind(2)
         walk, reverting = model.innovations.square().sum(-1, keepdim=True).unbind(2)

@@ -1,4 +1,4 @@
-"""Symmetric matrices over a table of coefficients, each of which meets only its near neighbours.
+"""Banded symmetric matrices over a table of coefficients, each coupled only to its near neighbours.
 
 Cut into strips along its longer side, the table gives a block tridiagonal matrix, whose Cholesky factor
 takes time linear in that side.
@@ -15,7 +15,7 @@ _JITTER = 1e-14
 
 
 class Band:
-    """The entries that can differ from zero, as an array [pair of rows, pair of columns] of the table.
+    """The sparsity pattern. Its entries form an array [pair of rows, pair of columns] of the table.
 
     A pair has no order: coefficient (i, s) meets (j, t) as (i, t) meets (j, s).
     """
@@ -24,7 +24,7 @@ class Band:
         self.shape = (rows, columns)
         self.by_rows = rows >= columns
         row, column = (torch.arange(size, device=device) for size in self.shape)
-        #: [2, pair] each.
+        #: The pairs of rows and of columns that are within the bandwidth, each [2, pair].
         self.row_pairs, self.column_pairs = (
             (index - index[:, None] <= bandwidth).triu().nonzero().T for index in (row, column)
         )
@@ -36,15 +36,16 @@ class Band:
         corners = place[self.row_pairs][..., self.column_pairs].permute(0, 2, 1, 3).flatten(2)
         one = corners[0].minimum(corners[1].flip(0))
         other = corners[0].maximum(corners[1].flip(0))
-        #: [2, entry]: its two places in the upper blocks [strip, width, 2 width], which may be the same.
+        #: Each entry's two positions [2, entry] in the upper blocks [strip, width, 2 width]. They may be
+        #: equal.
         self.entry = one * 2 * self.width + other - one // self.width * self.width
-        #: [entry]: how often it stands in the whole matrix.
+        #: How often each entry stands in the whole matrix: [entry].
         self.copies = (
             (1 + self.row_pairs.diff(dim=0).sign().T).mul(1 + self.column_pairs.diff(dim=0).sign()).flatten()
         )
 
     def to_strips(self, tables: Tensor) -> Tensor:
-        """[..., strip, width, k] from [..., row, column, k]."""
+        """Rearrange tables [..., row, column, k] as strips [..., strip, width, k]."""
         flat = tables.new_zeros(*tables.shape[:-3], self.strips * self.width, tables.shape[-1])
         return flat.index_copy_(-2, self.place, tables.flatten(-3, -2)).unflatten(-2, (self.strips, -1))
 
@@ -53,7 +54,10 @@ class Band:
 
 
 class Factored:
-    """H = L L' for a batch of such matrices, from their entries [..., pair of rows, pair of columns]."""
+    """The Cholesky factors H = L L' of a batch of banded matrices.
+
+    The matrices are given by their entries [..., pair of rows, pair of columns].
+    """
 
     def __init__(self, band: Band, entries: Tensor) -> None:
         self.band = band
@@ -64,7 +68,7 @@ class Factored:
         blocks = blocks.unflatten(-1, (-1, width, 2 * width))
         diagonal = blocks.diagonal(dim1=-2, dim2=-1).mul_(1 + _JITTER)
         diagonal[..., -1, len(band.place) - (band.strips - 1) * width :] = 1
-        #: Of each strip: its block of L, and its block of L' with the next strip.
+        #: Each strip's diagonal block of L, and its block of L' with the next strip.
         self._strips: list[tuple[Tensor, Tensor]] = []
         failures = []
         for block in blocks.unbind(-3):
@@ -75,11 +79,11 @@ class Factored:
             root, failure = cholesky_ex(pivot.mT)
             self._strips.append((root, solve_triangular(root, above, upper=False)))
             failures.append(failure)
-        #: [...]. Where it is false, no result means anything.
+        #: Whether each matrix [...] is positive definite. Where it is not, no result means anything.
         self.definite = ~torch.stack(failures).bool().any(0)
 
     def solve(self, right: Tensor) -> Tensor:
-        """H^-1 times k right-hand sides [..., row, column, k]."""
+        """Return H^-1 times k right-hand sides [..., row, column, k]."""
         parts = list(self.band.to_strips(right).unbind(-3))
         for i, (root, beside) in enumerate(self._strips):
             parts[i] = solve_triangular(root, parts[i], upper=False)
@@ -88,19 +92,21 @@ class Factored:
         return self._back(parts)
 
     def correlated(self, noise: Tensor) -> Tensor:
-        """Draws [..., row, column, k] with the covariance H^-1, from standard normal ones."""
+        """Turn standard normal draws [..., row, column, k] into draws with the covariance H^-1."""
         return self._back(list(self.band.to_strips(noise).unbind(-3)))
 
     def _back(self, parts: list[Tensor]) -> Tensor:
+        """Solve with L' by back substitution."""
         for i, (root, beside) in reversed(list(enumerate(self._strips))):
             rest = parts[i] - beside @ parts[i + 1] if i + 1 < len(parts) else parts[i]
             parts[i] = solve_triangular(root.mT, rest, upper=True)
         return self.band.to_tables(torch.stack(parts, -3))
 
     def _inverse_rows(self, strips: int, members: tuple[int, ...] = ()) -> Iterator[Tensor]:
-        """From the last strip up, its rows of H^-1 from the diagonal on, across that many strips at most.
+        """Yield each strip's rows of H^-1, from the last strip up.
 
-        Each needs only the next one's (Takahashi, Fagan and Chen 1973).
+        The rows run from the diagonal across `strips` strips at most. Each strip needs only the rows of the
+        next (Takahashi, Fagan and Chen 1973).
         """
         width = self.band.width
         rows = torch.zeros_like(self._strips[-1][0][members])
@@ -113,13 +119,16 @@ class Factored:
             yield rows
 
     def trace(self, entries: Tensor) -> Tensor:
-        """[...]: of H^-1 times another matrix of the band."""
+        """Return the trace [...] of H^-1 times another matrix of the same band."""
         blocks = torch.stack(list(self._inverse_rows(2))[::-1], -3).flatten(-3)
         one, other = (blocks.index_select(-1, places) for places in self.band.entry)
         return ((one + other) * self.band.copies * entries.flatten(-2)).sum(-1) / 2
 
     def covariance(self, member: tuple[int, ...], left: Tensor, right: Tensor) -> Tensor:
-        """Of the table `left` A `right`' as [row, column, row, column], if one member's A has H^-1."""
+        """Return the covariance [row, column, row, column] of the table `left` A `right`'.
+
+        A holds one member's coefficients, whose covariance is H^-1.
+        """
         band = self.band
         size = len(self.band.place)
         half = left.new_zeros(size, size)

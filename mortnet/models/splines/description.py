@@ -1,4 +1,4 @@
-"""What a spline model shows of its fit, and of the longer one that is its forecast."""
+"""The descriptions of a spline model's fit, and of the extended fit that is its forecast."""
 
 from dataclasses import replace
 from functools import cached_property

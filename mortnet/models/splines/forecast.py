@@ -29,7 +29,7 @@ _DRAW_COPIES = 32
 
 @dataclass(frozen=True)
 class Extension:
-    """Of a stack of fits, by its `steps`."""
+    """Extends the surfaces of a stack of fits by its `steps` periods."""
 
     stack: SplineState
     axes: Axes
@@ -39,7 +39,7 @@ class Extension:
         return bool(self.stack.multipliers[..., 0].isfinite().any())
 
     def solve(self, windows: Windows) -> Solver[State]:
-        """The fits' state with longer surfaces and multipliers, and the counts that those were fitted to."""
+        """Return the fits' state with longer surfaces and multipliers, and the counts they were fitted to."""
         stack = self.stack
         steps = int(self.stack.steps)
         unextended = stack.view({"steps": 0 * stack.steps})
@@ -58,7 +58,7 @@ class Extension:
         return stack.tensors | joined([members for members, _ in batches], states)
 
     def _surfaces(self, members: Tensor, deaths: Tensor, exposure: Tensor) -> Surfaces:
-        """The bounds hold in every year after the last with data."""
+        """Return the losses of these members. The bounds apply in every year after the last with data."""
         stack = self.stack
         periods = deaths.shape[3]
         unseen = torch.arange(periods, device=deaths.device) > last_known(stack.present[members])[:, -1:]
@@ -72,6 +72,7 @@ class Extension:
         )
 
     def _fit_equal_lengths(self, surfaces: Surfaces, guess: Tensor) -> Solver[State]:
+        """Fit the extended surfaces of windows of one length, from a `guess` of their log rates."""
         design = surfaces.design
         shape = guess.shape[:2]
         limits = self.stack.settings.tolerance, self.stack.settings.max_iterations
@@ -91,17 +92,23 @@ class Extension:
         }
 
     def errors(self, draws: Draws) -> Iterator[Tensor]:
-        """Those of `Model.sample`, for a stack of one."""
+        """Yield the errors that `Model.sample` asks for. The stack must hold one fit."""
         return self.errors_from(self.error_table(draws.pairs, draws.generator), draws, int(self.stack.length))
 
     def error_table(self, pairs: int, generator: torch.Generator) -> Tensor:
-        """[column, cause, row, pair], so that each step is two plain products with the pairs last."""
+        """Draw the coefficients' errors as [column, cause, row, pair].
+
+        In that order each step is two plain products with the pairs last.
+        """
         causes = int(self.stack.causes)
         drawn = self.coefficient_errors(pairs, generator)
         return torch.cat([part[:, :causes].float().permute(3, 1, 2, 0) for part in drawn], 3)
 
     def errors_from(self, table: Tensor, draws: Draws, length: int, first: int = 0) -> Iterator[Tensor]:
-        """For data of that `length`, which begin in the `first` period of the surface."""
+        """Yield each step's errors of the log rates, from an `error_table`.
+
+        The data have `length` periods, and begin in the period `first` of the surface.
+        """
         design = self._own_surfaces.design
         age = design.age.values.float()
         year = design.year.values[first:].float()
@@ -120,7 +127,10 @@ class Extension:
         return self._surfaces(stack.length.new_zeros(1), *counts)
 
     def coefficient_errors(self, count: int, generator: torch.Generator) -> Iterator[Tensor]:
-        """[draw, layer, row, column] for a stack of one, a batch at a time."""
+        """Yield the coefficients' errors [draw, layer, row, column] in batches.
+
+        The stack must hold one fit.
+        """
         stack = self.stack
         surfaces = self._own_surfaces
         design = self._own_surfaces.design

@@ -29,11 +29,13 @@ from mortnet.notices import Notice
 
 
 class JointSpline(AcrossPopulations):
-    """For each cause, a `PSpline` for each population i and one for them all, subject to
+    """The coherent spline across populations.
+
+    Each cause has a `PSpline` for each population i and one for their pool, subject to
 
         sum_i share_i(x, t) m_i(x, t) = m_all(x, t)
 
-    The shares are those of the exposure, and in the years to come those of the last.
+    The shares are those of the exposure. The coming years have the shares of the last year.
     """
 
     name = CoherentSpline.name
@@ -63,7 +65,11 @@ class JointSpline(AcrossPopulations):
 
     @antithetic
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
-        """The coefficients of all the populations are drawn together, once for those that ask alike."""
+        """Yield a population's errors.
+
+        The coefficients of all the populations are drawn together, once for all calls with the same seed and
+        number of pairs.
+        """
         generator = draws.shared or draws.generator
         stack = self.stack
         key = (generator.initial_seed(), draws.pairs, id(stack.coefficients))

@@ -31,7 +31,7 @@ def design_for(
     coupled: bool,
     shares: Tensor | None = None,
 ) -> Design:
-    """For the ages of `axes` and that many periods. An age group stands at its middle."""
+    """Return the bases for the ages of `axes` and that many periods. An age group stands at its middle."""
     ages = torch.from_numpy(axes.age_points).to(device)
     if settings.infant != "none" and axes.ages[:2] == (0, 1):
         age = with_infant(spline_basis(ages[1:], settings.spacing_age), tied=settings.infant == "camarda")
@@ -48,12 +48,12 @@ def design_for(
 
 
 def shares_over(shares: Tensor, periods: int) -> Tensor:
-    """[layer, age, year], with the last year's in those to come."""
+    """Extend shares [layer, age, year] to that many periods, by repeating the last year's."""
     return shares[..., torch.arange(periods, device=shares.device).clamp(max=shares.shape[-1] - 1)]
 
 
 def by_length(windows: Windows) -> Iterator[tuple[Tensor, int]]:
-    """The windows of each length, which have the same knots and so make one batch."""
+    """Yield the windows of each length, and that length. They have the same knots, and so make one batch."""
     for length in windows.length.unique().tolist():
         yield (windows.length == length).nonzero()[:, 0], length
 
@@ -61,11 +61,11 @@ def by_length(windows: Windows) -> Iterator[tuple[Tensor, int]]:
 def layers(
     windows: Windows, members: Tensor, length: int, with_total: bool, shares: Tensor | None = None
 ) -> Counts:
-    """[member, layer, age, year]: the causes and, if wanted, their total, with a missing cause interpolated.
+    """Return the counts [member, layer, age, year] of the causes and, if wanted, of their total.
 
-    A thin series gets half a death more, spread over its years. With `shares`, the causes stand for
-    populations, which have that much of the exposure; their total is known in the years that all of them
-    have.
+    The total interpolates a missing cause. A thin series gets half a death more, spread over its years. If
+    `shares` are given, the causes stand for populations that have those shares of the exposure, and their
+    total is known in the years that all of them have.
     """
     counts = observed_counts(windows)
     deaths, exposure = (part.unflatten(0, (len(windows), -1)) for part in (counts.deaths, counts.exposure))
@@ -87,13 +87,13 @@ def layers(
 
 
 def surface_state(design: Design, coefficients: Tensor) -> State:
-    """All that gives the log rates of members whose coefficients are [member, layer, row, column]."""
+    """Return the tensors that give the log rates, from coefficients [member, layer, row, column]."""
     age, year = (basis.values.expand(len(coefficients), -1, -1) for basis in (design.age, design.year))
     return {"coefficients": coefficients, "age_basis": age, "year_basis": year}
 
 
 def joined(members: Sequence[Tensor], states: Sequence[State]) -> State:
-    """The states of those batches as one, in the windows' order, with shorter axes padded."""
+    """Join the states of several batches in the windows' order, and pad the shorter axes."""
     order = torch.cat(list(members)).argsort()
     whole = {}
     for name in states[0]:
@@ -109,7 +109,7 @@ def joined(members: Sequence[Tensor], states: Sequence[State]) -> State:
 
 
 class SplineState(BatchedModel):
-    """The layers are the causes and, in the coherent model, after them the total.
+    """The state of a fitted spline model. Its layers are the causes and, in the coherent model, the total.
 
     The surfaces cover the window's years, and in a refit for a forecast its `steps` too.
     """
@@ -123,7 +123,7 @@ class SplineState(BatchedModel):
     age_basis: Tensor  # [..., age, row]
     year_basis: Tensor  # [..., year, column]
     multipliers: Tensor  # [..., age, year], NaN where there is no constraint
-    #: Of each layer's own fit to the observed years.
+    #: The next three tensors come from each layer's own fit to the observed years.
     slopes: Tensor  # [..., layer, over age and over time, age, year], per year
     smoothing: Tensor  # [..., layer, 2]
     dispersion: Tensor  # [..., layer]
@@ -133,11 +133,11 @@ class SplineState(BatchedModel):
 
     @property
     def exposure_shares(self) -> Tensor | None:
-        """[layer, age, year], if the layers are populations."""
+        """The shares [layer, age, year] of the exposure if the layers are populations, or else None."""
         return getattr(self, "shares", None)
 
     def surface(self) -> Tensor:
-        """Log rates [..., layer, age, year]."""
+        """Return the log rates [..., layer, age, year]."""
         return self.age_basis[..., None, :, :] @ self.coefficients @ self.year_basis.mT[..., None, :, :]
 
     def in_sample(self) -> Tensor:
@@ -147,8 +147,10 @@ class SplineState(BatchedModel):
         return self.ahead(steps)[..., : int(self.causes), :, :]
 
     def ahead(self, steps: int) -> Tensor:
-        """Log rates [..., layer, age, step]. Beyond the surface they follow its last observed slope over
-        time, held within its bounds."""
+        """Return the forecast log rates [..., layer, age, step].
+
+        Beyond the surface they follow its last observed slope over time, kept within its bounds.
+        """
         last = (self.length - 1)[..., None, None, None]
         covered = int(self.steps)
         step = torch.arange(1, steps + 1, device=last.device)
@@ -160,7 +162,10 @@ class SplineState(BatchedModel):
         return on_surface + slope * (self.year_step * (step - covered).clamp(min=0))
 
     def bounds(self) -> Tensor:
-        """[..., layer, over age and time, lower and upper, age]: quantiles over the years with data."""
+        """Return the slopes' bounds [..., layer, over age and time, lower and upper, age].
+
+        They are quantiles over the years with data.
+        """
         past = self.slopes.where(self.present[..., None, None, None, :], torch.nan)
         ends = []
         for slope, share in zip(

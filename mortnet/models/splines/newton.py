@@ -17,7 +17,7 @@ from mortnet.models.splines.banded import Factored
 from mortnet.models.splines.sum_constraint import Bordered, largest_gaps, on_nodes, onto_constraint
 from mortnet.models.splines.surfaces import Design, Expansion, Surfaces
 
-# Armijo's share of the fall that the gradient promises.
+# Armijo's condition: a step must deliver this share of the fall that the gradient promises.
 _ARMIJO_SHARE = 1e-4
 # A step that is still uphill at 1e-12 of its length is no direction at all.
 _HALVINGS = 40
@@ -32,15 +32,18 @@ _CACHE_BYTES = 32 * 2**20
 @dataclass(frozen=True)
 class Solution:
     coefficients: Tensor
-    #: [member, age, year] of the nodes; zero without the constraint.
+    #: The Lagrange multipliers [member, age, year] at the nodes, which are zero without the constraint.
     multipliers: Tensor
-    #: [member] each.
+    #: Whether each member converged, and its number of steps: [member].
     converged: Tensor
     iterations: Tensor
 
 
 def batches(surfaces: Surfaces, members: int, coherent: bool = False) -> list[slice]:
-    """For members like these, whose largest arrays are the blocks, their factors and any Schur complement."""
+    """Split that many members like these into batches that fit the cache.
+
+    Their largest arrays are the blocks, the blocks' factors and any Schur complement.
+    """
     band = surfaces.design.band
     (_, layers, ages, years) = surfaces.counts.deaths.shape
     numbers = layers * (4 * band.strips * band.width**2 + 8 * ages * years) + coherent * len(band.place) ** 2
@@ -55,7 +58,11 @@ def minimise(
     max_iterations: int,
     coherent: bool = False,
 ) -> Solver[Solution]:
-    """A member has converged when its step is shorter than `tolerance` standard errors; it is still taken."""
+    """Minimise the losses from `start`, under the sum constraint if `coherent`.
+
+    A member has converged when its step is shorter than `tolerance` standard errors. That step is still
+    taken.
+    """
     design = surfaces.design
     members = len(start)
     coefficients = onto_constraint(design, start) if coherent else start.clone()
@@ -102,9 +109,9 @@ def minimise(
 class _Step:
     direction: Tensor
     multipliers: Tensor
-    #: [member]: its squared length in the Newton matrix, or NaN if that did not factor.
+    #: The step's squared length [member] in the Newton matrix, or NaN if that matrix did not factor.
     fall: Tensor
-    #: Moves a point along it back onto any constraint.
+    #: Projects a point along the step back onto any constraint.
     project: Callable[[Tensor], Tensor]
 
 
@@ -135,8 +142,11 @@ def _newton_step(
 def _line_search(
     expansion: Expansion, now: Tensor, step: _Step, done: Tensor, slack: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The new coefficients, the share [member] of the step taken, if any would do, and the new `slack`:
-    how far the mean of the past losses lies above the loss."""
+    """Halve the step until the loss is low enough.
+
+    Return the new coefficients, the share [member] of the step that was taken (zero if none would do), and
+    the new `slack`, which is how far the mean of the past losses lies above the loss.
+    """
     length = torch.ones_like(step.fall)
     for _ in range(_HALVINGS):
         trial = step.project(now + length[:, None, None, None] * step.direction)

@@ -38,16 +38,17 @@ class PSpline(SplineState):
     name = "pspline"
     Settings = SplineSettings
 
-    #: Of each layer's own fit: [..., layer], and [..., layer, lambda over age, lambda over time].
+    #: The effective dimension [..., layer] of each layer's own fit.
     dimension: Tensor
+    #: The BIC of each layer's candidates: [..., layer, lambda over age, lambda over time].
     bic: Tensor
 
     def _with_total(self, causes: int) -> bool:
-        """Whether the total is a layer."""
+        """Say whether the total of that many causes is a layer."""
         return False
 
     def _constrained(self) -> bool:
-        """Whether that layer is held to the sum of the others."""
+        """Say whether the total's layer is constrained to equal the sum of the others."""
         return False
 
     @torch.inference_mode()
@@ -63,6 +64,7 @@ class PSpline(SplineState):
         return state | {"causes": causes, "steps": steps, "present": windows.present}
 
     def _fit_equal_lengths(self, windows: Windows, members: Tensor, length: int) -> Solver[dict[str, Tensor]]:
+        """Fit the windows that have one length."""
         settings = self.settings
         total = self._with_total(len(windows.axes.causes))
         coupled = total and self._constrained()
@@ -106,7 +108,7 @@ class PSpline(SplineState):
         return state
 
     def lambda_grid(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        """All the pairs [age, time, 2] that the search may come to, and those that it begins with."""
+        """Return the pairs [age, time, 2] that the search may reach, and a mask of those it begins with."""
         ladders = []
         given = []
         for key, (low, high) in LAMBDA_RANGES.items():
@@ -129,7 +131,7 @@ class PSpline(SplineState):
         return Extension(self.stacked(), draws.data.axes).errors(draws)
 
     def upgraded(self, state: State, data: MortalityData) -> State:
-        """Format 1 has the surfaces, which lie in the span of the bases."""
+        """Convert a state of format 1, which holds the surfaces. They lie in the span of the bases."""
         state = dict(state)
         causes = state["causes"][0]
         design = design_for(data.axes, len(data.years), self.settings, causes.device, coupled=False)

@@ -17,7 +17,7 @@ def _shape(default: float, axis: str, grid: Sequence[float] = ()) -> float:
     return setting(default, meaning, range=(0, 100), grid=grid, roles=["projection"])
 
 
-#: How far `widen` may go.
+#: The limits up to which `widen` extends the lists.
 LAMBDA_RANGES = {"lambda_age": (1e-4, 1e8), "lambda_year": (1e-2, 1e8)}
 
 

@@ -1,4 +1,4 @@
-"""Both smoothing parameters of each surface by BIC, on a grid that grows where the best is on its edge."""
+"""Chooses each surface's two smoothing parameters by BIC, on a grid that grows at its edges."""
 
 from dataclasses import dataclass, replace
 
@@ -12,24 +12,27 @@ from mortnet.models.splines.banded import Factored
 from mortnet.models.splines.newton import Solution, batches, minimise
 from mortnet.models.splines.surfaces import Expansion, Surfaces
 
-# In standard errors. The step after it is of the order of its square, which ranks candidates well enough.
+# Candidates are fitted to this many standard errors. The next step is of the order of its square, which ranks
+# them well enough.
 _RANKING_TOLERANCE = 0.1
 # BIC levels off as a surface becomes straight, or free; a gain this small means that it has.
 _NO_GAIN = 1e-3
-# Added to the deaths for the first guess of the log rates.
+# This is added to the deaths for the first guess of the log rates.
 _STARTING_DEATHS = 0.1
 
 
 @dataclass(frozen=True)
 class Choice:
-    """For members of one layer."""
+    """The smoothing that was chosen for members that each have one layer."""
 
-    #: With the chosen parameters, and their fit, whose convergence and iterations are the whole search's.
+    #: The surfaces with the chosen parameters, and their fit. Its convergence and iterations are those of the
+    #: whole search.
     surfaces: Surfaces
     solution: Solution
-    #: [member, lambda over age, lambda over time]; infinite where not tried, or not converged.
+    #: The BIC [member, lambda over age, lambda over time], which is infinite where not tried or not
+    #: converged.
     bic: Tensor
-    #: [member].
+    #: The effective dimension [member].
     dimension: Tensor
 
 
@@ -86,7 +89,7 @@ def choose_smoothing(
 
 
 def _criterion(surfaces: Surfaces, coefficients: Tensor) -> tuple[Tensor, Tensor]:
-    """BIC = deviance + log(cells) ED, and the effective dimension ED = trace (B'WB + P)^-1 B'WB."""
+    """Return BIC = deviance + log(cells) ED, and the effective dimension ED = trace (B'WB + P)^-1 B'WB."""
     design = surfaces.design
     counts = surfaces.counts
     expansion = Expansion(surfaces, coefficients)

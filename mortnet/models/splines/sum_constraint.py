@@ -16,33 +16,42 @@ _MOST_CHARGE = 10
 
 
 def gaps(log_rate: Tensor, log_share: Tensor | float = 0.0) -> Tensor:
-    """[member, age, year]: the log of the causes' sum over the total, from [member, layer, age, year]."""
+    """Return the log [member, age, year] of the causes' sum over the total.
+
+    `log_rate` is [member, layer, age, year].
+    """
     return (log_rate[:, :-1] + log_share).logsumexp(1) - log_rate[:, -1]
 
 
 def on_nodes(design: Design, values: Tensor) -> Tensor:
-    """[..., age, year] from values at the nodes, and NaN elsewhere."""
+    """Place values at the nodes in a table [..., age, year] that is NaN elsewhere."""
     cells = values.new_full((*values.shape[:-2], len(design.age.values), len(design.year.values)), torch.nan)
     cells[..., design.age.nodes[:, None], design.year.nodes] = values
     return cells
 
 
 def largest_gaps(log_rate: Tensor, multipliers: Tensor, log_share: Tensor | float = 0.0) -> dict[str, Tensor]:
-    """Relative to the total, where there is a multiplier [member, age, year] and where there is none."""
+    """Return the largest relative gaps between the causes' sum and the total, on and off the constraint grid.
+
+    The grid is where the `multipliers` [member, age, year] are not NaN.
+    """
     size = gaps(log_rate, log_share).expm1().abs()
     off = multipliers.isnan()
     return {"gap_on_grid": (size * ~off).max(), "gap_off_grid": (size * off).max()}
 
 
 def onto_constraint(design: Design, coefficients: Tensor) -> Tensor:
-    """On the constraint, by the least change to the total's coefficients, in which it is linear."""
+    """Project the coefficients onto the constraint, by the least change to those of the total.
+
+    The constraint is linear in the total's coefficients.
+    """
     left, right = design.interpolation
     change = left @ gaps(design.nodes(coefficients), design.node_share) @ right.T
     return torch.cat([coefficients[:, :-1], (coefficients[:, -1] + change)[:, None]], 1)
 
 
 def capped_smoothing(design: Design, coefficients: Tensor, smoothing: Tensor) -> Tensor:
-    """The layers' lambdas, with the total's lowered if they would all but forbid the sum of the causes.
+    """Return the layers' lambdas, with the total's lowered if they would almost forbid the sum of the causes.
 
     BIC may find every layer straight, but a sum of exponentials is straight only if all have one slope.
     """
@@ -53,7 +62,7 @@ def capped_smoothing(design: Design, coefficients: Tensor, smoothing: Tensor) ->
 
 
 class Bordered:
-    """The paper's Newton matrix [[H + Q, J'], [J, 0]], by the Schur complement S = J (H + Q)^-1 J'.
+    """The paper's Newton matrix [[H + Q, J'], [J, 0]], solved by the Schur complement S = J (H + Q)^-1 J'.
 
     H + Q has a block for each layer, so the work grows in step with the causes. Q is the constraint's
     curvature. A layer whose block it would make indefinite goes without, so that every step leads downhill.
@@ -62,11 +71,11 @@ class Bordered:
     def __init__(self, design: Design, coefficients: Tensor, hessian: Tensor, multipliers: Tensor) -> None:
         self._nodes = nodes = design.nodes
         shares = (nodes(coefficients[:, :-1]) + design.node_share).softmax(1)
-        #: [member, layer, age, year] of the nodes.
+        #: The causes' shares and -1 for the total, at the nodes: [member, layer, age, year].
         self._shares = shares = torch.cat([shares, -torch.ones_like(shares[:, :1])], 1)
         curvature = nodes.gram(shares * multipliers[:, None])
         self.blocks = Factored(design.band, hessian + curvature)
-        #: [member, layer]: those that have their part of Q.
+        #: Whether each block includes its part of Q: [member, layer].
         self.curved = self.blocks.definite
         if not self.curved.all():
             self.blocks = Factored(design.band, hessian + curvature * self.curved[..., None, None])
@@ -77,14 +86,14 @@ class Bordered:
                 covariance = self.blocks.covariance((member, layer), nodes.left, nodes.right)
                 schur[member].addcmul_(covariance.mul_(share), share[..., None, None])
         self._root, failure = torch.linalg.cholesky_ex(schur.flatten(3).flatten(1, 2))
-        #: [member].
+        #: Whether each member's system could be factored: [member].
         self.definite = self.blocks.definite.all(1) & (failure == 0)
 
     def tangent(self, free: Tensor) -> tuple[Tensor, Tensor]:
-        """The steps [member, layer, row, column, k] with J step = 0 nearest to the `free` ones.
+        """Return the steps [member, layer, row, column, k] with J step = 0 nearest to the `free` ones.
 
-        From the unconstrained Newton step this makes the constrained one, with its multipliers
-        [member, age, year, k]; from draws of the unconstrained covariance, draws of the constrained.
+        The multipliers [member, age, year, k] are returned too. This turns the unconstrained Newton step into
+        the constrained one, and draws of the unconstrained covariance into draws of the constrained.
         """
         shares = self._shares[:, :, None]
         violation = (shares * self._nodes(free.movedim(-1, 2))).sum(1)

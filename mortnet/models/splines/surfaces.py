@@ -23,10 +23,13 @@ class Design:
     """The bases of a table of ages by years."""
 
     def __init__(self, age: Basis, year: Basis, shares: Tensor | None = None) -> None:
-        """With `shares` [layer, age, year], the total is the layers' weighted mean and not their sum."""
+        """Make the maps.
+
+        If `shares` [layer, age, year] are given, the total is the layers' weighted mean and not their sum.
+        """
         self.age = age
         self.year = year
-        #: Their logs in every cell, and at the nodes.
+        #: The logs of the shares in every cell, and at the nodes.
         self.log_share: Tensor | float = 0.0 if shares is None else shares.log()
         self.node_share: Tensor | float = (
             0.0 if shares is None else shares[:, age.nodes][..., year.nodes].log()
@@ -38,7 +41,7 @@ class Design:
         by_age, by_year = (basis.values.new_ones(basis.size).diag() for basis in (age, year))
         self.differences = Map(age.differences, by_year, self.band), Map(by_age, year.differences, self.band)
         self.roughness = torch.stack([term.plain_gram() for term in self.differences])
-        #: The same for the log rates at the nodes.
+        #: The factors that give the log rates at the nodes.
         self.nodes = Map(age.values[age.nodes], year.values[year.nodes], self.band)
 
     @cached_property
@@ -59,36 +62,39 @@ class Map:
         return self.left @ coefficients @ self.right.T
 
     def back(self, cells: Tensor) -> Tensor:
-        """M' cells."""
+        """Apply the transposed map M' to the cells."""
         return self.left.T @ (cells @ self.right)
 
     def gram(self, weight: Tensor) -> Tensor:
-        """The entries of M' diag(weight) M."""
+        """Return the banded entries of M' diag(weight) M."""
         return self._squares[0].T @ (weight @ self._squares[1])
 
     def plain_gram(self) -> Tensor:
-        """The entries of M' M."""
+        """Return the banded entries of M' M."""
         return self._squares[0].sum(0).outer(self._squares[1].sum(0))
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """On the slopes of the log rates, which pay for going beyond them."""
+    """Bounds on the slopes of the log rates. A slope is penalised for going beyond them."""
 
-    #: [member, layer, 2, 2, age]: over age and over time, the lower and the upper one.
+    #: The lower and upper bounds of the slopes: [member, layer, over age and time, lower and upper, age].
     ends: Tensor
-    #: [member, 1, 1, year]: kappa in the years in which they hold, and else zero.
+    #: The penalty [member, 1, 1, year], which is kappa in the years in which the bounds apply and else zero.
     kappa: Tensor
 
 
 @dataclass(frozen=True)
 class Surfaces:
-    """A batch of such losses, each the sum over its layers. Coefficients are [member, layer, row, column]."""
+    """A batch of P-spline losses, each a sum over its layers.
+
+    Coefficients are [member, layer, row, column].
+    """
 
     design: Design
-    #: [member, layer, age, year], with weights of 0 or 1.
+    #: The counts [member, layer, age, year], with weights of 0 or 1.
     counts: Counts
-    #: [member, layer, 2]: lambda over age and over time.
+    #: The lambdas over age and over time: [member, layer, 2].
     smoothing: Tensor
     bounds: Bounds | None = None
 
@@ -99,7 +105,7 @@ class Surfaces:
         )
 
     def apart(self) -> "Surfaces":
-        """With each layer as a member of its own."""
+        """Return the same losses with each layer as a member of its own."""
         counts = self.counts
         bounds = self.bounds
         deaths, exposure, weight, smoothing = (
@@ -112,18 +118,18 @@ class Surfaces:
         return Surfaces(self.design, Counts(deaths, exposure, weight, binomial=False), smoothing, bounds)
 
     def roughness(self) -> Tensor:
-        """The entries of the smoothness penalty's matrix."""
+        """Return the banded entries of the smoothness penalty's matrix."""
         return torch.tensordot(self.smoothing, self.design.roughness, 1)
 
     def near(self, log_rate: Tensor, weight: Tensor) -> Tensor:
-        """The coefficients of the penalised least-squares fit to a table."""
+        """Return the coefficients of the penalised least-squares fit to a table."""
         level = self.design.level
         factored = Factored(self.design.band, level.gram(weight) + self.roughness())
         return factored.solve(level.back(weight * log_rate)[..., None])[..., 0]
 
 
 class Expansion:
-    """The loss around given coefficients."""
+    """The loss and its derivatives around given coefficients."""
 
     def __init__(self, surfaces: Surfaces, coefficients: Tensor) -> None:
         self._surfaces = surfaces
@@ -132,7 +138,8 @@ class Expansion:
         # A cell without weight may have any rate, even one that overflows.
         self._link = design.level(coefficients) * counts.weight
         self.expected = counts.expected(self._link)
-        #: For each penalty: its map, its weight, the map's values, and any bounds that they may keep within.
+        #: Each penalty's map, its weight, the map's values, and any bounds within which those values are
+        #: free.
         self._penalties: list[tuple[Map, Tensor, Tensor, tuple[Tensor, ...]]] = [
             (term, weight[..., None, None], term(coefficients), ())
             for term, weight in zip(design.differences, surfaces.smoothing.unbind(-1), strict=True)
@@ -145,20 +152,20 @@ class Expansion:
         self._excess = [_beyond(values, ends) for _, _, values, ends in self._penalties]
 
     def deviance(self) -> Tensor:
-        """[member, layer]."""
+        """Return the deviance [member, layer]."""
         deaths = self._surfaces.counts.deaths
         ratio = (deaths / self.expected).where(deaths > 0, 1.0)
         return 2 * (deaths * ratio.log() - deaths + self.expected).sum((-2, -1))
 
     def loss(self) -> Tensor:
-        """[member]."""
+        """Return the loss [member]."""
         total = self.deviance()
         for (_, weight, _, _), excess in zip(self._penalties, self._excess, strict=True):
             total = total + (weight * excess.square()).sum((-2, -1))
         return total.sum(1) / 2
 
     def derivatives(self) -> tuple[Tensor, Tensor]:
-        """The gradient, and the entries of each layer's Hessian."""
+        """Return the gradient, and the banded entries of each layer's Hessian."""
         level = self._surfaces.design.level
         gradient = level.back(self.expected - self._surfaces.counts.deaths)
         hessian = level.gram(self.expected) + self._surfaces.roughness()
@@ -169,10 +176,11 @@ class Expansion:
         return gradient, hessian
 
     def slack_precision(self, dispersion: Tensor) -> Tensor:
-        """The entries that the bounds add to the Hessian if a slope within them is known to be just that.
+        """Return what the bounds add to the Hessian's entries through the slopes that lie within them.
 
-        Such a slope is taken as uniform between its bounds, one draw for each coefficient's worth of cells.
-        The precision is times the `dispersion` [member, layer], which must not widen it, and at most kappa.
+        Such a slope is taken as uniform between its bounds, with one draw for each coefficient's worth of
+        cells. The precision is multiplied by the `dispersion` [member, layer], which must not widen that
+        distribution, and is at most kappa.
         """
         cells = max(1, self.expected[0, 0].numel() / len(self._surfaces.design.band.place))
         total = torch.zeros_like(self._surfaces.roughness())
@@ -183,7 +191,7 @@ class Expansion:
         return total
 
     def change(self, step: Tensor) -> Tensor:
-        """[member]: in the loss, without the rounding that a difference of two losses would have."""
+        """Return a step's change [member] in the loss, without the rounding of a difference of losses."""
         counts = self._surfaces.counts
         moved = self._surfaces.design.level(step) * counts.weight
         total = 2 * (self.expected * moved.expm1() - counts.deaths * moved).sum((-2, -1))
@@ -194,4 +202,5 @@ class Expansion:
 
 
 def _beyond(values: Tensor, ends: tuple[Tensor, ...]) -> Tensor:
+    """Return how far the values lie beyond their bounds, or the values themselves if there are none."""
     return values - values.clamp(*ends) if ends else values

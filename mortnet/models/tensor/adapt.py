@@ -56,7 +56,7 @@ class PTD(TensorModel):
 
 
 class Adapt(PTD):
-    """Zhang, Huang, Hui and Haberman (2023), equation 3.
+    """ADAPT, the adaptively penalised decomposition of Zhang, Huang, Hui and Haberman (2023), equation 3.
 
         (log m(c, x, t) - mean) / sd = sum_r d_r u_r(c) v_r(x) w_r(t)
 

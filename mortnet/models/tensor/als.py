@@ -22,7 +22,7 @@ from mortnet.models.tensor.components import Components, concatenate, from_facto
 
 _ITERATIONS_PER_CHECK = 10
 _CHECKS_PER_REPORT = 5
-# Keeps the normal equations regular when the data have lower rank than was asked for.
+# This keeps the normal equations regular when the data have lower rank than was asked for.
 _JITTER = 1e-13
 
 
@@ -39,7 +39,7 @@ class Decomposition:
 
 
 def join(parts: Sequence[Decomposition]) -> Decomposition:
-    """One batch from several."""
+    """Join several batches into one."""
     return Decomposition(
         concatenate([part.components for part in parts]),
         torch.cat([part.converged for part in parts]),
@@ -58,7 +58,7 @@ def decompose(
     max_iterations: int,
     seed: int,
 ) -> Solver[Decomposition]:
-    """The best of `starts` fits to each of the tensors [member, cause, age, year].
+    """Return the best of `starts` fits to each of the tensors [member, cause, age, year].
 
     Cells that are `missing` have no weight: their values are only a first guess. A fit stops when an
     iteration lowers its loss by less than `tolerance` times the loss.
@@ -88,7 +88,7 @@ def decompose(
 def _decompose_matrix(
     tensor: Tensor, missing: Tensor, rank: int, tolerance: float, max_iterations: int
 ) -> Solver[Decomposition]:
-    """With one cause or one age the tensor is a matrix, and the best fit is its truncated SVD."""
+    """Decompose tensors of one cause or one age. Each is a matrix, whose best fit is its truncated SVD."""
     fit = yield from low_rank(
         tensor.flatten(1, 2),
         missing.flatten(1, 2),
@@ -110,6 +110,7 @@ def _alternate(
     tolerance: float,
     max_iterations: int,
 ) -> Solver[tuple[Decomposition, Tensor]]:
+    """Run alternating least squares from these factors, and return the fits and their losses."""
     members, rank, _ = cause.shape
     sizes = causes, ages, _ = list(tensor.shape[1:])
     has_gaps = bool(missing.any())
@@ -119,7 +120,7 @@ def _alternate(
     shrink = 1 + (ridge + _JITTER) * identity
     floor = _JITTER * identity
     total = matrix.square().sum((1, 2), keepdim=True)
-    # As tensors: torch would convert a number anew in each of the many small operations.
+    # These are tensors, since torch would convert a number again in each of the many small operations.
     one, lag, tiny = tensor.new_tensor([1, -3, torch.finfo(tensor.dtype).tiny])
 
     def solve(shrunk_gram: Tensor, gram: Tensor, right: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ _IDLE_SHARE = 0.1
 
 
 def _direction(vector: Tensor, previous: Tensor) -> Tensor:
+    """Return the vector at unit length, nudged towards the previous one in case it is zero."""
     vector = vector.add(previous, alpha=NUDGE)
     return vector.div_(torch.linalg.vector_norm(vector, dim=2, keepdim=True).clamp_(min=NUDGE))
 
@@ -38,15 +39,16 @@ class _Turns:
     component: Tensor
     updates: Tensor
     sweeps: Tensor
-    #: How far u, v and w, joined, have moved in this turn, and the sum over the turns of this sweep.
+    #: How far u, v and w, joined, have moved in this turn.
     shift: Tensor
+    #: The sum of those moves over the turns of this sweep.
     moved: Tensor
     #: What the last whole sweep moved, as a multiple of what the tolerance allows.
     excess: Tensor
 
 
 class BatchedCycle:
-    """One batch of members on their way through the sweeps."""
+    """The penalised cycle of one batch of members, in tensor operations."""
 
     def __init__(self, tensor: Tensor, missing: Tensor, start: Components, members: Members, rules: Rules):
         window = members.window
@@ -87,7 +89,10 @@ class BatchedCycle:
         return (floats + 3 * tensor[0].numel() * bool(missing.any())) * tensor.element_size()
 
     def advance(self) -> tuple[Tensor, Tensor]:
-        """Some updates on: the mean of |X - fit|^2, and the largest mean absolute change in a last sweep."""
+        """Run some updates.
+
+        Return the mean of |X - fit|^2, and the largest mean absolute change in a member's last sweep.
+        """
         for _ in range(_UPDATES_PER_REPORT):
             self._update()
             if not self.running:
@@ -103,7 +108,7 @@ class BatchedCycle:
         self._first_row = self._width * torch.arange(len(scale), device=scale.device)
 
     def _update(self) -> None:
-        """One update of w, u and v of each member's current component."""
+        """Update w, u and v of each member's current component once."""
         fit = self._fit
         turns = self._turns
         (causes, ages, years) = self._transposed
@@ -156,6 +161,7 @@ class BatchedCycle:
             self._retire(finished, converged_now[finished])
 
     def _retire(self, finished: Tensor, converged_now: Tensor) -> None:
+        """Store the results of the finished members, and drop them from the batch once enough are idle."""
         turns = self._turns
         member = turns.member[finished]
         for kept, current in zip(self.result.components.tensors, self._fit.tensors, strict=True):
@@ -172,7 +178,10 @@ class BatchedCycle:
             self._data.keep(left)
 
     def _loss(self) -> Tensor:
-        """The square is expanded, so that the fitted tensors are not formed."""
+        """Return the mean of |X - fit|^2.
+
+        The square is expanded, so that the fitted tensors are not formed.
+        """
         scale, cause, age, year = self._fit.tensors
         gram = (cause @ cause.mT) * (age @ age.mT) * (year @ year.mT)
         loss = self._data.squares() + (scale[:, None] * gram * scale[..., None]).sum((1, 2))

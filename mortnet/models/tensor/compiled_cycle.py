@@ -19,10 +19,10 @@ from mortnet.models.tensor.members import NUDGE, Members, Rules, bounds
 Array = np.ndarray
 
 _SWEEPS_PER_REPORT = 30
-# What is kept of one proximal problem, as rows. The last four are D D' = L diag(1 / pivot) L' on the free
-# entries, where a pivot of zero marks an entry that is held at its bound.
+# These rows hold one proximal problem. The last four are D D' = L diag(1 / pivot) L' on the free entries,
+# where a pivot of zero marks an entry that is held at its bound.
 _BOUND, _DUAL, _PIVOT, _BELOW_1, _BELOW_2, _BELOW_3 = range(6)
-# Its working space, which all problems share.
+# These rows are the working space, which all problems share.
 _RAW, _SMOOTH, _SLOPE, _STEP = range(4)
 # The zeros on each side of a row: a difference reaches this far.
 _PAD = 3
@@ -42,15 +42,15 @@ class _Axis(NamedTuple):
 
     factor: Array
     stencil: Array
-    #: The rows of D.
+    #: The number of rows of D.
     rows: Array
-    #: [member, component, entry]
+    #: The bounds and the dual variables, each [member, component, entry].
     bound: Array
     dual: Array
 
 
 class _Fits(NamedTuple):
-    """Each field leads with [member]."""
+    """The state of the members' fits. Each field leads with [member]."""
 
     window: Array
     rank: Array
@@ -66,6 +66,7 @@ class _Fits(NamedTuple):
 
 @loop
 def _factorise(problem: Array, stencil: Array, rows: int) -> None:
+    """Factorise the banded D D' on the free entries, in place."""
     c0 = stencil[0]
     c1 = stencil[1]
     c2 = stencil[2]
@@ -90,6 +91,7 @@ def _factorise(problem: Array, stencil: Array, rows: int) -> None:
 
 @loop
 def _newton_step(problem: Array, work: Array, rows: int) -> None:
+    """Solve for the dual's Newton step with those factors."""
     x1 = x2 = x3 = 0.0
     for k in range(rows):
         i = k + _PAD
@@ -112,7 +114,7 @@ def _newton_step(problem: Array, work: Array, rows: int) -> None:
 
 @loop
 def _evaluate(problem: Array, work: Array, stencil: Array, size: int) -> None:
-    """b = y - D'z, and the dual's slope of descent D b."""
+    """Compute b = y - D'z, and the dual's slope of descent D b."""
     c0 = stencil[0]
     c1 = stencil[1]
     c2 = stencil[2]
@@ -149,7 +151,7 @@ def _stop_at_first_bound(problem: Array, work: Array, rows: int) -> None:
 
 @loop
 def _smooth(problem: Array, work: Array, stencil: Array, rows: int, size: int, limits: _Limits) -> bool:
-    """The prox of the raw row, from a feasible dual. False if the steps ran out."""
+    """Apply the proximal operator to the raw row, from a feasible dual. Return False if the steps ran out."""
     _evaluate(problem, work, stencil, size)
     for _ in range(limits.steps_per_entry * size):
         _newton_step(problem, work, rows)
@@ -198,6 +200,7 @@ def _load_problems(problems: Array, axis: _Axis, member: int, rank: int) -> None
 
 @loop
 def _store_problems(problems: Array, axis: _Axis, member: int, rank: int) -> None:
+    """Store the duals of the member's proximal problems for its next sweep."""
     for r in range(rank):
         for k in range(axis.rows[member]):
             axis.dual[member, r, k] = problems[r, _DUAL, k + _PAD]
@@ -359,6 +362,7 @@ def _limits(rules: Rules) -> _Limits:
 
 
 def _copied(tensor: Tensor) -> Array:
+    """Return a contiguous NumPy copy of a tensor."""
     return np.array(tensor.numpy(), order="C")
 
 
@@ -372,7 +376,7 @@ def _axis(start: Tensor, scale: Tensor, order: Tensor, length: Tensor, bound: Te
 
 
 class CompiledCycle:
-    """One batch of members on their way through the sweeps."""
+    """The penalised cycle of one batch of members, in compiled loops."""
 
     def __init__(self, tensor: Tensor, missing: Tensor, start: Components, members: Members, rules: Rules):
         self._data = _copied(tensor.flatten(1, 2).mT), _copied(missing.flatten(1, 2).mT)
@@ -397,7 +401,10 @@ class CompiledCycle:
         return len(self._left)
 
     def advance(self) -> tuple[float, float]:
-        """Some sweeps on: the mean of |X - fit|^2, and the largest mean absolute change in a last sweep."""
+        """Run some sweeps.
+
+        Return the mean of |X - fit|^2, and the largest mean absolute change in a member's last sweep.
+        """
         fits = self._fits
         ran = self._left
         limits = self._limits

@@ -12,7 +12,7 @@ from mortnet.kernels.scaling import sign_of_largest, unit
 
 @dataclass(frozen=True)
 class Components:
-    """sum_r scale_r * cause_r o age_r o year_r, which the literature writes d, u, v and w.
+    """A batch of sums sum_r scale_r * cause_r o age_r o year_r, which the literature writes d, u, v and w.
 
     `scale` is [member, component]; the factors are [member, component, entry] with unit rows. A
     member of lower rank than the batch is padded with components of zero.
@@ -37,15 +37,18 @@ class Components:
         return self.map(lambda tensor: tensor[:, :rank])
 
     def loadings(self) -> Tensor:
-        """What one unit of each year factor adds to each series: [member, component, cause, age]."""
+        """Return what one unit of each year factor adds to each series: [member, component, cause, age]."""
         return (self.scale[..., None] * self.cause)[..., None] * self.age[..., None, :]
 
     def compose(self) -> Tensor:
-        """The full tensors [member, cause, age, year]."""
+        """Return the full tensors [member, cause, age, year]."""
         return torch.einsum("...rca,...rt->...cat", self.loadings(), self.year)
 
     def canonical(self) -> "Components":
-        """The same tensors, by falling scale and with each largest cause and age entry positive."""
+        """Sort the components by falling scale, and make each largest cause and age entry positive.
+
+        The full tensors do not change.
+        """
         cause_sign = sign_of_largest(self.cause)
         age_sign = sign_of_largest(self.age)
         year_sign = cause_sign * age_sign * sign_of_largest(self.scale[..., None])
@@ -58,12 +61,12 @@ class Components:
 
 
 def from_factors(cause: Tensor, age: Tensor, year: Tensor) -> Components:
-    """Components from unit cause and age factors and a year factor that carries the scale."""
+    """Build components from unit cause and age factors and a year factor that carries the scale."""
     return Components(torch.linalg.vector_norm(year, dim=2), cause, age, unit(year))
 
 
 def concatenate(parts: Sequence[Components]) -> Components:
-    """One batch from several, padded to the highest rank."""
+    """Join several batches into one, padded to the highest rank."""
     rank = max(part.scale.shape[1] for part in parts)
 
     def padded(tensor: Tensor) -> Tensor:

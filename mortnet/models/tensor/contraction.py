@@ -26,18 +26,18 @@ class SharedData:
         self._present, self._counts = (part.tolist() for part in self._window.unique(return_counts=True))
 
     def refill(self, fit: Components, members: Tensor) -> None:
-        """Complete tensors have nothing to fill."""
+        """Do nothing, since complete tensors have no cells to fill."""
 
     def squares(self) -> Tensor:
-        """|X|^2: [member]."""
+        """Return |X|^2, [member]."""
         return self._squares[self._window]
 
     def times_age(self, age: Tensor) -> Tensor:
-        """X x2 v: [member, cause, year]."""
+        """Return the product X x2 v along the ages, [member, cause, year]."""
         return self._contract(age, self._by_age)
 
     def times_year(self, year: Tensor) -> Tensor:
-        """X x3 w: [member, cause, age]."""
+        """Return the product X x3 w along the years, [member, cause, age]."""
         return self._contract(year, self._by_year)
 
     def _contract(self, factor: Tensor, matrices: tuple[Tensor, ...]) -> Tensor:

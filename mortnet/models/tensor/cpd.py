@@ -29,7 +29,7 @@ _FITTED = ("mean", "sd", "scale", "cause_factor", "age_factor", "year_factor")
 
 
 class TensorModel(IndexModel, Bootstrapped):
-    """What CPD, PTD and ADAPT share: all but `refine`, which takes the CPD further."""
+    """The base of CPD, PTD and ADAPT. They differ only in `refine`, which takes the CPD further."""
 
     settings: CPDSettings
     estimated = ("scale", "cause_factor", "age_factor", "year_factor")
@@ -82,7 +82,10 @@ class TensorModel(IndexModel, Bootstrapped):
 
     @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor] | None:
-        """How the bootstrap's refits differ in their forecasts. The pairs go round them."""
+        """Yield the deviations of the bootstrap refits' forecasts from their mean.
+
+        The pairs of paths use the refits in turn.
+        """
         if not hasattr(self, f"{REPLICATE}mean"):
             return None
         tensors = {name: getattr(self, REPLICATE + name) for name in _FITTED}
@@ -94,6 +97,7 @@ class TensorModel(IndexModel, Bootstrapped):
         return (step[chosen] for step in (errors - errors.mean(0)).unbind(3))
 
     def _decomposed(self, windows: Windows, variants: Sequence[Any], run: Run) -> Solver[State]:
+        """Fit each variant to each window, without the bootstrap."""
         tensor, mean, sd = _standardise(windows)
         ranks: dict[int | str, list[int]] = {}
         for asked in dict.fromkeys(variant.rank for variant in variants):
@@ -131,14 +135,14 @@ class TensorModel(IndexModel, Bootstrapped):
         window: Tensor,
         rank: Tensor,
     ) -> Solver[Decomposition]:
-        """The final fit of each member, given its `start`, `window` and `rank`."""
+        """Return the final fit of each member, given its `start`, `window` and `rank`."""
         yield from ()
         return start
 
     def _choose_ranks(
         self, windows: Windows, tensor: Tensor, asked: int | str, seed: int
     ) -> Solver[list[int]]:
-        """A rank for each window: the one asked for, or the smallest whose CPD explains enough."""
+        """Return a rank for each window: the one asked for, or the smallest whose CPD explains enough."""
         _, causes, ages, _ = tensor.shape
         years = int(windows.present.sum(1).max())
         highest = min(causes * ages, causes * years, ages * years)
@@ -156,6 +160,7 @@ class TensorModel(IndexModel, Bootstrapped):
         return chosen.tolist()
 
     def _unpenalised(self, windows: Windows, tensor: Tensor, rank: int, seed: int) -> Solver[Decomposition]:
+        """Return the CPD of this rank for each window. It is cached, since many variants start from it."""
         settings = self.settings
         key = (
             "cpd",
@@ -214,7 +219,7 @@ class CPD(TensorModel):
 
 
 def _padded_like(part: Tensor, like: Tensor) -> Tensor:
-    """With zeros, on all its axes but the first."""
+    """Pad a tensor with zeros to the shape of `like`, on all its axes but the first."""
     return pad(
         part,
         [
@@ -226,7 +231,7 @@ def _padded_like(part: Tensor, like: Tensor) -> Tensor:
 
 
 def _standardise(windows: Windows) -> tuple[Tensor, Tensor, Tensor]:
-    """Each window's log rates less their mean and over their standard deviation, and those two."""
+    """Return each window's standardised log rates, their mean and their standard deviation."""
     within = windows.within[:, None, None]
     weight = (~windows.missing & within).to(windows.log_rate.dtype)
     cells = weight.sum((1, 2, 3), keepdim=True)

@@ -1,4 +1,4 @@
-"""What a tensor decomposition shows of itself."""
+"""The description of a fitted tensor decomposition."""
 
 from typing import Any
 
@@ -43,7 +43,7 @@ class TensorDescription(Description):
 
 
 class CPDDescription(TensorDescription):
-    """Only without a penalty can the free parameters be counted."""
+    """Adds the number of free parameters, which can be counted only without a penalty."""
 
     def summary(self) -> dict[str, Any]:
         rank = int(self.model.rank)

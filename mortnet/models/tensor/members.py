@@ -1,4 +1,4 @@
-"""What the fits of a penalised batch are asked to do, and when they stop."""
+"""The settings of each fit in a penalised batch, and the rules by which the fits stop."""
 
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -18,7 +18,7 @@ _SMALLEST_DIFFERENCE = 1e-12
 
 @dataclass(frozen=True)
 class Members:
-    """What each fit of the batch is asked to do; every field is [member]."""
+    """The settings that differ between the fits of a batch. Every field is [member]."""
 
     window: Tensor
     rank: Tensor
@@ -34,7 +34,7 @@ class Members:
 
 @dataclass(frozen=True)
 class Rules:
-    """What all members share."""
+    """The settings that all the fits of a batch share."""
 
     adaptive: bool
     tolerance: float
@@ -43,7 +43,7 @@ class Rules:
 
 
 def bounds(start: Components, members: Members, adaptive: bool) -> tuple[Tensor, Tensor]:
-    """The weight of each difference in the penalty, for ages and for years: [member, component, entry]."""
+    """Return the penalty's weight [member, component, entry] on each difference, for ages and for years."""
 
     def weights(factor: Tensor, order: Tensor, length: Tensor, penalty: Tensor) -> Tensor:
         _, rank, size = factor.shape

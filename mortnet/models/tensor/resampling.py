@@ -1,4 +1,4 @@
-"""Tables like the one that was fitted, for the bootstrap."""
+"""Bootstrap samples of the table that was fitted."""
 
 from dataclasses import replace
 
@@ -14,9 +14,12 @@ _MOST_LEVERAGE = 0.9
 def resampled(
     data: MortalityData, fitted: Floats, rank: int, kind: str, random: np.random.Generator
 ) -> MortalityData:
-    """`semiparametric` draws each count around the observed one. `residual` gives each cell the residual,
-    about the `fitted` log rates, of a random year of its cause and age. Whole years' residuals would not do:
-    the fit has left nothing in them that could move a year's factors."""
+    """Return one bootstrap sample of the data.
+
+    `semiparametric` draws each count around the observed one. `residual` gives each cell the residual, about
+    the `fitted` log rates, of a random year of its cause and age. Resampling whole years would not do, since
+    the fit has left nothing in their residuals that could move a year's factors.
+    """
     if kind == "semiparametric":
         assert data.deaths is not None and data.exposure is not None
         deaths = np.where(data.missing, np.nan, random.poisson(np.nan_to_num(data.deaths)))

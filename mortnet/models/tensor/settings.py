@@ -70,7 +70,7 @@ class PTDSettings(CPDSettings):
 
 @dataclass(frozen=True)
 class AdaptSettings(PTDSettings):
-    """With the ranks and orders that it inherits, the grid is that of Zhang et al. (2023)."""
+    """The settings of ADAPT. With the inherited ranks and orders, the grid is that of Zhang et al. (2023)."""
 
     lambda_age: float = setting(1e-4, grid="1e-6:2e-2:20")
     lambda_year: float = setting(1e-4, grid="1e-6:2e-2:20")

@@ -26,7 +26,8 @@ _BANDWIDTH = 3
 TOLERANCE = 1e-11
 DUAL_SHARE = 0.01
 
-# Before Newton's. They are safe and cheap, and find most of the bounds that would each cost a factorisation.
+# This many gradient steps precede Newton's. They are safe and cheap, and find most of the bounds that would
+# each cost a factorisation.
 _GRADIENT_STEPS = 2
 _STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01, 0.0)
 # A Newton step fixes or frees at least one bound, and usually many.
@@ -34,28 +35,28 @@ STEPS_PER_ENTRY = 20
 
 
 def stencils(order: Tensor, like: Tensor) -> Tensor:
-    """The difference coefficients [series, 4, 1] for orders [series] of 0, 1 or 2."""
+    """Return the difference coefficients [series, 4, 1] for orders [series] of 0, 1 or 2."""
     return like.new_tensor(_STENCILS)[order, :, None]
 
 
 def _convolve(padded: Tensor, stencil: Tensor, size: int) -> Tensor:
-    """The first `size` weighted sums of four neighbours in rows that are contiguous, as a view of shifts."""
+    """Return the first `size` weighted sums of four neighbours in contiguous rows, through a strided view."""
     shifts = padded.as_strided((padded.shape[0], _BANDWIDTH + 1, size), (padded.stride(0), 1, 1))
     return (shifts * stencil).sum(1, keepdim=True)
 
 
 def difference(series: Tensor, stencil: Tensor) -> Tensor:
-    """D b for rows [series, 1, entry]. The last `order + 1` entries are padding."""
+    """Return D b for rows [series, 1, entry]. The last `order + 1` entries are padding."""
     return _convolve(pad(series, (0, _BANDWIDTH)).contiguous(), stencil, series.shape[2])
 
 
 def existing_rows(order: Tensor, length: Tensor, size: int) -> Tensor:
-    """Which rows of the padded D lie within a series of `length` entries: [series, 1, size]."""
+    """Mark the rows of the padded D that lie within a series of `length` entries: [series, 1, size]."""
     return torch.arange(size, device=order.device) < (length - order - 1)[:, None, None]
 
 
 class _Problems:
-    """All that is kept of some problems but their matrices, as views of one row each.
+    """The state of some proximal problems, apart from their matrices, packed into one row each.
 
     The rows are short and the batches small, so the number of tensor operations sets the time. Packed
     like this, a problem is gathered or stored in one.
@@ -76,19 +77,19 @@ class _Problems:
         return _Problems(self.rows.index_select(0, chosen), self.size)
 
     def smoothed(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """b, and the dual's slope of descent D b."""
+        """Return b, and the dual's slope of descent D b."""
         smooth = y - _convolve(self.rows, self.reversed.mT, self.size)
         return smooth, difference(smooth, self.stencil.mT)
 
     def evaluate(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The same, and whether the dual is short of its optimum."""
+        """Return b, the dual's slope of descent, and whether the dual is short of its optimum."""
         smooth, slope = self.smoothed(y)
         projected = (self.dual + slope).clamp_(self.lower, self.upper).sub_(self.dual)
         return smooth, slope, projected.abs_().amax(2, keepdim=True) > self.slack
 
 
 def _solved(factor: Tensor, columns: Tensor) -> Tensor:
-    """(L L')^-1 times the columns, as rows. `cholesky_solve` would copy each factor first."""
+    """Return (L L')^-1 times the columns, as rows. `cholesky_solve` would copy each factor first."""
     return solve_triangular(factor.mT, solve_triangular(factor, columns, upper=False), upper=True).mT
 
 
@@ -120,11 +121,14 @@ class TrendFilter:
         )
         self._gram = self._matrix @ self._matrix.mT
         self._step_lengths = bound.new_tensor(_STEP_LENGTHS)[:, None]
-        #: [problem]: false once a solve has run out of steps.
+        #: Whether each problem's solves were exact: [problem]. It turns false when one runs out of steps.
         self.exact = torch.ones_like(order, dtype=torch.bool)
 
     def __call__(self, y: Tensor, problem: Tensor) -> Tensor:
-        """prox(y) for rows [series, 1, entry], where row i belongs to `problem[i]`, each at most once."""
+        """Return prox(y) for rows [series, 1, entry].
+
+        Row i belongs to `problem[i]`, and no problem repeats.
+        """
         own = self._kept.take(problem)
         change = torch.bmm(y - own.y, self._response.index_select(0, problem))
         own.dual.add_(change).clamp_(own.lower, own.upper)
@@ -182,12 +186,12 @@ class TrendFilter:
         self.exact[problem] = False
 
     def _keep_response(self, problem: Tensor, order: Tensor, mask: Tensor, factor: Tensor) -> None:
-        """dz/dy on the free entries, (D D')^-1 D."""
+        """Store the derivative dz/dy on the free entries, which is (D D')^-1 D."""
         free_rows = self._matrix.index_select(0, order).mul_(mask.mT)
         self._response.index_copy_(0, problem, _solved(factor, free_rows))
 
     def _search(self, own: _Problems, newton: Tensor, slope: Tensor, order: Tensor) -> Tensor:
-        """The best of several projected steps, none shorter than the one that meets the first bound."""
+        """Return the best of several projected steps, none shorter than the step to the first bound."""
         limit = own.upper.copysign(newton)
         room = ((limit - own.dual) / newton).nan_to_num_(nan=1.0, posinf=1.0, neginf=1.0)
         length = self._step_lengths.maximum(room.amin(2, keepdim=True).clamp_(max=1.0))

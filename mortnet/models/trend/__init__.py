@@ -1,1 +1,1 @@
-"""Local trends, followed by a Kalman filter."""
+"""The local trend model, which a Kalman filter estimates."""

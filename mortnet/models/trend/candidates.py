@@ -1,4 +1,4 @@
-"""A table's trends under each agility and each damping of rises, and which of them forecast it best."""
+"""Chooses a table's agility and rise damping by the errors of their hindcasts."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,13 +14,15 @@ from mortnet.modelling.hindcasts import HINDCAST_HORIZON, inner_lengths, mean_lo
 from mortnet.trend.age_dynamics import prior_tensor
 from mortnet.trend.filtering import FilterHistory, Trend, TrendFilter
 
-# Another than the first must lower the log of the hindcasts' error by this much, over the root of their
-# number.
+# A candidate other than the first must lower the log of the hindcasts' error by this much, divided by the
+# square root of their number.
 _MARGIN = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
+    """One table's filtered trends under each agility, and the rise dampings to try with them."""
+
     filter: TrendFilter
     history: FilterHistory
     rise_damping: Tensor
@@ -28,20 +30,24 @@ class Candidates:
 
     @cached_property
     def filtered(self) -> Tensor:
-        """Log rates [agility, cause, age, year]."""
+        """The filtered log rates [agility, cause, age, year]."""
         return (self.history.trend.level + self.history.trend.cohort_effect).movedim(0, -1)
 
     @cached_property
     def shared(self) -> State:
+        """The tensors that all the fits of a stack share."""
         return {"shift": self.filter.shift, "prior": prior_tensor(self.filter.prior, self.filter.middle)}
 
     def learnt(self, last: Trend, volatility: Tensor, which: Tensor, damped: Tensor) -> State:
+        """Return a fit's state, from its last trend and the positions of its agility and rise damping."""
         chosen = {"agility": self.filter.agility[which], "rise_damping": self.rise_damping[damped]}
         return last.parts() | {"volatility": volatility.sqrt()} | chosen
 
     def best(self, tables: Sequence[MortalityData], deaths: Tensor) -> tuple[Tensor, Tensor]:
-        """[table, cause]: the places of the agility and of the damping. The tables differ in their last year
-        at most."""
+        """Return the positions [table, cause] of the best agility and of the best rise damping.
+
+        The tables may differ only in their last year.
+        """
         rises = len(self.rise_damping)
         lengths = inner_lengths(tables[0])
         best = deaths.new_zeros(len(tables), len(deaths), dtype=torch.long)
@@ -58,7 +64,7 @@ class Candidates:
         return best // rises, best % rises
 
     def _forecasts(self, lengths: list[int], length: Tensor, steps: int) -> Tensor:
-        """[agility and damping, origin, cause, age, step]. The last that were asked for are kept."""
+        """Return the hindcasts [agility and damping, origin, cause, age, step]. The latest are cached."""
         if (key := tuple(lengths)) not in self._hindcasts:
             own = self.filter
             rises = self.rise_damping.view(-1, 1, 1, 1, 1, 1)

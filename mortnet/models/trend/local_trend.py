@@ -33,8 +33,8 @@ class LocalTrend(BatchedModel):
         level(x, t) = level(x, t - 1) + slope(x, t - 1) + change
         slope(x, t) = slope(x, t - 1) + damping (long_run(x) - slope(x, t - 1)) + change
 
-    The changes are correlated over age. So the Kalman filter gives a recency-weighted level and slope that
-    lean on more years and more ages where deaths are few. Cohort effects, if followed, age with their cohort.
+    The changes are correlated over age. So the Kalman filter gives a recency-weighted level and slope, which
+    draw on more years and more ages where deaths are few. Any cohort effects age with their cohort.
     """
 
     name = "local_trend"
@@ -96,6 +96,7 @@ class LocalTrend(BatchedModel):
         return state | past.shared | common
 
     def _candidates(self, windows: Windows, deaths: Tensor, exposure: Tensor) -> Solver[Candidates]:
+        """Run the filter through these counts under each agility that is tried."""
         settings = self.settings
         prior = constants(self.settings.prior, by_cause=windows.axes.by_cause)
         agility = deaths.new_tensor(_tried(settings.agility, _AGILITY))
@@ -166,11 +167,15 @@ class _Description(Description):
 
 
 def _tried(setting: float | str, values: tuple[float, ...]) -> tuple[float, ...]:
+    """Return the values to try: all of them for `auto`, or else the one that is set."""
     return values if isinstance(setting, str) else (setting,)
 
 
 def _sharing_a_past(windows: Windows, deaths: Tensor, exposure: Tensor) -> dict[int, list[int]]:
-    """The windows under the longest one that they begin, whose filter passes through theirs."""
+    """Group the windows under the longest window that they are the start of.
+
+    One run of the filter through that window serves the whole group.
+    """
     groups: dict[int, list[int]] = {}
     for window in sorted(range(len(windows)), key=lambda i: -len(windows.data[i].years)):
         own = slice(len(windows.data[window].years))

@@ -25,7 +25,7 @@ _SIZE = (1e-6, 1.0)
 _LENGTH_SCALE = (1.0, 1000.0)
 _SHARE = (0.001, 0.9)
 _FACTOR = (0.01, 100.0)
-#: Each with its range; docs/prior.md says what they mean. Saved settings hold their values in this order.
+#: The range of each constant. docs/prior.md explains them. Saved settings hold their values in this order.
 CONSTANTS = {
     **{"level.common": _SIZE, "level.smooth": _SIZE, "level.reach": _LENGTH_SCALE, "level.own": _SIZE},
     **{
@@ -40,7 +40,7 @@ CONSTANTS = {
 }
 # Forecasts hardly depend on these, so they are not learnt.
 _FIXED = {"cohort.own": 0.002, "noise.reach": 55.0, "noise.own": 0.009, "birth_year": 0.015}
-#: As a setting: the name of a shipped one, or for each kind of table the values of the `CONSTANTS`.
+#: A prior as a setting: the name of a shipped one, or the values of the `CONSTANTS` for each kind of table.
 PriorSetting = str | tuple[tuple[float, ...], ...]
 
 
@@ -48,12 +48,13 @@ PriorSetting = str | tuple[tuple[float, ...], ...]
 class Prior:
     """The constants of the trend filter in `auto` and `local_trend`, as `mortnet.train_prior` learns them."""
 
-    #: For `all_causes` and `by_cause`: each constant by its name, and where they come from.
+    #: The value of each constant by its name, for each of `all_causes` and `by_cause`.
     constants: Mapping[str, Mapping[str, float]]
+    #: How the constants of each of those two kinds were learnt.
     provenance: Mapping[str, Mapping[str, Any]]
 
     def save(self, path: FilePath) -> None:
-        """As YAML, for the setting `prior`."""
+        """Write the prior to a YAML file, which the setting `prior` accepts."""
         content: dict[str, Any] = {"format": _FORMAT, "format_version": FORMAT_VERSION}
         for kind in KINDS:
             content[kind] = {
@@ -65,13 +66,14 @@ class Prior:
         )
 
     def _with_kind(self, kind: str, values: Mapping[str, float], provenance: Mapping[str, Any]) -> "Prior":
-        """Internal: with these for one kind of table."""
+        """Return a copy with these constants and this provenance for one kind of table."""
         return replace(
             self, constants={**self.constants, kind: values}, provenance={**self.provenance, kind: provenance}
         )
 
 
 def read_prior(path: FilePath) -> Prior:
+    """Read a prior.yaml, and check its format and its constants."""
     try:
         content = yaml.safe_load(read_bytes(path))
     except (yaml.YAMLError, RecursionError) as error:
@@ -90,6 +92,7 @@ def read_prior(path: FilePath) -> Prior:
 
 
 def _checked(place: str, values: Mapping[Any, Any]) -> dict[str, float]:
+    """Return the constants in their usual order, and refuse any that is unknown, absent or out of range."""
     refuse_unknown("constant", values, CONSTANTS)
     if absent := [name for name in CONSTANTS if name not in values]:
         raise MortnetError(f"{place} lacks {listing(absent)}")
@@ -107,7 +110,7 @@ def _shipped(name: str) -> Prior:
 
 
 def as_prior(name: str, value: Any) -> Prior:
-    """From a shipped one's name, a file, or what `check_prior` gave."""
+    """Return the prior that a value stands for: a shipped prior's name, a file, or a `PriorSetting`."""
     if isinstance(value, Prior):
         return value
     if isinstance(value, str | PathLike):
@@ -119,7 +122,7 @@ def as_prior(name: str, value: Any) -> Prior:
 
 
 def check_prior(name: str, value: Any) -> PriorSetting:
-    """A user's own comes to stand in the settings as numbers, so that no saved fit needs its file."""
+    """Check the setting `prior`. A user's own prior becomes numbers, so that no saved fit needs its file."""
     if isinstance(value, str) and value in SHIPPED:
         return value
     prior = as_prior(name, value)
@@ -127,6 +130,7 @@ def check_prior(name: str, value: Any) -> PriorSetting:
 
 
 def prior_setting() -> Any:
+    """Declare the setting `prior`."""
     meaning = (
         f"The constants of the trend filter: {USUAL_PRIOR}, {ORIGINAL_PRIOR}, or a prior.yaml of your own."
     )
@@ -134,8 +138,10 @@ def prior_setting() -> Any:
 
 
 def constants(prior: PriorSetting, *, by_cause: bool = False) -> Mapping[str, float]:
+    """Return all the filter's constants for one kind of table, both learnt and fixed."""
     return with_fixed(as_prior("prior", prior).constants[KINDS[by_cause]])
 
 
 def with_fixed(learnt: Mapping[str, Any]) -> dict[str, Any]:
+    """Add the fixed constants to the learnt ones."""
     return {**_FIXED, **learnt}
