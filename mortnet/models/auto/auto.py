@@ -1,30 +1,28 @@
-"""Several models, combined by how well they forecast within the training years."""
+"""The default model, for one population and for several: an ensemble weighted by its hindcasts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mortnet.core.batch import Run
+from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import BatchedModel, State
 from mortnet.core.description import Description
 from mortnet.core.joint import JointModel
-from mortnet.core.model import Hindcasts, definer
+from mortnet.core.model import Draws, Hindcasts, antithetic, definer
 from mortnet.core.windows import Windows
-from mortnet.data.container import MortalityData, years_with_data
-from mortnet.data.implied_counts import with_counts
-from mortnet.data.log_rates import log_rates
+from mortnet.data.container import MortalityData
+from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
-from mortnet.kernels.age_correlation import positions
-from mortnet.kernels.gaps import interpolate
+from mortnet.kernels.draws import standard_normal, streams
 from mortnet.kernels.progress import Solver
-from mortnet.modelling.hindcasts import MOST_ORIGINS, following, inner_lengths, mean_log_error, squared_errors
-from mortnet.models.auto.combination import combination_weights, combined, shrink_to_trend, trend_weights
-from mortnet.models.auto.description import RECENT, AutoDescription
-from mortnet.models.auto.members import EnsembleMember, MemberForecasts, run_members
-from mortnet.models.auto.old_ages import graduated, is_all_cause
+from mortnet.models.auto.borrowing import POOL, Borrowing
+from mortnet.models.auto.description import AutoDescription, JointAutoDescription
+from mortnet.models.auto.ensemble import combine_members
+from mortnet.models.auto.members import EnsembleMember, run_members
+from mortnet.models.auto.ratios import ROUGHNESS
 from mortnet.models.auto.settings import AutoSettings
 from mortnet.notices import Notice
 from mortnet.settings.options import LONGEST_HORIZON
@@ -74,7 +72,7 @@ class Auto(BatchedModel):
         for data in windows.data:
             parts = [data, data.all_causes()] if self.settings.reconciles(data) else [data]
             used, status = yield from run_members(members, parts, windows.device, run)
-            fit = _combination(members, used, parts, windows.middle) | {
+            fit = combine_members(members, used, parts, windows.middle) | {
                 "status": windows.length.new_tensor([code for code, _ in status]),
                 "reason": windows.length.new_tensor([_bytes(text) for _, text in status], dtype=torch.uint8),
             }
@@ -106,8 +104,6 @@ class Auto(BatchedModel):
         return Hindcasts(self.hindcast_length[made], self.hindcast[made], "fitted", bool(self.steady))
 
     def jointly(self) -> JointModel | None:
-        from mortnet.models.auto.joint import JointAuto
-
         # A subclass is never replaced by what it derives from.
         return JointAuto(**self.given) if self.settings.joint and type(self) is Auto else None
 
@@ -122,86 +118,126 @@ class Auto(BatchedModel):
         return AutoDescription(self, data)
 
 
-def _combination(
-    members: list[EnsembleMember],
-    used: dict[int, MemberForecasts],
-    parts: list[MortalityData],
-    middle: Tensor,
-) -> dict[str, Tensor]:
-    """Combine the members' forecasts for one window, and return its buffers.
+class JointAuto(JointModel):
+    """Fits `Auto` to the pool of all the populations, and a gap to that pool for each population.
 
-    `used` holds the forecasts by their member's position. `parts` are the table of the causes, and the total
-    if that is forecast too.
+        log m(i, x, t) = pool(x, t) + gap(i, x, t)
+
+    A small population's gap is its smooth ratio to its peers, and a large population's comes from its own
+    `Auto`. Every gap converges to a constant.
     """
-    data = parts[0]
-    forecasts = MemberForecasts.stacked([*used.values()])
-    lengths = inner_lengths(parts[0])
-    length = forecasts.fitted.new_tensor(lengths, dtype=torch.long)
-    is_trend = length.new_tensor([members[i].is_trend for i in used], dtype=torch.bool)
-    observed = forecasts.fitted.new_tensor(np.concatenate([log_rates(part) for part in parts]))
-    counts = np.concatenate([np.asarray(with_counts(part).deaths) for part in parts])
-    recent = observed.new_tensor(
-        np.nansum(counts[..., years_with_data(data)][..., -RECENT:], 2, keepdims=True)
-    )
-    deaths = observed.new_tensor(counts)
-    position = positions(middle)
 
-    hindcasts = shrink_to_trend(forecasts.hindcast, is_trend, recent, position)
-    errors = squared_errors(hindcasts, length, observed, deaths)
-    prior = observed.new_tensor([members[i].prior for i in used])
-    weight = combination_weights(errors, prior, len(data.years) - min(lengths, default=len(data.years)))
-    forecast = combined(shrink_to_trend(forecasts.forecast, is_trend, recent, position), weight, is_trend)
-    hindcast = (hindcasts * weight[:, None, :, None]).sum(0)
-    # Only a trend's fitted rates are the start of its forecast, so only the trends count here.
-    share = trend_weights(weight[..., :1], is_trend, 0.0)[:, :, None] * ~forecasts.fitted.isnan()
-    filtered = (forecasts.fitted.nan_to_num() * share).sum(0) / share.sum(0)
-    # The first years have gaps if the trend that covers all the years was left out.
-    filtered = interpolate(filtered, share.sum(0) > 0)
-    if len(parts) > 1:
-        forecast, hindcast, filtered = map(_reconciled, (forecast, hindcast, filtered))
-    if is_all_cause(with_counts(data)):
-        each_year = deaths[: len(data.causes)].nansum(0) / data.year_step
-        recent_deaths = recent[: len(data.causes)].sum(0) / (RECENT * data.year_step)
-        pairs = (forecast, recent_deaths), (hindcast, recent_deaths), (filtered, each_year)
-        forecast, hindcast, filtered = (_graduated(*pair, data, middle) for pair in pairs)
-    unchanged = following(interpolate(observed, ~observed.isnan()), length - 1, 1).expand_as(hindcast)
-    own_errors = squared_errors(torch.stack([hindcast, unchanged]), length, observed, deaths)
+    name = "auto"
+    Settings = AutoSettings
+    settings: AutoSettings
+    calibrate_by_default = True
+    default_shocks = "auto"
+    estimated = (f"{POOL}projected", "filtered", "gap")
 
-    def padded(values: Tensor, rows: list[int], size: int, absent: float) -> Tensor:
-        """Add rows for the members left out and for a total not forecast, so that windows can be stacked."""
-        table = values.new_full((size, len(data.axes.with_total().causes), values.shape[2]), absent)
-        table[rows, : values.shape[1]] = values
-        return table
+    #: The fitted log rates, and the future gaps to the whole pool: [row, cause, age, year or step]. The rows
+    #: are the populations, and after them the pool of each group of peers.
+    filtered: Tensor
+    gap: Tensor
+    #: The share [population] of each forecast that is the population's own.
+    own_weight: Tensor
+    #: How far each population strays from its peers: [population].
+    activity: Tensor
+    #: Each row's position in the next three tensors, or -1 if it has no `Auto` of its own: [row].
+    own: Tensor
+    hindcast: Tensor
+    hindcast_length: Tensor
+    status: Tensor
+    #: Whether each population's paths are its pool's times those of its ratio: [population].
+    follower: Tensor
+    #: The region and the sex under which each population's ratio was filtered: [population, 2].
+    place: Tensor
+    #: Checkpoints hold `ratio_covariance_root` under this name, which therefore cannot change.
+    ratio_doubt: Tensor
+    #: The factor [region, total and causes] on the changes of each ratio.
+    ratio_activity: Tensor
+    #: The dynamics of the ratios: the transition, a root of the changes' covariance, and the design.
+    ratio_transition: Tensor
+    ratio_change: Tensor
+    ratio_design: Tensor  # [sex, age, state]
+    pool_projected: Tensor
+    pool_first_year: Tensor
+    pool_year_step: Tensor
 
-    causes = len(data.causes)
-    spare = MOST_ORIGINS - len(lengths)
-    return {
-        "projected": forecast[:causes],
-        "filtered": filtered[:causes],
-        "hindcast": pad(hindcast[:, :causes], (0, 0, 0, 0, 0, 0, 0, spare)),
-        "hindcast_length": pad(length, (0, spare)),
-        "weight": padded(weight, [*used], len(members), 0.0),
-        "error": padded(mean_log_error(errors), [*used], len(members), torch.nan),
-        "own_error": padded(mean_log_error(own_errors), [0, 1], 2, torch.nan),
-    }
+    @property
+    def ratio_covariance_root(self) -> Tensor:
+        """A root [region, total and causes, state, draw] of the posterior covariance of the last state."""
+        return self.ratio_doubt
 
+    def build(self, batch: Batch) -> None:
+        """Make no tensors yet, since their shapes follow from the solution."""
 
-def _graduated(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Tensor) -> Tensor:
-    """Graduate the old ages of log rates [..., cause and any total, age, time]."""
-    parts = log_rate.split(len(data.causes), -3)
-    return torch.cat([graduated(part, deaths, data, middle) for part in parts], -3)
+    def solve(self, batch: Batch) -> Solver[None]:
+        self.keep((yield from Borrowing(Auto(**self.given), batch).solve()))
+
+    def forward(self, years: Tensor) -> Tensor:
+        return self._rows(slice(len(self.follower)), torch.as_tensor(years, device=self.gap.device))
+
+    def log_rates_of(self, population: int, years: Tensor) -> Tensor:
+        return self._rows(slice(population, population + 1), years)[0]
+
+    def _rows(self, rows: slice, years: Tensor) -> Tensor:
+        period = ((years - self.pool_first_year) // self.pool_year_step).long()
+        length = self.filtered.shape[-1]
+        if (period < 0).any():
+            raise MortnetError(f"auto has no rates before {int(self.pool_first_year)}, where its data begin")
+        step = (period - length).clamp(min=0)
+        if (step >= self.pool_projected.shape[-1]).any():
+            raise MortnetError(f"auto forecasts {LONGEST_HORIZON} years at most")
+        ahead = self.pool_projected[..., step] + self.gap[rows][..., step.clamp(max=self.gap.shape[-1] - 1)]
+        return self.filtered[rows][..., period.clamp(max=length - 1)].where(period < length, ahead)
+
+    @property
+    def pool(self) -> Auto:
+        """The fitted model of the pool of all the populations."""
+        tensors: dict[str, Any] = self._parameters | self._buffers
+        own = {name.removeprefix(POOL): part for name, part in tensors.items() if name.startswith(POOL)}
+        return Auto(**self.given).view(own)
+
+    def hindcasts_of(self, population: int) -> Hindcasts | None:
+        if (at := int(self.own[population])) < 0:
+            return None
+        made = self.hindcast_length[at] > 0
+        return Hindcasts(self.hindcast_length[at][made], self.hindcast[at][made], "fitted", steady=True)
+
+    def follows_pool(self, population: int) -> bool:
+        return population < len(self.follower) and bool(self.follower[population])
+
+    @antithetic
+    def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
+        """Yield the errors of a population's ratio. Those of a region's sexes are drawn from one stream."""
+        region, sex = self.place[population].tolist()
+        root = self.ratio_covariance_root[region]
+        design = self.ratio_design[sex]
+        generator = streams([(draws.shared or draws.generator).initial_seed(), region], root.device, 1)[0]
+        shape = (*root.shape[:2], draws.pairs)
+        change = self.ratio_activity[region, :, None, None] * self.ratio_change
+        state = root @ standard_normal(root, generator, *shape)
+        rough = ROUGHNESS * standard_normal(root, draws.generator, len(design), draws.pairs)
+        share = self.filtered[population, :, :, -1:].softmax(0)
+        # The filter has already gone through the years by which its data end before the others'.
+        known = (int(draws.data.years[-1]) - int(self.pool_first_year)) // draws.data.year_step + 1
+        for period in range(known, known + draws.steps):
+            if period >= self.filtered.shape[-1]:
+                state = self.ratio_transition @ state + change @ standard_normal(root, generator, *shape)
+            total, causes = (design @ state).split([1, len(state) - 1])
+            moved = causes - (share * causes).sum(0) if len(causes) else 0.0
+            yield (total + rough + moved).movedim(2, 0)
+
+    def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
+        return _jump_off_warnings(jump_off)
+
+    def describe(self, data: Populations) -> Description:  # type: ignore[override]
+        return JointAutoDescription(self, data)
 
 
 def _bytes(reason: str) -> list[int]:
     """Encode a reason as a fixed number of UTF-8 bytes, since a `state_dict` holds no text."""
     return list(reason.encode(errors="replace")[:_REASON_BYTES].ljust(_REASON_BYTES, b"\0"))
-
-
-def _reconciled(log_rate: Tensor) -> Tensor:
-    """Scale the causes of log rates [..., cause and total, age, time] to add up to the total."""
-    causes = log_rate[..., :-1, :, :]
-    total = log_rate[..., -1:, :, :]
-    return torch.cat([causes.log_softmax(-3) + total, total], -3)
 
 
 def _jump_off_warnings(jump_off: str) -> list[str]:

@@ -74,3 +74,7 @@ def shrink_to_trend(forecasts: Tensor, is_trend: Tensor, deaths: Tensor, positio
     smooth = near @ (credibility * departure) / near.sum(1, keepdim=True)
     moved = centre + smooth.lerp(departure, fine_credibility)
     return forecasts.where(is_trend.view(-1, *[1] * (forecasts.ndim - 1)), moved)
+
+
+# The deaths of this many last periods say how well an age is known.
+RECENT = 5

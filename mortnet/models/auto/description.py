@@ -17,7 +17,7 @@ from mortnet.data.pooling import group_numbers, peer_groups, pooled
 from mortnet.kernels.age_correlation import positions
 from mortnet.modelling.counts import count_warnings
 from mortnet.modelling.hindcasts import HINDCAST_HORIZON
-from mortnet.models.auto.combination import combined, shrink_to_trend
+from mortnet.models.auto.combination import RECENT, combined, shrink_to_trend
 from mortnet.models.auto.members import EnsembleMember, Status, outcome_in_words
 from mortnet.models.auto.old_ages import is_all_cause
 from mortnet.models.auto.settings import TREND_VARIANTS, USUAL_MEMBERS
@@ -28,8 +28,6 @@ from mortnet.trend.priors import constants
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The deaths of this many last periods say how well an age is known.
-RECENT = 5
 # Data that go beyond this age show the law of old ages in their residuals.
 _LAW_SHOWS = 95
 

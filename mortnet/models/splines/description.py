@@ -12,6 +12,7 @@ from mortnet.core.description import Description, Factor
 from mortnet.core.windows import Windows
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import FEWEST_YEARS, MortalityData
+from mortnet.data.labelled import labelled_table
 from mortnet.data.log_rates import gap_warnings
 from mortnet.kernels.likelihood import Counts
 from mortnet.modelling.counts import (
@@ -21,6 +22,7 @@ from mortnet.modelling.counts import (
     statistics_table,
     thin_warnings,
 )
+from mortnet.models.splines.layers import shares_over
 from mortnet.models.splines.settings import CoherentSplineSettings
 from mortnet.models.splines.sum_constraint import gaps, largest_gaps
 from mortnet.notices import Notice
@@ -136,3 +138,42 @@ class ExtensionDescription(_Layers):
             gap.to_numpy(), data.ages, data.age_widths, gap.columns.to_numpy(), limit, "Per cent"
         )
         return {"The causes' sum less the modelled total": chart}
+
+
+class JointSplineDescription(Description):
+    def _log_share(self, surface: Tensor) -> Tensor:
+        return shares_over(self.model.shares, surface.shape[-1]).log()
+
+    def factors(self) -> list[Factor]:
+        model = self.model
+        axes = ("cause", "population")
+        return [
+            Factor("lambda_age", axes, model.smoothing[:, :-1, 0]),
+            Factor("lambda_year", axes, model.smoothing[:, :-1, 1]),
+            Factor("dispersion", axes, model.dispersion[:, :-1]),
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        surface = self.model.stack.surface()
+        largest = largest_gaps(surface, self.model.multipliers, self._log_share(surface))
+        return {name: float(gap) for name, gap in largest.items()}
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        if not (steps := int(self.model.steps)):
+            return {}
+        past = self.data.axes
+        surface = self.model.stack.surface()
+        axes = replace(past, years=past.years + past.future(steps * past.year_step).years)
+        table = axes.table(
+            rate=surface[:, -1].exp().numpy(),
+            gap=gaps(surface, self._log_share(surface)).expm1().numpy(),
+            multiplier=self.model.multipliers.numpy(),
+        )
+        return {"coherence": labelled_table(self.data.by, [((TOTAL,) * len(self.data.by), table)])}
+
+    def notes(self) -> list[tuple[str, str]]:
+        if not self.model.steps:
+            return []
+        gap = 100 * self.summary()["gap_off_grid"]
+        text = f"the populations miss the modelled whole by at most {gap:.2g}%"
+        return [("coherence", Notice("coherence", text, topic="populations_coherence"))]
