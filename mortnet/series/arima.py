@@ -134,7 +134,7 @@ def fit_arima(series: Tensor, length: Tensor, order: tuple[int, int, int], const
 
     A series too short for its coefficients keeps them at zero.
     """
-    (p, d, q) = order
+    p, d, q = order
     orders = length.new_tensor(order).expand(len(length), 3)
     sample = differenced(series, length, orders[:, 1], torch.full_like(length, constant, dtype=torch.bool))
     point = series.new_zeros(len(series), p + q)

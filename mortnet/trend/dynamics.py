@@ -58,7 +58,7 @@ class TrendDynamics(Dynamics):
         A transposed copy would cost as much as this.
         """
         ages = len(self.walk)
-        (affected, count) = self.slope_effect.shape
+        affected, count = self.slope_effect.shape
         moved = given.clone()
         slopes = given.narrow(axis, ages, count)
         moved.narrow(axis, 0, affected).add_(
@@ -135,7 +135,7 @@ def trend_dynamics(
     are assumed or unknown.
     """
     position = positions(middle)
-    (knots, basis) = slope_basis(middle)
+    knots, basis = slope_basis(middle)
     ages = len(middle)
     count = len(knots)
     persistence = (1 - damping) ** step
@@ -198,7 +198,7 @@ def first_state(
 
     The long-run slopes start at the yearly `improvement`.
     """
-    (knots, basis) = slope_basis(middle)
+    knots, basis = slope_basis(middle)
     ages = len(middle)
     start = deaths.new_zeros(len(deaths), size)
     taper = ((_TAPER[1] - middle) / (_TAPER[1] - _TAPER[0])).clamp(0, 1)

@@ -86,7 +86,7 @@ class TrendFilter:
 
     def follow(self, deaths: Tensor, exposure: Tensor) -> Solver[FilterHistory]:
         """Run the filter through all the years."""
-        (causes, _, years) = deaths.shape
+        causes, _, years = deaths.shape
         totals = []
         if self.improvement is None and causes > 1:
             totals = [
@@ -121,7 +121,7 @@ class TrendFilter:
         The counts are [outcome, cause, age, 1], and `which` [outcome, cause] is the position of the agility
         to use.
         """
-        (outcomes, causes) = which.shape
+        outcomes, causes = which.shape
         total = None
         if past.total is not None:
             whole = deaths.sum(1), exposure.amin(1)

@@ -55,11 +55,11 @@ class DampedTrend:
         """The changes in the last level, departure and long-run slope when the rate rises by `_STEP`."""
         first = int(self.data.years[np.flatnonzero(years_with_data(self.data))[-_PERIODS:][0]])
         windows = Windows([self.data.select(years=(first, int(self.data.years[-1])))], torch.device("cpu"))
-        (deaths, exposure) = weighted_counts(windows)
+        deaths, exposure = weighted_counts(windows)
         middle = windows.middle
         deaths = deaths.sum(1)
         exposure = exposure.amax(1)
-        (knots, basis) = slope_basis(middle)
+        knots, basis = slope_basis(middle)
         ages = len(middle)
         dynamics = trend_dynamics(
             middle,

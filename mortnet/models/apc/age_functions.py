@@ -26,11 +26,11 @@ _BY_DISTANCE: dict[str, tuple[Callable[[Floats], Floats], str]] = {
 
 @dataclass(frozen=True)
 class AgeFunction:
-    #: The word by which a setting names it.
+    #: The word by which a setting names the function.
     word: str
-    #: Its written form before its index in a formula, with {} for the term's number.
+    #: The function as a formula writes it before its index, with {} for the term's number.
     written: str
-    #: Its values [age], which are zeros for a free function.
+    #: The function's values [age], which are zeros if it is free.
     values: Floats
 
     @property

@@ -30,7 +30,7 @@ class Chord:
         bytes_each: int,
     ) -> "Chord":
         """Invert the Hessian at a `solution` [cause, ...], given the score and information of its cells."""
-        (score, information) = derivatives
+        score, information = derivatives
         rows = []
         causes, size = gradient_of(solution, structure, score).shape
         pairs = torch.arange(causes * size, device=score.device)

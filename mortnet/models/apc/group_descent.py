@@ -193,7 +193,7 @@ class GroupDescent:
             steps.append(CohortSweep(state, cells, threshold, self._concavity))
 
         running = take(pending)
-        (patience, last) = take(limits)
+        patience, last = take(limits)
         per_move = self._tolerance / cells.least_move
         last_move = state.change / per_move
         while True:

@@ -203,7 +203,7 @@ def _iterate(
         chord = None if failed or iteration == _CHORD_STEPS else chord
         if not failed:
             current = trial
-            (loss, score, information) = outcome
+            loss, score, information = outcome
         else:
             current = trial.where(better, current)
             loss, score, information = map(choose, [better] * 3, outcome, (loss, score, information))

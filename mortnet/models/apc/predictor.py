@@ -92,7 +92,7 @@ def concatenate(parts: Sequence[Predictor]) -> Predictor:
 
 def cohort_of(cells: Tensor) -> Tensor:
     """Return the position [age, year] of the cohort of each of the cells [..., age, year]."""
-    (ages, years) = cells.shape[-2:]
+    ages, years = cells.shape[-2:]
     device = cells.device
     return torch.arange(years, device=device) + torch.arange(ages - 1, -1, -1, device=device)[:, None]
 

@@ -52,7 +52,7 @@ class Auto(BatchedModel):
     filtered: Tensor  # [..., cause, age, year]
     hindcast: Tensor  # [..., origin, cause, age, step]
     hindcast_length: Tensor  # [..., origin]; zero on the padding
-    #: The members' weights, [..., member, cause and total, step].
+    #: The members' weights: [..., member, cause and total, step].
     weight: Tensor
     #: The mean logs of the members' squared hindcast errors, in the same shape.
     error: Tensor

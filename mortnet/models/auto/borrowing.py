@@ -24,9 +24,9 @@ from mortnet.models.auto.ratios import RatioDynamics, Ratios, covariance_root, f
 POOL = "pool_"
 # A population's evidence is its deaths times this power of its activity.
 _POWER = 3.0
-# Its own forecast has half the weight when its yearly evidence is this large.
+# A population's own forecast has half the weight when its yearly evidence is this large.
 _HALF_WEIGHT = 40_000.0
-# Its own detail at an age has half the weight when five years' evidence there is this large.
+# That forecast's detail at an age has half the weight when five years' evidence there is this large.
 _HALF_DETAIL = 30_000.0
 # However far a region strays, its own forecast begins to count only between these yearly deaths.
 _OWN_SIZE = (1000.0, 3000.0)

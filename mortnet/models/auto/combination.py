@@ -6,6 +6,8 @@ from torch import Tensor
 from mortnet.kernels.age_correlation import matern
 from mortnet.modelling.hindcasts import NO_ERROR, mean_log_error
 
+#: The deaths of this many last periods say how well an age is known.
+RECENT = 5
 # With endless evidence, weights would fall with this power of the squared error.
 _POWER = 8.0
 # The evidence, in forecasts that do not overlap, at which half of that power is reached.
@@ -74,7 +76,3 @@ def shrink_to_trend(forecasts: Tensor, is_trend: Tensor, deaths: Tensor, positio
     smooth = near @ (credibility * departure) / near.sum(1, keepdim=True)
     moved = centre + smooth.lerp(departure, fine_credibility)
     return forecasts.where(is_trend.view(-1, *[1] * (forecasts.ndim - 1)), moved)
-
-
-# The deaths of this many last periods say how well an age is known.
-RECENT = 5

@@ -1,4 +1,4 @@
-"""At the oldest ages, where deaths are too few for each age's own rate, the total follows Kannisto's law:
+"""Graduates the total rate at the oldest ages, where deaths are few, by Kannisto's law:
 
     logit m(x, t) = a(t) + b(t) x
 

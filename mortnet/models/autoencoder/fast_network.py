@@ -26,7 +26,7 @@ class FastNetwork:
     """A batch of networks for a number of ages and causes. A member's parameters are one row of a matrix."""
 
     def __init__(self, shape: Sequence[int], like: Tensor, architecture: Architecture = PAPER) -> None:
-        (ages, causes) = shape
+        ages, causes = shape
         width = architecture.latent_width
         channels = architecture.channels
         lengths = architecture.lengths(ages)
@@ -108,7 +108,7 @@ def _encoding_block(maps: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
 
     An unpaired last age is dropped, unless it is the only one.
     """
-    (ages, step) = maps.shape[2:]
+    ages, step = maps.shape[2:]
     padded = pad(maps.flatten(2), 2 * maps.shape[3:])
     pair = min(2, ages)
     size = (ages - ages % pair) * step
@@ -120,7 +120,7 @@ def _encoding_block(maps: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
 
 def _decoding_block(maps: Tensor, doubled_upsampling: Tensor, weight: Tensor, intercept: Tensor) -> Tensor:
     """Upsample, apply tanh, and convolve. The shifts come last, where there are fewer channels."""
-    (members, channels, _, step) = maps.shape
+    members, channels, _, step = maps.shape
     taps = weight.permute(0, 3, 1, 2)
     sigmoid = torch.bmm(doubled_upsampling.expand(members * channels, -1, -1), maps.flatten(0, 1)).sigmoid_()
     constant = pad(intercept[:, None], (0, 0, 1, 1)) - taps.sum(3)

@@ -130,7 +130,7 @@ class _Description(Description):
 
     def summary(self) -> dict[str, Any]:
         model = self.model
-        (ages, causes, terms) = self.model.coefficients.shape
+        ages, causes, terms = self.model.coefficients.shape
         outcomes = model._outcomes(Windows([self.data], model.length.device))
         return {
             "deviance": float(outcomes.deviance(model.coefficients @ outcomes.powers)),

@@ -48,7 +48,7 @@ class CommonAgeEffect(TwoIndices):
 
     def solve(self, batch: Batch) -> Solver[None]:
         known = batch.windows.present
-        (populations, causes, _, years) = batch.deaths.shape
+        populations, causes, _, years = batch.deaths.shape
         level = torch.zeros_like(batch.deaths[..., 0])
         index = batch.deaths.new_zeros(populations, causes, 2, years)
         loadings = []

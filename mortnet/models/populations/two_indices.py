@@ -112,8 +112,8 @@ class TwoIndices(JointModel):
         """
         index = self.terms(rows)[2]
         since = period.minimum(self.last[rows, None, :, None])
-        (walk, reverting) = index.take_along_dim(since, -1).unbind(2)
-        (walked, reverted) = (period - since).unbind(2)
+        walk, reverting = index.take_along_dim(since, -1).unbind(2)
+        walked, reverted = (period - since).unbind(2)
         phi = self.phi[rows, :, None]
         limit = self.constant[rows, :, None] / (1 - phi)
         walk = walk + self.drift[self.group[rows], :, None] * walked

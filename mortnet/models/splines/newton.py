@@ -45,7 +45,7 @@ def batches(surfaces: Surfaces, members: int, coherent: bool = False) -> list[sl
     Their largest arrays are the blocks, the blocks' factors and any Schur complement.
     """
     band = surfaces.design.band
-    (_, layers, ages, years) = surfaces.counts.deaths.shape
+    _, layers, ages, years = surfaces.counts.deaths.shape
     numbers = layers * (4 * band.strips * band.width**2 + 8 * ages * years) + coherent * len(band.place) ** 2
     return chunks(members, 8 * numbers, surfaces.smoothing.device, _CACHE_BYTES)
 

@@ -82,7 +82,7 @@ class PSpline(SplineState):
         limits = (settings.tolerance, settings.max_iterations)
         design = design_for(windows.axes, length, settings, windows.device, coupled, self.exposure_shares)
         counts = layers(windows, members, length, total, self.exposure_shares)
-        (grid, first) = self.lambda_grid(windows.device)
+        grid, first = self.lambda_grid(windows.device)
         shape = counts.deaths.shape[:2]
         given = nonzero_indices(first)
         middle = grid.flatten(0, 1)[given[len(given) // 2]]

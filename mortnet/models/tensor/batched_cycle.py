@@ -111,7 +111,7 @@ class BatchedCycle:
         """Update w, u and v of each member's current component once."""
         fit = self._fit
         turns = self._turns
-        (causes, ages, years) = self._transposed
+        causes, ages, years = self._transposed
         row = self._first_row + turns.component
         problem = turns.component.add(turns.member, alpha=self._width)
         old = self._rows.index_select(0, row)

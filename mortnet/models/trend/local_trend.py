@@ -60,7 +60,7 @@ class LocalTrend(BatchedModel):
     def solve_batch(
         self, windows: Windows, variants: Sequence[LocalTrendSettings], run: Run
     ) -> Solver[State]:
-        (deaths, exposure) = weighted_counts(windows)
+        deaths, exposure = weighted_counts(windows)
         causes = torch.arange(len(windows.axes.causes), device=windows.device)
         common = {
             "has_data": (exposure > 0).any(2, keepdim=True),

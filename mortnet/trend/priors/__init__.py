@@ -27,16 +27,25 @@ _SHARE = (0.001, 0.9)
 _FACTOR = (0.01, 100.0)
 #: The range of each constant. docs/prior.md explains them. Saved settings hold their values in this order.
 CONSTANTS = {
-    **{"level.common": _SIZE, "level.smooth": _SIZE, "level.reach": _LENGTH_SCALE, "level.own": _SIZE},
-    **{
-        "level.young": _FACTOR,
-        "cohort.smooth": _SIZE,
-        "cohort.reach": _LENGTH_SCALE,
-        "cohort.fading": _SHARE,
-    },
-    **{"slope.common": _SIZE, "slope.smooth": _SIZE, "slope.reach": _LENGTH_SCALE, "slope.young": _FACTOR},
-    **{"noise.smooth": _SIZE, "learning_rate": _SHARE, "break_size": (1.0, 100.0)},
-    **{"damping": _SHARE, "rise_damping": _SHARE, "improvement.child": _FACTOR, "improvement.young": _FACTOR},
+    "level.common": _SIZE,
+    "level.smooth": _SIZE,
+    "level.reach": _LENGTH_SCALE,
+    "level.own": _SIZE,
+    "level.young": _FACTOR,
+    "cohort.smooth": _SIZE,
+    "cohort.reach": _LENGTH_SCALE,
+    "cohort.fading": _SHARE,
+    "slope.common": _SIZE,
+    "slope.smooth": _SIZE,
+    "slope.reach": _LENGTH_SCALE,
+    "slope.young": _FACTOR,
+    "noise.smooth": _SIZE,
+    "learning_rate": _SHARE,
+    "break_size": (1.0, 100.0),
+    "damping": _SHARE,
+    "rise_damping": _SHARE,
+    "improvement.child": _FACTOR,
+    "improvement.young": _FACTOR,
 }
 # Forecasts hardly depend on these, so they are not learnt.
 _FIXED = {"cohort.own": 0.002, "noise.reach": 55.0, "noise.own": 0.009, "birth_year": 0.015}
