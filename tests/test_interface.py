@@ -13,29 +13,6 @@ MODULES = ("mortnet", "mortnet.demography", "mortnet.models", "mortnet.plots", "
 RECORD = Path(__file__).with_name("interface.txt").read_text().splitlines()
 
 
-# Methods that other modules of mortnet call, and the manual does not offer.
-INTERNAL = {
-    "by_horizon",
-    "on_base",
-    "spouses",
-    "forecast_for",
-    "future",
-    "new_future",
-    "under",
-    "point",
-    "item",
-    "position",
-    "misfit",
-    "matching",
-    "each",
-    "without",
-    "parts",
-    "refit_description",
-    "of",
-    "with_kind",
-}
-
-
 def _call(name, function):
     signature = inspect.signature(function)
     bare = [
@@ -59,7 +36,6 @@ def _names(module):
                 own = getattr(method, "__module__", "") and method.__module__.startswith("mortnet")
                 if (
                     own
-                    and member not in INTERNAL
                     and (inspect.isfunction(method) or inspect.ismethod(method))
                     and not member.startswith("_")
                 ):

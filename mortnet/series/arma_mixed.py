@@ -9,21 +9,25 @@ from mortnet.series.arma_likelihood import LIMIT, Profile, Sample
 #: The highest order of either part. Parameters are [member, 2 HIGHEST]: the autoregression's, then the rest.
 HIGHEST = 5
 
-# Of the forward differences that give the gradient.
+# The step of the forward differences that give the gradient.
 _SPACING = 1e-6
 _MAX_EVALUATIONS = 80
-# Armijo's share of the fall that the gradient promises, and the cut in a step that fails to reach it.
-_ENOUGH = 1e-4
-_SHORTER = 0.3
+# Armijo's condition: a step must deliver this share of the fall that the gradient promises.
+_ARMIJO_SHARE = 1e-4
+# A step that fails that condition is multiplied by this.
+_BACKTRACKING = 0.3
 
 
 def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """The best of the `used` parameters by BFGS, and whether a step promised to gain under `tolerance`."""
+    """Optimise the `used` parameters by BFGS, and return them and whether each member converged.
+
+    A member has converged when a step promises to gain less than `tolerance`.
+    """
     best = start * used
     running = nonzero_indices(used.any(1))
-    settled = ~used.any(1)
+    converged = ~used.any(1)
     if not len(running):
-        return best, settled
+        return best, converged
     sample = sample.take(running)
     point = best[running]
     used = used[running]
@@ -38,15 +42,15 @@ def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> 
         step = (point + step).clamp(-LIMIT, LIMIT) - point
         promised = -(gradient * step).sum(1)
         new_cost, new_gradient = evaluate(point + step)
-        good = cost - new_cost >= _ENOUGH * promised.abs()
-        inverse = _updated(inverse, step, new_gradient - gradient)
+        good = cost - new_cost >= _ARMIJO_SHARE * promised.abs()
+        inverse = _bfgs_update(inverse, step, new_gradient - gradient)
         point = point + step * good[:, None]
         cost = new_cost.where(good, cost)
         gradient = new_gradient.where(good[:, None], gradient)
-        length = (_SHORTER * length).where(~good, 1.0)
+        length = (_BACKTRACKING * length).where(~good, 1.0)
         going = promised.abs() > tolerance
         best[running] = point
-        settled[running] = ~going
+        converged[running] = ~going
         if not len(left := nonzero_indices(going)):
             break
         if len(left) < len(running):
@@ -55,16 +59,16 @@ def fit_mixed(sample: Sample, start: Tensor, used: Tensor, tolerance: float) -> 
             )
             sample = sample.take(left)
             evaluate = _Differences(sample, used)
-    return best, settled
+    return best, converged
 
 
 def profile(sample: Sample, point: Tensor) -> Profile:
-    """With no more coefficients than some member has."""
+    """Return the profile likelihood at `point`, without the coefficients that no member has."""
     return _profile(sample, point, *_orders(point != 0).tolist())
 
 
 def _orders(used: Tensor) -> Tensor:
-    """The highest p and q among the members."""
+    """Return the highest p and the highest q among the members."""
     return (used.unflatten(1, (2, HIGHEST)).any(0) * torch.arange(1, HIGHEST + 1, device=used.device)).amax(1)
 
 
@@ -72,12 +76,16 @@ def _profile(sample: Sample, point: Tensor, p: int, q: int) -> Profile:
     return Profile(sample, point[:, :p], point[:, HIGHEST : HIGHEST + q])
 
 
-def pieces(sample: Sample, members: int) -> list[slice]:
+def cache_chunks(sample: Sample, members: int) -> list[slice]:
+    """Split that many members into batches that fit the cache."""
     return chunks(members, 16 * sample.values[0].nbytes, sample.values.device, CACHE_BYTES)
 
 
 class _Differences:
-    """The cost and its gradient in the `used` parameters. The points to try are laid out once."""
+    """Evaluates the cost and its forward-difference gradient in the `used` parameters.
+
+    The points to try are arranged once.
+    """
 
     def __init__(self, sample: Sample, used: Tensor) -> None:
         self._sample = sample
@@ -85,7 +93,7 @@ class _Differences:
         self._member, self._moved = torch.nn.functional.pad(used, (0, 1), value=True).nonzero().T
         axes = self._moved[:, None] == torch.arange(2 * HIGHEST, device=used.device)
         self._shift = _SPACING * axes.to(sample.values)
-        self._pieces = pieces(sample, len(axes))
+        self._pieces = cache_chunks(sample, len(axes))
         self._orders = torch.stack([_orders(used[self._member[part]]) for part in self._pieces]).tolist()
 
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,11 +110,11 @@ class _Differences:
         return costs[:, -1], gradient * (self._used & ~((point.abs() >= LIMIT) & (point * gradient < 0)))
 
 
-def _updated(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
-    """Left as it is where the cost did not curve upwards."""
-    curve = (step * change).sum(1)[:, None, None]
+def _bfgs_update(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
+    """Return the BFGS update of the inverse Hessian, or the old one where the curvature is not positive."""
+    curvature = (step * change).sum(1)[:, None, None]
     pulled = inverse @ change[..., None]
     column = step[..., None]
     mixed = pulled * step[:, None]
-    update = ((1 + change[:, None] @ pulled / curve) * column * column.mT - mixed - mixed.mT) / curve
-    return inverse + update.where(curve > 1e-12, 0.0)
+    update = ((1 + change[:, None] @ pulled / curvature) * column * column.mT - mixed - mixed.mT) / curvature
+    return inverse + update.where(curvature > 1e-12, 0.0)

@@ -10,7 +10,7 @@ smoothing parameter only shrinks coordinates.
 import torch
 from torch import Tensor
 
-#: The default of R's mgcv, which the ADAPT paper uses.
+#: The size of the basis is the default of R's mgcv, which the ADAPT paper uses.
 BASIS_SIZE = 10
 
 # The search for log lambda reaches this far beyond the values that shrink any coordinate by half.
@@ -21,7 +21,7 @@ _ROUNDS = 3
 
 
 def spline_end(series: Tensor) -> tuple[Tensor, Tensor]:
-    """The spline's value and slope at the last point of each series [..., time], of three or more points."""
+    """Return the spline's value and slope at the end of each series [..., time] of three or more points."""
     size = series.shape[-1]
     x = torch.arange(size + 1, dtype=series.dtype, device=series.device) / size
     radial = (x[:, None] - x[:size]).abs() ** 3
@@ -39,25 +39,25 @@ def spline_end(series: Tensor) -> tuple[Tensor, Tensor]:
         curves = torch.linalg.solve_triangular(
             root.T, curves - fit_line @ curves[:size], upper=True, left=False
         )
-        basis, singular, turn = torch.linalg.svd(curves[:size], full_matrices=False)
+        basis, singular, rotation = torch.linalg.svd(curves[:size], full_matrices=False)
         coordinates = series @ basis
         rest = series - series @ fit_line[:size].T - coordinates @ basis.T
         kept = _shrinkage(coordinates, rest.square().sum(-1), singular.square(), size)
-        fitted = fitted + (kept * coordinates) @ (curves[-2:] @ turn.T / singular).T
+        fitted = fitted + (kept * coordinates) @ (curves[-2:] @ rotation.T / singular).T
     return fitted[..., 0], fitted[..., 1] - fitted[..., 0]
 
 
 def _shrinkage(coordinates: Tensor, rest: Tensor, strength: Tensor, size: int) -> Tensor:
-    """The share of each coordinate that is kept at the lambda which minimises RSS / (n - edf)^2."""
+    """Return the share of each coordinate that is kept at the lambda which minimises RSS / (n - edf)^2."""
     log_strength = strength.log()
     centre = ((log_strength.max() + log_strength.min()) / 2).expand(*rest.shape, 1)
-    reach = (log_strength.max() - log_strength.min()) / 2 + _MARGIN
+    half_width = (log_strength.max() - log_strength.min()) / 2 + _MARGIN
     grid = torch.linspace(-1, 1, _GRID_POINTS, dtype=rest.dtype, device=rest.device)
     for _ in range(_ROUNDS):
-        log_lambda = centre + reach * grid
+        log_lambda = centre + half_width * grid
         lost = torch.sigmoid(log_lambda[..., None] - log_strength)
         squares = rest[..., None] + (lost * coordinates[..., None, :]).square().sum(-1)
         score = squares / (size - 2 - len(strength) + lost.sum(-1)).square()
         centre = log_lambda.gather(-1, score.argmin(-1, keepdim=True))
-        reach = reach * 2 / (_GRID_POINTS - 1)
+        half_width = half_width * 2 / (_GRID_POINTS - 1)
     return torch.sigmoid(log_strength - centre)

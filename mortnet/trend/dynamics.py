@@ -1,4 +1,4 @@
-"""The state-space form of the local trend. `kernels.age_dynamics` says what its sizes mean."""
+"""The state space form of the local trend. `age_dynamics` explains its standard deviations."""
 
 import math
 from dataclasses import dataclass
@@ -12,14 +12,15 @@ from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.age_correlation import matern, positions
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.kalman import Dynamics
-from mortnet.trend.age_dynamics import ORIGINAL, Constants, Number, Spread
+from mortnet.trend.age_dynamics import ORIGINAL, AgeCovariance, Constants, Number
 
 # The user's assumption is to hold, so how far the data may move it is not learnt.
-_ASSUMED_LONG_RUN = Spread(0.0025, 0.0045, 18)
-_OWN_LONG_RUN = Spread(0.06, 0.0045, 18)
-#: How far a cause's long-run slope is from the total's.
-BETWEEN_CAUSES = Spread(0.01, 0.01, 18, 0.002)
-_FIRST_LEVEL = Spread(5, 2, 10, 0.2)
+_ASSUMED_LONG_RUN = AgeCovariance(0.0025, 0.0045, 18)
+# The prior of a long-run slope that is estimated from the data.
+_OWN_LONG_RUN = AgeCovariance(0.06, 0.0045, 18)
+#: The covariance of the differences between a cause's long-run slopes and the total's.
+BETWEEN_CAUSES = AgeCovariance(0.01, 0.01, 18, 0.002)
+_FIRST_LEVEL = AgeCovariance(5, 2, 10, 0.2)
 # The cohort effects at the start have had this many years to build up.
 _COHORT_YEARS = 10
 # What happens to children does not stay with their cohort.
@@ -27,18 +28,22 @@ _ADULT = 15
 _KNOT_SPACING = 6.5
 # An assumed improvement falls to nothing between these ages, as in the CMI's projection model.
 _TAPER = (85.0, 110.0)
-_NEIGHBOURS = 3.0
-# The ages at which a constant may have a factor of its own. From the last on it has none.
-_STAGES = {"child": 5.0, "young": 25.0, "adult": 55.0}
+_NEIGHBOUR_LENGTH_SCALE = 3.0
+# The ages at which a constant may have a factor of its own. From the last age on, the factor is one.
+_LIFE_STAGES = {"child": 5.0, "young": 25.0, "adult": 55.0}
 
 
 @dataclass(frozen=True)
 class TrendDynamics(Dynamics):
-    """Its transition and its design are mostly zeros and ones, so they are not multiplied out."""
+    """The dynamics of the local trend.
 
-    #: [age and knot, 2 knots]: what the slopes add to the levels and to the departures from the long run.
-    push: Tensor
-    #: [age, age], if there are cohort effects.
+    The transition and design matrices are mostly zeros and ones, so they are applied without a full matrix
+    product.
+    """
+
+    #: What the slopes add to the levels and to the departures from the long run: [age and knot, 2 knots].
+    slope_effect: Tensor
+    #: The transition [age, age] of the cohort effects, or None if there are none.
     shift: Tensor | None
 
     def moved(self, rows: Tensor) -> Tensor:
@@ -48,12 +53,17 @@ class TrendDynamics(Dynamics):
         return self._along(self._along(covariance, -2), -1)
 
     def _along(self, given: Tensor, axis: int) -> Tensor:
-        """The transition, applied to the rows or to the columns. A transposed copy would cost as much."""
+        """Apply the transition to the rows or to the columns.
+
+        A transposed copy would cost as much as this.
+        """
         ages = len(self.walk)
-        (pushed, count) = self.push.shape
+        affected, count = self.slope_effect.shape
         moved = given.clone()
         slopes = given.narrow(axis, ages, count)
-        moved.narrow(axis, 0, pushed).add_(self.push @ slopes if axis == -2 else slopes @ self.push.T)
+        moved.narrow(axis, 0, affected).add_(
+            self.slope_effect @ slopes if axis == -2 else slopes @ self.slope_effect.T
+        )
         if self.shift is not None:
             before = given.narrow(axis, -ages, ages)
             after = moved.narrow(axis, -ages, ages).zero_()
@@ -64,7 +74,7 @@ class TrendDynamics(Dynamics):
 
     @cached_property
     def _diagonals(self) -> list[tuple[int, Tensor]]:
-        """Those of the shift that are not zero, by how many ages below the main one each lies."""
+        """The nonzero diagonals of `shift`, each with its distance below the main diagonal."""
         assert self.shift is not None
         older, younger = self.shift.nonzero().T
         return [(lag, self.shift.diagonal(-lag)) for lag in (older - younger).unique().tolist()]
@@ -75,27 +85,32 @@ class TrendDynamics(Dynamics):
 
 
 def by_age(prior: Constants, name: str, position: Tensor) -> Tensor:
-    """A factor at each position, whose log is straight between the stages of life."""
-    factors = torch.stack([prior.get(f"{name}.{stage}", 1.0) * position.new_ones(()) for stage in _STAGES])
+    """Return a constant's factor at each position, interpolated on the log scale between life stages."""
+    factors = torch.stack(
+        [prior.get(f"{name}.{stage}", 1.0) * position.new_ones(()) for stage in _LIFE_STAGES]
+    )
     return (
-        _interpolation(position, positions(position.new_tensor([*_STAGES.values()]))) @ factors.log()
+        _interpolation(position, positions(position.new_tensor([*_LIFE_STAGES.values()]))) @ factors.log()
     ).exp()
 
 
 def _covariance(prior: Constants, name: str, position: Tensor) -> Tensor:
     factor = by_age(prior, name, position)
-    return Spread.of(prior, name).over(position) * factor * factor[:, None]
+    return AgeCovariance.of(prior, name).matrix(position) * factor * factor[:, None]
 
 
 def cohort_shift(middle: Tensor, step: int, prior: Constants = ORIGINAL) -> Tensor:
-    """[age, age]: moves cohort effects on by one period, and fades them. New cohorts come in at zero."""
+    """Return the matrix [age, age] that ages the cohort effects by one period and fades them.
+
+    New cohorts enter at zero.
+    """
     below = middle[:1] - (middle[1:2] - middle[:1] if len(middle) > 1 else step)
     source = (middle - step).where(middle > _ADULT, middle)
     return _interpolation(source, torch.cat([below, middle]))[:, 1:] * (1 - prior["cohort.fading"]) ** step
 
 
 def slope_basis(middle: Tensor, spacing: float = _KNOT_SPACING) -> tuple[Tensor, Tensor]:
-    """Slopes are straight between knots: the knots' positions, and the weights [age, knot]."""
+    """Return the knots' positions, and the weights [age, knot] that interpolate slopes linearly."""
     position = positions(middle)
     count = int((position[-1] - position[0]) / spacing) + 2
     share = torch.linspace(0, 1, count, dtype=middle.dtype, device=middle.device)
@@ -113,24 +128,28 @@ def trend_dynamics(
     cohorts: bool,
     prior: Constants = ORIGINAL,
 ) -> Dynamics:
-    """The state is the levels, the slopes' departures from the long run, the long-run slopes, and any cohort
-    effects. `agility` [series] scales the changes of the slopes; the long run is `assumed` or unknown."""
+    """Return the state space model of the local trend.
+
+    The state holds the levels, the slopes' departures from the long run, the long-run slopes, and any cohort
+    effects. `agility` [series] scales the changes of the slopes. `assumed` says whether the long-run slopes
+    are assumed or unknown.
+    """
     position = positions(middle)
-    (knots, basis) = slope_basis(middle)
+    knots, basis = slope_basis(middle)
     ages = len(middle)
     count = len(knots)
-    kept = (1 - damping) ** step
+    persistence = (1 - damping) ** step
     each_age = torch.ones_like(middle).diag()
     each_knot = torch.ones_like(knots).diag()
     walk, cohort = (step * _covariance(prior, name, position) for name in ("level", "cohort"))
     shock = _covariance(prior, "noise", position)
     birth_year = prior["birth_year"] ** 2
     single = torch.diff(middle, append=middle[-1:] + step) <= step
-    transition = [each_age, kept * each_knot, each_knot]
+    transition = [each_age, persistence * each_knot, each_knot]
     start = [
-        _FIRST_LEVEL.over(position),
+        _FIRST_LEVEL.matrix(position),
         0 * each_knot,
-        (_ASSUMED_LONG_RUN if assumed else _OWN_LONG_RUN).over(knots),
+        (_ASSUMED_LONG_RUN if assumed else _OWN_LONG_RUN).matrix(knots),
     ]
     drift = [0 * each_age, 0 * each_knot, 0 * each_knot]
     design = [each_age, 0 * basis, 0 * basis]
@@ -147,17 +166,21 @@ def trend_dynamics(
     slopes = slice(ages, ages + count)
     moves[:ages, ages : ages + 2 * count] = step * basis.repeat(1, 2)
     first, changes = (torch.block_diag(*part).repeat(len(agility), 1, 1) for part in (start, drift))
-    bends = agility[:, None, None].square() * step * _covariance(prior, "slope", knots)
-    changes[:, slopes, slopes] = bends
-    first[:, slopes, slopes] = bends / (1 - kept**2)
-    push = torch.cat([step * basis.repeat(1, 2), torch.cat([(kept - 1) * each_knot, 0 * each_knot], 1)])
+    slope_covariance = agility[:, None, None].square() * step * _covariance(prior, "slope", knots)
+    changes[:, slopes, slopes] = slope_covariance
+    first[:, slopes, slopes] = slope_covariance / (1 - persistence**2)
+    slope_effect = torch.cat(
+        [step * basis.repeat(1, 2), torch.cat([(persistence - 1) * each_knot, 0 * each_knot], 1)]
+    )
     learning = (prior["learning_rate"], prior["break_size"])
     shift = transition[-1] if cohorts else None
-    return TrendDynamics(moves, torch.cat(design, 1), first, changes, walk, shock, *learning, push, shift)
+    return TrendDynamics(
+        moves, torch.cat(design, 1), first, changes, walk, shock, *learning, slope_effect, shift
+    )
 
 
 def _interpolation(points: Tensor, knots: Tensor) -> Tensor:
-    """[point, knot]: straight lines between the knots, level beyond them."""
+    """Return the weights [point, knot] of linear interpolation, which is constant beyond the end knots."""
     reached = ((points[:, None] - knots[:-1]) / knots.diff()).clamp(0, 1)
     ends = points.new_ones(len(points), 1)
     return -torch.cat([ends, reached, 0 * ends], 1).diff()
@@ -171,8 +194,11 @@ def first_state(
     improvement: float,
     prior: Constants = ORIGINAL,
 ) -> Tensor:
-    """[series, state] for counts [series, age, year], with long-run slopes at a yearly `improvement`."""
-    (knots, basis) = slope_basis(middle)
+    """Return the initial state [series, state] for counts [series, age, year].
+
+    The long-run slopes start at the yearly `improvement`.
+    """
+    knots, basis = slope_basis(middle)
     ages = len(middle)
     start = deaths.new_zeros(len(deaths), size)
     taper = ((_TAPER[1] - middle) / (_TAPER[1] - _TAPER[0])).clamp(0, 1)
@@ -184,11 +210,13 @@ def first_state(
 
 
 def _first_levels(deaths: Tensor, exposure: Tensor, middle: Tensor) -> Tensor:
-    """[cause, age], from the first years with data, which every window has; with one more death at the
-    rate of the neighbouring ages."""
+    """Return the initial log rates [cause, age], from the first years with data, which every window has.
+
+    Each age gets one more death, at the rate of the neighbouring ages.
+    """
     early = (exposure > 0).any(1, keepdim=True).cumsum(2) <= FEWEST_YEARS
     dead = (deaths * early).sum(2)
     lived = (exposure * early).sum(2)
-    near = matern(positions(middle), _NEIGHBOURS)
-    usual = (dead @ near).clamp(min=HALF_A_DEATH) / (lived @ near).clamp(min=1)
-    return interpolate(((dead + 1) / (lived + 1 / usual)).log(), lived > 0)
+    kernel = matern(positions(middle), _NEIGHBOUR_LENGTH_SCALE)
+    neighbours_rate = (dead @ kernel).clamp(min=HALF_A_DEATH) / (lived @ kernel).clamp(min=1)
+    return interpolate(((dead + 1) / (lived + 1 / neighbours_rate)).log(), lived > 0)

@@ -1,4 +1,4 @@
-"""The level, slopes and cohort effects of each age as they were known after each year, and their future."""
+"""The Kalman filter that estimates each age's level, slopes and cohort effect, and their forecast."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
@@ -22,12 +22,12 @@ from mortnet.trend.dynamics import (
 
 _YEARS_PER_REPORT = 20
 # A year's update works on about this many arrays of the size of a covariance.
-_HELD = 8
+_COPIES = 8
 
 
 @dataclass(frozen=True)
 class Trend:
-    """[..., age] each. Slopes are changes of the log rate in a year."""
+    """The state of a trend. Each tensor is [..., age], and slopes are yearly changes of the log rate."""
 
     level: Tensor
     slope: Tensor
@@ -38,10 +38,14 @@ class Trend:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def at(self, *index: Any) -> "Trend":
+        """Return the trend with every tensor indexed by `index`."""
         return Trend(*(part[index] for part in self.parts().values()))
 
     def project(self, steps: int, step: int, damping: Number, rise_damping: Number, shift: Tensor) -> Tensor:
-        """Log rates [..., age, step]. `rise_damping` broadcasts to that; `shift` moves the cohorts on."""
+        """Return the forecast log rates [..., age, step], for `steps` periods of `step` years.
+
+        `rise_damping` broadcasts to that shape. `shift` ages the cohort effects by one period.
+        """
         years = step * torch.arange(steps, dtype=self.level.dtype, device=self.level.device)
         long_run = self.long_run_slope[..., None]
         slope = long_run + (self.slope[..., None] - long_run) * (1 - damping) ** years
@@ -53,22 +57,23 @@ class Trend:
 
 
 @dataclass(frozen=True)
-class Followed:
-    """What a filter knew after each year, as [year, agility, cause, ...]; and all that it needs to go on."""
+class FilterHistory:
+    """A filter's estimates [year, agility, cause, ...] after each year, and the state to continue from."""
 
     trend: Trend
     volatility: Tensor
-    #: After the last year: of each agility and cause in turn, and of any total that the causes lean on.
+    #: The filter's last state, for each agility and cause in turn.
     last: Filtered
+    #: The last state of the total's filter, if the causes' long-run slopes are shrunk towards the total's.
     total: Filtered | None
 
 
 @dataclass(frozen=True, eq=False)
 class TrendFilter:
-    """Follows the trends of counts [cause, age, year], under each `agility`.
+    """A Kalman filter for the trends of counts [cause, age, year], run once for each `agility`.
 
-    The long-run slopes are near an assumed yearly `improvement`; or else the data's own, and then each
-    cause's lean on the total's as far as its own deaths leave them in doubt.
+    If a yearly `improvement` is assumed, the long-run slopes stay near it. Otherwise they are estimated from
+    the data, and each cause's are shrunk towards the total's as far as its own deaths leave them uncertain.
     """
 
     middle: Tensor
@@ -79,11 +84,14 @@ class TrendFilter:
     cohorts: bool
     prior: Constants
 
-    def follow(self, deaths: Tensor, exposure: Tensor) -> Solver[Followed]:
-        (causes, _, years) = deaths.shape
+    def follow(self, deaths: Tensor, exposure: Tensor) -> Solver[FilterHistory]:
+        """Run the filter through all the years."""
+        causes, _, years = deaths.shape
         totals = []
         if self.improvement is None and causes > 1:
-            totals = [*self._run(deaths.sum(0, keepdim=True), exposure.amin(0, keepdim=True), self._usual)]
+            totals = [
+                *self._run(deaths.sum(0, keepdim=True), exposure.amin(0, keepdim=True), self._total_dynamics)
+            ]
         series = torch.arange(len(self.agility) * causes, device=deaths.device)
         states = deaths.new_empty(years, len(series), self._size)
         volatility = deaths.new_empty(years, len(series))
@@ -92,13 +100,13 @@ class TrendFilter:
             cause = series[part] % causes
             dynamics = self._dynamics(self.agility[series[part] // causes])
             for year, known in enumerate(self._run(deaths[cause], exposure[cause], dynamics)):
-                states[year, part] = self._leaning(known, totals[year].state if totals else None)
+                states[year, part] = self._shrunk_to_total(known, totals[year].state if totals else None)
                 volatility[year, part] = known.volatility
                 if (years - 1 - year) % _YEARS_PER_REPORT == 0:
                     done = part.stop if year == years - 1 else part.start
                     yield Progress("filter", known.surprise.mean(), 0.0, done, len(series))
             ends.append(known)
-        return Followed(
+        return FilterHistory(
             self._trend(states.unflatten(1, (-1, causes))),
             volatility.unflatten(1, (-1, causes)),
             Filtered.joined(ends),
@@ -106,22 +114,30 @@ class TrendFilter:
         )
 
     def one_more_year(
-        self, past: Followed, deaths: Tensor, exposure: Tensor, which: Tensor
+        self, past: FilterHistory, deaths: Tensor, exposure: Tensor, which: Tensor
     ) -> tuple[Trend, Tensor]:
-        """The trend and the volatility [outcome, cause, ...] after each outcome [outcome, cause, age, 1] of
-        the next year, under the agility in the place `which` [outcome, cause]."""
-        (outcomes, causes) = which.shape
+        """Return the trend and the volatility [outcome, cause, ...] after each possible outcome of next year.
+
+        The counts are [outcome, cause, age, 1], and `which` [outcome, cause] is the position of the agility
+        to use.
+        """
+        outcomes, causes = which.shape
         total = None
         if past.total is not None:
             whole = deaths.sum(1), exposure.amin(1)
-            total = self._updated(past.total, which.new_zeros(outcomes), *whole, self._usual)[0]
+            total = self._updated(past.total, which.new_zeros(outcomes), *whole, self._total_dynamics)[0]
         states = deaths.new_empty(outcomes, causes, self._size)
         volatility = deaths.new_empty(outcomes, causes)
         for at in which.unique().tolist():
             outcome, cause = own = (which == at).nonzero(as_tuple=True)
-            pull = None if total is None else total[outcome]
+            own_total = None if total is None else total[outcome]
             states[own], volatility[own] = self._updated(
-                past.last, at * causes + cause, deaths[own], exposure[own], self._each[at], pull
+                past.last,
+                at * causes + cause,
+                deaths[own],
+                exposure[own],
+                self._dynamics_by_agility[at],
+                own_total,
             )
         return self._trend(states), volatility
 
@@ -134,11 +150,12 @@ class TrendFilter:
         dynamics: Dynamics,
         total: Tensor | None = None,
     ) -> tuple[Tensor, Tensor]:
+        """Return the states and the volatilities of these series after one more year of counts."""
         states = []
         volatility = []
-        for part in chunks(len(series), _HELD * known.covariance[0].nbytes, series.device, CACHE_BYTES):
+        for part in chunks(len(series), _COPIES * known.covariance[0].nbytes, series.device, CACHE_BYTES):
             after = next(kalman_filter(deaths[part], exposure[part], known.take(series[part]), dynamics))
-            states.append(self._leaning(after, None if total is None else total[part]))
+            states.append(self._shrunk_to_total(after, None if total is None else total[part]))
             volatility.append(after.volatility)
         return torch.cat(states), torch.cat(volatility)
 
@@ -146,8 +163,8 @@ class TrendFilter:
         start = first_state(deaths, exposure, self.middle, self._size, self.improvement or 0, self.prior)
         return kalman_filter(deaths, exposure, start, dynamics)
 
-    def _leaning(self, known: Filtered, total: Tensor | None) -> Tensor:
-        """The states, with long-run slopes that lean on those in the total's."""
+    def _shrunk_to_total(self, known: Filtered, total: Tensor | None) -> Tensor:
+        """Return the states with their long-run slopes shrunk towards those of the total's state."""
         if total is None:
             return known.state
         ages, knots = self._basis[1].shape
@@ -163,11 +180,11 @@ class TrendFilter:
         return trend_dynamics(self.middle, self.step, self.damping, agility, **options)
 
     @cached_property
-    def _usual(self) -> Dynamics:
+    def _total_dynamics(self) -> Dynamics:
         return self._dynamics(self.middle.new_ones(1))
 
     @cached_property
-    def _each(self) -> list[Dynamics]:
+    def _dynamics_by_agility(self) -> list[Dynamics]:
         return [self._dynamics(agility) for agility in self.agility[:, None]]
 
     @cached_property
@@ -176,7 +193,7 @@ class TrendFilter:
 
     @cached_property
     def _between_causes(self) -> Tensor:
-        return BETWEEN_CAUSES.over(self._basis[0])
+        return BETWEEN_CAUSES.matrix(self._basis[0])
 
     @cached_property
     def shift(self) -> Tensor:
@@ -187,6 +204,11 @@ class TrendFilter:
         return len(self.middle) * (1 + self.cohorts) + 2 * len(self._basis[0])
 
     def _trend(self, states: Tensor) -> Trend:
+        """Split state vectors into the parts of a `Trend`."""
         ages, knots = (basis := self._basis[1]).shape
-        departure, lasting = (part @ basis.T for part in states[..., ages : ages + 2 * knots].chunk(2, -1))
-        return Trend(states[..., :ages], departure + lasting, lasting, states[..., -ages:] * self.cohorts)
+        departure, long_run_slope = (
+            part @ basis.T for part in states[..., ages : ages + 2 * knots].chunk(2, -1)
+        )
+        return Trend(
+            states[..., :ages], departure + long_run_slope, long_run_slope, states[..., -ages:] * self.cohorts
+        )

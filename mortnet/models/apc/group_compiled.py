@@ -1,4 +1,4 @@
-"""The sweeps of `group_sweep` on a CPU: one member at a time, over its own admitted groups alone."""
+"""The sweeps of `group_sweep` compiled for a CPU: one member at a time, over its own admitted groups."""
 
 from dataclasses import fields
 from functools import cache
@@ -32,38 +32,39 @@ class _Batch(NamedTuple):
     per_cohort: Array
     cohort_share: Array
     cohort_root_size: Array
-    still: Array
+    least_move: Array
     per_scale: Array
     overlap: Array
     per_rest: Array
     root_size: Array
 
 
-class _Own(NamedTuple):
+class _MemberTerms(NamedTuple):
     """One member's admitted terms, and working space. Tables are [term, year]."""
 
     basis: Array
     indices: Array
     per_scale: Array
     overlap: Array
-    #: [term]
+    #: These three are [term].
     per_rest: Array
     threshold: Array
     mean: Array
-    #: [term, later term, year]
+    #: The cosines between the terms: [term, later term, year].
     cosines: Array
     gradient: Array
     moves: Array
 
 
 @loop
-def _kept(threshold: float, size: float, steepness: float) -> float:
-    """The firm threshold: the share of its least-squares value that a group keeps."""
+def _firm_threshold(threshold: float, size: float, steepness: float) -> float:
+    """Return the firm threshold: the share of its least-squares value that a group keeps."""
     return min(steepness * (1 - threshold / size), 1.0) if size > threshold else 0.0
 
 
 @loop
 def _sweep_level(residual: Array, weight: Array, per_age: Array, level: Array) -> float:
+    """Update the age level and the residual in place, and return the size of the move."""
     squares = 0.0
     for a in range(len(level)):
         total = 0.0
@@ -79,8 +80,15 @@ def _sweep_level(residual: Array, weight: Array, per_age: Array, level: Array) -
 
 @loop
 def _sweep_terms(
-    own: _Own, residual: Array, weight: Array, level: Array, spare: Array, per_cell: float, steepness: float
+    own: _MemberTerms,
+    residual: Array,
+    weight: Array,
+    level: Array,
+    spare: Array,
+    per_cell: float,
+    steepness: float,
 ) -> float:
+    """Update each period term in turn and then the residual, and return the size of the largest move."""
     gradient = own.gradient
     moves = own.moves
     index = own.indices
@@ -104,7 +112,7 @@ def _sweep_terms(
         for t in range(years):
             gradient[j, t] += overlap[j, t] * shift
             squares += gradient[j, t] * gradient[j, t]
-        kept = _kept(own.threshold[j], np.sqrt(abs(squares - mean * mean)), steepness)
+        kept = _firm_threshold(own.threshold[j], np.sqrt(abs(squares - mean * mean)), steepness)
         mean_move = kept * mean - own.mean[j]
         squares = 0.0
         for t in range(years):
@@ -132,7 +140,10 @@ def _sweep_terms(
 def _sweep_cohort(
     residual: Array, weight: Array, cohorts: Array, threshold: float, steepness: float
 ) -> float:
-    """`cohorts` has rows for the index, its inverse weight, its share of the weight, and the move."""
+    """Update the cohort index and the residual in place, and return the size of the move.
+
+    `cohorts` has rows for the index, its inverse weight, its share of the weight, and the move.
+    """
     ages, years = residual.shape
     cohorts[3] = 0.0
     for a in range(ages):
@@ -142,7 +153,7 @@ def _sweep_cohort(
     for c in range(cohorts.shape[1]):
         cohorts[3, c] = cohorts[0, c] + cohorts[3, c] * cohorts[1, c]
         squares += cohorts[3, c] ** 2 * cohorts[2, c]
-    kept = _kept(threshold, np.sqrt(squares), steepness)
+    kept = _firm_threshold(threshold, np.sqrt(squares), steepness)
     squares = 0.0
     for c in range(cohorts.shape[1]):
         cohorts[3, c] = kept * cohorts[3, c] - cohorts[0, c]
@@ -155,8 +166,13 @@ def _sweep_cohort(
 
 
 @loop
-def _gathered(batch: _Batch, m: int, basis: Array, cosines: Array, used: Array, penalty: float) -> _Own:
-    """`cosines` are [member or one for all, used term, used term, year]."""
+def _gathered(
+    batch: _Batch, m: int, basis: Array, cosines: Array, used: Array, penalty: float
+) -> _MemberTerms:
+    """Gather one member's admitted terms.
+
+    `cosines` are [member or one for all, used term, used term, year].
+    """
     count = 0
     years = batch.residual.shape[1]
     places = np.empty(len(used), np.int64)
@@ -165,7 +181,7 @@ def _gathered(batch: _Batch, m: int, basis: Array, cosines: Array, used: Array, 
         count += batch.admitted[used[place], m]
     tables = np.empty((5, count, years))
     rows = np.zeros((3, count))
-    own = _Own(
+    own = _MemberTerms(
         np.empty((count, basis.shape[1])),
         *(tables[0], tables[1], tables[2], rows[0], rows[1], rows[2]),
         *(np.empty((count, count, years)), tables[3], tables[4]),
@@ -222,8 +238,8 @@ def _settle(
             cohorts[1, c] = batch.per_cohort[c, m]
             cohorts[2, c] = batch.cohort_share[c, m]
         while True:
-            crawling = batch.sweeps[m] >= limits[0, m]
-            if crawling:
+            is_slow = batch.sweeps[m] >= limits[0, m]
+            if is_slow:
                 for a in range(ages):
                     for t in range(years):
                         before[a, t] = residual[a, t]
@@ -235,17 +251,17 @@ def _settle(
             if batch.admitted[-1, m]:
                 threshold = penalty * batch.cohort_root_size[m]
                 move = max(move, _sweep_cohort(residual, weight, cohorts, threshold, steepness))
-            if crawling:
+            if is_slow:
                 squares = 0.0
                 for a in range(ages):
                     for t in range(years):
                         squares += (before[a, t] - residual[a, t]) ** 2
                 move = np.sqrt(squares * batch.per_cell[m])
             batch.sweeps[m] += 1
-            if not move > batch.still[m] or batch.sweeps[m] >= limits[1, m]:
+            if not move > batch.least_move[m] or batch.sweeps[m] >= limits[1, m]:
                 break
-        batch.converged[m] &= move <= batch.still[m]
-        batch.change[m] = move * tolerance / batch.still[m]
+        batch.converged[m] &= move <= batch.least_move[m]
+        batch.change[m] = move * tolerance / batch.least_move[m]
         for a in range(ages):
             batch.level[a, m] = level[a]
             for t in range(years):
@@ -272,10 +288,10 @@ def settle(
     concavity: float,
     tolerance: float,
 ) -> None:
-    """Sweep the members, in place, until each has settled or spent its sweeps.
+    """Sweep the members, in place, until each has converged or spent its sweeps.
 
-    `cosines` are those of the `used` terms. `limits` [2, member] are the sweeps after which it is the fit
-    that must settle, and after which a member stops.
+    `cosines` are those of the `used` terms. `limits` [2, member] are two numbers of sweeps. After the first,
+    only the fit as a whole must converge. After the second, a member stops.
     """
     batch = _Batch(*(getattr(part, field.name).numpy() for part in parts for field in fields(part)))
     given = [tensor.contiguous().numpy() for tensor in (basis, cosines.permute(3, 0, 1, 2), used, limits)]
@@ -287,6 +303,6 @@ def settle(
 
 @cache
 def _libraries() -> ThreadpoolController:
-    """Those that are loaded, among which must be the one that Numba calls for `np.dot`."""
+    """Return a controller of the loaded libraries, including the BLAS that Numba calls for `np.dot`."""
     import_module("scipy.linalg.cython_blas")
     return ThreadpoolController()

@@ -27,7 +27,7 @@ from mortnet.models.apc.predictor import Predictor, cohort_sums
 from mortnet.models.apc.selection import SelectionDescription
 from mortnet.models.apc.settings import PENALTY_PATH, GroupMCPSettings, why_no_cohorts
 
-# Before the names of the tensors [..., stage, cause, ...] that hold the fits for the earlier horizons.
+# The prefix of the names of the tensors [..., stage, cause, ...] that hold the fits for earlier horizons.
 _EARLY = "early_"
 _STAGED = ("level", "period_index", "cohort_index")
 # A penalty that was typed with a few digits stands for the one of the grid that is this near.
@@ -35,13 +35,13 @@ _SAME = 1e-6
 
 
 class GroupMCP(AgePeriodCohort):
-    """SriDaran, Sherris, Villegas and Ziveyi (2021).
+    """The model of SriDaran, Sherris, Villegas and Ziveyi (2021), which selects its own terms:
 
         log m(x, t) = a(x) + sum_i f_i(x) k_i(t) + g(t - x)
 
-    by least squares, plain or with Poisson weights, over many fixed age functions f. A minimax concave
-    penalty on each k and on g sets most of them to zero. With a penalty for each horizon, the fit that is
-    shown is that of the last.
+    It is fitted by least squares, plain or with Poisson weights, over many fixed age functions f. A minimax
+    concave penalty on each k and on g sets most of them to zero. If each horizon has its own penalty, the fit
+    that is shown is that of the last.
     """
 
     name = "gapc_mcp"
@@ -50,10 +50,11 @@ class GroupMCP(AgePeriodCohort):
     estimated = (*_STAGED, *(_EARLY + name for name in _STAGED))
     shared = ("bases", "path_penalty")
 
-    #: [term]: which of the bases the predictor's terms are. The others are zero in every fit.
+    #: The positions [term] of the predictor's terms among the bases. The other bases are zero in every fit.
     bases: Tensor
     penalty: Tensor  # [..., stage]
-    #: The whole path: [point], [..., point, cause, basis and then cohort], then [..., point, cause].
+    #: These hold the whole path. The first is [point], the second [..., point, cause, basis and then cohort],
+    #: and the others [..., point, cause].
     path_penalty: Tensor
     path_size: Tensor
     path_squares: Tensor
@@ -89,7 +90,11 @@ class GroupMCP(AgePeriodCohort):
             values,
             weight,
             torch.from_numpy(stacked(age_functions(settings.bases, axes), axes)).to(values),
-            [rung for rung in grid if rung >= min(wanted) or windows.wanted == "tables"],
+            [
+                grid_penalty
+                for grid_penalty in grid
+                if grid_penalty >= min(wanted) or windows.wanted == "tables"
+            ],
             wanted,
             cohorts=self._has_cohorts(axes),
             concavity=settings.concavity,
@@ -110,7 +115,7 @@ class GroupMCP(AgePeriodCohort):
         }
 
         def members(parts: Sequence[Tensor]) -> Tensor:
-            """[member, cause, ...] from each variant's [window and cause, ...]."""
+            """Join each variant's [window and cause, ...] into [member, cause, ...]."""
             return torch.cat([part.unflatten(0, (len(windows), len(axes.causes))) for part in parts])
 
         def of_stage(stage: int, name: str) -> Tensor:
@@ -127,11 +132,11 @@ class GroupMCP(AgePeriodCohort):
             for name in ("size", "squares", "converged"):
                 points = [members([getattr(point, name)] * len(variants)) for point in path.values()]
                 state[f"path_{name}"] = torch.stack(points, 1)
-        settled = [torch.stack([path[penalty].converged for penalty in row]).all(0) for row in asked]
+        converged = [torch.stack([path[penalty].converged for penalty in row]).all(0) for row in asked]
         return state | {
             "bases": used,
             "penalty": values.new_tensor(asked).repeat_interleave(len(windows), 0),
-            "converged": members(settled).all(1),
+            "converged": members(converged).all(1),
             "iterations": members([path[min(row)].sweeps for row in asked]).amax(1),
         }
 
@@ -151,13 +156,16 @@ class GroupMCP(AgePeriodCohort):
 
 
 def _on_grid(penalty: float, grid: Sequence[float]) -> float:
-    return next((rung for rung in grid if math.isclose(rung, penalty, rel_tol=_SAME)), penalty)
+    """Return the grid's penalty that is almost equal to this one, or else the penalty itself."""
+    return next(
+        (grid_penalty for grid_penalty in grid if math.isclose(grid_penalty, penalty, rel_tol=_SAME)), penalty
+    )
 
 
 def _completed(
     fitted: Predictor, used: Tensor, empty: Tensor, typical: Tensor, year_known: Tensor, cohort_known: Tensor
 ) -> Predictor:
-    """With the `used` terms only, and its gaps filled. As in the paper, each index begins at zero."""
+    """Keep only the `used` terms, and fill the gaps. As in the paper, each index begins at zero."""
     fitted = replace(
         fitted, age_loading=fitted.age_loading[:, used], period_index=fitted.period_index[:, used]
     )

@@ -12,21 +12,21 @@ from mortnet.kernels.progress import Progress, Solver
 from mortnet.models.apc.group_descent import GroupDescent
 from mortnet.models.apc.predictor import Predictor
 
-# Arrays of the size of the data, and of the size of the indices, that a member needs at once.
+# A member needs this many arrays of the size of the data, and of the size of the indices, at once.
 _PATH_COPIES = 12
 
 
 @dataclass(frozen=True)
 class PathPoint:
-    """Each tensor has a leading member axis."""
+    """The fits at one penalty. Each tensor has a leading member axis."""
 
-    #: Only at the penalties that were asked for. The members share its loadings.
+    #: The predictor is kept only at the penalties that were asked for. The members share its loadings.
     predictor: Predictor | None
     #: The root mean square of each period term and, last, of the cohort index.
     size: Tensor
     squares: Tensor
     converged: Tensor
-    #: From the top of the path.
+    #: The sweeps since the top of the path.
     sweeps: Tensor
 
 
@@ -34,25 +34,26 @@ def penalty_path(
     values: Tensor,
     weight: Tensor,
     functions: Tensor,
-    rungs: Sequence[float],
+    grid: Sequence[float],
     wanted: Collection[float],
     *,
     max_sweeps: int,
     **options: Any,
 ) -> Solver[dict[float, PathPoint]]:
-    """The fits at the `rungs` and the `wanted` penalties, largest first. The rest is as for `GroupDescent`.
+    """Return the fits at the `grid` and the `wanted` penalties, largest first.
 
-    Each rung starts from the one before. Any other penalty branches off from the rung above it, so that
-    its fit does not depend on what else is wanted. Each may take `max_sweeps`, but the rungs below all that
-    is wanted share one such budget: they are only for show, and noisy data make them very slow.
+    Each grid point starts from the one before. Any other penalty branches off from the grid point above it,
+    so that its fit does not depend on what else is wanted. Each fit may take `max_sweeps`. But the grid
+    points below all the wanted penalties share one such budget: they are only for display, and noisy data
+    make them very slow. The other arguments are those of `GroupDescent`.
     """
     members, ages, years = values.shape
-    parts: dict[float, list[PathPoint]] = {penalty: [] for penalty in sorted({*rungs, *wanted}, reverse=True)}
+    parts: dict[float, list[PathPoint]] = {penalty: [] for penalty in sorted({*grid, *wanted}, reverse=True)}
     terms = len(functions)
     for chunk in chunks(members, 8 * years * (_PATH_COPIES * (ages + terms) + terms**2), values.device):
         descent = GroupDescent(values[chunk], weight[chunk], functions, **options)
         for done, (penalty, point, change) in enumerate(
-            _walk(descent, list(parts), rungs, wanted, max_sweeps), start=1
+            _walk(descent, list(parts), grid, wanted, max_sweeps), start=1
         ):
             parts[penalty].append(point)
             finished = chunk.start + (chunk.stop - chunk.start) * done // len(parts)
@@ -64,15 +65,16 @@ def penalty_path(
 def _walk(
     descent: GroupDescent,
     penalties: Sequence[float],
-    rungs: Collection[float],
+    grid: Collection[float],
     wanted: Collection[float],
     max_sweeps: int,
 ) -> Iterator[tuple[float, PathPoint, Tensor]]:
+    """Yield each penalty, its fits, and the largest change in their last sweep."""
     trunk = descent.start()
     lowest = min(wanted)
     before = trunk.sweeps.clone()
     for penalty in penalties:
-        state = trunk if penalty in rungs else trunk.map(torch.clone)
+        state = trunk if penalty in grid else trunk.map(torch.clone)
         descent.descend(state, penalty, max_sweeps - (state.sweeps - before) * (penalty < lowest))
         before = trunk.sweeps.clone() if penalty >= lowest else before
         predictor = descent.predictor(state) if penalty in wanted else None

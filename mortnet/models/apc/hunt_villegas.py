@@ -16,8 +16,8 @@ from mortnet.kernels.progress import Progress, Solver
 from mortnet.models.apc.maximum_likelihood import Estimate
 from mortnet.models.apc.predictor import Predictor, cohort_sums
 
-# The cycle has come to rest when it moves no cell's link by more than this.
-_AT_REST = 1e-8
+# The cycle has converged when it moves no cell's link by more than this.
+_TOLERANCE = 1e-8
 # Cycles are so much cheaper than full Newton steps that this many count as one iteration.
 _CYCLES = 50
 
@@ -25,7 +25,10 @@ _CYCLES = 50
 def hunt_villegas(
     counts: Counts, offset: Tensor | None, start: Estimate, max_iterations: int
 ) -> Solver[Estimate]:
-    """From a predictor with a level, one free period term, and a cohort index whose loading is one."""
+    """Iterate from `start` to the fixed point.
+
+    The predictor has a level, one free period term, and a cohort index whose loading is one.
+    """
     current = start.predictor
     used = counts.weight > 0
     age = centred_positions(used.new_ones(1, used.shape[1]), counts.deaths)
@@ -39,19 +42,20 @@ def hunt_villegas(
             last = current
             current = _detrended(_cycle(counts, offset, current), age, year, cohort)
         change = ((current.surface() - last.surface()) * used).abs().amax((1, 2))
-        sound = running & change.isfinite()
-        current = current.where(sound, before)
+        is_finite = running & change.isfinite()
+        current = current.where(is_finite, before)
         iterations = iterations + running
-        running = running & ~(change <= _AT_REST)
+        running = running & ~(change <= _TOLERANCE)
         link = current.surface(offset)
         loss = (counts.weight * counts.deviance(link * used)).sum((1, 2)).mean()
         yield Progress("hunt_villegas", loss, change.max(), (~running).sum(), len(running))
-        if not (running & sound).any():
+        if not (running & is_finite).any():
             break
     return replace(start, predictor=current, converged=~running, iterations=iterations)
 
 
 def _cycle(counts: Counts, offset: Tensor | None, predictor: Predictor) -> Predictor:
+    """Take one Newton step in each set of parameters in turn."""
     for name in ("level", "period_index", "age_loading", "cohort_index"):
         link = predictor.surface(offset) * (counts.weight > 0)
         expected = counts.expected(link)
@@ -75,7 +79,10 @@ def _cycle(counts: Counts, offset: Tensor | None, predictor: Predictor) -> Predi
 
 
 def _detrended(predictor: Predictor, age: Tensor, year: Tensor, cohort: Tensor) -> Predictor:
-    """With k(t) near K t and g(c) near G c, the term G (t - x) leaves g for the level and for b(x) k(t)."""
+    """Move the cohort index's linear trend into the other terms.
+
+    If k(t) is near K t and g(c) near G c, the term G (t - x) leaves g for the level and for b(x) k(t).
+    """
     known = predictor.period_index != 0
     mean = predictor.period_index.sum(2, keepdim=True) / known.sum(2, keepdim=True)
     level = predictor.level + (predictor.age_loading * mean)[:, 0]

@@ -8,8 +8,8 @@ from torch import Tensor
 
 #: From this age on, nothing improves in the long run.
 NO_IMPROVEMENT = 110
-# Pairs of an age and a value, with straight lines between them: the share of the long-term rate, and the
-# years that each part takes to converge.
+# These are pairs of an age and a value, interpolated linearly. They give the share of the long-term rate, and
+# the years that each part takes to converge.
 _TAPER = ((85, 1), (NO_IMPROVEMENT, 0))
 _AGE_PERIOD_YEARS = ((50, 10), (60, 20), (80, 20), (95, 5))
 _COHORT_YEARS = ((20, 10), (50, 40), (60, 40), (95, 5), (105, 5), (NO_IMPROVEMENT, 0))
@@ -20,59 +20,67 @@ _TAIL_SLOPE = 0.1
 
 
 def long_run_shares(ages: Tensor, open_from: int | None) -> Tensor:
-    """[age]: the share of the long-term rate at these ages, of which the last may be an open group's.
+    """Return the share [age] of the long-term rate at these ages, of which the last may be an open group's.
 
-    That group's rate is one over its life expectancy, and falls more slowly than the rates within it, since
-    those who are spared grow older. Its share is the rise in log life expectancy on a standard curve.
+    An open group's rate is one over its life expectancy. It falls more slowly than the rates within the
+    group, since those who are spared grow older. Its share is the rise in log life expectancy on a standard
+    curve.
     """
-    shares = _at(ages, _TAPER)
+    shares = _interpolated(ages, _TAPER)
     if open_from is None:
         return shares
-    # Tenths of a year, for as long as anyone lives.
+    # The grid is in tenths of a year, for as long as anyone lives.
     within = open_from + (torch.arange(1200, dtype=ages.dtype, device=ages.device) + 0.5) / 10
     hazard = _TAIL_RATE * (_TAIL_SLOPE * (within - _TAIL_AGE)).exp() / 10
-    met, spared = (part.cumsum(0) - part / 2 for part in (hazard, hazard * _at(within, _TAPER)))
-    return torch.cat([shares[:-1], ((-met).softmax(0) * spared).sum(0, keepdim=True)])
+    cumulative_hazard, spared = (
+        part.cumsum(0) - part / 2 for part in (hazard, hazard * _interpolated(within, _TAPER))
+    )
+    return torch.cat([shares[:-1], ((-cumulative_hazard).softmax(0) * spared).sum(0, keepdim=True)])
 
 
 @dataclass(frozen=True)
 class Improvements:
-    """Yearly falls in log rates, by the age in the last year of the data."""
+    """The yearly falls in the log rates, by the age in the last year of the data."""
 
     ages: Tensor  # [age]: the mean of each group's single ages
     age_period: Tensor  # [..., age] each
     cohort: Tensor
-    #: [age]: what `age_period` converges to.
+    #: The long-term rate [age] that `age_period` converges to.
     target: Tensor
     #: A factor on the periods of convergence.
     stretch: float
 
     @property
     def age_period_years(self) -> Tensor:
-        return self.stretch * _at(self.ages, _AGE_PERIOD_YEARS)
+        return self.stretch * _interpolated(self.ages, _AGE_PERIOD_YEARS)
 
     @property
     def cohort_years(self) -> Tensor:
-        return self.stretch * _at(self.ages, _COHORT_YEARS)
+        return self.stretch * _interpolated(self.ages, _COHORT_YEARS)
 
     def ahead(self, years: int) -> Tensor:
-        """[..., age, year] for the coming years. The cohort part ages with its cohort; new ones have none."""
+        """Return the improvements [..., age, year] of the coming years.
+
+        The cohort part ages with its cohort, and new cohorts have none.
+        """
         ahead = torch.arange(1, years + 1, dtype=self.ages.dtype, device=self.ages.device)
         gap = (self.age_period - self.target)[..., None]
-        along_age = self.target[:, None] + gap * _left(ahead, self.age_period_years[:, None])
-        was = (self.ages[:, None, None] - ahead[:, None] >= self.ages).sum(2) - 1
-        group = was.clamp(min=0)
-        return along_age + self.cohort[..., group] * _left(ahead, self.cohort_years[group]) * (was >= 0)
+        along_age = self.target[:, None] + gap * _remaining_share(ahead, self.age_period_years[:, None])
+        group_at_start = (self.ages[:, None, None] - ahead[:, None] >= self.ages).sum(2) - 1
+        group = group_at_start.clamp(min=0)
+        return along_age + self.cohort[..., group] * _remaining_share(ahead, self.cohort_years[group]) * (
+            group_at_start >= 0
+        )
 
 
-def _left(ahead: Tensor, period: Tensor) -> Tensor:
-    """h(u) = 1 - 3u^2 + 2u^3 for u = ahead / period, and zero once the period is over."""
+def _remaining_share(ahead: Tensor, period: Tensor) -> Tensor:
+    """Return h(u) = 1 - 3u^2 + 2u^3 for u = ahead / period, and zero once the period is over."""
     gone = ahead / period.maximum(ahead)
     return 1 - 3 * gone**2 + 2 * gone**3
 
 
-def _at(ages: Tensor, points: tuple[tuple[int, int], ...]) -> Tensor:
-    """On the straight lines between the points, and level beyond them."""
+def _interpolated(ages: Tensor, points: tuple[tuple[int, int], ...]) -> Tensor:
+    """Interpolate linearly between the points, with constant values beyond them."""
     values = torch.full_like(ages, points[0][1])
     for (first, before), (last, after) in pairwise(points):
         values = values + (after - before) * ((ages - first) / (last - first)).clamp(0, 1)

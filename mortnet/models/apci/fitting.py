@@ -1,4 +1,4 @@
-"""From windows of data to the curves of the APCI model: for the adults, the young, and the oldest ages."""
+"""Fits the curves of the APCI model to windows of data: for the adults, the young, and the oldest ages."""
 
 import math
 from collections.abc import Sequence
@@ -52,23 +52,25 @@ class _Recent:
         ages = torch.from_numpy(windows.axes.age_points).to(deaths)
         return cls(deaths, exposure, inside, time, spans, ages, step)
 
-    def steadied(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Deaths and exposures with half a death more at each age whose trend could otherwise run off; and
-        the mean log rates [window, cause, age]."""
+    def with_pseudo_deaths(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the deaths, the exposures and the mean log rates [window, cause, age].
+
+        An age whose trend could otherwise diverge gets half a death more.
+        """
         thin, usual = thin_series(self.deaths, self.exposure, FEWEST_YEARS)
         inside = self.inside[:, None, None].to(usual)
         added = thin * inside * HALF_A_DEATH / inside.sum(3, keepdim=True)
         return self.deaths + added, self.exposure + added / usual.exp(), usual[..., 0]
 
     def size_factor(self, adults: slice, reference: float | str) -> Tensor:
-        """[window, cause]: by how much the penalties are raised for a large population."""
+        """Return the factor [window, cause] by which the penalties are raised for a large population."""
         years = self.step * (self.exposure[:, :, adults] > 0).any(2).sum(2).clamp(min=1)
         deaths = self.deaths[:, :, adults].sum((2, 3)) / years
         return torch.ones_like(deaths) if isinstance(reference, str) else (deaths / reference).clamp(min=1)
 
 
 def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[State]:
-    """The state of `APCI`, for each variant on each window."""
+    """Fit each variant to each window, and return the state of `APCI`."""
     settings = variants[0]
     axes = windows.axes
     count = len(windows)
@@ -93,11 +95,11 @@ def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[St
     if first := adults.start:
         # No smooth curve passes through the rates of infants and children, so their levels are free.
         levels, slopes = (age_basis(recent.ages[:first], smoothed, count) for smoothed in (0, first))
-        young_level, young_slope, young_period, _, settled, steps = yield from _fit_ages(
+        young_level, young_slope, young_period, _, young_converged, steps = yield from _fit_ages(
             recent, slice(first), (levels, slopes, by_year, absent), factor, variants
         )
         level = torch.cat([young_level, level], 2)
-        converged = converged & settled
+        converged = converged & young_converged
         iterations = iterations.maximum(steps)
     earlier = max(0, len(axes.years) - max(recent.spans))
     return {
@@ -120,11 +122,11 @@ def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[St
 def _fit_ages(
     recent: _Recent, ages: slice, bases: Sequence[Basis], factor: Tensor, variants: Sequence[APCISettings]
 ) -> Solver[list[Tensor]]:
-    """What `fit_curves` gives, as [fit, cause, ...]."""
-    deaths, exposure, usual = (part[:, :, ages].flatten(0, 1) for part in recent.steadied())
+    """Run `fit_curves` on these ages, and return its results as [fit, cause, ...]."""
+    deaths, exposure, usual = (part[:, :, ages].flatten(0, 1) for part in recent.with_pseudo_deaths())
     penalties = torch.stack([_penalty(bases, variant, factor) for variant in variants]).flatten(0, 2)
     causes = factor.shape[1]
-    found = []
+    solutions = []
     tables = torch.arange(len(deaths), device=deaths.device).repeat(len(variants))
     limits = variants[0].tolerance, variants[0].max_iterations
     for batch in chunks(len(tables), _COPIES * penalties.shape[1] * penalties[0].nbytes, deaths.device):
@@ -132,12 +134,12 @@ def _fit_ages(
         window = tables[batch] // causes
         columns = [basis.columns[window] for basis in bases]
         problem = Problem(deaths[table], exposure[table], recent.time[window], columns, penalties[batch])
-        found.append((yield from fit_curves(problem, usual[table], *limits)))
-    return [torch.cat(parts).unflatten(0, (-1, causes)) for parts in zip(*found, strict=True)]
+        solutions.append((yield from fit_curves(problem, usual[table], *limits)))
+    return [torch.cat(parts).unflatten(0, (-1, causes)) for parts in zip(*solutions, strict=True)]
 
 
 def _penalty(bases: Sequence[Basis], settings: APCISettings, factor: Tensor) -> Tensor:
-    """[window, cause, coefficient]."""
+    """Return the penalty on each coefficient, [window, cause, coefficient]."""
     powers = (
         settings.smoothing_level,
         settings.smoothing_slope,
@@ -154,13 +156,19 @@ def _penalty(bases: Sequence[Basis], settings: APCISettings, factor: Tensor) -> 
 
 
 def old_age_shares(ages: Tensor, adults: int) -> Tensor:
-    """For each age after the first so many, the share of the oldest adult's changes that it follows."""
+    """Return the share of the oldest adult age's changes that each later age follows.
+
+    The first `adults` ages are the fitted ones.
+    """
     return ((NO_IMPROVEMENT - ages[adults:]) / (NO_IMPROVEMENT - ages[adults - 1]).clamp(min=1)).clamp(0, 1)
 
 
 def _old_levels(recent: _Recent, first: int, level: Tensor, changes: Tensor) -> list[Tensor]:
-    """[fit, cause, 1] for each age from that position on, given the `level` [fit, cause] and the `changes`
-    [fit, cause, year] of the age before. Each is that of its own deaths, shrunk to the one before."""
+    """Return the level [fit, cause, 1] of each age from the position `first` on.
+
+    `level` [fit, cause] and `changes` [fit, cause, year] belong to the age before. Each level is estimated
+    from its own deaths, and shrunk towards the level of the age before it.
+    """
     repeats = len(level) // len(recent.deaths)
     levels = []
     deaths, exposure = (

@@ -10,6 +10,7 @@ from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import UnsuitedError, quote
 from mortnet.settings.common import iteration_limit
 from mortnet.settings.declaration import setting
+from mortnet.trend import defaults
 
 #: The formula is fitted to the groups that begin at these ages or between them.
 YOUNGEST = 20
@@ -20,7 +21,7 @@ _FEWEST_AGES = 3
 
 
 def adult_ages(axes: Axes) -> slice:
-    """The positions of the groups that the formula is fitted to."""
+    """Return the positions of the age groups that the formula is fitted to."""
     return slice(sum(age < YOUNGEST for age in axes.ages), sum(age <= OLDEST for age in axes.ages))
 
 
@@ -30,10 +31,10 @@ class APCISettings:
     cv_schemes = ("rolling_origin",)
 
     long_run: float = setting(
-        0.015,
+        defaults.LONG_RUN_RATE,
         "The yearly fall in log rates that improvements converge to. It tapers to zero from age 85 to 110.",
         range=(-0.1, 0.1),
-        grid=[0.01, 0.015, 0.02],
+        grid=[0.01, defaults.LONG_RUN_RATE, 0.02],
         roles=["projection", "assumption"],
     )
     convergence: float = setting(
@@ -44,15 +45,20 @@ class APCISettings:
     smoothing_level: float = setting(
         7.0, "log10 of the penalty on the third differences of alpha.", range=_SMOOTHING
     )
-    smoothing_slope: float = setting(9.0, "The same for beta.", range=_SMOOTHING)
+    smoothing_slope: float = setting(
+        9.0, "log10 of the penalty on the third differences of beta.", range=_SMOOTHING
+    )
     smoothing_period: float = setting(
         7.0,
-        "The same for the second differences of kappa. Lower values follow recent years more closely.",
+        "log10 of the penalty on the second differences of kappa. Lower values follow recent years more "
+        "closely.",
         range=_SMOOTHING,
         grid=[6.0, 7.0, 8.0],
         roles=["batched"],
     )
-    smoothing_cohort: float = setting(7.0, "The same for the third differences of gamma.", range=_SMOOTHING)
+    smoothing_cohort: float = setting(
+        7.0, "log10 of the penalty on the third differences of gamma.", range=_SMOOTHING
+    )
     reference_deaths: float | Literal["none"] = setting(
         250_000.0,
         "With more deaths a year than this, the penalties grow in proportion. none leaves them as given.",
@@ -64,7 +70,7 @@ class APCISettings:
     max_iterations: int = iteration_limit(100, "The most steps of Newton's method.")
 
     def periods(self, year_step: int) -> int:
-        """Those of the window."""
+        """Return the number of periods in the window."""
         return max(FEWEST_YEARS, -(-self.window // year_step))
 
     def has_cohorts(self, axes: Axes) -> bool:

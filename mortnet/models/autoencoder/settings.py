@@ -11,11 +11,14 @@ from mortnet.settings.declaration import setting
 
 @dataclass(frozen=True)
 class AutoencoderSettings(Drifting):
-    """`experiment=cae_paper` has the paper's own, which take 20 to 50 times as long."""
+    """The settings of `cae`.
+
+    `experiment=cae_paper` has the paper's own, which take 20 to 50 times as long.
+    """
 
     penalty: float = setting(
         5e-4,
-        "On the norms of the filters.",
+        "The penalty on the norms of the filters.",
         range=(0, 1000),
         grid=[1e-6, 5e-6, 1e-5, 5e-5, 1e-4, 5e-4, 1e-3, 5e-3, 0.01, 0.05],
         roles=["batched"],

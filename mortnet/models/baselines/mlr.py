@@ -20,6 +20,7 @@ from mortnet.kernels.progress import Solver
 from mortnet.modelling.counts import filled_deaths, observed_counts, thin_series, thin_warnings
 from mortnet.models.baselines.multinomial import Multinomial, fit_multinomial
 from mortnet.models.baselines.settings import MultinomialLogitSettings
+from mortnet.notices import Notice
 
 # A Newton step holds about this many arrays of the size of the data.
 _COPIES = 24
@@ -38,7 +39,7 @@ class MultinomialLogit(BatchedModel):
     settings: MultinomialLogitSettings
     estimated = ("coefficients",)
 
-    #: [..., age, cause, power], of a time that runs from -1 to 1 over the fit's window.
+    #: The coefficients [..., age, cause, power] of a time that runs from -1 to 1 over the fit's window.
     coefficients: Tensor
     within: Tensor  # [..., year]
 
@@ -48,7 +49,10 @@ class MultinomialLogit(BatchedModel):
 
     @property
     def _fewest_years(self) -> int:
-        """With deaths in as many years as it has terms, a polynomial cannot run off in the others."""
+        """The years with deaths that a series needs.
+
+        With one for each term, its polynomial cannot diverge.
+        """
         return max(FEWEST_YEARS, self._terms)
 
     @property
@@ -57,11 +61,12 @@ class MultinomialLogit(BatchedModel):
         return 0.5 if self.settings.at_risk == "initial" else 0.0
 
     def _powers(self, length: Tensor, years: Tensor) -> Tensor:
-        """[..., 1, power, year]."""
+        """Return the powers [..., 1, power, year] of the scaled time."""
         time = 2 * years.double() / (length[..., None] - 1) - 1
         return time[..., None, None, :] ** torch.arange(self._terms, device=time.device)[:, None]
 
     def _outcomes(self, windows: Windows) -> Multinomial:
+        """Return the deaths and the survivors of each cell, with a weak prior on the thin series."""
         counts = observed_counts(windows)
         deaths, exposure = (
             part.unflatten(0, (len(windows), -1)) for part in (counts.deaths, counts.exposure)
@@ -69,16 +74,16 @@ class MultinomialLogit(BatchedModel):
         total = filled_deaths(windows, deaths, exposure).sum(1, keepdim=True)
         survivors = exposure.amax(1, keepdim=True) + (self._lost - 1) * total
         survivors = survivors.maximum((total / 2).clamp(max=HALF_A_DEATH))
-        thin, usual = thin_series(deaths, survivors * (exposure > 0), self._fewest_years)
-        pull = (
+        thin, prior_log_odds = thin_series(deaths, survivors * (exposure > 0), self._fewest_years)
+        prior_deaths = (
             thin * windows.within[:, None, None].to(deaths) * HALF_A_DEATH / windows.length.view(-1, 1, 1, 1)
         )
         years = torch.arange(deaths.shape[3], device=windows.device) * windows.within
         parts = {
             "deaths": deaths,
             "known": exposure > 0,
-            "pull": pull,
-            "usual": usual,
+            "prior_deaths": prior_deaths,
+            "prior_log_odds": prior_log_odds,
             "survivors": survivors,
         }
         by_age = {name: part.transpose(1, 2) for name, part in parts.items()}
@@ -93,14 +98,14 @@ class MultinomialLogit(BatchedModel):
         fits = []
         limits = settings.structure == 1, settings.tolerance, settings.max_iterations
         for batch in chunks(len(windows), _COPIES * outcomes.deaths[0].nbytes, windows.device):
-            start = pad(outcomes.usual[batch], (0, self._terms - 1))
+            start = pad(outcomes.prior_log_odds[batch], (0, self._terms - 1))
             fits.append((yield from fit_multinomial(outcomes.take(batch), start, *limits)))
         names = "coefficients", "converged", "iterations"
         state = dict(zip(names, map(torch.cat, zip(*fits, strict=True)), strict=True))
         return state | {"within": windows.within}
 
     def _log_rates(self, years: Tensor) -> Tensor:
-        """A chance q is the central rate q / (1 - lost q)."""
+        """Return the log central rates in these years. A probability q is the rate q / (1 - lost q)."""
         link = (self.coefficients @ self._powers(self.length, years)).transpose(-3, -2)
         dying = link.logsumexp(-3, keepdim=True) + np.log(1 - self._lost)
         return link - dying.logaddexp(torch.zeros_like(dying))
@@ -125,7 +130,7 @@ class _Description(Description):
 
     def summary(self) -> dict[str, Any]:
         model = self.model
-        (ages, causes, terms) = self.model.coefficients.shape
+        ages, causes, terms = self.model.coefficients.shape
         outcomes = model._outcomes(Windows([self.data], model.length.device))
         return {
             "deviance": float(outcomes.deviance(model.coefficients @ outcomes.powers)),
@@ -133,11 +138,12 @@ class _Description(Description):
         }
 
     def warnings(self) -> list[str]:
-        messages = gap_warnings(self.data) + thin_warnings(self.data, self.model._fewest_years)
+        messages: list[str] = [*gap_warnings(self.data), *thin_warnings(self.data, self.model._fewest_years)]
         limit = 1 / (1 - self.model._lost)
         if full := int((np.nansum(self.data.rates, 0) >= limit).sum()):
-            messages.append(
+            text = (
                 f"a rate of {limit:g} or more leaves no survivor in {counted(full, 'cell')}; "
                 "up to half of one is added"
             )
+            messages.append(Notice("high_rates", text, topic="no_survivors"))
         return messages

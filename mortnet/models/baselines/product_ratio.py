@@ -20,7 +20,7 @@ from mortnet.data.populations import Populations
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.weighted_pca import weighted_components
-from mortnet.modelling.across import Across, as_table
+from mortnet.modelling.across import AcrossPopulations, as_table
 from mortnet.modelling.indices import IndexModel
 from mortnet.models.baselines.settings import ProductRatioSettings
 from mortnet.series.arfima import arfima_forecast, arfima_sd
@@ -40,7 +40,7 @@ class ProductRatio(IndexModel):
     settings: ProductRatioSettings
     estimated = ("product_level", "product_age", "product_year", "ratio_level", "ratio_age", "ratio_year")
 
-    #: [..., surface, ...]: one for the product, and for the ratios one for each cause.
+    #: The second axis of [..., surface, ...] has one surface for the product, and one for each cause's ratio.
     product_level: Tensor
     product_age: Tensor
     product_year: Tensor
@@ -61,12 +61,14 @@ class ProductRatio(IndexModel):
         ):
             weight = (present / present.sum(1, keepdim=True)).repeat_interleave(surfaces.shape[1], 0)
             each = torch.arange(len(weight), device=windows.device)
-            found = weighted_components(surfaces.flatten(0, 1), each, weight, rank)
+            components = weighted_components(surfaces.flatten(0, 1), each, weight, rank)
             shape = surfaces.shape[:2]
-            scores = windows.interpolate_years(found.scores.view(len(windows), -1, found.scores.shape[2]))
+            scores = windows.interpolate_years(
+                components.scores.view(len(windows), -1, components.scores.shape[2])
+            )
             state |= {
-                f"{name}_level": found.mean.unflatten(0, shape),
-                f"{name}_age": found.basis.unflatten(0, shape),
+                f"{name}_level": components.mean.unflatten(0, shape),
+                f"{name}_age": components.basis.unflatten(0, shape),
                 f"{name}_year": scores.unflatten(1, (shape[1], -1)),
             }
         error = (self.view(state).in_sample() - windows.log_rate).square().mean((1, 2))
@@ -74,7 +76,10 @@ class ProductRatio(IndexModel):
         return state
 
     def _log_rates(self, product: Tensor, ratio: Tensor) -> Tensor:
-        """From scores [..., surface, component, n]. The ratios are made to multiply to one."""
+        """Return the log rates for scores [..., surface, component, n].
+
+        The ratios are made to multiply to one.
+        """
         ratio = self.ratio_level[..., None] + self.ratio_age.mT @ ratio
         return (
             self.product_level[..., None]
@@ -92,12 +97,15 @@ class ProductRatio(IndexModel):
         )
 
     def _ratios(self, ahead: Callable[[Tensor, Tensor, int], Tensor], steps: int) -> Tensor:
-        """[..., surface, component, step]."""
+        """Apply an ARFIMA function to the ratios' scores, and return [..., surface, component, step]."""
         length = self.length.view(-1).repeat_interleave(self.ratio_year.shape[-3:-1].numel())
         return ahead(self.ratio_year.flatten(0, -2), length, steps).unflatten(0, self.ratio_year.shape[:-1])
 
     def projected_scores(self, fits: tuple[str, ...], surface: str, steps: int) -> list[Factor]:
-        """`fits` names the axis of a stack, and `surface` what the ratios are of."""
+        """Return the forecast scores as factors.
+
+        `fits` names any axis of a stack, and `surface` names the axis of the ratios.
+        """
         product = self.product_year[..., 0, :, :]
         ratios, sd = (self._ratios(ahead, steps) for ahead in (arfima_forecast, arfima_sd))
         return [
@@ -112,8 +120,8 @@ class ProductRatio(IndexModel):
         return _Description(self, data)
 
 
-class JointProductRatio(Across):
-    """The same across populations, as the paper has it, for each cause."""
+class JointProductRatio(AcrossPopulations):
+    """The product-ratio model across populations, as in the paper, fitted to each cause apart."""
 
     name = ProductRatio.name
     Settings = ProductRatioSettings
@@ -121,7 +129,10 @@ class JointProductRatio(Across):
     estimated = ProductRatio.estimated
 
     def tables(self, data: Populations) -> list[MortalityData]:
-        """In the years that it lacks, a population keeps its nearest ratio to the pool."""
+        """Return a table for each cause.
+
+        In the years that it lacks, a population keeps its nearest ratio to the pool.
+        """
         pool = torch.from_numpy(log_rates(pooled(data.members, data.axes, data.source)))
         ratio = torch.from_numpy(np.stack([log_rates(table) for table in data.members])) - pool
         lacking = torch.from_numpy(np.stack([~years_with_data(table) for table in data.members]))[
@@ -158,9 +169,10 @@ class _JointDescription(Description):
     def warnings(self) -> list[str]:
         settings = self.model.settings
         used = self.summary()
-        ranks = rank_warnings(settings.rank, used["rank"]) + rank_warnings(
-            settings.ratio_rank, used["ratio_rank"]
-        )
+        ranks = [
+            *rank_warnings(settings.rank, used["rank"]),
+            *rank_warnings(settings.ratio_rank, used["ratio_rank"]),
+        ]
         filled = (
             (label, [text for text in interpolation_warnings(table) if text not in gap_warnings(table)])
             for label, table in self.data.items()
@@ -195,4 +207,4 @@ class _Description(Description):
         messages = rank_warnings(model.settings.rank, model.product_age.shape[1])
         if len(self.data.causes) > 1:
             messages += rank_warnings(model.settings.ratio_rank, model.ratio_age.shape[1])
-        return interpolation_warnings(self.data) + list(dict.fromkeys(messages))
+        return [*interpolation_warnings(self.data), *dict.fromkeys(messages)]

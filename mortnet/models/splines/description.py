@@ -1,4 +1,4 @@
-"""What a spline model shows of its fit, and of the longer one that is its forecast."""
+"""The descriptions of a spline model's fit, and of the extended fit that is its forecast."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -12,6 +12,7 @@ from mortnet.core.description import Description, Factor
 from mortnet.core.windows import Windows
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import FEWEST_YEARS, MortalityData
+from mortnet.data.labelled import labelled_table
 from mortnet.data.log_rates import gap_warnings
 from mortnet.kernels.likelihood import Counts
 from mortnet.modelling.counts import (
@@ -21,8 +22,10 @@ from mortnet.modelling.counts import (
     statistics_table,
     thin_warnings,
 )
+from mortnet.models.splines.layers import shares_over
 from mortnet.models.splines.settings import CoherentSplineSettings
 from mortnet.models.splines.sum_constraint import gaps, largest_gaps
+from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,8 +39,8 @@ class _Layers(Description):
     def summary(self) -> dict[str, Any]:
         if len(self.names) == len(self.data.causes):
             return {}
-        found = largest_gaps(self.model.surface()[None], self.model.multipliers[None])
-        return {name: float(gap) for name, gap in found.items()}
+        largest = largest_gaps(self.model.surface()[None], self.model.multipliers[None])
+        return {name: float(gap) for name, gap in largest.items()}
 
 
 class SplineDescription(_Layers):
@@ -90,12 +93,13 @@ class SplineDescription(_Layers):
 
     def warnings(self) -> list[str]:
         data = self.data
-        messages = gap_warnings(self.data) + thin_warnings(self.data, FEWEST_YEARS)
+        messages: list[str] = [*gap_warnings(data), *thin_warnings(data, FEWEST_YEARS)]
         if isinstance(self.model.settings, CoherentSplineSettings) and len(data.causes) == 1:
-            messages.append(
+            text = (
                 f"{data.source} has one cause, so there is no sum to constrain "
                 f"and {self.model.name} is a pspline"
             )
+            messages.append(Notice("one_cause", text))
         return messages
 
 
@@ -115,12 +119,12 @@ class ExtensionDescription(_Layers):
         return tables
 
     def notes(self) -> list[tuple[str, str]]:
-        if not (found := self.summary()):
+        if not (largest := self.summary()):
             return []
-        text = f"the causes miss the modelled total by at most {100 * found['gap_off_grid']:.2g}%"
+        text = f"the causes miss the modelled total by at most {100 * largest['gap_off_grid']:.2g}%"
         if self.model.settings.sum_constraint:
-            text += f", and on the constraint grid by {found['gap_on_grid']:.0e} of it"
-        return [("coherence", text)]
+            text += f", and on the constraint grid by {largest['gap_on_grid']:.0e} of it"
+        return [("coherence", Notice("coherence", text))]
 
     def plots(self) -> dict[str, "Figure"]:
         from mortnet.charts.canvas import age_year_map
@@ -129,8 +133,47 @@ class ExtensionDescription(_Layers):
             return {}
         data = self.data
         gap = 100 * table.pivot(index="age", columns="year", values="gap")
-        reach = max(float(np.abs(gap.to_numpy()).max()), 1e-6)
+        limit = max(float(np.abs(gap.to_numpy()).max()), 1e-6)
         chart = age_year_map(
-            gap.to_numpy(), data.ages, data.age_widths, gap.columns.to_numpy(), reach, "Per cent"
+            gap.to_numpy(), data.ages, data.age_widths, gap.columns.to_numpy(), limit, "Per cent"
         )
         return {"The causes' sum less the modelled total": chart}
+
+
+class JointSplineDescription(Description):
+    def _log_share(self, surface: Tensor) -> Tensor:
+        return shares_over(self.model.shares, surface.shape[-1]).log()
+
+    def factors(self) -> list[Factor]:
+        model = self.model
+        axes = ("cause", "population")
+        return [
+            Factor("lambda_age", axes, model.smoothing[:, :-1, 0]),
+            Factor("lambda_year", axes, model.smoothing[:, :-1, 1]),
+            Factor("dispersion", axes, model.dispersion[:, :-1]),
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        surface = self.model.stack.surface()
+        largest = largest_gaps(surface, self.model.multipliers, self._log_share(surface))
+        return {name: float(gap) for name, gap in largest.items()}
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        if not (steps := int(self.model.steps)):
+            return {}
+        past = self.data.axes
+        surface = self.model.stack.surface()
+        axes = replace(past, years=past.years + past.future(steps * past.year_step).years)
+        table = axes.table(
+            rate=surface[:, -1].exp().numpy(),
+            gap=gaps(surface, self._log_share(surface)).expm1().numpy(),
+            multiplier=self.model.multipliers.numpy(),
+        )
+        return {"coherence": labelled_table(self.data.by, [((TOTAL,) * len(self.data.by), table)])}
+
+    def notes(self) -> list[tuple[str, str]]:
+        if not self.model.steps:
+            return []
+        gap = 100 * self.summary()["gap_off_grid"]
+        text = f"the populations miss the modelled whole by at most {gap:.2g}%"
+        return [("coherence", Notice("coherence", text, topic="populations_coherence"))]

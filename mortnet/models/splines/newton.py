@@ -17,8 +17,8 @@ from mortnet.models.splines.banded import Factored
 from mortnet.models.splines.sum_constraint import Bordered, largest_gaps, on_nodes, onto_constraint
 from mortnet.models.splines.surfaces import Design, Expansion, Surfaces
 
-# Armijo's share of the fall that the gradient promises.
-_ENOUGH = 1e-4
+# Armijo's condition: a step must deliver this share of the fall that the gradient promises.
+_ARMIJO_SHARE = 1e-4
 # A step that is still uphill at 1e-12 of its length is no direction at all.
 _HALVINGS = 40
 # The weight of the earlier losses in their running mean.
@@ -32,17 +32,20 @@ _CACHE_BYTES = 32 * 2**20
 @dataclass(frozen=True)
 class Solution:
     coefficients: Tensor
-    #: [member, age, year] of the nodes; zero without the constraint.
+    #: The Lagrange multipliers [member, age, year] at the nodes, which are zero without the constraint.
     multipliers: Tensor
-    #: [member] each.
+    #: Whether each member converged, and its number of steps: [member].
     converged: Tensor
     iterations: Tensor
 
 
 def batches(surfaces: Surfaces, members: int, coherent: bool = False) -> list[slice]:
-    """For members like these, whose largest arrays are the blocks, their factors and any Schur complement."""
+    """Split that many members like these into batches that fit the cache.
+
+    Their largest arrays are the blocks, the blocks' factors and any Schur complement.
+    """
     band = surfaces.design.band
-    (_, layers, ages, years) = surfaces.counts.deaths.shape
+    _, layers, ages, years = surfaces.counts.deaths.shape
     numbers = layers * (4 * band.strips * band.width**2 + 8 * ages * years) + coherent * len(band.place) ** 2
     return chunks(members, 8 * numbers, surfaces.smoothing.device, _CACHE_BYTES)
 
@@ -55,7 +58,11 @@ def minimise(
     max_iterations: int,
     coherent: bool = False,
 ) -> Solver[Solution]:
-    """A member has converged when its step is shorter than `tolerance` standard errors; it is still taken."""
+    """Minimise the losses from `start`, under the sum constraint if `coherent`.
+
+    A member has converged when its step is shorter than `tolerance` standard errors. That step is still
+    taken.
+    """
     design = surfaces.design
     members = len(start)
     coefficients = onto_constraint(design, start) if coherent else start.clone()
@@ -72,7 +79,7 @@ def minimise(
             expansion = Expansion(part, now)
             step = _newton_step(design, expansion, now, pull, coherent)
             done = step.fall.abs() <= tolerance**2
-            now, length, slack = _downhill(expansion, now, step, done, slack)
+            now, length, slack = _line_search(expansion, now, step, done, slack)
             pull = pull.lerp(step.multipliers, length[:, None, None])
             coefficients[running] = now
             multipliers[running] = pull
@@ -102,10 +109,10 @@ def minimise(
 class _Step:
     direction: Tensor
     multipliers: Tensor
-    #: [member]: its squared length in the Newton matrix, or NaN if that did not factor.
+    #: The step's squared length [member] in the Newton matrix, or NaN if that matrix did not factor.
     fall: Tensor
-    #: Moves a point along it back onto any constraint.
-    settle: Callable[[Tensor], Tensor]
+    #: Projects a point along the step back onto any constraint.
+    project: Callable[[Tensor], Tensor]
 
 
 def _newton_step(
@@ -132,16 +139,19 @@ def _newton_step(
     )
 
 
-def _downhill(
+def _line_search(
     expansion: Expansion, now: Tensor, step: _Step, done: Tensor, slack: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The new coefficients, the share [member] of the step taken, if any would do, and the new `slack`:
-    how far the mean of the past losses lies above the loss."""
+    """Halve the step until the loss is low enough.
+
+    Return the new coefficients, the share [member] of the step that was taken (zero if none would do), and
+    the new `slack`, which is how far the mean of the past losses lies above the loss.
+    """
     length = torch.ones_like(step.fall)
     for _ in range(_HALVINGS):
-        trial = step.settle(now + length[:, None, None, None] * step.direction)
+        trial = step.project(now + length[:, None, None, None] * step.direction)
         left = slack - expansion.change(trial - now)
-        good = done | (left >= _ENOUGH * length * step.fall.abs())
+        good = done | (left >= _ARMIJO_SHARE * length * step.fall.abs())
         if good.all():
             break
         length = length.where(good, length / 2)

@@ -7,18 +7,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortnet.core.batch import Run
+from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import State
 from mortnet.core.description import Description
 from mortnet.core.joint import JointModel
 from mortnet.core.model import Draws, antithetic
 from mortnet.core.windows import Windows
-from mortnet.data.container import MortalityData
+from mortnet.data.container import FEWEST_YEARS, MortalityData, rates_from, years_with_data
+from mortnet.data.pooling import exposure_shares, nearest_exposures
+from mortnet.data.populations import Populations
+from mortnet.errors import MortnetError
 from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.progress import Solver
-from mortnet.models.splines.description import ExtensionDescription, SplineDescription
+from mortnet.modelling.across import AcrossPopulations, as_table
+from mortnet.models.splines.description import ExtensionDescription, JointSplineDescription, SplineDescription
 from mortnet.models.splines.forecast import Extension
-from mortnet.models.splines.layers import SplineState, alike, design_for, joined, layers, surface_state
+from mortnet.models.splines.layers import (
+    SplineState,
+    by_length,
+    design_for,
+    joined,
+    layers,
+    surface_state,
+)
 from mortnet.models.splines.newton import minimise
 from mortnet.models.splines.settings import LAMBDA_RANGES, CoherentSplineSettings, SplineSettings
 from mortnet.models.splines.smoothing import choose_smoothing
@@ -38,38 +49,40 @@ class PSpline(SplineState):
     name = "pspline"
     Settings = SplineSettings
 
-    #: Of each layer's own fit: [..., layer], and [..., layer, lambda over age, lambda over time].
+    #: The effective dimension [..., layer] of each layer's own fit.
     dimension: Tensor
+    #: The BIC of each layer's candidates: [..., layer, lambda over age, lambda over time].
     bic: Tensor
 
     def _with_total(self, causes: int) -> bool:
-        """Whether the total is a layer."""
+        """Say whether the total of that many causes is a layer."""
         return False
 
     def _constrained(self) -> bool:
-        """Whether that layer is held to the sum of the others."""
+        """Say whether the total's layer is constrained to equal the sum of the others."""
         return False
 
     @torch.inference_mode()
     def solve_batch(self, windows: Windows, variants: Sequence[SplineSettings], run: Run) -> Solver[State]:
         if hasattr(self, "steps"):
             return (yield from Extension(self._stacked(), windows.axes).solve(windows))
-        batches = list(alike(windows))
+        batches = list(by_length(windows))
         states = []
         for members, length in batches:
-            states.append((yield from self._fit_alike(windows, members, length)))
+            states.append((yield from self._fit_equal_lengths(windows, members, length)))
         causes, steps = windows.length.new_tensor([len(windows.axes.causes), 0])
         state = joined([members for members, _ in batches], states)
         return state | {"causes": causes, "steps": steps, "present": windows.present}
 
-    def _fit_alike(self, windows: Windows, members: Tensor, length: int) -> Solver[dict[str, Tensor]]:
+    def _fit_equal_lengths(self, windows: Windows, members: Tensor, length: int) -> Solver[dict[str, Tensor]]:
+        """Fit the windows that have one length."""
         settings = self.settings
         total = self._with_total(len(windows.axes.causes))
         coupled = total and self._constrained()
         limits = (settings.tolerance, settings.max_iterations)
         design = design_for(windows.axes, length, settings, windows.device, coupled, self.exposure_shares)
         counts = layers(windows, members, length, total, self.exposure_shares)
-        (grid, first) = self.lambda_grid(windows.device)
+        grid, first = self.lambda_grid(windows.device)
         shape = counts.deaths.shape[:2]
         given = nonzero_indices(first)
         middle = grid.flatten(0, 1)[given[len(given) // 2]]
@@ -106,7 +119,7 @@ class PSpline(SplineState):
         return state
 
     def lambda_grid(self, device: torch.device) -> tuple[Tensor, Tensor]:
-        """All the pairs [age, time, 2] that the search may come to, and those that it begins with."""
+        """Return the pairs [age, time, 2] that the search may reach, and a mask of those it begins with."""
         ladders = []
         given = []
         for key, (low, high) in LAMBDA_RANGES.items():
@@ -129,8 +142,9 @@ class PSpline(SplineState):
         return Extension(self._stacked(), draws.data.axes).errors(draws)
 
     def upgraded(self, state: State, data: MortalityData) -> State:
-        """Format 1 has the surfaces, which lie in the span of the bases."""
-        state, causes = dict(state), state["causes"][0]
+        """Convert a state of format 1, which holds the surfaces. They lie in the span of the bases."""
+        state = dict(state)
+        causes = state["causes"][0]
         design = design_for(data.axes, len(data.years), self.settings, causes.device, coupled=False)
         age, year = (torch.linalg.pinv(basis.values) for basis in (design.age, design.year))
         surfaces = surface_state(design, age @ state.pop("log_rate") @ year.T)
@@ -160,6 +174,75 @@ class CoherentSpline(PSpline):
         return self.settings.sum_constraint
 
     def jointly(self) -> JointModel | None:
-        from mortnet.models.splines.joint import JointSpline
-
         return JointSpline(**self.given) if self.settings.joint and type(self) is CoherentSpline else None
+
+
+class JointSpline(AcrossPopulations):
+    """The coherent spline across populations.
+
+    Each cause has a `PSpline` for each population i and one for their pool, subject to
+
+        sum_i share_i(x, t) m_i(x, t) = m_all(x, t)
+
+    The shares are those of the exposure. The coming years have the shares of the last year.
+    """
+
+    name = CoherentSpline.name
+    Settings = CoherentSplineSettings
+    single = CoherentSpline
+    estimated = CoherentSpline.estimated
+    estimation_error_only = True
+
+    shares: Tensor
+    first_year: Tensor
+
+    def tables(self, data: Populations) -> list[MortalityData]:
+        lived = nearest_exposures(data.members, data.axes).sum(0)
+        rates = rates_from(np.where(data.missing, np.nan, np.asarray(data.deaths)), lived)
+        return [as_table(data, each, lived) for each in rates.swapaxes(0, 1)]
+
+    def solve(self, batch: Batch) -> Solver[None]:
+        data = batch.data
+        if np.all([years_with_data(table) for table in data.members], axis=0).sum() < FEWEST_YEARS:
+            raise MortnetError(f"{self.name} needs {FEWEST_YEARS} years that all the populations have")
+        self.keep({"shares": torch.from_numpy(exposure_shares(data.members, data.axes)).to(batch.device)})
+        yield from super().solve(batch)
+
+    def for_horizon(self, steps: int) -> Self:
+        tensors = {name: part.detach() for name, part in self.stack.tensors.items()}
+        return self.view(tensors | {"steps": self.first_year.new_tensor(steps)})
+
+    @antithetic
+    def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
+        """Yield a population's errors.
+
+        The coefficients of all the populations are drawn together, once for all calls with the same seed and
+        number of pairs.
+        """
+        generator = draws.shared or draws.generator
+        stack = self.stack
+        key = (generator.initial_seed(), draws.pairs, id(stack.coefficients))
+        shared = (*stack.shared, "shares")
+        if vars(self).get("_drawn", (None,))[0] != key:
+            own = [
+                {
+                    name: part[cause, None]
+                    for name, part in stack.tensors.items()
+                    if part.ndim and name not in shared
+                }
+                for cause in range(len(stack.length))
+            ]
+            each = [Extension(stack.view(tensors), draws.data.axes) for tensors in own]
+            vars(self)["_drawn"] = (
+                key,
+                each[0],
+                torch.stack([one.error_table(draws.pairs, generator) for one in each], 1),
+            )
+        _, extension, table = vars(self)["_drawn"]
+        first = (draws.data.axes.years[0] - int(self.first_year)) // draws.data.year_step
+        return extension.errors_from(
+            table[:, :, population].contiguous(), draws, len(draws.data.years), first
+        )
+
+    def describe(self, data: Populations) -> Description:  # type: ignore[override]
+        return JointSplineDescription(self, data)

@@ -22,6 +22,7 @@ _IDLE_SHARE = 0.1
 
 
 def _direction(vector: Tensor, previous: Tensor) -> Tensor:
+    """Return the vector at unit length, nudged towards the previous one in case it is zero."""
     vector = vector.add(previous, alpha=NUDGE)
     return vector.div_(torch.linalg.vector_norm(vector, dim=2, keepdim=True).clamp_(min=NUDGE))
 
@@ -38,15 +39,16 @@ class _Turns:
     component: Tensor
     updates: Tensor
     sweeps: Tensor
-    #: How far u, v and w, joined, have moved in this turn, and the sum over the turns of this sweep.
+    #: How far u, v and w, joined, have moved in this turn.
     shift: Tensor
+    #: The sum of those moves over the turns of this sweep.
     moved: Tensor
     #: What the last whole sweep moved, as a multiple of what the tolerance allows.
     excess: Tensor
 
 
 class BatchedCycle:
-    """One batch of members on their way through the sweeps."""
+    """The penalised cycle of one batch of members, in tensor operations."""
 
     def __init__(self, tensor: Tensor, missing: Tensor, start: Components, members: Members, rules: Rules):
         window = members.window
@@ -75,7 +77,9 @@ class BatchedCycle:
             moved=torch.zeros_like(members.penalty_age),
             excess=torch.zeros_like(members.penalty_age),
         )
-        self._hold(start.scale.clone(memory_format=torch.contiguous_format), torch.cat(start.tensors[1:], 2))
+        self._set_state(
+            start.scale.clone(memory_format=torch.contiguous_format), torch.cat(start.tensors[1:], 2)
+        )
         self.result = Decomposition(start.map(torch.zeros_like), zero != 0, zero.clone())
 
     @staticmethod
@@ -85,14 +89,17 @@ class BatchedCycle:
         return (floats + 3 * tensor[0].numel() * bool(missing.any())) * tensor.element_size()
 
     def advance(self) -> tuple[Tensor, Tensor]:
-        """Some updates on: the mean of |X - fit|^2, and the largest mean absolute change in a last sweep."""
+        """Run some updates.
+
+        Return the mean of |X - fit|^2, and the largest mean absolute change in a member's last sweep.
+        """
         for _ in range(_UPDATES_PER_REPORT):
             self._update()
             if not self.running:
                 break
         return self._loss(), self._turns.excess.max() * self._rules.tolerance
 
-    def _hold(self, scale: Tensor, factors: Tensor) -> None:
+    def _set_state(self, scale: Tensor, factors: Tensor) -> None:
         """Take scales [member, component] and joined factors as the state, with the views an update needs."""
         self._factors = factors
         self._rows = factors.view(-1, 1, factors.shape[2])
@@ -101,10 +108,10 @@ class BatchedCycle:
         self._first_row = self._width * torch.arange(len(scale), device=scale.device)
 
     def _update(self) -> None:
-        """One update of w, u and v of each member's current component."""
+        """Update w, u and v of each member's current component once."""
         fit = self._fit
         turns = self._turns
-        (causes, ages, years) = self._transposed
+        causes, ages, years = self._transposed
         row = self._first_row + turns.component
         problem = turns.component.add(turns.member, alpha=self._width)
         old = self._rows.index_select(0, row)
@@ -146,31 +153,35 @@ class BatchedCycle:
         turns.component.masked_fill_(swept, 0)
         turns.sweeps += swept
         self._data.refill(self._fit, swept)
-        settled = turns.excess <= 1
+        converged_now = turns.excess <= 1
         finished = nonzero_indices(
-            swept & turns.active & (settled | (turns.sweeps >= self._rules.max_sweeps))
+            swept & turns.active & (converged_now | (turns.sweeps >= self._rules.max_sweeps))
         )
         if len(finished):
-            self._retire(finished, settled[finished])
+            self._retire(finished, converged_now[finished])
 
-    def _retire(self, finished: Tensor, settled: Tensor) -> None:
+    def _retire(self, finished: Tensor, converged_now: Tensor) -> None:
+        """Store the results of the finished members, and drop them from the batch once enough are idle."""
         turns = self._turns
         member = turns.member[finished]
         for kept, current in zip(self.result.components.tensors, self._fit.tensors, strict=True):
             kept[member] = current[finished]
         exact = (self._smooth_age.exact & self._smooth_year.exact).view(-1, self._width)[member].all(1)
-        self.result.converged[member] = settled & exact
+        self.result.converged[member] = converged_now & exact
         self.result.iterations[member] = turns.sweeps[finished]
         turns.active.index_fill_(0, finished, False)
         self.running -= len(member)
         if 0 < self.running <= (1 - _IDLE_SHARE) * len(turns.member):
             left = nonzero_indices(turns.active)
             self._turns = _Turns(*(getattr(turns, field.name)[left] for field in fields(turns)))
-            self._hold(self._fit.scale[left], self._factors[left])
+            self._set_state(self._fit.scale[left], self._factors[left])
             self._data.keep(left)
 
     def _loss(self) -> Tensor:
-        """The square is expanded, so that the fitted tensors are not formed."""
+        """Return the mean of |X - fit|^2.
+
+        The square is expanded, so that the fitted tensors are not formed.
+        """
         scale, cause, age, year = self._fit.tensors
         gram = (cause @ cause.mT) * (age @ age.mT) * (year @ year.mT)
         loss = self._data.squares() + (scale[:, None] * gram * scale[..., None]).sum((1, 2))

@@ -19,10 +19,10 @@ from mortnet.models.tensor.members import NUDGE, Members, Rules, bounds
 Array = np.ndarray
 
 _SWEEPS_PER_REPORT = 30
-# What is kept of one proximal problem, as rows. The last four are D D' = L diag(1 / pivot) L' on the free
-# entries, where a pivot of zero marks an entry that is held at its bound.
+# These rows hold one proximal problem. The last four are D D' = L diag(1 / pivot) L' on the free entries,
+# where a pivot of zero marks an entry that is held at its bound.
 _BOUND, _DUAL, _PIVOT, _BELOW_1, _BELOW_2, _BELOW_3 = range(6)
-# Its working space, which all problems share.
+# These rows are the working space, which all problems share.
 _RAW, _SMOOTH, _SLOPE, _STEP = range(4)
 # The zeros on each side of a row: a difference reaches this far.
 _PAD = 3
@@ -42,15 +42,15 @@ class _Axis(NamedTuple):
 
     factor: Array
     stencil: Array
-    #: The rows of D.
+    #: The number of rows of D.
     rows: Array
-    #: [member, component, entry]
+    #: The bounds and the dual variables, each [member, component, entry].
     bound: Array
     dual: Array
 
 
 class _Fits(NamedTuple):
-    """Each field leads with [member]."""
+    """The state of the members' fits. Each field leads with [member]."""
 
     window: Array
     rank: Array
@@ -66,6 +66,7 @@ class _Fits(NamedTuple):
 
 @loop
 def _factorise(problem: Array, stencil: Array, rows: int) -> None:
+    """Factorise the banded D D' on the free entries, in place."""
     c0 = stencil[0]
     c1 = stencil[1]
     c2 = stencil[2]
@@ -90,6 +91,7 @@ def _factorise(problem: Array, stencil: Array, rows: int) -> None:
 
 @loop
 def _newton_step(problem: Array, work: Array, rows: int) -> None:
+    """Solve for the dual's Newton step with those factors."""
     x1 = x2 = x3 = 0.0
     for k in range(rows):
         i = k + _PAD
@@ -112,7 +114,7 @@ def _newton_step(problem: Array, work: Array, rows: int) -> None:
 
 @loop
 def _evaluate(problem: Array, work: Array, stencil: Array, size: int) -> None:
-    """b = y - D'z, and the dual's slope of descent D b."""
+    """Compute b = y - D'z, and the dual's slope of descent D b."""
     c0 = stencil[0]
     c1 = stencil[1]
     c2 = stencil[2]
@@ -149,7 +151,7 @@ def _stop_at_first_bound(problem: Array, work: Array, rows: int) -> None:
 
 @loop
 def _smooth(problem: Array, work: Array, stencil: Array, rows: int, size: int, limits: _Limits) -> bool:
-    """The prox of the raw row, from a feasible dual. False if the steps ran out."""
+    """Apply the proximal operator to the raw row, from a feasible dual. Return False if the steps ran out."""
     _evaluate(problem, work, stencil, size)
     for _ in range(limits.steps_per_entry * size):
         _newton_step(problem, work, rows)
@@ -183,7 +185,7 @@ def _smooth(problem: Array, work: Array, stencil: Array, rows: int, size: int, l
 
 
 @loop
-def _take_up(problems: Array, axis: _Axis, member: int, rank: int) -> None:
+def _load_problems(problems: Array, axis: _Axis, member: int, rank: int) -> None:
     """Fill [component, row, entry] with the member's proximal problems, as its last sweep left them."""
     problems[:] = 0.0
     for r in range(rank):
@@ -197,14 +199,15 @@ def _take_up(problems: Array, axis: _Axis, member: int, rank: int) -> None:
 
 
 @loop
-def _put_down(problems: Array, axis: _Axis, member: int, rank: int) -> None:
+def _store_problems(problems: Array, axis: _Axis, member: int, rank: int) -> None:
+    """Store the duals of the member's proximal problems for its next sweep."""
     for r in range(rank):
         for k in range(axis.rows[member]):
             axis.dual[member, r, k] = problems[r, _DUAL, k + _PAD]
 
 
 @loop
-def _turn_towards(factor: Array, work: Array, size: int, nudge: float) -> float:
+def _update_factor(factor: Array, work: Array, size: int, nudge: float) -> float:
     """Set the factor to the smooth row at unit length, and tell how far it has moved."""
     squares = moved = 0.0
     for k in range(size):
@@ -285,8 +288,8 @@ def _sweep_on(
         year_stencil = by_year.stencil[m]
         # A member that broke down may have left NaN in the padding.
         work[:] = 0.0
-        _take_up(age_problems, by_age, m, rank)
-        _take_up(year_problems, by_year, m, rank)
+        _load_problems(age_problems, by_age, m, rank)
+        _load_problems(year_problems, by_year, m, rank)
         for t in range(years):
             for s in range(len(series)):
                 residual[t, s] = tensor[fits.window[m], t, s]
@@ -316,21 +319,21 @@ def _sweep_on(
                 for _ in range(limits.max_sweeps):
                     _sum_series(work, residual, years, series)
                     fits.exact[m] &= _smooth(year_problem, work, year_stencil, by_year.rows[m], years, limits)
-                    step = _turn_towards(year, work, years, limits.nudge)
+                    step = _update_factor(year, work, years, limits.nudge)
                     _sum_years(series, residual, years, year)
                     for c in range(causes):
                         total = 0.0
                         for a in range(ages):
                             total += table[c, a] * age[a]
                         work[_SMOOTH, c] = total
-                    step += _turn_towards(cause, work, causes, limits.nudge)
+                    step += _update_factor(cause, work, causes, limits.nudge)
                     for a in range(ages):
                         work[_RAW, a] = 0.0
                     for c in range(causes):
                         for a in range(ages):
                             work[_RAW, a] += cause[c] * table[c, a]
                     fits.exact[m] &= _smooth(age_problem, work, age_stencil, by_age.rows[m], ages, limits)
-                    step += _turn_towards(age, work, ages, limits.nudge)
+                    step += _update_factor(age, work, ages, limits.nudge)
                     _outer(table, cause, age)
                     if not step > allowance:
                         break
@@ -344,8 +347,8 @@ def _sweep_on(
             fits.excess[m] = moved / (allowance * rank)
             if not fits.excess[m] > 1 or fits.sweeps[m] >= limits.max_sweeps:
                 break
-        _put_down(age_problems, by_age, m, rank)
-        _put_down(year_problems, by_year, m, rank)
+        _store_problems(age_problems, by_age, m, rank)
+        _store_problems(year_problems, by_year, m, rank)
         total = 0.0
         for t in range(years):
             for s in range(len(series)):
@@ -358,7 +361,8 @@ def _limits(rules: Rules) -> _Limits:
     return _Limits(float(rules.tolerance), int(rules.max_sweeps), NUDGE, *proximal)
 
 
-def _own(tensor: Tensor) -> Array:
+def _copied(tensor: Tensor) -> Array:
+    """Return a contiguous NumPy copy of a tensor."""
     return np.array(tensor.numpy(), order="C")
 
 
@@ -368,14 +372,14 @@ def _axis(start: Tensor, scale: Tensor, order: Tensor, length: Tensor, bound: Te
     rows = (scale[..., None] * start).flatten(0, 1)[:, None]
     dual = trend_filter.difference(rows, stencil.repeat_interleave(start.shape[1], 0)).view_as(start)
     parts = start, stencil[..., 0], (length - order - 1).clamp(min=0), bound, dual.clamp(-bound, bound)
-    return _Axis(*map(_own, parts))
+    return _Axis(*map(_copied, parts))
 
 
 class CompiledCycle:
-    """One batch of members on their way through the sweeps."""
+    """The penalised cycle of one batch of members, in compiled loops."""
 
     def __init__(self, tensor: Tensor, missing: Tensor, start: Components, members: Members, rules: Rules):
-        self._data = _own(tensor.flatten(1, 2).mT), _own(missing.flatten(1, 2).mT)
+        self._data = _copied(tensor.flatten(1, 2).mT), _copied(missing.flatten(1, 2).mT)
         self._limits = _limits(rules)
         by_age, by_year = bounds(start, members, rules.adaptive)
         ages = torch.full_like(members.years, start.age.shape[2])
@@ -384,7 +388,7 @@ class CompiledCycle:
         count = len(members.rank)
         given = members.window, members.rank, members.years, start.scale, start.cause
         reached = np.zeros(count, np.int64), np.zeros(count), np.ones(count, bool), np.zeros(count)
-        parts: list[Array] = [*map(_own, given), *reached]
+        parts: list[Array] = [*map(_copied, given), *reached]
         self._fits = _Fits(*parts)
         self._left = np.arange(count)
 
@@ -397,7 +401,10 @@ class CompiledCycle:
         return len(self._left)
 
     def advance(self) -> tuple[float, float]:
-        """Some sweeps on: the mean of |X - fit|^2, and the largest mean absolute change in a last sweep."""
+        """Run some sweeps.
+
+        Return the mean of |X - fit|^2, and the largest mean absolute change in a member's last sweep.
+        """
         fits = self._fits
         ran = self._left
         limits = self._limits

@@ -1,10 +1,11 @@
-"""What a tensor decomposition shows of itself."""
+"""The description of a fitted tensor decomposition."""
 
 from typing import Any
 
 from mortnet.core.description import Description, Factor, rank_warnings
 from mortnet.data.log_rates import treatment_warnings
 from mortnet.errors import counted
+from mortnet.notices import Notice
 
 
 class TensorDescription(Description):
@@ -28,17 +29,21 @@ class TensorDescription(Description):
 
     def warnings(self) -> list[str]:
         model = self.model
-        messages = treatment_warnings(self.data) + rank_warnings(model.settings.rank, int(model.rank))
-        if hasattr(model, "replicate_converged") and (unsettled := int((~model.replicate_converged).sum())):
-            messages.append(
-                f"{unsettled:,} of {counted(model.settings.replicates, 'bootstrap refit')} did not converge, "
+        messages: list[str] = [
+            *treatment_warnings(self.data),
+            *rank_warnings(model.settings.rank, int(model.rank)),
+        ]
+        if hasattr(model, "replicate_converged") and (failed := int((~model.replicate_converged).sum())):
+            text = (
+                f"{failed:,} of {counted(model.settings.replicates, 'bootstrap refit')} did not converge, "
                 "and their last iterates are used"
             )
+            messages.append(Notice("not_converged", text, topic="bootstrap_not_converged"))
         return messages
 
 
 class CPDDescription(TensorDescription):
-    """Only without a penalty can the free parameters be counted."""
+    """Adds the number of free parameters, which can be counted only without a penalty."""
 
     def summary(self) -> dict[str, Any]:
         rank = int(self.model.rank)

@@ -27,7 +27,9 @@ class CPDSettings(Extrapolated, _Ranked):
         "drift", grid=["drift", "linear", "spline"]
     )
     ridge: float = setting(
-        1e-4, "On the squared scales; keeps components from growing and cancelling.", range=(0, 1)
+        1e-4,
+        "The penalty on the squared scales, which keeps components from growing and cancelling.",
+        range=(0, 1),
     )
     starts: int = setting(4, "Random starts of the unpenalised fit.", range=(1, 100))
     cpd_tolerance: float = setting(1e-6, "The gain at which the unpenalised fit stops.", range=(1e-15, 1))
@@ -68,7 +70,7 @@ class PTDSettings(CPDSettings):
 
 @dataclass(frozen=True)
 class AdaptSettings(PTDSettings):
-    """With the ranks and orders that it inherits, the grid is that of Zhang et al. (2023)."""
+    """The settings of ADAPT. With the inherited ranks and orders, the grid is that of Zhang et al. (2023)."""
 
     lambda_age: float = setting(1e-4, grid="1e-6:2e-2:20")
     lambda_year: float = setting(1e-4, grid="1e-6:2e-2:20")
