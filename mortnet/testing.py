@@ -217,7 +217,7 @@ def _is_restored(case: _Case) -> None:
             part.add_(0.1)
     other.load_state_dict(fit.model.state_dict())
     _require_close(other(case.years), fit.model(case.years), "after load_state_dict", 1e-9)
-    check_round_trip(fit.checkpoint)
+    check_round_trip(fit._estimate)
     if is_registered(type(case.model)):
         with tempfile.TemporaryDirectory() as folder:
             fit.save(file := Path(folder, "model.ckpt"))

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -60,6 +61,26 @@ def sources():
         file.relative_to(ROOT / "mortnet"): ast.parse(file.read_text())
         for file in (ROOT / "mortnet").rglob("*.py")
     }
+
+
+def test_no_import_cycle_runs_through_any_module():
+    names = {
+        file: ".".join(("mortnet", *file.with_suffix("").parts)).removesuffix(".__init__")
+        for file in sources()
+    }
+    imports = {
+        names[file]: {
+            inner if (inner := f"{node.module}.{alias.name}") in names.values() else node.module
+            for node in ast.walk(tree)
+            if isinstance(node, ast.ImportFrom)
+            for alias in node.names
+        }
+        for file, tree in sources().items()
+    }
+    # The package's own names are imported when they are first used, so it is no part of any cycle.
+    del imports["mortnet"]
+    assert "mortnet.results.fit" in imports["mortnet.results.fitting"]
+    TopologicalSorter(imports).prepare()
 
 
 def test_nothing_outside_a_family_imports_it_or_tests_for_its_name():

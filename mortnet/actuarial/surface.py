@@ -17,10 +17,11 @@ from mortnet.demography.life_table import dying_probability, log_rate_of
 from mortnet.demography.old_ages import kannisto
 from mortnet.demography.splitting import single_ages
 from mortnet.errors import MortnetError, warn
-from mortnet.forecasting.intervals import Interval, interval_ends
+from mortnet.forecasting.intervals import Interval
 from mortnet.forecasting.plausibility import stretch_warnings, width_warnings
 from mortnet.forecasting.point import latest_exposure
 from mortnet.forecasting.projection import Projection
+from mortnet.kernels.quantiles import interval_ends
 from mortnet.settings.questions import INFANT
 
 # Without exposures, Kannisto's law is fitted to a population so large that it replaces only the top ages.

@@ -4,7 +4,6 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from numbers import Integral
 from typing import Any
 
@@ -115,31 +114,17 @@ class Axes:
 
     def table(self, **columns: Floats) -> pd.DataFrame:
         """Return arrays that broadcast to [cause, age, year] as a tidy table, by year, age and cause."""
+        return pd.DataFrame(self.columns(**columns), copy=False)
+
+    def columns(self, **arrays: Floats) -> dict[str, NDArray[Any]]:
+        """Return the columns of that `table`."""
         causes, ages, years = self.shape
-        labels = {
+        return {
             "year": np.repeat(np.array(self.years, dtype=np.int64), ages * causes),
             "age": np.tile(np.repeat(np.array(self.ages, dtype=np.int64), causes), years),
-            "cause": _cause_labels(self.causes).take(np.tile(np.arange(causes), years * ages)),
+            "cause": np.tile(np.array(self.causes, dtype=object), ages * years),
+            **{name: np.broadcast_to(array, self.shape).T.flatten() for name, array in arrays.items()},
         }
-        values = {name: np.broadcast_to(array, self.shape).T.flatten() for name, array in columns.items()}
-        return pd.DataFrame(labels | values, copy=False)
-
-
-@lru_cache(maxsize=64)
-def _cause_labels(causes: tuple[str, ...]) -> pd.Index:
-    """Return the causes in the type that pandas gives to text."""
-    return pd.Index(causes)
-
-
-def cell_columns(axes: Axes, **columns: Floats) -> dict[str, NDArray[Any]]:
-    """Return arrays that broadcast to [cause, age, year] as tidy columns, by year, then age, then cause."""
-    causes, ages, years = axes.shape
-    return {
-        "year": np.repeat(axes.years, ages * causes),
-        "age": np.tile(np.repeat(axes.ages, causes), years),
-        "cause": np.tile(np.array(axes.causes, dtype=object), ages * years),
-        **{name: np.broadcast_to(array, axes.shape).T.ravel() for name, array in columns.items()},
-    }
 
 
 def parse_span(name: str, span: Any) -> tuple[int, int] | None:

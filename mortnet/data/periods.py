@@ -9,8 +9,8 @@ from mortnet.settings.questions import Scenario, find_causes
 
 def period_of(data: MortalityData, year: int, *, forecast: bool) -> int:
     """Return the position of the period that holds a calendar year, counted from the first of the data."""
-    first = int(data.years[0])
-    last = int(data.years[-1]) + data.year_step - 1
+    first = data.axes.years[0]
+    last = data.axes.years[-1] + data.year_step - 1
     if year < first:
         raise MortnetError(f"the year {year} is before the data, which begin in {first}")
     if year > last and not forecast:

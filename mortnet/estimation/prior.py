@@ -28,6 +28,7 @@ from mortnet.settings import options
 from mortnet.threads import limit_threads
 from mortnet.training.options import TrainerOptions
 from mortnet.trend.age_dynamics import Constants
+from mortnet.trend.defaults import DAMPING, LONG_RUN_RATE, RISE_DAMPING
 from mortnet.trend.filtering import TrendFilter
 from mortnet.trend.priors import CONSTANTS, KINDS, USUAL_PRIOR, Prior, as_prior, with_fixed
 
@@ -39,10 +40,7 @@ _HISTORY = (15, 8)
 _PULL = 0.02
 # Little is known beforehand of the improvements at young ages, so they move this much more freely.
 _FREEDOM = {"improvement.child": 2.5, "improvement.young": 2.5}
-# The trends that are scored: the default model's main member, and the plain trend with its usual settings.
-_LONG_RUN = 0.015
-_PLAIN_DAMPING = 0.05
-_PLAIN_RISE_DAMPING = 0.2
+# Two trends are scored: the default model's main member, and with this weight the plain trend.
 _PLAIN_WEIGHT = 0.25
 _EPOCHS = 8
 _BATCH_SIZE = 2
@@ -79,15 +77,13 @@ def forecast_error(
     windows = Windows([data], device)
     lengths = origins(data)
     deaths, exposure = (part[0] for part in weighted_counts(windows))
-    damping, rise = (
-        (_PLAIN_DAMPING, _PLAIN_RISE_DAMPING) if plain else (prior["damping"], prior["rise_damping"])
-    )
+    damping, rise = (DAMPING, RISE_DAMPING) if plain else (prior["damping"], prior["rise_damping"])
     trend_filter = TrendFilter(
         windows.middle,
         data.year_step,
         deaths.new_ones(1),
         damping,
-        None if plain else _LONG_RUN,
+        None if plain else LONG_RUN_RATE,
         not plain,
         prior,
     )
@@ -216,7 +212,7 @@ def train_prior(
             provenance = {
                 "data": f"{whole.source}{' (simulated)' if whole.simulated else ''}",
                 "populations": "; ".join(map(name_of, own)),
-                "years": f"{min(table.years[0] for table in calm)}-{max(table.years[-1] for table in calm)}",
+                "years": f"{min(table.years[0] for table in adjusted)}-{max(table.years[-1] for table in adjusted)}",
                 "start": "a Prior" if isinstance(start, Prior) else Path(start).name,
                 **{"epochs": epochs, "seed": seed, "mortnet_version": __version__},
             }

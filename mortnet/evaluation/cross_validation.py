@@ -183,7 +183,7 @@ class CrossValidation:
 def _own_folds(data: Populations, plan: TuningPlan) -> tuple[list[Panel], dict[Series, MortalityData]]:
     """Return the training panels and the outcomes of populations that are fitted each on its own folds."""
     panels = []
-    outcomes = {}
+    outcomes: dict[Series, MortalityData] = {}
     for number, folds in enumerate(zip(*(part.folds for part in plan.parts.values()), strict=True)):
         panels.append(
             Panel(replace(data, labels=tuple(plan.parts), members=tuple(fold.training for fold in folds)))
@@ -199,7 +199,7 @@ def _joint_folds(
 ) -> tuple[list[Panel], dict[Series, MortalityData]]:
     """Return the training panels and the outcomes of populations that are all cut at each fold's origin."""
     panels = []
-    outcomes = {}
+    outcomes: dict[Series, MortalityData] = {}
     for number, fold in enumerate(plan.folds):
         origin = fold.training.axes.years[-1]
         panels.append(suited_to(model, Panel(data).up_to(origin)))

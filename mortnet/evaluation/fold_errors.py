@@ -13,11 +13,11 @@ from mortnet.evaluation.criterion import Criterion
 from mortnet.evaluation.metrics import interval_score
 from mortnet.forecasting.counting import CountedProjection
 from mortnet.forecasting.drawing import Sampling
-from mortnet.forecasting.intervals import interval_ends
 from mortnet.forecasting.model_projection import ModelProjection
 from mortnet.forecasting.point import latest_exposure
 from mortnet.forecasting.projection import Projection
 from mortnet.kernels.likelihood import to_rates
+from mortnet.kernels.quantiles import interval_ends
 
 _LEVEL = 95
 _PATHS = 200

@@ -11,7 +11,7 @@ from torch import Tensor
 from mortnet.data.axes import Floats, Mask
 from mortnet.data.container import MortalityData
 from mortnet.forecasting.point import expectancy, finite, with_total
-from mortnet.kernels.batching import blocks
+from mortnet.kernels.quantiles import interval_ends
 
 # A life table takes one operation for each age, so small ones are made several years at a time.
 _TABLE_BYTES = 2**21
@@ -67,20 +67,6 @@ def bands(
         totals = []
         expectancy_ends += [*np.moveaxis(interval_ends(expectancy(together, data)[ages], level), 2, 0)]
     return band(point.numpy(), rate_ends), band(expectancy(point[-1], data)[ages].numpy(), expectancy_ends)
-
-
-def interval_ends(values: Tensor, level: float) -> np.ndarray:
-    """[2, ...]: the quantiles of the last axis. A whole sort is several times faster than np.quantile."""
-    if values.ndim > 1 and len(parts := blocks(values, 0)) > 1:
-        return np.concatenate([interval_ends(values[block], level) for block in parts], axis=1)
-    ordered = np.sort(values.numpy(), axis=-1)
-    paths = values.shape[-1]
-    below, share = divmod((1 - level / 100) / 2 * (paths - 1), 1)
-    near = [int(below), paths - 1 - int(below)]
-    far = [int(below) + 1, paths - 2 - int(below)]
-    ends = (1 - share) * ordered[..., near] + share * ordered[..., far]
-    # NaN is sorted last, and must not go unseen.
-    return np.moveaxis(np.where(np.isnan(ordered[..., -1:]), np.nan, ends), -1, 0)
 
 
 def band(point: Floats, ends: list[np.ndarray]) -> Interval:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from mortnet.actuarial.answers import life_table
+from mortnet.actuarial.observed import life_table
 from mortnet.charts import canvas
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import TOTAL, Floats

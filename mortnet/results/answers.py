@@ -38,7 +38,7 @@ class HasSurface(Protocol):
 
 
 @limit_threads_of_methods
-class Answers(ABC):  # noqa: B024 - its subclasses set attributes
+class Answers(ABC):
     """Life tables, values of contracts, and the causes' parts in them.
 
     A fit answers from its fitted rates. A forecast answers from the observed rates and then its own, with
@@ -90,7 +90,7 @@ class Answers(ABC):  # noqa: B024 - its subclasses set attributes
         elif contract.spouse_age is not None and (other := spouses_of(self._by, label)) != label:
             second = self._populations.get(other)
         surface = self._populations[label].surface
-        return valuation.value_frame(surface, contract, kannisto, second and second.surface)
+        return valuation.value_frame(surface, contract, kannisto, None if second is None else second.surface)
 
     def _values(self, contract: Contract, kannisto: bool, spouse: "Answers | None" = None) -> pd.DataFrame:
         dated = self._dated(contract)

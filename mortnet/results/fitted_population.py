@@ -23,7 +23,7 @@ from mortnet.core.fits import fitted_log_rates
 from mortnet.core.model import Model
 from mortnet.core.needs import check_table
 from mortnet.core.offsets import offset_at, with_offsets
-from mortnet.data.axes import Axes, cell_columns
+from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.labelled import Columns
 from mortnet.data.log_rates import gap_notes, log_rates
@@ -124,7 +124,7 @@ class FittedPopulation(ABC):
 
     def fitted(self) -> Columns:
         rates = with_total(to_rates(self.log_rates()), self.data)
-        return cell_columns(self.data.axes.with_total(), rate=rates.numpy())
+        return self.data.axes.with_total().columns(rate=rates.numpy())
 
     @torch.no_grad()
     def summary(self, seconds: float, warnings: Sequence[str]) -> dict[str, Any]:

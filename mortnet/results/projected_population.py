@@ -14,7 +14,7 @@ from mortnet.adjustments.shocks.description import ExcessDescription
 from mortnet.adjustments.shocks.term import shock_term
 from mortnet.core.description import Description
 from mortnet.core.offsets import with_offsets
-from mortnet.data.axes import Axes, cell_columns
+from mortnet.data.axes import Axes
 from mortnet.data.labelled import Columns
 from mortnet.errors import MortnetError, listing, quote
 from mortnet.forecasting.intervals import Interval, bands
@@ -206,7 +206,7 @@ class ProjectedPopulation:
         return [*filter(None, [self.refit_description]), *of_fit, *shocks]
 
     def rate_columns(self) -> Columns:
-        return cell_columns(self.axes, rate=self.rates.point, lower=self.rates.lower, upper=self.rates.upper)
+        return self.axes.columns(rate=self.rates.point, lower=self.rates.lower, upper=self.rates.upper)
 
     def life_expectancy(
         self, age: int | None = None, until: int | None = None, kannisto: bool = False

@@ -172,7 +172,7 @@ class Runner:
                 models.append(self.train(refit, Windows([data], self.device, windows.wanted), seed)[0])
             else:
                 models.append(self._train_on_table(refit, data, seed))
-        return Separate(models, fits.data, _CPU)
+        return fits if models == [*fits.models] else Separate(models, fits.data, _CPU)
 
     def _train_on_table(self, model: _Model, data: MortalityData | Populations, seed: int) -> _Model:
         """Fit a model in place.

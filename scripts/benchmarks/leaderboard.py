@@ -21,7 +21,7 @@ from mortnet.core.needs import check_needs
 from mortnet.core.registry import built_in, model_spec
 from mortnet.data.log_rates import log_rates
 from mortnet.evaluation.metrics import Outcomes, inside, interval_score
-from mortnet.forecasting.point import project_point
+from mortnet.forecasting.point import point_rates
 
 _LAST_YEAR, _FEWEST_TRAINING_YEARS, _LONGEST = 2019, 8, 10
 _HORIZONS = (1, 5, 10)
@@ -96,7 +96,7 @@ def _score(
         ahead = fit.model if fit.model.for_horizon(steps) is None else fit.forecast(steps, paths=20).model
         row = population.labels | {"model": model, "converged": fit.converged and ahead.converged}
         for jump_off in ("fitted", "smoothed"):
-            rates = project_point(ahead, training, steps, jump_off)[0][: len(test.causes)]
+            rates = point_rates(ahead, training, steps, jump_off).numpy()
             squared = np.nanmean((np.log(rates) - log_rates(test)[..., :steps])[scored] ** 2, axis=0)
             row |= {jump_off: squared[-1], f"{jump_off}_mean": squared.mean()}
         errors.append(row)

@@ -22,6 +22,7 @@ from mortnet.data.populations import Populations
 from mortnet.kernels.age_correlation import matern, positions
 from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.kalman import Shocks, kalman_filter
+from mortnet.trend.defaults import LONG_RUN_RATE, SHOCK_DAMPING
 from mortnet.trend.dynamics import first_state, trend_dynamics
 
 # The filter begins this many periods before a shock, and looks for what is left of it this many years after.
@@ -30,9 +31,6 @@ _AFTERMATH = 5
 # The share of an excess that is common to all ages, and the length scale over age of the rest.
 _COMMON_SHARE = 0.6
 _LENGTH_SCALE = 30.0
-# The trend that an excess is measured against: that of the default model's main member.
-_DAMPING = 0.07
-_IMPROVEMENT = 0.015
 # What an excess has beyond this, in log rates, fades as a number of deaths. On the log scale a cause that is
 # a thousand times its trend would be all but gone in a year.
 _LARGE = 0.5
@@ -185,7 +183,7 @@ def _excess(data: MortalityData, shock_years: np.ndarray) -> tuple[Tensor, Tenso
         return excess, filtered
     has_excess = np.convolve(shock_years, np.ones(_AFTERMATH // step + 1))[: len(shock_years)] > 0
     correlation = _COMMON_SHARE + (1 - _COMMON_SHARE) * matern(positions(middle), _LENGTH_SCALE)
-    dynamics = trend_dynamics(middle, step, _DAMPING, middle.new_ones(1), assumed=True, cohorts=True)
+    dynamics = trend_dynamics(middle, step, SHOCK_DAMPING, middle.new_ones(1), assumed=True, cohorts=True)
     is_filtered = np.convolve(has_excess, np.ones(_BURN_IN + 1))[_BURN_IN:] > 0
     for first, stop in (
         np.flatnonzero(np.diff(is_filtered, prepend=False, append=False)).reshape(-1, 2).tolist()
@@ -193,7 +191,7 @@ def _excess(data: MortalityData, shock_years: np.ndarray) -> tuple[Tensor, Tenso
         shocks = Shocks(shock_years[first:stop].tolist(), has_excess[first:stop].tolist(), correlation)
         for causes in chunks(len(deaths), dynamics.prior.nbytes, deaths.device, CACHE_BYTES):
             counts = deaths[causes, :, first:stop], exposure[causes, :, first:stop]
-            start = first_state(*counts, middle, len(dynamics.transition), _IMPROVEMENT)
+            start = first_state(*counts, middle, len(dynamics.transition), LONG_RUN_RATE)
             for year, estimates in enumerate(kalman_filter(*counts, start, dynamics, shocks), first):
                 if estimates.excess is not None:
                     excess[causes, :, year] = estimates.excess

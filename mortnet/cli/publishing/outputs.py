@@ -8,12 +8,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import pandas as pd
-
 from mortnet.cli.describe import Lines
 from mortnet.cli.publishing.ledger import Replacement
 from mortnet.cli.publishing.switching import STAGING, Staging
-from mortnet.cli.publishing.tables import write_csv
 from mortnet.errors import FileError
 from mortnet.files import locked
 
@@ -31,10 +28,6 @@ class Outputs:
     curves: Path
     #: What became of an earlier run's files. It is filled in once the new ones have reached `out`.
     notes: Lines = field(default_factory=list)
-
-    def table(self, name: str, table: pd.DataFrame) -> None:
-        """Write a table as a CSV file of this name."""
-        write_csv(self.staging / name, table)
 
     def names(self) -> list[str]:
         """Return the names of the files written so far."""

@@ -13,6 +13,7 @@ from mortnet.cli.arguments import as_typed
 from mortnet.cli.describe import Lines
 from mortnet.cli.publishing.ledger import JOB_RECORD
 from mortnet.cli.publishing.outputs import retire, staged
+from mortnet.cli.publishing.tables import write_csv
 from mortnet.cli.sweep.job import JobRecord, read_record
 from mortnet.errors import counted, listing
 from mortnet.evaluation.best_file import write_best
@@ -44,7 +45,7 @@ def merge(out: Path, run: str, *, finished: bool = True) -> tuple[Lines, list[in
     surplus = [path for number, path in folders if number not in records and (path / JOB_RECORD).exists()]
     notes = [note for path in surplus if finished for note in retire(path, inputs)]
     with staged(out, inputs) as outputs:
-        outputs.table("sweep.csv", table)
+        write_csv(outputs.staging / "sweep.csv", table)
         if not ranks.empty:
             outputs.table(_RANKING, ranks)
         for i in best:
