@@ -1,6 +1,7 @@
 """The stable interface is the one recorded in `interface.txt`, so that no part of it changes by accident."""
 
 import inspect
+import pydoc
 from importlib import import_module
 from pathlib import Path
 
@@ -60,6 +61,11 @@ def _command():
 
 def interface():
     return [line for module in MODULES for line in _names(module)] + [f"key {key}" for key in _command()]
+
+
+@pytest.mark.parametrize("name", [name for name in mn.__all__ if inspect.isclass(getattr(mn, name))])
+def test_no_public_member_is_marked_as_internal(name):
+    assert "Internal" not in pydoc.render_doc(getattr(mn, name)).replace("Internal Module state", "")
 
 
 def test_names_arguments_settings_and_keys_are_as_recorded():

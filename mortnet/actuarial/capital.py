@@ -31,7 +31,8 @@ def capital_frame(forecast: Tensor, refitted: Tensor, stressed: Tensor) -> pd.Da
 
 
 def harrell_davis(draws: Floats, probability: float) -> Floats:
-    """Return Harrell and Davis's (1982) quantile of [draw, ...]: a beta-weighted mean of the ordered draws."""
+    """Return Harrell and Davis's (1982) quantile of [draw, ...]: a beta-weighted mean of the ordered
+    draws."""
     n = len(draws)
     below = betainc((n + 1) * probability, (n + 1) * (1 - probability), np.arange(n + 1) / n)
     return np.diff(below) @ np.sort(draws, 0)

@@ -22,7 +22,8 @@ _LONGEST_TAIL = 1000
 
 @dataclass(frozen=True)
 class Cohorts:
-    """The cohorts of one population that hold a book's lives, at the positions `first` to `last` of its grid."""
+    """The cohorts of one population that hold a book's lives, at the positions `first` to `last` of its
+    grid."""
 
     surface: Surface
     grid: AgeGrid

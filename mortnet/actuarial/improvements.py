@@ -95,7 +95,8 @@ def scale_table(surface: Surface, years: Span, kannisto: bool) -> pd.DataFrame:
 def improvement_map(surface: Surface) -> Floats:
     """Return the improvements [cause and total, age, year] of the past and the point forecast.
 
-    They begin in the second year. An age group has that of its middle age. A cause's q is its share of the total's.
+    They begin in the second year. An age group has that of its middle age. A cause's q is its share of the
+    total's.
     """
     assert surface.projection is not None
     data = surface.data

@@ -103,7 +103,8 @@ def expectancies(surface: Surface, starts: Sequence[tuple[int, int]], basis: str
 def along(
     surface: Surface, grid: AgeGrid, lives: Sequence[Life], without: list[int]
 ) -> list[tuple[Tensor, Tensor]]:
-    """Return, for each life, its rates [draw, cell] and the shares of them that remain `without` some causes."""
+    """Return, for each life, its rates [draw, cell] and the shares of them that remain `without` some
+    causes."""
     cells = [[(surface.period_of(year), age) for year, age in life] for life in lives]
     parts: list[list[Tensor]] = [[] for _ in lives]
     for block, rates in surface.blocks_on(grid, [year for life in lives for year, _ in life]):
@@ -132,7 +133,8 @@ def dying_of(surface: Surface, age: int | None, years: Span, kannisto: bool) -> 
 
 
 def span_of_change(surface: Surface, start: int | None, end: int | None) -> tuple[int, int]:
-    """Return the years of a change: by default a fit's first and last, or the data's last and the forecast's."""
+    """Return the years of a change: by default a fit's first and last, or the data's last and the
+    forecast's."""
     usual_start = surface.data.axes.years[-1 if surface.projection else 0]
     return (
         usual_start if start is None else YEAR.check("before", start),
@@ -177,7 +179,8 @@ def gain(baseline: Surface, scenario: Surface, age: int | None, years: Span, kan
 
 
 def gap(one: Surface, other: Surface, age: int | None, years: Span, kannisto: bool) -> Columns:
-    """Return one surface's period life expectancy less the other's, path by path, at that age or the first."""
+    """Return one surface's period life expectancy less the other's, path by path, at that age or the
+    first."""
     grid = one.grid(kannisto)
     chosen = one.chosen(years)
     at = position_of(grid, age)
@@ -198,7 +201,10 @@ def _first_groups(table: LifeTable, groups: int) -> LifeTable:
 
 
 def _remaining(block: Block, grid: AgeGrid, without: list[int]) -> Tensor:
-    """Return the other causes' share [draw, period, age]. A path with no death of theirs takes the point's."""
+    """Return the other causes' share [draw, period, age].
+
+    A path with no death of theirs takes the point's.
+    """
     others = [cause for cause in range(block.by_cause.shape[2]) if cause not in without]
     share = block.shares[:, :, others].sum(2)[..., grid.source]
     return share.where(share > 0, share[:1])

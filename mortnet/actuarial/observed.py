@@ -55,8 +55,8 @@ def life_table(
         else:
             parts = [closed_table(table, None, closed[cohort])]
         where = listing([f"{age}+ for {label}" for label, age in closed.items()])
-        text = f"{table.source} has no lives or no deaths at its top ages, so the life table is closed at {where}"
-        warn([Notice("closed_early", text)])
+        finding = f"{table.source} has no lives or no deaths at its top ages"
+        warn([Notice("closed_early", f"{finding}, so the life table is closed at {where}")])
         return joined_columns(parts)
 
     populations = as_populations(data)

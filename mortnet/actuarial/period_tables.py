@@ -29,7 +29,10 @@ _BYTES_PER_CELL = 48
 def period_tables(
     surface: Surface, years: Sequence[int], grid: AgeGrid, groups: int | None = None
 ) -> Iterable[PeriodTables]:
-    """Return the life tables of these years, in blocks. Their first `groups`, by default all, must be sound."""
+    """Return the life tables of these years, in blocks.
+
+    Their first `groups`, by default all, must be sound.
+    """
     projection = surface.projection
     if projection is None or not surface.with_paths or tuple(years) != projection.axes.years:
         return _tables(surface, years, grid, groups)

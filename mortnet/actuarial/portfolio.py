@@ -115,7 +115,8 @@ class Valuation:
     def _gathered(
         self, lives: Tensor, cells: Tensor, weights: Tensor, size: int, interest: Sequence[float], years: int
     ) -> Tensor:
-        """Return the `payment_sums` [year, p, cell] of these lives, given their cells and weights [life, n]."""
+        """Return the `payment_sums` [year, p, cell] of these lives, given their cells and weights [life,
+        n]."""
         schedules, which = self._schedule[lives].unique(return_inverse=True)
         terms = self._schedules[schedules]
         rises, rise = terms[:, 2].unique(return_inverse=True)
@@ -200,14 +201,17 @@ class Valuation:
         return self._discounted.sum(0)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the table of `portfolio.csv`. Its interval holds the risk of the trend, not the chance of the
-        lives."""
+        """Return the table of `portfolio.csv`.
+
+        Its interval holds the risk of the trend, not the chance of the lives.
+        """
         values = self.draws[:, None]
         table = pd.DataFrame(self._surface.banded("value", values, subject="the portfolio"))
         return with_quantile(table, values) if self._surface.projection else table
 
     def cash_flows(self) -> pd.DataFrame:
-        """Return the table of `cash_flows.csv`: each year's expected payments, and what they are worth today."""
+        """Return the table of `cash_flows.csv`: each year's expected payments, and what they are worth
+        today."""
         paid = self._flows((0.0,))
         left = paid[:, 0].flip(0).cumsum(0).flip(0)
         years = max(1, min(int((left > _NEGLIGIBLE * left[0]).sum()), len(self._discounted)))
@@ -255,8 +259,11 @@ class Valuation:
         return given.assign(**own)
 
     def risks(self) -> pd.DataFrame:
-        """Return the table of `portfolio_risks.csv`: the spread from the `trend`, from the chance of the `lives`,
-        and from `both`. The sum over the lives is taken as normal."""
+        """Return the table of `portfolio_risks.csv`: the spread from the `trend`, from the chance of the
+        `lives`, and from `both`.
+
+        The sum over the lives is taken as normal.
+        """
         variance = self._each[:, 1]
         # The number of equal lives whose sum would be as near to normal.
         if variance.any() and (lives := float(variance.sum() ** 2 / variance.square().sum())) < _FEW_LIVES:

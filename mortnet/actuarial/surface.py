@@ -28,7 +28,8 @@ from mortnet.settings.questions import INFANT
 _MANY = 1e12
 #: A probability of dying this high is the 1 that ends a table.
 ENDING = 1 - 1e-9
-# The most rates in one block. Smaller blocks spend their time on calls, and larger ones leave the CPU's cache.
+# The most rates in one block. Smaller blocks spend their time on calls, and larger ones leave the CPU's
+# cache.
 _BLOCK_RATES = 2**18
 
 
@@ -242,7 +243,8 @@ def rates_of_q(q: Tensor, grid: AgeGrid, sex: str | None) -> Tensor:
 
 
 def filled_rates(data: MortalityData, fitted: Tensor) -> Tensor:
-    """Return the observed rates, with the fitted ones in missing cells and in an open group without deaths."""
+    """Return the observed rates, with the fitted ones in missing cells and in an open group without
+    deaths."""
     rates = torch.from_numpy(data.rates.copy())
     rates = rates.where(~rates.isnan(), fitted)
     if data.axes.open_age:

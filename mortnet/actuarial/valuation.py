@@ -132,18 +132,26 @@ def _life(surface: Surface, contract: Contract, grid: AgeGrid, first: int, rates
     return _Life(q[:, :-1], rates[:, -1]) if grid.is_open and own.stop == len(grid.ages) else _Life(q, None)
 
 
-def _value(contract: Contract, life: _Life, second: _Life | None = None) -> Tensor:
+def _value(terms: Contract, life: _Life, second: _Life | None = None) -> Tensor:
     """Return the value [draw] on one life, or with a `second` while both live."""
-    terms = contract
     if terms.kind == "insurance":
         return insurance(
             life.q, terms.interest, open_rate=life.open_rate, term=terms.term, deferred=terms.deferred
         )
     return annuity(
-        life.q, terms.interest, open_rate=life.open_rate, term=terms.term, deferred=terms.deferred, timing=terms.timing,
-        frequency=terms.frequency, escalation=terms.escalation, escalates=terms.escalates, within_year=terms.within_year,
-        second=second.q if second else None, second_open_rate=second.open_rate if second else None,
-    )  # fmt: skip
+        life.q,
+        terms.interest,
+        open_rate=life.open_rate,
+        term=terms.term,
+        deferred=terms.deferred,
+        timing=terms.timing,
+        frequency=terms.frequency,
+        escalation=terms.escalation,
+        escalates=terms.escalates,
+        within_year=terms.within_year,
+        second=second.q if second else None,
+        second_open_rate=second.open_rate if second else None,
+    )
 
 
 def value_gradient(surface: Surface, contract: Contract, kannisto: bool) -> Columns:

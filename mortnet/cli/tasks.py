@@ -288,7 +288,10 @@ def _write_forecast(
 
 
 def _for_the_command(notice: Notice, kannisto: bool, is_rebased: bool) -> Notice:
-    """Return a forecast's notice. If it says that life tables are truncated, say which of this run's still are."""
+    """Return a forecast's notice.
+
+    If it says that life tables are truncated, say which of this run's still are.
+    """
     from mortnet.forecasting.plausibility import TRUNCATED
 
     ending = "end with the data's last age group, which is not open"

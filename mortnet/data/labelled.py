@@ -34,7 +34,8 @@ def is_sum(label: Label) -> bool:
 
 
 class Labelled(Generic[_Item]):
-    """A container with an item for each of several populations: `x["Tasmania", "female"]`, or `x["female"]`."""
+    """A container with an item for each of several populations: `x["Tasmania", "female"]`, or
+    `x["female"]`."""
 
     #: The names by which the populations are told apart, and their values for each.
     by: tuple[str, ...]

@@ -75,7 +75,10 @@ def _saved_models(estimate: Estimate) -> list[tuple[Model, Axes]]:
 
 
 def _packed(estimate: Estimate) -> bytes:
-    """Return the file's bytes. Format 2 has one layout for labelled populations, and one for a single table."""
+    """Return the file's bytes.
+
+    Format 2 has one layout for labelled populations, and one for a single table.
+    """
     states = [_state(model) for model, _ in _saved_models(estimate)]
     content = {
         "format": _FORMAT,

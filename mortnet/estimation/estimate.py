@@ -161,7 +161,10 @@ class _Training:
         return None
 
     def _training_data(self, tables: Sequence[MortalityData], joint: Populations | None) -> TrainingData:
-        """Return the tables without their shocks. Those of the last `estimate` are used again if they can be."""
+        """Return the tables without their shocks.
+
+        Those of the last `estimate` are used again if they can be.
+        """
         masks = type(self._model).masked is not Model.masked
         finds_shocks = self._shocks is not None and self._shocks.shocks != "none"
         masking = self._model if masks and finds_shocks else None
@@ -222,7 +225,10 @@ class Estimates:
                 yield series, PointForecast(log_rates[:, at], converged[:, at]), ahead
 
     def __getitem__(self, number: int) -> Estimate:
-        """Return a panel's fit under the first variant. Populations that failed are left out, unless all did."""
+        """Return a panel's fit under the first variant.
+
+        Populations that failed are left out, unless all did.
+        """
         panel = self.panels[number]
         fitted, failed = attempted(
             ((label, Series(number, label)) for label in panel.modelled), self._fitted_log_rates

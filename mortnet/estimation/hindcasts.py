@@ -1,4 +1,5 @@
-"""Hindcasts for a model whose fit makes none: the model is fitted again up to each of some earlier origins."""
+"""Hindcasts for a model whose fit makes none: the model is fitted again up to each of some earlier
+origins."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace

@@ -209,10 +209,11 @@ def train_prior(
                 messages.append(f"the loss for {kind} had not levelled off; raise trainer.max_epochs")
             with torch.no_grad():
                 values = {name: float(f"{value:.4g}") for name, value in learner.prior().items()}
+            years = [year for table in adjusted for year in table.axes.years]
             provenance = {
                 "data": f"{whole.source}{' (simulated)' if whole.simulated else ''}",
                 "populations": "; ".join(map(name_of, own)),
-                "years": f"{min(table.years[0] for table in adjusted)}-{max(table.years[-1] for table in adjusted)}",
+                "years": f"{min(years)}-{max(years)}",
                 "start": "a Prior" if isinstance(start, Prior) else Path(start).name,
                 **{"epochs": epochs, "seed": seed, "mortnet_version": __version__},
             }

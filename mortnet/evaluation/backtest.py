@@ -68,7 +68,8 @@ class Backtest:
         return as_strings(self.notices)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the table of `scores.csv`: each metric's mean over the origins, and their number as `n_origins`."""
+        """Return the table of `scores.csv`: each metric's mean over the origins, and their number as
+        `n_origins`."""
         return self._scores.copy()
 
     @cached_property
@@ -93,18 +94,21 @@ class Backtest:
         return self._of_cells(partial(cell_table, by_age=False))
 
     def by_age(self) -> pd.DataFrame:
-        """Return the table of `scores_by_age.csv`: errors of log rates by cause and age, over horizons and origins."""
+        """Return the table of `scores_by_age.csv`: errors of log rates by cause and age, over horizons and
+        origins."""
         return self._of_cells(partial(cell_table, by_age=True))
 
     def cell_tests(self) -> pd.DataFrame:
-        """Return the table of `cell_tests.csv`: t and Wilcoxon tests of two models' absolute errors of log rates."""
+        """Return the table of `cell_tests.csv`: t and Wilcoxon tests of two models' absolute errors of log
+        rates."""
         return self._of_cells(cell_tests)
 
     def _of_cells(self, table: Callable[[Mapping[str, CellErrors]], pd.DataFrame]) -> pd.DataFrame:
         return labelled_table(self.by, ((label, table(errors)) for label, errors in self._cells.items()))
 
     def terms(self) -> pd.DataFrame:
-        """Return the table of `terms.csv`: the terms of the models that choose their own, by origin and horizon."""
+        """Return the table of `terms.csv`: the terms of the models that choose their own, by origin and
+        horizon."""
         return self._terms.copy()
 
     def comparisons(self) -> pd.DataFrame:
@@ -358,6 +362,9 @@ def _outcome_warnings(panel: Panel, first: int) -> list[Notice]:
         )
     # An experience on its reference's ages is mostly gaps, which are not told of.
     if panel.reference is None and (gaps := int(np.isnan(later).sum())):
-        text = f"{counted(gaps, 'cell')} after the first origin cannot be scored, for missing data or zero exposure"
+        text = (
+            f"{counted(gaps, 'cell')} after the first origin cannot be scored, "
+            "for missing data or zero exposure"
+        )
         notices.append(Notice("unscored", text, "data.ages or data.years can leave them out"))
     return notices

@@ -96,7 +96,8 @@ class BlockValidation:
 
     @torch.no_grad()
     def _last_year_errors(self, batch: FitBatch, blocks: Sequence[Block], observed: Tensor) -> Tensor:
-        """Return the mean squared error [candidate, block] in each block's last year, or NaN if it has no cell."""
+        """Return the mean squared error [candidate, block] in each block's last year, or NaN if it has no
+        cell."""
         candidates = len(batch.converged)
         present = batch.data.windows.present.cpu().repeat(candidates, 1)
         last = present.new_tensor([block.last for block in blocks] * candidates, dtype=torch.long)

@@ -134,7 +134,8 @@ def _without_effect(key: str, scores: list[Score]) -> bool:
 
 
 def _for_each_horizon(key: str, scores: list[Score], plan: TuningPlan) -> tuple[Any, float]:
-    """Choose a penalty for each horizon, under the best candidate's other settings, and return their score too."""
+    """Choose a penalty for each horizon, under the best candidate's other settings, and return their score
+    too."""
     best = scores[0]
     rivals = [
         score

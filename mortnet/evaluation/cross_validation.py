@@ -128,7 +128,8 @@ class CrossValidation:
                 yield from (part[at : at + _MOST_CANDIDATES] for at in range(0, len(part), _MOST_CANDIDATES))
 
     def _scored(self, model: Model, variants: Variants, mixes: Variants) -> list[list[list[Any]]]:
-        """Return for each mix the errors [candidate, fold], mean squares [candidate, step], and convergence."""
+        """Return for each mix the errors [candidate, fold], mean squares [candidate, step], and
+        convergence."""
         estimates = estimate(model, self._panels, self._context, variants, "points")
         estimates.raise_any_failure()
         results = []

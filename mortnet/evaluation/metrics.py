@@ -45,7 +45,8 @@ class Outcomes:
         return np.log(rates[: len(self.data.causes)]) - self._log(self.data.rates[..., years], years)
 
     def point_errors(self, years: slice, rates: Floats, first_expectancy: Floats) -> dict[str, Floats]:
-        """Return the metrics [year] of rates [cause and total, age, year], and of the first age's expectancy."""
+        """Return the metrics [year] of rates [cause and total, age, year], and of the first age's
+        expectancy."""
         data = self.data
         by_cause = rates[: len(self.data.causes)]
         error = self.log_errors(years, rates)

@@ -110,7 +110,8 @@ class Scorer:
         return [trial for each in origins for trial in scored.get(each.origin) or self._trials(each)]
 
     def _trials(self, origin: Trial, sums: Sequence[Label] = ()) -> list[Trial]:
-        """Return a copy of an origin's trial for each population that has years after it, and for the sums."""
+        """Return a copy of an origin's trial for each population that has years after it, and for the
+        sums."""
         later = [
             label
             for label, table in self._panel.data.items()

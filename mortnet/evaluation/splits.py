@@ -59,7 +59,8 @@ class Block:
 
 
 def blocks(data: MortalityData, horizon: int, every_length: bool) -> list[Block]:
-    """Return every block of `horizon` years, and perhaps of fewer, with data before it and in its last year."""
+    """Return every block of `horizon` years, and perhaps of fewer, with data before it and in its last
+    year."""
     steps = data.axes.steps(horizon)
     present = years_with_data(data)
     # By cause, as each needs its own years to be fitted to.

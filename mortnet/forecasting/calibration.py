@@ -91,7 +91,8 @@ class CalibratedErrors:
         step: int,
         first: int = 0,
     ) -> "CalibratedErrors":
-        """Estimate the errors from log rates [origin, cause, age, step] and [cause, age, year]; any total comes last.
+        """Estimate the errors from log rates [origin, cause, age, step] and [cause, age, year]; any total
+        comes last.
 
         `first` is the calendar year in which the data begin.
         """

@@ -273,7 +273,8 @@ def _following(
 def _outside_shocks(model: Model, data: MortalityData, observed: Tensor) -> tuple[Tensor, int | None]:
     """Return the log rates without the years that have any excess, since errors there are mostly a shock's.
 
-    With a shock term, also return the periods at the end through which the forecast's error has already grown.
+    With a shock term, also return the periods at the end through which the forecast's error has already
+    grown.
     """
     if (term := shock_term(model)) is None or not term.shock_years.any():
         return observed, None

@@ -1,4 +1,5 @@
-"""What all the forecasts of one `Estimate` share: hindcasts, refits, and the dependence of the populations."""
+"""What all the forecasts of one `Estimate` share: hindcasts, refits, and the dependence of the
+populations."""
 
 from collections.abc import Mapping
 from dataclasses import replace

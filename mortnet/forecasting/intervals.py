@@ -52,7 +52,8 @@ def bands(
     level: float,
     ages: slice = slice(None),
 ) -> tuple[Interval, Interval]:
-    """Return the intervals of the rates [cause and total, age, step], and of life expectancy at these `ages`."""
+    """Return the intervals of the rates [cause and total, age, step], and of life expectancy at these
+    `ages`."""
     rate_ends = []
     expectancy_ends = []
     point = with_total(point, data)

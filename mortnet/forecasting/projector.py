@@ -165,7 +165,8 @@ class Projector:
         return term if term.fading.changed(changes) == term.fading else term.changed(changes)
 
     def _hindcasts(self, model: Model, source: int, jump_off: str) -> tuple[Hindcasts | None, list[Notice]]:
-        """Return the hindcasts that calibrate the paths if any are wanted, or a notice if they are too few."""
+        """Return the hindcasts that calibrate the paths if any are wanted, or a notice if they are too
+        few."""
         calibrate = self.request.calibrate
         if not (model.calibrate_by_default if isinstance(calibrate, str) else calibrate):
             return None, []

@@ -1,4 +1,5 @@
-"""A projection whose all-cause rates are a function of another's, as those of a base table or a stress are."""
+"""A projection whose all-cause rates are a function of another's, as those of a base table or a stress
+are."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property

@@ -27,8 +27,8 @@ def cohort_expectancy(
     """Return the cohort life expectancy of those of each age at the start of each year.
 
     The paths of so many `populations` share the time. If the model cannot forecast far enough, the result has
-    the oldest age alone, or that in the first year, or nothing. It is also empty for a model that would have to
-    be fitted again for the longer horizon.
+    the oldest age alone, or that in the first year, or nothing. It is also empty for a model that would have
+    to be fitted again for the longer horizon.
     """
     if population.projection.is_refit:
         return {}

@@ -187,7 +187,8 @@ def decomposition(table: pd.DataFrame) -> Figure:
 
 
 def contributions(table: Columns) -> tuple[Integers, dict[str, Floats]]:
-    """Return the ages of a decomposition and each cause's years, with no more of either than a chart can show."""
+    """Return the ages of a decomposition and each cause's years, with no more of either than a chart can
+    show."""
     ages, rows = np.unique(table["age"], return_inverse=True)
     causes, columns = np.unique(table["cause"], return_inverse=True)
     wide = np.zeros((len(causes), len(ages)))

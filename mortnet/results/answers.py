@@ -42,8 +42,8 @@ class Answers(ABC):
     """Life tables, values of contracts, and the causes' parts in them.
 
     A fit answers from its fitted rates. A forecast answers from the observed rates and then its own, with
-    intervals, and is carried further if a question needs that. `kannisto` extends the ages to 110. With several
-    populations, each table begins with a column for each of their names.
+    intervals, and is carried further if a question needs that. `kannisto` extends the ages to 110. With
+    several populations, each table begins with a column for each of their names.
     """
 
     #: The names that tell the populations apart. One population has none, and the empty label.
@@ -150,7 +150,8 @@ class Answers(ABC):
             escalation: The yearly rise after the first payment, which `escalates` on its anniversaries,
                 `yearly`, or at `each_payment`.
             within_year: Deaths are `uniform` over a year, or follow a `constant_force`.
-            spouse_age: The age of a second life, who gets the `spouse_share` after the first's death; by default all.
+            spouse_age: The age of a second life, who gets the `spouse_share` after the first's death; by
+                default all.
             joint: It pays only while both live.
             spouse: The fit or forecast of the second life; by default this one, or of several populations
                 that of the other sex.
@@ -172,7 +173,10 @@ class Answers(ABC):
         basis: str = questions.BASIS,
         kannisto: bool = KANNISTO,
     ) -> pd.DataFrame:
-        """Return the table of `insurance.csv`: the value of 1 at the end of the year of death. See `annuity`."""
+        """Return the table of `insurance.csv`: the value of 1 at the end of the year of death.
+
+        See `annuity`.
+        """
         contract = Contract.of("insurance", age, interest, year, term, deferred, basis)
         return self._values(contract, kannisto)
 
@@ -228,7 +232,8 @@ class Answers(ABC):
     def dying_of(
         self, age: int | None = None, years: Span = None, *, kannisto: bool = KANNISTO
     ) -> pd.DataFrame:
-        """Return the table of `dying_of.csv`: the chance, at the first age or another, of dying of each cause."""
+        """Return the table of `dying_of.csv`: the chance, at the first age or another, of dying of each
+        cause."""
         return self._ask_surfaces(life_tables.dying_of, age, years, kannisto)
 
     def decomposition(
@@ -248,8 +253,8 @@ class Answers(ABC):
     def life_expectancy_gradient(
         self, age: int | None = None, year: int | None = None, *, kannisto: bool = KANNISTO
     ) -> pd.DataFrame:
-        """Return the table of `gradient.csv`: how period life expectancy, by default at the first age in the last
-        year, changes with the rate of each cause and age, and with its log."""
+        """Return the table of `gradient.csv`: how period life expectancy, by default at the first age in the
+        last year, changes with the rate of each cause and age, and with its log."""
         return self._ask_surfaces(valuation.expectancy_gradient, age, year, kannisto)
 
     def annuity_gradient(

@@ -209,7 +209,10 @@ class PopulationsFit(_Forecasting[PopulationsForecast], Labelled[Fit]):
     def simulate(
         self, horizon: int = 100, *, population: float | None = None, seed: int | None = None
     ) -> Populations:
-        """Simulate each population independently, as `Fit.simulate` does. `population` is the size of each."""
+        """Simulate each population independently, as `Fit.simulate` does.
+
+        `population` is the size of each.
+        """
         seed = self.seed if seed is None else option("seed", seed)
         seeds = np.random.SeedSequence(seed).generate_state(len(self.data)) // 2
         members = (

@@ -145,7 +145,8 @@ class PopulationsForecast(ForecastQuestions, Labelled[Forecast]):
                 )
 
     def sample_paths(self) -> Tensor:
-        """Return the rates [population, path, year, cause, age] behind the intervals, without sums or totals."""
+        """Return the rates [population, path, year, cause, age] behind the intervals, without sums or
+        totals."""
         self._check_one_grid()
         years = len(self.axes.years)
         each = self.paths * self._first.projection.point[..., 0].numel() * years

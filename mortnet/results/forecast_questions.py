@@ -48,7 +48,8 @@ class ForecastQuestions(Answers):
         remarks: Sequence[Notice] = (),
         bases: Sequence[Base] = (),
     ) -> None:
-        """`remarks` are the notices that are no single population's own, and `bases` the base tables so far."""
+        """`remarks` are the notices that are no single population's own, and `bases` the base tables so
+        far."""
         self._fit = fit
         self._by = fit._by if next(iter(populations)) else ()
         self._populations = populations
@@ -66,7 +67,10 @@ class ForecastQuestions(Answers):
 
     @classmethod
     def _of(cls, fit: FitQuestions, projector: Projector) -> Self:
-        """Forecast each population of a fit. One that fails is left out, and so are the sums that it is in."""
+        """Forecast each population of a fit.
+
+        One that fails is left out, and so are the sums that it is in.
+        """
         labels = tracked([*fit._populations], "forecast", shown=fit._shows_progress)
         populations, remarks = of_each(
             ((label, label) for label in labels),
@@ -171,7 +175,10 @@ class ForecastQuestions(Answers):
     def life_expectancy(
         self, age: int | None = None, *, until: int | None = None, kannisto: bool = KANNISTO
     ) -> pd.DataFrame:
-        """Return the table of `life_expectancy.csv`, for one age or all. See `closing_rule` and `life_table`."""
+        """Return the table of `life_expectancy.csv`, for one age or all.
+
+        See `closing_rule` and `life_table`.
+        """
         return self._ask(lambda label: self._populations[label].life_expectancy(age, until, kannisto))
 
     def death_distribution(self) -> pd.DataFrame:
@@ -179,7 +186,8 @@ class ForecastQuestions(Answers):
         return self._ask_surfaces(lifespans.death_distribution)
 
     def gini(self) -> pd.DataFrame:
-        """Return the table of `gini.csv`: the Gini coefficient of the age at death, 0 if all die at one age."""
+        """Return the table of `gini.csv`: the Gini coefficient of the age at death, 0 if all die at one
+        age."""
         return self._ask_surfaces(lifespans.gini)
 
     def improvements(self, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
@@ -332,7 +340,8 @@ class ForecastQuestions(Answers):
         return forecast
 
     def _point(self, shift: Shift | None = None) -> Self:
-        """Return the forecast without paths, which is quick to answer, and perhaps with its log rates moved."""
+        """Return the forecast without paths, which is quick to answer, and perhaps with its log rates
+        moved."""
         points = {label: one.point(shift) for label, one in self._populations.items()}
         return type(self)(self._fit, points, self._remarks, self._bases)
 

@@ -53,7 +53,8 @@ class ProjectedPopulation:
         return replace(self, case=replace(self.case, scenarios=scenarios), origin=origin)
 
     def point(self, shift: Shift | None = None) -> "ProjectedPopulation":
-        """Return the forecast without paths, which is quick to answer, and perhaps with its log rates moved."""
+        """Return the forecast without paths, which is quick to answer, and perhaps with its log rates
+        moved."""
         return replace(self, case=replace(self.case, shift=shift or self.case.shift), with_paths=False)
 
     def on_base(self, tables: BySex[BaseTable], year: int) -> "ProjectedPopulation":
@@ -134,8 +135,8 @@ class ProjectedPopulation:
         baseline = self.under(()).point().expectancy.point[0, -1]
         if self.expectancy.point[0, -1] < baseline and all(each.change < 0 for each in targets):
             text = (
-                f"by {self.axes.years[-1]} the forecast has fallen below the scenario's target, so the cut is "
-                "a loss"
+                f"by {self.axes.years[-1]} the forecast has fallen below the scenario's target, "
+                "so the cut is a loss"
             )
             notices.append(
                 Notice("target_is_loss", text, "scenario.relative_to=forecast cuts the forecast itself")
@@ -197,7 +198,8 @@ class ProjectedPopulation:
 
     @property
     def descriptions(self) -> list[Description]:
-        """The descriptions of any refit and of the fit, with the shock's fading as the forecast assumes it."""
+        """The descriptions of any refit and of the fit, with the shock's fading as the forecast assumes
+        it."""
         of_fit = [each for each in self.fitted.descriptions if not isinstance(each, ExcessDescription)]
         shocks = [each for each in self.fitted.descriptions if each not in of_fit]
         term = shock_term(self.projection.model)

@@ -33,7 +33,7 @@ def test_the_quantile_is_scipys_harrell_davis(draws):
 @pytest.mark.parametrize("model", ["lc", "local_trend", "lc_svd"])
 def test_the_batch_gives_the_value_at_risk_of_refits_made_one_by_one(data, model):
     forecast, values = mn.fit(model, data, shocks="none").forecast(2, paths=20), []
-    year = NextYear(forecast.surface.future, 20)
+    year = NextYear(forecast._first.projection, 20)
     for draw in range(20):
         later = mn.fit(model, replace(year.table(draw)), shocks="none").forecast(2, paths=20)
         rates = mn.demography.single_ages(
@@ -55,7 +55,9 @@ def test_the_batch_gives_the_value_at_risk_of_refits_made_one_by_one(data, model
 )
 def test_refits_that_share_their_past_are_the_fits_of_their_own_tables(model, causes, ages):
     future = (
-        mn.fit(model, poisson_population(wandering(causes, ages, 14), 1e6)).forecast(paths=20).surface.future
+        mn.fit(model, poisson_population(wandering(causes, ages, 14), 1e6))
+        .forecast(paths=20)
+        ._first.projection
     )
     tables, years = [*map(NextYear(future, 20).table, range(3))], torch.arange(2010, 2025)
     with open_runner(TrainerOptions()) as runner:

@@ -7,7 +7,8 @@ from scipy.stats import norm, poisson
 
 import mortnet as mn
 from mortnet import limits
-from mortnet.forecasting import future
+from mortnet.forecasting.model_projection import ModelProjection
+from mortnet.forecasting.projection import KEPT_PATHS
 from tests.support import from_rates, straight_lines
 
 
@@ -127,8 +128,8 @@ def test_data_that_cannot_be_fitted_are_refused(small):
 
 @pytest.fixture
 def draws(monkeypatch):
-    made, drawn = [], future.Future.drawn
-    monkeypatch.setattr(future.Future, "drawn", lambda self: made.append(1) or drawn(self))
+    made, drawn = [], ModelProjection.draw
+    monkeypatch.setattr(ModelProjection, "draw", lambda self: made.append(1) or drawn(self))
     return made
 
 
@@ -144,7 +145,7 @@ def test_an_earlier_forecast_gives_up_its_paths_to_later_ones_and_draws_the_same
     fit, draws, monkeypatch
 ):
     first = fit.forecast(5, paths=20)
-    table = first.life_table()
-    monkeypatch.setattr(future, "KEPT_BYTES", 8 * 20 * first.rate.size)
+    paths = first.sample_paths()
+    monkeypatch.setattr(KEPT_PATHS, "budget", 8 * 20 * first.rate.size)
     fit.forecast(5, paths=20, seed=1)
-    assert first.life_table().equals(table) and len(draws) == 3
+    assert first.sample_paths().equal(paths) and len(draws) == 3

@@ -10,10 +10,11 @@ import pytest
 import mortnet as mn
 from mortnet.cli.main import main
 from mortnet.core.registry import built_in
+from mortnet.data.labelled import gathered
 from mortnet.report.answers import answers
 from mortnet.report.assumptions import _shocks, assumptions
 from mortnet.report.cohorts import cohort_expectancy
-from mortnet.report.findings import Findings, Value
+from mortnet.report.findings import Findings, PopulationFindings, Value
 from mortnet.report.page import render_report
 from mortnet.report.plain_warnings import plain_warnings
 from mortnet.report.words import round_years, title_words, without_folders
@@ -81,7 +82,7 @@ def test_the_answers_under_other_fadings_are_those_of_a_forecast_with_them(struc
         "All of it stays": {"lasting": 1},
     }.items():
         other = struck.fit.forecast(12, paths=20, shock=shock)
-        assert annuity(struck.point(cases[name])) == pytest.approx(annuity(other), rel=1e-10)
+        assert annuity(struck._point(cases[name])) == pytest.approx(annuity(other), rel=1e-10)
         assert f"{name} {other.life_expectancy(50)['e'].iloc[-1]:.2f}" in text
 
 
@@ -91,7 +92,7 @@ def test_the_answers_under_other_fadings_are_those_of_a_forecast_with_them(struc
 )
 def test_the_change_under_another_long_run_is_within_a_tenth_of_a_new_fits(total, model):
     base, other = (mn.fit(model(long_run=rate), total).forecast(5, paths=20) for rate in (0.015, 0.02))
-    estimated = annuity(base.point(assumptions(base)[0].cases["2% a year"]))
+    estimated = annuity(base._point(assumptions(base)[0].cases["2% a year"]))
     assert estimated - annuity(base) == pytest.approx(annuity(other) - annuity(base), rel=0.1)
 
 
@@ -99,7 +100,7 @@ def test_the_change_under_another_long_run_is_within_a_tenth_of_a_new_fits(total
 def test_a_model_without_a_long_run_is_shown_with_faster_improvement_also_in_a_sum(regions):
     forecast = mn.fit("lc_svd", regions).forecast(3, paths=20)
     faster, whole = assumptions(forecast)[0].cases["0.5% a year faster"], forecast["all", "all"]
-    np.testing.assert_allclose(whole.point(faster).rate, whole.rate * 0.995 ** np.arange(1, 4))
+    np.testing.assert_allclose(whole._point(faster).rate, whole.rate * 0.995 ** np.arange(1, 4))
 
 
 @pytest.mark.may_warn("table_ends", "truncated")
@@ -110,14 +111,10 @@ def test_a_portfolio_of_several_populations_leads_the_page(regions):
         value = 1e9 * one.annuity(62, 0.03).query("region != 'all'")["value"].sum()
         return pd.DataFrame({"year": [2012], "value": value, "lower": 0.9 * value, "upper": 1.1 * value})
 
-    each = {label: Findings.of(one, False) for label, one in forecast.items()}
-    findings = replace(
-        Findings.among(each, forecast.gaps()),
-        values=[Value("portfolio", "six lives", book(forecast), book)],
-        sentences=[("capital", "a further sentence")],
-    )
-    summary = forecast.fit.summary() | {"forecast": forecast.summary()}
-    text = visible_text(render_report(forecast, summary, None, findings, None))
+    each = {label: PopulationFindings.of(one._first, False) for label, one in forecast.items()}
+    values = [Value("portfolio", "six lives", book(forecast), book)]
+    findings = Findings(each, forecast.gaps(), values, shared=[("capital", "a further sentence")])
+    text = visible_text(render_report(forecast, forecast.notices, None, findings, None))
     (answer,), value = answers(forecast, findings), book(forecast)["value"][0]
     slower, _, faster = map(answer.under, assumptions(forecast)[0].cases.values())
     assert slower < value < faster
@@ -160,7 +157,9 @@ def test_cohort_and_past_life_expectancy_are_those_of_the_life_tables(struck, ka
     table = struck.life_table(cohort=2025 - 65, kannisto=kannisto)
     row = table.set_index("age").loc[65]
     expected = {"e": row["e"], "lower": row["e_lower"], "upper": row["e_upper"]}
-    assert cohort_expectancy(struck, [2020, 2025], [50, 65], kannisto)[2025, 65] == pytest.approx(expected)
+    assert cohort_expectancy(struck._first, [2020, 2025], [50, 65], kannisto)[2025, 65] == pytest.approx(
+        expected
+    )
     page = saved(struck, kannisto=kannisto)
     assert "{e:.2f} {lower:.2f} to {upper:.2f}".format(**expected) in visible_text(page)
     drawn = unpacked(chart_numbers(page)["populations"][0]["expectancy"]["observed"])[3]
@@ -169,9 +168,9 @@ def test_cohort_and_past_life_expectancy_are_those_of_the_life_tables(struck, ka
 
 
 def test_a_cohort_whose_paths_are_too_many_has_its_figure_alone(struck, monkeypatch):
-    whole = cohort_expectancy(struck, [2020], [50, 65], False)
+    whole = cohort_expectancy(struck._first, [2020], [50, 65], False)
     monkeypatch.setattr("mortnet.report.cohorts._MOST_IF_YOUNGER", 0)
-    cut = cohort_expectancy(struck, [2020], [50, 65], False)
+    cut = cohort_expectancy(struck._first, [2020], [50, 65], False)
     assert cut[2020, 50] == pytest.approx({"e": whole[2020, 50]["e"]}) and "lower" in cut[2020, 65]
     assert "too long to simulate" in visible_text(saved(struck))
 
@@ -197,20 +196,30 @@ def test_populations_with_other_shock_years_are_told_apart():
         for name, own in table.assign(deaths=table["deaths"] * (1 + struck / 2)).groupby("region", sort=False)
     }
     first, second, third = last
-    assert f"2009 for {second} and {third}; 2009\N{EN DASH}2010 for {first}." in _shocks(forecasts).words
+    assert (
+        f"2009 for {second} and {third}; 2009\N{EN DASH}2010 for {first}."
+        in _shocks({label: one._first for label, one in forecasts.items()}).words
+    )
 
 
 @pytest.mark.parametrize(
     ("warning", "plain"),
     [
-        ("lc did not converge; raise model.max_iterations", "Lee-Carter did not converge."),
-        ("the table ends at 90; kannisto=true extends it to 110", "The table ends at 90."),
-        ("kannisto=true extends life tables", "Kannisto's law extends life tables."),
-        ("phi is held at model.persistence=0.9", "Phi is held at the setting “persistence” at 0.9."),
+        (
+            mn.Notice("not_converged", "lc did not converge", "raise model.max_iterations"),
+            "Lee-Carter did not converge.",
+        ),
+        (
+            mn.Notice("truncated", "kannisto=true extends it", plain="Kannisto's law extends it"),
+            "Kannisto's law extends it.",
+        ),
         ("data.csv has gaps; they get no weight", "data.csv has gaps; they get no weight."),
         (
-            "east: the year is short; set data.ignore_years=2020 (and similarly west; and 3 more)",
-            "east: the year is short (and similarly west; and 3 more).",
+            gathered(
+                ((name,), [mn.Notice("short", "the year is short", "set data.ignore_years=2020")])
+                for name in ("east", "west", "north", "south")
+            )[0],
+            "east: the year is short (and similarly west; north; and 1 more).",
         ),
     ],
 )

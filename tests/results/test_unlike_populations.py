@@ -117,7 +117,7 @@ def test_a_forecast_too_large_over_all_its_populations_is_refused_before_the_fit
     small = nation(range(2015, 2020))
     stacked("region", dict.fromkeys(map(str, range(45)), small)).to_csv("regions.csv", index=False)
     fit = mn.fit("lc_svd", mn.read("regions.csv", by="region"))
-    monkeypatch.setattr("mortnet.results.fit.Fit.forecast_for", None)
+    monkeypatch.setattr("mortnet.results.fit.Projector", None)
     monkeypatch.setattr(mn, "fit", None)
     assert main(["regions.csv", "data.by=region", "horizon=300", "paths=100000"]) == 2
     assert "45 populations with horizon=300 and paths=100000 make more than" in capsys.readouterr().err

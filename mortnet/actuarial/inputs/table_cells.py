@@ -96,7 +96,8 @@ class TableQuestion:
 
 
 def _closing_age(ages: Integers, rates: Floats, unlived: Mask, is_open: bool) -> int | None:
-    """Return the last age with deaths before the first without a rate, or None if the table needs no closing."""
+    """Return the last age with deaths before the first without a rate, or None if the table needs no
+    closing."""
     end = None
     if np.isnan(rates).any():
         end = int(np.isnan(rates).argmax())

@@ -31,7 +31,10 @@ def _figures(values: Sequence[Value], gain: float | None) -> dict[str, float]:
 def _columns(
     kind: str, table: pd.DataFrame, columns: tuple[str, ...] = ("value", "lower", "upper", "quantile_995")
 ) -> dict[str, float]:
-    """Return a table's figures by name. An age is named only among several, so that a swept one makes rows."""
+    """Return a table's figures by name.
+
+    An age is named only among several, so that a swept one makes rows.
+    """
     names = [kind] if len(table) == 1 else [f"{kind}_{age}" for age in table["age"]]
     return {
         name if column == "value" else f"{name}_{column}": float(row[column])

@@ -47,7 +47,7 @@ def merge(out: Path, run: str, *, finished: bool = True) -> tuple[Lines, list[in
     with staged(out, inputs) as outputs:
         write_csv(outputs.staging / "sweep.csv", table)
         if not ranks.empty:
-            outputs.table(_RANKING, ranks)
+            write_csv(outputs.staging / _RANKING, ranks)
         for i in best:
             if (settings := results[i]["settings"]) is not None:
                 scoring = {**results[i]["scoring"], "job": int(table["job"][i])}

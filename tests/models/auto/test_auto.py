@@ -7,7 +7,7 @@ import torch
 import mortnet as mn
 from mortnet import limits
 from mortnet.data.log_rates import log_rates
-from mortnet.forecasting.drawing import simulated_rates
+from mortnet.forecasting.drawing import Sampling, simulated_rates
 from mortnet.models import Auto, LeeCarterSVD
 from mortnet.models.auto.combination import combination_weights
 from tests.support import from_rates, hmd, poisson_population, wandering
@@ -25,8 +25,8 @@ def test_causes_add_up_to_the_forecast_of_the_total_alone_and_in_every_path(fit,
     )
     alone = mn.fit("auto", mn.read(total, open_age=True)).forecast(30, paths=20)
     np.testing.assert_allclose(forecast.rate[:-1].sum(0), alone.rate[0], rtol=1e-9)
-    drawing = "fitted", "underlying", 50, 0, torch.device("cpu"), fit.model.own_hindcasts()
-    for rates, whole in simulated_rates(fit.model, small, forecast.rate, *drawing):
+    sampling = Sampling("fitted", 50, 0, torch.device("cpu"), fit.model.own_hindcasts())
+    for rates, whole in simulated_rates(fit.model, small, torch.tensor(forecast.rate[:-1]), sampling):
         np.testing.assert_allclose(rates.sum(0), whole, rtol=1e-12)
     summed = mn.fit(Auto(reconcile=False), small).forecast(30, paths=20)
     assert not np.allclose(summed.rate[-1], alone.rate[0], rtol=1e-3)
