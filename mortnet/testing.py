@@ -1,4 +1,4 @@
-"""The contract test, for mortnet's models and for anyone's."""
+"""The test of the model contract, for mortnet's models and for those that users write."""
 
 import json
 import tempfile
@@ -16,9 +16,10 @@ import torch
 from torch import Tensor
 
 import mortnet
+from mortnet.core.batched import BatchedModel
 from mortnet.core.fits import fitted_log_rates
 from mortnet.core.joint import JointModel
-from mortnet.core.model import Model
+from mortnet.core.model import Model, follows_gradient
 from mortnet.core.needs import check_needs
 from mortnet.core.registry import clone, is_registered
 from mortnet.core.windows import Windows
@@ -39,12 +40,12 @@ _HORIZON = 3
 def check_model(model: type[Model] | Model | str, data: MortalityData | Populations | None = None) -> None:
     """Raise an `AssertionError` that names each part of the contract which the model breaks.
 
-    It is fitted about twenty times, to a small table. Nothing is asked of its accuracy.
+    The model is fitted about twenty times, to a small table. Its accuracy is not judged.
 
     Args:
         model: A class, a name, or an instance with the settings to check.
-        data: With counts and at least ten years. By default two simulated causes at ages 60 to 75, and
-            for a `JointModel` three populations of them.
+        data: A table with counts and at least ten years. The default is two simulated causes at ages 60
+            to 75, and for a `JointModel` three populations of them.
 
     Example:
         >>> def test_gompertz():
@@ -52,7 +53,9 @@ def check_model(model: type[Model] | Model | str, data: MortalityData | Populati
     """
     model = clone(model)
     faults = []
-    case = _Case(model, _simulated(3 if isinstance(model, JointModel) else 1) if data is None else data)
+    if data is None:
+        data = _simulated(3 if isinstance(model, JointModel) else 1)
+    case = _Case(model, data)
     for check in _CHECKS:
         try:
             with warnings.catch_warnings():
@@ -71,6 +74,8 @@ def check_model(model: type[Model] | Model | str, data: MortalityData | Populati
 
 @dataclass
 class _Case:
+    """A model and its data, with the fit and the forecast that the checks share."""
+
     model: Model
     data: Any
 
@@ -80,19 +85,20 @@ class _Case:
 
     @cached_property
     def forecast(self) -> Any:
-        return _sound(self.fit)
+        return _finite_forecast(self.fit)
 
     @property
     def years(self) -> Tensor:
-        """Those of the data and of the forecast."""
+        """Return the years of the data, followed by those of the forecast."""
         return torch.tensor([*self.data.years, *self.forecast.years], dtype=torch.float64)
 
     def read(self, table: pd.DataFrame) -> Any:
-        """A table like that of the data."""
+        """Read a table that has the columns of the data."""
         return mortnet.read(table, by=getattr(self.data, "by", None))
 
 
 def _simulated(populations: int) -> MortalityData | Populations:
+    """Return simulated data for that many populations."""
     tables = [_table(seed) for seed in range(populations)]
     data = mortnet.read(pd.concat(tables), by="region") if populations > 1 else mortnet.read(tables[0])
     about: dict[str, Any] = {"source": "a simulated table", "simulated": True}
@@ -104,6 +110,7 @@ def _simulated(populations: int) -> MortalityData | Populations:
 
 
 def _table(seed: int) -> pd.DataFrame:
+    """Simulate one region's deaths from two causes, with period and cohort effects."""
     random = np.random.default_rng(seed)
     table = pd.MultiIndex.from_product([["first", "second"], range(60, 76), range(2008, 2020)]).to_frame(
         index=False, name=["cause", "age", "year"]
@@ -128,17 +135,21 @@ def _require_close(found: Tensor, expected: Tensor, fault: str, tolerance: float
     _require(gap <= tolerance, f"{fault}: log rates differ by {gap:.2g}")
 
 
-def _sound(fit: Any, jump_off: str = "fitted", calibrate: bool = False) -> Any:
+def _finite_forecast(fit: Any, jump_off: str = "fitted", calibrate: bool = False) -> Any:
+    """Return a short forecast, whose intervals must be finite."""
     forecast = fit.forecast(_HORIZON, paths=20, jump_off=jump_off, calibrate=calibrate)
     _require(np.isfinite([forecast.lower, forecast.upper]).all(), "an interval is not finite")
     return forecast
 
 
 def _fitted(fit: Any) -> Tensor:
-    """Log rates as the tables have them."""
+    """Return the fitted log rates [..., cause, age, year], as the fit's tables have them."""
     if isinstance(fit.data, Populations):
         return torch.stack([_fitted(fit[label]) for label in fit.data])
     return fitted_log_rates(fit.model, fit.data)
+
+
+# The docstring of a check is the rule that it tests. A failure quotes it, under the name of the model.
 
 
 def _fits(case: _Case) -> None:
@@ -152,7 +163,7 @@ def _fits(case: _Case) -> None:
 
 def _repeats(case: _Case) -> None:
     """One seed gives one fit."""
-    again = _sound(mortnet.fit(case.model, case.data))
+    again = _finite_forecast(mortnet.fit(case.model, case.data))
     _require_close(again.model(case.years), case.forecast.model(case.years), "a second fit is another", 1e-9)
     _require(np.allclose(again.upper, case.forecast.upper, rtol=1e-8), "a second fit has other intervals")
 
@@ -162,6 +173,8 @@ def _learns(case: _Case) -> None:
     halved = mortnet.fit(case.model, case.read(case.data.to_frame().eval("exposure = 2 * exposure")))
     fall = float((_fitted(case.fit) - _fitted(halved)).mean())
     _require(fall > 0.1, f"when all rates are halved, its log rates fall by {fall:.2g}")
+    fall = float(np.log(case.forecast.rate / _finite_forecast(halved).rate).mean())
+    _require(fall > 0.1, f"when all rates are halved, its forecast log rates fall by {fall:.2g}")
 
 
 def _gives_any_years(case: _Case) -> None:
@@ -185,13 +198,14 @@ def _has_gradients(case: _Case) -> None:
     years = case.years[len(case.data.years) :]
 
     def annuity() -> Tensor:
-        return mortnet.demography.annuity(
-            -(-model(years).exp().flatten(0, -3).sum(0)).expm1().diagonal(), 0.03, timing="arrears"
-        )
+        all_causes = model(years).exp().flatten(0, -3).sum(0)
+        dying = -(-all_causes).expm1()
+        return mortnet.demography.annuity(dying.diagonal(), 0.03, timing="arrears")
 
     parameters = [part for part in model.parameters() if part.requires_grad]
     _require(parameters, "it has no parameters")
-    _require((value := annuity()).requires_grad, "forward is cut off from the parameters")
+    value = annuity()
+    _require(value.requires_grad, "forward is cut off from the parameters")
     gradients = torch.autograd.grad(value, parameters, materialize_grads=True)
     slope = float(torch.cat([part.flatten() for part in gradients]).norm())
     _require(0 < slope < np.inf, f"the gradient's length is {slope}")
@@ -202,10 +216,42 @@ def _has_gradients(case: _Case) -> None:
             for part, gradient in zip(parameters, gradients, strict=True):
                 part.add_(move * gradient / slope)
             values.append(float(annuity()))
-    found = (values[0] - values[1]) / (2 * step)
+    numerical = (values[0] - values[1]) / (2 * step)
     _require(
-        abs(found - slope) < 0.02 * slope, f"autograd gives a slope of {slope:.4g}, and they {found:.4g}"
+        abs(numerical - slope) < 0.02 * slope,
+        f"autograd gives a slope of {slope:.4g}, and they {numerical:.4g}",
     )
+
+
+def _shares_parameters(case: _Case) -> None:
+    """Its forecast rests on parameters that its fit does, and is no table of values for each year."""
+    if isinstance(case.model, BatchedModel) and not follows_gradient(case.model):
+        # Its solver computes the forecast from the data, and may store the result as a parameter.
+        return
+    model = deepcopy(case.forecast.model)
+    past = len(case.data.years)
+    in_forecast = _parameters_used(model, case.years[-1:])
+    in_fit = _parameters_used(model, case.years[:past])
+    if in_fit.any():
+        _require((in_forecast & in_fit).any(), "no parameter moves both a fitted rate and the last forecast")
+    else:
+        # A model may give the observed rates for the past, and spend all its parameters on the forecast.
+        in_first_step = _parameters_used(model, case.years[past : past + 1])
+        _require(
+            (in_forecast & in_first_step).any(), "no parameter moves both the first and the last forecast"
+        )
+
+
+def _parameters_used(model: Model, years: Tensor) -> Tensor:
+    """Return a mask over the elements of all parameters, true for those that move the rates of the years."""
+    parameters = [part for part in model.parameters() if part.requires_grad]
+    _require(parameters, "it has no parameters")
+    total = model(years).exp().sum()
+    if total.requires_grad:
+        gradients = torch.autograd.grad(total, parameters, materialize_grads=True)
+    else:
+        gradients = tuple(torch.zeros_like(part) for part in parameters)
+    return torch.cat([part.flatten() != 0 for part in gradients])
 
 
 def _is_restored(case: _Case) -> None:
@@ -221,7 +267,7 @@ def _is_restored(case: _Case) -> None:
     if is_registered(type(case.model)):
         with tempfile.TemporaryDirectory() as folder:
             fit.save(file := Path(folder, "model.ckpt"))
-            loaded = _sound(mortnet.load(file))
+            loaded = _finite_forecast(mortnet.load(file))
         _require(
             np.allclose(loaded.upper, case.forecast.upper, rtol=1e-9), "a loaded fit has other intervals"
         )
@@ -247,7 +293,7 @@ def _is_evaluated(case: _Case) -> None:
     windows = mortnet.backtest(case.model, case.data, "last", 1, paths=20, calibrate=False).windows()
     _require((windows["status"] != "failed").all(), windows["message"].iloc[0])
     for jump_off in ("observed", "smoothed"):
-        _sound(case.fit, jump_off, calibrate=jump_off == "smoothed")
+        _finite_forecast(case.fit, jump_off, calibrate=jump_off == "smoothed")
 
 
 def _takes_rough_data(case: _Case) -> None:
@@ -260,10 +306,18 @@ def _takes_rough_data(case: _Case) -> None:
         check_needs(case.model.spec, case.model.given, rough)
     except MortnetError:
         return
-    _sound(mortnet.fit(case.model, rough))
+    _finite_forecast(mortnet.fit(case.model, rough))
 
 
 _CHECKS: tuple[Callable[[_Case], None], ...] = (
-    *(_fits, _repeats, _learns, _gives_any_years, _has_gradients),
-    *(_is_restored, _keeps_windows_apart, _is_evaluated, _takes_rough_data),
+    _fits,
+    _repeats,
+    _learns,
+    _gives_any_years,
+    _has_gradients,
+    _shares_parameters,
+    _is_restored,
+    _keeps_windows_apart,
+    _is_evaluated,
+    _takes_rough_data,
 )
