@@ -6,14 +6,17 @@ from pathlib import Path
 
 import pytest
 import torch
+from threadpoolctl import threadpool_limits
 
 import mortnet as mn
 from mortnet.kernels import batching
+from tests import hydra_cache
 from tests.expected_warnings import WARNINGS
 from tests.support import ROOT
 
 # The tests run in parallel processes, and their tensors are too small to gain from threads.
 torch.set_num_threads(1)
+hydra_cache.install()
 
 
 def pytest_collection_modifyitems(items):
@@ -25,6 +28,8 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     """The libraries' and the tests' own objects last to the end, so the collector need not search them."""
     import_module("mortnet.training.runner")
+    # BLAS has been loaded by now, and its threads would spin on the core of another process.
+    threadpool_limits(1, "blas")
     gc.freeze()
     gc.set_threshold(50_000)
 
@@ -64,6 +69,12 @@ def gpu_kernels(monkeypatch):
 def either_kernel(request):
     if request.param == "batched":
         request.getfixturevalue("gpu_kernels")
+
+
+@pytest.fixture
+def undrawn_charts(monkeypatch):
+    """Charts are built but not turned into pixels, which takes most of a small run's time."""
+    monkeypatch.setattr("matplotlib.backends.backend_agg.FigureCanvasAgg.print_png", lambda *_, **__: None)
 
 
 @pytest.fixture(autouse=True)

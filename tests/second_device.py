@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_map
 
 DEVICE, CPU = torch.device("lazy", 0), torch.device("cpu")
 # These take tensors from anywhere.
@@ -19,12 +19,25 @@ _ANYWHERE = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "_parse_to
 _Generator = torch.Generator
 
 
+def _leaves(values):
+    """Return the items within nested lists, tuples and dicts. Torch's own `tree_leaves` is far slower."""
+    leaves = []
+    for value in values:
+        if isinstance(value, (list, tuple)):
+            leaves += _leaves(value)
+        elif isinstance(value, dict):
+            leaves += _leaves(value.values())
+        else:
+            leaves.append(value)
+    return leaves
+
+
 def is_there(value):
     return isinstance(value, torch.Tensor) and hasattr(value.untyped_storage(), "there")
 
 
 def _names_it(value):
-    return isinstance(value, torch.device | str) and str(value) in ("lazy", str(DEVICE))
+    return isinstance(value, (torch.device, str)) and str(value) in ("lazy", str(DEVICE))
 
 
 def _marked(value):
@@ -53,22 +66,24 @@ class _Mode(TorchFunctionMode):
         name, kwargs = getattr(function, "__name__", ""), kwargs or {}
         if name in _ANYWHERE or name == "untyped_storage":
             return function(*args, **kwargs)
-        leaves = tree_leaves((args, kwargs))
+        leaves = _leaves((args, kwargs))
         tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
-        there = any(map(is_there, tensors)) or any(map(_names_it, leaves))
+        is_named = any(map(_names_it, leaves))
+        there = is_named or any(map(is_there, tensors))
         if any(isinstance(leaf, _Generator) and getattr(leaf, "there", False) != there for leaf in leaves):
             raise RuntimeError(f"{name}: the generator is on another device")
         if not there:
             return function(*args, **kwargs)
         if function == torch.Tensor.device.__get__:
             return DEVICE
-        args, kwargs = tree_map(lambda leaf: CPU if _names_it(leaf) else leaf, (args, kwargs))
+        if is_named:
+            args, kwargs = tree_map(lambda leaf: CPU if _names_it(leaf) else leaf, (args, kwargs))
         if name in ("to", "cpu", "as_tensor") or (name.startswith("new_") and "device" in kwargs):
             return self._moved(function, args, kwargs, leaves)
         self._check(name, args, tensors)
         self.ran[name] += 1
         result = function(*args, **kwargs)
-        for leaf in tree_leaves(result if not isinstance(result, tuple) else [*result]):
+        for leaf in _leaves([result]):
             _marked(leaf)
         return result
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import mortnet as mn
 from mortnet.core.registry import built_in, clone, model_spec
@@ -16,6 +17,44 @@ NETWORKS = {
 }
 #: The models with a solver that take one population.
 SINGLE = [name for name in built_in() if not model_spec(name).needs_several and name not in NETWORKS]
+#: The models whose solver is that of `lc`, `m6` or `adapt`, with other terms or penalties.
+PRESETS = {
+    *("apc", "cbd", "cbdx", "cplat", "gapc", "lc2", "m7", "m7x", "m8", "rh", "splat"),
+    *("cpd", "ptd"),
+}
+#: Settings under which the slowest solvers take a moment.
+QUICK_SETTINGS = {
+    "adapt": {"rank": 3, "starts": 1},
+    "cae": {"seeds": 2, "schedule": "constant", "max_epochs": 100, "tolerance": 1},
+    "coherent_spline": {"lambda_age": 1, "lambda_year": 100},
+    "common_age_effect": {"max_iterations": 50},
+    "cpd": {"rank": 3, "starts": 1},
+    "product_ratio": {"rank": 2, "ratio_rank": 1, "extrapolation": "drift"},
+    "ptd": {"rank": 3, "starts": 1},
+}
+
+
+def model_cases(names=SINGLE, presets=False, quick=QUICK_SETTINGS):
+    """Return the models with which a scenario is crossed, as pytest's parameters.
+
+    The default run takes one model for each solver, with any `quick` settings, and the `PRESETS` only if they
+    are asked for. `-m slow` takes the rest, so the two runs together take every model with its defaults.
+    """
+    cases = []
+    for name in names:
+        by_default = presets or name not in PRESETS
+        if by_default and name in quick:
+            cases.append(pytest.param(clone(name, **quick[name]), id=f"quick {name}"))
+        is_slow = not by_default or name in quick
+        cases.append(pytest.param(clone(name), id=name, marks=[pytest.mark.slow] * is_slow))
+    return cases
+
+
+def slow_unless(values, default):
+    """Return the values as pytest's parameters. Those not in `default` run only with `-m slow`."""
+    values = list(values)
+    assert set(default) <= set(values)
+    return [pytest.param(value, marks=[pytest.mark.slow] * (value not in default)) for value in values]
 
 
 def finish(solver):
@@ -117,9 +156,10 @@ def on_each_report(monkeypatch, action):
     monkeypatch.setattr("mortnet.training.plans.SolverPlan.on_train_batch_end", hook)
 
 
-def with_own(name, **settings):
-    """The model with those of the settings that it has."""
-    return clone(name, **{key: value for key, value in settings.items() if key in model_spec(name).defaults})
+def with_own(model, **settings):
+    """Return the model, given as an instance or a name, with those of the settings that it has."""
+    model = clone(model)
+    return clone(model, **{key: value for key, value in settings.items() if key in model.spec.defaults})
 
 
 def assert_sound(fit, horizon=3, **options):

@@ -1,7 +1,6 @@
 """Past a limit the refusal comes before the work: these run in a process with little memory and time."""
 
 import gzip
-import subprocess
 import sys
 import zipfile
 from pathlib import Path
@@ -11,6 +10,7 @@ import pandas as pd
 import pytest
 
 from mortnet import limits
+from tests.processes import python
 
 MEGABYTE = limits.MEGABYTE
 CAPPED = """
@@ -88,6 +88,6 @@ def many_series():
 )
 def test_past_a_limit_the_refusal_is_one_line_and_needs_little(make, words, limit):
     make()
-    done = subprocess.run([sys.executable, "-c", CAPPED, "file", *words], capture_output=True, text=True)
+    done = python("-c", CAPPED, "file", *words)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1), done.stderr
     assert f"more than {limit}" in done.stderr

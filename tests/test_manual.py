@@ -5,13 +5,16 @@ import re
 import shlex
 import shutil
 import zipfile
+from dataclasses import dataclass
+from pathlib import Path
 
 import pytest
 
 import mortnet as mn
 from mortnet.cli.main import main
 from tests.actuarial.books import makeham, random_book
-from tests.support import ROOT, region_table, wandering
+from tests.report.pages import chart_numbers
+from tests.support import ROOT, region_table, slow_unless, wandering
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FILES = {
@@ -24,17 +27,47 @@ FILES = {
     "mort_pop.zip": "layouts/who_bulk/mort_pop.zip",
     "deaths_and_population.xlsx": "layouts/spreadsheets/ONS_MF_ewuksyoadeathspopdata_tcm77-427952.xlsx",
 }
+#: The files whose short versions begin in `FIRST_YEAR`.
+SHORTENED = ["Deaths_1x1.txt", "Exposures_1x1.txt", "USA_d_short_idr.csv", "USA_e.csv", "fltper_1x1.txt"]
+FIRST_YEAR = 2005
+#: The keys that make a command quick, by the word of the command that calls for them.
+QUICK_KEYS = {"model=cae": ["model.seeds=1", "model.max_epochs=50"]}
+
+
+@dataclass(frozen=True)
+class Command:
+    page: Path
+    words: tuple[str, ...]
+
+    def __str__(self):
+        return f"{self.page.stem}: {shlex.join(self.words)}"
+
+    @property
+    def is_long(self):
+        """Whether it takes too long for the default run, even on short files."""
+        searches = {"tune", "backtest", "experiment=cae_paper", "model=coherent_spline"} & set(self.words)
+        # The guides repeat, on whole files, what the other pages' commands do.
+        return bool(searches) or self.page.parent.name == "guides" or self.page.stem == "networks"
+
+    @property
+    def names_an_early_year(self):
+        return any(re.match(r"data\.\w*(years|bridge)=.*19\d\d", word) for word in self.words)
 
 
 def commands():
+    """Return each command of the manual once, with the first page that has it."""
+    found = {}
     for page in PAGES:
         blocks = "".join(re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL))
         for line in re.findall(r"^mortnet (.*)", blocks, re.MULTILINE):
-            if words := shlex.split(line, comments=True):
-                slow = {"tune", "backtest", "experiment=cae_paper", "model=coherent_spline"} & set(words)
-                # The guides repeat, on whole files, what the other pages' commands do.
-                slow = slow or page.parent.name == "guides" or page.stem == "networks"
-                yield pytest.param(words, id=f"{page.stem}: {line}", marks=[pytest.mark.slow] * bool(slow))
+            if words := tuple(shlex.split(line, comments=True)):
+                command = Command(page, words)
+                if words not in found or (found[words].is_long and not command.is_long):
+                    found[words] = command
+    return list(found.values())
+
+
+COMMANDS = commands()
 
 
 @pytest.mark.may_warn("truncated")
@@ -58,10 +91,9 @@ def test_the_snippets_of_a_page_run_to_a_forecast(page):
     assert len(names["forecast"].to_frame())
 
 
-def test_every_command_names_real_keys():
-    every = [each.values[0] for each in commands()]
-    assert len(every) > 30
-    for words in every:
+def test_every_command_that_is_too_long_to_run_names_real_keys():
+    assert len(COMMANDS) > 30
+    for words in (command.words for command in COMMANDS if command.is_long):
         if not {"-m", "--config-dir"} & set(words):
             keys = [word for word in words if "=" in word and not word.startswith("settings=")]
             assert main([*keys, "--cfg", "job"]) == 0, words
@@ -107,12 +139,42 @@ def downloads(shared, tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("words", [*commands()])
-def test_a_command_runs(downloads, words, capsys, monkeypatch):
-    shutil.copytree(downloads, ".", dirs_exist_ok=True)
-    # The report, which would take most of the time, has tests of its own.
-    monkeypatch.setattr("mortnet.report.page.render_report", lambda *_: "")
-    assert main([*words, "paths=20"]) == 0, capsys.readouterr().err
+@pytest.fixture(scope="module")
+def short_downloads(downloads, tmp_path_factory):
+    """The same folder, without the rows of the years before `FIRST_YEAR`."""
+    folder = tmp_path_factory.mktemp("short_downloads")
+    shutil.copytree(downloads, folder, dirs_exist_ok=True)
+    for name in SHORTENED:
+        lines = (folder / name).read_text().splitlines(keepends=True)
+        years = (re.match(r'\s*(?:"?USA"?,)?(\d{4})\b', line) for line in lines)
+        kept = [
+            line for line, year in zip(lines, years, strict=True) if not year or int(year[1]) >= FIRST_YEAR
+        ]
+        assert len(kept) < len(lines) / 2, name
+        (folder / name).write_text("".join(kept))
+    return folder
+
+
+def assert_runs(words, folder, capsys):
+    """Run the command among the folder's files. A single forecast must leave a report with its charts."""
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
+    assert main(words) == 0, capsys.readouterr().err
+    if "forecast" in words and "-m" not in words:
+        reports = [file.read_text() for file in Path().rglob("report.html")]
+        assert reports and all(chart_numbers(report)["populations"] for report in reports)
+
+
+@pytest.mark.usefixtures("undrawn_charts")
+@pytest.mark.parametrize("command", [command for command in COMMANDS if not command.is_long], ids=str)
+def test_a_command_runs_on_short_files(downloads, short_downloads, command, capsys):
+    keys = [key for word in command.words for key in QUICK_KEYS.get(word, [])]
+    folder = downloads if command.names_an_early_year else short_downloads
+    assert_runs([*command.words, *keys, "paths=20"], folder, capsys)
+
+
+@pytest.mark.parametrize("command", slow_unless(COMMANDS, default=COMMANDS[:1]), ids=str)
+def test_a_command_runs_as_it_is_printed(downloads, command, capsys):
+    assert_runs(list(command.words), downloads, capsys)
 
 
 def test_every_link_leads_to_a_page_and_a_heading():

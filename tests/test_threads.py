@@ -19,7 +19,7 @@ def counts():
 
 
 @pytest.fixture
-def seen(monkeypatch):
+def seen(monkeypatch, undrawn_charts):
     """Give the program three threads, and gather the counts with which any rates are worked out."""
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
@@ -30,7 +30,6 @@ def seen(monkeypatch):
         return in_sample(model)
 
     monkeypatch.setattr(mn.models.LeeCarterSVD, "in_sample", watched)
-    monkeypatch.setattr("matplotlib.backends.backend_agg.FigureCanvasAgg.print_png", lambda *_, **__: None)
     with threadpool_limits(3, "blas"):
         torch.set_num_threads(3)
         yield found

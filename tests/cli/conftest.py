@@ -2,9 +2,7 @@ import pytest
 
 
 @pytest.fixture(autouse=True)
-def _charts_left_undrawn(request, monkeypatch):
+def _charts_left_undrawn(request):
     """Drawing takes most of a small run's time, so only the tests marked `draws` do it."""
     if not request.node.get_closest_marker("draws"):
-        monkeypatch.setattr(
-            "matplotlib.backends.backend_agg.FigureCanvasAgg.print_png", lambda *_, **__: None
-        )
+        request.getfixturevalue("undrawn_charts")

@@ -1,8 +1,6 @@
 """What shared file systems, Slurm and full disks do to a run."""
 
 import errno
-import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,6 +9,7 @@ import pytest
 from mortnet.cli.main import main
 from mortnet.files import locked
 from mortnet.settings.processes import launched_ranks
+from tests.processes import python
 
 QUICK = ["model=lc_svd", "data.ages=60-70", "paths=20", "horizon=2"]
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it needs the locks and limits of POSIX")
@@ -62,14 +61,11 @@ def test_slurms_own_shell_is_not_taken_for_one_of_several_processes(monkeypatch,
 def test_a_write_of_the_curves_that_fails_gives_one_line():
     script = (
         "import resource, signal, sys; from mortnet.cli.main import main; import mortnet.training.runner;"
-        "signal.signal(signal.SIGXFSZ, signal.SIG_IGN);"
+        "sys.dont_write_bytecode = True; signal.signal(signal.SIGXFSZ, signal.SIG_IGN);"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000));"
         "sys.exit(main(sys.argv[1:]))"
     )
-    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
-    done = subprocess.run(
-        [sys.executable, "-c", script, *QUICK], capture_output=True, text=True, env=environment, timeout=200
-    )
+    done = python("-c", script, *QUICK, torch=True)
     assert done.returncode == 2 and "Traceback" not in done.stderr
     assert done.stderr.splitlines()[-1].startswith("mortnet: error: cannot write")
 

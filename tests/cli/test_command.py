@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +9,9 @@ import yaml
 import mortnet as mn
 from mortnet.cli.main import main
 from tests.data import samples
+from tests.processes import python
 from tests.report.pages import chart_numbers
+from tests.support import ROOT
 
 FORECAST_FILES = {
     "forecast.csv",
@@ -280,9 +280,11 @@ def test_the_results_never_overwrite_the_data_file(file):
 def test_help_inspect_and_every_mistake_answer_without_torch(file):
     others = ("model=apc", "backtest models=[apc,rh]", "backtest origins=1", "tune model=gapc_mcp horizon=50")
     commands = [words.split() for words in ("--help", "--cfg job", f"inspect {file}", *MISTAKES, *others)]
-    script = f"import sys, mortnet.cli.main as m; codes = [m.main(words) for words in {commands}]"
+    script = "import sys, mortnet.cli.main as m; from tests import hydra_cache; hydra_cache.install()"
+    script += f"; codes = [m.main(words) for words in {commands}]"
     script += "; print(codes[:4], 'torch' in sys.modules)"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    done = python("-c", script, environment={"PYTHONPATH": str(ROOT)})
+    assert done.returncode == 0, done.stderr
     assert done.stdout.splitlines()[-1] == "[0, 0, 0, 2] False"
 
 

@@ -1,8 +1,6 @@
 """The command with `data.by`."""
 
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -10,6 +8,7 @@ import pytest
 
 import mortnet as mn
 from mortnet.cli.main import main
+from tests.processes import python
 from tests.support import three_regions
 
 QUICK = ["horizon=2", "paths=20"]
@@ -92,7 +91,5 @@ def test_a_mistake_is_refused_before_torch_is_imported(table, words, message):
     script = (
         "import sys; from mortnet.cli.main import main; print(main(sys.argv[1:]), 'torch' in sys.modules)"
     )
-    done = subprocess.run(
-        [sys.executable, "-c", script, "regions.csv", *words.split()], capture_output=True, text=True
-    )
+    done = python("-c", script, "regions.csv", *words.split())
     assert done.stdout.split() == ["2", "False"] and message in done.stderr

@@ -1,7 +1,5 @@
 import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -15,6 +13,7 @@ from tensorboard.plugins.hparams.metadata import parse_session_start_info_plugin
 import mortnet as mn
 from mortnet.cli.main import main
 from mortnet.cli.messages import explain_if_mendable
+from tests.processes import python
 from tests.support import ROOT, poisson_population, wandering
 
 BACKTEST = ["-m", "backtest", "model=lc_svd", "horizon=2", "origins=2015-2017", "intervals=false"]
@@ -178,9 +177,7 @@ def test_a_sweep_begun_under_submitit_and_ended_under_joblib_gives_the_serial_re
         (["model.rank=1", "hydra/launcher=submitit_local"], 0),
         (["model.rank=1,2", "hydra/launcher=joblib"], 1),
     ):
-        done = subprocess.run(
-            [sys.executable, "-m", "mortnet", *words, *more], capture_output=True, text=True
-        )
+        done = python("-m", "mortnet", *words, *more)
         assert (done.returncode, done.stdout.count("skipped")) == (0, done_before), done.stderr
     for name in ("sweep.csv", "best.yaml", "0/scores.csv", "1/scores.csv"):
         assert Path("results", name).read_text() == Path("serial", name).read_text()
@@ -202,8 +199,7 @@ def test_a_sweep_is_refused_a_folder_in_which_another_is_running(monkeypatch):
     backtest, rivals = mn.backtest, []
 
     def with_a_rival(*arguments, **options):
-        command = [sys.executable, "-m", "mortnet", *BACKTEST, "b.csv"]
-        rivals.append(subprocess.run(command, capture_output=True, text=True))
+        rivals.append(python("-m", "mortnet", *BACKTEST, "b.csv"))
         return backtest(*arguments, **options)
 
     monkeypatch.setattr(mn, "backtest", with_a_rival)

@@ -12,6 +12,7 @@ import pytest
 
 import mortnet as mn
 from tests.own_models import poisson_glm
+from tests.processes import python
 from tests.support import ROOT, poisson_population, wandering
 
 GUIDE = (ROOT / "docs/own-model.md").read_text()
@@ -33,10 +34,8 @@ def command(site):
     poisson_population(wandering(2, 8, 12)).to_frame().to_csv("causes.csv", index=False)
 
     def run(*words, status=0, path=site):
-        environment = os.environ | {"PYTHONPATH": str(path)}
-        done = subprocess.run(
-            [sys.executable, "-m", "mortnet", *words], env=environment, capture_output=True, text=True
-        )
+        environment = {"PYTHONPATH": os.pathsep.join([str(ROOT), str(path)])}
+        done = python("-m", "mortnet", *words, torch=True, environment=environment)
         assert done.returncode == status, done.stderr
         return done.stdout + done.stderr
 

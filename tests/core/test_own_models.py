@@ -1,7 +1,5 @@
 """Other people's models, and their subclasses of mortnet's."""
 
-import subprocess
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -15,6 +13,7 @@ import mortnet as mn
 from mortnet.cli.main import main
 from mortnet.core import registry
 from tests.own_models import Gompertz, Perceptron
+from tests.processes import python
 from tests.support import fitted_log_rates, poisson_population, wandering, with_own
 
 
@@ -64,7 +63,34 @@ def _remembering(self, batch):
     self.shift = 0.1
 
 
+class Table(Solved):
+    """It stores the line's values, one parameter for each year, and looks them up."""
+
+    def solve(self, batch):
+        yield from super().solve(batch)
+        self.table = torch.nn.Parameter(super().forward(torch.arange(2000, 2030)).detach())
+
+    def forward(self, years):
+        return self.table[..., years.long() - 2000] if hasattr(self, "table") else super().forward(years)
+
+
+class Memorising(mn.models.LocalTrend):
+    """Its loss moves the stored fit, on which the forecast does not depend."""
+
+    @property
+    def trainer_defaults(self):
+        return {"max_epochs": 1}
+
+    def loss(self, batch):
+        return mn.Model.loss(self, batch)
+
+
 FAULTS = {
+    "no parameter moves both a fitted rate and the last forecast": Table,
+    "no parameter moves both": Memorising,
+    "its forecast log rates fall": _broken(
+        forward=lambda self, years: Solved.forward(self, years) - (self.level + 4) * (years > self.middle + 6)
+    ),
     "must give \\[cause, age, year\\]": _broken(forward=lambda self, years: self.level),
     "cut off from the parameters": _broken(forward=lambda self, years: Solved.forward(self, years).detach()),
     "autograd gives a slope": _broken(
@@ -203,10 +229,8 @@ def test_each_setting_is_declared_once():
 def test_the_settings_of_mortnets_models_are_read_without_torch():
     script = "import sys, mortnet.cli.main as m; m.main(['model=adapt', '--cfg', 'job']);"
     script += "sys.exit('torch' in sys.modules)"
-    assert (
-        b"lambda_age: 0.0001"
-        in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True).stdout
-    )
+    done = python("-c", script)
+    assert done.returncode == 0 and "lambda_age: 0.0001" in done.stdout
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,9 @@ import pytest
 import mortnet as mn
 from mortnet.cli.main import main
 from tests.nations import by_cause, nation
+from tests.support import slow_unless
+
+COUNTRIES = ["BEL", "DNK", "ESP", "FIN", "GBR_NP", "ISL", "JPN", "LTU", "LUX", "POL", "SWE", "USA"]
 
 
 def with_jump(columns, factors):
@@ -33,11 +36,12 @@ def test_inspect_tells_of_it_too(capsys):
 
 @pytest.mark.filterwarnings("ignore::mortnet.MortnetWarning")
 @pytest.mark.parametrize("sex", ["female", "male"])
-def test_no_whole_national_file_is_taken_to_have_a_break_or_amounts(shared, sex, capsys):
-    for file in sorted((shared / "data/recent").glob("*/Deaths_1x1.txt.gz")):
-        assert main(["inspect", str(file), f"data.sex={sex}", "data.years=1990-2030"]) == 0
-        said = capsys.readouterr().err
-        assert "break" not in said and "amounts" not in said, file
+@pytest.mark.parametrize("country", slow_unless(COUNTRIES, default=["LTU", "LUX", "USA"]))
+def test_no_whole_national_file_is_taken_to_have_a_break_or_amounts(shared, country, sex, capsys):
+    file = shared / "data/recent" / country / "Deaths_1x1.txt.gz"
+    assert main(["inspect", str(file), f"data.sex={sex}", "data.years=1990-2030"]) == 0
+    said = capsys.readouterr().err
+    assert "break" not in said and "amounts" not in said
 
 
 @pytest.fixture

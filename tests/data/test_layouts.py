@@ -8,6 +8,7 @@ import pytest
 import mortnet as mn
 from tests.data import samples
 from tests.data.samples import DEATHS, EXPOSURE, save
+from tests.support import slow_unless
 
 TWO_GROUPS = {"cancer": "C00-D48", "circulatory": "I00-I99"}
 
@@ -26,7 +27,7 @@ def written(layout, random):
 
 
 @pytest.mark.may_warn("exposure_derived", "footer")
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", slow_unless(range(12), default=range(6)))
 @pytest.mark.parametrize("layout", ["who_bulk", "who_portal", "wonder", "wide"])
 def test_each_layout_reads_back_the_same_from_a_random_dialect(layout, seed):
     files, options = written(layout, np.random.default_rng(seed))

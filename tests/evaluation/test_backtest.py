@@ -11,7 +11,7 @@ import mortnet as mn
 from mortnet.core.registry import clone
 from mortnet.evaluation.paired import paired_test
 from mortnet.models import GAPC, GroupMCP, LeeCarter
-from tests.support import SINGLE, from_rates, hmd, poisson_population, wandering
+from tests.support import from_rates, hmd, model_cases, poisson_population, wandering
 
 
 def test_errors_are_stmomos(shared, reference):
@@ -76,6 +76,15 @@ def test_each_metric_is_what_a_separate_forecast_gives(name):
     assert found.set_index("metric")["value"].to_dict() == pytest.approx(expected, rel=1e-5)
 
 
+#: Settings under which the twelve fits of two backtests take a moment.
+BRIEF_SETTINGS = {
+    "adapt": {"rank": 2},
+    "cae": {"seeds": 2, "max_epochs": 50},
+    "cpd": {"rank": 2},
+    "ptd": {"rank": 2},
+}
+
+
 def scrambled_after(data, year):
     table = data.to_frame()
     change = np.random.default_rng(1).lognormal(0, 1, len(table)) * (np.arange(len(table)) % 5 > 0)
@@ -85,19 +94,13 @@ def scrambled_after(data, year):
 
 
 @pytest.mark.may_warn("not_converged", "unscored", "zeros")
-@pytest.mark.parametrize("name", SINGLE)
-def test_changing_the_future_changes_no_earlier_score(name):
+@pytest.mark.parametrize(
+    "model",
+    [*model_cases(), pytest.param(clone("lc", bootstrap="residual", replicates=5), id="lc with a bootstrap")],
+)
+def test_changing_the_future_changes_no_earlier_score(model):
     data = poisson_population(wandering(causes=2, years=16))
-    model = clone(
-        name,
-        **{
-            "cpd": {"rank": 2},
-            "ptd": {"rank": 2},
-            "adapt": {"rank": 2},
-            "cae": {"seeds": 2, "max_epochs": 50},
-            "lc": {"bootstrap": "residual", "replicates": 5},
-        }.get(name, {}),
-    )
+    model = clone(model, **BRIEF_SETTINGS.get(model.name, {}))
     one, other = (
         mn.backtest(
             model, each, (2009, 2014), 2, paths=20, interval="observed", jump_off="observed"

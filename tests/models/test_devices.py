@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import mortnet as mn
+from mortnet.core.model import follows_gradient
 from mortnet.core.registry import built_in, clone
 from mortnet.kernels.batching import BATCH_BYTES, CACHE_BYTES, chunks
 from tests.own_models import Gompertz
@@ -97,7 +98,7 @@ def test_several_populations_are_fitted_and_forecast_there_as_on_the_cpu(name):
         there = work(trainer=trainer())
     assert ran["randn"] and ran["poisson"]
     # Lightning's logging of an epoch makes tensors on the default device.
-    with torch.device("cpu" if name in NETWORKS else "meta"):
+    with torch.device("cpu" if follows_gradient(clone(name)) else "meta"):
         here = work()
     pd.testing.assert_frame_equal(there, here, rtol=1e-4)
 

@@ -89,9 +89,21 @@ def test_the_filter_does_not_wait_from_year_to_year():
     assert waits("local_trend", 10)[0] == waits("local_trend", 30)[0]
 
 
-@pytest.mark.parametrize("name", ["adapt", "apci", "coda", "coherent_spline", "gapc_mcp", "mlr", "rh"])
-def test_no_solver_selects_by_a_mask_or_fetches_figures_that_nobody_logs(name):
-    found, _ = waits(name, **({"extrapolation": "arima"} if name == "coda" else {}))
-    assert found["nonzero"] > 0
+# A model, its settings, and the figures that it has to fetch.
+FETCHES = [
+    ("adapt", {"rank": 3}, 0),
+    ("apci", {}, 0),
+    ("coda", {"extrapolation": "arima"}, 0),
     # The splines read the span of each axis once.
-    assert (found["mask"], found["__float__"]) == (0, 2 * (name == "coherent_spline"))
+    ("coherent_spline", {}, 2),
+    ("gapc_mcp", {}, 0),
+    ("mlr", {}, 0),
+    ("rh", {}, 0),
+]
+
+
+@pytest.mark.parametrize(("name", "settings", "figures"), FETCHES, ids=[row[0] for row in FETCHES])
+def test_no_solver_selects_by_a_mask_or_fetches_figures_that_nobody_logs(name, settings, figures):
+    found, _ = waits(name, **settings)
+    assert found["nonzero"] > 0
+    assert (found["mask"], found["__float__"]) == (0, figures)

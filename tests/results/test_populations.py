@@ -11,7 +11,15 @@ import torch
 import mortnet as mn
 from mortnet.core.registry import clone
 from tests.own_models import Gompertz, SharedTrend
-from tests.support import SINGLE, on_each_report, region_table, three_regions, wandering, with_own
+from tests.support import (
+    QUICK_SETTINGS,
+    model_cases,
+    on_each_report,
+    region_table,
+    three_regions,
+    wandering,
+    with_own,
+)
 
 pytestmark = pytest.mark.may_warn("truncated")
 
@@ -36,9 +44,9 @@ def forecast():
 
 
 @pytest.mark.may_warn("not_converged")
-@pytest.mark.parametrize("name", [*SINGLE, Gompertz])
-def test_fitted_apart_each_population_gets_the_forecast_that_it_has_alone(name, uneven):
-    model = with_own(name, joint=False, rank=1, max_epochs=5, seeds=1) if isinstance(name, str) else name()
+@pytest.mark.parametrize("model", [*model_cases(), Gompertz])
+def test_fitted_apart_each_population_gets_the_forecast_that_it_has_alone(model, uneven):
+    model = with_own(model, joint=False, rank=1, max_epochs=5, seeds=1)
     together = mn.fit(model, uneven).forecast(2, paths=20)
     assert together["west"].years.tolist() == [2012, 2013, 2014, 2015]
     alone = mn.fit(model, uneven["west"]).forecast(4, paths=20)
@@ -79,7 +87,7 @@ def test_the_whole_is_the_exposure_weighted_mean_on_every_path_and_a_checkpoint_
 
 @pytest.mark.parametrize("name", ["auto", "coherent_spline", "product_ratio"])
 def test_a_model_of_one_population_keeps_the_contract_when_it_is_joint(name, uneven):
-    model = with_own(name, members=["cohort_trend"], rank=1, ratio_rank=1, lambda_age=1, lambda_year=100)
+    model = with_own(name, members=["cohort_trend"], **QUICK_SETTINGS.get(name, {}))
     mn.testing.check_model(model, mn.read(three_regions(2, 6, 10), by="region"))
 
 

@@ -29,6 +29,7 @@ class Recorder(Callback):
 
     def on_train_batch_end(self, trainer, plan, outputs, batch, index):
         self.last_batch = batch
+        self.global_step = trainer.global_step
         self.fits[-1].append({key: float(value) for key, value in trainer.callback_metrics.items()})
 
     def on_train_epoch_start(self, trainer, plan):
@@ -132,12 +133,26 @@ def test_the_users_callbacks_and_logger_serve_both_plans(data, model):
     recorder, logger = Recorder(), CSVLogger("logs", name="", version="")
     saving = ModelCheckpoint("saved", every_n_train_steps=1)
     fit = mn.fit(model, data, trainer={"callbacks": [recorder, saving], "logger": logger})
-    (steps,), logged = recorder.fits, pd.read_csv("logs/metrics.csv").filter(like="loss")
+    (steps,) = recorder.fits
+    logged = pd.read_csv("logs/metrics.csv").filter(like="loss")
     assert len(steps) > 1 and steps[0]["train_loss"] == pytest.approx(
         logged.iloc[0].dropna().item(), rel=1e-6
     )
-    assert Path(saving.best_model_path).is_file() and not any("no notice" in text for text in fit.warnings)
+    assert not any("no notice" in text for text in fit.warnings)
+    saved = torch.load(saving.best_model_path, weights_only=True)
+    assert saved["global_step"] == recorder.global_step > 1
     np.testing.assert_array_equal(fitted_log_rates(fit), fitted_log_rates(mn.fit(model, data)))
+
+
+def test_lightnings_checkpoint_holds_the_trained_weights_and_the_optimisers_state(data):
+    saving = ModelCheckpoint("saved", every_n_train_steps=1)
+    fit = mn.fit(Gompertz(), data, trainer={"callbacks": [saving]})
+    saved = torch.load(saving.best_model_path, weights_only=True)
+    weights = {name.removeprefix("model."): part for name, part in saved["state_dict"].items()}
+    assert weights.keys() >= {"age", "coefficients"}
+    for name, part in weights.items():
+        assert torch.equal(part, fit.model.state_dict()[name]), name
+    assert saved["global_step"] == fit.iterations and saved["optimizer_states"][0]["state"]
 
 
 def test_a_solver_says_which_arguments_it_ignores_and_gives_no_fit_if_stopped(data):

@@ -1,9 +1,7 @@
 """Training in mini-batches: on one device and on several, and after a kill."""
 
-import os
 import signal
 import socket
-import subprocess
 import sys
 from pathlib import Path
 
@@ -17,6 +15,7 @@ import mortnet as mn
 from mortnet.settings.processes import is_follower
 from mortnet.training import resuming
 from tests.own_models import CellLine, Gompertz
+from tests.processes import python, python_in_parallel
 from tests.support import ROOT, poisson_population, three_regions, wandering
 
 pytestmark = pytest.mark.may_warn("not_converged")
@@ -109,8 +108,7 @@ mn.fit(mn.models.LCConv(**eval(sys.argv[1])), data, resume_dir="resume", trainer
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_a_killed_process_resumes_to_the_same_weights(regions):
-    environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
-    done = subprocess.run([sys.executable, "-c", KILLED, repr(NETWORK)], env=environment, capture_output=True)
+    done = python("-c", KILLED, repr(NETWORK), torch=True, environment={"PYTHONPATH": str(ROOT)})
     assert done.returncode == -signal.SIGKILL, done.stderr
     model, whole, rest = mn.models.LCConv(**NETWORK), Steps(), Steps()
     fit = mn.fit(model, regions, resume_dir="resume", trainer={"callbacks": [rest]})
@@ -147,21 +145,10 @@ def test_two_slurm_tasks_on_two_nodes_learn_the_prior_of_one_and_only_the_first_
     three_regions(ages=4, years=18).query("region != 'west'").to_csv("regions.csv", index=False)
     words = ["prior", "regions.csv", "data.by=region", "trainer.max_epochs=3", "trainer.num_nodes=2"]
     slurm = {"SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "1", "SLURM_NNODES": "2", "SLURM_LOCALID": "0"}
-    tasks = [
-        subprocess.Popen(
-            [sys.executable, "-m", "mortnet", *words],
-            env=os.environ | slurm | {"SLURM_PROCID": rank, "SLURM_NODEID": rank},
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        for rank in "01"
-    ]
-    try:
-        said = [task.communicate(timeout=200)[0] for task in tasks]
-    finally:
-        for task in tasks:
-            task.kill()
-    assert [task.returncode for task in tasks] == [0, 0] and "prior.yaml" in said[0] and not said[1]
+    environments = [slurm | {"SLURM_PROCID": rank, "SLURM_NODEID": rank} for rank in "01"]
+    first, second = python_in_parallel(["-m", "mortnet", *words], environments, torch=True)
+    assert (first.returncode, second.returncode) == (0, 0), first.stderr + second.stderr
+    assert "prior.yaml" in first.stdout and not second.stdout
     alone = mn.train_prior(mn.read("regions.csv", by="region"), trainer={"max_epochs": 3})
     assert mn.models.Auto(prior="results/prior.yaml").settings == mn.models.Auto(prior=alone).settings
 

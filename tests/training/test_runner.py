@@ -1,8 +1,6 @@
 import gc
 import os
 import signal
-import subprocess
-import sys
 import threading
 import time
 import weakref
@@ -14,6 +12,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mortnet as mn
+from tests.processes import python
 from tests.support import on_each_report
 
 
@@ -72,7 +71,7 @@ def test_without_a_handler_sigterm_ends_the_process_in_a_fit():
         "Plan.on_train_batch_end = lambda *_: signal.raise_signal(signal.SIGTERM);"
         "mn.fit('cpd', mn.simulate())"
     )
-    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGTERM
+    assert python("-c", script, torch=True).returncode == -signal.SIGTERM
 
 
 def test_a_clusters_variables_do_not_make_a_fit_distributed(small, monkeypatch):

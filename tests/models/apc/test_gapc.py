@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 import mortnet as mn
 from mortnet.core.registry import clone
 from mortnet.models import GAPC, LeeCarter, RenshawHaberman
-from tests.support import fitted_log_rates, hmd, poisson_population, tidy, wandering
+from tests.support import fitted_log_rates, hmd, poisson_population, slow_unless, tidy, wandering
 
 PRESETS = ["lc", "lc2", "apc", "rh", "cbd", "m6", "m7", "m8", "cbdx", "splat", "cplat", "m7x"]
 COUNTRIES = [
@@ -104,7 +104,7 @@ def test_rh_forecasts_from_a_whole_file_with_its_near_empty_cohorts(shared, coun
 
 
 @pytest.mark.may_warn("cohorts_unused", "span_differs", "untreated_shock")
-@pytest.mark.parametrize("country", COUNTRIES)
+@pytest.mark.parametrize("country", slow_unless(COUNTRIES, default=["ISL", "LUX", "USA"]))
 @pytest.mark.parametrize("sex", ["male", "female"])
 def test_rh_converges_on_every_country(shared, country, sex):
     whole = hmd(shared, country, sex, ages=(0, 100), years=(1960, 2019), rounded=False)

@@ -14,7 +14,14 @@ from mortnet.models import CoherentSpline
 from mortnet.models.splines import forecast as spline_forecast
 from tests.models.splines.dense_splines import Dense, basis
 from tests.models.splines.test_pspline import surface
-from tests.support import fitted_log_rates, from_rates, poisson_population, straight_lines, wandering
+from tests.support import (
+    fitted_log_rates,
+    from_rates,
+    poisson_population,
+    slow_unless,
+    straight_lines,
+    wandering,
+)
 
 pytestmark = pytest.mark.may_warn("truncated")
 
@@ -148,10 +155,7 @@ def test_the_papers_example_is_coherent(shared):
 @pytest.mark.may_warn("exposure_break", "thin_ages", "untreated_shock")
 @pytest.mark.parametrize(
     "file",
-    [
-        pytest.param(file, marks=[pytest.mark.slow] * ("_male" in file))
-        for file in (*FILES, "hcd_usa_male_6cause.csv")
-    ],
+    slow_unless([*FILES, "hcd_usa_male_6cause.csv"], default=["hcd_usa_female.csv", "who_deu_female.csv"]),
 )
 def test_every_table_of_causes_converges_by_default(shared, file):
     fit = mn.fit("coherent_spline", mn.read(shared / "data/causes" / file))
