@@ -119,7 +119,7 @@ class Axes:
         labels = {
             "year": np.repeat(np.array(self.years, dtype=np.int64), ages * causes),
             "age": np.tile(np.repeat(np.array(self.ages, dtype=np.int64), causes), years),
-            "cause": _cause_labels(self.causes).take(np.tile(np.arange(causes), years * ages)),
+            "cause": _cause_labels(self.causes).array.take(np.tile(np.arange(causes), years * ages)),
         }
         values = {name: np.broadcast_to(array, self.shape).T.flatten() for name, array in columns.items()}
         return pd.DataFrame(labels | values, copy=False)

@@ -1,6 +1,7 @@
 """`data.by`, the container that it gives, and pools."""
 
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 import mortnet as mn
 from mortnet import limits
 from mortnet.data.pooling import pooled, summed
+from mortnet.data.readers import sources
 from tests.support import region_table, straight_lines, three_regions
 
 BOTH = ["region", "sex"]
@@ -176,4 +178,35 @@ def test_a_pool_does_not_jump_where_a_population_joins_or_leaves():
     assert whole.years[~whole.missing.all((0, 1))].tolist() == list(range(2005, 2014))
     np.testing.assert_allclose(
         whole.rates[..., :9], np.exp(truth[..., 5:14]) * (1 + np.exp(0.7)) / 2, rtol=0.002
+    )
+
+
+def test_a_file_is_parsed_once_for_all_its_populations(table, monkeypatch):
+    table.to_csv("all.csv", index=False)
+    parser = Mock(wraps=sources.table_in_text)
+    monkeypatch.setattr(sources, "table_in_text", parser)
+    assert_holds(mn.read("all.csv", by=BOTH), table)
+    assert parser.call_count == 1
+
+
+def test_each_population_has_its_own_decimal_mark_and_its_own_faults(table):
+    table = table.assign(exposure=table["exposure"].round() + 0.5)
+    written = table.astype({"exposure": str})
+    north = written["region"] == "north"
+    written.loc[north, "exposure"] = written.loc[north, "exposure"].str.replace(".", ",")
+    unclear = written[north].assign(region="unclear", exposure="1.234")
+    pd.concat([written, unclear]).assign(deaths=1).to_csv("all.csv", sep=";", index=False)
+    with pytest.warns(mn.MortnetWarning, match="may have a decimal mark or a thousands separator"):
+        data = mn.read("all.csv", by=BOTH)
+    assert [label for label, _ in data.left_out] == [("unclear", "female"), ("unclear", "male")]
+    assert_holds(data, table.assign(deaths=1))
+
+
+def test_a_note_on_some_populations_keeps_its_fields_and_has_a_form_without_keys(table):
+    with pytest.warns(mn.MortnetWarning, match="data.years=2000-2004 gives"):
+        data = mn.read(table.query("region != 'north' or year > 2000"), by=BOTH, years=(2000, 2004))
+    assert [note.populations for note in data.notes] == [(("north", "female"),), (("north", "male"),)]
+    assert {note.kind for note in data.notes} == {"span_differs"}
+    assert data.notes[0].plain == (
+        "north, female: the years 2000-2004 were asked for, and the data give the years 2001 to 2004"
     )

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -143,8 +144,16 @@ def _rows(table: Table, columns: dict[str, NDArray[Any]], kept: Mask) -> pd.Data
     index = table.cells.index[kept]
     # The dtype is stated, since pandas would convert the causes to its own type of text.
     causes = pd.Series(columns["cause"][kept], index, dtype=object, copy=False)
-    rows = {name: causes if name == "cause" else values[kept] for name, values in columns.items()}
-    return pd.DataFrame(rows, index, copy=False)
+    arrays = [causes if name == "cause" else values[kept] for name, values in columns.items()]
+    rows = pd.DataFrame(dict(enumerate(arrays)), index, copy=False)
+    rows.columns = _column_index(tuple(columns))
+    return rows
+
+
+@cache
+def _column_index(names: tuple[str, ...]) -> pd.Index:
+    """Return one index for all rows with these columns, since pandas builds a hash table for each index."""
+    return pd.Index(names, dtype=object)
 
 
 def _of_sex(
