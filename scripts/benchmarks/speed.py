@@ -40,10 +40,12 @@ _SWEDEN = ["SWE[./]*fltper_1x1.txt", "SWE_lt_female_death.txt"]
 _SWEDISH_DEATHS = ["recent/SWE/Deaths_1x1.txt", "SWE[./]*Deaths_1x1.txt"]
 _JAPAN = ["*jpn_male.csv", "JPN_d_short_idr.csv"]
 
-#: Each row's tasks, the names that its data file may have, and the code of its peer.
+#: Each row's tasks, the names that its data file may have if it needs one, and the code of its peer.
 ROWS: dict[str, tuple[Callable[..., Iterator[Task]], list[str], str | None]] = {
     "command": (speed_commands.national, _SWEDISH_DEATHS, None),
     "command-causes": (speed_commands.by_cause, _HCD, None),
+    "command-districts": (speed_commands.districts, ["bavarian_districts.csv"], None),
+    "command-counties": (speed_commands.counties, [], None),
     "adapt": (speed_tensor.adapt, _CAUSES, "adapt"),
     "searches": (speed_tensor.searches, _CAUSES, "release"),
     "cpd3": (partial(speed_tensor.cpd, 3), _CAUSES, "adapt"),
@@ -59,6 +61,7 @@ ROWS: dict[str, tuple[Callable[..., Iterator[Task]], list[str], str | None]] = {
     "coherent": (speed_splines.coherent, _HCD, None),
     "cae": (speed_cae.cae, _JAPAN, None),
     "districts": (speed_populations.districts, ["bavarian_districts.csv"], "release"),
+    "backtest-districts": (speed_populations.backtests, ["bavarian_districts.csv"], None),
     "portfolio": (speed_values.portfolio, _HMD, None),
     "capital": (speed_values.capital, _HMD, None),
 }
@@ -74,7 +77,7 @@ def speed(rows: Sequence[str], folder: Path, code: Mapping[str, Path | None]) ->
         for row in rows:
             tasks, names, peer = ROWS[row]
             try:
-                file = matching(folder, [[name] for name in names])[1][0]
+                file = matching(folder, [[name] for name in names])[1][0] if names else folder
             except MortnetError:
                 table.append({"task": row, "accuracy": f"skipped: no file like {' or '.join(names)}"})
                 continue

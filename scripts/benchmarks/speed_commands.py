@@ -7,10 +7,13 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+from benchmarks.counties import simulated_counties
 from benchmarks.race import Peer, Task
+from benchmarks.timing import Call
 
-# The command may take this many times as long as the import.
-_MOST = 1.6
+# The command may take this many times as long as the import: for one population, and for the districts.
+_MOST, _MOST_FOR_DISTRICTS = 1.6, 4
+_COUNTIES = 3100
 
 
 def _python(*words: str) -> None:
@@ -18,15 +21,36 @@ def _python(*words: str) -> None:
         subprocess.run([sys.executable, *words], check=True, cwd=scratch, capture_output=True)
 
 
-def _command(name: str, file: Path, *keys: str) -> Task:
-    call = partial(_python, "-m", "mortnet", "forecast", str(file.resolve()), "data.sex=male", *keys)
-    peer = Peer.in_python("import lightning", 1 / _MOST, partial(_python, "-c", "import lightning"), "")
+def _forecast(file: Path, *keys: str) -> Call:
+    return partial(_python, "-m", "mortnet", "forecast", str(file.resolve()), *keys)
+
+
+def _command(name: str, call: Call, most: float = _MOST) -> Task:
+    peer = Peer.in_python("import lightning", 1 / most, partial(_python, "-c", "import lightning"), "")
     return Task(name, call, None, [peer])
 
 
 def national(file: Path) -> Iterator[Task]:
-    yield _command("The command, all causes", file, "horizon=50", "annuity.age=65", "annuity.interest=0.03")
+    keys = "data.sex=male", "horizon=50", "annuity.age=65", "annuity.interest=0.03"
+    yield _command("The command, all causes", _forecast(file, *keys))
 
 
 def by_cause(file: Path) -> Iterator[Task]:
-    yield _command("The command, by cause", file, "horizon=20")
+    yield _command("The command, by cause", _forecast(file, "data.sex=male", "horizon=20"))
+
+
+def districts(file: Path) -> Iterator[Task]:
+    yield _command(
+        "The command, districts by sex", _forecast(file, "data.by=[region,sex]"), _MOST_FOR_DISTRICTS
+    )
+
+
+def counties(_: Path) -> Iterator[Task]:
+    """Yield the command on simulated counties, with a tenth of them as the usual size."""
+    with tempfile.TemporaryDirectory() as folder:
+        calls = []
+        for count in (_COUNTIES // 10, _COUNTIES):
+            file = Path(folder, f"{count}.csv")
+            simulated_counties(count).to_csv(file, index=False)
+            calls.append(_forecast(file, "data.by=[county,sex]"))
+        yield Task(f"The command, {_COUNTIES // 10} simulated counties by sex", calls[0], calls[1])

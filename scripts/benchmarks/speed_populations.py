@@ -1,6 +1,6 @@
-"""The districts' rows of the speed table: one fit of `auto`, beside an earlier mortnet's fit to each."""
+"""The districts' rows of the speed table: all of them in one call, beside a call for each."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -37,3 +37,16 @@ def districts(file: Path, code: Path | None) -> Iterator[Task]:
         peer = Peer("the release, one fit each", target, peers.why_no_release(code) or theirs, rounds=3)
         calls = (partial(_run, each, horizon) for each in (data, larger))
         yield Task(f"auto, {len(data)} populations, {name}", next(calls), next(calls), [peer])
+
+
+def _backtest(parts: Sequence[mn.Populations | mn.MortalityData]) -> None:
+    for data in parts:
+        mn.backtest("lc", data, horizon=5)
+
+
+def backtests(file: Path) -> Iterator[Task]:
+    """Yield backtests of two districts' men, and of all the districts'. Their sum is scored too."""
+    men = mn.read(file, by="region", sex="male")
+    for data in (men.select(region=[region for (region,) in men.labels[:2]]), men):
+        peer = Peer.in_python("one backtest each", 1, partial(_backtest, data.members), "")
+        yield Task(f"lc backtest, {len(data)} populations", partial(_backtest, [data]), None, [peer])
