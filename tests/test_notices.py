@@ -12,7 +12,7 @@ from tests.support import three_regions
 
 def test_a_warning_carries_its_notice_and_the_lists_of_warnings_stay_plain_strings(small):
     with pytest.warns(mn.MortnetWarning) as caught:
-        fit = mn.fit(mn.models.LC(max_iterations=1), small)
+        fit = mn.fit(mn.models.LeeCarter(max_iterations=1), small)
     (notice,) = [each for each in fit.notices if each.kind == "not_converged"]
     assert (notice.text, notice.advice) == (
         "lc did not converge, and its last iterate is used",

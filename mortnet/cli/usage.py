@@ -57,6 +57,7 @@ keys, with their defaults
   life_table.cohort=          a year of birth; life_table.without= deletes causes
   kannisto={str(config["kannisto"]).lower():<19}true extends life tables and values to age 110
   workbook={str(config["workbook"]).lower():<19}true writes q by age and year to q.xlsx
+  tables.format={config["tables"]["format"]:<14}or parquet; tables.skip= leaves tables out
   experiment=                 a paper's study, such as group_mcp_countries or adapt_comparison
   settings=                   a best.yaml that tune wrote
   trainer.accelerator={config["trainer"]["accelerator"]:<8}cpu, gpu or auto

@@ -12,20 +12,20 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Layout:
+class MemoryLayout:
     """The order in memory of the axes of tensors [..., age]."""
 
     #: The axes, from the outermost to the contiguous one.
     order: tuple[int, ...]
 
     @classmethod
-    def of(cls, values: Tensor) -> "Layout":
+    def of(cls, values: Tensor) -> "MemoryLayout":
         """Return the layout of a tensor [..., age]."""
         strides = values.stride()
         return cls(tuple(sorted(range(values.ndim), key=lambda axis: -strides[axis])))
 
     @classmethod
-    def for_age_loop(cls, values: Tensor) -> "Layout":
+    def for_age_loop(cls, values: Tensor) -> "MemoryLayout":
         """Return the tensor's layout, but with contiguous ages moved outermost, as suits a loop over them."""
         *outer, inner = cls.of(values).order
         return cls((inner, *outer) if inner == values.ndim - 1 else (*outer, inner))

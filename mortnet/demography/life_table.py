@@ -18,7 +18,7 @@ from math import isinf
 import torch
 from torch import Tensor
 
-from mortnet.demography.layout import Layout, constant_age
+from mortnet.demography.layout import MemoryLayout, constant_age
 from mortnet.settings.questions import INFANT
 
 _Rules = dict[str | None, Sequence[tuple[float, float, float]]]
@@ -76,7 +76,7 @@ def to_come(own: Tensor, surviving: Tensor, last: Tensor | None = None) -> Tenso
     `surviving` [..., age] is the probability of reaching the next group. `last` [...] is the sum for one more
     group, which is appended to the result.
     """
-    layout = Layout.for_age_loop(own)
+    layout = MemoryLayout.for_age_loop(own)
     sums = [] if last is None else [*layout.unbind(last[..., None])]
     for part, share in zip(layout.unbind(own)[::-1], layout.unbind(surviving)[::-1], strict=True):
         sums.append(part.addcmul(share, sums[-1]) if sums else part)
@@ -106,13 +106,13 @@ def dying_probability(
 
 def survivors(surviving: Tensor) -> Tensor:
     """Return l [..., age + 1] for a radix of 1, from the probabilities [..., age] of surviving each group."""
-    layout = Layout.of(surviving)
+    layout = MemoryLayout.of(surviving)
     return layout.cumprod(layout.cat([constant_age(1.0, surviving), surviving]))
 
 
 def shares_dying(dying: Tensor) -> Tensor:
     """Return the shares [..., age + 1] that die in each closed group of q [..., age], and after them."""
-    return survivors(1 - dying) * Layout.of(dying).cat([dying, constant_age(1.0, dying)])
+    return survivors(1 - dying) * MemoryLayout.of(dying).cat([dying, constant_age(1.0, dying)])
 
 
 def log_rate_of(
@@ -176,7 +176,7 @@ def q_and_a(
     q.clamp_(max=1)
     if closed == rates.shape[-1]:
         return q, a
-    layout = Layout.of(rates)
+    layout = MemoryLayout.of(rates)
     open_rate = rates[..., closed:]
     return layout.cat([q, torch.ones_like(open_rate)]), layout.cat([a, 1 / open_rate])
 
@@ -212,7 +212,7 @@ def log_slope(
         rates.narrow(-1, groups.start, len(groups)),
         rates.narrow(-1, neighbours[-1], 1),
     ]
-    log_rate = Layout.of(rates).cat(parts).clamp_(min=floor).log_()
+    log_rate = MemoryLayout.of(rates).cat(parts).clamp_(min=floor).log_()
     rise = log_rate[..., 2:] - log_rate[..., :-2]
     return rise.div_(rates.new_tensor(distance)).clamp_(-STEEPEST, STEEPEST)
 
@@ -245,7 +245,7 @@ def _uncapped_a(
             parts.append(constant_age(0.5, rate).expand(*rate.shape[:-1], len(groups)))
         else:
             parts.append(_greville(rate, ages, widths, groups))
-    return parts[0] if len(parts) == 1 else Layout.of(rate).cat(parts)
+    return parts[0] if len(parts) == 1 else MemoryLayout.of(rate).cat(parts)
 
 
 def runs(values: Sequence[float], start: int = 0) -> Iterator[tuple[float, range]]:

@@ -6,7 +6,7 @@ from math import isinf
 from torch import Tensor
 
 from mortnet.demography.arrays import takes_arrays
-from mortnet.demography.layout import Layout
+from mortnet.demography.layout import MemoryLayout
 from mortnet.demography.life_table import dying_probability, log_slope, runs
 from mortnet.demography.table import LifeTable
 
@@ -34,7 +34,7 @@ def single_ages(
             # This is the m whose q = m / (1 + m/2) is that of the hazard h: 2 tanh(h/2).
             minus_q = log_survival.expm1_()
             parts.append(minus_q / (minus_q * -0.5).sub_(1))
-    return Layout.for_age_loop(rates).cat([*parts, rates[..., closed:]])
+    return MemoryLayout.for_age_loop(rates).cat([*parts, rates[..., closed:]])
 
 
 def single_age_q(
@@ -60,7 +60,7 @@ def single_age_q(
         first = parts[0][..., :1]
         infants = dying_probability(first / (1 - first / 2), (0,), (1.0,), sex)
         parts[:1] = [infants, parts[0][..., 1:]]
-    return Layout.for_age_loop(rates).cat([*parts, -(-rates[..., closed:]).expm1()])
+    return MemoryLayout.for_age_loop(rates).cat([*parts, -(-rates[..., closed:]).expm1()])
 
 
 def _split_runs(
@@ -72,7 +72,7 @@ def _split_runs(
     has single ages already.
     """
     closed = dying.shape[-1]
-    layout = Layout.for_age_loop(rates)
+    layout = MemoryLayout.for_age_loop(rates)
     for width, run in runs(widths[:closed]):
         groups = slice(run.start, run.stop)
         if width == 1:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mortnet.demography.arrays import as_tensor
-from mortnet.demography.layout import Layout, constant_age
+from mortnet.demography.layout import MemoryLayout, constant_age
 from mortnet.demography.life_table import (
     finite_widths,
     gini_of_columns,
@@ -136,7 +136,7 @@ class LifeTable:
 
 def _next(values: Tensor) -> Tensor:
     """Return the next group's values [..., age], with zero after the last."""
-    return Layout.of(values).cat([values[..., 1:], constant_age(0.0, values)])
+    return MemoryLayout.of(values).cat([values[..., 1:], constant_age(0.0, values)])
 
 
 def death_shares(table: LifeTable) -> Tensor:

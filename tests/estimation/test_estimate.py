@@ -27,7 +27,7 @@ def estimated(model, data):
 
 
 def test_all_populations_and_origins_are_one_batch_that_equals_their_single_fits(regions):
-    estimates = estimated(mn.models.LCSVD(), regions)
+    estimates = estimated(mn.models.LeeCarterSVD(), regions)
     assert [len(batch.series) for batch in estimates.batches] == [9]
     years = torch.arange(2005, 2020)
     for number, origin in enumerate(ORIGINS):
@@ -39,7 +39,7 @@ def test_all_populations_and_origins_are_one_batch_that_equals_their_single_fits
 def test_a_series_that_breaks_its_batch_is_the_only_one_left_out(regions):
     odd = regions.members[1].source
 
-    class Fussy(mn.models.LCSVD):
+    class Fussy(mn.models.LeeCarterSVD):
         def solve_batch(self, windows, variants, run):
             if any(table.source == odd and table.years[-1] == 2011 for table in windows.data):
                 raise mn.MortnetError("this table is refused")
