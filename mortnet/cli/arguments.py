@@ -117,7 +117,7 @@ def _sort(words: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
 
 
 def _saved_settings(keys: dict[str, str]) -> list[str]:
-    """A best.yaml as overrides, less those that the command line gives itself."""
+    """Return a best.yaml as overrides, less those that the command line gives itself."""
     name, settings = read_best(keys["settings"].strip("'\""))
     if keys.get("model", name) != name:
         raise MortnetError(f"{keys['settings']} holds settings of {name}, not of {keys['model']}")
@@ -126,7 +126,7 @@ def _saved_settings(keys: dict[str, str]) -> list[str]:
 
 
 def _written(value: object) -> str:
-    """A checked setting in Hydra's grammar."""
+    """Write a checked setting in Hydra's grammar."""
     if isinstance(value, dict):
         return "{" + ",".join(f"{key}:{_written(item)}" for key, item in value.items()) + "}"
     if isinstance(value, tuple):
@@ -137,7 +137,7 @@ def _written(value: object) -> str:
 
 
 def _protected(override: str, sweep: bool) -> str:
-    """A path or a header in quotes, so that Hydra takes `out=résultats` and `out=007` as they are."""
+    """Put a path or a header in quotes, so that Hydra takes `out=résultats` and `out=007` as they are."""
     if free := FREE_KEY.fullmatch(override):
         return f"++{escaped(free)}={_text(free['value'], sweep, listed=True)}"
     key, _, value = override.partition("=")
@@ -153,7 +153,7 @@ def _protected(override: str, sweep: bool) -> str:
 
 
 def _text(value: str, sweep: bool, *, listed: bool) -> str:
-    """In quotes, but for the commas of a sweep and the brackets of a list."""
+    """Put a value in quotes, but for the commas of a sweep and the brackets of a list."""
     if value in ("", "null") or (sweep and _SWEEP_FUNCTION.fullmatch(value) and not _exists(value)):
         return value
     if sweep and len(items := _items(value)) > 1:
@@ -166,7 +166,7 @@ def _text(value: str, sweep: bool, *, listed: bool) -> str:
 
 
 def _item(value: str, *, listed: bool) -> str:
-    """A plain word or a whole number needs no quotes in a list or a sweep."""
+    """Quote an item of a list or a sweep, unless it is a plain word or a whole number."""
     is_plain = re.fullmatch(r"(?!(?i:true|false|nan|inf)$)[A-Za-z][\w./-]*|0|[1-9][0-9]*", value, re.ASCII)
     return value if is_plain else _text(value, False, listed=listed)
 
@@ -194,7 +194,7 @@ def _items(value: str, *, spaced: bool = False) -> list[str]:
 
 
 def _by_sex(override: str) -> str:
-    """The paths of {male: a, female: b} in quotes."""
+    """Put the paths of {male: a, female: b} in quotes."""
     return re.sub(
         r"(?<=[{,])\s*(male|female|total)\s*:\s*([^'\"\s].*?)\s*(?=,\s*(?:male|female|total)\s*:|\}$)",
         lambda match: f"{match[1]}:{_quoted(match[2])}",
@@ -211,5 +211,5 @@ def _quoted(text: str) -> str:
 
 
 def quoted_path(path: str) -> str:
-    """As a value that Hydra takes letter for letter."""
+    """Write a path as a value that Hydra takes letter for letter."""
     return _quoted(re.sub(r"(\\*)\$\{", lambda match: 2 * match[1] + "\\${", path))

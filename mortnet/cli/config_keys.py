@@ -36,7 +36,8 @@ def check_keys(config: object) -> None:
 
 
 def likely_key(typed: str, words: Sequence[str]) -> str | None:
-    """The key that was meant by a misspelt one, or by one that lacks its group or has the wrong one."""
+    """Return the key that was meant by a misspelt one, or by one that lacks its group or has the wrong
+    one."""
     chosen = {key: value for key, _, value in (word.partition("=") for word in words)}
     config = {
         key: value for key, value in catalogue.main_config().items() if key not in ("defaults", "hydra")
@@ -60,7 +61,7 @@ def likely_key(typed: str, words: Sequence[str]) -> str | None:
         return None
 
     def closest(keys: Sequence[str], cutoff: float) -> list[str]:
-        """By their last parts, as a long group would make any two keys look alike."""
+        """Compare keys by their last parts, as a long group would make any two look alike."""
         ends = get_close_matches(last, [key.rpartition(".")[2] for key in keys], n=1, cutoff=cutoff)
         return [key for key in keys if key.rpartition(".")[2] in ends]
 

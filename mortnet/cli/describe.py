@@ -123,9 +123,9 @@ def _quality_of_each(data: Populations) -> Lines:
         for label, own in data.items()
         if own.exposure is not None and yearly_deaths(own) >= ENOUGH_DEATHS
     ]
-    struck = Counter(str(episode) for _, own in large if own.year_step == 1 for episode in episodes(own))
-    if struck:
-        lines.append(("shocks", listing([f"{years} in {count}" for years, count in struck.most_common()])))
+    shocks = Counter(str(episode) for _, own in large if own.year_step == 1 for episode in episodes(own))
+    if shocks:
+        lines.append(("shocks", listing([f"{years} in {count}" for years, count in shocks.most_common()])))
     breaks = [
         f"{name_of(label)}: {jump.cause} in {jump.year}: {jump.change:+.0%}"
         for label, own in large

@@ -14,7 +14,7 @@ _ESCAPE = re.compile(r"_x([0-9a-f]{1,6})_")
 
 
 def escaped(key: re.Match[str]) -> str:
-    """With the number of each character that is not a letter of ASCII."""
+    """Replace each character that is not a letter of ASCII by its number."""
 
     def name(text: str) -> str:
         return re.sub(r"^[0-9]|_(?=x)|[^A-Za-z0-9_]", lambda letter: f"_x{ord(letter[0]):x}_", text)
@@ -29,7 +29,7 @@ def unescaped(text: str) -> str:
 
 
 def with_own_words(reading: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys of `data` or `reference`, as `mortnet.read` takes them."""
+    """Return the keys of `data` or `reference`, as `mortnet.read` takes them."""
 
     def restored(value: Any) -> Any:
         if not isinstance(value, dict):

@@ -11,6 +11,7 @@ from mortnet.core.registry import clone
 from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError
 from mortnet.evaluation.backtest_plan import Entry
+from mortnet.notices import as_notices
 from mortnet.settings import catalogue
 from mortnet.settings.options import LONGEST_HORIZON, PEOPLE
 from mortnet.settings.questions import optional
@@ -41,5 +42,8 @@ class Generator:
         simulated = fit.simulate(self.years, population=self.population, seed=seed)
         return replace(
             simulated,
-            notes=tuple(f"in the fit to {data.source}, {note}" for note in (*data.notes, *fit.warnings)),
+            notes=tuple(
+                note._framed(f"in the fit to {data.source}, ")
+                for note in (*as_notices(data.notes), *fit.notices)
+            ),
         )

@@ -9,7 +9,7 @@ _NEW_OBJECTS = 50_000
 
 
 def import_for_good(name: str) -> None:
-    """What it makes lives as long as the process, so no later collection looks at it, nor the one at exit.
+    """Import a module, and spare the garbage collector its objects, which live as long as the process.
 
     That is for the command to decide: the library leaves its user's collector alone.
     """

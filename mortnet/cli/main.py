@@ -78,7 +78,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(config: DictConfig, run: str) -> float | None:
-    """The score, for a sweeper that optimises it.
+    """Run one job, and return its score for a sweeper that optimises it.
 
     `run` tells this sweep's jobs from those that an earlier one left in the folder.
     """
@@ -130,7 +130,7 @@ def _least(scores: Iterable[float | None]) -> float | None:
 
 
 def _end_sweep(folder: Path | None, run: str, *, finished: bool) -> int:
-    """The exit status, after the table if this was a sweep."""
+    """Write the table if this was a sweep, and return the exit status."""
     if folder is None:
         return 0
     from mortnet.cli.sweep.table import merge

@@ -28,7 +28,7 @@ class Refused(BaseException):
 
 
 def say(line: str, stream: TextIO) -> None:
-    """One line, whatever control characters or foreign letters the user's labels hold."""
+    """Print one line, whatever control characters or foreign letters the user's labels hold."""
     encoding = stream.encoding or "utf-8"
     printable = "".join(character if character.isprintable() else " " for character in line)
     print(printable.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
@@ -42,7 +42,7 @@ def tell(lines: Sequence[tuple[str, str]], warnings: Sequence[str] = ()) -> None
 
 
 def tell_error(error: Exception, words: Sequence[str] = ()) -> None:
-    """`words` are those of the command, which show the model whose settings a key may be meant for."""
+    """Print an error. The command's `words` show the model whose settings a key may be meant for."""
     say(f"mortnet: error: {_explain(error, words)}", sys.stderr)
 
 

@@ -24,7 +24,8 @@ class ModelReader:
     notes: list[str] = field(default_factory=list)
 
     def model(self, config: object, typed: set[str]) -> tuple[Entry, dict[str, Any]]:
-        """The model and the axes of its grid, where they were typed or differ from the packaged config."""
+        """Return the model and the axes of its grid, where they were typed or differ from the packaged
+        config."""
         if (
             not isinstance(config, dict)
             or not isinstance(config.get("name"), str)
@@ -54,7 +55,7 @@ class ModelReader:
         return Entry(spec.name, spec, settings | held), grid
 
     def listed(self, item: object) -> Entry:
-        """An entry of `models`: a name, or a mapping with a `name`, perhaps a `label`, and settings."""
+        """Read an entry of `models`: a name, or a mapping with a `name`, perhaps a `label`, and settings."""
         changes = dict(item) if isinstance(item, dict) else {"name": item}
         name = changes.pop("name", None)
         label = changes.pop("label", name)

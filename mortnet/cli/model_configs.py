@@ -12,7 +12,10 @@ from mortnet.settings.catalogue import default_choice
 
 
 def store_models(words: Sequence[str] = ()) -> None:
-    """A package's model imports torch, so it is loaded only if the command's `words` may ask for it."""
+    """Give Hydra a config for each model.
+
+    A package's model imports torch, so it is loaded only if the command's `words` may ask for it.
+    """
     named = set(re.findall(r"[\w-]+", " ".join(words)))
     own_configs = bool(named & {"--config-dir", "-cd", "--config-path", "-cp"})
     for name in model_names():

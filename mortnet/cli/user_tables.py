@@ -56,7 +56,7 @@ class UserTables:
         return [as_path(value) for values in named.values() for value in values if value is not None]
 
     def __repr__(self) -> str:
-        """With what the files hold, since by this a sweep tells whether a job has changed."""
+        """Include a digest of the files, since by this a sweep tells whether a job has changed."""
         given = self.portfolio, self.base_table, self.compare, self.standard_name, self.population_name
         return repr((given, [digest_of(path) for path in self.paths if path.is_file()]))
 
