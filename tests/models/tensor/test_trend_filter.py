@@ -23,10 +23,10 @@ class Compiled:
         for member, rows in enumerate(self.rows):
             problem, work = np.empty((1, 6, size + 6)), np.zeros((4, size + 3))
             work[cycle._RAW, :size] = y[member, 0].numpy()
-            cycle._take_up(problem, axis, member, 1)
+            cycle._load_problems(problem, axis, member, 1)
             limits = cycle._limits(Rules(False, 1.0, 1))
             self.exact[member] &= cycle._smooth(problem[0], work, stencil[member], rows, size, limits)
-            cycle._put_down(problem, axis, member, 1)
+            cycle._store_problems(problem, axis, member, 1)
             smooth[member, 0] = torch.from_numpy(work[cycle._SMOOTH, :size])
         return smooth
 
