@@ -11,6 +11,7 @@ from functools import cache
 
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
+from yaml import YAMLError
 
 _load = OmegaConf.load
 _store = ConfigStore.store
@@ -25,7 +26,14 @@ def _parsed(text):
 
 def _load_once(file):
     """Return a new config from an open file, parsing each text only once."""
-    return pickle.loads(_parsed(file.read())) if isinstance(file, io.TextIOBase) else _load(file)
+    if not isinstance(file, io.TextIOBase):
+        return _load(file)
+    try:
+        return pickle.loads(_parsed(file.read()))
+    except YAMLError:
+        # The error must name the file.
+        file.seek(0)
+        return _load(file)
 
 
 def _store_if_changed(store, name, node, group=None, package=None, provider=None):

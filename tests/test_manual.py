@@ -165,7 +165,7 @@ def assert_runs(words, folder, capsys):
 
 
 @pytest.mark.usefixtures("undrawn_charts")
-@pytest.mark.parametrize("command", [command for command in COMMANDS if not command.is_long], ids=str)
+@pytest.mark.parametrize("command", [command for command in COMMANDS[1:] if not command.is_long], ids=str)
 def test_a_command_runs_on_short_files(downloads, short_downloads, command, capsys):
     keys = [key for word in command.words for key in QUICK_KEYS.get(word, [])]
     folder = downloads if command.names_an_early_year else short_downloads
@@ -174,6 +174,7 @@ def test_a_command_runs_on_short_files(downloads, short_downloads, command, caps
 
 @pytest.mark.parametrize("command", slow_unless(COMMANDS, default=COMMANDS[:1]), ids=str)
 def test_a_command_runs_as_it_is_printed(downloads, command, capsys):
+    """The default run takes the first command of the README, on whole files and with every default."""
     assert_runs(list(command.words), downloads, capsys)
 
 

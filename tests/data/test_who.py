@@ -105,7 +105,7 @@ def test_the_portal_s_overlapping_causes_are_refused_and_a_part_of_them_is_told(
         mn.read(save("export", samples.portal(samples.CAUSES[:2])))
 
 
-@pytest.mark.parametrize("sex", ["male", "female"])
+@pytest.mark.parametrize("sex", ["male", pytest.param("female", marks=pytest.mark.slow)])
 def test_the_swedish_bulk_files_give_the_known_table(shared, sex):
     folder = shared / "data/layouts/who_bulk"
     data = mn.read([*folder.glob("*_sweden")], folder / "mort_pop.zip", sex=sex)

@@ -26,6 +26,7 @@ from tests.support import (
     from_rates,
     model_cases,
     poisson_population,
+    slow_unless,
     straight_lines,
     tidy,
     wandering,
@@ -217,7 +218,13 @@ def test_a_gpu_gives_the_fit_of_the_cpu(model, small):
 
 @pytest.mark.may_warn("components", "few_deaths", "not_calibrated", "one_cause", "rank")
 @every_solver
-@pytest.mark.parametrize("shape", [(1, 6, 12), (3, 1, 12), (1, 1, 12), (3, 6, 3), (1, 1, 3)])
+@pytest.mark.parametrize(
+    "shape",
+    slow_unless(
+        [(1, 6, 12), (3, 1, 12), (1, 1, 12), (3, 6, 3), (1, 1, 3)], default=[(3, 1, 12), (3, 6, 3), (1, 1, 3)]
+    ),
+    ids=str,
+)
 def test_short_axes_keep_their_dimensions(model, shape):
     rates = np.exp(straight_lines(*shape) + np.random.default_rng(0).normal(0, 0.02, shape))
     forecast = assert_sound(mn.fit(model, from_rates(rates)), horizon=1)
@@ -404,8 +411,10 @@ def test_a_fit_that_is_cut_short_says_so(model, small):
 @pytest.mark.parametrize(
     ("file", "options"),
     [
-        ("hmd/ISL/Deaths_1x1.txt", {"years": (1980, 2020)}),
-        ("causes/who_swe_female.csv", {}),
+        ("hmd/ISL/Deaths_1x1.txt", {"years": (2000, 2020)}),
+        ("causes/who_swe_female.csv", {"years": (2000, 2015)}),
+        pytest.param("hmd/ISL/Deaths_1x1.txt", {"years": (1980, 2020)}, marks=pytest.mark.slow),
+        pytest.param("causes/who_swe_female.csv", {}, marks=pytest.mark.slow),
         pytest.param("hmd/LUX/Deaths_1x1.txt", {}, marks=pytest.mark.slow),
         pytest.param("hmd/BEL/Deaths_1x1.txt", {"years": (1895, 1940)}, marks=pytest.mark.slow),
     ],

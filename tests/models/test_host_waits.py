@@ -96,7 +96,7 @@ FETCHES = [
     ("coda", {"extrapolation": "arima"}, 0),
     # The splines read the span of each axis once.
     ("coherent_spline", {}, 2),
-    ("gapc_mcp", {}, 0),
+    ("gapc_mcp", {"bases": ["constant", "linear", "put:64"]}, 0),
     ("mlr", {}, 0),
     ("rh", {}, 0),
 ]

@@ -155,7 +155,7 @@ def test_the_papers_example_is_coherent(shared):
 @pytest.mark.may_warn("exposure_break", "thin_ages", "untreated_shock")
 @pytest.mark.parametrize(
     "file",
-    slow_unless([*FILES, "hcd_usa_male_6cause.csv"], default=["hcd_usa_female.csv", "who_deu_female.csv"]),
+    slow_unless([*FILES, "hcd_usa_male_6cause.csv"], default=["who_deu_female.csv"]),
 )
 def test_every_table_of_causes_converges_by_default(shared, file):
     fit = mn.fit("coherent_spline", mn.read(shared / "data/causes" / file))
