@@ -149,7 +149,7 @@ def test_a_fit_is_quiet_and_leaves_its_model_alone(model, small, capfd):
 
 
 @pytest.mark.may_warn("components")
-@every_preset
+@every_solver
 def test_a_checkpoint_restores_the_fit_and_a_state_dict_a_new_module(model, small):
     fit = mn.fit(model, small, seed=3)
     fit.save("model.ckpt")
@@ -194,19 +194,22 @@ def test_a_member_of_a_batch_equals_its_own_fit(model, small):
 
 @pytest.mark.may_warn("gaps", "jump_off", "one_cause")
 @every_solver
-def test_no_tensor_is_made_on_the_default_device(model, small):
+@pytest.mark.parametrize("kind", slow_unless(["whole", "gaps", "one cause"], default=["gaps", "one cause"]))
+def test_no_tensor_is_made_on_the_default_device(model, kind, small):
     table = small.to_frame()
     table.loc[[5, 300], "deaths"] = np.nan
     declared = model.spec.declared.get("extrapolation")
-    ways = ["spline" if declared and "spline" in declared.rule.words else "drift"] * 2 + ["arima"]
-    tables = small, mn.read(table), mn.read(table[table["cause"] == small.causes[-1]])
-    for data, way in zip(tables, ways, strict=True):
-        with torch.device("meta"):
-            fit = mn.fit(with_own(model, rank=2, extrapolation=way, bootstrap="residual", replicates=3), data)
-            assert_sound(fit, jump_off="observed", interval="observed")
-        assert {tensor.dtype for tensor in fit.model.state_dict().values() if tensor.is_floating_point()} == {
-            torch.float64
-        }
+    smooth = "spline" if declared and "spline" in declared.rule.words else "drift"
+    data, way = {
+        "whole": (small, smooth),
+        "gaps": (mn.read(table), smooth),
+        "one cause": (mn.read(table[table["cause"] == small.causes[-1]]), "arima"),
+    }[kind]
+    with torch.device("meta"):
+        fit = mn.fit(with_own(model, rank=2, extrapolation=way, bootstrap="residual", replicates=3), data)
+        assert_sound(fit, jump_off="observed", interval="observed")
+    dtypes = {tensor.dtype for tensor in fit.model.state_dict().values() if tensor.is_floating_point()}
+    assert dtypes == {torch.float64}
 
 
 @every_preset
@@ -331,7 +334,7 @@ def test_five_year_periods_are_forecast_in_steps_of_five(model):
 
 
 @pytest.mark.may_warn("jump_off")
-@every_preset
+@every_solver
 def test_the_observed_jump_off_moves_the_forecast_and_its_interval_by_the_last_residual(model, small):
     if has_cohorts(model):
         # Causes that are scaled to add up to their total lose about their variance, so it must be small.
