@@ -89,7 +89,7 @@ def estimate(
             training.jointly([Series(number, label) for label in populations], populations)
             continue
         for label, table in populations.items():
-            alike[_batch_key(table)][Series(number, label)] = table
+            alike[_batch_key(table, wanted)][Series(number, label)] = table
     for tables in alike.values():
         series = [*tables]
         largest = max(table.rates.nbytes for table in tables.values())
@@ -98,11 +98,13 @@ def estimate(
     return Estimates(model, panels, context, training.batches, training.failures)
 
 
-def _batch_key(table: MortalityData) -> Hashable:
+def _batch_key(table: MortalityData, wanted: Wanted) -> Hashable:
     """Return a key that is equal for tables that a solver can take in one batch."""
     axes = table.axes
     grid = axes.causes, axes.ages, axes.age_widths, axes.years[0], axes.year_step
-    return grid, table.sex, table.exposure is None, table.qx is None
+    # A batch pads its fits to the longest, which their tables and checkpoints must not show.
+    length = len(axes.years) if wanted == "tables" else None
+    return grid, length, table.sex, table.exposure is None, table.qx is None
 
 
 class _Training:

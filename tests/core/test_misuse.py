@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import mortnet as mn
+from mortnet.actuarial import lifespans
 from mortnet.cli.main import main
 from tests.nations import nation
 from tests.support import NETWORKS
@@ -81,13 +82,13 @@ def test_a_warning_points_to_the_users_own_line(data):
 
 
 def test_the_command_passes_on_another_librarys_warning(monkeypatch):
-    gini = mn.Forecast.gini
+    gini = lifespans.gini
 
-    def noisy(forecast):
+    def noisy(surface):
         warnings.warn("from a library", FutureWarning, stacklevel=1)
-        return gini(forecast)
+        return gini(surface)
 
-    monkeypatch.setattr(mn.Forecast, "gini", noisy)
+    monkeypatch.setattr(lifespans, "gini", noisy)
     with pytest.warns(FutureWarning, match="from a library"):
         assert main(["model=lc_svd", "data.ages=60-70", "paths=20"]) == 0
 

@@ -23,7 +23,7 @@ def regions():
 def estimated(model, data):
     panels = [Panel.of(data).up_to(origin) for origin in ORIGINS]
     with open_runner(TrainerOptions()) as runner:
-        return estimate(model, panels, Context(runner, 0))
+        return estimate(model, panels, Context(runner, 0), wanted="points")
 
 
 def test_all_populations_and_origins_are_one_batch_that_equals_their_single_fits(regions):
