@@ -53,7 +53,8 @@ class EachDescription(Description):
 
     def plots(self) -> dict[str, "Figure"]:
         """Return the charts of all the populations' factors, and the other pictures of a few populations."""
-        charts = super().plots()
+        has_factors = any(own[0].factors() for own in self._each.values())
+        charts = super().plots() if has_factors else {}
         for label, own in self._each.items() if len(self._each) <= _FEW else ():
             for each in own[1:]:
                 charts |= {f"{title}: {name_of(label)}": figure for title, figure in each.plots().items()}
