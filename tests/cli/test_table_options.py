@@ -30,7 +30,7 @@ def test_parquet_holds_the_tables_that_csv_does(task):
     )
     assert names("packed", "parquet") == names("text", "csv") != set() == names("packed", "csv")
     for name in names("text", "csv"):
-        text = pd.read_csv(f"text/{name}.csv", float_precision="round_trip")
+        text = pd.read_csv(f"text/{name}.csv", engine="pyarrow")
         packed = pd.read_parquet(f"packed/{name}.parquet")
         assert [*packed] == [*text] and len(packed) == len(text)
         numbers = text.select_dtypes("number").dropna(axis=1, how="all")
@@ -43,7 +43,7 @@ def test_a_table_that_is_left_out_is_not_made_and_the_rest_are_as_before(monkeyp
     write_regions(2)
     assert main([*QUICK, "out=whole"]) == 0
     monkeypatch.setattr("mortnet.actuarial.improvements.improvements", None)
-    assert main([*QUICK, "tables.skip=improvements,decomposition,fitted", "out=some"]) == 0
+    assert main([*QUICK, "tables.skip=[improvements,decomposition,fitted]", "out=some"]) == 0
     assert names("whole", "csv") - names("some", "csv") == {"improvements", "decomposition", "fitted"}
     assert all(
         file.read_bytes() == Path("whole", file.name).read_bytes() for file in Path("some").glob("*.csv")
