@@ -240,7 +240,9 @@ def test_a_life_that_ends_within_the_data_is_valued_beside_one_that_does_not(for
 def test_questions_beyond_the_horizon_share_one_longer_forecast(monkeypatch):
     forecast = mn.fit("lc_svd", mn.simulate()).forecast(2, paths=20)
     first = forecast.annuity(65, 0.03)
-    monkeypatch.setattr("mortnet.forecasting.projector.Projector._project", lambda *_: pytest.fail("it was made again"))
+    monkeypatch.setattr(
+        "mortnet.forecasting.projector.Projector._project", lambda *_: pytest.fail("it was made again")
+    )
     assert forecast.annuity(65, 0.03).equals(first)
     assert forecast.scenario("cancer", -0.3).annuity(65, 0.03)["value"][0] > first["value"][0]
 
