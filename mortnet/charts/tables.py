@@ -22,7 +22,9 @@ def factor_charts(
     shown = 0
     if by and len(table):
         first = table["cause"].isna() | table["cause"].isin(table["cause"].dropna()[:1])
-        table = table[first].assign(cause=table.loc[first, [*by]].agg(", ".join, axis=1))
+        table = table[first]
+        labels = zip(*(table[name].tolist() for name in by), strict=True)
+        table = table.assign(cause=[", ".join(label) for label in labels])
     for name, rows in table.groupby("factor", sort=False):
         axes = [axis for axis in ("age", "year", "cohort") if rows[axis].notna().all()]
         varying = [axis for axis in ("cause", "component") if rows[axis].nunique() > 1]

@@ -201,8 +201,10 @@ def _by_population(forecast: ForecastQuestions, findings: Findings, ages: list[i
         return ranked if len(ranked) <= most else ranked[: most // 2] + ranked[-most // 2 :]
 
     def ranking(whole: Label, group: Sequence[int]) -> dict[str, Any]:
-        labels = extremes((data.labels[at] for at in group if data.labels[at] in each), _MOST_RANKED)
+        peers = [data.labels[at] for at in group if data.labels[at] in each]
+        labels = extremes(peers, _MOST_RANKED)
         return {
+            "is_cut": len(labels) < len(peers),
             "title": f"{population_words(whole)}: life expectancy at {ages[0]} in {year}",
             "names": [_within(whole, label) for label in labels],
             "whole": each[whole].headline["e"] if whole in each else None,

@@ -232,7 +232,7 @@ def test_populations_that_the_charts_have_no_room_for_are_owned_up_to(regions, m
     monkeypatch.setattr("mortnet.report.chart_data._MOST_CELLS", 500)
     page = saved(mn.fit("lc_svd", regions).forecast(3, paths=20))
     names = [each["name"] for each in chart_numbers(page)["populations"]]
-    assert names[0] == "All together" and len(names) == 4 and "room here for 4 of the populations" in page
+    assert names[0] == "All together" and len(names) == 4 and "room here for 4 of the populations." in page
 
 
 def test_a_sweep_carries_the_answers_that_were_asked_for(small):
