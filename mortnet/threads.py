@@ -45,8 +45,11 @@ class _ProgramSettings:
 
         with self._lock:
             limit = _blas_libraries("scipy.linalg" in sys.modules).limit(limits=count)
+            # On a thread's first use, torch gives it the number that any thread set last. Asking now keeps
+            # that from undoing the limit later.
+            current = torch.get_num_threads()
             if not self._calls:
-                self._torch_threads = torch.get_num_threads()
+                self._torch_threads = current
                 self._blas_limit = limit
             self._calls += 1
             torch.set_num_threads(count)

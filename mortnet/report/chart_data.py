@@ -74,7 +74,7 @@ def population_data(population: ProjectedPopulation, findings: PopulationFinding
     causes = []
     for cause in charted_causes(population):
         at = -1 if cause == TOTAL else data.causes.index(cause)
-        residuals, limit, measure = plots.residual_map(population.fitted.model.masked(data), fitted, cause)
+        residuals, limit, measure = plots.residual_map(population.fitted.model, data, fitted, cause)
         about = {
             "name": cause_words(cause),
             "residuals": packed(residuals[:, -_PAST:]),

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from mortnet.actuarial.life_tables import period_expectancy
 from mortnet.charts import canvas
+from mortnet.core.model import Model
 from mortnet.data.axes import TOTAL, Floats, Integers
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.labelled import Columns, Label
@@ -214,12 +215,16 @@ def residuals(fit: FitQuestions, cause: str = TOTAL) -> Figure:
     if fit._by:
         return comparisons.residuals(fit.data, fit._populations, cause)
     fitted = fit._populations[()].surface.past.numpy()
-    values, limit, name = residual_map(fit.model.masked(fit.data), fitted, cause)
+    values, limit, name = residual_map(fit.model, fit.data, fitted, cause)
     return canvas.age_year_map(values, fit.data.ages, fit.data.age_widths, fit.data.years, limit, name)
 
 
-def residual_map(data: MortalityData, rates: Floats, cause: str) -> tuple[Floats, float, str]:
-    """Return the residuals [age, year] from the fitted `rates`, the end of their scale, and their name."""
+def residual_map(model: Model, data: MortalityData, rates: Floats, cause: str) -> tuple[Floats, float, str]:
+    """Return the residuals [age, year] from the fitted `rates`, the end of their scale, and their name.
+
+    Cells that the model was not fitted to are NaN.
+    """
+    data = model.masked(data)
     causes = find_causes([cause], data.causes, TOTAL)
     fitted = rates[causes].sum(0)
     observed = data.rates[causes].sum(0)

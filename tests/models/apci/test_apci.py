@@ -254,7 +254,6 @@ def test_the_years_before_the_window_are_neither_scored_nor_mapped():
     whole, cut = (mn.fit(APCI(window=15), each) for each in (data, data.select(years=(2005, 2019))))
     for key in ("log_mse", "explained_variation"):
         assert whole.summary()[key] == pytest.approx(cut.summary()[key])
-    residuals = residual_map(
-        whole.data, whole.model(torch.tensor(whole.data.years)).exp().detach().numpy(), "all"
-    )[0]
+    rates = whole.model(torch.tensor(data.years)).exp().detach().numpy()
+    residuals = residual_map(whole.model, data, rates, "all")[0]
     assert np.isnan(residuals[:, :-15]).all() and np.isfinite(residuals[:, -15:]).all()
