@@ -224,7 +224,7 @@ def _has_gradients(case: _Case) -> None:
 
 
 def _shares_parameters(case: _Case) -> None:
-    """Its forecast rests on parameters that its fit does, and is no table of values for each year."""
+    """The model's forecast shares parameters with its fit, and is not a lookup table by year."""
     if isinstance(case.model, BatchedModel) and not follows_gradient(case.model):
         # Its solver computes the forecast from the data, and may store the result as a parameter.
         return

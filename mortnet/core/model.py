@@ -347,6 +347,11 @@ def definer(model: Model, method: str) -> type:
     return next(cls for cls in type(model).__mro__ if method in vars(cls))
 
 
+def masks_cells(model: Model) -> bool:
+    """Return whether the model defines `masked`, and so may leave some cells out of its fit."""
+    return definer(model, "masked") is not Model
+
+
 def has_solver(model: Model) -> bool:
     """Return whether the model defines `solve`."""
     return definer(model, "solve") is not Model

@@ -11,7 +11,7 @@ from torch import Tensor
 from mortnet.adjustments.shocks.term import ShockOptions, ShockTerm
 from mortnet.core.fits import Fits, Separate
 from mortnet.core.joint import JointModel, population_model
-from mortnet.core.model import Model
+from mortnet.core.model import Model, masks_cells
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label
@@ -107,7 +107,7 @@ class FitBatch:
     @property
     def seen(self) -> Observed:
         """The training data that the model has seen, from which a jump-off is taken."""
-        masks = not self.joints and type(self.model).masked is not Model.masked
+        masks = not self.joints and masks_cells(self.model)
         return Observed.by(self.model, [*self.data.windows.data]) if masks else self.data.seen
 
     def point_forecast(self, steps: int, jump_off: str) -> Tensor:

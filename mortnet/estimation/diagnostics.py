@@ -8,6 +8,7 @@ from mortnet.adjustments.shocks.years import shock_year_mask
 from mortnet.data.axes import Floats, Integers
 from mortnet.data.container import MortalityData, rough_weights, years_with_data
 from mortnet.data.dispersion import amount_warnings
+from mortnet.data.medians import row_medians
 from mortnet.errors import listing
 from mortnet.notices import Notice
 
@@ -141,16 +142,7 @@ def _beyond_usual(changes: Floats, years_passed: Integers) -> Floats:
     """Return each change less what the median yearly change of its neighbours would give."""
     yearly = np.pad(changes / years_passed, _NEIGHBOURS, constant_values=np.nan)
     windows = np.lib.stride_tricks.sliding_window_view(yearly, 2 * _NEIGHBOURS + 1)
-    return changes - years_passed * _row_medians(windows)
-
-
-def _row_medians(values: Floats) -> Floats:
-    """Return the median of each row's numbers, as `np.nanmedian` does in ten times as long on short rows."""
-    ordered = np.sort(values, axis=1)
-    count = (~np.isnan(values)).sum(axis=1)
-    rows = np.arange(len(values))
-    medians: Floats = (ordered[rows, (count - 1) // 2] + ordered[rows, count // 2]) / 2
-    return medians
+    return changes - years_passed * row_medians(windows)
 
 
 def _excess_changes(data: MortalityData, rates: Floats) -> tuple[Floats, Floats]:

@@ -6,6 +6,7 @@ origins, folds and candidate settings are all trained in batches, as far as the 
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from mortnet.adjustments.shocks.pooled import PopulationShocks, joint_terms
 from mortnet.adjustments.shocks.term import ShockOptions, ShockTerm, shock_adjusted
 from mortnet.core.fits import Variants
 from mortnet.core.joint import JointModel, joint_model
-from mortnet.core.model import Model
+from mortnet.core.model import Model, masks_cells
 from mortnet.core.needs import several_needed, usable_populations
 from mortnet.core.offsets import offset_at, with_offsets
 from mortnet.core.windows import Windows
@@ -43,6 +44,17 @@ class PointForecast(NamedTuple):
     log_rate: Tensor
     #: [variant].
     converged: Tensor
+
+
+@contextmanager
+def on_failure(record: Callable[[Exception], None]) -> Iterator[None]:
+    """Record a refusal or a numerical breakdown. A lack of memory, time or disk is raised."""
+    try:
+        yield
+    except FileError:
+        raise
+    except (MortnetError, LinAlgError) as error:
+        record(error)
 
 
 def fits_jointly(model: Model, populations: Populations) -> bool:
@@ -153,23 +165,19 @@ class _Training:
             self.failures |= dict.fromkeys(series, error)
 
     def _attempt(self, train: Callable[[], FitBatch]) -> Exception | None:
-        """Keep the batch, or return its refusal or numerical breakdown. A lack of disk space is raised."""
-        try:
+        """Keep the batch, or return its refusal or numerical breakdown."""
+        errors: list[Exception] = []
+        with on_failure(errors.append):
             self.batches.append(train())
-        except FileError:
-            raise
-        except (MortnetError, LinAlgError) as error:
-            return error
-        return None
+        return errors[0] if errors else None
 
     def _training_data(self, tables: Sequence[MortalityData], joint: Populations | None) -> TrainingData:
         """Return the tables without their shocks.
 
         Those of the last `estimate` are used again if they can be.
         """
-        masks = type(self._model).masked is not Model.masked
         finds_shocks = self._shocks is not None and self._shocks.shocks != "none"
-        masking = self._model if masks and finds_shocks else None
+        masking = self._model if masks_cells(self._model) and finds_shocks else None
         key = *tables, joint is None, self._shocks, self._wanted, masking
         self._context.recent[key] = self._earlier.get(key) or self._without_shocks(tables, joint)
         return self._context.recent[key]

@@ -1,7 +1,6 @@
 """One model at its origins. A fit and its tuning are given the years up to their origin, and nothing else."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
@@ -16,9 +15,9 @@ from mortnet.data.container import reindex
 from mortnet.data.labelled import Label, is_sum
 from mortnet.data.pooling import summed
 from mortnet.data.populations import Populations
-from mortnet.errors import FileError, MortnetError, one_line
+from mortnet.errors import one_line
 from mortnet.estimation.batches import Context
-from mortnet.estimation.estimate import Estimates, estimate, suited_to
+from mortnet.estimation.estimate import Estimates, estimate, on_failure, suited_to
 from mortnet.estimation.panel import Panel
 from mortnet.evaluation.choosing import Chosen
 from mortnet.evaluation.metrics import Outcomes
@@ -29,7 +28,6 @@ from mortnet.forecasting.point import expectancy, with_total
 from mortnet.forecasting.projector import Case, Projector
 from mortnet.forecasting.request import Request
 from mortnet.kernels.batching import chunks
-from mortnet.kernels.progress import LinAlgError
 from mortnet.results.fitted_panel import FittedPanel
 
 # An origin holds about this many arrays of the size of its data. The solvers cut their own work to size.
@@ -56,17 +54,6 @@ class Trial:
     def fail(self, reason: object) -> None:
         self.status = "failed"
         self.messages = [one_line(reason)]
-
-
-@contextmanager
-def on_failure(record: Callable[[Exception], None]) -> Iterator[None]:
-    """Record a refusal or a numerical breakdown. A lack of memory, time or disk must end the backtest."""
-    try:
-        yield
-    except FileError:
-        raise
-    except (MortnetError, LinAlgError) as error:
-        record(error)
 
 
 class Scorer:

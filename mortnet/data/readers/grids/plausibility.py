@@ -6,6 +6,7 @@ import numpy as np
 
 from mortnet.data.axes import TOTAL, Axes, Floats, Integers, Mask
 from mortnet.data.container import rates_from
+from mortnet.data.medians import row_medians
 from mortnet.data.readers.grids.grid import Grid
 from mortnet.data.readers.records import DYING
 from mortnet.errors import MortnetError, listing
@@ -35,7 +36,7 @@ def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> l
     rates, exposure = _all_cause_rates(main, second)
     known = ~np.isnan(rates)
     ages = np.array(axes.ages)
-    typical = _median_by_age(rates)
+    typical = row_medians(rates)
     question = (
         "is it per 1,000 or more? data.per gives the unit, and data.per=1 keeps it as it is"
         if exposure is None
@@ -76,15 +77,6 @@ def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> l
         text = f"the death rates of {listing(years)} are impossibly high; is their unit another?"
         return [main.about(Notice("implausible_rates", text, topic="implausible_years"))]
     return []
-
-
-def _median_by_age(rates: Floats) -> Floats:
-    """Return the median [age] of the finite rates [age, year], or zero at an age that has none."""
-    finite = np.isfinite(rates)
-    count = finite.sum(axis=1)
-    ordered = np.sort(np.where(finite, rates, np.inf), axis=1)
-    age = np.arange(len(rates))
-    return np.where(count > 0, (ordered[age, (count - 1) // 2] + ordered[age, count // 2]) / 2, 0.0)
 
 
 def _at(ceilings: Mapping[int, float], ages: Integers | Floats) -> Floats:
