@@ -16,8 +16,8 @@ from mortnet.core.offsets import offsets_in, offsets_of
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, quote
-from mortnet.kernels.likelihood import poisson_deviance
 from mortnet.kernels.progress import Solver
+from mortnet.nn.losses import poisson_deviance
 from mortnet.settings.model_spec import ModelSpec
 
 _Sample = TypeVar("_Sample", bound=Callable[..., Any])

@@ -11,8 +11,6 @@ from torch.nn.functional import softplus
 _LINEAR_SOFTPLUS = 40
 #: A runaway trend is warned of long before it gets here; the limit only keeps its numbers finite.
 LOG_LIMIT = 100.0
-# Beyond this log rate, which no table has, a loss continues the exponential as a line.
-_LINEAR_FROM = 15.0
 
 
 @dataclass(frozen=True)
@@ -51,25 +49,30 @@ class Counts:
 
     def cost(self, link: Tensor, expected: Tensor) -> Tensor:
         """Return the part of minus the log-likelihood that depends on the link, before weighting."""
-        total = self.exposure * softplus(link, threshold=_LINEAR_SOFTPLUS) if self.binomial else expected
+        total = self.exposure * log1p_exp(link) if self.binomial else expected
         return total.addcmul(self.deaths, link, value=-1)
 
     def least_cost(self) -> Tensor:
         """Return the cost of a perfect fit."""
         deaths = self.deaths
         exposure = self.exposure.where(self.exposure > 0, 1.0)
-        own = -deaths.xlogy(deaths / exposure)
+        own = -x_log_y(deaths, deaths / exposure)
         if not self.binomial:
             return own + deaths
-        return own - (self.exposure - deaths).xlogy(1 - deaths / exposure)
+        return own - x_log_y(self.exposure - deaths, 1 - deaths / exposure)
 
     def deviance(self, link: Tensor) -> Tensor:
         """Return the deviance of each cell, before weighting."""
-        return 2 * (self.cost(link, self.expected(link)) - self.least_cost()).clamp(min=0)
+        excess = self.cost(link, self.expected(link)) - self.least_cost()
+        # Rounding can take a perfect fit below zero, where a plain clamp would remove its curvature.
+        return 2 * (excess - excess.detach().clamp(max=0))
 
     def residuals(self, link: Tensor) -> Tensor:
         """Return the deviance residuals, whose squares sum to the weighted deviance."""
-        return (self.weight * self.deviance(link)).sqrt().copysign(self.deaths - self.expected(link))
+        squares = self.weight * self.deviance(link)
+        # A root has no derivative at zero.
+        size = squares.where(squares != 0, 1.0).sqrt() * (squares != 0)
+        return size.copysign(self.deaths - self.expected(link))
 
     def log_likelihood(self, link: Tensor) -> Tensor:
         """Return the weighted log-likelihood [member]."""
@@ -79,18 +82,23 @@ class Counts:
             deaths = self.deaths.round()
             constant = (trials + 1).lgamma() - (deaths + 1).lgamma() - (trials - deaths + 1).lgamma()
         else:
-            constant = self.deaths.xlogy(self.exposure) - (self.deaths + 1).lgamma()
+            constant = x_log_y(self.deaths, self.exposure) - (self.deaths + 1).lgamma()
         return (self.weight * (constant - self.cost(link, self.expected(link)))).sum((1, 2))
 
 
-def poisson_deviance(log_rate: Tensor, deaths: Tensor, exposure: Tensor) -> Tensor:
-    """Return the deviance of all the cells. It stays finite, and rises, at a search's wildest trial."""
-    has_exposure = exposure > 0
-    log_rate = log_rate.where(has_exposure, 0.0)
-    clamped = log_rate.clamp(max=_LINEAR_FROM)
-    expected = exposure * clamped.exp() * (1 + (log_rate - clamped))
-    log_ratio_term = deaths.xlogy(deaths / exposure.where(has_exposure, 1.0)) - deaths * log_rate
-    return 2 * (log_ratio_term - deaths + expected).sum()
+def x_log_y(x: Tensor, y: Tensor) -> Tensor:
+    """Return x log y, and zero where x is zero. Unlike torch's `xlogy`, it has finite gradients there."""
+    return x.xlogy(y.where(x != 0, 1.0))
+
+
+def log1p_exp(values: Tensor) -> Tensor:
+    """Return log(1 + exp(values)) without overflow."""
+    return softplus(values, threshold=_LINEAR_SOFTPLUS)
+
+
+def initial_exposure(deaths: Tensor, exposure: Tensor) -> Tensor:
+    """Return the initial exposure E + D/2. Where that would leave nobody, up to half a person survives."""
+    return (exposure + deaths / 2).where(deaths < 2 * exposure, deaths + (deaths / 2).clamp(max=0.5))
 
 
 def to_rates(log_rate: Tensor) -> Tensor:

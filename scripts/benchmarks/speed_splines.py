@@ -86,7 +86,7 @@ def _dense(
     curved = Bordered(design, coefficients, hessian, multipliers).curved[0, :, None, None]
     for i, j in (band.row_pairs[..., None], band.row_pairs.flip(0)[..., None]):
         for s, t in (band.column_pairs, band.column_pairs.flip(0)):
-            blocks[:, i, s, j, t] = hessian[0] + nodes.gram(shares * multipliers * curved)
+            blocks[:, i, s, j, t] = hessian[0] + nodes.gram_entries(shares * multipliers * curved)
     basis = torch.kron(nodes.left, nodes.right)
     border = torch.cat([share.view(-1, 1) * basis for share in shares], 1)
     upper = torch.cat([torch.block_diag(*blocks.flatten(3).flatten(1, 2)), border.T], 1)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from mortnet.data.axes import Axes, Floats
-from mortnet.kernels.bspline import cubic_bspline
 from mortnet.models.apc.words import FREE, Term
+from mortnet.nn.splines import cubic_bspline
 
 # SriDaran et al.'s sets: GR1 has powers up to the tenth and 13 strikes, and GR2 adds these B-splines.
 _HIGHEST_POWER = 10

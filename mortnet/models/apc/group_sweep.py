@@ -15,6 +15,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortnet.nn.group_mcp import FirmThreshold
+
 
 @dataclass(frozen=True)
 class _Batch:
@@ -140,7 +142,6 @@ class TermSweep:
         self._moves = basis.new_empty(count + 1, years, members)
         self._ones = basis.new_ones(years + 1)
         self._signs = pad(basis.new_ones(years), (0, 1), value=-1.0)
-        self._steepness = basis.new_tensor(1 / (1 - 1 / concavity))
 
         # Centring a term hands its mean back to the residual, which the last row keeps count of.
         cosines = pad(term_cosines(basis, weight), (0, 0, 0, 1), value=1.0)
@@ -151,7 +152,7 @@ class TermSweep:
                 self._gradient,
                 to_shift,
                 pad(terms.overlap, (0, 0, 0, 1), value=1.0),
-                threshold * self._steepness,
+                [FirmThreshold(each, concavity) for each in threshold],
                 self._change,
                 [self._gradient[j + 1 :] for j in range(count)],
                 [cosines[j, j + 1 :] for j in range(count)],
@@ -163,14 +164,12 @@ class TermSweep:
         """Update the terms of the `running` members, and return each member's largest move [member]."""
         state = self._state
         index = self._index
-        steepness = self._steepness
         self._gradient.copy_(index)[:, :-1].addcmul_(products(self._basis, state.residual), self._gain)
         torch.neg(index, out=self._change)
-        for gradient, to_shift, overlap, threshold, change, later, cosines in self._turns:
+        for gradient, to_shift, overlap, kept_share, change, later, cosines in self._turns:
             target = gradient.addcmul_(overlap, torch.mv((gradient * to_shift).t(), self._ones))
             per_size = torch.mv((target * target).t(), self._signs).abs_().rsqrt_()
-            # The firm threshold: the share of its least-squares value that a group keeps.
-            change.addcmul_(target, torch.addcmul(steepness, threshold, per_size, value=-1).clamp_(0, 1))
+            change.addcmul_(target, kept_share(per_size))
             later.addcmul_(cosines, change, value=-1)
         change = self._change.mul_(running)
         index.add_(change)
@@ -193,15 +192,14 @@ class CohortSweep:
         self._state = state
         self._cells = cells
         self._sums = Diagonals(state.residual)
-        self._threshold = threshold
-        self._steepness = 1 / (1 - 1 / concavity)
+        self._kept_share = FirmThreshold(threshold, concavity)
 
     def __call__(self, running: Tensor) -> Tensor:
         """Update the cohort index of the `running` members, and return the size [member] of each move."""
         state = self._state
         cells = self._cells
         target = state.cohort.addcmul(self._sums(state.residual), cells.per_cohort)
-        kept = (1 - self._threshold / cells.cohort_size(target)).mul_(self._steepness).clamp_(0, 1)
+        kept = self._kept_share(cells.cohort_size(target).reciprocal_())
         change = target.mul_(kept).sub_(state.cohort).mul_(running)
         state.cohort.add_(change)
         by_cell = change.as_strided(state.residual.shape, (len(running), len(running), 1))

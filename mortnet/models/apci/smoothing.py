@@ -13,27 +13,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortnet.nn.differences import difference_matrix
+
 
 @dataclass(frozen=True)
 class Basis:
     columns: Tensor  # [window, point, coefficient]
     #: The number of leading coefficients that are penalised.
     penalised: int
-
-
-def differences(points: Tensor, order: int) -> Tensor:
-    """Return the matrix [row, point] that takes differences of this order.
-
-    Points a year apart get plain differences. Others get divided differences, weighted by the years that each
-    stands for, so that a curve has about the same penalty on any grid.
-    """
-    rows = torch.ones_like(points).diag()
-    if len(points) <= order:
-        return rows[:0]
-    for taken in range(1, order + 1):
-        spacing = (points[taken:] - points[:-taken])[:, None] / taken
-        rows = rows.diff(dim=0) / spacing
-    return rows * spacing.sqrt()
 
 
 def _split(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,7 +35,7 @@ def _split(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def age_basis(points: Tensor, smoothed: int, windows: int) -> Basis:
     """Return a basis for any curve over age, with the first `smoothed` ages' third differences penalised."""
-    rows = pad(differences(points[:smoothed], 3), (0, len(points) - smoothed))
+    rows = pad(difference_matrix(points[:smoothed], 3), (0, len(points) - smoothed))
     return Basis(torch.cat(_split(rows), 1).expand(windows, -1, -1), len(rows))
 
 
@@ -61,7 +48,7 @@ def index_basis(lengths: Sequence[int], step: int, order: int, like: Tensor) -> 
     by_length = {}
     for length in set(lengths):
         points = step * torch.arange(length, dtype=like.dtype, device=like.device)
-        columns = _split(differences(points, order))[0]
+        columns = _split(difference_matrix(points, order))[0]
         short = longest - length
         by_length[length] = pad(columns, (0, max(0, longest - order) - columns.shape[1], short, 0))
     columns = torch.stack([by_length[length] for length in lengths])

@@ -12,11 +12,12 @@ from mortnet.data.axes import Axes
 from mortnet.data.container import FEWEST_YEARS
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.errors import MortnetError
-from mortnet.kernels.bspline import spline_basis, with_infant
 from mortnet.kernels.likelihood import Counts
 from mortnet.modelling.counts import filled_deaths, observed_counts, thin_series
+from mortnet.models.splines.basis import spline_basis, with_infant
 from mortnet.models.splines.settings import SplineSettings
 from mortnet.models.splines.surfaces import Design
+from mortnet.nn.splines import GLAM
 
 # Under the sum constraint a step takes time in the cube of a surface's coefficients: at this many, about
 # a second for each cause.
@@ -138,7 +139,7 @@ class SplineState(BatchedModel):
 
     def surface(self) -> Tensor:
         """Return the log rates [..., layer, age, year]."""
-        return self.age_basis[..., None, :, :] @ self.coefficients @ self.year_basis.mT[..., None, :, :]
+        return GLAM(self.age_basis[..., None, :, :], self.year_basis[..., None, :, :])(self.coefficients)
 
     def in_sample(self) -> Tensor:
         return self.surface()[..., : int(self.causes), :, : self.present.shape[-1]]

@@ -93,7 +93,7 @@ def _criterion(surfaces: Surfaces, coefficients: Tensor) -> tuple[Tensor, Tensor
     design = surfaces.design
     counts = surfaces.counts
     expansion = Expansion(surfaces, coefficients)
-    information = design.level.gram(expansion.expected)
+    information = design.level.gram_entries(expansion.expected)
     dimension = Factored(design.band, information + surfaces.roughness()).trace(information)[:, 0]
     # Camarda's deviance lacks the term in deaths less expected deaths. That is zero, except under his
     # own infant penalty, and so his choice is kept there.

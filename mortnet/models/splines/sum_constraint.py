@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mortnet.models.splines.banded import Factored
 from mortnet.models.splines.surfaces import Design
+from mortnet.nn.sum_constraint import sum_gap
 
 # The sum of the causes pays at most this many times the penalty of the total's own fit, or else 1.
 _MOST_CHARGE = 10
@@ -20,7 +21,7 @@ def gaps(log_rate: Tensor, log_share: Tensor | float = 0.0) -> Tensor:
 
     `log_rate` is [member, layer, age, year].
     """
-    return (log_rate[:, :-1] + log_share).logsumexp(1) - log_rate[:, -1]
+    return sum_gap(log_rate[:, :-1], log_rate[:, -1], log_share)
 
 
 def on_nodes(design: Design, values: Tensor) -> Tensor:
@@ -73,7 +74,7 @@ class Bordered:
         shares = (nodes(coefficients[:, :-1]) + design.node_share).softmax(1)
         #: The causes' shares and -1 for the total, at the nodes: [member, layer, age, year].
         self._shares = shares = torch.cat([shares, -torch.ones_like(shares[:, :1])], 1)
-        curvature = nodes.gram(shares * multipliers[:, None])
+        curvature = nodes.gram_entries(shares * multipliers[:, None])
         self.blocks = Factored(design.band, hessian + curvature)
         #: Whether each block includes its part of Q: [member, layer].
         self.curved = self.blocks.definite
@@ -98,5 +99,5 @@ class Bordered:
         shares = self._shares[:, :, None]
         violation = (shares * self._nodes(free.movedim(-1, 2))).sum(1)
         multipliers = torch.cholesky_solve(violation.flatten(2).mT, self._root).mT.view_as(violation)
-        force = self._nodes.back(shares * multipliers[:, None]).movedim(2, -1)
+        force = self._nodes.transposed(shares * multipliers[:, None]).movedim(2, -1)
         return free - self.blocks.solve(force), multipliers.movedim(1, -1)

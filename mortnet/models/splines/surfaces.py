@@ -8,15 +8,16 @@ Every product with the design matrix B_year (x) B_age is two products with its f
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from mortnet.kernels.bspline import DEGREE, Basis
 from mortnet.kernels.likelihood import Counts
 from mortnet.models.splines.banded import Band, Factored
+from mortnet.models.splines.basis import Basis
+from mortnet.nn.splines import DEGREE, GLAM
 
 
 class Design:
@@ -35,43 +36,21 @@ class Design:
             0.0 if shares is None else shares[:, age.nodes][..., year.nodes].log()
         )
         self.band = Band(age.size, year.size, DEGREE, age.values.device)
-        #: The factors that give the log rates, their slopes over age and over time, and the differences.
-        self.level = Map(age.values, year.values, self.band)
-        self.slopes = Map(age.slopes, year.values, self.band), Map(age.values, year.slopes, self.band)
+        product = partial(GLAM, pairs=(self.band.row_pairs, self.band.column_pairs))
+        #: The maps from the coefficients to the log rates, their slopes over age and over time, and the
+        #: differences.
+        self.level = product(age.values, year.values)
+        self.slopes = product(age.slopes, year.values), product(age.values, year.slopes)
         by_age, by_year = (basis.values.new_ones(basis.size).diag() for basis in (age, year))
-        self.differences = Map(age.differences, by_year, self.band), Map(by_age, year.differences, self.band)
-        self.roughness = torch.stack([term.plain_gram() for term in self.differences])
-        #: The factors that give the log rates at the nodes.
-        self.nodes = Map(age.values[age.nodes], year.values[year.nodes], self.band)
+        self.differences = product(age.differences, by_year), product(by_age, year.differences)
+        self.roughness = torch.stack([term.gram_entries() for term in self.differences])
+        #: The map to the log rates at the nodes.
+        self.nodes = product(age.values[age.nodes], year.values[year.nodes])
 
     @cached_property
     def interpolation(self) -> tuple[Tensor, Tensor]:
         """The factors that give the smallest coefficients with given values at the nodes."""
         return torch.linalg.pinv(self.nodes.left), torch.linalg.pinv(self.nodes.right)
-
-
-class Map:
-    """The linear map M from coefficients A [..., row, column] to `left` A `right`'."""
-
-    def __init__(self, left: Tensor, right: Tensor, band: Band) -> None:
-        self.left = left
-        self.right = right
-        self._squares = left[:, band.row_pairs].prod(1), right[:, band.column_pairs].prod(1)
-
-    def __call__(self, coefficients: Tensor) -> Tensor:
-        return self.left @ coefficients @ self.right.T
-
-    def back(self, cells: Tensor) -> Tensor:
-        """Apply the transposed map M' to the cells."""
-        return self.left.T @ (cells @ self.right)
-
-    def gram(self, weight: Tensor) -> Tensor:
-        """Return the banded entries of M' diag(weight) M."""
-        return self._squares[0].T @ (weight @ self._squares[1])
-
-    def plain_gram(self) -> Tensor:
-        """Return the banded entries of M' M."""
-        return self._squares[0].sum(0).outer(self._squares[1].sum(0))
 
 
 @dataclass(frozen=True)
@@ -124,8 +103,8 @@ class Surfaces:
     def near(self, log_rate: Tensor, weight: Tensor) -> Tensor:
         """Return the coefficients of the penalised least-squares fit to a table."""
         level = self.design.level
-        factored = Factored(self.design.band, level.gram(weight) + self.roughness())
-        return factored.solve(level.back(weight * log_rate)[..., None])[..., 0]
+        factored = Factored(self.design.band, level.gram_entries(weight) + self.roughness())
+        return factored.solve(level.transposed(weight * log_rate)[..., None])[..., 0]
 
 
 class Expansion:
@@ -140,7 +119,7 @@ class Expansion:
         self.expected = counts.expected(self._link)
         #: Each penalty's map, its weight, the map's values, and any bounds within which those values are
         #: free.
-        self._penalties: list[tuple[Map, Tensor, Tensor, tuple[Tensor, ...]]] = [
+        self._penalties: list[tuple[GLAM, Tensor, Tensor, tuple[Tensor, ...]]] = [
             (term, weight[..., None, None], term(coefficients), ())
             for term, weight in zip(design.differences, surfaces.smoothing.unbind(-1), strict=True)
         ]
@@ -167,12 +146,12 @@ class Expansion:
     def derivatives(self) -> tuple[Tensor, Tensor]:
         """Return the gradient, and the banded entries of each layer's Hessian."""
         level = self._surfaces.design.level
-        gradient = level.back(self.expected - self._surfaces.counts.deaths)
-        hessian = level.gram(self.expected) + self._surfaces.roughness()
+        gradient = level.transposed(self.expected - self._surfaces.counts.deaths)
+        hessian = level.gram_entries(self.expected) + self._surfaces.roughness()
         for (term, weight, _, ends), excess in zip(self._penalties, self._excess, strict=True):
-            gradient = gradient + term.back(weight * excess)
+            gradient = gradient + term.transposed(weight * excess)
             if ends:
-                hessian = hessian + term.gram(weight * (excess != 0))
+                hessian = hessian + term.gram_entries(weight * (excess != 0))
         return gradient, hessian
 
     def slack_precision(self, dispersion: Tensor) -> Tensor:
@@ -187,7 +166,7 @@ class Expansion:
         for (term, kappa, _, ends), excess in zip(self._penalties, self._excess, strict=True):
             if ends:
                 precision = dispersion[..., None, None] * 12 / (cells * (ends[1] - ends[0]).square())
-                total = total + term.gram(precision.minimum(kappa) * (excess == 0))
+                total = total + term.gram_entries(precision.minimum(kappa) * (excess == 0))
         return total
 
     def change(self, step: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ import mortnet as mn
 from mortnet.core.windows import Windows
 from mortnet.estimation.runners import open_runner
 from mortnet.models import APCI
-from mortnet.models.apci.smoothing import differences
+from mortnet.nn.differences import difference_matrix
 from mortnet.report.plots import residual_map
 from mortnet.training.options import TrainerOptions
 from tests.support import assert_sound, fitted_log_rates, from_rates, poisson_population, tidy, wandering
@@ -175,7 +175,7 @@ def test_a_cubic_has_one_penalty_for_each_year_in_single_ages_and_in_groups():
     single = torch.arange(101, dtype=torch.float64)
     # A third difference stands for the middle third of its span, so one step at each end has none.
     for points, covered in ((single, 98), (single[::5], 90), (torch.cat([single[:50:2], single[50::5]]), 93)):
-        rows = differences(points, 3)
+        rows = difference_matrix(points, 3)
         assert float((rows @ points**3).square().sum()) == pytest.approx(6**2 * covered)
         np.testing.assert_allclose(rows @ (points - 30) ** 2, 0, atol=1e-9)
 

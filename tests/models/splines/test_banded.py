@@ -1,9 +1,9 @@
 import pytest
 import torch
 
-from mortnet.kernels.bspline import spline_basis
 from mortnet.models.splines.banded import Band, Factored
-from mortnet.models.splines.surfaces import Map
+from mortnet.models.splines.basis import spline_basis
+from mortnet.nn.splines import GLAM
 
 
 @pytest.mark.parametrize("points", [(1, 1), (1, 9), (2, 3), (12, 4), (4, 12), (7, 7)])
@@ -13,8 +13,9 @@ def test_the_factor_solves_and_inverts_as_a_dense_one_does(points):
     shape = left.shape[1], right.shape[1]
     band, size = Band(*shape, 3, left.device), shape[0] * shape[1]
     weight = torch.rand(2, *points, generator=generator).double()
-    ridge = Map(*(torch.eye(n).double() for n in shape), band).plain_gram()
-    entries, design = Map(left, right, band).gram(weight), torch.kron(left, right)
+    pairs = band.row_pairs, band.column_pairs
+    ridge = GLAM(*(torch.eye(n).double() for n in shape), pairs).gram_entries()
+    entries, design = GLAM(left, right, pairs).gram_entries(weight), torch.kron(left, right)
     gram = design.T * weight.flatten(1)[:, None] @ design
     factored, inverse = (
         Factored(band, entries + 0.01 * ridge),
