@@ -1,7 +1,7 @@
 """Mortality forecasts, for all causes and by cause of death.
 
-The public interface is the names of this module, and those of `models`, `plots`, `demography` and `testing`.
-Each is imported when it is first used, so that reading and checking data never waits for torch.
+The public interface is the names of this module, and those of `models`, `nn`, `plots`, `demography` and
+`testing`. Each is imported when it is first used, so that reading and checking data never waits for torch.
 """
 
 from importlib import import_module as _import_module
@@ -11,7 +11,7 @@ from mortnet._version import __version__
 from mortnet.errors import MortnetError, MortnetWarning
 
 if TYPE_CHECKING:
-    from mortnet import demography, models, plots, testing
+    from mortnet import demography, models, nn, plots, testing
     from mortnet.actuarial.observed import life_table
     from mortnet.actuarial.portfolio import Valuation
     from mortnet.core.batch import Batch
@@ -72,6 +72,7 @@ __all__ = [
     "load",
     "load_settings",
     "models",
+    "nn",
     "plots",
     "prepare",
     "read",
@@ -112,7 +113,7 @@ _HOMES = {
     "results.changes": ("compare",),
     "report.page": ("save_report",),
 }
-_MODULES = ("demography", "models", "plots", "testing")
+_MODULES = ("demography", "models", "nn", "plots", "testing")
 
 
 def __getattr__(name: str) -> object:

@@ -17,6 +17,7 @@ LAYERS = [
     "settings",
     "data",
     "kernels",
+    "nn",
     "series",
     "demography",
     "charts",

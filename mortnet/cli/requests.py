@@ -8,12 +8,13 @@ from mortnet.actuarial.inputs.book import Book
 from mortnet.actuarial.inputs.book_places import placed
 from mortnet.actuarial.inputs.table_cells import TableQuestion, contract_cells
 from mortnet.cli.user_tables import UserTables
+from mortnet.core.pools import summed
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import attempted
 from mortnet.data.periods import chosen_years, period_of, scenario_cells
-from mortnet.data.pooling import reported_sums, summed
+from mortnet.data.pooling import reported_sums
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.settings import catalogue

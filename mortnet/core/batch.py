@@ -24,6 +24,9 @@ class ModelTrainer(Protocol):
     def train(self, model: Any, windows: Windows, seed: int) -> Any:
         """Fit a model to each window, and return the `Fits`."""
 
+    def train_jointly(self, model: Any, data: Populations, seed: int) -> Any:
+        """Fit a joint model in place, and return it."""
+
     def forecaster(self, fits: Any, windows: Windows, steps: int, seed: int) -> Any:
         """Return the `Fits` that forecast that many periods, which some models must fit anew."""
 
@@ -39,6 +42,10 @@ class Run:
     runner: ModelTrainer | None = None
     #: The work shared with other fits, if their tables differ from this one only in the last year.
     refit_cache: RefitCache | None = None
+    #: While a fit is being differentiated: the earlier fit, whose discrete choices this one keeps.
+    previous: Any = None
+    #: Whether the data and the settings have the values that `previous` was fitted to.
+    is_repeat: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,17 +1,20 @@
 """Models whose solver fits a whole batch at once: many windows of the data, under many settings."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from mortnet.core.batch import Batch, Run
-from mortnet.core.model import Model, not_fitted, register_state
+from mortnet.core.model import Model, no_gradient, not_fitted, register_state, without_gradients
 from mortnet.core.windows import Windows
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import MortnetError
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Progress, Solver, finished, reported_as
+from mortnet.kernels.tracking import is_tracking, tracking
 from mortnet.series.random_walk import RandomWalk
 
 #: Tensors by name.
@@ -32,6 +35,8 @@ class BatchedModel(Model):
     shared: ClassVar[tuple[str, ...]] = ()
     #: Whether `in_sample` and `project` serve stacks, and not only single fits.
     evaluates_stacks: ClassVar[bool] = True
+    #: Whether `solve_batch` itself passes gradients, as a filter does, and so needs no `with_gradients`.
+    passes_gradients: ClassVar[bool] = False
 
     #: The number of periods [...] in each fit's window.
     length: Tensor
@@ -45,6 +50,13 @@ class BatchedModel(Model):
         settings that have the role `batched`.
         """
         raise NotImplementedError
+
+    def with_gradients(self, windows: Windows) -> State:
+        """Return those tensors of a solved stack that depend on the data or the settings, with gradients.
+
+        The stack has a fit for each window. The values stay as they are; see `mortnet.nn.minimiser`.
+        """
+        raise no_gradient(self.name, "its solver states no condition that holds at its solution")
 
     def is_estimated(self, name: str) -> bool:
         """Return whether the tensor of this name becomes a parameter. By default `estimated` lists those."""
@@ -74,8 +86,8 @@ class BatchedModel(Model):
         """Build nothing: the shapes follow from the solution, so `solve` makes the parameters."""
 
     def solve(self, batch: Batch) -> Solver[None]:
-        state = yield from self.solve_batch(batch.windows, [self.settings], batch.run)
-        self.keep(self.one_fit(with_calendar(state, batch.windows), 0))
+        state = yield from solved_state(self, batch.windows, [self.settings], batch.run)
+        self.keep(self.one_fit(state, 0))
 
     def forward(self, years: Tensor) -> Tensor:
         if not hasattr(self, "length"):
@@ -89,7 +101,7 @@ class BatchedModel(Model):
     @property
     def tensors(self) -> State:
         """The model's own parameters and buffers, by name."""
-        return dict(self.named_parameters(recurse=False)) | dict(self.named_buffers(recurse=False))
+        return {name: part for name, part in (self._parameters | self._buffers).items() if part is not None}
 
     def _stacked(self) -> Self:
         """Return a stack as it is, and a single fit as a stack of one, through which gradients pass."""
@@ -115,6 +127,45 @@ class BatchedModel(Model):
                 {name: part for name, part in own.items() if "." not in name and not hasattr(self, name)}
             )
         super()._load_from_state_dict(state, prefix, *others)
+
+
+def solved_state(model: BatchedModel, windows: Windows, variants: Sequence[Any], run: Run) -> Solver[State]:
+    """Run a model's solver, and return its state with the calendar.
+
+    While gradients are tracked, the state is a differentiable function of the windows and the settings.
+    """
+    if is_tracking() and not model.passes_gradients:
+        return _differentiable_state(model, windows, run)
+
+    def first_fit(iterate: Callable[[], Any]) -> BatchedModel | None:
+        if not isinstance(state := iterate(), dict):
+            return None
+        fit = model.view()
+        fit.keep(fit.one_fit(with_calendar(state, windows), 0))
+        return fit
+
+    def with_estimate(report: Progress) -> Progress:
+        return replace(report, iterate=None, estimate=report.iterate and partial(first_fit, report.iterate))
+
+    state = yield from reported_as(model.solve_batch(windows, variants, run), with_estimate)
+    return with_calendar(state, windows)
+
+
+def _differentiable_state(model: BatchedModel, windows: Windows, run: Run) -> State:
+    """Solve the model on plain numbers, unless its fit is known already, and then attach the gradients."""
+    with tracking(False):
+        plain = without_gradients(model)
+        if run.is_repeat:
+            state = without_gradients(run.previous)._stacked().tensors
+            state["converged"] = windows.length.new_tensor([run.previous.converged], dtype=torch.bool)
+            state["iterations"] = windows.length.new_tensor([run.previous.iterations])
+        else:
+            state = finished(solved_state(plain, windows.detached(), [plain.settings], run))
+    # A tensor that the solver only passed on, as a forecast's refit does, keeps the history that it had.
+    passed_on = {name: model.tensors[name] for name, part in plain.tensors.items() if state.get(name) is part}
+    state = {name: part.clone() for name, part in state.items()} | passed_on
+    outcome = {name: state.pop(name) for name in ("converged", "iterations")}
+    return state | model.view(state).with_gradients(windows) | outcome
 
 
 def log_rates_in(model: BatchedModel, years: Tensor) -> Tensor:

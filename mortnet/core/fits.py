@@ -12,11 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mortnet.core.batch import Run
-from mortnet.core.batched import BatchedModel, State, carried_by_drift, with_calendar
+from mortnet.core.batched import BatchedModel, carried_by_drift, solved_state
 from mortnet.core.model import Model, checked_forward, definer, follows_gradient
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.progress import Solver
+from mortnet.kernels.tracking import is_tracking, untracked
 
 #: The settings in which each variant departs from the model.
 Variants = Sequence[Mapping[str, Any]]
@@ -110,7 +111,7 @@ class Separate:
 
     # A model may keep what it works out, which autograd could not use later if it came from inference mode.
     @torch.inference_mode(False)
-    @torch.no_grad()
+    @untracked()
     def _at(self, model: Model, data: MortalityData, years: Sequence[int]) -> Tensor:
         return checked_forward(
             model, torch.tensor(years, dtype=torch.float64, device=self.device), data
@@ -139,7 +140,7 @@ def _evaluates_stacks(model: Model) -> TypeGuard[BatchedModel]:
 def solved(model: BatchedModel, windows: Windows, variants: Variants, run: Run) -> Solver[Fits]:
     """Solve each variant of the model on each window, and return the fits on the windows' device."""
     settings = [replace(model.settings, **changes) if changes else model.settings for changes in variants]
-    state: State = with_calendar((yield from model.solve_batch(windows, settings, run)), windows)
+    state = yield from solved_state(model, windows, settings, run)
     converged = state.pop("converged")
     iterations = state.pop("iterations")
     stack = Stack(model.view(state), converged, iterations, variants)
@@ -154,13 +155,14 @@ def as_fits(model: Model, data: MortalityData) -> Fits:
     """Return one fitted model as `Fits` on the CPU."""
     if not _evaluates_stacks(model):
         return Separate([model], [data], torch.device("cpu"))
-    with torch.no_grad():
+    with untracked():
         converged = model.length.new_tensor([model.converged]).bool()
         iterations = model.length.new_tensor([model.iterations])
         return Stack(model._stacked(), converged, iterations)
 
 
-@torch.no_grad()
+@untracked()
 def fitted_log_rates(model: Model, data: MortalityData) -> Tensor:
     """Return a model's fitted log rates [cause, age, year], without any offsets."""
-    return as_fits(model, data).in_sample()[0, ..., : len(data.years)].detach()
+    fitted = as_fits(model, data).in_sample()[0, ..., : len(data.years)]
+    return fitted if is_tracking() else fitted.detach()

@@ -87,7 +87,7 @@ def joint_model(model: Model) -> JointModel | None:
 
 def as_years(years: Any) -> Tensor:
     """Return calendar years as a tensor."""
-    return years if isinstance(years, Tensor) else torch.tensor(years, device="cpu")
+    return years if isinstance(years, Tensor) else torch.tensor(years, dtype=torch.float64, device="cpu")
 
 
 class Derived(Model):

@@ -17,10 +17,12 @@ from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, quote
 from mortnet.kernels.progress import Solver
+from mortnet.kernels.tracking import is_tracking, set_estimate
 from mortnet.nn.losses import poisson_deviance
 from mortnet.settings.model_spec import ModelSpec
 
 _Sample = TypeVar("_Sample", bound=Callable[..., Any])
+_Model = TypeVar("_Model", bound="Model")
 _BUILT_IN = ("mortnet.models.", "mortnet.core.batched", "mortnet.modelling.across")
 
 
@@ -184,6 +186,13 @@ class Model(torch.nn.Module):
         """
         raise NotImplementedError
 
+    def refit(self, batch: Batch) -> Self:
+        """Return the fit to another batch, whose tensors are differentiable in the batch and the settings.
+
+        `Fit.log_rates` calls it on the fitted model. A model that minimises its `loss` need not define it.
+        """
+        raise NotImplementedError
+
     def describe(self, data: MortalityData) -> Description:
         """Return the description of the fit: its factors, tables, summary, warnings and plots."""
         return Description(self, data)
@@ -246,6 +255,15 @@ class Model(torch.nn.Module):
 
     # A model may use the following members, and should not override them.
 
+    def log(self, name: str, value: Tensor | float) -> None:
+        """Log a number under this name during training, from `loss`, `forward` or `solve`."""
+        self._logged[name] = value.detach() if isinstance(value, Tensor) else value
+
+    @property
+    def _logged(self) -> dict[str, Tensor | float]:
+        """The values that `log` was given, until training takes them."""
+        return vars(self).setdefault("_log", {})
+
     @property
     def spec(self) -> ModelSpec:
         """The model's name and the declarations of its settings."""
@@ -285,7 +303,9 @@ class Model(torch.nn.Module):
         return other
 
     def _change(self, changes: Mapping[str, Any], given: Mapping[str, Any] | None = None) -> None:
-        self.given = {**(given or {}), **self.spec.check(changes)}
+        tensors = {key: part for key, part in changes.items() if is_tracking() and isinstance(part, Tensor)}
+        numbers = {key: part.item() for key, part in tensors.items()}
+        self.given = {**(given or {}), **self.spec.check({**changes, **numbers}), **tensors}
         self.settings = self.spec.make(self.given)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
@@ -306,6 +326,18 @@ def not_fitted(name: str) -> str:
         f"{name} has no rates until it is fitted; subclass it, or within your own model's build use "
         f'mortnet.fit("{name}", batch.data).model'
     )
+
+
+def no_gradient(name: str, reason: str) -> MortnetError:
+    """Return the refusal to differentiate through a model's fit."""
+    return MortnetError(f"the fit of {name} cannot be differentiated, since {reason}")
+
+
+def without_gradients(model: _Model) -> _Model:
+    """Return a view of the model in which settings are plain numbers and its own tensors have no history."""
+    numbers = {key: value.item() for key, value in model.given.items() if isinstance(value, Tensor)}
+    tensors = model._parameters | model._buffers
+    return model.view({name: part.detach() for name, part in tensors.items() if part is not None}, **numbers)
 
 
 def checked_forward(model: Model, years: Tensor, data: MortalityData | Populations) -> Tensor:
@@ -332,14 +364,10 @@ def register_state(model: Model, state: Mapping[str, Tensor], is_estimated: Call
     # Solvers run in inference mode, whose tensors autograd could not use later.
     with torch.inference_mode(False):
         for name, part in state.items():
-            model._parameters.pop(name, None)
-            model._buffers.pop(name, None)
             if name in ("converged", "iterations"):
                 setattr(model, name, (part.all() if name == "converged" else part.max()).item())
-            elif is_estimated(name) and part.numel():
-                model.register_parameter(name, torch.nn.Parameter(part.detach().clone()))
             else:
-                model.register_buffer(name, part.detach().clone())
+                set_estimate(model, name, part, is_parameter=is_estimated(name) and part.numel() > 0)
 
 
 def definer(model: Model, method: str) -> type:

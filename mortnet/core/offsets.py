@@ -7,6 +7,8 @@ from typing import Any, Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
+from mortnet.kernels.tracking import untracked
+
 # The class of each offset, by the name of its submodule. Like the registry's models, they are named by path,
 # so that the contract does not depend on them.
 _CLASSES = {
@@ -51,7 +53,7 @@ def with_offsets(model: _Model, **offsets: torch.nn.Module | None) -> _Model:
     return view
 
 
-@torch.no_grad()
+@untracked()
 def offset_at(model: torch.nn.Module, years: tuple[int, ...]) -> Tensor | float:
     """Return the sum of a model's offsets [cause, age, year] in these calendar years."""
     offsets = offsets_of(model).values()

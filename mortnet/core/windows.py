@@ -11,9 +11,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mortnet.core.refit_cache import past_of
+from mortnet.core.tensors import cell_exposure_tensor, death_tensor, detached, log_rate_tensor
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.implied_counts import with_counts
-from mortnet.data.log_rates import log_rates, sparse_series
+from mortnet.data.log_rates import sparse_series
 from mortnet.kernels.age_correlation import midpoints
 from mortnet.kernels.gaps import interpolate
 
@@ -44,20 +45,27 @@ class Windows:
     def __len__(self) -> int:
         return len(self.data)
 
-    def stack(self, array: Callable[[MortalityData], NDArray[Any]], padding: float = 0) -> Tensor:
+    def detached(self) -> "Windows":
+        """Return the same windows without any gradients."""
+        return Windows([detached(window) for window in self.data], self.device, self.wanted)
+
+    def stack(self, array: Callable[[MortalityData], NDArray[Any] | Tensor], padding: float = 0) -> Tensor:
         """Return a tensor [window, ..., year] that holds the `array` [..., year] of each window."""
-        parts = [np.asarray(array(window)) for window in self.data]
+        arrays = [array(window) for window in self.data]
+        if any(isinstance(part, Tensor) and part.requires_grad for part in arrays):
+            return self._padded([torch.as_tensor(part) for part in arrays], padding)
+        parts = [part.numpy() if isinstance(part, Tensor) else np.asarray(part) for part in arrays]
         stacked = np.full((len(parts), *parts[0].shape[:-1], len(self.axes.years)), padding, parts[0].dtype)
         for row, part in zip(stacked, parts, strict=True):
             row[..., : part.shape[-1]] = part
         with torch.inference_mode(False):
             return torch.from_numpy(stacked).to(self.device)
 
-    def _padded(self, parts: Sequence[Tensor]) -> Tensor:
+    def _padded(self, parts: Sequence[Tensor], padding: float = 0) -> Tensor:
         years = len(self.axes.years)
         # A solver in inference mode may be the first to ask, and a model that needs autograd the next.
         with torch.inference_mode(False):
-            padded = [pad(part, (0, years - part.shape[-1])) for part in parts]
+            padded = [pad(part, (0, years - part.shape[-1]), value=padding) for part in parts]
             return torch.stack(padded).to(self.device)
 
     @cached_property
@@ -115,7 +123,7 @@ class Windows:
 
 def _prepare(data: MortalityData) -> tuple[Tensor, Tensor]:
     """Return a table's log rates with guesses in their gaps, and the mask of the cells without weight."""
-    log_rate = torch.from_numpy(log_rates(data))
+    log_rate = log_rate_tensor(data)
     known = ~log_rate.isnan()
     present = torch.from_numpy(years_with_data(data))
     guess = interpolate(log_rate, known)
@@ -127,7 +135,4 @@ def _prepare(data: MortalityData) -> tuple[Tensor, Tensor]:
 def weighted_counts(windows: Windows) -> tuple[Tensor, Tensor]:
     """Return deaths and exposures [window, cause, age, year], implied if need be, and zero where missing."""
     counted = Windows([with_counts(window) for window in windows.data], windows.device)
-    return (
-        counted.stack(lambda data: np.where(data.missing, 0.0, np.asarray(data.deaths))),
-        counted.stack(lambda data: np.where(data.missing, 0.0, np.asarray(data.exposure))),
-    )
+    return counted.stack(death_tensor), counted.stack(cell_exposure_tensor)

@@ -1,5 +1,6 @@
 """The labelled container that every model is given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -11,6 +12,17 @@ from mortnet.errors import counted
 
 #: A trend needs two periods, and its error a third.
 FEWEST_YEARS = 3
+
+
+@dataclass(frozen=True)
+class Variation:
+    """Tensors of zeros through which gradients reach a table's rates and exposures. See `core.tensors`."""
+
+    rates: Any  # [cause, age, year]
+    exposure: Any  # [age, year]
+
+    def map(self, change: Callable[[Any], Any]) -> "Variation":
+        return Variation(change(self.rates), change(self.exposure))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +54,7 @@ class MortalityData:
     bridged_years: tuple[int, ...] = ()
     #: The last age, if reading took it for an open group though its label is a bare number.
     assumed_open_age: int | None = None
+    _variation: Variation | None = None
 
     def __post_init__(self) -> None:
         for array in (self.rates, self.deaths, self.exposure, self.qx):
@@ -86,6 +99,7 @@ class MortalityData:
             deaths=None if self.deaths is None else self.deaths[:, age, year],
             exposure=None if self.exposure is None else self.exposure[age, year],
             qx=None if self.qx is None else self.qx[age, year],
+            _variation=self._variation and self._variation.map(lambda part: part[..., age, year]),
         )
 
     def without_years(self, hidden: Mask) -> "MortalityData":
@@ -111,7 +125,9 @@ class MortalityData:
         """
         deaths = None if self.deaths is None else self.deaths.sum(0, keepdims=True)
         axes = replace(self.axes, causes=(TOTAL,))
-        return replace(self, axes=axes, rates=self.rates.sum(0, keepdims=True), deaths=deaths, icd_ranges=())
+        rates = self.rates.sum(0, keepdims=True)
+        variation = self._variation and replace(self._variation, rates=self._variation.rates.sum(0)[None])
+        return replace(self, axes=axes, rates=rates, deaths=deaths, icd_ranges=(), _variation=variation)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the table of `data.csv`. Without counts, those columns are empty and `rate` is added."""
@@ -142,15 +158,16 @@ def reindex(data: MortalityData, axes: Axes) -> MortalityData:
         sources.append([at for at, label in enumerate(own) if label in position])
         places.append([position[label] for label in own if label in position])
 
-    def reindexed(part: Floats | None) -> Any:
+    def reindexed(part: Any) -> Any:
         if part is None:
             return None
-        whole = np.full(axes.shape[-part.ndim :], np.nan)
+        shape = axes.shape[-part.ndim :]
+        whole = np.full(shape, np.nan) if isinstance(part, np.ndarray) else part.new_zeros(shape)
         whole[np.ix_(*places[-part.ndim :])] = part[np.ix_(*sources[-part.ndim :])]
         return whole
 
     parts = {name: reindexed(getattr(data, name)) for name in ("rates", "deaths", "exposure", "qx")}
-    return replace(data, axes=axes, **parts)
+    return replace(data, axes=axes, _variation=data._variation and data._variation.map(reindexed), **parts)
 
 
 def rates_from(deaths: Floats, exposure: Floats) -> Floats:

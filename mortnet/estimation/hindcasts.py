@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mortnet.core.model import Hindcasts, Model
+from mortnet.core.pools import pooled
 from mortnet.data.labelled import Label
-from mortnet.data.pooling import pooled
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.estimation.batches import Context

@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 
 from mortnet.core.model import Model
+from mortnet.core.pools import summed
 from mortnet.core.registry import clone
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.container import reindex
 from mortnet.data.labelled import Label, is_sum
-from mortnet.data.pooling import summed
 from mortnet.data.populations import Populations
 from mortnet.errors import one_line
 from mortnet.estimation.batches import Context

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mortnet.core.pools import counts_on
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.container import MortalityData
-from mortnet.data.pooling import counts_on
 from mortnet.kernels.draws import standard_normal, streams
 from mortnet.kernels.scaling import unit
 
@@ -29,7 +29,7 @@ _ROUNDING = 1e-9
 
 def factor_loadings(members: Sequence[MortalityData], axes: Axes) -> Floats:
     """Return loadings [population, factor], the largest first. Products of the rows are the correlations."""
-    deaths, exposure = (part[..., -_PERIODS:].sum(1) for part in counts_on(members, axes))
+    deaths, exposure = (part[..., -_PERIODS:].sum(1).numpy(force=True) for part in counts_on(members, axes))
     lag = max(1, min(_LAG, deaths.shape[2] // 5))
     both = np.minimum(exposure[..., lag:], exposure[..., :-lag])
     rates = np.divide(deaths, exposure, out=np.zeros_like(deaths), where=exposure > 0)

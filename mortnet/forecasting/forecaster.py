@@ -11,13 +11,15 @@ from mortnet.core.fits import as_fits
 from mortnet.core.joint import JointModel, population_model
 from mortnet.core.model import Hindcasts, Model
 from mortnet.core.offsets import with_offsets
+from mortnet.core.pools import group_pools
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label
-from mortnet.data.pooling import group_numbers, group_pools
+from mortnet.data.pooling import group_numbers
 from mortnet.estimation.batches import Context
 from mortnet.estimation.fitted import Estimate
+from mortnet.estimation.gradients import Inputs, refitted
 from mortnet.estimation.hindcasts import refitted_hindcasts
 from mortnet.estimation.runners import open_runner
 from mortnet.forecasting.dependence import factor_loadings
@@ -45,6 +47,16 @@ class Forecaster:
         self._given_refits = refits
         self._hindcasts: dict[tuple[Label, str], Hindcasts | Exception] = {}
         self._joint_refits: dict[int, JointModel] = {}
+
+    def refitted(self, inputs: Inputs, position: int | None = None) -> "Forecaster":
+        """Return the forecaster of the fit to other inputs. It must be called while gradients are tracked.
+
+        If only the observed population at one `position` is wanted, others may keep the fit that they have.
+        """
+        options = TrainerOptions(trainer=self.options.trainer)
+        wanted = None if position is None else self.estimate.source_of(position)
+        with open_runner(options) as runner:
+            return Forecaster(refitted(self.estimate, inputs, runner, wanted), options)
 
     @cached_property
     def pools(self) -> list[MortalityData]:

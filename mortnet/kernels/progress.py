@@ -1,8 +1,8 @@
 """What a solver reports while it runs."""
 
-from collections.abc import Generator, Mapping
-from dataclasses import dataclass, field
-from typing import TypeAlias, TypeVar
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -37,6 +37,10 @@ class Progress:
     series: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
     #: All that the solver needs to go on from here, if it can.
     snapshot: Mapping[str, Tensor] | None = None
+    #: A function that returns the solver's current iterate. A `BatchedModel` gives it as its state.
+    iterate: Callable[[], Any] | None = None
+    #: A function that returns the current estimate as a fitted model. mortnet sets it from `iterate`.
+    estimate: Callable[[], Any] | None = None
 
 
 #: A solver yields after every few milliseconds of work and returns its result.
@@ -50,3 +54,24 @@ def finished(solver: Solver[_Result]) -> _Result:
             next(solver)
     except StopIteration as end:
         return end.value
+
+
+def reported_as(solver: Solver[_Result], change: Callable[[Progress], Progress]) -> Solver[_Result]:
+    """Run a solver, and change each of its reports."""
+    while True:
+        try:
+            report = next(solver)
+        except StopIteration as end:
+            return end.value
+        yield change(report) if isinstance(report, Progress) else report
+
+
+def converted(solver: Solver[_Result], function: Callable[[Any], Any]) -> Solver[_Result]:
+    """Run an inner solver, and report the `function` of each of its iterates in the iterate's place."""
+
+    def convert(report: Progress) -> Progress:
+        if (iterate := report.iterate) is None:
+            return report
+        return replace(report, iterate=lambda: function(iterate()))
+
+    return reported_as(solver, convert)

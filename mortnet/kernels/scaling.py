@@ -13,7 +13,7 @@ def sign_of_largest(factor: Tensor) -> Tensor:
 def unit(factor: Tensor) -> Tensor:
     """Return the rows scaled to unit length. A row of zeros stays as it is."""
     length = torch.linalg.vector_norm(factor, dim=-1, keepdim=True)
-    return factor / length.clamp_(min=torch.finfo(factor.dtype).tiny)
+    return factor / length.clamp(min=torch.finfo(factor.dtype).tiny)
 
 
 def summing_to_one(loading: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mortnet.core.tensors import death_tensor, exposure_tensor
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Mask
 from mortnet.data.container import MortalityData
@@ -24,8 +25,8 @@ def has_no_survivors(data: MortalityData) -> Mask:
 
 def counts_of(windows: Windows, weight: Tensor, binomial: bool) -> Counts:
     """Return the counts [window and cause, age, year]. Binomial counts have the initial exposure, E + D/2."""
-    deaths = windows.stack(lambda data: np.asarray(data.deaths)).nan_to_num_()
-    exposure = windows.stack(lambda data: np.asarray(data.exposure)).nan_to_num_()[:, None].expand_as(deaths)
+    deaths = windows.stack(death_tensor)
+    exposure = windows.stack(exposure_tensor)[:, None].expand_as(deaths)
     if binomial:
         exposure = (exposure + deaths / 2).where(
             ~windows.stack(has_no_survivors), deaths + (deaths / 2).clamp(max=0.5)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from mortnet.core.fits import Fits
 from mortnet.core.model import Model
+from mortnet.core.tensors import log_rate_tensor
 from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import MortalityData
-from mortnet.data.log_rates import log_rates
 from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.gaps import last_known
 from mortnet.kernels.kalman import kalman_filter
 from mortnet.kernels.likelihood import to_rates
+from mortnet.kernels.tracking import untracked
 from mortnet.trend.age_dynamics import residual_dynamics
 
 # Older residuals would get next to no weight.
@@ -39,7 +40,7 @@ class Observed:
     @cached_property
     def log_rate(self) -> Tensor:
         """The observed log rates, with NaN in the cells that were not observed."""
-        return self.windows.stack(log_rates, torch.nan)
+        return self.windows.stack(log_rate_tensor, torch.nan)
 
     @cached_property
     def _counts(self) -> tuple[Tensor, Tensor]:
@@ -86,7 +87,7 @@ def latest_observed(observed: Tensor) -> Tensor:
     return last_known(~observed.isnan())[..., -1:].clamp(min=0)
 
 
-@torch.no_grad()
+@untracked()
 def point_forecast(fits: Fits, seen: Observed, steps: int, jump_off: str) -> Tensor:
     """Return the forecast log rates [variant, window, cause, age, step].
 

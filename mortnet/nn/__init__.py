@@ -2,6 +2,7 @@
 
 from mortnet.nn.differences import difference_matrix, difference_penalty
 from mortnet.nn.group_mcp import group_mcp_penalty, group_mcp_prox
+from mortnet.nn.implicit import minimiser, root
 from mortnet.nn.losses import (
     NegativeBinomialLoss,
     binomial_deviance,
@@ -22,7 +23,9 @@ __all__ = [
     "difference_penalty",
     "group_mcp_penalty",
     "group_mcp_prox",
+    "minimiser",
     "negative_binomial_loss",
     "poisson_deviance",
+    "root",
     "sum_gap",
 ]

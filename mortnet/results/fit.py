@@ -121,6 +121,15 @@ class Fit(_Forecasting[Forecast]):
     def _own_data(self) -> MortalityData:
         return self._population.own_data
 
+    @property
+    def _position(self) -> int:
+        if (position := self._population.position) is None or self._population.base_tables:
+            raise MortnetError(
+                "a sum or a base table was not fitted to counts of its own; give them to the fit that it "
+                "comes from"
+            )
+        return position
+
     def _view(self, population: FittedPopulation) -> "Fit":
         return self if population is self._population else Fit(population)
 
@@ -198,6 +207,10 @@ class PopulationsFit(_Forecasting[PopulationsForecast], Labelled[Fit]):
     @property
     def _own_data(self) -> Populations:
         return replace(self.data, members=tuple(part.own_data for part in self._panel.parts.values()))
+
+    @property
+    def _position(self) -> None:
+        return None
 
     def sum(self, **labels: Any) -> Fit:
         """Return the `Fit` of some populations as one, such as `fit.sum(region=["NT", "WA"], sex="male")`."""

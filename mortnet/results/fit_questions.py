@@ -6,14 +6,18 @@ from typing import Any
 
 import pandas as pd
 import torch
+from torch import Tensor
 
 from mortnet.core.description import Description
+from mortnet.core.joint import as_years
 from mortnet.core.model import Model
 from mortnet.data.labelled import Label, is_sum, joined_tables
 from mortnet.estimation.checkpoint import write_checkpoint
 from mortnet.estimation.fitted import Estimate
+from mortnet.estimation.given_inputs import check_reaches, checked_inputs, unreached
 from mortnet.files import FilePath
 from mortnet.forecasting.forecaster import Forecaster
+from mortnet.kernels.tracking import tracking
 from mortnet.notices import Notice, as_strings
 from mortnet.results.answers import Answers
 from mortnet.results.fitted_population import FittedPopulation
@@ -56,6 +60,11 @@ class FitQuestions(Answers):
     def _own_data(self) -> Any:
         """The data on their own ages and years, which are not those of any reference."""
 
+    @property
+    @abstractmethod
+    def _position(self) -> int | None:
+        """The position of its population in the estimate, or None if it is the fit to all of them."""
+
     @abstractmethod
     def _view(self, population: FittedPopulation) -> Any:
         """Return the `Fit` of one population."""
@@ -86,6 +95,53 @@ class FitQuestions(Answers):
     def fitted(self) -> pd.DataFrame:
         """Return the table of `fitted.csv`: the fitted rates in the years of the data."""
         return self._ask(lambda label: self._populations[label].fitted())
+
+    def log_rates(
+        self,
+        years: Tensor | Sequence[int],
+        *,
+        deaths: Tensor | None = None,
+        exposure: Tensor | None = None,
+        reference: Mapping[str, Tensor] | None = None,
+        shock: Mapping[str, Tensor | float] | None = None,
+        **settings: Tensor | float,
+    ) -> Tensor:
+        """Return the log rates of the fit to other inputs, as a differentiable function of those inputs.
+
+        Discrete choices stay as they were, such as a rank or the years of a shock. With no keywords, the
+        result is `fit.model(years)`.
+
+        Args:
+            years: Calendar years, past or future.
+            deaths: A tensor with the shape of `fit.data.deaths`. Cells that the data lack stay missing.
+            exposure: A tensor with the shape of `fit.data.exposure`.
+            reference: The `deaths` or the `exposure` of `fit.reference`, in a mapping.
+            shock: The `half_life` or the `lasting` share of a shock's excess, in a mapping.
+            settings: Continuous settings of the model, such as `long_run`.
+
+        Returns:
+            The log rates [cause, age, year], with a first axis for the populations if there are several.
+
+        Example:
+            >>> deaths = torch.tensor(fit.data.deaths, requires_grad=True)
+            >>> fit.log_rates([2040], deaths=deaths)[0, 65].backward()
+            >>> deaths.grad
+        """
+        years = as_years(years)
+        counts = {"deaths": deaths, "exposure": exposure}
+        if not settings and all(part is None for part in (deaths, exposure, reference, shock)):
+            return self.model(years)
+        estimate = self._forecaster.estimate
+        inputs = checked_inputs(estimate, self._position, counts, reference, shock, settings)
+        with tracking():
+            refit = self._forecaster.refitted(inputs, self._position).estimate
+            model = refit.model if self._position is None else refit.observed_models[self._position]
+            log_rates = model(years)
+            if unreached(log_rates, inputs.settings):
+                # A setting of the projection does not reach the years of the data.
+                ahead = model(years.new_tensor(estimate.modelled.axes.future(1).years))
+                check_reaches(ahead, inputs.settings, self.model.name)
+        return log_rates if torch.is_grad_enabled() else log_rates.detach()
 
     def factors(self) -> pd.DataFrame:
         """Return the table of `factors.csv`: every fitted array, with the labels that it lacks left empty.

@@ -23,11 +23,12 @@ from mortnet.core.fits import fitted_log_rates
 from mortnet.core.model import Model
 from mortnet.core.needs import check_table
 from mortnet.core.offsets import offset_at, with_offsets
+from mortnet.core.pools import summed
 from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.labelled import Columns
 from mortnet.data.log_rates import gap_notes, log_rates
-from mortnet.data.pooling import held_exposure, summed, yearly_deaths
+from mortnet.data.pooling import held_exposure, yearly_deaths
 from mortnet.errors import MortnetError
 from mortnet.estimation.diagnostics import data_warnings
 from mortnet.estimation.fitted import Estimate

@@ -14,8 +14,8 @@ import pandas as pd
 import mortnet as mn
 from benchmarks.holdout import well_counted
 from benchmarks.leaderboard import CONFIRMING, quiet_single_thread
+from mortnet.core.pools import summed
 from mortnet.data.log_rates import log_rates
-from mortnet.data.pooling import summed
 from mortnet.evaluation.metrics import Outcomes, inside
 
 _MODELS = {"joint": mn.models.Auto(), "apart": mn.models.Auto(joint=False)}

@@ -9,7 +9,7 @@ import pytest
 
 import mortnet as mn
 from mortnet import limits
-from mortnet.data.pooling import pooled, summed
+from mortnet.core.pools import pooled, summed
 from mortnet.data.readers import sources
 from tests.support import region_table, straight_lines, three_regions
 

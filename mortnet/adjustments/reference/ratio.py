@@ -20,6 +20,8 @@ from mortnet.data.dispersion import amount_per_death
 from mortnet.errors import MortnetError
 from mortnet.kernels.age_correlation import matern, positions
 from mortnet.kernels.draws import standard_normal
+from mortnet.kernels.tracking import set_estimate, untracked
+from mortnet.nn.implicit import minimiser
 
 # Standard deviations in log rates: of the level, of the curve over age, and of a year's step of the walk.
 _LEVEL_SD = 0.35
@@ -36,6 +38,8 @@ _MAX_STEPS = 100
 class Ratio(torch.nn.Module):
     """The ratio to the reference. `forward` gives its log [cause, age, year] in any calendar years."""
 
+    by_age: Tensor  # [cause, age]
+    by_year: Tensor  # [cause, year]
     #: Checkpoints fix the name of this buffer. Read it as `covariance_root`.
     doubt: Tensor
     #: The standard deviation [cause] of a period's step of `by_year`.
@@ -45,8 +49,8 @@ class Ratio(torch.nn.Module):
 
     def __init__(self, by_age: Tensor, by_year: Tensor, **buffers: Tensor) -> None:
         super().__init__()
-        self.by_age = torch.nn.Parameter(by_age.detach().clone())
-        self.by_year = torch.nn.Parameter(by_year.detach().clone())
+        set_estimate(self, "by_age", by_age)
+        set_estimate(self, "by_year", by_year)
         for name in ("doubt", "volatility", "calendar"):
             self.register_buffer(name, buffers[name].clone())
 
@@ -59,7 +63,7 @@ class Ratio(torch.nn.Module):
         return self.doubt
 
     @classmethod
-    @torch.no_grad()
+    @untracked()
     def estimate(cls, experience: MortalityData, reference: Tensor) -> "Ratio":
         """Estimate an experience's ratio to the `reference` log rates [cause, age, year] on the same axes."""
         windows = Windows([experience], reference.device)
@@ -71,7 +75,7 @@ class Ratio(torch.nn.Module):
         expected = exposure * reference.exp()
         position = positions(windows.middle)
         # A quasi-Poisson likelihood: amounts of money weigh as much as the deaths behind them.
-        amount = amount_per_death(deaths.sum(0).cpu().numpy(), expected.sum(0).cpu().numpy())
+        amount = amount_per_death(deaths.sum(0).numpy(force=True), expected.sum(0).numpy(force=True))
         deaths = deaths / amount
         expected = expected / amount
         fits = [
@@ -122,23 +126,37 @@ def _fit_cause(
     candidates = []
     for (curve_rung, curve), (walk_rung, walk) in product(enumerate(_CURVE_SDS), enumerate(_WALK_SDS)):
         by_age = torch.cat([torch.full_like(shapes[:, :1], _LEVEL_SD), curve * shapes], 1)
-        mode, root, evidence = _laplace(deaths, expected, torch.block_diag(by_age, walk * step**0.5 * back))
-        volatility = deaths.new_tensor(walk * step**0.5)
-        candidates.append(
-            (
-                evidence - _ROUGHNESS_PENALTY * (curve_rung + walk_rung),
-                (mode[:ages], mode[ages:], root[:ages], volatility),
-            )
-        )
-    *parts, root, volatility = max(candidates, key=lambda each: each[0])[1]
-    return parts[0], parts[1], torch.linalg.qr(root.T, mode="r").R.T, volatility
+        prior = torch.block_diag(by_age, walk * step**0.5 * back)
+        weights, root, evidence = _laplace(deaths.detach(), expected.detach(), prior)
+        score = evidence - _ROUGHNESS_PENALTY * (curve_rung + walk_rung)
+        candidates.append((score, prior, weights, root, walk * step**0.5))
+    _, prior, weights, root, volatility = max(candidates, key=lambda each: each[0])
+
+    def loss(weights: Tensor) -> Tensor:
+        return -_log_posterior(deaths, expected, prior, weights)
+
+    (weights,) = minimiser(loss, [weights])
+    mode = prior @ weights
+    return (
+        mode[:ages],
+        mode[ages:],
+        torch.linalg.qr(root[:ages].T, mode="r").R.T,
+        deaths.new_tensor(volatility),
+    )
+
+
+def _log_posterior(deaths: Tensor, expected: Tensor, prior: Tensor, weights: Tensor) -> Tensor:
+    """Return the log posterior, up to a constant, of the effects `prior @ weights`."""
+    by_age, by_year = (prior @ weights).tensor_split([len(deaths)])
+    link = by_age[:, None] + by_year
+    return (deaths * link - expected * link.exp()).sum() - weights.square().sum() / 2
 
 
 def _laplace(deaths: Tensor, expected: Tensor, prior: Tensor) -> tuple[Tensor, Tensor, float]:
     """Return the Laplace approximation for effects of the ages and then of the years.
 
-    The effects are `prior` times standard normals. The result is their mode, a root of their covariance, and
-    the log of the marginal likelihood up to a constant.
+    The effects are `prior` times standard normal weights. The result is the weights' mode, a root of the
+    effects' covariance, and the log of the marginal likelihood up to a constant.
     """
     ages = len(deaths)
     weights = prior.new_zeros(prior.shape[1])
@@ -153,8 +171,8 @@ def _laplace(deaths: Tensor, expected: Tensor, prior: Tensor) -> tuple[Tensor, T
         root = torch.linalg.cholesky(prior.T @ information @ prior + torch.ones_like(weights).diag())
         move = torch.cholesky_solve(score[:, None], root)[:, 0]
         if score @ move < _TOLERANCE:
-            evidence = (deaths * link - fitted).sum() - weights.square().sum() / 2 - root.diag().log().sum()
-            return effects, torch.linalg.solve_triangular(root, prior.T, upper=False).T, float(evidence)
+            evidence = _log_posterior(deaths, expected, prior, weights) - root.diag().log().sum()
+            return weights, torch.linalg.solve_triangular(root, prior.T, upper=False).T, float(evidence)
         # No rate moves by more than a factor of e in a step.
         weights = weights + move / (2 * (prior @ move).abs().max()).clamp(min=1)
     raise MortnetError("the ratio to the reference did not converge; check the units of the exposures")

@@ -1,6 +1,6 @@
 """The shock terms of a joint fit. A small population cannot tell a shock from chance, and has its pool's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -8,10 +8,10 @@ from torch import Tensor
 
 from mortnet.adjustments.shocks.term import ShockOptions, ShockTerm
 from mortnet.adjustments.shocks.years import ENOUGH_DEATHS
-from mortnet.data.axes import Floats
-from mortnet.data.container import MortalityData, reindex, years_with_data
-from mortnet.data.implied_counts import with_counts
-from mortnet.data.pooling import group_pools, peer_groups, yearly_deaths
+from mortnet.core.pools import counts_on, group_pools
+from mortnet.core.tensors import death_tensor, rate_tensor
+from mortnet.data.container import MortalityData, years_with_data
+from mortnet.data.pooling import peer_groups, yearly_deaths
 from mortnet.data.populations import Populations
 
 # A population's usual ratio to the pool is that of this many earlier periods without an excess.
@@ -50,6 +50,12 @@ class PopulationShocks(torch.nn.Module):
         """Return the shock term at this position, if there is one."""
         return getattr(self.each, str(position), None)
 
+    @property
+    def terms(self) -> list[ShockTerm | None]:
+        """The term at each position, for all the populations and up to the last pool that has one."""
+        count = max(int(self.size), *(int(position) + 1 for position in self.each))
+        return [self.term(position) for position in range(count)]
+
     def forward(self, years: Tensor) -> Tensor:
         excess = {int(position): term(years) for position, term in self.each.items()}
         none = torch.zeros_like(next(iter(excess.values())))
@@ -58,63 +64,78 @@ class PopulationShocks(torch.nn.Module):
 
 def joint_terms(options: ShockOptions, data: Populations) -> list[ShockTerm | None]:
     """Return the shock term of each population, and then that of each group's pool."""
+    if options.shocks == "none" and not options.fading.frequency:
+        return [None] * (len(data) + len(peer_groups(data)))
+    return _terms(data, lambda _, table: options.term(table))
+
+
+def joint_terms_like(shocks: PopulationShocks, data: Populations) -> list[ShockTerm | None]:
+    """Return the `joint_terms` of other data on the same axes, with the shock years that `shocks` have."""
+
+    def own_term(position: int, table: MortalityData) -> ShockTerm | None:
+        term = shocks.term(position)
+        return term and term.estimated_from(table)
+
+    return _terms(data, own_term)
+
+
+def _terms(
+    data: Populations, own_term: Callable[[int, MortalityData], ShockTerm | None]
+) -> list[ShockTerm | None]:
+    """Return the terms, given a function that estimates the one at a position from its own table."""
     groups = list(peer_groups(data).values())
     terms: list[ShockTerm | None] = [None] * (len(data) + len(groups))
-    if options.shocks == "none" and not options.fading.frequency:
-        return terms
     for number, (group, pool) in enumerate(zip(groups, group_pools(data), strict=True)):
         members = [data.members[at] for at in group]
-        whole = options.term(pool)
-        terms[len(data) + number] = whole
+        whole = terms[len(data) + number] = own_term(len(data) + number, pool)
         departures = None if whole is None else _departures(members, pool, whole)
         for row, (at, member) in enumerate(zip(group, members, strict=True)):
             if yearly_deaths(member) >= ENOUGH_DEATHS:
-                terms[at] = options.term(member)
+                terms[at] = own_term(at, member)
             elif whole is not None and departures is not None:
                 terms[at] = _borrowed(whole, pool, member, *departures[:, row])
     return terms
 
 
-def _departures(members: Sequence[MortalityData], pool: MortalityData, term: ShockTerm) -> Floats:
-    """Return two arrays [population, year], stacked, for the years in which the pool has an excess.
+def _departures(members: Sequence[MortalityData], pool: MortalityData, term: ShockTerm) -> Tensor:
+    """Return two tensors [population, year], stacked, for the years in which the pool has an excess.
 
     The first is the log of each population's usual ratio to the pool. The second is the part of its departure
     from that ratio which its deaths bear out.
     """
-    reindexed = [reindex(with_counts(data), pool.axes) for data in members]
-    excess = term.at(pool.axes.years).numpy()
-    actual, expected = (
-        np.array([np.nansum(rates(data) * np.asarray(data.exposure), (0, 1)) for data in reindexed])
-        for rates in (lambda data: data.rates, lambda data: pool.rates + 0 * data.rates)
-    )
-    has_excess = np.asarray(excess.any((0, 1)))
-    departures = np.zeros((2, *actual.shape))
-    deaths = np.nan_to_num(np.asarray(pool.deaths))
-    for year in np.flatnonzero(has_excess & deaths.any((0, 1))):
-        baseline = np.flatnonzero(~has_excess[:year])[-_BASELINE_PERIODS:]
+    deaths, exposure = counts_on(members, pool.axes)
+    actual = deaths.sum((1, 2))
+    expected = (exposure * rate_tensor(pool)).sum((1, 2))
+    excess = term.at(pool.axes.years)
+    has_excess = excess.any((0, 1))
+    pool_deaths = death_tensor(pool)
+    departures = actual.new_zeros(2, *actual.shape)
+    for year in (has_excess & pool_deaths.any((0, 1))).nonzero()[:, 0].tolist():
+        baseline = (~has_excess[:year]).nonzero()[-_BASELINE_PERIODS:, 0]
         before = actual[:, baseline].sum(1) + 1
         usual = before / (expected[:, baseline].sum(1) + 1)
-        gap = np.log((actual[:, year] + 1) / (usual * expected[:, year] + 1))
+        gap = ((actual[:, year] + 1) / (usual * expected[:, year] + 1)).log()
         sampling_variance = 1 / (usual * expected[:, year] + 1) + 1 / before
-        size = np.log(deaths[..., year].sum() / (deaths[..., year] * np.exp(-excess[..., year])).sum())
-        between_variance = max(
-            np.average(gap**2 - sampling_variance, weights=1 / (sampling_variance + size**2)),
-            (_LEAST_SPREAD * size) ** 2,
-        )
-        departures[..., year] = np.log(usual), gap * between_variance / (between_variance + sampling_variance)
+        dead = pool_deaths[..., year]
+        size = (dead.sum() / (dead * (-excess[..., year]).exp()).sum()).log()
+        weight = 1 / (sampling_variance + size**2)
+        spread = (weight * (gap**2 - sampling_variance)).sum() / weight.sum()
+        between_variance = spread.maximum((_LEAST_SPREAD * size) ** 2)
+        departures[0, :, year] = usual.log()
+        departures[1, :, year] = gap * between_variance / (between_variance + sampling_variance)
     return departures
 
 
 def _borrowed(
-    term: ShockTerm, pool: MortalityData, data: MortalityData, usual: Floats, departure: Floats
+    term: ShockTerm, pool: MortalityData, data: MortalityData, usual: Tensor, departure: Tensor
 ) -> ShockTerm:
     """Return the pool's shock term with one population's departure added, on that population's years."""
     first = pool.axes.years.index(data.axes.years[0])
     years = slice(first, first + len(data.years))
     last = int(np.flatnonzero(years_with_data(data))[-1])
     calendar = term.calendar.new_tensor([data.axes.years[0], data.year_step, last])
-    excess = term.at(pool.axes.years) + torch.from_numpy(departure)
+    excess = term.at(pool.axes.years) + departure
     own = ShockTerm(excess[..., years], term.shock_years[years], calendar, term.assumptions)
     if term.filtered is not None:
-        own.filtered = (term.filtered + torch.from_numpy(usual + departure))[..., years]
+        own.filtered = (term.filtered + usual + departure)[..., years]
     return own

@@ -7,7 +7,8 @@ change of the trend and an excess that is smooth over age. The model is fitted t
 so the shock enters neither its slope nor its volatility. After the data, the last year's excess fades.
 """
 
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, fields, replace
 
 import numpy as np
 import torch
@@ -16,12 +17,14 @@ from torch import Tensor
 from mortnet.adjustments.shocks.fading import Fading, FadingOptions
 from mortnet.adjustments.shocks.years import check_shock_years, check_shocks, shock_year_mask
 from mortnet.core.offsets import offsets_of
+from mortnet.core.tensors import death_tensor, rate_tensor, scaled, with_variation
 from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.populations import Populations
 from mortnet.kernels.age_correlation import matern, positions
 from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.kalman import Shocks, kalman_filter
+from mortnet.kernels.tracking import set_estimate, untracked
 from mortnet.trend.defaults import LONG_RUN_RATE, SHOCK_DAMPING
 from mortnet.trend.dynamics import first_state, trend_dynamics
 
@@ -38,11 +41,14 @@ _LARGE = 0.5
 _DWARFED = (1.5, 3.0)
 # Fewer deaths than this, left after an excess that dwarfs them, are none.
 _NO_DEATH = 0.05
+# With a half-life of this many years, nothing outlasts a period.
+_NO_TIME = 1e-6
 
 
 class ShockTerm(torch.nn.Module):
     """The excess mortality of shocks. `forward` gives it [cause, age, year] in log rates, in any years."""
 
+    excess: Tensor  # [cause, age, year]
     #: Checkpoints fix the names of these two buffers. Read them as `shock_years` and `assumptions`.
     struck: Tensor
     assumed: Tensor
@@ -53,7 +59,7 @@ class ShockTerm(torch.nn.Module):
 
     def __init__(self, excess: Tensor, struck: Tensor, calendar: Tensor, assumed: Tensor) -> None:
         super().__init__()
-        self.excess = torch.nn.Parameter(excess.detach().clone())
+        set_estimate(self, "excess", excess)
         for name, part in (("struck", struck), ("calendar", calendar), ("assumed", assumed)):
             self.register_buffer(name, part.clone())
 
@@ -72,24 +78,43 @@ class ShockTerm(torch.nn.Module):
         """The assumptions on how the excess fades, and on future shocks."""
         return Fading(*self.assumptions.tolist())
 
+    @property
+    def dwarfs_trend(self) -> bool:
+        """Whether any excess is so large that `on_top_of` measures it anew."""
+        return bool((self.excess > _DWARFED[0]).any())
+
     def changed(self, options: FadingOptions) -> "ShockTerm":
         """Return a term with the same excess, under other assumptions."""
-        assumptions = self.assumptions.new_tensor(astuple(self.fading.changed(options)))
+        return self._assuming(self.assumptions.new_tensor(astuple(self.fading.changed(options))))
+
+    def with_fading(self, changes: Mapping[str, Tensor]) -> "ShockTerm":
+        """Return a term with the same excess, in which tensors replace some of the fields of `fading`."""
+        if not changes:
+            return self
+        values = zip(fields(Fading), self.assumptions, strict=True)
+        return self._assuming(torch.stack([changes.get(field.name, value) for field, value in values]))
+
+    def _assuming(self, assumptions: Tensor) -> "ShockTerm":
         other = ShockTerm(self.excess, self.shock_years, self.calendar, assumptions)
         other.excess = self.excess
         return other
 
+    def estimated_from(self, data: MortalityData) -> "ShockTerm":
+        """Return the term of other data on the same axes, with the same shock years and assumptions."""
+        return _estimated(data, self.shock_years.numpy(), self.fading)
+
     def forward(self, years: Tensor) -> Tensor:
         first, step, last = self.calendar.tolist()
-        fading = self.fading
+        half_life, lasting = self.assumptions[:2]
         period = ((torch.as_tensor(years, device=self.excess.device) - first) // step).long()
-        transient = fading.kept_each(step) ** (period - last).clamp(min=0).to(self.excess)
+        ahead = step * (period - last).clamp(min=0).to(self.excess)
+        transient = 0.5 ** (ahead / half_life.clamp(min=_NO_TIME))
         excess = self.excess[..., period.clamp(0, last)] * (period >= 0)
         beyond = (excess - _LARGE).clamp(min=0)
-        deaths = fading.lasting * beyond + (((1 - fading.lasting) * beyond).expm1() * transient).log1p()
-        return (excess - beyond) * (fading.lasting + (1 - fading.lasting) * transient) + deaths
+        deaths = lasting * beyond + (((1 - lasting) * beyond).expm1() * transient).log1p()
+        return (excess - beyond) * (lasting + (1 - lasting) * transient) + deaths
 
-    @torch.no_grad()
+    @untracked()
     def on_top_of(self, fitted: Tensor) -> "ShockTerm":
         """Return the term to add to a model's `fitted` log rates [cause, age, year].
 
@@ -102,20 +127,19 @@ class ShockTerm(torch.nn.Module):
         excess = self.excess.lerp(self.filtered - fitted, share).where(share > 0, self.excess)
         return ShockTerm(excess, self.shock_years, self.calendar, self.assumptions)
 
-    @torch.no_grad()
+    @untracked()
     def at(self, years: tuple[int, ...]) -> Tensor:
-        """Return the excess [cause, age, year] in these calendar years, without gradients."""
+        """Return the excess [cause, age, year] in these calendar years."""
         return self(self.calendar.new_tensor(years))
 
     def taken_from(self, data: MortalityData) -> MortalityData:
         """Return the data as they would have been without the excess."""
         data = _with_new_causes(data, self.shock_years.numpy())
-        kept = (-self.at(data.axes.years)).exp().numpy()
+        kept = (-self.at(data.axes.years)).exp()
         if data.deaths is not None:
-            kept = np.where((kept < np.exp(-_DWARFED[1])) & (data.deaths * kept < _NO_DEATH), 0.0, kept)
-        deaths = None if data.deaths is None else data.deaths * kept
-        qx = None if data.qx is None else np.where((kept == 1).all(0), data.qx, np.nan)
-        return replace(data, rates=data.rates * kept, deaths=deaths, qx=qx)
+            is_none = (kept < np.exp(-_DWARFED[1])) & (death_tensor(data) * kept < _NO_DEATH)
+            kept = kept.where(~is_none, 0.0)
+        return scaled(data, kept)
 
 
 @dataclass(frozen=True)
@@ -143,14 +167,16 @@ class ShockOptions:
         shock_years = shock_year_mask(data, self.shocks or "none")
         if not (shock_years.any() or self.fading.frequency):
             return None
-        excess, filtered = _excess(_with_new_causes(data, shock_years), shock_years)
-        calendar = data.axes.years[0], data.year_step, int(np.flatnonzero(years_with_data(data))[-1])
-        assumptions = excess.new_tensor(astuple(self.fading))
-        term = ShockTerm(
-            excess, torch.from_numpy(shock_years), excess.new_tensor(calendar, dtype=torch.long), assumptions
-        )
-        term.filtered = filtered
-        return term
+        return _estimated(data, shock_years, self.fading)
+
+
+def _estimated(data: MortalityData, shock_years: np.ndarray, fading: Fading) -> ShockTerm:
+    excess, filtered = _excess(_with_new_causes(data, shock_years), shock_years)
+    last = int(np.flatnonzero(years_with_data(data))[-1])
+    calendar = excess.new_tensor([data.axes.years[0], data.year_step, last], dtype=torch.long)
+    term = ShockTerm(excess, torch.from_numpy(shock_years), calendar, excess.new_tensor(astuple(fading)))
+    term.filtered = filtered
+    return term
 
 
 def shock_adjusted(data: MortalityData, term: ShockTerm | None) -> MortalityData:
@@ -164,10 +190,13 @@ def _with_new_causes(data: MortalityData, shock_years: np.ndarray) -> MortalityD
     before = (has_data.cumsum(1) == 0) & shock_years[has_data.argmax(1), None]
     none = before[:, None] & ~data.missing.all(0)
     deaths = None if data.deaths is None else np.where(none, 0.0, data.deaths)
-    return replace(data, rates=np.where(none, 0.0, data.rates), deaths=deaths) if none.any() else data
+    if not none.any():
+        return data
+    filled = replace(data, rates=np.where(none, 0.0, data.rates), deaths=deaths)
+    return with_variation(filled, rate_tensor(data), data._variation and data._variation.exposure)
 
 
-@torch.no_grad()
+@untracked()
 def _excess(data: MortalityData, shock_years: np.ndarray) -> tuple[Tensor, Tensor]:
     """Estimate the excess, and the log rates that include it, [cause, age, year] each.
 

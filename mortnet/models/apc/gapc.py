@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -19,7 +20,7 @@ from mortnet.data.container import FEWEST_YEARS, MortalityData, rates_from
 from mortnet.errors import MortnetError, counted
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.likelihood import Counts
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Solver, converted
 from mortnet.modelling.counts import counts_of
 from mortnet.models.apc import resampling
 from mortnet.models.apc.base import AgePeriodCohort, interpolated, with_level_at
@@ -29,6 +30,7 @@ from mortnet.models.apc.cohort_trend import without_cohort_trend
 from mortnet.models.apc.description import GAPCDescription
 from mortnet.models.apc.hunt_villegas import hunt_villegas
 from mortnet.models.apc.maximum_likelihood import Estimate, bytes_each, chord_at, maximise, starting_values
+from mortnet.models.apc.optimality import differentiable_maximum
 from mortnet.models.apc.predictor import Predictor, identified
 from mortnet.models.apc.settings import GAPCSettings
 from mortnet.models.apc.terms import Terms
@@ -109,9 +111,9 @@ class GAPC(AgePeriodCohort, Bootstrapped):
             )
             start = warm_start.take(causes.repeat(members))
             chord = chord and chord.take(causes.repeat(members))
-        cells, estimate = yield from self._estimate(terms, offered, start, "gapc", chord)
-        state = self._state(terms, cells, estimate.predictor)
-        state = {name: part.unflatten(0, (members, len(part) // members)) for name, part in state.items()}
+        solver = self._estimate(terms, offered, start, "gapc", chord)
+        cells, estimate = yield from converted(solver, partial(self._unfinished, windows))
+        state = _by_fit(self._state(terms, cells, estimate.predictor), members)
         unsettled = torch.zeros_like(windows.length)
         if self.settings.bootstrap != "none" and windows.wanted != "points":
             samples = []
@@ -129,6 +131,30 @@ class GAPC(AgePeriodCohort, Bootstrapped):
             "converged": estimate.converged.view(members, -1).all(1),
             "iterations": estimate.iterations.view(members, -1).amax(1),
         }
+
+    def _unfinished(self, windows: Windows, predictor: Predictor) -> State | None:
+        """Return the state of the stack at an iterate, or None if that is of only some of its members."""
+        terms = self.terms(windows.axes)
+        cells = self._cells(terms, self.offered(windows))
+        if len(predictor.level) < len(cells.empty):
+            return None
+        none = torch.zeros_like(windows.length)
+        outcome = {"floored": none, "unsettled": none, "converged": none > 0, "iterations": none}
+        return _by_fit(self._state(terms, cells, predictor), len(windows)) | outcome | {"offset": self.offset}
+
+    @staticmethod
+    def _cells(terms: Terms, offered: Counts) -> Cells:
+        return Cells.of(offered, terms.shapes(len(offered.deaths), offered.deaths.device), terms.structure)
+
+    def with_gradients(self, windows: Windows) -> State:
+        terms = self.terms(windows.axes)
+        offered = self.offered(windows)
+        cells = self._cells(terms, offered)
+        best = self.predictor().map(lambda part: part.flatten(0, 1))
+        # The solver left the unknown cohorts at zero, and `_state` fills them again.
+        best = replace(best, cohort_index=best.cohort_index * cells.cohort_known)
+        best = differentiable_maximum(cells.fitted_to(), self.past_offset(offered), best, terms.structure)
+        return _by_fit(self._state(terms, cells, best), len(windows))
 
     def _warm_start(
         self, terms: Terms, offered: Counts, tables: int
@@ -215,9 +241,7 @@ class GAPC(AgePeriodCohort, Bootstrapped):
             return
         offered = self.offered(Windows([data], torch.device("cpu")))
         terms = self.terms(data.axes)
-        used = Cells.of(
-            offered, terms.shapes(len(offered.deaths), offered.deaths.device), terms.structure
-        ).used
+        used = self._cells(terms, offered).used
         fitted = self.predictor().map(Tensor.detach)
         generator = torch.Generator("cpu").manual_seed(seed)
         for _ in range(self.settings.replicates):
@@ -263,3 +287,8 @@ class GAPC(AgePeriodCohort, Bootstrapped):
 
     def describe(self, data: MortalityData) -> Description:
         return GAPCDescription(self, data)
+
+
+def _by_fit(state: State, fits: int) -> State:
+    """Split the first axis of each tensor [fit and cause, ...] into [fit, cause, ...]."""
+    return {name: part.unflatten(0, (fits, len(part) // fits)) for name, part in state.items()}

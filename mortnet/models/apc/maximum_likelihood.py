@@ -15,7 +15,7 @@ from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.batching import chunks, nonzero_indices
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.likelihood import Counts
-from mortnet.kernels.progress import Progress, Solver
+from mortnet.kernels.progress import Progress, Solver, converted
 from mortnet.kernels.scaling import unit
 from mortnet.models.apc.chord import Chord
 from mortnet.models.apc.newton import gradient_of, newton_step
@@ -23,8 +23,8 @@ from mortnet.models.apc.predictor import Predictor, Structure, choose, concatena
 
 # The floor is the lower of this many expected deaths and this share of the age's mean rate.
 _FLOOR = 0.01
-# This damping makes a singular system definite, and is too small to slow a step.
-_LEAST_DAMPING = 1e-11
+#: This damping makes a singular system definite, and is too small to slow a step.
+LEAST_DAMPING = 1e-11
 # The damping after a first failure. A step that is damped more is short for that reason, not for being last.
 _FIRST_DAMPING = 1e-5
 # A cost is a sum of terms the size of the deaths; a smaller share of them is rounding.
@@ -95,7 +95,7 @@ def bytes_each(predictor: Predictor, structure: Structure) -> int:
 def mean_rate(counts: Counts) -> Tensor:
     """Return each age's deaths over its exposure [member, age, 1], with half a death if it has none."""
     deaths, exposure = (part.sum(2, keepdim=True) for part in (counts.deaths, counts.exposure))
-    return (deaths / exposure).where(deaths > 0, HALF_A_DEATH / exposure.clamp(min=1))
+    return deaths.where(deaths > 0, HALF_A_DEATH) / exposure.where(deaths > 0, exposure.clamp(min=1))
 
 
 def maximise(
@@ -110,11 +110,11 @@ def maximise(
 ) -> Solver[Estimate]:
     """Maximise the likelihood within the constraints, until a step promises under `tolerance` in deviance."""
     members = len(counts.deaths)
-    parts = []
+    parts: list[Estimate] = []
     for chunk in chunks(members, bytes_each(start, structure), counts.deaths.device, _CACHE_BYTES):
         problem = _floored_problem(counts.take(chunk), None if offset is None else offset[chunk], structure)
         report = partial(_report, stage, chunk.stop, members)
-        part = yield from _iterate(
+        solver = _iterate(
             problem,
             start.take(chunk),
             structure,
@@ -123,12 +123,18 @@ def maximise(
             report,
             chord and chord.take(chunk),
         )
+        around = [part.predictor for part in parts], start.take(slice(chunk.stop, None))
+        part = yield from converted(solver, partial(_between, *around))
         aimed = (problem.counts.deaths != counts.deaths[chunk]).sum((1, 2))
         parts.append(replace(part, floored=part.floored + aimed))
     outcomes = ((part.floored, part.converged, part.iterations) for part in parts)
     return Estimate(
         concatenate([part.predictor for part in parts]), *map(torch.cat, zip(*outcomes, strict=True))
     )
+
+
+def _between(before: list[Predictor], after: Predictor, current: Predictor) -> Predictor:
+    return concatenate([*before, current, after])
 
 
 def chord_at(
@@ -140,11 +146,18 @@ def chord_at(
     copies: int,
 ) -> Chord | None:
     """Return a chord for `copies` tables much like these counts, or None if they are too few to repay it."""
-    _, score, information = _floored_problem(counts, offset, structure).evaluate(solution)
+    score, information = derivatives(counts, offset, solution, structure)
     if structure.restricted or 2 * copies < gradient_of(solution, structure, score).shape[1]:
         return None
     size = bytes_each(solution, structure)
-    return Chord.at(solution, structure, (score, information), cohort_known, _LEAST_DAMPING, size)
+    return Chord.at(solution, structure, (score, information), cohort_known, LEAST_DAMPING, size)
+
+
+def derivatives(
+    counts: Counts, offset: Tensor | None, predictor: Predictor, structure: Structure
+) -> tuple[Tensor, Tensor]:
+    """Return the score and the information [member, age, year] of what `maximise` maximises."""
+    return _floored_problem(counts, offset, structure).evaluate(predictor)[1:]
 
 
 def _report(stage: str, reached: int, members: int, loss: Tensor, promise: Tensor, left: int) -> Progress:
@@ -160,9 +173,8 @@ def _floored_problem(counts: Counts, offset: Tensor | None, structure: Structure
     empty = (counts.deaths == 0) & (counts.weight > 0)
     floor = None
     if empty.any():
-        floor = counts.link_of(_FLOOR * mean_rate(counts).minimum(1 / counts.exposure)).where(
-            empty, -torch.inf
-        )
+        one_death = 1 / counts.exposure.where(empty, 1.0)
+        floor = counts.link_of(_FLOOR * mean_rate(counts).minimum(one_death)).where(empty, -torch.inf)
     return _Problem(counts, offset, floor, (counts.weight * counts.least_cost()).sum((1, 2)))
 
 
@@ -184,7 +196,7 @@ def _iterate(
     converged = torch.zeros_like(loss, dtype=torch.bool)
     iterations = torch.zeros_like(loss, dtype=torch.long)
     active = torch.arange(len(loss), device=loss.device)
-    damping = torch.full_like(loss, _LEAST_DAMPING)
+    damping = torch.full_like(loss, LEAST_DAMPING)
     curvature = torch.zeros_like(loss)
     for iteration in range(1, max_iterations + 1):
         if chord:
@@ -196,7 +208,7 @@ def _iterate(
         better = outcome[0] <= loss + 10 * rounding
         done = step.promise * (damping / _FIRST_DAMPING).clamp(min=1) <= rounding + tolerance
         curvature = curvature.maximum(((step.promise < _NEAR * loss) & better).to(loss))
-        eased = (damping / 4).clamp(min=_LEAST_DAMPING)
+        eased = (damping / 4).clamp(min=LEAST_DAMPING)
         raised = (damping * 10).clamp(min=_FIRST_DAMPING)
         damping = eased.where(better, raised)
         failed, left = torch.stack([~better, ~done]).sum(1).tolist()
@@ -210,7 +222,7 @@ def _iterate(
 
         last = not left or iteration == max_iterations
         if last or iteration % _ITERATIONS_PER_REPORT == 0:
-            yield report(loss, step.promise, left)
+            yield replace(report(loss, step.promise, left), iterate=partial(_merged, result, active, current))
         if last or left < len(active):
             for kept, tensor in zip(result.tensors.values(), current.tensors.values(), strict=True):
                 kept[active] = tensor
@@ -230,6 +242,11 @@ def _iterate(
         else (result.surface(whole.offset) < whole.floor).sum((1, 2))
     )
     return Estimate(result, floored, converged, iterations)
+
+
+def _merged(whole: Predictor, members: Tensor, part: Predictor) -> Predictor:
+    """Return the predictor with these members replaced."""
+    return whole.map(lambda tensor, new: tensor.index_copy(0, members, new), part)
 
 
 def starting_values(

@@ -121,7 +121,7 @@ def identified(predictor: Predictor, structure: Structure, year_known: Tensor) -
     each other.
     """
     level = predictor.level
-    loading = predictor.age_loading.clone()
+    loading = predictor.age_loading
     known = year_known[:, None]
     index = predictor.period_index * known
     if structure.level:
@@ -129,6 +129,7 @@ def identified(predictor: Predictor, structure: Structure, year_known: Tensor) -
         level = level + (loading * mean).sum(1)
         index = (index - mean) * known
     if free := list(structure.free):
+        loading = loading.clone()
         if fixed := [term for term in range(loading.shape[1]) if term not in free]:
             size = loading[:, fixed].norm(dim=2, keepdim=True).clamp(min=1.0)
             overlap = loading[:, free] @ torch.linalg.pinv(loading[:, fixed] / size) / size.mT

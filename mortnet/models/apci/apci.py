@@ -13,6 +13,7 @@ from mortnet.core.description import Description
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.progress import Solver
+from mortnet.kernels.tracking import in_inference_mode
 from mortnet.models.apci.convergence import Improvements
 from mortnet.models.apci.description import APCIDescription
 from mortnet.models.apci.fitting import fit_windows, old_age_shares
@@ -37,6 +38,7 @@ class APCI(BatchedModel):
     Settings = APCISettings
     settings: APCISettings
     default_shocks = "auto"
+    passes_gradients = True
     estimated = ("level", "slope", "period_index", "cohort_index", "young_slope", "young_period_index")
     shared = ("ages", "long_run_share")
 
@@ -52,7 +54,7 @@ class APCI(BatchedModel):
     ages: Tensor  # [age] each
     long_run_share: Tensor
 
-    @torch.inference_mode()
+    @in_inference_mode
     def solve_batch(self, windows: Windows, variants: Sequence[APCISettings], run: Run) -> Solver[State]:
         return (yield from fit_windows(windows, variants))
 

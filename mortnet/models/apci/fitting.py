@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import FEWEST_YEARS
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.batching import chunks
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Solver, converted
 from mortnet.modelling.counts import thin_series
 from mortnet.models.apci.convergence import NO_IMPROVEMENT, long_run_shares
 from mortnet.models.apci.newton import Problem, fit_curves, trend_surface
@@ -84,20 +85,31 @@ def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[St
     by_cohort = absent = Basis(points.new_zeros(count, 0, 0), 0)
     if settings.has_cohorts(axes):
         by_cohort = index_basis([span + len(points) - 1 for span in recent.spans], 1, 3, points)
-    level, slope, period, cohort, converged, iterations = yield from _fit_ages(
-        recent, adults, (by_age, by_age, by_year, by_cohort), factor, variants
-    )
-    time = recent.time.repeat(len(variants), 1)
-    oldest = trend_surface(slope, period, cohort, time[:, None])[:, :, -1]
-    level = torch.cat([level, *_old_levels(recent, adults.stop, level[..., -1], oldest)], 2)
-    young_slope = slope[..., :0]
-    young_period = period[..., :0]
+    young = None
     if first := adults.start:
         # No smooth curve passes through the rates of infants and children, so their levels are free.
         levels, slopes = (age_basis(recent.ages[:first], smoothed, count) for smoothed in (0, first))
-        young_level, young_slope, young_period, _, young_converged, steps = yield from _fit_ages(
-            recent, slice(first), (levels, slopes, by_year, absent), factor, variants
-        )
+        solver = _fit_ages(recent, slice(first), (levels, slopes, by_year, absent), factor, variants)
+        young = yield from converted(solver, lambda _: None)
+    state = partial(_state, windows, recent, factor, young)
+    solver = _fit_ages(recent, adults, (by_age, by_age, by_year, by_cohort), factor, variants)
+    return state((yield from converted(solver, lambda curves: curves and state(curves))))
+
+
+def _state(
+    windows: Windows, recent: _Recent, factor: Tensor, young: list[Tensor] | None, adult: list[Tensor]
+) -> State:
+    """Return the state of `APCI`, from the results of `_fit_ages` for the young and for the adults."""
+    axes = windows.axes
+    level, slope, period, cohort, converged, iterations = adult
+    variants = len(level) // len(windows)
+    time = recent.time.repeat(variants, 1)
+    oldest = trend_surface(slope, period, cohort, time[:, None])[:, :, -1]
+    level = torch.cat([level, *_old_levels(recent, adult_ages(axes).stop, level[..., -1], oldest)], 2)
+    young_slope = slope[..., :0]
+    young_period = period[..., :0]
+    if young:
+        young_level, young_slope, young_period, _, young_converged, steps = young
         level = torch.cat([young_level, level], 2)
         converged = converged & young_converged
         iterations = iterations.maximum(steps)
@@ -109,9 +121,9 @@ def fit_windows(windows: Windows, variants: Sequence[APCISettings]) -> Solver[St
         "cohort_index": cohort,
         "young_slope": young_slope,
         "young_period_index": young_period,
-        "size_factor": factor.repeat(len(variants), 1),
+        "size_factor": factor.repeat(variants, 1),
         "time": time,
-        "earlier": windows.log_rate[..., :earlier].repeat(len(variants), 1, 1, 1),
+        "earlier": windows.log_rate[..., :earlier].repeat(variants, 1, 1, 1),
         "ages": recent.ages,
         "long_run_share": long_run_shares(recent.ages, axes.ages[-1] if axes.open_age else None),
         "converged": converged.all(1),
@@ -129,13 +141,20 @@ def _fit_ages(
     solutions = []
     tables = torch.arange(len(deaths), device=deaths.device).repeat(len(variants))
     limits = variants[0].tolerance, variants[0].max_iterations
+
+    def by_fit(batches: Sequence[list[Tensor]]) -> list[Tensor]:
+        return [torch.cat(parts).unflatten(0, (-1, causes)) for parts in zip(*batches, strict=True)]
+
+    def whole_iterate(curves: list[Tensor]) -> list[Tensor] | None:
+        return by_fit([curves]) if len(curves[0]) == len(tables) else None
+
     for batch in chunks(len(tables), _COPIES * penalties.shape[1] * penalties[0].nbytes, deaths.device):
         table = tables[batch]
         window = tables[batch] // causes
         columns = [basis.columns[window] for basis in bases]
         problem = Problem(deaths[table], exposure[table], recent.time[window], columns, penalties[batch])
-        solutions.append((yield from fit_curves(problem, usual[table], *limits)))
-    return [torch.cat(parts).unflatten(0, (-1, causes)) for parts in zip(*solutions, strict=True)]
+        solutions.append((yield from converted(fit_curves(problem, usual[table], *limits), whole_iterate)))
+    return by_fit(solutions)
 
 
 def _penalty(bases: Sequence[Basis], settings: APCISettings, factor: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.progress import Progress, Solver
+from mortnet.kernels.tracking import is_tracking
+from mortnet.nn.implicit import root
 
 # Armijo's condition: a step must deliver this share of the fall that it promises.
 _ARMIJO_SHARE = 1e-4
@@ -57,24 +59,51 @@ class Problem:
         surface = level[..., None] + trend_surface(slope, period, cohort, self.time)
         return surface.where(self.exposure > 0, 0.0)
 
+    def expected(self, coefficients: Tensor) -> Tensor:
+        """Return the expected deaths [member, age, year]."""
+        return self.exposure * self.log_rate(coefficients).exp()
+
 
 def fit_curves(
     problem: Problem, level: Tensor, tolerance: float, max_iterations: int
 ) -> Solver[list[Tensor]]:
     """Fit the model from a starting `level` [member, age].
 
-    Return the four curves, whether each member converged, and its number of steps.
+    Return the four curves, whether each member converged, and its number of steps. The curves are
+    differentiable in the problem's counts and penalties.
     """
+    coefficients, converged, steps = yield from _minimise(problem, level, tolerance, max_iterations)
+    if is_tracking():
+        with torch.no_grad():
+            factor = _factored(problem, problem.expected(coefficients))[0]
+
+        def solve(cotangent: Tensor) -> list[Tensor]:
+            return [torch.cholesky_solve(cotangent[..., None], factor)[..., 0]]
+
+        (coefficients,) = root(
+            lambda at: [-_ascent(problem, at, problem.expected(at))], [coefficients], solve
+        )
+    return [*problem.curves(coefficients), converged, steps]
+
+
+@torch.no_grad()
+def _minimise(
+    problem: Problem, level: Tensor, tolerance: float, max_iterations: int
+) -> Solver[tuple[Tensor, Tensor, Tensor]]:
+    """Return the best coefficients, whether each member converged, and its number of steps."""
     coefficients = torch.zeros_like(problem.penalty)
     whole = problem
     coefficients[:, : level.shape[1]] = torch.linalg.solve_ex(problem.bases[0], level[..., None])[0][..., 0]
     active = torch.arange(len(level), device=level.device)
     steps = torch.zeros_like(active)
     converged = steps.bool()
+
+    def iterate() -> list[Tensor]:
+        return [*whole.curves(coefficients), converged, steps]
+
     for _ in range(max_iterations):
         now = coefficients[active]
-        log_rate = problem.log_rate(now)
-        expected = problem.exposure * log_rate.exp()
+        expected = problem.expected(now)
         direction, decrement = _direction(problem, now, expected)
         is_done = decrement <= tolerance**2
         share = _step_length(problem, expected, direction, decrement, is_done)
@@ -85,12 +114,13 @@ def fit_curves(
         deviance = 2 * (problem.deaths.xlogy(problem.deaths / expected.where(expected > 0, 1.0)))
         loss = (deviance + 2 * (expected - problem.deaths)).sum() + (problem.penalty * now.square()).sum()
         finished = len(level) - len(unfinished)
-        yield Progress("apci", loss / len(now), decrement.abs().max().sqrt(), finished, len(level))
+        change = decrement.abs().max().sqrt()
+        yield Progress("apci", loss / len(now), change, finished, len(level), iterate=iterate)
         if finished == len(level):
             break
         active = active[unfinished]
         problem = problem.take(unfinished)
-    return [*whole.curves(coefficients), converged, steps]
+    return coefficients, converged, steps
 
 
 def _by_cohort(cells: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,10 +136,27 @@ def _by_cohort(cells: Tensor) -> tuple[Tensor, Tensor]:
 
 def _direction(problem: Problem, coefficients: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
     """Return Newton's step, and its squared length in standard errors, which is NaN if there is no step."""
-    time = problem.time[:, None]
+    factor, failed = _factored(problem, expected)
+    ascent = _ascent(problem, coefficients, expected)
+    half = torch.linalg.solve_triangular(factor, ascent[..., None], upper=False)
+    direction = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+    return direction, half.square().sum((1, 2)).where(failed == 0, torch.nan)
+
+
+def _ascent(problem: Problem, coefficients: Tensor, expected: Tensor) -> Tensor:
+    """Return the gradient [member, coefficient] of the penalised log-likelihood."""
     residual = problem.deaths - expected
+    scores = [residual.sum(2), (residual * problem.time[:, None]).sum(2), residual.sum(1)]
+    if problem.bases[3].shape[1]:
+        scores.append(_by_cohort(residual)[0].sum(1))
+    parts = [basis.mT @ score[..., None] for basis, score in zip(problem.bases, scores, strict=False)]
+    return torch.cat(parts, 1)[..., 0] - problem.penalty * coefficients
+
+
+def _factored(problem: Problem, expected: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the Cholesky factor of the penalised information, and which members' factorisation failed."""
+    time = problem.time[:, None]
     timed = expected * time
-    scores = [residual.sum(2), (residual * time).sum(2), residual.sum(1)]
     # The upper triangle of the information, a row for each curve. A vector stands for a diagonal block.
     blocks = [
         [expected.sum(2), timed.sum(2), expected],
@@ -121,9 +168,8 @@ def _direction(problem: Problem, coefficients: Tensor, expected: Tensor) -> tupl
         for row, block in zip(blocks, (by_age, _by_cohort(timed)[0], by_year), strict=True):
             row.append(block)
         blocks.append([by_age.sum(1)])
-        scores.append(_by_cohort(residual)[0].sum(1))
     bases = problem.bases[: len(blocks)]
-    upper = expected.new_zeros(*coefficients.shape, coefficients.shape[1])
+    upper = expected.new_zeros(*problem.penalty.shape, problem.penalty.shape[1])
     start = 0
     for at, (basis, row) in enumerate(zip(bases, blocks, strict=True)):
         images = [
@@ -133,13 +179,7 @@ def _direction(problem: Problem, coefficients: Tensor, expected: Tensor) -> tupl
         upper[:, start : start + basis.shape[2], start:] = basis.mT @ torch.cat(images, 2)
         start += basis.shape[2]
     matrix = upper.triu() + upper.triu(1).mT + problem.penalty.diag_embed()
-    ascent = torch.cat([basis.mT @ score[..., None] for basis, score in zip(bases, scores, strict=True)], 1)
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    half = torch.linalg.solve_triangular(
-        root, ascent - (problem.penalty * coefficients)[..., None], upper=False
-    )
-    direction = torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0]
-    return direction, half.square().sum((1, 2)).where(failed == 0, torch.nan)
+    return torch.linalg.cholesky_ex(matrix)
 
 
 def _step_length(

@@ -10,9 +10,10 @@ from mortnet import limits
 from mortnet.core.batch import Batch
 from mortnet.core.batched import BatchedModel, State
 from mortnet.core.fits import solved
+from mortnet.core.pools import group_pools, pooled
 from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import MortalityData, years_with_data
-from mortnet.data.pooling import group_numbers, group_pools, pooled, sexes_by_region
+from mortnet.data.pooling import group_numbers, sexes_by_region
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Solver

@@ -9,11 +9,12 @@ import pandas as pd
 import torch
 
 from mortnet.core.description import Description, Factor, LongRun
+from mortnet.core.pools import pooled
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.labelled import gathered, labelled_table
-from mortnet.data.pooling import group_numbers, peer_groups, pooled
+from mortnet.data.pooling import group_numbers, peer_groups
 from mortnet.kernels.age_correlation import positions
 from mortnet.modelling.counts import count_warnings
 from mortnet.modelling.hindcasts import HINDCAST_HORIZON

@@ -11,11 +11,11 @@ from mortnet.core.batch import Run
 from mortnet.core.batched import State
 from mortnet.core.description import Description, Factor, rank_warnings
 from mortnet.core.joint import JointModel
+from mortnet.core.pools import pooled
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.labelled import gathered
 from mortnet.data.log_rates import gap_warnings, interpolation_warnings, log_rates
-from mortnet.data.pooling import pooled
 from mortnet.data.populations import Populations
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Progress, Solver

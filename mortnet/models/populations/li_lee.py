@@ -9,11 +9,12 @@ from torch import Tensor
 from mortnet.core.batch import Batch
 from mortnet.core.description import Description, Factor
 from mortnet.core.fits import Stack, solved
+from mortnet.core.pools import group_pools
 from mortnet.core.registry import clone
 from mortnet.core.windows import Windows
 from mortnet.data.axes import TOTAL, Floats
 from mortnet.data.container import FEWEST_YEARS, MortalityData, rates_from, years_with_data
-from mortnet.data.pooling import group_pools, peer_groups, sexes_by_region
+from mortnet.data.pooling import peer_groups, sexes_by_region
 from mortnet.data.populations import Populations
 from mortnet.kernels.progress import Solver
 from mortnet.models.populations.dynamics import FEWEST_JOINT_PAIRS, Autoregression, mean_step, neighbours

@@ -12,8 +12,9 @@ from mortnet.core.batched import State
 from mortnet.core.description import Description, Factor
 from mortnet.core.joint import JointModel
 from mortnet.core.model import Draws, antithetic
+from mortnet.core.pools import counts_on
 from mortnet.data.labelled import gathered
-from mortnet.data.pooling import counts_on, group_numbers
+from mortnet.data.pooling import group_numbers
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.draws import standard_normal
@@ -184,7 +185,7 @@ class TwoIndexDescription(Description):
         ]
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        counts = map(torch.from_numpy, counts_on(self.data.members, self.data.axes))
+        counts = counts_on(self.data.members, self.data.axes)
         deaths, exposure = (part.flatten(0, 1) for part in counts)
         used = Counts(deaths, exposure, (exposure > 0).to(deaths), binomial=False)
         link = self.model(self.model.calendar.new_tensor(self.data.axes.years)).flatten(0, 1) * used.weight
