@@ -94,8 +94,7 @@ FETCHES = [
     ("adapt", {"rank": 3}, 0),
     ("apci", {}, 0),
     ("coda", {"extrapolation": "arima"}, 0),
-    # The splines read the span of each axis once.
-    ("coherent_spline", {}, 2),
+    ("coherent_spline", {}, 0),
     ("gapc_mcp", {"bases": ["constant", "linear", "put:64"]}, 0),
     ("mlr", {}, 0),
     ("rh", {}, 0),
