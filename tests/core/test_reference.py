@@ -47,8 +47,8 @@ def test_the_mode_and_its_covariance_are_those_of_an_independent_optimiser():
         [cost(best + a + b) - cost(best + a - b) - cost(best - a + b) + cost(best - a - b) for a in steps]
         for b in steps
     ]
-    mode, root, _ = _laplace(*map(torch.tensor, (deaths, expected, prior)))
-    np.testing.assert_allclose(mode, prior @ best, atol=1e-5)
+    weights, root, _ = _laplace(*map(torch.tensor, (deaths, expected, prior)))
+    np.testing.assert_allclose(prior @ weights.numpy(), prior @ best, atol=1e-5)
     np.testing.assert_allclose(
         root @ root.T, prior @ np.linalg.inv(np.array(hessian) / 4e-6) @ prior.T, atol=1e-6
     )
