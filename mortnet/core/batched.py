@@ -1,6 +1,6 @@
 """Models whose solver fits a whole batch at once: many windows of the data, under many settings."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -119,14 +119,12 @@ class BatchedModel(Model):
         """Register one fit's `state` as the model's parameters and buffers."""
         register_state(self, state, self.is_estimated)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        """Load a state. Like torch's lazy modules, an unfitted model takes its shapes from that state."""
-        own = {key.removeprefix(prefix): part for key, part in state.items() if key.startswith(prefix)}
-        if "length" in own and not hasattr(self, "length"):
+    def _make_room(self, state: State, parameters: Collection[str], batch: Batch | None) -> None:
+        """Take the shapes from the state if the model is unfitted, as torch's lazy modules do."""
+        if "length" in state and not hasattr(self, "length"):
             self.keep(
-                {name: part for name, part in own.items() if "." not in name and not hasattr(self, name)}
+                {name: part for name, part in state.items() if "." not in name and not hasattr(self, name)}
             )
-        super()._load_from_state_dict(state, prefix, *others)
 
 
 def solved_state(model: BatchedModel, windows: Windows, variants: Sequence[Any], run: Run) -> Solver[State]:
@@ -175,10 +173,12 @@ def log_rates_in(model: BatchedModel, years: Tensor) -> Tensor:
     length = int(model.length.max())
     if (period < 0).any():
         raise MortnetError(f"{model.name} has no rates before {int(model.first_year)}, where its data begin")
-    parts = [model.in_sample()[..., :length]]
+    # The fitted rates are not worked out if only the future is wanted.
+    first = length if period.numel() and period.min() >= length else 0
+    parts = [] if first else [model.in_sample()[..., :length]]
     if period.numel() and (steps := int(period.max()) + 1 - length) > 0:
         parts += [stage.project(own.stop)[..., own.start :] for stage, own in model.stages(steps)]
-    return torch.cat(parts, -1)[..., period]
+    return torch.cat(parts, -1)[..., period - first]
 
 
 def with_calendar(state: State, windows: Windows) -> State:

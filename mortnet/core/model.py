@@ -2,7 +2,7 @@
 
 import inspect
 import textwrap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeVar
@@ -308,8 +308,31 @@ class Model(torch.nn.Module):
         self.given = {**(given or {}), **self.spec.check({**changes, **numbers}), **tensors}
         self.settings = self.spec.make(self.given)
 
+    def _migrated(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Return a `state_dict` that an earlier release saved as this release would have saved it."""
+        return state
+
+    def _make_room(self, state: dict[str, Tensor], parameters: Collection[str], batch: Batch | None) -> None:
+        """Add the tensors of a `state_dict` that a solver made, or whose shapes it changed, after `build`.
+
+        `parameters` are the keys of the parameters. `batch` is what the model was built on. It is None in a
+        plain `load_state_dict`, which adds nothing to a model that `build` gives its shapes.
+        """
+        built = self.state_dict()
+        for key, part in state.items() if batch is not None else ():
+            if isinstance(part, Tensor) and (key not in built or built[key].shape != part.shape):
+                path, _, name = key.rpartition(".")
+                kind = torch.nn.Parameter if key in parameters else torch.nn.Buffer
+                setattr(self.get_submodule(path), name, kind(part))
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        for name, term in offsets_in(state, prefix).items():
+        saved = within(state, prefix)
+        own = self._migrated(saved)
+        for key in saved.keys() - own.keys():
+            del state[prefix + key]
+        state.update({prefix + key: part for key, part in own.items()})
+        self._make_room(own, (), None)
+        for name, term in offsets_in(own).items():
             if name not in self._modules:
                 self._remember_unfitted()
                 self.add_module(name, term)
@@ -318,6 +341,11 @@ class Model(torch.nn.Module):
     def extra_repr(self) -> str:
         """Return the settings, as torch shows them when the model is printed."""
         return ", ".join(f"{key}={quote(value)}" for key, value in self.setting_values.items())
+
+
+def within(state: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """Return the entries of a `state_dict` whose keys have this prefix, without it."""
+    return {key.removeprefix(prefix): part for key, part in state.items() if key.startswith(prefix)}
 
 
 def not_fitted(name: str) -> str:

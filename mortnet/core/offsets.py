@@ -32,11 +32,11 @@ def offsets_of(model: Any) -> dict[str, Any]:
     return {name: offset for name, offset in model._modules.items() if name in _CLASSES}
 
 
-def offsets_in(state: Mapping[str, Tensor], prefix: str = "") -> dict[str, Any]:
+def offsets_in(state: Mapping[str, Tensor]) -> dict[str, Any]:
     """Rebuild the offsets that a `state_dict` holds."""
     offsets = {}
     for name, path in _CLASSES.items():
-        start = f"{prefix}{name}."
+        start = f"{name}."
         if own := {key.removeprefix(start): part for key, part in state.items() if key.startswith(start)}:
             offsets[name] = resolve_name(path)(**own)
     return offsets

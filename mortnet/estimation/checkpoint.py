@@ -33,7 +33,7 @@ from mortnet.training.saved_state import unpack
 
 _Model = TypeVar("_Model", bound=Model)
 _FORMAT = "mortnet checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ARRAYS = ("rates", "deaths", "exposure")
 _ABOUT = ("sex", "source", "simulated", "notes", "preparation", "icd_ranges", "icd_revisions")
 _OF_POPULATIONS = ("by", "labels", "source", "notes", "left_out")
@@ -77,7 +77,7 @@ def _saved_models(estimate: Estimate) -> list[tuple[Model, Axes]]:
 def _packed(estimate: Estimate) -> bytes:
     """Return the file's bytes.
 
-    Format 2 has one layout for labelled populations, and one for a single table.
+    There is one layout for labelled populations, and one for a single table.
     """
     states = [_state(model) for model, _ in _saved_models(estimate)]
     content = {
@@ -274,11 +274,11 @@ def _load(model: _Model, saved: dict[str, Any], data: MortalityData | Population
         adjusted = replace(data, members=tuple(members))._aligned
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(seed)
-        build_on(model, Batch(adjusted, torch.device("cpu"), Run(seed)))
+        batch = Batch(adjusted, torch.device("cpu"), Run(seed))
+        build_on(model, batch)
     for name, term in terms.items():
         model.add_module(name, term)
-    if not isinstance(model, BatchedModel):
-        _make_room(model, saved["state_dict"], saved["parameters"])
+    model._make_room(model._migrated(saved["state_dict"]), saved["parameters"], batch)
     model.load_state_dict(saved["state_dict"])
     model.converged = bool(saved["converged"])
     model.iterations = int(saved["iterations"])
@@ -293,22 +293,12 @@ def _check_shapes(model: Model, data: MortalityData) -> None:
     fits.project(1)
 
 
-def _make_room(model: Model, state: dict[str, Any], parameters: list[str]) -> None:
-    """Add the tensors that a solver made, or whose shapes it changed, after `build`."""
-    built = model.state_dict()
-    for key, part in state.items():
-        if isinstance(part, Tensor) and (key not in built or built[key].shape != part.shape):
-            path, _, name = key.rpartition(".")
-            setattr(
-                model.get_submodule(path),
-                name,
-                (torch.nn.Parameter if key in parameters else torch.nn.Buffer)(part),
-            )
-
-
 def _upgrade(model: Model, state: State, data: MortalityData) -> None:
     """Load format 1, which holds a built-in model as a batch of one fit with nothing but buffers."""
     if not isinstance(model, BatchedModel):
         raise ValueError("no such model was released")
     state = with_calendar(model.upgraded(state, data), Windows([data], torch.device("cpu")))
-    model.keep(model.one_fit(state, 0))
+    state = model.one_fit(state, 0)
+    outcome = {name: state.pop(name) for name in ("converged", "iterations")}
+    model.load_state_dict(state)
+    model.keep(outcome)

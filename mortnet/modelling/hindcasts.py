@@ -61,7 +61,9 @@ def squared_errors(forecast: Tensor, length: Tensor, observed: Tensor, deaths: T
     """
     outcome = following(observed, length, forecast.shape[-1])
     weight = count_weights(deaths, length) * ~outcome.isnan()
-    return ((forecast - outcome.nan_to_num()).square() * weight).sum(-2) / weight.sum(-2)
+    total = weight.sum(-2)
+    squares = ((forecast - outcome.nan_to_num()).square() * weight).sum(-2)
+    return (squares / total.where(total > 0, 1.0)).where(total > 0, torch.nan)
 
 
 def mean_log_error(errors: Tensor) -> Tensor:

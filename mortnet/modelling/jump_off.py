@@ -14,9 +14,9 @@ from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import MortalityData
 from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.gaps import last_known
-from mortnet.kernels.kalman import kalman_filter
 from mortnet.kernels.likelihood import to_rates
 from mortnet.kernels.tracking import untracked
+from mortnet.nn.kalman import kalman_filter
 from mortnet.trend.age_dynamics import residual_dynamics
 
 # Older residuals would get next to no weight.
@@ -94,10 +94,21 @@ def point_forecast(fits: Fits, seen: Observed, steps: int, jump_off: str) -> Ten
     The observed jump-off adds each series' latest residual, or nothing if it has none. The smoothed one adds
     the level that a Kalman filter finds in the recent residuals.
     """
+    log_rates = projected(fits, steps).unflatten(0, (-1, len(seen.windows)))
+    return log_rates if jump_off == "fitted" else log_rates + jump_off_shifts(fits, seen, steps, jump_off)
+
+
+@untracked()
+def projected(fits: Fits, steps: int) -> Tensor:
+    """Return the forecast log rates [fit, cause, age, step], from the fitted ones."""
+    return torch.cat([stage.project(own.stop)[..., own.start :] for stage, own in fits.stages(steps)], -1)
+
+
+@untracked()
+def jump_off_shifts(fits: Fits, seen: Observed, steps: int, jump_off: str) -> Tensor:
+    """Return what a jump-off adds to the forecast [variant, window, cause, age, step]."""
     parts = []
     for stage, own in fits.stages(steps):
-        part = stage.project(own.stop)[..., own.start :].unflatten(0, (-1, len(seen.windows)))
-        if jump_off != "fitted":
-            part = part + seen.shift(stage.in_sample().unflatten(0, part.shape[:2]), jump_off)
-        parts.append(part)
-    return torch.cat(parts, -1)
+        shift = seen.shift(stage.in_sample().unflatten(0, (-1, len(seen.windows))), jump_off)
+        parts.append(shift.expand(*shift.shape[:-1], len(own)))
+    return parts[0] if len(parts) == 1 else torch.cat(parts, -1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.age_correlation import matern, positions
-from mortnet.kernels.kalman import Dynamics
+from mortnet.nn.kalman import Dynamics
 from mortnet.trend.priors import CONSTANTS, ORIGINAL_PRIOR, constants
 
 #: A constant, or a parameter that is being trained.

@@ -1,6 +1,5 @@
 """The state space form of the local trend. `age_dynamics` explains its standard deviations."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +10,7 @@ from mortnet.data.container import FEWEST_YEARS
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.kernels.age_correlation import matern, positions
 from mortnet.kernels.gaps import interpolate
-from mortnet.kernels.kalman import Dynamics
+from mortnet.nn.kalman import Dynamics
 from mortnet.trend.age_dynamics import ORIGINAL, AgeCovariance, Constants, Number
 
 # The user's assumption is to hold, so how far the data may move it is not learnt.
@@ -191,7 +190,7 @@ def first_state(
     exposure: Tensor,
     middle: Tensor,
     size: int,
-    improvement: float,
+    improvement: Number,
     prior: Constants = ORIGINAL,
 ) -> Tensor:
     """Return the initial state [series, state] for counts [series, age, year].
@@ -204,7 +203,9 @@ def first_state(
     taper = ((_TAPER[1] - middle) / (_TAPER[1] - _TAPER[0])).clamp(0, 1)
     start[:, :ages] = _first_levels(deaths, exposure, middle)
     start[:, ages + len(knots) : ages + 2 * len(knots)] = (
-        math.log1p(-improvement) * taper[basis.argmax(0)] * by_age(prior, "improvement", knots)
+        (-improvement * middle.new_ones(())).log1p()
+        * taper[basis.argmax(0)]
+        * by_age(prior, "improvement", knots)
     )
     return start
 

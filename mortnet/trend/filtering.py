@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.batching import CACHE_BYTES, chunks
-from mortnet.kernels.kalman import Dynamics, Filtered, kalman_filter
 from mortnet.kernels.progress import Progress, Solver
+from mortnet.nn.kalman import Dynamics, Filtered, kalman_filter
 from mortnet.trend.age_dynamics import Constants, Number
 from mortnet.trend.dynamics import (
     BETWEEN_CAUSES,
@@ -80,7 +80,7 @@ class TrendFilter:
     step: int
     agility: Tensor
     damping: Number
-    improvement: float | None
+    improvement: Number | None
     cohorts: bool
     prior: Constants
 
@@ -93,22 +93,25 @@ class TrendFilter:
                 *self._run(deaths.sum(0, keepdim=True), exposure.amin(0, keepdim=True), self._total_dynamics)
             ]
         series = torch.arange(len(self.agility) * causes, device=deaths.device)
-        states = deaths.new_empty(years, len(series), self._size)
-        volatility = deaths.new_empty(years, len(series))
+        states = []
+        volatility = []
         ends = []
-        for part in chunks(len(series), states[0, 0].nbytes * self._size, states.device, CACHE_BYTES):
+        for part in chunks(len(series), deaths.element_size() * self._size**2, deaths.device, CACHE_BYTES):
             cause = series[part] % causes
             dynamics = self._dynamics(self.agility[series[part] // causes])
+            history = []
             for year, known in enumerate(self._run(deaths[cause], exposure[cause], dynamics)):
-                states[year, part] = self._shrunk_to_total(known, totals[year].state if totals else None)
-                volatility[year, part] = known.volatility
+                state = self._shrunk_to_total(known, totals[year].state if totals else None)
+                history.append((state, known.volatility))
                 if (years - 1 - year) % _YEARS_PER_REPORT == 0:
                     done = part.stop if year == years - 1 else part.start
                     yield Progress("filter", known.surprise.mean(), 0.0, done, len(series))
+            states.append(torch.stack([state for state, _ in history]))
+            volatility.append(torch.stack([factor for _, factor in history]))
             ends.append(known)
         return FilterHistory(
-            self._trend(states.unflatten(1, (-1, causes))),
-            volatility.unflatten(1, (-1, causes)),
+            self._trend(torch.cat(states, 1).unflatten(1, (-1, causes))),
+            torch.cat(volatility, 1).unflatten(1, (-1, causes)),
             Filtered.joined(ends),
             totals[-1] if totals else None,
         )
@@ -160,7 +163,8 @@ class TrendFilter:
         return torch.cat(states), torch.cat(volatility)
 
     def _run(self, deaths: Tensor, exposure: Tensor, dynamics: Dynamics) -> Iterator[Filtered]:
-        start = first_state(deaths, exposure, self.middle, self._size, self.improvement or 0, self.prior)
+        improvement = 0.0 if self.improvement is None else self.improvement
+        start = first_state(deaths, exposure, self.middle, self._size, improvement, self.prior)
         return kalman_filter(deaths, exposure, start, dynamics)
 
     def _shrunk_to_total(self, known: Filtered, total: Tensor | None) -> Tensor:

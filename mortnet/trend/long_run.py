@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import MortalityData, years_with_data
-from mortnet.kernels.kalman import kalman_filter
+from mortnet.nn.kalman import kalman_filter
 from mortnet.trend.age_dynamics import Constants
 from mortnet.trend.dynamics import first_state, slope_basis, trend_dynamics
 

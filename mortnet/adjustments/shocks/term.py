@@ -23,8 +23,8 @@ from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.populations import Populations
 from mortnet.kernels.age_correlation import matern, positions
 from mortnet.kernels.batching import CACHE_BYTES, chunks
-from mortnet.kernels.kalman import Shocks, kalman_filter
 from mortnet.kernels.tracking import set_estimate, untracked
+from mortnet.nn.kalman import Shocks, kalman_filter
 from mortnet.trend.defaults import LONG_RUN_RATE, SHOCK_DAMPING
 from mortnet.trend.dynamics import first_state, trend_dynamics
 

@@ -1,35 +1,45 @@
-"""The default model, for one population and for several: an ensemble weighted by its hindcasts."""
+"""The default model: an ensemble whose members are weighted by their hindcasts."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import partial
+from pkgutil import resolve_name
+from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from mortnet.core.batch import Batch, Run
-from mortnet.core.batched import BatchedModel, State
+from mortnet.core.batch import Batch
+from mortnet.core.batched import BatchedModel, State, with_calendar
 from mortnet.core.description import Description
+from mortnet.core.gradients import solved_anew
 from mortnet.core.joint import JointModel
-from mortnet.core.model import Draws, Hindcasts, antithetic, definer
-from mortnet.core.windows import Windows
+from mortnet.core.model import Hindcasts, build_on, definer, no_gradient, within
 from mortnet.data.container import MortalityData
-from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
-from mortnet.kernels.draws import standard_normal, streams
-from mortnet.kernels.progress import Solver
-from mortnet.models.auto.borrowing import POOL, Borrowing
-from mortnet.models.auto.description import AutoDescription, JointAutoDescription
-from mortnet.models.auto.ensemble import combine_members
-from mortnet.models.auto.members import EnsembleMember, run_members
-from mortnet.models.auto.ratios import ROUGHNESS
+from mortnet.kernels.progress import Solver, reported_as
+from mortnet.kernels.tracking import is_tracking, untracked
+from mortnet.modelling.hindcasts import NO_ERROR
+from mortnet.models.auto import saved_forecast
+from mortnet.models.auto.cache import ResultCache
+from mortnet.models.auto.description import AutoDescription
+from mortnet.models.auto.ensemble import Combination, weighed
+from mortnet.models.auto.member_module import Member, MemberFit
+from mortnet.models.auto.members import EnsembleMember, FittedMember, Status, fit_member, outcome_in_words
+from mortnet.models.auto.saved_forecast import SavedForecast, with_saved_forecast
 from mortnet.models.auto.settings import AutoSettings
 from mortnet.notices import Notice
 from mortnet.settings.options import LONGEST_HORIZON
 from mortnet.trend.age_dynamics import prior_tensor
 from mortnet.trend.priors import constants
 
+# The joint model is made of this one, so it is named by its path.
+_JOINT = "mortnet.models.auto.joint:JointAuto"
 _REASON_BYTES = 400
+
+#: A member's fit, or else its status and the reason why it is left out.
+_Outcome = FittedMember | tuple[Status, str]
 
 
 class Auto(BatchedModel):
@@ -37,7 +47,8 @@ class Auto(BatchedModel):
 
         weight ∝ prior * (squared error of the hindcasts) ^ -power
 
-    The total is forecast in the same way, and the causes are scaled to add up to it.
+    The total is forecast in the same way, and the causes are scaled to add up to it. The fitted `members` are
+    submodules, so their states and the `weight` can be refined by gradient.
     """
 
     name = "auto"
@@ -45,56 +56,202 @@ class Auto(BatchedModel):
     settings: AutoSettings
     calibrate_by_default = True
     default_shocks = "auto"
-    estimated = ("filtered", "projected")
+    estimated = ("weight",)
     shared = ("prior",)
 
-    projected: Tensor  # [..., cause, age, step], up to the longest horizon
-    filtered: Tensor  # [..., cause, age, year]
-    hindcast: Tensor  # [..., origin, cause, age, step]
-    hindcast_length: Tensor  # [..., origin]; zero on the padding
-    #: The members' weights: [..., member, cause and total, step].
+    #: The members that are used, by label, and the module that combines their log rates.
+    members: torch.nn.ModuleDict
+    combination: Combination
+    #: A fit from a checkpoint of format 1 or 2 has this in place of those two.
+    saved: SavedForecast
+    hindcast: Tensor  # [origin, cause, age, step]
+    hindcast_length: Tensor  # [origin]; zero on the padding
+    #: The members' weights: [member, cause and total, step].
     weight: Tensor
     #: The mean logs of the members' squared hindcast errors, in the same shape.
     error: Tensor
     #: The mean log errors of the combination, and of rates that stay as they were at the origin.
     own_error: Tensor
-    status: Tensor  # [..., member]
-    #: Why each member was left out, in UTF-8: [..., member, byte].
+    status: Tensor  # [member]
+    #: Why each member was left out, in UTF-8: [member, byte].
     reason: Tensor
     #: This is false in a checkpoint of format 1, which keeps the intervals that it had.
     steady: Tensor
     #: The constants that the trends were filtered with: [all causes and by cause, constant].
     prior: Tensor
 
-    def solve_batch(self, windows: Windows, variants: Sequence[AutoSettings], run: Run) -> Solver[State]:
-        members = [EnsembleMember.named(label, self.settings) for label in self.settings.members]
-        fits = []
-        for data in windows.data:
-            parts = [data, data.all_causes()] if self.settings.reconciles(data) else [data]
-            used, status = yield from run_members(members, parts, windows.device, run)
-            fit = combine_members(members, used, parts, windows.middle) | {
-                "status": windows.length.new_tensor([code for code, _ in status]),
-                "reason": windows.length.new_tensor([_bytes(text) for _, text in status], dtype=torch.uint8),
-            }
-            fits.append(
-                fit | {"filtered": pad(fit["filtered"], (0, len(windows.axes.years) - len(data.years)))}
-            )
-        state = {name: torch.stack([fit[name] for fit in fits]) for name in fits[0]}
+    def solve(self, batch: Batch) -> Solver[None]:
+        earlier = batch.run.previous
+        tables = self._tables(batch.data)
+        outcomes: list[_Outcome] = []
+        for position, member in enumerate(self._ensemble):
+            if earlier is not None and earlier.status[position] != Status.USED:
+                outcomes.append((Status(int(earlier.status[position])), ""))
+                continue
+            run = replace(batch.run, previous=earlier and earlier._member_at(position), is_repeat=False)
+            solver = fit_member(member, position, tables, batch.device, run)
+            so_far = partial(self._estimate, batch, [*outcomes])
+            outcome = yield from reported_as(solver, partial(replace, estimate=so_far))
+            if is_tracking() and not isinstance(outcome, FittedMember) and outcome[0] != Status.UNSUITED:
+                raise no_gradient(self.name, f"its member {member.label} {outcome_in_words(*outcome)}")
+            outcomes.append(outcome)
+        if not any(isinstance(outcome, FittedMember) for outcome in outcomes):
+            pairs = zip(self.settings.members, outcomes, strict=True)
+            reasons = "; ".join(f"{label} {outcome_in_words(*outcome[:2])}" for label, outcome in pairs)
+            raise MortnetError(f"auto has no member left for {batch.data.source}: {reasons}")
+        self._combine(batch, outcomes)
+
+    def refit(self, batch: Batch) -> Self:
+        return solved_anew(self, batch)
+
+    def _estimate(self, batch: Batch, outcomes: Sequence[_Outcome]) -> Self | None:
+        """Return the ensemble of the members that have been fitted so far, if there are any."""
+        if not any(isinstance(outcome, FittedMember) for outcome in outcomes):
+            return None
+        waiting = [(Status.NOT_CONVERGED, "")] * (len(self.settings.members) - len(outcomes))
+        fit = self.cloned()
+        fit._combine(batch, [*outcomes, *waiting])
+        return fit
+
+    @untracked()
+    def _combine(self, batch: Batch, outcomes: Sequence[_Outcome]) -> None:
+        """Weigh the members that were fitted, and keep them with their weights."""
+        ensemble = self._ensemble
+        middle = batch.windows.middle
+        tables = self._tables(batch.data)
+        used = {at: outcome for at, outcome in enumerate(outcomes) if isinstance(outcome, FittedMember)}
+        self._keep_members([fit.module for fit in used.values()])
+        self.combination = Combination.of(tables, [ensemble[at].is_trend for at in used], middle)
+        hindcasts = torch.stack([fit.hindcast for fit in used.values()])
+        prior = middle.new_tensor([ensemble[at].prior for at in used])
+        state = weighed(self.combination, hindcasts, prior, tables)
+
+        # Every member and the total get a row, whether they were forecast or not.
+        causes = len(batch.data.axes.with_total().causes)
+        state["weight"] = _padded(state["weight"], [*used], (len(ensemble), causes), 0.0)
+        state["error"] = _padded(state["error"], [*used], (len(ensemble), causes), torch.nan)
+        state["own_error"] = _padded(state["own_error"], [0, 1], (2, causes), torch.nan)
+        statuses = [(Status.USED, "") if isinstance(each, FittedMember) else each for each in outcomes]
+        state["status"] = middle.new_tensor([status for status, _ in statuses], dtype=torch.long)
+        state["reason"] = middle.new_tensor([_bytes(reason) for _, reason in statuses], dtype=torch.uint8)
         priors = (constants(self.settings.prior, by_cause=kind) for kind in (False, True))
-        return state | {
-            "prior": torch.stack([prior_tensor(prior, windows.middle) for prior in priors]),
-            "steady": windows.length > 0,
-            "converged": windows.length > 0,
-            "iterations": torch.ones_like(windows.length),
-        }
+        state["prior"] = torch.stack([prior_tensor(each, middle) for each in priors])
+        is_true = batch.windows.length > 0
+        outcome = {"steady": is_true, "converged": is_true, "iterations": is_true.long()}
+        self.keep(state | self.one_fit(with_calendar(outcome, batch.windows), 0))
+        if ResultCache.is_usable():
+            forecasts = torch.stack([fit.forecast for fit in used.values()])
+            self._cache.get(self, "projected", partial(self._combined, forecasts))
 
     def in_sample(self) -> Tensor:
-        return self.filtered
+        if hasattr(self, "saved"):
+            return self.saved.filtered
+        return self._cache.get(self, "filtered", self._fitted).clone()
 
     def project(self, steps: int) -> Tensor:
-        if steps > self.projected.shape[-1]:
+        if steps > (longest := -(-LONGEST_HORIZON // int(self.year_step))):
             raise MortnetError(f"{self.name} forecasts {LONGEST_HORIZON} years at most")
-        return self.projected[..., :steps]
+        if hasattr(self, "saved"):
+            return self.saved.projected[..., :steps]
+        made = longest if ResultCache.is_usable() else max(steps, self.weight.shape[-1])
+        return self._cache.get(self, "projected", partial(self._forecast, made))[..., :steps].clone()
+
+    @property
+    def filtered(self) -> Tensor:
+        """The fitted log rates [cause, age, year]."""
+        return self.in_sample()
+
+    @property
+    def projected(self) -> Tensor:
+        """The forecast log rates [cause, age, step], up to the longest horizon."""
+        return self.project(-(-LONGEST_HORIZON // int(self.year_step)))
+
+    def _fitted(self) -> Tensor:
+        members = [member for member in self._used if member.is_trend] or self._used
+        fitted = torch.stack([member.fitted() for member in members])
+        return self.combination.fitted(fitted, self._shares)[: int(self.combination.causes)]
+
+    def _forecast(self, steps: int) -> Tensor:
+        return self._combined(torch.stack([member(steps) for member in self._used]))
+
+    def _combined(self, forecasts: Tensor) -> Tensor:
+        return self.combination(forecasts, self._shares)[: int(self.combination.causes)]
+
+    @property
+    def _shares(self) -> Tensor:
+        """The weights of the members that are used, scaled to sum to one whatever training made of them."""
+        rows = [member.position for member in self._used]
+        weight = self.weight[rows, : len(self.combination.recent_deaths)].clamp(min=NO_ERROR)
+        return weight / weight.sum(0)
+
+    @property
+    def _used(self) -> list[Member]:
+        return [member for member in self.members.values() if isinstance(member, Member)]
+
+    @property
+    def _ensemble(self) -> list[EnsembleMember]:
+        return [EnsembleMember.named(label, self.settings) for label in self.settings.members]
+
+    @property
+    def _cache(self) -> ResultCache:
+        return vars(self).setdefault("_results", ResultCache())
+
+    def _tables(self, data: MortalityData) -> list[MortalityData]:
+        """Return the tables that each member is fitted to: the causes, and any total."""
+        return [data, data.all_causes()] if self.settings.reconciles(data) else [data]
+
+    def _member_at(self, position: int) -> Member | None:
+        members = [] if hasattr(self, "saved") else self._used
+        return next((member for member in members if member.position == position), None)
+
+    def _keep_members(self, members: Sequence[Member]) -> None:
+        self._remember_unfitted()
+        keys = _module_names(self.settings.members)
+        self.members = torch.nn.ModuleDict({keys[member.position]: member for member in members})
+
+    def _migrated(self, state: State) -> State:
+        return with_saved_forecast(state)
+
+    def _make_room(self, state: State, parameters: Collection[str], batch: Batch | None) -> None:
+        if hasattr(self, "length") or "length" not in state:
+            return
+        super()._make_room(state, parameters, batch)
+        if saved := within(state, saved_forecast.PREFIX):
+            self.saved = SavedForecast(**saved)
+            return
+        self.combination = Combination(within(state, "combination."))
+        keys = _module_names(self.settings.members)
+        members = []
+        for position, member in enumerate(self._ensemble):
+            prefixes = (f"members.{keys[position]}.fits.{table}." for table in range(2))
+            fits = [
+                self._empty_fit(member, table, prefix, state, parameters, batch)
+                for table, prefix in enumerate(prefixes)
+                if within(state, prefix)
+            ]
+            members += [Member(position, fits)] if fits else []
+        self._keep_members(members)
+
+    def _empty_fit(
+        self,
+        member: EnsembleMember,
+        table: int,
+        prefix: str,
+        state: State,
+        parameters: Collection[str],
+        batch: Batch | None,
+    ) -> MemberFit:
+        """Return a member's fit to the causes or to the total, with room for its part of the state."""
+        by_cause = table == 0 and int(self.combination.causes) > 1
+        own_batch = batch and replace(batch, data=member.own_years(self._tables(batch.data)[table]))
+        model = member.unfitted(by_cause if own_batch is None else own_batch.data.axes.by_cause)
+        if own_batch is not None:
+            build_on(model, own_batch)
+        names = [*within(dict.fromkeys(parameters), f"{prefix}model.")]
+        model._make_room(within(state, f"{prefix}model."), names, own_batch)
+        return MemberFit(
+            model, {name: part for name, part in within(state, prefix).items() if "." not in name}
+        )
 
     def own_hindcasts(self) -> Hindcasts | None:
         # They say nothing of a subclass that forecasts in its own way.
@@ -105,134 +262,30 @@ class Auto(BatchedModel):
 
     def jointly(self) -> JointModel | None:
         # A subclass is never replaced by what it derives from.
-        return JointAuto(**self.given) if self.settings.joint and type(self) is Auto else None
+        return resolve_name(_JOINT)(**self.given) if self.settings.joint and type(self) is Auto else None
 
     def upgraded(self, state: State, data: MortalityData) -> State:
         reason = state["status"].new_zeros(*state["status"].shape, _REASON_BYTES, dtype=torch.uint8)
         return {"reason": reason, "steady": torch.zeros_like(state["converged"])} | state
 
     def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
-        return _jump_off_warnings(jump_off)
+        return jump_off_warnings(jump_off)
 
     def describe(self, data: MortalityData) -> Description:
         return AutoDescription(self, data)
 
 
-class JointAuto(JointModel):
-    """Fits `Auto` to the pool of all the populations, and a gap to that pool for each population.
+def _module_names(labels: Sequence[str]) -> list[str]:
+    """Return a different name for each label, without the characters that a submodule's name cannot have."""
+    names = [re.sub(r"\W+", "_", label).rstrip("_") for label in labels]
+    return [name if names.count(name) == 1 else f"{name}_{at}" for at, name in enumerate(names)]
 
-        log m(i, x, t) = pool(x, t) + gap(i, x, t)
 
-    A small population's gap is its smooth ratio to its peers, and a large population's comes from its own
-    `Auto`. Every gap converges to a constant.
-    """
-
-    name = "auto"
-    Settings = AutoSettings
-    settings: AutoSettings
-    calibrate_by_default = True
-    default_shocks = "auto"
-    estimated = (f"{POOL}projected", "filtered", "gap")
-
-    #: The fitted log rates, and the future gaps to the whole pool: [row, cause, age, year or step]. The rows
-    #: are the populations, and after them the pool of each group of peers.
-    filtered: Tensor
-    gap: Tensor
-    #: The share [population] of each forecast that is the population's own.
-    own_weight: Tensor
-    #: How far each population strays from its peers: [population].
-    activity: Tensor
-    #: Each row's position in the next three tensors, or -1 if it has no `Auto` of its own: [row].
-    own: Tensor
-    hindcast: Tensor
-    hindcast_length: Tensor
-    status: Tensor
-    #: Whether each population's paths are its pool's times those of its ratio: [population].
-    follower: Tensor
-    #: The region and the sex under which each population's ratio was filtered: [population, 2].
-    place: Tensor
-    #: Checkpoints hold `ratio_covariance_root` under this name, which therefore cannot change.
-    ratio_doubt: Tensor
-    #: The factor [region, total and causes] on the changes of each ratio.
-    ratio_activity: Tensor
-    #: The dynamics of the ratios: the transition, a root of the changes' covariance, and the design.
-    ratio_transition: Tensor
-    ratio_change: Tensor
-    ratio_design: Tensor  # [sex, age, state]
-    pool_projected: Tensor
-    pool_first_year: Tensor
-    pool_year_step: Tensor
-
-    @property
-    def ratio_covariance_root(self) -> Tensor:
-        """A root [region, total and causes, state, draw] of the posterior covariance of the last state."""
-        return self.ratio_doubt
-
-    def build(self, batch: Batch) -> None:
-        """Make no tensors yet, since their shapes follow from the solution."""
-
-    def solve(self, batch: Batch) -> Solver[None]:
-        self.keep((yield from Borrowing(Auto(**self.given), batch).solve()))
-
-    def forward(self, years: Tensor) -> Tensor:
-        return self._rows(slice(len(self.follower)), torch.as_tensor(years, device=self.gap.device))
-
-    def log_rates_of(self, population: int, years: Tensor) -> Tensor:
-        return self._rows(slice(population, population + 1), years)[0]
-
-    def _rows(self, rows: slice, years: Tensor) -> Tensor:
-        period = ((years - self.pool_first_year) // self.pool_year_step).long()
-        length = self.filtered.shape[-1]
-        if (period < 0).any():
-            raise MortnetError(f"auto has no rates before {int(self.pool_first_year)}, where its data begin")
-        step = (period - length).clamp(min=0)
-        if (step >= self.pool_projected.shape[-1]).any():
-            raise MortnetError(f"auto forecasts {LONGEST_HORIZON} years at most")
-        ahead = self.pool_projected[..., step] + self.gap[rows][..., step.clamp(max=self.gap.shape[-1] - 1)]
-        return self.filtered[rows][..., period.clamp(max=length - 1)].where(period < length, ahead)
-
-    @property
-    def pool(self) -> Auto:
-        """The fitted model of the pool of all the populations."""
-        tensors: dict[str, Any] = self._parameters | self._buffers
-        own = {name.removeprefix(POOL): part for name, part in tensors.items() if name.startswith(POOL)}
-        return Auto(**self.given).view(own)
-
-    def hindcasts_of(self, population: int) -> Hindcasts | None:
-        if (at := int(self.own[population])) < 0:
-            return None
-        made = self.hindcast_length[at] > 0
-        return Hindcasts(self.hindcast_length[at][made], self.hindcast[at][made], "fitted", steady=True)
-
-    def follows_pool(self, population: int) -> bool:
-        return population < len(self.follower) and bool(self.follower[population])
-
-    @antithetic
-    def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
-        """Yield the errors of a population's ratio. Those of a region's sexes are drawn from one stream."""
-        region, sex = self.place[population].tolist()
-        root = self.ratio_covariance_root[region]
-        design = self.ratio_design[sex]
-        generator = streams([(draws.shared or draws.generator).initial_seed(), region], root.device, 1)[0]
-        shape = (*root.shape[:2], draws.pairs)
-        change = self.ratio_activity[region, :, None, None] * self.ratio_change
-        state = root @ standard_normal(root, generator, *shape)
-        rough = ROUGHNESS * standard_normal(root, draws.generator, len(design), draws.pairs)
-        share = self.filtered[population, :, :, -1:].softmax(0)
-        # The filter has already gone through the years by which its data end before the others'.
-        known = (int(draws.data.years[-1]) - int(self.pool_first_year)) // draws.data.year_step + 1
-        for period in range(known, known + draws.steps):
-            if period >= self.filtered.shape[-1]:
-                state = self.ratio_transition @ state + change @ standard_normal(root, generator, *shape)
-            total, causes = (design @ state).split([1, len(state) - 1])
-            moved = causes - (share * causes).sum(0) if len(causes) else 0.0
-            yield (total + rough + moved).movedim(2, 0)
-
-    def forecast_warnings(self, horizon: int, jump_off: str) -> list[str]:
-        return _jump_off_warnings(jump_off)
-
-    def describe(self, data: Populations) -> Description:  # type: ignore[override]
-        return JointAutoDescription(self, data)
+def _padded(values: Tensor, rows: list[int], shape: tuple[int, int], absent: float) -> Tensor:
+    """Place values [row, cause, step] in these rows and the first causes of a larger table."""
+    table = values.new_full((*shape, values.shape[2]), absent)
+    table[rows, : values.shape[1]] = values
+    return table
 
 
 def _bytes(reason: str) -> list[int]:
@@ -240,7 +293,7 @@ def _bytes(reason: str) -> list[int]:
     return list(reason.encode(errors="replace")[:_REASON_BYTES].ljust(_REASON_BYTES, b"\0"))
 
 
-def _jump_off_warnings(jump_off: str) -> list[str]:
+def jump_off_warnings(jump_off: str) -> list[str]:
     """Warn that any jump-off but the fitted one adds noise to the forecast of `auto`."""
     if jump_off == "fitted":
         return []

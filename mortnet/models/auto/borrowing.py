@@ -1,6 +1,7 @@
 """How the default model fits several populations: their pool, then its sexes, then each sex's regions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +10,6 @@ from torch import Tensor
 from mortnet import limits
 from mortnet.core.batch import Batch
 from mortnet.core.batched import BatchedModel, State
-from mortnet.core.fits import solved
 from mortnet.core.pools import group_pools, pooled
 from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import MortalityData, years_with_data
@@ -17,12 +17,11 @@ from mortnet.data.pooling import group_numbers, sexes_by_region
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Solver
+from mortnet.kernels.tracking import untracked
 from mortnet.models.auto.coherence import CONVERGENCE_YEARS, converged_gaps, smooth, without_crossover
-from mortnet.models.auto.old_ages import graduated, is_all_cause
+from mortnet.models.auto.old_ages import graduated, is_all_cause, old_ages
 from mortnet.models.auto.ratios import RatioDynamics, Ratios, covariance_root, follow_ratios
 
-#: The prefix of the names of the tensors that belong to the whole pool's model.
-POOL = "pool_"
 # A population's evidence is its deaths times this power of its activity.
 _POWER = 3.0
 # A population's own forecast has half the weight when its yearly evidence is this large.
@@ -70,16 +69,17 @@ class Borrowing:
         self._steps = self._axes.steps(CONVERGENCE_YEARS)
         self._years = batch.years.new_tensor(self._axes.years + self._axes.future(CONVERGENCE_YEARS).years)
 
-    def solve(self) -> Solver[State]:
-        """Return the state of a `JointAuto`."""
+    def solve(self) -> Solver[tuple[Any, State]]:
+        """Return the model of the whole pool, and the other tensors of a `JointAuto`."""
         data = self._data
         cells = len(data) * len(data.causes) * len(data.ages) * len(self._years)
         limits.POPULATION_CELLS.check(
             cells, f"with {CONVERGENCE_YEARS} years of gaps, auto would keep", "group causes or ages"
         )
         pools = group_pools(data)
-        whole = pools[0] if len(pools) == 1 else pooled(pools, data.axes, data.source)
-        model = yield from self._fit(whole)
+        whole = _whole(pools, data)
+        earlier = self._batch.run.previous
+        model = yield from self._fit(whole, earlier and earlier.pool)
         top = self._over_time(model)[None]
         if len(pools) == 1:
             pool_rates = top
@@ -97,17 +97,15 @@ class Borrowing:
         places = {row: at for at, row in enumerate(own)}
         made = self._batch.windows.length.new_tensor([places.get(row, -1) for row in range(len(log_rate))])
         regional = len(pools) > 1 or not sexes_by_region(data)
-        state = {POOL + name: part for name, part in model.tensors.items()}
-        state |= {
+        state = {
             name: torch.stack([each.get_buffer(name) for each in own.values()])
             for name in ("hindcast", "hindcast_length", "status")
         }
         first = torch.stack([each.first_year - model.first_year for each in own.values()])[:, None]
         length = state["hindcast_length"]
         state["hindcast_length"] = (length + first // data.year_step) * (length > 0)
-        return state | {
-            "filtered": log_rate[..., : self._length],
-            "gap": (log_rate - top)[..., self._length :],
+        return model, state | {
+            "gap": log_rate - top,
             "own": made,
             "own_weight": level.weight,
             "activity": level.ratios[0].activity[level.place[:, 0]],
@@ -128,16 +126,16 @@ class Borrowing:
         sexes = [pool.sex for pool in pools]
         return [(sexes.index("female"), sexes.index("male"))] if {"female", "male"} <= set(sexes) else []
 
-    def _fit(self, data: MortalityData) -> Solver[BatchedModel]:
-        windows = Windows([data], self._batch.device)
-        fits = yield from solved(self._single, windows, [{}], self._batch.run)
-        model = fits[0]
-        assert isinstance(model, BatchedModel)
+    def _fit(self, data: MortalityData, earlier: BatchedModel | None = None) -> Solver[BatchedModel]:
+        model = self._single.cloned()
+        run = replace(self._batch.run, previous=earlier)
+        yield from model.solve(Batch(data, self._batch.device, run))
         return model
 
+    @untracked()
     def _over_time(self, model: BatchedModel) -> Tensor:
         """Return a model's log rates in the data's years and until the gaps converge."""
-        return model(self._years.clamp(min=int(model.first_year))).detach()
+        return model(self._years.clamp(min=int(model.first_year)))
 
     def _level(
         self,
@@ -180,7 +178,7 @@ class Borrowing:
             try:
                 own[at] = yield from self._fit(members[at].select(years=(int(years[0]), int(years[-1]))))
             except MortnetError:
-                weight[at] = 0
+                weight = weight.index_fill(0, place.new_tensor([at]), 0.0)
                 continue
             alone = _with_total(self._over_time(own[at])[None], "logsumexp")[0] - base[at]
             departure = (alone - gap[at]) * (self._years >= int(years[0]))
@@ -201,7 +199,7 @@ class Borrowing:
         if pairs:
             rows = place.new_tensor(pairs)
             future = slice(self._length, None)
-            ahead = _with_total(log_rate[..., future], "logsumexp")[rows]
+            ahead = _with_total(log_rate[rows.flatten()][..., future], "logsumexp").unflatten(0, rows.shape)
             ahead = without_crossover(ahead, deaths[rows], exposure[rows], self._middle)
             log_rate[rows.flatten(), ..., future] = _reconciled(ahead.flatten(0, 1))
         return _Level(log_rate, weight[:, 0].flatten(), own, ratios, place, dynamics)
@@ -236,8 +234,17 @@ class Borrowing:
             if is_all_cause(pool):
                 rows = np.flatnonzero(np.array(group_of) == number).tolist()
                 recent_deaths = _recent(deaths[number, None, None])[0, 0] / (_RECENT * pool.year_step)
-                log_rate[rows] = graduated(log_rate[rows], recent_deaths, pool, self._middle)
+                log_rate[rows] = graduated(log_rate[rows], recent_deaths, *old_ages(pool, self._middle))
         return log_rate
+
+
+def whole_pool(batch: Batch) -> Batch:
+    """Return the batch of the pool of all the populations."""
+    return replace(batch, data=_whole(group_pools(batch.data), batch.data))
+
+
+def _whole(pools: list[MortalityData], data: Populations) -> MortalityData:
+    return pools[0] if len(pools) == 1 else pooled(pools, data.axes, data.source)
 
 
 def _with_total(values: Tensor, how: str) -> Tensor:

@@ -19,9 +19,9 @@ from mortnet.kernels.age_correlation import positions
 from mortnet.modelling.counts import count_warnings
 from mortnet.modelling.hindcasts import HINDCAST_HORIZON
 from mortnet.models.auto.combination import RECENT, combined, shrink_to_trend
+from mortnet.models.auto.member_names import TREND_VARIANTS, USUAL_MEMBERS
 from mortnet.models.auto.members import EnsembleMember, Status, outcome_in_words
 from mortnet.models.auto.old_ages import is_all_cause
-from mortnet.models.auto.settings import TREND_VARIANTS, USUAL_MEMBERS
 from mortnet.notices import Notice
 from mortnet.trend.long_run import DampedTrend
 from mortnet.trend.priors import constants

@@ -1,15 +1,18 @@
-"""Turns the members' forecasts for one table into the weights, forecast and hindcasts of `auto`."""
+"""The module that turns the log rates of `auto`'s members into its own, and how its weights are estimated."""
 
-import numpy as np
+from collections.abc import Mapping, Sequence
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from mortnet.core.batched import State
+from mortnet.core.tensors import death_tensor, log_rate_tensor
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.implied_counts import with_counts
-from mortnet.data.log_rates import log_rates
 from mortnet.kernels.age_correlation import positions
 from mortnet.kernels.gaps import interpolate
+from mortnet.kernels.tracking import set_estimate
 from mortnet.modelling.hindcasts import MOST_ORIGINS, following, inner_lengths, mean_log_error, squared_errors
 from mortnet.models.auto.combination import (
     RECENT,
@@ -18,82 +21,119 @@ from mortnet.models.auto.combination import (
     shrink_to_trend,
     trend_weights,
 )
-from mortnet.models.auto.members import EnsembleMember, MemberForecasts
-from mortnet.models.auto.old_ages import graduated, is_all_cause
+from mortnet.models.auto.old_ages import graduated, is_all_cause, old_ages
 
 
-def combine_members(
-    members: list[EnsembleMember],
-    used: dict[int, MemberForecasts],
-    parts: list[MortalityData],
-    middle: Tensor,
-) -> dict[str, Tensor]:
-    """Combine the members' forecasts for one window, and return its buffers.
+class Combination(torch.nn.Module):
+    """Takes the weighted mean of some members' log rates, reconciles the causes, and graduates the old ages.
 
-    `used` holds the forecasts by their member's position. `parts` are the table of the causes, and the total
-    if that is forecast too.
+    The members' log rates are [member, cause and any total, age, time], and their weights are [member, cause
+    and any total, step]. The results have the causes and any total.
     """
-    data = parts[0]
-    forecasts = MemberForecasts.stacked([*used.values()])
-    lengths = inner_lengths(parts[0])
-    length = forecasts.fitted.new_tensor(lengths, dtype=torch.long)
-    is_trend = length.new_tensor([members[i].is_trend for i in used], dtype=torch.bool)
-    observed = forecasts.fitted.new_tensor(np.concatenate([log_rates(part) for part in parts]))
-    counts = np.concatenate([np.asarray(with_counts(part).deaths) for part in parts])
-    recent = observed.new_tensor(
-        np.nansum(counts[..., years_with_data(data)][..., -RECENT:], 2, keepdims=True)
-    )
-    deaths = observed.new_tensor(counts)
-    position = positions(middle)
 
-    hindcasts = shrink_to_trend(forecasts.hindcast, is_trend, recent, position)
+    #: Whether each member is a trend: [member].
+    is_trend: Tensor
+    #: The deaths in the last periods: [cause and any total, age, 1].
+    recent_deaths: Tensor
+    #: The deaths from all causes: [age, year].
+    yearly_deaths: Tensor
+    #: The middle of each age group [age], and of those that are graduated, which may be none.
+    middle: Tensor
+    old_ages: Tensor
+    #: Whether the old ages pass into Kannisto's law.
+    has_law: Tensor
+    causes: Tensor
+    year_step: Tensor
+
+    def __init__(self, state: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        for name, part in state.items():
+            set_estimate(self, name, part, is_parameter=False)
+
+    @classmethod
+    def of(cls, tables: Sequence[MortalityData], is_trend: Sequence[bool], middle: Tensor) -> "Combination":
+        """Return the combination for the table of the causes, and that of any total."""
+        data = tables[0]
+        deaths = _deaths(tables).to(middle)
+        recent_years = years_with_data(data).nonzero()[0][-RECENT:].tolist()
+        ages, has_law = old_ages(data, middle)
+        state = {
+            "is_trend": middle.new_tensor(is_trend, dtype=torch.bool),
+            "recent_deaths": deaths[..., recent_years].sum(2, keepdim=True),
+            "yearly_deaths": deaths[: len(data.causes)].sum(0) / data.year_step,
+            "middle": middle,
+            "old_ages": ages if is_all_cause(with_counts(data)) else ages[:0],
+            "has_law": middle.new_tensor(has_law, dtype=torch.bool),
+            "causes": middle.new_tensor(len(data.causes), dtype=torch.long),
+            "year_step": middle.new_tensor(data.year_step, dtype=torch.long),
+        }
+        return cls(state)
+
+    def shrunk(self, forecasts: Tensor) -> Tensor:
+        """Shrink the forecasts of the members that are not trends towards those of the trends."""
+        return shrink_to_trend(forecasts, self.is_trend, self.recent_deaths, positions(self.middle))
+
+    def forward(self, forecasts: Tensor, weight: Tensor) -> Tensor:
+        """Combine the members' forecasts, which have at least as many steps as the weights."""
+        return self.finished(combined(self.shrunk(forecasts), weight, self.is_trend))
+
+    def fitted(self, fitted: Tensor, weight: Tensor) -> Tensor:
+        """Combine the fitted log rates of the trends, which alone are the start of their forecasts.
+
+        If no member is a trend, `fitted` are those of all the members.
+        """
+        counted = self.is_trend | ~self.is_trend.any()
+        share = trend_weights(weight[..., :1], self.is_trend, 0.0)[counted, :, None] * ~fitted.isnan()
+        total = share.sum(0)
+        mean = (fitted.nan_to_num() * share).sum(0) / total.where(total > 0, 1.0)
+        # The first years have gaps if the trend that covers all the years was left out.
+        return self.finished(interpolate(mean, total > 0), self.yearly_deaths)
+
+    def finished(self, log_rate: Tensor, deaths: Tensor | None = None) -> Tensor:
+        """Scale the causes [..., cause and any total, age, time] to any total, and graduate the old ages.
+
+        The yearly `deaths` [age, time or 1] weight those ages, and are by default the recent ones.
+        """
+        causes = int(self.causes)
+        parts = [log_rate[..., :causes, :, :]]
+        if log_rate.shape[-3] > causes:
+            total = log_rate[..., causes:, :, :]
+            parts = [parts[0].log_softmax(-3) + total, total]
+        if deaths is None:
+            deaths = self.recent_deaths[:causes].sum(0) / (RECENT * self.year_step)
+        if len(self.old_ages):
+            parts = [graduated(part, deaths, self.old_ages, bool(self.has_law)) for part in parts]
+        return torch.cat(parts, -3)
+
+
+def weighed(
+    combination: Combination, hindcasts: Tensor, prior: Tensor, tables: Sequence[MortalityData]
+) -> State:
+    """Weigh the members by their hindcasts [member, origin, cause and any total, age, step].
+
+    Return the weights, the members' errors, and the hindcasts of the combination with their errors.
+    """
+    data = tables[0]
+    lengths = inner_lengths(data)
+    length = hindcasts.new_tensor(lengths, dtype=torch.long)
+    observed = torch.cat([log_rate_tensor(table) for table in tables]).to(hindcasts)
+    deaths = _deaths(tables).to(hindcasts)
+
+    hindcasts = combination.shrunk(hindcasts)
     errors = squared_errors(hindcasts, length, observed, deaths)
-    prior = observed.new_tensor([members[i].prior for i in used])
     weight = combination_weights(errors, prior, len(data.years) - min(lengths, default=len(data.years)))
-    forecast = combined(shrink_to_trend(forecasts.forecast, is_trend, recent, position), weight, is_trend)
-    hindcast = (hindcasts * weight[:, None, :, None]).sum(0)
-    # Only a trend's fitted rates are the start of its forecast, so only the trends count here.
-    share = trend_weights(weight[..., :1], is_trend, 0.0)[:, :, None] * ~forecasts.fitted.isnan()
-    filtered = (forecasts.fitted.nan_to_num() * share).sum(0) / share.sum(0)
-    # The first years have gaps if the trend that covers all the years was left out.
-    filtered = interpolate(filtered, share.sum(0) > 0)
-    if len(parts) > 1:
-        forecast, hindcast, filtered = map(_reconciled, (forecast, hindcast, filtered))
-    if is_all_cause(with_counts(data)):
-        each_year = deaths[: len(data.causes)].nansum(0) / data.year_step
-        recent_deaths = recent[: len(data.causes)].sum(0) / (RECENT * data.year_step)
-        pairs = (forecast, recent_deaths), (hindcast, recent_deaths), (filtered, each_year)
-        forecast, hindcast, filtered = (_graduated(*pair, data, middle) for pair in pairs)
+    hindcast = combination.finished((hindcasts * weight[:, None, :, None]).sum(0))
     unchanged = following(interpolate(observed, ~observed.isnan()), length - 1, 1).expand_as(hindcast)
     own_errors = squared_errors(torch.stack([hindcast, unchanged]), length, observed, deaths)
-
-    def padded(values: Tensor, rows: list[int], size: int, absent: float) -> Tensor:
-        """Add rows for the members left out and for a total not forecast, so that windows can be stacked."""
-        table = values.new_full((size, len(data.axes.with_total().causes), values.shape[2]), absent)
-        table[rows, : values.shape[1]] = values
-        return table
-
-    causes = len(data.causes)
     spare = MOST_ORIGINS - len(lengths)
     return {
-        "projected": forecast[:causes],
-        "filtered": filtered[:causes],
-        "hindcast": pad(hindcast[:, :causes], (0, 0, 0, 0, 0, 0, 0, spare)),
+        "weight": weight,
+        "error": mean_log_error(errors),
+        "own_error": mean_log_error(own_errors),
+        "hindcast": pad(hindcast[:, : len(data.causes)], (0, 0, 0, 0, 0, 0, 0, spare)),
         "hindcast_length": pad(length, (0, spare)),
-        "weight": padded(weight, [*used], len(members), 0.0),
-        "error": padded(mean_log_error(errors), [*used], len(members), torch.nan),
-        "own_error": padded(mean_log_error(own_errors), [0, 1], 2, torch.nan),
     }
 
 
-def _graduated(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Tensor) -> Tensor:
-    """Graduate the old ages of log rates [..., cause and any total, age, time]."""
-    parts = log_rate.split(len(data.causes), -3)
-    return torch.cat([graduated(part, deaths, data, middle) for part in parts], -3)
-
-
-def _reconciled(log_rate: Tensor) -> Tensor:
-    """Scale the causes of log rates [..., cause and total, age, time] to add up to the total."""
-    causes = log_rate[..., :-1, :, :]
-    total = log_rate[..., -1:, :, :]
-    return torch.cat([causes.log_softmax(-3) + total, total], -3)
+def _deaths(tables: Sequence[MortalityData]) -> Tensor:
+    return torch.cat([death_tensor(with_counts(table)) for table in tables])

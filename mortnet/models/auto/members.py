@@ -1,16 +1,17 @@
-"""The members of `auto`: which suit the data, and their forecasts from the end and from inner origins."""
+"""The members of `auto`: which suit the data, and their fits to the whole table and to inner origins."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from mortnet.core.batch import Run
-from mortnet.core.fits import Fits, Separate, as_fits, solved, solves_batches
+from mortnet.core.batch import Batch, Run
+from mortnet.core.fits import Fits, Separate, Stack, solved, solves_batches
+from mortnet.core.gradients import differentiable_fit
 from mortnet.core.model import Model
 from mortnet.core.needs import check_needs
 from mortnet.core.refit_cache import past_of
@@ -20,9 +21,12 @@ from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.errors import MortnetError, one_line
 from mortnet.kernels.progress import LinAlgError, Solver
+from mortnet.kernels.tracking import is_tracking
 from mortnet.modelling.hindcasts import HINDCAST_HORIZON, first_periods, inner_lengths
-from mortnet.modelling.jump_off import Observed, point_forecast
-from mortnet.models.auto.settings import TREND_VARIANTS, AutoSettings
+from mortnet.modelling.jump_off import Observed, jump_off_shifts, projected
+from mortnet.models.auto.member_module import Member, MemberFit
+from mortnet.models.auto.member_names import TREND_VARIANTS, parsed
+from mortnet.models.auto.settings import AutoSettings
 from mortnet.settings.common import Drifting
 from mortnet.settings.options import LONGEST_HORIZON
 from mortnet.trend.priors import constants
@@ -35,6 +39,7 @@ _LOOKBACK = 20
 # the sake of the fitted rates.
 _TREND_HISTORY = 75
 _TRENDS = (*TREND_VARIANTS, "local_trend")
+_TREND_CHOICES = ("agility", "rise_damping")
 # The weight of a member before any hindcast; the others have 1.
 _PRIOR = {"cohort_trend": 10.0}
 
@@ -63,23 +68,14 @@ def outcome_in_words(status: Status, reason: str) -> str:
     return f"{status!s} ({reason})" if reason else str(status)
 
 
-@dataclass(frozen=True)
-class MemberForecasts:
-    """One member's forecast, hindcasts and fitted values, all as log rates."""
+class FittedMember(NamedTuple):
+    """A member that was fitted, with its log rates [..., cause and any total, age, step]."""
 
-    forecast: Tensor  # [cause, age, step], up to the longest horizon
-    hindcast: Tensor  # [origin, cause, age, step]
-    fitted: Tensor  # [cause, age, year]; a trend's is NaN before the years that it was given
-
-    @classmethod
-    def joined(cls, parts: list["MemberForecasts"]) -> "MemberForecasts":
-        """Join the parts along the axis of the causes."""
-        return cls(*(torch.cat([getattr(part, field.name) for part in parts], -3) for field in fields(cls)))
-
-    @classmethod
-    def stacked(cls, parts: list["MemberForecasts"]) -> "MemberForecasts":
-        """Stack the parts along a new first axis."""
-        return cls(*(torch.stack([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+    module: Member
+    #: Its forecast up to the longest horizon, without gradients.
+    forecast: Tensor
+    #: Its forecasts from the inner origins, which are the first axis.
+    hindcast: Tensor
 
 
 @dataclass(frozen=True)
@@ -95,49 +91,73 @@ class EnsembleMember:
     @classmethod
     def named(cls, label: str, settings: AutoSettings) -> "EnsembleMember":
         """Return the member that a label in the setting `members` stands for."""
+        name, own = parsed(label)
         trend: dict[str, Any] = {"prior": settings.prior}
-        if label in TREND_VARIANTS:
-            trend |= {"follow_cohorts": True, "long_run": settings.long_run, "agility": TREND_VARIANTS[label]}
-        if label in _TRENDS:
-            first = next(each for each in settings.members if each in _TRENDS)
-            return cls(label, "local_trend", trend, None if label == first else _TREND_HISTORY)
-        drifts = issubclass(model_spec(label).settings_type, Drifting)
-        return cls(label, label, {"lookback": _LOOKBACK} if drifts else {}, _HISTORY)
+        if name in TREND_VARIANTS:
+            trend |= {"follow_cohorts": True, "long_run": settings.long_run, "agility": TREND_VARIANTS[name]}
+        if name in _TRENDS:
+            first = next(each for each in settings.members if parsed(each)[0] in _TRENDS)
+            return cls(label, "local_trend", trend | own, None if label == first else _TREND_HISTORY)
+        drifts = issubclass(model_spec(name).settings_type, Drifting)
+        return cls(label, name, ({"lookback": _LOOKBACK} if drifts else {}) | own, _HISTORY)
 
-    def for_table(self, data: MortalityData) -> "EnsembleMember":
-        """Give a trend variant the prior's dampings, which differ between the causes and their total."""
-        if self.label not in TREND_VARIANTS:
-            return self
-        learnt = constants(self.settings["prior"], by_cause=data.axes.by_cause)
-        return replace(
-            self, settings=self.settings | {key: learnt[key] for key in ("damping", "rise_damping")}
-        )
+    def settings_for(self, by_cause: bool) -> dict[str, Any]:
+        """Return the settings. A variant has the prior's dampings, which differ for causes and totals."""
+        if not self.is_variant:
+            return self.settings
+        learnt = constants(self.settings["prior"], by_cause=by_cause)
+        return {key: learnt[key] for key in ("damping", "rise_damping")} | self.settings
+
+    @property
+    def is_variant(self) -> bool:
+        """Whether it is one of the trends that tend to the ensemble's long-run rate."""
+        return parsed(self.label)[0] in TREND_VARIANTS
 
     @property
     def is_trend(self) -> bool:
-        """Whether the member's slopes are damped and smooth over age, so that it can be trusted far ahead."""
         return self.name == "local_trend"
 
     @property
     def prior(self) -> float:
-        return _PRIOR.get(self.label, 1.0)
+        return _PRIOR.get(parsed(self.label)[0], 1.0)
 
-    def forecasts(
-        self, data: MortalityData, lengths: list[int], device: torch.device, run: Run
-    ) -> Solver[MemberForecasts]:
-        """Fit the member and return its forecasts, or raise `_MemberError` if that fails."""
+    def unfitted(self, by_cause: bool) -> Model:
+        """Return its model for a table of causes, or for one of all causes together."""
+        return clone(self.name, **self.settings_for(by_cause))
+
+    def own_years(self, data: MortalityData) -> MortalityData:
+        """Return the years of a table that it is given."""
+        return _from_period(data, self._skipped(data))
+
+    def fitted(
+        self, position: int, tables: Sequence[MortalityData], device: torch.device, run: Run
+    ) -> Solver[FittedMember]:
+        """Fit the member to each table, or raise `_MemberError` if that fails.
+
+        `run.previous` is any earlier fit of this member.
+        """
         try:
-            check_needs(model_spec(self.name), self.settings, data)
+            for table in tables:
+                check_needs(model_spec(self.name), self.settings_for(table.axes.by_cause), table)
         except MortnetError as error:
             raise _MemberError(Status.UNSUITED, error) from error
+        lengths = inner_lengths(tables[0])
+        parts = []
         try:
-            forecasts = yield from self._run_once(data, lengths, device, run)
+            for at, table in enumerate(tables):
+                own_run = replace(run, previous=run.previous and run.previous.tables[at])
+                parts.append((yield from self._run_once(table, lengths, device, own_run)))
+            fits, hindcasts = zip(*parts, strict=True)
+            module = Member(position, fits)
+            with torch.no_grad():
+                forecast = module(tables[0].axes.steps(LONGEST_HORIZON))
         # Any other error, such as a lack of memory or time, would make the forecast depend on the machine.
         except (MortnetError, LinAlgError) as error:
             raise _MemberError(Status.BROKE_DOWN, error) from error
-        if not (forecasts.forecast.isfinite().all() and forecasts.hindcast.isfinite().all()):
+        hindcast = torch.cat(hindcasts, 1)
+        if not (forecast.isfinite().all() and hindcast.isfinite().all()):
             raise _MemberError(Status.BROKE_DOWN, "its forecast is not finite")
-        return forecasts
+        return FittedMember(module, forecast, hindcast)
 
     def _skipped(self, data: MortalityData) -> int:
         """Return the number of periods at the start that the member is not given."""
@@ -150,81 +170,81 @@ class EnsembleMember:
 
     def _run_once(
         self, data: MortalityData, lengths: list[int], device: torch.device, run: Run
-    ) -> Solver[MemberForecasts]:
+    ) -> Solver[tuple[MemberFit, Tensor]]:
         """Run the member, and reuse the hindcasts of any table that differs only in its last year."""
         if run.refit_cache is None or (past := past_of(data)) is None:
             return (yield from self._run(data, lengths, device, run))
-        key = self.name, self.history, *self.settings.items(), *lengths, past
-        first = yield from run.refit_cache.once(key, lambda: self._run(data, lengths, device, run))
-        return replace((yield from self._run(data, [], device, run)), hindcast=first.hindcast)
+        key = self.label, self.history, repr(self.settings), *lengths, past
+        _, hindcast = yield from run.refit_cache.once(key, lambda: self._run(data, lengths, device, run))
+        fit, _ = yield from self._run(data, [], device, run)
+        return fit, hindcast
 
     def _run(
         self, data: MortalityData, lengths: list[int], device: torch.device, run: Run
-    ) -> Solver[MemberForecasts]:
-        """Fit the member to the whole table and to its first `lengths` periods, and forecast from each."""
+    ) -> Solver[tuple[MemberFit, Tensor]]:
+        """Fit the member to the whole table and to its first `lengths` periods.
+
+        Return the first fit, and the hindcasts [origin, cause, age, step] of the others.
+        """
         # With the same implied counts in every window, one pass of the filter serves them all.
         whole = with_counts(data) if self.is_trend else data
+        skipped = self._skipped(data)
         parts = [whole, *(first_periods(whole, length) for length in lengths)]
-        if skipped := self._skipped(data):
-            parts = [part.select(years=(int(data.years[skipped]), int(part.years[-1]))) for part in parts]
+        parts = [_from_period(part, skipped) for part in parts]
         windows = Windows(parts, device, "points")
-        model = clone(self.name, **self.settings)
-        hindcast_steps = data.axes.steps(HINDCAST_HORIZON)
-        longest = data.axes.steps(LONGEST_HORIZON)
-        fits = yield from _fit(model, windows, run)
-        if self.is_trend:
-            first_fit = as_fits(fits[0].requires_grad_(False), parts[0]) if lengths else fits
-            fitted = pad(fits.in_sample()[0], (skipped, 0), value=torch.nan)
-            return MemberForecasts(first_fit.project(longest)[0], fits.project(hindcast_steps)[1:], fitted)
-        ahead = fits
-        if isinstance(fits, Separate):
-            assert run.runner is not None
-            ahead = run.runner.forecaster(fits, windows, 2 * hindcast_steps, run.seed).to(device)
-        elif (refit := fits.model.for_horizon(2 * hindcast_steps)) is not None:
-            ahead = yield from _fit(refit, windows, run)
-        near = point_forecast(ahead, Observed.by(model, parts, device), 2 * hindcast_steps, "smoothed")[0]
-        beyond = torch.arange(1, max(0, longest - 2 * hindcast_steps) + 1, device=device)
-        straight = near[0, ..., -1:] + near[0, ..., -2:].diff() * beyond
-        # The years before those that the member was given repeat its first fitted year.
-        fitted = pad(fits.in_sample()[0], (skipped, 0), "replicate")
-        return MemberForecasts(
-            torch.cat([near[0], straight], -1)[..., :longest], near[1:, ..., :hindcast_steps], fitted
-        )
+        model = self.unfitted(data.axes.by_cause)
+        steps = data.axes.steps(HINDCAST_HORIZON)
+        earlier = run.previous.model.view(run.previous.choices) if run.previous and self.is_trend else None
+        fits = yield from _fit(model, windows, replace(run, previous=earlier))
+        shift = windows.middle.new_zeros(len(parts), *data.axes.shape[:2], 0)
+        choices = {}
+        if self.is_trend and isinstance(fits, Stack):
+            choices = {name: fits.model.get_buffer(name) for name in _TREND_CHOICES}
+        else:
+            fits = yield from _forecaster(fits, windows, 2 * steps, run)
+            shift = jump_off_shifts(fits, Observed.by(model, parts, device), 2 * steps, "smoothed")[0]
+        hindcast = shift.new_zeros(0, *shift.shape[1:3], steps)
+        if lengths:
+            hindcast = projected(fits, steps)[1:] + (0.0 if self.is_trend else shift[1:, ..., :steps])
+        return MemberFit.of(fits[0], data.axes, skipped, shift[0], choices), hindcast
 
 
-def run_members(
-    members: list[EnsembleMember], parts: list[MortalityData], device: torch.device, run: Run
-) -> Solver[tuple[dict[int, MemberForecasts], list[tuple[Status, str]]]]:
-    """Run every member on all the `parts`.
+def fit_member(
+    member: EnsembleMember, position: int, tables: Sequence[MortalityData], device: torch.device, run: Run
+) -> Solver[FittedMember | tuple[Status, str]]:
+    """Return the member's fit to the tables, or else its status and the reason why it is left out."""
+    try:
+        return (yield from member.fitted(position, tables, device, run))
+    except _MemberError as error:
+        return error.status, error.reason
 
-    Return the forecasts of the members that succeeded, by their positions, and each member's status and
-    reason.
-    """
-    used = {}
-    status = []
-    lengths = inner_lengths(parts[0])
-    for position, member in enumerate(members):
-        try:
-            forecasts = []
-            for part in parts:
-                forecasts.append((yield from member.for_table(part).forecasts(part, lengths, device, run)))
-            used[position] = MemberForecasts.joined(forecasts)
-            status.append((Status.USED, ""))
-        except _MemberError as error:
-            status.append((error.status, error.reason))
-    if not used:
-        reasons = (f"{one.label} {outcome_in_words(*how)}" for one, how in zip(members, status, strict=True))
-        raise MortnetError(f"auto has no member left for {parts[0].source}: {'; '.join(reasons)}")
-    return used, status
+
+def _from_period(data: MortalityData, period: int) -> MortalityData:
+    return data.select(years=(int(data.years[period]), int(data.years[-1]))) if period else data
 
 
 def _fit(model: Model, windows: Windows, run: Run) -> Solver[Fits]:
     """Fit a member. A solver runs as part of `auto` itself, and any other model has a Lightning fit."""
+    fits: Fits
     if solves_batches(model):
-        fits = yield from solved(model, windows, [{}], Run(run.seed, refit_cache=run.refit_cache))
+        own_run = Run(run.seed, refit_cache=run.refit_cache, previous=run.previous)
+        fits = yield from solved(model, windows, [{}], own_run)
+    elif is_tracking():
+        batches = (Batch(data, windows.device, Run(run.seed, runner=run.runner)) for data in windows.data)
+        fits = Separate([differentiable_fit(model, batch) for batch in batches], windows.data, windows.device)
     else:
         assert run.runner is not None
         fits = run.runner.train(model, windows, run.seed).to(windows.device)
     if not fits.converged[0]:
         raise _MemberError(Status.NOT_CONVERGED)
     return fits
+
+
+def _forecaster(fits: Fits, windows: Windows, steps: int, run: Run) -> Solver[Fits]:
+    """Return the fits that forecast that many periods, which some models must fit anew."""
+    if isinstance(fits, Separate):
+        assert run.runner is not None
+        return run.runner.forecaster(fits, windows, steps, run.seed).to(windows.device)
+    if (refit := fits.model.for_horizon(steps)) is None:
+        return fits
+    return (yield from _fit(refit, windows, replace(run, previous=None)))

@@ -45,17 +45,24 @@ def is_all_cause(data: MortalityData) -> bool:
     )
 
 
-def graduated(log_rate: Tensor, deaths: Tensor, data: MortalityData, middle: Tensor) -> Tensor:
-    """Graduate log rates [..., cause, age, time] at the oldest ages, so that their total rises with age.
-
-    The `deaths` [age, time or 1] weight the ages.
-    """
+def old_ages(data: MortalityData, middle: Tensor) -> tuple[Tensor, bool]:
+    """Return the ages that the oldest groups stand for, and whether they reach far enough for the law."""
     first = int(np.searchsorted(data.ages, _FIRST))
     last = data.ages[-1] + _OPEN_YEARS if data.axes.open_age else np.inf
+    top = (data.ages + np.nan_to_num(data.age_widths, posinf=0)).max()
+    return middle[first:].clamp(max=float(last)), bool(top > _LEAST_TOP)
+
+
+def graduated(log_rate: Tensor, deaths: Tensor, ages: Tensor, has_law: bool) -> Tensor:
+    """Graduate log rates [..., cause, age, time] at the oldest ages, so that their total rises with age.
+
+    The `deaths` [age, time or 1] weight the ages. `ages` and `has_law` are the results of `old_ages`.
+    """
+    first = log_rate.shape[-2] - len(ages)
     old = log_rate[..., first:, :]
-    age = middle[first:, None].clamp(max=float(last))
+    age = ages[:, None]
     total = smooth = old.logsumexp(-3)
-    if (data.ages + np.nan_to_num(data.age_widths, posinf=0)).max() > _LEAST_TOP:
+    if has_law:
         own = ((_BLEND[1] - age) / (_BLEND[1] - _BLEND[0])).clamp(0, 1)
         smooth = _kannisto(total, deaths[first:], age).lerp(total, own)
     # Take the mean of the lowest rising curve above the rates and the highest one below them.

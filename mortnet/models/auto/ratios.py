@@ -193,9 +193,8 @@ def _filter(
         gained = (spread @ (gain + gain.mT)).flatten(0, 1)
         covariance.flatten(0, 1).baddbmm_(gained, spread.flatten(0, 1).mT, alpha=-0.5)
         fitted = usual * mode.exp()
-        misfit = (dead.xlogy(dead / fitted.clamp(min=_LEAST_DEATHS)) - dead + fitted) / (
-            1 + ROUGHNESS**2 * dead
-        )
+        ratio = (dead / fitted.clamp(min=_LEAST_DEATHS)).where(dead > 0, 1.0)
+        misfit = (dead * ratio.log() - dead + fitted) / (1 + ROUGHNESS**2 * dead)
         size = factors[0].diagonal(0, -2, -1).abs().log().sum(-1)
         evidence = evidence - misfit.sum(-1) - ((pull.mT @ variance @ pull)[..., 0, 0] + size) / 2
         states.append(state)

@@ -4,31 +4,22 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from mortnet import limits
-from mortnet.core.registry import model_names
 from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError, quote
+from mortnet.models.auto.member_names import USUAL_MEMBERS, member_label
 from mortnet.settings.common import joint_setting
 from mortnet.settings.declaration import setting
 from mortnet.settings.kinds import is_list
 from mortnet.settings.options import LONGEST_HORIZON
-from mortnet.settings.rules import refuse_unknown
 from mortnet.trend import defaults
 from mortnet.trend.priors import ORIGINAL_PRIOR, PriorSetting, prior_setting
 
-#: The members that are `local_trend` with settings of their own, and the agility of each.
-TREND_VARIANTS = {"cohort_trend": 1.0, "agile_trend": 2.5, "steady_trend": 0.4}
-USUAL_MEMBERS = (*TREND_VARIANTS, "local_trend", "lc_svd", "splat")
-
 
 def _check_members(name: str, value: Any) -> tuple[str, ...]:
-    listed = tuple(value) if is_list(value) else (value,)
-    if not listed or not all(isinstance(item, str) for item in listed) or len(set(listed)) < len(listed):
+    labels = tuple(map(member_label, value if is_list(value) else (value,)))
+    if not labels or len(set(labels)) < len(labels):
         raise MortnetError(f"{name} must be a list of different models' names, not {quote(value)}")
-    if others := [item for item in listed if item not in USUAL_MEMBERS]:
-        refuse_unknown(
-            "member", others, [*TREND_VARIANTS, *(model for model in model_names() if model != "auto")]
-        )
-    return listed
+    return labels
 
 
 @dataclass(frozen=True)
@@ -40,8 +31,8 @@ class AutoSettings:
 
     members: tuple[str, ...] = setting(
         USUAL_MEMBERS,
-        "Any models, and local_trend's variants cohort_trend, agile_trend and steady_trend. Those of the "
-        "default list that do not suit the data are left out.",
+        "Any models, as in lc or lc(lookback=10), and local_trend's variants cohort_trend, agile_trend and "
+        "steady_trend. Those of the default list that do not suit the data are left out.",
         check=_check_members,
     )
     long_run: float | Literal["own"] = setting(

@@ -43,6 +43,7 @@ class Candidates:
         chosen = {"agility": self.filter.agility[which], "rise_damping": self.rise_damping[damped]}
         return last.parts() | {"volatility": volatility.sqrt()} | chosen
 
+    @torch.no_grad()
     def best(self, tables: Sequence[MortalityData], deaths: Tensor) -> tuple[Tensor, Tensor]:
         """Return the positions [table, cause] of the best agility and of the best rise damping.
 
@@ -62,6 +63,11 @@ class Candidates:
                 score[1:] += _MARGIN / len(lengths) ** 0.5
                 best[at] = score.argmin(0)
         return best // rises, best % rises
+
+    def nearest(self, agility: Tensor, rise_damping: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the positions [cause] of the candidates that are nearest to these values [cause]."""
+        which = (agility[:, None] - self.filter.agility).abs().argmin(1)
+        return which, (rise_damping[:, None] - self.rise_damping).abs().argmin(1)
 
     def _forecasts(self, lengths: list[int], length: Tensor, steps: int) -> Tensor:
         """Return the hindcasts [agility and damping, origin, cause, age, step]. The latest are cached."""

@@ -13,10 +13,12 @@ from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import MortalityData
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Solver
+from mortnet.kernels.tracking import in_inference_mode
 from mortnet.modelling.counts import count_warnings
 from mortnet.models.trend.candidates import Candidates
 from mortnet.models.trend.settings import LocalTrendSettings
 from mortnet.trend import defaults
+from mortnet.trend.age_dynamics import Number
 from mortnet.trend.filtering import Trend, TrendFilter
 from mortnet.trend.long_run import DampedTrend
 from mortnet.trend.priors import constants
@@ -41,7 +43,8 @@ class LocalTrend(BatchedModel):
     Settings = LocalTrendSettings
     settings: LocalTrendSettings
     default_shocks = "auto"
-    estimated = ("level", "slope", "long_run_slope", "filtered")
+    estimated = ("level", "slope", "long_run_slope")
+    passes_gradients = True
     shared = ("shift", "prior")
 
     level: Tensor  # [..., cause, age] each, in the last year
@@ -51,15 +54,29 @@ class LocalTrend(BatchedModel):
     volatility: Tensor  # [..., cause] each
     agility: Tensor
     rise_damping: Tensor
-    filtered: Tensor  # [..., cause, age, year]
+    #: The filter's log rates [..., cause, age, year], and its last log rate and slope [..., cause, age, 2].
+    filtered: Tensor
+    filtered_end: Tensor
     has_data: Tensor  # [..., cause, 1, year]
     shift: Tensor  # [age, age]
     prior: Tensor  # [constant]
 
-    @torch.inference_mode()
+    @in_inference_mode
     def solve_batch(
         self, windows: Windows, variants: Sequence[LocalTrendSettings], run: Run
     ) -> Solver[State]:
+        return self._migrated((yield from self._filtered(windows, run)))
+
+    def _migrated(self, state: State) -> State:
+        """Add `filtered_end` to a state that lacks it."""
+        if "filtered_end" in state or "level" not in state:
+            return state
+        return state | {
+            "filtered_end": torch.stack([state["level"] + state["cohort_effect"], state["slope"]], -1)
+        }
+
+    def _filtered(self, windows: Windows, run: Run) -> Solver[State]:
+        """Run the filter through each window, and choose its agility and its rise damping."""
         deaths, exposure = weighted_counts(windows)
         causes = torch.arange(len(windows.axes.causes), device=windows.device)
         common = {
@@ -84,9 +101,13 @@ class LocalTrend(BatchedModel):
             )
         members = {}
         for longest, alike in _sharing_a_past(windows, deaths, exposure).items():
-            past = yield from self._candidates(windows, deaths[longest], exposure[longest])
+            past = yield from self._candidates(windows, deaths[longest], exposure[longest], run.previous)
             for window in alike:
-                (which,), (damped,) = past.best([windows.data[window]], deaths[window])
+                if run.previous is None:
+                    (which,), (damped,) = past.best([windows.data[window]], deaths[window])
+                else:
+                    earlier = run.previous.agility, run.previous.rise_damping
+                    which, damped = past.nearest(*(part.expand(len(windows), -1)[window] for part in earlier))
                 at = len(windows.data[window].years) - 1, which, causes
                 members[window] = past.learnt(
                     past.history.trend.at(*at), past.history.volatility[at], which, damped
@@ -95,11 +116,15 @@ class LocalTrend(BatchedModel):
         state = {name: torch.stack([members[i][name] for i in range(len(windows))]) for name in members[0]}
         return state | past.shared | common
 
-    def _candidates(self, windows: Windows, deaths: Tensor, exposure: Tensor) -> Solver[Candidates]:
-        """Run the filter through these counts under each agility that is tried."""
+    def _candidates(
+        self, windows: Windows, deaths: Tensor, exposure: Tensor, earlier: "LocalTrend | None" = None
+    ) -> Solver[Candidates]:
+        """Run the filter through the counts under each agility to be tried, or that an `earlier` fit had."""
         settings = self.settings
         prior = constants(self.settings.prior, by_cause=windows.axes.by_cause)
-        agility = deaths.new_tensor(_tried(settings.agility, _AGILITY))
+        agility = _tried(settings.agility, _AGILITY, deaths)
+        if earlier is not None and isinstance(settings.agility, str):
+            agility = earlier.agility.unique()
         improvement = None if isinstance(settings.long_run, str) else settings.long_run
         trends = TrendFilter(
             windows.middle,
@@ -111,7 +136,7 @@ class LocalTrend(BatchedModel):
             prior,
         )
         history = yield from trends.follow(deaths, exposure)
-        return Candidates(trends, history, deaths.new_tensor(_tried(settings.rise_damping, _RISE_DAMPING)))
+        return Candidates(trends, history, _tried(settings.rise_damping, _RISE_DAMPING, deaths))
 
     def is_estimated(self, name: str) -> bool:
         return self.settings.follow_cohorts if name == "cohort_effect" else name in self.estimated
@@ -120,7 +145,20 @@ class LocalTrend(BatchedModel):
         # Before a cause's last year with data, a line through its gaps is better than forecasts into them.
         later = self.has_data.flip(-1).cumsum(-1).flip(-1) == 0
         within = torch.arange(later.shape[-1], device=later.device) < self.length[..., None, None, None]
-        return interpolate(self.filtered, (self.has_data | later) & within, extend=True)
+        return interpolate(self.filtered, (self.has_data | later) & within, extend=True) + self._revision()
+
+    def _revision(self) -> Tensor:
+        """Return how the past moves [..., cause, age, year] if the last state is changed after the filter.
+
+        A change of the level holds in all the years. One of the slope fades into the past, as it does ahead.
+        """
+        level, slope = (
+            torch.stack([self.level + self.cohort_effect, self.slope], -1) - self.filtered_end
+        ).split(1, -1)
+        period = torch.arange(self.filtered.shape[-1], device=level.device)
+        years_back = self.year_step * (self.length[..., None, None, None] - 1 - period).clamp(min=0)
+        damping = self.settings.damping
+        return level - slope * (1 - (1 - damping) ** years_back.to(level)) / damping
 
     def carried_to(self, year: Tensor, present: Tensor) -> Tensor:
         # In a year without data the filter's estimate is its forecast.
@@ -166,9 +204,9 @@ class _Description(Description):
         return count_warnings(self.data)
 
 
-def _tried(setting: float | str, values: tuple[float, ...]) -> tuple[float, ...]:
+def _tried(setting: Number | str, values: tuple[float, ...], like: Tensor) -> Tensor:
     """Return the values to try: all of them for `auto`, or else the one that is set."""
-    return values if isinstance(setting, str) else (setting,)
+    return like.new_tensor(values) if isinstance(setting, str) else setting * like.new_ones(1)
 
 
 def _sharing_a_past(windows: Windows, deaths: Tensor, exposure: Tensor) -> dict[int, list[int]]:

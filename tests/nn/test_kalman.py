@@ -6,7 +6,7 @@ import torch
 from scipy.linalg import block_diag
 
 import mortnet as mn
-from mortnet.kernels import kalman
+from mortnet.nn import kalman
 from mortnet.trend.age_dynamics import residual_dynamics
 from mortnet.trend.dynamics import cohort_shift, trend_dynamics
 from tests.support import poisson_population, wandering
