@@ -7,12 +7,8 @@ from torch import Tensor
 
 from mortnet.kernels.batching import nonzero_indices
 from mortnet.series.auto_arima import auto_arima
-from mortnet.series.random_walk import RandomWalk
+from mortnet.nn.walk import RandomWalk
 from mortnet.series.thin_plate import spline_end
-
-
-def _drift(index: Tensor) -> tuple[Tensor, Tensor]:
-    return index[..., -1], (index[..., -1] - index[..., 0]) / (index.shape[-1] - 1)
 
 
 def _linear(index: Tensor) -> tuple[Tensor, Tensor]:
@@ -20,7 +16,6 @@ def _linear(index: Tensor) -> tuple[Tensor, Tensor]:
 
 
 _LEVEL_AND_SLOPE: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
-    "drift": _drift,
     "linear": _linear,
     "spline": spline_end,
 }
@@ -43,6 +38,9 @@ def extrapolate(
     if method == "arima":
         chosen = auto_arima(index.flatten(0, 1), length.repeat_interleave(index.shape[1]))
         return chosen.forecast(steps).unflatten(0, index.shape[:2])
+    if method == "drift":
+        walk = RandomWalk.fit(index, torch.arange(index.shape[2], device=index.device) < length[:, None])
+        return walk.expected(length[:, None, None] + torch.arange(steps, device=index.device))
     ahead = torch.arange(1, steps + 1, dtype=index.dtype, device=index.device)
     future = index.new_empty(*index.shape[:2], steps)
     for size in length.unique().tolist():

@@ -19,7 +19,7 @@ from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.scaling import unit
-from mortnet.kernels.weighted_pca import decaying_weights, weighted_components
+from mortnet.nn.pca import decaying_weights, weighted_components
 from mortnet.models.coda.bootstrap import drawn_years, resampled_departures
 from mortnet.models.coda.composition import Composition, PartAxis
 from mortnet.models.coda.description import CoDaDescription

@@ -7,7 +7,8 @@ from mortnet.data.container import FEWEST_YEARS
 from mortnet.demography.divergence import DIVERGENCES, divergence
 from mortnet.kernels.batching import CACHE_BYTES, chunks, nonzero_indices
 from mortnet.kernels.gaps import interpolate
-from mortnet.kernels.weighted_pca import PrincipalComponents, decaying_weights, weighted_components
+from mortnet.nn.log_ratio import inverse_centred_log_ratio
+from mortnet.nn.pca import PrincipalComponents, decaying_weights, weighted_components
 from mortnet.series.arima import Arima, fit_arima
 from mortnet.series.auto_arima import auto_arima
 
@@ -60,7 +61,7 @@ def validation_errors(
     errors = {kind: grid.new_empty(len(lengths), steps) for kind in DIVERGENCES}
     for batch in chunks(len(lengths), outcome[0].nbytes, outcome.device, CACHE_BYTES):
         part = PrincipalComponents(components.mean[batch], components.basis[batch], components.scores[batch])
-        forecast = part.at(ahead.view(len(lengths), -1, steps)[batch]).mT.softmax(2)
+        forecast = inverse_centred_log_ratio(part.at(ahead.view(len(lengths), -1, steps)[batch]).mT)
         seen = outcome[torch.arange(batch.start, batch.stop, device=grid.device) % len(length)]
         for kind, values in errors.items():
             values[batch] = divergence(kind, seen, forecast)

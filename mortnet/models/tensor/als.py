@@ -19,6 +19,7 @@ from mortnet.kernels.low_rank import low_rank
 from mortnet.kernels.progress import LOSS_RESOLUTION, Progress, Solver
 from mortnet.kernels.scaling import unit
 from mortnet.models.tensor.components import Components, concatenate, from_factors
+from mortnet.nn.cp import cp_tensor
 
 _ITERATIONS_PER_CHECK = 10
 _CHECKS_PER_REPORT = 5
@@ -157,7 +158,7 @@ def _alternate(
         for _ in range(count):
             if has_gaps:
                 cause, age, year = factors.split(sizes, 2)
-                fitted = (cause[..., None] * age[:, :, None]).flatten(2).mT @ year
+                fitted = cp_tensor(cause, age, year).flatten(1, 2)
                 matrix = torch.where(missing, fitted, matrix)
                 total = matrix.square().sum((1, 2), keepdim=True)
             # Nesterov's momentum, which restarts whenever it fails to lower the loss.

@@ -14,7 +14,7 @@ from mortnet.models.tensor.als import Decomposition
 from mortnet.models.tensor.components import Components
 from mortnet.models.tensor.contraction import FilledData, SharedData
 from mortnet.models.tensor.members import NUDGE, Members, Rules, bounds
-from mortnet.models.tensor.trend_filter import TrendFilter
+from mortnet.nn.trend_filter_solver import TrendFilter
 
 _UPDATES_PER_REPORT = 100
 # Finished members ride along until they are this share of the batch, since dropping them costs a copy.

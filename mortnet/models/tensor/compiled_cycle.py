@@ -1,7 +1,7 @@
 """The penalised cycle on a CPU: one member at a time, on its residual tensor, which stays in the cache.
 
-The proximal step is the dual problem of `trend_filter`, solved by an active-set method. D D' is banded, so a
-Newton step costs a few operations for each entry, and its factors stand for as long as the active set does.
+The proximal step is the dual problem of `nn.trend_filter_solver`, solved by an active-set method. D D' is
+banded, so a Newton step costs a few operations for each entry, and its factors last while that set does.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.compiled import in_threads, loop
-from mortnet.models.tensor import trend_filter
+from mortnet.nn.trend_filter_solver import DUAL_SHARE, STEPS_PER_ENTRY, TOLERANCE, difference, stencils
 from mortnet.models.tensor.als import Decomposition
 from mortnet.models.tensor.components import Components
 from mortnet.models.tensor.members import NUDGE, Members, Rules, bounds
@@ -357,7 +357,7 @@ def _sweep_on(
 
 
 def _limits(rules: Rules) -> _Limits:
-    proximal = trend_filter.TOLERANCE, trend_filter.DUAL_SHARE, trend_filter.STEPS_PER_ENTRY
+    proximal = TOLERANCE, DUAL_SHARE, STEPS_PER_ENTRY
     return _Limits(float(rules.tolerance), int(rules.max_sweeps), NUDGE, *proximal)
 
 
@@ -367,10 +367,10 @@ def _copied(tensor: Tensor) -> Array:
 
 
 def _axis(start: Tensor, scale: Tensor, order: Tensor, length: Tensor, bound: Tensor) -> _Axis:
-    stencil = trend_filter.stencils(order, start)
+    stencil = stencils(order, start)
     # The start's own differences tell which bounds are likely to hold.
     rows = (scale[..., None] * start).flatten(0, 1)[:, None]
-    dual = trend_filter.difference(rows, stencil.repeat_interleave(start.shape[1], 0)).view_as(start)
+    dual = difference(rows, stencil.repeat_interleave(start.shape[1], 0)).view_as(start)
     parts = start, stencil[..., 0], (length - order - 1).clamp(min=0), bound, dual.clamp(-bound, bound)
     return _Axis(*map(_copied, parts))
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mortnet.kernels.scaling import sign_of_largest, unit
+from mortnet.nn.cp import cp_tensor
 
 
 @dataclass(frozen=True)
@@ -36,13 +37,9 @@ class Components:
     def up_to(self, rank: int) -> "Components":
         return self.map(lambda tensor: tensor[:, :rank])
 
-    def loadings(self) -> Tensor:
-        """Return what one unit of each year factor adds to each series: [member, component, cause, age]."""
-        return (self.scale[..., None] * self.cause)[..., None] * self.age[..., None, :]
-
     def compose(self) -> Tensor:
         """Return the full tensors [member, cause, age, year]."""
-        return torch.einsum("...rca,...rt->...cat", self.loadings(), self.year)
+        return cp_tensor(self.cause, self.age, self.year, scale=self.scale)
 
     def canonical(self) -> "Components":
         """Sort the components by falling scale, and make each largest cause and age entry positive.

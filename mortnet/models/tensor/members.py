@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mortnet.models.tensor.components import Components
-from mortnet.models.tensor.trend_filter import difference, existing_rows, stencils
+from mortnet.nn.trend_filter_solver import difference, existing_rows, stencils
 
 #: Each update leans this far towards the last, so that one of zero, or of rounding, keeps its direction.
 #: It is far below any component that matters.

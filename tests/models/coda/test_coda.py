@@ -10,7 +10,7 @@ from scipy.stats import entropy
 
 import mortnet as mn
 from mortnet.cli.main import main
-from mortnet.kernels.weighted_pca import weighted_components
+from mortnet.nn.pca import weighted_components
 from mortnet.models import CoDa
 from tests.support import fitted_log_rates, from_rates, poisson_population, tidy, wandering
 

@@ -110,7 +110,8 @@ def test_missing_cells_end_with_no_pull_on_the_fit():
     fit = run(
         tensor.where(~missing, 99.0)[None], [start], rows, missing=missing[None], tolerance=1e-12
     ).components
-    gradient = torch.einsum("cat,rca->rt", (tensor - fit.compose()[0]) * ~missing, fit.loadings()[0])
+    residual = (tensor - fit.compose()[0]) * ~missing
+    gradient = torch.einsum("cat,r,rc,ra->rt", residual, fit.scale[0], fit.cause[0], fit.age[0])
     assert gradient.abs().max() < 1e-7
 
 

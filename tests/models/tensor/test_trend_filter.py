@@ -6,7 +6,7 @@ from scipy.optimize import lsq_linear
 
 from mortnet.models.tensor import compiled_cycle as cycle
 from mortnet.models.tensor.members import Rules
-from mortnet.models.tensor.trend_filter import TrendFilter, existing_rows, stencils
+from mortnet.nn.trend_filter_solver import TrendFilter, existing_rows, stencils
 
 
 class Compiled:

@@ -1,4 +1,4 @@
-"""The exact proximal step of weighted trend filtering, for a batch of series.
+"""The solver of the exact proximal step of weighted trend filtering, for a batch of series.
 
     prox(y) = argmin_b  1/2 |y - b|^2 + sum_k bound_k |(D b)_k|
 
@@ -123,6 +123,11 @@ class TrendFilter:
         self._step_lengths = bound.new_tensor(_STEP_LENGTHS)[:, None]
         #: Whether each problem's solves were exact: [problem]. It turns false when one runs out of steps.
         self.exact = torch.ones_like(order, dtype=torch.bool)
+
+    @property
+    def dual(self) -> Tensor:
+        """The dual z [problem, 1, entry] with which each problem's active set was last found."""
+        return self._kept.dual
 
     def __call__(self, y: Tensor, problem: Tensor) -> Tensor:
         """Return prox(y) for rows [series, 1, entry].
