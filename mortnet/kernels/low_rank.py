@@ -52,6 +52,11 @@ def low_rank(
     )
     used = matrix.new_ones(members, 1, columns) if centre_on is None else centre_on[:, None].to(matrix.dtype)
     last_loss = matrix.new_full((members,), torch.inf)
+
+    def current() -> LowRank:
+        rotation, values, right = torch.linalg.svd(result.index, full_matrices=False)
+        return replace(result, loading=rotation.mT @ result.loading, index=values[..., None] * right)
+
     for iteration in range(1, max_iterations + 1):
         level = (matrix * used).sum(2, keepdim=True) / used.sum(2, keepdim=True) * (centre_on is not None)
         centred = (matrix - level) * used
@@ -74,12 +79,11 @@ def low_rank(
         unconverged = nonzero_indices(~converged)
         if not len(unconverged) or iteration % _ITERATIONS_PER_REPORT == 0:
             change = (fall / loss.clamp(min=LOSS_RESOLUTION)).max()
-            yield Progress("svd", loss.mean(), change, members - len(unconverged), members)
+            yield Progress("svd", loss.mean(), change, members - len(unconverged), members, iterate=current)
         if not len(unconverged):
             break
         matrix = torch.where(missing, level + loading.mT @ index, matrix)
         running, matrix, missing, used, last_loss = (
             state[unconverged] for state in (running, matrix, missing, used, loss)
         )
-    rotation, values, right = torch.linalg.svd(result.index, full_matrices=False)
-    return replace(result, loading=rotation.mT @ result.loading, index=values[..., None] * right)
+    return current()

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from mortnet.core.batched import BatchedModel
+from mortnet.core.batch import Run
+from mortnet.core.batched import BatchedModel, State
 from mortnet.core.description import Factor, order_factors
 from mortnet.series.auto_arima import auto_arima
 from mortnet.series.extrapolation import extrapolate, extrapolation_sd
@@ -11,12 +12,22 @@ from mortnet.series.extrapolation import extrapolate, extrapolation_sd
 class IndexModel(BatchedModel):
     """A model whose forecast extrapolates its period indices."""
 
+    #: Only in a refit that is being differentiated: the indices on which the ARIMA orders are chosen.
+    chosen_on: Tensor
+
     def extrapolated(self, index: Tensor, steps: int) -> Tensor:
         """Forecast indices [..., year] as [..., step]. In a stack, the first axis is that of the fits."""
         length = self.length.view(-1)
         way = self.settings.extrapolation
         rows = index.reshape(len(length), -1, index.shape[-1])
-        return extrapolate(rows, length, way, steps, self.drift_periods()).view(*index.shape[:-1], steps)
+        earlier = self.chosen_on.view_as(rows) if hasattr(self, "chosen_on") else None
+        ahead = extrapolate(rows, length, way, steps, self.drift_periods(), earlier)
+        return ahead.view(*index.shape[:-1], steps)
+
+    def earlier_index(self, state: State, name: str, run: Run) -> State:
+        """Return the state by which a refit keeps the ARIMA orders of the earlier fit's index `name`."""
+        earlier = earlier_tensor(state[name], name, run) if self.settings.extrapolation == "arima" else None
+        return {} if earlier is None else {"chosen_on": earlier}
 
     def projected_index(self, name: str, axes: tuple[str, ...], index: Tensor, steps: int) -> Factor:
         """Return the forecast of indices [..., year] as a factor, with standard deviations if it has them.
@@ -42,3 +53,9 @@ class IndexModel(BatchedModel):
         series = self._recent(index)
         length = self.length.new_full((len(series),), series.shape[1])
         return order_factors(auto_arima(series, length).order.unflatten(0, index.shape[:-1]), axes)
+
+
+def earlier_tensor(own: Tensor, name: str, run: Run) -> Tensor | None:
+    """Return the earlier fit's tensor of this name as a stack of one, if it has the shape of a refit's `own`."""
+    earlier = getattr(run.previous, name, None)
+    return earlier.detach()[None] if earlier is not None and own.shape == (1, *earlier.shape) else None

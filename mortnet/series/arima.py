@@ -1,12 +1,14 @@
 """ARIMA(p, d, q) for a batch of series: forecasts, and exact maximum likelihood for a given order."""
 
 from dataclasses import dataclass, fields
+from functools import cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from mortnet.kernels.batching import nonzero_indices
+from mortnet.nn.implicit import minimiser
 from mortnet.series.arma_likelihood import LIMIT, Profile, Sample
 
 #: The most differences that a model takes.
@@ -155,19 +157,25 @@ def fit_arima(series: Tensor, length: Tensor, order: tuple[int, int, int], const
 def with_implicit_gradient(sample: Sample, best: Tensor, p: int) -> Tensor:
     """Return the best parameters [member, p + q], made differentiable in the series.
 
-    The cost's gradient is zero at the optimum, whatever the series, so the parameters move as one step of
-    Newton's method would. Parameters that are zero were not estimated, and those on their limit stay there.
+    Parameters that are zero were not estimated, and those on their limit stay there.
     """
     if not (best.numel() and sample.values.requires_grad and torch.is_grad_enabled()):
         return best
-    point = best.detach().requires_grad_()
     free = (best != 0) & (best.abs() < LIMIT)
-    cost = Profile(sample, point[:, :p], point[:, p:]).cost
-    (slope,) = torch.autograd.grad(cost.sum(), point, create_graph=True)
-    rows = [torch.autograd.grad(part.sum(), point, retain_graph=True)[0] for part in slope.unbind(1)]
-    hessian = torch.stack(rows, 1).where(free[:, None] & free[..., None], 0.0)
-    moved = (slope - slope.detach()).where(free, 0.0)
-    return best - (torch.linalg.pinv(hessian) @ moved[..., None])[..., 0]
+
+    def cost(point: Tensor) -> Tensor:
+        return Profile(sample, *point.where(free, best).tensor_split([p], 1)).cost.sum()
+
+    @cache
+    @torch.enable_grad()
+    def inverse_hessians() -> Tensor:
+        # No two members interact, so one product gives a row of every member's Hessian.
+        point = best.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(cost(point), point, create_graph=True)
+        rows = [torch.autograd.grad(part.sum(), point, retain_graph=True)[0] for part in slope.unbind(1)]
+        return torch.linalg.pinv(torch.stack(rows, 1))
+
+    return minimiser(cost, [best], lambda cotangent: [(inverse_hessians() @ cotangent[..., None])[..., 0]])[0]
 
 
 def _costs(sample: Sample, points: Tensor, p: int) -> Tensor:

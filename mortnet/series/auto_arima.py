@@ -21,17 +21,24 @@ _FINAL_TOLERANCE = 1e-6
 _FIRST_ORDERS = ((0, 0), (1, 0), (0, 1), (2, 2))
 
 
-def auto_arima(series: Tensor, length: Tensor, *, stationary: bool = False, constant: bool = True) -> Arima:
+def auto_arima(
+    series: Tensor,
+    length: Tensor,
+    *,
+    stationary: bool = False,
+    constant: bool = True,
+    chosen_on: Tensor | None = None,
+) -> Arima:
     """Choose and fit an ARIMA for each series [member, time]. Only the first `length` [member] values count.
 
     With `stationary` d is 0, and so an autoregression may come near a unit root. A `constant` may be
-    chosen only if d is under 2.
+    chosen only if d is under 2. If other series `chosen_on` are given, the models that suit those are fitted.
     """
-    d = torch.zeros_like(length) if stationary else differences(series, length)
-    sample = differenced(series, length, d, (d < 2) & constant)
+    searched = (series if chosen_on is None else chosen_on).detach()
+    d = torch.zeros_like(length) if stationary else differences(searched, length)
+    order, point, has_constant = _search(differenced(searched, length, d, (d < 2) & constant), stationary)
+    sample = differenced(series, length, d, has_constant)
     with torch.no_grad():
-        order, point, has_constant = _search(sample, stationary)
-        sample = Sample(sample.values, sample.within, has_constant)
         polished, converged = fit_mixed(sample, point, _used(order), _FINAL_TOLERANCE)
         point = polished.where(
             (converged & _is_admissible(profile(sample, polished), stationary))[:, None], point

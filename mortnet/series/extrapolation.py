@@ -22,21 +22,29 @@ _LEVEL_AND_SLOPE: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
 
 
 def extrapolate(
-    index: Tensor, length: Tensor, method: str, steps: int, lookback: int | None = None
+    index: Tensor,
+    length: Tensor,
+    method: str,
+    steps: int,
+    lookback: int | None = None,
+    chosen_on: Tensor | None = None,
 ) -> Tensor:
     """Forecast `steps` values of an index [member, component, time], whose first `length` [member] count.
 
     `drift` is the mean of a random walk with drift, `linear` the line through the last two values, `spline`
     a thin-plate regression spline, and `arima` the ARIMA that AICc chooses. Each sees only the last
-    `lookback` values.
+    `lookback` values. The ARIMA's orders are those of the index `chosen_on`, if that is given.
     """
     if lookback is not None:
         start = (length - lookback).clamp(min=0)
         times = torch.arange(index.shape[2], device=index.device)
-        index = index.take_along_dim((start[:, None, None] + times).clamp(max=index.shape[2] - 1), 2)
+        recent = (start[:, None, None] + times).clamp(max=index.shape[2] - 1)
+        index = index.take_along_dim(recent, 2)
+        chosen_on = None if chosen_on is None else chosen_on.take_along_dim(recent, 2)
         length = length - start
     if method == "arima":
-        chosen = auto_arima(index.flatten(0, 1), length.repeat_interleave(index.shape[1]))
+        earlier = None if chosen_on is None else chosen_on.flatten(0, 1)
+        chosen = auto_arima(index.flatten(0, 1), length.repeat_interleave(index.shape[1]), chosen_on=earlier)
         return chosen.forecast(steps).unflatten(0, index.shape[:2])
     if method == "drift":
         walk = RandomWalk.fit(index, torch.arange(index.shape[2], device=index.device) < length[:, None])

@@ -7,8 +7,12 @@ straight line beyond the data. One change of basis serves every series of a give
 smoothing parameter only shrinks coordinates.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
+
+from mortnet.nn.implicit import minimiser
 
 #: The size of the basis is the default of R's mgcv, which the ADAPT paper uses.
 BASIS_SIZE = 10
@@ -50,14 +54,31 @@ def spline_end(series: Tensor) -> tuple[Tensor, Tensor]:
 def _shrinkage(coordinates: Tensor, rest: Tensor, strength: Tensor, size: int) -> Tensor:
     """Return the share of each coordinate that is kept at the lambda which minimises RSS / (n - edf)^2."""
     log_strength = strength.log()
-    centre = ((log_strength.max() + log_strength.min()) / 2).expand(*rest.shape, 1)
-    half_width = (log_strength.max() - log_strength.min()) / 2 + _MARGIN
+
+    def score(log_lambda: Tensor) -> Tensor:
+        lost = torch.sigmoid(log_lambda[..., None] - log_strength)
+        squares = rest[..., None] + (lost * coordinates[..., None, :]).square().sum(-1)
+        return squares / (size - 2 - len(strength) + lost.sum(-1)).square()
+
+    middle = (log_strength.max() + log_strength.min()) / 2
+    reach = (log_strength.max() - log_strength.min()) / 2 + _MARGIN
+    centre = middle.expand(*rest.shape, 1)
+    half_width = reach
     grid = torch.linspace(-1, 1, _GRID_POINTS, dtype=rest.dtype, device=rest.device)
     for _ in range(_ROUNDS):
         log_lambda = centre + half_width * grid
-        lost = torch.sigmoid(log_lambda[..., None] - log_strength)
-        squares = rest[..., None] + (lost * coordinates[..., None, :]).square().sum(-1)
-        score = squares / (size - 2 - len(strength) + lost.sum(-1)).square()
-        centre = log_lambda.gather(-1, score.argmin(-1, keepdim=True))
+        with torch.no_grad():
+            centre = log_lambda.gather(-1, score(log_lambda).argmin(-1, keepdim=True))
         half_width = half_width * 2 / (_GRID_POINTS - 1)
+    if coordinates.requires_grad:
+        centre = _with_gradient(score, centre, (centre - middle).abs() < reach)
     return torch.sigmoid(log_strength - centre)
+
+
+def _with_gradient(score: Callable[[Tensor], Tensor], best: Tensor, is_inside: Tensor) -> Tensor:
+    """Return the best log lambda [..., 1] with its gradient. One at the end of the search stays there."""
+    point = best.clone().requires_grad_()
+    (slope,) = torch.autograd.grad(score(point).sum(), point, create_graph=True)
+    (curvature,) = torch.autograd.grad(slope.sum(), point)
+    inverse = curvature.reciprocal().where(is_inside & (curvature > 0), 0.0)
+    return minimiser(lambda point: score(point).sum(), [best], lambda cotangent: [inverse * cotangent])[0]

@@ -12,11 +12,13 @@ from mortnet.core.description import Description, Factor, rank_warnings
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.data.log_rates import treatment_warnings
-from mortnet.kernels.low_rank import low_rank
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.low_rank import LowRank, low_rank
+from mortnet.kernels.progress import Solver, converted
 from mortnet.kernels.scaling import sign_of_largest, summing_to_one
 from mortnet.modelling.indices import IndexModel
+from mortnet.modelling.low_rank_gradient import low_rank_with_gradients
 from mortnet.models.baselines.settings import LeeCarterSVDSettings
+from mortnet.nn.pca import PrincipalComponents
 
 
 class LeeCarterSVD(IndexModel):
@@ -40,9 +42,9 @@ class LeeCarterSVD(IndexModel):
     def solve_batch(
         self, windows: Windows, variants: Sequence[LeeCarterSVDSettings], run: Run
     ) -> Solver[State]:
-        members, causes, ages, _ = windows.log_rate.shape
+        _, causes, ages, _ = windows.log_rate.shape
         rank = min(self.settings.rank, ages, int(windows.present.sum(1).max()) - 1)
-        fit = yield from low_rank(
+        solver = low_rank(
             windows.log_rate.flatten(0, 1),
             (windows.missing & windows.present[:, None, None]).flatten(0, 1),
             rank=rank,
@@ -50,15 +52,27 @@ class LeeCarterSVD(IndexModel):
             max_iterations=self.settings.max_iterations,
             centre_on=windows.present.repeat_interleave(causes, 0),
         )
-        sign = sign_of_largest(fit.loading)
-        index = windows.interpolate_years((fit.index * sign).reshape(members, causes * rank, -1))
-        return {
-            "level": fit.level.reshape(members, causes, ages),
-            "age_loading": (fit.loading * sign).reshape(members, causes, rank, ages),
-            "period_index": index.reshape(members, causes, rank, -1),
-            "converged": fit.converged.reshape(members, causes).all(1),
-            "iterations": fit.iterations.reshape(members, causes).amax(1),
-        }
+
+        def state_of(fit: LowRank) -> State:
+            sign = sign_of_largest(fit.loading)
+            return _by_cause(PrincipalComponents(fit.level, fit.loading * sign, fit.index * sign), windows) | {
+                "converged": fit.converged.view(-1, causes).all(1),
+                "iterations": fit.iterations.view(-1, causes).amax(1),
+            }
+
+        state = state_of((yield from converted(solver, state_of)))
+        return state | self.earlier_index(state, "period_index", run)
+
+    def with_gradients(self, windows: Windows) -> State:
+        parts = self.level, self.age_loading, self.period_index
+        fit = low_rank_with_gradients(
+            PrincipalComponents(*(part.flatten(0, 1) for part in parts)),
+            windows.log_rate.flatten(0, 1),
+            windows.missing.flatten(0, 1),
+            windows.present.repeat_interleave(self.level.shape[1], 0),
+            centre=True,
+        )
+        return _by_cause(fit, windows)
 
     def in_sample(self) -> Tensor:
         return self.level[..., None] + self.age_loading.mT @ self.period_index
@@ -68,6 +82,17 @@ class LeeCarterSVD(IndexModel):
 
     def describe(self, data: MortalityData) -> Description:
         return _Description(self, data)
+
+
+def _by_cause(fit: PrincipalComponents, windows: Windows) -> State:
+    """Return the estimates of a batch that has a member for each window and cause."""
+    leading = windows.log_rate.shape[:2]
+    index = windows.interpolate_years(fit.scores.reshape(len(windows), -1, fit.scores.shape[2]))
+    return {
+        "level": fit.mean.unflatten(0, leading),
+        "age_loading": fit.basis.unflatten(0, leading),
+        "period_index": index.unflatten(1, (leading[1], -1)),
+    }
 
 
 class _Description(Description):

@@ -8,8 +8,10 @@ from torch import Tensor
 from mortnet.core.windows import Windows
 from mortnet.kernels.progress import Solver
 from mortnet.models.tensor.als import Decomposition
-from mortnet.models.tensor.cpd import TensorModel
-from mortnet.models.tensor.members import Members, Rules
+from mortnet.models.tensor.components import Components
+from mortnet.models.tensor.cpd import START, TensorModel
+from mortnet.models.tensor.gradients import Penalty, penalised_with_gradients, unpenalised_with_gradients
+from mortnet.models.tensor.members import Members, Rules, axis_bounds
 from mortnet.models.tensor.penalised import penalise
 from mortnet.models.tensor.settings import AdaptSettings, PTDSettings
 
@@ -54,6 +56,22 @@ class PTD(TensorModel):
         rules = Rules(self._adaptive, self.settings.tolerance, self.settings.max_sweeps)
         return penalise(tensor, windows.missing, start.components, members, rules)
 
+    def _differentiable(self, fit: int, tensor: Tensor, missing: Tensor, present: Tensor) -> Components:
+        settings = self.settings
+        own = self._of_fit(fit)
+        start = own
+        if self._adaptive:
+            start = unpenalised_with_gradients(self._of_fit(fit, START), tensor, missing, present, settings.ridge)
+        by_age = self._penalty(start.age, settings.order_age, settings.lambda_age)
+        by_year = self._penalty(start.year, settings.order_year, settings.lambda_year)
+        return penalised_with_gradients(own, tensor, missing, by_age, by_year)
+
+    def _penalty(self, start: Tensor, order: int, size: Tensor | float) -> Penalty:
+        """Return the penalty on one axis of one fit, given its factors [component, entry] at the start."""
+        orders, length = self.length.new_tensor([[order], [start.shape[1]]])
+        bound = axis_bounds(start[None], orders, length, size * start.new_ones(1), self._adaptive)
+        return Penalty(order, bound[0])
+
 
 class Adapt(PTD):
     """ADAPT, the adaptively penalised decomposition of Zhang, Huang, Hui and Haberman (2023), equation 3.
@@ -70,3 +88,5 @@ class Adapt(PTD):
     name = "adapt"
     Settings = AdaptSettings
     _adaptive = True
+    # The penalty's weights come from the unpenalised start, which a fit does not keep.
+    gradients_need_solver = True

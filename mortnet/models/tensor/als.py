@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.linalg import cholesky_ex, vector_norm
 
 from mortnet.kernels.batching import nonzero_indices
-from mortnet.kernels.low_rank import low_rank
-from mortnet.kernels.progress import LOSS_RESOLUTION, Progress, Solver
+from mortnet.kernels.low_rank import LowRank, low_rank
+from mortnet.kernels.progress import LOSS_RESOLUTION, Progress, Solver, converted
 from mortnet.kernels.scaling import unit
 from mortnet.models.tensor.components import Components, concatenate, from_factors
 from mortnet.nn.cp import cp_tensor
@@ -72,7 +72,7 @@ def decompose(
     generator = torch.Generator().manual_seed(seed)
     draws = torch.randn(starts, rank, causes + ages, generator=generator, dtype=tensor.dtype, device="cpu")
     cause, age = draws.to(tensor.device).repeat(members, 1, 1).split([causes, ages], 2)
-    fits, loss = yield from _alternate(
+    solver = _alternate(
         tensor.repeat_interleave(starts, 0),
         missing.repeat_interleave(starts, 0),
         unit(cause),
@@ -81,25 +81,34 @@ def decompose(
         tolerance,
         max_iterations,
     )
-    best = loss.view(members, starts).argmin(1) + starts * torch.arange(members, device=tensor.device)
-    fits = fits.take(best)
-    return replace(fits, components=fits.components.canonical())
+
+    def best_starts(found: tuple[Decomposition, Tensor]) -> Decomposition:
+        fits, loss = found
+        best = loss.view(members, starts).argmin(1) + starts * torch.arange(members, device=tensor.device)
+        fits = fits.take(best)
+        return replace(fits, components=fits.components.canonical())
+
+    return best_starts((yield from converted(solver, best_starts)))
 
 
 def _decompose_matrix(
     tensor: Tensor, missing: Tensor, rank: int, tolerance: float, max_iterations: int
 ) -> Solver[Decomposition]:
     """Decompose tensors of one cause or one age. Each is a matrix, whose best fit is its truncated SVD."""
-    fit = yield from low_rank(
+    solver = low_rank(
         tensor.flatten(1, 2),
         missing.flatten(1, 2),
         rank=rank,
         tolerance=tolerance,
         max_iterations=max_iterations,
     )
-    single = torch.ones_like(fit.loading[:, :, :1])
-    cause, age = (single, fit.loading) if tensor.shape[1] == 1 else (fit.loading, single)
-    return Decomposition(from_factors(cause, age, fit.index).canonical(), fit.converged, fit.iterations)
+
+    def as_components(fit: LowRank) -> Decomposition:
+        single = torch.ones_like(fit.loading[:, :, :1])
+        cause, age = (single, fit.loading) if tensor.shape[1] == 1 else (fit.loading, single)
+        return Decomposition(from_factors(cause, age, fit.index).canonical(), fit.converged, fit.iterations)
+
+    return as_components((yield from converted(solver, as_components)))
 
 
 def _alternate(
@@ -152,6 +161,10 @@ def _alternate(
     best_loss = loss.clone()
     converged = torch.zeros_like(running, dtype=torch.bool)
     iterations = torch.zeros_like(running)
+
+    def current() -> tuple[Decomposition, Tensor]:
+        return Decomposition(from_factors(*best.split(sizes, 2)), converged, iterations), best_loss.flatten()
+
     for done in range(0, max_iterations, _ITERATIONS_PER_CHECK):
         count = min(_ITERATIONS_PER_CHECK, max_iterations - done)
         checked_loss = loss
@@ -178,11 +191,11 @@ def _alternate(
         left = nonzero_indices(~is_done)
         if not len(left) or done % (_ITERATIONS_PER_CHECK * _CHECKS_PER_REPORT) == 0:
             change = (fall / loss.clamp(min=LOSS_RESOLUTION)).max()
-            yield Progress("cpd", loss.mean(), change, members - len(left), members)
+            yield Progress("cpd", loss.mean(), change, members - len(left), members, iterate=current)
         if not len(left):
             break
         if len(left) < len(running):
             running, matrix, missing, total, factors, previous, loss, streak = (
                 state[left] for state in (running, matrix, missing, total, factors, previous, loss, streak)
             )
-    return Decomposition(from_factors(*best.split(sizes, 2)), converged, iterations), best_loss.flatten()
+    return current()

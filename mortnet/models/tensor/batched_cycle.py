@@ -80,7 +80,7 @@ class BatchedCycle:
         self._set_state(
             start.scale.clone(memory_format=torch.contiguous_format), torch.cat(start.tensors[1:], 2)
         )
-        self.result = Decomposition(start.map(torch.zeros_like), zero != 0, zero.clone())
+        self._result = Decomposition(start.map(torch.zeros_like), zero != 0, zero.clone())
 
     @staticmethod
     def bytes_each(tensor: Tensor, missing: Tensor, rank: int) -> int:
@@ -98,6 +98,18 @@ class BatchedCycle:
             if not self.running:
                 break
         return self._loss(), self._turns.excess.max() * self._rules.tolerance
+
+    @property
+    def current(self) -> Decomposition:
+        """The members' latest iterates, which are their results once none is running."""
+        if not self.running:
+            return self._result
+        active = nonzero_indices(self._turns.active)
+        member = self._turns.member[active]
+        pairs = zip(self._result.components.tensors, self._fit.take(active).tensors, strict=True)
+        components = Components(*(kept.index_copy(0, member, own) for kept, own in pairs))
+        sweeps = self._result.iterations.index_copy(0, member, self._turns.sweeps[active])
+        return Decomposition(components, self._result.converged, sweeps)
 
     def _set_state(self, scale: Tensor, factors: Tensor) -> None:
         """Take scales [member, component] and joined factors as the state, with the views an update needs."""
@@ -164,11 +176,11 @@ class BatchedCycle:
         """Store the results of the finished members, and drop them from the batch once enough are idle."""
         turns = self._turns
         member = turns.member[finished]
-        for kept, current in zip(self.result.components.tensors, self._fit.tensors, strict=True):
+        for kept, current in zip(self._result.components.tensors, self._fit.tensors, strict=True):
             kept[member] = current[finished]
         exact = (self._smooth_age.exact & self._smooth_year.exact).view(-1, self._width)[member].all(1)
-        self.result.converged[member] = converged_now & exact
-        self.result.iterations[member] = turns.sweeps[finished]
+        self._result.converged[member] = converged_now & exact
+        self._result.iterations[member] = turns.sweeps[finished]
         turns.active.index_fill_(0, finished, False)
         self.running -= len(member)
         if 0 < self.running <= (1 - _IDLE_SHARE) * len(turns.member):

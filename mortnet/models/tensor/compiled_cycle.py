@@ -413,7 +413,8 @@ class CompiledCycle:
         return float(fits.loss[ran].mean()), float(fits.excess[ran].max() * limits.tolerance)
 
     @property
-    def result(self) -> Decomposition:
+    def current(self) -> Decomposition:
+        """The members' latest iterates, which are their results once none is running."""
         fits = self._fits
         parts = fits.scale, fits.cause, self._age.factor, self._year.factor
         converged = torch.from_numpy((fits.excess <= 1) & fits.exact)

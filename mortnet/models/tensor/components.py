@@ -31,7 +31,7 @@ class Components:
     def map(self, function: Callable[[Tensor], Tensor]) -> "Components":
         return Components(*(function(tensor) for tensor in self.tensors))
 
-    def take(self, members: Tensor | slice) -> "Components":
+    def take(self, members: Tensor | slice | int) -> "Components":
         return self.map(lambda tensor: tensor[members])
 
     def up_to(self, rank: int) -> "Components":
@@ -49,17 +49,19 @@ class Components:
         cause_sign = sign_of_largest(self.cause)
         age_sign = sign_of_largest(self.age)
         year_sign = cause_sign * age_sign * sign_of_largest(self.scale[..., None])
-        order = self.scale.abs().argsort(dim=1, descending=True, stable=True)
         signed = (self.cause * cause_sign, self.age * age_sign, self.year * year_sign)
-        return Components(
-            self.scale.abs().gather(1, order),
-            *(factor.take_along_dim(order[..., None], 1) for factor in signed),
-        )
+        return Components(self.scale.abs(), *signed).ordered_like(self)
+
+    def ordered_like(self, other: "Components") -> "Components":
+        """Put the components in the order that sorts those of `other` by falling scale."""
+        order = other.scale.abs().argsort(dim=1, descending=True, stable=True)
+        factors = (factor.take_along_dim(order[..., None], 1) for factor in self.tensors[1:])
+        return Components(self.scale.gather(1, order), *factors)
 
 
 def from_factors(cause: Tensor, age: Tensor, year: Tensor) -> Components:
     """Build components from unit cause and age factors and a year factor that carries the scale."""
-    return Components(torch.linalg.vector_norm(year, dim=2), cause, age, unit(year))
+    return Components(torch.linalg.vector_norm(year, dim=-1), cause, age, unit(year))
 
 
 def concatenate(parts: Sequence[Components]) -> Components:

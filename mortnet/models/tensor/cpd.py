@@ -15,24 +15,29 @@ from mortnet.core.batched import State
 from mortnet.core.bootstrap import REPLICATE, Bootstrapped, replicate_state
 from mortnet.core.description import Description
 from mortnet.core.model import Draws, Model, antithetic
+from mortnet.core.tensors import _variation_of
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Solver, converted
 from mortnet.modelling.indices import IndexModel
 from mortnet.models.tensor.als import Decomposition, decompose, join
 from mortnet.models.tensor.components import Components, from_factors
 from mortnet.models.tensor.description import CPDDescription, TensorDescription
+from mortnet.models.tensor.gradients import unpenalised_with_gradients
 from mortnet.models.tensor.resampling import resampled
 from mortnet.models.tensor.settings import CPDSettings
 
-_FITTED = ("mean", "sd", "scale", "cause_factor", "age_factor", "year_factor")
+_COMPONENTS = ("scale", "cause_factor", "age_factor", "year_factor")
+_FITTED = ("mean", "sd", *_COMPONENTS)
+#: The prefix of the unpenalised start's components, which only a refit that needs them has in its state.
+START = "start_"
 
 
 class TensorModel(IndexModel, Bootstrapped):
     """The base of CPD, PTD and ADAPT. They differ only in `refine`, which takes the CPD further."""
 
     settings: CPDSettings
-    estimated = ("scale", "cause_factor", "age_factor", "year_factor")
+    estimated = _COMPONENTS
     samples_beside_walk = True
 
     mean: Tensor  # [...]
@@ -46,7 +51,7 @@ class TensorModel(IndexModel, Bootstrapped):
     @torch.inference_mode()
     def solve_batch(self, windows: Windows, variants: Sequence[Any], run: Run) -> Solver[State]:
         state = yield from self._decomposed(windows, variants, run)
-        if self.settings.bootstrap == "none" or windows.wanted == "points":
+        if self.settings.bootstrap == "none" or windows.wanted == "points" or run.previous is not None:
             return state
         fitted = self.view({name: state[name] for name in _FITTED}).in_sample().cpu().numpy()
         samples = []
@@ -58,7 +63,8 @@ class TensorModel(IndexModel, Bootstrapped):
                 resampled(data, own, same_rank.rank, variant.bootstrap, random)
                 for _ in range(variant.replicates)
             ]
-            sample = yield from self._decomposed(Windows(tables, windows.device, "points"), [same_rank], run)
+            refits = self._decomposed(Windows(tables, windows.device, "points"), [same_rank], run)
+            sample = yield from converted(refits, lambda _: state)
             # Fits of other ranks and lengths are padded to one shape.
             samples.append(
                 {name: _padded_like(sample[name], state[name]) for name in (*_FITTED, "converged")}
@@ -99,32 +105,64 @@ class TensorModel(IndexModel, Bootstrapped):
     def _decomposed(self, windows: Windows, variants: Sequence[Any], run: Run) -> Solver[State]:
         """Fit each variant to each window, without the bootstrap."""
         tensor, mean, sd = _standardise(windows)
+        window = torch.arange(len(windows), device=tensor.device).repeat(len(variants))
+
+        def state_of(fit: Decomposition, rank: Tensor) -> State:
+            state = dict(zip(_COMPONENTS, fit.components.canonical().tensors, strict=True))
+            outcome = {"rank": rank, "converged": fit.converged, "iterations": fit.iterations}
+            return {"mean": mean[window], "sd": sd[window]} | state | outcome
+
+        def state_of_start(fit: Decomposition) -> State:
+            return state_of(fit.take(window), torch.full_like(window, fit.components.scale.shape[1]))
+
+        start, rank = yield from converted(self._starts(windows, tensor, variants, run), state_of_start)
+        solver = self.refine(windows, tensor, start, variants, window, rank)
+        fit = yield from converted(solver, lambda fit: state_of(fit, rank))
+        state = state_of(replace(fit, converged=fit.converged & start.converged), rank)
+        if self.gradients_need_solver and run.previous is not None:
+            own_start = start.components.ordered_like(fit.components)
+            state |= {START + name: part for name, part in zip(_COMPONENTS, own_start.tensors, strict=True)}
+        return state | self.earlier_index(state, "year_factor", run)
+
+    def _starts(
+        self, windows: Windows, tensor: Tensor, variants: Sequence[Any], run: Run
+    ) -> Solver[tuple[Decomposition, Tensor]]:
+        """Return the CPD and the rank of each member. A refit keeps the rank that the earlier fit chose."""
         ranks: dict[int | str, list[int]] = {}
         for asked in dict.fromkeys(variant.rank for variant in variants):
-            ranks[asked] = yield from self._choose_ranks(windows, tensor, asked, run.seed)
+            is_kept = run.previous is not None and windows.length.tolist() == [int(run.previous.length)]
+            wanted = int(run.previous.rank) if is_kept else asked
+            ranks[asked] = yield from self._choose_ranks(windows, tensor, wanted, run.seed)
         used = sorted({rank for chosen in ranks.values() for rank in chosen})
         starts = []
         for rank in used:
             starts.append((yield from self._unpenalised(windows, tensor, rank, run.seed)))
-
         member_rank = windows.length.new_tensor([ranks[variant.rank] for variant in variants]).flatten()
         window = torch.arange(len(windows), device=tensor.device).repeat(len(variants))
-        start = join(starts).take(
-            torch.searchsorted(window.new_tensor(used), member_rank) * len(windows) + window
-        )
-        fit = yield from self.refine(windows, tensor, start, variants, window, member_rank)
-        scale, cause, age, year = fit.components.canonical().tensors
-        return {
-            "mean": mean[window],
-            "sd": sd[window],
-            "scale": scale,
-            "cause_factor": cause,
-            "age_factor": age,
-            "year_factor": year,
-            "rank": member_rank,
-            "converged": fit.converged & start.converged,
-            "iterations": fit.iterations,
-        }
+        position = torch.searchsorted(window.new_tensor(used), member_rank) * len(windows) + window
+        return join(starts).take(position), member_rank
+
+    def with_gradients(self, windows: Windows) -> State:
+        tensor, mean, sd = _standardise(windows)
+        fits = []
+        for window, years in enumerate(windows.length.tolist()):
+            parts = tensor, windows.missing, windows.present
+            fit = self._differentiable(window, *(part[window, ..., :years] for part in parts))
+            fits.append(fit.map(lambda part: part[None]))
+        state = {"mean": self.mean + _variation_of(mean), "sd": self.sd + _variation_of(sd)}
+        for name, *parts_of_fits in zip(_COMPONENTS, *(fit.tensors for fit in fits), strict=True):
+            state[name] = torch.cat([_padded_like(part, getattr(self, name)) for part in parts_of_fits])
+        return state
+
+    def _differentiable(self, fit: int, tensor: Tensor, missing: Tensor, present: Tensor) -> Components:
+        """Return the components of one fit of the stack, as a function of its tensor [cause, age, year]."""
+        return unpenalised_with_gradients(self._of_fit(fit), tensor, missing, present, self.settings.ridge)
+
+    def _of_fit(self, fit: int, prefix: str = "") -> Components:
+        """Return the components of one fit of the stack, without a member axis and without any padding."""
+        rank = int(self.rank[fit])
+        scale, cause, age, year = (getattr(self, prefix + name)[fit, :rank] for name in _COMPONENTS)
+        return Components(scale, cause, age, year[:, : int(self.length[fit])])
 
     def refine(
         self,
@@ -174,7 +212,13 @@ class TensorModel(IndexModel, Bootstrapped):
         if key not in windows.memo:
             # A year of zeros adds nothing to any normal equation, which is how empty years get no weight.
             present = windows.present[:, None, None]
-            fit = yield from decompose(
+
+            def bridged(fit: Decomposition) -> Decomposition:
+                scale, cause, age, year = fit.components.tensors
+                year = windows.interpolate_years(scale[..., None] * year)
+                return replace(fit, components=from_factors(cause, age, year))
+
+            solver = decompose(
                 tensor * present,
                 windows.missing & present,
                 rank=rank,
@@ -184,9 +228,7 @@ class TensorModel(IndexModel, Bootstrapped):
                 max_iterations=settings.cpd_max_iterations,
                 seed=seed,
             )
-            scale, cause, age, year = fit.components.tensors
-            bridged = from_factors(cause, age, windows.interpolate_years(scale[..., None] * year))
-            windows.memo[key] = replace(fit, components=bridged)
+            windows.memo[key] = bridged((yield from converted(solver, bridged)))
         return windows.memo[key]
 
     def _log_rates(self, year_factor: Tensor) -> Tensor:
@@ -237,7 +279,7 @@ def _standardise(windows: Windows) -> tuple[Tensor, Tensor, Tensor]:
     cells = weight.sum((1, 2, 3), keepdim=True)
     mean = (windows.log_rate * weight).sum((1, 2, 3), keepdim=True) / cells
     centred = (windows.log_rate - mean) * within
-    sd = ((centred * weight).square().sum((1, 2, 3), keepdim=True) / (cells - 1)).sqrt()
+    variance = (centred * weight).square().sum((1, 2, 3), keepdim=True) / (cells - 1)
     # Rates that are all equal have only rounding to scale up.
-    sd = sd.where(sd > 1e-12, 1.0)
+    sd = variance.where(variance > 1e-24, 1.0).sqrt()
     return centred / sd, mean.flatten(), sd.flatten()

@@ -44,17 +44,18 @@ class Rules:
 
 def bounds(start: Components, members: Members, adaptive: bool) -> tuple[Tensor, Tensor]:
     """Return the penalty's weight [member, component, entry] on each difference, for ages and for years."""
-
-    def weights(factor: Tensor, order: Tensor, length: Tensor, penalty: Tensor) -> Tensor:
-        _, rank, size = factor.shape
-        bound = (penalty[:, None, None] * existing_rows(order, length, size)).expand_as(factor)
-        if not adaptive:
-            return bound
-        differences = difference(factor.reshape(-1, 1, size), stencils(order.repeat_interleave(rank), factor))
-        return bound / differences.view_as(factor).abs().clamp(min=_SMALLEST_DIFFERENCE)
-
     ages = torch.full_like(members.years, start.age.shape[2])
     return (
-        weights(start.age, members.order_age, ages, members.penalty_age),
-        weights(start.year, members.order_year, members.years, members.penalty_year),
+        axis_bounds(start.age, members.order_age, ages, members.penalty_age, adaptive),
+        axis_bounds(start.year, members.order_year, members.years, members.penalty_year, adaptive),
     )
+
+
+def axis_bounds(factor: Tensor, order: Tensor, length: Tensor, penalty: Tensor, adaptive: bool) -> Tensor:
+    """Return those weights for one `factor` [member, component, entry] of the start."""
+    _, rank, size = factor.shape
+    bound = (penalty[:, None, None] * existing_rows(order, length, size)).expand_as(factor)
+    if not adaptive:
+        return bound
+    differences = difference(factor.reshape(-1, 1, size), stencils(order.repeat_interleave(rank), factor))
+    return bound / differences.view_as(factor).abs().clamp(min=_SMALLEST_DIFFERENCE)

@@ -35,7 +35,14 @@ def penalise(
     by_window = members.window.argsort(stable=True)
     total = len(by_window)
     done = 0
-    parts = []
+    parts: list[Decomposition] = []
+
+    def current() -> Decomposition:
+        """Return every member's iterate. A member that has not begun is at its start."""
+        waiting = by_window[done:]
+        unstarted = Decomposition(start.take(waiting), waiting < 0, 0 * waiting)
+        return join([*parts, cycle.current, unstarted]).take(by_window.argsort())
+
     for chunk in chunks(
         total, kind.bytes_each(tensor, missing, start.scale.shape[1]), tensor.device, CACHE_BYTES
     ):
@@ -45,8 +52,8 @@ def penalise(
         done += len(own.window)
         while cycle.running:
             loss, change = cycle.advance()
-            yield Progress("penalised", loss, change, done - cycle.running, total)
-        parts.append(cycle.result)
+            yield Progress("penalised", loss, change, done - cycle.running, total, iterate=current)
+        parts.append(cycle.current)
     return join(parts).take(by_window.argsort())
 
 
