@@ -46,6 +46,8 @@ class Run:
     previous: Any = None
     #: Whether the data and the settings have the values that `previous` was fitted to.
     is_repeat: bool = False
+    #: Whether a solver's state goes on to `with_gradients`.
+    for_gradients: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Progress, Solver, finished, reported_as
 from mortnet.kernels.tracking import is_tracking, tracking
-from mortnet.series.random_walk import RandomWalk
+from mortnet.nn.walk import RandomWalk
 
 #: Tensors by name.
 State = dict[str, Tensor]
@@ -37,6 +37,8 @@ class BatchedModel(Model):
     evaluates_stacks: ClassVar[bool] = True
     #: Whether `solve_batch` itself passes gradients, as a filter does, and so needs no `with_gradients`.
     passes_gradients: ClassVar[bool] = False
+    #: Whether `with_gradients` needs more than a fit keeps, which the solver adds if `run.for_gradients`.
+    gradients_need_solver: ClassVar[bool] = False
 
     #: The number of periods [...] in each fit's window.
     length: Tensor
@@ -153,12 +155,13 @@ def _differentiable_state(model: BatchedModel, windows: Windows, run: Run) -> St
     """Solve the model on plain numbers, unless its fit is known already, and then attach the gradients."""
     with tracking(False):
         plain = without_gradients(model)
-        if run.is_repeat:
+        solving = replace(run, for_gradients=True)
+        if run.is_repeat and not model.gradients_need_solver:
             state = without_gradients(run.previous)._stacked().tensors
             state["converged"] = windows.length.new_tensor([run.previous.converged], dtype=torch.bool)
             state["iterations"] = windows.length.new_tensor([run.previous.iterations])
         else:
-            state = finished(solved_state(plain, windows.detached(), [plain.settings], run))
+            state = finished(solved_state(plain, windows.detached(), [plain.settings], solving))
     # A tensor that the solver only passed on, as a forecast's refit does, keeps the history that it had.
     passed_on = {name: model.tensors[name] for name, part in plain.tensors.items() if state.get(name) is part}
     state = {name: part.clone() for name, part in state.items()} | passed_on

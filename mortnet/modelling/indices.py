@@ -5,6 +5,7 @@ from torch import Tensor
 from mortnet.core.batch import Run
 from mortnet.core.batched import BatchedModel, State
 from mortnet.core.description import Factor, order_factors
+from mortnet.core.windows import Windows
 from mortnet.series.auto_arima import auto_arima
 from mortnet.series.extrapolation import extrapolate, extrapolation_sd
 
@@ -24,10 +25,12 @@ class IndexModel(BatchedModel):
         ahead = extrapolate(rows, length, way, steps, self.drift_periods(), earlier)
         return ahead.view(*index.shape[:-1], steps)
 
-    def earlier_index(self, state: State, name: str, run: Run) -> State:
+    def earlier_index(self, name: str, state: State, windows: Windows, run: Run) -> State:
         """Return the state by which a refit keeps the ARIMA orders of the earlier fit's index `name`."""
-        earlier = earlier_tensor(state[name], name, run) if self.settings.extrapolation == "arima" else None
-        return {} if earlier is None else {"chosen_on": earlier}
+        if self.settings.extrapolation != "arima" or not is_refit(self, windows, run):
+            return {}
+        earlier = run.previous.tensors[name].detach()[None]
+        return {"chosen_on": earlier} if earlier.shape == state[name].shape else {}
 
     def projected_index(self, name: str, axes: tuple[str, ...], index: Tensor, steps: int) -> Factor:
         """Return the forecast of indices [..., year] as a factor, with standard deviations if it has them.
@@ -55,7 +58,7 @@ class IndexModel(BatchedModel):
         return order_factors(auto_arima(series, length).order.unflatten(0, index.shape[:-1]), axes)
 
 
-def earlier_tensor(own: Tensor, name: str, run: Run) -> Tensor | None:
-    """Return the earlier fit's tensor of this name as a stack of one, if it has the shape of a refit's `own`."""
-    earlier = getattr(run.previous, name, None)
-    return earlier.detach()[None] if earlier is not None and own.shape == (1, *earlier.shape) else None
+def is_refit(model: BatchedModel, windows: Windows, run: Run) -> bool:
+    """Return whether the windows are one table with the years of `run.previous`, whose choices it keeps."""
+    earlier = run.previous
+    return isinstance(earlier, type(model)) and windows.length.tolist() == [earlier.length.tolist()]

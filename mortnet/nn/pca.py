@@ -175,7 +175,9 @@ def weighted_components(
     [member, year] sums to one. The arguments are not checked, since that would make the host wait.
     """
     parts = [
-        _components(tables[table[batch]], weight[batch], rank[batch, None] if isinstance(rank, Tensor) else rank)
+        _components(
+            tables[table[batch]], weight[batch], rank[batch, None] if isinstance(rank, Tensor) else rank
+        )
         for batch in chunks(len(weight), 3 * tables[0].nbytes, tables.device, CACHE_BYTES)
     ]
     most = max(part.basis.shape[1] for part in parts)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.batching import nonzero_indices
-from mortnet.series.auto_arima import auto_arima
 from mortnet.nn.walk import RandomWalk
+from mortnet.series.auto_arima import auto_arima
 from mortnet.series.thin_plate import spline_end
 
 

@@ -19,7 +19,9 @@ def test_each_tensor_of_a_batch_is_that_of_tensorly(shape):
 
 def test_the_tensor_is_differentiable_on_any_device():
     assert_differentiable_on_any_device(
-        lambda scale, *factors: cp_tensor(*factors, scale=scale), normal(2), *(normal(2, n) for n in (2, 3, 4))
+        lambda scale, *factors: cp_tensor(*factors, scale=scale),
+        normal(2),
+        *(normal(2, n) for n in (2, 3, 4)),
     )
 
 

@@ -56,7 +56,9 @@ def test_the_components_are_differentiable_in_kappa_on_any_device():
 @pytest.mark.parametrize("scales", [[3.0, 0, 0, 0], [3.0, 1, 1, 1]])
 def test_the_gradient_is_right_where_the_trailing_eigenvalues_are_equal(scales):
     table = torch.tensor(scales, dtype=torch.float64).diag()
-    assert_differentiable_on_any_device(lambda table: joined(weighted_pca(table, rank=1, centre=False)), table)
+    assert_differentiable_on_any_device(
+        lambda table: joined(weighted_pca(table, rank=1, centre=False)), table
+    )
 
 
 def test_the_fitted_table_is_differentiable_where_the_kept_eigenvalues_are_equal():

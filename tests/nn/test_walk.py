@@ -32,7 +32,9 @@ def test_the_walk_keeps_the_past_and_then_adds_the_mean_change(lookback, first):
     index = normal(2, 3, 10)
     walked = random_walk(index, torch.arange(13.0), lookback)
     drift = np.diff(index[..., first:]).mean(-1, keepdims=True)
-    np.testing.assert_allclose(walked, np.concatenate([index, index[..., -1:].numpy() + drift * [1, 2, 3]], 2))
+    np.testing.assert_allclose(
+        walked, np.concatenate([index, index[..., -1:].numpy() + drift * [1, 2, 3]], 2)
+    )
     torch.testing.assert_close(random_walk(index[0, 0], torch.arange(13), lookback), walked[0, 0])
 
 

@@ -14,9 +14,10 @@ from mortnet.kernels.draws import standard_normal, streams
 from mortnet.kernels.gaps import last_known
 from mortnet.kernels.scaling import unit
 from mortnet.models.apc.predictor import Predictor
+from mortnet.nn.walk import RandomWalk
 from mortnet.series.arima import Arima, fit_arima
 from mortnet.series.auto_arima import auto_arima
-from mortnet.series.random_walk import RandomWalk, departures
+from mortnet.series.random_walk import departures
 
 #: A function that gives standard normal numbers of a shape.
 _Normal = Callable[..., Tensor]

@@ -55,13 +55,15 @@ class LeeCarterSVD(IndexModel):
 
         def state_of(fit: LowRank) -> State:
             sign = sign_of_largest(fit.loading)
-            return _by_cause(PrincipalComponents(fit.level, fit.loading * sign, fit.index * sign), windows) | {
+            return _by_cause(
+                PrincipalComponents(fit.level, fit.loading * sign, fit.index * sign), windows
+            ) | {
                 "converged": fit.converged.view(-1, causes).all(1),
                 "iterations": fit.iterations.view(-1, causes).amax(1),
             }
 
         state = state_of((yield from converted(solver, state_of)))
-        return state | self.earlier_index(state, "period_index", run)
+        return state | self.earlier_index("period_index", state, windows, run)
 
     def with_gradients(self, windows: Windows) -> State:
         parts = self.level, self.age_loading, self.period_index

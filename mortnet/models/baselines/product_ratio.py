@@ -19,10 +19,10 @@ from mortnet.data.log_rates import gap_warnings, interpolation_warnings, log_rat
 from mortnet.data.populations import Populations
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Progress, Solver
-from mortnet.nn.pca import weighted_components
 from mortnet.modelling.across import AcrossPopulations, as_table
 from mortnet.modelling.indices import IndexModel
 from mortnet.models.baselines.settings import ProductRatioSettings
+from mortnet.nn.pca import weighted_components
 from mortnet.series.arfima import arfima_forecast, arfima_sd
 
 

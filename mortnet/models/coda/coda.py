@@ -19,12 +19,12 @@ from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.scaling import unit
-from mortnet.nn.pca import decaying_weights, weighted_components
 from mortnet.models.coda.bootstrap import drawn_years, resampled_departures
 from mortnet.models.coda.composition import Composition, PartAxis
 from mortnet.models.coda.description import CoDaDescription
 from mortnet.models.coda.kappa import best_kappa, kappa_grid, score_model, validation_errors
 from mortnet.models.coda.settings import CoDaSettings
+from mortnet.nn.pca import decaying_weights, weighted_components
 from mortnet.series.arima import Arima, newest
 
 _SEXES = (None, "male", "female", "total")

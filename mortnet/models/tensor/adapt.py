@@ -61,7 +61,9 @@ class PTD(TensorModel):
         own = self._of_fit(fit)
         start = own
         if self._adaptive:
-            start = unpenalised_with_gradients(self._of_fit(fit, START), tensor, missing, present, settings.ridge)
+            start = unpenalised_with_gradients(
+                self._of_fit(fit, START), tensor, missing, present, settings.ridge
+            )
         by_age = self._penalty(start.age, settings.order_age, settings.lambda_age)
         by_year = self._penalty(start.year, settings.order_year, settings.lambda_year)
         return penalised_with_gradients(own, tensor, missing, by_age, by_year)

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels.compiled import in_threads, loop
-from mortnet.nn.trend_filter_solver import DUAL_SHARE, STEPS_PER_ENTRY, TOLERANCE, difference, stencils
 from mortnet.models.tensor.als import Decomposition
 from mortnet.models.tensor.components import Components
 from mortnet.models.tensor.members import NUDGE, Members, Rules, bounds
+from mortnet.nn.trend_filter_solver import DUAL_SHARE, STEPS_PER_ENTRY, TOLERANCE, difference, stencils
 
 Array = np.ndarray
 

@@ -19,7 +19,7 @@ from mortnet.core.tensors import _variation_of
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.progress import Solver, converted
-from mortnet.modelling.indices import IndexModel
+from mortnet.modelling.indices import IndexModel, is_refit
 from mortnet.models.tensor.als import Decomposition, decompose, join
 from mortnet.models.tensor.components import Components, from_factors
 from mortnet.models.tensor.description import CPDDescription, TensorDescription
@@ -51,7 +51,7 @@ class TensorModel(IndexModel, Bootstrapped):
     @torch.inference_mode()
     def solve_batch(self, windows: Windows, variants: Sequence[Any], run: Run) -> Solver[State]:
         state = yield from self._decomposed(windows, variants, run)
-        if self.settings.bootstrap == "none" or windows.wanted == "points" or run.previous is not None:
+        if self.settings.bootstrap == "none" or windows.wanted == "points" or run.for_gradients:
             return state
         fitted = self.view({name: state[name] for name in _FITTED}).in_sample().cpu().numpy()
         samples = []
@@ -119,18 +119,18 @@ class TensorModel(IndexModel, Bootstrapped):
         solver = self.refine(windows, tensor, start, variants, window, rank)
         fit = yield from converted(solver, lambda fit: state_of(fit, rank))
         state = state_of(replace(fit, converged=fit.converged & start.converged), rank)
-        if self.gradients_need_solver and run.previous is not None:
+        if self.gradients_need_solver and run.for_gradients:
             own_start = start.components.ordered_like(fit.components)
             state |= {START + name: part for name, part in zip(_COMPONENTS, own_start.tensors, strict=True)}
-        return state | self.earlier_index(state, "year_factor", run)
+        return state | self.earlier_index("year_factor", state, windows, run)
 
     def _starts(
         self, windows: Windows, tensor: Tensor, variants: Sequence[Any], run: Run
     ) -> Solver[tuple[Decomposition, Tensor]]:
         """Return the CPD and the rank of each member. A refit keeps the rank that the earlier fit chose."""
+        is_kept = is_refit(self, windows, run)
         ranks: dict[int | str, list[int]] = {}
         for asked in dict.fromkeys(variant.rank for variant in variants):
-            is_kept = run.previous is not None and windows.length.tolist() == [int(run.previous.length)]
             wanted = int(run.previous.rank) if is_kept else asked
             ranks[asked] = yield from self._choose_ranks(windows, tensor, wanted, run.seed)
         used = sorted({rank for chosen in ranks.values() for rank in chosen})

@@ -59,7 +59,9 @@ def unpenalised_with_gradients(
     year = interpolate(year, present, extend=True)
     # Components of no size have no direction to differentiate.
     found = from_factors(cause, age, year.where(fit.scale[:, None] > _LEAST_SCALE, 0.0))
-    return Components(*(own + _variation_of(new) for own, new in zip(fit.tensors, found.tensors, strict=True)))
+    return Components(
+        *(own + _variation_of(new) for own, new in zip(fit.tensors, found.tensors, strict=True))
+    )
 
 
 def penalised_with_gradients(

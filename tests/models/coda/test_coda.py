@@ -10,8 +10,8 @@ from scipy.stats import entropy
 
 import mortnet as mn
 from mortnet.cli.main import main
-from mortnet.nn.pca import weighted_components
 from mortnet.models import CoDa
+from mortnet.nn.pca import weighted_components
 from tests.support import fitted_log_rates, from_rates, poisson_population, tidy, wandering
 
 KINDS = {"kld": "standard_kld", "jsd": "standard_jsd_simple", "jsd_geometric": "standard_jsd_geometric"}

@@ -1,0 +1,60 @@
+"""The slope of a forecast along one direction, by `fit.log_rates` and by central differences of refits."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+import mortnet as mn
+
+
+def cohort_annuity(log_rates):
+    """The value at 3% for the cohort that moves through the last ages of log rates [cause, age, year]."""
+    hazard = log_rates.exp().sum(0)[-log_rates.shape[2] :].diagonal()
+    return (-(hazard + 0.03).cumsum(0)).exp().sum()
+
+
+def mean_change(log_rates):
+    """A value that weighs all cells alike, and so rests on the small components too."""
+    weight = np.random.default_rng(2).uniform(0, 1, log_rates.shape)
+    return (log_rates * torch.tensor(weight)).mean()
+
+
+def slopes(kind, data, moved, step=1e-4, value=mean_change, steps=10, **settings):
+    """Return the gradient and the central difference, as `moved` changes in proportion.
+
+    `moved` is `deaths` or `exposure`, which change along a random direction, or the name of a setting.
+    """
+    model = kind(**settings)
+    years = torch.tensor(data.axes.future(steps * data.year_step).years, dtype=torch.float64)
+    is_count = moved in ("deaths", "exposure")
+    base = np.asarray(getattr(data, moved) if is_count else model.setting_values[moved], float)
+    change = base * np.random.default_rng(1).normal(size=base.shape) if is_count else base
+
+    def refit(size):
+        new = base + size * change
+        if not is_count:
+            return mn.fit(model.cloned(**{moved: float(new)}), data)
+        counts = {"deaths": data.deaths, "exposure": data.exposure, moved: new}
+        with np.errstate(invalid="ignore", divide="ignore"):
+            rates = np.where(data.missing, np.nan, counts["deaths"] / counts["exposure"])
+        return mn.fit(model, replace(data, rates=rates, **counts))
+
+    fit = mn.fit(model, data)
+    given = torch.tensor(base, requires_grad=True)
+    log_rates = fit.log_rates(years, **{moved: given})
+    torch.testing.assert_close(log_rates, fit.model(years), rtol=0, atol=1e-9)
+    (gradient,) = torch.autograd.grad(value(log_rates), given)
+    assert gradient.isfinite().all()
+    with torch.no_grad():
+        above, below = (value(refit(size).model(years)).item() for size in (step, -step))
+    return np.nansum(gradient.numpy() * change), (above - below) / (2 * step)
+
+
+def with_gaps(data, share=0.05, empty_years=(5, 6)):
+    """Return the data without a random share of their cells, and without whole years at these positions."""
+    hidden = np.random.default_rng(3).uniform(size=data.rates.shape) < share
+    hidden[..., list(empty_years)] = True
+    return replace(
+        data, **{name: np.where(hidden, np.nan, getattr(data, name)) for name in ("rates", "deaths")}
+    )
