@@ -20,6 +20,8 @@ jump_off: fitted  # observed, or smoothed
 interval: underlying  # or observed, which adds Poisson noise
 paths: 1000  # simulated paths behind the intervals
 calibrate: auto  # true sets their spread from backtests within the training years; auto: for model=auto
+uncertainty: null  # laplace or bootstrap: the paths include the error of the estimated parameters
+replicates: 100  # refits of that bootstrap
 seed: 0
 
 shocks: null  # years of passing excess: auto, none, or such as 2020-2022; null: auto for auto, local_trend and apci

@@ -33,9 +33,12 @@ from mortnet.settings.options import option
 from mortnet.settings.published import Published
 from mortnet.settings.questions import optional
 from mortnet.settings.rules import Rule, check_flag
+from mortnet.settings.uncertainty import Uncertainty
 from mortnet.trend.priors import SHIPPED
 
 _FORECAST_KEYS = ("horizon", "level", "jump_off", "interval", "paths", "calibrate")
+_UNCERTAINTY_KEYS = ("uncertainty", "replicates")
+_FIT_KEYS = ("data", "model", "settings", "simulation", "shocks", "reference", *_UNCERTAINTY_KEYS)
 _BACKTEST_KEYS = ("models", "origins", "intervals", "tuned", "retune", "published")
 
 
@@ -64,6 +67,8 @@ class Job:
     forecasting: Mapping[str, Any]
     #: The `shocks` and `shock` of `mortnet.fit`.
     shocks: Mapping[str, Any]
+    #: The `uncertainty` and `replicates` of `mortnet.fit`.
+    uncertainty: Mapping[str, Any]
     questions: Questions
     tables: TableOptions
     run_keys: RunKeys
@@ -164,6 +169,7 @@ def make_job(
         raise MortnetError("settings=PATH works on the command line only, not in a config")
 
     Fading().changed(config["shock"])
+    Uncertainty.of(*(config[key] for key in _UNCERTAINTY_KEYS))
     referring = {
         key: value for key, value in with_own_words(config["reference"]).items() if value is not None
     }
@@ -203,6 +209,7 @@ def make_job(
         published=Published.of(config["published"]),
         forecasting=forecasting,
         shocks={"shocks": check_shocks(config["shocks"]), "shock": config["shock"]},
+        uncertainty={key: config[key] for key in _UNCERTAINTY_KEYS},
         questions=Questions.of(config, task),
         tables=TableOptions.of(config["tables"]),
         run_keys=RunKeys.of(config, defaults, typed),
@@ -228,11 +235,7 @@ def _path(key: str, value: object) -> str | None:
 def _refuse_beside_checkpoint(task: str, paths: Sequence[str], typed: set[str]) -> None:
     if task != "forecast":
         raise MortnetError(f"checkpoint= is for the task forecast, not {task}")
-    unused = sorted(
-        key
-        for key in typed
-        if key.split(".")[0] in ("data", "model", "settings", "simulation", "shocks", "reference")
-    )
+    unused = sorted(key for key in typed if key.split(".")[0] in _FIT_KEYS)
     if paths or unused:
         extra = "the data file" if paths else unused[0]
         raise MortnetError(

@@ -211,6 +211,7 @@ def _running(job: Job, outputs: Outputs) -> dict[str, Any]:
 def _training(job: Job, outputs: Outputs) -> dict[str, Any]:
     return _running(job, outputs) | {
         **job.shocks,
+        **job.uncertainty,
         "reference": job.reference,
         "seed": job.seed,
         "resume_dir": job.out / "resume",

@@ -33,6 +33,7 @@ keys, with their defaults
   jump_off={config["jump_off"]:<19}fitted, observed or smoothed
   interval={config["interval"]:<19}underlying, or observed to add Poisson noise
   calibrate={config["calibrate"]:<18}true sets any model's intervals from backtests, as auto's are
+  uncertainty=                laplace or bootstrap adds the error of the estimated parameters
   seed={config["seed"]:<23}of the random starts and the simulated paths
   shocks=                     auto, none or years of passing excess, such as 2020-2022
   shock.half_life=, .lasting= how it fades; or shock.preset=cmi

@@ -153,6 +153,14 @@ class Model(torch.nn.Module):
         """Return the number that training minimises: by default the Poisson deviance of all the cells."""
         return poisson_deviance(checked_forward(self, batch.years, batch.data), batch.deaths, batch.exposure)
 
+    def negative_log_likelihood(self, batch: Batch) -> Tensor | None:
+        """Return what the fit minimises, on the scale of a log likelihood, for `uncertainty="laplace"`.
+
+        The default is half the deviance. A model with its own `loss` or `solve` must define it, and may
+        include the log density of a prior, or return None if its settings leave it without a likelihood.
+        """
+        return self.loss(batch) / 2
+
     def examples(self, batch: Batch) -> Sequence[Tensor] | None:
         """Return tensors with a row for each example to train on mini-batches, or else None.
 

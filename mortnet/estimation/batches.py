@@ -17,6 +17,7 @@ from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label
 from mortnet.data.populations import Populations
 from mortnet.modelling.jump_off import Observed, point_forecast
+from mortnet.settings.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from mortnet.training.runner import Runner
@@ -57,6 +58,8 @@ class Context:
     seed: int
     #: None for data that are already without their shocks.
     shocks: ShockOptions | None = None
+    #: How the error of the parameters is measured, if the paths are to include it.
+    uncertainty: Uncertainty | None = None
     #: The training data of the last `estimate`, since the next model or candidate often has the same.
     recent: dict[Hashable, TrainingData] = field(default_factory=dict)
 

@@ -29,6 +29,7 @@ from mortnet.estimation.fitted import Estimate, population_models
 from mortnet.estimation.panel import as_populations
 from mortnet.files import FilePath, check_format, read_bytes, write_atomically
 from mortnet.notices import Notice
+from mortnet.settings.uncertainty import Uncertainty
 from mortnet.training.saved_state import unpack
 
 _Model = TypeVar("_Model", bound=Model)
@@ -89,6 +90,7 @@ def _packed(estimate: Estimate) -> bytes:
         "seed": estimate.seed,
         "seconds": estimate.seconds,
         "run_keys": dict(estimate.run_keys),
+        "uncertainty": estimate.uncertainty and asdict(estimate.uncertainty),
     }
     if estimate.observed.by:
         content |= {
@@ -224,6 +226,8 @@ def _restore(content: dict[str, Any], cls: type[Model]) -> Estimate:
     estimate = restore(content, given, int(content["seed"]))
     for model, table in zip(estimate.models, estimate.modelled.members, strict=True):
         _check_shapes(model, table)
+    if saved := content.get("uncertainty"):
+        estimate = replace(estimate, uncertainty=Uncertainty.of(**saved))
     return replace(estimate, seconds=float(content["seconds"]), run_keys=dict(content.get("run_keys", {})))
 
 

@@ -263,7 +263,10 @@ class Estimates:
             )
         if failed:
             panel = panel.with_modelled(panel.modelled._without(failed))
-        result = Estimate(self.model, panel.modelled, models, self.context.seed, joint)
+        context = self.context
+        result = Estimate(
+            self.model, panel.modelled, models, context.seed, joint, uncertainty=context.uncertainty
+        )
         return _with_ratios(result, panel, [*fitted.values()])
 
     @torch.no_grad()

@@ -11,6 +11,7 @@ from mortnet.core.model import Model
 from mortnet.core.offsets import offsets_of, with_offsets
 from mortnet.data.populations import Populations
 from mortnet.estimation.panel import as_populations
+from mortnet.settings.uncertainty import Uncertainty
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,8 @@ class Estimate:
     seconds: float = 0.0
     #: The keys of the command that saved it, as far as they move its values and are no part of the fit.
     run_keys: Mapping[str, str] = field(default_factory=dict)
+    #: How the error of the parameters is measured, if the paths are to include it.
+    uncertainty: Uncertainty | None = None
 
     @property
     def observed(self) -> Populations:

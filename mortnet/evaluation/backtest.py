@@ -32,10 +32,12 @@ from mortnet.evaluation.origins import Scorer, Trial
 from mortnet.evaluation.paired import comparisons
 from mortnet.evaluation.plan import Choice, plan_tuning
 from mortnet.files import FilePath
+from mortnet.forecasting.estimation_error import check_suits
 from mortnet.forecasting.request import Request
 from mortnet.notices import Notice, as_notices, as_strings
 from mortnet.settings import options
 from mortnet.settings.options import option
+from mortnet.settings.uncertainty import Uncertainty
 from mortnet.threads import limit_threads
 from mortnet.training.options import TrainerOptions
 
@@ -173,6 +175,8 @@ def backtest(
     shocks: ShockYears = None,
     shock: FadingOptions = None,
     reference: MortalityData | Populations | None = None,
+    uncertainty: str | None = None,
+    replicates: int = options.REPLICATES,
 ) -> Backtest:
     """Fit each model up to each origin, and score its forecasts of the years that followed.
 
@@ -198,11 +202,14 @@ def backtest(
     plan = plan_backtest(entries, panel, origins, request.horizon, tuned, grid, cv, search)
     check_forecast(panel.observed, request.horizon, request.interval, request.paths)
     shock_options = ShockOptions.of(shocks, shock)
+    error_options = Uncertainty.of(uncertainty, replicates)
     shock_options.check(panel.modelled)
+    for _, model in labelled:
+        check_suits(error_options, model, panel.modelled)
     started = time.perf_counter()
     results = {}
     with open_runner(TrainerOptions(accelerator, log_dir, progress, resume_dir, trainer)) as runner:
-        context = Context(runner, request.seed, shock_options)
+        context = Context(runner, request.seed, shock_options, error_options if intervals else None)
         scorer = Scorer(panel, request, intervals, context)
 
         def choice(model: Model, training: Populations) -> Chosen:

@@ -23,10 +23,12 @@ from mortnet.evaluation.best_file import read_best, write_best
 from mortnet.evaluation.choosing import choose
 from mortnet.evaluation.plan import Choice, plan_tuning
 from mortnet.files import FilePath
+from mortnet.forecasting.estimation_error import check_suits
 from mortnet.notices import Notice, as_strings
 from mortnet.results.fitting import fit_panel
 from mortnet.settings import options
 from mortnet.settings.options import option
+from mortnet.settings.uncertainty import Uncertainty
 from mortnet.threads import limit_threads
 from mortnet.training.options import TrainerOptions
 
@@ -85,6 +87,8 @@ def tune(
     shocks: ShockYears = None,
     shock: FadingOptions = None,
     reference: MortalityData | Populations | None = None,
+    uncertainty: str | None = None,
+    replicates: int = options.REPLICATES,
 ) -> Tuning:
     """Cross-validate a model's grid, and fit the best settings to all the years.
 
@@ -108,11 +112,13 @@ def tune(
         model.spec, model.given, panel.modelled, horizon, {} if grid is None else grid, cv, search
     )
     shock_options = ShockOptions.of(shocks, shock)
+    error_options = Uncertainty.of(uncertainty, replicates)
     shock_options.check(panel.modelled)
+    check_suits(error_options, model, panel.modelled)
     warn(panel.notices)
     started = time.perf_counter()
     with open_runner(TrainerOptions(accelerator, log_dir, progress, resume_dir, trainer)) as runner:
-        context = Context(runner, seed, shock_options)
+        context = Context(runner, seed, shock_options, error_options)
         chosen = choose(model, panel.modelled, plan, jump_off, context)
         runner.log_series("cv/log_mse_by_horizon", chosen.by_horizon)
         runner.announce("best settings")

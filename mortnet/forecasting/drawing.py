@@ -21,6 +21,7 @@ from mortnet.data.implied_counts import with_counts
 from mortnet.data.log_rates import HALF_A_DEATH, log_rates
 from mortnet.forecasting.calibration import CalibratedErrors, expectancy_weights
 from mortnet.forecasting.dependence import CorrelatedSampler, FactorLoadings, Rotation
+from mortnet.forecasting.estimation_error import ParameterDraws, misfit_share
 from mortnet.forecasting.paths import ErrorModel
 from mortnet.forecasting.point import latest_exposure, with_total
 from mortnet.forecasting.sampled_errors import in_correlated_order
@@ -49,6 +50,8 @@ class Sampling:
     hindcasts: Hindcasts | None = None
     #: What ties the paths to other populations', if the data have labels.
     loadings: FactorLoadings | None = None
+    #: The error of the estimated parameters, if it is to be added.
+    parameters: ParameterDraws | None = None
 
     @property
     def model_seed(self) -> int | list[int]:
@@ -81,6 +84,8 @@ def simulated_rates(
     if (term := shock_term(model)) is not None and term.fading.frequency:
         lag = loadings.lag if loadings else 0
         factors.append(_future_shocks(term.fading, data.year_step, paths, sampling.seed, device, lag))
+    if sampling.parameters is not None:
+        factors.append(sampling.parameters.factors(point.shape[2], paths, device))
     for stage, steps in model.stages(point.shape[2]):
         generator = streams(sampling.model_seed, device)[0]
         sampler = CorrelatedSampler(loadings, sampling.seed, generator) if loadings else None
@@ -88,18 +93,7 @@ def simulated_rates(
             drawn = _following(stage, data, central, sampling.jump_off, paths, sampler, sampler.loadings.pool)
         else:
             observed = _observed_log_rates(model, data).to(device)
-            drawn = _paths(
-                stage,
-                data,
-                observed,
-                central,
-                steps,
-                sampling.jump_off,
-                paths,
-                generator,
-                sampling.hindcasts,
-                sampler,
-            )
+            drawn = _paths(stage, data, observed, central, steps, sampling, generator, sampler)
         for _, (rates, total) in zip(steps, drawn, strict=True):
             for factor in factors:
                 total = rates.mul_(next(factor)).sum(0)
@@ -143,13 +137,14 @@ def _paths(
     observed: Tensor,
     central: Tensor,
     steps: range,
-    jump_off: str,
-    paths: int,
+    sampling: Sampling,
     generator: torch.Generator,
-    hindcasts: Hindcasts | None,
     sampler: CorrelatedSampler | None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield, for these steps of the log rates `central`, the rates [cause, age, path] and their total."""
+    jump_off = sampling.jump_off
+    paths = sampling.paths
+    hindcasts = sampling.hindcasts
     causes = len(data.causes)
     by_cause = data.axes.by_cause
     pairs = (paths + 1) // 2
@@ -171,6 +166,8 @@ def _paths(
         found = ErrorModel.estimate(observed, fitted, lived, jump_off, data.year_step, **kinds)
         if lookback := model.drift_periods():
             found = replace(found, span=min(found.span, lookback - 1))
+        if sampling.parameters is not None and not has_own:
+            found = found.with_share(misfit_share(fitted[:causes], model.masked(data)), jump_off)
         return found.without_misfit(jump_off) if model.estimation_error_only else found
 
     errors: ErrorModel | CalibratedErrors

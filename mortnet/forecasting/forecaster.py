@@ -23,6 +23,7 @@ from mortnet.estimation.gradients import Inputs, refitted
 from mortnet.estimation.hindcasts import refitted_hindcasts
 from mortnet.estimation.runners import open_runner
 from mortnet.forecasting.dependence import factor_loadings
+from mortnet.forecasting.estimation_error import EstimationError
 from mortnet.kernels.batching import chunks
 from mortnet.modelling.hindcasts import MOST_ORIGINS
 from mortnet.training.options import TrainerOptions
@@ -44,6 +45,7 @@ class Forecaster:
         self.estimate = estimate
         self.options = options
         self.device = options.device()
+        self.estimation_error = EstimationError(estimate, options)
         self._given_refits = refits
         self._hindcasts: dict[tuple[Label, str], Hindcasts | Exception] = {}
         self._joint_refits: dict[int, JointModel] = {}

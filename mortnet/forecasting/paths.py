@@ -98,6 +98,11 @@ class ErrorModel:
         start = self.start[: None if jump_off == "observed" else 0]
         return replace(self, start=start, step=self.step[:0])
 
+    def with_share(self, share: float, jump_off: str) -> "ErrorModel":
+        """Return the errors with this share of their variance. A jump-off from the data keeps its noise."""
+        start = self.start * share**0.5 if jump_off == "fitted" else self.start
+        return replace(self, start=start, step=self.step * share**0.5)
+
     @property
     def rows(self) -> Tensor:
         return torch.cat([self.start, self.step])

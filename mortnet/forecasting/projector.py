@@ -21,6 +21,7 @@ from mortnet.estimation.warnings import convergence_warnings
 from mortnet.forecasting.counting import CountedProjection
 from mortnet.forecasting.dependence import FactorLoadings
 from mortnet.forecasting.drawing import Sampling
+from mortnet.forecasting.estimation_error import draws_own_error
 from mortnet.forecasting.forecaster import Forecaster
 from mortnet.forecasting.model_projection import ModelProjection
 from mortnet.forecasting.plausibility import few_deaths_warnings, runaway_warnings, truncation_warnings
@@ -113,15 +114,34 @@ class Projector:
             request.jump_off, request.paths, request.seed, self.forecaster.device, hindcasts, loadings
         )
         horizon = request.horizon + self.forecaster.lag(source) * table.year_step
+        sampling, of_parameters = self._with_parameter_error(sampling, source, table.axes.steps(horizon))
         projection, of_model = self._project(position, horizon, sampling)
-        notices += [*truncation_warnings(projection.axes), *of_model]
+        notices += [*truncation_warnings(projection.axes), *of_model, *of_parameters]
         if request.horizon % table.year_step:
             text = f"is rounded up to whole periods of {table.year_step} years"
             plain = f"the horizon of {request.horizon} years {text}"
             notices.append(Notice("horizon_rounded", f"horizon={request.horizon} {text}", plain=plain))
-        if hindcasts is None:
+        if hindcasts is None and sampling.parameters is None:
             notices += few_deaths_warnings(table)
         return projection, notices
+
+    def _with_parameter_error(
+        self, sampling: Sampling, source: int, steps: int
+    ) -> tuple[Sampling, list[Notice]]:
+        """Add the error of the parameters if the fit asks for it, unless the paths hold it already."""
+        model = self._estimate.models[source]
+        if self._estimate.uncertainty is None or draws_own_error(model):
+            return sampling, []
+        if sampling.hindcasts is not None:
+            text = (
+                f"the calibrated intervals of {model.name} rest on its past errors, which include those of its "
+                "parameters, so nothing is added for them"
+            )
+            advice = f"calibrate=false uses uncertainty={self._estimate.uncertainty.method} instead"
+            return sampling, [Notice("uncertainty_calibrated", text, advice)]
+        error = self.forecaster.estimation_error
+        parameters = error.draws(source, sampling.jump_off, sampling.seed)
+        return replace(sampling, parameters=parameters), error.notices(source, steps)
 
     def _project(
         self, position: int, horizon: int, sampling: Sampling

@@ -19,11 +19,13 @@ from mortnet.estimation.estimate import estimate, suited_to
 from mortnet.estimation.panel import Panel
 from mortnet.estimation.runners import open_runner
 from mortnet.files import FilePath
+from mortnet.forecasting.estimation_error import check_suits
 from mortnet.forecasting.forecaster import Forecaster
 from mortnet.results.fit import Fit, PopulationsFit, public_fit
 from mortnet.results.fitted_panel import FittedPanel
 from mortnet.settings import options
 from mortnet.settings.options import option
+from mortnet.settings.uncertainty import Uncertainty
 from mortnet.threads import limit_threads
 from mortnet.training.options import TrainerOptions
 
@@ -46,6 +48,8 @@ def fit(
     shocks: ShockYears = None,
     shock: FadingOptions = None,
     reference: MortalityData | Populations | None = None,
+    uncertainty: str | None = None,
+    replicates: int = options.REPLICATES,
 ) -> Fit | PopulationsFit:
     """Fit a model to one or several populations. It is a name, or an instance, which is left unchanged.
 
@@ -63,6 +67,9 @@ def fit(
         shock: How the last year's excess fades: a preset's name, or a mapping with any of `preset`,
             `half_life` and `lasting`. Its keys `frequency` and `size` put future shocks into the paths.
         reference: A large population. The model is fitted to that, and the `data` are a smooth ratio to it.
+        uncertainty: `laplace` or `bootstrap`, for paths that include the error of the estimated parameters.
+            The first forecast measures it.
+        replicates: The number of refits in that bootstrap.
 
     Example:
         >>> fit = mortnet.fit("lc", mortnet.simulate())
@@ -71,11 +78,13 @@ def fit(
     model = clone(model)
     seed = option("seed", seed)
     shock_options = ShockOptions.of(shocks, shock)
+    error_options = Uncertainty.of(uncertainty, replicates)
     panel = suited_to(model, Panel.of(data, reference))
     shock_options.check(panel.modelled)
+    check_suits(error_options, model, panel.modelled)
     warn(panel.notices)
     with open_runner(TrainerOptions(accelerator, log_dir, progress, resume_dir, trainer)) as runner:
-        result = fit_panel(model, panel, Context(runner, seed, shock_options))
+        result = fit_panel(model, panel, Context(runner, seed, shock_options, error_options))
     warn(result.notices)
     return result
 

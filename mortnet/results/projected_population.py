@@ -254,6 +254,8 @@ class ProjectedPopulation:
             "closing_rule": self.closing_rule,
             "converged": self.converged,
         }
+        if (uncertainty := self.projector.forecaster.estimate.uncertainty) is not None:
+            summary["uncertainty"] = uncertainty.method
         if self.case.scenarios:
             summary["scenarios"] = [str(scenario) for scenario in self.case.scenarios]
         if (term := shock_term(self.projection.model)) is not None:

@@ -14,6 +14,7 @@ JUMP_OFF: str = _CONFIG["jump_off"]
 INTERVAL: str = _CONFIG["interval"]
 PATHS: int = _CONFIG["paths"]
 CALIBRATE: bool | str = _CONFIG["calibrate"]
+REPLICATES: int = _CONFIG["replicates"]
 SEED: int = _CONFIG["seed"]
 INTERVALS: bool = _CONFIG["intervals"]
 TUNED: bool = _CONFIG["tuned"]
@@ -36,6 +37,8 @@ _RULES = {
     "interval": Rule(words=("underlying", "observed")),
     "paths": Rule(integer=(20, 100_000)),
     "calibrate": Rule(flag=True, words=("auto",)),
+    "uncertainty": Rule(words=("laplace", "bootstrap", "none"), optional=True),
+    "replicates": Rule(integer=(10, 10_000)),
     "seed": Rule(integer=(0, 2**32 - 1)),
     "accelerator": Rule(words=("cpu", "gpu", "cuda", "auto")),
     "intervals": Rule(flag=True),

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortnet.core.batch import Run
+from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import State
 from mortnet.core.bootstrap import REPLICATE, Bootstrapped, replicate_state
 from mortnet.core.description import Description
@@ -90,6 +90,16 @@ class GAPC(AgePeriodCohort, Bootstrapped):
                 f"a fit needs {FEWEST_YEARS}"
             )
         return counts_of(windows, weight, self.binomial)
+
+    def negative_log_likelihood(self, batch: Batch) -> Tensor | None:
+        terms = self.terms(batch.data.axes)
+        if terms.structure.restricted:
+            return None
+        offered = self.offered(batch.windows)
+        counts = Cells.of(
+            offered, terms.shapes(len(offered.deaths), batch.device), terms.structure
+        ).fitted_to()
+        return -counts.log_likelihood(self.predictor().surface(self.past_offset(counts))).sum()
 
     @torch.inference_mode()
     def solve_batch(self, windows: Windows, variants: Sequence[GAPCSettings], run: Run) -> Solver[State]:
