@@ -16,7 +16,7 @@ from mortnet.data.container import reindex
 from mortnet.data.labelled import Label, is_sum
 from mortnet.data.populations import Populations
 from mortnet.errors import one_line
-from mortnet.estimation.batches import Context
+from mortnet.estimation.batches import Context, Wanted
 from mortnet.estimation.estimate import Estimates, estimate, on_failure, suited_to
 from mortnet.estimation.panel import Panel
 from mortnet.evaluation.choosing import Chosen
@@ -113,9 +113,7 @@ class Scorer:
             with on_failure(origin.fail):
                 panels.append(suited_to(model, self.training(origin.origin)))
         origins = [origin for origin in origins if origin.status != "failed"]
-        estimates = estimate(
-            model, panels, self._context, wanted="intervals" if self._intervals else "points"
-        )
+        estimates = estimate(model, panels, self._context, wanted=self._wanted)
         refits = self._refits(estimates)
         scored = {}
         for number, origin in enumerate(origins):
@@ -124,6 +122,14 @@ class Scorer:
                 forecaster = Forecaster(estimates[number], self._context.runner.options, own)
                 scored[origin.origin] = self._score_origin(origin, FittedPanel(forecaster))
         return scored
+
+    @property
+    def _wanted(self) -> Wanted:
+        """How much the fits must answer. A likelihood needs a fit that is not padded to a longer one."""
+        uncertainty = self._context.uncertainty
+        if uncertainty is not None and uncertainty.method == "laplace":
+            return "tables"
+        return "intervals" if self._intervals else "points"
 
     def _refits(self, estimates: Estimates) -> dict[int, dict[Label, Model]] | None:
         """Return, for each panel, the models that forecast where those are fits of their own.

@@ -76,7 +76,8 @@ def test_the_bootstrap_of_a_users_model_finds_the_standard_errors_of_a_poisson_r
     np.testing.assert_allclose(spread(forecast), glm_errors(fit, forecast.years), rtol=3 / 120**0.5)
 
 
-@pytest.mark.parametrize("model", ["lc", "apc", "cbd"])
+# Laplace's approximation holds an ARIMA's coefficients fixed and the bootstrap does not, so here it has none.
+@pytest.mark.parametrize("model", ["lc", mn.models.APC(cohort_order=(0, 1, 0)), "cbd"], ids=["lc", "apc", "cbd"])
 @pytest.mark.parametrize("jump_off", ["fitted", "observed"])
 def test_laplace_agrees_with_the_bootstrap_in_spite_of_flat_directions(model, jump_off):
     data = mn.read(nation(range(2000, 2020), ages=range(60, 76), is_open=False))
@@ -100,11 +101,11 @@ def test_the_error_is_added_to_the_walk_of_a_model_that_has_one():
 def test_a_straight_trend_that_the_data_refute_keeps_its_walk():
     walk = np.exp(np.random.default_rng(1).normal(0, 0.03, len(YEARS)).cumsum())
     data = mn.read(small_table(people=1e5, factor=walk))
-    plain, wider = (
-        spread(mn.fit(Gompertz(), data, uncertainty=each).forecast(10)) for each in (None, "laplace")
-    )
-    assert plain[:, -1].min() > 0.03
-    np.testing.assert_allclose(wider, plain, rtol=0.02)
+    fit = mn.fit(Gompertz(), data, uncertainty="laplace")
+    plain, wider = (spread(each.forecast(10, paths=20_000)) for each in (mn.fit(Gompertz(), data), fit))
+    added = departures(fit, 10).norm(dim=0)[0].numpy()
+    assert np.median(plain / added) > 5
+    np.testing.assert_allclose(wider, np.hypot(plain, added), rtol=0.03)
 
 
 def test_calibrated_paths_get_nothing_added_and_say_so():
@@ -211,7 +212,7 @@ def test_rates_without_counts_are_resampled_by_their_implied_counts():
     table = small_table(people=5000)
     rates = mn.read(table.assign(rate=table["deaths"] / 5000).drop(columns=["deaths", "exposure"]))
     counted, implied = (
-        departures(mn.fit("lc_svd", data, uncertainty="bootstrap"), 1).norm(dim=0).mean()
+        departures(mn.fit("lc_svd", data, uncertainty="bootstrap"), 1).norm(dim=0).mean().item()
         for data in (mn.read(table), rates)
     )
     assert implied == pytest.approx(counted, rel=0.15)
