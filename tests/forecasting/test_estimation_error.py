@@ -77,7 +77,9 @@ def test_the_bootstrap_of_a_users_model_finds_the_standard_errors_of_a_poisson_r
 
 
 # Laplace's approximation holds an ARIMA's coefficients fixed and the bootstrap does not, so here it has none.
-@pytest.mark.parametrize("model", ["lc", mn.models.APC(cohort_order=(0, 1, 0)), "cbd"], ids=["lc", "apc", "cbd"])
+@pytest.mark.parametrize(
+    "model", ["lc", mn.models.APC(cohort_order=(0, 1, 0)), "cbd"], ids=["lc", "apc", "cbd"]
+)
 @pytest.mark.parametrize("jump_off", ["fitted", "observed"])
 def test_laplace_agrees_with_the_bootstrap_in_spite_of_flat_directions(model, jump_off):
     data = mn.read(nation(range(2000, 2020), ages=range(60, 76), is_open=False))
@@ -244,7 +246,7 @@ def test_a_backtest_scores_the_wider_intervals():
         mn.backtest("cbd", data, (2015, 2016), 1, paths=8000, uncertainty=each).by_horizon("width")
         for each in (None, "laplace")
     )
-    assert wider.loc["cbd", 1] > 1.05 * plain.loc["cbd", 1]
+    assert wider.loc[1, "cbd"] > 1.05 * plain.loc[1, "cbd"]
 
 
 @pytest.mark.usefixtures("undrawn_charts")
