@@ -1,7 +1,7 @@
 """The semiparametric bootstrap of any model (Brouhns, Denuit and Van Keilegom 2005).
 
-Each count of deaths is drawn again as a Poisson variable with the observed count as its mean, and the model is
-fitted to each such table.
+Each count of deaths is drawn again as a Poisson variable with the observed count as its mean, and the model
+is fitted to each such table.
 """
 
 from collections.abc import Mapping, Sequence
@@ -82,7 +82,7 @@ def bootstrapped(
 
 
 def resampled(data: MortalityData, generator: torch.Generator) -> MortalityData:
-    """Return the table with its deaths drawn again. Rates without counts are drawn by their implied counts."""
+    """Return the table with its deaths drawn again. A table of rates is drawn by its implied counts."""
     counted = with_counts(data)
     observed = torch.from_numpy(np.where(data.missing, 0.0, np.asarray(counted.deaths)))
     deaths = np.where(data.missing, np.asarray(counted.deaths), poisson(observed, generator).numpy())

@@ -1,4 +1,4 @@
-"""Laplace's approximation: parameters are normal about their estimate, with the inverse Hessian as covariance.
+"""Laplace's approximation: the parameters are normal, with the inverse Hessian as their covariance.
 
 The Hessian is that of the negative log likelihood. Log rates follow the parameters to first order (the delta
 method), so a model's flat directions, and the curved ridges that they begin, do not move them.

@@ -35,7 +35,7 @@ from mortnet.training.options import TrainerOptions
 
 # Log rates whose second differences over the years are all smaller than this follow straight lines.
 _STRAIGHT = 1e-9
-# In standard deviations of a test of fit: misfit begins to count at the first, and counts in full at the second.
+# Normal scores of a test of fit. Misfit begins to count at the first, and counts in full at the second.
 _SUSPECTED = 2.3
 _PROVEN = 3.3
 # Pearson's statistic is too skewed to test with where fewer deaths are expected.
@@ -170,10 +170,10 @@ class EstimationError:
 def misfit_share(fitted: Tensor, data: MortalityData) -> float:
     """Return the share of the variance of a walk that paths keep beside the error of their parameters.
 
-    A model whose `fitted` log rates [cause, age, year] follow straight lines has no walk of its own. Its paths
-    are given one for what it may have missed, which also stands in for the error of its trend. Once that error
-    is measured, the walk is kept only as far as the residuals show more than Poisson noise. They are tested
-    cell by cell, and in their sums for each year and for each age.
+    A model whose `fitted` log rates [cause, age, year] follow straight lines has no walk of its own. Its
+    paths are given one for what it may have missed, which also stands in for the error of its trend. Once
+    that error is measured, the walk is kept only as far as the residuals show more than Poisson noise. They
+    are tested cell by cell, and in their sums for each year and for each age.
     """
     if fitted.diff(2).abs().max() > _STRAIGHT:
         return 1.0

@@ -134,8 +134,8 @@ class Projector:
             return sampling, []
         if sampling.hindcasts is not None:
             text = (
-                f"the calibrated intervals of {model.name} rest on its past errors, which include those of its "
-                "parameters, so nothing is added for them"
+                f"the calibrated intervals of {model.name} rest on its past errors, which include those of "
+                "its parameters, so nothing is added for them"
             )
             advice = f"calibrate=false uses uncertainty={self._estimate.uncertainty.method} instead"
             return sampling, [Notice("uncertainty_calibrated", text, advice)]

@@ -246,7 +246,7 @@ def test_a_backtest_scores_the_wider_intervals():
         mn.backtest("cbd", data, (2015, 2016), 1, paths=8000, uncertainty=each).by_horizon("width")
         for each in (None, "laplace")
     )
-    assert wider.loc[1, "cbd"] > 1.05 * plain.loc[1, "cbd"]
+    assert wider.squeeze() > 1.05 * plain.squeeze()
 
 
 @pytest.mark.usefixtures("undrawn_charts")
