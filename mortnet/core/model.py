@@ -417,12 +417,12 @@ def masks_cells(model: Model) -> bool:
 
 
 def has_solver(model: Model) -> bool:
-    """Return whether the model defines `solve`."""
-    return definer(model, "solve") is not Model
+    """Return whether the model defines `solve`. A subclass can undo that with `solve = Model.solve`."""
+    return type(model).solve is not Model.solve
 
 
 def follows_gradient(model: Model) -> bool:
     """Return whether the model's `loss` is minimised, in place of a solver or after an inherited one."""
     loss = definer(model, "loss")
     solve = definer(model, "solve")
-    return solve is Model or not issubclass(solve, loss)
+    return not has_solver(model) or not issubclass(solve, loss)

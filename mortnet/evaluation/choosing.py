@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -17,6 +18,7 @@ from mortnet.estimation.batches import Context
 from mortnet.evaluation.block_validation import BlockValidation
 from mortnet.evaluation.cross_validation import CrossValidation, Score, Validation
 from mortnet.evaluation.plan import TuningPlan
+from mortnet.evaluation.search_log import fold_name, log_scores
 from mortnet.notices import Notice
 from mortnet.settings.kinds import is_finite
 from mortnet.training.runner import Runner
@@ -57,7 +59,10 @@ def choose(model: Model, data: Populations, plan: TuningPlan, jump_off: str, con
         grid = {key: values for key, values in grid.items() if key not in model.spec.having("projection")}
 
     validation = (BlockValidation if plan.blocks else CrossValidation)(model, data, plan, jump_off, context)
-    scores = _search(model, grid, plan, validation, context.runner)
+    with context.runner.searching(model, data, [*grid], partial(fold_name, data, plan)) as runs:
+        scores = _search(model, grid, plan, validation, context.runner)
+    if runs:
+        log_scores(runs, scores, plan, data.year_step)
     best = scores[0]
     if math.isinf(best.mean):
         raise MortnetError(f"no candidate of {model.name} gave a finite forecast of {data.source}")

@@ -10,7 +10,7 @@ from mortnet.errors import MortnetError, quote
 from mortnet.settings.kinds import has_labels, is_list, is_pandas
 from mortnet.settings.rules import Rule
 
-Role = Literal["batched", "projection", "limit", "per_horizon", "table", "file", "assumption"]
+Role = Literal["batched", "projection", "limit", "per_horizon", "table", "file", "assumption", "training"]
 _LONGEST_LIST = 10_000
 
 
@@ -39,6 +39,7 @@ def setting(
             batch. `per_horizon`: it takes a list with a value for each step, which `cv=block` chooses.
             `table`: on the command line it names a file of values by year and age. `file`: it names a file
             that the fit reads. `assumption`: it is about the long run, which a search can hardly judge.
+            `training`: with the value `lightning`, the solver has its parts trained by gradient.
 
     Example:
         >>> @dataclass(frozen=True)

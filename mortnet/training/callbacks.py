@@ -1,9 +1,11 @@
-"""The rules by which gradient training ends, and the progress bar of both plans."""
+"""mortnet's callbacks: the end of gradient training, a solver's last checkpoint, and the progress bar."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from torch import Tensor
@@ -74,6 +76,38 @@ class Convergence(Callback):
 
 def _searches(trainer: Trainer) -> bool:
     return bool(trainer.optimizers[0].defaults.get("line_search_fn"))
+
+
+class FinalCheckpoint(Checkpoint):
+    """The callback that leaves a solver's result in the checkpoints that the user's callbacks keep.
+
+    A solver may have no estimate before it ends. A file that was written then would hold no model, and so
+    is written again. As a `Checkpoint`, it runs after the user's.
+    """
+
+    def __init__(self, savers: Sequence[ModelCheckpoint]) -> None:
+        self._savers = savers
+        self._known = self._kept()
+        self._is_empty = False
+        self._empty: set[str] = set()
+
+    def _kept(self) -> set[str]:
+        return {saver.best_model_path for saver in self._savers} - {""}
+
+    def on_save_checkpoint(self, trainer: Trainer, plan: Any, checkpoint: dict[str, Any]) -> None:
+        self._is_empty = not checkpoint["state_dict"]
+
+    def on_train_batch_end(self, trainer: Trainer, plan: Any, *_: Any) -> None:
+        kept = self._kept()
+        if self._is_empty:
+            self._empty |= kept - self._known
+        self._known = kept
+
+    def on_train_end(self, trainer: Trainer, plan: Any) -> None:
+        for saver in self._savers if plan.finished else ():
+            best = {saver.best_model_path} & self._empty
+            for path in best | {saver.last_model_path} - {""}:
+                trainer.save_checkpoint(path, weights_only=saver.save_weights_only)
 
 
 class Bar(Callback):

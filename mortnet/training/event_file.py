@@ -8,6 +8,7 @@ import os
 import socket
 import time
 import uuid
+from collections.abc import Sequence
 from pathlib import Path
 
 from tensorboard.compat.proto.event_pb2 import Event
@@ -21,13 +22,17 @@ _FLUSH_INTERVAL = 1.0
 
 
 class EventFile:
-    """An event file in `folder`. A write that fails raises `FileError`."""
+    """An event file in `folder`, which begins with any `events`. A write that fails raises `FileError`."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, events: Sequence[Event] = ()) -> None:
         self._folder = folder
+        now = time.time()
         writer = f"{socket.gethostname()}.{os.getpid()}.{uuid.uuid4().hex[:8]}"
-        self._path = folder / f"events.out.tfevents.{int(time.time()):010d}.{writer}"
-        self._pending = [Event(wall_time=time.time(), file_version="brain.Event:2")]
+        # TensorBoard reads a run's files in the order of their names, which must be that of their making.
+        self._path = folder / f"events.out.tfevents.{now:017.6f}.{writer}"
+        self._pending = [Event(file_version="brain.Event:2"), *events]
+        for event in self._pending:
+            event.wall_time = now
         self.flush()
 
     def get_logdir(self) -> str:

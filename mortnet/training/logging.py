@@ -1,8 +1,10 @@
 """What goes to the loggers: the curves of fits, scores by horizon, and pictures."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from multiprocessing import parent_process
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +12,45 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.loggers.logger import rank_zero_experiment  # type: ignore[attr-defined]
 from lightning.pytorch.utilities import rank_zero_only
 from tensorboard.compat.proto.summary_pb2 import Summary
+from torch import Tensor
 
+from mortnet.core.model import Model
+from mortnet.errors import MortnetError, quote
 from mortnet.kernels.progress import Progress
 from mortnet.training.event_file import DirectSummaryWriter
 
+# `val_loss` is a sum over the held-out cells. `deviance/validation` shows it on the scale of training.
+_NOT_SHOWN = {"epoch", "val_loss"}
+_RESERVED = ("epoch", "step", "train_loss", "val_loss")
+
 
 class Curves(TensorBoardLogger):
-    """One TensorBoard run for any number of fits, each of which carries on the curves of the last."""
+    """The TensorBoard runs under one folder. Fits in the same run carry on one another's curves."""
 
     def __init__(self, folder: Path) -> None:
         super().__init__(folder, name="", version="", default_hp_metric=False)
-        self._points: Counter[str] = Counter()
+        self.folder = folder
+        #: The run that is being written: that folder, or one within it.
+        self.run = folder
+        self._points: Counter[tuple[Path, str]] = Counter()
+
+    @property
+    def log_dir(self) -> str:
+        return str(self.run)
+
+    @contextmanager
+    def writing_to(self, run: Path) -> Iterator[None]:
+        """Write to another run within this context."""
+        outer = self.run, self._experiment
+        self.run = run
+        self._experiment = None
+        try:
+            yield
+        finally:
+            inner = self._experiment
+            self.run, self._experiment = outer
+            if inner is not None:
+                inner.close()
 
     @property
     @rank_zero_experiment
@@ -30,9 +60,9 @@ class Curves(TensorBoardLogger):
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        for curve in metrics.keys() - {"epoch"}:
-            self.experiment.add_scalar(curve, metrics[curve], self._points[curve])
-            self._points[curve] += 1
+        for curve in metrics.keys() - _NOT_SHOWN:
+            self.experiment.add_scalar(curve, metrics[curve], self._points[self.run, curve])
+            self._points[self.run, curve] += 1
 
     def save(self) -> None:
         """Save nothing, since there are no hyperparameters to write beside the curves."""
@@ -41,6 +71,24 @@ class Curves(TensorBoardLogger):
         """Leave the file open for the next fit. A process that Lightning started ends here, so it flushes."""
         if parent_process() is not None:
             self.experiment.flush()
+
+
+def take_logged(models: Iterable[Model]) -> dict[str, Tensor | float]:
+    """Return the values that these models have logged since the last call, each of which must be a number."""
+    values: dict[str, Tensor | float] = {}
+    for model in models:
+        for name, value in model._logged.items():
+            if not isinstance(name, str) or name in _RESERVED:
+                raise MortnetError(f"{model.name} cannot log under the name {quote(name)}; choose another")
+            if isinstance(value, Tensor) and value.numel() == 1:
+                values[name] = value.reshape(()).double()
+            elif isinstance(value, Real):
+                values[name] = float(value)
+            else:
+                given = f"a tensor of shape {list(value.shape)}" if isinstance(value, Tensor) else quote(value)
+                raise MortnetError(f"{model.name} must log one number as {quote(name)}, not {given}")
+        model._logged.clear()
+    return values
 
 
 def log_progress(loggers: Iterable[Logger], progress: Progress, step: int) -> None:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from statistics import fmean
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from mortnet.errors import MortnetError, counted
 from mortnet.kernels.progress import Progress
 from mortnet.training.callbacks import check_finite
 from mortnet.training.data_module import TableDataModule
+from mortnet.training.logging import take_logged
 from mortnet.training.plans import GradientPlan, seed_generators
 
 # The loss has levelled off if its means over the last two of these parts of the epochs are alike.
@@ -84,6 +85,17 @@ class _Epoch:
             yield _Step(self._batch._with_examples(examples), len(own) * trainer.world_size / len(rows))
 
 
+@runtime_checkable
+class EndingScheduler(Protocol):
+    """A scheduler of the learning rate that also says when training is over, and whether it converged."""
+
+    @property
+    def finished(self) -> bool: ...
+
+    @property
+    def converged(self) -> bool: ...
+
+
 @dataclass
 class LossHistory:
     """The losses of a training run, and how it ended."""
@@ -94,6 +106,8 @@ class LossHistory:
     #: Whether a callback ended the training, and whether that was an `EarlyStopping`.
     stopped: bool = False
     stopped_early: bool = False
+    #: Whether an `EndingScheduler` found convergence, or None if there is none.
+    schedule_converged: bool | None = None
 
     @property
     def best_epochs(self) -> int:
@@ -105,13 +119,16 @@ class LossHistory:
             return self.stopped_early
         before = fmean(self.losses[-2 * part : -part])
         last = fmean(self.losses[-part:])
-        return 0 < self.best_epochs <= len(self.losses) - part or abs(before - last) <= tolerance * abs(last)
+        is_level = self.schedule_converged
+        if is_level is None:
+            is_level = abs(before - last) <= tolerance * abs(last)
+        return 0 < self.best_epochs <= len(self.losses) - part or is_level
 
 
 class MiniBatchPlan(GradientPlan):
     """Gradient training in which an epoch is one pass through the model's examples.
 
-    It logs the epoch's mean loss as `train_loss`, and `val_loss`.
+    It logs the epoch's mean loss as `train_loss`, the means of the model's own values, and `val_loss`.
     """
 
     def __init__(self, model: Model, seed: int) -> None:
@@ -131,6 +148,8 @@ class MiniBatchPlan(GradientPlan):
     def training_step(self, step: _Step, *_: Any) -> Tensor:  # type: ignore[override]
         loss = self.checked_loss(step.batch) * step.weight
         self._losses.append(loss.detach())
+        if own := take_logged(self._models):
+            self.log_dict(own, batch_size=len(step.batch.examples[0]), on_step=False, on_epoch=True, sync_dist=True)
         return loss
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -141,6 +160,10 @@ class MiniBatchPlan(GradientPlan):
             self.progress = Progress("gradient", loss, None, self.current_epoch + 1, epochs)
             self._losses = []
             self.log("train_loss", loss, batch_size=1, on_step=False, on_epoch=True, prog_bar=True)
+            for config in self.trainer.lr_scheduler_configs:
+                if isinstance(config.scheduler, EndingScheduler):
+                    self.record.schedule_converged = config.scheduler.converged
+                    self.trainer.should_stop |= config.scheduler.finished
 
     def on_validation_end(self) -> None:
         if not self.trainer.sanity_checking:

@@ -1,18 +1,20 @@
 """The two LightningModules: one follows a model's gradient, and the other runs its own solver."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import count
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from mortnet.core.batch import Batch
+from mortnet.core.fits import Fits
 from mortnet.core.model import Model
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Progress, Solver
-from mortnet.training.logging import log_progress
+from mortnet.training.logging import log_progress, take_logged
 
 
 def seed_generators(seed: int, device: torch.device) -> None:
@@ -22,12 +24,19 @@ def seed_generators(seed: int, device: torch.device) -> None:
         torch.cuda.default_generators[device.index].manual_seed(seed)
 
 
+def _models_in(model: Model) -> list[Model]:
+    """Return the model and any models among its submodules."""
+    return [part for part in model.modules() if isinstance(part, Model)]
+
+
 class TrainingPlan(LightningModule):
     """The LightningModule around a model, which a callback is given as `pl_module`."""
 
+    model: Model
+
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self.model = model
+        self._modules["model"] = model
         #: The progress after the last step.
         self.progress: Progress | None = None
 
@@ -39,7 +48,7 @@ class TrainingPlan(LightningModule):
 class GradientPlan(TrainingPlan):
     """Gradient training in which an epoch is one step of the optimiser on the whole table.
 
-    It logs `train_loss` and `val_loss`.
+    It logs `train_loss`, `val_loss`, and the model's own values.
     """
 
     def __init__(self, model: Model) -> None:
@@ -48,6 +57,7 @@ class GradientPlan(TrainingPlan):
         self.evaluations = 0
         #: While this holds, the parameters may be those of a trial.
         self.mid_step = False
+        self._models = _models_in(model)
 
     def configure_optimizers(self) -> Any:
         return self.model.configure_optimizers()
@@ -93,10 +103,12 @@ class GradientPlan(TrainingPlan):
     def training_step(self, batch: Batch, *_: Any) -> Tensor:
         loss = self.checked_loss(batch)
         self.evaluations += 1
+        own = take_logged(self._models)
         if not self.mid_step:
             self.mid_step = True
             self.progress = Progress("gradient", loss.detach())
             self.log("train_loss", loss.detach(), batch_size=1, prog_bar=True)
+            self.log_dict(own, batch_size=1)
         return loss
 
     def optimizer_step(self, *arguments: Any, **options: Any) -> None:
@@ -105,7 +117,17 @@ class GradientPlan(TrainingPlan):
 
     def validation_step(self, batch: Batch, *_: Any) -> None:
         """Log the deviance, since a model's own loss may hold a penalty, or know only the training years."""
-        self.log("val_loss", Model.loss(self.model, batch), batch_size=1, prog_bar=True, sync_dist=True)
+        deviance = Model.loss(self.model, batch)
+        self.log("val_loss", deviance, batch_size=1, prog_bar=True, sync_dist=True)
+        figures = {f"validation/{name}": value for name, value in take_logged(self._models).items()}
+        if self.loggers:
+            training = self.trainer.datamodule.training  # type: ignore[attr-defined]
+            # The fit must not depend on whether it is logged, so this draws none of its random numbers.
+            with torch.random.fork_rng([self.device] if self.device.type == "cuda" else [], device_type="cuda"):
+                figures["deviance/training"] = Model.loss(self.model, training) / training.exposure.count_nonzero()
+            figures["deviance/validation"] = deviance / batch.exposure.count_nonzero()
+            take_logged(self._models)
+        self.log_dict(figures, batch_size=1, sync_dist=True)
 
 
 class SolverPlan(TrainingPlan):
@@ -116,11 +138,49 @@ class SolverPlan(TrainingPlan):
         super().__init__(model)
         self.automatic_optimization = False
         self._start = start
+        # The model whose solver runs. A tuple keeps it from becoming a second submodule.
+        self._given = (model,)
         self._resumed: Mapping[str, Tensor] = {}
+        # The function that makes the current estimate, until a callback has asked for it.
+        self._estimate: Callable[[], Any] | None = None
         self.finished = False
         self.steps = 0
         #: What the solver returned.
         self.result: Any = None
+
+    @property
+    def model(self) -> Model:  # type: ignore[override]
+        """The model with the solver's current estimate. Of a batch of fits, it is the first."""
+        self._update_model()
+        return cast(Model, self._modules["model"])
+
+    def _update_model(self) -> None:
+        """Make the estimate. That is done only on request, and it serves until the solver has another."""
+        estimate = self._estimate
+        self._estimate = None
+        # A model that is made of others also passes on their reports.
+        if estimate and type(model := estimate()) is type(self._given[0]):
+            self._modules["model"] = model
+
+    def state_dict(self, *arguments: Any, **options: Any) -> Any:
+        self._update_model()
+        return super().state_dict(*arguments, **options)
+
+    def named_modules(self, *arguments: Any, **options: Any) -> Any:
+        """Yield the modules of the current estimate, through which torch also finds the parameters."""
+        self._update_model()
+        return super().named_modules(*arguments, **options)
+
+    @contextmanager
+    def without_estimate(self) -> Iterator[None]:
+        """Hold the model as the solver has it within this context, which is what a resumed fit loads."""
+        current = self._estimate, self._modules["model"]
+        self._estimate = None
+        self._modules["model"] = self._given[0]
+        try:
+            yield
+        finally:
+            self._estimate, self._modules["model"] = current
 
     def configure_optimizers(self) -> None:
         return None
@@ -130,6 +190,8 @@ class SolverPlan(TrainingPlan):
         return count()
 
     def on_train_start(self) -> None:
+        # This also makes the model's store of values, which the solver's views of the model then share.
+        take_logged(self._given)
         # A `solve` that never yields has done its work by the time it returns.
         self._solver = self._start(
             {name: part.to(self.device) for name, part in self._resumed.items()}
@@ -139,17 +201,33 @@ class SolverPlan(TrainingPlan):
         try:
             report = next(self._solver)
         except StopIteration as end:
-            self.result = end.value
-            self.finished = True
-            self.trainer.should_stop = True
-            return
-        self.steps += 1
-        self.progress = report if isinstance(report, Progress | None) else Progress("solver", report)
-        if self.progress and (self.trainer.callbacks or self.loggers):  # type: ignore[attr-defined]
+            self._finish(end.value)
+        else:
+            self.steps += 1
+            self.progress = report if isinstance(report, Progress | None) else Progress("solver", report)
+            self._estimate = self.progress and self.progress.estimate
+        if self.trainer.callbacks or self.loggers:  # type: ignore[attr-defined]
+            self._log_step()
+
+    def _finish(self, result: Any) -> None:
+        """Keep the solver's result: its fits, or None if it has set the model's own parameters."""
+        self.result = result
+        self.finished = True
+        self.trainer.should_stop = True
+        given = self._given[0]
+        self._estimate = (lambda: result[0]) if isinstance(result, Fits) else (lambda: given)
+
+    def _log_step(self) -> None:
+        if self.progress or self.finished:
             # The solver has made the step. This counts it, for callbacks that go by `global_step`.
             self.optimizers().step()  # type: ignore[union-attr]
+        if self.progress and not self.finished:
             self.log("train_loss", self.progress.loss, batch_size=1, logger=False, prog_bar=True)
             log_progress(self.trainer.loggers, self.progress, self.steps)
+        if own := {name: float(value) for name, value in take_logged(_models_in(self._given[0])).items()}:
+            self.log_dict(own, batch_size=1, logger=False)
+            for logger in self.loggers:
+                logger.log_metrics(own, self.steps + self.finished)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["snapshot"] = dict((self.progress and self.progress.snapshot) or {})
@@ -165,5 +243,6 @@ class SolverPlan(TrainingPlan):
         result = self.result
         self.result = None
         self.progress = None
-        del self.model, self._solver, self._start
+        self._estimate = None
+        del self._modules["model"], self._given, self._solver, self._start
         return result

@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from mortnet.core.registry import source_digest
 from mortnet.core.windows import Windows
 from mortnet.errors import FileError, MortnetError
 from mortnet.files import check_format, read_bytes, write_atomically
-from mortnet.training.plans import GradientPlan
+from mortnet.training.plans import GradientPlan, SolverPlan
 from mortnet.training.saved_state import unpack
 
 _FORMAT = "mortnet training state"
@@ -73,8 +73,10 @@ class Resuming(Callback):
 
     def _save(self, trainer: Trainer) -> None:
         partial = self.file.with_suffix(".partial")
+        plan = trainer.lightning_module
         try:
-            trainer.save_checkpoint(partial, weights_only=False)
+            with plan.without_estimate() if isinstance(plan, SolverPlan) else nullcontext():
+                trainer.save_checkpoint(partial, weights_only=False)
             if trainer.is_global_zero:
                 partial.replace(self.file)
         except OSError as error:

@@ -1,7 +1,8 @@
 """Fits any model through Lightning: as one batch if it can be, or else table by table."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import deepcopy
 from dataclasses import replace
 from itertools import product
@@ -9,7 +10,7 @@ from typing import Any, Self, TypeVar
 
 import torch
 from lightning.pytorch import Callback
-from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from torch import Tensor
 
@@ -29,14 +30,15 @@ from mortnet.files import as_path
 from mortnet.kernels.progress import LinAlgError, Solver
 from mortnet.notices import Notice
 from mortnet.settings.processes import is_follower, wants_several
-from mortnet.training.callbacks import Bar, Convergence
+from mortnet.training.callbacks import Bar, Convergence, FinalCheckpoint
 from mortnet.training.data_module import TableDataModule
-from mortnet.training.devices import across_devices, on_one_device
+from mortnet.training.devices import DEVICE_KEYS, across_devices, on_one_device
 from mortnet.training.logging import Curves, log_pictures, log_series
 from mortnet.training.mini_batches import MiniBatchDataModule, MiniBatchPlan
 from mortnet.training.options import TrainerOptions
 from mortnet.training.plans import GradientPlan, SolverPlan, TrainingPlan, seed_generators
 from mortnet.training.resuming import ResumeFolder
+from mortnet.training.search_runs import SearchRuns, Table, safe_name
 from mortnet.training.trainer import SOLVER_KEYS, checked_arguments, run, run_plainly
 
 _MAX_EPOCHS = 10_000
@@ -67,6 +69,8 @@ class Runner:
         )
         self._folder = None if options.resume_dir is None else ResumeFolder(as_path(options.resume_dir))
         self._bar = Bar() if options.progress and self._writes else None
+        self._search: SearchRuns | None = None
+        self._searches: Counter[str] = Counter()
         #: The cache that a caller sets before it fits many tables that differ only in their last year.
         self.refit_cache: RefitCache | None = None
         #: The notices of arguments that had no effect.
@@ -100,6 +104,34 @@ class Runner:
     def log_series(self, curve: str, values: Mapping[int, float]) -> None:
         log_series(self._loggers, curve, values)
 
+    @contextmanager
+    def searching(
+        self, model: Model, data: Populations, keys: Sequence[str], fold_name: Callable[[Table], str]
+    ) -> Iterator[SearchRuns | None]:
+        """Give each candidate and fold its own TensorBoard run within this context, and yield those runs."""
+        if self._curves:
+            name = f"search {model.name} to {data.years[-1]}"
+            self._searches[name] += 1
+            name += f" no. {self._searches[name]}" * (self._searches[name] > 1)
+            self._search = SearchRuns(self._curves.folder / safe_name(name), model.name, keys, fold_name)
+        try:
+            yield self._search
+        finally:
+            self._search = None
+
+    def _own_run(
+        self, model: Model, variants: Variants, tables: Sequence[Table], *, is_batch: bool
+    ) -> AbstractContextManager[None]:
+        """Return the context in which these fits log to their run of a search.
+
+        A candidate's members, and a batch that is solved for another one, stay in the run that is open.
+        """
+        if not (self._curves and self._search) or model.name != self._search.model:
+            return nullcontext()
+        if is_batch and self._curves.run != self._curves.folder:
+            return nullcontext()
+        return self._curves.writing_to(self._search.of_fit(model, variants, tables))
+
     def log_pictures(self, description: Description) -> None:
         for logger in self._loggers:
             if isinstance(logger, TensorBoardLogger):
@@ -113,9 +145,10 @@ class Runner:
         if isinstance(model, JointModel):
             raise MortnetError(several_needed(model.name))
         if solves_batches(model):
-            plan = self._solve(
-                model, lambda run: solved(model, windows, variants, run), windows, seed, variants
-            )
+            with self._own_run(model, variants, windows.data, is_batch=True):
+                plan = self._solve(
+                    model, lambda run: solved(model, windows, variants, run), windows, seed, variants
+                )
             if not plan.finished:
                 raise MortnetError(f"a callback stopped {model.name} before its solver had a fit")
             return plan.release().to(_CPU)
@@ -162,8 +195,10 @@ class Runner:
     def forecaster(self, fits: Fits, windows: Windows, steps: int, seed: int) -> Fits:
         """Return the fits that forecast `steps` periods: these fits, or their refits, which are made here."""
         if isinstance(fits, Stack):
-            refit = fits.model.for_horizon(steps)
-            return fits if refit is None else self.train(refit, windows, seed)
+            if (refit := fits.model.for_horizon(steps)) is None:
+                return fits
+            with self._own_run(refit, fits.variants, windows.data, is_batch=True):
+                return self.train(refit, windows, seed)
         models = []
         for model, data in zip(fits.models, fits.data, strict=True):
             if (refit := model.for_horizon(steps)) is None:
@@ -175,7 +210,12 @@ class Runner:
         return fits if models == [*fits.models] else Separate(models, fits.data, _CPU)
 
     def _train_on_table(self, model: _Model, data: MortalityData | Populations, seed: int) -> _Model:
-        """Fit a model in place.
+        """Fit a model in place."""
+        with self._own_run(model, [{}], [data], is_batch=False):
+            return self._train_in_place(model, data, seed)
+
+    def _train_in_place(self, model: _Model, data: MortalityData | Populations, seed: int) -> _Model:
+        """Fit a model with the Trainer's arguments that it and the user give.
 
         If years are held out, a copy first finds on them how many epochs to train for.
         """
@@ -280,8 +320,17 @@ class Runner:
     ) -> SolverPlan:
         """Run the solver that `start` makes, and return its plan, which holds the result."""
         plan = SolverPlan(model, lambda resumed: start(Run(seed, resumed, self, self.refit_cache)))
+        training = model.spec.having("training")
+        # A solver that has its parts trained by gradient leaves the user's arguments, and resuming, to those.
+        delegates = any(getattr(model.settings, key) == "lightning" for key in training)
+        resumes = self._folder is not None and model.resumable and not delegates
+        if not (self._arguments or resumes):
+            with _naming_breakdowns(model):
+                run_plainly(plan, self.device.type, [self._bar] if self._bar else [], self._loggers)
+            return plan
         alone = on_one_device(self._arguments, self.device)
-        arguments = {key: value for key, value in alone.items() if key in SOLVER_KEYS}
+        usable = ("accelerator", *DEVICE_KEYS) if delegates else SOLVER_KEYS
+        arguments = {key: value for key, value in alone.items() if key in usable}
         given = arguments.get("callbacks", [])
         arguments["callbacks"] = [
             each
@@ -290,26 +339,25 @@ class Runner:
         ]
         unused = [f"trainer.{key}" for key in alone if key not in arguments]
         unused += [type(each).__name__ for each in given if each not in arguments["callbacks"]]
-        if not follows_gradient(model):
-            self._warn_of_unused(model, "has a solver, which stops by its own rule", unused)
-        if self._arguments or (self._folder and model.resumable):
-            self._run(plan, arguments, None, windows if model.resumable else None, variants, seed)
-        else:
-            with _naming_breakdowns(model):
-                run_plainly(plan, self.device.type, [self._bar] if self._bar else [], self._loggers)
+        if not (delegates or follows_gradient(model)):
+            advice = f"give model.{training[0]}=lightning to train it by Lightning" if training else ""
+            self._warn_of_unused(model, "has a solver, which stops by its own rule", unused, advice)
+        if savers := [each for each in arguments["callbacks"] if isinstance(each, ModelCheckpoint)]:
+            arguments["callbacks"].append(FinalCheckpoint(savers))
+        self._run(plan, arguments, None, windows if resumes else None, variants, seed)
         return plan
 
-    def _warn_of_unused(self, model: Model, reason: str, unused: list[str]) -> None:
+    def _warn_of_unused(self, model: Model, reason: str, unused: list[str], advice: str = "") -> None:
         """Warn of the arguments that mean nothing to a fit without mini-batches."""
         notices = []
         if unused:
             finding = f"{model.name} {reason} and takes no notice of"
             text = f"{finding} {listing(unused)}"
             plain = f"{finding} some of the training settings"
-            notices.append(Notice("unused_arguments", text, plain=plain, topic=finding))
+            notices.append(Notice("unused_arguments", text, advice, plain=plain, topic=finding))
         if wants_several(self._arguments):
             text = f"{model.name} has no mini-batches to share out, so it runs on one device"
-            notices.append(Notice("one_device", text, "to use several, sweep with a job on each"))
+            notices.append(Notice("one_device", text, advice or "to use several, sweep with a job on each"))
         self.warnings += [notice for notice in notices if notice not in self.warnings]
 
     def _run(

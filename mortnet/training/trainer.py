@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, LightningDataModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ProgressBar
+from lightning.pytorch.callbacks import Checkpoint, EarlyStopping, ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import (  # type: ignore[attr-defined]
     ClusterEnvironment,
@@ -82,6 +82,9 @@ def run(
             callback.best_score = worst
             callback.wait_count = 0
             callback.stopped_epoch = 0
+        if isinstance(callback, ModelCheckpoint):
+            # It would otherwise skip a fit that ends at the same step as the one before.
+            callback._last_global_step_saved = 0
     with _quiet_lightning():
         trainer = _new_trainer(arguments)
         try:

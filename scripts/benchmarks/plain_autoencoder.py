@@ -4,10 +4,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from mortnet.models.autoencoder.network import Network
+from mortnet.nn import ConvAutoencoder
 
 
-class PlainAutoencoder(Network):
+class PlainAutoencoder(ConvAutoencoder):
+    def forward(self, values: Tensor) -> Tensor:
+        """Reconstruct images [year, 1, age, cause]."""
+        decoded: Tensor = self.decoder(self.encoder(values))
+        return decoded
+
     def loss(self, images: Tensor, penalty: float) -> Tensor:
         total: Tensor = (logsigmoid(self(images)) - images).flatten(1).norm(dim=1).sum()
         for layer in self.modules():

@@ -3,38 +3,32 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import log
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from mortnet.core.batch import Run
-from mortnet.core.batched import BatchedModel, State
+from mortnet.core.batch import Batch, Run
+from mortnet.core.batched import BatchedModel, State, with_calendar
 from mortnet.core.description import Description
-from mortnet.core.model import Draws, antithetic
+from mortnet.core.model import Draws, Model, antithetic
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.draws import standard_normal
 from mortnet.kernels.gaps import interpolate
-from mortnet.kernels.progress import Progress, Solver
+from mortnet.kernels.progress import Progress, Solver, converted
 from mortnet.modelling.saturation import levelling_warnings
 from mortnet.models.autoencoder.description import AutoencoderDescription
 from mortnet.models.autoencoder.fast_network import FastNetwork
-from mortnet.models.autoencoder.network import Architecture, Network
+from mortnet.models.autoencoder.loss import Ensemble, Images, loss_of
+from mortnet.models.autoencoder.network import Architecture, packed
+from mortnet.models.autoencoder.schedule import Schedule, ScheduledAdam
 from mortnet.models.autoencoder.settings import AutoencoderSettings
-from mortnet.models.autoencoder.training import (
-    AdamState,
-    Images,
-    Schedule,
-    along_trend,
-    batches,
-    loss_of,
-    random_start,
-    train,
-)
+from mortnet.models.autoencoder.training import AdamState, along_trend, batches, random_start, train
+from mortnet.nn.autoencoder import ConvAutoencoder
 from mortnet.series.random_walk import RandomWalk, departures
 
 # The log-sigmoid keeps rates under 1, so a cell is centred on this at most.
@@ -44,6 +38,8 @@ _GAIN = 5
 # Decoding holds about this many numbers for each cell, and larger batches fall out of the cache.
 _COPIES = 24
 _CACHE_BYTES = 32 * 2**20
+# No table has more years than this, so a mini-batch of this size has them all.
+_ALL_YEARS = 100_000
 
 
 @dataclass(frozen=True)
@@ -57,13 +53,39 @@ class _LearntWalk(RandomWalk):
         return self.learnt
 
 
+@dataclass(frozen=True)
+class _Members:
+    """The networks that are trained for a batch of fits."""
+
+    #: Each window's images, and its mask [window, year] of the years with data.
+    images: Images
+    present: Tensor
+    #: Each network's window [member], and the strength [member] of its penalty.
+    window: Tensor
+    strength: Tensor
+
+    @property
+    def shape(self) -> Sequence[int]:
+        """The number of ages and of causes."""
+        return self.images.target.shape[1:3]
+
+
+@dataclass(frozen=True)
+class _Trained:
+    """Each network's weights [member, parameter], and the outcome [member] of its training."""
+
+    weights: Tensor
+    converged: Tensor
+    epochs: Tensor
+
+
 class Autoencoder(BatchedModel):
     """Tanaka and Matsuyama (2025). Each year's log rates by age and cause are encoded as one number mu:
 
         log m(t) = decoder(mu(t)),      mu(t) = encoder(log m(t))
 
     Both convolve over age only, with filters that the causes share. mu goes on as a random walk with drift.
-    Each seed has a network of its own, and the log rates are their mean.
+    Each seed has a `mortnet.nn.ConvAutoencoder` of its own, and the log rates are their mean.
 
     Beyond the paper, the network may have any `depth`, and mu any `latent_width`. With `walk_steps`, the
     drift is learnt in the same stage as the network, whose loss then has the errors of the forecasts
@@ -89,37 +111,28 @@ class Autoencoder(BatchedModel):
     def architecture(self) -> Architecture:
         return Architecture(self.settings.depth, self.settings.latent_width, self.settings.walk_steps)
 
+    @property
+    def _schedule(self) -> Schedule:
+        settings = self.settings
+        to_plateau = settings.schedule == "plateau"
+        return Schedule(settings.learning_rate, to_plateau, settings.tolerance, settings.max_epochs)
+
+    @property
+    def _layers(self) -> list[ConvAutoencoder]:
+        return cast("list[ConvAutoencoder]", [*self.networks])
+
     def solve_batch(
         self, windows: Windows, variants: Sequence[AutoencoderSettings], run: Run
     ) -> Solver[State]:
-        settings = self.settings
-        images = self._images(windows)
-        shape = len(variants) * len(windows), settings.seeds
-        window = torch.arange(len(windows), device=windows.device).repeat(len(variants))
-        each = window.repeat_interleave(settings.seeds)
-        strength = images.target.new_tensor([variant.penalty for variant in variants])
-        strength = strength.repeat_interleave(len(windows) * settings.seeds)
-        # Adam's steps are far coarser than single precision, which is twice as fast.
-        network = FastNetwork(images.target.shape[1:3], strength.float(), self.architecture)
-        state = (
-            AdamState(**run.resumed)
-            if run.resumed
-            else AdamState.at(self._start(network, images, each, run.seed))
-        )
-        schedule = Schedule(
-            settings.learning_rate, settings.schedule == "plateau", settings.tolerance, settings.max_epochs
-        )
-        converged = yield from train(network, state, images, each, strength.float(), schedule)
-
-        weights = state.parameters.double()
-        network = FastNetwork(images.target.shape[1:3], strength, self.architecture)
-        parts = [
-            _finished(network, weights[batch], images.take(each[batch], weights), strength[batch])
-            for batch in batches(images, len(each))
-        ]
-        latent, loss = (torch.cat(column) for column in zip(*parts, strict=True))
+        members = self._members(windows, variants)
+        if self.settings.training == "lightning":
+            trained = self._trained_by_lightning(windows, variants, run)
+        else:
+            trained = yield from self._trained_fast(members, run)
+        state, latent = self._state(members, trained)
         if windows.wanted == "tables":
-            latent = interpolate(latent, windows.present[each, None], extend=True)[: settings.seeds]
+            seeds = self.settings.seeds
+            latent = interpolate(latent[:seeds], windows.present[:1, None], extend=True)
             series = {
                 f"latent/seed_{seed}" + (f"_{at}" if len(own) > 1 else ""): dict(
                     zip(windows.axes.years, row, strict=True)
@@ -127,19 +140,75 @@ class Autoencoder(BatchedModel):
                 for seed, own in enumerate(latent.tolist(), start=1)
                 for at, row in enumerate(own, start=1)
             }
-            yield Progress("trained", loss.mean(), 0.0, len(each), len(each), series=series)
+            count = len(members.window)
+            loss = state["training_loss"].mean()
+            yield Progress("trained", loss, 0.0, count, count, series=series, iterate=lambda: state)
+        return state
+
+    def _members(self, windows: Windows, variants: Sequence[AutoencoderSettings]) -> _Members:
+        """Return the networks to train: one for each variant, window and seed, in that order."""
+        images = self._images(windows)
+        seeds = self.settings.seeds
+        window = torch.arange(len(windows), device=windows.device).repeat(len(variants))
+        strength = images.target.new_tensor([variant.penalty for variant in variants])
+        strength = strength.repeat_interleave(len(windows) * seeds)
+        return _Members(images, windows.present, window.repeat_interleave(seeds), strength)
+
+    def _trained_fast(self, members: _Members, run: Run) -> Solver[_Trained]:
+        """Train all the networks as one batch."""
+        schedule = self._schedule
+        # Adam's steps are far coarser than single precision, which is twice as fast.
+        strength = members.strength.float()
+        network = FastNetwork(members.shape, strength, self.architecture)
+        state = AdamState(**run.resumed) if run.resumed else AdamState.at(self._start(network, members, run.seed))
+
+        def outcome(state: AdamState) -> _Trained:
+            return _Trained(state.parameters, schedule.converged(state), state.epochs)
+
+        solver = train(network, state, members.images, members.window, strength, schedule)
+        yield from converted(solver, lambda state: self._state(members, outcome(state))[0])
+        return outcome(state)
+
+    def _trained_by_lightning(
+        self, windows: Windows, variants: Sequence[AutoencoderSettings], run: Run
+    ) -> _Trained:
+        """Train the networks of each variant and window in a Lightning fit of their own."""
+        assert run.runner is not None
+        models = [
+            model
+            for variant in variants
+            for model in run.runner.train(GradientAutoencoder(**vars(variant)), windows, run.seed).models
+        ]
+        weights = torch.stack([packed(network) for model in models for network in model.networks]).detach()
+        outcomes = windows.length.new_tensor([[model.converged, model.iterations] for model in models])
+        converged, epochs = outcomes.repeat_interleave(self.settings.seeds, 0).T
+        return _Trained(weights.to(windows.device), converged.bool(), epochs)
+
+    def _state(self, members: _Members, trained: _Trained) -> tuple[State, Tensor]:
+        """Return the state of the fits, and the latent numbers [member, width, year]."""
+        images = members.images
+        weights = trained.weights.to(members.strength, copy=True)
+        network = FastNetwork(members.shape, weights, self.architecture)
+        parts = [
+            _finished(network, weights[part], images.take(members.window[part], weights), members.strength[part])
+            for part in batches(images, len(weights))
+        ]
+        latent, loss = (torch.cat(column) for column in zip(*parts, strict=True))
         by_window = {
             "images": images.given,
             "offset": images.offset,
             "scale": images.scale,
-            "present": windows.present,
+            "present": members.present,
         }
-        return {name: part[window] for name, part in by_window.items()} | {
+        shape = -1, self.settings.seeds
+        window = members.window[:: self.settings.seeds]
+        state = {name: part[window] for name, part in by_window.items()} | {
             "weights": weights.unflatten(0, shape),
             "training_loss": loss.view(shape),
-            "converged": converged.view(shape).all(1),
-            "iterations": state.epochs.view(shape).amax(1),
+            "converged": trained.converged.view(shape).all(1),
+            "iterations": trained.epochs.view(shape).amax(1),
         }
+        return state, latent
 
     def keep(self, state: Mapping[str, Tensor]) -> None:
         """Turn the `weights` [seed, parameter] into networks.
@@ -148,14 +217,11 @@ class Autoencoder(BatchedModel):
         """
         super().keep({name: part for name, part in state.items() if name != "weights"})
         self._buffers.pop("weights", None)
-        ages, causes, _ = self.images.shape
+        shape = self.images.shape[:2]
         with torch.inference_mode(False):
-            blank = self.images.new_zeros(
-                len(self.training_loss), FastNetwork((ages, causes), self.images, self.architecture).size
-            )
-            self.networks = nn.ModuleList(
-                Network.unpacked(ages, causes, self.architecture, row) for row in state.get("weights", blank)
-            )
+            size = sum(part.numel() for part in self.architecture.blank(shape).parameters())
+            weights = state.get("weights", self.images.new_zeros(len(self.training_loss), size))
+            self.networks = nn.ModuleList(self.architecture.unpacked(shape, row) for row in weights)
 
     def upgraded(self, state: State, data: MortalityData) -> State:
         images = self._images(Windows([data], state["loss"].device)).given
@@ -177,11 +243,13 @@ class Autoencoder(BatchedModel):
         given = (change / scale).where(scale > 1e-10, 0.0)
         return Images(given, target, weight, mean.clamp(max=_HIGHEST_CENTRE).exp().logit(), _GAIN * scale)
 
-    def _start(self, network: FastNetwork, images: Images, window: Tensor, seed: int) -> Tensor:
+    def _start(self, network: FastNetwork, members: _Members, seed: int) -> Tensor:
         """Return the starting weights [member and seed, parameter].
 
         A seed starts alike for every penalty and window.
         """
+        images = members.images
+        window = members.window
         states = np.random.SeedSequence(seed).generate_state(self.settings.seeds).tolist()
         start = torch.cat([random_start(network, torch.Generator().manual_seed(state)) for state in states])
         start = start.to(window.device).repeat(len(window) // len(start), 1)
@@ -194,8 +262,8 @@ class Autoencoder(BatchedModel):
 
     def latent(self) -> Tensor:
         """Return the latent numbers [seed and latent number, year], interpolated in years without data."""
-        images = self.images.movedim(2, 0)[:, None]
-        encoded = torch.cat([cast(Network, network).encoder(images).T for network in self.networks])
+        images = self.images.transpose(0, 1)
+        encoded = torch.cat([network.encode(images) for network in self._layers])
         return interpolate(encoded, self.present, extend=True)
 
     def by_seed(self, latent: Tensor) -> Tensor:
@@ -204,16 +272,13 @@ class Autoencoder(BatchedModel):
 
     def decoded(self, latent: Tensor) -> Tensor:
         """Return the log rates [seed, cause, age, n] at latent numbers [seed and latent number, n]."""
-        pairs = zip(self.networks, self.by_seed(latent), strict=True)
-        images = torch.stack([cast(Network, network).decoder(own.T)[:, 0] for network, own in pairs])
-        return self._log_rates(images.movedim(1, 3))
+        pairs = zip(self._layers, self.by_seed(latent), strict=True)
+        return self._log_rates(torch.stack([network.decode(own).transpose(0, 1) for network, own in pairs]))
 
     def fast_decoder(self) -> Callable[[Tensor], Tensor]:
         """Return a faster form of `decoded`, for the thousands of latent numbers that paths need."""
         network = FastNetwork(self.images.shape[:2], self.images, self.architecture)
-        layers = network.layers(
-            torch.stack([cast(Network, each).packed() for each in self.networks]).detach()
-        )
+        layers = network.layers(torch.stack([packed(each) for each in self._layers]).detach())
 
         def decode(latent: Tensor) -> Tensor:
             each = self.by_seed(latent)
@@ -278,6 +343,54 @@ class Autoencoder(BatchedModel):
         return AutoencoderDescription(self, data)
 
 
+class GradientAutoencoder(Autoencoder):
+    """The autoencoder as Lightning trains it under `training=lightning`. Its examples are the years.
+
+    It has the fast path's start, loss and schedule, and the same `state_dict`.
+    """
+
+    name = Autoencoder.name
+    solve = Model.solve
+
+    def build(self, batch: Batch) -> None:
+        members = self._members(batch.windows, [self.settings])
+        network = FastNetwork(members.shape, members.strength.float(), self.architecture)
+        epochs = torch.zeros_like(members.window)
+        untrained = _Trained(self._start(network, members, batch.run.seed), epochs.bool(), epochs)
+        self.keep(self.one_fit(with_calendar(self._state(members, untrained)[0], batch.windows), 0))
+        self.register_buffer("target", members.images.target[0], persistent=False)
+        self.register_buffer("weight", members.images.weight[0], persistent=False)
+        #: Each network's loss in each step of this epoch, weighted by the step's share of the years.
+        self._losses: list[Tensor] = []
+
+    def examples(self, batch: Batch) -> Sequence[Tensor]:
+        return [torch.arange(len(batch.years), device=batch.device)]
+
+    def loss(self, batch: Batch) -> Tensor:
+        (years,) = batch.examples
+        parts = self.images, self.get_buffer("target"), self.get_buffer("weight"), self.offset, self.scale
+        images = Images(*(part[None] for part in parts))
+        loss = loss_of(Ensemble.of(self._layers, self.settings.walk_steps), images, self.settings.penalty, years)
+        self._losses.append(loss.detach() * len(years) / len(self.present))
+        return loss.mean()
+
+    @property
+    def trainer_defaults(self) -> Mapping[str, Any]:
+        return {"max_epochs": self.settings.max_epochs, "batch_size": _ALL_YEARS, "precision": "32-true"}
+
+    def configure_optimizers(self) -> Any:
+        scheduler = ScheduledAdam(self._layers, self._schedule, int(self.present.sum()), self._epoch_loss)
+        return [scheduler.optimizer], [scheduler]
+
+    def _epoch_loss(self) -> Tensor:
+        """Return each network's loss over the epoch that has just ended, on all the devices together."""
+        loss = torch.stack(self._losses).sum(0)
+        self._losses.clear()
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            torch.distributed.all_reduce(loss)
+        return self.training_loss.copy_(loss)
+
+
 def _finished(
     network: FastNetwork, weights: Tensor, images: Images, strength: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -297,4 +410,4 @@ def _finished(
         part *= sign
     if network.architecture.walk_steps:
         network.drift(weights).mul_(sign)
-    return latent * sign, loss_of(network, weights, images, strength)
+    return latent * sign, loss_of(network.ensemble(weights), images, strength)

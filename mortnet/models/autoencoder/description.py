@@ -37,7 +37,7 @@ class AutoencoderDescription(Description):
 
     def summary(self) -> dict[str, Any]:
         return {
-            "n_parameters": len(self.model.networks[0].packed()),
+            "n_parameters": sum(part.numel() for part in self.model.networks[0].parameters()),
             "loss": float(self.model.training_loss.mean()),
         }
 

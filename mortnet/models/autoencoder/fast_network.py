@@ -1,4 +1,7 @@
-"""A batch of the convolutional autoencoders of Tanaka and Matsuyama (2025), each with its own weights.
+"""A faster evaluation of many `ConvAutoencoder` layers at once, each with its own weights.
+
+The layer defines the network: its sizes, its parameters and the groups of its penalty are read from it. This
+module adds only fused, batched arithmetic for its blocks.
 
 Images are [member, age, cause, year], and within the network [member, channel, age, cause and year]. Then
 a shift in age is a slice, and a convolution of all members is one batched product.
@@ -8,15 +11,20 @@ with its constants moved into the small weights on either side.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache, partial
 from math import prod
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mortnet.models.autoencoder.network import PAPER, Architecture
+from mortnet.models.autoencoder.loss import Ensemble, root
+from mortnet.models.autoencoder.network import PAPER, Architecture, packed_shape, unpacked_weight
+from mortnet.nn.autoencoder import penalty_groups
 
 _WIDTH = 3
+# A layer without values is only read, so the same one serves again.
+_blank = lru_cache(maxsize=8)(Architecture.blank)
 
 #: Each layer's weight [member, out, in, ...] and intercept [member, out], by the layer's name.
 Layers = dict[str, tuple[Tensor, Tensor]]
@@ -26,34 +34,41 @@ class FastNetwork:
     """A batch of networks for a number of ages and causes. A member's parameters are one row of a matrix."""
 
     def __init__(self, shape: Sequence[int], like: Tensor, architecture: Architecture = PAPER) -> None:
-        ages, causes = shape
-        width = architecture.latent_width
-        channels = architecture.channels
-        lengths = architecture.lengths(ages)
-        features = channels[-1] * lengths[-1] * causes
+        network = _blank(architecture, tuple(shape))
+        weighted = network.weighted_layers()
+        lengths = network.lengths
         blocks = range(architecture.depth)
         #: The convolutions of the encoder and of the decoder, in the order in which they are met.
         self.down = [f"down_{at}" for at in blocks]
         self.up = [f"up_{at}" for at in reversed(blocks)]
-        #: The shapes of the weights. The decoder's transposed convolutions are ordinary ones with the filter
-        #: reversed.
-        self.shapes = {
-            **{f"down_{at}": (channels[at + 1], channels[at], _WIDTH) for at in blocks},
-            "encoding": (width, features),
-            "decoding": (features, width),
-            **{f"up_{at}": (channels[at], channels[at + 1], _WIDTH) for at in reversed(blocks)},
-        }
+        names = [*self.down, "encoding", "decoding", *self.up]
+        #: The shapes of the weights.
+        self.shapes = dict(zip(names, map(packed_shape, weighted), strict=True))
         self._sizes = [size for own in self.shapes.values() for size in (prod(own), own[0])]
-        self._sizes.append(width if architecture.walk_steps else 0)
+        self._sizes.append(0 if network.drift is None else len(network.drift))
         self.size = sum(self._sizes)
-        self.causes = causes
+        self.causes = network.causes
         self.architecture = architecture
+        self._channels = network.channels[-1]
         self._upsamplings = [2 * _upsampling(lengths[at + 1], lengths[at], like) for at in reversed(blocks)]
         # `_groups` [parameter, group] marks the weights under each norm of the penalty.
         places = self.layers(torch.arange(self.size, device=like.device)[None]).values()
-        groups = [group for weight, _ in places for group in (weight[0] if weight.ndim == 4 else weight)]
-        self._groups = torch.stack(
-            [like.new_zeros(self.size).index_fill_(0, own.flatten(), 1) for own in groups], 1
+        groups = [
+            group
+            for layer, (weight, _) in zip(weighted, places, strict=True)
+            for group in penalty_groups(layer, unpacked_weight(layer, weight))
+        ]
+        self._groups = torch.stack([like.new_zeros(self.size).index_fill_(0, own, 1) for own in groups], 1)
+
+    def ensemble(self, parameters: Tensor) -> Ensemble:
+        """Return the networks that have these parameters [member, parameter]."""
+        layers = self.layers(parameters)
+        return Ensemble(
+            partial(self.encode, layers),
+            partial(self.decode, layers),
+            partial(self.penalty, parameters),
+            partial(self.drift, parameters),
+            self.architecture.walk_steps,
         )
 
     def layers(self, parameters: Tensor) -> Layers:
@@ -85,15 +100,10 @@ class FastNetwork:
         """Return the decoded image, before the log-sigmoid."""
         weight, intercept = layers["decoding"]
         maps = 2 * torch.baddbmm(intercept[..., None], weight, latent, beta=2, alpha=2).sigmoid_() - 1
-        maps = maps.view(len(latent), self.architecture.channels[-1], -1, self.causes * latent.shape[2])
+        maps = maps.view(len(latent), self._channels, -1, self.causes * latent.shape[2])
         for name, upsampling in zip(self.up, self._upsamplings, strict=True):
             maps = _decoding_block(maps, upsampling, *layers[name])
         return maps[:, 0].unflatten(2, (self.causes, -1))
-
-
-def root(squares: Tensor) -> Tensor:
-    """Return the square root, with a gradient that is finite at zero."""
-    return squares.clamp(min=torch.finfo(squares.dtype).tiny).sqrt()
 
 
 def _upsampling(length: int, longer: int, like: Tensor) -> Tensor:

@@ -1,19 +1,12 @@
-"""The network of Tanaka and Matsuyama (2025). `fast_network` trains many of them at once."""
+"""The sizes of a `ConvAutoencoder`, and its parameters as one row of numbers, which `FastNetwork` takes."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-# A filter spans three ages, and one cause at a time.
-_FILTER = (3, 1)
-_PADDING = (1, 0)
-# The channels double with each convolution, from the first of these up to the second.
-_FEWEST_CHANNELS = 4
-_MOST_CHANNELS = 32
+from mortnet.nn.autoencoder import ConvAutoencoder, WeightedLayer
 
 
 @dataclass(frozen=True)
@@ -25,79 +18,46 @@ class Architecture:
     #: The periods ahead that the loss forecasts. If there are any, the drift is a parameter.
     walk_steps: int = 0
 
-    @property
-    def channels(self) -> list[int]:
-        """The number of channels of the image, and after each convolution of the encoder."""
-        return [1, *(min(_FEWEST_CHANNELS << block, _MOST_CHANNELS) for block in range(self.depth))]
+    def blank(self, shape: Sequence[int]) -> ConvAutoencoder:
+        """Return the network for a number of ages and causes, without values or any random draw."""
+        ages, causes = shape
+        with torch.device("meta"):
+            return ConvAutoencoder(ages, causes, self.depth, self.latent_width, drift=self.walk_steps > 0)
 
-    def lengths(self, ages: int) -> list[int]:
-        """Return the number of positions over age in the image, and after each convolution of the encoder."""
-        return [max(1, ages >> block) for block in range(self.depth + 1)]
+    def unpacked(self, shape: Sequence[int], row: Tensor) -> ConvAutoencoder:
+        """Return the network that has a copy of a row of parameters, as `packed` gives it."""
+        network = self.blank(shape)
+        sizes = [part.numel() for layer in network.weighted_layers() for part in layer.parameters()]
+        parts = iter(row.split([*sizes, len(row) - sum(sizes)]))
+        for layer in network.weighted_layers():
+            layer.weight = nn.Parameter(unpacked_weight(layer, next(parts)).clone())
+            layer.bias = nn.Parameter(next(parts).clone())
+        if network.drift is not None:
+            network.drift = nn.Parameter(next(parts).clone())
+        return network
 
 
 PAPER = Architecture()
 
 
-class Network(nn.Module):
-    """Encodes images [year, 1, age, cause] as latent numbers [year, width], and decodes them again.
+def packed_shape(layer: WeightedLayer) -> tuple[int, ...]:
+    """Return the shape of a layer's weight within a row: [out, in], and a convolution's taps."""
+    if isinstance(layer, nn.Linear):
+        return layer.out_features, layer.in_features
+    return layer.out_channels, layer.in_channels, layer.kernel_size[0]
 
-    The last log-sigmoid is left out.
-    """
 
-    def __init__(self, ages: int, causes: int, architecture: Architecture = PAPER) -> None:
-        super().__init__()
-        channels = architecture.channels
-        lengths = architecture.lengths(ages)
-        width = architecture.latent_width
-        blocks = [*zip(pairwise(channels), lengths, strict=False)]
-        inner = (channels[-1], lengths[-1], causes)
-        features = channels[-1] * lengths[-1] * causes
-        self.encoder = nn.Sequential()
-        for (few, many), length in blocks:
-            self.encoder.append(nn.Conv2d(few, many, _FILTER, padding=_PADDING))
-            self.encoder.extend([nn.Tanh(), nn.AvgPool2d((min(2, length), 1))])
-        self.encoder.extend([nn.Flatten(), nn.Linear(features, width), nn.Tanh()])
-        self.decoder = nn.Sequential(nn.Linear(width, features), nn.Tanh(), nn.Unflatten(1, inner))
-        for (few, many), length in reversed(blocks):
-            self.decoder.extend([nn.Upsample((length, causes), mode="bilinear"), nn.Tanh()])
-            self.decoder.append(nn.ConvTranspose2d(many, few, _FILTER, padding=_PADDING))
-        #: The drift of the latent numbers in one period.
-        self.drift = nn.Parameter(torch.zeros(width)) if architecture.walk_steps else None
+def packed(network: ConvAutoencoder) -> Tensor:
+    """Return the parameters as one row. A transposed convolution becomes an ordinary one, reversed."""
+    parts: list[Tensor | None] = []
+    for layer in network.weighted_layers():
+        is_transposed = isinstance(layer, nn.ConvTranspose2d)
+        parts += [layer.weight.transpose(0, 1).flip(2) if is_transposed else layer.weight, layer.bias]
+    return torch.cat([part.flatten() for part in (*parts, network.drift) if part is not None])
 
-    def forward(self, images: Tensor) -> Tensor:
-        return self.decoder(self.encoder(images))
 
-    def layers(self) -> Iterator[nn.Conv2d | nn.ConvTranspose2d | nn.Linear]:
-        return (
-            layer for layer in self.modules() if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d | nn.Linear)
-        )
-
-    def packed(self) -> Tensor:
-        """Return the parameters as a row for `FastNetwork`, which has only ordinary convolutions."""
-        parts = []
-        for layer in self.layers():
-            is_transposed = isinstance(layer, nn.ConvTranspose2d)
-            parts += [
-                layer.weight.transpose(0, 1).flip(2) if is_transposed else layer.weight,
-                cast(Tensor, layer.bias),
-            ]
-        return torch.cat([part.flatten() for part in (*parts, self.drift) if part is not None])
-
-    @classmethod
-    def unpacked(cls, ages: int, causes: int, architecture: Architecture, row: Tensor) -> "Network":
-        """Build a network from a row of parameters, as `packed` gives it."""
-        # The network is made without values, so that it draws no random numbers.
-        with torch.device("meta"):
-            network = cls(ages, causes, architecture)
-        sizes = [part.numel() for layer in network.layers() for part in layer.parameters()]
-        parts = iter(row.split([*sizes, len(row) - sum(sizes)]))
-        for layer in network.layers():
-            weight = next(parts)
-            shape = layer.weight.shape
-            if isinstance(layer, nn.ConvTranspose2d):
-                weight = weight.view(shape[1], shape[0], -1).transpose(0, 1).flip(2)
-            layer.weight = nn.Parameter(weight.reshape(shape).clone())
-            layer.bias = nn.Parameter(next(parts).clone())
-        if network.drift is not None:
-            network.drift = nn.Parameter(next(parts).clone())
-        return network
+def unpacked_weight(layer: WeightedLayer, part: Tensor) -> Tensor:
+    """Return a layer's part of a row in the shape and the order of the layer's own weight."""
+    if isinstance(layer, nn.ConvTranspose2d):
+        part = part.view(packed_shape(layer)).transpose(0, 1).flip(2)
+    return part.reshape(layer.weight.shape)

@@ -41,6 +41,11 @@ class AutoencoderSettings(Drifting):
         "Above 0, the latent walk is learnt with the network, on forecasts of up to so many periods.",
         range=(0, 100),
     )
+    training: Literal["fast", "lightning"] = setting(
+        "fast",
+        "fast trains all networks as one batch; lightning is slower, and honours the trainer's arguments.",
+        roles=["training"],
+    )
 
     def check(self, data: MortalityData) -> None:
         if self.walk_steps and self.lookback != "all":

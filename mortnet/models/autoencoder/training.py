@@ -1,34 +1,19 @@
-"""Full-batch Adam for a batch of autoencoders, in rounds after each of which it can be saved and resumed."""
+"""The autoencoders' starting weights, and the fast path's full-batch Adam, which can be saved and resumed."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from math import pi
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from mortnet.kernels.batching import chunks, nonzero_indices
 from mortnet.kernels.gaps import centred_positions
 from mortnet.kernels.progress import Progress, Solver
-from mortnet.models.autoencoder.fast_network import FastNetwork, root
+from mortnet.models.autoencoder.fast_network import FastNetwork
+from mortnet.models.autoencoder.loss import Images, loss_of
+from mortnet.models.autoencoder.schedule import EPSILON, MOMENTUM, ROUND, Schedule, ScheduleState
 from mortnet.series.random_walk import RandomWalk
 
-#: The number of epochs between two checks of the loss.
-ROUND = 50
-# The learning rate falls to nothing over this many rounds, once the loss has levelled off.
-_COOLING_ROUNDS = 2
-# On fewer years the loss goes on falling as they are learnt by heart, so the tolerance grows in proportion.
-_ENOUGH_YEARS = 20
-_MOMENTUM = 0.9
-_EPSILON = 1e-8
-# The decay of Adam's mean of squared gradients: the usual one, and a faster one for a few hundred epochs.
-_LONG_MEMORY = 0.999
-_SHORT_MEMORY = 0.99
-# Adam moves every weight alike, so the latent number's many would saturate it. They move like this many.
-_ENCODING_WEIGHTS = 16
-# A drift is a small share of the latent numbers' range, and so takes smaller steps.
-_DRIFT_RATE = 0.25
 # The latent series starts within this of zero, where tanh is nearly linear.
 _FIRST_SPAN = 0.3
 # The decoder's first weights are multiplied by this.
@@ -40,54 +25,24 @@ _CACHE_BYTES = 8 * 2**20
 
 
 @dataclass(frozen=True)
-class Images:
-    """The training data, [window, age, cause, year]. The fit is logsigmoid(offset + scale * output)."""
-
-    given: Tensor
-    target: Tensor
-    #: The weight is one where a cell counts, and else zero.
-    weight: Tensor
-    #: The offset and the scale are the same in all years.
-    offset: Tensor
-    scale: Tensor
-
-    def take(self, windows: Tensor, like: Tensor) -> "Images":
-        return Images(*(getattr(self, field.name)[windows].to(like) for field in fields(self)))
-
-
-@dataclass(frozen=True)
-class Schedule:
-    learning_rate: float
-    #: Whether to stop a member soon after a round has lowered its loss by less than `tolerance` of it.
-    to_plateau: bool
-    tolerance: float
-    max_epochs: int
-
-
-@dataclass(frozen=True)
-class AdamState:
+class AdamState(ScheduleState):
     """The state from which training continues. Each tensor leads with the member, and is changed in place."""
 
     parameters: Tensor
     momentum: Tensor
     squares: Tensor
     epochs: Tensor
-    #: The mean loss over the last round, and whether it was level with the round before.
-    loss: Tensor
-    level: Tensor
-    #: The rounds done since the loss first was level.
-    cooled: Tensor
 
     @classmethod
     def at(cls, parameters: Tensor) -> "AdamState":
-        none = parameters.new_zeros(len(parameters), dtype=torch.long)
-        moments = torch.zeros_like(parameters), torch.zeros_like(parameters)
+        start = ScheduleState.before_training(parameters[:, 0])
         return cls(
-            parameters, *moments, none, torch.full_like(parameters[:, 0], torch.inf), none > 0, none.clone()
+            **start.parts(),
+            parameters=parameters,
+            momentum=torch.zeros_like(parameters),
+            squares=torch.zeros_like(parameters),
+            epochs=torch.zeros_like(start.cooled),
         )
-
-    def parts(self) -> Mapping[str, Tensor]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 def random_start(network: FastNetwork, generator: torch.Generator) -> Tensor:
@@ -130,30 +85,6 @@ def along_trend(network: FastNetwork, parameters: Tensor, images: Images) -> Ten
     return parameters
 
 
-def loss_of(network: FastNetwork, parameters: Tensor, images: Images, strength: Tensor) -> Tensor:
-    """Return the loss [member] of the paper's equation 9.
-
-    It is the sum over the years of the norm of the errors, plus the penalty.
-
-    If the walk is learnt in the same stage, the loss adds the same sum for the walk's forecasts from every
-    year, as a mean over the steps.
-    """
-    layers = network.layers(parameters)
-    latent = network.encode(layers, images.given)
-    steps = network.architecture.walk_steps
-
-    def misfit(numbers: Tensor, years: slice, weight: Tensor) -> Tensor:
-        fitted = logsigmoid(images.offset.addcmul(images.scale, network.decode(layers, numbers)))
-        return root(((fitted - images.target[..., years]) * weight).square().sum((1, 2))).sum(1)
-
-    loss = misfit(latent, slice(None), images.weight) + strength * network.penalty(parameters)
-    for step in range(1, min(steps + 1, latent.shape[2])):
-        weight = images.weight[..., step:] * images.weight[..., :-step].amax((1, 2), keepdim=True)
-        walked = latent[..., :-step] + step * network.drift(parameters)
-        loss = loss + misfit(walked, slice(step, None), weight) / steps
-    return loss
-
-
 def batches(images: Images, members: int) -> list[slice]:
     return chunks(members, _BYTES_PER_CELL * images.target[0].numel(), images.target.device, _CACHE_BYTES)
 
@@ -165,37 +96,32 @@ def train(
     window: Tensor,
     strength: Tensor,
     schedule: Schedule,
-) -> Solver[Tensor]:
-    """Train the members, and return whether each converged.
+) -> Solver[None]:
+    """Train the members, whose `state` changes in place and is each report's iterate.
 
     Each member has the images of its `window`, and its own `strength` of the penalty.
     """
-    years = images.weight.flatten(1, 2).any(1).sum(1)[window].to(state.loss)
-    tolerance = schedule.tolerance * (_ENOUGH_YEARS / years).clamp(min=1)
-    running = nonzero_indices(_is_running(state, schedule))
+    years = images.weight.flatten(1, 2).any(1).sum(1)[window]
+    running = _running(state, schedule)
     # Members that are still running have all had the same epochs.
     done = int(state.epochs.max())
     while len(running):
-        before = state.loss[running]
+        losses = []
         for batch in batches(images, len(running)):
             own = running[batch]
             seen = images.take(window[own], state.parameters)
-            _round(network, state, own, seen, strength[own], schedule, done)
-        loss = state.loss[running]
-        fall = (1 - loss / before).where(before > 0, 0.0)
-        state.cooled[running] += state.level[running] & schedule.to_plateau
-        state.level[running] = (fall < tolerance[running]) | (state.cooled[running] > 0)
-        running = nonzero_indices(_is_running(state, schedule))
+            losses.append(_round(network, state, own, seen, strength[own], schedule, done))
+        loss = torch.cat(losses)
+        fall = schedule.end_round(state, running, loss, years[running])
+        running = _running(state, schedule)
         done = done + ROUND
         report = Progress("adam", loss.mean(), fall.max(), len(window) - len(running), len(window))
-        yield replace(report, snapshot=state.parts())
-    whole = state.cooled >= _COOLING_ROUNDS if schedule.to_plateau else state.level
-    return whole & state.loss.isfinite()
+        yield replace(report, snapshot=state.parts(), iterate=lambda: state)
 
 
-def _is_running(state: AdamState, schedule: Schedule) -> Tensor:
-    """Mark the members that are still training."""
-    return (state.epochs < schedule.max_epochs) & (state.cooled < _COOLING_ROUNDS) & ~state.loss.isnan()
+def _running(state: AdamState, schedule: Schedule) -> Tensor:
+    """Return the positions of the members that are still training."""
+    return nonzero_indices((state.epochs < schedule.max_epochs) & state.is_training)
 
 
 def _round(
@@ -206,34 +132,31 @@ def _round(
     strength: Tensor,
     schedule: Schedule,
     done: int,
-) -> None:
-    """Train the members `own` for one round of epochs, and update their state in place."""
+) -> Tensor:
+    """Train the members `own` for one round of epochs, and return their mean loss in it."""
     parameters = state.parameters[own].requires_grad_()
     momentum = state.momentum[own]
     squares = state.squares[own]
     epochs = min(ROUND, schedule.max_epochs - done)
     total = torch.zeros_like(strength)
-    memory = _SHORT_MEMORY if schedule.to_plateau else _LONG_MEMORY
+    memory = schedule.memory
     rate = torch.full_like(parameters[:1], schedule.learning_rate)
-    cooling = parameters.new_ones(epochs, 1, 1)
-    if schedule.to_plateau:
-        encoding = network.layers(rate)["encoding"][0]
-        encoding *= min(1, _ENCODING_WEIGHTS / encoding.shape[2])
-        network.drift(rate).mul_(_DRIFT_RATE)
-        passed = state.cooled[own] + torch.arange(epochs, device=own.device)[:, None] / ROUND
-        cooling = ((1 + (pi * passed * state.level[own] / _COOLING_ROUNDS).cos()) / 2)[..., None].to(rate)
+    encoding = network.layers(rate)["encoding"][0]
+    encoding *= schedule.encoding_share(encoding.shape[2])
+    network.drift(rate).mul_(schedule.drift_share)
+    cooling = schedule.cooling(state, own, torch.arange(epochs, device=own.device))[..., None].to(rate)
     for epoch, share in enumerate(cooling, start=done + 1):
         with torch.enable_grad():
-            loss = loss_of(network, parameters, images, strength)
+            loss = loss_of(network.ensemble(parameters), images, strength)
             (gradient,) = torch.autograd.grad(loss.sum(), parameters)
         with torch.no_grad():
             total += loss
-            momentum.lerp_(gradient, 1 - _MOMENTUM)
+            momentum.lerp_(gradient, 1 - MOMENTUM)
             squares.lerp_(gradient.square(), 1 - memory)
-            spread = (squares / (1 - memory**epoch)).sqrt_().add_(_EPSILON)
-            parameters.addcdiv_(momentum * rate * share, spread, value=-1 / (1 - _MOMENTUM**epoch))
+            spread = (squares / (1 - memory**epoch)).sqrt_().add_(EPSILON)
+            parameters.addcdiv_(momentum * rate * share, spread, value=-1 / (1 - MOMENTUM**epoch))
     state.parameters[own] = parameters.detach()
     state.momentum[own] = momentum
     state.squares[own] = squares
     state.epochs[own] = done + epochs
-    state.loss[own] = total / epochs
+    return total / epochs

@@ -5,8 +5,10 @@ from torch import nn
 from torch.nn.functional import logsigmoid
 
 from mortnet.models.autoencoder.fast_network import FastNetwork
+from mortnet.models.autoencoder.loss import Images, loss_of
 from mortnet.models.autoencoder.network import PAPER, Architecture
-from mortnet.models.autoencoder.training import AdamState, Images, Schedule, loss_of, random_start, train
+from mortnet.models.autoencoder.schedule import Schedule
+from mortnet.models.autoencoder.training import AdamState, random_start, train
 from tests.support import finish, wandering
 
 
@@ -38,7 +40,8 @@ def walk_loss(plain, images, steps):
 def three_networks(ages, causes, architecture=PAPER):
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        plain = [PlainAutoencoder(ages, causes, architecture).double() for _ in range(3)]
+        sizes = architecture.depth, architecture.latent_width, architecture.walk_steps > 0
+        plain = [PlainAutoencoder(ages, causes, *sizes).double() for _ in range(3)]
         for each in plain if architecture.walk_steps else ():
             nn.init.normal_(each.drift, std=0.1)
     target = (
@@ -68,7 +71,7 @@ def three_networks(ages, causes, architecture=PAPER):
 def test_outputs_losses_and_gradients_are_those_of_torch_nn(ages, causes, architecture):
     plain, own, network, images, strength = three_networks(ages, causes, architecture)
     parameters = torch.stack([as_row(each) for each in plain]).requires_grad_()
-    layers, loss = network.layers(parameters), loss_of(network, parameters, images, strength)
+    layers, loss = network.layers(parameters), loss_of(network.ensemble(parameters), images, strength)
     latent = network.encode(layers, images.given)
     output = logsigmoid(network.decode(layers, latent))
     loss.sum().backward()
