@@ -156,6 +156,12 @@ def on_each_report(monkeypatch, action):
     monkeypatch.setattr("mortnet.training.plans.SolverPlan.on_train_batch_end", hook)
 
 
+def saved_state(path):
+    """Return the model's state in a checkpoint that Lightning wrote."""
+    saved = torch.load(path, weights_only=True)["state_dict"]
+    return {name.removeprefix("model."): part for name, part in saved.items() if name.startswith("model.")}
+
+
 def with_own(model, **settings):
     """Return the model, given as an instance or a name, with those of the settings that it has."""
     model = clone(model)

@@ -1,5 +1,6 @@
 """The differentiable layers, penalties and losses that mortnet's models are made of."""
 
+from mortnet.nn.autoencoder import ConvAutoencoder
 from mortnet.nn.cp import CPTensor, cp_tensor
 from mortnet.nn.differences import difference_matrix, difference_penalty
 from mortnet.nn.group_mcp import group_mcp_penalty, group_mcp_prox
@@ -21,6 +22,7 @@ __all__ = [
     "GLAM",
     "BSplineBasis",
     "CPTensor",
+    "ConvAutoencoder",
     "NegativeBinomialLoss",
     "PrincipalComponents",
     "RandomWalk",

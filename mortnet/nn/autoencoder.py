@@ -45,7 +45,12 @@ class ConvAutoencoder(nn.Module):
         self, ages: int, causes: int = 1, depth: int = 2, latent_width: int = 1, drift: bool = False
     ) -> None:
         super().__init__()
-        for name, size in {"ages": ages, "causes": causes, "depth": depth, "latent_width": latent_width}.items():
+        for name, size in {
+            "ages": ages,
+            "causes": causes,
+            "depth": depth,
+            "latent_width": latent_width,
+        }.items():
             if size < 1:
                 raise MortnetError(f"ConvAutoencoder needs {name} of at least 1, not {size}")
         self.ages = ages

@@ -85,7 +85,9 @@ def take_logged(models: Iterable[Model]) -> dict[str, Tensor | float]:
             elif isinstance(value, Real):
                 values[name] = float(value)
             else:
-                given = f"a tensor of shape {list(value.shape)}" if isinstance(value, Tensor) else quote(value)
+                given = (
+                    f"a tensor of shape {list(value.shape)}" if isinstance(value, Tensor) else quote(value)
+                )
                 raise MortnetError(f"{model.name} must log one number as {quote(name)}, not {given}")
         model._logged.clear()
     return values

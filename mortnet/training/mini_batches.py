@@ -149,7 +149,9 @@ class MiniBatchPlan(GradientPlan):
         loss = self.checked_loss(step.batch) * step.weight
         self._losses.append(loss.detach())
         if own := take_logged(self._models):
-            self.log_dict(own, batch_size=len(step.batch.examples[0]), on_step=False, on_epoch=True, sync_dist=True)
+            self.log_dict(
+                own, batch_size=len(step.batch.examples[0]), on_step=False, on_epoch=True, sync_dist=True
+            )
         return loss
 
     def on_train_batch_end(self, *_: Any) -> None:

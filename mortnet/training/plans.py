@@ -123,8 +123,12 @@ class GradientPlan(TrainingPlan):
         if self.loggers:
             training = self.trainer.datamodule.training  # type: ignore[attr-defined]
             # The fit must not depend on whether it is logged, so this draws none of its random numbers.
-            with torch.random.fork_rng([self.device] if self.device.type == "cuda" else [], device_type="cuda"):
-                figures["deviance/training"] = Model.loss(self.model, training) / training.exposure.count_nonzero()
+            with torch.random.fork_rng(
+                [self.device] if self.device.type == "cuda" else [], device_type="cuda"
+            ):
+                figures["deviance/training"] = (
+                    Model.loss(self.model, training) / training.exposure.count_nonzero()
+                )
             figures["deviance/validation"] = deviance / batch.exposure.count_nonzero()
             take_logged(self._models)
         self.log_dict(figures, batch_size=1, sync_dist=True)

@@ -27,7 +27,9 @@ _UNSAFE = re.compile(r"[^\w=,.+\- ]", re.ASCII)
 class SearchRuns:
     """The names of one search's runs, which are folders under `folder`, and the writer of their scores."""
 
-    def __init__(self, folder: Path, model: str, keys: Sequence[str], fold_name: Callable[[Table], str]) -> None:
+    def __init__(
+        self, folder: Path, model: str, keys: Sequence[str], fold_name: Callable[[Table], str]
+    ) -> None:
         """Name the runs of a search over the settings `keys`. `fold_name` names a fold's training data."""
         self.folder = folder
         self.model = model

@@ -9,13 +9,14 @@ import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from scipy.special import xlogy
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mortnet as mn
 from mortnet.cli.main import main
 from mortnet.training import resuming
 from tests.own_models import Gompertz, Perceptron, poisson_glm
-from tests.support import fitted_log_rates, poisson_population, wandering
+from tests.support import fitted_log_rates, poisson_population, saved_state, wandering
 
 
 class Recorder(Callback):
@@ -106,15 +107,21 @@ def test_held_out_years_choose_the_epochs_of_a_fit_to_all_the_years(data, own_ru
         else {"callbacks": recorder, "validation_years": 5, "patience": 4}
     )
     fit = mn.fit(Perceptron(), data, trainer=arguments, log_dir="curves")
-    held_out = [point.value for point in EventAccumulator("curves").Reload().Scalars("val_loss")]
+    held_out = [point.value for point in EventAccumulator("curves").Reload().Scalars("deviance/validation")]
     trial, final = map(len, recorder.fits)
     assert fit.converged and trial == len(held_out) == final + 4
     assert fit.iterations == final == np.argmin(held_out) + 1
     assert recorder.last_batch.years[-1] == 2019
     early = mn.fit(Perceptron(), data.select(years=(2000, 2014)), trainer={"max_epochs": final})
     expected, later = early.forecast(5, paths=20).rate[:2] * 2000, data.deaths[..., 15:]
-    assert min(held_out) == pytest.approx(
-        2 * (later * np.log(later / expected) - later + expected).sum(), rel=1e-5
+    deviance = 2 * (later * np.log(later / expected) - later + expected)
+    assert min(held_out) == pytest.approx(deviance.mean(), rel=1e-5)
+    # A step's callbacks see the `val_loss` of the epoch before.
+    assert recorder.fits[0][final]["val_loss"] == pytest.approx(deviance.sum(), rel=1e-5)
+    trained = EventAccumulator("curves").Reload().Scalars("deviance/training")[final - 1].value
+    expected, earlier = np.exp(fitted_log_rates(early)) * 2000, data.deaths[..., :15]
+    assert trained == pytest.approx(
+        2 * (xlogy(earlier, earlier / expected) - earlier + expected).mean(), rel=1e-5
     )
 
 
@@ -141,6 +148,7 @@ def test_the_users_callbacks_and_logger_serve_both_plans(data, model):
     assert not any("no notice" in text for text in fit.warnings)
     saved = torch.load(saving.best_model_path, weights_only=True)
     assert saved["global_step"] == recorder.global_step > 1
+    torch.testing.assert_close(saved_state(saving.best_model_path), dict(fit.model.state_dict()))
     np.testing.assert_array_equal(fitted_log_rates(fit), fitted_log_rates(mn.fit(model, data)))
 
 

@@ -160,7 +160,9 @@ class Autoencoder(BatchedModel):
         # Adam's steps are far coarser than single precision, which is twice as fast.
         strength = members.strength.float()
         network = FastNetwork(members.shape, strength, self.architecture)
-        state = AdamState(**run.resumed) if run.resumed else AdamState.at(self._start(network, members, run.seed))
+        state = (
+            AdamState(**run.resumed) if run.resumed else AdamState.at(self._start(network, members, run.seed))
+        )
 
         def outcome(state: AdamState) -> _Trained:
             return _Trained(state.parameters, schedule.converged(state), state.epochs)
@@ -190,7 +192,9 @@ class Autoencoder(BatchedModel):
         weights = trained.weights.to(members.strength, copy=True)
         network = FastNetwork(members.shape, weights, self.architecture)
         parts = [
-            _finished(network, weights[part], images.take(members.window[part], weights), members.strength[part])
+            _finished(
+                network, weights[part], images.take(members.window[part], weights), members.strength[part]
+            )
             for part in batches(images, len(weights))
         ]
         latent, loss = (torch.cat(column) for column in zip(*parts, strict=True))
@@ -370,7 +374,9 @@ class GradientAutoencoder(Autoencoder):
         (years,) = batch.examples
         parts = self.images, self.get_buffer("target"), self.get_buffer("weight"), self.offset, self.scale
         images = Images(*(part[None] for part in parts))
-        loss = loss_of(Ensemble.of(self._layers, self.settings.walk_steps), images, self.settings.penalty, years)
+        loss = loss_of(
+            Ensemble.of(self._layers, self.settings.walk_steps), images, self.settings.penalty, years
+        )
         self._losses.append(loss.detach() * len(years) / len(self.present))
         return loss.mean()
 

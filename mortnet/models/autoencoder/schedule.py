@@ -155,7 +155,9 @@ class ScheduledAdam(LRScheduler):
 
     def get_lr(self) -> list[float | Tensor]:
         epoch = self._members.new_tensor([self.last_epoch % ROUND])
-        shares = (self._schedule.cooling(self._state, self._members, epoch)[0] * self._state.is_training).tolist()
+        shares = (
+            self._schedule.cooling(self._state, self._members, epoch)[0] * self._state.is_training
+        ).tolist()
         return [group["initial_lr"] * shares[group["member"]] for group in self.optimizer.param_groups]
 
     def state_dict(self) -> dict[str, Any]:
