@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import mortnet as mn
 from mortnet.core.registry import built_in, clone, model_spec

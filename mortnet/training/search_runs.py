@@ -55,7 +55,7 @@ class SearchRuns:
         by_horizon: Mapping[int, float],
         folds: Sequence[tuple[str, float]],
     ) -> None:
-        """Write a candidate's settings, its score, its errors by horizon, and its score on each named fold."""
+        """Write a candidate's settings, its score, its errors by horizon, and each named fold's score."""
         run = self._of_candidate(settings)
         shown = {key: float(value) if is_finite(value) else _shown(value) for key, value in settings.items()}
         events = [_scalar("cv/log_mse_by_horizon", error, horizon) for horizon, error in by_horizon.items()]

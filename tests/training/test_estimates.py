@@ -61,6 +61,7 @@ MODELS = {
     "lc_svd": "lc_svd",
     "apci": "apci",
     "auto": "auto",
+    "local_trend": "local_trend",
     "adapt": mn.models.Adapt(rank=2),
     "cae": Autoencoder(seeds=2, max_epochs=150),
     "own": Halving(),
@@ -110,7 +111,8 @@ def test_the_autoencoders_checkpoint_after_a_round_is_its_fit_of_so_many_epochs(
 def test_a_checkpoint_from_before_any_estimate_ends_with_the_fit(data, when):
     saver = ModelCheckpoint("saved", save_last=True, **when)
     fit = mn.fit(Silent(), data, trainer={"callbacks": [saver]})
-    assert len(files := [*Path("saved").iterdir()]) == 2
+    files = [*Path("saved").iterdir()]
+    assert len(files) == 2
     for path in files:
         assert torch.equal(loaded(Silent(), data, path)(YEARS), fit.model(YEARS))
 

@@ -127,7 +127,7 @@ def test_candidates_of_one_batch_have_their_settings_and_scores_and_only_the_bes
         "batch 1",
         *(name + fold for name in names for fold in ("", "/fold 2008", "/fold 2009")),
     }
-    assert "loss/cpd" in curves(search / "batch 1")
+    assert "loss/svd" in curves(search / "batch 1")
     assert curves(search / names[1] / "fold 2009")["cv/score"] == pytest.approx([table["score_2009"][1]])
     (content,) = EventAccumulator(str(search / names[0])).Reload().PluginTagToContent("hparams").values()
     assert parse_session_start_info_plugin_data(content).hparams["rank"].number_value == table["rank"][0]
