@@ -217,20 +217,28 @@ class Autoencoder(BatchedModel):
     def keep(self, state: Mapping[str, Tensor]) -> None:
         """Turn the `weights` [seed, parameter] into networks.
 
-        Without weights they await `load_state_dict`.
+        A state with images and no weights gives networks that await `load_state_dict`.
         """
         super().keep({name: part for name, part in state.items() if name != "weights"})
+        if "images" not in state:
+            return
         self._buffers.pop("weights", None)
         shape = self.images.shape[:2]
         with torch.inference_mode(False):
             size = sum(part.numel() for part in self.architecture.blank(shape).parameters())
             weights = state.get("weights", self.images.new_zeros(len(self.training_loss), size))
-            self.networks = nn.ModuleList(self.architecture.unpacked(shape, row) for row in weights)
+            self.networks = self._unpacked(shape, weights)
 
     def upgraded(self, state: State, data: MortalityData) -> State:
         images = self._images(Windows([data], state["loss"].device)).given
-        kept = {name: part for name, part in state.items() if name not in ("latent", "loss")}
-        return kept | {"images": images, "training_loss": state["loss"]}
+        kept = {name: part for name, part in state.items() if name not in ("latent", "loss", "weights")}
+        networks = self._unpacked(images.shape[1:3], state["weights"][0]).state_dict(prefix="networks.")
+        weights = {name: part[None] for name, part in networks.items()}
+        return kept | weights | {"images": images, "training_loss": state["loss"]}
+
+    def _unpacked(self, shape: Sequence[int], weights: Tensor) -> nn.ModuleList:
+        """Return the networks for these numbers of ages and causes, from their weights [seed, parameter]."""
+        return nn.ModuleList(self.architecture.unpacked(shape, row) for row in weights)
 
     def _images(self, windows: Windows) -> Images:
         """Return the windows' log rates as the networks' input and target, scaled as the settings say."""
