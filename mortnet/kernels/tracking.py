@@ -52,6 +52,11 @@ def in_inference_mode(solver: Callable[_Arguments, _Result]) -> Callable[_Argume
     return run
 
 
+def with_gradient_of(value: Tensor, tracked: Tensor) -> Tensor:
+    """Return the value, with the gradient of a finite tensor that equals it up to rounding."""
+    return value + (tracked - tracked.detach())
+
+
 def set_estimate(module: torch.nn.Module, name: str, value: Tensor, *, is_parameter: bool = True) -> None:
     """Give a module a copy of an estimate, as a parameter or a buffer.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -16,10 +16,18 @@ from mortnet.kernels.batching import chunks
 from mortnet.kernels.draws import standard_normal
 from mortnet.kernels.gaps import last_known
 from mortnet.kernels.likelihood import Counts
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Solver, converted
 from mortnet.models.splines.banded import Factored
-from mortnet.models.splines.layers import SplineState, by_length, design_for, joined, layers, surface_state
-from mortnet.models.splines.newton import minimise
+from mortnet.models.splines.gradients import coherent_minimum, free_minimum
+from mortnet.models.splines.layers import (
+    SplineState,
+    design_for,
+    layers,
+    mapped_by_length,
+    solved_by_length,
+    surface_state,
+)
+from mortnet.models.splines.newton import Solution, minimise
 from mortnet.models.splines.sum_constraint import Bordered, on_nodes
 from mortnet.models.splines.surfaces import Bounds, Expansion, Surfaces
 
@@ -41,21 +49,36 @@ class Extension:
     def solve(self, windows: Windows) -> Solver[State]:
         """Return the fits' state with longer surfaces and multipliers, and the counts they were fitted to."""
         stack = self.stack
-        steps = int(self.stack.steps)
-        unextended = stack.view({"steps": 0 * stack.steps})
-        batches = list(by_length(windows))
-        states = []
         past = stack.surface()
-        ahead = unextended.ahead(steps)
-        for members, length in batches:
-            counts = layers(
-                windows, members, length, past.shape[1] > int(stack.causes), stack.exposure_shares
-            )
-            deaths, exposure = (pad(part, (0, steps)) for part in (counts.deaths, counts.exposure))
+        ahead = stack.view({"steps": 0 * stack.steps}).ahead(int(stack.steps))
+
+        def solve(members: Tensor, length: int) -> Solver[State]:
             guess = torch.cat([past[members, ..., :length], ahead[members]], 3)
-            state = yield from self._fit_equal_lengths(self._surfaces(members, deaths, exposure), guess)
-            states.append(state | {"deaths": deaths, "exposure": exposure})
-        return stack.tensors | joined([members for members, _ in batches], states)
+            return self._fit_equal_lengths(self._extended(windows, members, length), guess)
+
+        return solved_by_length(windows, solve, stack.tensors)
+
+    def with_gradients(self, windows: Windows) -> State:
+        """Return the solved stack's coefficients, as functions of the counts, the lambdas and the bounds."""
+        stack = self.stack
+
+        def minimum(members: Tensor, length: int) -> State:
+            surfaces = self._extended(windows, members, length)
+            fitted = stack.coefficients[members, ..., : surfaces.design.year.size].detach()
+            if not self._coupled:
+                return {"coefficients": free_minimum(surfaces, fitted, stack.name)}
+            multipliers = surfaces.design.at_nodes(stack.multipliers[members])
+            return {"coefficients": coherent_minimum(surfaces, fitted, multipliers, stack.name)}
+
+        return mapped_by_length(windows, minimum)
+
+    def _extended(self, windows: Windows, members: Tensor, length: int) -> Surfaces:
+        """Return the losses of the windows of one length, with no data in the coming years."""
+        stack = self.stack
+        with_total = stack.coefficients.shape[1] > int(stack.causes)
+        counts = layers(windows, members, length, with_total, stack.exposure_shares)
+        deaths, exposure = (pad(part, (0, int(stack.steps))) for part in (counts.deaths, counts.exposure))
+        return self._surfaces(members, deaths, exposure)
 
     def _surfaces(self, members: Tensor, deaths: Tensor, exposure: Tensor) -> Surfaces:
         """Return the losses of these members. The bounds apply in every year after the last with data."""
@@ -74,22 +97,28 @@ class Extension:
     def _fit_equal_lengths(self, surfaces: Surfaces, guess: Tensor) -> Solver[State]:
         """Fit the extended surfaces of windows of one length, from a `guess` of their log rates."""
         design = surfaces.design
-        shape = guess.shape[:2]
+        fits = len(guess)
         limits = self.stack.settings.tolerance, self.stack.settings.max_iterations
         start = surfaces.near(guess, surfaces.counts.deaths.mean(3, keepdim=True).expand_as(guess) + 1)
+
+        def state_of(fit: Solution, is_coherent: bool = False) -> State:
+            nowhere = torch.full_like(guess[:, 0], torch.nan)
+            return surface_state(design, fit.coefficients.view_as(start)) | {
+                "deaths": surfaces.counts.deaths,
+                "exposure": surfaces.counts.exposure,
+                "multipliers": on_nodes(design, fit.multipliers) if is_coherent else nowhere,
+                "converged": fit.converged.view(fits, -1).all(1),
+                "iterations": fit.iterations.view(fits, -1).amax(1),
+            }
+
         # Even under the sum constraint the layers first find their bounds apart, where a step costs little.
-        fit = yield from minimise(surfaces.apart(), start.flatten(0, 1)[:, None], "forecast", *limits)
-        multipliers = torch.full_like(guess[:, 0], torch.nan)
-        if self._coupled:
-            fit = yield from minimise(
-                surfaces, fit.coefficients.view_as(start), "coherent_forecast", *limits, True
-            )
-            multipliers = on_nodes(design, fit.multipliers)
-        return surface_state(design, fit.coefficients.view_as(start)) | {
-            "multipliers": multipliers,
-            "converged": fit.converged.view(shape[0], -1).all(1),
-            "iterations": fit.iterations.view(shape[0], -1).amax(1),
-        }
+        apart = minimise(surfaces.apart(), start.flatten(0, 1)[:, None], "forecast", *limits)
+        fit = yield from converted(apart, state_of)
+        if not self._coupled:
+            return state_of(fit)
+        coherent_state = partial(state_of, is_coherent=True)
+        together = minimise(surfaces, fit.coefficients.view_as(start), "coherent_forecast", *limits, True)
+        return coherent_state((yield from converted(together, coherent_state)))
 
     def errors(self, draws: Draws) -> Iterator[Tensor]:
         """Yield the errors that `Model.sample` asks for. The stack must hold one fit."""
@@ -138,13 +167,11 @@ class Extension:
         dispersion = stack.dispersion if stack.settings.overdispersion else torch.ones_like(stack.dispersion)
         expansion = Expansion(surfaces, fitted)
         system = None
-        hessian = expansion.derivatives()[1]
+        hessian = expansion.hessian()
         if stack.settings.covariance == "bounded":
             hessian = hessian + expansion.slack_precision(dispersion)
         if self._coupled:
-            system = Bordered(
-                design, fitted, hessian, stack.multipliers[:, design.age.nodes][..., design.year.nodes]
-            )
+            system = Bordered(design, fitted, hessian, design.at_nodes(stack.multipliers))
         blocks = system.blocks if system else Factored(design.band, hessian)
         for batch in chunks(count, _DRAW_COPIES * fitted.nbytes, fitted.device):
             noise = standard_normal(fitted, generator, *fitted.shape, batch.stop - batch.start)

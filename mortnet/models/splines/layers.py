@@ -1,6 +1,7 @@
 """The bases, counts and state that a spline model's fit and its forecast share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from mortnet.data.container import FEWEST_YEARS
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.errors import MortnetError
 from mortnet.kernels.likelihood import Counts
+from mortnet.kernels.progress import Solver, converted, reported_as
+from mortnet.kernels.tracking import with_gradient_of
 from mortnet.modelling.counts import filled_deaths, observed_counts, thin_series
 from mortnet.models.splines.basis import spline_basis, with_infant
 from mortnet.models.splines.settings import SplineSettings
@@ -22,6 +25,8 @@ from mortnet.nn.splines import GLAM
 # Under the sum constraint a step takes time in the cube of a surface's coefficients: at this many, about
 # a second for each cause.
 _MOST_COUPLED = 3000
+# Half the width, in per cent, of the secant that gives a bound's derivative in its share.
+_SECANT = 1e-4
 
 
 def design_for(
@@ -87,10 +92,38 @@ def layers(
     return Counts(deaths + added, exposure, (exposure > 0).to(deaths), binomial=False)
 
 
+def solved_by_length(
+    windows: Windows, solve: Callable[[Tensor, int], Solver[State]], common: State
+) -> Solver[State]:
+    """Solve the windows of each length in turn, and return the `common` tensors updated by their states.
+
+    An iterate is reported only if all the windows have one length, since it would lack the others.
+    """
+    batches = list(by_length(windows))
+    states = []
+    for members, length in batches:
+        solver = converted(solve(members, length), common.__or__)
+        if len(batches) > 1:
+            solver = reported_as(solver, lambda report: replace(report, iterate=None))
+        states.append((yield from solver))
+    return common | joined([members for members, _ in batches], states)
+
+
+def mapped_by_length(windows: Windows, function: Callable[[Tensor, int], State]) -> State:
+    """Return the joined states that a function gives for the windows of each length, and that length."""
+    batches = list(by_length(windows))
+    return joined([members for members, _ in batches], [function(*batch) for batch in batches])
+
+
 def surface_state(design: Design, coefficients: Tensor) -> State:
     """Return the tensors that give the log rates, from coefficients [member, layer, row, column]."""
     age, year = (basis.values.expand(len(coefficients), -1, -1) for basis in (design.age, design.year))
     return {"coefficients": coefficients, "age_basis": age, "year_basis": year}
+
+
+def slopes_of(design: Design, coefficients: Tensor) -> Tensor:
+    """Return the slopes [member, layer, over age and over time, age, year] of the surfaces."""
+    return torch.stack([slope(coefficients) for slope in design.slopes], 2)
 
 
 def joined(members: Sequence[Tensor], states: Sequence[State]) -> State:
@@ -168,16 +201,27 @@ class SplineState(BatchedModel):
         They are quantiles over the years with data.
         """
         past = self.slopes.where(self.present[..., None, None, None, :], torch.nan)
-        ends = []
-        for slope, share in zip(
-            past.unbind(-3), (self.settings.shape_age, self.settings.shape_year), strict=True
-        ):
-            sides = slope.new_tensor([-1, 1])
-            if isinstance(share, str):
-                ends.append((sides[:, None] * torch.inf).expand(*slope.shape[:-2], 2, slope.shape[-2]))
-            else:
-                levels = 0.5 + sides * share / 200
-                fits = slope.reshape(-1, *slope.shape[-3:])
-                quantiles = torch.stack([each.nanquantile(levels, -1).movedim(0, 1) for each in fits])
-                ends.append(quantiles.view(*slope.shape[:-2], 2, -1))
-        return torch.stack(ends, -3)
+        shares = self.settings.shape_age, self.settings.shape_year
+        return torch.stack([*map(_middle_range, past.unbind(-3), shares)], -3)
+
+
+def _middle_range(slope: Tensor, share: Tensor | float | str) -> Tensor:
+    """Return the ends [..., layer, 2, age] of the middle `share` per cent of slopes [..., layer, age, year]."""
+    sides = slope.new_tensor([-1, 1])
+    if isinstance(share, str):
+        return (sides[:, None] * torch.inf).expand(*slope.shape[:-2], 2, slope.shape[-2])
+
+    def ends(values: Tensor, per_cent: float) -> Tensor:
+        levels = 0.5 + sides * per_cent / 200
+        fits = values.reshape(-1, *values.shape[-3:])
+        quantiles = torch.stack([each.nanquantile(levels, -1).movedim(0, 1) for each in fits])
+        return quantiles.view(*values.shape[:-2], 2, -1)
+
+    if not isinstance(share, Tensor):
+        return ends(slope, share)
+    # A quantile is piecewise linear in its level. At a corner, which round shares often meet, autograd would
+    # give a slope of zero; a short secant gives the mean of the two slopes.
+    low = max(share.item() - _SECANT, 0)
+    high = min(share.item() + _SECANT, 100)
+    secant = (ends(slope.detach(), high) - ends(slope.detach(), low)) / (high - low)
+    return with_gradient_of(ends(slope, share.item()), secant * share)

@@ -61,7 +61,7 @@ def minimise(
     """Minimise the losses from `start`, under the sum constraint if `coherent`.
 
     A member has converged when its step is shorter than `tolerance` standard errors. That step is still
-    taken.
+    taken. The iterate is a `Solution`.
     """
     design = surfaces.design
     members = len(start)
@@ -69,6 +69,10 @@ def minimise(
     multipliers = torch.zeros_like(design.nodes(start[:, 0]))
     iterations = start.new_zeros(members, dtype=torch.long)
     converged = torch.zeros_like(iterations, dtype=torch.bool)
+
+    def iterate() -> Solution:
+        return Solution(*(part.clone() for part in (coefficients, multipliers, converged, iterations)))
+
     for batch in batches(surfaces, members, coherent):
         running = torch.arange(batch.start, batch.stop, device=start.device)
         part = surfaces.take(batch)
@@ -95,7 +99,7 @@ def minimise(
                 )
                 loss = expansion.loss().mean()
                 size = step.fall.abs().max().sqrt()
-                yield Progress(stage, loss, size, batch.stop - left, members, watched)
+                yield Progress(stage, loss, size, batch.stop - left, members, watched, iterate=iterate)
             if not left:
                 break
             if left < len(running):
@@ -118,7 +122,8 @@ class _Step:
 def _newton_step(
     design: Design, expansion: Expansion, now: Tensor, multipliers: Tensor, coherent: bool
 ) -> _Step:
-    gradient, hessian = expansion.derivatives()
+    gradient = expansion.gradient()
+    hessian = expansion.hessian()
 
     def fall(direction: Tensor, definite: Tensor) -> Tensor:
         return -(gradient * direction).sum((1, 2, 3)).where(definite, torch.nan)
@@ -128,12 +133,10 @@ def _newton_step(
         direction = blocks.solve(-gradient[..., None])[..., 0]
         return _Step(direction, multipliers, fall(direction, blocks.definite.all(1)), lambda trial: trial)
     system = Bordered(design, now, hessian, multipliers)
-    rough, pull = system.tangent(system.blocks.solve(-gradient[..., None]))
-    # The free step is far longer than what is left of it, so one pass leaves much of its rounding.
-    direction, more = (part[..., 0] for part in system.tangent(rough))
+    direction, pull = system.solve(-gradient)
     return _Step(
         direction,
-        (pull[..., 0] + more).nan_to_num(),
+        pull.nan_to_num(),
         fall(direction, system.definite),
         lambda trial: onto_constraint(design, trial),
     )

@@ -1,6 +1,8 @@
 """Two-dimensional Poisson P-splines, whose forecasts keep to the slopes of the past."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,28 +13,31 @@ from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import State
 from mortnet.core.description import Description
 from mortnet.core.joint import JointModel
-from mortnet.core.model import Draws, antithetic
+from mortnet.core.model import Draws, antithetic, without_gradients
 from mortnet.core.windows import Windows
 from mortnet.data.container import FEWEST_YEARS, MortalityData, rates_from, years_with_data
 from mortnet.data.pooling import exposure_shares, nearest_exposures
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.batching import nonzero_indices
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Solver, converted, finished
+from mortnet.kernels.tracking import is_tracking, with_gradient_of
 from mortnet.modelling.across import AcrossPopulations, as_table
 from mortnet.models.splines.description import ExtensionDescription, JointSplineDescription, SplineDescription
 from mortnet.models.splines.forecast import Extension
+from mortnet.models.splines.gradients import coherent_minimum, free_minimum
 from mortnet.models.splines.layers import (
     SplineState,
-    by_length,
     design_for,
-    joined,
     layers,
+    mapped_by_length,
+    slopes_of,
+    solved_by_length,
     surface_state,
 )
-from mortnet.models.splines.newton import minimise
+from mortnet.models.splines.newton import Solution, minimise
 from mortnet.models.splines.settings import LAMBDA_RANGES, CoherentSplineSettings, SplineSettings
-from mortnet.models.splines.smoothing import choose_smoothing
+from mortnet.models.splines.smoothing import Choice, choose_smoothing
 from mortnet.models.splines.sum_constraint import capped_smoothing, on_nodes
 from mortnet.models.splines.surfaces import Expansion, Surfaces
 
@@ -66,57 +71,101 @@ class PSpline(SplineState):
     def solve_batch(self, windows: Windows, variants: Sequence[SplineSettings], run: Run) -> Solver[State]:
         if hasattr(self, "steps"):
             return (yield from Extension(self._stacked(), windows.axes).solve(windows))
-        batches = list(by_length(windows))
-        states = []
-        for members, length in batches:
-            states.append((yield from self._fit_equal_lengths(windows, members, length)))
         causes, steps = windows.length.new_tensor([len(windows.axes.causes), 0])
-        state = joined([members for members, _ in batches], states)
-        return state | {"causes": causes, "steps": steps, "present": windows.present}
+        common = {"causes": causes, "steps": steps, "present": windows.present}
+        earlier = run.previous._stacked() if isinstance(run.previous, PSpline) else None
+        return (
+            yield from solved_by_length(windows, partial(self._fit_equal_lengths, windows, earlier), common)
+        )
 
-    def _fit_equal_lengths(self, windows: Windows, members: Tensor, length: int) -> Solver[dict[str, Tensor]]:
-        """Fit the windows that have one length."""
-        settings = self.settings
-        total = self._with_total(len(windows.axes.causes))
-        coupled = total and self._constrained()
-        limits = (settings.tolerance, settings.max_iterations)
-        design = design_for(windows.axes, length, settings, windows.device, coupled, self.exposure_shares)
-        counts = layers(windows, members, length, total, self.exposure_shares)
+    def _is_coupled(self, windows: Windows) -> bool:
+        return self._with_total(len(windows.axes.causes)) and self._constrained()
+
+    def _surfaces(self, windows: Windows, members: Tensor, length: int, smoothing: Tensor) -> Surfaces:
+        """Return the losses of the windows of one length, with lambdas that broadcast to [member, layer, 2]."""
+        shares = self.exposure_shares
+        coupled = self._is_coupled(windows)
+        design = design_for(windows.axes, length, self.settings, windows.device, coupled, shares)
+        counts = layers(windows, members, length, self._with_total(len(windows.axes.causes)), shares)
+        return Surfaces(design, counts, smoothing.expand(*counts.deaths.shape[:2], 2))
+
+    def _fit_equal_lengths(
+        self, windows: Windows, earlier: "PSpline | None", members: Tensor, length: int
+    ) -> Solver[State]:
+        """Fit the windows that have one length. They keep any lambdas that BIC chose in an `earlier` stack."""
+        limits = (self.settings.tolerance, self.settings.max_iterations)
         grid, first = self.lambda_grid(windows.device)
-        shape = counts.deaths.shape[:2]
-        given = nonzero_indices(first)
-        middle = grid.flatten(0, 1)[given[len(given) // 2]]
-        separate = Surfaces(design, counts, middle.expand(*shape, 2)).apart()
-        choice = yield from choose_smoothing(separate, grid, first, *limits)
+        if earlier is None:
+            given = nonzero_indices(first)
+            smoothing = grid.flatten(0, 1)[given[len(given) // 2]]
+        else:
+            smoothing = self._with_given(earlier._own_smoothing().expand(len(windows), -1, -1))[members]
+            first = torch.zeros_like(first)
+        surfaces = self._surfaces(windows, members, length, smoothing)
+        design = surfaces.design
+        own_state = partial(_own_state, surfaces)
+        search = choose_smoothing(surfaces.apart(), grid, first, *limits)
+        state = own_state((yield from converted(search, own_state)))
+        if not self._is_coupled(windows):
+            return state
+        capped = capped_smoothing(design, state["coefficients"], state["smoothing"])
 
-        own = choice.solution
-        freedom = separate.counts.weight.sum((1, 2, 3)) - choice.dimension
-        deviance = Expansion(choice.surfaces, own.coefficients).deviance()[:, 0]
-        coefficients = own.coefficients[:, 0].unflatten(0, shape)
-        smoothing = choice.surfaces.smoothing.reshape(*shape, 2)
-        state = surface_state(design, coefficients) | {
-            "slopes": torch.stack([slope(coefficients) for slope in design.slopes], 2),
-            "smoothing": smoothing,
-            "dispersion": (deviance / freedom).where(freedom >= 1, 1.0).clamp(min=1).view(shape),
-            "dimension": choice.dimension.view(shape),
-            "bic": choice.bic.unflatten(0, shape),
-            "multipliers": torch.full_like(counts.deaths[:, 0], torch.nan),
-            "converged": own.converged.view(shape).all(1),
-            "iterations": own.iterations.view(shape).amax(1),
-        }
-        if coupled:
-            smoothing = capped_smoothing(design, coefficients, smoothing)
-            fit = yield from minimise(
-                Surfaces(design, counts, smoothing), coefficients, "coherent", *limits, True
-            )
-            state |= {
-                "smoothing": smoothing,
+        def coherent_state(fit: Solution) -> State:
+            return state | {
+                "smoothing": capped,
                 "coefficients": fit.coefficients,
                 "multipliers": on_nodes(design, fit.multipliers),
                 "converged": state["converged"] & fit.converged,
                 "iterations": fit.iterations,
             }
-        return state
+
+        together = minimise(
+            replace(surfaces, smoothing=capped), state["coefficients"], "coherent", *limits, True
+        )
+        return coherent_state((yield from converted(together, coherent_state)))
+
+    def _own_smoothing(self) -> Tensor:
+        """Return the lambdas [..., layer, 2] of the layers' own fits, before the total's were capped."""
+        grid = without_gradients(self).lambda_grid(self.smoothing.device)[0].flatten(0, 1)
+        smoothing = self.smoothing.detach()
+        is_uncapped = (smoothing[..., None, :] == grid).any(-2)
+        return smoothing.where(is_uncapped, grid[self.bic.flatten(-2).argmin(-1)])
+
+    def _with_given(self, smoothing: Tensor) -> Tensor:
+        """Return the lambdas [..., 2] with any setting that is one number in its place."""
+        columns = []
+        for key, chosen in zip(LAMBDA_RANGES, smoothing.unbind(-1), strict=True):
+            given = getattr(self.settings, key)
+            columns.append(chosen if isinstance(given, tuple) else given * torch.ones_like(chosen))
+        return torch.stack(columns, -1)
+
+    def with_gradients(self, windows: Windows) -> State:
+        """Return the tensors that give the log rates. The lambdas that BIC chose are held fixed."""
+        if hasattr(self, "deaths"):
+            return Extension(self, windows.axes).with_gradients(windows)
+        return mapped_by_length(windows, partial(self._minimum, windows))
+
+    def _minimum(self, windows: Windows, members: Tensor, length: int) -> State:
+        """Return the differentiable state of the windows that have one length."""
+        surfaces = self._surfaces(windows, members, length, self._with_given(self._own_smoothing())[members])
+        design = surfaces.design
+        fitted = self.coefficients[members, ..., : design.year.size]
+        coupled = self._is_coupled(windows)
+        own = free_minimum(surfaces, self._own_fit(surfaces, fitted) if coupled else fitted, self.name)
+        slopes = with_gradient_of(self.slopes[members, ..., :length], slopes_of(design, own))
+        if not coupled:
+            return {"coefficients": own, "slopes": slopes, "smoothing": surfaces.smoothing}
+        capped = with_gradient_of(self.smoothing[members], capped_smoothing(design, own, surfaces.smoothing))
+        multipliers = design.at_nodes(self.multipliers[members])
+        coefficients = coherent_minimum(replace(surfaces, smoothing=capped), fitted, multipliers, self.name)
+        return {"coefficients": coefficients, "slopes": slopes, "smoothing": capped}
+
+    @torch.no_grad()
+    def _own_fit(self, surfaces: Surfaces, coherent: Tensor) -> Tensor:
+        """Return the coefficients of the layers' own fits, which a coherent model does not keep."""
+        limits = (self.settings.tolerance, self.settings.max_iterations)
+        solver = minimise(surfaces.apart(), coherent.flatten(0, 1)[:, None], "surface", *limits)
+        return finished(solver).coefficients.view_as(coherent)
 
     def lambda_grid(self, device: torch.device) -> tuple[Tensor, Tensor]:
         """Return the pairs [age, time, 2] that the search may reach, and a mask of those it begins with."""
@@ -134,8 +183,7 @@ class PSpline(SplineState):
         return torch.stack(torch.meshgrid(ladders, indexing="ij"), -1), given[0][:, None] & given[1]
 
     def for_horizon(self, steps: int) -> Self:
-        tensors = {name: part.detach() for name, part in self.tensors.items()}
-        return self.view(tensors | {"steps": self.length.new_tensor(steps)})
+        return self.view(_passed_on(self.tensors) | {"steps": self.length.new_tensor(steps)})
 
     @antithetic
     def sample(self, draws: Draws) -> Iterator[Tensor]:
@@ -209,8 +257,7 @@ class JointSpline(AcrossPopulations):
         yield from super().solve(batch)
 
     def for_horizon(self, steps: int) -> Self:
-        tensors = {name: part.detach() for name, part in self.stack.tensors.items()}
-        return self.view(tensors | {"steps": self.first_year.new_tensor(steps)})
+        return self.view(_passed_on(self.stack.tensors) | {"steps": self.first_year.new_tensor(steps)})
 
     @antithetic
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor]:
@@ -246,3 +293,28 @@ class JointSpline(AcrossPopulations):
 
     def describe(self, data: Populations) -> Description:  # type: ignore[override]
         return JointSplineDescription(self, data)
+
+
+def _own_state(surfaces: Surfaces, choice: Choice) -> State:
+    """Return the state of the surfaces' layers, each fitted on its own with the lambdas of this choice."""
+    design = surfaces.design
+    shape = surfaces.smoothing.shape[:2]
+    own = choice.solution
+    freedom = choice.surfaces.counts.weight.sum((1, 2, 3)) - choice.dimension
+    deviance = Expansion(choice.surfaces, own.coefficients).deviance()[:, 0]
+    coefficients = own.coefficients[:, 0].unflatten(0, shape)
+    return surface_state(design, coefficients) | {
+        "slopes": slopes_of(design, coefficients),
+        "smoothing": choice.surfaces.smoothing.reshape(*shape, 2),
+        "dispersion": (deviance / freedom).where(freedom >= 1, 1.0).clamp(min=1).view(shape),
+        "dimension": choice.dimension.view(shape),
+        "bic": choice.bic.unflatten(0, shape),
+        "multipliers": torch.full_like(surfaces.counts.deaths[:, 0], torch.nan),
+        "converged": own.converged.view(shape).all(1),
+        "iterations": own.iterations.view(shape).amax(1),
+    }
+
+
+def _passed_on(tensors: State) -> State:
+    """Return a fit's tensors for its forecast's fit. They keep their history only if gradients are tracked."""
+    return tensors if is_tracking() else {name: part.detach() for name, part in tensors.items()}

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from mortnet.kernels.batching import nonzero_indices
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Solver, converted
 from mortnet.models.splines.banded import Factored
 from mortnet.models.splines.newton import Solution, batches, minimise
 from mortnet.models.splines.surfaces import Expansion, Surfaces
@@ -41,18 +41,27 @@ def choose_smoothing(
 ) -> Solver[Choice]:
     """Try the `first` points of a grid [age, time, 2], then the neighbours of the best until it stays.
 
-    The `surfaces`' own parameters give the fit from which the first points start.
+    The `surfaces`' own parameters give the fit from which the first points start, and are kept if there is
+    nothing to choose from. The iterate is the `Choice` so far.
     """
     counts = surfaces.counts
     members = len(surfaces.smoothing)
     weight = (counts.deaths + _STARTING_DEATHS) * counts.weight
     best = surfaces.near((weight / counts.exposure).log().where(weight > 0, 0.0), weight)
     rough = max(tolerance, _RANKING_TOLERANCE)
-    fit = yield from minimise(surfaces, best, "smoothing", rough, max_iterations)
-    best = fit.coefficients
-    iterations = fit.iterations
     bic = grid.new_full((members, *first.shape), torch.inf)
     smoothing = surfaces.smoothing
+
+    def choice_of(solution: Solution) -> Choice:
+        return _choice(replace(surfaces, smoothing=smoothing), solution, grid, bic)
+
+    def best_so_far(_: Solution) -> Choice:
+        unfinished = torch.zeros_like(pilot.converged)
+        return choice_of(Solution(best.clone(), pilot.multipliers, unfinished, iterations.clone()))
+
+    pilot = yield from converted(minimise(surfaces, best, "smoothing", rough, max_iterations), choice_of)
+    best = pilot.coefficients
+    iterations = pilot.iterations
     wanted = first.expand_as(bic) & (int(first.sum()) > 1)
     tried = torch.zeros_like(wanted)
     while wanted.any():
@@ -63,7 +72,8 @@ def choose_smoothing(
             own = member[batch]
             at = tuple(index[batch] for index in point)
             candidates = replace(surfaces.take(own), smoothing=grid[at][:, None])
-            fit = yield from minimise(candidates, start[own], "smoothing", rough, max_iterations)
+            trial = minimise(candidates, start[own], "smoothing", rough, max_iterations)
+            fit = yield from converted(trial, best_so_far)
             score = _criterion(candidates, fit.coefficients)[0].where(fit.converged, torch.inf)
             iterations.index_add_(0, own, fit.iterations)
             bic[own, *at] = score.nan_to_num(nan=torch.inf, posinf=torch.inf)
@@ -77,14 +87,19 @@ def choose_smoothing(
         moved = (bic == least) & (least < before[:, None, None] - _NO_GAIN)
         wanted = max_pool2d(moved.to(bic), 3, 1, 1).bool() & ~tried
     chosen = replace(surfaces, smoothing=smoothing)
-    solution = yield from minimise(chosen, best, "surface", tolerance, max_iterations)
+    solution = yield from converted(minimise(chosen, best, "surface", tolerance, max_iterations), choice_of)
+    converged = solution.converged & (bic.isfinite() == tried).all((1, 2))
+    return choice_of(replace(solution, converged=converged, iterations=iterations + solution.iterations))
+
+
+def _choice(chosen: Surfaces, solution: Solution, grid: Tensor, bic: Tensor) -> Choice:
+    """Return the choice of these surfaces, with their solution's own BIC in its place among the others."""
+    members = len(chosen.smoothing)
     parts = [
         _criterion(chosen.take(batch), solution.coefficients[batch]) for batch in batches(chosen, members)
     ]
     score, dimension = (torch.cat(column) for column in zip(*parts, strict=True))
-    converged = solution.converged & (bic.isfinite() == tried).all((1, 2))
-    solution = replace(solution, converged=converged, iterations=iterations + solution.iterations)
-    own = (grid == smoothing[:, None]).all(-1)
+    own = (grid == chosen.smoothing[:, None]).all(-1)
     return Choice(chosen, solution, bic.where(~own, score[:, None, None]), dimension)
 
 

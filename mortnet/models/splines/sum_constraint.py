@@ -14,6 +14,11 @@ from mortnet.nn.sum_constraint import sum_gap
 
 # The sum of the causes pays at most this many times the penalty of the total's own fit, or else 1.
 _MOST_CHARGE = 10
+# A sum of squared differences below this counts as none, and sets no limit.
+_NO_ROUGHNESS = 1e-100
+# Conjugate gradients stop when the squared residual has fallen to this share, or else fail after these steps.
+_SQUARED_TOLERANCE = 1e-16
+_MOST_STEPS = 500
 
 
 def gaps(log_rate: Tensor, log_share: Tensor | float = 0.0) -> Tensor:
@@ -51,6 +56,17 @@ def onto_constraint(design: Design, coefficients: Tensor) -> Tensor:
     return torch.cat([coefficients[:, :-1], (coefficients[:, -1] + change)[:, None]], 1)
 
 
+def constraint_terms(design: Design, coefficients: Tensor) -> Tensor:
+    """Return the terms [member, layer, age, year] whose sum the constraint sets to zero at the nodes.
+
+    They are the causes' rates and minus the total's, over the total's rate. That divisor is held fixed, so
+    that the derivatives are those in `Bordered`.
+    """
+    log_rate = design.nodes(coefficients)
+    relative = log_rate - log_rate[:, -1:].detach()
+    return torch.cat([(relative[:, :-1] + design.node_share).exp(), -relative[:, -1:].exp()], 1)
+
+
 def capped_smoothing(design: Design, coefficients: Tensor, smoothing: Tensor) -> Tensor:
     """Return the layers' lambdas, with the total's lowered if they would almost forbid the sum of the causes.
 
@@ -59,7 +75,8 @@ def capped_smoothing(design: Design, coefficients: Tensor, smoothing: Tensor) ->
     tables = torch.stack([coefficients[:, -1], onto_constraint(design, coefficients)[:, -1]])
     own, summed = torch.stack([term(tables).square().sum((2, 3)) for term in design.differences], -1)
     allowed = (_MOST_CHARGE * smoothing[:, -1] * own).clamp(min=1)
-    return torch.cat([smoothing[:, :-1], smoothing[:, -1].minimum(allowed / summed)[:, None]], 1)
+    limit = allowed / summed.clamp(min=_NO_ROUGHNESS)
+    return torch.cat([smoothing[:, :-1], smoothing[:, -1].minimum(limit)[:, None]], 1)
 
 
 class Bordered:
@@ -74,7 +91,8 @@ class Bordered:
         shares = (nodes(coefficients[:, :-1]) + design.node_share).softmax(1)
         #: The causes' shares and -1 for the total, at the nodes: [member, layer, age, year].
         self._shares = shares = torch.cat([shares, -torch.ones_like(shares[:, :1])], 1)
-        curvature = nodes.gram_entries(shares * multipliers[:, None])
+        self._bend = shares * multipliers[:, None]
+        curvature = nodes.gram_entries(self._bend)
         self.blocks = Factored(design.band, hessian + curvature)
         #: Whether each block includes its part of Q: [member, layer].
         self.curved = self.blocks.definite
@@ -101,3 +119,43 @@ class Bordered:
         multipliers = torch.cholesky_solve(violation.flatten(2).mT, self._root).mT.view_as(violation)
         force = self._nodes.transposed(shares * multipliers[:, None]).movedim(2, -1)
         return free - self.blocks.solve(force), multipliers.movedim(1, -1)
+
+    def solve(self, force: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the step and the multipliers that solve the system with the right-hand side [force, 0]."""
+        rough, multipliers = self.tangent(self.blocks.solve(force[..., None]))
+        # The free step is far longer than what is left of it, so one pass leaves much of its rounding.
+        step, more = self.tangent(rough)
+        return step[..., 0], multipliers[..., 0] + more[..., 0]
+
+    def solve_exactly(self, force: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Solve as `solve` does, but with all of Q. Return None if the point is not a strict minimum.
+
+        `solve` is the preconditioner of projected conjugate gradients (Gould, Hribar and Nocedal 2001), which
+        end after one step if no block went without its part of Q.
+        """
+        if not self.definite.all():
+            return None
+        nodes = self._nodes
+        left_out = self._bend * ~self.curved[..., None, None]
+        step = torch.zeros_like(force)
+        multipliers = torch.zeros_like(left_out[:, 0])
+        direction = torch.zeros_like(force)
+        # The direction times the matrix that was factored, which follows from the same recurrence.
+        factored_product = torch.zeros_like(force)
+        sizes: list[Tensor] = []
+        for _ in range(_MOST_STEPS):
+            projected, pull = self.solve(force)
+            multipliers = multipliers + pull
+            force = force - nodes.transposed(self._shares * pull[:, None])
+            sizes.append((force * projected).sum())
+            if sizes[-1].abs() <= _SQUARED_TOLERANCE * sizes[0]:
+                return step, multipliers
+            momentum = sizes[-1] / sizes[-2] if len(sizes) > 1 else 0.0
+            direction = projected + momentum * direction
+            factored_product = force + momentum * factored_product
+            product = factored_product + nodes.transposed(left_out * nodes(direction))
+            if not (curvature := (direction * product).sum()) > 0:
+                return None
+            step = step + sizes[-1] / curvature * direction
+            force = force - sizes[-1] / curvature * product
+        return None

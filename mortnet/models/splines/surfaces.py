@@ -31,10 +31,12 @@ class Design:
         self.age = age
         self.year = year
         #: The logs of the shares in every cell, and at the nodes.
-        self.log_share: Tensor | float = 0.0 if shares is None else shares.log()
-        self.node_share: Tensor | float = (
-            0.0 if shares is None else shares[:, age.nodes][..., year.nodes].log()
-        )
+        self.log_share: Tensor | float = 0.0
+        self.node_share: Tensor | float = 0.0
+        if shares is not None:
+            # A plain log would give a share of zero a gradient of NaN.
+            self.log_share = shares.where(shares > 0, 1.0).log().where(shares > 0, -torch.inf)
+            self.node_share = self.at_nodes(self.log_share)
         self.band = Band(age.size, year.size, DEGREE, age.values.device)
         product = partial(GLAM, pairs=(self.band.row_pairs, self.band.column_pairs))
         #: The maps from the coefficients to the log rates, their slopes over age and over time, and the
@@ -46,6 +48,10 @@ class Design:
         self.roughness = torch.stack([term.gram_entries() for term in self.differences])
         #: The map to the log rates at the nodes.
         self.nodes = product(age.values[age.nodes], year.values[year.nodes])
+
+    def at_nodes(self, cells: Tensor) -> Tensor:
+        """Return the values at the nodes, from a table [..., age, year] that may have more years."""
+        return cells[..., self.age.nodes, :][..., self.year.nodes]
 
     @cached_property
     def interpolation(self) -> tuple[Tensor, Tensor]:
@@ -143,16 +149,20 @@ class Expansion:
             total = total + (weight * excess.square()).sum((-2, -1))
         return total.sum(1) / 2
 
-    def derivatives(self) -> tuple[Tensor, Tensor]:
-        """Return the gradient, and the banded entries of each layer's Hessian."""
-        level = self._surfaces.design.level
-        gradient = level.transposed(self.expected - self._surfaces.counts.deaths)
-        hessian = level.gram_entries(self.expected) + self._surfaces.roughness()
-        for (term, weight, _, ends), excess in zip(self._penalties, self._excess, strict=True):
+    def gradient(self) -> Tensor:
+        """Return the gradient of the loss in the coefficients."""
+        gradient = self._surfaces.design.level.transposed(self.expected - self._surfaces.counts.deaths)
+        for (term, weight, _, _), excess in zip(self._penalties, self._excess, strict=True):
             gradient = gradient + term.transposed(weight * excess)
+        return gradient
+
+    def hessian(self) -> Tensor:
+        """Return the banded entries of each layer's Hessian."""
+        hessian = self._surfaces.design.level.gram_entries(self.expected) + self._surfaces.roughness()
+        for (term, weight, _, ends), excess in zip(self._penalties, self._excess, strict=True):
             if ends:
                 hessian = hessian + term.gram_entries(weight * (excess != 0))
-        return gradient, hessian
+        return hessian
 
     def slack_precision(self, dispersion: Tensor) -> Tensor:
         """Return what the bounds add to the Hessian's entries through the slopes that lie within them.
@@ -182,4 +192,5 @@ class Expansion:
 
 def _beyond(values: Tensor, ends: tuple[Tensor, ...]) -> Tensor:
     """Return how far the values lie beyond their bounds, or the values themselves if there are none."""
-    return values - values.clamp(*ends) if ends else values
+    # One clamp between two equal bounds would pass a gradient to neither.
+    return values - values.clamp(min=ends[0]).clamp_max(ends[1]) if ends else values
