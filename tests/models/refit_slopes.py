@@ -20,12 +20,14 @@ def mean_change(log_rates):
     return (log_rates * torch.tensor(weight)).mean()
 
 
-def slopes(kind, data, moved, step=1e-4, value=mean_change, steps=10, **settings):
+def slopes(kind, data, moved, step=1e-4, value=mean_change, steps=10, options=None, **settings):
     """Return the gradient and the central difference, as `moved` changes in proportion.
 
-    `moved` is `deaths` or `exposure`, which change along a random direction, or the name of a setting.
+    `moved` is `deaths` or `exposure`, which change along a random direction, or the name of a setting. The data
+    may be several populations. `options` are further arguments of `fit`.
     """
     model = kind(**settings)
+    options = options or {}
     years = torch.tensor(data.axes.future(steps * data.year_step).years, dtype=torch.float64)
     is_count = moved in ("deaths", "exposure")
     base = np.asarray(getattr(data, moved) if is_count else model.setting_values[moved], float)
@@ -34,13 +36,10 @@ def slopes(kind, data, moved, step=1e-4, value=mean_change, steps=10, **settings
     def refit(size):
         new = base + size * change
         if not is_count:
-            return mn.fit(model.cloned(**{moved: float(new)}), data)
-        counts = {"deaths": data.deaths, "exposure": data.exposure, moved: new}
-        with np.errstate(invalid="ignore", divide="ignore"):
-            rates = np.where(data.missing, np.nan, counts["deaths"] / counts["exposure"])
-        return mn.fit(model, replace(data, rates=rates, **counts))
+            return mn.fit(model.cloned(**{moved: float(new)}), data, **options)
+        return mn.fit(model, with_counts(data, **{moved: new}), **options)
 
-    fit = mn.fit(model, data)
+    fit = mn.fit(model, data, **options)
     given = torch.tensor(base, requires_grad=True)
     log_rates = fit.log_rates(years, **{moved: given})
     torch.testing.assert_close(log_rates, fit.model(years), rtol=0, atol=1e-9)
@@ -49,6 +48,20 @@ def slopes(kind, data, moved, step=1e-4, value=mean_change, steps=10, **settings
     with torch.no_grad():
         above, below = (value(refit(size).model(years)).item() for size in (step, -step))
     return np.nansum(gradient.numpy() * change), (above - below) / (2 * step)
+
+
+def with_counts(data, **counts):
+    """Return one population or several with other `deaths` or another `exposure`, of the same shape."""
+    if isinstance(data, mn.Populations):
+        members = []
+        for at, table in enumerate(data.members):
+            own_years = np.isin(data.years, table.years)
+            members.append(with_counts(table, **{k: part[at][..., own_years] for k, part in counts.items()}))
+        return replace(data, members=tuple(members))
+    counts = {"deaths": data.deaths, "exposure": data.exposure} | counts
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rates = np.where(data.missing, np.nan, counts["deaths"] / counts["exposure"])
+    return replace(data, rates=rates, **counts)
 
 
 def with_gaps(data, share=0.05, empty_years=(5, 6)):
