@@ -1,8 +1,7 @@
 """Models whose solver fits a whole batch at once: many windows of the data, under many settings."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -13,7 +12,7 @@ from mortnet.core.model import Model, no_gradient, not_fitted, register_state, w
 from mortnet.core.windows import Windows
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import MortnetError
-from mortnet.kernels.progress import Progress, Solver, finished, reported_as
+from mortnet.kernels.progress import Solver, converted, finished, with_estimates
 from mortnet.kernels.tracking import is_tracking, tracking
 from mortnet.nn.walk import RandomWalk
 
@@ -130,24 +129,30 @@ class BatchedModel(Model):
 
 
 def solved_state(model: BatchedModel, windows: Windows, variants: Sequence[Any], run: Run) -> Solver[State]:
-    """Run a model's solver, and return its state with the calendar.
+    """Run `stack_state`, and report the first fit of each iterate as the current estimate."""
+
+    def first_fit(state: State | None) -> BatchedModel | None:
+        if state is None:
+            return None
+        fit = model.view()
+        fit.keep(fit.one_fit(state, 0))
+        return fit
+
+    return with_estimates(stack_state(model, windows, variants, run), first_fit)
+
+
+def stack_state(model: BatchedModel, windows: Windows, variants: Sequence[Any], run: Run) -> Solver[State]:
+    """Run a model's solver, and return its state with the calendar. An iterate is such a state, or None.
 
     While gradients are tracked, the state is a differentiable function of the windows and the settings.
     """
     if is_tracking() and not model.passes_gradients:
         return _differentiable_state(model, windows, run)
 
-    def first_fit(iterate: Callable[[], Any]) -> BatchedModel | None:
-        if not isinstance(state := iterate(), dict):
-            return None
-        fit = model.view()
-        fit.keep(fit.one_fit(with_calendar(state, windows), 0))
-        return fit
+    def whole(iterate: Any) -> State | None:
+        return with_calendar(iterate, windows) if isinstance(iterate, dict) else None
 
-    def with_estimate(report: Progress) -> Progress:
-        return replace(report, iterate=None, estimate=report.iterate and partial(first_fit, report.iterate))
-
-    state = yield from reported_as(model.solve_batch(windows, variants, run), with_estimate)
+    state = yield from converted(model.solve_batch(windows, variants, run), whole)
     return with_calendar(state, windows)
 
 
@@ -161,7 +166,7 @@ def _differentiable_state(model: BatchedModel, windows: Windows, run: Run) -> St
             state["converged"] = windows.length.new_tensor([run.previous.converged], dtype=torch.bool)
             state["iterations"] = windows.length.new_tensor([run.previous.iterations])
         else:
-            state = finished(solved_state(plain, windows.detached(), [plain.settings], solving))
+            state = finished(stack_state(plain, windows.detached(), [plain.settings], solving))
     # A tensor that the solver only passed on, as a forecast's refit does, keeps the history that it had.
     passed_on = {name: model.tensors[name] for name, part in plain.tensors.items() if state.get(name) is part}
     state = {name: part.clone() for name, part in state.items()} | passed_on

@@ -11,6 +11,7 @@ from mortnet.core.model import Draws, Hindcasts, Model, register_state
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label, name_of
 from mortnet.errors import MortnetError
+from mortnet.kernels.progress import Solver, with_estimates
 from mortnet.settings.model_spec import ModelSpec
 
 _CACHED_FORWARDS = 4
@@ -78,6 +79,18 @@ class JointModel(Model):
     def keep(self, state: Mapping[str, Tensor]) -> None:
         """Register a solver's `state` as the model's parameters and buffers."""
         register_state(self, state, self.estimated.__contains__)
+
+    def _keep_result(self, solver: Solver[Mapping[str, Tensor]]) -> Solver[None]:
+        """Run a solver and keep the state that it returns. Its iterates are such states, or None."""
+
+        def model_of(state: Mapping[str, Tensor] | None) -> Self | None:
+            if state is None:
+                return None
+            model = self.view()
+            model.keep(state)
+            return model
+
+        self.keep((yield from with_estimates(solver, model_of)))
 
 
 def joint_model(model: Model) -> JointModel | None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortnet.core.tensors import cell_exposure_tensor, death_tensor, with_variation
+from mortnet.core.tensors import cell_exposure_tensor, death_tensor, exposure_tensor, with_variation
 from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData, reindex, years_with_data
 from mortnet.data.implied_counts import with_counts
@@ -35,6 +35,26 @@ def counts_on(members: Sequence[MortalityData], axes: Axes) -> tuple[Tensor, Ten
     """
     aligned = [reindex(with_counts(data), axes) for data in members]
     return torch.stack([*map(death_tensor, aligned)]), torch.stack([*map(cell_exposure_tensor, aligned)])
+
+
+def nearest_exposures(members: Sequence[MortalityData], axes: Axes) -> Tensor:
+    """Return exposures [population, age, year]. A year without data takes the nearest year that has some."""
+    exposures = []
+    for data in members:
+        known = np.flatnonzero(years_with_data(data))
+        nearest = known[np.abs(data.years[known] - np.array(axes.years)[:, None]).argmin(1)]
+        exposures.append(exposure_tensor(data)[:, torch.from_numpy(nearest)])
+    return torch.stack(exposures)
+
+
+def exposure_shares(members: Sequence[MortalityData], axes: Axes) -> Tensor:
+    """Return each population's share [population, age, year] of the `nearest_exposures`.
+
+    At an age that nobody lived to, the shares are those of all ages together.
+    """
+    exposure = nearest_exposures(members, axes)
+    exposure = exposure.where(exposure.any(0), exposure.sum(1, keepdim=True))
+    return exposure / exposure.sum(0)
 
 
 def summed(members: Sequence[MortalityData], axes: Axes, source: str) -> MortalityData:

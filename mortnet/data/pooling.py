@@ -1,4 +1,4 @@
-"""Which populations belong together, and each one's share of their exposure."""
+"""Which populations belong together, and how large each one is."""
 
 from collections.abc import Sequence
 
@@ -65,31 +65,11 @@ def sexes_by_region(data: Populations) -> list[tuple[int, int]]:
     return [(positions[women], positions[label]) for label, women in men.items() if label in positions]
 
 
-def nearest_exposures(members: Sequence[MortalityData], axes: Axes) -> Floats:
-    """Return exposures [population, age, year]. A year without data takes the nearest year that has some."""
-    exposures = []
-    for data in members:
-        known = np.flatnonzero(years_with_data(data))
-        nearest = known[np.abs(data.years[known] - np.array(axes.years)[:, None]).argmin(1)]
-        exposures.append(np.nan_to_num(np.asarray(data.exposure))[:, nearest])
-    return np.stack(exposures)
-
-
 def held_exposure(data: MortalityData, axes: Axes) -> Floats:
     """Return a population's exposure [age, year] in these years. After its last with any, that is held."""
     exposure = np.nan_to_num(np.asarray(data.exposure))
     period = (np.array(axes.years) - data.axes.years[0]) // data.year_step
     return exposure[:, period.clip(0, np.flatnonzero(exposure.any(0))[-1])]
-
-
-def exposure_shares(members: Sequence[MortalityData], axes: Axes) -> Floats:
-    """Return each population's share [population, age, year] of the `nearest_exposures`.
-
-    At an age that nobody lived to, the shares are those of all ages together.
-    """
-    exposure = nearest_exposures(members, axes)
-    exposure = np.where(exposure.any(0), exposure, exposure.sum(1, keepdims=True))
-    return exposure / exposure.sum(0)
 
 
 def yearly_deaths(data: MortalityData, periods: int = 10) -> float:

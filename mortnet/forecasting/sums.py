@@ -10,9 +10,9 @@ from torch import Tensor
 from mortnet import limits
 from mortnet.core.joint import Derived, as_years
 from mortnet.core.model import Model
+from mortnet.core.pools import exposure_shares
 from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData
-from mortnet.data.pooling import exposure_shares
 from mortnet.forecasting.projection import Projection, Step
 from mortnet.kernels.likelihood import LOG_LIMIT
 
@@ -29,7 +29,7 @@ class Sum(Derived):
         self._first = axes.years[0]
         self._step = axes.year_step
         self.converged = all(model.converged for model in models)
-        self.register_buffer("shares", torch.from_numpy(exposure_shares(members, axes)))
+        self.register_buffer("shares", exposure_shares(members, axes))
 
     def forward(self, years: Tensor) -> Tensor:
         period = ((as_years(years) - self._first) // self._step).long().clamp(0, self.shares.shape[2] - 1)

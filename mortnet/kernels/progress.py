@@ -75,3 +75,12 @@ def converted(solver: Solver[_Result], function: Callable[[Any], Any]) -> Solver
         return replace(report, iterate=lambda: function(iterate()))
 
     return reported_as(solver, convert)
+
+
+def with_estimates(solver: Solver[_Result], model_of: Callable[[Any], Any]) -> Solver[_Result]:
+    """Run a model's whole solver, and report the model that each iterate makes as the current estimate."""
+
+    def with_estimate(report: Progress) -> Progress:
+        return replace(report, iterate=None, estimate=report.iterate)
+
+    return reported_as(converted(solver, model_of), with_estimate)

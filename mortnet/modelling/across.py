@@ -1,13 +1,13 @@
 """Turns a model of several causes into a model of several populations."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from torch import Tensor
 
 from mortnet.core.batch import Batch
-from mortnet.core.batched import BatchedModel, log_rates_in, with_calendar
+from mortnet.core.batched import BatchedModel, log_rates_in, stack_state
 from mortnet.core.joint import JointModel
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Floats
@@ -40,8 +40,18 @@ class AcrossPopulations(JointModel):
 
     def solve(self, batch: Batch) -> Solver[None]:
         windows = Windows(self.tables(batch.data), batch.device)
-        state = yield from self.stack.solve_batch(windows, [self.settings], batch.run)
-        self.keep(with_calendar(state, windows))
+        earlier = batch.run.previous
+        run = replace(batch.run, previous=None if earlier is None else self._stack_of(earlier))
+        return self._keep_result(stack_state(self.stack, windows, [self.settings], run))
+
+    def _stack_of(self, earlier: Self) -> BatchedModel:
+        """Return an earlier fit as a stack, without the tensors that this model has made for its solver."""
+        stack = earlier.stack
+        for name in self._buffers:
+            del stack._buffers[name]
+        stack.converged = earlier.converged
+        stack.iterations = earlier.iterations
+        return stack
 
     def forward(self, years: Tensor) -> Tensor:
         return log_rates_in(self.stack, years).transpose(0, 1)

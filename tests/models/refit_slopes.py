@@ -23,8 +23,8 @@ def mean_change(log_rates):
 def slopes(kind, data, moved, step=1e-4, value=mean_change, steps=10, options=None, **settings):
     """Return the gradient and the central difference, as `moved` changes in proportion.
 
-    `moved` is `deaths` or `exposure`, which change along a random direction, or the name of a setting. The data
-    may be several populations. `options` are further arguments of `fit`.
+    `moved` is `deaths` or `exposure`, which change along a random direction, or the name of a setting. The
+    data may be several populations. `options` are further arguments of `fit`.
     """
     model = kind(**settings)
     options = options or {}

@@ -1,20 +1,24 @@
 """The common age effect model, by Poisson likelihood."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from mortnet.core.batch import Batch
+from mortnet.core.batched import State
 from mortnet.core.description import Description, Factor
 from mortnet.data.container import FEWEST_YEARS
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.data.pooling import peer_groups
 from mortnet.data.populations import Populations
 from mortnet.kernels.gaps import interpolate
-from mortnet.kernels.progress import Progress, Solver
+from mortnet.kernels.progress import Progress, Solver, converted
 from mortnet.kernels.scaling import unit
+from mortnet.kernels.tracking import is_tracking, with_gradient_of
 from mortnet.models.populations.dynamics import Autoregression, mean_step
+from mortnet.models.populations.optimality import differentiable_maximum
 from mortnet.models.populations.settings import CommonAgeEffectSettings
 from mortnet.models.populations.two_indices import TwoIndexDescription, TwoIndices, groups_of
 
@@ -46,26 +50,46 @@ class CommonAgeEffect(TwoIndices):
     age: Tensor  # [group, cause, 2, age]
     year: Tensor  # [population, cause, 2, year]
 
-    def solve(self, batch: Batch) -> Solver[None]:
+    def _solved(self, batch: Batch) -> Solver[State]:
+        groups = peer_groups(batch.data).values()
+        counts = [_with_pseudo_deaths(batch.deaths[rows], batch.exposure[rows]) for rows in groups]
+        plain = [(deaths.detach(), exposure.detach()) for deaths, exposure in counts]
+        if batch.run.is_repeat:
+            fits = [batch.run.previous._fit_of(at, *each) for at, each in enumerate(plain)]
+        else:
+            fits = [_Fit.start(*each) for each in plain]
+            for fit in fits:
+                yield from converted(fit.maximise(self.settings), lambda _: self._state(batch, fits))
+        if is_tracking():
+            fits = [fit.with_gradients(*each) for fit, each in zip(fits, counts, strict=True)]
+        return self._state(batch, fits)
+
+    def _fit_of(self, group: int, deaths: Tensor, exposure: Tensor) -> "_Fit":
+        """Return the solver's fit of one group of peers, given the counts that it was fitted to."""
+        rows = self.group == group
+        level, loading, index = (
+            part.detach() for part in (self.level[rows], self.age[group], self.year[rows])
+        )
+        fit = _Fit(deaths, exposure, level, loading, index, self.converged, self.iterations)
+        return replace(fit, index=index * fit.known)
+
+    def _state(self, batch: Batch, fits: Sequence["_Fit"]) -> State:
+        """Return the state of the model, from a fit for each group of peers."""
         known = batch.windows.present
         populations, causes, _, years = batch.deaths.shape
         level = torch.zeros_like(batch.deaths[..., 0])
         index = batch.deaths.new_zeros(populations, causes, 2, years)
-        loadings = []
         drifts = []
-        outcomes = []
-        for rows in peer_groups(batch.data).values():
-            fit = _Fit.start(*_with_pseudo_deaths(batch.deaths[rows], batch.exposure[rows]))
-            outcomes.append((yield from fit.maximised(self.settings)))
+        for rows, fit in zip(peer_groups(batch.data).values(), fits, strict=True):
             level[rows] = fit.level
             index[rows] = interpolate(fit.index, known[rows, None, None], extend=True)
             weight = (known[rows].sum(1, keepdim=True) - 1).to(level)
             drifts.append((weight * mean_step(fit.index[:, :, 0], known[rows, None])).sum(0) / weight.sum())
-            loadings.append(fit.loading)
         reverting = Autoregression.by_least_squares(index[:, :, 1], known[:, None], about_mean=True)
+        outcomes = [(fit.converged, fit.iterations) for fit in fits]
         converged, iterations = groups_of(batch).new_tensor(outcomes).T
-        self.keep(
-            {"level": level, "age": torch.stack(loadings), "year": index}
+        return (
+            {"level": level, "age": torch.stack([fit.loading for fit in fits]), "year": index}
             | self.dynamics(batch, index, known[:, None].expand(-1, 2, -1), torch.stack(drifts), reverting)
             | {"converged": converged, "iterations": iterations}
         )
@@ -105,6 +129,8 @@ class _Fit:
     level: Tensor  # [population, cause, age]
     loading: Tensor  # [cause, 2, age]
     index: Tensor  # [population, cause, 2, year]
+    converged: bool = False
+    iterations: int = 0
 
     @classmethod
     def start(cls, deaths: Tensor, exposure: Tensor) -> "_Fit":
@@ -131,21 +157,30 @@ class _Fit:
     def expected(self) -> Tensor:
         return self.exposure * (self.level[..., None] + self.loading.mT @ self.index).exp()
 
-    def maximised(self, settings: CommonAgeEffectSettings) -> Solver[tuple[bool, int]]:
-        """Maximise the likelihood, and return whether it converged and in how many rounds."""
-        for iteration in range(1, settings.max_iterations + 1):
+    def maximise(self, settings: CommonAgeEffectSettings) -> Solver[None]:
+        """Maximise the likelihood in place. The iterate is the fit itself."""
+        while not self.converged and self.iterations < settings.max_iterations:
             decrement = self.step_indices() + self.step_ages()
             self.identify()
-            if iteration % _ROUNDS_PER_REPORT == 0 or iteration == settings.max_iterations:
+            self.iterations += 1
+            if self.iterations % _ROUNDS_PER_REPORT == 0 or self.iterations == settings.max_iterations:
                 fitted = self.expected()
                 deviance = 2 * (
                     self.deaths.xlogy(self.deaths / fitted.where(fitted > 0, 1.0)) - self.deaths + fitted
                 )
-                done = bool(decrement <= settings.tolerance)
-                yield Progress("common_age_effect", deviance.sum(), decrement, int(done))
-                if done:
-                    return True, iteration
-        return False, settings.max_iterations
+                self.converged = bool(decrement <= settings.tolerance)
+                done = int(self.converged)
+                yield Progress("common_age_effect", deviance.sum(), decrement, done, iterate=lambda: self)
+
+    def with_gradients(self, deaths: Tensor, exposure: Tensor) -> "_Fit":
+        """Return this maximum as a differentiable function of its counts."""
+        solution = self.level, self.loading, self.index
+        tracked = _Fit(deaths, exposure, *differentiable_maximum(deaths, exposure, *solution))
+        tracked.identify()
+        level, loading, index = map(
+            with_gradient_of, solution, (tracked.level, tracked.loading, tracked.index)
+        )
+        return replace(self, level=level, loading=loading, index=index)
 
     def step_indices(self) -> Tensor:
         """Take a Newton step in each year's two indices, and return the gain that it promises.

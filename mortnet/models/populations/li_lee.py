@@ -7,22 +7,26 @@ import torch
 from torch import Tensor
 
 from mortnet.core.batch import Batch
+from mortnet.core.batched import BatchedModel, State, stack_state
 from mortnet.core.description import Description, Factor
-from mortnet.core.fits import Stack, solved
 from mortnet.core.pools import group_pools
 from mortnet.core.registry import clone
+from mortnet.core.tensors import with_variation
 from mortnet.core.windows import Windows
-from mortnet.data.axes import TOTAL, Floats
+from mortnet.data.axes import TOTAL
 from mortnet.data.container import FEWEST_YEARS, MortalityData, rates_from, years_with_data
 from mortnet.data.pooling import peer_groups, sexes_by_region
 from mortnet.data.populations import Populations
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Solver, converted
+from mortnet.kernels.scaling import unit
+from mortnet.kernels.tracking import with_gradient_of
 from mortnet.models.populations.dynamics import FEWEST_JOINT_PAIRS, Autoregression, mean_step, neighbours
 from mortnet.models.populations.settings import LiLeeSettings
 from mortnet.models.populations.two_indices import TwoIndexDescription, TwoIndices, groups_of
 
 # The common trend is fitted to the years in which populations with this share of the exposure have data.
 _QUORUM = 0.75
+_TERMS = ("level", "age", "year")
 
 
 class LiLee(TwoIndices):
@@ -58,40 +62,57 @@ class LiLee(TwoIndices):
     age: Tensor
     year: Tensor
 
-    def solve(self, batch: Batch) -> Solver[None]:
+    def _solved(self, batch: Batch) -> Solver[State]:
         data = batch.data
-        group = groups_of(batch)
         pools = [
             _with_quorum(pool, data, rows)
             for pool, rows in zip(group_pools(data), peer_groups(data).values(), strict=True)
         ]
-        common = yield from self._lee_carter(pools, batch)
-        expected = (batch.exposure * common.log_rate[group].exp()).cpu().numpy()
+        first = self._lee_carter(pools, batch)
+        common = yield from converted(first, lambda stage: stage and self._state(batch, stage, None))
+        expected = batch.exposure * common.log_rate[groups_of(batch)].exp()
         tables = [
             _one_cause(table, *counts)
-            for table, deaths, usual in zip(data.members, batch.deaths.cpu().numpy(), expected, strict=True)
+            for table, deaths, usual in zip(data.members, batch.deaths.cpu(), expected.cpu(), strict=True)
             for counts in zip(deaths, usual, strict=True)
         ]
-        own = (yield from self._lee_carter(tables, batch)).by_population(len(data))
+        second = self._lee_carter(tables, batch)
+        own = yield from converted(second, lambda stage: stage and self._state(batch, common, stage))
+        return self._state(batch, common, own)
+
+    def _lee_carter(self, tables: list[MortalityData], batch: Batch) -> Solver["_Stage"]:
+        """Fit Lee-Carter to each table. An iterate is a `_Stage`, or None."""
+        limits = {key: getattr(self.settings, key) for key in ("tolerance", "max_iterations")}
+        model = clone("lc", **limits)
+        assert isinstance(model, BatchedModel)
+        windows = Windows(tables, batch.device, "points")
+
+        def stage_of(state: State) -> _Stage:
+            log_rate = model.view(state).in_sample()
+            return _Stage.of(log_rate, windows.present, state["converged"], state["iterations"])
+
+        solver = stack_state(
+            model, windows, [model.settings], replace(batch.run, previous=None, is_repeat=False)
+        )
+        return stage_of((yield from converted(solver, lambda state: state and stage_of(state))))
+
+    def _state(self, batch: Batch, common: "_Stage", own: "_Stage | None") -> State:
+        """Return the state of the two stages. Before the second, no population deviates from the trend."""
+        data = batch.data
+        group = groups_of(batch)
+        own = common.zeros_for(group) if own is None else own.by_population(len(data))
         known = torch.stack([common.known[group], batch.windows.present], 1)
         index = torch.stack([common.year[group], own.year], 2)
         drift = mean_step(common.year, common.known[:, None])
-        self.keep(
-            {f"common_{name}": getattr(common, name) for name in ("level", "age", "year")}
-            | {name: getattr(own, name) for name in ("level", "age", "year")}
+        return (
+            {f"common_{name}": getattr(common, name) for name in _TERMS}
+            | {name: getattr(own, name) for name in _TERMS}
             | self.dynamics(batch, index, known, drift, self._reverting(data, index, known, drift[group]))
             | {
                 name: torch.cat([getattr(common, name), getattr(own, name)])
                 for name in ("converged", "iterations")
             }
         )
-
-    def _lee_carter(self, tables: list[MortalityData], batch: Batch) -> Solver["_Stage"]:
-        limits = {key: getattr(self.settings, key) for key in ("tolerance", "max_iterations")}
-        windows = Windows(tables, batch.device, "points")
-        fits = yield from solved(clone("lc", **limits), windows, [{}], batch.run)  # type: ignore[arg-type]
-        assert isinstance(fits, Stack)
-        return _Stage.of(fits.in_sample(), windows.present, fits.converged, fits.iterations)
 
     def _reverting(self, data: Populations, index: Tensor, known: Tensor, drift: Tensor) -> Autoregression:
         """Fit the autoregression of each population's own index, jointly for a region's sexes if so set."""
@@ -106,9 +127,9 @@ class LiLee(TwoIndices):
         both = both[enough]
         walks = (index[:, :, 0].diff() - drift[..., None])[rows].transpose(1, 2)
         joint = Autoregression.given_walks(index[:, :, 1][rows].transpose(1, 2), both[:, None], walks)
-        alone.constant[rows] = joint.constant.mT
-        alone.phi[rows] = joint.phi.mT
-        return alone
+        return Autoregression(
+            alone.constant.index_put((rows,), joint.constant.mT), alone.phi.index_put((rows,), joint.phi.mT)
+        )
 
     def terms(self, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
         group = self.group[rows]
@@ -143,8 +164,11 @@ class _Stage:
         weight = known[:, None, None]
         level = (log_rate * weight).sum(3) / weight.sum(3)
         rest = log_rate - level[..., None]
-        age = torch.linalg.svd(rest, full_matrices=False).U[..., 0]
+        age = torch.linalg.svd(rest.detach(), full_matrices=False).U[..., 0]
         age = age * torch.ones_like(age[..., :1]).copysign(age.sum(2, keepdim=True))
+        if rest.requires_grad:
+            # The SVD's own gradient fails at repeated singular values. At rank one, a power step has it.
+            age = with_gradient_of(age, unit((rest @ (rest.detach().mT @ age[..., None]))[..., 0]))
         return cls(level, age, (age[..., None] * rest).sum(2), known, converged, iterations)
 
     @property
@@ -153,11 +177,12 @@ class _Stage:
 
     def by_population(self, populations: int) -> "_Stage":
         """Reshape fits of one table for each population and cause to [population, cause, ...]."""
-        parts = {
-            name: getattr(self, name)[:, 0].unflatten(0, (populations, -1))
-            for name in ("level", "age", "year")
-        }
+        parts = {name: getattr(self, name)[:, 0].unflatten(0, (populations, -1)) for name in _TERMS}
         return replace(self, **parts)
+
+    def zeros_for(self, tables: Tensor) -> "_Stage":
+        """Return unconverged fits that are all zero, with the shapes of the fits at these positions."""
+        return _Stage(*(torch.zeros_like(part[tables]) for part in vars(self).values()))
 
 
 def _with_quorum(pool: MortalityData, data: Populations, rows: list[int]) -> MortalityData:
@@ -171,12 +196,12 @@ def _with_quorum(pool: MortalityData, data: Populations, rows: list[int]) -> Mor
     return pool.without_years(~enough) if enough.sum() >= FEWEST_YEARS else pool
 
 
-def _one_cause(table: MortalityData, deaths: Floats, expected: Floats) -> MortalityData:
+def _one_cause(table: MortalityData, deaths: Tensor, expected: Tensor) -> MortalityData:
     """Return a table of one cause's deaths [age, year], with the `expected` deaths as its exposure."""
     axes = replace(table.axes, causes=(TOTAL,))
-    return MortalityData(
-        axes, rates_from(deaths[None], expected), deaths[None], expected, table.sex, table.source
-    )
+    dead, usual = (part.numpy(force=True) for part in (deaths[None], expected))
+    one = MortalityData(axes, rates_from(dead, usual), dead, usual, table.sex, table.source)
+    return with_variation(one, deaths[None] / expected.where(expected > 0, 1.0), expected)
 
 
 class _Description(TwoIndexDescription):

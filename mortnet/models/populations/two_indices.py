@@ -1,7 +1,7 @@
 """The base of Li-Lee and the common age effect: one index is a random walk, and one reverts to a mean."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from mortnet.core.batch import Batch
 from mortnet.core.batched import State
 from mortnet.core.description import Description, Factor
+from mortnet.core.gradients import solved_anew
 from mortnet.core.joint import JointModel
 from mortnet.core.model import Draws, antithetic
 from mortnet.core.pools import counts_on
@@ -19,6 +20,7 @@ from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.draws import standard_normal
 from mortnet.kernels.likelihood import Counts
+from mortnet.kernels.progress import Solver
 from mortnet.models.populations.dynamics import Autoregression, last_year, neighbours
 from mortnet.models.populations.settings import TwoIndexSettings
 from mortnet.notices import Notice
@@ -63,6 +65,16 @@ class TwoIndices(JointModel):
 
     def build(self, batch: Batch) -> None:
         """Make no tensors yet, since their shapes follow from the solution."""
+
+    def _solved(self, batch: Batch) -> Solver[State]:
+        """Fit the model and return its state, which is differentiable while gradients are tracked."""
+        raise NotImplementedError
+
+    def solve(self, batch: Batch) -> Solver[None]:
+        return self._keep_result(self._solved(batch))
+
+    def refit(self, batch: Batch) -> Self:
+        return solved_anew(self, batch)
 
     def dynamics(
         self, batch: Batch, index: Tensor, known: Tensor, drift: Tensor, reverting: Autoregression

@@ -206,7 +206,7 @@ class SplineState(BatchedModel):
 
 
 def _middle_range(slope: Tensor, share: Tensor | float | str) -> Tensor:
-    """Return the ends [..., layer, 2, age] of the middle `share` per cent of slopes [..., layer, age, year]."""
+    """Return the ends [..., layer, 2, age] of the middle `share` per cent of slopes [..., age, year]."""
     sides = slope.new_tensor([-1, 1])
     if isinstance(share, str):
         return (sides[:, None] * torch.inf).expand(*slope.shape[:-2], 2, slope.shape[-2])

@@ -12,11 +12,13 @@ from torch import Tensor
 from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import State
 from mortnet.core.description import Description
+from mortnet.core.gradients import solved_anew
 from mortnet.core.joint import JointModel
 from mortnet.core.model import Draws, antithetic, without_gradients
+from mortnet.core.pools import counts_on, exposure_shares, nearest_exposures
+from mortnet.core.tensors import with_variation
 from mortnet.core.windows import Windows
-from mortnet.data.container import FEWEST_YEARS, MortalityData, rates_from, years_with_data
-from mortnet.data.pooling import exposure_shares, nearest_exposures
+from mortnet.data.container import FEWEST_YEARS, MortalityData, years_with_data
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.kernels.batching import nonzero_indices
@@ -82,7 +84,7 @@ class PSpline(SplineState):
         return self._with_total(len(windows.axes.causes)) and self._constrained()
 
     def _surfaces(self, windows: Windows, members: Tensor, length: int, smoothing: Tensor) -> Surfaces:
-        """Return the losses of the windows of one length, with lambdas that broadcast to [member, layer, 2]."""
+        """Return the losses of the windows of one length, given lambdas that broadcast to [..., 2]."""
         shares = self.exposure_shares
         coupled = self._is_coupled(windows)
         design = design_for(windows.axes, length, self.settings, windows.device, coupled, shares)
@@ -92,7 +94,7 @@ class PSpline(SplineState):
     def _fit_equal_lengths(
         self, windows: Windows, earlier: "PSpline | None", members: Tensor, length: int
     ) -> Solver[State]:
-        """Fit the windows that have one length. They keep any lambdas that BIC chose in an `earlier` stack."""
+        """Fit the windows of one length. They keep any lambdas that BIC chose in an `earlier` stack."""
         limits = (self.settings.tolerance, self.settings.max_iterations)
         grid, first = self.lambda_grid(windows.device)
         if earlier is None:
@@ -246,15 +248,23 @@ class JointSpline(AcrossPopulations):
 
     def tables(self, data: Populations) -> list[MortalityData]:
         lived = nearest_exposures(data.members, data.axes).sum(0)
-        rates = rates_from(np.where(data.missing, np.nan, np.asarray(data.deaths)), lived)
-        return [as_table(data, each, lived) for each in rates.swapaxes(0, 1)]
+        deaths = counts_on(data.members, data.axes)[0]
+        rates = (deaths / lived.where(lived > 0, 1.0)).transpose(0, 1)
+        known = np.where(data.missing.swapaxes(0, 1), np.nan, rates.numpy(force=True))
+        return [
+            with_variation(as_table(data, array, lived.numpy(force=True)), tensor, lived)
+            for array, tensor in zip(known, rates, strict=True)
+        ]
 
     def solve(self, batch: Batch) -> Solver[None]:
         data = batch.data
         if np.all([years_with_data(table) for table in data.members], axis=0).sum() < FEWEST_YEARS:
             raise MortnetError(f"{self.name} needs {FEWEST_YEARS} years that all the populations have")
-        self.keep({"shares": torch.from_numpy(exposure_shares(data.members, data.axes)).to(batch.device)})
+        self.keep({"shares": exposure_shares(data.members, data.axes).to(batch.device)})
         yield from super().solve(batch)
+
+    def refit(self, batch: Batch) -> Self:
+        return solved_anew(self, batch)
 
     def for_horizon(self, steps: int) -> Self:
         return self.view(_passed_on(self.stack.tensors) | {"steps": self.first_year.new_tensor(steps)})
@@ -316,5 +326,5 @@ def _own_state(surfaces: Surfaces, choice: Choice) -> State:
 
 
 def _passed_on(tensors: State) -> State:
-    """Return a fit's tensors for its forecast's fit. They keep their history only if gradients are tracked."""
+    """Return a fit's tensors for its forecast's fit. They are detached unless gradients are tracked."""
     return tensors if is_tracking() else {name: part.detach() for name, part in tensors.items()}
