@@ -131,6 +131,10 @@ data:
 reference:
   path: null
 
+# Drivers for a model of your own: a table with year, perhaps age and the names in data.by, and a column for each.
+covariates:
+  path: null  # with past and future years; beside checkpoint=, other future values
+
 # In place of the data, a population that is simulated from a model of them, by `seed`.
 simulation:
   model: null  # such as apc, or {name: gapc, period: [constant, linear]}

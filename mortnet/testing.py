@@ -25,6 +25,7 @@ from mortnet.core.registry import clone, is_registered
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
+from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, MortnetWarning, one_line
 from mortnet.estimation.checkpoint import check_round_trip
 from mortnet.estimation.runners import open_runner
@@ -37,7 +38,12 @@ _HORIZON = 3
 
 
 @limit_threads
-def check_model(model: type[Model] | Model | str, data: MortalityData | Populations | None = None) -> None:
+def check_model(
+    model: type[Model] | Model | str,
+    data: MortalityData | Populations | None = None,
+    *,
+    covariates: Source | None = None,
+) -> None:
     """Raise an `AssertionError` that names each part of the contract which the model breaks.
 
     The model is fitted about twenty times, to a small table. Its accuracy is not judged.
@@ -45,7 +51,8 @@ def check_model(model: type[Model] | Model | str, data: MortalityData | Populati
     Args:
         model: A class, a name, or an instance with the settings to check.
         data: A table with counts and at least ten years. The default is two simulated causes at ages 60
-            to 75, and for a `JointModel` three populations of them.
+            to 75, and for a `JointModel` three populations of them. They have the years 2008 to 2019.
+        covariates: Those of `mortnet.fit`, for a model that uses any. They must go on for three more years.
 
     Example:
         >>> def test_gompertz():
@@ -55,7 +62,7 @@ def check_model(model: type[Model] | Model | str, data: MortalityData | Populati
     faults = []
     if data is None:
         data = _simulated(3 if isinstance(model, JointModel) else 1)
-    case = _Case(model, data)
+    case = _Case(model, data, covariates)
     for check in _CHECKS:
         try:
             with warnings.catch_warnings():
@@ -78,10 +85,14 @@ class _Case:
 
     model: Model
     data: Any
+    covariates: Source | None
+
+    def fit_to(self, data: Any) -> Any:
+        return mortnet.fit(self.model, data, covariates=self.covariates)
 
     @cached_property
     def fit(self) -> Any:
-        return mortnet.fit(self.model, self.data)
+        return self.fit_to(self.data)
 
     @cached_property
     def forecast(self) -> Any:
@@ -163,14 +174,14 @@ def _fits(case: _Case) -> None:
 
 def _repeats(case: _Case) -> None:
     """One seed gives one fit."""
-    again = _finite_forecast(mortnet.fit(case.model, case.data))
+    again = _finite_forecast(case.fit_to(case.data))
     _require_close(again.model(case.years), case.forecast.model(case.years), "a second fit is another", 1e-9)
     _require(np.allclose(again.upper, case.forecast.upper, rtol=1e-8), "a second fit has other intervals")
 
 
 def _learns(case: _Case) -> None:
     """It follows its data."""
-    halved = mortnet.fit(case.model, case.read(case.data.to_frame().eval("exposure = 2 * exposure")))
+    halved = case.fit_to(case.read(case.data.to_frame().eval("exposure = 2 * exposure")))
     fall = float((_fitted(case.fit) - _fitted(halved)).mean())
     _require(fall > 0.1, f"when all rates are halved, its log rates fall by {fall:.2g}")
     fall = float(np.log(case.forecast.rate / _finite_forecast(halved).rate).mean())
@@ -277,20 +288,30 @@ def _keeps_windows_apart(case: _Case) -> None:
     """A fit to the first years is the same beside a longer one as alone."""
     if isinstance(case.data, Populations):
         return
-    early = case.data.select(years=(int(case.data.years[0]), int(case.data.years[-1 - _HORIZON])))
+    whole = case.fit.data
+    early = whole.select(years=(int(case.data.years[0]), int(case.data.years[-1 - _HORIZON])))
     with open_runner(TrainerOptions()) as runner:
-        beside = runner.train(case.model.cloned(), Windows([case.data, early], runner.device), 0)[1]
+        beside = runner.train(case.model.cloned(), Windows([whole, early], runner.device), 0)[1]
     # Wide enough for training in single precision, and far under a year's change times the horizon.
-    _require_close(beside(case.years), mortnet.fit(case.model, early).model(case.years), "in a batch", 0.02)
+    _require_close(beside(case.years), case.fit_to(early).model(case.years), "in a batch", 0.02)
 
 
 def _is_evaluated(case: _Case) -> None:
     """Its grid is valid, and it is tuned, backtested and calibrated."""
     axes = case.model.spec.axes({}, case.model.given)
     grid = {key: values[: 1 if at else 2] for at, (key, values) in enumerate(axes.items())}
-    tuning = mortnet.tune(case.model, case.data, 1, grid=grid, cv={"name": "rolling_origin", "folds": 1})
+    tuning = mortnet.tune(
+        case.model,
+        case.data,
+        1,
+        grid=grid,
+        cv={"name": "rolling_origin", "folds": 1},
+        covariates=case.covariates,
+    )
     _require(np.isfinite(tuning.to_frame()["score"]).all(), "a candidate has no finite score")
-    windows = mortnet.backtest(case.model, case.data, "last", 1, paths=20, calibrate=False).windows()
+    windows = mortnet.backtest(
+        case.model, case.data, "last", 1, paths=20, calibrate=False, covariates=case.covariates
+    ).windows()
     _require((windows["status"] != "failed").all(), windows["message"].iloc[0])
     for jump_off in ("observed", "smoothed"):
         _finite_forecast(case.fit, jump_off, calibrate=jump_off == "smoothed")
@@ -306,7 +327,7 @@ def _takes_rough_data(case: _Case) -> None:
         check_needs(case.model.spec, case.model.given, rough)
     except MortnetError:
         return
-    _finite_forecast(mortnet.fit(case.model, rough))
+    _finite_forecast(case.fit_to(rough))
 
 
 _CHECKS: tuple[Callable[[_Case], None], ...] = (

@@ -43,6 +43,7 @@ WARNINGS = {
     # Models
     "cohorts_unused": "no cohort term is considered|in cohorts without deaths|the youngest cohort",
     "components": "the components hold only|too few years to choose kappa",
+    "unused_covariates": "no notice of .*the covariates",
     "joined_models": "the forecast joins",
     "jump_off": "has smoothed its start already",
     "member_left_out": "auto's member",
@@ -74,6 +75,7 @@ WARNINGS = {
     # Searches and backtests
     "assumption": "say little about the long run",
     "failed_origins": r"failed at \d+ of",
+    "known_covariates": "knew the true future of the covariates",
     "no_effect": "scored the same under",
     "unscored": "cannot be scored",
 }

@@ -96,3 +96,27 @@ class SharedTrend(mn.JointModel):
 
     def forward(self, years):
         return self.level + self.slope * (years - 2010) / 30
+
+
+@mn.register("test_driven")
+class Driven(Gompertz):
+    """Gompertz's law, plus an effect of the covariate `smoking`."""
+
+    def build(self, batch):
+        super().build(batch)
+        self.effect = torch.nn.Parameter(batch.deaths.new_zeros(()))
+
+    def forward(self, years):
+        return super().forward(years) + self.effect * self.covariate("smoking", years)
+
+
+@mn.register("test_driven_together")
+class DrivenTogether(SharedTrend):
+    """A shared trend, plus one effect of each population's own `smoking`."""
+
+    def build(self, batch):
+        super().build(batch)
+        self.effect = torch.nn.Parameter(batch.deaths.new_zeros(()))
+
+    def forward(self, years):
+        return super().forward(years) + self.effect * self.covariate("smoking", years)

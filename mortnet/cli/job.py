@@ -54,6 +54,8 @@ class Job:
     generator: Generator | None
     #: The keys under `reference` that were given; empty without one.
     referring: Mapping[str, Any]
+    #: The file of covariates. Beside a checkpoint, it has other future values.
+    covariates: str | None
     #: The models, with the settings that the user chose. Only a backtest has more than one.
     models: Sequence[Entry]
     #: The files that settings were read from, and what reading them assumed.
@@ -89,7 +91,13 @@ class Job:
     def inputs(self) -> list[Path]:
         return [
             as_path(path)
-            for path in (*self.paths, self.exposure, *self._reference_files, *self.setting_files)
+            for path in (
+                *self.paths,
+                self.exposure,
+                *self._reference_files,
+                self.covariates,
+                *self.setting_files,
+            )
             if path is not None
         ] + self.questions.files.paths
 
@@ -125,7 +133,7 @@ class Job:
 
     @cached_property
     def panel(self) -> Panel:
-        return Panel.of(self.data, self.reference)
+        return Panel.of(self.data, self.reference).with_covariates(self.covariates)
 
     def _read(self) -> MortalityData | Populations:
         if self.paths:
@@ -175,6 +183,9 @@ def make_job(
     }
     if referring and "path" not in referring:
         raise MortnetError(f"reference.{next(iter(referring))} needs a file, reference.path")
+    covariates = _path("covariates.path", config["covariates"]["path"])
+    if covariates is not None and task == "prior":
+        raise MortnetError("the task prior takes no covariates; leave out covariates.path")
     seed = option("seed", config["seed"])
     forecasting = {key: option(key, config[key]) for key in _FORECAST_KEYS}
     if checkpoint is not None:
@@ -200,6 +211,7 @@ def make_job(
         exposure=exposure,
         reading=reading,
         referring=referring,
+        covariates=covariates,
         generator=Generator.of(config["simulation"], reader),
         models=_models(config, typed, model, reader),
         setting_files=reader.files,

@@ -13,7 +13,14 @@ _OF_VALUES = (
     *("kannisto", "life_table.infant", "jump_off", "interval", "calibrate"),
 )
 # A fit keeps these, so only a run from a checkpoint has them as its own.
-_OF_SHOCKS = ("shock.preset", "shock.half_life", "shock.lasting", "shock.frequency", "shock.size")
+_OF_FITS = (
+    "shock.preset",
+    "shock.half_life",
+    "shock.lasting",
+    "shock.frequency",
+    "shock.size",
+    "covariates.path",
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +32,7 @@ class RunKeys:
 
     @classmethod
     def of(cls, config: Mapping[str, Any], defaults: Mapping[str, Any], typed: set[str]) -> "RunKeys":
-        keys = _OF_VALUES if config["checkpoint"] is None else (*_OF_VALUES, *_OF_SHOCKS)
+        keys = _OF_VALUES if config["checkpoint"] is None else (*_OF_VALUES, *_OF_FITS)
         changed = {
             key: _as_typed(_value(config, key))
             for key in keys

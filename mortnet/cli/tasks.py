@@ -213,6 +213,7 @@ def _training(job: Job, outputs: Outputs) -> dict[str, Any]:
         **job.shocks,
         **job.uncertainty,
         "reference": job.reference,
+        "covariates": job.covariates,
         "seed": job.seed,
         "resume_dir": job.out / "resume",
     }
@@ -230,7 +231,10 @@ def _write_forecast(
     questions = job.questions
     tables = TableWriter(job.tables, outputs)
     forecast = fit.forecast(
-        **job.forecasting, shock=job.shocks["shock"], infant=questions.life_table["infant"]
+        **job.forecasting,
+        shock=job.shocks["shock"],
+        infant=questions.life_table["infant"],
+        covariates=job.covariates if job.checkpoint else None,
     )
     basis, findings = answer(questions, forecast, tables, outputs.staging)
     if tuning:

@@ -46,6 +46,7 @@ keys, with their defaults
   data.causes=                a preset (adapt, cae, coherent_spline, chapters), all, or {{cancer:C00-D48}}
   data.close_age=             from which all ages are one open group
   data.ignore_years=          that get no weight, such as 1914-1918
+  covariates.path=            drivers by year, with their future values, for a model of your own
   reference.path=             a large population to model a small experience against; with data's keys
   annuity.age=, .interest=    value an annuity; insurance.age= and .interest= value an insurance
   portfolio.path=, .interest= value a book of lives

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from mortnet.core.batch import Run
 from mortnet.core.batched import BatchedModel, carried_by_drift, solved_state
-from mortnet.core.model import Model, checked_forward, definer, follows_gradient
+from mortnet.core.model import Model, checked_forward, definer, follows_gradient, give_covariates
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.progress import Solver
@@ -146,9 +146,9 @@ def solved(model: BatchedModel, windows: Windows, variants: Variants, run: Run) 
     stack = Stack(model.view(state), converged, iterations, variants)
     if _evaluates_stacks(model):
         return stack
-    return Separate(
-        [stack[fit] for fit in range(len(converged))], [*windows.data] * len(variants), windows.device
-    )
+    tables = [*windows.data] * len(variants)
+    models = [give_covariates(stack[fit], table) for fit, table in enumerate(tables)]
+    return Separate(models, tables, windows.device)
 
 
 def as_fits(model: Model, data: MortalityData) -> Fits:

@@ -47,7 +47,7 @@ class JointModel(Model):
             return self.forward(years)[population]
         # Each population asks in turn for the same years.
         state = [(id(part), part._version) for part in (*self.parameters(), *self.buffers())]
-        key = years.device, *years.tolist(), id(self.settings), *state
+        key = years.device, *years.tolist(), id(self.settings), self._covariates, *state
         known: dict[Hashable, Tensor] = vars(self).setdefault("_known", {})
         if key not in known:
             if len(known) == _CACHED_FORWARDS:

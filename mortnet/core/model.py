@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mortnet.core.batch import Batch
+from mortnet.core.covariates import CovariateLookup
 from mortnet.core.description import Description
 from mortnet.core.offsets import offsets_in, offsets_of
 from mortnet.data.container import MortalityData
@@ -102,6 +103,7 @@ class Model(torch.nn.Module):
     iterations: int = 0
     #: A copy from before any fit, in a tuple so that it is no submodule.
     _unfitted: tuple[Any, ...] = ()
+    _covariates: CovariateLookup | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -263,6 +265,19 @@ class Model(torch.nn.Module):
 
     # A model may use the following members, and should not override them.
 
+    def covariate(self, name: str, years: Tensor) -> Tensor:
+        """Return the values [age, year] of one of the fit's `covariates`, in past or future calendar years.
+
+        A `JointModel` gets [population, 1, age, year]. Call it in `forward`, so that the forecast follows any
+        other future values.
+        """
+        if self._covariates is None:
+            raise MortnetError(
+                f"{self.name} needs the covariate {name}; give a table as covariates= in Python, or as "
+                "covariates.path in the command"
+            )
+        return self._covariates(name, years)
+
     def log(self, name: str, value: Tensor | float) -> None:
         """Log a number under this name during training, from `loss`, `forward` or `solve`."""
         self._logged[name] = value.detach() if isinstance(value, Tensor) else value
@@ -387,9 +402,17 @@ def checked_forward(model: Model, years: Tensor, data: MortalityData | Populatio
     return log_rate
 
 
+def give_covariates(model: _Model, data: MortalityData | Populations) -> _Model:
+    """Let the model read any covariates that the data have, and return it."""
+    if (lookup := CovariateLookup.of(data)) is not None:
+        model._covariates = lookup
+    return model
+
+
 def build_on(model: Model, batch: Batch) -> None:
     """Build the model for a batch, and move all its tensors to the batch's device and precision."""
     model._remember_unfitted()
+    give_covariates(model, batch.data)
     model.build(batch)
     model.to(batch.device, batch.dtype)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortnet.data.axes import TOTAL, Axes, Floats, Integers, Mask, Span
+from mortnet.data.covariates import Covariates
 from mortnet.errors import counted
 
 #: A trend needs two periods, and its error a third.
@@ -55,6 +56,8 @@ class MortalityData:
     #: The last age, if reading took it for an open group though its label is a bare number.
     assumed_open_age: int | None = None
     _variation: Variation | None = None
+    #: The population's rows of the `covariates` that a fit was given.
+    covariates: Covariates | None = None
 
     def __post_init__(self) -> None:
         for array in (self.rates, self.deaths, self.exposure, self.qx):

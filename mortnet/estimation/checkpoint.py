@@ -15,6 +15,7 @@ from mortnet.adjustments.reference.ratio import Ratio, reference_ratio
 from mortnet.adjustments.shocks.term import shock_adjusted, shock_term
 from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import BatchedModel, State, with_calendar
+from mortnet.core.covariates import under_covariates
 from mortnet.core.fits import as_fits
 from mortnet.core.joint import joint_model
 from mortnet.core.model import Model, build_on
@@ -23,6 +24,7 @@ from mortnet.core.registry import built_in, model_class, saved_name
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData
+from mortnet.data.covariates import Covariates
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, one_line
 from mortnet.estimation.fitted import Estimate, population_models
@@ -63,8 +65,9 @@ def check_round_trip(estimate: Estimate, packed: bytes | None = None) -> None:
     for (model, axes), (other, _) in zip(_saved_models(estimate), _saved_models(restored), strict=True):
         years = torch.tensor(axes.years + axes.future(1).years, dtype=torch.float64, device="cpu")
         with torch.no_grad():
-            if not torch.allclose(other(years), model(years), rtol=0, atol=1e-9, equal_nan=True):
-                raise MortnetError(f"{refusal}; keep what it has learnt in parameters and buffers")
+            before, after = (under_covariates(each, Covariates.held)(years) for each in (model, other))
+        if not torch.allclose(after, before, rtol=0, atol=1e-9, equal_nan=True):
+            raise MortnetError(f"{refusal}; keep what it has learnt in parameters and buffers")
 
 
 def _saved_models(estimate: Estimate) -> list[tuple[Model, Axes]]:
@@ -162,7 +165,16 @@ def _table(data: MortalityData) -> dict[str, Any]:
         },
         "about": {name: getattr(data, name) for name in _ABOUT},
         "bridged_years": data.bridged_years,
+        "covariates": data.covariates and _plain_covariates(data.covariates),
     }
+
+
+def _plain_covariates(covariates: Covariates) -> dict[str, Any]:
+    return vars(covariates) | {"values": torch.from_numpy(covariates.values)}
+
+
+def _covariates(content: dict[str, Any] | None) -> Covariates | None:
+    return None if content is None else Covariates(**content | {"values": content["values"].numpy()})
 
 
 def read_checkpoint(path: FilePath) -> Estimate:
@@ -205,6 +217,7 @@ def _data(content: dict[str, Any]) -> MortalityData:
         raise ValueError("the data do not match their labels")
     qx = None if (part := content["arrays"].get("qx")) is None else part.numpy().reshape(axes.shape[1:])
     about = {_RENAMED_SINCE_1.get(key, key): value for key, value in content["about"].items()}
+    about["covariates"] = _covariates(content.get("covariates"))
     return MortalityData(
         axes, rates, deaths, exposure, qx=qx, bridged_years=content.get("bridged_years", ()), **about
     )
@@ -291,7 +304,7 @@ def _load(model: _Model, saved: dict[str, Any], data: MortalityData | Population
 
 @torch.no_grad()
 def _check_shapes(model: Model, data: MortalityData) -> None:
-    fits = as_fits(model.eval(), data)
+    fits = as_fits(under_covariates(model.eval(), Covariates.held), data)
     if fits.in_sample().shape != (1, *data.axes.shape):
         raise ValueError("the model does not match the data")
     fits.project(1)

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from mortnet.core.model import Hindcasts, Model
 from mortnet.core.pools import pooled
+from mortnet.data.covariate_table import changed_covariates
+from mortnet.data.covariates import Covariates
 from mortnet.data.labelled import Label
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
@@ -27,6 +29,7 @@ def refitted_hindcasts(
     it, or does not converge on them.
     """
     context.runner.announce("calibration")
+    data = changed_covariates(data, Covariates.held)
     estimates = estimate(model, [*_earlier_panels(model, data)], context, wanted="points")
     steps = max(table.axes.steps(HINDCAST_HORIZON) for table in data.members)
     origins: dict[Label, dict[int, Tensor]] = {label: {} for label in data}

@@ -1,4 +1,7 @@
-"""The input of every fit: one or more labelled tables, with any reference. Nothing here imports torch."""
+"""The input of every fit: one or more labelled tables, with any reference and any covariates.
+
+Nothing here imports torch.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,7 +9,9 @@ from functools import cached_property
 from mortnet.adjustments.reference.matching import Matching, matched
 from mortnet.data.checks import check_is_data
 from mortnet.data.container import MortalityData
+from mortnet.data.covariate_table import with_covariates
 from mortnet.data.populations import Populations
+from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError
 from mortnet.notices import Notice
 
@@ -68,6 +73,15 @@ class Panel:
     def with_modelled(self, populations: Populations) -> "Panel":
         """Return the panel with these populations in place of those that are modelled."""
         return Panel(populations) if self.reference is None else Panel(self.data, populations)
+
+    def with_covariates(self, source: Source | None) -> "Panel":
+        """Return the panel whose modelled populations have these covariates, and no others.
+
+        Each table carries its own, so they go with it into every fold, origin and refit.
+        """
+        given = self.reference or self.data
+        attached = with_covariates(given, source)
+        return self if attached is given else self.with_modelled(attached)
 
     def up_to(self, origin: int) -> "Panel":
         """Return the panel as it was known at the end of that year."""

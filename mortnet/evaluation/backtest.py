@@ -19,10 +19,13 @@ from mortnet.core.registry import clone
 from mortnet.data.axes import TOTAL, Span
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
+from mortnet.data.covariate_table import has_covariates
 from mortnet.data.labelled import Label, labelled_table, name_of
 from mortnet.data.populations import Populations
+from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, counted, listing, quote, warn
 from mortnet.estimation.batches import Context
+from mortnet.estimation.covariates import UNUSED
 from mortnet.estimation.panel import Panel
 from mortnet.estimation.runners import open_runner
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
@@ -177,6 +180,7 @@ def backtest(
     reference: MortalityData | Populations | None = None,
     uncertainty: str | None = None,
     replicates: int = options.REPLICATES,
+    covariates: Source | None = None,
 ) -> Backtest:
     """Fit each model up to each origin, and score its forecasts of the years that followed.
 
@@ -198,7 +202,7 @@ def backtest(
     request = Request(horizon, level, jump_off, interval, paths, calibrate, seed)
     intervals = option("intervals", intervals)
     retune = option("retune", retune)
-    panel = Panel.of(data, reference)
+    panel = Panel.of(data, reference).with_covariates(covariates)
     plan = plan_backtest(entries, panel, origins, request.horizon, tuned, grid, cv, search)
     check_forecast(panel.observed, request.horizon, request.interval, request.paths)
     shock_options = ShockOptions.of(shocks, shock)
@@ -239,6 +243,7 @@ def backtest(
     notices = as_notices(
         [
             *(notice for label, trials in results.items() for notice in _model_warnings(label, trials)),
+            *_covariate_warnings(results, panel),
             *_outcome_warnings(panel, plan.origins[0]),
             *panel.observed.notes[len(panel.data.notes) :],
             *runner.warnings,
@@ -342,6 +347,24 @@ def _model_warnings(label: str, trials: Sequence[Trial]) -> list[Notice]:
     if origins := sorted({trial.origin for trial in trials if trial.uncalibrated}):
         text = f"{label} has too few years for calibrated intervals at origins {listing(origins)}"
         notices.append(Notice("not_calibrated", text))
+    return notices
+
+
+def _covariate_warnings(results: Mapping[str, list[Trial]], panel: Panel) -> list[Notice]:
+    """Say which models knew the future of the covariates, and which did not use them."""
+    if not has_covariates(panel.modelled):
+        return []
+    scored = {label: trials for label, trials in results.items() if any(trial.errors for trial in trials)}
+    users = [label for label, trials in scored.items() if any(trial.uses_covariates for trial in trials)]
+    notices = []
+    if users:
+        text = (
+            f"{listing(users)} knew the true future of the covariates at each origin, which no real "
+            "forecast does, so the scores may flatter"
+        )
+        notices.append(Notice("known_covariates", text))
+    if others := [label for label in scored if label not in users]:
+        notices.append(Notice(UNUSED, f"{listing(others)} took no notice of the covariates"))
     return notices
 
 

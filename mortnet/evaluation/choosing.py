@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 from mortnet.core.model import Model
+from mortnet.data.covariate_table import changed_covariates
+from mortnet.data.covariates import Covariates
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, counted
 from mortnet.estimation.batches import Context
@@ -58,6 +60,8 @@ def choose(model: Model, data: Populations, plan: TuningPlan, jump_off: str, con
             )
         grid = {key: values for key, values in grid.items() if key not in model.spec.having("projection")}
 
+    # A batch of folds forecasts beyond the data, in steps that are never scored.
+    data = changed_covariates(data, Covariates.held)
     validation = (BlockValidation if plan.blocks else CrossValidation)(model, data, plan, jump_off, context)
     with context.runner.searching(model, data, [*grid], partial(fold_name, data, plan)) as runs:
         scores = _search(model, grid, plan, validation, context.runner)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 import torch
 
+from mortnet.core.covariates import used_covariates
 from mortnet.core.model import Model
 from mortnet.core.pools import summed
 from mortnet.core.registry import clone
@@ -50,6 +51,7 @@ class Trial:
     terms: pd.DataFrame | None = None
     #: Whether its intervals were to be calibrated, and could not be.
     uncalibrated: bool = False
+    uses_covariates: bool = False
 
     def fail(self, reason: object) -> None:
         self.status = "failed"
@@ -183,6 +185,7 @@ class Scorer:
             trial.terms = population.descriptions[0].chosen_terms(steps)
         trial.messages += [*population.notices, *notices]
         trial.uncalibrated = any(notice.kind == "not_calibrated" for notice in notices)
+        trial.uses_covariates = bool(used_covariates(population.model))
         trial.cells = outcomes.data.axes, outcomes.log_errors(years, rates.numpy())
         trial.errors = errors
         trial.status = "ok" if population.model.converged and projection.model.converged else "not converged"

@@ -14,6 +14,7 @@ from mortnet.core.model import Model
 from mortnet.core.registry import clone, saved_name
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
+from mortnet.data.readers.sources import Source
 from mortnet.errors import counted, warn
 from mortnet.estimation.batches import Context
 from mortnet.estimation.estimate import suited_to
@@ -89,6 +90,7 @@ def tune(
     reference: MortalityData | Populations | None = None,
     uncertainty: str | None = None,
     replicates: int = options.REPLICATES,
+    covariates: Source | None = None,
 ) -> Tuning:
     """Cross-validate a model's grid, and fit the best settings to all the years.
 
@@ -107,7 +109,7 @@ def tune(
     model = clone(model)
     jump_off = option("jump_off", jump_off)
     seed = option("seed", seed)
-    panel = Panel.of(data, reference)
+    panel = Panel.of(data, reference).with_covariates(covariates)
     plan = plan_tuning(
         model.spec, model.given, panel.modelled, horizon, {} if grid is None else grid, cv, search
     )

@@ -12,16 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortnet.core.fits import Fits, fitted_log_rates
+from mortnet.core.covariates import under_covariates
+from mortnet.core.fits import Fits, Separate, fitted_log_rates
 from mortnet.core.joint import joint_model
 from mortnet.core.model import Model
 from mortnet.core.offsets import with_offsets
 from mortnet.data.container import MortalityData
+from mortnet.data.covariate_table import has_covariates
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.labelled import Label
 from mortnet.data.populations import Populations
 from mortnet.estimation.batches import Context
 from mortnet.estimation.bootstrap import Replicates, bootstrapped
+from mortnet.estimation.covariates import CovariateScenario
 from mortnet.estimation.estimate import fits_jointly
 from mortnet.estimation.fitted import Estimate
 from mortnet.estimation.laplace import changes_along, check_has_likelihood, covariance_root
@@ -90,6 +93,10 @@ class EstimationError:
     #: The latest derivatives of the log rates, which the populations of a joint fit ask for in turn.
     _latest: dict[tuple[int | None, int], Tensor] = field(default_factory=dict, init=False)
 
+    def under(self, estimate: Estimate) -> "EstimationError":
+        """Return the error of the same fit with other future covariates. The two measure it only once."""
+        return replace(self, estimate=estimate)
+
     def draws(self, position: int, jump_off: str, seed: int) -> ParameterDraws:
         """Return the means to add the error to a population's paths."""
         own_stream = [position] if self.estimate.joint is None else []
@@ -148,7 +155,17 @@ class EstimationError:
         return changes[:, position, ..., -len(table.years) - steps :] if key is None else changes
 
     def _refitted(self, position: int, steps: int) -> list[Fits]:
-        return self._replicates(position, steps).batches
+        """Return the refits under the estimate's own covariates. They may have been made under others."""
+        batches = self._replicates(position, steps).batches
+        if not has_covariates(self.estimate.modelled):
+            return batches
+        own = CovariateScenario.held_by(self.estimate)
+        return [
+            replace(fits, models=[under_covariates(model, own) for model in fits.models])
+            if isinstance(fits, Separate)
+            else fits
+            for fits in batches
+        ]
 
     def _replicates(self, position: int, steps: int) -> Replicates:
         module, model = self._module_of(position)

@@ -18,6 +18,7 @@ from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label
 from mortnet.data.pooling import group_numbers
 from mortnet.estimation.batches import Context
+from mortnet.estimation.covariates import CovariateScenario, with_changed_covariates
 from mortnet.estimation.fitted import Estimate
 from mortnet.estimation.gradients import Inputs, refitted
 from mortnet.estimation.hindcasts import refitted_hindcasts
@@ -46,6 +47,9 @@ class Forecaster:
         self.options = options
         self.device = options.device()
         self.estimation_error = EstimationError(estimate, options)
+        #: Under other future covariates: that scenario, and the forecaster of the fit as it was made.
+        self.scenario: CovariateScenario | None = None
+        self.baseline = self
         self._given_refits = refits
         self._hindcasts: dict[tuple[Label, str], Hindcasts | Exception] = {}
         self._joint_refits: dict[int, JointModel] = {}
@@ -59,6 +63,15 @@ class Forecaster:
         wanted = None if position is None else self.estimate.source_of(position)
         with open_runner(options) as runner:
             return Forecaster(refitted(self.estimate, inputs, runner, wanted), options)
+
+    def under(self, scenario: CovariateScenario) -> "Forecaster":
+        """Return the forecaster of the same fit with other future covariates."""
+        other = Forecaster(with_changed_covariates(self.estimate, scenario), self.options)
+        other.scenario = scenario
+        other.baseline = self.baseline
+        other.estimation_error = self.estimation_error.under(other.estimate)
+        other._hindcasts = self._hindcasts
+        return other
 
     @cached_property
     def pools(self) -> list[MortalityData]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -67,6 +67,11 @@ class Projector:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _wrappers=WeakValueDictionary())
+
+    @cached_property
+    def baseline(self) -> "Projector":
+        """The projector of the same request under the covariates that the fit was given."""
+        return self if self.forecaster.scenario is None else Projector(self.forecaster.baseline, self.request)
 
     def shared(self, key: Hashable, make: Callable[[], Projection]) -> Projection:
         """Return the projection that was made under this key, for as long as anything uses it."""

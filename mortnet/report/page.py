@@ -132,7 +132,7 @@ def render_report(
         answers=opening,
         assumptions=assumptions(origin),
         populations=populations,
-        scenarios=forecast._first.case.scenarios,
+        scenarios=forecast._first.scenario_names,
         warnings=plain_warnings(notices, [*names, fit.model.name]),
         ages=ages,
         pictures=[

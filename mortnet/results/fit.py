@@ -1,9 +1,10 @@
 """The fits that users hold. They add labels and a summary to the questions that they share."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 import torch
@@ -15,8 +16,11 @@ from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Labelled, gathered
 from mortnet.data.pooling import unaddable
 from mortnet.data.populations import Populations
+from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, warn
+from mortnet.estimation.covariates import CovariateScenario
 from mortnet.estimation.fitted import Estimate
+from mortnet.forecasting.forecaster import Forecaster
 from mortnet.forecasting.projector import Projector
 from mortnet.forecasting.request import Request
 from mortnet.notices import Notice, as_strings
@@ -40,6 +44,10 @@ class _Forecasting(FitQuestions, Generic[_Forecast]):
 
     _forecast_class: type[_Forecast]
 
+    @abstractmethod
+    def _of_forecaster(self, forecaster: Forecaster) -> Self:
+        """Return the same fit under other future covariates."""
+
     def forecast(
         self,
         horizon: int = options.HORIZON,
@@ -52,6 +60,7 @@ class _Forecasting(FitQuestions, Generic[_Forecast]):
         seed: int | None = None,
         shock: FadingOptions = None,
         infant: str = INFANT,
+        covariates: Source | None = None,
     ) -> _Forecast:
         """Project the fit, and return the forecast with its intervals.
 
@@ -70,6 +79,8 @@ class _Forecasting(FitQuestions, Generic[_Forecast]):
             shock: Changes to the fit's own assumptions on shocks; see `mortnet.fit`.
             infant: The rule for a at age 0 in all its life tables: `andreev_kingkade`, `coale_demeny` or
                 `half`.
+            covariates: Other future values of the fit's covariates, as a scenario on the same paths. A
+                covariate or a population that the table lacks keeps the values that the fit was given.
 
         Example:
             >>> mortnet.fit("lc", mortnet.simulate()).forecast(20, level=80).life_expectancy(65)
@@ -77,7 +88,11 @@ class _Forecasting(FitQuestions, Generic[_Forecast]):
         seed = self.seed if seed is None else seed
         request = Request(horizon, level, jump_off, interval, paths, calibrate, seed, shock, infant)
         check_forecast(self.data, request.horizon, "underlying", request.paths)
-        forecast = self._forecast_class._of(self, Projector(self._forecaster, request))
+        fit = self
+        if covariates is not None:
+            scenario = CovariateScenario.of(self._forecaster.estimate, covariates)
+            fit = self._of_forecaster(self._forecaster.under(scenario))
+        forecast = self._forecast_class._of(fit, Projector(fit._forecaster, request))
         warn(forecast.notices)
         return forecast
 
@@ -129,6 +144,9 @@ class Fit(_Forecasting[Forecast]):
                 "comes from"
             )
         return position
+
+    def _of_forecaster(self, forecaster: Forecaster) -> Self:
+        return type(self)(self._population.of_forecaster(forecaster), self.notices)
 
     def _view(self, population: FittedPopulation) -> "Fit":
         return self if population is self._population else Fit(population)
@@ -187,6 +205,9 @@ class PopulationsFit(_Forecasting[PopulationsForecast], Labelled[Fit]):
 
     def _item(self, position: int) -> Fit:
         return self._view(self._panel[self.labels[position]])
+
+    def _of_forecaster(self, forecaster: Forecaster) -> Self:
+        return type(self)(FittedPanel(forecaster, self._panel._remarks))
 
     def _view(self, population: FittedPopulation) -> Fit:
         if population not in self._views:

@@ -8,6 +8,7 @@ import torch
 from mortnet.core.description import Description
 from mortnet.data.labelled import Label, gathered, left_out_warnings, name_of
 from mortnet.data.pooling import peer_groups, reported_sums
+from mortnet.estimation.covariates import unused_covariate_warnings
 from mortnet.estimation.fitted import joint_shock_term
 from mortnet.estimation.warnings import untreated_shock_warnings
 from mortnet.forecasting.forecaster import Forecaster
@@ -75,6 +76,7 @@ class FittedPanel(Mapping[Label, FittedPopulation]):
         if self.joint_description is not None:
             messages += [*self.joint_description.warnings(), *self._untreated_pool_shocks()]
         messages += gathered(((label, part.notices) for label, part in self.parts.items()), len(self.parts))
+        messages += unused_covariate_warnings(estimate)
         return as_notices([*messages, *self._why_no_sums, *self._remarks])
 
     def _untreated_pool_shocks(self) -> list[Notice]:

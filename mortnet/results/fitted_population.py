@@ -75,6 +75,10 @@ class FittedPopulation(ABC):
     def estimate_alone(self) -> Estimate:
         """Return what a checkpoint of this population alone holds."""
 
+    @abstractmethod
+    def of_forecaster(self, forecaster: Forecaster) -> "FittedPopulation":
+        """Return the same population in the same fit under other future covariates."""
+
     @property
     @abstractmethod
     def position(self) -> int | None:
@@ -194,6 +198,9 @@ class ModelledPopulation(FittedPopulation):
             raise MortnetError(f"{PART_OF_SEVERAL}, which is saved whole")
         return self.forecaster.estimate.only(self._position)
 
+    def of_forecaster(self, forecaster: Forecaster) -> FittedPopulation:
+        return ModelledPopulation(forecaster, self._position, self._joint)
+
     @property
     def position(self) -> int:
         return self._position
@@ -278,6 +285,10 @@ class PopulationSum(FittedPopulation):
     def estimate_alone(self) -> Estimate:
         raise MortnetError("a sum is part of a fit to several populations, which is saved whole")
 
+    def of_forecaster(self, forecaster: Forecaster) -> FittedPopulation:
+        parts = [part.of_forecaster(forecaster) for part in self.parts]
+        return PopulationSum(parts, self.data.axes, self.data.source)
+
     @property
     def position(self) -> None:
         return None
@@ -333,6 +344,9 @@ class RebasedPopulation(FittedPopulation):
         raise MortnetError(
             "a fit on a base table is not saved; save the model's own fit, and rebase its forecast again"
         )
+
+    def of_forecaster(self, forecaster: Forecaster) -> FittedPopulation:
+        raise MortnetError("give the covariates to the model's own fit, and rebase its forecast again")
 
     @property
     def position(self) -> int | None:

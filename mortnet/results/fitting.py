@@ -12,6 +12,7 @@ from mortnet.core.model import Model
 from mortnet.core.registry import clone
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
+from mortnet.data.readers.sources import Source
 from mortnet.errors import warn
 from mortnet.estimation.batches import Context
 from mortnet.estimation.checkpoint import read_checkpoint
@@ -50,6 +51,7 @@ def fit(
     reference: MortalityData | Populations | None = None,
     uncertainty: str | None = None,
     replicates: int = options.REPLICATES,
+    covariates: Source | None = None,
 ) -> Fit | PopulationsFit:
     """Fit a model to one or several populations. It is a name, or an instance, which is left unchanged.
 
@@ -70,6 +72,8 @@ def fit(
         uncertainty: `laplace` or `bootstrap`, for paths that include the error of the estimated parameters.
             The first forecast measures it.
         replicates: The number of refits in that bootstrap.
+        covariates: A file or a DataFrame of drivers in past and future years, for `Model.covariate`. It has
+            `year`, perhaps `age` and the populations' names, and a column for each covariate.
 
     Example:
         >>> fit = mortnet.fit("lc", mortnet.simulate())
@@ -79,7 +83,7 @@ def fit(
     seed = option("seed", seed)
     shock_options = ShockOptions.of(shocks, shock)
     error_options = Uncertainty.of(uncertainty, replicates)
-    panel = suited_to(model, Panel.of(data, reference))
+    panel = suited_to(model, Panel.of(data, reference).with_covariates(covariates))
     shock_options.check(panel.modelled)
     check_suits(error_options, model, panel.modelled)
     warn(panel.notices)

@@ -91,6 +91,11 @@ class ProjectedPopulation:
         return "observed" if self.case.counted and not self.fitted.base_tables else "underlying"
 
     @property
+    def scenario_names(self) -> list[str]:
+        """Its scenarios in words, after any other future covariates."""
+        return [str(each) for each in (self.projector.forecaster.scenario, *self.case.scenarios) if each]
+
+    @property
     def converged(self) -> bool:
         projection = self.own.projection
         return not projection.is_refit or bool(projection.model.converged)
@@ -151,7 +156,7 @@ class ProjectedPopulation:
         about = {
             **fitted.about,
             "intervals": f"{request.level:g}%, for the {self.interval} rates",
-            "scenario": "; ".join(map(str, self.case.scenarios)) or "none",
+            "scenario": "; ".join(self.scenario_names) or "none",
             **self.own._assumptions(),
         }
         return replace(
@@ -231,9 +236,10 @@ class ProjectedPopulation:
 
     def gain(self, age: int | None, years: Any, kannisto: bool) -> Columns:
         """Return what its scenarios add to period life expectancy."""
-        if not self.case.scenarios:
+        if not self.scenario_names:
             raise MortnetError("a gain is that of a scenario, as in forecast.scenario('cancer', -0.3).gain()")
-        baseline = self.fitted.projection(self.projector, replace(self.case, scenarios=(), counted=False))
+        unchanged = replace(self.case, scenarios=(), counted=False)
+        baseline = self.fitted.projection(self.projector.baseline, unchanged)
         return life_tables.gain(
             replace(self.underlying, projection=baseline), self.underlying, age, years, kannisto
         )
@@ -256,8 +262,8 @@ class ProjectedPopulation:
         }
         if (uncertainty := self.projector.forecaster.estimate.uncertainty) is not None:
             summary["uncertainty"] = uncertainty.method
-        if self.case.scenarios:
-            summary["scenarios"] = [str(scenario) for scenario in self.case.scenarios]
+        if self.scenario_names:
+            summary["scenarios"] = self.scenario_names
         if (term := shock_term(self.projection.model)) is not None:
             summary["shock"] = asdict(term.fading)
         return summary

@@ -246,7 +246,7 @@ def test_a_backtest_scores_the_wider_intervals():
         mn.backtest("cbd", data, (2015, 2016), 1, paths=8000, uncertainty=each).by_horizon("width")
         for each in (None, "laplace")
     )
-    assert wider.squeeze() > 1.05 * plain.squeeze()
+    assert wider.loc["cbd"].iloc[0] > 1.05 * plain.loc["cbd"].iloc[0]
 
 
 @pytest.mark.usefixtures("undrawn_charts")

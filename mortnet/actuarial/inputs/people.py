@@ -7,12 +7,12 @@ import pandas as pd
 
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.labelled import OTHER_SEX
-from mortnet.data.readers.labels import parse_age, parse_sex, parse_year
+from mortnet.data.readers.labels import parse_age_of_list, parse_sex, parse_year
 from mortnet.data.readers.numbers import numbers
 from mortnet.data.readers.records import parsed
 from mortnet.data.readers.sources import Source, open_list
 from mortnet.data.readers.table import SYNONYMS, Dialect, Table
-from mortnet.errors import MortnetError, quote
+from mortnet.errors import MortnetError
 
 #: As `population`: the people of the data's last year.
 LAST = "last"
@@ -54,7 +54,7 @@ def read_people(source: Source) -> People:
     table = open_list(source, Dialect(needs=(SYNONYMS["age"], _COUNT)))
     age, count = (table.named(*spellings) for spellings in table.dialect.needs)
     assert age is not None and count is not None
-    groups = parsed(table, table.cells[age], _age)
+    groups = parsed(table, table.cells[age], parse_age_of_list)
     rows = pd.DataFrame(groups.tolist(), groups.index, ["age", "width"]).assign(
         count=numbers(table, [count])[count]
     )
@@ -64,12 +64,6 @@ def read_people(source: Source) -> People:
             rows[name] = parsed(table, table.cells[at], parse)
     table.refuse(rows.drop(columns=["count", "width"]).duplicated(), "this age has a row already")
     return People(table, rows)
-
-
-def _age(label: str) -> tuple[int, float]:
-    if (group := parse_age(label)) is None or group[0] < 0:
-        raise ValueError(f"{quote(label)} is not an age group")
-    return group
 
 
 def read_standard(standard: Source) -> People:

@@ -120,6 +120,13 @@ def parse_age(label: str) -> Interval | None:
 
 
 @memoised
+def parse_age_of_list(label: str) -> Interval:
+    """Parse an age as `parse_age` does, but refuse a total and an unknown age."""
+    if (group := parse_age(label)) is None or group[0] < 0:
+        raise ValueError(f"{quote(label)} is not an age group")
+    return group
+
+
 def parse_age_group(label: str) -> Group | None:
     """Parse an age as `parse_age` does, but allow days, months and `REMAINING_AGES` too."""
     label = " ".join(label.split())
