@@ -49,7 +49,7 @@ class Labelled(Generic[_Item]):
     def _positions(self) -> dict[Label, int]:
         return {label: at for at, label in enumerate(self.labels)}
 
-    def _position(self, label: object) -> int:
+    def _position_of(self, label: object) -> int:
         """Return a label's position in `labels`."""
         key = tuple(map(str, label)) if isinstance(label, tuple | list) else (str(label),)
         if key not in self._positions:
@@ -57,7 +57,7 @@ class Labelled(Generic[_Item]):
         return self._positions[key]
 
     def __getitem__(self, label: object) -> _Item:
-        return self._item(self._position(label))
+        return self._item(self._position_of(label))
 
     def __contains__(self, label: object) -> bool:
         return isinstance(label, tuple) and label in self._positions

@@ -42,7 +42,7 @@ def matched(data: Populations, reference: Populations) -> Matching:
         known = {SEX: str(data[label].sex)} | dict(zip(data.by, label, strict=True))
         if (wanted := tuple(known[name] for name in extended.by)) not in extended:
             raise MortnetError(f"the reference has no population {name_of(wanted)}")
-        return extended._position(wanted)
+        return extended._position_of(wanted)
 
     def align(label: Label) -> tuple[MortalityData, int, list[Notice]]:
         source = source_of(label)

@@ -104,7 +104,7 @@ def test_causes_and_populations_that_end_early_get_calibrated_intervals(name):
 
 def test_lcconv_goes_on_from_a_populations_own_last_year():
     data = mn.read(three_regions().query("region != 'west' or year < 2010"), by="region")
-    model, west = mn.fit(quick("lcconv"), data).model, data._position(("west",))
+    model, west = mn.fit(quick("lcconv"), data).model, data._position_of(("west",))
     before = model(YEARS).detach()
     model.history[west, :, 10:] += 1
     assert torch.equal(model(YEARS), before)
