@@ -71,6 +71,7 @@ improvements: {years: null, xtbml: false}  # of improvements.csv; true also writ
 capital:
   one_year: false  # true writes capital.csv for the values that are asked for
   refits: 1000
+influence: false  # true writes influence.csv: what the values, or else life expectancy, owe to each age and year
 compare: null  # an earlier model.ckpt, against which changes.csv is written
 standard: null  # of standardised.csv: who, europe, or a file with age and population
 population: null  # of expected_deaths.csv: last, or a file with age, population and perhaps year and sex

@@ -16,10 +16,9 @@ import torch
 from torch import Tensor
 
 import mortnet
-from mortnet.core.batched import BatchedModel
 from mortnet.core.fits import fitted_log_rates
 from mortnet.core.joint import JointModel
-from mortnet.core.model import Model, follows_gradient
+from mortnet.core.model import Model
 from mortnet.core.needs import check_needs
 from mortnet.core.registry import clone, is_registered
 from mortnet.core.windows import Windows
@@ -236,9 +235,6 @@ def _has_gradients(case: _Case) -> None:
 
 def _shares_parameters(case: _Case) -> None:
     """The model's forecast shares parameters with its fit, and is not a lookup table by year."""
-    if isinstance(case.model, BatchedModel) and not follows_gradient(case.model):
-        # Its solver computes the forecast from the data, and may store the result as a parameter.
-        return
     model = deepcopy(case.forecast.model)
     past = len(case.data.years)
     in_forecast = _parameters_used(model, case.years[-1:])

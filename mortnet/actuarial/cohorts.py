@@ -54,7 +54,7 @@ class Cohorts:
         """Return the years in which payments count, if a survivor's lose value at that rate in the end."""
         if not self.grid.is_open:
             return self.in_table.shape[2]
-        hazard = -math.log1p(-min(float(self.last_q.min()), ENDING))
+        hazard = -math.log1p(-min(self.last_q.min().item(), ENDING))
         if (shrinking + hazard) * _LONGEST_TAIL < _POWERS / 2:
             raise MortnetError(
                 f"at this interest and escalation, payments after age {self.grid.ages[-1]} hardly shrink; "

@@ -86,6 +86,13 @@ def period_expectancy(surface: Surface, grid: AgeGrid, groups: int) -> Columns:
 
 def expectancies(surface: Surface, starts: Sequence[tuple[int, int]], basis: str, kannisto: bool) -> Columns:
     """Return the `period` or the `cohort` life expectancy for each year and age at its start."""
+    return surface.banded("e", expectancy_draws(surface, starts, basis, kannisto), subject=_E)
+
+
+def expectancy_draws(
+    surface: Surface, starts: Sequence[tuple[int, int]], basis: str, kannisto: bool
+) -> Tensor:
+    """Return the `expectancies` as a tensor [draw, start]."""
     grid = surface.grid(kannisto, single=True)
     firsts = [(year, grid.position("age", age)) for year, age in starts]
     lives = [
@@ -97,7 +104,7 @@ def expectancies(surface: Surface, starts: Sequence[tuple[int, int]], basis: str
         surface.check(rates[:, None], grid, [year], first)
         ages = grid.ages[first:], grid.widths[first:]
         values.append(life_expectancy(rates, *ages, surface.data.sex, grid.infant)[:, 0])
-    return surface.banded("e", torch.stack(values, 1), subject=_E)
+    return torch.stack(values, 1)
 
 
 def along(

@@ -55,7 +55,7 @@ def within_years(terms: Tensor, interest: Sequence[float], years: int) -> Tensor
         time = phases[:, None] + torch.arange(int(parts), device=terms.device, dtype=terms.dtype) / parts
         late = time >= 1 - _ROUNDING
         share = (time - late.to(time)).clamp(min=0)
-        worth = (share[..., None] * force).exp_().div_(parts)
+        worth = (share[..., None] * force).exp() / parts
         halves = torch.stack([~late, late], 1).to(share)
         own = [(halves * share[:, None] ** power) @ worth for power in range(3)]
         sums[:, rows] = torch.stack(own, 2)[which].movedim(1, 0)

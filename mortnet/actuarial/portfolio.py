@@ -108,7 +108,7 @@ class Valuation:
         warn(open_group_warnings("portfolio", grid))
 
     def _years(self, interest: Sequence[float]) -> int:
-        force = -float(log_discount(interest, 0, self._amount).diff()[-1])
+        force = -log_discount(interest, 0, self._amount).diff()[-1].item()
         shrinking = force - math.log1p(float(self._schedules[:, 2].max()))
         return max(len(interest), *(each.years(shrinking) for each in self._cohorts.values()))
 

@@ -27,7 +27,7 @@ def _table(axes: Axes, q: Tensor, sex: str | None, source: str, infant: str = IN
     """Make a table of all causes from q [year, age]."""
     closed = AgeGrid(False, True, (axes.ages, axes.age_widths), axes.ages, axes.age_widths, [], infant)
     return MortalityData(
-        axes, rates_of_q(q, closed, sex).T[None].contiguous().numpy(), None, None, sex, source
+        axes, rates_of_q(q, closed, sex).T[None].contiguous().numpy(force=True), None, None, sex, source
     )
 
 
@@ -64,7 +64,8 @@ class ReductionFactors:
 
     def __init__(self, base: BaseTable, year: int, model: Surface) -> None:
         assert model.projection is not None
-        self._base = base
+        self.base = base
+        self.year = year
         self._model = model
         self._grid = model.grid(False, single=True)
         ages = model.past.new_tensor(base.ages)
@@ -95,7 +96,7 @@ class ReductionFactors:
 
     def q(self, total: Tensor) -> Tensor:
         """Return the table's q [..., age] in years whose all-cause rates [..., age] the model gives."""
-        return _improved(self._base, (self._model_q(total) / self._base_year_q) ** self._weight)
+        return _improved(self.base, (self._model_q(total) / self._base_year_q) ** self._weight)
 
     def __call__(self, total: Tensor) -> Tensor:
         """Return the table's rates [age, ...] from the model's all-cause rates [age, ...]."""

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mortnet.core.tensors import rate_tensor
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import Floats, Span
 from mortnet.data.container import MortalityData
@@ -245,8 +246,8 @@ def rates_of_q(q: Tensor, grid: AgeGrid, sex: str | None) -> Tensor:
 def filled_rates(data: MortalityData, fitted: Tensor) -> Tensor:
     """Return the observed rates, with the fitted ones in missing cells and in an open group without
     deaths."""
-    rates = torch.from_numpy(data.rates.copy())
-    rates = rates.where(~rates.isnan(), fitted)
-    if data.axes.open_age:
-        rates[:, -1] = rates[:, -1].where(rates[:, -1].sum(0) > 0, fitted[:, -1])
-    return rates
+    rates = rate_tensor(data).where(torch.from_numpy(~data.missing), fitted)
+    if not data.axes.open_age:
+        return rates
+    oldest = rates[:, -1:]
+    return torch.cat([rates[:, :-1], oldest.where(oldest.sum(0) > 0, fitted[:, -1:])], 1)

@@ -77,9 +77,15 @@ def fan(panel: Axes, at: Integers, point: Floats, lower: Floats, upper: Floats, 
 
 
 def age_year_map(
-    values: Floats, ages: Integers, widths: Floats, years: Integers, limit: float, name: str
+    values: Floats,
+    ages: Integers,
+    widths: Floats,
+    years: Integers,
+    limit: float,
+    name: str,
+    colours: str = "RdBu_r",
 ) -> Figure:
-    """Draw values [age, year] up to ±`limit`: red above zero, blue below, and grey where they are NaN."""
+    """Draw values [age, year] up to ±`limit`, by default in red above zero and blue below. NaN is grey."""
     figure, panel = canvas()
     panel.grid(False)
     step = years[1] - years[0] if len(years) > 1 else 1
@@ -87,7 +93,7 @@ def age_year_map(
         np.append(years, years[-1] + step),
         np.append(ages, ages[-1] + (widths[-1] if np.isfinite(widths[-1]) else 5)),
     )
-    shades = colormaps["RdBu_r"].with_extremes(bad="0.8")
+    shades = colormaps[colours].with_extremes(bad="0.8")
     mesh = panel.pcolormesh(*edges, values, cmap=shades, vmin=-limit, vmax=limit)
     panel.set_ylabel("Age")
     figure.colorbar(mesh, ax=panel, label=name, extend="both")

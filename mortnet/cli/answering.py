@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mortnet.actuarial import health, improvements, life_tables, lifespans, valuation
+from mortnet.cli.explaining import write_influence, write_sensitivities
 from mortnet.cli.requests import Questions
 from mortnet.cli.table_options import TableWriter
 from mortnet.cli.valuing import Valuer
@@ -17,6 +18,7 @@ from mortnet.data.labelled import Attempts, Label, Table, labelled_table
 from mortnet.errors import collected_warnings, warn
 from mortnet.progress import tracked
 from mortnet.report.findings import Findings, PopulationFindings, gain_row, gain_sentence
+from mortnet.report.influence import usual_quantity
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.gaps import Gaps
 
@@ -32,6 +34,11 @@ def answer(
         answers = _Answers(questions, forecast, valuer, writer)
         findings = answers.of_each_population()
         together = valuer.together()
+        write_sensitivities(valuer.basis, valuer.quantities, writer)
+        if questions.influence:
+            usual = usual_quantity(valuer.basis, questions.causes["age"], questions.kannisto)
+            explained = write_influence(valuer.basis, valuer.quantities or {"expectancy": usual}, writer)
+            findings = replace(findings, explanations=explained)
         if len(indices := forecast.indices()):
             writer.write("indices", indices)
         if questions.workbook:

@@ -31,7 +31,7 @@ from mortnet.settings.questions import (
 
 _GROUPS = (
     *("kannisto", "life_table", "annuity", "insurance", "scenario", "causes", "workbook", "portfolio"),
-    *("base_table", "improvements", "capital", "compare", "standard", "population"),
+    *("base_table", "improvements", "capital", "compare", "standard", "population", "influence"),
 )
 
 
@@ -39,6 +39,7 @@ _GROUPS = (
 class Questions:
     kannisto: bool
     workbook: bool
+    influence: bool
     #: The keywords of `Forecast.life_table`; and the `age`, `before` and `after` of the tables of causes.
     life_table: Mapping[str, Any]
     causes: Mapping[str, Any]
@@ -72,6 +73,7 @@ class Questions:
         return cls(
             FLAG.check("kannisto", config["kannisto"]),
             FLAG.check("workbook", config["workbook"]),
+            FLAG.check("influence", config["influence"]),
             config["life_table"],
             config["causes"],
             tuple(Contract.of(kind, **config[kind]) for kind in ("annuity", "insurance") if kind in asked),

@@ -269,6 +269,7 @@ def _write_forecast(
         *(describe_tuning(tuning) if tuning else ()),
         *describe_forecast(basis, model_notes(forecast), findings),
         *findings.sentences,
+        *(("" if at else "influence", each.sentence) for at, each in enumerate(findings.explanations)),
     ]
     last = findings.last.headline
     figures = {

@@ -53,6 +53,7 @@ keys, with their defaults
   base_table.path=, .year=    your own q, carried on by the forecast's improvements; .scale= a published one
   improvements.xtbml=true     writes the improvements as XTbML too
   capital.one_year=true       the value at risk of those values, by refitting
+  influence=true              which ages and years those values, or life expectancy, rest on
   compare=                    an earlier model.ckpt: what changed
   standard=, population=      age-standardised rates (who, europe or a file); expected deaths
   scenario.cause=, .change=   such as cancer and -0.3, with scenario.by=2040

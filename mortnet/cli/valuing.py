@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from mortnet.actuarial.portfolio import Valuation
+from mortnet.actuarial.quantities import Quantity
 from mortnet.actuarial.valuation import value_gradient
 from mortnet.cli.requests import Questions
 from mortnet.data.labelled import (
@@ -24,6 +25,7 @@ from mortnet.results.basis import basis_of
 from mortnet.results.capital import Asked, capital_of, stress_of
 from mortnet.results.changes import as_forecast, changes, check_comparable
 from mortnet.results.forecast_questions import ForecastQuestions
+from mortnet.results.quantities import quantity_of
 from mortnet.settings.questions import Contract
 
 _MOST_ROWS = 6
@@ -170,10 +172,21 @@ class Valuer:
             lines.append(f"under the scenario: {_amount(changed['value'].iloc[0])}")
         found.tell("portfolio", lines)
 
-    def _capital(self, found: Answered, refits: int) -> None:
+    @property
+    def _asked(self) -> dict[str, Asked]:
         asked: dict[str, Asked] = {contract.kind: contract for contract in self._contracts}
         if self._files.book and self._terms:
             asked["portfolio"] = self._files.book, self._terms
+        return asked
+
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        """The values that were asked for, by their kind, with any portfolio first."""
+        kinds = sorted(self._asked, key=lambda kind: kind != "portfolio")
+        return {kind: quantity_of(self._by, self._year, self._asked[kind], self._kannisto) for kind in kinds}
+
+    def _capital(self, found: Answered, refits: int) -> None:
+        asked = self._asked
         tables = dict(
             zip(
                 asked,

@@ -42,10 +42,12 @@ class Run:
     runner: ModelTrainer | None = None
     #: The work shared with other fits, if their tables differ from this one only in the last year.
     refit_cache: RefitCache | None = None
-    #: While a fit is being differentiated: the earlier fit, whose discrete choices this one keeps.
+    #: If a fit is made again from other inputs: the earlier fit, whose discrete choices this one keeps.
     previous: Any = None
     #: Whether the data and the settings have the values that `previous` was fitted to.
     is_repeat: bool = False
+    #: Whether only the settings differ from those of `previous`, and the data have no gradients.
+    has_same_data: bool = False
     #: Whether a solver's state goes on to `with_gradients`.
     for_gradients: bool = False
 

@@ -1,6 +1,5 @@
 """What a fitted model says of itself: in tables, in `summary.json`, on the terminal and in the report."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
@@ -49,10 +48,6 @@ class LongRun:
     rate: float
     #: The assumption in a sentence or two, for a reader who does not know the model.
     words: str
-    #: A function of another rate and a number of steps: the change in the log rates [cause or 1, age, step].
-    response: Callable[[float, int], Tensor]
-    #: Whether a new fit with the other rate would give just that change.
-    exact: bool = False
 
 
 class Description:

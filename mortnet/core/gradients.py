@@ -21,7 +21,7 @@ from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.errors import listing, warn
 from mortnet.kernels.progress import finished
-from mortnet.kernels.tracking import tracking
+from mortnet.kernels.tracking import is_tracking, tracking
 from mortnet.nn.implicit import Jacobian, root
 from mortnet.notices import Notice
 
@@ -32,15 +32,17 @@ _STATIONARY_FALL = 1e-8
 _PROBE_FACTOR = 1.1
 
 
-def differentiable_fit(model: Model, batch: Batch) -> Model:
+def fitted_again(model: Model, batch: Batch) -> Model:
     """Return the fit to the batch, given an earlier fit of the `model` whose settings may be tensors.
 
-    It must be called while gradients are tracked.
+    While gradients are tracked, the result is differentiable in the batch and in those settings.
     """
     if definer(model, "refit") is not Model and not follows_gradient(model):
         return model.refit(batch)
     if solves_batches(model):
         return solved_anew(model, batch)
+    if not is_tracking():
+        return _trained(model, batch)
     if not follows_gradient(model) and definer(model, "loss") is Model:
         raise no_gradient(model.name, "it has a solver, and no loss that the solver minimises")
     return _through_loss(model, batch)

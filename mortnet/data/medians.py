@@ -4,6 +4,9 @@ import numpy as np
 
 from mortnet.data.axes import Floats
 
+#: The standard deviation of a normal distribution, as a multiple of its median absolute deviation.
+MEDIAN_TO_DEVIATION = 1.4826
+
 
 def row_medians(values: Floats) -> Floats:
     """Return the median [row] of the finite values [row, column], or zero for a row that has none."""

@@ -8,7 +8,7 @@ from mortnet.adjustments.shocks.years import shock_year_mask
 from mortnet.data.axes import Floats, Integers
 from mortnet.data.container import MortalityData, rough_weights, years_with_data
 from mortnet.data.dispersion import amount_warnings
-from mortnet.data.medians import row_medians
+from mortnet.data.medians import MEDIAN_TO_DEVIATION, row_medians
 from mortnet.errors import listing
 from mortnet.notices import Notice
 
@@ -18,7 +18,6 @@ _BREAK_DEVIATIONS = 5.0
 _FALL_SIZE = 0.08
 _FALL_DEVIATIONS = 4.0
 _FEWEST_CHANGES = 8
-_MEDIAN_TO_DEVIATION = 1.4826
 # Trends and their noise differ between centuries, so the last year is judged against recent ones.
 _RECENT_CHANGES = 30
 _YEARS_BEFORE = 6
@@ -123,7 +122,7 @@ def exposure_break_warnings(data: MortalityData) -> list[str]:
     ]
     jump = in_exposure[steps].sum()
     sampling_error = np.sqrt(1 / deaths[steps[0]] + 1 / deaths[steps[-1] + 1])
-    usual = _MEDIAN_TO_DEVIATION * np.median(np.abs(in_exposure))
+    usual = MEDIAN_TO_DEVIATION * np.median(np.abs(in_exposure))
     if abs(jump) < max(_EXPOSURE_JUMP, _EXPOSURE_DEVIATIONS * sampling_error, _BREAK_DEVIATIONS * usual):
         return []
     # A population that has really grown has as many more deaths.
@@ -165,4 +164,4 @@ def _excess_changes(data: MortalityData, rates: Floats) -> tuple[Floats, Floats]
     excess = np.log(after / before)
     excess -= np.nanmedian(excess)
     sampling_error = np.zeros_like(excess) if data.exposure is None else np.sqrt(1 / before + 1 / after)
-    return excess, np.maximum(_MEDIAN_TO_DEVIATION * np.nanmedian(np.abs(excess)), sampling_error)
+    return excess, np.maximum(MEDIAN_TO_DEVIATION * np.nanmedian(np.abs(excess)), sampling_error)

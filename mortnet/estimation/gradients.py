@@ -17,7 +17,7 @@ from mortnet.adjustments.shocks.pooled import PopulationShocks, joint_terms_like
 from mortnet.adjustments.shocks.term import ShockTerm, shock_adjusted, shock_term
 from mortnet.core.batch import Batch, ModelTrainer, Run
 from mortnet.core.fits import fitted_log_rates
-from mortnet.core.gradients import differentiable_fit
+from mortnet.core.gradients import fitted_again
 from mortnet.core.joint import JointModel, population_model
 from mortnet.core.model import Model
 from mortnet.core.offsets import offset_at, offsets_of, with_offsets
@@ -26,6 +26,7 @@ from mortnet.data.populations import Populations
 from mortnet.errors import warn
 from mortnet.estimation.fitted import Estimate, population_models
 from mortnet.estimation.warnings import convergence_warnings
+from mortnet.kernels.tracking import is_tracking
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,12 @@ class Inputs:
     modelled: Mapping[int, MortalityData] = field(default_factory=dict)
     experience: Mapping[int, MortalityData] = field(default_factory=dict)
     #: Continuous settings of the model, and assumptions on how a shock fades.
-    settings: Mapping[str, Tensor] = field(default_factory=dict)
+    settings: Mapping[str, Tensor | float] = field(default_factory=dict)
     fading: Mapping[str, Tensor] = field(default_factory=dict)
 
 
 def refitted(estimate: Estimate, inputs: Inputs, runner: ModelTrainer, wanted: int | None = None) -> Estimate:
-    """Return the estimate from these inputs. It must be called while gradients are tracked.
+    """Return the estimate from these inputs, which is differentiable in them while gradients are tracked.
 
     A population that none of the inputs can move keeps the fit that it has. So do the populations that were
     fitted apart from the modelled one at the position `wanted`, if that is given.
@@ -106,10 +107,17 @@ class _Refit:
             _has_same_values(self.modelled.members[at], self._estimate.modelled.members[at])
             for at in positions
         )
-        run = Run(self._estimate.seed, runner=self._runner, previous=previous, is_repeat=is_repeat)
-        fit = differentiable_fit(
-            previous.view(**self._inputs.settings), Batch(data, torch.device("cpu"), run)
+        run = Run(
+            self._estimate.seed,
+            runner=self._runner,
+            previous=previous,
+            is_repeat=is_repeat,
+            has_same_data=not any(at in self._inputs.modelled for at in positions),
         )
+        changed = previous.view(**self._inputs.settings)
+        if is_repeat and not is_tracking():
+            return changed
+        fit = fitted_again(changed, Batch(data, torch.device("cpu"), run))
         warn(convergence_warnings(fit, fit.name))
         return fit
 
@@ -141,9 +149,8 @@ def _has_same_values(table: MortalityData, other: MortalityData) -> bool:
     return all(new is old or np.array_equal(np.asarray(new), np.asarray(old), True) for new, old in pairs)
 
 
-def _has_same_settings(model: Model, settings: Mapping[str, Tensor]) -> bool:
+def _has_same_settings(model: Model, settings: Mapping[str, Tensor | float]) -> bool:
     """Return whether the model was fitted with these values, as far as they bear on its fit."""
     projection = model.spec.having("projection")
-    return all(
-        key in projection or value.item() == model.setting_values[key] for key, value in settings.items()
-    )
+    numbers = {key: value.item() if isinstance(value, Tensor) else value for key, value in settings.items()}
+    return all(key in projection or number == model.setting_values[key] for key, number in numbers.items())

@@ -55,7 +55,7 @@ class Forecaster:
         self._joint_refits: dict[int, JointModel] = {}
 
     def refitted(self, inputs: Inputs, position: int | None = None) -> "Forecaster":
-        """Return the forecaster of the fit to other inputs. It must be called while gradients are tracked.
+        """Return the forecaster of the fit to other inputs. See `estimation.gradients.refitted`.
 
         If only the observed population at one `position` is wanted, others may keep the fit that they have.
         """

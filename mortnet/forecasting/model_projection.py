@@ -50,6 +50,6 @@ class ModelProjection(Projection):
             return ModelProjection(self.model, self.data, steps, self.sampling)
         longer = self._longer(steps)
         if self.is_refit:
-            totals = (part.sum(0).numpy() for part in (self.point, longer.point[..., : self.steps]))
+            totals = (part.sum(0).numpy(force=True) for part in (self.point, longer.point[..., : self.steps]))
             warn(refit_warnings(self.model.name, *totals))
         return longer

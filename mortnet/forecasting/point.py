@@ -13,6 +13,7 @@ from mortnet.demography.life_table import life_expectancy
 from mortnet.errors import MortnetError
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.likelihood import to_rates
+from mortnet.kernels.tracking import untracked
 from mortnet.modelling.jump_off import Observed, point_forecast
 
 
@@ -34,12 +35,12 @@ def latest_exposure(data: MortalityData) -> Tensor:
     return interpolate(exposure, exposure > 0)[:, -1:]
 
 
-@torch.no_grad()
+@untracked()
 def point_rates(model: Model, data: MortalityData, steps: int, jump_off: str) -> Tensor:
     """Return the point forecast [cause, age, step], with any offsets. The `data` have no shock's excess."""
     log_rates = point_forecast(as_fits(model, data), Observed.by(model, [data]), steps, jump_off)[0, 0]
     rates = to_rates(log_rates + offset_at(model, data.axes.future(steps * data.year_step).years))
-    finite(rates.numpy())
+    finite(rates.numpy(force=True))
     return rates
 
 

@@ -17,6 +17,7 @@ from mortnet.core.offsets import with_offsets
 from mortnet.data.checks import check_forecast
 from mortnet.errors import warn
 from mortnet.estimation.fitted import joint_shock_term
+from mortnet.estimation.gradients import Inputs
 from mortnet.estimation.warnings import convergence_warnings
 from mortnet.forecasting.counting import CountedProjection
 from mortnet.forecasting.dependence import FactorLoadings
@@ -61,6 +62,7 @@ class Projector:
         self._longer: dict[tuple[int, int], tuple[ModelProjection, list[Notice]]] = {}
         self._pools: dict[tuple[int, int, int], Projection] = {}
         self._wrappers: WeakValueDictionary[Hashable, Projection] = WeakValueDictionary()
+        self._by_long_run: dict[float, Projector] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_wrappers": None}
@@ -78,6 +80,16 @@ class Projector:
         if (projection := self._wrappers.get(key)) is None:
             projection = self._wrappers[key] = make()
         return projection
+
+    def refitted(self, inputs: Inputs) -> "Projector":
+        """Return the projector of the same point forecasts, from the fit to other inputs."""
+        return _PointProjector(self.forecaster.refitted(inputs), self.request)
+
+    def with_long_run(self, rate: float) -> "Projector":
+        """Return the `refitted` projector for another long-run rate of improvement. Each is made once."""
+        if rate not in self._by_long_run:
+            self._by_long_run[rate] = self.refitted(Inputs(settings={"long_run": rate}))
+        return self._by_long_run[rate]
 
     def model_projection(self, position: int) -> ModelProjection:
         """Return the model's own projection. The horizon counts from the last year of any population."""
@@ -118,7 +130,7 @@ class Projector:
         sampling = Sampling(
             request.jump_off, request.paths, request.seed, self.forecaster.device, hindcasts, loadings
         )
-        horizon = request.horizon + self.forecaster.lag(source) * table.year_step
+        horizon = self._horizon(position)
         sampling, of_parameters = self._with_parameter_error(sampling, source, table.axes.steps(horizon))
         projection, of_model = self._project(position, horizon, sampling)
         notices += [*truncation_warnings(projection.axes), *of_model, *of_parameters]
@@ -129,6 +141,12 @@ class Projector:
         if hindcasts is None and sampling.parameters is None:
             notices += few_deaths_warnings(table)
         return projection, notices
+
+    def _horizon(self, position: int) -> int:
+        """Return the years of a population's projection, which are more if its data end early."""
+        source = self._estimate.source_of(position)
+        year_step = self._estimate.modelled.members[source].year_step
+        return self.request.horizon + self.forecaster.lag(source) * year_step
 
     def _with_parameter_error(
         self, sampling: Sampling, source: int, steps: int
@@ -164,13 +182,18 @@ class Projector:
         )
         longer = partial(self._longer_projection, position, sampling)
         projection = ModelProjection(model, table, steps, sampling, longer, is_refit=refit is not None)
-        rates = with_total(projection.point, table).numpy()
-        notices = [
-            *([] if refit is None else convergence_warnings(model, f"the forecast of {model.name}")),
-            *runaway_warnings(self._estimate.modelled.members[source], projection.axes.with_total(), rates),
-            *as_notices(fitted.forecast_warnings(horizon, sampling.jump_off)),
+        return projection, self._point_notices(position, projection, horizon)
+
+    def _point_notices(self, position: int, projection: ModelProjection, horizon: int) -> list[Notice]:
+        model = projection.model
+        modelled = self._estimate.modelled.members[self._estimate.source_of(position)]
+        rates = with_total(projection.point, projection.data).numpy()
+        fitted = self._estimate.observed_models[position]
+        return [
+            *(convergence_warnings(model, f"the forecast of {model.name}") if projection.is_refit else []),
+            *runaway_warnings(modelled, projection.axes.with_total(), rates),
+            *as_notices(fitted.forecast_warnings(horizon, projection.jump_off)),
         ]
-        return projection, notices
 
     def _longer_projection(self, position: int, sampling: Sampling, steps: int) -> ModelProjection:
         """Return the projection of more steps, and warn of it. It is made once, since it may take a fit."""
@@ -234,3 +257,15 @@ class Projector:
         projection = ModelProjection(model, data, steps, sampling)
         projection.holds_paths = True
         return projection
+
+
+class _PointProjector(Projector):
+    """Projects a second fit to nearly the same inputs. It draws no paths, and repeats no notices."""
+
+    def _first_projection(self, position: int) -> tuple[ModelProjection, list[Notice]]:
+        request = self.request
+        sampling = Sampling(request.jump_off, request.paths, request.seed, self.forecaster.device)
+        return self._project(position, self._horizon(position), sampling)
+
+    def _point_notices(self, position: int, projection: ModelProjection, horizon: int) -> list[Notice]:
+        return []

@@ -62,7 +62,7 @@ def _excess(projection: Projection, year: int, cells: tuple[list[int] | slice, s
         shocks = episodes(data) if data.year_step == 1 else []
         return next((float(np.expm1(each.peak)) for each in shocks if year in each.years), 0.0)
     period = min(period_of(data, year, forecast=True), len(data.years) - 1)
-    rates = projection.fitted[..., period].exp().numpy()
+    rates = projection.fitted[..., period].exp().numpy(force=True)
     deaths = (rates * np.nan_to_num(rough_weights(data)).mean(1))[cells]
-    raised = deaths * term.at((year,))[..., 0].exp().numpy()[cells]
+    raised = deaths * term.at((year,))[..., 0].exp().numpy(force=True)[cells]
     return float(raised.sum() / deaths.sum() - 1) if deaths.any() else 0.0

@@ -5,6 +5,7 @@ from mortnet.nn.cp import CPTensor, cp_tensor
 from mortnet.nn.differences import difference_matrix, difference_penalty
 from mortnet.nn.group_mcp import group_mcp_penalty, group_mcp_prox
 from mortnet.nn.implicit import minimiser, root
+from mortnet.nn.kalman import Dynamics, Filtered, kalman_filter
 from mortnet.nn.log_ratio import centred_log_ratio, inverse_centred_log_ratio
 from mortnet.nn.losses import (
     NegativeBinomialLoss,
@@ -23,6 +24,8 @@ __all__ = [
     "BSplineBasis",
     "CPTensor",
     "ConvAutoencoder",
+    "Dynamics",
+    "Filtered",
     "NegativeBinomialLoss",
     "PrincipalComponents",
     "RandomWalk",
@@ -37,6 +40,7 @@ __all__ = [
     "group_mcp_penalty",
     "group_mcp_prox",
     "inverse_centred_log_ratio",
+    "kalman_filter",
     "minimiser",
     "negative_binomial_loss",
     "poisson_deviance",

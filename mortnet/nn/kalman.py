@@ -1,5 +1,6 @@
 """A Kalman filter for death counts, which learns how volatile each series is as it goes."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -22,11 +23,20 @@ _EXCESS_SD = 0.6
 # A shock year adds this standard deviation, and this multiple of its departure from the trend.
 _LEAST_EXCESS = 0.04
 _EXCESS_SCALE = 1.3
+# The vague prior of a local linear trend's first state.
+_FIRST_LEVEL_SD = 3.0
+_FIRST_SLOPE_SD = 0.05
 
 
 @dataclass(frozen=True)
 class Dynamics:
-    """A linear model whose state begins with a level for each age. Matrices may have a first axis, series."""
+    """A linear state space model of log rates, whose state begins with a level for each age.
+
+        state(t) = transition state(t - 1) + change
+        log m(t) = design state(t) + shock
+
+    The covariances may have a first axis for the series. `local_linear_trend` makes the usual model.
+    """
 
     transition: Tensor  # [state, state]
     #: The matrix [age, state] that gives the log rates.
@@ -38,9 +48,25 @@ class Dynamics:
     walk: Tensor
     shock: Tensor
     #: One period moves the log volatility by this share of its surprise.
-    learning_rate: Tensor | float
+    learning_rate: Tensor | float = 0.0
     #: A period whose change has more than this many times its expected variance is a shock or a coding break.
-    break_size: Tensor | float
+    break_size: Tensor | float = math.inf
+
+    @staticmethod
+    def local_linear_trend(level: Tensor, slope: Tensor, damping: Tensor | float = 0.0) -> "Dynamics":
+        """Return Harvey's (1989) local linear trend, whose state is each age's level and then its slope.
+
+        Args:
+            level: The covariance [age, age] of one period's changes in the levels.
+            slope: The covariance [age, age] of one period's changes in the slopes.
+            damping: The share of a slope that is lost in each period.
+        """
+        each_age = torch.ones_like(level[0]).diag()
+        none = torch.zeros_like(each_age)
+        transition = torch.cat([each_age.repeat(1, 2), torch.cat([none, (1 - damping) * each_age], 1)])
+        prior = torch.block_diag(_FIRST_LEVEL_SD**2 * each_age, _FIRST_SLOPE_SD**2 * each_age)
+        design = torch.cat([each_age, none], 1)
+        return Dynamics(transition, design, prior, torch.block_diag(none, slope), level, none)
 
     def moved(self, rows: Tensor) -> Tensor:
         """Return the transition matrix times `rows` [..., state, column]."""
@@ -104,14 +130,24 @@ def kalman_filter(
     dynamics: Dynamics,
     shocks: Shocks | None = None,
 ) -> Iterator[Filtered]:
-    """Filter counts [series, age, year], and yield the estimates after each period.
+    """Filter Poisson counts, and yield the estimates after each period.
 
-    A cell without weight has no exposure.
+    Each series has a volatility, which scales `walk` and `shock`, and whose root scales `drift`. It follows
+    the score of the likelihood (Creal, Koopman and Lucas 2013). A break widens `walk` and `shock` for that
+    period alone, so that it moves the level and leaves the slope.
 
-    A series stays at its `start` [series, state] until it has data, or goes on from an earlier run. Its
-    volatility scales `walk` and `shock`, and its root `drift`; it follows the score of the likelihood (Creal,
-    Koopman and Lucas 2013). A break widens `walk` and `shock` for that period alone, so that it moves the
-    level and leaves the slope.
+    Args:
+        deaths: The counts [series, age, year].
+        exposure: The exposures, in the same shape. They are zero in a cell that has no data.
+        start: The state [series, state], at which a series stays until it has data; or the last estimates of
+            an earlier run, to go on from.
+        dynamics: The state space model.
+        shocks: The years whose excess is to be kept out of the state.
+
+    Example:
+        >>> dynamics = mortnet.nn.Dynamics.local_linear_trend(1e-4 * torch.eye(90), 1e-6 * torch.eye(90))
+        >>> *_, last = mortnet.nn.kalman_filter(deaths, exposure, start, dynamics)
+        >>> level, slope = last.state.chunk(2, 1)
     """
     ages = deaths.shape[1]
     if isinstance(start, Filtered):

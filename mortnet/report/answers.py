@@ -6,14 +6,13 @@ from functools import cache
 
 from mortnet.data.labelled import Label
 from mortnet.errors import MortnetError, quietly
-from mortnet.forecasting.shifts import Shift
 from mortnet.report.findings import Findings, PopulationFindings, Value, leading
 from mortnet.report.words import population_words
 from mortnet.results.forecast_questions import ForecastQuestions
-from mortnet.results.projected_population import ProjectedPopulation
+from mortnet.results.projected_population import ProjectedPopulation, Variation
 
-#: The point forecast of all the populations, under a shift.
-_Moved = Callable[[Shift], ForecastQuestions]
+#: The point forecast of all the populations, under another assumption.
+_Moved = Callable[[Variation], ForecastQuestions]
 _DIGITS = {"annuity": 3, "insurance": 5}
 # An amount of money this large is shown without a fraction.
 _LARGE = 1000
@@ -31,17 +30,17 @@ class Answer:
     upper: float
     digits: int
     unit: str
-    #: Gives the same figure on the point forecast under a shift.
-    again: Callable[[Shift], float]
+    #: Gives the same figure on the point forecast under another assumption.
+    again: Callable[[Variation], float]
 
     def shown(self, value: float) -> str:
         return f"{value:,.{self.digits}f}"
 
-    def under(self, shift: Shift | None) -> float | None:
-        """Return the figure under a shift, or None if the moved rates give no answer."""
+    def under(self, variation: Variation | None) -> float | None:
+        """Return the figure under another assumption, or None if its rates give no answer."""
         try:
             with quietly():
-                return self.value if shift is None else self.again(shift)
+                return self.value if variation is None else self.again(variation)
         except MortnetError:
             return None
 
@@ -50,8 +49,8 @@ def answers(forecast: ForecastQuestions, findings: Findings) -> list[Answer]:
     """Return the values that were asked for, with any portfolio first; or else life expectancy."""
 
     @cache
-    def moved(shift: Shift) -> ForecastQuestions:
-        return forecast._point(shift)
+    def moved(variation: Variation) -> ForecastQuestions:
+        return forecast._point(variation)
 
     asked = [_asked(value, moved, "") for value in findings.values]
     labels = leading([*findings.each])
@@ -69,8 +68,8 @@ def _asked(value: Value, moved: _Moved, population: str) -> Answer:
     digits = _DIGITS.get(value.kind, 0 if abs(row["value"]) >= _LARGE else 2)
     figures = float(row["value"]), float(row["lower"]), float(row["upper"])
 
-    def again(shift: Shift) -> float:
-        return float(value.again(moved(shift))["value"].iloc[0])
+    def again(variation: Variation) -> float:
+        return float(value.again(moved(variation))["value"].iloc[0])
 
     return Answer(name, population, value.terms, int(row["year"]), *figures, digits, "", again)
 
@@ -81,8 +80,8 @@ def _expectancy(findings: PopulationFindings, population: ProjectedPopulation, l
     age = int(row["age"])
     kind = "Life" if population.fitted.is_closed or kannisto else "Truncated life"
 
-    def again(shift: Shift) -> float:
-        return float(population.point(shift).life_expectancy(age, kannisto=kannisto)["e"][-1])
+    def again(variation: Variation) -> float:
+        return float(variation(population).life_expectancy(age, kannisto=kannisto)["e"][-1])
 
     name = f"{kind} expectancy at {age}"
     terms = "on the death rates of that year"

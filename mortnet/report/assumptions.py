@@ -13,10 +13,10 @@ from mortnet.adjustments.shocks.term import ShockTerm, shock_term
 from mortnet.data.labelled import Label
 from mortnet.errors import counted, listing
 from mortnet.forecasting.projection import Projection
-from mortnet.forecasting.shifts import Shift
+from mortnet.forecasting.shifts import Shift, other_fading
 from mortnet.report.words import population_words
 from mortnet.results.forecast_questions import ForecastQuestions
-from mortnet.results.projected_population import ProjectedPopulation
+from mortnet.results.projected_population import ProjectedPopulation, Variation
 
 # Half a percentage point a year.
 _STEP = 0.005
@@ -33,11 +33,9 @@ _FADINGS = {
 class Assumption:
     title: str
     words: str
-    #: Other values by their names. The one that is assumed has no shift.
-    cases: Mapping[str, Shift | None] = field(default_factory=dict)
+    #: Other values by their names. The one that is assumed has no variation.
+    cases: Mapping[str, Variation | None] = field(default_factory=dict)
     footnote: str = ""
-    #: Whether the answers under the other values are only near those of a new fit.
-    estimated: bool = False
 
 
 def assumptions(forecast: ForecastQuestions) -> list[Assumption]:
@@ -49,30 +47,26 @@ def _improvement(parts: list[ProjectedPopulation]) -> Assumption:
     own = [one.fitted.long_run for one in parts]
     if (stated := own[0]) is None or None in own:
         words = "No long-run rate is assumed: the model carries on the trends that it finds in the data."
-        cases: dict[str, Shift | None] = {
-            f"{100 * _STEP:g}% a year slower": partial(_faster, -_STEP),
+        cases = {
+            f"{100 * _STEP:g}% a year slower": _shifted(partial(_faster, -_STEP)),
             "As forecast": None,
-            f"{100 * _STEP:g}% a year faster": partial(_faster, _STEP),
+            f"{100 * _STEP:g}% a year faster": _shifted(partial(_faster, _STEP)),
         }
         return Assumption(title, words, cases, "The change holds at every age, from the first year ahead.")
-    rate = stated.rate
-    # All the projections of a population, however long, have the same data.
-    known = {one.projection.data: each for one, each in zip(parts, own, strict=True)}
-
-    def tending(other: float, projection: Projection) -> Tensor:
-        return (known.get(projection.data) or stated).response(other, projection.steps)
-
-    cases = {
-        f"{100 * round(rate + step, 10):.3g}% a year": partial(tending, rate + step) if step else None
-        for step in (-_STEP, 0, _STEP)
-    }
-    if stated.exact:
-        return Assumption(title, stated.words, cases)
-    footnote = (
-        "Figures marked \N{ALMOST EQUAL TO} are estimates, made without fitting the model again. "
-        "They show the size of the change; a figure to quote needs a new fit at that rate."
+    rates = (round(stated.rate + step, 10) for step in (-_STEP, 0, _STEP))
+    variations = {f"{100 * rate:.3g}% a year": _tending_to(rate) for rate in rates}
+    assumed = f"{100 * round(stated.rate, 10):.3g}% a year"
+    return Assumption(
+        title, stated.words, variations | {assumed: None}, "Each figure is from a fit at that rate."
     )
-    return Assumption(title, stated.words, cases, footnote, estimated=True)
+
+
+def _shifted(shift: Shift) -> Variation:
+    return partial(ProjectedPopulation.point, shift=shift)
+
+
+def _tending_to(rate: float) -> Variation:
+    return partial(ProjectedPopulation.with_long_run, rate=rate)
 
 
 def _faster(improvement: float, projection: Projection) -> Tensor:
@@ -105,7 +99,7 @@ def _shocks(parts: Mapping[Label, ProjectedPopulation]) -> Assumption:
         words.append(f"The intervals allow for a new shock with a chance of {fading.frequency:.1%} a year.")
     else:
         words.append("No future shock is added.")
-    cases = {name: partial(_fading, options) for name, options in _FADINGS.items()}
+    cases = {name: _shifted(partial(other_fading, options)) for name, options in _FADINGS.items()}
     return Assumption(title, " ".join(words), {"As above": None, **cases} if lingers else {})
 
 
@@ -136,9 +130,3 @@ def _kept_out(spans: Mapping[Label, tuple[str, ...]]) -> str:
 
     each = [f"{span} for {who(own)}" for span, own in sorted(groups.items(), key=lambda pair: -len(pair[1]))]
     return f"The excess deaths of these years are kept out of the trend: {'; '.join(each)}.{earlier}"
-
-
-def _fading(options: Mapping[str, float], projection: Projection) -> Tensor | float:
-    if (term := shock_term(projection.model)) is None:
-        return 0.0
-    return term.changed(options).at(projection.axes.years) - term.at(projection.axes.years)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from mortnet.actuarial.improvements import improvement_map
-from mortnet.data.axes import TOTAL, Floats
+from mortnet.data.axes import TOTAL, Axes, Floats
 from mortnet.data.container import largest_first, years_with_data
 from mortnet.data.labelled import Columns, Label
 from mortnet.demography.life_table import life_expectancy
@@ -15,6 +15,7 @@ from mortnet.errors import quietly
 from mortnet.forecasting.point import with_total
 from mortnet.report import plots
 from mortnet.report.findings import Findings, PopulationFindings, leading
+from mortnet.report.influence import MAP_UNIT, Explanation, colour_limit
 from mortnet.report.words import cause_words
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.projected_population import ProjectedPopulation
@@ -84,8 +85,7 @@ def population_data(population: ProjectedPopulation, findings: PopulationFinding
         causes.append(about | {name: packed(values[at]) for name, values in arrays.items()})
     split_ages, split = plots.contributions(findings.decomposition)
     return {
-        "ages": data.ages.tolist(),
-        "ageLabels": [data.axes.age_label(at) for at in range(len(data.axes.ages))],
+        **_ages(data.axes),
         "past": data.years[-_PAST:].tolist(),
         "future": [*population.axes.years],
         "expectancy": {name: packed(values) for name, values in expectancy.items()},
@@ -98,6 +98,17 @@ def population_data(population: ProjectedPopulation, findings: PopulationFinding
             "span": findings.span,
         },
     }
+
+
+def influence_data(explanation: Explanation) -> dict[str, Any]:
+    """Return the numbers of one map of influence."""
+    years, values = explanation.map
+    about = {"years": years, "reach": colour_limit(values), "unit": MAP_UNIT}
+    return _ages(explanation.influence.axes) | about | {"values": packed(values)}
+
+
+def _ages(axes: Axes) -> dict[str, Any]:
+    return {"ages": axes.ages, "ageLabels": [axes.age_label(at) for at in range(len(axes.ages))]}
 
 
 def packed(values: Floats) -> dict[str, Any]:

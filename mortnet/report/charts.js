@@ -138,6 +138,10 @@
       }
       return { ...drawn, of: [cause.name] };
     },
+    influence(_, number) {
+      const one = numbers.influences[number];
+      return map(one, one.years, rows(one.values), one.reach, one.unit);
+    },
     ranking(_, number) {
       const { names, e, lower, upper, whole } = numbers.rankings[number], y = names.map((_, at) => at);
       const trace = {

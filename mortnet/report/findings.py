@@ -14,6 +14,7 @@ from mortnet.data.axes import TOTAL
 from mortnet.data.labelled import Columns, Label, name_of
 from mortnet.errors import counted
 from mortnet.notices import Notice
+from mortnet.report.influence import Explanation
 from mortnet.results.projected_population import ProjectedPopulation
 from mortnet.settings.questions import Contract
 
@@ -90,6 +91,8 @@ class Findings:
     shared: Sequence[tuple[str, str]] = ()
     #: What answering gave cause to warn of.
     notices: Sequence[Notice] = ()
+    #: What the leading answer rests on, if that was asked for.
+    explanations: Sequence[Explanation] = ()
 
     @property
     def last(self) -> PopulationFindings:

@@ -25,10 +25,11 @@ from mortnet.notices import as_notice
 from mortnet.report import plots
 from mortnet.report.answers import answers
 from mortnet.report.assumptions import assumptions
-from mortnet.report.chart_data import charted, population_data
+from mortnet.report.chart_data import charted, influence_data, population_data
 from mortnet.report.cohorts import cohort_expectancy
 from mortnet.report.findings import Findings, PopulationFindings, leading
 from mortnet.report.html import embedded, render
+from mortnet.report.influence import explanations, usual_quantity, whose_deaths
 from mortnet.report.plain_warnings import plain_warnings
 from mortnet.report.words import (
     as_shown,
@@ -42,8 +43,9 @@ from mortnet.report.words import (
 from mortnet.results.fit_questions import FitQuestions
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.gaps import Gaps
+from mortnet.results.influence import influences
 from mortnet.settings.plain_names import plain_name
-from mortnet.settings.questions import KANNISTO, checked_title
+from mortnet.settings.questions import FLAG, KANNISTO, checked_title
 from mortnet.threads import limit_threads
 
 if TYPE_CHECKING:
@@ -63,8 +65,12 @@ def save_report(
     tuning: "Tuning | None" = None,
     kannisto: bool = KANNISTO,
     title: str | None = None,
+    influence: bool = False,
 ) -> None:
-    """Write the page that the command writes as `report.html`. Its `title` is by default the data's name."""
+    """Write the page that the command writes as `report.html`.
+
+    Its `title` is by default the data's name. `influence` adds the data that life expectancy rests on.
+    """
     plots.check_is_forecast(forecast)
     title = checked_title(title)
     fit = forecast._own.fit
@@ -76,6 +82,10 @@ def save_report(
 
     with collected_warnings() as of_findings:
         findings = Findings(forecast._for_each(findings_of, "the report"), gaps.table())
+        if FLAG.check("influence", influence):
+            quantity = usual_quantity(forecast, None, kannisto)
+            found = (influences(quantity, forecast._populations, of) for of in whose_deaths(forecast))
+            findings = replace(findings, explanations=[each for one in found for each in explanations(one)])
     warn(of_findings)
     of_tuning = tuning.notices if tuning else ()
     notices = [*fit.data.notes, *fit.notices, *of_tuning, *forecast.notices, *of_findings]
@@ -117,6 +127,7 @@ def render_report(
         "scenarioIsOther": shown[0][2].scenario is not None,
         "rankings": own.get("rankings", []),
         "search": search.get("curve"),
+        "influences": [*map(influence_data, findings.explanations)],
     }
     return render(
         template,

@@ -17,12 +17,14 @@ from mortnet.data.axes import TOTAL, Floats, Integers
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.labelled import Columns, Label
 from mortnet.data.log_rates import log_rates
+from mortnet.data.outliers import deviance_residuals
 from mortnet.errors import MortnetError
 from mortnet.evaluation.backtest import Backtest
 from mortnet.evaluation.tuning import Tuning
 from mortnet.forecasting.point import with_total
 from mortnet.report import comparisons
 from mortnet.report.comparisons import Series
+from mortnet.report.influence import colour_limit, first_visible_year
 from mortnet.report.words import briefly
 from mortnet.results.fit_questions import FitQuestions
 from mortnet.results.forecast_questions import ForecastQuestions
@@ -167,8 +169,7 @@ def decomposition(table: pd.DataFrame) -> Figure:
     """
     if not (isinstance(table, pd.DataFrame) and "contribution" in table):
         raise MortnetError("this takes the table that forecast.decomposition() gives")
-    names = table.loc[:, :"age"].iloc[:, :-1]
-    last = table[(names == names.iloc[-1]).all(axis=1)]
+    last = _last_population(table, "age")
     ages, parts = contributions({name: last[name].to_numpy() for name in ("age", "cause", "contribution")})
     figure, panel = canvas.canvas(canvas.WIDE)
     widths = np.diff(ages, append=2 * ages[-1] - ages[-2] if len(ages) > 1 else ages + 1)
@@ -219,6 +220,30 @@ def residuals(fit: FitQuestions, cause: str = TOTAL) -> Figure:
     return canvas.age_year_map(values, fit.data.ages, fit.data.age_widths, fit.data.years, limit, name)
 
 
+def influence(table: pd.DataFrame) -> Figure:
+    """Draw the table of `Forecast.influence` as a map of ages and years, for all causes together.
+
+    With several populations it draws the last in the table.
+    """
+    if not (isinstance(table, pd.DataFrame) and "influence" in table):
+        raise MortnetError("this takes the table that forecast.influence() gives")
+    wide = _last_population(table, "year").pivot_table("influence", "age", "year", aggfunc="sum")
+    wide = wide.iloc[:, first_visible_year(wide.to_numpy()) :]
+    ages = wide.index.to_numpy()
+    widths = np.diff(ages, append=ages[-1] + 1).astype(float)
+    values = wide.to_numpy()
+    name = "Derivative by the log of the deaths"
+    return canvas.age_year_map(
+        values, ages, widths, wide.columns.to_numpy(), colour_limit(values), name, "RdBu"
+    )
+
+
+def _last_population(table: pd.DataFrame, first_column: str) -> pd.DataFrame:
+    """Return the rows of a table's last population. Its names stand before the `first_column`."""
+    names = table.loc[:, :first_column].iloc[:, :-1]  # type: ignore[misc]
+    return table[(names == names.iloc[-1]).all(axis=1)]
+
+
 def residual_map(model: Model, data: MortalityData, rates: Floats, cause: str) -> tuple[Floats, float, str]:
     """Return the residuals [age, year] from the fitted `rates`, the end of their scale, and their name.
 
@@ -233,8 +258,7 @@ def residual_map(model: Model, data: MortalityData, rates: Floats, cause: str) -
         limit = _LOG_LIMIT
         name = "Log rate less the fit"
     else:
-        surprise = observed * np.log(np.where(observed > 0, observed / fitted, 1)) - observed + fitted
-        values = np.sign(observed - fitted) * np.sqrt(2 * data.exposure * surprise.clip(min=0))
+        values = deviance_residuals(observed, fitted, data.exposure)
         limit = _DEVIANCE_LIMIT
         name = "Deviance residual"
     limit = max(limit, float(np.nanquantile(np.abs(values), 0.95))) if np.isfinite(values).any() else limit

@@ -68,6 +68,10 @@ class FittedPopulation(ABC):
         """Return the notices of its forecast that do not rest on the paths."""
 
     @abstractmethod
+    def refitted(self, forecaster: Forecaster) -> "FittedPopulation":
+        """Return the same population in another fit, before any base table."""
+
+    @abstractmethod
     def simulate(self, horizon: int, population: float | None, seed: int) -> MortalityData:
         """Return one simulated future, as data with Poisson deaths."""
 
@@ -83,6 +87,12 @@ class FittedPopulation(ABC):
     @abstractmethod
     def position(self) -> int | None:
         """The position of the estimate's observed population that it rests on. A sum has none."""
+
+    @property
+    def positions(self) -> Sequence[int]:
+        """The positions of all the observed populations that it is made of."""
+        assert self.position is not None
+        return [self.position]
 
     @property
     def notices(self) -> Sequence[Notice]:
@@ -189,6 +199,9 @@ class ModelledPopulation(FittedPopulation):
     def forecast_notices(self, projector: Projector) -> list[Notice]:
         return projector.notices(self._position)
 
+    def refitted(self, forecaster: Forecaster) -> FittedPopulation:
+        return ModelledPopulation(forecaster, self._position, self._joint)
+
     def simulate(self, horizon: int, population: float | None, seed: int) -> MortalityData:
         check_table(self.model.spec, self.model.given, self.adjusted, horizon)
         return simulate_from(self.model, self.data, horizon, population, seed)
@@ -279,6 +292,10 @@ class PopulationSum(FittedPopulation):
     def forecast_notices(self, projector: Projector) -> list[Notice]:
         return []
 
+    def refitted(self, forecaster: Forecaster) -> FittedPopulation:
+        parts = [part.refitted(forecaster) for part in self.parts]
+        return PopulationSum(parts, self.data.axes, self.data.source)
+
     def simulate(self, horizon: int, population: float | None, seed: int) -> MortalityData:
         raise MortnetError("a sum is not simulated; simulate the fit to all the populations")
 
@@ -292,6 +309,10 @@ class PopulationSum(FittedPopulation):
     @property
     def position(self) -> None:
         return None
+
+    @property
+    def positions(self) -> Sequence[int]:
+        return [position for part in self.parts for position in part.positions]
 
     @property
     def long_run(self) -> LongRun | None:
@@ -337,6 +358,9 @@ class RebasedPopulation(FittedPopulation):
             notices.append(Notice("base_level", text, "leave out base_table.path to value on the experience"))
         return [*dict.fromkeys(notices)]
 
+    def refitted(self, forecaster: Forecaster) -> FittedPopulation:
+        return self._origin.refitted(forecaster)
+
     def simulate(self, horizon: int, population: float | None, seed: int) -> MortalityData:
         raise MortnetError("a base table is not simulated, as it has no people; simulate the model's own fit")
 
@@ -351,6 +375,10 @@ class RebasedPopulation(FittedPopulation):
     @property
     def position(self) -> int | None:
         return self._origin.position
+
+    @property
+    def positions(self) -> Sequence[int]:
+        return self._origin.positions
 
     @property
     def is_closed(self) -> bool:

@@ -13,6 +13,7 @@ import torch
 
 from mortnet.actuarial import improvements, lifespans
 from mortnet.actuarial.inputs.basis import BaseTable, BySex, Sources, read_base
+from mortnet.actuarial.quantities import Quantity
 from mortnet.core.description import Description
 from mortnet.data.axes import Axes, Integers, Span
 from mortnet.data.labelled import SEX, Label, gathered, is_sum, joined_tables, labelled_table, of_each
@@ -20,13 +21,15 @@ from mortnet.data.readers.sources import Source
 from mortnet.errors import warn
 from mortnet.files import FilePath, as_path
 from mortnet.forecasting.projector import Projector
-from mortnet.forecasting.shifts import Shift
 from mortnet.notices import Notice, as_strings
 from mortnet.progress import tracked
 from mortnet.results.answers import Ages, Answers, Interest
 from mortnet.results.capital import asked_for, capital_of
 from mortnet.results.fit_questions import FitQuestions
-from mortnet.results.projected_population import ProjectedPopulation
+from mortnet.results.influence import influences
+from mortnet.results.projected_population import ProjectedPopulation, Variation
+from mortnet.results.quantities import asked_quantity
+from mortnet.results.sensitivities import sensitivities
 from mortnet.settings.questions import KANNISTO, REFITS, RELATIVE_TO, Scenario, base_year
 from mortnet.threads import limit_threads_of_methods
 
@@ -293,6 +296,58 @@ class ForecastQuestions(Answers):
         asked = asked_for(age, interest, portfolio, kannisto, terms)
         return capital_of(self._by, self._parts, [asked], refits, kannisto)[0]
 
+    def influence(
+        self,
+        age: int | None = None,
+        interest: Interest | None = None,
+        *,
+        portfolio: Source | None = None,
+        of: str = "data",
+        kannisto: bool = KANNISTO,
+        **terms: Any,
+    ) -> pd.DataFrame:
+        """Return the table of `influence.csv`: the derivative of a value by the log of each cell's deaths.
+
+        It passes through the whole fit. So an influence of -0.1 says that 1% more deaths in that cell would
+        have lowered the value by 0.001. A single cell that is far from the fit, and has a large influence,
+        draws a warning. Of several populations, each one's value is differentiated by its own deaths, and a
+        book by the deaths of all.
+
+        Args:
+            age: The age of an annuity, or without `interest` that of cohort life expectancy.
+            interest: A yearly rate or a curve, as for `annuity`.
+            portfolio: A book of lives, in place of an age. See `valuation`.
+            of: Whose deaths are meant: those of the `data`, or those of their `reference`.
+            terms: Further arguments of `annuity` or `valuation`, or `kind="insurance"` and those of
+                `insurance`. Life expectancy takes `year` and `basis`.
+
+        Example:
+            >>> forecast.influence(65, 0.03).groupby("year")["influence"].sum()
+        """
+        return influences(
+            self._quantity(age, interest, portfolio, kannisto, terms), self._populations, of
+        ).table()
+
+    def sensitivities(
+        self,
+        age: int | None = None,
+        interest: Interest | None = None,
+        *,
+        portfolio: Source | None = None,
+        kannisto: bool = KANNISTO,
+        **terms: Any,
+    ) -> pd.DataFrame:
+        """Return the table of `sensitivities.csv`: the derivative of a value by each continuous assumption.
+
+        The rows are those that apply among `long_run`, `shock.half_life`, `shock.lasting`, `mortality_level`
+        and `interest`. The level is a factor on all death rates. A curve of interest moves in parallel, and
+        its `base` is its mean. The arguments are those of `influence`.
+
+        Example:
+            >>> forecast.sensitivities(65, 0.03).set_index("assumption")["derivative"]
+        """
+        return self._sensitivities(self._quantity(age, interest, portfolio, kannisto, terms))
+
     def _under(self, scenarios: tuple[Scenario, ...]) -> Self:
         """Return the forecast on the same paths under these scenarios, and warn of what is new in it."""
         return self._derived(self._populations, lambda one: one.under(scenarios), "the scenario")
@@ -339,11 +394,20 @@ class ForecastQuestions(Answers):
         warn(notice for notice in forecast.notices if notice not in self.notices)
         return forecast
 
-    def _point(self, shift: Shift | None = None) -> Self:
-        """Return the forecast without paths, which is quick to answer, and perhaps with its log rates
-        moved."""
-        points = {label: one.point(shift) for label, one in self._populations.items()}
+    def _point(self, variation: Variation = ProjectedPopulation.point) -> Self:
+        """Return the forecast without paths, which is quick to answer, perhaps under another assumption."""
+        points = {label: variation(one) for label, one in self._populations.items()}
         return type(self)(self._fit, points, self._remarks, self._bases)
+
+    def _quantity(
+        self, age: object, interest: object, portfolio: Any, kannisto: bool, terms: Mapping[str, Any]
+    ) -> Quantity:
+        return asked_quantity(self._by, int(self.years[0]), age, interest, portfolio, kannisto, terms)
+
+    def _sensitivities(self, quantity: Quantity) -> pd.DataFrame:
+        if quantity.is_of_all:
+            return pd.DataFrame(sensitivities(quantity, (), self._populations))
+        return self._ask(lambda label: sensitivities(quantity, label, self._populations))
 
 
 def _labelled_paths(path: Path, labels: Sequence[Label]) -> dict[Label, Path]:

@@ -1,5 +1,6 @@
 """One row of a forecast: a fitted population's projection, with its intervals and notices."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -53,18 +54,35 @@ class ProjectedPopulation:
         return replace(self, case=replace(self.case, scenarios=scenarios), origin=origin)
 
     def point(self, shift: Shift | None = None) -> "ProjectedPopulation":
-        """Return the forecast without paths, which is quick to answer, and perhaps with its log rates
-        moved."""
-        return replace(self, case=replace(self.case, shift=shift or self.case.shift), with_paths=False)
+        """Return the forecast without paths, which is quick to answer. A `shift` moves the model's rates."""
+        if shift is None:
+            return replace(self, with_paths=False)
+        return self._on_same_bases(replace(self.own, case=replace(self.case, shift=shift), with_paths=False))
+
+    def refitted(self, projector: Projector) -> "ProjectedPopulation":
+        """Return the `point` forecast of another fit, which `Projector.refitted` has made."""
+        fitted = self.fitted.refitted(projector.forecaster)
+        return self._on_same_bases(ProjectedPopulation(fitted, projector, self.case, with_paths=False))
+
+    def with_long_run(self, rate: float) -> "ProjectedPopulation":
+        """Return the `point` forecast of a fit with another long-run rate of improvement."""
+        return self.refitted(self.projector.with_long_run(rate))
 
     def on_base(self, tables: BySex[BaseTable], year: int) -> "ProjectedPopulation":
         """Return the base table of its sex, carried on from that year by its improvements."""
+        return self._on_table(tables.of(self.fitted.data.sex), year)
+
+    def _on_table(self, table: BaseTable, year: int) -> "ProjectedPopulation":
         steady = self.under(()).steady
         assert steady.projection is not None
-        factors = ReductionFactors(tables.of(self.fitted.data.sex), year, steady)
-        return replace(
-            self, fitted=RebasedPopulation(self.fitted, steady.projection, factors), origin=self.own
-        )
+        fitted = RebasedPopulation(self.fitted, steady.projection, ReductionFactors(table, year, steady))
+        return replace(self, fitted=fitted, origin=self.own)
+
+    def _on_same_bases(self, other: "ProjectedPopulation") -> "ProjectedPopulation":
+        """Return a model's forecast on the base tables that this one has."""
+        for factors in self.fitted.base_tables:
+            other = other._on_table(factors.base, factors.year)
+        return other
 
     def evaluated(self) -> "ProjectedPopulation":
         """Work out its intervals now, so that any error is raised here."""
@@ -267,3 +285,7 @@ class ProjectedPopulation:
         if (term := shock_term(self.projection.model)) is not None:
             summary["shock"] = asdict(term.fading)
         return summary
+
+
+#: Gives a population's point forecast under another assumption.
+Variation = Callable[[ProjectedPopulation], ProjectedPopulation]

@@ -5,6 +5,9 @@ from typing import Any, Literal
 
 from mortnet.settings.declaration import setting
 
+#: The lowest and the highest long-run rate of improvement that a model can assume.
+LONG_RUN_RATES = (-0.1, 0.1)
+
 
 def iteration_limit(default: int, help: str, most: int = 1_000_000) -> Any:
     return setting(default, help, range=(1, most), roles=["limit"])

@@ -26,23 +26,15 @@ KANNISTO: bool = _CONFIG["kannisto"]
 AGE = Rule(integer=(0, 130))
 YEAR = Rule(integer=(0, 9999))
 FLAG = Rule(flag=True)
+BASIS_RULE = Rule(words=("cohort", "period"))
 TIMING_RULE = Rule(words=("advance", "arrears"))
 ESCALATES_RULE = Rule(words=("yearly", "each_payment"))
 WITHIN_YEAR_RULE = Rule(words=("uniform", "constant_force"))
 INFANT_RULE = Rule(words=("andreev_kingkade", "coale_demeny", "half"))
 REFITS_RULE = Rule(integer=(20, 100_000))
-#: The terms of a contract on one life. An annuity may also have those of a spouse.
-SINGLE_TERMS = (
-    "year",
-    "term",
-    "deferred",
-    "basis",
-    "timing",
-    "frequency",
-    "escalation",
-    "escalates",
-    "within_year",
-)
+#: The terms of an insurance, of an annuity on one life, and of one that may have a spouse.
+INSURANCE_TERMS = ("year", "term", "deferred", "basis")
+SINGLE_TERMS = (*INSURANCE_TERMS, "timing", "frequency", "escalation", "escalates", "within_year")
 ANNUITY_TERMS = (*SINGLE_TERMS, "spouse_age", "spouse_share", "joint")
 #: The least and the greatest escalation, so that 2 is refused and not taken for 200%.
 ESCALATIONS = (-0.2, 0.2)
@@ -116,7 +108,7 @@ class Contract:
             optional(YEAR, f"{kind}.year", year),
             optional(Rule(integer=(1, 300)), f"{kind}.term", term),
             Rule(integer=(0, 130)).check(f"{kind}.deferred", deferred),
-            Rule(words=("cohort", "period")).check(f"{kind}.basis", basis),
+            BASIS_RULE.check(f"{kind}.basis", basis),
             TIMING_RULE.check(f"{kind}.timing", timing),
             Rule(integer=FREQUENCIES).check(f"{kind}.frequency", frequency),
             Rule(number=ESCALATIONS).check(f"{kind}.escalation", escalation),

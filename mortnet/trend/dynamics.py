@@ -32,7 +32,7 @@ _NEIGHBOUR_LENGTH_SCALE = 3.0
 _LIFE_STAGES = {"child": 5.0, "young": 25.0, "adult": 55.0}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class TrendDynamics(Dynamics):
     """The dynamics of the local trend.
 
@@ -174,7 +174,15 @@ def trend_dynamics(
     learning = (prior["learning_rate"], prior["break_size"])
     shift = transition[-1] if cohorts else None
     return TrendDynamics(
-        moves, torch.cat(design, 1), first, changes, walk, shock, *learning, slope_effect, shift
+        moves,
+        torch.cat(design, 1),
+        first,
+        changes,
+        walk,
+        shock,
+        *learning,
+        slope_effect=slope_effect,
+        shift=shift,
     )
 
 

@@ -9,6 +9,7 @@ import mortnet as mn
 from mortnet.nn import kalman
 from mortnet.trend.age_dynamics import residual_dynamics
 from mortnet.trend.dynamics import cohort_shift, trend_dynamics
+from tests.nn.checks import assert_differentiable_on_any_device
 from tests.support import poisson_population, wandering
 
 MIDDLE = torch.arange(12, 22, dtype=torch.float64) + 0.5
@@ -80,3 +81,25 @@ def test_a_breakdown_of_the_filter_is_refused_as_a_fit(monkeypatch):
     table = poisson_population(wandering(1, 6, 12)).to_frame()
     with pytest.raises(mn.MortnetError, match="no finite fit"):
         mn.fit("local_trend", mn.read(table.drop(index=40)))
+
+
+def last_state(deaths, exposure, level_sd, slope_sd, damping):
+    each_age = torch.ones_like(deaths[0, :, 0]).diag()
+    dynamics = mn.nn.Dynamics.local_linear_trend(level_sd**2 * each_age, slope_sd**2 * each_age, damping)
+    start = torch.cat([(deaths[..., 0] / exposure[..., 0]).log(), torch.zeros_like(deaths[..., 0])], 1)
+    return [*mn.nn.kalman_filter(deaths, exposure, start, dynamics)][-1].state
+
+
+def test_the_filter_is_differentiable_in_its_counts_and_variances_on_any_device():
+    exposure = torch.full((2, 3, 5), 1000.0, dtype=torch.float64)
+    deaths = torch.tensor(np.random.default_rng(0).poisson(40.0, exposure.shape), dtype=torch.float64)
+    settings = torch.tensor([0.05, 0.01, 0.1], dtype=torch.float64)
+    assert_differentiable_on_any_device(last_state, deaths, exposure, *settings)
+
+
+def test_a_local_linear_trend_finds_the_level_and_the_slope_of_straight_lines():
+    slope = torch.tensor([-0.03, 0.0, 0.01], dtype=torch.float64)
+    log_rate = -4 + slope[None, :, None] * torch.arange(30)
+    exposure = torch.full_like(log_rate, 1e7)
+    state = last_state(exposure * log_rate.exp(), exposure, 1e-3, 1e-4, 0.0)
+    np.testing.assert_allclose(state[0], torch.cat([log_rate[0, :, -1], slope]), atol=1e-5)

@@ -8,6 +8,7 @@ so the shock enters neither its slope nor its volatility. After the data, the la
 """
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import astuple, dataclass, fields, replace
 
 import numpy as np
@@ -85,18 +86,26 @@ class ShockTerm(torch.nn.Module):
 
     def changed(self, options: FadingOptions) -> "ShockTerm":
         """Return a term with the same excess, under other assumptions."""
-        return self._assuming(self.assumptions.new_tensor(astuple(self.fading.changed(options))))
+        assumptions = self.assumptions.new_tensor(astuple(self.fading.changed(options)))
+        other = ShockTerm(self.excess, self.shock_years, self.calendar, assumptions)
+        other.excess = self.excess
+        return other
 
-    def with_fading(self, changes: Mapping[str, Tensor]) -> "ShockTerm":
-        """Return a term with the same excess, in which tensors replace some of the fields of `fading`."""
+    def with_fading(self, changes: Mapping[str, Tensor | float]) -> "ShockTerm":
+        """Return a term whose excess is fixed at this one's, with other values for some fields of `fading`.
+
+        The values may be tensors with gradients.
+        """
         if not changes:
             return self
         values = zip(fields(Fading), self.assumptions, strict=True)
-        return self._assuming(torch.stack([changes.get(field.name, value) for field, value in values]))
-
-    def _assuming(self, assumptions: Tensor) -> "ShockTerm":
-        other = ShockTerm(self.excess, self.shock_years, self.calendar, assumptions)
-        other.excess = self.excess
+        assumed = torch.stack(
+            [changes.get(field.name, value) * value.new_ones(()) for field, value in values]
+        )
+        other = copy(self)
+        other._parameters = {}
+        excess = self.excess.detach() if isinstance(self.excess, torch.nn.Parameter) else self.excess
+        other._buffers = self._buffers | {"excess": excess, "assumed": assumed}
         return other
 
     def estimated_from(self, data: MortalityData) -> "ShockTerm":

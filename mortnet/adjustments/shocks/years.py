@@ -12,6 +12,7 @@ import numpy as np
 from mortnet.data.axes import Floats, Mask, parse_years
 from mortnet.data.container import FEWEST_YEARS, MortalityData, rough_weights, years_with_data
 from mortnet.data.labelled import attempted
+from mortnet.data.medians import MEDIAN_TO_DEVIATION
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, counted, listing, quote
 from mortnet.notices import Notice
@@ -40,7 +41,6 @@ _ERROR_YEARS = 30
 _FEWEST_ERRORS = 8
 _USUAL_ERROR = 0.025
 _LEAST_ERROR = 0.01
-_MEDIAN_TO_DEVIATION = 1.4826
 # A shock that ended longer ago has little bearing on a forecast.
 _RECENT = 5
 # With fewer years than this before the pandemic, the trend that it is measured against is a guess.
@@ -135,7 +135,7 @@ def _jumps(data: MortalityData) -> tuple[list[Episode], list[int]]:
             years[baseline_years[-_TREND_YEARS:]], index[baseline_years[-_TREND_YEARS:]], years[ahead]
         )
         usual = (
-            _MEDIAN_TO_DEVIATION * np.median(errors[-_ERROR_YEARS:])
+            MEDIAN_TO_DEVIATION * np.median(errors[-_ERROR_YEARS:])
             if len(errors) >= _FEWEST_ERRORS
             else _USUAL_ERROR
         )

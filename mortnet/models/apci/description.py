@@ -61,17 +61,12 @@ class APCIDescription(Description):
 
     @property
     def long_run(self) -> LongRun:
-        model = self.model
         rate = self.model.settings.long_run
         words = (
             f"Improvements move from their recent pace to {100 * rate:.3g}% a year, "
             "which tapers off from age 85. This is an assumption, not an estimate."
         )
-
-        def response(other: float, steps: int) -> Tensor:
-            return (model.view(long_run=other).project(steps) - model.project(steps)).detach()
-
-        return LongRun(rate, words, response, exact=True)
+        return LongRun(rate, words)
 
     def factors(self) -> list[Factor]:
         """Return the factors, with NaN at the ages, years and cohorts that are not fitted.

@@ -8,7 +8,7 @@ import numpy as np
 from mortnet.data.axes import Axes
 from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.errors import UnsuitedError, quote
-from mortnet.settings.common import iteration_limit
+from mortnet.settings.common import LONG_RUN_RATES, iteration_limit
 from mortnet.settings.declaration import setting
 from mortnet.trend import defaults
 
@@ -33,7 +33,7 @@ class APCISettings:
     long_run: float = setting(
         defaults.LONG_RUN_RATE,
         "The yearly fall in log rates that improvements converge to. It tapers to zero from age 85 to 110.",
-        range=(-0.1, 0.1),
+        range=LONG_RUN_RATES,
         grid=[0.01, defaults.LONG_RUN_RATE, 0.02],
         roles=["projection", "assumption"],
     )

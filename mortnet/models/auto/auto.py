@@ -1,7 +1,7 @@
 """The default model: an ensemble whose members are weighted by their hindcasts."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from pkgutil import resolve_name
@@ -16,6 +16,7 @@ from mortnet.core.description import Description
 from mortnet.core.gradients import solved_anew
 from mortnet.core.joint import JointModel
 from mortnet.core.model import Hindcasts, build_on, definer, no_gradient, within
+from mortnet.core.offsets import with_offsets
 from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Solver, reported_as
@@ -92,7 +93,8 @@ class Auto(BatchedModel):
             solver = fit_member(member, position, tables, batch.device, run)
             so_far = partial(self._estimate, batch, [*outcomes])
             outcome = yield from reported_as(solver, partial(replace, estimate=so_far))
-            if is_tracking() and not isinstance(outcome, FittedMember) and outcome[0] != Status.UNSUITED:
+            has_failed = not isinstance(outcome, FittedMember) and outcome[0] != Status.UNSUITED
+            if has_failed and (earlier is not None or is_tracking()):
                 raise no_gradient(self.name, f"its member {member.label} {outcome_in_words(*outcome)}")
             outcomes.append(outcome)
         if not any(isinstance(outcome, FittedMember) for outcome in outcomes):
@@ -122,7 +124,7 @@ class Auto(BatchedModel):
         used = {at: outcome for at, outcome in enumerate(outcomes) if isinstance(outcome, FittedMember)}
         self._keep_members([fit.module for fit in used.values()])
         self.combination = Combination.of(tables, [ensemble[at].is_trend for at in used], middle)
-        hindcasts = torch.stack([fit.hindcast for fit in used.values()])
+        hindcasts = torch.stack([fit.module.hindcast for fit in used.values()])
         prior = middle.new_tensor([ensemble[at].prior for at in used])
         state = weighed(self.combination, hindcasts, prior, tables)
 
@@ -141,12 +143,12 @@ class Auto(BatchedModel):
         self.keep(state | self.one_fit(with_calendar(outcome, batch.windows), 0))
         if ResultCache.is_usable():
             forecasts = torch.stack([fit.forecast for fit in used.values()])
-            self._cache.get(self, "projected", partial(self._combined, forecasts))
+            self._cached("projected", partial(self._combined, forecasts))
 
     def in_sample(self) -> Tensor:
         if hasattr(self, "saved"):
             return self.saved.filtered
-        return self._cache.get(self, "filtered", self._fitted).clone()
+        return self._cached("filtered", self._fitted).clone()
 
     def project(self, steps: int) -> Tensor:
         if steps > (longest := -(-LONGEST_HORIZON // int(self.year_step))):
@@ -154,7 +156,7 @@ class Auto(BatchedModel):
         if hasattr(self, "saved"):
             return self.saved.projected[..., :steps]
         made = longest if ResultCache.is_usable() else max(steps, self.weight.shape[-1])
-        return self._cache.get(self, "projected", partial(self._forecast, made))[..., :steps].clone()
+        return self._cached("projected", partial(self._forecast, made))[..., :steps].clone()
 
     @property
     def filtered(self) -> Tensor:
@@ -192,9 +194,10 @@ class Auto(BatchedModel):
     def _ensemble(self) -> list[EnsembleMember]:
         return [EnsembleMember.named(label, self.settings) for label in self.settings.members]
 
-    @property
-    def _cache(self) -> ResultCache:
-        return vars(self).setdefault("_results", ResultCache())
+    def _cached(self, name: str, compute: Callable[[], Tensor]) -> Tensor:
+        """Return a result from the cache, which the model shares with its views under other offsets."""
+        cache: ResultCache = vars(self).setdefault("_results", ResultCache())
+        return cache.get(with_offsets(self), name, compute)
 
     def _tables(self, data: MortalityData) -> list[MortalityData]:
         """Return the tables that each member is fitted to: the causes, and any total."""

@@ -1,7 +1,6 @@
 """How the default model weighed its members, and how well each forecast."""
 
-from functools import cached_property, partial
-from itertools import compress
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,19 +10,16 @@ import torch
 from mortnet.core.description import Description, Factor, LongRun
 from mortnet.core.pools import pooled
 from mortnet.data.axes import TOTAL
-from mortnet.data.container import years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.labelled import gathered, labelled_table
 from mortnet.data.pooling import group_numbers, peer_groups
-from mortnet.kernels.age_correlation import positions
 from mortnet.modelling.counts import count_warnings
 from mortnet.modelling.hindcasts import HINDCAST_HORIZON
-from mortnet.models.auto.combination import RECENT, combined, shrink_to_trend
-from mortnet.models.auto.member_names import TREND_VARIANTS, USUAL_MEMBERS
-from mortnet.models.auto.members import EnsembleMember, Status, outcome_in_words
+from mortnet.models.auto.member_names import TREND_VARIANTS, USUAL_MEMBERS, parsed
+from mortnet.models.auto.members import Status, outcome_in_words
 from mortnet.models.auto.old_ages import is_all_cause
 from mortnet.notices import Notice
-from mortnet.trend.long_run import DampedTrend
+from mortnet.trend.long_run import assumed_long_run
 from mortnet.trend.priors import constants
 
 if TYPE_CHECKING:
@@ -61,35 +57,10 @@ class AutoDescription(Description):
     @cached_property
     def long_run(self) -> LongRun | None:
         rate = self.model.settings.long_run
-        if isinstance(rate, str) or all(self._statuses.get(name) != Status.USED for name in TREND_VARIANTS):
+        used = [parsed(label)[0] for label, status in self._statuses.items() if status == Status.USED]
+        if isinstance(rate, str) or not any(name in TREND_VARIANTS for name in used):
             return None
-        prior = constants(self.model.settings.prior)
-        trend = DampedTrend(self.data, prior["damping"], rate, prior)
-        return LongRun(rate, trend.words, partial(self._response, trend))
-
-    def _response(self, trend: DampedTrend, other: float, steps: int) -> torch.Tensor:
-        """Return the change in the log rates under another long-run rate.
-
-        The combination is linear in its members, so their changes are combined as their forecasts were.
-        """
-        data = self.data
-        settings = self.model.settings
-        used = [status == Status.USED for status in self._statuses.values()]
-        members = [EnsembleMember.named(label, settings) for label in compress(settings.members, used)]
-        weight = self.model.weight[used]
-        counts = np.asarray(with_counts(data).deaths)[..., years_with_data(data)][..., -RECENT:]
-        deaths = weight.new_tensor(np.nansum(counts, 2, keepdims=True))
-        if settings.reconciles(data):
-            weight = weight[:, -1:]
-            deaths = deaths.sum(0, keepdim=True)
-        horizon = max(steps, weight.shape[-1])
-        changes = weight.new_zeros(len(members), len(deaths), len(data.ages), horizon)
-        changes[[member.label in TREND_VARIANTS for member in members]] = trend.response(other, horizon)
-        is_trend = weight.new_tensor([member.is_trend for member in members], dtype=torch.bool)
-        changes = shrink_to_trend(
-            changes, is_trend, deaths, positions(weight.new_tensor(data.axes.age_points))
-        )
-        return combined(changes, weight[:, : len(deaths)], is_trend)[..., :steps]
+        return assumed_long_run(rate, constants(self.model.settings.prior))
 
     def factors(self) -> list[Factor]:
         first, second = self.model.projected[..., :2].unbind(-1)

@@ -22,6 +22,8 @@ class MemberFit(torch.nn.Module):
     skipped: Tensor
     #: What the smoothed jump-off adds to the forecast [cause, age, step]. For a trend it has no steps.
     shift: Tensor
+    #: The forecasts [origin, cause, age, step] of its fits to the inner origins.
+    hindcast: Tensor
 
     def __init__(self, model: Model, state: Mapping[str, Tensor]) -> None:
         super().__init__()
@@ -31,13 +33,20 @@ class MemberFit(torch.nn.Module):
 
     @classmethod
     def of(
-        cls, model: Model, axes: Axes, skipped: int, shift: Tensor, choices: Mapping[str, Tensor]
+        cls,
+        model: Model,
+        axes: Axes,
+        skipped: int,
+        shift: Tensor,
+        hindcast: Tensor,
+        choices: Mapping[str, Tensor],
     ) -> "MemberFit":
         """Return the fit. `choices` are the discrete choices [fit, ...] of the model and of its hindcasts."""
         state = {
             "years": shift.new_tensor(axes.years),
             "skipped": shift.new_tensor(skipped, dtype=torch.long),
             "shift": shift,
+            "hindcast": hindcast,
         }
         return cls(model, state | {_CHOSEN + name: part for name, part in choices.items()})
 
@@ -94,6 +103,11 @@ class Member(torch.nn.Module):
     @property
     def is_trend(self) -> bool:
         return self.tables[0].is_trend
+
+    @property
+    def hindcast(self) -> Tensor:
+        """The forecasts [origin, cause and any total, age, step] from the inner origins."""
+        return torch.cat([fit.hindcast for fit in self.tables], 1)
 
     def fitted(self) -> Tensor:
         """Return the fitted log rates [cause and any total, age, year]."""

@@ -1,6 +1,7 @@
 """The members of `auto`: which suit the data, and their fits to the whole table and to inner origins."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -11,12 +12,13 @@ from torch import Tensor
 
 from mortnet.core.batch import Batch, Run
 from mortnet.core.fits import Fits, Separate, Stack, solved, solves_batches
-from mortnet.core.gradients import differentiable_fit
+from mortnet.core.gradients import fitted_again
 from mortnet.core.model import Model
 from mortnet.core.needs import check_needs
 from mortnet.core.refit_cache import past_of
 from mortnet.core.registry import clone, model_spec
 from mortnet.core.windows import Windows
+from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.errors import MortnetError, one_line
@@ -69,13 +71,16 @@ def outcome_in_words(status: Status, reason: str) -> str:
 
 
 class FittedMember(NamedTuple):
-    """A member that was fitted, with its log rates [..., cause and any total, age, step]."""
+    """A member that was fitted."""
 
     module: Member
-    #: Its forecast up to the longest horizon, without gradients.
+    #: Its forecast [cause and any total, age, step] up to the longest horizon, without gradients.
     forecast: Tensor
-    #: Its forecasts from the inner origins, which are the first axis.
-    hindcast: Tensor
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, module: Member, axes: Axes) -> "FittedMember":
+        return cls(module, module(axes.steps(LONGEST_HORIZON)))
 
 
 @dataclass(frozen=True)
@@ -136,28 +141,27 @@ class EnsembleMember:
 
         `run.previous` is any earlier fit of this member.
         """
+        # The long-run rate is the one continuous setting of `auto`, and only the variants have it.
+        if run.previous and run.has_same_data and not self.is_variant:
+            return FittedMember.of(deepcopy(run.previous).requires_grad_(False), tables[0].axes)
         try:
             for table in tables:
                 check_needs(model_spec(self.name), self.settings_for(table.axes.by_cause), table)
         except MortnetError as error:
             raise _MemberError(Status.UNSUITED, error) from error
         lengths = inner_lengths(tables[0])
-        parts = []
+        fits = []
         try:
             for at, table in enumerate(tables):
                 own_run = replace(run, previous=run.previous and run.previous.tables[at])
-                parts.append((yield from self._run_once(table, lengths, device, own_run)))
-            fits, hindcasts = zip(*parts, strict=True)
-            module = Member(position, fits)
-            with torch.no_grad():
-                forecast = module(tables[0].axes.steps(LONGEST_HORIZON))
+                fits.append((yield from self._run_once(table, lengths, device, own_run)))
+            fitted = FittedMember.of(Member(position, fits), tables[0].axes)
         # Any other error, such as a lack of memory or time, would make the forecast depend on the machine.
         except (MortnetError, LinAlgError) as error:
             raise _MemberError(Status.BROKE_DOWN, error) from error
-        hindcast = torch.cat(hindcasts, 1)
-        if not (forecast.isfinite().all() and hindcast.isfinite().all()):
+        if not (fitted.forecast.isfinite().all() and fitted.module.hindcast.isfinite().all()):
             raise _MemberError(Status.BROKE_DOWN, "its forecast is not finite")
-        return FittedMember(module, forecast, hindcast)
+        return fitted
 
     def _skipped(self, data: MortalityData) -> int:
         """Return the number of periods at the start that the member is not given."""
@@ -170,22 +174,20 @@ class EnsembleMember:
 
     def _run_once(
         self, data: MortalityData, lengths: list[int], device: torch.device, run: Run
-    ) -> Solver[tuple[MemberFit, Tensor]]:
+    ) -> Solver[MemberFit]:
         """Run the member, and reuse the hindcasts of any table that differs only in its last year."""
         if run.refit_cache is None or (past := past_of(data)) is None:
             return (yield from self._run(data, lengths, device, run))
         key = self.label, self.history, repr(self.settings), *lengths, past
-        _, hindcast = yield from run.refit_cache.once(key, lambda: self._run(data, lengths, device, run))
-        fit, _ = yield from self._run(data, [], device, run)
-        return fit, hindcast
+        first = yield from run.refit_cache.once(key, lambda: self._run(data, lengths, device, run))
+        fit = yield from self._run(data, [], device, run)
+        fit.hindcast = first.hindcast
+        return fit
 
     def _run(
         self, data: MortalityData, lengths: list[int], device: torch.device, run: Run
-    ) -> Solver[tuple[MemberFit, Tensor]]:
-        """Fit the member to the whole table and to its first `lengths` periods.
-
-        Return the first fit, and the hindcasts [origin, cause, age, step] of the others.
-        """
+    ) -> Solver[MemberFit]:
+        """Fit the member to the whole table, and for its hindcasts to the first `lengths` periods."""
         # With the same implied counts in every window, one pass of the filter serves them all.
         whole = with_counts(data) if self.is_trend else data
         skipped = self._skipped(data)
@@ -206,7 +208,7 @@ class EnsembleMember:
         hindcast = shift.new_zeros(0, *shift.shape[1:3], steps)
         if lengths:
             hindcast = projected(fits, steps)[1:] + (0.0 if self.is_trend else shift[1:, ..., :steps])
-        return MemberFit.of(fits[0], data.axes, skipped, shift[0], choices), hindcast
+        return MemberFit.of(fits[0], data.axes, skipped, shift[0], hindcast, choices)
 
 
 def fit_member(
@@ -231,7 +233,7 @@ def _fit(model: Model, windows: Windows, run: Run) -> Solver[Fits]:
         fits = yield from solved(model, windows, [{}], own_run)
     elif is_tracking():
         batches = (Batch(data, windows.device, Run(run.seed, runner=run.runner)) for data in windows.data)
-        fits = Separate([differentiable_fit(model, batch) for batch in batches], windows.data, windows.device)
+        fits = Separate([fitted_again(model, batch) for batch in batches], windows.data, windows.device)
     else:
         assert run.runner is not None
         fits = run.runner.train(model, windows, run.seed).to(windows.device)

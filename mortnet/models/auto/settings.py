@@ -7,7 +7,7 @@ from mortnet import limits
 from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError, quote
 from mortnet.models.auto.member_names import USUAL_MEMBERS, member_label
-from mortnet.settings.common import joint_setting
+from mortnet.settings.common import LONG_RUN_RATES, joint_setting
 from mortnet.settings.declaration import setting
 from mortnet.settings.kinds import is_list
 from mortnet.settings.options import LONGEST_HORIZON
@@ -38,7 +38,7 @@ class AutoSettings:
     long_run: float | Literal["own"] = setting(
         defaults.LONG_RUN_RATE,
         "The yearly improvement that the three variants tend to, or the data's own.",
-        range=(-0.1, 0.1),
+        range=LONG_RUN_RATES,
         grid=["own", 0.01, defaults.LONG_RUN_RATE, 0.02],
         roles=["assumption"],
     )

@@ -20,7 +20,7 @@ from mortnet.models.trend.settings import LocalTrendSettings
 from mortnet.trend import defaults
 from mortnet.trend.age_dynamics import Number
 from mortnet.trend.filtering import Trend, TrendFilter
-from mortnet.trend.long_run import DampedTrend
+from mortnet.trend.long_run import assumed_long_run
 from mortnet.trend.priors import constants
 
 # The values that are tried. The first is the usual one.
@@ -182,11 +182,7 @@ class _Description(Description):
     @property
     def long_run(self) -> LongRun | None:
         rate = self.model.settings.long_run
-        damping = self.model.settings.damping
-        if isinstance(rate, str):
-            return None
-        trend = DampedTrend(self.data, damping, rate, constants(self.model.settings.prior))
-        return LongRun(rate, trend.words, trend.response)
+        return None if isinstance(rate, str) else assumed_long_run(rate, constants(self.model.settings.prior))
 
     def factors(self) -> list[Factor]:
         by_age = self.model._trend.parts()

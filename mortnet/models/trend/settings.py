@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from mortnet.settings.common import LONG_RUN_RATES
 from mortnet.settings.declaration import setting
 from mortnet.trend import defaults
 from mortnet.trend.priors import ORIGINAL_PRIOR, PriorSetting, prior_setting
@@ -30,7 +31,7 @@ class LocalTrendSettings:
     long_run: float | Literal["own"] = setting(
         "own",
         "An assumed yearly improvement, such as 0.015, or the data's own.",
-        range=(-0.1, 0.1),
+        range=LONG_RUN_RATES,
         roles=["assumption"],
     )
     follow_cohorts: bool = setting(False, "Whether effects age with their cohort.", grid=[False, True])

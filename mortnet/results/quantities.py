@@ -1,0 +1,50 @@
+"""Turns the arguments of `influence` and `sensitivities` into the quantity that they ask about."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from mortnet.actuarial.quantities import BookValue, ContractValue, Expectancy, Quantity
+from mortnet.errors import MortnetError
+from mortnet.results.capital import Asked, asked_for
+from mortnet.settings.questions import AGE, BASIS, BASIS_RULE, FLAG, INSURANCE_TERMS, YEAR, Contract, optional
+from mortnet.settings.rules import Rule, refuse_unknown
+
+
+def asked_quantity(
+    by: tuple[str, ...],
+    first_year: int,
+    age: object,
+    interest: object,
+    portfolio: Any,
+    kannisto: object,
+    terms: Mapping[str, Any],
+) -> Quantity:
+    """Return the book, or else the contract, or without any interest life expectancy.
+
+    The year of valuation is `first_year`, unless the `terms` name another.
+    """
+    has_law = FLAG.check("kannisto", kannisto)
+    if portfolio is not None:
+        return quantity_of(by, first_year, asked_for(age, interest, portfolio, has_law, terms), has_law)
+    if age is None:
+        raise MortnetError("give an age for life expectancy, an age and an interest rate, or a portfolio")
+    whole_age = AGE.check("age", age)
+    if interest is None:
+        refuse_unknown("term of a life expectancy", terms, ("year", "basis"))
+        year = optional(YEAR, "year", terms.get("year")) or first_year
+        basis = BASIS_RULE.check("basis", terms.get("basis", BASIS))
+        return Expectancy(by=by, age=whole_age, year=year, basis=basis, kannisto=has_law)
+    others = dict(terms)
+    if Rule(words=("annuity", "insurance")).check("kind", others.pop("kind", "annuity")) == "annuity":
+        return quantity_of(by, first_year, asked_for(whole_age, interest, None, has_law, others), has_law)
+    refuse_unknown("term of an insurance", others, INSURANCE_TERMS)
+    return quantity_of(by, first_year, Contract.of("insurance", whole_age, interest, **others), has_law)
+
+
+def quantity_of(by: tuple[str, ...], first_year: int, asked: Asked, kannisto: bool) -> Quantity:
+    """Return the value of a contract or of a book, by default at the start of `first_year`."""
+    if isinstance(asked, Contract):
+        return ContractValue(by=by, contract=replace(asked, year=asked.year or first_year), kannisto=kannisto)
+    book, terms = asked
+    return BookValue(by=by, book=book, terms=replace(terms, year=terms.year or first_year))
