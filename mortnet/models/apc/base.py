@@ -7,14 +7,21 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from mortnet.core.batched import BatchedModel
+from mortnet.core.batch import Run
+from mortnet.core.batched import BatchedModel, State
 from mortnet.core.bootstrap import REPLICATE
 from mortnet.core.model import Draws, antithetic
+from mortnet.core.windows import Windows
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.likelihood import log_central_rate
+from mortnet.modelling.indices import is_refit
 from mortnet.models.apc.index_projection import IndexProjection
 from mortnet.models.apc.predictor import Predictor
 from mortnet.models.apc.settings import IndexSettings
+
+#: Only a refit that is being differentiated has these tensors. They are the earlier fit's indices of the
+#: other names, and its ARIMA orders are chosen on them.
+CHOSEN_ON = {"period_chosen_on": "period_index", "cohort_chosen_on": "cohort_index"}
 
 
 class AgePeriodCohort(BatchedModel):
@@ -49,9 +56,28 @@ class AgePeriodCohort(BatchedModel):
         order = None if isinstance(settings.cohort_order, str) else settings.cohort_order
         automatic = settings.extrapolation == "arima" and bool(predictor.period_index.numel())
         periods = self.drift_periods()
+        earlier = {name: getattr(self, name)[rows] for name in CHOSEN_ON if hasattr(self, name)}
         return IndexProjection(
-            predictor, known[0], known[1], periods, automatic, order, settings.cohort_drift
+            predictor,
+            known[0],
+            known[1],
+            periods,
+            automatic,
+            order,
+            settings.cohort_drift,
+            **({} if replicates else earlier),
         )
+
+    def _keeps_orders(self, windows: Windows, run: Run) -> bool:
+        """Return whether the fit to these windows must keep ARIMA orders that `run.previous` chose."""
+        is_chosen = self.settings.extrapolation == "arima" or self.settings.cohort_order == "auto"
+        return is_chosen and is_refit(self, windows, run)
+
+    def _earlier_indices(self, state: State, windows: Windows, run: Run) -> State:
+        """Return what a refit adds to its `state`, so that it keeps the earlier fit's ARIMA orders."""
+        if not self._keeps_orders(windows, run):
+            return {}
+        return {name: run.previous.tensors[index].detach()[None] for name, index in CHOSEN_ON.items()}
 
     def from_link(self, link: Tensor, years: Tensor) -> Tensor:
         """Convert the predictor [..., cause, age, n] in the `years` [fit, 1, 1, n] to log rates."""

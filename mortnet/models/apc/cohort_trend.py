@@ -8,16 +8,17 @@ fits between the moves. Those fits hold the trend as the cohorts' deaths weigh i
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.likelihood import Counts
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Solver, converted
 from mortnet.models.apc.maximum_likelihood import Estimate
 from mortnet.models.apc.newton import cohort_polynomials, newton_step
-from mortnet.models.apc.predictor import Predictor, Structure, cohort_sums
+from mortnet.models.apc.predictor import Predictor, Structure, cohort_sums, with_members
 
 # The trend is gone when it moves no cohort's index by more than this. The fits resolve little less.
 _TREND_TOLERANCE = 1e-5
@@ -53,11 +54,10 @@ def without_cohort_trend(
         move = trend * gain
         move = move * (_LONGEST_MOVE / move.abs().amax(1, keepdim=True)).clamp(max=1)
         start = _transferred(counts.take(members), estimate.predictor.take(members), move[members], structure)
-        part = yield from refit(members, start)
+        merged = partial(with_members, estimate.predictor, members)
+        part = yield from converted(refit(members, start), merged)
         estimate = Estimate(
-            estimate.predictor.map(
-                lambda whole, new, at=members: whole.index_copy(0, at, new), part.predictor
-            ),
+            merged(part.predictor),
             estimate.floored.index_copy(0, members, part.floored),
             estimate.converged.index_copy(0, members, part.converged),
             estimate.iterations.index_add(0, members, part.iterations),

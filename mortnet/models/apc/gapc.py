@@ -21,6 +21,7 @@ from mortnet.errors import MortnetError, counted
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.progress import Solver, converted
+from mortnet.kernels.tracking import with_gradient_of
 from mortnet.modelling.counts import counts_of
 from mortnet.models.apc import resampling
 from mortnet.models.apc.base import AgePeriodCohort, interpolated, with_level_at
@@ -28,7 +29,7 @@ from mortnet.models.apc.cells import Cells, offered_weight
 from mortnet.models.apc.chord import Chord
 from mortnet.models.apc.cohort_trend import without_cohort_trend
 from mortnet.models.apc.description import GAPCDescription
-from mortnet.models.apc.hunt_villegas import hunt_villegas
+from mortnet.models.apc.hunt_villegas import differentiable_fixed_point, hunt_villegas
 from mortnet.models.apc.maximum_likelihood import Estimate, bytes_each, chord_at, maximise, starting_values
 from mortnet.models.apc.optimality import differentiable_maximum
 from mortnet.models.apc.predictor import Predictor, identified
@@ -104,7 +105,8 @@ class GAPC(AgePeriodCohort, Bootstrapped):
     @torch.inference_mode()
     def solve_batch(self, windows: Windows, variants: Sequence[GAPCSettings], run: Run) -> Solver[State]:
         offset = {"offset": self._offset_grid(windows.axes).to(windows.device)}
-        return (yield from self.view(offset)._maximised(windows, run)) | offset
+        state = yield from self.view(offset)._maximised(windows, run)
+        return state | offset | self._earlier_indices(state, windows, run)
 
     def _maximised(self, windows: Windows, run: Run) -> Solver[State]:
         terms = self.terms(windows.axes)
@@ -142,12 +144,10 @@ class GAPC(AgePeriodCohort, Bootstrapped):
             "iterations": estimate.iterations.view(members, -1).amax(1),
         }
 
-    def _unfinished(self, windows: Windows, predictor: Predictor) -> State | None:
-        """Return the state of the stack at an iterate, or None if that is of only some of its members."""
+    def _unfinished(self, windows: Windows, predictor: Predictor) -> State:
+        """Return the state of the stack at an iterate."""
         terms = self.terms(windows.axes)
         cells = self._cells(terms, self.offered(windows))
-        if len(predictor.level) < len(cells.empty):
-            return None
         none = torch.zeros_like(windows.length)
         outcome = {"floored": none, "unsettled": none, "converged": none > 0, "iterations": none}
         return _by_fit(self._state(terms, cells, predictor), len(windows)) | outcome | {"offset": self.offset}
@@ -160,11 +160,21 @@ class GAPC(AgePeriodCohort, Bootstrapped):
         terms = self.terms(windows.axes)
         offered = self.offered(windows)
         cells = self._cells(terms, offered)
-        best = self.predictor().map(lambda part: part.flatten(0, 1))
-        # The solver left the unknown cohorts at zero, and `_state` fills them again.
-        best = replace(best, cohort_index=best.cohort_index * cells.cohort_known)
-        best = differentiable_maximum(cells.fitted_to(), self.past_offset(offered), best, terms.structure)
-        return _by_fit(self._state(terms, cells, best), len(windows))
+        shown = self.predictor().map(lambda part: part.flatten(0, 1))
+        # The solver left the unknown years and cohorts at zero, and `_state` fills them again.
+        best = replace(
+            shown,
+            period_index=shown.period_index * cells.year_known[:, None],
+            cohort_index=shown.cohort_index * cells.cohort_known,
+        )
+        problem = cells.fitted_to(), self.past_offset(offered), best
+        if self.settings.algorithm == "newton":
+            best = differentiable_maximum(*problem, terms.structure)
+        else:
+            best = differentiable_fixed_point(*problem)
+        tracked = self._state(terms, cells, best)
+        state = {name: with_gradient_of(part, tracked[name]) for name, part in shown.tensors.items()}
+        return _by_fit(state, len(windows))
 
     def _warm_start(
         self, terms: Terms, offered: Counts, tables: int

@@ -33,8 +33,8 @@ from mortnet.models.apc.group_sweep import (
 )
 from mortnet.models.apc.predictor import Predictor
 
-# An age function that explains all but this share of a constant is constant itself.
-_CONSTANT = 1e-10
+#: An age function that explains all but this share of a constant is constant itself.
+CONSTANT = 1e-10
 # Members that have converged are frozen, and leave once the rest are this share of the batch.
 _COMPACT_AT = 0.7
 # Groups that are nearly collinear can trade places for thousands of sweeps and leave the fit as it is. After
@@ -92,7 +92,7 @@ class GroupDescent:
         per_scale = inverse(products(self._basis.square(), weight) * per_cell).sqrt()
         overlap = products(self._basis, weight) * per_cell * per_scale
         rest = 1 - overlap.square().sum(1)
-        constant = rest <= _CONSTANT
+        constant = rest <= CONSTANT
         size = ((per_scale > 0).sum(1) - constant.long()).clamp(min=1).to(values)
         self._terms = Terms(per_scale, overlap, inverse(rest * ~constant), size.sqrt())
 

@@ -1,7 +1,8 @@
 """The fits of group descent along a falling path of penalties."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from mortnet.kernels.batching import chunks
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.models.apc.group_descent import GroupDescent
+from mortnet.models.apc.group_sweep import DescentState
 from mortnet.models.apc.predictor import Predictor
 
 # A member needs this many arrays of the size of the data, and of the size of the indices, at once.
@@ -46,20 +48,33 @@ def penalty_path(
     so that its fit does not depend on what else is wanted. Each fit may take `max_sweeps`. But the grid
     points below all the wanted penalties share one such budget: they are only for display, and noisy data
     make them very slow. The other arguments are those of `GroupDescent`.
+
+    If one batch holds all the members, the iterate is the fits at the wanted penalties. The latest fit stands
+    for those that the path has not reached.
     """
     members, ages, years = values.shape
     parts: dict[float, list[PathPoint]] = {penalty: [] for penalty in sorted({*grid, *wanted}, reverse=True)}
     terms = len(functions)
     for chunk in chunks(members, 8 * years * (_PATH_COPIES * (ages + terms) + terms**2), values.device):
         descent = GroupDescent(values[chunk], weight[chunk], functions, **options)
-        for done, (penalty, point, change) in enumerate(
+        for done, (penalty, point, state) in enumerate(
             _walk(descent, list(parts), grid, wanted, max_sweeps), start=1
         ):
             parts[penalty].append(point)
             finished = chunk.start + (chunk.stop - chunk.start) * done // len(parts)
-            watched = {"penalty": penalty}
-            yield Progress("group_mcp", point.squares.mean(), change, finished, members, watched)
+            report = Progress("group_mcp", point.squares.mean(), state.change.max(), finished, members)
+            is_whole = chunk.stop - chunk.start == members
+            iterate = partial(_so_far, {each: parts[each] for each in wanted}, descent, state, point)
+            yield replace(report, watched={"penalty": penalty}, iterate=iterate if is_whole else None)
     return {penalty: _joined(points) for penalty, points in parts.items()}
+
+
+def _so_far(
+    reached: Mapping[float, list[PathPoint]], descent: GroupDescent, state: DescentState, point: PathPoint
+) -> dict[float, PathPoint]:
+    """Return the fits at some penalties, with the latest `point` for those that have none yet."""
+    latest = replace(point, predictor=descent.predictor(state), converged=torch.zeros_like(point.converged))
+    return {penalty: points[0] if points else latest for penalty, points in reached.items()}
 
 
 def _walk(
@@ -68,8 +83,8 @@ def _walk(
     grid: Collection[float],
     wanted: Collection[float],
     max_sweeps: int,
-) -> Iterator[tuple[float, PathPoint, Tensor]]:
-    """Yield each penalty, its fits, and the largest change in their last sweep."""
+) -> Iterator[tuple[float, PathPoint, DescentState]]:
+    """Yield each penalty, its fits, and their state, which the next penalty may change."""
     trunk = descent.start()
     lowest = min(wanted)
     before = trunk.sweeps.clone()
@@ -78,14 +93,8 @@ def _walk(
         descent.descend(state, penalty, max_sweeps - (state.sweeps - before) * (penalty < lowest))
         before = trunk.sweeps.clone() if penalty >= lowest else before
         predictor = descent.predictor(state) if penalty in wanted else None
-        squares = descent.squares(state)
-        yield (
-            penalty,
-            PathPoint(
-                predictor, descent.sizes(state), squares, state.converged.clone(), state.sweeps.clone()
-            ),
-            state.change.max(),
-        )
+        outcome = state.converged.clone(), state.sweeps.clone()
+        yield penalty, PathPoint(predictor, descent.sizes(state), descent.squares(state), *outcome), state
 
 
 def _joined(points: list[PathPoint]) -> PathPoint:

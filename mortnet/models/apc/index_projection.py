@@ -39,6 +39,9 @@ class IndexProjection:
     #: The order of the cohort index's ARIMA, or None to choose it by AICc.
     cohort_order: tuple[int, int, int] | None
     cohort_drift: bool
+    #: Any other indices, with the shapes of the predictor's, on which AICc chooses the orders.
+    period_chosen_on: Tensor | None = None
+    cohort_chosen_on: Tensor | None = None
 
     @cached_property
     def walk(self) -> RandomWalk:
@@ -47,9 +50,11 @@ class IndexProjection:
     @cached_property
     def period_arima(self) -> Arima | None:
         """The ARIMAs of the period indices, if any. Their members are the fits by the causes by the terms."""
-        index = self.predictor.period_index
-        walk = self.walk
-        return auto_arima(*_between(index, walk.first, walk.last)) if self.automatic else None
+        if not self.automatic:
+            return None
+        ends = self.walk.first, self.walk.last
+        earlier = None if self.period_chosen_on is None else _between(self.period_chosen_on, *ends)[0]
+        return auto_arima(*_between(self.predictor.period_index, *ends), chosen_on=earlier)
 
     @cached_property
     def _last_cohort(self) -> Tensor:
@@ -61,9 +66,11 @@ class IndexProjection:
         """The ARIMAs of the cohort index. Their members are the fits by the causes."""
         index = self.predictor.cohort_index
         first = self.cohort_known.long().argmax(-1, keepdim=True)
-        series, length = _between(index, first, self._last_cohort)
+        ends = first, self._last_cohort
+        series, length = _between(index, *ends)
         if self.cohort_order is None:
-            return auto_arima(series, length, constant=self.cohort_drift)
+            earlier = None if self.cohort_chosen_on is None else _between(self.cohort_chosen_on, *ends)[0]
+            return auto_arima(series, length, constant=self.cohort_drift, chosen_on=earlier)
         # As in R's forecast package, a series that is differenced twice has no constant.
         return fit_arima(series, length, self.cohort_order, self.cohort_drift and self.cohort_order[1] < 2)
 

@@ -19,7 +19,7 @@ from mortnet.kernels.progress import Progress, Solver, converted
 from mortnet.kernels.scaling import unit
 from mortnet.models.apc.chord import Chord
 from mortnet.models.apc.newton import gradient_of, newton_step
-from mortnet.models.apc.predictor import Predictor, Structure, choose, concatenate
+from mortnet.models.apc.predictor import Predictor, Structure, choose, concatenate, with_members
 
 # The floor is the lower of this many expected deaths and this share of the age's mean rate.
 _FLOOR = 0.01
@@ -222,7 +222,9 @@ def _iterate(
 
         last = not left or iteration == max_iterations
         if last or iteration % _ITERATIONS_PER_REPORT == 0:
-            yield replace(report(loss, step.promise, left), iterate=partial(_merged, result, active, current))
+            yield replace(
+                report(loss, step.promise, left), iterate=partial(with_members, result, active, current)
+            )
         if last or left < len(active):
             for kept, tensor in zip(result.tensors.values(), current.tensors.values(), strict=True):
                 kept[active] = tensor
@@ -242,11 +244,6 @@ def _iterate(
         else (result.surface(whole.offset) < whole.floor).sum((1, 2))
     )
     return Estimate(result, floored, converged, iterations)
-
-
-def _merged(whole: Predictor, members: Tensor, part: Predictor) -> Predictor:
-    """Return the predictor with these members replaced."""
-    return whole.map(lambda tensor, new: tensor.index_copy(0, members, new), part)
 
 
 def starting_values(

@@ -71,7 +71,7 @@ def newton_solution(
 ) -> tuple[Tensor, Tensor]:
     """Return the step [member, parameter] for any such `gradient`, and the fall in deviance it promises."""
     members, ages, _ = score.shape
-    matrix = _index_information(predictor, information)
+    matrix = index_information(predictor, information)
     of_ages, gradient = gradient.tensor_split([ages * structure.per_age], 1)
     diagonal = matrix.diagonal(dim1=1, dim2=2)
     # A year or cohort without weight has an empty row, and stays where it is.
@@ -113,7 +113,7 @@ def _spread(cells: Tensor, cohort: Tensor) -> Tensor:
     )
 
 
-def _index_information(predictor: Predictor, information: Tensor) -> Tensor:
+def index_information(predictor: Predictor, information: Tensor) -> Tensor:
     """Return the information matrix [member, index, index] of the period and cohort indices."""
     loading = predictor.age_loading
     members, terms, years = predictor.period_index.shape
@@ -132,6 +132,14 @@ def _index_information(predictor: Predictor, information: Tensor) -> Tensor:
     matrix[:, periods:, :periods] = cross.mT
     matrix.diagonal(dim1=1, dim2=2)[:, periods:] = cohort_sums(loaded * cohort_loading)
     return matrix
+
+
+def level_information(predictor: Predictor, information: Tensor) -> Tensor:
+    """Return the information [member, age, index] that each age's level shares with the indices."""
+    columns = [(information[:, :, None] * predictor.age_loading.mT[..., None]).flatten(2)]
+    if predictor.has_cohorts:
+        columns.append(_spread(information * predictor.cohort_loading[..., None], cohort_of(information)))
+    return torch.cat(columns, 2)
 
 
 def _age_system(

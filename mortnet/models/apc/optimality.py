@@ -1,5 +1,8 @@
 """The conditions that hold at a maximum of the likelihood, through which the maximum gets its gradients."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -15,15 +18,7 @@ def differentiable_maximum(
 ) -> Predictor:
     """Return the `best` predictor [member, ...] as a differentiable function of the counts."""
     if structure.restricted:
-        members = (slice(at, at + 1) for at in range(len(counts.deaths)))
-        return concatenate(
-            [
-                _restricted(
-                    counts.take(one), None if offset is None else offset[one], best.take(one), structure
-                )
-                for one in members
-            ]
-        )
+        return by_member(partial(_restricted, structure=structure), counts, offset, best)
     score, information = derivatives(counts, offset, best, structure)
     gradient = gradient_of(best, structure, score)
     ones = gradient.new_ones(len(gradient))
@@ -34,6 +29,22 @@ def differentiable_maximum(
 
     (change,) = root(lambda _: [-gradient], [torch.zeros_like(gradient)], solve)
     return best.map(torch.add, unpacked(best, structure, change))
+
+
+def by_member(
+    function: Callable[[Counts, Tensor | None, Predictor], Predictor],
+    counts: Counts,
+    offset: Tensor | None,
+    predictor: Predictor,
+) -> Predictor:
+    """Apply a function to each member apart, so that no Jacobian is larger than one member's."""
+    members = (slice(at, at + 1) for at in range(len(counts.deaths)))
+    return concatenate(
+        [
+            function(counts.take(one), None if offset is None else offset[one], predictor.take(one))
+            for one in members
+        ]
+    )
 
 
 def _restricted(counts: Counts, offset: Tensor | None, best: Predictor, structure: Structure) -> Predictor:

@@ -28,8 +28,8 @@ def linearised(deaths: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor]:
     for axis in (2, 1) * _ROUNDS + (2,):
         seen, fitted = (part.sum(axis, keepdim=True) for part in (deaths, expected))
         expected = expected * seen.clamp(min=HALF_A_DEATH) / fitted.where(fitted > 0, 1.0)
-    point = expected.lerp(deaths, expected / (expected + _FEW_DEATHS))
-    values = ((point / exposure).log() + (deaths - point) / point).where(known, torch.nan)
+    point = expected.lerp(deaths, expected / (expected + _FEW_DEATHS)).where(known, 1.0)
+    values = ((point / exposure.where(known, 1.0)).log() + (deaths - point) / point).where(known, torch.nan)
     weight = expected / (1 + _ROUGHNESS * expected)
     total = weight.sum((1, 2), keepdim=True)
     return values, weight * known.sum((1, 2), keepdim=True) / total.where(total > 0, 1.0)

@@ -39,7 +39,7 @@ class Predictor:
         columns = zip(*(part.tensors.values() for part in (self, *others)), strict=True)
         return Predictor(*(function(*column) for column in columns))
 
-    def take(self, members: Tensor | slice) -> "Predictor":
+    def take(self, members: Tensor | slice | int) -> "Predictor":
         return self.map(lambda tensor: tensor[members])
 
     def where(self, members: Tensor, other: "Predictor") -> "Predictor":
@@ -88,6 +88,11 @@ def choose(members: Tensor, one: Tensor, other: Tensor) -> Tensor:
 
 def concatenate(parts: Sequence[Predictor]) -> Predictor:
     return parts[0].map(lambda *tensors: torch.cat(tensors), *parts[1:])
+
+
+def with_members(whole: Predictor, members: Tensor, part: Predictor) -> Predictor:
+    """Return the predictor with these members replaced."""
+    return whole.map(lambda tensor, new: tensor.index_copy(0, members, new), part)
 
 
 def cohort_of(cells: Tensor) -> Tensor:
