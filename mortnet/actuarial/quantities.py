@@ -124,9 +124,9 @@ class BookValue(Quantity):
         return replace(self, terms=replace(self.terms, interest=interest))
 
 
-def gradients(value: Tensor, inputs: Mapping[Any, Tensor]) -> dict[Any, Tensor]:
+def gradients(value: Tensor, inputs: Mapping[Any, Tensor], *, keep_graph: bool = False) -> dict[Any, Tensor]:
     """Return the gradient of a value in each of the inputs. It is zero in one that the value does not use."""
     if not (value.requires_grad and inputs):
         return {key: torch.zeros_like(part) for key, part in inputs.items()}
-    found = torch.autograd.grad(value, [*inputs.values()], retain_graph=True, materialize_grads=True)
+    found = torch.autograd.grad(value, [*inputs.values()], retain_graph=keep_graph, materialize_grads=True)
     return dict(zip(inputs, found, strict=True))

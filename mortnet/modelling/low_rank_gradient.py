@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mortnet.core.tensors import _variation_of
 from mortnet.kernels.batching import nonzero_indices
-from mortnet.nn.implicit import minimiser
+from mortnet.nn.implicit import root
 from mortnet.nn.pca import PrincipalComponents, weighted_pca
 
 # This share of the largest curvature is added to each, for rows and columns with too few known cells.
@@ -57,7 +57,7 @@ class _MaskedFit:
 
     def fitted(self) -> Tensor:
         """Return the fitted matrix, as a differentiable function of the known cells."""
-        rows, scores = minimiser(self._loss, [self.rows, self.scores], self._solve)
+        rows, scores = root(self._gradient, [self.rows, self.scores], self._solve)
         return rows @ self._terms(scores)
 
     def _terms(self, scores: Tensor) -> Tensor:
@@ -66,8 +66,10 @@ class _MaskedFit:
     def _residual(self, rows: Tensor, scores: Tensor) -> Tensor:
         return (self.matrix - rows @ self._terms(scores)) * self.known
 
-    def _loss(self, rows: Tensor, scores: Tensor) -> Tensor:
-        return self._residual(rows, scores).square().sum() / 2
+    def _gradient(self, rows: Tensor, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the gradient of half the squared error. Autograd would search all the graph before it."""
+        residual = self._residual(rows, scores)
+        return -residual @ self._terms(scores).T, -rows[:, : len(scores)].T @ residual
 
     def _solve(self, of_rows: Tensor, of_scores: Tensor) -> tuple[Tensor, Tensor]:
         """Apply the inverse Hessian. The rows are eliminated first, since no two of them interact."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mortnet.kernels import batching
+from mortnet.kernels.adjoints import add_to_corner
 
 # With many more deaths than this, expected or in surprise, the likelihood is linearised at the observed rate.
 _FEW_DEATHS = 20.0
@@ -170,7 +171,7 @@ def kalman_filter(
         zip(deaths.unbind(2), exposure.unbind(2), strict=True)
     ):
         moved = dynamics.carried(covariance).addcmul_(volatility.sqrt(), dynamics.drift)
-        moved[:, :ages, :ages].addcmul_(volatility, dynamics.walk)
+        moved = add_to_corner(moved, volatility * dynamics.walk)
         state = dynamics.moved(state).where(begun, state)
         covariance = moved if year >= all_begun_from else moved.where(begun, covariance)
 
@@ -200,18 +201,19 @@ def kalman_filter(
         if batching.on_host(extra.device) and not extra.any():
             solved = whitening @ cross_covariance
         else:
-            covariance[:, :ages, :ages].addcmul_(extra, dynamics.walk)
-            cross_covariance[..., :ages].addcmul_(extra, dynamics.walk)
+            jump = extra * dynamics.walk
+            covariance = add_to_corner(covariance, jump)
+            cross_covariance = add_to_corner(cross_covariance, jump)
             root, failure = torch.linalg.cholesky_ex(variance.addcmul(extra, change))
             solved = torch.linalg.solve_triangular(root, cross_covariance, upper=False)
-        gain = solved[..., :-1].mT
-        state = state + gain @ solved[..., -1:]
-        covariance = covariance.baddbmm_(gain, gain.mT, alpha=-1)
+        gain, whitened = solved.split([covariance.shape[-1], 1], -1)
+        state = state + gain.mT @ whitened
+        covariance = covariance.baddbmm_(gain.mT, gain, alpha=-1)
         # A breakdown is NaN, for the fit to find with no wait in each period.
         state = state.where((failure == 0)[:, None, None], torch.nan)
 
         if excess is not None and excess_covariance is not None:
-            excess_score = torch.linalg.solve_triangular(root.mT, solved[..., -1:], upper=True)
+            excess_score = torch.linalg.solve_triangular(root.mT, whitened, upper=True)
             excess = excess + (excess_covariance @ excess_score)[..., 0]
 
         has_data = (year_exposure > 0).any(1)[:, None, None]

@@ -162,17 +162,19 @@ class _Chain:
         inputs = Inputs(experience=varied) if self._is_experience else Inputs(modelled=varied)
         projector = self._projector.refitted(inputs)
         found = {}
-        for label, own in self._own_tables.items():
-            if wanted := {at: rates[at] for at in own if at in rates}:
-                read = self._quantity.reads(label, self._populations)
-                # The value itself has given its warnings.
-                with quietly():
-                    refitted = {each: self._populations[each].refitted(projector) for each in read}
-                    value = self._value(label, refitted)
-                by_rate = {at: part.numpy() for at, part in gradients(value, wanted).items()}
-                if not all(np.isfinite(part).all() for part in by_rate.values()):
-                    raise MortnetError(f"the {self._quantity.name} has no finite derivative by these deaths")
-                found[label] = _Gradient(value.item(), by_rate)
+        labels = [label for label, own in self._own_tables.items() if own & rates.keys()]
+        for label in labels:
+            read = self._quantity.reads(label, self._populations)
+            # The value itself has given its warnings.
+            with quietly():
+                refitted = {each: self._populations[each].refitted(projector) for each in read}
+                value = self._value(label, refitted)
+            wanted = {at: rates[at] for at in self._own_tables[label] & rates.keys()}
+            slopes = gradients(value, wanted, keep_graph=label != labels[-1])
+            by_rate = {at: part.numpy() for at, part in slopes.items()}
+            if not all(np.isfinite(part).all() for part in by_rate.values()):
+                raise MortnetError(f"the {self._quantity.name} has no finite derivative by these deaths")
+            found[label] = _Gradient(value.item(), by_rate)
         return found
 
     def influence(self, gradient: _Gradient, positions: Sequence[int]) -> Influence:

@@ -1,13 +1,14 @@
 """The state space form of the local trend. `age_dynamics` explains its standard deviations."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 
 import torch
 from torch import Tensor
 
 from mortnet.data.container import FEWEST_YEARS
 from mortnet.data.log_rates import HALF_A_DEATH
+from mortnet.kernels.adjoints import linear_map
 from mortnet.kernels.age_correlation import matern, positions
 from mortnet.kernels.gaps import interpolate
 from mortnet.nn.kalman import Dynamics
@@ -46,10 +47,17 @@ class TrendDynamics(Dynamics):
     shift: Tensor | None
 
     def moved(self, rows: Tensor) -> Tensor:
-        return self._along(rows, -2)
+        return self._transitioned(rows, [-2])
 
     def carried(self, covariance: Tensor) -> Tensor:
-        return self._along(self._along(covariance, -2), -1)
+        return self._transitioned(covariance, [-2, -1])
+
+    def _transitioned(self, given: Tensor, axes: list[int]) -> Tensor:
+        """Apply the transition along each of the axes."""
+        apply = partial(reduce, self._along, axes)
+        if self.transition.requires_grad:
+            return apply(given)
+        return linear_map(given, apply, partial(reduce, self._transposed_along, axes))
 
     def _along(self, given: Tensor, axis: int) -> Tensor:
         """Apply the transition to the rows or to the columns.
@@ -59,16 +67,28 @@ class TrendDynamics(Dynamics):
         ages = len(self.walk)
         affected, count = self.slope_effect.shape
         moved = given.clone()
-        slopes = given.narrow(axis, ages, count)
-        moved.narrow(axis, 0, affected).add_(
-            self.slope_effect @ slopes if axis == -2 else slopes @ self.slope_effect.T
-        )
+        moved.narrow(axis, 0, affected).add_(_times(self.slope_effect, given.narrow(axis, ages, count), axis))
         if self.shift is not None:
             before = given.narrow(axis, -ages, ages)
             after = moved.narrow(axis, -ages, ages).zero_()
             for lag, weight in self._diagonals:
                 part = before.narrow(axis, 0, ages - lag)
                 after.narrow(axis, lag, ages - lag).addcmul_(part, weight[:, None] if axis == -2 else weight)
+        return moved
+
+    def _transposed_along(self, given: Tensor, axis: int) -> Tensor:
+        """Apply the transpose of the transition to the rows or to the columns."""
+        ages = len(self.walk)
+        affected, count = self.slope_effect.shape
+        moved = given.clone()
+        effect = _times(self.slope_effect.T, given.narrow(axis, 0, affected), axis)
+        moved.narrow(axis, ages, count).add_(effect)
+        if self.shift is not None:
+            after = given.narrow(axis, -ages, ages)
+            before = moved.narrow(axis, -ages, ages).zero_()
+            for lag, weight in self._diagonals:
+                part = after.narrow(axis, lag, ages - lag)
+                before.narrow(axis, 0, ages - lag).addcmul_(part, weight[:, None] if axis == -2 else weight)
         return moved
 
     @cached_property
@@ -79,8 +99,20 @@ class TrendDynamics(Dynamics):
         return [(lag, self.shift.diagonal(-lag)) for lag in (older - younger).unique().tolist()]
 
     def read(self, rows: Tensor) -> Tensor:
+        return linear_map(rows, self._read, self._transposed_read)
+
+    def _read(self, rows: Tensor) -> Tensor:
         levels = rows[..., : len(self.walk), :]
         return levels.clone() if self.shift is None else levels + rows[..., -len(self.walk) :, :]
+
+    def _transposed_read(self, rows: Tensor) -> Tensor:
+        slopes = rows.new_zeros(*rows.shape[:-2], self.slope_effect.shape[1], rows.shape[-1])
+        return torch.cat([rows, slopes] if self.shift is None else [rows, slopes, rows], -2)
+
+
+def _times(matrix: Tensor, given: Tensor, axis: int) -> Tensor:
+    """Apply a matrix to the rows or to the columns."""
+    return matrix @ given if axis == -2 else given @ matrix.T
 
 
 def by_age(prior: Constants, name: str, position: Tensor) -> Tensor:
