@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from mortnet.data.reading import read
     from mortnet.data.simulation import simulate
     from mortnet.estimation.prior import train_prior
+    from mortnet.estimation.submodels import submodel
     from mortnet.evaluation.backtest import Backtest, backtest
     from mortnet.evaluation.tuning import Tuning, load_settings, tune
     from mortnet.kernels.progress import Progress
@@ -80,6 +81,7 @@ __all__ = [
     "save_report",
     "setting",
     "simulate",
+    "submodel",
     "testing",
     "train_prior",
     "tune",
@@ -89,6 +91,7 @@ _HOMES = {
     "settings.declaration": ("setting",),
     "trend.priors": ("Prior",),
     "estimation.prior": ("train_prior",),
+    "estimation.submodels": ("submodel",),
     "kernels.progress": ("Progress",),
     "core.batch": ("Batch",),
     "core.batched": ("BatchedModel",),

@@ -44,6 +44,7 @@ WARNINGS = {
     "cohorts_unused": "no cohort term is considered|in cohorts without deaths|the youngest cohort",
     "components": "the components hold only|too few years to choose kappa",
     "unused_covariates": "no notice of .*the covariates",
+    "ends_early": "so batch.log_rate repeats that year",
     "joined_models": "the forecast joins",
     "jump_off": "has smoothed its start already",
     "member_left_out": "auto's member",

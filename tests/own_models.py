@@ -120,3 +120,20 @@ class DrivenTogether(SharedTrend):
 
     def forward(self, years):
         return super().forward(years) + self.effect * self.covariate("smoking", years)
+
+
+@mn.register("test_tilted")
+class Tilted(mn.Model):
+    """One of mortnet's models, plus a level for each age."""
+
+    @dataclass(frozen=True)
+    class Settings:
+        base: str = "cbd"
+        refine: bool = False
+
+    def build(self, batch):
+        self.base = mn.submodel(self.settings.base, batch, refine=self.settings.refine)
+        self.tilt = torch.nn.Parameter(torch.zeros_like(batch.ages))
+
+    def forward(self, years):
+        return self.base(years) + self.tilt[:, None]

@@ -1,5 +1,6 @@
 """The stable interface is the one recorded in `interface.txt`, so that no part of it changes by accident."""
 
+import dataclasses
 import inspect
 import pydoc
 from importlib import import_module
@@ -66,6 +67,13 @@ def interface():
 @pytest.mark.parametrize("name", [name for name in mn.__all__ if inspect.isclass(getattr(mn, name))])
 def test_no_public_member_is_marked_as_internal(name):
     assert "Internal" not in pydoc.render_doc(getattr(mn, name)).replace("Internal Module state", "")
+
+
+@pytest.mark.parametrize("module", [mn, mn.nn], ids=["mortnet", "nn"])
+def test_the_help_of_a_public_dataclass_explains_each_field(module):
+    for cls in filter(dataclasses.is_dataclass, (getattr(module, name) for name in module.__all__)):
+        public = [field.name for field in dataclasses.fields(cls) if not field.name.startswith("_")]
+        assert [name for name in public if f"    {name}: " not in cls.__doc__] == [], cls
 
 
 def test_names_arguments_settings_and_keys_are_as_recorded():

@@ -50,6 +50,8 @@ class Run:
     has_same_data: bool = False
     #: Whether a solver's state goes on to `with_gradients`.
     for_gradients: bool = False
+    #: While a checkpoint loads: the saved state of each of the model's submodels, by its key.
+    submodels: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +61,19 @@ class Batch:
     `deaths`, `exposure`, `log_rate` and `weight` are [cause, age, year]. Data that have only rates get the
     counts whose noise would be as large as theirs. `data` has the labels. For a `JointModel` it is several
     `Populations` on the same years, and those four have a leading axis for them.
+
+    Attributes:
+        data: The `MortalityData`, or for a `JointModel` the `Populations`.
+        device: The device of the fit, and of the tensors.
+        run: The circumstances of the fit, such as its `seed`.
+        dtype: The type of the tensors, which is float64 unless the user chose another `precision`.
+        examples: The current mini-batch's rows of each of the tensors that `Model.examples` gave.
     """
 
     data: Any
     device: torch.device
     run: Run = field(default_factory=Run)
     dtype: torch.dtype = torch.float64
-    #: The current mini-batch's rows of each of the tensors that `Model.examples` gave.
     examples: Sequence[Tensor] = ()
 
     def _with_examples(self, examples: Sequence[Tensor]) -> "Batch":

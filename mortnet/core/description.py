@@ -29,14 +29,19 @@ class Factor:
     """One fitted array of a model, with its axes named from component, cause, age, year and cohort.
 
     A joint model's may also be population, or group for what the populations of one sex share.
+
+    Attributes:
+        name: Its name in the table of factors.
+        axes: The name of each axis of the values.
+        values: The fitted numbers.
+        components: The numbers of the components, if they are not 1, 2, ...
+        sd: The standard deviation of each value of a projected index, if its forecast has a distribution.
     """
 
     name: str
     axes: tuple[str, ...]
     values: Tensor
-    #: The numbers of the components, if they are not 1, 2, ...
     components: tuple[int, ...] | None = None
-    #: The standard deviation of each value of a projected index, if its forecast has a distribution.
     sd: Tensor | None = None
 
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from mortnet.core.batch import Batch
 from mortnet.core.fits import solves_batches
 from mortnet.core.model import Model, build_on, definer, follows_gradient, no_gradient, without_gradients
+from mortnet.core.submodels import submodels_of
 from mortnet.core.tensors import detached
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
@@ -58,7 +59,7 @@ def solved_anew(model: Any, batch: Batch) -> Any:
 
 def _through_loss(model: Model, batch: Batch) -> Model:
     """Return the fit that minimises the model's loss, with parameters that are implicit functions."""
-    if definer(model, "examples") is not Model and model.examples(_plain(batch)) is not None:
+    if definer(model, "examples") is not Model and model.examples(plain_batch(batch)) is not None:
         raise no_gradient(model.name, "it is trained on mini-batches, and stops short of a minimum")
     with tracking(False):
         fit = deepcopy(batch.run.previous) if batch.run.is_repeat else _trained(model, batch)
@@ -97,7 +98,7 @@ def _trained(model: Model, batch: Batch) -> Model:
     runner = batch.run.runner
     assert runner is not None
     unfitted = without_gradients(model).cloned()
-    data = _plain(batch).data
+    data = plain_batch(batch).data
     if batch.is_joint:
         return runner.train_jointly(unfitted, data, batch.run.seed)
     return runner.train(unfitted, Windows([data], batch.device, "points"), batch.run.seed)[0]
@@ -113,14 +114,18 @@ def _link_to_data(fit: Model, model: Model, batch: Batch) -> None:
     except RuntimeError:
         # A `build` that converts tensors to NumPy fails on tensors that have gradients.
         with tracking(False):
-            built = _built(without_gradients(model), _plain(batch))
+            built = _built(without_gradients(model), plain_batch(batch))
     with tracking(False):
-        probe = dict(_constants(_built(without_gradients(model), _plain(batch, _PROBE_FACTOR))))
-    made = dict(_constants(built))
+        probe = dict(constants_of(_built(without_gradients(model), plain_batch(batch, _PROBE_FACTOR))))
+    made = dict(constants_of(built))
+    # A submodel has linked all that its own rates depend on.
+    inner = tuple(f"{path}." for path in submodels_of(fit))
     held = []
-    for path, value in _constants(fit):
+    for path, value in constants_of(fit):
         if isinstance(linked := made.get(path), Tensor) and linked.grad_fn is not None:
             _store(fit, path, value + (linked - linked.detach()))
+        elif path.startswith(inner):
+            continue
         elif path in made and path in probe and not _is_equal(made[path], probe[path]):
             held.append(path)
     if held:
@@ -139,7 +144,7 @@ def _built(model: Model, batch: Batch) -> Model:
     return fresh
 
 
-def _constants(model: Model) -> Iterator[tuple[str, Any]]:
+def constants_of(model: Model) -> Iterator[tuple[str, Any]]:
     """Yield the path and the value of each number or array of a model that training does not change."""
     for prefix, module in list(model.named_modules()):
         frozen = {name: part for name, part in module._parameters.items() if not _is_trained(part)}
@@ -167,7 +172,7 @@ def _is_equal(one: Any, other: Any) -> bool:
     return np.array_equal(first, second, equal_nan=np.asarray(first).dtype.kind == "f")
 
 
-def _plain(batch: Batch, factor: float = 1.0) -> Batch:
+def plain_batch(batch: Batch, factor: float = 1.0) -> Batch:
     """Return the batch without gradients, and with its deaths multiplied by the factor."""
 
     def plain(table: MortalityData) -> MortalityData:

@@ -34,6 +34,8 @@ class JointModel(Model):
 
     #: The names that `keep` makes parameters of. The others become buffers.
     estimated: ClassVar[tuple[str, ...]] = ()
+    #: Whether it allows for populations whose data end early, so that no warning of them is needed.
+    handles_missing_years: ClassVar[bool] = False
 
     def jointly(self) -> Self:
         return self

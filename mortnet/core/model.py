@@ -29,19 +29,26 @@ _BUILT_IN = ("mortnet.models.", "mortnet.core.batched", "mortnet.modelling.acros
 
 @dataclass(frozen=True)
 class Draws:
-    """The arguments of `Model.sample`. The model, the generator and the tensors are on one device."""
+    """The arguments of `Model.sample`. The model, the generator and the tensors are on one device.
 
-    #: The data that the model was fitted to, and the number of periods to draw after them.
+    Attributes:
+        data: The data that the model was fitted to.
+        steps: The number of periods to draw after the data.
+        pairs: How many errors to draw for each period. Each is one path, or two if `sample` is `antithetic`.
+        generator: The source of all the random numbers, so that a seed repeats the paths.
+        anchor: Under an observed jump-off, the positions [cause, age] of the years that errors are relative
+            to. Otherwise it is None.
+        credible: The credibility [cause, age] of the fitted changes, which is under 1 where they have
+            followed noise.
+        shared: A generator that gives the same numbers to each population, if there are several.
+    """
+
     data: MortalityData
     steps: int
-    #: How many errors to draw for each period. Each is one path, or two if `sample` is `antithetic`.
     pairs: int
     generator: torch.Generator
-    #: The positions [cause, age] of the years that errors are relative to, under an observed jump-off.
     anchor: Tensor | None
-    #: The credibility [cause, age] of the fitted changes, which is under 1 where they have followed noise.
     credible: Tensor
-    #: A generator that gives the same numbers to each population, if there are several.
     shared: torch.Generator | None = None
 
 
@@ -103,6 +110,10 @@ class Model(torch.nn.Module):
     iterations: int = 0
     #: A copy from before any fit, in a tuple so that it is no submodule.
     _unfitted: tuple[Any, ...] = ()
+    #: If it is part of another model: a digest of its name, settings and data.
+    _submodel_key: str | None = None
+    #: Whether its `build` has read `batch.log_rate`, in which missing cells hold guesses.
+    _has_read_log_rate = False
     _covariates: CovariateLookup | None = None
 
     def __init_subclass__(cls) -> None:
@@ -375,7 +386,7 @@ def not_fitted(name: str) -> str:
     """Return the refusal for a call of one of mortnet's models that has no parameters yet."""
     return (
         f"{name} has no rates until it is fitted; subclass it, or within your own model's build use "
-        f'mortnet.fit("{name}", batch.data).model'
+        f'mortnet.submodel("{name}", batch)'
     )
 
 
@@ -414,6 +425,7 @@ def build_on(model: Model, batch: Batch) -> None:
     model._remember_unfitted()
     give_covariates(model, batch.data)
     model.build(batch)
+    model._has_read_log_rate = "log_rate" in vars(batch)
     model.to(batch.device, batch.dtype)
 
 

@@ -30,8 +30,26 @@ class Variation:
 class MortalityData:
     """Death rates by cause, age and year, with the counts behind them if the source had any.
 
-    Made by `mortnet.read` and `mortnet.simulate`. `rates` and `deaths` are [cause, age, year] and
-    `exposure` is [age, year]. A rate is NaN where its cell is missing or has no exposure.
+    Made by `mortnet.read` and `mortnet.simulate`.
+
+    Attributes:
+        axes: The labels of the causes, ages and years.
+        rates: The central death rates [cause, age, year], which are NaN where a cell is missing or has no
+            exposure.
+        deaths: The deaths [cause, age, year], or None if the source had only rates.
+        exposure: The person-years [age, year], or None if the source had only rates.
+        sex: `male`, `female` or `total`, or None if the source does not say.
+        source: The name of the file, or other words for where the data came from.
+        simulated: Whether the data were simulated.
+        notes: The notices of what reading assumed or left out.
+        qx: A life table's own q [age, year], which its rates give only to within their rounding.
+        preparation: The steps that were applied to the published numbers.
+        icd_ranges: The ICD-10 range within which a cause lies, where its label does not say.
+        icd_revisions: The first year of each new ICD revision.
+        bridged_years: The first year of each new coding that comparability ratios have bridged.
+        assumed_open_age: The last age, if reading took it for an open group though its label is a bare
+            number.
+        covariates: The population's rows of the `covariates` that a fit was given.
     """
 
     axes: Axes
@@ -41,22 +59,14 @@ class MortalityData:
     sex: str | None
     source: str
     simulated: bool = False
-    #: The notices of what reading assumed or left out.
     notes: tuple[str, ...] = ()
-    #: A life table's own q [age, year], which its rates give only to within their rounding.
     qx: Floats | None = None
-    #: The steps that were applied to the published numbers.
     preparation: tuple[str, ...] = ()
-    #: The ICD-10 range within which a cause lies, where its label does not say.
     icd_ranges: tuple[tuple[str, str], ...] = ()
-    #: The first year of each new ICD revision.
     icd_revisions: tuple[int, ...] = ()
-    #: The first year of each new coding that comparability ratios have bridged.
     bridged_years: tuple[int, ...] = ()
-    #: The last age, if reading took it for an open group though its label is a bare number.
     assumed_open_age: int | None = None
     _variation: Variation | None = None
-    #: The population's rows of the `covariates` that a fit was given.
     covariates: Covariates | None = None
 
     def __post_init__(self) -> None:

@@ -31,15 +31,21 @@ class Populations(Labelled[MortalityData]):
 
     Each keeps its own years. `rates` and `deaths` are [population, cause, age, year] and `exposure` is
     [population, age, year], over the years of them all, with NaN where one has no data.
+
+    Attributes:
+        by: The names that tell the populations apart, such as region and sex.
+        labels: Each population's value under each of those names.
+        members: The data of each population, in the order of the labels.
+        source: The name of the file, or other words for where the data came from.
+        notes: The notices of what reading assumed or left out.
+        left_out: The populations that were left out, each with the reason.
     """
 
     by: tuple[str, ...]
     labels: tuple[Label, ...]
     members: tuple[MortalityData, ...]
     source: str
-    #: The notices of what reading assumed or left out.
     notes: tuple[str, ...] = ()
-    #: The populations that were left out, each with the reason.
     left_out: tuple[tuple[Label, str], ...] = ()
 
     def _item(self, position: int) -> MortalityData:

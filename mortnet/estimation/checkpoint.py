@@ -21,6 +21,7 @@ from mortnet.core.joint import joint_model
 from mortnet.core.model import Model, build_on
 from mortnet.core.offsets import offsets_in, with_offsets
 from mortnet.core.registry import built_in, model_class, saved_name
+from mortnet.core.submodels import submodels_of
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData
@@ -149,6 +150,8 @@ def _state(model: Model) -> dict[str, Any]:
         "parameters": [name for name, _ in model.named_parameters()],
         "converged": bool(model.converged),
         "iterations": int(model.iterations),
+        # Their tensors are those of the `state_dict`, and take no further room in the file.
+        "submodels": {part._submodel_key: _state(part) for part in submodels_of(model).values()},
     }
 
 
@@ -250,7 +253,7 @@ def _restore_single(content: dict[str, Any], given: Model, seed: int) -> Estimat
     if content["format_version"] == 1:
         _upgrade(model, content["state_dict"], data)
     else:
-        _load(model, content, data, seed)
+        load_model(model, content, data, seed)
     without_ratio = with_offsets(model.eval(), shock_term=shock_term(model))
     estimate = Estimate(given, as_populations(data), (without_ratio,), seed)
     if not content.get("experience"):
@@ -267,11 +270,11 @@ def _restore_populations(content: dict[str, Any], given: Model, seed: int) -> Es
     if content["joint"]:
         if (unfitted := joint_model(given)) is None:
             raise ValueError("the model is not a joint one")
-        joint = _load(unfitted, content["models"][0], data, seed)
+        joint = load_model(unfitted, content["models"][0], data, seed)
         models = population_models(joint, len(data))
     else:
         saved = zip(content["models"], data.members, strict=True)
-        models = tuple(_load(given.cloned(), state, table, seed) for state, table in saved)
+        models = tuple(load_model(given.cloned(), state, table, seed) for state, table in saved)
     experience = _populations(content["experience"]) if content["experience"] else None
     ratios = tuple(Ratio(**state) for state in content["ratios"])
     sources = tuple(content["sources"])
@@ -280,7 +283,8 @@ def _restore_populations(content: dict[str, Any], given: Model, seed: int) -> Es
     return Estimate(given, data, models, seed, joint, experience, sources, ratios)
 
 
-def _load(model: _Model, saved: dict[str, Any], data: MortalityData | Populations, seed: int) -> _Model:
+def load_model(model: _Model, saved: dict[str, Any], data: MortalityData | Populations, seed: int) -> _Model:
+    """Build an unfitted model on its data, and give it the state that was saved."""
     terms = offsets_in(saved["state_dict"])
     adjusted = data
     if isinstance(data, MortalityData):
@@ -291,7 +295,7 @@ def _load(model: _Model, saved: dict[str, Any], data: MortalityData | Population
         adjusted = replace(data, members=tuple(members))._aligned
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(seed)
-        batch = Batch(adjusted, torch.device("cpu"), Run(seed))
+        batch = Batch(adjusted, torch.device("cpu"), Run(seed, submodels=saved.get("submodels", {})))
         build_on(model, batch)
     for name, term in terms.items():
         model.add_module(name, term)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mortnet.core.batch import Batch
 from mortnet.core.model import Model, checked_forward, definer, follows_gradient
+from mortnet.core.submodels import is_frozen, submodels_of
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, one_line
@@ -49,6 +50,8 @@ def check_has_likelihood(model: Model) -> None:
 
 def covariance_root(model: Model, data: MortalityData | Populations, seed: int) -> Tensor:
     """Return directions [direction, parameter] whose outer products add up to the parameters' covariance."""
+    for part in filter(is_frozen, submodels_of(model).values()):
+        raise no_laplace(model, f"its submodel {part.name} is fitted apart from its likelihood")
     gradient, hessian = _derivatives(model, data)
     diagonal = hessian.diagonal()
     scale = diagonal.rsqrt().where(diagonal > 0, 0.0)

@@ -49,19 +49,26 @@ Models = str | Model | Sequence[str | Model] | Mapping[str, str | Model]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """Errors of forecasts from past origins. Made by `mortnet.backtest`."""
+    """Errors of forecasts from past origins. Made by `mortnet.backtest`.
 
-    #: The labels of the models.
+    Attributes:
+        models: The labels of the models.
+        origins: The last training year of each fit.
+        horizon: The most years ahead that were scored.
+        seconds: The time that it took.
+        notices: What there is to warn of, as data.
+        by: With several populations, the names that tell them apart. They are the first columns of every
+            table.
+    """
+
     models: tuple[str, ...]
     origins: tuple[int, ...]
     horizon: int
     seconds: float
-    #: What there is to warn of, as data.
     notices: tuple[Notice, ...]
     _errors: pd.DataFrame
     _windows: pd.DataFrame
     _year_step: int
-    #: With several populations: the names that tell them apart, which are the first columns of every table.
     by: tuple[str, ...] = ()
     #: The errors of each cell, by population and by model.
     _cells: Mapping[Label, Mapping[str, CellErrors]] = field(default_factory=dict)

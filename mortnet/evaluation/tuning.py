@@ -36,19 +36,24 @@ from mortnet.training.options import TrainerOptions
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
-    """The outcome of a search. Made by `mortnet.tune`."""
+    """The outcome of a search. Made by `mortnet.tune`.
 
-    #: The best settings fitted to all the years: a `Fit`, or of several populations a `PopulationsFit`.
+    Attributes:
+        fit: The best settings fitted to all the years, as a `Fit` or a `PopulationsFit`.
+        best: The values chosen for the settings that were searched.
+        score: The chosen settings' mean error over the folds, by `cv.metric`. Under `cv=block` it is the mean
+            square.
+        seconds: The time that it took.
+        notices: What there is to warn of, as data.
+        cv: How the score was measured, as `best.yaml` records it.
+    """
+
     fit: Any
-    #: The values chosen for the settings that were searched.
     best: dict[str, Any]
-    #: The chosen settings' mean error over the folds: by `cv.metric`, or under `cv=block` the mean square.
     score: float
     seconds: float
-    #: What there is to warn of, as data.
     notices: tuple[Notice, ...]
     _table: pd.DataFrame
-    #: How the score was measured, as `best.yaml` records it.
     cv: dict[str, Any]
     _model: Model
 

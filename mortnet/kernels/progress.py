@@ -22,24 +22,30 @@ class Progress:
     """The state of one stage of a solver after a run of iterations.
 
     Figures stay tensors, so that the host waits for them only if they are logged or shown.
+
+    Attributes:
+        stage: The name of the stage, under which its figures are logged.
+        loss: The mean loss over the members that were running.
+        change: The largest value, over those members, of the quantity that the stopping rule tests.
+        finished: The number of members that have finished.
+        members: The number of fits that are solved together.
+        watched: Further quantities to log, by name.
+        series: Whole curves to log, by name, each with its value in every year.
+        snapshot: All that the solver needs to go on from here, if it can.
+        iterate: A function that returns the solver's current iterate. A `BatchedModel` gives it as its state.
+        estimate: A function that returns the current estimate as a fitted model. mortnet sets it from
+            `iterate`.
     """
 
     stage: str
-    #: The mean loss over the members that were running.
     loss: Tensor | float
-    #: The largest value, over those members, of the quantity that the stopping rule tests.
     change: Tensor | float | None = None
     finished: Tensor | int = 0
     members: int = 1
-    #: Further quantities to log, by name.
     watched: Mapping[str, Tensor | float] = field(default_factory=dict)
-    #: Whole curves to log, by name, each with its value in every year.
     series: Mapping[str, Mapping[int, float]] = field(default_factory=dict)
-    #: All that the solver needs to go on from here, if it can.
     snapshot: Mapping[str, Tensor] | None = None
-    #: A function that returns the solver's current iterate. A `BatchedModel` gives it as its state.
     iterate: Callable[[], Any] | None = None
-    #: A function that returns the current estimate as a fitted model. mortnet sets it from `iterate`.
     estimate: Callable[[], Any] | None = None
 
 

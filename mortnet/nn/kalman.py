@@ -37,20 +37,26 @@ class Dynamics:
         log m(t) = design state(t) + shock
 
     The covariances may have a first axis for the series. `local_linear_trend` makes the usual model.
+
+    Attributes:
+        transition: The matrix [state, state] that moves the state by one period.
+        design: The matrix [age, state] that gives the log rates.
+        prior: The covariance of the first state.
+        drift: The covariance of one period's changes in the state, apart from the levels'.
+        walk: The covariance [age, age] of one period's lasting changes in the levels.
+        shock: The covariance [age, age] of one period's passing shocks.
+        learning_rate: One period moves the log volatility by this share of its surprise.
+        break_size: A period whose change has more than this many times its expected variance is a shock or a
+            coding break.
     """
 
-    transition: Tensor  # [state, state]
-    #: The matrix [age, state] that gives the log rates.
+    transition: Tensor
     design: Tensor
-    #: The covariance of the first state, and that of one period's changes, apart from the levels'.
     prior: Tensor
     drift: Tensor
-    #: The covariances [age, age] of one period's lasting changes in the levels, and of its passing shocks.
     walk: Tensor
     shock: Tensor
-    #: One period moves the log volatility by this share of its surprise.
     learning_rate: Tensor | float = 0.0
-    #: A period whose change has more than this many times its expected variance is a shock or a coding break.
     break_size: Tensor | float = math.inf
 
     @staticmethod
@@ -84,15 +90,21 @@ class Dynamics:
 
 @dataclass(frozen=True)
 class Filtered:
-    """The filter's estimates after one period."""
+    """The filter's estimates after one period.
 
-    state: Tensor  # [series, state]
+    Attributes:
+        state: The mean [series, state] of the state.
+        covariance: The covariance [series, state, state] of the state.
+        volatility: The factor [series] on the variances.
+        surprise: The period's squared change [series], as a share of its variance.
+        excess: The part [series, age] of the log rates that is put down to a shock, if the filter was told of
+            any.
+    """
+
+    state: Tensor
     covariance: Tensor
-    #: The factor [series] on the variances.
     volatility: Tensor
-    #: The period's squared change [series], as a share of its variance.
     surprise: Tensor
-    #: The part [series, age] of the log rates that is put down to a shock, if the filter was told of any.
     excess: Tensor | None = None
 
     @classmethod

@@ -16,6 +16,11 @@ class RandomWalk:
     The drift is the slope between the first and the last known year that are used. `RandomWalk.fit` makes
     one, and all its results are differentiable in the index.
 
+    Attributes:
+        index: The values of the indices [..., term, year].
+        latest: The year [..., 1, year] of the latest known value at or before each year, or -1.
+        first: The first year used, [..., 1, 1].
+
     Example:
         >>> walk = mortnet.nn.RandomWalk.fit(torch.tensor([[4.0, 1.0, 2.0]]), torch.tensor([True] * 3))
         >>> walk.drift, walk.sd(torch.tensor([3]))
@@ -23,9 +28,7 @@ class RandomWalk:
     """
 
     index: Tensor
-    #: The year [..., 1, year] of the latest known value at or before each year, or -1.
     latest: Tensor
-    #: The first year used, [..., 1, 1].
     first: Tensor
 
     @classmethod

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
@@ -12,6 +12,7 @@ from mortnet.core.description import Description
 from mortnet.core.joint import as_years
 from mortnet.core.model import Model
 from mortnet.data.labelled import Label, is_sum, joined_tables
+from mortnet.errors import listing
 from mortnet.estimation.checkpoint import write_checkpoint
 from mortnet.estimation.fitted import Estimate
 from mortnet.estimation.given_inputs import check_reaches, checked_inputs, unreached
@@ -20,8 +21,13 @@ from mortnet.forecasting.forecaster import Forecaster
 from mortnet.kernels.tracking import tracking
 from mortnet.notices import Notice, as_strings
 from mortnet.results.answers import Answers
+from mortnet.results.display import as_dataset, as_html, chart
 from mortnet.results.fitted_population import FittedPopulation
 from mortnet.threads import limit_threads_of_methods
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
 
 
 @limit_threads_of_methods
@@ -165,6 +171,28 @@ class FitQuestions(Answers):
         return (self._joint_description.tables() if self._joint_description else {}) | joined_tables(
             self._by, own
         )
+
+    def to_xarray(self) -> "Dataset":
+        """Return the fitted `rate` as an `xarray.Dataset`, over any names in `by`, cause, age and year."""
+        return as_dataset(self.fitted(), self._by, {"model": self.model.name, "source": self.data.source})
+
+    def plot(self, kind: str = "residuals", **options: Any) -> "Figure":
+        """Return a matplotlib map of the `residuals`, with the options of `mortnet.plots.residuals`."""
+        return chart(self, kind, ["residuals"], options)
+
+    def _repr_html_(self) -> str:
+        axes = self.data.axes
+        facts = {
+            "Data": self.data.source,
+            "Populations": self._by and f"{len(self.data)} by {' and '.join(self._by)}",
+            "Causes": axes.by_cause and listing(axes.causes),
+            "Ages": axes.age_span,
+            "Years": f"{axes.years[0]} to {axes.years[-1]}",
+            "Reference": self.reference and self.reference.source,
+            "Settings": self._forecaster.estimate.given.extra_repr(),
+            "Converged": "yes" if self.converged else "no",
+        }
+        return as_html(f"Fit of {self.model.name}", facts, self.warnings)
 
     def save(self, path: FilePath) -> None:
         """Write a checkpoint, from which `mortnet.load` restores the fit without the data files."""

@@ -10,7 +10,7 @@ from mortnet.data.labelled import Label, gathered, left_out_warnings, name_of
 from mortnet.data.pooling import peer_groups, reported_sums
 from mortnet.estimation.covariates import unused_covariate_warnings
 from mortnet.estimation.fitted import joint_shock_term
-from mortnet.estimation.warnings import untreated_shock_warnings
+from mortnet.estimation.warnings import early_end_warnings, untreated_shock_warnings
 from mortnet.forecasting.forecaster import Forecaster
 from mortnet.notices import Notice, as_notices
 from mortnet.results.fitted_population import FittedPopulation, ModelledPopulation, PopulationSum
@@ -75,6 +75,8 @@ class FittedPanel(Mapping[Label, FittedPopulation]):
         messages: list[str] = [*left_out_warnings(left_out)]
         if self.joint_description is not None:
             messages += [*self.joint_description.warnings(), *self._untreated_pool_shocks()]
+        if estimate.bare_joint is not None:
+            messages += early_end_warnings(estimate.bare_joint, estimate.modelled)
         messages += gathered(((label, part.notices) for label, part in self.parts.items()), len(self.parts))
         messages += unused_covariate_warnings(estimate)
         return as_notices([*messages, *self._why_no_sums, *self._remarks])

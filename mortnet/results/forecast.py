@@ -78,7 +78,7 @@ class Forecast(ForecastQuestions):
         return summary
 
     def __repr__(self) -> str:
-        return f"Forecast({self.years[0]} to {self.years[-1]}, {self.level:g}% intervals)"
+        return f"Forecast({self._in_brief()})"
 
 
 @limit_threads_of_methods
@@ -196,7 +196,7 @@ class PopulationsForecast(ForecastQuestions, Labelled[Forecast]):
 
     def __repr__(self) -> str:
         which = f"{len(self._parts)} by {' and '.join(self.by)}"
-        return f"PopulationsForecast({which}, {self.years[0]} to {self.years[-1]}, {self.level:g}% intervals)"
+        return f"PopulationsForecast({which}, {self._in_brief()})"
 
 
 def _paths_of(population: ProjectedPopulation) -> Tensor:

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from mortnet.notices import Notice, as_strings
 from mortnet.progress import tracked
 from mortnet.results.answers import Ages, Answers, Interest
 from mortnet.results.capital import asked_for, capital_of
+from mortnet.results.display import as_dataset, as_html, chart
 from mortnet.results.fit_questions import FitQuestions
 from mortnet.results.influence import influences
 from mortnet.results.projected_population import ProjectedPopulation, Variation
@@ -32,6 +33,10 @@ from mortnet.results.quantities import asked_quantity
 from mortnet.results.sensitivities import sensitivities
 from mortnet.settings.questions import KANNISTO, REFITS, RELATIVE_TO, Scenario, base_year
 from mortnet.threads import limit_threads_of_methods
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from xarray import Dataset
 
 #: Base tables by sex, and the year that they hold for.
 Base = tuple[BySex[BaseTable], int]
@@ -174,6 +179,40 @@ class ForecastQuestions(Answers):
     def to_frame(self) -> pd.DataFrame:
         """Return the table of `forecast.csv`: the rates with their intervals."""
         return self._ask(lambda label: self._populations[label].rate_columns())
+
+    def to_xarray(self) -> "Dataset":
+        """Return `rate`, `lower` and `upper` as a Dataset, over any names in `by`, cause, age and year."""
+        about = {"model": self._fit.model.name, "level": self.level, "changes": "; ".join(self._changes)}
+        return as_dataset(self.to_frame(), self._by, about)
+
+    def plot(self, kind: str = "life_expectancy", **options: Any) -> "Figure":
+        """Return a matplotlib figure of `life_expectancy`, `rates` or the `age_profile`.
+
+        The options are those of the function of that name in `mortnet.plots`, such as `age=65`.
+        """
+        return chart(self, kind, ["life_expectancy", "rates", "age_profile"], options)
+
+    @property
+    def _changes(self) -> list[str]:
+        """How it departs from the model's own forecast, in words."""
+        bases = ["on a base table"] if self._is_rebased else []
+        return [*bases, *(f"scenario: {name}" for name in self._first.scenario_names)]
+
+    def _in_brief(self) -> str:
+        return "; ".join([f"{self.years[0]} to {self.years[-1]}, {self.level:g}% intervals", *self._changes])
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "Data": self._fit.data.source,
+            "Years": f"{self.years[0]} to {self.years[-1]}",
+            "Intervals": f"{self.level:g}%, for the {self.interval} rates, from {self.paths:,} paths",
+            "Jump-off": self.jump_off,
+            "Changes": "; ".join(self._changes),
+        }
+        expectancy = self.life_expectancy()
+        ends = expectancy[expectancy["year"].isin(self.years[[0, -1]]) & (expectancy["age"] == self.ages[0])]
+        table = ends.rename(columns={"e": "life expectancy"})
+        return as_html(f"Forecast of {self._fit.model.name}", facts, self.warnings, table)
 
     def life_expectancy(
         self, age: int | None = None, *, until: int | None = None, kannisto: bool = KANNISTO

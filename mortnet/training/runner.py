@@ -22,6 +22,7 @@ from mortnet.core.joint import JointModel
 from mortnet.core.model import Model, build_on, follows_gradient, has_solver
 from mortnet.core.needs import several_needed
 from mortnet.core.refit_cache import RefitCache
+from mortnet.core.submodels import submodels_of
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
@@ -245,6 +246,7 @@ class Runner:
             arguments |= {"max_epochs": best, "min_epochs": None} if best else {}
         self._fit(model, TableDataModule(batch), arguments | {"callbacks": others})
         model.converged = model.converged if trial is None else trial.converged
+        model.converged = model.converged and all(part.converged for part in submodels_of(model).values())
         return model.to(_CPU, torch.float64).eval()
 
     def _fit(self, model: Model, tables: TableDataModule, arguments: dict[str, Any]) -> int:

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 
 import mortnet as mn
 from mortnet.cli.main import main
+from tests.models.refit_slopes import influence_slopes
 from tests.nations import stacked
-from tests.own_models import Driven, DrivenTogether
+from tests.own_models import Driven, DrivenTogether, Tilted
 
 AGES, YEARS, PEOPLE, EFFECT = np.arange(70, 101), np.arange(2000, 2020), 2e4, 0.8
 
@@ -105,8 +106,9 @@ def test_covariates_that_end_too_soon_are_refused_by_name():
         fit.forecast(20)
     forecast = fit.forecast(11)
     assert forecast.annuity(70, 0.03, term=10)["value"].item() > 0
-    with pytest.raises(mn.MortnetError, match="ends in 2030, but its values are needed up to 20"):
-        forecast.annuity(70, 0.03)
+    for question in (forecast.annuity, forecast.influence, forecast.sensitivities):
+        with pytest.raises(mn.MortnetError, match="ends in 2030, but its values are needed up to 2050"):
+            question(70, 0.03)
     with pytest.raises(mn.MortnetError, match="ends in 2026"):
         fit.forecast(10, covariates=drivers(2025, 2026))
 
@@ -218,6 +220,32 @@ def test_the_gradient_in_the_deaths_is_that_of_the_regression(fit):
     fit.log_rates([2030], deaths=counts)[0, 5, 0].backward()
     expected = design(YEARS) @ regression(DATA.deaths)[1] @ design([2030])[5, 0]
     assert_allclose(counts.grad[0], expected, atol=1e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("model", [Driven(), Tilted(base="test_driven")], ids=["own", "in a submodel"])
+@pytest.mark.parametrize("future", [None, LOWER], ids=["baseline", "scenario"])
+def test_the_influence_on_an_annuity_is_that_of_refits(model, future):
+    def forecast_of(data):
+        return mn.fit(model, data, covariates=drivers()).forecast(paths=20, covariates=future)
+
+    influence, difference = influence_slopes(forecast_of, DATA, 70)
+    assert influence == pytest.approx(difference, rel=0.005)
+
+
+def test_the_sensitivities_under_a_scenario_are_those_of_its_values(fit):
+    forecast = fit.forecast(paths=20, covariates=LOWER)
+    derivative = forecast.sensitivities(70, 0.03).set_index("assumption")["derivative"]
+    above, below = (forecast.annuity(70, 0.03 + step)["value"].item() for step in (1e-5, -1e-5))
+    assert derivative["interest"] == pytest.approx((above - below) / 2e-5, rel=1e-6)
+    above, below = (forecast.scenario("all", s).annuity(70, 0.03)["value"].item() for s in (1e-5, -1e-5))
+    assert derivative["mortality_level"] == pytest.approx((above - below) / 2e-5, rel=1e-6)
+
+
+def test_a_scenario_reaches_the_covariates_of_a_submodel_after_loading():
+    mn.fit(Tilted(base="test_driven"), DATA, covariates=drivers()).save("model.ckpt")
+    fit = mn.load("model.ckpt")
+    moved = np.log(fit.forecast(6, covariates=LOWER).rate / fit.forecast(6).rate)
+    assert_allclose(moved[..., -1], -0.1 * regression(DATA.deaths)[0][3], rtol=1e-5)
 
 
 def test_a_model_with_covariates_keeps_the_contract():

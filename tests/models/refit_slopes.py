@@ -71,3 +71,14 @@ def with_gaps(data, share=0.05, empty_years=(5, 6)):
     return replace(
         data, **{name: np.where(hidden, np.nan, getattr(data, name)) for name in ("rates", "deaths")}
     )
+
+
+def influence_slopes(forecast_of, data, age, step=1e-3):
+    """Return an annuity's slope along a random direction in the log deaths, by `influence` and by refits."""
+    direction = np.random.default_rng(1).normal(size=data.deaths.shape)
+    cells = forecast_of(data).influence(age, 0.03).pivot(index="age", columns="year", values="influence")
+    above, below = (
+        forecast_of(with_counts(data, deaths=data.deaths * np.exp(size * direction))).annuity(age, 0.03)
+        for size in (step, -step)
+    )
+    return (cells.to_numpy() * direction).sum(), (above["value"] - below["value"]).item() / (2 * step)

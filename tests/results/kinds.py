@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
 
 import mortnet as mn
 from tests.nations import AGES, base_table, by_cause, nation, scheme, stacked
@@ -92,6 +93,28 @@ def reloaded(name):
 
 def forecast(name, source=fitted):
     return lambda horizon: source(name).forecast(horizon, paths=PATHS)
+
+
+@cache
+def with_error(name, method):
+    return mn.fit("lc", fitted(name).data, uncertainty=method)
+
+
+@mn.register("test_lc_with_harm")
+class WithHarm(mn.models.LeeCarter):
+    def forward(self, years):
+        return super().forward(years) + self.covariate("harm", years)
+
+
+def harm(yearly):
+    """Return a covariate that is zero in the years of the data, and then grows by so much a year."""
+    years = np.arange(1995, 2150)
+    return pd.DataFrame({"year": years, "harm": yearly * (years - FIRST + 1).clip(0)})
+
+
+@cache
+def under_other_covariates():
+    return mn.fit(WithHarm(), mn.read(NATION), covariates=harm(0.001))
 
 
 def lee_carter(fit, label=(), years=range(FIRST, FIRST + LONG)):
@@ -195,6 +218,17 @@ KINDS = {
         lambda label: rebased_truth("regions")(label),
         on_base=True,
         warns=("base_level",),
+    ),
+    "with Laplace's error": Kind(
+        NATION, forecast("nation", partial(with_error, method="laplace")), modelled("nation")
+    ),
+    "several bootstrapped": Kind(
+        REGIONS, forecast("regions", partial(with_error, method="bootstrap")), modelled("regions")
+    ),
+    "under other covariates": Kind(
+        NATION,
+        lambda horizon: under_other_covariates().forecast(horizon, paths=PATHS, covariates=harm(0.003)),
+        lambda label: modelled("nation")(label) * np.exp(0.003 * np.arange(1, LONG + 1)),
     ),
     "reloaded": Kind(SCHEME, forecast("scheme", reloaded), modelled("scheme")),
     "several reloaded": Kind(SCHEMES, forecast("schemes", reloaded), modelled("schemes")),

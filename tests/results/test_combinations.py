@@ -304,6 +304,20 @@ def report(kind):
     assert kind.result.summary()["horizon"] == HORIZON and kind.result.tables() == {}
 
 
+@question("to_xarray", "plot")
+def display(kind):
+    rates, page = kind.result.to_xarray()["rate"], kind.result._repr_html_()
+    for label in kind.labels:
+        total = kind.rates(label).sum(0)[:, HORIZON - 1]
+        assert_allclose(
+            rates.sel(cause="all", year=LAST, **dict(zip(["region"], label, strict=False))), total
+        )
+        assert f"{by_hand.expectancy(total):.2f}" in page
+    lines = kind.result.plot(age=AGE).axes[0].lines
+    expectancy = by_hand.expectancy(kind.rates(kind.labels[0]).sum(0)[AT:, HORIZON - 1])
+    assert any(np.isclose(line.get_ydata()[-1], expectancy) for line in lines)
+
+
 @question()
 def pickling(kind):
     again = pickle.loads(pickle.dumps(kind.result))

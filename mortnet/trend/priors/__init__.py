@@ -55,11 +55,14 @@ PriorSetting = str | tuple[tuple[float, ...], ...]
 
 @dataclass(frozen=True)
 class Prior:
-    """The constants of the trend filter in `auto` and `local_trend`, as `mortnet.train_prior` learns them."""
+    """The constants of the trend filter in `auto` and `local_trend`, as `mortnet.train_prior` learns them.
 
-    #: The value of each constant by its name, for each of `all_causes` and `by_cause`.
+    Attributes:
+        constants: The value of each constant by its name, for each of `all_causes` and `by_cause`.
+        provenance: How the constants of each of those two kinds were learnt.
+    """
+
     constants: Mapping[str, Mapping[str, float]]
-    #: How the constants of each of those two kinds were learnt.
     provenance: Mapping[str, Mapping[str, Any]]
 
     def save(self, path: FilePath) -> None:
