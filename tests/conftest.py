@@ -54,6 +54,11 @@ def us_males(shared):
 
 
 @pytest.fixture(scope="session")
+def all_us_males(shared):
+    return mn.read(shared / "data/causes/hcd_usa_male_6cause.csv")
+
+
+@pytest.fixture(scope="session")
 def small():
     """A simulated population of 6 causes, 10 ages and 20 years."""
     return mn.simulate().select(ages=(50, 95), years=(2000, 2019))

@@ -25,5 +25,9 @@ def divergence(kind: str, observed: Tensor, forecast: Tensor) -> Tensor:
 
     if kind == "kld":
         return (directed(observed, forecast) + directed(forecast, observed)) / 2
-    middle = (observed + forecast) / 2 if kind == "jsd" else (observed * forecast).sqrt()
+    if kind == "jsd":
+        middle = (observed + forecast) / 2
+    else:
+        # A root has no derivative at zero.
+        middle = (observed * forecast).where(seen, 1.0).sqrt() * seen
     return (directed(observed, middle) + directed(forecast, middle)) / 2

@@ -27,10 +27,10 @@ class IndexModel(BatchedModel):
 
     def earlier_index(self, name: str, state: State, windows: Windows, run: Run) -> State:
         """Return the state by which a refit keeps the ARIMA orders of the earlier fit's index `name`."""
-        if self.settings.extrapolation != "arima" or not is_refit(self, windows, run):
+        if self.settings.extrapolation != "arima":
             return {}
-        earlier = run.previous.tensors[name].detach()[None]
-        return {"chosen_on": earlier} if earlier.shape == state[name].shape else {}
+        earlier = earlier_tensor(self, name, windows, run)
+        return {"chosen_on": earlier} if earlier is not None and earlier.shape == state[name].shape else {}
 
     def projected_index(self, name: str, axes: tuple[str, ...], index: Tensor, steps: int) -> Factor:
         """Return the forecast of indices [..., year] as a factor, with standard deviations if it has them.
@@ -59,6 +59,11 @@ class IndexModel(BatchedModel):
 
 
 def is_refit(model: BatchedModel, windows: Windows, run: Run) -> bool:
-    """Return whether the windows are one table with the years of `run.previous`, whose choices it keeps."""
+    """Return whether the windows have the years of `run.previous`, whose choices their fits then keep."""
     earlier = run.previous
-    return isinstance(earlier, type(model)) and windows.length.tolist() == [earlier.length.tolist()]
+    return isinstance(earlier, type(model)) and windows.length.tolist() == earlier.length.view(-1).tolist()
+
+
+def earlier_tensor(model: BatchedModel, name: str, windows: Windows, run: Run) -> Tensor | None:
+    """Return the tensor [window, ...] of this name in `run.previous`, or None if this is not a refit."""
+    return run.previous._stacked().tensors[name].detach() if is_refit(model, windows, run) else None

@@ -69,23 +69,34 @@ class Knots:
 
     def __init__(self, series: Tensor, bound: Tensor, order: int) -> None:
         size = series.shape[-1]
-        rows = series.detach().double().reshape(-1, 1, size)
-        limit = pad(bound.detach().double(), (0, size - bound.shape[-1])).reshape_as(rows)
-        problem = torch.arange(len(rows), device=rows.device)
-        solver = TrendFilter(torch.full_like(problem, order), limit)
-        smooth = solver(rows, problem)
-        if not solver.exact.all():
+        self._order = order
+        self._bound = bound.detach().double()
+        limit = pad(self._bound, (0, size - bound.shape[-1])).reshape(-1, 1, size)
+        self._problem = torch.arange(len(limit), device=limit.device)
+        self._solver = TrendFilter(torch.full_like(self._problem, order), limit)
+        self._difference = torch.eye(size, dtype=limit.dtype, device=limit.device).diff(order + 1, 0)
+        self._is_knot: Tensor | None = None
+        self.follow(series)
+
+    def follow(self, series: Tensor) -> None:
+        """Move the knots to those of other series of the same shape. That is quick if few of them change."""
+        bound = self._bound
+        size = series.shape[-1]
+        smooth = self._solver(series.detach().double().reshape(-1, 1, size), self._problem)
+        if not self._solver.exact.all():
             raise MortnetError("the trend filter's proximal step ran out of iterations")
-        dual = solver.dual[..., : bound.shape[-1]].reshape_as(bound)
+        dual = self._solver.dual[..., : bound.shape[-1]].reshape_as(bound)
         is_knot = dual.abs() >= bound
         # A bound of zero leaves the dual without a sign.
-        self._sign = dual.where(bound > 0, smooth.diff(order + 1).reshape_as(bound)).sign() * is_knot
-        self._difference = torch.eye(size, dtype=rows.dtype, device=rows.device).diff(order + 1, 0)
+        self._sign = dual.where(bound > 0, smooth.diff(self._order + 1).reshape_as(bound)).sign() * is_knot
+        if self._is_knot is not None and torch.equal(is_knot, self._is_knot):
+            return
+        self._is_knot = is_knot
 
         # The rows of D between the knots come first, so that the last columns of Q span their null space.
         first = is_knot.long().argsort(dim=-1, stable=True)
         directions = torch.linalg.qr(self._difference[first].mT, mode="complete").Q
-        is_allowed = torch.arange(size, device=rows.device) >= (~is_knot).sum(-1, keepdim=True)
+        is_allowed = torch.arange(size, device=bound.device) >= (~is_knot).sum(-1, keepdim=True)
         self._projection = (directions * is_allowed[..., None, :]) @ directions.mT
 
     def prox(self, series: Tensor, bound: Tensor) -> Tensor:

@@ -12,31 +12,41 @@ _SPACING = 0.01
 _POINTS = 50
 
 
-def arfima_forecast(series: Tensor, length: Tensor, steps: int) -> Tensor:
+def arfima_forecast(series: Tensor, length: Tensor, steps: int, chosen_on: Tensor | None = None) -> Tensor:
     """Forecast series [member, time] as [member, step]. Only the first `length` [member] values count.
 
-    d is estimated from an ARFIMA(2, d, 0), and the automatic search then chooses the ARMA part.
+    d is estimated from an ARFIMA(2, d, 0), and the automatic search then chooses the ARMA part. If other
+    series `chosen_on` are given, d and the orders are those that suit them.
     """
-    mean, d, short, arma = _fitted(series, length, steps)
+    mean, d, short, arma = _fitted(series, length, steps, chosen_on)
     coming = length[:, None] + torch.arange(steps, device=series.device)
     return mean + _differenced(short.scatter(1, coming, arma.forecast(steps)), -d).gather(1, coming)
 
 
-def arfima_sd(series: Tensor, length: Tensor, steps: int) -> Tensor:
+def arfima_sd(series: Tensor, length: Tensor, steps: int, chosen_on: Tensor | None = None) -> Tensor:
     """Return the standard deviation [member, step] that future shocks give to `arfima_forecast`."""
-    _, d, _, arma = _fitted(series, length, steps)
+    _, d, _, arma = _fitted(series, length, steps, chosen_on)
     return _differenced(arma.responses(steps)[0], -d).square().cumsum(1).sqrt()
 
 
-def _fitted(series: Tensor, length: Tensor, steps: int) -> tuple[Tensor, Tensor, Tensor, Arima]:
+def _fitted(
+    series: Tensor, length: Tensor, steps: int, chosen_on: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor, Arima]:
     """Return the mean, d, the differenced series padded with zeros for the coming steps, and its ARMA."""
     within = torch.arange(series.shape[1] + steps, device=series.device) < length[:, None]
-    series = pad(series, (0, steps)) * within
-    mean = series.sum(1, keepdim=True) / length[:, None]
-    centred = (series - mean) * within
-    d = long_memory(centred.detach()[:, :-steps], within[:, :-steps])
+
+    def mean_and_rest(values: Tensor) -> tuple[Tensor, Tensor]:
+        values = pad(values, (0, steps)) * within
+        mean = values.sum(1, keepdim=True) / length[:, None]
+        return mean, (values - mean) * within
+
+    mean, centred = mean_and_rest(series)
+    searched = centred if chosen_on is None else mean_and_rest(chosen_on)[1]
+    d = long_memory(searched.detach()[:, :-steps], within[:, :-steps])
     short = _differenced(centred, d)
-    return mean, d, short * within, auto_arima(short[:, :-steps], length, stationary=True, constant=False)
+    earlier = None if chosen_on is None else _differenced(searched, d)[:, :-steps]
+    arma = auto_arima(short[:, :-steps], length, stationary=True, constant=False, chosen_on=earlier)
+    return mean, d, short * within, arma
 
 
 def long_memory(centred: Tensor, within: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch.nn.functional import logsigmoid
 from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import BatchedModel, State, with_calendar
 from mortnet.core.description import Description
-from mortnet.core.model import Draws, Model, antithetic
+from mortnet.core.model import Draws, Model, antithetic, no_gradient
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.batching import chunks
@@ -144,6 +144,9 @@ class Autoencoder(BatchedModel):
             loss = state["training_loss"].mean()
             yield Progress("trained", loss, 0.0, count, count, series=series, iterate=lambda: state)
         return state
+
+    def with_gradients(self, windows: Windows) -> State:
+        raise no_gradient(self.name, "it is a network whose training stops short of a minimum")
 
     def _members(self, windows: Windows, variants: Sequence[AutoencoderSettings]) -> _Members:
         """Return the networks to train: one for each variant, window and seed, in that order."""

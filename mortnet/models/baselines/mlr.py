@@ -16,9 +16,9 @@ from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.data.log_rates import HALF_A_DEATH, gap_warnings
 from mortnet.errors import counted
 from mortnet.kernels.batching import chunks
-from mortnet.kernels.progress import Solver
+from mortnet.kernels.progress import Solver, converted
 from mortnet.modelling.counts import filled_deaths, observed_counts, thin_series, thin_warnings
-from mortnet.models.baselines.multinomial import Multinomial, fit_multinomial
+from mortnet.models.baselines.multinomial import Multinomial, fit_multinomial, with_gradients
 from mortnet.models.baselines.settings import MultinomialLogitSettings
 from mortnet.notices import Notice
 
@@ -73,7 +73,8 @@ class MultinomialLogit(BatchedModel):
         )
         total = filled_deaths(windows, deaths, exposure).sum(1, keepdim=True)
         survivors = exposure.amax(1, keepdim=True) + (self._lost - 1) * total
-        survivors = survivors.maximum((total / 2).clamp(max=HALF_A_DEATH))
+        # Exactly one death is common, and there `minimum`, unlike `clamp`, has the mean of the two slopes.
+        survivors = survivors.maximum((total / 2).minimum(torch.full_like(total, HALF_A_DEATH)))
         thin, prior_log_odds = thin_series(deaths, survivors * (exposure > 0), self._fewest_years)
         prior_deaths = (
             thin * windows.within[:, None, None].to(deaths) * HALF_A_DEATH / windows.length.view(-1, 1, 1, 1)
@@ -95,14 +96,23 @@ class MultinomialLogit(BatchedModel):
     ) -> Solver[State]:
         settings = self.settings
         outcomes = self._outcomes(windows)
-        fits = []
+        fits: list[Sequence[Tensor]] = []
+
+        def state_of(*latest: Sequence[Tensor]) -> State:
+            names = "coefficients", "converged", "iterations"
+            state = dict(zip(names, map(torch.cat, zip(*fits, *latest, strict=True)), strict=True))
+            return state | {"within": windows.within}
+
         limits = settings.structure == 1, settings.tolerance, settings.max_iterations
         for batch in chunks(len(windows), _COPIES * outcomes.deaths[0].nbytes, windows.device):
             start = pad(outcomes.prior_log_odds[batch], (0, self._terms - 1))
-            fits.append((yield from fit_multinomial(outcomes.take(batch), start, *limits)))
-        names = "coefficients", "converged", "iterations"
-        state = dict(zip(names, map(torch.cat, zip(*fits, strict=True)), strict=True))
-        return state | {"within": windows.within}
+            solver = fit_multinomial(outcomes.take(batch), start, *limits)
+            fits.append((yield from converted(solver, state_of)))
+        return state_of()
+
+    def with_gradients(self, windows: Windows) -> State:
+        shared_slope = self.settings.structure == 1
+        return {"coefficients": with_gradients(self._outcomes(windows), self.coefficients, shared_slope)}
 
     def _log_rates(self, years: Tensor) -> Tensor:
         """Return the log central rates in these years. A probability q is the rate q / (1 - lost q)."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.progress import Progress, Solver
+from mortnet.nn.implicit import root
 
 # Armijo's condition: a step must deliver this share of the fall that the gradient promises.
 _ARMIJO_SHARE = 1e-4
@@ -64,6 +65,10 @@ def fit_multinomial(
     running = torch.arange(len(start), device=start.device)
     converged = running < 0
     iterations = torch.zeros_like(running)
+
+    def current() -> tuple[Tensor, Tensor, Tensor]:
+        return coefficients, converged, iterations
+
     for iteration in range(1, max_iterations + 1):
         link = coefficients[running] @ outcomes.powers
         step, fall = _newton_step(outcomes, link, shared_slope)
@@ -81,28 +86,53 @@ def fit_multinomial(
         going = nonzero_indices(good & ~done)
         loss = outcomes.deviance(link).mean()
         left = len(going)
-        yield Progress("multinomial", loss, fall.abs().max().sqrt(), len(start) - left, len(start))
+        change = fall.abs().max().sqrt()
+        yield Progress("multinomial", loss, change, len(start) - left, len(start), iterate=current)
         if not left:
             break
         running = running[going]
         outcomes = outcomes.take(going)
-    return coefficients, converged, iterations
+    return current()
+
+
+def with_gradients(outcomes: Multinomial, coefficients: Tensor, shared_slope: bool) -> Tensor:
+    """Return the best coefficients [member, age, cause, power], made differentiable in the outcomes."""
+    with torch.no_grad():
+        _, hessian = _derivatives(outcomes, coefficients @ outcomes.powers)
+
+    def slope(point: Tensor) -> list[Tensor]:
+        return [-_derivatives(outcomes, point @ outcomes.powers)[0]]
+
+    return root(slope, [coefficients], lambda cotangent: [_solved(hessian, cotangent, shared_slope)])[0]
 
 
 def _newton_step(outcomes: Multinomial, link: Tensor, shared_slope: bool) -> tuple[Tensor, Tensor]:
     """Return Newton's step, and its squared length in standard errors."""
+    ascent, hessian = _derivatives(outcomes, link)
+    step = _solved(hessian, ascent, shared_slope)
+    return step, (step * ascent).sum((1, 2, 3))
+
+
+def _derivatives(outcomes: Multinomial, link: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the log-likelihood's gradient [member, age, cause, power], and minus each age's Hessian.
+
+    The Hessian's rows and columns are by power and then by cause.
+    """
     probabilities = outcomes.probabilities(link)
     prior_expected = outcomes.prior_expected(link)
     powers = outcomes.powers
     expected = outcomes.at_risk * probabilities
-    causes = link.shape[2]
-    # Both are by power and then by cause.
-    ascent = (powers @ (outcomes.deaths + outcomes.prior_deaths - expected - prior_expected).mT).flatten(2)
+    ascent = powers @ (outcomes.deaths + outcomes.prior_deaths - expected - prior_expected).mT
     spread = (powers[:, :, :, None] * probabilities[:, :, None]).flatten(2, 3)
     own = (powers[:, :, :, None] * powers[:, :, None]).flatten(2, 3) @ (expected + prior_expected).mT
     own = torch.diag_embed(own.unflatten(2, 2 * powers.shape[2:3])).transpose(3, 4).flatten(4).flatten(2, 3)
-    hessian = own - (spread * outcomes.at_risk) @ spread.mT
-    right = ascent[..., None]
+    return ascent.mT, own - (spread * outcomes.at_risk) @ spread.mT
+
+
+def _solved(hessian: Tensor, vector: Tensor, shared_slope: bool) -> Tensor:
+    """Apply the inverse Hessian to a vector [member, age, cause, power], with any slope that ages share."""
+    _, ages, causes, _ = vector.shape
+    right = vector.mT.flatten(2)[..., None]
     if shared_slope:
         level = slice(causes)
         slope = slice(causes, None)
@@ -113,12 +143,10 @@ def _newton_step(outcomes: Multinomial, link: Tensor, shared_slope: bool) -> tup
             - hessian[..., slope, level] @ solved
         )
         common = torch.linalg.solve_ex(*rest.sum(1, keepdim=True).tensor_split([causes], 3)).result
-        step = torch.cat(
-            [solved[..., -1:] - solved[..., :-1] @ common, common.expand(-1, link.shape[1], -1, -1)], 2
-        )
+        step = torch.cat([solved[..., -1:] - solved[..., :-1] @ common, common.expand(-1, ages, -1, -1)], 2)
     else:
         step = torch.linalg.solve_ex(hessian, right).result
-    return step.unflatten(2, (-1, causes))[..., 0].mT, (step * right).sum((1, 2, 3))
+    return step.unflatten(2, (-1, causes))[..., 0].mT
 
 
 def _change(outcomes: Multinomial, link: Tensor, moved: Tensor) -> Tensor:

@@ -19,8 +19,9 @@ from mortnet.data.log_rates import gap_warnings, interpolation_warnings, log_rat
 from mortnet.data.populations import Populations
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Progress, Solver
+from mortnet.kernels.tracking import in_inference_mode
 from mortnet.modelling.across import AcrossPopulations, as_table
-from mortnet.modelling.indices import IndexModel
+from mortnet.modelling.indices import IndexModel, earlier_tensor
 from mortnet.models.baselines.settings import ProductRatioSettings
 from mortnet.nn.pca import weighted_components
 from mortnet.series.arfima import arfima_forecast, arfima_sd
@@ -39,6 +40,7 @@ class ProductRatio(IndexModel):
     Settings = ProductRatioSettings
     settings: ProductRatioSettings
     estimated = ("product_level", "product_age", "product_year", "ratio_level", "ratio_age", "ratio_year")
+    passes_gradients = True
 
     #: The second axis of [..., surface, ...] has one surface for the product, and one for each cause's ratio.
     product_level: Tensor
@@ -47,8 +49,10 @@ class ProductRatio(IndexModel):
     ratio_level: Tensor
     ratio_age: Tensor
     ratio_year: Tensor
+    #: Only in a refit that is being differentiated: the scores on which the ARFIMA's d and orders are chosen.
+    ratios_chosen_on: Tensor
 
-    @torch.inference_mode()
+    @in_inference_mode
     def solve_batch(
         self, windows: Windows, variants: Sequence[ProductRatioSettings], run: Run
     ) -> Solver[State]:
@@ -72,8 +76,12 @@ class ProductRatio(IndexModel):
                 f"{name}_year": scores.unflatten(1, (shape[1], -1)),
             }
         error = (self.view(state).in_sample() - windows.log_rate).square().mean((1, 2))
-        yield Progress("svd", (error * present).sum() / present.sum(), 0.0, len(windows), len(windows))
-        return state
+        loss = (error * present).sum() / present.sum()
+        yield Progress("svd", loss, 0.0, len(windows), len(windows), iterate=lambda: state)
+        earlier = earlier_tensor(self, "ratio_year", windows, run)
+        if earlier is not None and earlier.shape == state["ratio_year"].shape:
+            state["ratios_chosen_on"] = earlier
+        return state | self.earlier_index("product_year", state, windows, run)
 
     def _log_rates(self, product: Tensor, ratio: Tensor) -> Tensor:
         """Return the log rates for scores [..., surface, component, n].
@@ -96,10 +104,12 @@ class ProductRatio(IndexModel):
             self.extrapolated(self.product_year, steps), self._ratios(arfima_forecast, steps)
         )
 
-    def _ratios(self, ahead: Callable[[Tensor, Tensor, int], Tensor], steps: int) -> Tensor:
+    def _ratios(self, ahead: Callable[[Tensor, Tensor, int, Tensor | None], Tensor], steps: int) -> Tensor:
         """Apply an ARFIMA function to the ratios' scores, and return [..., surface, component, step]."""
         length = self.length.view(-1).repeat_interleave(self.ratio_year.shape[-3:-1].numel())
-        return ahead(self.ratio_year.flatten(0, -2), length, steps).unflatten(0, self.ratio_year.shape[:-1])
+        earlier = self.ratios_chosen_on.flatten(0, -2) if hasattr(self, "ratios_chosen_on") else None
+        scores = ahead(self.ratio_year.flatten(0, -2), length, steps, earlier)
+        return scores.unflatten(0, self.ratio_year.shape[:-1])
 
     def projected_scores(self, fits: tuple[str, ...], surface: str, steps: int) -> list[Factor]:
         """Return the forecast scores as factors.

@@ -12,13 +12,15 @@ from torch import Tensor
 from mortnet.core.batch import Run
 from mortnet.core.batched import BatchedModel, State
 from mortnet.core.description import Description
-from mortnet.core.model import Draws, antithetic
+from mortnet.core.model import Draws, antithetic, without_gradients
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.scaling import unit
+from mortnet.kernels.tracking import in_inference_mode
+from mortnet.modelling.indices import is_refit
 from mortnet.models.coda.bootstrap import drawn_years, resampled_departures
 from mortnet.models.coda.composition import Composition, PartAxis
 from mortnet.models.coda.description import CoDaDescription
@@ -45,6 +47,7 @@ class CoDa(BatchedModel):
     settings: CoDaSettings
     estimated = ("mean", "basis", "scores", "arima_mean", "arima_ar", "arima_ma")
     shared = ("ages", "widths", "sex")
+    passes_gradients = True
 
     #: These tensors, like the parts of the scores' ARIMA, are [..., stage, ...]. The last part of `mean` and
     #: `basis` is the log rate of an open age group, which d does not determine.
@@ -61,37 +64,31 @@ class CoDa(BatchedModel):
     widths: Tensor  # [age]
     sex: Tensor
 
-    @torch.inference_mode()
+    @in_inference_mode
     def solve_batch(self, windows: Windows, variants: Sequence[CoDaSettings], run: Run) -> Solver[State]:
         settings = self.settings
         axes = windows.axes
         sex = windows.data[0].sex
         zero_share = None if isinstance(settings.zeros, str) else settings.zeros
-        table = Composition.of(
-            windows, PartAxis(axes.ages, axes.age_widths, sex), zero_share, settings.fewest_deaths
-        )
-        if settings.weighting == "geometric" and settings.kappa == "auto":
-            validation = yield from self._validated(windows, table)
-            kappa = torch.stack([best_kappa(errors) for errors in validation])
-        else:
-            given = settings.kappa if settings.weighting == "geometric" else 0
-            kappa = table.noise.new_tensor(given).view(1, -1).expand(len(windows), -1)
-            validation = kappa.new_zeros(len(windows), 0, 0)
+        # The fewest deaths are a threshold, and so have no gradient.
+        fewest_deaths = without_gradients(self).settings.fewest_deaths
+        table = Composition.of(windows, PartAxis(axes.ages, axes.age_widths, sex), zero_share, fewest_deaths)
+        earlier = run.previous if is_refit(self, windows, run) else None
+        kappa, validation = yield from self._kappas(windows, table)
+        rank, chosen_on = (self._rank, None) if earlier is None else earlier._choices(kappa.shape[1])
         window = torch.arange(len(windows), device=windows.device).repeat_interleave(kappa.shape[1])
         present = windows.present[window]
         open_rate = table.last_rate
         weight = decaying_weights(kappa.flatten(), present)
-        components = weighted_components(table.log_share, window, weight, self._rank)
-        arima = score_model(components, present, windows.length[window], settings.extrapolation)
+        components = weighted_components(table.log_share, window, weight, rank)
+        arima = score_model(components, present, windows.length[window], settings.extrapolation, chosen_on)
         mean, slope = _regressed(open_rate[window], components.scores, weight)
         staged = {
             "mean": torch.cat([components.mean, mean], 1),
             "basis": torch.cat([components.basis, slope], 2),
             "scores": interpolate(components.scores, present[:, None], extend=True),
         } | {_ARIMA + name: part.unflatten(0, (len(window), -1)) for name, part in arima.parts().items()}
-        residual = table.log_share[window] - components.at(components.scores)
-        yield Progress("coda", (residual.square() * weight[:, None]).sum(2).mean(), 0.0, 1, 1)
-        return {name: part.unflatten(0, kappa.shape) for name, part in staged.items()} | {
+        state = {name: part.unflatten(0, kappa.shape) for name, part in staged.items()} | {
             "kappa": kappa,
             "log_share": torch.cat([table.log_share, open_rate[:, None]], 1),
             "noise": torch.cat([table.noise, 0 * open_rate[:, None]], 1),
@@ -103,6 +100,29 @@ class CoDa(BatchedModel):
             "converged": windows.length > 0,
             "iterations": torch.ones_like(windows.length),
         }
+        residual = table.log_share[window] - components.at(components.scores)
+        loss = (residual.square() * weight[:, None]).sum(2).mean()
+        yield Progress("coda", loss, 0.0, 1, 1, iterate=lambda: state)
+        return state
+
+    def _kappas(self, windows: Windows, table: Composition) -> Solver[tuple[Tensor, Tensor]]:
+        """Return the kappas [window, stage], and the validation errors by which any were chosen.
+
+        A chosen kappa lies between the points of the grid, so it too is differentiable in the data.
+        """
+        given = self.settings.kappa if self.settings.weighting == "geometric" else 0
+        if not isinstance(given, str):
+            kappa = torch.as_tensor(given, dtype=table.noise.dtype, device=windows.device)
+            return kappa.view(1, -1).expand(len(windows), -1), kappa.new_zeros(len(windows), 0, 0)
+        validation = yield from self._validated(windows, table)
+        return torch.stack([best_kappa(errors) for errors in validation]), validation
+
+    def _choices(self, stages: int) -> tuple[Tensor, Tensor]:
+        """Return the ranks [stage] that a refit keeps, and the scores on which it chooses any ARIMA orders.
+
+        A refit with one kappa in the place of several keeps the choices of the first stage.
+        """
+        return self.length.new_tensor(self.ranks[:stages]), self.scores.detach()[:stages]
 
     @property
     def _rank(self) -> int | None:
@@ -121,7 +141,7 @@ class CoDa(BatchedModel):
                     part[window, ..., :years] for part in (table.log_share, table.observed, windows.present)
                 )
                 # Windows that end their validation in the same year mostly have the same table up to it.
-                content = sha256(torch.cat([log_share, observed, present[None]]).cpu().numpy().tobytes())
+                content = sha256(torch.cat([log_share, observed, present[None]]).numpy(force=True).tobytes())
                 how = steps, self._rank, settings.extrapolation
                 if (key := ("kappa", content.digest(), how)) not in windows.memo:
                     windows.memo[key] = validation_errors(log_share, observed, present, *how)
@@ -224,8 +244,7 @@ def _regressed(series: Tensor, scores: Tensor, weight: Tensor) -> tuple[Tensor, 
     slopes = []
     # The scores are orthogonal, but a small one only to within the rounding of the first.
     for score in (scores * weight[:, None]).unbind(1):
-        slopes.append(
-            ((score * rest).sum(1, keepdim=True) / score.square().sum(1, keepdim=True)).nan_to_num(0, 0, 0)
-        )
+        size = score.square().sum(1, keepdim=True)
+        slopes.append((score * rest).sum(1, keepdim=True) / size.where(size > 0, 1.0))
         rest = rest - slopes[-1] * score
     return mean, torch.stack(slopes, 1)

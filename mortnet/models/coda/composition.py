@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mortnet.core.tensors import _variation_of, cell_exposure_tensor, death_tensor
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Floats, Mask
 from mortnet.data.container import MortalityData, years_with_data
@@ -86,7 +87,8 @@ class Composition:
         )
         if windows.data[0].qx is not None:
             given = windows.stack(lambda data: np.asarray(data.qx)).mT[..., : dying.shape[2]]
-            dying = given.where((given > 0) & seen[:, :, 0, : dying.shape[2]], dying)
+            is_given = (given > 0) & seen[:, :, 0, : dying.shape[2]]
+            dying = (given + _variation_of(dying)).where(is_given, dying)
         shares = shares_dying(dying.clamp(max=_HIGHEST_PROBABILITY))
         cells = shares[:, :, None, : len(part_axis.ages)] * rates / total[:, :, None]
         cells = cells if zero_share is None else cells.where(~zero, zero_share)
@@ -112,7 +114,7 @@ def sparse_top(data: MortalityData, fewest_deaths: float) -> Mask:
     return np.logical_and.accumulate(few[::-1])[::-1] & (data.ages >= _OLD_AGE)
 
 
-def _graduated(data: MortalityData, fewest_deaths: float) -> Floats:
+def _graduated(data: MortalityData, fewest_deaths: float) -> Floats | Tensor:
     """Return graduated rates [cause, age, year] at the ages of `sparse_top`, and NaN at the others.
 
     Each is the age's rate over all years, times the year's level at all old ages. The noise of the observed
@@ -121,13 +123,14 @@ def _graduated(data: MortalityData, fewest_deaths: float) -> Floats:
     top = sparse_top(data, fewest_deaths)
     if not top.any():
         return np.full(data.rates.shape, np.nan)
-    deaths, exposure = (np.where(data.missing, 0, np.asarray(part)) for part in (data.deaths, data.exposure))
+    deaths = death_tensor(data)
+    exposure = cell_exposure_tensor(data)
     lived = exposure.sum(2)
-    old = data.ages >= _OLD_AGE
-    usual = (deaths.sum(2) + HALF_A_DEATH / len(deaths)) / np.maximum(lived, 1)
-    usual = interpolate(torch.from_numpy(usual), torch.from_numpy(lived > 0)).numpy()[..., None]
+    old = torch.from_numpy(data.ages >= _OLD_AGE)
+    usual = (deaths.sum(2) + HALF_A_DEATH / len(deaths)) / lived.clamp(min=1)
+    usual = interpolate(usual, lived > 0)[..., None]
     seen, expected = (part[:, old].sum((0, 1)) + HALF_A_DEATH for part in (deaths, usual * exposure))
-    return np.where(top[:, None], usual * seen / expected, np.nan)
+    return (usual * seen / expected).where(torch.from_numpy(top)[:, None], torch.nan)
 
 
 def _counting_noise(data: MortalityData) -> Floats:

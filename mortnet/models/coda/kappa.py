@@ -24,15 +24,23 @@ def kappa_grid(like: Tensor) -> Tensor:
 
 
 def score_model(
-    components: PrincipalComponents, present: Tensor, length: Tensor, extrapolation: str
+    components: PrincipalComponents,
+    present: Tensor,
+    length: Tensor,
+    extrapolation: str,
+    chosen_on: Tensor | None = None,
 ) -> Arima:
-    """Fit an ARIMA to each component's scores, interpolated through the years without data."""
+    """Fit an ARIMA to each component's scores, interpolated through the years without data.
+
+    If the scores `chosen_on` of an earlier fit are given, the orders are those that suit them.
+    """
     scores = interpolate(components.scores, present[:, None], extend=True)
     series = scores.flatten(0, 1)
     length = length.repeat_interleave(scores.shape[1])
-    return (
-        auto_arima(series, length) if extrapolation == "arima" else fit_arima(series, length, (0, 1, 0), True)
-    )
+    if extrapolation == "drift":
+        return fit_arima(series, length, (0, 1, 0), True)
+    earlier = None if chosen_on is None else chosen_on[:, : scores.shape[1]].flatten(0, 1)
+    return auto_arima(series, length, chosen_on=earlier)
 
 
 def validation_errors(
@@ -81,5 +89,7 @@ def best_kappa(errors: Tensor) -> Tensor:
     place = errors.nan_to_num(nan=torch.inf).argmin(0)
     middle = place.clamp(1, _POINTS - 2)
     below, at, above = (errors.gather(0, (middle + side)[None])[0] for side in (-1, 0, 1))
-    shift = ((below - above) / (2 * (below + above - 2 * at))).nan_to_num(0, 0, 0) * (place == middle)
+    curvature = below + above - 2 * at
+    is_inside = (place == middle) & curvature.isfinite() & (curvature != 0)
+    shift = (below - above).where(is_inside, 0.0) / (2 * curvature.where(is_inside, 1.0))
     return _LEAST * (_MOST / _LEAST) ** (interpolate(place + shift, scored) / (_POINTS - 1))

@@ -5,15 +5,25 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from mortnet.core.model import no_gradient
 from mortnet.core.windows import Windows
 from mortnet.kernels.progress import Solver
 from mortnet.models.tensor.als import Decomposition
 from mortnet.models.tensor.components import Components
 from mortnet.models.tensor.cpd import START, TensorModel
-from mortnet.models.tensor.gradients import Penalty, penalised_with_gradients, unpenalised_with_gradients
+from mortnet.models.tensor.gradients import (
+    Penalty,
+    penalised_with_gradients,
+    unpenalised_with_gradients,
+    with_gradients_of,
+)
 from mortnet.models.tensor.members import Members, Rules, axis_bounds
 from mortnet.models.tensor.penalised import penalise
 from mortnet.models.tensor.settings import AdaptSettings, PTDSettings
+from mortnet.models.tensor.unrolled_cycle import MOST_UPDATES, unrolled_cycle
+
+# A cycle that meets a tolerance as small as this has reached its fixed point.
+_FIXED_POINT_TOLERANCE = 1e-9
 
 
 class PTD(TensorModel):
@@ -29,6 +39,13 @@ class PTD(TensorModel):
     Settings = PTDSettings
     settings: PTDSettings
     _adaptive: ClassVar[bool] = False
+    # The gradients pass through the unpenalised start, which a fit does not keep.
+    gradients_need_solver = True
+
+    #: Only in a refit that is being differentiated: the position [fit, component] that each component had in
+    #: the start, and whether the cycle [fit] met its tolerance.
+    start_position: Tensor
+    cycle_converged: Tensor
 
     def refine(
         self,
@@ -53,20 +70,34 @@ class PTD(TensorModel):
             penalty_age=each_member("lambda_age", tensor),
             penalty_year=each_member("lambda_year", tensor),
         )
-        rules = Rules(self._adaptive, self.settings.tolerance, self.settings.max_sweeps)
-        return penalise(tensor, windows.missing, start.components, members, rules)
+        return penalise(tensor, windows.missing, start.components, members, self._rules)
+
+    @property
+    def _rules(self) -> Rules:
+        return Rules(self._adaptive, self.settings.tolerance, self.settings.max_sweeps)
 
     def _differentiable(self, fit: int, tensor: Tensor, missing: Tensor, present: Tensor) -> Components:
         settings = self.settings
         own = self._of_fit(fit)
-        start = own
-        if self._adaptive:
-            start = unpenalised_with_gradients(
-                self._of_fit(fit, START), tensor, missing, present, settings.ridge
+        position = self.start_position[fit, : len(own.scale)]
+        start = unpenalised_with_gradients(self._of_fit(fit, START), tensor, missing, present, settings.ridge)
+        if self.cycle_converged[fit] and settings.tolerance <= _FIXED_POINT_TOLERANCE:
+            return penalised_with_gradients(own, tensor, missing, *self._penalties(start.take(position)))
+        unrolled = unrolled_cycle(start, tensor, missing, *self._penalties(start), self._rules)
+        if unrolled is None:
+            raise no_gradient(
+                self.name,
+                f"its cycle takes over {MOST_UPDATES:,} updates and reaches no fixed point; "
+                "raise model.tolerance, or lower the penalties or the rank",
             )
+        return with_gradients_of(own, unrolled.take(position))
+
+    def _penalties(self, start: Components) -> tuple[Penalty, Penalty]:
+        """Return the penalties on the ages and on the years of one fit that has this start."""
+        settings = self.settings
         by_age = self._penalty(start.age, settings.order_age, settings.lambda_age)
         by_year = self._penalty(start.year, settings.order_year, settings.lambda_year)
-        return penalised_with_gradients(own, tensor, missing, by_age, by_year)
+        return by_age, by_year
 
     def _penalty(self, start: Tensor, order: int, size: Tensor | float) -> Penalty:
         """Return the penalty on one axis of one fit, given its factors [component, entry] at the start."""
@@ -90,5 +121,3 @@ class Adapt(PTD):
     name = "adapt"
     Settings = AdaptSettings
     _adaptive = True
-    # The penalty's weights come from the unpenalised start, which a fit does not keep.
-    gradients_need_solver = True

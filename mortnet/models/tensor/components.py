@@ -50,13 +50,13 @@ class Components:
         age_sign = sign_of_largest(self.age)
         year_sign = cause_sign * age_sign * sign_of_largest(self.scale[..., None])
         signed = (self.cause * cause_sign, self.age * age_sign, self.year * year_sign)
-        return Components(self.scale.abs(), *signed).ordered_like(self)
+        order = self.by_falling_scale()
+        factors = (factor.take_along_dim(order[..., None], 1) for factor in signed)
+        return Components(self.scale.abs().gather(1, order), *factors)
 
-    def ordered_like(self, other: "Components") -> "Components":
-        """Put the components in the order that sorts those of `other` by falling scale."""
-        order = other.scale.abs().argsort(dim=1, descending=True, stable=True)
-        factors = (factor.take_along_dim(order[..., None], 1) for factor in self.tensors[1:])
-        return Components(self.scale.gather(1, order), *factors)
+    def by_falling_scale(self) -> Tensor:
+        """Return the positions [member, component] of the components in their `canonical` order."""
+        return self.scale.abs().argsort(dim=1, descending=True, stable=True)
 
 
 def from_factors(cause: Tensor, age: Tensor, year: Tensor) -> Components:

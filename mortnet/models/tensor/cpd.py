@@ -120,8 +120,9 @@ class TensorModel(IndexModel, Bootstrapped):
         fit = yield from converted(solver, lambda fit: state_of(fit, rank))
         state = state_of(replace(fit, converged=fit.converged & start.converged), rank)
         if self.gradients_need_solver and run.for_gradients:
-            own_start = start.components.ordered_like(fit.components)
-            state |= {START + name: part for name, part in zip(_COMPONENTS, own_start.tensors, strict=True)}
+            parts = zip(_COMPONENTS, start.components.tensors, strict=True)
+            state |= {START + name: part for name, part in parts}
+            state |= {"start_position": fit.components.by_falling_scale(), "cycle_converged": fit.converged}
         return state | self.earlier_index("year_factor", state, windows, run)
 
     def _starts(

@@ -59,9 +59,18 @@ def unpenalised_with_gradients(
     year = interpolate(year, present, extend=True)
     # Components of no size have no direction to differentiate.
     found = from_factors(cause, age, year.where(fit.scale[:, None] > _LEAST_SCALE, 0.0))
-    return Components(
-        *(own + _variation_of(new) for own, new in zip(fit.tensors, found.tensors, strict=True))
-    )
+    return with_gradients_of(fit, found)
+
+
+def with_gradients_of(fit: Components, tracked: Components) -> Components:
+    """Return the fit, with the gradients of components that equal it up to the signs of their factors."""
+    factors = []
+    scale = tracked.scale
+    for own, new in zip(fit.tensors[1:], tracked.tensors[1:], strict=True):
+        is_turned = (own * new).sum(1) < 0
+        factors.append(own + _variation_of(new.where(~is_turned[:, None], -new)))
+        scale = scale.where(~is_turned, -scale)
+    return Components(fit.scale + _variation_of(scale), *factors)
 
 
 def penalised_with_gradients(
