@@ -12,14 +12,14 @@ from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.influence import Influence, Influences
 
 # The sentence names the years with this share of the influence,
-_YEARS_SHARE = 0.6
+_YEARS_SHARE = 0.7
 # and the ages with this share of those years' influence.
 _AGES_SHARE = 0.8
 # More runs of years than this are given as one span.
 _MOST_RUNS = 3
 _MOST_POPULATIONS = 2
 # The map begins with the first year that has this share of the largest year's influence.
-_VISIBLE = 0.01
+_VISIBLE = 0.02
 _PENSION_AGE = 65
 #: The map shows millionths of the answer for 1% more deaths.
 MAP_UNIT = "Millionths, for 1% more deaths"

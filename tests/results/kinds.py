@@ -28,7 +28,7 @@ UNEVEN = REGIONS[(REGIONS["region"] == "north") | (REGIONS["year"] < 2018)]
 class Kind:
     #: The table that its people and its causes are in.
     table: object
-    #: From a horizon: the result.
+    #: From a horizon, and any step along `direction` in the log of the deaths: the result.
     make: Callable
     #: From a label: the rates [cause, age, year] that it should have in the `LONG` horizon.
     truth: Callable
@@ -78,26 +78,33 @@ TABLES = {"nation": NATION, "causes": CAUSES, "scheme": SCHEME}
 SEVERAL = {"regions": REGIONS, "schemes": SCHEMES, "uneven": UNEVEN}
 
 
+def direction(table):
+    """Return a change in the log of the deaths for each row, which differs by age and by year."""
+    return np.cos(table["year"] + table["age"].astype(str).str.rstrip("+").astype(int) / 7)
+
+
 @cache
-def fitted(name):
-    data = mn.read(SEVERAL[name], by="region") if name in SEVERAL else mn.read(TABLES[name])
+def fitted(name, step=0.0):
+    table = (TABLES | SEVERAL)[name]
+    table = table.assign(deaths=table["deaths"] * np.exp(step * direction(table))) if step else table
+    data = mn.read(table, by="region") if name in SEVERAL else mn.read(table)
     return mn.fit("lc", data, reference=mn.read(NATION) if name.startswith("scheme") else None)
 
 
 @cache
-def reloaded(name):
+def reloaded(name, step=0.0):
     with TemporaryDirectory() as folder:
-        fitted(name).save(Path(folder, "model.ckpt"))
+        fitted(name, step).save(Path(folder, "model.ckpt"))
         return mn.load(Path(folder, "model.ckpt"))
 
 
 def forecast(name, source=fitted):
-    return lambda horizon: source(name).forecast(horizon, paths=PATHS)
+    return lambda horizon, step=0.0: source(name, step).forecast(horizon, paths=PATHS)
 
 
 @cache
-def with_error(name, method):
-    return mn.fit("lc", fitted(name).data, uncertainty=method)
+def with_error(name, step, method):
+    return mn.fit("lc", fitted(name, step).data, uncertainty=method)
 
 
 @mn.register("test_lc_with_harm")
@@ -113,8 +120,8 @@ def harm(yearly):
 
 
 @cache
-def under_other_covariates():
-    return mn.fit(WithHarm(), mn.read(NATION), covariates=harm(0.001))
+def with_harm(step):
+    return mn.fit(WithHarm(), fitted("nation", step).data, covariates=harm(0.001))
 
 
 def lee_carter(fit, label=(), years=range(FIRST, FIRST + LONG)):
@@ -175,12 +182,12 @@ def rebased_truth(name, change=lambda rates: rates):
 
 
 def rebased(name):
-    return lambda horizon: forecast(name)(horizon).rebased(base_table(), BASE_YEAR)
+    return lambda *given: forecast(name)(*given).rebased(base_table(), BASE_YEAR)
 
 
 def the_sum(name):
-    def make(horizon):
-        return forecast(name)(horizon).sum(region=["north", "south"])
+    def make(*given):
+        return forecast(name)(*given).sum(region=["north", "south"])
 
     return Kind(SEVERAL[name], make, lambda _: modelled(name)(("all",)))
 
@@ -192,17 +199,17 @@ KINDS = {
     "on a base table": Kind(NATION, rebased("nation"), rebased_truth("nation"), on_base=True),
     "under a scenario": Kind(
         CAUSES,
-        lambda horizon: forecast("causes")(horizon).scenario("cancer", -0.3),
+        lambda *given: forecast("causes")(*given).scenario("cancer", -0.3),
         lambda label: cut_in_cancer(modelled("causes")(label)),
     ),
     "under a target": Kind(
         CAUSES,
-        lambda horizon: forecast("causes")(horizon).scenario("heart", -0.7, relative_to="today"),
+        lambda *given: forecast("causes")(*given).scenario("heart", -0.7, relative_to="today"),
         heart_target,
     ),
     "on a base table under a scenario": Kind(
         CAUSES,
-        lambda horizon: rebased("causes")(horizon).scenario("cancer", -0.3),
+        lambda *given: rebased("causes")(*given).scenario("cancer", -0.3),
         rebased_truth("causes", cut_in_cancer),
         on_base=True,
     ),
@@ -227,7 +234,7 @@ KINDS = {
     ),
     "under other covariates": Kind(
         NATION,
-        lambda horizon: under_other_covariates().forecast(horizon, paths=PATHS, covariates=harm(0.003)),
+        lambda horizon, step=0.0: with_harm(step).forecast(horizon, paths=PATHS, covariates=harm(0.003)),
         lambda label: modelled("nation")(label) * np.exp(0.003 * np.arange(1, LONG + 1)),
     ),
     "reloaded": Kind(SCHEME, forecast("scheme", reloaded), modelled("scheme")),

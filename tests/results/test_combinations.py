@@ -10,12 +10,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from numpy.testing import assert_allclose
 
 import mortnet as mn
 from tests.nations import AGES, base_table
 from tests.results import by_hand
-from tests.results.kinds import FIRST, HORIZON, KINDS, dying, on_base
+from tests.results.kinds import FIRST, HORIZON, KINDS, direction, dying, on_base
 from tests.support import ROOT
 
 INTEREST, AGE = 0.03, 70
@@ -186,6 +187,43 @@ def gradients(kind):
     for _, rows, own in each(kind, kind.result.annuity_gradient(AGE, INTEREST)):
         expected = slope(lambda total: by_hand.annuity(alive(kind, total), INTEREST), own.sum(0))
         assert_allclose(rows.query("age < 100")["per_log_rate"].sum(), expected, rtol=1e-6)
+
+
+@question("influence")
+def influence(kind):
+    step = 1e-4
+    above, below = (kind.make(HORIZON, size).annuity(AGE, INTEREST) for size in (step, -step))
+    slopes = above.assign(slope=(above["value"] - below["value"]) / (2 * step))
+    table = kind.result.influence(AGE, INTEREST)
+    for (_, rows, _), (_, expected, _) in zip(each(kind, table), each(kind, slopes), strict=True):
+        assert_allclose(rows["influence"] @ direction(rows), expected["slope"], rtol=1e-4)
+
+
+@question("sensitivities")
+def sensitivities(kind):
+    step = 1e-6
+    for _, rows, own in each(kind, kind.result.sensitivities(AGE, INTEREST)):
+        derivative = rows.set_index("assumption")["derivative"]
+        for name, level, interest in (("mortality_level", step, 0), ("interest", 0, step)):
+            above, below = (
+                by_hand.annuity(alive(kind, own.sum(0) * (1 + sign * level)), INTEREST + sign * interest)
+                for sign in (1, -1)
+            )
+            assert_allclose(derivative[name], (above - below) / (2 * step), rtol=1e-5)
+
+
+@question("log_rates")
+def log_rates(kind):
+    step = 1e-4
+    label = kind.labels[0]
+    fit = kind.one(label).fit
+    deaths = torch.tensor(np.array(fit.data.deaths, float), requires_grad=True)
+    fit.log_rates([LAST], deaths=deaths)[0, AT].backward()
+    cells = pd.MultiIndex.from_product([fit.data.ages, fit.data.years], names=["age", "year"]).to_frame()
+    slope = (deaths.grad * deaths).detach().nansum(0).flatten().numpy() @ direction(cells)
+    refits = (kind.make(HORIZON, size) for size in (step, -step))
+    above, below = ((each[label] if label else each).fit.log_rates([LAST])[0, AT].item() for each in refits)
+    assert_allclose(slope, (above - below) / (2 * step), rtol=1e-4)
 
 
 @question("scenario", "gain")
@@ -373,6 +411,7 @@ REFUSED = {
     **{("capital", name): "ask the whole forecast for its capital" for name in SUMS},
     **{("saving", name): "a sum is part of a fit to several populations" for name in SUMS},
     **{("simulation", name): "a sum is not simulated" for name in SUMS},
+    **{("log_rates", name): "was not fitted to counts of its own" for name in BASES + SUMS},
 }
 
 
