@@ -120,6 +120,7 @@ def _link_to_data(fit: Model, model: Model, batch: Batch) -> None:
     made = dict(constants_of(built))
     # A submodel has linked all that its own rates depend on.
     inner = tuple(f"{path}." for path in submodels_of(fit))
+    _link_settings(fit, built, inner)
     held = []
     for path, value in constants_of(fit):
         if isinstance(linked := made.get(path), Tensor) and linked.grad_fn is not None:
@@ -134,6 +135,14 @@ def _link_to_data(fit: Model, model: Model, batch: Batch) -> None:
             "outside autograd"
         )
         warn([Notice("held_fixed", text, "compute buffers from the batch's tensors with torch")])
+
+
+def _link_settings(fit: Model, built: Model, prefixes: tuple[str, ...]) -> None:
+    """Give the models under these paths the settings, perhaps tensors, that they have in the `built` one."""
+    linked = dict(built.named_modules())
+    for path, part in fit.named_modules():
+        if f"{path}.".startswith(prefixes) and isinstance(other := linked.get(path), Model):
+            vars(part).update(given=other.given, settings=other.settings)
 
 
 def _built(model: Model, batch: Batch) -> Model:

@@ -8,7 +8,7 @@ import torch
 from mortnet.core.batch import Batch, Run
 from mortnet.core.gradients import fitted_again, plain_batch
 from mortnet.core.joint import IndependentFits
-from mortnet.core.model import Model
+from mortnet.core.model import Model, without_gradients
 from mortnet.core.registry import clone
 from mortnet.errors import MortnetError
 from mortnet.estimation.batches import Context
@@ -52,9 +52,9 @@ def submodel(model: str | Model, batch: Batch, *, refine: bool = False) -> Model
             {label: submodel(model, replace(batch, data=one), refine=refine) for label, one in tables}
         )
     with tracking(False):
-        fit = _fitted(model, plain_batch(batch))
+        fit = _fitted(without_gradients(model).cloned(), plain_batch(batch))
     if is_tracking():
-        return _with_gradients(fit, batch)
+        return _with_gradients(fit, model, batch)
     _choose_trained(fit, batch, refine)
     return fit.to(batch.device, batch.dtype)
 
@@ -90,9 +90,11 @@ def _choose_trained(fit: Model, batch: Batch, refine: bool) -> None:
         part.requires_grad_(slope is not None)
 
 
-def _with_gradients(fit: Model, batch: Batch) -> Model:
-    """Return the fit with its tensors as buffers, which are differentiable functions of the batch."""
-    linked = fitted_again(fit, replace(batch, run=Run(batch.run.seed, previous=fit, is_repeat=True)))
+def _with_gradients(fit: Model, model: Model, batch: Batch) -> Model:
+    """Return the fit with its tensors as buffers, differentiable in the batch and the model's settings."""
+    tensors = {key: value for key, value in model.given.items() if isinstance(value, torch.Tensor)}
+    run = Run(batch.run.seed, previous=fit, is_repeat=True)
+    linked = fitted_again(fit.view(**tensors), replace(batch, run=run))
     for module in linked.modules():
         module._buffers |= module._parameters
         module._parameters = {}

@@ -104,6 +104,32 @@ def test_the_gradient_in_the_deaths_passes_through_the_submodels_fit(kind, data,
     assert gradient == pytest.approx(difference, rel=0.005)
 
 
+class Assuming(Tilted):
+    """Hands its own setting on to its submodel."""
+
+    @dataclass(frozen=True)
+    class Settings:
+        base: str = "APCI"
+        key: str = "long_run"
+        number: float = 0.015
+
+    def build(self, batch):
+        inner = getattr(mn.models, self.settings.base)(**{self.settings.key: self.settings.number})
+        self.base = mn.submodel(inner, batch)
+        self.tilt = torch.nn.Parameter(torch.zeros_like(batch.ages))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"base": "APCI"}, {"base": "LocalTrend"}, {"base": "Auto"}, {"key": "smoothing_period", "number": 7.0}],
+    ids=["apci", "local_trend", "auto", "a penalty"],
+)
+def test_the_gradient_in_a_setting_reaches_the_submodel_that_it_is_handed_to(settings):
+    data = mn.read(nation(range(2005, 2020), ages=range(60, 72), is_open=False))
+    gradient, difference = slopes(Assuming, data, "number", step=1e-3, **settings)
+    assert gradient == pytest.approx(difference, rel=0.005)
+
+
 def test_the_influence_on_an_annuity_is_that_of_refits():
     influence, difference = influence_slopes(lambda data: mn.fit(Tilted(), data).forecast(paths=20), DATA, 85)
     assert influence == pytest.approx(difference, rel=0.005)
