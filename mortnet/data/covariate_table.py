@@ -50,7 +50,7 @@ class _Rows:
     def of(self, label: Label, by: tuple[str, ...], sex: str | None) -> Covariates | None:
         """Return one population's covariates, or None if the table has no rows for it."""
         known = {SEX: sex or "total"} | dict(zip(by, label, strict=True))
-        if (rows := self._positions.get(tuple(known[name] for name in self.labels))) is None:
+        if (rows := self._positions.get(tuple(known[str(name)] for name in self.labels))) is None:
             return None
         years = self.year.to_numpy()[rows]
         groups: tuple[tuple[float, float], ...] = ALL_AGES
@@ -97,7 +97,7 @@ def _read(source: Source, by: tuple[str, ...]) -> _Rows:
         table.cells.index,
     )
     values = numbers(table, columns).set_axis(names, axis=1)
-    keys = pd.concat([labels, years, *([] if ages is None else [ages.str[0]])], axis=1, ignore_index=True)
+    keys = labels.assign(year=years, age=0 if ages is None else ages.str[0])
     table.refuse(keys.duplicated(), "this year has a row already, for the same age and population")
     return _Rows(table, years, ages, labels, values)
 

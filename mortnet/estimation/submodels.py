@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from hashlib import sha256
+from typing import Any
 
 import torch
 
@@ -92,7 +93,9 @@ def _choose_trained(fit: Model, batch: Batch, refine: bool) -> None:
 
 def _with_gradients(fit: Model, model: Model, batch: Batch) -> Model:
     """Return the fit with its tensors as buffers, differentiable in the batch and the model's settings."""
-    tensors = {key: value for key, value in model.given.items() if isinstance(value, torch.Tensor)}
+    tensors: dict[str, Any] = {
+        key: value for key, value in model.given.items() if isinstance(value, torch.Tensor)
+    }
     run = Run(batch.run.seed, previous=fit, is_repeat=True)
     linked = fitted_again(fit.view(**tensors), replace(batch, run=run))
     for module in linked.modules():

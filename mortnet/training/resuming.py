@@ -117,7 +117,8 @@ class ResumeFolder:
             repr((__version__, source_digest(type(model)), model.setting_values, axes, how)).encode()
         )
         for data in (data for each in windows for data in each.data):
-            for part in (data.rates, data.exposure, data.covariates and data.covariates.values):
+            covariates = None if data.covariates is None else data.covariates.values
+            for part in (data.rates, data.exposure, covariates):
                 digest.update(b"" if part is None else part.tobytes())
         self._files.append(self._folder / f"{model.name}-{digest.hexdigest()[:20]}.{suffix}")
         return self._files[-1]
