@@ -82,10 +82,11 @@ class Knots:
         """Move the knots to those of other series of the same shape. That is quick if few of them change."""
         bound = self._bound
         size = series.shape[-1]
-        smooth = self._solver(series.detach().double().reshape(-1, 1, size), self._problem)
+        rows = series.detach().double().reshape(-1, 1, size)
+        smooth = self._solver(rows, self._problem)
         if not self._solver.exact.all():
             raise MortnetError("the trend filter's proximal step ran out of iterations")
-        dual = self._solver.dual[..., : bound.shape[-1]].reshape_as(bound)
+        dual = self._solver.dual(rows, self._problem)[..., : bound.shape[-1]].reshape_as(bound)
         is_knot = dual.abs() >= bound
         # A bound of zero leaves the dual without a sign.
         self._sign = dual.where(bound > 0, smooth.diff(self._order + 1).reshape_as(bound)).sign() * is_knot

@@ -124,19 +124,23 @@ class TrendFilter:
         #: Whether each problem's solves were exact: [problem]. It turns false when one runs out of steps.
         self.exact = torch.ones_like(order, dtype=torch.bool)
 
-    @property
-    def dual(self) -> Tensor:
-        """The dual z [problem, 1, entry] with which each problem's active set was last found."""
-        return self._kept.dual
+    def dual(self, y: Tensor, problem: Tensor) -> Tensor:
+        """Return the dual z [series, 1, entry] at the rows y with which these problems were last called."""
+        return self._predicted(y, problem).dual
+
+    def _predicted(self, y: Tensor, problem: Tensor) -> _Problems:
+        """Return a copy of these problems, with the feasible duals that their kept active sets give at y."""
+        own = self._kept.take(problem)
+        change = torch.bmm(y - own.y, self._response.index_select(0, problem))
+        own.dual.add_(change).clamp_(own.lower, own.upper)
+        return own
 
     def __call__(self, y: Tensor, problem: Tensor) -> Tensor:
         """Return prox(y) for rows [series, 1, entry].
 
         Row i belongs to `problem[i]`, and no problem repeats.
         """
-        own = self._kept.take(problem)
-        change = torch.bmm(y - own.y, self._response.index_select(0, problem))
-        own.dual.add_(change).clamp_(own.lower, own.upper)
+        own = self._predicted(y, problem)
         smooth, slope, stale = own.evaluate(y)
         if len(rows := nonzero_indices(stale)):
             own.y.copy_(y)

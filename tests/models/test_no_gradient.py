@@ -7,7 +7,7 @@ import mortnet as mn
 from mortnet.models import Autoencoder, Deep, LCConv
 from tests.support import NETWORKS, poisson_population, wandering
 
-pytestmark = pytest.mark.may_warn("not_converged", "levels_off", "truncated")
+pytestmark = pytest.mark.may_warn("not_converged", "levels_off", "table_ends", "truncated")
 
 MODELS = {
     "cae": Autoencoder(seeds=1, max_epochs=20),
@@ -25,4 +25,4 @@ def test_a_network_refuses_by_name(model):
     with pytest.raises(mn.MortnetError, match=refusal):
         fit.log_rates(torch.arange(2012.0, 2015.0), deaths=torch.tensor(data.deaths, requires_grad=True))
     with pytest.raises(mn.MortnetError, match=refusal):
-        fit.forecast(10, paths=0).influence(60, 0.03)
+        fit.forecast(10, paths=20).influence(60, 0.03)

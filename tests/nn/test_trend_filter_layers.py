@@ -5,6 +5,7 @@ import torch
 
 from mortnet import MortnetError
 from mortnet.nn import trend_filter_penalty, trend_filter_prox
+from mortnet.nn.trend_filter import Knots
 from tests.nn.checks import assert_differentiable_on_any_device, normal
 
 
@@ -57,3 +58,13 @@ def test_single_precision_is_kept_and_a_series_without_differences_is_unchanged(
 def test_unsuitable_arguments_are_refused(arguments, message):
     with pytest.raises(MortnetError, match=message):
         trend_filter_prox(*arguments)
+
+
+@pytest.mark.parametrize("penalty", [0.02, 0.5])
+def test_knots_that_follow_a_moving_series_give_the_step_that_is_solved_afresh(penalty):
+    bound = torch.full((10,), penalty, dtype=torch.float64)
+    walk = normal(12) + 0.05 * normal(100, 12, seed=1).cumsum(0)
+    knots = Knots(walk[0], bound, order=1)
+    for series, expected in zip(walk, Knots(walk, bound.expand(100, -1), 1).prox(walk, bound), strict=True):
+        knots.follow(series)
+        torch.testing.assert_close(knots.prox(series, bound), expected)

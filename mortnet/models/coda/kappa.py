@@ -65,7 +65,8 @@ def validation_errors(
     inside = target < len(years)
     target = target.clamp(max=len(years) - 1)
     scored = inside & present[target]
-    outcome = observed.T[target]
+    # A year without data has no divergence, and its NaN would reach every gradient.
+    outcome = observed.T[target].where(scored[..., None], 1.0)
     errors = {kind: grid.new_empty(len(lengths), steps) for kind in DIVERGENCES}
     for batch in chunks(len(lengths), outcome[0].nbytes, outcome.device, CACHE_BYTES):
         part = PrincipalComponents(components.mean[batch], components.basis[batch], components.scores[batch])

@@ -20,10 +20,12 @@ from mortnet.models.tensor.gradients import (
 from mortnet.models.tensor.members import Members, Rules, axis_bounds
 from mortnet.models.tensor.penalised import penalise
 from mortnet.models.tensor.settings import AdaptSettings, PTDSettings
-from mortnet.models.tensor.unrolled_cycle import MOST_UPDATES, unrolled_cycle
+from mortnet.models.tensor.unrolled_cycle import unrolled_cycle
 
 # A cycle that meets a tolerance as small as this has reached its fixed point.
 _FIXED_POINT_TOLERANCE = 1e-9
+# Any other cycle is repeated in torch, where this many sweeps take minutes.
+_MOST_SWEEPS = 2000
 
 
 class PTD(TensorModel):
@@ -43,9 +45,10 @@ class PTD(TensorModel):
     gradients_need_solver = True
 
     #: Only in a refit that is being differentiated: the position [fit, component] that each component had in
-    #: the start, and whether the cycle [fit] met its tolerance.
+    #: the start, whether the cycle [fit] met its tolerance, and its number of sweeps.
     start_position: Tensor
     cycle_converged: Tensor
+    cycle_sweeps: Tensor
 
     def refine(
         self,
@@ -83,13 +86,13 @@ class PTD(TensorModel):
         start = unpenalised_with_gradients(self._of_fit(fit, START), tensor, missing, present, settings.ridge)
         if self.cycle_converged[fit] and settings.tolerance <= _FIXED_POINT_TOLERANCE:
             return penalised_with_gradients(own, tensor, missing, *self._penalties(start.take(position)))
-        unrolled = unrolled_cycle(start, tensor, missing, *self._penalties(start), self._rules)
-        if unrolled is None:
+        if (sweeps := int(self.cycle_sweeps[fit])) > _MOST_SWEEPS:
             raise no_gradient(
                 self.name,
-                f"its cycle takes over {MOST_UPDATES:,} updates and reaches no fixed point; "
-                "raise model.tolerance, or lower the penalties or the rank",
+                f"its {sweeps:,} sweeps reach no fixed point, and are too many to repeat; "
+                f"set model.max_sweeps to {_MOST_SWEEPS} or less",
             )
+        unrolled = unrolled_cycle(start, tensor, missing, *self._penalties(start), self._rules)
         return with_gradients_of(own, unrolled.take(position))
 
     def _penalties(self, start: Components) -> tuple[Penalty, Penalty]:

@@ -122,7 +122,9 @@ class TensorModel(IndexModel, Bootstrapped):
         if self.gradients_need_solver and run.for_gradients:
             parts = zip(_COMPONENTS, start.components.tensors, strict=True)
             state |= {START + name: part for name, part in parts}
-            state |= {"start_position": fit.components.by_falling_scale(), "cycle_converged": fit.converged}
+            state["start_position"] = fit.components.by_falling_scale()
+            state["cycle_converged"] = fit.converged
+            state["cycle_sweeps"] = fit.iterations
         return state | self.earlier_index("year_factor", state, windows, run)
 
     def _starts(

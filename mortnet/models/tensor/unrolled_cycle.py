@@ -7,8 +7,13 @@ gradient is that of the sequence. The number of updates and the knots of each ar
 Components have no member axis here, and tensors are [cause, age, year].
 """
 
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from mortnet.kernels.scaling import unit
 from mortnet.models.tensor.components import Components
@@ -16,57 +21,82 @@ from mortnet.models.tensor.gradients import Penalty
 from mortnet.models.tensor.members import NUDGE, Rules
 from mortnet.nn.trend_filter import Knots
 
-#: Autograd keeps a record of each update, so a longer cycle would take too much memory.
-MOST_UPDATES = 5000
+Prox = Callable[[Tensor], Tensor]
+
+
+def unrolled_cycle(
+    start: Components, tensor: Tensor, missing: Tensor, by_age: Penalty, by_year: Penalty, rules: Rules
+) -> Components:
+    """Return the result of the cycle from this start."""
+    rank = len(start.scale)
+    smoothers = [(_Smoother(by_age.order), _Smoother(by_year.order)) for _ in range(rank)]
+    allowance = rules.tolerance * sum(tensor.shape)
+    has_gaps = bool(missing.any())
+
+    def sweep(tensor: Tensor, age_bound: Tensor, year_bound: Tensor, *parts: Tensor) -> Sequence[Tensor]:
+        fit = Components(*parts)
+        filled = fit.compose().where(missing, tensor) if has_gaps else tensor
+        for component, (over_age, over_year) in enumerate(smoothers):
+            smooth_age = partial(over_age, bound=age_bound[component])
+            smooth_year = partial(over_year, bound=year_bound[component])
+            for _ in range(rules.max_sweeps):
+                before = fit
+                fit = _updated(fit, component, filled, smooth_age, smooth_year)
+                if not _distance(fit, before) > allowance:
+                    break
+        return fit.tensors
+
+    fit = start
+    for _ in range(rules.max_sweeps):
+        before = fit
+        fit = Components(*_Recomputed.apply(sweep, tensor, by_age.bound, by_year.bound, *fit.tensors))
+        if not _distance(fit, before) > allowance * rank:
+            break
+    return fit
+
+
+class _Recomputed(torch.autograd.Function):
+    """Keeps only a function's inputs, and runs it again for the gradient. Memory then holds one sweep.
+
+    torch's own checkpointing needs the same operations in both runs, which a warm start does not give.
+    """
+
+    @staticmethod
+    def forward(context: Any, function: Callable[..., Sequence[Tensor]], *inputs: Tensor) -> Any:
+        context.function = function
+        context.save_for_backward(*inputs)
+        return function(*inputs)
+
+    @staticmethod
+    @once_differentiable
+    def backward(context: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        inputs = [part.detach().requires_grad_() for part in context.saved_tensors]
+        with torch.enable_grad():
+            outputs = context.function(*inputs)
+        return None, *torch.autograd.grad(outputs, inputs, cotangents, allow_unused=True)
 
 
 class _Smoother:
     """The proximal step of one component along one axis, whose knots follow the series that it is given."""
 
-    def __init__(self, penalty: Penalty, component: int) -> None:
-        self._order = penalty.order
-        self._bound = penalty.bound[component, : -penalty.order - 1]
+    def __init__(self, order: int) -> None:
+        self._order = order
         self._knots: Knots | None = None
 
-    def __call__(self, series: Tensor) -> Tensor:
-        if not len(self._bound):
+    def __call__(self, series: Tensor, bound: Tensor) -> Tensor:
+        """Return the step under these padded weights [entry], whose values are the same in every call."""
+        bound = bound[: -self._order - 1]
+        if not len(bound):
             return series
         if self._knots is None:
-            self._knots = Knots(series, self._bound, self._order)
+            self._knots = Knots(series, bound, self._order)
         else:
             self._knots.follow(series)
-        return self._knots.prox(series, self._bound)
-
-
-def unrolled_cycle(
-    start: Components, tensor: Tensor, missing: Tensor, by_age: Penalty, by_year: Penalty, rules: Rules
-) -> Components | None:
-    """Return the result of the cycle from this start, or None if it takes over `MOST_UPDATES` updates."""
-    fit = start
-    rank = len(start.scale)
-    smoothers = [(_Smoother(by_age, at), _Smoother(by_year, at)) for at in range(rank)]
-    allowance = rules.tolerance * sum(tensor.shape)
-    has_gaps = bool(missing.any())
-    updates = 0
-    for _ in range(rules.max_sweeps):
-        filled = fit.compose().where(missing, tensor) if has_gaps else tensor
-        before_sweep = fit
-        for component in range(rank):
-            for _ in range(rules.max_sweeps):
-                before_update = fit
-                fit = _updated(fit, component, filled, *smoothers[component])
-                updates += 1
-                if updates > MOST_UPDATES:
-                    return None
-                if not _distance(fit, before_update) > allowance:
-                    break
-        if not _distance(fit, before_sweep) > allowance * rank:
-            break
-    return fit
+        return self._knots.prox(series, bound)
 
 
 def _updated(
-    fit: Components, component: int, tensor: Tensor, smooth_age: _Smoother, smooth_year: _Smoother
+    fit: Components, component: int, tensor: Tensor, smooth_age: Prox, smooth_year: Prox
 ) -> Components:
     """Return the fit after one update of a component's year, cause and age factors, in that order."""
     position = torch.tensor([component], device=tensor.device)

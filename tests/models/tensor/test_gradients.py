@@ -5,14 +5,14 @@ import torch
 
 import mortnet as mn
 from mortnet.models import CPD, PTD, Adapt
-from mortnet.models.tensor import unrolled_cycle
 from tests.models.refit_slopes import slopes, with_gaps
 from tests.support import from_rates, poisson_population, straight_lines, wandering
 
 #: The start is converged far beyond the default, whose own error would swamp a central difference.
 TIGHT = {"starts": 1, "cpd_tolerance": 1e-15, "cpd_max_iterations": 100_000}
-#: The steps of the central differences, as shares of the deaths or of a setting.
-STEPS = {"deaths": 1e-3, "exposure": 1e-3, "ridge": 0.01, "lambda_age": 0.001, "lambda_year": 0.001}
+#: The steps of the central differences, as shares of the deaths or of a setting. Longer ones would move a
+#: knot or add an update, and shorter ones would show the error that is left in the start.
+STEPS = {"deaths": 3e-4, "exposure": 3e-4, "ridge": 0.01, "lambda_age": 1e-4, "lambda_year": 1e-4}
 CASES = [
     (CPD, "deaths"),
     (CPD, "ridge"),
@@ -54,16 +54,16 @@ def test_it_is_so_for_the_other_orders(small, order):
 
 
 @pytest.mark.parametrize("moved", ["deaths", "lambda_year"])
-def test_a_cycle_that_is_run_to_its_fixed_point_needs_no_record_of_its_updates(moved, monkeypatch):
-    monkeypatch.setattr(unrolled_cycle, "MOST_UPDATES", 0)
+def test_a_cycle_that_is_run_to_its_fixed_point_is_differentiated_without_its_sweeps(moved, monkeypatch):
+    monkeypatch.delattr("mortnet.models.tensor.adapt.unrolled_cycle")
     data = poisson_population(wandering(3, 8, 15), 1e6)
     assert_matches_refits(Adapt, data, moved, rank=2, tolerance=1e-12, max_sweeps=100_000)
 
 
-def test_a_cycle_that_is_too_long_to_record_and_has_no_fixed_point_is_refused(small, monkeypatch):
-    monkeypatch.setattr(unrolled_cycle, "MOST_UPDATES", 2)
-    fit = mn.fit(Adapt(rank=3, starts=1), small)
-    with pytest.raises(mn.MortnetError, match=r"adapt .*reaches no fixed point"):
+@pytest.mark.may_warn("not_converged")
+def test_a_cycle_that_is_too_long_to_repeat_and_has_no_fixed_point_is_refused(small):
+    fit = mn.fit(Adapt(rank=3, starts=1, tolerance=1e-12, max_sweeps=2500), small)
+    with pytest.raises(mn.MortnetError, match=r"adapt .*2,500 sweeps reach no fixed point"):
         fit.log_rates(YEARS, deaths=torch.tensor(small.deaths, requires_grad=True))
 
 
