@@ -51,10 +51,12 @@ WARNINGS = {
     "no_age_level": "without an age level suits old ages",
     "not_converged": "did not converge|had not levelled off|its penalty path ends before",
     "one_cause": "has one cause, so there is no sum",
+    "persistence_held": "its own index does not revert",
     "rank": "have room for rank|period terms differ",
     "slow_gap": "takes over a century to settle",
     # Forecasts
     "few_deaths": "chance sets much of the fitted trend",
+    "fitted_anew": "needs years beyond the horizon",
     "levels_off": "levels off, whatever the data",
     "not_calibrated": "the intervals are not calibrated, and",
     "runaway": "is implausibly high|starts from a change of over",
@@ -71,6 +73,7 @@ WARNINGS = {
     "few_lives": "the chance of the lives is taken as normal",
     "held_fixed": "the expected deaths hold the population",
     "no_gaps": "there are no gaps",
+    "open_group": "keeps mortality level from age",
     "standard_ages": "standardised over the data's ages",
     "table_ends": "where the table ends",
     # Searches and backtests

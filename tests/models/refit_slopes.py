@@ -74,11 +74,16 @@ def with_gaps(data, share=0.05, empty_years=(5, 6)):
 
 
 def influence_slopes(forecast_of, data, age, step=1e-3):
-    """Return an annuity's slope along a random direction in the log deaths, by `influence` and by refits."""
-    direction = np.random.default_rng(1).normal(size=data.deaths.shape)
-    cells = forecast_of(data).influence(age, 0.03).pivot(index="age", columns="year", values="influence")
+    """Return an annuity's slope along a random direction in the log deaths, by `influence` and by refits.
+
+    Of several populations, the first is moved and valued.
+    """
+    direction = np.zeros(data.deaths.shape)
+    own = direction[0] if isinstance(data, mn.Populations) else direction
+    own[:] = np.random.default_rng(1).normal(size=own.shape)
+    cells = forecast_of(data).influence(age, 0.03)["influence"].to_numpy()[: own.size]
     above, below = (
         forecast_of(with_counts(data, deaths=data.deaths * np.exp(size * direction))).annuity(age, 0.03)
         for size in (step, -step)
     )
-    return (cells.to_numpy() * direction).sum(), (above["value"] - below["value"]).item() / (2 * step)
+    return cells @ own.T.ravel(), (above["value"] - below["value"]).iloc[0] / (2 * step)

@@ -127,13 +127,13 @@ class _Loss:
         return inverse(self.share.detach().sum(1))
 
     @cached_property
-    @torch.no_grad()
     def start(self) -> tuple[Tensor, Tensor]:
         """The level and the indices as the solver left them. A fit shows each index less its first value."""
         shown = torch.cat([self.shapes.period_index.flatten(), self.shapes.cohort_index])
         indices = torch.cat([shown[:0], *(group.smallest(index) for group, index in self._split(shown))])
         rest = self.values - self.predictor(0 * self.shapes.level, indices).surface()
-        return (self.share * rest).sum(1) * self._per_age, indices
+        level = (self.share * rest).sum(1) * self._per_age
+        return level.detach(), indices.detach()
 
     def predictor(self, level: Tensor, indices: Tensor) -> Predictor:
         shapes = self.shapes

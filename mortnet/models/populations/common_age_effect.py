@@ -14,7 +14,7 @@ from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.data.pooling import peer_groups
 from mortnet.data.populations import Populations
 from mortnet.kernels.gaps import interpolate
-from mortnet.kernels.progress import Progress, Solver, converted
+from mortnet.kernels.progress import Progress, Solver, converted, finished
 from mortnet.kernels.scaling import unit
 from mortnet.kernels.tracking import is_tracking, with_gradient_of
 from mortnet.models.populations.dynamics import Autoregression, mean_step
@@ -27,6 +27,8 @@ _RIDGE = 1e-9
 _ROUNDS_PER_REPORT = 20
 # No log rate moves by more than this in a step.
 _LONGEST_STEP = 1.0
+# The Hessian's flat directions are flat only at the maximum itself, so gradients need this tolerance.
+_GRADIENT_TOLERANCE = 1e-10
 
 
 class CommonAgeEffect(TwoIndices):
@@ -61,7 +63,7 @@ class CommonAgeEffect(TwoIndices):
             for fit in fits:
                 yield from converted(fit.maximise(self.settings), lambda _: self._state(batch, fits))
         if is_tracking():
-            fits = [fit.with_gradients(*each) for fit, each in zip(fits, counts, strict=True)]
+            fits = [fit.with_gradients(*each, self.settings) for fit, each in zip(fits, counts, strict=True)]
         return self._state(batch, fits)
 
     def _fit_of(self, group: int, deaths: Tensor, exposure: Tensor) -> "_Fit":
@@ -172,11 +174,14 @@ class _Fit:
                 done = int(self.converged)
                 yield Progress("common_age_effect", deviance.sum(), decrement, done, iterate=lambda: self)
 
-    def with_gradients(self, deaths: Tensor, exposure: Tensor) -> "_Fit":
+    def with_gradients(self, deaths: Tensor, exposure: Tensor, settings: CommonAgeEffectSettings) -> "_Fit":
         """Return this maximum as a differentiable function of its counts."""
-        solution = self.level, self.loading, self.index
-        tracked = _Fit(deaths, exposure, *differentiable_maximum(deaths, exposure, *solution))
+        exact = replace(self, converged=False, iterations=0)
+        finished(exact.maximise(replace(settings, tolerance=_GRADIENT_TOLERANCE)))
+        maximum = differentiable_maximum(deaths, exposure, exact.level, exact.loading, exact.index)
+        tracked = _Fit(deaths, exposure, *maximum)
         tracked.identify()
+        solution = self.level, self.loading, self.index
         level, loading, index = map(
             with_gradient_of, solution, (tracked.level, tracked.loading, tracked.index)
         )
