@@ -11,7 +11,14 @@ import pytest
 import mortnet as mn
 from mortnet.settings.catalogue import group_config, main_config, names
 
-MODULES = ("mortnet", "mortnet.demography", "mortnet.models", "mortnet.plots", "mortnet.testing")
+MODULES = (
+    "mortnet",
+    "mortnet.demography",
+    "mortnet.models",
+    "mortnet.nn",
+    "mortnet.plots",
+    "mortnet.testing",
+)
 RECORD = Path(__file__).with_name("interface.txt").read_text().splitlines()
 
 
