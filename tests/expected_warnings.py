@@ -72,6 +72,7 @@ WARNINGS = {
     "closed_early": "so the life table is closed at",
     "few_lives": "the chance of the lives is taken as normal",
     "held_fixed": "the expected deaths hold the population",
+    "outlier": "check that cell for a typing error",
     "no_gaps": "there are no gaps",
     "open_group": "keeps mortality level from age",
     "standard_ages": "standardised over the data's ages",

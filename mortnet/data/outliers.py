@@ -6,13 +6,15 @@ from numpy.typing import NDArray
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData
 from mortnet.data.implied_counts import with_counts
-from mortnet.data.medians import MEDIAN_TO_DEVIATION
+from mortnet.data.medians import MEDIAN_TO_DEVIATION, row_medians
 
 # An outlier is this many standard deviations from the cells around it, which reach this many ages and years.
 _DEVIATIONS = 5.0
 _REACH = 5
+_REACH_AT_ONE_AGE = 15
 # It is also this many times as far out as any adjacent cell. So a cohort or an epidemic year is no outlier.
 _TIMES_ADJACENT = 2.0
+_NEAREST_YEARS = 4
 
 
 def deviance_residuals(observed: Floats, fitted: Floats, exposure: Floats) -> Floats:
@@ -32,17 +34,39 @@ def isolated_outliers(
     ]
 
 
+def usual_rates(data: MortalityData) -> Floats:
+    """Return for each cell the median rate of its cause and age in the nearest other years.
+
+    It is NaN where most of those years have no deaths or no data.
+    """
+    distance = np.abs(data.years[:, None] - data.years)
+    nearest = np.argsort(distance, kind="stable")[:, 1 : 1 + _NEAREST_YEARS]
+    medians = row_medians(data.rates[..., nearest].reshape(data.rates.size, -1)).reshape(data.rates.shape)
+    return np.where(medians > 0, medians, np.nan)
+
+
 def _is_isolated(residuals: Floats, age: int, year: int) -> bool:
-    """Return whether one of the residuals [age, year] stands out from those around it."""
+    """Return whether one of the residuals [age, year] stands out from those around it.
+
+    Some ages scatter more than their neighbours, as infants do. So it must stand out at its own age too.
+    """
     around = _around(residuals, age, year, _REACH)
-    if not len(around):
+    same_age = _around(residuals[age : age + 1], 0, year, _REACH_AT_ONE_AGE)
+    if not (_stands_out(residuals[age, year], around) and _stands_out(residuals[age, year], same_age)):
         return False
     centre = np.median(around)
-    # Poisson noise alone has a standard deviation of one.
-    deviation = max(1.0, MEDIAN_TO_DEVIATION * float(np.median(np.abs(around - centre))))
     own = residuals[age, year] - centre
     adjacent = np.sign(own) * (_around(residuals, age, year, 1) - centre)
-    return bool(abs(own) > max(_DEVIATIONS * deviation, _TIMES_ADJACENT * adjacent.max(initial=0.0)))
+    return bool(abs(own) > _TIMES_ADJACENT * adjacent.max(initial=0.0))
+
+
+def _stands_out(residual: float, others: Floats) -> bool:
+    if not len(others):
+        return False
+    centre = np.median(others)
+    # Poisson noise alone has a standard deviation of one.
+    deviation = max(1.0, MEDIAN_TO_DEVIATION * float(np.median(np.abs(others - centre))))
+    return bool(abs(residual - centre) > _DEVIATIONS * deviation)
 
 
 def _around(residuals: Floats, age: int, year: int, reach: int) -> Floats:

@@ -11,6 +11,7 @@ from torch import Tensor
 from mortnet.adjustments.shocks.fading import Fading
 from mortnet.core.model import Model
 from mortnet.core.tensors import with_variation
+from mortnet.data.axes import Mask
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import name_of
 from mortnet.data.populations import Populations
@@ -105,9 +106,10 @@ def _tables(
     for name, tensor in given.items():
         if (own := getattr(whole, name)) is None:
             raise MortnetError(f"{whole.source} has only rates, so {prefix}{name} has nothing to replace")
-        if tensor.shape != own.shape:
+        given[name] = _on_all_cells(tensor, whole.missing)
+        if given[name].shape != own.shape:
             shapes = f"{list(own.shape)}, not {list(tensor.shape)}"
-            raise MortnetError(f"{prefix}{name} must have the shape of the data's, {shapes}")
+            raise MortnetError(f"{prefix}{name} must have the shape of the fit's own, {shapes}")
     if position is not None:
         return {position: _with_counts(data.members[position], given, prefix)}
     tables = {}
@@ -120,6 +122,19 @@ def _tables(
         own_years = {name: part[at, ..., first : first + len(table.years)] for name, part in given.items()}
         tables[at] = _with_counts(table, own_years, prefix)
     return tables
+
+
+def _on_all_cells(counts: Tensor, missing: Mask) -> Tensor:
+    """Pad counts [..., age, year] that span just the ages and years with data, and leave any others alone.
+
+    A fit holds a scheme on the ages and years of its reference, which are often more than the scheme's own.
+    """
+    ages, years = np.nonzero(~missing.reshape(-1, *missing.shape[-2:]).all(0))
+    if counts.shape[-2:] != (np.ptp(ages) + 1, np.ptp(years) + 1):
+        return counts
+    all_ages, all_years = missing.shape[-2:]
+    margins = years.min(), all_years - 1 - years.max(), ages.min(), all_ages - 1 - ages.max()
+    return torch.nn.functional.pad(counts, [*map(int, margins)])
 
 
 def _with_counts(data: MortalityData, given: Mapping[str, Tensor], prefix: str) -> MortalityData:

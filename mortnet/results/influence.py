@@ -16,7 +16,7 @@ from mortnet.core.tensors import rate_tensor, with_variation
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Columns, Label, gathered, labelled_table, of_each
-from mortnet.data.outliers import isolated_outliers
+from mortnet.data.outliers import isolated_outliers, usual_rates
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, quietly, warn
 from mortnet.estimation.gradients import Inputs
@@ -209,16 +209,15 @@ class _Chain:
 
     def _outlier_warnings(self, position: int, gradient: _Gradient) -> list[Notice]:
         table = self.tables.members[position]
-        fitted = self._fitted_rates(position)
-        effect = gradient.by_rate[position] * np.nan_to_num(table.rates - fitted)
-        matters = np.abs(effect) > _LEAST_EFFECT * abs(gradient.value)
-        cells = sorted(isolated_outliers(table, fitted, matters), key=lambda cell: -abs(effect[cell]))
-        return [
-            _outlier_notice(
-                table, cell, fitted[cell], effect[cell] / abs(gradient.value), self._quantity.name
-            )
-            for cell in cells[:_MOST_NAMED]
-        ]
+        usual = usual_rates(table)
+        effects = {}
+        # A gross error can draw the fit to itself, so a cell is compared with the nearest years too.
+        for expected in (self._fitted_rates(position), usual):
+            effect = np.abs(gradient.by_rate[position] * np.nan_to_num(table.rates - expected))
+            matters = effect > _LEAST_EFFECT * abs(gradient.value)
+            effects |= {cell: effect[cell] for cell in isolated_outliers(table, expected, matters)}
+        cells = sorted(effects, key=lambda cell: -effects[cell])[:_MOST_NAMED]
+        return [_outlier_notice(table, cell, usual[cell], self._quantity.name) for cell in cells]
 
     def _fitted_rates(self, position: int) -> Floats:
         """Return the fitted rates [cause, age, year] of a table, with any shock's excess."""
@@ -228,17 +227,13 @@ class _Chain:
         return to_rates(fitted_log_rates(model, table) + offset_at(model, table.axes.years)).numpy()
 
 
-def _outlier_notice(
-    table: MortalityData, cell: tuple[int, int, int], fitted: float, effect: float, name: str
-) -> Notice:
+def _outlier_notice(table: MortalityData, cell: tuple[int, int, int], usual: float, name: str) -> Notice:
     if table.deaths is None or table.exposure is None:
-        finding = f"the rate {table.rates[cell]:.3g} where the fit has {fitted:.3g}"
+        own = f"the rate {table.rates[cell]:.3g}"
+        suggested = f"{usual:.3g}"
     else:
-        finding = (
-            f"{table.deaths[cell]:,.0f} deaths where the fit expects {fitted * table.exposure[cell[1:]]:,.0f}"
-        )
-    direction = "raises" if effect > 0 else "lowers"
-    text = (
-        f"{table.axes.cell(*cell)} has {finding}, which {direction} the {name} by roughly {abs(effect):.2%}"
-    )
+        own = f"{table.deaths[cell]:,.0f} deaths"
+        suggested = f"{usual * table.exposure[cell[1:]]:,.0f}"
+    comparison = f", where the nearest years suggest {suggested}" if np.isfinite(usual) else ""
+    text = f"{table.axes.cell(*cell)} stands out and moves the {name}: it has {own}{comparison}"
     return Notice("influential_outlier", text, "check that cell for a typing error")

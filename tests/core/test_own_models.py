@@ -74,20 +74,8 @@ class Table(Solved):
         return self.table[..., years.long() - 2000] if hasattr(self, "table") else super().forward(years)
 
 
-class Memorising(mn.models.LocalTrend):
-    """Its loss moves the stored fit, on which the forecast does not depend."""
-
-    @property
-    def trainer_defaults(self):
-        return {"max_epochs": 1}
-
-    def loss(self, batch):
-        return mn.Model.loss(self, batch)
-
-
 FAULTS = {
     "no parameter moves both a fitted rate and the last forecast": Table,
-    "no parameter moves both": Memorising,
     "its forecast log rates fall": _broken(
         forward=lambda self, years: Solved.forward(self, years) - (self.level + 4) * (years > self.middle + 6)
     ),

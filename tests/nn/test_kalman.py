@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ import mortnet as mn
 from mortnet.nn import kalman
 from mortnet.trend.age_dynamics import residual_dynamics
 from mortnet.trend.dynamics import cohort_shift, trend_dynamics
-from tests.nn.checks import assert_differentiable_on_any_device
+from tests.nn.checks import assert_differentiable_on_any_device, normal
 from tests.support import poisson_population, wandering
 
 MIDDLE = torch.arange(12, 22, dtype=torch.float64) + 0.5
@@ -95,6 +95,18 @@ def test_the_filter_is_differentiable_in_its_counts_and_variances_on_any_device(
     deaths = torch.tensor(np.random.default_rng(0).poisson(40.0, exposure.shape), dtype=torch.float64)
     settings = torch.tensor([0.05, 0.01, 0.1], dtype=torch.float64)
     assert_differentiable_on_any_device(last_state, deaths, exposure, *settings)
+
+
+@pytest.mark.parametrize("cohorts", [False, True])
+@pytest.mark.parametrize("step", [1, 5])
+def test_the_trends_hand_written_adjoints_give_the_gradients_of_dense_matrices(cohorts, step):
+    sparse = trend_dynamics(3 * MIDDLE, step, 0.1, torch.ones(1).double(), assumed=False, cohorts=cohorts)
+    dense = kalman.Dynamics(**{field.name: getattr(sparse, field.name) for field in fields(kalman.Dynamics)})
+    given = normal(2, *sparse.transition.shape).requires_grad_()
+    for name in ("moved", "carried", "read"):
+        results = [getattr(dynamics, name)(given) for dynamics in (sparse, dense)]
+        cotangent = normal(*results[0].shape, seed=1)
+        torch.testing.assert_close(*(torch.autograd.grad(result, given, cotangent) for result in results))
 
 
 def test_a_local_linear_trend_finds_the_level_and_the_slope_of_straight_lines():

@@ -1,6 +1,5 @@
 import re
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -58,15 +57,8 @@ def test_the_page_opens_with_the_name_the_answer_its_year_and_the_assumptions(to
     assert main([str(folder / "north_scheme.csv"), *words]) == 0
     text, value = visible_text(Path("results/report.html").read_text()), pd.read_csv("results/annuity.csv")
     opening = ["North scheme", f"Annuity at 65 {value['value'][0]:.3f}", "Valuation year 2020"]
-    opening += [
-        "1.5% a year",
-        "2% a year \N{ALMOST EQUAL TO}",
-        "estimates",
-        "shock",
-        "Warnings",
-        "Cohort at 65",
-        "north_scheme.csv",
-    ]
+    opening += ["1.5% a year", "2% a year", "from a fit", "shock", "Warnings", "Cohort at 65"]
+    opening += ["north_scheme.csv"]
     places = [text.index(part) for part in opening]
     assert places == sorted(places)
     assert "my client" not in text and tmp_path.name not in text
@@ -86,14 +78,25 @@ def test_the_answers_under_other_fadings_are_those_of_a_forecast_with_them(struc
         assert f"{name} {other.life_expectancy(50)['e'].iloc[-1]:.2f}" in text
 
 
-# The estimate holds the members' weights. A new fit would move weight to members that assume no rate.
-@pytest.mark.parametrize(
-    "model", [partial(mn.models.Auto, members=["cohort_trend", "agile_trend"]), mn.models.LocalTrend]
-)
-def test_the_change_under_another_long_run_is_within_a_tenth_of_a_new_fits(total, model):
+@pytest.mark.parametrize("model", [mn.models.Auto, mn.models.LocalTrend])
+def test_the_answer_under_another_long_run_is_that_of_a_new_fit(total, model):
     base, other = (mn.fit(model(long_run=rate), total).forecast(5, paths=20) for rate in (0.015, 0.02))
-    estimated = annuity(base._point(assumptions(base)[0].cases["2% a year"]))
-    assert estimated - annuity(base) == pytest.approx(annuity(other) - annuity(base), rel=0.1)
+    shown = annuity(base._point(assumptions(base)[0].cases["2% a year"]))
+    assert shown == pytest.approx(annuity(other), rel=1e-9) and shown > annuity(base) + 0.01
+
+
+def test_on_request_the_page_maps_the_influence_and_says_where_it_lies(total):
+    forecast = mn.fit("lc_svd", total).forecast(5, paths=20)
+    assert "rests mostly on" not in visible_text(saved(forecast))
+    page = saved(forecast, influence=True)
+    table = forecast.influence(65)
+    pattern = r"rests mostly on the deaths at ages (\d+)(?:-(\d+)| and over) in (.*?), with (\d+)% of the"
+    youngest, oldest, years, share = re.search(pattern, visible_text(page)).groups()
+    spans = [[*map(int, span.split("-"))] for span in re.split(", | and ", years)]
+    named = table["year"].isin([year for span in spans for year in range(span[0], span[-1] + 1)])
+    named &= table["age"].between(int(youngest), int(oldest or 200))
+    size = table["influence"].abs()
+    assert round(100 * size[named].sum() / size.sum()) == int(share) > 50
 
 
 @pytest.mark.may_warn("truncated")
