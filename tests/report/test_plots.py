@@ -93,3 +93,10 @@ def test_a_backtest_of_more_models_than_colours_names_each_line():
     figure = mn.plots.errors(mn.backtest(models, data, (2003, 2003), 1, intervals=False))
     assert [text.get_text() for text in figure.legends[0].get_texts()] == [*models]
     assert len({(line.get_color(), line.get_marker()) for line in figure.axes[0].lines}) == 22
+
+
+def test_the_map_of_influence_draws_the_table(small):
+    forecast = mn.fit("lc_svd", small.all_causes()).forecast(2, paths=20)
+    table = forecast.influence(65, 0.03)
+    (mesh,) = mn.plots.influence(table).axes[0].collections
+    np.testing.assert_allclose(mesh.get_array()[:, -1], table.query("year == 2019")["influence"])
