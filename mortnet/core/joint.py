@@ -85,7 +85,7 @@ class JointModel(Model):
     def _keep_result(self, solver: Solver[Mapping[str, Tensor]]) -> Solver[None]:
         """Run a solver and keep the state that it returns. Its iterates are such states, or None."""
 
-        def model_of(state: Mapping[str, Tensor] | None) -> Self | None:
+        def model_of(state: Mapping[str, Tensor] | None) -> JointModel | None:
             if state is None:
                 return None
             model = self.view()

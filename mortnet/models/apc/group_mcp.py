@@ -140,7 +140,8 @@ class GroupMCP(AgePeriodCohort):
         """Return the predictor's tensors [fit, cause, ...] at the penalty of one stage."""
         stage = self._stage(position)
         fits = len(self.length)
-        best = stage.predictor().map(lambda part: part.expand(fits, stage.level.shape[1], *part.shape[2:]))
+        causes = self.year_known.shape[1]
+        best = stage.predictor().map(lambda part: part.expand(fits, causes, *part.shape[2:]))
         best = best.map(lambda part: part.flatten(0, 1))
         penalty = stage.penalty[0, 0]
         if isinstance(given := self.settings.penalty, Tensor):

@@ -16,7 +16,7 @@ _DAMPING = 1e-10
 
 def differentiable_maximum(
     deaths: Tensor, exposure: Tensor, level: Tensor, loading: Tensor, index: Tensor
-) -> tuple[Tensor, ...]:
+) -> tuple[Tensor, Tensor, Tensor]:
     """Return the best level, loadings and indices as differentiable functions of the counts.
 
     The counts are [population, cause, age, year], the level [population, cause, age], the loadings
@@ -44,7 +44,8 @@ def differentiable_maximum(
             for parts, axis in zip(zip(*by_cause, strict=True), (1, 0, 1), strict=True)
         ]
 
-    return root(lambda *_: gradient, [level, loading, index], solve)
+    tracked = root(lambda *_: gradient, [level, loading, index], solve)
+    return tracked[0], tracked[1], tracked[2]
 
 
 def _solve(
