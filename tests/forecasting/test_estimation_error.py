@@ -243,10 +243,12 @@ def test_populations_that_share_a_slope_share_its_error_on_each_path(method, opt
 def test_a_backtest_scores_the_wider_intervals():
     data = mn.read(nation(people=3000))
     plain, wider = (
-        mn.backtest("cbd", data, (2015, 2016), 1, paths=8000, uncertainty=each).by_horizon("width")
-        for each in (None, "laplace")
+        mn.backtest("cbd", data, (2015, 2016), 1, paths=8000, uncertainty=each) for each in (None, "laplace")
     )
-    assert wider.loc["cbd"].iloc[0] > 1.05 * plain.loc["cbd"].iloc[0]
+    # The score of intervals that hold every outcome is their width.
+    assert plain.by_horizon("e_coverage").loc["cbd", 1] == 1
+    before, after = (each.by_horizon("e_interval_score").loc["cbd", 1] for each in (plain, wider))
+    assert after > 1.05 * before
 
 
 @pytest.mark.usefixtures("undrawn_charts")
