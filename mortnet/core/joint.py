@@ -1,13 +1,14 @@
 """Models of several populations, and each population's part of one."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor
 
+from mortnet.core.batch import Batch
 from mortnet.core.description import Description, Factor
-from mortnet.core.model import Draws, Hindcasts, Model, register_state
+from mortnet.core.model import Draws, Hindcasts, Model, has_solver, register_state
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Label, name_of
 from mortnet.errors import MortnetError
@@ -81,6 +82,12 @@ class JointModel(Model):
     def keep(self, state: Mapping[str, Tensor]) -> None:
         """Register a solver's `state` as the model's parameters and buffers."""
         register_state(self, state, self.estimated.__contains__)
+
+    def _make_room(self, state: dict[str, Tensor], parameters: Collection[str], batch: Batch | None) -> None:
+        """Take the shapes from the state if only a solver would make the model's parameters."""
+        if batch is None and has_solver(self) and not [*self.parameters()]:
+            self.keep({key: part for key, part in state.items() if "." not in key and not hasattr(self, key)})
+        super()._make_room(state, parameters, batch)
 
     def _keep_result(self, solver: Solver[Mapping[str, Tensor]]) -> Solver[None]:
         """Run a solver and keep the state that it returns. Its iterates are such states, or None."""

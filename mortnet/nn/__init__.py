@@ -5,7 +5,7 @@ from mortnet.nn.cp import CPTensor, cp_tensor
 from mortnet.nn.differences import difference_matrix, difference_penalty
 from mortnet.nn.group_mcp import group_mcp_penalty, group_mcp_prox
 from mortnet.nn.implicit import minimiser, root
-from mortnet.nn.kalman import Dynamics, Filtered, kalman_filter
+from mortnet.nn.kalman import Dynamics, Filtered, Shocks, kalman_filter
 from mortnet.nn.log_ratio import centred_log_ratio, inverse_centred_log_ratio
 from mortnet.nn.losses import (
     NegativeBinomialLoss,
@@ -29,6 +29,7 @@ __all__ = [
     "NegativeBinomialLoss",
     "PrincipalComponents",
     "RandomWalk",
+    "Shocks",
     "SplineSurface",
     "binomial_deviance",
     "centred_log_ratio",

@@ -127,12 +127,16 @@ class Filtered:
 
 @dataclass(frozen=True)
 class Shocks:
-    """An excess on top of the state. It is free in a shock year, and dies away in the years after it."""
+    """An excess on top of the state. It is free in a shock year, and dies away in the years after it.
 
-    #: Whether each year is a shock year, and whether it may have any excess.
+    Attributes:
+        is_shock: Whether each year is a shock year.
+        has_excess: Whether each year may have any excess.
+        correlation: The correlation [age, age] of an excess.
+    """
+
     is_shock: Sequence[bool]
     has_excess: Sequence[bool]
-    #: The correlation [age, age] of an excess.
     correlation: Tensor
 
 

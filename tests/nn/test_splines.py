@@ -6,6 +6,7 @@ from torch.autograd import gradcheck
 
 import mortnet as mn
 from mortnet import nn
+from tests.nn.checks import assert_differentiable_on_any_device
 from tests.second_device import DEVICE, is_there, second_device
 from tests.support import fitted_log_rates, poisson_population, wandering
 
@@ -97,6 +98,10 @@ def test_constrained_parts_add_up_and_keep_their_proportions():
     torch.testing.assert_close(nn.sum_gap(parts, total), (parts.exp().sum(1) / total.exp()).log())
     assert gradcheck(nn.constrain_sum, [parts, total, log_share])
     assert gradcheck(nn.sum_gap, [parts, total, log_share])
+
+
+def test_the_basis_is_differentiable_in_its_points_on_any_device():
+    assert_differentiable_on_any_device(nn.BSplineBasis(AGES), AGES[0] + 3.3 * torch.arange(-2, 9).double())
 
 
 def test_the_layers_run_on_a_second_device():

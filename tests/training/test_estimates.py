@@ -11,9 +11,9 @@ import mortnet as mn
 from mortnet.core.registry import clone
 from mortnet.models import Autoencoder
 from mortnet.training import resuming
-from tests.support import poisson_population, saved_state, wandering
+from tests.support import QUICK_SETTINGS, poisson_population, saved_state, three_regions, wandering, with_own
 
-pytestmark = pytest.mark.may_warn("not_converged")
+pytestmark = pytest.mark.may_warn("components", "not_converged")
 
 YEARS = torch.arange(2000, 2025).double()
 
@@ -62,6 +62,9 @@ MODELS = {
     "apci": "apci",
     "auto": "auto",
     "local_trend": "local_trend",
+    "coda": "coda",
+    "mlr": "mlr",
+    "product_ratio": mn.models.ProductRatio(rank=2, ratio_rank=1),
     "adapt": mn.models.Adapt(rank=2),
     "cae": Autoencoder(seeds=2, max_epochs=150),
     "own": Halving(),
@@ -88,7 +91,18 @@ def test_lightnings_checkpoint_loads_into_a_new_model_and_gives_the_fits_rates(d
         assert torch.equal(loaded(MODELS[name], data, saver.best_model_path)(YEARS), fit.model(YEARS))
 
 
-@pytest.mark.parametrize("name", ["cae", "own"])
+@pytest.mark.may_warn("slow_gap")
+@pytest.mark.parametrize("name", ["auto", "common_age_effect", "coherent_spline", "li_lee", "product_ratio"])
+def test_the_checkpoint_of_a_joint_fit_loads_into_a_new_joint_model(name):
+    model = with_own(name, joint=True, **QUICK_SETTINGS.get(name, {}))
+    saver = ModelCheckpoint("saved")
+    fit = mn.fit(model, mn.read(three_regions(), by="region"), trainer={"callbacks": [saver]})
+    fresh = clone(model).jointly()
+    fresh.load_state_dict(saved_state(saver.best_model_path))
+    assert torch.equal(fresh(YEARS), fit.model(YEARS))
+
+
+@pytest.mark.parametrize("name", ["adapt", "cae", "mlr", "own"])
 def test_a_callback_reads_estimates_that_approach_the_fit_and_leaves_it_unchanged(data, name):
     reader = Reader()
     fit = mn.fit(MODELS[name], data, trainer={"callbacks": [reader]})

@@ -14,6 +14,7 @@ from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.kernels.tracking import is_tracking
 from mortnet.nn.implicit import root
+from mortnet.nn.losses import poisson_deviance
 
 # Armijo's condition: a step must deliver this share of the fall that it promises.
 _ARMIJO_SHARE = 1e-4
@@ -111,8 +112,8 @@ def _minimise(
         converged[active] = is_done
         steps[active] = steps[active] + 1
         unfinished = nonzero_indices(~is_done & (share > 0))
-        deviance = 2 * (problem.deaths.xlogy(problem.deaths / expected.where(expected > 0, 1.0)))
-        loss = (deviance + 2 * (expected - problem.deaths)).sum() + (problem.penalty * now.square()).sum()
+        deviance = poisson_deviance(torch.zeros_like(expected), problem.deaths, expected)
+        loss = deviance + (problem.penalty * now.square()).sum()
         finished = len(level) - len(unfinished)
         change = decrement.abs().max().sqrt()
         yield Progress("apci", loss / len(now), change, finished, len(level), iterate=iterate)

@@ -21,6 +21,7 @@ from mortnet.models.populations.dynamics import Autoregression, mean_step
 from mortnet.models.populations.optimality import differentiable_maximum
 from mortnet.models.populations.settings import CommonAgeEffectSettings
 from mortnet.models.populations.two_indices import TwoIndexDescription, TwoIndices, groups_of
+from mortnet.nn.losses import poisson_deviance
 
 # This ridge keeps a block positive definite where the data do not determine it.
 _RIDGE = 1e-9
@@ -167,12 +168,10 @@ class _Fit:
             self.iterations += 1
             if self.iterations % _ROUNDS_PER_REPORT == 0 or self.iterations == settings.max_iterations:
                 fitted = self.expected()
-                deviance = 2 * (
-                    self.deaths.xlogy(self.deaths / fitted.where(fitted > 0, 1.0)) - self.deaths + fitted
-                )
+                deviance = poisson_deviance(torch.zeros_like(fitted), self.deaths, fitted)
                 self.converged = bool(decrement <= settings.tolerance)
                 done = int(self.converged)
-                yield Progress("common_age_effect", deviance.sum(), decrement, done, iterate=lambda: self)
+                yield Progress("common_age_effect", deviance, decrement, done, iterate=lambda: self)
 
     def with_gradients(self, deaths: Tensor, exposure: Tensor, settings: CommonAgeEffectSettings) -> "_Fit":
         """Return this maximum as a differentiable function of its counts."""

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mortnet.nn.walk import RandomWalk
+
 # With fewer pairs of neighbouring years an autoregression is not estimated, and its index stays nearly put.
 _FEWEST_PAIRS = 3
 #: The joint regression of two sexes needs this many pairs of neighbouring years.
@@ -20,10 +22,7 @@ def neighbours(known: Tensor) -> Tensor:
 
 def mean_step(index: Tensor, known: Tensor) -> Tensor:
     """Return the slope [...] of an index from its first known year to its last."""
-    first = known.long().argmax(-1, keepdim=True)
-    last = last_year(known)[..., None]
-    ends = index.take_along_dim(torch.cat([first, last], -1), -1)
-    return (ends.diff() / (last - first).clamp(min=1))[..., 0]
+    return RandomWalk.fit(index[..., None, :], known).drift[..., 0, 0]
 
 
 def last_year(known: Tensor) -> Tensor:
