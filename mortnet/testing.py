@@ -238,7 +238,9 @@ def _shares_parameters(case: _Case) -> None:
     model = deepcopy(case.forecast.model)
     past = len(case.data.years)
     in_forecast = _parameters_used(model, case.years[-1:])
-    in_fit = _parameters_used(model, case.years[:past])
+    # A model with a fit for each horizon makes its last forecast from the last of those fits.
+    last_stage, _ = model.stages(len(case.years) - past)[-1]
+    in_fit = _parameters_used(model, case.years[:past], last_stage)
     if in_fit.any():
         _require((in_forecast & in_fit).any(), "no parameter moves both a fitted rate and the last forecast")
     else:
@@ -249,11 +251,14 @@ def _shares_parameters(case: _Case) -> None:
         )
 
 
-def _parameters_used(model: Model, years: Tensor) -> Tensor:
-    """Return a mask over the elements of all parameters, true for those that move the rates of the years."""
+def _parameters_used(model: Model, years: Tensor, stage: Model | None = None) -> Tensor:
+    """Return a mask over the elements of all parameters, true for those that move the rates of the years.
+
+    The rates are the model's own, or else those of one `stage` of it.
+    """
     parameters = [part for part in model.parameters() if part.requires_grad]
     _require(parameters, "it has no parameters")
-    total = model(years).exp().sum()
+    total = (model if stage is None else stage)(years).exp().sum()
     if total.requires_grad:
         gradients = torch.autograd.grad(total, parameters, materialize_grads=True)
     else:

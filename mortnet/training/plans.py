@@ -209,7 +209,7 @@ class SolverPlan(TrainingPlan):
         else:
             self.steps += 1
             self.progress = report if isinstance(report, Progress | None) else Progress("solver", report)
-            self._estimate = self.progress and self.progress.estimate
+            self._estimate = self.progress.estimate if self.progress else None
         if self.trainer.callbacks or self.loggers:  # type: ignore[attr-defined]
             self._log_step()
 

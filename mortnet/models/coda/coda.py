@@ -141,7 +141,8 @@ class CoDa(BatchedModel):
                     part[window, ..., :years] for part in (table.log_share, table.observed, windows.present)
                 )
                 # Windows that end their validation in the same year mostly have the same table up to it.
-                content = sha256(torch.cat([log_share, observed, present[None]]).numpy(force=True).tobytes())
+                values = torch.cat([log_share, observed, present[None]]).detach().cpu()
+                content = sha256(values.numpy().tobytes())
                 how = steps, self._rank, settings.extrapolation
                 if (key := ("kappa", content.digest(), how)) not in windows.memo:
                     windows.memo[key] = validation_errors(log_share, observed, present, *how)

@@ -25,6 +25,9 @@ from mortnet.nn.implicit import root
 from mortnet.nn.pca import PrincipalComponents
 from mortnet.nn.trend_filter import Knots
 
+#: A proximal step, as a function of the rows that it smooths.
+Prox = Callable[[Tensor], Tensor]
+
 # A component under this scale is rounding: the data have a lower rank, and its factors are arbitrary.
 _LEAST_SCALE = 1e-6
 
@@ -36,7 +39,7 @@ class Penalty:
     order: int
     bound: Tensor
 
-    def prox(self, raw: Tensor, components: Tensor) -> Callable[[Tensor], Tensor]:
+    def prox(self, raw: Tensor, components: Tensor) -> Prox:
         """Return the proximal step of these components, with the knots that it has at the rows `raw`."""
         differences = raw.shape[1] - self.order - 1
         if differences < 1:
@@ -106,7 +109,8 @@ def _stationary(
     if not len(live):
         return fit
     solution = fit.take(live)
-    smooth_age = smooth_year = _unchanged
+    smooth_age: Prox = _unchanged
+    smooth_year: Prox = _unchanged
     if penalties is not None:
         _, raw_age, raw_year = _updates(solution, tensor.detach(), missing)
         smooth_age = penalties[0].prox(raw_age, live)

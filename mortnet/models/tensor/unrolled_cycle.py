@@ -17,11 +17,9 @@ from torch.autograd.function import once_differentiable
 
 from mortnet.kernels.scaling import unit
 from mortnet.models.tensor.components import Components
-from mortnet.models.tensor.gradients import Penalty
+from mortnet.models.tensor.gradients import Penalty, Prox
 from mortnet.models.tensor.members import NUDGE, Rules
 from mortnet.nn.trend_filter import Knots
-
-Prox = Callable[[Tensor], Tensor]
 
 
 def unrolled_cycle(
