@@ -63,6 +63,11 @@ def with_variation(data: MortalityData, rates: Tensor, exposure: Tensor | None =
     return replace(data, _variation=Variation(_variation_of(rates), _variation_of(exposure)))
 
 
+def exposure_variation(data: MortalityData) -> Tensor | None:
+    """Return the tensor that carries the gradients of the data's exposures, if they have any."""
+    return None if data._variation is None else data._variation.exposure
+
+
 def scaled(data: MortalityData, factor: Tensor) -> MortalityData:
     """Return the data with their deaths and rates multiplied by factors [cause, age, year]."""
     by = factor.numpy(force=True)
@@ -71,7 +76,7 @@ def scaled(data: MortalityData, factor: Tensor) -> MortalityData:
     result = replace(data, rates=data.rates * by, deaths=deaths, qx=qx)
     if data._variation is None and not factor.requires_grad:
         return result
-    return with_variation(result, rate_tensor(data) * factor, data._variation and data._variation.exposure)
+    return with_variation(result, rate_tensor(data) * factor, exposure_variation(data))
 
 
 def detached(data: MortalityData) -> MortalityData:

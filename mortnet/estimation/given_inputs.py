@@ -130,7 +130,7 @@ def _on_all_cells(counts: Tensor, missing: Mask) -> Tensor:
     A fit holds a scheme on the ages and years of its reference, which are often more than the scheme's own.
     """
     ages, years = np.nonzero(~missing.reshape(-1, *missing.shape[-2:]).all(0))
-    if counts.shape[-2:] != (np.ptp(ages) + 1, np.ptp(years) + 1):
+    if counts.shape[-2:] != (int(np.ptp(ages)) + 1, int(np.ptp(years)) + 1):
         return counts
     all_ages, all_years = missing.shape[-2:]
     margins = years.min(), all_years - 1 - years.max(), ages.min(), all_ages - 1 - ages.max()
@@ -160,7 +160,7 @@ def _with_counts(data: MortalityData, given: Mapping[str, Tensor], prefix: str) 
     return with_variation(data, rates, exposure)
 
 
-def check_reaches(result: Tensor, settings: Mapping[str, Tensor], model: str) -> None:
+def check_reaches(result: Tensor, settings: Mapping[str, Tensor | float], model: str) -> None:
     """Refuse a setting in which a gradient is wanted, if the result has none in it."""
     if keys := unreached(result, settings):
         raise MortnetError(
@@ -168,9 +168,10 @@ def check_reaches(result: Tensor, settings: Mapping[str, Tensor], model: str) ->
         )
 
 
-def unreached(result: Tensor, settings: Mapping[str, Tensor]) -> list[str]:
+def unreached(result: Tensor, settings: Mapping[str, Tensor | float]) -> list[str]:
     """Return the settings that require a gradient, and that the result's autograd graph does not lead to."""
-    wanted = {value.grad_fn: key for key, value in settings.items() if value.requires_grad}
+    tensors = {key: value for key, value in settings.items() if isinstance(value, Tensor)}
+    wanted = {value.grad_fn: key for key, value in tensors.items() if value.requires_grad}
     waiting = [result.grad_fn]
     seen = {None, result.grad_fn}
     while wanted and waiting and (node := waiting.pop()) is not None:

@@ -114,7 +114,7 @@ class _Refit:
             is_repeat=is_repeat,
             has_same_data=not any(at in self._inputs.modelled for at in positions),
         )
-        changed = previous.view(**self._inputs.settings)
+        changed = previous.view(None, **self._inputs.settings)
         if is_repeat and not is_tracking():
             return changed
         fit = fitted_again(changed, Batch(data, torch.device("cpu"), run))

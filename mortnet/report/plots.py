@@ -240,7 +240,7 @@ def influence(table: pd.DataFrame) -> Figure:
 
 def _last_population(table: pd.DataFrame, first_column: str) -> pd.DataFrame:
     """Return the rows of a table's last population. Its names stand before the `first_column`."""
-    names = table.loc[:, :first_column].iloc[:, :-1]  # type: ignore[misc]
+    names = table.loc[:, :first_column].iloc[:, :-1]
     return table[(names == names.iloc[-1]).all(axis=1)]
 
 

@@ -210,7 +210,7 @@ class _Chain:
     def _outlier_warnings(self, position: int, gradient: _Gradient) -> list[Notice]:
         table = self.tables.members[position]
         usual = usual_rates(table)
-        effects = {}
+        effects: dict[tuple[int, int, int], float] = {}
         # A gross error can draw the fit to itself, so a cell is compared with the nearest years too.
         for expected in (self._fitted_rates(position), usual):
             effect = np.abs(gradient.by_rate[position] * np.nan_to_num(table.rates - expected))

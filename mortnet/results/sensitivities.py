@@ -62,7 +62,7 @@ def _by_later_assumptions(
     quantity: Quantity, label: Label, populations: Mapping[Label, ProjectedPopulation]
 ) -> dict[str, tuple[float, float]]:
     """Return each assumption that comes after the fit, and the derivative by it."""
-    base = {}
+    base: dict[str, float] = {}
     if (fading := _fading_of(populations)) is not None:
         base |= {f"shock.{key}": getattr(fading, key) for key in FADING_KEYS}
     base["mortality_level"] = 1.0

@@ -18,7 +18,7 @@ from torch import Tensor
 from mortnet.adjustments.shocks.fading import Fading, FadingOptions
 from mortnet.adjustments.shocks.years import check_shock_years, check_shocks, shock_year_mask
 from mortnet.core.offsets import offsets_of
-from mortnet.core.tensors import death_tensor, rate_tensor, scaled, with_variation
+from mortnet.core.tensors import death_tensor, exposure_variation, rate_tensor, scaled, with_variation
 from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.populations import Populations
@@ -202,7 +202,7 @@ def _with_new_causes(data: MortalityData, shock_years: np.ndarray) -> MortalityD
     if not none.any():
         return data
     filled = replace(data, rates=np.where(none, 0.0, data.rates), deaths=deaths)
-    return with_variation(filled, rate_tensor(data), data._variation and data._variation.exposure)
+    return with_variation(filled, rate_tensor(data), exposure_variation(data))
 
 
 @untracked()

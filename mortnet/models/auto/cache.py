@@ -45,4 +45,4 @@ class ResultCache:
 
 
 def _checksum(tensor: Tensor) -> Hashable:
-    return tensor.device, zlib.crc32(tensor.detach().contiguous().numpy(force=True))
+    return tensor.device, zlib.crc32(tensor.detach().cpu().contiguous().numpy().data)
