@@ -14,6 +14,7 @@ from benchmarks import (
     speed_coda,
     speed_commands,
     speed_gapc,
+    speed_influence,
     speed_populations,
     speed_splines,
     speed_tensor,
@@ -64,6 +65,7 @@ ROWS: dict[str, tuple[Callable[..., Iterator[Task]], list[str], str | None]] = {
     "backtest-districts": (speed_populations.backtests, ["bavarian_districts.csv"], None),
     "portfolio": (speed_values.portfolio, _HMD, None),
     "capital": (speed_values.capital, _HMD, None),
+    "influence": (speed_influence.influence, _SWEDISH_DEATHS, None),
 }
 
 
