@@ -8,13 +8,12 @@ from mortnet.actuarial.inputs.book import Book
 from mortnet.actuarial.inputs.book_places import placed
 from mortnet.actuarial.inputs.table_cells import TableQuestion, contract_cells
 from mortnet.cli.user_tables import UserTables
-from mortnet.core.pools import summed
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import TOTAL
-from mortnet.data.container import MortalityData
+from mortnet.data.container import MortalityData, reindex
 from mortnet.data.labelled import attempted
 from mortnet.data.periods import chosen_years, period_of, scenario_cells
-from mortnet.data.pooling import reported_sums
+from mortnet.data.pooling import reported_sums, sex_of_sum
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.settings import catalogue
@@ -98,7 +97,9 @@ class Questions:
         base = self.files.base
         tables = dict(data.items())
         for label, parts in reported_sums(data)[0].items():
-            whole = summed([data.members[at] for at in parts], data.axes, data.source)
+            # Only the ages and the sex of a sum matter here, so one of its parts stands in for it.
+            members = [data.members[at] for at in parts]
+            whole = replace(reindex(members[0], data.axes), sex=sex_of_sum(members))
             tables |= {label: whole} if base is None or base.has(whole.sex or "total") else {}
         year = data.axes.future(1).years[0] if terms.year is None else terms.year
         valued = attempted(tables.items(), self._valued)[0]

@@ -40,6 +40,8 @@ class TableWriter:
         self._options = options
         self._folder = outputs.staging
         self._met: list[str] = []
+        #: The names of the model's own tables.
+        self.reserved: frozenset[str] = frozenset()
 
     def wants(self, name: str) -> bool:
         """Return whether the run's table of that name is to be written."""

@@ -236,13 +236,15 @@ def _write_forecast(
         infant=questions.life_table["infant"],
         covariates=job.covariates if job.checkpoint else None,
     )
+    of_model = fit.tables() | forecast.tables()
+    tables.reserved = frozenset(of_model)
     basis, findings = answer(questions, forecast, tables, outputs.staging)
     if tuning:
         tables.write("cv", tuning.to_frame)
     tables.write("forecast", forecast.to_frame)
     tables.write("fitted", fit.fitted)
     tables.write("factors", fit.factors)
-    for name, table in (fit.tables() | forecast.tables()).items():
+    for name, table in of_model.items():
         tables.write(name, table)
     notices = [
         *fit.data.notes,

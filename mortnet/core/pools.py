@@ -13,7 +13,7 @@ from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData, reindex, years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.log_rates import HALF_A_DEATH
-from mortnet.data.pooling import peer_groups
+from mortnet.data.pooling import peer_groups, sex_of_sum
 from mortnet.data.populations import Populations
 
 # A link is measured over this many periods on either side.
@@ -112,11 +112,11 @@ def _added_up(
     """Add up the populations' counts. One that lacks some causes in a cell takes the others' rates."""
     rates = _rates(deaths, exposure)
     lived = exposure.amax(1).sum(0)
-    sexes = {data.sex for data in members}
-    sex = sexes.pop() if len(sexes) == 1 else None if None in sexes else "total"
     known_rates = rates.where(exposure.any(0), torch.nan)
     arrays = (part.numpy(force=True) for part in (known_rates, known_rates * lived, lived))
     rate_array, death_array, exposure_array = arrays
     is_simulated = any(data.simulated for data in members)
-    whole = MortalityData(axes, rate_array, death_array, exposure_array, sex, source, is_simulated)
+    whole = MortalityData(
+        axes, rate_array, death_array, exposure_array, sex_of_sum(members), source, is_simulated
+    )
     return with_variation(whole, rates, lived)

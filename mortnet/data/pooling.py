@@ -72,6 +72,14 @@ def held_exposure(data: MortalityData, axes: Axes) -> Floats:
     return exposure[:, period.clip(0, np.flatnonzero(exposure.any(0))[-1])]
 
 
+def sex_of_sum(members: Sequence[MortalityData]) -> str | None:
+    """Return the sex of the populations together: their own, `total` if they differ, or None if unknown."""
+    sexes = {data.sex for data in members}
+    if len(sexes) == 1:
+        return sexes.pop()
+    return None if None in sexes else "total"
+
+
 def yearly_deaths(data: MortalityData, periods: int = 10) -> float:
     """Return the mean number of deaths a year in the last periods that have data."""
     each = np.nansum(np.asarray(with_counts(data).deaths), (0, 1))[years_with_data(data)]

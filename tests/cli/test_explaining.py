@@ -70,6 +70,13 @@ def test_a_checkpoint_is_explained_as_its_first_run_would_have_been():
     assert_written("influence", expected)
 
 
+@pytest.mark.may_warn("levels_off")
+def test_a_models_own_table_of_sensitivities_keeps_its_name():
+    forecast = run("nation.csv", "model=cae", "model.seeds=1", "model.max_epochs=20", *ANNUITY)
+    assert_written("sensitivities", forecast.fit.tables()["sensitivities"])
+    assert_written("annuity_sensitivities", forecast.sensitivities(70, 0.03))
+
+
 def test_a_backtest_refuses_the_key(capsys):
     assert main(["backtest", "nation.csv", "models=[lc]", "influence=true"]) == 2
     assert "influence" in capsys.readouterr().err

@@ -89,7 +89,9 @@ def test_results_are_staged_with_the_usual_permissions():
 def test_a_second_run_archives_the_first_and_leaves_what_is_the_users_or_may_be_passed_back(
     capsys, with_ledger
 ):
-    assert main(["tune", *QUICK, *ANNUITY, "model.grid.rank=[1,2]"]) == 0
+    # Only the first release kept no ledger, and it wrote no sensitivities of a value.
+    skipped = [] if with_ledger else ["tables.skip=[sensitivities]"]
+    assert main(["tune", *QUICK, *ANNUITY, *skipped, "model.grid.rank=[1,2]"]) == 0
     first = {name: (OUT / name).read_bytes() for name in names()}
     if not with_ledger:
         (OUT / ".results.json").unlink()

@@ -57,6 +57,7 @@ class Auto(BatchedModel):
     settings: AutoSettings
     calibrate_by_default = True
     default_shocks = "auto"
+    evaluates_stacks = False
     estimated = ("weight",)
     shared = ("prior",)
 

@@ -132,7 +132,9 @@ def test_any_model_can_be_a_member_and_one_that_does_not_suit_is_warned_of(small
 
 @pytest.mark.parametrize("members", [[], ["lc", "lc"], [3], ["auto"], "lc_sdv"])
 def test_a_wrong_list_of_members_is_refused(members):
-    with pytest.raises(mn.MortnetError, match=r"model\.members must be a list|unknown member"):
+    with pytest.raises(
+        mn.MortnetError, match=r"members must be a list|member must be a model|unknown member"
+    ):
         Auto(members=members)
 
 
