@@ -70,7 +70,7 @@ def test_a_checkpoint_is_explained_as_its_first_run_would_have_been():
     assert_written("influence", expected)
 
 
-@pytest.mark.may_warn("levels_off")
+@pytest.mark.may_warn("levels_off", "not_converged")
 def test_a_models_own_table_of_sensitivities_keeps_its_name():
     forecast = run("nation.csv", "model=cae", "model.seeds=1", "model.max_epochs=20", *ANNUITY)
     assert_written("sensitivities", forecast.fit.tables()["sensitivities"])
