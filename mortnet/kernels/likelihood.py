@@ -61,9 +61,9 @@ class Counts:
             return own + deaths
         return own - x_log_y(self.exposure - deaths, 1 - deaths / exposure)
 
-    def deviance(self, link: Tensor) -> Tensor:
-        """Return the deviance of each cell, before weighting."""
-        excess = self.cost(link, self.expected(link)) - self.least_cost()
+    def deviance(self, link: Tensor, expected: Tensor | None = None) -> Tensor:
+        """Return the deviance of each cell, before weighting. A caller may have the `expected` deaths."""
+        excess = self.cost(link, self.expected(link) if expected is None else expected) - self.least_cost()
         # Rounding can take a perfect fit below zero, where a plain clamp would remove its curvature.
         return 2 * (excess - excess.detach().clamp(max=0))
 

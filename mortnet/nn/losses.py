@@ -50,7 +50,8 @@ def poisson_deviance(
     log_rate, deaths, exposure = _exposed(log_rate, deaths, exposure)
     clamped = log_rate.clamp(max=_LINEAR_FROM)
     expected = exposure * clamped.exp() * (1 + (log_rate - clamped))
-    return 2 * _reduced(_log_ratio_term(log_rate, deaths, exposure) - deaths + expected, reduction)
+    counts = Counts(deaths, exposure, torch.ones_like(deaths), binomial=False)
+    return _reduced(counts.deviance(log_rate, expected), reduction)
 
 
 def binomial_deviance(

@@ -54,7 +54,7 @@ class Explanation:
         if axes.by_cause:
             by_cause = size.sum((1, 2)) / size.sum()
             cause = cause_words(axes.causes[int(by_cause.argmax())])
-            sentences.append(f"Of the causes, {cause} counts most, with {by_cause.max():.0%}.")
+            sentences.append(f"{cause} is the cause that counts most, with {by_cause.max():.0%}.")
         return " ".join([*sentences, self._largest_year()])
 
     def _largest_year(self) -> str:

@@ -30,7 +30,7 @@ from mortnet.settings.rules import Rule
 #: Whose deaths are meant: those of the data, or those of their reference population.
 OF_RULE = Rule(words=("data", "reference"))
 # An outlier is named if it moves the quantity by at least this share.
-_LEAST_EFFECT = 1e-4
+_LEAST_EFFECT = 3e-4
 _MOST_NAMED = 5
 # A new fit to the same data gives the same value within this share, unless the first has been changed.
 _SAME_VALUE = 1e-4

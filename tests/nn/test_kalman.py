@@ -1,4 +1,5 @@
 from dataclasses import fields, replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -83,18 +84,25 @@ def test_a_breakdown_of_the_filter_is_refused_as_a_fit(monkeypatch):
         mn.fit("local_trend", mn.read(table.drop(index=40)))
 
 
-def last_state(deaths, exposure, level_sd, slope_sd, damping):
+def last_state(deaths, exposure, level_sd, slope_sd, damping, shock_year=None):
     each_age = torch.ones_like(deaths[0, :, 0]).diag()
     dynamics = mn.nn.Dynamics.local_linear_trend(level_sd**2 * each_age, slope_sd**2 * each_age, damping)
     start = torch.cat([(deaths[..., 0] / exposure[..., 0]).log(), torch.zeros_like(deaths[..., 0])], 1)
-    return [*mn.nn.kalman_filter(deaths, exposure, start, dynamics)][-1].state
+    years = range(deaths.shape[-1])
+    shocks = shock_year and mn.nn.Shocks(
+        [year == shock_year for year in years], [year >= shock_year for year in years], 0.5 + each_age / 2
+    )
+    return [*mn.nn.kalman_filter(deaths, exposure, start, dynamics, shocks)][-1].state
 
 
-def test_the_filter_is_differentiable_in_its_counts_and_variances_on_any_device():
+@pytest.mark.parametrize("shock_year", [None, 3])
+def test_the_filter_is_differentiable_in_its_counts_and_variances_on_any_device(shock_year):
     exposure = torch.full((2, 3, 5), 1000.0, dtype=torch.float64)
     deaths = torch.tensor(np.random.default_rng(0).poisson(40.0, exposure.shape), dtype=torch.float64)
     settings = torch.tensor([0.05, 0.01, 0.1], dtype=torch.float64)
-    assert_differentiable_on_any_device(last_state, deaths, exposure, *settings)
+    assert_differentiable_on_any_device(
+        partial(last_state, shock_year=shock_year), deaths, exposure, *settings
+    )
 
 
 @pytest.mark.parametrize("cohorts", [False, True])

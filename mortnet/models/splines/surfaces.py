@@ -138,9 +138,7 @@ class Expansion:
 
     def deviance(self) -> Tensor:
         """Return the deviance [member, layer]."""
-        deaths = self._surfaces.counts.deaths
-        ratio = (deaths / self.expected).where(deaths > 0, 1.0)
-        return 2 * (deaths * ratio.log() - deaths + self.expected).sum((-2, -1))
+        return self._surfaces.counts.deviance(self._link, self.expected).sum((-2, -1))
 
     def loss(self) -> Tensor:
         """Return the loss [member]."""
