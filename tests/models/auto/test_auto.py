@@ -130,11 +130,18 @@ def test_any_model_can_be_a_member_and_one_that_does_not_suit_is_warned_of(small
     assert np.isfinite(fit.forecast(50, paths=20).upper).all()
 
 
-@pytest.mark.parametrize("members", [[], ["lc", "lc"], [3], ["auto"], "lc_sdv"])
-def test_a_wrong_list_of_members_is_refused(members):
-    with pytest.raises(
-        mn.MortnetError, match=r"members must be a list|member must be a model|unknown member"
-    ):
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        ([], r"model\.members must be a list"),
+        (["lc", "lc"], r"model\.members must be a list"),
+        ([3], "a member must be a model or a model's name, not 3"),
+        (["auto"], "unknown member"),
+        ("lc_sdv", "unknown member"),
+    ],
+)
+def test_a_wrong_list_of_members_is_refused(members, message):
+    with pytest.raises(mn.MortnetError, match=message):
         Auto(members=members)
 
 
