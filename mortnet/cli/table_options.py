@@ -1,6 +1,6 @@
 """The keys under `tables`: the format of a run's tables, and those that it leaves out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,12 +36,12 @@ class TableOptions:
 class TableWriter:
     """Writes one run's tables, and notes which of those to be left out it has met."""
 
-    def __init__(self, options: TableOptions, outputs: Outputs) -> None:
+    def __init__(self, options: TableOptions, outputs: Outputs, reserved: Iterable[str] = ()) -> None:
         self._options = options
         self._folder = outputs.staging
         self._met: list[str] = []
         #: The names of the model's own tables.
-        self.reserved: frozenset[str] = frozenset()
+        self.reserved = frozenset(reserved)
 
     def wants(self, name: str) -> bool:
         """Return whether the run's table of that name is to be written."""

@@ -229,7 +229,6 @@ def _write_forecast(
     from mortnet.report.page import model_notes, render_report
 
     questions = job.questions
-    tables = TableWriter(job.tables, outputs)
     forecast = fit.forecast(
         **job.forecasting,
         shock=job.shocks["shock"],
@@ -237,7 +236,7 @@ def _write_forecast(
         covariates=job.covariates if job.checkpoint else None,
     )
     of_model = fit.tables() | forecast.tables()
-    tables.reserved = frozenset(of_model)
+    tables = TableWriter(job.tables, outputs, reserved=of_model)
     basis, findings = answer(questions, forecast, tables, outputs.staging)
     if tuning:
         tables.write("cv", tuning.to_frame)
