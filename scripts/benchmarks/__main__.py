@@ -4,11 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
+import torch
 
 from benchmarks.autoencoder import autoencoder, cae_training, cae_variants
 from benchmarks.backtests import backtests
 from benchmarks.busy import busy
 from benchmarks.coherence import coherence
+from benchmarks.gpu import JOBS, gpu, run_gpu_tests
 from benchmarks.growth import growth
 from benchmarks.holdout import holdout
 from benchmarks.leaderboard import leaderboard
@@ -56,6 +58,9 @@ def main() -> None:
     timing.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     for peer, held in CODE.items():
         timing.add_argument(f"--{peer}-code", type=Path, help=f"the folder with {held}")
+    on_gpu = tasks.add_parser("gpu", help="run the GPU tests, then time some jobs on the GPU and on the CPU")
+    on_gpu.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
+    on_gpu.add_argument("--no-tests", action="store_true", help="only time the jobs")
     for name, (_, purpose) in _STUDIES.items():
         task = tasks.add_parser(name, help=purpose)
         task.add_argument("files", nargs="+", type=Path)
@@ -73,6 +78,12 @@ def main() -> None:
         if arguments.task == "speed":
             code = {peer: getattr(arguments, f"{peer}_code") for peer in CODE}
             table = speed(arguments.rows, arguments.folder, code)
+        elif arguments.task == "gpu":
+            if not torch.cuda.is_available():
+                parser.exit(0, f"skipped: torch {torch.__version__} finds no CUDA GPU\n")
+            if not arguments.no_tests:
+                run_gpu_tests()
+            table = gpu(arguments.jobs)
         else:
             reading = {key: getattr(arguments, key) for key in ("sex", "ages", "years")}
             chosen = {key: getattr(arguments, key) for key in ("only", "origins") if key in arguments}

@@ -51,55 +51,59 @@ def test_the_cases_cover_every_family():
     )
 
 
-@pytest.mark.may_warn("assumption", "gaps", "jump_off", "not_calibrated", "not_converged", "truncated")
-@pytest.mark.parametrize("label", CASES)
-def test_a_model_is_tuned_fitted_forecast_and_saved_there_as_on_the_cpu(label):
+ONE_MAY_WARN = pytest.mark.may_warn(
+    "assumption", "gaps", "jump_off", "not_calibrated", "not_converged", "truncated"
+)
+SEVERAL_MAY_WARN = pytest.mark.may_warn("few_deaths", "jump_off", "not_converged", "truncated")
+
+
+def tables_of_one(label, paths=20, **where):
+    """Return the tables of a search, a backtest, a scenario and a loaded fit."""
     (name, settings, grid), table = CASES[label], poisson_population(wandering(2, 8, 9)).to_frame()
     table.loc[20, "deaths"] = np.nan
     model, data = clone(name, **settings), mn.read(table)
     shocks = {"shocks": 2006, "shock": {"frequency": 0.1}}
     held = {key: [model.setting_values[key]] for key in model.spec.grid}
-
-    def work(**where):
-        cv = {"folds": 2} if model.spec.cv_schemes[0] == "rolling_origin" else None
-        tuning = mn.tune(model, data, 2, grid=held | grid, cv=cv, jump_off="smoothed", **shocks, **where)
-        tuning.fit.save("model.ckpt")
-        forecasts = (
-            tuning.fit.forecast(3, paths=20, jump_off="observed", interval="observed").scenario(
-                "cause 0", -0.1
-            ),
-            mn.load("model.ckpt", **where).forecast(3, paths=20, calibrate=True),
-        )
-        backtest = mn.backtest(model, data, "last", 1, paths=20, reference=data, **where)
-        return [tuning.to_frame(), backtest.to_frame(), *(forecast.to_frame() for forecast in forecasts)]
-
-    with second_device() as ran:
-        found = work(trainer=trainer())
-    assert ran["randn"] and ran["poisson"]
-    for there, here in zip(found, work(), strict=True):
-        pd.testing.assert_frame_equal(there, here, rtol=1e-4)
+    cv = {"folds": 2} if model.spec.cv_schemes[0] == "rolling_origin" else None
+    tuning = mn.tune(model, data, 2, grid=held | grid, cv=cv, jump_off="smoothed", **shocks, **where)
+    tuning.fit.save("model.ckpt")
+    observed = tuning.fit.forecast(3, paths=paths, jump_off="observed", interval="observed")
+    loaded = mn.load("model.ckpt", **where).forecast(3, paths=paths, calibrate=True)
+    backtest = mn.backtest(model, data, "last", 1, paths=paths, reference=data, **where)
+    return [result.to_frame() for result in (tuning, backtest, observed.scenario("cause 0", -0.1), loaded)]
 
 
-@pytest.mark.may_warn("few_deaths", "jump_off", "not_converged", "truncated")
-@pytest.mark.parametrize("name", JOINT)
-def test_several_populations_are_fitted_and_forecast_there_as_on_the_cpu(name):
+def table_of_several(name, paths=20, **where):
+    """Return the forecast of small regions by sex, of which one ends early."""
     table = (
         three_regions(ages=6, years=12, sexes=True)
         .eval("deaths = deaths // 20")
         .eval("exposure = exposure / 20")
     )
     data = mn.read(table.query("region != 'west' or year < 2011"), by=["region", "sex"])
+    fit = mn.fit(clone(name, **JOINT[name]), data, shocks=2006, **where)
+    return fit.forecast(2, paths=paths, jump_off="observed", interval="observed").to_frame()
 
-    def work(**where):
-        fit = mn.fit(clone(name, **JOINT[name]), data, shocks=2006, **where)
-        return fit.forecast(2, paths=20, jump_off="observed", interval="observed").to_frame()
 
+@ONE_MAY_WARN
+@pytest.mark.parametrize("label", CASES)
+def test_a_model_is_tuned_fitted_forecast_and_saved_there_as_on_the_cpu(label):
     with second_device() as ran:
-        there = work(trainer=trainer())
+        found = tables_of_one(label, trainer=trainer())
+    assert ran["randn"] and ran["poisson"]
+    for there, here in zip(found, tables_of_one(label), strict=True):
+        pd.testing.assert_frame_equal(there, here, rtol=1e-4)
+
+
+@SEVERAL_MAY_WARN
+@pytest.mark.parametrize("name", JOINT)
+def test_several_populations_are_fitted_and_forecast_there_as_on_the_cpu(name):
+    with second_device() as ran:
+        there = table_of_several(name, trainer=trainer())
     assert ran["randn"] and ran["poisson"]
     # Lightning's logging of an epoch makes tensors on the default device.
     with torch.device("cpu" if follows_gradient(clone(name)) else "meta"):
-        here = work()
+        here = table_of_several(name)
     pd.testing.assert_frame_equal(there, here, rtol=1e-4)
 
 
