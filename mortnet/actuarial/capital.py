@@ -11,6 +11,8 @@ from mortnet.data.axes import Floats
 #: Solvency II's factors on every q: for payments during life, and for a payment on death.
 LONGEVITY_STRESS = 0.8
 MORTALITY_STRESS = 1.15
+# The share of the draws that show the shape of the tail.
+_TAIL = 0.05
 
 
 def capital_frame(forecast: Tensor, refitted: Tensor, stressed: Tensor) -> pd.DataFrame:
@@ -27,7 +29,21 @@ def capital_frame(forecast: Tensor, refitted: Tensor, stressed: Tensor) -> pd.Da
     }
     # What is worth nothing needs no capital.
     shares = {name: (high - base) / np.where(base > 0, base, 1) for name, (high, base) in amounts.items()}
-    return pd.DataFrame({"value": point, **shares, "refits": len(refits)})
+    errors = {
+        "one_year_se": quantile_error(refits, SOLVENCY) / np.where(point > 0, refits.mean(0), 1),
+        "run_off_se": quantile_error(np.array(paths or [point]), SOLVENCY) / np.where(point > 0, point, 1),
+    }
+    return pd.DataFrame({"value": point, **shares, "refits": len(refits), **errors})
+
+
+def quantile_error(draws: Floats, probability: float) -> Floats:
+    """Return the standard error of a quantile of [draw, ...]: sqrt(p (1 - p) / n) over the density there.
+
+    Few draws lie that far out, so the density is that of an exponential tail fitted to the highest draws.
+    """
+    highest = np.sort(draws, 0)[-1 - max(1, round(_TAIL * len(draws))) :]
+    mean_excess = (highest - highest[0]).sum(0) / max(1, len(highest) - 1)
+    return mean_excess * np.sqrt(probability / (1 - probability) / len(draws))
 
 
 def harrell_davis(draws: Floats, probability: float) -> Floats:

@@ -20,6 +20,8 @@ from mortnet.demography.splitting import single_age_q
 from mortnet.errors import FileError, MortnetError, quietly, warn
 from mortnet.files import FilePath, write_atomically
 from mortnet.forecasting.point import with_total
+from mortnet.forecasting.projection import without_shock
+from mortnet.forecasting.shifts import ShiftedProjection
 from mortnet.notices import Notice
 
 _DEFINITION = "1 - q(x, t) / q(x, t - 1), by age last birthday and calendar year"
@@ -34,8 +36,28 @@ _DRIFT = 0.01
 def improvements(surface: Surface, years: Span, kannisto: bool) -> Columns:
     """Return the yearly fall in the probability of dying at single ages.
 
-    Between periods of several years, it is the yearly rate that adds up to their change.
+    The point forecast's is split into that of its `trend`, and the coming or fading of a `shock`.
     """
+    whole = _improvements(surface, years, kannisto)
+    trend = whole["improvement"]
+    if (adjusted := _without_shock(surface, surface.chosen(years)[-1])) is not None:
+        trend = _improvements(adjusted, years, kannisto)["improvement"]
+    return whole | {"trend": trend, "shock": whole["improvement"] - trend}
+
+
+def _without_shock(surface: Surface, last: int) -> Surface | None:
+    """Return the point forecast up to that year without the excess of any shock, or None if it has none."""
+    assert surface.projection is not None
+    projection = surface.projection.extend(last)
+    change = projection.moved_by(without_shock, surface.data.axes.years)
+    if not change.any():
+        return None
+    shifted = ShiftedProjection(projection, lambda own: own.moved_by(without_shock, own.axes.years))
+    return replace(surface, past=surface.past * change.exp(), projection=shifted, with_paths=False)
+
+
+def _improvements(surface: Surface, years: Span, kannisto: bool) -> Columns:
+    """Return the improvements. Between periods of several years, they are the yearly rates that add up."""
     chosen = surface.chosen(years)
     ages = surface.grid(kannisto, single=True).ages
     step = surface.data.year_step
@@ -69,11 +91,11 @@ def scale_table(surface: Surface, years: Span, kannisto: bool) -> pd.DataFrame:
     longest = (chosen[0], max(chosen[-1], surface.own_years[0] + _LONGEST_SCALE))
     try:
         with nullcontext() if years is None else quietly():
-            whole = pd.DataFrame(improvements(surface, longest, kannisto))
+            whole = pd.DataFrame(_improvements(surface, longest, kannisto))
     except FileError:
         raise
     except MortnetError as error:
-        asked = pd.DataFrame(improvements(surface, years, kannisto))
+        asked = pd.DataFrame(_improvements(surface, years, kannisto))
         text = f"the scale ends in {chosen[-1]}, and may not have converged by then: {error}"
         warn([Notice("scale_ends", text, topic="scale refused")])
         return asked
@@ -89,7 +111,7 @@ def scale_table(surface: Surface, years: Span, kannisto: bool) -> pd.DataFrame:
             "repeats for ever"
         )
         warn([Notice("scale_ends", text, "end improvements.years later, or leave it out")])
-    return pd.DataFrame(improvements(surface, years, kannisto))
+    return pd.DataFrame(_improvements(surface, years, kannisto))
 
 
 def improvement_map(surface: Surface) -> Floats:

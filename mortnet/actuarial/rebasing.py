@@ -1,6 +1,7 @@
 """A user's base table, carried on by a forecast's improvements or by a published scale."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from mortnet.core.joint import Derived
 from mortnet.data.age_grid import TOP, AgeGrid
 from mortnet.data.axes import TOTAL, Axes
 from mortnet.data.container import MortalityData
-from mortnet.forecasting.projection import Projection
+from mortnet.forecasting.projection import Change, Projection, graduated_past, rates_in
 from mortnet.forecasting.starting_points import base_year_warnings
 from mortnet.forecasting.transformed import TransformedProjection
 from mortnet.kernels.likelihood import to_rates
@@ -113,10 +114,12 @@ class RebasedModel(Derived):
         super().__init__(projection.model)
         self.origin = projection.model
         self._factors = factors
+        self._graduation = partial(projection.moved_by, graduated_past)
         self.register_buffer("shift", projection.jump_off_shift)
 
     def forward(self, years: Tensor) -> Tensor:
-        return self._factors(to_rates(self.origin(years) + self.shift).sum(0)).log()[None]
+        graduation = self._graduation(tuple(torch.as_tensor(years).long().tolist()))
+        return self._factors(to_rates(self.origin(years) + self.shift + graduation).sum(0)).log()[None]
 
 
 class RebasedProjection(TransformedProjection):
@@ -129,6 +132,16 @@ class RebasedProjection(TransformedProjection):
         # That model already has the jump-off, and is not itself a fit.
         self.jump_off = "fitted"
         self.is_refit = False
+
+    @property
+    def past(self) -> Tensor:
+        # Its model is graduated already.
+        return to_rates(self.fitted)
+
+    def moved_by(self, change: Change, years: tuple[int, ...]) -> Tensor:
+        rates = rates_in(self.inner, years)
+        moved = rates * self.inner.moved_by(change, years).exp()
+        return (self._factors(moved.sum(0)) / self._factors(rates.sum(0))).log()[None]
 
     def _around(self, inner: Projection) -> Projection:
         return RebasedProjection(inner, self._factors)

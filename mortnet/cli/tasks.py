@@ -168,7 +168,7 @@ def _scored(entry: Entry, backtest: "Backtest") -> Result:
         "horizon": backtest.horizon,
         "score": score,
     }
-    settings = None if windows["tuned"].any() else entry.spec.defaults | dict(entry.settings)
+    settings = None if windows["tuned"].any() else entry.spec.values(entry.settings)
     squared = scores[scores["metric"] == "log_mse"]
     sound = bool((windows["status"] == "ok").all())
     errors = {

@@ -198,7 +198,7 @@ class Valuer:
         found.tables["capital"] = table.astype({"age": "Int64"}) if "age" in table else table
         lines = [
             f"{_subject(kind, row, self._by)}: {row['one_year']:.1%} over one year "
-            f"({counted(row['refits'], 'refit')}), "
+            f"({counted(row['refits'], 'refit')}, standard error {row['one_year_se']:.2%}), "
             f"{row['run_off']:.1%} over the run-off, {row['stress']:.1%} with {_stress_words(asked[kind])}"
             for kind, each in tables.items()
             for row in each.to_dict("records")

@@ -1,5 +1,6 @@
 """What a fitted model says of itself: in tables, in `summary.json`, on the terminal and in the report."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
@@ -49,10 +50,25 @@ class Factor:
 class LongRun:
     """The long-run rate of improvement that a model assumes."""
 
-    #: The improvement as a share a year, such as 0.015.
+    #: The improvement as a share a year, such as 0.015. Of rates by age or by cause, it is their mean.
     rate: float
     #: The assumption in a sentence or two, for a reader who does not know the model.
     words: str
+    #: If the rates are by age or by cause: a function that returns the setting with all moved by an amount.
+    moved: Callable[[float], Any] | None = None
+
+    def setting_at(self, rate: float) -> Any:
+        """Return the value of the setting `long_run` that moves the `rate` to this one."""
+        return rate if self.moved is None else self.moved(rate - self.rate)
+
+    def named(self, rate: float) -> str:
+        """Return a few words for the assumption with this rate."""
+        if self.moved is None:
+            return f"{100 * rate:.3g}% a year"
+        change = round(rate - self.rate, 10)
+        if not change:
+            return "stated by age or cause"
+        return f"{100 * abs(change):.3g}% a year {'faster' if change > 0 else 'slower'}"
 
 
 class Description:

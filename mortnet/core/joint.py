@@ -124,7 +124,7 @@ class Derived(Model):
         self.given = like.given
         self.converged = like.converged
         self.iterations = like.iterations
-        for trait in ("calibrate_by_default", "estimation_error_only"):
+        for trait in ("calibrate_by_default", "estimation_error_only", "_has_local_slope"):
             setattr(self, trait, getattr(like, trait))
 
     @property
@@ -164,6 +164,10 @@ class PopulationModel(Derived):
 
     def drift_periods(self) -> int | None:
         return self.joint.drift_periods()
+
+    @property
+    def _ripple_years(self) -> float:
+        return self.joint._ripple_years
 
 
 class _SampledPopulationModel(PopulationModel):

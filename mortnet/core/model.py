@@ -10,10 +10,11 @@ from typing import Any, ClassVar, Self, TypeVar
 import torch
 from torch import Tensor
 
-from mortnet.core.batch import Batch
+from mortnet.core.batch import Batch, Run
 from mortnet.core.covariates import CovariateLookup
 from mortnet.core.description import Description
 from mortnet.core.offsets import offsets_in, offsets_of
+from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, quote
@@ -63,6 +64,8 @@ class Hindcasts:
     jump_off: str
     #: Whether their errors of life expectancy are to lean on those that are usual for the default model.
     steady: bool = False
+    #: Whether each cause's deaths at all ages are calibrated on their own errors, and the total on its own.
+    each_cause: bool = False
 
 
 def antithetic(sample: _Sample) -> _Sample:
@@ -103,11 +106,17 @@ class Model(torch.nn.Module):
     samples_beside_walk: ClassVar[bool] = False
     #: Whether its solver reports snapshots, and goes on from `batch.run.resumed` if that is not empty.
     resumable: ClassVar[bool] = False
+    #: Whether its slope rests on the last few years, so that one year's surprise can turn it.
+    _has_local_slope: ClassVar[bool] = False
 
     settings: Any
     #: Whether the fit converged. The fit sets it, and a solver that has not converged says so here.
     converged: bool = True
     iterations: int = 0
+    #: The most epochs of the training that is under way, over which `configure_optimizers` can plan.
+    planned_epochs: int | None = None
+    #: If training on mini-batches held years out: their squared error of log rates over a simple trend's.
+    error_over_trend: float | None = None
     #: A copy from before any fit, in a tuple so that it is no submodule.
     _unfitted: tuple[Any, ...] = ()
     #: If it is part of another model: a digest of its name, settings and data.
@@ -289,6 +298,20 @@ class Model(torch.nn.Module):
             )
         return self._covariates(name, years)
 
+    @property
+    def _ripple_years(self) -> float:
+        """The years after which its forecast has lost the fit's ripples over age. Zero is never."""
+        return 0.0
+
+    def _updated_forecasts(self, windows: Windows, steps: int, run: Run) -> Solver[Tensor | None]:
+        """Return the log rates [window, cause, age, step] that this fit would forecast after one more year.
+
+        Each window is its data with another outcome of that year. The result is None unless the model has a
+        faster way than to be fitted to them anew.
+        """
+        yield from ()
+        return None
+
     def log(self, name: str, value: Tensor | float) -> None:
         """Log a number under this name during training, from `loss`, `forward` or `solve`."""
         self._logged[name] = value.detach() if isinstance(value, Tensor) else value
@@ -306,7 +329,7 @@ class Model(torch.nn.Module):
     @property
     def setting_values(self) -> dict[str, Any]:
         """The value of every setting, defaults included."""
-        return self.spec.defaults | self.given
+        return self.spec.values(self.given)
 
     def _remember_unfitted(self) -> None:
         """Keep a copy from before the first fit, for `cloned` to start from."""

@@ -62,8 +62,7 @@ def _settings(model: Model, settings: Mapping[str, Any]) -> dict[str, Tensor]:
     refuse_unknown(f"{model.name} setting", settings, model.spec.declared)
     tensors = {}
     for key, value in settings.items():
-        rule = model.spec.declared[key].rule
-        if rule is None or rule.number is None:
+        if not model.spec.declared[key].is_continuous:
             raise MortnetError(
                 f"{key} is a discrete setting of {model.name}; fit the model again to change it"
             )

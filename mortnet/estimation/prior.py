@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from mortnet.core.model import Model
 from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.labelled import name_of
-from mortnet.data.log_rates import log_rates
+from mortnet.data.log_rates import HALF_A_DEATH, log_rates
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, listing, warn
 from mortnet.estimation.estimate import remove_shocks
@@ -27,19 +27,38 @@ from mortnet.modelling.hindcasts import NO_ERROR, count_weights, following
 from mortnet.settings import options
 from mortnet.threads import limit_threads
 from mortnet.training.options import TrainerOptions
-from mortnet.trend.age_dynamics import Constants
-from mortnet.trend.defaults import DAMPING, LONG_RUN_RATE, RISE_DAMPING
+from mortnet.trend.age_dynamics import Constants, Number
+from mortnet.trend.defaults import DAMPING, RISE_DAMPING
 from mortnet.trend.filtering import TrendFilter
-from mortnet.trend.priors import CONSTANTS, KINDS, USUAL_PRIOR, Prior, as_prior, with_fixed
+from mortnet.trend.priors import CHOSEN, CONSTANTS, KINDS, USUAL_PRIOR, Prior, as_prior, with_fixed
 
 # Forecasts reach this many years, from each origin that has this many periods of data: for all causes, and
 # by cause, whose series are shorter.
-_HORIZON = 15
+_HORIZON = 30
 _HISTORY = (15, 8)
+# An origin this many years before the last counts half as much.
+_HALF_LIFE = 15.0
+# The error at these ages has this share of the loss, and the error at all ages has the rest.
+_PENSION_AGES = (50, 96)
+_PENSION_SHARE = 0.4
+# The log of the error at fewer ages is too noisy to learn from.
+_FEWEST_PENSION_AGES = 5
+# Had all rates fallen faster by this much a year, the next five years' forecast must follow by this share,
+# or as far as it did at the start of training, if data are too few for that.
+# Without that rule, training bets that slow decades are followed by fast ones, as they once were.
+_TILT = 0.015
+_TILT_YEARS = 5
+_LEAST_FOLLOWED = 0.55
 # The loss is the log of a squared error. A constant must lower it by this much to move by a factor of e.
-_PULL = 0.02
-# Little is known beforehand of the improvements at young ages, so they move this much more freely.
-_FREEDOM = {"improvement.child": 2.5, "improvement.young": 2.5}
+_PULL = 0.008
+# How freely a constant moves, where that is not 1. Little is known beforehand of the factors by age.
+_FREEDOM = {
+    "improvement.child": 2.5,
+    "improvement.young": 2.5,
+    "fading.old": 2.0,
+    "taper.end": 0.05,
+    **dict.fromkeys(CHOSEN, 0.0),
+}
 # Two trends are scored: the default model's main member, and with this weight the plain trend.
 _PLAIN_WEIGHT = 0.25
 _EPOCHS = 8
@@ -70,35 +89,67 @@ class PriorModule(nn.Module):
         return dict(zip(CONSTANTS, values, strict=True))
 
 
+def _forecasts(
+    windows: Windows, deaths: Tensor, exposure: Tensor, prior: Constants, steps: int, *, plain: bool
+) -> Tensor:
+    """Return a trend's log rates [origin, cause, age, step] from all the `origins`."""
+    data = windows.data[0]
+    lengths = origins(data)
+    damping, rise = (DAMPING, RISE_DAMPING) if plain else (prior["damping"], prior["rise_damping"])
+    long_run: Number | Literal["own"] = "own" if plain else prior["long_run"]
+    trend_filter = TrendFilter.tending_to(long_run, windows, deaths.new_ones(1), damping, not plain, prior)
+    trend = finished(trend_filter.follow(deaths[..., : lengths[-1]], exposure[..., : lengths[-1]])).trend
+    at_origins = trend.at(windows.length.new_tensor(lengths) - 1, 0)
+    return at_origins.project(steps, data.year_step, damping, rise, trend_filter.cohort_course)
+
+
 def forecast_error(
     data: MortalityData, prior: Constants, device: torch.device, *, plain: bool = False
 ) -> Tensor:
-    """Return the mean, over all origins and horizons, of the log of a trend's squared error of log rates."""
+    """Return a weighted mean, over all origins and horizons, of the log of a trend's squared error.
+
+    Later origins and shorter horizons count more, and so do the pension ages.
+    """
     windows = Windows([data], device)
-    lengths = origins(data)
     deaths, exposure = (part[0] for part in weighted_counts(windows))
-    damping, rise = (DAMPING, RISE_DAMPING) if plain else (prior["damping"], prior["rise_damping"])
-    trend_filter = TrendFilter(
-        windows.middle,
-        data.year_step,
-        deaths.new_ones(1),
-        damping,
-        None if plain else LONG_RUN_RATE,
-        not plain,
-        prior,
-    )
-    trend = finished(trend_filter.follow(deaths[..., : lengths[-1]], exposure[..., : lengths[-1]])).trend
-    length = windows.length.new_tensor(lengths)
+    length = windows.length.new_tensor(origins(data))
     steps = data.axes.steps(_HORIZON)
-    forecast = trend.at(length - 1, 0).project(steps, data.year_step, damping, rise, trend_filter.shift)
     outcome = following(windows.stack(log_rates)[0], length, steps)
+    squared = (
+        _forecasts(windows, deaths, exposure, prior, steps, plain=plain) - outcome.nan_to_num()
+    ).square()
     weight = count_weights(deaths, length) * ~outcome.isnan()
+    recency = 0.5 ** (data.year_step * (length[-1] - length).to(deaths) / _HALF_LIFE)
+    importance = recency[:, None] * deaths.new_ones(steps).cumsum(0).rsqrt()
+    at_all_ages = _mean_log(squared, weight, importance)
+    is_pensioner = (windows.middle > _PENSION_AGES[0]) & (windows.middle < _PENSION_AGES[1])
+    weight = weight * is_pensioner[:, None]
+    if weight.any(-1).any(0).any(0).sum() < _FEWEST_PENSION_AGES:
+        return at_all_ages
+    return at_all_ages.lerp(_mean_log(squared, weight, importance), _PENSION_SHARE)
+
+
+def _mean_log(squared: Tensor, weight: Tensor, importance: Tensor) -> Tensor:
+    """Average squared errors [origin, cause, age, step] over the cells, and then their logs over the rest."""
     total = weight.sum((1, 2))
-    squared = (weight * (forecast - outcome.nan_to_num()).square()).sum((1, 2))
-    scored = total > 0
-    return (squared / total.where(scored, 1.0)).clamp(min=NO_ERROR).log().where(
-        scored, 0.0
-    ).sum() / scored.sum()
+    mean = (weight * squared).sum((1, 2)) / total.where(total > 0, 1.0)
+    importance = importance * (total > 0)
+    return (importance * mean.clamp(min=NO_ERROR).log()).sum() / importance.sum()
+
+
+def followed_share(data: MortalityData, prior: Constants, device: torch.device) -> Tensor:
+    """Return the share of a faster improvement throughout the past that the next years' forecast takes up."""
+    windows = Windows([data], device)
+    deaths, exposure = (part[0] for part in weighted_counts(windows))
+    years = data.year_step * torch.ones_like(deaths[0, 0]).cumsum(0)
+    steps = data.axes.steps(_TILT_YEARS) + 1
+    usual, faster = (
+        _forecasts(windows, deaths, lived, prior, steps, plain=False)[-1]
+        for lived in (exposure, exposure * (_TILT * years).exp())
+    )
+    followed = (usual - faster).diff().mean(-1) / (data.year_step * _TILT)
+    recent = deaths[..., origins(data)[-1] - 1] + HALF_A_DEATH
+    return (recent * followed).sum() / recent.sum()
 
 
 def origins(data: MortalityData) -> list[int]:
@@ -115,6 +166,8 @@ class _Learner(Model):
         super().__init__()
         self.prior = PriorModule(start)
         self._epochs = epochs
+        self._start = with_fixed(start)
+        self._followed_at_start: dict[int, float] = {}
 
     @property
     def trainer_defaults(self) -> Mapping[str, Any]:
@@ -138,12 +191,25 @@ class _Learner(Model):
 
     def loss(self, batch: Batch) -> Tensor:
         prior = with_fixed(self.prior())
+        positions = batch.examples[0].tolist()
+        tables = [batch.data.members[at] for at in positions]
         errors = [
             forecast_error(data, prior, batch.device)
             + _PLAIN_WEIGHT * forecast_error(data, prior, batch.device, plain=True)
-            for data in (batch.data.members[at] for at in batch.examples[0].tolist())
+            for data in tables
         ]
-        return torch.stack(errors).mean() / (1 + _PLAIN_WEIGHT) + _PULL * self.prior.change.square().sum()
+        followed = torch.stack([followed_share(data, prior, batch.device) for data in tables])
+        least = followed.new_tensor([self._least_followed(batch, at) for at in positions])
+        shortfall = (least - followed).clamp(min=0)
+        penalty = shortfall.square().mean() + _PULL * self.prior.change.square().sum()
+        return torch.stack(errors).mean() / (1 + _PLAIN_WEIGHT) + penalty
+
+    def _least_followed(self, batch: Batch, position: int) -> float:
+        """Return the `followed_share` that the population at this position must keep."""
+        if position not in self._followed_at_start:
+            share = followed_share(batch.data.members[position], self._start, batch.device)
+            self._followed_at_start[position] = float(share)
+        return min(_LEAST_FOLLOWED, self._followed_at_start[position])
 
     def configure_optimizers(self) -> Any:
         adam = torch.optim.Adam(self.parameters(), _LEARNING_RATE)

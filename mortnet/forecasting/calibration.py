@@ -139,6 +139,11 @@ class CalibratedErrors:
     def rows(self) -> Tensor:
         return torch.cat([self.shocks, self.extra, torch.ones_like(self.shocks[:1]), self.index])
 
+    @property
+    def long_run_row(self) -> int:
+        """The position among the `rows` of a change in the long-run improvement."""
+        return len(self.shocks) + len(self.extra)
+
     def weights(
         self, steps: int, pairs: int, generator: torch.Generator, sampler: CorrelatedSampler | None = None
     ) -> Iterator[Tensor]:
@@ -175,11 +180,16 @@ class CalibratedErrors:
         for period in range(1, self.unseen + steps + 1):
             beyond = max(0, period * self.year_step - HINDCAST_HORIZON)
             step = period - self.unseen - 1
-            kept = (1 - _SLOPE_FADING) ** beyond
+            kept = slope_kept(period * self.year_step)
             walked = walked + kept * slope + shock(step, scale)
             index = index + kept * index_slope + index_shock(step, own)
             if step >= 0:
                 yield torch.cat([walked, extra, beyond * pace, index])
+
+
+def slope_kept(years: int) -> float:
+    """Return the share of a wrong slope that is left this many years ahead."""
+    return (1 - _SLOPE_FADING) ** max(0, years - HINDCAST_HORIZON)
 
 
 def expectancy_weights(log_rate: Tensor, middle: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.log_rates import HALF_A_DEATH, log_rates
 from mortnet.forecasting.calibration import CalibratedErrors, expectancy_weights
+from mortnet.forecasting.cause_errors import CauseErrors
 from mortnet.forecasting.dependence import CorrelatedSampler, FactorLoadings, Rotation
 from mortnet.forecasting.estimation_error import ParameterDraws, misfit_share
 from mortnet.forecasting.paths import ErrorModel
@@ -36,6 +38,9 @@ _HIDDEN_BY_SHOCK = 0.5
 _FEWEST_ORDINARY_YEARS = 5
 # Which of the shared streams a joint model draws from.
 _FOR_MODELS = 5
+
+#: Returns errors [cause and any total, age, pair] from some ages, the weights, and the central log rates.
+_ErrorsAt = Callable[[slice, Any, Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,20 +175,13 @@ def _paths(
             found = found.with_share(misfit_share(fitted[:causes], model.masked(data)), jump_off)
         return found.without_misfit(jump_off) if model.estimation_error_only else found
 
-    errors: ErrorModel | CalibratedErrors
+    errors: ErrorModel | CalibratedErrors | CauseErrors
+    every_weights: Iterator[Any]
     rotation = None
     if hindcasts:
-        past = with_total(to_rates(hindcasts.log_rate.to(device)).movedim(1, 0), data).log().movedim(0, 1)
-        middle = Windows([data], device).middle
-        ordinary, unseen = _outside_shocks(model, data, observed)
-        errors = CalibratedErrors.estimate(
-            past, hindcasts.length.to(device), ordinary, exposure, middle, data.year_step, data.axes.years[0]
-        )
-        errors = errors if unseen is None else replace(errors, unseen=unseen)
-        if hindcasts.steady:
-            errors = errors.with_steady_index(past[0, -1, :, 0], middle)
-        if jump_off == "observed" and hindcasts.jump_off != "observed":
-            errors = replace(errors, extra=uncalibrated().start)
+        adds_noise = jump_off == "observed" and hindcasts.jump_off != "observed"
+        start = uncalibrated().start if adds_noise else None
+        errors = _calibrated(model, data, hindcasts, observed, exposure, start)
         every_weights = errors.weights(steps.stop, pairs, generator, sampler)
     else:
         errors = uncalibrated()
@@ -201,7 +199,7 @@ def _paths(
             else:
                 own_errors = _on_device(model, device).sample(draws)
         every_weights = errors.weights(steps.stop, pairs, generator)
-    rows = errors.rows.T.unflatten(0, central.shape[:2])
+    errors_at: _ErrorsAt = errors.at if isinstance(errors, CauseErrors) else _by_rows(errors.rows, central)
     drawn = central.new_empty(*central.shape[:2], paths)
     rates = drawn[:causes]
     total = drawn[-1]
@@ -211,7 +209,7 @@ def _paths(
             continue
         for ages in [slice(None)] if rotation else blocks(drawn, 1):
             now = central[:, ages, step, None]
-            error = rows[:, ages] @ weights
+            error = errors_at(ages, weights, now)
             block = drawn[:, ages]
             if own is not None and mirrored:
                 _add_to_causes(error, own[:, ages], now)
@@ -228,6 +226,48 @@ def _paths(
                 block[:-1].mul_(block[-1] / block[:-1].sum(0))
         if step in steps:
             yield rates, total
+
+
+def _calibrated(
+    model: Model,
+    data: MortalityData,
+    hindcasts: Hindcasts,
+    observed: Tensor,
+    exposure: Tensor | None,
+    start: Tensor | None,
+) -> CalibratedErrors | CauseErrors:
+    """Return the errors that the hindcasts show of the `observed` log rates [cause and any total, age, year].
+
+    `start` holds rows for any error of the jump-off that the hindcasts did not have.
+    """
+    device = observed.device
+    past = with_total(to_rates(hindcasts.log_rate.to(device)).movedim(1, 0), data).log().movedim(0, 1)
+    length = hindcasts.length.to(device)
+    middle = Windows([data], device).middle
+    ordinary, unseen = _outside_shocks(model, data, observed)
+
+    def of_series(first: int) -> CalibratedErrors:
+        calendar = data.year_step, data.axes.years[0]
+        errors = CalibratedErrors.estimate(
+            past[:, first:], length, ordinary[first:], exposure, middle, *calendar
+        )
+        errors = errors if unseen is None else replace(errors, unseen=unseen)
+        return errors if start is None else replace(errors, extra=start[:, first * len(middle) :])
+
+    def with_index(errors: CalibratedErrors) -> CalibratedErrors:
+        return errors.with_steady_index(past[0, -1, :, 0], middle) if hindcasts.steady else errors
+
+    if not (hindcasts.each_cause and data.axes.by_cause):
+        return with_index(of_series(0))
+    lived = torch.from_numpy(np.array(with_counts(data).exposure)).to(device)
+    total = with_index(of_series(len(data.causes)))
+    return CauseErrors.estimate(total, of_series(0), past[:, :-1], length, ordinary[:-1], lived)
+
+
+def _by_rows(rows: Tensor, central: Tensor) -> _ErrorsAt:
+    """Return the errors that are weights times these `rows` [draw, series]."""
+    by_age = rows.T.unflatten(0, central.shape[:2])
+    return lambda ages, weights, _: by_age[:, ages] @ weights
 
 
 def _add_to_causes(series: Tensor, errors: Tensor, central: Tensor) -> None:
@@ -276,9 +316,8 @@ def _outside_shocks(model: Model, data: MortalityData, observed: Tensor) -> tupl
     if (term := shock_term(model)) is None or not term.shock_years.any():
         return observed, None
     last = int(term.calendar[2])
-    final_shock_years = int(term.shock_years[: last + 1].flip(0).cumprod(0).sum())
     has_excess = term.excess.flatten(0, 1).any(0).to(observed.device)
-    unseen = len(data.years) - 1 - last + math.ceil(final_shock_years * _HIDDEN_BY_SHOCK)
+    unseen = len(data.years) - 1 - last + math.ceil(term.final_shock_years * _HIDDEN_BY_SHOCK)
     return observed.where(~has_excess, torch.nan), unseen
 
 

@@ -5,17 +5,21 @@ populations, a base table and a stress each wrap other projections. Questions se
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 from torch import Tensor
+from torch.nn.functional import pad
 
+from mortnet.adjustments.shocks.term import shock_term
 from mortnet.core.fits import fitted_log_rates
 from mortnet.core.model import Model
 from mortnet.core.offsets import offset_at
 from mortnet.data.container import MortalityData
 from mortnet.forecasting.cache import BudgetedCache
+from mortnet.forecasting.smooth_past import graduation
 from mortnet.kernels.likelihood import to_rates
+from mortnet.kernels.tracking import untracked
 from mortnet.limits import MEGABYTE
 from mortnet.modelling.jump_off import Observed
 
@@ -100,10 +104,45 @@ class Projection(ABC):
             return self.fitted.new_zeros(*self.fitted.shape[:2], 1)
         return Observed.by(self.model, [self.data]).shift(self.fitted[None, None], self.jump_off)[0, 0]
 
+    @cached_property
+    def _graduation(self) -> Tensor:
+        return graduation(self.model, self.data, self.fitted)
+
     @property
     def past(self) -> Tensor:
-        """The fitted rates [cause, age, year], moved by the jump-off so that they lead up to the forecast."""
-        return to_rates(self.fitted + offset_at(self.model, self.data.axes.years) + self.jump_off_shift)
+        """The fitted rates [cause, age, year], graduated and moved so that they lead up to the forecast."""
+        years = self.data.axes.years
+        fitted = self.fitted + offset_at(self.model, years) + self.moved_by(graduated_past, years)
+        return to_rates(fitted + self.jump_off_shift)
+
+    def moved_by(self, change: "Change", years: tuple[int, ...]) -> Tensor:
+        """Return how its log rates [cause, age, year] move if those of each model behind it `change`."""
+        return change(self, years)
+
+
+#: Returns a change in the log rates [cause, age, year] of a model's own projection, in some calendar years.
+Change = Callable[[Projection, tuple[int, ...]], Tensor]
+
+
+@untracked()
+def rates_in(projection: Projection, years: tuple[int, ...]) -> Tensor:
+    """Return the rates [cause, age, year] of a projection's model in any years, from its jump-off."""
+    shift = projection.jump_off_shift
+    return to_rates(projection.model(shift.new_tensor(years)) + shift)
+
+
+def graduated_past(projection: Projection, years: tuple[int, ...]) -> Tensor:
+    """Return the change that graduates the years of the data, and leaves any others."""
+    own = projection.data.axes.years
+    periods = [own.index(year) if year in own else len(own) for year in years]
+    return pad(projection._graduation, (0, 1))[..., periods]
+
+
+def without_shock(projection: Projection, years: tuple[int, ...]) -> Tensor:
+    """Return the change that takes out the excess of any shock."""
+    if (term := shock_term(projection.model)) is None:
+        return projection.fitted.new_zeros(*projection.fitted.shape[:2], len(years))
+    return -term.at(years)
 
 
 class WrappedProjection(Projection):
@@ -123,6 +162,9 @@ class WrappedProjection(Projection):
     @abstractmethod
     def _around(self, inner: Projection) -> Projection:
         """Return the same wrapper around another projection."""
+
+    def moved_by(self, change: Change, years: tuple[int, ...]) -> Tensor:
+        return self.inner.moved_by(change, years)
 
     def _extended(self, year: int) -> Projection:
         inner = self.inner.extend(year)

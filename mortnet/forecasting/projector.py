@@ -62,7 +62,7 @@ class Projector:
         self._longer: dict[tuple[int, int], tuple[ModelProjection, list[Notice]]] = {}
         self._pools: dict[tuple[int, int, int], Projection] = {}
         self._wrappers: WeakValueDictionary[Hashable, Projection] = WeakValueDictionary()
-        self._by_long_run: dict[float, Projector] = {}
+        self._by_long_run: dict[Hashable, Projector] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_wrappers": None}
@@ -85,11 +85,11 @@ class Projector:
         """Return the projector of the same point forecasts, from the fit to other inputs."""
         return _PointProjector(self.forecaster.refitted(inputs), self.request)
 
-    def with_long_run(self, rate: float) -> "Projector":
-        """Return the `refitted` projector for another long-run rate of improvement. Each is made once."""
-        if rate not in self._by_long_run:
-            self._by_long_run[rate] = self.refitted(Inputs(settings={"long_run": rate}))
-        return self._by_long_run[rate]
+    def with_long_run(self, setting: Any) -> "Projector":
+        """Return the `refitted` projector for another value of the setting `long_run`. Each is made once."""
+        if setting not in self._by_long_run:
+            self._by_long_run[setting] = self.refitted(Inputs(settings={"long_run": setting}))
+        return self._by_long_run[setting]
 
     def model_projection(self, position: int) -> ModelProjection:
         """Return the model's own projection. The horizon counts from the last year of any population."""

@@ -13,7 +13,7 @@ from mortnet.core.model import Model
 from mortnet.core.pools import exposure_shares
 from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData
-from mortnet.forecasting.projection import Projection, Step
+from mortnet.forecasting.projection import Change, Projection, Step, rates_in
 from mortnet.kernels.likelihood import LOG_LIMIT
 
 
@@ -76,6 +76,13 @@ class SumProjection(Projection):
             for total, step in zip(sums, steps, strict=True):
                 _add(total, step, share)
         return iter(sums)
+
+    def moved_by(self, change: Change, years: tuple[int, ...]) -> Tensor:
+        changes = torch.stack([part.moved_by(change, years) for part in self._parts])
+        if not changes.any():
+            return changes[0]
+        rates = torch.stack([rates_in(part, years) for part in self._parts]) * self._shares[:, None, :, None]
+        return ((rates * changes.exp()).sum(0) / rates.sum(0)).log()
 
     def _extended(self, year: int) -> Projection:
         assert isinstance(self.model, Sum)

@@ -21,9 +21,17 @@ _VOLATILITY = (1e-4, 1e3)
 # The prior mean and standard deviation of a year's excess, as shares of the last year's.
 _EXCESS_PERSISTENCE = 0.6
 _EXCESS_SD = 0.6
+# After a shock, that mean counts as far as the year shows it: by a logistic curve of this steepness, which is
+# a half where half of it shows. An excess this small cannot be seen.
+_SHARPNESS = 5.0
+_SMALL_EXCESS = 0.01
 # A shock year adds this standard deviation, and this multiple of its departure from the trend.
 _LEAST_EXCESS = 0.04
 _EXCESS_SCALE = 1.3
+# An age has an excess of its own if its neighbours depart this much further than all ages do, and this many
+# standard errors more. At twice that departure, its own excess is as free as the common one.
+_LOCAL_DEPARTURE = 0.2
+_LOCAL_ERRORS = 1.5
 # The vague prior of a local linear trend's first state.
 _FIRST_LEVEL_SD = 3.0
 _FIRST_SLOPE_SD = 0.05
@@ -133,11 +141,13 @@ class Shocks:
         is_shock: Whether each year is a shock year.
         has_excess: Whether each year may have any excess.
         correlation: The correlation [age, age] of an excess.
+        nearby: The weights [age, age] with which neighbouring ages show how far an age is off its trend.
     """
 
     is_shock: Sequence[bool]
     has_excess: Sequence[bool]
     correlation: Tensor
+    nearby: Tensor
 
 
 def kalman_filter(
@@ -198,7 +208,7 @@ def kalman_filter(
         excess = excess if shocks and shocks.has_excess[year] else None
         if shocks and shocks.has_excess[year]:
             excess, excess_covariance = _excess_prior(
-                year_deaths, year_exposure, link, excess, shocks.is_shock[year], shocks.correlation
+                year_deaths, year_exposure, link, excess, shocks.is_shock[year], shocks
             )
             link = link + excess
             variance = variance + excess_covariance
@@ -243,19 +253,35 @@ def kalman_filter(
 
 
 def _excess_prior(
-    deaths: Tensor, exposure: Tensor, link: Tensor, last: Tensor | None, is_shock: bool, correlation: Tensor
+    deaths: Tensor, exposure: Tensor, link: Tensor, last: Tensor | None, is_shock: bool, shocks: Shocks
 ) -> tuple[Tensor, Tensor]:
     """Return the prior mean [series, age] and covariance of a year's excess, given the `last` year's."""
     last = torch.zeros_like(link) if last is None else last
-    covariance = _EXCESS_SD**2 * last[..., None] * last[:, None] * (1 + correlation) / 2
-    if is_shock:
-        # The excess may be as large as the year's own departure, which for a new cause has no bound.
-        size = (deaths.sum(1).clamp(min=1) / (exposure * link.exp()).sum(1).clamp(min=_LEAST_DEATHS)).log()
-        size = size.where(deaths.sum(1) > 1, 0.0)
-        covariance = (
-            covariance + (_LEAST_EXCESS**2 + (_EXCESS_SCALE * size).square())[:, None, None] * correlation
-        )
-    return _EXCESS_PERSISTENCE * last, covariance
+    spread = _EXCESS_SD**2 * last[..., None] * last[:, None]
+    mean = _EXCESS_PERSISTENCE * last
+    expected = exposure * link.exp()
+    near_deaths, near_expected = (part @ shocks.nearby + 1 for part in (deaths, expected))
+    departure = (near_deaths / near_expected).log()
+    if not is_shock:
+        # Rates that are back on their trend show that the excess is over, and not that the trend has fallen.
+        shown = departure * mean / (mean.square() + _SMALL_EXCESS**2)
+        goes_on = (_SHARPNESS * (shown - 0.5)).sigmoid()
+        return mean * goes_on.where(exposure > 0, 1.0), spread * (1 + shocks.correlation + shocks.nearby) / 3
+    # The excess may be as large as the year's own departure, which for a new cause has no bound.
+    size = (deaths.sum(1).clamp(min=1) / expected.sum(1).clamp(min=_LEAST_DEATHS)).log()
+    size = size.where(deaths.sum(1) > 1, 0.0)[:, None]
+    new = (_LEAST_EXCESS**2 + (_EXCESS_SCALE * size).square())[..., None]
+    covariance = spread * (1 + shocks.correlation) / 2 + new * shocks.correlation
+
+    # One age alone is more likely a typing error, so its neighbours must depart too.
+    neighbours = ((near_deaths - deaths) / (near_expected - expected)).log()
+    error = (deaths.clamp(min=1) @ shocks.nearby.square()).sqrt() / near_deaths
+    usual = mean.maximum(size.clamp(min=0))
+    share = ((neighbours - usual - _LOCAL_ERRORS * error) / _LOCAL_DEPARTURE - 1).clamp(0, 1)
+    local = _EXCESS_SCALE * share * (departure - usual)
+    identity = torch.ones_like(link[0]).diag()
+    local_correlation = (shocks.correlation + shocks.nearby + identity) / 3
+    return mean, covariance + local[..., None] * local[:, None] * local_correlation
 
 
 def _linearised(deaths: Tensor, exposure: Tensor, link: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
 """The assumptions that move a forecast, in words, each with some other values."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from math import log1p
@@ -54,8 +54,8 @@ def _improvement(parts: list[ProjectedPopulation]) -> Assumption:
         }
         return Assumption(title, words, cases, "The change holds at every age, from the first year ahead.")
     rates = (round(stated.rate + step, 10) for step in (-_STEP, 0, _STEP))
-    variations = {f"{100 * rate:.3g}% a year": _tending_to(rate) for rate in rates}
-    assumed = f"{100 * round(stated.rate, 10):.3g}% a year"
+    variations = {stated.named(rate): _tending_to(stated.setting_at(rate)) for rate in rates}
+    assumed = stated.named(round(stated.rate, 10))
     return Assumption(
         title, stated.words, variations | {assumed: None}, "Each figure is from a fit at that rate."
     )
@@ -65,8 +65,8 @@ def _shifted(shift: Shift) -> Variation:
     return partial(ProjectedPopulation.point, shift=shift)
 
 
-def _tending_to(rate: float) -> Variation:
-    return partial(ProjectedPopulation.with_long_run, rate=rate)
+def _tending_to(setting: Hashable) -> Variation:
+    return partial(ProjectedPopulation.with_long_run, setting=setting)
 
 
 def _faster(improvement: float, projection: Projection) -> Tensor:

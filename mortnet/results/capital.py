@@ -83,6 +83,7 @@ def capital_of(
             _values(one, by, refitted, kannisto),
             _values(one, by, under_stress, kannisto=False),
         )
+        warn(_incoherence_warnings(table))
         labels = pd.DataFrame({"year": [year]})
         if isinstance(one, Contract):
             labels = labelled_table(
@@ -90,6 +91,18 @@ def capital_of(
             )
         tables.append(labels.join(table))
     return tables
+
+
+def _incoherence_warnings(table: pd.DataFrame) -> list[Notice]:
+    """Warn if one year needs more capital than all years do, by more than the sampling error."""
+    error = np.hypot(table["one_year_se"], table["run_off_se"])
+    if not (table["one_year"] > table["run_off"] + error).any():
+        return []
+    text = (
+        "the one-year value at risk is above the run-off's: the model revises its trend by more than its own "
+        "intervals allow for"
+    )
+    return [Notice("incoherent_capital", text, "calibrate=true sets the intervals from past errors")]
 
 
 def _dated(asked: Asked, first: int) -> tuple[Asked, int, int]:

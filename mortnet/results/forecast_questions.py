@@ -235,7 +235,8 @@ class ForecastQuestions(Answers):
     def improvements(self, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
         """Return the table of `improvements.csv`: 1 - q(x, t) / q(x, t - 1) at single ages.
 
-        Past years are as fitted.
+        Past years are as fitted, and under `auto` and `local_trend` graduated. The columns `trend` and
+        `shock` add up to the `improvement`.
         """
         return self._ask(
             lambda label: improvements.improvements(self._populations[label].steady, years, kannisto)
@@ -330,7 +331,7 @@ class ForecastQuestions(Answers):
 
         `one_year` is the 99.5% value at risk, from `refits` of the model with one more simulated year.
         `run_off` is the 99.5% quantile of the paths, and `stress` the cost of 20% lower q. Each is a share of
-        the `value`.
+        the `value`. `one_year_se` and `run_off_se` are the standard errors of sampling of the first two.
         """
         asked = asked_for(age, interest, portfolio, kannisto, terms)
         return capital_of(self._by, self._parts, [asked], refits, kannisto)[0]

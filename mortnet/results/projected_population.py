@@ -64,9 +64,9 @@ class ProjectedPopulation:
         fitted = self.fitted.refitted(projector.forecaster)
         return self._on_same_bases(ProjectedPopulation(fitted, projector, self.case, with_paths=False))
 
-    def with_long_run(self, rate: float) -> "ProjectedPopulation":
+    def with_long_run(self, setting: Any) -> "ProjectedPopulation":
         """Return the `point` forecast of a fit with another long-run rate of improvement."""
-        return self.refitted(self.projector.with_long_run(rate))
+        return self.refitted(self.projector.with_long_run(setting))
 
     def on_base(self, tables: BySex[BaseTable], year: int) -> "ProjectedPopulation":
         """Return the base table of its sex, carried on from that year by its improvements."""
@@ -205,7 +205,7 @@ class ProjectedPopulation:
         """Return the assumptions that move the forecast, in words, for the header of an exported file."""
         words = {"jump-off": self.projector.request.jump_off}
         if (long_run := self.fitted.long_run) is not None:
-            words["long-run improvement"] = f"{100 * long_run.rate:.3g}% a year"
+            words["long-run improvement"] = long_run.named(long_run.rate)
         if (term := shock_term(self.projection.model)) is not None and term.shock_years.any():
             words["shock"] = (
                 f"kept out of the trend, with a half-life of {term.fading.half_life:.3g} years for the "

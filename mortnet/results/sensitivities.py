@@ -47,7 +47,9 @@ def _by_long_run(
 
     @quietly()
     def value_at(rate: float) -> float:
-        surfaces = {each: one.with_long_run(rate).surface for each, one in populations.items()}
+        surfaces = {
+            each: one.with_long_run(assumed.setting_at(rate)).surface for each, one in populations.items()
+        }
         return quantity.value(label, surfaces).item()
 
     lowest, highest = LONG_RUN_RATES

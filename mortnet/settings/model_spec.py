@@ -31,6 +31,8 @@ class Declared:
     help: str = ""
     grid: Any = ()
     roles: Iterable[Role] = ()
+    #: Whether it can be any number in a range, so that a fit may have a gradient in it.
+    is_continuous: bool = False
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,14 @@ class ModelSpec:
         refuse_unknown(f"{self.name} setting", settings, self.declared)
         return {key: self.declared[key].check(f"model.{key}", value) for key, value in settings.items()}
 
+    def values(self, checked: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the value of every setting: the given ones, those that they imply, and the defaults."""
+        implied = self.settings_type.implied(checked) if hasattr(self.settings_type, "implied") else {}
+        return {**self.defaults, **implied, **checked}
+
     def make(self, checked: Mapping[str, Any]) -> Any:
         """Return the model's `Settings`, with the defaults for those that are not given."""
-        return self.settings_type(**{**self.defaults, **checked})
+        return self.settings_type(**self.values(checked))
 
     def help(self) -> list[str]:
         """Return a line of help for each setting."""
@@ -139,5 +146,7 @@ def _declared(settings: type) -> dict[str, Declared]:
             rule = rule_for(types[key], about.get("range"), about.get("longest"))
             about |= {"rule": rule, "check": partial(checked_by_rule, rule) if rule else plain_value}
         kept = {part: about[part] for part in ("check", "rule", "help", "grid", "roles") if part in about}
-        found[key] = Declared(types[key], about["check"](f"the default of {key}", own.default), **kept)
+        is_continuous = about["rule"].number is not None if about.get("rule") else "range" in about
+        default = about["check"](f"the default of {key}", own.default)
+        found[key] = Declared(types[key], default, is_continuous=is_continuous, **kept)
     return found

@@ -103,6 +103,8 @@ class LossHistory:
     #: The mean loss of each epoch, and any deviance of the held-out years after it.
     losses: list[float] = field(default_factory=list)
     held_out: list[float] = field(default_factory=list)
+    #: The squared error of the held-out log rates after each epoch.
+    held_out_errors: list[float] = field(default_factory=list)
     #: Whether a callback ended the training, and whether that was an `EarlyStopping`.
     stopped: bool = False
     stopped_early: bool = False
@@ -170,6 +172,8 @@ class MiniBatchPlan(GradientPlan):
     def on_validation_end(self) -> None:
         if not self.trainer.sanity_checking:
             self.record.held_out.append(float(self.trainer.callback_metrics["val_loss"]))
+            assert self.held_out_error is not None
+            self.record.held_out_errors.append(float(self.held_out_error))
 
     def on_train_end(self) -> None:
         self._note_any_stop()

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from mortnet.core.batch import Batch
 from mortnet.core.fits import Fits
-from mortnet.core.model import Model
+from mortnet.core.model import Model, checked_forward
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Progress, Solver
+from mortnet.nn.losses import poisson_deviance
+from mortnet.training.held_out import squared_log_error
 from mortnet.training.logging import log_progress, take_logged
 
 
@@ -57,9 +59,13 @@ class GradientPlan(TrainingPlan):
         self.evaluations = 0
         #: While this holds, the parameters may be those of a trial.
         self.mid_step = False
+        #: The squared error of the log rates in the held-out years, when they were last forecast.
+        self.held_out_error: Tensor | None = None
         self._models = _models_in(model)
 
     def configure_optimizers(self) -> Any:
+        epochs = self.trainer.max_epochs
+        self.model.planned_epochs = epochs if epochs and epochs > 0 else None
         return self.model.configure_optimizers()
 
     def on_train_start(self) -> None:
@@ -117,7 +123,9 @@ class GradientPlan(TrainingPlan):
 
     def validation_step(self, batch: Batch, *_: Any) -> None:
         """Log the deviance, since a model's own loss may hold a penalty, or know only the training years."""
-        deviance = Model.loss(self.model, batch)
+        log_rate = checked_forward(self.model, batch.years, batch.data)
+        deviance = poisson_deviance(log_rate, batch.deaths, batch.exposure)
+        self.held_out_error = squared_log_error(log_rate, batch)
         self.log("val_loss", deviance, batch_size=1, prog_bar=True, sync_dist=True)
         figures = {f"validation/{name}": value for name, value in take_logged(self._models).items()}
         if self.loggers:

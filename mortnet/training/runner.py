@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any, Self, TypeVar
 
@@ -34,6 +35,7 @@ from mortnet.settings.processes import is_follower, wants_several
 from mortnet.training.callbacks import Bar, Convergence, FinalCheckpoint
 from mortnet.training.data_module import TableDataModule
 from mortnet.training.devices import DEVICE_KEYS, across_devices, on_one_device
+from mortnet.training.held_out import trend_error
 from mortnet.training.logging import Curves, log_pictures, log_series
 from mortnet.training.mini_batches import MiniBatchDataModule, MiniBatchPlan
 from mortnet.training.options import TrainerOptions
@@ -163,6 +165,14 @@ class Runner:
                 self._bootstrap(fitted, data, seed)
         return Separate(models, tables, _CPU)
 
+    def updated_forecasts(self, model: Model, windows: Windows, steps: int, seed: int) -> Tensor | None:
+        """Return a fitted model's forecasts after each window's one more year, if it needs no refit."""
+        plan = self._solve(model.cloned(), partial(model._updated_forecasts, windows, steps), windows, seed)
+        if not plan.finished:
+            raise MortnetError(f"a callback stopped {model.name} before its solver had a fit")
+        forecasts = plan.release()
+        return None if forecasts is None else forecasts.to(_CPU)
+
     def _bootstrap(self, model: Model, data: MortalityData, seed: int) -> None:
         """Fit any replicates of a model that was fitted on its own table, in the same way."""
         if not isinstance(model, Bootstrapped):
@@ -245,7 +255,9 @@ class Runner:
             best = self._fit(trial, TableDataModule(batch, years), arguments | {"callbacks": callbacks})
             arguments |= {"max_epochs": best, "min_epochs": None} if best else {}
         self._fit(model, TableDataModule(batch), arguments | {"callbacks": others})
-        model.converged = model.converged if trial is None else trial.converged
+        if trial is not None:
+            model.converged = trial.converged
+            model.error_over_trend = trial.error_over_trend
         model.converged = model.converged and all(part.converged for part in submodels_of(model).values())
         return model.to(_CPU, torch.float64).eval()
 
@@ -295,6 +307,10 @@ class Runner:
         )
         model.converged = plan.record.converged(tolerance)
         model.iterations = len(plan.record.losses)
+        if best := plan.record.best_epochs:
+            model.error_over_trend = plan.record.held_out_errors[best - 1] / trend_error(
+                batch, *tables.validation
+            )
         return plan.record.best_epochs
 
     def _train_full_batch(self, model: Model, tables: TableDataModule, arguments: dict[str, Any]) -> int:

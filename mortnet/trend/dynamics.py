@@ -14,7 +14,7 @@ from mortnet.kernels.gaps import interpolate
 from mortnet.nn.kalman import Dynamics
 from mortnet.trend.age_dynamics import ORIGINAL, AgeCovariance, Constants, Number
 
-# The user's assumption is to hold, so how far the data may move it is not learnt.
+# How far the data may move a long-run slope that starts at an assumed rate.
 _ASSUMED_LONG_RUN = AgeCovariance(0.0025, 0.0045, 18)
 # The prior of a long-run slope that is estimated from the data.
 _OWN_LONG_RUN = AgeCovariance(0.06, 0.0045, 18)
@@ -23,14 +23,13 @@ BETWEEN_CAUSES = AgeCovariance(0.01, 0.01, 18, 0.002)
 _FIRST_LEVEL = AgeCovariance(5, 2, 10, 0.2)
 # The cohort effects at the start have had this many years to build up.
 _COHORT_YEARS = 10
-# What happens to children does not stay with their cohort.
-_ADULT = 15
+#: What happens to children does not stay with their cohort.
+ADULT = 15
+_MOST_FADING = 0.9
 _KNOT_SPACING = 6.5
-# An assumed improvement falls to nothing between these ages, as in the CMI's projection model.
-_TAPER = (85.0, 110.0)
 _NEIGHBOUR_LENGTH_SCALE = 3.0
-# The ages at which a constant may have a factor of its own. From the last age on, the factor is one.
-_LIFE_STAGES = {"child": 5.0, "young": 25.0, "adult": 55.0}
+# The ages at which a constant may have a factor of its own. For adults the factor is always one.
+_LIFE_STAGES = {"child": 5.0, "young": 25.0, "adult": 55.0, "old": 95.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,8 +135,9 @@ def cohort_shift(middle: Tensor, step: int, prior: Constants = ORIGINAL) -> Tens
     New cohorts enter at zero.
     """
     below = middle[:1] - (middle[1:2] - middle[:1] if len(middle) > 1 else step)
-    source = (middle - step).where(middle > _ADULT, middle)
-    return _interpolation(source, torch.cat([below, middle]))[:, 1:] * (1 - prior["cohort.fading"]) ** step
+    source = (middle - step).where(middle > ADULT, middle)
+    fading = (prior["cohort.fading"] * by_age(prior, "fading", positions(middle))).clamp(max=_MOST_FADING)
+    return _interpolation(source, torch.cat([below, middle]))[:, 1:] * (1 - fading[:, None]) ** step
 
 
 def slope_basis(middle: Tensor, spacing: float = _KNOT_SPACING) -> tuple[Tensor, Tensor]:
@@ -185,7 +185,7 @@ def trend_dynamics(
     drift = [0 * each_age, 0 * each_knot, 0 * each_knot]
     design = [each_age, 0 * basis, 0 * basis]
     if cohorts:
-        entering = (middle > _ADULT).cumsum(0) == 1
+        entering = (middle > ADULT).cumsum(0) == 1
         transition.append(cohort_shift(middle, step, prior))
         start.append(_COHORT_YEARS * cohort / step + birth_year * single * each_age)
         drift.append(cohort + birth_year * (single & entering) * each_age)
@@ -225,6 +225,20 @@ def _interpolation(points: Tensor, knots: Tensor) -> Tensor:
     return -torch.cat([ends, reached, 0 * ends], 1).diff()
 
 
+def usual_slopes(improvement: Number, age: Tensor, position: Tensor, prior: Constants) -> Tensor:
+    """Return the yearly changes of the log rates at these ages, if adults' rates fall by the `improvement`.
+
+    Children's fall faster. At the oldest ages the fall tapers to nothing, as in the CMI's projection model.
+    """
+    slope = (-improvement * age.new_ones(())).log1p()
+    return slope * taper(age, prior) * by_age(prior, "improvement", position)
+
+
+def taper(age: Tensor, prior: Constants) -> Tensor:
+    """Return the share of the adults' improvement that these ages have."""
+    return ((prior["taper.end"] - age) / (prior["taper.end"] - prior["taper.start"])).clamp(0, 1)
+
+
 def first_state(
     deaths: Tensor,
     exposure: Tensor,
@@ -240,12 +254,9 @@ def first_state(
     knots, basis = slope_basis(middle)
     ages = len(middle)
     start = deaths.new_zeros(len(deaths), size)
-    taper = ((_TAPER[1] - middle) / (_TAPER[1] - _TAPER[0])).clamp(0, 1)
     start[:, :ages] = _first_levels(deaths, exposure, middle)
-    start[:, ages + len(knots) : ages + 2 * len(knots)] = (
-        (-improvement * middle.new_ones(())).log1p()
-        * taper[basis.argmax(0)]
-        * by_age(prior, "improvement", knots)
+    start[:, ages + len(knots) : ages + 2 * len(knots)] = usual_slopes(
+        improvement, middle[basis.argmax(0)], knots, prior
     )
     return start
 

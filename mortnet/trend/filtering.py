@@ -2,23 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from mortnet.core.windows import Windows
 from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.nn.kalman import Dynamics, Filtered, kalman_filter
 from mortnet.trend.age_dynamics import Constants, Number
+from mortnet.trend.cohorts import CohortCourse
 from mortnet.trend.dynamics import (
     BETWEEN_CAUSES,
-    cohort_shift,
     first_state,
     slope_basis,
     trend_dynamics,
 )
+from mortnet.trend.long_run import Stated, stated_slopes
 
 _YEARS_PER_REPORT = 20
 # A year's update works on about this many arrays of the size of a covariance.
@@ -41,19 +43,18 @@ class Trend:
         """Return the trend with every tensor indexed by `index`."""
         return Trend(*(part[index] for part in self.parts().values()))
 
-    def project(self, steps: int, step: int, damping: Number, rise_damping: Number, shift: Tensor) -> Tensor:
+    def project(
+        self, steps: int, step: int, damping: Number, rise_damping: Number, cohorts: CohortCourse
+    ) -> Tensor:
         """Return the forecast log rates [..., age, step], for `steps` periods of `step` years.
 
-        `rise_damping` broadcasts to that shape. `shift` ages the cohort effects by one period.
+        `rise_damping` broadcasts to that shape.
         """
         years = step * torch.arange(steps, dtype=self.level.dtype, device=self.level.device)
         long_run = self.long_run_slope[..., None]
         slope = long_run + (self.slope[..., None] - long_run) * (1 - damping) ** years
         slope = slope.where(slope < 0, slope * (1 - rise_damping) ** (years + step))
-        cohorts = [self.cohort_effect]
-        for _ in range(steps):
-            cohorts.append(cohorts[-1] @ shift.T)
-        return self.level[..., None] + step * slope.cumsum(-1) + torch.stack(cohorts[1:], -1)
+        return self.level[..., None] + step * slope.cumsum(-1) + cohorts(self.cohort_effect, steps, step)
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,32 @@ class TrendFilter:
     improvement: Number | None
     cohorts: bool
     prior: Constants
+    #: Any long-run slopes [cause, age] that the forecasts tend to, in place of the filter's own.
+    target: Tensor | None = None
+
+    @classmethod
+    def tending_to(
+        cls,
+        long_run: Stated | Literal["own"],
+        windows: Windows,
+        agility: Tensor,
+        damping: Number,
+        cohorts: bool,
+        prior: Constants,
+    ) -> "TrendFilter":
+        """Return the filter for the setting `long_run`.
+
+        An assumption about the future does not change the view of the past, which starts from the prior's
+        rate. Only under a prior of format 1 does the filter start from the assumed rate, and then move it.
+        """
+        made = partial(cls, windows.middle, windows.axes.year_step, agility, damping)
+        if isinstance(long_run, str):
+            return made(None, cohorts, prior)
+        if not (prior["long_run.exact"] or isinstance(long_run, tuple)):
+            return made(long_run, cohorts, prior)
+        return made(
+            prior["long_run"], cohorts, prior, stated_slopes(long_run, windows.axes, windows.middle, prior)
+        )
 
     def follow(self, deaths: Tensor, exposure: Tensor) -> Solver[FilterHistory]:
         """Run the filter through all the years."""
@@ -200,8 +227,8 @@ class TrendFilter:
         return BETWEEN_CAUSES.matrix(self._basis[0])
 
     @cached_property
-    def shift(self) -> Tensor:
-        return cohort_shift(self.middle, self.step, self.prior)
+    def cohort_course(self) -> CohortCourse:
+        return CohortCourse.of(self.middle, self.step, self.prior)
 
     @property
     def _size(self) -> int:
@@ -213,6 +240,7 @@ class TrendFilter:
         departure, long_run_slope = (
             part @ basis.T for part in states[..., ages : ages + 2 * knots].chunk(2, -1)
         )
-        return Trend(
-            states[..., :ages], departure + long_run_slope, long_run_slope, states[..., -ages:] * self.cohorts
-        )
+        slope = departure + long_run_slope
+        if self.target is not None:
+            long_run_slope = self.target.expand_as(slope)
+        return Trend(states[..., :ages], slope, long_run_slope, states[..., -ages:] * self.cohorts)

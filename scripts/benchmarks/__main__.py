@@ -9,15 +9,16 @@ import torch
 from benchmarks.autoencoder import autoencoder, cae_training, cae_variants
 from benchmarks.backtests import backtests
 from benchmarks.busy import busy
+from benchmarks.cause_intervals import cause_intervals
 from benchmarks.coherence import coherence
 from benchmarks.gpu import JOBS, gpu, run_gpu_tests
 from benchmarks.growth import growth
 from benchmarks.holdout import holdout
 from benchmarks.leaderboard import leaderboard
-from benchmarks.networks import protocol_a, protocol_b
-from benchmarks.operations import operations
+from benchmarks.networks import lcconv_subsets, protocol_a, protocol_b
+from benchmarks.official import official
+from benchmarks.pensions import pensions
 from benchmarks.populations import regions, sexes
-from benchmarks.prior import prior
 from benchmarks.recent import recent
 from benchmarks.recovery import recovery
 from benchmarks.schemes import schemes
@@ -29,7 +30,10 @@ from mortnet import MortnetError, MortnetWarning
 _STUDIES: dict[str, tuple[Callable[..., pd.DataFrame | list[pd.DataFrame]], str]] = {
     "holdout": (holdout, "errors on the last years"),
     "leaderboard": (leaderboard, "every model's errors, and the coverage of intervals"),
+    "pensions": (pensions, "errors at ages 50-95 after 10, 20 and 30 years, and in an annuity"),
+    "official": (official, "the default model beside the UN's and the ONS's projections"),
     "tuned": (tuned, "the default model beside tuned rivals"),
+    "cause-intervals": (cause_intervals, "the intervals of the largest causes, beside their errors"),
     "recent": (recent, "the default model on whole files, through the pandemic and far ahead"),
     "schemes": (schemes, "annuities of simulated schemes, against a national reference"),
     "regions": (regions, "the default model on regions together, beside each alone"),
@@ -41,9 +45,8 @@ _STUDIES: dict[str, tuple[Callable[..., pd.DataFrame | list[pd.DataFrame]], str]
     "coherence": (coherence, "the example of Camarda and Durbán, from HCD's US males"),
     "protocol-a": (protocol_a, "the networks on many countries, as Richman and Wüthrich test them"),
     "protocol-b": (protocol_b, "the same as Park tests them, beside the published figures"),
-    "prior": (prior, "a learnt prior beside the original constants, in hidden countries and years"),
+    "lcconv-subsets": (lcconv_subsets, "lcconv under protocol A on random sets of 14 countries"),
     "transfer": (transfer, "whether a network adds to the default model, in hidden countries and years"),
-    "operations": (operations, "the tensor operations of some jobs, and their size"),
     "growth": (growth, "time and memory at ten times the size"),
     "busy": (busy, "a forecast on every core at once, with no thread setting, beside one on one thread"),
     "recovery": (recovery, "how often group MCP finds the terms of a simulated model"),
@@ -66,7 +69,16 @@ def main() -> None:
         task.add_argument("files", nargs="+", type=Path)
         for option in ("--sex", "--ages", "--years"):
             task.add_argument(option)
-        if name in ("backtests", "growth", "leaderboard", "protocol-a", "protocol-b", "transfer", "tuned"):
+        if name in (
+            "backtests",
+            "growth",
+            "leaderboard",
+            "pensions",
+            "protocol-a",
+            "protocol-b",
+            "transfer",
+            "tuned",
+        ):
             task.add_argument("--models", nargs="+", default=(), dest="only")
         if name == "regions":
             task.add_argument("--origins")

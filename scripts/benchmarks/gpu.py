@@ -65,6 +65,11 @@ def _paths(accelerator: str, warm_up: bool) -> object:
     return fit.forecast(50, paths=100 if warm_up else 20_000).to_frame()
 
 
+def _capital(accelerator: str, warm_up: bool) -> object:
+    fit = mn.fit("auto", _nations(1).members[0], accelerator=accelerator)
+    return fit.forecast().capital(65, 0.03, refits=20 if warm_up else 1000, kannisto=True)
+
+
 JOBS: dict[str, tuple[str, _Job]] = {
     "lc": ("One fit of lc", partial(_one_fit, "lc")),
     "auto": ("One fit of auto", partial(_one_fit, "auto")),
@@ -74,6 +79,7 @@ JOBS: dict[str, tuple[str, _Job]] = {
     "deep-large": ("deep, 10 epochs in batches of 16,384", partial(_network, mn.models.Deep, 16_384, 10)),
     "nations": ("lc on 200 nations", partial(_many, "lc", _nations, 200)),
     "counties": ("auto on 1,000 counties by sex", partial(_many, "auto", _counties, 1000)),
+    "capital": ("Value at risk of auto, 1,000 refits", _capital),
     "paths": ("20,000 paths of lc over 50 years", _paths),
 }
 

@@ -28,6 +28,8 @@ _PUBLISHED_B = {
     **{"SWE": (81, 76, 73), "USA": (14, 8, 15)},
 }
 _FLOOR = 9e-6
+_SUBSETS = 5
+_SUBSET_SIZE = 14
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,22 @@ def protocol_a(files: Sequence[Path], reading: Mapping[str, Any], only: Sequence
                 "median_deviance": np.median(_each(errors["deviance"])),
             }
         )
+    return pd.DataFrame(rows)
+
+
+def lcconv_subsets(files: Sequence[Path], reading: Mapping[str, Any]) -> pd.DataFrame:
+    """Return `lcconv`'s errors over Lee-Carter's under protocol A, on seeded sets of half the countries."""
+    whole = _Protocol.read(files[0], (1950, 2016), 1999, _mean_of_countries)
+    countries = [*dict.fromkeys(country for country, _ in whole.data.labels)]
+    rows = []
+    for seed in range(_SUBSETS):
+        chosen = sorted(np.random.default_rng(seed).choice(countries, _SUBSET_SIZE, replace=False).tolist())
+        kept = [country in chosen for country, _ in whole.data.labels]
+        protocol = replace(whole, data=whole.data.select(country=chosen), mended=whole.mended[kept])
+        base = protocol.errors("lc_svd", mn.models.LeeCarterSVD(), counts=False)
+        errors = protocol.errors("lcconv", mn.models.LCConv(), counts=False)
+        ratios = {name: _each(errors[name]).mean() / _each(base[name]).mean() for name in errors}
+        rows.append({"countries": " ".join(chosen), **ratios})
     return pd.DataFrame(rows)
 
 

@@ -14,8 +14,8 @@ from benchmarks import (
     speed_coda,
     speed_commands,
     speed_gapc,
-    speed_influence,
     speed_populations,
+    speed_refits,
     speed_splines,
     speed_tensor,
     speed_values,
@@ -65,7 +65,8 @@ ROWS: dict[str, tuple[Callable[..., Iterator[Task]], list[str], str | None]] = {
     "backtest-districts": (speed_populations.backtests, ["bavarian_districts.csv"], None),
     "portfolio": (speed_values.portfolio, _HMD, None),
     "capital": (speed_values.capital, _HMD, None),
-    "influence": (speed_influence.influence, _SWEDISH_DEATHS, None),
+    "capital-auto": (speed_refits.capital, _SWEDISH_DEATHS, None),
+    "influence": (speed_refits.influence, _SWEDISH_DEATHS, None),
 }
 
 

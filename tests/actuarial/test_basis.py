@@ -42,7 +42,7 @@ def test_improvements_are_the_changes_of_q_from_where_the_forecast_starts(foreca
     ahead = forecast.fit.forecast(6, paths=40, jump_off=jump_off)
     start = (forecast.fit if jump_off == "fitted" else ahead).life_table(2019)
     q, table = wide(pd.concat([start, ahead.life_table()]), "q").to_numpy(), ahead.improvements()
-    assert [*table] == ["year", "age", "improvement", "lower", "upper"]
+    assert [*table] == ["year", "age", "improvement", "lower", "upper", "trend", "shock"]
     np.testing.assert_allclose(wide(table, "improvement"), 1 - q[:, 1:] / q[:, :-1], atol=1e-12)
     paths = ahead.sample_paths().sum(2).numpy()
     paths = paths / (1 + paths / 2)

@@ -7,14 +7,16 @@ import torch
 from scipy.stats.mstats import hdquantiles
 
 import mortnet as mn
-from mortnet.actuarial.capital import harrell_davis
+from mortnet.actuarial.capital import harrell_davis, quantile_error
 from mortnet.core.refit_cache import RefitCache
 from mortnet.core.registry import clone
 from mortnet.core.windows import Windows
+from mortnet.errors import quietly
 from mortnet.estimation.runners import open_runner
 from mortnet.forecasting.next_year import NextYear
 from mortnet.training.options import TrainerOptions
 from tests.actuarial.books import makeham, random_book
+from tests.nations import PANDEMIC, by_cause, nation
 from tests.support import poisson_population, region_table, three_regions, wandering
 
 
@@ -28,6 +30,41 @@ def data():
 def test_the_quantile_is_scipys_harrell_davis(draws):
     sample = np.random.default_rng(0).normal(size=(draws, 2))
     np.testing.assert_allclose(harrell_davis(sample, 0.995), hdquantiles(sample, 0.995, axis=0)[0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("freedom", [7, 1000])
+@pytest.mark.parametrize("draws", [100, 1000])
+def test_the_standard_error_is_near_the_spread_of_the_quantile_over_samples(draws, freedom):
+    samples = np.random.default_rng(0).standard_t(freedom, (draws, 2000))
+    ratio = quantile_error(samples, 0.995).mean() / harrell_davis(samples, 0.995).std()
+    assert 1 / 1.6 < ratio < 1.6
+
+
+@pytest.mark.parametrize("split", [lambda table: table, by_cause], ids=["all causes", "by cause"])
+def test_updating_autos_trends_gives_nearly_the_value_at_risk_of_whole_refits(split, monkeypatch):
+    forecast = mn.fit("auto", mn.read(split(nation()))).forecast(paths=200)
+    updated = forecast.capital(65, 0.03, refits=20)
+    monkeypatch.delattr(mn.models.Auto, "_updated_forecasts")
+    refitted = forecast.capital(65, 0.03, refits=20)
+    assert updated["one_year"].item() == pytest.approx(refitted["one_year"].item(), rel=0.05)
+    assert updated["one_year"].item() != refitted["one_year"].item()
+
+
+@pytest.mark.parametrize("model", ["auto", "local_trend"])
+def test_what_built_up_during_a_shock_is_not_taken_for_one_years_trend(model, monkeypatch):
+    data = mn.read(nation(range(1990, 2023), people=2e6, excess=PANDEMIC))
+    forecast = mn.fit(model, data).forecast(calibrate=True)
+    table = forecast.capital(65, 0.03, refits=200)
+    assert 0 < table["one_year"].item() < table["run_off"].item()
+    monkeypatch.setattr(type(forecast.model), "_has_local_slope", False)
+    with quietly():
+        assert forecast.capital(65, 0.03, refits=200)["one_year"].item() > table["one_year"].item()
+
+
+def test_a_model_that_revises_its_trend_beyond_its_intervals_is_warned_of():
+    forecast = mn.fit(mn.models.LocalTrend(agility=50, damping=0.001), mn.read(nation(people=2e6))).forecast()
+    with pytest.warns(mn.MortnetWarning, match="above the run-off's"):
+        forecast.capital(65, 0.03, refits=200)
 
 
 @pytest.mark.parametrize("model", ["lc", "local_trend", "lc_svd"])

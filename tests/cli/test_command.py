@@ -54,7 +54,10 @@ def test_alone_it_forecasts_a_population_that_it_calls_simulated(capsys):
     assert "simulated" in printed
     assert str(Path("results/report.html")) in printed
     assert [path.name for path in Path().iterdir()] == ["results"]
-    assert {path.name for path in Path("results").iterdir()} == FORECAST_FILES | {"members.csv"}
+    assert {path.name for path in Path("results").iterdir()} == FORECAST_FILES | {
+        "members.csv",
+        "long_run.csv",
+    }
     assert list(Path("results/tensorboard").rglob("events.*"))
     page = Path("results/report.html").read_text()
     assert "These data are simulated" in page

@@ -226,3 +226,38 @@ def test_two_calm_years_before_the_pandemic_are_enough_for_a_term_and_an_interva
     assert fit.summary()["shocks"]["years"] == [2020, 2021, 2022]
     assert np.abs(np.log(forecast.rate) - truth)[..., -1].mean() < 0.15
     assert (forecast.upper > 1.01 * forecast.lower)[..., -1].all()
+
+
+def with_young_adults(factors):
+    """Return a simulated nation at all ages, whose deaths at 20-34 are multiplied in its last years."""
+    ages = np.arange(90)
+    truth = np.log(4e-4 + 3e-5 * np.exp(0.095 * ages))[:, None] - 0.015 * np.arange(40)
+    data = poisson_population(truth[None], 2e5, ages=ages, years=YEARS)
+    factor = np.ones_like(data.rates)
+    factor[:, 20:35, 40 - len(factors) :] = factors
+    return replace(data, rates=data.rates * factor, deaths=data.deaths * factor)
+
+
+@pytest.mark.may_warn("truncated")
+def test_a_shock_at_some_ages_only_is_found_and_fades():
+    tripled = with_young_adults([3])
+    assert [(str(episode), episode.ages) for episode in episodes(tripled)] == [("2019", (15, 29))]
+    left = np.exp(log_forecast("auto", tripled, 10) - log_forecast("auto", with_young_adults([1]), 10))[
+        0, :, -1
+    ]
+    assert left[20:45].max() < 1.25
+    np.testing.assert_allclose(left[50:], 1, atol=0.03)
+
+
+def test_a_lasting_rise_at_some_ages_and_a_single_wrong_cell_are_no_shocks():
+    assert not episodes(with_young_adults([1.6] * 6))
+    data = with_young_adults([1])
+    factor = np.ones_like(data.rates)
+    factor[0, 22, -1] = 10
+    assert not episodes(replace(data, rates=data.rates * factor, deaths=data.deaths * factor))
+
+
+def test_the_baseline_does_not_bend_in_the_year_that_a_shock_has_ended():
+    data = population(1.2, 1.25, 1.15, 1.0, first=2016)
+    excess = mn.fit("auto", data, shocks="2016-2018").tables()["excess"].groupby("year")["excess"].mean()
+    assert excess[2018] == pytest.approx(0.15, abs=0.03) and abs(excess[2019]) < 0.01

@@ -38,7 +38,9 @@ JOINT = {
     "li_lee": {},
     "product_ratio": {"rank": 1, "ratio_rank": 1, "extrapolation": "drift"},
     "lc": {},
-    **NETWORKS,
+    # Dropout draws other numbers on a real GPU.
+    "lcconv": NETWORKS["lcconv"] | {"dropout": (0, 0)},
+    "deep": NETWORKS["deep"] | {"dropout": 0},
 }
 
 

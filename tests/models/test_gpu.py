@@ -73,7 +73,10 @@ def test_capital_is_that_of_the_cpu(data):
         mn.fit("auto", data, **where).forecast(paths=PATHS).capital(65, 0.03, refits=1000)
         for where in (GPU, {})
     )
-    pd.testing.assert_frame_equal(there, here, rtol=0.25, atol=0.01)
+    assert there["value"].item() == pytest.approx(here["value"].item(), rel=1e-6)
+    for name in ("one_year", "run_off"):
+        error = np.hypot(there[f"{name}_se"], here[f"{name}_se"]).item()
+        assert there[name].item() == pytest.approx(here[name].item(), abs=3 * error)
 
 
 def test_a_scheme_follows_its_reference_as_on_the_cpu(data):
@@ -99,7 +102,7 @@ def test_the_error_of_the_parameters_is_as_large_as_on_the_cpu(uncertainty):
 @pytest.mark.parametrize("precision", ["bf16-mixed", "16-mixed"])
 def test_a_network_trains_in_mixed_precision(name, precision):
     mixed, full = (
-        mn.fit(clone(name, **NETWORKS[name]), mn.read(nation()), trainer=trainer, **GPU).model(
+        mn.fit(clone(name, **JOINT[name]), mn.read(nation()), trainer=trainer, **GPU).model(
             torch.arange(2020, 2025)
         )
         for trainer in ({"precision": precision}, {})

@@ -90,7 +90,10 @@ def last_state(deaths, exposure, level_sd, slope_sd, damping, shock_year=None):
     start = torch.cat([(deaths[..., 0] / exposure[..., 0]).log(), torch.zeros_like(deaths[..., 0])], 1)
     years = range(deaths.shape[-1])
     shocks = shock_year and mn.nn.Shocks(
-        [year == shock_year for year in years], [year >= shock_year for year in years], 0.5 + each_age / 2
+        [year == shock_year for year in years],
+        [year >= shock_year for year in years],
+        0.5 + each_age / 2,
+        each_age,
     )
     return [*mn.nn.kalman_filter(deaths, exposure, start, dynamics, shocks)][-1].state
 

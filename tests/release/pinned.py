@@ -20,6 +20,14 @@ def assert_kept(found, pinned):
     assert observe.changes(pinned, narrowed(observe.plain(found), pinned)) == {}
 
 
+def assert_files_kept(found, pinned):
+    """Compare the layouts of files. A table keeps its columns in their places, and may gain more."""
+    tables = {
+        name: found[name][: len(pinned[name])] for name in pinned.keys() & found if name.endswith(".csv")
+    }
+    assert_kept(found | tables, pinned)
+
+
 def narrowed(found, pinned):
     """Return what was found, without the keys that were added since."""
     if not (isinstance(found, dict) and isinstance(pinned, dict)):

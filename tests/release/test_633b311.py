@@ -11,7 +11,7 @@ from mortnet.cli.main import main
 from tests.release import observe
 from tests.release import observe_633b311 as release
 from tests.release.observe_633b311 import CASES, COMMANDS, HERE
-from tests.release.pinned import assert_kept, assert_tables_kept, without_draws
+from tests.release.pinned import assert_files_kept, assert_kept, assert_tables_kept, without_draws
 from tests.support import ROOT
 
 DEFAULTS, ANSWERS, NEW_FITS, OUTPUTS = (
@@ -83,7 +83,7 @@ def test_a_saved_fit_gives_the_same_answers(label):
 def test_a_command_writes_the_same_files_columns_and_numbers(label, monkeypatch):
     monkeypatch.setattr("matplotlib.backends.backend_agg.FigureCanvasAgg.print_png", lambda *_, **__: None)
     found = release.outputs(label)
-    assert_kept(found["files"], OUTPUTS[label]["files"])
+    assert_files_kept(found["files"], OUTPUTS[label]["files"])
     assert_numbers_kept(found["tables"], OUTPUTS[label]["tables"], label in UNSTABLE_WHEN_FITTED)
 
 

@@ -57,7 +57,7 @@ def test_the_page_opens_with_the_name_the_answer_its_year_and_the_assumptions(to
     assert main([str(folder / "north_scheme.csv"), *words]) == 0
     text, value = visible_text(Path("results/report.html").read_text()), pd.read_csv("results/annuity.csv")
     opening = ["North scheme", f"Annuity at 65 {value['value'][0]:.3f}", "Valuation year 2020"]
-    opening += ["1.5% a year", "2% a year", "from a fit", "shock", "Warnings", "Cohort at 65"]
+    opening += ["1.8% a year", "2.3% a year", "from a fit", "shock", "Warnings", "Cohort at 65"]
     opening += ["north_scheme.csv"]
     places = [text.index(part) for part in opening]
     assert places == sorted(places)
@@ -142,7 +142,7 @@ def test_a_base_tables_page_has_its_own_figures_and_the_assumptions_of_the_model
     text = visible_text(saved(rebased))
     assert f"{rebased.life_expectancy(60)['e'].iloc[-1]:.2f}" in text
     assert "runcated" not in text and "die within the year" in text
-    assert "applied to a base table" in text and "1.5% a year" in text and "All of it stays" in text
+    assert "applied to a base table" in text and "1.8% a year" in text and "All of it stays" in text
 
 
 @pytest.mark.may_warn("base_ages", "no_gaps", "truncated")

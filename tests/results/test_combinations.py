@@ -253,6 +253,7 @@ def improvements(kind):
     for _, rows, own in each(kind, kind.result.improvements(), LAST):
         q = dying(own.sum(0))[:-1]
         assert_allclose(rows["improvement"][:-1], 1 - q[:, HORIZON - 1] / q[:, HORIZON - 2], atol=1e-12)
+        assert_allclose(rows["trend"] + rows["shock"], rows["improvement"], atol=1e-12)
 
 
 @question("save_improvements")
@@ -298,6 +299,7 @@ def capital(kind):
             [value, stressed / value - 1, worst / value - 1],
         )
         assert 0 < row["one_year"] < row["run_off"]
+        assert 0 < row["one_year_se"] < row["one_year"] and 0 < row["run_off_se"] < row["run_off"]
 
 
 @question()

@@ -88,6 +88,7 @@ def test_what_cannot_be_logged_is_named(data, name, value, message):
         mn.fit(Logging(), data)
 
 
+@pytest.mark.may_warn("loses_to_trend")
 def test_a_networks_training_and_validation_share_a_scale(data):
     network = mn.models.LCConv(seeds=1, window=3, max_epochs=5, validation_years=2)
     fit = mn.fit(network, data, log_dir="logs")

@@ -18,7 +18,7 @@ from tests.own_models import CellLine, Gompertz
 from tests.processes import python, python_in_parallel
 from tests.support import ROOT, poisson_population, three_regions, wandering
 
-pytestmark = pytest.mark.may_warn("not_converged")
+pytestmark = pytest.mark.may_warn("loses_to_trend", "not_converged")
 
 NETWORK = {"seeds": 2, "filters": 4, "window": 4, "max_epochs": 8, "batch_size": 8, "validation_years": 2}
 

@@ -8,7 +8,8 @@ import yaml
 import mortnet as mn
 from mortnet.cli.main import main
 from mortnet.estimation.prior import PriorModule, forecast_error
-from mortnet.trend.priors import CONSTANTS, SHIPPED, as_prior, constants, with_fixed
+from mortnet.trend.priors import CHOSEN, CONSTANTS, SHIPPED, USUAL_PRIOR, as_prior, constants, with_fixed
+from tests.nations import nation
 from tests.support import ROOT, poisson_population, straight_lines, three_regions, wandering
 
 CPU = torch.device("cpu")
@@ -88,7 +89,7 @@ def test_a_shipped_prior_credits_its_data(name):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format_version: 1", "format_version: 2", "upgrade it"),
+        ("format_version: 2", "format_version: 3", "upgrade it"),
         ("damping: 0.07", "damping: 7", r"has damping at 7, not a number from 0\.001 to 0\.9"),
         ("    break_size: 3.5\n", "", "lacks break_size"),
         ("break_size", "brake_size", "unknown constant"),
@@ -117,3 +118,19 @@ def test_short_series_are_left_out_by_name_or_refused():
 def test_a_prior_of_the_first_format_gives_the_settings_that_were_saved_with_it():
     saved = mn.load(ROOT / "tests/formats/v2/own_prior.ckpt").model
     assert mn.models.LocalTrend(prior=ROOT / "tests/formats/v1/prior.yaml").settings == saved.settings
+
+
+def test_a_prior_of_the_second_format_gives_the_settings_that_were_saved_with_it():
+    saved = mn.load(ROOT / "tests/formats/v3/stated_rates.ckpt").model
+    assert (
+        mn.models.LocalTrend(prior=ROOT / "tests/formats/v2/prior.yaml").settings.prior
+        == saved.settings.prior
+    )
+
+
+@pytest.mark.may_warn("not_converged")
+def test_training_leaves_the_chosen_constants_as_they_are():
+    learnt = mn.train_prior(mn.read(nation()), trainer={"max_epochs": 1}).constants["all_causes"]
+    usual = as_prior("prior", USUAL_PRIOR).constants["all_causes"]
+    assert [learnt[name] for name in CHOSEN] == [usual[name] for name in CHOSEN]
+    assert learnt["taper.end"] != usual["taper.end"] or learnt["fading.old"] != usual["fading.old"]

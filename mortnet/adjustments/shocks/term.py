@@ -35,6 +35,8 @@ _AFTERMATH = 5
 # The share of an excess that is common to all ages, and the length scale over age of the rest.
 _COMMON_SHARE = 0.6
 _LENGTH_SCALE = 30.0
+# The length scale over which neighbouring ages show that an age is off its trend.
+_NEARBY = 3.0
 # What an excess has beyond this, in log rates, fades as a number of deaths. On the log scale a cause that is
 # a thousand times its trend would be all but gone in a year.
 _LARGE = 0.5
@@ -78,6 +80,11 @@ class ShockTerm(torch.nn.Module):
     def fading(self) -> Fading:
         """The assumptions on how the excess fades, and on future shocks."""
         return Fading(*self.assumptions.tolist())
+
+    @property
+    def final_shock_years(self) -> int:
+        """The number of shock periods in which the data end."""
+        return int(self.shock_years[: int(self.calendar[2]) + 1].flip(0).cumprod(0).sum())
 
     @property
     def dwarfs_trend(self) -> bool:
@@ -221,12 +228,15 @@ def _excess(data: MortalityData, shock_years: np.ndarray) -> tuple[Tensor, Tenso
         return excess, filtered
     has_excess = np.convolve(shock_years, np.ones(_AFTERMATH // step + 1))[: len(shock_years)] > 0
     correlation = _COMMON_SHARE + (1 - _COMMON_SHARE) * matern(positions(middle), _LENGTH_SCALE)
+    nearby = matern(positions(middle), _NEARBY)
     dynamics = trend_dynamics(middle, step, SHOCK_DAMPING, middle.new_ones(1), assumed=True, cohorts=True)
     is_filtered = np.convolve(has_excess, np.ones(_BURN_IN + 1))[_BURN_IN:] > 0
     for first, stop in (
         np.flatnonzero(np.diff(is_filtered, prepend=False, append=False)).reshape(-1, 2).tolist()
     ):
-        shocks = Shocks(shock_years[first:stop].tolist(), has_excess[first:stop].tolist(), correlation)
+        shocks = Shocks(
+            shock_years[first:stop].tolist(), has_excess[first:stop].tolist(), correlation, nearby
+        )
         for causes in chunks(len(deaths), dynamics.prior.nbytes, deaths.device, CACHE_BYTES):
             counts = deaths[causes, :, first:stop], exposure[causes, :, first:stop]
             start = first_state(*counts, middle, len(dynamics.transition), LONG_RUN_RATE)

@@ -1,10 +1,11 @@
 """The years in which mortality rose far above its trend and came back: wars, epidemics, disasters.
 
-They are sought in the total of all causes, which a change in the coding of causes leaves alone.
+They are sought in the total of all causes, which a change in the coding of causes leaves alone: at all ages
+together, and in bands of ages.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,15 @@ ENOUGH_DEATHS = 5000
 _LEAST_EXCESS = 0.07
 _ONE_YEAR = 4.0
 _TWO_YEARS = 2.5
+# The first ages of the bands. A band is more volatile than all ages are, so its shock must be this large,
+# and over within this many years.
+_BANDS = (0, 15, 30, 45, 60)
+_LEAST_BAND_EXCESS = 0.25
+_LONGEST_IN_BAND = 3
+# A band is searched if it has risen within three years by this share of what a shock needs.
+_LEAST_RISE = 0.7
+# The share of a band's rise that one age may have.
+_MOST_AT_ONE_AGE = 0.75
 # It is over when its excess is under this share of its peak. One that is not, within this many years, is a
 # new level or a turn of the trend. So is one that the data end in, if it has stayed on a plateau near its
 # peak.
@@ -57,6 +67,13 @@ class Episode:
     years: tuple[int, ...]
     #: The largest excess, in log rates.
     peak: float
+    #: The first and last age groups of the band that shows it, if all ages together do not.
+    ages: tuple[int, int] | None = None
+
+    @property
+    def where(self) -> str:
+        """Its ages in words, with a space before them, or nothing if it struck all ages."""
+        return " at ages {}-{}".format(*self.ages) if self.ages else ""
 
     def __str__(self) -> str:
         return "-".join(map(str, dict.fromkeys([self.years[0], self.years[-1]])))
@@ -94,6 +111,7 @@ def shock_year_mask(data: MortalityData, shocks: str | tuple[int, ...], *, whole
         if shocks == "none":
             return np.zeros_like(present)
         detected, level_shifts = _jumps(data) if data.year_step == 1 else ([], [])
+        detected = detected + _in_bands(data)
         is_shock = np.isin(years, [year for episode in detected for year in episode.years])
         pandemic = _pandemic_periods(data)
         # Against a trend that its own first years have raised, the rest of a pandemic would be a deficit.
@@ -117,10 +135,45 @@ def _pandemic_periods(data: MortalityData) -> Mask:
 
 def episodes(data: MortalityData) -> list[Episode]:
     """Return the shocks that the data show unaided."""
-    return _jumps(data)[0]
+    found = _jumps(data)[0]
+    for episode in sorted(_in_bands(data), key=lambda episode: -episode.peak):
+        if not any({*episode.years} & {*other.years} for other in found):
+            found.append(episode)
+    return sorted(found, key=lambda episode: episode.years)
 
 
-def _jumps(data: MortalityData) -> tuple[list[Episode], list[int]]:
+def _in_bands(data: MortalityData) -> list[Episode]:
+    """Return the shocks that each band of ages shows in yearly data."""
+    band = np.searchsorted(_BANDS, data.ages, side="right")
+    if data.year_step > 1 or band[0] == band[-1]:
+        return []
+    found = []
+    for number in np.unique(band):
+        first, last = data.ages[band == number][[0, -1]].tolist()
+        shocks = _in_band(data.select(ages=(first, last)))
+        found += [replace(episode, ages=(first, last)) for episode in shocks]
+    return found
+
+
+def _in_band(band: MortalityData) -> list[Episode]:
+    """Return a band's shocks. One that shows at a single age is more likely a typing error, and is none."""
+    _, index, sampling_error = _mortality_index(band)
+    rises = index - np.minimum.reduce([np.pad(index, (lag, 0), "edge")[: len(index)] for lag in (1, 2, 3)])
+    # This spares most bands the search, year by year.
+    if not (rises > _LEAST_RISE * np.maximum(_LEAST_BAND_EXCESS, _TWO_YEARS * sampling_error)).any():
+        return []
+    shocks = []
+    for episode in _jumps(band, _LEAST_BAND_EXCESS)[0]:
+        if len(episode.years) > _LONGEST_IN_BAND:
+            continue
+        at = band.axes.years.index(episode.years[0])
+        rise = np.nansum(band.rates[..., at] - band.rates[..., at - 1], 0) * rough_weights(band)[:, at]
+        if len(rise) == 1 or np.nanmax(rise) <= _MOST_AT_ONE_AGE * np.nansum(rise.clip(0)):
+            shocks.append(episode)
+    return shocks
+
+
+def _jumps(data: MortalityData, least: float = _LEAST_EXCESS) -> tuple[list[Episode], list[int]]:
     """Return the shocks, and the years in which a jump to a new level began."""
     years, index, sampling_error = _mortality_index(data)
     shocks = []
@@ -142,7 +195,7 @@ def _jumps(data: MortalityData) -> tuple[list[Episode], list[int]]:
         error = max(usual, sampling_error[at], _LEAST_ERROR) * np.sqrt(years[at] - years[at - 1])
         pair = excess[:2].mean() if len(excess) > 1 and excess[0] > _END_SHARE * excess[1] else 0.0
         if at >= new_level and (
-            excess[0] > max(_LEAST_EXCESS, _ONE_YEAR * error) or pair > max(_LEAST_EXCESS, _TWO_YEARS * error)
+            excess[0] > max(least, _ONE_YEAR * error) or pair > max(least, _TWO_YEARS * error)
         ):
             if length := _shock_length(excess):
                 shocks.append(Episode(tuple(years[at : at + length].tolist()), float(excess[:length].max())))
@@ -194,7 +247,8 @@ def shock_warnings(data: MortalityData, is_shock: Mask | None = None) -> list[st
         ]
     return [
         untreated(
-            f"mortality in {episode} was up to {np.expm1(episode.peak):+.0%} off its trend", "recent_shock"
+            f"mortality{episode.where} in {episode} was up to {np.expm1(episode.peak):+.0%} off its trend",
+            "recent_shock",
         )
         for episode in recent_episodes(data)
         if not treated & set(episode.years)

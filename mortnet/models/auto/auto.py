@@ -9,14 +9,16 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from mortnet.core.batch import Batch
+from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import BatchedModel, State, with_calendar
 from mortnet.core.description import Description
 from mortnet.core.gradients import solved_anew
 from mortnet.core.joint import JointModel
 from mortnet.core.model import Hindcasts, build_on, definer, no_gradient, within
 from mortnet.core.offsets import with_offsets
+from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Solver, reported_as
@@ -27,6 +29,7 @@ from mortnet.models.auto.cache import ResultCache
 from mortnet.models.auto.description import AutoDescription
 from mortnet.models.auto.ensemble import Combination, weighed
 from mortnet.models.auto.member_module import Member, MemberFit
+from mortnet.models.auto.member_names import USUAL_MEMBERS
 from mortnet.models.auto.members import EnsembleMember, FittedMember, Status, fit_member, outcome_in_words
 from mortnet.models.auto.saved_forecast import SavedForecast, with_saved_forecast
 from mortnet.models.auto.settings import AutoSettings
@@ -57,6 +60,7 @@ class Auto(BatchedModel):
     settings: AutoSettings
     calibrate_by_default = True
     default_shocks = "auto"
+    _has_local_slope = True
     evaluates_stacks = False
     estimated = ("weight",)
     shared = ("prior",)
@@ -107,6 +111,28 @@ class Auto(BatchedModel):
     def refit(self, batch: Batch) -> Self:
         return solved_anew(self, batch)
 
+    @torch.no_grad()
+    def _updated_forecasts(self, windows: Windows, steps: int, run: Run) -> Solver[Tensor | None]:
+        """Update the trends, which the other members follow. The weights stay as they were fitted."""
+        if type(self) is not Auto or hasattr(self, "saved") or windows.past is None:
+            return None
+        trends = [member for member in self._used if member.is_trend]
+        if not trends or not (self.settings.members == USUAL_MEMBERS or trends == self._used):
+            return None
+        made = max(steps + 1, self.weight.shape[-1])
+        kinds = [*zip(*map(self._tables, windows.data), strict=True)]
+        revisions = []
+        for trend in trends:
+            member = self._ensemble[trend.position]
+            parts = []
+            for tables in kinds:
+                parts.append((yield from member.forecasts(tables, made - 1, windows.device, run)))
+            earlier = trend(made)[..., 1:]
+            revisions.append(pad(torch.cat(parts, 1).to(earlier) - earlier, (1, 0)))
+        forecasts = torch.stack([member(made) for member in self._used])
+        revised = self.combination.revised(forecasts, self._shares, torch.stack(revisions))
+        return revised[:, : int(self.combination.causes), :, 1 : steps + 1]
+
     def _estimate(self, batch: Batch, outcomes: Sequence[_Outcome]) -> Self | None:
         """Return the ensemble of the members that have been fitted so far, if there are any."""
         if not any(isinstance(outcome, FittedMember) for outcome in outcomes):
@@ -124,7 +150,9 @@ class Auto(BatchedModel):
         tables = self._tables(batch.data)
         used = {at: outcome for at, outcome in enumerate(outcomes) if isinstance(outcome, FittedMember)}
         self._keep_members([fit.module for fit in used.values()])
-        self.combination = Combination.of(tables, [ensemble[at].is_trend for at in used], middle)
+        self.combination = Combination.of(
+            tables, [ensemble[at] for at in used], middle, constants(self.settings.prior)
+        )
         hindcasts = torch.stack([fit.module.hindcast for fit in used.values()])
         prior = middle.new_tensor([ensemble[at].prior for at in used])
         state = weighed(self.combination, hindcasts, prior, tables)
@@ -168,6 +196,10 @@ class Auto(BatchedModel):
     def projected(self) -> Tensor:
         """The forecast log rates [cause, age, step], up to the longest horizon."""
         return self.project(-(-LONGEST_HORIZON // int(self.year_step)))
+
+    @property
+    def _ripple_years(self) -> float:
+        return 0.0 if hasattr(self, "saved") else float(self.combination.ripple_years)
 
     def _fitted(self) -> Tensor:
         members = [member for member in self._used if member.is_trend] or self._used
@@ -262,7 +294,11 @@ class Auto(BatchedModel):
         if definer(self, "forward") is not BatchedModel:
             return None
         made = self.hindcast_length > 0
-        return Hindcasts(self.hindcast_length[made], self.hindcast[made], "fitted", bool(self.steady))
+        # A checkpoint of format 1 or 2 keeps the intervals that it had.
+        each_cause = not hasattr(self, "saved")
+        return Hindcasts(
+            self.hindcast_length[made], self.hindcast[made], "fitted", bool(self.steady), each_cause
+        )
 
     def jointly(self) -> JointModel | None:
         # A subclass is never replaced by what it derives from.

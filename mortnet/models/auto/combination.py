@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from mortnet.kernels.age_correlation import matern
+from mortnet.kernels.age_correlation import matern, positions
 from mortnet.modelling.hindcasts import NO_ERROR, mean_log_error
+from mortnet.trend.cohorts import whittaker_smoother
 
 #: The deaths of this many last periods say how well an age is known.
 RECENT = 5
@@ -36,18 +37,18 @@ def combination_weights(errors: Tensor, prior: Tensor, span: int) -> Tensor:
     return (prior.log()[:, None, None] - _POWER * evidence / (evidence + _HALF_EVIDENCE) * typical).softmax(0)
 
 
-def combined(forecasts: Tensor, weight: Tensor, is_trend: Tensor) -> Tensor:
+def combined(forecasts: Tensor, weight: Tensor, is_lasting: Tensor) -> Tensor:
     """Combine forecasts [member, cause, age, step] into one [cause, age, step].
 
     The forecasts run beyond the last step of the weights. From that step on the members' changes are
-    averaged, so that no kink arises. Over as many steps again, the members that are not `is_trend` [member]
-    lose their weight.
+    averaged, so that no kink arises. Over as many steps again, the members that are not `is_lasting`
+    [member] lose their weight.
     """
     weighted_steps = weight.shape[-1]
     steps = forecasts.shape[-1]
     near = (forecasts[..., :weighted_steps] * weight[:, :, None]).sum(0)
     beyond = torch.arange(1, steps - weighted_steps + 1, dtype=weight.dtype, device=weight.device)
-    later = trend_weights(weight[..., -1:], is_trend, (1 - beyond / weighted_steps).clamp(min=0))
+    later = trend_weights(weight[..., -1:], is_lasting, (1 - beyond / weighted_steps).clamp(min=0))
     changes = (forecasts[..., weighted_steps - 1 :].diff() * later[:, :, None]).sum(0)
     return torch.cat([near, near[..., -1:] + changes.cumsum(-1)], -1)
 
@@ -62,17 +63,21 @@ def trend_weights(weight: Tensor, is_trend: Tensor, kept: Tensor | float) -> Ten
     return weight / weight.sum(0)
 
 
-def shrink_to_trend(forecasts: Tensor, is_trend: Tensor, deaths: Tensor, position: Tensor) -> Tensor:
+def shrink_to_trend(
+    forecasts: Tensor, is_trend: Tensor, deaths: Tensor, middle: Tensor, ripples: Tensor
+) -> Tensor:
     """Shrink the forecasts [member, ..., cause, age, step] of other members towards the mean of the trends.
 
-    The fewer the recent `deaths` [cause, age, 1], the more they are shrunk.
+    The fewer the recent `deaths` [cause, age, 1], the more they are shrunk. They keep the share `ripples`
+    [step] of their departure's ripples over single ages.
     """
     if not is_trend.any():
         return forecasts
-    near = matern(position, _AGE_LENGTH_SCALE)
+    near = matern(positions(middle), _AGE_LENGTH_SCALE)
     centre = forecasts[is_trend].mean(0)
     credibility, fine_credibility = (deaths / (deaths + few) for few in _FEW_DEATHS)
-    departure = forecasts - centre
+    departure = forecasts[~is_trend] - centre
     smooth = near @ (credibility * departure) / near.sum(1, keepdim=True)
-    moved = centre + smooth.lerp(departure, fine_credibility)
-    return forecasts.where(is_trend.view(-1, *[1] * (forecasts.ndim - 1)), moved)
+    kept = smooth.lerp(departure, fine_credibility)
+    kept = (whittaker_smoother(middle) @ kept).lerp(kept, ripples)
+    return forecasts.index_put((~is_trend,), centre + kept)

@@ -19,7 +19,7 @@ from mortnet.models.auto.member_names import TREND_VARIANTS, USUAL_MEMBERS, pars
 from mortnet.models.auto.members import Status, outcome_in_words
 from mortnet.models.auto.old_ages import is_all_cause
 from mortnet.notices import Notice
-from mortnet.trend.long_run import assumed_long_run
+from mortnet.trend.long_run import assumed_long_run, long_run_table
 from mortnet.trend.priors import constants
 
 if TYPE_CHECKING:
@@ -70,6 +70,16 @@ class AutoDescription(Description):
         ]
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"members": self._members()}
+        if self.long_run is not None:
+            settings = self.model.settings
+            # Causes that are scaled to a forecast of their total follow the total's shape over age.
+            by_cause = self.data.axes.by_cause and not settings.reconciles(self.data)
+            prior = constants(settings.prior, by_cause=by_cause)
+            tables["long_run"] = long_run_table(settings.long_run, self.data.axes, prior)
+        return tables
+
+    def _members(self) -> pd.DataFrame:
         model = self.model
         data = self.data
         causes = data.axes.with_total().causes[: len(data.causes) + model.settings.reconciles(data)]
@@ -87,10 +97,10 @@ class AutoDescription(Description):
         table = pd.DataFrame(
             {name: part.flatten().numpy() for name, part in columns.items()}, index
         ).reset_index()
-        return {"members": table.assign(status=table["member"].map(statuses))}
+        return table.assign(status=table["member"].map(statuses))
 
     def summary(self) -> dict[str, Any]:
-        table = self.tables()["members"]
+        table = self._members()
         weight = table.groupby("member")["weight"].mean()
         # Where a cause has hardly any deaths, the half deaths that stand for them are no test of a forecast.
         rare = np.array(self.data.causes)[(self.data.rates == 0).mean((1, 2)) > 0.5]
@@ -127,7 +137,7 @@ class AutoDescription(Description):
     def weight_chart(self) -> "Figure":
         from mortnet.models.auto.plots import weight_bars
 
-        table = self.tables()["members"]
+        table = self._members()
         used = table[(table["status"] == "used") & (table["member"] != self.model.name)]
         return weight_bars(used)
 
@@ -144,7 +154,7 @@ class AutoDescription(Description):
             if status not in quiet:
                 reason = bytes(text.tolist()).rstrip(b"\0").decode(errors="ignore")
                 messages.append(_left_out_notice(label, status, reason))
-        if settings.reconcile and len(data.causes) > 1 and not settings.reconciles(data):
+        if settings.asks_to_reconcile(data) and not settings.reconciles(data):
             text = (
                 "some cells lack some of the causes, so the total is their sum and has no forecast of its own"
             )
@@ -190,10 +200,11 @@ class JointAutoDescription(Description):
             own_weight=self.model.own_weight.numpy(), activity=self.model.activity.numpy()
         )
         whole = (TOTAL,) * len(self.data.by)
-        return {
-            "members": labelled_table(self.data.by, [(whole, self._pool.tables()["members"])]),
-            "borrowing": borrowing,
+        of_pool = {
+            name: labelled_table(self.data.by, [(whole, table)])
+            for name, table in self._pool.tables().items()
         }
+        return of_pool | {"borrowing": borrowing}
 
     def summary(self) -> dict[str, Any]:
         return self._pool.summary()

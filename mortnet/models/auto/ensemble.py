@@ -10,7 +10,6 @@ from mortnet.core.batched import State
 from mortnet.core.tensors import death_tensor, log_rate_tensor
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.implied_counts import with_counts
-from mortnet.kernels.age_correlation import positions
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.tracking import set_estimate
 from mortnet.modelling.hindcasts import MOST_ORIGINS, following, inner_lengths, mean_log_error, squared_errors
@@ -21,7 +20,13 @@ from mortnet.models.auto.combination import (
     shrink_to_trend,
     trend_weights,
 )
+from mortnet.models.auto.members import EnsembleMember
 from mortnet.models.auto.old_ages import graduated, is_all_cause, old_ages
+from mortnet.trend.age_dynamics import Constants
+from mortnet.trend.cohorts import remaining
+
+# The law of old ages moves a forecast for this many years.
+_LAW_YEARS = 10.0
 
 
 class Combination(torch.nn.Module):
@@ -33,6 +38,10 @@ class Combination(torch.nn.Module):
 
     #: Whether each member is a trend: [member].
     is_trend: Tensor
+    #: Whether each member keeps its weight in the long run: [member].
+    is_lasting: Tensor
+    #: The years after which the members that are not trends have lost their ripples over age. Zero is never.
+    ripple_years: Tensor
     #: The deaths in the last periods: [cause and any total, age, 1].
     recent_deaths: Tensor
     #: The deaths from all causes: [age, year].
@@ -51,14 +60,25 @@ class Combination(torch.nn.Module):
             set_estimate(self, name, part, is_parameter=False)
 
     @classmethod
-    def of(cls, tables: Sequence[MortalityData], is_trend: Sequence[bool], middle: Tensor) -> "Combination":
+    def of(
+        cls,
+        tables: Sequence[MortalityData],
+        members: Sequence[EnsembleMember],
+        middle: Tensor,
+        prior: Constants,
+    ) -> "Combination":
         """Return the combination for the table of the causes, and that of any total."""
         data = tables[0]
         deaths = _deaths(tables).to(middle)
         recent_years = years_with_data(data).nonzero()[0][-RECENT:].tolist()
         ages, has_law = old_ages(data, middle)
+        is_trend = [member.is_trend for member in members]
+        is_assumed = [member.has_assumed_rate for member in members]
+        is_lasting = is_assumed if prior["long_run.exact"] and any(is_assumed) else is_trend
         state = {
             "is_trend": middle.new_tensor(is_trend, dtype=torch.bool),
+            "is_lasting": middle.new_tensor(is_lasting, dtype=torch.bool),
+            "ripple_years": middle.new_tensor(prior["cohort.ripple_years"]),
             "recent_deaths": deaths[..., recent_years].sum(2, keepdim=True),
             "yearly_deaths": deaths[: len(data.causes)].sum(0) / data.year_step,
             "middle": middle,
@@ -71,11 +91,25 @@ class Combination(torch.nn.Module):
 
     def shrunk(self, forecasts: Tensor) -> Tensor:
         """Shrink the forecasts of the members that are not trends towards those of the trends."""
-        return shrink_to_trend(forecasts, self.is_trend, self.recent_deaths, positions(self.middle))
+        ripples = remaining(self._years(forecasts), float(self.ripple_years))
+        return shrink_to_trend(forecasts, self.is_trend, self.recent_deaths, self.middle, ripples)
 
     def forward(self, forecasts: Tensor, weight: Tensor) -> Tensor:
         """Combine the members' forecasts, which have at least as many steps as the weights."""
-        return self.finished(combined(self.shrunk(forecasts), weight, self.is_trend))
+        return self._finished_forecast(combined(self.shrunk(forecasts), weight, self.is_lasting))
+
+    def revised(self, forecasts: Tensor, weight: Tensor, revisions: Tensor) -> Tensor:
+        """Combine the forecasts after each of several `revisions` [trend, revision, cause, age, step].
+
+        The members that are not trends are revised as the trends are on average. The result has an axis for
+        the revisions.
+        """
+        count = revisions.shape[1]
+        # The revisions stand side by side, as if they were further causes.
+        shares = trend_weights(weight, self.is_trend, 0.0)[self.is_trend].repeat(1, count, 1)
+        revision = combined(revisions.flatten(1, 2), shares, self.is_lasting[self.is_trend])
+        mean = combined(self.shrunk(forecasts), weight, self.is_lasting)
+        return self._finished_forecast(mean + revision.unflatten(0, (count, -1)))
 
     def fitted(self, fitted: Tensor, weight: Tensor) -> Tensor:
         """Combine the fitted log rates of the trends, which alone are the start of their forecasts.
@@ -89,7 +123,20 @@ class Combination(torch.nn.Module):
         # The first years have gaps if the trend that covers all the years was left out.
         return self.finished(interpolate(mean, total > 0), self.yearly_deaths)
 
-    def finished(self, log_rate: Tensor, deaths: Tensor | None = None) -> Tensor:
+    def _finished_forecast(self, log_rate: Tensor) -> Tensor:
+        """Finish a forecast. Once its ripples are gone, the law of old ages soon ceases to move it.
+
+        Fitted anew in every year, the law would turn about age 100, and the oldest would get worse for ever.
+        """
+        if not self.ripple_years:
+            return self.finished(log_rate)
+        return self.finished(log_rate, pace=remaining(self._years(log_rate) - self.year_step, _LAW_YEARS))
+
+    def _years(self, forecast: Tensor) -> Tensor:
+        """Return the years ahead [step] of a forecast [..., step]."""
+        return self.year_step * forecast.new_ones(forecast.shape[-1]).cumsum(0)
+
+    def finished(self, log_rate: Tensor, deaths: Tensor | None = None, pace: Tensor | None = None) -> Tensor:
         """Scale the causes [..., cause and any total, age, time] to any total, and graduate the old ages.
 
         The yearly `deaths` [age, time or 1] weight those ages, and are by default the recent ones.
@@ -102,7 +149,7 @@ class Combination(torch.nn.Module):
         if deaths is None:
             deaths = self.recent_deaths[:causes].sum(0) / (RECENT * self.year_step)
         if len(self.old_ages):
-            parts = [graduated(part, deaths, self.old_ages, bool(self.has_law)) for part in parts]
+            parts = [graduated(part, deaths, self.old_ages, bool(self.has_law), pace) for part in parts]
         return torch.cat(parts, -3)
 
 

@@ -36,6 +36,7 @@ class JointAuto(JointModel):
     settings: AutoSettings
     calibrate_by_default = True
     default_shocks = "auto"
+    _has_local_slope = True
     estimated = ("gap",)
 
     #: The fitted model of the pool of all the populations.
@@ -95,6 +96,10 @@ class JointAuto(JointModel):
         """The fitted log rates [row, cause, age, year]."""
         return self.pool.filtered + self.gap[..., : int(self.pool.length)]
 
+    @property
+    def _ripple_years(self) -> float:
+        return self.pool._ripple_years
+
     def _migrated(self, state: State) -> State:
         """Convert format 2, which has the pool's tensors under a prefix, and the fitted rates whole."""
         if "filtered" not in state:
@@ -116,7 +121,14 @@ class JointAuto(JointModel):
         if (at := int(self.own[population])) < 0:
             return None
         made = self.hindcast_length[at] > 0
-        return Hindcasts(self.hindcast_length[at][made], self.hindcast[at][made], "fitted", steady=True)
+        each_cause = not hasattr(self.pool, "saved")
+        return Hindcasts(
+            self.hindcast_length[at][made],
+            self.hindcast[at][made],
+            "fitted",
+            steady=True,
+            each_cause=each_cause,
+        )
 
     def follows_pool(self, population: int) -> bool:
         return population < len(self.follower) and bool(self.follower[population])

@@ -42,8 +42,8 @@ _LOOKBACK = 20
 _TREND_HISTORY = 75
 _TRENDS = (*TREND_VARIANTS, "local_trend")
 _TREND_CHOICES = ("agility", "rise_damping")
-# The weight of a member before any hindcast; the others have 1.
-_PRIOR = {"cohort_trend": 10.0}
+# Before any hindcast this member has the prior's `main_weight`, and the others have 1.
+_MAIN = "cohort_trend"
 
 
 class Status(IntEnum):
@@ -123,8 +123,14 @@ class EnsembleMember:
         return self.name == "local_trend"
 
     @property
+    def has_assumed_rate(self) -> bool:
+        """Whether it is a trend that tends to a stated rate, and not to the data's own."""
+        return self.is_trend and not isinstance(self.settings.get("long_run", "own"), str)
+
+    @property
     def prior(self) -> float:
-        return _PRIOR.get(parsed(self.label)[0], 1.0)
+        """Its weight before any hindcast."""
+        return constants(self.settings["prior"])["main_weight"] if parsed(self.label)[0] == _MAIN else 1.0
 
     def unfitted(self, by_cause: bool) -> Model:
         """Return its model for a table of causes, or for one of all causes together."""
@@ -162,6 +168,17 @@ class EnsembleMember:
         if not (fitted.forecast.isfinite().all() and fitted.module.hindcast.isfinite().all()):
             raise _MemberError(Status.BROKE_DOWN, "its forecast is not finite")
         return fitted
+
+    def forecasts(
+        self, tables: Sequence[MortalityData], steps: int, device: torch.device, run: Run
+    ) -> Solver[Tensor]:
+        """Return a trend's log rates [table, cause, age, step] for tables that differ in their last year."""
+        skipped = self._skipped(tables[0])
+        own = [_from_period(table, skipped) for table in tables]
+        # A common past is recognised by the one array of exposures.
+        windows = Windows([replace(table, exposure=own[0].exposure) for table in own], device, "points")
+        fits = yield from _fit(self.unfitted(windows.axes.by_cause), windows, run)
+        return projected(fits, steps)
 
     def _skipped(self, data: MortalityData) -> int:
         """Return the number of periods at the start that the member is not given."""

@@ -53,10 +53,13 @@ def old_ages(data: MortalityData, middle: Tensor) -> tuple[Tensor, bool]:
     return middle[first:].clamp(max=float(last)), bool(top > _LEAST_TOP)
 
 
-def graduated(log_rate: Tensor, deaths: Tensor, ages: Tensor, has_law: bool) -> Tensor:
+def graduated(
+    log_rate: Tensor, deaths: Tensor, ages: Tensor, has_law: bool, pace: Tensor | None = None
+) -> Tensor:
     """Graduate log rates [..., cause, age, time] at the oldest ages, so that their total rises with age.
 
-    The `deaths` [age, time or 1] weight the ages. `ages` and `has_law` are the results of `old_ages`.
+    The `deaths` [age, time or 1] weight the ages. `ages` and `has_law` are the results of `old_ages`. In a
+    forecast, the law's correction takes only the share `pace` [time] of its changes.
     """
     first = log_rate.shape[-2] - len(ages)
     old = log_rate[..., first:, :]
@@ -65,6 +68,9 @@ def graduated(log_rate: Tensor, deaths: Tensor, ages: Tensor, has_law: bool) -> 
     if has_law:
         own = ((_BLEND[1] - age) / (_BLEND[1] - _BLEND[0])).clamp(0, 1)
         smooth = _kannisto(total, deaths[first:], age).lerp(total, own)
+    if pace is not None:
+        changes = (smooth - total).diff(prepend=torch.zeros_like(total[..., :1]))
+        smooth = total + (pace * changes).cumsum(-1)
     # Take the mean of the lowest rising curve above the rates and the highest one below them.
     flat = smooth - _LEAST_RISE * age
     rising = (flat.cummax(-2).values + flat.flip(-2).cummin(-2).values.flip(-2)) / 2 + _LEAST_RISE * age

@@ -22,6 +22,8 @@ from mortnet.notices import Notice
 ACTIVATIONS = {"linear": nn.Identity, "tanh": nn.Tanh, "relu": nn.ReLU, "sigmoid": nn.Sigmoid}
 # The scale has at least this range, so that constant rates can be scaled too.
 _LEAST_RANGE = 0.1
+# A network has lost to a simple trend if its held-out error is this many times as large.
+_CLEARLY_WORSE = 1.1
 # The settings that say how a network is trained, and not what it is.
 _OF_TRAINING = {
     *("max_epochs", "batch_size", "learning_rate", "schedule", "validation_years", "patience", "dropout"),
@@ -162,8 +164,12 @@ class Network(Model):
         if settings.schedule == "constant":
             return adam
 
+        # The rate must reach zero when training ends. Weights that are still moving leave a bias in the next
+        # year's rates, which a forecast that is fed back to the network adds up year by year.
+        epochs = self.planned_epochs or settings.max_epochs
+
         def share(epoch: int) -> float:
-            return (1 + math.cos(math.pi * min(epoch, settings.max_epochs - 1) / settings.max_epochs)) / 2
+            return (1 + math.cos(math.pi * min(epoch, epochs - 1) / epochs)) / 2
 
         return [adam], [torch.optim.lr_scheduler.LambdaLR(adam, share)]
 
@@ -196,6 +202,13 @@ class _Description(Description):
         if zeros := int((data.rates == 0).sum()):
             text = f"zero deaths in {counted(zeros, 'cell')}: the network takes half a death for each"
             messages.append(Notice("zeros", text))
+        if (ratio := self.model.error_over_trend or 0) > _CLEARLY_WORSE:
+            text = (
+                f"{self.model.name} lost to a simple trend on its held-out years: its squared error of log "
+                f"rates was {ratio:.1f} times that of a line through each age's recent rates"
+            )
+            advice = "use model=auto, or give the network more populations or epochs"
+            messages.append(Notice("loses_to_trend", text, advice))
         if (last := int(self.model.seen[1])) > data.years[-1]:
             text = (
                 f"the pretrained network has seen other populations up to {last}, so its errors before then "

@@ -22,7 +22,7 @@ class NetworkSettings:
     batch_size: int = setting(64, "The examples in a step, over all devices.", range=(4, 10**9))
     learning_rate: float = setting(0.001, "The size of Adam's steps.", range=(1e-8, 1))
     schedule: Literal["cosine", "constant"] = setting(
-        "cosine", "cosine lowers the learning rate to zero over max_epochs."
+        "cosine", "cosine lowers the learning rate to zero over the epochs that are trained."
     )
     validation_years: int = setting(
         5, "The last years, on which a trial finds how many epochs are best. 0: all of them.", range=(0, 100)

@@ -36,7 +36,9 @@ class Candidates:
     @cached_property
     def shared(self) -> State:
         """The tensors that all the fits of a stack share."""
-        return {"shift": self.filter.shift, "prior": prior_tensor(self.filter.prior, self.filter.middle)}
+        return vars(self.filter.cohort_course) | {
+            "prior": prior_tensor(self.filter.prior, self.filter.middle)
+        }
 
     def learnt(self, last: Trend, volatility: Tensor, which: Tensor, damped: Tensor) -> State:
         """Return a fit's state, from its last trend and the positions of its agility and rise damping."""
@@ -75,7 +77,7 @@ class Candidates:
             own = self.filter
             rises = self.rise_damping.view(-1, 1, 1, 1, 1, 1)
             forecast = self.history.trend.at(length - 1).project(
-                steps, own.step, own.damping, rises, own.shift
+                steps, own.step, own.damping, rises, own.cohort_course
             )
             self._hindcasts.clear()
             self._hindcasts[key] = forecast.movedim(2, 0).flatten(0, 1).contiguous()

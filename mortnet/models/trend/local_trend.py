@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -19,8 +20,9 @@ from mortnet.models.trend.candidates import Candidates
 from mortnet.models.trend.settings import LocalTrendSettings
 from mortnet.trend import defaults
 from mortnet.trend.age_dynamics import Number
+from mortnet.trend.cohorts import CohortCourse
 from mortnet.trend.filtering import Trend, TrendFilter
-from mortnet.trend.long_run import assumed_long_run
+from mortnet.trend.long_run import assumed_long_run, long_run_table
 from mortnet.trend.priors import constants
 
 # The values that are tried. The first is the usual one.
@@ -43,9 +45,10 @@ class LocalTrend(BatchedModel):
     Settings = LocalTrendSettings
     settings: LocalTrendSettings
     default_shocks = "auto"
+    _has_local_slope = True
     estimated = ("level", "slope", "long_run_slope")
     passes_gradients = True
-    shared = ("shift", "prior")
+    shared = ("shift", "smoother", "cohort_years", "cohort_taper", "prior")
 
     level: Tensor  # [..., cause, age] each, in the last year
     slope: Tensor
@@ -58,7 +61,11 @@ class LocalTrend(BatchedModel):
     filtered: Tensor
     filtered_end: Tensor
     has_data: Tensor  # [..., cause, 1, year]
-    shift: Tensor  # [age, age]
+    #: The parts of the `CohortCourse`.
+    shift: Tensor
+    smoother: Tensor
+    cohort_years: Tensor
+    cohort_taper: Tensor
     prior: Tensor  # [constant]
 
     @in_inference_mode
@@ -68,12 +75,16 @@ class LocalTrend(BatchedModel):
         return self._migrated((yield from self._filtered(windows, run)))
 
     def _migrated(self, state: State) -> State:
-        """Add `filtered_end` to a state that lacks it."""
-        if "filtered_end" in state or "level" not in state:
+        """Add what an earlier release's state lacks. Its cohort effects keep their ripples and go on."""
+        if "level" not in state:
             return state
-        return state | {
-            "filtered_end": torch.stack([state["level"] + state["cohort_effect"], state["slope"]], -1)
-        }
+        shift = state["shift"]
+        return {
+            "filtered_end": torch.stack([state["level"] + state["cohort_effect"], state["slope"]], -1),
+            "smoother": torch.ones_like(shift[0]).diag(),
+            "cohort_years": shift.new_zeros(2),
+            "cohort_taper": torch.ones_like(shift[0]),
+        } | state
 
     def _filtered(self, windows: Windows, run: Run) -> Solver[State]:
         """Run the filter through each window, and choose its agility and its rise damping."""
@@ -125,15 +136,8 @@ class LocalTrend(BatchedModel):
         agility = _tried(settings.agility, _AGILITY, deaths)
         if earlier is not None and isinstance(settings.agility, str):
             agility = earlier.agility.unique()
-        improvement = None if isinstance(settings.long_run, str) else settings.long_run
-        trends = TrendFilter(
-            windows.middle,
-            windows.axes.year_step,
-            agility,
-            settings.damping,
-            improvement,
-            settings.follow_cohorts,
-            prior,
+        trends = TrendFilter.tending_to(
+            settings.long_run, windows, agility, settings.damping, settings.follow_cohorts, prior
         )
         history = yield from trends.follow(deaths, exposure)
         return Candidates(trends, history, _tried(settings.rise_damping, _RISE_DAMPING, deaths))
@@ -168,9 +172,14 @@ class LocalTrend(BatchedModel):
     def _trend(self) -> Trend:
         return Trend(self.level, self.slope, self.long_run_slope, self.cohort_effect)
 
+    @property
+    def _ripple_years(self) -> float:
+        return float(self.cohort_years[0])
+
     def project(self, steps: int) -> Tensor:
         rise = self.rise_damping[..., None, None]
-        return self._trend.project(steps, int(self.year_step), self.settings.damping, rise, self.shift)
+        cohorts = CohortCourse(self.shift, self.smoother, self.cohort_years, self.cohort_taper)
+        return self._trend.project(steps, int(self.year_step), self.settings.damping, rise, cohorts)
 
     def describe(self, data: MortalityData) -> Description:
         return _Description(self, data)
@@ -192,6 +201,13 @@ class _Description(Description):
             Factor(name, ("cause",), self.model.get_buffer(name))
             for name in ("volatility", "agility", "rise_damping")
         ]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        settings = self.model.settings
+        if isinstance(settings.long_run, str):
+            return {}
+        prior = constants(settings.prior, by_cause=self.data.axes.by_cause)
+        return {"long_run": long_run_table(settings.long_run, self.data.axes, prior)}
 
     def summary(self) -> dict[str, Any]:
         return {}

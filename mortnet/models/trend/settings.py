@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from mortnet.data.container import MortalityData
 from mortnet.settings.common import LONG_RUN_RATES
 from mortnet.settings.declaration import setting
 from mortnet.trend import defaults
 from mortnet.trend.priors import ORIGINAL_PRIOR, PriorSetting, prior_setting
+from mortnet.trend.stated_rates import LongRunSetting, check_causes, check_long_run
 
 
 @dataclass(frozen=True)
@@ -28,14 +30,18 @@ class LocalTrendSettings:
         range=(0.001, 0.9),
         grid=[0.02, defaults.DAMPING, 0.15],
     )
-    long_run: float | Literal["own"] = setting(
+    long_run: LongRunSetting = setting(
         "own",
-        "An assumed yearly improvement, such as 0.015, or the data's own.",
+        "An assumed yearly improvement, such as 0.015, or rates by age or by cause; or the data's own.",
+        check=check_long_run,
         range=LONG_RUN_RATES,
         roles=["assumption"],
     )
     follow_cohorts: bool = setting(False, "Whether effects age with their cohort.", grid=[False, True])
     prior: PriorSetting = prior_setting()
+
+    def check(self, data: MortalityData) -> None:
+        check_causes(self.long_run, data.causes)
 
 
 MODELS = {"local_trend": ("local_trend.LocalTrend", LocalTrendSettings)}

@@ -11,20 +11,24 @@ import yaml
 
 from mortnet.errors import MortnetError, listing, quote
 from mortnet.files import FilePath, check_format, read_bytes, write_atomically
+from mortnet.settings.common import LONG_RUN_RATES
 from mortnet.settings.declaration import setting
 from mortnet.settings.kinds import is_finite, is_list
 from mortnet.settings.rules import refuse_unknown
 
 _FORMAT = "mortnet prior"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: The files of this folder never change, since checkpoints name them.
-SHIPPED = ORIGINAL_PRIOR, USUAL_PRIOR = "original", "learnt_1"
+SHIPPED = ("original", "learnt_1", "learnt_2")
+ORIGINAL_PRIOR = SHIPPED[0]
+USUAL_PRIOR = SHIPPED[-1]
 KINDS = ("all_causes", "by_cause")
 
 _SIZE = (1e-6, 1.0)
 _LENGTH_SCALE = (1.0, 1000.0)
 _SHARE = (0.001, 0.9)
 _FACTOR = (0.01, 100.0)
+_YEARS = (0.0, 150.0)
 #: The range of each constant. docs/prior.md explains them. Saved settings hold their values in this order.
 CONSTANTS = {
     "level.common": _SIZE,
@@ -46,6 +50,31 @@ CONSTANTS = {
     "rise_damping": _SHARE,
     "improvement.child": _FACTOR,
     "improvement.young": _FACTOR,
+    "cohort.common": (0.0, 1.0),
+    "slope.old": _FACTOR,
+    "fading.old": _FACTOR,
+    "taper.end": (95.0, 130.0),
+    "taper.start": (60.0, 90.0),
+    "long_run": LONG_RUN_RATES,
+    "long_run.exact": (0.0, 1.0),
+    "cohort.ripple_years": _YEARS,
+    "cohort.years": _YEARS,
+    "main_weight": (1.0, 1000.0),
+}
+#: The constants that say what kind of forecast is wanted, which training therefore leaves as they are.
+CHOSEN = ("taper.start", "long_run", "long_run.exact", "cohort.ripple_years", "cohort.years", "main_weight")
+# The constants that format 2 added, at the values that give the forecasts of format 1.
+_BEFORE_FORMAT_2 = {
+    "cohort.common": 0.0,
+    "slope.old": 1.0,
+    "fading.old": 1.0,
+    "taper.end": 110.0,
+    "taper.start": 85.0,
+    "long_run": 0.015,
+    "long_run.exact": 0.0,
+    "cohort.ripple_years": 0.0,
+    "cohort.years": 0.0,
+    "main_weight": 10.0,
 }
 # Forecasts hardly depend on these, so they are not learnt.
 _FIXED = {"cohort.own": 0.002, "noise.reach": 55.0, "noise.own": 0.009, "birth_year": 0.015}
@@ -64,6 +93,14 @@ class Prior:
 
     constants: Mapping[str, Mapping[str, float]]
     provenance: Mapping[str, Mapping[str, Any]]
+
+    def __post_init__(self) -> None:
+        # A program written for format 1 gives only the constants of that format.
+        whole = {
+            kind: {**given, **{name: value for name, value in _BEFORE_FORMAT_2.items() if name not in given}}
+            for kind, given in self.constants.items()
+        }
+        object.__setattr__(self, "constants", whole)
 
     def save(self, path: FilePath) -> None:
         """Write the prior to a YAML file, which the setting `prior` accepts."""
@@ -97,8 +134,9 @@ def read_prior(path: FilePath) -> Prior:
             isinstance(parts.get(key), dict) for key in ("constants", "provenance")
         ):
             raise MortnetError(f"{path} is damaged: it needs {kind}, with constants and provenance")
+    added = _BEFORE_FORMAT_2 if content["format_version"] == 1 else {}
     return Prior(
-        {kind: _checked(f"{path}: {kind}", content[kind]["constants"]) for kind in KINDS},
+        {kind: _checked(f"{path}: {kind}", added | content[kind]["constants"]) for kind in KINDS},
         {kind: content[kind]["provenance"] for kind in KINDS},
     )
 
@@ -127,8 +165,15 @@ def as_prior(name: str, value: Any) -> Prior:
         return value
     if isinstance(value, str | PathLike):
         return _shipped(value) if value in SHIPPED else read_prior(value)
-    if is_list(value) and [is_list(part) and len(part) for part in value] == [len(CONSTANTS)] * len(KINDS):
-        values = [_checked(name, dict(zip(CONSTANTS, part, strict=True))) for part in value]
+    counts = len(CONSTANTS), len(CONSTANTS) - len(_BEFORE_FORMAT_2)
+    if (
+        is_list(value)
+        and len(value) == len(KINDS)
+        and all(is_list(part) and len(part) in counts for part in value)
+    ):
+        values = [
+            _checked(name, _BEFORE_FORMAT_2 | dict(zip(CONSTANTS, part, strict=False))) for part in value
+        ]
         return Prior(dict(zip(KINDS, values, strict=True)), {kind: {} for kind in KINDS})
     raise MortnetError(f"{name} must be {', '.join(SHIPPED)} or the path of a prior.yaml, not {quote(value)}")
 
@@ -143,9 +188,7 @@ def check_prior(name: str, value: Any) -> PriorSetting:
 
 def prior_setting() -> Any:
     """Declare the setting `prior`."""
-    meaning = (
-        f"The constants of the trend filter: {USUAL_PRIOR}, {ORIGINAL_PRIOR}, or a prior.yaml of your own."
-    )
+    meaning = f"The constants of the trend filter: {', '.join(SHIPPED)}, or a prior.yaml of your own."
     return setting(USUAL_PRIOR, meaning, check=check_prior, roles=["file"])
 
 

@@ -66,7 +66,7 @@ def test_a_members_error_is_that_of_separate_fits_to_the_years_up_to_each_origin
 def test_the_member_that_holds_a_simulated_truth_takes_the_weight():
     slopes = np.random.default_rng(0).uniform(-0.06, 0, (1, 12, 1))
     truth = -4 + slopes * np.arange(45)
-    fit = mn.fit("auto", poisson_population(truth[..., :40], 1e8))
+    fit = mn.fit("auto", poisson_population(truth[..., :40], 1e8, ages=range(30, 90, 5)))
     assert fit.summary()["members"]["lc_svd"]["weight"] > 0.95
     np.testing.assert_allclose(np.log(fit.forecast(5, paths=20).rate), truth[..., 40:], atol=0.01)
 

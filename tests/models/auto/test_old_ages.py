@@ -18,7 +18,9 @@ def survivors(people, shares=(1,), seed=0):
 @pytest.mark.parametrize("shares", [(1,), (0.3, 0.7)])
 @pytest.mark.parametrize("seed", range(2))
 def test_a_small_populations_oldest_rates_rise_and_are_near_the_truth(shares, seed):
-    forecast = mn.fit("auto", survivors(2000, shares, seed)).forecast(10, paths=20)
+    forecast = mn.fit(
+        mn.models.Auto(long_run={70: 0.01, 110: 0.004}), survivors(2000, shares, seed)
+    ).forecast(10, paths=20)
     assert (np.diff(forecast.rate[-1, 10:], axis=0) > 0).all()
     np.testing.assert_allclose(np.log(forecast.rate[-1, 25:]), TRUTH[25:, 30:], atol=0.15)
 

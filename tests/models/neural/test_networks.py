@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch import Callback
 
 import mortnet as mn
 from mortnet.cli.main import main
@@ -126,6 +127,7 @@ def test_a_few_epochs_are_not_called_converged(name, regions):
 
 @each_network
 @pytest.mark.parametrize("precision", ["bf16-mixed", "64-true"])
+@pytest.mark.may_warn("loses_to_trend")
 def test_other_precisions_train_to_nearly_the_same_network_in_double(name, precision, regions):
     model = quick(name, dropout=(0, 0) if name == "lcconv" else 0, validation_years=2)
     single, other = (
@@ -198,3 +200,48 @@ def test_the_command_trains_a_papers_network_and_forecasts_another_file_with_it(
     assert main(["regions.csv", "data.by=region", *short, "out=big (1)"]) == 0
     assert main(["west.csv", *short, "model.pretrained=big (1)/model.ckpt"]) == 0
     assert len(pd.read_csv(tmp_path / "results/forecast.csv")) == 10 * 10
+
+
+class Rates(Callback):
+    """Notes the learning rate of each epoch, with a list for each training."""
+
+    def __init__(self):
+        self.seen = []
+
+    def on_train_start(self, trainer, plan):
+        self.seen.append([])
+
+    def on_train_epoch_start(self, trainer, plan):
+        self.seen[-1].append(trainer.optimizers[0].param_groups[0]["lr"])
+
+
+@each_network
+def test_the_learning_rate_falls_to_nothing_over_the_epochs_that_are_trained(name, regions):
+    rates = Rates()
+    mn.fit(
+        quick(name, max_epochs=100, learning_rate=0.01),
+        regions,
+        trainer={"max_epochs": 6, "callbacks": [rates]},
+    )
+    np.testing.assert_allclose(rates.seen[-1], 0.01 * (1 + np.cos(np.pi * np.arange(6) / 6)) / 2)
+
+
+@each_network
+def test_a_network_that_loses_to_a_simple_trend_says_by_how_much(name):
+    data = poisson_population(straight_lines(1, 6, 20))
+    with pytest.warns(mn.MortnetWarning, match="lost to a simple trend"):
+        fit = mn.fit(quick(name, max_epochs=1, validation_years=5), data)
+    trial = (
+        mn.fit(quick(name, max_epochs=1), data.select(years=(2000, 2014))).model(YEARS[15:]).detach().numpy()
+    )
+    logs = np.log(data.rates[0])
+    slope, start = np.polyfit(np.arange(15), logs[:, :15].T, 1)
+    line = start[:, None] + slope[:, None] * np.arange(15, 20)
+    expected = np.square(trial[0] - logs[:, 15:]).mean() / np.square(line - logs[:, 15:]).mean()
+    assert fit.model.error_over_trend == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_network_that_beats_the_trend_is_not_warned_of():
+    falling_then_flat = straight_lines(1, 6, 24)[..., :1] - 0.05 * np.arange(24).clip(max=12)
+    model = quick("deep", seeds=1, max_epochs=40, batch_size=16, learning_rate=0.03, validation_years=5)
+    assert mn.fit(model, poisson_population(falling_then_flat, 1e7)).model.error_over_trend < 1

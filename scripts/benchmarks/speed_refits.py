@@ -1,4 +1,4 @@
-"""The rows of the speed table for the influence of the data on an annuity, each beside one fit."""
+"""The rows of the speed table for what would take many refits: an annuity's influence, and its capital."""
 
 from collections.abc import Iterator
 from functools import cache, partial
@@ -32,3 +32,18 @@ def influence(file: Path) -> Iterator[Task]:
     for model in _MODELS:
         peer = Peer.in_python("one fit", 0.2, partial(_fit, file, model), "the tests compare with refits")
         yield Task(f"influence, {model}", partial(_influence, file, model), None, [peer])
+
+
+def _annuity(file: Path) -> None:
+    _fit(file, "auto").forecast().annuity(65, 0.03)
+
+
+def _capital(file: Path) -> None:
+    _forecast(file, "auto").capital(65, 0.03)
+
+
+def capital(file: Path) -> Iterator[Task]:
+    peer = Peer.in_python(
+        "one fit and annuity", 0.1, partial(_annuity, file), "the tests compare with refits"
+    )
+    yield Task("value at risk, auto", partial(_capital, file), None, [peer])
