@@ -21,8 +21,6 @@ hydra_cache.install()
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.get_closest_marker("gpu") and not torch.cuda.is_available():
-            item.add_marker(pytest.mark.skip("needs a CUDA GPU"))
         for name in {name for mark in item.iter_markers("may_warn") for name in mark.args}:
             item.add_marker(pytest.mark.filterwarnings(f"ignore:.*({WARNINGS[name]})"))
 

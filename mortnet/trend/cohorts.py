@@ -31,7 +31,9 @@ class CohortCourse:
 
     @classmethod
     def of(cls, middle: Tensor, step: int, prior: Constants) -> "CohortCourse":
-        years = middle.new_tensor([prior["cohort.ripple_years"], prior["cohort.years"]])
+        years = torch.stack(
+            [prior[name] * middle.new_ones(()) for name in ("cohort.ripple_years", "cohort.years")]
+        )
         return cls(cohort_shift(middle, step, prior), whittaker_smoother(middle), years, taper(middle, prior))
 
     def __call__(self, effect: Tensor, steps: int, step: int) -> Tensor:

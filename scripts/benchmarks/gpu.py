@@ -14,6 +14,8 @@ import torch
 import mortnet as mn
 from benchmarks.counties import simulated_counties
 
+_TESTS = "tests/models/test_gpu.py"
+
 #: A job takes the accelerator, and whether it is only to warm up, for which a small part of it is enough.
 _Job = Callable[[str, bool], object]
 
@@ -94,7 +96,7 @@ def _wall_seconds(job: _Job, accelerator: str) -> float:
 
 def run_gpu_tests() -> None:
     """Run the tests that need a GPU. The time of a wrong result is of no use, so a failure is an error."""
-    command = [sys.executable, "-m", "pytest", "-q", "-m", "gpu", "-n", "auto", "--maxprocesses", "8"]
+    command = [sys.executable, "-m", "pytest", "-q", "-n", "auto", "--maxprocesses", "8", _TESTS]
     if subprocess.run(command, cwd=Path(__file__).parents[2], check=False).returncode:
         raise mn.MortnetError("the GPU tests failed, so nothing was timed")
 

@@ -212,13 +212,6 @@ def test_no_tensor_is_made_on_the_default_device(model, kind, small):
     assert dtypes == {torch.float64}
 
 
-@every_preset
-@pytest.mark.gpu
-def test_a_gpu_gives_the_fit_of_the_cpu(model, small):
-    on_gpu, on_cpu = (mn.fit(with_own(model, rank=2), small, accelerator=device) for device in ("gpu", "cpu"))
-    np.testing.assert_allclose(fitted_log_rates(on_gpu), fitted_log_rates(on_cpu), atol=1e-4)
-
-
 @pytest.mark.may_warn("components", "few_deaths", "not_calibrated", "one_cause", "rank")
 @every_solver
 @pytest.mark.parametrize(

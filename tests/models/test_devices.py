@@ -24,8 +24,8 @@ CASES = {
     "coda": ("coda", {"validation_years": 2}, {"rank": [1, 2]}),
     "coherent_spline": ("coherent_spline", {"lambda_age": 1, "lambda_year": 100}, {"shape_year": [50]}),
     "gapc_mcp": ("gapc_mcp", {"bases": ["constant", "linear"]}, {"penalty": [0.02, 0.01]}),
-    "lc": ("lc", {"bootstrap": "residual", "replicates": 3, "extrapolation": "arima"}, {"lookback": [5]}),
-    "m6": ("m6", {"bootstrap": "semiparametric", "replicates": 3}, {"lookback": ["all", 5]}),
+    "lc": ("lc", {"bootstrap": "residual", "extrapolation": "arima"}, {"lookback": [5]}),
+    "m6": ("m6", {"bootstrap": "semiparametric"}, {"lookback": ["all", 5]}),
     "local_trend": ("local_trend", {"follow_cohorts": True}, {"damping": [0.05]}),
     "mlr": ("mlr", {}, {"structure": [1, 2]}),
     "product_ratio": ("product_ratio", {"rank": 1, "extrapolation": "drift"}, {"ratio_rank": [1]}),
@@ -59,10 +59,11 @@ ONE_MAY_WARN = pytest.mark.may_warn(
 SEVERAL_MAY_WARN = pytest.mark.may_warn("few_deaths", "jump_off", "not_converged", "truncated")
 
 
-def tables_of_one(label, paths=20, **where):
+def tables_of_one(label, paths=20, replicates=3, **where):
     """Return the tables of a search, a backtest, a scenario and a loaded fit."""
     (name, settings, grid), table = CASES[label], poisson_population(wandering(2, 8, 9)).to_frame()
     table.loc[20, "deaths"] = np.nan
+    settings = settings | ({"replicates": replicates} if "bootstrap" in settings else {})
     model, data = clone(name, **settings), mn.read(table)
     shocks = {"shocks": 2006, "shock": {"frequency": 0.1}}
     held = {key: [model.setting_values[key]] for key in model.spec.grid}

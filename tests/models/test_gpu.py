@@ -22,11 +22,12 @@ from tests.models.test_devices import (
     tables_of_one,
 )
 from tests.nations import PANDEMIC, nation, scheme
-from tests.support import NETWORKS
+from tests.support import NETWORKS, fitted_log_rates, model_cases, poisson_population, wandering, with_own
 
-pytestmark = pytest.mark.gpu
+pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
 PATHS = 4000
+REPLICATES = 200
 GPU = {"accelerator": "gpu"}
 
 
@@ -42,11 +43,19 @@ def data():
     return mn.read(nation(range(1995, 2024), excess=PANDEMIC))
 
 
+@pytest.mark.may_warn("cohorts_unused", "components", "truncated")
+@pytest.mark.parametrize("model", model_cases(presets=True))
+def test_every_model_has_the_fit_of_the_cpu(model):
+    single_ages = poisson_population(wandering(2, 12, 20))
+    there, here = (mn.fit(with_own(model, rank=2), single_ages, **where) for where in (GPU, {}))
+    np.testing.assert_allclose(fitted_log_rates(there), fitted_log_rates(here), atol=1e-4)
+
+
 @ONE_MAY_WARN
 @pytest.mark.parametrize("label", CASES)
 def test_a_model_is_tuned_fitted_forecast_and_saved_as_on_the_cpu(label):
-    search, _, *forecasts = tables_of_one(label, PATHS, **GPU)
-    cpu_search, _, *cpu_forecasts = tables_of_one(label, PATHS)
+    search, _, *forecasts = tables_of_one(label, PATHS, REPLICATES, **GPU)
+    cpu_search, _, *cpu_forecasts = tables_of_one(label, PATHS, REPLICATES)
     pd.testing.assert_frame_equal(search, cpu_search, rtol=1e-4)
     for there, here in zip(forecasts, cpu_forecasts, strict=True):
         assert_same_forecast(there, here)
