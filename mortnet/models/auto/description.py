@@ -71,8 +71,11 @@ class AutoDescription(Description):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {"members": self._members()}
-        if self.long_run is not None:
-            settings = self.model.settings
+        settings = self.model.settings
+        # No one table holds the assumption if a member states a rate of its own.
+        if self.long_run is not None and not any(
+            "long_run" in parsed(label)[1] for label in settings.members
+        ):
             # Causes that are scaled to a forecast of their total follow the total's shape over age.
             by_cause = self.data.axes.by_cause and not settings.reconciles(self.data)
             prior = constants(settings.prior, by_cause=by_cause)

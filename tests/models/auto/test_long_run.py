@@ -88,6 +88,10 @@ def test_the_table_of_the_results_can_be_given_back_and_saved(causes):
     )
 
 
+def test_there_is_no_table_if_a_member_states_its_own_rate(data):
+    assert "long_run" not in mn.fit(Auto(members=["cohort_trend(long_run=0.01)"]), data).tables()
+
+
 def test_the_assumption_leaves_the_trends_view_of_the_past_alone(data):
     low, high = (mn.fit(LocalTrend(long_run=rate, agility=1), data).model for rate in (0.0, 0.03))
     assert torch.equal(low.filtered, high.filtered) and torch.equal(low.slope, high.slope)
