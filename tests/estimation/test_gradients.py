@@ -59,7 +59,7 @@ def test_auto_has_the_slope_of_refits_by_cause_and_with_gaps():
 def test_several_populations_have_the_slope_of_refits(kind):
     regions = {"north": table(excess=PANDEMIC), "south": table(people=2e4, seed=1, excess=PANDEMIC)}
     data = mn.read(stacked("region", regions), by="region")
-    assert_agree(slopes(kind, data, "deaths", step=1e-3, options={"shocks": "auto"}), 0.02)
+    assert_agree(slopes(kind, data, "deaths", step=3e-4, options={"shocks": "auto"}), 0.02)
 
 
 def test_a_users_model_has_the_slope_of_refits_with_no_code_of_its_own():
@@ -77,9 +77,9 @@ def test_the_fading_of_a_shock_has_the_slope_of_refits(pandemic, key, value):
     data = pandemic.select(years=(2000, 2021))
     given = torch.tensor(value, dtype=torch.float64, requires_grad=True)
     mn.fit("local_trend", data).log_rates([2023], shock={key: given}).sum().backward()
-    refits = (mn.fit("local_trend", data, shock={key: value + step}) for step in (1e-4, -1e-4))
+    refits = (mn.fit("local_trend", data, shock={key: value + step}) for step in (1e-5, -1e-5))
     above, below = (each.log_rates([2023]).sum().item() for each in refits)
-    assert_agree((given.grad.item(), (above - below) / 2e-4))
+    assert_agree((given.grad.item(), (above - below) / 2e-5))
 
 
 def test_a_scheme_has_the_slopes_of_refits_in_its_own_deaths_and_in_its_references(pandemic):
@@ -90,9 +90,9 @@ def test_a_scheme_has_the_slopes_of_refits_in_its_own_deaths_and_in_its_referenc
     fit = mn.fit("local_trend", own, reference=pandemic)
     fit.log_rates(FUTURE, reference={"deaths": deaths}).sum().backward()
     change = pandemic.deaths * np.random.default_rng(0).normal(size=deaths.shape)
-    nations = (with_counts(pandemic, deaths=pandemic.deaths + step * change) for step in (1e-4, -1e-4))
+    nations = (with_counts(pandemic, deaths=pandemic.deaths + step * change) for step in (1e-5, -1e-5))
     above, below = (mn.fit("local_trend", own, reference=each).model(FUTURE).sum().item() for each in nations)
-    assert_agree(((deaths.grad.numpy() * change).sum(), (above - below) / 2e-4))
+    assert_agree(((deaths.grad.numpy() * change).sum(), (above - below) / 2e-5))
 
 
 @pytest.mark.may_warn("not_converged", "untreated_shock")

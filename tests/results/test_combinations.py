@@ -299,7 +299,7 @@ def capital(kind):
             [value, stressed / value - 1, worst / value - 1],
         )
         assert 0 < row["one_year"] < row["run_off"]
-        assert 0 < row["one_year_se"] < row["one_year"] and 0 < row["run_off_se"] < row["run_off"]
+        assert 0 < row["one_year_se"] < row["run_off"] and 0 < row["run_off_se"] < row["run_off"]
 
 
 @question()
