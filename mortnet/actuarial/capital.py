@@ -22,17 +22,17 @@ def capital_frame(forecast: Tensor, refitted: Tensor, stressed: Tensor) -> pd.Da
     """
     point, *paths = forecast.numpy()
     refits = refitted.numpy()[1:]
+    on_paths = np.array(paths or [point])
     amounts = {
         "one_year": (harrell_davis(refits, SOLVENCY), refits.mean(0)),
-        "run_off": (np.quantile(paths or [point], SOLVENCY, axis=0), point),
+        "run_off": (np.quantile(on_paths, SOLVENCY, axis=0), point),
         "stress": (stressed[0].numpy(), point),
     }
     # What is worth nothing needs no capital.
-    shares = {name: (high - base) / np.where(base > 0, base, 1) for name, (high, base) in amounts.items()}
-    errors = {
-        "one_year_se": quantile_error(refits, SOLVENCY) / np.where(point > 0, refits.mean(0), 1),
-        "run_off_se": quantile_error(np.array(paths or [point]), SOLVENCY) / np.where(point > 0, point, 1),
-    }
+    scale = {name: np.where(base > 0, base, 1) for name, (_, base) in amounts.items()}
+    shares = {name: (high - base) / scale[name] for name, (high, base) in amounts.items()}
+    sampled = {"one_year": refits, "run_off": on_paths}
+    errors = {f"{name}_se": quantile_error(draws, SOLVENCY) / scale[name] for name, draws in sampled.items()}
     return pd.DataFrame({"value": point, **shares, "refits": len(refits), **errors})
 
 

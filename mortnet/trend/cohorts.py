@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mortnet.nn.differences import difference_matrix
 from mortnet.trend.age_dynamics import Constants
 from mortnet.trend.dynamics import ADULT, cohort_shift, taper
 
@@ -61,8 +62,9 @@ def remaining(years: Tensor, end: float) -> Tensor:
 
 def whittaker_smoother(middle: Tensor) -> Tensor:
     """Return the matrix [age, age] of Whittaker's smoothing over single adult ages, which leaves groups."""
+    curvature = difference_matrix(middle)
+    is_single_adult = (middle[:-2] > ADULT) & (middle.diff()[:-1] <= 1)
+    # Every difference counts alike, so an open group's has no more weight for its width.
+    weight = is_single_adult / ((middle[2:] - middle[:-2]) / 2)
     identity = torch.ones_like(middle).diag()
-    slopes = identity.diff(dim=0) / middle.diff()[:, None]
-    curvature = slopes.diff(dim=0) / ((middle[2:] - middle[:-2]) / 2)[:, None]
-    curvature = curvature * ((middle[:-2] > ADULT) & (middle.diff()[:-1] <= 1))[:, None]
-    return torch.linalg.inv(identity + _SMOOTHING * curvature.T @ curvature)
+    return torch.linalg.inv(identity + _SMOOTHING * (weight * curvature.T) @ curvature)

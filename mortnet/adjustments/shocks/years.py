@@ -72,7 +72,7 @@ class Episode:
 
     @property
     def where(self) -> str:
-        """Its ages in words, with a space before them, or nothing if it struck all ages."""
+        """The shock's ages in words, with a space before them, or nothing if it struck all ages."""
         return " at ages {}-{}".format(*self.ages) if self.ages else ""
 
     def __str__(self) -> str:

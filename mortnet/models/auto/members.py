@@ -129,7 +129,7 @@ class EnsembleMember:
 
     @property
     def prior(self) -> float:
-        """Its weight before any hindcast."""
+        """The member's weight before any hindcast."""
         return constants(self.settings["prior"])["main_weight"] if parsed(self.label)[0] == _MAIN else 1.0
 
     def unfitted(self, by_cause: bool) -> Model:
