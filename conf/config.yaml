@@ -61,12 +61,39 @@ portfolio:
   interest: null
   year: null  # at whose start it is valued; by default the first of the forecast
   timing: advance  # or arrears
+  # From here on, and in each group of a file below, the keys that `data` has too say how the file is read.
+  columns: {age: null, date_of_birth: null, sex: null, amount: null, escalation: null, deferred: null, frequency: null,
+    spouse_age: null, spouse_date_of_birth: null, spouse_sex: null, spouse_share: null}
   sheet: null
-  decimal: null  # point or comma
+  table: null
+  where: null
+  labels: null
+  per: null  # 100 for shares in per cent
+  decimal: null
+  encoding: null
+  date_order: null  # day_first or month_first; none: as the dates show
 base_table:
   path: null  # your own age and qx, as a table or XTbML, on which values then rest; or {male: a, female: b}
   year: null  # that it holds for
+  age_basis: null  # exact, nearest, last or next birthday; none: as its title says, or else exact
+  columns: {age: null, year: null, sex: null, qx: null, male: null, female: null}
+  sheet: null
+  table: null
+  where: null
+  labels: null
+  per: null
+  decimal: null
+  encoding: null
   scale: null  # published improvements, under which the values are given too; or {male: a, female: b}
+  scale_sign: null  # negative if it writes an improvement as a negative number; or positive
+  scale_columns: {age: null, year: null, sex: null, improvement: null, male: null, female: null}
+  scale_sheet: null
+  scale_table: null
+  scale_where: null
+  scale_labels: null
+  scale_per: null
+  scale_decimal: null
+  scale_encoding: null
 improvements: {years: null, xtbml: false}  # of improvements.csv; true also writes improvements.xml
 capital:
   one_year: false  # true writes capital.csv for the values that are asked for
@@ -74,7 +101,27 @@ capital:
 influence: false  # true writes influence.csv: what the values, or else life expectancy, owe to each age and year
 compare: null  # an earlier model.ckpt, against which changes.csv is written
 standard: null  # of standardised.csv: who, europe, or a file with age and population
+standard_table:
+  open_age: null
+  columns: {age: null, year: null, sex: null, population: null, male: null, female: null}
+  sheet: null
+  table: null
+  where: null
+  labels: null
+  per: null
+  decimal: null
+  encoding: null
 population: null  # of expected_deaths.csv: last, or a file with age, population and perhaps year and sex
+population_table:
+  open_age: null
+  columns: {age: null, year: null, sex: null, population: null, male: null, female: null}
+  sheet: null
+  table: null
+  where: null
+  labels: null
+  per: null
+  decimal: null
+  encoding: null
 scenario:
   cause: null  # or a list
   change: null  # -0.3 for 30% lower
@@ -121,6 +168,7 @@ data:
   format: null  # tidy, wide or a publisher's layout, such as hmd or eurostat; none: recognised from the content
   columns: {year: null, age: null, cause: null, sex: null, deaths: null, exposure: null, rate: null, qx: null}
   sheet: null  # or a file of an archive, or an object of R
+  table: null  # its name or number, in a sheet or a file that holds several
   exposure_sheet: null
   measure: null  # of a wide table or a column of values: deaths, rate or qx
   encoding: null
@@ -135,6 +183,14 @@ reference:
 # Drivers for a model of your own: a table with year, perhaps age and the names in data.by, and a column for each.
 covariates:
   path: null  # with past and future years; beside checkpoint=, other future values
+  columns: {year: null, age: null, sex: null}
+  sheet: null
+  table: null
+  where: null
+  labels: null
+  per: null
+  decimal: null
+  encoding: null
 
 # In place of the data, a population that is simulated from a model of them, by `seed`.
 simulation:

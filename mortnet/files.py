@@ -31,11 +31,11 @@ def is_folder(path: str) -> bool:
 
 
 @contextmanager
-def opened(path: FilePath) -> Iterator[BufferedReader]:
-    """Open a file for reading, and refuse one that is too large."""
+def opened(path: FilePath, limit: limits.Limit | None = None) -> Iterator[BufferedReader]:
+    """Open a file for reading, and refuse one that is larger than the limit, by default that of any file."""
     try:
         with as_path(path).open("rb") as file:
-            limits.FILE_SIZE.check(os.fstat(file.fileno()).st_size, f"{path} is")
+            (limit or limits.FILE_SIZE).check(os.fstat(file.fileno()).st_size, f"{path} is")
             yield file
     except OSError as error:
         raise FileError(f"cannot read {path}: {str(error.strerror).lower()}") from error

@@ -26,6 +26,8 @@ class Limit:
 
 #: The size of any file, packed or unpacked.
 FILE_SIZE = Limit(500 * MEGABYTE, "MB")
+#: The size of a text file of all countries, from which one is read line by line.
+STREAMED_SIZE = Limit(8000 * MEGABYTE, "MB")
 #: The size of a table's text. For a WHO bulk file, that is the one country's rows.
 TABLE_SIZE = Limit(100 * MEGABYTE, "MB")
 LINES = Limit(3_000_000, "lines")

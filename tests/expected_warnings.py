@@ -7,10 +7,13 @@ uses `pytest.warns`.
 #: Words that each warning holds, as a regular expression without a colon.
 WARNINGS = {
     # Reading
+    "age_basis": "moved by half a year to exact ages",
     "ages_joined": "its ages are joined|its ages .* become the|which others cover|each age group ends where",
     "age_format": "the age format of",
     "causes_unmatched": "no cause of .* falls in|replaces absent items",
-    "causes_total": "the causes fall short|the causes add up to|is the sum of the others and is left out",
+    "causes_total": "the causes fall short|the causes add up to|is the sum of the others and is left out"
+    "|left out as (sums|parts) of other causes",
+    "column_chosen": "names the column",
     "dash": "a dash for",
     "encoding": "is not UTF-8",
     "exposure_break": "the exposures have a break in",
@@ -23,13 +26,14 @@ WARNINGS = {
     "periods": "a period ends where|its periods overlap|is shorter than 5 years",
     "places_differ": "they are read as one population",
     "projections": "may go on into its projections",
-    "rows_chosen": "kept the rows whose|left out the (rows of|columns|sheets)",
+    "rows_chosen": "kept the rows (whose|of)|left out the (rows of|columns|sheets)",
+    "select_table": "its ultimate rates are used",
     "sex_assumed": "names no sex, and is taken",
     "sexes_summed": "the total is the sum of the sexes",
     "span_differs": r"data\.(years|ages)=\S+ gives the",
     "suppressed": "may be suppressed",
-    "totals_left_out": "of totals over all|it is a total|it is the sum of the others",
-    "units": "is read as per|are multiplied by",
+    "totals_left_out": "of totals|it is a total|it is the sum of the others",
+    "units": "(is|are) read as per|are multiplied by",
     "unknown_ages": "of unknown age",
     # The data of a fit
     "amounts": "times as much as counts do",

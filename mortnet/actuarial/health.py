@@ -18,6 +18,7 @@ def standardised(surface: Surface, standard: People, years: Span) -> Columns:
     """Return each cause's rate, averaged over the ages with the weights of a standard population."""
     weights = {}
     rows = standard.of_sex(surface.data.sex)
+    warn(standard.open_age_warnings(surface.data.axes))
     for year in surface.chosen(years):
         inside, outside = spread(rows, surface.data.axes, _weights(surface, year))
         if not inside.sum():
@@ -27,6 +28,19 @@ def standardised(surface: Surface, standard: People, years: Span) -> Columns:
         share = inside.sum() / (inside.sum() + outside)
         text = f"the rates are standardised over the data's ages, which hold {share:.1%} of the standard"
         warn([Notice("standard_ages", text)])
+    if (
+        not inside[-1]
+        and rows["age"].max() < surface.data.axes.ages[-1]
+        and not np.isinf(rows["width"]).any()
+    ):
+        text = f"{standard.table.source} ends before the data do, so the deaths at older ages have no weight"
+        warn(
+            [
+                Notice(
+                    "standard_ages", text, "standard_table.open_age=true opens its last age", topic="old ages"
+                )
+            ]
+        )
     return _summed(surface, weights, "rate")
 
 
@@ -40,6 +54,7 @@ def expected_deaths(surface: Surface, people: People | None, years: Span) -> Col
     data = surface.data
     chosen = surface.chosen(years)
     rows = people.of_sex(data.sex)
+    warn(people.open_age_warnings(data.axes))
     counts = {}
     if "year" in rows:
         chosen = sorted(rows["year"].unique()) if years is None else chosen

@@ -6,7 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from mortnet.actuarial.inputs.basis import BaseTable, Scale
+from mortnet.actuarial.inputs.base_table import BaseTable
+from mortnet.actuarial.inputs.scale import Scale
 from mortnet.actuarial.surface import Surface, rates_of_q, yearly_q
 from mortnet.core.joint import Derived
 from mortnet.data.age_grid import TOP, AgeGrid
@@ -50,9 +51,8 @@ def scaled(base: BaseTable, year: int, scale: Scale | None, sex: str | None) -> 
         factors = torch.from_numpy(scale.factors(base.ages, year, years[-1]).T)
     source = f"{base.source} improved by {scale.source}" if scale else base.source
     data = _table(_axes(base, years, 1), _improved(base, factors), sex, source)
-    return Surface(
-        data, torch.from_numpy(data.rates.copy()), about={"base year": str(year)}, usual_years=(year,)
-    )
+    about = {"base year": str(year), "base table": base.reading} | ({"scale": scale.reading} if scale else {})
+    return Surface(data, torch.from_numpy(data.rates.copy()), about=about, usual_years=(year,))
 
 
 class ReductionFactors:
@@ -83,7 +83,7 @@ class ReductionFactors:
         self.data = replace(table, simulated=model.data.simulated)
         self._base_grid = AgeGrid.of(self.data, False, single=True, infant=model.infant)
         #: What the user should know of the table on these improvements.
-        self.notices = base_year_warnings(model.projection, year)
+        self.notices = base_year_warnings(model.projection, year) + base.sex_warnings(model.data.sex)
         if base.ages[0] < youngest:
             text = f"below {youngest}, the forecast's first age, the base table improves as at that age"
             self.notices.append(Notice("base_ages", text, topic="young base ages"))

@@ -14,7 +14,7 @@ from mortnet.actuarial.inputs.book_places import same_sex_warning
 from mortnet.actuarial.inputs.table_cells import contract_cells
 from mortnet.actuarial.life_tables import Life, along, position_of
 from mortnet.actuarial.surface import ENDING, Surface, label_columns
-from mortnet.data.age_grid import AgeGrid
+from mortnet.data.age_grid import TOP, AgeGrid
 from mortnet.data.labelled import OTHER_SEX, Columns
 from mortnet.demography.present_values import annuity, insurance
 from mortnet.demography.table import LifeTable
@@ -75,7 +75,8 @@ def contract_values(
 
 def closed_warning(subject: str, grid: AgeGrid) -> Notice:
     text = f"the {subject} stops at age {grid.ages[-1] + 1}, where the table ends"
-    return Notice("table_ends", text, "kannisto=true extends it to 110", topic=f"{subject} stops")
+    advice = f"kannisto=true extends it to {TOP}" if grid.ages[-1] < TOP else ""
+    return Notice("table_ends", text, advice, topic=f"{subject} stops")
 
 
 def open_group_warnings(subject: str, grid: AgeGrid) -> list[Notice]:

@@ -35,9 +35,10 @@ _FILE_KEYS = ("data.path", "data.exposure")
 _LIST_KEYS = ("data.path", "data.files", "data.by", "scenario.cause", "life_table.without", "tables.skip")
 _TEXT_KEYS = re.compile(
     r"out|checkpoint|settings|start_from|model\.(weights|offset|prior|pretrained)"
-    r"|data\.(path|exposure|(exposure_)?sheet|country|columns\.\w+)"
+    r"|data\.(path|exposure|exposure_sheet|country)|covariates\.path"
+    r"|(data|portfolio|covariates|(base|standard|population)_table)\.(scale_)?(sheet|table|columns\.\w+)"
     r"|data\.files|data\.by|scenario\.cause|life_table\.without|tables\.skip"
-    r"|portfolio\.(path|sheet)|base_table\.(path|scale)|compare|standard|population|title"
+    r"|portfolio\.path|base_table\.(path|scale)|compare|standard|population|title"
 )
 
 
@@ -148,7 +149,7 @@ def _protected(override: str, sweep: bool) -> str:
     if group == "trainer" and inner and inner.split(".")[0] not in main_config()["trainer"]:
         return f"++{override}"
     if not _TEXT_KEYS.fullmatch(key) or (key.startswith(("model.", "base_table.")) and value[:1] == "{"):
-        return _by_sex(override) if key.startswith("base_table.") else override
+        return _by_sex(override) if key in ("base_table.path", "base_table.scale") else override
     return f"{key}={_text(value, sweep and key != 'data.files', listed=key in _LIST_KEYS)}"
 
 

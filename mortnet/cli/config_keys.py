@@ -53,9 +53,11 @@ def likely_key(typed: str, words: Sequence[str]) -> str | None:
         known += _keys(catalogue.group_config(group, str(name)), f"{group}.")
     if (model := chosen.get("model", catalogue.default_choice("model"))) in model_names():
         known += [f"model.{setting}" for setting in model_spec(model).defaults]
-    if free := re.fullmatch(r"(?:\w+\.)?(\w+)(\..+)", typed):
-        for name in get_close_matches(free[1], ("where", "labels"), n=1, cutoff=0.75):
-            return f"data.{name}{free[2]}"
+    if free := re.fullmatch(r"(?:(\w+)\.)?(\w+)(\..+)", typed):
+        for name in get_close_matches(free[2], ("where", "labels"), n=1, cutoff=0.75):
+            with_files = [key.removesuffix(".where") for key in known if key.endswith(".where")]
+            groups = get_close_matches(free[1] or "", with_files, n=1, cutoff=0.7)
+            return f"{groups[0] if groups else 'data'}.{name}{free[3]}"
     group, _, last = typed.lower().rpartition(".")
     if group.startswith("model.grid"):
         return None

@@ -1,6 +1,7 @@
 """What the command prints about data and results."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from mortnet.results.forecast_questions import ForecastQuestions
 
 Lines = list[tuple[str, str]]
+_MOST_TABLES = 4
 _NOT_CALIBRATED = (
     "the model's own, which tend to be too narrow; calibrate=true sets them from its past errors"
 )
@@ -132,6 +134,15 @@ def _quality_of_each(data: Populations) -> Lines:
         for jump in suspected_breaks(own)
     ]
     return lines + [("" if at else "breaks", text) for at, text in enumerate(breaks)]
+
+
+def describe_tables(readings: Mapping[str, Sequence[str]]) -> Lines:
+    """Say how each of the user's further tables was read. Of many populations, the first few are shown."""
+    lines = []
+    for name, texts in readings.items():
+        more = [f"and {len(texts) - _MOST_TABLES} more"] if len(texts) > _MOST_TABLES else []
+        lines += [("" if at else name, text) for at, text in enumerate([*texts[:_MOST_TABLES], *more])]
+    return lines
 
 
 def describe_tuning(tuning: "Tuning") -> Lines:

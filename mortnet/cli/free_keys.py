@@ -6,7 +6,8 @@ from typing import Any
 
 #: The value follows the last `=` that is not that of a label such as `>=85`.
 FREE_KEY = re.compile(
-    r"\+{0,2}(?P<group>data|reference)\.(?:where\.(?P<column>[^=]+)|labels\.(?P<of>[^=.]+)\.(?P<label>.+?))"
+    r"\+{0,2}(?P<prefix>(?:data|reference|portfolio|covariates|(?:base|standard|population)_table)\.(?:scale_)?)"
+    r"(?:where\.(?P<column>[^=]+)|labels\.(?P<of>[^=.]+)\.(?P<label>.+?))"
     r"(?<![<>])=(?P<value>.*)",
     re.DOTALL,
 )
@@ -20,8 +21,8 @@ def escaped(key: re.Match[str]) -> str:
         return re.sub(r"^[0-9]|_(?=x)|[^A-Za-z0-9_]", lambda letter: f"_x{ord(letter[0]):x}_", text)
 
     if key["column"]:
-        return f"{key['group']}.where.{name(key['column'])}"
-    return f"{key['group']}.labels.{name(key['of'])}.{name(key['label'])}"
+        return f"{key['prefix']}where.{name(key['column'])}"
+    return f"{key['prefix']}labels.{name(key['of'])}.{name(key['label'])}"
 
 
 def unescaped(text: str) -> str:
@@ -29,11 +30,13 @@ def unescaped(text: str) -> str:
 
 
 def with_own_words(reading: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the keys of `data` or `reference`, as `mortnet.read` takes them."""
+    """Return the keys of a group that names a file, as the functions that read it take them."""
 
     def restored(value: Any) -> Any:
         if not isinstance(value, dict):
             return value
         return {unescaped(str(key)): restored(inner) for key, inner in value.items()}
 
-    return {key: restored(value) if key in ("where", "labels") else value for key, value in reading.items()}
+    return {
+        key: restored(value) if key.endswith(("where", "labels")) else value for key, value in reading.items()
+    }

@@ -1,7 +1,9 @@
 """One run's config, checked. Nothing here imports torch."""
 
+import re
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -20,6 +22,7 @@ from mortnet.cli.run_keys import RunKeys
 from mortnet.cli.sweep.folders import check_data_named
 from mortnet.cli.table_options import TableOptions
 from mortnet.data.container import MortalityData
+from mortnet.data.covariate_table import open_covariates
 from mortnet.data.labelled import SEX
 from mortnet.data.populations import Populations
 from mortnet.data.preparation import adjusted, regrouped
@@ -27,6 +30,7 @@ from mortnet.errors import MortnetError, SeveralSexesError, quote
 from mortnet.estimation.panel import Panel, as_populations
 from mortnet.evaluation.backtest_plan import Entry
 from mortnet.files import as_path
+from mortnet.notices import Notice
 from mortnet.settings import catalogue
 from mortnet.settings.model_spec import ModelSpec
 from mortnet.settings.options import option
@@ -54,8 +58,8 @@ class Job:
     generator: Generator | None
     #: The keys under `reference` that were given; empty without one.
     referring: Mapping[str, Any]
-    #: The file of covariates. Beside a checkpoint, it has other future values.
-    covariates: str | None
+    #: The keys under `covariates`, if it has a `path`. Beside a checkpoint, the file has other future values.
+    covariates: Mapping[str, Any] | None
     #: The models, with the settings that the user chose. Only a backtest has more than one.
     models: Sequence[Entry]
     #: The files that settings were read from, and what reading them assumed.
@@ -95,11 +99,21 @@ class Job:
                 *self.paths,
                 self.exposure,
                 *self._reference_files,
-                self.covariates,
+                self.covariate_file,
                 *self.setting_files,
             )
             if path is not None
         ] + self.questions.files.paths
+
+    @property
+    def covariate_file(self) -> str | None:
+        return self.covariates["path"] if self.covariates else None
+
+    @property
+    def table_notices(self) -> list[Notice]:
+        """What reading the tables other than the data left out or assumed."""
+        of_covariates = open_covariates(self.covariates).notes if self.covariates else ()
+        return [*self.questions.files.notices, *of_covariates]
 
     @cached_property
     def data(self) -> MortalityData | Populations:
@@ -124,12 +138,13 @@ class Job:
         reading = {key: value for key, value in self.referring.items() if key not in ("path", "exposure")}
         reading.setdefault("sex", self.data.sex)
         read = partial(mortnet.read, [*map(str, paths)], exposure)
-        try:
-            return read(**reading)
-        except SeveralSexesError:
-            if SEX not in as_populations(self.data).by or "by" in reading:
-                raise
-            return read(by=SEX, **reading)
+        with _advice_for_reference():
+            try:
+                return read(**reading)
+            except SeveralSexesError:
+                if SEX not in as_populations(self.data).by or "by" in reading:
+                    raise
+                return read(by=SEX, **reading)
 
     @cached_property
     def panel(self) -> Panel:
@@ -149,6 +164,16 @@ class Job:
                 f"data.{changed[0]} needs a data file; without one the population is simulated"
             )
         return adjusted(regrouped(mortnet.simulate(), *groups).select(ages=ages, years=years), *adjustments)
+
+
+@contextmanager
+def _advice_for_reference() -> Iterator[None]:
+    """Make the readers' refusals name the keys of the reference, in place of those of the data."""
+    keys = "|".join(catalogue.main_config()["data"])
+    try:
+        yield
+    except MortnetError as error:
+        raise type(error)(re.sub(rf"(?<![\w/.-])data\.(?=(?:{keys})\b)", "reference.", str(error))) from error
 
 
 def make_job(
@@ -183,7 +208,7 @@ def make_job(
     }
     if referring and "path" not in referring:
         raise MortnetError(f"reference.{next(iter(referring))} needs a file, reference.path")
-    covariates = _path("covariates.path", config["covariates"]["path"])
+    covariates = _covariates(config["covariates"], defaults["covariates"])
     if covariates is not None and task == "prior":
         raise MortnetError("the task prior takes no covariates; leave out covariates.path")
     seed = option("seed", config["seed"])
@@ -242,6 +267,14 @@ def _path(key: str, value: object) -> str | None:
     if value == "" or isinstance(value, list | dict | bool):
         raise MortnetError(f"{key} must be a path, not {quote(value)}")
     return None if value is None else str(value)
+
+
+def _covariates(config: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any] | None:
+    if (path := _path("covariates.path", config["path"])) is not None:
+        return with_own_words(config) | {"path": path}
+    for key in (key for key in config if config[key] != defaults[key]):
+        raise MortnetError(f"covariates.{key} needs a file, covariates.path")
+    return None
 
 
 def _refuse_beside_checkpoint(task: str, paths: Sequence[str], typed: set[str]) -> None:

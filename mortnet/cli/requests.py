@@ -11,7 +11,7 @@ from mortnet.cli.user_tables import UserTables
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData, reindex
-from mortnet.data.labelled import attempted
+from mortnet.data.labelled import Label, attempted
 from mortnet.data.periods import chosen_years, period_of, scenario_cells
 from mortnet.data.pooling import reported_sums, sex_of_sum
 from mortnet.data.populations import Populations
@@ -31,6 +31,7 @@ from mortnet.settings.questions import (
 _GROUPS = (
     *("kannisto", "life_table", "annuity", "insurance", "scenario", "causes", "workbook", "portfolio"),
     *("base_table", "improvements", "capital", "compare", "standard", "population", "influence"),
+    *("standard_table", "population_table"),
 )
 
 
@@ -68,7 +69,10 @@ class Questions:
         refits = REFITS_RULE.check("capital.refits", capital["refits"])
         FLAG.check("capital.one_year", capital["one_year"])
         FLAG.check("improvements.xtbml", config["improvements"]["xtbml"])
-        files = UserTables.of(config, defaults)
+        files = UserTables.of(config)
+        # To be inspected, a table needs no year or interest, and may be named as the data are.
+        if task != "inspect":
+            files.check_keys(defaults)
         return cls(
             FLAG.check("kannisto", config["kannisto"]),
             FLAG.check("workbook", config["workbook"]),
@@ -79,7 +83,7 @@ class Questions:
             Scenario.of(**config["scenario"]) if "scenario" in asked else None,
             files,
             BookTerms.of(book["interest"], book["year"], book["timing"], config["kannisto"])
-            if "portfolio" in asked
+            if "portfolio" in asked and task != "inspect"
             else None,
             config["improvements"],
             refits if "capital" in asked else None,
@@ -89,7 +93,7 @@ class Questions:
     def check(self, data: Populations) -> None:
         """Refuse, before the fit, what none of these populations can answer."""
         self.files.check()
-        attempted(data.items(), self._check_one)
+        attempted(_named(data.by, dict(data.items())), lambda each: self._check_one(*each))
         if self.files.book and self.book_terms:
             self._check_book(self.files.book, self.book_terms, data)
 
@@ -100,22 +104,23 @@ class Questions:
             # Only the ages and the sex of a sum matter here, so one of its parts stands in for it.
             members = [data.members[at] for at in parts]
             whole = replace(reindex(members[0], data.axes), sex=sex_of_sum(members))
-            tables |= {label: whole} if base is None or base.has(whole.sex or "total") else {}
+            if base is None or base.has(whole.sex or "total", dict(zip(data.by, label, strict=True))):
+                tables[label] = whole
         year = data.axes.future(1).years[0] if terms.year is None else terms.year
-        valued = attempted(tables.items(), self._valued)[0]
+        valued = attempted(_named(data.by, tables), lambda each: self._valued(*each))[0]
         placed(book, data.by, valued, year, self.kannisto)
 
-    def _valued(self, data: MortalityData) -> MortalityData:
+    def _valued(self, data: MortalityData, population: Mapping[str, str]) -> MortalityData:
         """Return the data with the ages of any base table."""
         if not self.files.base:
             return data
-        ages = self.files.base.of(data.sex).ages
+        ages = self.files.base.of(data.sex, population).ages
         return replace(
             data, axes=replace(data.axes, causes=(TOTAL,), ages=ages, age_widths=(1.0,) * len(ages))
         )
 
-    def _check_one(self, data: MortalityData) -> None:
-        valued = self._valued(data)
+    def _check_one(self, data: MortalityData, population: Mapping[str, str]) -> None:
+        valued = self._valued(data, population)
         if self.files.base:
             period_of(data, self.files.base_table["year"], forecast=True)
         TableQuestion.of(valued, (), forecast=True, kannisto=self.kannisto, **self.life_table)
@@ -131,3 +136,10 @@ class Questions:
         for key in ("before", "after"):
             if (year := optional(YEAR, f"causes.{key}", self.causes[key])) is not None:
                 period_of(data, year, forecast=True)
+
+
+def _named(
+    by: tuple[str, ...], tables: Mapping[Label, MortalityData]
+) -> list[tuple[Label, tuple[MortalityData, dict[str, str]]]]:
+    """Pair each population's table with its labels by name."""
+    return [(label, (data, dict(zip(by, label, strict=True)))) for label, data in tables.items()]

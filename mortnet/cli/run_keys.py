@@ -7,9 +7,10 @@ from operator import getitem
 from typing import Any
 
 from mortnet.notices import Notice
+from mortnet.settings.catalogue import main_config
 
 _OF_VALUES = (
-    *("base_table.path", "base_table.year", "base_table.scale"),
+    *(f"base_table.{key}" for key in main_config()["base_table"]),
     *("kannisto", "life_table.infant", "jump_off", "interval", "calibrate"),
 )
 # A fit keeps these, so only a run from a checkpoint has them as its own.
@@ -60,5 +61,5 @@ def _value(config: Mapping[str, Any], key: str) -> Any:
 
 def _as_typed(value: object) -> str:
     if isinstance(value, dict):
-        return "{" + ",".join(f"{key}:{item}" for key, item in value.items()) + "}"
+        return "{" + ",".join(f"{key}:{item}" for key, item in value.items() if item is not None) + "}"
     return str(value).lower() if isinstance(value, bool) else str(value)

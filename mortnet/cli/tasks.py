@@ -15,10 +15,11 @@ from mortnet.cli.describe import (
     describe_backtest,
     describe_data,
     describe_forecast,
-    describe_quality,
+    describe_tables,
     describe_tuning,
 )
 from mortnet.cli.importing import import_for_good
+from mortnet.cli.inspection import inspect
 from mortnet.cli.job import Job
 from mortnet.cli.outcome import Outcome, Result
 from mortnet.cli.publishing.outputs import Outputs, staged
@@ -27,10 +28,8 @@ from mortnet.core.needs import check_needs
 from mortnet.core.registry import clone
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
-from mortnet.data.labelled import gathered
 from mortnet.data.populations import Populations
 from mortnet.errors import collected_warnings
-from mortnet.estimation.diagnostics import data_warnings
 from mortnet.estimation.panel import as_populations
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.plan import plan_tuning
@@ -57,7 +56,7 @@ def follow(job: Job) -> None:
 
 def write_results(job: Job, outputs: Outputs) -> Outcome:
     tasks = {
-        "inspect": _inspect,
+        "inspect": inspect,
         "forecast": _forecast,
         "tune": _tune,
         "backtest": _backtest,
@@ -66,16 +65,6 @@ def write_results(job: Job, outputs: Outputs) -> Outcome:
     task = _from_checkpoint if job.checkpoint else tasks[job.task]
     with chosen_threads(job.threads):
         return task(job, outputs)
-
-
-def _inspect(job: Job, outputs: Outputs) -> Outcome:
-    data = as_populations(job.data)
-    tables = TableWriter(job.tables, outputs)
-    tables.write("data", job.data.to_frame)
-    lines = [*describe_data(job.data), *describe_quality(job.data)]
-    lines += [("table", str(job.out / tables.file_name("data")))] if tables.wants("data") else []
-    notices = gathered((label, data_warnings(table)) for label, table in data.items())
-    return Outcome(lines, [*data.warnings, *notices, *tables.notices()])
 
 
 def _forecast(job: Job, outputs: Outputs) -> Outcome:
@@ -249,6 +238,7 @@ def _write_forecast(
         *fit.data.notes,
         *fit.notices,
         *job.notes,
+        *job.table_notices,
         *(tuning.notices if tuning else ()),
         *(_for_the_command(notice, questions.kannisto, basis._is_rebased) for notice in forecast.notices),
         *(job.run_keys.lacking_warnings(fit._estimate.run_keys, job.checkpoint) if job.checkpoint else ()),
@@ -258,6 +248,8 @@ def _write_forecast(
     warnings = [*dict.fromkeys(as_strings(notices))]
     converged = fit.converged and forecast.converged
     summary = fit.summary() | {"converged": converged, "forecast": forecast.summary(), "warnings": warnings}
+    if readings := questions.files.readings():
+        summary["tables"] = readings
     if tuning:
         summary["cv"] = tuning.cv | {"seconds": tuning.seconds}
     outputs.text(
@@ -267,6 +259,7 @@ def _write_forecast(
     write_checkpoint(outputs.staging / "model.ckpt", replace(fit._estimate, run_keys=job.run_keys.changed))
     lines = [
         *describe_data(fit._own_data if job.checkpoint else job.data),
+        *describe_tables(readings),
         *(describe_tuning(tuning) if tuning else ()),
         *describe_forecast(basis, model_notes(forecast), findings),
         *findings.sentences,

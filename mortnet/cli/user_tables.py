@@ -1,41 +1,70 @@
 """The user's own files that the command's questions name. Nothing here imports torch."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from mortnet.actuarial.inputs.basis import BaseTable, BySex, Scale, read_base, read_scale
-from mortnet.actuarial.inputs.book import Book, read_book
+from mortnet.actuarial.inputs.base_table import BASE_OPTIONS, BaseTable, read_base
+from mortnet.actuarial.inputs.book import BOOK_OPTIONS, Book, read_book
+from mortnet.actuarial.inputs.by_population import ByPopulation
 from mortnet.actuarial.inputs.people import LAST, STANDARDS, People, read_people, read_standard
-from mortnet.errors import MortnetError, quote
+from mortnet.actuarial.inputs.scale import SCALE_OPTIONS, Scale, read_scale
+from mortnet.cli.free_keys import with_own_words
+from mortnet.errors import MortnetError, collected_warnings, quote
 from mortnet.files import as_path, digest_of, read_bytes
+from mortnet.notices import Notice
 from mortnet.settings.questions import base_year
+
+_Read = TypeVar("_Read")
 
 
 @dataclass(frozen=True)
 class UserTables:
-    """Each is None unless its key is given."""
+    """The keys of each table. A table is None unless its key is given."""
 
     portfolio: Mapping[str, Any]
     base_table: Mapping[str, Any]
+    standard_table: Mapping[str, Any]
+    population_table: Mapping[str, Any]
     compare: str | None
     standard_name: str | None
     population_name: str | None
+    _notices: list[Notice] = field(default_factory=list, init=False, compare=False)
 
     @classmethod
-    def of(cls, config: Mapping[str, Any], defaults: Mapping[str, Any]) -> "UserTables":
-        for group in ("portfolio", "base_table"):
-            given = [key for key, value in config[group].items() if value != defaults[group][key]]
-            if given and "path" not in given:
-                raise MortnetError(f"{group}.{given[0]} needs a file, {group}.path")
-        tables = cls(
-            *(config[key] for key in ("portfolio", "base_table", "compare", "standard", "population"))
+    def of(cls, config: Mapping[str, Any]) -> "UserTables":
+        return cls(
+            portfolio=with_own_words(config["portfolio"]),
+            base_table=with_own_words(config["base_table"]),
+            standard_table=with_own_words(config["standard_table"]),
+            population_table=with_own_words(config["population_table"]),
+            compare=config["compare"],
+            standard_name=config["standard"],
+            population_name=config["population"],
         )
-        if tables.base_table["path"] is not None:
-            base_year(tables.base_table["year"])
-        return tables
+
+    def check_keys(self, defaults: Mapping[str, Any]) -> None:
+        """Refuse a key whose file is not given, and a base table without its year."""
+        files = {
+            "portfolio": ("portfolio.path", self.portfolio["path"]),
+            "base_table": ("base_table.path", self.base_table["path"]),
+            "standard_table": ("standard", self.standard_name),
+            "population_table": ("population", self._population_file),
+        }
+        for group, (file_key, path) in files.items():
+            given = [key for key, value in getattr(self, group).items() if value != defaults[group][key]]
+            if given and path is None:
+                raise MortnetError(f"{group}.{given[0]} needs a file, {file_key}")
+            if (of_scale := [key for key in given if key in SCALE_OPTIONS]) and not self.base_table["scale"]:
+                raise MortnetError(f"base_table.{of_scale[0]} needs a file, base_table.scale")
+        if self.base_table["path"] is not None:
+            base_year(self.base_table["year"])
+
+    @property
+    def _population_file(self) -> str | None:
+        return None if self.population_name == LAST else self.population_name
 
     @cached_property
     def paths(self) -> list[Path]:
@@ -43,7 +72,7 @@ class UserTables:
             "portfolio.path": [self.portfolio["path"]],
             "compare": [self.compare],
             "standard": [] if str(self.standard_name).casefold() in STANDARDS else [self.standard_name],
-            "population": [] if self.population_name == LAST else [self.population_name],
+            "population": [self._population_file],
         }
         for key in ("path", "scale"):
             given = self.base_table[key]
@@ -57,32 +86,64 @@ class UserTables:
 
     def __repr__(self) -> str:
         """Include a digest of the files, since by this a sweep tells whether a job has changed."""
-        given = self.portfolio, self.base_table, self.compare, self.standard_name, self.population_name
-        return repr((given, [digest_of(path) for path in self.paths if path.is_file()]))
+        groups = self.portfolio, self.base_table, self.standard_table, self.population_table
+        names = self.compare, self.standard_name, self.population_name
+        return repr((groups, names, [digest_of(path) for path in self.paths if path.is_file()]))
 
     def check(self) -> None:
         for path in self.paths:
             read_bytes(path)
-        for name in ("book", "base", "scale", "standard", "people"):
-            getattr(self, name)
+        self.readings()
+
+    def readings(self) -> dict[str, list[str]]:
+        """Return in words how each table was read, under `base`, `scale`, `book`, `standard` and `people`."""
+        found = {}
+        for name, several in (("base", self.base), ("scale", self.scale)):
+            if several:
+                found[name] = [
+                    f"{', '.join(filter(None, (table.source, *label, sex)))}: {table.reading}"
+                    for (sex, label), table in several.tables.items()
+                ]
+        standard = None if str(self.standard_name).casefold() in STANDARDS else self.standard
+        for name, one in (("book", self.book), ("standard", standard), ("people", self.people)):
+            if one:
+                found[name] = [f"{one.table.source}: {one.reading}"]
+        return found
+
+    @property
+    def notices(self) -> list[Notice]:
+        """What reading the tables left out or assumed."""
+        self.readings()
+        return list(self._notices)
+
+    def _read(self, read: Callable[..., _Read], source: Any, *arguments: Any) -> _Read | None:
+        if not source:
+            return None
+        with collected_warnings() as notices:
+            table = read(source, *arguments)
+        self._notices.extend(notices)
+        return table
 
     @cached_property
     def book(self) -> Book | None:
-        given = self.portfolio
-        return given["path"] and read_book(given["path"], given["sheet"], given["decimal"])
+        options = {name: self.portfolio[name] for name in BOOK_OPTIONS}
+        return self._read(read_book, self.portfolio["path"], options)
 
     @cached_property
-    def base(self) -> BySex[BaseTable] | None:
-        return self.base_table["path"] and read_base(self.base_table["path"])
+    def base(self) -> ByPopulation[BaseTable] | None:
+        given = self.base_table
+        year = None if given["year"] is None else base_year(given["year"])
+        return self._read(read_base, given["path"], year, {name: given[name] for name in BASE_OPTIONS})
 
     @cached_property
-    def scale(self) -> BySex[Scale] | None:
-        return self.base_table["scale"] and read_scale(self.base_table["scale"])
+    def scale(self) -> ByPopulation[Scale] | None:
+        options = {name: self.base_table[name] for name in SCALE_OPTIONS}
+        return self._read(read_scale, self.base_table["scale"], options)
 
     @cached_property
     def standard(self) -> People | None:
-        return read_standard(self.standard_name) if self.standard_name else None
+        return self._read(read_standard, self.standard_name, self.standard_table)
 
     @cached_property
     def people(self) -> People | None:
-        return read_people(self.population_name) if self.population_name not in (None, LAST) else None
+        return self._read(read_people, self._population_file, self.population_table)

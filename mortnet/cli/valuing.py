@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from mortnet.actuarial.inputs.age_basis import EXACT, basis_in_words
 from mortnet.actuarial.portfolio import Valuation
 from mortnet.actuarial.quantities import Quantity
 from mortnet.actuarial.valuation import value_gradient
@@ -57,6 +58,8 @@ class Valuer:
         self._terms = replace(terms, year=self._year) if terms and terms.year is None else terms
         base = self._files.base
         self._on = f", on {base.source} of {self._files.base_table['year']}" if base else ""
+        counted_by = {table.age_basis for table in base.tables.values()} - {EXACT} if base else set()
+        self._on += "".join(f", by {basis_in_words(basis)}" for basis in sorted(counted_by))
         #: The contracts that have been valued, by population.
         self._values: dict[Label, list[Value]] = {}
 

@@ -1,6 +1,6 @@
 """The labelled container that every model is given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -181,6 +181,14 @@ def reindex(data: MortalityData, axes: Axes) -> MortalityData:
 
     parts = {name: reindexed(getattr(data, name)) for name in ("rates", "deaths", "exposure", "qx")}
     return replace(data, axes=axes, _variation=data._variation and data._variation.map(reindexed), **parts)
+
+
+def rates_from_probabilities(dying: Floats, widths: Sequence[float]) -> Floats:
+    """Return m from q [..., age, year]: q / (1 - q/2) at single ages, and -log(1 - q) / n in wider groups."""
+    # A q below 1 in an open group is that of one year.
+    width = np.nan_to_num(widths, posinf=1)[:, None]
+    hazard = -np.log1p(-np.where(dying < 1, dying, np.nan))
+    return np.where(width == 1, dying / (1 - dying / 2), hazard / width)
 
 
 def rates_from(deaths: Floats, exposure: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,15 +16,21 @@ from mortnet.data.labelled import SEX, Label, name_of
 from mortnet.data.populations import Populations
 from mortnet.data.readers.labels import parse_age_of_list, parse_sex, parse_year
 from mortnet.data.readers.numbers import numbers
+from mortnet.data.readers.opening import open_list
+from mortnet.data.readers.options import dialect_of
 from mortnet.data.readers.records import parsed
-from mortnet.data.readers.sources import Source, open_list
-from mortnet.data.readers.table import SYNONYMS, Dialect, Table
-from mortnet.errors import MortnetError
+from mortnet.data.readers.selection import column_called
+from mortnet.data.readers.sources import Source
+from mortnet.data.readers.table import SYNONYMS, Kind, Table
+from mortnet.errors import MortnetError, warn
 
 #: Returns the covariates that take the place of some.
 Change = Callable[[Covariates], Covariates]
+#: A table, or a mapping with its `path` and the options with which it is read.
+CovariateSource = Source | Mapping[str, Any]
 # Data may call their ages x, but among covariates that is more likely a covariate.
 _AGE = tuple(name for name in SYNONYMS["age"] if name != "x")
+_KIND = Kind("a table of covariates", {"year": SYNONYMS["year"], "age": _AGE, SEX: SYNONYMS[SEX]}, [["year"]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,16 +81,27 @@ def _age_groups(starts: np.ndarray, widths: np.ndarray) -> tuple[tuple[float, fl
     return tuple(zip(starts.tolist(), ends.tolist(), strict=True))
 
 
-def _read(source: Source, by: tuple[str, ...]) -> _Rows:
+def open_covariates(source: CovariateSource) -> Table:
+    """Open a table of covariates, or the `path` of a mapping with the options that the mapping gives."""
+    options = dict(source) if isinstance(source, Mapping) else {"path": source}
+    if (table := options.pop("path", None)) is None:
+        raise MortnetError("covariates that are given with their options need a path too")
+    opened = open_list(table, dialect_of(options, "covariates.", _KIND))
+    if opened.dialect.per not in (None, 1):
+        raise opened.error("covariates are read as they stand; leave out covariates.per")
+    return opened
+
+
+def _read(source: CovariateSource, by: tuple[str, ...]) -> _Rows:
     """Read the table. Each column that is no year, age, sex or name in `by` is a covariate."""
-    if isinstance(source, pd.DataFrame) and any(source.index.names):
-        source = source.reset_index()
-    table = open_list(source, Dialect(needs=(SYNONYMS["year"],), key="covariates"))
-    year = table.named(*SYNONYMS["year"])
-    age = table.named(*_AGE)
-    found = {name: table.named(name) for name in by} | {SEX: table.named(*SYNONYMS[SEX])}
+    table = open_covariates(source)
+    warn(table.notes)
+    year = table.find("year")
+    age = table.find("age")
+    found = {name: column_called(table, name) for name in by} | {SEX: table.find(SEX)}
     labelled = {name: at for name, at in found.items() if at is not None}
-    columns = [at for at in range(len(table.header)) if at not in (year, age, *labelled.values())]
+    chosen_by = [column_called(table, name) for name in table.dialect.where]
+    columns = [at for at in range(len(table.header)) if at not in (year, age, *labelled.values(), *chosen_by)]
     names = [table.header[at] for at in columns]
     if not names or len(set(names)) < len(names):
         raise table.error("each covariate needs a column with a name of its own, beside the year")
@@ -102,7 +120,7 @@ def _read(source: Source, by: tuple[str, ...]) -> _Rows:
     return _Rows(table, years, ages, labels, values)
 
 
-def with_covariates(data: Populations, source: Source | None) -> Populations:
+def with_covariates(data: Populations, source: CovariateSource | None) -> Populations:
     """Return the populations with their rows of the table in place of any covariates that they have.
 
     Each covariate must have a value in all the years and ages of the data.
@@ -126,7 +144,7 @@ def with_covariates(data: Populations, source: Source | None) -> Populations:
     return replace(data, members=tuple(attached(label, table) for label, table in data.items()))
 
 
-def other_futures(data: Populations, source: Source) -> Mapping[Label, Covariates]:
+def other_futures(data: Populations, source: CovariateSource) -> Mapping[Label, Covariates]:
     """Return the covariates of the populations that the table has rows for, with its future values.
 
     The keys are the covariates' own labels, which stay when a population is saved alone.

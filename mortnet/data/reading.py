@@ -2,11 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
 from typing import Any, overload
 
 from mortnet.data.age_groups import AgeGroups
-from mortnet.data.axes import Axes, Span, parse_span
+from mortnet.data.axes import TOTAL, Axes, Span, parse_span
 from mortnet.data.bridging import Breaks
 from mortnet.data.cause_groups import Causes
 from mortnet.data.container import MortalityData
@@ -21,16 +20,15 @@ from mortnet.data.readers.grids.plausibility import check_rates
 from mortnet.data.readers.grids.unknown_ages import with_unknown_ages
 from mortnet.data.readers.labels import parse_sex
 from mortnet.data.readers.layouts.publishers import LAYOUTS
+from mortnet.data.readers.options import as_text, dialect_of
 from mortnet.data.readers.several import checked_by, read_populations
 from mortnet.data.readers.sources import Source
-from mortnet.data.readers.table import SYNONYMS, Dialect
 from mortnet.data.readers.words.moments import MOMENTS
 from mortnet.data.readers.words.vocabulary import plain
-from mortnet.errors import MortnetError, quote, warn
+from mortnet.errors import MortnetError, warn
 from mortnet.notices import Notice
 from mortnet.settings import options
-from mortnet.settings.kinds import is_list
-from mortnet.settings.rules import Rule, check_flag, refuse_unknown
+from mortnet.settings.rules import Rule, check_flag
 
 
 @overload
@@ -69,6 +67,7 @@ def read(  # type: ignore[misc]
     where: Mapping[str, Any] | None = None,
     labels: Mapping[str, Mapping[Any, Any]] | None = None,
     population_at: str | None = None,
+    table: str | int | None = None,
 ) -> MortalityData | Populations:
     """Read deaths or rates by age and year from a table, as a statistical office publishes it.
 
@@ -81,7 +80,7 @@ def read(  # type: ignore[misc]
             matching sheet, are found unasked.
         sex: `male`, `female` or `total`. Needed if the file holds more than one.
         ages: (first, last), both included, by the lower bounds of the groups once they are regrouped.
-        years: (first, last), both included.
+        years: (first, last), both included. A single year is also that of a table that states none.
         country: Its code or name. Needed if the file holds more than one.
         unknown_ages: `spread` in proportion, or `drop`.
         open_age: Whether the file's last age group is open, whatever its label suggests.
@@ -100,6 +99,7 @@ def read(  # type: ignore[misc]
         labels: What labels stand for, by column, as in `{"age": {"infants": 0}}`. None leaves out its rows.
         population_at: When in the year the population was counted: `start`, `middle` or `end`; by default
             as the file says, or else `middle`. Exposure is the mean of the counts at the start and the end.
+        table: The name or the number of one table, in a sheet or a file of XTbML that holds several.
     """
     age_span = parse_span("data.ages", ages)
     year_span = parse_span("data.years", years)
@@ -107,19 +107,15 @@ def read(  # type: ignore[misc]
     sex = _checked_sex(sex)
     open_age = check_flag("data.open_age", open_age)
     spread = Rule(words=("spread", "drop")).check("data.unknown_ages", unknown_ages) == "spread"
-    dialect = Dialect(
-        _checked_columns(columns),
+    own = {"sheet": sheet, "table": table, "columns": columns, "where": where, "labels": labels}
+    dialect = replace(
+        dialect_of({**own, "per": per, "decimal": decimal, "encoding": encoding}),
         layout=_one_of("format", format, list(LAYOUTS)),
-        sheet=_text(sheet),
-        exposure_sheet=_text(exposure_sheet),
+        exposure_sheet=as_text(exposure_sheet),
         measure=_one_of("measure", measure, ("deaths", "rate", "qx")),
-        country=_text(country),
-        encoding=_text(encoding),
-        decimal=_one_of("decimal", decimal, ("point", "comma")),
-        per=None if per is None else Rule(number=(1, 1e9)).check("data.per", per),
+        country=as_text(country),
         population_at=_one_of("population_at", population_at, MOMENTS),
-        where=_checked_where(where),
-        labels=_checked_labels(labels),
+        year=year_span[0] if year_span and year_span[0] == year_span[1] else None,
     )
     sources: list[Any] = list(source) if isinstance(source, list | tuple) and source else [source]
 
@@ -136,7 +132,11 @@ def read(  # type: ignore[misc]
         # Unknown ages are spread over all ages, and groups are made of them, before any are cut.
         early = None if age_groups is not None or close_age is not None else age_span
         main, second = _on_one_grid(main, second, year_span, early, spread)
-        data = combine(main.select(early, None), second and second.select(early, None))
+        data = combine(
+            main.select(early, None),
+            second and second.select(early, None),
+            all_causes_kept=causes in (None, TOTAL),
+        )
         # On all ages, since a wrong scale may not show at those that are kept.
         implausible = check_rates(main, second, data.axes, trusted=dialect.per == 1)
         data = regrouped(data, None if tables.is_bulk else causes, age_groups, close_age)
@@ -180,51 +180,8 @@ def _sex_notes(sex: object) -> list[Notice]:
     ]
 
 
-def _text(value: object) -> str | None:
-    return None if value is None else str(value)
-
-
 def _one_of(key: str, value: object, words: Sequence[str]) -> str | None:
     return None if value is None else str(Rule(words=words).check(f"data.{key}", value))
-
-
-def _checked_columns(columns: object) -> dict[str, str]:
-    if not isinstance(columns, Mapping | None):
-        raise MortnetError(f"data.columns must map roles to headers, not be {quote(columns)}")
-    refuse_unknown("role in data.columns", columns or {}, SYNONYMS)
-    return {role: str(header) for role, header in (columns or {}).items() if header is not None}
-
-
-def _is_label(value: object) -> bool:
-    return isinstance(value, str | Real) and not isinstance(value, bool)
-
-
-def _checked_where(where: object) -> dict[str, list[str]]:
-    given = {} if where is None else where
-    if isinstance(given, Mapping):
-        listed = {
-            name: value if is_list(value) else [value] for name, value in given.items() if value is not None
-        }
-        if all(len(values) and all(map(_is_label, values)) for values in listed.values()):
-            return {str(name): [*map(str, values)] for name, values in listed.items()}
-    raise MortnetError(
-        f"data.where takes a label or a list for each column, as in data.where.Race=White, not {quote(where)}"
-    )
-
-
-def _checked_labels(labels: object) -> dict[str, dict[str, str | None]]:
-    given = {} if labels is None else labels
-    if not isinstance(given, Mapping) or not all(
-        isinstance(meanings, Mapping) and all(new is None or _is_label(new) for new in meanings.values())
-        for meanings in given.values()
-    ):
-        raise MortnetError(
-            "data.labels takes a column, a label and its meaning, as in data.labels.age.infants=0, "
-            f"not {quote(labels)}"
-        )
-    return {
-        str(name): {str(old): _text(new) for old, new in meanings.items()} for name, meanings in given.items()
-    }
 
 
 def _on_one_grid(

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from mortnet.core.covariates import under_covariates, used_covariates
-from mortnet.data.covariate_table import Change, changed_covariates, other_futures
+from mortnet.data.covariate_table import Change, CovariateSource, changed_covariates, other_futures
 from mortnet.data.covariates import Covariates
 from mortnet.data.labelled import Label
-from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, listing
 from mortnet.estimation.fitted import Estimate, population_models
 from mortnet.notices import Notice
@@ -22,7 +21,7 @@ class CovariateScenario:
     futures: Mapping[Label, Covariates]
 
     @classmethod
-    def of(cls, estimate: Estimate, source: Source) -> "CovariateScenario":
+    def of(cls, estimate: Estimate, source: CovariateSource) -> "CovariateScenario":
         futures = other_futures(estimate.modelled, source)
         if not used_covariates(estimate.model):
             raise MortnetError(

@@ -9,9 +9,8 @@ from functools import cached_property
 from mortnet.adjustments.reference.matching import Matching, matched
 from mortnet.data.checks import check_is_data
 from mortnet.data.container import MortalityData
-from mortnet.data.covariate_table import with_covariates
+from mortnet.data.covariate_table import CovariateSource, with_covariates
 from mortnet.data.populations import Populations
-from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError
 from mortnet.notices import Notice
 
@@ -74,7 +73,7 @@ class Panel:
         """Return the panel with these populations in place of those that are modelled."""
         return Panel(populations) if self.reference is None else Panel(self.data, populations)
 
-    def with_covariates(self, source: Source | None) -> "Panel":
+    def with_covariates(self, source: CovariateSource | None) -> "Panel":
         """Return the panel whose modelled populations have these covariates, and no others.
 
         Each table carries its own, so they go with it into every fold, origin and refit.

@@ -19,10 +19,9 @@ from mortnet.core.registry import clone
 from mortnet.data.axes import TOTAL, Span
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
-from mortnet.data.covariate_table import has_covariates
+from mortnet.data.covariate_table import CovariateSource, has_covariates
 from mortnet.data.labelled import Label, labelled_table, name_of
 from mortnet.data.populations import Populations
-from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, counted, listing, quote, warn
 from mortnet.estimation.batches import Context
 from mortnet.estimation.covariates import UNUSED
@@ -187,7 +186,7 @@ def backtest(
     reference: MortalityData | Populations | None = None,
     uncertainty: str | None = None,
     replicates: int = options.REPLICATES,
-    covariates: Source | None = None,
+    covariates: CovariateSource | None = None,
 ) -> Backtest:
     """Fit each model up to each origin, and score its forecasts of the years that followed.
 

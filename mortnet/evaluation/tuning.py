@@ -13,8 +13,8 @@ from mortnet.adjustments.shocks.years import ShockYears
 from mortnet.core.model import Model
 from mortnet.core.registry import clone, saved_name
 from mortnet.data.container import MortalityData
+from mortnet.data.covariate_table import CovariateSource
 from mortnet.data.populations import Populations
-from mortnet.data.readers.sources import Source
 from mortnet.errors import counted, warn
 from mortnet.estimation.batches import Context
 from mortnet.estimation.estimate import suited_to
@@ -95,7 +95,7 @@ def tune(
     reference: MortalityData | Populations | None = None,
     uncertainty: str | None = None,
     replicates: int = options.REPLICATES,
-    covariates: Source | None = None,
+    covariates: CovariateSource | None = None,
 ) -> Tuning:
     """Cross-validate a model's grid, and fit the best settings to all the years.
 

@@ -15,6 +15,7 @@ from mortnet.actuarial.portfolio import Valuation
 from mortnet.actuarial.surface import Surface, valuation_year
 from mortnet.data.axes import Span
 from mortnet.data.labelled import Label, Table, labelled_table, of_each, spouses_of
+from mortnet.data.readers.options import allowing_table_option
 from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, warn
 from mortnet.files import FilePath
@@ -180,6 +181,7 @@ class Answers(ABC):
         contract = Contract.of("insurance", age, interest, year, term, deferred, basis)
         return self._values(contract, kannisto)
 
+    @allowing_table_option(1)
     def portfolio(
         self, table: Source, interest: Interest, year: int | None = None, **options: Any
     ) -> pd.DataFrame:
@@ -187,6 +189,7 @@ class Answers(ABC):
         `valuation`."""
         return self.valuation(table, interest, year, **options).to_frame()
 
+    @allowing_table_option(1)
     def valuation(
         self,
         table: Source,
@@ -197,6 +200,7 @@ class Answers(ABC):
         kannisto: bool = KANNISTO,
         sheet: str | None = None,
         decimal: str | None = None,
+        **options: Any,
     ) -> Valuation:
         """Value a book of lives, and return its value, that of each life, its cash flows and its risks.
 
@@ -208,25 +212,38 @@ class Answers(ABC):
             year: The year at whose start it is valued; by default the forecast's first.
             sheet: The sheet of a workbook with several tables.
             decimal: `point` or `comma`, if the numbers could be read both ways.
+            options: `columns`, as in `{"amount": "Yearly annuity"}`; `where`, `labels` and `encoding`, as for
+                `mortnet.read`; `per`, which is 100 for shares in per cent; and `date_order`, which is
+                `day_first` or `month_first`.
         """
         terms = BookTerms.of(interest, year, timing, kannisto)
-        return Valuation(read_book(table, sheet, decimal), terms, self._by, self._surfaces())
+        book = read_book(table, {"sheet": sheet, "decimal": decimal, **options})
+        return Valuation(book, terms, self._by, self._surfaces())
 
-    def standardised(self, standard: Source = questions.STANDARD, years: Span = None) -> pd.DataFrame:
+    def standardised(
+        self, standard: Source = questions.STANDARD, years: Span = None, **options: Any
+    ) -> pd.DataFrame:
         """Return the table of `standardised.csv`: age-standardised rates by cause, for each person-year.
 
         The `standard` is `who`, `europe`, or a file or a DataFrame with the columns `age` and `population`.
+        Its `options` are `sheet`, `table`, `columns`, `where`, `labels`, `decimal`, `encoding` and
+        `open_age`, as for `mortnet.read`.
         """
-        return self._ask_surfaces(health.standardised, read_standard(standard), years)
+        return self._ask_surfaces(health.standardised, read_standard(standard, options), years)
 
-    def expected_deaths(self, population: Source | None = None, years: Span = None) -> pd.DataFrame:
+    def expected_deaths(
+        self, population: Source | None = None, years: Span = None, **options: Any
+    ) -> pd.DataFrame:
         """Return the table of `expected_deaths.csv`: the deaths by cause in each year.
 
         The `population` is a file or a DataFrame with the columns `age`, `population` and perhaps `year` and
-        `sex`; or `last`, the default, which holds the people of the data's last year fixed.
+        `sex`; or `last`, the default, which holds the people of the data's last year fixed. A file's
+        `options` are those of `standardised`.
         """
         is_last = isinstance(population, str) and population == LAST
-        people = None if population is None or is_last else read_people(population)
+        if options and (population is None or is_last):
+            raise MortnetError(f"{next(iter(options))}= is for a file or a DataFrame of the population")
+        people = None if population is None or is_last else read_people(population, options)
         return self._ask_surfaces(health.expected_deaths, people, years)
 
     def dying_of(

@@ -1,12 +1,16 @@
 """`mortnet.basis`: a base table under a published scale of improvements, with no model."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from mortnet.actuarial.inputs.basis import BaseTable, BySex, Scale, Sources, read_base, read_scale
+from mortnet.actuarial.inputs.base_table import BaseTable, read_base
+from mortnet.actuarial.inputs.by_population import ByPopulation, Sources
+from mortnet.actuarial.inputs.scale import Scale, read_scale
 from mortnet.actuarial.rebasing import scaled
 from mortnet.actuarial.surface import Surface
-from mortnet.data.labelled import SEX, Labelled
+from mortnet.data.labelled import SEX, Label, Labelled
+from mortnet.data.readers.options import allowing_table_option
+from mortnet.errors import MortnetError, warn
 from mortnet.results.answers import Answers
 from mortnet.settings.questions import base_year
 from mortnet.threads import limit_threads
@@ -31,11 +35,11 @@ class Basis(Answers):
 
 
 class Bases(Answers, Labelled[Basis]):
-    """A `Basis` for each sex. Its tables have a column `sex`."""
+    """A `Basis` for each sex or population. Its tables have a column for each name, such as `sex`."""
 
-    def __init__(self, surfaces: Mapping[str, Surface]) -> None:
-        self.by = self._by = (SEX,)
-        self._populations = {(sex,): _Table(surface) for sex, surface in surfaces.items()}
+    def __init__(self, by: tuple[str, ...], surfaces: Mapping[Label, Surface]) -> None:
+        self.by = self._by = by
+        self._populations = {label: _Table(surface) for label, surface in surfaces.items()}
         self.labels = tuple(self._populations)
 
     def _item(self, position: int) -> Basis:
@@ -43,24 +47,44 @@ class Bases(Answers, Labelled[Basis]):
 
 
 @limit_threads
-def basis(table: Sources, year: int, scale: Sources | None = None) -> Basis | Bases:
+@allowing_table_option(0)
+def basis(table: Sources, year: int, scale: Sources | None = None, **options: Any) -> Basis | Bases:
     """Return a base table with a published scale of improvements, and no model.
 
     Args:
         table: `age` and `qx`, as a table or XTbML; or a mapping from the sexes to such tables.
         year: The year for which the table holds. The scale applies from the next.
         scale: `age`, `year` and `improvement`, or a column for each year, or XTbML. By default there is none.
+        options: `sheet`, `table`, `columns`, `where`, `labels`, `per`, `decimal` and `encoding`, as for
+            `mortnet.read`, and `age_basis`: `exact`, `nearest`, `last` or `next`. The scale takes the same
+            eight with `scale_` before them, and `scale_sign`, which is `negative` if it writes an improvement
+            as a negative number.
 
     Example:
         >>> mortnet.basis("t3534.xml", 2012, "t3610.xml").annuity(65, 0.04, year=2020)
+        >>> mortnet.basis("t3123.xml", 2014, table="Healthy Annuitant").life_table()
     """
     year = base_year(year)
-    return basis_of(read_base(table), year, None if scale is None else read_scale(scale))
+    of_scale = {name: options.pop(name) for name in list(options) if name.startswith("scale_")}
+    if of_scale and scale is None:
+        raise MortnetError(f"{next(iter(of_scale))}= needs a scale")
+    tables = read_base(table, year, options)
+    return basis_of(tables, year, None if scale is None else read_scale(scale, of_scale))
 
 
-def basis_of(tables: BySex[BaseTable], year: int, scales: BySex[Scale] | None) -> Basis | Bases:
-    sexes = [*(scales.tables if scales and None in tables.tables else tables.tables)]
-    surfaces = {
-        str(sex): scaled(tables.of(sex), year, scales.of(sex) if scales else None, sex) for sex in sexes
-    }
-    return Basis(*surfaces.values()) if len(surfaces) == 1 else Bases(surfaces)
+def basis_of(tables: ByPopulation[BaseTable], year: int, scales: ByPopulation[Scale] | None) -> Basis | Bases:
+    """Return each base table under the scale of its sex and population."""
+    places = list(tables.tables)
+    if scales and tables.sexes == [None]:
+        places = [(sex, label) for _, label in places for sex in scales.sexes]
+    has_sexes = len({sex for sex, _ in places}) > 1
+    surfaces = {}
+    for sex, label in places:
+        population = dict(zip(tables.by, label, strict=True))
+        base = tables.of(sex, population)
+        warn(base.sex_warnings(sex))
+        surface = scaled(base, year, scales.of(sex, population) if scales else None, sex)
+        surfaces[(*label, str(sex)) if has_sexes else label] = surface
+    if len(surfaces) == 1:
+        return Basis(*surfaces.values())
+    return Bases((*tables.by, SEX) if has_sexes else tables.by, surfaces)

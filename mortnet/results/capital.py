@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mortnet import limits
 from mortnet.actuarial.capital import LONGEVITY_STRESS, MORTALITY_STRESS, capital_frame
-from mortnet.actuarial.inputs.book import Book, read_book
+from mortnet.actuarial.inputs.book import BOOK_OPTIONS, Book, read_book
 from mortnet.actuarial.portfolio import Valuation
 from mortnet.actuarial.stress import stressed
 from mortnet.actuarial.surface import Surface, valuation_year
@@ -45,8 +45,8 @@ def asked_for(
         return Contract.of("annuity", age, interest, **terms)
     if age is not None:
         raise MortnetError("give an age or a portfolio, not both")
-    refuse_unknown("term of a portfolio", terms, ("year", "timing", "sheet", "decimal"))
-    book = read_book(portfolio, terms.get("sheet"), terms.get("decimal"))
+    refuse_unknown("term of a portfolio", terms, ("year", "timing", *BOOK_OPTIONS))
+    book = read_book(portfolio, {name: terms.get(name) for name in BOOK_OPTIONS})
     return book, BookTerms.of(interest, terms.get("year"), terms.get("timing", TIMING), kannisto)
 
 

@@ -13,10 +13,10 @@ from mortnet.adjustments.shocks.fading import FadingOptions
 from mortnet.core.description import Description
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
+from mortnet.data.covariate_table import CovariateSource
 from mortnet.data.labelled import Labelled, gathered
 from mortnet.data.pooling import unaddable
 from mortnet.data.populations import Populations
-from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, warn
 from mortnet.estimation.covariates import CovariateScenario
 from mortnet.estimation.fitted import Estimate
@@ -60,7 +60,7 @@ class _Forecasting(FitQuestions, Generic[_Forecast]):
         seed: int | None = None,
         shock: FadingOptions = None,
         infant: str = INFANT,
-        covariates: Source | None = None,
+        covariates: CovariateSource | None = None,
     ) -> _Forecast:
         """Project the fit, and return the forecast with its intervals.
 

@@ -11,8 +11,8 @@ from mortnet.adjustments.shocks.years import ShockYears
 from mortnet.core.model import Model
 from mortnet.core.registry import clone
 from mortnet.data.container import MortalityData
+from mortnet.data.covariate_table import CovariateSource
 from mortnet.data.populations import Populations
-from mortnet.data.readers.sources import Source
 from mortnet.errors import warn
 from mortnet.estimation.batches import Context
 from mortnet.estimation.checkpoint import read_checkpoint
@@ -51,7 +51,7 @@ def fit(
     reference: MortalityData | Populations | None = None,
     uncertainty: str | None = None,
     replicates: int = options.REPLICATES,
-    covariates: Source | None = None,
+    covariates: CovariateSource | None = None,
 ) -> Fit | PopulationsFit:
     """Fit a model to one or several populations. It is a name, or an instance, which is left unchanged.
 

@@ -12,11 +12,13 @@ import pandas as pd
 import torch
 
 from mortnet.actuarial import improvements, lifespans
-from mortnet.actuarial.inputs.basis import BaseTable, BySex, Sources, read_base
+from mortnet.actuarial.inputs.base_table import BaseTable, read_base
+from mortnet.actuarial.inputs.by_population import ByPopulation, Sources
 from mortnet.actuarial.quantities import Quantity
 from mortnet.core.description import Description
 from mortnet.data.axes import Axes, Integers, Span
 from mortnet.data.labelled import SEX, Label, gathered, is_sum, joined_tables, labelled_table, of_each
+from mortnet.data.readers.options import allowing_table_option
 from mortnet.data.readers.sources import Source
 from mortnet.errors import warn
 from mortnet.files import FilePath, as_path
@@ -38,8 +40,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import Dataset
 
-#: Base tables by sex, and the year that they hold for.
-Base = tuple[BySex[BaseTable], int]
+#: Base tables by population, and the year that they hold for.
+Base = tuple[ByPopulation[BaseTable], int]
 _LONGEST_SUFFIX = 48
 
 
@@ -307,15 +309,18 @@ class ForecastQuestions(Answers):
         """Return the table of `scenario_gain.csv`: what a scenario adds to life expectancy, path by path."""
         return self._ask(lambda label: self._populations[label].gain(age, years, kannisto))
 
-    def rebased(self, table: Sources, year: int) -> Self:
+    @allowing_table_option(1)
+    def rebased(self, table: Sources, year: int, **options: Any) -> Self:
         """Return your own table, carried on from its `year` by this forecast's improvements and paths.
 
-        Several populations each get the table of their sex. A sum that has no table is left out.
+        Several populations each get the table of their sex and labels. A sum that has no table is left out.
 
         Args:
             table: A file or a DataFrame with `age` and `qx`, or XTbML; or a mapping from the sexes to those.
+            options: How it is read, as for `mortnet.basis`.
         """
-        return self._on_base(read_base(table), base_year(year))
+        year = base_year(year)
+        return self._on_base(read_base(table, year, options), year)
 
     def capital(
         self,
@@ -392,23 +397,27 @@ class ForecastQuestions(Answers):
         """Return the forecast on the same paths under these scenarios, and warn of what is new in it."""
         return self._derived(self._populations, lambda one: one.under(scenarios), "the scenario")
 
-    def _on_base(self, tables: BySex[BaseTable], year: int) -> Self:
+    def _on_base(self, tables: ByPopulation[BaseTable], year: int) -> Self:
         """Return the forecast on base tables, and warn of what is new in it."""
+        labels = {one: dict(zip(self._by, label, strict=True)) for label, one in self._populations.items()}
         with_table = {
             label: one
             for label, one in self._populations.items()
-            if label in self._parts or tables.has(one.fitted.data.sex or "total")
+            if label in self._parts or tables.has(one.fitted.data.sex or "total", labels[one])
         }
-        remarks = self._base_warnings(tables)
-        return self._derived(with_table, lambda one: one.on_base(tables, year), "", remarks, [(tables, year)])
 
-    def _base_warnings(self, tables: BySex[BaseTable]) -> list[Notice]:
+        def rebased(one: ProjectedPopulation) -> ProjectedPopulation:
+            return one.on_base(tables.of(one.fitted.data.sex, labels[one]), year)
+
+        return self._derived(with_table, rebased, "", self._base_warnings(tables), [(tables, year)])
+
+    def _base_warnings(self, tables: ByPopulation[BaseTable]) -> list[Notice]:
         """Warn if populations that differ get the same base table."""
         sexes = [one.fitted.data.sex for one in self._parts.values()]
         notices = []
-        if None in tables.tables and len(set(sexes)) > 1:
+        if None in tables.sexes and len(set(sexes)) > 1:
             notices.append(Notice("base_sex", f"{tables.source} names no sex, and is the base table of both"))
-        if len(set(sexes)) < len(sexes):
+        if len(set(sexes)) < len(sexes) and not tables.by:
             names = " and ".join(name for name in self._by if name != SEX)
             text = (
                 f"the base table sets one level of mortality for every {names}, so their own levels are "

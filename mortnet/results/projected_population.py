@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from mortnet.actuarial import life_tables
-from mortnet.actuarial.inputs.basis import BaseTable, BySex
+from mortnet.actuarial.inputs.base_table import BaseTable
 from mortnet.actuarial.rebasing import ReductionFactors
 from mortnet.actuarial.surface import Surface, filled_rates, label_columns
 from mortnet.adjustments.shocks.description import ExcessDescription
@@ -68,11 +68,8 @@ class ProjectedPopulation:
         """Return the `point` forecast of a fit with another long-run rate of improvement."""
         return self.refitted(self.projector.with_long_run(setting))
 
-    def on_base(self, tables: BySex[BaseTable], year: int) -> "ProjectedPopulation":
-        """Return the base table of its sex, carried on from that year by its improvements."""
-        return self._on_table(tables.of(self.fitted.data.sex), year)
-
-    def _on_table(self, table: BaseTable, year: int) -> "ProjectedPopulation":
+    def on_base(self, table: BaseTable, year: int) -> "ProjectedPopulation":
+        """Return a base table, carried on from that year by this forecast's improvements."""
         steady = self.under(()).steady
         assert steady.projection is not None
         fitted = RebasedPopulation(self.fitted, steady.projection, ReductionFactors(table, year, steady))
@@ -81,7 +78,7 @@ class ProjectedPopulation:
     def _on_same_bases(self, other: "ProjectedPopulation") -> "ProjectedPopulation":
         """Return a model's forecast on the base tables that this one has."""
         for factors in self.fitted.base_tables:
-            other = other._on_table(factors.base, factors.year)
+            other = other.on_base(factors.base, factors.year)
         return other
 
     def evaluated(self) -> "ProjectedPopulation":
@@ -177,6 +174,8 @@ class ProjectedPopulation:
             "scenario": "; ".join(self.scenario_names) or "none",
             **self.own._assumptions(),
         }
+        for factors in self.fitted.base_tables:
+            about["base table"] = factors.base.reading
         return replace(
             fitted,
             # An experience's own rates are too rough for a life table.

@@ -250,7 +250,7 @@ def test_a_bad_row_is_refused_by_its_line(table, column, cell, message):
         ("name,age,amount\nA,70,1\nB,,\n", "line 3: the age is missing"),
         ("name,age,amount\nA,70,1\nB\n", "line 3: 1 fields"),
         ("age,amount\n", "no rows"),
-        ("age,sum\n70,1\n", "no header with the columns age and amount"),
+        ("age,sum\n70,1\n", "no header with the column amount among age, sum; name it with portfolio.col"),
     ],
 )
 def test_no_row_is_guessed_or_dropped(table, text, message):

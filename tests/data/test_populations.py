@@ -155,6 +155,7 @@ def test_the_limit_is_far_above_a_countrys_districts_and_is_checked_before_any_i
         mn.read(rows, by="region")
 
 
+@pytest.mark.may_warn("truncated")
 def test_populations_are_selected_and_prepared_together(table):
     data = mn.read(table, by=BOTH)
     some = data.select(years=(2001, 2003), region=["east", "west"], sex="male")
@@ -183,8 +184,8 @@ def test_a_pool_does_not_jump_where_a_population_joins_or_leaves():
 
 def test_a_file_is_parsed_once_for_all_its_populations(table, monkeypatch):
     table.to_csv("all.csv", index=False)
-    parser = Mock(wraps=sources.table_in_text)
-    monkeypatch.setattr(sources, "table_in_text", parser)
+    parser = Mock(wraps=sources.tables_in_text)
+    monkeypatch.setattr(sources, "tables_in_text", parser)
     assert_holds(mn.read("all.csv", by=BOTH), table)
     assert parser.call_count == 1
 

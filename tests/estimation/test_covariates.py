@@ -127,7 +127,7 @@ def test_a_fit_needs_only_the_past_and_is_saved_with_it(fit):
         (drivers(2003), "has no value of smoking for 2000$"),
         (drivers().query("year != 2010"), "has no value of smoking for 2010$"),
         (drivers().rename(columns={"smoking": "smokers"}), "smoking.*smokers"),
-        (drivers().drop(columns="year"), "no header with the columns year"),
+        (drivers().drop(columns="year"), "no header with the column year"),
         (drivers()[["year"]], "each covariate needs a column"),
         (pd.concat([drivers()] * 2), "this year has a row already"),
         (drivers().assign(smoking="much"), "'much' in the column smoking is not a number"),

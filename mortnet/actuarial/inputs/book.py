@@ -1,36 +1,58 @@
 """Reads a book of lives. Nothing here imports torch."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortnet.data.axes import Floats
-from mortnet.data.readers.dates import read_dates
+from mortnet.data.readers.dates import ORDERS, read_dates
 from mortnet.data.readers.labels import parse_sex
-from mortnet.data.readers.numbers import numbers
+from mortnet.data.readers.numbers import numbers, without_signs
+from mortnet.data.readers.opening import open_list, without_total_rows
+from mortnet.data.readers.options import READING_OPTIONS, dialect_of
 from mortnet.data.readers.records import parsed
-from mortnet.data.readers.sources import Source, open_list
-from mortnet.data.readers.table import SYNONYMS, Dialect, Table
-from mortnet.data.readers.words.vocabulary import plain
+from mortnet.data.readers.sources import Source
+from mortnet.data.readers.table import SYNONYMS, Kind, Table
+from mortnet.data.readers.words.units import multiples_named, per_named
+from mortnet.data.readers.words.vocabulary import SEX_HEADERS, plain
+from mortnet.errors import quote, warn
+from mortnet.notices import Notice
 from mortnet.settings.questions import ESCALATIONS, FREQUENCIES, optional
 from mortnet.settings.rules import Rule
 
-_BORN = ("date_of_birth", "dob", "birth date", "born")
-_COLUMNS = {
+_OF_LIVES = {
     "age": ("age", "exact age"),
-    "born": _BORN,
-    "amount": ("amount", "pension", "annual amount", "annual pension"),
-    "sex": SYNONYMS["sex"],
-    "escalation": ("escalation",),
-    "deferred": ("deferred", "deferment"),
-    "frequency": ("frequency",),
-    "spouse_age": ("spouse_age",),
-    "spouse_born": tuple(f"spouse_{name}" for name in _BORN),
-    "spouse_share": ("spouse_share",),
-    "spouse_sex": ("spouse_sex", "spouse_gender"),
+    "date_of_birth": ("date_of_birth", "dob", "birth date", "born"),
+    "sex": (*SYNONYMS["sex"], *sorted(SEX_HEADERS)),
 }
+_MEMBERS = ("", "member", "holder", "policyholder", "annuitant", "pensioner", "insured")
+_SPOUSES = ("spouse", "spouses", "partner")
+
+
+def _of(people: Sequence[str], role: str) -> tuple[str, ...]:
+    return tuple(f"{person} {header}" for person in people for header in _OF_LIVES[role])
+
+
+BOOK = Kind(
+    "a book of lives",
+    {
+        **{role: _of(_MEMBERS, role) for role in _OF_LIVES},
+        "amount": ("amount", "pension", "annual amount", "annual pension"),
+        "escalation": ("escalation",),
+        "deferred": ("deferred", "deferment"),
+        "frequency": ("frequency",),
+        **{f"spouse_{role}": _of(_SPOUSES, role) for role in _OF_LIVES},
+        "spouse_share": ("spouse_share",),
+    },
+    [["age", "date_of_birth"], ["amount"]],
+)
+BOOK_OPTIONS = (*READING_OPTIONS, "date_order")
+_PREFIX = "portfolio."
+_PART_OF_YEAR = re.compile(r"month|week|quarter|\bp\.?[mw]\b", re.IGNORECASE)
 _OLDEST = 130
 # The default, the least and the most.
 _RANGES = {
@@ -59,6 +81,22 @@ class Book:
     table: Table
     #: A column for each of `_RANGES`; the dates `born` and `spouse_born`; `sex` and `spouse_sex`, or empty.
     lives: pd.DataFrame
+    #: The position of each role that the table has a column for.
+    columns: Mapping[str, int]
+
+    @property
+    def reading(self) -> str:
+        """How the file was read, in words."""
+        columns = ", ".join(
+            f"{role} from {quote(self.table.header[at])}" for role, at in self.columns.items()
+        )
+        lives = "1 life" if len(self.lives) == 1 else f"{len(self.lives):,} lives"
+        return f"{lives}, paid {self.lives['amount'].sum():,.0f} a year; {columns}"
+
+    def unused_columns(self, used: Sequence[int] = ()) -> list[int]:
+        """Return the positions of the named columns that are neither a book's own nor among those `used`."""
+        known = {*self.columns.values(), *used}
+        return [at for at, name in enumerate(self.table.names) if name and at not in known]
 
     def ages(self, year: int, prefix: str = "") -> Floats:
         """Return the exact ages at the start of that year. They are NaN where there is no spouse."""
@@ -72,22 +110,22 @@ class Book:
         return ages
 
 
-def read_book(source: Source, sheet: object = None, decimal: object = None) -> Book:
-    """Read a book. A row that cannot be valued is refused by its line."""
-    dialect = Dialect(
-        sheet=None if sheet is None else str(sheet),
-        decimal=optional(Rule(words=("point", "comma")), "portfolio.decimal", decimal),
-        needs=((*_COLUMNS["age"], *_BORN), _COLUMNS["amount"]),
-        key="portfolio",
-    )
+def read_book(source: Source, options: Mapping[str, Any]) -> Book:
+    """Read a book with any of `BOOK_OPTIONS`. A row that cannot be valued is refused by its line."""
+    dialect = dialect_of(options, _PREFIX, BOOK, BOOK_OPTIONS)
+    order = optional(Rule(words=ORDERS), f"{_PREFIX}date_order", options.get("date_order"))
     table = open_list(source, dialect)
-    found = {name: at for name, spellings in _COLUMNS.items() if (at := table.named(*spellings)) is not None}
+    found = {role: at for role in BOOK.columns if (at := table.find(role)) is not None}
+    table = without_total_rows(
+        table, [found[role] for role in BOOK.needs[0] if role in found], found["amount"]
+    )
+    warn(table.notes)
     lives = _numbers(table, {name: at for name, at in found.items() if name in _RANGES})
     for prefix in ("", "spouse_"):
-        lives[f"{prefix}born"] = read_dates(table, found.get(f"{prefix}born"))
-        at = found.get(f"{prefix}sex")
-        lives[f"{prefix}sex"] = (
-            "" if at is None else parsed(table, table.cells[at], _sex if prefix else parse_sex)
+        lives[f"{prefix}born"] = read_dates(table, found.get(f"{prefix}date_of_birth"), order)
+        at = found.get(role := f"{prefix}sex")
+        lives[role] = (
+            "" if at is None else parsed(table, table.cells[at], _sex if prefix else parse_sex, role)
         )
         both = lives[f"{prefix}age"].notna() & lives[f"{prefix}born"].notna()
         table.refuse(both, f"it has both {prefix}age and {prefix}date_of_birth; keep one")
@@ -99,7 +137,7 @@ def read_book(source: Source, sheet: object = None, decimal: object = None) -> B
     table.refuse(
         ~married & (lives["spouse_share"] > 0), "there is a spouse_share, and the spouse_age is missing"
     )
-    return Book(table, lives.fillna({"spouse_share": 0}))
+    return Book(table, lives.fillna({"spouse_share": 0}), found)
 
 
 def _sex(label: str) -> str:
@@ -107,32 +145,50 @@ def _sex(label: str) -> str:
 
 
 def _numbers(table: Table, columns: Mapping[str, int]) -> pd.DataFrame:
-    """Parse a column of numbers. Shares may be written as 2%, and frequencies in words."""
-    cells = table.cells.copy()
-    per_cent = {}
+    """Parse the columns of numbers. They may have signs such as £ and %, and a frequency may be a word."""
+    divisors = {}
     for name, at in columns.items():
-        if pd.api.types.is_numeric_dtype(cells[at]):
-            continue
-        if name in _SHARES:
-            text = cells[at].astype(str).str.strip()
-            per_cent[name] = text.str.endswith("%", na=False)
-            cells[at] = text.str.removesuffix("%")
-        elif name == "frequency":
-            cells[at] = parsed(table, cells[at], lambda word: str(_FREQUENCIES.get(plain(word), word)))
-    read = numbers(replace(table, cells=cells), [*columns.values()])
-    lives = pd.DataFrame(index=cells.index)
+        if name == "frequency" and not pd.api.types.is_numeric_dtype(table.cells[at]):
+            words = parsed(table, table.cells[at], lambda word: str(_FREQUENCIES.get(plain(word), word)))
+            table = table.with_cells(at, words)
+        table, signs = without_signs(table, at)
+        table.refuse(~np.isnan(signs) & (name not in _SHARES), f"the {name} cannot be a percentage")
+        divisors[name] = np.where(np.isnan(signs), _divisor(table, name, at), signs)
+    read = numbers(table, [*columns.values()])
+    lives = pd.DataFrame(index=table.cells.index)
     for name, (default, least, most) in _RANGES.items():
-        lives[name] = read[columns[name]] if name in columns else np.nan
-        if name in per_cent:
-            lives[name] = lives[name].mask(per_cent[name], lives[name] / 100)
+        lives[name] = read[columns[name]] / divisors[name] if name in columns else np.nan
         bounds = "is negative" if np.isinf(most) else f"is not between {least:g} and {most:g}"
-        hint = "; write 0.02 or 2% for two per cent" if name in _SHARES else ""
+        hint = f"; write 0.02 or 2% for two per cent, or set {_PREFIX}per=100" if name in _SHARES else ""
         table.refuse((lives[name] < least) | (lives[name] > most), f"the {name} {bounds}{hint}")
         lives[name] = lives[name].fillna(default)
     return lives
 
 
-def unused_columns(table: Table, used: Sequence[int]) -> list[int]:
-    """Return the positions of the named columns that are neither a book's own nor among those `used`."""
-    known = {plain(name) for spellings in _COLUMNS.values() for name in spellings}
-    return [at for at, name in enumerate(table.names) if name and name not in known and at not in used]
+def _divisor(table: Table, name: str, column: int) -> float:
+    """Return what a column's bare numbers are divided by, as its header or the option `per` says."""
+    header = table.header[column]
+    if name in _SHARES:
+        return table.dialect.per or _stated_share(table, name, column)
+    if name != "amount":
+        return 1
+    if _PART_OF_YEAR.search(header):
+        text = f"the column {quote(header)} is read as the payments of a whole year"
+        warn([table.about(Notice("book_columns", text, "multiply it if it is not", topic="yearly amount"))])
+    for size in multiples_named(re.sub(r"[£$€]", " ", header)):
+        warn([table.about(Notice("units", f"the amounts are multiplied by {size:,}, as their header says"))])
+        return 1 / size
+    return 1
+
+
+def _stated_share(table: Table, role: str, column: int) -> float:
+    """Return the unit that a header gives to shares. Refuse it if the numbers look like fractions."""
+    per = max(per_named(table.header[column]), default=1)
+    values = numbers(table, [column])[column].abs() if per > 1 else pd.Series([0])
+    # A spreadsheet shows 0.02 as 2%, and holds the fraction.
+    if 0 < values.max() <= _RANGES[role][2]:
+        raise table.error(
+            f"its {quote(table.header[column])} is in per cent, but the numbers look like fractions; "
+            f"set {_PREFIX}per=100 or {_PREFIX}per=1"
+        )
+    return per

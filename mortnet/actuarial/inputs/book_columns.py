@@ -11,8 +11,13 @@ from mortnet.data.readers.words.vocabulary import words_of
 from mortnet.errors import listing, quote
 from mortnet.notices import Notice
 
-_IDENTIFIER = re.compile(r".*(id|name|number|no|ref|reference)|member|life|policy")
 # Words and phrases of a header.
+_HOLDER = r"(member(ship)?|life|policy|contract|person|client|employee|pensioner|scheme|record|row|ni|ss)"
+_IDENTIFIER = re.compile(
+    rf"(.* )?(id|name|ref|reference)|(sur|first|last|fore|full)name|{_HOLDER} ?(id|name|ref|number|no|nr)?"
+)
+# These may head a number of lives, so they are an identifier only if their entries count the rows.
+_NUMBER = re.compile(r"number|no|nr|n")
 _EXIT = re.compile(
     r"\b(death|died|dead|deceased|dod|exit(ed)?|leaving|left|leaver|withdraw(al|n)|lapsed?|surrender(ed)?"
     r"|terminat(ed|ion)|ceased|cessation)\b|^(dateof(death|exit|leaving)|(death|exit|leaving)date)$"
@@ -39,7 +44,7 @@ def check_unused_columns(table: Table, unused: Sequence[int]) -> list[Notice]:
     for at in unused:
         header = table.header[at]
         words = " ".join(words_of(table.header[at]))
-        if _IDENTIFIER.fullmatch(table.names[at]) and not _COUNT.fullmatch(words):
+        if _IDENTIFIER.fullmatch(words) or (_NUMBER.fullmatch(words) and _counts_rows(table, at)):
             continue
         changes = list(_changed_rows(words, table.cells[at]))
         for rows, meaning in changes:
@@ -51,6 +56,12 @@ def check_unused_columns(table: Table, unused: Sequence[int]) -> list[Notice]:
         if others
         else []
     )
+
+
+def _counts_rows(table: Table, column: int) -> bool:
+    """Return whether a column of several rows goes up by one from each row to the next."""
+    steps = pd.to_numeric(table.cells[column], errors="coerce").diff().iloc[1:]
+    return bool(len(steps) and (steps == 1).all())
 
 
 def _changed_rows(words: str, cells: "pd.Series[Any]") -> Iterator[tuple["pd.Series[bool]", str]]:

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mortnet.actuarial.inputs.book import Book, unused_columns
+from mortnet.actuarial.inputs.book import Book
 from mortnet.actuarial.inputs.book_columns import check_unused_columns
-from mortnet.data.age_grid import AgeGrid
+from mortnet.data.age_grid import TOP, AgeGrid
 from mortnet.data.axes import TOTAL, Floats, Integers
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import OTHER_SEX, SEX, Label, name_of, spouses_of
 from mortnet.data.readers.labels import as_written
 from mortnet.data.readers.records import parsed
-from mortnet.data.readers.table import SYNONYMS
+from mortnet.data.readers.selection import column_called
 from mortnet.errors import listing, quote
 from mortnet.notices import Notice
 
@@ -39,9 +39,11 @@ def placed(
     table = book.table
     lives = book.lives
     labels = list(tables)
-    columns = {name: table.named(*SYNONYMS[SEX] if name == SEX else (name,)) for name in by}
+    columns = {name: book.columns.get(SEX) if name == SEX else column_called(table, name) for name in by}
     used = [at for at in columns.values() if at is not None]
-    warnings = check_unused_columns(table, unused_columns(table, used))
+    # The user has thought of a column by which rows were chosen.
+    used += [at for name in table.dialect.where if (at := column_called(table, name)) is not None]
+    warnings = check_unused_columns(table, book.unused_columns(used))
     keys = pd.DataFrame({"": lives["sex"], " ": lives["spouse_sex"]})
     for name, at in columns.items():
         if at is not None:
@@ -97,8 +99,8 @@ def placed(
         )
         table.refuse(
             old,
-            f"this {who} is older than the table, which ends at {ends[old.argmax()]:g}; "
-            "kannisto=true extends it",
+            f"this {who} is older than the table, which ends at {ends[old.argmax()]:g}"
+            + ("; kannisto=true extends it" if ends[old.argmax()] <= TOP else ""),
         )
     return Placed(population, age, [*dict.fromkeys(warnings)])
 

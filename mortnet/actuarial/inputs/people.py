@@ -1,22 +1,37 @@
 """Numbers of people by age: a standard population, or one whose deaths are expected."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.labelled import OTHER_SEX
-from mortnet.data.readers.labels import parse_age_of_list, parse_sex, parse_year
-from mortnet.data.readers.numbers import numbers
-from mortnet.data.readers.records import parsed
-from mortnet.data.readers.sources import Source, open_list
-from mortnet.data.readers.table import SYNONYMS, Dialect, Table
-from mortnet.errors import MortnetError
+from mortnet.data.readers.by_age import ROLES, AgeTable, read_by_age
+from mortnet.data.readers.grids.grid import is_open_by_custom
+from mortnet.data.readers.measures.units import in_persons
+from mortnet.data.readers.options import READING_OPTIONS, dialect_of
+from mortnet.data.readers.sources import Source
+from mortnet.data.readers.table import SYNONYMS, Kind, Table
+from mortnet.errors import MortnetError, quote, warn
+from mortnet.notices import Notice
+from mortnet.settings.rules import check_flag
 
+PEOPLE = Kind(
+    "a population",
+    {**ROLES, "population": ("population", "weight", "weights", "people", *SYNONYMS["exposure"])},
+    [["age"]],
+    "population",
+)
+PEOPLE_OPTIONS = (*READING_OPTIONS, "open_age")
 #: As `population`: the people of the data's last year.
 LAST = "last"
-_COUNT = ("population", "weight", "people", *SYNONYMS["exposure"])
+# A last single age with so many times the people of the one before holds all the older ones too.
+_JUMP = 1.5
+# From this age on, an open group may have fewer people than the group before it.
+_FEW_OLDER = 85
 # An open group is taken to end here.
 _END = 131
 STANDARDS = {
@@ -39,6 +54,10 @@ class People:
     table: Table
     #: `age`, `width` (0 where the label gives none), `count`, and if the table has them `year` and `sex`.
     rows: pd.DataFrame
+    #: How the file was read, in words.
+    reading: str
+    #: Whether the last age is taken to be open, though its label is a bare number.
+    is_open_assumed: bool
 
     def of_sex(self, sex: str | None) -> pd.DataFrame:
         """Return the rows of one sex. Data without a sex get both."""
@@ -49,31 +68,87 @@ class People:
             raise self.table.error(f"it has no rows of the sex {sex}")
         return self.rows if own.empty else own
 
-
-def read_people(source: Source) -> People:
-    table = open_list(source, Dialect(needs=(SYNONYMS["age"], _COUNT)))
-    age, count = (table.named(*spellings) for spellings in table.dialect.needs)
-    assert age is not None and count is not None
-    groups = parsed(table, table.cells[age], parse_age_of_list)
-    rows = pd.DataFrame(groups.tolist(), groups.index, ["age", "width"]).assign(
-        count=numbers(table, [count])[count]
-    )
-    table.refuse(~(rows["count"] >= 0), f"the {table.header[count]} is missing or negative")
-    for name, parse in (("year", lambda label: parse_year(label)[0]), ("sex", parse_sex)):
-        if (at := table.named(*SYNONYMS[name])) is not None:
-            rows[name] = parsed(table, table.cells[at], parse)
-    table.refuse(rows.drop(columns=["count", "width"]).duplicated(), "this age has a row already")
-    return People(table, rows)
+    def open_age_warnings(self, axes: Axes) -> list[Notice]:
+        """Warn if the last age was taken to be open, and the data have older groups on which that bears."""
+        last = self.rows["age"].max()
+        if not self.is_open_assumed or axes.ages[-1] <= last:
+            return []
+        advice = f"{self.table.dialect.prefix}open_age=false closes it"
+        return [self.table.about(Notice("open_age", f"its last age, {last}, is read as {last}+", advice))]
 
 
-def read_standard(standard: Source) -> People:
+def read_people(source: Source, options: Mapping[str, Any]) -> People:
+    """Read numbers of people by age, and perhaps by year and sex. `options` are any of `PEOPLE_OPTIONS`."""
+    return _read(source, options, "population_table.", as_weights=False)
+
+
+def read_standard(standard: Source, options: Mapping[str, Any]) -> People:
+    """Read a standard population, or return that of one of the `STANDARDS`."""
     if isinstance(standard, str) and standard.casefold() in STANDARDS:
         ages, weights = STANDARDS[standard.casefold()]
         labels = [*map(str, ages[:-1]), f"{ages[-1]}+"]
-        return read_people(pd.DataFrame({"age": labels, "population": weights}))
-    if "year" in (people := read_people(standard)).rows and people.rows["year"].nunique() > 1:
-        raise people.table.error("a standard population is that of one year")
+        standard = pd.DataFrame({"age": labels, "population": weights})
+    people = _read(standard, options, "standard_table.", as_weights=True)
+    if "year" in people.rows and people.rows["year"].nunique() > 1:
+        raise people.table.error(
+            "a standard population is that of one year; keep one with standard_table.where.year"
+        )
     return people
+
+
+def _read(source: Source, options: Mapping[str, Any], prefix: str, *, as_weights: bool) -> People:
+    """Read people. The unit of numbers that serve `as_weights` does not matter."""
+    dialect = dialect_of(options, prefix, PEOPLE, PEOPLE_OPTIONS)
+    open_age = check_flag(f"{prefix}open_age", options.get("open_age"))
+    parts = read_by_age(source, dialect, lambda values: bool((values >= 0).all()))
+    table = parts[0].table
+    if dialect.per not in (None, 1):
+        raise table.error(f"{prefix}per is the unit of rates, and it has people; leave that out")
+    for name in parts[0].population:
+        raise table.error(f"it has a population for each {name}; keep one with {prefix}where.{name}")
+    rows = pd.concat([_rows(part, as_weights) for part in parts], ignore_index=True)
+    # A lone column headed "Total" says nothing of the sexes.
+    if parts[0].column.sex == "total" and len(parts) == 1:
+        rows = rows.drop(columns="sex")
+    last = rows["age"] == rows["age"].max()
+    is_assumed = open_age is None and not rows["width"][last].any() and _is_open(rows)
+    if open_age or is_assumed:
+        rows.loc[last, "width"] = np.inf
+    elif open_age is False:
+        rows.loc[last & np.isinf(rows["width"]), "width"] = 0
+    ending = "+" * bool(np.isinf(rows["width"]).any())
+    column = f"; from {quote(parts[0].column.name)}" if parts[0].column.name else ""
+    reading = (
+        f"ages {rows['age'].min()} to {rows['age'].max()}{ending}, in {rows['age'].nunique()} groups{column}"
+    )
+    return People(table, rows, reading, is_assumed)
+
+
+def _rows(part: AgeTable, as_weights: bool) -> pd.DataFrame:
+    counts = part.rows["value"]
+    if not as_weights:
+        if part.has_signs:
+            raise part.table.error("its numbers are shares, and numbers of people are needed")
+        records = in_persons(part.records("exposure"), {"exposure": part.column.name})
+        warn(records.notes)
+        counts = records.rows["exposure"]
+    part.table.refuse(~(counts >= 0), f"the {part.column.name or 'population'} is missing or negative")
+    rows = pd.DataFrame(part.rows["age"].tolist(), columns=["age", "width"]).astype({"width": float})
+    rows["count"] = counts.to_numpy()
+    if part.has_years:
+        rows["year"] = [start for start, _ in part.rows["year"]]
+    return rows.assign(sex=part.sex) if part.sex else rows
+
+
+def _is_open(rows: pd.DataFrame) -> bool:
+    """Return whether a last bare age holds all the older people, by custom or by its number of them."""
+    counts = rows.groupby("age")["count"].sum()
+    if len(counts) < 2:
+        return False
+    last, before = counts.index[-1], counts.index[-2]
+    if last - before > 1:
+        return is_open_by_custom(last) and bool(last >= _FEW_OLDER or counts[last] > counts[before])
+    return is_open_by_custom(last) and bool(counts[last] > _JUMP * counts[before])
 
 
 def spread(rows: pd.DataFrame, axes: Axes, exposure: Floats | None) -> tuple[Floats, float]:

@@ -166,7 +166,7 @@ def _fingerprints(job: Job) -> tuple[str, str]:
     contest = _digest([job.task, numbers, job.forecasting["horizon"], scheme])
     specs = [entry.spec for entry in (*job.models, *([job.generator.model] if job.generator else ()))]
     others = [source_digest(model_class(spec.name)) for spec in specs if spec.name not in built_in()]
-    others += [digest_of(as_path(file)) for file in (*job.setting_files, job.covariates) if file]
+    others += [digest_of(as_path(file)) for file in (*job.setting_files, job.covariate_file) if file]
     return _digest([_code(), others, repr(replace(job, out=Path(), progress=False)), numbers, about]), contest
 
 

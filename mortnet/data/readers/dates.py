@@ -7,47 +7,87 @@ import pandas as pd
 
 from mortnet.data.readers.numbers import filled_cells
 from mortnet.data.readers.table import Table
+from mortnet.errors import warn
+from mortnet.notices import Notice
 
 _MONTHS = "january february march april may june july august september october november december"
 _NUMBER_OF = {name[:letters]: at for at, name in enumerate(_MONTHS.split(), 1) for letters in (3, 4, None)}
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _MONTH = r"(?P<month>[A-Za-z]{3,9})"
+_PART = r"(\d{4}|\d\d?)"
+_TIME = r"(?:[ T][\d:.]*(?: ?[AP]M|Z|[-+]\d\d:?\d\d)?)?"
 _IN_WORDS = [
-    re.compile(rf"^{first}[-/. ]*{second}[-/., ]*(?P<year>\d{{4}})$")
+    re.compile(rf"^{first}[-/. ]*{second}[-/., ]*(?P<year>\d{{4}}){_TIME}$")
     for first, second in ((_DAY, _MONTH), (_MONTH, _DAY))
 ]
 
 
-def read_dates(table: Table, column: int | None) -> "pd.Series[pd.Timestamp]":
-    """Parse a column of dates, whose year may come first or last.
+ORDERS = ("day_first", "month_first")
+# Spreadsheets count their days from this one, for all dates from March 1900 on.
+_EPOCH = pd.Timestamp("1899-12-30")
+# Numbers in this range are more likely years than days of 1905.
+_YEARS = (1850, 2150)
 
-    If the year is last, some day in the column must show the order of the day and the month.
+
+def read_dates(table: Table, column: int | None, order: str | None) -> "pd.Series[pd.Timestamp]":
+    """Parse a column of dates, with the year first or last, or as a spreadsheet's serial numbers.
+
+    If the year is last, the `order` of day and month is one of `ORDERS`, or else some date must show it.
     """
     dates = pd.Series(pd.NaT, table.cells.index, "datetime64[s]")
     if column is None or (text := filled_cells(table.cells[column])).empty:
         return dates
     name = table.header[column]
     rows = replace(table, cells=table.cells.loc[text.index])
+    text = _without_serial_numbers(
+        rows, name, text.str.replace(r"^(\d{4})(\d\d)(\d\d)(?:\.0)?$", r"\1-\2-\3", regex=True)
+    )
     if text.str.contains("[A-Za-z]{3}").any():
         text = text.map(_in_figures)
-    parts = text.str.extract(r"^(\d{4}|\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d?)(?:[ T][\d:.]*)?$").astype(float)
+    parts = text.str.extract(rf"^{_PART}[-/.] ?(\d\d?)[-/.] ?{_PART}\.?{_TIME}$").astype(float)
     first, middle, last = (parts[at] for at in range(3))
     early = first > 999
     late = last > 999
     rows.refuse(early == late, f"the {name} is not a date such as 1958-03-31")
-    day_first = (late & (first > 12)).any()
-    month_first = (late & (middle > 12)).any()
-    if day_first == month_first:
-        rows.refuse(
-            late & (first != middle),
-            f"the {name} could begin with its day or its month; write it as 1958-03-31",
-        )
-    month = first.where(late & bool(month_first), middle)
+    month_first = order == "month_first" if order else _is_month_first(rows, name, text, parts[late])
+    month = first.where(late & month_first, middle)
     day = last.where(early, middle if month_first else first)
     found = pd.to_datetime({"year": first.where(early, last), "month": month, "day": day}, errors="coerce")
     rows.refuse(found.isna(), f"the {name} is no day of the calendar")
     dates.loc[text.index] = found
     return dates
+
+
+def _without_serial_numbers(rows: Table, name: str, text: pd.Series) -> pd.Series:
+    """Rewrite the dates that are numbers of days, such as 21275, as 1958-03-31."""
+    days = text.str.extract(r"^(\d{3,5})(?:[.,]\d+)?$")[0].dropna().astype(int)
+    if days.empty:
+        return text
+    if days.between(*_YEARS).all():
+        raise rows.error(f"the {name} is a year, and not a date such as 1958-03-31", days.index[0])
+    text = text.copy()
+    text[days.index] = (_EPOCH + pd.to_timedelta(days, unit="D")).dt.strftime("%Y-%m-%d")
+    finding = (
+        f"the {name} is read as a spreadsheet's numbers of days, so {days.iloc[0]} is {text[days.index[0]]}"
+    )
+    warn([rows.about(Notice("serial_dates", finding))])
+    return text
+
+
+def _is_month_first(rows: Table, name: str, text: pd.Series, parts: pd.DataFrame) -> bool:
+    """Return whether the dates with these `parts`, whose year is last, begin with their month."""
+    day_first = (parts[0] > 12).any()
+    month_first = (parts[1] > 12).any()
+    # Nobody writes the month first with points.
+    if day_first != month_first or (not month_first and text[parts.index].str.match(r"\d+\.").all()):
+        return bool(month_first)
+    option = f"{rows.dialect.prefix}date_order"
+    advice = "write it as 1958-03-31" + (
+        "" if day_first else f", or set {option}=day_first or {option}=month_first"
+    )
+    unclear = rows.cells.index.isin(parts.index[parts[0] != parts[1]])
+    rows.refuse(unclear, f"the {name} could begin with its day or its month; {advice}")
+    return False
 
 
 def _in_figures(date: str) -> str:

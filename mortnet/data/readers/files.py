@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from pathlib import Path
 
 import pandas as pd
@@ -23,12 +22,20 @@ from mortnet.data.readers.layouts.who_bulk.series import read_who_bulk
 from mortnet.data.readers.measures.subjects import check_subject, partial_years
 from mortnet.data.readers.measures.values import value_column
 from mortnet.data.readers.records import NoTotalError
-from mortnet.data.readers.selection import check_used, chosen_rows, column_called, relabelled
+from mortnet.data.readers.selection import (
+    check_columns,
+    check_used,
+    chosen_rows,
+    chosen_table,
+    column_called,
+    column_of_tables,
+    relabelled,
+)
 from mortnet.data.readers.sources import Source, open_tables
 from mortnet.data.readers.splitting import Split
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.words.vocabulary import plain
-from mortnet.errors import MortnetError, listing, quote
+from mortnet.errors import MortnetError, listing
 from mortnet.files import as_path
 from mortnet.notices import Notice
 
@@ -185,6 +192,8 @@ class Files:
     def _chosen(self, table: Table, role: str) -> Table:
         if table.layout is WHO_BULK and not self.is_bulk:
             raise table.error("it is a WHO bulk file, and can be read only together with others")
+        if role == "deaths" or column_of_tables(table) is not None:
+            table = chosen_table(table)
         table = chosen_rows(table if self.is_bulk else of_country(table, role), role)
         return relabelled(table, self._dialect.labels)
 
@@ -254,20 +263,7 @@ class Files:
         """Refuse an option that had no effect, since it must be a mistake."""
         dialect = self._dialect
         source = tables[0].source
-        headers = [
-            *dict.fromkeys(name for table in tables for name in (*table.printed, *table.header) if name)
-        ]
-        for role, header in dialect.columns.items():
-            labels = (
-                label
-                for table in tables
-                if (at := table.find("measure")) is not None
-                for label in table.labels(at)
-            )
-            if plain(header) not in map(plain, chain(headers, labels)):
-                raise MortnetError(
-                    f"data.columns.{role}: no column is called {quote(header)}; there are {listing(headers)}"
-                )
+        check_columns(tables)
         for key in ("sheet", "exposure_sheet"):
             if getattr(dialect, key) is not None and all(table.sheet is None for table in tables):
                 raise MortnetError(

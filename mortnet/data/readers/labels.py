@@ -52,6 +52,11 @@ _ALL_CAUSES = TOTALS - {"sum"} | spellings(
 )
 _LONGEST_LABEL = 200
 _LONGEST_DATE = 40
+# The codes of all causes. Those of the nature of injuries may be excepted, being no underlying cause.
+_ALL_CODES = re.compile(r"(?i) ?[(\[]A00 ?\W ?[YZ]\d\d[)\]](?: excl\w*\.? S00\WT98)?$")
+_ONWARDS = re.compile(
+    r"(?i)^(?:≥|>=)? ?(\d{4}) ?(?:\+|(?:and|&|or) (?:later|after|beyond|on)|onwards?|ff\.?)?$"
+)
 _MONTHS = "jan|feb|mar|apr|may|mai|jun|jul|aug|sep|oct|okt|nov|dec|dez"
 _DATE = re.compile(rf"\d+[-/.]\d+[-/.]\d+.*|\d+/\d+|.*\b({_MONTHS})[a-z]*\b.*|\d{{5}}")
 
@@ -108,6 +113,11 @@ def parse_year(label: str) -> Interval:
         ):
             return first, last - first + 1 if end else 0
     raise ValueError(f"{quote(label)} is not a year")
+
+
+def without_onwards(label: str) -> str:
+    """Return the bare year of a label such as `2030+`, with which a scale says that its last year goes on."""
+    return _ONWARDS.sub(r"\1", label)
 
 
 def parse_age(label: str) -> Interval | None:
@@ -203,4 +213,4 @@ def as_written(label: str) -> str:
 def parse_cause(label: str) -> str:
     if not (text := as_written(label)):
         raise ValueError("the cause is empty")
-    return TOTAL if key(text) in _ALL_CAUSES else text
+    return TOTAL if key(_ALL_CODES.sub("", text)) in _ALL_CAUSES else text

@@ -9,8 +9,9 @@ from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from mortnet.data.axes import Floats
 from mortnet.data.readers.table import Table
+from mortnet.data.readers.words.units import CURRENCY
 from mortnet.data.readers.words.vocabulary import FOOTNOTE
-from mortnet.errors import quote
+from mortnet.errors import listing, quote
 
 _MISSING = (
     "",
@@ -42,7 +43,8 @@ FLAGGED = re.compile(
     rf"(?P<mark> ?[bdeinprsuE]{{1,3}}|{FOOTNOTE}{{1,4}})"
 )
 _NUMERIC = re.compile(rf"[-+\u2212]?[.,]?[0-9][0-9.,{_SPACERS}]*(?:[eE][-+]?[0-9]+)?")
-
+_SIGNED = re.compile(rf"-?{CURRENCY}\s?{_NUMERIC.pattern}|{_NUMERIC.pattern}\s?(?:[%‰]|{CURRENCY})")
+_SHARES = {"%": 100, "‰": 1000}
 
 # The usual spellings of a missing number. Eurostat's colon is not among them, since it may carry a flag.
 _BLANKS = {form for word in _MISSING if word != ":" for form in (word, word.upper(), word.title())}
@@ -63,7 +65,12 @@ class PlainNumbers:
 
 def is_number(cell: str) -> bool:
     """Return whether a cell looks like a number, in any style."""
-    return bool(_NUMERIC.fullmatch(cell) or FLAGGED.fullmatch(cell))
+    return bool(_NUMERIC.fullmatch(cell) or FLAGGED.fullmatch(cell) or _SIGNED.fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    """Return whether a cell is a usual mark of a missing number."""
+    return cell.lower() in _MISSING
 
 
 def has_numbers(column: pd.Series) -> bool:
@@ -121,6 +128,25 @@ def _any_filled(column: pd.Series) -> bool:
 def numbers(table: Table, columns: list[int]) -> pd.DataFrame:
     """Return the columns as floats, with NaN where a cell is marked as missing. Refuse any other text."""
     return pd.DataFrame(number_array(table, columns), index=table.cells.index, columns=columns)
+
+
+def without_signs(table: Table, column: int) -> tuple[Table, Floats]:
+    """Take the signs of currencies, of per cent and of per mille off a column's numbers.
+
+    Returns:
+        The table, and each row's divisor: 100 or 1000, or NaN if its cell has no such sign.
+    """
+    cells = table.cells[column]
+    if is_numeric_dtype(cells) or table.cached(plain_numbers, column):
+        return table, np.full(len(cells), np.nan)
+    text = cells.astype(str).where(cells.notna(), "").str.strip()
+    signed = text[text.map(_SIGNED.fullmatch).notna()]
+    currencies = sorted({sign for cell in signed for sign in re.findall(CURRENCY, cell)})
+    if len(currencies) > 1:
+        raise table.error(f"its {table.header[column]} is in several currencies: {listing(currencies)}")
+    bare = signed.map(lambda cell: re.sub(rf"\s?(?:[%‰]|{CURRENCY})\s?", "", cell))
+    divisors = signed.map(lambda cell: _SHARES.get(cell[-1], np.nan)).reindex(text.index)
+    return table.with_cells(column, bare.reindex(text.index).fillna(text)), divisors.to_numpy(dtype=float)
 
 
 def number_array(table: Table, columns: list[int]) -> Floats:
@@ -189,7 +215,7 @@ def _style(table: Table, text: pd.Series) -> str:
     if len(fitting) > 1 and len(ambiguous) and table.delimiter != ",":
         raise table.error(
             f"{quote(ambiguous.iloc[0])} may have a decimal mark or a thousands separator; "
-            f"set {table.dialect.key}.decimal=point or {table.dialect.key}.decimal=comma",
+            f"set {table.dialect.prefix}decimal=point or {table.dialect.prefix}decimal=comma",
             ambiguous.index[0][1],
         )
     return fitting[0]

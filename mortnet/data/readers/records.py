@@ -82,7 +82,7 @@ def _parsed_labels(
         try:
             values[code] = parse(label)
         except ValueError as error:
-            option = quote(f"data.labels.{role}.{label}=...")
+            option = quote(f"{table.dialect.prefix}labels.{role}.{label}=...")
             advice = f"; {option} says what it stands for, or null to leave it out" if role and label else ""
             raise table.error(f"{error}{advice}", rows[int(np.argmax(codes == code))]) from error
     return values

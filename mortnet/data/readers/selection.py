@@ -1,14 +1,17 @@
-"""`data.where` and `data.labels`: the rows to keep, and what a table's labels stand for."""
+"""The options `where` and `labels`: the rows to keep, and what a table's labels stand for."""
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
 
+from mortnet.data.readers.choices import Choice
 from mortnet.data.readers.labels import as_written
 from mortnet.data.readers.records import parsed
-from mortnet.data.readers.table import SYNONYMS, Table
+from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.roles import symbol_in
-from mortnet.data.readers.words.vocabulary import key
-from mortnet.errors import counted, listing, quote
+from mortnet.data.readers.words.vocabulary import key, plain
+from mortnet.errors import MortnetError, counted, listing, quote
 from mortnet.notices import Notice
 from mortnet.settings.rules import unknown
 
@@ -20,7 +23,7 @@ def column_called(table: Table, name: str) -> int | None:
     for same in (str.strip, key):
         if same(name) and same(name) in (headers := [same(header) for header in table.header]):
             return headers.index(same(name))
-    return table.find(name) if name in SYNONYMS else None
+    return table.find(name) if table.dialect.headers(name) else None
 
 
 def matching(labels: Sequence[str], wanted: str) -> list[str]:
@@ -58,9 +61,34 @@ def chosen_rows(table: Table, role: str) -> Table:
             continue
         if not all(found):
             absent = values[found.index([])]
-            raise table.error(f"data.where.{name}: {unknown('label', absent, present, briefly=True)}")
+            raise table.error(
+                f"{table.dialect.prefix}where.{name}: {unknown('label', absent, present, briefly=True)}"
+            )
         table = with_labels(table, column, [label for labels in found for label in labels])
     return table
+
+
+def chosen_table(table: Table) -> Table:
+    """Keep the rows under the heading that the option `table` names, in a table that has several."""
+    dialect = table.dialect
+    if dialect.table is None:
+        return table
+    if (column := column_of_tables(table)) is None:
+        raise table.error(f"it holds one table; leave out {dialect.prefix}table")
+    return under_heading(table, column, dialect.table)
+
+
+def column_of_tables(table: Table) -> int | None:
+    """Return the column that was made of the headings between a table's rows, or above its columns."""
+    made = [at for at, name in enumerate(table.header) if name in ("section", "column")]
+    return next((at for at in made if len(table.labels(at)) > 1), None)
+
+
+def under_heading(table: Table, column: int, wanted: str | None) -> Table:
+    """Keep the rows under one heading, and refuse if it is not clear which."""
+    names = table.labels(column)
+    (at,) = Choice(table.source, "table", f"{table.dialect.prefix}table").among(names, wanted)
+    return replace(with_labels(table, column, [names[at]]), name=names[at])
 
 
 def usual_rows(table: Table) -> Table:
@@ -105,6 +133,26 @@ def relabelled(table: Table, labels: Labels) -> Table:
     return table
 
 
+def check_columns(tables: Sequence[Table]) -> None:
+    """Refuse a header under the option `columns` that none of the tables has."""
+    dialect = tables[0].dialect
+    headers = [*dict.fromkeys(name for table in tables for name in (*table.printed, *table.header) if name)]
+    # The columns of numbers in a table by age may be named by part of their heading.
+    roles = ("age", "year", "sex") if dialect.is_by_age else dialect.columns
+    for role in (role for role in roles if role in dialect.columns):
+        labels = (
+            label
+            for table in tables
+            if not dialect.kind and (at := table.find("measure")) is not None
+            for label in table.labels(at)
+        )
+        if plain(header := dialect.columns[role]) not in map(plain, chain(headers, labels)):
+            raise MortnetError(
+                f"{dialect.prefix}columns.{role}: no column is called {quote(header)}; "
+                f"there are {listing(headers)}"
+            )
+
+
 def check_used(tables: Sequence[Table]) -> None:
     """Refuse a column or a label of these options that none of the tables has."""
     dialect = tables[0].dialect
@@ -113,10 +161,12 @@ def check_used(tables: Sequence[Table]) -> None:
         for name in names:
             found = [(table, at) for table in tables if (at := column_called(table, name)) is not None]
             if not found:
-                raise tables[0].error(f"data.{option}: {unknown('column', name, headers, briefly=True)}")
+                raise tables[0].error(
+                    f"{dialect.prefix}{option}: {unknown('column', name, headers, briefly=True)}"
+                )
             if option == "labels":
                 present = [label for table, at in found for label in (*table.labels(at), *table.printed)]
                 for label in (label for label in dialect.labels[name] if not matching(present, label)):
                     raise tables[0].error(
-                        f"data.labels.{name}: {unknown('label', label, present, briefly=True)}"
+                        f"{dialect.prefix}labels.{name}: {unknown('label', label, present, briefly=True)}"
                     )

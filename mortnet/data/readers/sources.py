@@ -3,6 +3,7 @@
 import re
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
@@ -20,11 +21,11 @@ from mortnet.data.readers.formats.parts import chosen_tables
 from mortnet.data.readers.formats.r_tables import R_MARK, r_parts
 from mortnet.data.readers.formats.text import decode
 from mortnet.data.readers.formats.workbooks import WORKBOOK_MARKS, sheet_parts
-from mortnet.data.readers.formats.xtbml import is_xml, read_rates_by_year
+from mortnet.data.readers.formats.xtbml import is_xml, read_xtbml
 from mortnet.data.readers.layouts.who_bulk.country import country_code, is_bulk, one_country
-from mortnet.data.readers.shapes.rows import table_in_text
+from mortnet.data.readers.shapes.rows import tables_in_text
 from mortnet.data.readers.table import Dialect, Table
-from mortnet.errors import MortnetError, warn
+from mortnet.errors import MortnetError
 from mortnet.files import FilePath, as_path
 
 Source = FilePath | pd.DataFrame
@@ -42,7 +43,10 @@ _OTHER_FORMATS = {
 
 
 def open_tables(source: Source, dialect: Dialect, role: str = "deaths") -> list[Table]:
-    """Return a source's table, and after it the exposures if a workbook or an archive has them too."""
+    """Return a source's table, and after it the exposures if a workbook or an archive has them too.
+
+    For a table of another kind than deaths, return all the tables of the sheet that is meant.
+    """
     if isinstance(source, pd.DataFrame):
         return [frame_table(source, "the DataFrame", dialect)]
     if not (members := chosen_members(source, dialect, role)):
@@ -55,19 +59,22 @@ def open_tables(source: Source, dialect: Dialect, role: str = "deaths") -> list[
 def _tables_in(source: FilePath, member: str | None, dialect: Dialect, role: str) -> list[Table]:
     path = as_path(source)
     name = path.name if member is None else f"{path.name} [{member}]"
-    with closing(unpacked_blocks(source, member)) as blocks:
+    is_streamed = partial(is_long_file, dialect=dialect) if dialect.country else None
+    with closing(unpacked_blocks(source, member, is_streamed)) as blocks:
         start = next(blocks)
         if is_bulk(start):
             code = country_code(dialect.country, path)
-            return [
-                table_in_text(one_country(start, blocks, code, name), name, replace(dialect, country=code))
-            ]
+            return tables_in_text(
+                one_country(start, blocks, code, name), name, replace(dialect, country=code)
+            )
         if is_long_file(start, dialect):
             return [table_of_country(start, blocks, name, dialect)]
         whole = bytearray(start)
+        is_of_countries = is_long_file(start, replace(dialect, country="any"))
+        advice = "data.country reads one country of it" if is_of_countries else ""
         for block in blocks:
             whole += block
-            limits.TABLE_SIZE.check(len(whole), f"the table in {name} is")
+            limits.TABLE_SIZE.check(len(whole), f"the table in {name} is", advice)
     content = bytes(whole)
     del whole
     if content.startswith(PARQUET_MARK):
@@ -79,22 +86,10 @@ def _tables_in(source: FilePath, member: str | None, dialect: Dialect, role: str
     if STATA_MARK.match(content):
         frame, title = stata_frame(content, name)
         return [frame_table(frame, name, dialect, title)]
-    if is_xml(content) and not dialect.needs and b"<html" not in content[:1000].lower():
-        return [read_rates_by_year(content, name, dialect)]
+    if is_xml(content) and b"<html" not in content[:1000].lower():
+        return read_xtbml(content, name, dialect)
     for mark, kind in _OTHER_FORMATS.items():
         if re.match(mark, content):
             raise MortnetError(f"{name} is {kind}, which mortnet does not read; download or save it as CSV")
-    text, notes = decode(content, dialect.encoding, name)
-    table = table_in_text(text, name, dialect)
-    return [replace(table, notes=(*notes, *table.notes))]
-
-
-def open_list(source: Source, dialect: Dialect) -> Table:
-    """Open a table of other things than deaths. It must have rows, and the columns that are needed."""
-    table = open_tables(source, replace(dialect, layout="tidy"), role="deaths")[0]
-    if not dialect.is_header(table.header):
-        raise table.error(dialect.no_header)
-    if table.cells.empty:
-        raise table.error("the table has no rows")
-    warn(table.notes)
-    return table
+    text, notes = decode(content, dialect.encoding, name, dialect.prefix)
+    return [replace(table, notes=(*notes, *table.notes)) for table in tables_in_text(text, name, dialect)]

@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mortnet import limits
 from mortnet.data.labelled import Label
@@ -40,7 +42,7 @@ class Split:
                     raise table.error(f"data.by needs a column {quote(name)}; it has {listing(table.header)}")
             columns = [table.names.index(plain(name)) for name in self._names]
             numbers: dict[Label, int] = {}
-            labels = zip(*(parsed_column(table, column, _label) for column in columns), strict=True)
+            labels = zip(*(_labels(table, column, columns) for column in columns), strict=True)
             population = np.fromiter((numbers.setdefault(label, len(numbers)) for label in labels), int)
             limits.POPULATIONS.check(len(numbers), f"{table.source} has")
             rest = table.with_columns([at for at in range(len(table.header)) if at not in columns])
@@ -52,6 +54,25 @@ class Split:
             }
             self._parts[id(table)] = table, replace(rest, cells=cells.iloc[:0]), parts
         return self._parts[id(table)][1:]
+
+
+def _labels(table: Table, column: int, columns: Sequence[int]) -> NDArray[Any]:
+    """Return a column's labels without what a spreadsheet adds, unless that would join two populations.
+
+    So `1` and `1.0` are one label, but two if both have a row for the same year, age, sex and cause.
+    """
+    labels = parsed_column(table, column, _label)
+    if len(set(map(as_written, table.labels(column)))) == len(table.labels(column)):
+        return labels
+    roles = [at for role in ("year", "age", "sex", "cause") if (at := table.find(role)) is not None]
+    places = table.cells[list({*roles, *columns})].astype(str)
+    joined = places.copy()
+    joined[column] = labels
+    return (
+        parsed_column(table, column, str.strip)
+        if joined.duplicated().sum() > places.duplicated().sum()
+        else labels
+    )
 
 
 def _label(cell: str) -> str:

@@ -12,7 +12,8 @@ from mortnet import limits
 from mortnet.data.axes import Mask
 from mortnet.data.readers.layouts.layout import Layout
 from mortnet.data.readers.words.roles import role_of
-from mortnet.data.readers.words.vocabulary import plain
+from mortnet.data.readers.words.units import without_stated_unit
+from mortnet.data.readers.words.vocabulary import key, plain
 from mortnet.errors import MortnetError
 from mortnet.notices import Notice
 
@@ -33,12 +34,29 @@ SYNONYMS = {
 
 
 @dataclass(frozen=True)
+class Kind:
+    """A kind of table other than deaths by age and year, such as a base table or a book of lives."""
+
+    #: Its name in messages, with the article.
+    name: str
+    #: The usual headers of each role. These roles are the keys under `columns`.
+    columns: Mapping[str, Sequence[str]]
+    #: A header has at least one role of each group.
+    needs: Sequence[Sequence[str]]
+    #: For a table by age, the role of its numbers, which may stand under sexes, years and other headings.
+    #: A table without one is a list, in which each column is one thing.
+    quantity: str | None = None
+
+
+@dataclass(frozen=True)
 class Dialect:
     """The user's statements on how a file is written. A field that is None is recognised from the file."""
 
     columns: Mapping[str, str] = field(default_factory=dict)
     layout: str | None = None
     sheet: str | None = None
+    #: The name or the number of one table, in a file or a sheet that holds several.
+    table: str | None = None
     exposure_sheet: str | None = None
     measure: str | None = None
     country: str | None = None
@@ -52,35 +70,59 @@ class Dialect:
     labels: Mapping[str, Mapping[str, str | None]] = field(default_factory=dict)
     #: The sex that is asked for.
     sex: str | None = None
-    #: The spellings of each column that a table without deaths must have, the usual one first.
-    needs: tuple[tuple[str, ...], ...] = ()
-    #: The group of keys that messages name.
-    key: str = "data"
+    #: The year of a table that states none.
+    year: int | None = None
+    #: What the table holds, or None for deaths or rates by age and year.
+    kind: Kind | None = None
+    #: What the keys of these options begin with, for messages.
+    prefix: str = "data."
 
-    def is_header(self, row: Sequence[str]) -> bool:
-        """Return whether a row has all the columns that the table `needs`."""
-        names = {plain(cell) for cell in row}
-        return all(names & {plain(name) for name in spellings} for spellings in self.needs)
+    @property
+    def is_list(self) -> bool:
+        """Whether each column is one thing, so that the table is not melted."""
+        return self.kind is not None and self.kind.quantity is None
+
+    @property
+    def is_by_age(self) -> bool:
+        """Whether the table holds one quantity by age, such as q or the number of people."""
+        return self.kind is not None and self.kind.quantity is not None
+
+    def lacking(self, header: Sequence[str]) -> list[Sequence[str]]:
+        """Return the groups of roles that the table's kind needs, and that a header has none of."""
+        roles = {self.role_of(cell) for cell in header}
+        return [group for group in (self.kind.needs if self.kind else ()) if roles.isdisjoint(group)]
 
     @property
     def no_header(self) -> str:
-        if self.needs:
-            return (
-                f"found no header with the columns {' and '.join(spellings[0] for spellings in self.needs)}"
-            )
+        if self.kind:
+            return self.no_header_for(self.kind.needs)
         return (
             "found no header with a year and an age column, nor one of years or of ages; "
             "data.columns.year and data.columns.age name other headers"
         )
+
+    def no_header_for(self, groups: Sequence[Sequence[str]], seen: str = "") -> str:
+        """Return the message for a header that lacks these groups of roles, with the keys that name them."""
+        names = " and ".join(group[0] for group in groups)
+        keys = " and ".join(" or ".join(f"{self.prefix}columns.{role}" for role in group) for group in groups)
+        return f"found no header with the column{'s' * (len(groups) > 1)} {names}{seen}; name it with {keys}"
 
     def headers(self, role: str) -> frozenset[str]:
         """Return the plain headers that can hold a role. One that the user gave to another role cannot."""
         return self._headers.get(role, frozenset())
 
     @cached_property
+    def _usual(self) -> dict[str, frozenset[str]]:
+        """The usual plain headers of each role."""
+        own = self.kind.columns if self.kind else {}
+        spellings = own if self.is_list else {**SYNONYMS, **own}
+        # The kind's own roles come first, since `population` heads an exposure too.
+        return {role: frozenset(map(plain, spellings[role])) for role in (*own, *spellings)}
+
+    @cached_property
     def _headers(self) -> dict[str, frozenset[str]]:
         taken = {plain(name) for name in self.columns.values()}
-        headers = {role: frozenset(names) - taken for role, names in SYNONYMS.items()}
+        headers = {role: names - taken for role, names in self._usual.items()}
         for role, name in self.columns.items():
             headers[role] = headers.get(role, frozenset()) | {plain(name)}
         return headers
@@ -90,7 +132,17 @@ class Dialect:
         name = plain(header)
         if given := [role for role, text in self.columns.items() if plain(text) == name]:
             return given[0]
-        return next((role for role, names in SYNONYMS.items() if name in names), None) or role_of(header)
+        return self._usual_role(name) or self.role_by_words(header)
+
+    def role_by_words(self, header: str) -> str | None:
+        """Return the role of a header that is none of the usual ones.
+
+        In a list only a unit may be added to a usual header, since "age at retirement" is not the age.
+        """
+        return self._usual_role(key(without_stated_unit(header))) if self.is_list else role_of(header)
+
+    def _usual_role(self, name: str) -> str | None:
+        return next((role for role, names in self._usual.items() if name in names), None)
 
 
 @dataclass(frozen=True)
@@ -114,6 +166,12 @@ class Table:
     delimiter: str | None = None
     notes: tuple[Notice, ...] = ()
     sheet: str | None = None
+    #: What tells it from the other tables of its sheet or file.
+    name: str = ""
+    #: What a file says of the table at more length than its title does.
+    description: str = ""
+    #: For a table by age, the texts that stand over each column, from the top row of the header down.
+    tiers: tuple[tuple[str, ...], ...] = ()
     #: The text below the table.
     footer: str = ""
     #: Whether the last column has the numbers that stood under years, ages or sexes.
@@ -182,7 +240,9 @@ class Table:
             found = [i for i in found if len(names[i]) > 1] or found
         elif by_words and (not found or names[found[0]] == "x"):
             worded = [
-                i for i, cell in enumerate(self.header) if names[i] not in taken and role_of(cell) == role
+                i
+                for i, cell in enumerate(self.header)
+                if names[i] not in taken and self.dialect.role_by_words(cell) == role
             ]
             found = (found if len(worded) > 1 else worded) or found or worded
         if len(found) > 1 and role in ("value", "measure"):
@@ -191,21 +251,16 @@ class Table:
             found = found[-1:] if len({names[i] for i in found}) == 1 and role == "measure" else found
         if len(found) > 1:
             both = " and ".join(repr(self.header[i]) for i in found[:2])
-            raise self.error(f"both {both} could be the {role} column; choose with data.columns.{role}")
+            can_choose = role in (self.dialect.kind.columns if self.dialect.kind else SYNONYMS)
+            is_one_name = len({self.header[i] for i in found}) == 1
+            option = f"choose with {self.dialect.prefix}columns.{role}"
+            advice = option if can_choose and not is_one_name else "rename one"
+            raise self.error(f"both {both} could be the {role} column; {advice}")
         return found[0] if found else None
 
     def has_header_for(self, role: str) -> bool:
         """Return whether a role has a header that the user, the layout or common use gives it."""
         return bool({*self.dialect.headers(role), *self.layout.columns.get(role, ())} & set(self.names))
-
-    def named(self, *spellings: str) -> int | None:
-        """Return the position of the one column with any of these headers."""
-        wanted = {plain(name) for name in spellings}
-        found = [at for at, name in enumerate(self.names) if name in wanted]
-        if len(found) > 1:
-            both = " and ".join(repr(self.header[at]) for at in found[:2])
-            raise self.error(f"both {both} could be the {spellings[0]} column; rename one")
-        return found[0] if found else None
 
     def refuse(self, bad: Any, problem: str) -> None:
         """Raise an error for the first of the rows that are `bad`, if any is."""
@@ -233,12 +288,14 @@ class Table:
         """Return the table with a new first column."""
         shifted = self.cells.set_axis(range(1, len(self.header) + 1), axis=1)
         shifted.insert(0, 0, cells)
-        return replace(self, header=(header, *self.header), cells=shifted)
+        tiers = ((header,), *self.tiers) if self.tiers else ()
+        return replace(self, header=(header, *self.header), tiers=tiers, cells=shifted)
 
     def with_columns(self, kept: Sequence[int]) -> "Table":
         return replace(
             self,
             header=tuple(self.header[at] for at in kept),
+            tiers=tuple(self.tiers[at] for at in kept) if self.tiers else (),
             cells=self.cells[list(kept)].set_axis(range(len(kept)), axis=1),
         )
 

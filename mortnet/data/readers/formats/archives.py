@@ -6,7 +6,7 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import ExitStack, suppress
 from pathlib import PurePosixPath
 from typing import IO, Any
@@ -30,15 +30,24 @@ _HMD_DEATHS = "Deaths_1x1.txt"
 BLOCK = 4 * limits.MEGABYTE
 
 
-def unpacked_blocks(path: FilePath, member: str | None = None) -> Generator[bytes, None, None]:
+def unpacked_blocks(
+    path: FilePath, member: str | None = None, is_streamed: Callable[[bytes], bool] | None = None
+) -> Generator[bytes, None, None]:
+    """Yield the content of a file, or of a member of an archive, unpacked.
+
+    `is_streamed` tells from the first block whether the caller keeps only a part, so that more may be read.
+    """
     name = as_path(path).name
     size = 0
-    with opened(path) as file, ExitStack() as stack:
+    limit = limits.STREAMED_SIZE if is_streamed else limits.FILE_SIZE
+    with opened(path, limit) as file, ExitStack() as stack:
         try:
-            stream = _unpacking(file, name, member, stack)
+            stream = _unpacking(file, name, member, stack, limit)
             while block := stream.read(BLOCK):
+                if not size and is_streamed and not is_streamed(block):
+                    limit = limits.FILE_SIZE
                 size += len(block)
-                limits.FILE_SIZE.check(size, f"{name} unpacks to")
+                limit.check(size, f"{name} unpacks to")
                 yield block
         except MortnetError:
             raise
@@ -48,11 +57,13 @@ def unpacked_blocks(path: FilePath, member: str | None = None) -> Generator[byte
         raise MortnetError(f"{path} is empty")
 
 
-def check_unpacked_size(archive: zipfile.ZipFile, name: object) -> None:
-    limits.FILE_SIZE.check(sum(part.file_size for part in archive.infolist()), f"{name} unpacks to")
+def check_unpacked_size(archive: zipfile.ZipFile, name: object, limit: limits.Limit | None = None) -> None:
+    (limit or limits.FILE_SIZE).check(
+        sum(part.file_size for part in archive.infolist()), f"{name} unpacks to"
+    )
 
 
-def _unpacking(file: Any, name: str, member: str | None, stack: ExitStack) -> IO[bytes]:
+def _unpacking(file: Any, name: str, member: str | None, stack: ExitStack, limit: limits.Limit) -> IO[bytes]:
     start = file.peek(8)
     for mark, unpack in _STREAMS.items():
         if start.startswith(mark):
@@ -60,7 +71,7 @@ def _unpacking(file: Any, name: str, member: str | None, stack: ExitStack) -> IO
     if not start.startswith(ZIP_MARK):
         return file
     archive = stack.enter_context(zipfile.ZipFile(file))
-    check_unpacked_size(archive, name)
+    check_unpacked_size(archive, name, limit)
     if _WORKBOOK_PARTS & set(archive.namelist()):
         file.seek(0)
         return file
@@ -81,7 +92,7 @@ def chosen_members(path: FilePath, dialect: Dialect, role: str) -> list[str]:
     name = as_path(path).name
     members = []
     if as_path(path).is_file():
-        with opened(path) as file, suppress(*DAMAGE):
+        with opened(path, limits.STREAMED_SIZE) as file, suppress(*DAMAGE):
             if file.peek(4).startswith(ZIP_MARK):
                 archive = zipfile.ZipFile(file)
                 members = [] if _WORKBOOK_PARTS & set(archive.namelist()) else _members(archive)
@@ -99,9 +110,10 @@ def chosen_members(path: FilePath, dialect: Dialect, role: str) -> list[str]:
             raise MortnetError(f"{name} {lacking} {listing(found or members)}; choose one with {key}")
         return found
 
-    key = f"{dialect.key}.sheet" if role == "deaths" else "data.exposure_sheet"
+    key = f"{dialect.prefix}sheet" if role == "deaths" else "data.exposure_sheet"
     of_role = [member for member in members if measure_named(PurePosixPath(member).name) == role]
     usual = called(_HMD_DEATHS if role == "deaths" else _HMD_DEATHS.replace("Deaths", "Exposures")) or of_role
+    usual = [] if dialect.kind else usual
     first = one(usual if dialect.sheet is None else called(dialect.sheet), key, dialect.sheet)
     if dialect.exposure_sheet is not None:
         return first + one(called(dialect.exposure_sheet), "data.exposure_sheet", dialect.exposure_sheet)

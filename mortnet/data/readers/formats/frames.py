@@ -17,9 +17,9 @@ from mortnet.data.readers.layouts.layout import TIDY
 from mortnet.data.readers.shapes.body import Row
 from mortnet.data.readers.shapes.headers import is_long, is_partial, wide_columns
 from mortnet.data.readers.shapes.melting import layout_of, melt
-from mortnet.data.readers.shapes.rows import table_in
+from mortnet.data.readers.shapes.rows import tables_in
 from mortnet.data.readers.table import Dialect, Table
-from mortnet.errors import MortnetError
+from mortnet.errors import MortnetError, listing
 
 PARQUET_MARK = b"PAR1"
 # Before Stata 13, a file begins with its version, its byte order and a 1.
@@ -34,12 +34,19 @@ _STATA_DAMAGE = (
 def frame_table(
     frame: pd.DataFrame, name: str, dialect: Dialect, title: str = "", sheet: str | None = None
 ) -> Table:
+    """Return the table that a DataFrame holds. Its named index levels count as columns."""
     limits.LINES.check(len(frame), f"{name} has")
     limits.FIELDS.check(frame.size, f"{name} has")
     labelled = [level for level in frame.index.names if level is not None and level not in frame.columns]
     frame = frame.reset_index(labelled) if labelled else frame
     header = tuple(str(column).strip() for column in frame.columns)
-    shape = "long" if dialect.needs or (is_long(header, dialect) and frame.columns.nlevels == 1) else None
+    if dialect.is_by_age:
+        # Its index holds the ages, unless a column does.
+        is_labelled = "age" in map(dialect.role_of, header)
+        for table in tables_in({None: lambda: _rows(frame, is_labelled)}, name, dialect, sheet)[:1]:
+            return replace(table, title=f"{title}\n{table.title}".strip())
+        raise MortnetError(f"{name}: {dialect.no_header}; it has {listing(header)}")
+    shape = "long" if dialect.is_list or (is_long(header, dialect) and frame.columns.nlevels == 1) else None
     if shape is None and (wide := wide_columns(header)) and "\\" not in header[0]:
         shape = wide[0]
         if wide[1][0] == 0:
@@ -48,13 +55,13 @@ def frame_table(
     # Its header may have several levels, or stand among its rows.
     is_plain = shape or (is_partial(header, dialect) and frame.columns.nlevels == 1 and "\\" not in header[0])
     if not is_plain and (
-        found := table_in({None: lambda: _rows(frame, bool(labelled))}, name, dialect, sheet)
+        found := tables_in({None: lambda: _rows(frame, bool(labelled))}, name, dialect, sheet)
     ):
-        return found
+        return found[0]
     cells = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(range(1, len(frame) + 1), axis=0)
     table = Table(name, header, cells.dropna(how="all"), dialect, TIDY, title, sheet=sheet)
-    table = replace(table, layout=layout_of(table))
-    if dialect.needs or table.cells.empty or table.layout.as_it_stands:
+    table = table if dialect.is_list else replace(table, layout=layout_of(table))
+    if dialect.is_list or table.cells.empty or table.layout.as_it_stands:
         return table
     return melt(table, shape or "partial")
 

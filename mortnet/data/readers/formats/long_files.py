@@ -10,7 +10,7 @@ from mortnet import limits
 from mortnet.data.readers.formats.archives import BLOCK
 from mortnet.data.readers.layouts.publishers import recognised
 from mortnet.data.readers.layouts.who_bulk.country import whole_lines
-from mortnet.data.readers.shapes.rows import table_in_text
+from mortnet.data.readers.shapes.rows import tables_in_text
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.words.vocabulary import folded
 from mortnet.errors import MortnetError, quote
@@ -44,6 +44,6 @@ def table_of_country(start: bytes, rest: Iterable[bytes], name: str, dialect: Di
         limits.LINES.check(len(kept), f"the country in {name} has")
     if len(kept) == 1:
         raise MortnetError(f"{name}: data.country={quote(dialect.country)} is not in it")
-    table = table_in_text("\n".join(kept), name, dialect)
+    (table,) = tables_in_text("\n".join(kept), name, dialect)
     lines = pd.Series(numbers, range(1, len(numbers) + 1))
     return replace(table, lines=lines if table.lines is None else table.lines.map(lines))

@@ -7,6 +7,7 @@ from functools import cache
 import pandas as pd
 
 from mortnet import limits
+from mortnet.data.readers.choices import Choice
 from mortnet.data.readers.labels import is_sex, parse_sex
 from mortnet.data.readers.layouts.general import sex_in_words, with_year
 from mortnet.data.readers.table import Dialect, Table
@@ -15,8 +16,8 @@ from mortnet.data.readers.words.vocabulary import TOTALS, plain, words_of
 from mortnet.errors import MortnetError, SeveralSexesError, listing, quote
 from mortnet.notices import Notice
 
-#: Each part of a file, by name, is a function that returns its table, if it has one.
-Parts = Mapping[str, Callable[[], Table | None]]
+#: Each part of a file, by name, is a function that returns its tables, if it has any.
+Parts = Mapping[str, Callable[[], list[Table]]]
 
 
 def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: str = "sheet") -> list[Table]:
@@ -24,6 +25,8 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
 
     Sheets whose names differ only in their period are one table, and so are those of each sex for the total.
     """
+    if dialect.kind:
+        return _tables_of_kind(parts, name, dialect, kind)
     asked = [sheet for sheet in (dialect.sheet, dialect.exposure_sheet) if sheet is not None]
     for sheet in (sheet for sheet in asked if sheet not in parts):
         raise MortnetError(f"{name} has no {kind} {quote(sheet)}; it has {listing(list(parts))}")
@@ -32,7 +35,7 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
     @cache
     def table(sheet: str) -> Table | None:
         try:
-            found = parts[sheet]()
+            found = next(iter(parts[sheet]()), None)
         except MortnetError as error:
             # A page of contents or notes can look like the start of a table.
             if sheet in asked or period_named(sheet) or measure_named(sheet):
@@ -51,7 +54,7 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
     of_sex = [sheet for sheet in parts if sex in (None, "total") or sex_named(sheet) in (None, sex)]
     of_sex = [sheet for sheet in of_sex if sheet == dialect.sheet or sheet != dialect.exposure_sheet]
     named = [sheet for sheet in of_sex if measure_named(sheet) == role]
-    periods = [sheet for sheet in of_sex if period_named(sheet) and not dialect.needs]
+    periods = [sheet for sheet in of_sex if period_named(sheet)]
     found = series([dialect.sheet] if dialect.sheet is not None else named)
     if not found and len(joined := series(periods)) == 1 and len(joined[0]) > 1:
         found = joined
@@ -60,12 +63,12 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
         usual := [each for each in found if plain(each[0].sheet) == plain(each[0].layout.sheet)]
     ):
         others = listing([str(each[0].sheet) for each in found if each is not usual[0]])
-        advice = f"{dialect.key}.sheet chooses one"
+        advice = "data.sheet chooses one"
         notice = Notice("rows_chosen", f"left out the {kind}s {others}", advice, topic="sheets_left_out")
         found = [[usual[0][0].noted(notice)]]
     if len(found) > 1:
         sheets = [str(each[0].sheet) for each in found]
-        key = f"{dialect.key}.sheet" if role == "deaths" else "data.exposure_sheet"
+        key = "data.sheet" if role == "deaths" else "data.exposure_sheet"
         error = SeveralSexesError if {"female", "male"} <= {_sex(each[0]) for each in found} else MortnetError
         raise error(f"{name} has tables on the {kind}s {listing(sheets)}; choose one with {key}")
     if not found:
@@ -94,6 +97,38 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
     return _joined([*found, *(beside if len(beside) == 1 else ())], name)
 
 
+def _tables_of_kind(parts: Parts, name: str, dialect: Dialect, noun: str) -> list[Table]:
+    """Return the tables of the one sheet that is meant. A table by age may have a sheet for each sex."""
+    choice = Choice(name, noun, f"{dialect.prefix}sheet", by_sex=dialect.is_by_age)
+    sheets = list(parts)
+    if dialect.sheet is not None:
+        sheets = [sheets[at] for at in choice.among(sheets, dialect.sheet)]
+    found: dict[str, list[Table]] = {}
+    faults: dict[str, MortnetError] = {}
+    for sheet in sheets:
+        try:
+            tables = parts[sheet]()
+        except MortnetError as error:
+            faults[sheet] = error
+            continue
+        if tables:
+            found[sheet] = tables
+    whole = [sheet for sheet, tables in found.items() if _is_whole(tables[0])]
+    # A sheet that cannot be read may well be the one that is meant.
+    candidates = [sheet for sheet in sheets if sheet in whole or sheet in faults] or list(found)
+    if not candidates:
+        raise MortnetError(f"{name}: {dialect.no_header}, in {listing(sheets)}")
+    chosen = [candidates[at] for at in choice.among(candidates, None)]
+    for sheet in (sheet for sheet in chosen if sheet in faults):
+        raise faults[sheet]
+    return [table for sheet in chosen for table in found[sheet]]
+
+
+def _is_whole(table: Table) -> bool:
+    """Return whether a table has rows and the columns of its kind, as a page of notes has not."""
+    return not table.cells.empty and not table.dialect.lacking(table.header)
+
+
 def _joined(groups: list[list[Table]], name: str) -> list[Table]:
     """Make one table of each group of sheets, which were chosen for the sex that is asked for."""
     return [replace(_stacked(tables, name), depends_on_sex=True) for tables in groups]
@@ -101,8 +136,6 @@ def _joined(groups: list[list[Table]], name: str) -> list[Table]:
 
 def _sex(table: Table) -> str | None:
     """Return the sex of the whole table, if it has only one."""
-    if table.dialect.needs:
-        return sex_named(table.sheet or "")
     if (column := table.find("sex")) is not None:
         labels = table.labels(column)
         return parse_sex(labels[0]) if len(labels) == 1 and is_sex(labels[0]) else None
@@ -112,7 +145,7 @@ def _sex(table: Table) -> str | None:
 
 def _series(tables: list[Table], dialect: Dialect) -> list[list[Table]]:
     """Keep the tables of the sex that is asked for, and group the periods or sexes of one series."""
-    if dialect.needs or len(tables) == 1:
+    if len(tables) == 1:
         return [[table] for table in tables]
     sexes = [_sex(table) for table in tables]
     summed = dialect.sex == "total" and set(sexes) == {"female", "male"}

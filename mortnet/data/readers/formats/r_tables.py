@@ -62,7 +62,7 @@ def _tables(label: str, thing: "Vector", depth: int) -> Iterator[tuple[str, "Vec
             yield from _tables(f"{label}${key}" if label else key, part, depth - 1)
 
 
-def _table(thing: "Vector", source: str, dialect: Dialect, label: str) -> Table:
+def _table(thing: "Vector", source: str, dialect: Dialect, label: str) -> list[Table]:
     kind = str(_kind(thing))
     try:
         frame, notice = _FRAMES[kind](thing, source)
@@ -71,7 +71,7 @@ def _table(thing: "Vector", source: str, dialect: Dialect, label: str) -> Table:
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
         raise MortnetError(f"{source}: the parts of its {kind} do not fit together") from error
     table = frame_table(frame, source, dialect, sheet=label)
-    return table.noted(notice) if notice else table
+    return [table.noted(notice) if notice else table]
 
 
 def _word(parts: dict[str, "Vector"], name: str) -> str:

@@ -21,14 +21,16 @@ _SAMPLE = 400
 _WESTERN = "cp1252"
 
 
-def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list[Notice]]:
-    """Return the text, and a note if its encoding had to be guessed."""
+def decode(
+    content: bytes, encoding: str | None, source: str, prefix: str = "data."
+) -> tuple[str, list[Notice]]:
+    """Return the text, and a note if its encoding had to be guessed. `prefix` begins the keys in messages."""
     chosen = encoding or declared_encoding(content)
     notes = []
     try:
         text = content.decode(chosen or "utf-8")
     except LookupError as error:
-        raise MortnetError(f"data.encoding={quote(encoding)} is not a known text encoding") from error
+        raise MortnetError(f"{prefix}encoding={quote(encoding)} is not a known text encoding") from error
     except UnicodeError as error:
         if not chosen and _is_mostly_utf8(content):
             line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
@@ -38,10 +40,10 @@ def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, list
         guess = None if chosen else _code_page(content)
         if guess is None:
             raise MortnetError(
-                f"{source} is not {chosen or 'readable'} text; check it, or set data.encoding"
+                f"{source} is not {chosen or 'readable'} text; check it, or set {prefix}encoding"
             ) from error
         text = content.decode(guess)
-        advice = "set data.encoding if its labels look wrong"
+        advice = f"set {prefix}encoding if its labels look wrong"
         notes.append(Notice("encoding", f"{source} is not UTF-8 and was read as {guess}", advice))
     if "\0" in text:
         raise MortnetError(f"{source} is not a text table, a workbook, or a file of Parquet, Stata or R")

@@ -11,7 +11,7 @@ from mortnet.data.readers.formats.archives import DAMAGE, ZIP_MARK, check_unpack
 from mortnet.data.readers.formats.extent import check_ods_extent, check_xlsx_extent
 from mortnet.data.readers.formats.parts import Parts
 from mortnet.data.readers.shapes.body import Row
-from mortnet.data.readers.shapes.rows import table_in
+from mortnet.data.readers.shapes.rows import tables_in
 from mortnet.data.readers.table import Dialect
 from mortnet.errors import MortnetError
 
@@ -22,7 +22,7 @@ def sheet_parts(content: bytes, name: str, dialect: Dialect) -> Parts:
     sheets = _sheets(content, name)
     return {
         sheet: partial(
-            table_in,
+            tables_in,
             {None: partial(_rows, cells)},
             f"{name} [{sheet}]" if len(sheets) > 1 else name,
             dialect,

@@ -5,18 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from mortnet.data.axes import Floats
-from mortnet.data.container import MortalityData, rates_from
+from mortnet.data.container import MortalityData, rates_from, rates_from_probabilities
 from mortnet.data.readers.grids.grid import Grid
-from mortnet.data.readers.grids.totals import ROUNDING, distinct_causes
+from mortnet.data.readers.grids.subsets import ROUNDING
+from mortnet.data.readers.grids.totals import distinct_causes
 from mortnet.data.readers.records import DYING
 from mortnet.errors import MortnetError
 from mortnet.notices import Notice
 
 
-def combine(main: Grid, second: Grid | None) -> MortalityData:
+def combine(main: Grid, second: Grid | None, *, all_causes_kept: bool) -> MortalityData:
     """Make the container from `main`, which has deaths or rates, and from any grid of exposures.
 
-    The exposure is in `main` or in `second`, or follows from deaths and rates.
+    The exposure is in `main` or in `second`, or follows from deaths and rates. `all_causes_kept` says that
+    the user does not choose among the causes afterwards.
     """
     main = _with_rates_from_probabilities(main)
     deaths = main.measures.get("deaths")
@@ -45,7 +47,7 @@ def combine(main: Grid, second: Grid | None) -> MortalityData:
     if np.isnan(rates).all():
         raise MortnetError(f"{main.source} has no data at the chosen ages and years")
 
-    kept = distinct_causes(main, rates if deaths is None else deaths, notes)
+    kept = distinct_causes(main, rates if deaths is None else deaths, notes, all_causes_kept)
     axes = replace(main.axes, causes=tuple(main.axes.causes[cause] for cause in kept))
     sex = main.sex or (second.sex if second else None)
     return MortalityData(
@@ -64,13 +66,17 @@ def combine(main: Grid, second: Grid | None) -> MortalityData:
 
 
 def _with_rates_from_probabilities(grid: Grid) -> Grid:
-    """Derive rates from q: m = q / (1 - q/2) for single ages, and -log(1 - q) / n for wider groups."""
+    """Derive rates from q, if the grid has neither rates nor deaths."""
     if (dying := grid.measures.get(DYING)) is None:
         return grid
     if len(above := np.argwhere(dying > 1)):
-        raise MortnetError(
-            f"{grid.source}: {DYING} is above 1 at {grid.axes.cell(*above[0])}; "
-            "if it is per 1,000 or the like, set data.per"
+        problem = f"{DYING} is above 1 at {grid.axes.cell(*above[0])}"
+        # A wrong unit shows in most cells, and then holds for the rates too.
+        if not {"deaths", "rate"} & set(grid.measures) or 2 * len(above) > np.isfinite(dying).sum():
+            raise MortnetError(f"{grid.source}: {problem}; if it is per 1,000 or the like, set data.per")
+        others = {name: values for name, values in grid.measures.items() if name != DYING}
+        return replace(grid, measures=others).noted(
+            Notice("damaged_qx", f"{problem}, so that column is not read")
         )
     if {"deaths", "rate"} & set(grid.measures):
         return grid
@@ -83,10 +89,7 @@ def _with_rates_from_probabilities(grid: Grid) -> Grid:
         notice = Notice("open_qx", f"left out the age {axes.age_label(-1)}, whose {DYING} of 1 gives no rate")
         grid = grid.select((axes.ages[0], axes.ages[-2]), None).noted(notice)
         dying = grid.measures[DYING]
-    # A q below 1 in an open group is that of one year.
-    width = np.nan_to_num(grid.axes.age_widths, posinf=1)[:, None]
-    hazard = -np.log1p(-np.where(dying < 1, dying, np.nan))
-    rates = np.where(width == 1, dying / (1 - dying / 2), hazard / width)
+    rates = rates_from_probabilities(dying, grid.axes.age_widths)
     step = "rates are found from the probabilities of dying"
     return replace(grid, measures={**grid.measures, "rate": rates}, preparation=(*grid.preparation, step))
 

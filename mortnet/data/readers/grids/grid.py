@@ -216,6 +216,11 @@ def _widths(table: Table, intervals: set[Interval], kind: str) -> dict[int, floa
     return widths
 
 
+def is_open_by_custom(age: int) -> bool:
+    """Return whether a table's last age, written as a bare number, usually stands for all the older ones."""
+    return (age >= _OPEN_FROM and age % 5 == 0) or age >= _ALWAYS_OPEN_FROM
+
+
 def _age_groups(
     table: Table, intervals: set[Interval], open_age: bool | None
 ) -> tuple[tuple[int, ...], tuple[float, ...]]:
@@ -238,8 +243,7 @@ def _age_groups(
     last = starts[-1]
     last_width = labelled[starts[-1]]
     if open_age is None:
-        round_and_old = (last >= _OPEN_FROM and last % 5 == 0) or last >= _ALWAYS_OPEN_FROM
-        open_age = math.isinf(last_width) or (not last_width and round_and_old)
+        open_age = math.isinf(last_width) or (not last_width and is_open_by_custom(last))
     if open_age:
         last_width = math.inf
     elif not 0 < last_width < math.inf:

@@ -88,7 +88,7 @@ def _with_names_spelled_out(table: Table) -> Table:
 
 
 def with_year(table: Table) -> Table:
-    """Give a table of one period a column for the year that its sheet, title or file name states."""
+    """Give a table of one period a column for the year that its sheet, title, file name or user states."""
     if table.find("year") is not None:
         return table
     said = re.findall(r"(?im)^year:? (\d{4})\b", table.title)
@@ -97,9 +97,12 @@ def with_year(table: Table) -> Table:
             table = table.with_column("year", period)
             notice = Notice("no_years", f"it has no years, and is read as that of {period}")
             return table if text == table.sheet else table.noted(notice)
+    if table.dialect.year is not None:
+        notice = Notice("no_years", f"it has no years, and is read as that of {table.dialect.year}, as asked")
+        return table.with_column("year", str(table.dialect.year)).noted(notice)
     raise table.error(
-        f"found no header for the year among {_headers(table)}, "
-        "nor one year in its title or its name; data.columns.year names its column"
+        f"found no header for the year among {_headers(table)}, nor one year in its title or its name; "
+        "data.columns.year names its column, and data.years=2019 gives the year of the whole table"
     )
 
 

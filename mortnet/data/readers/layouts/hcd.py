@@ -7,7 +7,7 @@ import pandas as pd
 
 from mortnet.data import icd
 from mortnet.data.axes import TOTAL
-from mortnet.data.readers.grids.totals import ROUNDING
+from mortnet.data.readers.grids.subsets import ROUNDING
 from mortnet.data.readers.labels import parse_cause, parse_year
 from mortnet.data.readers.numbers import numbers
 from mortnet.data.readers.records import Records, parsed, rows_of_sex

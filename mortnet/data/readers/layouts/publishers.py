@@ -128,11 +128,12 @@ WPP = Layout(
 
 WPP_PACKAGE = Layout(
     "wpp_package",
-    headers=[("countrycode", "name", "age", r"\d{4}(\d{4})?")],
+    headers=[("countrycode", "name|country", "age", r"\d{4}(\d{4})?|(mx|pop)[mfb]")],
     columns={"place": ["name"]},
     names={
         "(?-i:(?<![a-z])(mx|pop)M)": "male",
         "(?-i:(?<![a-z])(mx|pop)F)": "female",
+        "(?-i:(?<![a-z])(mx|pop)B)": "both sexes",
         r"(?-i:pop[MF]\.)": "population at the start of the year (thousands)",
     },
     note=_PROJECTIONS,

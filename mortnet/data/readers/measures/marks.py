@@ -15,7 +15,7 @@ from mortnet.notices import Notice
 
 _DASHES = ("-", "\u2013", "\u2014")
 # With a flag, as Eurostat's ": c", or in the brackets of the UK's offices.
-_NO_NUMBER = re.compile(r": ?[a-z@]{0,3}|\[[a-z]\]|…|\.{4,}")
+_NO_NUMBER = re.compile(r": ?[A-Za-z@]{0,3}|\[[a-z]\]|…|\.{4,}")
 
 
 def without_marks(table: Table, measures: dict[str, int], years: pd.Series | NDArray[Any]) -> Table:

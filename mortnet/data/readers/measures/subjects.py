@@ -14,10 +14,14 @@ _BIRTH = r"(?:years? of birth|birth ?(?:years?|cohorts?)|yob)"
 _COHORT = re.compile(
     rf"\b(?:by|are|age and|per) {_BIRTH}\b|^\W*(?:age\W+)?(?:{_BIRTH}|cohort)\W*$"
     r"|\b(?:cohort|generation(?:al)?) (?:life |mortality )?(?:tables?|qx|mx)\b"
-    r"|\bcohort (?:death|mortality) (?:rates|probabilities)",
+    r"|\bcohort (?:death|mortality) (?:rates|probabilities)"
+    rf"|\b{_BIRTH} (?:across|in (?:the )?columns)|\b(?:columns|across):? {_BIRTH}"
+    r"|\b(?:by|and|par|et) (?:cohorts?|g[ée]n[ée]rations?)\b"
+    r"|\b(?:nach|und) geburtsjahr|generationen(?:sterbe)?tafel",
     re.MULTILINE,
 )
-_PERIOD = re.compile(r"calendar year|year of death|\bperiod (?:and|or|life)\b")
+# With these words the years are calendar years, and any year of birth only says how age is counted.
+_PERIOD = re.compile(r"calendar year|year of death|\bperiod (?:and|or|life)\b|\band year\b(?! of birth)")
 _IMPROVEMENT = re.compile(
     r"\bimprovements?\b|\breduction factors?\b|\b(?:projection scale|scale (?:aa|bb|g2|mp))\b"
     r"|\bmp ?-?20\d\d\b"
@@ -48,15 +52,10 @@ def _lowered(*texts: str) -> str:
 def check_subject(records: Records) -> tuple[Notice, ...]:
     """Refuse years of birth and improvement scales, or warn of them if the user said what to read."""
     table = records.table
-    dialect = records.table.dialect
-    year = table.find("year")
-    above = _lowered(table.sheet or "", table.title, table.source)
-    around = _lowered(above, table.footer, "" if year is None else table.header[year])
     notes = []
-    if (said := _COHORT.search(around)) and not _PERIOD.search(around):
-        problem = f"it says {quote(said[0].strip())}, so its years are years of birth (cohort)"
-        if "year" not in dialect.columns:
-            raise table.error(f"{problem}; use a table by calendar year")
+    if problem := cohort_problem(table):
+        if "year" not in table.dialect.columns:
+            raise table.error(f"{problem}; {calendar_advice(table)}")
         text = f"{problem}, but data.columns.year has them read as calendar years"
         plain = f"{problem}, but they are read as calendar years, as asked"
         notes.append(table.about(Notice("cohort_table", text, plain=plain)))
@@ -65,22 +64,42 @@ def check_subject(records: Records) -> tuple[Notice, ...]:
     return tuple(notes)
 
 
+def cohort_problem(table: Table) -> str | None:
+    """Return why the table's years are years of birth, if its words say that they are."""
+    year = table.find("year")
+    header = "" if year is None else table.header[year]
+    around = _lowered(table.sheet or "", table.title, table.source, table.footer, header)
+    if (said := _COHORT.search(around)) and not _PERIOD.search(around):
+        return f"it says {quote(said[0].strip())}, so its years are years of birth (cohort)"
+    return None
+
+
+def calendar_advice(table: Table) -> str:
+    """Return the advice for a table whose years are taken for years of birth."""
+    option = f"{table.dialect.prefix}columns.year={table.header[table.find('year') or 0]}"
+    return f"use a table by calendar year, or if these are such, say so with {quote(option)}"
+
+
+def says_improvement(text: str) -> str | None:
+    """Return the words with which a text calls its numbers changes in mortality, if it does."""
+    lines = (line for line in _lowered(text).splitlines() if not _APPLIED.search(line))
+    return next((said[0] for line in lines if (said := _IMPROVEMENT.search(line))), None)
+
+
 def check_improvement(table: Table) -> list[Notice]:
     dialect = table.dialect
     named = [dialect.columns[role] for role in ("rate", DYING) if role in dialect.columns]
     # A footer often discusses the improvements of true rates.
     defined = re.findall(r"(?i)(?:values|figures|numbers|rates) are .*", table.footer)
-    text = _lowered(table.sheet or "", table.title, *named, *defined)
-    for line in text.splitlines():
-        if (said := _IMPROVEMENT.search(line)) and not _APPLIED.search(line):
-            problem = f"it says {quote(said[0])}, so it holds changes in mortality and not death rates"
-            if dialect.measure or named:
-                return [table.about(Notice("improvement_table", f"{problem}, but is read as asked"))]
-            option = "data.measure" if table.crossed else "data.columns.rate"
-            raise table.error(f"{problem}; if they are death rates, say so with {option}")
+    if said := says_improvement("\n".join([table.sheet or "", table.title, *named, *defined])):
+        problem = f"it says {quote(said)}, so it holds changes in mortality and not death rates"
+        if dialect.measure or named:
+            return [table.about(Notice("improvement_table", f"{problem}, but is read as asked"))]
+        option = "data.measure" if table.crossed else "data.columns.rate"
+        raise table.error(f"{problem}; if they are death rates, say so with {option}")
     # A file may be named after the study that it serves.
-    if (said := _IMPROVEMENT.search(name := _lowered(table.source))) and not _APPLIED.search(name):
-        text = f"{table.source} is read as death rates, though its name says {quote(said[0])}"
+    if said := says_improvement(table.source):
+        text = f"{table.source} is read as death rates, though its name says {quote(said)}"
         return [Notice("improvement_table", text, topic="improvement_in_name")]
     return []
 

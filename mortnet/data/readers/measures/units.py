@@ -33,7 +33,9 @@ def in_persons(records: Records, headers: Mapping[str, str]) -> Records:
     rows = records.rows
     notes = list(records.notes)
     if table.dialect.per not in (None, 1) and not _RATES & set(headers) and "deaths" in headers:
-        raise table.error("data.per is the unit of rates, and it has counts; leave that out")
+        raise table.error(
+            f"{table.dialect.prefix}per is the unit of rates, and it has counts; leave that out"
+        )
     steps = []
     for measure, header in headers.items():
         if measure not in _RATES:
@@ -50,12 +52,18 @@ def in_persons(records: Records, headers: Mapping[str, str]) -> Records:
     return replace(records, rows=rows, notes=tuple(notes), preparation=(*records.preparation, *steps))
 
 
-def _per(records: Records, measure: str, header: str, notes: list[Notice]) -> float:
-    table = records.table
-    given = records.table.dialect.per
+def stated_units(records: Records, measure: str, header: str) -> list[int]:
+    """Return the numbers of people to which the nearest words that state any relate a rate."""
     levels = _statements(records, measure, header, _RATES)
     sizes = ({size for text in texts for size in per_named(text) | times_named(text)} for texts in levels)
-    stated = sorted(next(filter(None, sizes), set()))
+    return sorted(next(filter(None, sizes), set()))
+
+
+def _per(records: Records, measure: str, header: str, notes: list[Notice]) -> float:
+    table = records.table
+    given = table.dialect.per
+    option = f"{table.dialect.prefix}per"
+    stated = stated_units(records, measure, header)
     said = " and ".join(f"per {size:,}" for size in stated)
     if given is not None:
         if stated and given not in stated:
@@ -63,7 +71,7 @@ def _per(records: Records, measure: str, header: str, notes: list[Notice]) -> fl
             notes.append(
                 Notice(
                     "units",
-                    f"{text} by data.per={given:.10g}",
+                    f"{text} by {option}={given:.10g}",
                     plain=f"{text} as per {given:,.10g}",
                     topic=f"given unit of {measure}",
                 )
@@ -72,7 +80,7 @@ def _per(records: Records, measure: str, header: str, notes: list[Notice]) -> fl
     if not stated or stated == [table.layout.per]:
         return table.layout.per if measure == "rate" else 1
     if len(stated) > 1:
-        raise table.error(f"it speaks of rates {said}; data.per says which holds for its {measure}")
+        raise table.error(f"it speaks of rates {said}; {option} says which holds for its {measure}")
     # A spreadsheet shows 0.0012 as 0.12%, and a title may outlive a conversion.
     ages, rates = _by_age(records.rows, measure)
     if could_be_all_causes(ages, rates) and not could_be_all_causes(ages, rates / stated[0]):
@@ -81,11 +89,11 @@ def _per(records: Records, measure: str, header: str, notes: list[Notice]) -> fl
             return 1
         raise table.error(
             f"it gives its {measure} {said}, but the numbers look as if per person; "
-            f"set data.per={stated[0]} or data.per=1"
+            f"set {option}={stated[0]} or {option}=1"
         )
     text = f"its {measure} is read as {said}, as it says"
     notes.append(
-        table.about(Notice("units", text, "data.per gives another unit", topic=f"unit of {measure}"))
+        table.about(Notice("units", text, f"{option} gives another unit", topic=f"unit of {measure}"))
     )
     return stated[0]
 
@@ -101,7 +109,8 @@ def _multiple(records: Records, measure: str, header: str) -> int:
         own = [] if table.dialect.measure else levels[:4]
     if any(per_named(text) for texts in own for text in texts):
         option = "data.columns.rate" if header else "data.measure=rate"
-        raise table.error(f"its numbers for {measure} are shares or rates, not counts; {option} reads rates")
+        advice = "" if table.dialect.kind else f"; {option} reads rates"
+        raise table.error(f"its numbers for {measure} are shares or rates, not counts{advice}")
     for texts in levels:
         if sizes := {size for text in texts for size in multiples_named(text) | times_named(text)}:
             if len(sizes) > 1:
@@ -134,7 +143,8 @@ def _in_unit_columns(records: Records, measure: str) -> list[str]:
         labels = sorted(set(table.column(name)[lines.unique()].dropna().astype(str)) - {""})
         if len({frozenset(per_named(label) | multiples_named(label)) for label in labels}) > 1:
             raise table.error(
-                f"its rows have the units {listing(labels)}; keep the rows of one with data.where.{name}"
+                f"its rows have the units {listing(labels)}; keep the rows of one with "
+                f"{table.dialect.prefix}where.{name}"
             )
         found += labels
     return found

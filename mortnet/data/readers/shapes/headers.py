@@ -17,8 +17,8 @@ _FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*(?:e-?\d+)?")
 
 def is_long(header: Sequence[str], dialect: Dialect) -> bool:
     """Return whether a header has columns for the year and the age, or is a publisher's that needs none."""
-    if dialect.needs:
-        return dialect.is_header(header)
+    if dialect.kind:
+        return not dialect.lacking(header) and not (dialect.is_by_age and wide_columns(header, ["year"]))
     if any(_FRACTION.fullmatch(cell) for cell in header):
         return False
     if {"year", "age"} <= {dialect.role_of(cell) for cell in header}:
@@ -27,7 +27,12 @@ def is_long(header: Sequence[str], dialect: Dialect) -> bool:
 
 
 def is_partial(header: Sequence[str], dialect: Dialect) -> bool:
-    """Return whether a header has the age or the year, and numbers by sex, measure or year beside it."""
+    """Return whether a header has the age or the year, and numbers by sex, measure or year beside it.
+
+    For a list, return whether it has some of the columns that are needed.
+    """
+    if dialect.kind and dialect.is_list:
+        return len(dialect.lacking(header)) < len(dialect.kind.needs)
     if any(_FRACTION.fullmatch(cell) for cell in header):
         return False
     roles = [dialect.role_of(cell) for cell in header]
@@ -43,6 +48,11 @@ def is_partial(header: Sequence[str], dialect: Dialect) -> bool:
         if brief and (sexes_named(cell) or is_sex(cell) or ("age" in roles and PERIOD.search(cell))):
             return "age" in roles or not wide_columns(header)
     return False
+
+
+def has_ages_alone(header: Sequence[str], dialect: Dialect) -> bool:
+    """Return whether a header has the age, and beside it only words that are not known."""
+    return "age" in map(dialect.role_of, header) and not any(cell[:1].isdigit() for cell in header)
 
 
 def measure_and_age(cell: str) -> tuple[str, str]:

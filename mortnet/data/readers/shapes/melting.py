@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortnet import limits
-from mortnet.data.readers.labels import is_total
+from mortnet.data.readers.labels import is_total, is_year
 from mortnet.data.readers.layouts.layout import TIDY, WIDE, Layout
 from mortnet.data.readers.layouts.publishers import HMD, LAYOUTS, PREPROCESSORS, READERS, recognised
 from mortnet.data.readers.numbers import has_numbers
@@ -17,6 +17,7 @@ from mortnet.data.readers.shapes.stubs import column_of, filled_down, section_co
 from mortnet.data.readers.shapes.tiers import Heading, add_tier, names_measure, says_only, spread
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.roles import symbol_in
+from mortnet.data.readers.words.titles import sexes_named
 from mortnet.data.readers.words.units import per_named
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import listing, quote
@@ -25,6 +26,8 @@ from mortnet.notices import Notice
 Rows = Sequence[Sequence[str]]
 _AXES = ("year", "age", "sex")
 _LABELS = (*_AXES, "cause")
+# So many rows above a header may belong to it.
+_UPPER_TIERS = 3
 
 
 def layout_of(table: Table) -> Layout:
@@ -57,6 +60,10 @@ def melt(
     )
     table = replace(table, printed=printed)
     wide = wide_columns(table.header, [shape]) if shape in ("year", "age") else None
+    if wide and (order := _labels_first(table, wide[1])) != sorted(order):
+        table = table.with_columns(order)
+        above, below = ([[row[at] for at in order] for row in rows] for rows in (above, below))
+        wide = wide_columns(table.header, [shape])
     named = [plain(name) for role, name in table.dialect.columns.items() if role in MEASURE_ROLES]
     if wide:
         table, heading = _parse_wide_header(table, *wide, above, below)
@@ -72,12 +79,78 @@ def melt(
     stubs = [at for at in range(len(table.header)) if at not in heading.columns]
     table = _with_named_stubs(table, heading, stubs, wide[0] if wide else None)
     headings = section_columns(table, sections or {})
-    if heading.down:
-        table = _stacked(table, heading)
+    return _with_sections(stacked(table, heading) if heading.down else table, headings)
+
+
+def with_tiers(table: Table, above: Rows, below: Rows, sections: Mapping[int, str]) -> Table:
+    """Give each column of a table by age the texts that stand over it, and name its columns of labels.
+
+    The columns of numbers stay side by side, since the user may have to choose among them.
+    """
+    rows = [table.header, *below]
+    roles = [_label_role(table, at, [row[at] for row in rows]) for at in range(len(table.header))]
+    if "age" not in roles:
+        first = column_of(table, "age", [at for at, cell in enumerate(table.header) if not cell][:2])
+        roles = ["age" if at == first else role for at, role in enumerate(roles)]
+    named = [_label_header(table, role, [row[at] for row in rows]) for at, role in enumerate(roles)]
+    repeats = _repeated_labels(replace(table, header=tuple(named)), roles)
+    columns = [at for at, role in enumerate(roles) if role is None and has_numbers(table.cells[at])]
+    # A row with a single cell is a title, and so is one that begins over the ages.
+    upper = [
+        row
+        for row in above[-_UPPER_TIERS:]
+        if len(row) - row.count("") > 1
+        and (not row[0] or table.dialect.role_of(row[0]) or sexes_named(row[0]))
+    ]
+    joined = [" ".join(row[at] for row in rows) for at in range(len(table.header))]
+    spreads = [spread(row, joined, columns) for row in (*upper, *rows[:-1])] if columns else []
+    tiers = [
+        tuple(filter(None, (*(tier[at] for tier in spreads), rows[-1][at])))
+        if at in columns
+        else (named[at],)
+        for at in range(len(table.header))
+    ]
+    printed = tuple(dict.fromkeys(cell for row in (table.printed, *upper, *rows) for cell in row if cell))
+    # The last text over a column of numbers may be a unit, such as "years", that would pass for a role.
+    header = tuple(
+        name if at not in columns or table.dialect.role_of(name) not in _AXES else ""
+        for at, name in enumerate(named)
+    )
+    table = replace(table, header=header, tiers=tuple(tiers), printed=printed)
+    table = filled_down(
+        table, [at for at, role in enumerate(roles) if at < min(columns, default=0) and role != "age"]
+    )
+    table = table.with_columns([at for at in range(len(header)) if at not in repeats])
+    return _with_sections(table, section_columns(table, sections))
+
+
+def _label_role(table: Table, column: int, texts: Sequence[str]) -> str | None:
+    """Return `age`, `year` or `sex` if a column is so headed. Over numbers, "years" is only their unit."""
+    role = next((role for role in map(table.dialect.role_of, texts) if role in _AXES), None)
+    return None if role == "year" and not any(map(is_year, table.labels(column))) else role
+
+
+def _label_header(table: Table, role: str | None, texts: Sequence[str]) -> str:
+    """Return the text that names a column's role, or else its first text."""
+    if role is None:
+        return next(filter(None, texts), "")
+    return next((text for text in texts if table.dialect.role_of(text) == role), role)
+
+
+def _with_sections(table: Table, headings: Mapping[str, pd.Series]) -> Table:
+    """Add a column for each kind of heading that stands between the rows."""
     for name, labels in headings.items():
         if name == "section" or table.find(name) is None:
             table = table.with_column(name, labels if table.lines is None else table.lines.map(labels))
     return table
+
+
+def _labels_first(table: Table, columns: Sequence[int]) -> list[int]:
+    """Return the order of the columns in which the labels that follow the years or ages come before them."""
+    roles = [table.dialect.role_of(cell) for cell in table.header]
+    lacking = set(_LABELS) - set(roles[: columns[0]])
+    late = [at for at in range(columns[-1] + 1, len(roles)) if roles[at] in lacking]
+    return [*range(columns[0]), *late, *(at for at in range(columns[0], len(roles)) if at not in late)]
 
 
 def _is_plain(table: Table, below: Rows) -> bool:
@@ -110,6 +183,12 @@ def _parse_wide_header(
         or next((row[at] for row in upper[::-1] if row[at] and dialect.role_of(row[at]) not in _AXES), "")
         for at in range(columns[0])
     ]
+    # A corner such as GEO/AGE names the rows, and then the columns.
+    corners = (re.fullmatch(r"(.+?) ?[/\\] ?(.+)", name) for name in names)
+    names = [
+        corner[1] if corner and dialect.role_of(corner[2]) == axis else name
+        for name, corner in zip(names, corners, strict=True)
+    ]
     stubs = [at for at in range(columns[0]) if not is_total(header[at])]
     table = replace(table, header=(*names, *header[columns[0] :]), title=f"{table.title}\n{header[0]}")
     table = replace(table, layout=WIDE if table.layout is TIDY else table.layout)
@@ -123,7 +202,11 @@ def _parse_long_header(table: Table, above: Rows, below: Rows) -> tuple[Table, H
     header = list(table.header)
     dialect = table.dialect
     for at, cell in enumerate(header):
-        labelled = (row[at] for row in below if dialect.role_of(row[at]) in _LABELS)
+        labelled = (
+            row[at]
+            for row in below
+            if dialect.role_of(row[at]) == "cause" or _label_role(table, at, [row[at]])
+        )
         header[at] = cell or next(labelled, "")
     roles = [dialect.role_of(cell) for cell in header]
     table = replace(table, header=tuple(header))
@@ -151,7 +234,7 @@ def _parse_long_header(table: Table, above: Rows, below: Rows) -> tuple[Table, H
         heading = _heading_of_long(replace(table, header=tuple(header)), placed, above, below)
     has_repeats = len({header[at] for at in placed}) < len(placed)
     if not heading.down or not (set(heading.down) & set(_AXES) or has_repeats):
-        return _with_units(table, columns, below), Heading([])
+        return with_units(table, columns, below), Heading([])
     if left := sorted({*unclear, *wholes}):
         table = table.noted(_columns_left_out([header[at] for at in left]))
     return _drop_columns(table, heading, {*left, *_repeated_labels(table, roles)})
@@ -218,7 +301,7 @@ def _add_other_tiers(heading: Heading, table: Table, above: Rows, below: Rows) -
     heading.drop_explanations()
 
 
-def _with_units(table: Table, columns: Sequence[int], below: Rows) -> Table:
+def with_units(table: Table, columns: Sequence[int], below: Rows) -> Table:
     """Add the rows below a plain header to it, as its units or the rest of its words."""
     for at in columns:
         own = [row[at] for row in below if row[at]]
@@ -302,7 +385,7 @@ def _with_named_stubs(table: Table, heading: Heading, stubs: list[int], across: 
     return table
 
 
-def _stacked(table: Table, heading: Heading) -> Table:
+def stacked(table: Table, heading: Heading) -> Table:
     """Stack the blocks of columns that share a year, an age or a sex, one under another."""
     blocks: dict[tuple[str, ...], dict[str, int]] = {}
     for at in heading.columns:

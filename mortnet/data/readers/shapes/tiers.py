@@ -90,7 +90,7 @@ def says_only(tier: Tier, role: str) -> bool:
 
 def add_tier(heading: Heading, tier: Tier, caption: str, lacking: Sequence[str], dialect: Dialect) -> None:
     """Add a row to the heading. `lacking` are those of year, age and sex that have no column."""
-    for role, split in (("year", _year_and_rest), ("sex", _sex_splitter(dialect)), ("age", _age_and_rest)):
+    for role, split in (("year", year_and_rest), ("sex", sex_splitter(dialect)), ("age", _age_and_rest)):
         if role in lacking and role not in heading.down:
             parts = {at: split(text) for at, text in tier.items()}
             if _is_dimension(role, [label for label, _ in parts.values()]):
@@ -126,7 +126,8 @@ def _rest(text: str, start: int, end: int) -> str:
     return re.sub(r"\(\s*\)", "", f"{text[:start]} {text[end:]}").strip(" _.,:;/-")
 
 
-def _year_and_rest(text: str) -> tuple[str, str]:
+def year_and_rest(text: str) -> tuple[str, str]:
+    """Split a header into its one year, or "", and its other words."""
     if is_year(wide_label(text)):
         return wide_label(text), ""
     spaced = re.sub(r"(?<=[^\W\d_])(?=\d{4})", " ", text)
@@ -142,7 +143,9 @@ def _age_and_rest(text: str) -> tuple[str, str]:
     return (label, "") if label and (is_age(label) or is_total(label) or is_unknown(label)) else ("", text)
 
 
-def _sex_splitter(dialect: Dialect) -> Callable[[str], tuple[str, str]]:
+def sex_splitter(dialect: Dialect) -> Callable[[str], tuple[str, str]]:
+    """Return the function that splits a header into its sex, or "", and its other words."""
+
     def split(text: str) -> tuple[str, str]:
         for word in (*_WORD.finditer(text), *_SEX_AT_END.finditer(text)):
             name = key(word[0])
@@ -151,7 +154,7 @@ def _sex_splitter(dialect: Dialect) -> Callable[[str], tuple[str, str]]:
             rest = re.sub(r"(?i)\bsexes\b", "", rest).strip()
             is_known = names_measure(rest, dialect) or dialect.role_of(rest) == "value" or is_age(rest)
             if (
-                (is_word or name in ("m", "f", "w", "t"))
+                (is_word or name in ("m", "f", "w", "t", "b"))
                 and is_known
                 and not symbol_in(text[word.start() :][:6])
             ):

@@ -48,7 +48,9 @@ _REWRITTEN = (
     (r"^\[(\d+)[,;] ?(\d+)[)\[]$", r"\1 to under \2"),
     (r"^\[(\d+)[,;] ?inf[)\]\[]$", r"\1+"),
     (r"^\[(.*)\]$", r"\1"),
-    (r"\b(moins|menos) d'un an\b|\bunder one\b", "<1"),
+    (r"^infants?$|^(?:in )?(?:the )?(?:1st|first) year(?: of life)?$|^sauglinge$", "<1"),
+    # The one in "under one year" is the only number that offices spell out.
+    (r"\b(?:one|un[oa]?|um|einem|een|ett)\b", "1"),
     # The hyphen of 1-Jährige, and the marks of abbreviations.
     (r"-(?=[^\W\d])|(?<=[^\W\d])[.']|_", " "),
 )

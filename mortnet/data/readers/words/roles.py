@@ -20,7 +20,9 @@ _HEADERS = {
 # As in "nMx - age-specific death rate", "Death probability (qx)" and "Central death rate m(x,n)".
 _SYMBOL = r"n?([a-z])(?:x|\(x(?:, ?n)?\))"
 _WITH_SYMBOL = re.compile(rf"^{_SYMBOL}(?:$|\s+[-:(\u2013])|[\s(\[]{_SYMBOL}[)\]]?$", re.IGNORECASE)
-_BEFORE_AGE = spellings("exact single completed genaues vollendetes groupe classe tranche grupo de d di")
+_BEFORE_AGE = spellings(
+    "exact attained single completed genaues vollendetes groupe classe tranche grupo de d di"
+)
 # These make a header another quantity's, or a title.
 _NO_AGE = spellings("specific standardized standardised adjusted mean median average by birth und and sex")
 # What may stand beside the name of a measure without making it another.
@@ -45,6 +47,8 @@ def role_of(header: str) -> str | None:
     """Return a header's role: `year`, `age`, `sex`, `cause`, a measure, `value` (any number) or `measure`."""
     if len(header) > _LONGEST_HEADER:
         return None
+    if coded := re.fullmatch(r"[A-Z0-9_]+: ?(\D.*)", header):
+        return role_of(coded[1])
     if symbol := symbol_in(header):
         return {"mx": "rate", "qx": "qx"}.get(symbol)
     # Statistics Canada puts a footnote's bare number after a header.

@@ -7,7 +7,9 @@ from mortnet.data.readers.words.units import per_named
 from mortnet.data.readers.words.vocabulary import MEASURE_WORDS, SEX_WORDS, memoised, words_of
 
 _NO_SEX = re.compile(
-    r"(?:\d|thousands?|millions?|\bof|insured)[ _]persons|isle[ _]of[ _]man|\bman.years|both(?= \w+ and )",
+    r"(?:\d|thousands?|millions?|\bof|insured)[ _]persons|isle[ _]of[ _]man|\bman.years|both(?= \w+ and )"
+    # A blend of the sexes states the share of one.
+    r"|\d ?% ?(?:fe)?males?",
     re.IGNORECASE,
 )
 # As in `words_of`, a capital after a small letter begins a word.
@@ -63,6 +65,12 @@ def without_sexes(text: str) -> str:
         return word[0] if is_kept or not _named(word[0], SEX_WORDS) else ""
 
     return _WORD.sub(unless_a_sex, text)
+
+
+def name_in_title(title: str) -> str:
+    """Return the line of a title that names the table: its last description, or else its last line."""
+    described = re.findall(r"(?im)^table (?:name|description):?,? ?(.+)", title)
+    return (described or [title.strip().rpartition("\n")[2]])[-1]
 
 
 def population_named(text: str) -> list[str]:

@@ -25,6 +25,33 @@ _COUNTED = re.compile(
 )
 #: In a header, this says that the counts are of single persons.
 UNSCALED = re.compile(r"[(\[](?:number|count|persons)[)\]]", re.IGNORECASE)
+#: The sign or the code of a currency.
+CURRENCY = (
+    r"(?:(?:US|CA?|AU?|NZ|HK|R)?\$|[£€¥₹₩₪₺₽]"
+    r"|(?<![A-Za-z])(?:USD|EUR|GBP|CHF|CAD|AUD|NZD|JPY|SEK|NOK|DKK|ISK|PLN|CZK|HUF|ZAR|BRL|INR|CNY"
+    r"|kr\.?|Fr\.|zł|Kč)"
+    r"(?![A-Za-z]))"
+)
+# What a header, or a row below it, may say of a column without making it another.
+_STATED = re.compile(
+    rf"{CURRENCY}|[%‰]|['\u2019]?000s?\b|\b(?:[dmy]{{1,4}}(?:[-/.][dmy]{{1,4}}){{2}}|m/f|f/m|p\.? ?a\b\.?"
+    r"|(?:per|a|/) ?(?:year|annum|cent)|in|years?|yrs|date|text|number|no|units?|currency|share|fraction|exact"
+    r"|percent|thousands?|millions?|euros?|dollars?|pounds?|francs?)(?![^\W\d_])",
+    re.IGNORECASE,
+)
+
+
+def is_unit(text: str) -> bool:
+    """Return whether a text is nothing but a unit or a format, such as `£ p.a.`, `years` or `dd/mm/yyyy`."""
+    return not re.search(r"\w", _STATED.sub("", text))
+
+
+def without_stated_unit(header: str) -> str:
+    """Return a header without the units at its end, as in `Amount (EUR)` or `age in years`."""
+    starts = [match.start() for match in re.finditer(r"[\s_(\[,]", header)]
+    return next(
+        (header[:start] for start in starts if start and is_unit(header[start:].replace("_", " "))), header
+    )
 
 
 def _tidy(text: str) -> str:

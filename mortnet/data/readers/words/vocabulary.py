@@ -161,6 +161,7 @@ MEASURE_WORDS = {
     ),
     "deaths": spellings(
         "death deaths dx dxt gestorbene sterbefälle todesfälle décès defunciones fallecidos decessi morti "
+        "mortes muertes "
         "óbitos overledenen sterfgevallen döda dödsfall døde dødsfald kuolleet zgony zemřelí "
         "умершие"
     ),

@@ -1,0 +1,64 @@
+"""Tells which kind of table a file holds that is not deaths or rates by age and year."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from mortnet.actuarial.inputs.base_table import BASE_TABLE, looks_like_q
+from mortnet.actuarial.inputs.book import BOOK
+from mortnet.actuarial.inputs.people import PEOPLE
+from mortnet.actuarial.inputs.scale import SCALE
+from mortnet.data.readers.choices import ChoiceError
+from mortnet.data.readers.formats.xtbml import holds_scale, is_xml
+from mortnet.data.readers.measures.subjects import says_improvement
+from mortnet.data.readers.sources import open_tables
+from mortnet.data.readers.table import Dialect, Kind, Table
+from mortnet.data.readers.value_columns import label_columns, rough_numbers, value_columns
+from mortnet.data.readers.words.titles import measure_named
+from mortnet.errors import MortnetError
+from mortnet.files import FilePath, read_bytes
+
+
+def kind_of(path: FilePath, encoding: str | None, sheet: str | None) -> Kind | None:
+    """Return the kind that a file's headers and words show, or None if they show none, or show deaths."""
+    try:
+        if is_xml(content := read_bytes(path)):
+            return SCALE if holds_scale(content) else BASE_TABLE
+    except MortnetError:
+        return None
+    for table in _first_table(path, Dialect(kind=BOOK, encoding=encoding, sheet=sheet)):
+        roles = {table.dialect.role_of(cell) for cell in table.header}
+        if roles & {"amount", "date_of_birth"}:
+            return BOOK
+    for table in _first_table(path, Dialect(kind=BASE_TABLE, encoding=encoding, sheet=sheet)):
+        try:
+            return _kind_by_age(table)
+        except MortnetError:
+            return None
+    return None
+
+
+def _first_table(path: FilePath, dialect: Dialect) -> Iterator[Table]:
+    """Yield the first table of this kind in a file, if it has one. Why it has none is of no interest here."""
+    try:
+        yield from [table for table in open_tables(path, dialect) if not table.cells.empty][:1]
+    except ChoiceError as error:
+        if dialect.sheet is None:
+            yield from _first_table(path, replace(dialect, sheet=error.first))
+    except MortnetError:
+        return
+
+
+def _kind_by_age(table: Table) -> Kind | None:
+    labels = label_columns(table)
+    columns = value_columns(table)
+    named = {column.quantity for column in columns}
+    in_words = next(filter(None, map(measure_named, table.headings)), None)
+    has_years = "year" in labels and len(table.labels(labels["year"])) > 1
+    if "age" not in labels or "deaths" in named or (in_words == "deaths" and named == {None}):
+        return None
+    if "qx" not in named and ("improvement" in named or any(map(says_improvement, table.headings))):
+        return SCALE
+    if named & {"population"} or (in_words == "exposure" and named == {None}):
+        return PEOPLE
+    rising = any(looks_like_q(rough_numbers(table, column)) for column in columns)
+    return BASE_TABLE if not has_years and (rising or named & {"qx", "lx"}) else None
