@@ -1,6 +1,6 @@
 """Warnings as data. Code reads a notice's fields, and never its wording."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 #: A population's value under each name of `by`, such as ("Tasmania", "female").
@@ -54,6 +54,12 @@ class Notice(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._from_fields, (str(self), vars(self))
+
+    def _reworded(self, change: Callable[[str], str]) -> Self:
+        """Return the same finding with a change made to the keys that its message names."""
+        return self._from_fields(
+            change(self), vars(self) | {"text": change(self.text), "advice": change(self.advice)}
+        )
 
     def _framed(self, before: str = "", after: str = "", populations: Sequence[Label] | None = None) -> Self:
         """Return the same finding with words around its message, such as the name of its population."""

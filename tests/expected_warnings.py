@@ -71,6 +71,7 @@ WARNINGS = {
     # Questions
     "base_ages": "improvements fall to none at",
     "base_level": "the base table sets (the|one) level of mortality",
+    "base_sum": "has no table for the sum of the populations",
     "base_sex": "is the base table of both",
     "book_columns": "the value takes no account of|so its lives follow the sum",
     "book_sexes": "valued on the same",

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mortnet.actuarial import health, improvements, life_tables, lifespans, valuation
+from mortnet.cli.describe import describe_tables
 from mortnet.cli.explaining import write_influence, write_sensitivities
 from mortnet.cli.requests import Questions
 from mortnet.cli.table_options import TableWriter
@@ -52,7 +53,8 @@ def answer(
         writer.write("gaps", findings.gaps)
     for name, table in together.tables.items():
         writer.write(name, table)
-    return valuer.basis, replace(findings, notices=notices, values=together.values, shared=together.sentences)
+    shared = [*together.sentences, *describe_tables(questions.files.readings())]
+    return valuer.basis, replace(findings, notices=notices, values=together.values, shared=shared)
 
 
 class _Answers:

@@ -141,8 +141,8 @@ def describe_tables(readings: Mapping[str, Sequence[str]]) -> Lines:
     lines = []
     for name, texts in readings.items():
         more = [f"and {len(texts) - _MOST_TABLES} more"] if len(texts) > _MOST_TABLES else []
-        lines += [("" if at else name, text) for at, text in enumerate([*texts[:_MOST_TABLES], *more])]
-    return lines
+        lines += [*(f"{name.replace('_', ' ')} {text}" for text in texts[:_MOST_TABLES]), *more]
+    return [("" if at else "inputs", line) for at, line in enumerate(lines)]
 
 
 def describe_tuning(tuning: "Tuning") -> Lines:

@@ -1,6 +1,5 @@
 """One run's config, checked. Nothing here imports torch."""
 
-import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -36,6 +35,7 @@ from mortnet.settings.model_spec import ModelSpec
 from mortnet.settings.options import option
 from mortnet.settings.published import Published
 from mortnet.settings.questions import optional
+from mortnet.settings.reference_keys import with_reference_keys
 from mortnet.settings.rules import Rule, check_flag
 from mortnet.settings.uncertainty import Uncertainty
 from mortnet.trend.priors import SHIPPED
@@ -169,11 +169,10 @@ class Job:
 @contextmanager
 def _advice_for_reference() -> Iterator[None]:
     """Make the readers' refusals name the keys of the reference, in place of those of the data."""
-    keys = "|".join(catalogue.main_config()["data"])
     try:
         yield
     except MortnetError as error:
-        raise type(error)(re.sub(rf"(?<![\w/.-])data\.(?=(?:{keys})\b)", "reference.", str(error))) from error
+        raise type(error)(with_reference_keys(str(error))) from error
 
 
 def make_job(

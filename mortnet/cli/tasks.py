@@ -15,7 +15,6 @@ from mortnet.cli.describe import (
     describe_backtest,
     describe_data,
     describe_forecast,
-    describe_tables,
     describe_tuning,
 )
 from mortnet.cli.importing import import_for_good
@@ -249,7 +248,7 @@ def _write_forecast(
     converged = fit.converged and forecast.converged
     summary = fit.summary() | {"converged": converged, "forecast": forecast.summary(), "warnings": warnings}
     if readings := questions.files.readings():
-        summary["tables"] = readings
+        summary["inputs"] = readings
     if tuning:
         summary["cv"] = tuning.cv | {"seconds": tuning.seconds}
     outputs.text(
@@ -259,7 +258,6 @@ def _write_forecast(
     write_checkpoint(outputs.staging / "model.ckpt", replace(fit._estimate, run_keys=job.run_keys.changed))
     lines = [
         *describe_data(fit._own_data if job.checkpoint else job.data),
-        *describe_tables(readings),
         *(describe_tuning(tuning) if tuning else ()),
         *describe_forecast(basis, model_notes(forecast), findings),
         *findings.sentences,

@@ -16,7 +16,7 @@ Forecasts mortality, for all causes or by cause of death. With no file, it uses 
 With a folder, it sweeps over the populations in it, or with data.by fits them together.
 
 tasks
-  inspect    say what was read: ages, years, causes, zeros, gaps, suspected coding breaks
+  inspect    say what was read: ages, years, causes, zeros, gaps, coding breaks; or a base table or a book
   forecast   fit and project (the default); with checkpoint=PATH, project a saved fit
   tune       cross-validate the model's grid, then forecast with the best settings
   backtest   score models=[a,b] on the years after each of origins=[first,last]
@@ -51,6 +51,7 @@ keys, with their defaults
   annuity.age=, .interest=    value an annuity; insurance.age= and .interest= value an insurance
   portfolio.path=, .interest= value a book of lives
   base_table.path=, .year=    your own q, carried on by the forecast's improvements; .scale= a published one
+  base_table.sheet=, .table=  which table of the file; .columns.qx= which column. Every file has such keys
   improvements.xtbml=true     writes the improvements as XTbML too
   capital.one_year=true       the value at risk of those values, by refitting
   influence=true              which ages and years those values, or life expectancy, rest on

@@ -96,16 +96,16 @@ class UserTables:
         self.readings()
 
     def readings(self) -> dict[str, list[str]]:
-        """Return in words how each table was read, under `base`, `scale`, `book`, `standard` and `people`."""
+        """Return in words how each table was read, by its kind, such as `base_table`."""
         found = {}
-        for name, several in (("base", self.base), ("scale", self.scale)):
+        for name, several in (("base_table", self.base), ("scale", self.scale)):
             if several:
                 found[name] = [
                     f"{', '.join(filter(None, (table.source, *label, sex)))}: {table.reading}"
                     for (sex, label), table in several.tables.items()
                 ]
         standard = None if str(self.standard_name).casefold() in STANDARDS else self.standard
-        for name, one in (("book", self.book), ("standard", standard), ("people", self.people)):
+        for name, one in (("book", self.book), ("standard", standard), ("population", self.people)):
             if one:
                 found[name] = [f"{one.table.source}: {one.reading}"]
         return found

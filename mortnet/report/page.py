@@ -106,7 +106,9 @@ def render_report(
     fit = origin.fit
     data = forecast.fit.data
     described = origin._descriptions
-    ages = [age for age in dict.fromkeys([int(data.ages[0]), _PENSION_AGE]) if age in data.ages]
+    # A base table has ages of its own.
+    known = forecast._first.axes.ages if forecast._is_rebased else data.axes.ages
+    ages = [age for age in dict.fromkeys([known[0], _PENSION_AGE]) if age in known]
     # The tables of one population run over the years, and those of several over the populations.
     template, tables = ("populations", _by_population) if forecast._by else ("report", _by_year)
     own = tables(forecast, findings, ages)

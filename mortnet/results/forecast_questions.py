@@ -16,7 +16,7 @@ from mortnet.actuarial.inputs.base_table import BaseTable, read_base
 from mortnet.actuarial.inputs.by_population import ByPopulation, Sources
 from mortnet.actuarial.quantities import Quantity
 from mortnet.core.description import Description
-from mortnet.data.axes import Axes, Integers, Span
+from mortnet.data.axes import TOTAL, Axes, Integers, Span
 from mortnet.data.labelled import SEX, Label, gathered, is_sum, joined_tables, labelled_table, of_each
 from mortnet.data.readers.options import allowing_table_option
 from mortnet.data.readers.sources import Source
@@ -409,7 +409,11 @@ class ForecastQuestions(Answers):
         def rebased(one: ProjectedPopulation) -> ProjectedPopulation:
             return one.on_base(tables.of(one.fitted.data.sex, labels[one]), year)
 
-        return self._derived(with_table, rebased, "", self._base_warnings(tables), [(tables, year)])
+        remarks = self._base_warnings(tables)
+        if tables.by and len(with_table) < len(self._populations):
+            text = f"{tables.source} has no table for the sum of the populations, which is left out"
+            remarks.append(Notice("base_sum", text, f"rows labelled {TOTAL} give it one"))
+        return self._derived(with_table, rebased, "", remarks, [(tables, year)])
 
     def _base_warnings(self, tables: ByPopulation[BaseTable]) -> list[Notice]:
         """Warn if populations that differ get the same base table."""

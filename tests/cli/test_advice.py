@@ -14,6 +14,7 @@ from mortnet.cli.main import main
 from mortnet.data.readers.options import READING_OPTIONS
 from mortnet.settings.catalogue import main_config
 from tests.actuarial.inputs.made_up import AGES, MEN, WOMEN, by_age, rows_of, text, workbook, xtbml
+from tests.nations import nation, scheme
 from tests.support import ROOT
 
 CONFIG = main_config()
@@ -199,6 +200,17 @@ def test_to_follow_a_refusal_gets_the_file_read(case, capsys):
     assert advice.partition("=")[0] in message
     assert all(exists(*named) for named in KEY.findall(message)), message
     assert main([*words, advice]) == 0, capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("undrawn_charts")
+def test_a_warning_of_the_reference_names_the_reference_s_keys(capsys):
+    nation().to_csv("nation.csv", index=False)
+    scheme().to_csv("scheme.csv", index=False)
+    assert (
+        main(["scheme.csv", "reference.path=nation.csv", "reference.years=1800-2019", "model=lc", "paths=20"])
+        == 0
+    )
+    assert "in the reference, reference.years=1800-2019 gives" in capsys.readouterr().err
 
 
 def test_a_refusal_of_the_reference_names_the_reference_s_keys(capsys):

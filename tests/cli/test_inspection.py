@@ -62,7 +62,8 @@ def test_damaged_data_are_not_taken_for_another_kind(capsys):
 
 
 def test_a_table_is_inspected_without_torch():
-    script = "import sys; from mortnet.cli.main import main; sys.exit(main(sys.argv[1:]) or 'torch' in sys.modules)"
+    script = "import sys; from mortnet.cli.main import main; "
+    script += "sys.exit(main(sys.argv[1:]) or 'torch' in sys.modules)"
     assert not subprocess.run(
         [sys.executable, "-c", script, "inspect", KINDS["a base table"][0]()]
     ).returncode
@@ -86,8 +87,9 @@ def test_a_run_takes_the_options_and_states_how_each_table_was_read(capsys):
     shown = capsys.readouterr()
     assert "on base.csv of 2015, by age last birthday" in shown.out
     assert "moved by half a year" in shown.err and "left out the text below" in shown.err
-    (reading,) = json.loads(Path("results/summary.json").read_text())["tables"]["base"]
+    (reading,) = json.loads(Path("results/summary.json").read_text())["inputs"]["base_table"]
     assert reading == "base.csv: ages 60 to 110 by age last birthday, converted to exact ages; from 'light'"
+    assert "converted to exact ages" in Path("results/report.html").read_text()
     rebased = mn.fit("lc", mn.read(rows)).forecast(paths=20).rebased(base, 2015, table="light")
     value = rebased.portfolio(book, 0.03, columns={"amount": "Yearly annuity"})["value"].item()
     assert pd.read_csv("results/portfolio.csv")["value"].item() == pytest.approx(value, rel=1e-6)

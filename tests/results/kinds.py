@@ -161,9 +161,9 @@ def dying(total):
     return np.concatenate([total[:-1] / (1 + total[:-1] / 2), -np.expm1(-total[-1:])])
 
 
-def on_base(rates, start):
+def on_base(rates, start, level=1.0):
     """Return the base table's rates [1, age, year] as the `rates` improve on those of the base year."""
-    q = base_table()["qx"].to_numpy()[:, None] * dying(rates.sum(0)) / dying(start.sum(0))
+    q = level * base_table()["qx"].to_numpy()[:, None] * dying(rates.sum(0)) / dying(start.sum(0))
     q[-1] = 1
     return (q / (1 - q / 2))[None]
 
@@ -183,6 +183,19 @@ def rebased_truth(name, change=lambda rates: rates):
 
 def rebased(name):
     return lambda *given: forecast(name)(*given).rebased(base_table(), BASE_YEAR)
+
+
+LEVELS = {"north": 0.9, "south": 1.1}
+
+
+def on_own_tables(*given):
+    q = base_table()["qx"]
+    tables = {name: base_table().assign(qx=(level * q).where(q < 1, 1)) for name, level in LEVELS.items()}
+    return forecast("regions")(*given).rebased(stacked("region", tables), BASE_YEAR)
+
+
+def own_table_truth(label):
+    return on_base(modelled("regions")(label), modelled("regions")(label, [BASE_YEAR]), LEVELS[label[0]])
 
 
 def the_sum(name):
@@ -225,6 +238,9 @@ KINDS = {
         lambda label: rebased_truth("regions")(label),
         on_base=True,
         warns=("base_level",),
+    ),
+    "several, each on its own base table": Kind(
+        REGIONS, on_own_tables, own_table_truth, on_base=True, warns=("base_sum",)
     ),
     "with Laplace's error": Kind(
         NATION, forecast("nation", partial(with_error, method="laplace")), modelled("nation")

@@ -319,10 +319,10 @@ def comparison(kind):
 def gaps(kind):
     north, south = (by_hand.expectancy(kind.paths((name,))[..., 0]) for name in ("north", "south"))
     assert_interval(kind.result.gap("north", "south", years=FIRST), north - south)
+    assert_allclose(kind.result.sum(region=["north", "south"]).rate, kind.result["all"].rate)
     points = {label[0]: by_hand.expectancy(kind.rates(label).sum(0)[:, 0]) for label in kind.labels}
     table = kind.result.gaps().query("year == @FIRST")
     assert_allclose(table["gap"], [points[name] - points["all"] for name in table["region"]])
-    assert_allclose(kind.result.sum(region=["north", "south"]).rate, kind.result["all"].rate)
 
 
 @question("indices")
@@ -414,6 +414,7 @@ REFUSED = {
     **{("saving", name): "a sum is part of a fit to several populations" for name in SUMS},
     **{("simulation", name): "a sum is not simulated" for name in SUMS},
     **{("log_rates", name): "was not fitted to counts of its own" for name in BASES + SUMS},
+    ("gaps", "several, each on its own base table"): "has a table for each region",
 }
 
 

@@ -26,7 +26,7 @@ BASE_TABLE = Kind("a base table", {**ROLES, "qx": ("qx", "q", "qy", *SYNONYMS["q
 BASE_OPTIONS = (*READING_OPTIONS, "age_basis")
 _PREFIX = "base_table."
 # The functions of a life table from which q is found if it has none.
-_STAND_INS = ("mx", "lx")
+_STAND_INS = ("px", "mx", "lx")
 _SMALLEST_RADIX = 100
 # No people have such a q at half their ages below 80.
 _HIGHEST_Q = 0.3
@@ -85,7 +85,7 @@ def _base_table(part: AgeTable, year: int | None, basis: str | None) -> BaseTabl
     # Nobody is left after the first q of 1.
     part = part.where(~(values == 1).shift(fill_value=False).cummax()[part.rows.index])
     q = values[part.rows.index]
-    hint = f"; if it is per 1,000 or the like, set {_PREFIX}per" if (q > 1).any() else ""
+    hint = f"; if it is per 1,000 or the like, set {_PREFIX}per" if (q > 1).any() and looks_like_q(q) else ""
     part.table.refuse(q.isna(), "qx is missing")
     part.table.refuse(~q.between(0, 1, inclusive="right"), f"qx must be above 0 and at most 1{hint}")
     ages = _single_ages(part)
@@ -127,7 +127,7 @@ def _of_year(part: AgeTable, year: int | None) -> AgeTable:
 def _covered(part: AgeTable) -> AgeTable:
     """Sort the rows by age, and leave out the empty cells and the zeros at either end."""
     rows = part.rows.sort_values("age")
-    is_given = rows["value"].fillna(0) != 0
+    is_given = rows["value"].notna() if part.column.quantity == "px" else rows["value"].fillna(0) != 0
     if not is_given.any():
         raise part.table.error("qx is missing or 0 at every age")
     rows = rows[is_given.cummax() & is_given[::-1].cummax()[::-1]]
@@ -141,7 +141,7 @@ def _probabilities(part: AgeTable) -> tuple[pd.Series, list[str]]:
     is_named = {"qx", "male", "female"} & set(table.dialect.columns)
     quantity = "qx" if is_named else part.column.quantity
     # Old tables give the survivors, whatever their file calls them.
-    if len(values) > 2 and values.iloc[0] >= _SMALLEST_RADIX and values.is_monotonic_decreasing:
+    if len(values) > 2 and values.iloc[0] >= _SMALLEST_RADIX and (values.diff() > 0).mean() < 0.1:
         quantity = "lx"
     steps = ["its signs give the unit"] if part.has_signs else []
     if quantity != "lx" and not part.has_signs:
@@ -155,8 +155,11 @@ def _probabilities(part: AgeTable) -> tuple[pd.Series, list[str]]:
     warn(
         [table.about(Notice("derived_q", f"its numbers are {quantity} and not qx, so q is found from them"))]
     )
+    if quantity == "px":
+        return 1 - values, [*steps, step]
     if quantity == "mx":
         return (values / (1 + values / 2)).clip(upper=1), [*steps, step]
+    table.refuse(values.diff() >= 0, "the survivors do not fall to this age, so they give no q above 0")
     return 1 - values.shift(-1, fill_value=0) / values, [f"{step}, and is 1 at its last age"]
 
 

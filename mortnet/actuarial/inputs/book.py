@@ -87,8 +87,10 @@ class Book:
     @property
     def reading(self) -> str:
         """How the file was read, in words."""
+        headers = {role: self.table.header[at] for role, at in self.columns.items()}
         columns = ", ".join(
-            f"{role} from {quote(self.table.header[at])}" for role, at in self.columns.items()
+            role if plain(name) == plain(role) else f"{role} from {quote(name)}"
+            for role, name in headers.items()
         )
         lives = "1 life" if len(self.lives) == 1 else f"{len(self.lives):,} lives"
         return f"{lives}, paid {self.lives['amount'].sum():,.0f} a year; {columns}"

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from mortnet.data.readers.numbers import counts_rows
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.vocabulary import words_of
 from mortnet.errors import listing, quote
@@ -44,7 +45,7 @@ def check_unused_columns(table: Table, unused: Sequence[int]) -> list[Notice]:
     for at in unused:
         header = table.header[at]
         words = " ".join(words_of(table.header[at]))
-        if _IDENTIFIER.fullmatch(words) or (_NUMBER.fullmatch(words) and _counts_rows(table, at)):
+        if _IDENTIFIER.fullmatch(words) or (_NUMBER.fullmatch(words) and counts_rows(table.cells[at])):
             continue
         changes = list(_changed_rows(words, table.cells[at]))
         for rows, meaning in changes:
@@ -56,12 +57,6 @@ def check_unused_columns(table: Table, unused: Sequence[int]) -> list[Notice]:
         if others
         else []
     )
-
-
-def _counts_rows(table: Table, column: int) -> bool:
-    """Return whether a column of several rows goes up by one from each row to the next."""
-    steps = pd.to_numeric(table.cells[column], errors="coerce").diff().iloc[1:]
-    return bool(len(steps) and (steps == 1).all())
 
 
 def _changed_rows(words: str, cells: "pd.Series[Any]") -> Iterator[tuple["pd.Series[bool]", str]]:

@@ -128,7 +128,7 @@ def _rows(part: AgeTable, as_weights: bool) -> pd.DataFrame:
     counts = part.rows["value"]
     if not as_weights:
         if part.has_signs:
-            raise part.table.error("its numbers are shares, and numbers of people are needed")
+            raise part.table.error("its numbers are shares, which can serve as standard= but are no people")
         records = in_persons(part.records("exposure"), {"exposure": part.column.name})
         warn(records.notes)
         counts = records.rows["exposure"]

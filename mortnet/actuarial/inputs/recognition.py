@@ -27,7 +27,7 @@ def kind_of(path: FilePath, encoding: str | None, sheet: str | None) -> Kind | N
         return None
     for table in _first_table(path, Dialect(kind=BOOK, encoding=encoding, sheet=sheet)):
         roles = {table.dialect.role_of(cell) for cell in table.header}
-        if roles & {"amount", "date_of_birth"}:
+        if roles & {"amount", "date_of_birth"} and "deaths" not in map(Dialect().role_of, table.header):
             return BOOK
     for table in _first_table(path, Dialect(kind=BASE_TABLE, encoding=encoding, sheet=sheet)):
         try:

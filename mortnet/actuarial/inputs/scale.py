@@ -15,6 +15,7 @@ from mortnet.data.readers.by_age import ROLES, AgeTable, read_by_age
 from mortnet.data.readers.measures.units import stated_units
 from mortnet.data.readers.options import READING_OPTIONS, dialect_of
 from mortnet.data.readers.table import Kind
+from mortnet.data.readers.words.vocabulary import words_of
 from mortnet.errors import MortnetError, quote, warn
 from mortnet.notices import Notice
 from mortnet.settings.questions import optional
@@ -109,6 +110,12 @@ def _unit(part: AgeTable) -> float:
     per = stated[0] if stated else 1
     sizes = part.rows["value"].abs()
     typical = sizes[sizes > 0].median()
+    words = words_of(" ".join([part.column.name, *table.headings]))
+    if not stated and abs(typical - 1) < _HIGHEST and {"factor", "factors"} & set(words):
+        raise table.error(
+            f"its numbers are factors near 1; give 1 less each year's factor, or if they are improvements in "
+            f"per cent set {option}=100"
+        )
     if typical / per > _HIGHEST:
         raise table.error(
             f"its typical improvement is {typical / per:.0%} a year; write 0.015 for 1.5%, "

@@ -8,6 +8,7 @@ from mortnet.data.checks import check_is_data
 from mortnet.data.container import MortalityData, reindex, years_with_data
 from mortnet.errors import MortnetError, counted, listing, warn
 from mortnet.notices import Notice, as_notices
+from mortnet.settings.reference_keys import with_reference_keys
 
 # The reference may end this many years before the experience, and is then forecast up to it.
 _LONGEST_LAG = 10
@@ -62,7 +63,10 @@ def aligned(experience: MortalityData, reference: MortalityData) -> tuple[Mortal
         text = f"{experience.source} is {experience.sex}, and its reference is {reference.sex}"
         notes.append(Notice("reference_sex", text))
     warn(notes)
-    notes += [note._framed("in the reference, ") for note in as_notices(reference.notes)]
+    notes += [
+        note._reworded(with_reference_keys)._framed("in the reference, ")
+        for note in as_notices(reference.notes)
+    ]
     whole = reindex(reference, axes)
     return replace(reindexed, notes=(*reindexed.notes, *notes), sex=reindexed.sex or reference.sex), whole
 

@@ -44,6 +44,7 @@ FLAGGED = re.compile(
 )
 _NUMERIC = re.compile(rf"[-+\u2212]?[.,]?[0-9][0-9.,{_SPACERS}]*(?:[eE][-+]?[0-9]+)?")
 _SIGNED = re.compile(rf"-?{CURRENCY}\s?{_NUMERIC.pattern}|{_NUMERIC.pattern}\s?(?:[%‰]|{CURRENCY})")
+_SIGN = re.compile(rf"\s?(?:[%‰]|{CURRENCY})\s?")
 _SHARES = {"%": 100, "‰": 1000}
 
 # The usual spellings of a missing number. Eurostat's colon is not among them, since it may carry a flag.
@@ -76,6 +77,12 @@ def is_missing(cell: str) -> bool:
 def has_numbers(column: pd.Series) -> bool:
     """Return whether a column has numbers, judged by a sample of its cells."""
     return any(is_number(str(cell)) for cell in column.iloc[:: len(column) // 500 + 1])
+
+
+def counts_rows(column: pd.Series) -> bool:
+    """Return whether a column of several rows goes up by one from each row to the next."""
+    steps = pd.to_numeric(column, errors="coerce").diff().iloc[1:]
+    return bool(len(steps) and (steps == 1).all())
 
 
 def _pattern(style: str) -> str:
@@ -139,14 +146,15 @@ def without_signs(table: Table, column: int) -> tuple[Table, Floats]:
     cells = table.cells[column]
     if is_numeric_dtype(cells) or table.cached(plain_numbers, column):
         return table, np.full(len(cells), np.nan)
-    text = cells.astype(str).where(cells.notna(), "").str.strip()
-    signed = text[text.map(_SIGNED.fullmatch).notna()]
-    currencies = sorted({sign for cell in signed for sign in re.findall(CURRENCY, cell)})
+    codes, distinct = pd.factorize(cells.astype(str).where(cells.notna(), ""))
+    texts = [text.strip() for text in distinct]
+    signed = {text for text in texts if _SIGNED.fullmatch(text)}
+    currencies = sorted({sign for text in signed for sign in re.findall(CURRENCY, text)})
     if len(currencies) > 1:
         raise table.error(f"its {table.header[column]} is in several currencies: {listing(currencies)}")
-    bare = signed.map(lambda cell: re.sub(rf"\s?(?:[%‰]|{CURRENCY})\s?", "", cell))
-    divisors = signed.map(lambda cell: _SHARES.get(cell[-1], np.nan)).reindex(text.index)
-    return table.with_cells(column, bare.reindex(text.index).fillna(text)), divisors.to_numpy(dtype=float)
+    bare = np.array([_SIGN.sub("", text) if text in signed else text for text in texts], dtype=object)
+    divisors = np.array([_SHARES.get(text[-1], np.nan) if text in signed else np.nan for text in texts])
+    return table.with_cells(column, pd.Series(bare[codes], cells.index)), divisors[codes]
 
 
 def number_array(table: Table, columns: list[int]) -> Floats:

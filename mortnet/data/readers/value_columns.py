@@ -8,7 +8,7 @@ import pandas as pd
 
 from mortnet.data.readers.choices import Choice, called
 from mortnet.data.readers.labels import parse_sex
-from mortnet.data.readers.numbers import has_numbers
+from mortnet.data.readers.numbers import counts_rows, has_numbers
 from mortnet.data.readers.shapes.tiers import sex_splitter, year_and_rest
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.roles import role_of, symbol_in
@@ -103,7 +103,11 @@ def value_columns(table: Table) -> list[ValueColumn]:
     if table.crossed:
         return [ValueColumn(len(table.header) - 1, (), None, "", (), None)]
     labels = label_columns(table).values()
-    positions = [at for at in range(len(table.header)) if at not in labels and has_numbers(table.cells[at])]
+    positions = [
+        at
+        for at, name in enumerate(table.header)
+        if at not in labels and has_numbers(table.cells[at]) and (name or not counts_rows(table.cells[at]))
+    ]
     columns = [_described(table, at, by_letters=True) for at in positions]
     # One letter is a sex only beside that of the other sex, since tables are called B and M too.
     if not set(_SEXES) <= {column.sex for column in columns}:

@@ -58,6 +58,7 @@ LAYOUTS = {
     "a page break": (["age,qx", *ONE[:20], "", "Table 1 (continued)", "age,qx", *ONE[20:]], MEN),
     "ages across": ([["Sex", *AGES], ["Male", *MEN], ["Female", *WOMEN]], BOTH),
     "a download with metadata": ([*SITE, "Row\\Column,1", *ONE], MEN),
+    "R's row names": ([",age,qx", *rows_of(AGES - 59, AGES, MEN)], MEN),
     "the age last": (["qx,age", *rows_of(MEN, AGES)], MEN),
     "ages downwards": (["age,qx", *ONE[::-1]], MEN),
     "zeros at unused ages": (["age,qx", "58,0", "59,0", *ONE, "111,0"], MEN),
@@ -198,7 +199,7 @@ def test_an_ultimate_table_may_declare_its_one_duration():
 
 
 @pytest.mark.parametrize(
-    ("header", "values"), [("lx", ALIVE), ("number", ALIVE), ("mx", MEN / (1 - MEN / 2))]
+    ("header", "values"), [("lx", ALIVE), ("px", 1 - MEN), ("number", ALIVE), ("mx", MEN / (1 - MEN / 2))]
 )
 def test_q_is_found_from_survivors_or_rates_with_a_warning(header, values):
     with pytest.warns(mn.MortnetWarning, match="so q is found from them"):
@@ -227,7 +228,7 @@ def regions():
     return mn.fit("lc", mn.read(region_table(rates, 1e5), by=["region", "sex"])).forecast(3, paths=20)
 
 
-@pytest.mark.may_warn("base_ages", "truncated")
+@pytest.mark.may_warn("base_ages", "base_sum", "truncated")
 def test_each_region_gets_its_own_table(regions):
     tables = {
         "north, male": MEN,

@@ -75,6 +75,11 @@ def test_each_way_to_write_a_book_gives_the_same_values(value, expected, name):
     np.testing.assert_allclose(value(text("book.csv", *BOOKS[name])), expected, rtol=1e-12)
 
 
+def test_a_row_above_the_header_tells_the_member_from_the_spouse(value):
+    tiers = text("a.csv", "Member,,Spouse,", "Age,Amount,Age,spouse_share", "70,100,65,0.5")
+    assert value(tiers) == value(text("b.csv", "age,amount,spouse_age,spouse_share", "70,100,65,0.5"))
+
+
 def test_a_total_with_the_mean_age_is_no_life(value):
     rows = ["name,age,amount", "A,70,100", "B,72,300", "C,74,200"]
     np.testing.assert_array_equal(value(text("a.csv", *rows, "Total,72,600")), value(text("b.csv", *rows)))

@@ -77,6 +77,11 @@ def test_a_unit_or_sign_that_the_numbers_contradict_is_refused_until_it_is_given
     assert_read(mn.basis(BASE, 2015, scale, **options), in_2020(FLAT), 2020)
 
 
+def test_reduction_factors_are_not_taken_for_improvements():
+    with pytest.raises(mn.MortnetError, match="its numbers are factors near 1"):
+        mn.basis(BASE, 2015, pd.DataFrame({"age": AGES, "improvement factor": 1 - RATES[:, 0]}))
+
+
 def test_one_negative_rate_for_all_ages_is_applied_with_a_warning():
     with pytest.warns(mn.MortnetWarning, match="mortality would rise"):
         basis = mn.basis(BASE, 2015, pd.DataFrame({"age": [60], "improvement": -0.01}))

@@ -56,6 +56,8 @@ def check_table(path):
             assert any(np.diff(each).max(initial=0) > 1 for each in ages) or last.index.nlevels == 2, path
         elif "no table by attained age" in str(error):
             assert len(last.index.unique(1)) > 1, path
+        elif "the survivors do not fall" in str(error):
+            assert last.iloc[0] >= 100 and (last.diff() >= 0).any(), path
         elif "years of birth" in str(error):
             assert "Generation Table" in path.read_text("utf-8"), path
         else:

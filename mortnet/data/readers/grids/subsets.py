@@ -10,11 +10,13 @@ from mortnet.data.axes import Floats, Integers, Mask
 ROUNDING = 1e-3
 # The cells are summed into so many bins, which is enough to tell any two sets of causes apart.
 _BINS = 401
-# A sum in fewer cells than this, or in fewer than there are causes to choose from, could come by chance.
+# A sum in fewer cells than this, or than twice the causes to choose from, could come by chance.
 _FEWEST_CELLS = 6
 _MOST_NODES = 200
 # A set of fewer causes is preferred if it misses the whole by at most so many times the least gap.
-_NEARLY_AS_CLOSE = 1.5
+_NEARLY_AS_CLOSE = 3
+# A slight cost of each part, as a share of the whole, leads the search to an exact sum where there is one.
+_PART_COST = 1e-7
 
 
 class Subsets:
@@ -49,17 +51,24 @@ class Subsets:
         is_positive = target > 0
         if self.sizes[within].sum() < (1 - ROUNDING) * self.sizes[whole] or not len(within):
             return []
-        if not is_expected and is_positive.sum() < max(_FEWEST_CELLS, len(within) + 1):
+        if not is_expected and is_positive.sum() < max(_FEWEST_CELLS, 2 * len(within)):
             return []
         # As shares of the whole, so that the solver's tolerances mean the same for deaths and for rates.
         shares = self._bins[within][:, is_positive].T / self.sizes[whole]
         wanted = target[is_positive] / self.sizes[whole]
-        # A quick test that nearly always says no: any sum is a linear combination.
-        weights = np.linalg.lstsq(shares, wanted, rcond=None)[0]
-        if np.linalg.norm(shares @ weights - wanted) > ROUNDING / np.sqrt(len(wanted)) * 2:
+        if not _is_linear_combination(shares, wanted):
             return []
         parts = within[_closest_subset(shares, wanted)].tolist()
         return parts if parts and self.adds_up(parts, whole) else []
+
+
+def _is_linear_combination(shares: Floats, wanted: Floats) -> bool:
+    """Return whether any weights on the columns give the wanted numbers. It is quick, and mostly says no."""
+    gram = shares.T @ shares
+    # The ridge lets columns be in proportion to one another.
+    ridge = np.diag(1e-10 * gram.diagonal() + 1e-30)
+    weights = np.linalg.solve(gram + ridge, shares.T @ wanted)
+    return bool(np.abs(shares @ weights - wanted).sum() <= 2 * ROUNDING)
 
 
 def _closest_subset(shares: Floats, wanted: Floats) -> Mask:
@@ -77,7 +86,7 @@ def _closest_subset(shares: Floats, wanted: Floats) -> Mask:
     is_gap = np.repeat([0, 1], [causes, 2 * bins])
     equations = np.hstack([scale * shares, np.eye(bins), -np.eye(bins)])
 
-    def minimised(costs: Integers, largest_gap: float) -> Floats | None:
+    def minimised(costs: Floats | Integers, largest_gap: float) -> Floats | None:
         constraints = [
             LinearConstraint(equations, scale * wanted, scale * wanted),
             LinearConstraint(is_gap, 0, largest_gap),
@@ -86,7 +95,7 @@ def _closest_subset(shares: Floats, wanted: Floats) -> Mask:
         options = {"node_limit": _MOST_NODES}
         return milp(costs, constraints=constraints, integrality=1 - is_gap, bounds=bounds, options=options).x
 
-    if (closest := minimised(is_gap, scale * ROUNDING)) is None:
+    if (closest := minimised(np.where(is_gap, 1, scale * _PART_COST), scale * ROUNDING)) is None:
         return np.zeros(causes, dtype=bool)
     fewest = minimised(1 - is_gap, min(_NEARLY_AS_CLOSE * (closest @ is_gap) + 1e-4, scale * ROUNDING))
     return (closest if fewest is None else fewest)[:causes] > 0.5

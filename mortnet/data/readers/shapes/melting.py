@@ -17,7 +17,6 @@ from mortnet.data.readers.shapes.stubs import column_of, filled_down, section_co
 from mortnet.data.readers.shapes.tiers import Heading, add_tier, names_measure, says_only, spread
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.roles import symbol_in
-from mortnet.data.readers.words.titles import sexes_named
 from mortnet.data.readers.words.units import per_named
 from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import listing, quote
@@ -26,8 +25,6 @@ from mortnet.notices import Notice
 Rows = Sequence[Sequence[str]]
 _AXES = ("year", "age", "sex")
 _LABELS = (*_AXES, "cause")
-# So many rows above a header may belong to it.
-_UPPER_TIERS = 3
 
 
 def layout_of(table: Table) -> Layout:
@@ -82,59 +79,10 @@ def melt(
     return _with_sections(stacked(table, heading) if heading.down else table, headings)
 
 
-def with_tiers(table: Table, above: Rows, below: Rows, sections: Mapping[int, str]) -> Table:
-    """Give each column of a table by age the texts that stand over it, and name its columns of labels.
-
-    The columns of numbers stay side by side, since the user may have to choose among them.
-    """
-    rows = [table.header, *below]
-    roles = [_label_role(table, at, [row[at] for row in rows]) for at in range(len(table.header))]
-    if "age" not in roles:
-        first = column_of(table, "age", [at for at, cell in enumerate(table.header) if not cell][:2])
-        roles = ["age" if at == first else role for at, role in enumerate(roles)]
-    named = [_label_header(table, role, [row[at] for row in rows]) for at, role in enumerate(roles)]
-    repeats = _repeated_labels(replace(table, header=tuple(named)), roles)
-    columns = [at for at, role in enumerate(roles) if role is None and has_numbers(table.cells[at])]
-    # A row with a single cell is a title, and so is one that begins over the ages.
-    upper = [
-        row
-        for row in above[-_UPPER_TIERS:]
-        if len(row) - row.count("") > 1
-        and (not row[0] or table.dialect.role_of(row[0]) or sexes_named(row[0]))
-    ]
-    joined = [" ".join(row[at] for row in rows) for at in range(len(table.header))]
-    spreads = [spread(row, joined, columns) for row in (*upper, *rows[:-1])] if columns else []
-    tiers = [
-        tuple(filter(None, (*(tier[at] for tier in spreads), rows[-1][at])))
-        if at in columns
-        else (named[at],)
-        for at in range(len(table.header))
-    ]
-    printed = tuple(dict.fromkeys(cell for row in (table.printed, *upper, *rows) for cell in row if cell))
-    # The last text over a column of numbers may be a unit, such as "years", that would pass for a role.
-    header = tuple(
-        name if at not in columns or table.dialect.role_of(name) not in _AXES else ""
-        for at, name in enumerate(named)
-    )
-    table = replace(table, header=header, tiers=tuple(tiers), printed=printed)
-    table = filled_down(
-        table, [at for at, role in enumerate(roles) if at < min(columns, default=0) and role != "age"]
-    )
-    table = table.with_columns([at for at in range(len(header)) if at not in repeats])
-    return _with_sections(table, section_columns(table, sections))
-
-
 def _label_role(table: Table, column: int, texts: Sequence[str]) -> str | None:
     """Return `age`, `year` or `sex` if a column is so headed. Over numbers, "years" is only their unit."""
     role = next((role for role in map(table.dialect.role_of, texts) if role in _AXES), None)
     return None if role == "year" and not any(map(is_year, table.labels(column))) else role
-
-
-def _label_header(table: Table, role: str | None, texts: Sequence[str]) -> str:
-    """Return the text that names a column's role, or else its first text."""
-    if role is None:
-        return next(filter(None, texts), "")
-    return next((text for text in texts if table.dialect.role_of(text) == role), role)
 
 
 def _with_sections(table: Table, headings: Mapping[str, pd.Series]) -> Table:

@@ -24,9 +24,10 @@ from mortnet.data.readers.layouts.publishers import READERS, WONDER
 from mortnet.data.readers.numbers import is_number
 from mortnet.data.readers.selection import matching
 from mortnet.data.readers.shapes.body import Row, lower_tiers, without_sections
+from mortnet.data.readers.shapes.column_names import with_group_names, with_tiers
 from mortnet.data.readers.shapes.ending import end_of_table
 from mortnet.data.readers.shapes.headers import has_ages_alone, is_long, is_partial, wide_columns
-from mortnet.data.readers.shapes.melting import layout_of, melt, with_tiers, with_units
+from mortnet.data.readers.shapes.melting import layout_of, melt, with_units
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.words.titles import name_in_title
 from mortnet.data.readers.words.units import is_unit
@@ -314,7 +315,7 @@ def _read_body(table: Table, shape: str, above: Sequence[Row], rows: Iterator[Ro
     upper = [row for _, row in above[-_LINES_BEFORE_BODY:] if any(row) and 2 * len(row) > width]
     upper, below = ([padded(_relabelled(row, dialect)) for row in tiers] for tiers in (upper, below))
     if dialect.is_list:
-        return with_units(table, range(width), below)
+        return with_units(with_group_names(table, upper), range(width), below)
     if dialect.is_by_age and shape not in ("year", "age"):
         return with_tiers(table, upper, below, sections)
     return melt(table, shape, upper, below, sections)

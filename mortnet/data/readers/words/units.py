@@ -35,8 +35,8 @@ CURRENCY = (
 # What a header, or a row below it, may say of a column without making it another.
 _STATED = re.compile(
     rf"{CURRENCY}|[%‰]|['\u2019]?000s?\b|\b(?:[dmy]{{1,4}}(?:[-/.][dmy]{{1,4}}){{2}}|m/f|f/m|p\.? ?a\b\.?"
-    r"|(?:per|a|/) ?(?:year|annum|cent)|in|years?|yrs|date|text|number|no|units?|currency|share|fraction|exact"
-    r"|percent|thousands?|millions?|euros?|dollars?|pounds?|francs?)(?![^\W\d_])",
+    r"|(?:per|a|/) ?(?:year|annum|cent)|in|years?|yrs|date|text|number|no|units?|currency|share|fraction"
+    r"|exact|percent|thousands?|millions?|euros?|dollars?|pounds?|francs?)(?![^\W\d_])",
     re.IGNORECASE,
 )
 
