@@ -94,11 +94,7 @@ def read_by_age(
         table = without_marks(table, {"a value": value}, np.zeros(len(table.cells)))
         warn([*table.notes, *notices])
         # Tables that were chosen together are those of the sexes.
-        sex = (
-            (sex_named(table.name) or sex_named(table.sheet or "") or sex_named(table.source))
-            if len(tables) > 1
-            else None
-        )
+        sex = sex_named(f"{table.name}\n{table.sheet or ''}") if len(tables) > 1 else None
         found += _populations(table, columns, sex)
     return found
 

@@ -21,6 +21,7 @@ from mortnet.notices import Notice
 # Actuaries write x for a man's age and y for a woman's.
 _Q = re.compile(r"(?<![a-z])n?q[ _(]?([xy])(?![a-z])", re.IGNORECASE)
 _IMPROVEMENT = re.compile(r"improvement|\bscale\b|\btrend", re.IGNORECASE)
+_LETTERS = [("m",), ("l",)]
 _SEXES = ("female", "male")
 
 
@@ -138,6 +139,9 @@ def _described(table: Table, position: int, *, by_letters: bool) -> ValueColumn:
     quantity = next(
         filter(None, (_quantity_named(table, text) for text in (*words[::-1], *texts[::-1]))), None
     )
+    # mortnet's own life tables head their rates and survivors with one letter.
+    if quantity is None and sex is None and texts in _LETTERS:
+        quantity = f"{texts[0]}x"
     return ValueColumn(position, texts, sex, year, tuple(words), quantity)
 
 

@@ -104,6 +104,10 @@ def test_a_dataframe_may_have_its_ages_as_index_and_several_levels_of_columns():
     assert_read(mn.basis(pd.DataFrame({"qx": MEN}, pd.Index(AGES, name="age")), 2015), MEN)
 
 
+def test_a_life_table_of_mortnet_s_own_is_a_base_table():
+    assert_read(mn.basis(mn.basis(text("base.csv", "age,qx", *ONE), 2015).life_table(), 2015), MEN)
+
+
 def test_the_keyword_table_is_the_file_unless_that_is_given_by_position():
     file = text("two.csv", "age,heavy,light", *TWO)
     assert_read(mn.basis(file, 2015, table="light"), WOMEN)
