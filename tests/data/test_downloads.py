@@ -84,7 +84,7 @@ def test_one_country_is_read_from_a_file_beyond_the_limit_on_files(name, monkeyp
     for limit in ("FILE_SIZE", "TABLE_SIZE"):
         monkeypatch.setattr(limits, limit, limits.Limit(limits.MEGABYTE, "MB"))
     assert mn.read(name, country="Land 699").rates.ravel().tolist() == [0.06, 0.06, 0.061, 0.061]
-    with pytest.raises(mn.MortnetError, match="more than 1 MB"):
+    with pytest.raises(mn.MortnetError, match=r"more than 1 MB.*; data.country reads one country"):
         mn.read(name)
 
 

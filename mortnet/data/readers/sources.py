@@ -16,7 +16,7 @@ from mortnet.data.readers.formats.frames import (
     parquet_frame,
     stata_frame,
 )
-from mortnet.data.readers.formats.long_files import is_long_file, table_of_country
+from mortnet.data.readers.formats.long_files import is_of_all_countries, table_of_country
 from mortnet.data.readers.formats.parts import chosen_tables
 from mortnet.data.readers.formats.r_tables import R_MARK, r_parts
 from mortnet.data.readers.formats.text import decode
@@ -59,7 +59,7 @@ def open_tables(source: Source, dialect: Dialect, role: str = "deaths") -> list[
 def _tables_in(source: FilePath, member: str | None, dialect: Dialect, role: str) -> list[Table]:
     path = as_path(source)
     name = path.name if member is None else f"{path.name} [{member}]"
-    is_streamed = partial(is_long_file, dialect=dialect) if dialect.country else None
+    is_streamed = partial(is_of_all_countries, dialect=dialect)
     with closing(unpacked_blocks(source, member, is_streamed)) as blocks:
         start = next(blocks)
         if is_bulk(start):
@@ -67,11 +67,10 @@ def _tables_in(source: FilePath, member: str | None, dialect: Dialect, role: str
             return tables_in_text(
                 one_country(start, blocks, code, name), name, replace(dialect, country=code)
             )
-        if is_long_file(start, dialect):
+        if dialect.country and is_streamed(start):
             return [table_of_country(start, blocks, name, dialect)]
         whole = bytearray(start)
-        is_of_countries = is_long_file(start, replace(dialect, country="any"))
-        advice = "data.country reads one country of it" if is_of_countries else ""
+        advice = "data.country reads one country of it" if is_streamed(start) else ""
         for block in blocks:
             whole += block
             limits.TABLE_SIZE.check(len(whole), f"the table in {name} is", advice)

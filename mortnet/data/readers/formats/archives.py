@@ -27,6 +27,8 @@ _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
 _COMPANION = re.compile(r"(?i)citation|readme|licen[cs]e|meta_?data|\.(?:pdf|docx?|html?)$")
 # The file to read among the many in HMD's archive for a country.
 _HMD_DEATHS = "Deaths_1x1.txt"
+# Deflate packs at best about so many bytes into one.
+_BEST_COMPRESSION = 1000
 BLOCK = 4 * limits.MEGABYTE
 
 
@@ -39,13 +41,11 @@ def unpacked_blocks(
     """
     name = as_path(path).name
     size = 0
-    limit = limits.STREAMED_SIZE if is_streamed else limits.FILE_SIZE
+    limit = limits.STREAMED_SIZE if is_streamed and is_streamed(_start(path, member)) else limits.FILE_SIZE
     with opened(path, limit) as file, ExitStack() as stack:
         try:
             stream = _unpacking(file, name, member, stack, limit)
             while block := stream.read(BLOCK):
-                if not size and is_streamed and not is_streamed(block):
-                    limit = limits.FILE_SIZE
                 size += len(block)
                 limit.check(size, f"{name} unpacks to")
                 yield block
@@ -55,6 +55,17 @@ def unpacked_blocks(
             raise MortnetError(f"{name} is a damaged, encrypted or incomplete archive or workbook") from error
     if not size:
         raise MortnetError(f"{path} is empty")
+
+
+def _start(path: FilePath, member: str | None) -> bytes:
+    """Return the first block of a file that may unpack to more than the limit, and else nothing.
+
+    Any fault is left for the reading that follows to report.
+    """
+    if as_path(path).is_file() and as_path(path).stat().st_size * _BEST_COMPRESSION > limits.FILE_SIZE.most:
+        with suppress(*DAMAGE), opened(path, limits.STREAMED_SIZE) as file, ExitStack() as stack:
+            return _unpacking(file, as_path(path).name, member, stack, limits.STREAMED_SIZE).read(BLOCK)
+    return b""
 
 
 def check_unpacked_size(archive: zipfile.ZipFile, name: object, limit: limits.Limit | None = None) -> None:

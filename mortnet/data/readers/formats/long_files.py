@@ -16,9 +16,9 @@ from mortnet.data.readers.words.vocabulary import folded
 from mortnet.errors import MortnetError, quote
 
 
-def is_long_file(start: bytes, dialect: Dialect) -> bool:
+def is_of_all_countries(start: bytes, dialect: Dialect) -> bool:
     """Return whether a file fills its first block, and is a publisher's text with a place on every line."""
-    if len(start) < BLOCK or not dialect.country or dialect.encoding is not None:
+    if len(start) < BLOCK or dialect.encoding is not None:
         return False
     header = start[:4096].decode("utf-8-sig", "replace").partition("\n")[0]
     layout = recognised(re.split(r"[,\t\\]", header)) if "\0" not in header else None
