@@ -36,16 +36,19 @@ def allowing_table_option(position: int) -> Callable[[_Function], _Function]:
 
 
 def dialect_of(
-    options: Mapping[str, Any], prefix: str = "data.", kind: Kind | None = None, further: Sequence[str] = ()
+    options: Mapping[str, Any],
+    prefix: str = "data.",
+    kind: Kind | None = None,
+    known: Sequence[str] = READING_OPTIONS,
 ) -> Dialect:
     """Check the `READING_OPTIONS` of a table, and return them as a dialect. One that is None is not given.
 
     Args:
         prefix: What their keys begin with on the command line.
         kind: What the table holds, if not deaths or rates by age and year.
-        further: The names of the options that only this kind has, which the caller checks.
+        known: The names of all the options of this kind. The caller checks those that only it has.
     """
-    refuse_unknown("option", options.keys() - {_TABLE_OPTION}, (*READING_OPTIONS, *further))
+    refuse_unknown("option", options.keys() - {_TABLE_OPTION}, known)
     return Dialect(
         _checked_columns(options.get("columns"), prefix, kind),
         sheet=as_text(options.get("sheet")),

@@ -15,7 +15,7 @@ from mortnet.data.readers.words.roles import role_of, symbol_in
 from mortnet.data.readers.words.titles import sex_named, without_sexes
 from mortnet.data.readers.words.units import without_unit
 from mortnet.data.readers.words.vocabulary import plain
-from mortnet.errors import listing, quote
+from mortnet.errors import MortnetError, listing, quote
 from mortnet.notices import Notice
 
 # Actuaries write x for a man's age and y for a woman's.
@@ -62,19 +62,26 @@ def chosen_columns(
     quantity = str(dialect.kind and dialect.kind.quantity)
     columns = value_columns(table)
     choice = Choice(table.source, "column", f"{dialect.prefix}columns.{quantity}")
-    if by_sex := {sex: dialect.columns[sex] for sex in _SEXES if sex in dialect.columns}:
-        return [
-            _of_sex(columns, sex, name, replace(choice, option=f"{dialect.prefix}columns.{sex}"))
-            for sex, name in by_sex.items()
-        ], []
     plausible = [
         column
         for column in columns
         if column.quantity == quantity
         or (column.quantity is None and (not column.has_words or looks_right(rough_numbers(table, column))))
     ]
+    # Every refusal, and every choice by number, counts the columns in this order.
+    numbered = [*plausible, *(column for column in columns if column not in plausible)]
+
+    def find(name: str, choice: Choice) -> list[ValueColumn]:
+        found = _called(numbered, name, choice)
+        return [column for column in found if column in plausible] or found
+
+    if by_sex := {sex: dialect.columns[sex] for sex in _SEXES if sex in dialect.columns}:
+        choices = {sex: replace(choice, option=f"{dialect.prefix}columns.{sex}") for sex in by_sex}
+        return [
+            _of_sex(find(name, choices[sex]), numbered, sex, choices[sex]) for sex, name in by_sex.items()
+        ], []
     if wanted is not None:
-        return _distinct(_called(columns, plausible or columns, wanted, choice), plausible, choice), []
+        return _distinct(find(wanted, choice), numbered, choice), []
     usual = [each for each in plausible if not dialect.headers(quantity).isdisjoint(map(plain, each.words))]
     named = [each for each in plausible if each.quantity == quantity]
     bare = [each for each in plausible if each.sex and (named or not each.has_words)]
@@ -84,7 +91,7 @@ def chosen_columns(
     if not chosen:
         seen = listing([column.name for column in columns]) or "no column of numbers"
         raise table.error(f"it needs a column {quantity}, and has {seen}; name it with {choice.option}")
-    chosen = _distinct(chosen, plausible, choice)
+    chosen = _distinct(chosen, numbered, choice)
     passed = [column for column in plausible if column not in chosen]
     if not passed and not any(column.has_words and column.quantity is None for column in chosen):
         return chosen, []
@@ -165,25 +172,24 @@ def rough_numbers(table: Table, column: ValueColumn) -> pd.Series:
     return pd.to_numeric(text, errors="coerce").dropna()
 
 
-def _called(
-    columns: Sequence[ValueColumn], numbered: Sequence[ValueColumn], wanted: str, choice: Choice
-) -> list[ValueColumn]:
+def _called(numbered: Sequence[ValueColumn], wanted: str, choice: Choice) -> list[ValueColumn]:
     """Return the columns that have this text over them, or else those that a refusal has listed under it."""
     for same in (str, plain):
-        if found := [column for column in columns if same(wanted) in map(same, column.texts)]:
-            plausible = [column for column in found if column in numbered]
-            return plausible or found
+        if found := [column for column in numbered if same(wanted) in map(same, column.texts)]:
+            return found
     names = [column.name for column in numbered]
     if not (positions := called(names, wanted)):
         raise choice.refusal(names, wanted, [])
     return [numbered[at] for at in positions]
 
 
-def _of_sex(columns: Sequence[ValueColumn], sex: str, wanted: str, choice: Choice) -> ValueColumn:
-    found = _called(columns, columns, wanted, choice)
+def _of_sex(
+    found: list[ValueColumn], numbered: Sequence[ValueColumn], sex: str, choice: Choice
+) -> ValueColumn:
+    """Return the one column among those `found` that can be this sex's, and otherwise refuse."""
     found = [column for column in found if column.sex == sex] or found
     if len(found) > 1:
-        raise choice.refusal([column.name for column in columns], wanted, [*map(columns.index, found)])
+        raise _unclear(found, numbered, choice)
     return replace(found[0], sex=sex, year="")
 
 
@@ -196,5 +202,8 @@ def _distinct(
     places = {(column.sex, column.year * has_years) for column in chosen}
     if len(places) == len(chosen) and (len(chosen_sexes) == 1 or None not in chosen_sexes):
         return chosen
-    listed = numbered if all(column in numbered for column in chosen) else chosen
-    raise choice.refusal([column.name for column in listed], None, [*map(listed.index, chosen)])
+    raise _unclear(chosen, numbered, choice)
+
+
+def _unclear(found: Sequence[ValueColumn], numbered: Sequence[ValueColumn], choice: Choice) -> MortnetError:
+    return choice.refusal([column.name for column in numbered], None, [*map(numbered.index, found)])

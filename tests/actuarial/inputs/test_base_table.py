@@ -154,6 +154,30 @@ def test_a_workbook_of_pension_tables_is_read_by_its_sheet_and_its_column():
         mn.basis(file, 2014, sheet="Total", table="Employee").annuity(65, 0.03)
 
 
+@pytest.mark.may_warn("footer")
+def test_the_number_of_a_sheet_is_the_one_that_the_refusal_gave_it():
+    book = pension_workbook()
+    with pytest.raises(mn.MortnetError, match="2 'Blue Collar'"):
+        mn.basis(book, 2014)
+    by_name = mn.basis(book, 2014, sheet="Blue Collar", table="Healthy Annuitant")
+    by_number = mn.basis(book, 2014, sheet=2, table="Healthy Annuitant")
+    np.testing.assert_array_equal(q_of(by_number["male"]), q_of(by_name["male"]))
+
+
+def test_the_number_of_a_column_is_the_one_that_the_refusal_gave_it_under_every_key():
+    file = text("base.csv", "age,lx,TH,TF", *rows_of(AGES, 1e5 - AGES, MEN, WOMEN))
+    with pytest.raises(mn.MortnetError, match="1 'TH', 2 'TF';"):
+        mn.basis(file, 2015)
+    assert_read(mn.basis(file, 2015, columns={"qx": 1}), MEN)
+    assert_read(mn.basis(file, 2015, columns={"male": 1, "female": 2}), BOTH)
+
+
+def test_an_unknown_option_is_refused_with_each_known_one_named_once():
+    with pytest.raises(mn.MortnetError, match="unknown option 'zzz'") as refusal:
+        mn.basis(text("base.csv", "age,qx", *rows_of(AGES, MEN)), 2015, zzz=1)
+    assert str(refusal.value).count("sheet") == 1
+
+
 def test_sheets_that_differ_only_in_their_sex_are_one_choice():
     sheets = {
         f"{work} {sex}s": [["age", "qx"], *rows_of(AGES, np.append(level * q[:-1], 1))]

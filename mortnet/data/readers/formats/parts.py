@@ -100,9 +100,7 @@ def chosen_tables(parts: Parts, name: str, dialect: Dialect, role: str, kind: st
 def _tables_of_kind(parts: Parts, name: str, dialect: Dialect, noun: str) -> list[Table]:
     """Return the tables of the one sheet that is meant. A table by age may have a sheet for each sex."""
     choice = Choice(name, noun, f"{dialect.prefix}sheet", by_sex=dialect.is_by_age)
-    sheets = list(parts)
-    if dialect.sheet is not None:
-        sheets = [sheets[at] for at in choice.among(sheets, dialect.sheet)]
+    sheets = [sheet for sheet in parts if sheet == dialect.sheet] or list(parts)
     found: dict[str, list[Table]] = {}
     faults: dict[str, MortnetError] = {}
     for sheet in sheets:
@@ -118,7 +116,7 @@ def _tables_of_kind(parts: Parts, name: str, dialect: Dialect, noun: str) -> lis
     candidates = [sheet for sheet in sheets if sheet in whole or sheet in faults] or list(found)
     if not candidates:
         raise MortnetError(f"{name}: {dialect.no_header}, in {listing(sheets)}")
-    chosen = [candidates[at] for at in choice.among(candidates, None)]
+    chosen = [candidates[at] for at in choice.among(candidates, dialect.sheet)]
     for sheet in (sheet for sheet in chosen if sheet in faults):
         raise faults[sheet]
     return [table for sheet in chosen for table in found[sheet]]
