@@ -61,6 +61,15 @@ def test_damaged_data_are_not_taken_for_another_kind(capsys):
     assert "negative deaths" in capsys.readouterr().err
 
 
+def test_xtbml_by_age_and_year_is_refused_as_data_and_not_as_a_base_table(capsys):
+    values = "".join(
+        f'<Axis t="{age}">{by_age([q, q], [2018, 2019])}</Axis>' for age, q in rows_of(AGES[:10], MEN[:10])
+    )
+    file = xtbml("t.xml", "Example", {"": (["Age", "Year"], values)})
+    assert main(["inspect", file, "data.years=1950-1960"]) == 2
+    assert "1950" in capsys.readouterr().err
+
+
 def test_a_table_is_inspected_without_torch():
     script = "import sys; from mortnet.cli.main import main; "
     script += "sys.exit(main(sys.argv[1:]) or 'torch' in sys.modules)"

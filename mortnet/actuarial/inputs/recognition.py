@@ -8,7 +8,7 @@ from mortnet.actuarial.inputs.book import BOOK
 from mortnet.actuarial.inputs.people import PEOPLE
 from mortnet.actuarial.inputs.scale import SCALE
 from mortnet.data.readers.choices import ChoiceError
-from mortnet.data.readers.formats.xtbml import holds_scale, is_xml
+from mortnet.data.readers.formats.xtbml import has_years, holds_scale, is_xml
 from mortnet.data.readers.measures.subjects import says_improvement
 from mortnet.data.readers.sources import open_tables
 from mortnet.data.readers.table import Dialect, Kind, Table
@@ -22,7 +22,9 @@ def kind_of(path: FilePath, encoding: str | None, sheet: str | None) -> Kind | N
     """Return the kind that a file's headers and words show, or None if they show none, or show deaths."""
     try:
         if is_xml(content := read_bytes(path)):
-            return SCALE if holds_scale(content) else BASE_TABLE
+            if holds_scale(content):
+                return SCALE
+            return None if has_years(content) else BASE_TABLE
     except MortnetError:
         return None
     for table in _first_table(path, Dialect(kind=BOOK, encoding=encoding, sheet=sheet)):

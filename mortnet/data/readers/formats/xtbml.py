@@ -70,6 +70,11 @@ def holds_scale(content: bytes) -> bool:
     return bool(re.search(rf"""<ContentType\s+tc=["']{SCALE}["']""".encode(), content))
 
 
+def has_years(content: bytes) -> bool:
+    """Return whether a file of XTbML has an axis of calendar years."""
+    return bool(re.search(rb"<AxisName>\s*year\s*<", content, re.IGNORECASE))
+
+
 def _axes(table: ElementTree.Element) -> dict[str, int]:
     """Return the number of values on each axis of a table, by its name in lower case."""
     names = [(axis.findtext("AxisName") or "").strip().lower() for axis in table.iter("AxisDef")]
