@@ -6,7 +6,6 @@ from typing import Any
 
 from mortnet.actuarial.inputs.base_table import BASE_TABLE
 from mortnet.actuarial.inputs.book import BOOK
-from mortnet.actuarial.inputs.book_columns import check_unused_columns
 from mortnet.actuarial.inputs.people import PEOPLE
 from mortnet.actuarial.inputs.recognition import kind_of
 from mortnet.actuarial.inputs.scale import SCALE
@@ -19,7 +18,6 @@ from mortnet.cli.user_tables import UserTables
 from mortnet.data.covariate_table import open_covariates
 from mortnet.data.labelled import gathered
 from mortnet.data.readers.options import READING_OPTIONS
-from mortnet.data.readers.selection import column_called
 from mortnet.data.readers.table import Kind
 from mortnet.errors import MortnetError, listing
 from mortnet.estimation.diagnostics import data_warnings
@@ -73,12 +71,7 @@ def _of_tables(files: UserTables, by: tuple[str, ...] = ()) -> tuple[Lines, list
     files.check()
     notices = files.notices
     if book := files.book:
-        used = [
-            at
-            for name in (*by, *book.table.dialect.where)
-            if (at := column_called(book.table, name)) is not None
-        ]
-        notices += check_unused_columns(book.table, book.unused_columns(used))
+        notices += book.check_other_columns(by)
     return describe_tables(files.readings()), [*notices]
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortnet.actuarial.inputs.book_columns import check_unused_columns
 from mortnet.data.axes import Floats
 from mortnet.data.readers.dates import ORDERS, read_dates
 from mortnet.data.readers.labels import parse_sex
@@ -15,6 +16,7 @@ from mortnet.data.readers.numbers import numbers, without_signs
 from mortnet.data.readers.opening import open_list, without_total_rows
 from mortnet.data.readers.options import READING_OPTIONS, dialect_of
 from mortnet.data.readers.records import parsed
+from mortnet.data.readers.selection import column_called
 from mortnet.data.readers.sources import Source
 from mortnet.data.readers.table import SYNONYMS, Kind, Table
 from mortnet.data.readers.words.units import multiples_named, per_named
@@ -95,10 +97,17 @@ class Book:
         lives = "1 life" if len(self.lives) == 1 else f"{len(self.lives):,} lives"
         return f"{lives}, paid {self.lives['amount'].sum():,.0f} a year; {columns}"
 
-    def unused_columns(self, used: Sequence[int] = ()) -> list[int]:
-        """Return the positions of the named columns that are neither a book's own nor among those `used`."""
-        known = {*self.columns.values(), *used}
-        return [at for at, name in enumerate(self.table.names) if name and at not in known]
+    def check_other_columns(self, by: Sequence[str]) -> list[Notice]:
+        """Check the columns that are not a book's own, and return the warning of those that are not valued.
+
+        Those that name a population (`by`), or by which rows were chosen, are used, and are not checked.
+        """
+        table = self.table
+        names = [*(name for name in by if name not in self.columns), *table.dialect.where]
+        used = {*self.columns.values(), *(column_called(table, name) for name in names)}
+        return check_unused_columns(
+            table, [at for at, name in enumerate(table.names) if name and at not in used]
+        )
 
     def ages(self, year: int, prefix: str = "") -> Floats:
         """Return the exact ages at the start of that year. They are NaN where there is no spouse."""
@@ -186,9 +195,8 @@ def _divisor(table: Table, name: str, column: int) -> float:
 def _stated_share(table: Table, role: str, column: int) -> float:
     """Return the unit that a header gives to shares. Refuse it if the numbers look like fractions."""
     per = max(per_named(table.header[column]), default=1)
-    values = numbers(table, [column])[column].abs() if per > 1 else pd.Series([0])
     # A spreadsheet shows 0.02 as 2%, and holds the fraction.
-    if 0 < values.max() <= _RANGES[role][2]:
+    if per > 1 and 0 < numbers(table, [column])[column].abs().max() <= _RANGES[role][2]:
         raise table.error(
             f"its {quote(table.header[column])} is in per cent, but the numbers look like fractions; "
             f"set {_PREFIX}per=100 or {_PREFIX}per=1"

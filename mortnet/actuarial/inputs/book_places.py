@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from mortnet.actuarial.inputs.book import Book
-from mortnet.actuarial.inputs.book_columns import check_unused_columns
 from mortnet.data.age_grid import TOP, AgeGrid
 from mortnet.data.axes import TOTAL, Floats, Integers
 from mortnet.data.container import MortalityData
@@ -40,10 +39,7 @@ def placed(
     lives = book.lives
     labels = list(tables)
     columns = {name: book.columns.get(SEX) if name == SEX else column_called(table, name) for name in by}
-    used = [at for at in columns.values() if at is not None]
-    # The user has thought of a column by which rows were chosen.
-    used += [at for name in table.dialect.where if (at := column_called(table, name)) is not None]
-    warnings = check_unused_columns(table, book.unused_columns(used))
+    warnings = book.check_other_columns(by)
     keys = pd.DataFrame({"": lives["sex"], " ": lives["spouse_sex"]})
     for name, at in columns.items():
         if at is not None:

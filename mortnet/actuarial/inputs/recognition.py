@@ -1,6 +1,5 @@
 """Tells which kind of table a file holds that is not deaths or rates by age and year."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 from mortnet.actuarial.inputs.base_table import BASE_TABLE, looks_like_q
@@ -27,27 +26,29 @@ def kind_of(path: FilePath, encoding: str | None, sheet: str | None) -> Kind | N
             return None if has_years(content) else BASE_TABLE
     except MortnetError:
         return None
-    for table in _first_table(path, Dialect(kind=BOOK, encoding=encoding, sheet=sheet)):
-        roles = {table.dialect.role_of(cell) for cell in table.header}
-        if roles & {"amount", "date_of_birth"} and "deaths" not in map(Dialect().role_of, table.header):
-            return BOOK
-    for table in _first_table(path, Dialect(kind=BASE_TABLE, encoding=encoding, sheet=sheet)):
-        try:
-            return _kind_by_age(table)
-        except MortnetError:
-            return None
-    return None
-
-
-def _first_table(path: FilePath, dialect: Dialect) -> Iterator[Table]:
-    """Yield the first table of this kind in a file, if it has one. Why it has none is of no interest here."""
+    table = _first_table(path, Dialect(kind=BOOK, encoding=encoding, sheet=sheet))
+    if table is not None and _is_book(table):
+        return BOOK
+    table = _first_table(path, Dialect(kind=BASE_TABLE, encoding=encoding, sheet=sheet))
     try:
-        yield from [table for table in open_tables(path, dialect) if not table.cells.empty][:1]
-    except ChoiceError as error:
-        if dialect.sheet is None:
-            yield from _first_table(path, replace(dialect, sheet=error.first))
+        return None if table is None else _kind_by_age(table)
     except MortnetError:
-        return
+        return None
+
+
+def _first_table(path: FilePath, dialect: Dialect) -> Table | None:
+    """Return the first table of this kind in a file, if it has one. Why it has none is of no interest."""
+    try:
+        return next((table for table in open_tables(path, dialect) if not table.cells.empty), None)
+    except ChoiceError as error:
+        return _first_table(path, replace(dialect, sheet=error.first)) if dialect.sheet is None else None
+    except MortnetError:
+        return None
+
+
+def _is_book(table: Table) -> bool:
+    roles = {table.dialect.role_of(cell) for cell in table.header}
+    return bool(roles & {"amount", "date_of_birth"}) and "deaths" not in map(Dialect().role_of, table.header)
 
 
 def _kind_by_age(table: Table) -> Kind | None:

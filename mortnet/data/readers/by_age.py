@@ -20,7 +20,7 @@ from mortnet.data.readers.shapes.melting import stacked
 from mortnet.data.readers.shapes.tiers import Heading
 from mortnet.data.readers.sources import Source
 from mortnet.data.readers.table import SYNONYMS, Dialect, Table
-from mortnet.data.readers.value_columns import ValueColumn, chosen_columns, label_columns
+from mortnet.data.readers.value_columns import ValueColumn, are_by_year, chosen_columns, label_columns
 from mortnet.data.readers.words.titles import name_in_title, sex_named
 from mortnet.errors import listing, warn
 from mortnet.notices import Notice
@@ -105,7 +105,7 @@ def _chosen_tables(tables: list[Table], dialect: Dialect) -> tuple[list[Table], 
     Where there is only one table, the option `table` names columns too.
     """
     wanted = tables[0].dialect.table
-    column_name = dialect.columns.get(str(dialect.kind and dialect.kind.quantity))
+    column_name = dialect.columns.get(dialect.quantity)
     chosen = []
     is_used = False
     for sheet in dict.fromkeys(table.sheet for table in tables):
@@ -169,11 +169,7 @@ def _stacked(table: Table, columns: Sequence[ValueColumn]) -> Table:
         if "sex" in labels:
             raise table.error("it has a column of sexes, and a sex over its numbers too; keep one")
         down["sex"] = {at: str(column.sex) for at, column in moved.items()}
-    if (
-        "year" not in labels
-        and len({column.year for column in columns}) > 1
-        and all(each.year for each in columns)
-    ):
+    if "year" not in labels and are_by_year(columns):
         down["year"] = {at: column.year for at, column in moved.items()}
     long = stacked(table.with_columns([*stubs, *positions]), Heading(list(moved), down))
     if table.lines is not None and long.lines is not None:

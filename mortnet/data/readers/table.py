@@ -78,6 +78,11 @@ class Dialect:
     prefix: str = "data."
 
     @property
+    def quantity(self) -> str:
+        """The role of the numbers of a table by age. It is empty for any other table."""
+        return (self.kind.quantity or "") if self.kind else ""
+
+    @property
     def is_list(self) -> bool:
         """Whether each column is one thing, so that the table is not melted."""
         return self.kind is not None and self.kind.quantity is None
@@ -85,7 +90,7 @@ class Dialect:
     @property
     def is_by_age(self) -> bool:
         """Whether the table holds one quantity by age, such as q or the number of people."""
-        return self.kind is not None and self.kind.quantity is not None
+        return bool(self.quantity)
 
     def lacking(self, header: Sequence[str]) -> list[Sequence[str]]:
         """Return the groups of roles that the table's kind needs, and that a header has none of."""

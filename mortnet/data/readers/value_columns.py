@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from mortnet.data.labelled import OTHER_SEX
 from mortnet.data.readers.choices import Choice, called
 from mortnet.data.readers.labels import parse_sex
 from mortnet.data.readers.numbers import counts_rows, has_numbers
@@ -22,7 +23,6 @@ from mortnet.notices import Notice
 _Q = re.compile(r"(?<![a-z])n?q[ _(]?([xy])(?![a-z])", re.IGNORECASE)
 _IMPROVEMENT = re.compile(r"improvement|\bscale\b|\btrend", re.IGNORECASE)
 _LETTERS = [("m",), ("l",)]
-_SEXES = ("female", "male")
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def chosen_columns(
         stand_ins: The quantities to fall back on, in order.
     """
     dialect = table.dialect
-    quantity = str(dialect.kind and dialect.kind.quantity)
+    quantity = dialect.quantity
     columns = value_columns(table)
     choice = Choice(table.source, "column", f"{dialect.prefix}columns.{quantity}")
     plausible = [
@@ -75,7 +75,7 @@ def chosen_columns(
         found = _called(numbered, name, choice)
         return [column for column in found if column in plausible] or found
 
-    if by_sex := {sex: dialect.columns[sex] for sex in _SEXES if sex in dialect.columns}:
+    if by_sex := {sex: dialect.columns[sex] for sex in OTHER_SEX if sex in dialect.columns}:
         choices = {sex: replace(choice, option=f"{dialect.prefix}columns.{sex}") for sex in by_sex}
         return [
             _of_sex(find(name, choices[sex]), numbered, sex, choices[sex]) for sex, name in by_sex.items()
@@ -100,6 +100,12 @@ def chosen_columns(
     return chosen, [table.about(Notice("column_chosen", text, f"{choice.option} names the column"))]
 
 
+def are_by_year(columns: Sequence[ValueColumn]) -> bool:
+    """Return whether every column stands under a year, and not all under the same one."""
+    years = {column.year for column in columns}
+    return len(years) > 1 and all(years)
+
+
 def label_columns(table: Table) -> dict[str, int]:
     """Return the positions of the table's age, and of any year and sex."""
     found = {role: table.find(role) for role in ("age", "year", "sex")}
@@ -118,7 +124,7 @@ def value_columns(table: Table) -> list[ValueColumn]:
     ]
     columns = [_described(table, at, by_letters=True) for at in positions]
     # One letter is a sex only beside that of the other sex, since tables are called B and M too.
-    if not set(_SEXES) <= {column.sex for column in columns}:
+    if not set(OTHER_SEX) <= {column.sex for column in columns}:
         columns = [_described(table, at, by_letters=False) for at in positions]
     letters = [{letter.lower() for letter in _Q.findall(column.name)} for column in columns]
     if any("y" in map(str.lower, _Q.findall(name)) for name in (*table.header, *table.printed)):
@@ -197,7 +203,7 @@ def _distinct(
     chosen: list[ValueColumn], numbered: Sequence[ValueColumn], choice: Choice
 ) -> list[ValueColumn]:
     """Return the columns if their sexes and years tell them apart, and otherwise refuse."""
-    has_years = all(column.year for column in chosen) and len({column.year for column in chosen}) > 1
+    has_years = are_by_year(chosen)
     chosen_sexes = {column.sex for column in chosen}
     places = {(column.sex, column.year * has_years) for column in chosen}
     if len(places) == len(chosen) and (len(chosen_sexes) == 1 or None not in chosen_sexes):
