@@ -1,5 +1,7 @@
 """The Trainer's arguments for one device, and for Lightning's DDP over several."""
 
+import atexit
+import gc
 from collections.abc import Mapping
 from typing import Any
 
@@ -42,3 +44,20 @@ def across_devices(arguments: Mapping[str, Any]) -> dict[str, Any]:
         # Lightning's plain "ddp" would start the whole program again, with all that it reads and writes.
         strategy = "ddp" if launched else "ddp_spawn"
     return {**arguments, "plugins": plugins, "strategy": strategy, "use_distributed_sampler": False}
+
+
+def leave_process_group_at_exit() -> None:
+    """Make sure that this process destroys its process group before Python shuts down.
+
+    Lightning does so for NCCL alone. A thread of Gloo that frees its last tensor during the shutdown aborts
+    the process, and a fit that had succeeded is then lost.
+    """
+    atexit.unregister(_destroy_process_group)
+    atexit.register(_destroy_process_group)
+
+
+def _destroy_process_group() -> None:
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
+    # The threads end with the last reference to the group, which DDP's wrapper holds in a cycle.
+    gc.collect()

@@ -15,6 +15,7 @@ from mortnet.core.model import Model, checked_forward
 from mortnet.errors import MortnetError
 from mortnet.kernels.progress import Progress, Solver
 from mortnet.nn.losses import poisson_deviance
+from mortnet.training.devices import leave_process_group_at_exit
 from mortnet.training.held_out import squared_log_error
 from mortnet.training.logging import log_progress, take_logged
 
@@ -41,6 +42,10 @@ class TrainingPlan(LightningModule):
         self._modules["model"] = model
         #: The progress after the last step.
         self.progress: Progress | None = None
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1:
+            leave_process_group_at_exit()
 
     def transfer_batch_to_device(self, batch: Any, *_: Any) -> Any:
         """Return the batch as it is, since it makes its tensors on the device."""

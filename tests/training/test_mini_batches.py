@@ -1,5 +1,6 @@
 """Training in mini-batches: on one device and on several, and after a kill."""
 
+import atexit
 import signal
 import socket
 import sys
@@ -139,6 +140,29 @@ def test_two_processes_take_the_steps_of_one(data, loopback):
     )
     assert_same_weights(two, mn.fit(CellLine(), data, trainer=arguments), 1e-12)
     assert two.iterations == len(EventAccumulator("logs").Reload().Scalars("train_loss")) == 10
+
+
+def write_thread_names(path):
+    path.write_text("".join(file.read_text() for file in Path("/proc/self/task").glob("*/comm")))
+
+
+class ThreadNames(Callback):
+    """Writes the names of each process's threads when training starts, and as the process exits."""
+
+    def setup(self, trainer, *_, **__):
+        atexit.register(write_thread_names, Path(f"exit{trainer.global_rank}.txt").absolute())
+
+    def on_train_start(self, trainer, _):
+        write_thread_names(Path(f"start{trainer.global_rank}.txt"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the threads from /proc")
+def test_no_thread_of_the_process_group_outlives_a_process(data, loopback):
+    """Such a thread aborts its process if it frees a tensor while Python shuts down."""
+    mn.fit(CellLine(), data, trainer={"max_epochs": 1, "devices": 2, "callbacks": [ThreadNames()]})
+    for rank in range(2):
+        assert "gloo" in Path(f"start{rank}.txt").read_text()
+        assert "gloo" not in Path(f"exit{rank}.txt").read_text()
 
 
 def test_two_slurm_tasks_on_two_nodes_learn_the_prior_of_one_and_only_the_first_writes(loopback):
