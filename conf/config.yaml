@@ -41,8 +41,8 @@ life_table:
   until: null  # the age at which it ends
   infant: andreev_kingkade  # the rule for age 0, in every life expectancy; or coale_demeny, or half
 annuity:
-  age: null  # or a list
-  interest: null  # such as 0.03, or a list of spot rates for 1, 2, ... years
+  age: null  # which may have a fraction; or a list
+  interest: null  # such as 0.03, a list of spot rates for 1, 2, ... years, or a file with term and rate
   year: null  # by default the first of the forecast
   term: null  # years; none: for life
   deferred: 0
@@ -55,15 +55,31 @@ annuity:
   spouse_age: null  # of a second life
   spouse_share: null  # that it gets after the first's death; none: all
   joint: false  # true pays only while both live
+  guarantee: 0  # years for which it pays whether or not the life lasts
 insurance: {age: null, interest: null, year: null, term: null, deferred: 0, basis: cohort}
 portfolio:
-  path: null  # a book of lives: a table with age or date_of_birth, amount, and perhaps sex and more
+  path: null  # a book of lives: a table with age or date_of_birth, amount, and more; none: records that are the data
   interest: null
   year: null  # at whose start it is valued; by default the first of the forecast
+  date: null  # the valuation date, such as 2024-03-31, in place of year
   timing: advance  # or arrears
+  inflation: null  # a rate, a list or a file, as for interest
+  # These hold for each life whose own row does not give them.
+  frequency: null  # payments a year; none: 1
+  escalation: null  # a yearly rise, or inflation; none: inflation if that is given and no column is, or else 0
+  cap: null  # on each rise with inflation, such as 0.05
+  floor: null
+  revaluation: null  # the yearly rise in deferment, or inflation; none: 0
+  revaluation_cap: null  # on its mean over the deferment
+  revaluation_floor: null
+  guarantee: null  # years from the pension's start
+  percentage: null  # of the probabilities of dying, such as 90
+  age_rating: null  # years added to the age
   # From here on, and in each group of a file below, the keys that `data` has too say how the file is read.
   columns: {age: null, date_of_birth: null, sex: null, amount: null, escalation: null, deferred: null, frequency: null,
-    spouse_age: null, spouse_date_of_birth: null, spouse_sex: null, spouse_share: null}
+    spouse_age: null, spouse_date_of_birth: null, spouse_sex: null, spouse_share: null, revaluation: null, cap: null,
+    floor: null, revaluation_cap: null, revaluation_floor: null, age_rating: null, guarantee: null, percentage: null,
+    id: null, entry_date: null, exit_date: null, exit_reason: null, date_of_death: null}
   sheet: null
   table: null
   where: null
@@ -72,6 +88,24 @@ portfolio:
   decimal: null
   encoding: null
   date_order: null  # day_first or month_first; none: as the dates show
+interest_table:  # how a file of interest is read
+  columns: {term: null, rate: null}
+  sheet: null
+  table: null
+  where: null
+  labels: null
+  per: null  # 100 for rates in per cent
+  decimal: null
+  encoding: null
+inflation_table:
+  columns: {term: null, rate: null}
+  sheet: null
+  table: null
+  where: null
+  labels: null
+  per: null  # 100 for rates in per cent
+  decimal: null
+  encoding: null
 base_table:
   path: null  # your own age and qx, as a table or XTbML, on which values then rest; or {male: a, female: b}
   year: null  # that it holds for
@@ -99,7 +133,7 @@ capital:
   one_year: false  # true writes capital.csv for the values that are asked for
   refits: 1000
 influence: false  # true writes influence.csv: what the values, or else life expectancy, owe to each age and year
-compare: null  # an earlier model.ckpt, against which changes.csv is written
+compare: null  # earlier results or their model.ckpt, for changes.csv and a book's analysis_of_change.csv
 standard: null  # of standardised.csv: who, europe, or a file with age and population
 standard_table:
   open_age: null
@@ -166,7 +200,10 @@ data:
 
   open_age: null  # true or false; none: as the file's labels say
   format: null  # tidy, wide or a publisher's layout, such as hmd or eurostat; none: recognised from the content
-  columns: {year: null, age: null, cause: null, sex: null, deaths: null, exposure: null, rate: null, qx: null}
+  columns: {year: null, age: null, cause: null, sex: null, deaths: null, exposure: null, rate: null, qx: null,
+    id: null, date_of_birth: null, entry_date: null, exit_date: null, exit_reason: null, date_of_death: null,
+    entry_age: null, exit_age: null, duration: null, amount: null}  # from id on, for members' records
+  date_order: null  # in members' records: day_first or month_first; none: as the dates show
   sheet: null  # or a file of an archive, or an object of R
   table: null  # its name or number, in a sheet or a file that holds several
   exposure_sheet: null
@@ -176,7 +213,17 @@ data:
   per: null  # the unit of rates, such as 1000; none: as the file says, or else 1
   population_at: null  # start, middle or end of the year; none: as the file says, or else middle
 
+# For members' records as the data, and for the task experience.
+experience:
+  start: null  # the first day that is studied, such as 2015-01-01; none: the first entry
+  end: null  # the last day; none: the last entry or exit
+  revaluation: null  # the past yearly rise of pensions, by which those of the members who have left are raised
+  by: null  # for the task experience: the groups of actual_expected.csv, such as [sex, amount]; none: any sex
+  base_year: null  # for the task experience with a reference: the year of base_table.csv
+rating: null  # rating factors, such as [amount, postcode_band], or []; none: any amount, against a reference
+
 # A large population that the data are modelled against. It takes the keys of `data`, and by default its sex.
+# With reference.year it is a standard table of that year, and takes the keys of `base_table`.
 reference:
   path: null
 

@@ -12,8 +12,10 @@ from mortnet.errors import MortnetError, MortnetWarning
 
 if TYPE_CHECKING:
     from mortnet import demography, models, nn, plots, testing
+    from mortnet.actuarial.experience.experience import Experience, experience
+    from mortnet.actuarial.experience.own_table import SchemeTable, graduate
+    from mortnet.actuarial.inputs.curves import read_curve
     from mortnet.actuarial.observed import life_table
-    from mortnet.actuarial.portfolio import Valuation
     from mortnet.core.batch import Batch
     from mortnet.core.batched import BatchedModel
     from mortnet.core.description import Description, Factor
@@ -32,11 +34,13 @@ if TYPE_CHECKING:
     from mortnet.kernels.progress import Progress
     from mortnet.notices import Notice
     from mortnet.report.page import save_report
+    from mortnet.results.analysis import analysis_of_change
     from mortnet.results.basis import Basis, basis
     from mortnet.results.changes import compare
     from mortnet.results.fit import Fit, PopulationsFit
     from mortnet.results.fitting import fit, load
     from mortnet.results.forecast import Forecast, PopulationsForecast
+    from mortnet.results.valuation import Valuation
     from mortnet.settings.declaration import setting
     from mortnet.trend.priors import Prior
 
@@ -47,6 +51,7 @@ __all__ = [
     "BatchedModel",
     "Description",
     "Draws",
+    "Experience",
     "Factor",
     "Fit",
     "Forecast",
@@ -61,14 +66,18 @@ __all__ = [
     "PopulationsForecast",
     "Prior",
     "Progress",
+    "SchemeTable",
     "Tuning",
     "Valuation",
     "__version__",
+    "analysis_of_change",
     "backtest",
     "basis",
     "compare",
     "demography",
+    "experience",
     "fit",
+    "graduate",
     "life_table",
     "load",
     "load_settings",
@@ -77,6 +86,7 @@ __all__ = [
     "plots",
     "prepare",
     "read",
+    "read_curve",
     "register",
     "save_report",
     "setting",
@@ -111,7 +121,11 @@ _HOMES = {
     "results.fitting": ("fit", "load"),
     "results.forecast": ("Forecast", "PopulationsForecast"),
     "actuarial.observed": ("life_table",),
-    "actuarial.portfolio": ("Valuation",),
+    "actuarial.experience.experience": ("Experience", "experience"),
+    "actuarial.experience.own_table": ("SchemeTable", "graduate"),
+    "actuarial.inputs.curves": ("read_curve",),
+    "results.valuation": ("Valuation",),
+    "results.analysis": ("analysis_of_change",),
     "results.basis": ("Basis", "basis"),
     "results.changes": ("compare",),
     "report.page": ("save_report",),

@@ -2,21 +2,31 @@
 
 import errno
 import hashlib
+import json
 import os
+import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from io import BufferedReader
 from pathlib import Path
+from typing import Any
 
 from mortnet import limits
 from mortnet.errors import FileError, MortnetError
+from mortnet.notices import Label
 
 FilePath = str | os.PathLike[str]
+#: The files of a folder of results that a later run reads.
+CHECKPOINT = "model.ckpt"
+VALUATION = "valuation.json"
 # How a shared mount says that it has no locks.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 # The seconds to wait for a marker file, which a run that was killed on another machine leaves for ever.
 _LONGEST_WAIT = 120
+_LONGEST_SUFFIX = 48
+_INPUTS: ContextVar[dict[str, str] | None] = ContextVar("inputs", default=None)
 
 
 def as_path(path: FilePath) -> Path:
@@ -24,6 +34,23 @@ def as_path(path: FilePath) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise MortnetError(f"expected the path of a file, not a {type(path).__name__}")
     return Path(os.path.expanduser(path))  # noqa: PTH111 - unlike pathlib, leaves a name such as ~$a.xlsx alone
+
+
+def labelled_paths(path: Path, labels: Sequence[Label]) -> dict[Label, Path]:
+    """Return the path with each label in its name, and with a number if two labels would give one name."""
+    paths = {}
+    taken = set()
+    for number, label in enumerate(labels):
+        suffix = re.sub(r"\W+", "_", "_".join(("", *label)))[:_LONGEST_SUFFIX]
+        suffix += f"-{number}" if suffix.casefold() in taken else ""
+        taken.add(suffix.casefold())
+        paths[label] = path.with_stem(path.stem + suffix) if label else path
+    return paths
+
+
+def checkpoint_in(path: FilePath) -> Path:
+    """Return the checkpoint of a folder of results, or else the path as it is."""
+    return as_path(path) / CHECKPOINT if is_folder(str(as_path(path))) else as_path(path)
 
 
 def is_folder(path: str) -> bool:
@@ -34,8 +61,10 @@ def is_folder(path: str) -> bool:
 def opened(path: FilePath, limit: limits.Limit | None = None) -> Iterator[BufferedReader]:
     """Open a file for reading, and refuse one that is larger than the limit, by default that of any file."""
     try:
-        with as_path(path).open("rb") as file:
+        with (own := as_path(path)).open("rb") as file:
             (limit or limits.FILE_SIZE).check(os.fstat(file.fileno()).st_size, f"{path} is")
+            if (inputs := _INPUTS.get()) is not None and str(own) not in inputs and own.is_file():
+                inputs[str(own)] = digest_of(own)
             yield file
     except OSError as error:
         raise FileError(f"cannot read {path}: {str(error.strerror).lower()}") from error
@@ -52,6 +81,30 @@ def read_bytes(path: FilePath) -> bytes:
     if not content:
         raise MortnetError(f"{path} is empty")
     return content
+
+
+def read_json(path: FilePath) -> Any:
+    try:
+        return json.loads(read_bytes(path))
+    except MortnetError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise MortnetError(f"{path} is damaged: it is not JSON") from error
+
+
+@contextmanager
+def noting_inputs() -> Iterator[None]:
+    """Note the path and the digest of each file that is opened for reading within this context."""
+    token = _INPUTS.set({})
+    try:
+        yield
+    finally:
+        _INPUTS.reset(token)
+
+
+def noted_inputs() -> dict[str, str]:
+    """Return the files that have been read within `noting_inputs` so far."""
+    return dict(_INPUTS.get() or {})
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:

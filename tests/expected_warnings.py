@@ -35,6 +35,13 @@ WARNINGS = {
     "totals_left_out": "of totals|it is a total|it is the sum of the others",
     "units": "(is|are) read as per|are multiplied by",
     "unknown_ages": "of unknown age",
+    # Members' records
+    "duplicates": "may be duplicates",
+    "early_deaths": "the records have no death before",
+    "late_reporting": "as if deaths were reported late",
+    "members_not_valued": "the value is that of",
+    "rating_unknown": "have the experience's mean for that factor",
+    "standard_reference": "the reference is a standard table",
     # The data of a fit
     "amounts": "times as much as counts do",
     "gaps": "cells? with missing data|values interpolated over time|some cells lack some of the causes",

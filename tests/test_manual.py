@@ -12,11 +12,13 @@ import pytest
 
 import mortnet as mn
 from mortnet.cli.main import main
-from tests.actuarial.books import makeham, random_book
+from tests.actuarial.books import makeham
 from tests.report.pages import chart_numbers
 from tests.support import ROOT, region_table, slow_unless, wandering
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+#: Its commands need each other's results, and so have a test of their own.
+SCHEME_GUIDE = ROOT / "docs/guides/scheme.md"
 FILES = {
     "Deaths_1x1.txt": "hmd/USA_2022/Deaths_1x1.txt",
     "Exposures_1x1.txt": "hmd/USA_2022/Exposures_1x1.txt",
@@ -57,7 +59,7 @@ class Command:
 def commands():
     """Return each command of the manual once, with the first page that has it."""
     found = {}
-    for page in PAGES:
+    for page in (page for page in PAGES if page != SCHEME_GUIDE):
         blocks = "".join(re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL))
         for line in re.findall(r"^mortnet (.*)", blocks, re.MULTILINE):
             if words := tuple(shlex.split(line, comments=True)):
@@ -80,7 +82,7 @@ def test_a_notebook_runs_to_a_forecast(notebook):
     assert len(names["forecast"].to_frame())
 
 
-@pytest.mark.may_warn("base_ages", "not_converged", "truncated")
+@pytest.mark.may_warn("base_ages", "book_columns", "members_not_valued", "not_converged", "truncated")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.stem
 )
@@ -89,6 +91,27 @@ def test_the_snippets_of_a_page_run_to_a_forecast(page):
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(block, names)
     assert len(names["forecast"].to_frame())
+
+
+def test_the_scheme_guide_prints_what_it_shows(capsys):
+    text = SCHEME_GUIDE.read_text()
+    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], {})
+    for line in re.findall(r"^mortnet (.*)", text, re.MULTILINE):
+        assert main(shlex.split(line)) == 0, capsys.readouterr().err
+    printed = capsys.readouterr().out
+    assert "are the same to the last digit" in printed
+    shown = re.findall(r"^    (.{9} .*)", re.sub(r"```.*?```", "", text, flags=re.DOTALL), re.MULTILINE)
+    assert len(shown) > 20
+    found = [*map(words_and_numbers, printed.splitlines())]
+    for words, numbers in map(words_and_numbers, shown):
+        assert (words, pytest.approx(numbers, rel=1e-3)) in found, words
+
+
+def words_and_numbers(line):
+    number = r"\d[\d,.]*"
+    return re.sub(number, "", line).split(), [
+        float(each.replace(",", "")) for each in re.findall(number, line)
+    ]
 
 
 def test_every_command_that_is_too_long_to_run_names_real_keys():
@@ -128,7 +151,8 @@ def downloads(shared, tmp_path_factory):
     region_table(regions, 1e5).to_csv(folder / "regions.csv", index=False)
     members = re.search(r"    id,sex.*?\n\n", (ROOT / "docs/valuation.md").read_text(), re.DOTALL)
     (folder / "members.csv").write_text(members[0].replace(" ", ""))
-    random_book(5).to_csv(folder / "men.csv", index=False)
+    mn.simulate(members=1000).to_csv(folder / "extract.csv", index=False)
+    (folder / "curve.csv").write_text("term,rate\n1,0.03\n20,0.04\n")
     makeham(range(50, 121)).to_csv(folder / "base.csv", index=False)
     tuning = mn.tune("lc_svd", data, 1, grid={"rank": [1]})
     tuning.save_settings(folder / "cv/best.yaml")

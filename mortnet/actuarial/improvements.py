@@ -4,21 +4,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import pairwise
-from xml.etree import ElementTree
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from mortnet._version import __version__
 from mortnet.actuarial.period_tables import period_tables
 from mortnet.actuarial.surface import Surface, label_columns, yearly_q
+from mortnet.actuarial.xtbml import PROJECTION_SCALE, write_xtbml
 from mortnet.data.axes import Floats, Span
 from mortnet.data.labelled import Columns, joined_columns
-from mortnet.data.readers.formats.xtbml import SCALE
 from mortnet.demography.splitting import single_age_q
 from mortnet.errors import FileError, MortnetError, quietly, warn
-from mortnet.files import FilePath, write_atomically
+from mortnet.files import FilePath
 from mortnet.forecasting.point import with_total
 from mortnet.forecasting.projection import without_shock
 from mortnet.forecasting.shifts import ShiftedProjection
@@ -40,12 +38,12 @@ def improvements(surface: Surface, years: Span, kannisto: bool) -> Columns:
     """
     whole = _improvements(surface, years, kannisto)
     trend = whole["improvement"]
-    if (adjusted := _without_shock(surface, surface.chosen(years)[-1])) is not None:
+    if (adjusted := shock_free(surface, surface.chosen(years)[-1])) is not None:
         trend = _improvements(adjusted, years, kannisto)["improvement"]
     return whole | {"trend": trend, "shock": whole["improvement"] - trend}
 
 
-def _without_shock(surface: Surface, last: int) -> Surface | None:
+def shock_free(surface: Surface, last: int) -> Surface | None:
     """Return the point forecast up to that year without the excess of any shock, or None if it has none."""
     assert surface.projection is not None
     projection = surface.projection.extend(last)
@@ -135,10 +133,9 @@ def _fall(before: Tensor, after: Tensor, years: int) -> Tensor:
     return 1 - (ratio if years == 1 else ratio ** (1 / years))
 
 
-def write_xtbml(path: FilePath, table: pd.DataFrame, surface: Surface) -> None:
-    """Write a `scale_table` as a projection scale."""
+def write_scale(path: FilePath, table: pd.DataFrame, surface: Surface) -> None:
+    """Write a `scale_table` as a projection scale in XTbML."""
     data = surface.data
-    root = ElementTree.Element("XTbML")
     rates = table.pivot(index="age", columns="year", values="improvement")
     rates = rates.reindex(
         columns=range(table["year"].min(), table["year"].max() + data.year_step), method="ffill"
@@ -147,50 +144,5 @@ def write_xtbml(path: FilePath, table: pd.DataFrame, surface: Surface) -> None:
         f", {data.sex}" if data.sex and data.sex not in data.source else ""
     )
     name += " (simulated, not real data)" if data.simulated else ""
-
-    def add(
-        parent: ElementTree.Element, tag: str, text: object = "", **attributes: str
-    ) -> ElementTree.Element:
-        child = ElementTree.SubElement(parent, tag, attributes)
-        child.text = "".join(letter if letter.isprintable() else " " for letter in str(text))
-        return child
-
-    about = add(root, "ContentClassification")
-    add(about, "TableIdentity", 0)
-    add(about, "ProviderDomain", "none")
-    add(about, "ProviderName", "mortnet")
-    add(about, "TableReference", f"mortnet {__version__}")
-    add(about, "ContentType", "Projection Scale", tc=SCALE)
-    add(about, "TableName", name)
-    add(about, "TableDescription", _DEFINITION)
-    add(
-        about,
-        "Comments",
-        "; ".join(f"{key}: {value}" for key, value in surface.about.items() if key != "intervals"),
-    )
-    add(about, "KeyWord", "Projection Scale")
-    meta = add(body := add(root, "Table"), "MetaData")
-    add(meta, "ScalingFactor", 0)
-    add(meta, "DataType", "Floating Point", tc="2")
-    add(meta, "Nation", "Unknown", tc="0")
-    add(meta, "TableDescription", name)
-    for axis, kind, code, labels in (
-        ("Age", "Age", "3", rates.index),
-        ("Year", "Ordinal Date", "2", rates.columns),
-    ):
-        add(definition := add(meta, "AxisDef", id=axis), "ScaleType", kind, tc=code)
-        for tag, text in (
-            ("AxisName", axis),
-            ("MinScaleValue", labels[0]),
-            ("MaxScaleValue", labels[-1]),
-            ("Increment", 1),
-        ):
-            add(definition, tag, text)
-    values = add(body, "Values")
-    for age, row in rates.iterrows():
-        years = add(add(values, "Axis", t=str(age)), "Axis")
-        for year, rate in row.items():
-            add(years, "Y", f"{rate:.10f}", t=str(year))
-    ElementTree.indent(root)
-    # In ASCII, which is also UTF-8, so that a reader that assumes another encoding still gets the labels.
-    write_atomically(path, b'<?xml version="1.0" encoding="utf-8"?>\n' + ElementTree.tostring(root) + b"\n")
+    comments = "; ".join(f"{key}: {value}" for key, value in surface.about.items() if key != "intervals")
+    write_xtbml(path, rates, PROJECTION_SCALE, name, _DEFINITION, comments)

@@ -8,13 +8,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from mortnet.actuarial.books.values import BookValues
 from mortnet.actuarial.inputs.book import Book
 from mortnet.actuarial.life_tables import expectancy_draws
-from mortnet.actuarial.portfolio import Valuation
 from mortnet.actuarial.surface import Surface
 from mortnet.actuarial.valuation import contract_values
 from mortnet.data.labelled import Label, spouses_of
-from mortnet.settings.questions import BookTerms, Contract
+from mortnet.settings.book_terms import BookTerms
+from mortnet.settings.questions import Contract
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +36,11 @@ class Quantity(ABC):
         return ()
 
     @property
+    def inflation(self) -> tuple[float, ...]:
+        """The spot rates of inflation that its payments may follow, if it has any."""
+        return ()
+
+    @property
     def is_of_all(self) -> bool:
         """Whether it is one number for all the populations, and not one for each."""
         return False
@@ -49,6 +55,10 @@ class Quantity(ABC):
 
     def at_interest(self, interest: Tensor) -> Self:
         """Return the same quantity at other spot rates, which may have gradients."""
+        return self
+
+    def at_inflation(self, inflation: Tensor) -> Self:
+        """Return the same quantity under other spot rates of inflation, which may have gradients."""
         return self
 
 
@@ -111,6 +121,10 @@ class BookValue(Quantity):
         return self.terms.interest
 
     @property
+    def inflation(self) -> tuple[float, ...]:
+        return self.terms.inflation
+
+    @property
     def is_of_all(self) -> bool:
         return True
 
@@ -118,10 +132,13 @@ class BookValue(Quantity):
         return [*among]
 
     def value(self, label: Label, surfaces: Mapping[Label, Surface]) -> Tensor:
-        return Valuation(self.book, self.terms, self.by, surfaces).draws[0]
+        return BookValues(self.book, self.terms, self.by, surfaces).draws[0]
 
     def at_interest(self, interest: Any) -> Self:
         return replace(self, terms=replace(self.terms, interest=interest))
+
+    def at_inflation(self, inflation: Any) -> Self:
+        return replace(self, terms=replace(self.terms, inflation=inflation))
 
 
 def gradients(value: Tensor, inputs: Mapping[Any, Tensor], *, keep_graph: bool = False) -> dict[Any, Tensor]:

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mortnet.adjustments.reference.rating import Rating
 from mortnet.core.tensors import rate_tensor
 from mortnet.data.age_grid import AgeGrid
-from mortnet.data.axes import Floats, Span
+from mortnet.data.axes import TOTAL, Axes, Floats, Span
 from mortnet.data.container import MortalityData
 from mortnet.data.labelled import Columns
 from mortnet.data.periods import chosen_years, period_of
@@ -75,6 +76,8 @@ class Surface:
     #: The exposures [age, year] that weigh the ages against each other, if they are not the data's own.
     #: An experience has its reference's, since it has no lives at many ages.
     age_weights: Floats | None = None
+    #: How each member's hazard differs from these rates, if they have rating factors.
+    rating: Rating | None = None
 
     @property
     def own_years(self) -> tuple[int, ...]:
@@ -210,6 +213,17 @@ def valuation_year(surfaces: Sequence[Surface]) -> int:
     """Return the default year of a contract, which all these surfaces must have among their own years."""
     years = [surface.valuation_year for surface in surfaces]
     return max(years) if surfaces[0].projection else min(years)
+
+
+def point_table(surface: Surface, last: int) -> MortalityData:
+    """Return the all-cause rates at single ages, in the past and on any point forecast up to that year."""
+    data = surface.data
+    grid = surface.grid(False, single=True)
+    end = max(last, data.axes.years[-1]) if surface.projection else data.axes.years[-1]
+    years = tuple(range(data.axes.years[0], end + 1, data.year_step))
+    rates = torch.cat([own[0] for _, own in surface.blocks_on(grid, years, paths=False)]).T
+    axes = Axes((TOTAL,), grid.ages, grid.widths, years, data.year_step)
+    return MortalityData(axes, rates[None].numpy(force=True), None, None, data.sex, data.source)
 
 
 def _point_block(periods: Sequence[int], rates: Tensor) -> Block:

@@ -1,7 +1,7 @@
 """Values of contracts on a surface, and how they and life expectancy follow each cause and age."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mortnet.actuarial.inputs.book_places import same_sex_warning
-from mortnet.actuarial.inputs.table_cells import contract_cells
+from mortnet.actuarial.inputs.table_cells import contract_cells, whole_ages
 from mortnet.actuarial.life_tables import Life, along, position_of
 from mortnet.actuarial.surface import ENDING, Surface, label_columns
 from mortnet.data.age_grid import TOP, AgeGrid
@@ -65,12 +65,23 @@ def contract_values(
     if spouse is None and surface.data.sex in OTHER_SEX:
         warn([same_sex_warning(surface.data.sex)])
     (second,) = _lives(spouse or surface, replace(contract, ages=(contract.spouse_age,)), kannisto)
-    if len({len(life.q) for life in (*lives, second)} - {1}) > 1:
+    if len({len(part.q) for life in (*lives, second) for _, part in life} - {1}) > 1:
         raise MortnetError("the forecasts of the two lives need the same number of paths")
-    both = torch.stack(torch.broadcast_tensors(*(_value(contract, life, second) for life in lives)), 1)
+    # The spouse's pension begins at the death, whether or not a guarantee is still paid.
+    for_life = replace(contract, guarantee=0)
+    both = torch.stack(torch.broadcast_tensors(*(_value(for_life, life, second) for life in lives)), 1)
     if contract.joint:
         return both
-    return torch.stack(values, 1) + contract.spouse_share * (_value(contract, second)[:, None] - both)
+    return torch.stack(values, 1) + contract.spouse_share * (_value(for_life, second)[:, None] - both)
+
+
+def older_weight(beyond: Tensor | float, q: Tensor) -> Tensor:
+    """Return the weight of the whole age above, for a life that is so far `beyond` the whole age below.
+
+    With uniform deaths, such a life survives as a mixture of lives at those two ages. `q` is that below.
+    """
+    surviving = beyond * (1 - q)
+    return surviving / (1 - beyond + surviving)
 
 
 def closed_warning(subject: str, grid: AgeGrid) -> Notice:
@@ -96,19 +107,36 @@ class _Life(NamedTuple):
     open_rate: Tensor | None
 
 
-def _lives(surface: Surface, contract: Contract, kannisto: bool) -> list[_Life]:
+#: A life of an exact age, as one or two lives of whole ages with their weights.
+_Mixture = list[tuple[Tensor | float, _Life]]
+
+
+def _mixture(age: float, lives: Mapping[int, _Life]) -> _Mixture:
+    below = lives[math.floor(age)]
+    if not age % 1 or math.ceil(age) not in lives:
+        return [(1.0, below)]
+    older = older_weight(age % 1, below.q[0, 0])
+    return [(1 - older, below), (older, lives[math.ceil(age)])]
+
+
+def _lives(surface: Surface, contract: Contract, kannisto: bool) -> list[_Mixture]:
     grid = surface.grid(kannisto, single=True)
     cells = contract_cells(surface.data, grid, contract, contract_year(surface, contract))
     lives = [
         _life(surface, contract, grid, own[0][1], rates)
         for own, (rates, _) in zip(cells, along(surface, grid, cells, []), strict=True)
     ]
-    last = max(contract.ages) + contract.deferred + (math.inf if contract.term is None else contract.term)
+    last = (
+        math.ceil(max(contract.ages))
+        + contract.deferred
+        + (math.inf if contract.term is None else contract.term)
+    )
     if not grid.is_open and last > grid.ages[-1] + 1 and not all(is_closed(life.q[0]) for life in lives):
         warn([closed_warning(contract.kind, grid)])
     if last > grid.ages[-1] + 1:
         warn(open_group_warnings(contract.kind, grid))
-    return lives
+    by_age = dict(zip(whole_ages(contract.ages, grid), lives, strict=True))
+    return [_mixture(age, by_age) for age in contract.ages]
 
 
 def is_closed(q: Tensor) -> bool:
@@ -133,8 +161,18 @@ def _life(surface: Surface, contract: Contract, grid: AgeGrid, first: int, rates
     return _Life(q[:, :-1], rates[:, -1]) if grid.is_open and own.stop == len(grid.ages) else _Life(q, None)
 
 
-def _value(terms: Contract, life: _Life, second: _Life | None = None) -> Tensor:
+def _value(terms: Contract, life: _Mixture, second: _Mixture | None = None) -> Tensor:
     """Return the value [draw] on one life, or with a `second` while both live."""
+    others: Sequence[tuple[Tensor | float, _Life | None]] = second or [(1.0, None)]
+    parts = [
+        weight * other_weight * _value_at_whole_ages(terms, own, other)
+        for weight, own in life
+        for other_weight, other in others
+    ]
+    return sum(parts[1:], parts[0])
+
+
+def _value_at_whole_ages(terms: Contract, life: _Life, second: _Life | None) -> Tensor:
     if terms.kind == "insurance":
         return insurance(
             life.q, terms.interest, open_rate=life.open_rate, term=terms.term, deferred=terms.deferred
@@ -152,16 +190,22 @@ def _value(terms: Contract, life: _Life, second: _Life | None = None) -> Tensor:
         within_year=terms.within_year,
         second=second.q if second else None,
         second_open_rate=second.open_rate if second else None,
+        guarantee=terms.guarantee,
     )
 
 
 def value_gradient(surface: Surface, contract: Contract, kannisto: bool) -> Columns:
     """Return the gradient of a contract's value at its first age."""
     grid = surface.grid(kannisto, single=True)
-    life = contract_cells(surface.data, grid, contract, contract_year(surface, contract))[0]
-    return _gradient(
-        surface, grid, life, lambda rates: _value(contract, _life(surface, contract, grid, life[0][1], rates))
-    )
+    contract = replace(contract, ages=contract.ages[:1])
+    cells = contract_cells(surface.data, grid, contract, contract_year(surface, contract))
+
+    def value(rates: Tensor) -> Tensor:
+        parts = zip(whole_ages(contract.ages, grid), cells, rates.split([*map(len, cells)], 1), strict=True)
+        lives = {age: _life(surface, contract, grid, own[0][1], part) for age, own, part in parts}
+        return _value(contract, _mixture(contract.ages[0], lives))
+
+    return _gradient(surface, grid, [cell for own in cells for cell in own], value)
 
 
 def expectancy_gradient(surface: Surface, age: int | None, year: int | None, kannisto: bool) -> Columns:

@@ -31,7 +31,7 @@ def answer(
 ) -> tuple[ForecastQuestions, Findings]:
     """Write the tables, and return the findings with the forecast, or base table, that they rest on."""
     with collected_warnings() as notices:
-        valuer = Valuer(questions, forecast)
+        valuer = Valuer(questions, forecast, writer.wants)
         answers = _Answers(questions, forecast, valuer, writer)
         findings = answers.of_each_population()
         together = valuer.together()
@@ -53,6 +53,8 @@ def answer(
         writer.write("gaps", findings.gaps)
     for name, table in together.tables.items():
         writer.write(name, table)
+    for name, text in together.files.items():
+        (folder / name).write_text(text, encoding="utf-8")
     shared = [*together.sentences, *describe_tables(questions.files.readings())]
     return valuer.basis, replace(findings, notices=notices, values=together.values, shared=shared)
 

@@ -13,7 +13,7 @@ from mortnet.files import is_folder
 from mortnet.settings.catalogue import main_config
 from mortnet.settings.rules import refuse_unknown
 
-TASKS = ("inspect", "forecast", "tune", "backtest", "prior")
+TASKS = ("inspect", "forecast", "tune", "backtest", "prior", "experience", "repeat")
 
 _SWITCHES = ("-m", "--multirun", "-r", "--run", "--resolve", "--hydra-help", "-i", "--info")
 _OPTIONS = (
@@ -32,14 +32,24 @@ _OVERRIDE = re.compile(r"\+{0,2}[\w./@]+=.*|~[\w.]+(=.*)?", re.DOTALL)
 # Hydra's own ways to sweep a key.
 _SWEEP_FUNCTION = re.compile(r"(choice|glob|range|sort|shuffle|tag)\(.*\)")
 _FILE_KEYS = ("data.path", "data.exposure")
-_LIST_KEYS = ("data.path", "data.files", "data.by", "scenario.cause", "life_table.without", "tables.skip")
+_LIST_KEYS = (
+    "data.path",
+    "data.files",
+    "data.by",
+    "scenario.cause",
+    "life_table.without",
+    "tables.skip",
+    "rating",
+    "experience.by",
+)
 _TEXT_KEYS = re.compile(
     r"out|checkpoint|settings|start_from|model\.(weights|offset|prior|pretrained)"
     r"|data\.(path|exposure|exposure_sheet|country)|covariates\.path"
-    r"|(data|portfolio|covariates|(base|standard|population)_table)\.(scale_)?(sheet|table|columns\.\w+)"
+    r"|(data|portfolio|covariates|(base|standard|population|interest|inflation)_table)\.(scale_)?(sheet|table|columns\.\w+)"
     r"|data\.files|data\.by|scenario\.cause|life_table\.without|tables\.skip"
-    r"|portfolio\.path|base_table\.(path|scale)|compare|standard|population|title"
+    r"|portfolio\.path|base_table\.(path|scale)|compare|standard|population|title|rating|experience\.by"
 )
+_CURVE_KEYS = ("annuity.interest", "insurance.interest", "portfolio.interest", "portfolio.inflation")
 
 
 def to_hydra(words: Sequence[str]) -> list[str]:
@@ -61,7 +71,10 @@ def to_hydra(words: Sequence[str]) -> list[str]:
             raise MortnetError(f"{quote(path)} and {key}= both name that file; give one")
         implied.append(f"{key}={value}")
     source = plain[0] if plain else keys.get("data.path", "").strip("'\"")
-    if is_folder(source) and not sweep and keys.get("data.by", "null") == "null":
+    is_repeat = "task=repeat" in (*implied, *overrides)
+    if is_repeat and sweep:
+        raise MortnetError("repeat takes one run; leave out -m")
+    if is_folder(source) and not is_repeat and not sweep and keys.get("data.by", "null") == "null":
         implied.append("hydra.mode=MULTIRUN")
         sweep = True
     out = keys.get("out", "")
@@ -144,8 +157,11 @@ def _protected(override: str, sweep: bool) -> str:
     key, _, value = override.partition("=")
     group, _, inner = key.partition(".")
     if group == "reference" and inner:
-        # It is read, and quoted, as the same key of `data` is.
-        return "++reference" + _protected(f"data.{inner}={value}", sweep).removeprefix("data")
+        # It is read, and quoted, as the same key of `data` is, or else that of a base table.
+        like = "base_table" if inner.startswith("scale") or value[:1] == "{" else "data"
+        return "++reference" + _protected(f"{like}.{inner}={value}", sweep).removeprefix(like)
+    if key in _CURVE_KEYS and _exists(value):
+        return f"{key}={quoted_path(value)}"
     if group == "trainer" and inner and inner.split(".")[0] not in main_config()["trainer"]:
         return f"++{override}"
     if not _TEXT_KEYS.fullmatch(key) or (key.startswith(("model.", "base_table.")) and value[:1] == "{"):

@@ -24,13 +24,19 @@ def check_keys(config: object) -> None:
         if isinstance(value, dict):
             # Lightning's Trainer takes any further keys of its group, and the reference those of the data.
             given = checked[key] if isinstance(checked[key], dict) else {}
+            like = own["base_table"] if given.get("year") is not None else own["data"]
             if key == "reference":
-                refuse_unknown(
-                    "key", (f"{key}.{name}" for name in given), (f"{key}.{name}" for name in own["data"])
-                )
+                if "year" not in given and (
+                    of_table := given.keys() & own["base_table"].keys() - like.keys()
+                ):
+                    raise MortnetError(
+                        f"reference.{min(of_table)} is for a standard table; give its reference.year"
+                    )
+                known = (f"{key}.{name}" for name in {**like, "year": None})
+                refuse_unknown("key", (f"{key}.{name}" for name in given), known)
             more = {
                 "trainer": given,
-                "reference": dict.fromkeys(given.keys() & own["data"].keys() - {"files"}),
+                "reference": dict.fromkeys(given.keys() & {*like, "year"} - {"files", "date_order"}),
             }
             _compare(f"{key}.", checked[key], more.get(key, {}) | value)
 

@@ -12,12 +12,13 @@ from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.labelled import gathered, name_of
 from mortnet.data.pooling import yearly_deaths
 from mortnet.data.populations import Populations
-from mortnet.errors import counted, listing
+from mortnet.errors import counted, listing, quote
 from mortnet.estimation.diagnostics import suspected_breaks
 from mortnet.report.words import briefly, shown_horizons
 from mortnet.settings.published import SHOWN, Published
 
 if TYPE_CHECKING:
+    from mortnet.actuarial.experience.experience import Experience
     from mortnet.evaluation.backtest import Backtest
     from mortnet.evaluation.tuning import Tuning
     from mortnet.report.findings import Findings, Row
@@ -49,6 +50,24 @@ def describe_data(data: MortalityData | Populations) -> Lines:
             f"{len(axes.causes)}: {', '.join(axes.causes)}" if axes.by_cause else "all causes together",
         ),
     ]
+
+
+def describe_experience(experience: "Experience") -> Lines:
+    about = experience.summary()
+    rows = "" if about["rows"] == about["people"] else f" in {counted(about['rows'], 'row')}"
+    simulated = " (simulated, not real data)" if experience.simulated else ""
+    period = f", from {about['start']} to {about['end']}" if about["start"] else ""
+    lines = [
+        ("records", f"{experience.source}{simulated}: {counted(about['people'], 'member')}{rows}"),
+        ("", f"{counted(about['deaths'], 'death')} in {about['exposure']:,.0f} person-years{period}"),
+    ]
+    if renamed := [f"{role} from {quote(name)}" for role, name in about["columns"].items() if role != name]:
+        lines.append(("", ", ".join(renamed)))
+    if about["revaluation"]:
+        lines.append(
+            ("", f"the amounts of those who have left are raised by {100 * about['revaluation']:g}% a year")
+        )
+    return lines
 
 
 def _describe_populations(data: Populations) -> Lines:

@@ -6,10 +6,11 @@ from typing import Any
 
 from mortnet.actuarial.inputs.base_table import BASE_TABLE
 from mortnet.actuarial.inputs.book import BOOK
+from mortnet.actuarial.inputs.curves import CURVE
 from mortnet.actuarial.inputs.people import PEOPLE
 from mortnet.actuarial.inputs.recognition import kind_of
 from mortnet.actuarial.inputs.scale import SCALE
-from mortnet.cli.describe import Lines, describe_data, describe_quality, describe_tables
+from mortnet.cli.describe import Lines, describe_data, describe_experience, describe_quality, describe_tables
 from mortnet.cli.job import Job
 from mortnet.cli.outcome import Outcome
 from mortnet.cli.publishing.outputs import Outputs
@@ -30,6 +31,7 @@ _KEYS = {
     SCALE.name: ("base_table", "scale_", "base_table.scale"),
     BOOK.name: ("portfolio", "", "portfolio.path"),
     PEOPLE.name: ("population_table", "", "population"),
+    CURVE.name: ("interest_table", "", "portfolio.interest"),
 }
 
 
@@ -42,7 +44,11 @@ def inspect(job: Job, outputs: Outputs) -> Outcome:
         try:
             return _of_data(job, outputs)
         except MortnetError:
-            if (kind := _kind_by_content(job)) is None:
+            if (
+                job.members.given
+                or job.members.are_records(job.paths)
+                or (kind := _kind_by_content(job)) is None
+            ):
                 raise
     lines, notices = _of_tables(_with_file(job, kind))
     key = _KEYS[kind.name][2]
@@ -51,6 +57,8 @@ def inspect(job: Job, outputs: Outputs) -> Outcome:
 
 
 def _of_data(job: Job, outputs: Outputs) -> Outcome:
+    if job.experience and not job.experience.start:
+        return Outcome(describe_experience(job.experience), [*job.experience.notices])
     data = as_populations(job.data)
     further, of_tables = _of_tables(job.questions.files, data.by)
     if job.covariates:
@@ -59,7 +67,12 @@ def _of_data(job: Job, outputs: Outputs) -> Outcome:
         of_tables += covariates.notes
     tables = TableWriter(job.tables, outputs)
     tables.write("data", job.data.to_frame)
-    lines = [*describe_data(job.data), *describe_quality(job.data), *further]
+    lines = [
+        *(describe_experience(job.experience) if job.experience else ()),
+        *describe_data(job.data),
+        *describe_quality(job.data),
+        *further,
+    ]
     if len(data.axes.years) == 1 and _kind_by_content(job) is BASE_TABLE:
         lines.append(("base", "one year is too few to fit; inspect it as a base table with base_table.path="))
     lines += [("table", str(job.out / tables.file_name("data")))] if tables.wants("data") else []
@@ -78,7 +91,7 @@ def _of_tables(files: UserTables, by: tuple[str, ...] = ()) -> tuple[Lines, list
 def _kind_by_keys(job: Job) -> Kind | None:
     """Return the kind whose options are given without a file, so that the one file must be of that kind."""
     files = job.questions.files
-    for kind in (SCALE, BASE_TABLE, BOOK, PEOPLE) if len(job.paths) == 1 and not files.paths else ():
+    for kind in (SCALE, BASE_TABLE, BOOK, PEOPLE, CURVE) if len(job.paths) == 1 and not files.paths else ():
         group, start, _ = _KEYS[kind.name]
         if any(key.startswith(start) for key in _given(getattr(files, group), group)):
             return kind
@@ -95,13 +108,15 @@ def _with_file(job: Job, kind: Kind) -> UserTables:
     """Return the user's tables with the one file as a table of this kind, and with the data's options."""
     files = job.questions.files
     group, start, key = _KEYS[kind.name]
-    given = _given(job.reading, "data")
+    given = _given(job.members.reading, "data")
     keys = {
         **getattr(files, group),
         **{start + name: given[name] for name in READING_OPTIONS if name in given},
     }
     if kind is PEOPLE:
         return replace(files, population_name=job.paths[0], population_table=keys)
+    if kind is CURVE:
+        return replace(files, curve_files={key: job.paths[0]}, interest_table=keys)
     changed: dict[str, Any] = {group: keys | {key.partition(".")[2]: job.paths[0]}}
     return replace(files, **changed)
 

@@ -3,18 +3,22 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import mortnet
+from mortnet.actuarial.experience.experience import Experience
+from mortnet.actuarial.experience.panels import data_of, for_all_causes, panel_of
+from mortnet.actuarial.experience.standards import PublishedTables
 from mortnet.adjustments.shocks.fading import Fading
 from mortnet.adjustments.shocks.years import check_shocks
 from mortnet.cli.arguments import TASKS, as_typed
 from mortnet.cli.config_keys import check_keys
 from mortnet.cli.free_keys import with_own_words
 from mortnet.cli.generator import Generator
+from mortnet.cli.member_keys import MemberKeys, for_tables
 from mortnet.cli.model_choice import ModelReader
 from mortnet.cli.requests import Questions
 from mortnet.cli.run_keys import RunKeys
@@ -55,6 +59,7 @@ class Job:
     paths: Sequence[str]
     exposure: str | None
     reading: Mapping[str, Any]
+    members: MemberKeys
     generator: Generator | None
     #: The keys under `reference` that were given; empty without one.
     referring: Mapping[str, Any]
@@ -90,6 +95,9 @@ class Job:
     start_from: str | None
     #: The `cv` that applies, whether it was chosen or not.
     scheme: Mapping[str, Any]
+    #: Every key, and the overrides as Hydra was given them, for the record of the run.
+    config: Mapping[str, Any] = field(repr=False)
+    overrides: Sequence[str] = field(repr=False)
 
     @property
     def inputs(self) -> list[Path]:
@@ -116,8 +124,28 @@ class Job:
         return [*self.questions.files.notices, *of_covariates]
 
     @cached_property
+    def _source(self) -> MortalityData | Populations | Experience:
+        """What the files hold. Members' records are known by their keys, or by their header."""
+        if self.task == "experience" or self.members.given:
+            return self.members.read(self.paths)
+        try:
+            return self._read()
+        except MortnetError:
+            if self.exposure is not None or not self.members.are_records(self.paths):
+                raise
+        return self.members.read(self.paths)
+
+    @property
+    def experience(self) -> Experience | None:
+        """The members' records, if the data are such."""
+        return self._source if not self.checkpoint and isinstance(self._source, Experience) else None
+
+    @cached_property
     def data(self) -> MortalityData | Populations:
-        data = self._read()
+        data = self._source
+        if isinstance(data, Experience):
+            data = data_of(data, self.reference, self.members.rating, self.reading["by"])
+            data = mortnet.prepare(cast(Any, data), ignore_years=self.reading["ignore_years"])
         if self.generator is None:
             return data
         if isinstance(data, Populations):
@@ -128,33 +156,47 @@ class Job:
     def _reference_files(self) -> list[str | None]:
         listed = self.referring.get("path")
         named = listed if isinstance(listed, list) else [listed]
+        if "year" in self.referring:
+            given = (self.referring.get(key) for key in ("path", "scale"))
+            named = [path for each in given for path in (each.values() if isinstance(each, dict) else [each])]
         return [_path("reference.path", path) for path in (*named, self.referring.get("exposure"))]
 
     @cached_property
-    def reference(self) -> MortalityData | Populations | None:
+    def reference(self) -> MortalityData | Populations | PublishedTables | None:
         if not self.referring:
             return None
+        if "year" in self.referring:
+            options = {key: value for key, value in self.referring.items() if key != "path"}
+            with _advice_for_reference():
+                return PublishedTables.read(self.referring["path"], options)
+        source = self._source
+        if isinstance(source, Experience):
+            return for_all_causes(self._nation(source._study.sex, source._study.has(SEX)))
+        return self._nation(source.sex, SEX in as_populations(source).by)
+
+    def _nation(self, sex: str | None, is_by_sex: bool) -> MortalityData | Populations:
+        """Read the reference, by default for the sex or the sexes of the data."""
         *paths, exposure = self._reference_files
         reading = {key: value for key, value in self.referring.items() if key not in ("path", "exposure")}
-        reading.setdefault("sex", self.data.sex)
+        reading.setdefault("sex", sex)
         read = partial(mortnet.read, [*map(str, paths)], exposure)
         with _advice_for_reference():
             try:
                 return read(**reading)
             except SeveralSexesError:
-                if SEX not in as_populations(self.data).by or "by" in reading:
+                if not is_by_sex or "by" in reading:
                     raise
                 return read(by=SEX, **reading)
 
     @cached_property
     def panel(self) -> Panel:
-        return Panel.of(self.data, self.reference).with_covariates(self.covariates)
+        return panel_of(self.data, self.reference, covariates=self.covariates)
 
     def _read(self) -> MortalityData | Populations:
         if self.paths:
             return mortnet.read(self.paths, self.exposure, **self.reading)
         reading = dict(self.reading)
-        defaults = catalogue.main_config()["data"]
+        defaults = for_tables(catalogue.main_config()["data"])
         ages = reading.pop("ages")
         years = reading.pop("years")
         groups = [reading.pop(key) for key in ("causes", "age_groups", "close_age")]
@@ -194,6 +236,13 @@ def make_job(
     out = _path("out", config["out"])
     if out is None:
         raise MortnetError("out must name a folder")
+    members = MemberKeys.of(config, reading)
+    reading = for_tables(reading)
+    _check_member_keys(members, task, checkpoint)
+    is_valued = config["portfolio"] != defaults["portfolio"]
+    valued = config
+    if is_valued and config["portfolio"]["path"] is None and task != "inspect" and members.are_records(paths):
+        valued = config | {"portfolio": members.as_book(config["portfolio"], paths[0])}
     check_data_named(reading["files"], bool(paths or checkpoint))
     if exposure is not None and not paths:
         raise MortnetError("data.exposure needs a file of deaths, data.path")
@@ -234,6 +283,7 @@ def make_job(
         paths=paths,
         exposure=exposure,
         reading=reading,
+        members=members,
         referring=referring,
         covariates=covariates,
         generator=Generator.of(config["simulation"], reader),
@@ -246,7 +296,7 @@ def make_job(
         forecasting=forecasting,
         shocks={"shocks": check_shocks(config["shocks"]), "shock": config["shock"]},
         uncertainty={key: config[key] for key in _UNCERTAINTY_KEYS},
-        questions=Questions.of(config, task),
+        questions=Questions.of(valued, task),
         tables=TableOptions.of(config["tables"]),
         run_keys=RunKeys.of(config, defaults, typed),
         words=as_typed(overrides),
@@ -259,7 +309,21 @@ def make_job(
         trainer={key: value for key, value in config["trainer"].items() if key not in defaults["trainer"]},
         start_from=start_from,
         scheme=config["cv"],
+        config=config,
+        overrides=overrides,
     )
+
+
+def _check_member_keys(members: MemberKeys, task: str, checkpoint: str | None) -> None:
+    if checkpoint is not None and members.given:
+        raise MortnetError(f"a checkpoint holds its own experience; leave out {members.given[0]}")
+    of_study = [key for key in members.given if key in ("experience.by", "experience.base_year")]
+    if of_study and task != "experience":
+        raise MortnetError(f"{of_study[0]} is for the task experience, not {task}")
+    if members.rating and task == "experience":
+        raise MortnetError(
+            "rating is for the task forecast; experience.by groups the actual and expected deaths"
+        )
 
 
 def _path(key: str, value: object) -> str | None:

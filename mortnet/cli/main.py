@@ -26,6 +26,7 @@ from mortnet.cli.sweep.start import SWEEP, Sweep, follows
 from mortnet.cli.usage import usage
 from mortnet.core import registry
 from mortnet.errors import MortnetError, MortnetWarning
+from mortnet.files import noting_inputs
 from mortnet.settings.rules import unknown
 
 _USER_ERROR = 2
@@ -83,18 +84,30 @@ def _run(config: DictConfig, run: str) -> float | None:
     `run` tells this sweep's jobs from those that an earlier one left in the folder.
     """
     from mortnet.cli.job import Job, make_job
+    from mortnet.cli.outcome import Outcome
+    from mortnet.cli.run_record import repeat
     from mortnet.cli.sweep.job import JobRecord, is_done, run_job
     from mortnet.cli.tasks import follow, run_task
 
     hydra_config = HydraConfig.get()
     overrides = spelled_out(hydra_config.overrides.task)
 
+    def values() -> Any:
+        return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+
     def make(folder: Path | None) -> Job:
-        values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        return make_job(values, overrides, folder, _model_config)
+        return make_job(values(), overrides, folder, _model_config)
+
+    def run_one() -> Outcome:
+        if config.task != "repeat":
+            return run_task(make(None))
+        typed = [override.lstrip("+").partition("=")[0] for override in overrides]
+        return repeat(
+            values(), typed, lambda keys, words: run_task(make_job(keys, words, None, _model_config))
+        )
 
     # Warnings are told with the results, so that an error stands alone.
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), noting_inputs():
         warnings.simplefilter("ignore", MortnetWarning)
         swept = hydra_config.mode == RunMode.MULTIRUN
         if follows(config):
@@ -104,7 +117,7 @@ def _run(config: DictConfig, run: str) -> float | None:
             return None
         if not swept:
             try:
-                done = run_task(make(None))
+                done = run_one()
                 tell(done.lines, done.warnings)
                 return _least(result.score for result in done.results)
             except MENDABLE as error:

@@ -17,11 +17,11 @@ from mortnet.data.pooling import reported_sums, sex_of_sum
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError
 from mortnet.settings import catalogue
+from mortnet.settings.book_terms import BookTerms
 from mortnet.settings.questions import (
     FLAG,
     REFITS_RULE,
     YEAR,
-    BookTerms,
     Contract,
     Scenario,
     checked_title,
@@ -31,7 +31,7 @@ from mortnet.settings.questions import (
 _GROUPS = (
     *("kannisto", "life_table", "annuity", "insurance", "scenario", "causes", "workbook", "portfolio"),
     *("base_table", "improvements", "capital", "compare", "standard", "population", "influence"),
-    *("standard_table", "population_table"),
+    *("standard_table", "population_table", "interest_table", "inflation_table"),
 )
 
 
@@ -58,9 +58,11 @@ class Questions:
     def of(cls, config: Mapping[str, Any], task: str) -> "Questions":
         defaults = catalogue.main_config()
         asked = [key for key in _GROUPS if config[key] != defaults[key]]
-        if asked and task == "backtest":
-            raise MortnetError(f"{asked[0]} is for the tasks forecast and tune, not {task}")
-        book = config["portfolio"]
+        unanswered = [
+            key for key in asked if task == "backtest" or (task == "experience" and key != "base_table")
+        ]
+        if unanswered:
+            raise MortnetError(f"{unanswered[0]} is for the tasks forecast and tune, not {task}")
         capital = config["capital"]
         if "capital" in asked and not {"annuity", "insurance", "portfolio"} & set(asked):
             raise MortnetError(
@@ -72,17 +74,19 @@ class Questions:
         files = UserTables.of(config)
         # To be inspected, a table needs no year or interest, and may be named as the data are.
         if task != "inspect":
-            files.check_keys(defaults)
+            files.check_keys(defaults, needs_year=task != "experience")
+        book = files.with_curves("portfolio", config["portfolio"])
+        kinds = [kind for kind in ("annuity", "insurance") if kind in asked]
         return cls(
             FLAG.check("kannisto", config["kannisto"]),
             FLAG.check("workbook", config["workbook"]),
             FLAG.check("influence", config["influence"]),
             config["life_table"],
             config["causes"],
-            tuple(Contract.of(kind, **config[kind]) for kind in ("annuity", "insurance") if kind in asked),
+            tuple(Contract.of(kind, **files.with_curves(kind, config[kind])) for kind in kinds),
             Scenario.of(**config["scenario"]) if "scenario" in asked else None,
             files,
-            BookTerms.of(book["interest"], book["year"], book["timing"], config["kannisto"])
+            BookTerms.of(book["interest"], config["kannisto"], book)
             if "portfolio" in asked and task != "inspect"
             else None,
             config["improvements"],
@@ -106,9 +110,9 @@ class Questions:
             whole = replace(reindex(members[0], data.axes), sex=sex_of_sum(members))
             if base is None or base.has(whole.sex or "total", dict(zip(data.by, label, strict=True))):
                 tables[label] = whole
-        year = data.axes.future(1).years[0] if terms.year is None else terms.year
         valued = attempted(_named(data.by, tables), lambda each: self._valued(*each))[0]
-        placed(book, data.by, valued, year, self.kannisto)
+        factors = [each.name for own in data.members if own.rating_cells for each in own.rating_cells.factors]
+        placed(book, data.by, valued, terms.dated(data.axes.future(1).years[0]), factors)
 
     def _valued(self, data: MortalityData, population: Mapping[str, str]) -> MortalityData:
         """Return the data with the ages of any base table."""

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 from hydra.utils import instantiate
 
 import mortnet
+from mortnet.actuarial.experience.panels import is_standard_table
 from mortnet.adjustments.shocks.years import check_shock_years
 from mortnet.cli.describe import (
     describe_backtest,
     describe_data,
+    describe_experience,
     describe_forecast,
     describe_tuning,
 )
@@ -22,17 +24,19 @@ from mortnet.cli.inspection import inspect
 from mortnet.cli.job import Job
 from mortnet.cli.outcome import Outcome, Result
 from mortnet.cli.publishing.outputs import Outputs, staged
+from mortnet.cli.run_record import write_record
+from mortnet.cli.studying import study
 from mortnet.cli.table_options import TableWriter
 from mortnet.core.needs import check_needs
 from mortnet.core.registry import clone
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
 from mortnet.data.populations import Populations
-from mortnet.errors import collected_warnings
+from mortnet.errors import collected_warnings, quietly
 from mortnet.estimation.panel import as_populations
 from mortnet.evaluation.backtest_plan import Entry, plan_backtest
 from mortnet.evaluation.plan import plan_tuning
-from mortnet.files import read_bytes
+from mortnet.files import CHECKPOINT, read_bytes
 from mortnet.notices import Notice, as_strings
 from mortnet.threads import chosen_threads, limit_threads
 from mortnet.trend.priors import USUAL_PRIOR, as_prior
@@ -60,10 +64,24 @@ def write_results(job: Job, outputs: Outputs) -> Outcome:
         "tune": _tune,
         "backtest": _backtest,
         "prior": _prior,
+        "experience": _experience,
     }
     task = _from_checkpoint if job.checkpoint else tasks[job.task]
     with chosen_threads(job.threads):
-        return task(job, outputs)
+        outcome = task(job, outputs)
+    if job.task != "inspect":
+        write_record(job, outputs)
+    return outcome
+
+
+def _experience(job: Job, outputs: Outputs) -> Outcome:
+    def fit_nation(nation: MortalityData | Populations) -> Any:
+        # The rates of the past are all that is used, and the forecast task warns of the fit.
+        with quietly():
+            options = {**_running(job, outputs), **job.shocks, "seed": job.seed}
+            return mortnet.fit(_unfitted(job.models[0]), nation, **options)
+
+    return study(job, outputs, fit_nation)
 
 
 def _forecast(job: Job, outputs: Outputs) -> Outcome:
@@ -168,7 +186,8 @@ def _scored(entry: Entry, backtest: "Backtest") -> Result:
 def _read_for_forecasting(job: Job) -> MortalityData | Populations:
     data = job.panel.modelled
     (model,) = job.models
-    check_needs(model.spec, model.settings, data, job.forecasting["horizon"])
+    if not is_standard_table(job.reference):
+        check_needs(model.spec, model.settings, data, job.forecasting["horizon"])
     _check_forecasting(job, data)
     job.questions.check(job.panel.observed)
     return job.data
@@ -228,6 +247,8 @@ def _write_forecast(
     basis, findings = answer(questions, forecast, tables, outputs.staging)
     if tuning:
         tables.write("cv", tuning.to_frame)
+    if job.experience:
+        tables.write("experience", job.experience.to_frame)
     tables.write("forecast", forecast.to_frame)
     tables.write("fitted", fit.fitted)
     tables.write("factors", fit.factors)
@@ -249,14 +270,17 @@ def _write_forecast(
     summary = fit.summary() | {"converged": converged, "forecast": forecast.summary(), "warnings": warnings}
     if readings := questions.files.readings():
         summary["inputs"] = readings
+    if job.experience:
+        summary["experience"] = job.experience.summary()
     if tuning:
         summary["cv"] = tuning.cv | {"seconds": tuning.seconds}
     outputs.text(
         "summary.json", json.dumps(summary | {"mortnet_version": mortnet.__version__}, indent=2) + "\n"
     )
     outputs.text("report.html", render_report(basis, notices, tuning, findings, job.words, questions.title))
-    write_checkpoint(outputs.staging / "model.ckpt", replace(fit._estimate, run_keys=job.run_keys.changed))
+    write_checkpoint(outputs.staging / CHECKPOINT, replace(fit._estimate, run_keys=job.run_keys.changed))
     lines = [
+        *(describe_experience(job.experience) if job.experience else ()),
         *describe_data(fit._own_data if job.checkpoint else job.data),
         *(describe_tuning(tuning) if tuning else ()),
         *describe_forecast(basis, model_notes(forecast), findings),

@@ -20,6 +20,8 @@ tasks
   forecast   fit and project (the default); with checkpoint=PATH, project a saved fit
   tune       cross-validate the model's grid, then forecast with the best settings
   backtest   score models=[a,b] on the years after each of origins=[first,last]
+  experience deaths and exposures from members' records, actual against expected, and a base table
+  repeat     run an earlier run again from its run.yaml, or say which input has changed
   prior      learn the default model's constants from many populations, for model.prior=
 
 models
@@ -49,13 +51,15 @@ keys, with their defaults
   covariates.path=            drivers by year, with their future values, for a model of your own
   reference.path=             a large population to model a small experience against; with data's keys
   annuity.age=, .interest=    value an annuity; insurance.age= and .interest= value an insurance
-  portfolio.path=, .interest= value a book of lives
+  experience.start=, .end=    the study period of members' records; .revaluation= how their pensions rose
+  rating=                     their rating factors, such as [amount,postcode_band]
+  portfolio.path=, .interest= value a book of lives or the records; with .date= and .inflation=
   base_table.path=, .year=    your own q, carried on by the forecast's improvements; .scale= a published one
   base_table.sheet=, .table=  which table of the file; .columns.qx= which column. Every file has such keys
   improvements.xtbml=true     writes the improvements as XTbML too
   capital.one_year=true       the value at risk of those values, by refitting
   influence=true              which ages and years those values, or life expectancy, rest on
-  compare=                    an earlier model.ckpt: what changed
+  compare=                    earlier results: what changed, with a book's analysis of change
   standard=, population=      age-standardised rates (who, europe or a file); expected deaths
   scenario.cause=, .change=   such as cancer and -0.3, with scenario.by=2040
   life_table.cohort=          a year of birth; life_table.without= deletes causes

@@ -1,23 +1,37 @@
 """The user's own files that the command's questions name. Nothing here imports torch."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+from mortnet.actuarial.experience.standards import PublishedTables
 from mortnet.actuarial.inputs.base_table import BASE_OPTIONS, BaseTable, read_base
 from mortnet.actuarial.inputs.book import BOOK_OPTIONS, Book, read_book
 from mortnet.actuarial.inputs.by_population import ByPopulation
+from mortnet.actuarial.inputs.curves import curve_of
 from mortnet.actuarial.inputs.people import LAST, STANDARDS, People, read_people, read_standard
 from mortnet.actuarial.inputs.scale import SCALE_OPTIONS, Scale, read_scale
 from mortnet.cli.free_keys import with_own_words
-from mortnet.errors import MortnetError, collected_warnings, quote
-from mortnet.files import as_path, digest_of, read_bytes
+from mortnet.errors import MortnetError, collected_warnings, counted, quote
+from mortnet.files import as_path, checkpoint_in, digest_of, read_bytes
 from mortnet.notices import Notice
 from mortnet.settings.questions import base_year
 
 _Read = TypeVar("_Read")
+_CURVES = (
+    ("annuity", "interest"),
+    ("insurance", "interest"),
+    ("portfolio", "interest"),
+    ("portfolio", "inflation"),
+)
+
+
+def _looks_like_path(text: str) -> bool:
+    """Return whether a rate that is text names a file, as "3%" does not."""
+    return bool(re.search(r"\.[A-Za-z]\w*$|[/\\]", text)) or as_path(text).is_file()
 
 
 @dataclass(frozen=True)
@@ -28,6 +42,10 @@ class UserTables:
     base_table: Mapping[str, Any]
     standard_table: Mapping[str, Any]
     population_table: Mapping[str, Any]
+    interest_table: Mapping[str, Any]
+    inflation_table: Mapping[str, Any]
+    #: The files of interest and of inflation, by their keys.
+    curve_files: Mapping[str, str]
     compare: str | None
     standard_name: str | None
     population_name: str | None
@@ -40,18 +58,28 @@ class UserTables:
             base_table=with_own_words(config["base_table"]),
             standard_table=with_own_words(config["standard_table"]),
             population_table=with_own_words(config["population_table"]),
+            interest_table=with_own_words(config["interest_table"]),
+            inflation_table=with_own_words(config["inflation_table"]),
+            curve_files={
+                f"{group}.{name}": config[group][name]
+                for group, name in _CURVES
+                if isinstance(config[group][name], str) and _looks_like_path(config[group][name])
+            },
             compare=config["compare"],
             standard_name=config["standard"],
             population_name=config["population"],
         )
 
-    def check_keys(self, defaults: Mapping[str, Any]) -> None:
-        """Refuse a key whose file is not given, and a base table without its year."""
+    def check_keys(self, defaults: Mapping[str, Any], *, needs_year: bool) -> None:
+        """Refuse a key whose file is not given, and a base table without the year that it may need."""
+        of_interest = next((path for key, path in self.curve_files.items() if key.endswith("interest")), None)
         files = {
             "portfolio": ("portfolio.path", self.portfolio["path"]),
             "base_table": ("base_table.path", self.base_table["path"]),
             "standard_table": ("standard", self.standard_name),
             "population_table": ("population", self._population_file),
+            "interest_table": ("portfolio.interest", of_interest),
+            "inflation_table": ("portfolio.inflation", self.curve_files.get("portfolio.inflation")),
         }
         for group, (file_key, path) in files.items():
             given = [key for key, value in getattr(self, group).items() if value != defaults[group][key]]
@@ -59,7 +87,7 @@ class UserTables:
                 raise MortnetError(f"{group}.{given[0]} needs a file, {file_key}")
             if (of_scale := [key for key in given if key in SCALE_OPTIONS]) and not self.base_table["scale"]:
                 raise MortnetError(f"base_table.{of_scale[0]} needs a file, base_table.scale")
-        if self.base_table["path"] is not None:
+        if self.base_table["path"] is not None and (needs_year or self.base_table["scale"]):
             base_year(self.base_table["year"])
 
     @property
@@ -68,11 +96,12 @@ class UserTables:
 
     @cached_property
     def paths(self) -> list[Path]:
-        named = {
+        named: dict[str, list[Any]] = {
             "portfolio.path": [self.portfolio["path"]],
             "compare": [self.compare],
             "standard": [] if str(self.standard_name).casefold() in STANDARDS else [self.standard_name],
             "population": [self._population_file],
+            **{key: [path] for key, path in self.curve_files.items()},
         }
         for key in ("path", "scale"):
             given = self.base_table[key]
@@ -82,12 +111,19 @@ class UserTables:
                 value for value in values if value is not None and not (isinstance(value, str) and value)
             ]:
                 raise MortnetError(f"{key} must be a path, not {quote(odd[0])}")
+        named["compare"] = [self.compare and checkpoint_in(self.compare)]
         return [as_path(value) for values in named.values() for value in values if value is not None]
 
     def __repr__(self) -> str:
         """Include a digest of the files, since by this a sweep tells whether a job has changed."""
         groups = self.portfolio, self.base_table, self.standard_table, self.population_table
-        names = self.compare, self.standard_name, self.population_name
+        names = (
+            self.compare,
+            self.standard_name,
+            self.population_name,
+            self.interest_table,
+            self.inflation_table,
+        )
         return repr((groups, names, [digest_of(path) for path in self.paths if path.is_file()]))
 
     def check(self) -> None:
@@ -108,7 +144,30 @@ class UserTables:
         for name, one in (("book", self.book), ("standard", standard), ("population", self.people)):
             if one:
                 found[name] = [f"{one.table.source}: {one.reading}"]
+        for key, curve in self.curves.items():
+            first, last = (f"{100 * curve.iloc[at]:.4g}% at {curve.index[at]:.3g}" for at in (0, -1))
+            source = as_path(self.curve_files[key]).name
+            text = f"{source}: {counted(len(curve), 'term')}, from {first} to {last} years"
+            found[key.partition(".")[2]] = [*dict.fromkeys([*found.get(key.partition(".")[2], []), text])]
         return found
+
+    def with_curves(self, group: str, keys: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the keys of a group, with each curve in place of its file."""
+        return {name: self.curves.get(f"{group}.{name}", value) for name, value in keys.items()}
+
+    @cached_property
+    def curves(self) -> dict[str, Any]:
+        """The spot rates by term of each of the `curve_files`."""
+        groups = {key: f"{key.partition('.')[2]}_table" for key in self.curve_files}
+        return {
+            key: self._read(curve_of, self.curve_files[key], getattr(self, group), f"{group}.")
+            for key, group in groups.items()
+        }
+
+    @property
+    def published(self) -> PublishedTables | None:
+        """Any base table, with its year and any scale."""
+        return PublishedTables(self.base, self.base_table["year"], self.scale) if self.base else None
 
     @property
     def notices(self) -> list[Notice]:

@@ -9,7 +9,6 @@ from typing import Any
 import pandas as pd
 
 from mortnet.actuarial.inputs.age_basis import EXACT, basis_in_words
-from mortnet.actuarial.portfolio import Valuation
 from mortnet.actuarial.quantities import Quantity
 from mortnet.actuarial.valuation import value_gradient
 from mortnet.cli.requests import Questions
@@ -19,14 +18,20 @@ from mortnet.data.labelled import (
     labelled_table,
     name_of,
 )
-from mortnet.errors import collected_warnings, counted
+from mortnet.errors import MortnetError, collected_warnings, counted, warn
+from mortnet.files import VALUATION, checkpoint_in
+from mortnet.notices import Notice
 from mortnet.report.findings import Value, contract_terms, interest_words, value_sentences
+from mortnet.results.analysis import analysis_of_change
 from mortnet.results.answers import Answers
 from mortnet.results.basis import basis_of
 from mortnet.results.capital import Asked, capital_of, stress_of
-from mortnet.results.changes import as_forecast, changes, check_comparable
+from mortnet.results.changes import as_forecast, changes, check_comparable, with_whole_ages
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.quantities import quantity_of
+from mortnet.results.saved_valuation import as_json
+from mortnet.results.valuation import Valuation
+from mortnet.settings.days import day_in_words
 from mortnet.settings.questions import Contract
 
 _MOST_ROWS = 6
@@ -37,15 +42,21 @@ class Answered:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     sentences: list[tuple[str, str]] = field(default_factory=list)
     values: list[Value] = field(default_factory=list)
+    #: The text of further files, by their name.
+    files: dict[str, str] = field(default_factory=dict)
 
-    def tell(self, word: str, lines: list[str]) -> None:
-        more = [f"and {len(lines) - _MOST_ROWS} more in {word}.csv"] if len(lines) > _MOST_ROWS else []
-        self.sentences += [("" if at else word, line) for at, line in enumerate([*lines[:_MOST_ROWS], *more])]
+    def tell(self, word: str, lines: list[str], most: int = _MOST_ROWS) -> None:
+        more = [f"and {len(lines) - most} more in {word}.csv"] if len(lines) > most else []
+        self.sentences += [("" if at else word, line) for at, line in enumerate([*lines[:most], *more])]
 
 
 class Valuer:
-    def __init__(self, questions: Questions, forecast: ForecastQuestions) -> None:
+    def __init__(
+        self, questions: Questions, forecast: ForecastQuestions, wants: Callable[[str], bool]
+    ) -> None:
+        """`wants` tells whether the table of a name is to be written."""
         self._questions = questions
+        self._wants = wants
         self._files = questions.files
         self._kannisto = questions.kannisto
         self._forecast = forecast
@@ -55,7 +66,7 @@ class Valuer:
             replace(each, year=self._year) if each.year is None else each for each in questions.contracts
         ]
         terms = questions.book_terms
-        self._terms = replace(terms, year=self._year) if terms and terms.year is None else terms
+        self._terms = terms and terms.dated(self._year)
         base = self._files.base
         self._on = f", on {base.source} of {self._files.base_table['year']}" if base else ""
         counted_by = {table.age_basis for table in base.tables.values()} - {EXACT} if base else set()
@@ -111,7 +122,7 @@ class Valuer:
         assert self._files.book and self._terms
         # A population that the scenario leaves out keeps its rates.
         unchanged = self.basis._surfaces() if forecast is self.changed else {}
-        return Valuation(self._files.book, self._terms, forecast._by, unchanged | forecast._surfaces())
+        return Valuation(self._files.book, self._terms, forecast, unchanged)
 
     def _book(self, forecast: Answers) -> pd.DataFrame:
         return (valuation := self._valuation(forecast)).to_frame().assign(year=valuation.year)
@@ -127,8 +138,8 @@ class Valuer:
         found = Answered()
         if self._terms:
             self._portfolio(found)
-        if self._files.base and self._files.scale:
-            published = basis_of(self._files.base, self._files.base_table["year"], self._files.scale)
+        if self._files.published and self._files.scale:
+            published = basis_of(self._files.published)
             tables = {kind: measure(published) for kind, measure in self._measures.items()}
             found.tables |= {f"scale_{kind}": table for kind, table in tables.items()}
             rows = [(kind, row) for kind, table in tables.items() for row in table.to_dict("records")]
@@ -158,22 +169,65 @@ class Valuer:
             "portfolio_risks": risks,
             "cash_flows": valuation.cash_flows(),
         }
+        found.files[VALUATION] = as_json(valuation)
         lives = "1 life" if len(valuation.ages) == 1 else f"{len(valuation.ages):,} lives"
-        terms = f"{lives}, paid in {self._terms.timing}, at {interest_words(interest)}{self._on}"
+        terms = f"{lives}, paid in {self._terms.timing}, at {interest_words(interest)}"
+        if self._terms.inflation:
+            terms += f", with inflation at {interest_words(self._terms.inflation)}"
+        terms += self._on
         changed = None if self.changed is None else self._valuation(self.changed).to_frame()
         found.values.append(Value("portfolio", terms, table.assign(year=valuation.year), self._book, changed))
         value, lower, upper = map(_amount, table.iloc[0][["value", "lower", "upper"]])
         both = " to ".join(map(_amount, risks.iloc[-1][["lower", "upper"]]))
+        is_new_year = valuation.date.timetuple().tm_yday == 1
+        when = f"in {valuation.year}" if is_new_year else f"on {day_in_words(valuation.date)}"
         lines = [
             terms,
-            f"in {valuation.year}: {value} ({level:g}% interval {lower} to {upper})",
+            f"{when}: {value} ({level:g}% interval {lower} to {upper})",
             f"with the chance of individual lives: {both}",
+            f"duration {valuation.duration:.1f} years",
             *of_risks,
         ]
         if changed is not None:
             found.tables["scenario_portfolio"] = changed
             lines.append(f"under the scenario: {_amount(changed['value'].iloc[0])}")
         found.tell("portfolio", lines)
+        if self._wants("portfolio_stresses"):
+            self._stresses(found, valuation)
+        if self._files.compare:
+            self._analysis(found, valuation, self._files.compare)
+
+    def _stresses(self, found: Answered, valuation: Valuation) -> None:
+        """Add the table of stresses. It was not asked for, so a failure is only a warning."""
+        try:
+            table = found.tables["portfolio_stresses"] = valuation.stresses()
+        except MortnetError as error:
+            warn([Notice("no_sensitivities", f"the portfolio has no table of stresses: {error}")])
+            return
+        lines = [
+            f"{str(name).replace('_', ' ')} "
+            + "; ".join(f"{row['stress']}: {row['relative']:+.1%}" for row in rows.to_dict("records"))
+            for name, rows in table.groupby("assumption", sort=False)
+        ]
+        found.tell("stresses", lines)
+
+    def _analysis(self, found: Answered, valuation: Valuation, earlier: str) -> None:
+        if not (checkpoint_in(earlier).parent / VALUATION).is_file():
+            text = f"there is no analysis of change, as {earlier} comes with no {VALUATION}"
+            warn([Notice("no_analysis", text, "value that year's book with its checkpoint first")])
+            return
+        table = found.tables["analysis_of_change"] = analysis_of_change(earlier, valuation)
+        width = max(len(f"{value:,.0f}") for value in table["value"]) + 1
+        lines = [
+            f"{row['step'].replace('_', ' '):<14}"
+            + (
+                f"{row['value']:>{width},.0f}"
+                if row["step"] in ("opening", "closing")
+                else f"{row['change']:>+{width},.0f}"
+            )
+            for row in table.to_dict("records")
+        ]
+        found.tell("analysis", lines, len(lines))
 
     @property
     def _asked(self) -> dict[str, Asked]:
@@ -198,7 +252,7 @@ class Valuer:
             )
         )
         table = labelled_table(("measure",), (((kind,), each) for kind, each in tables.items()))
-        found.tables["capital"] = table.astype({"age": "Int64"}) if "age" in table else table
+        found.tables["capital"] = with_whole_ages(table)
         lines = [
             f"{_subject(kind, row, self._by)}: {row['one_year']:.1%} over one year "
             f"({counted(row['refits'], 'refit')}, standard error {row['one_year_se']:.2%}), "

@@ -23,6 +23,9 @@ _Class = TypeVar("_Class", bound="type[Model]")
 
 #: The classes that `register` was given, by name.
 REGISTERED: dict[str, "type[Model]"] = {}
+#: The model of a reference that is a standard table. Checkpoints know it by this name, and nobody chooses it.
+STANDARD_TABLE = "standard_table"
+_STANDARD_TABLE_CLASS = "mortnet.adjustments.reference.standard:StandardTable"
 
 
 def register(name: str) -> Callable[[_Class], _Class]:
@@ -46,7 +49,7 @@ def register(name: str) -> Callable[[_Class], _Class]:
         if not (isinstance(cls, type) and issubclass(cls, Model)):
             raise MortnetError(f"{name} must be a subclass of mortnet.Model, not {quote(cls)}")
         # A notebook's cell that is run again makes a new class of the same name.
-        if name in built_in() or _path(REGISTERED.get(name, cls)) != _path(cls):
+        if name in (*built_in(), STANDARD_TABLE) or _path(REGISTERED.get(name, cls)) != _path(cls):
             raise MortnetError(f"the name {name} is taken by {target(name)}")
         if cls.name != name and is_registered(cls):
             raise MortnetError(f"{cls.__name__} is already registered as {cls.name}; register a subclass")
@@ -92,6 +95,8 @@ def model_class(name: str) -> "type[Model]":
     if name in built_in():
         module, _, class_name = target(name).rpartition(".")
         return getattr(import_module(module), class_name)
+    if name == STANDARD_TABLE:
+        return pkgutil.resolve_name(_STANDARD_TABLE_CLASS)
     if name not in REGISTERED:
         refuse_unknown("model", [name], model_names())
         point = _announced()[name]
@@ -109,7 +114,8 @@ def model_class(name: str) -> "type[Model]":
 
 def is_registered(cls: "type[Model]") -> bool:
     """Return whether the class's name leads back to this very class."""
-    return REGISTERED.get(cls.name) is cls or (cls.name in built_in() and model_class(cls.name) is cls)
+    is_own = cls.name in (*built_in(), STANDARD_TABLE)
+    return REGISTERED.get(cls.name) is cls or (is_own and model_class(cls.name) is cls)
 
 
 def saved_name(model: "Model") -> str:

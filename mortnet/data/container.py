@@ -9,6 +9,7 @@ import pandas as pd
 
 from mortnet.data.axes import TOTAL, Axes, Floats, Integers, Mask, Span
 from mortnet.data.covariates import Covariates
+from mortnet.data.rating_cells import RatingCells
 from mortnet.errors import counted
 
 #: A trend needs two periods, and its error a third.
@@ -50,6 +51,7 @@ class MortalityData:
         assumed_open_age: The last age, if reading took it for an open group though its label is a bare
             number.
         covariates: The population's rows of the `covariates` that a fit was given.
+        rating_cells: The same deaths and exposures by rating factors, if they come from members' records.
     """
 
     axes: Axes
@@ -68,6 +70,7 @@ class MortalityData:
     assumed_open_age: int | None = None
     _variation: Variation | None = None
     covariates: Covariates | None = None
+    rating_cells: RatingCells | None = None
 
     def __post_init__(self) -> None:
         for array in (self.rates, self.deaths, self.exposure, self.qx):

@@ -10,6 +10,8 @@ from mortnet.errors import MortnetError
 from mortnet.notices import Label
 from mortnet.settings.rules import refuse_unknown
 
+#: The covariate in which a standard table, as a reference, carries its log rates.
+PUBLISHED_LOG_RATE = "published_log_rate"
 #: The one age group of a table without ages.
 ALL_AGES = ((0.0, OLDEST + 1.0),)
 

@@ -1,12 +1,18 @@
 """A simulated population by cause of death. Its shapes are those of a rich country; none of it is real."""
 
 from dataclasses import dataclass
+from typing import overload
 
 import numpy as np
+import pandas as pd
 
+from mortnet import limits
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.container import MortalityData, rates_from
+from mortnet.data.simulated_members import checked_extract_day, simulated_members
+from mortnet.errors import MortnetError
 from mortnet.settings import options
+from mortnet.settings.days import Day, checked_day
 from mortnet.settings.rules import Rule
 
 _AGES = (0, 1, *range(5, 100, 5))
@@ -39,8 +45,31 @@ _CAUSES = {
 _COMMON_VOLATILITY = 0.008
 
 
-def simulate(*, population: float = 50_000_000, seed: int = options.SEED) -> MortalityData:
-    """Simulate Poisson deaths from six causes, at ages 0, 1-4, 5-9, ..., 95+, over 1980-2019."""
+@overload
+def simulate(*, population: float = ..., seed: int = ...) -> MortalityData: ...
+@overload
+def simulate(*, members: int, date: Day | None = ..., seed: int = ...) -> pd.DataFrame: ...
+def simulate(
+    *,
+    population: float = 50_000_000,
+    seed: int = options.SEED,
+    members: int | None = None,
+    date: Day | None = None,
+) -> MortalityData | pd.DataFrame:
+    """Simulate Poisson deaths from six causes, at ages 0, 1-4, 5-9, ..., 95+, over 1980-2019.
+
+    Args:
+        population: The number of people.
+        members: Return, in place of the nation, the records of a pension scheme in it, from 2008 on. So many
+            members will have joined by the end of 2019. Their mortality differs by sex, by postcode band and
+            by the size of the pension, which rises by 2% a year until they leave.
+        date: The day of that extract; by default the end of 2019. One seed has the same people on any day.
+
+    Example:
+        >>> mortnet.simulate(members=20_000, date="2018-03-31").to_csv("members.csv", index=False)
+    """
+    if date is not None and members is None:
+        raise MortnetError("date is that of an extract of members, as in members=20000")
     population = Rule(number=(100, 1e12)).check("population", population)
     random = np.random.default_rng(options.option("seed", seed))
     widths = np.diff(_AGES)
@@ -51,6 +80,10 @@ def simulate(*, population: float = 50_000_000, seed: int = options.SEED) -> Mor
 
     common = random.normal(0, _COMMON_VOLATILITY, len(time)).cumsum()
     hazard = np.stack([_hazard(cause, age, time, common, random) for cause in _CAUSES.values()])
+    if members is not None:
+        count = Rule(integer=(1, limits.LINES.most)).check("members", members)
+        day = checked_extract_day(None if date is None else checked_day("date", date))
+        return simulated_members(count, day, age[:, 0], np.array(_YEARS), hazard.sum(axis=0), random)
     total = hazard.sum(axis=0) * lived
     alive = lived * np.exp(total / 2 - total.cumsum(axis=0))
     births = 1 + 0.12 * np.cos((time - age) / 5) + 0.004 * (time - age)

@@ -36,6 +36,7 @@ def annuity(
     within_year: str = "uniform",
     second: Tensor | None = None,
     second_open_rate: Tensor | None = None,
+    guarantee: int = 0,
 ) -> Tensor:
     """Return the expected present value [...] of 1 a year while the life lasts.
 
@@ -46,6 +47,7 @@ def annuity(
         escalates: Payments rise `yearly`, on the first one's anniversaries, or at `each_payment`.
         within_year: Deaths are `uniform` over a year, or follow a `constant_force`.
         second: The q of a second, independent life. The annuity then pays while both last.
+        guarantee: The years for which it pays whatever happens, once the lives have reached its start.
     """
     in_arrears = TIMING_RULE.check("timing", timing) == "arrears"
     share = (torch.arange(frequency, dtype=q.dtype, device=q.device) + in_arrears) / frequency
@@ -64,7 +66,14 @@ def annuity(
         return value if len(dying) == 1 else value + dying[0] * dying[1] * (discount * share**2).mean(1)
 
     lives = [(q, open_rate)] if second is None else [(q, open_rate), (second, second_open_rate)]
-    return _present_value(paid, lives, interest, term, deferred, growth)
+    value = _present_value(paid, lives, interest, term, deferred, growth)
+    if not guarantee:
+        return value
+    years = min(guarantee, term or guarantee)
+    immortal = [(q.new_zeros(deferred + years), None)]
+    certain = _present_value(paid, immortal, interest, years, deferred, growth)
+    begins = math.prod(_surviving(*life, deferred) for life in lives)
+    return value - _present_value(paid, lives, interest, years, deferred, growth) + begins * certain
 
 
 @takes_arrays("q", "open_rate")
@@ -123,6 +132,11 @@ def _present_value(
         cause = "escalation" if growth > 0 else "negative interest"
         raise MortnetError(f"with this {cause} the value is infinite; give a term")
     return value + each[..., -1] / decay.expm1()
+
+
+def _surviving(q: Tensor, open_rate: Tensor | None, years: int) -> Tensor:
+    """Return the chance [...] of living so many years, which is 0 if the table ends before that."""
+    return (1 - _continued(q, open_rate, years)).prod(-1) * (open_rate is not None or years < q.shape[-1])
 
 
 def _continued(q: Tensor, open_rate: Tensor | None, years: int) -> Tensor:

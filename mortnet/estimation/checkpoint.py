@@ -12,7 +12,8 @@ from torch import Tensor
 from mortnet import limits
 from mortnet._version import __version__
 from mortnet.adjustments.reference.ratio import Ratio, reference_ratio
-from mortnet.adjustments.shocks.term import shock_adjusted, shock_term
+from mortnet.adjustments.shocks.fading import Fading
+from mortnet.adjustments.shocks.term import ShockOptions, shock_adjusted, shock_term
 from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import BatchedModel, State, with_calendar
 from mortnet.core.covariates import under_covariates
@@ -27,6 +28,7 @@ from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData
 from mortnet.data.covariates import Covariates
 from mortnet.data.populations import Populations
+from mortnet.data.rating_cells import RatingCells, RatingFactor
 from mortnet.errors import MortnetError, one_line
 from mortnet.estimation.fitted import Estimate, population_models
 from mortnet.estimation.panel import as_populations
@@ -37,7 +39,7 @@ from mortnet.training.saved_state import unpack
 
 _Model = TypeVar("_Model", bound=Model)
 _FORMAT = "mortnet checkpoint"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ARRAYS = ("rates", "deaths", "exposure")
 _ABOUT = ("sex", "source", "simulated", "notes", "preparation", "icd_ranges", "icd_revisions")
 _OF_POPULATIONS = ("by", "labels", "source", "notes", "left_out")
@@ -95,6 +97,7 @@ def _packed(estimate: Estimate) -> bytes:
         "seconds": estimate.seconds,
         "run_keys": dict(estimate.run_keys),
         "uncertainty": estimate.uncertainty and asdict(estimate.uncertainty),
+        "shocks": estimate.shocks and asdict(estimate.shocks),
     }
     if estimate.observed.by:
         content |= {
@@ -169,7 +172,22 @@ def _table(data: MortalityData) -> dict[str, Any]:
         "about": {name: getattr(data, name) for name in _ABOUT},
         "bridged_years": data.bridged_years,
         "covariates": data.covariates and _plain_covariates(data.covariates),
+        "rating_cells": data.rating_cells and _plain_cells(data.rating_cells),
     }
+
+
+def _plain_cells(cells: RatingCells) -> dict[str, Any]:
+    arrays = {
+        name: torch.tensor(part, device="cpu") for name, part in vars(cells).items() if name != "factors"
+    }
+    return {"factors": [*map(asdict, cells.factors)], "arrays": arrays}
+
+
+def _rating_cells(content: dict[str, Any] | None) -> RatingCells | None:
+    if content is None:
+        return None
+    factors = tuple(RatingFactor(**factor) for factor in content["factors"])
+    return RatingCells(factors, **{name: part.numpy() for name, part in content["arrays"].items()})
 
 
 def _plain_covariates(covariates: Covariates) -> dict[str, Any]:
@@ -221,6 +239,7 @@ def _data(content: dict[str, Any]) -> MortalityData:
     qx = None if (part := content["arrays"].get("qx")) is None else part.numpy().reshape(axes.shape[1:])
     about = {_RENAMED_SINCE_1.get(key, key): value for key, value in content["about"].items()}
     about["covariates"] = _covariates(content.get("covariates"))
+    about["rating_cells"] = _rating_cells(content.get("rating_cells"))
     return MortalityData(
         axes, rates, deaths, exposure, qx=qx, bridged_years=content.get("bridged_years", ()), **about
     )
@@ -244,6 +263,8 @@ def _restore(content: dict[str, Any], cls: type[Model]) -> Estimate:
         _check_shapes(model, table)
     if saved := content.get("uncertainty"):
         estimate = replace(estimate, uncertainty=Uncertainty.of(**saved))
+    if saved := content.get("shocks"):
+        estimate = replace(estimate, shocks=ShockOptions(saved["shocks"], Fading(**saved["fading"])))
     return replace(estimate, seconds=float(content["seconds"]), run_keys=dict(content.get("run_keys", {})))
 
 

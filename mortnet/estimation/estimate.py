@@ -265,7 +265,13 @@ class Estimates:
             panel = panel.with_modelled(panel.modelled._without(failed))
         context = self.context
         result = Estimate(
-            self.model, panel.modelled, models, context.seed, joint, uncertainty=context.uncertainty
+            self.model,
+            panel.modelled,
+            models,
+            context.seed,
+            joint,
+            uncertainty=context.uncertainty,
+            shocks=context.shocks,
         )
         return _with_ratios(result, panel, [*fitted.values()])
 

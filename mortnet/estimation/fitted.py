@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from mortnet.adjustments.reference.ratio import Ratio
-from mortnet.adjustments.shocks.term import ShockTerm, shock_adjusted, shock_term
+from mortnet.adjustments.shocks.term import ShockOptions, ShockTerm, shock_adjusted, shock_term
 from mortnet.core.joint import IndependentFits, JointModel, population_model
 from mortnet.core.model import Model
 from mortnet.core.offsets import offsets_of, with_offsets
@@ -35,6 +35,8 @@ class Estimate:
     run_keys: Mapping[str, str] = field(default_factory=dict)
     #: How the error of the parameters is measured, if the paths are to include it.
     uncertainty: Uncertainty | None = None
+    #: The options that its shocks were found with, if they are known.
+    shocks: ShockOptions | None = None
 
     @property
     def observed(self) -> Populations:

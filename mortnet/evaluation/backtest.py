@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortnet.actuarial.experience.experience import Experience
+from mortnet.actuarial.experience.panels import modelled_panel_of
 from mortnet.adjustments.shocks.fading import FadingOptions
 from mortnet.adjustments.shocks.term import ShockOptions
 from mortnet.adjustments.shocks.years import ShockYears
@@ -160,7 +162,7 @@ class Backtest:
 @limit_threads
 def backtest(
     models: Models,
-    data: MortalityData | Populations,
+    data: MortalityData | Populations | Experience,
     origins: Span = None,
     horizon: int = options.HORIZON,
     *,
@@ -208,7 +210,7 @@ def backtest(
     request = Request(horizon, level, jump_off, interval, paths, calibrate, seed)
     intervals = option("intervals", intervals)
     retune = option("retune", retune)
-    panel = Panel.of(data, reference).with_covariates(covariates)
+    panel = modelled_panel_of(data, reference, [], covariates)
     plan = plan_backtest(entries, panel, origins, request.horizon, tuned, grid, cv, search)
     check_forecast(panel.observed, request.horizon, request.interval, request.paths)
     shock_options = ShockOptions.of(shocks, shock)
@@ -235,7 +237,7 @@ def backtest(
                 scorer.tune(trials, retune, partial(choice, model))
             results[label] = scorer.score(model, trials)
         by = panel.data.by
-        errors = _errors(results, data.year_step, by)
+        errors = _errors(results, panel.data.year_step, by)
         if log_dir is not None or trainer:
             parts = errors[(errors[[*by]] != TOTAL).all(axis=1)]
             for (name, metric), rows in parts.groupby(["model", "metric"], sort=False):
@@ -264,7 +266,7 @@ def backtest(
         notices,
         errors,
         _windows_table(results, by),
-        data.year_step,
+        panel.data.year_step,
         by,
         _cell_errors(results),
         _terms_table(results, by),

@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from mortnet.actuarial.experience.experience import Experience, Names
+from mortnet.actuarial.experience.panels import modelled_panel_of
 from mortnet.adjustments.shocks.fading import FadingOptions
 from mortnet.adjustments.shocks.term import ShockOptions
 from mortnet.adjustments.shocks.years import ShockYears
@@ -18,7 +20,6 @@ from mortnet.data.populations import Populations
 from mortnet.errors import counted, warn
 from mortnet.estimation.batches import Context
 from mortnet.estimation.estimate import suited_to
-from mortnet.estimation.panel import Panel
 from mortnet.estimation.runners import open_runner
 from mortnet.evaluation.best_file import read_best, write_best
 from mortnet.evaluation.choosing import choose
@@ -77,7 +78,7 @@ class Tuning:
 @limit_threads
 def tune(
     model: str | Model,
-    data: MortalityData | Populations,
+    data: MortalityData | Populations | Experience,
     horizon: int = options.HORIZON,
     *,
     grid: Mapping[str, Any] | None = None,
@@ -96,6 +97,7 @@ def tune(
     uncertainty: str | None = None,
     replicates: int = options.REPLICATES,
     covariates: CovariateSource | None = None,
+    rating: Names = None,
 ) -> Tuning:
     """Cross-validate a model's grid, and fit the best settings to all the years.
 
@@ -114,7 +116,7 @@ def tune(
     model = clone(model)
     jump_off = option("jump_off", jump_off)
     seed = option("seed", seed)
-    panel = Panel.of(data, reference).with_covariates(covariates)
+    panel = modelled_panel_of(data, reference, rating, covariates)
     plan = plan_tuning(
         model.spec, model.given, panel.modelled, horizon, {} if grid is None else grid, cv, search
     )

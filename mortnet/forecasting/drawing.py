@@ -68,6 +68,10 @@ class Sampling:
         """The seed of the population's own deaths, and of any ratio to a reference."""
         return self.seed if self.loadings is None else [self.seed, 2, self.loadings.observed]
 
+    def ratio_stream(self) -> torch.Generator:
+        """Return a new generator of the errors of any ratio to a reference, which are the same each time."""
+        return streams(self.deaths_seed, self.device, 3)[2]
+
 
 @torch.no_grad()
 def simulated_rates(
@@ -84,7 +88,7 @@ def simulated_rates(
     central = torch.from_numpy(np.log(point.numpy())).to(device)
     factors: list[Iterator[Tensor]] = []
     if (ratio := reference_ratio(model)) is not None:
-        errors = ratio.errors(len(data.years), paths, streams(sampling.deaths_seed, device, 3)[2], device)
+        errors = ratio.errors(len(data.years), paths, sampling.ratio_stream(), device)
         factors.append(map(torch.exp, errors))
     if (term := shock_term(model)) is not None and term.fading.frequency:
         lag = loadings.lag if loadings else 0

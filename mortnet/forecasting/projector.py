@@ -102,6 +102,13 @@ class Projector:
         self.model_projection(position)
         return self._own[position][1]
 
+    def rating_errors(self, position: int) -> Tensor:
+        """Return the errors [2, level, path] of a population's rating factors, on the paths of its rates."""
+        sampling = self.model_projection(position).sampling
+        return self._estimate.ratios[position].rating_errors(
+            sampling.paths, sampling.ratio_stream(), sampling.device
+        )
+
     def projection(self, position: int, case: Case) -> Projection:
         """Return a population's projection in a case: shifted, then under the scenarios, then counted."""
         own = self.model_projection(position)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
+from math import log1p
 
 import torch
 from torch import Tensor
@@ -44,3 +45,9 @@ def other_fading(changes: Mapping[str, Tensor | float], projection: Projection) 
         return 0.0
     years = projection.axes.years
     return term.with_fading(changes)(term.calendar.new_tensor(years)) - term.at(years)
+
+
+def improving_faster(improvement: float, projection: Projection) -> Tensor:
+    """Return the shift that a further yearly improvement gives, at every age from the first year ahead."""
+    periods = torch.arange(1, projection.steps + 1, dtype=torch.float64, device="cpu")
+    return log1p(-improvement) * projection.data.year_step * periods

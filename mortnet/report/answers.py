@@ -64,7 +64,7 @@ def answers(forecast: ForecastQuestions, findings: Findings) -> list[Answer]:
 
 def _asked(value: Value, moved: _Moved, population: str) -> Answer:
     row = value.table.iloc[0]
-    name = value.kind.capitalize() + (f" at {row['age']:.0f}" if "age" in row else "")
+    name = value.kind.capitalize() + (f" at {row['age']:g}" if "age" in row else "")
     digits = _DIGITS.get(value.kind, 0 if abs(row["value"]) >= _LARGE else 2)
     figures = float(row["value"]), float(row["lower"]), float(row["upper"])
 

@@ -3,17 +3,13 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from math import log1p
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from mortnet.adjustments.shocks.term import ShockTerm, shock_term
 from mortnet.data.labelled import Label
 from mortnet.errors import counted, listing
-from mortnet.forecasting.projection import Projection
-from mortnet.forecasting.shifts import Shift, other_fading
+from mortnet.forecasting.shifts import Shift, improving_faster, other_fading
 from mortnet.report.words import population_words
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.projected_population import ProjectedPopulation, Variation
@@ -48,9 +44,9 @@ def _improvement(parts: list[ProjectedPopulation]) -> Assumption:
     if (stated := own[0]) is None or None in own:
         words = "No long-run rate is assumed: the model carries on the trends that it finds in the data."
         cases = {
-            f"{100 * _STEP:g}% a year slower": _shifted(partial(_faster, -_STEP)),
+            f"{100 * _STEP:g}% a year slower": _shifted(partial(improving_faster, -_STEP)),
             "As forecast": None,
-            f"{100 * _STEP:g}% a year faster": _shifted(partial(_faster, _STEP)),
+            f"{100 * _STEP:g}% a year faster": _shifted(partial(improving_faster, _STEP)),
         }
         return Assumption(title, words, cases, "The change holds at every age, from the first year ahead.")
     rates = (round(stated.rate + step, 10) for step in (-_STEP, 0, _STEP))
@@ -67,11 +63,6 @@ def _shifted(shift: Shift) -> Variation:
 
 def _tending_to(setting: Hashable) -> Variation:
     return partial(ProjectedPopulation.with_long_run, setting=setting)
-
-
-def _faster(improvement: float, projection: Projection) -> Tensor:
-    periods = torch.arange(1, projection.steps + 1, dtype=torch.float64, device="cpu")
-    return log1p(-improvement) * projection.data.year_step * periods
 
 
 def _shocks(parts: Mapping[Label, ProjectedPopulation]) -> Assumption:

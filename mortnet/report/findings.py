@@ -137,6 +137,7 @@ def contract_terms(contract: Contract) -> str:
         f"after {counted(contract.deferred, 'year')}" if contract.deferred else "",
     ]
     more = [f"rising {100 * contract.escalation:g}% a year"] if contract.escalation else []
+    more += [f"guaranteed for {counted(contract.guarantee, 'year')}"] if contract.guarantee else []
     if contract.spouse_age is not None:
         spouse = f"a spouse aged {contract.spouse_age}"
         more.append(

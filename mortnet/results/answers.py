@@ -8,10 +8,10 @@ from typing import Any, Protocol, TypeVar
 import pandas as pd
 
 from mortnet.actuarial import health, life_tables, valuation
-from mortnet.actuarial.inputs.book import read_book
+from mortnet.actuarial.inputs.book import book_and_terms
+from mortnet.actuarial.inputs.curves import with_curve_read
 from mortnet.actuarial.inputs.people import LAST, read_people, read_standard
 from mortnet.actuarial.life_tables import Causes
-from mortnet.actuarial.portfolio import Valuation
 from mortnet.actuarial.surface import Surface, valuation_year
 from mortnet.data.axes import Span
 from mortnet.data.labelled import Label, Table, labelled_table, of_each, spouses_of
@@ -20,13 +20,15 @@ from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, warn
 from mortnet.files import FilePath
 from mortnet.progress import tracked
+from mortnet.results.valuation import Valuation
 from mortnet.settings import questions
-from mortnet.settings.questions import KANNISTO, BookTerms, Contract
+from mortnet.settings.days import Day
+from mortnet.settings.questions import KANNISTO, Contract
 from mortnet.settings.rules import refuse_unknown
 from mortnet.threads import limit_threads_of_methods
 
-Ages = int | Sequence[int]
-Interest = float | Sequence[float] | Mapping[float, float]
+Ages = float | Sequence[float]
+Interest = float | Sequence[float] | Mapping[float, float] | Source
 
 
 _Result = TypeVar("_Result")
@@ -72,6 +74,13 @@ class Answers(ABC):
 
     def _surfaces(self) -> dict[Label, Surface]:
         return {label: population.surface for label, population in self._populations.items()}
+
+    def _improving_faster(self, step: float) -> tuple[str, Mapping[Label, Surface]] | None:
+        """Return the name of the assumption on improvements, and the surfaces with it so much higher a year.
+
+        There is none without a forecast.
+        """
+        return None
 
     def _dated(self, contract: Contract) -> Contract:
         """Return the contract with a year, which by default is the same for all the populations."""
@@ -134,17 +143,19 @@ class Answers(ABC):
         escalation: float = 0.0,
         escalates: str = questions.ESCALATES,
         within_year: str = questions.WITHIN_YEAR,
-        spouse_age: int | None = None,
+        spouse_age: float | None = None,
         spouse_share: float | None = None,
         joint: bool = False,
         spouse: "Answers | None" = None,
+        guarantee: int = 0,
     ) -> pd.DataFrame:
         """Return the table of `annuity.csv`: the value of 1 a year for life.
 
         Args:
-            age: One or several, at the start of `year`; by default the forecast's first or the fit's last.
-            interest: A yearly rate such as 0.03, the spot rates for 1, 2, ... years, or a mapping or a
-                Series from terms to spot rates.
+            age: One exact age or several, at the start of `year`; by default the forecast's first or the
+                fit's last.
+            interest: A yearly rate such as 0.03, the spot rates for 1, 2, ... years, a mapping or a Series
+                from terms to spot rates, or a file with the columns `term` and `rate`.
             term: The most years that it pays for, after the `deferred` ones.
             basis: The rates that the `cohort` will meet, or those of that one `period`.
             timing: Payments fall in `advance` or in `arrears`, `frequency` times a year.
@@ -156,10 +167,11 @@ class Answers(ABC):
             joint: It pays only while both live.
             spouse: The fit or forecast of the second life; by default this one, or of several populations
                 that of the other sex.
+            guarantee: The years from its start for which it pays whether or not the life lasts.
         """
         contract = Contract.of(
-            "annuity", age, interest, year, term, deferred, basis, timing, frequency,
-            escalation, escalates, within_year, spouse_age, spouse_share, joint,
+            "annuity", age, with_curve_read(interest), year, term, deferred, basis, timing, frequency,
+            escalation, escalates, within_year, spouse_age, spouse_share, joint, guarantee,
         )  # fmt: skip
         return self._values(contract, kannisto, spouse)
 
@@ -178,7 +190,7 @@ class Answers(ABC):
 
         See `annuity`.
         """
-        contract = Contract.of("insurance", age, interest, year, term, deferred, basis)
+        contract = Contract.of("insurance", age, with_curve_read(interest), year, term, deferred, basis)
         return self._values(contract, kannisto)
 
     @allowing_table_option(1)
@@ -200,6 +212,8 @@ class Answers(ABC):
         kannisto: bool = KANNISTO,
         sheet: str | None = None,
         decimal: str | None = None,
+        date: Day | None = None,
+        inflation: Interest | None = None,
         **options: Any,
     ) -> Valuation:
         """Value a book of lives, and return its value, that of each life, its cash flows and its risks.
@@ -208,17 +222,30 @@ class Answers(ABC):
 
         Args:
             table: A file or a DataFrame with the columns `age` or `date_of_birth`, `amount` and, where they
-                apply, `sex`, `escalation`, `deferred`, `frequency`, `spouse_age` and `spouse_share`.
+                apply, `sex`, `deferred`, `spouse_age`, `spouse_share`, any rating factors and the terms under
+                `options`. It may be the members' records: those who have left by the date are not valued.
             year: The year at whose start it is valued; by default the forecast's first.
             sheet: The sheet of a workbook with several tables.
             decimal: `point` or `comma`, if the numbers could be read both ways.
-            options: `columns`, as in `{"amount": "Yearly annuity"}`; `where`, `labels` and `encoding`, as for
-                `mortnet.read`; `per`, which is 100 for shares in per cent; and `date_order`, which is
-                `day_first` or `month_first`.
+            date: The valuation date, such as "2024-03-31", in place of `year`.
+            inflation: A rate or a curve, as for `interest`. Pensions follow it, unless the book has a column
+                `escalation` or that term is given.
+            options: The terms of every life whose own row does not give them: `frequency`; `escalation`, a
+                rate or `inflation`, with a `cap` and a `floor`; `revaluation` in deferment, likewise, with a
+                `revaluation_cap` and a `revaluation_floor`; the years of a `guarantee`; a `percentage` of the
+                rates, such as 90; and an `age_rating` in years.
+                And how the table is read: `columns`, as in `{"amount": "Yearly annuity"}`; `where`, `labels`
+                and `encoding`, as for `mortnet.read`; `per`, which is 100 for shares in per cent; and
+                `date_order`, which is `day_first` or `month_first`.
+
+        Example:
+            >>> forecast.valuation("members.csv", "gilts.csv", date="2024-03-31", inflation=0.03, cap=0.05)
         """
-        terms = BookTerms.of(interest, year, timing, kannisto)
-        book = read_book(table, {"sheet": sheet, "decimal": decimal, **options})
-        return Valuation(book, terms, self._by, self._surfaces())
+        options |= {"year": year, "date": date, "timing": timing, "inflation": inflation}
+        book, terms = book_and_terms(
+            table, interest, kannisto, {"sheet": sheet, "decimal": decimal, **options}
+        )
+        return Valuation(book, terms, self)
 
     def standardised(
         self, standard: Source = questions.STANDARD, years: Span = None, **options: Any
@@ -275,11 +302,11 @@ class Answers(ABC):
         return self._ask_surfaces(valuation.expectancy_gradient, age, year, kannisto)
 
     def annuity_gradient(
-        self, age: int, interest: Interest, *, kannisto: bool = KANNISTO, **terms: Any
+        self, age: float, interest: Interest, *, kannisto: bool = KANNISTO, **terms: Any
     ) -> pd.DataFrame:
         """Return the gradient of an `annuity` with these terms, for a change that holds in every year."""
         refuse_unknown("term of an annuity", terms, questions.SINGLE_TERMS)
-        contract = Contract.of("annuity", questions.AGE.check("age", age), interest, **terms)
+        contract = Contract.of("annuity", questions.exact_age("age", age), with_curve_read(interest), **terms)
         return self._ask_surfaces(valuation.value_gradient, self._dated(contract), kannisto)
 
     def save_q(self, path: FilePath, years: Span = None, *, kannisto: bool = KANNISTO) -> None:

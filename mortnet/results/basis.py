@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from mortnet.actuarial.inputs.base_table import BaseTable, read_base
-from mortnet.actuarial.inputs.by_population import ByPopulation, Sources
-from mortnet.actuarial.inputs.scale import Scale, read_scale
+from mortnet.actuarial.experience.standards import PublishedTables
+from mortnet.actuarial.inputs.by_population import Sources
 from mortnet.actuarial.rebasing import scaled
 from mortnet.actuarial.surface import Surface
 from mortnet.data.labelled import SEX, Label, Labelled
 from mortnet.data.readers.options import allowing_table_option
-from mortnet.errors import MortnetError, warn
+from mortnet.errors import warn
 from mortnet.results.answers import Answers
 from mortnet.settings.questions import base_year
 from mortnet.threads import limit_threads
@@ -26,8 +25,9 @@ class Basis(Answers):
     It answers as a `Fit` does, by default for the table's own year.
     """
 
-    def __init__(self, surface: Surface) -> None:
+    def __init__(self, surface: Surface, published: PublishedTables | None = None) -> None:
         self._by = ()
+        self._published = published
         self._populations = {(): _Table(surface)}
 
     def __repr__(self) -> str:
@@ -37,13 +37,18 @@ class Basis(Answers):
 class Bases(Answers, Labelled[Basis]):
     """A `Basis` for each sex or population. Its tables have a column for each name, such as `sex`."""
 
-    def __init__(self, by: tuple[str, ...], surfaces: Mapping[Label, Surface]) -> None:
+    def __init__(
+        self, by: tuple[str, ...], surfaces: Mapping[Label, Surface], published: PublishedTables
+    ) -> None:
+        self._published = published
         self.by = self._by = by
         self._populations = {label: _Table(surface) for label, surface in surfaces.items()}
         self.labels = tuple(self._populations)
 
     def _item(self, position: int) -> Basis:
-        return Basis(self._populations[self.labels[position]].surface)
+        surface = self._populations[self.labels[position]].surface
+        names = dict(zip(self.by, self.labels[position], strict=True))
+        return Basis(surface, self._published.only(surface.data.sex, names))
 
 
 @limit_threads
@@ -64,16 +69,12 @@ def basis(table: Sources, year: int, scale: Sources | None = None, **options: An
         >>> mortnet.basis("t3534.xml", 2012, "t3610.xml").annuity(65, 0.04, year=2020)
         >>> mortnet.basis("t3123.xml", 2014, table="Healthy Annuitant").life_table()
     """
-    year = base_year(year)
-    of_scale = {name: options.pop(name) for name in list(options) if name.startswith("scale_")}
-    if of_scale and scale is None:
-        raise MortnetError(f"{next(iter(of_scale))}= needs a scale")
-    tables = read_base(table, year, options)
-    return basis_of(tables, year, None if scale is None else read_scale(scale, of_scale))
+    return basis_of(PublishedTables.read(table, {**options, "year": base_year(year), "scale": scale}))
 
 
-def basis_of(tables: ByPopulation[BaseTable], year: int, scales: ByPopulation[Scale] | None) -> Basis | Bases:
+def basis_of(published: PublishedTables) -> Basis | Bases:
     """Return each base table under the scale of its sex and population."""
+    tables, year, scales = published.tables, base_year(published.year), published.scales
     places = list(tables.tables)
     if scales and tables.sexes == [None]:
         places = [(sex, label) for _, label in places for sex in scales.sexes]
@@ -86,5 +87,5 @@ def basis_of(tables: ByPopulation[BaseTable], year: int, scales: ByPopulation[Sc
         surface = scaled(base, year, scales.of(sex, population) if scales else None, sex)
         surfaces[(*label, str(sex)) if has_sexes else label] = surface
     if len(surfaces) == 1:
-        return Basis(*surfaces.values())
-    return Bases((*tables.by, SEX) if has_sexes else tables.by, surfaces)
+        return Basis(next(iter(surfaces.values())), published)
+    return Bases((*tables.by, SEX) if has_sexes else tables.by, surfaces, published)

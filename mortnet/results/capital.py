@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from mortnet import limits
+from mortnet.actuarial.books.values import BookValues
 from mortnet.actuarial.capital import LONGEVITY_STRESS, MORTALITY_STRESS, capital_frame
-from mortnet.actuarial.inputs.book import BOOK_OPTIONS, Book, read_book
-from mortnet.actuarial.portfolio import Valuation
+from mortnet.actuarial.inputs.book import BOOK_OPTIONS, Book, book_and_terms
+from mortnet.actuarial.inputs.curves import with_curve_read
 from mortnet.actuarial.stress import stressed
 from mortnet.actuarial.surface import Surface, valuation_year
 from mortnet.actuarial.valuation import contract_values
@@ -29,7 +30,9 @@ from mortnet.forecasting.transformed import TransformedProjection
 from mortnet.notices import Notice
 from mortnet.results.fitted_population import PART_OF_SEVERAL
 from mortnet.results.projected_population import ProjectedPopulation
-from mortnet.settings.questions import ANNUITY_TERMS, REFITS_RULE, TIMING, BookTerms, Contract
+from mortnet.settings.book_terms import BOOK_TERMS, BookTerms
+from mortnet.settings.days import share_of_year
+from mortnet.settings.questions import ANNUITY_TERMS, REFITS_RULE, Contract
 from mortnet.settings.rules import refuse_unknown
 
 #: What is valued: a contract, or a book with its terms.
@@ -42,12 +45,11 @@ def asked_for(
     """Return the annuity at those ages, or the book."""
     if portfolio is None:
         refuse_unknown("term of an annuity", terms, ANNUITY_TERMS)
-        return Contract.of("annuity", age, interest, **terms)
+        return Contract.of("annuity", age, with_curve_read(interest), **terms)
     if age is not None:
         raise MortnetError("give an age or a portfolio, not both")
-    refuse_unknown("term of a portfolio", terms, ("year", "timing", *BOOK_OPTIONS))
-    book = read_book(portfolio, {name: terms.get(name) for name in BOOK_OPTIONS})
-    return book, BookTerms.of(interest, terms.get("year"), terms.get("timing", TIMING), kannisto)
+    refuse_unknown("term of a portfolio", terms, (*BOOK_TERMS, *BOOK_OPTIONS))
+    return book_and_terms(portfolio, interest, kannisto, terms)
 
 
 def stress_of(asked: Asked) -> float:
@@ -110,18 +112,21 @@ def _dated(asked: Asked, first: int) -> tuple[Asked, int, int]:
     if isinstance(asked, Contract):
         year = first if asked.year is None else asked.year
         ages = asked.ages if asked.spouse_age is None else (*asked.ages, asked.spouse_age)
-        return replace(asked, year=year), year, min(ages)
+        return replace(asked, year=year), year, math.floor(min(ages))
     book, terms = asked
-    year = first if terms.year is None else terms.year
-    youngest = math.floor(np.nanmin([book.ages(year), book.ages(year, "spouse_")]))
-    return (book, replace(terms, year=year)), year, youngest
+    terms = terms.dated(first)
+    paid = book.in_force(terms.day)[0]
+    youngest = np.nanmin([paid.ages(terms.day), paid.ages(terms.day, "spouse_")])
+    younger = min(0, terms.common.age_rating, paid.lives["age_rating"].fillna(0).min())
+    # A year of age that begins within a calendar year ends in the next.
+    return (book, terms), terms.day.year, math.floor(youngest + younger) - bool(share_of_year(terms.day))
 
 
 def _values(asked: Asked, by: Sequence[str], surfaces: Mapping[Label, Surface], kannisto: bool) -> Tensor:
     """Return the values [draw, n]: one for a book, or one for each population and age of a contract."""
     if not isinstance(asked, Contract):
         book, terms = asked
-        return Valuation(book, replace(terms, kannisto=kannisto), by, surfaces).draws[:, None]
+        return BookValues(book, replace(terms, kannisto=kannisto), by, surfaces).draws[:, None]
     values = []
     for label, surface in surfaces.items():
         spouses = spouses_of(by, label)
@@ -169,7 +174,9 @@ def _refitted_surfaces(
             projection = TransformedProjection(projection, factors.data, factors)
         surface = one.underlying
         past = surface.past.sum(0, keepdim=True)
-        surfaces[label] = replace(surface, data=surface.data.all_causes(), past=past, projection=projection)
+        rating = surface.rating and replace(surface.rating, errors=None)
+        data = surface.data.all_causes()
+        surfaces[label] = replace(surface, data=data, past=past, projection=projection, rating=rating)
     return surfaces
 
 

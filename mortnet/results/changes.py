@@ -10,19 +10,19 @@ from mortnet.actuarial.life_tables import expectancies
 from mortnet.data.axes import TOTAL
 from mortnet.data.labelled import Label, labelled_table
 from mortnet.errors import MortnetError, warn
-from mortnet.files import FilePath
+from mortnet.files import FilePath, checkpoint_in
 from mortnet.notices import Notice
 from mortnet.results.fit_questions import FitQuestions
 from mortnet.results.fitting import load
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.projected_population import ProjectedPopulation
+from mortnet.settings.days import checked_day
+from mortnet.settings.options import FEWEST_PATHS
 from mortnet.settings.questions import KANNISTO, YEAR, optional
 from mortnet.threads import limit_threads
 
 Compared = FilePath | FitQuestions | ForecastQuestions
 _RETIREMENT = 65
-# Only the point forecasts are compared.
-_PATHS = 20
 
 
 @limit_threads
@@ -51,6 +51,8 @@ def compare(
     old = as_forecast(before)
     new = as_forecast(after)
     check_comparable(old, new)
+    if year is None and terms.get("date") is not None:
+        year = checked_day("date", terms["date"]).year
     year = optional(YEAR, "year", year) or max(int(old.years[0]), int(new.years[0]))
     measures: dict[str, Callable[[ForecastQuestions], pd.DataFrame]] = {}
     if interest is None and (portfolio is not None or terms):
@@ -71,8 +73,8 @@ def as_forecast(given: Compared, **options: Any) -> ForecastQuestions:
     """Return the point forecast of a checkpoint, a fit or a forecast."""
     if isinstance(given, ForecastQuestions):
         return given._point()
-    fit: Any = given if isinstance(given, FitQuestions) else load(given)
-    return fit.forecast(1, paths=_PATHS, calibrate=False, **options)._point()
+    fit: Any = given if isinstance(given, FitQuestions) else load(checkpoint_in(given))
+    return fit.forecast(1, paths=FEWEST_PATHS, calibrate=False, **options)._point()
 
 
 def check_comparable(old: ForecastQuestions, new: ForecastQuestions) -> None:
@@ -109,11 +111,17 @@ def changes(
             .merge(after[[*keys, "value"]].rename(columns={"value": "after"}))
         )
         tables.append(both.assign(measure=measure))
-    table = pd.concat(tables, ignore_index=True).astype({"age": "Int64"}).fillna(dict.fromkeys(by, TOTAL))
+    table = pd.concat(tables, ignore_index=True).fillna(dict.fromkeys(by, TOTAL))
+    table = with_whole_ages(table)
     table = table[[*by, "measure", "year", "age", "before", "after"]].assign(
         change=table["after"] - table["before"]
     )
     return table.assign(relative=table["change"] / table["before"].where(table["before"] > 0))
+
+
+def with_whole_ages(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with any ages as whole numbers if they all are, though some rows have none."""
+    return table.astype({"age": "Int64"}) if "age" in table and not (table["age"] % 1 > 0).any() else table
 
 
 def _expectancies(
@@ -128,7 +136,11 @@ def _expectancies(
         warn([Notice("compared_ages", text, "kannisto=true mends that")])
     first = max(grid.ages[0] for grid in grids)
     last = min(grid.ages[-1] for grid in grids)
-    ages = sorted({first, min(max(first, _RETIREMENT), last)}) if age is None else np.atleast_1d(age).tolist()
+    ages = (
+        sorted({first, min(max(first, _RETIREMENT), last)})
+        if age is None
+        else [*dict.fromkeys(map(int, np.atleast_1d(age)))]
+    )
     rows = [
         (
             f"{basis} life expectancy",

@@ -9,15 +9,16 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 import torch
 
+from mortnet.actuarial.surface import Surface
 from mortnet.adjustments.shocks.fading import FadingOptions
 from mortnet.core.description import Description
 from mortnet.data.checks import check_forecast
 from mortnet.data.container import MortalityData
 from mortnet.data.covariate_table import CovariateSource
-from mortnet.data.labelled import Labelled, gathered
+from mortnet.data.labelled import Label, Labelled, gathered
 from mortnet.data.pooling import unaddable
 from mortnet.data.populations import Populations
-from mortnet.errors import MortnetError, warn
+from mortnet.errors import MortnetError, quietly, warn
 from mortnet.estimation.covariates import CovariateScenario
 from mortnet.estimation.fitted import Estimate
 from mortnet.forecasting.forecaster import Forecaster
@@ -47,6 +48,11 @@ class _Forecasting(FitQuestions, Generic[_Forecast]):
     @abstractmethod
     def _of_forecaster(self, forecaster: Forecaster) -> Self:
         """Return the same fit under other future covariates."""
+
+    def _steady_surfaces(self) -> dict[Label, Surface]:
+        """Return the point forecasts, with the fitted rates for their past."""
+        with quietly():
+            return self.forecast(1, paths=options.FEWEST_PATHS, calibrate=False)._steady_surfaces()
 
     def forecast(
         self,

@@ -14,6 +14,7 @@ from mortnet.actuarial.rebasing import RebasedModel, RebasedProjection, Reductio
 from mortnet.actuarial.surface import Surface
 from mortnet.adjustments.reference.alignment import own_extent
 from mortnet.adjustments.reference.description import ExperienceDescription
+from mortnet.adjustments.reference.rating import Rating
 from mortnet.adjustments.reference.ratio import reference_ratio
 from mortnet.adjustments.shocks.description import ExcessDescription
 from mortnet.adjustments.shocks.term import shock_term
@@ -27,7 +28,7 @@ from mortnet.core.pools import summed
 from mortnet.data.axes import Axes
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.labelled import Columns
-from mortnet.data.log_rates import gap_notes, log_rates
+from mortnet.data.log_rates import gap_notes, gap_warnings, log_rates
 from mortnet.data.pooling import held_exposure, yearly_deaths
 from mortnet.errors import MortnetError
 from mortnet.estimation.diagnostics import data_warnings
@@ -123,6 +124,11 @@ class FittedPopulation(ABC):
         """The long-run improvement that the model assumes, if it does."""
         return None
 
+    @property
+    def rating(self) -> Rating | None:
+        """The effects of its members' rating factors, if it has any."""
+        return None
+
     def log_rates(self) -> Tensor:
         """Return the fitted log rates. They are worked out anew, since the user may change a parameter."""
         return fitted_log_rates(self.model, self.adjusted) + offset_at(self.model, self.data.axes.years)
@@ -135,7 +141,9 @@ class FittedPopulation(ABC):
         if self.reference:
             about["reference"] = self.reference.source
         weights = self.reference.exposure if self.reference else None
-        return Surface(self.data, to_rates(self.log_rates()), about=about, age_weights=weights)
+        return Surface(
+            self.data, to_rates(self.log_rates()), about=about, age_weights=weights, rating=self.rating
+        )
 
     def fitted(self) -> Columns:
         rates = with_total(to_rates(self.log_rates()), self.data)
@@ -244,6 +252,13 @@ class ModelledPopulation(FittedPopulation):
     def long_run(self) -> LongRun | None:
         return (self._joint or self.descriptions[0]).long_run
 
+    @property
+    def rating(self) -> Rating | None:
+        ratio = reference_ratio(self.model)
+        if ratio is None or ratio.rating_effects is None or self.data.rating_cells is None:
+            return None
+        return Rating(self.data.rating_cells.factors, ratio.rating_effects)
+
     @cached_property
     @torch.no_grad()
     def notices(self) -> Sequence[Notice]:
@@ -255,11 +270,25 @@ class ModelledPopulation(FittedPopulation):
         else:
             messages += table_warnings(seen, shock_term(self.model))
         if self.reference is not None:
-            messages = [*of_reference(messages), *self.descriptions[-1].warnings()]
+            messages = [*of_reference(self._without_lag(messages)), *self.descriptions[-1].warnings()]
         return as_notices([*messages, *convergence_warnings(self.model, self.model.name)])
 
     def notes(self) -> Sequence[str]:
-        return super().notes() if self.reference is None else of_reference(super().notes())
+        if self.reference is None:
+            return super().notes()
+        last = self._last_year_with_data
+        lag = Notice("reference_lag", f"the data end in {last}, and are forecast up to {self.data.years[-1]}")
+        return of_reference([*super().notes(), *([lag] if last < self.data.years[-1] else [])])
+
+    @property
+    def _last_year_with_data(self) -> int:
+        return int(self._modelled.years[years_with_data(self._modelled)][-1])
+
+    def _without_lag(self, messages: Sequence[str]) -> Sequence[str]:
+        """Leave out the warning of gaps if they are only the years after the reference's last."""
+        if gap_warnings(self._modelled.select(years=(0, self._last_year_with_data))):
+            return messages
+        return [notice for notice in as_notices(messages) if notice.topic != "gaps"]
 
 
 class PopulationSum(FittedPopulation):
@@ -353,7 +382,7 @@ class RebasedPopulation(FittedPopulation):
         if self._origin.reference is not None:
             text = (
                 "the base table sets the level of mortality, so the experience's own ratio to its reference "
-                "is discarded"
+                f"is discarded{', and so are its rating factors' if self._origin.rating else ''}"
             )
             notices.append(Notice("base_level", text, "leave out base_table.path to value on the experience"))
         return [*dict.fromkeys(notices)]

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, overload
 
+from mortnet.actuarial.experience.experience import Experience, Names
+from mortnet.actuarial.experience.panels import is_standard_table, panel_of
 from mortnet.adjustments.shocks.fading import FadingOptions
 from mortnet.adjustments.shocks.term import ShockOptions
 from mortnet.adjustments.shocks.years import ShockYears
 from mortnet.core.model import Model
-from mortnet.core.registry import clone
+from mortnet.core.registry import STANDARD_TABLE, clone
 from mortnet.data.container import MortalityData
 from mortnet.data.covariate_table import CovariateSource
 from mortnet.data.populations import Populations
@@ -35,10 +37,12 @@ from mortnet.training.options import TrainerOptions
 def fit(model: str | Model, data: MortalityData, **options: Any) -> Fit: ...
 @overload
 def fit(model: str | Model, data: Populations, **options: Any) -> PopulationsFit: ...
+@overload
+def fit(model: str | Model, data: Experience, **options: Any) -> Any: ...
 @limit_threads  # type: ignore[misc]
 def fit(
     model: str | Model,
-    data: MortalityData | Populations,
+    data: MortalityData | Populations | Experience,
     *,
     seed: int = options.SEED,
     accelerator: str = options.ACCELERATOR,
@@ -48,10 +52,11 @@ def fit(
     trainer: Mapping[str, Any] | None = None,
     shocks: ShockYears = None,
     shock: FadingOptions = None,
-    reference: MortalityData | Populations | None = None,
+    reference: Any = None,
     uncertainty: str | None = None,
     replicates: int = options.REPLICATES,
     covariates: CovariateSource | None = None,
+    rating: Names = None,
 ) -> Fit | PopulationsFit:
     """Fit a model to one or several populations. It is a name, or an instance, which is left unchanged.
 
@@ -69,21 +74,26 @@ def fit(
         shock: How the last year's excess fades: a preset's name, or a mapping with any of `preset`,
             `half_life` and `lasting`. Its keys `frequency` and `size` put future shocks into the paths.
         reference: A large population. The model is fitted to that, and the `data` are a smooth ratio to it.
+            It may be a standard table from `mortnet.basis`, whose own rates then take the model's place.
         uncertainty: `laplace` or `bootstrap`, for paths that include the error of the estimated parameters.
             The first forecast measures it.
         replicates: The number of refits in that bootstrap.
         covariates: A file or a DataFrame of drivers in past and future years, for `Model.covariate`. It has
             `year`, perhaps `age` and the populations' names, and a column for each covariate.
+        rating: The rating factors of an `Experience` against its reference: `amount`, and any columns of
+            categories. The default is any `amount`, and `[]` is none.
 
     Example:
         >>> fit = mortnet.fit("lc", mortnet.simulate())
         >>> fit.forecast(horizon=20).life_expectancy(age=65)
     """
     model = clone(model)
+    if is_standard_table(reference):
+        model = clone(STANDARD_TABLE)
     seed = option("seed", seed)
     shock_options = ShockOptions.of(shocks, shock)
     error_options = Uncertainty.of(uncertainty, replicates)
-    panel = suited_to(model, Panel.of(data, reference).with_covariates(covariates))
+    panel = suited_to(model, panel_of(data, reference, rating, covariates))
     shock_options.check(panel.modelled)
     check_suits(error_options, model, panel.modelled)
     warn(panel.notices)

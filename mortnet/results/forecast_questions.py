@@ -1,10 +1,8 @@
 """The questions that every forecast answers, whether it is of one population or of many."""
 
-import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from pathlib import Path
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -15,14 +13,16 @@ from mortnet.actuarial import improvements, lifespans
 from mortnet.actuarial.inputs.base_table import BaseTable, read_base
 from mortnet.actuarial.inputs.by_population import ByPopulation, Sources
 from mortnet.actuarial.quantities import Quantity
+from mortnet.actuarial.surface import Surface
 from mortnet.core.description import Description
 from mortnet.data.axes import TOTAL, Axes, Integers, Span
 from mortnet.data.labelled import SEX, Label, gathered, is_sum, joined_tables, labelled_table, of_each
 from mortnet.data.readers.options import allowing_table_option
 from mortnet.data.readers.sources import Source
 from mortnet.errors import warn
-from mortnet.files import FilePath, as_path
+from mortnet.files import FilePath, as_path, labelled_paths
 from mortnet.forecasting.projector import Projector
+from mortnet.forecasting.shifts import improving_faster
 from mortnet.notices import Notice, as_strings
 from mortnet.progress import tracked
 from mortnet.results.answers import Ages, Answers, Interest
@@ -33,6 +33,7 @@ from mortnet.results.influence import influences
 from mortnet.results.projected_population import ProjectedPopulation, Variation
 from mortnet.results.quantities import asked_quantity
 from mortnet.results.sensitivities import sensitivities
+from mortnet.settings.common import LONG_RUN_RATES
 from mortnet.settings.questions import KANNISTO, REFITS, RELATIVE_TO, Scenario, base_year
 from mortnet.threads import limit_threads_of_methods
 
@@ -42,7 +43,6 @@ if TYPE_CHECKING:
 
 #: Base tables by population, and the year that they hold for.
 Base = tuple[ByPopulation[BaseTable], int]
-_LONGEST_SUFFIX = 48
 
 
 @limit_threads_of_methods
@@ -250,11 +250,11 @@ class ForecastQuestions(Answers):
         A valuation system repeats a scale's last year, so by default the years go on until it has converged.
         Several populations get a file each, such as `scale_male.xml`.
         """
-        paths = _labelled_paths(as_path(path), [*self._populations])
+        paths = labelled_paths(as_path(path), [*self._populations])
 
         def write(label: Label) -> None:
             surface = self._populations[label].steady
-            improvements.write_xtbml(
+            improvements.write_scale(
                 paths[label], improvements.scale_table(surface, years, kannisto), surface
             )
 
@@ -343,7 +343,7 @@ class ForecastQuestions(Answers):
 
     def influence(
         self,
-        age: int | None = None,
+        age: float | None = None,
         interest: Interest | None = None,
         *,
         portfolio: Source | None = None,
@@ -375,7 +375,7 @@ class ForecastQuestions(Answers):
 
     def sensitivities(
         self,
-        age: int | None = None,
+        age: float | None = None,
         interest: Interest | None = None,
         *,
         portfolio: Source | None = None,
@@ -384,8 +384,8 @@ class ForecastQuestions(Answers):
     ) -> pd.DataFrame:
         """Return the table of `sensitivities.csv`: the derivative of a value by each continuous assumption.
 
-        The rows are those that apply among `long_run`, `shock.half_life`, `shock.lasting`, `mortality_level`
-        and `interest`. The level is a factor on all death rates. A curve of interest moves in parallel, and
+        The rows are those that apply among `long_run`, `shock.half_life`, `shock.lasting`, `mortality_level`,
+        `interest` and `inflation`. The level is a factor on all death rates. A curve moves in parallel, and
         its `base` is its mean. The arguments are those of `influence`.
 
         Example:
@@ -452,6 +452,20 @@ class ForecastQuestions(Answers):
         points = {label: variation(one) for label, one in self._populations.items()}
         return type(self)(self._fit, points, self._remarks, self._bases)
 
+    def _improving_faster(self, step: float) -> tuple[str, Mapping[Label, Surface]]:
+        """Move the long-run rate if the model assumes one, and else the improvement of every year."""
+        assumed = [one.own.fitted.long_run for one in self._parts.values()]
+        if assumed[0] is None or None in assumed:
+            faster = partial(ProjectedPopulation.point, shift=partial(improving_faster, step))
+            return "improvement", self._point(faster)._surfaces()
+        rate = min(max(round(assumed[0].rate + step, 10), LONG_RUN_RATES[0]), LONG_RUN_RATES[1])
+        tending = partial(ProjectedPopulation.with_long_run, setting=assumed[0].setting_at(rate))
+        return "long_run", self._point(tending)._surfaces()
+
+    def _steady_surfaces(self) -> dict[Label, Surface]:
+        """Return the point forecasts, with the fitted rates for their past."""
+        return {label: one.point().steady for label, one in self._populations.items()}
+
     def _quantity(
         self, age: object, interest: object, portfolio: Any, kannisto: bool, terms: Mapping[str, Any]
     ) -> Quantity:
@@ -461,15 +475,3 @@ class ForecastQuestions(Answers):
         if quantity.is_of_all:
             return pd.DataFrame(sensitivities(quantity, (), self._populations))
         return self._ask(lambda label: sensitivities(quantity, label, self._populations))
-
-
-def _labelled_paths(path: Path, labels: Sequence[Label]) -> dict[Label, Path]:
-    """Return the path with each label in its name, and with a number if two labels would give one name."""
-    paths = {}
-    taken = set()
-    for number, label in enumerate(labels):
-        suffix = re.sub(r"\W+", "_", "_".join(("", *label)))[:_LONGEST_SUFFIX]
-        suffix += f"-{number}" if suffix.casefold() in taken else ""
-        taken.add(suffix.casefold())
-        paths[label] = path.with_stem(path.stem + suffix) if label else path
-    return paths

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -176,8 +176,12 @@ class ProjectedPopulation:
         }
         for factors in self.fitted.base_tables:
             about["base table"] = factors.base.reading
+        rating = fitted.rating
+        if rating is not None:
+            rating = replace(rating, errors=partial(self.projector.rating_errors, self.fitted.positions[0]))
         return replace(
             fitted,
+            rating=rating,
             # An experience's own rates are too rough for a life table.
             past=fitted.past if self.fitted.reference else filled_rates(self.fitted.data, fitted.past),
             projection=self.projection,

@@ -68,8 +68,8 @@ def _by_later_assumptions(
     if (fading := _fading_of(populations)) is not None:
         base |= {f"shock.{key}": getattr(fading, key) for key in FADING_KEYS}
     base["mortality_level"] = 1.0
-    if quantity.interest:
-        base["interest"] = fmean(quantity.interest)
+    curves = {"interest": quantity.interest, "inflation": quantity.inflation}
+    base |= {name: fmean(curve) for name, curve in curves.items() if curve}
     inputs = {
         name: torch.tensor(value, dtype=torch.float64, device="cpu", requires_grad=True)
         for name, value in base.items()
@@ -80,9 +80,13 @@ def _by_later_assumptions(
         shift = partial(other_fading, {key: inputs[f"shock.{key}"] for key in FADING_KEYS})
     level = inputs["mortality_level"]
     surfaces = {each: _scaled(one.point(shift).surface, level) for each, one in populations.items()}
-    if quantity.interest:
-        parallel_move = inputs["interest"] - base["interest"]
-        quantity = quantity.at_interest(level.new_tensor(quantity.interest) + parallel_move)
+    moved = {
+        name: level.new_tensor(curve) + (inputs[name] - base[name]) for name, curve in curves.items() if curve
+    }
+    if "interest" in moved:
+        quantity = quantity.at_interest(moved["interest"])
+    if "inflation" in moved:
+        quantity = quantity.at_inflation(moved["inflation"])
     derivatives = gradients(quantity.value(label, surfaces), inputs)
     return {name: (base[name], derivative.item()) for name, derivative in derivatives.items()}
 

@@ -11,6 +11,8 @@ from mortnet.errors import MortnetError, listing
 from mortnet.settings.kinds import has_labels, is_finite, is_pandas
 
 LONGEST_TERM = 300
+#: The least and the greatest rate, so that 3 is refused and not taken for 300%.
+RATES = (-0.1, 0.5)
 
 
 def by_year(name: str, interest: Any) -> Any:

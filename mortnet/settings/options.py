@@ -24,6 +24,7 @@ FILES: list[str] = _CONFIG["data"]["files"]
 ACCELERATOR: str = _CONFIG["trainer"]["accelerator"]
 
 LONGEST_HORIZON = 300
+FEWEST_PATHS = 20
 #: The size of a simulated population.
 PEOPLE = Rule(number=(1, 1e13))
 
@@ -35,7 +36,7 @@ _RULES = {
     "level": Rule(number=(1, 99.99)),
     "jump_off": Rule(words=("fitted", "observed", "smoothed")),
     "interval": Rule(words=("underlying", "observed")),
-    "paths": Rule(integer=(20, 100_000)),
+    "paths": Rule(integer=(FEWEST_PATHS, 100_000)),
     "calibrate": Rule(flag=True, words=("auto",)),
     "uncertainty": Rule(words=("laplace", "bootstrap", "none"), optional=True),
     "replicates": Rule(integer=(10, 10_000)),

@@ -1,12 +1,12 @@
 """What can be asked of a forecast: contracts and scenarios, checked without torch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mortnet.errors import MortnetError, quote
 from mortnet.settings.catalogue import main_config
-from mortnet.settings.interest import LONGEST_TERM, by_year
+from mortnet.settings.interest import LONGEST_TERM, RATES, by_year
 from mortnet.settings.kinds import is_list
 from mortnet.settings.rules import Rule, unknown
 
@@ -34,13 +34,22 @@ INFANT_RULE = Rule(words=("andreev_kingkade", "coale_demeny", "half"))
 REFITS_RULE = Rule(integer=(20, 100_000))
 #: The terms of an insurance, of an annuity on one life, and of one that may have a spouse.
 INSURANCE_TERMS = ("year", "term", "deferred", "basis")
-SINGLE_TERMS = (*INSURANCE_TERMS, "timing", "frequency", "escalation", "escalates", "within_year")
+SINGLE_TERMS = (
+    *INSURANCE_TERMS,
+    "timing",
+    "frequency",
+    "escalation",
+    "escalates",
+    "within_year",
+    "guarantee",
+)
 ANNUITY_TERMS = (*SINGLE_TERMS, "spouse_age", "spouse_share", "joint")
 #: The least and the greatest escalation, so that 2 is refused and not taken for 200%.
 ESCALATIONS = (-0.2, 0.2)
 FREQUENCIES = (1, 365)
-# Up to 0.5, so that 3 is refused and not taken for 300%.
-_INTEREST = Rule(number=(-0.1, 0.5), count=(1, LONGEST_TERM))
+GUARANTEES = (0, 40)
+_EXACT_AGE = Rule(integer=AGE.integer, number=AGE.integer)
+_INTEREST = Rule(number=RATES, count=(1, LONGEST_TERM))
 _SCENARIO_BASES = {
     "forecast": "the forecast",
     "today": "today",
@@ -55,10 +64,10 @@ def optional(rule: Rule, name: str, value: object) -> Any:
 
 @dataclass(frozen=True)
 class Contract:
-    """An `annuity` or an `insurance`, for a life of each of the `ages` at the start of `year`."""
+    """An `annuity` or an `insurance`, for a life of each of the exact `ages` at the start of `year`."""
 
     kind: str
-    ages: tuple[int, ...]
+    ages: tuple[float, ...]
     interest: tuple[float, ...]
     year: int | None
     term: int | None
@@ -70,9 +79,11 @@ class Contract:
     escalates: str
     within_year: str
     #: A second life's age, its share after the first's death, and whether both must live.
-    spouse_age: int | None
+    spouse_age: float | None
     spouse_share: float
     joint: bool
+    #: The years from its start for which it pays whether or not the life lasts.
+    guarantee: int = 0
 
     @classmethod
     def of(
@@ -92,19 +103,22 @@ class Contract:
         spouse_age: object = None,
         spouse_share: object = None,
         joint: object = False,
+        guarantee: object = 0,
     ) -> "Contract":
         if spouse_age is None and (spouse_share is not None or joint):
             raise MortnetError(f"{kind}.{'joint' if joint else 'spouse_share'} needs {kind}.spouse_age")
         if joint and spouse_share is not None:
             raise MortnetError(f"{kind}.joint pays only while both live; leave out {kind}.spouse_share")
+        if joint and guarantee:
+            raise MortnetError(f"{kind}.joint pays only while both live; leave out {kind}.guarantee")
         if age is None or interest is None:
             raise MortnetError(
                 f"an {kind} needs an age and an interest rate, as in {kind}.age=65 {kind}.interest=0.03"
             )
         return cls(
             kind,
-            _as_tuple(Rule(integer=AGE.integer, count=(1, 131)).check(f"{kind}.age", age)),
-            _spot_rates(f"{kind}.interest", interest),
+            _as_tuple(replace(_EXACT_AGE, count=(1, 131)).check(f"{kind}.age", age)),
+            spot_rates(f"{kind}.interest", interest),
             optional(YEAR, f"{kind}.year", year),
             optional(Rule(integer=(1, 300)), f"{kind}.term", term),
             Rule(integer=(0, 130)).check(f"{kind}.deferred", deferred),
@@ -114,30 +128,10 @@ class Contract:
             Rule(number=ESCALATIONS).check(f"{kind}.escalation", escalation),
             ESCALATES_RULE.check(f"{kind}.escalates", escalates),
             WITHIN_YEAR_RULE.check(f"{kind}.within_year", within_year),
-            optional(AGE, f"{kind}.spouse_age", spouse_age),
+            optional(_EXACT_AGE, f"{kind}.spouse_age", spouse_age),
             Rule(number=(0, 1)).check(f"{kind}.spouse_share", 1 if spouse_share is None else spouse_share),
             FLAG.check(f"{kind}.joint", joint),
-        )
-
-
-@dataclass(frozen=True)
-class BookTerms:
-    """The terms on which a book of lives is valued."""
-
-    interest: tuple[float, ...]
-    year: int | None
-    timing: str
-    kannisto: bool
-
-    @classmethod
-    def of(cls, interest: object, year: object, timing: object, kannisto: object) -> "BookTerms":
-        if interest is None:
-            raise MortnetError("a portfolio needs an interest rate, as in portfolio.interest=0.03")
-        return cls(
-            _spot_rates("portfolio.interest", interest),
-            optional(YEAR, "portfolio.year", year),
-            TIMING_RULE.check("portfolio.timing", timing),
-            FLAG.check("kannisto", kannisto),
+            Rule(integer=GUARANTEES).check(f"{kind}.guarantee", guarantee),
         )
 
 
@@ -197,6 +191,18 @@ def cause_names(key: str, value: Any) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
+def checked_names(key: str, value: Any) -> tuple[str, ...]:
+    """Return the names of some columns, from one name or a list that may be empty."""
+    names = tuple(value) if is_list(value) else (value,)
+    if not all(isinstance(name, str) for name in names):
+        raise MortnetError(f"{key} must be a column or a list of columns, not {quote(value)}")
+    return names
+
+
+def exact_age(name: str, age: object) -> float:
+    return _EXACT_AGE.check(name, age)
+
+
 def find_causes(names: Sequence[str], causes: Sequence[str], total: str) -> list[int]:
     """Return the positions of the named causes.
 
@@ -216,7 +222,7 @@ def find_causes(names: Sequence[str], causes: Sequence[str], total: str) -> list
     return sorted(found)
 
 
-def _spot_rates(name: str, interest: object) -> tuple[float, ...]:
+def spot_rates(name: str, interest: object) -> tuple[float, ...]:
     return _as_tuple(_INTEREST.check(name, by_year(name, interest)))
 
 

@@ -8,5 +8,8 @@ _KEY_OF_DATA = re.compile(rf"(?<![\w/.-])data\.(?=(?:{'|'.join(main_config()['da
 
 
 def with_reference_keys(message: str) -> str:
-    """Return a reader's message with the keys of the reference in place of those of the data."""
-    return _KEY_OF_DATA.sub("reference.", message)
+    """Return a reader's message with the keys of the reference in place of those of the data, or of a
+    base table."""
+    return _KEY_OF_DATA.sub(
+        "reference.", re.sub(r"(?<![\w/.-])base_table\.(?!csv|xml)", "reference.", message)
+    )

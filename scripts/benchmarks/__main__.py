@@ -15,6 +15,7 @@ from benchmarks.gpu import JOBS, gpu, run_gpu_tests
 from benchmarks.growth import growth
 from benchmarks.holdout import holdout
 from benchmarks.leaderboard import leaderboard
+from benchmarks.members import members
 from benchmarks.networks import lcconv_subsets, protocol_a, protocol_b
 from benchmarks.official import official
 from benchmarks.pensions import pensions
@@ -36,6 +37,7 @@ _STUDIES: dict[str, tuple[Callable[..., pd.DataFrame | list[pd.DataFrame]], str]
     "cause-intervals": (cause_intervals, "the intervals of the largest causes, beside their errors"),
     "recent": (recent, "the default model on whole files, through the pandemic and far ahead"),
     "schemes": (schemes, "annuities of simulated schemes, against a national reference"),
+    "members": (members, "liabilities from simulated members' records, with and without rating factors"),
     "regions": (regions, "the default model on regions together, beside each alone"),
     "sexes": (sexes, "the same for the sexes of HMD's countries"),
     "backtests": (backtests, "errors and coverage over many populations"),

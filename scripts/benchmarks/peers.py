@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.timing import thread_limits
 from mortnet import MortalityData
@@ -88,6 +89,21 @@ def shang(folder: Path | None, shares: np.ndarray, rank: int) -> tuple[float, np
     """The CPU seconds of his choice of kappa from shares [year, age], and its KLD at each horizon."""
     outcome = _in_r("coda_peer.R", {"shares": shares, "rank": rank}, f"{folder}/{_SHANG}")
     return outcome["seconds"], np.array(outcome["score"])
+
+
+def why_no_survival() -> str | None:
+    return None if _r_runs("library(survival)") else "skipped: needs R with survival"
+
+
+def pyears(records: pd.DataFrame, start: str, years: int) -> tuple[float, pd.DataFrame]:
+    """The CPU seconds of R's tabulation, after it has read the records, and its cells."""
+    with tempfile.TemporaryDirectory() as scratch:
+        given, taken = Path(scratch, "records.csv"), Path(scratch, "cells.csv")
+        records.to_csv(given, index=False)
+        command = ["Rscript", Path(__file__).with_name("pyears_peer.R"), given, start, years, taken]
+        subprocess.run([str(word) for word in command], check=True, env=os.environ | thread_limits(1))
+        cells = pd.read_csv(taken)
+    return float(cells.pop("seconds")[0]), cells
 
 
 def why_no_release(folder: Path | None) -> str | None:

@@ -9,10 +9,12 @@ from pathlib import Path
 
 from benchmarks.counties import simulated_counties
 from benchmarks.race import Peer, Task
+from benchmarks.speed_values import LIVES, simulated_book
 from benchmarks.timing import Call
 
 # The command may take this many times as long as the import: for one population, and for the districts.
 _MOST, _MOST_FOR_DISTRICTS = 1.6, 4
+_MOST_FOR_BOOK = 1.25
 _COUNTIES = 3100
 
 
@@ -33,6 +35,16 @@ def _command(name: str, call: Call, most: float = _MOST) -> Task:
 def national(file: Path) -> Iterator[Task]:
     keys = "data.sex=male", "horizon=50", "annuity.age=65", "annuity.interest=0.03"
     yield _command("The command, all causes", _forecast(file, *keys))
+
+
+def book(file: Path) -> Iterator[Task]:
+    """Yield the command with a book of lives, beside the same command with one annuity."""
+    annuity = _forecast(file, "data.sex=male", "annuity.age=65", "annuity.interest=0.03")
+    with tempfile.TemporaryDirectory() as folder:
+        simulated_book(LIVES).round(3).to_csv(path := Path(folder, "book.csv"), index=False)
+        call = _forecast(file, "data.sex=male", f"portfolio.path={path}", "portfolio.interest=0.03")
+        peer = Peer.in_python("with one annuity", 1 / _MOST_FOR_BOOK, annuity, "")
+        yield Task(f"The command, a book of {LIVES:,} lives", call, None, [peer])
 
 
 def by_cause(file: Path) -> Iterator[Task]:

@@ -12,7 +12,7 @@ import mortnet as mn
 from benchmarks.growth import TIMES
 from benchmarks.race import Peer, Task
 
-_LIVES, _REFITS, _INTEREST = 100_000, 1000, 0.03
+LIVES, _REFITS, _INTEREST = 100_000, 1000, 0.03
 
 
 @cache
@@ -22,7 +22,7 @@ def _forecast(file: Path, model: str, last_age: int) -> mn.Forecast:
 
 
 @cache
-def _book(lives: int) -> pd.DataFrame:
+def simulated_book(lives: int) -> pd.DataFrame:
     """Simulated members, half of them with a spouse's pension."""
     random = np.random.default_rng(0)
     age = random.uniform(50, 100, lives)
@@ -44,7 +44,7 @@ def _asked(file: Path, first: bool) -> mn.Forecast:
 
 
 def _portfolio(file: Path, lives: int, first: bool) -> None:
-    _asked(file, first).portfolio(_book(lives), _INTEREST)
+    _asked(file, first).portfolio(simulated_book(lives), _INTEREST)
 
 
 def _annuity(file: Path, first: bool) -> None:
@@ -55,8 +55,8 @@ def portfolio(file: Path) -> Iterator[Task]:
     for first, name in ((True, "first question"), (False, "paths already drawn")):
         annuity = partial(_annuity, file, first)
         peer = Peer.in_python("one annuity", 0.1, annuity, "the tests compare their values")
-        calls = [partial(_portfolio, file, lives, first) for lives in (_LIVES, TIMES * _LIVES)]
-        yield Task(f"portfolio, {_LIVES:,} lives, {name}", calls[0], calls[1], [peer])
+        calls = [partial(_portfolio, file, lives, first) for lives in (LIVES, TIMES * LIVES)]
+        yield Task(f"portfolio, {LIVES:,} lives, {name}", calls[0], calls[1], [peer])
 
 
 def _capital(file: Path, model: str, refits: int) -> None:

@@ -59,8 +59,21 @@ def test_a_curve_with_other_labels_is_refused(basis, interest, message):
     ("column", "entries"),
     [
         ("date_of_death", [None, "2014-03-01", None]),
-        ("DateOfExit", ["", "2014-03-01", ""]),
+        ("DateOfExit", ["-", "2014-03-01", "n/a"]),
         ("Leaving date", pd.to_datetime([None, "2014-03-01", None])),
+    ],
+)
+def test_a_member_with_a_date_of_death_or_of_exit_is_not_valued(basis, column, entries):
+    book = BOOK.assign(**{column: entries})
+    book.to_csv("book.csv", index=False)
+    for given in ("book.csv", book):
+        with pytest.warns(mn.MortnetWarning, match="the value is that of 2 members; 1 (died|left)"):
+            pd.testing.assert_frame_equal(basis.portfolio(given, 0.03), basis.portfolio(BOOK.drop(1), 0.03))
+
+
+@pytest.mark.parametrize(
+    ("column", "entries"),
+    [
         ("spouse_date_of_death", [None, "2014-03-01", None]),
         ("dead", [0, 1, 0]),
         ("alive", [True, False, True]),
@@ -68,7 +81,7 @@ def test_a_curve_with_other_labels_is_refused(basis, interest, message):
         ("term", [np.nan, 20, np.nan]),
         ("annual premium", [0.0, 350.0, 0.0]),
         ("sum_assured", [0, 50_000, 0]),
-        ("guarantee", [0, 5, 0]),
+        ("guaranteed until", [0, 2030, 0]),
         ("number of lives", [1.0, 40.0, 1.0]),
     ],
 )

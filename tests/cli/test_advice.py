@@ -8,6 +8,7 @@ import pytest
 
 from mortnet.actuarial.inputs.base_table import BASE_OPTIONS, BASE_TABLE
 from mortnet.actuarial.inputs.book import BOOK, BOOK_OPTIONS
+from mortnet.actuarial.inputs.curves import CURVE
 from mortnet.actuarial.inputs.people import PEOPLE, PEOPLE_OPTIONS
 from mortnet.actuarial.inputs.scale import SCALE, SCALE_OPTIONS
 from mortnet.cli.main import main
@@ -26,7 +27,7 @@ KEY = re.compile(
 
 
 def exists(group, key, inner):
-    known = CONFIG[group] | (CONFIG["data"] if group == "reference" else {})
+    known = CONFIG[group] | (CONFIG["data"] | CONFIG["base_table"] if group == "reference" else {})
     return key in known and (not inner or not isinstance(known[key], dict) or inner in known[key])
 
 
@@ -69,6 +70,8 @@ def test_every_key_that_a_reader_makes_from_a_prefix_is_an_option():
         ("base_table", "", BASE_TABLE, BASE_OPTIONS),
         ("base_table", "scale_", SCALE, SCALE_OPTIONS),
         ("portfolio", "", BOOK, BOOK_OPTIONS),
+        ("interest_table", "", CURVE, READING_OPTIONS),
+        ("inflation_table", "", CURVE, READING_OPTIONS),
         ("standard_table", "", PEOPLE, PEOPLE_OPTIONS),
         ("population_table", "", PEOPLE, PEOPLE_OPTIONS),
     ],

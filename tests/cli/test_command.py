@@ -26,6 +26,7 @@ FORECAST_FILES = {
     "dying_of.csv",
     "factors.csv",
     "summary.json",
+    "run.yaml",
     "model.ckpt",
     "report.html",
     "tensorboard",

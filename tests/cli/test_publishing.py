@@ -100,7 +100,7 @@ def test_a_second_run_archives_the_first_and_leaves_what_is_the_users_or_may_be_
     assert main(["backtest", *QUICK, "origins=2016-2017"]) == 0
     printed = capsys.readouterr().out
     scores = {"scores.csv", "scores_by_origin.csv", "comparisons.csv", "windows.csv", "report.html"}
-    scores |= {"scores_by_cause.csv", "scores_by_age.csv", "cell_tests.csv"}
+    scores |= {"scores_by_cause.csv", "scores_by_age.csv", "cell_tests.csv", "run.yaml"}
     assert names() == scores | {"best.yaml", "model.ckpt", "notes.txt", "members.csv"}
     (archive,) = OUT.glob("earlier/*")
     assert {path.name: path.read_bytes() for path in archive.iterdir()} == first

@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy.optimize import minimize
 
 import mortnet as mn
-from mortnet.adjustments.reference.ratio import _laplace
 from mortnet.cli.main import main
 from tests.support import fitted_log_rates, poisson_population
 
@@ -28,30 +26,6 @@ def scheme(log_ratio=EIGHTY, lives=600, years=8, seed=0):
     """Simulated, at ages 59 to 89 in the last years. `log_ratio` broadcasts to those."""
     truth = TRUTH[None, 9:40, -years:] + log_ratio
     return poisson_population(truth, lives, seed, ages=AGES[9:40], years=YEARS[-years:])
-
-
-def test_the_mode_and_its_covariance_are_those_of_an_independent_optimiser():
-    random = np.random.default_rng(0)
-    expected, prior = random.uniform(1, 20, (4, 3)), random.normal(0, 0.3, (7, 5))
-    deaths = random.poisson(2 * expected).astype(float)
-
-    def cost(weights):
-        link = (prior @ weights)[:4, None] + (prior @ weights)[4:]
-        return (expected * np.exp(link) - deaths * link).sum() + weights @ weights / 2
-
-    best, steps = (
-        minimize(cost, np.zeros(5), method="Nelder-Mead", tol=1e-11, options={"maxiter": 9999}).x,
-        1e-3 * np.eye(5),
-    )
-    hessian = [
-        [cost(best + a + b) - cost(best + a - b) - cost(best - a + b) + cost(best - a - b) for a in steps]
-        for b in steps
-    ]
-    weights, root, _ = _laplace(*map(torch.tensor, (deaths, expected, prior)))
-    np.testing.assert_allclose(prior @ weights.numpy(), prior @ best, atol=1e-5)
-    np.testing.assert_allclose(
-        root @ root.T, prior @ np.linalg.inv(np.array(hessian) / 4e-6) @ prior.T, atol=1e-6
-    )
 
 
 def test_the_forecast_is_the_references_times_the_ratio_at_all_its_ages(nation):

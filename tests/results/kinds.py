@@ -1,7 +1,7 @@
 """Each kind of result that a question can be put to, on simulated data, with what it should rest on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import mortnet as mn
+from tests.actuarial.experience.records import BANDS, simulated_records
 from tests.nations import AGES, base_table, by_cause, nation, scheme, stacked
 
 FIRST, HORIZON, BASE_YEAR, PATHS = 2020, 3, 2015, 100
@@ -74,7 +75,12 @@ def people_in(table, label=()):
     return exposure.reindex(AGES, fill_value=0.0).to_numpy()
 
 
-TABLES = {"nation": NATION, "causes": CAUSES, "scheme": SCHEME}
+MEMBERS = mn.experience(
+    simulated_records(20_000, bands=BANDS).drop(columns="sex"), end="2019-12-31", ages=(70, 89)
+)
+RATED = MEMBERS.to_data(reference=mn.read(NATION), rating="band")
+OF_MEMBERS = RATED.to_frame().drop(columns="cause").astype({"age": str})
+TABLES = {"nation": NATION, "causes": CAUSES, "scheme": SCHEME, "scheme of members": OF_MEMBERS}
 SEVERAL = {"regions": REGIONS, "schemes": SCHEMES, "uneven": UNEVEN}
 
 
@@ -88,6 +94,8 @@ def fitted(name, step=0.0):
     table = (TABLES | SEVERAL)[name]
     table = table.assign(deaths=table["deaths"] * np.exp(step * direction(table))) if step else table
     data = mn.read(table, by="region") if name in SEVERAL else mn.read(table)
+    if name == "scheme of members":
+        data = replace(mn.read(table, open_age=False), rating_cells=RATED.rating_cells)
     return mn.fit("lc", data, reference=mn.read(NATION) if name.startswith("scheme") else None)
 
 
@@ -209,6 +217,13 @@ KINDS = {
     "plain": Kind(NATION, forecast("nation"), modelled("nation")),
     "by cause": Kind(CAUSES, forecast("causes"), modelled("causes")),
     "with a reference": Kind(SCHEME, forecast("scheme"), modelled("scheme")),
+    # The books of the questions have no band, so their lives have the scheme's own rates.
+    "with a rating factor": Kind(
+        OF_MEMBERS,
+        forecast("scheme of members", reloaded),
+        modelled("scheme of members"),
+        warns=("rating_unknown",),
+    ),
     "on a base table": Kind(NATION, rebased("nation"), rebased_truth("nation"), on_base=True),
     "under a scenario": Kind(
         CAUSES,

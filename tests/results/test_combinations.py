@@ -129,6 +129,29 @@ def book(kind):
     assert_interval(whole, by_hand.annuity(on_paths, INTEREST))
 
 
+@question("valuation")
+def book_within_a_year(kind):
+    """A guaranteed pension at 90% of the rates, a quarter into the year, with its stresses."""
+    label = kind.labels[0]
+    table = pd.DataFrame({"age": [AGE], "amount": 1.0, **({"region": label[0]} if label else {})})
+    terms = {"date": f"{FIRST}-04-01", "guarantee": 5, "percentage": 90}
+    valuation = kind.result.valuation(table, INTEREST, **terms)
+
+    def value(total, stress=0.9):
+        later = 91 / 366
+        living = alive(kind, (1 - later) * total[..., :-1] + later * total[..., 1:], stress=stress)
+        living[..., :5] = 1
+        return by_hand.annuity(living, INTEREST)
+
+    total = kind.rates(label).sum(0)
+    assert_allclose(valuation.to_frame()["value"], value(total))
+    assert_interval(valuation.to_frame(), value(kind.paths(label)))
+    stresses = valuation.stresses().set_index("assumption")
+    assert_allclose(stresses["value"]["mortality"], value(total, 0.81))
+    steps = mn.analysis_of_change(valuation, kind.result.valuation(table, INTEREST + 0.005, **terms))
+    assert_allclose(steps["change"], [*[0] * 7, stresses["change"]["interest"].iloc[1], 0], atol=1e-9)
+
+
 @question("expected_deaths", warns=["held_fixed"])
 def expected_deaths(kind):
     for label, rows, own in each(kind, kind.result.expected_deaths(), LAST):

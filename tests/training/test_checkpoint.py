@@ -19,7 +19,7 @@ def saved(small):
     return Path("model.ckpt")
 
 
-@pytest.mark.may_warn("few_deaths", "joined_models", "not_converged", "truncated")
+@pytest.mark.may_warn("few_deaths", "joined_models", "not_converged", "standard_reference", "truncated")
 @pytest.mark.parametrize(
     "file", sorted(FORMATS.glob("*/*.ckpt")), ids=lambda file: f"{file.parent.name}-{file.stem}"
 )
@@ -46,7 +46,7 @@ def test_code_in_a_checkpoint_is_not_run():
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format_version": 4}, "format version 4.*upgrade"), ({"format": "other"}, "not a mortnet checkpoint"),
+    [({"format_version": 5}, "format version 5.*upgrade"), ({"format": "other"}, "not a mortnet checkpoint"),
      ({"seed": 1}, "altered")],
 )  # fmt: skip
 def test_a_foreign_or_newer_checkpoint_is_refused(saved, change, message):
@@ -80,7 +80,7 @@ def test_a_checkpoint_of_the_first_format_gains_parameters_and_is_saved_in_the_p
     old = mn.load(file)
     old.save("model.ckpt")
     new = mn.load("model.ckpt")
-    assert torch.load("model.ckpt")["format_version"] == 3
+    assert torch.load("model.ckpt")["format_version"] == 4
     assert dict(old.model.named_parameters()).keys() == dict(new.model.named_parameters()).keys() != set()
     pd.testing.assert_frame_equal(new.forecast(2, paths=20).to_frame(), old.forecast(2, paths=20).to_frame())
 

@@ -61,7 +61,7 @@ def check_unused_columns(table: Table, unused: Sequence[int]) -> list[Notice]:
 
 def _changed_rows(words: str, cells: "pd.Series[Any]") -> Iterator[tuple["pd.Series[bool]", str]]:
     """Yield the rows whose meaning a column with these words in its header changes, and how it does."""
-    has_left = "says that this member has died or left; remove the rows of those who are no longer paid"
+    has_left = "says that this member has died or left; remove such rows, or give the day as exit_date"
     if _CONTRACT.search(words):
         not_valued = "gives this row terms that are not valued; remove the column to value a life annuity"
         yield ~_matches(cells, _NOTHING), not_valued

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mortnet.actuarial.inputs.benefits import Benefits
 from mortnet.actuarial.inputs.book import Book
+from mortnet.actuarial.inputs.in_force import Headcount
 from mortnet.data.age_grid import TOP, AgeGrid
 from mortnet.data.axes import TOTAL, Floats, Integers
 from mortnet.data.container import MortalityData
@@ -16,30 +18,43 @@ from mortnet.data.readers.records import parsed
 from mortnet.data.readers.selection import column_called
 from mortnet.errors import listing, quote
 from mortnet.notices import Notice
+from mortnet.settings.book_terms import BookTerms
 
 
 @dataclass(frozen=True)
 class Placed:
     """A book's lives on the tables that they follow. The last axis is the member and the spouse."""
 
+    #: The book of those who are in force, and the count of all its rows.
+    book: Book
+    headcount: Headcount
+    benefits: Benefits
     #: Each life's population and exact age [life, 2]. Without a spouse, both entries are the member's.
     population: Integers
     age: Floats
+    #: The ages after any age rating, at which the lives enter their tables.
+    rated_age: Floats
     warnings: list[Notice]
 
 
 def placed(
-    book: Book, by: Sequence[str], tables: Mapping[Label, MortalityData], year: int, kannisto: bool
+    book: Book,
+    by: Sequence[str],
+    tables: Mapping[Label, MortalityData],
+    terms: BookTerms,
+    factors: Sequence[str] = (),
 ) -> Placed:
-    """Find each life's population and age.
+    """Find each life's population and age on the date of the terms. `factors` name any rating factors.
 
     With several populations, the book has a column for each name, or else its lives follow their sum.
     """
+    book, headcount, warnings = book.in_force(terms.day)
+    benefits = Benefits.of(book, terms)
     table = book.table
     lives = book.lives
     labels = list(tables)
     columns = {name: book.columns.get(SEX) if name == SEX else column_called(table, name) for name in by}
-    warnings = book.check_other_columns(by)
+    warnings += [*book.check_other_columns([*by, *factors]), *benefits.notices]
     keys = pd.DataFrame({"": lives["sex"], " ": lives["spouse_sex"]})
     for name, at in columns.items():
         if at is not None:
@@ -57,7 +72,7 @@ def placed(
         else:
             raise table.error(f"it needs a column {name}, to say which population each life belongs to")
 
-    married = lives["spouse_share"].to_numpy() > 0
+    married = benefits.spouse_share > 0
     population = np.zeros((len(lives), 2), dtype=int)
     positions = {label: at for at, label in enumerate(labels)}
     for key, rows in keys.groupby([*keys.columns], sort=False).indices.items():
@@ -81,8 +96,13 @@ def placed(
         population[rows] = positions[label]
         population[chosen & married, 1] = positions[other]
 
-    age = np.stack([own_age := book.ages(year), np.where(married, book.ages(year, "spouse_"), own_age)], 1)
-    grids = [AgeGrid.of(data, kannisto, single=True) for data in tables.values()]
+    own_age = book.ages(terms.day)
+    exact = np.stack([own_age, np.where(married, book.ages(terms.day, "spouse_"), own_age)], 1)
+    common = terms.common.age_rating
+    added = lives["age_rating"].fillna(common).to_numpy()
+    age = exact + np.stack([added, np.where(married, common, added)], 1)
+    rating = " after its age rating" if (age != exact).any() else ""
+    grids = [AgeGrid.of(data, terms.kannisto, single=True) for data in tables.values()]
     first, end = np.array([(grid.ages[0], grid.ages[-1] + grid.widths[-1]) for grid in grids]).T
     for at, who in enumerate(("life", "spouse")):
         starts = first[population[:, at]]
@@ -91,14 +111,14 @@ def placed(
         old = age[:, at] >= ends
         table.refuse(
             young,
-            f"this {who} is younger than the table, which begins at {starts[young.argmax()]:g}",
+            f"this {who}{rating} is younger than the table, which begins at {starts[young.argmax()]:g}",
         )
         table.refuse(
             old,
-            f"this {who} is older than the table, which ends at {ends[old.argmax()]:g}"
+            f"this {who}{rating} is older than the table, which ends at {ends[old.argmax()]:g}"
             + ("; kannisto=true extends it" if ends[old.argmax()] <= TOP else ""),
         )
-    return Placed(population, age, [*dict.fromkeys(warnings)])
+    return Placed(book, headcount, benefits, population, exact, age, [*dict.fromkeys(warnings)])
 
 
 def same_sex_warning(sex: str | None) -> Notice:

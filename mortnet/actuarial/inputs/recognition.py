@@ -1,14 +1,19 @@
 """Tells which kind of table a file holds that is not deaths or rates by age and year."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from mortnet.actuarial.inputs.base_table import BASE_TABLE, looks_like_q
 from mortnet.actuarial.inputs.book import BOOK
+from mortnet.actuarial.inputs.curves import CURVE
+from mortnet.actuarial.inputs.members import RECORDS
 from mortnet.actuarial.inputs.people import PEOPLE
 from mortnet.actuarial.inputs.scale import SCALE
 from mortnet.data.readers.choices import ChoiceError
 from mortnet.data.readers.formats.xtbml import has_years, holds_scale, is_xml
 from mortnet.data.readers.measures.subjects import says_improvement
+from mortnet.data.readers.options import as_text
 from mortnet.data.readers.sources import open_tables
 from mortnet.data.readers.table import Dialect, Kind, Table
 from mortnet.data.readers.value_columns import label_columns, rough_numbers, value_columns
@@ -26,6 +31,9 @@ def kind_of(path: FilePath, encoding: str | None, sheet: str | None) -> Kind | N
             return None if has_years(content) else BASE_TABLE
     except MortnetError:
         return None
+    table = _first_table(path, Dialect(kind=CURVE, encoding=encoding, sheet=sheet))
+    if table is not None and not table.dialect.lacking(table.header) and table.names[0] != "year":
+        return CURVE
     table = _first_table(path, Dialect(kind=BOOK, encoding=encoding, sheet=sheet))
     if table is not None and _is_book(table):
         return BOOK
@@ -34,6 +42,18 @@ def kind_of(path: FilePath, encoding: str | None, sheet: str | None) -> Kind | N
         return None if table is None else _kind_by_age(table)
     except MortnetError:
         return None
+
+
+def is_records(path: FilePath, options: Mapping[str, Any]) -> bool:
+    """Return whether a file that is read with these options has the columns of members' records."""
+    columns = {role: name for role, name in options["columns"].items() if role in RECORDS.columns}
+    dialect = Dialect(columns, kind=RECORDS, encoding=options["encoding"], sheet=as_text(options["sheet"]))
+    table = _first_table(path, dialect)
+    if table is None:
+        return False
+    roles = {dialect.role_of(cell) for cell in table.header}
+    has_end = roles & {"exit_date", "exit_age", "duration", "date_of_death"}
+    return bool(has_end and roles & {*RECORDS.needs[0]})
 
 
 def _first_table(path: FilePath, dialect: Dialect) -> Table | None:

@@ -1,5 +1,7 @@
 """The ages and years of a life table or a contract, checked against the data without torch."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,13 +19,19 @@ _FIRST_EMPTY_AGE = 80
 _CENTENARIAN = 100
 
 
+def whole_ages(ages: Sequence[float], grid: AgeGrid) -> list[int]:
+    """Return the whole ages that these exact ones are, or lie between, as far as the table has them."""
+    ends = ((math.floor(age), max(math.floor(age), min(math.ceil(age), grid.ages[-1]))) for age in ages)
+    return [*dict.fromkeys(whole for both in ends for whole in both)]
+
+
 def contract_cells(
     data: MortalityData, grid: AgeGrid, contract: Contract, year: int
 ) -> list[list[tuple[int, int]]]:
-    """Return, for each life, the calendar years and the positions of the ages that its value rests on."""
+    """Return the calendar years and the positions of the ages that a value rests on, at each `whole_ages`."""
     lives = []
     most = None if contract.term is None else contract.deferred + contract.term
-    for age in contract.ages:
+    for age in whole_ages(contract.ages, grid):
         positions = range(grid.position(f"{contract.kind}.age", age), len(grid.ages))[:most]
         lives.append([(year + k * (contract.basis == "cohort"), at) for k, at in enumerate(positions)])
         for needed, _ in (lives[-1][0], lives[-1][-1]):

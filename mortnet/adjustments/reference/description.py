@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from mortnet.adjustments.reference.rating_description import RatingDescription
 from mortnet.adjustments.reference.ratio import Ratio
 from mortnet.core.description import Description, Factor
 from mortnet.data.axes import Floats
@@ -33,6 +34,11 @@ class ExperienceDescription(Description):
         super().__init__(model, data)
         self._reference = reference
         self._expected = rates * np.asarray(data.exposure)
+        self._ratio = model(torch.tensor(data.axes.years, device="cpu")).exp().numpy()
+        self._rating = None
+        if data.rating_cells is not None and model.rating_effects is not None:
+            own = np.where(data.missing, np.nan, rates * self._ratio)[0]
+            self._rating = RatingDescription(model, data.rating_cells, data.axes, own)
 
     def factors(self) -> list[Factor]:
         return []
@@ -40,7 +46,7 @@ class ExperienceDescription(Description):
     def tables(self) -> dict[str, pd.DataFrame]:
         data = self.data
         model = self.model
-        ratio = model(torch.tensor(data.axes.years, device="cpu")).exp().numpy()
+        ratio = self._ratio * (self._rating.mean_factor() if self._rating else 1)
         cells = data.axes.table(
             actual=np.asarray(data.deaths), expected=self._expected, fitted=self._expected * ratio
         )
@@ -54,6 +60,7 @@ class ExperienceDescription(Description):
         return {
             "actual_expected": cells.assign(ratio=cells["actual"] / cells["expected"]),
             "reference_ratio": replace(data.axes, years=tuple(last.tolist())).table(**ends),
+            **({"rating": self._rating.table()} if self._rating else {}),
         }
 
     def summary(self) -> dict[str, Any]:
@@ -76,7 +83,8 @@ class ExperienceDescription(Description):
         text = (
             f"{about['actual']:,.0f} deaths are {about['ratio']:.1%} of the {about['expected']:,.0f} expected"
         )
-        return [("reference", about["source"]), ("reference", Notice("actual_expected", text))]
+        of_factors = self._rating.notes() if self._rating else []
+        return [("reference", about["source"]), ("reference", Notice("actual_expected", text)), *of_factors]
 
     def plots(self) -> dict[str, "Figure"]:
         from mortnet.charts.canvas import BLUE, canvas, fan
@@ -97,7 +105,7 @@ class ExperienceDescription(Description):
             )
             title = f"Actual over expected: {cause}" if self.data.axes.by_cause else "Actual over expected"
             charts[title] = figure
-        return charts
+        return charts | (self._rating.plots() if self._rating else {})
 
     def warnings(self) -> list[str]:
         known = ~self.data.missing

@@ -5,6 +5,7 @@ and give the same bytes.
 """
 
 import csv
+import re
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -21,6 +22,8 @@ from mortnet.data.readers.labels import FORMULA_SIGNS
 _FEWEST_ROWS_FOR_ARROW = 200
 # The cells that are formatted at a time. Their text takes a few megabytes.
 _BLOCK_CELLS = 2**18
+# A text that must be quoted, or that could be taken for a formula.
+_NEEDS_CARE = rf'[",\r\n\x00]|^[{re.escape("".join(FORMULA_SIGNS))}]'
 # Columns of objects that Parquet can hold as they are, by the names of `infer_dtype`.
 _PARQUET_OBJECTS = ("string", "boolean", "integer", "floating", "mixed-integer-float", "empty")
 
@@ -107,6 +110,8 @@ def _formatted(column: pd.Series) -> pa.Array:
     if is_integer_dtype(column.dtype):
         return values.cast(pa.string())
     labels = values.dictionary_encode()
+    if not pc.any(pc.match_substring_regex(labels.dictionary, _NEEDS_CARE)).as_py():
+        return labels.dictionary.cast(pa.string()).take(labels.indices)
     return _strings(_quoted([_escaped(label) for label in labels.dictionary.to_pylist()])).take(
         labels.indices
     )

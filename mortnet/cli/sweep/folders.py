@@ -9,6 +9,7 @@ from typing import Any
 import mortnet
 from mortnet.cli.arguments import quoted_path
 from mortnet.cli.free_keys import with_own_words
+from mortnet.cli.member_keys import for_tables
 from mortnet.data.readers.folders import every_pattern, matching, pattern_choices
 from mortnet.errors import MortnetError, MortnetWarning, SeveralSexesError, counted, listing
 from mortnet.files import as_path
@@ -28,7 +29,7 @@ def check_data_named(files: object, named: bool) -> None:
 
 def sweep_of(data: Mapping[str, Any], sex_is_swept: bool, out: Path) -> tuple[str, str]:
     """Return the override that sweeps the folder `data.path`, and a line that says what the folder holds."""
-    reading = with_own_words(data)
+    reading = for_tables(with_own_words(data))
     folder = as_path(reading.pop("path"))
     choices = pattern_choices(reading.pop("files"))
     if reading.pop("exposure") is not None:

@@ -19,7 +19,7 @@ from mortnet.cli.publishing.outputs import recover, retire, staged
 from mortnet.cli.publishing.switching import EARLIER
 from mortnet.cli.tasks import write_results
 from mortnet.core.registry import built_in, model_class, source_digest
-from mortnet.files import as_path, check_format, digest_of, locked, read_bytes, write_atomically
+from mortnet.files import as_path, check_format, digest_of, locked, noted_inputs, read_bytes, write_atomically
 from mortnet.settings import catalogue
 
 _FORMAT = "mortnet sweep job"
@@ -154,9 +154,12 @@ def _fingerprints(job: Job) -> tuple[str, str]:
     if job.checkpoint:
         numbers = sha256(read_bytes(job.checkpoint)).hexdigest()
         about = ""
+    elif job.task == "experience":
+        about = repr((job.experience, job.reference))
+        numbers = _digest(sorted(noted_inputs().values()))
     else:
         data = job.data
-        given = [data, job.reference] if job.reference else [data]
+        given = [data, job.panel.reference] if job.reference else [data]
         tables = [table for each in given for table in getattr(each, "members", [each])]
         arrays = [part for each in tables for part in (each.rates, each.deaths, each.exposure, each.qx)]
         parts = [None if part is None else sha256(part.tobytes()).hexdigest() for part in arrays]
@@ -167,6 +170,8 @@ def _fingerprints(job: Job) -> tuple[str, str]:
     specs = [entry.spec for entry in (*job.models, *([job.generator.model] if job.generator else ()))]
     others = [source_digest(model_class(spec.name)) for spec in specs if spec.name not in built_in()]
     others += [digest_of(as_path(file)) for file in (*job.setting_files, job.covariate_file) if file]
+    # The tables of members' records lack their amounts, and those of a standard table its future.
+    others += [digest_of(path) for path in job.inputs if job.experience or "year" in job.referring]
     return _digest([_code(), others, repr(replace(job, out=Path(), progress=False)), numbers, about]), contest
 
 

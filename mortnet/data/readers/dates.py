@@ -1,14 +1,18 @@
 """A column of dates."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import pandas as pd
+from pandas.api.types import is_datetime64_any_dtype
 
 from mortnet.data.readers.numbers import filled_cells
 from mortnet.data.readers.table import Table
 from mortnet.errors import warn
 from mortnet.notices import Notice
+from mortnet.settings.questions import optional
+from mortnet.settings.rules import Rule
 
 _MONTHS = "january february march april may june july august september october november december"
 _NUMBER_OF = {name[:letters]: at for at, name in enumerate(_MONTHS.split(), 1) for letters in (3, 4, None)}
@@ -29,13 +33,37 @@ _EPOCH = pd.Timestamp("1899-12-30")
 _YEARS = (1850, 2150)
 
 
+def date_order(table: Table, columns: Sequence[int], given: object) -> str | None:
+    """Return the order that the user has given, or else the one that all these columns together show."""
+    if (order := optional(Rule(words=ORDERS), f"{table.dialect.prefix}date_order", given)) is not None:
+        return order
+    shown = set[str]()
+    for cells in (table.cells[at] for at in columns if not is_datetime64_any_dtype(table.cells[at])):
+        text = cells.drop_duplicates().astype(str)
+        parts = text.str.extract(r"^\s*(\d\d?)[-/.] ?(\d\d?)[-/.] ?\d{4}").astype(float)
+        shown |= {order for at, order in enumerate(ORDERS) if (parts[at] > 12).any()}
+    return shown.pop() if len(shown) == 1 else None
+
+
 def read_dates(table: Table, column: int | None, order: str | None) -> "pd.Series[pd.Timestamp]":
     """Parse a column of dates, with the year first or last, or as a spreadsheet's serial numbers.
 
     If the year is last, the `order` of day and month is one of `ORDERS`, or else some date must show it.
     """
+    if column is None:
+        return pd.Series(pd.NaT, table.cells.index, "datetime64[s]")
+    cells = table.cells[column]
+    if is_datetime64_any_dtype(cells):
+        return cells.dt.tz_localize(None).astype("datetime64[s]")
+    # A long list has each day many times.
+    codes = pd.factorize(cells, use_na_sentinel=False)[0]
+    distinct = _parsed_dates(table.where(~pd.Index(codes).duplicated()), column, order)
+    return distinct.iloc[codes].set_axis(cells.index)
+
+
+def _parsed_dates(table: Table, column: int, order: str | None) -> "pd.Series[pd.Timestamp]":
     dates = pd.Series(pd.NaT, table.cells.index, "datetime64[s]")
-    if column is None or (text := filled_cells(table.cells[column])).empty:
+    if (text := filled_cells(table.cells[column])).empty:
         return dates
     name = table.header[column]
     rows = replace(table, cells=table.cells.loc[text.index])
@@ -67,9 +95,8 @@ def _without_serial_numbers(rows: Table, name: str, text: pd.Series) -> pd.Serie
         raise rows.error(f"the {name} is a year, and not a date such as 1958-03-31", days.index[0])
     text = text.copy()
     text[days.index] = (_EPOCH + pd.to_timedelta(days, unit="D")).dt.strftime("%Y-%m-%d")
-    finding = (
-        f"the {name} is read as a spreadsheet's numbers of days, so {days.iloc[0]} is {text[days.index[0]]}"
-    )
+    # The example is a fixed one, since a warning must not hold anybody's date of birth.
+    finding = f"the {name} is read as a spreadsheet's numbers of days, in which 21275 is 1958-03-31"
     warn([rows.about(Notice("serial_dates", finding))])
     return text
 

@@ -65,9 +65,18 @@ def parsed_column(table: Table, column: int, parse: Callable[[str], Any], role: 
     return _parsed_labels(table, table.cells.index, codes, labels, parse, role)[codes]
 
 
+def parsed_codes(
+    table: Table, column: int, parse: Callable[[str], Any], role: str = ""
+) -> tuple[Integers, list[Any]]:
+    """Parse a column as `parsed` does, and return each row's position and the distinct results."""
+    codes, labels = table.cached(_factorized, column)
+    merged, distinct = pd.factorize(_parsed_labels(table, table.cells.index, codes, labels, parse, role))
+    return merged[codes], distinct.tolist()
+
+
 def _factorized(column: pd.Series) -> tuple[Integers, list[str]]:
     """Return the position of each cell among the column's distinct labels, and those labels."""
-    if column.dtype == object:
+    if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
         column = column.where(column.notna(), "").astype(str)
     codes, distinct = column.array.factorize(use_na_sentinel=False)
     return codes, [*map(cell_text, distinct.tolist())]

@@ -24,6 +24,9 @@ _Q = re.compile(r"(?<![a-z])n?q[ _(]?([xy])(?![a-z])", re.IGNORECASE)
 _IMPROVEMENT = re.compile(r"improvement|\bscale\b|\btrend", re.IGNORECASE)
 _LETTERS = [("m",), ("l",)]
 
+# The ends of an interval are no other choice for the value between them.
+_BOUNDS = ("lower", "upper")
+
 
 @dataclass(frozen=True)
 class ValueColumn:
@@ -92,7 +95,7 @@ def chosen_columns(
         seen = listing([column.name for column in columns]) or "no column of numbers"
         raise table.error(f"it needs a column {quantity}, and has {seen}; name it with {choice.option}")
     chosen = _distinct(chosen, numbered, choice)
-    passed = [column for column in plausible if column not in chosen]
+    passed = [each for each in plausible if each not in chosen and plain(each.name) not in _BOUNDS]
     if not passed and not any(column.has_words and column.quantity is None for column in chosen):
         return chosen, []
     text = f"its {quantity} is read from {listing([quote(column.name) for column in chosen])}"

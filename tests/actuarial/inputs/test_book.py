@@ -1,10 +1,14 @@
 """A book is read as an administrator writes it, and no column changes its meaning unnoticed."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import mortnet as mn
+from mortnet.actuarial.inputs.book import read_book
+from mortnet.data.readers.shapes import long_lists
 from tests.actuarial.inputs.made_up import AGES, MEN, text, workbook
 
 pytestmark = pytest.mark.may_warn("footer", "totals_left_out", "units")
@@ -89,7 +93,7 @@ def test_a_total_with_the_mean_age_is_no_life(value):
 def test_a_spreadsheet_s_numbers_of_days_are_dates_and_years_are_not(value, expected):
     # The DATE function of a spreadsheet gives these for the three dates.
     rows = [f"{days},{row[11:]}" for days, row in zip((18406, 17841, 14978), PLAIN[1:], strict=True)]
-    with pytest.warns(mn.MortnetWarning, match="so 18406 is 1950-05-23"):
+    with pytest.warns(mn.MortnetWarning, match="read as a spreadsheet's numbers of days"):
         np.testing.assert_allclose(value(text("book.csv", PLAIN[0], *rows)), expected, rtol=1e-12)
     with pytest.raises(mn.MortnetError, match="the born is a year"):
         value(text("book.csv", "born,amount", "1950,1"))
@@ -137,3 +141,35 @@ def test_an_unclear_book_is_refused(value, rows, message):
 def test_a_monthly_amount_that_the_user_names_draws_a_warning(value):
     with pytest.warns(mn.MortnetWarning, match="is read as the payments of a whole year"):
         value(text("book.csv", "age,monthly pension", "70,5"), columns={"amount": "monthly pension"})
+
+
+@pytest.mark.may_warn("footer")
+@pytest.mark.parametrize(
+    ("line", "is_plain"),
+    [
+        ("5000; Smith ;70;1,5", True),
+        ('5000;"Smith; J";70;1', True),
+        ('5000; "Smith; J";70;1', False),
+        ('5000;"Smith\nJ";70;1', False),
+        ("", False),
+        (";;;", False),
+        ("id;name;age;amount", False),
+        ("5000;Smith;70;1;", False),
+    ],
+)
+def test_a_long_list_is_read_as_it_would_be_row_by_row(line, is_plain, monkeypatch):
+    rows = [f"{number};Name é{number};{60 + number % 30};{number},25" for number in range(10_000)]
+    rows[5000] = line
+    Path("book.csv").write_text(
+        "\r\n".join(["Our members", "id;name;age;amount", *rows, "", "Source: the scheme"])
+    )
+    results = []
+    plain_rows = long_lists._plain_rows
+    monkeypatch.setattr(
+        long_lists, "_plain_rows", lambda *given: results.append(plain_rows(*given)) or results[0]
+    )
+    quick = read_book("book.csv", {}).table
+    monkeypatch.setattr(long_lists, "_END", 10**9)
+    slow = read_book("book.csv", {}).table
+    pd.testing.assert_frame_equal(quick.cells, slow.cells, check_index_type=False)
+    assert (quick.header, quick.notes, results[0] is not None) == (slow.header, slow.notes, is_plain)

@@ -27,6 +27,7 @@ from mortnet.data.readers.shapes.body import Row, lower_tiers, without_sections
 from mortnet.data.readers.shapes.column_names import with_group_names, with_tiers
 from mortnet.data.readers.shapes.ending import end_of_table
 from mortnet.data.readers.shapes.headers import has_ages_alone, is_long, is_partial, wide_columns
+from mortnet.data.readers.shapes.long_lists import long_list
 from mortnet.data.readers.shapes.melting import layout_of, melt, with_units
 from mortnet.data.readers.table import Dialect, Table
 from mortnet.data.readers.words.titles import name_in_title
@@ -60,12 +61,25 @@ def tables_in_text(text: str, name: str, dialect: Dialect) -> list[Table]:
         raise MortnetError(f"{name} is a web page, not a table; the download may have needed a login")
     limits.LINES.check(max(text.count("\n"), text.count("\r")), f"{name} has")
     limits.FIELDS.check(max(text.count(delimiter) for delimiter in _DELIMITERS[:-1]), f"{name} has")
+    if dialect.is_list and (table := long_list(text, partial(_table_of_ends, name, dialect))):
+        return [table]
     if tables := tables_in({mark: partial(_split, text, mark, name) for mark in _DELIMITERS}, name, dialect):
         return tables
     begins = text.lstrip()[:200].splitlines()[:1]
     raise MortnetError(
         f"{name}: {dialect.no_header}" + "".join(f"; it begins {quote(line)}" for line in begins)
     )
+
+
+def _table_of_ends(name: str, dialect: Dialect, head: str, tail: str, skipped: int) -> Table | None:
+    """Return the list in the first and the last lines of a text, between which so many are left out."""
+
+    def rows(delimiter: str) -> Iterator[Row]:
+        yield from _split(head, delimiter, name)
+        before = head.count("\n") + skipped
+        yield from ((before + number, row) for number, row in _split(tail, delimiter, name))
+
+    return next(iter(tables_in({mark: partial(rows, mark) for mark in _DELIMITERS}, name, dialect)), None)
 
 
 def tables_in(
