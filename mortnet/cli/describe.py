@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mortnet.adjustments.shocks.years import ENOUGH_DEATHS, episodes
+from mortnet.core.registry import STANDARD_TABLE
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.labelled import gathered, name_of
@@ -210,7 +211,11 @@ def describe_forecast(forecast: "ForecastQuestions", notes: Lines, findings: "Fi
     return [
         ("model", f"{fit.model.name}, {state} {counted(fit.iterations, 'iteration')}{ahead}"),
         *notes,
-        *([] if forecast.calibrated else [("intervals", _NOT_CALIBRATED)]),
+        *(
+            []
+            if forecast.calibrated or fit.model.name == STANDARD_TABLE
+            else [("intervals", _NOT_CALIBRATED)]
+        ),
         *lines,
     ]
 

@@ -12,6 +12,8 @@ import mortnet
 from mortnet.actuarial.experience.experience import Experience
 from mortnet.actuarial.experience.panels import data_of, for_all_causes, panel_of
 from mortnet.actuarial.experience.standards import PublishedTables
+from mortnet.actuarial.inputs.base_table import BASE_TABLE
+from mortnet.actuarial.inputs.recognition import kind_of
 from mortnet.adjustments.shocks.fading import Fading
 from mortnet.adjustments.shocks.years import check_shocks
 from mortnet.cli.arguments import TASKS, as_typed
@@ -29,6 +31,7 @@ from mortnet.data.covariate_table import open_covariates
 from mortnet.data.labelled import SEX
 from mortnet.data.populations import Populations
 from mortnet.data.preparation import adjusted, regrouped
+from mortnet.data.readers.options import as_text
 from mortnet.errors import MortnetError, SeveralSexesError, quote
 from mortnet.estimation.panel import Panel, as_populations
 from mortnet.evaluation.backtest_plan import Entry
@@ -187,6 +190,15 @@ class Job:
                 if not is_by_sex or "by" in reading:
                     raise
                 return read(by=SEX, **reading)
+            except MortnetError as error:
+                if (
+                    kind_of(str(paths[0]), reading.get("encoding"), as_text(reading.get("sheet")))
+                    is not BASE_TABLE
+                ):
+                    raise
+                raise MortnetError(
+                    f"{paths[0]} is a standard table; give the year that it holds for as reference.year"
+                ) from error
 
     @cached_property
     def panel(self) -> Panel:

@@ -172,15 +172,18 @@ class Valuer:
         found.files[VALUATION] = as_json(valuation)
         lives = "1 life" if len(valuation.ages) == 1 else f"{len(valuation.ages):,} lives"
         terms = f"{lives}, paid in {self._terms.timing}, at {interest_words(interest)}"
-        if self._terms.inflation:
-            terms += f", with inflation at {interest_words(self._terms.inflation)}"
+        if inflation := self._terms.inflation:
+            terms += ", with inflation " + (
+                "on its own curve" if inflation[1:] else f"at {interest_words(inflation)}"
+            )
         terms += self._on
         changed = None if self.changed is None else self._valuation(self.changed).to_frame()
-        found.values.append(Value("portfolio", terms, table.assign(year=valuation.year), self._book, changed))
+        day = None if valuation.date.timetuple().tm_yday == 1 else day_in_words(valuation.date)
+        dated = table.assign(year=valuation.year)
+        found.values.append(Value("portfolio", terms, dated, self._book, changed, day))
         value, lower, upper = map(_amount, table.iloc[0][["value", "lower", "upper"]])
         both = " to ".join(map(_amount, risks.iloc[-1][["lower", "upper"]]))
-        is_new_year = valuation.date.timetuple().tm_yday == 1
-        when = f"in {valuation.year}" if is_new_year else f"on {day_in_words(valuation.date)}"
+        when = f"on {day}" if day else f"in {valuation.year}"
         lines = [
             terms,
             f"{when}: {value} ({level:g}% interval {lower} to {upper})",

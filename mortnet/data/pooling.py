@@ -44,7 +44,7 @@ def unaddable(data: Populations, positions: Sequence[int]) -> str | None:
             return f"{name_of(label)} has no exposures"
         if not (data.axes.holds(table.axes) and table.axes.shape[:2] == data.axes.shape[:2]):
             return f"{name_of(label)} has other causes, ages or periods than the rest"
-    if max(table.axes.years[0] for table in tables) > min(table.axes.years[-1] for table in tables):
+    if not set.intersection(*({*table.years[years_with_data(table)]} for table in tables)):
         return "there is no year that all of them have"
     return None
 

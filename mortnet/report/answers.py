@@ -32,6 +32,8 @@ class Answer:
     unit: str
     #: Gives the same figure on the point forecast under another assumption.
     again: Callable[[Variation], float]
+    #: The day of the valuation in words, unless it is the first of its year.
+    day: str | None = None
 
     def shown(self, value: float) -> str:
         return f"{value:,.{self.digits}f}"
@@ -71,7 +73,7 @@ def _asked(value: Value, moved: _Moved, population: str) -> Answer:
     def again(variation: Variation) -> float:
         return float(value.again(moved(variation))["value"].iloc[0])
 
-    return Answer(name, population, value.terms, int(row["year"]), *figures, digits, "", again)
+    return Answer(name, population, value.terms, int(row["year"]), *figures, digits, "", again, value.day)
 
 
 def _expectancy(findings: PopulationFindings, population: ProjectedPopulation, label: Label) -> Answer:

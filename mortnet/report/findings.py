@@ -36,6 +36,8 @@ class Value:
     again: Callable[[Any], pd.DataFrame]
     #: The same table under the scenario that was asked for.
     scenario: pd.DataFrame | None = None
+    #: The day of the valuation in words, unless it is the first of its year.
+    day: str | None = None
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,7 @@ def test_one_command_gives_the_liability_of_the_python_calls(capsys):
         valuation.duration
     )
     assert f"on 31 December 2019: {valuation.draws[0]:,.0f}" in said and "by band" in said
+    assert "Valued on 31 December 2019" in Path("results/report.html").read_text()
 
 
 @pytest.mark.draws
@@ -150,10 +151,27 @@ def test_inspect_knows_records_and_curves(capsys):
         (["nation.csv", "portfolio.interest=0.03"], "portfolio.interest needs a file, portfolio.path"),
         (["annuity.age=65", "annuity.interest=missing.csv"], "cannot read missing.csv"),
         (["interest_table.per=100"], "interest_table.per needs a file"),
+        (["members.csv", "reference.path=standard.csv"], "the year that it holds for as reference.year"),
     ],
 )
 def test_keys_that_do_not_go_together_are_refused(capsys, words, message):
     assert message in run(capsys, *words, status=2)
+
+
+def test_records_that_lack_a_column_are_refused_for_that(capsys):
+    RECORDS.drop(columns="entry_date").to_csv("members.csv", index=False)
+    assert "data.columns.entry_date" in run(capsys, "members.csv", "portfolio.interest=0.03", status=2)
+
+
+def test_without_a_reference_the_rates_are_said_to_be_by_lives(capsys):
+    assert "the rates are by lives" in run(capsys, "members.csv", "model=lc_svd", "paths=20")
+
+
+def test_sexes_that_were_never_observed_together_have_no_sum(capsys):
+    rows = ["F,1951-08-19,2015-01-29,2016-09-06,death", "M,1937-12-30,2008-01-01,2012-08-26,death"]
+    Path("members.csv").write_text("\n".join(["sex,dob,entry_date,exit_date,exit_reason", *rows]))
+    said = run(capsys, "members.csv", "reference.path=nation.csv", "model=lc", "paths=20")
+    assert "there is no year that all of them have" in said
 
 
 def test_a_run_is_repeated_from_its_record_in_another_place(capsys, monkeypatch):

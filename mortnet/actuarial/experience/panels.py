@@ -1,5 +1,6 @@
 """The panel of a fit, from data or members' records, and from a reference that may be a standard table."""
 
+from dataclasses import replace
 from typing import Any
 
 from mortnet.actuarial.experience.experience import Experience, Names
@@ -7,8 +8,17 @@ from mortnet.actuarial.experience.standards import PublishedTables
 from mortnet.data.container import MortalityData
 from mortnet.data.covariate_table import CovariateSource
 from mortnet.data.populations import Populations
-from mortnet.errors import MortnetError
+from mortnet.data.rating_cells import AMOUNT
+from mortnet.errors import MortnetError, warn
 from mortnet.estimation.panel import Panel, as_populations
+from mortnet.notices import Notice
+
+_BY_LIVES = Notice(
+    "by_lives",
+    "without a reference the rates are by lives, whatever the amount; as larger pensions are mostly paid "
+    "for longer, their value tends to be too low",
+    "give the nation's data or a standard table as reference.path",
+)
 
 
 def is_standard_table(reference: object) -> bool:
@@ -53,7 +63,11 @@ def data_of(
     """Return `Experience.to_data` for a reference that may be a standard table."""
     if (published := _published(reference)) is not None:
         reference = _in_years_of(published, experience.to_data())
-    return experience.to_data(reference=reference, rating=rating, by=by)
+    data = experience.to_data(reference=reference, rating=rating, by=by)
+    if reference is None and experience._study.has(AMOUNT):
+        warn([_BY_LIVES])
+        return replace(data, notes=(*data.notes, _BY_LIVES))
+    return data
 
 
 def for_all_causes(reference: Any) -> Any:

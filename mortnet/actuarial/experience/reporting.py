@@ -12,7 +12,8 @@ _LIGHT = 0.8
 _DEVIATIONS = 2.5
 _MONTHS = (1, 2, 3, 4, 6, 9, 12, 24)
 _YEARS_BEFORE = 3.0
-# The first years lack their deaths if they should have had this many, and had none.
+# The first years lack their deaths if they should have had this many, and had none. So many later deaths
+# are needed to tell.
 _MISSED = 10.0
 # Some administrators date all deaths at the end of a month.
 _SHORTEST_GAP = 0.1
@@ -72,11 +73,10 @@ def _late_warnings(risk: _Risk, deaths: np.ndarray, start: float, end: float) ->
 def _early_warnings(risk: _Risk, deaths: np.ndarray, start: float, end: float) -> list[Notice]:
     first = deaths.min()
     later = risk.between(first, end)
-    if (
-        first - start < _SHORTEST_GAP
-        or not later
-        or (missed := len(deaths) * risk.between(start, first) / later) < _MISSED
-    ):
+    if first - start < _SHORTEST_GAP or len(deaths) < _MISSED or not later:
+        return []
+    missed = len(deaths) * risk.between(start, first) / later
+    if missed < _MISSED:
         return []
     year = int(first)
     text = (

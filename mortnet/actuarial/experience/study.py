@@ -27,6 +27,13 @@ from mortnet.settings.rules import unknown
 #: Each row's position among some labels, and those labels.
 Grouping = tuple[Integers, Sequence[Any]]
 _BANDS = 5
+# So many person-years at pension ages would have a death.
+_YEARS_WITH_A_DEATH = 300
+_NO_DEATHS = Notice(
+    "no_member_died",
+    "the study has no death, as if those who died had been removed; that makes mortality look far too light",
+    "a list of those who are alive is a book, portfolio.path, and no record of experience",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +116,9 @@ class Study:
     def notices(self) -> tuple[Notice, ...]:
         table = self.records.table
         found = reporting_warnings(self.spells, self.start, self.end) if self.records.has_years else []
+        spells = self.spells
+        if np.isnan(spells.death).all() and (spells.exit - spells.entry).sum() > _YEARS_WITH_A_DEATH:
+            found.append(_NO_DEATHS)
         return (*table.notes, *map(table.about, [*found, *self._zero_amount_warnings()]))
 
     def _zero_amount_warnings(self) -> list[Notice]:

@@ -45,7 +45,10 @@ def kind_of(path: FilePath, encoding: str | None, sheet: str | None) -> Kind | N
 
 
 def is_records(path: FilePath, options: Mapping[str, Any]) -> bool:
-    """Return whether a file that is read with these options has the columns of members' records."""
+    """Return whether a file that is read with these options has the columns of members' records.
+
+    It may lack one of them, so that reading it can say which.
+    """
     columns = {role: name for role, name in options["columns"].items() if role in RECORDS.columns}
     dialect = Dialect(columns, kind=RECORDS, encoding=options["encoding"], sheet=as_text(options["sheet"]))
     table = _first_table(path, dialect)
@@ -53,7 +56,7 @@ def is_records(path: FilePath, options: Mapping[str, Any]) -> bool:
         return False
     roles = {dialect.role_of(cell) for cell in table.header}
     has_end = roles & {"exit_date", "exit_age", "duration", "date_of_death"}
-    return bool(has_end and roles & {*RECORDS.needs[0]})
+    return bool(has_end and roles & {*RECORDS.needs[0], "date_of_birth"})
 
 
 def _first_table(path: FilePath, dialect: Dialect) -> Table | None:

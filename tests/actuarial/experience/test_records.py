@@ -192,3 +192,22 @@ def test_simulated_extracts_of_two_days_have_the_same_people():
     assert tables[0].simulated and len(earlier) < len(later) < 500
     lives = [each.to_frame()[["sex", "year", "age", "deaths", "exposure"]] for each in tables]
     pd.testing.assert_frame_equal(*lives)
+
+
+def test_rows_without_any_number_are_members_and_a_dated_remark_is_not():
+    rows = ["A1,1940-03-25,2010-01-01,2015-06-07,death", "A2,1945-11-02,2012-04-01,,"]
+    header = "id,date_of_birth,entry_date,exit_date,exit_reason"
+    assert read(*rows, header=header).summary()["rows"] == 2
+    with pytest.warns(mn.MortnetWarning, match="left out the text below the table"):
+        assert read(*rows, "", "Extracted,2016-01-01,,,", header=header).summary()["rows"] == 2
+
+
+def test_records_without_a_death_draw_a_warning():
+    records = simulated_records(500)
+    with pytest.warns(mn.MortnetWarning, match="the study has no death"):
+        mn.experience(records[records["exit_date"].isna()], end="2019-12-31")
+
+
+def test_one_late_death_is_no_sign_that_earlier_ones_are_missing():
+    rows = ["1,M,1920-03-25,2000-01-01,2015-06-07,death,1", "2,M,1950-11-02,2015-07-01,,,2"]
+    assert read(*rows).warnings == ()

@@ -16,6 +16,8 @@ _LETTER = re.compile(r"[^\W\d_]")
 _SAMPLE = 2000
 _LONGEST_APPENDIX = 20
 _WORDS_OF_NAME = 3
+# A line such as "Extracted,2024-03-31" has fewer.
+_FIELDS_OF_PERSON = 3
 
 
 def end_of_table(header: Sequence[str], body: Sequence[Row], *, by_blanks: bool, of_lives: bool) -> int:
@@ -25,10 +27,13 @@ def end_of_table(header: Sequence[str], body: Sequence[Row], *, by_blanks: bool,
 
     Args:
         by_blanks: Whether the rows were split at their blanks, so that any sentence has fields.
-        of_lives: Whether each row is a person. A bare name right below the others is then a row too.
+        of_lives: Whether each row is a person. Dates then count as numbers do, and a bare name right below
+            the others is a row too.
     """
     end = _start_of_appendix(header, body)
     while end and _is_text(body[end - 1][1], body[: min(end - 1, _SAMPLE)], len(header), by_blanks):
+        if of_lives and _is_dated_row(body[end - 1][1], body[0][1], len(header)):
+            break
         end -= 1
     while (
         of_lives and 0 < end < len(body) and body[end][0] == body[end - 1][0] + 1 and _is_name(body[end][1])
@@ -46,6 +51,14 @@ def _start_of_appendix(header: Sequence[str], body: Sequence[Row]) -> int:
         if len(header) > 2 and row[1 : len(header)] == tuple(header[1:]) and is_year(header[1]):
             return at
     return len(body)
+
+
+def _is_dated_row(row: Sequence[str], first: Sequence[str], width: int) -> bool:
+    """Return whether a row has a date where the `first` has one, and is more than a remark with a date."""
+    has_date = any(is_date(cell) and is_date(above) for cell, above in zip(row, first, strict=False))
+    filled = [cell for cell in row if cell]
+    is_remark = any(map(_REMARK.match, filled[:1])) or len(filled) < min(width, _FIELDS_OF_PERSON)
+    return has_date and len(row) >= width and not is_remark
 
 
 def _is_name(row: Sequence[str]) -> bool:
