@@ -156,13 +156,71 @@ population_table:
   per: null
   decimal: null
   encoding: null
+projection:
+  population: null  # on the first 1 January: last, the data's own; or a file, which population_table reads
+  births: null  # a yearly number, or a file with year and births, or with age and fertility
+  migration: null  # a file with age and migration, the net migrants of a year
+  working_ages: [15, 64]  # of dependency_ratio.csv
+births_table:
+  columns: {age: null, year: null, sex: null, births: null, fertility: null, male: null, female: null}
+  sheet: null
+  table: null
+  where: null
+  labels: null
+  per: null
+  decimal: null
+  encoding: null
+migration_table:
+  columns: {age: null, year: null, sex: null, migration: null, male: null, female: null}
+  sheet: null
+  table: null
+  where: null
+  labels: null
+  per: null
+  decimal: null
+  encoding: null
+years_lost: null  # of years_lost.csv: own, each year's life table; or a file with age and e
+years_lost_table:
+  columns: {age: null, year: null, sex: null, ex: null, male: null, female: null}
+  sheet: null
+  table: null
+  where: null
+  labels: null
+  per: null
+  decimal: null
+  encoding: null
+premature:
+  causes: null  # ncd, the four diseases of SDG 3.4.1; or a list, or all
+  ages: [30, 69]
+  base_year: 2015  # of the target
+  reduction: null  # from that year; none: a third
+excess:
+  years: null  # of excess_deaths.csv, such as 2020-2022
+  until: null  # the last year that the baseline is fitted to; none: the last before those years and their shock
+smr:
+  deaths: null  # in all, among the people of the file `population`; or {female: 120, male: 135}
+  years: null  # of those deaths; none: those of the file
 scenario:
   cause: null  # or a list
-  change: null  # -0.3 for 30% lower
+  change: null  # -0.3 for 30% lower; or a file with change, and age or year
   by: null  # the year in which it is reached; none: at once
   ages: null
-  relative_to: forecast  # today, or today_without_shock
-causes: {age: null, before: null, after: null}  # of dying_of.csv, decomposition.csv and gradient.csv
+  relative_to: forecast  # today, today_without_shock, or a base year such as 2015
+scenario_table:
+  columns: {age: null, year: null, sex: null, change: null, male: null, female: null}
+  sheet: null
+  table: null
+  where: null
+  labels: null
+  per: null
+  decimal: null
+  encoding: null
+causes:  # of dying_of.csv, decomposition.csv and gradient.csv
+  age: null
+  before: null
+  after: null
+  until: null  # the age before which dying_of.csv counts the deaths
+  against: null  # one of several populations, for gap_decomposition.csv
 workbook: false  # true writes q.xlsx
 tables:
   format: csv  # or parquet, which is smaller and quicker for many populations

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from mortnet.results.fit import Fit, PopulationsFit
     from mortnet.results.fitting import fit, load
     from mortnet.results.forecast import Forecast, PopulationsForecast
+    from mortnet.results.population_projection import PopulationProjection
     from mortnet.results.valuation import Valuation
     from mortnet.settings.declaration import setting
     from mortnet.trend.priors import Prior
@@ -61,6 +62,7 @@ __all__ = [
     "MortnetError",
     "MortnetWarning",
     "Notice",
+    "PopulationProjection",
     "Populations",
     "PopulationsFit",
     "PopulationsForecast",
@@ -124,6 +126,7 @@ _HOMES = {
     "actuarial.experience.experience": ("Experience", "experience"),
     "actuarial.experience.own_table": ("SchemeTable", "graduate"),
     "actuarial.inputs.curves": ("read_curve",),
+    "results.population_projection": ("PopulationProjection",),
     "results.valuation": ("Valuation",),
     "results.analysis": ("analysis_of_change",),
     "results.basis": ("Basis", "basis"),

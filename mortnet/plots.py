@@ -12,10 +12,12 @@ from mortnet.report.plots import (
     rates,
     residuals,
 )
+from mortnet.report.population_plots import deaths, pyramid
 
 __all__ = [
     "age_profile",
     "cross_validation",
+    "deaths",
     "decomposition",
     "errors",
     "influence",
@@ -23,6 +25,7 @@ __all__ = [
     "model",
     "observed",
     "overlay",
+    "pyramid",
     "rates",
     "residuals",
 ]

@@ -1,17 +1,24 @@
-"""Rates summed over a population's ages: standardised rates, and expected deaths."""
+"""Rates summed over a population's ages: standardised rates, expected deaths, years lost and ratios."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from mortnet.actuarial.inputs.people import People, spread
-from mortnet.actuarial.surface import Surface, label_columns
+from mortnet.actuarial.inputs.schedules import Schedule
+from mortnet.actuarial.surface import Block, Surface, label_columns
+from mortnet.actuarial.years_lost import lost_in_own_groups
 from mortnet.data.axes import Floats, Span
 from mortnet.data.labelled import Columns, joined_columns
 from mortnet.data.periods import period_of
 from mortnet.errors import MortnetError, listing, warn
 from mortnet.notices import Notice
+
+#: Returns what each death of a block counts for [draw, period, age].
+_Factor = Callable[[Block], Tensor]
 
 
 def standardised(surface: Surface, standard: People, years: Span) -> Columns:
@@ -49,8 +56,58 @@ def expected_deaths(surface: Surface, people: People | None, years: Span) -> Col
 
     The years are by default those that the people are given for.
     """
+    return _summed(surface, _person_years(surface, people, years), "deaths")
+
+
+def years_of_life_lost(
+    surface: Surface, people: People | None, years: Span, standard: Schedule | None, kannisto: bool
+) -> Columns:
+    """Return the years of life that the `expected_deaths` lose."""
+    each_death = partial(lost_in_own_groups, surface, surface.grid(kannisto), standard)
+    return _summed(surface, _person_years(surface, people, years), "years_lost", each_death)
+
+
+def mortality_ratio(surface: Surface, deaths: float, people: People, years: Span, level: float) -> Columns:
+    """Return the standardised mortality ratio of some people who had so many deaths in all these years.
+
+    Its interval is Poisson's exact one, averaged over any paths of the expected deaths.
+    """
+    from scipy.optimize import brentq
+    from scipy.special import gammainc, gammaincinv
+
+    if years is None and "year" not in people.rows:
+        raise MortnetError("a mortality ratio needs the years of its deaths, as in smr.years=2019")
+    lived = _person_years(surface, people, years, warns_if_fixed=False)
+    yearly = [sums[:, -1] for _, sums in _sums(surface, lived)]
+    expected = torch.stack(torch.broadcast_tensors(*yearly)).sum(0).numpy()
+    if not expected.min() > 0:
+        raise people.table.error("it has nobody at the ages of the data, so no death is expected")
+    on_paths = expected[1:] if len(expected) > 1 else expected
+
+    def ratio_with(count: float, probability: float) -> float:
+        """Return the ratio at which `count` deaths or more have this probability."""
+        highest = 2 * gammaincinv(count, probability) / on_paths.min()
+        return float(brentq(lambda ratio: gammainc(count, ratio * on_paths).mean() - probability, 0, highest))
+
+    tail = (1 - level / 100) / 2
+    row = {
+        "first_year": min(lived),
+        "last_year": max(lived),
+        "deaths": deaths,
+        "expected": expected[0],
+        "ratio": deaths / expected[0],
+        "lower": ratio_with(deaths, tail) if deaths else 0.0,
+        "upper": ratio_with(deaths + 1, 1 - tail),
+    }
+    return {name: np.array([value]) for name, value in row.items()}
+
+
+def _person_years(
+    surface: Surface, people: People | None, years: Span, *, warns_if_fixed: bool = True
+) -> dict[int, Floats]:
+    """Return the person-years [age] of these people, or else of the data's own, in each calendar year."""
     if people is None:
-        return _summed(surface, _own_people(surface, years), "deaths")
+        return _own_people(surface, years)
     data = surface.data
     chosen = surface.chosen(years)
     rows = people.of_sex(data.sex)
@@ -58,7 +115,7 @@ def expected_deaths(surface: Surface, people: People | None, years: Span) -> Col
     counts = {}
     if "year" in rows:
         chosen = sorted(rows["year"].unique()) if years is None else chosen
-    elif len(chosen) > 1:
+    elif len(chosen) > 1 and warns_if_fixed:
         warn([_held_fixed(f"of {people.table.source}", chosen[-1])])
     for year in chosen:
         if (own := rows[rows["year"] == year] if "year" in rows else rows).empty:
@@ -67,7 +124,7 @@ def expected_deaths(surface: Surface, people: People | None, years: Span) -> Col
         if outside:
             text = f"{people.table.source} has ages that the data lack, whose deaths are not counted"
             warn([Notice("population_ages", text)])
-    return _summed(surface, counts, "deaths")
+    return counts
 
 
 def _own_people(surface: Surface, years: Span) -> dict[int, Floats]:
@@ -91,7 +148,7 @@ def _held_fixed(which: str, until: int) -> Notice:
         f"the expected deaths hold the population {which} fixed up to {until}, so they leave out its ageing "
         "and growth"
     )
-    return Notice("held_fixed", text, "for a projection, give a population with a column year")
+    return Notice("held_fixed", text, "projection.population=last projects it, as forecast.project() does")
 
 
 def _weights(surface: Surface, year: int) -> Floats | None:
@@ -99,16 +156,30 @@ def _weights(surface: Surface, year: int) -> Floats | None:
     return None if weights is None else weights[0].nan_to_num().numpy()
 
 
-def _summed(surface: Surface, weights: Mapping[int, Floats], name: str) -> Columns:
-    """Sum each cause's rates over the ages, with the weights [age] of each calendar year."""
-    axes = surface.data.axes
+def _summed(
+    surface: Surface, weights: Mapping[int, Floats], name: str, factor: _Factor | None = None
+) -> Columns:
+    """Return the table of the `_sums`, with their intervals."""
+    causes = surface.data.axes.with_total().causes
+    return joined_columns(
+        [
+            label_columns(year=[year], cause=causes) | surface.banded(name, sums)
+            for year, sums in _sums(surface, weights, factor)
+        ]
+    )
+
+
+def _sums(
+    surface: Surface, weights: Mapping[int, Floats], factor: _Factor | None = None
+) -> Iterator[tuple[int, Tensor]]:
+    """Yield each calendar year with its rates [draw, cause and total], summed with its weights [age]."""
     periods = {year: surface.period_of(year) for year in weights}
-    parts = []
     for block in surface.blocks([*weights]):
-        for period, rates in zip(block.periods, block.by_cause.unbind(1), strict=True):
+        by_cause = block.by_cause if factor is None else block.by_cause * factor(block)[:, :, None]
+        for period, rates in zip(block.periods, by_cause.unbind(1), strict=True):
             for year in (year for year, own in periods.items() if own == period):
                 sums = rates @ torch.from_numpy(weights[year])
-                sums = torch.cat([sums, sums.sum(1, keepdim=True)], 1) if axes.by_cause else sums
-                labels = label_columns(year=[year], cause=axes.with_total().causes)
-                parts.append(labels | surface.banded(name, sums))
-    return joined_columns(parts)
+                yield (
+                    year,
+                    torch.cat([sums, sums.sum(1, keepdim=True)], 1) if surface.data.axes.by_cause else sums,
+                )

@@ -1,6 +1,7 @@
 """Period and cohort life tables of a surface, and what they say of the causes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -126,14 +127,20 @@ def along(
     return [(both[0], both[1]) for both in joined]
 
 
-def dying_of(surface: Surface, age: int | None, years: Span, kannisto: bool) -> Columns:
-    """Return the probability of dying of each cause, for those alive at that age or else at the first."""
+def dying_of(
+    surface: Surface, age: int | None, years: Span, kannisto: bool, until: int | None = None
+) -> Columns:
+    """Return the probability of dying of each cause before any age `until`, from that age or the first."""
     grid = surface.grid(kannisto)
     chosen = surface.chosen(years)
     first = position_of(grid, age)
+    end = grid.before(until, first)
     parts = []
-    for block, _, table in period_tables(surface, chosen, grid):
-        probability = table.dying_of(block.shares[..., grid.source].movedim(2, 0))[..., first].movedim(0, 2)
+    for block, _, whole in period_tables(surface, chosen, grid, end):
+        table = _first_groups(whole, end)
+        probability = table.dying_of(block.shares[..., grid.source[:end]].movedim(2, 0))[..., first].movedim(
+            0, 2
+        )
         labels = surface.labels(block.periods, age=[grid.ages[first]], cause=surface.data.causes)
         parts.append(labels | surface.banded("probability", probability))
     return joined_columns(parts)
@@ -156,13 +163,50 @@ def decomposition(
     years = span_of_change(surface, start, end)
     grid = surface.grid(kannisto)
     first = position_of(grid, age)
-    periods = [
-        (LifeTable(table.widths[first:], q[:, first:], a[:, first:]), shares[..., grid.source[first:]])
-        for block, _, table in period_tables(surface, years, grid)
-        for q, a, shares in zip(table.q.unbind(1), table.a.unbind(1), block.shares.unbind(1), strict=True)
-    ]
-    earlier, later = periods[0], periods[-1]
-    (before, old), (after, new) = (earlier, later) if years[0] <= years[1] else (later, earlier)
+    before, after = (_mortality_in(surface, grid, first, year) for year in years)
+    return _contributions(surface, grid, first, before, after)
+
+
+def gap_decomposition(
+    one: Surface, other: Surface, year: int, age: int | None, kannisto: bool, *, independent: bool
+) -> Columns:
+    """Split one's life expectancy less the other's by age and cause.
+
+    The paths of `independent` forecasts may share their random numbers, so the other's are shuffled.
+    """
+    grid = one.grid(kannisto)
+    if grid.groups != other.grid(kannisto).groups or one.data.causes != other.data.causes:
+        raise MortnetError("a gap needs two populations with the same ages and causes")
+    first = position_of(grid, age)
+    mine, theirs = (_mortality_in(each, grid, first, year) for each in (one, other))
+    draws = {len(mine.shares), len(theirs.shares)} - {1}
+    if len(draws) > 1:
+        raise MortnetError("a gap needs two forecasts with the same number of paths")
+    if independent and len(theirs.shares) > 1:
+        order = [0, *(1 + np.random.default_rng(0).permutation(len(theirs.shares) - 1))]
+        table = theirs.table
+        theirs = _Mortality(LifeTable(table.widths, table.q[order], table.a[order]), theirs.shares[order])
+    return _contributions(one if one.projection else other, grid, first, theirs, mine)
+
+
+class _Mortality(NamedTuple):
+    """One year's life table [draw, age], and each cause's share [draw, cause, age] of its deaths."""
+
+    table: LifeTable
+    shares: Tensor
+
+
+def _mortality_in(surface: Surface, grid: AgeGrid, first: int, year: int) -> _Mortality:
+    ((block, _, table),) = period_tables(surface, [year], grid)
+    own = LifeTable(table.widths[first:], table.q[:, 0, first:], table.a[:, 0, first:])
+    return _Mortality(own, block.shares[:, 0][..., grid.source[first:]])
+
+
+def _contributions(
+    surface: Surface, grid: AgeGrid, first: int, start: _Mortality, end: _Mortality
+) -> Columns:
+    """Split the change in life expectancy from `start` to `end` by age and cause."""
+    (before, old), (after, new) = start, end
     effect = arriaga_by_cause(before, after, new * after.m[:, None] - old * before.m[:, None])
     # Ages that Kannisto's law has added count with the data's group that holds them.
     group = effect.new_tensor(grid.source[first:], dtype=torch.long) - grid.source[first]

@@ -12,6 +12,7 @@ from pathlib import Path
 from mortnet.actuarial import health, improvements, life_tables, lifespans, valuation
 from mortnet.cli.describe import describe_tables
 from mortnet.cli.explaining import write_influence, write_sensitivities
+from mortnet.cli.health_answers import answer_health
 from mortnet.cli.requests import Questions
 from mortnet.cli.table_options import TableWriter
 from mortnet.cli.valuing import Valuer
@@ -35,6 +36,7 @@ def answer(
         answers = _Answers(questions, forecast, valuer, writer)
         findings = answers.of_each_population()
         together = valuer.together()
+        of_health, projection = answer_health(questions, valuer.basis, valuer.changed)
         write_sensitivities(valuer.basis, valuer.quantities, writer)
         if questions.influence:
             usual = usual_quantity(valuer.basis, questions.causes["age"], questions.kannisto)
@@ -51,12 +53,14 @@ def answer(
         writer.write(name, labelled_table(forecast._by, answers.tables.pop(name).items()))
     if forecast._by:
         writer.write("gaps", findings.gaps)
-    for name, table in together.tables.items():
+    for name, table in (together.tables | of_health.tables).items():
         writer.write(name, table)
     for name, text in together.files.items():
         (folder / name).write_text(text, encoding="utf-8")
-    shared = [*together.sentences, *describe_tables(questions.files.readings())]
-    return valuer.basis, replace(findings, notices=notices, values=together.values, shared=shared)
+    shared = [*together.sentences, *of_health.sentences, *describe_tables(questions.files.readings())]
+    return valuer.basis, replace(
+        findings, notices=notices, values=together.values, shared=shared, projection=projection
+    )
 
 
 class _Answers:
@@ -117,17 +121,16 @@ class _Answers:
             asked["standardised"] = lambda: health.standardised(surface, standard, None)
         if files.population_name:
             asked["expected_deaths"] = lambda: health.expected_deaths(surface, files.people, None)
-        if population.axes.by_cause:
-            asked["dying_of"] = lambda: life_tables.dying_of(surface, age, None, kannisto)
+        if (until := self._questions.causes["until"]) is not None or population.axes.by_cause:
+            asked["dying_of"] = lambda: life_tables.dying_of(surface, age, None, kannisto, until)
         return {name: make() for name, make in asked.items() if self._writer.wants(name)}
 
     def _expectancy(self, label: Label) -> Tables:
         population = self._valuer.basis._populations[label]
         known = None if population.origin else self.tables.get("decomposition", {}).get(label)
         assert known is None or isinstance(known, dict)
-        findings = PopulationFindings.of(
-            population, self._questions.kannisto, **self._questions.causes, split=known
-        )
+        age, before, after = (self._questions.causes[key] for key in ("age", "before", "after"))
+        findings = PopulationFindings.of(population, self._questions.kannisto, age, before, after, known)
         self._findings[label] = findings
         return {"life_expectancy": findings.expectancy}
 
@@ -137,9 +140,9 @@ class _Answers:
         changed = self._valuer.changed._populations[label]
         (scenario,) = changed.case.scenarios
         # The year in which the change is complete is the one that is asked about, even beyond the horizon.
-        years = changed.axes.years[0], max(changed.axes.years[-1], scenario.by or 0)
+        years = changed.axes.years[0], max(changed.axes.years[-1], scenario.completed or 0)
         gains = changed.gain(None, years, self._questions.kannisto)
-        gain = gain_row(gains, self._questions.causes["age"], scenario.by)
+        gain = gain_row(gains, self._questions.causes["age"], scenario.completed)
         sentences = [("scenario", str(scenario)), ("gain", gain_sentence(gain, self._forecast.level))]
         tables: Tables = {"scenario": changed.own.rate_columns(), "scenario_gain": gains}
         self._findings[label] = replace(

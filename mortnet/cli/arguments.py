@@ -41,15 +41,22 @@ _LIST_KEYS = (
     "tables.skip",
     "rating",
     "experience.by",
+    "premature.causes",
+    "causes.against",
 )
 _TEXT_KEYS = re.compile(
     r"out|checkpoint|settings|start_from|model\.(weights|offset|prior|pretrained)"
     r"|data\.(path|exposure|exposure_sheet|country)|covariates\.path"
-    r"|(data|portfolio|covariates|(base|standard|population|interest|inflation)_table)\.(scale_)?(sheet|table|columns\.\w+)"
+    r"|(data|portfolio|covariates|[a-z_]+_table)\.(scale_)?(sheet|table|columns\.\w+)"
     r"|data\.files|data\.by|scenario\.cause|life_table\.without|tables\.skip"
     r"|portfolio\.path|base_table\.(path|scale)|compare|standard|population|title|rating|experience\.by"
+    r"|projection\.(population|migration)|years_lost|premature\.causes|causes\.against"
 )
-_CURVE_KEYS = ("annuity.interest", "insurance.interest", "portfolio.interest", "portfolio.inflation")
+# These take a number or a file.
+_NUMBER_KEYS = (
+    *("annuity.interest", "insurance.interest", "portfolio.interest", "portfolio.inflation"),
+    *("projection.births", "scenario.change"),
+)
 
 
 def to_hydra(words: Sequence[str]) -> list[str]:
@@ -160,7 +167,7 @@ def _protected(override: str, sweep: bool) -> str:
         # It is read, and quoted, as the same key of `data` is, or else that of a base table.
         like = "base_table" if inner.startswith("scale") or value[:1] == "{" else "data"
         return "++reference" + _protected(f"{like}.{inner}={value}", sweep).removeprefix(like)
-    if key in _CURVE_KEYS and _exists(value):
+    if key in _NUMBER_KEYS and _exists(value):
         return f"{key}={quoted_path(value)}"
     if group == "trainer" and inner and inner.split(".")[0] not in main_config()["trainer"]:
         return f"++{override}"

@@ -6,7 +6,7 @@ from typing import Any
 
 #: The value follows the last `=` that is not that of a label such as `>=85`.
 FREE_KEY = re.compile(
-    r"\+{0,2}(?P<prefix>(?:data|reference|portfolio|covariates|(?:base|standard|population|interest|inflation)_table)\.(?:scale_)?)"
+    r"\+{0,2}(?P<prefix>(?:data|reference|portfolio|covariates|[a-z_]+_table)\.(?:scale_)?)"
     r"(?:where\.(?P<column>[^=]+)|labels\.(?P<of>[^=.]+)\.(?P<label>.+?))"
     r"(?<![<>])=(?P<value>.*)",
     re.DOTALL,

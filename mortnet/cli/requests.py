@@ -7,11 +7,13 @@ from typing import Any
 from mortnet.actuarial.inputs.book import Book
 from mortnet.actuarial.inputs.book_places import placed
 from mortnet.actuarial.inputs.table_cells import TableQuestion, contract_cells
+from mortnet.cli.health_keys import GROUPS as HEALTH_GROUPS
+from mortnet.cli.health_keys import HealthKeys
 from mortnet.cli.user_tables import UserTables
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData, reindex
-from mortnet.data.labelled import Label, attempted
+from mortnet.data.labelled import Label, attempted, label_among
 from mortnet.data.periods import chosen_years, period_of, scenario_cells
 from mortnet.data.pooling import reported_sums, sex_of_sum
 from mortnet.data.populations import Populations
@@ -32,6 +34,7 @@ _GROUPS = (
     *("kannisto", "life_table", "annuity", "insurance", "scenario", "causes", "workbook", "portfolio"),
     *("base_table", "improvements", "capital", "compare", "standard", "population", "influence"),
     *("standard_table", "population_table", "interest_table", "inflation_table"),
+    *("births_table", "migration_table", "scenario_table", "years_lost_table", *HEALTH_GROUPS),
 )
 
 
@@ -40,7 +43,7 @@ class Questions:
     kannisto: bool
     workbook: bool
     influence: bool
-    #: The keywords of `Forecast.life_table`; and the `age`, `before` and `after` of the tables of causes.
+    #: The keywords of `Forecast.life_table`; and the keys of the tables of causes.
     life_table: Mapping[str, Any]
     causes: Mapping[str, Any]
     contracts: tuple[Contract, ...]
@@ -53,6 +56,7 @@ class Questions:
     refits: int | None
     #: The title of the report, in place of the name that the data give.
     title: str | None
+    health: HealthKeys
 
     @classmethod
     def of(cls, config: Mapping[str, Any], task: str) -> "Questions":
@@ -76,6 +80,7 @@ class Questions:
         if task != "inspect":
             files.check_keys(defaults, needs_year=task != "experience")
         book = files.with_curves("portfolio", config["portfolio"])
+        scenario = config["scenario"] | ({"change": files.changes} if files.changes else {})
         kinds = [kind for kind in ("annuity", "insurance") if kind in asked]
         return cls(
             FLAG.check("kannisto", config["kannisto"]),
@@ -84,7 +89,7 @@ class Questions:
             config["life_table"],
             config["causes"],
             tuple(Contract.of(kind, **files.with_curves(kind, config[kind])) for kind in kinds),
-            Scenario.of(**config["scenario"]) if "scenario" in asked else None,
+            Scenario.of(**scenario) if "scenario" in asked else None,
             files,
             BookTerms.of(book["interest"], config["kannisto"], book)
             if "portfolio" in asked and task != "inspect"
@@ -92,11 +97,19 @@ class Questions:
             config["improvements"],
             refits if "capital" in asked else None,
             checked_title(config["title"]),
+            HealthKeys.of(config),
         )
 
     def check(self, data: Populations) -> None:
         """Refuse, before the fit, what none of these populations can answer."""
         self.files.check()
+        self.health.check(data)
+        if self.health.working_ages is not None:
+            self.files.components(data.by, data.axes.future(1).years[0])
+        if self.causes["against"] is not None:
+            if not data.by:
+                raise MortnetError("causes.against is one of several populations; give data.by")
+            label_among(self.causes["against"], [*data.labels, *reported_sums(data)[0]])
         attempted(_named(data.by, dict(data.items())), lambda each: self._check_one(*each))
         if self.files.book and self.book_terms:
             self._check_book(self.files.book, self.book_terms, data)
@@ -137,6 +150,10 @@ class Questions:
         if self.causes["age"] is not None:
             for table in (data, valued):
                 AgeGrid.of(table, self.kannisto).position("causes.age", self.causes["age"])
+        if self.causes["until"] is not None:
+            grid = AgeGrid.of(data, self.kannisto)
+            grid.before(self.causes["until"], grid.ages.index(self.causes["age"] or grid.ages[0]))
+        self.health.check_one(data)
         for key in ("before", "after"):
             if (year := optional(YEAR, f"causes.{key}", self.causes[key])) is not None:
                 period_of(data, year, forecast=True)

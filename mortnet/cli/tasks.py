@@ -270,6 +270,8 @@ def _write_forecast(
     summary = fit.summary() | {"converged": converged, "forecast": forecast.summary(), "warnings": warnings}
     if readings := questions.files.readings():
         summary["inputs"] = readings
+    if findings.projection is not None:
+        summary["projection"] = findings.projection.summary()
     if job.experience:
         summary["experience"] = job.experience.summary()
     if tuning:

@@ -61,6 +61,8 @@ keys, with their defaults
   influence=true              which ages and years those values, or life expectancy, rest on
   compare=                    earlier results: what changed, with a book's analysis of change
   standard=, population=      age-standardised rates (who, europe or a file); expected deaths
+  projection.population=last  people and deaths by cause; with .births= and .migration=
+  premature.causes=ncd        SDG 3.4.1; also years_lost=own, excess.years= and smr.deaths=
   scenario.cause=, .change=   such as cancer and -0.3, with scenario.by=2040
   life_table.cohort=          a year of birth; life_table.without= deletes causes
   kannisto={str(config["kannisto"]).lower():<19}true extends life tables and values to age 110

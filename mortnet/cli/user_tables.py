@@ -1,7 +1,7 @@
 """The user's own files that the command's questions name. Nothing here imports torch."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,9 +11,13 @@ from mortnet.actuarial.experience.standards import PublishedTables
 from mortnet.actuarial.inputs.base_table import BASE_OPTIONS, BaseTable, read_base
 from mortnet.actuarial.inputs.book import BOOK_OPTIONS, Book, read_book
 from mortnet.actuarial.inputs.by_population import ByPopulation
+from mortnet.actuarial.inputs.changes import ChangeTable, read_changes
+from mortnet.actuarial.inputs.components import Components
 from mortnet.actuarial.inputs.curves import curve_of
+from mortnet.actuarial.inputs.expectancies import OWN, read_expectancies
 from mortnet.actuarial.inputs.people import LAST, STANDARDS, People, read_people, read_standard
 from mortnet.actuarial.inputs.scale import SCALE_OPTIONS, Scale, read_scale
+from mortnet.actuarial.inputs.schedules import Schedule
 from mortnet.cli.free_keys import with_own_words
 from mortnet.errors import MortnetError, collected_warnings, counted, quote
 from mortnet.files import as_path, checkpoint_in, digest_of, read_bytes
@@ -21,6 +25,11 @@ from mortnet.notices import Notice
 from mortnet.settings.questions import base_year
 
 _Read = TypeVar("_Read")
+#: The groups of keys that say how a file is read.
+_READING_GROUPS = (
+    *("portfolio", "base_table", "standard_table", "population_table", "interest_table", "inflation_table"),
+    *("births_table", "migration_table", "scenario_table", "years_lost_table"),
+)
 _CURVES = (
     ("annuity", "interest"),
     ("insurance", "interest"),
@@ -44,22 +53,30 @@ class UserTables:
     population_table: Mapping[str, Any]
     interest_table: Mapping[str, Any]
     inflation_table: Mapping[str, Any]
+    births_table: Mapping[str, Any]
+    migration_table: Mapping[str, Any]
+    scenario_table: Mapping[str, Any]
+    years_lost_table: Mapping[str, Any]
+    #: The keys under `projection`, the standard of the years of life lost, and any file of a scenario.
+    projection: Mapping[str, Any]
+    years_lost: str | None
+    scenario_file: str | None
     #: The files of interest and of inflation, by their keys.
     curve_files: Mapping[str, str]
     compare: str | None
     standard_name: str | None
     population_name: str | None
     _notices: list[Notice] = field(default_factory=list, init=False, compare=False)
+    _components: dict[Hashable, Components] = field(default_factory=dict, init=False, compare=False)
 
     @classmethod
     def of(cls, config: Mapping[str, Any]) -> "UserTables":
+        change = config["scenario"]["change"]
         return cls(
-            portfolio=with_own_words(config["portfolio"]),
-            base_table=with_own_words(config["base_table"]),
-            standard_table=with_own_words(config["standard_table"]),
-            population_table=with_own_words(config["population_table"]),
-            interest_table=with_own_words(config["interest_table"]),
-            inflation_table=with_own_words(config["inflation_table"]),
+            **{group: with_own_words(config[group]) for group in _READING_GROUPS},
+            projection=config["projection"],
+            years_lost=config["years_lost"],
+            scenario_file=change if isinstance(change, str) and _looks_like_path(change) else None,
             curve_files={
                 f"{group}.{name}": config[group][name]
                 for group, name in _CURVES
@@ -77,7 +94,11 @@ class UserTables:
             "portfolio": ("portfolio.path", self.portfolio["path"]),
             "base_table": ("base_table.path", self.base_table["path"]),
             "standard_table": ("standard", self.standard_name),
-            "population_table": ("population", self._population_file),
+            "population_table": ("population", self._population_file or self._files["projection.population"]),
+            "births_table": ("projection.births", self._files["projection.births"]),
+            "migration_table": ("projection.migration", self._files["projection.migration"]),
+            "scenario_table": ("scenario.change", self.scenario_file),
+            "years_lost_table": ("years_lost", self._files["years_lost"]),
             "interest_table": ("portfolio.interest", of_interest),
             "inflation_table": ("portfolio.inflation", self.curve_files.get("portfolio.inflation")),
         }
@@ -94,6 +115,18 @@ class UserTables:
     def _population_file(self) -> str | None:
         return None if self.population_name == LAST else self.population_name
 
+    @property
+    def _files(self) -> dict[str, Any]:
+        """The files of the questions on people, by their keys. A key that names none has None."""
+        people, births, migration = (self.projection[key] for key in ("population", "births", "migration"))
+        return {
+            "projection.population": None if people == LAST else people,
+            "projection.births": births if isinstance(births, str) else None,
+            "projection.migration": migration,
+            "scenario.change": self.scenario_file,
+            "years_lost": None if self.years_lost == OWN else self.years_lost,
+        }
+
     @cached_property
     def paths(self) -> list[Path]:
         named: dict[str, list[Any]] = {
@@ -101,7 +134,7 @@ class UserTables:
             "compare": [self.compare],
             "standard": [] if str(self.standard_name).casefold() in STANDARDS else [self.standard_name],
             "population": [self._population_file],
-            **{key: [path] for key, path in self.curve_files.items()},
+            **{key: [path] for key, path in {**self.curve_files, **self._files}.items()},
         }
         for key in ("path", "scale"):
             given = self.base_table[key]
@@ -116,14 +149,8 @@ class UserTables:
 
     def __repr__(self) -> str:
         """Include a digest of the files, since by this a sweep tells whether a job has changed."""
-        groups = self.portfolio, self.base_table, self.standard_table, self.population_table
-        names = (
-            self.compare,
-            self.standard_name,
-            self.population_name,
-            self.interest_table,
-            self.inflation_table,
-        )
+        groups = [getattr(self, group) for group in _READING_GROUPS]
+        names = self.compare, self.standard_name, self.population_name, self.projection, self.years_lost
         return repr((groups, names, [digest_of(path) for path in self.paths if path.is_file()]))
 
     def check(self) -> None:
@@ -144,6 +171,12 @@ class UserTables:
         for name, one in (("book", self.book), ("standard", standard), ("population", self.people)):
             if one:
                 found[name] = [f"{one.table.source}: {one.reading}"]
+        of_scenario = self.changes and self.changes.schedule
+        for name, schedule in (("scenario", of_scenario), ("standard_life_table", self.expectancies)):
+            if schedule:
+                found[name] = [f"{schedule.source}: {schedule.reading}"]
+        for given in self._components.values():
+            found |= {name: [text] for name, text in given.readings().items()}
         for key, curve in self.curves.items():
             first, last = (f"{100 * curve.iloc[at]:.4g}% at {curve.index[at]:.3g}" for at in (0, -1))
             source = as_path(self.curve_files[key]).name
@@ -206,3 +239,27 @@ class UserTables:
     @cached_property
     def people(self) -> People | None:
         return self._read(read_people, self._population_file, self.population_table)
+
+    @cached_property
+    def changes(self) -> ChangeTable | None:
+        return self._read(read_changes, self.scenario_file, self.scenario_table)
+
+    @cached_property
+    def expectancies(self) -> Schedule | None:
+        return self._read(read_expectancies, self._files["years_lost"], self.years_lost_table)
+
+    def components(self, by: tuple[str, ...], first_year: int) -> Components:
+        """Return the inputs of a projection, for populations with these names."""
+        if (by, first_year) not in self._components:
+            names = ("population", "births", "migration")
+            people, births, migration = (self.projection[name] for name in names)
+            options = {
+                f"{name}_table": getattr(self, f"{name}_table")
+                for name in names
+                if self._files[f"projection.{name}"]
+            }
+            with collected_warnings() as notices:
+                given = Components.read(people, births, migration, options, by, first_year)
+            self._components[by, first_year] = given
+            self._notices.extend(notices)
+        return self._components[by, first_year]

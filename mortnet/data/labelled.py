@@ -1,7 +1,7 @@
 """Labels of populations, work that is done for each, and the joining of their tables and notices."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -33,6 +33,14 @@ def is_sum(label: Label) -> bool:
     return TOTAL in label
 
 
+def label_among(given: object, labels: Collection[Label]) -> Label:
+    """Return the label that a user has given as one value or several, and refuse an unknown one."""
+    label = tuple(map(str, given)) if isinstance(given, tuple | list) else (str(given),)
+    if label not in labels:
+        raise unknown("population", name_of(label), map(name_of, labels), briefly=True)
+    return label
+
+
 class Labelled(Generic[_Item]):
     """A container with an item for each of several populations: `x["Tasmania", "female"]`, or
     `x["female"]`."""
@@ -51,10 +59,7 @@ class Labelled(Generic[_Item]):
 
     def _position_of(self, label: object) -> int:
         """Return a label's position in `labels`."""
-        key = tuple(map(str, label)) if isinstance(label, tuple | list) else (str(label),)
-        if key not in self._positions:
-            raise unknown("population", name_of(key), map(name_of, self.labels), briefly=True)
-        return self._positions[key]
+        return self._positions[label_among(label, self._positions)]
 
     def __getitem__(self, label: object) -> _Item:
         return self._item(self._position_of(label))

@@ -100,10 +100,14 @@ class LifeTable:
         return self._to_come(self._years)
 
     @property
+    def e_at_death(self) -> Tensor:
+        """The life expectancy that a death in each group loses: e(x + a), with e linear within the group."""
+        return self.e.lerp(_next(self.e), self.a * inverse_widths(self.widths, self.q))
+
+    @property
     def disparity(self) -> Tensor:
         """The life expectancy lost at death by those alive now: e-dagger (Vaupel and Canudas-Romo 2003)."""
-        share = self.a * inverse_widths(self.widths, self.q)
-        return self._to_come(self.e.lerp(_next(self.e), share).mul_(self.q))
+        return self._to_come(self.e_at_death.mul_(self.q))
 
     def dying_of(self, share: Tensor) -> Tensor:
         """Return the probability of ever dying of a cause that has this `share` of each group's deaths."""

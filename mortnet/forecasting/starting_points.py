@@ -30,16 +30,26 @@ def base_year_warnings(projection: Projection, year: int) -> list[Notice]:
 
 
 def today_warnings(projection: Projection, scenarios: Sequence[Scenario]) -> list[Notice]:
-    """Warn of each scenario that is relative to rates of today which have an excess."""
+    """Warn of each target whose rates of today, or of its base year, have an excess."""
     last = projection.data.axes.years[-1]
     has_term = shock_term(projection.model) is not None
     keys = "scenario.relative_to=today_without_shock" + ("" if has_term else " with shocks=auto")
     excesses = [
         _excess(projection, last, scenario_cells(scenario, projection.data))
         for scenario in scenarios
-        if scenario.relative_to == "today" or (scenario.is_target and not has_term)
+        if scenario.relative_to == "today" or (scenario.relative_to == "today_without_shock" and not has_term)
     ]
-    return [
+    of_base_years = [
+        Notice(
+            "target_in_shock",
+            f"the scenario's base year {year} is in a shock, with mortality {excess:+.0%} off its trend",
+        )
+        for scenario in scenarios
+        if isinstance(year := scenario.relative_to, int)
+        and abs(excess := _excess(projection, year, scenario_cells(scenario, projection.data)))
+        >= _LEAST_EXCESS
+    ]
+    return of_base_years + [
         Notice(
             "target_in_shock",
             f"the scenario starts from the rates of {last}, which a shock has moved {excess:+.0%} off their "

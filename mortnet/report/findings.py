@@ -15,6 +15,7 @@ from mortnet.data.labelled import Columns, Label, name_of
 from mortnet.errors import counted
 from mortnet.notices import Notice
 from mortnet.report.influence import Explanation
+from mortnet.results.population_projection import PopulationProjection
 from mortnet.results.projected_population import ProjectedPopulation
 from mortnet.settings.questions import Contract
 
@@ -95,6 +96,8 @@ class Findings:
     notices: Sequence[Notice] = ()
     #: What the leading answer rests on, if that was asked for.
     explanations: Sequence[Explanation] = ()
+    #: The numbers of people, if they were asked for.
+    projection: PopulationProjection | None = None
 
     @property
     def last(self) -> PopulationFindings:

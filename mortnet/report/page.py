@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from mortnet.actuarial.period_tables import period_expectancies
+from mortnet.charts import canvas
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.labelled import SEX, Label, gathered, name_of
@@ -22,12 +23,13 @@ from mortnet.estimation.panel import as_populations
 from mortnet.evaluation.criterion import score_in_words
 from mortnet.files import FilePath, write_atomically
 from mortnet.notices import as_notice
-from mortnet.report import plots
+from mortnet.report import plots, population_plots
 from mortnet.report.answers import answers
 from mortnet.report.assumptions import assumptions
 from mortnet.report.chart_data import charted, influence_data, population_data
 from mortnet.report.cohorts import cohort_expectancy
 from mortnet.report.findings import Findings, PopulationFindings, leading
+from mortnet.report.health_words import projection_lines
 from mortnet.report.html import embedded, render
 from mortnet.report.influence import explanations, usual_quantity, whose_deaths
 from mortnet.report.plain_warnings import plain_warnings
@@ -44,6 +46,7 @@ from mortnet.results.fit_questions import FitQuestions
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.gaps import Gaps
 from mortnet.results.influence import influences
+from mortnet.results.population_projection import PopulationProjection
 from mortnet.settings.plain_names import plain_name
 from mortnet.settings.questions import FLAG, KANNISTO, checked_title
 from mortnet.threads import limit_threads
@@ -66,10 +69,12 @@ def save_report(
     kannisto: bool = KANNISTO,
     title: str | None = None,
     influence: bool = False,
+    projection: PopulationProjection | None = None,
 ) -> None:
     """Write the page that the command writes as `report.html`.
 
-    Its `title` is by default the data's name. `influence` adds the data that life expectancy rests on.
+    Its `title` is by default the data's name. `influence` adds the data that life expectancy rests on,
+    and a `projection` of this forecast adds its people and its deaths.
     """
     plots.check_is_forecast(forecast)
     title = checked_title(title)
@@ -87,6 +92,11 @@ def save_report(
             found = (influences(quantity, forecast._populations, of) for of in whose_deaths(forecast))
             findings = replace(findings, explanations=[each for one in found for each in explanations(one)])
     warn(of_findings)
+    if projection is not None:
+        population_plots.check_is_projection(projection)
+        lines = [("" if at else "people", line) for at, line in enumerate(projection_lines(projection))]
+        findings = replace(findings, shared=lines, projection=projection)
+        of_findings += projection.notices
     of_tuning = tuning.notices if tuning else ()
     notices = [*fit.data.notes, *fit.notices, *of_tuning, *forecast.notices, *of_findings]
     page = render_report(forecast, notices, tuning, findings, None, title)
@@ -151,6 +161,7 @@ def render_report(
         pictures=[
             (_picture_title(name), embedded(png)) for each in described for name, png in each.pictures.items()
         ],
+        of_people=_pictures_of_people(findings.projection),
         notes=[(label, plainly(as_notice(text).plain)) for label, text in model_notes(origin)],
         settings={name: plainly(setting_words(value)) for name, value in fit.settings.items()},
         captions=[each.caption for each in described if each.caption],
@@ -160,6 +171,16 @@ def render_report(
         **own,
         **search,
     )
+
+
+def _pictures_of_people(projection: PopulationProjection | None) -> list[tuple[str, str]]:
+    if projection is None:
+        return []
+    figures = {
+        "People by age": population_plots.pyramid(projection),
+        "Deaths": population_plots.deaths(projection),
+    }
+    return [(title, embedded(canvas.png(figure))) for title, figure in figures.items()]
 
 
 def _experience_words(fit: FitQuestions) -> str:

@@ -3,6 +3,7 @@
 from abc import ABC
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import pandas as pd
@@ -10,11 +11,22 @@ import pandas as pd
 from mortnet.actuarial import health, life_tables, valuation
 from mortnet.actuarial.inputs.book import book_and_terms
 from mortnet.actuarial.inputs.curves import with_curve_read
-from mortnet.actuarial.inputs.people import LAST, read_people, read_standard
+from mortnet.actuarial.inputs.expectancies import read_expectancies
+from mortnet.actuarial.inputs.people import LAST, People, read_people, read_standard
 from mortnet.actuarial.life_tables import Causes
+from mortnet.actuarial.premature import premature_mortality
 from mortnet.actuarial.surface import Surface, valuation_year
 from mortnet.data.axes import Span
-from mortnet.data.labelled import Label, Table, labelled_table, of_each, spouses_of
+from mortnet.data.labelled import (
+    OTHER_SEX,
+    SEX,
+    Label,
+    Table,
+    label_among,
+    labelled_table,
+    of_each,
+    spouses_of,
+)
 from mortnet.data.readers.options import allowing_table_option
 from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, warn
@@ -23,6 +35,8 @@ from mortnet.progress import tracked
 from mortnet.results.valuation import Valuation
 from mortnet.settings import questions
 from mortnet.settings.days import Day
+from mortnet.settings.health import BASE_YEAR, DEATHS, PREMATURE_AGES, REDUCTION, Premature
+from mortnet.settings.options import LEVEL, option
 from mortnet.settings.questions import KANNISTO, Contract
 from mortnet.settings.rules import refuse_unknown
 from mortnet.threads import limit_threads_of_methods
@@ -56,6 +70,11 @@ class Answers(ABC):
     @property
     def _shows_progress(self) -> bool:
         return False
+
+    @property
+    def _source_of_paths(self) -> object:
+        """What the paths are drawn from. Those of two results belong together if it is the same."""
+        return None
 
     def _for_each(self, work: Callable[[Label], _Result], scope: str = "") -> dict[Label, _Result]:
         """Do some work for each population. One that it does not suit is left out with a warning."""
@@ -267,18 +286,116 @@ class Answers(ABC):
         `sex`; or `last`, the default, which holds the people of the data's last year fixed. A file's
         `options` are those of `standardised`.
         """
-        is_last = isinstance(population, str) and population == LAST
-        if options and (population is None or is_last):
-            raise MortnetError(f"{next(iter(options))}= is for a file or a DataFrame of the population")
-        people = None if population is None or is_last else read_people(population, options)
-        return self._ask_surfaces(health.expected_deaths, people, years)
+        return self._ask_surfaces(health.expected_deaths, _people(population, options), years)
+
+    def years_of_life_lost(
+        self,
+        population: Source | None = None,
+        years: Span = None,
+        *,
+        standard: Source | None = None,
+        kannisto: bool = KANNISTO,
+        standard_table: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Return the table of `years_lost.csv`: the life expectancy that the `expected_deaths` lose.
+
+        Args:
+            population: With `years` and the `options`, as for `expected_deaths`.
+            standard: A file or a DataFrame with `age` and `e`; by default each year's own life table.
+            standard_table: How that file is read, such as `{"sheet": "GBD"}`.
+        """
+        expectancies = read_expectancies(standard, standard_table)
+        people = _people(population, options)
+        return self._ask_surfaces(health.years_of_life_lost, people, years, expectancies, kannisto)
+
+    def premature_mortality(
+        self,
+        causes: Causes = None,
+        years: Span = None,
+        *,
+        ages: Span = PREMATURE_AGES,
+        base_year: int | None = BASE_YEAR,
+        reduction: float = REDUCTION,
+    ) -> pd.DataFrame:
+        """Return the table of `premature_mortality.csv`: the indicator 3.4.1 of the UN's development goals.
+
+        It is the probability of dying of some causes between 30 and 70, were there no other cause. A forecast
+        gives the `chance` that it is at or below the `target` in each year.
+
+        Args:
+            causes: By default those that hold cardiovascular disease, cancer, diabetes and chronic
+                respiratory disease. A warning names them.
+            ages: The first and the last age, both included.
+            base_year: The year that the target is set from, or None for no target.
+            reduction: The share by which the target is below that year's probability.
+
+        Example:
+            >>> forecast.premature_mortality(["cancer", "circulatory"], 2030)
+        """
+        return self._ask_surfaces(
+            premature_mortality, Premature.of(causes, ages, base_year, reduction), years
+        )
+
+    def smr(
+        self,
+        deaths: float | Mapping[str, float],
+        population: Source,
+        years: Span = None,
+        *,
+        level: float | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Return the table of `smr.csv`: a standardised mortality ratio, with these rates as the standard.
+
+        Args:
+            deaths: The deaths of some other people, at all ages and in all the `years`; or those of each sex,
+                as in `{"female": 120, "male": 135}`.
+            population: Those people in each year, with its `options`, as for `expected_deaths`.
+            years: By default those that the people are given for.
+            level: That of the interval, in per cent; by default the forecast's, or 95.
+
+        Example:
+            >>> nation.smr(412, "town.csv", years=(2017, 2019))
+        """
+        return self._smr(deaths, read_people(population, options), years, level)
+
+    def _smr(self, deaths: Any, people: People, years: Span, level: float | None) -> pd.DataFrame:
+        by_sex = None
+        if isinstance(deaths, Mapping):
+            refuse_unknown("sex", deaths, OTHER_SEX)
+            by_sex = {sex: DEATHS.check("smr.deaths", count) for sex, count in deaths.items()}
+        elif SEX in self._by:
+            raise MortnetError(
+                "the rates are by sex, so give the deaths of each, as in {female: 120, male: 135}"
+            )
+
+        def ratio(surface: Surface) -> Table:
+            sex = surface.data.sex
+            sexes = [str(sex)] if sex in OTHER_SEX else [*OTHER_SEX]
+            if by_sex is not None and (lacking := [each for each in sexes if each not in by_sex]):
+                raise MortnetError(f"smr.deaths has no number for the sex {lacking[0]}")
+            count = (
+                DEATHS.check("smr.deaths", deaths) if by_sex is None else sum(map(by_sex.__getitem__, sexes))
+            )
+            chosen = option("level", level or surface.level or LEVEL)
+            return health.mortality_ratio(surface, count, people, years, chosen)
+
+        return self._ask_surfaces(ratio)
 
     def dying_of(
-        self, age: int | None = None, years: Span = None, *, kannisto: bool = KANNISTO
+        self,
+        age: int | None = None,
+        years: Span = None,
+        *,
+        until: int | None = None,
+        kannisto: bool = KANNISTO,
     ) -> pd.DataFrame:
-        """Return the table of `dying_of.csv`: the chance, at the first age or another, of dying of each
-        cause."""
-        return self._ask_surfaces(life_tables.dying_of, age, years, kannisto)
+        """Return the table of `dying_of.csv`: the chance of dying of each cause for those of an `age`.
+
+        With `until`, it is the chance of doing so before that age. All the causes compete.
+        """
+        return self._ask_surfaces(life_tables.dying_of, age, years, kannisto, until)
 
     def decomposition(
         self,
@@ -293,6 +410,40 @@ class Answers(ABC):
         By default the years are a fit's first and last, or the last of the data and of the forecast.
         """
         return self._ask_surfaces(life_tables.decomposition, before, after, age, kannisto)
+
+    def gap_decomposition(
+        self, other: object, year: int | None = None, *, age: int | None = None, kannisto: bool = KANNISTO
+    ) -> pd.DataFrame:
+        """Return the table of `gap_decomposition.csv`: life expectancy less another's, by age and cause.
+
+        Args:
+            other: The label of one of these populations, or the fit or the forecast of any one population.
+            year: By default the last of the fit or of the forecast.
+
+        Example:
+            >>> forecast["female"].gap_decomposition(forecast["male"], 2040)
+        """
+        if isinstance(other, Answers):
+            if other._by:
+                raise MortnetError('the other must be one population, such as forecast["male"]')
+            against, labels = other._populations[()], [*self._populations]
+        else:
+            if not self._by:
+                raise MortnetError("one population has a gap only to another fit or forecast")
+            own = label_among(other, [*self._populations])
+            against, labels = self._populations[own], [label for label in self._populations if label != own]
+        surfaces = self._surfaces()
+        last = min(surface.own_years[-1] for surface in (*surfaces.values(), against.surface))
+        chosen = last if year is None else questions.YEAR.check("year", year)
+        is_apart = isinstance(other, Answers) and other._source_of_paths is not self._source_of_paths
+        gap = partial(
+            life_tables.gap_decomposition, year=chosen, age=age, kannisto=kannisto, independent=is_apart
+        )
+        tables, notices = of_each(
+            ((label, surfaces[label]) for label in labels), lambda one: gap(one, against.surface)
+        )
+        warn(notices)
+        return labelled_table(self._by, tables.items())
 
     def life_expectancy_gradient(
         self, age: int | None = None, year: int | None = None, *, kannisto: bool = KANNISTO
@@ -314,3 +465,12 @@ class Answers(ABC):
         from mortnet.actuarial.workbook import write_q
 
         write_q(path, self._by, self._surfaces(), years, kannisto)
+
+
+def _people(population: Source | None, options: Mapping[str, Any]) -> People | None:
+    """Read a population, unless it is the data's own."""
+    if population is not None and not (isinstance(population, str) and population == LAST):
+        return read_people(population, options)
+    if options:
+        raise MortnetError(f"{next(iter(options))}= is for a file or a DataFrame of the population")
+    return None

@@ -11,6 +11,7 @@ from torch import Tensor
 from mortnet.core.description import Description
 from mortnet.core.joint import as_years
 from mortnet.core.model import Model
+from mortnet.data.axes import Span
 from mortnet.data.labelled import Label, is_sum, joined_tables
 from mortnet.errors import listing
 from mortnet.estimation.checkpoint import write_checkpoint
@@ -18,11 +19,15 @@ from mortnet.estimation.fitted import Estimate
 from mortnet.estimation.given_inputs import check_reaches, checked_inputs, unreached
 from mortnet.files import FilePath
 from mortnet.forecasting.forecaster import Forecaster
+from mortnet.forecasting.request import Request
 from mortnet.kernels.tracking import tracking
 from mortnet.notices import Notice, as_strings
 from mortnet.results.answers import Answers
 from mortnet.results.display import as_dataset, as_html, chart
+from mortnet.results.excess import excess_deaths
 from mortnet.results.fitted_population import FittedPopulation
+from mortnet.settings import options
+from mortnet.settings.questions import FLAG, INFANT
 from mortnet.threads import limit_threads_of_methods
 
 if TYPE_CHECKING:
@@ -148,6 +153,36 @@ class FitQuestions(Answers):
                 ahead = model(years.new_tensor(estimate.modelled.axes.future(1).years))
                 check_reaches(ahead, inputs.settings, self.model.name)
         return log_rates if torch.is_grad_enabled() else log_rates.detach()
+
+    def excess_deaths(
+        self,
+        years: Span,
+        *,
+        until: int | None = None,
+        cumulative: bool = False,
+        level: float = options.LEVEL,
+        paths: int = options.PATHS,
+        jump_off: str = options.JUMP_OFF,
+        calibrate: bool | str = options.CALIBRATE,
+    ) -> pd.DataFrame:
+        """Return the table of `excess_deaths.csv`: `year,cause,deaths,expected,excess,lower,upper`.
+
+        The baseline is the forecast of the same model from earlier years, applied to the actual exposures.
+        `table.attrs["baseline"]` states it. The interval holds that forecast's error and Poisson noise.
+
+        Args:
+            years: One year of the data, or the first and the last.
+            until: The last year that the baseline is fitted to. The default is the one before the `years`
+                or, if that is in a shock, the last before the shock.
+            cumulative: Sum each column up to the year.
+            level: With `paths`, `jump_off` and `calibrate`, as for `forecast`.
+
+        Example:
+            >>> fit.excess_deaths((2020, 2022), cumulative=True)
+        """
+        request = Request(1, level, jump_off, "underlying", paths, calibrate, self.seed, None, INFANT)
+        excess = excess_deaths(self._by, self._populations, years, until, request)
+        return excess.cumulative if FLAG.check("cumulative", cumulative) else excess.yearly
 
     def factors(self) -> pd.DataFrame:
         """Return the table of `factors.csv`: every fitted array, with the labels that it lacks left empty.

@@ -1,9 +1,10 @@
 """The questions that every forecast answers, whether it is of one population or of many."""
 
+import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ import torch
 from mortnet.actuarial import improvements, lifespans
 from mortnet.actuarial.inputs.base_table import BaseTable, read_base
 from mortnet.actuarial.inputs.by_population import ByPopulation, Sources
+from mortnet.actuarial.inputs.changes import read_changes
+from mortnet.actuarial.inputs.components import Births, Components
 from mortnet.actuarial.quantities import Quantity
 from mortnet.actuarial.surface import Surface
 from mortnet.core.description import Description
@@ -19,7 +22,7 @@ from mortnet.data.axes import TOTAL, Axes, Integers, Span
 from mortnet.data.labelled import SEX, Label, gathered, is_sum, joined_tables, labelled_table, of_each
 from mortnet.data.readers.options import allowing_table_option
 from mortnet.data.readers.sources import Source
-from mortnet.errors import warn
+from mortnet.errors import MortnetError, warn
 from mortnet.files import FilePath, as_path, labelled_paths
 from mortnet.forecasting.projector import Projector
 from mortnet.forecasting.shifts import improving_faster
@@ -30,10 +33,12 @@ from mortnet.results.capital import asked_for, capital_of
 from mortnet.results.display import as_dataset, as_html, chart
 from mortnet.results.fit_questions import FitQuestions
 from mortnet.results.influence import influences
+from mortnet.results.population_projection import PopulationProjection
 from mortnet.results.projected_population import ProjectedPopulation, Variation
 from mortnet.results.quantities import asked_quantity
 from mortnet.results.sensitivities import sensitivities
 from mortnet.settings.common import LONG_RUN_RATES
+from mortnet.settings.health import WORKING_AGES, age_span
 from mortnet.settings.questions import KANNISTO, REFITS, RELATIVE_TO, Scenario, base_year
 from mortnet.threads import limit_threads_of_methods
 
@@ -122,6 +127,10 @@ class ForecastQuestions(Answers):
         if not self._is_rebased:
             return self
         return type(self)(self._fit, {label: one.own for label, one in self._populations.items()})
+
+    @property
+    def _source_of_paths(self) -> object:
+        return self._fit._forecaster.baseline
 
     @property
     def _is_rebased(self) -> bool:
@@ -285,25 +294,77 @@ class ForecastQuestions(Answers):
     def scenario(
         self,
         cause: str | Sequence[str],
-        change: float,
+        change: float | Source,
         *,
         by: int | None = None,
         ages: Span = None,
-        relative_to: str = RELATIVE_TO,
+        relative_to: str | int = RELATIVE_TO,
+        **options: Any,
     ) -> Self:
         """Return this forecast, on the same paths, with the rates of some causes changed in every population.
 
         Args:
-            change: A share, such as -0.3 for 30% lower.
+            change: A share, such as -0.3 for 30% lower; or a file or a DataFrame of them, with the column
+                `change` and any of `age`, `year` and `sex`.
             by: The year in which it is reached, in even steps; by default at once. It is kept from then on.
             ages: The first and the last that it holds for.
-            relative_to: The `forecast` of each year; `today`, the rates that the forecast starts from; or
-                `today_without_shock`, those less any shock's excess. The last two fix every path's rates.
+            relative_to: The `forecast` of each year; `today`, the rates that the forecast starts from;
+                `today_without_shock`, those less any shock's excess; or a base year of the data, such as
+                2015. All but the first fix every path's rates.
+            options: How a table of changes is read, as for `mortnet.read`.
 
         Example:
             >>> forecast.scenario("cancer", -0.3, by=2035).gain()
         """
-        return self._under((*self._first.case.scenarios, Scenario.of(cause, change, by, ages, relative_to)))
+        is_table = isinstance(change, str | os.PathLike | pd.DataFrame)
+        if options and not is_table:
+            raise MortnetError(f"{next(iter(options))}= is for a table of changes")
+        given = read_changes(cast(Source, change), options) if is_table else change
+        return self._under((*self._first.case.scenarios, Scenario.of(cause, given, by, ages, relative_to)))
+
+    def project(
+        self,
+        population: Source | None = None,
+        births: Births | None = None,
+        migration: Source | None = None,
+        *,
+        working_ages: Span = WORKING_AGES,
+        kannisto: bool = KANNISTO,
+        population_table: Mapping[str, Any] | None = None,
+        births_table: Mapping[str, Any] | None = None,
+        migration_table: Mapping[str, Any] | None = None,
+    ) -> PopulationProjection:
+        """Project the people by their cohorts on every path, and return their numbers and their deaths.
+
+        With several populations, a table of people, births or migrants has a column for each of their names.
+
+        Args:
+            population: A file or a DataFrame with `age` and `population`, on 1 January of the forecast's
+                first year. The default is the data's last exposures, aged to that day.
+            births: A yearly number, a list of them, or a table of `year` and `births`; or a table of `age`,
+                `fertility` and perhaps `year`, with the births to each woman in a year.
+            migration: A table of `age`, `migration` and perhaps `year`, with the net migrants of a year.
+            working_ages: The first and the last, for the dependency ratio.
+            population_table: How the `population` is read, such as `{"sheet": "2024"}`. See `mortnet.read`.
+            births_table: The same for the `births`.
+            migration_table: The same for the `migration`.
+
+        Example:
+            >>> forecast.project(births=50_000).deaths()
+        """
+        options = {
+            "population_table": population_table,
+            "births_table": births_table,
+            "migration_table": migration_table,
+        }
+        given = Components.read(population, births, migration, options, self._by, int(self.years[0]))
+        return self._project(given, age_span("projection.working_ages", working_ages), kannisto)
+
+    def _project(
+        self, given: Components, working_ages: tuple[int, int], kannisto: bool
+    ) -> PopulationProjection:
+        years = range(self.axes.years[0], self.axes.years[-1] + self.axes.year_step)
+        return PopulationProjection(self._by, self._populations, years, given, working_ages, kannisto)
 
     def gain(self, age: int | None = None, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
         """Return the table of `scenario_gain.csv`: what a scenario adds to life expectancy, path by path."""

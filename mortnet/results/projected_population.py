@@ -153,7 +153,7 @@ class ProjectedPopulation:
             return []
         notices = today_warnings(self.projection, self.case.scenarios)
         baseline = self.under(()).point().expectancy.point[0, -1]
-        if self.expectancy.point[0, -1] < baseline and all(each.change < 0 for each in targets):
+        if self.expectancy.point[0, -1] < baseline and all(each.is_cut for each in targets):
             text = (
                 f"by {self.axes.years[-1]} the forecast has fallen below the scenario's target, "
                 "so the cut is a loss"
@@ -197,6 +197,12 @@ class ProjectedPopulation:
         """The `surface` without the noise of counting."""
         projection = self.fitted.projection(self.projector, replace(self.case, counted=False))
         return replace(self.surface, projection=projection, counted=False)
+
+    @property
+    def baseline(self) -> Surface:
+        """The `underlying` surface without any scenario, on the same paths."""
+        unchanged = replace(self.case, scenarios=(), counted=False)
+        return replace(self.underlying, projection=self.fitted.projection(self.projector.baseline, unchanged))
 
     @cached_property
     def steady(self) -> Surface:
@@ -259,11 +265,7 @@ class ProjectedPopulation:
         """Return what its scenarios add to period life expectancy."""
         if not self.scenario_names:
             raise MortnetError("a gain is that of a scenario, as in forecast.scenario('cancer', -0.3).gain()")
-        unchanged = replace(self.case, scenarios=(), counted=False)
-        baseline = self.fitted.projection(self.projector.baseline, unchanged)
-        return life_tables.gain(
-            replace(self.underlying, projection=baseline), self.underlying, age, years, kannisto
-        )
+        return life_tables.gain(self.baseline, self.underlying, age, years, kannisto)
 
     @torch.no_grad()
     def summary(self) -> dict[str, Any]:

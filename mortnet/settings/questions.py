@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from mortnet.errors import MortnetError, quote
 from mortnet.settings.catalogue import main_config
@@ -48,6 +48,8 @@ ANNUITY_TERMS = (*SINGLE_TERMS, "spouse_age", "spouse_share", "joint")
 ESCALATIONS = (-0.2, 0.2)
 FREQUENCIES = (1, 365)
 GUARANTEES = (0, 40)
+#: The least and the greatest change of a scenario.
+CHANGES = (-1, 10)
 _EXACT_AGE = Rule(integer=AGE.integer, number=AGE.integer)
 _INTEREST = Rule(number=RATES, count=(1, LONGEST_TERM))
 _SCENARIO_BASES = {
@@ -135,16 +137,33 @@ class Contract:
         )
 
 
+@runtime_checkable
+class Changes(Protocol):
+    """A table of changes by age and year."""
+
+    @property
+    def years(self) -> tuple[int, int] | None:
+        """Its first and last year, if it has years."""
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether it raises no rate."""
+
+    def at(self, data: Any, years: Sequence[int]) -> Any:
+        """Return the change [age, year] in the data's age groups, with NaN in those that it lacks."""
+
+
 @dataclass(frozen=True)
 class Scenario:
     """A change of some causes' rates by a share, which is reached in even steps `by` a year and kept."""
 
     causes: tuple[str, ...]
-    change: float
+    change: float | Changes
     by: int | None
     #: The first and the last age.
     ages: Any
-    relative_to: str
+    #: One of `_SCENARIO_BASES`, or a base year.
+    relative_to: str | int
 
     @classmethod
     def of(
@@ -159,13 +178,31 @@ class Scenario:
             raise MortnetError(
                 "a scenario needs a cause and a change, as in scenario.cause=cancer scenario.change=-0.3"
             )
+        if isinstance(change, Changes) and change.years and by is not None:
+            raise MortnetError("the table of changes has years of its own; leave out scenario.by")
         return cls(
             cause_names("scenario.cause", cause),
-            Rule(number=(-1, 10)).check("scenario.change", change),
+            change if isinstance(change, Changes) else Rule(number=CHANGES).check("scenario.change", change),
             optional(YEAR, "scenario.by", by),
-            ages,
-            Rule(words=tuple(_SCENARIO_BASES)).check("scenario.relative_to", relative_to),
+            tuple(ages) if isinstance(ages, list) else ages,
+            Rule(words=tuple(_SCENARIO_BASES), integer=YEAR.integer).check(
+                "scenario.relative_to", relative_to
+            ),
         )
+
+    @property
+    def begins(self) -> int | None:
+        """The year up to which the change grows from nothing, in even steps."""
+        return self.change.years[0] if isinstance(self.change, Changes) and self.change.years else self.by
+
+    @property
+    def completed(self) -> int | None:
+        """The year from which the change stays as it is, unless it does so at once."""
+        return self.change.years[1] if isinstance(self.change, Changes) and self.change.years else self.by
+
+    @property
+    def is_cut(self) -> bool:
+        return self.change.is_cut if isinstance(self.change, Changes) else self.change < 0
 
     @property
     def is_target(self) -> bool:
@@ -173,14 +210,15 @@ class Scenario:
         return self.relative_to != "forecast"
 
     def __str__(self) -> str:
-        when = "at once" if self.by is None else f"by {self.by}"
+        when = "at once" if self.completed is None else f"by {self.completed}"
         ages = (
             ""
             if self.ages is None
             else f" at ages {'-'.join(map(str, self.ages)) if is_list(self.ages) else self.ages}"
         )
-        base = _SCENARIO_BASES[self.relative_to]
-        return f"{', '.join(self.causes)} {100 * self.change:+g}%{ages} {when}, relative to {base}"
+        base = _SCENARIO_BASES.get(str(self.relative_to), self.relative_to)
+        change = self.change if isinstance(self.change, Changes) else f"{100 * self.change:+g}%"
+        return f"{', '.join(self.causes)} {change}{ages} {when}, relative to {base}"
 
 
 def cause_names(key: str, value: Any) -> tuple[str, ...]:

@@ -20,6 +20,7 @@ from benchmarks.networks import lcconv_subsets, protocol_a, protocol_b
 from benchmarks.official import official
 from benchmarks.pensions import pensions
 from benchmarks.populations import regions, sexes
+from benchmarks.projections import projections
 from benchmarks.recent import recent
 from benchmarks.recovery import recovery
 from benchmarks.schemes import schemes
@@ -38,6 +39,7 @@ _STUDIES: dict[str, tuple[Callable[..., pd.DataFrame | list[pd.DataFrame]], str]
     "recent": (recent, "the default model on whole files, through the pandemic and far ahead"),
     "schemes": (schemes, "annuities of simulated schemes, against a national reference"),
     "members": (members, "liabilities from simulated members' records, with and without rating factors"),
+    "projections": (projections, "population projections from age 60, against what followed"),
     "regions": (regions, "the default model on regions together, beside each alone"),
     "sexes": (sexes, "the same for the sexes of HMD's countries"),
     "backtests": (backtests, "errors and coverage over many populations"),

@@ -11,6 +11,8 @@ import mortnet as mn
 
 SCHEMES, _MEMBERS, _YEARS, _INTEREST = 100, 20_000, 8, 0.03
 _LEVEL, _FIRST_AGE, _TERM = 0.85, 50, 62
+# Each interval is tried on so many futures. A hundred in all would give its coverage to within 4 points only.
+_FUTURES = 10
 _SEXES = ("female", "male")
 
 #: The true log hazard of a member against the scheme, from the standardised log of the pension and the age.
@@ -23,16 +25,16 @@ EFFECTS: dict[str, Effect] = {
 
 
 def members(files: Sequence[Path], reading: Mapping[str, Any], schemes: int = SCHEMES) -> pd.DataFrame:
-    """Each scheme's true future is a path of the nation's forecast, from a seed that its own does not use."""
+    """A scheme's true futures are paths of the nation's forecast, from a seed that its own does not use."""
     rows = []
     for file in files:
         nation = mn.read(file, by="sex", ages=(_FIRST_AGE, 110), years=reading.get("years"))
-        future = mn.fit("auto", nation).forecast(_TERM, paths=max(schemes, 20), seed=schemes)
+        future = mn.fit("auto", nation).forecast(_TERM, paths=_FUTURES * max(schemes, 2), seed=schemes)
         paths = future.sample_paths()[:, :, :, 0].numpy()
         central = future.rate[:2, 0].transpose(0, 2, 1)
         for name, effect in EFFECTS.items():
             found = pd.DataFrame(
-                [_errors(nation, effect, central, paths[:, at], at) for at in range(schemes)]
+                [_errors(nation, effect, central, paths[:, at::schemes], at) for at in range(schemes)]
             )
             rows.append(
                 {
@@ -93,10 +95,10 @@ def _days(moments: np.ndarray) -> "pd.Series[pd.Timestamp]":
 
 
 def _errors(
-    nation: mn.Populations, effect: Effect, central: np.ndarray, path: np.ndarray, seed: int
+    nation: mn.Populations, effect: Effect, central: np.ndarray, paths: np.ndarray, seed: int
 ) -> dict[str, float]:
-    """Return one scheme's errors against the value on the `central` rates, and whether its interval holds
-    that on the `path`."""
+    """Return one scheme's errors against the value on the `central` rates, and how often its interval holds
+    that on the `paths` [sex, path, year, age]."""
     records = simulated_records(nation, effect, _MEMBERS, seed)
     year = int(nation.years[-1]) + 1
     experience = mn.experience(records, f"{year - _YEARS}-01-01", f"{year - 1}-12-31", revaluation=0)
@@ -106,6 +108,7 @@ def _errors(
     fit = mn.fit("auto", experience, reference=nation)
     valuation = fit.forecast(1, paths=200, seed=seed).valuation(book, _INTEREST)
     interval = valuation.to_frame().iloc[0]
+    futures = np.array([_true_values(book, year, effect, path).sum() for path in paths.swapaxes(0, 1)])
     summed = experience.to_frame().drop(columns=["deaths", "exposure"])
     summed = summed.rename(columns={"deaths_amount": "deaths", "exposure_amount": "exposure"})
     whole = pd.MultiIndex.from_product([summed[name].unique() for name in ("sex", "year", "age")])
@@ -121,7 +124,7 @@ def _errors(
     return {
         "rated": interval["value"] / truth.sum() - 1,
         "top": valuation.lives()["value"][is_top].sum() / truth[is_top].sum() - 1,
-        "covered": interval["lower"] <= _true_values(book, year, effect, path).sum() <= interval["upper"],
+        "covered": float(np.mean((interval["lower"] <= futures) & (futures <= interval["upper"]))),
         **{
             name: other.forecast(1, paths=20, calibrate=False).portfolio(book, _INTEREST)["value"][0]
             / truth.sum()

@@ -65,6 +65,7 @@ ROWS: dict[str, tuple[Callable[..., Iterator[Task]], list[str], str | None]] = {
     "districts": (speed_populations.districts, ["bavarian_districts.csv"], "release"),
     "backtest-districts": (speed_populations.backtests, ["bavarian_districts.csv"], None),
     "portfolio": (speed_values.portfolio, _HMD, None),
+    "projection": (speed_values.projection, _SWEDISH_DEATHS, None),
     "records": (speed_records.records, [], None),
     "command-book": (speed_commands.book, _SWEDISH_DEATHS, None),
     "capital": (speed_values.capital, _HMD, None),

@@ -1,5 +1,4 @@
-"""The rows of the speed table for a book of lives and for the value at risk, each beside mortnet's own
-calls."""
+"""The rows of the speed table for a book, a projection and the value at risk, beside mortnet's own calls."""
 
 from collections.abc import Iterator
 from functools import cache, partial
@@ -13,6 +12,7 @@ from benchmarks.growth import TIMES
 from benchmarks.race import Peer, Task
 
 LIVES, _REFITS, _INTEREST = 100_000, 1000, 0.03
+_PROJECTED_YEARS = 50
 
 
 @cache
@@ -57,6 +57,26 @@ def portfolio(file: Path) -> Iterator[Task]:
         peer = Peer.in_python("one annuity", 0.1, annuity, "the tests compare their values")
         calls = [partial(_portfolio, file, lives, first) for lives in (LIVES, TIMES * LIVES)]
         yield Task(f"portfolio, {LIVES:,} lives, {name}", calls[0], calls[1], [peer])
+
+
+@cache
+def _long_forecast(file: Path) -> mn.Forecast:
+    return mn.fit("auto", mn.read(file, sex="male")).forecast(_PROJECTED_YEARS)
+
+
+def _project(file: Path) -> None:
+    _long_forecast(file).project(births=60_000)
+
+
+def _life_expectancies(file: Path) -> None:
+    # With `until` they are worked out on the paths anew, where the whole table's were kept by the forecast.
+    _long_forecast(file).life_expectancy(until=110)
+
+
+def projection(file: Path) -> Iterator[Task]:
+    expectancies = partial(_life_expectancies, file)
+    peer = Peer.in_python("life expectancies", 0.5, expectancies, "the tests compare it with a Leslie matrix")
+    yield Task(f"population projection, {_PROJECTED_YEARS} years", partial(_project, file), None, [peer])
 
 
 def _capital(file: Path, model: str, refits: int) -> None:

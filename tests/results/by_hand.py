@@ -38,3 +38,25 @@ def annuity(living, interest):
 
 def insurance(living, interest):
     return -np.diff(living) @ (1 + interest) ** -np.arange(1, living.shape[-1])
+
+
+def leslie(rates, is_open=True):
+    """Return the matrix [..., age, age] that takes people through one year at these rates, without births."""
+    reached = survival(rates)
+    q = np.minimum(rates / (1 + rates / 2), 1)
+    lived = reached * (1 - q / 2)
+    if is_open:
+        lived[..., -1] = reached[..., -1] * -np.expm1(-rates[..., -1]) / rates[..., -1]
+    matrix = np.zeros((*rates.shape, rates.shape[-1]))
+    ages = np.arange(rates.shape[-1] - 1)
+    matrix[..., ages + 1, ages] = lived[..., 1:] / lived[..., :-1]
+    matrix[..., -1, -1] = np.exp(-rates[..., -1]) * is_open
+    return matrix
+
+
+def projected(people, rates, is_open=True):
+    """Return the people [..., year + 1, age] of a closed projection."""
+    stocks = [np.broadcast_to(people, rates.shape[:-1])]
+    for year in range(rates.shape[-1]):
+        stocks.append(np.einsum("...ij,...j->...i", leslie(rates[..., year], is_open), stocks[-1]))
+    return np.stack(stocks, -2)

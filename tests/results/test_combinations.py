@@ -14,7 +14,7 @@ import torch
 from numpy.testing import assert_allclose
 
 import mortnet as mn
-from tests.nations import AGES, base_table
+from tests.nations import AGES, base_table, stacked
 from tests.results import by_hand
 from tests.results.kinds import FIRST, HORIZON, KINDS, direction, dying, on_base
 from tests.support import ROOT
@@ -35,11 +35,15 @@ def question(*methods, warns=()):
     return add
 
 
+def rows_of(table, label):
+    return table[table["region"] == label[0]] if label else table
+
+
 def each(kind, table, year=None):
     """Yield each population's label, its rows of the table, and its rates [cause, age, year]."""
     table = table if year is None else table[table["year"] == year]
     for label in kind.labels:
-        rows = table[table["region"] == label[0]] if label else table
+        rows = rows_of(table, label)
         assert len(rows), label
         yield label, rows, kind.rates(label)
 
@@ -167,6 +171,86 @@ def expected_deaths_of_given_people(kind):
         assert_allclose(rows["deaths"][: len(own)], own[:, AT : AT + 2, 10] @ [900, 100])
 
 
+def given_people(kind):
+    """Return people by age, and a table of them for each population that is no sum."""
+    people = 1000 * np.exp(-(((AGES - 60) / 26) ** 3))
+    table = pd.DataFrame({"age": AGES, "population": people})
+    return people, stacked("region", {"north": table, "south": table}) if kind.labels[0] else table
+
+
+@question("project", warns=["closed"])
+def projection(kind):
+    people, table = given_people(kind)
+    found = kind.result.project(table)
+    for label, rows, _ in each(kind, found.to_frame(), LAST + 1):
+        parts = [("north",), ("south",)] if label == ("all",) else [label]
+        point, paths = (
+            sum(by_hand.projected(people, rates(part)[..., :HORIZON], not kind.on_base) for part in parts)
+            for rates in (lambda part: kind.rates(part).sum(0), kind.paths)
+        )
+        assert_allclose(rows["population"], point[-1])
+        assert_interval(rows[rows["age"] == AGE], paths[:, -1, AT])
+        deaths = total_rows(rows_of(found.deaths(), label)).iloc[-1:]
+        assert_allclose(deaths["deaths"], point[-2].sum() - point[-1].sum())
+        assert_interval(deaths, paths[:, -2].sum(1) - paths[:, -1].sum(1))
+
+
+@question("project", warns=["closed"])
+def deaths_averted_among_its_own_people(kind):
+    changed = kind.result.scenario("all", -0.2).project()
+    averted = changed.deaths_averted(cumulative=True)
+    for label, rows, _ in each(kind, averted, LAST):
+        alive_at_ends = rows_of(changed.to_frame(), label)
+        first, last = alive_at_ends.groupby("year")["population"].sum().iloc[[0, -1]]
+        assert_allclose(first, kind.people(label).sum(), rtol=0.04)
+        assert_allclose(total_rows(rows)["deaths"], first - last)
+        assert_allclose(rows["averted"], rows["baseline"] - rows["deaths"])
+
+
+@question("years_of_life_lost")
+def years_of_life_lost(kind):
+    people = pd.DataFrame({"age": [AGE], "population": 1000})
+    for _, rows, own in each(kind, kind.result.years_of_life_lost(people, FIRST)):
+        total = own.sum(0)[:, 0]
+        at_death = (by_hand.expectancy(total[AT:]) + by_hand.expectancy(total[AT + 1 :])) / 2
+        assert_allclose(rows["years_lost"][: len(own)], 1000 * own[:, AT, 0] * at_death)
+
+
+@question("premature_mortality")
+def premature_mortality(kind):
+    table = kind.result.premature_mortality("all", LAST, ages=(AGE, AGE), base_year=FIRST, reduction=0.03)
+    for label, rows, own in each(kind, table):
+        point, paths = dying(own.sum(0))[AT], dying(kind.paths(label).swapaxes(0, 1))[AT]
+        assert_allclose(rows[["probability", "target"]].iloc[0], [point[HORIZON - 1], 0.97 * point[0]])
+        assert_interval(rows, paths[:, HORIZON - 1])
+        assert_allclose(rows["chance"], np.mean(paths[:, HORIZON - 1] <= 0.97 * paths[:, 0]))
+
+
+@question("smr")
+def mortality_ratio(kind):
+    people = pd.DataFrame({"age": [AGE], "population": 1000})
+    for _, rows, own in each(kind, kind.result.smr(30, people, (FIRST, FIRST + 1))):
+        assert_allclose(rows["ratio"], 30 / (1000 * own.sum(0)[AT, :2].sum()))
+
+
+@question("gap_decomposition")
+def gap_decomposition(kind):
+    other = kind.one(kind.labels[0]).scenario("all", 0.1)
+    theirs = other.life_expectancy(AGE)["e"].iloc[-1]
+    for _, rows, own in each(kind, kind.result.gap_decomposition(other, age=AGE)):
+        assert_allclose(rows["contribution"].sum(), by_hand.expectancy(own.sum(0)[AT:, HORIZON - 1]) - theirs)
+
+
+@question("excess_deaths")
+def excess_deaths(kind):
+    """The data have no shock, so their deaths are about those that the earlier years lead to."""
+    for label, rows, _ in each(kind, kind.result.fit.excess_deaths(2017, paths=20)):
+        own = kind.table if label in ((), ("all",)) else kind.table[kind.table["region"] == label[0]]
+        deaths = own.query("year == 2017")["deaths"].sum()
+        assert_allclose(total_rows(rows)["deaths"], deaths)
+        assert abs(total_rows(rows)["excess"].item() / deaths) < 4 * np.sqrt(1 / deaths + 0.008**2)
+
+
 @question("standardised")
 def standardised_rates(kind):
     weights = np.linspace(2, 1, len(AGES))
@@ -180,6 +264,9 @@ def deaths_by_age_and_cause(kind):
     for _, rows, own in each(kind, kind.result.dying_of(), FIRST):
         total = own.sum(0)[:, 0]
         assert_allclose(rows["probability"], own[..., 0] / total @ by_hand.deaths(total))
+    for _, rows, own in each(kind, kind.result.dying_of(AGE, until=AGE + 10), FIRST):
+        total = own.sum(0)[AT:, 0]
+        assert_allclose(rows["probability"], (own[:, AT:, 0] / total)[:, :10] @ by_hand.deaths(total)[:10])
     for _, rows, own in each(kind, kind.result.death_distribution(), FIRST):
         assert_allclose(total_rows(rows)["share"], by_hand.deaths(own.sum(0)[:, 0]))
     for _, rows, own in each(kind, kind.result.gini(), FIRST):
@@ -269,6 +356,14 @@ def target(kind):
         assert_allclose(rows[["lower", "upper"]], rows[["e", "e"]])
     for _, rows, _ in each(kind, changed.gain(AGE), LAST):
         assert (rows["lower"] < rows["gain"] - 0.05).all() and (rows["upper"] > rows["gain"] + 0.05).all()
+
+
+@question("scenario")
+def scenario_from_a_table(kind):
+    changes = pd.DataFrame({"age": "60-79", "year": [FIRST, LAST], "change": [-0.1, -0.3]})
+    for _, rows, own in each(kind, kind.result.scenario("all", changes).to_frame(), FIRST + 1):
+        expected = own.sum(0)[:, 1] * np.where(AGES < 80, 0.8, 1)
+        assert_allclose(total_rows(rows)["rate"], expected, rtol=5e-3 if kind.on_base else 1e-7)
 
 
 @question("improvements")
@@ -430,6 +525,10 @@ ONE_BASE = [name for name in BASES if name not in SEVERAL]
 #: The cells that are refused, with the words that say why.
 REFUSED = {
     **{("expected_deaths", name): "has no exposures; give a population" for name in BASES},
+    **{
+        ("deaths_averted_among_its_own_people", name): "has no exposures; give a population" for name in BASES
+    },
+    **{("excess_deaths", name): "a base table has no deaths" for name in ONE_BASE},
     **{("fitted_deaths", name): "has no exposures; give a population" for name in ONE_BASE},
     **{("simulation", name): "a base table is not simulated" for name in ONE_BASE},
     **{("saving", name): "a fit on a base table is not saved" for name in ONE_BASE},

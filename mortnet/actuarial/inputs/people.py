@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mortnet.actuarial.inputs.schedules import LABEL, Schedule
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.labelled import OTHER_SEX
 from mortnet.data.readers.by_age import ROLES, AgeTable, read_by_age
@@ -59,6 +60,10 @@ class People:
     #: Whether the last age is taken to be open, though its label is a bare number.
     is_open_assumed: bool
 
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule(self.table, self.rows.rename(columns={"count": "value"}))
+
     def of_sex(self, sex: str | None) -> pd.DataFrame:
         """Return the rows of one sex. Data without a sex get both."""
         if "sex" not in self.rows:
@@ -77,9 +82,12 @@ class People:
         return [self.table.about(Notice("open_age", f"its last age, {last}, is read as {last}+", advice))]
 
 
-def read_people(source: Source, options: Mapping[str, Any]) -> People:
-    """Read numbers of people by age, and perhaps by year and sex. `options` are any of `PEOPLE_OPTIONS`."""
-    return _read(source, options, "population_table.", as_weights=False)
+def read_people(source: Source, options: Mapping[str, Any], *, by_labels: bool = False) -> People:
+    """Read numbers of people by age, and perhaps by year and sex. `options` are any of `PEOPLE_OPTIONS`.
+
+    With `by_labels`, the table may hold several populations, such as regions.
+    """
+    return _read(source, options, "population_table.", as_weights=False, by_labels=by_labels)
 
 
 def read_standard(standard: Source, options: Mapping[str, Any]) -> People:
@@ -96,15 +104,17 @@ def read_standard(standard: Source, options: Mapping[str, Any]) -> People:
     return people
 
 
-def _read(source: Source, options: Mapping[str, Any], prefix: str, *, as_weights: bool) -> People:
+def _read(
+    source: Source, options: Mapping[str, Any], prefix: str, *, as_weights: bool, by_labels: bool = False
+) -> People:
     """Read people. The unit of numbers that serve `as_weights` does not matter."""
     dialect = dialect_of(options, prefix, PEOPLE, PEOPLE_OPTIONS)
     open_age = check_flag(f"{prefix}open_age", options.get("open_age"))
     parts = read_by_age(source, dialect, lambda values: bool((values >= 0).all()))
     table = parts[0].table
-    if dialect.per not in (None, 1):
+    if as_weights and dialect.per not in (None, 1):
         raise table.error(f"{prefix}per is the unit of rates, and it has people; leave that out")
-    for name in parts[0].population:
+    for name in () if by_labels else parts[0].population:
         raise table.error(f"it has a population for each {name}; keep one with {prefix}where.{name}")
     rows = pd.concat([_rows(part, as_weights) for part in parts], ignore_index=True)
     # A lone column headed "Total" says nothing of the sexes.
@@ -124,19 +134,27 @@ def _read(source: Source, options: Mapping[str, Any], prefix: str, *, as_weights
     return People(table, rows, reading, is_assumed)
 
 
+def counts_of(part: AgeTable) -> pd.Series:
+    """Return a table's numbers of people, which its words may give in thousands or the like."""
+    if part.table.dialect.per not in (None, 1):
+        raise part.table.error(
+            f"{part.table.dialect.prefix}per is the unit of rates, and it has people; leave that out"
+        )
+    if part.has_signs:
+        raise part.table.error("its numbers are shares, which can serve as standard= but are no people")
+    records = in_persons(part.records("exposure"), {"exposure": part.column.name})
+    warn(records.notes)
+    return records.rows["exposure"]
+
+
 def _rows(part: AgeTable, as_weights: bool) -> pd.DataFrame:
-    counts = part.rows["value"]
-    if not as_weights:
-        if part.has_signs:
-            raise part.table.error("its numbers are shares, which can serve as standard= but are no people")
-        records = in_persons(part.records("exposure"), {"exposure": part.column.name})
-        warn(records.notes)
-        counts = records.rows["exposure"]
+    counts = part.rows["value"] if as_weights else counts_of(part)
     part.table.refuse(~(counts >= 0), f"the {part.column.name or 'population'} is missing or negative")
     rows = pd.DataFrame(part.rows["age"].tolist(), columns=["age", "width"]).astype({"width": float})
     rows["count"] = counts.to_numpy()
     if part.has_years:
         rows["year"] = [start for start, _ in part.rows["year"]]
+    rows = rows.assign(**{LABEL + name: label for name, label in part.population.items()})
     return rows.assign(sex=part.sex) if part.sex else rows
 
 

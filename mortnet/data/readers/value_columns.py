@@ -22,6 +22,7 @@ from mortnet.notices import Notice
 # Actuaries write x for a man's age and y for a woman's.
 _Q = re.compile(r"(?<![a-z])n?q[ _(]?([xy])(?![a-z])", re.IGNORECASE)
 _IMPROVEMENT = re.compile(r"improvement|\bscale\b|\btrend", re.IGNORECASE)
+_QUANTITIES = ("qx", "improvement", "population", "deaths")
 _LETTERS = [("m",), ("l",)]
 
 # The ends of an interval are no other choice for the value between them.
@@ -172,7 +173,7 @@ def _quantity_named(table: Table, text: str) -> str | None:
         return "population"
     if symbol := re.fullmatch(r"\d*n?([a-z]x)", plain(text)):
         return symbol[1]
-    return symbol_in(text) or (role if role in ("qx", "improvement", "population", "deaths") else None)
+    return symbol_in(text) or (role if role in (*_QUANTITIES, table.dialect.quantity) else None)
 
 
 def rough_numbers(table: Table, column: ValueColumn) -> pd.Series:

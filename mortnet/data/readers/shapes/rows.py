@@ -95,7 +95,7 @@ def tables_in(
     """
     shapes = _SHAPES_OF.get("tidy" if dialect.is_list else dialect.layout or "", _SHAPES)
     heads: dict[str | None, tuple[list[Row], Iterator[Row]]] = {}
-    fallback = None
+    lone = fallback = None
     # Any text can be split at its blanks, so that is tried last.
     for shape, delimiter in sorted(product(shapes, readings), key=lambda pair: pair[1] == _BLANKS):
         if delimiter not in heads:
@@ -111,11 +111,15 @@ def tables_in(
             )
             found = partial(_read_tables, empty, shape, head[:at], chain(head[at + 1 :], rest))
             if _has_body(empty, shape, head[at + 1 :]):
-                return found()
+                if shape != "long" or len(header) - header.count("") > 1:
+                    return found()
+                # A list may have one column, but a title such as "Births" looks like its header.
+                lone = lone or found
             # In a workbook, a page of notes on a table by age often has the word in a cell of its own.
             if shape in ("long", "year") and not (dialect.is_by_age and sheet is not None):
                 fallback = fallback or found
-    return fallback() if fallback else []
+    last_resort = lone or fallback
+    return last_resort() if last_resort else []
 
 
 def _text_of(rows: Sequence[Row], delimiter: str | None) -> str:

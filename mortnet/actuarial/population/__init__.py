@@ -1,0 +1,1 @@
+"""Population projections on the paths of a forecast."""
