@@ -12,7 +12,7 @@ from pathlib import Path
 from mortnet.actuarial import health, improvements, life_tables, lifespans, valuation
 from mortnet.cli.describe import describe_tables
 from mortnet.cli.explaining import write_influence, write_sensitivities
-from mortnet.cli.health_answers import answer_health
+from mortnet.cli.health_answers import answer_health, last_counts
 from mortnet.cli.requests import Questions
 from mortnet.cli.table_options import TableWriter
 from mortnet.cli.valuing import Valuer
@@ -58,9 +58,8 @@ def answer(
     for name, text in together.files.items():
         (folder / name).write_text(text, encoding="utf-8")
     shared = [*together.sentences, *of_health.sentences, *describe_tables(questions.files.readings())]
-    return valuer.basis, replace(
-        findings, notices=notices, values=together.values, shared=shared, projection=projection
-    )
+    findings = replace(findings, projection=projection, counts=last_counts(of_health.tables))
+    return valuer.basis, replace(findings, notices=notices, values=together.values, shared=shared)
 
 
 class _Answers:

@@ -1,5 +1,9 @@
 """Answers the command's questions on numbers of people and on public health."""
 
+from collections.abc import Mapping
+
+import pandas as pd
+
 from mortnet.actuarial import health
 from mortnet.actuarial.population.paths import YearsLost
 from mortnet.actuarial.premature import premature_mortality
@@ -64,6 +68,20 @@ def answer_health(
             against, year, age=age, kannisto=kannisto
         )
     return found, projection
+
+
+def last_counts(tables: Mapping[str, pd.DataFrame]) -> dict[str, float]:
+    """Return the figures for a sweep's table, each from the last row of its table."""
+    sources = {
+        "projected_deaths": ("projected_deaths", "deaths"),
+        "deaths_averted": ("deaths_averted_cumulative", "averted"),
+        "excess_deaths": ("excess_deaths_cumulative", "excess"),
+    }
+    return {
+        name: float(tables[table][column].iloc[-1])
+        for name, (table, column) in sources.items()
+        if table in tables
+    }
 
 
 def _project(

@@ -6,6 +6,8 @@ from typing import Any
 
 from mortnet.actuarial.inputs.base_table import BASE_TABLE
 from mortnet.actuarial.inputs.book import BOOK
+from mortnet.actuarial.inputs.changes import CHANGE
+from mortnet.actuarial.inputs.components import BIRTHS, MIGRATION
 from mortnet.actuarial.inputs.curves import CURVE
 from mortnet.actuarial.inputs.people import PEOPLE
 from mortnet.actuarial.inputs.recognition import kind_of
@@ -32,6 +34,9 @@ _KEYS = {
     BOOK.name: ("portfolio", "", "portfolio.path"),
     PEOPLE.name: ("population_table", "", "population"),
     CURVE.name: ("interest_table", "", "portfolio.interest"),
+    BIRTHS.name: ("births_table", "", "projection.births"),
+    MIGRATION.name: ("migration_table", "", "projection.migration"),
+    CHANGE.name: ("scenario_table", "", "scenario.change"),
 }
 
 
@@ -82,6 +87,8 @@ def _of_data(job: Job, outputs: Outputs) -> Outcome:
 
 def _of_tables(files: UserTables, by: tuple[str, ...] = ()) -> tuple[Lines, list[str]]:
     files.check()
+    # The first year only labels a plain list of births, and is not known without a forecast.
+    files.components(by, first_year=1)
     notices = files.notices
     if book := files.book:
         notices += book.check_other_columns(by)
@@ -91,7 +98,8 @@ def _of_tables(files: UserTables, by: tuple[str, ...] = ()) -> tuple[Lines, list
 def _kind_by_keys(job: Job) -> Kind | None:
     """Return the kind whose options are given without a file, so that the one file must be of that kind."""
     files = job.questions.files
-    for kind in (SCALE, BASE_TABLE, BOOK, PEOPLE, CURVE) if len(job.paths) == 1 and not files.paths else ():
+    kinds = SCALE, BASE_TABLE, BOOK, PEOPLE, CURVE, BIRTHS, MIGRATION, CHANGE
+    for kind in kinds if len(job.paths) == 1 and not files.paths else ():
         group, start, _ = _KEYS[kind.name]
         if any(key.startswith(start) for key in _given(getattr(files, group), group)):
             return kind
@@ -117,6 +125,11 @@ def _with_file(job: Job, kind: Kind) -> UserTables:
         return replace(files, population_name=job.paths[0], population_table=keys)
     if kind is CURVE:
         return replace(files, curve_files={key: job.paths[0]}, interest_table=keys)
+    if kind is CHANGE:
+        return replace(files, scenario_file=job.paths[0], scenario_table=keys)
+    if kind in (BIRTHS, MIGRATION):
+        of_kind: dict[str, Any] = {group: keys}
+        return replace(files, projection={**files.projection, key.partition(".")[2]: job.paths[0]}, **of_kind)
     changed: dict[str, Any] = {group: keys | {key.partition(".")[2]: job.paths[0]}}
     return replace(files, **changed)
 

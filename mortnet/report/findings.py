@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -98,6 +98,8 @@ class Findings:
     explanations: Sequence[Explanation] = ()
     #: The numbers of people, if they were asked for.
     projection: PopulationProjection | None = None
+    #: The last population's numbers of deaths in or up to the last year, by name.
+    counts: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def last(self) -> PopulationFindings:

@@ -50,7 +50,7 @@ def averted_lines(cumulative: pd.DataFrame, level: float) -> list[str]:
     total = last.iloc[-1]
     lines = [f"deaths up to {total['year']}: {_banded(total, 'averted', level)}"]
     causes = last.loc[last["cause"] != TOTAL, "averted"]
-    if (causes > 0).any() and (causes < 0).any():
+    if total["averted"] > 0 and (causes < 0).any():
         fewer, more = causes[causes > 0].sum(), -causes[causes < 0].sum()
         lines.append(f"{fewer:,.0f} fewer of some causes, and {more:,.0f} more of others")
     return lines
@@ -67,9 +67,13 @@ def premature_line(rows: pd.DataFrame, level: float) -> str:
     """Give the probability in the year of the UN's target, or else in the year nearest to it."""
     row = rows.iloc[int((rows["year"] - _TARGET_YEAR).abs().argmin())]
     line = f"in {row['year']:.0f}: {_banded(row, 'probability', level, '.1%')}"
-    return line + (
-        f"; the chance of {row['target']:.1%} or less is {row['chance']:.0%}" if "chance" in row else ""
+    if "chance" not in row:
+        return line
+    # The paths cannot show that anything is certain.
+    chance = (
+        "under 1%" if row["chance"] < 0.01 else "over 99%" if row["chance"] > 0.99 else f"{row['chance']:.0%}"
     )
+    return f"{line}; the chance of {row['target']:.1%} or less is {chance}"
 
 
 def ratio_line(rows: pd.DataFrame, level: float) -> str:

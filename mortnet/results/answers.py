@@ -18,7 +18,6 @@ from mortnet.actuarial.premature import premature_mortality
 from mortnet.actuarial.surface import Surface, valuation_year
 from mortnet.data.axes import Span
 from mortnet.data.labelled import (
-    OTHER_SEX,
     SEX,
     Label,
     Table,
@@ -35,7 +34,7 @@ from mortnet.progress import tracked
 from mortnet.results.valuation import Valuation
 from mortnet.settings import questions
 from mortnet.settings.days import Day
-from mortnet.settings.health import BASE_YEAR, DEATHS, PREMATURE_AGES, REDUCTION, Premature
+from mortnet.settings.health import BASE_YEAR, PREMATURE_AGES, REDUCTION, Premature, observed_deaths
 from mortnet.settings.options import LEVEL, option
 from mortnet.settings.questions import KANNISTO, Contract
 from mortnet.settings.rules import refuse_unknown
@@ -361,25 +360,16 @@ class Answers(ABC):
         return self._smr(deaths, read_people(population, options), years, level)
 
     def _smr(self, deaths: Any, people: People, years: Span, level: float | None) -> pd.DataFrame:
-        by_sex = None
-        if isinstance(deaths, Mapping):
-            refuse_unknown("sex", deaths, OTHER_SEX)
-            by_sex = {sex: DEATHS.check("smr.deaths", count) for sex, count in deaths.items()}
-        elif SEX in self._by:
+        if SEX in self._by and not isinstance(deaths, Mapping):
             raise MortnetError(
                 "the rates are by sex, so give the deaths of each, as in {female: 120, male: 135}"
             )
 
         def ratio(surface: Surface) -> Table:
-            sex = surface.data.sex
-            sexes = [str(sex)] if sex in OTHER_SEX else [*OTHER_SEX]
-            if by_sex is not None and (lacking := [each for each in sexes if each not in by_sex]):
-                raise MortnetError(f"smr.deaths has no number for the sex {lacking[0]}")
-            count = (
-                DEATHS.check("smr.deaths", deaths) if by_sex is None else sum(map(by_sex.__getitem__, sexes))
+            count = observed_deaths(deaths, surface.data.sex)
+            return health.mortality_ratio(
+                surface, count, people, years, option("level", level or surface.level or LEVEL)
             )
-            chosen = option("level", level or surface.level or LEVEL)
-            return health.mortality_ratio(surface, count, people, years, chosen)
 
         return self._ask_surfaces(ratio)
 

@@ -1,12 +1,13 @@
 """The terms of the public-health questions, checked without torch."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mortnet.errors import MortnetError, quote
 from mortnet.settings.catalogue import main_config
 from mortnet.settings.kinds import is_list
 from mortnet.settings.questions import AGE, YEAR, cause_names, optional
-from mortnet.settings.rules import Rule
+from mortnet.settings.rules import Rule, refuse_unknown
 
 _CONFIG = main_config()
 WORKING_AGES: tuple[int, int] = tuple(_CONFIG["projection"]["working_ages"])
@@ -15,7 +16,8 @@ BASE_YEAR: int = _CONFIG["premature"]["base_year"]
 REDUCTION = 1 / 3
 #: As the causes of premature mortality: the four noncommunicable diseases of WHO's indicator.
 FOUR_DISEASES = "ncd"
-DEATHS = Rule(number=(0, 1e12))
+_DEATHS = Rule(number=(0, 1e12))
+_SEXES = ("female", "male")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,15 @@ class Premature:
             optional(YEAR, "premature.base_year", base_year),
             Rule(number=(0, 1)).check("premature.reduction", REDUCTION if reduction is None else reduction),
         )
+
+
+def observed_deaths(given: object, sex: str | None) -> float:
+    """Return the deaths of a mortality ratio, from one number or from those of each sex."""
+    if not isinstance(given, Mapping):
+        return float(_DEATHS.check("smr.deaths", given))
+    refuse_unknown("sex", given, _SEXES)
+    wanted = [str(sex)] if sex in _SEXES else _SEXES
+    return float(sum(_DEATHS.check(f"smr.deaths of the sex {each}", given.get(each)) for each in wanted))
 
 
 def age_span(key: str, given: object) -> tuple[int, int]:

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mortnet as mn
-from tests.nations import nation, stacked
+from tests.nations import nation, scheme, stacked
+from tests.results import by_hand
 
 pytestmark = pytest.mark.may_warn("closed")
 AGES = np.arange(101)
@@ -90,6 +91,13 @@ def test_a_period_of_five_years_has_its_rates_in_each_year():
     projection = forecast_of(rows).project(births=1e5)
     assert [*projection.years] == [*range(2020, 2030)]
     assert_allclose(projection.totals()["population"], 1e5 * stationary().e[0], rtol=1e-8)
+
+
+def test_a_scheme_starts_from_its_own_members_half_a_year_older():
+    fit = mn.fit("lc", mn.read(scheme()), reference=mn.read(nation()))
+    members = np.nan_to_num(fit.data.exposure[:, -1])
+    a_year_on = by_hand.leslie(fit.fitted().query("year == 2019")["rate"].to_numpy()) @ members
+    assert_allclose(people(fit.forecast(1, paths=20).project().to_frame(), 2020), (members + a_year_on) / 2)
 
 
 def test_people_are_conserved_on_every_path():
@@ -283,7 +291,7 @@ def test_the_pictures_show_the_numbers_of_the_tables():
     "country", ["BEL", "DNK", "ESP", "FIN", "GBR_NP", "ISL", "JPN", "LTU", "LUX", "POL", "SWE", "USA"]
 )
 def test_the_rates_that_followed_give_the_exposures_of_ten_years_later(shared, country):
-    """Lithuania and Luxembourg have the most migration at these ages."""
+    """Exposures are the people of mid-year, so each step has the mean of two years' rates."""
     data = mn.read(
         shared / f"data/recent/{country}/Deaths_1x1.txt.gz", sex="total", ages=(60, 110), years=(2009, 2019)
     )

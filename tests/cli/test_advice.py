@@ -8,7 +8,10 @@ import pytest
 
 from mortnet.actuarial.inputs.base_table import BASE_OPTIONS, BASE_TABLE
 from mortnet.actuarial.inputs.book import BOOK, BOOK_OPTIONS
+from mortnet.actuarial.inputs.changes import CHANGE
+from mortnet.actuarial.inputs.components import BIRTHS, MIGRATION
 from mortnet.actuarial.inputs.curves import CURVE
+from mortnet.actuarial.inputs.expectancies import EXPECTANCIES
 from mortnet.actuarial.inputs.people import PEOPLE, PEOPLE_OPTIONS
 from mortnet.actuarial.inputs.scale import SCALE, SCALE_OPTIONS
 from mortnet.cli.main import main
@@ -74,6 +77,10 @@ def test_every_key_that_a_reader_makes_from_a_prefix_is_an_option():
         ("inflation_table", "", CURVE, READING_OPTIONS),
         ("standard_table", "", PEOPLE, PEOPLE_OPTIONS),
         ("population_table", "", PEOPLE, PEOPLE_OPTIONS),
+        ("births_table", "", BIRTHS, READING_OPTIONS),
+        ("migration_table", "", MIGRATION, READING_OPTIONS),
+        ("scenario_table", "", CHANGE, READING_OPTIONS),
+        ("years_lost_table", "", EXPECTANCIES, READING_OPTIONS),
     ],
 )
 def test_every_table_has_a_key_for_each_option_and_role(group, start, kind, options):

@@ -129,3 +129,30 @@ def test_a_mistake_is_refused_before_the_fit(capsys, monkeypatch, words, message
     monkeypatch.setattr(mn, "fit", None, raising=False)
     task = [words.pop(0)] if words[0] == "backtest" else []
     assert message in run(capsys, *task, *QUICK, *words, status=2)
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        (["migrants.csv", "migration_table.decimal=point"], "net migration, for projection.migration="),
+        (["fertility rates.csv", "data.per=1000"], "ages 20 to 30; 0.09 to 0.11"),
+        (["changes.csv"], "a scenario's changes, for scenario.change="),
+        (["years_lost=standard.csv", "population=last"], "ages 0 to 100; 3 to 88"),
+        (["projection.migration=migrants.csv"], "by sex; 300 to 1,200"),
+    ],
+)
+def test_inspect_says_how_each_table_is_read(capsys, words, said):
+    assert said in run(capsys, "inspect", *words)
+
+
+def test_a_sweep_has_a_column_of_the_deaths_averted(capsys):
+    run(
+        capsys,
+        "-m",
+        *QUICK,
+        "projection.population=last",
+        "scenario.cause=cancer",
+        "scenario.change=-0.1,-0.2",
+    )
+    averted = pd.read_csv("results/1/deaths_averted_cumulative.csv")["averted"].iloc[-1]
+    assert pd.read_csv("results/sweep.csv")["deaths_averted"].max() == pytest.approx(averted)

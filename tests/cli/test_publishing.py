@@ -106,7 +106,7 @@ def test_a_second_run_archives_the_first_and_leaves_what_is_the_users_or_may_be_
     assert {path.name: path.read_bytes() for path in archive.iterdir()} == first
     assert str(archive) in printed and "no part of this one: best.yaml, model.ckpt" in printed
     assert main(["settings=results/best.yaml", *QUICK[1:]]) == 0
-    assert not names() & (scores - {"report.html"}) and "best.yaml" in names()
+    assert not names() & (scores - {"report.html", "run.yaml"}) and "best.yaml" in names()
 
 
 def test_a_run_like_the_last_replaces_it_and_keeps_only_what_was_edited():

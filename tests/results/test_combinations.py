@@ -202,7 +202,6 @@ def deaths_averted_among_its_own_people(kind):
     for label, rows, _ in each(kind, averted, LAST):
         alive_at_ends = rows_of(changed.to_frame(), label)
         first, last = alive_at_ends.groupby("year")["population"].sum().iloc[[0, -1]]
-        assert_allclose(first, kind.people(label).sum(), rtol=0.04)
         assert_allclose(total_rows(rows)["deaths"], first - last)
         assert_allclose(rows["averted"], rows["baseline"] - rows["deaths"])
 

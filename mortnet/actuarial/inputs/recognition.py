@@ -6,6 +6,8 @@ from typing import Any
 
 from mortnet.actuarial.inputs.base_table import BASE_TABLE, looks_like_q
 from mortnet.actuarial.inputs.book import BOOK
+from mortnet.actuarial.inputs.changes import CHANGE
+from mortnet.actuarial.inputs.components import BIRTHS, MIGRATION
 from mortnet.actuarial.inputs.curves import CURVE
 from mortnet.actuarial.inputs.members import RECORDS
 from mortnet.actuarial.inputs.people import PEOPLE
@@ -34,6 +36,18 @@ def kind_of(path: FilePath, encoding: str | None, sheet: str | None) -> Kind | N
     table = _first_table(path, Dialect(kind=CURVE, encoding=encoding, sheet=sheet))
     if table is not None and not table.dialect.lacking(table.header) and table.names[0] != "year":
         return CURVE
+    for kind, role in (
+        (MIGRATION, "migration"),
+        (BIRTHS, "fertility"),
+        (BIRTHS, "births"),
+        (CHANGE, "change"),
+    ):
+        # A bare "rate" is more often one of death.
+        headers = [name for name in kind.columns[role] if name != "rate"]
+        as_list = replace(kind, columns={role: headers}, needs=[[role]], quantity=None)
+        table = _first_table(path, Dialect(kind=as_list, encoding=encoding, sheet=sheet))
+        if table is not None and not table.dialect.lacking(table.header) and not _has_deaths(table):
+            return kind
     table = _first_table(path, Dialect(kind=BOOK, encoding=encoding, sheet=sheet))
     if table is not None and _is_book(table):
         return BOOK
@@ -71,7 +85,11 @@ def _first_table(path: FilePath, dialect: Dialect) -> Table | None:
 
 def _is_book(table: Table) -> bool:
     roles = {table.dialect.role_of(cell) for cell in table.header}
-    return bool(roles & {"amount", "date_of_birth"}) and "deaths" not in map(Dialect().role_of, table.header)
+    return bool(roles & {"amount", "date_of_birth"}) and not _has_deaths(table)
+
+
+def _has_deaths(table: Table) -> bool:
+    return "deaths" in map(Dialect().role_of, table.header)
 
 
 def _kind_by_age(table: Table) -> Kind | None:

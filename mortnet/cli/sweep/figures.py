@@ -15,7 +15,7 @@ def asked_figures(findings: Findings) -> dict[str, float]:
     for label in (label for label in leading([*findings.each]) if label in others):
         own = _figures(findings.each[label].values, findings.each[label].gain)
         figures |= {f"{name}[{name_of(label)}]": figure for name, figure in own.items()}
-    return figures
+    return figures | dict(findings.counts)
 
 
 def _figures(values: Sequence[Value], gain: float | None) -> dict[str, float]:
