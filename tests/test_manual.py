@@ -8,6 +8,7 @@ import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import mortnet as mn
@@ -17,8 +18,9 @@ from tests.report.pages import chart_numbers
 from tests.support import ROOT, region_table, slow_unless, wandering
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-#: Its commands need each other's results, and so have a test of their own.
+#: These have tests of their own, which compare what their commands print with what they show.
 SCHEME_GUIDE = ROOT / "docs/guides/scheme.md"
+DEATHS_GUIDE = ROOT / "docs/guides/deaths.md"
 FILES = {
     "Deaths_1x1.txt": "hmd/USA_2022/Deaths_1x1.txt",
     "Exposures_1x1.txt": "hmd/USA_2022/Exposures_1x1.txt",
@@ -59,7 +61,7 @@ class Command:
 def commands():
     """Return each command of the manual once, with the first page that has it."""
     found = {}
-    for page in (page for page in PAGES if page != SCHEME_GUIDE):
+    for page in (page for page in PAGES if page not in (SCHEME_GUIDE, DEATHS_GUIDE)):
         blocks = "".join(re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL))
         for line in re.findall(r"^mortnet (.*)", blocks, re.MULTILINE):
             if words := tuple(shlex.split(line, comments=True)):
@@ -82,7 +84,9 @@ def test_a_notebook_runs_to_a_forecast(notebook):
     assert len(names["forecast"].to_frame())
 
 
-@pytest.mark.may_warn("base_ages", "book_columns", "members_not_valued", "not_converged", "truncated")
+@pytest.mark.may_warn(
+    "base_ages", "book_columns", "closed", "members_not_valued", "not_converged", "truncated"
+)
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.stem
 )
@@ -93,18 +97,31 @@ def test_the_snippets_of_a_page_run_to_a_forecast(page):
     assert len(names["forecast"].to_frame())
 
 
-def test_the_scheme_guide_prints_what_it_shows(capsys):
-    text = SCHEME_GUIDE.read_text()
-    exec(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1], {})
+def run_guide(guide, capsys, least_lines):
+    """Run a guide's commands, check the lines that it shows, and return all that they printed."""
+    text = guide.read_text()
     for line in re.findall(r"^mortnet (.*)", text, re.MULTILINE):
         assert main(shlex.split(line)) == 0, capsys.readouterr().err
     printed = capsys.readouterr().out
-    assert "are the same to the last digit" in printed
     shown = re.findall(r"^    (.{9} .*)", re.sub(r"```.*?```", "", text, flags=re.DOTALL), re.MULTILINE)
-    assert len(shown) > 20
+    assert len(shown) >= least_lines
     found = [*map(words_and_numbers, printed.splitlines())]
     for words, numbers in map(words_and_numbers, shown):
         assert (words, pytest.approx(numbers, rel=1e-3)) in found, words
+    return printed
+
+
+def test_the_scheme_guide_prints_what_it_shows(capsys):
+    exec(re.search(r"```python\n(.*?)```", SCHEME_GUIDE.read_text(), re.DOTALL)[1], {})
+    assert "are the same to the last digit" in run_guide(SCHEME_GUIDE, capsys, 21)
+
+
+def test_the_guide_to_numbers_of_deaths_prints_what_it_shows(shared, capsys):
+    for name in ("USA_d_short_idr.csv", "USA_e.csv"):
+        shutil.copy(shared / "data" / FILES[name], name)
+    run_guide(DEATHS_GUIDE, capsys, 8)
+    deaths = pd.read_csv("results/projected_deaths.csv").query("sex == 'all' and year == 2050")
+    assert [*deaths.nlargest(4, "deaths")["cause"]] == ["all", "heart", "nervous", "neoplasms"]
 
 
 def words_and_numbers(line):

@@ -61,7 +61,7 @@ def without_total_rows(table: Table, ages: Sequence[int], amount: int) -> Table:
     """
     is_ageless = np.ones(len(table.cells), dtype=bool)
     for at in ages:
-        is_ageless &= ~table.cells.index.isin(filled_cells(table.cells[at]).index) | _says_total(table, at)
+        is_ageless &= _is_empty(table, at) | _says_total(table, at)
     rows = table.where(is_ageless | (np.arange(len(table.cells)) == len(table.cells) - 1))
     says = np.zeros(len(table.cells), dtype=bool)
     says[table.cells.index.isin(rows.cells.index)] = np.any(
@@ -76,6 +76,13 @@ def without_total_rows(table: Table, ages: Sequence[int], amount: int) -> Table:
         return table
     notice = Notice("totals_left_out", f"left out {counted(int(totals.sum()), 'row')} of totals")
     return table.where(~totals).noted(notice)
+
+
+def _is_empty(table: Table, column: int) -> Mask:
+    cells = table.cells[column]
+    if is_numeric_dtype(cells):
+        return cells.isna().to_numpy()
+    return ~cells.index.isin(filled_cells(cells).index)
 
 
 def _says_total(table: Table, column: int) -> Mask:
