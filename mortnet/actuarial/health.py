@@ -14,11 +14,14 @@ from mortnet.actuarial.years_lost import lost_in_own_groups
 from mortnet.data.axes import Floats, Span
 from mortnet.data.labelled import Columns, joined_columns
 from mortnet.data.periods import period_of
+from mortnet.data.pooling import last_exposure_share
 from mortnet.errors import MortnetError, listing, warn
 from mortnet.notices import Notice
 
 #: Returns what each death of a block counts for [draw, period, age].
 _Factor = Callable[[Block], Tensor]
+# Not even a closed scheme shrinks to this share of itself in a year.
+_PART_OF_YEAR = 0.85
 
 
 def standardised(surface: Surface, standard: People, years: Span) -> Columns:
@@ -138,6 +141,15 @@ def _own_people(surface: Surface, years: Span) -> dict[int, Floats]:
     people = {year: lived[:, min(period_of(data, year, forecast=True), last)] for year in chosen}
     if years is not None and (empty := [year for year, counts in people.items() if not counts.any()]):
         raise MortnetError(f"{data.source} has no exposures in {listing(empty)}; give a population")
+    if (
+        chosen[-1] >= data.years[last] + data.year_step
+        and (share := last_exposure_share(data)) < _PART_OF_YEAR
+    ):
+        text = (
+            f"the exposure of {data.years[last]} is {share:.0%} of that before it, as if it covered "
+            "part of a year, so the deaths expected later may be too few"
+        )
+        warn([Notice("partial_year", text, "give a population")])
     if chosen[-1] > data.years[last] + data.year_step:
         warn([_held_fixed(f"of {data.years[last]}", chosen[-1])])
     return {year: counts for year, counts in people.items() if counts.any()}

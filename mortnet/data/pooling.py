@@ -72,6 +72,12 @@ def held_exposure(data: MortalityData, axes: Axes) -> Floats:
     return exposure[:, period.clip(0, np.flatnonzero(exposure.any(0))[-1])]
 
 
+def last_exposure_share(data: MortalityData) -> float:
+    """Return the last exposures over those of the period before, which is well below 1 for part of a year."""
+    totals = np.trim_zeros(np.nansum(np.asarray(data.exposure), 0), "b")
+    return float(totals[-1] / totals[-2]) if len(totals) > 1 and totals[-2] else 1.0
+
+
 def sex_of_sum(members: Sequence[MortalityData]) -> str | None:
     """Return the sex of the populations together: their own, `total` if they differ, or None if unknown."""
     sexes = {data.sex for data in members}

@@ -100,6 +100,16 @@ def test_a_scheme_starts_from_its_own_members_half_a_year_older():
     assert_allclose(people(fit.forecast(1, paths=20).project().to_frame(), 2020), (members + a_year_on) / 2)
 
 
+def test_the_exposure_of_part_of_a_year_is_not_taken_for_the_people():
+    rows = table(trend=1e-12)
+    rows.loc[rows["year"] == 2019, ["deaths", "exposure"]] /= 4
+    forecast = forecast_of(rows)
+    with pytest.warns(mn.MortnetWarning, match="starts from the people of 2018"):
+        assert_allclose(people(forecast.project().to_frame(), 2020), 1e5 * stationary().L, rtol=1e-8)
+    with pytest.warns(mn.MortnetWarning, match="the deaths expected later may be too few"):
+        forecast.expected_deaths(years=2020)
+
+
 def test_people_are_conserved_on_every_path():
     migrants = MIGRANTS.rename(columns={"female": "migration"}).drop(columns="male")
     projection = falling().project(births=9e4, migration=migrants)

@@ -13,6 +13,7 @@ from mortnet.actuarial.inputs.people import spread
 from mortnet.actuarial.surface import Surface
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import Floats
+from mortnet.data.pooling import last_exposure_share
 from mortnet.demography.population import project_population
 from mortnet.demography.table import LifeTable
 from mortnet.errors import MortnetError, listing, warn
@@ -22,6 +23,8 @@ from mortnet.notices import Notice
 _ROUNDS = 4
 _WINDOW = 5
 _TINY = 1e-200
+# A last exposure below this share of the one before may be that of part of a year.
+_WHOLE_YEAR = 0.95
 
 
 def in_single_ages(rows: pd.DataFrame, surface: Surface, grid: AgeGrid, year: int) -> tuple[Floats, float]:
@@ -55,6 +58,13 @@ def from_exposures(surface: Surface, grid: AgeGrid, year: int) -> Tensor:
         raise MortnetError(f"{data.source} has no exposures; give a population")
     lived = np.nan_to_num(data.exposure) / data.year_step
     last = int(np.flatnonzero(lived.any(0))[-1])
+    if (share := last_exposure_share(data)) < _WHOLE_YEAR:
+        text = (
+            f"the exposure of {data.years[last]} is {share:.0%} of that before it, as if it covered "
+            f"part of a year, so the projection starts from the people of {data.years[last - 1]}"
+        )
+        warn([Notice("partial_year", text, "give a population to include those who have come since")])
+        last -= 1
     if last and (lacking := np.isnan(data.exposure[:, last]) & (lived[:, last - 1] > 0)).any():
         text = f"the projection starts with nobody aged {listing(data.ages[lacking].tolist())}"
         warn(
