@@ -1,6 +1,7 @@
 """Answers the command's questions on numbers of people and on public health."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
 
@@ -20,6 +21,7 @@ from mortnet.report.health_words import (
 from mortnet.results.excess import excess_deaths
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.population_projection import PopulationProjection
+from mortnet.settings.health import Premature
 
 
 def answer_health(
@@ -27,45 +29,28 @@ def answer_health(
 ) -> tuple[Answered, PopulationProjection | None]:
     """Return the tables and their lines, and any projection. `changed` is the forecast under the scenario."""
     found = Answered()
-    asked, files, kannisto = questions.health, questions.files, questions.kannisto
-    by, level = forecast._by, forecast.level
+    asked = questions.health
+    files = questions.files
     projection = None
     if asked.working_ages is not None:
         projection = _project(found, questions, forecast, changed, asked.working_ages)
     if files.years_lost is not None:
-        if projection is not None:
-            lost = projection._years_lost(YearsLost(files.expectancies))
-        else:
-            lost = forecast._ask_surfaces(
-                health.years_of_life_lost, files.people, None, files.expectancies, kannisto
-            )
-        found.tables["years_lost"] = lost
+        found.tables["years_lost"] = _years_lost(questions, forecast, projection)
     if asked.premature is not None:
-        for prefix, case in (("", forecast._own), ("scenario_", changed and changed._own)):
-            if case is not None:
-                table = case._ask_surfaces(premature_mortality, asked.premature, None)
-                found.tables[f"{prefix}premature_mortality"] = table
-                lines = lines_of_each(by, table, lambda rows: [premature_line(rows, level)])
-                ages = asked.premature.ages
-                heading = "under the scenario" if prefix else f"dying between {ages[0]} and {ages[1] + 1}"
-                found.tell("premature", [heading, *lines])
+        first, last = asked.premature.ages
+        heading = f"dying between {first} and {last + 1}"
+        _premature(found, "premature_mortality", heading, forecast, asked.premature)
+        if changed is not None:
+            _premature(found, "scenario_premature_mortality", "under the scenario", changed, asked.premature)
     if asked.excess is not None:
-        request = forecast._first.projector.request
-        excess = excess_deaths(
-            by, forecast._fit._populations, asked.excess["years"], asked.excess["until"], request
-        )
-        found.tables |= {"excess_deaths": excess.yearly, "excess_deaths_cumulative": excess.cumulative}
-        lines = lines_of_each(by, excess.cumulative, lambda rows: excess_lines(rows, level))
-        found.tell("excess", [f"against {excess.baseline}", *lines])
+        _excess(found, forecast, asked.excess)
     if asked.smr is not None and files.people is not None:
-        table = found.tables["smr"] = forecast._smr(
-            asked.smr["deaths"], files.people, asked.smr["years"], None
-        )
-        found.tell("smr", lines_of_each(by, table, lambda rows: [ratio_line(rows, level)]))
+        table = forecast._smr(asked.smr["deaths"], files.people, asked.smr["years"], None)
+        found.tables["smr"] = table
+        found.tell("smr", lines_of_each(forecast._by, table, lambda rows: [ratio_line(rows, forecast.level)]))
     if (against := questions.causes["against"]) is not None:
-        year, age = questions.causes["after"], questions.causes["age"]
         found.tables["gap_decomposition"] = forecast._own.gap_decomposition(
-            against, year, age=age, kannisto=kannisto
+            against, questions.causes["after"], age=questions.causes["age"], kannisto=questions.kannisto
         )
     return found, projection
 
@@ -110,3 +95,32 @@ def _project(
             most=12,
         )
     return projection
+
+
+def _years_lost(
+    questions: Questions, forecast: ForecastQuestions, projection: PopulationProjection | None
+) -> pd.DataFrame:
+    """Return the years of life lost by any projected deaths, or else by the expected ones."""
+    standard = questions.files.expectancies
+    if projection is not None:
+        return projection._years_lost(YearsLost(standard))
+    people = questions.files.people
+    return forecast._ask_surfaces(health.years_of_life_lost, people, None, standard, questions.kannisto)
+
+
+def _premature(
+    found: Answered, name: str, heading: str, forecast: ForecastQuestions, asked: Premature
+) -> None:
+    # A base table has no causes.
+    table = forecast._own._ask_surfaces(premature_mortality, asked, None)
+    found.tables[name] = table
+    lines = lines_of_each(forecast._by, table, lambda rows: [premature_line(rows, forecast.level)])
+    found.tell("premature", [heading, *lines])
+
+
+def _excess(found: Answered, forecast: ForecastQuestions, keys: Mapping[str, Any]) -> None:
+    request = forecast._first.projector.request
+    excess = excess_deaths(forecast._by, forecast._fit._populations, keys["years"], keys["until"], request)
+    found.tables |= {"excess_deaths": excess.yearly, "excess_deaths_cumulative": excess.cumulative}
+    lines = lines_of_each(forecast._by, excess.cumulative, lambda rows: excess_lines(rows, forecast.level))
+    found.tell("excess", [f"against {excess.baseline}", *lines])

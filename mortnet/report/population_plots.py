@@ -73,7 +73,7 @@ def pyramid(projection: PopulationProjection, year: int | None = None) -> Figure
         panel.set_xlim(-reach, reach)
     panel.xaxis.set_major_locator(MaxNLocator(6))
     panel.xaxis.set_major_formatter(FuncFormatter(lambda count, _: _COUNTS(abs(count))))
-    panel.set(xlabel="People in each year of age", ylabel="Age")
+    panel.set(xlabel="People in each year of age", ylabel="Age", title=_title(projection, ignored=SEX))
     canvas.legend(figure, [outline, bars, band], [first, year, f"{projection.level:g}% interval"])
     return figure
 
@@ -106,7 +106,7 @@ def deaths(projection: PopulationProjection) -> Figure:
     point, lower, upper = (total[name].to_numpy() for name in ("deaths", "lower", "upper"))
     canvas.fan(panel, years, point, lower, upper, "0.15" if len(causes.columns) else canvas.BLUE)
     panel.yaxis.set_major_formatter(_COUNTS)
-    panel.set(ylabel="Deaths a year", ylim=(0, 1.05 * upper.max()))
+    panel.set(ylabel="Deaths a year", ylim=(0, 1.05 * upper.max()), title=_title(projection))
     return figure
 
 
@@ -115,6 +115,14 @@ def check_is_projection(given: object) -> None:
         raise MortnetError(
             f"this takes a projection, as forecast.project() gives, not a {type(given).__name__}"
         )
+
+
+def _title(projection: PopulationProjection, ignored: str = "") -> str:
+    """Name the last population, which is the one that is drawn, unless it is the sum of them all."""
+    last = projection.totals().iloc[-1]
+    return canvas.plain(
+        ", ".join(last[name] for name in projection._by if name != ignored and last[name] != TOTAL)
+    )
 
 
 def _whole(projection: PopulationProjection, table: pd.DataFrame, sex: str) -> pd.DataFrame:
