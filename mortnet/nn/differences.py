@@ -40,7 +40,7 @@ def difference_penalty(
     dim: int = -1,
     points: Tensor | None = None,
 ) -> Tensor:
-    """Return penalty * |D values|^2, summed over all the curves.
+    """Return `penalty * |D values|^2`, summed over all the curves.
 
     Args:
         values: Curves or their coefficients, with any other axes.

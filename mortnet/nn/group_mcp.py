@@ -42,7 +42,7 @@ def group_mcp_prox(
     step: Tensor | float = 1.0,
     dim: int = -1,
 ) -> Tensor:
-    """Return the proximal step of `group_mcp_penalty`: the x that minimises |x - groups|^2 / 2 + step MCP(x).
+    """Return the proximal step of `group_mcp_penalty`: the argmin of `|x - groups|^2 / 2 + step MCP(x)`.
 
         x = groups * clamp((1 - step lambda / s) / (1 - step / gamma), 0, 1),  for a group of length s
 

@@ -179,6 +179,6 @@ class SplineSurface(torch.nn.Module):
         return self.design(years)(self.coefficients)
 
     def penalty(self, lambda_age: Tensor | float, lambda_year: Tensor | float) -> Tensor:
-        """Return lambda_age |D A|^2 + lambda_year |A D'|^2, where D takes second differences."""
+        """Return `lambda_age |D A|^2 + lambda_year |A D'|^2`, where D takes second differences."""
         over_age = difference_penalty(self.coefficients, lambda_age, dim=-2)
         return over_age + difference_penalty(self.coefficients, lambda_year, dim=-1)

@@ -13,7 +13,7 @@ _ORDERS = (0, 1, 2)
 def trend_filter_penalty(series: Tensor, penalty: Tensor | float = 1.0, order: int = 1) -> Tensor:
     """Return the weighted sum of the absolute differences of order `order + 1` along the last axis.
 
-        sum_k penalty_k |(D b)_k|
+        `sum_k penalty_k |(D b)_k|`
 
     Args:
         series: The series b [..., entry].
@@ -34,7 +34,7 @@ def trend_filter_penalty(series: Tensor, penalty: Tensor | float = 1.0, order: i
 def trend_filter_prox(series: Tensor, penalty: Tensor | float, order: int = 1) -> Tensor:
     """Return the proximal step of `trend_filter_penalty`, which is the trend filter's fit to the series.
 
-        argmin_b  1/2 |y - b|^2 + sum_k penalty_k |(D b)_k|
+        `argmin_b  1/2 |y - b|^2 + sum_k penalty_k |(D b)_k|`
 
     The solution is exact. It is differentiable in the series and in the penalty, with its knots held where
     they are. Those stay in place under any small enough change, except where a knot is about to appear.
