@@ -16,6 +16,7 @@ from mortnet.data.labelled import Columns, joined_columns
 from mortnet.data.periods import period_of
 from mortnet.data.pooling import last_exposure_share
 from mortnet.errors import MortnetError, listing, warn
+from mortnet.forecasting.point import with_total
 from mortnet.notices import Notice
 
 #: Returns what each death of a block counts for [draw, period, age].
@@ -190,8 +191,4 @@ def _sums(
         by_cause = block.by_cause if factor is None else block.by_cause * factor(block)[:, :, None]
         for period, rates in zip(block.periods, by_cause.unbind(1), strict=True):
             for year in (year for year, own in periods.items() if own == period):
-                sums = rates @ torch.from_numpy(weights[year])
-                yield (
-                    year,
-                    torch.cat([sums, sums.sum(1, keepdim=True)], 1) if surface.data.axes.by_cause else sums,
-                )
+                yield year, with_total(rates @ torch.from_numpy(weights[year]), surface.data, -1)

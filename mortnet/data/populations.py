@@ -173,6 +173,10 @@ class Populations(Labelled[MortalityData]):
             raise MortnetError(f"{self.source} has no population with {quote(dict(labels))}")
         return kept
 
+    def all_causes(self) -> "Populations":
+        """Return the populations with the causes of each summed into one."""
+        return self._map(MortalityData.all_causes)
+
     def _map(self, change: Callable[[MortalityData], MortalityData]) -> "Populations":
         """Apply a change to each population. One that is refused is left out, unless all are."""
         found, failed = attempted(self.items(), change)

@@ -17,9 +17,9 @@ from mortnet.kernels.tracking import untracked
 from mortnet.modelling.jump_off import Observed, point_forecast
 
 
-def with_total(rates: Tensor, data: MortalityData) -> Tensor:
-    """Return the rates [cause, ...] with their sum as one more cause, if the data are by cause."""
-    return torch.cat([rates, rates.sum(0, keepdim=True)]) if data.axes.by_cause else rates
+def with_total(rates: Tensor, data: MortalityData, dim: int = 0) -> Tensor:
+    """Return rates or counts with their sum as one more cause along `dim`, if the data are by cause."""
+    return torch.cat([rates, rates.sum(dim, keepdim=True)], dim) if data.axes.by_cause else rates
 
 
 def expectancy(total: Tensor, data: MortalityData) -> Tensor:

@@ -11,17 +11,12 @@ import pandas as pd
 import torch
 
 from mortnet.adjustments.reference.alignment import own_extent
-from mortnet.adjustments.shocks.fading import Fading
-from mortnet.adjustments.shocks.term import ShockOptions, shock_term
 from mortnet.core.registry import STANDARD_TABLE
 from mortnet.data.populations import Populations
 from mortnet.demography.present_values import log_discount
 from mortnet.errors import MortnetError, quietly
-from mortnet.estimation.batches import Context
-from mortnet.estimation.estimate import estimate, suited_to
 from mortnet.estimation.fitted import Estimate
-from mortnet.estimation.panel import Panel
-from mortnet.estimation.runners import open_runner
+from mortnet.estimation.other_data import fitted_to, own_panel, shock_options
 from mortnet.files import FilePath
 from mortnet.forecasting.forecaster import Forecaster
 from mortnet.results.changes import as_forecast, check_comparable
@@ -128,10 +123,8 @@ def _on_later_data(old: ForecastQuestions, new: ForecastQuestions) -> dict[str, 
     options = new._fit._forecaster.options
 
     def on(national: Populations) -> ForecastQuestions:
-        panel = Panel(national)
-        if after.experience is not None:
-            panel = Panel(after.experience._map(own_extent), national)
-        return _like(old, _fitted(before, panel, options), options)
+        refit = fitted_to(own_panel(after, national), replace(before, uncertainty=None), options)
+        return _like(old, refit, options)
 
     if before.experience and after.experience and not _have_same_counts(before.experience, after.experience):
         forecasts = dict.fromkeys(forecasts, on(before.modelled))
@@ -139,12 +132,6 @@ def _on_later_data(old: ForecastQuestions, new: ForecastQuestions) -> dict[str, 
         is_same_fit = _assumptions(before) == _assumptions(after)
         forecasts["national_data"] = _like(old, after, options) if is_same_fit else on(after.modelled)
     return forecasts
-
-
-def _fitted(like: Estimate, panel: Panel, options: TrainerOptions) -> Estimate:
-    with open_runner(replace(options, log_dir=None, resume_dir=None)) as runner:
-        context = Context(runner, like.seed, _shock_options(like))
-        return estimate(like.given, [suited_to(like.given, panel)], context)[0]
 
 
 def _like(forecast: ForecastQuestions, fitted: Estimate, options: TrainerOptions) -> ForecastQuestions:
@@ -158,15 +145,7 @@ def _like(forecast: ForecastQuestions, fitted: Estimate, options: TrainerOptions
 
 
 def _assumptions(fitted: Estimate) -> tuple[object, ...]:
-    return fitted.given.name, repr(fitted.given.setting_values), fitted.seed, _shock_options(fitted)
-
-
-def _shock_options(fitted: Estimate) -> ShockOptions:
-    """Return the options that a fit was given. A checkpoint before format 4 has only their fading."""
-    if fitted.shocks is not None:
-        return fitted.shocks
-    term = shock_term(fitted.models[0])
-    return ShockOptions(None, Fading()) if term is None else ShockOptions("auto", term.fading)
+    return fitted.given.name, repr(fitted.given.setting_values), fitted.seed, shock_options(fitted)
 
 
 def _have_same_counts(one: Populations, other: Populations) -> bool:

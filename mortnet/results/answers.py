@@ -12,7 +12,7 @@ from mortnet.actuarial import health, life_tables, valuation
 from mortnet.actuarial.inputs.book import book_and_terms
 from mortnet.actuarial.inputs.curves import with_curve_read
 from mortnet.actuarial.inputs.expectancies import read_expectancies
-from mortnet.actuarial.inputs.people import LAST, People, read_people, read_standard
+from mortnet.actuarial.inputs.people import People, is_own_population, read_people, read_standard
 from mortnet.actuarial.life_tables import Causes
 from mortnet.actuarial.premature import premature_mortality
 from mortnet.actuarial.surface import Surface, valuation_year
@@ -459,7 +459,7 @@ class Answers(ABC):
 
 def _people(population: Source | None, options: Mapping[str, Any]) -> People | None:
     """Read a population, unless it is the data's own."""
-    if population is not None and not (isinstance(population, str) and population == LAST):
+    if population is not None and not is_own_population(population):
         return read_people(population, options)
     if options:
         raise MortnetError(f"{next(iter(options))}= is for a file or a DataFrame of the population")

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from mortnet.actuarial.surface import Surface, label_columns
-from mortnet.adjustments.reference.alignment import own_extent
 from mortnet.adjustments.shocks.years import ENOUGH_DEATHS, episodes
 from mortnet.data.axes import Span
 from mortnet.data.container import MortalityData, years_with_data
@@ -18,12 +17,10 @@ from mortnet.data.labelled import Columns, Label, labelled_table, of_each
 from mortnet.data.periods import excess_years
 from mortnet.data.pooling import yearly_deaths
 from mortnet.errors import MortnetError, listing, quietly, warn
-from mortnet.estimation.batches import Context
-from mortnet.estimation.estimate import estimate, suited_to
 from mortnet.estimation.fitted import Estimate
-from mortnet.estimation.panel import Panel
-from mortnet.estimation.runners import open_runner
+from mortnet.estimation.other_data import fitted_to, own_panel
 from mortnet.forecasting.forecaster import Forecaster
+from mortnet.forecasting.point import with_total
 from mortnet.forecasting.projector import Projector
 from mortnet.forecasting.request import Request
 from mortnet.kernels.draws import poisson, streams
@@ -122,15 +119,10 @@ def _usual_origin(fitted: Estimate, year: int) -> int:
 
 def _fitted_until(forecaster: Forecaster, origin: int) -> Forecaster:
     fitted = forecaster.estimate
-    panel = Panel(fitted.modelled)
-    if fitted.experience is not None:
-        own = tuple(map(own_extent, fitted.experience.members))
-        panel = Panel(replace(fitted.experience, members=own), fitted.modelled)
     options = TrainerOptions(forecaster.options.accelerator, trainer=forecaster.options.trainer)
     try:
-        with quietly(), open_runner(options) as runner:
-            context = Context(runner, fitted.seed, fitted.shocks, fitted.uncertainty)
-            earlier = estimate(fitted.given, [suited_to(fitted.given, panel.up_to(origin))], context)[0]
+        with quietly():
+            earlier = fitted_to(own_panel(fitted, fitted.modelled).up_to(origin), fitted, options)
     except MortnetError as error:
         raise MortnetError(f"there is no baseline from the years up to {origin}: {error}") from error
     return Forecaster(earlier, options)
@@ -155,15 +147,12 @@ def _counted(data: MortalityData, baseline: Surface, years: Sequence[int], seed:
 
 
 def _columns(deaths: _Deaths, years: Sequence[int]) -> Columns:
-    observed, expected, surface = deaths
-    axes = surface.data.axes
-    if axes.by_cause:
-        observed, expected = (
-            torch.cat([each, each.sum(-1, keepdim=True)], -1) for each in (observed, expected)
-        )
+    surface = deaths.surface
+    observed = with_total(deaths.observed, surface.data, -1)
+    expected = with_total(deaths.expected, surface.data, -1)
     points = {"deaths": observed.numpy().flatten(), "expected": expected[0].numpy().flatten()}
     return (
-        label_columns(year=years, cause=axes.with_total().causes)
+        label_columns(year=years, cause=surface.data.axes.with_total().causes)
         | points
         | surface.banded("excess", observed - expected)
     )

@@ -35,6 +35,7 @@ from mortnet.results.fit_questions import FitQuestions
 from mortnet.results.influence import influences
 from mortnet.results.population_projection import PopulationProjection
 from mortnet.results.projected_population import ProjectedPopulation, Variation
+from mortnet.results.projecting import Projecting
 from mortnet.results.quantities import asked_quantity
 from mortnet.results.sensitivities import sensitivities
 from mortnet.settings.common import LONG_RUN_RATES
@@ -364,7 +365,9 @@ class ForecastQuestions(Answers):
         self, given: Components, working_ages: tuple[int, int], kannisto: bool
     ) -> PopulationProjection:
         years = range(self.axes.years[0], self.axes.years[-1] + self.axes.year_step)
-        return PopulationProjection(self._by, self._populations, years, given, working_ages, kannisto)
+        return PopulationProjection(
+            Projecting(self._by, self._populations, years, given, working_ages, kannisto)
+        )
 
     def gain(self, age: int | None = None, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
         """Return the table of `scenario_gain.csv`: what a scenario adds to life expectancy, path by path."""

@@ -10,18 +10,16 @@ import torch
 from torch import Tensor
 
 from mortnet import limits
-from mortnet.actuarial.inputs.components import Components
 from mortnet.actuarial.inputs.expectancies import read_expectancies
 from mortnet.actuarial.population.paths import Projected, YearsLost
-from mortnet.actuarial.population.plan import first_year
 from mortnet.actuarial.surface import Surface, label_columns
 from mortnet.data.axes import Integers
 from mortnet.data.labelled import Columns, Label, is_sum, joined_columns, labelled_table
 from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, collected_warnings, warn
+from mortnet.forecasting.point import with_total
 from mortnet.notices import Notice, as_strings
 from mortnet.results.display import as_html, chart
-from mortnet.results.projected_population import ProjectedPopulation
 from mortnet.results.projecting import Projecting
 from mortnet.settings.questions import FLAG
 from mortnet.threads import limit_threads_of_methods
@@ -46,30 +44,18 @@ class PopulationProjection:
     has_births: bool
     notices: tuple[Notice, ...]
 
-    def __init__(
-        self,
-        by: tuple[str, ...],
-        populations: Mapping[Label, ProjectedPopulation],
-        years: range,
-        given: Components,
-        working_ages: tuple[int, int],
-        kannisto: bool,
-    ) -> None:
-        """`years` are the forecast's calendar years."""
-        years = range(first_year(given.people, years), years.stop)
-        self._by = by
-        self._populations = populations
-        self._given = given
-        self._working_ages = working_ages
-        self.years = np.array(years)
-        self.level = next(iter(populations.values())).projector.request.level
-        self.closed = given.migration is None
-        self.has_births = given.has_births
+    def __init__(self, projecting: Projecting) -> None:
+        self._projecting = projecting
+        self._by = projecting.by
+        self._populations = projecting.populations
+        self.years = np.array(projecting.years)
+        self.level = next(iter(self._populations.values())).projector.request.level
+        self.closed = projecting.given.migration is None
+        self.has_births = projecting.given.has_births
         self._tables: dict[str, dict[Label, Columns]] = {}
-        with collected_warnings() as notices:
-            self._projecting = Projecting(by, populations, years, given, working_ages, kannisto)
+        with collected_warnings() as of_paths:
             self._make_tables()
-        self.notices = tuple(dict.fromkeys([*self._scope_notices(), *notices]))
+        self.notices = tuple(dict.fromkeys([*self._scope_notices(), *projecting.notices, *of_paths]))
         warn(self.notices)
 
     @property
@@ -98,7 +84,7 @@ class PopulationProjection:
         Without births, it ends before the first who are missing would be of working age.
         """
         if not self._has_ratio:
-            first, last = self._working_ages
+            first, last = self._projecting.working_ages
             raise MortnetError(
                 f"the dependency ratio needs people of all the ages from {first} to above {last}; "
                 "projection.working_ages sets those"
@@ -151,8 +137,8 @@ class PopulationProjection:
             "years": [int(self.years[0]), int(self.years[-1])],
             "closed": self.closed,
             "has_births": self.has_births,
-            "inputs": {"people": "the data's last exposures"} | self._given.readings(),
-            "working_ages": [*self._working_ages],
+            "inputs": {"people": "the data's last exposures"} | self._projecting.given.readings(),
+            "working_ages": [*self._projecting.working_ages],
         }
 
     def __repr__(self) -> str:
@@ -212,7 +198,7 @@ class PopulationProjection:
                 "exits": exits,
             },
         }
-        first, last = self._working_ages
+        first, last = self._projecting.working_ages
         whole = len(days) if self.has_births else first - grid.ages[0] + 1
         if whole > 0 and last < grid.ages[-1] and working[:, :whole].all():
             tables["ratio"] = label_columns(year=days[:whole]) | surface.banded(
@@ -224,11 +210,7 @@ class PopulationProjection:
         """Return values [draw, year, cause] with their total and their intervals."""
         surface = self._surface(label)
         labels = label_columns(year=[*self.years], cause=surface.data.axes.with_total().causes)
-        return labels | surface.banded(name, self._with_total(label, values))
-
-    def _with_total(self, label: Label, values: Tensor) -> Tensor:
-        is_by_cause = self._surface(label).data.axes.by_cause
-        return torch.cat([values, values.sum(-1, keepdim=True)], -1) if is_by_cause else values
+        return labels | surface.banded(name, with_total(values, surface.data, -1))
 
     def _years_lost(self, lost: YearsLost) -> pd.DataFrame:
         return self._in_order(
@@ -254,7 +236,8 @@ class PopulationProjection:
 
     def _difference(self, label: Label, before: Tensor, after: Tensor) -> Columns:
         averted = self._by_cause(label, "averted", before - after)
-        baseline, deaths = (self._with_total(label, each[0]).numpy().flatten() for each in (before, after))
+        data = self._surface(label).data
+        baseline, deaths = (with_total(each[0], data, -1).numpy().flatten() for each in (before, after))
         return {
             "year": averted["year"],
             "cause": averted["cause"],

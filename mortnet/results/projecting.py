@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mortnet.actuarial.inputs.components import Components
 from mortnet.actuarial.population.paths import Projected, YearsLost, project
-from mortnet.actuarial.population.plan import Plan
+from mortnet.actuarial.population.plan import Plan, first_year
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import TOTAL
 from mortnet.data.labelled import SEX, Label, gathered, is_sum, name_of, spouses_of
@@ -36,15 +36,18 @@ class Projecting:
         working_ages: tuple[int, int],
         kannisto: bool,
     ) -> None:
-        self._by = by
-        self._working_ages = working_ages
+        """`years` are the forecast's calendar years."""
+        self.by = by
+        self.populations = populations
+        self.years = range(first_year(given.people, years), years.stop)
+        self.given = given
+        self.working_ages = working_ages
         self._parts = {label: one for label, one in populations.items() if not is_sum(label)}
         self._sums = {
             whole: [label for label in self._parts if _is_part(label, whole)]
             for whole in populations
             if is_sum(whole)
         }
-        self._shown = set(populations)
         lone = populations.get(())
         if lone is not None and isinstance(lone.fitted, PopulationSum) and given.is_empty:
             self._parts = {
@@ -52,16 +55,27 @@ class Projecting:
             }
             self._sums = {(): [*self._parts]}
         self._mothers = self._mothers_of_boys() if given.fertility is not None else {}
+        with collected_warnings() as notices:
+            self._plans = self._planned(kannisto)
+            self._leave_out_unlike_sums()
+        #: What the inputs give cause to warn of.
+        self.notices = notices
+
+    def _planned(self, kannisto: bool) -> dict[Label, Plan]:
+        given = self.given
         for schedule in filter(None, (given.births, given.fertility, given.migration)):
-            schedule.check_years(years)
-        self._plans = dict[Label, Plan]()
+            schedule.check_years(self.years)
+        plans = {}
         said = []
         for label, one in self._parts.items():
             with collected_warnings() as notices:
-                labels = dict(zip(by, label, strict=False))
-                self._plans[label] = Plan.of(one.underlying, labels, given, years, kannisto)
-            said.append((label if by else (), notices))
+                labels = dict(zip(self.by, label, strict=False))
+                plans[label] = Plan.of(one.underlying, labels, given, self.years, kannisto)
+            said.append((label if self.by else (), notices))
         warn(gathered(said, len(said)))
+        return plans
+
+    def _leave_out_unlike_sums(self) -> None:
         for whole, parts in [*self._sums.items()]:
             if len({self._plans[label].grid.groups for label in parts}) != 1:
                 del self._sums[whole]
@@ -82,10 +96,10 @@ class Projecting:
             boys = girls.pop(self._mothers[label]) * (1 - GIRLS) / GIRLS if label in self._mothers else None
             surface = self._parts[label].baseline if baseline else self._parts[label].underlying
             take = None if on_people is None else partial(self._take, on_people, label, wholes.values())
-            projected = project(surface, self._plans[label], self._working_ages, boys, lost, take)
+            projected = project(surface, self._plans[label], self.working_ages, boys, lost, take)
             if self._plans[label].fertility is not None:
                 girls[label] = projected.flows[..., 0]
-            if label in self._shown:
+            if label in self.populations:
                 yield label, projected
             for whole, summed in wholes.items():
                 if (complete := summed.add(projected)) is not None:
@@ -94,7 +108,7 @@ class Projecting:
                     yield whole, complete
 
     def _take(self, on_people: OnPeople, label: Label, sums: Iterable["_Sum"], people: Tensor) -> None:
-        if label in self._shown:
+        if label in self.populations:
             on_people(label, people)
         for summed in sums:
             summed.add_people(people)
@@ -105,8 +119,8 @@ class Projecting:
         for label, one in self._parts.items():
             if one.fitted.data.sex == "female":
                 continue
-            women = spouses_of(self._by, label)
-            if SEX not in self._by or women == label or women not in self._parts:
+            women = spouses_of(self.by, label)
+            if SEX not in self.by or women == label or women not in self._parts:
                 raise MortnetError(
                     f"fertility rates need the women of {name_of(label) or one.fitted.data.source}; "
                     "fit both sexes with data.by=sex, or give numbers of births"

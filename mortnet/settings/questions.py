@@ -143,11 +143,11 @@ class Changes(Protocol):
 
     @property
     def years(self) -> tuple[int, int] | None:
-        """Its first and last year, if it has years."""
+        """The first and the last year of the table of changes, or None if it has no years."""
 
     @property
     def is_cut(self) -> bool:
-        """Whether it raises no rate."""
+        """Whether none of the changes raises a rate."""
 
     def at(self, data: Any, years: Sequence[int]) -> Any:
         """Return the change [age, year] in the data's age groups, with NaN in those that it lacks."""

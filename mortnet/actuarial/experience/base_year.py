@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from mortnet.actuarial.experience.standards import Standard
+from mortnet.adjustments.shocks.years import PANDEMIC
 from mortnet.data.axes import parse_years
 from mortnet.errors import MortnetError, listing, warn
 from mortnet.notices import Notice
 
-_PANDEMIC = (2020, 2021, 2022)
 # A year with less excess than this, in log rates at every age, may be the year of a base table.
 _LITTLE_EXCESS = 0.01
 
@@ -26,7 +26,7 @@ def without_years(cells: pd.DataFrame, ignore_years: object, *, has_reference: b
         if kept.empty:
             raise MortnetError("ignore_years leaves no year of the study")
         return kept
-    in_pandemic = cells["year"].isin(_PANDEMIC)
+    in_pandemic = cells["year"].isin(PANDEMIC)
     if has_reference or not in_pandemic.any():
         return cells
     years = listing(sorted(set(cells.loc[in_pandemic, "year"])))

@@ -51,10 +51,9 @@ def panel_of(
         return Panel.of(data, reference).with_covariates(covariates)
     if covariates is not None:
         raise MortnetError("no model is fitted to a standard table, so it takes no covariates")
-    tables = _in_years_of(published, data)
-    if isinstance(tables, Populations) and isinstance(data, MortalityData):
-        tables = _in_years_of(published.only(data.sex, {}), data)
-    return Panel.of(data, tables)
+    if not as_populations(data).by and len(published.sexes) > 1:
+        published = published.only(data.sex, {})
+    return Panel.of(data, _in_years_of(published, data))
 
 
 def data_of(
@@ -74,11 +73,7 @@ def for_all_causes(reference: Any) -> Any:
     """Return the reference without any causes, since members' records have none."""
     if reference is None or is_standard_table(reference) or not as_populations(reference).axes.by_cause:
         return reference
-    return (
-        reference._map(MortalityData.all_causes)
-        if isinstance(reference, Populations)
-        else reference.all_causes()
-    )
+    return reference.all_causes()
 
 
 def _in_years_of(

@@ -16,6 +16,7 @@ from mortnet.data.covariates import PUBLISHED_LOG_RATE, Covariates
 from mortnet.data.labelled import OTHER_SEX, SEX, Label, name_of
 from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, listing
+from mortnet.estimation.panel import as_populations
 from mortnet.settings.options import LONGEST_HORIZON
 from mortnet.settings.questions import base_year
 
@@ -117,10 +118,9 @@ class Standard:
             raise MortnetError(f"{next(iter(options))}= is for a file or a DataFrame of a standard table")
         elif years is None:
             raise MortnetError("the records have no dates, so they can be set against a standard table only")
-        if isinstance(given, MortalityData):
-            return cls((), {(): given}, given.source)
-        if isinstance(given, Populations):
-            return cls(given.by, dict(given.items()), given.source)
+        if isinstance(given, MortalityData | Populations):
+            populations = as_populations(given)
+            return cls(populations.by, dict(populations.items()), given.source)
         if not hasattr(given, "_surfaces"):
             raise MortnetError(
                 "the standard must be data, a fit, a forecast, a basis or a table of age and qx, "

@@ -30,7 +30,7 @@ class ChangeTable:
 
     @property
     def years(self) -> tuple[int, int] | None:
-        """Its first and last year, if it has years."""
+        """The first and the last year of the table of changes, or None if it has no years."""
         years = self.schedule.rows.get("year")
         return None if years is None else (int(years.min()), int(years.max()))
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from mortnet.actuarial.inputs.people import LAST, People, counts_of, read_people
+from mortnet.actuarial.inputs.people import People, counts_of, is_own_population, read_people
 from mortnet.actuarial.inputs.schedules import Schedule, at_single_ages, read_parts
 from mortnet.data.readers.by_age import ROLES, AgeTable
 from mortnet.data.readers.measures.units import stated_units
@@ -58,7 +58,7 @@ class Components:
         first_year: int,
     ) -> "Components":
         """Read the tables, each with its `options` under a name such as `births_table`."""
-        if isinstance(population, str) and population == LAST:
+        if is_own_population(population):
             population = None
         for name, table in (("population", population), ("births", births), ("migration", migration)):
             if table is None and options.get(f"{name}_table"):

@@ -82,6 +82,11 @@ class People:
         return [self.table.about(Notice("open_age", f"its last age, {last}, is read as {last}+", advice))]
 
 
+def is_own_population(given: object) -> bool:
+    """Return whether a `population` argument means the data's own people, and so names no table."""
+    return given is None or (isinstance(given, str) and given == LAST)
+
+
 def read_people(source: Source, options: Mapping[str, Any], *, by_labels: bool = False) -> People:
     """Read numbers of people by age, and perhaps by year and sex. `options` are any of `PEOPLE_OPTIONS`.
 
@@ -112,8 +117,7 @@ def _read(
     open_age = check_flag(f"{prefix}open_age", options.get("open_age"))
     parts = read_by_age(source, dialect, lambda values: bool((values >= 0).all()))
     table = parts[0].table
-    if as_weights and dialect.per not in (None, 1):
-        raise table.error(f"{prefix}per is the unit of rates, and it has people; leave that out")
+    _refuse_unit_of_rates(table)
     for name in () if by_labels else parts[0].population:
         raise table.error(f"it has a population for each {name}; keep one with {prefix}where.{name}")
     rows = pd.concat([_rows(part, as_weights) for part in parts], ignore_index=True)
@@ -134,12 +138,16 @@ def _read(
     return People(table, rows, reading, is_assumed)
 
 
+def _refuse_unit_of_rates(table: Table) -> None:
+    if table.dialect.per not in (None, 1):
+        raise table.error(
+            f"{table.dialect.prefix}per is the unit of rates, and it has people; leave that out"
+        )
+
+
 def counts_of(part: AgeTable) -> pd.Series:
     """Return a table's numbers of people, which its words may give in thousands or the like."""
-    if part.table.dialect.per not in (None, 1):
-        raise part.table.error(
-            f"{part.table.dialect.prefix}per is the unit of rates, and it has people; leave that out"
-        )
+    _refuse_unit_of_rates(part.table)
     if part.has_signs:
         raise part.table.error("its numbers are shares, which can serve as standard= but are no people")
     records = in_persons(part.records("exposure"), {"exposure": part.column.name})
