@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from mortnet.core.data_cache import DataCache, data_cache_of
 from mortnet.core.refit_cache import RefitCache
 from mortnet.core.windows import Windows, weighted_counts
 from mortnet.data.populations import Populations
@@ -48,10 +49,18 @@ class Run:
     is_repeat: bool = False
     #: Whether only the settings differ from those of `previous`, and the data have no gradients.
     has_same_data: bool = False
+    #: Where a solver may keep work for refits of the same data, and find that of the earlier fit.
+    data_cache: DataCache | None = None
     #: Whether a solver's state goes on to `with_gradients`.
     for_gradients: bool = False
     #: While a checkpoint loads: the saved state of each of the model's submodels, by its key.
     submodels: Mapping[str, Any] = field(default_factory=dict)
+
+    def caching_in(self, model: torch.nn.Module) -> "Run":
+        """Return the run with the model's own `data_cache`, unless the model is part of one that has it."""
+        if self.data_cache is not None or self.refit_cache is not None:
+            return self
+        return replace(self, data_cache=data_cache_of(model, self.previous if self.has_same_data else None))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,13 +1,14 @@
 """The Kalman filter that estimates each age's level, slopes and cohort effect, and their forecast."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from mortnet.core.data_cache import DataCache
 from mortnet.core.windows import Windows
 from mortnet.kernels.batching import CACHE_BYTES, chunks
 from mortnet.kernels.progress import Progress, Solver
@@ -111,8 +112,19 @@ class TrendFilter:
             prior["long_run"], cohorts, prior, stated_slopes(long_run, windows.axes, windows.middle, prior)
         )
 
-    def follow(self, deaths: Tensor, exposure: Tensor) -> Solver[FilterHistory]:
-        """Run the filter through all the years."""
+    def follow(
+        self, deaths: Tensor, exposure: Tensor, cache: DataCache | None = None
+    ) -> Solver[FilterHistory]:
+        """Run the filter through all the years, unless the `cache` has a run that differs only in `target`."""
+        if cache is None:
+            return (yield from self._follow(deaths, exposure))
+        constants = tuple(self.prior.items())
+        key = self.step, self.damping, self.improvement, self.cohorts, constants, self.target is None
+        inputs = deaths, exposure, self.middle, self.agility
+        history = yield from cache.once(key, inputs, partial(self._follow, deaths, exposure))
+        return replace(history, trend=self._with_target(history.trend))
+
+    def _follow(self, deaths: Tensor, exposure: Tensor) -> Solver[FilterHistory]:
         causes, _, years = deaths.shape
         totals = []
         if self.improvement is None and causes > 1:
@@ -240,7 +252,13 @@ class TrendFilter:
         departure, long_run_slope = (
             part @ basis.T for part in states[..., ages : ages + 2 * knots].chunk(2, -1)
         )
-        slope = departure + long_run_slope
-        if self.target is not None:
-            long_run_slope = self.target.expand_as(slope)
-        return Trend(states[..., :ages], slope, long_run_slope, states[..., -ages:] * self.cohorts)
+        cohort_effect = states[..., -ages:] * self.cohorts
+        return self._with_target(
+            Trend(states[..., :ages], departure + long_run_slope, long_run_slope, cohort_effect)
+        )
+
+    def _with_target(self, trend: Trend) -> Trend:
+        """Return the trend with any `target` in place of its long-run slopes."""
+        if self.target is None:
+            return trend
+        return replace(trend, long_run_slope=self.target.expand_as(trend.slope))

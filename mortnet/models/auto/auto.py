@@ -90,11 +90,12 @@ class Auto(BatchedModel):
         earlier = batch.run.previous
         tables = self._tables(batch.data)
         outcomes: list[_Outcome] = []
+        whole_run = batch.run.caching_in(self)
         for position, member in enumerate(self._ensemble):
             if earlier is not None and earlier.status[position] != Status.USED:
                 outcomes.append((Status(int(earlier.status[position])), ""))
                 continue
-            run = replace(batch.run, previous=earlier and earlier._member_at(position), is_repeat=False)
+            run = replace(whole_run, previous=earlier and earlier._member_at(position), is_repeat=False)
             solver = fit_member(member, position, tables, batch.device, run)
             so_far = partial(self._estimate, batch, [*outcomes])
             outcome = yield from reported_as(solver, partial(replace, estimate=so_far))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mortnet import limits
-from mortnet.core.batch import Batch
+from mortnet.core.batch import Batch, Run
 from mortnet.core.batched import BatchedModel, State
 from mortnet.core.pools import group_pools, pooled
 from mortnet.core.windows import Windows, weighted_counts
@@ -59,8 +59,9 @@ class _Level:
 class Borrowing:
     """Fits the `single` model to the pool of a batch's populations, and a gap to that pool for each."""
 
-    def __init__(self, single: BatchedModel, batch: Batch) -> None:
+    def __init__(self, single: BatchedModel, batch: Batch, run: Run) -> None:
         self._single = single
+        self._run = run
         self._batch = batch
         self._data: Populations = batch.data
         self._axes = self._data.axes
@@ -78,7 +79,7 @@ class Borrowing:
         )
         pools = group_pools(data)
         whole = _whole(pools, data)
-        earlier = self._batch.run.previous
+        earlier = self._run.previous
         model = yield from self._fit(whole, earlier and earlier.pool)
         top = self._over_time(model)[None]
         if len(pools) == 1:
@@ -128,7 +129,7 @@ class Borrowing:
 
     def _fit(self, data: MortalityData, earlier: BatchedModel | None = None) -> Solver[BatchedModel]:
         model = self._single.cloned()
-        run = replace(self._batch.run, previous=earlier)
+        run = replace(self._run, previous=earlier)
         yield from model.solve(Batch(data, self._batch.device, run))
         return model
 

@@ -75,7 +75,8 @@ class JointAuto(JointModel):
         """Make no tensors yet, since their shapes follow from the solution."""
 
     def solve(self, batch: Batch) -> Solver[None]:
-        self.pool, state = yield from Borrowing(Auto(**self.given), batch).solve()
+        borrowing = Borrowing(Auto(**self.given), batch, batch.run.caching_in(self))
+        self.pool, state = yield from borrowing.solve()
         self.keep(state)
 
     def refit(self, batch: Batch) -> Self:

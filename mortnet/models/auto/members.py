@@ -246,7 +246,7 @@ def _fit(model: Model, windows: Windows, run: Run) -> Solver[Fits]:
     """Fit a member. A solver runs as part of `auto` itself, and any other model has a Lightning fit."""
     fits: Fits
     if solves_batches(model):
-        own_run = Run(run.seed, refit_cache=run.refit_cache, previous=run.previous)
+        own_run = Run(run.seed, refit_cache=run.refit_cache, previous=run.previous, data_cache=run.data_cache)
         fits = yield from solved(model, windows, [{}], own_run)
     elif is_tracking():
         batches = (Batch(data, windows.device, Run(run.seed, runner=run.runner)) for data in windows.data)

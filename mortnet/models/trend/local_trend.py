@@ -98,7 +98,7 @@ class LocalTrend(BatchedModel):
         if run.refit_cache and (key := windows.past) is not None:
             past = yield from run.refit_cache.once(
                 (type(self), self.settings, key),
-                lambda: self._candidates(windows, deaths[0, ..., :-1], exposure[0, ..., :-1]),
+                lambda: self._candidates(windows, deaths[0, ..., :-1], exposure[0, ..., :-1], Run()),
             )
             which, damped = past.best(windows.data, deaths[0])
             last, volatility = past.filter.one_more_year(
@@ -112,7 +112,7 @@ class LocalTrend(BatchedModel):
             )
         members = {}
         for longest, alike in _sharing_a_past(windows, deaths, exposure).items():
-            past = yield from self._candidates(windows, deaths[longest], exposure[longest], run.previous)
+            past = yield from self._candidates(windows, deaths[longest], exposure[longest], run)
             for window in alike:
                 if run.previous is None:
                     (which,), (damped,) = past.best([windows.data[window]], deaths[window])
@@ -127,19 +127,17 @@ class LocalTrend(BatchedModel):
         state = {name: torch.stack([members[i][name] for i in range(len(windows))]) for name in members[0]}
         return state | past.shared | common
 
-    def _candidates(
-        self, windows: Windows, deaths: Tensor, exposure: Tensor, earlier: "LocalTrend | None" = None
-    ) -> Solver[Candidates]:
-        """Run the filter through the counts under each agility to be tried, or that an `earlier` fit had."""
+    def _candidates(self, windows: Windows, deaths: Tensor, exposure: Tensor, run: Run) -> Solver[Candidates]:
+        """Run the filter through the counts under each agility to be tried, or that an earlier fit had."""
         settings = self.settings
         prior = constants(self.settings.prior, by_cause=windows.axes.by_cause)
         agility = _tried(settings.agility, _AGILITY, deaths)
-        if earlier is not None and isinstance(settings.agility, str):
-            agility = earlier.agility.unique()
+        if run.previous is not None and isinstance(settings.agility, str):
+            agility = run.previous.agility.unique()
         trends = TrendFilter.tending_to(
             settings.long_run, windows, agility, settings.damping, settings.follow_cohorts, prior
         )
-        history = yield from trends.follow(deaths, exposure)
+        history = yield from trends.follow(deaths, exposure, run.data_cache)
         return Candidates(trends, history, _tried(settings.rise_damping, _RISE_DAMPING, deaths))
 
     def is_estimated(self, name: str) -> bool:

@@ -1,5 +1,6 @@
 """The long-run rate that a user states is the one that the forecast ends at, and the way there is smooth."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from mortnet.cli.main import main
 from mortnet.trend.defaults import AUTO_LONG_RUN_RATE
 from mortnet.trend.priors import USUAL_PRIOR, constants
 from tests.nations import AGES, PANDEMIC, base_table, by_cause, nation, stacked, true_rates
+from tests.support import three_regions
 
 Auto, LocalTrend = mn.models.Auto, mn.models.LocalTrend
 FAR = torch.tensor([2110.0, 2111.0])
@@ -197,3 +199,28 @@ def test_improvements_are_split_into_the_trend_and_the_fading_of_a_shock(view):
     # An excess that stays does not fade, so the improvement is the trend's.
     staying = improvements(shock={"lasting": 1}).query("age == 70 and year > 2022")
     np.testing.assert_allclose(staying["improvement"], table["trend"].loc[2023:], atol=3e-4)
+
+
+@pytest.mark.may_warn("table_ends", "truncated")
+@pytest.mark.parametrize("by_sex", [False, True])
+def test_a_refit_at_another_long_run_rate_runs_no_filter_again(small, by_sex, monkeypatch):
+    data = small.all_causes()
+    if by_sex:
+        data = mn.read(three_regions(1, 8, 12, sexes=True).query("region == 'east'"), by="sex")
+    step = 1e-4
+    values = [
+        mn.fit(mn.models.Auto(long_run=0.018 + change), data).forecast(3, paths=20).annuity(62, 0.03)["value"]
+        for change in (-step, step)
+    ]
+    forecast = mn.fit("auto", data).forecast(3, paths=20)
+    monkeypatch.delattr("mortnet.trend.filtering.kalman_filter")
+    found = forecast.sensitivities(62, 0.03).query("assumption == 'long_run'")["derivative"]
+    np.testing.assert_allclose(found, (values[1] - values[0]) / (2 * step), rtol=1e-4)
+
+
+def test_a_model_that_is_fitted_again_to_other_data_filters_them(small):
+    data = small.all_causes()
+    other = replace(data, rates=1.1 * data.rates, deaths=1.1 * data.deaths)
+    model = mn.fit("auto", data).model
+    years = torch.tensor([2025])
+    assert torch.equal(mn.fit(model, other).model(years), mn.fit("auto", other).model(years))
