@@ -1,7 +1,7 @@
 """The analysis of change between two valuations of one scheme.
 
-Each step changes one thing, and starts from the value that the step before reached. So the steps add up.
-Only the later book is valued, and the earlier one is known by its value and its cash flows.
+Each step changes one input and starts from the value of the previous step, so the steps add up. Only the
+later book is valued. The earlier book is known only by its value and its cash flows.
 """
 
 from dataclasses import replace
@@ -39,10 +39,10 @@ def analysis_of_change(before: Valuation | FilePath, after: Valuation) -> pd.Dat
 
     - `unwinding`: the interest that was assumed, for the time that has passed;
     - `payments`: those that were expected in that time;
-    - `members`: the later book in place of the expected survivors, with their actual pensions;
+    - `members`: the later book, with its actual pensions, in place of the expected survivors;
     - `experience`: the scheme's later deaths and exposures, against the earlier national data;
     - `national_data`: the later national data;
-    - `assumptions`: the later model, settings, base table and terms, inflation among them;
+    - `assumptions`: the later model, settings, base table and terms, including inflation;
     - `interest`: the later rate or curve, which gives the `closing` value.
 
     Args:
@@ -98,7 +98,7 @@ def _rolled_forward(earlier: BookTerms, later: BookTerms, passed: float) -> Book
     inflation = forward(earlier.inflation)
     common = earlier.common
     if not inflation and later.inflation:
-        # The later book may need a curve, which must not start to raise the other pensions.
+        # The later book may need an inflation curve. Pensions that were level must not start to follow it.
         inflation = later.inflation
         common = replace(common, escalation=common.escalation or 0.0)
     return replace(
@@ -112,9 +112,10 @@ def _log_discount_at(spot: tuple[float, ...], times: np.ndarray) -> np.ndarray:
 
 
 def _on_later_data(old: ForecastQuestions, new: ForecastQuestions) -> dict[str, ForecastQuestions]:
-    """Return the earlier model's forecast on the later experience, and then on the later national data too.
+    """Return the earlier model's forecasts for the steps `experience` and `national_data`.
 
-    If the two fits do not have the same kind of reference, their whole difference is one of assumptions.
+    The first is refitted to the later experience, and the second to the later national data too. If the two
+    fits have different kinds of reference, their whole difference counts as a change of assumptions.
     """
     before, after = (each._fit._estimate for each in (old, new))
     forecasts = dict.fromkeys(("experience", "national_data"), old)
@@ -124,17 +125,21 @@ def _on_later_data(old: ForecastQuestions, new: ForecastQuestions) -> dict[str, 
 
     def on(national: Populations) -> ForecastQuestions:
         refit = fitted_to(own_panel(after, national), replace(before, uncertainty=None), options)
-        return _like(old, refit, options)
+        return _same_forecast_of(old, refit, options)
 
     if before.experience and after.experience and not _have_same_counts(before.experience, after.experience):
         forecasts = dict.fromkeys(forecasts, on(before.modelled))
     if not _have_same_counts(before.modelled, after.modelled):
         is_same_fit = _assumptions(before) == _assumptions(after)
-        forecasts["national_data"] = _like(old, after, options) if is_same_fit else on(after.modelled)
+        forecasts["national_data"] = (
+            _same_forecast_of(old, after, options) if is_same_fit else on(after.modelled)
+        )
     return forecasts
 
 
-def _like(forecast: ForecastQuestions, fitted: Estimate, options: TrainerOptions) -> ForecastQuestions:
+def _same_forecast_of(
+    forecast: ForecastQuestions, fitted: Estimate, options: TrainerOptions
+) -> ForecastQuestions:
     """Return the point forecast of another fit, with this forecast's options, scenarios and base tables."""
     request = forecast._first.projector.request
     fit = public_fit(FittedPanel(Forecaster(replace(fitted, uncertainty=None), options)))

@@ -1,4 +1,4 @@
-"""The questions that fits, forecasts and base tables all answer. Each is put to every population in turn."""
+"""The methods that fits, forecasts and base tables share. Each method is applied to every population."""
 
 from abc import ABC
 from collections.abc import Callable, Mapping, Sequence
@@ -50,19 +50,19 @@ _Result = TypeVar("_Result")
 class HasSurface(Protocol):
     @property
     def surface(self) -> Surface:
-        """The rates that its answers rest on."""
+        """The death rates from which this population's results are computed."""
 
 
 @limit_threads_of_methods
 class Answers(ABC):
-    """Life tables, values of contracts, and the causes' parts in them.
+    """Life tables, values of contracts, and the contribution of each cause of death to them.
 
-    A fit answers from its fitted rates. A forecast answers from the observed rates and then its own, with
-    intervals, and is carried further if a question needs that. `kannisto` extends the ages to 110. With
-    several populations, each table begins with a column for each of their names.
+    A fit uses its fitted rates. A forecast uses the observed rates for past years and its own rates, with
+    intervals, for future years; it is extended if a result needs more years. `kannisto` extends the ages to
+    110. With several populations, each table begins with a column for each name in `by`, such as `sex`.
     """
 
-    #: The names that tell the populations apart. One population has none, and the empty label.
+    #: The columns that identify a population, such as `sex`. A lone population has none: its label is ().
     _by: tuple[str, ...]
     _populations: Mapping[Label, HasSurface]
 
@@ -72,11 +72,11 @@ class Answers(ABC):
 
     @property
     def _source_of_paths(self) -> object:
-        """What the paths are drawn from. Those of two results belong together if it is the same."""
+        """The object that draws the paths. Results that share this object can be compared path by path."""
         return None
 
     def _for_each(self, work: Callable[[Label], _Result], scope: str = "") -> dict[Label, _Result]:
-        """Do some work for each population. One that it does not suit is left out with a warning."""
+        """Call `work` for each population. A population for which it fails is left out with a warning."""
         labels = tracked([*self._populations], "populations", shown=self._shows_progress)
         results, notices = of_each(((label, label) for label in labels), work, scope)
         warn(notices)
@@ -87,16 +87,16 @@ class Answers(ABC):
         return labelled_table(self._by, self._for_each(question).items())
 
     def _ask_surfaces(self, question: Callable[..., Table], *arguments: Any) -> pd.DataFrame:
-        """Ask a question that is a function of a surface and these arguments."""
+        """Call `question(surface, *arguments)` for each population, and join the results in one table."""
         return self._ask(lambda label: question(self._populations[label].surface, *arguments))
 
     def _surfaces(self) -> dict[Label, Surface]:
         return {label: population.surface for label, population in self._populations.items()}
 
     def _improving_faster(self, step: float) -> tuple[str, Mapping[Label, Surface]] | None:
-        """Return the name of the assumption on improvements, and the surfaces with it so much higher a year.
+        """Return the name of the improvement assumption, and the surfaces with it raised by `step` a year.
 
-        There is none without a forecast.
+        Only a forecast has such an assumption. A fit or a basis returns None.
         """
         return None
 
@@ -137,12 +137,12 @@ class Answers(ABC):
         """Return the table of `life_table.csv`.
 
         Args:
-            years: One, or the first and the last; by default all of the fit's or the forecast's.
+            years: One year, or the first and the last. The default is every year of the fit or the forecast.
             cohort: A year of birth, in place of `years`. The table has single ages.
             without: Causes to delete.
             until: The age at which the table ends, which makes life expectancy a truncated one.
-            infant: The rule for a at age 0: `andreev_kingkade`, `coale_demeny` or `half`; by default the
-                forecast's, or else the first.
+            infant: The rule for the mean age at death of infants: `andreev_kingkade`, `coale_demeny` or
+                `half`. The default is the forecast's rule, or `andreev_kingkade` without a forecast.
         """
         return self._ask_surfaces(life_tables.life_table, years, cohort, without, until, kannisto, infant)
 
@@ -170,22 +170,22 @@ class Answers(ABC):
         """Return the table of `annuity.csv`: the value of 1 a year for life.
 
         Args:
-            age: One exact age or several, at the start of `year`; by default the forecast's first or the
-                fit's last.
+            age: One exact age or several, at the start of `year`.
+            year: The year of valuation. The default is a forecast's first year, or a fit's last year.
             interest: A yearly rate such as 0.03, the spot rates for 1, 2, ... years, a mapping or a Series
                 from terms to spot rates, or a file with the columns `term` and `rate`.
-            term: The most years that it pays for, after the `deferred` ones.
-            basis: The rates that the `cohort` will meet, or those of that one `period`.
+            term: The largest number of years with payments, counted from the end of the `deferred` years.
+            basis: `cohort` follows the life through the later years. `period` uses the rates of `year` alone.
             timing: Payments fall in `advance` or in `arrears`, `frequency` times a year.
             escalation: The yearly rise after the first payment, which `escalates` on its anniversaries,
                 `yearly`, or at `each_payment`.
             within_year: Deaths are `uniform` over a year, or follow a `constant_force`.
-            spouse_age: The age of a second life, who gets the `spouse_share` after the first's death; by
-                default all.
-            joint: It pays only while both live.
-            spouse: The fit or forecast of the second life; by default this one, or of several populations
-                that of the other sex.
-            guarantee: The years from its start for which it pays whether or not the life lasts.
+            spouse_age: The age of a second life, who receives the `spouse_share` of the payments after the
+                first life's death. The default share is 1.
+            joint: Pay only while both lives are alive.
+            spouse: The fit or forecast of the second life. The default is the same population, or the
+                other sex if several populations were fitted.
+            guarantee: The whole years, from the annuity's start, in which it pays even after a death.
         """
         contract = Contract.of(
             "annuity", age, with_curve_read(interest), year, term, deferred, basis, timing, frequency,
@@ -215,8 +215,10 @@ class Answers(ABC):
     def portfolio(
         self, table: Source, interest: Interest, year: int | None = None, **options: Any
     ) -> pd.DataFrame:
-        """Return the table of `portfolio.csv`: the value of a book of lives. The arguments are those of
-        `valuation`."""
+        """Return the table of `portfolio.csv`: the value of a book of lives.
+
+        The arguments are those of `valuation`.
+        """
         return self.valuation(table, interest, year, **options).to_frame()
 
     @allowing_table_option(1)
@@ -242,7 +244,7 @@ class Answers(ABC):
             table: A file or a DataFrame with the columns `age` or `date_of_birth`, `amount` and, where they
                 apply, `sex`, `deferred`, `spouse_age`, `spouse_share`, any rating factors and the terms under
                 `options`. It may be the members' records: those who have left by the date are not valued.
-            year: The year at whose start it is valued; by default the forecast's first.
+            year: The book is valued at the start of this year. The default is the forecast's first year.
             sheet: The sheet of a workbook with several tables.
             decimal: `point` or `comma`, if the numbers could be read both ways.
             date: The valuation date, such as "2024-03-31", in place of `year`.
@@ -348,11 +350,11 @@ class Answers(ABC):
         """Return the table of `smr.csv`: a standardised mortality ratio, with these rates as the standard.
 
         Args:
-            deaths: The deaths of some other people, at all ages and in all the `years`; or those of each sex,
-                as in `{"female": 120, "male": 135}`.
-            population: Those people in each year, with its `options`, as for `expected_deaths`.
-            years: By default those that the people are given for.
-            level: That of the interval, in per cent; by default the forecast's, or 95.
+            deaths: The deaths observed in the group that is compared, summed over ages and `years`; or one
+                number for each sex, as in `{"female": 120, "male": 135}`.
+            population: The people of that group in each year. See `expected_deaths`, also for the `options`.
+            years: By default, the years in the table of people.
+            level: The level of the interval, in per cent. The default is the forecast's level, or else 95.
 
         Example:
             >>> nation.smr(412, "town.csv", years=(2017, 2019))
@@ -381,9 +383,9 @@ class Answers(ABC):
         until: int | None = None,
         kannisto: bool = KANNISTO,
     ) -> pd.DataFrame:
-        """Return the table of `dying_of.csv`: the chance of dying of each cause for those of an `age`.
+        """Return the table of `dying_of.csv`: the probability that a person of this `age` dies of each cause.
 
-        With `until`, it is the chance of doing so before that age. All the causes compete.
+        With `until`, only deaths before that age count. The causes are competing risks.
         """
         return self._ask_surfaces(life_tables.dying_of, age, years, kannisto, until)
 
@@ -438,8 +440,11 @@ class Answers(ABC):
     def life_expectancy_gradient(
         self, age: int | None = None, year: int | None = None, *, kannisto: bool = KANNISTO
     ) -> pd.DataFrame:
-        """Return the table of `gradient.csv`: how period life expectancy, by default at the first age in the
-        last year, changes with the rate of each cause and age, and with its log."""
+        """Return the table of `gradient.csv`: the derivatives of period life expectancy by the death rates.
+
+        The table has the derivative by the rate of each cause and age, and by the log of that rate. By
+        default, life expectancy is that of the first age in the last year.
+        """
         return self._ask_surfaces(valuation.expectancy_gradient, age, year, kannisto)
 
     def annuity_gradient(
@@ -458,7 +463,7 @@ class Answers(ABC):
 
 
 def _people(population: Source | None, options: Mapping[str, Any]) -> People | None:
-    """Read a population, unless it is the data's own."""
+    """Read a table of people, or return None if the data's own population is meant."""
     if population is not None and not is_own_population(population):
         return read_people(population, options)
     if options:

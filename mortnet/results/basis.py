@@ -15,20 +15,20 @@ from mortnet.settings.questions import base_year
 from mortnet.threads import limit_threads
 
 
-class _Table(NamedTuple):
+class _BasisPopulation(NamedTuple):
     surface: Surface
 
 
 class Basis(Answers):
     """A base table under a published scale. Made by `mortnet.basis`.
 
-    It answers as a `Fit` does, by default for the table's own year.
+    It has the same methods for life tables and values as a `Fit`. Their default year is that of the table.
     """
 
     def __init__(self, surface: Surface, published: PublishedTables | None = None) -> None:
         self._by = ()
         self._published = published
-        self._populations = {(): _Table(surface)}
+        self._populations = {(): _BasisPopulation(surface)}
 
     def __repr__(self) -> str:
         return f"Basis({self._populations[()].surface.data.source})"
@@ -42,7 +42,7 @@ class Bases(Answers, Labelled[Basis]):
     ) -> None:
         self._published = published
         self.by = self._by = by
-        self._populations = {label: _Table(surface) for label, surface in surfaces.items()}
+        self._populations = {label: _BasisPopulation(surface) for label, surface in surfaces.items()}
         self.labels = tuple(self._populations)
 
     def _item(self, position: int) -> Basis:

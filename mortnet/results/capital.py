@@ -42,7 +42,7 @@ Asked = Contract | tuple[Book, BookTerms]
 def asked_for(
     age: object, interest: object, portfolio: Any, kannisto: bool, terms: Mapping[str, Any]
 ) -> Asked:
-    """Return the annuity at those ages, or the book."""
+    """Return what the arguments ask to value: an annuity at these ages, or a book with its terms."""
     if portfolio is None:
         refuse_unknown("term of an annuity", terms, ANNUITY_TERMS)
         return Contract.of("annuity", age, with_curve_read(interest), **terms)
@@ -53,7 +53,7 @@ def asked_for(
 
 
 def stress_of(asked: Asked) -> float:
-    """Return the standard factor on q that raises this value."""
+    """Return the standard stress factor on q, in the direction that raises the value."""
     return MORTALITY_STRESS if isinstance(asked, Contract) and asked.kind == "insurance" else LONGEVITY_STRESS
 
 
@@ -71,7 +71,7 @@ def capital_of(
     oldest = max(surface.grid(kannisto, single=True).ages[-1] for surface in surfaces.values())
     dated = [_dated(one, first) for one in asked]
     for one, _, _ in dated:
-        # So that a mistake is refused before the refits.
+        # Value the point forecast first, so that bad arguments are refused before the slow refits.
         _values(one, by, points, kannisto)
     last = max(first + 1, *(year + oldest - youngest for _, year, youngest in dated))
     refitted = _refitted_surfaces(by, populations, REFITS_RULE.check("capital.refits", refits), last)
@@ -108,7 +108,7 @@ def _incoherence_warnings(table: pd.DataFrame) -> list[Notice]:
 
 
 def _dated(asked: Asked, first: int) -> tuple[Asked, int, int]:
-    """Return what is asked with its year filled in, that year, and the age of its youngest life."""
+    """Return the contract or book with its valuation year filled in, that year, and the youngest age."""
     if isinstance(asked, Contract):
         year = first if asked.year is None else asked.year
         ages = asked.ages if asked.spouse_age is None else (*asked.ages, asked.spouse_age)
@@ -161,15 +161,15 @@ def _refitted_surfaces(
     totals = _refit(
         next(iter(populations.values())), [*zip(positions.values(), years.values(), strict=True)], refits
     )
-    sound = torch.stack([total.isfinite().flatten(0, 1).all(0) for total in totals]).all(0)
-    if (failed := refits - int(sound.sum())) > refits // 2:
+    converged = torch.stack([total.isfinite().flatten(0, 1).all(0) for total in totals]).all(0)
+    if (failed := refits - int(converged.sum())) > refits // 2:
         raise MortnetError(f"{failed} of {refits} refits did not converge, so there is no value at risk")
     if failed:
         text = f"{failed} of {refits} refits did not converge, and are left out of the value at risk"
         warn([Notice("not_converged", text, topic="refits")])
     surfaces = {}
     for (label, one), total in zip(populations.items(), totals, strict=True):
-        projection: Projection = RefitProjection(forecasts[label], total[..., sound] if failed else total)
+        projection: Projection = RefitProjection(forecasts[label], total[..., converged] if failed else total)
         for factors in one.fitted.base_tables:
             projection = TransformedProjection(projection, factors.data, factors)
         surface = one.underlying
@@ -181,7 +181,10 @@ def _refitted_surfaces(
 
 
 def _refit(one: ProjectedPopulation, years: Sequence[tuple[int, NextYear]], refits: int) -> list[Tensor]:
-    """Return the `totals` of each next year, which comes with the position of its modelled population."""
+    """Refit the model with each simulated next year, and return the refits' all-cause forecasts.
+
+    Each item of `years` has the position of a modelled population, and that population's next year.
+    """
     forecaster = one.fitted.forecaster
     estimate = forecaster.estimate
     data = estimate.adjusted

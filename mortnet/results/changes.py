@@ -1,4 +1,4 @@
-"""What changed between two fits."""
+"""`mortnet.compare`: the changes in life expectancy and in values between two fits."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -22,7 +22,7 @@ from mortnet.settings.questions import KANNISTO, YEAR, optional
 from mortnet.threads import limit_threads
 
 Compared = FilePath | FitQuestions | ForecastQuestions
-_RETIREMENT = 65
+_RETIREMENT_AGE = 65
 
 
 @limit_threads
@@ -40,9 +40,10 @@ def compare(
     """Return the table of `changes.csv`: life expectancy under two fits, and with `interest` a value.
 
     Args:
-        before: A checkpoint, a fit or a forecast; and likewise `after`.
+        before: The earlier checkpoint, fit or forecast.
+        after: The later checkpoint, fit or forecast.
         age: The age of the life expectancies and the annuity; by default the first age and 65.
-        year: The year for which both are asked; by default the first that both forecast.
+        year: The year of the comparison. The default is the first year that both forecasts cover.
         terms: The further arguments of `annuity` or of `portfolio`.
 
     Example:
@@ -63,7 +64,7 @@ def compare(
         )
     elif interest is not None:
         measures["annuity"] = lambda one: one.annuity(
-            _RETIREMENT if age is None else age, interest, year=year, kannisto=kannisto, **terms
+            _RETIREMENT_AGE if age is None else age, interest, year=year, kannisto=kannisto, **terms
         )
     values = {kind: (measure(old), measure(new)) for kind, measure in measures.items()}
     return changes(old, new, year, age, values, kannisto)
@@ -93,7 +94,10 @@ def changes(
     values: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]],
     kannisto: bool,
 ) -> pd.DataFrame:
-    """Return the changes between two point forecasts. `values` are each measure's tables from them."""
+    """Return the table of changes between two point forecasts.
+
+    `values` maps each further measure, such as `annuity`, to its tables from the old and the new forecast.
+    """
     by = new._by
 
     def expectancy_changes(label: Label) -> pd.DataFrame:
@@ -120,7 +124,7 @@ def changes(
 
 
 def with_whole_ages(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the table with any ages as whole numbers if they all are, though some rows have none."""
+    """Return the table with integer ages, if every age is a whole number. Rows may have no age."""
     return table.astype({"age": "Int64"}) if "age" in table and not (table["age"] % 1 > 0).any() else table
 
 
@@ -137,7 +141,7 @@ def _expectancies(
     first = max(grid.ages[0] for grid in grids)
     last = min(grid.ages[-1] for grid in grids)
     ages = (
-        sorted({first, min(max(first, _RETIREMENT), last)})
+        sorted({first, min(max(first, _RETIREMENT_AGE), last)})
         if age is None
         else [*dict.fromkeys(map(int, np.atleast_1d(age)))]
     )

@@ -1,4 +1,4 @@
-"""What the models of several populations say, each of itself, as one description."""
+"""Joins the descriptions of several populations' models into one `Description`."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -14,14 +14,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Up to this many populations have pictures of their own.
-_FEW = 4
+_MOST_WITH_PICTURES = 4
 
 
 class EachDescription(Description):
     """Describes the populations' shock terms and ratios, and their models if they were fitted separately."""
 
     def __init__(self, each: Mapping[Label, Sequence[Description]], data: Populations) -> None:
-        """The first of each population's descriptions is its model's."""
+        """`each` has the descriptions of every population, of which the first describes its model."""
         super().__init__(None, data)
         self._each = each
 
@@ -39,7 +39,7 @@ class EachDescription(Description):
         )
 
     def notes(self) -> list[tuple[str, str]]:
-        """Return the populations' notes. Plain strings under one word stand for each other, line by line."""
+        """Return the populations' notes. Notes with the same heading and line number are merged."""
         words: dict[str, dict[Label, list[str]]] = {}
         for label, descriptions in self._each.items():
             for word, text in (note for each in descriptions for note in each.notes()):
@@ -55,7 +55,7 @@ class EachDescription(Description):
         """Return the charts of all the populations' factors, and the other pictures of a few populations."""
         has_factors = any(own[0].factors() for own in self._each.values())
         charts = super().plots() if has_factors else {}
-        for label, own in self._each.items() if len(self._each) <= _FEW else ():
+        for label, own in self._each.items() if len(self._each) <= _MOST_WITH_PICTURES else ():
             for each in own[1:]:
                 charts |= {f"{title}: {name_of(label)}": figure for title, figure in each.plots().items()}
         return charts

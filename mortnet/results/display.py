@@ -1,4 +1,4 @@
-"""A result in the forms that a notebook wants: HTML, a chart, and labelled arrays."""
+"""Shows a result in a notebook: as HTML, as a chart, or as labelled arrays."""
 
 from collections.abc import Mapping, Sequence
 from html import escape
@@ -20,7 +20,7 @@ _MOST_ROWS = 12
 def as_html(
     title: str, facts: Mapping[str, object], warnings: Sequence[str], table: pd.DataFrame | None = None
 ) -> str:
-    """Return a heading, the facts that are not empty, any table and the warnings. Labels stay text."""
+    """Return HTML with a heading, the non-empty facts, any table and the warnings. All text is escaped."""
     rows = "".join(
         f'<tr><th>{escape(name)}</th><td style="text-align:left">{escape(str(value))}</td></tr>'
         for name, value in facts.items()
@@ -43,7 +43,7 @@ def chart(result: object, kind: str, kinds: Sequence[str], options: Mapping[str,
 
 
 def as_dataset(table: pd.DataFrame, by: Sequence[str], attributes: Mapping[str, Any]) -> "Dataset":
-    """Return a tidy table of rates as an `xarray.Dataset`. Names keep the order that they have in it."""
+    """Return a tidy table of rates as an `xarray.Dataset`, with labels and causes in the table's order."""
     names = [*by, "cause"]
     dataset = table.set_index([*names, "age", "year"]).to_xarray()
     ordered = dataset.reindex({name: table[name].unique().tolist() for name in names})

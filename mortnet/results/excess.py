@@ -1,4 +1,4 @@
-"""Excess deaths: those observed, less those that a forecast from earlier years expects of the same people."""
+"""Excess deaths: the observed deaths, less those that a forecast from earlier years expects."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -32,7 +32,7 @@ from mortnet.training.options import TrainerOptions
 
 
 class Excess(NamedTuple):
-    #: The table by year, and that of the sums up to each year.
+    #: The excess in each year, and its cumulative sum.
     yearly: pd.DataFrame
     cumulative: pd.DataFrame
     #: The baseline in words.
@@ -40,10 +40,10 @@ class Excess(NamedTuple):
 
 
 class _Deaths(NamedTuple):
-    #: The deaths [year, cause] that were observed, and those [draw, year, cause] that might have been.
+    #: The observed deaths [year, cause], and the baseline's expected deaths [draw, year, cause].
     observed: Tensor
     expected: Tensor
-    #: The baseline's rates, which know the level of its intervals.
+    #: The baseline's rates, with the level of its intervals.
     surface: Surface
 
 
@@ -54,7 +54,7 @@ def excess_deaths(
     until: object,
     request: Request,
 ) -> Excess:
-    """Fit the model again to the years `until` one before these, and compare its forecast with the deaths."""
+    """Return the excess deaths in `years`, against the forecast of the model refitted up to `until`."""
     first = next(iter(populations.values()))
     if first.base_tables:
         raise MortnetError("a base table has no deaths; ask the model's own fit for the excess")
@@ -62,7 +62,7 @@ def excess_deaths(
     observed = fitted.observed
     chosen = excess_years(observed.axes, years)
     step = observed.axes.year_step
-    origin = _usual_origin(fitted, chosen[0] - step) if until is None else YEAR.check("excess.until", until)
+    origin = _default_origin(fitted, chosen[0] - step) if until is None else YEAR.check("excess.until", until)
     if origin >= chosen[0]:
         raise MortnetError(f"excess.until must be before {chosen[0]}, the first year of the excess")
     forecaster = _fitted_until(first.forecaster, origin)
@@ -80,7 +80,7 @@ def excess_deaths(
             baseline = ProjectedPopulation.of(own, projector)
             if not (baseline.converged and own.model.converged):
                 warn([Notice("not_converged", "the fit of the baseline for excess deaths did not converge")])
-            each[position] = _counted(
+            each[position] = _observed_and_expected(
                 observed.members[position], baseline.underlying, chosen, (request.seed, position)
             )
         return each[position]
@@ -103,8 +103,8 @@ def excess_deaths(
     return Excess(tables[0], tables[1], words)
 
 
-def _usual_origin(fitted: Estimate, year: int) -> int:
-    """Return that year or, if it is in a shock, the last before the shock."""
+def _default_origin(fitted: Estimate, year: int) -> int:
+    """Return `year`, or the last year before the shock if `year` is a shock year."""
     tables = [
         table for table in fitted.modelled.members if table.year_step == 1 and table.exposure is not None
     ]
@@ -128,8 +128,10 @@ def _fitted_until(forecaster: Forecaster, origin: int) -> Forecaster:
     return Forecaster(earlier, options)
 
 
-def _counted(data: MortalityData, baseline: Surface, years: Sequence[int], seed: Sequence[int]) -> _Deaths:
-    """Sum the deaths over the cells that have data. The paths have the chance of counting too."""
+def _observed_and_expected(
+    data: MortalityData, baseline: Surface, years: Sequence[int], seed: Sequence[int]
+) -> _Deaths:
+    """Sum the observed and expected deaths over the cells with data. The paths include Poisson noise."""
     if data.exposure is None:
         raise MortnetError(f"{data.source} has no exposures, so its deaths are not known")
     if lacking := [year for year in years if year not in data.years[years_with_data(data)]]:

@@ -1,4 +1,4 @@
-"""The fits that users hold. They add labels and a summary to the questions that they share."""
+"""The public classes of fits. They add labels and a summary to the methods of `FitQuestions`."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ _Forecast = TypeVar("_Forecast", bound=ForecastQuestions)
 
 @limit_threads_of_methods
 class _Forecasting(FitQuestions, Generic[_Forecast]):
-    """A fit that gives a forecast of its own kind."""
+    """A fit whose `forecast` returns the matching class: `Forecast` or `PopulationsForecast`."""
 
     _forecast_class: type[_Forecast]
 
@@ -50,7 +50,7 @@ class _Forecasting(FitQuestions, Generic[_Forecast]):
         """Return the same fit under other future covariates."""
 
     def _steady_surfaces(self) -> dict[Label, Surface]:
-        """Return the point forecasts, with the fitted rates for their past."""
+        """Return the point forecasts, with fitted rates in place of observed rates in past years."""
         with quietly():
             return self.forecast(1, paths=options.FEWEST_PATHS, calibrate=False)._steady_surfaces()
 
@@ -79,12 +79,12 @@ class _Forecasting(FitQuestions, Generic[_Forecast]):
             interval: Whether the intervals are for the `underlying` rates, or for `observed` ones, with the
                 Poisson noise of the last year's exposure.
             paths: How many simulated paths the intervals rest on.
-            calibrate: Whether their spread is set from forecasts within the training years, for which most
-                models are fitted again. `auto` does so for the model `auto` alone.
-            seed: The seed of those paths; by default that of the fit.
+            calibrate: Whether the paths' spread is set from the errors of forecasts within the training
+                years, for which most models are refitted. The value `auto` calibrates only the model `auto`.
+            seed: The seed of the paths. The default is the fit's seed.
             shock: Changes to the fit's own assumptions on shocks; see `mortnet.fit`.
-            infant: The rule for a at age 0 in all its life tables: `andreev_kingkade`, `coale_demeny` or
-                `half`.
+            infant: The rule for the mean age at death of infants, in all the forecast's life tables:
+                `andreev_kingkade`, `coale_demeny` or `half`.
             covariates: Other future values of the fit's covariates, as a scenario on the same paths. A
                 covariate or a population that the table lacks keeps the values that the fit was given.
 
@@ -108,7 +108,7 @@ class Fit(_Forecasting[Forecast]):
     """A fitted model with its data. Made by `mortnet.fit`, `mortnet.tune` and `mortnet.load`.
 
     `model` is the fitted torch module, on the CPU: `fit.model(years)` gives log rates [cause, age, year].
-    With a `reference`, `data` are the experience on its ages and years.
+    With a `reference`, `data` is the experience, reindexed to the ages and years of the reference.
     """
 
     data: MortalityData
@@ -164,7 +164,7 @@ class Fit(_Forecasting[Forecast]):
 
         Args:
             horizon: The years to simulate, after those of the fit.
-            population: Its size, with the last year's age structure; by default the last year's own.
+            population: The number of people, with the last year's age structure. By default, the last year's.
             seed: By default that of the fit. One seed gives the same true rates at every size.
         """
         horizon = option("horizon", horizon)
@@ -182,7 +182,7 @@ class Fit(_Forecasting[Forecast]):
 
 @limit_threads_of_methods
 class PopulationsFit(_Forecasting[PopulationsForecast], Labelled[Fit]):
-    """A model fitted to several `Populations`. It answers as a `Fit` does, with a column for each name.
+    """A model fitted to several `Populations`. It has the methods of a `Fit`, with label columns.
 
     `fit["Tasmania", "female"]` is one population's `Fit`. After the populations, the `labels` have their
     sums, with `all` in place of a name. `fit.model(years)` gives log rates [population, cause, age, year].
@@ -263,7 +263,7 @@ class PopulationsFit(_Forecasting[PopulationsForecast], Labelled[Fit]):
         return Populations(self.by, self.data.labels, tuple(members), source)
 
     def summary(self) -> dict[str, Any]:
-        """Return what `summary.json` says of the fit. `populations` has what is each one's own."""
+        """Return the fit's part of `summary.json`. The key `populations` has one entry for each."""
         data = self._own_data
         parts = self._panel.parts
         each = [part.summary(self.seconds, ()) for part in parts.values()]

@@ -1,4 +1,4 @@
-"""The questions that every fit answers, whether it is of one population or of many."""
+"""The methods of every fit, whether it has one population or many."""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -41,40 +41,40 @@ class FitQuestions(Answers):
 
     #: The fitted torch module, on the CPU.
     model: Model
-    #: A `MortalityData` or `Populations`. With a `reference`, they are the experience on its ages and years.
+    #: A `MortalityData` or `Populations`. With a `reference`, the experience reindexed to the reference.
     data: Any
     reference: Any
     seed: int
     seconds: float
     converged: bool
     iterations: int
-    #: What there is to warn of, as data.
+    #: The fit's warnings, as data.
     notices: tuple[Notice, ...]
 
     _populations: Mapping[Label, FittedPopulation]
     _forecaster: Forecaster
-    #: What a joint model says of itself, if this is the whole of its fit.
+    #: The description of a joint model, if this fit has all of its populations.
     _joint_description: Description | None = None
 
     @property
     @abstractmethod
     def _descriptions(self) -> Sequence[Description]:
-        """All that the model, the shock terms and the ratios say of themselves. The model's comes first."""
+        """The description of the model, followed by those of any shock terms and ratios to a reference."""
 
     @property
     @abstractmethod
     def _estimate(self) -> Estimate:
-        """What a checkpoint of it holds."""
+        """The estimate that a checkpoint of this fit saves."""
 
     @property
     @abstractmethod
     def _own_data(self) -> Any:
-        """The data on their own ages and years, which are not those of any reference."""
+        """The data on their original ages and years, not reindexed to a reference."""
 
     @property
     @abstractmethod
     def _position(self) -> int | None:
-        """The position of its population in the estimate, or None if it is the fit to all of them."""
+        """The position of this fit's population in the estimate, or None for a fit to all populations."""
 
     @abstractmethod
     def _view(self, population: FittedPopulation) -> Any:
@@ -100,7 +100,7 @@ class FitQuestions(Answers):
 
     @property
     def description(self) -> Description:
-        """What the model says of itself: its factors, tables, notes and plots."""
+        """The model's description: its factors, tables, notes and plots."""
         return self._descriptions[0]
 
     def fitted(self) -> pd.DataFrame:
@@ -175,7 +175,7 @@ class FitQuestions(Answers):
             until: The last year that the baseline is fitted to. The default is the one before the `years`
                 or, if that is in a shock, the last before the shock.
             cumulative: Sum each column up to the year.
-            level: With `paths`, `jump_off` and `calibrate`, as for `forecast`.
+            level: As for `forecast`. So are `paths`, `jump_off` and `calibrate`.
 
         Example:
             >>> fit.excess_deaths((2020, 2022), cumulative=True)
@@ -185,9 +185,9 @@ class FitQuestions(Answers):
         return excess.cumulative if FLAG.check("cumulative", cumulative) else excess.yearly
 
     def factors(self) -> pd.DataFrame:
-        """Return the table of `factors.csv`: every fitted array, with the labels that it lacks left empty.
+        """Return the table of `factors.csv`: every fitted array, with empty labels for axes that it lacks.
 
-        What several populations share has `all` for their names.
+        An array that several populations share has the label `all`.
         """
         return self.description.factor_table()
 

@@ -1,4 +1,4 @@
-"""All the rows of a fit: its populations, and after them their sums."""
+"""The populations of a fit, followed by their sums."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -26,7 +26,7 @@ class FittedPanel(Mapping[Label, FittedPopulation]):
         self.estimate = estimate = forecaster.estimate
         self.data = estimate.observed
         self._remarks = remarks
-        #: What a joint model says of itself.
+        #: The description of the joint model, if there is one.
         self.joint_description: Description | None = None
         if estimate.bare_joint is not None:
             self.joint_description = estimate.bare_joint.describe(estimate.adjusted)  # type: ignore[arg-type]
@@ -48,7 +48,7 @@ class FittedPanel(Mapping[Label, FittedPopulation]):
         return self.parts[label] if label in self.parts else self._reported_sum(label)
 
     def _reported_sum(self, label: Label) -> PopulationSum:
-        """Return a peer group's sum, or the whole, whose paths are added up from those of the groups."""
+        """Return the sum of a peer group, or of all populations. The latter adds up the groups' paths."""
         if label not in self._sums:
             positions = self._positions_in_sums[label]
             is_whole = len(positions) == len(self.parts)
@@ -63,7 +63,7 @@ class FittedPanel(Mapping[Label, FittedPopulation]):
         return PopulationSum(parts, self.data.axes, f"{self.data.source} ({name})", groups)
 
     def labels_in(self, label: Label) -> tuple[Label, ...]:
-        """Return the labels of the populations in a sum, or else that one label."""
+        """Return the labels of the populations in a sum, or the label itself if it is not a sum's."""
         positions = self._positions_in_sums.get(label)
         return (label,) if positions is None else tuple(self.data.labels[at] for at in positions)
 

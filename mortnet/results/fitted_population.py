@@ -1,4 +1,4 @@
-"""One row of a fit: a population that was modelled, a sum of such populations, or a base table on either."""
+"""One population of a fit: a modelled population, a sum of them, or a base table applied to either."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -49,24 +49,24 @@ PART_OF_SEVERAL = "this is part of a fit to several populations"
 
 
 class FittedPopulation(ABC):
-    """The fitted rates of one population, and the way to its projections."""
+    """The fitted rates of one population, from which its projections are made."""
 
     forecaster: Forecaster
-    #: Gives its log rates [cause, age, year].
+    #: Gives the log rates [cause, age, year].
     model: Model
     data: MortalityData
-    #: The population that it is modelled against, if there is one.
+    #: The reference population, if there is one.
     reference: MortalityData | None = None
-    #: The base tables that lead to it from the model's own rates, in their order.
+    #: The base tables that were applied to the model's own rates, in order.
     base_tables: tuple[ReductionFactors, ...] = ()
 
     @abstractmethod
     def projection(self, projector: Projector, case: Case) -> Projection:
-        """Return its projection in one case of a forecast."""
+        """Return this population's projection in one case of a forecast."""
 
     @abstractmethod
     def forecast_notices(self, projector: Projector) -> list[Notice]:
-        """Return the notices of its forecast that do not rest on the paths."""
+        """Return the notices of this population's forecast that do not depend on the paths."""
 
     @abstractmethod
     def refitted(self, forecaster: Forecaster) -> "FittedPopulation":
@@ -87,11 +87,11 @@ class FittedPopulation(ABC):
     @property
     @abstractmethod
     def position(self) -> int | None:
-        """The position of the estimate's observed population that it rests on. A sum has none."""
+        """The position of this population among the estimate's observed ones. A sum has none."""
 
     @property
     def positions(self) -> Sequence[int]:
-        """The positions of all the observed populations that it is made of."""
+        """The positions of all the observed populations that make up this one."""
         assert self.position is not None
         return [self.position]
 
@@ -101,22 +101,22 @@ class FittedPopulation(ABC):
 
     @property
     def adjusted(self) -> MortalityData:
-        """The table that its model was trained on."""
+        """The table that the model was trained on."""
         return self.data
 
     @property
     def own_data(self) -> MortalityData:
-        """The data on their own ages and years, which are not those of any reference."""
+        """The data on their original ages and years, not reindexed to a reference."""
         return self.data
 
     @property
     def is_closed(self) -> bool:
-        """Whether all die within its life table, so that life expectancy is not truncated."""
+        """Whether the life table runs to the end of life, so that life expectancy is not truncated."""
         return self.data.axes.open_age
 
     @cached_property
     def descriptions(self) -> list[Description]:
-        """What its model says of itself, and then what any shock term and any reference add."""
+        """The description of the model, followed by those of any shock term and any reference."""
         return [self.model.describe(self.data)]
 
     @property
@@ -126,11 +126,11 @@ class FittedPopulation(ABC):
 
     @property
     def rating(self) -> Rating | None:
-        """The effects of its members' rating factors, if it has any."""
+        """The effects of the members' rating factors, if there are any."""
         return None
 
     def log_rates(self) -> Tensor:
-        """Return the fitted log rates. They are worked out anew, since the user may change a parameter."""
+        """Return the fitted log rates. They are not cached, since the user may change a parameter."""
         return fitted_log_rates(self.model, self.adjusted) + offset_at(self.model, self.data.axes.years)
 
     @property
@@ -151,7 +151,7 @@ class FittedPopulation(ABC):
 
     @torch.no_grad()
     def summary(self, seconds: float, warnings: Sequence[str]) -> dict[str, Any]:
-        """Return what `summary.json` says of its fit."""
+        """Return this population's part of `summary.json`."""
         data = self.own_data
         observed = log_rates(self.model.masked(self.data))
         error = np.nanmean((observed - self.log_rates().numpy()) ** 2)
@@ -182,7 +182,7 @@ class FittedPopulation(ABC):
         }
 
     def notes(self) -> Sequence[str]:
-        """Return what was done to the gaps in the data that its model was trained on."""
+        """Return notes on how gaps in the training data were treated."""
         return gap_notes(self.adjusted)
 
 
@@ -190,7 +190,7 @@ class ModelledPopulation(FittedPopulation):
     """One observed population of an `Estimate`."""
 
     def __init__(self, forecaster: Forecaster, position: int, joint: Description | None) -> None:
-        """`joint` is what a joint model says of itself."""
+        """`joint` is the description of the joint model, if there is one."""
         estimate = forecaster.estimate
         self.forecaster = forecaster
         self._position = position
@@ -264,7 +264,7 @@ class ModelledPopulation(FittedPopulation):
     def notices(self) -> Sequence[Notice]:
         seen = self.model.masked(self._modelled)
         messages: list[str] = [*self.descriptions[0].warnings()]
-        # In a joint fit, a small population's own spikes are chance, and its pool's shocks are told of.
+        # In a joint fit, a small population's spikes are noise. Shocks are reported for its pool instead.
         if self._joint is not None and yearly_deaths(self._modelled) < ENOUGH_DEATHS:
             messages += data_warnings(seen)
         else:
@@ -292,7 +292,11 @@ class ModelledPopulation(FittedPopulation):
 
 
 class PopulationSum(FittedPopulation):
-    """The sum of populations on one grid. If some `sums` divide them among themselves, it adds up those."""
+    """The sum of populations on one grid.
+
+    If `sums` partitions the populations, the projection adds up those partial sums instead of the
+    populations.
+    """
 
     model: Sum
 
@@ -349,7 +353,7 @@ class PopulationSum(FittedPopulation):
 
     @property
     def surface(self) -> Surface:
-        """The rates, with the people and the age weights of all the parts. One that ends early is held."""
+        """The rates, with the summed exposures and age weights. A part that ends early is held level."""
         axes = self.data.axes
         people = np.asarray(sum(held_exposure(part.data, axes) for part in self.parts))
         weights = None
@@ -359,7 +363,7 @@ class PopulationSum(FittedPopulation):
 
 
 class RebasedPopulation(FittedPopulation):
-    """A base table on another population's improvements. Its data are the table's rates in each past year."""
+    """A base table that follows another population's improvements. Its data are its own past rates."""
 
     def __init__(self, origin: FittedPopulation, projection: Projection, factors: ReductionFactors) -> None:
         """`projection` is the origin's, from which the `factors` were taken."""

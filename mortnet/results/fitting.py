@@ -58,25 +58,27 @@ def fit(
     covariates: CovariateSource | None = None,
     rating: Names = None,
 ) -> Fit | PopulationsFit:
-    """Fit a model to one or several populations. It is a name, or an instance, which is left unchanged.
+    """Fit a model to one or several populations.
 
     Args:
+        model: A model's name, or an instance, which is left unchanged.
+        data: One population, several populations, or a scheme's experience.
         seed: The seed of the random starts, and by default of the forecast's paths.
         accelerator: `cpu`, `gpu` or `auto`.
         log_dir: A folder for TensorBoard's curves and pictures; without it nothing is written.
         progress: Show a progress bar on standard error.
-        resume_dir: A folder in which a model that is trained by epochs keeps its state until it is done, and
-            from which the same call goes on after being killed.
+        resume_dir: A folder in which a model that is trained by epochs keeps its state until it is done.
+            If the process is killed, the same call resumes from that state.
         trainer: Arguments of Lightning's Trainer, such as `callbacks`, `logger`, `devices`, `precision` and
             `max_epochs`; and `validation_years` and `patience`, for early stopping on the last years.
-        shocks: Years of passing excess, to be kept out of the trend: a list or "2020-2022", `auto` to find
-            them, or `none`. By default `auto` for the default model and its trend, and else `none`.
+        shocks: Years of temporary excess, to be kept out of the trend: a list or "2020-2022", `auto` to find
+            them, or `none`. The default is `auto` for `auto`, `local_trend` and `apci`, and otherwise `none`.
         shock: How the last year's excess fades: a preset's name, or a mapping with any of `preset`,
             `half_life` and `lasting`. Its keys `frequency` and `size` put future shocks into the paths.
         reference: A large population. The model is fitted to that, and the `data` are a smooth ratio to it.
             It may be a standard table from `mortnet.basis`, whose own rates then take the model's place.
         uncertainty: `laplace` or `bootstrap`, for paths that include the error of the estimated parameters.
-            The first forecast measures it.
+            That error is computed at the first forecast.
         replicates: The number of refits in that bootstrap.
         covariates: A file or a DataFrame of drivers in past and future years, for `Model.covariate`. It has
             `year`, perhaps `age` and the populations' names, and a column for each covariate.
@@ -104,7 +106,7 @@ def fit(
 
 
 def fit_panel(model: Model, panel: Panel, context: Context) -> Fit | PopulationsFit:
-    """Fit an unfitted model to a panel that it suits, and log its pictures."""
+    """Fit a model to a panel that `suited_to` has checked, and log the model's pictures."""
     runner = context.runner
     started = time.perf_counter()
     fitted = replace(estimate(model, [panel], context)[0], seconds=time.perf_counter() - started)

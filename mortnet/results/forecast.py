@@ -1,4 +1,4 @@
-"""The forecasts that users hold. They add arrays and labels to the questions that they share."""
+"""The public classes of forecasts. They add arrays and labels to the methods of `ForecastQuestions`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -34,7 +34,7 @@ class Forecast(ForecastQuestions):
 
     @cached_property
     def fit(self) -> Any:
-        """The `Fit` that it was made from. On a base table, that has the table's past rates for its data."""
+        """The `Fit` behind this forecast. After `rebased`, the fit's data are the base table's past rates."""
         return self._fit._view(self._first.fitted)
 
     @property
@@ -43,7 +43,7 @@ class Forecast(ForecastQuestions):
 
     @property
     def model(self) -> Model:
-        """Gives the log rates before any jump-off or scenario: `fit.model`, or else its refit."""
+        """The module that gives the log rates before any jump-off or scenario: `fit.model`, or its refit."""
         return self._first.projection.model
 
     @property
@@ -83,10 +83,11 @@ class Forecast(ForecastQuestions):
 
 @limit_threads_of_methods
 class PopulationsForecast(ForecastQuestions, Labelled[Forecast]):
-    """Made by `PopulationsFit.forecast`. It answers as a `Forecast` does, with a column for each name.
+    """The forecast of several populations. Made by `PopulationsFit.forecast`.
 
-    `forecast["Tasmania", "female"]` is one population's `Forecast`, and `forecast["all", "female"]` that of a
-    sum. Their paths belong together. `rate`, `lower` and `upper` are [label, cause, age, year].
+    It has the methods of a `Forecast`, and its tables have a column for each name in `by`.
+    `forecast["Tasmania", "female"]` is the `Forecast` of one population, and `forecast["all", "female"]` that
+    of a sum. These can be compared path by path. `rate`, `lower` and `upper` are [label, cause, age, year].
     """
 
     def __init__(self, *arguments: Any) -> None:
@@ -102,7 +103,7 @@ class PopulationsForecast(ForecastQuestions, Labelled[Forecast]):
 
     @property
     def fit(self) -> Any:
-        """The `PopulationsFit` that it was made from."""
+        """The `PopulationsFit` behind this forecast."""
         return self._fit
 
     @cached_property
@@ -112,7 +113,7 @@ class PopulationsForecast(ForecastQuestions, Labelled[Forecast]):
 
     @cached_property
     def model(self) -> Model:
-        """Gives the log rates [population, cause, age, year]: `fit.model`, or else its refit."""
+        """The module that gives the log rates [population, cause, age, year]: `fit.model`, or its refit."""
         if all(one.projection.model is one.fitted.model for one in self._parts.values()):
             return self._fit.model
         return IndependentFits({label: one.projection.model for label, one in self._parts.items()})
@@ -145,8 +146,10 @@ class PopulationsForecast(ForecastQuestions, Labelled[Forecast]):
                 )
 
     def sample_paths(self) -> Tensor:
-        """Return the rates [population, path, year, cause, age] behind the intervals, without sums or
-        totals."""
+        """Return the rates [population, path, year, cause, age] behind the intervals.
+
+        Sums of populations and the total over causes are left out.
+        """
         self._check_one_grid()
         years = len(self.axes.years)
         each = self.paths * self._first.projection.point[..., 0].numel() * years
@@ -173,9 +176,10 @@ class PopulationsForecast(ForecastQuestions, Labelled[Forecast]):
         *,
         kannisto: bool = KANNISTO,
     ) -> pd.DataFrame:
-        """Return `year,age,gap,lower,upper`: one's period life expectancy less the other's, path by path.
+        """Return `year,age,gap,lower,upper`: period life expectancy in `one` less that in `other`.
 
-        Each is a label, or a `Forecast` from `sum`. The age is by default the first.
+        The gap is taken path by path. `one` and `other` are labels, or forecasts from `sum`. The default
+        `age` is the first.
         """
         first, second = (each if isinstance(each, Forecast) else self[each] for each in (one, other))
         years = (self.axes.years[0], self.axes.years[-1]) if years is None else years

@@ -1,4 +1,4 @@
-"""The questions that every forecast answers, whether it is of one population or of many."""
+"""The methods of every forecast, whether it has one population or many."""
 
 import os
 from abc import abstractmethod
@@ -64,8 +64,7 @@ class ForecastQuestions(Answers):
         remarks: Sequence[Notice] = (),
         bases: Sequence[Base] = (),
     ) -> None:
-        """`remarks` are the notices that are no single population's own, and `bases` the base tables so
-        far."""
+        """`remarks` are notices about no single population. `bases` are the base tables already applied."""
         self._fit = fit
         self._by = fit._by if next(iter(populations)) else ()
         self._populations = populations
@@ -85,7 +84,7 @@ class ForecastQuestions(Answers):
     def _of(cls, fit: FitQuestions, projector: Projector) -> Self:
         """Forecast each population of a fit.
 
-        One that fails is left out, and so are the sums that it is in.
+        A population whose forecast fails is left out, and so are the sums that include it.
         """
         labels = tracked([*fit._populations], "forecast", shown=fit._shows_progress)
         populations, remarks = of_each(
@@ -97,17 +96,17 @@ class ForecastQuestions(Answers):
     @property
     @abstractmethod
     def fit(self) -> Any:
-        """The `Fit` or `PopulationsFit` that it was made from."""
+        """The `Fit` or `PopulationsFit` behind this forecast."""
 
     @property
     @abstractmethod
     def axes(self) -> Axes:
-        """The labels of its rates. For data by cause, the last cause is the total, `all`."""
+        """The labels of the rates. For data by cause, the last cause is the total, `all`."""
 
     @property
     @abstractmethod
     def _descriptions(self) -> Sequence[Description]:
-        """What any refit for this forecast says of itself, and what the fit says."""
+        """The descriptions of any refit that this forecast needed, followed by those of the fit."""
 
     @abstractmethod
     def summary(self) -> dict[str, Any]:
@@ -139,19 +138,19 @@ class ForecastQuestions(Answers):
 
     @property
     def _is_closed(self) -> bool:
-        """Whether all die within its life tables, so that life expectancy is not truncated."""
+        """Whether every life table runs to the end of life, so that life expectancy is not truncated."""
         return all(one.fitted.is_closed for one in self._populations.values())
 
     @cached_property
     def _joint_refit(self) -> Description | None:
-        """What a joint model says of itself, if it was fitted anew for this forecast."""
+        """The description of a joint model, if the model was refitted for this forecast."""
         forecaster = self._fit._forecaster
         refit = forecaster.joint_refit(self.axes.steps(self.horizon)) if self._by else None
         return None if refit is None else refit.describe(forecaster.estimate.adjusted)  # type: ignore[arg-type]
 
     @cached_property
     def notices(self) -> tuple[Notice, ...]:
-        """What there is to warn of, as data."""
+        """The forecast's warnings, as data."""
         own = ((label, one.notices) for label, one in self._populations.items())
         return (*gathered(own, len(self._parts)), *self._remarks)
 
@@ -162,7 +161,7 @@ class ForecastQuestions(Answers):
 
     @property
     def converged(self) -> bool:
-        """False if the forecast is a fit of its own, and that did not converge."""
+        """False if the forecast needed a refit, as the spline models do, and the refit did not converge."""
         return all(one.converged for one in self._populations.values())
 
     @property
@@ -180,7 +179,7 @@ class ForecastQuestions(Answers):
 
     @property
     def years(self) -> Integers:
-        """The years that all its populations have. In the tables, one whose data end early has more."""
+        """The years that all populations share. The tables start earlier for one whose data end early."""
         return np.array(self.axes.years)
 
     @property
@@ -206,7 +205,7 @@ class ForecastQuestions(Answers):
 
     @property
     def _changes(self) -> list[str]:
-        """How it departs from the model's own forecast, in words."""
+        """The base tables and scenarios that were applied to the model's own forecast, in words."""
         bases = ["on a base table"] if self._is_rebased else []
         return [*bases, *(f"scenario: {name}" for name in self._first.scenario_names)]
 
@@ -240,8 +239,10 @@ class ForecastQuestions(Answers):
         return self._ask_surfaces(lifespans.death_distribution)
 
     def gini(self) -> pd.DataFrame:
-        """Return the table of `gini.csv`: the Gini coefficient of the age at death, 0 if all die at one
-        age."""
+        """Return the table of `gini.csv`: the Gini coefficient of the age at death.
+
+        The coefficient is 0 if everyone dies at the same age.
+        """
         return self._ask_surfaces(lifespans.gini)
 
     def improvements(self, years: Span = None, *, kannisto: bool = KANNISTO) -> pd.DataFrame:
@@ -307,11 +308,11 @@ class ForecastQuestions(Answers):
         Args:
             change: A share, such as -0.3 for 30% lower; or a file or a DataFrame of them, with the column
                 `change` and any of `age`, `year` and `sex`.
-            by: The year in which it is reached, in even steps; by default at once. It is kept from then on.
-            ages: The first and the last that it holds for.
+            by: The year in which the change is complete, after even steps. By default it applies at once.
+            ages: The first and the last age to which the change applies.
             relative_to: The `forecast` of each year; `today`, the rates that the forecast starts from;
                 `today_without_shock`, those less any shock's excess; or a base year of the data, such as
-                2015. All but the first fix every path's rates.
+                2015. Except with `forecast`, the changed rates are the same on every path.
             options: How a table of changes is read, as for `mortnet.read`.
 
         Example:
@@ -345,7 +346,7 @@ class ForecastQuestions(Answers):
             births: A yearly number, a list of them, or a table of `year` and `births`; or a table of `age`,
                 `fertility` and perhaps `year`, with the births to each woman in a year.
             migration: A table of `age`, `migration` and perhaps `year`, with the net migrants of a year.
-            working_ages: The first and the last, for the dependency ratio.
+            working_ages: The first and the last working age, for the dependency ratio.
             population_table: How the `population` is read, such as `{"sheet": "2024"}`. See `mortnet.read`.
             births_table: The same for the `births`.
             migration_table: The same for the `migration`.
@@ -417,10 +418,10 @@ class ForecastQuestions(Answers):
     ) -> pd.DataFrame:
         """Return the table of `influence.csv`: the derivative of a value by the log of each cell's deaths.
 
-        It passes through the whole fit. So an influence of -0.1 says that 1% more deaths in that cell would
-        have lowered the value by 0.001. A single cell that is far from the fit, and has a large influence,
-        draws a warning. Of several populations, each one's value is differentiated by its own deaths, and a
-        book by the deaths of all.
+        The derivative passes through the whole fit. An influence of -0.1 means that 1% more deaths in that
+        cell would have lowered the value by 0.001. An outlier with a large influence raises a warning. With
+        several populations, each population's value is differentiated by its own deaths, and a book's value
+        by the deaths of all the populations.
 
         Args:
             age: The age of an annuity, or without `interest` that of cohort life expectancy.
@@ -458,11 +459,11 @@ class ForecastQuestions(Answers):
         return self._sensitivities(self._quantity(age, interest, portfolio, kannisto, terms))
 
     def _under(self, scenarios: tuple[Scenario, ...]) -> Self:
-        """Return the forecast on the same paths under these scenarios, and warn of what is new in it."""
+        """Return the forecast on the same paths under these scenarios, and raise any new warnings."""
         return self._derived(self._populations, lambda one: one.under(scenarios), "the scenario")
 
     def _on_base(self, tables: ByPopulation[BaseTable], year: int) -> Self:
-        """Return the forecast on base tables, and warn of what is new in it."""
+        """Return the forecast on base tables, and raise any new warnings."""
         labels = {one: dict(zip(self._by, label, strict=True)) for label, one in self._populations.items()}
         with_table = {
             label: one
@@ -502,7 +503,7 @@ class ForecastQuestions(Answers):
         remarks: Sequence[Notice] = (),
         bases: Sequence[Base] = (),
     ) -> Self:
-        """Return the forecast with each population changed. One that the change does not suit is left out."""
+        """Return the forecast with `change` applied to each population, less those for which it fails."""
         items = tracked(populations.items(), scope or "base table", shown=self._shows_progress)
         changed, notices = of_each(items, lambda one: change(one).evaluated(), scope)
         forecast = type(self)(
@@ -512,7 +513,7 @@ class ForecastQuestions(Answers):
         return forecast
 
     def _point(self, variation: Variation = ProjectedPopulation.point) -> Self:
-        """Return the forecast without paths, which is quick to answer, perhaps under another assumption."""
+        """Return the point forecast, without paths. A `variation` may change one of its assumptions."""
         points = {label: variation(one) for label, one in self._populations.items()}
         return type(self)(self._fit, points, self._remarks, self._bases)
 
@@ -527,7 +528,7 @@ class ForecastQuestions(Answers):
         return "long_run", self._point(tending)._surfaces()
 
     def _steady_surfaces(self) -> dict[Label, Surface]:
-        """Return the point forecasts, with the fitted rates for their past."""
+        """Return the point forecasts, with fitted rates in place of observed rates in past years."""
         return {label: one.point().steady for label, one in self._populations.items()}
 
     def _quantity(

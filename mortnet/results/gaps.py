@@ -16,8 +16,8 @@ from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.projected_population import ProjectedPopulation
 
 
-class _UnlikeError(MortnetError):
-    """Two populations have no gap, which need not cost their other results."""
+class _IncomparableError(MortnetError):
+    """Two populations cannot be compared. Their other results are not affected."""
 
 
 def gap(
@@ -25,14 +25,14 @@ def gap(
 ) -> Columns:
     same_ages = one.surface.grid(kannisto) == other.surface.grid(kannisto)
     if not same_ages or one.axes.year_step != other.axes.year_step:
-        raise _UnlikeError("a gap needs two populations with the same ages and periods")
+        raise _IncomparableError("a gap needs two populations with the same ages and periods")
     return life_tables.gap(one.surface, other.surface, age, years, kannisto)
 
 
 class Gaps:
     """Collects the gap of each region to the sum of its peers, and of women to men.
 
-    They are added population by population, while the life tables of each are still in memory.
+    The gaps are added one population at a time, while that population's life tables are still in memory.
     """
 
     def __init__(self, forecast: ForecastQuestions, age: int | None, kannisto: bool) -> None:
@@ -53,10 +53,10 @@ class Gaps:
             self._attempts.listen(_row_label(label, other), gap, *pair, *self._question)
 
     def table(self) -> pd.DataFrame:
-        """Return the gaps that were added, and warn of those that could not be."""
+        """Return the table of the gaps that were added, and warn of the gaps that failed."""
         try:
             warn(self._attempts.notices())
-        except _UnlikeError as error:
+        except _IncomparableError as error:
             warn([Notice("no_gaps", f"there are no gaps: {error}")])
         results = self._attempts.results
         if not results:

@@ -32,8 +32,8 @@ OF_RULE = Rule(words=("data", "reference"))
 # An outlier is named if it moves the quantity by at least this share.
 _LEAST_EFFECT = 3e-4
 _MOST_NAMED = 5
-# A new fit to the same data gives the same value within this share, unless the first has been changed.
-_SAME_VALUE = 1e-4
+# A refit to the same data gives the same value within this relative error, unless the model was changed.
+_VALUE_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +93,7 @@ class _Gradient:
 
 
 class _Chain:
-    """The way from the deaths, through the fit and the projection, to the quantity of each population."""
+    """Differentiates each population's quantity by the deaths, through the projection and the fit."""
 
     def __init__(self, quantity: Quantity, populations: Mapping[Label, ProjectedPopulation], of: str) -> None:
         self._quantity = quantity
@@ -107,7 +107,7 @@ class _Chain:
         self.tables: Populations = estimate.observed if self._is_experience else estimate.modelled
 
     def differentiated(self) -> dict[Label, _Gradient]:
-        """Return the gradient of each population's quantity, or with the empty label that of a book."""
+        """Return the gradient of each population's quantity. A book's gradient has the empty label."""
         found: dict[Label, _Gradient] = {}
         shown = self._projector.forecaster.options.progress
         for together in tracked([*self._fitted_together()], "influence", shown=shown):
@@ -117,7 +117,7 @@ class _Chain:
 
     @cached_property
     def _values(self) -> dict[Label, float]:
-        """The quantity of each population that has one. It is found first, so that mistakes cost no fit."""
+        """The value of each population's quantity. It is computed first, so bad arguments cost no refit."""
         labels = [()] if self._quantity.is_of_all else [*self._populations]
         points = {label: one.point() for label, one in self._populations.items()}
         values, notices = of_each(
@@ -147,7 +147,7 @@ class _Chain:
         return {label: tables_of(label) for label in self._values}
 
     def _fitted_together(self) -> Iterator[list[int]]:
-        """Yield the tables of each fit. Separate fits take turns, so that memory holds the graph of one."""
+        """Yield the positions of each fit's tables, one fit at a time, so that memory holds one graph."""
         positions = sorted(set[int]().union(*self._own_tables.values()))
         if self._estimate.joint is not None and not self._is_experience:
             yield positions
@@ -156,7 +156,7 @@ class _Chain:
 
     @tracking()
     def _through_one_fit(self, positions: Sequence[int]) -> dict[Label, _Gradient]:
-        """Fit again with gradients in the rates of these tables, and differentiate what rests on them."""
+        """Refit with gradients in these tables' rates, and differentiate each quantity that uses them."""
         rates = {at: rate_tensor(self.tables.members[at]).requires_grad_() for at in positions}
         varied = {at: with_variation(self.tables.members[at], part) for at, part in rates.items()}
         inputs = Inputs(experience=varied) if self._is_experience else Inputs(modelled=varied)
@@ -165,7 +165,7 @@ class _Chain:
         labels = [label for label, own in self._own_tables.items() if own & rates.keys()]
         for label in labels:
             read = self._quantity.reads(label, self._populations)
-            # The value itself has given its warnings.
+            # `_values` has already raised the warnings of this value.
             with quietly():
                 refitted = {each: self._populations[each].refitted(projector) for each in read}
                 value = self._value(label, refitted)
@@ -190,15 +190,15 @@ class _Chain:
         return Influence(self._quantity, gradient.value, axes, by_cell)
 
     def notices(self, found: Mapping[Label, _Gradient]) -> list[Notice]:
-        """Warn of outliers that matter, and of a fit that is no longer the one that its data give."""
-        # A table's outliers are judged by the first quantity that rests on it, which is no sum's.
+        """Warn of influential outliers, and of a fit that a refit to the same data does not reproduce."""
+        # A table's outliers are judged by the first quantity that uses the table. Sums come later.
         outliers: dict[int, list[Notice]] = {}
         for gradient in found.values():
             for at in gradient.by_rate.keys() - outliers.keys():
                 outliers[at] = self._outlier_warnings(at, gradient)
         notices = gathered((self.tables.labels[at], outliers[at]) for at in sorted(outliers))
         if not all(
-            isclose(found[label].value, own, rel_tol=_SAME_VALUE) for label, own in self._values.items()
+            isclose(found[label].value, own, rel_tol=_VALUE_TOLERANCE) for label, own in self._values.items()
         ):
             text = (
                 "the influence is that of a new fit to the same data, which gives another value: "

@@ -32,14 +32,14 @@ if TYPE_CHECKING:
 class PopulationProjection:
     """People by age and deaths by cause, on every path of a forecast. Made by `Forecast.project`.
 
-    With several populations, each table begins with a column for each of their names, and a sum is that of
-    its parts on each path. The intervals hold the doubt about future death rates alone.
+    With several populations, each table begins with a column for each name in `by`, and sums are taken path
+    by path. The intervals include only the uncertainty of future death rates.
     """
 
     #: The calendar years of the deaths. The people are counted on 1 January of each, and of the next.
     years: Integers
     level: float
-    #: Whether it has no migration, and whether it has births.
+    #: Whether the projection is closed to migration, and whether it has births.
     closed: bool
     has_births: bool
     notices: tuple[Notice, ...]
@@ -79,9 +79,9 @@ class PopulationProjection:
         return self._table("totals")
 
     def dependency_ratio(self) -> pd.DataFrame:
-        """Return the table of `dependency_ratio.csv`: the people above working age to each one of that age.
+        """Return the table of `dependency_ratio.csv`: the people above working age per person of working age.
 
-        Without births, it ends before the first who are missing would be of working age.
+        Without births, the table ends before the first missing cohort would reach working age.
         """
         if not self._has_ratio:
             first, last = self._projecting.working_ages
@@ -112,7 +112,7 @@ class PopulationProjection:
     def sample_paths(self) -> tuple[Tensor, Tensor]:
         """Return the people [path, year + 1, age] and the deaths [path, year, cause] behind the intervals.
 
-        Several populations have a first axis for those that are no sums.
+        With several populations, both have a first axis for the populations, without their sums.
         """
         first = self._surface(next(iter(self._populations)))
         assert first.projection is not None

@@ -1,4 +1,4 @@
-"""One row of a forecast: a fitted population's projection, with its intervals and notices."""
+"""One population of a forecast: its projection, intervals and notices."""
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -32,14 +32,14 @@ from mortnet.settings.questions import INFANT, Scenario
 
 @dataclass(frozen=True, eq=False)
 class ProjectedPopulation:
-    """Each part is worked out when it is first asked for."""
+    """The forecast of one fitted population. Each part is computed when it is first used."""
 
     fitted: FittedPopulation
     projector: Projector
     case: Case
     #: False for the point forecast alone, whose intervals have no width.
     with_paths: bool = True
-    #: If it is on a base table: the model's own forecast.
+    #: The model's own forecast, if this forecast is on a base table.
     origin: "ProjectedPopulation | None" = None
 
     @classmethod
@@ -54,7 +54,7 @@ class ProjectedPopulation:
         return replace(self, case=replace(self.case, scenarios=scenarios), origin=origin)
 
     def point(self, shift: Shift | None = None) -> "ProjectedPopulation":
-        """Return the forecast without paths, which is quick to answer. A `shift` moves the model's rates."""
+        """Return the point forecast, without paths. A `shift` moves the model's rates."""
         if shift is None:
             return replace(self, with_paths=False)
         return self._on_same_bases(replace(self.own, case=replace(self.case, shift=shift), with_paths=False))
@@ -82,7 +82,7 @@ class ProjectedPopulation:
         return other
 
     def evaluated(self) -> "ProjectedPopulation":
-        """Work out its intervals now, so that any error is raised here."""
+        """Compute the intervals at once, so that any error is raised here."""
         _ = self.notices
         return self
 
@@ -97,17 +97,20 @@ class ProjectedPopulation:
 
     @cached_property
     def axes(self) -> Axes:
-        """The labels of its rates. For data by cause, the last cause is the total."""
+        """The labels of the rates. For data by cause, the last cause is the total."""
         return self.projection.axes.with_total()
 
     @property
     def interval(self) -> str:
-        """Which rates its intervals are for. A base table has no people whose deaths could be counted."""
+        """Which rates the intervals are for: `observed` or `underlying`.
+
+        A base table has no exposures, so its intervals cannot include Poisson noise.
+        """
         return "observed" if self.case.counted and not self.fitted.base_tables else "underlying"
 
     @property
     def scenario_names(self) -> list[str]:
-        """Its scenarios in words, after any other future covariates."""
+        """The scenarios in words, beginning with any scenario for the covariates."""
         return [str(each) for each in (self.projector.forecaster.scenario, *self.case.scenarios) if each]
 
     @property
@@ -148,7 +151,7 @@ class ProjectedPopulation:
         )
 
     def _target_warnings(self) -> list[Notice]:
-        """Warn of a scenario relative to today that starts from a shock, or whose cut is a loss."""
+        """Warn if a scenario relative to today starts from a shock, or is worse than the forecast."""
         if not (targets := [each for each in self.case.scenarios if each.is_target]):
             return []
         notices = today_warnings(self.projection, self.case.scenarios)
@@ -194,7 +197,7 @@ class ProjectedPopulation:
 
     @cached_property
     def underlying(self) -> Surface:
-        """The `surface` without the noise of counting."""
+        """The `surface` without Poisson noise."""
         projection = self.fitted.projection(self.projector, replace(self.case, counted=False))
         return replace(self.surface, projection=projection, counted=False)
 
@@ -206,7 +209,7 @@ class ProjectedPopulation:
 
     @cached_property
     def steady(self) -> Surface:
-        """The `underlying` surface, with fitted rates for a past, so that it leads up to the forecast."""
+        """The `underlying` surface with fitted rates in past years, which lead up to the forecast."""
         assert self.underlying.projection is not None
         return replace(self.underlying, past=self.underlying.projection.past)
 
@@ -224,14 +227,13 @@ class ProjectedPopulation:
 
     @cached_property
     def refit_description(self) -> Description | None:
-        """What the model says of itself, if it was fitted anew for this forecast."""
+        """The description of the model, if the model was refitted for this forecast."""
         projection = self.projection
         return with_offsets(projection.model).describe(projection.data) if projection.is_refit else None
 
     @property
     def descriptions(self) -> list[Description]:
-        """The descriptions of any refit and of the fit, with the shock's fading as the forecast assumes
-        it."""
+        """The descriptions of any refit and of the fit. A shock fades as the forecast assumes."""
         of_fit = [each for each in self.fitted.descriptions if not isinstance(each, ExcessDescription)]
         shocks = [each for each in self.fitted.descriptions if each not in of_fit]
         term = shock_term(self.projection.model)
@@ -262,14 +264,14 @@ class ProjectedPopulation:
         )
 
     def gain(self, age: int | None, years: Any, kannisto: bool) -> Columns:
-        """Return what its scenarios add to period life expectancy."""
+        """Return what the scenarios add to period life expectancy."""
         if not self.scenario_names:
             raise MortnetError("a gain is that of a scenario, as in forecast.scenario('cancer', -0.3).gain()")
         return life_tables.gain(self.baseline, self.underlying, age, years, kannisto)
 
     @torch.no_grad()
     def summary(self) -> dict[str, Any]:
-        """Return what `summary.json` says of its forecast, apart from what any refit adds."""
+        """Return this forecast's part of `summary.json`, without the entries of any refit."""
         request = self.projector.request
         summary = {
             "horizon": request.horizon,

@@ -18,14 +18,14 @@ from mortnet.notices import Notice
 from mortnet.results.fitted_population import PopulationSum
 from mortnet.results.projected_population import ProjectedPopulation
 
-#: Is given a label, and its people [draw, year, age group] in the next few years.
+#: A callback that receives a label and that population's people [draw, year, age group] in a block of years.
 OnPeople = Callable[[Label, Tensor], None]
-# Emigrants who are not there draw a warning if they are more than this share of all the migrants.
-_FEW_MIGRANTS = 1e-3
+# A warning is raised if the emigrants exceed the people by more than this share of all the migrants.
+_MIGRANT_TOLERANCE = 1e-3
 
 
 class Projecting:
-    """The plans of a forecast's populations. Their paths are not kept, since they are quick to repeat."""
+    """Runs the population projections of a forecast. Paths are not kept, since they are quick to repeat."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class Projecting:
         with collected_warnings() as notices:
             self._plans = self._planned(kannisto)
             self._leave_out_unlike_sums()
-        #: What the inputs give cause to warn of.
+        #: The warnings about the inputs.
         self.notices = notices
 
     def _planned(self, kannisto: bool) -> dict[Label, Plan]:
@@ -66,13 +66,13 @@ class Projecting:
         for schedule in filter(None, (given.births, given.fertility, given.migration)):
             schedule.check_years(self.years)
         plans = {}
-        said = []
+        by_population = []
         for label, one in self._parts.items():
             with collected_warnings() as notices:
                 labels = dict(zip(self.by, label, strict=False))
                 plans[label] = Plan.of(one.underlying, labels, given, self.years, kannisto)
-            said.append((label if self.by else (), notices))
-        warn(gathered(said, len(said)))
+            by_population.append((label if self.by else (), notices))
+        warn(gathered(by_population, len(by_population)))
         return plans
 
     def _leave_out_unlike_sums(self) -> None:
@@ -134,14 +134,14 @@ class Projecting:
         if planned is None:
             return []
         missing = float(projected.flows[0, :, 1].sum() - planned.sum())
-        if missing <= _FEW_MIGRANTS * float(planned.abs().sum()):
+        if missing <= _MIGRANT_TOLERANCE * float(planned.abs().sum()):
             return []
         text = f"the emigrants exceed the people at some ages, so {missing:,.0f} of them are not counted"
         return gathered([(label, [Notice("too_many_emigrants", text)])])
 
 
 class _Sum:
-    """Adds up so many populations, which come one after the other."""
+    """Adds up a given number of populations, which arrive one after the other."""
 
     def __init__(self, parts: int) -> None:
         self._to_come = parts

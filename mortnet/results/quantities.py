@@ -31,9 +31,10 @@ def asked_quantity(
     kannisto: object,
     terms: Mapping[str, Any],
 ) -> Quantity:
-    """Return the book, or else the contract, or without any interest life expectancy.
+    """Return the value of the `portfolio` if there is one, or else the value of a contract at `age`.
 
-    The year of valuation is `first_year`, unless the `terms` name another.
+    Without `interest`, the quantity is life expectancy. The year of valuation is `first_year`, unless the
+    `terms` name another.
     """
     has_law = FLAG.check("kannisto", kannisto)
     if portfolio is not None:

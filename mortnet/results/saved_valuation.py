@@ -49,7 +49,7 @@ def forecast_of(valuation: Valuation) -> ForecastQuestions:
 
 
 def as_json(valuation: Valuation) -> str:
-    """Return the text of the file."""
+    """Return the text of `valuation.json`."""
     forecast = forecast_of(valuation)
     request = forecast._first.projector.request
     payments, present_values = valuation._point_flows()
@@ -59,7 +59,7 @@ def as_json(valuation: Valuation) -> str:
         **valuation.summary(),
         "terms": asdict(valuation._terms) | {"date": str(valuation.date)},
         "forecast": {"jump_off": request.jump_off, "shock": request.shock, "infant": request.infant},
-        "base_tables": [_plain_base(*base) for base in forecast._bases],
+        "base_tables": [_base_to_json(*base) for base in forecast._bases],
         "payments": payments.tolist(),
         "present_values": present_values.tolist(),
     }
@@ -67,7 +67,7 @@ def as_json(valuation: Valuation) -> str:
 
 
 def read_opening(path: FilePath) -> Opening:
-    """Read the valuation in a folder of results, which may be named by its checkpoint."""
+    """Read a saved valuation. `path` is a folder of results, or the checkpoint in that folder."""
     checkpoint = checkpoint_in(path)
     folder = checkpoint.parent
     content = read_json(folder / VALUATION)
@@ -90,12 +90,12 @@ def _opening(content: dict[str, Any], checkpoint: Path) -> Opening:
     )
     forecast = as_forecast(checkpoint, **content["forecast"])
     for base in content["base_tables"]:
-        forecast = forecast._on_base(*_base(base))
+        forecast = forecast._on_base(*_base_from_json(base))
     flows = (np.array(content[name], dtype=float) for name in ("payments", "present_values"))
     return Opening(forecast, terms, float(content["value"]), *flows)
 
 
-def _plain_base(tables: ByPopulation[BaseTable], year: int) -> dict[str, Any]:
+def _base_to_json(tables: ByPopulation[BaseTable], year: int) -> dict[str, Any]:
     each = [
         {"sex": sex, "label": label, "table": asdict(table) | {"q": table.q.tolist()}}
         for (sex, label), table in tables.tables.items()
@@ -103,7 +103,7 @@ def _plain_base(tables: ByPopulation[BaseTable], year: int) -> dict[str, Any]:
     return {"year": year, "by": tables.by, "source": tables.source, "prefix": tables.prefix, "tables": each}
 
 
-def _base(saved: dict[str, Any]) -> Base:
+def _base_from_json(saved: dict[str, Any]) -> Base:
     tables = {}
     for each in saved["tables"]:
         arrays = {"ages": tuple(each["table"]["ages"]), "q": np.array(each["table"]["q"], dtype=float)}

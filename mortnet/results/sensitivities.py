@@ -20,7 +20,7 @@ from mortnet.forecasting.shifts import ShiftedProjection, other_fading
 from mortnet.results.projected_population import ProjectedPopulation
 from mortnet.settings.common import LONG_RUN_RATES
 
-# Half the distance between the two long-run rates whose fits give the derivative by that rate.
+# The step of the central difference in the long-run rate.
 _STEP = 1e-5
 
 
@@ -38,8 +38,8 @@ def _by_long_run(
 ) -> dict[str, tuple[float, float]]:
     """Return the long-run rate and the derivative by it, if the model assumes such a rate.
 
-    The rate is one input of the fit, and the values may be many. So two fits at neighbouring rates serve
-    them all, where autograd would go back through the fit for each value.
+    The derivative is a central difference. Two cached refits serve any number of values, whereas autograd
+    would need a backward pass through the fit for each value.
     """
     assumed = next(filter(None, (one.own.fitted.long_run for one in populations.values())), None)
     if assumed is None:

@@ -27,7 +27,7 @@ _NEGLIGIBLE = 1e-9
 _FEW_LIVES = 20
 #: The usual stresses: half a percentage point of interest, inflation or improvement, and a tenth of q.
 _HALF_A_POINT = 0.005
-_LIGHTER = 0.9
+_MORTALITY_STRESS = 0.9
 # The change in the force of interest that gives the duration.
 _STEP = 1e-7
 
@@ -81,8 +81,8 @@ class Valuation:
     def to_frame(self) -> pd.DataFrame:
         """Return the table of `portfolio.csv`.
 
-        Its interval holds the risk of the trend and the error of any experience and rating factors, and not
-        the chance of the lives.
+        The interval includes the risk of the trend, and the estimation error of any experience and rating
+        factors. It does not include the idiosyncratic risk of the individual lives; see `risks`.
         """
         values = self.draws[:, None]
         table = pd.DataFrame(self._surface.banded("value", values, subject="the portfolio"))
@@ -106,7 +106,7 @@ class Valuation:
         discounted = self._values.discounted
         left = paid[:, 0].flip(0).cumsum(0).flip(0)
         years = max(1, min(int((left > _NEGLIGIBLE * left[0]).sum()), len(discounted)))
-        # In the last years hardly anyone is alive, and the paths need not lie about the point.
+        # In the last years hardly anyone is alive, so the interval may not contain the point forecast.
         with quietly():
             columns = self._surface.banded("payments", paid[:years].T)
         return pd.DataFrame(
@@ -116,7 +116,7 @@ class Valuation:
     def lives(self) -> pd.DataFrame:
         """Return the table of `portfolio_lives.csv`: the book's columns, with each life's `value` and `sd`.
 
-        It has the members who are valued, and is the only result that holds anybody's row.
+        The table has a row for each member who is valued. No other result holds data on individual members.
         """
         table = self._placed.book.table
         value, variance = self._values.each.T.numpy()
@@ -129,15 +129,15 @@ class Valuation:
         return given.assign(**own)
 
     def risks(self) -> pd.DataFrame:
-        """Return the table of `portfolio_risks.csv`: the spread from the `trend`, from the chance of the
-        `lives`, and from `both`.
+        """Return the table of `portfolio_risks.csv`: the spread of the value by source of risk.
 
-        The sum over the lives is taken as normal.
+        The rows are the `trend`, the idiosyncratic risk of the individual `lives`, and `both`. The sum over
+        the lives is taken as normally distributed.
         """
         variance = self._values.each[:, 1]
-        # The number of equal lives whose sum would be as near to normal.
+        # The effective number of lives: a sum of that many equal lives would be as close to normal.
         if variance.any() and (lives := float(variance.sum() ** 2 / variance.square().sum())) < _FEW_LIVES:
-            warn([_rough_warning(lives)])
+            warn([_few_lives_warning(lives)])
         draws = self.draws
         idiosyncratic_sd = float(variance.sum().sqrt())
         rows = []
@@ -156,11 +156,11 @@ class Valuation:
 
     @quietly()
     def stresses(self) -> pd.DataFrame:
-        """Return the table of `portfolio_stresses.csv`: the value under each of the usual other assumptions.
+        """Return the table of `portfolio_stresses.csv`: the value under each of the standard stresses.
 
-        Its columns are `assumption,stress,value,change,relative`. Interest, any inflation and the long-run
-        improvement move by half a percentage point each way. Mortality is 10% lower, and then so much lower
-        that the members' expectation of life, in the mean by amounts, is a year longer.
+        The columns are `assumption,stress,value,change,relative`. Interest, any inflation and the long-run
+        improvement move by half a percentage point each way. One stress lowers mortality by 10%. Another
+        lowers it until the members' life expectancy, weighted by their amounts, is one year longer.
         """
         table = pd.DataFrame([*self._stressed_values()], columns=["assumption", "stress", "value"])
         change = table["value"] - self._point_value
@@ -210,12 +210,12 @@ class Valuation:
         for words, step in steps.items():
             if (faster := self._rates._improving_faster(step)) is not None:
                 yield faster[0], words, value(faster[1])
-        yield "mortality", f"{_LIGHTER - 1:+.0%}", value(mortality=_LIGHTER)
+        yield "mortality", f"{_MORTALITY_STRESS - 1:+.0%}", value(mortality=_MORTALITY_STRESS)
         if (factor := self._point.factor_for_a_year_of_life()) is not None:
             yield "life_expectancy", "+1 year", value(mortality=factor)
 
 
-def _rough_warning(lives: float) -> Notice:
+def _few_lives_warning(lives: float) -> Notice:
     text = (
         "the chance of the lives is taken as normal, which is rough for a book whose risk is that of "
         f"{counted(round(lives), 'equal member')}; rely on its sd, and not on its bounds"
