@@ -34,6 +34,19 @@ def test_the_projected_index_goes_on_from_the_fitted_one_and_gives_the_forecast(
     )
 
 
+@pytest.mark.may_warn("joined_models", "truncated")
+@pytest.mark.parametrize("penalty", [0.004, [1e-4, 0.004]])
+def test_group_mcp_projects_its_selected_terms_under_their_numbers_in_the_formula(penalty):
+    data = mn.simulate().all_causes().select(ages=(20, 89), years=(1995, 2019))
+    # The first basis is zero at every age, so it is never selected.
+    bases = ["above:200", "constant", "linear", "put:45"]
+    model = mn.models.GroupMCP(bases=bases, penalty=penalty, cohort=False)
+    forecast = mn.fit(model, data).forecast(2, paths=20)
+    fitted = of_factor(forecast.fit.factors(), "year")
+    assert "k2(t)" in forecast.fit.summary()["formula"]
+    assert set(forecast.indices()["component"]) == set(fitted["component"])
+
+
 @pytest.mark.may_warn("components", "truncated")
 def test_the_indices_of_other_models_have_the_names_of_their_factors_and_bounds(small, regions):
     for model, data in [(name, small) for name in ("coda", "product_ratio")] + [

@@ -58,14 +58,25 @@ class SelectionDescription(IndexDescription):
             for key, values in (("formula", formulas), ("selected_terms", words))
         }
 
+    def _chosen_periods(self) -> tuple[Tensor, tuple[int, ...]]:
+        """Return a mask [term] of the period terms that any cause uses, and their numbers in the formula."""
+        chosen = self.model.period_index.any(2).any(0)
+        return chosen, tuple((self.model.bases[chosen] + 1).tolist())
+
+    def indices(self, steps: int) -> list[Factor]:
+        """Return the projected indices of the chosen terms only, under their numbers in the formula."""
+        chosen, numbers = self._chosen_periods()
+        (index,) = super().indices(steps)
+        assert index.sd is not None
+        return [replace(index, values=index.values[:, chosen], sd=index.sd[:, chosen], components=numbers)]
+
     def factors(self) -> list[Factor]:
         """Return the factors of the chosen terms only, under their numbers in the formula."""
         model = self.model
-        chosen = self.model.period_index.any(2).any(0)
+        chosen, numbers = self._chosen_periods()
         kept = {name: getattr(model, name)[:, chosen] for name in ("age_loading", "period_index")}
         if not model.cohort_index.any():
             kept["cohort_index"] = model.cohort_index[..., :0]
-        numbers = tuple((model.bases[chosen] + 1).tolist())
         return [
             factor if factor.name.startswith("cohort") else replace(factor, components=numbers)
             for factor in self.factors_of(model.view(kept))
