@@ -13,11 +13,11 @@ _INNER_PACKAGES = ("mortnet", "functools", "torch")
 
 
 class MortnetError(ValueError):
-    """Input that the user can mend. The message is one line and names the cause."""
+    """An error in the input that the user can correct. The message is one line and names the cause."""
 
 
 class SeveralSexesError(MortnetError):
-    """A file holds more than one, and none was chosen."""
+    """A file holds more than one sex, and none was chosen."""
 
 
 class UnsuitedError(MortnetError):
@@ -25,11 +25,11 @@ class UnsuitedError(MortnetError):
 
 
 class FileError(MortnetError):
-    """A file cannot be read or written. That says nothing of a model, so none is ever left out for it."""
+    """A file cannot be read or written. This error ends a run, and never just leaves out a model."""
 
 
 class MortnetWarning(UserWarning):
-    """Something about the data or the fit that bears on the results."""
+    """A warning about the data or the fit that may affect the results."""
 
     @property
     def notice(self) -> Notice:

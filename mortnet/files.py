@@ -21,7 +21,7 @@ FilePath = str | os.PathLike[str]
 #: The files of a folder of results that a later run reads.
 CHECKPOINT = "model.ckpt"
 VALUATION = "valuation.json"
-# How a shared mount says that it has no locks.
+# The errors by which a shared file system reports that it has no locks.
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 # The seconds to wait for a marker file, which a run that was killed on another machine leaves for ever.
 _LONGEST_WAIT = 120
@@ -145,17 +145,17 @@ def locked(path: Path, *, wait: bool = True) -> Iterator[None]:
         except OSError as error:
             if error.errno not in _NO_LOCKS:
                 raise
-            held.enter_context(_marked(path.with_name(f"{path.name}.holder"), wait))
+            held.enter_context(_marker_lock(path.with_name(f"{path.name}.holder"), wait))
         try:
             yield
         finally:
-            # Whoever waits for a file that is gone locks a new one. Windows removes it on release.
+            # A process that waits for a removed file locks a new one. Windows removes the file on release.
             with suppress(OSError):
                 path.unlink()
 
 
 @contextmanager
-def _marked(marker: Path, wait: bool) -> Iterator[None]:
+def _marker_lock(marker: Path, wait: bool) -> Iterator[None]:
     """Hold a marker file. One that a killed process left is reclaimed, but only on the same machine."""
     from filelock import SoftFileLock
 

@@ -1,4 +1,4 @@
-"""How much mortnet takes on. Each limit is far above real use, and is checked before the work begins."""
+"""The size limits of inputs and jobs. Each is far above real use, and is checked before the work begins."""
 
 from dataclasses import dataclass
 

@@ -17,8 +17,8 @@ class Notice(str):
         text: What was found.
         advice: What the user can do about it, such as a key to set.
         plain: The finding for a report's reader, if `text` names a key of the command.
-        topic: Of many populations' notices with one topic, the first stands for the others. By default the
-            topic is the kind.
+        topic: If many populations have notices with one topic, only the first is shown in full. By default
+            the topic is the kind.
 
     Example:
         >>> [notice.advice for notice in fit.notices if notice.kind == "not_converged"]

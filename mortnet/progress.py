@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
-# Fewer populations than this are done before a bar could be read.
+# With fewer populations than this, the work ends before a bar could be read.
 _FEWEST = 10
 
 

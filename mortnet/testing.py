@@ -99,7 +99,7 @@ class _Case:
 
     @property
     def years(self) -> Tensor:
-        """Return the years of the data, followed by those of the forecast."""
+        """The years of the data, followed by those of the forecast."""
         return torch.tensor([*self.data.years, *self.forecast.years], dtype=torch.float64)
 
     def read(self, table: pd.DataFrame) -> Any:
@@ -293,7 +293,7 @@ def _keeps_windows_apart(case: _Case) -> None:
     early = whole.select(years=(int(case.data.years[0]), int(case.data.years[-1 - _HORIZON])))
     with open_runner(TrainerOptions()) as runner:
         beside = runner.train(case.model.cloned(), Windows([whole, early], runner.device), 0)[1]
-    # Wide enough for training in single precision, and far under a year's change times the horizon.
+    # This tolerance allows for single precision, and is far below the change in log rates over the horizon.
     _require_close(beside(case.years), case.fit_to(early).model(case.years), "in a batch", 0.02)
 
 

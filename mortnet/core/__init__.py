@@ -1,1 +1,1 @@
-"""The contract between a model and the rest of mortnet, and what serves all models alike."""
+"""The contract between a model and the rest of mortnet, and the code that all models share."""

@@ -51,7 +51,7 @@ class Run:
     has_same_data: bool = False
     #: Where a solver may keep work for refits of the same data, and find that of the earlier fit.
     data_cache: DataCache | None = None
-    #: Whether a solver's state goes on to `with_gradients`.
+    #: Whether the solver's state will be passed to `with_gradients`.
     for_gradients: bool = False
     #: While a checkpoint loads: the saved state of each of the model's submodels, by its key.
     submodels: Mapping[str, Any] = field(default_factory=dict)
@@ -101,12 +101,13 @@ class Batch:
         """Whether the batch holds several populations."""
         return isinstance(self.data, Populations)
 
-    def _own(self, stacked: Tensor) -> Tensor:
+    def _from_windows(self, stacked: Tensor) -> Tensor:
+        """Return a tensor [window, ...] in the batch's type, without that axis unless the fit is joint."""
         return (stacked if self.is_joint else stacked[0]).to(self.dtype)
 
     @cached_property
     def _counts(self) -> list[Tensor]:
-        return [self._own(part) for part in weighted_counts(self.windows)]
+        return [self._from_windows(part) for part in weighted_counts(self.windows)]
 
     @property
     def deaths(self) -> Tensor:
@@ -121,7 +122,7 @@ class Batch:
     @cached_property
     def log_rate(self) -> Tensor:
         """The observed log rates, with half a death in place of none, and a guess in a missing cell."""
-        return self._own(self.windows.log_rate)
+        return self._from_windows(self.windows.log_rate)
 
     @cached_property
     def weight(self) -> Tensor:

@@ -75,7 +75,7 @@ class BatchedModel(Model):
         """Return a stack's log rates [fit, cause, age] in the period `year` [fit], for block validation.
 
         By default they are carried on with their drift from the latest of the `present` years [fit, year].
-        They are NaN where there is nothing to go by.
+        They are NaN where they cannot be projected.
         """
         return carried_by_drift(self.in_sample(), year, present)
 
@@ -181,7 +181,7 @@ def log_rates_in(model: BatchedModel, years: Tensor) -> Tensor:
     length = int(model.length.max())
     if (period < 0).any():
         raise MortnetError(f"{model.name} has no rates before {int(model.first_year)}, where its data begin")
-    # The fitted rates are not worked out if only the future is wanted.
+    # The fitted rates are not computed if only future years are asked for.
     first = length if period.numel() and period.min() >= length else 0
     parts = [] if first else [model.in_sample()[..., :length]]
     if period.numel() and (steps := int(period.max()) + 1 - length) > 0:

@@ -16,8 +16,8 @@ REPLICATE = "replicate_"
 class Bootstrapped(ABC):
     """A model with the setting `bootstrap`.
 
-    Its solver fits the replicates by the model's own criterion. A subclass with another `loss` or `solve`
-    needs them fitted as it is itself, one table at a time, and the runner does that through these methods.
+    The model's solver normally fits the replicates as one batch. If a subclass has its own `loss` or `solve`,
+    the runner uses these methods to fit each replicate in the same way as the model itself.
     """
 
     @abstractmethod

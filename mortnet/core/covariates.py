@@ -23,17 +23,17 @@ _CACHED_LOOKUPS = 16
 
 @dataclass(frozen=True, eq=False)
 class CovariateLookup:
-    """Gives covariates as tensors. They are data and no part of a model's state, so this is no module."""
+    """Gives covariates as tensors. It is not a module, since covariates are data and not model state."""
 
-    #: Those of one population, or of each population of a joint model.
+    #: The covariates of one population, or of each population of a joint model.
     covariates: Sequence[Covariates]
-    #: The first year with data of each. A joint model may ask for earlier ones, which have no weight.
+    #: Each population's first year with data. A joint model may ask for earlier years, which have no weight.
     first_years: Sequence[int]
     axes: Axes
     is_joint: bool
     #: The names that the model has asked for.
     used: set[str] = field(default_factory=set)
-    _known: dict[tuple[str | int, ...], Tensor] = field(default_factory=dict, init=False)
+    _cache: dict[tuple[str | int, ...], Tensor] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, data: MortalityData | Populations) -> "CovariateLookup | None":
@@ -48,13 +48,13 @@ class CovariateLookup:
         """Return a covariate [age, year], or [population, 1, age, year] for a joint model."""
         self.used.add(name)
         calendar = years.long().tolist()
-        if (key := (name, *calendar)) not in self._known:
-            if len(self._known) == _CACHED_LOOKUPS:
-                del self._known[next(iter(self._known))]
+        if (key := (name, *calendar)) not in self._cache:
+            if len(self._cache) == _CACHED_LOOKUPS:
+                del self._cache[next(iter(self._cache))]
             with torch.inference_mode(False):
-                self._known[key] = torch.from_numpy(self._values(name, calendar))
+                self._cache[key] = torch.from_numpy(self._values(name, calendar))
         dtype = years.dtype if years.is_floating_point() else torch.float64
-        return self._known[key].to(years.device, dtype, copy=True)
+        return self._cache[key].to(years.device, dtype, copy=True)
 
     def _values(self, name: str, years: Sequence[int]) -> np.ndarray:
         if not self.is_joint:

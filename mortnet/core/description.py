@@ -1,4 +1,4 @@
-"""What a fitted model says of itself: in tables, in `summary.json`, on the terminal and in the report."""
+"""The description of a fitted model: in tables, in `summary.json`, on the terminal and in the report."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ _AXES = ("component", "cause", "age", "year", "cohort")
 class Factor:
     """One fitted array of a model, with its axes named from component, cause, age, year and cohort.
 
-    A joint model's may also be population, or group for what the populations of one sex share.
+    In a joint model, an axis may also be population, or group for what the populations of one sex share.
 
     Attributes:
         name: Its name in the table of factors.
@@ -74,7 +74,7 @@ class LongRun:
 class Description:
     """The tables, summary, warnings and plots of a `model` that was fitted to `data`.
 
-    Override the parts that the model has something to say in. Each part is made when it is asked for.
+    Override the parts that apply to the model. Each part is computed when it is asked for.
     """
 
     #: Sentences that the report sets before the model's plots.
@@ -98,7 +98,7 @@ class Description:
 
     @property
     def raw_names(self) -> tuple[str, ...]:
-        """The names in its notes and warnings for which the report has plain words."""
+        """The technical names in the notes and warnings, which the report replaces with plain words."""
         return ()
 
     def factors(self) -> list[Factor]:

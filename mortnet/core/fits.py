@@ -1,4 +1,4 @@
-"""Many fits of one model, which answer together whether they were solved at once or one by one.
+"""Many fits of one model, with one interface whether they were solved as a batch or one by one.
 
 Fit `v * windows + w` is variant v of the settings on window w. Log rates have a first axis for the fits.
 """
@@ -61,7 +61,7 @@ class Stack:
 
 @dataclass(frozen=True)
 class Separate:
-    """A model for each fit, of which only `forward` is asked."""
+    """A separate model for each fit. Only the models' `forward` is used."""
 
     models: Sequence[Model]
     data: Sequence[MortalityData]
@@ -82,7 +82,8 @@ class Separate:
 
     def in_sample(self) -> Tensor:
         parts = [
-            self._at(model, data, data.axes.years) for model, data in zip(self.models, self.data, strict=True)
+            self._log_rates(model, data, data.axes.years)
+            for model, data in zip(self.models, self.data, strict=True)
         ]
         longest = max(part.shape[-1] for part in parts)
         return torch.stack([pad(part, (0, longest - part.shape[-1])) for part in parts])
@@ -101,7 +102,7 @@ class Separate:
     def project(self, steps: int) -> Tensor:
         return torch.stack(
             [
-                self._at(model, data, data.axes.future(steps * data.year_step).years)
+                self._log_rates(model, data, data.axes.future(steps * data.year_step).years)
                 for model, data in zip(self.models, self.data, strict=True)
             ]
         )
@@ -109,10 +110,10 @@ class Separate:
     def carried_to(self, year: Tensor, present: Tensor) -> Tensor:
         return carried_by_drift(self.in_sample(), year, present)
 
-    # A model may keep what it works out, which autograd could not use later if it came from inference mode.
+    # A model may cache tensors, and autograd could not later use any that were made in inference mode.
     @torch.inference_mode(False)
     @untracked()
-    def _at(self, model: Model, data: MortalityData, years: Sequence[int]) -> Tensor:
+    def _log_rates(self, model: Model, data: MortalityData, years: Sequence[int]) -> Tensor:
         return checked_forward(
             model, torch.tensor(years, dtype=torch.float64, device=self.device), data
         ).double()
@@ -126,10 +127,10 @@ def solves_batches(model: Model) -> TypeGuard[BatchedModel]:
 
     A subclass that builds, solves or scores a table in its own way is fitted table by table.
     """
-    own_ways = follows_gradient(model) or any(
-        definer(model, way) is not BatchedModel for way in ("build", "solve")
+    is_overridden = follows_gradient(model) or any(
+        definer(model, method) is not BatchedModel for method in ("build", "solve")
     )
-    return isinstance(model, BatchedModel) and not own_ways
+    return isinstance(model, BatchedModel) and not is_overridden
 
 
 def _evaluates_stacks(model: Model) -> TypeGuard[BatchedModel]:

@@ -33,7 +33,7 @@ class JointModel(Model):
         ...         return self.level + self.slope * (years - 2000) / 30
     """
 
-    #: The names that `keep` makes parameters of. The others become buffers.
+    #: The names of the tensors that `keep` registers as parameters. The others become buffers.
     estimated: ClassVar[tuple[str, ...]] = ()
     #: Whether it allows for populations whose data end early, so that no warning of them is needed.
     handles_missing_years: ClassVar[bool] = False
@@ -61,7 +61,7 @@ class JointModel(Model):
     def sample_of(self, population: int, draws: Draws) -> Iterator[Tensor] | None:
         """Yield one population's errors, as `Model.sample` does. Draw shared errors from `draws.shared`.
 
-        Without it, each population's paths are as any model's, and are tied as their past changes were.
+        By default each population gets the usual paths, correlated as the populations' past changes were.
         """
         return None
 
@@ -113,7 +113,7 @@ def as_years(years: Any) -> Tensor:
 
 
 class Derived(Model):
-    """A model that is made of fitted ones, and goes by the name and the settings of another."""
+    """A model that is composed of fitted models, and takes its name and settings from one of them."""
 
     def __init__(self, like: Model) -> None:
         torch.nn.Module.__init__(self)

@@ -62,7 +62,7 @@ class Hindcasts:
     #: The forecast log rates [origin, cause, age, step].
     log_rate: Tensor
     jump_off: str
-    #: Whether their errors of life expectancy are to lean on those that are usual for the default model.
+    #: Whether the errors of life expectancy are shrunk towards those that are usual for the default model.
     steady: bool = False
     #: Whether each cause's deaths at all ages are calibrated on their own errors, and the total on its own.
     each_cause: bool = False
@@ -96,26 +96,26 @@ class Model(torch.nn.Module):
     #: The name that `register` gave the model, or else the name of its class.
     name = "Model"
     Settings: ClassVar[type[Any]] = type("Settings", (), {"__qualname__": "Model.Settings"})
-    #: Whether its intervals are set from backtests within the training years, unless the user says otherwise.
+    #: Whether the intervals are calibrated on backtests within the training years by default.
     calibrate_by_default: ClassVar[bool] = False
     #: The value of `shocks`, `auto` or `none`, unless the user gives one.
     default_shocks: ClassVar[str] = "none"
-    #: Whether its paths hold the error of its estimates alone, with nothing added for what it leaves out.
+    #: Whether the paths hold only the error of the estimates, with no random walk for the residuals.
     estimation_error_only: ClassVar[bool] = False
-    #: Whether what `sample` gives is added to the walk of its fitted rates, and does not take its place.
+    #: Whether the errors from `sample` are added to the fitted rates' random walk, and do not replace it.
     samples_beside_walk: ClassVar[bool] = False
-    #: Whether its solver reports snapshots, and goes on from `batch.run.resumed` if that is not empty.
+    #: Whether the solver reports snapshots, and resumes from `batch.run.resumed` if that is not empty.
     resumable: ClassVar[bool] = False
-    #: Whether its slope rests on the last few years, so that one year's surprise can turn it.
+    #: Whether the slope is estimated from the last few years, so that one unusual year can change it.
     _has_local_slope: ClassVar[bool] = False
 
     settings: Any
     #: Whether the fit converged. The fit sets it, and a solver that has not converged says so here.
     converged: bool = True
     iterations: int = 0
-    #: The most epochs of the training that is under way, over which `configure_optimizers` can plan.
+    #: The maximum number of epochs in the current training, for a schedule in `configure_optimizers`.
     planned_epochs: int | None = None
-    #: If training on mini-batches held years out: their squared error of log rates over a simple trend's.
+    #: The squared error of log rates in any years held out of mini-batch training, relative to a trend's.
     error_over_trend: float | None = None
     #: A copy from before any fit, in a tuple so that it is no submodule.
     _unfitted: tuple[Any, ...] = ()
@@ -159,7 +159,7 @@ class Model(torch.nn.Module):
 
     @property
     def _awaits_fit(self) -> bool:
-        """Whether its `forward` is one of mortnet's own, and it has no tensors for that to work with."""
+        """Whether the model has one of mortnet's own `forward` methods, but no tensors yet."""
         is_built_in = definer(self, "forward").__module__.startswith(_BUILT_IN)
         return is_built_in and not (self._parameters or self._buffers or self._modules)
 
@@ -230,7 +230,7 @@ class Model(torch.nn.Module):
     def sample(self, draws: Draws) -> Iterator[Tensor] | None:
         """Yield the model's own errors [draw, cause, age] of the log rates, for each coming period in turn.
 
-        Without them the fitted rates go on as a random walk. What the model leaves out is added either way.
+        By default the fitted rates continue as a random walk. A walk for the residuals is added either way.
         """
         return None
 
@@ -300,14 +300,14 @@ class Model(torch.nn.Module):
 
     @property
     def _ripple_years(self) -> float:
-        """The years after which its forecast has lost the fit's ripples over age. Zero is never."""
+        """The years after which the forecast has lost the fit's irregularities over age. Zero means never."""
         return 0.0
 
     def _updated_forecasts(self, windows: Windows, steps: int, run: Run) -> Solver[Tensor | None]:
         """Return the log rates [window, cause, age, step] that this fit would forecast after one more year.
 
-        Each window is its data with another outcome of that year. The result is None unless the model has a
-        faster way than to be fitted to them anew.
+        Each window holds the model's data and one possible outcome of that year. The result is None unless
+        the model has a faster method than a new fit to each window.
         """
         yield from ()
         return None
@@ -318,7 +318,7 @@ class Model(torch.nn.Module):
 
     @property
     def _logged(self) -> dict[str, Tensor | float]:
-        """The values that `log` was given, until training takes them."""
+        """The values passed to `log` that training has not yet collected."""
         return vars(self).setdefault("_log", {})
 
     @property
@@ -366,7 +366,7 @@ class Model(torch.nn.Module):
         self.settings = self.spec.make(self.given)
 
     def _migrated(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Return a `state_dict` that an earlier release saved as this release would have saved it."""
+        """Convert a `state_dict` that an earlier release saved to the current layout."""
         return state
 
     def _make_room(self, state: dict[str, Tensor], parameters: Collection[str], batch: Batch | None) -> None:

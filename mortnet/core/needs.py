@@ -50,17 +50,14 @@ def usable_populations(
         return table
 
     kept = data._map(usable)
-    if (
-        joint
-        and len(kept) == 1
-        and (misfits := [label for label, table in data.items() if data._misfit(table)])
-    ):
+    is_alone = len(kept) == 1
+    if joint and is_alone and (misfits := [label for label, table in data.items() if data._misfit(table)]):
         raise MortnetError(
             f"{spec.name} cannot fit {name_of(misfits[0])} together with {name_of(kept.labels[0])}: "
             f"{data._misfit(data[misfits[0]])}"
             + ("; model.joint=false fits each alone" if "joint" in spec.declared else "")
         )
-    if len(kept) == 1 and spec.needs_several:
+    if is_alone and spec.needs_several:
         raise MortnetError(several_needed(spec.name))
     return kept
 

@@ -16,7 +16,7 @@ from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.data.pooling import peer_groups, sex_of_sum
 from mortnet.data.populations import Populations
 
-# A link is measured over this many periods on either side.
+# A chain link is measured over this many periods on either side of a change in the pool's members.
 _LINK_PERIODS = 3
 # The length scale, in years of age, of the exponential kernel that smooths a link.
 _LINK_LENGTH_SCALE = 3.0
@@ -31,7 +31,7 @@ def group_pools(data: Populations) -> list[MortalityData]:
 def counts_on(members: Sequence[MortalityData], axes: Axes) -> tuple[Tensor, Tensor]:
     """Return deaths and exposures [population, cause, age, year] on these axes.
 
-    They are implied for a population that has only rates, and zero in missing cells.
+    A population that has only rates gets implied counts. Counts are zero in missing cells.
     """
     aligned = [reindex(with_counts(data), axes) for data in members]
     return torch.stack([*map(death_tensor, aligned)]), torch.stack([*map(cell_exposure_tensor, aligned)])
@@ -93,8 +93,8 @@ def pooled(members: Sequence[MortalityData], axes: Axes, source: str) -> Mortali
 
 def _rates(deaths: Tensor, exposure: Tensor) -> Tensor:
     """Return the rates of the summed counts [population, ...], which are zero without exposure."""
-    lived = exposure.sum(0)
-    return deaths.sum(0) / lived.where(lived > 0, 1.0)
+    total_exposure = exposure.sum(0)
+    return deaths.sum(0) / total_exposure.where(total_exposure > 0, 1.0)
 
 
 def _actual_over_expected(deaths: Tensor, exposure: Tensor, some: Tensor, axes: Axes) -> Tensor:
@@ -111,12 +111,12 @@ def _added_up(
 ) -> MortalityData:
     """Add up the populations' counts. One that lacks some causes in a cell takes the others' rates."""
     rates = _rates(deaths, exposure)
-    lived = exposure.amax(1).sum(0)
+    total_exposure = exposure.amax(1).sum(0)
     known_rates = rates.where(exposure.any(0), torch.nan)
-    arrays = (part.numpy(force=True) for part in (known_rates, known_rates * lived, lived))
+    arrays = (part.numpy(force=True) for part in (known_rates, known_rates * total_exposure, total_exposure))
     rate_array, death_array, exposure_array = arrays
     is_simulated = any(data.simulated for data in members)
     whole = MortalityData(
         axes, rate_array, death_array, exposure_array, sex_of_sum(members), source, is_simulated
     )
-    return with_variation(whole, rates, lived)
+    return with_variation(whole, rates, total_exposure)

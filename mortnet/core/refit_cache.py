@@ -11,15 +11,15 @@ from mortnet.data.container import FEWEST_YEARS, MortalityData
 from mortnet.kernels.progress import Solver
 
 _Result = TypeVar("_Result")
-# Should the tables never repeat their past, memory stops growing here.
+# This bounds the memory if the tables turn out not to share their earlier years.
 _MAX_ENTRIES = 256
 
 
 def past_of(data: MortalityData) -> Hashable | None:
     """Return a key that is equal for tables that differ only in the deaths of their last year.
 
-    The key is None if the last year could change what a model makes of the others: through implied counts, or
-    by being among the first with data.
+    The key is None if the last year could change how a model treats the earlier years. That happens if the
+    counts are implied from rates, or if the last year is among the first with data.
     """
     missing = data.missing
     if data.exposure is None or (~missing[..., :-1].all(1)).sum(1).min() < FEWEST_YEARS:

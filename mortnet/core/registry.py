@@ -23,7 +23,7 @@ _Class = TypeVar("_Class", bound="type[Model]")
 
 #: The classes that `register` was given, by name.
 REGISTERED: dict[str, "type[Model]"] = {}
-#: The model of a reference that is a standard table. Checkpoints know it by this name, and nobody chooses it.
+#: The model of a reference that is a standard table. Checkpoints use this name; users cannot choose it.
 STANDARD_TABLE = "standard_table"
 _STANDARD_TABLE_CLASS = "mortnet.adjustments.reference.standard:StandardTable"
 

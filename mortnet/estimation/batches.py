@@ -22,7 +22,7 @@ from mortnet.settings.uncertainty import Uncertainty
 if TYPE_CHECKING:
     from mortnet.training.runner import Runner
 
-#: How much a fit must be able to answer. Each includes those before it, and a model may skip the rest.
+#: The results that a fit must supply. Each level includes those before it, and a model may skip the rest.
 Wanted = Literal["points", "intervals", "tables"]
 
 
@@ -38,7 +38,7 @@ class TrainingData:
     """Tables on the same ages and causes, from which the excess of their shocks has been removed."""
 
     observed: Sequence[MortalityData]
-    #: One for each table. In a joint fit, those of the pools follow.
+    #: The shock term of each table. In a joint fit, the terms of the pools follow.
     terms: Sequence[ShockTerm | None]
     windows: Windows
     #: For a joint fit: the same windows with their labels.
@@ -46,7 +46,7 @@ class TrainingData:
 
     @cached_property
     def seen(self) -> Observed:
-        """What the jump-off is taken from, for a model that masks no cell."""
+        """The data from which the jump-off is taken, for a model that masks no cell."""
         return Observed(Windows(self.windows.data, torch.device("cpu")))
 
 
@@ -56,7 +56,7 @@ class Context:
 
     runner: "Runner"
     seed: int
-    #: None for data that are already without their shocks.
+    #: The options for shocks, or None if the shocks have already been removed from the data.
     shocks: ShockOptions | None = None
     #: How the error of the parameters is measured, if the paths are to include it.
     uncertainty: Uncertainty | None = None

@@ -32,7 +32,7 @@ _COPIES = 16
 class Replicates:
     """The refits of one population."""
 
-    #: Each holds some of the refits.
+    #: The refits, in the batches in which they were trained.
     batches: list[Fits] = field(default_factory=list)
     #: The errors of the refits that failed.
     failures: list[Exception] = field(default_factory=list)
@@ -60,8 +60,8 @@ def bootstrapped(
     """
     context.runner.announce("bootstrap")
     found = {label: Replicates() for label in data}
-    held = _COPIES * sum(table.rates.nbytes for table in data.members)
-    for chunk in chunks(count, held, context.runner.device):
+    replicate_bytes = _COPIES * sum(table.rates.nbytes for table in data.members)
+    for chunk in chunks(count, replicate_bytes, context.runner.device):
         panels = [
             Panel(replace(data, members=tuple(resampled(table, generator) for table in data.members)))
             for _ in range(count)[chunk]

@@ -44,8 +44,8 @@ _ARRAYS = ("rates", "deaths", "exposure")
 _ABOUT = ("sex", "source", "simulated", "notes", "preparation", "icd_ranges", "icd_revisions")
 _OF_POPULATIONS = ("by", "labels", "source", "notes", "left_out")
 _RENAMED_SINCE_1 = {"_ranges": "icd_ranges", "_revisions": "icd_revisions"}
-# What parts that do not fit together can raise.
-_MISFITS = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
+# The errors that restoring a checkpoint can raise if its parts are inconsistent.
+_RESTORE_ERRORS = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
 
 
 def write_checkpoint(path: FilePath, estimate: Estimate) -> None:
@@ -58,12 +58,12 @@ def write_checkpoint(path: FilePath, estimate: Estimate) -> None:
 
 
 def check_round_trip(estimate: Estimate, packed: bytes | None = None) -> None:
-    """Refuse a model that would not come back from its checkpoint as it is."""
+    """Refuse a model that its checkpoint would not restore exactly."""
     cls = type(estimate.given)
     refusal = f"{cls.__name__} cannot be saved, as its settings and state_dict do not restore it"
     try:
         restored = _restore(unpack(packed or _packed(estimate), "it", _FORMAT), cls)
-    except _MISFITS as error:
+    except _RESTORE_ERRORS as error:
         raise MortnetError(f"{refusal}: {one_line(error)}") from error
     for (model, axes), (other, _) in zip(_saved_models(estimate), _saved_models(restored), strict=True):
         years = torch.tensor(axes.years + axes.future(1).years, dtype=torch.float64, device="cpu")
@@ -153,7 +153,7 @@ def _state(model: Model) -> dict[str, Any]:
         "parameters": [name for name, _ in model.named_parameters()],
         "converged": bool(model.converged),
         "iterations": int(model.iterations),
-        # Their tensors are those of the `state_dict`, and take no further room in the file.
+        # A submodel shares its tensors with the `state_dict`, so they are stored only once.
         "submodels": {part._submodel_key: _state(part) for part in submodels_of(model).values()},
     }
 
@@ -202,13 +202,13 @@ def read_checkpoint(path: FilePath) -> Estimate:
     content = unpack(read_bytes(path), path, _FORMAT)
     check_format(content, _FORMAT, FORMAT_VERSION, path)
     try:
-        # Parts that were edited can load and yet be wrong in more ways than can be checked one by one.
+        # An edited checkpoint can load and still be wrong, so the digest is checked as well as the shapes.
         if "digest" in content and content.pop("digest") != _digest(content):
             raise ValueError("altered")
         return _restore(content, model_class(content["model"]))
     except MortnetError as error:
         raise MortnetError(f"{path}: {error}") from error
-    except _MISFITS as error:
+    except _RESTORE_ERRORS as error:
         raise MortnetError(f"{path} is damaged: its parts were altered or do not fit together") from error
 
 

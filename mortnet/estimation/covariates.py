@@ -16,7 +16,7 @@ UNUSED = "unused_covariates"
 
 @dataclass(frozen=True, eq=False)
 class CovariateScenario:
-    """Other future values of a fit's covariates. Called with a population's own, it returns the new ones."""
+    """Other future values of a fit's covariates. It maps a population's covariates to the new ones."""
 
     futures: Mapping[Label, Covariates]
 

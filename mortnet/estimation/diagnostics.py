@@ -55,7 +55,7 @@ def suspected_breaks(data: MortalityData) -> list[Jump]:
 
 
 def coding_break_notes(data: MortalityData) -> list[str]:
-    """Name the recent jumps in a cause. Those in the years of a shock, or at its end, are the shock's."""
+    """Name the recent jumps in single causes, except those during a shock or in the year after it."""
     if not (jumps := [jump for jump in suspected_breaks(data) if jump.year > data.years[-1] - _RECENT_BREAK]):
         return []
     shock_years = data.years[shock_year_mask(data, "auto")]
@@ -111,7 +111,7 @@ def exposure_break_warnings(data: MortalityData) -> list[str]:
     if len(years) < _FEWEST_CHANGES or not deaths.all():
         return []
     passed = np.diff(years)
-    in_exposure, in_deaths = (_beyond_usual(np.diff(np.log(part)), passed) for part in (exposure, deaths))
+    in_exposure, in_deaths = (_detrended(np.diff(np.log(part)), passed) for part in (exposure, deaths))
     # Across years without data, the usual growth is too rough a guide.
     in_exposure[passed > 1] = 0.0
     at = int(np.abs(in_exposure).argmax())
@@ -137,7 +137,7 @@ def exposure_break_warnings(data: MortalityData) -> list[str]:
     return [Notice("exposure_break", text, f"revise the earlier exposures, or set data.bridge={year}")]
 
 
-def _beyond_usual(changes: Floats, years_passed: Integers) -> Floats:
+def _detrended(changes: Floats, years_passed: Integers) -> Floats:
     """Return each change less what the median yearly change of its neighbours would give."""
     yearly = np.pad(changes / years_passed, _NEIGHBOURS, constant_values=np.nan)
     windows = np.lib.stride_tricks.sliding_window_view(yearly, 2 * _NEIGHBOURS + 1)
@@ -147,9 +147,8 @@ def _beyond_usual(changes: Floats, years_passed: Integers) -> Floats:
 def _excess_changes(data: MortalityData, rates: Floats) -> tuple[Floats, Floats]:
     """Return the changes of log rates [age, year] less their median, and their standard errors.
 
-    Both are NaN where they are unknown.
-
-    Each change compares two periods on the ages that both have, at the exposure of the later one.
+    Each change compares two periods on the ages that both have, at the exposure of the later one. Changes and
+    standard errors are NaN where they are unknown.
     """
     weight = rough_weights(data)[:, 1:]
     known = ~np.isnan(rates[:, 1:] + rates[:, :-1])

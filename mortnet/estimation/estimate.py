@@ -172,10 +172,7 @@ class _Training:
         return errors[0] if errors else None
 
     def _training_data(self, tables: Sequence[MortalityData], joint: Populations | None) -> TrainingData:
-        """Return the tables without their shocks.
-
-        Those of the last `estimate` are used again if they can be.
-        """
+        """Return the tables without their shocks, reusing the work of the last `estimate` if possible."""
         finds_shocks = self._shocks is not None and self._shocks.shocks != "none"
         masking = self._model if masks_cells(self._model) and finds_shocks else None
         key = *tables, joint is None, self._shocks, self._wanted, masking
@@ -183,7 +180,7 @@ class _Training:
         return self._context.recent[key]
 
     def _without_shocks(self, tables: Sequence[MortalityData], joint: Populations | None) -> TrainingData:
-        """Remove each table's own shock. In a joint fit, a small population borrows that of its pool."""
+        """Remove each table's shocks. In a joint fit, a small population uses the shock term of its pool."""
         terms: Sequence[ShockTerm | None]
         if joint is None or self._shocks is None:
             pairs = (remove_shocks(self._model, table, self._shocks) for table in tables)
@@ -235,9 +232,9 @@ class Estimates:
                 yield series, PointForecast(log_rates[:, at], converged[:, at]), ahead
 
     def __getitem__(self, number: int) -> Estimate:
-        """Return a panel's fit under the first variant.
+        """Return a panel's fit under the first variant of the settings.
 
-        Populations that failed are left out, unless all did.
+        Populations that failed are left out. If all failed, an error is raised.
         """
         panel = self.panels[number]
         fitted, failed = attempted(

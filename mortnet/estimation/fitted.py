@@ -24,18 +24,19 @@ class Estimate:
     #: The model of each modelled population, with its shock term.
     models: tuple[Model, ...]
     seed: int
-    #: If they were fitted together: the joint model, with their shock terms.
+    #: The joint model with the shock terms, if the populations were fitted jointly.
     joint: JointModel | None = None
-    #: If they are a reference: the experiences, the position of each one's reference, and its ratio to it.
+    #: If the modelled populations are a reference: the experiences, the position of each experience's
+    #: reference, and each experience's ratio to that reference.
     experience: Populations | None = None
     sources: tuple[int, ...] = ()
     ratios: tuple[Ratio, ...] = ()
     seconds: float = 0.0
-    #: The keys of the command that saved it, as far as they move its values and are no part of the fit.
+    #: The keys of the command that affected its values, but are not part of the fit.
     run_keys: Mapping[str, str] = field(default_factory=dict)
     #: How the error of the parameters is measured, if the paths are to include it.
     uncertainty: Uncertainty | None = None
-    #: The options that its shocks were found with, if they are known.
+    #: The options with which the shocks were estimated, if they are known.
     shocks: ShockOptions | None = None
 
     @property

@@ -1,5 +1,4 @@
-"""Hindcasts for a model whose fit makes none: the model is fitted again up to each of some earlier
-origins."""
+"""Hindcasts by refitting a model up to earlier origins, for a model whose own fit makes none."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace

@@ -18,14 +18,15 @@ from mortnet.data.populations import Populations
 from mortnet.errors import MortnetError, one_line
 from mortnet.kernels.draws import standard_normal, streams
 
-# The Hessian is formed, one column at a time.
+# The Hessian is formed explicitly, one column at a time, which limits the number of parameters.
 _MOST_PARAMETERS = 5000
 # A covariance of higher rank is represented by this many draws from it.
 _MOST_DIRECTIONS = 400
-# Eigenvalues of the Hessian, after scaling it to a unit diagonal: the first is flat, the second no minimum.
+# With the Hessian scaled to a unit diagonal, an eigenvalue below `_FLAT` marks a flat direction, and one
+# below `_CONCAVE` shows that the fit is not at a minimum.
 _FLAT = 1e-9
 _CONCAVE = -1e-2
-# A fit is at the maximum if Newton's step is shorter than this: its mean square, in standard errors.
+# A fit is at the maximum if the mean square of Newton's step, in standard errors, is below this.
 _STATIONARY = 0.1
 _CPU = torch.device("cpu")
 

@@ -29,7 +29,7 @@ def fitted_to(panel: Panel, like: Estimate, options: TrainerOptions) -> Estimate
 
 
 def shock_options(fitted: Estimate) -> ShockOptions:
-    """Return the options that a fit was given. A checkpoint before format 4 has only their fading."""
+    """Return a fit's options for shocks. A checkpoint before format 4 records only the fading."""
     if fitted.shocks is not None:
         return fitted.shocks
     term = shock_term(fitted.models[0])

@@ -43,15 +43,16 @@ _PENSION_AGES = (50, 96)
 _PENSION_SHARE = 0.4
 # The log of the error at fewer ages is too noisy to learn from.
 _FEWEST_PENSION_AGES = 5
-# Had all rates fallen faster by this much a year, the next five years' forecast must follow by this share,
-# or as far as it did at the start of training, if data are too few for that.
-# Without that rule, training bets that slow decades are followed by fast ones, as they once were.
+# The forecast must respond to its data. If all past rates had fallen faster by `_TILT` a year, the forecast
+# of the next `_TILT_YEARS` must take up the share `_LEAST_FOLLOWED` of that. If the data are too few for this
+# share, the share at the start of training is required. Without this constraint, training learns that slow
+# decades are followed by fast ones, as they were in the training data.
 _TILT = 0.015
 _TILT_YEARS = 5
 _LEAST_FOLLOWED = 0.55
-# The loss is the log of a squared error. A constant must lower it by this much to move by a factor of e.
-_PULL = 0.008
-# How freely a constant moves, where that is not 1. Little is known beforehand of the factors by age.
+# The penalty for moving a constant by a factor of e. The loss is the log of a squared error.
+_RIDGE = 0.008
+# The scale of each constant's change in training, where it is not 1. The factors by age are the least known.
 _FREEDOM = {
     "improvement.child": 2.5,
     "improvement.young": 2.5,
@@ -144,8 +145,8 @@ def followed_share(data: MortalityData, prior: Constants, device: torch.device) 
     years = data.year_step * torch.ones_like(deaths[0, 0]).cumsum(0)
     steps = data.axes.steps(_TILT_YEARS) + 1
     usual, faster = (
-        _forecasts(windows, deaths, lived, prior, steps, plain=False)[-1]
-        for lived in (exposure, exposure * (_TILT * years).exp())
+        _forecasts(windows, deaths, each_exposure, prior, steps, plain=False)[-1]
+        for each_exposure in (exposure, exposure * (_TILT * years).exp())
     )
     followed = (usual - faster).diff().mean(-1) / (data.year_step * _TILT)
     recent = deaths[..., origins(data)[-1] - 1] + HALF_A_DEATH
@@ -201,7 +202,7 @@ class _Learner(Model):
         followed = torch.stack([followed_share(data, prior, batch.device) for data in tables])
         least = followed.new_tensor([self._least_followed(batch, at) for at in positions])
         shortfall = (least - followed).clamp(min=0)
-        penalty = shortfall.square().mean() + _PULL * self.prior.change.square().sum()
+        penalty = shortfall.square().mean() + _RIDGE * self.prior.change.square().sum()
         return torch.stack(errors).mean() / (1 + _PLAIN_WEIGHT) + penalty
 
     def _least_followed(self, batch: Batch, position: int) -> float:
@@ -236,7 +237,7 @@ def train_prior(
 
     Args:
         data: Populations, which may differ in their ages, causes and years.
-        start: The prior from which the constants depart only as far as the data bear out.
+        start: The prior to start from. The constants depart from it only as far as the data support.
 
     Example:
         >>> prior = mortnet.train_prior(mortnet.simulate(), trainer={"max_epochs": 5})
@@ -281,7 +282,9 @@ def train_prior(
                 "populations": "; ".join(map(name_of, own)),
                 "years": f"{min(years)}-{max(years)}",
                 "start": "a Prior" if isinstance(start, Prior) else Path(start).name,
-                **{"epochs": epochs, "seed": seed, "mortnet_version": __version__},
+                "epochs": epochs,
+                "seed": seed,
+                "mortnet_version": __version__,
             }
             prior = prior._with_kind(kind, values, provenance)
     warn([*messages, *runner.warnings])

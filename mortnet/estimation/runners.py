@@ -1,5 +1,4 @@
-"""Opens the runner through which models are trained. Lightning takes seconds to import, so it waits until
-then."""
+"""Opens the runner that trains models. Lightning takes seconds to import, so it is imported only then."""
 
 from typing import TYPE_CHECKING
 

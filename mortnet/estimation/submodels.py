@@ -56,7 +56,7 @@ def submodel(model: str | Model, batch: Batch, *, refine: bool = False) -> Model
         fit = _fitted(without_gradients(model).cloned(), plain_batch(batch))
     if is_tracking():
         return _with_gradients(fit, model, batch)
-    _choose_trained(fit, batch, refine)
+    _freeze(fit, batch, refine)
     return fit.to(batch.device, batch.dtype)
 
 
@@ -77,8 +77,8 @@ def _fitted(model: Model, batch: Batch) -> Model:
     return fit
 
 
-def _choose_trained(fit: Model, batch: Batch, refine: bool) -> None:
-    """Freeze the parameters, or to `refine` the fit only those that bear on no year of the data."""
+def _freeze(fit: Model, batch: Batch, refine: bool) -> None:
+    """Freeze all the parameters or, with `refine`, only those that do not affect the fitted rates."""
     parameters = [part for part in fit.parameters() if part.requires_grad]
     slopes: tuple[torch.Tensor | None, ...] = (None,) * len(parameters)
     if refine:

@@ -16,12 +16,12 @@ from mortnet.estimation.diagnostics import data_warnings
 from mortnet.notices import Notice, as_notices
 
 # Tables never change, and a backtest fits all its models to the same ones.
-_OF_TABLES: "WeakKeyDictionary[MortalityData, dict[Hashable, list[Notice]]]" = WeakKeyDictionary()
+_CACHED_WARNINGS: "WeakKeyDictionary[MortalityData, dict[Hashable, list[Notice]]]" = WeakKeyDictionary()
 
 
 def table_warnings(table: MortalityData, term: ShockTerm | None) -> list[Notice]:
     """Warn of the data that a model has seen, and of any shock in them that its `term` does not treat."""
-    known = _OF_TABLES.setdefault(table, {})
+    known = _CACHED_WARNINGS.setdefault(table, {})
     if (key := term and tuple(term.shock_years.tolist())) not in known:
         known[key] = [*untreated_shock_warnings(table, term), *as_notices(data_warnings(table))]
     return known[key]
@@ -34,7 +34,7 @@ def untreated_shock_warnings(table: MortalityData, term: ShockTerm | None) -> li
 def early_end_warnings(model: JointModel, data: Populations) -> list[Notice]:
     """Warn that a user's joint model may take the repeated last log rates of a population for data.
 
-    They do no harm to a model that minimises the deviance, and uses them only for its starting values.
+    The repeated rates do no harm if the model minimises the deviance and uses them only as starting values.
     """
     follows_deviance = definer(model, "loss") is Model and not has_solver(model)
     keeps_log_rates = model._has_read_log_rate and any(True for _ in constants_of(model))
@@ -58,7 +58,7 @@ def early_end_warnings(model: JointModel, data: Populations) -> list[Notice]:
 
 
 def of_reference(messages: Iterable[str]) -> list[Notice]:
-    """Return the messages with the words that say that they are not about the user's own experience."""
+    """Return the messages with a prefix that says that they concern the reference."""
     return [notice._framed("in the reference, ") for notice in as_notices(messages)]
 
 

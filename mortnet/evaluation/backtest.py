@@ -57,7 +57,7 @@ class Backtest:
         origins: The last training year of each fit.
         horizon: The most years ahead that were scored.
         seconds: The time that it took.
-        notices: What there is to warn of, as data.
+        notices: The warnings, as `Notice` objects.
         by: With several populations, the names that tell them apart. They are the first columns of every
             table.
     """
@@ -81,8 +81,7 @@ class Backtest:
         return as_strings(self.notices)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the table of `scores.csv`: each metric's mean over the origins, and their number as
-        `n_origins`."""
+        """Return the table of `scores.csv`: each metric's mean over the origins, and `n_origins`."""
         return self._scores.copy()
 
     @cached_property
@@ -102,26 +101,22 @@ class Backtest:
         return self._errors.copy()
 
     def by_cause(self) -> pd.DataFrame:
-        """Return the table of `scores_by_cause.csv`: errors of log rates by cause and horizon, over ages and
-        origins."""
+        """Return the table of `scores_by_cause.csv`: the errors of log rates by cause and horizon."""
         return self._of_cells(partial(cell_table, by_age=False))
 
     def by_age(self) -> pd.DataFrame:
-        """Return the table of `scores_by_age.csv`: errors of log rates by cause and age, over horizons and
-        origins."""
+        """Return the table of `scores_by_age.csv`: the errors of log rates by cause and age."""
         return self._of_cells(partial(cell_table, by_age=True))
 
     def cell_tests(self) -> pd.DataFrame:
-        """Return the table of `cell_tests.csv`: t and Wilcoxon tests of two models' absolute errors of log
-        rates."""
+        """Return the table of `cell_tests.csv`: t and Wilcoxon tests of the absolute errors of log rates."""
         return self._of_cells(cell_tests)
 
     def _of_cells(self, table: Callable[[Mapping[str, CellErrors]], pd.DataFrame]) -> pd.DataFrame:
         return labelled_table(self.by, ((label, table(errors)) for label, errors in self._cells.items()))
 
     def terms(self) -> pd.DataFrame:
-        """Return the table of `terms.csv`: the terms of the models that choose their own, by origin and
-        horizon."""
+        """Return the table of `terms.csv`: the terms that a model chose, by origin and horizon."""
         return self._terms.copy()
 
     def comparisons(self) -> pd.DataFrame:
@@ -140,8 +135,10 @@ class Backtest:
             return self
         errors = self._errors[(self._errors[[*self.by]] != TOTAL).all(axis=1)]
         keys = ["origin", "horizon", "metric"]
-        had, offered = (errors.groupby([*by, *keys])["model"].transform("nunique") for by in (self.by, ()))
-        means = errors[had == offered].groupby(["model", *keys], sort=False)["value"].mean().reset_index()
+        models_of_population = errors.groupby([*self.by, *keys])["model"].transform("nunique")
+        models_of_any = errors.groupby(keys)["model"].transform("nunique")
+        common = errors[models_of_population == models_of_any]
+        means = common.groupby(["model", *keys], sort=False)["value"].mean().reset_index()
         return replace(self, _errors=means, by=())
 
     def windows(self) -> pd.DataFrame:
@@ -194,8 +191,8 @@ def backtest(
 
     Args:
         models: Names or instances; one, a list, or a mapping from labels of your own.
-        origins: The first and the last of the last training years. By default five reach the whole horizon;
-            `last` is the latest that does.
+        origins: The first and the last origin. An origin is the last training year of a fit. By default,
+            five origins are followed by a whole horizon. `last` is the latest origin that is.
         intervals: Whether to simulate and score intervals, which takes most of the time.
         tuned: Whether the models choose their settings by cross-validation, or the labels of those that do.
         retune: Tune at every origin; if false, once, on the years up to the first.
@@ -287,11 +284,11 @@ def _labelled(models: Any) -> list[tuple[str, Model]]:
 
 def _errors(results: Mapping[str, list[Trial]], year_step: int, by: Sequence[str]) -> pd.DataFrame:
     rows = [
-        (*window.population, label, window.origin, step * year_step, metric, value)
-        for label, windows in results.items()
-        for window in windows
-        for step, values in enumerate(zip(*window.errors.values(), strict=True), start=1)
-        for metric, value in zip(window.errors, values, strict=True)
+        (*trial.population, label, trial.origin, step * year_step, metric, value)
+        for label, trials in results.items()
+        for trial in trials
+        for step, values in enumerate(zip(*trial.errors.values(), strict=True), start=1)
+        for metric, value in zip(trial.errors, values, strict=True)
         if not math.isnan(value)
     ]
     return pd.DataFrame(rows, columns=[*by, "model", "origin", "horizon", "metric", "value"])
@@ -299,23 +296,24 @@ def _errors(results: Mapping[str, list[Trial]], year_step: int, by: Sequence[str
 
 def _cell_errors(results: Mapping[str, list[Trial]]) -> dict[Label, dict[str, CellErrors]]:
     found: dict[Label, dict[str, CellErrors]] = {}
-    for model, windows in results.items():
-        for window in windows:
-            if window.cells and window.status != "failed":
-                (axes, errors) = window.cells
-                own = found.setdefault(window.population, {})
+    for model, trials in results.items():
+        for trial in trials:
+            if trial.cells and trial.status != "failed":
+                axes, errors = trial.cells
+                own = found.setdefault(trial.population, {})
                 earlier = own[model].by_origin if model in own else {}
-                own[model] = CellErrors(axes, {**earlier, window.origin: errors})
+                own[model] = CellErrors(axes, {**earlier, trial.origin: errors})
     return found
 
 
 def _terms_table(results: Mapping[str, list[Trial]], by: Sequence[str]) -> pd.DataFrame:
     keys = [*by, "model", "origin"]
     tables = []
-    for model, windows in results.items():
-        for window in windows:
-            labels: dict[str, Any] = dict(zip(keys, (*window.population, model, window.origin), strict=True))
-            tables += [] if window.terms is None else [window.terms.assign(**labels)]
+    for model, trials in results.items():
+        for trial in trials:
+            labels: dict[str, Any] = dict(zip(keys, (*trial.population, model, trial.origin), strict=True))
+            if trial.terms is not None:
+                tables.append(trial.terms.assign(**labels))
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=keys)
     return table[[*keys, *table.columns.drop(keys)]]
 
@@ -323,15 +321,15 @@ def _terms_table(results: Mapping[str, list[Trial]], by: Sequence[str]) -> pd.Da
 def _windows_table(results: Mapping[str, list[Trial]], by: Sequence[str]) -> pd.DataFrame:
     rows = [
         (
-            *window.population,
+            *trial.population,
             label,
-            window.origin,
-            window.status,
-            json.dumps(window.tuned) if window.tuned else "",
-            " | ".join(window.messages),
+            trial.origin,
+            trial.status,
+            json.dumps(trial.tuned) if trial.tuned else "",
+            " | ".join(trial.messages),
         )
-        for label, windows in results.items()
-        for window in windows
+        for label, trials in results.items()
+        for trial in trials
     ]
     return pd.DataFrame(rows, columns=[*by, "model", "origin", "status", "tuned", "message"])
 
@@ -349,8 +347,8 @@ def _model_warnings(label: str, trials: Sequence[Trial]) -> list[Notice]:
     if failed := [trial for trial in trials if trial.status == "failed"]:
         text = f"{label} failed at {where(failed)}, left out of its scores"
         notices.append(Notice("failed_origins", f"{text}: {failed[0].messages[0]}"))
-    if unsettled := [trial for trial in trials if trial.status == "not converged"]:
-        text = f"{label} did not converge at {where(unsettled)}; its last iterates are scored"
+    if unconverged := [trial for trial in trials if trial.status == "not converged"]:
+        text = f"{label} did not converge at {where(unconverged)}; its last iterates are scored"
         notices.append(Notice("not_converged", text))
     if origins := sorted({trial.origin for trial in trials if trial.uncalibrated}):
         text = f"{label} has too few years for calibrated intervals at origins {listing(origins)}"
@@ -398,7 +396,7 @@ def _outcome_warnings(panel: Panel, first: int) -> list[Notice]:
         notices.append(
             Notice("zeros", text, "compare by poisson_deviance, or widen the groups with data.age_groups")
         )
-    # An experience on its reference's ages is mostly gaps, which are not told of.
+    # An experience on its reference's ages has mostly missing cells, which need no warning.
     if panel.reference is None and (gaps := int(np.isnan(later).sum())):
         text = (
             f"{counted(gaps, 'cell')} after the first origin cannot be scored, "

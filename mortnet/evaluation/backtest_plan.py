@@ -18,7 +18,7 @@ from mortnet.settings.kinds import is_list
 from mortnet.settings.model_spec import ModelSpec
 from mortnet.settings.rules import refuse_unknown
 
-# Without `origins`, this many reach the whole horizon.
+# By default, this many origins are followed by a whole horizon.
 _FULL_ORIGINS = 5
 
 

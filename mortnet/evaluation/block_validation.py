@@ -23,7 +23,7 @@ from mortnet.kernels.batching import chunks
 
 # A candidate's fit and its score hold a few arrays of the size of the data.
 _COPIES = 2
-# A window holds more, and they are shared by its candidates.
+# A window holds more such arrays, which its candidates share.
 _WINDOW_COPIES = 8
 
 
@@ -65,14 +65,14 @@ class BlockValidation:
                     outcome for part in parts for outcome in self._errors(table, blocks[part], variants)
                 ]
                 errors, converged = (torch.cat(column, 1).numpy() for column in zip(*outcomes, strict=True))
-                for position, row, settled in zip(batch, errors, converged, strict=True):
+                for position, row, fold_converged in zip(batch, errors, converged, strict=True):
                     by_step = {int(ahead): _mean_and_error(row[steps == ahead]) for ahead in np.unique(steps)}
                     means, spreads = zip(*by_step.values(), strict=True)
                     scores[position] = Score(
                         position,
                         candidates[position],
                         means,
-                        bool(settled.all()),
+                        bool(fold_converged.all()),
                         spreads,
                         dict(zip(by_step, means, strict=True)),
                     )
@@ -96,8 +96,7 @@ class BlockValidation:
 
     @torch.no_grad()
     def _last_year_errors(self, batch: FitBatch, blocks: Sequence[Block], observed: Tensor) -> Tensor:
-        """Return the mean squared error [candidate, block] in each block's last year, or NaN if it has no
-        cell."""
+        """Return the mean squared error [candidate, block] in each block's last year, or NaN without data."""
         candidates = len(batch.converged)
         present = batch.data.windows.present.cpu().repeat(candidates, 1)
         last = present.new_tensor([block.last for block in blocks] * candidates, dtype=torch.long)
@@ -113,7 +112,8 @@ def _mean_and_error(errors: np.ndarray) -> tuple[float, float]:
     errors = errors[~np.isnan(errors)]
     if not len(errors) or np.isinf(errors).any():
         return np.inf, 0.0
-    return float(errors.mean()), float(errors.std(ddof=1) / len(errors) ** 0.5) if len(errors) > 1 else 0.0
+    standard_error = errors.std(ddof=1) / len(errors) ** 0.5 if len(errors) > 1 else 0.0
+    return float(errors.mean()), float(standard_error)
 
 
 def _mean(scores: Sequence[Score]) -> Score:

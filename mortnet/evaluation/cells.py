@@ -31,8 +31,7 @@ class CellErrors:
         return errors
 
     def table(self, by_age: bool) -> pd.DataFrame:
-        """Return a row for each cause and age over all horizons, or for each cause and horizon over all
-        ages."""
+        """Return the mean errors for each cause and age, or else for each cause and horizon."""
         errors = self.stacked([*self.by_origin])
         over = (0, 3) if by_age else (0, 2)
         cells = (~np.isnan(errors)).sum(over)

@@ -80,14 +80,14 @@ def choose(model: Model, data: Populations, plan: TuningPlan, jump_off: str, con
         for key in plan.asked
         if key in grid and _without_effect(key, scores)
     ]
-    if unsettled := sum(not score.converged for score in scores):
+    if unconverged := sum(not score.converged for score in scores):
         outcome = (
             "they are marked in the table and were passed over"
             if best.converged
             else "the best is one of them"
         )
         text = (
-            f"{unsettled:,} of {counted(len(scores), 'candidate')} did not converge on some fold; {outcome}"
+            f"{unconverged:,} of {counted(len(scores), 'candidate')} did not converge on some fold; {outcome}"
         )
         messages.append(Notice("not_converged", text, topic="candidates"))
     by_horizon = {step * data.year_step: error for step, error in best.by_step.items()}
@@ -128,7 +128,7 @@ def _search(
         runner.log_series("cv/best_score", {round_ - 1: scored[0][0].mean})
         try:
             points = search.send(list(dict.fromkeys(point for _, point in scored)))
-            round_ = round_ + 1
+            round_ += 1
         except StopIteration:
             return [score for score, _ in scored]
 
@@ -143,8 +143,7 @@ def _without_effect(key: str, scores: list[Score]) -> bool:
 
 
 def _for_each_horizon(key: str, scores: list[Score], plan: TuningPlan) -> tuple[Any, float]:
-    """Choose a penalty for each horizon, under the best candidate's other settings, and return their score
-    too."""
+    """Return a penalty for each horizon, under the best candidate's other settings, and their score."""
     best = scores[0]
     rivals = [
         score
@@ -179,9 +178,9 @@ def _table(scores: list[Score], keys: list[str], plan: TuningPlan, data: Populat
 @dataclass(frozen=True)
 class Axis:
     size: int
-    #: Whether neighbouring positions give like results. If not, every position is next to every other.
+    #: Whether neighbouring positions give similar results. If not, all positions count as neighbours.
     ordered: bool
-    #: Where an axis without order begins.
+    #: The position at which a search of an unordered axis begins.
     start: int
 
     @classmethod

@@ -76,7 +76,7 @@ class CrossValidation:
         self._context = context
         self._is_joint = len(plan.parts) > 1 and fits_jointly(model, data)
         self._panels, self._outcomes = (
-            _joint_folds(model, data, plan) if self._is_joint else _own_folds(data, plan)
+            _joint_folds(model, data, plan) if self._is_joint else _independent_folds(data, plan)
         )
         self._observed = {
             series: torch.from_numpy(log_rates(table)) for series, table in self._outcomes.items()
@@ -122,14 +122,14 @@ class CrossValidation:
         return scores
 
     def _batches(self, candidates: Variants, training: Sequence[MortalityData]) -> Iterator[list[int]]:
-        held = _COPIES * sum(table.rates.nbytes for table in (*training, *self._outcomes.values()))
+        candidate_bytes = _COPIES * sum(table.rates.nbytes for table in (*training, *self._outcomes.values()))
         for group in like_candidates(self._model, candidates):
-            for part in (group[chunk] for chunk in chunks(len(group), held, self._context.runner.device)):
+            for chunk in chunks(len(group), candidate_bytes, self._context.runner.device):
+                part = group[chunk]
                 yield from (part[at : at + _MOST_CANDIDATES] for at in range(0, len(part), _MOST_CANDIDATES))
 
     def _scored(self, model: Model, variants: Variants, mixes: Variants) -> list[list[list[Any]]]:
-        """Return for each mix the errors [candidate, fold], mean squares [candidate, step], and
-        convergence."""
+        """Return each mix's errors [candidate, fold], mean squares [candidate, step] and convergence."""
         estimates = estimate(model, self._panels, self._context, variants, "points")
         estimates.raise_any_failure()
         results = []
@@ -155,8 +155,11 @@ class CrossValidation:
         return results
 
     def _target(self, series: Series, batch: FitBatch, position: int) -> Tensor:
-        """Return the log rates to be forecast. A fold's excess is the same for all candidates, so it is taken
-        from the outcome instead of being added to each forecast."""
+        """Return the log rates to be forecast.
+
+        A fold's excess is the same for all candidates, so it is subtracted from the outcome instead of being
+        added to each forecast.
+        """
         term = batch.data.terms[position]
         observed = self._observed[series]
         return observed if term is None else observed - term.at(self._outcomes[series].axes.years)
@@ -181,7 +184,9 @@ class CrossValidation:
         )
 
 
-def _own_folds(data: Populations, plan: TuningPlan) -> tuple[list[Panel], dict[Series, MortalityData]]:
+def _independent_folds(
+    data: Populations, plan: TuningPlan
+) -> tuple[list[Panel], dict[Series, MortalityData]]:
     """Return the training panels and the outcomes of populations that are fitted each on its own folds."""
     panels = []
     outcomes: dict[Series, MortalityData] = {}

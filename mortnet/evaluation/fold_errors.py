@@ -30,13 +30,14 @@ def point_error(criterion: Criterion, forecast: Tensor, target: Tensor, outcome:
     """
     seen = target.where(~target.isnan(), forecast)
     if criterion.metric in ("life_expectancy", "annuity"):
-        # Half a death for none would shorten the lives of a small population. Only an open group needs it.
+        # Replacing zero deaths by half a death would shorten the lives of a small population. Zeros are
+        # therefore kept, except in an open last group.
         kept = torch.from_numpy(outcome.rates != 0)
         kept[:, -1] |= outcome.axes.open_age
-        error = _value(criterion, to_rates(forecast), outcome) - _value(
-            criterion, to_rates(seen) * kept, outcome
-        )
-        size = (error.square().sum(-1) / (~target.isnan()).flatten(0, 1).any(0).sum()).sqrt()
+        observed_value = _value(criterion, to_rates(seen) * kept, outcome)
+        error = _value(criterion, to_rates(forecast), outcome) - observed_value
+        years_with_data = (~target.isnan()).flatten(0, 1).any(0).sum()
+        size = (error.square().sum(-1) / years_with_data).sqrt()
     else:
         size = (forecast - seen).flatten(-3).norm(dim=-1)
     return size.nan_to_num(nan=torch.inf, posinf=torch.inf)
@@ -48,9 +49,8 @@ def _value(criterion: Criterion, rates: Tensor, data: MortalityData) -> Tensor:
     axes = data.axes
     if criterion.metric == "life_expectancy":
         return life_expectancy(total, axes.ages, axes.age_widths, data.sex)[..., criterion.age]
-    single = single_ages(total, axes.ages, axes.age_widths, data.sex)[
-        ..., axes.ages[criterion.age] - axes.ages[0] :
-    ]
+    first = axes.ages[criterion.age] - axes.ages[0]
+    single = single_ages(total, axes.ages, axes.age_widths, data.sex)[..., first:]
     closed = single[..., :-1] if axes.open_age else single
     q = (closed / (1 + closed / 2)).clamp(max=1)
     return annuity(q, criterion.interest, open_rate=single[..., -1] if axes.open_age else None)

@@ -45,8 +45,7 @@ class Outcomes:
         return np.log(rates[: len(self.data.causes)]) - self._log(self.data.rates[..., years], years)
 
     def point_errors(self, years: slice, rates: Floats, first_expectancy: Floats) -> dict[str, Floats]:
-        """Return the metrics [year] of rates [cause and total, age, year], and of the first age's
-        expectancy."""
+        """Return the metrics [year] of rates [cause and total, age, year] and of life expectancy."""
         data = self.data
         by_cause = rates[: len(self.data.causes)]
         error = self.log_errors(years, rates)
@@ -72,7 +71,7 @@ class Outcomes:
         self, years: slice, rates: Interval, first_expectancy: Interval, level: float
     ) -> dict[str, Floats]:
         observed = self.data.rates[..., years]
-        lived = self.expectancy[years]
+        observed_expectancy = self.expectancy[years]
         lower, upper = (end[: len(observed)] for end in (rates.lower, rates.upper))
         ends = first_expectancy.lower[0], first_expectancy.upper[0]
         top = np.log(upper)
@@ -83,8 +82,8 @@ class Outcomes:
                     self._log(observed, years), np.minimum(self._log(lower, years), top), top, level
                 )
             ),
-            "e_coverage": inside(lived, *ends),
-            "e_interval_score": interval_score(lived, *ends, level),
+            "e_coverage": inside(observed_expectancy, *ends),
+            "e_interval_score": interval_score(observed_expectancy, *ends, level),
         }
 
     def _log(self, rates: Floats, years: slice) -> Floats:
@@ -112,7 +111,7 @@ def inside(outcome: Floats, lower: Floats, upper: Floats) -> Floats:
 
 
 def interval_score(outcome: Floats, lower: Floats, upper: Floats, level: float) -> Floats:
-    """Return the score of Gneiting and Raftery (2007): the width, and a charge for the distance of a miss."""
+    """Return the score of Gneiting and Raftery (2007): the width, plus a penalty for any miss."""
     return (
         upper
         - lower

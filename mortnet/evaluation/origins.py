@@ -90,17 +90,15 @@ class Scorer:
         self._context.runner.announce("backtest")
         size = _COPIES * sum(table.rates.nbytes for table in self._panel.modelled.members)
         scored: dict[int, list[Trial]] = {}
-        for tuned, group in groupby(
-            (each for each in origins if each.status != "failed"), lambda each: each.tuned
-        ):
+        usable = (each for each in origins if each.status != "failed")
+        for tuned, group in groupby(usable, lambda each: each.tuned):
             alike = list(group)
             for chunk in chunks(len(alike), size, self._context.runner.device):
                 scored |= self._score_batch(clone(model, **tuned), alike[chunk])
         return [trial for each in origins for trial in scored.get(each.origin) or self._trials(each)]
 
     def _trials(self, origin: Trial, sums: Sequence[Label] = ()) -> list[Trial]:
-        """Return a copy of an origin's trial for each population that has years after it, and for the
-        sums."""
+        """Return a copy of an origin's trial for each population with later years, and for each sum."""
         later = [
             label
             for label, table in self._panel.data.items()
@@ -127,16 +125,16 @@ class Scorer:
 
     @property
     def _wanted(self) -> Wanted:
-        """How much the fits must answer. A likelihood needs a fit that is not padded to a longer one."""
+        """The results that the fits must supply. A likelihood needs a fit that is not padded."""
         uncertainty = self._context.uncertainty
         if uncertainty is not None and uncertainty.method == "laplace":
             return "tables"
         return "intervals" if self._intervals else "points"
 
     def _refits(self, estimates: Estimates) -> dict[int, dict[Label, Model]] | None:
-        """Return, for each panel, the models that forecast where those are fits of their own.
+        """Return each panel's refits, if the model needs a separate fit for its forecast.
 
-        If a batch of them fails, return None. Each is then fitted alone, so that the one at fault is known.
+        If a batch of refits fails, return None. Each is then fitted alone, so that the one at fault is known.
         """
         refits: dict[int, dict[Label, Model]] = {}
         failures: list[Exception] = []
@@ -191,7 +189,7 @@ class Scorer:
         trial.status = "ok" if population.model.converged and projection.model.converged else "not converged"
 
     def _outcomes_of(self, labels: tuple[Label, ...], fitted: Axes) -> Outcomes:
-        """Return what these populations showed together, on a fit's causes and ages and in all the years."""
+        """Return the outcomes of the sum of these populations, on a fit's causes and ages, in all years."""
         axes = replace(fitted, years=self._panel.data.axes.years)
         if (labels, axes) not in self._outcomes:
             observed = self._panel.observed

@@ -19,25 +19,17 @@ def comparisons(errors: pd.DataFrame, year_step: int) -> pd.DataFrame:
     for model, other in combinations(squared["model"].unique(), 2):
         for horizon in sorted(squared["horizon"].unique()):
             if (model, horizon) in series and (other, horizon) in series:
-                gaps = (series[model, horizon] - series[other, horizon]).dropna().to_numpy()
-                if len(gaps):
-                    rows.append(
-                        (
-                            model,
-                            other,
-                            horizon,
-                            len(gaps),
-                            gaps.mean(),
-                            *paired_test(gaps, horizon // year_step),
-                        )
-                    )
+                differences = (series[model, horizon] - series[other, horizon]).dropna().to_numpy()
+                if len(differences):
+                    test = paired_test(differences, horizon // year_step)
+                    rows.append((model, other, horizon, len(differences), differences.mean(), *test))
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
 def paired_test(differences: Floats, steps: int) -> tuple[float, float]:
     """Return the statistic and its two-sided p-value, or NaN unless the origins outnumber the steps and vary.
 
-    Forecasts of `steps` periods from neighbouring origins overlap, so the variance takes in that many lags.
+    Forecasts of `steps` periods from neighbouring origins overlap, so the variance has `steps - 1` lags.
     """
     count = len(differences)
     centred = differences - differences.mean()
@@ -46,7 +38,7 @@ def paired_test(differences: Floats, steps: int) -> tuple[float, float]:
     covariances = np.array([centred[lag:] @ centred[: count - lag] for lag in range(steps)]) / count
     variance = 2 * covariances.sum() - covariances[0]
     if variance <= 0:
-        # Bartlett's weights cannot make it negative.
+        # With Bartlett's weights the variance cannot be negative.
         variance = 2 * covariances @ (1 - np.arange(steps) / steps) - covariances[0]
     correction = math.sqrt((count - steps) * (count - steps + 1)) / count
     statistic = correction * float(differences.mean()) / math.sqrt(variance / count)

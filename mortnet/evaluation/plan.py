@@ -32,8 +32,8 @@ class TuningPlan:
     blocks: list[Block]
     cv: dict[str, Any]
     search: dict[str, Any]
-    #: The plan of each population that has enough years. The other fields are those of the one that ends
-    #: last.
+    #: The plan of each population that has enough years. The other fields come from the population whose
+    #: data end last.
     parts: Mapping[Label, "TuningPlan"] = field(default_factory=dict)
 
 

@@ -59,11 +59,13 @@ class Block:
 
 
 def blocks(data: MortalityData, horizon: int, every_length: bool) -> list[Block]:
-    """Return every block of `horizon` years, and perhaps of fewer, with data before it and in its last
-    year."""
+    """Return every block of `horizon` years that has data before it and in its last year.
+
+    With `every_length`, the shorter blocks are included too.
+    """
     steps = data.axes.steps(horizon)
     present = years_with_data(data)
-    # By cause, as each needs its own years to be fitted to.
+    # The cumulative number of years with data [cause, year + 1]. Each cause needs enough years to be fitted.
     known = np.pad((~data.missing).any(axis=1).cumsum(axis=1), ((0, 0), (1, 0)))
     result = []
     for length in range(1 if every_length else steps, steps + 1):

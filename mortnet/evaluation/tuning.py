@@ -45,7 +45,7 @@ class Tuning:
         score: The chosen settings' mean error over the folds, by `cv.metric`. Under `cv=block` it is the mean
             square.
         seconds: The time that it took.
-        notices: What there is to warn of, as data.
+        notices: The warnings, as `Notice` objects.
         cv: How the score was measured, as `best.yaml` records it.
     """
 
@@ -110,7 +110,7 @@ def tune(
         search: A config of `conf/search`: `coarse_to_fine`, or `published` for the whole grid.
         jump_off: The jump-off with which candidates are scored.
 
-    The other arguments are those of `mortnet.fit`. With a `reference`, the settings are chosen on that.
+    The other arguments are those of `mortnet.fit`. With a `reference`, the reference is scored.
     Several populations get the same settings, by the mean of their scores.
     """
     model = clone(model)

@@ -16,7 +16,7 @@ from mortnet.errors import MortnetError
 # The loss has levelled off when this many evaluations lower it by less than this share.
 _PATIENCE = 100
 _MIN_DECREASE = 1e-11
-# It must then be this near its least, or else the optimiser is only jumping about.
+# The loss must then be within this share of its minimum so far, or else the optimiser is oscillating.
 _NEAR = 1e-4
 
 
@@ -52,9 +52,9 @@ class Convergence(Callback):
         if not self._stalled:
             self._least = loss
         has_plateaued = self._stalled >= _PATIENCE and loss - self._least <= _NEAR * abs(loss)
-        # An optimiser that has searched along a line, and ends where it was, has nowhere to go.
-        searched = loss == self._last and _searches(trainer)
-        self.reached = has_plateaued or searched
+        # A line search that leaves the loss unchanged cannot make further progress.
+        is_stuck = loss == self._last and _has_line_search(trainer)
+        self.reached = has_plateaued or is_stuck
         self._last = loss
         plan.evaluations = 0
         trainer.should_stop |= self.reached
@@ -74,7 +74,7 @@ class Convergence(Callback):
         vars(self).update(state_dict)
 
 
-def _searches(trainer: Trainer) -> bool:
+def _has_line_search(trainer: Trainer) -> bool:
     return bool(trainer.optimizers[0].defaults.get("line_search_fn"))
 
 

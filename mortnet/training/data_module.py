@@ -39,5 +39,5 @@ class TableDataModule(LightningDataModule):
 
 
 def _loader(batches: list[Batch]) -> DataLoader[Batch]:
-    # With a generator of its own, it takes no random numbers from the model.
+    # With its own generator, the loader does not consume the model's random numbers.
     return DataLoader(batches, batch_size=None, generator=torch.Generator())  # type: ignore[arg-type]

@@ -36,7 +36,7 @@ def across_devices(arguments: Mapping[str, Any]) -> dict[str, Any]:
     launched = launched_ranks(arguments) is not None
     plugins = plugins if isinstance(plugins, list) else [plugins]
     if launched and not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
-        # A requeue is the business of whoever submitted the job.
+        # Requeuing is left to the launcher that submitted the job.
         elastic = TorchElasticEnvironment() if TorchElasticEnvironment.detect() else None
         plugins = [*plugins, elastic or SLURMEnvironment(auto_requeue=False)]
     strategy = arguments.get("strategy", "auto")

@@ -1,4 +1,4 @@
-"""The error of a forecast of the held-out years, and that of a simple trend to set it against."""
+"""The error of a forecast of the held-out years, and the error of a simple trend for comparison."""
 
 from torch import Tensor
 
@@ -6,7 +6,7 @@ from mortnet.core.batch import Batch
 
 # The simple trend is fitted to this many years.
 _TREND_YEARS = 20
-# The log rates of float32 are no more exact than the root of this.
+# The squared rounding error of a log rate in float32.
 _ROUNDING = 1e-12
 
 

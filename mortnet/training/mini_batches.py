@@ -23,7 +23,7 @@ from mortnet.training.data_module import TableDataModule
 from mortnet.training.logging import take_logged
 from mortnet.training.plans import GradientPlan, seed_generators
 
-# The loss has levelled off if its means over the last two of these parts of the epochs are alike.
+# The epochs are divided into this many parts. The loss has levelled off if the last two have similar means.
 _PARTS = 5
 
 
@@ -54,7 +54,7 @@ class MiniBatchDataModule(TableDataModule):
 @dataclass(frozen=True)
 class _Step:
     batch: Batch
-    #: The weight of this process's mean loss, which makes the mean over the processes that over all rows.
+    #: The weight of this process's mean loss, so that the mean over the processes equals that over all rows.
     weight: float
 
 

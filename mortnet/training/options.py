@@ -1,4 +1,4 @@
-"""Where and how fits are run. Lightning takes seconds to import, so it waits until one is."""
+"""Where and how fits are run. This module does not import Lightning, which takes seconds."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

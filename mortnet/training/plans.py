@@ -60,9 +60,9 @@ class GradientPlan(TrainingPlan):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        #: How often the loss was worked out. An optimiser with a line search asks many times in a step.
+        #: The number of evaluations of the loss. A line search makes many in one step.
         self.evaluations = 0
-        #: While this holds, the parameters may be those of a trial.
+        #: Whether a step is under way, in which case the parameters may be trial values of a line search.
         self.mid_step = False
         #: The squared error of the log rates in the held-out years, when they were last forecast.
         self.held_out_error: Tensor | None = None
@@ -151,7 +151,7 @@ class SolverPlan(TrainingPlan):
     """Manual optimisation: a step runs the solver up to its next report. The whole fit is one epoch."""
 
     def __init__(self, model: Model, start: Callable[[Mapping[str, Tensor]], Solver[Any]]) -> None:
-        """Wrap a model's solver. `start` makes the solver, from any snapshot that it is to go on from."""
+        """Wrap a model's solver. `start` makes the solver, from any snapshot to resume."""
         super().__init__(model)
         self.automatic_optimization = False
         self._start = start
@@ -172,7 +172,7 @@ class SolverPlan(TrainingPlan):
         return cast(Model, self._modules["model"])
 
     def _update_model(self) -> None:
-        """Make the estimate. That is done only on request, and it serves until the solver has another."""
+        """Build the model for the solver's latest estimate, unless that has been done already."""
         estimate = self._estimate
         self._estimate = None
         # A model that is made of others also passes on their reports.
@@ -190,7 +190,7 @@ class SolverPlan(TrainingPlan):
 
     @contextmanager
     def without_estimate(self) -> Iterator[None]:
-        """Hold the model as the solver has it within this context, which is what a resumed fit loads."""
+        """Replace the current estimate by the solver's own model, whose state a resumed fit loads."""
         current = self._estimate, self._modules["model"]
         self._estimate = None
         self._modules["model"] = self._given[0]

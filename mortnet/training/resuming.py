@@ -1,4 +1,4 @@
-"""What a run that was killed goes on from: Lightning's checkpoints of its fits, and its finished batches."""
+"""The state from which a killed run resumes: Lightning's checkpoints, and the scores of finished batches."""
 
 import json
 import time
@@ -60,7 +60,7 @@ class Resuming(Callback):
 
     def on_exception(self, trainer: Trainer, plan: Any, exception: BaseException) -> None:
         is_user_error = isinstance(exception, MortnetError)
-        # Between mini-batches is no place to go on from.
+        # Training on mini-batches can resume only at the end of an epoch.
         if type(plan) is GradientPlan and plan.progress and not (plan.mid_step or is_user_error):
             self._save(trainer)
 
@@ -85,7 +85,7 @@ class Resuming(Callback):
 
 
 class ResumeFolder:
-    """A file for each fit of a run. It is named by all that the fit depends on, so no other reads it."""
+    """A file for each fit of a run, named by a digest of all its inputs, so that no other fit reads it."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder

@@ -115,14 +115,15 @@ class Runner:
         if self._curves:
             name = f"search {model.name} to {data.years[-1]}"
             self._searches[name] += 1
-            name += f" no. {self._searches[name]}" * (self._searches[name] > 1)
+            if self._searches[name] > 1:
+                name += f" no. {self._searches[name]}"
             self._search = SearchRuns(self._curves.folder / safe_name(name), model.name, keys, fold_name)
         try:
             yield self._search
         finally:
             self._search = None
 
-    def _own_run(
+    def _search_run(
         self, model: Model, variants: Variants, tables: Sequence[Table], *, is_batch: bool
     ) -> AbstractContextManager[None]:
         """Return the context in which these fits log to their run of a search.
@@ -148,13 +149,11 @@ class Runner:
         if isinstance(model, JointModel):
             raise MortnetError(several_needed(model.name))
         if solves_batches(model):
-            with self._own_run(model, variants, windows.data, is_batch=True):
+            with self._search_run(model, variants, windows.data, is_batch=True):
                 plan = self._solve(
                     model, lambda run: solved(model, windows, variants, run), windows, seed, variants
                 )
-            if not plan.finished:
-                raise MortnetError(f"a callback stopped {model.name} before its solver had a fit")
-            return plan.release().to(_CPU)
+            return _solver_result(plan, model).to(_CPU)
         models = [
             self._train_on_table(model.cloned(**changes), data, seed)
             for changes, data in product(variants, windows.data)
@@ -168,9 +167,7 @@ class Runner:
     def updated_forecasts(self, model: Model, windows: Windows, steps: int, seed: int) -> Tensor | None:
         """Return a fitted model's forecasts after each window's one more year, if it needs no refit."""
         plan = self._solve(model.cloned(), partial(model._updated_forecasts, windows, steps), windows, seed)
-        if not plan.finished:
-            raise MortnetError(f"a callback stopped {model.name} before its solver had a fit")
-        forecasts = plan.release()
+        forecasts = _solver_result(plan, model)
         return None if forecasts is None else forecasts.to(_CPU)
 
     def _bootstrap(self, model: Model, data: MortalityData, seed: int) -> None:
@@ -208,7 +205,7 @@ class Runner:
         if isinstance(fits, Stack):
             if (refit := fits.model.for_horizon(steps)) is None:
                 return fits
-            with self._own_run(refit, fits.variants, windows.data, is_batch=True):
+            with self._search_run(refit, fits.variants, windows.data, is_batch=True):
                 return self.train(refit, windows, seed)
         models = []
         for model, data in zip(fits.models, fits.data, strict=True):
@@ -222,7 +219,7 @@ class Runner:
 
     def _train_on_table(self, model: _Model, data: MortalityData | Populations, seed: int) -> _Model:
         """Fit a model in place."""
-        with self._own_run(model, [{}], [data], is_batch=False):
+        with self._search_run(model, [{}], [data], is_batch=False):
             return self._train_in_place(model, data, seed)
 
     def _train_in_place(self, model: _Model, data: MortalityData | Populations, seed: int) -> _Model:
@@ -388,11 +385,11 @@ class Runner:
     ) -> Any:
         """Run a plan, and return its Trainer.
 
-        If `windows` are given, the fit can be resumed, and they and `how` tell it from other fits.
+        If `windows` are given, the fit can be resumed. Its saved state is identified by them and by `how`.
         """
         resuming = None
         if self._folder and windows:
-            # One origin's trial has the training years of an earlier origin's whole fit.
+            # A fit with held-out years can have the same training years as an earlier origin's whole fit.
             held_out = [batch.windows for batch in tables.validation] if tables else []
             resuming = self._folder.callback(
                 plan.model, [windows, *held_out], *how, _result_arguments(arguments)
@@ -403,6 +400,13 @@ class Runner:
         chosen = arguments | {"callbacks": callbacks, "logger": self._loggers or arguments.get("logger")}
         with _naming_breakdowns(plan.model):
             return run(plan, chosen, tables, resuming.earlier() if resuming else None)
+
+
+def _solver_result(plan: SolverPlan, model: Model) -> Any:
+    """Return the result of the model's solver, and refuse a solver that a callback stopped before its end."""
+    if not plan.finished:
+        raise MortnetError(f"a callback stopped {model.name} before its solver had a fit")
+    return plan.release()
 
 
 def _result_arguments(arguments: Mapping[str, Any]) -> list[tuple[str, Any]]:

@@ -32,7 +32,7 @@ from mortnet.training.plans import SolverPlan, TrainingPlan
 
 #: mortnet's own training arguments, beside those of the Trainer.
 OWN_KEYS = ("validation_years", "patience", "batch_size", "tolerance")
-#: The arguments that mean something to a solver too.
+#: The arguments that also apply to a solver.
 SOLVER_KEYS = (
     *("accelerator", "devices", "strategy", "callbacks", "logger", "default_root_dir", "log_every_n_steps"),
     *("enable_checkpointing", "enable_progress_bar", "enable_model_summary", "profiler", "deterministic"),

@@ -28,7 +28,7 @@ def aligned(experience: MortalityData, reference: MortalityData) -> tuple[Mortal
     fits = np.array(
         [group in groups for group in zip(experience.axes.ages, experience.axes.age_widths, strict=True)]
     )
-    # An open group holds ages that the other keeps apart, and ages beyond the reference's have no rate there.
+    # An open group, or an age outside the reference's range, need not match a group of the reference.
     beyond = (
         np.isinf(experience.age_widths) | (experience.ages < own.ages[0]) | (experience.ages >= own.ages[-1])
     )
@@ -82,7 +82,7 @@ def own_extent(experience: MortalityData) -> MortalityData:
 def _with_single_last_age(experience: MortalityData, reference: MortalityData) -> MortalityData:
     """Close a last age that was only assumed to be open, if it is just that of the scheme's oldest member.
 
-    It is if it lies beyond 100, where few tables close, or holds no more lives than the age before it.
+    That is assumed if the age is over 100, or if it has no more exposure than the age before it.
     """
     axes = experience.axes
     last = experience.axes.ages[-1]

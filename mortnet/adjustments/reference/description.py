@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mortnet.adjustments.reference.rating_description import RatingDescription
+from mortnet.adjustments.reference.rating_description import NORMAL_95, RatingDescription
 from mortnet.adjustments.reference.ratio import Ratio
 from mortnet.core.description import Description, Factor
 from mortnet.data.axes import Floats
@@ -18,7 +18,6 @@ from mortnet.notices import Notice
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NORMAL_95 = 1.96
 # Deaths from this age on look unreported if their ratio is clearly under this share of the younger ages'.
 _TOP_AGE = 90
 _LOW_SHARE = 0.8
@@ -52,7 +51,7 @@ class ExperienceDescription(Description):
         )
         cells = cells[cells["actual"].notna() & (cells["expected"] > 0)].reset_index(drop=True)
         last = data.years[years_with_data(data)][-1:]
-        error = _NORMAL_95 * model.covariance_root.norm(dim=2, keepdim=True)
+        error = NORMAL_95 * model.covariance_root.norm(dim=2, keepdim=True)
         ends = {
             name: (model.by_age[..., None] + side * error).exp().numpy()
             for name, side in (("ratio", 0), ("lower", -1), ("upper", 1))
@@ -132,7 +131,7 @@ def _top_age_warnings(data: MortalityData, actual: Floats, expected: Floats) -> 
     # Ratios above 1 usually fall towards it with age.
     usual = min(1.0, actual[~old].sum() / expected[~old].sum())
     fewest = _LOW_SHARE * usual * expected[old].sum()
-    if actual[old].sum() >= fewest - _NORMAL_95 * np.sqrt(fewest):
+    if actual[old].sum() >= fewest - NORMAL_95 * np.sqrt(fewest):
         return []
     text = (
         f"from age {_TOP_AGE} the deaths are only {actual[old].sum() / expected[old].sum():.0%} of those "

@@ -33,6 +33,8 @@ class Posterior(NamedTuple):
 
 @dataclass(frozen=True)
 class Counts:
+    """The actual and expected deaths of each group of members, with the design of the rating factors."""
+
     deaths: Tensor  # [group, age, year]
     expected: Tensor  # [group, age, year]
     #: Ones [group, level] where a group has a level of a rating factor.
@@ -96,7 +98,8 @@ class Counts:
 
     def _precision_root(self, prior: Tensor, fitted: Tensor) -> Tensor:
         """Return the Cholesky factor of the weights' precision, at these fitted deaths."""
-        powers, membership = self._powers, self.membership
+        powers = self._powers
+        membership = self.membership
         cells = fitted.sum(0)
         by_age = fitted.sum(2)
         with_age = (powers[:, None] * (membership.T @ by_age)).flatten(0, 1)

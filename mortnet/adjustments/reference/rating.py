@@ -27,7 +27,8 @@ CATEGORY_SDS = (0.02, 0.05, 0.1, 0.2, 0.4)
 # The curve in the size, as a share of the line, and its length scale in standard deviations of the log.
 _CURVE_SHARE = 0.6
 _LENGTH_SCALE = 2.0
-# Effects usually narrow with age: c is expected to be this share of b, give or take that of b's spread.
+# Effects usually narrow with age. The prior mean of c is `_NARROWING` times b, and its standard deviation
+# around that mean is `_NARROWING_SD` times that of b.
 _NARROWING = -0.2
 _NARROWING_SD = 0.6
 _PIVOT_AGE = 75.0
@@ -63,7 +64,7 @@ class Rating:
 def split_by_group(whole: Counts, cells: RatingCells, axes: Axes) -> Counts:
     """Share the counts [1, age, year] out among the groups, as the members' own deaths and exposures are.
 
-    So gradients, cuts and hidden years reach the groups through the table's cells. `axes` label those.
+    Gradients, cuts and hidden years thus reach the groups through the table's cells, labelled by `axes`.
     """
     shape = len(cells.levels), len(axes.ages), len(axes.years)
     limits.POPULATION_CELLS.check(math.prod(shape), "the rating factors make", "use fewer factors or bands")
@@ -87,8 +88,7 @@ def split_by_group(whole: Counts, cells: RatingCells, axes: Axes) -> Counts:
 
 
 def unit_priors(cells: RatingCells, like: Tensor) -> list[Tensor]:
-    """Return, for each factor, a root [level, weight] of the prior covariance of b at a standard deviation
-    of 1.
+    """Return each factor's root [level, weight] of the prior covariance of b, at unit standard deviation.
 
     The effects have a mean of zero over the exposure, so they leave the experience's level to f.
     """
@@ -144,13 +144,15 @@ def rated_posterior(counts: Counts, cells: RatingCells, prior_at: PriorMaker) ->
 def _averaged(counts: Counts, found: Sequence[Posterior]) -> tuple[Tensor, Tensor]:
     """Return the mean and a root of the covariance of a mixture of posteriors, weighted by their evidence."""
     modes = [counts.mode(each) for each in found]
-    chance = torch.stack([counts.evidence(each.prior, mode) for each, mode in zip(found, modes, strict=True)])
-    chance = chance.softmax(0)
+    probability = torch.stack(
+        [counts.evidence(each.prior, mode) for each, mode in zip(found, modes, strict=True)]
+    )
+    probability = probability.softmax(0)
     means = torch.stack([each.prior @ mode for each, mode in zip(found, modes, strict=True)])
-    mean = chance @ means
+    mean = probability @ means
     roots = [
         own.sqrt() * torch.cat([each.root, offset[:, None]], 1)
-        for each, own, offset in zip(found, chance.detach(), (means - mean).detach(), strict=True)
+        for each, own, offset in zip(found, probability.detach(), (means - mean).detach(), strict=True)
     ]
     return mean, torch.cat(roots, 1)
 

@@ -15,17 +15,23 @@ from mortnet.notices import Notice
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NORMAL_95 = 1.96
+#: The half-width of a normal 95% interval, in standard deviations.
+NORMAL_95 = 1.96
 _AGES = (65, 75, 85)
-_USUAL_AGE = 75
+#: The age at which the notes and charts give the effect of a factor.
+USUAL_AGE = 75
+#: A chart shows the observed ratio of a level only if at least this many deaths are expected.
+FEWEST_EXPECTED = 10
 # The sizes that a summary names are those below and above which this share of the deaths is expected.
 _TAIL = 0.1
 _MOST_NAMED = 6
 
 
 class RatingDescription:
+    """The table, notes and plots of an experience's rating factors."""
+
     def __init__(self, ratio: Ratio, cells: RatingCells, axes: Axes, rates: Floats) -> None:
-        """`rates` [age, year] are the experience's own fitted ones on these axes, and NaN in unused cells."""
+        """Describe the factors, given the experience's fitted `rates` [age, year], NaN in unused cells."""
         self._ratio = ratio
         self._cells = cells
         is_inside = np.isin(cells.age, axes.ages) & np.isin(cells.year, axes.years)
@@ -66,7 +72,7 @@ class RatingDescription:
         for age in _AGES:
             term = age_term(torch.tensor(age + 0.5, dtype=torch.float64, device="cpu")).item()
             effect = self._effects[0] + term * self._effects[1]
-            margin = _NORMAL_95 * np.linalg.norm(root[0] + term * root[1], axis=1)
+            margin = NORMAL_95 * np.linalg.norm(root[0] + term * root[1], axis=1)
             ends = {
                 name: np.exp(effect + side * margin)
                 for name, side in (("ratio", 0), ("lower", -1), ("upper", 1))
@@ -83,7 +89,7 @@ class RatingDescription:
             elif len(rows) > _MOST_NAMED:
                 rows = rows.loc[[rows["ratio"].idxmin(), rows["ratio"].idxmax()]]
             ratios = ", ".join(f"{row['ratio']:.0%} for {row['level']}" for row in rows.to_dict("records"))
-            text = f"by {factor.name}, mortality at {_USUAL_AGE} against the whole is {ratios}"
+            text = f"by {factor.name}, mortality at {USUAL_AGE} against the whole is {ratios}"
             notes.append(("rating", Notice("rating", text, topic=f"rating by {factor.name}")))
         return notes
 
@@ -105,9 +111,9 @@ class RatingDescription:
                 panel.set_xticks(
                     places, [*map(plain, rows["level"])], rotation=90 * (len(rows) > _MOST_NAMED)
                 )
-            is_shown = (rows["expected"] >= 10).to_numpy()
+            is_shown = (rows["expected"] >= FEWEST_EXPECTED).to_numpy()
             panel.plot(places[is_shown], (rows["actual"] / rows["expected"])[is_shown], ".", color="0.3")
-            panel.set(xlabel=plain(factor.name), ylabel=f"Share of the whole's rate, at {_USUAL_AGE}")
+            panel.set(xlabel=plain(factor.name), ylabel=f"Share of the whole's rate, at {USUAL_AGE}")
             charts[f"Rating factor: {factor.name}"] = figure
         return charts
 
@@ -118,7 +124,7 @@ class RatingDescription:
 
     def _at_usual_age(self) -> list[tuple[RatingFactor, pd.DataFrame]]:
         table = self.table()
-        table = table[table["age"] == _USUAL_AGE]
+        table = table[table["age"] == USUAL_AGE]
         return [(factor, table[table["factor"] == factor.name]) for factor in self._cells.factors]
 
 

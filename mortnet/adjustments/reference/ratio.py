@@ -3,8 +3,8 @@
     deaths(x, t) ~ Poisson(exposure(x, t) reference(x, t) exp(f(x) + g(t)))
 
 f is a level and a curve that is smooth over age, and g a random walk that is zero in the last year of the
-experience. Both have normal priors, so each departs from the plain ratio only as far as the deaths bear out.
-How rough each is, is chosen by the marginal likelihood. Each cause has its own. Any rating factors are
+experience. Both have normal priors, so each departs from the plain ratio only as far as the deaths support.
+The marginal likelihood chooses their roughness. Each cause has its own f and g. Any rating factors are
 estimated together with f and g, and then give each member's hazard as a multiple of the experience's.
 """
 
@@ -35,7 +35,7 @@ _CURVE_SDS = (0.03, 0.08, 0.2, 0.4)
 _WALK_SDS = (0.0, 0.01, 0.025)
 # The length scale of the curve, in years of age.
 _LENGTH_SCALE = 30.0
-# A rougher prior must raise the log of the marginal likelihood by this much for each rung.
+# A rougher prior must raise the log of the marginal likelihood by this much for each step in those lists.
 _ROUGHNESS_PENALTY = 0.5
 
 
@@ -116,7 +116,7 @@ class Ratio(torch.nn.Module):
         """Yield errors [cause, age, path] of the log ratio, for each period after the first `periods`."""
         root = self.covariance_root.to(device)
         volatility = self.volatility.to(device)[:, None, None]
-        normal = partial(_mirrored_normals, root, generator, paths)
+        normal = partial(_antithetic_normals, root, generator, paths)
         unseen = periods - 1 - int(self.calendar[2])
         error = root @ normal(root.shape[2]) + unseen**0.5 * volatility * normal(1)
         while True:
@@ -127,10 +127,10 @@ class Ratio(torch.nn.Module):
         """Return the errors [2, level, path] of the rating factors, on the draws of `errors`."""
         assert self.rating_root is not None
         root = self.covariance_root.to(device)
-        return self.rating_root @ _mirrored_normals(root, generator, paths, root.shape[2])[0].cpu()
+        return self.rating_root @ _antithetic_normals(root, generator, paths, root.shape[2])[0].cpu()
 
 
-def _mirrored_normals(root: Tensor, generator: torch.Generator, paths: int, draws: int) -> Tensor:
+def _antithetic_normals(root: Tensor, generator: torch.Generator, paths: int, draws: int) -> Tensor:
     """Draw standard normals [cause, draw, path], the second half of the paths with the opposite sign."""
     half = standard_normal(root, generator, len(root), draws, (paths + 1) // 2)
     return torch.cat([half, -half], 2)[..., :paths]
@@ -161,10 +161,10 @@ def _fit_cause(counts: Counts, position: Tensor, step: int, cells: RatingCells |
 
     widest = [] if cells is None else rating.widest_sds(cells.factors)
     candidates = []
-    for (curve_rung, curve), (walk_rung, walk) in product(enumerate(_CURVE_SDS), enumerate(_WALK_SDS)):
+    for (curve_index, curve), (walk_index, walk) in product(enumerate(_CURVE_SDS), enumerate(_WALK_SDS)):
         found = counts.laplace(prior_at(curve, walk, widest))
         candidates.append(
-            (found.evidence - _ROUGHNESS_PENALTY * (curve_rung + walk_rung), found, curve, walk)
+            (found.evidence - _ROUGHNESS_PENALTY * (curve_index + walk_index), found, curve, walk)
         )
     _, found, curve, walk = max(candidates, key=lambda each: each[0])
     if cells is None:

@@ -1,4 +1,4 @@
-"""Which years are shocks, how their excess fades, and how often more may come. Nothing here imports torch."""
+"""How a shock's excess fades, and how often future shocks come. Nothing here imports torch."""
 
 import math
 from collections.abc import Mapping

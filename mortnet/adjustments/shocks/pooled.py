@@ -1,4 +1,4 @@
-"""The shock terms of a joint fit. A small population cannot tell a shock from chance, and has its pool's."""
+"""The shock terms of a joint fit. A small population has too few deaths for its own, and uses its pool's."""
 
 from collections.abc import Callable, Sequence
 
@@ -87,13 +87,14 @@ def _terms(
     terms: list[ShockTerm | None] = [None] * (len(data) + len(groups))
     for number, (group, pool) in enumerate(zip(groups, group_pools(data), strict=True)):
         members = [data.members[at] for at in group]
-        whole = terms[len(data) + number] = own_term(len(data) + number, pool)
-        departures = None if whole is None else _departures(members, pool, whole)
+        pool_term = own_term(len(data) + number, pool)
+        terms[len(data) + number] = pool_term
+        departures = None if pool_term is None else _departures(members, pool, pool_term)
         for row, (at, member) in enumerate(zip(group, members, strict=True)):
             if yearly_deaths(member) >= ENOUGH_DEATHS:
                 terms[at] = own_term(at, member)
-            elif whole is not None and departures is not None:
-                terms[at] = _borrowed(whole, pool, member, *departures[:, row])
+            elif pool_term is not None and departures is not None:
+                terms[at] = _borrowed(pool_term, pool, member, *departures[:, row])
     return terms
 
 
@@ -101,7 +102,7 @@ def _departures(members: Sequence[MortalityData], pool: MortalityData, term: Sho
     """Return two tensors [population, year], stacked, for the years in which the pool has an excess.
 
     The first is the log of each population's usual ratio to the pool. The second is the part of its departure
-    from that ratio which its deaths bear out.
+    from that ratio which its deaths support.
     """
     deaths, exposure = counts_on(members, pool.axes)
     actual = deaths.sum((1, 2))
@@ -116,8 +117,8 @@ def _departures(members: Sequence[MortalityData], pool: MortalityData, term: Sho
         usual = before / (expected[:, baseline].sum(1) + 1)
         gap = ((actual[:, year] + 1) / (usual * expected[:, year] + 1)).log()
         sampling_variance = 1 / (usual * expected[:, year] + 1) + 1 / before
-        dead = pool_deaths[..., year]
-        size = (dead.sum() / (dead * (-excess[..., year]).exp()).sum()).log()
+        year_deaths = pool_deaths[..., year]
+        size = (year_deaths.sum() / (year_deaths * (-excess[..., year]).exp()).sum()).log()
         weight = 1 / (sampling_variance + size**2)
         spread = (weight * (gap**2 - sampling_variance)).sum() / weight.sum()
         between_variance = spread.maximum((_LEAST_SPREAD * size) ** 2)

@@ -29,23 +29,24 @@ from mortnet.nn.kalman import Shocks, kalman_filter
 from mortnet.trend.defaults import LONG_RUN_RATE, SHOCK_DAMPING
 from mortnet.trend.dynamics import first_state, trend_dynamics
 
-# The filter begins this many periods before a shock, and looks for what is left of it this many years after.
+# The filter begins this many periods before a shock.
 _BURN_IN = 40
+# An excess is estimated for this many years after a shock.
 _AFTERMATH = 5
 # The share of an excess that is common to all ages, and the length scale over age of the rest.
 _COMMON_SHARE = 0.6
 _LENGTH_SCALE = 30.0
 # The length scale over which neighbouring ages show that an age is off its trend.
 _NEARBY = 3.0
-# What an excess has beyond this, in log rates, fades as a number of deaths. On the log scale a cause that is
-# a thousand times its trend would be all but gone in a year.
+# The part of an excess above this, in log rates, fades as a number of deaths. On the log scale, a cause that
+# is a thousand times its trend would almost vanish in a year.
 _LARGE = 0.5
-# Between these, a trend comes to be so small a part of the rate that its own level hardly matters or shows.
+# As an excess grows between these log rates, the trend becomes too small a part of the rate to be estimated.
 _DWARFED = (1.5, 3.0)
-# Fewer deaths than this, left after an excess that dwarfs them, are none.
+# If fewer deaths than this remain after such an excess is removed, they are set to zero.
 _NO_DEATH = 0.05
-# With a half-life of this many years, nothing outlasts a period.
-_NO_TIME = 1e-6
+# A half-life of zero is replaced by this many years, to avoid a division by zero.
+_SHORTEST_HALF_LIFE = 1e-6
 
 
 class ShockTerm(torch.nn.Module):
@@ -124,7 +125,7 @@ class ShockTerm(torch.nn.Module):
         half_life, lasting = self.assumptions[:2]
         period = ((torch.as_tensor(years, device=self.excess.device) - first) // step).long()
         ahead = step * (period - last).clamp(min=0).to(self.excess)
-        transient = 0.5 ** (ahead / half_life.clamp(min=_NO_TIME))
+        transient = 0.5 ** (ahead / half_life.clamp(min=_SHORTEST_HALF_LIFE))
         excess = self.excess[..., period.clamp(0, last)] * (period >= 0)
         beyond = (excess - _LARGE).clamp(min=0)
         deaths = lasting * beyond + (((1 - lasting) * beyond).expm1() * transient).log1p()
@@ -231,9 +232,8 @@ def _excess(data: MortalityData, shock_years: np.ndarray) -> tuple[Tensor, Tenso
     nearby = matern(positions(middle), _NEARBY)
     dynamics = trend_dynamics(middle, step, SHOCK_DAMPING, middle.new_ones(1), assumed=True, cohorts=True)
     is_filtered = np.convolve(has_excess, np.ones(_BURN_IN + 1))[_BURN_IN:] > 0
-    for first, stop in (
-        np.flatnonzero(np.diff(is_filtered, prepend=False, append=False)).reshape(-1, 2).tolist()
-    ):
+    spans = np.flatnonzero(np.diff(is_filtered, prepend=False, append=False)).reshape(-1, 2)
+    for first, stop in spans.tolist():
         shocks = Shocks(
             shock_years[first:stop].tolist(), has_excess[first:stop].tolist(), correlation, nearby
         )

@@ -23,8 +23,8 @@ PANDEMIC = (2020, 2021, 2022)
 
 #: Among several populations, one with this many deaths a year can tell a shock of its own from chance.
 ENOUGH_DEATHS = 5000
-# A shock begins with this excess in log rates, and this many standard errors; or with two years that
-# have it on average, at fewer of them.
+# A shock begins with an excess of `_LEAST_EXCESS` in log rates. It must be `_ONE_YEAR` standard errors in one
+# year, or `_TWO_YEARS` standard errors in the mean of two years.
 _LEAST_EXCESS = 0.07
 _ONE_YEAR = 4.0
 _TWO_YEARS = 2.5
@@ -37,9 +37,8 @@ _LONGEST_IN_BAND = 3
 _LEAST_RISE = 0.7
 # The share of a band's rise that one age may have.
 _MOST_AT_ONE_AGE = 0.75
-# It is over when its excess is under this share of its peak. One that is not, within this many years, is a
-# new level or a turn of the trend. So is one that the data end in, if it has stayed on a plateau near its
-# peak.
+# A shock ends when its excess is under `_END_SHARE` of its peak. A jump that lasts more than `_LONGEST` years
+# is a new level or a change of trend. So is a jump at the end of the data that has stayed near its peak.
 _END_SHARE = 1 / 3
 _LONGEST = 7
 _PLATEAU_SHARE = 0.75
@@ -134,7 +133,7 @@ def _pandemic_periods(data: MortalityData) -> Mask:
 
 
 def episodes(data: MortalityData) -> list[Episode]:
-    """Return the shocks that the data show unaided."""
+    """Return the shocks that are detected in the data, without assuming any in the years of the pandemic."""
     found = _jumps(data)[0]
     for episode in sorted(_in_bands(data), key=lambda episode: -episode.peak):
         if not any({*episode.years} & {*other.years} for other in found):
@@ -156,10 +155,10 @@ def _in_bands(data: MortalityData) -> list[Episode]:
 
 
 def _in_band(band: MortalityData) -> list[Episode]:
-    """Return a band's shocks. One that shows at a single age is more likely a typing error, and is none."""
+    """Return a band's shocks. A jump at a single age is ignored, as it is more likely a typing error."""
     _, index, sampling_error = _mortality_index(band)
     rises = index - np.minimum.reduce([np.pad(index, (lag, 0), "edge")[: len(index)] for lag in (1, 2, 3)])
-    # This spares most bands the search, year by year.
+    # Most bands have no large rise, and need not be searched year by year.
     if not (rises > _LEAST_RISE * np.maximum(_LEAST_BAND_EXCESS, _TWO_YEARS * sampling_error)).any():
         return []
     shocks = []
@@ -184,9 +183,8 @@ def _jumps(data: MortalityData, least: float = _LEAST_EXCESS) -> tuple[list[Epis
     level_shifts = []
     while at < len(years):
         ahead = slice(at, at + _LONGEST + 1)
-        excess = index[ahead] - _trend(
-            years[baseline_years[-_TREND_YEARS:]], index[baseline_years[-_TREND_YEARS:]], years[ahead]
-        )
+        baseline = baseline_years[-_TREND_YEARS:]
+        excess = index[ahead] - _trend(years[baseline], index[baseline], years[ahead])
         usual = (
             MEDIAN_TO_DEVIATION * np.median(errors[-_ERROR_YEARS:])
             if len(errors) >= _FEWEST_ERRORS
@@ -210,7 +208,7 @@ def _jumps(data: MortalityData, least: float = _LEAST_EXCESS) -> tuple[list[Epis
 
 
 def recent_episodes(data: MortalityData) -> list[Episode]:
-    """Return the shocks of the last few years that yearly data show unaided."""
+    """Return the shocks that are detected in the last few years of yearly data."""
     if data.year_step > 1 or not (present := data.years[years_with_data(data)]).size:
         return []
     recent = data.select(years=(int(present[-_ERROR_YEARS - _TREND_YEARS :][0]), int(present[-1])))
@@ -218,7 +216,7 @@ def recent_episodes(data: MortalityData) -> list[Episode]:
 
 
 def shock_warnings(data: MortalityData, is_shock: Mask | None = None) -> list[str]:
-    """Warn of a recent shock that is left in the trend. `is_shock` [year] marks the years that are not."""
+    """Warn of a recent shock that is left in the trend. `is_shock` [year] marks the treated years."""
     present = years_with_data(data)
     pandemic = _pandemic_periods(data)
     treated = set() if is_shock is None else set(data.years[is_shock].tolist())
@@ -281,7 +279,7 @@ def _mortality_index(data: MortalityData) -> tuple[Any, Floats, Floats]:
 
     Each year is set against the one before on the ages that both have, at the exposure of the later one.
     """
-    # A cause that is missing has no deaths yet, or is so in few cells.
+    # A missing cause counts as zero: either it has no deaths yet, or it is missing in only a few cells.
     total = np.where(data.missing.all(0), np.nan, np.nansum(data.rates, 0))
     kept = np.nansum(total, 0) > 0
     total = total[:, kept]
