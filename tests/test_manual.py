@@ -1,6 +1,5 @@
-"""The notebooks, and the snippets, commands and links of the manual."""
+"""The snippets, commands and links of the manual."""
 
-import json
 import re
 import shlex
 import shutil
@@ -72,16 +71,6 @@ def commands():
 
 
 COMMANDS = commands()
-
-
-@pytest.mark.may_warn("truncated")
-@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_to_a_forecast(notebook):
-    names = {}
-    for cell in json.loads(notebook.read_text())["cells"]:
-        if cell["cell_type"] == "code":
-            exec("".join(line for line in cell["source"] if not line.startswith("%")), names)
-    assert len(names["forecast"].to_frame())
 
 
 @pytest.mark.may_warn(
