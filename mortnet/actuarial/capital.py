@@ -11,14 +11,15 @@ from mortnet.data.axes import Floats
 #: Solvency II's factors on every q: for payments during life, and for a payment on death.
 LONGEVITY_STRESS = 0.8
 MORTALITY_STRESS = 1.15
-# The share of the draws that show the shape of the tail.
+# The share of the highest draws to which the exponential tail is fitted.
 _TAIL = 0.05
 
 
 def capital_frame(forecast: Tensor, refitted: Tensor, stressed: Tensor) -> pd.DataFrame:
-    """Return the capital as shares of the value, with a row for each column of the values [draw, n].
+    """Return the three measures of capital as shares of the value, with a row for each value.
 
-    The values are those on the paths of the `forecast`, on the forecasts of the refits, and under the stress.
+    Each argument holds values [draw, n]: on the paths of the `forecast`, on the forecasts of the refits, and
+    under the standard stress.
     """
     point, *paths = forecast.numpy()
     refits = refitted.numpy()[1:]
@@ -28,7 +29,7 @@ def capital_frame(forecast: Tensor, refitted: Tensor, stressed: Tensor) -> pd.Da
         "run_off": (np.quantile(on_paths, SOLVENCY, axis=0), point),
         "stress": (stressed[0].numpy(), point),
     }
-    # What is worth nothing needs no capital.
+    # A value of zero needs no capital, and must not be divided by.
     scale = {name: np.where(base > 0, base, 1) for name, (_, base) in amounts.items()}
     shares = {name: (high - base) / scale[name] for name, (high, base) in amounts.items()}
     sampled = {"one_year": refits, "run_off": on_paths}
@@ -47,8 +48,7 @@ def quantile_error(draws: Floats, probability: float) -> Floats:
 
 
 def harrell_davis(draws: Floats, probability: float) -> Floats:
-    """Return Harrell and Davis's (1982) quantile of [draw, ...]: a beta-weighted mean of the ordered
-    draws."""
+    """Return Harrell and Davis's (1982) quantile of [draw, ...], a beta-weighted mean of the sorted draws."""
     n = len(draws)
     below = betainc((n + 1) * probability, (n + 1) * (1 - probability), np.arange(n + 1) / n)
     return np.diff(below) @ np.sort(draws, 0)

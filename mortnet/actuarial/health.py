@@ -19,9 +19,9 @@ from mortnet.errors import MortnetError, listing, warn
 from mortnet.forecasting.point import with_total
 from mortnet.notices import Notice
 
-#: Returns what each death of a block counts for [draw, period, age].
+#: Returns the weight [draw, period, age] of each death in a block, such as the years of life that it loses.
 _Factor = Callable[[Block], Tensor]
-# Not even a closed scheme shrinks to this share of itself in a year.
+# Exposure that falls below this share of the year before covers part of a year. No scheme shrinks so fast.
 _PART_OF_YEAR = 0.85
 
 
@@ -45,20 +45,15 @@ def standardised(surface: Surface, standard: People, years: Span) -> Columns:
         and not np.isinf(rows["width"]).any()
     ):
         text = f"{standard.table.source} ends before the data do, so the deaths at older ages have no weight"
-        warn(
-            [
-                Notice(
-                    "standard_ages", text, "standard_table.open_age=true opens its last age", topic="old ages"
-                )
-            ]
-        )
+        advice = "standard_table.open_age=true opens its last age"
+        warn([Notice("standard_ages", text, advice, topic="old ages")])
     return _summed(surface, weights, "rate")
 
 
 def expected_deaths(surface: Surface, people: People | None, years: Span) -> Columns:
-    """Return the deaths expected among these people, or else among the data's own.
+    """Return the deaths expected among `people`, or among the data's own population if that is None.
 
-    The years are by default those that the people are given for.
+    The default years are those for which the people are given.
     """
     return _summed(surface, _person_years(surface, people, years), "deaths")
 
@@ -72,9 +67,9 @@ def years_of_life_lost(
 
 
 def mortality_ratio(surface: Surface, deaths: float, people: People, years: Span, level: float) -> Columns:
-    """Return the standardised mortality ratio of some people who had so many deaths in all these years.
+    """Return the standardised mortality ratio of `people`, who had `deaths` in all the `years` together.
 
-    Its interval is Poisson's exact one, averaged over any paths of the expected deaths.
+    The interval is the exact Poisson one, averaged over any paths of the expected deaths.
     """
     from scipy.optimize import brentq
     from scipy.special import gammainc, gammaincinv
@@ -132,7 +127,7 @@ def _person_years(
 
 
 def _own_people(surface: Surface, years: Span) -> dict[int, Floats]:
-    """Return the data's person-years [age] in each calendar year. After the last with any, they are held."""
+    """Return the data's person-years [age] in each calendar year. Later years repeat the last exposures."""
     data = surface.data
     chosen = surface.chosen(years)
     if data.exposure is None:
@@ -172,7 +167,7 @@ def _weights(surface: Surface, year: int) -> Floats | None:
 def _summed(
     surface: Surface, weights: Mapping[int, Floats], name: str, factor: _Factor | None = None
 ) -> Columns:
-    """Return the table of the `_sums`, with their intervals."""
+    """Return the results of `_sums` as a table, with their intervals."""
     causes = surface.data.axes.with_total().causes
     return joined_columns(
         [

@@ -23,18 +23,19 @@ from mortnet.forecasting.shifts import ShiftedProjection
 from mortnet.notices import Notice
 
 _DEFINITION = "1 - q(x, t) / q(x, t - 1), by age last birthday and calendar year"
-# A scale has converged when no rate is further than this from where it ends. Nobody lives through more years.
-_SETTLED = 1e-4
+# A scale has converged when every rate is this close to its final value.
+_CONVERGED = 1e-4
+# A longer scale is not needed, since nobody lives through more years.
 _LONGEST_SCALE = 120
-# A scale ends too early if its last year, repeated for this many, moves the rates by this share.
-_REPEATED = 30
-_DRIFT = 0.01
+# A scale ends too early if repeating its last year for this many years changes q by more than this share.
+_REPEATED_YEARS = 30
+_MOST_DRIFT = 0.01
 
 
 def improvements(surface: Surface, years: Span, kannisto: bool) -> Columns:
-    """Return the yearly fall in the probability of dying at single ages.
+    """Return the yearly improvement in the probability of dying at single ages.
 
-    The point forecast's is split into that of its `trend`, and the coming or fading of a `shock`.
+    The point forecast's improvement is split into a `trend`, and a `shock` that appears or fades.
     """
     whole = _improvements(surface, years, kannisto)
     trend = whole["improvement"]
@@ -44,7 +45,7 @@ def improvements(surface: Surface, years: Span, kannisto: bool) -> Columns:
 
 
 def shock_free(surface: Surface, last: int) -> Surface | None:
-    """Return the point forecast up to that year without the excess of any shock, or None if it has none."""
+    """Return the point forecast up to the year `last` without any shock, or None if it has no shock."""
     assert surface.projection is not None
     projection = surface.projection.extend(last)
     change = projection.moved_by(without_shock, surface.data.axes.years)
@@ -55,14 +56,16 @@ def shock_free(surface: Surface, last: int) -> Surface | None:
 
 
 def _improvements(surface: Surface, years: Span, kannisto: bool) -> Columns:
-    """Return the improvements. Between periods of several years, they are the yearly rates that add up."""
+    """Return the improvements. Between periods of several years, they are the equivalent yearly rates."""
     chosen = surface.chosen(years)
     ages = surface.grid(kannisto, single=True).ages
     step = surface.data.year_step
     if chosen[0] == surface.data.axes.years[0]:
         raise MortnetError(f"there is no improvement in {chosen[0]}, the first year of the data")
     each = pairwise(_yearly_q(surface, chosen, kannisto))
-    columns = [surface.banded("improvement", _fall(before, after, step)) for before, after in each]
+    columns = [
+        surface.banded("improvement", _yearly_improvement(before, after, step)) for before, after in each
+    ]
     return label_columns(year=chosen, age=ages) | joined_columns(columns)
 
 
@@ -70,7 +73,7 @@ def _yearly_q(surface: Surface, years: Sequence[int], kannisto: bool) -> Iterato
     """Yield the probabilities of dying [draw, single age] in the period before these years, and in each."""
     grid = surface.grid(kannisto)
     before = years[0] - surface.data.year_step
-    # Past rates are asked for apart, so that the forecast's own tables are those that other questions made.
+    # A past year is requested separately, so that the forecast years can use the cached life tables.
     parts = [[before], years] if before <= surface.data.axes.years[-1] else [[before, *years]]
     for part in parts:
         for _, rates, table in period_tables(surface, part, grid):
@@ -99,11 +102,11 @@ def scale_table(surface: Surface, years: Span, kannisto: bool) -> pd.DataFrame:
         return asked
     rates = whole.pivot(index="year", columns="age", values="improvement")
     if years is None:
-        unsettled = rates.index[(rates - rates.iloc[-1]).abs().max(axis=1) > _SETTLED]
+        unsettled = rates.index[(rates - rates.iloc[-1]).abs().max(axis=1) > _CONVERGED]
         return whole[whole["year"] <= max(chosen[-1], unsettled.to_numpy().max(initial=0) + step)]
-    # What repeating the last year does to the log of q, in the mean over the ages.
-    later = rates.loc[chosen[-1] : chosen[-1] + _REPEATED]
-    if step * (later - later.iloc[0]).sum().abs().mean() > _DRIFT:
+    # The error in log q that comes from repeating the last year, averaged over the ages.
+    later = rates.loc[chosen[-1] : chosen[-1] + _REPEATED_YEARS]
+    if step * (later - later.iloc[0]).sum().abs().mean() > _MOST_DRIFT:
         text = (
             f"the scale has not converged by {chosen[-1]}, its last year, which a valuation system "
             "repeats for ever"
@@ -115,8 +118,8 @@ def scale_table(surface: Surface, years: Span, kannisto: bool) -> pd.DataFrame:
 def improvement_map(surface: Surface) -> Floats:
     """Return the improvements [cause and total, age, year] of the past and the point forecast.
 
-    They begin in the second year. An age group has that of its middle age. A cause's q is its share of the
-    total's.
+    They begin in the second year. An age group has the improvement of its middle age. A cause's q is its
+    share of the all-cause q.
     """
     assert surface.projection is not None
     data = surface.data
@@ -125,10 +128,10 @@ def improvement_map(surface: Surface) -> Floats:
     middle = [grid.source.index(group) + grid.source.count(group) // 2 for group in range(len(data.ages))]
     total = yearly_q(surface.rates(rates.sum(0).T, (), grid), grid, data.sex).T[middle]
     q = with_total(total * rates / rates.sum(0), data)
-    return _fall(q[..., :-1], q[..., 1:], data.year_step).numpy()
+    return _yearly_improvement(q[..., :-1], q[..., 1:], data.year_step).numpy()
 
 
-def _fall(before: Tensor, after: Tensor, years: int) -> Tensor:
+def _yearly_improvement(before: Tensor, after: Tensor, years: int) -> Tensor:
     ratio = after / before
     return 1 - (ratio if years == 1 else ratio ** (1 / years))
 

@@ -46,9 +46,9 @@ def life_table(
         forecast=surface.projection is not None,
         infant=surface.infant if infant is None else infant,
     )
-    return (
-        _period_table(surface, asked) if asked.cohort is None else _cohort_table(surface, asked, asked.cohort)
-    )
+    if asked.cohort is None:
+        return _period_table(surface, asked)
+    return _cohort_table(surface, asked, asked.cohort)
 
 
 def _period_table(surface: Surface, asked: TableQuestion) -> Columns:
@@ -57,7 +57,7 @@ def _period_table(surface: Surface, asked: TableQuestion) -> Columns:
     for block, _, whole in period_tables(surface, asked.years, grid, end):
         table = _first_groups(whole, end)
         if asked.without:
-            table = _deleted(table, _remaining(block, grid, asked.without)[..., :end])
+            table = _cause_deleted(table, _remaining_share(block, grid, asked.without)[..., :end])
         parts.append(surface.labels(block.periods, age=grid.ages[:end]) | _columns(surface, table))
     return joined_columns(parts)
 
@@ -67,15 +67,15 @@ def _cohort_table(surface: Surface, asked: TableQuestion, cohort: int) -> Column
     own = slice(asked.first, asked.end)
     ages = grid.ages[own]
     life = [(cohort + age, position) for position, age in enumerate(ages, asked.first)]
-    rates, remaining = along(surface, grid, [life], asked.without)[0]
+    rates, remaining = rates_along(surface, grid, [life], asked.without)[0]
     surface.check(rates[:, None], grid, [f"the cohort of {cohort}"], asked.first)
     table = LifeTable.from_rates(rates, ages, grid.widths[own], surface.data.sex, grid.infant)
-    columns = _columns(surface, _deleted(table, remaining) if asked.without else table)
+    columns = _columns(surface, _cause_deleted(table, remaining) if asked.without else table)
     return {"year": cohort + np.array(ages), "age": np.array(ages), **columns}
 
 
 def period_expectancy(surface: Surface, grid: AgeGrid, groups: int) -> Columns:
-    """Return life expectancy in the surface's own years, from tables that end after so many age groups."""
+    """Return period life expectancy in the surface's default years, from tables cut after `groups` groups."""
     return joined_columns(
         [
             surface.labels(block.periods, age=grid.ages[:groups])
@@ -101,22 +101,21 @@ def expectancy_draws(
         for year, first in firsts
     ]
     values = []
-    for (year, first), (rates, _) in zip(firsts, along(surface, grid, lives, []), strict=True):
+    for (year, first), (rates, _) in zip(firsts, rates_along(surface, grid, lives, []), strict=True):
         surface.check(rates[:, None], grid, [year], first)
         ages = grid.ages[first:], grid.widths[first:]
         values.append(life_expectancy(rates, *ages, surface.data.sex, grid.infant)[:, 0])
     return torch.stack(values, 1)
 
 
-def along(
+def rates_along(
     surface: Surface, grid: AgeGrid, lives: Sequence[Life], without: list[int]
 ) -> list[tuple[Tensor, Tensor]]:
-    """Return, for each life, its rates [draw, cell] and the shares of them that remain `without` some
-    causes."""
+    """Return each life's rates [draw, cell], and the share of them that remains `without` some causes."""
     cells = [[(surface.period_of(year), age) for year, age in life] for life in lives]
     parts: list[list[Tensor]] = [[] for _ in lives]
     for block, rates in surface.blocks_on(grid, [year for life in lives for year, _ in life]):
-        remaining = _remaining(block, grid, without) if without else rates.new_ones(()).expand_as(rates)
+        remaining = _remaining_share(block, grid, without) if without else rates.new_ones(()).expand_as(rates)
         places = {period: at for at, period in enumerate(block.periods)}
         for life, own in zip(cells, parts, strict=True):
             periods = [places[period] for period, _ in life if period in places]
@@ -130,7 +129,7 @@ def along(
 def dying_of(
     surface: Surface, age: int | None, years: Span, kannisto: bool, until: int | None = None
 ) -> Columns:
-    """Return the probability of dying of each cause before any age `until`, from that age or the first."""
+    """Return the probability of dying of each cause between `age` (by default the first) and any `until`."""
     grid = surface.grid(kannisto)
     chosen = surface.chosen(years)
     first = position_of(grid, age)
@@ -138,17 +137,18 @@ def dying_of(
     parts = []
     for block, _, whole in period_tables(surface, chosen, grid, end):
         table = _first_groups(whole, end)
-        probability = table.dying_of(block.shares[..., grid.source[:end]].movedim(2, 0))[..., first].movedim(
-            0, 2
-        )
+        shares = block.shares[..., grid.source[:end]].movedim(2, 0)  # [cause, draw, period, age]
+        probability = table.dying_of(shares)[..., first].movedim(0, 2)
         labels = surface.labels(block.periods, age=[grid.ages[first]], cause=surface.data.causes)
         parts.append(labels | surface.banded("probability", probability))
     return joined_columns(parts)
 
 
 def span_of_change(surface: Surface, start: int | None, end: int | None) -> tuple[int, int]:
-    """Return the years of a change: by default a fit's first and last, or the data's last and the
-    forecast's."""
+    """Return the two years that a decomposition compares.
+
+    The defaults are a fit's first and last year, or the last years of the data and of the forecast.
+    """
     usual_start = surface.data.axes.years[-1 if surface.projection else 0]
     return (
         usual_start if start is None else YEAR.check("before", start),
@@ -170,9 +170,9 @@ def decomposition(
 def gap_decomposition(
     one: Surface, other: Surface, year: int, age: int | None, kannisto: bool, *, independent: bool
 ) -> Columns:
-    """Split one's life expectancy less the other's by age and cause.
+    """Split the life expectancy of `one` minus that of `other` by age and cause.
 
-    The paths of `independent` forecasts may share their random numbers, so the other's are shuffled.
+    `independent` forecasts may have used the same random numbers, so the paths of `other` are shuffled.
     """
     grid = one.grid(kannisto)
     if grid.groups != other.grid(kannisto).groups or one.data.causes != other.data.causes:
@@ -230,8 +230,10 @@ def gain(baseline: Surface, scenario: Surface, age: int | None, years: Span, kan
 
 
 def gap(one: Surface, other: Surface, age: int | None, years: Span, kannisto: bool) -> Columns:
-    """Return one surface's period life expectancy less the other's, path by path, at that age or the
-    first."""
+    """Return the period life expectancy of `one` minus that of `other`, path by path.
+
+    The default age is the first.
+    """
     grid = one.grid(kannisto)
     chosen = one.chosen(years)
     at = position_of(grid, age)
@@ -247,21 +249,21 @@ def position_of(grid: AgeGrid, age: int | None) -> int:
 
 
 def _first_groups(table: LifeTable, groups: int) -> LifeTable:
-    """Return the table cut after so many groups. A whole one keeps the columns that it has worked out."""
+    """Return the table cut after `groups` age groups. An uncut table keeps its cached columns."""
     return table if groups == len(table.widths) else table.truncated(groups)
 
 
-def _remaining(block: Block, grid: AgeGrid, without: list[int]) -> Tensor:
-    """Return the other causes' share [draw, period, age].
+def _remaining_share(block: Block, grid: AgeGrid, without: list[int]) -> Tensor:
+    """Return the share [draw, period, age] of the deaths that remains `without` some causes.
 
-    A path with no death of theirs takes the point's.
+    A path on which no death remains takes the point forecast's share.
     """
     others = [cause for cause in range(block.by_cause.shape[2]) if cause not in without]
     share = block.shares[:, :, others].sum(2)[..., grid.source]
     return share.where(share > 0, share[:1])
 
 
-def _deleted(table: LifeTable, remaining: Tensor) -> LifeTable:
+def _cause_deleted(table: LifeTable, remaining: Tensor) -> LifeTable:
     deleted = table.cause_deleted(remaining)
     if not deleted.a.isfinite().all():
         raise MortnetError("without those causes the open age group has no deaths, so lives would never end")

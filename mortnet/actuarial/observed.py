@@ -71,9 +71,9 @@ def life_table(
 
 
 def _observed_rates(data: MortalityData, infant: str) -> torch.Tensor:
-    """Return the rates [cause, age, year]. If a file gave q alone, they are those that give its q back.
+    """Return the observed rates [cause, age, year]. For a file with only q, they reproduce that q exactly.
 
-    The reader found its rates by a simple rule, while a life table allows for when in a group people die.
+    The reader converted q by a simple rule, while a life table allows for when people die within a group.
     """
     rates = torch.from_numpy(data.rates.copy())
     axes = data.axes

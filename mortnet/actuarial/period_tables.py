@@ -19,10 +19,10 @@ class PeriodTables(NamedTuple):
     table: LifeTable
 
 
-# The tables of the last few small forecasts, so that all the questions to one population make them once.
-_KEPT = BudgetedCache[list[PeriodTables]](96 * MEGABYTE)
-_LARGEST_KEPT = 24 * MEGABYTE
-# Beside the rates by cause, a table comes to hold this many bytes for each draw, period and age.
+# The tables of the last few small forecasts are cached, so that all questions to a population share them.
+_CACHE = BudgetedCache[list[PeriodTables]](96 * MEGABYTE)
+_LARGEST_CACHED = 24 * MEGABYTE
+# A table's size for each draw, period and age, without the rates by cause.
 _BYTES_PER_CELL = 48
 
 
@@ -31,18 +31,18 @@ def period_tables(
 ) -> Iterable[PeriodTables]:
     """Return the life tables of these years, in blocks.
 
-    Their first `groups`, by default all, must be sound.
+    Rates that give no life table are refused within the first `groups` age groups, by default all.
     """
     projection = surface.projection
     if projection is None or not surface.with_paths or tuple(years) != projection.axes.years:
         return _tables(surface, years, grid, groups)
     cells = len(years) * (1 + projection.path_count) * len(grid.ages)
-    if (size := cells * (_BYTES_PER_CELL + 8 * len(surface.data.causes))) > _LARGEST_KEPT:
+    if (size := cells * (_BYTES_PER_CELL + 8 * len(surface.data.causes))) > _LARGEST_CACHED:
         return _tables(surface, years, grid, groups)
     key = grid.kannisto, grid.single, grid.infant
-    if (tables := _KEPT.get(projection, key)) is None:
+    if (tables := _CACHE.get(projection, key)) is None:
         tables = [*_tables(surface, years, grid, None)]
-        _KEPT.put(projection, key, tables, size)
+        _CACHE.put(projection, key, tables, size)
     return tables
 
 

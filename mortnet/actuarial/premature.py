@@ -75,9 +75,9 @@ def _probability(surface: Surface, block: Block, causes: list[int], groups: list
 
 
 def four_diseases(data: MortalityData) -> list[int]:
-    """Return the positions of the causes that stand for WHO's four diseases, and say which they are.
+    """Return the positions of the causes that stand for WHO's four diseases, and list them in a warning.
 
-    A cause counts if it has some of a disease's codes, and none outside the chapters of the four.
+    A cause counts if it has some of a disease's codes, and no code outside the four diseases' chapters.
     """
     ranges = dict(data.icd_ranges)
     codes = [

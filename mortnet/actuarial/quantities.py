@@ -28,25 +28,25 @@ class Quantity(ABC):
     @property
     @abstractmethod
     def name(self) -> str:
-        """What it is, such as `annuity at 65`."""
+        """The quantity's name, such as `annuity at 65`."""
 
     @property
     def interest(self) -> tuple[float, ...]:
-        """The spot rates that it is discounted at. A life expectancy has none."""
+        """The spot rates for discounting. A life expectancy has none."""
         return ()
 
     @property
     def inflation(self) -> tuple[float, ...]:
-        """The spot rates of inflation that its payments may follow, if it has any."""
+        """The spot rates of inflation that the payments may follow, or none."""
         return ()
 
     @property
     def is_of_all(self) -> bool:
-        """Whether it is one number for all the populations, and not one for each."""
+        """Whether the quantity is one number for all the populations, rather than one for each."""
         return False
 
     def reads(self, label: Label, among: Collection[Label]) -> list[Label]:
-        """Return the populations whose surfaces the number of the population with this label rests on."""
+        """Return the populations whose surfaces are needed for the value of the population `label`."""
         return [label]
 
     @abstractmethod

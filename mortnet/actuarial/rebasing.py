@@ -1,4 +1,4 @@
-"""A user's base table, carried on by a forecast's improvements or by a published scale."""
+"""A user's base table, projected by a forecast's improvements or by a published scale."""
 
 from dataclasses import replace
 from functools import partial
@@ -22,7 +22,7 @@ from mortnet.settings.options import LONGEST_HORIZON
 from mortnet.settings.questions import INFANT
 
 # From this age on, a base table has too few lives for its improvements to matter.
-_FEW_LEFT = 100
+_NEGLIGIBLE_AGE = 100
 
 
 def _table(axes: Axes, q: Tensor, sex: str | None, source: str, infant: str = INFANT) -> MortalityData:
@@ -56,11 +56,11 @@ def scaled(base: BaseTable, year: int, scale: Scale | None, sex: str | None) -> 
 
 
 class ReductionFactors:
-    """Carries a base table on by a forecast's improvements:
+    """Projects a base table by a forecast's improvements:
 
         q(x, t) = base(x) (q_model(x, t) / q_model(x, base year))^w(x)
 
-    w is 1 up to the model's last age, whose improvements go on beyond it while w falls to 0 at 110.
+    w is 1 up to the model's last age. Older ages use that age's improvements, and w falls to 0 at 110.
     """
 
     def __init__(self, base: BaseTable, year: int, model: Surface) -> None:
@@ -82,12 +82,12 @@ class ReductionFactors:
         #: The base table's rates in each year of the model's data.
         self.data = replace(table, simulated=model.data.simulated)
         self._base_grid = AgeGrid.of(self.data, False, single=True, infant=model.infant)
-        #: What the user should know of the table on these improvements.
+        #: The warnings about combining this table with these improvements.
         self.notices = base_year_warnings(model.projection, year) + base.sex_warnings(model.data.sex)
         if base.ages[0] < youngest:
             text = f"below {youngest}, the forecast's first age, the base table improves as at that age"
             self.notices.append(Notice("base_ages", text, topic="young base ages"))
-        if oldest < min(base.ages[-1], _FEW_LEFT):
+        if oldest < min(base.ages[-1], _NEGLIGIBLE_AGE):
             text = f"beyond {oldest}, the forecast's last age, improvements fall to none at {TOP}"
             self.notices.append(Notice("base_ages", text))
 
@@ -129,13 +129,13 @@ class RebasedProjection(TransformedProjection):
         super().__init__(inner, factors.data, factors)
         self._factors = factors
         self.model = RebasedModel(inner, factors)
-        # That model already has the jump-off, and is not itself a fit.
+        # The rebased model already includes the jump-off, and is not itself a fit.
         self.jump_off = "fitted"
         self.is_refit = False
 
     @property
     def past(self) -> Tensor:
-        # Its model is graduated already.
+        # The rebased model is already graduated.
         return to_rates(self.fitted)
 
     def moved_by(self, change: Change, years: tuple[int, ...]) -> Tensor:

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from mortnet.actuarial.surface import ENDING, Surface, rates_of_q, yearly_q
+from mortnet.actuarial.surface import CLOSING_Q, Surface, rates_of_q, yearly_q
 from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData
 from mortnet.forecasting.transformed import TransformedProjection
 
 
 def stressed(surface: Surface, factor: float, kannisto: bool) -> Surface:
-    """Return the surface of the stressed rates. It has single ages, and already has any Kannisto's law."""
+    """Return the surface with every q times `factor`, at single ages and with any Kannisto's law applied."""
     data = surface.data
     grid = surface.grid(kannisto, single=True)
     known = len(data.axes.years)
@@ -19,7 +19,7 @@ def stressed(surface: Surface, factor: float, kannisto: bool) -> Surface:
     def stress(total: Tensor, periods: range) -> Tensor:
         """Return the stressed rates [single age, period] of all-cause rates [age, period]."""
         q = yearly_q(surface.rates(total.T[None], periods, grid)[0], grid, data.sex)
-        return rates_of_q((factor * q).clamp(max=ENDING).where(q < ENDING, q), grid, data.sex).T
+        return rates_of_q((factor * q).clamp(max=CLOSING_Q).where(q < CLOSING_Q, q), grid, data.sex).T
 
     past = stress(surface.past.sum(0), range(known))[None]
     axes = replace(data.axes, causes=(TOTAL,), ages=grid.ages, age_widths=grid.widths)

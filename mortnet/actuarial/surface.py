@@ -27,19 +27,18 @@ from mortnet.kernels.quantiles import interval_ends
 from mortnet.settings.questions import INFANT
 
 # Without exposures, Kannisto's law is fitted to a population so large that it replaces only the top ages.
-_MANY = 1e12
-#: A probability of dying this high is the 1 that ends a table.
-ENDING = 1 - 1e-9
-# The most rates in one block. Smaller blocks spend their time on calls, and larger ones leave the CPU's
-# cache.
+_STAND_IN_POPULATION = 1e12
+#: A probability of dying above this counts as the q = 1 that closes a table.
+CLOSING_Q = 1 - 1e-9
+# The most rates in one block. Smaller blocks add call overhead, and larger ones overflow the CPU's cache.
 _BLOCK_RATES = 2**18
 
 
 @dataclass(frozen=True)
 class Block:
-    """The rates of some periods. Draw 0 is the point, and in a forecast the paths follow it."""
+    """The rates of some periods. Draw 0 is the point forecast, and any later draws are the paths."""
 
-    #: Their positions, counted from the first period of the data.
+    #: The periods' positions, counted from the first period of the data.
     periods: Sequence[int]
     by_cause: Tensor  # [draw, period, cause, age]
     total: Tensor  # [draw, period, age]
@@ -53,7 +52,7 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """What every question is asked of: the rates in the years of the data, and any projection after them."""
+    """The rates in the years of the data, and any projection after them. Every question takes a surface."""
 
     data: MortalityData
     #: The rates [cause, age, year] in the years of the data.
@@ -67,21 +66,21 @@ class Surface:
     with_paths: bool = True
     #: Whether the paths have the noise of counting deaths.
     counted: bool = False
-    #: The years of a table, if they are not all of those of the projection or the data.
+    #: The default years of a result, if they differ from the years of the projection or the data.
     usual_years: tuple[int, ...] = ()
     #: The rule for the years that infants who die have lived.
     infant: str = INFANT
-    #: False where its paths will not be asked for again.
+    #: False where the paths will not be needed again, and so are not cached.
     keeps_paths: bool = True
     #: The exposures [age, year] that weigh the ages against each other, if they are not the data's own.
-    #: An experience has its reference's, since it has no lives at many ages.
+    #: An experience uses its reference's exposures, since it has no lives at many ages.
     age_weights: Floats | None = None
     #: How each member's hazard differs from these rates, if they have rating factors.
     rating: Rating | None = None
 
     @property
     def own_years(self) -> tuple[int, ...]:
-        """The years that a table is for, unless others are asked."""
+        """The default years of a result."""
         return self.usual_years or (self.projection.axes if self.projection else self.data.axes).years
 
     @property
@@ -93,7 +92,7 @@ class Surface:
         return AgeGrid.of(self.data, kannisto, single=single, infant=self.infant)
 
     def chosen(self, years: Span) -> list[int]:
-        """Return the first years of the periods that a user asked for, or else its own years."""
+        """Return the first years of the periods that a user asked for, or else the default years."""
         return chosen_years(self.data, years, self.own_years, forecast=self.projection is not None)
 
     def period_of(self, year: int) -> int:
@@ -140,6 +139,19 @@ class Surface:
         for block in self.blocks(years, paths=paths, width=len(grid.ages)):
             yield block, self.rates(block.total, block.periods, grid)
 
+    def yearly_rates(self, grid: AgeGrid, years: Sequence[int], *, paths: bool = True) -> Iterator[Tensor]:
+        """Yield the all-cause rates [draw, age] on the grid for each of these rising calendar years.
+
+        Each year of a period has that period's rates.
+        """
+        blocks = self.blocks_on(grid, years, paths=paths)
+        by_period: dict[int, Tensor] = {}
+        for year in years:
+            if (period := self.period_of(year)) not in by_period:
+                block, rates = next(blocks)
+                by_period = dict(zip(block.periods, rates.unbind(1), strict=True))
+            yield by_period[period]
+
     @cached_property
     def _weights(self) -> Tensor | None:
         """The exposures [year, age], with one more year for all of the future."""
@@ -149,7 +161,7 @@ class Surface:
         return torch.cat([torch.from_numpy(data.exposure.copy()), latest_exposure(data)], 1).T
 
     def weights(self, periods: Sequence[int]) -> Tensor | None:
-        """Return the exposures [period, age] that weigh the ages. The future has the last ones."""
+        """Return the exposures [period, age] that weight the ages. Future periods use the last exposures."""
         known = len(self.data.axes.years)
         return None if self._weights is None else self._weights[[min(period, known) for period in periods]]
 
@@ -160,7 +172,7 @@ class Surface:
             if (exposure := self.weights(periods)) is None:
                 width = total.new_tensor(np.minimum(axes.age_widths, 1e3))
                 hazard = total[:1].detach().nan_to_num() * width
-                exposure = _MANY * (hazard / 2 - hazard.cumsum(-1)).exp() * width
+                exposure = _STAND_IN_POPULATION * (hazard / 2 - hazard.cumsum(-1)).exp() * width
             total = kannisto(total, axes.ages, axes.age_widths, exposure)
         return single_ages(total, *grid.groups, self.data.sex) if grid.single else total
 
@@ -182,10 +194,10 @@ class Surface:
     def banded(
         self, name: str, values: Tensor, prefix: str = "", *, subject: str = "", widest: float | None = None
     ) -> Columns:
-        """Turn values [draw, ...] into flat columns: the point and, in a forecast, the ends of its interval.
+        """Turn values [draw, ...] into flat columns: the point value and, in a forecast, its interval.
 
-        An interval that misses its point is warned of, and so is one that reaches beyond the factor `widest`.
-        Messages call the values by their `subject`, or else by their name.
+        A warning is given if an interval misses its point value, or is wider than the factor `widest`.
+        Messages call the values `subject`, or else `name`.
         """
         subject = subject or f"the {name}"
         if not values.sum().isfinite():
@@ -221,7 +233,7 @@ def point_table(surface: Surface, last: int) -> MortalityData:
     grid = surface.grid(False, single=True)
     end = max(last, data.axes.years[-1]) if surface.projection else data.axes.years[-1]
     years = tuple(range(data.axes.years[0], end + 1, data.year_step))
-    rates = torch.cat([own[0] for _, own in surface.blocks_on(grid, years, paths=False)]).T
+    rates = torch.cat([*surface.yearly_rates(grid, years, paths=False)]).T
     axes = Axes((TOTAL,), grid.ages, grid.widths, years, data.year_step)
     return MortalityData(axes, rates[None].numpy(force=True), None, None, data.sex, data.source)
 
@@ -258,8 +270,7 @@ def rates_of_q(q: Tensor, grid: AgeGrid, sex: str | None) -> Tensor:
 
 
 def filled_rates(data: MortalityData, fitted: Tensor) -> Tensor:
-    """Return the observed rates, with the fitted ones in missing cells and in an open group without
-    deaths."""
+    """Return the observed rates, with fitted ones in missing cells and in an open group without deaths."""
     rates = rate_tensor(data).where(torch.from_numpy(~data.missing), fitted)
     if not data.axes.open_age:
         return rates

@@ -1,4 +1,4 @@
-"""Values of contracts on a surface, and how they and life expectancy follow each cause and age."""
+"""Values of contracts on a surface, and the gradients of values and life expectancy by cause and age."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -12,8 +12,8 @@ from torch import Tensor
 
 from mortnet.actuarial.inputs.book_places import same_sex_warning
 from mortnet.actuarial.inputs.table_cells import contract_cells, whole_ages
-from mortnet.actuarial.life_tables import Life, along, position_of
-from mortnet.actuarial.surface import ENDING, Surface, label_columns
+from mortnet.actuarial.life_tables import Life, position_of, rates_along
+from mortnet.actuarial.surface import CLOSING_Q, Surface, label_columns
 from mortnet.data.age_grid import TOP, AgeGrid
 from mortnet.data.labelled import OTHER_SEX, Columns
 from mortnet.demography.present_values import annuity, insurance
@@ -34,6 +34,7 @@ def contract_year(surface: Surface, contract: Contract) -> int:
 def value_frame(
     surface: Surface, contract: Contract, kannisto: bool, spouse: Surface | None = None
 ) -> pd.DataFrame:
+    """Return the table of `annuity.csv` or `insurance.csv`."""
     year = contract_year(surface, contract)
     values = contract_values(surface, contract, kannisto, spouse)
     for_life = contract.kind == "annuity" and not contract.deferred
@@ -76,9 +77,10 @@ def contract_values(
 
 
 def older_weight(beyond: Tensor | float, q: Tensor) -> Tensor:
-    """Return the weight of the whole age above, for a life that is so far `beyond` the whole age below.
+    """Return the weight of the older of the two whole ages that stand for a life of a fractional age.
 
-    With uniform deaths, such a life survives as a mixture of lives at those two ages. `q` is that below.
+    With uniform deaths, such a life survives as a mixture of lives at those two ages. `beyond` is the
+    fraction of the age, and `q` is the probability of dying at the younger whole age.
     """
     surviving = beyond * (1 - q)
     return surviving / (1 - beyond + surviving)
@@ -124,7 +126,7 @@ def _lives(surface: Surface, contract: Contract, kannisto: bool) -> list[_Mixtur
     cells = contract_cells(surface.data, grid, contract, contract_year(surface, contract))
     lives = [
         _life(surface, contract, grid, own[0][1], rates)
-        for own, (rates, _) in zip(cells, along(surface, grid, cells, []), strict=True)
+        for own, (rates, _) in zip(cells, rates_along(surface, grid, cells, []), strict=True)
     ]
     last = (
         math.ceil(max(contract.ages))
@@ -141,20 +143,21 @@ def _lives(surface: Surface, contract: Contract, kannisto: bool) -> list[_Mixtur
 
 def is_closed(q: Tensor) -> bool:
     """Return whether the last of these probabilities is 1, as that of a published table is."""
-    return bool(q[-1] > ENDING)
+    return bool(q[-1] > CLOSING_Q)
 
 
 def _quantile_error(paths: np.ndarray) -> np.ndarray:
     """Return the standard error of the quantile of [path, n]: sqrt(p (1 - p) / paths) over the density.
 
-    The density there is that of an exponential tail through two quantiles that the paths fix well.
+    The density is that of an exponential tail through the 90% and 98% quantiles, which the paths estimate
+    well.
     """
     low, high = np.quantile(paths, [0.9, 0.98], axis=0)
     return (high - low) / np.log(0.1 / 0.02) * np.sqrt(SOLVENCY / ((1 - SOLVENCY) * len(paths)))
 
 
 def _life(surface: Surface, contract: Contract, grid: AgeGrid, first: int, rates: Tensor) -> _Life:
-    """Make a life from its rates [draw, age], which begin at that position of the grid."""
+    """Return a life with these rates [draw, age], which begin at the position `first` of the grid."""
     own = slice(first, first + rates.shape[1])
     surface.check(rates[:, None], grid, [f"the {contract.kind}"], first)
     q = LifeTable.from_rates(rates, grid.ages[own], grid.widths[own], surface.data.sex, grid.infant).q

@@ -1,4 +1,4 @@
-"""Years of life lost: each death counts with the life expectancy at the age at which it comes."""
+"""Years of life lost: each death loses the life expectancy at the age of death."""
 
 import numpy as np
 import torch
@@ -13,9 +13,9 @@ _TINY = 1e-200
 
 
 def lost_by_each_death(table: LifeTable, grid: AgeGrid, sex: str | None, standard: Schedule | None) -> Tensor:
-    """Return e(x + a) [draw, period, age], on the table itself or on a standard.
+    """Return e(x + a) [draw, period, age], from the table itself or from a standard.
 
-    A standard is linear between its ages and level after the last, and is read at the point forecast's a.
+    A standard is interpolated linearly, and is constant after its last age. It uses the point forecast's a.
     """
     if standard is None:
         return table.e_at_death
@@ -34,7 +34,7 @@ def lost_in_own_groups(surface: Surface, grid: AgeGrid, standard: Schedule | Non
     lost = lost_by_each_death(table, grid, data.sex, standard)
     if not grid.kannisto:
         return lost
-    # The ages into which Kannisto's law has split a group count by their deaths.
+    # Where Kannisto's law has split a group, its single ages are weighted by their deaths.
     is_within = np.array(grid.ages) < data.axes.ages[-1] + data.axes.age_widths[-1]
     groups = torch.from_numpy(np.eye(len(data.ages))[grid.source] * is_within[:, None])
     deaths = table.d.clamp(min=_TINY)

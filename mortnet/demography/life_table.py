@@ -4,8 +4,8 @@ With n an age group's width and a the years lived in it by those who die there,
 
     q = n m / (1 + (n - a) m)        e_x = n (1 - q) + a q + (1 - q) e_(x+n)
 
-An open last group has e = 1/m. After a closed one nothing is added, so e counts the years lived before
-the table ends.
+An open last group has e = 1/m. If the last group is closed, e counts only the years lived before the table
+ends.
 
 Intermediate tensors are changed in place wherever autograd allows it, since the paths of a forecast make
 them too large for the cache.
@@ -44,7 +44,7 @@ _CHILD: _Rules = {
 }
 # Adult mortality rises by about 10% a year of age. A steeper slope between two groups is noise.
 STEEPEST = 0.15
-# Below this n m, the constant-hazard formula loses its digits and a is n/2 to within them.
+# Below this n m, the constant-hazard formula loses precision, and a = n/2 is as accurate.
 _SMALL_HAZARD = 1e-4
 # a depends on m, so m is found from q by iteration, which is slow only where nearly all of a wide group die.
 _MAX_ITERATIONS = 100
@@ -67,11 +67,11 @@ def life_expectancy(
     # L / l = q / m. With a capped at 1/m, where all die, it is 1/m.
     years_lived = width / (years_lost * rate).add_(1).maximum(width * rate)
     surviving = (years_lived * rate).neg_().add_(1).clamp_(min=0)
-    return to_come(years_lived, surviving, 1 / rates[..., -1] if closed < len(ages) else None)
+    return expected_remaining(years_lived, surviving, 1 / rates[..., -1] if closed < len(ages) else None)
 
 
-def to_come(own: Tensor, surviving: Tensor, last: Tensor | None = None) -> Tensor:
-    """Return the expected sum of `own` [..., age] over each group and the later ones, for those alive in it.
+def expected_remaining(own: Tensor, surviving: Tensor, last: Tensor | None = None) -> Tensor:
+    """Return the expected sum of `own` [..., age] from each group on, for a person alive at its start.
 
     `surviving` [..., age] is the probability of reaching the next group. `last` [...] is the sum for one more
     group, which is appended to the result.
@@ -228,9 +228,9 @@ def _capped_a(
 def _uncapped_a(
     rates: Tensor, ages: Sequence[int], widths: Sequence[float], sex: str | None, closed: int, infant: str
 ) -> Tensor:
-    """Return what broadcasts to a [..., closed age].
+    """Return a before its cap, as a tensor that broadcasts to [..., closed age].
 
-    It is 1/2 for single years, and follows Greville's rule for wider groups and their own rules for children.
+    It is 1/2 for single ages. Wider groups follow Greville's rule, and infants and children have their own.
     """
     rate = rates[..., :closed]
     parts = []

@@ -10,7 +10,7 @@ from mortnet.data.age_grid import FIRST_FITTED, LAST_KEPT, extended_ages, kannis
 from mortnet.demography.arrays import takes_arrays
 
 _FEW_DEATHS = 100
-# Fisher scoring doubles its digits at nearly every step from this start, and a fixed count is differentiable.
+# Fisher scoring converges almost quadratically here, and a fixed number of steps keeps it differentiable.
 _STEPS = 12
 _USUAL_SLOPE = 0.11
 _SLOPES = (0.0, 1.0)
@@ -23,7 +23,7 @@ def kannisto(rates: Tensor, ages: Sequence[int], widths: Sequence[float], exposu
 
     The law is fitted by Poisson likelihood to the ages from 80, or to the last three groups. It replaces the
     rates from the first age from 80 with at most 100 deaths, and always from 95. A cell without `exposure`,
-    which broadcasts to the rates, has no weight. Rates that are NaN need none.
+    which broadcasts to the rates, has no weight. Nor has a cell whose rate is NaN.
     """
     fitted = kannisto_groups(ages, widths)
     rates, exposure = torch.broadcast_tensors(rates, exposure.nan_to_num())

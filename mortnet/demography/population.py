@@ -153,7 +153,7 @@ def _one_year_on(
 
 
 def _with_migrants(people: Tensor, migrants: Tensor, moved: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the people with the migrants, and the number that have `moved` with these too."""
+    """Return the people after migration, and `moved` plus the net number who migrated."""
     after = (people + migrants).clamp(min=0)
     return after, moved + (after - people).sum(-1)
 

@@ -108,9 +108,10 @@ def _present_value(
     deferred: int,
     growth: float = 0.0,
 ) -> Tensor:
-    """Sum the discounted payments of all the years, each times the chance that all the `lives` begin it.
+    """Sum the discounted payments of each year, times the probability that all `lives` reach its start.
 
-    `paid` values each year, given that they do, from their q and the log discount at the year's two ends.
+    `paid` gives a year's value for lives who reach it, from their q and the log discount at the year's two
+    ends.
     """
     like = lives[0][0]
     curve = len(log_discount(interest, 0, like)) - 1
@@ -126,7 +127,7 @@ def _present_value(
     open_rates = [open_rate for _, open_rate in lives if open_rate is not None]
     if len(open_rates) < len(lives) or term is not None:
         return value
-    # From the last year on, each is worth the same share of the one before.
+    # After the last year, the yearly values form a geometric series.
     decay = sum(open_rates) - (discount[-1] - discount[-2]) - growth
     if (decay <= 0).any():
         cause = "escalation" if growth > 0 else "negative interest"
@@ -135,7 +136,7 @@ def _present_value(
 
 
 def _surviving(q: Tensor, open_rate: Tensor | None, years: int) -> Tensor:
-    """Return the chance [...] of living so many years, which is 0 if the table ends before that."""
+    """Return the probability [...] of surviving `years` years, which is 0 if the table ends before then."""
     return (1 - _continued(q, open_rate, years)).prod(-1) * (open_rate is not None or years < q.shape[-1])
 
 

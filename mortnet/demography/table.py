@@ -11,13 +11,13 @@ from torch import Tensor
 from mortnet.demography.arrays import as_tensor
 from mortnet.demography.layout import MemoryLayout, constant_age
 from mortnet.demography.life_table import (
+    expected_remaining,
     finite_widths,
     gini_of_columns,
     inverse_widths,
     q_and_a,
     shares_dying,
     survivors,
-    to_come,
 )
 from mortnet.settings.questions import INFANT, INFANT_RULE
 
@@ -97,7 +97,7 @@ class LifeTable:
     @cached_property
     def e(self) -> Tensor:
         """The life expectancy at the start of each group."""
-        return self._to_come(self._years)
+        return self._expected_remaining(self._years)
 
     @property
     def e_at_death(self) -> Tensor:
@@ -107,11 +107,11 @@ class LifeTable:
     @property
     def disparity(self) -> Tensor:
         """The life expectancy lost at death by those alive now: e-dagger (Vaupel and Canudas-Romo 2003)."""
-        return self._to_come(self.e_at_death.mul_(self.q))
+        return self._expected_remaining(self.e_at_death.mul_(self.q))
 
     def dying_of(self, share: Tensor) -> Tensor:
         """Return the probability of ever dying of a cause that has this `share` of each group's deaths."""
-        return self._to_come(self.q * as_tensor(share, self.q))
+        return self._expected_remaining(self.q * as_tensor(share, self.q))
 
     def truncated(self, groups: int) -> "LifeTable":
         """Return the table of the first `groups` age groups."""
@@ -134,8 +134,8 @@ class LifeTable:
             self.widths, q.where(~is_open, 1.0), a.where(~is_open, self.a / remaining.where(is_open, 1.0))
         )
 
-    def _to_come(self, own: Tensor) -> Tensor:
-        return to_come(*torch.broadcast_tensors(own, 1 - self.q))
+    def _expected_remaining(self, own: Tensor) -> Tensor:
+        return expected_remaining(*torch.broadcast_tensors(own, 1 - self.q))
 
 
 def _next(values: Tensor) -> Tensor:

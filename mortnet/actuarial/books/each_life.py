@@ -13,14 +13,16 @@ from mortnet.actuarial.books.idiosyncratic_risk import variance
 from mortnet.actuarial.books.lives import MEMBER, SPOUSE, Lives, PointRates
 from mortnet.actuarial.books.payments import Payments
 
-# The lives that are worked on at once.
+# The number of lives that are valued at once.
 _CHUNK = 500
-# Beyond this many lives, a gradient works each chunk out again, as their graphs would take gigabytes.
+# Above this many lives, the backward pass recomputes each chunk, as the graphs would take gigabytes.
 _MOST_IN_GRAPH = 30_000
 
 
 @dataclass(frozen=True)
 class EachLife:
+    """Values a book life by life, on the point forecast."""
+
     lives: Lives
     #: The amount [life] at the first payment.
     amount: Tensor
@@ -35,7 +37,7 @@ class EachLife:
             return pad(flows, (0, self.payments.years - len(flows)))
 
         if len(self.amount) > _MOST_IN_GRAPH and torch.is_grad_enabled() and self._point.q.requires_grad:
-            # What the chunks share is made first, since a checkpoint must do the same work both times.
+            # Shared caches are filled first, since a checkpoint must do the same work both times.
             of_chunk(next(self._chunks()))
             parts = [checkpoint(of_chunk, lives, use_reentrant=False) for lives in self._chunks()]
         else:
@@ -55,7 +57,7 @@ class EachLife:
         return PointRates(self.lives, self.payments.years)
 
     def _chunks(self) -> Iterator[Tensor]:
-        """Yield the lives in chunks of like ages, with those who have a spouse apart from the others."""
+        """Yield the lives in chunks of similar ages. Lives with a spouse get their own chunks."""
         is_married = self.lives.portfolio.share > 0
         by_age = self._youngest.argsort(stable=True)
         for kind in (is_married, ~is_married):
@@ -68,7 +70,7 @@ class EachLife:
         return self.lives.cohort[:, :, 0].amin(1)
 
     def years_of(self, lives: Tensor) -> int:
-        """Return the years in which these lives' payments count. Older lives have fewer."""
+        """Return the number of years in which these lives' payments matter. Older lives have fewer."""
         guaranteed = self.guaranteed.schedules.last_year if self.guaranteed else 0
         return max(self.payments.years - int(self._youngest[lives].min()), guaranteed)
 

@@ -13,14 +13,14 @@ from mortnet.actuarial.books.cohorts import Cohorts, rated
 from mortnet.actuarial.books.lives import MEMBER, SPOUSE, Lives
 from mortnet.actuarial.books.payments import Payments
 
-# Up to this many distinct ratings in a population each have a class. More are cut into as many equal parts.
+# The most risk classes in a population. More distinct ratings are grouped into classes of equal amounts.
 _CLASSES = 4
-# The cohorts whose pairs make one matrix product.
+# The number of members' cohorts in one matrix product of joint lives.
 _BLOCK = 16
-# The years times the draws that are worked on at once.
+# The number of years times draws that are computed at once.
 _YEARS_BY_DRAWS = 2048
 
-#: The shares [year, cohort, draw] that begin each year, and that die in it.
+#: The shares [year, cohort, draw] that are alive at the start of each year, and that die in it.
 Survival = tuple[Tensor, Tensor]
 
 
@@ -65,11 +65,11 @@ class _Class:
 
 
 class Grouped:
-    """A book's lives in classes. `flows` values them under any payments."""
+    """A book's lives in risk classes. `flows` values any payments to them, on every path."""
 
     def __init__(self, lives: Lives, amount: Tensor) -> None:
         self._lives = lives
-        self._worth = torch.stack([amount, amount * lives.portfolio.share], 1)
+        self._amounts = torch.stack([amount, amount * lives.portfolio.share], 1)
         self._classes = {at: _Class(at, lives.common_percentage) for at in lives.cohorts}
         #: The class [life, member and spouse].
         self._class = lives.portfolio.population
@@ -98,7 +98,7 @@ class Grouped:
         percentage = lives.percentage[members]
         found = lives.rated.get(population)
         risk = percentage.log() + (0 if found is None or lives.effects is None else lives.effects[members, 0])
-        weight = self._worth[members, MEMBER] + 1e-300
+        weight = self._amounts[members, MEMBER] + 1e-300
         distinct, part = risk.unique(return_inverse=True)
         if len(distinct) > _CLASSES:
             total = torch.bincount(part, weight)
@@ -121,7 +121,7 @@ class Grouped:
             number = len(lives.portfolio.places) + len(self._classes)
             self._classes[number] = _Class(population, float(share @ percentage[own]), mean)
             self._class[members[own], MEMBER] = number
-        # Whoever has no spouse stands for one, with no pension.
+        # A member without a spouse fills the spouse's slot, with no pension.
         alone = members[lives.portfolio.share[members] == 0]
         self._class[alone, SPOUSE] = self._class[alone, MEMBER]
 
@@ -136,9 +136,8 @@ class Grouped:
         certain = {}
         for number in classes if guaranteed else ():
             assert guaranteed is not None
-            members = ((self._class[:, MEMBER] == number) & self._lives.portfolio.has_guarantee).nonzero()[
-                :, 0
-            ]
+            is_guaranteed = (self._class[:, MEMBER] == number) & self._lives.portfolio.has_guarantee
+            members = is_guaranteed.nonzero()[:, 0]
             if len(members):
                 single[number] = single[number] - self._gathered(2 * members, number, guaranteed)
                 certain[number] = self._certain(members, number, guaranteed)
@@ -148,12 +147,12 @@ class Grouped:
         start = 0
         for now in self._survival(classes, years):
             own = slice(start, start + len(now[classes[0]][0]))
-            value = sum(_alone(sums[own], now[number]) for number, sums in single.items())
+            value = sum(_single_life_value(sums[own], now[number]) for number, sums in single.items())
             for (first, second), blocks in joint.items():
                 for rows, columns, sums in blocks:
                     if rows.start < now[first][0].shape[1]:
-                        both = _part(now[first], rows), _part(now[second], columns)
-                        value = value - _together(sums[own], *both)
+                        both = _of_cohorts(now[first], rows), _of_cohorts(now[second], columns)
+                        value = value - _joint_life_value(sums[own], *both)
             flows.append(value)
             for number, sums in certain.items():
                 if len(begun := sums[:, own].transpose(0, 1)):
@@ -178,19 +177,19 @@ class Grouped:
         """Return the sums [year, p, cohort] of people, numbered as 2 life + MEMBER or SPOUSE."""
         worth, weight, cohort = (
             part.flatten(0, 1).index_select(0, people)
-            for part in (self._worth, self._lives.weight, self._lives.cohort)
+            for part in (self._amounts, self._lives.weight, self._lives.cohort)
         )
         return payments.gathered(people // 2, cohort, worth[:, None] * weight, len(self._cohorts(number)))
 
     def _single(self, number: int, payments: Payments) -> Tensor:
         """Return the sums [year, p, cohort] of the members and the spouses in one class."""
-        people = ((self._class == number) & (self._worth > 0)).flatten().nonzero()[:, 0]
+        people = ((self._class == number) & (self._amounts > 0)).flatten().nonzero()[:, 0]
         return self._gathered(people, number, payments)
 
     def _joint(self, classes: Sequence[int], payments: Payments) -> Iterator[tuple[tuple[int, int], Tensor]]:
         """Yield the sums [year, p, cohort, cohort] of the spouses' pensions, for each pair of classes."""
         count = max(self._classes) + 1
-        pair = (self._class[:, MEMBER] * count + self._class[:, SPOUSE] + 1) * (self._worth[:, SPOUSE] > 0)
+        pair = (self._class[:, MEMBER] * count + self._class[:, SPOUSE] + 1) * (self._amounts[:, SPOUSE] > 0)
         for number in torch.bincount(pair)[1:].nonzero()[:, 0].tolist():
             first, second = divmod(number, count)
             if first in classes:
@@ -201,7 +200,7 @@ class Grouped:
                 cells = (cohort[:, MEMBER, :, None] * shape[1] + cohort[:, SPOUSE, None]).flatten(1)
                 pairs = (weight[:, MEMBER, :, None] * weight[:, SPOUSE, None]).flatten(1)
                 sums = payments.gathered(
-                    lives, cells, self._worth[lives, SPOUSE, None] * pairs, shape[0] * shape[1]
+                    lives, cells, self._amounts[lives, SPOUSE, None] * pairs, shape[0] * shape[1]
                 )
                 yield (first, second), sums.unflatten(2, shape)
 
@@ -213,7 +212,7 @@ class Grouped:
         start = self._lives.portfolio.deferred[members, None]
         size = len(self._cohorts(number))
         cells = 2 * size * start.long() + self._lives.cohort[members, MEMBER]
-        weights = self._worth[members, MEMBER, None] * self._lives.weight[members, MEMBER]
+        weights = self._amounts[members, MEMBER, None] * self._lives.weight[members, MEMBER]
         shape = int(start.max()) + 1, 2, size
         both = torch.cat([cells, cells + size], 1), torch.cat([weights, weights * start.frac()], 1)
         return guaranteed.gathered(members, *both, 2 * size * shape[0])[:, 0].unflatten(1, shape)
@@ -232,7 +231,10 @@ def _copies(blocks: Iterator[Tensor], count: int) -> list[Iterator[Tensor]]:
 
 
 def _blocks(sums: Tensor) -> list[tuple[slice, slice, Tensor]]:
-    """Return the parts of [year, p, cohort, cohort] that hold payments: few, as spouses have like ages."""
+    """Return the blocks of [year, p, cohort, cohort] that hold payments.
+
+    There are few, since spouses have similar ages.
+    """
     blocks = []
     paid = sums[:, 0].any(0)
     for start in range(0, len(paid), _BLOCK):
@@ -243,19 +245,19 @@ def _blocks(sums: Tensor) -> list[tuple[slice, slice, Tensor]]:
     return blocks
 
 
-def _part(survival: Survival, cohorts: slice) -> Survival:
+def _of_cohorts(survival: Survival, cohorts: slice) -> Survival:
     return survival[0][:, cohorts], survival[1][:, cohorts]
 
 
-def _alone(sums: Tensor, survival: Survival) -> Tensor:
+def _single_life_value(sums: Tensor, survival: Survival) -> Tensor:
     """Return the value [year, draw] of the payments [year, p, cohort] to single lives."""
     alive, dying = survival
     sums = sums[..., : alive.shape[1]]
     return (sums[:, :1] @ alive - sums[:, 1:2] @ dying)[:, 0]
 
 
-def _together(sums: Tensor, first: Survival, second: Survival) -> Tensor:
-    """Return the value [year, draw] of the payments [year, p, cohort, cohort] to pairs of whom both live."""
+def _joint_life_value(sums: Tensor, first: Survival, second: Survival) -> Tensor:
+    """Return the value [year, draw] of the payments [year, p, cohort, cohort] made while both lives last."""
     sums = sums[:, :, : first[0].shape[1], : second[0].shape[1]]
     if not sums[:, 1].any():
         return (first[0] * (sums[:, 0] @ second[0])).sum(1)

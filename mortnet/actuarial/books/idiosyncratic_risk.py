@@ -12,8 +12,8 @@ def variance(paid: Tensor, alive: Tensor, spouse: tuple[Tensor, Tensor] | None =
     Args:
         paid: What a member [life, year] who dies in each year has been paid.
         alive: The share [life, year] of the members that begin each year.
-        spouse: The same two for the spouse's pension, as if it were paid from the start. The spouse gets
-            what that adds after the member's death.
+        spouse: `paid` and `alive` for the spouse's pension, as if it were paid from the start. The spouse
+            receives the part of it that falls after the member's death.
     """
     dying = _dying(alive)
     total = paid

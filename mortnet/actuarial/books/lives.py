@@ -1,6 +1,6 @@
 """The mortality of each life of a book: its population's cohorts, under its own rating.
 
-A life between two whole ages is a mixture of lives at those, with the weights that uniform deaths give.
+A life of a fractional age is a mixture of lives at the two nearest whole ages, under uniform deaths.
 """
 
 from collections.abc import Sequence
@@ -32,12 +32,13 @@ class RatedMembers:
 
 
 class Lives:
-    """A portfolio's lives on the rates of some surfaces. A spouse has no rating but the common one."""
+    """A portfolio's lives on the rates of some surfaces. A spouse has only the common rating."""
 
     def __init__(self, portfolio: Portfolio, terms: BookTerms, surfaces: Sequence[Surface]) -> None:
         self.portfolio = portfolio
-        #: The factor on the q of every spouse, and that [life] on the q of each member.
+        #: The factor on every spouse's q.
         self.common_percentage = terms.mortality * terms.common.percentage / 100
+        #: The factor [life] on each member's q.
         self.percentage = terms.mortality * portfolio.percentage
         #: Each life's cohorts in its population [life, member and spouse, the whole age below and above].
         self.cohort = portfolio.population.new_zeros(len(portfolio), 2, 2)
@@ -52,14 +53,14 @@ class Lives:
         if len(self.rated) < len(self.cohorts) and any(surface.rating for surface in surfaces):
             text = "the lives that follow a sum of populations are valued without the rating factors"
             warn([Notice("rating_unknown", text, "give the book a column for each name of data.by")])
-        #: Whether any member's mortality is other than their population's at the common percentage.
+        #: Whether any member has a rating factor, or a percentage other than the common one.
         self.differ = bool(self.rated) or bool((portfolio.percentage != terms.common.percentage / 100).any())
         older = older_weight(beyond, self._first_q())
         #: The weights of the `cohort`.
         self.weight = torch.stack([1 - older, older], 2)
 
     def _place(self, at: int, surface: Surface, terms: BookTerms) -> Tensor:
-        """Find the cohorts of one population's lives, and return how far each is beyond its whole age."""
+        """Find the cohorts of one population's lives, and return the fractional part of each age."""
         grid = surface.grid(terms.kannisto, single=True)
         own = self.portfolio.in_population[at]
         position = (self.portfolio.age[own] - grid.ages[0]).clamp(max=len(grid.ages) - 1)
@@ -94,13 +95,12 @@ class Lives:
     def row(self) -> Tensor:
         """The position of each `cohort` among those of all the populations."""
         sizes = [len(self.cohorts.get(at, ())) for at in range(max(self.cohorts))]
-        return (
-            self.cohort + self.cohort.new_tensor([0, *sizes]).cumsum(0)[self.portfolio.population][..., None]
-        )
+        first_rows = self.cohort.new_tensor([0, *sizes]).cumsum(0)
+        return self.cohort + first_rows[self.portfolio.population][..., None]
 
     @property
-    def lightest(self) -> float:
-        """About the lowest factor on any life's probability of dying at the last age, and at most 1."""
+    def lowest_factor(self) -> float:
+        """The approximate lowest factor on any life's q at the last age. It is at most 1."""
         own = self.percentage
         if self.effects is not None:
             last = torch.cat([each.age_terms(each.years_in_table)[:, -1] for each in self.cohorts.values()])
@@ -118,7 +118,7 @@ class Lives:
 
 
 class PointRates:
-    """The lives' survival on the point forecast, over so many years."""
+    """The lives' survival on the point forecast, over the first `years` years."""
 
     def __init__(self, lives: Lives, years: int) -> None:
         self._lives = lives

@@ -1,7 +1,7 @@
 """A book's payments, gathered by the years since the valuation date.
 
-With deaths uniform over a year, survival to the share u of it is S - u D. So all that a year's payments are
-worth, to one life or to two, follows from the sums of payment x discount x u^p, for p = 0, 1 and 2.
+With uniform deaths, survival to the fraction u of a year is S - u D. So the value of a year's payments, on
+one life or on two, follows from the sums of payment x discount x u^p, for p = 0, 1 and 2.
 """
 
 import math
@@ -19,11 +19,11 @@ from mortnet.demography.present_values import log_discount
 
 # A payment this near to the end of a year falls at the start of the next.
 _ROUNDING = 1e-9
-# The series of a curve's discount within a year ends with a term this small.
+# The Taylor series of the discount within a year ends at a term this small.
 _NEGLIGIBLE = 1e-14
-# The schedules that are worked on at once.
+# The number of schedules that are computed at once.
 _CHUNK = 1000
-# Up to this many kinds, lives are summed by their kind before the years are.
+# Up to this many kinds of schedule, lives are summed by kind before their payments are laid out by year.
 _FEW_KINDS = 250
 
 
@@ -61,7 +61,7 @@ class Schedules:
 
 
 def _distinct(rows: np.ndarray) -> tuple[Tensor, Tensor]:
-    """Return the position of each row among the distinct ones, and those."""
+    """Return each row's position among the distinct rows, and the distinct rows."""
     table = pd.DataFrame(rows)
     number = table.groupby([*table], sort=False).ngroup().to_numpy().copy()
     distinct = np.empty((number.max() + 1, rows.shape[1]))
@@ -87,7 +87,7 @@ def revaluation(deferred: Tensor, limits: Tensor, inflation: Sequence[float]) ->
 
 @dataclass(frozen=True)
 class Payments:
-    """The discounted payments of some schedules in each of so many years."""
+    """The discounted payments of some schedules, in each of the first `years` years."""
 
     schedules: Schedules
     interest: Sequence[float]
@@ -103,7 +103,7 @@ class Payments:
         return (within[0] * now[:, None]).addcmul_(within[1], before[:, None])
 
     def of_lives(self, lives: Tensor, years: int) -> Tensor:
-        """Return the `sums` [life, p, year] of these lives, in so many of the first years."""
+        """Return the `sums` [life, p, year] of these lives, in the first `years` years."""
         distinct, which = self.schedules.of_life[lives].unique(return_inverse=True)
         return self.sums(distinct)[..., :years][which]
 
@@ -203,8 +203,10 @@ class Payments:
         return ((level[:, :-1] - at_first).exp() * is_paid)[which]
 
     def _discounted_sizes(self, kind: Tensor) -> Tensor:
-        """Return the yearly amounts [this policy year and the last, schedule, year], discounted from each
-        year's start."""
+        """Return the yearly amounts [this policy year and the last, schedule, year], discounted.
+
+        Each is discounted from the start of its year.
+        """
         sizes = self._sizes(kind)
         return torch.stack([sizes, pad(sizes[:, :-1], (1, 0))]) * self._log_discount[:-1].exp()
 

@@ -1,4 +1,4 @@
-"""A book on its valuation date, as far as it depends on neither the rates nor the interest."""
+"""The parts of a book's valuation that depend on neither the death rates nor the interest."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ from mortnet.errors import counted, listing, quote
 from mortnet.notices import Notice
 from mortnet.settings.book_terms import BookTerms
 
-#: The last portfolio that was made of each book, with its key. A stress or a refit values the same one again.
+#: A cache of each book's latest portfolio, with its key. Stresses and refits value the same portfolio again.
 _LATEST = WeakKeyDictionary[Book, tuple[Hashable, "Portfolio"]]()
 
 
@@ -70,7 +70,7 @@ class Portfolio:
 
     @cached_property
     def in_population(self) -> dict[int, tuple[Tensor, Tensor]]:
-        """The lives of each population that has any, and whether each is the member, 0, or the spouse, 1."""
+        """Each population's lives, as their rows and whether each is the member (0) or the spouse (1)."""
         return {at: tuple((self.population == at).nonzero().T) for at in self.population.unique().tolist()}
 
     def levels(self, factor: RatingFactor, lives: Tensor) -> tuple[Tensor, Tensor, list[Notice]]:

@@ -20,9 +20,9 @@ from mortnet.demography.present_values import log_discount
 from mortnet.errors import warn
 from mortnet.settings.book_terms import BookTerms
 
-# A book's mean expectation of life is that of at most this many of its members.
+# A book's mean life expectancy is estimated from a sample of at most this many members.
 _MOST_SAMPLED = 1000
-_LIGHTEST_STRESS = 0.2
+_LOWEST_STRESS_FACTOR = 0.2
 
 
 class BookValues:
@@ -64,8 +64,8 @@ class BookValues:
     def flows(self, interest: Sequence[float]) -> Tensor:
         """Return the value [year, draw] of each year's payments.
 
-        If the members' ratings differ, the point forecast is worked out life by life. A path then departs
-        from it, in each year, by the share that it does for the classes of risk.
+        If the members' ratings differ, the point forecast is valued life by life. Each year of a path is then
+        that exact value, times the ratio of the path to the point forecast for the risk classes.
         """
         payments = self._payments(interest)
         if not self._lives.differ:
@@ -78,7 +78,7 @@ class BookValues:
 
     @cached_property
     def each(self) -> Tensor:
-        """The value and the variance [life, 2] on the point forecast."""
+        """Each life's value and variance [life, 2] on the point forecast."""
         return EachLife(self._lives, self._amount, *self._payments(self.terms.interest)).moments()
 
     def factor_for_a_year_of_life(self) -> float | None:
@@ -96,9 +96,11 @@ class BookValues:
             return float(weight @ (alive - dying / 2).sum(1) / weight.sum())
 
         wanted = expectation(1.0) + 1
-        if expectation(_LIGHTEST_STRESS) < wanted:
+        if expectation(_LOWEST_STRESS_FACTOR) < wanted:
             return None
-        return float(brentq(lambda factor: expectation(factor) - wanted, _LIGHTEST_STRESS, 1.0, xtol=1e-6))
+        return float(
+            brentq(lambda factor: expectation(factor) - wanted, _LOWEST_STRESS_FACTOR, 1.0, xtol=1e-6)
+        )
 
     @cached_property
     def _grouped(self) -> Grouped:
@@ -108,17 +110,17 @@ class BookValues:
         """Return the payments for life, and any that are guaranteed."""
         terms = interest, self.terms.inflation, self._years(interest)
         guarantees = self.portfolio.guarantees
-        return Payments(self.portfolio.schedules, *terms), Payments(
-            guarantees, *terms
-        ) if guarantees else None
+        for_life = Payments(self.portfolio.schedules, *terms)
+        guaranteed = Payments(guarantees, *terms) if guarantees else None
+        return for_life, guaranteed
 
     def _years(self, interest: Sequence[float]) -> int:
-        """Return the years in which any payment counts."""
+        """Return the number of years after which all payments are negligible."""
         portfolio = self.portfolio
         force = -log_discount(interest, 0, self._amount).diff()[-1].item()
         inflation = yearly_inflation(self.terms.inflation, len(self.terms.inflation) + 1, self._amount)[-1]
         _, floor, cap = portfolio.schedules.kinds.T
-        shrinking = force - math.log1p(inflation.clamp(floor, cap).max().item())
-        lightest = self._lives.lightest
-        years = [cohorts.years(shrinking, lightest) for cohorts in self._lives.cohorts.values()]
+        net_force = force - math.log1p(inflation.clamp(floor, cap).max().item())
+        lowest_factor = self._lives.lowest_factor
+        years = [cohorts.years(net_force, lowest_factor) for cohorts in self._lives.cohorts.values()]
         return max(len(interest), *years, portfolio.guarantees.last_year if portfolio.guarantees else 0)

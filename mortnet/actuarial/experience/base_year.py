@@ -1,4 +1,4 @@
-"""Takes an experience to the one year of a base table, without the excess of a pandemic."""
+"""Adjusts an experience to the year of a base table, without the excess of a pandemic."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,8 +17,10 @@ _LITTLE_EXCESS = 0.01
 
 
 def without_years(cells: pd.DataFrame, ignore_years: object, *, has_reference: bool) -> pd.DataFrame:
-    """Leave out the years that the user names. By default those are 2020 to 2022, unless a reference tells
-    their excess."""
+    """Return the cells without the `ignore_years`.
+
+    By default those are 2020 to 2022, unless there is a reference to measure their excess.
+    """
     if "year" not in cells or (isinstance(ignore_years, str) and ignore_years == "none"):
         return cells
     if ignore_years is not None:
@@ -47,10 +49,10 @@ def middle_year(cells: pd.DataFrame) -> int | None:
 def in_base_year(
     cells: pd.DataFrame, reference: Any, sex: str | None, year: int | None
 ) -> tuple[pd.DataFrame, int]:
-    """Return the cells with the exposure that would give their deaths in one year, and that year.
+    """Return the cells with their exposure adjusted to one base year, and that year.
 
-    Each exposure is multiplied by the reference's rate in its own year, with any shock, over that in the base
-    year without one. By default the base year is the study's last in which the reference has no excess.
+    Each exposure is multiplied by the reference's rate in the cell's year, with any shock, and divided by the
+    shock-free rate in the base year. The default base year is the study's last without an excess.
 
     Args:
         reference: A fit or a forecast of the nation.

@@ -17,7 +17,7 @@ _SUFFIXES = ("", "_amount", "_squared")
 
 
 def with_expected(cells: pd.DataFrame, standard: Standard, sex: str | None) -> pd.DataFrame:
-    """Return the cells that the standard has a rate for, with their `expected` deaths under each weight."""
+    """Return the cells for which the standard has a rate, with `expected` deaths by lives and by amounts."""
     rates = standard.rates(cells, sex)
     if (lacking := np.isnan(rates)).all():
         raise MortnetError(f"{standard.source} has no rates at the ages and in the years of the records")
@@ -54,8 +54,8 @@ def summed(cells: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
 def ratios(sums: pd.DataFrame, by: Sequence[str], level: float) -> pd.DataFrame:
     """Return each group's actual and expected deaths, and their ratio with its interval.
 
-    By lives the interval is Poisson's exact one. By amounts it is that of the number of equal pensions which
-    would vary as much. The ratio is empty in a group in which no death is expected.
+    By lives, the interval is the exact Poisson one. By amounts, it is the Poisson interval for the number of
+    equal pensions with the same variance. The ratio is NaN where no death is expected.
     """
     table = sums[[*by]].copy()
     for suffix in (each for each in _SUFFIXES[:2] if f"expected{each}" in sums):

@@ -49,7 +49,7 @@ class Experience:
         #: The first and the last day that are studied. Records without any date have neither.
         self.start: datetime.date | None = first
         self.end: datetime.date | None = last
-        #: What there is to warn of, as data.
+        #: The warnings about the records, as data.
         self.notices = study.notices
 
     @property
@@ -85,9 +85,8 @@ class Experience:
         names = self._names(by, self._sex)
         cells = self._cells([*self._sex, *names, *self._shared_names(standard)])
         rates = Standard.of(standard, cells["year"].to_numpy() if self.start else None, options)
-        return ratios(
-            summed(with_expected(cells, rates, self._study.sex), names), names, option("level", level)
-        )
+        sums = summed(with_expected(cells, rates, self._study.sex), names)
+        return ratios(sums, names, option("level", level))
 
     def base_table(
         self,
@@ -102,13 +101,13 @@ class Experience:
         """Return a base table for each sex, by amounts if the records have any.
 
         Args:
-            standard: A `mortnet.basis`, or a table of `age` and `qx`. The result is a percentage of it, as
-                far as the deaths are credible. Without one, it is a graduation of the deaths.
-            reference: A fit or a forecast of the nation. Its rates take each year's deaths to the base year,
-                which removes the excess of a shock.
+            standard: A `mortnet.basis`, or a table of `age` and `qx`. The result is a credibility-weighted
+                percentage of the standard. Without a standard, the result is a graduation of the deaths.
+            reference: A fit or a forecast of the nation. Its rates adjust each year's exposure to the base
+                year, which removes the excess of a shock.
             base_year: The year that the table holds for, with a `reference`. The default is the standard's
                 year, or else the study's last without an excess.
-            ignore_years: Years to leave out, or `none`. Without a `reference`, 2020 to 2022 are by default.
+            ignore_years: Years to leave out, or `none`. Without a `reference`, the default is 2020 to 2022.
             options: The `year`, `scale` and further options of `mortnet.basis`, for a table.
 
         Example:
@@ -203,7 +202,7 @@ class Experience:
         return [*self._sex, *(_CELL if self.start else ["age"])]
 
     def _shared_names(self, other: object) -> list[str]:
-        """Return the names that tell the other's populations apart, as far as the records have them."""
+        """Return the names in `other.by` for which the records have a column."""
         return [name for name in getattr(other, "by", ()) if self._study.has(name)]
 
     def _names(self, given: Names, usual: Sequence[str]) -> list[str]:
@@ -219,7 +218,7 @@ class Experience:
     def _in_one_year(
         self, published: PublishedTables | None, reference: Any, asked: object, ignore_years: object
     ) -> tuple[pd.DataFrame, int | None, str]:
-        """Return the cells of a base table, the year that it holds for, and in words how they were moved."""
+        """Return the cells for a base table, the table's year, and a description of any adjustment."""
         cells = self._cells([*self._sex, *self._shared_names(reference)])
         cells = without_years(cells, ignore_years, has_reference=reference is not None)
         year = optional(YEAR, "base_year", asked)

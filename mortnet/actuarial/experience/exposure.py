@@ -1,7 +1,8 @@
 """Deaths and central exposures by age last birthday and calendar year.
 
-A spell is not split into its years. It is the time from its entry on, less the time from its exit on, and
-each of those is the rest of one year and then whole years. So a spell costs the same however long it is.
+A spell is not split into its years. Its exposure is all the time after its entry, minus all the time after
+its exit. Each of those is part of one year and then whole years, so a spell's cost does not depend on its
+length.
 """
 
 from collections.abc import Mapping
@@ -14,7 +15,7 @@ from mortnet.actuarial.inputs.calendar import is_leap
 from mortnet.actuarial.inputs.members import Spells
 from mortnet.data.axes import Floats, Integers
 
-# Less exposure than these few seconds is what rounding leaves in a cell without anybody.
+# An exposure below this, a few seconds, is a rounding error in an empty cell.
 _NO_TIME = 1e-7
 
 

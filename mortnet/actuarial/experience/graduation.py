@@ -38,9 +38,11 @@ def whittaker_henderson(deaths: Floats, exposure: Floats) -> Graduation:
 
         def terms(log_rate: Floats) -> tuple[float, Floats, Floats]:
             expected = exposure * np.exp(log_rate)
-            bend = differences @ log_rate
-            value = deaths @ log_rate - expected.sum() - smoothing * bend @ bend / 2
-            score = deaths - expected - smoothing * differences.T @ bend
+            second_differences = differences @ log_rate
+            value = (
+                deaths @ log_rate - expected.sum() - smoothing * second_differences @ second_differences / 2
+            )
+            score = deaths - expected - smoothing * differences.T @ second_differences
             return value, score, np.diag(expected) + smoothing * roughness
 
         return _maximum(terms, np.full(len(deaths), np.log(deaths.sum() / exposure.sum())))

@@ -23,7 +23,7 @@ from mortnet.threads import limit_threads
 
 #: A population's `age,qx,lower,upper`, and the figures that it rests on.
 Part = tuple[pd.DataFrame, dict[str, Any]]
-# A graduation's straight line is held at this rate, beyond which observed rates do not go.
+# A graduation's extrapolation is capped at this rate, which observed rates do not exceed.
 _HIGHEST_RATE = 1.0
 _COUNTS = ("deaths", "exposure")
 
@@ -41,9 +41,9 @@ class SchemeTable:
         self._parts = parts
         self._by = (SEX,) if next(iter(parts)) else ()
         self._name = f"Base table of {source}" + (" (simulated, not real data)" if simulated else "")
-        #: The year that it holds for, if the experience has years.
+        #: The table's year, if the experience has years.
         self.year = year
-        #: How it was made, in words.
+        #: How the table was made, in words.
         self.method = method
 
     def to_frame(self) -> pd.DataFrame:
@@ -84,10 +84,10 @@ class SchemeTable:
 
 
 def percentage_of(ages: tuple[int, ...], q: Floats, cells: pd.DataFrame, level: float) -> Part:
-    """Return a standard table's q times the credible ratio of some cells that have their expected deaths.
+    """Return a standard table's q times the credibility-weighted ratio of actual to expected deaths.
 
-    The ratio is by amounts if the cells have any. The bounds are those of the ratio itself, before any
-    weight is given to the standard.
+    The ratio is by amounts if the cells have any. The bounds come from the ratio before credibility
+    weighting.
     """
     sums = summed(cells, ())
     suffix = "_amount" if "expected_amount" in sums else ""
@@ -109,7 +109,7 @@ def graduation_of(cells: pd.DataFrame, level: float) -> Part:
     deaths, exposure = (by_age[name].to_numpy(dtype=float) for name in _COUNTS)
     found = whittaker_henderson(deaths, exposure)
     if "deaths_amount" in by_age:
-        # Amounts weigh as much as the number of equal pensions that would vary as they do.
+        # Amounts are scaled to the number of equal pensions that would have the same variance.
         rate = np.exp(found.log_rate)
         unit = rate @ by_age["exposure_squared"] / (rate @ by_age["exposure_amount"])
         found = whittaker_henderson(*(by_age[f"{name}_amount"].to_numpy() / unit for name in _COUNTS))

@@ -30,7 +30,7 @@ def _published(reference: object) -> PublishedTables | None:
 
 
 def modelled_panel_of(data: Any, reference: Any, rating: Names, covariates: CovariateSource | None) -> Panel:
-    """Return the `panel_of` a search or a backtest, which need a reference that a model is fitted to."""
+    """Return the panel for tuning or a backtest. Both need a model, so a standard table is refused."""
     if is_standard_table(reference):
         raise MortnetError(
             "no model is fitted to a standard table, so there is nothing to tune or to backtest"
@@ -41,7 +41,7 @@ def modelled_panel_of(data: Any, reference: Any, rating: Names, covariates: Cova
 def panel_of(
     data: Any, reference: Any, rating: Names = None, covariates: CovariateSource | None = None
 ) -> Panel:
-    """Return the panel of what a user gave to a fit."""
+    """Return the panel for the data, reference, rating factors and covariates that a user gave to a fit."""
     if isinstance(data, Experience):
         reference = for_all_causes(reference)
         data = data_of(data, reference, rating)

@@ -6,19 +6,19 @@ from mortnet.actuarial.inputs.members import Spells
 from mortnet.notices import Notice
 from mortnet.settings.days import day_of
 
-# The last months look light if they have under this share of the deaths that the years before suggest, and by
-# this many standard deviations. A summer has about nine tenths of the year's rate.
-_LIGHT = 0.8
+# The last months lack deaths if they fall below this share of the expected deaths, by this many standard
+# deviations. The share allows for summer, whose rate is about nine tenths of the year's.
+_LEAST_SHARE = 0.8
 _DEVIATIONS = 2.5
 _MONTHS = (1, 2, 3, 4, 6, 9, 12, 24)
 _YEARS_BEFORE = 3.0
-# The first years lack their deaths if they should have had this many, and had none. So many later deaths
-# are needed to tell.
+# The first years lack deaths if they have none where this many are expected. The test also needs this many
+# deaths in later years.
 _MISSED = 10.0
 # Some administrators date all deaths at the end of a month.
 _SHORTEST_GAP = 0.1
 # Mortality rises by about this much for each year of age, in log rates.
-_AGEING = 0.1
+_GOMPERTZ_SLOPE = 0.1
 _MOST_SAMPLED = 20_000
 
 
@@ -27,11 +27,11 @@ def reporting_warnings(spells: Spells, start: float, end: float) -> list[Notice]
     deaths = spells.death[~np.isnan(spells.death)]
     if not len(deaths):
         return []
-    risk = _Risk(spells)
+    risk = _GompertzRisk(spells)
     return [*_late_warnings(risk, deaths, start, end), *_early_warnings(risk, deaths, start, end)]
 
 
-class _Risk:
+class _GompertzRisk:
     """The deaths that Gompertz's law expects in any period, up to a constant, from a sample of the spells."""
 
     def __init__(self, spells: Spells) -> None:
@@ -40,11 +40,11 @@ class _Risk:
         self._ends = np.stack([spells.entry[rows], spells.exit[rows]])
 
     def between(self, start: float, end: float) -> float:
-        entered, left = np.exp(_AGEING * (self._ends.clip(start, end) - self._birth))
+        entered, left = np.exp(_GOMPERTZ_SLOPE * (self._ends.clip(start, end) - self._birth))
         return float((left - entered).sum())
 
 
-def _late_warnings(risk: _Risk, deaths: np.ndarray, start: float, end: float) -> list[Notice]:
+def _late_warnings(risk: _GompertzRisk, deaths: np.ndarray, start: float, end: float) -> list[Notice]:
     shortfalls = []
     for months in _MONTHS:
         since = end - months / 12
@@ -54,8 +54,8 @@ def _late_warnings(risk: _Risk, deaths: np.ndarray, start: float, end: float) ->
             continue
         actual = int((deaths >= since).sum())
         expected = before * risk.between(since, end) / risk_before
-        variance = _LIGHT * expected + (_LIGHT * expected) ** 2 / before
-        if variance and (deviations := (_LIGHT * expected - actual) / np.sqrt(variance)) > _DEVIATIONS:
+        variance = _LEAST_SHARE * expected + (_LEAST_SHARE * expected) ** 2 / before
+        if variance and (deviations := (_LEAST_SHARE * expected - actual) / np.sqrt(variance)) > _DEVIATIONS:
             shortfalls.append((deviations, months, actual, expected))
     if not shortfalls:
         return []
@@ -70,7 +70,7 @@ def _late_warnings(risk: _Risk, deaths: np.ndarray, start: float, end: float) ->
     ]
 
 
-def _early_warnings(risk: _Risk, deaths: np.ndarray, start: float, end: float) -> list[Notice]:
+def _early_warnings(risk: _GompertzRisk, deaths: np.ndarray, start: float, end: float) -> list[Notice]:
     first = deaths.min()
     later = risk.between(first, end)
     if first - start < _SHORTEST_GAP or len(deaths) < _MISSED or not later:

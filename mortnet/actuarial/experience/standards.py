@@ -20,8 +20,8 @@ from mortnet.estimation.panel import as_populations
 from mortnet.settings.options import LONGEST_HORIZON
 from mortnet.settings.questions import base_year
 
-# A standard table stands for so many lives at each age that its rates have no noise.
-_MANY = 1e9
+# A standard table is given this exposure at each age, so that its rates have no sampling noise.
+_STAND_IN_EXPOSURE = 1e9
 _YEARS_BEFORE = 3
 
 
@@ -35,7 +35,7 @@ class PublishedTables:
 
     @classmethod
     def read(cls, source: Any, options: Mapping[str, Any]) -> "PublishedTables":
-        """Read them with the options of `mortnet.basis`, among which are `year` and `scale`."""
+        """Read the tables with the options of `mortnet.basis`, which include `year` and `scale`."""
         own = {name: value for name, value in options.items() if not name.startswith("scale_")}
         of_scale = {name: value for name, value in options.items() if name not in own}
         year, scale = own.pop("year", None), own.pop("scale", None)
@@ -80,7 +80,7 @@ class PublishedTables:
         for sex in self.sexes:
             base, q = self.q(sex, years)
             rates = q / (1 - q / 2)
-            # All die at a closed table's last age, whatever the ratio to it. An open group says the same.
+            # A last q of 1 becomes an open group, so that all die there whatever ratio is applied.
             widths = (*[1.0] * (len(q) - 1), np.inf if base.q[-1] == 1 else 1.0)
             axes = Axes((TOTAL,), base.ages, widths, tuple(years[:known].tolist()), 1)
             groups = tuple((float(age), age + 1.0) for age in base.ages)
@@ -88,9 +88,11 @@ class PublishedTables:
                 (), (PUBLISHED_LOG_RATE,), groups, int(years[0]), np.log(rates)[None], self.source
             )
             past = rates[None, :, :known]
-            exposure = np.full(past.shape[1:], _MANY)
+            exposure = np.full(past.shape[1:], _STAND_IN_EXPOSURE)
             members.append(
-                MortalityData(axes, past, _MANY * past, exposure, sex, self.source, covariates=future)
+                MortalityData(
+                    axes, past, _STAND_IN_EXPOSURE * past, exposure, sex, self.source, covariates=future
+                )
             )
         if len(members) == 1:
             return members[0]
@@ -99,7 +101,7 @@ class PublishedTables:
 
 @dataclass(frozen=True)
 class Standard:
-    """All-cause rates by population, which have the years of an experience as far as they are known."""
+    """All-cause rates by population, for as many of an experience's years as the source has."""
 
     by: tuple[str, ...]
     tables: Mapping[Label, MortalityData]
@@ -132,10 +134,9 @@ class Standard:
         return cls(given._by, tables, next(iter(tables.values())).source)
 
     def rates(self, cells: pd.DataFrame, sex: str | None) -> Floats:
-        """Return the rate in each row of a table with `age` and perhaps `year`, or NaN where it has none.
+        """Return the rate for each row of a table with `age` and perhaps `year`, or NaN where none is known.
 
-        A row follows the population with its labels. `sex` is that of all the rows, if they have no such
-        column.
+        Each row takes the rates of the population with its labels. `sex` is used if there is no such column.
         """
         keys = {
             name: cells.get(name, sex if name == SEX else None) for name in dict.fromkeys((SEX, *self.by))

@@ -27,7 +27,7 @@ from mortnet.settings.rules import unknown
 #: Each row's position among some labels, and those labels.
 Grouping = tuple[Integers, Sequence[Any]]
 _BANDS = 5
-# So many person-years at pension ages would have a death.
+# A study with this many person-years at pension ages should have a death.
 _YEARS_WITH_A_DEATH = 300
 _NO_DEATHS = Notice(
     "no_member_died",
@@ -104,7 +104,7 @@ class Study:
 
     @cached_property
     def amount(self) -> Floats | None:
-        """Each row's amount. That of a member who has left is revalued to the date of the others'."""
+        """Each row's amount. The amounts of members who have left are revalued to the end of the records."""
         amount = self.records.amount
         if amount is None or not self.revaluation:
             return amount
@@ -152,7 +152,7 @@ class Study:
         return column_called(self.records.table, name) is not None
 
     def grouping(self, name: str) -> Grouping:
-        """Return the groups of a column. Those of the `amount` are five bands with about as many rows."""
+        """Return the groups of a column. The `amount` is grouped into five bands of about equal size."""
         table = self.records.table
         if not self.has(name):
             raise unknown(f"column of {table.source}", name, table.header)
@@ -181,9 +181,8 @@ class Study:
         group = table.pop("group").to_numpy()
         for name, (_, labels) in reversed([*groupings.items()]):
             group, codes = np.divmod(group, len(labels))
-            table.insert(
-                0, name, pd.Series(pd.Categorical.from_codes(codes, dtype=pd.CategoricalDtype([*labels])))
-            )
+            column = pd.Categorical.from_codes(codes, dtype=pd.CategoricalDtype([*labels]))
+            table.insert(0, name, pd.Series(column))
         return table
 
 

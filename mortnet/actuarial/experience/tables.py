@@ -17,7 +17,7 @@ from mortnet.notices import Notice
 
 # The amounts are summed at sizes this far apart in their logs, which is about 22%.
 _STEP = 0.2
-# Beyond the sizes that this many rows reach, the effect of size is level.
+# The effect of size is constant beyond the smallest and the largest size that this many rows reach.
 _FEWEST_AT_END = 5
 _MOST_SIZES = 45
 _MOST_LEVELS = 100
@@ -71,7 +71,7 @@ def _factor(study: Study, name: str) -> Grouping:
 
 
 def _sizes(amount: Floats) -> Grouping:
-    """Return the nearest of some evenly spaced logs of sizes. Their places tell nothing of any member."""
+    """Round each log amount to an even grid. The grid is fixed, so that it reveals no member's amount."""
     paid = np.sort(amount[amount > 0])
     if not len(paid):
         raise MortnetError("every amount is 0, so the amount is no rating factor; set rating=[]")
@@ -123,9 +123,8 @@ def _table(
 
 def _rating_cells(cells: pd.DataFrame, rating: Sequence[str]) -> RatingCells:
     factors = tuple(RatingFactor(name, tuple(cells[name].cat.categories.tolist())) for name in rating)
-    sums = cells.groupby([*rating, "age", "year"], observed=True, as_index=False)[
-        ["deaths", "exposure"]
-    ].sum()
+    groups = cells.groupby([*rating, "age", "year"], observed=True, as_index=False)
+    sums = groups[["deaths", "exposure"]].sum()
     codes = np.stack([sums[name].cat.codes.to_numpy(dtype=np.int64) for name in rating], 1)
     levels, group = np.unique(codes, axis=0, return_inverse=True)
     age, year = (sums[name].to_numpy(dtype=np.int64, copy=True) for name in ("age", "year"))

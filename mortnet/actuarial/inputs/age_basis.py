@@ -7,7 +7,7 @@ import numpy as np
 from mortnet.data.axes import Floats
 
 EXACT = "exact"
-#: For each way to count, by how many years its lives are on average older than the age that labels them.
+#: For each age basis, the mean exact age of the lives minus the age that labels them.
 OFFSETS = {EXACT: 0.0, "nearest": 0.0, "last": 0.5, "next": -0.5}
 _STATED = {
     "nearest": re.compile(r"(?<![A-Za-z])ANB(?![A-Za-z])|(?i:\bage[ _(]+nearest|nearest[ _]birthday)"),
@@ -17,7 +17,7 @@ _STATED = {
 
 
 def bases_named(text: str) -> list[str]:
-    """Return the ways to count age that a text names, as "ALB" and "age last birthday" do."""
+    """Return the age bases that a text names, as "ALB" and "age last birthday" do."""
     return [basis for basis, pattern in _STATED.items() if pattern.search(text)]
 
 
@@ -26,10 +26,10 @@ def basis_in_words(basis: str) -> str:
 
 
 def at_exact_ages(q: Floats, basis: str) -> Floats:
-    """Return the q [age] of lives of exact ages, from those of a table that counts age in this way.
+    """Convert q [age] from this age basis to exact ages.
 
-    The log of the force of mortality is interpolated between ages, which is exact under Gompertz's law. At
-    either end its slope goes on. A last q of 1 stays.
+    The log of the force of mortality is interpolated linearly, which is exact under Gompertz's law, and
+    extrapolated at both ends. A last q of 1 is kept.
     """
     known = q[q < 1]
     if not OFFSETS[basis] or len(known) < 2:

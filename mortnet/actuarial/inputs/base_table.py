@@ -28,7 +28,7 @@ _PREFIX = "base_table."
 # The functions of a life table from which q is found if it has none.
 _STAND_INS = ("px", "mx", "lx")
 _SMALLEST_RADIX = 100
-# No people have such a q at half their ages below 80.
+# No population has a median q above this at the ages below 80.
 _HIGHEST_Q = 0.3
 
 
@@ -107,7 +107,7 @@ def _base_table(part: AgeTable, year: int | None, basis: str | None) -> BaseTabl
 
 
 def _of_year(part: AgeTable, year: int | None) -> AgeTable:
-    """Keep the base table's own year of a table that has several."""
+    """Keep the rows of the base table's year, if the table has several years."""
     periods = sorted(set(part.rows["year"]))
     table = part.table
     if len(periods) == 1:
@@ -152,9 +152,8 @@ def _probabilities(part: AgeTable) -> tuple[pd.Series, list[str]]:
     if quantity not in _STAND_INS:
         return values, steps
     step = f"q is found from its {quantity}"
-    warn(
-        [table.about(Notice("derived_q", f"its numbers are {quantity} and not qx, so q is found from them"))]
-    )
+    text = f"its numbers are {quantity} and not qx, so q is found from them"
+    warn([table.about(Notice("derived_q", text))])
     if quantity == "px":
         return 1 - values, [*steps, step]
     if quantity == "mx":

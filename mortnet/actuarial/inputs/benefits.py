@@ -21,7 +21,7 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Benefits:
-    """An array [life] for each term. A fixed rise is inflation between a floor and a cap that are equal."""
+    """An array [life] for each term. A fixed increase is stored as inflation with an equal floor and cap."""
 
     amount: Floats
     spouse_share: Floats
@@ -88,7 +88,7 @@ def _limits(book: Book, terms: BookTerms, name: str, otherwise: float | str, pre
 
 
 def _years_left(book: Book, terms: BookTerms, guarantee: Floats, deferred: Floats) -> Floats:
-    """Return what is left of each guarantee. One in payment has run since any `entry_date`."""
+    """Return the years left of each guarantee. One that is in payment has run since any `entry_date`."""
     if not guarantee.any():
         return guarantee
     began = pd.Series(decimal_years(book.first_entries()))

@@ -21,7 +21,7 @@ from mortnet.actuarial.inputs.exits import (
     people,
 )
 from mortnet.actuarial.inputs.in_force import Headcount, Movements
-from mortnet.data.axes import Floats, Integers
+from mortnet.data.axes import OLDEST, Floats, Integers
 from mortnet.data.readers.dates import date_order, read_dates
 from mortnet.data.readers.labels import parse_sex
 from mortnet.data.readers.numbers import numbers, plain_numbers, without_signs
@@ -70,17 +70,16 @@ BOOK = Kind(
 BOOK_OPTIONS = (*READING_OPTIONS, "date_order")
 _PREFIX = "portfolio."
 _PART_OF_YEAR = re.compile(r"month|week|quarter|\bp\.?[mw]\b", re.IGNORECASE)
-_OLDEST = 130
 _RISES = ("escalation", "revaluation")
 _SHARES = (*_RISES, *_LIMITS, "spouse_share")
-# The least and the most.
+# The lowest and the highest value that each column of numbers accepts.
 _RANGES = {
-    "age": (0, _OLDEST),
+    "age": (0, OLDEST),
     "amount": (0, np.inf),
     **dict.fromkeys((*_RISES, *_LIMITS), ESCALATIONS),
-    "deferred": (0, _OLDEST),
+    "deferred": (0, OLDEST),
     "frequency": FREQUENCIES,
-    "spouse_age": (0, _OLDEST),
+    "spouse_age": (0, OLDEST),
     "spouse_share": (0, 1),
     "guarantee": GUARANTEES,
     "percentage": PERCENTAGES,
@@ -144,9 +143,10 @@ class Book:
         return entry if person is None else as_days(pd.Series(entry).groupby(person).transform("min"))
 
     def check_other_columns(self, by: Sequence[str]) -> list[Notice]:
-        """Check the columns that are not a book's own, and return the warning of those that are not valued.
+        """Check the columns that have no role in a book, and return a warning about the unused ones.
 
-        Those that name a population or a rating factor (`by`), or by which rows were chosen, are used.
+        A column counts as used if it names a population or a rating factor (`by`), or if `where` filters by
+        it.
         """
         table = self.table
         names = [*(name for name in by if name not in self.columns), *table.dialect.where]
@@ -176,9 +176,8 @@ def book_and_terms(
     """Read a book and any curves, given the `BOOK_TERMS` and the `BOOK_OPTIONS` together."""
     given = {**options, INFLATION: with_curve_read(options.get(INFLATION), INFLATION)}
     terms = BookTerms.of(with_curve_read(interest), kannisto, given)
-    return read_book(
-        source, {name: value for name, value in options.items() if name not in BOOK_TERMS}
-    ), terms
+    reading_options = {name: value for name, value in options.items() if name not in BOOK_TERMS}
+    return read_book(source, reading_options), terms
 
 
 def read_book(source: Source, options: Mapping[str, Any]) -> Book:
@@ -279,7 +278,10 @@ def _hint(name: str) -> str:
 
 
 def _without_words(table: Table, name: str, column: int | None) -> tuple[Table, np.ndarray]:
-    """Turn a frequency's word into its number. Empty the rises with inflation, and return their rows."""
+    """Replace words in a column: a frequency by its number, and `inflation` by an empty cell.
+
+    Returns the table, and a mask of the rows that said `inflation`.
+    """
     is_linked = np.zeros(len(table.cells), dtype=bool)
     if column is None or name not in ("frequency", *_RISES) or _is_plain(table, column):
         return table, is_linked

@@ -1,4 +1,4 @@
-"""The columns of a book that its value takes no account of: harmless ones, and those that change a row."""
+"""Checks a book's unused columns. Some are harmless, and others change what a row means."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -44,7 +44,7 @@ def check_unused_columns(table: Table, unused: Sequence[int]) -> list[Notice]:
     others = []
     for at in unused:
         header = table.header[at]
-        words = " ".join(words_of(table.header[at]))
+        words = " ".join(words_of(header))
         if _IDENTIFIER.fullmatch(words) or (_NUMBER.fullmatch(words) and counts_rows(table.cells[at])):
             continue
         changes = list(_changed_rows(words, table.cells[at]))
@@ -52,15 +52,13 @@ def check_unused_columns(table: Table, unused: Sequence[int]) -> list[Notice]:
             table.refuse(rows, f"the column {quote(header)} {meaning}")
         if not changes or _STATUS.search(words):
             others.append(quote(header))
-    return (
-        [Notice("book_columns", f"{table.source}: the value takes no account of {listing(others)}")]
-        if others
-        else []
-    )
+    if not others:
+        return []
+    return [Notice("book_columns", f"{table.source}: the value takes no account of {listing(others)}")]
 
 
 def _changed_rows(words: str, cells: "pd.Series[Any]") -> Iterator[tuple["pd.Series[bool]", str]]:
-    """Yield the rows whose meaning a column with these words in its header changes, and how it does."""
+    """Yield the rows whose meaning this column changes, with an explanation. `words` is its header."""
     has_left = "says that this member has died or left; remove such rows, or give the day as exit_date"
     if _CONTRACT.search(words):
         not_valued = "gives this row terms that are not valued; remove the column to value a life annuity"

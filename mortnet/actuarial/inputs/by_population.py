@@ -26,7 +26,7 @@ class ByPopulation(Generic[_Item]):
     #: The headers of the further labels.
     by: tuple[str, ...]
     source: str
-    #: What the keys of their options begin with.
+    #: The prefix of the tables' option keys.
     prefix: str
 
     @classmethod
@@ -58,14 +58,14 @@ class ByPopulation(Generic[_Item]):
         return [*dict.fromkeys(sex for sex, _ in self.tables)]
 
     def has(self, sex: str | None, population: Mapping[str, str]) -> bool:
-        return len(self._fitting(sex, population)) == 1
+        return len(self._matching_places(sex, population)) == 1
 
     def of(self, sex: str | None, population: Mapping[str, str]) -> _Item:
         """Return the table for rates of this sex, and with these labels."""
-        if len(found := self._fitting(sex, population)) == 1:
+        if len(found := self._matching_places(sex, population)) == 1:
             return self.tables[found[0]]
-        if not _serving(self.sexes, sex):
-            raise MortnetError(_other_sex(self.source, self.sexes, sex))
+        if not _applicable_sexes(self.sexes, sex):
+            raise MortnetError(_wrong_sex_message(self.source, self.sexes, sex))
         known = {plain(name): label for name, label in population.items()}
         at = next((at for at, name in enumerate(self.by) if plain(name) not in known), None)
         if at is None:
@@ -78,26 +78,26 @@ class ByPopulation(Generic[_Item]):
             f"keep one with {self.prefix}where.{self.by[at]}"
         )
 
-    def _fitting(self, sex: str | None, population: Mapping[str, str]) -> list[Place]:
+    def _matching_places(self, sex: str | None, population: Mapping[str, str]) -> list[Place]:
         known = {plain(name): label for name, label in population.items() if name != SEX}
         places = list(self.tables)
         for at, name in enumerate(self.by):
             if plain(name) in known:
                 same = matching([label[at] for _, label in places], known[plain(name)])
                 places = [place for place in places if place[1][at] in same]
-        serving = _serving([own for own, _ in places], sex)
+        serving = _applicable_sexes([own for own, _ in places], sex)
         return [place for place in places if place[0] in serving]
 
 
-def _serving(sexes: Sequence[str | None], wanted: str | None) -> list[str | None]:
-    """Return that one of these sexes whose table serves the wanted one, or none."""
+def _applicable_sexes(sexes: Sequence[str | None], wanted: str | None) -> list[str | None]:
+    """Return a list with the one of `sexes` whose table applies to the `wanted` sex, or an empty list."""
     for candidate in (wanted, None):
         if candidate in sexes:
             return [candidate]
     return list(sexes[:1]) if wanted is None and len(set(sexes)) == 1 else []
 
 
-def _other_sex(source: str, sexes: Sequence[str | None], wanted: str | None) -> str:
+def _wrong_sex_message(source: str, sexes: Sequence[str | None], wanted: str | None) -> str:
     rates = f"for the sex {wanted}" if wanted else "not for one; give data.sex"
     return f"{source} is for the sex {listing(sexes)}, and the rates are {rates}"
 
@@ -109,8 +109,8 @@ def _sex_of(part: AgeTable) -> str | None:
 
 def _for_sex(parts: Sequence[AgeTable], sex: str) -> list[AgeTable]:
     sexes = [*map(_sex_of, parts)]
-    if not (serving := _serving(sexes, sex)):
-        raise MortnetError(_other_sex(parts[0].table.source, [*dict.fromkeys(sexes)], sex))
+    if not (serving := _applicable_sexes(sexes, sex)):
+        raise MortnetError(_wrong_sex_message(parts[0].table.source, [*dict.fromkeys(sexes)], sex))
     return [part for part, own in zip(parts, sexes, strict=True) if own in serving]
 
 

@@ -43,9 +43,9 @@ def birthdays(days: Days) -> tuple[Integers, Floats]:
 
 
 def _calendar(days: Days) -> tuple[Days, Integers]:
-    """Return every day from the first to the last, and each date's position there. That of NaT is -1.
+    """Return every day from the first date to the last, and each date's position there, or -1 for NaT.
 
-    A million dates fall on a few thousand days, so arithmetic on those is far quicker.
+    A million dates fall on a few thousand days, so arithmetic on the days is much faster.
     """
     is_given = ~np.isnat(days)
     numbers = days.view(np.int64)

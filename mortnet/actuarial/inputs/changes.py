@@ -39,14 +39,13 @@ class ChangeTable:
         return bool(self.schedule.rows["value"].max() <= 0)
 
     def at(self, data: MortalityData, years: Sequence[int]) -> Floats:
-        """Return the change [age, year] in the data's age groups, with NaN in those that the table lacks.
+        """Return the change [age, year] in the data's age groups, with NaN in groups that the table lacks.
 
-        A group has the mean of its single ages, of which those that the table lacks are unchanged.
+        A group has the mean change of its single ages. An age that the table lacks counts as unchanged.
         """
         own = self.schedule.of(data.sex, {}, are_counts=False)
-        is_named = ~np.isnan(
-            at_single_ages(own.rows.drop_duplicates("age") if "age" in own.rows else own.rows)
-        )
+        one_per_age = own.rows.drop_duplicates("age") if "age" in own.rows else own.rows
+        is_named = ~np.isnan(at_single_ages(one_per_age))
         single = own.yearly(years, lambda rows: np.nan_to_num(at_single_ages(rows)))
         changes = np.full((len(data.ages), len(years)), np.nan)
         for at, (age, width) in enumerate(zip(data.axes.ages, data.axes.age_widths, strict=True)):
@@ -61,9 +60,8 @@ class ChangeTable:
 
 
 def read_changes(source: Source, options: Mapping[str, Any]) -> ChangeTable:
-    return ChangeTable(
-        Schedule.of_parts(read_parts(source, CHANGE, options, "scenario_table.", (), "change"), _shares)
-    )
+    parts = read_parts(source, CHANGE, options, "scenario_table.", listed="change")
+    return ChangeTable(Schedule.of_parts(parts, _shares))
 
 
 def _shares(part: AgeTable) -> pd.Series:

@@ -1,4 +1,4 @@
-"""What a population projection starts from and is driven by: people, births or fertility, and migrants."""
+"""The inputs of a population projection: people, births or fertility, and migrants."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -87,9 +87,9 @@ class Components:
         """Return in words how each table was read."""
         tables = {"births": self.births, "fertility": self.fertility, "migration": self.migration}
         found = {name: f"{table.source}: {table.reading}" for name, table in tables.items() if table}
-        return (
-            {"people": f"{self.people.table.source}: {self.people.reading}"} if self.people else {}
-        ) | found
+        if self.people is None:
+            return found
+        return {"people": f"{self.people.table.source}: {self.people.reading}"} | found
 
 
 def _read_births(

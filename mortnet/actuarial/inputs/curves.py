@@ -29,7 +29,7 @@ CURVE = Kind(
 )
 _TERM = re.compile(r"(\d+(?:[.,]\d+)?) ?(y|yrs?|years?|m|mo|months?)", re.IGNORECASE)
 _MONTHS = re.compile(r"month", re.IGNORECASE)
-# No curve stays below this many per cent at every term.
+# Rates in per cent that are all below this are probably fractions.
 _LOW_PER_CENT = 0.15
 
 
@@ -62,7 +62,8 @@ def with_curve_read(given: Any, name: str = "interest") -> Any:
 def curve_of(source: Source, options: Mapping[str, Any], prefix: str) -> "pd.Series[float]":
     table = open_list(source, dialect_of(options, prefix, CURVE))
     warn(table.notes)
-    term_at, rate_at = table.find("term"), table.find("rate")
+    term_at = table.find("term")
+    rate_at = table.find("rate")
     assert term_at is not None and rate_at is not None
     terms = _terms(table, term_at)
     rates = _rates(table, rate_at)

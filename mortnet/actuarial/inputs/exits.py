@@ -1,4 +1,4 @@
-"""When and why members left, as both their records and a book of lives may say."""
+"""Reads when and why members left. Both members' records and books of lives may have these columns."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -49,7 +49,7 @@ class Outcome(IntEnum):
     STAYS = 0
     DIED = 1
     LEFT = 2
-    #: The two that `outcomes` settles: a flag that says only "not dead", and an empty reason.
+    #: `outcomes` resolves the next two: a flag that says only "not dead", and an empty reason.
     NOT_DEAD = 3
     BLANK = 4
     UNKNOWN = 5
@@ -72,7 +72,7 @@ _NO_DATE = re.compile(r"-+|no?|false|0+([.,]0*)?|alive", re.IGNORECASE)
 def found_columns(table: Table, roles: Sequence[str]) -> dict[str, int]:
     """Return the position of each role that the table has a column for.
 
-    Of several identifiers the first is taken, and a column of reasons goes before one of the `status`.
+    The first of several identifiers is taken. A column of reasons is preferred to one called `status`.
     """
     found = {}
     for role in roles:
@@ -87,7 +87,7 @@ def found_columns(table: Table, roles: Sequence[str]) -> dict[str, int]:
 
 
 def exit_days(table: Table, found: Mapping[str, int], order: str | None) -> tuple[Days, Mask]:
-    """Return the earlier of each row's dates of exit and of death, and where that is the death."""
+    """Return the earlier of each row's dates of exit and of death, and a mask of the deaths."""
     left, died = (_days(table, found.get(role), order) for role in ("exit_date", "date_of_death"))
     is_death = ~np.isnat(died) & ~(left < died)
     return np.where(is_death, died, left), is_death
@@ -120,8 +120,8 @@ def outcomes(
         # As a status, "retired" is what a pensioner is.
         is_retired = parsed_column(table, at, lambda label: plain(label) == "retired").astype(bool)
         ends = np.isin(outcome, (Outcome.DIED, Outcome.LEFT)) & ~is_retired
-        table.refuse(ends & ~has_exit, f"the column {quote(table.header[at])} says that this member has died "
-                     "or left, and there is no date of exit")  # fmt: skip
+        problem = "says that this member has died or left, and there is no date of exit"
+        table.refuse(ends & ~has_exit, f"the column {quote(table.header[at])} {problem}")
     outcome[is_death] = Outcome.DIED
     is_blank = has_exit & (outcome == Outcome.BLANK)
     if strict and "date_of_death" not in found:
@@ -153,7 +153,7 @@ def _refuse_unknown(table: Table, column: int, is_unknown: Mask) -> None:
 
 
 def people(table: Table, column: int | None, birth: Floats) -> Integers | None:
-    """Number the people, or return None if each row is another person.
+    """Return a number for each row's person, or None if every row is a different person.
 
     A person is an identifier with a date of birth, since a widow often keeps the member's identifier.
     """

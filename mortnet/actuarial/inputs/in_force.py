@@ -13,9 +13,10 @@ from mortnet.errors import counted
 from mortnet.notices import Notice
 from mortnet.settings.days import day_in_words
 
-# A book is out of date after this many times the usual wait for an exit, and at least so many days.
-_WAITS = 10
-_DAYS = 62
+# A book is out of date if its last movement is older than this many mean gaps between exits, and than this
+# many days.
+_STALE_GAPS = 10
+_STALE_DAYS = 62
 
 
 class Headcount(NamedTuple):
@@ -75,7 +76,9 @@ class Movements:
         if len(exits) > 1:
             last = np.fmax.reduce(np.append(self.entry, exits))
             usual_wait = (exits.max() - exits.min()).astype(int) / len(exits)
-            if (days := (np.datetime64(date) - last).astype(int)) > max(_DAYS, _WAITS * usual_wait):
+            if (days := (np.datetime64(date) - last).astype(int)) > max(
+                _STALE_DAYS, _STALE_GAPS * usual_wait
+            ):
                 text = (
                     f"it has no entry or exit in the {days:,} days before {day_in_words(date)}, so "
                     "anyone who died since is valued as alive"

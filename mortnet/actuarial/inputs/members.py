@@ -41,12 +41,12 @@ RECORDS = Kind(
     [["entry_date", "entry_age"], ["exit_reason", "date_of_death"]],
 )
 RECORD_OPTIONS = (*READING_OPTIONS, "date_order")
-#: A death at an exact age, such as 61.0, falls this much before it, in the year of age that it ends.
+#: A death at an exact age, such as 61.0, is moved this much earlier, so that it counts at age 60.
 _INSTANT = 1e-9
 _YEARS_OF_BIRTH = (1500, 2200)
 _SAMPLE = 200
 _DIGITS = 6
-# Fewer rows do not show how often members are alike by chance.
+# With fewer rows, the rate of chance duplicates cannot be estimated, so every duplicate is reported.
 _FEW_ROWS = 100
 
 
@@ -92,7 +92,7 @@ class MemberRecords:
 
     @property
     def is_simulated(self) -> bool:
-        """Whether they have the identifiers of `mortnet.simulate`, which go with them into any file."""
+        """Whether the records have the identifiers of `mortnet.simulate`, which survive saving to a file."""
         at = self.columns.get("id")
         return at is not None and str(self.table.cells[at].iloc[0]).startswith(SIMULATED_ID)
 
@@ -228,26 +228,26 @@ def _joined(table: Table, spells: Spells, following: Integers) -> tuple[Spells, 
 
 
 def _repeated(spells: Spells, amount: Floats | None) -> Mask:
-    """Return the rows whose birth, entry, exit and any amount are those of an earlier row.
+    """Return a mask of the rows whose birth, entry, exit and any amount equal those of an earlier row.
 
-    Among many members a few are alike by chance. So none is returned unless they are clearly more.
+    Among many members, a few are alike by chance. So the mask is empty unless there are clearly more.
     """
     birth = spells.birth
     others = [spells.entry, birth, (spells.exit - spells.entry).round(_DIGITS)]
     # The last is taken to be independent of the others.
     last = others.pop(1 if birth.any() else 2) if amount is None else amount
-    whole = _digest([*others, last])
+    whole = _row_hashes([*others, last])
     repeats = len(whole) - len(_counts(whole))
     if repeats:
-        first_pairs, second_pairs = (_pairs(_counts(_digest(part))) for part in (others, [last]))
+        first_pairs, second_pairs = (_pairs(_counts(_row_hashes(part))) for part in (others, [last]))
         by_chance = first_pairs * second_pairs / _pairs(np.array([len(whole)]))
         if len(whole) < _FEW_ROWS or repeats > by_chance + 3 * np.sqrt(by_chance):
             return pd.Index(whole).duplicated()
     return np.zeros(len(whole), dtype=bool)
 
 
-def _digest(columns: Sequence[Floats]) -> np.ndarray:
-    """Return one number for each row, which is the same for rows that are."""
+def _row_hashes(columns: Sequence[Floats]) -> np.ndarray:
+    """Return a hash of each row, which is equal for equal rows."""
     digest = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
         digest ^= np.ascontiguousarray(column).view(np.uint64)

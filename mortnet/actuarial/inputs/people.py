@@ -29,8 +29,8 @@ PEOPLE = Kind(
 PEOPLE_OPTIONS = (*READING_OPTIONS, "open_age")
 #: As `population`: the people of the data's last year.
 LAST = "last"
-# A last single age with so many times the people of the one before holds all the older ones too.
-_JUMP = 1.5
+# A last single age is an open group if it has this many times the people of the age before.
+_OPEN_AGE_RATIO = 1.5
 # From this age on, an open group may have fewer people than the group before it.
 _FEW_OLDER = 85
 # An open group is taken to end here.
@@ -74,7 +74,7 @@ class People:
         return self.rows if own.empty else own
 
     def open_age_warnings(self, axes: Axes) -> list[Notice]:
-        """Warn if the last age was taken to be open, and the data have older groups on which that bears."""
+        """Warn if the last age was assumed to be open, and the data have older groups that this affects."""
         last = self.rows["age"].max()
         if not self.is_open_assumed or axes.ages[-1] <= last:
             return []
@@ -112,7 +112,7 @@ def read_standard(standard: Source, options: Mapping[str, Any]) -> People:
 def _read(
     source: Source, options: Mapping[str, Any], prefix: str, *, as_weights: bool, by_labels: bool = False
 ) -> People:
-    """Read people. The unit of numbers that serve `as_weights` does not matter."""
+    """Read numbers of people. With `as_weights`, their unit does not matter."""
     dialect = dialect_of(options, prefix, PEOPLE, PEOPLE_OPTIONS)
     open_age = check_flag(f"{prefix}open_age", options.get("open_age"))
     parts = read_by_age(source, dialect, lambda values: bool((values >= 0).all()))
@@ -174,7 +174,7 @@ def _is_open(rows: pd.DataFrame) -> bool:
     last, before = counts.index[-1], counts.index[-2]
     if last - before > 1:
         return is_open_by_custom(last) and bool(last >= _FEW_OLDER or counts[last] > counts[before])
-    return is_open_by_custom(last) and bool(counts[last] > _JUMP * counts[before])
+    return is_open_by_custom(last) and bool(counts[last] > _OPEN_AGE_RATIO * counts[before])
 
 
 def spread(rows: pd.DataFrame, axes: Axes, exposure: Floats | None) -> tuple[Floats, float]:

@@ -1,4 +1,4 @@
-"""Tells which kind of table a file holds that is not deaths or rates by age and year."""
+"""Recognises the kind of table in a file that does not hold deaths or rates by age and year."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -74,7 +74,7 @@ def is_records(path: FilePath, options: Mapping[str, Any]) -> bool:
 
 
 def _first_table(path: FilePath, dialect: Dialect) -> Table | None:
-    """Return the first table of this kind in a file, if it has one. Why it has none is of no interest."""
+    """Return the first table of the dialect's kind in a file, or None if none can be read."""
     try:
         return next((table for table in open_tables(path, dialect) if not table.cells.empty), None)
     except ChoiceError as error:

@@ -30,7 +30,7 @@ SCALE = Kind(
 #: The options of a scale. They stand beside those of its base table, so each has `scale_` before it.
 SCALE_OPTIONS = tuple(f"scale_{name}" for name in (*READING_OPTIONS, "sign"))
 _PREFIX = "base_table.scale_"
-# No published scale has a typical yearly improvement above the first of these, or below the second.
+# The typical yearly improvement of every published scale lies between these two.
 _HIGHEST = 0.1
 _LOWEST = 0.0005
 # With this share of negative rates, a scale more likely writes an improvement as a negative change.
@@ -46,9 +46,9 @@ class Scale:
     reading: str
 
     def factors(self, ages: Sequence[int], first: int, last: int) -> Floats:
-        """Return q [age, year] in each of those years over q in the first.
+        """Return the reduction factors [age, year] from `first` to `last`: q in each year over q in `first`.
 
-        The scale's outermost ages and its last year stand for those beyond them.
+        The scale's first age, last age and last year are repeated as needed.
         """
         rates = self.rates
         if first + 1 < int(rates.columns[0]):

@@ -24,9 +24,9 @@ from mortnet.data.readers.words.vocabulary import plain
 from mortnet.errors import MortnetError, collected_warnings, listing, warn
 from mortnet.notices import Notice
 
-#: Takes the numbers of one sex and population, and returns them in the unit that they are wanted in.
+#: Converts the numbers of one sex and population to the required unit.
 InUnits = Callable[[AgeTable], pd.Series]
-#: What stands before the name of a column that tells populations apart, so that it clashes with no other.
+#: The prefix of a column that tells populations apart, which keeps its name from clashing with others.
 LABEL = "label "
 
 
@@ -73,8 +73,8 @@ class Schedule:
     def of(self, sex: str | None, labels: Mapping[str, str], *, are_counts: bool) -> "Schedule":
         """Return the rows of the population with this sex and these labels.
 
-        Rates without a sex or a label hold for all. Counts need each of the labels, and a population of both
-        sexes gets those of both.
+        Rates without a sex or a label apply to every population. Counts need a column for each label, and a
+        population of both sexes gets the rows of both.
         """
         rows = self.rows
         unmatched = {plain(name): name for name in self._names}
@@ -89,7 +89,7 @@ class Schedule:
                 f"it has numbers for each {name}; keep one with {self.table.dialect.prefix}where.{name}"
             )
         if SEX in rows:
-            rows = rows[rows[SEX].isin(_serving(set(rows[SEX]), sex, are_counts=are_counts))]
+            rows = rows[rows[SEX].isin(_applicable_sexes(set(rows[SEX]), sex, are_counts=are_counts))]
         if rows.empty:
             whose = {**labels, SEX: sex or "both sexes"} if SEX in self.rows else labels
             raise self.table.error(f"it has no rows for {listing([*whose.values()])}")
@@ -98,7 +98,8 @@ class Schedule:
     def yearly(self, years: Sequence[int], values: Callable[[pd.DataFrame], Floats | float]) -> Floats:
         """Return the `values` of each year's rows, as [year, ...].
 
-        A period's hold in each of its years. They are linear between two years, and level beyond the ends.
+        A period's values apply to each of its years. Values are interpolated linearly, and are constant
+        beyond both ends.
         """
         if "year" not in self.rows:
             return np.repeat(np.asarray(values(self.rows))[None], len(years), 0)
@@ -123,8 +124,8 @@ class Schedule:
             warn([self.table.about(Notice("schedule_held", text, topic=self.table.dialect.prefix))])
 
 
-def _serving(sexes: set[str], wanted: str | None, *, are_counts: bool) -> set[str]:
-    """Return those of a table's sexes whose rows are for a population of the wanted one."""
+def _applicable_sexes(sexes: set[str], wanted: str | None, *, are_counts: bool) -> set[str]:
+    """Return those of a table's `sexes` whose rows apply to a population of the `wanted` sex."""
     if wanted in sexes:
         return {str(wanted)}
     if "total" in sexes:
@@ -134,9 +135,9 @@ def _serving(sexes: set[str], wanted: str | None, *, are_counts: bool) -> set[st
 
 
 def at_single_ages(rows: pd.DataFrame) -> Floats:
-    """Return the rates [age] of these rows at each age from 0, with NaN at those that they lack.
+    """Return the rows' values [age] at each single age from 0, with NaN at the ages that they lack.
 
-    A bare age stands for those up to the next, and the last one for as many as the one before it.
+    An age without a width extends to the next age. The last such age is as wide as the one before.
     """
     if "age" not in rows:
         return np.full(OLDEST + 1, rows["value"].iloc[0])

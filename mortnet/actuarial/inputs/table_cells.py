@@ -20,7 +20,7 @@ _CENTENARIAN = 100
 
 
 def whole_ages(ages: Sequence[float], grid: AgeGrid) -> list[int]:
-    """Return the whole ages that these exact ones are, or lie between, as far as the table has them."""
+    """Return the whole ages just below and above each of these exact ages, up to the grid's last age."""
     ends = ((math.floor(age), max(math.floor(age), min(math.ceil(age), grid.ages[-1]))) for age in ages)
     return [*dict.fromkeys(whole for both in ends for whole in both)]
 
@@ -47,8 +47,9 @@ class TableQuestion:
     years: list[int]
     cohort: int | None
     first: int
-    #: The position at which they end, and those of the causes to delete.
+    #: The position on the grid at which the tables end.
     end: int
+    #: The positions of the causes to delete.
     without: list[int]
 
     @classmethod
@@ -104,8 +105,7 @@ class TableQuestion:
 
 
 def _closing_age(ages: Integers, rates: Floats, unlived: Mask, is_open: bool) -> int | None:
-    """Return the last age with deaths before the first without a rate, or None if the table needs no
-    closing."""
+    """Return the last age with deaths before the first without a rate, or None if no closing is needed."""
     end = None
     if np.isnan(rates).any():
         end = int(np.isnan(rates).argmax())

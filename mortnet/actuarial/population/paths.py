@@ -45,11 +45,11 @@ def project(
     lost: YearsLost | None,
     on_people: Callable[[Tensor], None] | None,
 ) -> Projected:
-    """Carry out a plan, a few years at a time.
+    """Project a population by its plan, in blocks of a few years.
 
     Args:
         births: The births [draw, year], in place of the plan's own.
-        on_people: Is given the people [draw, year, age group] of those few years, who are too many to keep.
+        on_people: A callback for the people [draw, year, age group] of each block, which are not stored.
     """
     grid = plan.grid
     sex = surface.data.sex

@@ -20,7 +20,7 @@ from mortnet.errors import MortnetError, warn
 from mortnet.notices import Notice
 
 _SHARE_OF_BIRTHS = {"female": GIRLS, "male": 1 - GIRLS}
-# Births of one sex that are so many times its infants are more likely those of both.
+# Births above this multiple of one sex's infants are probably the births of both sexes.
 _LIKE_BOTH_SEXES = 1.6
 
 
@@ -44,7 +44,7 @@ class Plan:
         years: Sequence[int],
         kannisto: bool,
     ) -> "Plan":
-        """Take one population's part of the inputs. Only women have a `fertility`."""
+        """Select one population's part of the inputs. Only a female population has a `fertility`."""
         grid = surface.grid(kannisto, single=True)
         sex = surface.data.sex
         if given.has_births and grid.ages[0] > 0:
@@ -107,7 +107,6 @@ def _births(
         return torch.from_numpy(births) * _SHARE_OF_BIRTHS[str(sex)]
     if sex in OTHER_SEX and not sexes and births[0] > _LIKE_BOTH_SEXES * infants > 0:
         text = f"its {births[0]:,.0f} births are all taken as {sex}, and the infants number {infants:,.0f}"
-        warn(
-            [own.table.about(Notice("births_of_both", text, "a column sex that says total shares them out"))]
-        )
+        advice = "a column sex that says total shares them out"
+        warn([own.table.about(Notice("births_of_both", text, advice))])
     return torch.from_numpy(births)

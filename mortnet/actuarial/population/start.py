@@ -19,7 +19,7 @@ from mortnet.demography.table import LifeTable
 from mortnet.errors import MortnetError, listing, warn
 from mortnet.notices import Notice
 
-# The sizes of the cohorts within an age group are smoothed so often, each time over this many ages.
+# The cohort sizes within age groups are smoothed in this many rounds, by a moving average of this many ages.
 _ROUNDS = 4
 _WINDOW = 5
 _TINY = 1e-200
@@ -50,8 +50,8 @@ def in_single_ages(rows: pd.DataFrame, surface: Surface, grid: AgeGrid, year: in
 def from_exposures(surface: Surface, grid: AgeGrid, year: int) -> Tensor:
     """Return the people [age] on 1 January of a year, from the data's last exposures.
 
-    Those are the people in the middle of their period. They are aged from there at the point rates, while as
-    many reach the first age as did then.
+    The exposures are the population in the middle of their period. That population is aged at the point
+    forecast's rates, with a constant number reaching the first age.
     """
     data = surface.data
     if data.exposure is None:
@@ -66,14 +66,11 @@ def from_exposures(surface: Surface, grid: AgeGrid, year: int) -> Tensor:
         warn([Notice("partial_year", text, "give a population to include those who have come since")])
         last -= 1
     if last and (lacking := np.isnan(data.exposure[:, last]) & (lived[:, last - 1] > 0)).any():
-        text = f"the projection starts with nobody aged {listing(data.ages[lacking].tolist())}"
-        warn(
-            [
-                Notice(
-                    "start_ages", f"{text}, as {data.years[last]} has no exposure there", "give a population"
-                )
-            ]
+        text = (
+            f"the projection starts with nobody aged {listing(data.ages[lacking].tolist())}, "
+            f"as {data.years[last]} has no exposure there"
         )
+        warn([Notice("start_ages", text, "give a population")])
     middle = data.years[last] + data.year_step / 2
     years = [*range(year - ceil(year - middle), year)]
     rows = pd.DataFrame({"age": data.ages, "width": data.age_widths, "value": lived[:, last]})
@@ -83,17 +80,14 @@ def from_exposures(surface: Surface, grid: AgeGrid, year: int) -> Tensor:
     projected = partial(
         project_population, first_age=grid.ages[0], open_age=grid.is_open, sex=data.sex, infant=grid.infant
     )
-    reaching_year_end = projected(torch.zeros_like(people), rates, births=people.new_ones(())).population[
-        1, 0
-    ]
+    one_entrant = projected(torch.zeros_like(people), rates, births=people.new_ones(()))
+    reaching_year_end = one_entrant.population[1, 0]
     stocks = projected(people, rates, births=people[0] / reaching_year_end).population
     return stocks[-1].lerp(stocks[-2], float(middle % 1))
 
 
 def _point_rates(surface: Surface, grid: AgeGrid, years: list[int]) -> Tensor:
     """Return the all-cause rates [year, age] of these calendar years, without paths."""
-    by_period = dict[int, Tensor]()
-    for block, rates in surface.blocks_on(grid, years, paths=False):
-        surface.check(rates, grid, [*map(surface.year_of, block.periods)])
-        by_period |= dict(zip(block.periods, rates[0], strict=True))
-    return torch.stack([by_period[surface.period_of(year)] for year in years])
+    rates = torch.cat([*surface.yearly_rates(grid, years, paths=False)])
+    surface.check(rates[None], grid, [surface.year_of(surface.period_of(year)) for year in years])
+    return rates
