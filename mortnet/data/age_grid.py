@@ -10,9 +10,11 @@ from mortnet.errors import MortnetError, listing
 from mortnet.settings.questions import AGE, FLAG, INFANT, INFANT_RULE
 
 Labels = tuple[tuple[int, ...], tuple[float, ...]]
-#: Kannisto's law closes a table at this age, and always replaces the rates from the second.
+#: Kannisto's law closes a table at this age.
 TOP = 110
+#: The law always replaces the rates from this age.
 LAST_KEPT = 95
+#: The law is fitted to the ages from this one, if there are enough.
 FIRST_FITTED = 80
 _YOUNGEST_FITTED = 60
 _FEWEST_GROUPS = 3

@@ -20,6 +20,8 @@ _ABRIDGED = (0, 1, *range(5, OLDEST, 5))
 
 @dataclass(frozen=True)
 class Regrouping:
+    """A mapping from the data's age groups to wider ones."""
+
     axes: Axes
     #: The position of each new group's first old one.
     firsts: tuple[int, ...]

@@ -51,7 +51,7 @@ class Axes:
 
     @property
     def cohorts(self) -> tuple[int, ...]:
-        """The year less the age along each diagonal, oldest first, if groups are as wide as the periods."""
+        """The year minus the age of each diagonal, oldest first. Groups must be as wide as the periods."""
         return tuple(range(self.years[0] - self.ages[-1], self.years[-1] - self.ages[0] + 1, self.year_step))
 
     @property
@@ -87,7 +87,7 @@ class Axes:
         return replace(self, years=tuple(self.years[-1] + step * self.year_step for step in ahead))
 
     def holds(self, other: "Axes") -> bool:
-        """Return whether the other's causes and age groups are among these, and its periods run in step."""
+        """Return whether the other's causes and age groups are among these, and its periods are aligned."""
         same_ages = (other.ages, other.age_widths) == (self.ages, self.age_widths)
         return (
             set(other.causes) <= set(self.causes)
@@ -117,7 +117,7 @@ class Axes:
         return pd.DataFrame(self.columns(**columns), copy=False)
 
     def columns(self, **arrays: Floats) -> dict[str, NDArray[Any]]:
-        """Return the columns of that `table`."""
+        """Return the columns of `table` as arrays."""
         causes, ages, years = self.shape
         return {
             "year": np.repeat(np.array(self.years, dtype=np.int64), ages * causes),

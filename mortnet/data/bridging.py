@@ -22,6 +22,7 @@ _YEARS_EACH_SIDE = 2
 
 
 def bridged(data: MortalityData, breaks: object) -> MortalityData:
+    """Return the data with the rates and deaths before each break multiplied by comparability ratios."""
     by_cause = _breaks_by_cause(data, breaks)
     factor = np.ones(data.rates.shape)
     weight = rough_weights(data)

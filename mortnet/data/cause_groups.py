@@ -49,7 +49,7 @@ class _Member:
         return icd.codes(self.text)
 
     def names(self, cause: Cause) -> bool:
-        """Return whether this member picks the cause by its label, as against its ICD-10 codes."""
+        """Return whether this member selects the cause by its label, rather than by its ICD-10 codes."""
         label = cause.label
         if cause.of_list:
             if not (match := _OF_LIST.fullmatch(self.text.upper())):
@@ -100,7 +100,7 @@ class Grouping:
         }
 
     def ranges(self) -> tuple[tuple[str, str], ...]:
-        """Return the ICD-10 ranges of the groups that have nothing else for members."""
+        """Return the ICD-10 ranges of the groups whose members are all ranges."""
         own = {group: [member for member in self.members if member.group == group] for group in self.groups}
         return tuple(
             (group, ",".join(member.text for member in members))
@@ -132,7 +132,7 @@ class Grouping:
         return self.rest
 
     def check(self, causes: Sequence[Cause], filled: set[str], source: str) -> list[Notice]:
-        """Refuse a member or a group that matches none of these causes. Returns what to warn of."""
+        """Refuse a member or a group that matches none of these causes, and return any warnings."""
         labels = [cause.label for cause in causes]
         by_name_only = bool(causes) and all(cause.of_unknown_list for cause in causes)
         if by_name_only and self.preset and self.members:

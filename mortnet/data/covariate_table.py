@@ -24,7 +24,7 @@ from mortnet.data.readers.sources import Source
 from mortnet.data.readers.table import SYNONYMS, Kind, Table
 from mortnet.errors import MortnetError, warn
 
-#: Returns the covariates that take the place of some.
+#: A function that replaces one population's covariates.
 Change = Callable[[Covariates], Covariates]
 #: A table, or a mapping with its `path` and the options with which it is read.
 CovariateSource = Source | Mapping[str, Any]
@@ -145,9 +145,9 @@ def with_covariates(data: Populations, source: CovariateSource | None) -> Popula
 
 
 def other_futures(data: Populations, source: CovariateSource) -> Mapping[Label, Covariates]:
-    """Return the covariates of the populations that the table has rows for, with its future values.
+    """Return each population's covariates with the table's future values, if the table has rows for it.
 
-    The keys are the covariates' own labels, which stay when a population is saved alone.
+    The keys are the covariates' own labels, which do not change when a population is saved alone.
     """
     rows = _read(source, data.by)
     futures = {}

@@ -29,7 +29,7 @@ class Covariates:
     first_year: int
     values: Floats
     source: str
-    #: Whether years beyond the last repeat its values. That serves only forecasts that are never looked at.
+    #: Whether later years repeat the last values. This is only for forecast years that no result shows.
     is_held: bool = False
 
     def held(self) -> "Covariates":
@@ -71,9 +71,9 @@ class Covariates:
         return _ratio(overlaps @ np.where(is_known, values, 0.0), overlaps @ is_known.astype(float))
 
     def continued_by(self, other: "Covariates", axes: Axes) -> "Covariates":
-        """Return these covariates with the other's future, from the first future year that the other gives.
+        """Return these covariates with the future values of `other`, from its first future year on.
 
-        `axes` are those of the data that were fitted. The other may repeat their past, but not change it.
+        `axes` are those of the fitted data. `other` may repeat the past values, but may not change them.
         """
         refuse_unknown("covariate", other.names, self.names)
         if other.age_groups not in (ALL_AGES, self.age_groups):

@@ -6,8 +6,8 @@ from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.notices import Notice
 
-# Deaths are taken for amounts if their variance is this many times that of a count, and they are also this
-# rough in log rates. A large nation's counts have the former, and a small one's the latter, but none both.
+# Deaths count as amounts if their variance is this many times a Poisson variance, and their log rates are
+# also this rough. A large nation's counts can pass the first test and a small one's the second, but not both.
 _LEAST_DISPERSION = 5.0
 _LEAST_ROUGHNESS = 0.04
 _FEWEST_CONTRASTS = 5

@@ -14,11 +14,10 @@ _MOST_EXPOSURE = 1e9
 
 
 def with_counts(data: MortalityData) -> MortalityData:
-    """Return data that have counts as they are, and give implied counts to data that have only rates.
+    """Return the data with counts. Data that have only rates are given implied deaths and exposures.
 
-    The implied exposures are those at which Poisson noise would be as rough as the rates.
-
-    A rate m has the variance m / E, and its second difference over time six times that.
+    The implied exposures are those at which Poisson noise would be as rough as the rates. A rate m has the
+    variance m / E, and its second difference over time has six times that variance.
     """
     if data.exposure is not None:
         return data

@@ -42,8 +42,10 @@ def label_among(given: object, labels: Collection[Label]) -> Label:
 
 
 class Labelled(Generic[_Item]):
-    """A container with an item for each of several populations: `x["Tasmania", "female"]`, or
-    `x["female"]`."""
+    """A container with an item for each of several populations.
+
+    Index it by label, as in `x["Tasmania", "female"]` or `x["female"]`.
+    """
 
     #: The names by which the populations are told apart, and their values for each.
     by: tuple[str, ...]
@@ -88,10 +90,10 @@ def left_out_warnings(reasons: Iterable[tuple[Label, str]]) -> list[Notice]:
 
 
 def gathered(messages: Iterable[tuple[Label, Sequence[str]]], among: int = 0) -> list[Notice]:
-    """Join the notices of several populations, each after the name of its population.
+    """Join the notices of several populations, each prefixed with the name of its population.
 
-    Of many notices with one topic, the first stands for the others. A notice that `among` populations have in
-    the same words is about them all, and needs no name.
+    If many notices share a topic, only the first is kept. A notice that all `among` populations have in the
+    same words needs no name.
     """
     said = [(label, dict.fromkeys(as_notices(notices))) for label, notices in messages]
     counts = Counter(notice for _, notices in said for notice in notices)

@@ -19,11 +19,11 @@ def log_rates(data: MortalityData) -> Floats:
 
 
 def zero_stand_in(data: MortalityData) -> Floats:
-    """Return the rate [age, year or 1] that stands for a zero.
+    """Return the rate [age, year or 1] that replaces a zero.
 
-    It is half a death, over an exposure of at least one year so that the last survivors do not get absurd
-    rates. Without counts it is half of the smallest positive rate at its age, or failing that at any age:
-    about the rate that one death would give.
+    The rate is half a death over the exposure. The exposure counts as at least one year, so that the last
+    survivors do not get absurd rates. Without counts, the rate is half the smallest positive rate at that
+    age, or else at any age, since the smallest rate is about one death.
     """
     if data.exposure is not None:
         return HALF_A_DEATH / np.maximum(data.exposure, 1.0)

@@ -8,19 +8,20 @@ from mortnet.data.container import MortalityData
 from mortnet.data.implied_counts import with_counts
 from mortnet.data.medians import MEDIAN_TO_DEVIATION, row_medians
 
-# An outlier is this many standard deviations from the cells around it, which reach this many ages and years.
+# An outlier is this many standard deviations from its neighbours, which are the cells within `_REACH` ages
+# and years.
 _DEVIATIONS = 5.0
 _REACH = 5
 _REACH_AT_ONE_AGE = 15
-# It is also this many times as far out as any adjacent cell. So a cohort or an epidemic year is no outlier.
+# An outlier is also this many times as far out as any adjacent cell, which excludes cohorts and epidemics.
 _TIMES_ADJACENT = 2.0
 _NEAREST_YEARS = 4
 
 
 def deviance_residuals(observed: Floats, fitted: Floats, exposure: Floats) -> Floats:
     """Return the Poisson deviance residuals of observed rates from fitted ones."""
-    surprise = observed * np.log(np.where(observed > 0, observed / fitted, 1)) - observed + fitted
-    return np.sign(observed - fitted) * np.sqrt(2 * exposure * surprise.clip(min=0))
+    half_deviance = observed * np.log(np.where(observed > 0, observed / fitted, 1)) - observed + fitted
+    return np.sign(observed - fitted) * np.sqrt(2 * exposure * half_deviance.clip(min=0))
 
 
 def isolated_outliers(

@@ -8,7 +8,7 @@ from mortnet.errors import MortnetError, listing
 from mortnet.settings.options import LONGEST_HORIZON
 from mortnet.settings.questions import Scenario, find_causes
 
-# WHO works out premature mortality in age groups of so many years.
+# WHO computes premature mortality in age groups of this many years.
 _GROUP_YEARS = 5
 
 

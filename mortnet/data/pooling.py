@@ -15,7 +15,8 @@ from mortnet.notices import Notice
 def peer_groups(data: Populations) -> dict[Label, list[int]]:
     """Return the positions of the populations that share a trend, under the label of their sum.
 
-    Regions or countries do so with those of their sex. With nothing but the sexes, it is these that do.
+    Regions or countries share a trend with the others of their sex. If the populations are only the two
+    sexes, the sexes share one.
     """
     whole = (TOTAL,) * len(data.by)
     if SEX not in data.by:
@@ -66,14 +67,14 @@ def sexes_by_region(data: Populations) -> list[tuple[int, int]]:
 
 
 def held_exposure(data: MortalityData, axes: Axes) -> Floats:
-    """Return a population's exposure [age, year] in these years. After its last with any, that is held."""
+    """Return a population's exposure [age, year] in these years. Later years repeat the last exposure."""
     exposure = np.nan_to_num(np.asarray(data.exposure))
     period = (np.array(axes.years) - data.axes.years[0]) // data.year_step
     return exposure[:, period.clip(0, np.flatnonzero(exposure.any(0))[-1])]
 
 
 def last_exposure_share(data: MortalityData) -> float:
-    """Return the last exposures over those of the period before, which is well below 1 for part of a year."""
+    """Return the last period's exposure over the previous one's. For part of a year it is well below 1."""
     totals = np.trim_zeros(np.nansum(np.asarray(data.exposure), 0), "b")
     return float(totals[-1] / totals[-2]) if len(totals) > 1 and totals[-2] else 1.0
 

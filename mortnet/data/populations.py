@@ -53,7 +53,7 @@ class Populations(Labelled[MortalityData]):
 
     @cached_property
     def _fullest(self) -> MortalityData:
-        """The population whose causes and ages hold those of the most others."""
+        """The population whose causes and ages include those of the most other populations."""
         grids: dict[Axes, list[MortalityData]] = {}
         for data in self.members:
             grids.setdefault(replace(data.axes, years=data.axes.years[:1]), []).append(data)

@@ -77,7 +77,7 @@ def read(  # type: ignore[misc]
         source: A file (text, a workbook, Parquet, Stata, R or XTbML, perhaps compressed), a DataFrame,
             or a list of them.
         exposure: The exposures, if `source` lacks them. Those beside a file of HMD, HCD or WHO, or on a
-            matching sheet, are found unasked.
+            matching sheet, are found automatically.
         sex: `male`, `female` or `total`. Needed if the file holds more than one.
         ages: (first, last), both included, by the lower bounds of the groups once they are regrouped.
         years: (first, last), both included. A single year is also that of a table that states none.

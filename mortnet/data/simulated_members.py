@@ -19,8 +19,8 @@ _MONTH = 30
 _AT_FIRST = 0.65
 _INCREASE = 0.02
 _TRANSFERS = 0.003
-# In log rates: the scheme against its nation, men against it, the postcode bands, and one standard deviation
-# of the log of the pension at age 75.
+# Effects on the log rate: the scheme against its nation, men against the scheme, the postcode bands, and one
+# standard deviation of the log pension at age 75.
 _LEVEL = -0.1
 _MALE = 0.2
 _BANDS = {"A": -0.12, "B": -0.04, "C": 0.04, "D": 0.12}

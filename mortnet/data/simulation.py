@@ -60,8 +60,8 @@ def simulate(
 
     Args:
         population: The number of people.
-        members: Return, in place of the nation, the records of a pension scheme in it, from 2008 on. So many
-            members will have joined by the end of 2019. Their mortality differs by sex, by postcode band and
+        members: Return the records of a pension scheme in the nation instead, from 2008 on. This many
+            members join by the end of 2019. Their mortality differs by sex, by postcode band and
             by the size of the pension, which rises by 2% a year until they leave.
         date: The day of that extract; by default the end of 2019. One seed has the same people on any day.
 

@@ -22,7 +22,7 @@ from mortnet.settings.rules import Rule
 
 #: As an escalation or a revaluation, this word follows the curve of inflation.
 INFLATION = "inflation"
-#: The least percentage of a table is such that 0.9 is refused, and not taken for 0.9%.
+#: The lower limit is high enough to refuse 0.9, which would otherwise be read as 0.9%.
 PERCENTAGES = (5, 10_000)
 AGE_RATINGS = (-50, 50)
 _RISE = Rule(number=ESCALATIONS, words=(INFLATION,))
@@ -39,9 +39,9 @@ _RULES = {
 
 @dataclass(frozen=True)
 class CommonTerms:
-    """What holds for each life whose own row does not say. Each field may be a column of the book too."""
+    """The terms for each life whose own row gives none. Each field may also be a column of the book."""
 
-    #: None is `INFLATION` if there is a curve of it and the book has no such column, and else 0.
+    #: None means `INFLATION` if an inflation curve is given and the book has no such column, and otherwise 0.
     escalation: float | str | None = None
     cap: float | None = None
     floor: float | None = None
@@ -60,7 +60,7 @@ BOOK_TERMS = ("year", "date", "timing", INFLATION, *(each.name for each in field
 
 @dataclass(frozen=True)
 class BookTerms:
-    #: The spot rates for 1, 2, ... years from the valuation date. Without inflation, there are none of that.
+    #: The spot rates for 1, 2, ... years from the valuation date. `inflation` is empty if not given.
     interest: tuple[float, ...]
     inflation: tuple[float, ...]
     #: The day at whose start the book is valued, or None for the first of the forecast.
@@ -73,7 +73,7 @@ class BookTerms:
 
     @classmethod
     def of(cls, interest: object, kannisto: object, terms: Mapping[str, Any]) -> "BookTerms":
-        """Check any of the `BOOK_TERMS`. One that is None is not given."""
+        """Check the `BOOK_TERMS` among `terms`. A term that is None counts as not given."""
         if interest is None:
             raise MortnetError("a portfolio needs an interest rate, as in portfolio.interest=0.03")
         given = {name: terms[name] for name in BOOK_TERMS if terms.get(name) is not None}

@@ -1,4 +1,4 @@
-"""How a model declares a setting: as one field of a dataclass, from which all else about it follows."""
+"""How a model declares a setting: as one dataclass field, which gives its default, check, help and grid."""
 
 import sys
 from collections.abc import Callable, Collection, Sequence

@@ -51,7 +51,10 @@ def observed_deaths(given: object, sex: str | None) -> float:
 
 
 def age_span(key: str, given: object) -> tuple[int, int]:
-    """Return the first and the last age from a pair, or from a text such as `15-64`."""
+    """Return the first and the last age from a pair, or from a text such as `15-64`.
+
+    Unlike `data.axes.parse_span`, this refuses a single number and an impossible age.
+    """
     ends = [int(end) for end in given.split("-") if end.isdigit()] if isinstance(given, str) else given
     pair = [AGE.check(key, end) for end in ends] if is_list(ends) else []  # type: ignore[attr-defined]
     if len(pair) != 2 or pair[0] > pair[1]:

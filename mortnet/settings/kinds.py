@@ -1,4 +1,4 @@
-"""What passes for a list, and for a number, in a user's settings."""
+"""Which of a user's values count as lists, and which as numbers."""
 
 import math
 from collections.abc import Iterable, Mapping

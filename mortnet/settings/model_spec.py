@@ -31,7 +31,7 @@ class Declared:
     help: str = ""
     grid: Any = ()
     roles: Iterable[Role] = ()
-    #: Whether it can be any number in a range, so that a fit may have a gradient in it.
+    #: Whether the setting can be any number in a range, so that a fit may have a gradient in it.
     is_continuous: bool = False
 
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-# The variables in which torchrun and Slurm's srun give the number of processes, and each one's own.
+# The variables in which torchrun and Slurm's srun give the number of processes, the rank and the local rank.
 _TORCHRUN = ("WORLD_SIZE", "RANK", "LOCAL_RANK")
 _SRUN = ("SLURM_NTASKS", "SLURM_PROCID", "SLURM_LOCALID")
 # The names of Slurm's jobs that Lightning too takes for an interactive shell.

@@ -155,7 +155,7 @@ class Changes(Protocol):
 
 @dataclass(frozen=True)
 class Scenario:
-    """A change of some causes' rates by a share, which is reached in even steps `by` a year and kept."""
+    """A relative change in some causes' rates, which grows linearly until the year `by` and then stays."""
 
     causes: tuple[str, ...]
     change: float | Changes
@@ -192,12 +192,12 @@ class Scenario:
 
     @property
     def begins(self) -> int | None:
-        """The year up to which the change grows from nothing, in even steps."""
+        """The year at which the linear growth from zero ends: a table's first year, or else `by`."""
         return self.change.years[0] if isinstance(self.change, Changes) and self.change.years else self.by
 
     @property
     def completed(self) -> int | None:
-        """The year from which the change stays as it is, unless it does so at once."""
+        """The year from which the change is constant, or None if the change is immediate."""
         return self.change.years[1] if isinstance(self.change, Changes) and self.change.years else self.by
 
     @property

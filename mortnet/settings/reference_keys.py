@@ -5,11 +5,9 @@ import re
 from mortnet.settings.catalogue import main_config
 
 _KEY_OF_DATA = re.compile(rf"(?<![\w/.-])data\.(?=(?:{'|'.join(main_config()['data'])})\b)")
+_KEY_OF_BASE_TABLE = re.compile(r"(?<![\w/.-])base_table\.(?!csv|xml)")
 
 
 def with_reference_keys(message: str) -> str:
-    """Return a reader's message with the keys of the reference in place of those of the data, or of a
-    base table."""
-    return _KEY_OF_DATA.sub(
-        "reference.", re.sub(r"(?<![\w/.-])base_table\.(?!csv|xml)", "reference.", message)
-    )
+    """Return a reader's message with `reference.` in place of `data.` or `base_table.` in its keys."""
+    return _KEY_OF_DATA.sub("reference.", _KEY_OF_BASE_TABLE.sub("reference.", message))

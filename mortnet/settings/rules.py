@@ -72,7 +72,7 @@ def check_flag(name: str, value: object) -> bool | None:
 
 
 def unknown(kind: str, name: object, known: Iterable[str], *, briefly: bool = False) -> MortnetError:
-    """Return the error for an unknown name, with the likely one, or else all of them or the first few."""
+    """Return the error for an unknown name. It suggests a close match, or else lists the known names."""
     names = list(known)
     close = get_close_matches(str(name), names, n=1, cutoff=0.75)
     choice = listing([quote(each) for each in names]) if briefly else ", ".join(names)

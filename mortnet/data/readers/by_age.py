@@ -57,7 +57,7 @@ class AgeTable:
 
     @property
     def stated_sex(self) -> str | None:
-        """The sex that its rows, its column, its name, its sheet or its title state."""
+        """The sex that the rows, the column, the table's name, the sheet or the title state."""
         table = self.table
         return (
             self.sex or sex_named(table.name) or sex_in_words(table) or sex_named(name_in_title(table.title))
@@ -125,9 +125,9 @@ def _chosen_tables(tables: list[Table], dialect: Dialect) -> tuple[list[Table], 
 
 
 def _unchosen_headings(table: Table) -> int | None:
-    """Return the column of the headings that part several tables, unless the option `where` chooses by it.
+    """Return the column of the headings that separate several tables, unless `where` already selects by it.
 
-    Headings under which the ages go on, such as "continued", part none.
+    A heading after which the ages continue, such as "continued", does not start a new table.
     """
     at = column_of_tables(table)
     is_chosen = at in {column_called(table, name) for name in table.dialect.where}

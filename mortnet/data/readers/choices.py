@@ -1,4 +1,4 @@
-"""Chooses among the sheets, tables or columns that could be meant, and never does so unasked."""
+"""Lets the user choose among several sheets, tables or columns. An ambiguous choice is refused."""
 
 import re
 from collections.abc import Sequence

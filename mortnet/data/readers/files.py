@@ -147,7 +147,7 @@ class Files:
             for year, source in unfinished.items()
         ]
         main = self._grids(self.main, "deaths", open_age, years, set(unfinished))
-        # Among several files, those that hold only exposures are known by that.
+        # Among several files, one that holds nothing but exposures is the file of exposures.
         second = [grid for grid in main if set(grid.measures) == {"exposure"}]
         if len(second) < len(main):
             main = [grid for grid in main if set(grid.measures) != {"exposure"}]
@@ -200,7 +200,7 @@ class Files:
     def _exposure_warnings(
         self, main: Grid, second: Sequence[Grid], exposures: Sequence[Table]
     ) -> list[Notice]:
-        """Warn where the deaths are a part of their table, and the exposures may be those of the whole."""
+        """Warn if the deaths are a subset of their table, while the exposures may be for the whole."""
         notes = []
         if main.sex != "total" and any(map(_has_several_sexes, self.main)):
             notes += [

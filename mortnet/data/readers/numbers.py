@@ -184,7 +184,7 @@ def _have_decimal_marks(table: Table, columns: list[PlainNumbers]) -> bool:
         return not marks
     if table.dialect.decimal:
         return marks == {_MARKS[table.dialect.decimal][0]}
-    # Where semicolons part the fields, a point may separate thousands too.
+    # Where semicolons separate the fields, a point may separate thousands too.
     return (marks == {"."} and table.delimiter != ";") or any(column.is_decimal for column in columns)
 
 
@@ -218,7 +218,7 @@ def _style(table: Table, text: pd.Series) -> str:
         raise table.error(
             f"{quote(fewest.iloc[0])} in the column {table.header[column]} is not a number", row
         )
-    # Where commas part the fields, the decimal mark is a point; where semicolons do, either may be.
+    # In a comma-separated file the decimal mark is a point. With semicolons, it may be either.
     ambiguous = text[text.str.contains("[.,]" if table.delimiter == ";" else ",")]
     if len(fitting) > 1 and len(ambiguous) and table.delimiter != ",":
         raise table.error(

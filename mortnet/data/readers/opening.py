@@ -53,8 +53,8 @@ def selected(table: Table) -> Table:
 def without_total_rows(table: Table, ages: Sequence[int], amount: int) -> Table:
     """Leave out the rows of totals, with a notice.
 
-    A row without an age is a total if it says so, or if it is the last and has the sum of the others'
-    `amount`. One with an age, which may be their mean, must do both.
+    A row without an age is a total if it says so, or if it is the last row and its `amount` is the sum of the
+    others. A row with an age, which may be the mean age, must meet both conditions.
 
     Args:
         ages: The columns that give a row's age.

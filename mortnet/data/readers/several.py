@@ -27,9 +27,21 @@ from mortnet.files import as_path, is_folder
 from mortnet.notices import Notice, refusal_notice
 
 # Columns of the tables that every fit gives.
-_TAKEN = ("year", "age", "cause", "deaths", "exposure", "rate", "lower", "upper", "value", "model", "factor")
-# A population this near to the sum of the others, at all ages together in each year, is their total.
-_SAME = 0.005
+_RESERVED_COLUMNS = (
+    "year",
+    "age",
+    "cause",
+    "deaths",
+    "exposure",
+    "rate",
+    "lower",
+    "upper",
+    "value",
+    "model",
+    "factor",
+)
+# A population is the total of the others if its yearly counts match their sum within this tolerance.
+_TOTAL_TOLERANCE = 0.005
 
 #: An opener opens files for one sex or for whichever they hold.
 Opener = Callable[[Sequence[Source], str | None], Files]
@@ -43,7 +55,7 @@ def checked_by(by: object) -> tuple[str, ...]:
     names = tuple(SEX if plain(name) in SYNONYMS[SEX] else str(name) for name in listed)
     if len({plain(name) for name in names}) < len(names):
         raise MortnetError(f"data.by has a name twice: {quote(by)}")
-    if taken := [name for name in names if plain(name) in _TAKEN]:
+    if taken := [name for name in names if plain(name) in _RESERVED_COLUMNS]:
         raise MortnetError(f"data.by cannot be {taken[0]}, which is a column of every population's tables")
     return names
 
@@ -113,7 +125,7 @@ class _Finder:
     def populations(self, sources: Sequence[Source], folder: bool) -> Iterator[tuple[Label, _Reading]]:
         """Yield each population's label, and a function that reads it.
 
-        Files in a list are joined, as without `by`, unless it is they that tell the populations apart.
+        Files in a list are joined, as they are without `by`, unless each file is a different population.
         """
         paths = [as_path(source) for source in sources if not isinstance(source, pd.DataFrame)]
         others = [name for name in self._by if name != SEX]
@@ -171,7 +183,10 @@ class _Finder:
     def _sexes(
         self, parts: Callable[[str | None], dict[Label, Files]], named: str | None
     ) -> list[str | None]:
-        """Return the sexes to read. A table that names none passes for any, so it is first read as None."""
+        """Return the sexes to read.
+
+        The first reading asks for no sex, since a table that names none would accept any.
+        """
         found = set()
         errors = []
         try:
@@ -226,6 +241,6 @@ def _totals(found: dict[Label, MortalityData]) -> list[Label]:
             ]
         )
         largest = int(sums[:, 1].sum(1).argmax())
-        if years and np.allclose(2 * sums[largest], sums.sum(0), rtol=_SAME, atol=0):
+        if years and np.allclose(2 * sums[largest], sums.sum(0), rtol=_TOTAL_TOLERANCE, atol=0):
             totals.append(list(alike)[largest])
     return totals

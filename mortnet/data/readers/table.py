@@ -171,7 +171,7 @@ class Table:
     delimiter: str | None = None
     notes: tuple[Notice, ...] = ()
     sheet: str | None = None
-    #: What tells it from the other tables of its sheet or file.
+    #: The name that distinguishes it from the other tables of its sheet or file.
     name: str = ""
     #: What a file says of the table at more length than its title does.
     description: str = ""
@@ -185,7 +185,7 @@ class Table:
     lines: pd.Series | None = None
     #: The headers as the file has them.
     printed: tuple[str, ...] = ()
-    #: Whether the file would have given another table for another sex, as a workbook with a sheet each does.
+    #: Whether the file has a different table for each sex, as a workbook with a sheet for each does.
     depends_on_sex: bool = False
     #: The copies of a table share this cache for as long as they have the same `cells`.
     _cache: _ColumnCache = field(default_factory=_ColumnCache, repr=False, compare=False)

@@ -25,7 +25,7 @@ _IMPROVEMENT = re.compile(r"improvement|\bscale\b|\btrend", re.IGNORECASE)
 _QUANTITIES = ("qx", "improvement", "population", "deaths")
 _LETTERS = [("m",), ("l",)]
 
-# The ends of an interval are no other choice for the value between them.
+# The bounds of an interval are not reported as alternatives to the value between them.
 _BOUNDS = ("lower", "upper")
 
 

@@ -27,7 +27,7 @@ _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
 _COMPANION = re.compile(r"(?i)citation|readme|licen[cs]e|meta_?data|\.(?:pdf|docx?|html?)$")
 # The file to read among the many in HMD's archive for a country.
 _HMD_DEATHS = "Deaths_1x1.txt"
-# Deflate packs at best about so many bytes into one.
+# The approximate highest compression ratio of deflate.
 _BEST_COMPRESSION = 1000
 BLOCK = 4 * limits.MEGABYTE
 

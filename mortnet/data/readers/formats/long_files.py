@@ -1,4 +1,4 @@
-"""A file of all the world's countries, of which only the lines that may be of the chosen one are kept."""
+"""Reads one country from a file of all countries, keeping only the lines that may belong to it."""
 
 import re
 from collections.abc import Iterable

@@ -49,7 +49,7 @@ def on_one_set_of_ages(records: Records, years: tuple[int, int] | None) -> Recor
         notes.append(table.about(Notice("ages_joined", text, topic="ages_covered")))
     rows = pd.concat(by_year.values())
     if (repeated := rows.duplicated(["year", "age", "cause"], keep=False)).any():
-        # Only so much is kept as is needed to refuse them by name.
+        # Keep only enough of the duplicate rows for the later error to name them.
         twice = rows[repeated.to_numpy()]
         age = max(_groups(twice), key=_is_whole, default=UNKNOWN_AGE)
         rows = twice[[each == age for each in twice["age"]]] if age != UNKNOWN_AGE else rows
@@ -143,7 +143,7 @@ def _finest(groups: set[Group]) -> tuple[Group, ...] | None:
 
 
 def _summed(rows: pd.DataFrame, tilings: set[tuple[Group, ...]]) -> tuple[pd.DataFrame, Notice | None]:
-    """Sum the counts into groups between the whole ages that no year's groups run across."""
+    """Sum the counts into the finest whole-year groups that none of the years' groups straddle."""
     every = {group for tiling in tilings for group in tiling}
     edges = sorted(
         edge

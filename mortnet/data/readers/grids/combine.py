@@ -6,6 +6,7 @@ import numpy as np
 
 from mortnet.data.axes import Floats
 from mortnet.data.container import MortalityData, rates_from, rates_from_probabilities
+from mortnet.data.readers.grids.exposure import exposure_from_rates
 from mortnet.data.readers.grids.grid import Grid
 from mortnet.data.readers.grids.subsets import ROUNDING
 from mortnet.data.readers.grids.totals import distinct_causes
@@ -120,13 +121,9 @@ def _exposure(main: Grid, holder: Grid, notes: list[Notice]) -> Floats | None:
             )
         return exposure
     if "deaths" in main.measures and "rate" in holder.measures and main.axes.causes == holder.axes.causes:
-        # The commonest cause, or the total, has the rate that loses least to rounding.
-        deaths = main.measures["deaths"]
-        rates = holder.measures["rate"]
-        largest = np.nan_to_num(rates).argmax(axis=0)[None]
         text = f"exposures are deaths divided by the rates of {holder.source}, and share their rounding"
         notes.append(Notice("exposure_derived", text, topic="exposure_from_rates"))
-        return np.take_along_axis(rates_from(deaths, rates), largest, axis=0)[0]
+        return exposure_from_rates(main.measures["deaths"], holder.measures["rate"])
     if holder is not main:
         raise MortnetError(f"{holder.source} was given for the exposures and holds none")
     return None

@@ -1,4 +1,4 @@
-"""Exposure from the people who were counted at the start or the end of each year."""
+"""Derives exposure from counts of people at the start or end of each year, or from deaths and rates."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,13 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from mortnet.data.axes import Floats
+from mortnet.data.container import rates_from
 from mortnet.data.readers.grids.grid import Grid
 from mortnet.data.readers.words.moments import END, START
 from mortnet.errors import listing
 from mortnet.notices import Notice
 
-# No population grows or shrinks by this share in a year, unless it is another one.
+# A yearly change above this share suggests a change of territory.
 _JUMP = 0.1
+
+
+def exposure_from_rates(deaths: Floats, rates: Floats) -> Floats:
+    """Return the exposure [age, year] that deaths and rates [cause, age, year] imply.
+
+    Each cell uses the cause with the highest rate, which loses least to rounding.
+    """
+    largest = np.nan_to_num(rates).argmax(axis=0)[None]
+    return np.take_along_axis(rates_from(deaths, rates), largest, axis=0)[0]
 
 
 def with_exposure(grid: Grid, wanted: Sequence[int], in_periods: bool) -> Grid:

@@ -19,10 +19,10 @@ from mortnet.data.readers.words.vocabulary import PLACE_HEADERS
 from mortnet.errors import counted, listing, quote
 from mortnet.notices import Notice
 
-# An unmarked last age is taken as open from here on, if it is a round one, and from 100 in any case.
+# A last age without a plus sign is open if it is a multiple of five from 75, or any age from 100.
 _OPEN_FROM = 75
 _ALWAYS_OPEN_FROM = 100
-# What a table may divide a year and an age by.
+# The headers of columns that subdivide a year and an age.
 _FINER = ("week", "month", "quarter", "cohort", "yearofbirth", "birthyear", "triangle")
 
 
@@ -169,7 +169,7 @@ def _duplicate_advice(table: Table, lines: list[int]) -> str:
     differing = [
         at for at, name in enumerate(table.header) if name and at not in known and one[at] != other[at]
     ]
-    # Codes repeat, and measures hardly do.
+    # A numeric column with many repeated values holds codes, not measures.
     columns = [at for at in differing if not is_number(other[at] or one[at])] or [
         at
         for at in differing

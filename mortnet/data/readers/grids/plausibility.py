@@ -14,7 +14,7 @@ from mortnet.notices import Notice
 
 # From each age on, a rate above the worst years of war, famine and epidemic in HMD's countries.
 _CRISIS = {0: 1.5, 1: 0.5, 5: 0.15, 15: 0.25, 50: 0.35, 60: 0.5, 70: 0.8, 80: 1.2, 90: 2, 95: 10}
-# Such ceilings for the median of a dozen years, which only a group of the very ill exceeds.
+# The same ceilings for the median of 12 years or more. Only a group of very ill people exceeds them.
 _LASTING = {0: 0.6, 1: 0.15, 5: 0.05, 50: 0.08, 60: 0.15, 70: 0.35, 80: 0.7, 90: 1.2, 95: 10}
 _LASTING_YEARS = 12
 # A wrong scale shows at many ages, and chance at few.
@@ -31,7 +31,7 @@ def could_be_all_causes(ages: Integers, rates: Floats) -> bool:
 
 
 def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> list[Notice]:
-    """Refuse a wrong scale, unless it is `trusted`, and return what to warn of at the `kept` ages."""
+    """Refuse rates in a wrong unit, unless they are `trusted`, and return warnings for the `kept` ages."""
     axes = main.axes
     rates, exposure = _all_cause_rates(main, second)
     known = ~np.isnan(rates)
@@ -62,7 +62,7 @@ def check_rates(main: Grid, second: Grid | None, kept: Axes, trusted: bool) -> l
     crisis = _ceiling(_CRISIS, axes)
     periods = known.sum(axis=1)
     if widespread(impossible := above(crisis)):
-        # Counts are the harder evidence, and a group of the very ill can pass a nation's worst year.
+        # Counts are stronger evidence than rates, and very ill people can exceed a nation's worst year.
         borderline = exposure is not None and not widespread(above(np.clip(1, crisis, 2 * crisis)))
         if trusted or borderline:
             return [notice(impossible)]

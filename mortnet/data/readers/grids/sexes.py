@@ -6,6 +6,7 @@ import numpy as np
 
 from mortnet.data.axes import Floats
 from mortnet.data.container import rates_from
+from mortnet.data.readers.grids.exposure import exposure_from_rates
 from mortnet.data.readers.grids.grid import Grid
 from mortnet.errors import MortnetError
 from mortnet.notices import Notice
@@ -46,7 +47,5 @@ def _counts(grid: Grid) -> dict[str, Floats]:
     if rates is not None and "deaths" not in counts:
         counts["deaths"] = np.where(counts["exposure"] == 0, 0, rates * counts["exposure"])
     elif rates is not None and "exposure" not in counts:
-        # The commonest cause has the rate that loses least to rounding.
-        largest = np.nan_to_num(rates).argmax(axis=0)[None]
-        counts["exposure"] = np.take_along_axis(rates_from(counts["deaths"], rates), largest, axis=0)
+        counts["exposure"] = exposure_from_rates(counts["deaths"], rates)[None]
     return counts

@@ -8,12 +8,12 @@ from mortnet.data.axes import Floats, Integers, Mask
 
 #: Published counts are rounded, so a total and its parts agree only this well.
 ROUNDING = 1e-3
-# The cells are summed into so many bins, which is enough to tell any two sets of causes apart.
+# The cells are summed into this many bins, which is enough to tell any two sets of causes apart.
 _BINS = 401
 # A sum in fewer cells than this, or than twice the causes to choose from, could come by chance.
 _FEWEST_CELLS = 6
 _MOST_NODES = 200
-# A set of fewer causes is preferred if it misses the whole by at most so many times the least gap.
+# A set of fewer causes is preferred if it misses the whole by at most this many times the least gap.
 _NEARLY_AS_CLOSE = 3
 # A slight cost of each part, as a share of the whole, leads the search to an exact sum where there is one.
 _PART_COST = 1e-7
@@ -63,7 +63,7 @@ class Subsets:
 
 
 def _is_linear_combination(shares: Floats, wanted: Floats) -> bool:
-    """Return whether any weights on the columns give the wanted numbers. It is quick, and mostly says no."""
+    """Return whether any weighted sum of the columns gives `wanted`. This quickly ends most searches."""
     gram = shares.T @ shares
     # The ridge lets columns be in proportion to one another.
     ridge = np.diag(1e-10 * gram.diagonal() + 1e-30)

@@ -17,9 +17,8 @@ def with_named_columns(table: Table) -> Table:
     names = table.names
     for at, name in enumerate(names):
         if variable := _VARIABLE.fullmatch(name):
-            for labels in {f"{variable[1]}auspraegunglabel", f"{variable[1]}variableattributelabel"} & set(
-                names
-            ):
+            label_columns = {f"{variable[1]}auspraegunglabel", f"{variable[1]}variableattributelabel"}
+            for labels in label_columns & set(names):
                 header[names.index(labels)] = str(table.cells[at].iloc[0])
         elif value := re.fullmatch(r"\w+?__(\w+?)__(.+)", header[at]):
             header[at] = "" if value[2] == "q" else f"{value[1]} ({value[2]})".replace("_", " ")

@@ -20,7 +20,7 @@ _SHORT_LIST = (
     "other_circulatory", "acute_respiratory", "other_respiratory", "digestive", "skin_musculoskeletal",
     "genitourinary_maternal", "perinatal_congenital", "external",
 )  # fmt: skip
-# A number, which HMD's current files put after the initial of the short, intermediate or long list.
+# A cause's number. HMD's current files prefix it with S, I or L, for the short, intermediate or long list.
 _OWN_CODE = re.compile(r"([SIL](?=\d{3}$)|)(\d{1,9})", re.IGNORECASE)
 _AGE_COLUMN = re.compile(r"([dem])(\d+)(p?)")
 _OPEN_AGE = {"1": 85, "2": 90, "3": 95, "4": 100}

@@ -143,5 +143,5 @@ def _is_cohort(table: Table, known: pd.DataFrame) -> bool:
         return False
     year, age = (known[axis].map(lambda interval: interval[0]) for axis in ("year", "age"))
     oldest = age.groupby(year).max()
-    # Two years are asked for, as a file that was cut short also ends in a year without old ages.
+    # The last two years are tested, since a file that was cut short also ends in a year without old ages.
     return len(oldest) > 2 and bool(oldest.iloc[-2:].max() < _OLD_AGE <= age.max())

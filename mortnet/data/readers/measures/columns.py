@@ -14,7 +14,7 @@ from mortnet.data.readers.words.vocabulary import plain
 
 # No expectation of life is longer.
 _LONGEST_LIFE = 130
-# The ratios that two columns can have if both tell the same mortality, as m and q of ten years do.
+# The range of the ratio between two columns that describe the same mortality, such as m and a ten-year q.
 _ALIKE = (0.05, 1.5)
 
 
@@ -34,7 +34,7 @@ def measure_columns(table: Table, *, rate_beside_deaths: bool = False) -> dict[s
         return found
     if "rate" in named and not {"deaths", "exposure"} <= named:
         return {name: found[name] for name in ("rate", "deaths" if "deaths" in named else "exposure")}
-    # The counts say all. A rate beside them is often per 100,000, or has words such as Unreliable.
+    # The counts are enough. A rate beside them is often per 100,000, or has words such as Unreliable.
     return {name: found[name] for name in ("deaths", "exposure")}
 
 
@@ -92,7 +92,7 @@ def without_life_table_functions(table: Table) -> Table:
     counted = [at for at in columns(*table.dialect.headers("deaths")) if at not in deaths]
     functions = []
     if columns("lx", "nlx", "tx"):
-        # So are those that only words head, such as "Gestorbene".
+        # In a life table, columns headed by words such as "Gestorbene" are its functions too.
         worded = [at for at, cell in enumerate(table.header) if role_of(cell) in ("deaths", "exposure")]
         usual = columns(*table.dialect.headers("deaths"), *table.dialect.headers("exposure"))
         functions = deaths + people + [at for at in worded if at not in usual]

@@ -35,7 +35,7 @@ def by_measure(table: Table, value: int, labels: dict[str, int], role: str) -> T
     if (found := _column_of_measures(table, [value, *labels.values()])) is None:
         return None
     column, named = found
-    # Beside the rates, a bare "Number" is what they are the rates of.
+    # Beside rates, a bare "Number" is the count behind those rates.
     counts = [label for label in table.labels(column) if table.dialect.role_of(label) == "value"][:1]
     named += counts
     if others := [label for label in table.labels(column) if label not in named and not symbol_in(label)]:

@@ -74,7 +74,10 @@ def _is_over_values(header: Sequence[str], row: Sequence[str], first: int, diale
 
 
 def without_sections(body: list[Row], any_heading: bool) -> tuple[list[Row], dict[int, str]]:
-    """Return the rows of data, and the headings between them by line. In a long table only a sex is one."""
+    """Return the rows of data, and the section headings between them by line.
+
+    Without `any_heading`, as in a long table, only a sex counts as a heading.
+    """
     headings = {
         number: text
         for number, row in body

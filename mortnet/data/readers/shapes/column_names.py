@@ -1,4 +1,4 @@
-"""Names the columns of a table that is not melted, a table by age or a list, by the rows of its header."""
+"""Names the columns of a table by age or of a list from the rows of its header. Neither is melted."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ from mortnet.data.readers.shapes.tiers import spread
 from mortnet.data.readers.table import Table
 from mortnet.data.readers.words.titles import sexes_named
 
-# So many rows above a header may belong to it.
+# This many rows above a header may belong to it.
 _UPPER_TIERS = 3
 
 

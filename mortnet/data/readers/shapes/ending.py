@@ -9,14 +9,14 @@ from mortnet.data.readers.shapes.body import SENTENCE, Row
 
 # The start of a remark, as in "Source: ONS", "* provisional", "1) Rounded" and "© Destatis".
 _REMARK = re.compile(r"[^:]{1,60}:(?: |$)|[*†#©]|\d\d?\)")
-# The comma of "per 1,000" parts no fields.
+# The comma in "per 1,000" does not separate fields.
 _THOUSANDS = re.compile(r"000(?![\d.]\d)")
 _LETTER = re.compile(r"[^\W\d_]")
-# So many of the first rows show what the table's labels look like.
+# This many of the first rows show what the table's labels look like.
 _SAMPLE = 2000
 _LONGEST_APPENDIX = 20
 _WORDS_OF_NAME = 3
-# A line such as "Extracted,2024-03-31" has fewer.
+# A person's row has at least this many fields. A remark such as "Extracted,2024-03-31" has fewer.
 _FIELDS_OF_PERSON = 3
 
 

@@ -28,11 +28,14 @@ def long_list(text: str, of_ends: Callable[[str, str, int], Table | None]) -> Ta
     if len(text) < 4 * _END:
         return None
     start, stop = (text.find("\n", place) + 1 for place in (_END, len(text) - _END))
-    head, middle, tail = text[:start], text[start:stop], text[stop:]
+    head = text[:start]
+    middle = text[start:stop]
+    tail = text[stop:]
     ends_in_quotes = any(part.count('"') % 2 for part in (head, middle))
     if not 0 < start < stop or ends_in_quotes or text.count("\r") != text.count("\r\n"):
         return None
-    first, count = head.count("\n") + 1, middle.count("\n")
+    first = head.count("\n") + 1
+    count = middle.count("\n")
     try:
         table = of_ends(head, tail, count)
     except MortnetError:
@@ -47,7 +50,7 @@ def long_list(text: str, of_ends: Callable[[str, str, int], Table | None]) -> Ta
 
 
 def _plain_rows(text: str, table: Table, count: int) -> pd.DataFrame | None:
-    """Return the cells of so many lines, or None unless each is one filled row with the table's columns."""
+    """Return the cells of `count` lines, or None unless each is one filled row with the table's columns."""
     if table.delimiter in (None, " ") or ' "' in text:
         return None
     names = [str(at) for at in range(len(table.header))]

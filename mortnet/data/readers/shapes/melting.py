@@ -170,7 +170,7 @@ def _parse_long_header(table: Table, above: Rows, below: Rows) -> tuple[Table, H
     heading = _heading_of_long(replace(table, header=tuple(header)), columns, above, below)
     axes = [tier for name, tier in heading.down.items() if name in _AXES]
     placed = [at for at in columns if all(tier[at] for tier in axes)]
-    # A measure that no year, age or sex heads is the whole, and columns beside it are at most its parts.
+    # A measure with no year, age or sex in its header is a total, and the columns beside it may be its parts.
     wholes = {at for at in columns if at not in placed and roles[at] in MEASURE_ROLES}
     has_parts = any(names_measure(tier[at], dialect) for tier in heading.measures for at in placed)
     if wholes and has_parts and "sex" in heading.down:

@@ -72,7 +72,7 @@ def tables_in_text(text: str, name: str, dialect: Dialect) -> list[Table]:
 
 
 def _table_of_ends(name: str, dialect: Dialect, head: str, tail: str, skipped: int) -> Table | None:
-    """Return the list in the first and the last lines of a text, between which so many are left out."""
+    """Return the list in the first and last lines of a text, between which `skipped` lines are left out."""
 
     def rows(delimiter: str) -> Iterator[Row]:
         yield from _split(head, delimiter, name)
@@ -286,7 +286,7 @@ def _read_body(table: Table, shape: str, above: Sequence[Row], rows: Iterator[Ro
     layout = TIDY if dialect.kind else layout_of(table)
     header = _trimmed(table.header)
     printed = _trimmed(table.printed)
-    # A repeated header is what joining two files leaves.
+    # The header is repeated where two files were concatenated.
     body = [(number, row) for number, row in rows if any(row) and row[: len(printed)] != printed]
     below = [] if layout.as_it_stands else lower_tiers(header, body, dialect)
     body = [(number, row) for number, row in body if row not in below] if below else body

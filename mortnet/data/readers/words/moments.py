@@ -7,7 +7,7 @@ from mortnet.data.readers.words.vocabulary import MEASURE_WORDS, folded, memoise
 
 START, MIDDLE, END = MOMENTS = ("start", "middle", "end")
 
-#: An exposure is lived through the year, whatever date stands beside it.
+#: These words mean person-years over the whole year, whatever date stands beside them.
 EXPOSURE_WORDS = {"exposure", "exposures", "person", "ex", "ext"}
 _POPULATION_WORDS = MEASURE_WORDS["exposure"] - EXPOSURE_WORDS
 _MONTHS = {

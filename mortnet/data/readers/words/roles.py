@@ -23,7 +23,7 @@ _WITH_SYMBOL = re.compile(rf"^{_SYMBOL}(?:$|\s+[-:(\u2013])|[\s(\[]{_SYMBOL}[)\]
 _BEFORE_AGE = spellings(
     "exact attained single completed genaues vollendetes groupe classe tranche grupo de d di"
 )
-# These make a header another quantity's, or a title.
+# With one of these words, a header that mentions age is another quantity or a title.
 _NO_AGE = spellings("specific standardized standardised adjusted mean median average by birth und and sex")
 # What may stand beside the name of a measure without making it another.
 _BESIDE_MEASURE = vocabulary.VALUE_HEADERS | spellings(

@@ -32,7 +32,7 @@ CURRENCY = (
     r"|kr\.?|Fr\.|zł|Kč)"
     r"(?![A-Za-z]))"
 )
-# What a header, or a row below it, may say of a column without making it another.
+# The units and formats that a header, or the row below it, may add without changing the column's role.
 _STATED = re.compile(
     rf"{CURRENCY}|[%‰]|['\u2019]?000s?\b|\b(?:[dmy]{{1,4}}(?:[-/.][dmy]{{1,4}}){{2}}|m/f|f/m|p\.? ?a\b\.?"
     r"|(?:per|a|/) ?(?:year|annum|cent)|in|years?|yrs|date|text|number|no|units?|currency|share|fraction"

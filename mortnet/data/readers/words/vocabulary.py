@@ -11,7 +11,7 @@ from typing import TypeVar
 
 _UNACCENTED = str.maketrans({"ø": "o", "æ": "ae", "ł": "l", "đ": "d"})
 _UMLAUTS = str.maketrans({"ä": "ae", "ö": "oe", "ü": "ue"})
-#: The mark of a letter that one wrong encoding lost, as a second one shows it.
+#: The Unicode replacement character, as it appears when its UTF-8 bytes are read as Latin-1.
 LOST_LETTER = "ï¿½"
 #: A footnote's mark after a label, as in 2021*, 85+ (1), Males², Total [note 3], 2020 a).
 FOOTNOTE = (

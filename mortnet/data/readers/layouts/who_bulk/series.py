@@ -26,11 +26,11 @@ from mortnet.data.readers.table import Table
 from mortnet.errors import MortnetError, listing
 from mortnet.notices import Notice
 
-#: Thousands of codes that change with each revision are no series. These groups run through all of them.
+#: The codes change with each ICD revision, so they are always grouped. These groups exist in every revision.
 DEFAULT_CAUSES = "adapt"
 
 _COUNTS = [*AGES, UNKNOWN]
-# A year's causes and its total agree to this share, or it is told.
+# The tolerance within which a year's causes must add up to its total.
 _AGREEMENT = 1e-3
 
 
@@ -255,9 +255,8 @@ def _on_grid(rows: pd.DataFrame, axes: Axes) -> tuple[Floats, Floats]:
         rows[_COUNTS].to_numpy(float),
     )
     counts[:, np.setdiff1d(np.arange(len(axes.years)), year)] = np.nan
-    by_age = np.add.reduceat(counts[..., :-1], [AGES.index(age) for age in axes.ages], axis=2).transpose(
-        0, 2, 1
-    )
+    firsts = [AGES.index(age) for age in axes.ages]
+    by_age = np.add.reduceat(counts[..., :-1], firsts, axis=2).transpose(0, 2, 1)
     if len(negative := np.argwhere(by_age < -0.5)):
         raise MortnetError(
             f"{rows['source'].iloc[0]}: the causes exceed their total at {axes.cell(*negative[0])}"
