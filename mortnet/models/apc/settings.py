@@ -64,12 +64,14 @@ def _table(meaning: str, limits: tuple[float, float]) -> CellValues | None:
 @dataclass(frozen=True)
 class IndexSettings(Drifting):
     extrapolation: Literal["drift", "arima"] = setting(
-        "drift", "How the period indices are carried on.", roles=["projection"]
+        "drift", "How the period indices are forecast.", roles=["projection"]
     )
     cohort_order: tuple[int, int, int] | Literal["auto"] = setting(
         (1, 1, 0), "The order of the cohort index's ARIMA.", range=(0, 3), roles=["projection"]
     )
-    cohort_drift: bool = setting(True, "Whether that ARIMA has a constant.", roles=["projection"])
+    cohort_drift: bool = setting(
+        True, "Whether the cohort index's ARIMA has a constant.", roles=["projection"]
+    )
 
 
 @dataclass(frozen=True)
@@ -83,23 +85,25 @@ class _Terms:
     )
     cohort: Term = setting("none", "The age function of the cohort index, or none.", check=_cohort_term)
     cohort_trend: int | Literal["auto"] = setting(
-        "auto", "The degree of the polynomial trend that is kept out of the cohort index.", range=(0, 5)
+        "auto", "The degree of the polynomial trend that is removed from the cohort index.", range=(0, 5)
     )
 
 
 @dataclass(frozen=True)
 class GAPCSettings(IndexSettings, _Terms):
     lookback: int | Literal["all"] = setting("all", grid=["all", 30, 20, 15, 10])
-    clip: int = setting(0, "The cohorts at each end that get no weight.", range=(0, 100))
+    clip: int = setting(0, "The number of oldest and of youngest cohorts that get no weight.", range=(0, 100))
     weights: CellValues | None = _table("The weights of the cells", (0, 1e6))
-    offset: CellValues | None = _table("What is added to the link", (-50, 50))
+    offset: CellValues | None = _table("The offset that is added to the link", (-50, 50))
     bootstrap: Literal["none", "semiparametric", "residual"] = setting(
         "none", "How the error of the estimates is added to the intervals."
     )
-    replicates: int = setting(200, "The refits of the bootstrap.", range=(2, 10_000))
+    replicates: int = setting(200, "The number of bootstrap refits.", range=(2, 10_000))
     algorithm: Literal["newton"] = setting("newton", "How the maximum is found.")
-    tolerance: float = setting(1e-6, "The gain in deviance at which it stops.", range=(1e-12, 1))
-    max_iterations: int = iteration_limit(500, "The most steps towards the maximum.")
+    tolerance: float = setting(
+        1e-6, "The fit stops when a step would lower the deviance by less than this.", range=(1e-12, 1)
+    )
+    max_iterations: int = iteration_limit(500, "The most steps of Newton's method.")
 
     def check(self, data: MortalityData) -> None:
         need_counts(data)
@@ -130,7 +134,7 @@ class RenshawHabermanSettings(GAPCSettings):
     cohort: Term = "constant"
     cohort_trend: int | Literal["auto"] = 1
     algorithm: Literal["newton", "hunt_villegas"] = setting(  # type: ignore[assignment]
-        "newton", "hunt_villegas goes on from the fit to the very point at which StMoMo stops."
+        "newton", "How the maximum is found. hunt_villegas iterates to the same solution as StMoMo."
     )
 
 
@@ -191,7 +195,8 @@ class GroupMCPSettings(IndexSettings):
         check=partial(check_terms, free=False),
     )
     cohort: bool | Literal["auto"] = setting(
-        "auto", "Whether a cohort index may be chosen; auto: if the table has diagonals."
+        "auto",
+        "Whether a cohort index may be chosen. auto allows one if age groups and periods have equal length.",
     )
     penalty: float | tuple[float, ...] = setting(
         0.0024276457138,
@@ -204,13 +209,17 @@ class GroupMCPSettings(IndexSettings):
     concavity: float = setting(
         3, "The concavity of the penalty, which the literature writes gamma.", range=(1.01, 1e6)
     )
-    zeros: Literal["omit", "half"] = setting("omit", "A cell without deaths has no weight, or half a death.")
+    zeros: Literal["omit", "half"] = setting(
+        "omit", "omit gives a cell without deaths no weight, and half counts half a death."
+    )
     weighting: Literal["equal", "poisson"] = setting(
         "equal",
-        "poisson weighs each cell by its expected deaths and counts zeros, for small populations.",
+        "How the cells are weighted. poisson uses their expected deaths, and suits small populations.",
     )
     tolerance: float = setting(
-        2.5e-4, "The default stops about where the authors' grpreg does.", range=(1e-12, 1)
+        2.5e-4,
+        "The relative change at which the sweeps stop. The default is close to the rule of R's grpreg.",
+        range=(1e-12, 1),
     )
     max_sweeps: int = iteration_limit(
         2000, "The most sweeps at each penalty. The path ends where that is not enough."

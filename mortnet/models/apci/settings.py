@@ -40,8 +40,10 @@ class APCISettings:
     convergence: float = setting(
         1.0, "A factor on all the periods of convergence.", range=(0, 10), roles=["projection"]
     )
-    window: int = setting(41, "The last years of the data, to which it is fitted.", range=(3, 1000))
-    cohort: Literal["auto", "none"] = setting("auto", "auto has a cohort term for single ages and years.")
+    window: int = setting(41, "The number of recent years that are fitted.", range=(3, 1000))
+    cohort: Literal["auto", "none"] = setting(
+        "auto", "auto includes a cohort term if the data have single ages and years."
+    )
     smoothing_level: float = setting(
         7.0, "log10 of the penalty on the third differences of alpha.", range=_SMOOTHING
     )

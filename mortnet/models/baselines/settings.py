@@ -14,7 +14,7 @@ from mortnet.settings.declaration import setting
 class LeeCarterSVDSettings(Extrapolated):
     rank: int = setting(1, "The number of period indices.", range=(1, 200), grid=range(1, 20))
     tolerance: float = setting(
-        1e-7, "The change at which the filling of missing cells stops.", range=(1e-15, 1)
+        1e-7, "The relative fall in the loss at which the filling of missing cells stops.", range=(1e-15, 1)
     )
     max_iterations: int = iteration_limit(2000, "The most rounds of filling missing cells.")
 
@@ -28,9 +28,12 @@ class MultinomialLogitSettings:
         grid=[1, 2, 3, 4],
     )
     at_risk: Literal["initial", "central"] = setting(
-        "initial", "initial: the exposure and half the deaths. central takes the rates for probabilities."
+        "initial",
+        "The people at risk. initial is the exposure plus half the deaths, and central is the exposure.",
     )
-    tolerance: float = setting(1e-4, "The step, in standard errors, at which it stops.", range=(1e-5, 1))
+    tolerance: float = setting(
+        1e-4, "Newton's method stops at a step shorter than this many standard errors.", range=(1e-5, 1)
+    )
     max_iterations: int = iteration_limit(100, "The most steps of Newton's method.")
 
     def check(self, data: MortalityData) -> None:
@@ -45,13 +48,15 @@ class MultinomialLogitSettings:
 @dataclass(frozen=True)
 class ProductRatioSettings(Extrapolated):
     extrapolation: Literal["drift", "linear", "spline", "arima"] = setting(
-        "arima", "How the product's scores are carried on. Those of the ratios revert to their means."
+        "arima", "How the product's scores are forecast. The ratios' scores revert to their means."
     )
-    rank: int = setting(6, "The components of the product.", range=(1, 200), grid=[1, 2, 3, 6])
+    rank: int = setting(6, "The number of components of the product.", range=(1, 200), grid=[1, 2, 3, 6])
     ratio_rank: int = setting(
-        6, "The components of each cause's ratio to the product.", range=(1, 200), grid=[1, 3, 6]
+        6, "The number of components of each cause's ratio to the product.", range=(1, 200), grid=[1, 3, 6]
     )
-    joint: bool = joint_setting("whether the ratios are theirs, for each cause, and not the causes'.")
+    joint: bool = joint_setting(
+        "whether each cause has ratios between the populations, in place of ratios between causes."
+    )
 
 
 MODELS = {

@@ -11,33 +11,39 @@ from mortnet.settings.options import LONGEST_HORIZON
 
 @dataclass(frozen=True)
 class CoDaSettings:
-    weighting: Literal["geometric", "equal"] = setting("geometric", "How the years are weighed.")
+    weighting: Literal["geometric", "equal"] = setting(
+        "geometric", "How the years are weighted. geometric favours recent years."
+    )
     kappa: float | tuple[float, ...] | Literal["auto"] = setting(
         "auto",
-        "How fast the weights decay; or a list, with one for each step of the forecast, as auto chooses.",
+        "How fast the weights decay: one number, a list with one for each step of the forecast, or auto.",
         range=(1e-6, 0.9),
         longest=LONGEST_HORIZON,
     )
     criterion: Literal["kld", "jsd", "jsd_geometric"] = setting(
-        "kld", "The divergence by which auto chooses."
+        "kld", "The divergence that kappa=auto minimises."
     )
-    validation_years: int = setting(10, "The years on whose forecasts it chooses.", range=(1, 100))
-    validation_end: int | Literal["last"] = setting("last", "The year in which those end.", range=(1, 9999))
+    validation_years: int = setting(
+        10, "The number of years on which kappa=auto is validated.", range=(1, 100)
+    )
+    validation_end: int | Literal["last"] = setting(
+        "last", "The last year on which kappa=auto is validated.", range=(1, 9999)
+    )
     rank: int | Literal["eigenvalue_ratio"] = setting(
         "eigenvalue_ratio",
-        "The number of components, or the rule for it.",
+        "The number of components, or the rule that chooses them.",
         range=(1, 200),
         grid=[1, 2, 3, 4, 6],
     )
-    extrapolation: Literal["drift", "arima"] = setting("drift", "How the scores are carried on.")
+    extrapolation: Literal["drift", "arima"] = setting("drift", "How the scores are forecast.")
     zeros: float | Literal["half"] = setting(
         "half",
-        "What stands for no deaths: half of one, or this share of the life table's.",
+        "What replaces a zero: half a death, or this share of the life table's deaths.",
         range=(1e-12, 0.01),
     )
     fewest_deaths: float = setting(
         10,
-        "The deaths a year below which the oldest ages are pooled over the years; 0 leaves them.",
+        "The oldest ages are pooled over the years if they have fewer deaths a year. 0 turns this off.",
         range=(0, 1e6),
     )
 

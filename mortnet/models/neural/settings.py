@@ -13,22 +13,26 @@ from mortnet.settings.declaration import setting
 class NetworkSettings:
     cv_schemes = ("rolling_origin",)
 
-    seeds: int = setting(3, "The networks whose log rates are averaged.", range=(1, 100))
-    embedding: int = setting(5, "The numbers that stand for each place, sex and cause.", range=(1, 1000))
+    seeds: int = setting(3, "The number of networks whose log rates are averaged.", range=(1, 100))
+    embedding: int = setting(5, "The length of the embedding of each place, sex and cause.", range=(1, 1000))
     output: Literal["sigmoid", "linear"] = setting(
         "sigmoid", "sigmoid keeps the rates within the range of the training data."
     )
     max_epochs: int = iteration_limit(500, "The most passes through the training data.")
-    batch_size: int = setting(64, "The examples in a step, over all devices.", range=(4, 10**9))
+    batch_size: int = setting(64, "The number of examples in a step, over all devices.", range=(4, 10**9))
     learning_rate: float = setting(0.001, "The size of Adam's steps.", range=(1e-8, 1))
     schedule: Literal["cosine", "constant"] = setting(
         "cosine", "cosine lowers the learning rate to zero over the epochs that are trained."
     )
     validation_years: int = setting(
-        5, "The last years, on which a trial finds how many epochs are best. 0: all of them.", range=(0, 100)
+        5,
+        "The last years, which a trial run holds out to choose the number of epochs. 0 trains all epochs.",
+        range=(0, 100),
     )
     patience: int = setting(
-        200, "The epochs without a gain on those years, after which the trial ends.", range=(1, 10**6)
+        200,
+        "The trial run ends after this many epochs without a gain on the held-out years.",
+        range=(1, 10**6),
     )
     pretrained: str | None = setting(None, "The model.ckpt of a network to start from.", roles=["file"])
     fine_tune: Literal["all", "embeddings", "none"] = setting(
@@ -52,14 +56,16 @@ class NetworkSettings:
 
 @dataclass(frozen=True)
 class LCConvSettings(NetworkSettings):
-    window: int = setting(10, "The past years from which the next is forecast.", range=(2, 100))
-    filters: int = setting(
-        32, "The filters of the convolution over those years.", range=(1, 4096), grid=[16, 32, 64]
+    window: int = setting(
+        10, "The number of past years from which the next year is forecast.", range=(2, 100)
     )
-    kernel: int = setting(3, "The years that a filter spans.", range=(1, 100))
+    filters: int = setting(
+        32, "The number of filters in the convolution over the years.", range=(1, 4096), grid=[16, 32, 64]
+    )
+    kernel: int = setting(3, "The number of years that a filter spans.", range=(1, 100))
     activation: Literal["linear", "tanh", "relu"] = setting("linear", "The activation after the convolution.")
     dropout: tuple[float, float] = setting(
-        (0.35, 0.4), "The shares dropped after the convolution, and before the last layer.", range=(0, 0.95)
+        (0.35, 0.4), "The dropout rates after the convolution, and before the last layer.", range=(0, 0.95)
     )
 
 
@@ -68,13 +74,13 @@ class DeepSettings(NetworkSettings):
     max_epochs: int = iteration_limit(30, "The most passes through the training data.")
     batch_size: int = setting(256)
     patience: int = setting(30)
-    embedding: int = setting(5, "The numbers that stand for each age, place, sex and cause.")
-    layers: int = setting(5, "The dense layers. The last is given the inputs again.", range=(2, 100))
-    width: int = setting(128, "The units of each layer.", range=(1, 4096))
+    embedding: int = setting(5, "The length of the embedding of each age, place, sex and cause.")
+    layers: int = setting(5, "The number of dense layers. The last also receives the inputs.", range=(2, 100))
+    width: int = setting(128, "The number of units in each layer.", range=(1, 4096))
     activation: Literal["tanh", "relu"] = setting(
         "tanh", "The activation of each layer.", grid=["tanh", "relu"]
     )
-    dropout: float = setting(0.05, "The share dropped after each layer.", range=(0, 0.95))
+    dropout: float = setting(0.05, "The dropout rate after each layer.", range=(0, 0.95))
 
 
 MODELS = {"deep": ("deep.Deep", DeepSettings), "lcconv": ("lcconv.LCConv", LCConvSettings)}

@@ -16,11 +16,13 @@ class TwoIndexSettings:
 
     persistence: float = setting(
         0.995,
-        "The most that an autoregression keeps of its index each year. Under 1, gaps stay bounded.",
+        "The upper limit on each yearly autoregressive coefficient. Below 1, the gaps stay bounded.",
         range=(0, 0.9999),
         grid=[0.8, 0.9, 0.95, 0.995],
     )
-    tolerance: float = setting(1e-8, "The gain in deviance at which it stops.", range=(1e-12, 1))
+    tolerance: float = setting(
+        1e-8, "The fit stops when a step would lower the deviance by less than this.", range=(1e-12, 1)
+    )
     max_iterations: int = iteration_limit(500, "The most steps of Newton's method.")
 
     def check(self, data: MortalityData) -> None:
@@ -31,8 +33,8 @@ class TwoIndexSettings:
 class LiLeeSettings(TwoIndexSettings):
     dynamics: Literal["joint", "separate"] = setting(
         "joint",
-        "joint: with both sexes, a place's four indices are estimated together by maximum likelihood. "
-        "separate, and with one sex: each by least squares.",
+        "joint estimates the dynamics of a place's two sexes together, by maximum likelihood. "
+        "separate, which data for one sex also get, fits each index by least squares.",
     )
 
 

@@ -13,7 +13,7 @@ Smoothing = float | tuple[float, ...]
 
 
 def _shape(default: float, axis: str, grid: Sequence[float] = ()) -> float:
-    meaning = f"Future slopes over {axis} keep within the middle so many per cent of the past ones."
+    meaning = f"The central percentage of past slopes over {axis} within which future slopes stay."
     return setting(default, meaning, range=(0, 100), grid=grid, roles=["projection"])
 
 
@@ -26,7 +26,7 @@ class SplineSettings:
     spacing_age: float = setting(5, "The years between knots over age.", range=(1, 200))
     spacing_year: float = setting(5, "The years between knots over time.", range=(1, 1000))
     infant: Literal["free", "camarda", "none"] = setting(
-        "free", "Age 0 has coefficients of its own; camarda: with his penalty."
+        "free", "free gives age 0 separate coefficients. camarda does too, with Camarda's penalty."
     )
     lambda_age: Smoothing = setting(
         (1e-4, 1e-3, 1e-2, 0.1, 1),
@@ -40,19 +40,28 @@ class SplineSettings:
         range=LAMBDA_RANGES["lambda_year"],
         longest=30,
     )
-    widen: bool = setting(True, "Whether those lists grow by factors of ten while the best is on the edge.")
+    widen: bool = setting(
+        True, "Whether the lists of lambdas are extended by factors of ten while the best is at an end."
+    )
     shape_age: float | Literal["none"] = _shape(95, "age")
     shape_year: float | Literal["none"] = _shape(50, "time", [10, 30, 50, 70, 90])
     kappa: float = setting(
-        1e4, "The price of going beyond those bounds.", range=(1e-3, 1e8), roles=["projection"]
+        1e4,
+        "The penalty on future slopes that go beyond their bounds.",
+        range=(1e-3, 1e8),
+        roles=["projection"],
     )
     overdispersion: bool = setting(
         True, "Whether the intervals allow for overdispersion.", roles=["projection"]
     )
     covariance: Literal["bounded", "paper"] = setting(
-        "bounded", "paper ignores the bounds that a slope does not touch.", roles=["projection"]
+        "bounded",
+        "The covariance for the intervals. paper ignores the bounds that no slope crosses.",
+        roles=["projection"],
     )
-    tolerance: float = setting(1e-4, "The step, in standard errors, at which it stops.", range=(1e-5, 1))
+    tolerance: float = setting(
+        1e-4, "Newton's method stops at a step shorter than this many standard errors.", range=(1e-5, 1)
+    )
     max_iterations: int = iteration_limit(500, "The most steps of Newton's method.")
 
     def check(self, data: MortalityData) -> None:
@@ -63,11 +72,11 @@ class SplineSettings:
 class CoherentSplineSettings(SplineSettings):
     spacing_year: float = setting(
         2,
-        "The years between knots over time. The constraint holds at them, so closer ones leave less gap.",
+        "The years between knots over time. The sum constraint holds exactly only at the knots.",
     )
-    sum_constraint: bool = setting(True, "False fits the causes and the total apart.")
+    sum_constraint: bool = setting(True, "Whether the causes must add up to the total.")
     joint: bool = joint_setting(
-        "whether the constraint runs over them, for each cause, and not over the causes."
+        "whether the constraint sums each cause over the populations, in place of over the causes."
     )
 
 

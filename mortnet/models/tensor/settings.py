@@ -18,7 +18,9 @@ class _Ranked:
         grid=range(3, 15),
         roles=["batched"],
     )
-    explained_variation: float = setting(0.95, "The share that rank=explained asks for.", range=(0, 0.9999))
+    explained_variation: float = setting(
+        0.95, "The share of the variance that rank=explained must explain.", range=(0, 0.9999)
+    )
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,15 @@ class CPDSettings(Extrapolated, _Ranked):
         "The penalty on the squared scales, which keeps components from growing and cancelling.",
         range=(0, 1),
     )
-    starts: int = setting(4, "Random starts of the unpenalised fit.", range=(1, 100))
-    cpd_tolerance: float = setting(1e-6, "The gain at which the unpenalised fit stops.", range=(1e-15, 1))
+    starts: int = setting(4, "The number of random starts of the unpenalised fit.", range=(1, 100))
+    cpd_tolerance: float = setting(
+        1e-6, "The relative fall in the loss at which the unpenalised fit stops.", range=(1e-15, 1)
+    )
     cpd_max_iterations: int = iteration_limit(10_000, "The most iterations of the unpenalised fit.")
     bootstrap: Literal["none", "semiparametric", "residual"] = setting(
         "none", "How the error of the estimates is added to the intervals."
     )
-    replicates: int = setting(100, "The refits of the bootstrap.", range=(2, 10_000))
+    replicates: int = setting(100, "The number of bootstrap refits.", range=(2, 10_000))
 
     def check(self, data: MortalityData) -> None:
         if self.bootstrap == "semiparametric" and data.deaths is None:
@@ -52,7 +56,7 @@ def _order(axis: str) -> int:
 
 
 def _penalty(axis: str) -> float:
-    meaning = f"The penalty on the bends of the {axis} factors."
+    meaning = f"The penalty on the differences of the {axis} factors."
     return setting(0.01, meaning, range=(0, 1e12), grid="1e-4:2:20", roles=["batched"])
 
 
@@ -63,7 +67,9 @@ class PTDSettings(CPDSettings):
     lambda_age: float = _penalty("age")
     lambda_year: float = _penalty("year")
     tolerance: float = setting(
-        5e-5, "The authors' stopping rule, which is part of the estimator.", range=(1e-15, 1)
+        5e-5,
+        "The mean change in the factors at which the sweeps stop. It affects the estimate.",
+        range=(1e-15, 1),
     )
     max_sweeps: int = iteration_limit(1500, "The most sweeps of the penalised fit.")
 

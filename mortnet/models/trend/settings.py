@@ -22,11 +22,13 @@ class LocalTrendSettings:
         range=(0, 100),
     )
     rise_damping: float | Literal["auto"] = setting(
-        "auto", "The share of a rising slope that is lost each year. auto learns it likewise.", range=(0, 1)
+        "auto",
+        "The share of a rising slope that is lost each year. auto chooses it for each cause.",
+        range=(0, 1),
     )
     damping: float = setting(
         defaults.DAMPING,
-        "The share of the way from the recent slope to the long-run one that is gone each year.",
+        "The share of the gap between the slope and the long-run slope that closes each year.",
         range=(0.001, 0.9),
         grid=[0.02, defaults.DAMPING, 0.15],
     )
@@ -37,7 +39,7 @@ class LocalTrendSettings:
         range=LONG_RUN_RATES,
         roles=["assumption"],
     )
-    follow_cohorts: bool = setting(False, "Whether effects age with their cohort.", grid=[False, True])
+    follow_cohorts: bool = setting(False, "Whether the trend has cohort effects.", grid=[False, True])
     prior: PriorSetting = prior_setting()
 
     def check(self, data: MortalityData) -> None:
