@@ -1,7 +1,10 @@
-"""How a batch is cut: to fit in memory or in the cache, and as its members finish."""
+"""Splits a batch to fit in memory or in the cache, and pads its parts so that they can be joined."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 #: The working memory of one batch on a CPU. Larger batches are no faster: they only fall out of the cache.
 BATCH_BYTES = 512 * 2**20
@@ -12,7 +15,7 @@ CACHE_BYTES = 8 * 2**20
 
 
 def on_host(device: torch.device) -> bool:
-    """Return whether a kernel may run a compiled loop, or look at a value at no cost."""
+    """Return whether the device is a CPU, which can run compiled loops and read a value without waiting."""
     return device.type == "cpu"
 
 
@@ -35,6 +38,14 @@ def chunks(members: int, bytes_each: int, device: torch.device, on_cpu: int | No
     """Return nearly equal slices of a batch, each within the `budget`."""
     count = -(-members // max(1, budget(device, on_cpu) // bytes_each))
     return [slice(members * i // count, members * (i + 1) // count) for i in range(count)]
+
+
+def padded_to(part: Tensor, shape: Sequence[int]) -> Tensor:
+    """Pad a tensor with zeros at the end of every axis but the first, up to the sizes in `shape`."""
+    padding: list[int] = []
+    for axis in reversed(range(1, part.ndim)):
+        padding += [0, shape[axis] - part.shape[axis]]
+    return pad(part, padding) if any(padding) else part
 
 
 def blocks(values: Tensor, axis: int) -> list[slice]:

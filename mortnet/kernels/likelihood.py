@@ -9,7 +9,7 @@ from torch.nn.functional import softplus
 
 # Above this, softplus returns its argument; torch's default of 20 would cost digits.
 _LINEAR_SOFTPLUS = 40
-#: A runaway trend is warned of long before it gets here; the limit only keeps its numbers finite.
+#: The limit on the size of a log rate. It only keeps a diverging trend finite, which has its own warning.
 LOG_LIMIT = 100.0
 
 

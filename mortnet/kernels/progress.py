@@ -10,7 +10,7 @@ from torch import Tensor
 _Result = TypeVar("_Result")
 
 
-#: A squared error is a difference of sums of the size of |X|^2: a smaller share of that is rounding.
+#: A change in a squared error is rounding if it is below this share of the data's sum of squares.
 LOSS_RESOLUTION = 1e-13
 
 #: What torch raises when a solver breaks down numerically. Its type stubs leave it out.

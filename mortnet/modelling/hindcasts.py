@@ -22,9 +22,8 @@ NO_ERROR = 1e-24
 def inner_lengths(data: MortalityData) -> list[int]:
     """Return the lengths of the hindcasts' windows, longest first. Each window ends in a year with data."""
     has_data = ~data.missing.all(axis=1)
-    enough = has_data.cumsum(axis=1).min(axis=0) >= max(
-        FEWEST_YEARS, min(_SHORTEST, has_data.any(0).sum() - 2)
-    )
+    shortest = max(FEWEST_YEARS, min(_SHORTEST, has_data.any(0).sum() - 2))
+    enough = has_data.cumsum(axis=1).min(axis=0) >= shortest
     ends = np.flatnonzero(has_data.any(0) & enough)[::-1]
     return [int(ends[back]) + 1 for back in _PERIODS_BACK if back < len(ends)]
 

@@ -76,9 +76,8 @@ class Observed:
         start = torch.zeros_like(deaths[..., 0])
         shifts = []
         for part in chunks(len(start), dynamics.prior.nbytes, start.device, CACHE_BYTES):
-            shifts.append(
-                deque(kalman_filter(deaths[part], expected[part], start[part], dynamics), 1)[0].state
-            )
+            (last_estimate,) = deque(kalman_filter(deaths[part], expected[part], start[part], dynamics), 1)
+            shifts.append(last_estimate.state)
         return torch.cat(shifts).view(*recent.shape[:-1], 1)
 
 

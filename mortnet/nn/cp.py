@@ -95,6 +95,6 @@ class CPTensor(torch.nn.Module):
         return layer
 
     def forward(self, last: Tensor | None = None) -> Tensor:
-        """Return the tensor. `last` [..., component, n] replaces the last factor, as its forecast does."""
+        """Return the tensor. `last` [..., component, n], such as a forecast, replaces the last factor."""
         *others, own_last = self.factors
         return cp_tensor(*others, own_last if last is None else last)

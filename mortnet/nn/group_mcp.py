@@ -83,7 +83,10 @@ class FirmThreshold:
 
 
 def _lengths(groups: Tensor, dim: int) -> tuple[Tensor, Tensor]:
-    """Return the groups' lengths, and which are not 0. The others get 1, as a root has no slope at 0."""
+    """Return the groups' lengths, and a mask of the groups that are not zero.
+
+    A group of zeros gets the length 1, since a square root has no derivative at 0.
+    """
     squares = groups.square().sum(dim)
     is_active = squares != 0
     return squares.where(is_active, 1.0).sqrt(), is_active

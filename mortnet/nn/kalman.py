@@ -10,7 +10,8 @@ from torch import Tensor
 from mortnet.kernels import batching
 from mortnet.kernels.adjoints import add_to_corner
 
-# With many more deaths than this, expected or in surprise, the likelihood is linearised at the observed rate.
+# The likelihood is linearised at the observed rate if the expected deaths, or the error in them, far exceed
+# this number.
 _FEW_DEATHS = 20.0
 # The variance that stands for no observation.
 _NO_WEIGHT = 1e12
@@ -21,8 +22,8 @@ _VOLATILITY = (1e-4, 1e3)
 # The prior mean and standard deviation of a year's excess, as shares of the last year's.
 _EXCESS_PERSISTENCE = 0.6
 _EXCESS_SD = 0.6
-# After a shock, that mean counts as far as the year shows it: by a logistic curve of this steepness, which is
-# a half where half of it shows. An excess this small cannot be seen.
+# After a shock, the prior mean is multiplied by a logistic function of the share of it that the year's deaths
+# show. These are that function's steepness, and the size below which an excess cannot be detected.
 _SHARPNESS = 5.0
 _SMALL_EXCESS = 0.01
 # A shock year adds this standard deviation, and this multiple of its departure from the trend.
@@ -88,7 +89,7 @@ class Dynamics:
         return self.transition @ rows
 
     def carried(self, covariance: Tensor) -> Tensor:
-        """Return the covariance [series, state, state] after a transition, in memory of its own."""
+        """Return the covariance [series, state, state] after a transition, as a new tensor."""
         return self.transition @ covariance @ self.transition.mT
 
     def read(self, rows: Tensor) -> Tensor:
@@ -187,9 +188,10 @@ def kalman_filter(
         volatility = start.new_ones(len(start), 1, 1)
     begun = torch.full_like(volatility, isinstance(start, Filtered), dtype=torch.bool)
     # From this year on, every series has begun.
-    all_begun_from = (
-        0 if isinstance(start, Filtered) else int(((exposure > 0).any(1).cumsum(1) == 0).sum(1).max()) + 1
-    )
+    all_begun_from = 0
+    if not isinstance(start, Filtered):
+        empty_first_years = ((exposure > 0).any(1).cumsum(1) == 0).sum(1)
+        all_begun_from = int(empty_first_years.max()) + 1
     change = dynamics.walk + dynamics.shock
     identity = state.new_ones(ages).diag()
     excess = None
@@ -205,13 +207,14 @@ def kalman_filter(
         variance = dynamics.read(cross_covariance.mT).mT.addcmul(volatility, dynamics.shock)
         link = dynamics.read(state)[..., 0]
         excess_covariance = None
-        excess = excess if shocks and shocks.has_excess[year] else None
         if shocks and shocks.has_excess[year]:
             excess, excess_covariance = _excess_prior(
                 year_deaths, year_exposure, link, excess, shocks.is_shock[year], shocks
             )
             link = link + excess
             variance = variance + excess_covariance
+        else:
+            excess = None
         innovation, noise = _linearised(year_deaths, year_exposure, link, variance.diagonal(0, 1, 2))
         variance = variance.addcmul(identity, noise[..., None])
         root, failure = torch.linalg.cholesky_ex(variance)
@@ -223,7 +226,7 @@ def kalman_filter(
 
         extra = volatility * (surprise - dynamics.break_size).clamp(min=0)
         cross_covariance = torch.cat([cross_covariance, innovation], 2)
-        # Breaks are rare. A GPU would wait longer for the question than for the work.
+        # Breaks are rare, so a CPU skips their update. On a GPU the test would cost more than the update.
         if batching.on_host(extra.device) and not extra.any():
             solved = whitening @ cross_covariance
         else:
@@ -235,7 +238,7 @@ def kalman_filter(
         gain, whitened = solved.split([covariance.shape[-1], 1], -1)
         state = state + gain.mT @ whitened
         covariance = covariance.baddbmm_(gain.mT, gain, alpha=-1)
-        # A breakdown is NaN, for the fit to find with no wait in each period.
+        # A failed factorisation gives NaN, which the fit detects later without synchronising each period.
         state = state.where((failure == 0)[:, None, None], torch.nan)
 
         if excess is not None and excess_covariance is not None:
@@ -243,7 +246,7 @@ def kalman_filter(
             excess = excess + (excess_covariance @ excess_score)[..., 0]
 
         has_data = (year_exposure > 0).any(1)[:, None, None]
-        # Where Poisson noise drowns the real changes, a period says little of their size.
+        # Where Poisson noise exceeds the real changes, a period says little of their size.
         evidence = (begun & has_data) * volatility * usual / (1 + volatility * usual)
         step = dynamics.learning_rate * evidence * (surprise.clamp(max=_SURPRISE_CAP) - 1)
         step = step if excess is None else 0 * step

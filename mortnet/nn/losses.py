@@ -20,7 +20,7 @@ _LINEAR_FROM = 15.0
 _LINEAR_LOGIT_FROM = math.log(1.99)
 # Below this dispersion a difference of log gamma functions loses more digits than Stirling's series does.
 _STIRLING_BELOW = 0.01
-# A search's wildest trial of a log dispersion is held within this.
+# The log dispersion is clamped to this size, since a line search may try extreme values.
 _LOG_DISPERSION_LIMIT = 30.0
 
 
@@ -29,9 +29,9 @@ def poisson_deviance(
 ) -> Tensor:
     """Return the Poisson deviance 2 sum (D log(D / mu) - D + mu), with mu = exposure * exp(log_rate).
 
-    It is the default `Model.loss`. It stays finite, and rises, at a search's wildest trial. A cell without
-    exposure adds nothing. The derivative in the deaths is infinite where they are zero, so there the term
-    D log D, which no parameter enters, is given none.
+    This is the default `Model.loss`. It stays finite and increasing at extreme log rates, which a line search
+    may try. A cell without exposure adds nothing. The term D log D has an infinite derivative at D = 0, so
+    its gradient there is set to zero. That term does not depend on any parameter.
 
     Args:
         log_rate: The log central death rates, with any axes.
@@ -155,7 +155,7 @@ class NegativeBinomialLoss(torch.nn.Module):
 
 
 def _exposed(log_rate: Tensor, deaths: Tensor, exposure: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the three with zeros in the cells without exposure, where they may have been anything."""
+    """Return the three arguments with zeros in the cells without exposure, where they may be NaN."""
     has_exposure = exposure > 0
     return (
         log_rate.where(has_exposure, 0.0),

@@ -19,7 +19,7 @@ _FLAT = 1e-26
 
 @dataclass(frozen=True)
 class PrincipalComponents:
-    """A table as mean + basis' scores. A component that only other tables of the batch have is zero.
+    """A table written as `mean + basis.mT @ scores`. In a batch, tables of lower rank are zero-padded.
 
     Attributes:
         mean: The weighted mean [..., part].

@@ -73,9 +73,9 @@ class RandomWalk:
         return self.shocks().norm(dim=-1, keepdim=True) * (ahead + ahead**2 / self.span).sqrt()
 
     def shocks(self) -> Tensor:
-        """Return the past changes [..., term, draw], scaled so that standard normal weights give a shock.
+        """Return the past changes [..., term, draw] less the drift, scaled for simulation.
 
-        The shock is that of one year.
+        Their sum, with standard normal weights on the last axis, is a random shock for one period.
         """
         before = self.latest[..., :-1]
         years = self.latest[..., 1:]

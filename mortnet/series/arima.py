@@ -17,7 +17,7 @@ MOST_DIFFERENCES = 3
 _SPACING = 1e-4
 # A step is tried at each of these lengths at once.
 _LENGTHS = (1.0, 0.4, 0.1, 0.01)
-# A fall in minus twice the log-likelihood that no longer matters.
+# The fit stops when a step lowers minus twice the log-likelihood by less than this.
 _TOLERANCE = 1e-8
 _MAX_ITERATIONS = 200
 # A curvature under this is flat, and must not send a step far off.
@@ -209,7 +209,7 @@ def _newton_step(sample: Sample, point: Tensor, p: int, step_lengths: Tensor) ->
     hessian = ((both_up + both_down).view(-1, size, size) - curvature[:, None] - curvature[..., None]) / (
         2 * _SPACING**2
     )
-    # A parameter that presses on its limit takes no part.
+    # A parameter at its limit stays fixed if the gradient points beyond that limit.
     is_free = ~((point.abs() >= LIMIT) & (point * gradient < 0))
     hessian = _positive_definite(hessian * is_free[:, None] * is_free[..., None])
     step = -torch.linalg.solve_ex(hessian, (gradient * is_free)[..., None]).result.mT

@@ -106,7 +106,7 @@ class _Differences:
             ]
         )
         gradient = ((costs[:, :-1] - costs[:, -1:]) / _SPACING).nan_to_num(0, 0, 0)
-        # A parameter that presses on its limit takes no part.
+        # A parameter at its limit stays fixed if the gradient points beyond that limit.
         return costs[:, -1], gradient * (self._used & ~((point.abs() >= LIMIT) & (point * gradient < 0)))
 
 

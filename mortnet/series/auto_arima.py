@@ -1,6 +1,9 @@
 """ARIMA orders for a batch of series, after Hyndman and Khandakar (2008).
 
 KPSS tests choose d. Then p, q and the constant move to the neighbour with the least AICc until none is lower.
+
+No library is used, so that all series form one batch. statsforecast 2.1 does not install beside pandas 3, and
+pmdarima takes a third of a second or more for each series.
 """
 
 import torch
@@ -45,7 +48,7 @@ def auto_arima(
         )
     orders = torch.stack([order[:, 0], d, order[:, 1]], 1)
     fit = Profile(sample, *with_implicit_gradient(sample, point, HIGHEST).split(HIGHEST, 1))
-    # A candidate that did not settle was passed over.
+    # The search skips candidates that do not converge, so every chosen model has converged.
     return Arima.at(series, length, orders, fit, torch.ones_like(converged))
 
 
@@ -65,7 +68,7 @@ def differences(series: Tensor, length: Tensor) -> Tensor:
             weight = 2 * (1 - lag / (lags + 1)).clamp(min=0)
             variance = variance + weight * (centred[:, lag:] * centred[:, :-lag]).sum(1)
         statistic = centred.cumsum(1).square().sum(1) / (count[:, 0] * variance)
-        # What is constant but for rounding needs no more.
+        # A series that is constant up to rounding needs no further difference.
         d = d + ((statistic > _KPSS_LIMIT) & (squares > 1e-20 * series.square().sum(1) + 1e-24))
     return d
 
@@ -94,7 +97,7 @@ def _search(sample: Sample, stationary: bool) -> tuple[Tensor, Tensor, Tensor]:
     first = (models[:, None, :2] == models.new_tensor(_FIRST_ORDERS)).all(2).any(1)
     wanted = allowed & (first & (models[:, 2] == sample.constant[:, None]) | (n_parameters == 1))
 
-    # A series too short for any AICc has no coefficients, and what constant it may.
+    # A series too short for any AICc gets no coefficients, and gets the constant if one is allowed.
     best = sample.constant.long()
     point = values.new_zeros(members, 2 * HIGHEST)
     least = values.new_full((members,), torch.inf)

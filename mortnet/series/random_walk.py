@@ -4,10 +4,6 @@ from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
-from mortnet.nn.walk import RandomWalk
-
-__all__ = ["RandomWalk", "departures"]
-
 
 def departures(
     drift: Tensor, shock: Callable[[], Tensor], unseen: Tensor | int, steps: int

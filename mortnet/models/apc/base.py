@@ -19,8 +19,8 @@ from mortnet.models.apc.index_projection import IndexProjection
 from mortnet.models.apc.predictor import Predictor
 from mortnet.models.apc.settings import IndexSettings
 
-#: Only a refit that is being differentiated has these tensors. They are the earlier fit's indices of the
-#: other names, and its ARIMA orders are chosen on them.
+#: A refit that is being differentiated stores the earlier fit's indices, so that it chooses the same ARIMA
+#: orders. This maps the name of each stored tensor to the name of the index.
 CHOSEN_ON = {"period_chosen_on": "period_index", "cohort_chosen_on": "cohort_index"}
 
 
@@ -46,11 +46,13 @@ class AgePeriodCohort(BatchedModel):
     def projection(self, replicates: int = 0) -> IndexProjection:
         """Return the projection of the indices, with an axis for the fits even if there is only one.
 
-        If `replicates` is given, that axis holds the first so many bootstrap replicates of one fit.
+        If `replicates` is given, that axis holds up to that many bootstrap replicates of one fit.
         """
         prefix = REPLICATE if replicates else ""
         settings = self.settings
-        rows = slice(replicates) if replicates else slice(None) if self.length.ndim else None
+        # An index of None gives a single fit the leading axis that a stack has.
+        all_fits = slice(None) if self.length.ndim else None
+        rows = slice(replicates) if replicates else all_fits
         predictor = self.predictor(prefix).map(lambda part: part[rows])
         known = [getattr(self, f"{prefix}{axis}_known")[rows] for axis in ("year", "cohort")]
         order = None if isinstance(settings.cohort_order, str) else settings.cohort_order

@@ -1,9 +1,11 @@
 """Keeps a trend out of the cohort index where that restricts the model, as in Renshaw and Haberman's.
 
-The plain constrained maximum meets the constraint by bending the cohorts with the fewest deaths, where that
-costs least, and the youngest of those then carries the bend into the forecast. Hunt and Villegas's (2015)
-iteration does no such thing: it takes the trend out of all cohorts alike. So does this, with whole Newton
-fits between the moves. Those fits hold the trend as the cohorts' deaths weigh it, which bends none.
+A plain constrained maximum has a lower deviance, but it meets the constraint by distorting the cohorts with
+the fewest deaths. The youngest of those cohorts then carries the distortion into the forecast.
+
+This module instead subtracts the trend from all cohorts equally, as Hunt and Villegas (2015) do. After each
+such move it refits the model by Newton's method. A refit holds the death-weighted trend fixed, which distorts
+no cohort.
 """
 
 from collections.abc import Callable

@@ -56,7 +56,7 @@ class GAPC(AgePeriodCohort, Bootstrapped):
     #: The offset [age, year] from the first year on. It is NaN beyond what was given, and has no years if
     #: there is none.
     offset: Tensor
-    #: The number [...] of cells that the floor holds up.
+    #: The number [...] of cells without deaths whose rate is held at the floor.
     floored: Tensor
     #: The number [...] of bootstrap replicates that did not converge.
     unsettled: Tensor
@@ -179,7 +179,7 @@ class GAPC(AgePeriodCohort, Bootstrapped):
     def _warm_start(
         self, terms: Terms, offered: Counts, tables: int
     ) -> Solver[tuple[Predictor, Chord | None]]:
-        """Fit one of that many similar tables, and return the predictor and chord for the others."""
+        """Fit the first of `tables` similar tables, and return a start and a Hessian for the others."""
         cells, estimate = yield from self._estimate(terms, offered, None, "gapc")
         known = cells.fitted_to(), self.past_offset(offered), cells.cohort_known
         return estimate.predictor, chord_at(*known, estimate.predictor, terms.structure, tables)
@@ -249,7 +249,7 @@ class GAPC(AgePeriodCohort, Bootstrapped):
     def _resampled(
         self, offered: Counts, used: Counts, fitted: Predictor, size: int, generator: torch.Generator
     ) -> Counts:
-        """Draw that many samples [replicate and cause, age, year] of one window's counts."""
+        """Draw `size` bootstrap samples [replicate and cause, age, year] of one window's counts."""
         if self.settings.bootstrap == "semiparametric":
             return resampling.semiparametric(offered, size, generator)
         link = fitted.surface(self.past_offset(used)) * (used.weight > 0)
@@ -283,10 +283,11 @@ class GAPC(AgePeriodCohort, Bootstrapped):
         years = list(axes.years[:1])
         if table is None:
             return torch.from_numpy(np.zeros((len(axes.ages), 0)))
-        for year in count(axes.years[1], axes.year_step) if "year" in table else ():
-            years.append(year)
-            if year not in table["year"]:
-                break
+        if "year" in table:
+            for year in count(axes.years[1], axes.year_step):
+                years.append(year)
+                if year not in table["year"]:
+                    break
         return torch.from_numpy(on_grid(table, axes.ages, years, np.nan))
 
     def _offset_in(self, years: Tensor) -> Tensor:

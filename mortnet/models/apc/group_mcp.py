@@ -33,7 +33,7 @@ from mortnet.models.apc.settings import PENALTY_PATH, GroupMCPSettings, why_no_c
 # The prefix of the names of the tensors [..., stage, cause, ...] that hold the fits for earlier horizons.
 _EARLY = "early_"
 _STAGED = ("level", "period_index", "cohort_index")
-# A penalty that was typed with a few digits stands for the one of the grid that is this near.
+# A given penalty within this relative distance of a grid point is taken to be that point.
 _SAME = 1e-6
 
 
@@ -73,9 +73,8 @@ class GroupMCP(AgePeriodCohort):
         if self.settings.weighting == "poisson":
             values, weight = linearised(*(part.flatten(0, 1) for part in weighted_counts(windows)))
         else:
-            values, weight = (
-                windows.stack(*how).flatten(0, 1) for how in ((log_rate_tensor, math.nan), (self._weighted,))
-            )
+            values = windows.stack(log_rate_tensor, math.nan).flatten(0, 1)
+            weight = windows.stack(self._weighted).flatten(0, 1)
         return _Regression(values, weight, self._has_cohorts(windows.axes))
 
     @torch.inference_mode()
@@ -93,15 +92,14 @@ class GroupMCP(AgePeriodCohort):
             for variant in variants
         ]
         wanted = {penalty for row in asked for penalty in row}
+        # The penalties below those that are wanted serve only the table of the path.
+        if windows.wanted != "tables":
+            grid = [penalty for penalty in grid if penalty >= min(wanted)]
         solver = penalty_path(
             regression.values,
             regression.weight,
             torch.from_numpy(stacked(age_functions(settings.bases, axes), axes)).to(regression.values),
-            [
-                grid_penalty
-                for grid_penalty in grid
-                if grid_penalty >= min(wanted) or windows.wanted == "tables"
-            ],
+            grid,
             wanted,
             cohorts=regression.has_cohorts,
             concavity=settings.concavity,
@@ -119,7 +117,8 @@ class GroupMCP(AgePeriodCohort):
         earlier = run.previous._stacked().tensors
         own, theirs = (state["bases"][:, None] == earlier["bases"]).nonzero().T
         kept = {}
-        for prefix in ("", _EARLY) if _EARLY + "level" in state else ("",):
+        prefixes = ("", _EARLY) if _EARLY + "level" in state else ("",)
+        for prefix in prefixes:
             period, cohort = (state[prefix + name] for name in CHOSEN_ON.values())
             before = period.index_copy(-2, own, earlier[prefix + "period_index"].index_select(-2, theirs))
             pairs = (before, period), (earlier[prefix + "cohort_index"], cohort)
@@ -132,8 +131,9 @@ class GroupMCP(AgePeriodCohort):
         regression = self._regression(windows)
         stages = [self._differentiable_stage(stage, regression) for stage in range(self.penalty.shape[-1])]
         state = {name: stages[-1][name] for name in _STAGED}
-        for name in _STAGED if len(stages) > 1 else ():
-            state[_EARLY + name] = torch.stack([stage[name] for stage in stages[:-1]], 1)
+        if len(stages) > 1:
+            for name in _STAGED:
+                state[_EARLY + name] = torch.stack([stage[name] for stage in stages[:-1]], 1)
         return state
 
     def _differentiable_stage(self, position: int, regression: "_Regression") -> State:
@@ -158,8 +158,8 @@ class GroupMCP(AgePeriodCohort):
         """Return the fits at the penalty of one stage."""
         last = self.penalty.shape[-1] - 1
         tensors = {"penalty": self.penalty[..., min(position, last), None]}
-        for name in (*_STAGED, *CHOSEN_ON) if position < last else ():
-            if hasattr(self, _EARLY + name):
+        for name in (*_STAGED, *CHOSEN_ON):
+            if position < last and hasattr(self, _EARLY + name):
                 tensors[name] = getattr(self, _EARLY + name).select(self.length.ndim, position)
         return self.view(tensors)
 
@@ -246,8 +246,9 @@ def _state(
     for name in ("age_loading", "cohort_loading"):
         loading = states[asked[0][0]][name]
         state[name] = loading.expand(len(state["level"]), *loading.shape)
-    for name in _STAGED if stages > 1 else ():
-        state[_EARLY + name] = torch.stack([of_stage(stage, name) for stage in range(stages - 1)], 1)
+    if stages > 1:
+        for name in _STAGED:
+            state[_EARLY + name] = torch.stack([of_stage(stage, name) for stage in range(stages - 1)], 1)
     if windows.wanted == "tables":
         state["path_penalty"] = regression.values.new_tensor(list(path))
         for name in ("size", "squares", "converged"):

@@ -4,7 +4,7 @@ The groups that are zero are held at zero. The loss of `group_descent` is smooth
 gradient in them vanishes.
 
 The penalty is constant for a large group, so large groups that can trade a trend have no unique minimum.
-Where the solver stops among those minima depends on its sweeps, and a value that this moves has no gradient.
+The solver's sweeps decide which minimum it reaches, so a value that differs between them has no gradient.
 """
 
 from dataclasses import dataclass, replace

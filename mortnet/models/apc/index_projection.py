@@ -21,7 +21,7 @@ from mortnet.series.random_walk import departures
 
 #: A function that gives standard normal numbers of a shape.
 _Normal = Callable[..., Tensor]
-# The shocks of up to this many periods are drawn together, which is what saved fits' intervals rest on.
+# The shocks of up to this many periods are drawn together. Changing it would change saved fits' intervals.
 _FIRST_STEPS = 10
 
 

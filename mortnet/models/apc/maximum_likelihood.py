@@ -25,9 +25,9 @@ from mortnet.models.apc.predictor import Predictor, Structure, choose, concatena
 _FLOOR = 0.01
 #: This damping makes a singular system definite, and is too small to slow a step.
 LEAST_DAMPING = 1e-11
-# The damping after a first failure. A step that is damped more is short for that reason, not for being last.
+# The damping after a first failed step. Beyond it, a short step is no sign of convergence.
 _FIRST_DAMPING = 1e-5
-# A cost is a sum of terms the size of the deaths; a smaller share of them is rounding.
+# A change in the deviance below this share of the total deaths is rounding error.
 _ROUNDING = 1e-14
 # Newton's method takes over from Fisher scoring once a step promises less than this share of the deviance.
 _NEAR = 0.01
@@ -46,7 +46,7 @@ _STARTING_DAMPING = 1e-9
 @dataclass(frozen=True)
 class Estimate:
     predictor: Predictor
-    #: These three are [member]. `floored` counts the cells that the floor holds up.
+    #: These three are [member]. `floored` counts the cells whose rate is held at the floor.
     floored: Tensor
     converged: Tensor
     iterations: Tensor
@@ -125,8 +125,8 @@ def maximise(
         )
         around = [part.predictor for part in parts], start.take(slice(chunk.stop, None))
         part = yield from converted(solver, partial(_between, *around))
-        aimed = (problem.counts.deaths != counts.deaths[chunk]).sum((1, 2))
-        parts.append(replace(part, floored=part.floored + aimed))
+        with_pseudo_deaths = (problem.counts.deaths != counts.deaths[chunk]).sum((1, 2))
+        parts.append(replace(part, floored=part.floored + with_pseudo_deaths))
     outcomes = ((part.floored, part.converged, part.iterations) for part in parts)
     return Estimate(
         concatenate([part.predictor for part in parts]), *map(torch.cat, zip(*outcomes, strict=True))
@@ -167,7 +167,7 @@ def _report(stage: str, reached: int, members: int, loss: Tensor, promise: Tenso
 def _floored_problem(counts: Counts, offset: Tensor | None, structure: Structure) -> _Problem:
     """Set up the problem, with a floor under the cells without deaths."""
     if structure.level:
-        # An age with no deaths at all would creep down to the floor, so it is aimed there.
+        # An age without any deaths would approach the floor only slowly, so it gets pseudo-deaths there.
         at_floor = _FLOOR * mean_rate(counts) * counts.exposure
         counts = replace(counts, deaths=counts.deaths.where(counts.deaths.any(2, keepdim=True), at_floor))
     empty = (counts.deaths == 0) & (counts.weight > 0)
@@ -249,7 +249,7 @@ def _iterate(
 def starting_values(
     counts: Counts, offset: Tensor | None, shapes: Predictor, structure: Structure
 ) -> Predictor:
-    """Return starting values. `shapes` [member, ...] has the fixed loadings and the cohort's, and else zeros.
+    """Return starting values. `shapes` [member, ...] is the result of `Terms.shapes`.
 
     Free period loadings begin as singular vectors of what the fixed terms leave. With the loadings held,
     the rest is one weighted regression.

@@ -92,9 +92,8 @@ def newton_solution(
         gradient = gradient - reduced[:, :-1, -1]
         promise = reduced[:, -1, -1]
     constraints = _constraints(predictor, structure, known, scale**-2) * scale[:, None]
-    solution = (
-        _solve_within(matrix * scale[:, None] * scale[..., None], gradient * scale, constraints) * scale
-    )
+    scaled = matrix * scale[:, None] * scale[..., None]
+    solution = _solve_within(scaled, gradient * scale, constraints) * scale
     if structure.per_age:
         rest = cross[..., -1:] - cross[..., :-1] @ solution[..., None]
         by_age = (whiten.mT @ rest.view(members, ages, -1, 1))[..., 0]
@@ -106,7 +105,7 @@ def _identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-2], dtype=like.dtype, device=like.device).expand(*like.shape[:-1], -1)
 
 
-def _spread(cells: Tensor, cohort: Tensor) -> Tensor:
+def _by_cohort(cells: Tensor, cohort: Tensor) -> Tensor:
     """Move each row of cells to the columns of its cohorts."""
     return cells.new_zeros(*cells.shape[:-1], int(cohort.shape[0] + cohort.shape[-1] - 1)).scatter_(
         -1, cohort.expand_as(cells), cells
@@ -127,7 +126,7 @@ def index_information(predictor: Predictor, information: Tensor) -> Tensor:
     cohort_loading = predictor.cohort_loading[..., None]
     loaded = information * cohort_loading
     cohort = cohort_of(information)
-    cross = _spread(loading[:, :, None] * loaded.mT[:, None], cohort.T).flatten(1, 2)
+    cross = _by_cohort(loading[:, :, None] * loaded.mT[:, None], cohort.T).flatten(1, 2)
     matrix[:, :periods, periods:] = cross
     matrix[:, periods:, :periods] = cross.mT
     matrix.diagonal(dim1=1, dim2=2)[:, periods:] = cohort_sums(loaded * cohort_loading)
@@ -138,7 +137,7 @@ def level_information(predictor: Predictor, information: Tensor) -> Tensor:
     """Return the information [member, age, index] that each age's level shares with the indices."""
     columns = [(information[:, :, None] * predictor.age_loading.mT[..., None]).flatten(2)]
     if predictor.has_cohorts:
-        columns.append(_spread(information * predictor.cohort_loading[..., None], cohort_of(information)))
+        columns.append(_by_cohort(information * predictor.cohort_loading[..., None], cohort_of(information)))
     return torch.cat(columns, 2)
 
 
@@ -165,7 +164,7 @@ def _age_system(
         by_cohort = weighted * predictor.cohort_loading[..., None, None]
         if structure.free_cohort:
             by_cohort[:, :, -1] -= second_order
-        columns.append(_spread(by_cohort, cohort_of(score)[:, None]))
+        columns.append(_by_cohort(by_cohort, cohort_of(score)[:, None]))
     columns.append(gradient.reshape(*slope.shape[:3], 1))
     return weighted @ slope.mT, torch.cat(columns, 3)
 

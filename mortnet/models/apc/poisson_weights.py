@@ -12,7 +12,7 @@ from mortnet.data.log_rates import HALF_A_DEATH
 
 # With this many expected deaths, p is halfway to the observed count.
 _FEW_DEATHS = 20.0
-# The variance of a log rate that no model explains. It stops cells with very many deaths from ruling the fit.
+# The variance of a log rate that no model explains. It stops cells with very many deaths from dominating.
 _ROUGHNESS = 0.02**2
 _ROUNDS = 5
 

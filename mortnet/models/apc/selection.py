@@ -36,15 +36,15 @@ class SelectionDescription(IndexDescription):
         return [_describe(row, self._functions, self.data.axes) for row in size]
 
     def chosen_terms(self, steps: int) -> pd.DataFrame:
-        rows = [
-            (
-                *((step + 1) * self.data.year_step, cause, float(stage.penalty[0])),
-                *(len(words) - ("cohort" in words), "cohort" in words, " ".join(words), written),
-            )
-            for stage, own in self.model.stages(steps)
-            for cause, (words, written) in zip(self.data.causes, self._described(stage), strict=True)
-            for step in own
-        ]
+        rows = []
+        for stage, stage_steps in self.model.stages(steps):
+            penalty = float(stage.penalty[0])
+            for cause, (words, written) in zip(self.data.causes, self._described(stage), strict=True):
+                has_cohort = "cohort" in words
+                terms = len(words) - has_cohort, has_cohort, " ".join(words), written
+                for step in stage_steps:
+                    horizon = (step + 1) * self.data.year_step
+                    rows.append((horizon, cause, penalty, *terms))
         return pd.DataFrame(
             rows, columns=["horizon", "cause", "penalty", "period_terms", "cohort", "terms", "formula"]
         )
@@ -135,9 +135,8 @@ class SelectionDescription(IndexDescription):
         path = line_chart(
             sizes[sizes.max().nlargest(_TERMS_DRAWN).index], "Penalty", "Size of the term", log=True
         )
-        return {
-            f"Penalty path: {cause}" if self.data.axes.by_cause else "Penalty path": path
-        } | super().plots()
+        title = f"Penalty path: {cause}" if self.data.axes.by_cause else "Penalty path"
+        return {title: path} | super().plots()
 
     def _zero_warnings(self) -> list[Notice]:
         settings = self.model.settings

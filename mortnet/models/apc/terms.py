@@ -32,26 +32,23 @@ class Terms:
         cls, level: bool, period: tuple[Term, ...], cohort: Term, cohort_trend: int | str, axes: Axes
     ) -> "Terms":
         functions = age_functions(period, axes)
-        diagonal = None if cohort == "none" else age_functions([cohort], axes)[0]
-        indices = len(functions) * len(axes.years) + (len(axes.ages) + len(axes.years)) * (
-            diagonal is not None
-        )
+        cohort_function = None if cohort == "none" else age_functions([cohort], axes)[0]
+        indices = len(functions) * len(axes.years)
+        if cohort_function is not None:
+            indices += len(axes.ages) + len(axes.years)
         if indices > _MOST_INDICES:
             raise MortnetError(
                 f"{len(functions)} period terms over {len(axes.years)} years are too many to fit at once; "
                 "use fewer, or let model=gapc_mcp choose among them"
             )
-        degree = -1 if diagonal is None else _unidentified_degree(level, functions, diagonal, axes)
-        constrained = (
-            max(degree, cohort_trend) if diagonal is not None and isinstance(cohort_trend, int) else degree
-        )
+        degree = constrained = -1
+        if cohort_function is not None:
+            degree = _unidentified_degree(level, functions, cohort_function, axes)
+            constrained = max(degree, cohort_trend) if isinstance(cohort_trend, int) else degree
         free = tuple(term for term, function in enumerate(functions) if function.free)
-        return cls(
-            axes,
-            functions,
-            diagonal,
-            Structure(level, free, bool(diagonal and diagonal.free), constrained, constrained > degree),
-        )
+        free_cohort = bool(cohort_function and cohort_function.free)
+        structure = Structure(level, free, free_cohort, constrained, restricted=constrained > degree)
+        return cls(axes, functions, cohort_function, structure)
 
     def shapes(self, members: int, device: torch.device) -> Predictor:
         """Return a predictor with the fixed loadings, ones for a free cohort loading, and else zeros."""

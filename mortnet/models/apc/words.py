@@ -28,9 +28,8 @@ def check_term(name: str, value: object, *, sets: bool = False, free: bool = Tru
         if value == FREE and not free:
             raise MortnetError(f"{name} takes fixed age functions only; model=gapc fits free ones")
         match = _ONE.fullmatch(value)
-        if (match and int(match["which"] or 0) <= int(match["count"] or 0)) or (
-            sets and _SET.fullmatch(value)
-        ):
+        is_one_function = match and int(match["which"] or 0) <= int(match["count"] or 0)
+        if is_one_function or (sets and _SET.fullmatch(value)):
             return str(value)
     elif is_list(value) and isinstance(value, Iterable):
         values = list(value)

@@ -22,9 +22,9 @@ _TAIL_SLOPE = 0.1
 def long_run_shares(ages: Tensor, open_from: int | None) -> Tensor:
     """Return the share [age] of the long-term rate at these ages, of which the last may be an open group's.
 
-    An open group's rate is one over its life expectancy. It falls more slowly than the rates within the
-    group, since those who are spared grow older. Its share is the rise in log life expectancy on a standard
-    curve.
+    An open group's rate is one over its life expectancy. That rate falls more slowly than the rates within
+    the group, since the group grows older as mortality falls. The group's share is the rise in log life
+    expectancy on a standard Gompertz curve.
     """
     shares = _interpolated(ages, _TAPER)
     if open_from is None:
@@ -32,10 +32,10 @@ def long_run_shares(ages: Tensor, open_from: int | None) -> Tensor:
     # The grid is in tenths of a year, for as long as anyone lives.
     within = open_from + (torch.arange(1200, dtype=ages.dtype, device=ages.device) + 0.5) / 10
     hazard = _TAIL_RATE * (_TAIL_SLOPE * (within - _TAIL_AGE)).exp() / 10
-    cumulative_hazard, spared = (
+    cumulative_hazard, improving_hazard = (
         part.cumsum(0) - part / 2 for part in (hazard, hazard * _interpolated(within, _TAPER))
     )
-    return torch.cat([shares[:-1], ((-cumulative_hazard).softmax(0) * spared).sum(0, keepdim=True)])
+    return torch.cat([shares[:-1], ((-cumulative_hazard).softmax(0) * improving_hazard).sum(0, keepdim=True)])
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,8 @@ class Improvements:
         along_age = self.target[:, None] + gap * _remaining_share(ahead, self.age_period_years[:, None])
         group_at_start = (self.ages[:, None, None] - ahead[:, None] >= self.ages).sum(2) - 1
         group = group_at_start.clamp(min=0)
-        return along_age + self.cohort[..., group] * _remaining_share(ahead, self.cohort_years[group]) * (
-            group_at_start >= 0
-        )
+        along_cohort = self.cohort[..., group] * _remaining_share(ahead, self.cohort_years[group])
+        return along_age + along_cohort * (group_at_start >= 0)
 
 
 def _remaining_share(ahead: Tensor, period: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from mortnet.models.apci.smoothing import Basis, age_basis, index_basis
 
 # A step holds about this many matrices of the size of its system.
 _COPIES = 8
-# Above the adults, the level of the age before counts for as much as this many deaths.
+# Above the fitted ages, each level is shrunk towards the previous age's with the weight of this many deaths.
 _PRIOR_DEATHS = 25.0
 
 

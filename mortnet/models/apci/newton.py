@@ -103,20 +103,20 @@ def _minimise(
         return [*whole.curves(coefficients), converged, steps]
 
     for _ in range(max_iterations):
-        now = coefficients[active]
-        expected = problem.expected(now)
-        direction, decrement = _direction(problem, now, expected)
+        current = coefficients[active]
+        expected = problem.expected(current)
+        direction, decrement = _direction(problem, current, expected)
         is_done = decrement <= tolerance**2
-        share = _step_length(problem, expected, direction, decrement, is_done)
-        coefficients[active] = now + (share[:, None] * direction).where(share[:, None] > 0, 0.0)
+        length = _step_length(problem, expected, direction, decrement, is_done)
+        coefficients[active] = current + (length[:, None] * direction).where(length[:, None] > 0, 0.0)
         converged[active] = is_done
         steps[active] = steps[active] + 1
-        unfinished = nonzero_indices(~is_done & (share > 0))
+        unfinished = nonzero_indices(~is_done & (length > 0))
         deviance = poisson_deviance(torch.zeros_like(expected), problem.deaths, expected)
-        loss = deviance + (problem.penalty * now.square()).sum()
+        loss = deviance + (problem.penalty * current.square()).sum()
         finished = len(level) - len(unfinished)
         change = decrement.abs().max().sqrt()
-        yield Progress("apci", loss / len(now), change, finished, len(level), iterate=iterate)
+        yield Progress("apci", loss / len(current), change, finished, len(level), iterate=iterate)
         if finished == len(level):
             break
         active = active[unfinished]
@@ -188,15 +188,15 @@ def _step_length(
 ) -> Tensor:
     """Return the first length [member] of 1, 1/2, ... that lowers the objective enough, or else zero."""
     moved = problem.log_rate(direction)
-    share = torch.ones_like(decrement)
-    bend = (problem.penalty * direction.square()).sum(1) / 2
+    length = torch.ones_like(decrement)
+    penalty_curvature = (problem.penalty * direction.square()).sum(1) / 2
     for _ in range(_TRIALS):
         # This is how far half the objective lies above its tangent. A difference of two values would be all
         # rounding.
-        change = share[:, None, None] * moved
-        above = (expected * (change.expm1() - change)).sum((1, 2)) + share.square() * bend
-        enough = is_done | (above <= (1 - _ARMIJO_SHARE) * share * decrement)
+        change = length[:, None, None] * moved
+        above = (expected * (change.expm1() - change)).sum((1, 2)) + length.square() * penalty_curvature
+        enough = is_done | (above <= (1 - _ARMIJO_SHARE) * length * decrement)
         if (enough | decrement.isnan()).all():
             break
-        share = share.where(enough, share / 2)
-    return share * enough
+        length = length.where(enough, length / 2)
+    return length * enough

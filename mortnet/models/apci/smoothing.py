@@ -2,8 +2,8 @@
 
 With D the matrix of differences, a curve is D+ u plus a polynomial that D does not see, where D+ is the
 pseudo-inverse, and its penalty is |u|^2. The columns of D+ are orthogonal to those polynomials. So the
-constraints on kappa and gamma are met by leaving the polynomials out, and however large a penalty is, it
-drowns no digit of what the data say of them.
+constraints on kappa and gamma are met by leaving the polynomials out. A very large penalty also costs no
+precision in the polynomials that remain, since their coefficients are not penalised.
 """
 
 from collections.abc import Sequence
@@ -28,9 +28,8 @@ def _split(rows: Tensor) -> tuple[Tensor, Tensor]:
     if not (count := len(rows)):
         return rows.T, rows.new_ones(rows.shape[1]).diag()
     orthogonal, triangle = torch.linalg.qr(rows.T, mode="complete")
-    return torch.linalg.solve_triangular(triangle[:count], orthogonal[:, :count].T, upper=True).T, orthogonal[
-        :, count:
-    ]
+    pseudo_inverse = torch.linalg.solve_triangular(triangle[:count], orthogonal[:, :count].T, upper=True).T
+    return pseudo_inverse, orthogonal[:, count:]
 
 
 def age_basis(points: Tensor, smoothed: int, windows: int) -> Basis:

@@ -29,7 +29,8 @@ from mortnet.models.autoencoder.schedule import Schedule, ScheduledAdam
 from mortnet.models.autoencoder.settings import AutoencoderSettings
 from mortnet.models.autoencoder.training import AdamState, along_trend, batches, random_start, train
 from mortnet.nn.autoencoder import ConvAutoencoder
-from mortnet.series.random_walk import RandomWalk, departures
+from mortnet.nn.walk import RandomWalk
+from mortnet.series.random_walk import departures
 
 # The log-sigmoid keeps rates under 1, so a cell is centred on this at most.
 _HIGHEST_CENTRE = log(0.95)
@@ -133,13 +134,7 @@ class Autoencoder(BatchedModel):
         if windows.wanted == "tables":
             seeds = self.settings.seeds
             latent = interpolate(latent[:seeds], windows.present[:1, None], extend=True)
-            series = {
-                f"latent/seed_{seed}" + (f"_{at}" if len(own) > 1 else ""): dict(
-                    zip(windows.axes.years, row, strict=True)
-                )
-                for seed, own in enumerate(latent.tolist(), start=1)
-                for at, row in enumerate(own, start=1)
-            }
+            series = _logged_series(latent, windows.axes.years)
             count = len(members.window)
             loss = state["training_loss"].mean()
             yield Progress("trained", loss, 0.0, count, count, series=series, iterate=lambda: state)
@@ -254,14 +249,14 @@ class Autoencoder(BatchedModel):
         scale = (
             (change.square() * weight).sum((1, 2, 3), keepdim=True) / weight.sum((1, 2, 3), keepdim=True)
         ).sqrt()
-        # What changes only by rounding must not be blown up.
+        # Scaling must not magnify changes that are only rounding errors.
         given = (change / scale).where(scale > 1e-10, 0.0)
         return Images(given, target, weight, mean.clamp(max=_HIGHEST_CENTRE).exp().logit(), _GAIN * scale)
 
     def _start(self, network: FastNetwork, members: _Members, seed: int) -> Tensor:
         """Return the starting weights [member and seed, parameter].
 
-        A seed starts alike for every penalty and window.
+        Each seed has the same random draw for every penalty and window.
         """
         images = members.images
         window = members.window
@@ -406,6 +401,16 @@ class GradientAutoencoder(Autoencoder):
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.all_reduce(loss)
         return self.training_loss.copy_(loss)
+
+
+def _logged_series(latent: Tensor, years: Sequence[int]) -> dict[str, dict[int, float]]:
+    """Return the latent numbers [seed, width, year] as curves over the years, by their names in the log."""
+    series = {}
+    for seed, rows in enumerate(latent.tolist(), start=1):
+        for position, row in enumerate(rows, start=1):
+            suffix = f"_{position}" if len(rows) > 1 else ""
+            series[f"latent/seed_{seed}{suffix}"] = dict(zip(years, row, strict=True))
+    return series
 
 
 def _finished(

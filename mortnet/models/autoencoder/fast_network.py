@@ -23,7 +23,7 @@ from mortnet.models.autoencoder.network import PAPER, Architecture, packed_shape
 from mortnet.nn.autoencoder import penalty_groups
 
 _WIDTH = 3
-# A layer without values is only read, so the same one serves again.
+# A blank network is never changed, so it can be cached.
 _blank = lru_cache(maxsize=8)(Architecture.blank)
 
 #: Each layer's weight [member, out, in, ...] and intercept [member, out], by the layer's name.

@@ -24,9 +24,10 @@ _LONG_MEMORY = 0.999
 _SHORT_MEMORY = 0.99
 # The learning rate falls to nothing over this many rounds, once the loss has levelled off.
 _COOLING_ROUNDS = 2
-# On fewer years the loss goes on falling as they are learnt by heart, so the tolerance grows in proportion.
+# With fewer years the loss keeps falling through overfitting, so the tolerance is raised in proportion.
 _ENOUGH_YEARS = 20
-# Adam moves every weight alike, so the latent number's many would saturate it. They move like this many.
+# Adam moves all weights equally, so the encoder's many affine weights would saturate its tanh. Their learning
+# rate is scaled down to have the effect of this many weights.
 _ENCODING_WEIGHTS = 16
 # A drift is a small share of the latent numbers' range, and so takes smaller steps.
 _DRIFT_RATE = 0.25

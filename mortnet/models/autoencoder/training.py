@@ -12,7 +12,7 @@ from mortnet.kernels.progress import Progress, Solver
 from mortnet.models.autoencoder.fast_network import FastNetwork
 from mortnet.models.autoencoder.loss import Images, loss_of
 from mortnet.models.autoencoder.schedule import EPSILON, MOMENTUM, ROUND, Schedule, ScheduleState
-from mortnet.series.random_walk import RandomWalk
+from mortnet.nn.walk import RandomWalk
 
 # The latent series starts within this of zero, where tanh is nearly linear.
 _FIRST_SPAN = 0.3

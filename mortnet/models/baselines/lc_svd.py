@@ -55,9 +55,8 @@ class LeeCarterSVD(IndexModel):
 
         def state_of(fit: LowRank) -> State:
             sign = sign_of_largest(fit.loading)
-            return _by_cause(
-                PrincipalComponents(fit.level, fit.loading * sign, fit.index * sign), windows
-            ) | {
+            components = PrincipalComponents(fit.level, fit.loading * sign, fit.index * sign)
+            return _by_cause(components, windows) | {
                 "converged": fit.converged.view(-1, causes).all(1),
                 "iterations": fit.iterations.view(-1, causes).amax(1),
             }

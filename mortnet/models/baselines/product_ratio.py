@@ -28,7 +28,7 @@ from mortnet.series.arfima import arfima_forecast, arfima_sd
 
 
 class ProductRatio(IndexModel):
-    """Hyndman, Booth and Yasmeen (2013), with causes for their populations.
+    """Hyndman, Booth and Yasmeen (2013), with causes in the place of their populations.
 
         log m(c, x, t) = log p(x, t) + log r(c, x, t)
 
@@ -145,10 +145,8 @@ class JointProductRatio(AcrossPopulations):
         """
         pool = torch.from_numpy(log_rates(pooled(data.members, data.axes, data.source)))
         ratio = torch.from_numpy(np.stack([log_rates(table) for table in data.members])) - pool
-        lacking = torch.from_numpy(np.stack([~years_with_data(table) for table in data.members]))[
-            :, None, None
-        ]
-        ratio = interpolate(ratio, ~ratio.isnan()).where(lacking, ratio)
+        lacking = torch.from_numpy(np.stack([~years_with_data(table) for table in data.members]))
+        ratio = interpolate(ratio, ~ratio.isnan()).where(lacking[:, None, None], ratio)
         return [as_table(data, rates) for rates in (pool + ratio).exp().transpose(0, 1).numpy()]
 
     def drift_periods(self) -> int | None:

@@ -11,15 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mortnet.core.tensors import _variation_of, cell_exposure_tensor, death_tensor
+from mortnet.core.tensors import cell_exposure_tensor, death_tensor
 from mortnet.core.windows import Windows
 from mortnet.data.axes import Floats, Mask
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.demography.life_table import dying_probability, log_rate_of, shares_dying
 from mortnet.kernels.gaps import interpolate
+from mortnet.kernels.tracking import with_gradient_of
 
-#: A higher rate in a closed age group is a few last survivors' noise, and would leave no one for the next.
+#: The cap on a closed age group's rate. A higher rate is noise, and would leave no one in the next group.
 HIGHEST_RATE = 1.0
 # A wide age group's probability of dying is capped too, since few outlive it even at lower rates.
 _HIGHEST_PROBABILITY = 0.999
@@ -88,7 +89,7 @@ class Composition:
         if windows.data[0].qx is not None:
             given = windows.stack(lambda data: np.asarray(data.qx)).mT[..., : dying.shape[2]]
             is_given = (given > 0) & seen[:, :, 0, : dying.shape[2]]
-            dying = (given + _variation_of(dying)).where(is_given, dying)
+            dying = with_gradient_of(given, dying).where(is_given, dying)
         shares = shares_dying(dying.clamp(max=_HIGHEST_PROBABILITY))
         cells = shares[:, :, None, : len(part_axis.ages)] * rates / total[:, :, None]
         cells = cells if zero_share is None else cells.where(~zero, zero_share)
@@ -107,7 +108,7 @@ class Composition:
 
 
 def sparse_top(data: MortalityData, fewest_deaths: float) -> Mask:
-    """Mark the old ages [age] from which on a year has fewer than `fewest_deaths` deaths on average."""
+    """Mark the oldest ages [age], each of which averages fewer than `fewest_deaths` deaths a year."""
     if data.deaths is None:
         return np.zeros(len(data.ages), dtype=bool)
     few = np.nansum(data.deaths, (0, 2)) < fewest_deaths * years_with_data(data).sum()

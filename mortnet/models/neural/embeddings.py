@@ -12,7 +12,7 @@ from mortnet.data.populations import Populations
 
 # The weights start within this of zero, as in Keras, with which the papers were written.
 _START = 0.05
-# The key of a place that the data do not name, which is never taken for another.
+# The key of a place that the data do not name. It never matches a place of a pretrained network.
 _NAMELESS = 0
 
 

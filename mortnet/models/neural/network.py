@@ -124,9 +124,8 @@ class Network(Model):
                 f"{self.name} has no rates before {int(self.calendar[0])}, where its data begin"
             )
         scaled = sum(self.scaled_rates(member, period).to(self.bounds) for member in self.members)
-        return (self.bounds[0] + self.bounds.diff() * scaled / len(self.members)).view(
-            *self.shape, len(years)
-        )
+        log_rates = self.bounds[0] + self.bounds.diff() * scaled / len(self.members)
+        return log_rates.view(*self.shape, len(years))
 
     def _trained(self) -> Iterator[Tensor]:
         """Yield the parameters that training may change."""
@@ -140,12 +139,14 @@ class Network(Model):
 
         A pretrained network keeps its batch norm statistics and its untuned weights.
         """
-        super().train(mode).requires_grad_(not mode)
+        super().train(mode)
+        self.requires_grad_(not mode)
         for part in self._trained():
             part.requires_grad_()
-        for module in self.modules() if self.settings.pretrained is not None else ():
-            if isinstance(module, nn.BatchNorm1d):
-                module.eval()
+        if self.settings.pretrained is not None:
+            for module in self.modules():
+                if isinstance(module, nn.BatchNorm1d):
+                    module.eval()
         return self
 
     @property
@@ -174,7 +175,7 @@ class Network(Model):
         return [adam], [torch.optim.lr_scheduler.LambdaLR(adam, share)]
 
     def joint_as(self, single: type["Network"], joint: type[JointModel]) -> JointModel | None:
-        """Return the result of `jointly`.
+        """Return the joint form of the `single` model, as `jointly` does.
 
         A user's subclass is never replaced by the class it derives from.
         """

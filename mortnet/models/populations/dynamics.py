@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mortnet.nn.walk import RandomWalk
 
-# With fewer pairs of neighbouring years an autoregression is not estimated, and its index stays nearly put.
+# With fewer pairs of neighbouring years an autoregression is not estimated, and its phi is taken as 1.
 _FEWEST_PAIRS = 3
 #: The joint regression of two sexes needs this many pairs of neighbouring years.
 FEWEST_JOINT_PAIRS = 10

@@ -25,7 +25,7 @@ from mortnet.models.populations.dynamics import Autoregression, last_year, neigh
 from mortnet.models.populations.settings import TwoIndexSettings
 from mortnet.notices import Notice
 
-# An index that keeps more than this each year takes over a century to lose nine tenths.
+# With a yearly autoregressive coefficient above this, an index takes over a century to decay by 90%.
 _SLOW = 0.98
 
 

@@ -41,10 +41,10 @@ def coherent_minimum(surfaces: Surfaces, coefficients: Tensor, multipliers: Tens
     """
     design = surfaces.design
 
-    def conditions(point: Tensor, pull: Tensor) -> list[Tensor]:
+    def conditions(point: Tensor, node_multipliers: Tensor) -> list[Tensor]:
         """Return the gradient of the Lagrangian, and the constraint."""
         terms = constraint_terms(design, point)
-        force = design.nodes.transposed(terms * pull[:, None])
+        force = design.nodes.transposed(terms * node_multipliers[:, None])
         return [Expansion(surfaces, point).gradient() + force, terms.sum(1)]
 
     @cache

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mortnet.core.batched import BatchedModel, State
 from mortnet.core.windows import Windows
@@ -13,6 +12,7 @@ from mortnet.data.axes import Axes
 from mortnet.data.container import FEWEST_YEARS
 from mortnet.data.log_rates import HALF_A_DEATH
 from mortnet.errors import MortnetError
+from mortnet.kernels.batching import padded_to
 from mortnet.kernels.likelihood import Counts
 from mortnet.kernels.progress import Solver, converted, reported_as
 from mortnet.kernels.tracking import with_gradient_of
@@ -110,7 +110,7 @@ def solved_by_length(
 
 
 def mapped_by_length(windows: Windows, function: Callable[[Tensor, int], State]) -> State:
-    """Return the joined states that a function gives for the windows of each length, and that length."""
+    """Call `function(members, length)` for the windows of each length, and join the resulting states."""
     batches = list(by_length(windows))
     return joined([members for members, _ in batches], [function(*batch) for batch in batches])
 
@@ -133,12 +133,7 @@ def joined(members: Sequence[Tensor], states: Sequence[State]) -> State:
     for name in states[0]:
         parts = [state[name] for state in states]
         shape = [max(sizes) for sizes in zip(*(part.shape for part in parts), strict=True)]
-        for at, part in enumerate(parts):
-            spare = [
-                side for axis in range(part.ndim - 1, 0, -1) for side in (0, shape[axis] - part.shape[axis])
-            ]
-            parts[at] = pad(part, spare) if any(spare) else part
-        whole[name] = torch.cat(parts)[order]
+        whole[name] = torch.cat([padded_to(part, shape) for part in parts])[order]
     return whole
 
 

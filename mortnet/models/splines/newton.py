@@ -78,22 +78,22 @@ def minimise(
         part = surfaces.take(batch)
         slack = torch.zeros_like(iterations[batch], dtype=start.dtype)
         for iteration in range(1, max_iterations + 1):
-            now = coefficients[running]
-            pull = multipliers[running]
-            expansion = Expansion(part, now)
-            step = _newton_step(design, expansion, now, pull, coherent)
+            current = coefficients[running]
+            own_multipliers = multipliers[running]
+            expansion = Expansion(part, current)
+            step = _newton_step(design, expansion, current, own_multipliers, coherent)
             done = step.fall.abs() <= tolerance**2
-            now, length, slack = _line_search(expansion, now, step, done, slack)
-            pull = pull.lerp(step.multipliers, length[:, None, None])
-            coefficients[running] = now
-            multipliers[running] = pull
+            current, length, slack = _line_search(expansion, current, step, done, slack)
+            own_multipliers = own_multipliers.lerp(step.multipliers, length[:, None, None])
+            coefficients[running] = current
+            multipliers[running] = own_multipliers
             converged[running] = done
             iterations[running] = iteration
             going = nonzero_indices(~done & (length > 0))
             left = len(going)
             if coherent or not left or not iteration % _REPORT_EVERY:
                 watched = (
-                    largest_gaps(design.level(now), on_nodes(design, pull), design.log_share)
+                    largest_gaps(design.level(current), on_nodes(design, own_multipliers), design.log_share)
                     if coherent
                     else {}
                 )
@@ -120,7 +120,7 @@ class _Step:
 
 
 def _newton_step(
-    design: Design, expansion: Expansion, now: Tensor, multipliers: Tensor, coherent: bool
+    design: Design, expansion: Expansion, current: Tensor, multipliers: Tensor, coherent: bool
 ) -> _Step:
     gradient = expansion.gradient()
     hessian = expansion.hessian()
@@ -132,18 +132,18 @@ def _newton_step(
         blocks = Factored(design.band, hessian)
         direction = blocks.solve(-gradient[..., None])[..., 0]
         return _Step(direction, multipliers, fall(direction, blocks.definite.all(1)), lambda trial: trial)
-    system = Bordered(design, now, hessian, multipliers)
-    direction, pull = system.solve(-gradient)
+    system = Bordered(design, current, hessian, multipliers)
+    direction, new_multipliers = system.solve(-gradient)
     return _Step(
         direction,
-        pull.nan_to_num(),
+        new_multipliers.nan_to_num(),
         fall(direction, system.definite),
         lambda trial: onto_constraint(design, trial),
     )
 
 
 def _line_search(
-    expansion: Expansion, now: Tensor, step: _Step, done: Tensor, slack: Tensor
+    expansion: Expansion, current: Tensor, step: _Step, done: Tensor, slack: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Halve the step until the loss is low enough.
 
@@ -152,10 +152,10 @@ def _line_search(
     """
     length = torch.ones_like(step.fall)
     for _ in range(_HALVINGS):
-        trial = step.project(now + length[:, None, None, None] * step.direction)
-        left = slack - expansion.change(trial - now)
+        trial = step.project(current + length[:, None, None, None] * step.direction)
+        left = slack - expansion.change(trial - current)
         good = done | (left >= _ARMIJO_SHARE * length * step.fall.abs())
         if good.all():
             break
         length = length.where(good, length / 2)
-    return trial.where(good[:, None, None, None], now), length * good, _MEMORY * left
+    return trial.where(good[:, None, None, None], current), length * good, _MEMORY * left

@@ -134,7 +134,7 @@ class PSpline(SplineState):
         return smoothing.where(is_uncapped, grid[self.bic.flatten(-2).argmin(-1)])
 
     def _with_given(self, smoothing: Tensor) -> Tensor:
-        """Return the lambdas [..., 2] with any setting that is one number in its place."""
+        """Return the lambdas [..., 2], with each replaced by its setting if that is a single number."""
         columns = []
         for key, chosen in zip(LAMBDA_RANGES, smoothing.unbind(-1), strict=True):
             given = getattr(self.settings, key)
@@ -171,18 +171,17 @@ class PSpline(SplineState):
 
     def lambda_grid(self, device: torch.device) -> tuple[Tensor, Tensor]:
         """Return the pairs [age, time, 2] that the search may reach, and a mask of those it begins with."""
-        ladders = []
+        candidate_lists = []
         given = []
         for key, (low, high) in LAMBDA_RANGES.items():
             values = np.unique(getattr(self.settings, key))
-            powers = 10.0 ** np.arange(1, np.log10(high / low) + 1) * (
-                self.settings.widen and len(values) > 1
-            )
-            further = np.concatenate([values[0] / powers[powers > 0], values[-1] * powers])
-            ladder = np.union1d(values, further[(further >= 0.999 * low) & (further <= 1.001 * high)])
-            ladders.append(torch.from_numpy(ladder).to(device))
-            given.append(torch.from_numpy(np.isin(ladder, values)).to(device))
-        return torch.stack(torch.meshgrid(ladders, indexing="ij"), -1), given[0][:, None] & given[1]
+            is_widened = self.settings.widen and len(values) > 1
+            powers = 10.0 ** np.arange(1, np.log10(high / low) + 1) if is_widened else np.empty(0)
+            further = np.concatenate([values[0] / powers, values[-1] * powers])
+            candidate_list = np.union1d(values, further[(further >= 0.999 * low) & (further <= 1.001 * high)])
+            candidate_lists.append(torch.from_numpy(candidate_list).to(device))
+            given.append(torch.from_numpy(np.isin(candidate_list, values)).to(device))
+        return torch.stack(torch.meshgrid(candidate_lists, indexing="ij"), -1), given[0][:, None] & given[1]
 
     def for_horizon(self, steps: int) -> Self:
         return self.view(_passed_on(self.tensors) | {"steps": self.length.new_tensor(steps)})
@@ -279,22 +278,10 @@ class JointSpline(AcrossPopulations):
         generator = draws.shared or draws.generator
         stack = self.stack
         key = (generator.initial_seed(), draws.pairs, id(stack.coefficients))
-        shared = (*stack.shared, "shares")
         if vars(self).get("_drawn", (None,))[0] != key:
-            own = [
-                {
-                    name: part[cause, None]
-                    for name, part in stack.tensors.items()
-                    if part.ndim and name not in shared
-                }
-                for cause in range(len(stack.length))
-            ]
-            each = [Extension(stack.view(tensors), draws.data.axes) for tensors in own]
-            vars(self)["_drawn"] = (
-                key,
-                each[0],
-                torch.stack([one.error_table(draws.pairs, generator) for one in each], 1),
-            )
+            by_cause = [Extension(fit, draws.data.axes) for fit in _fits_by_cause(stack)]
+            tables = [extension.error_table(draws.pairs, generator) for extension in by_cause]
+            vars(self)["_drawn"] = key, by_cause[0], torch.stack(tables, 1)
         _, extension, table = vars(self)["_drawn"]
         first = (draws.data.axes.years[0] - int(self.first_year)) // draws.data.year_step
         return extension.errors_from(
@@ -303,6 +290,14 @@ class JointSpline(AcrossPopulations):
 
     def describe(self, data: Populations) -> Description:  # type: ignore[override]
         return JointSplineDescription(self, data)
+
+
+def _fits_by_cause(stack: SplineState) -> Iterator[SplineState]:
+    """Yield each cause's fit in the stack of a `JointSpline`, as a stack of one."""
+    shared = (*stack.shared, "shares")
+    stacked = {name: part for name, part in stack.tensors.items() if part.ndim and name not in shared}
+    for cause in range(len(stack.length)):
+        yield stack.view({name: part[cause, None] for name, part in stacked.items()})
 
 
 def _own_state(surfaces: Surfaces, choice: Choice) -> State:

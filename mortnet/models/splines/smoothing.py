@@ -15,7 +15,7 @@ from mortnet.models.splines.surfaces import Expansion, Surfaces
 # Candidates are fitted to this many standard errors. The next step is of the order of its square, which ranks
 # them well enough.
 _RANKING_TOLERANCE = 0.1
-# BIC levels off as a surface becomes straight, or free; a gain this small means that it has.
+# BIC levels off at very large and very small lambdas, so the search ends at a gain below this.
 _NO_GAIN = 1e-3
 # This is added to the deaths for the first guess of the log rates.
 _STARTING_DEATHS = 0.1
@@ -39,7 +39,7 @@ class Choice:
 def choose_smoothing(
     surfaces: Surfaces, grid: Tensor, first: Tensor, tolerance: float, max_iterations: int
 ) -> Solver[Choice]:
-    """Try the `first` points of a grid [age, time, 2], then the neighbours of the best until it stays.
+    """Try the `first` points of a grid [age, time, 2], then move to better neighbours while any exist.
 
     The `surfaces`' own parameters give the fit from which the first points start, and are kept if there is
     nothing to choose from. The iterate is the `Choice` so far.

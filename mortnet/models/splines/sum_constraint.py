@@ -12,8 +12,8 @@ from mortnet.models.splines.banded import Factored
 from mortnet.models.splines.surfaces import Design
 from mortnet.nn.sum_constraint import sum_gap
 
-# The sum of the causes pays at most this many times the penalty of the total's own fit, or else 1.
-_MOST_CHARGE = 10
+# The penalty on the sum of the causes is limited to this multiple of the total's own penalty, or to 1.
+_PENALTY_RATIO_LIMIT = 10
 # A sum of squared differences below this counts as none, and sets no limit.
 _NO_ROUGHNESS = 1e-100
 # Conjugate gradients stop when the squared residual has fallen to this share, or else fail after these steps.
@@ -74,7 +74,7 @@ def capped_smoothing(design: Design, coefficients: Tensor, smoothing: Tensor) ->
     """
     tables = torch.stack([coefficients[:, -1], onto_constraint(design, coefficients)[:, -1]])
     own, summed = torch.stack([term(tables).square().sum((2, 3)) for term in design.differences], -1)
-    allowed = (_MOST_CHARGE * smoothing[:, -1] * own).clamp(min=1)
+    allowed = (_PENALTY_RATIO_LIMIT * smoothing[:, -1] * own).clamp(min=1)
     limit = allowed / summed.clamp(min=_NO_ROUGHNESS)
     return torch.cat([smoothing[:, :-1], smoothing[:, -1].minimum(limit)[:, None]], 1)
 
@@ -91,8 +91,8 @@ class Bordered:
         shares = (nodes(coefficients[:, :-1]) + design.node_share).softmax(1)
         #: The causes' shares and -1 for the total, at the nodes: [member, layer, age, year].
         self._shares = shares = torch.cat([shares, -torch.ones_like(shares[:, :1])], 1)
-        self._bend = shares * multipliers[:, None]
-        curvature = nodes.gram_entries(self._bend)
+        self._curvature_weight = shares * multipliers[:, None]
+        curvature = nodes.gram_entries(self._curvature_weight)
         self.blocks = Factored(design.band, hessian + curvature)
         #: Whether each block includes its part of Q: [member, layer].
         self.curved = self.blocks.definite
@@ -136,7 +136,7 @@ class Bordered:
         if not self.definite.all():
             return None
         nodes = self._nodes
-        left_out = self._bend * ~self.curved[..., None, None]
+        left_out = self._curvature_weight * ~self.curved[..., None, None]
         step = torch.zeros_like(force)
         multipliers = torch.zeros_like(left_out[:, 0])
         direction = torch.zeros_like(force)
@@ -144,9 +144,9 @@ class Bordered:
         factored_product = torch.zeros_like(force)
         sizes: list[Tensor] = []
         for _ in range(_MOST_STEPS):
-            projected, pull = self.solve(force)
-            multipliers = multipliers + pull
-            force = force - nodes.transposed(self._shares * pull[:, None])
+            projected, new_multipliers = self.solve(force)
+            multipliers = multipliers + new_multipliers
+            force = force - nodes.transposed(self._shares * new_multipliers[:, None])
             sizes.append((force * projected).sum())
             if sizes[-1].abs() <= _SQUARED_TOLERANCE * sizes[0]:
                 return step, multipliers

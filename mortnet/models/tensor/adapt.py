@@ -60,9 +60,8 @@ class PTD(TensorModel):
         rank: Tensor,
     ) -> Solver[Decomposition]:
         def each_member(setting: str, like: Tensor) -> Tensor:
-            return like.new_tensor([getattr(variant, setting) for variant in variants]).repeat_interleave(
-                len(windows)
-            )
+            by_variant = like.new_tensor([getattr(variant, setting) for variant in variants])
+            return by_variant.repeat_interleave(len(windows))
 
         members = Members(
             window=window,

@@ -17,7 +17,7 @@ from mortnet.models.tensor.members import NUDGE, Members, Rules, bounds
 from mortnet.nn.trend_filter_solver import TrendFilter
 
 _UPDATES_PER_REPORT = 100
-# Finished members ride along until they are this share of the batch, since dropping them costs a copy.
+# Finished members stay in the batch until they are this share of it, since dropping them costs a copy.
 _IDLE_SHARE = 0.1
 
 

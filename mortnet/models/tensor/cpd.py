@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from mortnet.core.batch import Run
 from mortnet.core.batched import State
 from mortnet.core.bootstrap import REPLICATE, Bootstrapped, replicate_state
 from mortnet.core.description import Description
 from mortnet.core.model import Draws, Model, antithetic
-from mortnet.core.tensors import _variation_of
 from mortnet.core.windows import Windows
 from mortnet.data.container import MortalityData
+from mortnet.kernels.batching import padded_to
 from mortnet.kernels.progress import Solver, converted
+from mortnet.kernels.tracking import with_gradient_of
 from mortnet.modelling.indices import IndexModel, is_refit
 from mortnet.models.tensor.als import Decomposition, decompose, join
 from mortnet.models.tensor.components import Components, from_factors
@@ -34,7 +34,7 @@ START = "start_"
 
 
 class TensorModel(IndexModel, Bootstrapped):
-    """The base of CPD, PTD and ADAPT. They differ only in `refine`, which takes the CPD further."""
+    """The base of CPD, PTD and ADAPT. They differ only in `refine`, which adds any penalty to the CPD."""
 
     settings: CPDSettings
     estimated = _COMPONENTS
@@ -67,7 +67,7 @@ class TensorModel(IndexModel, Bootstrapped):
             sample = yield from converted(refits, lambda _: state)
             # Fits of other ranks and lengths are padded to one shape.
             samples.append(
-                {name: _padded_like(sample[name], state[name]) for name in (*_FITTED, "converged")}
+                {name: padded_to(sample[name], state[name].shape) for name in (*_FITTED, "converged")}
             )
         return state | {
             REPLICATE + name: torch.stack([each[name] for each in samples]) for name in samples[0]
@@ -152,9 +152,10 @@ class TensorModel(IndexModel, Bootstrapped):
             parts = tensor, windows.missing, windows.present
             fit = self._differentiable(window, *(part[window, ..., :years] for part in parts))
             fits.append(fit.map(lambda part: part[None]))
-        state = {"mean": self.mean + _variation_of(mean), "sd": self.sd + _variation_of(sd)}
+        state = {"mean": with_gradient_of(self.mean, mean), "sd": with_gradient_of(self.sd, sd)}
         for name, *parts_of_fits in zip(_COMPONENTS, *(fit.tensors for fit in fits), strict=True):
-            state[name] = torch.cat([_padded_like(part, getattr(self, name)) for part in parts_of_fits])
+            shape = getattr(self, name).shape
+            state[name] = torch.cat([padded_to(part, shape) for part in parts_of_fits])
         return state
 
     def _differentiable(self, fit: int, tensor: Tensor, missing: Tensor, present: Tensor) -> Components:
@@ -263,18 +264,6 @@ class CPD(TensorModel):
         return CPDDescription(self, data)
 
 
-def _padded_like(part: Tensor, like: Tensor) -> Tensor:
-    """Pad a tensor with zeros to the shape of `like`, on all its axes but the first."""
-    return pad(
-        part,
-        [
-            side
-            for own, size in zip(part.shape[:0:-1], like.shape[:0:-1], strict=True)
-            for side in (0, size - own)
-        ],
-    )
-
-
 def _standardise(windows: Windows) -> tuple[Tensor, Tensor, Tensor]:
     """Return each window's standardised log rates, their mean and their standard deviation."""
     within = windows.within[:, None, None]
@@ -283,6 +272,6 @@ def _standardise(windows: Windows) -> tuple[Tensor, Tensor, Tensor]:
     mean = (windows.log_rate * weight).sum((1, 2, 3), keepdim=True) / cells
     centred = (windows.log_rate - mean) * within
     variance = (centred * weight).square().sum((1, 2, 3), keepdim=True) / (cells - 1)
-    # Rates that are all equal have only rounding to scale up.
+    # Equal rates are not scaled, since that would only magnify their rounding errors.
     sd = variance.where(variance > 1e-24, 1.0).sqrt()
     return centred / sd, mean.flatten(), sd.flatten()

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from mortnet.core.tensors import _variation_of
 from mortnet.kernels.batching import nonzero_indices
 from mortnet.kernels.gaps import interpolate
 from mortnet.kernels.scaling import unit
+from mortnet.kernels.tracking import with_gradient_of
 from mortnet.modelling.low_rank_gradient import low_rank_with_gradients
 from mortnet.models.tensor.components import Components, from_factors
 from mortnet.models.tensor.members import NUDGE
@@ -70,10 +70,10 @@ def with_gradients_of(fit: Components, tracked: Components) -> Components:
     factors = []
     scale = tracked.scale
     for own, new in zip(fit.tensors[1:], tracked.tensors[1:], strict=True):
-        is_turned = (own * new).sum(1) < 0
-        factors.append(own + _variation_of(new.where(~is_turned[:, None], -new)))
-        scale = scale.where(~is_turned, -scale)
-    return Components(fit.scale + _variation_of(scale), *factors)
+        is_flipped = (own * new).sum(1) < 0
+        factors.append(with_gradient_of(own, new.where(~is_flipped[:, None], -new)))
+        scale = scale.where(~is_flipped, -scale)
+    return Components(with_gradient_of(fit.scale, scale), *factors)
 
 
 def penalised_with_gradients(

@@ -9,8 +9,8 @@ from torch import Tensor
 from mortnet.models.tensor.components import Components
 from mortnet.nn.trend_filter_solver import difference, existing_rows, stencils
 
-#: Each update leans this far towards the last, so that one of zero, or of rounding, keeps its direction.
-#: It is far below any component that matters.
+#: Each update adds this multiple of the previous factor, so that an update of nearly zero keeps a direction.
+#: The multiple is far below the scale of any component that matters.
 NUDGE = 1e-8
 # The floor of ADAPT's divisor |D b0|, for unit b0: any penalty then keeps such a difference at zero.
 _SMALLEST_DIFFERENCE = 1e-12

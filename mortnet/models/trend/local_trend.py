@@ -75,7 +75,7 @@ class LocalTrend(BatchedModel):
         return self._migrated((yield from self._filtered(windows, run)))
 
     def _migrated(self, state: State) -> State:
-        """Add what an earlier release's state lacks. Its cohort effects keep their ripples and go on."""
+        """Add the tensors that an earlier release's state lacks, with values that keep its forecast."""
         if "level" not in state:
             return state
         shift = state["shift"]
@@ -220,7 +220,7 @@ def _tried(setting: Number | str, values: tuple[float, ...], like: Tensor) -> Te
 
 
 def _sharing_a_past(windows: Windows, deaths: Tensor, exposure: Tensor) -> dict[int, list[int]]:
-    """Group the windows under the longest window that they are the start of.
+    """Group the windows whose data are the first years of a longer window, under that longer window.
 
     One run of the filter through that window serves the whole group.
     """
