@@ -31,6 +31,7 @@ from mortnet.models.auto.member_names import TREND_VARIANTS, parsed
 from mortnet.models.auto.settings import AutoSettings
 from mortnet.settings.common import Drifting
 from mortnet.settings.options import LONGEST_HORIZON
+from mortnet.trend.long_run import stated_slopes
 from mortnet.trend.priors import constants
 
 # A model that weighs all years alike is given this many periods.
@@ -224,8 +225,26 @@ class EnsembleMember:
             shift = jump_off_shifts(fits, Observed.by(model, parts, device), 2 * steps, "smoothed")[0]
         hindcast = shift.new_zeros(0, *shift.shape[1:3], steps)
         if lengths:
-            hindcast = projected(fits, steps)[1:] + (0.0 if self.is_trend else shift[1:, ..., :steps])
+            hindcast = projected(self._for_hindcasts(fits, windows), steps)[1:] + (
+                0.0 if self.is_trend else shift[1:, ..., :steps]
+            )
         return MemberFit.of(fits[0], data.axes, skipped, shift[0], hindcast, choices)
+
+    def _for_hindcasts(self, fits: Fits, windows: Windows) -> Fits:
+        """Return a variant's fits with the prior's long-run rate in place of the one that the user assumes.
+
+        An assumption about the future must not change how well a member forecast the past. If it did, a
+        higher rate could shift the weight to the other members, and so lower a life expectancy.
+        """
+        if not (self.is_variant and self.has_assumed_rate and isinstance(fits, Stack)):
+            return fits
+        prior = constants(self.settings["prior"], by_cause=windows.axes.by_cause)
+        if not prior["long_run.exact"] or "long_run" in parsed(self.label)[1]:
+            return fits
+        usual_rate = constants(self.settings["prior"])["long_run"]
+        slopes = stated_slopes(usual_rate, windows.axes, windows.middle, prior)
+        usual = slopes.expand_as(fits.model.tensors["long_run_slope"])
+        return replace(fits, model=fits.model.view({"long_run_slope": usual}))
 
 
 def fit_member(

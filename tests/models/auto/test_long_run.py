@@ -224,3 +224,12 @@ def test_a_model_that_is_fitted_again_to_other_data_filters_them(small):
     model = mn.fit("auto", data).model
     years = torch.tensor([2025])
     assert torch.equal(mn.fit(model, other).model(years), mn.fit("auto", other).model(years))
+
+
+@pytest.mark.may_warn("truncated")
+def test_the_assumed_rate_leaves_the_weights_alone_so_that_a_higher_one_raises_an_annuity():
+    data = mn.simulate().select(ages=(55, 95))
+    fits = [mn.fit(Auto(long_run=rate), data) for rate in (0.018, 0.025, 0.03)]
+    values = [fit.forecast(3, paths=20).annuity(65, 0.03, kannisto=True)["value"].item() for fit in fits]
+    assert all(torch.equal(fit.model.weight, fits[0].model.weight) for fit in fits)
+    assert values[0] < values[1] < values[2]
