@@ -1,5 +1,5 @@
 """The Hydra configs, installed as `mortnet.conf`. Those of the models follow from their `Settings`."""
 
-from mortnet.cli.model_configs import store_models
+from mortnet.cli.model_configs import store_usual_models
 
-store_models()
+store_usual_models()

@@ -53,7 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     SWEEP.set(sweep := Sweep(ExitStack()))
     try:
         try:
-            store_models(overrides := to_hydra(words))
+            overrides = to_hydra(words)
+            store_models(overrides, only_named=arguments is None)
             with _hydra_command_line(overrides):
                 hydra.main(config_path="pkg://mortnet.conf", config_name="config", version_base="1.3")(task)()
         except Exception as error:
@@ -156,6 +157,7 @@ def _end_sweep(folder: Path | None, run: str, *, finished: bool) -> int:
 def _model_config(name: str) -> Any:
     if not re.fullmatch(r"[\w./-]+", name):
         raise unknown("model", name, registry.model_names())
+    store_models([name], only_named=True)
     return OmegaConf.to_container(hydra.compose("config", [f"model='{name}'"]).model, resolve=True)
 
 

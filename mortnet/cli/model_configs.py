@@ -10,22 +10,39 @@ from mortnet.core.registry import REGISTERED, built_in, model_names, model_spec,
 from mortnet.errors import MortnetError
 from mortnet.settings.catalogue import default_choice
 
+# The last config that Hydra was given for each model.
+_STORED: dict[str, dict[str, Any]] = {}
 
-def store_models(words: Sequence[str] = ()) -> None:
-    """Give Hydra a config for each model.
 
-    A package's model imports torch, so it is loaded only if the command's `words` may ask for it.
+def store_models(words: Sequence[str] = (), *, only_named: bool = False) -> None:
+    """Give Hydra a config for each model, unless it has that config already.
+
+    A package's model imports torch, so it is loaded only if the command's `words` may ask for it. With
+    `only_named` so are the built-in models, since Hydra copies all its configs whenever it composes one.
     """
-    named = set(re.findall(r"[\w-]+", " ".join(words)))
+    named = {default_choice("model"), *re.findall(r"[\w-]+", " ".join(words))}
     own_configs = bool(named & {"--config-dir", "-cd", "--config-path", "-cp"})
+    # A flag, such as that of a sweep, or an experiment may ask for a model that no word names.
+    only_named = only_named and not any(word.startswith("-") or word == "experiment" for word in named)
+    usual = () if only_named else (*built_in(), *REGISTERED)
     for name in model_names():
-        if name in built_in() or name in REGISTERED or name in named or own_configs:
+        if name in usual or name in named or own_configs:
             try:
-                ConfigStore.instance().store(name, model_config(name), group="model", provider="mortnet")
+                config = model_config(name)
             except MortnetError:
                 # A broken package stops only the commands that name its model.
                 if name in named:
                     raise
+                continue
+            if _STORED.get(name) != config:
+                ConfigStore.instance().store(name, config, group="model", provider="mortnet")
+                _STORED[name] = config
+
+
+def store_usual_models() -> None:
+    """Store the configs for a program that composes them itself, unless the command has stored its own."""
+    if not _STORED:
+        store_models()
 
 
 def model_config(name: str) -> dict[str, Any]:

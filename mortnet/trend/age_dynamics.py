@@ -53,6 +53,19 @@ def prior_tensor(prior: Constants, like: Tensor) -> Tensor:
     return like.new_tensor([prior[name] for name in CONSTANTS])
 
 
+class _LevelDynamics(Dynamics):
+    """Dynamics whose state is the levels alone, so that both of their matrices are the identity."""
+
+    def moved(self, rows: Tensor) -> Tensor:
+        return rows
+
+    def carried(self, covariance: Tensor) -> Tensor:
+        return covariance.clone(memory_format=torch.contiguous_format)
+
+    def read(self, rows: Tensor) -> Tensor:
+        return rows.clone(memory_format=torch.contiguous_format)
+
+
 def residual_dynamics(middle: Tensor, step: int) -> Dynamics:
     """Return the dynamics of a model's residuals. The state holds only levels, which start near zero."""
     position = positions(middle)
@@ -63,4 +76,4 @@ def residual_dynamics(middle: Tensor, step: int) -> Dynamics:
     walk = step * (level + cohort)
     shock = noise + ORIGINAL["birth_year"] ** 2 * same
     learning = ORIGINAL["learning_rate"], ORIGINAL["break_size"]
-    return Dynamics(same, same, _FIRST_RESIDUAL.matrix(position), 0 * same, walk, shock, *learning)
+    return _LevelDynamics(same, same, _FIRST_RESIDUAL.matrix(position), 0 * same, walk, shock, *learning)

@@ -115,7 +115,7 @@ class TrendFilter:
     def follow(
         self, deaths: Tensor, exposure: Tensor, cache: DataCache | None = None
     ) -> Solver[FilterHistory]:
-        """Run the filter through all the years, unless the `cache` has a run that differs only in `target`."""
+        """Run the filter through all the years, unless the `cache` has that run for any `target`."""
         if cache is None:
             return (yield from self._follow(deaths, exposure))
         constants = tuple(self.prior.items())

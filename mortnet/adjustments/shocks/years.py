@@ -6,6 +6,7 @@ together, and in bands of ages.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -186,7 +187,7 @@ def _jumps(data: MortalityData, least: float = _LEAST_EXCESS) -> tuple[list[Epis
         baseline = baseline_years[-_TREND_YEARS:]
         excess = index[ahead] - _trend(years[baseline], index[baseline], years[ahead])
         usual = (
-            MEDIAN_TO_DEVIATION * np.median(errors[-_ERROR_YEARS:])
+            MEDIAN_TO_DEVIATION * median(errors[-_ERROR_YEARS:])
             if len(errors) >= _FEWEST_ERRORS
             else _USUAL_ERROR
         )
