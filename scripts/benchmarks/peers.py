@@ -4,9 +4,7 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 import tempfile
-from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -104,27 +102,6 @@ def pyears(records: pd.DataFrame, start: str, years: int) -> tuple[float, pd.Dat
         subprocess.run([str(word) for word in command], check=True, env=os.environ | thread_limits(1))
         cells = pd.read_csv(taken)
     return float(cells.pop("seconds")[0]), cells
-
-
-def why_no_release(folder: Path | None) -> str | None:
-    found = folder is not None and (folder / "mortnet/__init__.py").is_file()
-    return None if found else "skipped: --release-code names no folder with the package mortnet"
-
-
-def release(folder: Path | None, job: str, tables: Sequence[MortalityData]) -> tuple[float, float]:
-    """The CPU seconds and the score of one of the jobs of `release_peer.py`."""
-    assert folder is not None
-    with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryDirectory() as installed:
-        shutil.copytree(folder / "mortnet", package := Path(installed, "mortnet"))
-        # A checkout keeps its configs beside the package, where ours would be found in their place.
-        if not (package / "conf").is_dir():
-            shutil.copytree(folder / "conf", package / "conf")
-        for number, table in enumerate(tables):
-            table.to_frame().to_csv(Path(scratch, f"{number}.csv"), index=False)
-        command = [sys.executable, "-P", str(Path(__file__).with_name("release_peer.py")), scratch, job]
-        variables = os.environ | thread_limits(1) | {"PYTHONPATH": installed}
-        printed = subprocess.run(command, check=True, env=variables, stdout=subprocess.PIPE).stdout.split()
-        return float(printed[0]), float(printed[1])
 
 
 def pystmomo_deviance(name: str, data: MortalityData) -> float:

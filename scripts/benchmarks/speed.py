@@ -32,7 +32,6 @@ CODE = {
     "adapt": "the ADAPT authors' APTD.r and Basic.r",
     "camarda": "Camarda's 2019 supplement",
     "coda": "Shang's R files",
-    "release": "the package of an earlier mortnet",
 }
 _CAUSES, _HMD, _HCD = (
     group_config("experiment", name)["data"]["files"]
@@ -49,7 +48,7 @@ ROWS: dict[str, tuple[Callable[..., Iterator[Task]], list[str], str | None]] = {
     "command-districts": (speed_commands.districts, ["bavarian_districts.csv"], None),
     "command-counties": (speed_commands.counties, [], None),
     "adapt": (speed_tensor.adapt, _CAUSES, "adapt"),
-    "searches": (speed_tensor.searches, _CAUSES, "release"),
+    "searches": (speed_tensor.searches, _CAUSES, None),
     "cpd3": (partial(speed_tensor.cpd, 3), _CAUSES, "adapt"),
     "cpd8": (partial(speed_tensor.cpd, 8), _CAUSES, "adapt"),
     "block": (speed_gapc.block, _HMD, None),
@@ -62,7 +61,7 @@ ROWS: dict[str, tuple[Callable[..., Iterator[Task]], list[str], str | None]] = {
     "pspline": (speed_splines.pspline, _HMD, "camarda"),
     "coherent": (speed_splines.coherent, _HCD, None),
     "cae": (speed_cae.cae, _JAPAN, None),
-    "districts": (speed_populations.districts, ["bavarian_districts.csv"], "release"),
+    "districts": (speed_populations.districts, ["bavarian_districts.csv"], None),
     "backtest-districts": (speed_populations.backtests, ["bavarian_districts.csv"], None),
     "portfolio": (speed_values.portfolio, _HMD, None),
     "projection": (speed_values.projection, _SWEDISH_DEATHS, None),

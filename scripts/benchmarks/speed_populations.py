@@ -1,4 +1,4 @@
-"""The districts' rows of the speed table: all of them in one call, beside a call for each."""
+"""The districts' rows of the speed table: the default model on all of them, and backtests."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -7,7 +7,6 @@ from pathlib import Path
 import pandas as pd
 
 import mortnet as mn
-from benchmarks import peers
 from benchmarks.growth import TIMES
 from benchmarks.race import Peer, Task
 
@@ -26,17 +25,15 @@ def _copies(data: mn.Populations) -> mn.Populations:
     return mn.read(pd.concat(copies), by=data.by)
 
 
-def districts(file: Path, code: Path | None) -> Iterator[Task]:
+def districts(file: Path) -> Iterator[Task]:
     data = mn.read(file, by=["region", "sex"])
-    larger, tables = _copies(data), [data[label] for label in data]
-    for name, horizon, target in (("fit", 0, 10), ("fit and forecast", _HORIZON, None)):
-
-        def theirs(_: object, horizon: int = horizon) -> tuple[float, str]:
-            return peers.release(code, str(horizon), tables)[0], "see the study regions"
-
-        peer = Peer("the release, one fit each", target, peers.why_no_release(code) or theirs, rounds=3)
-        calls = (partial(_run, each, horizon) for each in (data, larger))
-        yield Task(f"auto, {len(data)} populations, {name}", next(calls), next(calls), [peer])
+    larger = _copies(data)
+    for name, horizon in (("fit", 0), ("fit and forecast", _HORIZON)):
+        yield Task(
+            f"auto, {len(data)} populations, {name}",
+            partial(_run, data, horizon),
+            partial(_run, larger, horizon),
+        )
 
 
 def _backtest(parts: Sequence[mn.Populations | mn.MortalityData]) -> None:

@@ -12,9 +12,8 @@ import numpy as np
 
 import mortnet as mn
 from benchmarks.growth import TIMES
-from benchmarks.peers import authors_code, release, tensorly_errors, why_no_authors_code, why_no_release
+from benchmarks.peers import authors_code, tensorly_errors, why_no_authors_code
 from benchmarks.race import Peer, Task
-from benchmarks.release_peer import SEARCHES, best_score
 from mortnet.core.fits import fitted_log_rates
 from mortnet.data.log_rates import log_rates
 
@@ -74,17 +73,18 @@ def adapt(file: Path, code: Path | None) -> Iterator[Task]:
     yield Task("ADAPT, rank 3, 400 penalties", call, partial(call, TIMES), [peer])
 
 
-def searches(file: Path, code: Path | None) -> Iterator[Task]:
-    """The published grid takes the release hours, so one rank and one pair of orders stand for it."""
+def _best_score(settings: dict[str, Any], search: str, data: mn.MortalityData) -> float:
+    return float(mn.tune(mn.models.Adapt(**settings), data, 5, search=search).score)
+
+
+def searches(file: Path) -> Iterator[Task]:
+    """Yield the default search, and the published grid at one rank and one pair of orders."""
     data = _read(file)[0]
-    for name in SEARCHES:
-        call = partial(best_score, name, data)
-
-        def theirs(_: object, name: str = name, call: Callable[[], float] = call) -> tuple[float, str]:
-            seconds, score = release(code, name, [data])
-            return seconds, f"best score {call():.5f}, peer {score:.5f}"
-
-        yield Task(f"ADAPT, {name}", call, None, [Peer("the release", 3, why_no_release(code) or theirs)])
+    yield Task("ADAPT, the default search", partial(_best_score, {}, "coarse_to_fine", data), None)
+    settings = {"rank": 8, "order_age": 1, "order_year": 1}
+    yield Task(
+        "ADAPT, 2,000 fits of the published grid", partial(_best_score, settings, "published", data), None
+    )
 
 
 def cpd(rank: int, file: Path, code: Path | None) -> Iterator[Task]:
