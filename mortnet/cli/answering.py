@@ -10,17 +10,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from mortnet.actuarial import health, improvements, life_tables, lifespans, valuation
-from mortnet.cli.describe import describe_tables
 from mortnet.cli.explaining import write_influence, write_sensitivities
-from mortnet.cli.health_answers import answer_health, last_counts
+from mortnet.cli.health_answers import answer_health
 from mortnet.cli.requests import Questions
 from mortnet.cli.table_options import TableWriter
 from mortnet.cli.valuing import Valuer
 from mortnet.data.labelled import Attempts, Label, Table, labelled_table
 from mortnet.errors import collected_warnings, warn
 from mortnet.progress import tracked
-from mortnet.report.findings import Findings, PopulationFindings, gain_row, gain_sentence
+from mortnet.report.findings import Findings, PopulationFindings, shown_ages
 from mortnet.report.influence import usual_quantity
+from mortnet.report.scenario import Gain
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.gaps import Gaps
 
@@ -36,7 +36,7 @@ def answer(
         answers = _Answers(questions, forecast, valuer, writer)
         findings = answers.of_each_population()
         together = valuer.together()
-        of_health, projection = answer_health(questions, valuer.basis, valuer.changed)
+        of_health, projection = answer_health(questions, valuer.basis, valuer.changed, writer.wants)
         write_sensitivities(valuer.basis, valuer.quantities, writer)
         if questions.influence:
             usual = usual_quantity(valuer.basis, questions.causes["age"], questions.kannisto)
@@ -57,9 +57,15 @@ def answer(
         writer.write(name, table)
     for name, text in together.files.items():
         (folder / name).write_text(text, encoding="utf-8")
-    shared = [*together.sentences, *of_health.sentences, *describe_tables(questions.files.readings())]
-    findings = replace(findings, projection=projection, counts=last_counts(of_health.tables))
-    return valuer.basis, replace(findings, notices=notices, values=together.values, shared=shared)
+    return valuer.basis, replace(
+        findings,
+        notices=notices,
+        values=together.values,
+        shared=[*together.sentences, *of_health.sentences],
+        projection=projection,
+        tables=together.tables | of_health.tables,
+        inputs=questions.files.readings(),
+    )
 
 
 class _Answers:
@@ -100,7 +106,9 @@ class _Answers:
             gaps.add(label)
         for attempts, _, _ in groups:
             warn(attempts.notices())
-        return Findings(self._findings, gaps.table())
+        return Findings(
+            self._findings, gaps.table(), shown_ages(basis, has_book=bool(self._questions.book_terms))
+        )
 
     def _of_the_model(self, label: Label) -> Tables:
         """Return the tables that a base table leaves as they are."""
@@ -138,16 +146,10 @@ class _Answers:
         assert self._valuer.changed is not None
         changed = self._valuer.changed._populations[label]
         (scenario,) = changed.case.scenarios
-        # The year in which the change is complete is the one that is asked about, even beyond the horizon.
-        years = changed.axes.years[0], max(changed.axes.years[-1], scenario.completed or 0)
-        gains = changed.gain(None, years, self._questions.kannisto)
-        gain = gain_row(gains, self._questions.causes["age"], scenario.completed)
-        sentences = [("scenario", str(scenario)), ("gain", gain_sentence(gain, self._forecast.level))]
-        tables: Tables = {"scenario": changed.own.rate_columns(), "scenario_gain": gains}
-        self._findings[label] = replace(
-            self._findings[label], scenario=changed, gain=gain["gain"], sentences=sentences
-        )
-        return tables
+        gain = Gain.of(changed, self._questions.causes["age"], self._questions.kannisto)
+        sentences = [("scenario", str(scenario)), ("gain", gain.sentence(self._forecast.level))]
+        self._findings[label] = replace(self._findings[label], gain=gain, sentences=sentences)
+        return {"scenario": changed.own.rate_columns(), "scenario_gain": gain.table}
 
     def _values(self, label: Label) -> Tables:
         """Return the tables of the contracts, and add their values to the population's findings."""

@@ -1,4 +1,4 @@
-"""What the command prints about data and results."""
+"""What the command prints about data and a search."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -7,29 +7,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mortnet.adjustments.shocks.years import ENOUGH_DEATHS, episodes
-from mortnet.core.registry import STANDARD_TABLE
-from mortnet.data.axes import TOTAL
 from mortnet.data.container import MortalityData, years_with_data
 from mortnet.data.labelled import gathered, name_of
 from mortnet.data.pooling import yearly_deaths
 from mortnet.data.populations import Populations
 from mortnet.errors import counted, listing, quote
 from mortnet.estimation.diagnostics import suspected_breaks
-from mortnet.report.words import briefly, shown_horizons
-from mortnet.settings.published import SHOWN, Published
+from mortnet.report.words import briefly
 
 if TYPE_CHECKING:
     from mortnet.actuarial.experience.experience import Experience
-    from mortnet.evaluation.backtest import Backtest
     from mortnet.evaluation.tuning import Tuning
-    from mortnet.report.findings import Findings, Row
-    from mortnet.results.forecast_questions import ForecastQuestions
 
 Lines = list[tuple[str, str]]
 _MOST_TABLES = 4
-_NOT_CALIBRATED = (
-    "the model's own, which tend to be too narrow; calibrate=true sets them from its past errors"
-)
 
 
 def describe_data(data: MortalityData | Populations) -> Lines:
@@ -171,86 +162,4 @@ def describe_tuning(tuning: "Tuning") -> Lines:
     return [
         ("search", f"{tried} in {tuning.seconds:.0f} s; best score {tuning.score:.4g}"),
         ("best", chosen or "there was nothing to choose"),
-    ]
-
-
-def describe_forecast(forecast: "ForecastQuestions", notes: Lines, findings: "Findings") -> Lines:
-    from mortnet.report.findings import leading
-
-    fit = forecast._own.fit
-    age = int(findings.last.headline["age"])
-    state = "converged in" if fit.converged else "did NOT converge in"
-    kind = "life expectancy" if forecast._is_closed or findings.last.kannisto else "truncated life expectancy"
-    scope = ", for estimation error only" if fit.model.estimation_error_only else ""
-    scope = ", calibrated" if forecast.calibrated else scope
-    ahead = "" if forecast.converged else "; its forecast did NOT converge"
-
-    def answer(last: "Row", scope: str = "") -> str:
-        ends = f"{last['lower']:.2f} to {last['upper']:.2f}"
-        return f"{last['e']:.2f} ({forecast.level:g}% interval {ends}{scope})"
-
-    subject = f"{kind} at {age} in {forecast.years[-1]}" + (
-        ", on the base table" if forecast._is_rebased else ""
-    )
-    lines = [("forecast", f"{subject}: {answer(findings.last.headline, scope)}")]
-    if forecast._by:
-        each = findings.each
-        named = {label: name_of(label) for label in leading(list(each))}
-        if len(named) < len(each):
-            ranked = sorted(
-                (label for label in each if TOTAL not in label), key=lambda label: each[label].headline["e"]
-            )
-            named |= {
-                label: f"{end}, {name_of(label)}"
-                for end, label in (("lowest", ranked[0]), ("highest", ranked[-1]))
-            }
-        lines = [
-            ("forecast", subject + scope),
-            *(("", f"{name}: {answer(each[label].headline)}") for label, name in named.items()),
-        ]
-    return [
-        ("model", f"{fit.model.name}, {state} {counted(fit.iterations, 'iteration')}{ahead}"),
-        *notes,
-        *(
-            []
-            if forecast.calibrated or fit.model.name == STANDARD_TABLE
-            else [("intervals", _NOT_CALIBRATED)]
-        ),
-        *lines,
-    ]
-
-
-def describe_backtest(backtest: "Backtest", published: Published | None) -> Lines:
-    origins = " to ".join(map(str, dict.fromkeys([backtest.origins[0], backtest.origins[-1]])))
-    lines = [("origins", f"{origins}, in {backtest.seconds:.0f} s")]
-    for metric in (published and published.figures) or ["log_mse"]:
-        lines += _errors_by_horizon(backtest, metric, published)
-    return lines
-
-
-def _errors_by_horizon(backtest: "Backtest", metric: str, published: Published | None) -> Lines:
-    shown = SHOWN[metric]
-    errors = shown.factor * backtest.by_horizon(metric)
-    scored: list[int] = [int(horizon) for horizon in errors.columns]
-    rows: list[tuple[str, list[float]]] = []
-    for model in errors.index:
-        theirs = published.row(metric, model, scored) if published else None
-        if theirs or metric == "log_mse":
-            rows += [(model, errors.loc[model].tolist()), *([("  published", theirs)] if theirs else [])]
-    horizons = shown_horizons(scored)
-    width = max(len(label) for label, _ in [("horizon", None), *rows])
-
-    def cells(values: list[float]) -> str:
-        chosen = [*(values[scored.index(h)] for h in horizons), float(np.mean(values))]
-        return "".join(f" {'-':>7}" if np.isnan(value) else f" {value:7.{shown.digits}f}" for value in chosen)
-
-    return [
-        (
-            "errors",
-            f"{shown.factor} times the {shown.words}"
-            + (", as a mean over the populations" if backtest.by else "")
-            + (f"; published: {published.source}" if published else ""),
-        ),
-        ("", "horizon".ljust(width) + "".join(f" {horizon:>7}" for horizon in (*horizons, "mean"))),
-        *(("", label.ljust(width) + cells(values)) for label, values in rows),
     ]

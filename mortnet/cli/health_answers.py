@@ -1,6 +1,6 @@
 """Answers the command's questions on numbers of people and on public health."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -18,6 +18,7 @@ from mortnet.report.health_words import (
     projection_lines,
     ratio_line,
 )
+from mortnet.report.scenario import averted_tables
 from mortnet.results.excess import excess_deaths
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.population_projection import PopulationProjection
@@ -25,15 +26,23 @@ from mortnet.settings.health import Premature
 
 
 def answer_health(
-    questions: Questions, forecast: ForecastQuestions, changed: ForecastQuestions | None
+    questions: Questions,
+    forecast: ForecastQuestions,
+    changed: ForecastQuestions | None,
+    wants: Callable[[str], bool],
 ) -> tuple[Answered, PopulationProjection | None]:
-    """Return the tables and their lines, and any projection. `changed` is the forecast under the scenario."""
+    """Return the tables and their lines, and any projection.
+
+    `changed` is the forecast under the scenario, and `wants` tells whether a table is to be written.
+    """
     found = Answered()
     asked = questions.health
     files = questions.files
     projection = None
     if asked.working_ages is not None:
-        projection = _project(found, questions, forecast, changed, asked.working_ages)
+        projection = _project(found, questions, forecast, asked.working_ages)
+    if changed is not None and any([wants("deaths_averted"), wants("deaths_averted_cumulative")]):
+        _averted(found, changed, projection, questions.kannisto)
     if files.years_lost is not None:
         found.tables["years_lost"] = _years_lost(questions, forecast, projection)
     if asked.premature is not None:
@@ -55,25 +64,10 @@ def answer_health(
     return found, projection
 
 
-def last_counts(tables: Mapping[str, pd.DataFrame]) -> dict[str, float]:
-    """Return the figures for a sweep's table, each from the last row of its table."""
-    sources = {
-        "projected_deaths": ("projected_deaths", "deaths"),
-        "deaths_averted": ("deaths_averted_cumulative", "averted"),
-        "excess_deaths": ("excess_deaths_cumulative", "excess"),
-    }
-    return {
-        name: float(tables[table][column].iloc[-1])
-        for name, (table, column) in sources.items()
-        if table in tables
-    }
-
-
 def _project(
     found: Answered,
     questions: Questions,
     forecast: ForecastQuestions,
-    changed: ForecastQuestions | None,
     working_ages: tuple[int, int],
 ) -> PopulationProjection:
     given = questions.files.components(forecast._by, int(forecast.years[0]))
@@ -86,15 +80,20 @@ def _project(
     if projection._has_ratio:
         found.tables["dependency_ratio"] = projection.dependency_ratio()
     found.tell("people", projection_lines(projection), most=12)
-    if changed is not None:
-        yearly, cumulative = changed._project(given, working_ages, questions.kannisto)._averted()
-        found.tables |= {"deaths_averted": yearly, "deaths_averted_cumulative": cumulative}
-        found.tell(
-            "averted",
-            lines_of_each(forecast._by, cumulative, lambda rows: averted_lines(rows, forecast.level)),
-            most=12,
-        )
     return projection
+
+
+def _averted(
+    found: Answered, changed: ForecastQuestions, projection: PopulationProjection | None, kannisto: bool
+) -> None:
+    if not (tables := averted_tables(changed, projection, kannisto)):
+        return
+    found.tables |= tables
+    cumulative = tables["deaths_averted_cumulative"]
+    lines = lines_of_each(changed._by, cumulative, lambda rows: averted_lines(rows, changed.level))
+    if projection is None:
+        lines.append(f"among the people alive in {cumulative['year'].min()}, with no births or migration")
+    found.tell("averted", lines, most=12)
 
 
 def _years_lost(

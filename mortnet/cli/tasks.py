@@ -13,10 +13,9 @@ import mortnet
 from mortnet.actuarial.experience.panels import is_standard_table
 from mortnet.adjustments.shocks.years import check_shock_years
 from mortnet.cli.describe import (
-    describe_backtest,
     describe_data,
     describe_experience,
-    describe_forecast,
+    describe_tables,
     describe_tuning,
 )
 from mortnet.cli.importing import import_for_good
@@ -119,10 +118,12 @@ def _backtest(job: Job, outputs: Outputs) -> Outcome:
     _check_forecasting(job, data)
     published = job.published and job.published.for_sex(data.sex)
     options = {**job.forecasting, **own, **job.searching, **_training(job, outputs)}
+    from mortnet.cli.summary import backtest_summary
     from mortnet.report.backtest_page import render_backtest
 
     result = mortnet.backtest({entry.label: _unfitted(entry) for entry in job.models}, data, **options)
     tables = TableWriter(job.tables, outputs)
+    tables.write("ranking", result.ranking)
     tables.write("scores", result.to_frame)
     tables.write("scores_by_origin", result.by_origin)
     tables.write("comparisons", result.comparisons)
@@ -139,7 +140,7 @@ def _backtest(job: Job, outputs: Outputs) -> Outcome:
     }
     page = render_backtest(result, data, job.models, shown, warnings, published, job.questions.title)
     outputs.text("report.html", page)
-    lines = [*describe_data(data), *describe_backtest(result, published)]
+    lines = [*backtest_summary(result, published, options), *describe_data(data)]
     results = [_scored(entry, result) for entry in job.models]
     return Outcome([*lines, ("report", str(job.out / "report.html"))], warnings, results)
 
@@ -231,9 +232,11 @@ def _write_forecast(
     job: Job, outputs: Outputs, fit: "Fit | PopulationsFit", tuning: "Tuning | None" = None
 ) -> Outcome:
     from mortnet.cli.answering import answer
+    from mortnet.cli.summary import forecast_summary
     from mortnet.cli.sweep.figures import asked_figures
     from mortnet.estimation.checkpoint import write_checkpoint
-    from mortnet.report.page import model_notes, render_report
+    from mortnet.report.page import render_report
+    from mortnet.report.summaries import SUMMARIES, with_summaries
 
     questions = job.questions
     forecast = fit.forecast(
@@ -245,6 +248,9 @@ def _write_forecast(
     of_model = fit.tables() | forecast.tables()
     tables = TableWriter(job.tables, outputs, reserved=of_model)
     basis, findings = answer(questions, forecast, tables, outputs.staging)
+    findings = with_summaries(basis, findings, of_model)
+    for name in (name for name in SUMMARIES if name in findings.tables):
+        tables.write(name, findings.tables[name])
     if tuning:
         tables.write("cv", tuning.to_frame)
     if job.experience:
@@ -281,14 +287,12 @@ def _write_forecast(
     )
     outputs.text("report.html", render_report(basis, notices, tuning, findings, job.words, questions.title))
     write_checkpoint(outputs.staging / CHECKPOINT, replace(fit._estimate, run_keys=job.run_keys.changed))
-    lines = [
+    of_inputs = [
         *(describe_experience(job.experience) if job.experience else ()),
         *describe_data(fit._own_data if job.checkpoint else job.data),
-        *(describe_tuning(tuning) if tuning else ()),
-        *describe_forecast(basis, model_notes(forecast), findings),
-        *findings.sentences,
-        *(("" if at else "influence", each.sentence) for at, each in enumerate(findings.explanations)),
+        *describe_tables(findings.inputs),
     ]
+    lines = forecast_summary(basis, findings, describe_tuning(tuning) if tuning else [], of_inputs)
     last = findings.last.headline
     figures = {
         "e": last["e"],

@@ -18,10 +18,11 @@ from mortnet.data.labelled import (
     labelled_table,
     name_of,
 )
-from mortnet.errors import MortnetError, collected_warnings, counted, warn
+from mortnet.errors import collected_warnings, counted, warn
 from mortnet.files import VALUATION, checkpoint_in
 from mortnet.notices import Notice
-from mortnet.report.findings import Value, contract_terms, interest_words, value_sentences
+from mortnet.report.book import book_tables, book_value
+from mortnet.report.findings import Value, contract_terms, value_sentences
 from mortnet.results.analysis import analysis_of_change
 from mortnet.results.answers import Answers
 from mortnet.results.basis import basis_of
@@ -31,7 +32,6 @@ from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.quantities import quantity_of
 from mortnet.results.saved_valuation import as_json
 from mortnet.results.valuation import Valuation
-from mortnet.settings.days import day_in_words
 from mortnet.settings.questions import Contract
 
 _MOST_ROWS = 6
@@ -155,38 +155,23 @@ class Valuer:
         return found
 
     def _portfolio(self, found: Answered) -> None:
-        assert self._terms
         valuation = self._valuation(self.basis)
-        level = self._forecast.level
-        interest = self._terms.interest
         table = valuation.to_frame()
         # The risks were not asked for, so what there is to say of them is no warning.
         with collected_warnings() as of_risks:
             risks = valuation.risks()
-        found.tables |= {
-            "portfolio": table,
-            "portfolio_lives": valuation.lives(),
-            "portfolio_risks": risks,
-            "cash_flows": valuation.cash_flows(),
-        }
+        found.tables |= {"portfolio": table, "portfolio_lives": valuation.lives(), "portfolio_risks": risks}
+        found.tables |= book_tables(valuation, self._wants)
         found.files[VALUATION] = as_json(valuation)
-        lives = "1 life" if len(valuation.ages) == 1 else f"{len(valuation.ages):,} lives"
-        terms = f"{lives}, paid in {self._terms.timing}, at {interest_words(interest)}"
-        if inflation := self._terms.inflation:
-            terms += ", with inflation " + (
-                "on its own curve" if inflation[1:] else f"at {interest_words(inflation)}"
-            )
-        terms += self._on
         changed = None if self.changed is None else self._valuation(self.changed).to_frame()
-        day = None if valuation.date.timetuple().tm_yday == 1 else day_in_words(valuation.date)
-        dated = table.assign(year=valuation.year)
-        found.values.append(Value("portfolio", terms, dated, self._book, changed, day))
+        book = book_value(valuation, self._on, changed)
+        found.values.append(replace(book, remarks=of_risks))
         value, lower, upper = map(_amount, table.iloc[0][["value", "lower", "upper"]])
         both = " to ".join(map(_amount, risks.iloc[-1][["lower", "upper"]]))
-        when = f"on {day}" if day else f"in {valuation.year}"
+        when = f"on {book.day}" if book.day else f"in {valuation.year}"
         lines = [
-            terms,
-            f"{when}: {value} ({level:g}% interval {lower} to {upper})",
+            book.terms,
+            f"{when}: {value} ({self._forecast.level:g}% interval {lower} to {upper})",
             f"with the chance of individual lives: {both}",
             f"duration {valuation.duration:.1f} years",
             *of_risks,
@@ -195,24 +180,11 @@ class Valuer:
             found.tables["scenario_portfolio"] = changed
             lines.append(f"under the scenario: {_amount(changed['value'].iloc[0])}")
         found.tell("portfolio", lines)
-        if self._wants("portfolio_stresses"):
-            self._stresses(found, valuation)
+        if "portfolio_stresses" in found.tables:
+            found.tell("stresses", _stress_lines(found.tables["portfolio_stresses"]))
+        found.tell("payments", [_payments_line(found.tables["cash_flows"])])
         if self._files.compare:
             self._analysis(found, valuation, self._files.compare)
-
-    def _stresses(self, found: Answered, valuation: Valuation) -> None:
-        """Add the table of stresses. It was not asked for, so a failure is only a warning."""
-        try:
-            table = found.tables["portfolio_stresses"] = valuation.stresses()
-        except MortnetError as error:
-            warn([Notice("no_sensitivities", f"the portfolio has no table of stresses: {error}")])
-            return
-        lines = [
-            f"{str(name).replace('_', ' ')} "
-            + "; ".join(f"{row['stress']}: {row['relative']:+.1%}" for row in rows.to_dict("records"))
-            for name, rows in table.groupby("assumption", sort=False)
-        ]
-        found.tell("stresses", lines)
 
     def _analysis(self, found: Answered, valuation: Valuation, earlier: str) -> None:
         if not (checkpoint_in(earlier).parent / VALUATION).is_file():
@@ -226,7 +198,7 @@ class Valuer:
             + (
                 f"{row['value']:>{width},.0f}"
                 if row["step"] in ("opening", "closing")
-                else f"{row['change']:>+{width},.0f}"
+                else f"{row['change']:>+z{width},.0f}"
             )
             for row in table.to_dict("records")
         ]
@@ -282,10 +254,27 @@ class Valuer:
         table = found.tables["changes"] = changes(old, self.basis._point(), year, age, values, self._kannisto)
         lines = [
             f"{_subject(row['measure'], row, self._by)}: from {_amount(row['before'])} "
-            f"to {_amount(row['after'])} ({row['relative']:+.1%})"
+            f"to {_amount(row['after'])} ({row['relative']:+z.1%})"
             for row in table[::-1].to_dict("records")
         ]
         found.tell("changes", lines)
+
+
+def _stress_lines(stresses: pd.DataFrame) -> list[str]:
+    return [
+        f"{str(name).replace('_', ' ')} "
+        + "; ".join(f"{row['stress']}: {row['relative']:+z.1%}" for row in rows.to_dict("records"))
+        for name, rows in stresses.groupby("assumption", sort=False)
+    ]
+
+
+def _payments_line(cash_flows: pd.DataFrame) -> str:
+    """Name the payments of the first year, and those of any later year in which they peak."""
+    payments = cash_flows.set_index("year")["payments"]
+    line = f"{_amount(payments.iloc[0])} in the first year"
+    if payments.max() > payments.iloc[0]:
+        line += f", rising to {_amount(payments.max())} in {payments.idxmax()}"
+    return line
 
 
 def _subject(kind: str, row: Mapping[Any, Any], by: tuple[str, ...]) -> str:

@@ -106,18 +106,24 @@ def gathered(messages: Iterable[tuple[Label, Sequence[str]]], among: int = 0) ->
     for alike in topics.values():
         labels = [*dict.fromkeys(label for label, _ in alike)]
         if len(labels) <= _MOST_NAMED:
-            joined += [_named(notice, [label]) for label, notice in alike]
+            joined += [_named(notice, [label], True) for label, notice in alike]
         else:
-            joined += [_named(notice, labels) for label, notice in alike if label == labels[0]]
+            first = [notice for label, notice in alike if label == labels[0]]
+            is_same = all(notice in first for _, notice in alike)
+            joined += [_named(notice, labels, is_same) for notice in first]
     return joined
 
 
-def _named(notice: Notice, labels: Sequence[Label]) -> Notice:
-    """Put the first population's name before its notice, and name or count the others after it."""
+def _named(notice: Notice, labels: Sequence[Label], is_same: bool) -> Notice:
+    """Put the first population's name before its notice, and name or count the others after it.
+
+    Unless the others' notices have the same words, its figures must not be taken for theirs.
+    """
     if not labels[0]:
         return notice
     named = "; ".join(map(name_of, labels[1:_MOST_NAMED]))
-    others = f" (and similarly {named}; and {len(labels) - _MOST_NAMED} more)" if len(labels) > 1 else ""
+    likewise = "and similarly" if is_same else "and, with other figures,"
+    others = f" ({likewise} {named}; and {len(labels) - _MOST_NAMED} more)" if len(labels) > 1 else ""
     return notice._framed(f"{name_of(labels[0])}: ", others, labels)
 
 

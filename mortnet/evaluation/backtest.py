@@ -35,6 +35,7 @@ from mortnet.evaluation.choosing import Chosen, choose
 from mortnet.evaluation.origins import Scorer, Trial
 from mortnet.evaluation.paired import comparisons
 from mortnet.evaluation.plan import Choice, plan_tuning
+from mortnet.evaluation.ranking import ranking
 from mortnet.files import FilePath
 from mortnet.forecasting.estimation_error import check_suits
 from mortnet.forecasting.request import Request
@@ -95,6 +96,16 @@ class Backtest:
         return table.iloc[
             order.sort_values(["population", "model", "horizon"], kind="stable").index
         ].reset_index(drop=True)
+
+    def ranking(self) -> pd.DataFrame:
+        """Return the table of `ranking.csv`: a row for each model, with the lowest `log_mse` first.
+
+        Each metric is a mean over the horizons, and over any populations. `ratio` is the model's `log_mse`
+        over the best one's. `worse_at` and `better_at` list the horizons at which it differs from the best
+        by more than chance, among the `horizons_tested`.
+        """
+        metrics = dict.fromkeys(["log_mse", *self._errors["metric"].unique()])
+        return ranking({name: self.by_horizon(name) for name in metrics}, self._averaged.comparisons())
 
     def by_origin(self) -> pd.DataFrame:
         """Return the table of `scores_by_origin.csv`."""

@@ -1,15 +1,17 @@
 """The assumptions that move a forecast, in words, each with some other values."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from mortnet.adjustments.shocks.term import ShockTerm, shock_term
 from mortnet.data.labelled import Label
-from mortnet.errors import counted, listing
+from mortnet.errors import counted
 from mortnet.forecasting.shifts import Shift, improving_faster, other_fading
+from mortnet.report.answers import Answer
 from mortnet.report.words import population_words
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.projected_population import ProjectedPopulation, Variation
@@ -27,6 +29,8 @@ _FADINGS = {
 
 @dataclass(frozen=True)
 class Assumption:
+    #: Its name in `assumptions.csv`, and its heading on the page.
+    name: str
     title: str
     words: str
     #: Other values by their names. The one that is assumed has no variation.
@@ -36,6 +40,22 @@ class Assumption:
 
 def assumptions(forecast: ForecastQuestions) -> list[Assumption]:
     return [_improvement([*forecast._parts.values()]), _shocks(forecast._parts)]
+
+
+def assumption_table(assumed: Sequence[Assumption], answers: Sequence[Answer]) -> pd.DataFrame:
+    """Return the table of `assumptions.csv`: each answer under each case of each assumption.
+
+    The `value` is empty where the rates of a case give no answer. `relative` is its change as a share.
+    """
+    rows = []
+    for assumption in assumed:
+        for case, variation in assumption.cases.items():
+            for answer in (answer for answer in answers if answer.again is not None):
+                value = answer.under(variation)
+                relative = value / answer.value - 1 if value is not None and answer.value else None
+                rows.append((assumption.name, case, answer.name, answer.population, value, relative))
+    table = pd.DataFrame(rows, columns=["assumption", "case", "answer", "population", "value", "relative"])
+    return table.astype({"value": float, "relative": float})
 
 
 def _improvement(parts: list[ProjectedPopulation]) -> Assumption:
@@ -48,12 +68,18 @@ def _improvement(parts: list[ProjectedPopulation]) -> Assumption:
             "As forecast": None,
             f"{100 * _STEP:g}% a year faster": _shifted(partial(improving_faster, _STEP)),
         }
-        return Assumption(title, words, cases, "The change holds at every age, from the first year ahead.")
+        return Assumption(
+            "improvement", title, words, cases, "The change holds at every age, from the first year ahead."
+        )
     rates = (round(stated.rate + step, 10) for step in (-_STEP, 0, _STEP))
     variations = {stated.named(rate): _tending_to(stated.setting_at(rate)) for rate in rates}
     assumed = stated.named(round(stated.rate, 10))
     return Assumption(
-        title, stated.words, variations | {assumed: None}, "Each figure is from a fit at that rate."
+        "long_run",
+        title,
+        stated.words,
+        variations | {assumed: None},
+        "Each figure is from a fit at that rate.",
     )
 
 
@@ -91,7 +117,7 @@ def _shocks(parts: Mapping[Label, ProjectedPopulation]) -> Assumption:
     else:
         words.append("No future shock is added.")
     cases = {name: _shifted(partial(other_fading, options)) for name, options in _FADINGS.items()}
-    return Assumption(title, " ".join(words), {"As above": None, **cases} if lingers else {})
+    return Assumption("shock", title, " ".join(words), {"As forecast": None, **cases} if lingers else {})
 
 
 def _spans(term: ShockTerm) -> tuple[str, ...]:
@@ -109,10 +135,7 @@ def _kept_out(spans: Mapping[Label, tuple[str, ...]]) -> str:
         groups.setdefault(own[0] if own else "none", []).append(label)
     earlier = " So are some earlier ones." if any(len(own) > 1 for own in spans.values()) else ""
     if len(groups) == 1:
-        latest, *rest = next(iter(spans.values()))
-        if rest and len(set(spans.values())) == 1:
-            earlier = f" So are earlier ones ({listing(rest)})."
-        return f"The excess deaths of {latest} are kept out of the trend.{earlier}"
+        return f"The excess deaths of {next(iter(groups))} are kept out of the trend.{earlier}"
 
     def who(labels: list[Label]) -> str:
         if len(spans) > _MOST_NAMED:

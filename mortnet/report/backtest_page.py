@@ -12,6 +12,7 @@ from mortnet.evaluation.backtest import Backtest
 from mortnet.evaluation.backtest_plan import Entry
 from mortnet.report.html import render
 from mortnet.report.plain_warnings import plain_warnings
+from mortnet.report.verdict import verdict
 from mortnet.report.words import capitalised, population_words, shown_horizons, title_words
 from mortnet.settings.plain_names import plain_name
 from mortnet.settings.published import SHOWN, Published
@@ -19,15 +20,17 @@ from mortnet.settings.published import SHOWN, Published
 #: A metric, its heading, the factor by which it is shown, and whether the lowest is the best.
 _TABLES = (
     *(
-        (metric, f"{shown.words[0].upper()}{shown.words[1:]}, times {shown.factor}", shown.factor, True)
+        (metric, f"{capitalised(shown.words)}, times {shown.factor}", shown.factor, True)
         for metric, shown in SHOWN.items()
     ),
-    ("e_mae", "Mean absolute error of life expectancy, in years", 1, True),
+    ("e_mae", "Mean absolute error of {expectancy}, in years", 1, True),
     ("coverage", "Rates inside their interval, in per cent", 100, False),
-    ("e_coverage", "Life expectancies inside their interval, in per cent", 100, False),
+    ("e_coverage", "Values of {expectancy} inside their interval, in per cent", 100, False),
     ("interval_score", "Interval score of log rates", 1, True),
     ("n_origins", "Origins scored", 1, False),
 )
+#: The metrics whose tables are in view. The others are folded away, unless a paper has figures for them.
+_LEADING = ("log_mse", "coverage")
 
 
 def render_backtest(
@@ -40,24 +43,26 @@ def render_backtest(
     title: str | None = None,
 ) -> str:
     errors = backtest.by_horizon("log_mse")
-    horizons = shown_horizons(list(errors.columns))
+    horizons = shown_horizons([int(horizon) for horizon in errors.columns])
+    expectancy = "life expectancy" if data.axes.open_age else "truncated life expectancy"
+    ranking = backtest.ranking()
+    order = ranking["model"].tolist()
+    of_paper = published.figures if published else {}
     tables = [
         {
             "metric": metric,
-            "heading": heading,
-            "values": factor * values.reindex(columns=horizons),
+            "heading": heading.format(expectancy=expectancy),
+            "values": factor
+            * values.reindex(columns=horizons).loc[[one for one in order if one in values.index]],
+            "means": factor * ranking.set_index("model")[metric] if metric in ranking else None,
             "ranked": ranked,
-            "digits": SHOWN[metric].digits if metric in SHOWN else 2 * ranked,
+            "form": f".{SHOWN[metric].digits if metric in SHOWN else 2 * ranked}f",
+            "leads": metric in _LEADING or metric in of_paper,
         }
         for metric, heading, factor, ranked in _TABLES
-        if (not metric.startswith("jsd") or (published and metric in published.figures))
+        if (not metric.startswith("jsd") or metric in of_paper)
         and not (values := backtest.by_horizon(metric)).empty
     ]
-    # Over the horizons that all have, so that a model gains nothing by failing at the long ones.
-    best = errors.dropna(axis=1).mean(axis=1).fillna(errors.mean(axis=1)).idxmin()
-    tests = backtest._averaged.comparisons()
-    tests = tests[(tests["model"] == best) | (tests["other"] == best)]
-    rivals = tests.assign(rival=tests["other"].where(tests["model"] == best, tests["model"]))
     names = {entry.label: _model_words(entry) for entry in entries}
     lines = [
         {"name": names[str(label)], "at": known.index.tolist(), "errors": known.tolist()}
@@ -75,11 +80,20 @@ def render_backtest(
         options=options,
         warnings=plain_warnings(warnings, [entry.name for entry in entries if entry.label == entry.name]),
         published=published,
-        best=best,
+        best=order[0],
+        verdict=verdict(backtest, names, options),
         tables=tables,
         each=_by_population(backtest),
-        p_values=rivals.pivot(index="rival", columns="horizon", values="p_value").reindex(columns=horizons),
+        p_values=_p_values(backtest, order[0]).reindex(columns=horizons),
     )
+
+
+def _p_values(backtest: Backtest, best: str) -> pd.DataFrame:
+    """Return the p-values [rival, horizon] of the tests against the best model."""
+    tests = backtest._averaged.comparisons()
+    tests = tests[(tests["model"] == best) | (tests["other"] == best)]
+    rivals = tests.assign(rival=tests["other"].where(tests["model"] == best, tests["model"]))
+    return rivals.pivot(index="rival", columns="horizon", values="p_value")
 
 
 def _model_words(entry: Entry) -> str:

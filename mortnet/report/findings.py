@@ -15,12 +15,14 @@ from mortnet.data.labelled import Columns, Label, name_of
 from mortnet.errors import counted
 from mortnet.notices import Notice
 from mortnet.report.influence import Explanation
+from mortnet.report.rows import Row, row_of
+from mortnet.report.scenario import Gain
+from mortnet.report.words import PENSION_AGE
+from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.population_projection import PopulationProjection
 from mortnet.results.projected_population import ProjectedPopulation
 from mortnet.settings.questions import Contract
 
-#: One row of a table, by its columns.
-Row = dict[str, Any]
 _MOST_SENTENCES = 5
 
 
@@ -39,6 +41,10 @@ class Value:
     scenario: pd.DataFrame | None = None
     #: The day of the valuation in words, unless it is the first of its year.
     day: str | None = None
+    #: A book's mean time to its payments, in years.
+    duration: float | None = None
+    #: What there is to say of a book's risks, short of a warning.
+    remarks: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -50,12 +56,11 @@ class PopulationFindings:
     decomposition: Columns
     #: The years between which the change is split.
     span: tuple[int, int]
-    #: Lines for the terminal and the report, each after its label.
+    #: Lines for the terminal, each after its label.
     sentences: Sequence[tuple[str, str]] = ()
     values: Sequence[Value] = ()
-    #: The forecast under the scenario that was asked for, and the years of life that it gains.
-    scenario: ProjectedPopulation | None = None
-    gain: float | None = None
+    #: What the scenario that was asked for gains.
+    gain: Gain | None = None
 
     @classmethod
     def of(
@@ -74,13 +79,18 @@ class PopulationFindings:
 
     def expectancy_at(self, year: int, age: int) -> Row | None:
         rows = np.flatnonzero((self.expectancy["year"] == year) & (self.expectancy["age"] == age))
-        return _row(self.expectancy, rows[0]) if len(rows) else None
+        return row_of(self.expectancy, rows[0]) if len(rows) else None
 
     @cached_property
     def headline(self) -> Row:
         """The row of life expectancy at the first age in the last year."""
         ages = self.expectancy["age"]
-        return _row(self.expectancy, np.flatnonzero(ages == ages.min())[-1])
+        return row_of(self.expectancy, np.flatnonzero(ages == ages.min())[-1])
+
+    def final_expectancy(self, age: int) -> Row:
+        """Return the row of life expectancy in the last year: at this age, or else at the first."""
+        rows = np.flatnonzero(self.expectancy["age"] == age)
+        return row_of(self.expectancy, rows[-1]) if len(rows) else self.headline
 
 
 @dataclass(frozen=True)
@@ -89,6 +99,8 @@ class Findings:
 
     each: Mapping[Label, PopulationFindings]
     gaps: pd.DataFrame
+    #: The ages at which life expectancy is quoted. See `shown_ages`.
+    ages: Sequence[int]
     #: The values of all the populations together, such as a book's, and the lines that tell of them.
     values: Sequence[Value] = ()
     shared: Sequence[tuple[str, str]] = ()
@@ -98,8 +110,14 @@ class Findings:
     explanations: Sequence[Explanation] = ()
     #: The numbers of people, if they were asked for.
     projection: PopulationProjection | None = None
-    #: The last population's numbers of deaths in or up to the last year, by name.
-    counts: Mapping[str, float] = field(default_factory=dict)
+    #: The result tables that the page draws from, by the names of their files.
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    #: How each of the user's further tables was read, by its kind.
+    inputs: Mapping[str, Sequence[str]] = field(default_factory=dict)
+
+    @property
+    def leading_age(self) -> int:
+        return self.ages[0]
 
     @property
     def last(self) -> PopulationFindings:
@@ -120,8 +138,17 @@ class Findings:
         return [*(line for lines in headings.values() for line in lines), *self.shared]
 
 
-def _row(table: Columns, position: int) -> Row:
-    return {name: column[position].item() for name, column in table.items()}
+def shown_ages(forecast: ForecastQuestions, *, has_book: bool) -> list[int]:
+    """Return the ages at which life expectancy is quoted: the first age, and 65 if the table has it.
+
+    A run that values a book, or that has an experience of adults, is about pensions. It has one age.
+    """
+    # A base table has ages of its own, and an experience has fewer than its reference.
+    ages = forecast._first.axes.ages if forecast._is_rebased else forecast._fit._own_data.axes.ages
+    is_about_pensions = has_book or (forecast._fit.reference is not None and ages[0] > 0)
+    if PENSION_AGE not in ages:
+        return [ages[0]]
+    return [PENSION_AGE] if is_about_pensions else [*dict.fromkeys([ages[0], PENSION_AGE])]
 
 
 def leading(labels: Sequence[Label]) -> list[Label]:
@@ -180,17 +207,3 @@ def _as_far_as_known(value: float, error: float, most: int) -> str:
         return f"{value:.{most}f}"
     digits = min(most, max(0, -math.floor(math.log10(2 * error))))
     return f"{value:.{digits}f} +/- {max(2 * error, 10**-digits):.{digits}f}"
-
-
-def gain_row(gains: Columns, age: int | None, by: int | None) -> Row:
-    """Return the row of that age, or the first, in the year in which the change is complete, or the last."""
-    years, ages = gains["year"], gains["age"]
-    year = max(by or years.max(), years.min())
-    return _row(gains, np.flatnonzero((ages == (ages.min() if age is None else age)) & (years <= year))[-1])
-
-
-def gain_sentence(row: Row, level: float) -> str:
-    return (
-        f"{row['gain']:+.2f} years of life expectancy at {row['age']:.0f} in {row['year']:.0f} "
-        f"({level:g}% interval {row['lower']:+.2f} to {row['upper']:+.2f})"
-    )

@@ -8,6 +8,8 @@ import pandas as pd
 from mortnet.data.axes import TOTAL
 from mortnet.data.labelled import name_of
 from mortnet.report.findings import leading
+from mortnet.report.numbers import number
+from mortnet.report.rows import rows_by_population
 from mortnet.results.population_projection import PopulationProjection
 
 # The year of the Sustainable Development Goals' targets.
@@ -18,19 +20,19 @@ def lines_of_each(
     by: Sequence[str], table: pd.DataFrame, lines: Callable[[pd.DataFrame], list[str]]
 ) -> list[str]:
     """Return the `lines` of each leading population's rows, after its name."""
-    if not by:
-        return lines(table)
-    groups = {tuple(map(str, label)): rows for label, rows in table.groupby([*by], sort=False)}
-    return [f"{name_of(label)}: {line}" for label in leading([*groups]) for line in lines(groups[label])]
+    groups = rows_by_population(table, by)
+    return [
+        f"{name_of(label)}: {line}" if label else line
+        for label in leading([*groups])
+        for line in lines(groups[label])
+    ]
 
 
 def projection_lines(projection: PopulationProjection) -> list[str]:
     def people(rows: pd.DataFrame) -> list[str]:
         first, last = rows.iloc[0], rows.iloc[-1]
         then = _banded(last, "population", projection.level)
-        return [
-            f"{first['population']:,.0f} on 1 January {first['year']:.0f}, and in {last['year']:.0f} {then}"
-        ]
+        return [f"{first['population']:,.0f} on 1 January {first['year']:.0f}; in {last['year']:.0f}: {then}"]
 
     def deaths(rows: pd.DataFrame) -> list[str]:
         last = rows.iloc[-1]
@@ -59,7 +61,7 @@ def averted_lines(cumulative: pd.DataFrame, level: float) -> list[str]:
 def excess_lines(cumulative: pd.DataFrame, level: float) -> list[str]:
     total = cumulative.iloc[-1]
     years = "-".join(map(str, dict.fromkeys([cumulative["year"].iloc[0], total["year"]])))
-    share = f", or {total['excess'] / total['expected']:+.1%}" if total["expected"] else ""
+    share = f", or {number(total['excess'] / total['expected'], '+.1%')}" if total["expected"] else ""
     return [f"deaths in {years}: {_banded(total, 'excess', level)}{share}"]
 
 
@@ -83,4 +85,5 @@ def ratio_line(rows: pd.DataFrame, level: float) -> str:
 
 
 def _banded(row: "Mapping[str, Any] | pd.Series[Any]", name: str, level: float, form: str = ",.0f") -> str:
-    return f"{row[name]:{form}} ({level:g}% interval {row['lower']:{form}} to {row['upper']:{form}})"
+    value, lower, upper = (number(row[column], form) for column in (name, "lower", "upper"))
+    return f"{value} ({level:g}% interval {lower} to {upper})"

@@ -12,6 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from mortnet._version import __version__
 from mortnet.report import words
+from mortnet.report.numbers import number
 from mortnet.settings.plain_names import plain_name
 
 
@@ -46,6 +47,7 @@ def _environment() -> Environment:
     )
     environment.globals |= {"version": __version__, "briefly": words.briefly, "setting": words.setting_words}
     environment.filters |= {
+        "number": number,
         "plain": plain_name,
         "sentence": words.capitalised,
         "without_folders": words.without_folders,

@@ -7,7 +7,7 @@ import numpy as np
 from mortnet.actuarial.quantities import Expectancy
 from mortnet.data.axes import Axes, Floats
 from mortnet.data.labelled import is_sum
-from mortnet.report.words import cause_words, population_words
+from mortnet.report.words import PENSION_AGE, cause_words, population_words
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.influence import Influence, Influences
 
@@ -20,7 +20,6 @@ _MOST_RUNS = 3
 _MOST_POPULATIONS = 2
 # The map begins with the first year that has this share of the largest year's influence.
 _VISIBLE = 0.02
-_PENSION_AGE = 65
 #: The map shows millionths of the answer for 1% more deaths.
 MAP_UNIT = "Millionths, for 1% more deaths"
 _MAP_FACTOR = 1e6 * 0.01
@@ -110,7 +109,7 @@ def usual_quantity(forecast: ForecastQuestions, age: int | None, kannisto: bool)
     """Return what is explained if no value was asked for: cohort life expectancy, by default at 65."""
     if age is None:
         ages = forecast._first.surface.grid(kannisto, single=True).ages
-        age = _PENSION_AGE if _PENSION_AGE in ages else ages[0]
+        age = PENSION_AGE if PENSION_AGE in ages else ages[0]
     return Expectancy(
         by=forecast._by, age=age, year=int(forecast.years[0]), basis="cohort", kannisto=kannisto
     )

@@ -1,63 +1,48 @@
-"""The `report.html` of a forecast."""
+"""The `report.html` of a forecast. Its sections are those that the run asked for, and then the usual ones."""
 
-import re
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import torch
-
-from mortnet.actuarial.period_tables import period_expectancies
-from mortnet.charts import canvas
-from mortnet.data.axes import TOTAL
-from mortnet.data.container import MortalityData, years_with_data
-from mortnet.data.labelled import SEX, Label, gathered, name_of
-from mortnet.data.log_rates import gap_notes
-from mortnet.data.pooling import peer_groups
-from mortnet.errors import collected_warnings, warn
-from mortnet.estimation.diagnostics import coding_break_notes
-from mortnet.estimation.panel import as_populations
-from mortnet.evaluation.criterion import score_in_words
+from mortnet.adjustments.reference.rating_description import USUAL_AGE
+from mortnet.data.labelled import SEX, Label
+from mortnet.errors import MortnetError, collected_warnings, warn
 from mortnet.files import FilePath, write_atomically
 from mortnet.notices import as_notice
-from mortnet.report import plots, population_plots
-from mortnet.report.answers import answers
+from mortnet.report import plots, population_plots, text_tables
+from mortnet.report.answers import CONTRACT_FORMS, Answer, answers
 from mortnet.report.assumptions import assumptions
-from mortnet.report.chart_data import charted, influence_data, population_data
-from mortnet.report.cohorts import cohort_expectancy
-from mortnet.report.findings import Findings, PopulationFindings, leading
-from mortnet.report.health_words import projection_lines
-from mortnet.report.html import embedded, render
+from mortnet.report.book import book_tables, book_value
+from mortnet.report.chart_data import chart_data
+from mortnet.report.expectancy_section import expectancy_section
+from mortnet.report.experience import experience_words, rating_charts, ratio_charts
+from mortnet.report.findings import Findings, PopulationFindings, leading, shown_ages
+from mortnet.report.html import render
 from mortnet.report.influence import explanations, usual_quantity, whose_deaths
+from mortnet.report.model_section import model_notes, model_section, raw_names
+from mortnet.report.numbers import amount
 from mortnet.report.plain_warnings import plain_warnings
-from mortnet.report.words import (
-    as_shown,
-    capitalised,
-    in_plain_words,
-    population_words,
-    round_years,
-    setting_words,
-    title_words,
-)
-from mortnet.results.fit_questions import FitQuestions
+from mortnet.report.scenario import Gain, averted_tables
+from mortnet.report.summaries import with_summaries
+from mortnet.report.words import as_shown, title_words
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.gaps import Gaps
 from mortnet.results.influence import influences
 from mortnet.results.population_projection import PopulationProjection
-from mortnet.settings.plain_names import plain_name
+from mortnet.results.valuation import Valuation
 from mortnet.settings.questions import FLAG, KANNISTO, checked_title
 from mortnet.threads import limit_threads
 
 if TYPE_CHECKING:
     from mortnet.evaluation.tuning import Tuning
 
-_CANDIDATES_SHOWN = 10
-# The most populations in a ranking, and in the table. Of more, those are the lowest and the highest.
-_MOST_RANKED, _MOST_LISTED = 60, 200
-_PENSION_AGE = 65
+#: The terminal's lines that the page has as they are, with a heading for each label.
+_HEADINGS = {
+    "premature": "Premature mortality",
+    "excess": "Excess deaths",
+    "smr": "Standardised mortality ratio",
+}
 
 
 @limit_threads
@@ -70,37 +55,77 @@ def save_report(
     title: str | None = None,
     influence: bool = False,
     projection: PopulationProjection | None = None,
+    valuation: Valuation | None = None,
 ) -> None:
     """Write the page that the command writes as `report.html`.
 
-    Its `title` is by default the data's name. `influence` adds the data that life expectancy rests on,
-    and a `projection` of this forecast adds its people and its deaths.
+    The page of a forecast under a scenario leads with the scenario's gain and the deaths that it averts.
+
+    Args:
+        tuning: The search that chose the model's settings.
+        title: By default the name of the data.
+        influence: Whether to add the ages and years that life expectancy rests on.
+        projection: A projection of this forecast, whose people and deaths then lead the page.
+        valuation: A book of lives valued on this forecast, whose value and cash flows then lead the page.
+
+    Example:
+        >>> mortnet.save_report(forecast, "report.html", valuation=forecast.valuation("members.csv", 0.03))
     """
     plots.check_is_forecast(forecast)
     title = checked_title(title)
+    influence = FLAG.check("influence", influence)
+    if projection is not None:
+        population_plots.check_is_projection(projection)
+    if valuation is not None and not (isinstance(valuation, Valuation) and valuation._rates is forecast):
+        raise MortnetError("valuation must be that of this forecast, as forecast.valuation(...) gives")
     fit = forecast._own.fit
-    gaps = Gaps(forecast, None, kannisto)
-
-    def findings_of(label: Label) -> PopulationFindings:
-        gaps.add(label)
-        return PopulationFindings.of(forecast._populations[label], kannisto)
-
     with collected_warnings() as of_findings:
-        findings = Findings(forecast._for_each(findings_of, "the report"), gaps.table())
-        if FLAG.check("influence", influence):
+        findings = _findings(forecast, kannisto, projection, valuation)
+        if influence:
             quantity = usual_quantity(forecast, None, kannisto)
             found = (influences(quantity, forecast._populations, of) for of in whose_deaths(forecast))
             findings = replace(findings, explanations=[each for one in found for each in explanations(one)])
     warn(of_findings)
-    if projection is not None:
-        population_plots.check_is_projection(projection)
-        lines = [("" if at else "people", line) for at, line in enumerate(projection_lines(projection))]
-        findings = replace(findings, shared=lines, projection=projection)
-        of_findings += projection.notices
-    of_tuning = tuning.notices if tuning else ()
-    notices = [*fit.data.notes, *fit.notices, *of_tuning, *forecast.notices, *of_findings]
+    findings = with_summaries(forecast, findings, fit.tables() if fit.reference else {})
+    notices = [
+        *fit.data.notes,
+        *fit.notices,
+        *(tuning.notices if tuning else ()),
+        *forecast.notices,
+        *of_findings,
+        *(projection.notices if projection else ()),
+    ]
     page = render_report(forecast, notices, tuning, findings, None, title)
     write_atomically(path, page.encode(errors="replace"))
+
+
+def _findings(
+    forecast: ForecastQuestions,
+    kannisto: bool,
+    projection: PopulationProjection | None,
+    valuation: Valuation | None,
+) -> Findings:
+    gaps = Gaps(forecast, None, kannisto)
+    has_scenario = bool(forecast._first.case.scenarios)
+
+    def findings_of(label: Label) -> PopulationFindings:
+        gaps.add(label)
+        population = forecast._populations[label]
+        gain = Gain.of(population, None, kannisto) if has_scenario else None
+        return replace(PopulationFindings.of(population, kannisto), gain=gain)
+
+    each = forecast._for_each(findings_of, "the report")
+    tables = averted_tables(forecast, projection, kannisto) if has_scenario else {}
+    if valuation is not None:
+        tables |= {"portfolio_risks": valuation.risks(), **book_tables(valuation, lambda _: True)}
+    return Findings(
+        each,
+        gaps.table(),
+        shown_ages(forecast, has_book=valuation is not None),
+        values=[book_value(valuation)] if valuation else [],
+        projection=projection,
+        tables=tables,
+    )
 
 
 def render_report(
@@ -111,195 +136,164 @@ def render_report(
     words: Sequence[str] | None,
     title: str | None = None,
 ) -> str:
-    """Return the page. `words` are those of the command that made the forecast."""
+    """Return the page of findings that have their summaries. `words` are those of the command."""
     origin = forecast._own
     fit = origin.fit
-    data = forecast.fit.data
-    described = origin._descriptions
-    # A base table has ages of its own.
-    known = forecast._first.axes.ages if forecast._is_rebased else data.axes.ages
-    ages = [age for age in dict.fromkeys([known[0], _PENSION_AGE]) if age in known]
-    # The tables of one population run over the years, and those of several over the populations.
-    template, tables = ("populations", _by_population) if forecast._by else ("report", _by_year)
-    own = tables(forecast, findings, ages)
-    shown = [
-        (population_words(label) if label else "", forecast._populations[label], findings.each[label])
-        for label in charted(forecast, findings)
-    ]
-    populations = [{"name": name} | population_data(one, found) for name, one, found in shown]
-    names = {name for each in described for name in each.raw_names}
-    plainly = partial(in_plain_words, names=names)
-    search = _search(tuning)
     opening = answers(forecast, findings)
-    charts = {
-        "populations": populations,
-        "level": f"{forecast.level:g}%",
-        "age": ages[-1],
-        "pastName": "Base table" if forecast._is_rebased else "Observed",
-        "scenarioIsOther": shown[0][2].scenario is not None,
-        "rankings": own.get("rankings", []),
-        "search": search.get("curve"),
-        "influences": [*map(influence_data, findings.explanations)],
+    expectancy = expectancy_section(forecast, findings)
+    model = model_section(origin, tuning)
+    experience = _experience(origin, findings)
+    charts = chart_data(forecast, findings) | {
+        "rankings": expectancy["rankings"],
+        "search": model["search"] and model["search"]["curve"],
+        "ratios": experience and experience["ratios"],
+        "ratings": experience and experience["ratings"],
     }
     return render(
-        template,
+        "forecast",
         charts,
         title=title or title_words(fit.data.source, fit.data.sex),
+        sections=_sections(forecast, findings),
         fit=fit,
-        experience=_experience_words(fit) if fit.reference else None,
-        data=data,
+        data=forecast.fit.data,
         forecast=forecast,
-        is_rebased=forecast._is_rebased,
-        is_closed=forecast._is_closed,
         findings=findings,
+        drawn=charts,
+        is_joint=forecast._fit._joint_description is not None,
+        is_rebased=forecast._is_rebased,
+        is_closed=forecast._is_closed or findings.last.kannisto,
+        covariates=forecast._first.projector.forecaster.scenario,
+        is_under_scenario=bool(forecast._first.case.scenarios),
         answers=opening,
-        assumptions=assumptions(origin),
-        populations=populations,
-        scenarios=forecast._first.scenario_names,
-        warnings=plain_warnings(notices, [*names, fit.model.name]),
-        ages=ages,
-        pictures=[
-            (_picture_title(name), embedded(png)) for each in described for name, png in each.pictures.items()
-        ],
-        of_people=_pictures_of_people(findings.projection),
-        notes=[(label, plainly(as_notice(text).plain)) for label, text in model_notes(origin)],
-        settings={name: plainly(setting_words(value)) for name, value in fit.settings.items()},
-        captions=[each.caption for each in described if each.caption],
-        residual_captions=[*filter(None, (each.residual_caption for each in described))],
+        assumptions=_assumptions(origin, findings, opening),
         estimation_error_only=fit.model.estimation_error_only and not forecast.calibrated,
+        warnings=plain_warnings(notices, [*raw_names(origin._descriptions), fit.model.name]),
+        book=_book(findings, forecast.level),
+        experience=experience,
+        scenario=_scenario(forecast, findings),
+        further=_further_results(forecast, findings),
+        expectancy=expectancy,
+        residual_captions=[*filter(None, (each.residual_caption for each in origin._descriptions))],
+        model=model,
         command=None if words is None else shlex.join(["mortnet", *map(as_shown, words)]),
-        **own,
-        **search,
     )
 
 
-def _pictures_of_people(projection: PopulationProjection | None) -> list[tuple[str, str]]:
-    if projection is None:
-        return []
-    figures = {
-        "People by age": population_plots.pyramid(projection),
-        "Deaths": population_plots.deaths(projection),
-    }
-    return [(title, embedded(canvas.png(figure))) for title, figure in figures.items()]
+def _sections(forecast: ForecastQuestions, findings: Findings) -> list[str]:
+    """Return the names of the templates in their order. One that has nothing to show leaves no trace."""
+    of_values = ["assumptions", "experience", "cash_flows"]
+    has_regions = bool(set(forecast._by) - {SEX})
+    of_people = ["scenario", "projection", *["regions"] * has_regions]
+    has_values = findings.values or findings.last.values
+    asked = [*of_values, *of_people] if has_values or forecast._fit.reference else [*of_people, *of_values]
+    return [*asked, "further", "expectancy", "charts", "model"]
 
 
-def _experience_words(fit: FitQuestions) -> str:
-    """Return the sentence on data that are modelled against a reference."""
-    assert fit.reference is not None
-    tables = as_populations(fit.data).members
-    years = sorted({int(year) for table in tables for year in table.years[years_with_data(table)]})
-    reference = title_words(fit.reference.source, fit.reference.sex)
-    return f"The deaths of {years[0]}\N{EN DASH}{years[-1]} set the level against a reference, {reference}."
+def _assumptions(
+    forecast: ForecastQuestions, findings: Findings, opening: Sequence[Answer]
+) -> list[dict[str, Any]]:
+    table = findings.tables["assumptions"]
+    varied = [answer for answer in opening if answer.again is not None]
+    shown = []
+    for each in assumptions(forecast):
+        cases = None
+        if each.cases:
+            assumed = [*each.cases.values()].index(None)
+            cases = text_tables.assumption_cases(table[table["assumption"] == each.name], varied, assumed)
+        shown.append({"title": each.title, "words": each.words, "footnote": each.footnote, "cases": cases})
+    return shown
 
 
-def _picture_title(title: str) -> str:
-    return re.sub(r"^Factor (\w+)", lambda found: capitalised(plain_name(found[1])), title)
-
-
-def _by_year(forecast: ForecastQuestions, findings: Findings, ages: list[int]) -> dict[str, Any]:
-    years = round_years(forecast.axes.years)
+def _book(findings: Findings, level: float) -> dict[str, Any] | None:
+    tables = findings.tables
+    if "cash_flows" not in tables:
+        return None
+    (book,) = findings.values
+    value = book.table["value"].iloc[0]
+    stresses, analysis = (tables.get(name) for name in ("portfolio_stresses", "analysis_of_change"))
     return {
-        "years": years,
-        "expectancy": {(year, age): findings.last.expectancy_at(year, age) for year in years for age in ages},
-        "cohorts": cohort_expectancy(forecast._first, years, ages, findings.last.kannisto),
+        "duration": book.duration,
+        "under_scenario": None if book.scenario is None else amount(book.scenario["value"].iloc[0], value),
+        "stresses": None if stresses is None else text_tables.stresses(stresses, value),
+        "risks": text_tables.risks(tables["portfolio_risks"], value, level),
+        "remarks": [as_notice(text).plain for text in book.remarks],
+        "cash_flows": text_tables.cash_flows(tables["cash_flows"]),
+        "analysis": None if analysis is None else text_tables.analysis_of_change(analysis),
     }
 
 
-def _by_population(forecast: ForecastQuestions, findings: Findings, ages: list[int]) -> dict[str, Any]:
-    data = forecast.fit.data
-    each = findings.each
-    kannisto = findings.last.kannisto
-    first_year, year = forecast.axes.years[0], forecast.axes.years[-1]
-    groups = peer_groups(data)
-    gaps = findings.gaps[findings.gaps["year"] == year].to_dict("records")
-    against = {(tuple(row[name] for name in data.by), row["against"]): row for row in gaps}
-    peers = {data.labels[at]: name_of(whole) for whole, group in groups.items() for at in group}
-
-    def row(label: Label) -> dict[str, Any]:
-        one = forecast._populations[label]
-        last = int(one.fitted.data.years[years_with_data(one.fitted.data)][-1])
-        fitted = replace(one.fitted.surface, infant=forecast.infant)
-        cohort = cohort_expectancy(one, [first_year], ages[-1:], kannisto, len(each))
-        return {
-            "name": population_words(label),
-            "last": last,
-            "now": float(next(period_expectancies(fitted, [last], fitted.grid(kannisto)))[0, 0]),
-            "ahead": [each[label].expectancy_at(one.axes.years[-1], age) for age in ages],
-            "cohort": next(iter(cohort.values()), None),
-            "gap": against.get((label, peers.get(label))),
-        }
-
-    def extremes(labels: Iterable[Label], most: int) -> list[Label]:
-        """Return the labels by rising life expectancy. If they are too many, keep the lowest and highest."""
-        ranked = sorted(labels, key=lambda label: each[label].headline["e"])
-        return ranked if len(ranked) <= most else ranked[: most // 2] + ranked[-most // 2 :]
-
-    def ranking(whole: Label, group: Sequence[int]) -> dict[str, Any]:
-        peers = [data.labels[at] for at in group if data.labels[at] in each]
-        labels = extremes(peers, _MOST_RANKED)
-        return {
-            "is_cut": len(labels) < len(peers),
-            "title": f"{population_words(whole)}: life expectancy at {ages[0]} in {year}",
-            "names": [_within(whole, label) for label in labels],
-            "whole": each[whole].headline["e"] if whole in each else None,
-            **{key: [each[label].headline[key] for label in labels] for key in ("e", "lower", "upper")},
-        }
-
-    first = leading(list(each))
-    rest = [label for label in each if label not in first]
-    listed = set(extremes(rest, _MOST_LISTED))
-    women = tuple("female" if name == SEX else TOTAL for name in data.by)
+def _experience(forecast: ForecastQuestions, findings: Findings) -> dict[str, Any] | None:
+    fit = forecast.fit
+    if fit.reference is None:
+        return None
     return {
-        "year": year,
-        "leading": [*map(row, first)],
-        "rest": [row(label) for label in rest if label in listed],
-        "unlisted": len(rest) - len(listed),
-        "first_year": first_year,
-        "joint": forecast._fit._joint_description is not None,
-        "between_sexes": [gap for (label, _), gap in against.items() if label == women],
-        "rankings": [ranking(*pair) for pair in groups.items()] if rest else [],
+        "words": experience_words(fit),
+        "totals": text_tables.actual_expected(findings.tables["actual_expected_by_age"], forecast._by),
+        "ratios": ratio_charts(fit, findings.tables),
+        "ratings": rating_charts(fit, findings.tables),
+        "rating_age": USUAL_AGE,
+        "rating_notes": [as_notice(text).plain for label, text in model_notes(forecast) if label == "rating"],
     }
 
 
-def _within(whole: Label, label: Label) -> str:
-    """Return a population's name without what the name of its group says."""
-    return population_words([own for own, shared in zip(label, whole, strict=True) if shared == TOTAL])
+def _scenario(forecast: ForecastQuestions, findings: Findings) -> dict[str, Any] | None:
+    gain = next((each.gain for each in findings.each.values() if each.gain), None)
+    if gain is None:
+        return None
+    averted = findings.tables.get("deaths_averted_cumulative")
+    has_causes = averted is not None and averted["cause"].nunique() > 1
+    return {
+        "words": gain.words,
+        "by_cause": text_tables.averted_by_cause(averted, forecast._by)
+        if averted is not None and has_causes
+        else None,
+    }
 
 
-@torch.no_grad()
-def model_notes(forecast: ForecastQuestions) -> list[tuple[str, str]]:
-    """Return the model's own lines. A label stands once for all that follow under it."""
-    notes = [note for each in forecast._descriptions for note in each.notes()]
-    data = as_populations(forecast.fit.reference or forecast.fit.data)
-    of_data = gathered(((label, _data_notes(table)) for label, table in data.items()), len(data))
-    notes += [("note", text) for text in of_data]
-    return [
-        ("" if at and label == notes[at - 1][0] else label, text) for at, (label, text) in enumerate(notes)
+def _further_results(forecast: ForecastQuestions, findings: Findings) -> list[dict[str, Any]]:
+    """Return the other results that were asked for, each with a heading, lines, and perhaps a table."""
+    by = forecast._by
+    tables = findings.tables
+    lines: dict[str, list[str]] = {}
+    label = ""
+    for word, text in findings.shared:
+        label = word or label
+        lines.setdefault(label, []).append(as_notice(text).plain)
+
+    def part(
+        heading: str, texts: Sequence[str], table: text_tables.TextTable | None = None
+    ) -> dict[str, Any]:
+        return {"heading": heading, "lines": texts, "table": table}
+
+    parts = []
+    own = findings.each[leading([*findings.each])[0]].values
+    # The opening has a contract's first age, and of several populations only the first contract.
+    if sum(len(value.table) for value in own) > (1 if by else len(own)) or findings.last.gain:
+        parts += [
+            part(
+                f"{value.kind.capitalize()} values",
+                [value.terms],
+                text_tables.contracts(findings, value.kind, by),
+            )
+            for value in own
+            if value.kind in CONTRACT_FORMS
+        ]
+    if "scale" in lines:
+        parts.append(
+            part("Under a published scale", lines["scale"][:1], text_tables.under_a_scale(findings, by))
+        )
+    if "capital" in tables:
+        parts.append(part("Capital", _capital_words(forecast), text_tables.capital(tables["capital"], by)))
+    if "changes" in tables:
+        parts.append(part("Changes since the earlier fit", [], text_tables.changes(tables["changes"], by)))
+    return parts + [part(heading, lines[word]) for word, heading in _HEADINGS.items() if word in lines]
+
+
+def _capital_words(forecast: ForecastQuestions) -> list[str]:
+    words = [
+        "each figure is a share of the value. The first two are 99.5% values at risk, and the standard "
+        "stress is 20% lower mortality, or 15% higher for an insurance"
     ]
-
-
-def _data_notes(data: MortalityData) -> list[str]:
-    return [*gap_notes(data), *coding_break_notes(data)]
-
-
-def _search(tuning: "Tuning | None") -> dict[str, Any]:
-    if tuning is None:
-        return {"tuning": None}
-    candidates = tuning.to_frame().loc[:, :"score"]
-    return {
-        "tuning": tuning,
-        "criterion": score_in_words(tuning.cv),
-        "tried": len(candidates),
-        "leaders": candidates.head(_CANDIDATES_SHOWN).to_dict("records"),
-        "curve": _curve(tuning) if len(candidates) > 1 else None,
-    }
-
-
-def _curve(tuning: "Tuning") -> dict[str, Any]:
-    setting, best = plots.best_scores(tuning, None)
-    best = best[np.isfinite(best)]
-    return {
-        "setting": capitalised(setting.replace("_", " ")),
-        "at": best.index.tolist(),
-        "score": best.tolist(),
-    }
+    if forecast._fit.reference:
+        words.append("one year's risk is that of the reference's trend, with the experience's ratio held")
+    return words

@@ -281,7 +281,10 @@ def cross_validation(tuning: Tuning, setting: str | None = None) -> Figure:
     figure, panel = canvas.canvas()
     at = best.index.to_numpy(float) if numeric else np.arange(len(best))
     panel.plot(at, best.to_numpy(), "o-" if numeric else "o", color=canvas.BLUE, markersize=4)
-    panel.plot(at[best.argmin()], best.min(), "o", markersize=10, fillstyle="none", color="C3")
+    # The rule of one standard error may choose a candidate other than the one with the lowest score.
+    value = tuning.to_frame()[setting].iloc[0]
+    chosen = best.index.get_loc(value if numeric else briefly(value))
+    panel.plot(at[chosen], best.iloc[chosen], "o", markersize=10, fillstyle="none", color="C3")
     if not numeric:
         panel.set_xticks(at, [canvas.plain(label) for label in best.index])
     elif at.min() > 0 and at.max() > 50 * at.min():

@@ -26,15 +26,14 @@ def pyramid(projection: PopulationProjection, year: int | None = None) -> Figure
     Men are on the left and women on the right if the populations are by sex. Regions are drawn as their sum.
     """
     check_is_projection(projection)
-    table = projection.to_frame()
-    first, last = table["year"].min(), table["year"].max()
+    sides = people_by_sex(projection)
+    first, last = projection.years[0], projection.years[-1] + 1
     year = int(projection.years[-1]) if year is None else year
     if not first <= year <= last:
         raise MortnetError(f"the projection has the people of {first} to {last}, not of {year}")
-    sexes = [sex for sex in ("male", "female") if SEX in projection._by and sex in set(table[SEX])]
+    sexes = [sex for sex in sides if sex != TOTAL]
     figure, panel = canvas.canvas(height=3.8)
-    for sex in sexes or [TOTAL]:
-        rows = _whole(projection, table, sex)
+    for sex, rows in sides.items():
         start, now = (rows[rows["year"] == each] for each in (first, year))
         ages = now["age"].to_numpy()
         edges = np.append(ages, ages[-1] + min(_OPEN_WIDTH, ages[-1] - ages[-2] if len(ages) > 1 else 1))
@@ -73,7 +72,11 @@ def pyramid(projection: PopulationProjection, year: int | None = None) -> Figure
         panel.set_xlim(-reach, reach)
     panel.xaxis.set_major_locator(MaxNLocator(6))
     panel.xaxis.set_major_formatter(FuncFormatter(lambda count, _: _COUNTS(abs(count))))
-    panel.set(xlabel="People in each year of age", ylabel="Age", title=_title(projection, ignored=SEX))
+    panel.set(
+        xlabel="People in each year of age",
+        ylabel="Age",
+        title=canvas.plain(drawn_population(projection, SEX)),
+    )
     canvas.legend(figure, [outline, bars, band], [first, year, f"{projection.level:g}% interval"])
     return figure
 
@@ -85,18 +88,10 @@ def deaths(projection: PopulationProjection) -> Figure:
     Several populations are drawn as their sum.
     """
     check_is_projection(projection)
-    rows = _whole(projection, projection.deaths(), TOTAL)
-    total = rows[rows["cause"] == TOTAL]
+    total, causes = deaths_by_cause(projection)
     years = total["year"].to_numpy()
     figure, panel = canvas.canvas(height=3.8)
-    causes = rows[rows["cause"] != TOTAL].pivot(index="year", columns="cause", values="deaths")
     if len(causes.columns):
-        causes = causes[causes.sum().sort_values(ascending=False).index].rename(columns=cause_words)
-        if len(causes.columns) > _CAUSES_APART + 1:
-            rest = causes.iloc[:, _CAUSES_APART:]
-            causes = causes.iloc[:, :_CAUSES_APART].assign(
-                **{f"{len(rest.columns)} more causes": rest.sum(axis=1)}
-            )
         below = np.zeros(len(years))
         bars = []
         for at, (_, counts) in enumerate(causes.items()):
@@ -106,7 +101,9 @@ def deaths(projection: PopulationProjection) -> Figure:
     point, lower, upper = (total[name].to_numpy() for name in ("deaths", "lower", "upper"))
     canvas.fan(panel, years, point, lower, upper, "0.15" if len(causes.columns) else canvas.BLUE)
     panel.yaxis.set_major_formatter(_COUNTS)
-    panel.set(ylabel="Deaths a year", ylim=(0, 1.05 * upper.max()), title=_title(projection))
+    panel.set(
+        ylabel="Deaths a year", ylim=(0, 1.05 * upper.max()), title=canvas.plain(drawn_population(projection))
+    )
     return figure
 
 
@@ -117,12 +114,30 @@ def check_is_projection(given: object) -> None:
         )
 
 
-def _title(projection: PopulationProjection, ignored: str = "") -> str:
+def people_by_sex(projection: PopulationProjection) -> dict[str, pd.DataFrame]:
+    """Return the rows of people that a pyramid draws: those of each sex, or else those of the whole."""
+    table = projection.to_frame()
+    sexes = [sex for sex in ("male", "female") if SEX in projection._by and sex in set(table[SEX])]
+    return {sex: _whole(projection, table, sex) for sex in sexes or [TOTAL]}
+
+
+def deaths_by_cause(projection: PopulationProjection) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the whole's rows of all deaths, and its deaths [year, cause] with the small causes joined."""
+    rows = _whole(projection, projection.deaths(), TOTAL)
+    causes = rows[rows["cause"] != TOTAL].pivot(index="year", columns="cause", values="deaths")
+    causes = causes[causes.sum().sort_values(ascending=False).index].rename(columns=cause_words)
+    if len(causes.columns) > _CAUSES_APART + 1:
+        rest = causes.iloc[:, _CAUSES_APART:]
+        causes = causes.iloc[:, :_CAUSES_APART].assign(
+            **{f"{len(rest.columns)} more causes": rest.sum(axis=1)}
+        )
+    return rows[rows["cause"] == TOTAL], causes
+
+
+def drawn_population(projection: PopulationProjection, ignored: str = "") -> str:
     """Name the last population, which is the one that is drawn, unless it is the sum of them all."""
     last = projection.totals().iloc[-1]
-    return canvas.plain(
-        ", ".join(last[name] for name in projection._by if name != ignored and last[name] != TOTAL)
-    )
+    return ", ".join(last[name] for name in projection._by if name != ignored and last[name] != TOTAL)
 
 
 def _whole(projection: PopulationProjection, table: pd.DataFrame, sex: str) -> pd.DataFrame:

@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
-
-import numpy as np
 
 from mortnet.data.axes import TOTAL
 from mortnet.errors import counted
 from mortnet.settings.plain_names import plain_name
 
+#: The age at which a life expectancy stands for those of pensioners.
+PENSION_AGE = 65
 _MOST_HORIZONS = 10
+_FIRST_HORIZONS = 5
 _MOST_YEARS = 6
 _SEXES = {"female": "females", "male": "males", "total": "both sexes"}
 _FILE = re.compile(r"(.+?)(?:\.(?:csv|tsv|txt|xlsx?|ods|parquet|gz|bz2|xz|zip))+(?= \(| \[| \+|$)", re.I)
@@ -32,14 +32,21 @@ def briefly(value: object) -> str:
 
 
 def setting_words(value: object) -> str:
-    return {True: "yes", False: "no"}[value] if isinstance(value, bool) else briefly(value)
+    """Write a setting for a page, whose reader knows no YAML."""
+    if isinstance(value, bool) or value is None:
+        return {True: "yes", False: "no", None: "not set"}[value]
+    return briefly(value)
 
 
-def shown_horizons(horizons: list[Any], most: int = _MOST_HORIZONS) -> list[Any]:
-    """Return as many horizons as fit on a line, with the first and the last."""
-    return [
-        horizons[place] for place in np.unique(np.linspace(0, len(horizons) - 1, most).round().astype(int))
-    ]
+def shown_horizons(horizons: Sequence[int]) -> list[int]:
+    """Return as many horizons as fit on a line: the first few, then round ones, and the last."""
+    chosen = [*horizons]
+    for every in (5, 10, 20, 50):
+        if len(chosen) <= _MOST_HORIZONS:
+            break
+        round_ones = (horizon for horizon in horizons if horizon % every == 0)
+        chosen = sorted({*horizons[:_FIRST_HORIZONS], *round_ones, horizons[-1]})
+    return chosen
 
 
 def round_years(years: Sequence[int]) -> list[int]:
@@ -84,8 +91,9 @@ def without_folders(text: str) -> str:
 
 def as_shown(word: str) -> str:
     """Return a word of the command without its folders, or the quotes and signs that were added for Hydra."""
-    added = re.fullmatch(r"(?:\+\+)?(title|reference\.(?:path|exposure))='(?!null')([^'\\$\[]+)'", word)
-    return without_folders(f"{added[1]}={added[2]}" if added else word)
+    word = word.removeprefix("++")
+    quoted = re.fullmatch(r"(title|reference\.(?:path|exposure))='(?!null')([^'\\$\[]+)'", word)
+    return without_folders(f"{quoted[1]}={quoted[2]}" if quoted else word)
 
 
 def in_plain_words(text: str, names: Iterable[str]) -> str:

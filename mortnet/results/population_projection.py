@@ -1,7 +1,6 @@
 """`PopulationProjection`: the numbers of people that a forecast leads to."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +13,11 @@ from mortnet.actuarial.inputs.expectancies import read_expectancies
 from mortnet.actuarial.population.paths import Projected, YearsLost
 from mortnet.actuarial.surface import Surface, label_columns
 from mortnet.data.axes import Integers
-from mortnet.data.labelled import Columns, Label, is_sum, joined_columns, labelled_table
+from mortnet.data.labelled import Columns, Label, is_sum, joined_columns
 from mortnet.data.readers.sources import Source
 from mortnet.errors import MortnetError, collected_warnings, warn
-from mortnet.forecasting.point import with_total
 from mortnet.notices import Notice, as_strings
+from mortnet.results.averted import deaths_averted
 from mortnet.results.display import as_html, chart
 from mortnet.results.projecting import Projecting
 from mortnet.settings.questions import FLAG
@@ -107,7 +106,7 @@ class PopulationProjection:
         Example:
             >>> forecast.scenario("cancer", -0.3, by=2040).project().deaths_averted(cumulative=True)
         """
-        return self._averted()[FLAG.check("cumulative", cumulative)]
+        return deaths_averted(self._projecting)[FLAG.check("cumulative", cumulative)]
 
     def sample_paths(self) -> tuple[Tensor, Tensor]:
         """Return the people [path, year + 1, age] and the deaths [path, year, cause] behind the intervals.
@@ -162,12 +161,7 @@ class PopulationProjection:
         return self._populations[label].underlying
 
     def _table(self, name: str) -> pd.DataFrame:
-        return self._in_order(self._tables[name])
-
-    def _in_order(self, tables: Mapping[Label, Columns]) -> pd.DataFrame:
-        return labelled_table(
-            self._by, ((label, tables[label]) for label in self._populations if label in tables)
-        )
+        return self._projecting.joined(self._tables[name])
 
     def _make_tables(self) -> None:
         bands = defaultdict[Label, list[Columns]](list)
@@ -188,7 +182,7 @@ class PopulationProjection:
         births, migration, exits = projected.flows[0].numpy().T.copy()
         tables = {
             "population": label_columns(year=days, age=grid.groups[0]) | by_age,
-            "deaths": self._by_cause(label, "deaths", projected.deaths),
+            "deaths": self._projecting.by_cause(label, "deaths", projected.deaths),
             "totals": {
                 "year": self.years,
                 **surface.banded("population", people[:, :-1]),
@@ -206,44 +200,13 @@ class PopulationProjection:
             )
         return tables
 
-    def _by_cause(self, label: Label, name: str, values: Tensor) -> Columns:
-        """Return values [draw, year, cause] with their total and their intervals."""
-        surface = self._surface(label)
-        labels = label_columns(year=[*self.years], cause=surface.data.axes.with_total().causes)
-        return labels | surface.banded(name, with_total(values, surface.data, -1))
-
     def _years_lost(self, lost: YearsLost) -> pd.DataFrame:
-        return self._in_order(
+        return self._projecting.joined(
             {
-                label: self._by_cause(label, "years_lost", own.deaths)
+                label: self._projecting.by_cause(label, "years_lost", own.deaths)
                 for label, own in self._projecting.run(lost)
             }
         )
-
-    def _averted(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return the deaths averted in each year, and up to each year."""
-        if not next(iter(self._populations.values())).scenario_names:
-            raise MortnetError(
-                "deaths are averted by a scenario, as in forecast.scenario('cancer', -0.3).project()"
-            )
-        yearly, summed = dict[Label, Columns](), dict[Label, Columns]()
-        for (label, before), (_, after) in zip(
-            self._projecting.run(baseline=True), self._projecting.run(), strict=True
-        ):
-            yearly[label] = self._difference(label, before.deaths, after.deaths)
-            summed[label] = self._difference(label, before.deaths.cumsum(1), after.deaths.cumsum(1))
-        return self._in_order(yearly), self._in_order(summed)
-
-    def _difference(self, label: Label, before: Tensor, after: Tensor) -> Columns:
-        averted = self._by_cause(label, "averted", before - after)
-        data = self._surface(label).data
-        baseline, deaths = (with_total(each[0], data, -1).numpy().flatten() for each in (before, after))
-        return {
-            "year": averted["year"],
-            "cause": averted["cause"],
-            "baseline": baseline,
-            "deaths": deaths,
-        } | averted
 
     def _scope_notices(self) -> list[Notice]:
         """Say whom the projection leaves out."""

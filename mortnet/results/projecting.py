@@ -4,16 +4,19 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 
+import pandas as pd
 from torch import Tensor
 
 from mortnet.actuarial.inputs.components import Components
 from mortnet.actuarial.population.paths import Projected, YearsLost, project
 from mortnet.actuarial.population.plan import Plan, first_year
+from mortnet.actuarial.surface import label_columns
 from mortnet.data.age_grid import AgeGrid
 from mortnet.data.axes import TOTAL
-from mortnet.data.labelled import SEX, Label, gathered, is_sum, name_of, spouses_of
+from mortnet.data.labelled import SEX, Columns, Label, gathered, is_sum, labelled_table, name_of, spouses_of
 from mortnet.demography.population import GIRLS
 from mortnet.errors import MortnetError, collected_warnings, warn
+from mortnet.forecasting.point import with_total
 from mortnet.notices import Notice
 from mortnet.results.fitted_population import PopulationSum
 from mortnet.results.projected_population import ProjectedPopulation
@@ -42,6 +45,7 @@ class Projecting:
         self.years = range(first_year(given.people, years), years.stop)
         self.given = given
         self.working_ages = working_ages
+        self.kannisto = kannisto
         self._parts = {label: one for label, one in populations.items() if not is_sum(label)}
         self._sums = {
             whole: [label for label in self._parts if _is_part(label, whole)]
@@ -56,12 +60,12 @@ class Projecting:
             self._sums = {(): [*self._parts]}
         self._mothers = self._mothers_of_boys() if given.fertility is not None else {}
         with collected_warnings() as notices:
-            self._plans = self._planned(kannisto)
+            self._plans = self._planned()
             self._leave_out_unlike_sums()
         #: The warnings about the inputs.
         self.notices = notices
 
-    def _planned(self, kannisto: bool) -> dict[Label, Plan]:
+    def _planned(self) -> dict[Label, Plan]:
         given = self.given
         for schedule in filter(None, (given.births, given.fertility, given.migration)):
             schedule.check_years(self.years)
@@ -70,7 +74,7 @@ class Projecting:
         for label, one in self._parts.items():
             with collected_warnings() as notices:
                 labels = dict(zip(self.by, label, strict=False))
-                plans[label] = Plan.of(one.underlying, labels, given, self.years, kannisto)
+                plans[label] = Plan.of(one.underlying, labels, given, self.years, self.kannisto)
             by_population.append((label if self.by else (), notices))
         warn(gathered(by_population, len(by_population)))
         return plans
@@ -83,6 +87,18 @@ class Projecting:
 
     def grid_of(self, label: Label) -> AgeGrid:
         return self._plans[self._sums.get(label, [label])[0]].grid
+
+    def by_cause(self, label: Label, name: str, values: Tensor) -> Columns:
+        """Return one population's values [draw, year, cause] with their total and their intervals."""
+        surface = self.populations[label].underlying
+        labels = label_columns(year=self.years, cause=surface.data.axes.with_total().causes)
+        return labels | surface.banded(name, with_total(values, surface.data, -1))
+
+    def joined(self, tables: Mapping[Label, Columns]) -> pd.DataFrame:
+        """Join the populations' tables, in the order of the forecast."""
+        return labelled_table(
+            self.by, ((label, tables[label]) for label in self.populations if label in tables)
+        )
 
     def run(
         self, lost: YearsLost | None = None, on_people: OnPeople | None = None, *, baseline: bool = False

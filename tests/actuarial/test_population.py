@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import mortnet as mn
 from tests.nations import nation, scheme, stacked
+from tests.report.pages import visible_text
 from tests.results import by_hand
 
 pytestmark = pytest.mark.may_warn("closed")
@@ -294,7 +295,8 @@ def test_the_pictures_show_the_numbers_of_the_tables():
     panel = projection.plot("deaths").axes[0]
     assert_allclose([bar.get_y() + bar.get_height() for bar in panel.containers[-1]], total)
     mn.save_report(regions(), "report.html", projection=projection)
-    assert f"deaths in 2029: {total.iloc[-1]:,.0f}" in Path("report.html").read_text()
+    text = visible_text(Path("report.html").read_text())
+    assert f"Deaths in 2029 · All together {round(total.iloc[-1], -2):,.0f}" in text
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ import pytest
 import mortnet as mn
 from mortnet.cli.main import main
 from tests.nations import stacked
+from tests.report.pages import assert_shows, page_table
 
 pytestmark = pytest.mark.may_warn("closed", "premature_causes", "held_fixed")
 QUICK = ["causes.csv", "data.by=sex", "model=lc_svd", "paths=20", "horizon=11"]
@@ -73,7 +74,8 @@ def test_a_projection_under_a_scenario_is_that_of_the_python_calls_and_can_be_re
     )
     line = f"all: deaths up to 2030: {averted['averted'].iloc[-1]:,.0f}"
     page = Path("results/report.html").read_text()
-    assert line in said and line in page and "People by age" in page
+    assert line in said and "People by age" in page
+    assert_shows(page_table(page, "deaths-averted")[-1][1:], averted.iloc[-1][["averted", "lower", "upper"]])
     assert json.loads(Path("results/summary.json").read_text())["projection"]["closed"] is False
     assert "the same to the last digit" in run(capsys, "repeat", "results")
     Path("migrants.csv").write_text("age,female,male\n0-19,1,1\n")

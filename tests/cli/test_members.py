@@ -53,7 +53,7 @@ def test_one_command_gives_the_liability_of_the_python_calls(capsys):
     assert json.loads(Path("results/valuation.json").read_text())["duration"] == pytest.approx(
         valuation.duration
     )
-    assert f"on 31 December 2019: {valuation.draws[0]:,.0f}" in said and "by band" in said
+    assert f"on 31 December 2019: {valuation.draws[0]:,.0f}" in said and "for band " in said
     assert "Valued on 31 December 2019" in Path("results/report.html").read_text()
 
 

@@ -115,7 +115,7 @@ def test_the_rule_for_infants_reaches_every_life_expectancy():
     for values, expected in found:
         np.testing.assert_allclose(values, expected, rtol=0, atol=1e-9)
     drawn = chart_numbers(Path("results/report.html").read_text())["populations"][0]["expectancy"]
-    assert unpacked(drawn["observed"])[0, -1] == np.float32(before)
+    assert unpacked(drawn["past"])[0, -1] == np.float32(before)
 
 
 def test_a_sweep_values_a_book_again_once_it_has_changed():

@@ -16,6 +16,7 @@ from mortnet.report.cohorts import cohort_expectancy
 from mortnet.report.findings import Findings, PopulationFindings, Value
 from mortnet.report.page import render_report
 from mortnet.report.plain_warnings import plain_warnings
+from mortnet.report.summaries import with_summaries
 from mortnet.report.words import round_years, title_words, without_folders
 from mortnet.settings.plain_names import plain_name
 from tests.actuarial.books import makeham
@@ -57,12 +58,12 @@ def test_the_page_opens_with_the_name_the_answer_its_year_and_the_assumptions(to
     assert main([str(folder / "north_scheme.csv"), *words]) == 0
     text, value = visible_text(Path("results/report.html").read_text()), pd.read_csv("results/annuity.csv")
     opening = ["North scheme", f"Annuity at 65 {value['value'][0]:.3f}", "Valuation year 2020"]
-    opening += ["1.8% a year", "2.3% a year", "from a fit", "shock", "Warnings", "Cohort at 65"]
+    opening += ["Warnings", "1.8% a year", "2.3% a year", "from a fit", "shock", "Cohort at 65"]
     opening += ["north_scheme.csv"]
     places = [text.index(part) for part in opening]
     assert places == sorted(places)
     assert "my client" not in text and tmp_path.name not in text
-    assert "=" not in text[text.index("Warnings") : text.index("Values and scenarios")]
+    assert "=" not in text[text.index("Warnings") : text.index("What the answer rests on")]
     assert re.findall(r"\w+_\w+|splat", text.replace("north_scheme", "")) == []
 
 
@@ -116,15 +117,16 @@ def test_a_portfolio_of_several_populations_leads_the_page(regions):
 
     each = {label: PopulationFindings.of(one._first, False) for label, one in forecast.items()}
     values = [Value("portfolio", "six lives", book(forecast), book)]
-    findings = Findings(each, forecast.gaps(), values, shared=[("capital", "a further sentence")])
+    findings = Findings(each, forecast.gaps(), [62], values, shared=[("smr", "one further sentence")])
+    findings = with_summaries(forecast, findings, {})
     text = visible_text(render_report(forecast, forecast.notices, None, findings, None))
     (answer,), value = answers(forecast, findings), book(forecast)["value"][0]
     slower, _, faster = map(answer.under, assumptions(forecast)[0].cases.values())
     assert slower < value < faster
     assert (
-        text.index(f"Portfolio {value:,.0f}")
-        < text.index(f"{faster:,.0f}")
-        < text.index("a further sentence")
+        text.index(f"Value of the portfolio {value / 1e9:.2f} billion")
+        < text.index(f"{faster / 1e9:.2f} billion {faster / value - 1:+.1%}")
+        < text.index("One further sentence")
     )
 
 
@@ -165,7 +167,7 @@ def test_cohort_and_past_life_expectancy_are_those_of_the_life_tables(struck, ka
     )
     page = saved(struck, kannisto=kannisto)
     assert "{e:.2f} {lower:.2f} to {upper:.2f}".format(**expected) in visible_text(page)
-    drawn = unpacked(chart_numbers(page)["populations"][0]["expectancy"]["observed"])[3]
+    drawn = unpacked(chart_numbers(page)["populations"][0]["expectancy"]["past"])[3]
     past = mn.life_table(struck.fit.data, kannisto=kannisto).query("age == 65")["e"]
     np.testing.assert_allclose(drawn, past, rtol=1e-6)
 

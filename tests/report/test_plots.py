@@ -78,10 +78,10 @@ def test_a_saved_report_needs_no_other_file_and_owns_up_to_a_scenario_and_to_not
     mn.save_report(forecast, "page.html")
     page = Path("page.html").read_text()
     assert page.count(' src="') == page.count(' src="data:image/png') > 0 and ' href="' not in page
-    answer = f"{forecast.life_expectancy(60)['e'].iloc[-1]:.2f} years"
+    answer = f"{forecast.gain(60)['gain'].iloc[-1]:+.2f} years"
     assert (
         page.index("did not converge")
-        < page.index("all -10% at once")
+        < page.index("All causes -10% at once")
         < page.index(answer)
         < page.index("<figure")
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from mortnet.adjustments.reference.rating_description import NORMAL_95, RatingDescription
+from mortnet.adjustments.reference.rating_description import NORMAL_95, RATING_TITLE, RatingDescription
 from mortnet.adjustments.reference.ratio import Ratio
 from mortnet.core.description import Description, Factor
 from mortnet.data.axes import Floats
@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 # Deaths from this age on look unreported if their ratio is clearly under this share of the younger ages'.
 _TOP_AGE = 90
 _LOW_SHARE = 0.8
+_RATIO_TITLE = "Actual over expected"
+#: How the titles of an experience's plots begin, and the labels of its notes.
+PICTURE_TITLES = (_RATIO_TITLE, RATING_TITLE)
+NOTE_LABELS = ("reference", "rating")
 
 
 class ExperienceDescription(Description):
@@ -102,7 +106,7 @@ class ExperienceDescription(Description):
             panel.set(
                 xlabel="Age", ylabel="Share of the reference's rate", ylim=(0, 1.5 * rows["upper"].max())
             )
-            title = f"Actual over expected: {cause}" if self.data.axes.by_cause else "Actual over expected"
+            title = f"{_RATIO_TITLE}: {cause}" if self.data.axes.by_cause else _RATIO_TITLE
             charts[title] = figure
         return charts | (self._rating.plots() if self._rating else {})
 

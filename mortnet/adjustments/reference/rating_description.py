@@ -25,6 +25,7 @@ FEWEST_EXPECTED = 10
 # The sizes that a summary names are those below and above which this share of the deaths is expected.
 _TAIL = 0.1
 _MOST_NAMED = 6
+RATING_TITLE = "Rating factor"
 
 
 class RatingDescription:
@@ -88,8 +89,12 @@ class RatingDescription:
                 rows = rows.iloc[np.unique(np.searchsorted(share, [_TAIL, 1 - _TAIL]))]
             elif len(rows) > _MOST_NAMED:
                 rows = rows.loc[[rows["ratio"].idxmin(), rows["ratio"].idxmax()]]
-            ratios = ", ".join(f"{row['ratio']:.0%} for {row['level']}" for row in rows.to_dict("records"))
-            text = f"by {factor.name}, mortality at {USUAL_AGE} against the whole is {ratios}"
+            levels = [f"{float(level):,.10g}" if factor.is_amount else level for level in rows["level"]]
+            ratios = (
+                f"{ratio:.0%} for {factor.name} {level}"
+                for ratio, level in zip(rows["ratio"], levels, strict=True)
+            )
+            text = f"the death rate at {USUAL_AGE}, as a share of the average, is {', '.join(ratios)}"
             notes.append(("rating", Notice("rating", text, topic=f"rating by {factor.name}")))
         return notes
 
@@ -114,7 +119,7 @@ class RatingDescription:
             is_shown = (rows["expected"] >= FEWEST_EXPECTED).to_numpy()
             panel.plot(places[is_shown], (rows["actual"] / rows["expected"])[is_shown], ".", color="0.3")
             panel.set(xlabel=plain(factor.name), ylabel=f"Share of the whole's rate, at {USUAL_AGE}")
-            charts[f"Rating factor: {factor.name}"] = figure
+            charts[f"{RATING_TITLE}: {factor.name}"] = figure
         return charts
 
     @property

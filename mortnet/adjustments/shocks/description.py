@@ -10,13 +10,15 @@ import pandas as pd
 from mortnet.adjustments.shocks.term import ShockTerm
 from mortnet.core.description import Description, Factor
 from mortnet.data.axes import TOTAL
-from mortnet.errors import listing
+from mortnet.errors import counted, listing
 from mortnet.notices import Notice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _YEARS_DRAWN = 8
+# Shocks of so many last years are named and drawn. Earlier ones hardly move a forecast, and are counted.
+_RECENT_YEARS = 50
 
 
 class ExcessDescription(Description):
@@ -45,6 +47,10 @@ class ExcessDescription(Description):
         table = data.axes.with_total().table(excess=shares, excess_deaths=deaths)
         return table[table["year"].isin(data.years[excess.any((0, 1))])].reset_index(drop=True)
 
+    @property
+    def _recent_years_begin(self) -> int:
+        return self.data.axes.years[-1] - _RECENT_YEARS
+
     def factors(self) -> list[Factor]:
         return []
 
@@ -64,12 +70,16 @@ class ExcessDescription(Description):
         fading = self.model.fading
         lines = []
         if years := about["years"]:
-            runs = np.split(years, np.flatnonzero(np.diff(years) > self.data.year_step) + 1)
-            spans = ["-".join(map(str, dict.fromkeys([run[0], run[-1]]))) for run in runs]
-            lines.append(Notice("shock_years", f"kept out of the trend: {listing(spans[::-1])}"))
-            if about["excess_deaths"]:
-                deaths = sum(about["excess_deaths"].get(str(year), 0) for year in runs[-1])
-                lines.append(Notice("excess_deaths", f"{deaths:,.0f} excess deaths in {spans[-1]}"))
+            runs = np.split(years, np.flatnonzero(np.diff(years) > self.data.year_step) + 1)[::-1]
+            recent = [run for run in runs if run[-1] >= self._recent_years_begin]
+            spans = ["-".join(map(str, dict.fromkeys([run[0], run[-1]]))) for run in recent]
+            if earlier := len(runs) - len(recent):
+                spans.append(f"{counted(earlier, 'shock')} before {self._recent_years_begin}")
+            lines.append(Notice("shock_years", f"kept out of the trend: {listing(spans)}"))
+            if about["excess_deaths"] and recent:
+                deaths = sum(about["excess_deaths"].get(str(year), 0) for year in recent[0])
+                words = "excess deaths" if deaths >= 0 else "fewer deaths than the trend"
+                lines.append(Notice("excess_deaths", f"{abs(deaths):,.0f} {words} in {spans[0]}"))
         if self.model.at(self.data.axes.years[-1:]).any():
             text = (
                 f"what is left has a half-life of {fading.half_life:.3g} years, "
@@ -82,6 +92,10 @@ class ExcessDescription(Description):
         from mortnet.charts.tables import line_chart
 
         wide = self._table[self._table["cause"] == TOTAL].pivot(index="age", columns="year", values="excess")
+        # The years after a shock have what is left of it, and would be taken for shocks.
+        years = self.data.years[self.model.shock_years.numpy()]
+        recent = years[years >= self._recent_years_begin]
+        wide = wide.loc[:, wide.columns.isin(recent if len(recent) else years)]
         if wide.empty:
             return {}
         return {

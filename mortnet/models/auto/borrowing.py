@@ -179,6 +179,7 @@ class Borrowing:
             try:
                 own[at] = yield from self._fit(members[at].select(years=(int(years[0]), int(years[-1]))))
             except MortnetError:
+                # No member suits its own table, as with too few years. It then follows its pool.
                 weight = weight.index_fill(0, place.new_tensor([at]), 0.0)
                 continue
             alone = _with_total(self._over_time(own[at])[None], "logsumexp")[0] - base[at]

@@ -131,7 +131,7 @@ class AutoDescription(Description):
             skill = "unknown" if about["skill"] is None else f"{about['skill']:.2f}"
             used = f"{name}: {about['weight']:.0%} of the weight, skill {skill}"
             text = used if about["status"] == "used" else f"{name} {about['status']}"
-            lines.append(("members", Notice("member", text, topic=f"member:{name}:{about['status']}")))
+            lines.append(("ensemble", Notice("member", text, topic=f"member:{name}:{about['status']}")))
         return lines
 
     def plots(self) -> dict[str, "Figure"]:
@@ -170,7 +170,7 @@ class JointAutoDescription(Description):
 
     caption = (
         "Each population is forecast as a ratio to the pool of its peers, and a large one from its own data "
-        "too. The members' weights are those for the pool of all the populations."
+        "too. The weights are those for the pool of all the populations."
     )
 
     @cached_property
@@ -244,7 +244,7 @@ def _left_out_notice(label: str, status: Status, reason: str = "") -> Notice:
     return Notice(
         "member_left_out",
         f"auto's member {label} {outcome_in_words(status, reason)}, and is left out",
-        plain=f"auto's member {label} {status!s}, and is left out",
+        plain=f"one of the combined models, {label}, {status!s}, and is left out",
         topic=f"member_left_out:{label}:{status.name}",
     )
 

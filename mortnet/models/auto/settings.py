@@ -82,6 +82,9 @@ PLAIN_NAMES = {
     "cohort_trend": "trend with cohort effects",
     "agile_trend": "fast-changing trend",
     "steady_trend": "slow-changing trend",
+    "original": "the original set",
+    "learnt_1": "learnt from national data, the first set",
+    "learnt_2": "learnt from national data, the second set",
     "first_change": "first yearly change in the log rates",
     "log_ratio": "log ratio to the pool of peers",
 }

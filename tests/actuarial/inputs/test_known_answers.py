@@ -83,7 +83,7 @@ def test_the_report_of_both_sexes_has_the_ages_of_the_base_table(cases):
     pd.read_csv(cases / "01_base_qx_qy.csv")[2:].to_csv("base.csv", index=False)
     keys = ["base_table.path=base.csv", "base_table.year=2015"]
     assert main([f"{cases}/nation.csv", "data.by=sex", "model=lc", "paths=20", *keys]) == 0
-    assert "Period at 62 in that year" in Path("results/report.html").read_text()
+    assert "Fitted at 62, last year of data" in Path("results/report.html").read_text()
 
 
 @pytest.mark.may_warn("causes_total", "exposure_derived")
