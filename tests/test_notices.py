@@ -27,7 +27,7 @@ def test_notices_are_gathered_by_their_topic_whatever_their_wording():
     words = {"a": "one cell", "b": "two cells", "c": "three cells", "d": "a dozen cells"}
     said = [((name,), [mn.Notice("zeros", text, "widen the groups")]) for name, text in words.items()]
     common, rare = gathered([*said, (("e",), [mn.Notice("gaps", "one cell")])])
-    assert common == "a: one cell; widen the groups (and similarly b; c; and 1 more)"
+    assert common == "a: one cell; widen the groups (and, with other figures, b; c; and 1 more)"
     assert (common.kind, common.text, common.populations) == (
         "zeros",
         "one cell",
@@ -46,7 +46,7 @@ def test_a_reason_for_leaving_out_is_not_hidden_behind_another():
 
     _, notices = of_each((((f"r{number}",), number) for number in range(7)), work)
     assert notices == [
-        "left out r0: it has 0 years (and similarly r1; r2; and 2 more)",
+        "left out r0: it has 0 years (and, with other figures, r1; r2; and 2 more)",
         "left out r5: it has no deaths",
     ]
 

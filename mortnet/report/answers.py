@@ -28,8 +28,8 @@ class Answer:
     """One figure with its interval."""
 
     name: str
-    #: The population's name, if there are several.
-    population: str
+    #: The population's label. It is empty if there is one population, or if the figure is that of them all.
+    label: Label
     #: When and on what terms the figure holds.
     terms: str
     value: float
@@ -40,6 +40,10 @@ class Answer:
     #: Gives the figure on the point forecast under another assumption, if it can be asked for.
     again: Callable[[Variation], float] | None
     unit: str = ""
+
+    @property
+    def population(self) -> str:
+        return population_words(self.label) if self.label else ""
 
     @property
     def interval(self) -> str:
@@ -83,10 +87,6 @@ def _figures(row: Row, name: str) -> tuple[float, float, float]:
     return float(row[name]), float(row["lower"]), float(row["upper"])
 
 
-def _name(label: Label) -> str:
-    return population_words(label) if label else ""
-
-
 def _last_row(table: pd.DataFrame, by: tuple[str, ...]) -> tuple[Row, Label]:
     """Return a table's last row, which is that of the whole and of all causes, and its population."""
     row = records(table.tail(1))[0]
@@ -105,7 +105,7 @@ def _value(value: Value, moved: _Moved, label: Label) -> Answer:
     def again(variation: Variation) -> float:
         return float(value.again(moved(variation))["value"].iloc[0])
 
-    return Answer(name, _name(label), f"{when}: {value.terms}", *_figures(row, "value"), shown, again)
+    return Answer(name, label, f"{when}: {value.terms}", *_figures(row, "value"), shown, again)
 
 
 def _gain(gain: Gain, label: Label) -> Answer:
@@ -113,7 +113,7 @@ def _gain(gain: Gain, label: Label) -> Answer:
     name = f"Gain in life expectancy at {row['age']}"
     shown = partial(number, form="+.2f")
     terms = f"In {row['year']}, under the scenario"
-    return Answer(name, _name(label), terms, *_figures(row, "gain"), shown, gain.under, " years")
+    return Answer(name, label, terms, *_figures(row, "gain"), shown, gain.under, " years")
 
 
 def _averted(cumulative: pd.DataFrame, by: tuple[str, ...], *, is_closed: bool) -> Answer:
@@ -125,8 +125,8 @@ def _averted(cumulative: pd.DataFrame, by: tuple[str, ...], *, is_closed: bool) 
     averted, lower, upper = _figures(row, "averted")
     shown = partial(count, like=averted)
     if averted < 0:
-        return Answer("Extra deaths", _name(label), terms, -averted, -upper, -lower, shown, None)
-    return Answer("Deaths averted", _name(label), terms, averted, lower, upper, shown, None)
+        return Answer("Extra deaths", label, terms, -averted, -upper, -lower, shown, None)
+    return Answer("Deaths averted", label, terms, averted, lower, upper, shown, None)
 
 
 def _projected(projection: PopulationProjection, moved: _Moved) -> list[Answer]:
@@ -145,7 +145,7 @@ def _projected(projection: PopulationProjection, moved: _Moved) -> list[Answer]:
 
         terms = f"Projected from {projection._in_brief()}"
         shown = partial(count, like=row[column])
-        return Answer(f"{name} {row['year']:.0f}", _name(label), terms, *_figures(row, column), shown, again)
+        return Answer(f"{name} {row['year']:.0f}", label, terms, *_figures(row, column), shown, again)
 
     return [
         answer("People on 1 January", "population", PopulationProjection.totals),
@@ -165,4 +165,4 @@ def _expectancy(
 
     name = f"{kind} expectancy at {row['age']}"
     terms = f"In {row['year']}, on the death rates of that year"
-    return Answer(name, _name(label), terms, *_figures(row, "e"), number, again, " years")
+    return Answer(name, label, terms, *_figures(row, "e"), number, again, " years")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mortnet.adjustments.shocks.term import ShockTerm, shock_term
+from mortnet.data.axes import TOTAL
 from mortnet.data.labelled import Label
 from mortnet.errors import counted
 from mortnet.forecasting.shifts import Shift, improving_faster, other_fading
@@ -42,7 +43,9 @@ def assumptions(forecast: ForecastQuestions) -> list[Assumption]:
     return [_improvement([*forecast._parts.values()]), _shocks(forecast._parts)]
 
 
-def assumption_table(assumed: Sequence[Assumption], answers: Sequence[Answer]) -> pd.DataFrame:
+def assumption_table(
+    assumed: Sequence[Assumption], answers: Sequence[Answer], by: Sequence[str]
+) -> pd.DataFrame:
     """Return the table of `assumptions.csv`: each answer under each case of each assumption.
 
     The `value` is empty where the rates of a case give no answer. `relative` is its change as a share.
@@ -53,8 +56,9 @@ def assumption_table(assumed: Sequence[Assumption], answers: Sequence[Answer]) -
             for answer in (answer for answer in answers if answer.again is not None):
                 value = answer.under(variation)
                 relative = value / answer.value - 1 if value is not None and answer.value else None
-                rows.append((assumption.name, case, answer.name, answer.population, value, relative))
-    table = pd.DataFrame(rows, columns=["assumption", "case", "answer", "population", "value", "relative"])
+                label = answer.label or (TOTAL,) * len(by)
+                rows.append((*label, assumption.name, case, answer.name, value, relative))
+    table = pd.DataFrame(rows, columns=[*by, "assumption", "case", "answer", "value", "relative"])
     return table.astype({"value": float, "relative": float})
 
 

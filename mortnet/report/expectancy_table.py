@@ -58,6 +58,10 @@ def _rows(forecast: ForecastQuestions, findings: Findings, label: Label) -> Iter
         last = int(data.years[years_with_data(data)][-1])
         fitted = replace(population.fitted.surface, infant=forecast.infant)
         grid = fitted.grid(own.kannisto)
+        if not set(ages) & set(grid.ages):
+            # Its data begin at a later age than the others'.
+            yield {"basis": "period", **own.headline}
+            return
         if ages[0] in grid.ages:
             by_age = next(period_expectancies(fitted, [last], grid))[0]
             yield {

@@ -169,6 +169,7 @@ def render_report(
         estimation_error_only=fit.model.estimation_error_only and not forecast.calibrated,
         warnings=plain_warnings(notices, [*raw_names(origin._descriptions), fit.model.name]),
         book=_book(findings, forecast.level),
+        reference=fit.reference and experience_words(fit),
         experience=experience,
         scenario=_scenario(forecast, findings),
         further=_further_results(forecast, findings),
@@ -224,10 +225,9 @@ def _book(findings: Findings, level: float) -> dict[str, Any] | None:
 
 def _experience(forecast: ForecastQuestions, findings: Findings) -> dict[str, Any] | None:
     fit = forecast.fit
-    if fit.reference is None:
+    if "actual_expected_by_age" not in findings.tables:
         return None
     return {
-        "words": experience_words(fit),
         "totals": text_tables.actual_expected(findings.tables["actual_expected_by_age"], forecast._by),
         "ratios": ratio_charts(fit, findings.tables),
         "ratings": rating_charts(fit, findings.tables),

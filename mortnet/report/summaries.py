@@ -22,11 +22,14 @@ def with_summaries(
 ) -> Findings:
     """Return the findings with every table that the page draws from. `of_fit` are the fit's own tables."""
     tables = {
-        "assumptions": assumption_table(assumptions(forecast._own), answers(forecast, findings)),
+        "assumptions": assumption_table(
+            assumptions(forecast._own), answers(forecast, findings), forecast._by
+        ),
         "life_expectancy_summary": expectancy_summary(forecast, findings),
         "past_life_expectancy": past_expectancy_table(forecast, findings),
     }
-    if forecast._fit.reference:
+    # A sum of experiences has a reference, but no ratio of its own.
+    if "reference_ratio" in of_fit:
         tables |= {name: of_fit[name] for name in ("reference_ratio", "rating") if name in of_fit}
         cells = of_fit["actual_expected"]
         tables["actual_expected_by_age"] = actual_expected_by_age(cells, forecast._by, forecast.level)

@@ -175,7 +175,7 @@ def test_labels_stay_text_everywhere(small):
         assert causes - {"all"} == {"'=1+1", "'@x", *labels[1:4], "NA"}
     page = Path("results/report.html").read_text()
     assert "<b>" not in page
-    assert "&lt;b&gt;x" in page
+    assert "<b>x</b>" in [cause["name"] for cause in chart_numbers(page)["populations"][0]["causes"]]
     assert set(mn.read("results/data.csv").causes) == set(summary()["data"]["causes"]) == set(labels)
 
 

@@ -38,7 +38,7 @@ def test_every_output_carries_the_populations_and_the_report_compares_them(table
         pd.testing.assert_frame_equal(pd.read_csv(f"results/{name}.csv"), expected, check_dtype=False)
     page, printed = Path("results/report.html").read_text(), capsys.readouterr().out
     whole = forecast["all", "all"].life_expectancy(60)["e"].iloc[-1]
-    assert f"all, all: {whole:.2f}" in printed and f"<td>{whole:.2f}<br>" in page
+    assert f"all, all: {whole:.2f}" in printed and f"<td>{whole:.2f} <span" in page
     assert "&lt;b&gt;east" in page and "<b>east" not in page and "The populations compared" in page
     assert len(json.loads(Path("results/summary.json").read_text())["populations"]) == 6
     assert main(["checkpoint=results/model.ckpt", "out=again", *QUICK]) == 0

@@ -89,8 +89,9 @@ def test_results_are_staged_with_the_usual_permissions():
 def test_a_second_run_archives_the_first_and_leaves_what_is_the_users_or_may_be_passed_back(
     capsys, with_ledger
 ):
-    # Only the first release kept no ledger, and it wrote no sensitivities of a value.
-    skipped = [] if with_ledger else ["tables.skip=[sensitivities]"]
+    # Only the first release kept no ledger, and it wrote none of these tables.
+    later = "sensitivities,assumptions,life_expectancy_summary,past_life_expectancy"
+    skipped = [] if with_ledger else [f"tables.skip=[{later}]"]
     assert main(["tune", *QUICK, *ANNUITY, *skipped, "model.grid.rank=[1,2]"]) == 0
     first = {name: (OUT / name).read_bytes() for name in names()}
     if not with_ledger:
@@ -99,7 +100,14 @@ def test_a_second_run_archives_the_first_and_leaves_what_is_the_users_or_may_be_
         (OUT / name).write_text("name,age\n")
     assert main(["backtest", *QUICK, "origins=2016-2017"]) == 0
     printed = capsys.readouterr().out
-    scores = {"scores.csv", "scores_by_origin.csv", "comparisons.csv", "windows.csv", "report.html"}
+    scores = {
+        "scores.csv",
+        "scores_by_origin.csv",
+        "comparisons.csv",
+        "windows.csv",
+        "ranking.csv",
+        "report.html",
+    }
     scores |= {"scores_by_cause.csv", "scores_by_age.csv", "cell_tests.csv", "run.yaml"}
     assert names() == scores | {"best.yaml", "model.ckpt", "notes.txt", "members.csv"}
     (archive,) = OUT.glob("earlier/*")

@@ -7,6 +7,7 @@ import pandas as pd
 
 import mortnet as mn
 from mortnet.cli.main import main
+from tests.report.pages import visible_text
 
 
 def test_every_question_gets_the_table_of_its_python_call_and_the_report_can_be_run_again(small, capsys):
@@ -38,11 +39,10 @@ def test_every_question_gets_the_table_of_its_python_call_and_the_report_can_be_
     assert Path("results/q.xlsx").is_file()
     printed, page = capsys.readouterr().out, Path("results/report.html").read_text()
     gain = tables["scenario_gain"].query("age == 65")["gain"].iloc[-1]
-    for fact in (
-        f"at 65 in 2020: {tables['annuity']['value'][1]:.3f}",
-        f"{gain:+.2f} years of life expectancy at 65 in 2030",
-    ):
-        assert fact in printed and fact in page
+    annuity = tables["annuity"]["value"][1]
+    assert f"at 65 in 2020: {annuity:.3f}" in printed and f"Aged 65 {annuity:.3f}" in visible_text(page)
+    assert f"{gain:+.2f} years of life expectancy at 65 in 2030" in printed
+    assert f"Gain in life expectancy at 65 {gain:+.2f} years" in visible_text(page)
 
     again = shlex.split(html.unescape(re.search(r"<code>mortnet (.*)</code>", page)[1]))
     assert main([*again, "out=again"]) == 0

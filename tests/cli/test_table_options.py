@@ -60,8 +60,8 @@ def test_a_misspelt_table_is_warned_of_and_an_unknown_format_refused(capsys):
 
 def test_many_populations_show_progress_and_the_page_lists_only_the_extremes(monkeypatch, capsys):
     write_regions(12)
-    monkeypatch.setattr("mortnet.report.page._MOST_LISTED", 4)
-    monkeypatch.setattr("mortnet.report.page._MOST_RANKED", 4)
+    monkeypatch.setattr("mortnet.report.expectancy_table._MOST_LISTED", 4)
+    monkeypatch.setattr("mortnet.report.expectancy_section._MOST_RANKED", 4)
     assert main([*QUICK, "trainer.progress=true"]) == 0
     assert "life tables" in capsys.readouterr().err
     text = visible_text(Path("results/report.html").read_text())

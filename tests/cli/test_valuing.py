@@ -83,7 +83,7 @@ def test_one_command_values_a_book_on_a_base_table_with_its_capital_and_what_cha
     np.testing.assert_allclose(scale.iloc[:, -1], scale.iloc[:, -2], atol=1e-4)
     assert (
         f"{value:,.0f}" in capsys.readouterr().out
-        and f"{value:,.0f}" in Path("results/report.html").read_text()
+        and f"{value / 1e6:.3f} million" in Path("results/report.html").read_text()
     )
 
 

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import mortnet as mn
 from tests.nations import AGES, base_table, stacked
+from tests.report.pages import visible_text
 from tests.results import by_hand
 from tests.results.kinds import FIRST, HORIZON, KINDS, direction, dying, on_base
 from tests.support import ROOT
@@ -456,8 +457,10 @@ def indices(kind):
 def report(kind):
     mn.save_report(kind.result, "report.html")
     label = kind.labels[-1]
-    expectancy = by_hand.expectancy(kind.rates(label).sum(0)[:, HORIZON - 1])
-    assert f"{expectancy:.2f}" in Path("report.html").read_text()
+    # A scheme's page quotes life expectancy at 65 or its own first age, and any other page at the first age.
+    first = [*kind.result.ages].index(max(65, kind.table["age"].min())) if kind.result.fit.reference else 0
+    expectancy = by_hand.expectancy(kind.rates(label).sum(0)[first:, HORIZON - 1])
+    assert f"{expectancy:.2f}" in visible_text(Path("report.html").read_text())
     assert kind.result.summary()["horizon"] == HORIZON and kind.result.tables() == {}
 
 
