@@ -458,7 +458,8 @@ def report(kind):
     mn.save_report(kind.result, "report.html")
     label = kind.labels[-1]
     # A scheme's page quotes life expectancy at 65 or its own first age, and any other page at the first age.
-    first = [*kind.result.ages].index(max(65, kind.table["age"].min())) if kind.result.fit.reference else 0
+    fit = kind.result.fit
+    first = [*kind.result.ages].index(max(65, fit._own_data.ages[0])) if fit.reference else 0
     expectancy = by_hand.expectancy(kind.rates(label).sum(0)[first:, HORIZON - 1])
     assert f"{expectancy:.2f}" in visible_text(Path("report.html").read_text())
     assert kind.result.summary()["horizon"] == HORIZON and kind.result.tables() == {}
