@@ -47,7 +47,7 @@ def answer_health(
         found.tables["years_lost"] = _years_lost(questions, forecast, projection)
     if asked.premature is not None:
         first, last = asked.premature.ages
-        heading = f"dying between {first} and {last + 1}"
+        heading = f"the probability of dying between {first} and {last + 1}"
         _premature(found, "premature_mortality", heading, forecast, asked.premature)
         if changed is not None:
             _premature(found, "scenario_premature_mortality", "under the scenario", changed, asked.premature)

@@ -46,7 +46,7 @@ class Answered:
     files: dict[str, str] = field(default_factory=dict)
 
     def tell(self, word: str, lines: list[str], most: int = _MOST_ROWS) -> None:
-        more = [f"and {len(lines) - most} more in {word}.csv"] if len(lines) > most else []
+        more = [f"and {len(lines) - most} more in the tables"] if len(lines) > most else []
         self.sentences += [("" if at else word, line) for at, line in enumerate([*lines[:most], *more])]
 
 

@@ -1,4 +1,4 @@
-"""Numbers as a page shows them. A number that rounds to zero never has a minus sign."""
+"""Numbers as a page shows them. A number that rounds to zero has no sign."""
 
 import math
 
@@ -11,8 +11,8 @@ def number(value: float | None, form: str = ".2f") -> str:
     """Write a value in a form of Python's `format`, such as `+.1%`, or a dash if the value is missing."""
     if value is None or math.isnan(value):
         return MISSING
-    sign = "+" if form.startswith("+") else ""
-    return format(value, f"{sign}z{form.removeprefix(sign)}")
+    written = format(value, form)
+    return written if any(digit in written for digit in "123456789") else written.lstrip("+-")
 
 
 def amount(value: float, like: float | None = None, *, signed: bool = False) -> str:

@@ -29,9 +29,9 @@ def verdict(backtest: Backtest, names: Mapping[str, str], options: Mapping[str, 
     """Return the verdict. `names` are the models' by their labels, and `options` those of the backtest."""
     best, *rivals = records(backtest.ranking())
     name = names[best["model"]]
-    intervals = _interval_sentences(best, name, options["level"], options["interval"])
+    intervals = _interval_sentences(best, options["level"], options["interval"])
     if not rivals:
-        return Verdict([], [], intervals)
+        return Verdict([f"{name} is the only model that was scored"], [], intervals)
     winner = [f"{name} has the lowest squared error, averaged over the horizons"]
     if pd.notna(ratio := rivals[0]["ratio"]):
         winner.append(f"the error of the next, {names[rivals[0]['model']]}, is {ratio:.2f} times as large")
@@ -43,6 +43,9 @@ def verdict(backtest: Backtest, names: Mapping[str, str], options: Mapping[str, 
     if others := rivals[_MOST_RIVALS:]:
         beaten = sum(bool(rival["worse_at"]) for rival in others)
         chance.append(f"it beats {beaten} of the other {counted(len(others), 'model')} at some horizon")
+    horizons = backtest.by_horizon("log_mse").columns
+    if (tested := max(rival["horizons_tested"] for rival in rivals)) < len(horizons):
+        chance.append(f"only {tested} of the {len(horizons)} horizons have enough origins for a test")
     return Verdict(winner, chance, intervals)
 
 
@@ -67,7 +70,7 @@ def _ahead(listed: str, step: int) -> str:
     return f"{spans} {'year' if spans == '1' else 'years'} ahead"
 
 
-def _interval_sentences(best: Row, name: str, level: float, interval: str) -> list[str]:
+def _interval_sentences(best: Row, level: float, interval: str) -> list[str]:
     if pd.isna(coverage := best.get("coverage")):
         return ["no intervals were scored"]
     missed = (1 - coverage) / (1 - level / 100)
@@ -79,7 +82,7 @@ def _interval_sentences(best: Row, name: str, level: float, interval: str) -> li
         judgement = "they are too narrow"
     else:
         judgement = "too few, but these intervals leave out the chance in the observed deaths"
-    held = f"the {level:g}% intervals of {name} held {coverage:.0%} of the rates that followed"
+    held = f"its {level:g}% intervals held {coverage:.0%} of the rates that followed"
     sentences = [f"{held}: {judgement}"]
     if pd.notna(of_expectancy := best.get("e_coverage")):
         sentences.append(f"they held {of_expectancy:.0%} of the life expectancies")

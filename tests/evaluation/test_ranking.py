@@ -43,4 +43,4 @@ def test_a_model_that_fails_at_long_horizons_gains_nothing_and_each_sign_of_a_te
     ],
 )
 def test_intervals_are_judged_by_the_share_that_they_missed(coverage, interval, words):
-    assert words in _interval_sentences({"coverage": coverage}, "lc", 95, interval)[0]
+    assert words in _interval_sentences({"coverage": coverage}, 95, interval)[0]

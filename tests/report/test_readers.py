@@ -272,7 +272,7 @@ def test_a_backtest_says_who_won_whether_by_chance_and_whether_the_intervals_hel
 @pytest.mark.parametrize(
     ("written", "text"),
     [
-        (number(-0.001, "+.2f"), "+0.00"),
+        (number(-0.001, "+.2f"), "0.00"),
         (number(-0.001), "0.00"),
         (amount(1_764_515_346), "1.765 billion"),
         (amount(-532_119, 1_764_515_346, signed=True), "-0.001 billion"),
