@@ -22,8 +22,9 @@ def store_models(words: Sequence[str] = (), *, only_named: bool = False) -> None
     """
     named = {default_choice("model"), *re.findall(r"[\w-]+", " ".join(words))}
     own_configs = bool(named & {"--config-dir", "-cd", "--config-path", "-cp"})
-    # A flag, such as that of a sweep, or an experiment may ask for a model that no word names.
-    only_named = only_named and not any(word.startswith("-") or word == "experiment" for word in named)
+    # A flag, an experiment or Hydra's own settings may ask for a model that no word names.
+    indirect = any(word.startswith("-") or word in ("experiment", "hydra") for word in named)
+    only_named = only_named and not indirect
     usual = () if only_named else (*built_in(), *REGISTERED)
     for name in model_names():
         if name in usual or name in named or own_configs:

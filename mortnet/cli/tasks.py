@@ -123,7 +123,7 @@ def _backtest(job: Job, outputs: Outputs) -> Outcome:
 
     result = mortnet.backtest({entry.label: _unfitted(entry) for entry in job.models}, data, **options)
     tables = TableWriter(job.tables, outputs)
-    tables.write("ranking", result.ranking)
+    tables.write("scores_by_model", result.by_model)
     tables.write("scores", result.to_frame)
     tables.write("scores_by_origin", result.by_origin)
     tables.write("comparisons", result.comparisons)

@@ -97,8 +97,8 @@ class Backtest:
             order.sort_values(["population", "model", "horizon"], kind="stable").index
         ].reset_index(drop=True)
 
-    def ranking(self) -> pd.DataFrame:
-        """Return the table of `ranking.csv`: a row for each model, with the lowest `log_mse` first.
+    def by_model(self) -> pd.DataFrame:
+        """Return the table of `scores_by_model.csv`: a row for each model, with the lowest `log_mse` first.
 
         Each metric is a mean over the horizons, and over any populations. `ratio` is the model's `log_mse`
         over the best one's. `worse_at` and `better_at` list the horizons at which it differs from the best

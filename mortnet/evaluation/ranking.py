@@ -19,7 +19,7 @@ def mean_over_horizons(by_horizon: pd.DataFrame) -> "pd.Series[float]":
 
 
 def ranking(metrics: dict[str, pd.DataFrame], comparisons: pd.DataFrame) -> pd.DataFrame:
-    """Return the table of `ranking.csv`, from some metrics [model, horizon] and the paired tests."""
+    """Return the table of `scores_by_model.csv`, from some metrics [model, horizon] and the paired tests."""
     means = {name: mean_over_horizons(table) for name, table in metrics.items() if not table.empty}
     table = pd.DataFrame(means).sort_values("log_mse", kind="stable").rename_axis("model").reset_index()
     best = table["model"].iloc[0]

@@ -11,7 +11,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from mortnet.forecasting.dependence import CorrelatedSampler
+from mortnet.forecasting.dependence import CorrelatedSampler, Stream
 from mortnet.kernels.age_correlation import matern, positions
 from mortnet.kernels.draws import row_weights, standard_normal
 from mortnet.kernels.scaling import unit
@@ -19,7 +19,7 @@ from mortnet.modelling.hindcasts import HINDCAST_HORIZON, following
 
 # With fewer expected deaths, the log of a count is far from normal.
 _FEWEST_DEATHS = 3.0
-# The size, for one year, that stands in where noise hides the errors; and how many errors it is worth.
+# The prior for the size in one year, which decides where noise hides the errors; and its weight, in errors.
 _USUAL_SIZE = 0.015**2
 _USUAL_WORTH = 2.0
 _SIZE_LENGTH_SCALE = 12.0
@@ -29,7 +29,7 @@ _STANDARD_ERRORS = 2.0
 _OUTLIER = 9.0
 _ROUNDS = 4
 _LEAST_SIZE = 1e-12
-# The shapes that are tried, in years. The likelihood must outweigh a pull towards the usual one.
+# The grid of (start, drift) that is searched, in years, with a penalty on the distance from the usual pair.
 _STARTS = tuple(2 ** (k / 2) for k in range(-4, 17))
 _DRIFTS = tuple(2 ** (k / 2) for k in range(-12, 1))
 _USUAL_SHAPE = (1.0, 0.09)
@@ -49,17 +49,18 @@ _T_SCALE = 0.9
 _SLOPE_FADING = 0.04
 # From there on the yearly improvement may also change by this much, in ways that no hindcast has seen.
 _LONG_RUN_SD = 0.005
-# The error that moves life expectancy is one series, which a few overlapping hindcasts measure poorly. It can
-# be given this shape and these tails, and a size that goes this share of the way from the usual one to its
-# own. They were chosen by the interval score on the development populations of docs/benchmarks.md, and the
-# usual size was then lowered for the coverage of all of them.
+# The index is the part of the error that moves life expectancy. A few overlapping hindcasts measure it
+# poorly, so it has a fixed (start, drift) and fixed degrees of freedom. Its size is shrunk towards
+# `_INDEX_USUAL`, with the weight `_INDEX_OWN` on its own estimate. These values were chosen by the interval
+# score in the countries on which `auto` was designed (docs/benchmarks.md). The usual size was then lowered
+# for the coverage of all the countries.
 _INDEX_SHAPE = (0.8, 0.095)
 _INDEX_FREEDOM = 20
 _INDEX_OWN = 0.75
 _INDEX_USUAL = 0.017
 # The horizon at which two shapes are compared.
 _MATCHED = 5
-# Among populations: the origins that are told apart, and the common factors that the patterns follow.
+# For several populations: how many origins have their own random numbers, and how many factors are common.
 _SLOTS = 26
 _FACTORS = 3
 
@@ -149,34 +150,34 @@ class CalibratedErrors:
     ) -> Iterator[Tensor]:
         """Yield weights [draw, pair] for each coming period. Times `rows`, they are the pairs' errors."""
 
-        def shock(step: int | None, scale: Tensor, purpose: int = 0) -> Tensor:
+        def shock(step: int | None, scale: Tensor, stream: Stream = Stream.SHOCK) -> Tensor:
             if sampler is None:
                 return row_weights(self.shocks, generator, pairs, scale)
             # The same past error befalls all the populations, and the patterns follow the common factors.
-            shared = sampler.shared(scale.device, step, purpose)
+            shared = sampler.shared(scale.device, step, stream)
             past = standard_normal(scale, shared, _SLOTS * HINDCAST_HORIZON, pairs)[self.slots]
             usual = sampler.mixed(scale, shared, _FACTORS, len(self.shocks) - len(self.slots), pairs)
             return torch.cat([past, usual]) * scale.T
 
-        def index_shock(step: int | None, scale: Tensor, purpose: int = 1) -> Tensor:
+        def index_shock(step: int | None, scale: Tensor, stream: Stream = Stream.INDEX) -> Tensor:
             if sampler is None:
                 return row_weights(self.index, generator, pairs, scale)
-            shared = sampler.shared(scale.device, step, purpose)
+            shared = sampler.shared(scale.device, step, stream)
             return sampler.mixed(scale, shared, None, len(self.index), pairs) * scale.T
 
-        common = generator if sampler is None else sampler.shared(self.shocks.device, None, 4)
+        common = generator if sampler is None else sampler.shared(self.shocks.device, None, Stream.SCALES)
         chi = standard_normal(self.shocks, common, pairs, _FREEDOM).square().mean(1, keepdim=True)
         scale = _T_SCALE * chi.rsqrt()
         extra = row_weights(self.extra, generator, pairs)
         pace = _LONG_RUN_SD * row_weights(self.shocks[:1], common, pairs)
         walked = shock(None, scale * self.start**0.5)
-        slope = shock(None, scale * self.drift**0.5, 2)
-        # Of variance one. Without an index, nothing is drawn.
+        slope = shock(None, scale * self.drift**0.5, Stream.SLOPE)
+        # The index follows Student's t, scaled to variance one. Without an index, nothing is drawn.
         chi = standard_normal(self.shocks, common, pairs, _INDEX_FREEDOM * len(self.index)).square()
         own = ((_INDEX_FREEDOM - 2) / chi.sum(1, keepdim=True)).sqrt()
         (start, drift) = self._index_shape
         index = index_shock(None, own * start**0.5)
-        index_slope = index_shock(None, own * drift**0.5, 3)
+        index_slope = index_shock(None, own * drift**0.5, Stream.INDEX_SLOPE)
         for period in range(1, self.unseen + steps + 1):
             beyond = max(0, period * self.year_step - HINDCAST_HORIZON)
             step = period - self.unseen - 1

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from mortnet.forecasting.calibration import CalibratedErrors, slope_kept
-from mortnet.forecasting.dependence import CorrelatedSampler
+from mortnet.forecasting.dependence import CorrelatedSampler, Stream
 from mortnet.kernels.draws import standard_normal, streams
 from mortnet.modelling.hindcasts import following
 
@@ -34,8 +34,6 @@ _HALF_LIFE = 10.0
 _MARGIN = 1.25
 # The correlation of two causes' indices.
 _CORRELATION = 0.4
-# The shared streams that the indices draw from.
-_PURPOSES = (6, 7, 8)
 
 
 class _Weights(NamedTuple):
@@ -106,22 +104,21 @@ class CauseErrors:
     def _indices(
         self, steps: int, pairs: int, generator: torch.Generator, sampler: CorrelatedSampler | None
     ) -> Iterator[Tensor]:
-        def drawn(size: Tensor, step: int | None, purpose: int) -> Tensor:
+        def drawn(size: Tensor, step: int | None, stream: Stream) -> Tensor:
             shape = len(size) + 1, pairs
             if sampler is None:
                 normal = standard_normal(size, generator, *shape)
             else:
-                normal = sampler.mixed(size, sampler.shared(size.device, step, purpose), None, *shape)
+                normal = sampler.mixed(size, sampler.shared(size.device, step, stream), None, *shape)
             return size[:, None] * (_CORRELATION**0.5 * normal[0] + (1 - _CORRELATION) ** 0.5 * normal[1:])
 
         years = self.total.year_step
-        index = drawn(self.walk, None, _PURPOSES[0])
-        slope = drawn(years * self.slope, None, _PURPOSES[1])
+        index = drawn(self.walk, None, Stream.CAUSE_START)
+        slope = drawn(years * self.slope, None, Stream.CAUSE_SLOPE)
         for period in range(1, self.total.unseen + steps + 1):
             step = period - self.total.unseen - 1
-            index = (
-                index + slope_kept(period * years) * slope + drawn(years**0.5 * self.walk, step, _PURPOSES[2])
-            )
+            walk = drawn(years**0.5 * self.walk, step, Stream.CAUSE_WALK)
+            index = index + slope_kept(period * years) * slope + walk
             if step >= 0:
                 yield index
 

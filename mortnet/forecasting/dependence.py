@@ -6,6 +6,7 @@ of the mixture give two populations the correlation that the changes of their mo
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 import torch
@@ -17,14 +18,28 @@ from mortnet.data.container import MortalityData
 from mortnet.kernels.draws import standard_normal, streams
 from mortnet.kernels.scaling import unit
 
-# The changes are those over up to this many periods, within the last so many.
+# Changes in log rates are measured over up to `_LAG` periods, within the last `_PERIODS`.
 _LAG = 3
 _PERIODS = 40
-# As far as chance or a lack of years hides its changes, this share of them is taken to be everyone's.
+# Where noise or a short history hides a population's changes, this share of their variance is common.
 _USUAL = 0.85
-# The past decides half of it with this many changes.
+# With this many observed changes, the data and that assumption have equal weight.
 _HALF_EVIDENCE = 3.0
 _ROUNDING = 1e-9
+
+
+class Stream(IntEnum):
+    """The random streams that all populations share, one for each use. The number is part of the seed."""
+
+    SHOCK = 0
+    INDEX = 1
+    SLOPE = 2
+    INDEX_SLOPE = 3
+    SCALES = 4
+    JOINT_MODEL = 5
+    CAUSE_START = 6
+    CAUSE_SLOPE = 7
+    CAUSE_WALK = 8
 
 
 def factor_loadings(members: Sequence[MortalityData], axes: Axes) -> Floats:
@@ -77,10 +92,12 @@ class CorrelatedSampler:
     seed: int
     own: torch.Generator
 
-    def shared(self, device: torch.device, step: int | None, purpose: int = 0) -> torch.Generator:
+    def shared(
+        self, device: torch.device, step: int | None, stream: Stream = Stream.SHOCK
+    ) -> torch.Generator:
         """Return the stream that all populations share in the calendar year of this step, or in no year."""
         when = (0, 0) if step is None else (1, (step - self.loadings.lag) % 2**16)
-        return streams([self.seed, 2**16 + purpose, *when], device, 1)[0]
+        return streams([self.seed, 2**16 + stream, *when], device, 1)[0]
 
     def mixed(self, like: Tensor, shared: torch.Generator, factors: int | None, *shape: int) -> Tensor:
         """Return standard normal numbers that follow that many of the common factors."""

@@ -22,7 +22,7 @@ from mortnet.data.implied_counts import with_counts
 from mortnet.data.log_rates import HALF_A_DEATH, log_rates
 from mortnet.forecasting.calibration import CalibratedErrors, expectancy_weights
 from mortnet.forecasting.cause_errors import CauseErrors
-from mortnet.forecasting.dependence import CorrelatedSampler, FactorLoadings, Rotation
+from mortnet.forecasting.dependence import CorrelatedSampler, FactorLoadings, Rotation, Stream
 from mortnet.forecasting.estimation_error import ParameterDraws, misfit_share
 from mortnet.forecasting.paths import ErrorModel
 from mortnet.forecasting.point import latest_exposure, with_total
@@ -36,8 +36,6 @@ from mortnet.modelling.jump_off import latest_observed
 _HIDDEN_BY_SHOCK = 0.5
 # Fewer years show no volatility by themselves.
 _FEWEST_ORDINARY_YEARS = 5
-# Which of the shared streams a joint model draws from.
-_FOR_MODELS = 5
 
 #: Returns errors [cause and any total, age, pair] from some ages, the weights, and the central log rates.
 _ErrorsAt = Callable[[slice, Any, Tensor], Tensor]
@@ -194,7 +192,7 @@ def _paths(
             weight = expectancy_weights(central[-1, :, 0], Windows([data], device).middle)
             rotation = Rotation(sampler, weight, pairs)
         if has_own:
-            shared = sampler.shared(device, None, _FOR_MODELS) if sampler else None
+            shared = sampler.shared(device, None, Stream.JOINT_MODEL) if sampler else None
             count = pairs if mirrored else paths
             draws = Draws(data, steps.stop, count, generator, anchor, errors.credible[:causes], shared)
             if sampler and rotation and not mirrored:
@@ -295,7 +293,7 @@ def _following(
     steps = central.shape[2]
     pairs = (paths + 1) // 2
     lag = sampler.loadings.lag
-    shared = sampler.shared(device, None, _FOR_MODELS)
+    shared = sampler.shared(device, None, Stream.JOINT_MODEL)
     start = central.new_zeros(())
     draws = Draws(data, steps, pairs, sampler.own, None, torch.ones_like(central[..., 0]), shared)
     if jump_off == "observed":

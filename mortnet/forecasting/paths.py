@@ -13,7 +13,7 @@ Each shock is a random mixture of past changes, so that it has their dependence 
 with no covariance matrix formed.
 
 Where deaths are few, a variance less its Poisson noise is mostly the error of that subtraction, and can be a
-thousand times the true one. So a series gets more than an ordinary variance only if its counts prove it, and
+thousand times the true one. So a series gets more than an ordinary variance only if that is significant, and
 a population whose noise would hide an ordinary walk of all its rates is taken to have one.
 """
 
@@ -34,10 +34,10 @@ _LONGEST_LAG = 5
 _PERIODS_PER_LAG = 4
 # The misfit at the jump-off is judged from this many recent periods.
 _RECENT = 5
-# The most that is believed without proof: of a year's change in a log rate, and of a misfit at the jump-off.
+# The largest variances accepted without significant evidence: of a year's change, and of the jump-off.
 _ORDINARY_STEP = 0.03**2
 _ORDINARY_START = 0.15**2
-# Chance passes for proof with a probability of about exp(-this).
+# The significance level of that evidence is about exp(-this).
 _PROOF = 6.0
 # The variance of a year's change in all rates together, which this many deaths a year can show unaided.
 _COMMON_STEP = 0.02**2

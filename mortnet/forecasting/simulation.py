@@ -17,6 +17,10 @@ from mortnet.settings.options import PEOPLE
 def simulate_from(
     model: Model, data: MortalityData, horizon: int, population: float | None, seed: int
 ) -> MortalityData:
+    """Simulate Poisson deaths for the coming years, from one random path of the model's rates.
+
+    The exposures are the latest ones, scaled to `population` people if that is given.
+    """
     if data.exposure is None:
         raise MortnetError(f"a simulation needs exposures, and {data.source} has only rates")
     axes = data.axes.future(horizon)

@@ -30,35 +30,27 @@ def base_year_warnings(projection: Projection, year: int) -> list[Notice]:
 
 
 def today_warnings(projection: Projection, scenarios: Sequence[Scenario]) -> list[Notice]:
-    """Warn of each target whose rates of today, or of its base year, have an excess."""
+    """Warn of each target that starts from the rates of a shock year: today's, or those of its base year."""
     last = projection.data.axes.years[-1]
     has_term = shock_term(projection.model) is not None
     keys = "scenario.relative_to=today_without_shock" + ("" if has_term else " with shocks=auto")
-    excesses = [
-        _excess(projection, last, scenario_cells(scenario, projection.data))
-        for scenario in scenarios
-        if scenario.relative_to == "today" or (scenario.relative_to == "today_without_shock" and not has_term)
-    ]
-    of_base_years = [
-        Notice(
-            "target_in_shock",
-            f"the scenario's base year {year} is in a shock, with mortality {excess:+.0%} off its trend",
-        )
-        for scenario in scenarios
-        if isinstance(year := scenario.relative_to, int)
-        and abs(excess := _excess(projection, year, scenario_cells(scenario, projection.data)))
-        >= _LEAST_EXCESS
-    ]
-    return of_base_years + [
-        Notice(
-            "target_in_shock",
-            f"the scenario starts from the rates of {last}, which a shock has moved {excess:+.0%} off their "
-            "trend",
-            f"{keys} takes that excess out",
-        )
-        for excess in excesses
-        if abs(excess) >= _LEAST_EXCESS
-    ]
+    notices = []
+    for scenario in scenarios:
+        start = scenario.relative_to
+        from_today = start == "today" or (start == "today_without_shock" and not has_term)
+        if not from_today and not isinstance(start, int):
+            continue
+        year = start if isinstance(start, int) else last
+        excess = _excess(projection, year, scenario_cells(scenario, projection.data))
+        if from_today and abs(excess) >= _LEAST_EXCESS:
+            moved = f"which a shock has moved {excess:+.0%} off their trend"
+            message = f"the scenario starts from the rates of {year}, {moved}"
+            notices.append(Notice("target_in_shock", message, f"{keys} takes that excess out"))
+        elif abs(excess) >= _LEAST_EXCESS:
+            mortality = f"with mortality {excess:+.0%} off its trend"
+            message = f"the scenario's base year {year} is in a shock, {mortality}"
+            notices.append(Notice("target_in_shock", message))
+    return notices
 
 
 def _excess(projection: Projection, year: int, cells: tuple[list[int] | slice, slice]) -> float:

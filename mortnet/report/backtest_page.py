@@ -45,7 +45,7 @@ def render_backtest(
     errors = backtest.by_horizon("log_mse")
     horizons = shown_horizons([int(horizon) for horizon in errors.columns])
     expectancy = "life expectancy" if data.axes.open_age else "truncated life expectancy"
-    ranking = backtest.ranking()
+    ranking = backtest.by_model()
     order = ranking["model"].tolist()
     of_paper = published.figures if published else {}
     tables = [

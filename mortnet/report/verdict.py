@@ -27,7 +27,7 @@ class Verdict:
 
 def verdict(backtest: Backtest, names: Mapping[str, str], options: Mapping[str, Any]) -> Verdict:
     """Return the verdict. `names` are the models' by their labels, and `options` those of the backtest."""
-    best, *rivals = records(backtest.ranking())
+    best, *rivals = records(backtest.by_model())
     name = names[best["model"]]
     intervals = _interval_sentences(best, options["level"], options["interval"])
     if not rivals:

@@ -27,7 +27,9 @@ def main_config() -> dict[str, Any]:
 def default_choice(group: str) -> str:
     """Return the config of a group that applies when none is named."""
     return next(
-        entry[group] for entry in _read("config.yaml")["defaults"] if isinstance(entry, dict) and group in entry
+        entry[group]
+        for entry in _read("config.yaml")["defaults"]
+        if isinstance(entry, dict) and group in entry
     )
 
 

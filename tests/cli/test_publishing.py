@@ -105,7 +105,7 @@ def test_a_second_run_archives_the_first_and_leaves_what_is_the_users_or_may_be_
         "scores_by_origin.csv",
         "comparisons.csv",
         "windows.csv",
-        "ranking.csv",
+        "scores_by_model.csv",
         "report.html",
     }
     scores |= {"scores_by_cause.csv", "scores_by_age.csv", "cell_tests.csv", "run.yaml"}

@@ -97,7 +97,7 @@ def test_a_page_has_no_section_that_was_not_asked_for(small):
 #: The small tables that a page's text may quote. The large ones would hold nearly any number by chance.
 QUOTED = (
     *("assumptions", "life_expectancy_summary", "portfolio", "portfolio_risks", "portfolio_stresses"),
-    *("cash_flows", "actual_expected_by_age", "annuity", "capital", "ranking"),
+    *("cash_flows", "actual_expected_by_age", "annuity", "capital", "scores_by_model"),
 )
 QUOTED_ROWS = {
     "rating": "age == 75",
@@ -252,7 +252,7 @@ def test_every_age_that_was_asked_for_is_on_the_page(runs):
 def test_a_backtest_says_who_won_whether_by_chance_and_whether_the_intervals_held(runs):
     run = runs("backtest")
     means = run.table("scores").pivot_table("value", "model", "metric", aggfunc="mean").sort_values("log_mse")
-    ranking = run.table("ranking")
+    ranking = run.table("scores_by_model")
     np.testing.assert_allclose(ranking[["log_mse", "coverage"]], means[["log_mse", "coverage"]])
     text = visible_text(run.page)
     questions = [

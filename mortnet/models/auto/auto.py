@@ -27,7 +27,7 @@ from mortnet.modelling.hindcasts import NO_ERROR
 from mortnet.models.auto import saved_forecast
 from mortnet.models.auto.cache import ResultCache
 from mortnet.models.auto.description import AutoDescription
-from mortnet.models.auto.ensemble import Combination, weighed
+from mortnet.models.auto.ensemble import Combination, weigh_members
 from mortnet.models.auto.member_module import Member, MemberFit
 from mortnet.models.auto.member_names import USUAL_MEMBERS
 from mortnet.models.auto.members import EnsembleMember, FittedMember, Status, fit_member, outcome_in_words
@@ -156,7 +156,7 @@ class Auto(BatchedModel):
         )
         hindcasts = torch.stack([fit.module.hindcast for fit in used.values()])
         prior = middle.new_tensor([ensemble[at].prior for at in used])
-        state = weighed(self.combination, hindcasts, prior, tables)
+        state = weigh_members(self.combination, hindcasts, prior, tables)
 
         # Every member and the total get a row, whether they were forecast or not.
         causes = len(batch.data.axes.with_total().causes)

@@ -153,7 +153,7 @@ class Combination(torch.nn.Module):
         return torch.cat(parts, -3)
 
 
-def weighed(
+def weigh_members(
     combination: Combination, hindcasts: Tensor, prior: Tensor, tables: Sequence[MortalityData]
 ) -> State:
     """Weigh the members by their hindcasts [member, origin, cause and any total, age, step].
