@@ -9,12 +9,11 @@ import pandas as pd
 
 from mortnet.actuarial.experience.expected import ratios
 from mortnet.adjustments.reference.rating_description import FEWEST_EXPECTED, USUAL_AGE
-from mortnet.data.container import years_with_data
 from mortnet.data.dispersion import amount_per_death
 from mortnet.data.labelled import Label, labelled_table
 from mortnet.estimation.panel import as_populations
 from mortnet.report.rows import rows_by_population
-from mortnet.report.words import population_words, title_words
+from mortnet.report.words import observed_years, population_words, title_words
 from mortnet.results.fit_questions import FitQuestions
 
 #: The value of `ages` in the row of all ages together.
@@ -27,10 +26,9 @@ _MOST_CHARTED = 4
 def experience_words(fit: FitQuestions) -> str:
     """Return the sentence that names the years of the experience and its reference."""
     assert fit.reference is not None
-    tables = as_populations(fit.data).members
-    years = sorted({int(year) for table in tables for year in table.years[years_with_data(table)]})
+    years = observed_years(as_populations(fit.data).members)
     reference = title_words(fit.reference.source, fit.reference.sex)
-    return f"The deaths of {years[0]}\N{EN DASH}{years[-1]} set the level against a reference, {reference}."
+    return f"The deaths of {years} set the level against a reference, {reference}."
 
 
 def actual_expected_by_age(cells: pd.DataFrame, by: tuple[str, ...], level: float) -> pd.DataFrame:

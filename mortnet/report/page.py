@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mortnet.adjustments.reference.rating_description import USUAL_AGE
 from mortnet.data.labelled import SEX, Label
 from mortnet.errors import MortnetError, collected_warnings, warn
+from mortnet.estimation.panel import as_populations
 from mortnet.files import FilePath, write_atomically
 from mortnet.notices import as_notice
 from mortnet.report import plots, population_plots, text_tables
@@ -25,7 +26,7 @@ from mortnet.report.numbers import amount
 from mortnet.report.plain_warnings import plain_warnings
 from mortnet.report.scenario import Gain, averted_tables
 from mortnet.report.summaries import with_summaries
-from mortnet.report.words import as_shown, title_words
+from mortnet.report.words import as_shown, observed_years, title_words
 from mortnet.results.forecast_questions import ForecastQuestions
 from mortnet.results.gaps import Gaps
 from mortnet.results.influence import influences
@@ -169,6 +170,7 @@ def render_report(
         estimation_error_only=fit.model.estimation_error_only and not forecast.calibrated,
         warnings=plain_warnings(notices, [*raw_names(origin._descriptions), fit.model.name]),
         book=_book(findings, forecast.level),
+        fitted_years=observed_years(as_populations(fit.reference or fit.data).members),
         reference=fit.reference and experience_words(fit),
         experience=experience,
         scenario=_scenario(forecast, findings),

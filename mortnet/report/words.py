@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from mortnet.data.axes import TOTAL
+from mortnet.data.container import MortalityData, years_with_data
 from mortnet.errors import counted
 from mortnet.settings.plain_names import plain_name
 
@@ -71,6 +72,12 @@ def population_words(label: Sequence[str], *, capital: bool = True) -> str:
     named = [_SEXES.get(value, value) for value in label if value != TOTAL]
     words = ("all " if TOTAL in label else "") + (", ".join(named) or "together")
     return capitalised(words) if capital else words
+
+
+def observed_years(tables: Iterable[MortalityData]) -> str:
+    """Return the span from the first to the last year in which any of the tables has data."""
+    years = [int(year) for table in tables for year in table.years[years_with_data(table)]]
+    return f"{min(years)}\N{EN DASH}{max(years)}"
 
 
 def title_words(source: str, sex: str | None) -> str:

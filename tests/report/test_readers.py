@@ -88,6 +88,16 @@ def test_what_was_asked_comes_first_and_the_model_last(runs, name, on_the_page, 
     assert run.labels.index("forecast") < run.labels.index("data") < run.labels.index("model")
 
 
+def test_a_page_does_not_count_a_references_forecast_years_as_fitted():
+    nation = mn.simulate().all_causes()
+    scheme = nation.select(years=(2010, 2019), ages=(60, 89))
+    fit = mn.fit("lc", scheme, reference=nation.select(years=(1990, 2017)))
+    mn.save_report(fit.forecast(3, paths=20), "page.html")
+    text = visible_text(Path("page.html").read_text())
+    assert "The deaths of 2010\N{EN DASH}2019 set the level" in text
+    assert "Fitted to the reference, 1990\N{EN DASH}2017," in text
+
+
 def test_a_page_has_no_section_that_was_not_asked_for(small):
     mn.save_report(mn.fit("lc_svd", small).forecast(3, paths=20), "page.html")
     usual = ["What the answer rests on", "Life expectancy", "Past and future", "The model and its settings"]
