@@ -11,6 +11,9 @@ import mortnet as mn
 from mortnet.core.registry import built_in, clone, model_spec
 
 ROOT = Path(__file__).resolve().parents[1]
+#: Whether singular vectors have the signs of OpenBLAS, which NumPy's wheels for Linux use. With MKL's signs,
+#: several populations get other paths than the pinned ones, from the same distribution.
+HAS_PINNED_SIGNS = np.linalg.svd([[3, 1, 2, 5], [1, 4, 1, 2]], full_matrices=False).U[0, 0] < 0
 #: Those that are trained on mini-batches, with settings under which that takes a moment.
 NETWORKS = {
     "lcconv": {"seeds": 2, "filters": 4, "window": 4, "max_epochs": 3, "validation_years": 0},

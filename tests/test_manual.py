@@ -14,7 +14,7 @@ import mortnet as mn
 from mortnet.cli.main import main
 from tests.actuarial.books import makeham
 from tests.report.pages import chart_numbers
-from tests.support import ROOT, region_table, slow_unless, wandering
+from tests.support import HAS_PINNED_SIGNS, ROOT, region_table, slow_unless, wandering
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 #: These have tests of their own, which compare what their commands print with what they show.
@@ -96,7 +96,10 @@ def run_guide(guide, capsys, least_lines):
     assert len(shown) >= least_lines
     found = [*map(words_and_numbers, printed.splitlines())]
     for words, numbers in map(words_and_numbers, shown):
-        assert (words, pytest.approx(numbers, rel=1e-3)) in found, words
+        if "interval" in words and not HAS_PINNED_SIGNS:
+            assert words in [each for each, _ in found], words
+        else:
+            assert (words, pytest.approx(numbers, rel=1e-3)) in found, words
     return printed
 
 

@@ -71,7 +71,7 @@ def simulated_members(
             "sex": np.where(is_male, "male", "female"),
             "date_of_birth": _FIRST_DAY + birth,
             "entry_date": _FIRST_DAY + entry,
-            "exit_date": np.where(has_left, _FIRST_DAY + seen, np.datetime64("NaT")),
+            "exit_date": np.where(has_left, _FIRST_DAY + seen, np.datetime64("NaT", "D")),
             "exit_reason": np.where(has_left, np.where(death <= transfer, "death", "transfer"), ""),
             "amount": amount.round(2),
             "postcode_band": np.array([*_BANDS])[band],

@@ -12,7 +12,7 @@ from tests.release import observe
 from tests.release import observe_633b311 as release
 from tests.release.observe_633b311 import CASES, COMMANDS, HERE
 from tests.release.pinned import assert_files_kept, assert_kept, assert_tables_kept, without_draws
-from tests.support import ROOT
+from tests.support import HAS_PINNED_SIGNS, ROOT
 
 DEFAULTS, ANSWERS, NEW_FITS, OUTPUTS = (
     json.loads((HERE / f"{name}.json").read_text()) for name in ("defaults", "answers", "new_fits", "outputs")
@@ -32,6 +32,10 @@ questions_may_warn = pytest.mark.may_warn(
 # The paths of these cases have the same distribution on every processor, but not the same values.
 UNSTABLE_WHEN_SAVED = {"apci"}
 UNSTABLE_WHEN_FITTED = {"apci", "auto-regions", "base table", "tune apart", "backtest a scheme"}
+if not HAS_PINNED_SIGNS:
+    _SEVERAL = {"auto-regions", "deep-sexes", "lc-references", "lc-regions", "product_ratio-sexes"}
+    UNSTABLE_WHEN_SAVED |= _SEVERAL
+    UNSTABLE_WHEN_FITTED |= _SEVERAL | {"scheme", "backtest regions"}
 
 
 def assert_numbers_kept(found, pinned, unstable_paths):

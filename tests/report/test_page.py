@@ -14,6 +14,7 @@ from mortnet.report.answers import answers
 from mortnet.report.assumptions import _shocks, assumptions
 from mortnet.report.cohorts import cohort_expectancy
 from mortnet.report.findings import Findings, PopulationFindings, Value
+from mortnet.report.numbers import number
 from mortnet.report.page import render_report
 from mortnet.report.plain_warnings import plain_warnings
 from mortnet.report.summaries import with_summaries
@@ -125,7 +126,7 @@ def test_a_portfolio_of_several_populations_leads_the_page(regions):
     assert slower < value < faster
     assert (
         text.index(f"Value of the portfolio {value / 1e9:.2f} billion")
-        < text.index(f"{faster / 1e9:.2f} billion {faster / value - 1:+.1%}")
+        < text.index(f"{faster / 1e9:.2f} billion {number(faster / value - 1, '+.1%')}")
         < text.index("One further sentence")
     )
 

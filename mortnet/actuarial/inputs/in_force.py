@@ -53,7 +53,7 @@ class Movements:
         The entry of a row that `is_deferred` may be the day on which its pension will begin.
         """
         day = np.datetime64(date)
-        next_entry = np.append(self.entry, np.datetime64("NaT"))[self.following]
+        next_entry = np.append(self.entry, np.datetime64("NaT", "D"))[self.following]
         is_later = (self.entry > day) & ~is_deferred
         has_ended = ~is_later & (self.exit <= day)
         is_replaced = has_ended & (next_entry <= day)
