@@ -1,8 +1,10 @@
 """Past a limit the refusal comes before the work: these run in a process with little memory and time."""
 
 import gzip
+import random
 import sys
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import openpyxl
@@ -55,7 +57,9 @@ def diagonal():
 
 
 def many_series():
-    rows = "".join(f"{year},{n % 100},c{n // 100},0.0001\n" for n in range(20_000) for year in (1, 2, 3))
+    """Write 200 causes. Their rates differ, or the reader would search long for sums among them."""
+    rate = partial(random.Random(0).uniform, 0.0001, 0.0002)
+    rows = "".join(f"{year},{n % 100},c{n // 100},{rate()}\n" for n in range(20_000) for year in (1, 2, 3))
     Path("file").write_text("year,age,cause,rate\n" + rows)
 
 

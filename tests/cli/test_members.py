@@ -13,7 +13,7 @@ import mortnet as mn
 from mortnet.cli.main import main
 from tests.actuarial.experience.records import BANDS, simulated_records
 from tests.nations import base_table, nation, stacked
-from tests.support import HAS_PINNED_SIGNS, ROOT
+from tests.support import ROOT
 
 RECORDS = simulated_records(2000, bands=BANDS)
 RECORDS["sex"] = ["M", "F"] * 1000
@@ -234,8 +234,9 @@ def test_the_record_and_the_valuation_of_the_first_format_still_serve(capsys):
     shutil.copytree(ROOT / "tests/formats/v1/valuation", "old")
     run(capsys, "repeat", "old/results")
     repeated, saved = (pd.read_csv(f"{folder}/portfolio.csv") for folder in ("repeated", "old/results"))
-    columns = saved.columns if HAS_PINNED_SIGNS else ["value"]
-    assert_allclose(repeated[columns], saved[columns], rtol=1e-7)
+    # The interval is not pinned: the signs of eigenvectors, and so the paths, depend on the version of torch.
+    assert [*repeated] == [*saved]
+    assert_allclose(repeated["value"], saved["value"], rtol=1e-7)
     later = (
         mn.load("old/results/model.ckpt")
         .forecast(1, paths=20)

@@ -161,8 +161,9 @@ def test_no_thread_of_the_process_group_outlives_a_process(data, loopback):
     """Such a thread aborts its process if it frees a tensor while Python shuts down."""
     mn.fit(CellLine(), data, trainer={"max_epochs": 1, "devices": 2, "callbacks": [ThreadNames()]})
     for rank in range(2):
-        assert "gloo" in Path(f"start{rank}.txt").read_text()
-        assert "gloo" not in Path(f"exit{rank}.txt").read_text()
+        at_start, at_exit = (Path(f"{when}{rank}.txt").read_text() for when in ("start", "exit"))
+        # Some builds of torch leave these threads unnamed, so they are also counted.
+        assert at_exit.count("\n") < at_start.count("\n") and "gloo" not in at_exit
 
 
 def test_two_slurm_tasks_on_two_nodes_learn_the_prior_of_one_and_only_the_first_writes(loopback):
@@ -172,7 +173,9 @@ def test_two_slurm_tasks_on_two_nodes_learn_the_prior_of_one_and_only_the_first_
     environments = [slurm | {"SLURM_PROCID": rank, "SLURM_NODEID": rank} for rank in "01"]
     first, second = python_in_parallel(["-m", "mortnet", *words], environments, torch=True)
     assert (first.returncode, second.returncode) == (0, 0), first.stderr + second.stderr
-    assert "prior.yaml" in first.stdout and not second.stdout
+    # In torch 2.10, Gloo itself prints a line in each process.
+    assert "prior.yaml" in first.stdout
+    assert all(line.startswith("[Gloo]") for line in second.stdout.splitlines())
     alone = mn.train_prior(mn.read("regions.csv", by="region"), trainer={"max_epochs": 3})
     assert mn.models.Auto(prior="results/prior.yaml").settings == mn.models.Auto(prior=alone).settings
 
